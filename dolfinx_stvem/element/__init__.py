@@ -1,0 +1,1 @@
+"""Quadrature, bases, projections and local matrices: arrays in, arrays out. Internal."""

@@ -1,0 +1,93 @@
+"""Hierarchical bases, orthonormal in the mean over each region. The first function is 1."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_stvem._arrays import Floats, Ints, chunks
+from dolfinx_stvem.element.polynomials import box_derivatives, exponents
+from dolfinx_stvem.element.regions import Frames, Regions
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Function ``a`` of region ``i`` is ``Σ_b series[kinds[i], a, b] L_b`` in that region's frame.
+
+    Attributes:
+        degree: Total degree.
+        frames: The frame of each region.
+        kinds: The kind of each region.
+        series: Lower triangular, shape ``(kinds, modes, modes)``.
+    """
+
+    degree: int
+    frames: Frames
+    kinds: Ints
+    series: Floats
+
+    @classmethod
+    def orthonormal(cls, regions: Regions, degree: int) -> Basis:
+        """Orthonormalise the Legendre products of each region's frame, twice."""
+        size = regions.modes(degree)
+        series = np.empty((len(regions.models), size, size))
+        for (kinds, _), offsets, weights, _ in regions.rules(regions.models, 2 * degree, size):
+            ids = regions.models[kinds]
+            table = regions.frames.legendre(degree, ids, regions.origin[ids], offsets)
+            table = table * np.sqrt(weights)[:, None]
+            # A Gram matrix would square the condition number, so the first pass is a QR.
+            upper = np.linalg.qr(table.transpose(0, 2, 1), mode="r")
+            upper *= np.sign(np.diagonal(upper, axis1=1, axis2=2))[..., None]
+            first = np.linalg.inv(upper).transpose(0, 2, 1)
+            table = first @ table
+            second = np.linalg.inv(np.linalg.cholesky(table @ table.transpose(0, 2, 1)))
+            series[kinds] = np.tril(second @ first)
+        series[:, 0, 0] = 1
+        return cls(degree, regions.frames, regions.kinds, series)
+
+    @property
+    def size(self) -> int:
+        """Number of functions on each region."""
+        return self.series.shape[1]
+
+    def tabulate(self, ids: Ints, base: Floats, offsets: Floats) -> Floats:
+        """The functions of region ``ids[i]`` at ``base[i] + offsets[i, :]``: ``(n, modes, q)``."""
+        return self.series[self.kinds[ids]] @ self.frames.legendre(self.degree, ids, base, offsets)
+
+    def to_legendre(self, coefficients: Floats) -> Floats:
+        """Legendre series of the polynomials with ``coefficients`` of shape ``(n, k, modes)``."""
+        series = np.empty_like(coefficients)
+        for part in chunks(len(series), self.size**2):
+            series[part] = coefficients[part] @ self.series[self.kinds[part]]
+        return series
+
+    def derivatives(self, ids: Ints) -> Floats:
+        """``D`` with ``∂_i φ_a = Σ_b D[n, i, a, b] φ_b`` on the regions ``ids``."""
+        dim = self.frames.axes.shape[1]
+        series = self.series[self.kinds[ids]]
+        inverse = np.linalg.inv(series.transpose(0, 2, 1)).transpose(0, 2, 1)
+        box = np.tensordot(self.frames.axes[ids], box_derivatives(dim, self.degree), (1, 0))
+        order = exponents(dim, self.degree).sum(axis=1)
+        return series[:, None] @ box @ inverse[:, None] * (order[:, None] > order)
+
+    def gradient(self, coefficients: Floats, ids: Ints) -> Floats:
+        """Gradients ``(n, ..., gdim, modes)`` of polynomials ``(n, ..., modes)`` on ``ids``."""
+        gdim = self.frames.axes.shape[2]
+        gradient = np.empty((*coefficients.shape[:-1], gdim, self.size))
+        for part in chunks(len(ids), gdim * self.size**2):
+            _, first, kind = np.unique(self.kinds[ids[part]], True, True)
+            derivatives = self.derivatives(ids[part][first])[kind]
+            gradient[part] = np.einsum("n...a,niab->n...ib", coefficients[part], derivatives)
+        return gradient
+
+
+def traces(facets: Regions, on_facet: Basis, in_cell: Basis, ids: Ints, cells: Ints) -> Floats:
+    """Means over facet ``ids[i]`` of its functions times those of ``cells[i]``: ``(n, b, a)``."""
+    means = np.empty((len(ids), on_facet.size, in_cell.size))
+    degree = on_facet.degree + in_cell.degree
+    for (rows, _), offsets, weights, _ in facets.rules(ids, degree, in_cell.size):
+        base = facets.origin[ids[rows]]
+        left = on_facet.tabulate(ids[rows], base, offsets) * weights[:, None]
+        means[rows] = left @ in_cell.tabulate(cells[rows], base, offsets).transpose(0, 2, 1)
+    return means

@@ -1,0 +1,80 @@
+"""Batches of equal shape, in which congruent members share one set of matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_stvem._arrays import Floats, Ints, chunks, classify, groups
+
+#: Numbers that sharing must save to pay for the overhead of one more batch.
+_WORTH_SHARING = 2**13
+
+#: Congruence is decided on this many binary digits: about 1e-11 of a cell's thickness.
+_DIGITS = 36
+
+
+class Batch(NamedTuple):
+    """Items that are treated together.
+
+    Attributes:
+        members: The items.
+        models: The items whose matrices are computed: one if all are congruent, else all.
+    """
+
+    members: Ints
+    models: Ints
+
+
+def batches(kinds: Ints, costs: Ints, *shapes: Ints) -> Iterator[Batch]:
+    """Sort items into batches.
+
+    Args:
+        kinds: Items of one kind are congruent, and so of one shape.
+        costs: Numbers in the largest array of each item.
+        shapes: Keys that are equal throughout a batch.
+    """
+    shared = (np.bincount(kinds)[kinds] - 1) * costs >= _WORTH_SHARING
+    for members in groups(np.where(shared, kinds, -1), *shapes):
+        if shared[members[0]]:
+            yield Batch(members, members[:1])
+        else:
+            for part in chunks(len(members), costs[members].max()):
+                yield Batch(members[part], members[part])
+
+
+def padded_size(counts: Ints) -> Ints:
+    """Round counts up, by less than an eighth, so that few sizes occur."""
+    step = 2 ** np.maximum(np.frexp(counts)[1] - 4, 0)
+    return -(-counts // step) * step
+
+
+def apply(matrices: Floats, vectors: Floats) -> Floats:
+    """Multiply ``vectors[i, ..., :]`` by ``matrices[i]``, or by the only matrix."""
+    rows, columns = matrices.shape[1:]
+    stacked = vectors.reshape(len(matrices), -1, columns) @ matrices.transpose(0, 2, 1)
+    return stacked.reshape(*vectors.shape[:-1], rows)
+
+
+def quantise(lengths: Floats, scales: Floats | float) -> Ints:
+    """Rows of lengths as integers that ignore round-off on the given scale of each row."""
+    # The odd factor keeps scales that are powers of two away from the jump of the exponent.
+    exponent = np.frexp(np.broadcast_to(1.3 * scales, len(lengths)))[1][:, None]
+    return np.hstack([np.rint(np.ldexp(lengths, _DIGITS - exponent)).astype(np.int64), exponent])
+
+
+def congruence(rows: Ints, offsets: Ints) -> tuple[Ints, Ints]:
+    """Classify the non-empty runs ``rows[offsets[i]:offsets[i + 1]]`` by a 64-bit hash.
+
+    Returns:
+        The first run of each kind, and the kind of each run.
+    """
+    state = (np.arange(len(rows)) - np.repeat(offsets[:-1], np.diff(offsets))).astype(np.uint64)
+    for column in [np.zeros_like(state), *rows.T.astype(np.uint64)]:
+        state = state + column + np.uint64(0x9E3779B97F4A7C15)
+        for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+            state = (state ^ (state >> np.uint64(30))) * np.uint64(factor)
+        state ^= state >> np.uint64(31)
+    return classify(np.add.reduceat(state, offsets[:-1]))

@@ -1,0 +1,77 @@
+"""Basix rules on pieces: simplices, and quadrilaterals and hexahedra in tensor order."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import basix
+import numpy as np
+
+from dolfinx_stvem._arrays import Floats
+
+_CELL_TYPES = {
+    (1, 2): basix.CellType.interval,
+    (2, 3): basix.CellType.triangle,
+    (2, 4): basix.CellType.quadrilateral,
+    (3, 4): basix.CellType.tetrahedron,
+    (3, 8): basix.CellType.hexahedron,
+}
+
+
+@cache
+def gauss(degree: int) -> tuple[Floats, Floats]:
+    """Points and weights of the Gauss rule on ``[0, 1]`` that is exact to ``degree``."""
+    points, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)
+    return (points + 1) / 2, weights / 2
+
+
+def shape_functions(dim: int, corners: int, points: Floats) -> Floats:
+    """Values, then derivatives, of a piece's map: shape ``(1 + dim, len(points), corners)``."""
+    element = basix.create_element(basix.ElementFamily.P, _CELL_TYPES[dim, corners], 1)
+    return np.asarray(element.tabulate(1, points), dtype=float)[..., 0]
+
+
+@cache
+def _reference_rule(dim: int, corners: int, degree: int) -> tuple[Floats, Floats]:
+    if dim == 0:
+        return np.ones((1, 1, 1)), np.ones(1)
+    points, weights = basix.make_quadrature(_CELL_TYPES[dim, corners], degree)
+    return shape_functions(dim, corners, np.asarray(points)), np.asarray(weights)
+
+
+def signed_measure(edges: Floats) -> Floats:
+    """Determinant of the vectors ``edges[..., i, :]``, in one to three dimensions."""
+    if edges.shape[-1] == 1:
+        return edges[..., 0, 0]
+    return np.einsum("...i,...i->...", edges[..., 0, :], normal_vector(edges[..., 1:, :]))
+
+
+def normal_vector(edges: Floats) -> Floats:
+    """The vector normal to ``dim - 1`` vectors that is as long as the area they span."""
+    if edges.shape[-1] == 1:
+        return np.ones((*edges.shape[:-2], 1))
+    if edges.shape[-1] == 2:
+        return edges[..., 0, ::-1] * [1, -1]
+    return np.cross(edges[..., 0, :], edges[..., 1, :])
+
+
+def piece_rule(corners: Floats, dim: int, degree: int) -> tuple[Floats, Floats]:
+    """Map a reference rule to pieces of dimension ``dim``.
+
+    Args:
+        corners: Shape ``(n, corners, gdim)``, where ``gdim`` is ``dim`` or ``dim + 1``.
+        dim: Dimension of the pieces.
+        degree: Degree of the reference rule.
+
+    Returns:
+        Points of shape ``(n, q, gdim)`` and weights of shape ``(n, q)``.
+    """
+    table, weights = _reference_rule(dim, corners.shape[1], degree)
+    simplex = corners.shape[1] == dim + 1
+    gradients = table[1:, :1] if simplex else table[1:]
+    edges = np.tensordot(corners - corners[:, :1], gradients, (1, 2)).transpose(0, 3, 2, 1)
+    if dim == corners.shape[2]:
+        scale = np.abs(signed_measure(edges))
+    else:
+        scale = np.linalg.norm(normal_vector(edges), axis=-1)
+    return table[0] @ corners, scale * weights

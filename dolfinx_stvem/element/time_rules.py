@@ -1,0 +1,53 @@
+"""Integration over one step, with points graded towards a singular start."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dolfinx_stvem._arrays import Floats
+from dolfinx_stvem.element.quadrature import gauss
+
+_RATIO = 0.25
+_LEVELS = 24
+_TOLERANCE = 1e-8
+
+#: Takes points in ``[0, 1]`` and their weights; returns sums of shape ``(regions, ...)``.
+Summation = Callable[[Floats, Floats], Floats]
+
+
+def graded_integral(summation: Summation, degree: int, t0: float, t1: float) -> Floats:
+    """Integrate over a step whose integrand may be unbounded at its start.
+
+    The interval at the start is cut geometrically until that no longer changes a region's result,
+    so smooth data cost a few cuts. Each region decides for itself, whatever its rank.
+
+    Args:
+        summation: The integrand.
+        degree: Degree of the Gauss rule on each interval.
+        t0: Start of the step. No point comes so close to it that it rounds to it.
+        t1: End of the step.
+    """
+    points, weights = gauss(max(degree, 7))
+    closest = 8 * np.spacing(abs(t0)) / (t1 - t0)
+    inner = summation(points, weights)
+    total, length = inner.copy(), 1.0
+    active = np.ones(len(total), dtype=bool)
+    axes = tuple(range(1, total.ndim))
+    for _ in range(_LEVELS):
+        cut = _RATIO * length
+        if not active.any() or cut * points[0] <= closest:
+            break
+        outer = summation(cut + (length - cut) * points, (length - cut) * weights)
+        previous, inner = inner, summation(cut * points, cut * weights)
+        change = outer + inner - previous
+        total[active] += change[active]
+        active &= np.abs(change).max(axis=axes) > _TOLERANCE * np.abs(total).max(axis=axes)
+        length = cut
+    return total
+
+
+def step_integral(summation: Summation, degree: int, t0: float, t1: float, graded: bool) -> Floats:
+    """The mean of an integrand over a step, by the Gauss rule of ``degree`` or a graded one."""
+    return graded_integral(summation, degree, t0, t1) if graded else summation(*gauss(degree))
