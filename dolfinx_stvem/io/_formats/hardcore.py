@@ -1,0 +1,113 @@
+"""The formats of HArDCore and the FVCA benchmarks: ``.typ2`` in 2D and RF in 3D."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from dolfinx_stvem._arrays import Floats, Ints, Ragged
+from dolfinx_stvem.io._formats.elements import polygons, polyhedra
+from dolfinx_stvem.io._formats.errors import damaged, naming, refuse_any, zero_based
+from dolfinx_stvem.io._formats.streams import TextStream
+from dolfinx_stvem.io._formats.text import line_at, read_text, without_comments
+from dolfinx_stvem.mesh._description import Description
+
+_NEXT_BLOCK = re.compile(rb"cent(?:er|re)s|(?:all\s+)?edges")
+
+
+def read_typ2(path: Path) -> Description:
+    """Read the blocks ``vertices`` and ``cells``, and ignore the centres or edges after them."""
+    text = without_comments(read_text(path)).lower()
+    vertices = _keyword(text, rb"vertices", 0, "Vertices")
+    cells = _keyword(text, rb"cells|control\s+volumes", vertices.end(), "cells")
+    stream = TextStream(text, vertices.end(), cells.start())
+    points = stream.reals(stream.count("vertices", 2), 2)
+    stream.finish()
+
+    rest = _NEXT_BLOCK.search(text, cells.end())
+    stream = TextStream(text, cells.end(), rest.start() if rest else None)
+    loops, locate = stream.lists_at(stream.lists(stream.count("cells", 4)))
+    stream.finish()
+    loops = Ragged(zero_based(loops.values, len(points), 1, locate), loops.offsets)
+    return polygons(loops, locate).describe(points)
+
+
+def read_rf(path: Path) -> Description:
+    """Read a pair of ``.node`` and ``.ele`` files, given either."""
+    node_file, ele_file = _partner(path, ".node"), _partner(path, ".ele")
+    with naming(node_file):
+        points, base = _rf_points(_stream(node_file))
+    with naming(ele_file):
+        stream = _stream(ele_file)
+        heads, face_counts = _rf_cells(stream)
+        faces, locate = stream.lists_at(heads)
+        faces = Ragged(zero_based(faces.values, len(points), base, locate), faces.offsets)
+        polygons(faces, locate)
+        return polyhedra(faces, face_counts).describe(points)
+
+
+def _keyword(text: bytes, pattern: bytes, start: int, name: str) -> re.Match[bytes]:
+    match = re.compile(pattern).search(text, start)
+    if match is None:
+        raise damaged(line_at(text, len(text)), f"the file ends before the keyword {name!r}")
+    return match
+
+
+def _partner(path: Path, suffix: str) -> Path:
+    """The file of a pair that has the suffix, in any letter case."""
+    if path.suffix.lower() == suffix:
+        return path
+    for spelling in (suffix, suffix.upper(), suffix.title()):
+        if path.with_suffix(spelling).is_file():
+            return path.with_suffix(spelling)
+    raise FileNotFoundError(
+        f"{path.with_suffix(suffix)} does not exist. An RF mesh is a pair of files: put it "
+        f"beside {path.name}."
+    )
+
+
+def _stream(path: Path) -> TextStream:
+    return TextStream(without_comments(read_text(path)))
+
+
+def _rf_points(stream: TextStream) -> tuple[Floats, int]:
+    """The coordinates, and the number of the first vertex."""
+    count = stream.count("vertices", 4)
+    dim, attributes, markers = stream.integers(3).tolist()
+    if count == 0 or dim != 3 or attributes < 0 or markers not in (0, 1):
+        raise damaged(stream.place(0), "the header is not 'count 3 0 0'")
+    width = 4 + attributes + markers
+    locate = stream.locator(stride=width)
+    table = stream.reals(count, width)
+    stream.finish()
+    base = int(table[:, 0].min() == 1)
+    order = np.argsort(table[:, 0], kind="stable")
+    refuse_any(
+        table[order, 0] != base + np.arange(count),
+        lambda i: locate(int(order[i])),
+        lambda i: f"vertex {table[order[i], 0]:.0f} stands where vertex {base + i} is due",
+    )
+    return table[order, 1:4], base
+
+
+def _rf_cells(stream: TextStream) -> tuple[list[int], Ints]:
+    """The position of the vertex list of each face, and the number of faces of each cell."""
+    count = stream.count("cells", 2)
+    if stream.integers(1)[0] != 0:
+        raise ValueError(
+            f"{stream.place(1)}: the header is not 'count 0', so this may be a file of TetGen or "
+            "Triangle, not RF. Convert it to VTU, for example with meshio."
+        )
+    heads, face_counts, values = [], [], stream.values.data
+    for _ in range(count):
+        stream.position += 2
+        faces = values[stream.position - 1] if stream.position <= stream.end else 0
+        if not 1 <= faces <= stream.end or faces % 1:
+            problem = "a cell with its number of faces is due"
+            raise damaged(stream.place(stream.position - 1), problem)
+        face_counts.append(int(faces))
+        heads += stream.lists(int(faces), skip=1)
+    stream.finish()
+    return heads, np.array(face_counts, dtype=np.int64)
