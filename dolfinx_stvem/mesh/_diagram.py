@@ -46,7 +46,12 @@ class Diagram:
             np.column_stack([2 * seeds * half, -np.ones(n)]) / (1 + dot(seeds, seeds))[:, None]
         )
         dual[n:-1, :dim], dual[-1, dim] = self._outward, 1 / dim
-        hull = ConvexHull(dual, qhull_options="Qt Q5")
+        hull = ConvexHull(dual, qhull_options="Qt Q5 Q7")  # Q5 and Q7 only save time
+        if not np.bincount(hull.simplices.ravel()).all():
+            raise ValueError(
+                f"Two of the {n} Voronoi seeds are too close to tell apart in a box this long and "
+                "thin. Use fewer cells, or another random seed."
+            )
         below_lid = (hull.simplices < len(dual) - 1).all(axis=1)
         sites = hull.simplices[below_lid].astype(np.int64)
         order = np.argsort(sites, axis=1)

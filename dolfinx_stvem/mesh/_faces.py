@@ -95,11 +95,20 @@ def _project(points: Floats, loops: Ragged, noise: Floats) -> tuple[Complexes, B
             radii = lengths(x)
             along = _unit(x[radii.argmax(axis=0), np.arange(len(batch))])
             # The area vector of a narrow face tilts along it by round-off: keep only the rest.
-            across = _unit(np.cross(np.cross(x, np.roll(x, -1, axis=0)).sum(axis=0), along))
+            across = _unit(np.cross(_area_vectors(x), along))
             corners[index] = dot(x, along) + 1j * dot(x, across)
             warp = abs(dot(x, np.cross(along, across))).max(axis=0)
             flat[batch] = warp <= 2 * FLATNESS * radii.max(axis=0) + 2 * noise[batch]
     return corners, flat
+
+
+def _area_vectors(x: Floats) -> Floats:
+    """Twice the area vector of loops of shape ``(k, n, 3)``, or a part of it where it cancels."""
+    parts = np.cross(x, np.roll(x, -1, axis=0))
+    total, sizes = parts.sum(axis=0), lengths(parts)
+    cancels = np.flatnonzero(lengths(total) <= FLATNESS * sizes.max(axis=0))
+    total[cancels] = parts[sizes[:, cancels].argmax(axis=0), cancels]
+    return total
 
 
 def _unit(vectors: Floats) -> Floats:

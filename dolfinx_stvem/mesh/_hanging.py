@@ -19,7 +19,7 @@ from dolfinx_stvem.mesh._loops import (
     round_off,
     successors,
 )
-from dolfinx_stvem.mesh._mending import TOUCHING, thicknesses
+from dolfinx_stvem.mesh._mending import TOUCHING
 
 
 def split_edges(description: Description, facets: Facets) -> Description:
@@ -52,7 +52,7 @@ def split_edges(description: Description, facets: Facets) -> Description:
         rows = split(given.take(np.flatnonzero(given.counts)))
         if dim == 2:  # as a loop, an edge runs there and back
             pairs = np.column_stack([rows.values, rows.values[successors(rows)]])
-            rows = Ragged.from_matrix(pairs)
+            rows = Ragged.from_matrix(pairs[pairs[:, 0] < pairs[:, 1]])
         facet_groups[tag] = rows
     return replace(description, loops=split(description.loops), facet_groups=facet_groups)
 
@@ -68,13 +68,13 @@ def _hanging_nodes(description: Description, facets: Facets) -> tuple[Ints, Ints
     listings = facets.listings.take(unmatched)
     cells = facets.cells[unmatched][listings.rows]
     scales = np.full(len(points), np.inf)
-    np.minimum.at(scales, listings.values, thicknesses(description, cells))
+    np.minimum.at(scales, listings.values, facets.thicknesses[cells])
     ends = np.sort([listings.values, listings.values[successors(listings)]], axis=0)
     distinct = classify(*ends)[0]
     ends, cells = ends[:, distinct], cells[distinct]
     a, b = points[ends]
     noise = round_off(points, Ragged.from_matrix(ends.T))
-    reach = TOUCHING * thicknesses(description, cells) + noise
+    reach = TOUCHING * facets.thicknesses[cells] + noise
     vertices = np.unique(listings.values)
     boxes = Boxes(points[vertices], points[vertices])
     low, high = np.minimum(a, b) - reach[:, None], np.maximum(a, b) + reach[:, None]

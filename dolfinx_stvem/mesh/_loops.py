@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats, Ints, Ragged, classify
+from dolfinx_stvem._arrays import Floats, Ints, Ragged, classify, sum_rows
 from dolfinx_stvem.mesh._description import Description
 
 
@@ -62,6 +62,20 @@ def fingerprints(rows: Ragged, num_points: int) -> Ints:
     return np.diff(sums[rows.offsets])
 
 
+def find_rows(known: Ragged, wanted: Ragged, num_points: int) -> Ints:
+    """The known row that has the vertices of each wanted one, in any order, or -1."""
+    keys, queries = fingerprints(known, num_points), fingerprints(wanted, num_points)
+    order = np.argsort(keys)
+    found = order[np.minimum(np.searchsorted(keys[order], queries), len(keys) - 1)]
+    return np.where(keys[found] == queries, found, -1)
+
+
+def bounding_boxes(points: Floats, rows: Ragged) -> tuple[Floats, Floats]:
+    """The lowest and the highest corner of the box around each non-empty row of vertices."""
+    x, starts = points.T.take(rows.values, axis=1), rows.offsets[:-1]
+    return np.minimum.reduceat(x, starts, axis=1).T, np.maximum.reduceat(x, starts, axis=1).T
+
+
 def place(points: Floats) -> str:
     """The mean of some points, for a message."""
     return "(" + ", ".join(f"{x:.8g}" for x in np.atleast_2d(points).mean(axis=0)) + ")"
@@ -76,12 +90,16 @@ class Facets:
         cells: The cell of each listing.
         numbers: The facet of each listing.
         first: The first listing of each facet.
+        unmatched: The listings that no second cell shares.
+        thicknesses: About the least width of each cell with such a listing; NaN for the others.
     """
 
     listings: Ragged
     cells: Ints
     numbers: Ints
     first: Ints
+    unmatched: Ints
+    thicknesses: Floats
 
     @classmethod
     def of(cls, description: Description) -> Facets:
@@ -96,9 +114,18 @@ class Facets:
         is_first = np.zeros(len(listings), dtype=bool)
         is_first[first] = True
         numbers = (np.cumsum(is_first) - 1)[first][classes]
-        return cls(listings, cells, numbers, np.flatnonzero(is_first))
+        unmatched = np.flatnonzero(np.bincount(numbers)[numbers] == 1)
+        outer, vertices = np.unique(cells[unmatched]), cell_vertices(description)
+        thicknesses = np.full(len(vertices), np.nan)
+        thicknesses[outer] = _thicknesses(description.points, vertices.take(outer))
+        return cls(listings, cells, numbers, np.flatnonzero(is_first), unmatched, thicknesses)
 
-    @property
-    def unmatched(self) -> Ints:
-        """The listings that no second cell shares."""
-        return np.flatnonzero(np.bincount(self.numbers)[self.numbers] == 1)
+
+def _thicknesses(points: Floats, vertices: Ragged) -> Floats:
+    """Twice the standard deviation of each row of vertices, in the direction where it is least."""
+    rows, counts = vertices.rows, vertices.counts
+    x = points[vertices.values]
+    x = x - x[vertices.offsets[rows]]
+    x -= (sum_rows(rows, x, len(counts)) / counts[:, None])[rows]
+    axes = np.linalg.eigh(sum_rows(rows, x[:, :, None] * x[:, None], len(counts)))[1]
+    return 2 * np.sqrt(sum_rows(rows, dot(x, axes[rows, :, 0]) ** 2, len(counts)) / counts)

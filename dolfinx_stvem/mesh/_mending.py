@@ -9,12 +9,11 @@ import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from dolfinx_stvem._arrays import Floats, Ints, Ragged, offsets_of, sum_rows
+from dolfinx_stvem._arrays import Ints, Ragged, offsets_of
 from dolfinx_stvem.mesh._boxes import Boxes
 from dolfinx_stvem.mesh._description import Description
 from dolfinx_stvem.mesh._loops import (
     Facets,
-    cell_vertices,
     geometric_ranks,
     lengths,
     loop_cells,
@@ -41,7 +40,7 @@ def merge_duplicates(description: Description, facets: Facets) -> Description:
     points, unmatched = description.points, facets.unmatched
     listings, cells = facets.listings.take(unmatched), facets.cells[unmatched]
     scales = np.full(len(points), np.inf)
-    np.minimum.at(scales, listings.values, thicknesses(description, cells)[listings.rows])
+    np.minimum.at(scales, listings.values, facets.thicknesses[cells][listings.rows])
     if points.shape[1] > 1:
         ends = listings.values, listings.values[successors(listings)]
         for end in ends:
@@ -62,19 +61,6 @@ def merge_duplicates(description: Description, facets: Facets) -> Description:
         stacklevel=2,
     )
     return _merge(description, one, other)
-
-
-def thicknesses(description: Description, cells: Ints) -> Floats:
-    """About the least width of each of some cells: twice the least deviation of its vertices."""
-    distinct, inverse = np.unique(cells, return_inverse=True)
-    vertices = cell_vertices(description).take(distinct)
-    rows, counts = vertices.rows, vertices.counts[:, None]
-    x = description.points[vertices.values]
-    x = x - x[vertices.offsets[rows]]
-    x -= (sum_rows(rows, x, len(distinct)) / counts)[rows]
-    axes = np.linalg.eigh(sum_rows(rows, x[:, :, None] * x[:, None], len(distinct)))[1]
-    heights = np.einsum("vi,vi->v", x, axes[rows, :, 0])
-    return 2 * np.sqrt(sum_rows(rows, heights**2, len(distinct)) / counts[:, 0])[inverse]
 
 
 def _merge(description: Description, one: Ints, other: Ints) -> Description:

@@ -9,12 +9,20 @@ import numpy as np
 from dolfinx_stvem._arrays import Bools, Floats, Ints, Ragged, chunks
 from dolfinx_stvem.mesh._boxes import Boxes
 from dolfinx_stvem.mesh._description import Description, Tessellation
-from dolfinx_stvem.mesh._loops import Facets, cell_vertices, dot, lengths, place, round_off
-from dolfinx_stvem.mesh._mending import thicknesses
+from dolfinx_stvem.mesh._loops import (
+    Facets,
+    bounding_boxes,
+    cell_vertices,
+    dot,
+    lengths,
+    place,
+    round_off,
+)
+from dolfinx_stvem.mesh._mending import TOUCHING
 
 #: How far outside the boundary to look for cells, as fractions of the local size: one that is
 #: found at the first distance touches or overlaps, and one at the second leaves a suspect gap.
-_CONTACT, _GAP = 1e-6, 1e-2
+_CONTACT, _GAP = 1e-6, 0.05
 
 
 def check_sharing(points: Floats, facets: Facets) -> None:
@@ -39,18 +47,22 @@ def check_sides(points: Floats, facets: Facets, sides: Bools) -> None:
         )
 
 
-def check_boundary(description: Description, mesh: Tessellation, exposed: Bools) -> None:
+def check_boundary(
+    description: Description, facets: Facets, mesh: Tessellation, parents: Ints
+) -> None:
     """Look for cells just outside the faces that have only one.
 
     Args:
         description: The cells.
+        facets: Their facets.
         mesh: Their simplices.
-        exposed: Whether each face has only one cell.
+        parents: The facet that each face is part of.
 
     Raises:
         ValueError: If cells overlap, or touch without sharing a facet.
     """
     dim = mesh.points.shape[1]
+    exposed = np.bincount(facets.numbers)[parents] == 1
     simplex, opposite = np.nonzero(np.append(exposed, False)[mesh.faces])
     vertices = mesh.simplices[
         simplex[:, None], (opposite[:, None] + np.arange(dim + 1)) % (dim + 1)
@@ -59,9 +71,10 @@ def check_boundary(description: Description, mesh: Tessellation, exposed: Bools)
     centres = x[:, 1:].mean(axis=1)
     normals, widths = _normals(x[:, 1:])
     normals *= np.sign(dot(normals, centres - x[:, 0]))[:, None]
-    sizes = np.minimum(widths, thicknesses(description, cells))
+    sizes = np.minimum(widths, facets.thicknesses[cells])
     noise = round_off(mesh.points, Ragged.from_matrix(vertices))
-    distances = np.where(_GAP**2 * sizes > noise, [[_CONTACT], [_GAP]] * sizes + noise, np.nan)
+    sizes[TOUCHING * sizes <= noise] = np.nan  # too small to tell: such a probe finds nothing
+    distances = np.outer([_CONTACT, _GAP], sizes) + noise
     probes = (centres + distances[:, :, None] * normals).reshape(-1, dim)
     probe, hosts = _containing_cells(description, mesh, probes)
     far, facet = np.divmod(probe, len(cells))
@@ -106,13 +119,7 @@ def _containing_cells(
     description: Description, mesh: Tessellation, probes: Floats
 ) -> tuple[Ints, Ints]:
     """Each pair of a point and a cell that holds it, sorted by point."""
-    points, vertices = description.points, cell_vertices(description)
-    low, high = (
-        np.column_stack(
-            [bound.reduceat(x[vertices.values], vertices.offsets[:-1]) for x in points.T]
-        )
-        for bound in (np.minimum, np.maximum)
-    )
+    low, high = bounding_boxes(description.points, cell_vertices(description))
     inside = np.flatnonzero(
         ((probes >= low.min(axis=0)) & (probes <= high.max(axis=0))).all(axis=1)
     )
@@ -122,7 +129,7 @@ def _containing_cells(
     x = mesh.points[mesh.simplices[simplices]]
     probe, found = Boxes(x.min(axis=1), x.max(axis=1)).overlaps(probes, probes)
     holds = np.empty(len(probe), dtype=bool)
-    dim = points.shape[1]
+    dim = probes.shape[1]
     others = (np.arange(dim + 1)[:, None] + np.arange(1, dim + 1)) % (dim + 1)
     for part in chunks(len(probe), others.size * dim):
         rays = x[found[part]] - probes[probe[part], None]

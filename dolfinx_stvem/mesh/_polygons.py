@@ -68,7 +68,7 @@ def triangulate(
             refuse(batch[swept <= least], _NO_AREA)
             refuse(batch[(abs(area) <= least) | _crosses_itself(corners[index])], _CROSSES)
             ears, stuck = _clip(corners, index, ranks)
-            refuse(batch[stuck], _CROSSES)
+            refuse(batch[stuck | _is_flat(corners[ears], noise[batch]).any(axis=0)], _CROSSES)
             triangles[starts[batch] + np.arange(k - 2)[:, None]] = ears
     return triangles, clockwise
 
@@ -101,6 +101,13 @@ def _straddles(a: Complexes, b: Complexes, c: Complexes, d: Complexes) -> Bools:
     before = (((c - a) * direction).real < 0) & (((d - a) * direction).real < 0)
     beyond = (((c - b) * direction).real > 0) & (((d - b) * direction).real > 0)
     return (sides <= 0) & ~before & ~beyond
+
+
+def _is_flat(z: Complexes, noise: Floats) -> Bools:
+    """Whether triangles have no height above round-off, though none of their sides is tiny."""
+    a, b, c = z[..., 1] - z[..., 0], z[..., 2] - z[..., 1], z[..., 0] - z[..., 2]
+    sizes = abs(np.array([a, b, c]))
+    return (_cross(a, b) <= noise * sizes.max(axis=0)) & (sizes.min(axis=0) > 1e6 * noise)
 
 
 def _clip(corners: Complexes, index: Ints, ranks: Ints) -> tuple[Ints, Bools]:

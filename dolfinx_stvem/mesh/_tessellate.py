@@ -12,7 +12,7 @@ from dolfinx_stvem.mesh._description import Description, Tessellation
 from dolfinx_stvem.mesh._hanging import split_edges
 from dolfinx_stvem.mesh._loops import (
     Facets,
-    fingerprints,
+    find_rows,
     geometric_ranks,
     loop_cells,
     round_off,
@@ -22,6 +22,7 @@ from dolfinx_stvem.mesh._mending import collapse_null_edges, merge_duplicates
 from dolfinx_stvem.mesh._overlaps import check_boundary, check_sharing, check_sides
 from dolfinx_stvem.mesh._polygons import triangulate
 from dolfinx_stvem.mesh._polyhedra import cut_polyhedra
+from dolfinx_stvem.mesh._tiling import split_faces
 
 
 def tessellate(description: Description) -> Tessellation:
@@ -44,7 +45,7 @@ def tessellate(description: Description) -> Tessellation:
     cut = (_cut_intervals, _cut_polygons, cut_polyhedra)[points.shape[1] - 1]
     mesh, parents, sides = cut(description, facets)
     check_sides(points, facets, sides)
-    check_boundary(description, mesh, np.bincount(facets.numbers)[parents] == 1)
+    check_boundary(description, facets, mesh, parents)
     used = np.zeros(len(mesh.points), dtype=bool)
     used[mesh.simplices] = True
     return replace(
@@ -61,7 +62,7 @@ def _mend(description: Description) -> tuple[Description, Facets]:
     description = collapse_null_edges(description)
     _check_counts(description)
     facets = Facets.of(description)
-    for step in (merge_duplicates, split_edges)[: description.points.shape[1]]:
+    for step in (merge_duplicates, split_edges, split_faces)[: description.points.shape[1]]:
         mended = step(description, facets)
         if mended is not description:
             _check_counts(mended)
@@ -122,14 +123,9 @@ def _face_groups(description: Description, facets: Facets, parents: Ints) -> dic
     """The faces of each facet tag, given the facet that each face is part of."""
     if not description.facet_groups:
         return {}
-    num_points = len(description.points)
-    known = fingerprints(facets.listings, num_points)[facets.first]
-    order = np.argsort(known)
-    faces = Ragged.from_rows(parents)
     tagged = Ragged.concatenate(description.facet_groups.values())
-    wanted = fingerprints(tagged, num_points)
-    found = order[np.minimum(np.searchsorted(known[order], wanted), len(known) - 1)]
-    found[known[found] != wanted] = -1
+    found = find_rows(facets.listings.take(facets.first), tagged, len(description.points))
+    faces = Ragged.from_rows(parents)
     face_groups, start = {}, 0
     for tag, rows in description.facet_groups.items():
         members, start = found[start : start + len(rows)], start + len(rows)

@@ -19,6 +19,9 @@ _WALL_NAMES = ("left", "right", "bottom", "top", "back", "front")
 #: seeds at random by this fraction of a cell keeps them in general position.
 _JITTER = 1e-5
 
+#: More cells would not fit the memory of the one process that makes them.
+_MAX_CELLS = 10**7
+
 
 def voronoi(
     num_cells: int,
@@ -49,6 +52,8 @@ def voronoi(
     _check_integer("dim", dim, 1)
     if dim > 3:
         raise ValueError(f"dim must be 1, 2 or 3, not {dim}.")
+    if num_cells > _MAX_CELLS:
+        raise ValueError(f"num_cells must be at most {_MAX_CELLS:,}, not {num_cells:,}.")
     corners = _corners(box, dim)
     sides = corners[1] - corners[0]
     half = sides / sides.max()
@@ -101,6 +106,11 @@ def _corners(box: npt.ArrayLike | None, dim: int) -> Floats:
         raise ValueError(
             "box must be (low corner, high corner), finite and with the first below the second "
             f"along every axis, not {corners.tolist()}."
+        )
+    if (corners[1] - corners[0]).min() < 1e-10 * abs(corners).max():
+        raise ValueError(
+            f"The box {corners.tolist()} is too thin for the round-off of its coordinates. Move "
+            "it closer to the origin, or leave out the thin dimension."
         )
     return corners
 
