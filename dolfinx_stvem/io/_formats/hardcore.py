@@ -14,14 +14,14 @@ from dolfinx_stvem.io._formats.streams import TextStream
 from dolfinx_stvem.io._formats.text import line_at, read_text, without_comments
 from dolfinx_stvem.mesh._description import Description
 
-_NEXT_BLOCK = re.compile(rb"cent(?:er|re)s|(?:all\s+)?edges")
+_NEXT_BLOCK = re.compile(rb"centers|centres|all edges|edges")
 
 
 def read_typ2(path: Path) -> Description:
     """Read the blocks ``vertices`` and ``cells``, and ignore the centres or edges after them."""
     text = without_comments(read_text(path)).lower()
     vertices = _keyword(text, rb"vertices", 0, "Vertices")
-    cells = _keyword(text, rb"cells|control\s+volumes", vertices.end(), "cells")
+    cells = _keyword(text, rb"c(?:ells|ontrol\s+volumes)", vertices.end(), "cells")
     stream = TextStream(text, vertices.end(), cells.start())
     points = stream.reals(stream.count("vertices", 2), 2)
     stream.finish()
@@ -92,7 +92,7 @@ def _rf_points(stream: TextStream) -> tuple[Floats, int]:
     return table[order, 1:4], base
 
 
-def _rf_cells(stream: TextStream) -> tuple[list[int], Ints]:
+def _rf_cells(stream: TextStream) -> tuple[Ints, Ints]:
     """The position of the vertex list of each face, and the number of faces of each cell."""
     count = stream.count("cells", 2)
     if stream.integers(1)[0] != 0:
@@ -100,6 +100,23 @@ def _rf_cells(stream: TextStream) -> tuple[list[int], Ints]:
             f"{stream.place(1)}: the header is not 'count 0', so this may be a file of TetGen or "
             "Triangle, not RF. Convert it to VTU, for example with meshio."
         )
+    return _rf_lines(stream, count) or _rf_records(stream, count)
+
+
+def _rf_lines(stream: TextStream, count: int) -> tuple[Ints, Ints] | None:
+    """The cells at once, if every record is a line of its own and all counts agree."""
+    starts, lengths = stream.lines()
+    cells, faces = np.flatnonzero(lengths == 2), lengths > 2
+    if not 0 < len(cells) == count or cells[0] != 0 or lengths.min() < 2:
+        return None
+    face_counts, sizes = np.diff(cells, append=len(starts)) - 1, stream.values[starts + 1]
+    if np.any(sizes[cells] != face_counts) or np.any(sizes[faces] != lengths[faces] - 2):
+        return None
+    return (starts[faces] + 1, face_counts) if face_counts.all() else None
+
+
+def _rf_records(stream: TextStream, count: int) -> tuple[Ints, Ints]:
+    """The cells one by one, wherever the lines break."""
     heads, face_counts, values = [], [], stream.values.data
     for _ in range(count):
         stream.position += 2
@@ -110,4 +127,4 @@ def _rf_cells(stream: TextStream) -> tuple[list[int], Ints]:
         face_counts.append(int(faces))
         heads += stream.lists(int(faces), skip=1)
     stream.finish()
-    return heads, np.array(face_counts, dtype=np.int64)
+    return np.array(heads, dtype=np.int64), np.array(face_counts, dtype=np.int64)

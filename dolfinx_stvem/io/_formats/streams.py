@@ -154,17 +154,17 @@ class TextStream(Stream):
         counts = np.diff(bounds)
         return bounds[:-1][counts > 0], counts[counts > 0]
 
-    def lists(self, count: int, skip: int = 0) -> list[int]:
-        """Pass over records ``k v1 ... vk`` that each follow ``skip`` other numbers.
+    def lists(self, count: int, skip: int = 0, least: int = 1) -> list[int]:
+        """Pass over records ``k v1 ... vk`` with ``k >= least``, each after ``skip`` numbers.
 
         Returns:
             The position of each ``k``.
         """
-        values, position, heads = self.values.data, self.position, []
+        values, position, end, heads = self.values.data, self.position, self.end, []
         for _ in range(count):
             position += skip
-            size: Any = values[position] if position < self.end else 1
-            if not 1 <= size < self.end - position:
+            size: Any = values[position] if position < end else 1
+            if not least <= size < end - position:
                 problem = "a list of vertices is empty, or runs past the end of the data"
                 raise damaged(self.place(position), problem)
             heads.append(position)

@@ -10,12 +10,12 @@ import numpy as np
 
 from dolfinx_stvem._arrays import Ints, Ragged
 from dolfinx_stvem._optional import require
+from dolfinx_stvem.io._formats import vtk_legacy, vtk_xml
 from dolfinx_stvem.io._formats.elements import Elements, choose_tags
 from dolfinx_stvem.io._formats.errors import Locator, damaged, refuse_any, zero_based
 from dolfinx_stvem.io._formats.isolation import isolated
 from dolfinx_stvem.io._formats.shapes import CORNERS, Shape
 from dolfinx_stvem.io._formats.streams import finite
-from dolfinx_stvem.io._formats.vtk_input import prepare
 from dolfinx_stvem.mesh._description import Description
 
 _LINEAR_TYPES = {
@@ -58,7 +58,8 @@ _SWAPS = {8: (2,), 11: (2, 6)}
 def read(path: Path) -> Description:
     """Read a grid of any cells. An array of integers on them may become their tags."""
     require("vtkmodules", "io")
-    source = prepare(path.read_bytes())
+    data = path.read_bytes()
+    source = vtk_legacy.prepare(data) if vtk_legacy.is_legacy(data) else vtk_xml.prepare(data)
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "mesh")
         copy.write_bytes(source.data)

@@ -20,7 +20,7 @@ _SIBLINGS = ("{}_facets", "{}_facet_tags", "{}_boundaries", "facet_{}")
 
 
 def read(path: Path, facet_tags: Path | None = None) -> Description:
-    """Read the first grid of the highest dimension, with the tags of all the others."""
+    """Read the largest grid of the highest dimension, with the tags of all the others."""
     grids = Document(path).grids()
     mesh = max(grids, key=lambda grid: (grid.elements.dim, len(grid.elements.shapes)))
     dim = mesh.elements.dim

@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_stvem._arrays import Ints, Ragged, ranges
 from dolfinx_stvem.io._formats import markup
-from dolfinx_stvem.io._formats.elements import Elements
+from dolfinx_stvem.io._formats.elements import Elements, polyhedra
 from dolfinx_stvem.io._formats.errors import Locator, damaged
 from dolfinx_stvem.io._formats.shapes import CORNERS, Shape
 
@@ -56,6 +56,8 @@ _CODES = {
     50: (Shape.HEXAHEDRON, 27),
 }
 
+_NO_POLYLINES = "polylines are not supported. Cut them into single segments."
+
 #: Checks vertex numbers, given their places, and returns them counted from 0.
 Indexer = Callable[[Ints, Locator], Ints]
 
@@ -75,6 +77,8 @@ def decode(topology: Element, values: Ints, locate: Locator, index: Indexer) -> 
             if values.ndim == 2
             else sum(markup.counts_in(topology, "NodesPerElement")) or size
         )
+        if name == "polyline" and size > 2:
+            raise ValueError(f"{place}: {_NO_POLYLINES}")
         if size == 0 or values.size % size:
             raise damaged(place, f"{values.size} indices do not make cells of {size} nodes")
         nodes = Ragged.from_counts(
@@ -117,7 +121,7 @@ def _mixed(values: Ints, locate: Locator, index: Indexer) -> Elements:
         if size == 0:
             size = count_at(position, 1)
             if shape == Shape.LINE and size > 2:
-                raise ValueError(f"{locate(position)}: polylines are not supported. Cut them up.")
+                raise ValueError(f"{locate(position)}: {_NO_POLYLINES}")
             position += 1
         if shape == Shape.POLYHEDRON:
             face_counts.append(size)
@@ -138,9 +142,9 @@ def _mixed(values: Ints, locate: Locator, index: Indexer) -> Elements:
             index(values[positions], lambda i: locate(int(positions[i]))), counts
         )
 
-    return Elements(
-        np.array(shapes, dtype=np.int64),
-        gather(spans),
-        gather(face_spans),
-        np.array(face_counts, dtype=np.int64),
-    )
+    kinds, nodes = np.array(shapes, dtype=np.int64), gather(spans)
+    solids = polyhedra(gather(face_spans), np.array(face_counts, dtype=np.int64))
+    rows = np.arange(len(kinds))
+    rows[kinds == Shape.POLYHEDRON] = len(kinds) + np.arange(len(face_counts))
+    nodes = Ragged.concatenate([nodes, solids.nodes]).take(rows)
+    return Elements(kinds, nodes, solids.faces, solids.face_counts)
