@@ -76,6 +76,7 @@ HUGE = "1000000000000"
         ("house.vtk", "3 2 4", "3 2 5", 11, "cell 1: vertex 5 is out of range"),
         ("house.vtk", "CELLS 2", f"CELLS {HUGE}", 13, "past the end"),
         ("house.vtk", "POINTS 5", f"POINTS {HUGE}", 5, "3000000000000 numbers"),
+        ("house.vtk", "CELL_DATA 2", f"CELL_DATA {HUGE}", 17, HUGE),
         ("house.vtk", "7\n5", "7\n6", 11, "cell type 6"),
         ("house.vtk", "7\n5", "5\n5", 11, "a triangle has 4 vertices"),
         ("house.vtu", "3 2 4", "3 2 5", 15, "cell 1: vertex 5 is out of range"),

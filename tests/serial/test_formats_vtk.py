@@ -4,7 +4,17 @@ import sys
 
 import numpy as np
 import pytest
-from formats_samples import VTK, VTU, is_house, one_worker, rows, volumes, write  # noqa: F401
+from formats_samples import (
+    CELLS,
+    POINTS,
+    VTK,
+    VTU,
+    is_house,
+    one_worker,  # noqa: F401
+    rows,
+    volumes,
+    write,
+)
 
 from dolfinx_stvem.io._formats import isolation, read
 from dolfinx_stvem.io._formats.elements import choose_tags
@@ -91,6 +101,19 @@ def test_mixed_solids_in_every_encoding(tmp_path, suffix, settings):
     path.write_bytes(data[: data.find(b"CELL_TYPES") + 20 if suffix == "vtk" else -50])
     with pytest.raises(ValueError, match=rf"solids\.{suffix}: (line|byte) \d+"):
         read(path)
+
+
+@pytest.mark.parametrize("binary", [True, False])
+@pytest.mark.parametrize("suffix", ["vtk", "vtu"])
+def test_files_of_meshio(tmp_path, suffix, binary):
+    meshio = pytest.importorskip("meshio")
+    cells = [("quad", np.int32(CELLS[:1])), ("triangle", np.int32(CELLS[1:]))]
+    data = {"region": [np.int32([-1]), np.int32([2])], "flag": [np.uint8([0]), np.uint8([1])]}
+    path = tmp_path / f"house.{suffix}"
+    meshio.Mesh(np.c_[POINTS, np.zeros(5)], cells, cell_data=data).write(path, binary=binary)
+    mesh = read(path)
+    assert is_house(mesh)
+    assert list(mesh.cell_groups) == [-1, 2]
 
 
 def test_offsets_and_types_stored_as_floats(tmp_path):

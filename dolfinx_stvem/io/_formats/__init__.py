@@ -67,4 +67,6 @@ def _existing(path: str | os.PathLike[str]) -> Path:
         )
     if not file.is_file():
         raise ValueError(f"{file} is not a file: give the path of the mesh file itself.")
+    if file.stat().st_size == 0:
+        raise ValueError(f"{file}: byte 0: the file is empty. Copy or export it again.")
     return file

@@ -44,7 +44,7 @@ def read_rf(path: Path) -> Description:
         heads, face_counts = _rf_cells(stream)
         faces, locate = stream.lists_at(heads)
         faces = Ragged(zero_based(faces.values, len(points), base, locate), faces.offsets)
-        polygons(faces, locate)
+        polygons(faces, locate)  # refuses a face of two vertices
         return polyhedra(faces, face_counts).describe(points)
 
 

@@ -103,7 +103,7 @@ def _elements(cells: npt.NDArray[Any], name: str, points: Floats) -> Elements:
         lambda i: f"{name}{{{np.searchsorted(firsts, i, side='right')}}}",
         len(points),
     )
-    polygons(faces, locate)
+    polygons(faces, locate)  # refuses a face of two vertices
     return polyhedra(faces, counts)
 
 

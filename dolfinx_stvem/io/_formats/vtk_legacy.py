@@ -22,6 +22,15 @@ _CELL_LISTS = (b"cells", b"polygons", b"lines", b"vertices", b"triangle_strips")
 #: The fewest bytes that a binary file needs for each item that a keyword counts.
 _BYTES = {b"points": 12, b"cell_types": 4} | dict.fromkeys(_CELL_LISTS, 4)
 _COUNTED = re.compile(rb"\n(%b)((?: +\d{1,30}\b)+)" % b"|".join(_BYTES).upper())
+#: The header of an array, or of a set of arrays, up to a count of millions.
+_LARGE = re.compile(
+    rb"\n[ \t]*(?:(?:CELL|POINT)_DATA|INFORMATION|FIELD \S+|[a-z_]\S*(?: \d+)?(?= [\d ]+ [a-z_]+))"
+    rb" (\d{7,99})\b",
+    re.I,
+)
+#: meshio gives every integer type a name with its size, which VTK knows for 64 bits only.
+_SIZED_TYPE = re.compile(rb" vtktype(u?)int(8|16|32)(?=\s)")
+_C_TYPES = {b"8": b"char", b"16": b"short", b"32": b"int"}
 
 
 def is_legacy(data: bytes) -> bool:
@@ -49,6 +58,11 @@ def prepare(data: bytes) -> Input:
         if _FORTRAN_EXPONENT.search(body):
             body = _NUMBER_LINE.sub(lambda line: _FORTRAN_EXPONENT.sub(b"e", line[0]), body)
         body += b"\n"
+    for match in _LARGE.finditer(data, storage.end()):
+        if int(match[1]) > 8 * len(data):
+            place = f"byte {match.start(1)}" if binary else line_at(data, match.start(1))
+            raise damaged(place, f"{int(match[1])} items are announced in {len(data)} bytes")
+    body = _SIZED_TYPE.sub(lambda m: (b" unsigned_" if m[1] else b" ") + _C_TYPES[m[2]], body)
     header = b"# vtk DataFile Version %b\nmesh\n%b" % (version[1], storage[1])
     cells = next((places[key] for key in _CELL_LISTS if key in places), extent)
     return Input(header + body, "legacy", extent, places.get(b"points", extent), cells)
@@ -79,8 +93,8 @@ def _check_text(text: bytes) -> dict[bytes, str]:
             break
         if keyword == b"dimensions" and math.prod(counts) >= 2**31:
             raise damaged(line_at(text, line.start(1)), "the dimensions are absurdly large")
-        if keyword not in (*_BYTES, *pending, b"dimensions"):
-            continue
+        if not words or keyword not in (*_BYTES, *pending, b"dimensions"):
+            continue  # a word alone is an entry of an array of strings
         place = places[keyword] = line_at(text, line.start(1))
         if keyword == b"dimensions":
             continue

@@ -134,7 +134,7 @@ def _unpack_faces(stream: list[int], starts: list[int]) -> tuple[Any, Any]:
 
 def _limit(size: int) -> None:
     """Cap the memory and the processor time far above what a sound file of this size needs."""
-    signal.setitimer(signal.ITIMER_VIRTUAL, 20 + size / 1e5)
+    signal.setitimer(signal.ITIMER_VIRTUAL, 10 + size / 1e5)
     with contextlib.suppress(ValueError, OSError):  # a lower limit is in force
         hard = resource.getrlimit(resource.RLIMIT_DATA)[1]
         resource.setrlimit(resource.RLIMIT_DATA, (2**30 + 1000 * size, hard))
