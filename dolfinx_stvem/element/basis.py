@@ -55,11 +55,11 @@ class Basis:
         """The functions of region ``ids[i]`` at ``base[i] + offsets[i, :]``: ``(n, modes, q)``."""
         return self.series[self.kinds[ids]] @ self.frames.legendre(self.degree, ids, base, offsets)
 
-    def to_legendre(self, coefficients: Floats) -> Floats:
-        """Legendre series of the polynomials with ``coefficients`` of shape ``(n, k, modes)``."""
+    def to_legendre(self, coefficients: Floats, ids: Ints) -> Floats:
+        """Legendre series of polynomials ``(n, k, modes)`` on the regions ``ids``."""
         series = np.empty_like(coefficients)
         for part in chunks(len(series), self.size**2):
-            series[part] = coefficients[part] @ self.series[self.kinds[part]]
+            series[part] = coefficients[part] @ self.series[self.kinds[ids[part]]]
         return series
 
     def derivatives(self, ids: Ints) -> Floats:

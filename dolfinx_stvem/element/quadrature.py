@@ -8,6 +8,7 @@ import basix
 import numpy as np
 
 from dolfinx_stvem._arrays import Floats
+from dolfinx_stvem.element.tetrahedron import ORBITS, symmetric_rule
 
 _CELL_TYPES = {
     (1, 2): basix.CellType.interval,
@@ -35,7 +36,13 @@ def shape_functions(dim: int, corners: int, points: Floats) -> Floats:
 def _reference_rule(dim: int, corners: int, degree: int) -> tuple[Floats, Floats]:
     if dim == 0:
         return np.ones((1, 1, 1)), np.ones(1)
-    points, weights = basix.make_quadrature(_CELL_TYPES[dim, corners], degree)
+    if (dim, corners) == (3, 4) and 3 <= degree <= max(ORBITS):
+        points, weights = symmetric_rule(degree)
+    elif (dim, corners) == (3, 4) and 3 <= degree <= 15:
+        rule = basix.QuadratureType.xiao_gimbutas
+        points, weights = basix.make_quadrature(basix.CellType.tetrahedron, degree, rule)
+    else:
+        points, weights = basix.make_quadrature(_CELL_TYPES[dim, corners], degree)
     return shape_functions(dim, corners, np.asarray(points)), np.asarray(weights)
 
 

@@ -29,6 +29,10 @@ class Frames:
     axes: Floats
     shift: Floats
 
+    def take(self, ids: Ints) -> Frames:
+        """Some of the frames."""
+        return Frames(self.origin[ids], self.axes[ids], self.shift[ids])
+
     def pack(self) -> Floats:
         """One row of numbers per frame."""
         n, dim, gdim = self.axes.shape
@@ -92,7 +96,8 @@ class Regions:
     def __init__(
         self, corners: Floats, offsets: Ints, affine: bool, normals: Floats | None = None
     ) -> None:
-        self.corners, self.normals = corners, normals
+        self.corners = corners
+        self.normals = np.zeros((0, corners.shape[2])) if normals is None else normals
         self.pieces = Ragged(np.arange(len(corners)), offsets)
         self.gdim = corners.shape[2]
         self.dim = self.gdim - (normals is not None)
@@ -114,6 +119,10 @@ class Regions:
 
     def __len__(self) -> int:
         return len(self.pieces)
+
+    def outward(self, ids: Ints, signs: Ints) -> Floats:
+        """The unit normals of the facets ``ids``, turned by ``signs``."""
+        return self.normals[ids] * signs[..., None]
 
     def rules(
         self, ids: Ints, degree: int, width: int = 1, kinds: Ints | None = None
@@ -152,7 +161,7 @@ class Regions:
             inertia = (spread * weights[:, :, None]).transpose(0, 2, 1) @ spread
             # Squares and cubes have no principal axes: a slight bias picks the coordinate axes.
             inertia *= 1 + 1e-6 * np.diag(np.arange(gdim))
-            if self.normals is not None:
+            if self.dim < gdim:
                 size = np.trace(inertia, axis1=1, axis2=2)[:, None, None]
                 inertia -= size * self.normals[ids, :, None] * self.normals[ids, None]
             unit = np.linalg.eigh(inertia)[1].transpose(0, 2, 1)[:, gdim - self.dim :]

@@ -1,0 +1,1 @@
+"""The problem: coefficients, data and boundary conditions. Internal; see the top package."""

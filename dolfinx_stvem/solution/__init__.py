@@ -1,0 +1,1 @@
+"""Slabs and solutions: values, functions and heat. Internal; see the top package."""

@@ -1,0 +1,1 @@
+"""Assembly, linear solvers and marching. Internal; see the top package."""

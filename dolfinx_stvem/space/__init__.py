@@ -1,0 +1,1 @@
+"""The unknowns of a slab, and data as moments. Internal; see the top package."""

@@ -1,0 +1,132 @@
+"""The DOLFINx mesh under the polytopes, and what each of its cells carries."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+
+from dolfinx_stvem._arrays import Floats, Ints
+from dolfinx_stvem._compat import geometry_dofmap
+from dolfinx_stvem._parallel import Comm, fetch
+from dolfinx_stvem.mesh._tags import Tags
+
+SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+
+
+@dataclass(frozen=True)
+class Marks:
+    """One row for each background cell that this rank owns.
+
+    Attributes:
+        labels: The polytope of the cell, by a number that is unique over all ranks.
+        cell_codes: Its tags.
+        facet_codes: The tags of each of its facets, shape ``(n, facets)``.
+        faces: The given face that holds each facet, or -1 where coplanar facets shall merge.
+        cell_tags: The meaning of ``cell_codes``.
+        facet_tags: The meaning of ``facet_codes``.
+    """
+
+    labels: Ints
+    cell_codes: Ints
+    facet_codes: Ints
+    faces: Ints
+    cell_tags: Tags
+    facet_tags: Tags
+
+    def fetched(self, comm: Comm, cells: Ints) -> Marks:
+        """The rows of some cells, given by their position over all ranks."""
+        columns: dict[str, Any] = {
+            name: fetch(comm, getattr(self, name).astype(np.int64), cells)
+            for name in ("labels", "cell_codes", "facet_codes", "faces")
+        }
+        return replace(self, **columns)
+
+
+@cache
+def facet_vertices(cell_name: str) -> Ints:
+    """The vertices of each facet of a reference cell, shape ``(facets, vertices)``."""
+    return np.array(basix.topology(basix.CellType[cell_name])[-2])
+
+
+def cell_name(mesh: Mesh) -> str:
+    """Such as ``"triangle"``."""
+    return mesh.topology.cell_type.name
+
+
+def same_mesh(first: Mesh, second: Mesh) -> bool:
+    """Whether two Python objects stand for one mesh."""
+    return first._cpp_object is second._cpp_object
+
+
+def num_owned(mesh: Mesh) -> int:
+    """Number of cells that this rank owns."""
+    return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def cell_nodes(mesh: Mesh) -> Ints:
+    """The geometry node at each vertex of each owned cell; indices are local to the rank."""
+    return geometry_dofmap(mesh)[: num_owned(mesh), : facet_vertices(cell_name(mesh)).max() + 1]
+
+
+def coordinates(mesh: Mesh) -> Floats:
+    """The nodes in double precision, with as many coordinates as the cells have dimensions."""
+    return mesh.geometry.x[:, : mesh.topology.dim].astype(float)
+
+
+def cell_facets(mesh: Mesh) -> Ints:
+    """The facets of each owned cell, local to the rank."""
+    dim, count = mesh.topology.dim, len(facet_vertices(cell_name(mesh)))
+    mesh.topology.create_entities(dim - 1)
+    mesh.topology.create_connectivity(dim, dim - 1)
+    return mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, count)[: num_owned(mesh)]
+
+
+def global_nodes(mesh: Mesh) -> tuple[Ints, Floats]:
+    """The global index of each node of this rank, and the coordinates of those that it owns."""
+    nodes = mesh.geometry.index_map()
+    indices = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
+    return indices, coordinates(mesh)[: nodes.size_local]
+
+
+def create(
+    comm: Comm, name: str, cells: Ints, x: Floats, destinations: Ints, marks: Marks
+) -> tuple[Mesh, Marks]:
+    """Make a mesh whose cells go to given ranks, and take their marks along.
+
+    Args:
+        comm: The ranks.
+        name: The type of the cells.
+        cells: Their vertices, as indices into all ranks' ``x``.
+        x: This rank's share of the points.
+        destinations: The rank of each cell.
+        marks: The marks of ``cells``.
+    """
+
+    def partitioner(*_: object) -> Any:
+        return dolfinx.cpp.graph.AdjacencyList_int32(destinations.astype(np.int32).reshape(-1, 1))
+
+    element = basix.ufl.element("Lagrange", name, 1, shape=(x.shape[1],), dtype=np.float64)
+    mesh = dolfinx.mesh.create_mesh(
+        comm,
+        np.ascontiguousarray(cells, dtype=np.int64),
+        x=np.ascontiguousarray(x),
+        e=ufl.Mesh(element),
+        partitioner=partitioner if comm.size > 1 else None,
+    )
+    return mesh, marks.fetched(comm, mesh.topology.original_cell_index[: num_owned(mesh)])
+
+
+def move(mesh: Mesh, destinations: Ints, marks: Marks) -> tuple[Mesh, Marks]:
+    """Send each cell to a rank. If none has to move, the result is ``mesh`` itself."""
+    if not mesh.comm.allreduce(int((destinations != mesh.comm.rank).any())):
+        return mesh, marks
+    indices, x = global_nodes(mesh)
+    return create(mesh.comm, cell_name(mesh), indices[cell_nodes(mesh)], x, destinations, marks)

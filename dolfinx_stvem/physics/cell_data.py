@@ -1,0 +1,75 @@
+"""Data on cells, which may differ from tag to tag."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from dolfinx_stvem._arrays import Floats, Ints
+from dolfinx_stvem._parallel import distinct
+from dolfinx_stvem.mesh import PolytopalMesh
+from dolfinx_stvem.physics.data import Datum
+
+#: Some cells or facets of this rank, and data on them.
+Part = tuple[Ints, tuple[Datum, ...]]
+
+
+class CellData:
+    """One datum for the whole mesh, or one for each of some cell tags.
+
+    Args:
+        name: What the user calls it.
+        value: A datum as the user gives it, or a mapping from tags and names to such.
+        convert: Makes a datum from a name and a value.
+        sparse: Whether cells may be left without one.
+    """
+
+    def __init__(
+        self, name: str, value: Any, convert: Callable[[str, Any], Datum], sparse: bool = False
+    ) -> None:
+        self._name, self._sparse = name, sparse
+        self._data: dict[int | str | None, Datum] = {}
+        if not isinstance(value, Mapping):
+            self._data[None] = convert(name, value)
+            return
+        for key, item in value.items():
+            if not isinstance(key, Integral | str):
+                raise TypeError(f"The keys of {name} must be cell tags or names, not {key!r}.")
+            plain = key if isinstance(key, str) else int(key)
+            self._data[plain] = convert(f"{name}[{plain!r}]", item)
+
+    def inputs(self) -> list[Floats]:
+        """The arrays that a user can change between slabs."""
+        return [array for datum in self._data.values() for array in datum.inputs()]
+
+    def parts(self, mesh: PolytopalMesh) -> list[Part]:
+        """The cells of each datum (collective)."""
+        if None in self._data:
+            return [(np.arange(mesh.num_cells), (self._data[None],))]
+        tags, present = mesh._marks.cell_tags, np.array(distinct(mesh.comm, mesh._codes))
+        existing = f"The cell tags of the mesh are: {tags.describe(present)}."
+        covered = {key: tags.having(key) for key in self._data}
+        counts = sum(covered.values(), np.zeros(len(tags.sets), dtype=int))[present]
+        unknown = [key for key, codes in covered.items() if not codes[present].any()]
+        if self._sparse and unknown:
+            raise ValueError(f"{self._name} names {unknown[0]!r}, which no cell has. {existing}")
+        if (counts > 1).any():
+            rivals = [key for key, codes in covered.items() if codes[present[np.argmax(counts)]]]
+            raise ValueError(
+                f"{self._name} has several values for the same cells, under {rivals}. Keep one. "
+                + existing
+            )
+        if not self._sparse and (counts == 0).any():
+            raise ValueError(
+                f"{self._name} has no value for the cells whose tags are: "
+                f"{tags.describe(present[counts == 0])}. It has values for {list(self._data)}; "
+                f"give one for each material. {existing}"
+            )
+        return [
+            (np.flatnonzero(covered[key][mesh._codes]), (datum,))
+            for key, datum in self._data.items()
+            if key not in unknown
+        ]

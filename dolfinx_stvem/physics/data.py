@@ -1,0 +1,170 @@
+"""A number, a callable or a UFL expression, behind one interface that checks its values."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from enum import Enum
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from ufl.classes import Expr
+
+from dolfinx_stvem._arrays import Floats, chunks
+from dolfinx_stvem.element.quadrature import signed_measure
+from dolfinx_stvem.physics.sites import Sites
+from dolfinx_stvem.physics.symbolic import Symbolic
+
+#: Callables get a 32nd of a chunk at a time, so that their temporaries stay in the cache.
+_COST_OF_A_POINT = 32
+
+
+class Kind(Enum):
+    """Which values a datum may take."""
+
+    SCALAR = "a real number"
+    VECTOR = "a vector"
+    NON_NEGATIVE = "zero or positive"
+    POSITIVE = "positive"
+    DEFINITE = "positive, or a symmetric positive definite matrix"
+
+
+class Datum:
+    """One input of a problem.
+
+    Args:
+        name: What the user calls it.
+        value: A number or matrix, a callable, a DOLFINx function or constant, or UFL data.
+        timed: Whether a callable takes the time after the points.
+        kind: The values that are allowed.
+
+    Attributes:
+        constant: The value, if it is the same everywhere and for good, else None.
+        steady: Whether it does not depend on time.
+    """
+
+    def __init__(self, name: str, value: Any, timed: bool, kind: Kind = Kind.SCALAR) -> None:
+        self.name, self._kind, self._timed = name, kind, timed
+        self.constant: Floats | None = None
+        self.steady = True
+        self._value = Symbolic(value) if isinstance(value, fem.Function | fem.Constant) else value
+        if isinstance(self._value, Expr):
+            raise TypeError(f"{name} is a UFL expression: wrap it in from_ufl(expression, time=t).")
+        if isinstance(self._value, Symbolic):
+            self.steady = self._value.steady
+        elif callable(value):
+            self.steady = not timed
+            _check_signature(name, value, timed)
+        else:
+            self.constant = self._real(value).copy()
+            dim = len(self.constant) if self.constant.ndim == 2 else 1
+            self.uniform(min(dim, 3))
+
+    def inputs(self) -> list[Floats]:
+        """The arrays behind the datum that a user can change between slabs."""
+        return self._value.inputs() if isinstance(self._value, Symbolic) else []
+
+    def uniform(self, dim: int) -> Floats:
+        """The components of :attr:`constant`."""
+        if np.ndim(self.constant) not in (0, 2 * (self._kind is Kind.DEFINITE)):
+            raise ValueError(
+                f"{self.name} must be {self._kind.value}, not an array of shape "
+                f"{np.shape(self.constant)}. Give data that vary as a callable or a Function."
+            )
+        return self._checked(self._shaped(self.constant, dim, 1), None, None)[:, 0]
+
+    def bind(self, sites: Sites) -> Callable[[float], Floats]:
+        """Prepare the datum at some points (collective).
+
+        Returns:
+            A function of time that does not communicate. Its values have shape ``(k, N)``, with
+            ``k`` components: 1, or ``dim`` for a vector, or ``dim * dim`` for a conductivity.
+        """
+        x, dim = sites.x, sites.mesh.dim
+        count, value = x.shape[1], self._value
+        if self.constant is not None:
+            column = self.uniform(dim)[:, None]
+            return lambda _: np.broadcast_to(column, (len(column), count))
+        if isinstance(value, Symbolic):
+            at = value.bind(sites, self.name)
+            return lambda t: self._checked(self._shaped(at(t), dim, count), x[:dim], t)
+
+        def call(t: float) -> Floats:
+            values = np.empty((self._components(dim), count))
+            for part in chunks(count, _COST_OF_A_POINT):
+                answer = value(x[:, part], float(t)) if self._timed else value(x[:, part])
+                values[:, part] = self._shaped(answer, dim, part.stop - part.start)
+            return self._checked(values, x[:dim], t)
+
+        return call
+
+    def _components(self, dim: int) -> int:
+        return {Kind.VECTOR: dim, Kind.DEFINITE: dim * dim}.get(self._kind, 1)
+
+    def _real(self, answer: Any) -> Floats:
+        try:
+            if isinstance(answer, list | tuple) and self._kind is Kind.VECTOR:
+                answer = np.broadcast_arrays(*answer)  # as in (2 * x[0], 0)
+            return np.asarray(answer).astype(float, casting="same_kind", copy=False)
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"{self.name} must be or return real numbers in one array, not {answer!r:.80}."
+            ) from None
+
+    def _shaped(self, answer: Any, dim: int, count: int) -> Floats:
+        """An answer for ``count`` points as ``(components, count)``."""
+        values, size = self._real(answer), self._components(dim)
+        scalar = values.shape in ((), (count,), (1, count))
+        if self._kind is Kind.VECTOR:
+            expected = f"({dim}, n) or (3, n)"
+            if values.shape in ((dim,), (3,), (dim, count), (3, count)) and not (scalar and dim == 1):
+                return np.broadcast_to(values[:dim].reshape(dim, -1), (dim, count))
+            scalar &= dim == 1 or values.ndim == 0
+        elif self._kind is Kind.DEFINITE:
+            expected = f"(), (n,), ({dim}, {dim}) or ({dim}, {dim}, n)"
+            if values.shape in ((dim, dim), (dim, dim, count), (size, count)):
+                return np.broadcast_to(values.reshape(size, values.size // size), (size, count))
+            if scalar:
+                return np.eye(dim).reshape(size, 1) * np.broadcast_to(values, (1, count))
+        else:
+            expected = "() or (n,)"
+        if not scalar:
+            raise ValueError(
+                f"{self.name} has values of shape {values.shape} at n = {count} points in {dim}D. "
+                f"The shape must be {expected}; x has shape (3, n)."
+            )
+        return np.broadcast_to(values, (size, count))
+
+    def _checked(self, values: Floats, x: Floats | None, t: float | None) -> Floats:
+        valid, demand = np.isfinite(values).all(axis=0), "finite"
+        if valid.all() and self._kind not in (Kind.SCALAR, Kind.VECTOR):
+            valid, demand = _admissible(values, self._kind), self._kind.value
+        if not valid.all():
+            point = np.argmin(valid)
+            place = "" if x is None else f" at x = {x[:, point].tolist()}"
+            place += "" if self.steady else f", t = {t:g}"
+            value = values[:, point].squeeze().tolist()
+            raise ValueError(f"{self.name} must be {demand}, but is {value}{place}.")
+        return values
+
+
+def _admissible(values: Floats, kind: Kind) -> Any:
+    valid = values[0] >= 0 if kind is Kind.NON_NEGATIVE else values[0] > 0
+    dim = round(len(values) ** 0.5)
+    if dim > 1:
+        matrices = (values / np.where(valid, np.abs(values).max(axis=0), 1)).T.reshape(-1, dim, dim)
+        valid &= np.abs(matrices - matrices.transpose(0, 2, 1)).max(axis=(1, 2)) < 1e-12
+        for size in range(2, dim + 1):
+            valid &= signed_measure(matrices[:, :size, :size]) > 0
+    return valid
+
+
+def _check_signature(name: str, function: Callable[..., Any], timed: bool) -> None:
+    arguments = ("x", "t") if timed else ("x",)
+    try:
+        inspect.signature(function).bind(*arguments)
+    except TypeError:
+        raise TypeError(f"{name} must be callable as f({', '.join(arguments)}).") from None
+    except ValueError:  # a built-in function that does not tell
+        pass

@@ -1,0 +1,65 @@
+"""A snapshot as a DOLFINx function."""
+
+from __future__ import annotations
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_stvem._arrays import Floats
+from dolfinx_stvem._checks import instance_of
+from dolfinx_stvem._parallel import collective
+from dolfinx_stvem.mesh import PolytopalMesh
+from dolfinx_stvem.mesh._background import num_owned, same_mesh
+from dolfinx_stvem.solution.snapshot import Snapshot
+
+_SPACES: WeakKeyDictionary[PolytopalMesh, dict[int, fem.FunctionSpace]] = WeakKeyDictionary()
+
+
+def discontinuous_space(mesh: PolytopalMesh, degree: int) -> fem.FunctionSpace:
+    """The discontinuous Lagrange space on the background; the same object each time."""
+    spaces = _SPACES.setdefault(mesh, {})
+    if degree not in spaces:
+        spaces[degree] = fem.functionspace(mesh.background, ("DG", degree))
+    return spaces[degree]
+
+
+def to_function(snapshot: Snapshot, V: fem.FunctionSpace | None) -> fem.Function:
+    """Interpolate the field into ``V``, by default a space that holds it exactly."""
+    mesh = snapshot.space.mesh
+    if V is None:
+        V = discontinuous_space(mesh, snapshot.space._basis.degree)
+    instance_of("V", V, fem.FunctionSpace, "Make one with dolfinx.fem.functionspace.")
+    if tuple(V.value_shape) != () or V.mesh.topology.dim != mesh.dim:
+        raise ValueError(f"V must be a space of scalars on a mesh of dimension {mesh.dim}.")
+    function = fem.Function(V, name="temperature", dtype=V.mesh.geometry.x.dtype)
+    cells = np.arange(num_owned(V.mesh), dtype=np.int32)
+    points = _interpolation_points(function, cells)[:, : mesh.dim]
+    if same_mesh(V.mesh, mesh.background) and V.ufl_element().discontinuous:
+        points = points.reshape(len(cells), len(points) // max(1, len(cells)), mesh.dim)
+        values = snapshot.temperatures(mesh._polytopes, points).ravel()
+    else:
+        values = snapshot.eval(points)
+        with collective(mesh.comm):
+            if np.isnan(values).any():
+                raise ValueError(
+                    f"V has a node at {points[np.argmax(np.isnan(values))]}, outside the domain. "
+                    "Use a space on mesh.background, or on a mesh inside the domain."
+                )
+    function.interpolate(lambda _: values, cells)
+    # Only one of the ranks that share a node is sure to have set it.
+    function.x.scatter_forward()
+    return function
+
+
+def _interpolation_points(function: fem.Function, cells: np.ndarray) -> Floats:
+    """The points that ``interpolate`` asks for, cell after cell."""
+    asked = []
+
+    def record(x: Floats) -> Floats:
+        asked.append(x.T.astype(float))
+        return np.zeros(x.shape[1])
+
+    function.interpolate(record, cells)
+    return asked[0]

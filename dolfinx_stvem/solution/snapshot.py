@@ -1,0 +1,86 @@
+"""The solution at one time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_stvem._arrays import Floats, Ints
+from dolfinx_stvem._parallel import collective, reduce
+from dolfinx_stvem.mesh._locate import Probe
+from dolfinx_stvem.space.medium import Medium
+from dolfinx_stvem.space.slab_space import SlabSpace
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Polynomials in space on each cell, by their coefficients ``(cells, modes)``.
+
+    Attributes:
+        space: It provides the mesh and the basis.
+        medium: The coefficients of the problem.
+        field: ``Π^N u``, the temperature that users see.
+        star: ``Π* u``, which the next slab starts from.
+        bounds: The range that values are clipped to.
+    """
+
+    space: SlabSpace
+    medium: Medium
+    field: Floats
+    star: Floats
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+
+    @cached_property
+    def gradient(self) -> Floats:
+        """Coefficients ``(cells, dim, modes)`` of the field's gradient."""
+        return self.space._basis.gradient(self.field, np.arange(len(self.field)))
+
+    def heat(self) -> float:
+        """The integral of capacity times temperature."""
+        mesh = self.space.mesh
+        means = self.medium.heat_density(self.star)[:, 0]
+        return float(reduce(mesh.comm, mesh._cells.measures @ means))
+
+    def within(self, coefficients: Floats, cells: Ints, points: Floats) -> Floats:
+        """Polynomials ``(cells, k, modes)`` at ``points[i, q]`` of ``cells[i]``: ``(n, k, q)``."""
+        basis = self.space._basis
+        used, position = np.unique(cells, return_inverse=True)
+        series = basis.to_legendre(coefficients[used], used)
+        return basis.frames.take(used).evaluate(basis.degree, series, position, points)
+
+    def temperatures(self, cells: Ints, points: Floats) -> Floats:
+        """The field at ``points[i, q]`` of ``cells[i]``: shape ``(n, q)``."""
+        return np.clip(self.within(self.field[:, None], cells, points)[:, 0], *self.bounds)
+
+    def eval(self, points: npt.ArrayLike) -> Floats:
+        """The field at any points."""
+        return np.clip(self._anywhere(self.field[:, None], points)[:, 0], *self.bounds)
+
+    def eval_gradient(self, points: npt.ArrayLike) -> Floats:
+        """Its gradient at any points."""
+        return self._anywhere(self.gradient, points)
+
+    def _anywhere(self, coefficients: Floats, points: npt.ArrayLike) -> Floats:
+        mesh = self.space.mesh
+        with collective(mesh.comm):
+            x = _as_points(points, mesh.dim)
+        probe = Probe(mesh._locator, x, regions=mesh._polytopes)
+        cells = mesh._polytopes[probe.cells]
+        values = self.within(coefficients, cells, probe.x[:, None])[..., 0]
+        return probe.mean(values, self.medium.conductivity.sizes[cells])
+
+
+def _as_points(points: npt.ArrayLike, dim: int) -> Floats:
+    x = np.asarray(points, dtype=float)
+    if x.ndim < 2:
+        x = x.reshape(-1, dim) if dim == 1 or x.size == 0 else x.reshape(1, -1)
+    if x.ndim != 2 or x.shape[1] not in (dim, 3):
+        raise ValueError(
+            f"points must have one row per point, shape (n, {dim}) or (n, 3), not {x.shape}."
+        )
+    if not np.isfinite(x).all():
+        raise ValueError("points must be finite.")
+    return x[:, :dim]

@@ -1,0 +1,128 @@
+"""The condensed system of a slab, and the PETSc solver on it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import nullcontext
+
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_stvem._arrays import Bools, Floats
+from dolfinx_stvem._timing import stage
+from dolfinx_stvem.solver import multigrid
+from dolfinx_stvem.solver.choice import direct_options
+from dolfinx_stvem.solver.local import Contribution
+from dolfinx_stvem.solver.matrix import FacetMatrix
+from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.space.slab_space import SlabSpace
+
+from dolfinx_stvem.solution.solution import Solution
+
+_REASONS = {
+    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
+}
+
+
+class ConvergenceError(RuntimeError):
+    """The linear solver failed on a slab.
+
+    Attributes:
+        solution: If :func:`solve` raised this, the slabs before that one; else None.
+    """
+
+    solution: Solution | None = None
+
+
+class LinearSolver:
+    """Owns the PETSc objects of one space. Call :meth:`destroy` on all ranks when done.
+
+    Args:
+        space: The space.
+        fixed: Whether each facet unknown is given by a Dirichlet condition.
+        constant: The facet moments of the function 1.
+        settings: The user's choices; the solver is ``"direct"`` or ``"multigrid"``.
+    """
+
+    def __init__(self, space: SlabSpace, fixed: Bools, constant: Bools, settings: Settings) -> None:
+        self._settings, self._comm, self._dofmap = settings, space.mesh.comm, space._dofmap()
+        self._free = ~fixed[: self._dofmap.num_owned]
+        self._one = self._free * constant[: self._dofmap.num_owned] * 1.0
+        iterative = settings.solver == "multigrid"
+        self._defaults = multigrid.OPTIONS if iterative else direct_options(space)
+        # Most of PETSc's preconditioners and factorisation packages need the unblocked format.
+        foreign = any(map(settings.given, ("pc_type", "pc_factor_mat_solver_type")))
+        self._matrix = FacetMatrix(self._dofmap, fixed, "aij" if foreign else "baij")
+        self._x, self._b = self._matrix.mat.createVecs()
+        self._ksp = PETSc.KSP().create(self._comm)
+        self._ksp.setOptionsPrefix(settings.prefix)
+        self._ksp.setOperators(self._matrix.mat)
+        self._coarse = multigrid.CoarseLevel(space, self._dofmap, fixed) if iterative else None
+        self._configured = self._fresh = False
+
+    def assemble(self, contributions: Iterable[Contribution], scale: float) -> None:
+        """Fill the matrix. ``scale`` brings its entries near 1, whatever the units."""
+        levels = [self._matrix, *([self._coarse.matrix] if self._coarse else [])]
+        for level in levels:
+            level.clear()
+        for dofs, matrices in contributions:
+            scaled = scale * matrices
+            self._matrix.add(dofs, scaled)
+            if self._coarse:
+                self._coarse.add(dofs, scaled)
+        for level in levels:
+            level.mat.assemble()
+        self._b.array[:] = self._one
+        self._matrix.mat.multTranspose(self._b, self._x)
+        self._column_sums = self._x.array.copy()
+        self._scale, self._fresh = scale, True
+
+    def solve(self, load: Floats) -> tuple[Floats, int]:
+        """The free unknowns for this rank's share of a load, and the number of iterations."""
+        owned, halo = self._dofmap.num_owned, self._dofmap.halo
+        self._b.array[:] = halo.add(load)[:owned] * self._free * self._scale
+        # Parts of a preconditioner read their options as late as in its first application.
+        with self._settings.applied(self._defaults) if self._fresh else nullcontext():
+            try:
+                self._run()
+            except PETSc.Error as error:
+                error.add_note("PETSc failed. Check the petsc_options, or try another solver.")
+                raise
+        reason, iterations = self._ksp.getConvergedReason(), self._ksp.getIterationNumber()
+        x = self._x.array_r
+        sums = self._comm.allreduce(
+            np.array([self._one @ self._b.array_r, self._column_sums @ x, self._column_sums @ self._one])
+        )
+        if reason < 0 or not np.isfinite(sums).all():
+            raise ConvergenceError(
+                f"the linear solver stopped with {_REASONS[reason] if reason < 0 else 'NaN'} after "
+                f'{iterations} iterations. Try solver="direct" or "multigrid", a larger ksp_max_it '
+                "in petsc_options, or a shorter step"
+            )
+        unknowns = np.zeros(len(load))
+        unknowns[:owned] = x * self._free
+        if self._ksp.getType() != "preonly" and sums[2] > 0:
+            # The residual that an iteration leaves shall hold no heat.
+            unknowns[:owned] += (sums[0] - sums[1]) / sums[2] * self._one
+        return halo.share(unknowns), iterations
+
+    def _run(self) -> None:
+        if not self._configured:
+            self._ksp.setFromOptions()
+            if self._coarse and self._ksp.getPC().getType() == "mg":
+                self._coarse.attach(self._ksp.getPC())
+        if self._fresh:
+            with stage("solver set-up"):
+                self._ksp.setUp()
+        with stage("linear solve"):
+            self._ksp.solve(self._b, self._x)
+        if not self._configured:
+            self._settings.check_used(self._comm)
+        self._configured, self._fresh = True, False
+
+    def destroy(self) -> None:
+        """Release the PETSc objects."""
+        for owned in (self._ksp, self._x, self._b, self._matrix.mat, self._coarse):
+            if owned is not None:
+                owned.destroy()

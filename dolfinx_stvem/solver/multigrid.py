@@ -1,0 +1,75 @@
+"""A two-level preconditioner whose coarse space is the facet moments that are constant in space."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_stvem._arrays import Bools, Floats, Ints, offsets_of
+from dolfinx_stvem.solver.matrix import FacetMatrix
+from dolfinx_stvem.space.dofmap import DofMap
+from dolfinx_stvem.space.slab_space import SlabSpace
+
+OPTIONS = {
+    "ksp_type": "gmres",
+    "ksp_rtol": 1e-9,
+    "ksp_atol": 1e-300,
+    "ksp_max_it": 1000,
+    "ksp_gmres_restart": 50,
+    "ksp_guess_type": "pod",
+    "ksp_guess_pod_size": 5,
+    "pc_type": "mg",
+    "pc_mg_levels": 2,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "bjacobi",
+    "mg_coarse_ksp_type": "preonly",
+    "mg_coarse_pc_type": "gamg",
+    "mg_coarse_mg_levels_ksp_type": "richardson",
+    "mg_coarse_mg_levels_ksp_max_it": 1,
+    "mg_coarse_mg_levels_pc_type": "bjacobi",
+}
+
+
+class CoarseLevel:
+    """The Galerkin operator of the injection, assembled beside the fine one.
+
+    PETSc cannot form that product from a blocked matrix.
+    """
+
+    def __init__(self, space: SlabSpace, fine: DofMap, fixed: Bools) -> None:
+        moments, comm = space._moments, space.mesh.comm
+        chosen = moments.table.space[moments.rows] == 0
+        block_size = space._max_degree + 1 if fine.block_size > 1 else 1
+        coarse = DofMap(space.mesh, moments.pieces * (moments.degrees + 1), block_size)
+        self.matrix = FacetMatrix(coarse, fixed[chosen], "aij")
+        self._padding = int(chosen.sum())
+        self._index = np.append(np.where(chosen, np.cumsum(chosen) - 1, self._padding), self._padding)
+
+        owned = chosen[: fine.num_owned]
+        columns = coarse.index_map.local_range[0] * block_size + np.arange(coarse.num_owned)
+        rows = [array.astype(PETSc.IntType) for array in (offsets_of(owned), columns)]
+        self._injection = PETSc.Mat().createAIJ(
+            ((fine.num_owned, None), (coarse.num_owned, None)),
+            csr=(*rows, np.ones(len(columns))),
+            comm=comm,
+        )
+
+    def add(self, dofs: Ints, matrices: Floats) -> None:
+        """Add the coarse part of some fine matrices."""
+        index = self._index[dofs]
+        unused = index == self._padding
+        order = np.argsort(unused, axis=1, kind="stable")[:, : (~unused).sum(axis=1).max()]
+        cells = np.arange(len(dofs))[:, None]
+        part = matrices[cells[..., None], order[..., None], order[:, None]]
+        self.matrix.add(index[cells, order], part)
+
+    def attach(self, pc: PETSc.PC) -> None:
+        """Make this the coarse level of a PCMG."""
+        pc.setMGInterpolation(1, self._injection)
+        pc.getMGCoarseSolve().setOperators(self.matrix.mat)
+
+    def destroy(self) -> None:
+        """Release the PETSc objects."""
+        self.matrix.mat.destroy()
+        self._injection.destroy()

@@ -1,0 +1,55 @@
+"""Continue a run from a slab or a checkpoint."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_stvem._arrays import Floats
+from dolfinx_stvem.solution.slab import Slab, time_slack
+from dolfinx_stvem.space.slab_space import SlabSpace
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """The end of a slab, as :func:`dolfinx_stvem.io.read_checkpoint` returns it.
+
+    Attributes:
+        t1: The time to continue from.
+        space: The space of the slab. It is the one that was passed, unless that lies on an
+            agglomerate of other shapes; then ``march`` takes this one in its place.
+    """
+
+    t1: float
+    space: SlabSpace
+    _field: Floats
+    _star: Floats
+    _replaces: SlabSpace
+
+    def __repr__(self) -> str:
+        return f"Checkpoint(t1={self.t1!r}, {self.space!r})"
+
+
+def as_checkpoint(start: Slab | Checkpoint) -> Checkpoint:
+    """What ``march`` takes as ``start``, in one form."""
+    if isinstance(start, Slab):
+        end = start._at(start.t1)
+        return Checkpoint(start.t1, start.space, end.field, end.star, start.space)
+    if not isinstance(start, Checkpoint):
+        raise TypeError(
+            f"start must be a Slab or the result of io.read_checkpoint, not {type(start).__name__}."
+        )
+    return start
+
+
+def first_knot(knots: Floats, t: float) -> int:
+    """The knot at which a run resumes."""
+    index = int(np.abs(knots - t).argmin())
+    slab = min(index, len(knots) - 2)
+    if abs(knots[index] - t) > time_slack(knots[slab], knots[slab + 1]):
+        raise ValueError(
+            f"start ends at t = {t!r}, which is not one of the times; the nearest is "
+            f"{knots[index]}. Pass the times of the first run, or times that begin there."
+        )
+    return index

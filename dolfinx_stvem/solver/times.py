@@ -1,0 +1,53 @@
+"""The knots in time."""
+
+from __future__ import annotations
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_stvem._arrays import Floats
+from dolfinx_stvem._checks import whole_number
+
+
+def graded_times(start: float, end: float, num_slabs: int, *, ratio: float = 0.5) -> Floats:
+    """Knots that crowd towards the start, for singular sources and incompatible data.
+
+    Args:
+        start: The first knot.
+        end: The last knot.
+        num_slabs: Number of slabs.
+        ratio: Each inner knot is this much nearer to the start than the next, between 0 and 1.
+    """
+    whole_number("num_slabs", num_slabs, 1)
+    if not 0 < ratio < 1:
+        raise ValueError(f"ratio must lie between 0 and 1, not {ratio}.")
+    inner = start + (end - start) * ratio ** np.arange(num_slabs - 1, 0, -1.0)
+    return checked_times(np.concatenate([[start], inner, [end]]))
+
+
+def checked_times(times: npt.ArrayLike) -> Floats:
+    """The knots as a new array, if they increase."""
+    knots = np.array(times, dtype=float)
+    if knots.ndim != 1 or len(knots) < 2 or not np.isfinite(knots).all():
+        raise ValueError(
+            "times must be a list of at least two finite knots, such as np.linspace(0, 1, 21)."
+        )
+    wrong = np.flatnonzero(np.diff(knots) <= 16 * np.spacing(np.abs(knots[1:])))
+    if len(wrong):
+        i = wrong[0]
+        raise ValueError(
+            f"times must increase by more than round-off, but times[{i}] = {knots[i]} and "
+            f"times[{i + 1}] = {knots[i + 1]}. Sort them and remove repeated knots."
+        )
+    return knots
+
+
+def step_lengths(knots: Floats) -> Floats:
+    """The steps, where a run of those that differ by round-off alone has exactly one length."""
+    steps = np.diff(knots)
+    slack = np.minimum(4 * np.spacing(np.abs(knots).max()), 1e-6 * steps) + 1e-13 * steps
+    start = 0
+    for i in range(1, len(steps) + 1):
+        if i == len(steps) or abs(steps[i] - steps[start]) > slack[i]:
+            steps[start:i], start = (knots[i] - knots[start]) / (i - start), i
+    return steps

@@ -1,0 +1,85 @@
+"""The coefficients of a problem on the cells of a space."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx_stvem._arrays import Floats, Ints
+from dolfinx_stvem._parallel import collective
+from dolfinx_stvem.physics.cell_data import Part
+from dolfinx_stvem.physics.problem import HeatProblem
+from dolfinx_stvem.space.sampling import Sampling
+
+
+class Coefficient:
+    """A matrix-valued coefficient: its mean on each region, and where it varies, mass matrices.
+
+    Args:
+        sampling: The regions.
+        parts: Where the coefficient has which value; it is the first datum of a part.
+        rows: It has ``rows * rows`` components.
+
+    Attributes:
+        means: Shape ``(n, rows, rows)``.
+        sizes: The mean of each region's diagonal entries.
+        slots: For each region where it varies a number from 0 on, else -1.
+    """
+
+    def __init__(self, sampling: Sampling, parts: Sequence[Part], rows: int = 1) -> None:
+        count, size, mesh = len(sampling.regions), sampling.basis.size, sampling.space.mesh
+        means, self.slots = np.zeros((count, rows * rows)), np.full(count, -1)
+        masses = [np.zeros((0, rows * rows, size, size))]
+        for ids, (datum, *_) in parts:
+            if datum.constant is not None:
+                means[ids] = datum.uniform(mesh.dim)
+                continue
+            sites = sampling.sites(ids)
+            read = datum.bind(sites)
+            with collective(mesh.comm):
+                values = read(0.0)
+            means[ids] = sites.integrator.moments(values)[..., 0]
+            varies = sites.integrator.spread(values) > 1e-12 * np.abs(means[ids]).max(axis=1)
+            if varies.any():
+                self.slots[ids[varies]] = sum(map(len, masses)) + np.arange(varies.sum())
+                masses.append(sites.integrator.mass(values)[varies])
+        self.means = means.reshape(count, rows, rows)
+        self.sizes = np.trace(self.means, axis1=1, axis2=2) / rows
+        self._masses = np.concatenate(masses).reshape(-1, rows, rows, size, size)
+
+    def mass(self, ids: Ints) -> Floats:
+        """Mass matrices of the basis, weighted by each component: ``(n, rows, rows, a, a)``."""
+        mass = self.means[ids, :, :, None, None] * np.eye(self._masses.shape[-1])
+        slots = self.slots[ids]
+        mass[slots >= 0] = self._masses[slots[slots >= 0]]
+        return mass
+
+    def times(self, vectors: Floats, ids: Ints) -> Floats:
+        """Project the product with polynomials ``(n, ..., rows, a)`` on ``ids`` onto the basis."""
+        product = np.einsum("nij,n...ja->n...ia", self.means[ids], vectors)
+        varies = self.slots[ids] >= 0
+        masses = self._masses[self.slots[ids[varies]]]
+        product[varies] = np.einsum("nijab,n...jb->n...ia", masses, vectors[varies])
+        return product
+
+
+class Medium:
+    """Capacity and conductivity on each cell, as they were when this was made."""
+
+    def __init__(self, problem: HeatProblem, sampling: Sampling) -> None:
+        mesh = sampling.space.mesh
+        self.capacity = Coefficient(sampling, problem._capacity.parts(mesh))
+        self.conductivity = Coefficient(sampling, problem._conductivity.parts(mesh), mesh.dim)
+
+    def heat_density(self, temperature: Floats) -> Floats:
+        """Moments of the capacity times a polynomial ``(cells, a)`` on each cell."""
+        return self.capacity.times(temperature[:, None], np.arange(len(temperature)))[:, 0]
+
+    def temperature(self, density: Floats) -> Floats:
+        """The inverse of :meth:`heat_density`."""
+        temperature = density / self.capacity.sizes[:, None]
+        cells = np.flatnonzero(self.capacity.slots >= 0)
+        mass = self.capacity.mass(cells)[:, 0, 0]
+        temperature[cells] = np.linalg.solve(mass, density[cells, :, None])[..., 0]
+        return temperature
