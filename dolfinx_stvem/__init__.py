@@ -5,8 +5,11 @@ from dolfinx_stvem import _runtime
 
 _runtime.prepare()
 
-from dolfinx_stvem import mesh
+from dolfinx_stvem import io, mesh, plot
+from dolfinx_stvem.adapt.loop import solve_adaptive
 from dolfinx_stvem.analysis.errors import Errors, errors
+from dolfinx_stvem.analysis.estimate import estimate
+from dolfinx_stvem.analysis.indicators import Indicators
 from dolfinx_stvem.physics.conditions import DirichletBC, NeumannBC, RobinBC
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.physics.symbolic import from_ufl
@@ -16,3 +19,26 @@ from dolfinx_stvem.solver.linear import ConvergenceError
 from dolfinx_stvem.solver.marching import march, solve
 from dolfinx_stvem.solver.times import graded_times
 from dolfinx_stvem.space.slab_space import SlabSpace
+
+__all__ = [
+    "ConvergenceError",
+    "DirichletBC",
+    "Errors",
+    "HeatProblem",
+    "Indicators",
+    "NeumannBC",
+    "RobinBC",
+    "Slab",
+    "SlabSpace",
+    "Solution",
+    "errors",
+    "estimate",
+    "from_ufl",
+    "graded_times",
+    "io",
+    "march",
+    "mesh",
+    "plot",
+    "solve",
+    "solve_adaptive",
+]

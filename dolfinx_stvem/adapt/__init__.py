@@ -1,0 +1,1 @@
+"""Marking, refinement and the adaptive loop. Internal; see the top package."""

@@ -60,7 +60,8 @@ def errors(
     """
     settings = Settings.checked(quadrature_degree=quadrature_degree)
     data = Datum("exact", exact, True), Datum("gradient", gradient, True, Kind.VECTOR)
-    squares, meter, previous = np.zeros(5), None, None
+    squares, meter = np.zeros(5), None
+    top: Any = None
     try:
         for slab in slabs_of(solution):
             with stage("errors"):
@@ -68,19 +69,16 @@ def errors(
                     if meter is not None:
                         meter.system.destroy()
                     meter = _Meter(slab, *data, settings)
-                below = np.zeros((slab.space.mesh.num_cells, slab.space._basis.size))
-                if previous is not None:
-                    below = transfer(previous[1], previous[0], slab.space)
+                below: Floats = np.zeros((slab.space.mesh.num_cells, slab.space._basis.size))
+                if top is not None:
+                    below = transfer(top, slab._record.before.space, slab.space)
                 shares, top = meter.measure(slab, below)
                 squares += shares
-                previous = slab.space, top
     finally:
         if meter is not None:
             meter.system.destroy()
-    if meter is None or previous is None:
-        raise ValueError("solution has no slabs. An iterator from march can be used only once.")
-    mesh, top = previous[0].mesh, previous[1]
-    squares[2] += mesh._cells.measures @ (top * meter.medium.temperature(top)).sum(axis=1) / 2
+    mesh, medium = slab.space.mesh, slab._record.medium
+    squares[2] += mesh._cells.measures @ (top * medium.temperature(top)).sum(axis=1) / 2
     return Errors(*np.sqrt(reduce(mesh.comm, squares).clip(0)).tolist())
 
 
@@ -154,7 +152,9 @@ class _Meter:
                 moments = self._sampling.project([(ids, (self._exact,))], t)
                 bottoms[space._elements[ids] + step] = moments[ids]
         orders = exponents(space.mesh.dim, space._basis.degree).sum(axis=1)
-        excess = orders + np.arange(space._max_degree + 1)[:, None] - space._degrees[cells, None, None]
+        excess = (
+            orders + np.arange(space._max_degree + 1)[:, None] - space._degrees[cells, None, None]
+        )
         bulk = self._moments(slab._interval, slab._record.first) * (excess < 0)
         starts = legendre_ends(space._max_degree)[0]
         missing = bottoms - np.einsum("j,nja->na", starts, bulk)

@@ -44,7 +44,9 @@ class Integrator:
             ids, degree, basis.size, kinds
         ):
             table = basis.tabulate(ids[models], regions.origin[ids[models]], offsets)
-            points.append((regions.origin[ids[members], None] + offsets).reshape(-1, regions.gdim).T)
+            points.append(
+                (regions.origin[ids[members], None] + offsets).reshape(-1, regions.gdim).T
+            )
             where = slice(start, start + points[-1].shape[1])
             self._blocks.append(_Block(members, where, pieces, weights, table))
             start = where.stop

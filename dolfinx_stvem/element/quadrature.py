@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_stvem._arrays import Floats
 from dolfinx_stvem.element.tetrahedron import ORBITS, symmetric_rule
 
-_CELL_TYPES = {
+CELL_TYPES = {
     (1, 2): basix.CellType.interval,
     (2, 3): basix.CellType.triangle,
     (2, 4): basix.CellType.quadrilateral,
@@ -28,7 +28,7 @@ def gauss(degree: int) -> tuple[Floats, Floats]:
 
 def shape_functions(dim: int, corners: int, points: Floats) -> Floats:
     """Values, then derivatives, of a piece's map: shape ``(1 + dim, len(points), corners)``."""
-    element = basix.create_element(basix.ElementFamily.P, _CELL_TYPES[dim, corners], 1)
+    element = basix.create_element(basix.ElementFamily.P, CELL_TYPES[dim, corners], 1)
     return np.asarray(element.tabulate(1, points), dtype=float)[..., 0]
 
 
@@ -42,7 +42,7 @@ def _reference_rule(dim: int, corners: int, degree: int) -> tuple[Floats, Floats
         rule = basix.QuadratureType.xiao_gimbutas
         points, weights = basix.make_quadrature(basix.CellType.tetrahedron, degree, rule)
     else:
-        points, weights = basix.make_quadrature(_CELL_TYPES[dim, corners], degree)
+        points, weights = basix.make_quadrature(CELL_TYPES[dim, corners], degree)
     return shape_functions(dim, corners, np.asarray(points)), np.asarray(weights)
 
 

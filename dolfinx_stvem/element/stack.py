@@ -81,9 +81,7 @@ class Stack:
         return self.traces.reshape(k, r, -1) @ field.reshape(len(field), -1, field.shape[-1])
 
 
-def time_coupling(
-    mode: Ints, start: Floats, end: Floats, substeps: int, degree: int
-) -> Floats:
+def time_coupling(mode: Ints, start: Floats, end: Floats, substeps: int, degree: int) -> Floats:
     """Rows of :attr:`Stack.in_time` for moments on intervals within single substeps.
 
     Args:

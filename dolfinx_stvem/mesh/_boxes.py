@@ -31,7 +31,7 @@ class Boxes:
         self._round_off = 8 * np.spacing(((self._last - self._first) / self._unit).max())
         centres, radii = self._cubes(self._low, self._high)
         for members in _by_size(radii, self._round_off):
-            self._levels.append((members, _tree(centres[members]), radii[members].max()))
+            self._levels.append((members, _tree(centres[members]), float(radii[members].max())))
 
     def overlaps(self, low: Floats, high: Floats) -> tuple[Ints, Ints]:
         """Find every pair of a given box and a stored box that share a point.

@@ -65,11 +65,17 @@ def create_voronoi(
     return distribute(comm, lambda: voronoi(num_cells, dim, box, lloyd, seed))
 
 
-def distribute(comm: Comm, make: Callable[[], Description]) -> PolytopalMesh:
-    """Let rank 0 describe a mesh, and share its polytopes out among the ranks."""
+def distribute(comm: Comm, make: Callable[[], Description], source: str = "") -> PolytopalMesh:
+    """Let rank 0 describe a mesh, and share its polytopes out among the ranks.
+
+    Args:
+        comm: The ranks.
+        make: Gives the description.
+        source: Goes before the message if the cells do not form a mesh.
+    """
     instance_of("comm", comm, Comm, "The first argument is a communicator such as MPI.COMM_WORLD.")
     with stage("mesh"):
-        whole = on_root(comm, lambda: _prepare(make(), comm.size))
+        whole = on_root(comm, lambda: _prepare(make(), comm.size, source))
         tables = None if whole is None else (whole[3].cell_tags, whole[3].facet_tags)
         dim, tables = comm.bcast((whole and whole[1].shape[1], tables))
         if whole is None:
@@ -80,9 +86,14 @@ def distribute(comm: Comm, make: Callable[[], Description]) -> PolytopalMesh:
         return PolytopalMesh(background, marks)
 
 
-def _prepare(description: Description, ranks: int) -> tuple[Ints, Floats, Ints, bg.Marks]:
+def _prepare(
+    description: Description, ranks: int, source: str
+) -> tuple[Ints, Floats, Ints, bg.Marks]:
     """The simplices, their points, their ranks and their marks."""
-    mesh = tessellate(description)
+    try:
+        mesh = tessellate(description)
+    except ValueError as error:
+        raise ValueError(f"{source}{error}") from None
     count = len(description.cell_offsets) - 1
     cell_tags, cell_codes = Tags.from_groups(description.cell_groups, description.cell_names, count)
     # The last code stays 0, for the facets inside polytopes.

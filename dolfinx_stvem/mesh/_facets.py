@@ -150,7 +150,9 @@ def _surface(mesh: Mesh, cells: Ints, local_facets: Ints, warped: bool) -> _Piec
         cells, local_facets = np.repeat(cells, 4), np.repeat(local_facets, 4)
     normals = facet_normals(corners)
     inward = np.einsum("ni,nvi->n", normals, x[cell_nodes[cells]] - corners[:, :1])
-    return _Pieces(cells, local_facets, slots, corners, np.where(inward > 0, -normals.T, normals.T).T)
+    return _Pieces(
+        cells, local_facets, slots, corners, np.where(inward > 0, -normals.T, normals.T).T
+    )
 
 
 def _by_plane(corners: Floats, normals: Floats, classes: Ints, unknown: Bools) -> Ints:

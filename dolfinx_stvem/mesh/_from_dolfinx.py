@@ -46,7 +46,9 @@ def from_dolfinx(
         values, given = _tag_values(mesh, labels, mesh.topology.dim, "labels")
         values, given = values[: len(marks.labels)], given[: len(marks.labels)]
         unused = int(reduce(mesh.comm, values.max(initial=0), MPI.MAX)) + 1
-        polytopes = join(mesh, replace(marks, labels=np.where(given, values, unused + marks.labels)))
+        polytopes = join(
+            mesh, replace(marks, labels=np.where(given, values, unused + marks.labels))
+        )
         parts = components(adjacency(polytopes.background), polytopes._polytopes)
         if mesh.comm.allreduce(len(np.unique(parts))) > polytopes.num_cells_global:
             warnings.warn(
@@ -93,10 +95,10 @@ def agglomerate(
         parts = np.maximum(np.rint(np.bincount(bodies) / cells_per_polytope), 1).astype(np.int64)
         labels = cluster(pairs, centres, np.ones(len(first)), bodies, parts)
         start = rank_offsets(background.comm, labels.max(initial=-1) + 1)[background.comm.rank]
-        return join(background, replace(marks, labels=start + labels[cells]), agglomerated=True)
+        return join(background, replace(marks, labels=start + labels[cells]), cells_per_polytope)
 
 
-def join(mesh: Mesh, marks: bg.Marks, agglomerated: bool = False) -> PolytopalMesh:
+def join(mesh: Mesh, marks: bg.Marks, agglomeration: float = 0.0) -> PolytopalMesh:
     """Move the cells of each label to the rank that has most of them, and make them a polytope."""
     labels, cells, counts = np.unique(marks.labels, return_inverse=True, return_counts=True)
     route = Route(mesh.comm, labels % mesh.comm.size)
@@ -105,7 +107,7 @@ def join(mesh: Mesh, marks: bg.Marks, agglomerated: bool = False) -> PolytopalMe
     winners = route.sources[order[classify(claims[order])[0]]]
     destinations = route.reply(winners[classify(claims)[1]])[cells]
     marks = replace(marks, faces=np.full_like(marks.faces, -1))
-    return PolytopalMesh(*bg.move(mesh, destinations, marks), agglomerated=agglomerated)
+    return PolytopalMesh(*bg.move(mesh, destinations, marks), agglomeration)
 
 
 def _read_marks(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | None) -> bg.Marks:
@@ -121,8 +123,8 @@ def _read_marks(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | N
     spans = hull.sum(axis=0)
     if (spans[dim:] > 1e-10 * spans.max() + 8 * np.finfo(x.dtype).eps * abs(hull[0, dim:])).any():
         raise ValueError(
-            f"The mesh has cells of dimension {dim} in a space of more. Curves and surfaces are not "
-            "supported: move a flat mesh to where its last coordinates are constant."
+            f"The mesh has cells of dimension {dim} in a space of more. Curves and surfaces are "
+            "not supported: move a flat mesh to where its last coordinates are constant."
         )
     if geometry_dofmap(mesh).shape[1] > bg.cell_nodes(mesh).shape[1]:
         warnings.warn("The mesh has curved cells. They are taken as straight.", stacklevel=3)

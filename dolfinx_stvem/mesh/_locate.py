@@ -52,7 +52,9 @@ class Locator:
         _, corners, dim = self.corners.shape
         count = len(pattern(dim, corners)[1])
         for part in chunks(len(rows), 4 * count * dim * (dim + 1)):
-            origins, normals = inward_planes(split(self.corners[cells[part]]).reshape(-1, dim + 1, dim))
+            origins, normals = inward_planes(
+                split(self.corners[cells[part]]).reshape(-1, dim + 1, dim)
+            )
             offsets = np.repeat(points[rows[part]], count, axis=0)[:, None] - origins
             depths = np.einsum("nfi,nfi->nf", offsets, normals).min(axis=1)
             slack = 0 if strictly else self._slack[cells[part]]

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_stvem._arrays import Floats, Ints, Ragged, chunks, classify, groups, offsets_of
+from dolfinx_stvem._arrays import Floats, Ragged, chunks, classify, groups, offsets_of
 from dolfinx_stvem._checks import ReadOnly
 from dolfinx_stvem._parallel import Comm, collective, reduce
 from dolfinx_stvem.element.batching import padded_size
@@ -29,10 +29,10 @@ class PolytopalMesh(ReadOnly):
     polytopes of this rank, in the order in which they were given.
     """
 
-    def __init__(self, background: Mesh, marks: bg.Marks, *, agglomerated: bool = False) -> None:
+    def __init__(self, background: Mesh, marks: bg.Marks, agglomeration: float = 0.0) -> None:
         self._background, self._marks = background, marks
-        #: Whether the shapes may depend on the number of ranks.
-        self._agglomerated = agglomerated
+        #: For an agglomerate, whose shapes depend on the ranks, the cells per polytope.
+        self._agglomeration = agglomeration
         first, self._polytopes = classify(marks.labels)
         self._labels, self._codes = marks.labels[first], marks.cell_codes[first]
         corners = bg.coordinates(background)[bg.cell_nodes(background)]

@@ -55,7 +55,9 @@ def assess(comm: Comm, cells: Regions, facets: Facets, diameters: Floats) -> Qua
         ball[part] = _kernel_balls(cells, facets, diameters, part)
 
     most = _MOST_FACETS[cells.dim]
-    faults = np.array([ball == 0, ball < _SMALLEST_BALL, sides.counts > most, ratio > _LARGEST_RATIO])
+    faults = np.array(
+        [ball == 0, ball < _SMALLEST_BALL, sides.counts > most, ratio > _LARGEST_RATIO]
+    )
     hidden, thin, crowded, graded = reduce(comm, faults.sum(axis=1)).astype(int)
     flagged = np.flatnonzero(faults.any(axis=0))
     extremes = [(-ball).max(initial=-1), sides.counts.max(initial=0), ratio.max(initial=1)]
@@ -74,7 +76,9 @@ def _kernel_balls(cells: Regions, facets: Facets, diameters: Floats, part: slice
     """The largest ball behind all facets of each of some cells, by one linear programme."""
     sides = slice(*facets.of_cells.offsets[[part.start, part.stop]])
     ids, count = facets.of_cells.values[sides], part.stop - part.start
-    owners = np.repeat(np.arange(count), np.diff(facets.of_cells.offsets[part.start : part.stop + 1]))
+    owners = np.repeat(
+        np.arange(count), np.diff(facets.of_cells.offsets[part.start : part.stop + 1])
+    )
     normals = facets.regions.outward(ids, facets.signs[sides])
     offsets = facets.regions.origin[ids] - cells.origin[part][owners]
     distances = np.einsum("ni,ni->n", normals, offsets) / diameters[part][owners]

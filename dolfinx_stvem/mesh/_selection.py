@@ -108,6 +108,8 @@ def with_markers(mesh: PolytopalMesh, markers: Iterable[Marker]) -> bg.Marks:
     """
     facets, marks = mesh._facets, mesh._marks
     for marker in markers:
+        if marks.facet_tags.having(marker).any():
+            continue
         pieces = facets.regions.pieces.take(facets.boundary[select(mesh, marker)]).values
         side = facets.piece_cells[pieces], facets.piece_facets[pieces]
         old, sets = distinct(mesh.comm, marks.facet_codes[side]), marks.facet_tags.sets

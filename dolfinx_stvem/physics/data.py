@@ -67,12 +67,13 @@ class Datum:
 
     def uniform(self, dim: int) -> Floats:
         """The components of :attr:`constant`."""
-        if np.ndim(self.constant) not in (0, 2 * (self._kind is Kind.DEFINITE)):
+        value = np.asarray(self.constant)
+        if value.ndim not in (0, 2 * (self._kind is Kind.DEFINITE)):
             raise ValueError(
                 f"{self.name} must be {self._kind.value}, not an array of shape "
-                f"{np.shape(self.constant)}. Give data that vary as a callable or a Function."
+                f"{value.shape}. Give data that vary as a callable or a Function."
             )
-        return self._checked(self._shaped(self.constant, dim, 1), None, None)[:, 0]
+        return self._checked(self._shaped(value, dim, 1), None, None)[:, 0]
 
     def bind(self, sites: Sites) -> Callable[[float], Floats]:
         """Prepare the datum at some points (collective).
@@ -118,7 +119,9 @@ class Datum:
         scalar = values.shape in ((), (count,), (1, count))
         if self._kind is Kind.VECTOR:
             expected = f"({dim}, n) or (3, n)"
-            if values.shape in ((dim,), (3,), (dim, count), (3, count)) and not (scalar and dim == 1):
+            if values.shape in ((dim,), (3,), (dim, count), (3, count)) and not (
+                scalar and dim == 1
+            ):
                 return np.broadcast_to(values[:dim].reshape(dim, -1), (dim, count))
             scalar &= dim == 1 or values.ndim == 0
         elif self._kind is Kind.DEFINITE:

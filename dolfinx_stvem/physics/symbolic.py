@@ -134,7 +134,7 @@ class Symbolic:
     def _interpolate(self, leaf: Any) -> fem.Function:
         """A derivative of a function, or a geometric quantity, as a discontinuous function."""
         if leaf not in self._derived:
-            domain = ufl.domain.extract_unique_domain(leaf)
+            domain: Any = ufl.domain.extract_unique_domain(leaf)
             mesh = Mesh(domain.ufl_cargo(), domain)
             degree = algorithms.estimate_total_polynomial_degree(leaf)
             space = fem.functionspace(mesh, ("DG", degree, leaf.ufl_shape))

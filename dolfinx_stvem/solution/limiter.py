@@ -24,7 +24,7 @@ _ZOOMS = 12
 
 
 def limit(snapshot: Snapshot, bounds: Bounds) -> Snapshot:
-    """Clip the cell means, hand the surplus heat to cells with room, and flatten what sticks out."""
+    """Clip the cell means, hand the surplus to cells with room, and flatten what sticks out."""
     if bounds is None:
         return snapshot
     low, high = _interval(bounds)

@@ -112,13 +112,12 @@ class Slab(Outputs):
             raise ValueError(f"t = {t!r} lies outside this slab, [{self.t0!r}, {self.t1!r}].")
         if t <= self.t0 + slack:
             return self._record.before
-        counts = self._space._substeps
-        substep = (np.ceil((t - slack - self.t0) / step * counts) - 1).clip(0, counts - 1)
-        local = np.minimum((t - self.t0) / step * counts - substep, 1)
-        values = legendre(self._space._max_degree, local)
-        rows = self._space._elements[:-1] + substep.astype(np.int64)
+        space = self._space
+        rows = space._elements_at((t - slack - self.t0) / step)
+        local = (t - self.t0) / step * space._substeps - (rows - space._elements[:-1])
+        values = legendre(space._max_degree, np.minimum(local, 1))
         field, star = (
             np.einsum("jn,nja->na", values, table[rows])
             for table in (self._unknowns.field, self._unknowns.star)
         )
-        return Snapshot(self._space, self._record.medium, field, star)
+        return Snapshot(space, self._record.medium, field, star)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -74,16 +74,21 @@ class Solution(Outputs):
 
     def _at(self, t: float) -> Snapshot:
         first, last = self._slabs[0], self._slabs[-1]
-        if not first.t0 - time_slack(*first._interval) <= t <= last.t1 + time_slack(*last._interval):
+        if (
+            not first.t0 - time_slack(*first._interval)
+            <= t
+            <= last.t1 + time_slack(*last._interval)
+        ):
             raise ValueError(f"t = {t} lies outside the solution, [{first.t0!r}, {last.t1!r}].")
         return self._slabs[int(np.searchsorted(self._times[1:-1], t))]._at(t)
 
 
-def slabs_of(solution: Solution | Slab | Iterable[Slab]) -> Iterable[Slab]:
+def slabs_of(solution: Solution | Slab | Iterable[Slab]) -> Iterator[Slab]:
     """The slabs of a solution, a single slab, or what :func:`march` yields."""
-    if isinstance(solution, Solution):
-        return solution.slabs
-    if isinstance(solution, Slab):
-        return [solution]
-    instance_of("solution", solution, Iterable, "Pass the result of solve or of march.")
-    return solution
+    slabs = solution.slabs if isinstance(solution, Solution) else solution
+    slab = None
+    for slab in slabs if isinstance(slabs, Iterable) else [slabs]:
+        instance_of("solution", slab, Slab, "Pass the result of solve or of march.")
+        yield slab
+    if slab is None:
+        raise ValueError("solution has no slabs. An iterator from march can be used only once.")

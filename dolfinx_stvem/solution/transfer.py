@@ -23,13 +23,15 @@ def transfer(polynomials: Floats, old: SlabSpace, new: SlabSpace) -> Floats:
     over a new cell, whether or not the meshes are nested.
 
     Args:
-        polynomials: Coefficients ``(cells, modes)`` in the cell basis of ``old``.
+        polynomials: Coefficients ``(cells, ..., modes)`` in the cell basis of ``old``.
         old: Their space.
         new: A space on the same domain.
     """
     mesh, basis, source = new.mesh, new._basis, old._basis
     if mesh is old.mesh:  # the bases are hierarchical
-        return np.pad(polynomials, ((0, 0), (0, basis.size)))[:, : basis.size]
+        return polynomials @ np.eye(source.size, basis.size)
+    shape = polynomials.shape[1:-1]
+    count = int(np.prod(shape))
     dim, locator = mesh.dim, old.mesh._locator
     simplices = split(mesh._cells.corners)
     owners = np.repeat(mesh._cells.pieces.rows, simplices.shape[1])
@@ -38,24 +40,26 @@ def transfer(polynomials: Floats, old: SlabSpace, new: SlabSpace) -> Floats:
     visitors = route.send(simplices[sent])
     frames = Frames.unpack(route.send(basis.frames.pack()[owners[sent]]), dim, dim)
 
-    series = source.to_legendre(polynomials[:, None], np.arange(len(polynomials)))
+    series = source.to_legendre(
+        polynomials.reshape(-1, count, source.size), np.arange(len(polynomials))
+    )
     degree = source.degree + basis.degree
     cost = piece_rule(simplices[:0], dim, degree)[0].shape[1] * max(source.size, basis.size)
-    integrals = np.zeros((len(visitors), basis.size + 1))  # the last is the volume covered
+    integrals = np.zeros((len(visitors), count + 1, basis.size))  # the last are those of 1
     for rows, hosts, fragments in intersections(visitors, locator):
         for part in chunks(len(rows), cost):
             base, cells = visitors[rows[part], 0], old.mesh._polytopes[hosts[part]]
             offsets, weights = piece_rule(fragments[part], dim, degree)
             values = series[cells] @ source.frames.legendre(source.degree, cells, base, offsets)
             table = frames.legendre(basis.degree, rows[part], base, offsets)
-            moments = apply(table, values[:, 0] * weights)
-            np.add.at(integrals, rows[part], np.column_stack([moments, weights.sum(axis=1)]))
+            values = np.concatenate([values * weights[:, None], weights[:, None]], axis=1)
+            np.add.at(integrals, rows[part], apply(table, values))
 
     means = sum_rows(owners[sent], route.reply(integrals), mesh.num_cells)
-    means /= mesh._cells.measures[:, None]
-    _check_cover(old, new, means[:, -1])
-    # Dividing by the covered share keeps constants where round-off leaves gaps.
-    return np.einsum("nab,nb->na", basis.series[basis.kinds], means[:, :-1] / means[:, -1:])
+    means /= mesh._cells.measures[:, None, None]
+    _check_cover(old, new, means[:, -1, 0])
+    moments = np.einsum("nab,nkb->nka", basis.series[basis.kinds], means[:, :-1])
+    return moments.reshape(-1, *shape, basis.size)
 
 
 def _check_cover(old: SlabSpace, new: SlabSpace, shares: Floats) -> None:

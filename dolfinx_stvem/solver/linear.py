@@ -5,20 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterable
 from contextlib import nullcontext
 
-
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_stvem._arrays import Bools, Floats
 from dolfinx_stvem._timing import stage
+from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.solver import multigrid
 from dolfinx_stvem.solver.choice import direct_options
 from dolfinx_stvem.solver.local import Contribution
 from dolfinx_stvem.solver.matrix import FacetMatrix
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.slab_space import SlabSpace
-
-from dolfinx_stvem.solution.solution import Solution
 
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
@@ -92,7 +90,9 @@ class LinearSolver:
         reason, iterations = self._ksp.getConvergedReason(), self._ksp.getIterationNumber()
         x = self._x.array_r
         sums = self._comm.allreduce(
-            np.array([self._one @ self._b.array_r, self._column_sums @ x, self._column_sums @ self._one])
+            np.array(
+                [self._one @ self._b.array_r, self._column_sums @ x, self._column_sums @ self._one]
+            )
         )
         if reason < 0 or not np.isfinite(sums).all():
             raise ConvergenceError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -108,7 +108,7 @@ class LocalOperator:
             place.put(product, place.star, apply(batch.storage, interior))
         return product
 
-    def _sum(self, terms: list[Contribution]) -> Floats:
+    def _sum(self, terms: Sequence[Contribution]) -> Floats:
         total = np.zeros(self._size + 1)
         for dofs, values in terms:
             np.add.at(total, dofs.ravel(), values.ravel())

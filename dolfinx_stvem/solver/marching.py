@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import numpy.typing as npt
@@ -62,8 +62,8 @@ def march(
         ConvergenceError: If the linear solver fails on a slab.
     """
     instance_of("problem", problem, HeatProblem)
-    spaces = list(V) if isinstance(V, Sequence) else [V]
-    for space in spaces or [V]:
+    spaces = list(V) if isinstance(V, Sequence) and V else [cast(SlabSpace, V)]
+    for space in spaces:
         instance_of("V", space, SlabSpace, "Make one with SlabSpace(mesh, degree).")
     comm = spaces[0].mesh.comm
     with collective(comm):
@@ -155,4 +155,6 @@ def _slabs(
 def _decided(settings: Settings, space: SlabSpace, steps: Floats) -> Settings:
     if settings.solver != "auto":
         return settings
-    return replace(settings, solver=choose(space, len(steps), 1 + np.count_nonzero(np.diff(steps))))
+    return replace(
+        settings, solver=choose(space, len(steps), 1 + int(np.count_nonzero(np.diff(steps))))
+    )

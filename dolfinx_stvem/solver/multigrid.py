@@ -44,7 +44,9 @@ class CoarseLevel:
         coarse = DofMap(space.mesh, moments.pieces * (moments.degrees + 1), block_size)
         self.matrix = FacetMatrix(coarse, fixed[chosen], "aij")
         self._padding = int(chosen.sum())
-        self._index = np.append(np.where(chosen, np.cumsum(chosen) - 1, self._padding), self._padding)
+        self._index = np.append(
+            np.where(chosen, np.cumsum(chosen) - 1, self._padding), self._padding
+        )
 
         owned = chosen[: fine.num_owned]
         columns = coarse.index_map.local_range[0] * block_size + np.arange(coarse.num_owned)

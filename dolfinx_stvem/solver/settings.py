@@ -39,7 +39,9 @@ class Settings:
         instance_of("petsc_options", options, Mapping, 'An example is {"ksp_rtol": 1e-10}.')
         instance_of("petsc_options_prefix", prefix, str)
         if not prefix.isidentifier():
-            raise ValueError(f"petsc_options_prefix must be a word such as 'heat_', not {prefix!r}.")
+            raise ValueError(
+                f"petsc_options_prefix must be a word such as 'heat_', not {prefix!r}."
+            )
         if quadrature_degree is not None:
             whole_number("quadrature_degree", quadrature_degree, 1, MAX_QUADRATURE_DEGREE)
         named = {str(key).lstrip("-"): value for key, value in options.items()}
@@ -72,6 +74,6 @@ class Settings:
         unused = [key for key, flag in zip(self.options, used, strict=True) if not flag]
         if unused:
             raise ValueError(
-                f"PETSc did not use the petsc_options {unused}. Check their spelling, and that they "
-                'apply to the solver: those of Krylov methods need solver="multigrid" or a ksp_type.'
+                f"PETSc did not use the petsc_options {unused}. Check their spelling, and that "
+                'they apply to the solver; it can be fixed with solver="direct" or "multigrid".'
             )

@@ -60,7 +60,12 @@ class Stepper:
         return Snapshot(self.space, self.medium, star, star)
 
     def advance(
-        self, before: Snapshot, interval: tuple[float, float], step: float, first: bool, resumed: bool
+        self,
+        before: Snapshot,
+        interval: tuple[float, float],
+        step: float,
+        first: bool,
+        resumed: bool,
     ) -> Slab:
         """Solve on one slab.
 
@@ -87,7 +92,9 @@ class Stepper:
         unknowns.star[:, 0, 0] += level
         unknowns.field[:, 0, 0] += level
         unknowns = replace(unknowns, facets=unknowns.facets + level * self._boundary.constant)
-        record = Record(self._problem, self.medium, before, rates * step, iterations, first, resumed)
+        record = Record(
+            self._problem, self.medium, before, rates * step, iterations, first, resumed
+        )
         return Slab(space, interval, unknowns, record)
 
     @cached_property

@@ -30,7 +30,9 @@ class DofMap:
         facet_map = mesh._facets.index_map
         offsets = offsets_of(self.blocks)
         owned = int(offsets[facet_map.size_local])
-        starts = Halo(facet_map).share(rank_offsets(mesh.comm, owned)[mesh.comm.rank] + offsets[:-1])
+        starts = Halo(facet_map).share(
+            rank_offsets(mesh.comm, owned)[mesh.comm.rank] + offsets[:-1]
+        )
         self.global_blocks = ranges(starts, self.blocks)
         owners = np.repeat(facet_map.owners, self.blocks[facet_map.size_local :])
         self.index_map = _compat.index_map(mesh.comm, owned, self.global_blocks[owned:], owners)

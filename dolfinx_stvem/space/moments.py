@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,9 @@ class FacetMoments:
         facets = mesh._facets
         sides, self._dim, self._sides = facets.of_cells, mesh.dim, facets.of_cells
         table = np.zeros((len(facets.regions), 2, 2), dtype=np.int64)
-        table[sides.values, (facets.signs < 0) * 1] = np.column_stack([degrees, substeps])[sides.rows]
+        table[sides.values, (facets.signs < 0) * 1] = np.column_stack([degrees, substeps])[
+            sides.rows
+        ]
         table = Halo(facets.index_map, 4).add(table)
         self.degrees = table[..., 0].max(axis=1)
         few, many = np.sort(np.maximum(table[..., 1], 1), axis=1).T
@@ -47,8 +50,8 @@ class FacetMoments:
         return int(self.offsets[-1])
 
     @cached_property
-    def table(self) -> np.recarray:
-        """Fields ``piece``, ``start`` and ``end`` (fractions of the slab), ``time``, ``space``."""
+    def table(self) -> Any:
+        """Records of ``piece``, ``start``, ``end`` (shares of the slab), ``time`` and ``space``."""
         rows = []
         for degree, few, many in self._shapes:
             knots = np.union1d(np.arange(few + 1) * many, np.arange(many + 1) * few) / (few * many)

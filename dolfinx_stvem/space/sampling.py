@@ -42,7 +42,7 @@ class Sampling:
         mesh, lowest = space.mesh, 2 * space._max_degree + 1
         if on_facets:
             self.regions, self.basis = mesh._facets.regions, space._facet_basis
-            self.steps = np.zeros(len(self.regions), dtype=np.int64)
+            self.steps: Ints = np.zeros(len(self.regions), dtype=np.int64)
             self.steps[mesh._facets.boundary] = space._moments.pieces[mesh._facets.boundary]
         else:
             self.regions, self.basis, self.steps = mesh._cells, space._basis, space._substeps

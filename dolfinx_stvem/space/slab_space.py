@@ -38,7 +38,12 @@ class SlabSpace(ReadOnly):
     """
 
     def __init__(
-        self, mesh: PolytopalMesh, degree: PerCell, *, scheme: str = "standard", substeps: PerCell = 1
+        self,
+        mesh: PolytopalMesh,
+        degree: PerCell,
+        *,
+        scheme: str = "standard",
+        substeps: PerCell = 1,
     ) -> None:
         instance_of("mesh", mesh, PolytopalMesh, "For a DOLFINx mesh, call mesh.from_dolfinx.")
         self._mesh, self._scheme = mesh, one_of("scheme", scheme, ("standard", "enhanced"))
@@ -123,6 +128,11 @@ class SlabSpace(ReadOnly):
     def _table(self) -> Floats:
         """Zero coefficients by element, time mode and function of the cell's basis."""
         return np.zeros((self._elements[-1], self._max_degree + 1, self._basis.size))
+
+    def _elements_at(self, fraction: float) -> Ints:
+        """The element over each cell at a fraction of the slab; at a cut, the earlier one."""
+        substeps = (np.ceil(fraction * self._substeps) - 1).clip(0, self._substeps - 1)
+        return self._elements[:-1] + substeps.astype(np.int64)
 
     def _dofmap(self) -> DofMap:
         """A new dof map. The space keeps none, since each takes up MPI communicators."""

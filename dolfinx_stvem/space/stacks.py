@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats, Ints, Ragged, offsets_of, ranges
+from dolfinx_stvem._arrays import Bools, Floats, Ints, Ragged, offsets_of, ranges
 from dolfinx_stvem.element.basis import traces
 from dolfinx_stvem.element.batching import batches, congruence, padded_size, quantise
 from dolfinx_stvem.element.polynomials import dimension
@@ -76,12 +76,12 @@ def stacks(space: SlabSpace, *keys: Ints) -> Iterator[tuple[Placement, Ints, Sta
         yield Placement(members, dofs, elements, stack.star_modes, stack.field_modes), models, stack
 
 
-def _unknowns(space: SlabSpace, cells: Ints) -> tuple[Ints, Ints, np.ndarray]:
+def _unknowns(space: SlabSpace, cells: Ints) -> tuple[Ints, Ints, Bools]:
     """For each cell its facet unknowns, their sides among those of ``cells``, and the padding."""
     facets = space.mesh._facets.of_cells.take(cells).values
     unknowns, counts = space._moments.of_facets(facets), space._moments.cell_counts[cells]
     positions = Ragged(np.arange(len(unknowns.values)), offsets_of(counts))
-    index, real = positions.padded(np.arange(len(cells)), counts.max())
+    index, real = positions.padded(np.arange(len(cells)), int(counts.max()))
     return unknowns.values[index], unknowns.rows[index], real
 
 

@@ -1,0 +1,83 @@
+"""Solve, estimate, mark and refine."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy.typing as npt
+from tqdm import tqdm
+
+from dolfinx_stvem.adapt.marking import largest, wishes
+from dolfinx_stvem.adapt.planning import first_plan, next_plan
+from dolfinx_stvem.analysis.estimate import estimate
+from dolfinx_stvem.mesh import PolytopalMesh
+from dolfinx_stvem.physics.problem import HeatProblem
+from dolfinx_stvem.solution.solution import Round, Solution
+from dolfinx_stvem.solver.marching import solve
+from dolfinx_stvem.solver.times import checked_times
+from dolfinx_stvem.space.slab_space import PerCell, SlabSpace
+
+_MOST_ROUNDS = 60
+
+#: The budget of unknowns if the user gives none, so that a hopeless tolerance ends.
+_DEFAULT_MAX_DOFS = 20_000_000
+
+
+def solve_adaptive(
+    problem: HeatProblem,
+    mesh: PolytopalMesh,
+    times: npt.ArrayLike,
+    degree: PerCell,
+    *,
+    tolerance: float | None = None,
+    max_dofs: float | None = None,
+    scheme: str = "standard",
+    hp: bool = False,
+    progress: bool | None = None,
+    **options: Any,
+) -> Solution:
+    """Refine in space and in time, each where it is needed. This is collective.
+
+    Each round solves on all slabs. The result's ``stopped_by`` says why the loop ended, and its
+    ``history`` has the unknowns and the estimate of each round.
+
+    Args:
+        problem: What to solve.
+        mesh: The coarsest mesh. Each slab gets its own refinement of it, with its tags.
+        times: The coarsest knots. They remain knots.
+        degree: As for :class:`SlabSpace`.
+        tolerance: Stop when the total of :func:`estimate` is at most this.
+        max_dofs: Stop before the unknowns of all slabs exceed this; 20 million by default.
+        scheme: As for :class:`SlabSpace`.
+        hp: Whether to raise the degree, in place of splitting, where the solution is smooth.
+        progress: Whether rank 0 reports the rounds; by default, if it writes to a terminal.
+        options: ``solver``, ``petsc_options``, ``petsc_options_prefix`` and ``quadrature_degree``,
+            as for :func:`march`.
+    """
+    if tolerance is None and max_dofs is None:
+        raise ValueError("Give a tolerance, max_dofs or both, so that the refinement ends.")
+    for name, value in (("tolerance", tolerance), ("max_dofs", max_dofs)):
+        if value is not None and not value > 0:
+            raise ValueError(f"{name} must be positive, not {value}.")
+    plan = first_plan(SlabSpace(mesh, degree, scheme=scheme), checked_times(times).tolist())
+    history: list[Round] = []
+    shown = mesh.comm.rank == 0 and (sys.stderr.isatty() if progress is None else progress)
+    while True:
+        spaces, knots = [entry.space for entry in plan], [plan[0].t0, *(e.t1 for e in plan)]
+        solution = solve(problem, spaces, knots, progress=shown, start=None, **options)
+        indicators = estimate(problem, solution)
+        history.append(Round(solution.num_dofs, indicators.total))
+        if shown:
+            tqdm.write(f"{solution!r}: estimate {indicators.total:.3g}", file=sys.stderr)
+        if indicators.total <= (tolerance or 0):
+            return Solution(solution.slabs, history, "tolerance")
+        if len(history) == _MOST_ROUNDS:
+            return Solution(solution.slabs, history, "limit")
+        marked = largest(mesh.comm, indicators.elements, indicators.total)
+        wanted = [wishes(*pair, hp) for pair in zip(solution.slabs, marked, strict=True)]
+        markers = [item for bc in problem.bcs for item in bc._where or () if callable(item)]
+        plan = next_plan(plan, wanted, markers)
+        if sum(entry.space.num_dofs for entry in plan) > (max_dofs or _DEFAULT_MAX_DOFS):
+            return Solution(solution.slabs, history, "max_dofs")
+        del solution, indicators, spaces  # and with them the old meshes

@@ -1,0 +1,69 @@
+"""Decide which elements to refine, and in which way."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_stvem._arrays import Bools, Floats
+from dolfinx_stvem._parallel import Comm, reduce
+from dolfinx_stvem.analysis.norms import element_cells
+from dolfinx_stvem.element.polynomials import exponents
+from dolfinx_stvem.solution.slab import Slab
+
+#: The marked elements hold at least this share of the squared estimate.
+_BULK = 0.6
+
+#: A direction is refined if it holds this share of the field's highest terms.
+_DIRECTION = 0.3
+
+#: The field is smooth where its highest terms are this much smaller than the next.
+_DECAY = 0.3
+
+#: The hp option raises no degree beyond this, by dimension.
+_HIGHEST = {1: 10, 2: 6, 3: 4}
+
+_BINS, _BINS_PER_OCTAVE = 160, 4
+
+
+class Wishes(NamedTuple):
+    """For each element of a slab: whether to split it in space or time, or to raise its degree."""
+
+    space: Bools
+    time: Bools
+    degree: Bools
+
+
+def largest(comm: Comm, indicators: Sequence[Floats], total: float) -> list[Bools]:
+    """Dörfler's marking over all slabs and ranks.
+
+    Indicators are sorted into bins, so that no rank needs all, and equal ones fare alike.
+    """
+    shares = [(values / total) ** 2 for values in indicators]
+    # The offset keeps powers of two, which symmetry produces, away from the edges of bins.
+    levels = [0.37 - _BINS_PER_OCTAVE * np.log2(share + 1e-300) for share in shares]
+    bins = [level.clip(0, _BINS - 1).astype(np.int64) for level in levels]
+    content = reduce(comm, np.bincount(np.concatenate(bins), np.concatenate(shares), _BINS))
+    last = np.searchsorted(np.cumsum(content), _BULK)
+    return [values <= last for values in bins]
+
+
+def wishes(slab: Slab, marked: Bools, hp: bool) -> Wishes:
+    """Read from the field's terms of highest degree what the marked elements lack."""
+    space, dim = slab.space, slab.space.mesh.dim
+    degrees = space._degrees[element_cells(space)]
+    in_time = np.arange(space._max_degree + 1)[:, None]
+    excess = exponents(dim, space._basis.degree).sum(axis=1) + in_time - degrees[:, None, None]
+    squares = slab._unknowns.field**2
+    highest, below = ((squares * (excess == k)).sum(axis=(1, 2)) for k in (0, -1))
+    temporal = (squares * (excess == 0) * in_time).sum(axis=(1, 2)) / degrees
+    smooth = (degrees == 1) | (highest < _DECAY**2 * below)
+    raised = marked & hp & smooth & (degrees < _HIGHEST[dim])
+    split = marked & ~raised
+    return Wishes(
+        space=split & (highest - temporal >= _DIRECTION * highest),
+        time=split & (temporal >= _DIRECTION * highest),
+        degree=raised,
+    )

@@ -1,0 +1,44 @@
+"""Tests outside tests/serial run on any number of ranks."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+from mpi4py import MPI
+
+import pytest
+from hypothesis import HealthCheck, Phase, settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("PYVISTA_OFF_SCREEN", "true")
+
+# All ranks must draw the same examples, and equally many.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=12,
+    phases=[Phase.explicit, Phase.generate],
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def folder():
+    """A temporary folder that all ranks share."""
+    comm = MPI.COMM_WORLD
+    path = Path(comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None))
+    yield path
+    if comm.rank == 0:
+        shutil.rmtree(path, ignore_errors=True)
+
+
+@pytest.fixture(scope="session")
+def corpus():
+    """The folder of public meshes."""
+    if not os.environ.get("STVEM_MESH_CORPUS"):
+        pytest.skip("STVEM_MESH_CORPUS is not set")
+    return Path(os.environ["STVEM_MESH_CORPUS"])

@@ -1,0 +1,118 @@
+"""Small meshes of the unit box, one of each kind."""
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from dolfinx.mesh import CellType
+
+import dolfinx_stvem as stvem
+
+WORLD = MPI.COMM_WORLD
+
+
+def box(cell, n, comm=WORLD, **options):
+    """A DOLFINx mesh."""
+    if cell == "interval":
+        return dolfinx.mesh.create_unit_interval(comm, n, **options)
+    if cell in ("triangle", "quadrilateral"):
+        return dolfinx.mesh.create_unit_square(comm, n, n, CellType[cell], **options)
+    return dolfinx.mesh.create_unit_cube(comm, n, n, n, CellType[cell], **options)
+
+
+def grid(dim, n, comm=WORLD):
+    return stvem.mesh.from_dolfinx(
+        box(("interval", "quadrilateral", "hexahedron")[dim - 1], n, comm)
+    )
+
+
+def distorted(mesh):
+    x = mesh.geometry.x[:, : mesh.topology.dim]
+    bump = (4 * x * (1 - x)).prod(axis=1, keepdims=True)
+    x += 0.08 * bump * np.cos(3 * x[:, ::-1] + np.arange(x.shape[1]))
+    return mesh
+
+
+def tags(mesh, dim, rule):
+    """Tags from a function of the entities' midpoints; 0 is no tag."""
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
+    layout = mesh.topology.index_map(dim)
+    entities = np.arange(layout.size_local + layout.num_ghosts, dtype=np.int32)
+    values = np.asarray(rule(dolfinx.mesh.compute_midpoints(mesh, dim, entities).T), dtype=np.int32)
+    return dolfinx.mesh.meshtags(mesh, dim, entities[values != 0], values[values != 0])
+
+
+def labelled(cell, n, comm=WORLD):
+    """Slanted stripes, which any partition cuts."""
+    mesh = box(cell, n, comm)
+    stripes = tags(mesh, mesh.topology.dim, lambda x: 1 + (2.1 * x[0] + 0.9 * x[1] + 0.013) // 1)
+    return stvem.mesh.from_dolfinx(mesh, labels=stripes)
+
+
+def comb(comm=WORLD):
+    """A U that is not star-shaped, its filling, and a lid with collinear vertices."""
+    points = [(0, 0), (1, 0), (1, 0.8), (0.7, 0.8), (0.7, 0.2), (0.3, 0.2), (0.3, 0.8), (0, 0.8)]
+    cells = [range(8), [3, 4, 5, 6], [7, 6, 3, 2, 8, 9]]
+    return stvem.mesh.create_polytopal(comm, [*points, (1, 1), (0, 1)], cells)
+
+
+def prisms(comm=WORLD):
+    """A prism over an L, and the box that completes the cube."""
+    base = [(0, 0), (1, 0), (1, 0.5), (0.5, 0.5), (0.5, 1), (0, 1), (1, 1)]
+    points = [(x, y, z) for z in (0, 1) for x, y in base]
+    cells = [
+        [
+            loop,
+            [v + 7 for v in loop],
+            *([a, b, b + 7, a + 7] for a, b in zip(loop, np.roll(loop, 1), strict=True)),
+        ]
+        for loop in ([0, 1, 2, 3, 4, 5], [2, 6, 4, 3])
+    ]
+    return stvem.mesh.create_polytopal(comm, points, cells)
+
+
+def _plain(cell, n, change=lambda mesh: mesh):
+    return lambda comm=WORLD: stvem.mesh.from_dolfinx(change(box(cell, n, comm)))
+
+
+#: Meshes that are the same on any number of ranks, by dimension and name.
+FIXED = {
+    1: {
+        "intervals": _plain("interval", 5, distorted),
+        "two cells": lambda comm=WORLD: stvem.mesh.create_polytopal(
+            comm, [0, 1, 0.3], [[2, 0], [2, 1]]
+        ),
+        "labelled intervals": lambda comm=WORLD: labelled("interval", 9, comm),
+    },
+    2: {
+        "triangles": _plain("triangle", 3),
+        "quadrilaterals": _plain("quadrilateral", 3, distorted),
+        "labelled quadrilaterals": lambda comm=WORLD: labelled("quadrilateral", 5, comm),
+        "comb": comb,
+        "voronoi": lambda comm=WORLD: stvem.mesh.create_voronoi(comm, 12),
+    },
+    3: {
+        "tetrahedra": _plain("tetrahedron", 2),
+        "hexahedra": _plain("hexahedron", 2),
+        "warped hexahedra": _plain("hexahedron", 2, distorted),
+        "labelled hexahedra": lambda comm=WORLD: labelled("hexahedron", 3, comm),
+        "prisms": prisms,
+        "voronoi 3d": lambda comm=WORLD: stvem.mesh.create_voronoi(comm, 6, dim=3),
+    },
+}
+
+ALL = {name: make for family in FIXED.values() for name, make in family.items()} | {
+    "agglomerated triangles": lambda: stvem.mesh.agglomerate(box("triangle", 5), 7),
+    "agglomerated tetrahedra": lambda: stvem.mesh.agglomerate(box("tetrahedron", 2), 8),
+}
+
+
+def scatter(dim, count=40, seed=0):
+    """Points in the unit box."""
+    return np.random.default_rng(seed).random((count, dim))
+
+
+def by_position(choices, seed):
+    """A random choice for each cell that does not depend on the ranks."""
+    wave = np.random.default_rng(seed).uniform(100, 200, 3)
+    return lambda x: np.array(choices)[((wave @ x) % 1 * len(choices)).astype(int)]

@@ -1,0 +1,84 @@
+"""Exact solutions, and the problems that they solve."""
+
+import numpy as np
+
+import dolfinx_stvem as stvem
+
+
+class Ridges:
+    """A sum of ``g(k·x + ω t + φ)``; ``profile(z, n)`` is the n-th derivative of ``g``."""
+
+    def __init__(self, dim, profile, seed=0, origin=0.0, size=1.0):
+        rng = np.random.default_rng(seed)
+        self.dim, self.profile, self.origin = dim, profile, np.reshape(origin, (-1, 1))
+        self.k = rng.uniform(-1, 1, (3, dim)) / size
+        self.omega, self.phi = rng.uniform(-1, 1, (2, 3, 1))
+
+    def _terms(self, x, t, n):
+        return self.profile(self.k @ (x - self.origin)[: self.dim] + self.omega * t + self.phi, n)
+
+    def __call__(self, x, t):
+        return self._terms(x, t, 0).sum(axis=0)
+
+    def gradient(self, x, t):
+        return self.k.T @ self._terms(x, t, 1)
+
+    def rate(self, x, t):
+        return (self.omega * self._terms(x, t, 1)).sum(axis=0)
+
+    def laplacian(self, x, t, tensor):
+        return np.einsum("ri,ij,rj->r", self.k, tensor, self.k) @ self._terms(x, t, 2)
+
+    def problem(self, conductivity=1.0, capacity=1.0, bcs=None):
+        tensor = conductivity * np.eye(self.dim) if np.isscalar(conductivity) else conductivity
+        return stvem.HeatProblem(
+            conductivity=conductivity,
+            capacity=capacity,
+            source=lambda x, t: capacity * self.rate(x, t) - self.laplacian(x, t, tensor),
+            initial=lambda x: self(x, 0.0),
+            bcs=[stvem.DirichletBC(self)] if bcs is None else bcs,
+        )
+
+    def mixed_conditions(self, conductivity, film):
+        """On the unit box: Neumann at x = 0, Robin at x = 1, Dirichlet elsewhere."""
+
+        def flux(x, t):
+            return np.einsum("jn,jn->n", conductivity(x)[0], self.gradient(x, t))
+
+        bcs = [
+            stvem.NeumannBC(lambda x, t: -flux(x, t), lambda x: np.isclose(x[0], 0)),
+            stvem.RobinBC(
+                film, lambda x, t: self(x, t) + flux(x, t) / film(x), lambda x: np.isclose(x[0], 1)
+            ),
+        ]
+        return [*bcs, stvem.DirichletBC(self)] if self.dim > 1 else bcs
+
+
+def polynomial(dim, degree, **placement):
+    power = np.polynomial.Polynomial.basis(degree)
+    return Ridges(dim, lambda z, n: power.deriv(n)(z / 2) / 2**n, **placement)
+
+
+def waves(dim, frequency=3.0):
+    return Ridges(dim, lambda z, n: frequency**n * np.sin(frequency * z + n * np.pi / 2), seed=1)
+
+
+def relative_errors(solution, exact):
+    """The energy and L2 errors, over the same norms of the solution."""
+    error = stvem.errors(solution, exact, exact.gradient)
+    size = stvem.errors(solution, 0.0, lambda x, t: 0.0)
+    return max(error.energy / size.energy, error.l2 / size.l2)
+
+
+def orders(errors):
+    """Between runs whose mesh size halves."""
+    errors = np.array(errors)
+    return np.log2(errors[:-1] / errors[1:])
+
+
+def imbalance(solution, heating):
+    """The largest defect of a slab's heat balance, over the largest term; ``heating(t0, t1)``."""
+    terms = np.array(
+        [[-s.heat(s.t1), s.heat(s.t0), s.heat_flow(), heating(s.t0, s.t1)] for s in solution.slabs]
+    )
+    return np.abs(terms.sum(axis=1)).max() / np.abs(terms).max()
