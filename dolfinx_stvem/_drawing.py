@@ -50,7 +50,7 @@ def surface(mesh: PolytopalMesh, divisions: int = 1) -> Surface:
     dim = simplices.shape[1] - 1
     shape = basix.CellType[SIMPLICES[dim]]
     lattice = basix.create_lattice(shape, divisions, basix.LatticeType.equispaced, True)
-    parts = Delaunay(lattice).simplices if dim == 2 else np.arange(divisions)[:, None] + [0, 1]
+    parts: Any = Delaunay(lattice).simplices if dim == 2 else np.arange(divisions)[:, None] + [0, 1]
     weights = np.column_stack([1 - lattice.sum(axis=1), lattice])[parts]
     fine = (weights @ simplices[:, None]).reshape(-1, *simplices.shape[1:])
     return Surface(fine, np.repeat(cells, len(parts)))

@@ -96,7 +96,8 @@ class Route:
     def _exchange(self, rows: Array, sent: Ints, received: Ints) -> Array:
         result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
         width = int(np.prod(rows.shape[1:]))
-        self._comm.Alltoallv((np.ascontiguousarray(rows), sent * width), (result, received * width))
+        buffers: Any = (np.ascontiguousarray(rows), sent * width), (result, received * width)
+        self._comm.Alltoallv(*buffers)
         return result
 
     def send(self, rows: Array) -> Array:

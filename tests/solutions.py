@@ -43,7 +43,8 @@ class Ridges:
         """On the unit box: Neumann at x = 0, Robin at x = 1, Dirichlet elsewhere."""
 
         def flux(x, t):
-            return np.einsum("jn,jn->n", conductivity(x)[0], self.gradient(x, t))
+            row = conductivity(x)[0] if callable(conductivity) else conductivity[0, :, None]
+            return (row * self.gradient(x, t)).sum(axis=0)
 
         bcs = [
             stvem.NeumannBC(lambda x, t: -flux(x, t), lambda x: np.isclose(x[0], 0)),

@@ -50,7 +50,7 @@ def random_spaces(dim, seed, lowest=1):
 def test_patch_and_vanishing_estimate(dim, seed):
     degree = 1 + (dim < 3)
     u, points = polynomial(dim, degree), scatter(3)
-    bcs = u.mixed_conditions(lambda x: np.eye(dim)[..., None] + 0 * x[0], lambda x: 2.0)
+    bcs = u.mixed_conditions(np.eye(dim), lambda x: 2.0)
     problem = u.problem(1.0, 3.0, bcs)
     solution = stvem.solve(problem, random_spaces(dim, seed, degree), TIMES)
     for t in (0.1, 0.2, 0.23, 1):
@@ -63,7 +63,7 @@ def test_patch_and_vanishing_estimate(dim, seed):
 @SEEDS
 def test_heat_balance(dim, seed):
     u = waves(dim)
-    bcs = u.mixed_conditions(lambda x: np.eye(dim)[..., None] + 0 * x[0], lambda x: 2 + x[1])
+    bcs = u.mixed_conditions(np.eye(dim), lambda x: 2 + x[1])
     problem = stvem.HeatProblem(
         capacity=lambda x: 2 + x[0],
         conductivity=lambda x: 1 + x[0] ** 2,

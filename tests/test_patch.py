@@ -39,7 +39,7 @@ def test_patch_with_a_tensor_and_all_conditions(name, scheme):
     mesh = ALL[name]()
     root = np.random.default_rng(0).random((mesh.dim, mesh.dim))
     tensor, u = root @ root.T + np.eye(mesh.dim), polynomial(mesh.dim, 2)
-    bcs = u.mixed_conditions(lambda x: tensor[..., None] + 0 * x[0], lambda x: 2 + x[1])
+    bcs = u.mixed_conditions(tensor, lambda x: 2 + x[1])
     solution = stvem.solve(
         u.problem(tensor, 2.0, bcs), stvem.SlabSpace(mesh, 2, scheme=scheme), TIMES
     )

@@ -35,9 +35,7 @@ def test_same_results(name, varied):
     for comm in (WORLD, MPI.COMM_SELF):
         mesh = MESHES[name](comm)
         u = waves(mesh.dim)
-        bcs = u.mixed_conditions(
-            lambda x: np.eye(mesh.dim)[..., None] + 0 * x[0], lambda x: 2 + x[1]
-        )
+        bcs = u.mixed_conditions(np.eye(mesh.dim), lambda x: 2 + x[1])
         problem = u.problem(1.0, 2.0, bcs)
         degree, substeps = (by_position([1, 2], 0), by_position([1, 2, 3], 1)) if varied else (2, 1)
         V = stvem.SlabSpace(

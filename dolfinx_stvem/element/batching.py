@@ -41,7 +41,7 @@ def batches(kinds: Ints, costs: Ints, *shapes: Ints) -> Iterator[Batch]:
         if shared[members[0]]:
             yield Batch(members, members[:1])
         else:
-            for part in chunks(len(members), costs[members].max()):
+            for part in chunks(len(members), int(costs[members].max())):
                 yield Batch(members[part], members[part])
 
 

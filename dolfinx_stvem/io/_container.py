@@ -62,7 +62,7 @@ def load(comm: Comm, path: Path) -> tuple[Header, Tables]:
         raw = stack.enter_context(path.open("rb"))
         try:
             file = stack.enter_context(h5py.File(raw, "r"))
-            header = {
+            header: Header = {
                 name: value.decode() if isinstance(value, bytes) else value
                 for name, value in file.attrs.items()
             }

@@ -11,6 +11,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
+from dolfinx.cpp.graph import AdjacencyList_int32
 from dolfinx.mesh import Mesh
 
 from dolfinx_stvem._arrays import Floats, Ints
@@ -111,7 +112,7 @@ def create(
     """
 
     def partitioner(*_: object) -> Any:
-        return dolfinx.cpp.graph.AdjacencyList_int32(destinations.astype(np.int32).reshape(-1, 1))
+        return AdjacencyList_int32(destinations.astype(np.int32).reshape(-1, 1))
 
     element = basix.ufl.element("Lagrange", name, 1, shape=(x.shape[1],), dtype=np.float64)
     mesh = dolfinx.mesh.create_mesh(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def intersections(simplices: Floats, locator: Locator) -> Iterator[tuple[Ints, I
         rows, cells = np.repeat(all_rows[part], count), np.repeat(all_cells[part], count)
         base = simplices[rows, :1]
         walls = split(locator.corners[all_cells[part]]).reshape(-1, dim + 1, dim) - base
-        fragments = simplices[rows] - base
+        fragments: Floats = simplices[rows] - base
         slack = 1e-14 * extents(fragments) + round_off(base) / 4
         origins, normals = inward_planes(walls)
         levels = np.einsum("nfi,nfi->nf", origins, normals)
@@ -41,12 +42,12 @@ def intersections(simplices: Floats, locator: Locator) -> Iterator[tuple[Ints, I
         yield rows[pairs], cells[pairs], fragments
 
 
-def _clip(simplices: Floats, depths: Floats) -> tuple[Ints, Floats]:
+def _clip(simplices: Any, depths: Any) -> tuple[Ints, Floats]:
     """The part of each simplex where a linear function, given at its corners, is positive.
 
     An edge along which the sign changes is split at the zero, until there is none.
     """
-    sources = np.arange(len(simplices))
+    sources: Any = np.arange(len(simplices))
     done = [(sources[:0], simplices[:0])]
     while len(sources):
         inside, outside = depths.max(axis=1) > 0, depths.min(axis=1) < 0

@@ -70,7 +70,8 @@ def find_facets(mesh: Mesh, marks: bg.Marks, polytopes: Ints, warped: bool, affi
     comm, count = mesh.comm, int(polytopes.max(initial=-1)) + 1
     own = polytopes + rank_offsets(comm, count)[comm.rank]
     neighbours = _neighbours(mesh, own)
-    pieces = _surface(mesh, *np.nonzero(neighbours != own[:, None]), warped)
+    cells, local_facets = np.nonzero(neighbours != own[:, None])
+    pieces = _surface(mesh, cells, local_facets, warped)
     side = pieces.cells, pieces.local_facets
     other, codes, faces = neighbours[side], marks.facet_codes[side], marks.faces[side]
     leads = (other < 0) | (other > own[pieces.cells])

@@ -24,7 +24,9 @@ def selectors(where: Where) -> tuple[Selector, ...] | None:
     """``where`` as a tuple of tags, names and markers."""
     if where is None:
         return None
-    items = list(where) if isinstance(where, list | tuple | set | range | np.ndarray) else [where]
+    items: Any = (
+        list(where) if isinstance(where, list | tuple | set | range | np.ndarray) else [where]
+    )
     for item in items:
         if isinstance(item, bool) or not (isinstance(item, Integral | str) or callable(item)):
             raise TypeError(
@@ -58,8 +60,8 @@ def select(mesh: PolytopalMesh, where: Where) -> Bools:
             found = _marked(mesh, item)
         else:
             found = known[facets.codes[facets.boundary]]
-            inner = known[facets.codes].sum() - found.sum()
-        outside, inside = reduce(mesh.comm, [found.sum(), inner])
+            inner = int(known[facets.codes].sum() - found.sum())
+        outside, inside = reduce(mesh.comm, [int(found.sum()), inner])
         if outside == 0:
             existing = tags.describe(distinct(mesh.comm, facets.codes[facets.boundary]))
             raise ValueError(

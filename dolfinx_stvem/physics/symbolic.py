@@ -109,7 +109,8 @@ class Symbolic:
 
     def _leaves(self) -> list[Any]:
         """What is not an operator or a number, in an order that is the same on all ranks."""
-        seen, leaves, waiting = set(), {}, list(self._components)
+        leaves: dict[Any, None] = {}
+        seen, waiting = set(), list(self._components)
         while waiting:
             node = waiting.pop()
             if node in seen or isinstance(node, classes.ScalarValue | classes.Zero):

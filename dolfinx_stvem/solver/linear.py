@@ -48,7 +48,7 @@ class LinearSolver:
         self._free = ~fixed[: self._dofmap.num_owned]
         self._one = self._free * constant[: self._dofmap.num_owned] * 1.0
         iterative = settings.solver == "multigrid"
-        self._defaults = multigrid.OPTIONS if iterative else direct_options(space)
+        self._defaults = multigrid.OPTIONS if iterative else direct_options(space, settings)
         # Most of PETSc's preconditioners and factorisation packages need the unblocked format.
         foreign = any(map(settings.given, ("pc_type", "pc_factor_mat_solver_type")))
         self._matrix = FacetMatrix(self._dofmap, fixed, "aij" if foreign else "baij")

@@ -53,7 +53,7 @@ class LocalOperator:
             _Batch(*batch, medium, space.mesh._cells.measures)
             for batch in stacks(space, (conductivity.slots >= 0) * 1, materials)
         ]
-        self._rim: list[Contribution] = []
+        self._rim: list[tuple[Ints, Floats, Floats]] = []
 
     def condense(self, step: float) -> Iterator[Contribution]:
         """Prepare for a step length, and yield the cells' shares of the condensed matrix."""
@@ -61,18 +61,20 @@ class LocalOperator:
         for batch in self._batches:
             batch.condensation = Condensation(batch.storage, batch.conduction, step)
             dofs, schur = batch.place.dofs, batch.condensation.matrix()
+            touching = self._fixed[dofs].any(axis=1)
+            if touching.any():
+                kept = schur if len(schur) == 1 else schur[touching]
+                self._rim.append((dofs[touching], kept, batch.volumes[touching]))
             schur = np.broadcast_to(schur, (len(dofs), *schur.shape[1:]))
             for part in chunks(len(dofs), schur[0].size):
-                matrices = schur[part] * batch.volumes[part, None]
-                touching = self._fixed[dofs[part]].any(axis=1)
-                if touching.any():
-                    self._rim.append((dofs[part][touching], matrices[touching]))
-                yield dofs[part], matrices
+                yield dofs[part], schur[part] * batch.volumes[part, None]
 
     def rim_product(self, unknowns: Floats) -> Floats:
         """The condensed matrix of the cells with fixed unknowns, times a vector."""
         padded = np.append(unknowns, 0)
-        return self._sum([(dofs, apply(matrices, padded[dofs])) for dofs, matrices in self._rim])
+        return self._sum(
+            [(dofs, apply(schur, padded[dofs]) * volumes) for dofs, schur, volumes in self._rim]
+        )
 
     def forward(self, load: Floats) -> tuple[list[Floats], Floats]:
         """Condense a table of loads per unit volume.

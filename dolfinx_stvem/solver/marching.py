@@ -53,7 +53,7 @@ def march(
             not use is an error.
         petsc_options_prefix: Their prefix in PETSc's database; ``"stvem_"`` by default.
         quadrature_degree: Degree of the rules for the data; ``2 p + 1`` by default. In space it is
-            never below twice the degree of the field.
+            never below ``2 p``.
         progress: Whether rank 0 shows a progress bar; by default, if it writes to a terminal.
         start: A slab, or a checkpoint, to continue from. Its end must be one of the ``times``,
             and the slabs before that are skipped.

@@ -27,7 +27,8 @@ class FacetMatrix:
         self.mat = PETSc.Mat().create(dofmap.mesh.comm)
         self.mat.setSizes(((dofmap.num_owned, None), (dofmap.num_owned, None)), bsize=size)
         self.mat.setType(kind if size > 1 else "aij")
-        counts = [bound.astype(PETSc.IntType) for bound in dofmap.couplings()]
+        rows = size if kind == "aij" else 1
+        counts = [np.repeat(rows * n, rows).astype(PETSc.IntType) for n in dofmap.couplings()]
         self.mat.setPreallocationNNZ(tuple(counts) if dofmap.num_owned else (0, 0))
 
     def clear(self) -> None:

@@ -78,6 +78,8 @@ class Stepper:
         """
         space = self.space
         if self._system is None:
+            if self.space._enhanced:  # the source has a cheaper rule than the initial datum
+                self._sampling.release()
             self._system = System(space, self.medium, self._boundary, self._settings)
         if self._system.step != step:
             self._system.set_step(step)

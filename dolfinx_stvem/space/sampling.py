@@ -39,7 +39,7 @@ class Sampling:
 
     def __init__(self, space: SlabSpace, degree: int | None, on_facets: bool = False) -> None:
         self.space, self._on_facets = space, on_facets
-        mesh, lowest = space.mesh, 2 * space._max_degree + 1
+        mesh = space.mesh
         if on_facets:
             self.regions, self.basis = mesh._facets.regions, space._facet_basis
             self.steps: Ints = np.zeros(len(self.regions), dtype=np.int64)
@@ -47,18 +47,21 @@ class Sampling:
         else:
             self.regions, self.basis, self.steps = mesh._cells, space._basis, space._substeps
         self.offsets = offsets_of(self.steps)
-        self._time_degree = lowest if degree is None else degree
-        # With less, a mass matrix would be singular.
-        self._degree = max(self._time_degree, 2 * self.basis.degree)
-        self._sites: dict[bytes, Sites] = {}
+        self._degree = 2 * space._max_degree + 1 if degree is None else degree
+        self._sites: dict[tuple[int, bytes], Sites] = {}
 
-    def sites(self, ids: Ints) -> Sites:
-        """The points on some regions."""
-        key = ids.tobytes()
+    def sites(self, ids: Ints, tested: int | None = None) -> Sites:
+        """Points on some regions, at which the basis, or its part up to a degree, is orthonormal."""
+        degree = max(self._degree, 2 * (self.basis.degree if tested is None else tested))
+        key = degree, ids.tobytes()
         if key not in self._sites:
-            integrator = Integrator(self.regions, self.basis, self._degree, ids)
+            integrator = Integrator(self.regions, self.basis, degree, ids)
             self._sites[key] = Sites(self.space.mesh, integrator, self._on_facets)
         return self._sites[key]
+
+    def release(self) -> None:
+        """Free the points that have been used so far."""
+        self._sites.clear()
 
     def integrate(
         self,
@@ -80,7 +83,7 @@ class Sampling:
         result = np.zeros((self.offsets[-1], *shape))
         for ids, data in parts:
             for count in self.space._all_substeps:
-                sites = self.sites(ids[self.steps[ids] == count])
+                sites = self.sites(ids[self.steps[ids] == count], self.space._max_degree)
                 readers = [datum.bind(sites) for datum in data]
                 knots = np.linspace(*interval, count + 1)
                 with collective(self.space.mesh.comm):
@@ -90,7 +93,7 @@ class Sampling:
                         read = partial(_read, readers, t0, t1)
                         summation = partial(integrand, sites.integrator, rows, read)
                         result[rows] = step_integral(
-                            summation, self._time_degree, t0, t1, graded and step == 0
+                            summation, self._degree, t0, t1, graded and step == 0
                         )
         return result
 

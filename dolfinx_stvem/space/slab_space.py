@@ -54,6 +54,8 @@ class SlabSpace(ReadOnly):
         self._all_degrees = distinct(mesh.comm, self._degrees)
         self._all_substeps = distinct(mesh.comm, self._substeps)
         self._max_degree = self._all_degrees[-1]
+        uniform = len(self._all_degrees) == 1
+        self._block_size = dimension(mesh.dim, self._max_degree) if uniform else 1
         #: The elements are numbered cell after cell, and upwards in time over each.
         self._elements = offsets_of(self._substeps)
         self._moments = FacetMoments(mesh, self._degrees, self._substeps)
@@ -136,9 +138,7 @@ class SlabSpace(ReadOnly):
 
     def _dofmap(self) -> DofMap:
         """A new dof map. The space keeps none, since each takes up MPI communicators."""
-        uniform = len(self._all_degrees) == 1
-        block_size = dimension(self._mesh.dim, self._max_degree) if uniform else 1
-        return DofMap(self._mesh, self._moments.counts, block_size)
+        return DofMap(self._mesh, self._moments.counts, self._block_size)
 
 
 def _per_cell(mesh: PolytopalMesh, name: str, value: PerCell, highest: int) -> Ints:

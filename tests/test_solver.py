@@ -1,0 +1,263 @@
+"""Marching, the linear solvers and their options."""
+
+import gc
+import resource
+import tracemalloc
+
+import numpy as np
+import pytest
+from meshes import ALL, WORLD, box, by_position, grid, scatter, tags
+from petsc4py import PETSc
+from solutions import waves
+
+import dolfinx_stvem as stvem
+from dolfinx_stvem.element.forms import conduction_matrix, storage_matrix
+from dolfinx_stvem.solver import local
+from dolfinx_stvem.solver.system import System
+from dolfinx_stvem.space.stacks import stacks
+
+PROBLEM, POINTS = waves(2).problem(), scatter(2)
+
+
+@pytest.fixture(scope="module")
+def V():
+    return stvem.SlabSpace(stvem.mesh.create_voronoi(WORLD, 60), 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["standard", "enhanced"])
+def test_condensed_solve_equals_a_plain_one(scheme, monkeypatch):
+    calls, solve = [], System.solve
+    monkeypatch.setattr(System, "solve", lambda *a: calls.append((a, solve(*a))) or calls[-1][1])
+    V = stvem.SlabSpace(
+        ALL["voronoi"](), by_position([1, 2], 0), substeps=by_position([1, 2], 1), scheme=scheme
+    )
+    stvem.solve(waves(2).problem(0.7, 1.3), V, [0, 0.2])
+    (system, load, data), (unknowns, _, _) = calls[0]
+
+    facets = len(data)
+    interior = facets + 1 + np.arange(load.size).reshape(load.shape)
+    matrix, right = np.zeros((facets + 1 + load.size,) * 2), np.zeros(facets + 1 + load.size)
+    for place, _, stack in stacks(V):
+        count, inner = len(stack.areas), place.take(interior, place.star)
+        A = conduction_matrix(stack, np.tile(0.7 * np.eye(2), (count, 1, 1)))[0]
+        M = storage_matrix(stack, np.tile(1.3 * np.eye(V._basis.size), (count, 1, 1)))
+        for i, volume in enumerate(V.mesh.volumes[place.cells]):
+            own = inner[i].ravel()
+            dofs = np.concatenate([own, place.dofs[i]])
+            matrix[np.ix_(dofs, dofs)] += volume * A[i % count]
+            matrix[np.ix_(own, own)] += volume * M[i % count] / 0.2
+            right[own] = volume * load.ravel()[own - facets - 1]
+    given = np.flatnonzero(system._boundary.fixed)
+    for dof in [*given, *np.flatnonzero(np.diagonal(matrix) == 0)]:
+        matrix[dof], matrix[dof, dof] = 0, 1
+    right[given] = data[given]
+    plain = np.linalg.solve(matrix, right)
+    np.testing.assert_allclose(unknowns.facets, plain[:facets], atol=1e-12)
+    np.testing.assert_allclose(unknowns.star[:, 1:], plain[interior][:, 1:], atol=1e-12)
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """The step of each assembly."""
+    seen, set_step = [], System.set_step
+    monkeypatch.setattr(
+        System, "set_step", lambda self, step: seen.append(step) or set_step(self, step)
+    )
+    return seen
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "times",
+    [np.linspace(0, 1e-7, 1001), np.arange(0, 1e-3 + 5e-8, 1e-7), 1e6 + np.linspace(0, 0.7, 50)],
+)
+def test_steps_that_differ_by_round_off_share_a_factorisation(times, steps):
+    *_, last = stvem.march(stvem.HeatProblem(source=1), stvem.SlabSpace(grid(1, 2), 1), times)
+    assert len(steps) == 1
+    assert last.eval([0.3], times[-1]) == pytest.approx(times[-1] - times[0], rel=1e-8)
+
+
+def test_a_new_step_needs_no_new_projections(V, steps, monkeypatch):
+    calls = []
+    monkeypatch.setattr(local, "stacks", lambda *a: calls.append(1) or stacks(*a))
+    stvem.solve(PROBLEM, V, [0, 1e-20, 3e-20, 0.1, 0.2, 0.4])
+    np.testing.assert_allclose(steps, [1e-20, 2e-20, 0.1, 0.2])
+    assert calls == [1]
+
+
+@pytest.mark.parametrize("step", [1e-5, 0.03, 3.0])
+@pytest.mark.parametrize(("dim", "cells", "degree"), [(2, 1000, 1), (2, 300, 3), (3, 150, 1)])
+def test_multigrid_is_quick_and_agrees_with_the_direct_solver(dim, cells, degree, step):
+    space = stvem.SlabSpace(stvem.mesh.create_voronoi(WORLD, cells, dim=dim, lloyd=3), degree)
+    direct, multigrid = (
+        stvem.solve(waves(dim).problem(), space, [0, step], solver=name)
+        for name in ("direct", "multigrid")
+    )
+    assert 1 < multigrid.slabs[0].iterations <= (15 if WORLD.size == 1 else 25)
+    np.testing.assert_allclose(
+        multigrid.eval(scatter(dim), step), direct.eval(scatter(dim), step), atol=1e-7
+    )
+
+
+@pytest.mark.parametrize("case", ["jump", "agglomerate", "varied", "two cells", "insulated"])
+def test_multigrid_converges_on_hard_cases(case):
+    background = box("triangle", 16)
+    islands = tags(background, 2, lambda x: 1 + (x[0] * 4 // 1 + x[1] * 4 // 1) % 2)
+    mesh = stvem.mesh.agglomerate(background, 6 if case == "agglomerate" else 1, cell_tags=islands)
+    mesh = ALL[case]() if case == "two cells" else mesh
+    problem = stvem.HeatProblem(
+        conductivity={1: 1, 2: 1e6} if case == "jump" else 1,
+        source=lambda x, t: np.sin(4 * x[0]),
+        bcs=[] if case == "insulated" else [stvem.DirichletBC(0)],
+    )
+    choices = by_position([1, 2] if case == "varied" else [2], 0)
+    space = stvem.SlabSpace(
+        mesh, choices, substeps=by_position([1, 2] if case == "varied" else [1], 1)
+    )
+    direct, multigrid = (
+        stvem.solve(problem, space, [0, 1, 2], solver=name).eval(POINTS[:, : mesh.dim], 2)
+        for name in ("direct", "multigrid")
+    )
+    assert np.abs(multigrid - direct).max() < 1e-6 * np.abs(direct).max()
+
+
+def test_multigrid_starts_from_the_earlier_slabs(V):
+    slabs = stvem.solve(PROBLEM, V, np.linspace(0, 0.1, 11), solver="multigrid").slabs
+    assert slabs[-1].iterations <= 0.6 * slabs[0].iterations
+
+
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+def test_options_override_the_solver_and_leave_no_trace(V, solver):
+    database = PETSc.Options()
+    database["mine_ksp_rtol"] = 0.5
+    before = database.getAll()
+    options = {"ksp_type": "bcgs", "pc_type": "asm", "ksp_rtol": 1e-12, "ksp_max_it": 500}
+    solution = stvem.solve(
+        PROBLEM, V, [0, 0.1], solver=solver, petsc_options=options, petsc_options_prefix="mine_"
+    )
+    assert database.getAll() == before
+    del database["mine_ksp_rtol"]
+    assert solution.slabs[0].iterations > 5
+    expected = stvem.solve(PROBLEM, V, [0, 0.1]).eval(POINTS, 0.1)
+    np.testing.assert_allclose(solution.eval(POINTS, 0.1), expected, atol=1e-9)
+
+
+def test_a_failed_solve_raises_and_keeps_the_earlier_slabs(V):
+    options = {"ksp_max_it": 4, "ksp_type": "gmres", "pc_type": "bjacobi", "ksp_rtol": 1e-8}
+    problem = stvem.HeatProblem(
+        initial=1, source=lambda x, t: (t > 1) * x[0], bcs=[stvem.RobinBC(1, 1)]
+    )
+    with pytest.raises(
+        stvem.ConvergenceError, match=r"slab 1, \[1, 2\].*DIVERGED_(MAX_)?IT.*Try"
+    ) as caught:
+        stvem.solve(problem, V, [0, 1, 2], petsc_options=options | {"ksp_atol": 1e-11})
+    assert caught.value.solution.heat(1) == pytest.approx(1)
+
+
+def test_interleaved_runs_do_not_disturb_each_other(V):
+    times, other = np.linspace(0, 1, 4), waves(2, 1.0).problem()
+    runs = (
+        stvem.march(PROBLEM, V, times, solver="direct"),
+        stvem.march(other, V, times, solver="multigrid"),
+    )
+    *_, pair = zip(*runs, strict=True)
+    for slab, problem in zip(pair, (PROBLEM, other), strict=True):
+        alone = stvem.solve(problem, V, times)
+        np.testing.assert_allclose(slab.eval(POINTS, 1), alone.eval(POINTS, 1), atol=1e-7)
+
+
+def test_an_error_on_one_rank_is_raised_on_all(V):
+    class Local(Exception):
+        pass
+
+    for error, seen in ((ZeroDivisionError, ZeroDivisionError), (Local, Exception)):
+
+        def source(x, t, error=error):
+            if WORLD.rank == WORLD.size - 1 and t > 1:
+                raise error("only here")
+            return 1
+
+        slabs = stvem.march(stvem.HeatProblem(source=source), V, [0, 1, 2])
+        first = next(slabs)
+        with pytest.raises(seen, match="only here"):
+            next(slabs)
+        assert first.heat(1) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("times", "options", "error", "message"),
+    [
+        ([0, 1, 1], {}, ValueError, "must increase"),
+        ([1, 0], {}, ValueError, "must increase"),
+        ([0], {}, ValueError, "at least two"),
+        ([0, np.inf], {}, ValueError, "finite"),
+        ([0, 1], {"solver": "lu"}, ValueError, "'multigrid'"),
+        ([0, 1], {"solvr": "direct"}, TypeError, "solvr"),
+        ([0, 1], {"quadrature_degree": 1000}, ValueError, "between 1 and"),
+        ([0, 1], {"petsc_options": {"ksp_tpye": "cg"}}, ValueError, "ksp_tpye"),
+        ([0, 1], {"petsc_options": {"pc_type": "luu"}}, PETSc.Error, "petsc_options"),
+        ([0, 1], {"start": 0.0}, TypeError, "read_checkpoint"),
+    ],
+)
+def test_bad_arguments(V, times, options, error, message):
+    with pytest.raises(error, match=message):
+        stvem.solve(PROBLEM, V, times, **options)
+
+
+def test_bad_spaces(V):
+    for degree, options, error, message in [
+        (0, {}, ValueError, "at least 1"),
+        (200, {}, ValueError, "at most 12"),
+        (1.5, {}, TypeError, "integer"),
+        ([1] * 61, {}, ValueError, "one for each"),
+        (1, {"substeps": lambda x: 1 * (x[0] < 0.9)}, ValueError, "substeps must be at least 1"),
+        (1, {"scheme": "better"}, ValueError, "'enhanced'"),
+        (12, {"substeps": 64}, ValueError, "32-bit"),
+    ]:
+        with pytest.raises(error, match=message):
+            stvem.SlabSpace(V.mesh, degree, **options)
+    with pytest.raises(TypeError, match="from_dolfinx"):
+        stvem.SlabSpace(V.mesh.background, 1)
+    with pytest.raises(ValueError, match="2 spaces for 1 slabs"):
+        stvem.solve(PROBLEM, [V, V], [0, 1])
+    for thing in (V, V.mesh, PROBLEM, PROBLEM.bcs[0], stvem.solve(PROBLEM, V, [0, 1])):
+        with pytest.raises(AttributeError):
+            thing.degre = 3
+
+
+def test_progress_is_shown_by_rank_0_on_request(V, capsys):
+    for progress in (None, True):
+        stvem.solve(PROBLEM, V, [0, 1, 2], progress=progress)
+        assert ("slab" in capsys.readouterr().err) == (progress is True and WORLD.rank == 0)
+
+
+def test_the_memory_of_march_does_not_grow(V):
+    tracemalloc.start()
+    held = [
+        tracemalloc.get_traced_memory()[0] for _ in stvem.march(PROBLEM, V, np.linspace(0, 1, 41))
+    ]
+    tracemalloc.stop()
+    one_slab = V._table().nbytes
+    assert held[-1] - held[10] < 3 * one_slab + 30_000
+
+
+@pytest.mark.slow
+def test_a_thousand_problems_release_what_they_take():
+    """MPICH has 2048 communicators, and each problem needs more than three."""
+    peaks = []
+    gc.collect()
+    gc.disable()
+    try:
+        for index in range(1000):
+            V = stvem.SlabSpace(grid(1, 3), 1)
+            problem = stvem.HeatProblem(source=index)
+            solution = stvem.solve(problem, V, [0, 1], solver=("direct", "multigrid")[index % 2])
+            assert solution.heat(1) == pytest.approx(index)
+            if index % 200 == 199:
+                gc.collect()
+                with open("/proc/self/statm") as file:
+                    peaks.append(int(file.read().split()[1]) * resource.getpagesize())
+    finally:
+        gc.enable()
+    assert peaks[-1] - peaks[1] < 4e6
