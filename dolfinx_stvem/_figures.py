@@ -17,6 +17,11 @@ def _axes(ax: Any) -> Any:
     return ax or require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
 
+def plotter(off_screen: bool) -> Any:
+    """A new PyVista canvas."""
+    return require("pyvista", "plot").Plotter(window_size=(900, 700), off_screen=off_screen or None)
+
+
 def _literal(text: str) -> str:
     """Text that Matplotlib does not read as a formula."""
     return text.replace("$", r"\$")
@@ -61,19 +66,18 @@ def solid(
 ) -> Any:
     """A surface in space, in a PyVista plotter."""
     pyvista = require("pyvista", "plot")
-    plotter = pyvista.Plotter(window_size=(900, 700)) if ax is None else ax
     points = triangles.reshape(-1, 3)
     skin = pyvista.PolyData.from_regular_faces(points, np.arange(len(points)).reshape(-1, 3))
     if values is None:
-        plotter.add_mesh(skin, color="lightsteelblue")
+        ax.add_mesh(skin, color="lightsteelblue")
     else:
-        bar = {"title": label, "n_labels": 3, "fmt": "%.4g"}
-        plotter.add_mesh(
-            skin, scalars=values.ravel(), cmap=_COLOURS, ambient=0.3, scalar_bar_args=bar
-        )
+        bar = {"title": label, "fmt": "%.4g", "position_x": 0.2, "position_y": 0.01}
+        ax.add_mesh(skin, scalars=values.ravel(), cmap="coolwarm", ambient=0.2, scalar_bar_args=bar)
     if lines is not None:
-        plotter.add_mesh(pyvista.line_segments_from_points(lines.reshape(-1, 3)), color="dimgrey")
-    return plotter
+        ax.add_mesh(pyvista.line_segments_from_points(lines.reshape(-1, 3)), color="dimgrey")
+    ax.view_isometric()
+    ax.camera.zoom(0.85)
+    return ax
 
 
 def history(x: Floats, times: Floats, values: Floats, ax: Any) -> Any:

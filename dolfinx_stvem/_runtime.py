@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import importlib
 import os
-import sys
-from types import TracebackType
+import signal
+import threading
 
 _INSTALL = (
     "dolfinx_stvem needs DOLFINx 0.9 to 0.11 with petsc4py and mpi4py, and {problem}. Install "
@@ -45,13 +45,8 @@ def prepare() -> None:
 
         threadpool_limits(1, user_api="blas")
 
-    report = sys.excepthook
-
-    def abort_on_interrupt(
-        kind: type[BaseException], error: BaseException, traceback: TracebackType | None
-    ) -> None:
-        report(kind, error, traceback)
-        if issubclass(kind, KeyboardInterrupt):  # other ranks may be waiting inside MPI
-            MPI.COMM_WORLD.Abort(130)
-
-    sys.excepthook = abort_on_interrupt
+    # A KeyboardInterrupt would leave the other ranks waiting inside MPI. A rank that dies of the
+    # signal makes mpiexec end them all.
+    untouched = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if untouched and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -183,14 +183,19 @@ def _show(
     shapes = _drawing.gather(comm, simplices)
     colours = None if values is None else _drawing.gather(comm, values)
     lines = _drawing.gather(comm, _drawing.outlines(mesh)) if edges else None
-    return on_root(comm, lambda: _save(draw(shapes, colours, lines, label, ax), path))
+
+    def figure() -> Any:
+        canvas = _figures.plotter(path is not None) if mesh.dim == 3 and ax is None else ax
+        return _save(draw(shapes, colours, lines, label, canvas), path)
+
+    return on_root(comm, figure)
 
 
 def _save(figure: Any, path: _Path) -> Any:
     if path is not None:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         if hasattr(figure, "savefig"):
-            figure.savefig(path, dpi=130)
+            figure.savefig(path, dpi=130, bbox_inches="tight")
         else:
             figure.screenshot(path)
     return figure

@@ -116,7 +116,7 @@ U_FACES = [range(8), range(8, 16), *([i, (i + 1) % 8, (i + 1) % 8 + 8, i + 8] fo
     [
         (SQUARE, [[0, 2, 1, 3]], "cross"),
         ([(0, 0), (1, 0), (2, 0)], [[0, 1, 2]], "no (area|volume)"),
-        ([*SQUARE, (0.5, -1)], [[0, 1, 2], [0, 1, 3], [0, 1, 4]], "three|3"),
+        ([*SQUARE, (0.5, -1)], [[0, 1, 2], [0, 1, 3], [0, 1, 4]], "two cells at most"),
         (SQUARE, [[0, 1, 7]], "out of range"),
         (TETRAHEDRON, [[[0, 1, 2], [0, 1, 3], [0, 2, 3]]], "not closed"),
         ([(x, y, z) for z in (0, 1) for x, y in U], [U_FACES], "star-shaped"),

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import sys
+from functools import partial
 from typing import Any
 
 import numpy.typing as npt
 from tqdm import tqdm
 
+from dolfinx_stvem._checks import instance_of
 from dolfinx_stvem.adapt.marking import largest, wishes
 from dolfinx_stvem.adapt.planning import first_plan, next_plan
 from dolfinx_stvem.analysis.estimate import estimate
@@ -17,6 +19,10 @@ from dolfinx_stvem.solution.solution import Round, Solution
 from dolfinx_stvem.solver.marching import solve
 from dolfinx_stvem.solver.times import checked_times
 from dolfinx_stvem.space.slab_space import PerCell, SlabSpace
+
+#: The share of the squared estimate that is marked. The smaller ones serve a last round, when the
+#: first would exceed the budget.
+_BULKS = (0.6, 0.3, 0.1)
 
 _MOST_ROUNDS = 60
 
@@ -55,6 +61,7 @@ def solve_adaptive(
         options: ``solver``, ``petsc_options``, ``petsc_options_prefix`` and ``quadrature_degree``,
             as for :func:`march`.
     """
+    instance_of("problem", problem, HeatProblem)
     if tolerance is None and max_dofs is None:
         raise ValueError("Give a tolerance, max_dofs or both, so that the refinement ends.")
     for name, value in (("tolerance", tolerance), ("max_dofs", max_dofs)):
@@ -63,6 +70,8 @@ def solve_adaptive(
     plan = first_plan(SlabSpace(mesh, degree, scheme=scheme), checked_times(times).tolist())
     history: list[Round] = []
     shown = mesh.comm.rank == 0 and (sys.stderr.isatty() if progress is None else progress)
+    markers = [item for bc in problem.bcs for item in bc._where or () if callable(item)]
+    bulk = _BULKS[0]
     while True:
         spaces, knots = [entry.space for entry in plan], [plan[0].t0, *(e.t1 for e in plan)]
         solution = solve(problem, spaces, knots, progress=shown, start=None, **options)
@@ -72,12 +81,16 @@ def solve_adaptive(
             tqdm.write(f"{solution!r}: estimate {indicators.total:.3g}", file=sys.stderr)
         if indicators.total <= (tolerance or 0):
             return Solution(solution.slabs, history, "tolerance")
-        if len(history) == _MOST_ROUNDS:
-            return Solution(solution.slabs, history, "limit")
-        marked = largest(mesh.comm, indicators.elements, indicators.total)
-        wanted = [wishes(*pair, hp) for pair in zip(solution.slabs, marked, strict=True)]
-        markers = [item for bc in problem.bcs for item in bc._where or () if callable(item)]
-        plan = next_plan(plan, wanted, markers)
-        if sum(entry.space.num_dofs for entry in plan) > (max_dofs or _DEFAULT_MAX_DOFS):
+        if bulk < _BULKS[0] or len(history) == _MOST_ROUNDS:
+            return Solution(solution.slabs, history, "max_dofs" if bulk < _BULKS[0] else "limit")
+        for bulk in _BULKS:
+            marked = largest(mesh.comm, indicators.elements, indicators.total, bulk)
+            wanted = list(map(partial(wishes, hp=hp), solution.slabs, indicators.elements, marked))
+            finer = next_plan(plan, wanted, markers)
+            if sum(entry.space.num_dofs for entry in finer) <= (max_dofs or _DEFAULT_MAX_DOFS):
+                break
+            del finer
+        else:
             return Solution(solution.slabs, history, "max_dofs")
-        del solution, indicators, spaces  # and with them the old meshes
+        plan = finer
+        del solution, indicators, spaces, finer  # and with them the old meshes

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -62,24 +63,32 @@ class Basis:
             series[part] = coefficients[part] @ self.series[self.kinds[ids[part]]]
         return series
 
-    def derivatives(self, ids: Ints) -> Floats:
-        """``D`` with ``∂_i φ_a = Σ_b D[n, i, a, b] φ_b`` on the regions ``ids``."""
-        dim = self.frames.axes.shape[1]
-        series = self.series[self.kinds[ids]]
-        inverse = np.linalg.inv(series.transpose(0, 2, 1)).transpose(0, 2, 1)
-        box = np.tensordot(self.frames.axes[ids], box_derivatives(dim, self.degree), (1, 0))
+    @cached_property
+    def _derivatives(self) -> Floats:
+        _, dim, gdim = self.frames.axes.shape
+        models = np.unique(self.kinds, return_index=True)[1]
         order = exponents(dim, self.degree).sum(axis=1)
-        return series[:, None] @ box @ inverse[:, None] * (order[:, None] > order)
+        result = np.empty((len(models), gdim, self.size, self.size))
+        for part in chunks(len(models), gdim * self.size**2):
+            series = self.series[part]
+            inverse = np.linalg.inv(series.transpose(0, 2, 1)).transpose(0, 2, 1)
+            axes = self.frames.axes[models[part]]
+            box = np.tensordot(axes, box_derivatives(dim, self.degree), (1, 0))
+            result[part] = series[:, None] @ box @ inverse[:, None] * (order[:, None] > order)
+        return result
+
+    def derivatives(self, ids: Ints) -> Floats:
+        """``D`` with ``∂_i φ_a = Σ_b D[n, i, a, b] φ_b`` on the cells ``ids``."""
+        return self._derivatives[self.kinds[ids]]
 
     def gradient(self, coefficients: Floats, ids: Ints) -> Floats:
         """Gradients ``(n, ..., gdim, modes)`` of polynomials ``(n, ..., modes)`` on ``ids``."""
-        gdim = self.frames.axes.shape[2]
-        gradient = np.empty((*coefficients.shape[:-1], gdim, self.size))
+        gdim, count = self.frames.axes.shape[2], int(np.prod(coefficients.shape[1:-1]))
+        rows = coefficients.reshape(len(ids), 1, count, self.size)
+        gradient = np.empty((len(ids), count, gdim, self.size))
         for part in chunks(len(ids), gdim * self.size**2):
-            _, first, kind = np.unique(self.kinds[ids[part]], True, True)
-            derivatives = self.derivatives(ids[part][first])[kind]
-            gradient[part] = np.einsum("n...a,niab->n...ib", coefficients[part], derivatives)
-        return gradient
+            gradient[part] = (rows[part] @ self.derivatives(ids[part])).transpose(0, 2, 1, 3)
+        return gradient.reshape(*coefficients.shape[:-1], gdim, self.size)
 
 
 def traces(facets: Regions, on_facet: Basis, in_cell: Basis, ids: Ints, cells: Ints) -> Floats:

@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 
 @contextmanager
@@ -27,3 +27,46 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
     finally:
         if draft.is_file():
             draft.unlink()
+
+
+class PatientFile:
+    """Holds back a failure to write until its block ends, for HDF5, which would crash on it."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._descriptor, self._position = file.fileno(), 0
+        self._error: OSError | None = None
+
+    def __enter__(self) -> PatientFile:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._error:
+            raise self._error
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = os.lseek(self._descriptor, offset, whence)
+        return self._position
+
+    def tell(self) -> int:
+        return self._position
+
+    def read(self, size: int) -> bytes:
+        return os.pread(self._descriptor, size, self._position)
+
+    def write(self, data: Any) -> int:
+        view, done = memoryview(data), 0
+        try:
+            while done < len(view):
+                done += os.pwrite(self._descriptor, view[done:], self._position + done)
+        except OSError as error:
+            self._error = self._error or error
+        return len(view)
+
+    def truncate(self, size: int) -> None:
+        try:
+            os.ftruncate(self._descriptor, size)
+        except OSError as error:
+            self._error = self._error or error
+
+    def flush(self) -> None:
+        """Nothing is buffered."""

@@ -12,7 +12,7 @@ import numpy.typing as npt
 
 from dolfinx_stvem._optional import require
 from dolfinx_stvem._parallel import Comm, collective
-from dolfinx_stvem.io._atomic import atomic
+from dolfinx_stvem.io._atomic import PatientFile, atomic
 
 FORMAT, VERSION = "dolfinx_stvem checkpoint", 1
 
@@ -42,7 +42,11 @@ def store(comm: Comm, path: Path, header: Mapping[str, Any], tables: Tables) -> 
 def _write(path: Path, header: Mapping[str, Any], lengths: dict[str, int], parts: Any) -> None:
     h5py = require("h5py", "io")
     # From this version of the format on, HDF5 keeps checksums of its own structures.
-    with atomic(path) as raw, h5py.File(raw, "w", libver=("v110", "v110")) as file:
+    with (
+        atomic(path) as raw,
+        PatientFile(raw) as out,
+        h5py.File(out, "w", libver=("v110", "v110")) as file,
+    ):
         for name, value in {"format": FORMAT, "version": VERSION, **header}.items():
             file.attrs[name] = np.bytes_(value) if isinstance(value, str) else value
         starts = dict.fromkeys(lengths, 0)

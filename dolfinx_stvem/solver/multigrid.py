@@ -23,8 +23,14 @@ OPTIONS = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "bjacobi",
-    "mg_coarse_ksp_type": "preonly",
+    # Two cycles on the coarse space. A cycle falls short on smooth errors, hence the factor.
+    "mg_coarse_ksp_type": "richardson",
+    "mg_coarse_ksp_max_it": 2,
+    "mg_coarse_ksp_richardson_scale": 1.3,
+    "mg_coarse_ksp_norm_type": "none",
+    "mg_coarse_ksp_convergence_test": "skip",
     "mg_coarse_pc_type": "gamg",
+    "mg_coarse_pc_gamg_threshold": 0.01,  # aggregates must not cross a jump in conductivity
     "mg_coarse_mg_levels_ksp_type": "richardson",
     "mg_coarse_mg_levels_ksp_max_it": 1,
     "mg_coarse_mg_levels_pc_type": "bjacobi",

@@ -51,7 +51,7 @@ class Sampling:
         self._sites: dict[tuple[int, bytes], Sites] = {}
 
     def sites(self, ids: Ints, tested: int | None = None) -> Sites:
-        """Points on some regions, at which the basis, or its part up to a degree, is orthonormal."""
+        """Points on some regions that keep the basis, up to a ``tested`` degree, orthonormal."""
         degree = max(self._degree, 2 * (self.basis.degree if tested is None else tested))
         key = degree, ids.tobytes()
         if key not in self._sites:

@@ -1,0 +1,68 @@
+# %% [markdown]
+# # A heat sink
+#
+# A chip switches on under an aluminium heat sink with a copper base plate, which air cools. Gmsh
+# makes a mesh of tetrahedra with named groups, and these are merged into polyhedra. The demo needs
+# the `gmsh` package, which `./run setup test` installs.
+#
+# ![The temperature after five minutes](../docs/images/heat_sink.png)
+
+# %%
+from pathlib import Path
+
+from mpi4py import MPI
+
+import gmsh
+import numpy as np
+
+import dolfinx_stvem as stvem
+
+comm, path = MPI.COMM_WORLD, Path("results/heat_sink.msh")
+
+
+def write_mesh():
+    gmsh.initialize(interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    occ = gmsh.model.occ
+    fins = [(3, occ.addBox(9.25 * i, 0, 6, 3, 40, 20)) for i in range(5)]
+    body, _ = occ.fuse([(3, occ.addBox(0, 0, 3, 40, 40, 3))], fins)
+    parts = [(3, occ.addBox(0, 0, 0, 40, 40, 3)), (2, occ.addRectangle(14, 14, 0, 12, 12))]
+    _, (aluminium, copper, chip) = occ.fragment(body, parts)
+    occ.synchronize()
+    underside = gmsh.model.getEntitiesInBoundingBox(-1, -1, -1, 41, 41, 0.1, 2)
+    skin = gmsh.model.getBoundary(aluminium + copper, oriented=False)
+    air = [face for face in skin if face not in underside]
+    for name, group in {"aluminium": aluminium, "copper": copper, "chip": chip, "air": air}.items():
+        gmsh.model.addPhysicalGroup(group[0][0], [tag for _, tag in group], name=name)
+    gmsh.option.setNumber("Mesh.MeshSizeMax", 4)
+    gmsh.option.setNumber("Mesh.ScalingFactor", 1e-3)  # drawn in millimetres, saved in metres
+    gmsh.model.mesh.generate(3)
+    path.parent.mkdir(exist_ok=True)
+    gmsh.write(str(path))
+    gmsh.finalize()
+
+
+if comm.rank == 0:
+    write_mesh()
+mesh = stvem.mesh.agglomerate(stvem.io.read_mesh(comm, path), 8)
+
+# %% [markdown]
+# Materials and conditions refer to the groups by name, in SI units. The chip gives 20 W. The rest
+# of the underside has no condition, so it is insulated.
+
+# %%
+problem = stvem.HeatProblem(
+    conductivity={"aluminium": 205.0, "copper": 390.0},
+    capacity={"aluminium": 2.43e6, "copper": 3.45e6},
+    initial=25.0,
+    bcs=[stvem.NeumannBC(20 / 0.012**2, "chip"), stvem.RobinBC(50.0, 25.0, "air")],
+)
+V = stvem.SlabSpace(mesh, degree=1, scheme="enhanced")
+with stvem.io.VTKWriter("results/heat_sink.pvd") as writer:
+    for slab in stvem.march(problem, V, np.linspace(0, 300, 11)):
+        writer.write(slab)
+        peak = slab.eval([0.02, 0.02, 0], slab.t1)[0]
+        cooling = -slab.heat_flow("air") / (slab.t1 - slab.t0)
+        if comm.rank == 0:
+            print(f"t = {slab.t1:3.0f} s: chip at {peak:.2f} °C, {cooling:5.2f} W to the air")
+stvem.plot.solution(slab, path="results/heat_sink.png")

@@ -1,0 +1,16 @@
+"""Redraw the experiments of the paper in results/paper. With --quick, on coarser meshes."""
+
+import runpy
+import sys
+from pathlib import Path
+
+if set(sys.argv[1:]) - {"--quick"}:
+    sys.exit("Usage: ./run paper [--quick] [-n RANKS]")
+
+missed = []
+for script in sorted(Path(__file__).parent.glob("paper_*.py")):
+    try:
+        runpy.run_path(str(script))
+    except SystemExit as verdict:
+        missed.append(str(verdict))
+sys.exit("\n".join(missed) or None)

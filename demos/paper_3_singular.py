@@ -1,0 +1,20 @@
+# %% [markdown]
+# # Singular solutions
+#
+# The regularity of $t^\alpha \sin(\pi x)$ in time bounds the orders. The source is unbounded at
+# $t = 0$; the first slab integrates it with a graded rule, as it does for every problem.
+
+# %%
+import numpy as np
+from _problems import interval, singular
+from _study import PAPER_ERRORS, QUICK, Study
+
+study, cells = Study("singular"), np.array([80, 160] if QUICK else [20, 40, 80, 160])
+for alpha in (0.55, 0.75):
+    for p in (2,) if QUICK else (1, 2, 3):
+        label = f"α = {alpha}, p = {p}"
+        study.add(label, 1 / cells, [singular(alpha).uniform(interval(n), p, n) for n in cells])
+        expected = min(p, alpha + 0.5), alpha - 0.5, alpha, alpha + 0.5
+        for name, order in zip(PAPER_ERRORS, expected, strict=True):
+            study.order(label, name, order)
+study.finish()

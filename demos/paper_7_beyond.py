@@ -1,0 +1,32 @@
+# %% [markdown]
+# # Beyond the paper
+#
+# Three space dimensions on Voronoi polyhedra, and the enhanced scheme beside the standard one. Both
+# schemes have the same unknowns. The order $p + 1$ of the enhanced scheme is observed, not proven.
+#
+# ![The errors](../docs/images/beyond.png)
+
+# %%
+from mpi4py import MPI
+
+import numpy as np
+from _problems import decaying
+from _study import QUICK, Study
+
+import dolfinx_stvem as stvem
+
+study = Study("beyond", ["energy"])
+plan = {(2, 1): [10, 20, 40], (2, 2): [10, 20, 40], (3, 1): [3, 6, 12], (3, 2): [2, 4, 8]}
+for (dim, p), sides in ({(2, 2): [8, 16], (3, 1): [3, 6]} if QUICK else plan).items():
+    meshes = [stvem.mesh.create_voronoi(MPI.COMM_WORLD, n**dim, dim=dim) for n in sides]
+    finest = []
+    for gain, scheme in enumerate(("standard", "enhanced")):
+        label = f"{dim}+1, p = {p}, {scheme}"
+        runs = [
+            decaying(dim).uniform(mesh, p, n, scheme) for mesh, n in zip(meshes, sides, strict=True)
+        ]
+        finest.append(study.add(label, 1 / np.array(sides), runs)["energy"][-1])
+        study.order(label, "energy", p + gain, tolerance=0.25)
+    ratio = finest[0] / finest[1]
+    study.check(f"at equal unknowns the enhanced error is {ratio:.1f} times smaller", ratio > 2)
+study.finish("unknowns", "unknowns")

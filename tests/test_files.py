@@ -1,0 +1,120 @@
+"""ParaView series, read back with VTK, and meshes from files."""
+
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from meshes import ALL, WORLD, by_position, grid, scatter
+from solutions import polynomial, waves
+
+import dolfinx_stvem as stvem
+
+pyvista = pytest.importorskip("pyvista")
+
+
+def listed(path):
+    WORLD.barrier()
+    entries = list(ElementTree.parse(path).iter("DataSet"))
+    WORLD.barrier()
+    return {float(e.get("timestep")): path.parent / e.get("file") for e in entries}
+
+
+@pytest.mark.parametrize(
+    "name", ["two cells", "quadrilaterals", "voronoi", "hexahedra", "warped hexahedra", "prisms"]
+)
+def test_a_series_holds_temperature_flux_and_polytopes(name, folder):
+    mesh = ALL[name]()
+    u, path = polynomial(mesh.dim, 3), folder / "a <b> & 'ü'.pvd"
+    with stvem.io.VTKWriter(path, times=[0.7, 0, 0.25, 0.5]) as writer:
+        for slab in stvem.march(u.problem(2.0), stvem.SlabSpace(mesh, 3), [0, 0.5, 1]):
+            writer.write(slab)
+    assert list(listed(path)) == [0, 0.25, 0.5, 0.7]
+    reader = pyvista.get_reader(path)
+    reader.set_active_time_value(0.7)
+    data = reader.read()[0]
+    np.testing.assert_allclose(data["temperature"], u(data.points.T, 0.7), atol=1e-11)
+    np.testing.assert_allclose(
+        data["heat_flux"].T[: mesh.dim], -2 * u.gradient(data.points.T, 0.7), atol=1e-10
+    )
+    assert len(np.unique(data["polytope"])) == mesh.num_cells_global
+    # Between the nodes, VTK is right only if they come in its order.
+    points = np.pad(scatter(mesh.dim, 10), ((0, 0), (0, 3 - mesh.dim)))
+    sampled = pyvista.PolyData(points).sample(data)["temperature"]
+    np.testing.assert_allclose(sampled, u(points.T, 0.7), atol=1e-3)
+    WORLD.barrier()
+
+
+def test_indicators_and_bounds_are_written(folder):
+    problem = stvem.HeatProblem(initial=800, bcs=[stvem.DirichletBC(400)])
+    V = stvem.SlabSpace(grid(2, 4), 2, substeps=by_position([1, 2], 0))
+    solution = stvem.solve(problem, V, [0, 1e-3, 2e-3])
+    indicators = stvem.estimate(problem, solution)
+    stvem.io.VTKWriter(folder / "u").write(solution, bounds=(400, 800), indicators=indicators)
+    files = listed(folder / "u.pvd")
+    assert list(files) == [0, 1e-3, 2e-3]
+    data = pyvista.read(files[1e-3])
+    assert data["temperature"].min() >= 400 and data["temperature"].max() <= 800
+    values = np.concatenate(
+        WORLD.allgather(indicators.to_function(1e-3).x.array[: V.mesh.num_cells])
+    )
+    np.testing.assert_array_equal(np.sort(data["indicator"]), np.sort(values))
+    squares = WORLD.allreduce(sum((values**2).sum() for values in indicators.elements))
+    assert indicators.total**2 == pytest.approx(squares)
+
+
+def test_a_resumed_run_continues_its_series_and_a_new_one_replaces_it(folder):
+    problem, V, path = waves(2).problem(), stvem.SlabSpace(grid(2, 2), 1), folder / "u.pvd"
+    first = stvem.solve(problem, V, [0, 1, 2, 3])
+    stvem.io.VTKWriter(path).write(first)
+    stvem.io.VTKWriter(path).write(stvem.solve(problem, V, [1, 1.5], start=first.slabs[0]))
+    files = listed(path)
+    assert list(files) == [0, 1, 1.5]
+    assert len(set(files.values())) == 3
+    stvem.io.VTKWriter(path).write(first, 2.5)
+    assert list(listed(path)) == [2.5]
+
+
+def test_file_errors_reach_every_rank(folder):
+    with pytest.raises(FileNotFoundError):
+        stvem.io.read_mesh(WORLD, folder / "missing.msh")
+    if WORLD.rank == 0:
+        (folder / "bow.off").write_text("OFF\n4 1 0\n0 0 0\n1 0 0\n0 1 0\n1 1 0\n4 0 1 2 3\n")
+    with pytest.raises(ValueError, match=r"bow\.off.*cross"):
+        stvem.io.read_mesh(WORLD, folder / "bow.off")
+    solution = stvem.solve(stvem.HeatProblem(), stvem.SlabSpace(grid(1, 1 + WORLD.size), 1), [0, 1])
+    with pytest.raises(OSError, match="Check the folder"):
+        stvem.io.VTKWriter(folder / "bow.off" / "u.pvd").write(solution)
+
+
+GMSH = """$MeshFormat\n2.2 0 8\n$EndMeshFormat
+$PhysicalNames\n5\n1 1 "cold"\n1 2 "hot"\n2 3 "wood"\n2 4 "steel"\n2 5 "all"\n$EndPhysicalNames
+$Nodes\n6\n1 0 0 0\n2 1 0 0\n3 3 0 0\n4 0 1 0\n5 1 1 0\n6 3 1 0\n$EndNodes
+$Elements\n8\n1 1 2 1 1 1 4\n2 1 2 2 2 3 6
+3 3 2 3 1 1 2 5 4\n4 2 2 4 2 2 3 6\n5 2 2 4 2 2 6 5
+6 3 2 5 1 1 2 5 4\n7 2 2 5 2 2 3 6\n8 2 2 5 2 2 6 5\n$EndElements
+"""
+
+
+def test_names_and_overlapping_groups_stay_with_their_cells(folder):
+    if WORLD.rank == 0:
+        (folder / "wall.msh").write_text(GMSH)
+    mesh = stvem.io.read_mesh(WORLD, folder / "wall.msh")
+    assert mesh.cell_tags == {3: "wood", 4: "steel", 5: "all"}
+    bcs = [stvem.DirichletBC(0, "cold"), stvem.DirichletBC(3, "hot")]
+    V = stvem.SlabSpace(mesh, 1)
+    problem = stvem.HeatProblem(conductivity={"wood": 1, 4: 4}, capacity={"all": 1e-12}, bcs=bcs)
+    solution = stvem.solve(problem, V, [0, 1])
+    assert solution.eval([1, 0.5], 1) == pytest.approx(2)
+    assert solution.heat_flow("hot") == pytest.approx(2)
+    with pytest.raises(ValueError, match=r"several values.*'wood', 'all'"):
+        stvem.solve(stvem.HeatProblem(capacity={"wood": 1, "all": 2}), V, [0, 1])
+
+
+def test_tags_of_a_mesh_of_intervals():
+    mesh = stvem.mesh.create_voronoi(WORLD, 5, dim=1)
+    problem = stvem.HeatProblem(
+        capacity=1e-12, bcs=[stvem.DirichletBC(1, "left"), stvem.DirichletBC(3, "right")]
+    )
+    assert stvem.solve(problem, stvem.SlabSpace(mesh, 1), [0, 1]).eval([0.25], 1) == pytest.approx(
+        1.5
+    )

@@ -1,0 +1,117 @@
+"""Checkpoints: the same result on other ranks, and refusals."""
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from meshes import FIXED, WORLD, box, by_position, grid, scatter
+from solutions import polynomial, waves
+
+import dolfinx_stvem as stvem
+
+h5py = pytest.importorskip("h5py")
+TIMES = np.linspace(0, 1, 5)
+
+
+def space(name, comm):
+    if name == "agglomerate":
+        mesh = stvem.mesh.agglomerate(box("triangle", 6, comm), 7)
+    else:
+        mesh = (FIXED[1] | FIXED[2] | FIXED[3])[name](comm)
+    return stvem.SlabSpace(
+        mesh, by_position([1, 2], 3), substeps=by_position([1, 2], 5), scheme="enhanced"
+    )
+
+
+@pytest.mark.parametrize("writers", ["one rank", "all ranks"])
+@pytest.mark.parametrize(
+    "name", ["two cells", "quadrilaterals", "voronoi", "warped hexahedra", "agglomerate"]
+)
+def test_a_run_resumes_on_another_number_of_ranks(name, writers, folder):
+    comms = (MPI.COMM_SELF, WORLD) if writers == "one rank" else (WORLD, MPI.COMM_SELF)
+    before, after = (space(name, comm) for comm in comms)
+    problem, points = waves(before.mesh.dim).problem(), scatter(before.mesh.dim)
+    whole = stvem.solve(problem, before, TIMES)
+    if before.mesh.comm.size > 1 or WORLD.rank == 0:
+        stvem.io.write_checkpoint(folder / "state.h5", whole.slabs[1])
+    WORLD.barrier()
+    start = stvem.io.read_checkpoint(folder / "state.h5", after)
+    for times in (TIMES, TIMES[2:]):
+        resumed = stvem.solve(problem, after, times, start=start)
+        assert list(resumed.times) == [0.5, 0.75, 1]
+        for t in (0.5, 0.6, 1):
+            np.testing.assert_allclose(resumed.eval(points, t), whole.eval(points, t), atol=1e-10)
+    WORLD.barrier()
+
+
+def test_version_1_stays_readable():
+    """The file holds a quadratic at t = 0.5, on an agglomerate that two ranks made."""
+    u, points = polynomial(2, 2), scatter(2)
+    V = stvem.SlabSpace(stvem.mesh.agglomerate(box("triangle", 3), 5), 2)
+    start = stvem.io.read_checkpoint(Path(__file__).with_name("checkpoint_v1.h5"), V)
+    solution = stvem.solve(u.problem(), V, [0.5, 0.6], start=start)
+    for t in (0.5, 0.6):
+        np.testing.assert_allclose(solution.eval(points, t), u(points.T, t), atol=1e-12)
+
+
+@pytest.fixture
+def stored(folder):
+    V = stvem.SlabSpace(grid(2, 3), 2)
+    stvem.io.write_checkpoint(folder / "state.h5", next(stvem.march(waves(2).problem(), V, TIMES)))
+    yield folder / "state.h5", V
+    WORLD.barrier()
+
+
+def test_another_mesh_or_space_is_refused(stored):
+    path, V = stored
+    for mesh in (
+        grid(2, 4),
+        grid(2, 2),
+        grid(1, 9),
+        FIXED[2]["quadrilaterals"](),
+        FIXED[2]["triangles"](),
+    ):
+        with pytest.raises(ValueError, match="another mesh"):
+            stvem.io.read_checkpoint(path, stvem.SlabSpace(mesh, 2))
+    for degree, options in ((1, {}), (2, {"scheme": "enhanced"}), (2, {"substeps": 2})):
+        with pytest.raises(ValueError, match="another space"):
+            stvem.io.read_checkpoint(path, stvem.SlabSpace(V.mesh, degree, **options))
+    with pytest.raises(ValueError, match="not one of the times"):
+        stvem.march(stvem.HeatProblem(), V, [0, 1], start=stvem.io.read_checkpoint(path, V))
+    with pytest.raises(FileNotFoundError):
+        stvem.io.read_checkpoint(path if WORLD.rank < WORLD.size - 1 else path.with_name("no"), V)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "message"),
+    [({"version": 2}, "version 2, which is newer"), ({"format": "x"}, "not a checkpoint")],
+)
+def test_a_newer_or_foreign_file_is_refused(stored, attributes, message):
+    path, V = stored
+    if WORLD.rank == 0:
+        with h5py.File(path, "r+") as file:
+            file.attrs.update(attributes)
+    WORLD.barrier()
+    with pytest.raises(ValueError, match=message):
+        stvem.io.read_checkpoint(path, V)
+
+
+def test_damage_is_refused_or_harmless(stored):
+    path, V = stored
+    good, expected = path.read_bytes(), stvem.io.read_checkpoint(path, V)
+    rng, refused = np.random.default_rng(0), 0
+    for trial in range(40):
+        data, place = bytearray(good), rng.integers(len(good))
+        data[place] ^= 1 << rng.integers(8)
+        copy = path.with_name(f"{trial}_{WORLD.rank}.h5")
+        copy.write_bytes(data if trial % 8 else good[:place])
+        try:
+            found = stvem.io.read_checkpoint(copy, V)
+        except ValueError as error:
+            assert "damaged" in str(error)
+            refused += 1
+        else:
+            assert found.t1 == expected.t1 and (found._star == expected._star).all()
+    assert refused > 20
