@@ -42,13 +42,13 @@ class Study:
     def order(self, label, quantity, expected, tolerance=0.1, early=False):
         """Compare the order between the two finest meshes with the expected one.
 
-        With ``early``, the meshes are too coarse for it, and only a fall of the error is demanded.
+        With ``early``, a term of higher order still dominates, so the order may be larger.
         """
         h, errors = (self.series[label][key][-2:] for key in ("size", quantity))
         observed = np.log(errors[1] / errors[0]) / np.log(h[1] / h[0])
         text = f"{label:28} {quantity:10} order {observed:5.2f}, expected {expected:4.2f}"
         if early:
-            self.check(f"{text} (not yet)", observed > 0)
+            self.check(f"{text} (not yet)", observed >= expected - tolerance)
         else:
             self.check(text, abs(observed - expected) <= tolerance)
 

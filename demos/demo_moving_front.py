@@ -15,7 +15,7 @@ steepness, speed = 100.0, 0.6
 
 
 def exact(x, t):
-    return np.tanh(steepness * (x[0] - 0.2 - speed * t))
+    return np.tanh(steepness * (x[0] - 0.4 - speed * t))
 
 
 def gradient(x, t):
@@ -27,8 +27,8 @@ def source(x, t):
 
 
 case = manufactured(exact, gradient, source)
-runs = [case.uniform(interval(n), 2, n) for n in (32, 64, 128, 256)]
+runs = [case.uniform(interval(n), 2, n // 4, end=0.25) for n in (32, 64, 128, 256)]
 uniform = [(unknowns, errors.energy) for unknowns, errors in runs]
-times = np.linspace(0, 1, 17)
-u, adaptive = adaptive_curve(case, interval(16), times, 2, budgets=[8_000, 45_000])
+times = np.linspace(0, 0.25, 5)
+u, adaptive = adaptive_curve(case, interval(16), times, 2, budgets=[2_000, 6_000, 22_000])
 compare("moving_front", u, {"uniform": uniform, "adaptive": adaptive})

@@ -18,7 +18,7 @@ from dolfinx_stvem.physics.data import Datum, Kind
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.solution import Solution, slabs_of
 from dolfinx_stvem.solution.transfer import transfer
-from dolfinx_stvem.solver.choice import choose
+from dolfinx_stvem.solver.choice import decide
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.system import System, bottom_load
 from dolfinx_stvem.space.boundary import Boundary
@@ -95,7 +95,7 @@ class _Meter:
         self._moments = Load(self._sampling, self._values)
 
         boundary = Boundary(problem, space, settings.quadrature_degree)
-        settings = replace(settings, solver=choose(space, 10, 1))
+        settings = replace(decide(settings, space, np.ones(10)), tolerance=1e-7)
         self.system = System(space, self.medium, boundary, settings)
         # The potential solves A w = load. A very long step adds just enough of M to make that
         # solvable for an insulated body too.

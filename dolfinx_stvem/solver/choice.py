@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_stvem._arrays import Floats
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.slab_space import SlabSpace
 
@@ -30,6 +33,33 @@ def direct_options(space: SlabSpace, settings: Settings) -> dict[str, Any]:
     return options | {"pc_factor_mat_ordering_type": ordering}
 
 
-def choose(space: SlabSpace, slabs: int, factorisations: int) -> str:
-    """The solver that is expected to be faster."""
-    return "direct"
+def decide(settings: Settings, space: SlabSpace, steps: Floats) -> Settings:
+    """Replace ``"auto"`` by a solver for some slabs on one space."""
+    if settings.solver != "auto":
+        return settings
+    factorisations = 1 + int(np.count_nonzero(np.diff(steps)))
+    # Who has not asked for an iteration shall hardly notice it in the result.
+    return replace(settings, solver=_faster(space, len(steps), factorisations), tolerance=1e-11)
+
+
+def _faster(space: SlabSpace, slabs: int, factorisations: int) -> str:
+    """The solver that is expected to be faster. The choice does not depend on the ranks.
+
+    The model is the work of nested dissection, in seconds of one core, fitted to the runs of
+    ``benchmarks/choice.py``. A brief factorisation is always taken, for its smaller error.
+    """
+    mesh, entries = space.mesh, space._num_entries
+    if mesh.dim == 1:
+        return "direct"
+    facets_per_cell = 2 * mesh._counts[1] / mesh.num_cells_global
+    if mesh.dim == 2:
+        factorisation = 3.5e-12 * entries**1.5 * min(facets_per_cell, 6) ** 2
+    else:
+        factorisation = 2.5e-11 * entries * space._num_facet_dofs
+    saving = 1.8e-8 * entries * slabs
+    affordable = factorisation < 100  # beyond this, the factors need many gigabytes
+    return (
+        "direct"
+        if affordable and factorisation * factorisations < max(saving, 0.15)
+        else "multigrid"
+    )

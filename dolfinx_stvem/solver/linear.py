@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from contextlib import nullcontext
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -48,7 +49,8 @@ class LinearSolver:
         self._free = ~fixed[: self._dofmap.num_owned]
         self._one = self._free * constant[: self._dofmap.num_owned] * 1.0
         iterative = settings.solver == "multigrid"
-        self._defaults = multigrid.OPTIONS if iterative else direct_options(space, settings)
+        self._defaults: dict[str, Any] = {"ksp_rtol": settings.tolerance}
+        self._defaults |= multigrid.OPTIONS if iterative else direct_options(space, settings)
         # Most of PETSc's preconditioners and factorisation packages need the unblocked format.
         foreign = any(map(settings.given, ("pc_type", "pc_factor_mat_solver_type")))
         self._matrix = FacetMatrix(self._dofmap, fixed, "aij" if foreign else "baij")

@@ -8,7 +8,6 @@ from dataclasses import replace
 from itertools import groupby
 from typing import Any, cast
 
-import numpy as np
 import numpy.typing as npt
 from tqdm import tqdm
 
@@ -19,7 +18,7 @@ from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.solution import Solution
-from dolfinx_stvem.solver.choice import choose
+from dolfinx_stvem.solver.choice import decide
 from dolfinx_stvem.solver.linear import ConvergenceError
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.start import Checkpoint, as_checkpoint, first_knot
@@ -134,7 +133,7 @@ def _slabs(
                 if stepper is None or stepper.space is not space:
                     if stepper is not None:
                         stepper.destroy()
-                    stepper = Stepper(problem, space, _decided(settings, space, steps[indices]))
+                    stepper = Stepper(problem, space, decide(settings, space, steps[indices]))
                 t0, t1 = knots[index : index + 2].tolist()
                 first, before = state is None, state or stepper.initial(t0)
                 try:
@@ -150,11 +149,3 @@ def _slabs(
             stepper.destroy()
         if bar is not None:
             bar.close()
-
-
-def _decided(settings: Settings, space: SlabSpace, steps: Floats) -> Settings:
-    if settings.solver != "auto":
-        return settings
-    return replace(
-        settings, solver=choose(space, len(steps), 1 + int(np.count_nonzero(np.diff(steps))))
-    )

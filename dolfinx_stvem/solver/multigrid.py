@@ -12,10 +12,10 @@ from dolfinx_stvem.space.slab_space import SlabSpace
 
 OPTIONS = {
     "ksp_type": "gmres",
-    "ksp_rtol": 1e-9,
     "ksp_atol": 1e-300,
     "ksp_max_it": 1000,
-    "ksp_gmres_restart": 50,
+    "ksp_gmres_restart": 100,
+    "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
     "ksp_guess_type": "pod",
     "ksp_guess_pod_size": 5,
     "pc_type": "mg",

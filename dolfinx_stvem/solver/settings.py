@@ -24,6 +24,7 @@ class Settings:
     options: Mapping[str, Any]
     prefix: str
     quadrature_degree: int | None
+    tolerance: float = 1e-9
 
     @classmethod
     def checked(

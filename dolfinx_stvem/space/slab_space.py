@@ -6,8 +6,6 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc
@@ -64,8 +62,10 @@ class SlabSpace(ReadOnly):
         owned = self._moments.offsets[mesh._facets.index_map.size_local]
         counts = reduce(mesh.comm, [owned, sizes[self._degrees] @ self._substeps])
         self._num_facet_dofs, self._num_dofs = int(counts[0]), int(counts.sum())
-        entries = reduce(mesh.comm, (self._moments.cell_counts.astype(float) ** 2).sum(), MPI.MAX)
-        if max(counts[0], float(entries)) > np.iinfo(PETSc.IntType).max:
+        shares = mesh.comm.allgather((self._moments.cell_counts.astype(float) ** 2).sum())
+        #: About as many as the condensed matrix has.
+        self._num_entries, entries = float(sum(shares)), max(shares)
+        if max(counts[0], entries) > np.iinfo(PETSc.IntType).max:
             raise ValueError(
                 f"The system is too large for PETSc's 32-bit indices: it has {counts[0]:.3g} "
                 f"unknowns and {entries:.3g} matrix entries on one rank, and the limit of each is "
