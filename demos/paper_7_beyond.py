@@ -16,14 +16,15 @@ from _study import QUICK, Study
 import dolfinx_stvem as stvem
 
 study = Study("beyond", ["energy"])
-plan = {(2, 1): [10, 20, 40], (2, 2): [10, 20, 40], (3, 1): [3, 6, 12], (3, 2): [2, 4, 8]}
-for (dim, p), sides in ({(2, 2): [8, 16], (3, 1): [3, 6]} if QUICK else plan).items():
+plan = {(2, 1): [10, 20, 40], (2, 2): [10, 20, 40], (3, 1): [4, 6, 10], (3, 2): [2, 4, 6]}
+for (dim, p), sides in ({(2, 2): [8, 16], (3, 1): [2, 4]} if QUICK else plan).items():
     meshes = [stvem.mesh.create_voronoi(MPI.COMM_WORLD, n**dim, dim=dim) for n in sides]
     finest = []
     for gain, scheme in enumerate(("standard", "enhanced")):
         label = f"{dim}+1, p = {p}, {scheme}"
         runs = [
-            decaying(dim).uniform(mesh, p, n, scheme) for mesh, n in zip(meshes, sides, strict=True)
+            decaying(dim).uniform(mesh, p, n // 2, scheme, end=0.5)
+            for mesh, n in zip(meshes, sides, strict=True)
         ]
         finest.append(study.add(label, 1 / np.array(sides), runs)["energy"][-1])
         study.order(label, "energy", p + gain, tolerance=0.25)

@@ -20,7 +20,7 @@ def _load_libraries() -> None:
     try:  # MPI comes first: some builds of the others do not find its library by themselves.
         names = ("mpi4py.MPI", "dolfinx", "petsc4py.PETSc")
         _, dolfinx, petsc = (importlib.import_module(name) for name in names)
-    except ImportError as error:
+    except (ImportError, RuntimeError) as error:  # the latter if there is no MPI library
         raise ImportError(_INSTALL.format(problem=f"the import failed ({error})")) from error
     if tuple(int(part) for part in dolfinx.__version__.split(".")[:2]) < (0, 9):
         raise ImportError(_INSTALL.format(problem=f"found DOLFINx {dolfinx.__version__}"))

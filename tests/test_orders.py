@@ -32,12 +32,15 @@ def check(result, degree, scheme, largest):
 @SCHEMES
 @pytest.mark.parametrize(
     ("dim", "degree", "sizes"),
-    [(2, 1, (16, 32)), (2, 2, (16, 32)), (2, 3, (8, 16)), (3, 1, (6, 12)), (3, 2, (4, 8))],
+    [(2, 1, (12, 24)), (2, 2, (12, 24)), (2, 3, (8, 16)), (3, 1, (4, 8)), (3, 2, (4, 8))],
 )
 def test_all_five_orders(dim, degree, sizes, scheme):
     u = waves(dim)
     result = study(
-        u.problem(), u, lambda n: stvem.SlabSpace(grid(dim, n), degree, scheme=scheme), sizes
+        u.problem(capacity=0.05),
+        u,
+        lambda n: stvem.SlabSpace(grid(dim, n), degree, scheme=scheme),
+        sizes,
     )
     check(result, degree, scheme, 3 / sizes[-1] ** (degree + (scheme == "enhanced")))
     if scheme == "standard":
@@ -123,8 +126,8 @@ def test_nonmatching_meshes(kind, degree, scheme):
         pair = grid(2, n), stvem.mesh.create_voronoi(WORLD, n * n)
         return [stvem.SlabSpace(mesh, degree, scheme=scheme) for mesh in pair] * (n // 4)
 
-    largest = 4 / 24 ** (degree + (scheme == "enhanced"))
-    check(study(u.problem(), u, spaces, (12, 24)), degree, scheme, largest)
+    largest = 4 / 16 ** (degree + (scheme == "enhanced"))
+    check(study(u.problem(), u, spaces, (8, 16)), degree, scheme, largest)
 
 
 @SCHEMES

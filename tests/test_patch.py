@@ -60,7 +60,7 @@ def test_patch_on_public_meshes(corpus):
         centre = WORLD.allreduce(mesh.centroids.sum(axis=0)) / mesh.num_cells_global
         u = polynomial(mesh.dim, 2, origin=centre, size=size)
         V = stvem.SlabSpace(mesh, 2)
-        solution = stvem.solve(u.problem(size**2), V, [0, 1], solver="direct")
+        solution = stvem.solve(u.problem(size**2), V, [0, 1])
         function = solution.to_function(1)
         exact = u(function.function_space.tabulate_dof_coordinates().T, 1)
         error = WORLD.allreduce(np.abs(function.x.array - exact).max(initial=0), MPI.MAX)

@@ -117,14 +117,10 @@ class _Meter:
         space, unknowns, medium = slab.space, slab._unknowns, self.medium
         interval, graded, cells = slab._interval, slab._record.first, element_cells(space)
         measures = element_measures(space, interval)
-        energy, l2_upwind, l2 = (
-            measures @ mean_squares(self._sampling, parts, polynomials, interval, graded)
-            for parts, polynomials in (
-                (self._slopes, space._basis.gradient(unknowns.field, cells)),
-                (self._values, unknowns.star[:, :, None]),
-                (self._values, unknowns.field[:, :, None]),
-            )
-        )
+        slopes = space._basis.gradient(unknowns.field, cells)
+        energy = measures @ mean_squares(self._sampling, self._slopes, slopes, interval, graded)
+        both = np.stack([unknowns.star, unknowns.field], axis=2)
+        l2 = measures @ mean_squares(self._sampling, self._values, both, interval, graded)
 
         error = self._star_of_exact(slab) - unknowns.star
         bottom, top = np.einsum("ej,nja->ena", legendre_ends(space._max_degree), error)
@@ -139,7 +135,7 @@ class _Meter:
         potential = self.system.solve(load / (slab.t1 - slab.t0), data)[0].field
         slopes = space._basis.gradient(potential, cells)
         newton = measures @ (slopes * medium.conductivity.times(slopes, cells)).sum(axis=(1, 2, 3))
-        shares = np.array([energy, newton, jump, l2_upwind, l2])
+        shares = np.array([energy.sum(), newton, jump, *l2])
         return shares, medium.heat_density(top[space._elements[1:] - 1])
 
     def _star_of_exact(self, slab: Slab) -> Floats:

@@ -1,4 +1,8 @@
-"""A residual error indicator. It is this project's own, and its reliability is only observed."""
+"""A residual error indicator. It is this project's own, and its reliability is only observed.
+
+It looks at the field ``Π^N u`` alone. Terms in ``Π* u``, such as the stabilisation, measure a part
+of the solution that the energy error does not see, and their share grows with ``κ τ / (c h²)``.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,6 @@ from dolfinx_stvem._parallel import reduce
 from dolfinx_stvem._timing import stage
 from dolfinx_stvem.analysis.indicators import Indicators
 from dolfinx_stvem.analysis.norms import element_cells, element_measures, mean_squares
-from dolfinx_stvem.element.forms import misfit
 from dolfinx_stvem.element.polynomials import box_derivatives, legendre_ends
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.solution.slab import Slab
@@ -74,35 +77,34 @@ class _Estimator:
 
     def _residual(self, slab: Slab, fluxes: Floats) -> Floats:
         space, cells = self._space, self._cells
-        rates = box_derivatives(1, space._max_degree)[0].T @ slab._unknowns.star
+        rates = box_derivatives(1, space._max_degree)[0].T @ slab._unknowns.field
         rates *= (space._substeps[cells] / (slab.t1 - slab.t0))[:, None, None]
         divergence = np.einsum("njiia->nja", space._basis.gradient(fluxes, cells))
         balance = self.medium.capacity.times(rates[:, :, None], cells) - divergence[:, :, None]
         squares = (balance**2).sum(axis=(1, 2, 3))  # where there is no source
         heated = np.isin(cells, np.concatenate([cells[:0], *(ids for ids, _ in self._source)]))
-        misfits = mean_squares(self._sampling, self._source, balance, slab._interval, False)
+        misfits = mean_squares(self._sampling, self._source, balance, slab._interval, False)[:, 0]
         return np.where(heated, misfits, squares) * (self._size**2 / self._kappa)[cells]
 
     def _bottom(self, slab: Slab) -> Floats:
-        """The jumps in time of ``Π* u`` and of the gradient of ``Π^N u``."""
+        """The jumps in time of the field and of its gradient."""
         space, cells, before = self._space, self._cells, slab._record.before
-        tables = np.stack([slab._unknowns.star, slab._unknowns.field], axis=2)
-        bottom, top = np.einsum("ej,njka->enka", legendre_ends(space._max_degree), tables)
+        ends = legendre_ends(space._max_degree)
+        bottom, top = np.einsum("ej,nja->ena", ends, slab._unknowns.field)
         below = np.roll(top, 1, axis=0)
-        earlier = np.stack([before.star, before.field], axis=1)
-        below[space._elements[:-1]] = transfer(earlier, before.space, space)
+        below[space._elements[:-1]] = transfer(before.field, before.space, space)
         jumps = bottom - below
 
         # As a residual, the jump is a pulse of heat, which a long step spreads out.
         steps, capacity = (slab.t1 - slab.t0) / space._substeps, self.medium.capacity.sizes
         weights = capacity / steps * np.minimum(1, capacity * self._size**2 / (self._kappa * steps))
-        slopes, p = space._basis.gradient(jumps[:, 1], cells), space._degrees[cells]
+        slopes, p = space._basis.gradient(jumps, cells), space._degrees[cells]
         energy = (slopes * self.medium.conductivity.times(slopes, cells)).sum(axis=(1, 2))
-        pulses = weights[cells] * (jumps[:, 0] ** 2).sum(axis=1)
+        pulses = weights[cells] * (jumps**2).sum(axis=1)
         return pulses + energy * (p + 1) / ((2 * p + 1) * (2 * p + 3))
 
     def _lateral(self, slab: Slab, fluxes: Floats) -> Floats:
-        """The stabilisation, and the jumps of the field and of the flux on time-like facets."""
+        """The jumps of the field and of the flux on time-like facets."""
         space, unknowns, boundary = self._space, slab._unknowns, self._boundary
         facets, traces = np.append(unknowns.facets, 0), []
         sums = np.zeros((4, len(facets)))
@@ -128,14 +130,9 @@ class _Estimator:
         means, table = np.zeros(len(self._cells)), space._moments.table
         middles = np.append(((table.start + table.end) / 2)[space._moments.rows], 0)
         for (place, stack), value in zip(self._stacks, traces, strict=True):
-            dofs, size, kappa = place.dofs, self._size[place.cells, None], self._kappa[place.cells]
-            star = place.take(unknowns.star, place.star)[..., None]
-            field = place.take(unknowns.field, place.field)[..., None]
-            inner, lateral = misfit(stack, star, field, facets[dofs][..., None])
+            dofs, size = place.dofs, self._size[place.cells, None]
             jumps = (2 * value - both[dofs]) ** 2 / (size * resistance[dofs])
             jumps += outflow[dofs] ** 2 * size / arithmetic[dofs]
-            shares = stack.areas * jumps + kappa[:, None] * lateral[..., 0] ** 2
             elements = place.elements[:, :1, 0] + (middles[dofs] * stack.substeps).astype(int)
-            np.add.at(means, elements, shares)
-            means[place.elements[..., 0]] += kappa[:, None] * (inner**2).sum(axis=(2, 3))
+            np.add.at(means, elements, stack.areas * jumps)
         return means * space._substeps[self._cells]

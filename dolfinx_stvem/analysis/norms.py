@@ -32,7 +32,7 @@ def mean_squares(
     interval: tuple[float, float],
     graded: bool,
 ) -> Floats:
-    """The mean over each element of ``|datum - polynomial|²``.
+    """The mean over each element of ``(datum - polynomial)²``, for each component.
 
     Args:
         sampling: The rules.
@@ -45,14 +45,14 @@ def mean_squares(
     def integrand(
         integrator: Integrator, rows: Ints, read: Reader, points: Floats, weights: Floats
     ) -> Floats:
-        local, total = polynomials[rows], np.zeros(integrator.x.shape[1])
+        local, total = polynomials[rows], np.zeros((polynomials.shape[2], integrator.x.shape[1]))
         for s, weight in zip(points, weights, strict=True):
             values, *metric = read(s)
             now = np.einsum("j,njka->nka", legendre(local.shape[1] - 1, s), local)
             gap = weighted = values - integrator.values(now)
             if metric:
                 weighted = np.einsum("ijn,jn->in", metric[0].reshape(len(gap), len(gap), -1), gap)
-            total += weight * np.einsum("in,in->n", gap, weighted)
-        return integrator.means(total)[:, None]
+            total += weight * gap * weighted
+        return np.column_stack([integrator.means(row) for row in total])
 
-    return sampling.integrate(parts, integrand, (1,), interval, graded)[:, 0]
+    return sampling.integrate(parts, integrand, polynomials.shape[2:3], interval, graded)

@@ -49,7 +49,7 @@ def _interior_moments(dim: int, degree: int, total: int) -> Floats:
     return np.vstack([bulk, bottom])
 
 
-def misfit(stack: Stack, star: Floats, field: Floats, facet: Floats) -> tuple[Floats, Floats]:
+def _misfit(stack: Stack, star: Floats, field: Floats, facet: Floats) -> tuple[Floats, Floats]:
     """Weighted moments of ``v - Π^N v``, whose squares sum to ``σ S(v - Π^N v, v - Π^N v)``.
 
     Args:
@@ -109,7 +109,7 @@ def conduction_matrix(
     field = np.concatenate(projections, axis=2)
     facet = np.eye(r, unknowns, stack.num_interior)[None]
     scale = np.sqrt(np.trace(conductivity, axis1=1, axis2=2) / stack.dim)[:, None, None]
-    for term in misfit(stack, star_projection(stack), field, facet):
+    for term in _misfit(stack, star_projection(stack), field, facet):
         factors.append(term.reshape(k, -1, unknowns) * scale)
     factor = np.concatenate(factors, axis=1)
     return factor.transpose(0, 2, 1) @ factor, field.reshape(k, -1, unknowns)

@@ -23,15 +23,13 @@ def transfer(polynomials: Floats, old: SlabSpace, new: SlabSpace) -> Floats:
     over a new cell, whether or not the meshes are nested.
 
     Args:
-        polynomials: Coefficients ``(cells, ..., modes)`` in the cell basis of ``old``.
+        polynomials: Coefficients ``(cells, modes)`` in the cell basis of ``old``.
         old: Their space.
         new: A space on the same domain.
     """
     mesh, basis, source = new.mesh, new._basis, old._basis
     if mesh is old.mesh:  # the bases are hierarchical
         return polynomials @ np.eye(source.size, basis.size)
-    shape = polynomials.shape[1:-1]
-    count = int(np.prod(shape))
     dim, locator = mesh.dim, old.mesh._locator
     simplices = split(mesh._cells.corners)
     owners = np.repeat(mesh._cells.pieces.rows, simplices.shape[1])
@@ -40,12 +38,10 @@ def transfer(polynomials: Floats, old: SlabSpace, new: SlabSpace) -> Floats:
     visitors = route.send(simplices[sent])
     frames = Frames.unpack(route.send(basis.frames.pack()[owners[sent]]), dim, dim)
 
-    series = source.to_legendre(
-        polynomials.reshape(-1, count, source.size), np.arange(len(polynomials))
-    )
+    series = source.to_legendre(polynomials[:, None], np.arange(len(polynomials)))
     degree = source.degree + basis.degree
     cost = piece_rule(simplices[:0], dim, degree)[0].shape[1] * max(source.size, basis.size)
-    integrals = np.zeros((len(visitors), count + 1, basis.size))  # the last are those of 1
+    integrals = np.zeros((len(visitors), 2, basis.size))  # of the polynomial, and of 1
     for rows, hosts, fragments in intersections(visitors, locator):
         for part in chunks(len(rows), cost):
             base, cells = visitors[rows[part], 0], old.mesh._polytopes[hosts[part]]
@@ -57,9 +53,8 @@ def transfer(polynomials: Floats, old: SlabSpace, new: SlabSpace) -> Floats:
 
     means = sum_rows(owners[sent], route.reply(integrals), mesh.num_cells)
     means /= mesh._cells.measures[:, None, None]
-    _check_cover(old, new, means[:, -1, 0])
-    moments = np.einsum("nab,nkb->nka", basis.series[basis.kinds], means[:, :-1])
-    return moments.reshape(-1, *shape, basis.size)
+    _check_cover(old, new, means[:, 1, 0])
+    return np.einsum("nab,nb->na", basis.series[basis.kinds], means[:, 0])
 
 
 def _check_cover(old: SlabSpace, new: SlabSpace, shares: Floats) -> None:
