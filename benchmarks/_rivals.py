@@ -60,8 +60,8 @@ def compiled_forms(cell, degree):
     return [(fem.compile_form(MPI.COMM_SELF, form, jit_options=jit), c) for form, c in forms]
 
 
-def lagrange(tableau, degree, cells, steps, cell="quadrilateral", package="petsc"):
-    """DOLFINx with PETSc's Cholesky factorisation, or that of another package."""
+def lagrange(tableau, degree, cells, steps, cell="quadrilateral"):
+    """DOLFINx with PETSc's LU factorisation, which beats the Cholesky of MUMPS here."""
     compiled = compiled_forms(cell, degree)
     start = perf_counter()
     mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, cells, cells, dolfinx.mesh.CellType[cell])
@@ -80,10 +80,8 @@ def lagrange(tableau, degree, cells, steps, cell="quadrilateral", package="petsc
     A.assemble()
     pc = PETSc.PC().create(MPI.COMM_SELF)
     pc.setOperators(A)
-    pc.setType("cholesky" if package == "mumps" else "lu")
-    pc.setFactorSolverType(package)
-    if package == "petsc":
-        pc.setFactorOrdering("metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd")
+    pc.setType("lu")
+    pc.setFactorOrdering("metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd")
     pc.setUp()
     x, y = A.createVecs()
 

@@ -37,15 +37,15 @@ def virtual(make_mesh, degree, cells, steps):
 CONTESTANTS = {
     "squares": (
         partial(virtual, lambda n: stvem.mesh.from_dolfinx(grid("quadrilateral", n))),
-        {1e-4: (6, 13, 46), 1e-6: (8, 16, 48)},
+        {1e-4: (8, 9, 34), 1e-6: (9, 13, 43)},
     ),
     "voronoi": (
         partial(virtual, lambda n: stvem.mesh.create_voronoi(WORLD, n * n)),
-        {1e-4: (6, 13, 46), 1e-6: (8, 16, 48)},
+        {1e-4: (6, 12, 61), 1e-6: (8, 14, 68)},
     ),
-    "crank-nicolson": (partial(lagrange, CRANK_NICOLSON), {1e-4: (2, 128, 600)}),
-    "sdirk4": (partial(lagrange, SDIRK4), {1e-4: (5, 19, 46), 1e-6: (7, 20, 128)}),
-    "ngsolve": (ngsolve_sdirk, {1e-4: (8, 10, 46), 1e-6: (8, 16, 128)}),
+    "crank-nicolson": (partial(lagrange, CRANK_NICOLSON), {1e-4: (2, 112, 620)}),
+    "sdirk4": (partial(lagrange, SDIRK4), {1e-4: (6, 12, 44), 1e-6: (8, 14, 127)}),
+    "ngsolve": (ngsolve_sdirk, {1e-4: (6, 13, 44), 1e-6: (8, 14, 127)}),
 }
 TARGETS = [
     (1e-4, "crank-nicolson", 10),

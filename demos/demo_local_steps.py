@@ -16,7 +16,7 @@ from _comparison import compare
 
 import dolfinx_stvem as stvem
 
-kappa, sharpness, frequency = 0.001, 400.0, 2 * np.pi * 16
+kappa, sharpness, frequency = 0.001, 1000.0, 2 * np.pi * 24
 
 
 def parts(x, t):
@@ -47,7 +47,7 @@ problem = stvem.HeatProblem(
     initial=lambda x: exact(x, 0.0),
     bcs=[stvem.DirichletBC(exact)],
 )
-mesh = stvem.mesh.create_voronoi(MPI.COMM_WORLD, 1000)
+mesh = stvem.mesh.create_voronoi(MPI.COMM_WORLD, 1500)
 
 
 def run(slabs, substeps):
@@ -59,12 +59,12 @@ def run(slabs, substeps):
 
 
 def near_the_source(count):
-    return lambda x: np.where(np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.12, count, 1)
+    return lambda x: np.where(np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.075, count, 1)
 
 
-everywhere = [run(16 * count, 1)[1:] for count in (2, 4, 8)]
-local = [run(16, near_the_source(count)) for count in (2, 4, 8)]
+everywhere = [run(24 * count, 1)[1:] for count in (1, 2, 8)]
+local = [run(24, near_the_source(count)) for count in (2, 4, 8)]
 curves = {"global steps": [r[-1] for r in everywhere], "local steps": [r[-1] for r in local]}
-compare("local_steps", local[-1][0], curves, window={"xlim": (0.2, 0.8), "ylim": (0, 0.25)})
+compare("local_steps", local[-1][0], curves, window={"xlim": (0.2, 0.8), "ylim": (0, 0.2)})
 if mesh.comm.rank == 0:
     print(f"seconds: {everywhere[-1][0]:.1f} with global steps, {local[-1][1]:.1f} with local ones")

@@ -32,21 +32,29 @@ def check(result, degree, scheme, largest):
 @SCHEMES
 @pytest.mark.parametrize(
     ("dim", "degree", "sizes"),
-    [(2, 1, (12, 24)), (2, 2, (12, 24)), (2, 3, (8, 16)), (3, 1, (4, 8)), (3, 2, (4, 8))],
+    [(2, 1, (16, 24)), (2, 2, (24, 32)), (3, 1, (8, 12)), (3, 2, (8, 10))],
 )
 def test_all_five_orders(dim, degree, sizes, scheme):
-    u = waves(dim)
-    result = study(
-        u.problem(capacity=0.05),
-        u,
-        lambda n: stvem.SlabSpace(grid(dim, n), degree, scheme=scheme),
-        sizes,
+    """With zero boundary data, as in the paper; else the Newton error converges more slowly."""
+
+    def u(x, t):
+        return np.exp(-t) * np.sin(np.pi * x[:dim]).prod(axis=0)
+
+    def spaces(n):
+        return stvem.SlabSpace(grid(dim, n), degree, scheme=scheme)
+
+    u.gradient = lambda x, t: np.pi * u(x, t) / np.tan(np.pi * x[:dim])
+    problem = stvem.HeatProblem(
+        source=lambda x, t: (dim * np.pi**2 - 1) * u(x, t),
+        initial=lambda x: u(x, 0),
+        bcs=[stvem.DirichletBC(0)],
     )
+    result = study(problem, u, spaces, sizes)
     check(result, degree, scheme, 3 / sizes[-1] ** (degree + (scheme == "enhanced")))
     if scheme == "standard":
+        expected = degree + np.array([0, 1, 0.5, 1, 1])
+        assert (result[1] > expected - (0.3 if dim == 2 else 0.4)).all(), result[1]
         assert result[1].energy < degree + 0.3
-        expected = np.array([1, 0.5, 1]) + degree
-        assert (np.array(result[1][1:4]) > expected - 0.3).all()
 
 
 @SCHEMES

@@ -29,8 +29,7 @@ def direct_options(space: SlabSpace, settings: Settings) -> dict[str, Any]:
         return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
     if mesh.comm.size > 1:
         return options
-    ordering = "rcm" if mesh.dim == 1 else "metisnd" if has("metis") and not small else "nd"
-    return options | {"pc_factor_mat_ordering_type": ordering}
+    return options | {"pc_factor_mat_ordering_type": "natural"}  # which is a nested dissection
 
 
 def decide(settings: Settings, space: SlabSpace, steps: Floats) -> Settings:

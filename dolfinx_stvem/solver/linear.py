@@ -16,6 +16,7 @@ from dolfinx_stvem.solver import multigrid
 from dolfinx_stvem.solver.choice import direct_options
 from dolfinx_stvem.solver.local import Contribution
 from dolfinx_stvem.solver.matrix import FacetMatrix
+from dolfinx_stvem.solver.ordering import dissection
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.slab_space import SlabSpace
 
@@ -46,14 +47,19 @@ class LinearSolver:
 
     def __init__(self, space: SlabSpace, fixed: Bools, constant: Bools, settings: Settings) -> None:
         self._settings, self._comm, self._dofmap = settings, space.mesh.comm, space._dofmap()
-        self._free = ~fixed[: self._dofmap.num_owned]
-        self._one = self._free * constant[: self._dofmap.num_owned] * 1.0
         iterative = settings.solver == "multigrid"
         self._defaults: dict[str, Any] = {"ksp_rtol": settings.tolerance}
         self._defaults |= multigrid.OPTIONS if iterative else direct_options(space, settings)
         # Most of PETSc's preconditioners and factorisation packages need the unblocked format.
         foreign = any(map(settings.given, ("pc_type", "pc_factor_mat_solver_type")))
-        self._matrix = FacetMatrix(self._dofmap, fixed, "aij" if foreign else "baij")
+        order = None
+        if self._defaults.get("pc_factor_mat_ordering_type") == "natural":
+            order = space._moments.of_facets(dissection(space)).values
+        self._matrix = FacetMatrix(self._dofmap, fixed, "aij" if foreign else "baij", order)
+        #: The unknown in each row of this rank.
+        self._rows = slice(self._dofmap.num_owned) if order is None else order
+        self._free = ~fixed[self._rows]
+        self._one = self._free * constant[self._rows] * 1.0
         self._x, self._b = self._matrix.mat.createVecs()
         self._ksp = PETSc.KSP().create(self._comm)
         self._ksp.setOptionsPrefix(settings.prefix)
@@ -80,8 +86,8 @@ class LinearSolver:
 
     def solve(self, load: Floats) -> tuple[Floats, int]:
         """The free unknowns for this rank's share of a load, and the number of iterations."""
-        owned, halo = self._dofmap.num_owned, self._dofmap.halo
-        self._b.array[:] = halo.add(load)[:owned] * self._free * self._scale
+        halo = self._dofmap.halo
+        self._b.array[:] = halo.add(load)[self._rows] * self._free * self._scale
         # Parts of a preconditioner read their options as late as in its first application.
         with self._settings.applied(self._defaults) if self._fresh else nullcontext():
             try:
@@ -103,10 +109,10 @@ class LinearSolver:
                 "in petsc_options, or a shorter step"
             )
         unknowns = np.zeros(len(load))
-        unknowns[:owned] = x * self._free
+        unknowns[self._rows] = x * self._free
         if self._ksp.getType() != "preonly" and sums[2] > 0:
             # The residual that an iteration leaves shall hold no heat.
-            unknowns[:owned] += (sums[0] - sums[1]) / sums[2] * self._one
+            unknowns[self._rows] += (sums[0] - sums[1]) / sums[2] * self._one
         return halo.share(unknowns), iterations
 
     def _run(self) -> None:

@@ -16,11 +16,17 @@ class FacetMatrix:
         dofmap: The unknowns.
         fixed: Whether each unknown of the rank is fixed.
         kind: ``"baij"`` or ``"aij"``.
+        order: On one rank, the unknown in each row, if they are not to come in their own order.
     """
 
-    def __init__(self, dofmap: DofMap, fixed: Bools, kind: str) -> None:
+    def __init__(self, dofmap: DofMap, fixed: Bools, kind: str, order: Ints | None = None) -> None:
         self._size = size = dofmap.block_size
         blocks = dofmap.global_blocks.astype(PETSc.IntType)
+        bounds = dofmap.couplings()
+        if order is not None:
+            sequence = order[::size] // size
+            blocks[sequence] = np.arange(len(blocks))
+            bounds = bounds[0][sequence], bounds[1]
         self._fixed = blocks[fixed[::size], None]
         # PETSc skips negative indices. The last one serves the padding.
         self._indices = np.append(np.where(fixed[::size], -1, blocks), -1).astype(PETSc.IntType)
@@ -28,7 +34,7 @@ class FacetMatrix:
         self.mat.setSizes(((dofmap.num_owned, None), (dofmap.num_owned, None)), bsize=size)
         self.mat.setType(kind if size > 1 else "aij")
         rows = size if kind == "aij" else 1
-        counts = [np.repeat(rows * n, rows).astype(PETSc.IntType) for n in dofmap.couplings()]
+        counts = [np.repeat(rows * n, rows).astype(PETSc.IntType) for n in bounds]
         self.mat.setPreallocationNNZ(tuple(counts) if dofmap.num_owned else (0, 0))
 
     def clear(self) -> None:

@@ -1,0 +1,99 @@
+"""Each demo runs, draws its picture, and shows what its page claims."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[2]
+pyplot = pytest.importorskip("matplotlib.pyplot")
+
+
+@pytest.fixture
+def demo(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "demos")
+
+    def run(name):
+        names = runpy.run_path(str(ROOT / "demos" / f"demo_{name}.py"))
+        assert pyplot.imread(f"results/{name}.png").std() > 0.02
+        return names
+
+    yield run
+    pyplot.close("all")
+
+
+def test_moving_source(demo):
+    errors = demo("moving_source")["errors"]
+    assert (errors.l2, errors.energy) == pytest.approx((1.01e-4, 9.93e-4), rel=0.02)
+    assert Path("results/moving_source.pvd").read_text().count("<DataSet") == 21
+
+
+def test_heat_sink(demo):
+    pytest.importorskip("gmsh")
+    names = demo("heat_sink")
+    assert names["peak"] == pytest.approx(62.3, abs=0.3)
+    assert names["cooling"] == pytest.approx(18.72, abs=0.05)
+
+
+def test_thermal_bridge(demo):
+    names = demo("thermal_bridge")
+    np.testing.assert_allclose(names["temperatures"], list(names["targets"].values()), atol=0.1)
+    assert names["flow"] == pytest.approx(9.5, abs=0.1)
+
+
+def test_thermoelasticity(demo):
+    """A beam with a linear profile of 40.5 K bends by 0.243 mm."""
+    assert demo("thermoelasticity")["deflections"][-1] == pytest.approx(0.2445, abs=1e-3)
+
+
+def test_hp_in_time(demo):
+    """The logarithm of the error is linear in the cube root of the unknowns."""
+    unknowns, errors = np.transpose(demo("hp_in_time")["geometric"][4:])
+    slopes = np.diff(np.log(errors)) / np.diff(np.cbrt(unknowns))
+    assert slopes.max() < -0.8 and errors[-1] < 5e-5
+
+
+@pytest.mark.parametrize(
+    ("name", "gain"), [("incompatible", 10), ("l_shape", 10), ("moving_front", 5)]
+)
+def test_adaptivity_saves_unknowns(demo, name, gain):
+    names = demo(name)
+    (many, reached), (few, error) = names["uniform"][-1], names["adaptive"][-1]
+    assert error <= reached and gain * few <= many
+
+
+def test_local_steps(demo):
+    curves = demo("local_steps")["curves"]
+    (many, reached), (few, error) = curves["global steps"][-1], curves["local steps"][-1]
+    assert error < 1.02 * reached and 4 * few < many
+    assert curves["global steps"][0][1] > 2 * reached
+
+
+def test_the_quick_paper_meets_every_order(demo, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["paper.py", "--quick"])
+    with pytest.raises(SystemExit) as verdict:
+        runpy.run_path(str(ROOT / "demos" / "paper.py"))
+    assert verdict.value.code is None, capsys.readouterr().out
+    assert len(list(Path("results/paper").glob("*.csv"))) == 7
+
+
+def test_a_missed_order_fails(demo):
+    study = runpy.run_path(str(ROOT / "demos" / "_study.py"))["Study"]("wrong", ["energy"])
+    study.series["a"] = {"size": np.array([2, 1]), "unknowns": [1, 2], "energy": np.array([2, 1])}
+    study.order("a", "energy", 1.2)
+    with pytest.raises(SystemExit, match="1 checks missed"):
+        study.finish()
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_the_snippets_of_a_page_run(page, demo):
+    """The Python blocks of a page form one script."""
+    text = page.read_text()
+    assert text.startswith("# ")
+    exec("\n".join(re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)), {})
