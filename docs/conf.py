@@ -1,0 +1,26 @@
+"""Sphinx settings. The demos become pages through jupytext."""
+
+from pathlib import Path
+
+import jupytext
+
+project = "dolfinx_stvem"
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+html_theme = "furo"
+html_title = project
+html_show_copyright = False
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+
+here = Path(__file__).parent
+(here / "demos").mkdir(exist_ok=True)
+for stale in (here / "demos").glob("*.md"):
+    stale.unlink()
+for script in [*here.parent.glob("demos/demo_*.py"), *here.parent.glob("demos/paper_*.py")]:
+    cells = jupytext.read(script).cells
+    parts = [c.source if c.cell_type == "markdown" else f"```python\n{c.source}\n```" for c in cells]
+    page = "\n\n".join(parts).replace("../docs/images", "../images")
+    (here / "demos" / f"{script.stem}.md").write_text(page + "\n", encoding="utf-8")
