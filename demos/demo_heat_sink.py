@@ -2,8 +2,7 @@
 # # A heat sink
 #
 # A chip switches on under an aluminium heat sink with a copper base plate, which air cools. Gmsh
-# makes a mesh of tetrahedra with named groups, and these are merged into polyhedra. The demo needs
-# the `gmsh` package, which `./run setup test` installs.
+# makes a mesh of tetrahedra with named groups, and these are merged into polyhedra.
 #
 # ![The temperature after five minutes](../docs/images/heat_sink.png)
 

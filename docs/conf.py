@@ -21,6 +21,8 @@ for stale in (here / "demos").glob("*.md"):
     stale.unlink()
 for script in [*here.parent.glob("demos/demo_*.py"), *here.parent.glob("demos/paper_*.py")]:
     cells = jupytext.read(script).cells
-    parts = [c.source if c.cell_type == "markdown" else f"```python\n{c.source}\n```" for c in cells]
+    parts = [
+        c.source if c.cell_type == "markdown" else f"```python\n{c.source}\n```" for c in cells
+    ]
     page = "\n\n".join(parts).replace("../docs/images", "../images")
     (here / "demos" / f"{script.stem}.md").write_text(page + "\n", encoding="utf-8")

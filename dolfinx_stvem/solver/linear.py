@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_stvem._arrays import Bools, Floats
+from dolfinx_stvem._parallel import collective
 from dolfinx_stvem._timing import stage
 from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.solver import multigrid
@@ -72,11 +73,12 @@ class LinearSolver:
         levels = [self._matrix, *([self._coarse.matrix] if self._coarse else [])]
         for level in levels:
             level.clear()
-        for dofs, matrices in contributions:
-            scaled = scale * matrices
-            self._matrix.add(dofs, scaled)
-            if self._coarse:
-                self._coarse.add(dofs, scaled)
+        with collective(self._comm):
+            for dofs, matrices in contributions:
+                scaled = scale * matrices
+                self._matrix.add(dofs, scaled)
+                if self._coarse:
+                    self._coarse.add(dofs, scaled)
         for level in levels:
             level.mat.assemble()
         self._b.array[:] = self._one

@@ -13,6 +13,7 @@ from dolfinx_stvem.space.slab_space import SlabSpace
 OPTIONS = {
     "ksp_type": "gmres",
     "ksp_atol": 1e-300,
+    "ksp_divtol": 1e300,  # a poor first guess is no failure
     "ksp_max_it": 1000,
     "ksp_gmres_restart": 100,
     "ksp_gmres_cgs_refinement_type": "refine_ifneeded",

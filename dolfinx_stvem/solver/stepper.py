@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_stvem._arrays import Floats
-from dolfinx_stvem._parallel import reduce
+from dolfinx_stvem._parallel import collective, reduce
 from dolfinx_stvem._timing import stage
 from dolfinx_stvem.element.polynomials import exponents
 from dolfinx_stvem.physics.problem import HeatProblem
@@ -30,7 +30,8 @@ class Stepper:
         self.space, self._problem, self._settings = space, problem, settings
         self._system: System | None = None
         with stage("data"):
-            self._sampling = Sampling(space, settings.quadrature_degree)
+            with collective(space.mesh.comm):
+                self._sampling = Sampling(space, settings.quadrature_degree)
             self._source = Load(self._sampling, problem._source.parts(space.mesh))
             self._read_materials()
 

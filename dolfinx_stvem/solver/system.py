@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 
 from dolfinx_stvem._arrays import Floats
-from dolfinx_stvem._parallel import reduce
+from dolfinx_stvem._parallel import collective, reduce
 from dolfinx_stvem._timing import stage
 from dolfinx_stvem.element.polynomials import legendre_ends
 from dolfinx_stvem.solution.slab import Unknowns
@@ -30,7 +30,7 @@ class System:
         self, space: SlabSpace, medium: Medium, boundary: Boundary, settings: Settings
     ) -> None:
         self._boundary, mesh = boundary, space.mesh
-        with stage("local matrices"):
+        with stage("local matrices"), collective(mesh.comm):
             self.local = LocalOperator(space, medium, boundary.fixed)
         entries = medium.conductivity.sizes * mesh._cells.measures / mesh._diameters**2
         typical = reduce(mesh.comm, np.log(entries).sum()) / mesh.num_cells_global

@@ -116,7 +116,8 @@ class SlabSpace(ReadOnly):
     def _facet_basis(self) -> Basis:
         """On the facets; a ghost has its owner's. The first use is collective."""
         facets = self._mesh._facets
-        own = Basis.orthonormal(facets.regions, self._max_degree)
+        with collective(self._mesh.comm):
+            own = Basis.orthonormal(facets.regions, self._max_degree)
         if self._mesh.comm.size == 1:
             return own
         owned, size = facets.index_map.size_local, own.size
