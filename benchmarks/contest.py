@@ -35,23 +35,23 @@ def virtual(make_mesh, degree, cells, steps):
 
 #: How each contestant runs, and its (degree, cells per side, steps) for each error.
 CONTESTANTS = {
-    "squares": (
+    "stvem-squares": (
         partial(virtual, lambda n: stvem.mesh.from_dolfinx(grid("quadrilateral", n))),
         {1e-4: (8, 9, 34), 1e-6: (9, 13, 43)},
     ),
-    "voronoi": (
+    "stvem-voronoi": (
         partial(virtual, lambda n: stvem.mesh.create_voronoi(WORLD, n * n)),
         {1e-4: (6, 12, 61), 1e-6: (8, 14, 68)},
     ),
-    "crank-nicolson": (partial(lagrange, CRANK_NICOLSON), {1e-4: (2, 112, 620)}),
-    "sdirk4": (partial(lagrange, SDIRK4), {1e-4: (6, 12, 44), 1e-6: (8, 14, 127)}),
-    "ngsolve": (ngsolve_sdirk, {1e-4: (6, 13, 44), 1e-6: (8, 14, 127)}),
+    "dolfinx-cn": (partial(lagrange, CRANK_NICOLSON), {1e-4: (2, 112, 620)}),
+    "dolfinx-sdirk4": (partial(lagrange, SDIRK4), {1e-4: (6, 12, 44), 1e-6: (8, 14, 127)}),
+    "ngsolve-sdirk4": (ngsolve_sdirk, {1e-4: (6, 13, 44), 1e-6: (8, 14, 127)}),
 }
 TARGETS = [
-    (1e-4, "crank-nicolson", 10),
-    (1e-4, "sdirk4", 1),
-    (1e-6, "sdirk4", 1.5),
-    (1e-6, "ngsolve", 1),
+    (1e-4, "dolfinx-cn", 10),
+    (1e-4, "dolfinx-sdirk4", 1),
+    (1e-6, "dolfinx-sdirk4", 1.5),
+    (1e-6, "ngsolve-sdirk4", 1),
 ]
 
 
@@ -75,7 +75,7 @@ def search(name, error, degrees, sides):
 def contest():
     if importlib.util.find_spec("ngsolve") is None:
         print("NGSolve is not installed, and is left out.")
-        del CONTESTANTS["ngsolve"]
+        del CONTESTANTS["ngsolve-sdirk4"]
     entries = [(name, error) for name, (_, settings) in CONTESTANTS.items() for error in settings]
     results = {entry: [] for entry in entries}
     for _ in range(3):
@@ -100,7 +100,8 @@ def contest():
     for error, rival, target in TARGETS:
         if rival in CONTESTANTS:
             squares, voronoi = (
-                best[rival, error][0] / best[own, error][0] for own in ("squares", "voronoi")
+                best[rival, error][0] / best[own, error][0]
+                for own in ("stvem-squares", "stvem-voronoi")
             )
             verdict = "met" if squares >= target else "MISSED"
             print(

@@ -49,8 +49,10 @@ def plane(
     wide = np.ptp(x) > 2 * np.ptp(y)
     if values is not None:
         colours = np.broadcast_to(values.reshape(len(indices), -1), indices.shape).ravel()
-        style = {"shading": "gouraud", "cmap": _COLOURS, "rasterized": True}
-        image = ax.tripcolor(x, y, colours, triangles=indices, **style)
+        style = {"cmap": _COLOURS, "vmin": colours.min(), "vmax": colours.max(), "rasterized": True}
+        image = ax.tripcolor(x, y, colours, triangles=indices, shading="gouraud", **style)
+        # Smooth shading leaves gaps at triangles thinner than a pixel. These fill them from behind.
+        ax.tripcolor(x, y, colours, triangles=indices, edgecolors="face", lw=0.5, zorder=0, **style)
         ax.figure.colorbar(image, ax=ax, label=_literal(label), location="bottom" if wide else None)
     if lines is not None:
         width = float(np.clip(15 / np.sqrt(len(lines)), 0.1, 0.8))
@@ -71,10 +73,12 @@ def solid(
     if values is None:
         ax.add_mesh(skin, color="lightsteelblue")
     else:
-        bar = {"title": label, "fmt": "%.4g", "position_x": 0.2, "position_y": 0.01}
+        bar = {"title": label, "fmt": "%.4g", "position_x": 0.2, "position_y": 0.01, "height": 0.11}
         ax.add_mesh(skin, scalars=values.ravel(), cmap="coolwarm", ambient=0.2, scalar_bar_args=bar)
     if lines is not None:
-        ax.add_mesh(pyvista.line_segments_from_points(lines.reshape(-1, 3)), color="dimgrey")
+        ax.add_mesh(
+            pyvista.line_segments_from_points(lines.reshape(-1, 3)), color="black", line_width=2
+        )
     ax.view_isometric()
     ax.camera.zoom(0.85)
     return ax
