@@ -5,8 +5,6 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from mpi4py import MPI
-
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
@@ -29,6 +27,8 @@ settings.load_profile("seeded")
 @pytest.fixture
 def folder():
     """A temporary folder that all ranks share."""
+    from mpi4py import MPI  # not before: the process that starts pytest's workers must not load it
+
     comm = MPI.COMM_WORLD
     path = Path(comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None))
     yield path

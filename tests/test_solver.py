@@ -13,6 +13,7 @@ from solutions import waves
 import dolfinx_stvem as stvem
 from dolfinx_stvem.element.forms import conduction_matrix, storage_matrix
 from dolfinx_stvem.solver import local
+from dolfinx_stvem.solver.linear import LinearSolver
 from dolfinx_stvem.solver.system import System
 from dolfinx_stvem.space.stacks import stacks
 
@@ -120,6 +121,32 @@ def test_multigrid_converges_on_hard_cases(case):
         for name in ("direct", "multigrid")
     )
     assert np.abs(multigrid - direct).max() < 1e-6 * np.abs(direct).max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("contrast", [1, 1e6])
+def test_gamg_coarsens_in_very_short_steps_too(contrast, monkeypatch):
+    complexities, destroy = [], LinearSolver.destroy
+
+    def inspect(self):
+        gamg = self._ksp.getPC().getMGCoarseSolve().getPC()
+        levels = [gamg.getMGSmoother(i).getOperators()[0] for i in range(gamg.getMGLevels())]
+        entries = [matrix.getInfo()["nz_used"] for matrix in levels]
+        complexities.append(sum(entries) / entries[-1])
+        destroy(self)
+
+    monkeypatch.setattr(LinearSolver, "destroy", inspect)
+    background = box("hexahedron", 8)
+    mesh = stvem.mesh.from_dolfinx(
+        background, cell_tags=tags(background, 3, lambda x: 1 + (x[0] > 0.5))
+    )
+    problem = stvem.HeatProblem(
+        conductivity={1: 1, 2: contrast}, initial=1, bcs=[stvem.DirichletBC(0)]
+    )
+    for times in ([0, 1e-4], [0, 1e-4, 1]):
+        solution = stvem.solve(problem, stvem.SlabSpace(mesh, 1), times, solver="multigrid")
+    assert max(complexities) < 2
+    assert solution.slabs[1].iterations <= 10
 
 
 def test_multigrid_starts_from_the_earlier_slabs(V):

@@ -12,8 +12,8 @@ from dolfinx_stvem._arrays import Floats, Ints, chunks, classify, groups
 #: Numbers that sharing must save to pay for the overhead of one more batch.
 _WORTH_SHARING = 2**13
 
-#: Congruence is decided on this many binary digits: about 1e-11 of a cell's thickness.
-_DIGITS = 36
+#: Congruence is decided on this many binary digits: about 2e-12 of a cell's thickness.
+_DIGITS = 39
 
 
 class Batch(NamedTuple):

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from contextlib import nullcontext
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_stvem._arrays import Bools, Floats
-from dolfinx_stvem._parallel import collective
+from dolfinx_stvem._parallel import collective, reduce
 from dolfinx_stvem._timing import stage
 from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.solver import multigrid
@@ -19,6 +18,7 @@ from dolfinx_stvem.solver.local import Contribution
 from dolfinx_stvem.solver.matrix import FacetMatrix
 from dolfinx_stvem.solver.ordering import dissection
 from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.slab_space import SlabSpace
 
 _REASONS = {
@@ -48,9 +48,10 @@ class LinearSolver:
 
     def __init__(self, space: SlabSpace, fixed: Bools, constant: Bools, settings: Settings) -> None:
         self._settings, self._comm, self._dofmap = settings, space.mesh.comm, space._dofmap()
+        self._space = space
         iterative = settings.solver == "multigrid"
-        self._defaults: dict[str, Any] = {"ksp_rtol": settings.tolerance}
-        self._defaults |= multigrid.OPTIONS if iterative else direct_options(space, settings)
+        self._defaults = {} if iterative else direct_options(space, settings)
+        self._defaults["ksp_rtol"] = settings.tolerance
         # Most of PETSc's preconditioners and factorisation packages need the unblocked format.
         foreign = any(map(settings.given, ("pc_type", "pc_factor_mat_solver_type")))
         order = None
@@ -68,8 +69,14 @@ class LinearSolver:
         self._coarse = multigrid.CoarseLevel(space, self._dofmap, fixed) if iterative else None
         self._configured = self._fresh = False
 
-    def assemble(self, contributions: Iterable[Contribution], scale: float) -> None:
-        """Fill the matrix. ``scale`` brings its entries near 1, whatever the units."""
+    def assemble(self, contributions: Iterable[Contribution], medium: Medium, step: float) -> None:
+        """Fill the matrix for a step length."""
+        mesh = self._space.mesh
+        entries = medium.conductivity.sizes * mesh._cells.measures / mesh._diameters**2
+        # This brings the entries near 1, whatever the units.
+        scale = 2.0 ** -round(reduce(mesh.comm, np.log2(entries).sum()) / mesh.num_cells_global)
+        if self._coarse:
+            self._defaults |= multigrid.options(self._space, medium, step)
         levels = [self._matrix, *([self._coarse.matrix] if self._coarse else [])]
         for level in levels:
             level.clear()

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_stvem._arrays import Bools, Floats, Ints, offsets_of
+from dolfinx_stvem._parallel import reduce
 from dolfinx_stvem.solver.matrix import FacetMatrix
 from dolfinx_stvem.space.dofmap import DofMap
+from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.slab_space import SlabSpace
 
-OPTIONS = {
+_OPTIONS = {
     "ksp_type": "gmres",
     "ksp_atol": 1e-300,
     "ksp_divtol": 1e300,  # a poor first guess is no failure
@@ -31,11 +37,24 @@ OPTIONS = {
     "mg_coarse_ksp_norm_type": "none",
     "mg_coarse_ksp_convergence_test": "skip",
     "mg_coarse_pc_type": "gamg",
-    "mg_coarse_pc_gamg_threshold": 0.01,  # aggregates must not cross a jump in conductivity
+    "mg_coarse_pc_gamg_reuse_interpolation": False,
     "mg_coarse_mg_levels_ksp_type": "richardson",
     "mg_coarse_mg_levels_ksp_max_it": 1,
     "mg_coarse_mg_levels_pc_type": "bjacobi",
 }
+
+
+def options(space: SlabSpace, medium: Medium, step: float) -> dict[str, Any]:
+    """PETSc's options for a step length (collective).
+
+    Aggregates must not cross a large jump in conductivity, so weak couplings are dropped there. In
+    a very short step all couplings are weak, and GAMG would then fail to coarsen and fill in.
+    """
+    kappa, mesh = medium.conductivity.sizes, space.mesh
+    extremes = [kappa, 1 / kappa, medium.capacity.sizes * mesh._diameters**2 / kappa]
+    high, low, slowest = reduce(mesh.comm, np.max(extremes, axis=1, initial=0), MPI.MAX)
+    selective = high * low > 2e3 and step > 0.03 * slowest
+    return _OPTIONS | {"mg_coarse_pc_gamg_threshold": 0.003 if selective else -1}
 
 
 class CoarseLevel:

@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 
 from dolfinx_stvem._arrays import Floats
-from dolfinx_stvem._parallel import collective, reduce
+from dolfinx_stvem._parallel import collective
 from dolfinx_stvem._timing import stage
 from dolfinx_stvem.element.polynomials import legendre_ends
 from dolfinx_stvem.solution.slab import Unknowns
@@ -29,12 +29,9 @@ class System:
     def __init__(
         self, space: SlabSpace, medium: Medium, boundary: Boundary, settings: Settings
     ) -> None:
-        self._boundary, mesh = boundary, space.mesh
-        with stage("local matrices"), collective(mesh.comm):
+        self._boundary, self._medium = boundary, medium
+        with stage("local matrices"), collective(space.mesh.comm):
             self.local = LocalOperator(space, medium, boundary.fixed)
-        entries = medium.conductivity.sizes * mesh._cells.measures / mesh._diameters**2
-        typical = reduce(mesh.comm, np.log(entries).sum()) / mesh.num_cells_global
-        self._scale = 2.0 ** -round(typical / np.log(2))
         with stage("assembly"):
             self._linear = LinearSolver(space, boundary.fixed, boundary.constant, settings)
         self.step = np.nan
@@ -43,7 +40,7 @@ class System:
         """Assemble the matrix for a step length."""
         with stage("assembly"):
             contributions = chain(self.local.condense(step), self._boundary.films)
-            self._linear.assemble(contributions, self._scale)
+            self._linear.assemble(contributions, self._medium, step)
         self.step = step
 
     def solve(self, load: Floats, data: Floats) -> tuple[Unknowns, Floats, int]:
