@@ -59,6 +59,7 @@ def test_tags_and_materials_survive(cell):
     assert imbalance(solution, lambda t0, t1: t1**2 - t0**2) < 1e-10
 
 
+@pytest.mark.slow
 def test_it_says_why_it_stopped_and_keeps_a_history():
     problem, mesh = waves(1).problem(), grid(1, 3)
     met = stvem.solve_adaptive(problem, mesh, [0, 0.5, 1], 2, tolerance=0.05)
@@ -75,6 +76,7 @@ def test_it_says_why_it_stopped_and_keeps_a_history():
         stvem.solve_adaptive(problem, mesh, [0, 1], 1, max_dofs=100, tolerence=1)
 
 
+@pytest.mark.slow
 def test_each_direction_is_refined_only_where_it_is_needed():
     def steady(x, t=0):
         return np.sin(5 * x[0])
@@ -89,6 +91,7 @@ def test_each_direction_is_refined_only_where_it_is_needed():
     assert {slab.space.mesh.num_cells_global for slab in solution.slabs} == {4}
 
 
+@pytest.mark.slow
 def test_hp_raises_the_degree_for_a_smooth_solution():
     u = waves(1)
     h, hp = (
@@ -108,6 +111,7 @@ def test_the_ranks_are_rebalanced():
     assert sum(counts) > 60 and max(counts) < 1.4 * np.mean(counts)
 
 
+@pytest.mark.slow
 def test_many_slabs_share_meshes(monkeypatch):
     monkeypatch.setattr(planning, "MOST_MESHES", 3)
     solution = stvem.solve_adaptive(

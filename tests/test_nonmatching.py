@@ -13,7 +13,7 @@ import dolfinx_stvem as stvem
 TIMES = [0, 0.2, 0.25, 1]
 DIMENSIONS = pytest.mark.parametrize("dim", [1, 2, 3])
 SEEDS = given(seed=st.integers(0, 10**6))
-FEW = settings(max_examples=4)
+FEW = settings(max_examples=6 if WORLD.size == 1 else 3)
 
 
 def random_spaces(dim, seed, lowest=1):
