@@ -170,6 +170,28 @@ def test_options_override_the_solver_and_leave_no_trace(V, solver):
     np.testing.assert_allclose(solution.eval(POINTS, 0.1), expected, atol=1e-9)
 
 
+@pytest.mark.parametrize("solver", ["auto", "direct", "multigrid"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "preonly", "pc_type": "lu"},
+        {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+        {"pc_type": "bjacobi"},
+    ],
+)
+def test_common_options_solve_the_system_with_every_solver(V, solver, options):
+    found, expected = (
+        stvem.solve(PROBLEM, V, [0, 0.1, 0.2], **choices).eval(POINTS, 0.2)
+        for choices in ({"solver": solver, "petsc_options": options}, {})
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_one_application_of_a_weak_preconditioner_is_no_solve(V):
+    with pytest.raises(stvem.ConvergenceError, match="large residual"):
+        stvem.solve(PROBLEM, V, [0, 1], petsc_options={"ksp_type": "preonly", "pc_type": "jacobi"})
+
+
 def test_a_failed_solve_raises_and_keeps_the_earlier_slabs(V):
     options = {"ksp_max_it": 4, "ksp_type": "gmres", "pc_type": "bjacobi", "ksp_rtol": 1e-8}
     problem = stvem.HeatProblem(

@@ -20,7 +20,9 @@ def direct_options(space: SlabSpace, settings: Settings) -> dict[str, Any]:
     and keeps up only on small systems or with large blocks.
     """
     options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 0.0}
-    if settings.given("pc_factor_mat_solver_type") or settings.given("pc_type"):
+    if settings.given("pc_type") not in ("", "lu"):
+        return {"ksp_type": "gmres"}  # applying it once would not solve the system
+    if settings.given("pc_factor_mat_solver_type"):
         return options
     mesh, has = space.mesh, PETSc.Sys.hasExternalPackage
     small = mesh.dim == 1 or space._num_facet_dofs < 1500
@@ -33,12 +35,18 @@ def direct_options(space: SlabSpace, settings: Settings) -> dict[str, Any]:
 
 
 def decide(settings: Settings, space: SlabSpace, steps: Floats) -> Settings:
-    """Replace ``"auto"`` by a solver for some slabs on one space."""
+    """Replace ``"auto"`` by the solver that the options speak of, else by the faster one."""
     if settings.solver != "auto":
         return settings
-    factorisations = 1 + int(np.count_nonzero(np.diff(steps)))
+    exact = settings.given("pc_type") == "lu" or settings.given("ksp_type") == "preonly"
+    if exact or any(name.startswith(("pc_factor_", "mat_mumps_")) for name in settings.options):
+        solver = "direct"
+    elif any(name.startswith(("mg_", "pc_mg_")) for name in settings.options):
+        solver = "multigrid"
+    else:
+        solver = _faster(space, len(steps), 1 + int(np.count_nonzero(np.diff(steps))))
     # Who has not asked for an iteration shall hardly notice it in the result.
-    return replace(settings, solver=_faster(space, len(steps), factorisations), tolerance=1e-11)
+    return replace(settings, solver=solver, tolerance=1e-11)
 
 
 def _faster(space: SlabSpace, slabs: int, factorisations: int) -> str:

@@ -52,8 +52,11 @@ class LinearSolver:
         iterative = settings.solver == "multigrid"
         self._defaults = {} if iterative else direct_options(space, settings)
         self._defaults["ksp_rtol"] = settings.tolerance
+        if iterative and settings.given("ksp_type") != "preonly":
+            self._defaults |= multigrid.GUESS
         # Most of PETSc's preconditioners and factorisation packages need the unblocked format.
-        foreign = any(map(settings.given, ("pc_type", "pc_factor_mat_solver_type")))
+        foreign = settings.given("pc_type") not in ("", "lu", "mg")
+        foreign |= settings.given("pc_factor_mat_solver_type") not in ("", "petsc", "mumps")
         order = None
         if self._defaults.get("pc_factor_mat_ordering_type") == "natural":
             order = space._moments.of_facets(dissection(space)).values
@@ -104,18 +107,17 @@ class LinearSolver:
             except PETSc.Error as error:
                 error.add_note("PETSc failed. Check the petsc_options, or try another solver.")
                 raise
-        reason, iterations = self._ksp.getConvergedReason(), self._ksp.getIterationNumber()
-        x = self._x.array_r
+        x, iterations = self._x.array_r, self._ksp.getIterationNumber()
         sums = self._comm.allreduce(
             np.array(
                 [self._one @ self._b.array_r, self._column_sums @ x, self._column_sums @ self._one]
             )
         )
-        if reason < 0 or not np.isfinite(sums).all():
+        if fault := self._fault(finite=bool(np.isfinite(sums).all())):
             raise ConvergenceError(
-                f"the linear solver stopped with {_REASONS[reason] if reason < 0 else 'NaN'} after "
-                f'{iterations} iterations. Try solver="direct" or "multigrid", a larger ksp_max_it '
-                "in petsc_options, or a shorter step"
+                f"the linear solver stopped with {fault} after {iterations} iterations. Try "
+                'solver="direct" or "multigrid", other petsc_options such as a larger ksp_max_it, '
+                "or a shorter step"
             )
         unknowns = np.zeros(len(load))
         unknowns[self._rows] = x * self._free
@@ -123,6 +125,20 @@ class LinearSolver:
             # The residual that an iteration leaves shall hold no heat.
             unknowns[self._rows] += (sums[0] - sums[1]) / sums[2] * self._one
         return halo.share(unknowns), iterations
+
+    def _fault(self, finite: bool) -> str:
+        """What is wrong with the last solve, if anything."""
+        reason = self._ksp.getConvergedReason()
+        if reason < 0 or not finite:
+            return _REASONS[reason] if reason < 0 else "NaN"
+        if self._ksp.getType() == "preonly" and self._ksp.getPC().getType() != "lu":
+            residual = self._b.duplicate()  # PETSc calls any single application converged
+            self._matrix.mat.mult(self._x, residual)
+            residual.axpy(-1, self._b)
+            large = residual.norm() > 1e-8 * self._b.norm()
+            residual.destroy()
+            return "a large residual" if large else ""
+        return ""
 
     def _run(self) -> None:
         if not self._configured:

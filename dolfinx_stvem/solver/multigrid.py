@@ -23,8 +23,6 @@ _OPTIONS = {
     "ksp_max_it": 1000,
     "ksp_gmres_restart": 100,
     "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
-    "ksp_guess_type": "pod",
-    "ksp_guess_pod_size": 5,
     "pc_type": "mg",
     "pc_mg_levels": 2,
     "mg_levels_ksp_type": "richardson",
@@ -42,6 +40,10 @@ _OPTIONS = {
     "mg_coarse_mg_levels_ksp_max_it": 1,
     "mg_coarse_mg_levels_pc_type": "bjacobi",
 }
+
+
+#: Start from the best combination of the last slabs.
+GUESS = {"ksp_guess_type": "pod", "ksp_guess_pod_size": 5}
 
 
 def options(space: SlabSpace, medium: Medium, step: float) -> dict[str, Any]:

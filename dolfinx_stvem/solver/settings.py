@@ -48,9 +48,9 @@ class Settings:
         named = {str(key).lstrip("-"): value for key, value in options.items()}
         return cls(solver, named, prefix, quadrature_degree)
 
-    def given(self, name: str) -> bool:
-        """Whether the user has set an option, here or in PETSc's database."""
-        return name in self.options or PETSc.Options(self.prefix).hasName(name)
+    def given(self, name: str) -> str:
+        """The value that the user has set for an option, here or in PETSc's database, or ``""``."""
+        return str(self.options.get(name) or PETSc.Options(self.prefix).getString(name, ""))
 
     @contextmanager
     def applied(self, defaults: Mapping[str, Any]) -> Iterator[None]:
