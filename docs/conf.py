@@ -3,12 +3,15 @@
 from pathlib import Path
 
 import jupytext
+from docutils import nodes
+from latex2mathml.converter import convert
 
 project = "dolfinx_stvem"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 html_theme = "furo"
+html_math_renderer = "mathml"  # so that formulas show without a network
 html_title = project
 html_show_copyright = False
 autodoc_member_order = "bysource"
@@ -26,3 +29,13 @@ for script in [*here.parent.glob("demos/demo_*.py"), *here.parent.glob("demos/pa
     ]
     page = "\n\n".join(parts).replace("../docs/images", "../images")
     (here / "demos" / f"{script.stem}.md").write_text(page + "\n", encoding="utf-8")
+
+
+def visit_math(translator, node):
+    display = "block" if isinstance(node, nodes.math_block) else "inline"
+    translator.body.append(convert(node.astext(), display=display))
+    raise nodes.SkipNode
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", (visit_math, None), (visit_math, None))
