@@ -21,6 +21,13 @@ RUNS = {
     "4 graded": [0, 0.01, 0.03, 0.1, 0.3],
 }
 
+
+def seconds(V, times, solver):
+    """Short runs are noisy, and get the best of three."""
+    first = march(V, times, solver=solver)[0]
+    return min([first, *(march(V, times, solver=solver)[0] for _ in range(2 * (first < 1)))])
+
+
 worst = 0
 say(f"{'mesh':18} {'cells':>6} degree {'slabs':9} direct multigrid  auto")
 for name, make, degrees in MESHES:
@@ -29,8 +36,7 @@ for name, make, degrees in MESHES:
         V = stvem.SlabSpace(mesh, degree)
         for label, times in RUNS.items():
             direct, multigrid, auto = (
-                min(march(V, times, solver=solver)[0] for _ in range(2))
-                for solver in ("direct", "multigrid", "auto")
+                seconds(V, times, s) for s in ("direct", "multigrid", "auto")
             )
             worst = max(worst, auto / min(direct, multigrid))
             columns = f"{direct:6.2f} {multigrid:9.2f} {auto:5.2f}"

@@ -3,6 +3,7 @@
 #
 # A small source pulses rapidly in a large plate that cools slowly. Only the cells around the source
 # take 8 substeps in each slab. That is as accurate as the small step everywhere, in less time.
+# The errors are those of the last four pulses.
 #
 # ![The mesh through the source, and the errors](../docs/images/local_steps.png)
 
@@ -55,7 +56,8 @@ def run(slabs, substeps):
     V = stvem.SlabSpace(mesh, 2, substeps=substeps)
     u = stvem.solve(problem, V, np.linspace(0, 1, slabs + 1))
     seconds = perf_counter() - start
-    return u, seconds, (u.num_dofs, stvem.errors(u, exact, gradient, quadrature_degree=5).energy)
+    errors = stvem.errors(u.slabs[-slabs // 6 :], exact, gradient, quadrature_degree=5)
+    return u, seconds, (u.num_dofs, errors.energy)
 
 
 def near_the_source(count):

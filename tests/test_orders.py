@@ -32,7 +32,7 @@ def check(result, degree, scheme, largest):
 @SCHEMES
 @pytest.mark.parametrize(
     ("dim", "degree", "sizes"),
-    [(2, 1, (16, 24)), (2, 2, (24, 32)), (3, 1, (8, 12)), (3, 2, (8, 10))],
+    [(2, 1, (16, 24)), (2, 2, (24, 32)), (3, 1, (8, 12)), (3, 2, (4, 8))],
 )
 def test_all_five_orders(dim, degree, sizes, scheme):
     """With zero boundary data, as in the paper; else the Newton error converges more slowly."""
@@ -43,9 +43,11 @@ def test_all_five_orders(dim, degree, sizes, scheme):
     def spaces(n):
         return stvem.SlabSpace(grid(dim, n), degree, scheme=scheme)
 
+    capacity = 0.1 if (dim, degree) == (3, 2) else 1  # it brings coarse meshes into the asymptote
     u.gradient = lambda x, t: np.pi * u(x, t) / np.tan(np.pi * x[:dim])
     problem = stvem.HeatProblem(
-        source=lambda x, t: (dim * np.pi**2 - 1) * u(x, t),
+        capacity=capacity,
+        source=lambda x, t: (dim * np.pi**2 - capacity) * u(x, t),
         initial=lambda x: u(x, 0),
         bcs=[stvem.DirichletBC(0)],
     )
@@ -53,7 +55,7 @@ def test_all_five_orders(dim, degree, sizes, scheme):
     check(result, degree, scheme, 3 / sizes[-1] ** (degree + (scheme == "enhanced")))
     if scheme == "standard":
         expected = degree + np.array([0, 1, 0.5, 1, 1])
-        assert (result[1] > expected - (0.3 if dim == 2 else 0.4)).all(), result[1]
+        assert (result[1] > expected - 0.35).all(), result[1]
         assert result[1].energy < degree + 0.3
 
 

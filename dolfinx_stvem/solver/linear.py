@@ -77,7 +77,8 @@ class LinearSolver:
         mesh = self._space.mesh
         entries = medium.conductivity.sizes * mesh._cells.measures / mesh._diameters**2
         # This brings the entries near 1, whatever the units.
-        scale = 2.0 ** -round(reduce(mesh.comm, np.log2(entries).sum()) / mesh.num_cells_global)
+        typical = float(reduce(mesh.comm, np.log2(entries).sum())) / mesh.num_cells_global
+        scale = 2.0 ** -round(typical)
         if self._coarse:
             self._defaults |= multigrid.options(self._space, medium, step)
         levels = [self._matrix, *([self._coarse.matrix] if self._coarse else [])]
