@@ -61,6 +61,7 @@ def _faster(space: SlabSpace, slabs: int, factorisations: int) -> str:
     facets_per_cell = 2 * mesh._counts[1] / mesh.num_cells_global
     if mesh.dim == 2:
         factorisation = 3.5e-12 * entries**1.5 * min(facets_per_cell, 6) ** 2
+        factorisation *= 0.55 if space._block_size > 20 else 1  # large blocks suit the BLAS
     else:
         factorisation = 2.5e-11 * entries * space._num_facet_dofs
     saving = 1.8e-8 * entries * slabs
