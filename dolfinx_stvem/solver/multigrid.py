@@ -27,7 +27,6 @@ _OPTIONS = {
     "pc_mg_levels": 2,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "bjacobi",
     # Two cycles on the coarse space. A cycle falls short on smooth errors, hence the factor.
     "mg_coarse_ksp_type": "richardson",
     "mg_coarse_ksp_max_it": 2,
@@ -56,7 +55,11 @@ def options(space: SlabSpace, medium: Medium, step: float) -> dict[str, Any]:
     extremes = [kappa, 1 / kappa, medium.capacity.sizes * mesh._diameters**2 / kappa]
     high, low, slowest = reduce(mesh.comm, np.max(extremes, axis=1, initial=0), MPI.MAX)
     selective = high * low > 2e3 and step > 0.03 * slowest
-    return _OPTIONS | {"mg_coarse_pc_gamg_threshold": 0.003 if selective else -1}
+    return _OPTIONS | {
+        "mg_coarse_pc_gamg_threshold": 0.003 if selective else -1,
+        # An overlap costs a copy of the matrix. On four ranks it can halve the iterations.
+        "mg_levels_pc_type": "asm" if mesh.comm.size > 2 else "bjacobi",
+    }
 
 
 class CoarseLevel:
