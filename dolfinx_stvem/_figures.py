@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_stvem._arrays import Floats
 from dolfinx_stvem._optional import require
+from dolfinx_stvem.mesh._simplices import extents, volumes
 
 _COLOURS = "inferno"
 
@@ -49,10 +50,11 @@ def plane(
     wide = np.ptp(x) > 2 * np.ptp(y)
     if values is not None:
         colours = np.broadcast_to(values.reshape(len(indices), -1), indices.shape).ravel()
-        style = {"cmap": _COLOURS, "vmin": colours.min(), "vmax": colours.max(), "rasterized": True}
-        image = ax.tripcolor(x, y, colours, triangles=indices, shading="gouraud", **style)
-        # Smooth shading leaves gaps at triangles thinner than a pixel. These fill them from behind.
-        ax.tripcolor(x, y, colours, triangles=indices, edgecolors="face", lw=0.5, zorder=0, **style)
+        # Smooth shading makes streaks of triangles that are thinner than a pixel.
+        heights = np.abs(volumes(triangles)) / extents(triangles)
+        thin = np.quantile(heights, 0.25) < max(np.ptp(x), np.ptp(y)) / 1500
+        style = {"shading": "flat" if thin else "gouraud", "cmap": _COLOURS, "rasterized": True}
+        image = ax.tripcolor(x, y, colours, triangles=indices, **style)
         ax.figure.colorbar(image, ax=ax, label=_literal(label), location="bottom" if wide else None)
     if lines is not None:
         width = float(np.clip(15 / np.sqrt(len(lines)), 0.1, 0.8))
