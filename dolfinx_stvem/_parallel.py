@@ -6,7 +6,7 @@ import pickle
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from mpi4py import MPI
 
@@ -17,8 +17,8 @@ from dolfinx.common import IndexMap
 
 from dolfinx_stvem._arrays import Floats, Ints, offsets_of
 
-Comm = MPI.Intracomm
-Array = npt.NDArray[Any]
+Comm: TypeAlias = MPI.Intracomm
+Array: TypeAlias = npt.NDArray[Any]
 _T = TypeVar("_T")
 
 

@@ -7,13 +7,14 @@ of one array, and lose one ear each per step.
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 import numpy.typing as npt
 
 from dolfinx_stvem._arrays import Bools, Floats, Ints, chunks, groups, offsets_of
 
-Complexes = npt.NDArray[np.complex128]
+Complexes: TypeAlias = npt.NDArray[np.complex128]
 
 #: Ears whose qualities agree to this fraction are equally good.
 _TIE = 1e-6

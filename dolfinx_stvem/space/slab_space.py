@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
@@ -20,7 +20,7 @@ from dolfinx_stvem.mesh import PolytopalMesh
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.space.moments import FacetMoments
 
-PerCell = npt.ArrayLike | Callable[[Floats], Any]
+PerCell: TypeAlias = npt.ArrayLike | Callable[[Floats], Any]
 
 
 class SlabSpace(ReadOnly):

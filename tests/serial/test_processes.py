@@ -36,7 +36,8 @@ for slab in stvem.march(problem, V, times, start=start):
 ENVIRONMENT = {
     name: value
     for name, value in os.environ.items()
-    if not name.startswith(("PMI", "ORTE_", "OMPI_")) or name.startswith("OMPI_ALLOW")
+    if not name.startswith(("PMI", "ORTE_", "OMPI_"))
+    or name.startswith(("OMPI_ALLOW", "OMPI_MCA_btl"))
 } | {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
