@@ -3,6 +3,7 @@
 import os
 import shutil
 import tempfile
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -24,12 +25,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collectstart():
+    """MPI comes before DOLFINx, but must stay out of the process that starts pytest's workers."""
+    import_module("mpi4py.MPI")
+
+
 @pytest.fixture
 def folder():
     """A temporary folder that all ranks share."""
-    from mpi4py import MPI  # not before: the process that starts pytest's workers must not load it
-
-    comm = MPI.COMM_WORLD
+    comm = import_module("mpi4py.MPI").COMM_WORLD
     path = Path(comm.bcast(tempfile.mkdtemp() if comm.rank == 0 else None))
     yield path
     if comm.rank == 0:
