@@ -68,6 +68,7 @@ def errors(
                 if meter is None or meter.medium is not slab._record.medium:
                     if meter is not None:
                         meter.system.destroy()
+                        meter = None
                     meter = _Meter(slab, *data, settings)
                 below: Floats = np.zeros((slab.space.mesh.num_cells, slab.space._basis.size))
                 if top is not None:

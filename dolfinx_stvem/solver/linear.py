@@ -47,8 +47,10 @@ class LinearSolver:
     """
 
     def __init__(self, space: SlabSpace, fixed: Bools, constant: Bools, settings: Settings) -> None:
-        self._settings, self._comm, self._dofmap = settings, space.mesh.comm, space._dofmap()
-        self._space = space
+        self._settings, self._space, self._dofmap = settings, space, space._dofmap()
+        # PETSc duplicates a communicator whenever a rank has no object on it. On a shared one, an
+        # object that lingers on one rank after an error would make the others wait for ever.
+        self._comm = space.mesh.comm.Dup()
         iterative = settings.solver == "multigrid"
         self._defaults = {} if iterative else direct_options(space, settings)
         self._defaults["ksp_rtol"] = settings.tolerance
@@ -60,7 +62,9 @@ class LinearSolver:
         order = None
         if self._defaults.get("pc_factor_mat_ordering_type") == "natural":
             order = space._moments.of_facets(dissection(space)).values
-        self._matrix = FacetMatrix(self._dofmap, fixed, "aij" if foreign else "baij", order)
+        self._matrix = FacetMatrix(
+            self._comm, self._dofmap, fixed, "aij" if foreign else "baij", order
+        )
         #: The unknown in each row of this rank.
         self._rows = slice(self._dofmap.num_owned) if order is None else order
         self._free = ~fixed[self._rows]
@@ -69,7 +73,9 @@ class LinearSolver:
         self._ksp = PETSc.KSP().create(self._comm)
         self._ksp.setOptionsPrefix(settings.prefix)
         self._ksp.setOperators(self._matrix.mat)
-        self._coarse = multigrid.CoarseLevel(space, self._dofmap, fixed) if iterative else None
+        self._coarse = (
+            multigrid.CoarseLevel(self._comm, space, self._dofmap, fixed) if iterative else None
+        )
         self._configured = self._fresh = False
 
     def assemble(self, contributions: Iterable[Contribution], medium: Medium, step: float) -> None:
@@ -160,3 +166,4 @@ class LinearSolver:
         for owned in (self._ksp, self._x, self._b, self._matrix.mat, self._coarse):
             if owned is not None:
                 owned.destroy()
+        self._comm.Free()

@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_stvem._arrays import Bools, Floats, Ints
+from dolfinx_stvem._parallel import Comm
 from dolfinx_stvem.space.dofmap import DofMap
 
 
@@ -13,13 +14,16 @@ class FacetMatrix:
     """Fixed unknowns get a row and a column of the identity.
 
     Args:
+        comm: The ranks.
         dofmap: The unknowns.
         fixed: Whether each unknown of the rank is fixed.
         kind: ``"baij"`` or ``"aij"``.
         order: On one rank, the unknown in each row, if they are not to come in their own order.
     """
 
-    def __init__(self, dofmap: DofMap, fixed: Bools, kind: str, order: Ints | None = None) -> None:
+    def __init__(
+        self, comm: Comm, dofmap: DofMap, fixed: Bools, kind: str, order: Ints | None = None
+    ) -> None:
         self._size = size = dofmap.block_size
         blocks = dofmap.global_blocks.astype(PETSc.IntType)
         bounds = dofmap.couplings()
@@ -30,7 +34,7 @@ class FacetMatrix:
         self._fixed = blocks[fixed[::size], None]
         # PETSc skips negative indices. The last one serves the padding.
         self._indices = np.append(np.where(fixed[::size], -1, blocks), -1).astype(PETSc.IntType)
-        self.mat = PETSc.Mat().create(dofmap.mesh.comm)
+        self.mat = PETSc.Mat().create(comm)
         self.mat.setSizes(((dofmap.num_owned, None), (dofmap.num_owned, None)), bsize=size)
         self.mat.setType(kind if size > 1 else "aij")
         rows = size if kind == "aij" else 1

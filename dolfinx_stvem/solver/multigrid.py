@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_stvem._arrays import Bools, Floats, Ints, offsets_of
-from dolfinx_stvem._parallel import reduce
+from dolfinx_stvem._parallel import Comm, reduce
 from dolfinx_stvem.solver.matrix import FacetMatrix
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.space.medium import Medium
@@ -68,12 +68,12 @@ class CoarseLevel:
     PETSc cannot form that product from a blocked matrix.
     """
 
-    def __init__(self, space: SlabSpace, fine: DofMap, fixed: Bools) -> None:
-        moments, comm = space._moments, space.mesh.comm
+    def __init__(self, comm: Comm, space: SlabSpace, fine: DofMap, fixed: Bools) -> None:
+        moments = space._moments
         chosen = moments.table.space[moments.rows] == 0
         block_size = space._max_degree + 1 if fine.block_size > 1 else 1
         coarse = DofMap(space.mesh, moments.pieces * (moments.degrees + 1), block_size)
-        self.matrix = FacetMatrix(coarse, fixed[chosen], "aij")
+        self.matrix = FacetMatrix(comm, coarse, fixed[chosen], "aij")
         self._padding = int(chosen.sum())
         self._index = np.append(
             np.where(chosen, np.cumsum(chosen) - 1, self._padding), self._padding
