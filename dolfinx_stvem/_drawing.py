@@ -14,7 +14,7 @@ from dolfinx_stvem._arrays import Floats, Ints, classify
 from dolfinx_stvem._parallel import Comm
 from dolfinx_stvem.mesh import PolytopalMesh
 from dolfinx_stvem.mesh._background import SIMPLICES
-from dolfinx_stvem.mesh._simplices import RIM, inward_planes, split
+from dolfinx_stvem.mesh._simplices import RIM, inward_planes, simplices_of
 from dolfinx_stvem.space.slab_space import SlabSpace
 
 
@@ -31,16 +31,10 @@ def gather(comm: Comm, rows: npt.NDArray[Any]) -> Any:
     return None if parts is None else np.concatenate(parts)
 
 
-def _simplices(mesh: PolytopalMesh) -> Surface:
-    simplices = split(mesh._cells.corners)
-    cells = np.repeat(mesh._cells.pieces.rows, simplices.shape[1])
-    return Surface(simplices.reshape(-1, mesh.dim + 1, mesh.dim), cells)
-
-
 def surface(mesh: PolytopalMesh, divisions: int = 1) -> Surface:
     """The cells, or in 3D the boundary, with each edge cut into ``divisions`` parts."""
     if mesh.dim < 3:
-        simplices, cells = _simplices(mesh)
+        simplices, cells = simplices_of(mesh._cells)
     else:
         pieces = mesh._facets.regions.pieces.take(mesh._facets.boundary).values
         corners = mesh._facets.regions.corners[pieces]
@@ -76,7 +70,7 @@ def section(space: SlabSpace, start: Floats, end: Floats) -> tuple[Ints, Floats,
     Returns:
         The elements, and their extents ``(n, 2)`` as fractions of the segment and of the slab.
     """
-    simplices, cells = _simplices(space.mesh)
+    simplices, cells = simplices_of(space.mesh._cells)
     origins, normals = inward_planes(simplices)
     depths, slopes = np.einsum("nfi,nfi->nf", start - origins, normals), normals @ (end - start)
     crossings = -depths / np.where(slopes == 0, 1, slopes)

@@ -11,6 +11,7 @@ import numpy as np
 
 from dolfinx_stvem._arrays import Floats, Ints
 from dolfinx_stvem.element.quadrature import normal_vector, signed_measure
+from dolfinx_stvem.element.regions import Regions
 from dolfinx_stvem.mesh._background import facet_vertices
 
 #: The edges of a quadrilateral in tensor order, once around.
@@ -48,6 +49,13 @@ def split(corners: Floats) -> Floats:
     """Simplices ``(n, count, dim + 1, dim)`` of cells ``(n, corners, dim)``."""
     weights, simplices = pattern(corners.shape[2], corners.shape[1])
     return corners[:, None] if len(simplices) == 1 else (weights @ corners)[:, simplices]
+
+
+def simplices_of(cells: Regions) -> tuple[Floats, Ints]:
+    """All simplices ``(n, dim + 1, dim)`` of some polytopes, and the polytope of each."""
+    simplices = split(cells.corners)
+    owners = np.repeat(cells.pieces.rows, simplices.shape[1])
+    return simplices.reshape(-1, cells.dim + 1, cells.dim), owners
 
 
 def volumes(simplices: Floats) -> Floats:

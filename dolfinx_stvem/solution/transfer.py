@@ -12,7 +12,7 @@ from dolfinx_stvem.element.batching import apply
 from dolfinx_stvem.element.quadrature import piece_rule
 from dolfinx_stvem.element.regions import Frames
 from dolfinx_stvem.mesh._clipping import intersections
-from dolfinx_stvem.mesh._simplices import split
+from dolfinx_stvem.mesh._simplices import simplices_of
 from dolfinx_stvem.space.slab_space import SlabSpace
 
 
@@ -31,9 +31,7 @@ def transfer(polynomials: Floats, old: SlabSpace, new: SlabSpace) -> Floats:
     if mesh is old.mesh:  # the bases are hierarchical
         return polynomials @ np.eye(source.size, basis.size)
     dim, locator = mesh.dim, old.mesh._locator
-    simplices = split(mesh._cells.corners)
-    owners = np.repeat(mesh._cells.pieces.rows, simplices.shape[1])
-    simplices = simplices.reshape(-1, dim + 1, dim)
+    simplices, owners = simplices_of(mesh._cells)
     sent, route = locator.route(simplices.min(axis=1), simplices.max(axis=1))
     visitors = route.send(simplices[sent])
     frames = Frames.unpack(route.send(basis.frames.pack()[owners[sent]]), dim, dim)
