@@ -8,7 +8,7 @@ from solutions import imbalance, polynomial, waves
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.adapt import planning
-from dolfinx_stvem.adapt.refinement import refine
+from dolfinx_stvem.mesh.refinement import refine
 
 
 @pytest.mark.parametrize("name", ALL)

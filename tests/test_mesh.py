@@ -10,7 +10,8 @@ import ufl
 from meshes import ALL, WORLD, box, comb, grid, labelled, tags
 
 import dolfinx_stvem as stvem
-from dolfinx_stvem.mesh._clusters import adjacency, components
+from dolfinx_stvem.geometry.clusters import components
+from dolfinx_stvem.mesh.background import adjacency
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 

@@ -12,8 +12,8 @@ from solutions import waves
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.element.forms import conduction_matrix, storage_matrix
-from dolfinx_stvem.solver import local
-from dolfinx_stvem.solver.linear import LinearSolver
+from dolfinx_stvem.equations import local
+from dolfinx_stvem.linalg.facet_solver import LinearSolver
 from dolfinx_stvem.solver.system import System
 from dolfinx_stvem.space.stacks import stacks
 

@@ -1,1 +1,1 @@
-"""Marking, refinement and the adaptive loop. Internal; see the top package."""
+"""The adaptive loop: solve, estimate, mark and refine."""

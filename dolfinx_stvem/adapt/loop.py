@@ -9,7 +9,6 @@ from typing import Any
 import numpy.typing as npt
 from tqdm import tqdm
 
-from dolfinx_stvem._checks import instance_of
 from dolfinx_stvem.adapt.marking import largest, wishes
 from dolfinx_stvem.adapt.planning import first_plan, next_plan
 from dolfinx_stvem.analysis.estimate import estimate
@@ -19,6 +18,7 @@ from dolfinx_stvem.solution.solution import Round, Solution
 from dolfinx_stvem.solver.marching import solve
 from dolfinx_stvem.solver.times import checked_times
 from dolfinx_stvem.space.slab_space import PerCell, SlabSpace
+from dolfinx_stvem.util.checks import instance_of
 
 #: The share of the squared estimate that is marked. The smaller ones serve a last round, when the
 #: first would exceed the budget.
@@ -73,7 +73,8 @@ def solve_adaptive(
     markers = [item for bc in problem.bcs for item in bc._where or () if callable(item)]
     bulk = _BULKS[0]
     while True:
-        spaces, knots = [entry.space for entry in plan], [plan[0].t0, *(e.t1 for e in plan)]
+        spaces = [entry.space for entry in plan]
+        knots = [plan[0].t0, *(e.t1 for e in plan)]
         solution = solve(problem, spaces, knots, progress=shown, start=None, **options)
         indicators = estimate(problem, solution)
         history.append(Round(solution.num_dofs, indicators.total))

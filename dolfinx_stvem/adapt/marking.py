@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Bools, Floats
-from dolfinx_stvem._parallel import Comm, reduce
 from dolfinx_stvem.analysis.norms import element_cells, element_measures
 from dolfinx_stvem.element.polynomials import exponents
 from dolfinx_stvem.solution.slab import Slab
+from dolfinx_stvem.util.arrays import Bools, Floats
+from dolfinx_stvem.util.parallel import Comm, reduce
 
 #: A direction is refined if it holds this share of the field's highest terms.
 _DIRECTION = 0.3
@@ -25,7 +25,8 @@ _DECAY = 0.3
 #: The hp option raises no degree beyond this, by dimension.
 _HIGHEST = {1: 10, 2: 6, 3: 4}
 
-_BINS, _BINS_PER_OCTAVE = 160, 4
+_BINS = 160
+_BINS_PER_OCTAVE = 4
 
 
 class Wishes(NamedTuple):
@@ -52,7 +53,8 @@ def largest(comm: Comm, indicators: Sequence[Floats], total: float, bulk: float)
 
 def wishes(slab: Slab, indicators: Floats, marked: Bools, hp: bool) -> Wishes:
     """Read from the field's terms of highest degree what the marked elements lack."""
-    space, dim = slab.space, slab.space.mesh.dim
+    space = slab.space
+    dim = slab.space.mesh.dim
     cells = element_cells(space)
     degrees = space._degrees[cells]
     in_time = np.arange(space._max_degree + 1)[:, None]

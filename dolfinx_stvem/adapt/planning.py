@@ -8,13 +8,13 @@ from itertools import groupby
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Bools, Ints
-from dolfinx_stvem._parallel import fetch, reduce
 from dolfinx_stvem.adapt.marking import Wishes
-from dolfinx_stvem.adapt.refinement import refine
 from dolfinx_stvem.analysis.norms import element_cells
-from dolfinx_stvem.mesh._selection import Marker
+from dolfinx_stvem.mesh.refinement import refine
+from dolfinx_stvem.mesh.selection import Marker
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.util.arrays import Bools, Ints
+from dolfinx_stvem.util.parallel import fetch, reduce
 
 #: A slab is cut in two rather than have a cell take more substeps.
 _MOST_SUBSTEPS = 4
@@ -59,7 +59,8 @@ def next_plan(plan: list[Entry], wishes: list[Wishes], markers: list[Marker]) ->
 
 def _drafts(entry: Entry, wishes: Wishes) -> list[_Draft]:
     """The slab, or its two halves, with what each cell shall become."""
-    space, cells = entry.space, element_cells(entry.space)
+    space = entry.space
+    cells = element_cells(entry.space)
     counts = space._substeps
 
     def wanted(flags: Bools) -> Bools:
@@ -94,7 +95,8 @@ def _drafts(entry: Entry, wishes: Wishes) -> list[_Draft]:
 
 def _realise(family: list[_Draft], markers: list[Marker]) -> list[Entry]:
     mesh = family[0].entry.space.mesh
-    comm, split = mesh.comm, np.any([draft.split for draft in family], axis=0)
+    comm = mesh.comm
+    split = np.any([draft.split for draft in family], axis=0)
     table = np.array([[draft.degrees, draft.substeps] for draft in family]).transpose(2, 0, 1)
     if comm.allreduce(int(split.any())):
         costs = (table[..., 1] * (table[..., 0] + 1.0) ** mesh.dim).sum(axis=1)

@@ -1,1 +1,1 @@
-"""Errors against an exact solution, and indicators. Internal; see the top package."""
+"""Errors against an exact solution, and error indicators."""

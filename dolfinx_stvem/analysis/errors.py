@@ -8,21 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats
-from dolfinx_stvem._checks import MAX_QUADRATURE_DEGREE
-from dolfinx_stvem._parallel import reduce
-from dolfinx_stvem._timing import stage
 from dolfinx_stvem.analysis.norms import element_cells, element_measures, mean_squares
 from dolfinx_stvem.element.polynomials import exponents, legendre_ends
+from dolfinx_stvem.equations.facet_terms import Boundary
+from dolfinx_stvem.linalg.options import Settings
 from dolfinx_stvem.physics.data import Datum, Kind
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.solution import Solution, slabs_of
 from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.solver.choice import decide
-from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.system import System, bottom_load
-from dolfinx_stvem.space.boundary import Boundary
 from dolfinx_stvem.space.sampling import Load, Sampling
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.checks import MAX_QUADRATURE_DEGREE
+from dolfinx_stvem.util.parallel import reduce
+from dolfinx_stvem.util.timing import stage
 
 
 class Errors(NamedTuple):
@@ -60,7 +60,8 @@ def errors(
     """
     settings = Settings.checked(quadrature_degree=quadrature_degree)
     data = Datum("exact", exact, True), Datum("gradient", gradient, True, Kind.VECTOR)
-    squares, meter = np.zeros(5), None
+    squares = np.zeros(5)
+    meter = None
     top: Any = None
     try:
         for slab in slabs_of(solution):
@@ -78,7 +79,8 @@ def errors(
     finally:
         if meter is not None:
             meter.system.destroy()
-    mesh, medium = slab.space.mesh, slab._record.medium
+    mesh = slab.space.mesh
+    medium = slab._record.medium
     squares[2] += mesh._cells.measures @ (top * medium.temperature(top)).sum(axis=1) / 2
     return Errors(*np.sqrt(reduce(mesh.comm, squares).clip(0)).tolist())
 
@@ -87,8 +89,11 @@ class _Meter:
     """Measures slabs that share their space and coefficients."""
 
     def __init__(self, slab: Slab, exact: Datum, gradient: Datum, settings: Settings) -> None:
-        space, problem, mesh = slab.space, slab._record.problem, slab.space.mesh
-        self.medium, self._exact = slab._record.medium, exact
+        space = slab.space
+        problem = slab._record.problem
+        mesh = slab.space.mesh
+        self.medium = slab._record.medium
+        self._exact = exact
         degree = settings.quadrature_degree or 2 * space._basis.degree + 4
         self._sampling = Sampling(space, min(degree, MAX_QUADRATURE_DEGREE))
         self._values = [(np.arange(mesh.num_cells), (exact,))]
@@ -115,8 +120,12 @@ class _Meter:
         Returns:
             The shares, and that density at the top of this slab.
         """
-        space, unknowns, medium = slab.space, slab._unknowns, self.medium
-        interval, graded, cells = slab._interval, slab._record.first, element_cells(space)
+        space = slab.space
+        unknowns = slab._unknowns
+        medium = self.medium
+        interval = slab._interval
+        graded = slab._record.first
+        cells = element_cells(space)
         measures = element_measures(space, interval)
         slopes = space._basis.gradient(unknowns.field, cells)
         energy = measures @ mean_squares(self._sampling, self._slopes, slopes, interval, graded)
@@ -142,7 +151,8 @@ class _Meter:
     def _star_of_exact(self, slab: Slab) -> Floats:
         """``Π* u``: the bulk moments, and in the highest time mode what the bottom demands."""
         space = slab.space
-        cells, bottoms = element_cells(space), np.zeros_like(slab._unknowns.star[:, 0])
+        cells = element_cells(space)
+        bottoms = np.zeros_like(slab._unknowns.star[:, 0])
         for count in space._all_substeps:
             ids = np.flatnonzero(space._substeps == count)
             for step, t in enumerate(np.linspace(slab.t0, slab.t1, count + 1)[:-1]):

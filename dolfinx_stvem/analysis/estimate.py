@@ -10,20 +10,20 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats
-from dolfinx_stvem._checks import instance_of
-from dolfinx_stvem._parallel import reduce
-from dolfinx_stvem._timing import stage
 from dolfinx_stvem.analysis.indicators import Indicators
 from dolfinx_stvem.analysis.norms import element_cells, element_measures, mean_squares
 from dolfinx_stvem.element.polynomials import box_derivatives, legendre_ends
+from dolfinx_stvem.equations.facet_terms import Boundary
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.solution import Solution, slabs_of
 from dolfinx_stvem.solution.transfer import transfer
-from dolfinx_stvem.space.boundary import Boundary
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.stacks import stacks
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.parallel import reduce
+from dolfinx_stvem.util.timing import stage
 
 
 def estimate(problem: HeatProblem, solution: Solution | Slab | Iterable[Slab]) -> Indicators:
@@ -34,7 +34,10 @@ def estimate(problem: HeatProblem, solution: Solution | Slab | Iterable[Slab]) -
         solution: A solution, a slab, or the iterator that :func:`march` returns.
     """
     instance_of("problem", problem, HeatProblem)
-    squares, spaces, ends, estimator = [], [], [], None
+    squares = []
+    spaces = []
+    ends = []
+    estimator = None
     for slab in slabs_of(solution):
         with stage("estimate"):
             if estimator is None or estimator.medium is not slab._record.medium:
@@ -60,7 +63,8 @@ class _Estimator:
 
     def __init__(self, problem: HeatProblem, slab: Slab) -> None:
         self._space = space = slab.space
-        self.medium, self._cells = slab._record.medium, element_cells(space)
+        self.medium = slab._record.medium
+        self._cells = element_cells(space)
         self._sampling = Sampling(space, 2 * space._max_degree + 2)
         self._source = problem._source.parts(space.mesh)
         self._boundary = Boundary(problem, space, None)
@@ -76,7 +80,8 @@ class _Estimator:
         return means.clip(0) * element_measures(self._space, slab._interval)
 
     def _residual(self, slab: Slab, fluxes: Floats) -> Floats:
-        space, cells = self._space, self._cells
+        space = self._space
+        cells = self._cells
         rates = box_derivatives(1, space._max_degree)[0].T @ slab._unknowns.field
         rates *= (space._substeps[cells] / (slab.t1 - slab.t0))[:, None, None]
         divergence = np.einsum("njiia->nja", space._basis.gradient(fluxes, cells))
@@ -88,7 +93,9 @@ class _Estimator:
 
     def _bottom(self, slab: Slab) -> Floats:
         """The jumps in time of the field and of its gradient."""
-        space, cells, before = self._space, self._cells, slab._record.before
+        space = self._space
+        cells = self._cells
+        before = slab._record.before
         ends = legendre_ends(space._max_degree)
         bottom, top = np.einsum("ej,nja->ena", ends, slab._unknowns.field)
         below = np.roll(top, 1, axis=0)
@@ -96,17 +103,22 @@ class _Estimator:
         jumps = bottom - below
 
         # As a residual, the jump is a pulse of heat, which a long step spreads out.
-        steps, capacity = (slab.t1 - slab.t0) / space._substeps, self.medium.capacity.sizes
+        steps = (slab.t1 - slab.t0) / space._substeps
+        capacity = self.medium.capacity.sizes
         weights = capacity / steps * np.minimum(1, capacity * self._size**2 / (self._kappa * steps))
-        slopes, p = space._basis.gradient(jumps, cells), space._degrees[cells]
+        slopes = space._basis.gradient(jumps, cells)
+        p = space._degrees[cells]
         energy = (slopes * self.medium.conductivity.times(slopes, cells)).sum(axis=(1, 2))
         pulses = weights[cells] * (jumps**2).sum(axis=1)
         return pulses + energy * (p + 1) / ((2 * p + 1) * (2 * p + 3))
 
     def _lateral(self, slab: Slab, fluxes: Floats) -> Floats:
         """The jumps of the field and of the flux on time-like facets."""
-        space, unknowns, boundary = self._space, slab._unknowns, self._boundary
-        facets, traces = np.append(unknowns.facets, 0), []
+        space = self._space
+        unknowns = slab._unknowns
+        boundary = self._boundary
+        facets = np.append(unknowns.facets, 0)
+        traces = []
         sums = np.zeros((4, len(facets)))
         for place, stack in self._stacks:
             value = stack.facet_moments(place.take(unknowns.field, place.field)[..., None])[..., 0]
@@ -120,17 +132,20 @@ class _Estimator:
         both, outflow, arithmetic, resistance = sums
 
         # On the boundary, the condition plays the neighbour.
-        outer, fixed = boundary.dofs, boundary.fixed[boundary.dofs]
+        outer = boundary.dofs
+        fixed = boundary.fixed[boundary.dofs]
         data = boundary.data(slab._interval, slab._record.first, 0.0)
         inflow = (data - boundary.loss(unknowns.facets))[outer] / boundary.measures
         both[outer] += np.where(fixed, facets[outer], both[outer])
         outflow[outer] = np.where(fixed, 0, outflow[outer] - inflow)
         sums[2:, outer] *= 2
 
-        means, table = np.zeros(len(self._cells)), space._moments.table
+        means = np.zeros(len(self._cells))
+        table = space._moments.table
         middles = np.append(((table.start + table.end) / 2)[space._moments.rows], 0)
         for (place, stack), value in zip(self._stacks, traces, strict=True):
-            dofs, size = place.dofs, self._size[place.cells, None]
+            dofs = place.dofs
+            size = self._size[place.cells, None]
             jumps = (2 * value - both[dofs]) ** 2 / (size * resistance[dofs])
             jumps += outflow[dofs] ** 2 * size / arithmetic[dofs]
             elements = place.elements[:, :1, 0] + (middles[dofs] * stack.substeps).astype(int)

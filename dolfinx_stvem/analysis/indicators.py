@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_stvem._arrays import Floats
 from dolfinx_stvem.solution.functions import discontinuous_space
 from dolfinx_stvem.solution.slab import time_slack
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.util.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,5 +52,6 @@ class Indicators:
         if not self.times[0] - slacks[0] <= t <= self.times[-1] + slacks[-1]:
             raise ValueError(f"t = {t} lies outside [{self.times[0]}, {self.times[-1]}].")
         index = int(np.searchsorted(self.times[1:-1] + slacks[1:], t))
-        space, (t0, t1) = self._spaces[index], self.times[index : index + 2]
+        space = self._spaces[index]
+        t0, t1 = self.times[index : index + 2]
         return space, self.elements[index][space._elements_at((t - slacks[index] - t0) / (t1 - t0))]

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats, Ints
 from dolfinx_stvem.element.integrator import Integrator
 from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.space.sampling import Reader, Sampling
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.util.arrays import Floats, Ints
 
 
 def element_cells(space: SlabSpace) -> Ints:
@@ -45,7 +45,8 @@ def mean_squares(
     def integrand(
         integrator: Integrator, rows: Ints, read: Reader, points: Floats, weights: Floats
     ) -> Floats:
-        local, total = polynomials[rows], np.zeros((polynomials.shape[2], integrator.x.shape[1]))
+        local = polynomials[rows]
+        total = np.zeros((polynomials.shape[2], integrator.x.shape[1]))
         for s, weight in zip(points, weights, strict=True):
             values, *metric = read(s)
             now = np.einsum("j,njka->nka", legendre(local.shape[1] - 1, s), local)

@@ -1,1 +1,1 @@
-"""Quadrature, bases, projections and local matrices: arrays in, arrays out. Internal."""
+"""The local method: schemes, quadrature, bases, projections and forms, on plain arrays."""

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats, Ints, chunks
 from dolfinx_stvem.element.polynomials import box_derivatives, exponents
 from dolfinx_stvem.element.regions import Frames, Regions
+from dolfinx_stvem.util.arrays import Floats, Ints, chunks
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,8 @@ class Basis:
 
     def gradient(self, coefficients: Floats, ids: Ints) -> Floats:
         """Gradients ``(n, ..., gdim, modes)`` of polynomials ``(n, ..., modes)`` on ``ids``."""
-        gdim, count = self.frames.axes.shape[2], int(np.prod(coefficients.shape[1:-1]))
+        gdim = self.frames.axes.shape[2]
+        count = int(np.prod(coefficients.shape[1:-1]))
         rows = coefficients.reshape(len(ids), 1, count, self.size)
         gradient = np.empty((len(ids), count, gdim, self.size))
         for part in chunks(len(ids), gdim * self.size**2):

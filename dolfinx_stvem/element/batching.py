@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats, Ints, chunks, classify, groups
+from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify, groups
 
 #: Numbers that sharing must save to pay for the overhead of one more batch.
 _WORTH_SHARING = 2**13

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats
 from dolfinx_stvem.element.batching import apply
+from dolfinx_stvem.util.arrays import Floats
 
 
 class Condensation:
@@ -19,7 +19,8 @@ class Condensation:
 
     def __init__(self, storage: Floats, conduction: Floats, step: float) -> None:
         i = storage.shape[1]
-        self._facets, self._coupling = conduction[:, i:, i:], conduction[:, i:, :i]
+        self._facets = conduction[:, i:, i:]
+        self._coupling = conduction[:, i:, :i]
         interior = storage / step + conduction[:, :i, :i]
         scale = np.diagonal(interior, axis1=1, axis2=2)[..., None] ** -0.5
         scale = scale * scale.transpose(0, 2, 1)

@@ -6,7 +6,6 @@ from functools import cache
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats
 from dolfinx_stvem.element.polynomials import box_derivatives, dimension, legendre_ends, modes
 from dolfinx_stvem.element.projections import (
     energy_projection,
@@ -14,6 +13,7 @@ from dolfinx_stvem.element.projections import (
     star_projection,
 )
 from dolfinx_stvem.element.stack import Stack
+from dolfinx_stvem.util.arrays import Floats
 
 
 @cache
@@ -61,7 +61,8 @@ def _misfit(stack: Stack, star: Floats, field: Floats, facet: Floats) -> tuple[F
     Returns:
         Bulk and bottom terms ``(k, substeps, star modes, c)`` and facet terms ``(k, r, c)``.
     """
-    p, h = stack.degree, stack.diameter
+    p = stack.degree
+    h = stack.diameter
     sigma = 10 if stack.enhanced else 1
     interior = _interior_moments(stack.dim, p, p) @ star
     interior = interior - _interior_moments(stack.dim, p, p + stack.enhanced) @ field
@@ -87,7 +88,8 @@ def conduction_matrix(
     """
     k, r = stack.areas.shape
     unknowns = stack.num_interior + r
-    projections, factors = [], []
+    projections = []
+    factors = []
     for j in range(stack.degree + 1):
         gradient = gradient_projection(stack, j)
         projections.append(energy_projection(stack, j, gradient, conductivity))

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats, Ints, chunks
 from dolfinx_stvem.element.basis import Basis
 from dolfinx_stvem.element.batching import apply
 from dolfinx_stvem.element.regions import Regions
+from dolfinx_stvem.util.arrays import Floats, Ints, chunks
 
 
 class _Block(NamedTuple):
@@ -35,9 +35,11 @@ class Integrator:
     """
 
     def __init__(self, regions: Regions, basis: Basis, degree: int, ids: Ints) -> None:
-        self.ids, self._size = ids, basis.size
+        self.ids = ids
+        self._size = basis.size
         self._blocks: list[_Block] = []
-        points, start = [np.empty((regions.gdim, 0))], 0
+        points = [np.empty((regions.gdim, 0))]
+        start = 0
         # Congruent facets can have different bases, if another rank owns one of them.
         kinds = basis.kinds[ids]
         for (members, models), offsets, weights, pieces in regions.rules(

@@ -8,7 +8,7 @@ from math import comb
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats, Ints
+from dolfinx_stvem.util.arrays import Floats, Ints
 
 
 def dimension(dim: int, degree: int) -> int:

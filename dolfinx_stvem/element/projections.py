@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats
 from dolfinx_stvem.element.polynomials import dimension
 from dolfinx_stvem.element.stack import Stack
+from dolfinx_stvem.util.arrays import Floats
 
 
 def star_projection(stack: Stack) -> Floats:

@@ -7,8 +7,8 @@ from functools import cache
 import basix
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats
 from dolfinx_stvem.element.tetrahedron import ORBITS, symmetric_rule
+from dolfinx_stvem.util.arrays import Floats
 
 CELL_TYPES = {
     (1, 2): basix.CellType.interval,

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats, Ints, Ragged, chunks
 from dolfinx_stvem.element.batching import Batch, batches, congruence, padded_size, quantise
 from dolfinx_stvem.element.polynomials import box_legendre, dimension
 from dolfinx_stvem.element.quadrature import piece_rule
+from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, chunks
 
 
 @dataclass(frozen=True)
@@ -151,8 +151,10 @@ class Regions:
     @cached_property
     def _principal(self) -> tuple[Floats, Floats, Floats]:
         """Centroid from the origin, axes and shift, for each kind."""
-        count, gdim = len(self.models), self.gdim
-        centre, axes = np.empty((count, gdim)), np.empty((count, self.dim, gdim))
+        count = len(self.models)
+        gdim = self.gdim
+        centre = np.empty((count, gdim))
+        axes = np.empty((count, self.dim, gdim))
         shift = np.empty((count, self.dim))
         for (kinds, _), offsets, weights, pieces in self.rules(self.models, 2):
             ids = self.models[kinds]
@@ -169,7 +171,8 @@ class Regions:
             corners = self.corners[pieces].reshape(len(ids), -1, gdim) - self.origin[ids, None]
             along = unit @ corners.transpose(0, 2, 1)
             length = np.ptp(along, axis=2)
-            axes[kinds], shift[kinds] = unit / length[..., None], -along.min(axis=2) / length
+            axes[kinds] = unit / length[..., None]
+            shift[kinds] = -along.min(axis=2) / length
         return centre, axes, shift
 
     @cached_property

@@ -13,9 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats, Ints
 from dolfinx_stvem.element.polynomials import legendre, modes
 from dolfinx_stvem.element.quadrature import gauss
+from dolfinx_stvem.util.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

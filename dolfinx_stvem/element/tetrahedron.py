@@ -10,7 +10,7 @@ from itertools import permutations
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats
+from dolfinx_stvem.util.arrays import Floats
 
 #: For each degree and orbit: its share of the volume, its barycentric coordinates, and the values
 #: of a and b in them. The coordinate c makes their sum 1.
@@ -45,7 +45,8 @@ ORBITS = {
 
 def symmetric_rule(degree: int) -> tuple[Floats, Floats]:
     """Points and weights on the reference tetrahedron, exact at least to ``degree``."""
-    points, weights = [], []
+    points = []
+    weights = []
     for share, letters, a, b in ORBITS[min(known for known in ORBITS if known >= degree)]:
         value = {"a": a, "b": b, "c": 1 - a * letters.count("a") - b * letters.count("b")}
         orbit = sorted(set(permutations(letters)))

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats
 from dolfinx_stvem.element.quadrature import gauss
+from dolfinx_stvem.util.arrays import Floats
 
 _RATIO = 0.25
 _LEVELS = 24
@@ -32,7 +32,8 @@ def graded_integral(summation: Summation, degree: int, t0: float, t1: float) -> 
     points, weights = gauss(max(degree, 7))
     closest = 8 * np.spacing(abs(t0)) / (t1 - t0)
     inner = summation(points, weights)
-    total, length = inner.copy(), 1.0
+    total = inner.copy()
+    length = 1.0
     active = np.ones(len(total), dtype=bool)
     axes = tuple(range(1, total.ndim))
     for _ in range(_LEVELS):
@@ -40,7 +41,8 @@ def graded_integral(summation: Summation, degree: int, t0: float, t1: float) -> 
         if not active.any() or cut * points[0] <= closest:
             break
         outer = summation(cut + (length - cut) * points, (length - cut) * weights)
-        previous, inner = inner, summation(cut * points, cut * weights)
+        previous = inner
+        inner = summation(cut * points, cut * weights)
         change = outer + inner - previous
         total[active] += change[active]
         active &= np.abs(change).max(axis=axes) > _TOLERANCE * np.abs(total).max(axis=axes)

@@ -1,1 +1,1 @@
-"""The problem: coefficients, data and boundary conditions. Internal; see the top package."""
+"""The heat problem: its coefficients, its data and its boundary conditions."""

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats, Ints
-from dolfinx_stvem._parallel import distinct
 from dolfinx_stvem.mesh import PolytopalMesh
 from dolfinx_stvem.physics.data import Datum
+from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.parallel import distinct
 
 #: Some cells or facets of this rank, and data on them.
 Part = tuple[Ints, tuple[Datum, ...]]
@@ -30,7 +30,8 @@ class CellData:
     def __init__(
         self, name: str, value: Any, convert: Callable[[str, Any], Datum], sparse: bool = False
     ) -> None:
-        self._name, self._sparse = name, sparse
+        self._name = name
+        self._sparse = sparse
         self._data: dict[int | str | None, Datum] = {}
         if not isinstance(value, Mapping):
             self._data[None] = convert(name, value)
@@ -49,7 +50,8 @@ class CellData:
         """The cells of each datum (collective)."""
         if None in self._data:
             return [(np.arange(mesh.num_cells), (self._data[None],))]
-        tags, present = mesh._marks.cell_tags, np.array(distinct(mesh.comm, mesh._codes))
+        tags = mesh._marks.cell_tags
+        present = np.array(distinct(mesh.comm, mesh._codes))
         existing = f"The cell tags of the mesh are: {tags.describe(present)}."
         covered = {key: tags.having(key) for key in self._data}
         counts = sum(covered.values(), np.zeros(len(tags.sets), dtype=int))[present]

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Ints
-from dolfinx_stvem._parallel import collective, distinct
 from dolfinx_stvem.mesh import PolytopalMesh
-from dolfinx_stvem.mesh._selection import Selector, Where, describe, select, selectors
+from dolfinx_stvem.mesh.selection import Selector, Where, describe, select, selectors
 from dolfinx_stvem.physics.data import Datum, Kind
+from dolfinx_stvem.util.arrays import Ints
+from dolfinx_stvem.util.parallel import collective, distinct
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,8 @@ def steady(name: str, value: Any, kind: Kind) -> Datum:
 
 def claims(conditions: Sequence[Condition], mesh: PolytopalMesh) -> list[Ints]:
     """The facets of each condition on this rank."""
-    facets, tags = mesh._facets, mesh._marks.facet_tags
+    facets = mesh._facets
+    tags = mesh._marks.facet_tags
     owners = np.full(len(facets.boundary), -1)
     existing = tags.describe(distinct(mesh.comm, facets.codes[facets.boundary]))
     for index, condition in sorted(enumerate(conditions), key=lambda c: c[1]._where is None):

@@ -11,10 +11,10 @@ import numpy as np
 from dolfinx import fem
 from ufl.classes import Expr
 
-from dolfinx_stvem._arrays import Floats, chunks
 from dolfinx_stvem.element.quadrature import signed_measure
 from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.physics.symbolic import Symbolic
+from dolfinx_stvem.util.arrays import Floats, chunks
 
 #: Callables get a 32nd of a chunk at a time, so that their temporaries stay in the cache.
 _COST_OF_A_POINT = 32
@@ -45,7 +45,9 @@ class Datum:
     """
 
     def __init__(self, name: str, value: Any, timed: bool, kind: Kind = Kind.SCALAR) -> None:
-        self.name, self._kind, self._timed = name, kind, timed
+        self.name = name
+        self._kind = kind
+        self._timed = timed
         self.constant: Floats | None = None
         self.steady = True
         self._value = Symbolic(value) if isinstance(value, fem.Function | fem.Constant) else value
@@ -82,8 +84,10 @@ class Datum:
             A function of time that does not communicate. Its values have shape ``(k, N)``, with
             ``k`` components: 1, or ``dim`` for a vector, or ``dim * dim`` for a conductivity.
         """
-        x, dim = sites.x, sites.mesh.dim
-        count, value = x.shape[1], self._value
+        x = sites.x
+        dim = sites.mesh.dim
+        count = x.shape[1]
+        value = self._value
         if self.constant is not None:
             column = self.uniform(dim)[:, None]
             return lambda _: np.broadcast_to(column, (len(column), count))
@@ -115,7 +119,8 @@ class Datum:
 
     def _shaped(self, answer: Any, dim: int, count: int) -> Floats:
         """An answer for ``count`` points as ``(components, count)``."""
-        values, size = self._real(answer), self._components(dim)
+        values = self._real(answer)
+        size = self._components(dim)
         scalar = values.shape in ((), (count,), (1, count))
         if self._kind is Kind.VECTOR:
             expected = f"({dim}, n) or (3, n)"
@@ -140,9 +145,11 @@ class Datum:
         return np.broadcast_to(values, (size, count))
 
     def _checked(self, values: Floats, x: Floats | None, t: float | None) -> Floats:
-        valid, demand = np.isfinite(values).all(axis=0), "finite"
+        valid = np.isfinite(values).all(axis=0)
+        demand = "finite"
         if valid.all() and self._kind not in (Kind.SCALAR, Kind.VECTOR):
-            valid, demand = _admissible(values, self._kind), self._kind.value
+            valid = _admissible(values, self._kind)
+            demand = self._kind.value
         if not valid.all():
             point = np.argmin(valid)
             place = "" if x is None else f" at x = {x[:, point].tolist()}"

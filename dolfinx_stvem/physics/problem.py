@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from dolfinx_stvem._arrays import Floats
 from dolfinx_stvem.physics.cell_data import CellData
 from dolfinx_stvem.physics.conditions import Condition, RobinBC, steady
 from dolfinx_stvem.physics.data import Datum, Kind
+from dolfinx_stvem.util.arrays import Floats
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -9,12 +9,12 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_stvem._arrays import Floats, Ints
-from dolfinx_stvem._parallel import collective
 from dolfinx_stvem.element.integrator import Integrator
 from dolfinx_stvem.mesh import PolytopalMesh
-from dolfinx_stvem.mesh._background import same_mesh
-from dolfinx_stvem.mesh._locate import Locator, Probe
+from dolfinx_stvem.mesh.background import same_mesh
+from dolfinx_stvem.mesh.locate import Locator, Probe
+from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.parallel import collective
 
 _SERIALS = count()
 
@@ -23,7 +23,9 @@ class Sites:
     """The points of an integrator on cells, or on boundary facets, of a mesh."""
 
     def __init__(self, mesh: PolytopalMesh, integrator: Integrator, on_facets: bool) -> None:
-        self.mesh, self.integrator, self._on_facets = mesh, integrator, on_facets
+        self.mesh = mesh
+        self.integrator = integrator
+        self._on_facets = on_facets
         self.x = integrator.x
         self._probes: list[tuple[Mesh, int, Probe]] = []
 

@@ -13,10 +13,10 @@ from dolfinx.mesh import Mesh
 from scipy import special
 from ufl import algorithms, classes
 
-from dolfinx_stvem._arrays import Floats
-from dolfinx_stvem._checks import instance_of
-from dolfinx_stvem._compat import interpolation_points
 from dolfinx_stvem.physics.sites import Sites
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.compat import interpolation_points
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add,
@@ -77,7 +77,8 @@ class Symbolic:
         ]
         constants = algorithms.extract_type(expression, classes.Constant)
         self.steady = time not in constants
-        self._time, self._constants = time, [c for c in constants if c is not time]
+        self._time = time
+        self._constants = [c for c in constants if c is not time]
         self._functions = algorithms.extract_coefficients(expression)
         self._derived: dict[Any, tuple[fem.Function, fem.Expression]] = {}
 
@@ -110,7 +111,8 @@ class Symbolic:
     def _leaves(self) -> list[Any]:
         """What is not an operator or a number, in an order that is the same on all ranks."""
         leaves: dict[Any, None] = {}
-        seen, waiting = set(), list(self._components)
+        seen = set()
+        waiting = list(self._components)
         while waiting:
             node = waiting.pop()
             if node in seen or isinstance(node, classes.ScalarValue | classes.Zero):

@@ -1,1 +1,1 @@
-"""Slabs and solutions: values, functions and heat. Internal; see the top package."""
+"""Slabs and solutions, the transfer between meshes, and the limiter."""

@@ -7,12 +7,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_stvem._arrays import Floats
-from dolfinx_stvem._checks import instance_of
-from dolfinx_stvem._parallel import collective
 from dolfinx_stvem.mesh import PolytopalMesh
-from dolfinx_stvem.mesh._background import num_owned, same_mesh
+from dolfinx_stvem.mesh.background import num_owned, same_mesh
 from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.parallel import collective
 
 _SPACES: WeakKeyDictionary[PolytopalMesh, dict[int, fem.FunctionSpace]] = WeakKeyDictionary()
 

@@ -10,12 +10,11 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats, Ints, chunks
-from dolfinx_stvem._parallel import reduce
 from dolfinx_stvem.element.polynomials import exponents
-from dolfinx_stvem.mesh._background import SIMPLICES
-from dolfinx_stvem.mesh._simplices import split
+from dolfinx_stvem.geometry.simplices import SIMPLICES, split
 from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.util.arrays import Floats, Ints, chunks
+from dolfinx_stvem.util.parallel import reduce
 
 Bounds = Sequence[float | None] | None
 
@@ -28,7 +27,8 @@ def limit(snapshot: Snapshot, bounds: Bounds) -> Snapshot:
     if bounds is None:
         return snapshot
     low, high = _interval(bounds)
-    mesh, medium = snapshot.space.mesh, snapshot.medium
+    mesh = snapshot.space.mesh
+    medium = snapshot.medium
     weights = medium.capacity.sizes * mesh._cells.measures
     means = medium.heat_density(snapshot.field)[:, 0] / medium.capacity.sizes
     slack = 1e-12 * reduce(mesh.comm, np.abs(means).max(initial=0), MPI.MAX)
@@ -73,7 +73,8 @@ def _interval(bounds: Sequence[float | None]) -> tuple[float, float]:
 
 def _largest(snapshot: Snapshot, polynomials: Floats, threshold: Floats) -> Floats:
     """The maximum of each cell's polynomial, or a bound on it that is below the threshold."""
-    mesh, basis = snapshot.space.mesh, snapshot.space._basis
+    mesh = snapshot.space.mesh
+    basis = snapshot.space._basis
     series = basis.to_legendre(polynomials[:, None], np.arange(len(polynomials)))[:, 0]
     peaks = np.sqrt(2 * exponents(mesh.dim, basis.degree) + 1).prod(axis=1)
     largest = series[:, 0] + np.abs(series[:, 1:]) @ peaks[1:]
@@ -89,7 +90,8 @@ def _largest(snapshot: Snapshot, polynomials: Floats, threshold: Floats) -> Floa
 
 def _search(snapshot: Snapshot, polynomials: Floats, cells: Ints, simplices: Floats) -> Floats:
     """The maximum on each simplex, from lattices that close in on their best point."""
-    dim, degree = simplices.shape[2], snapshot.space._basis.degree
+    dim = simplices.shape[2]
+    degree = snapshot.space._basis.degree
     shape = basix.CellType[SIMPLICES[dim]]
     lattice = basix.create_lattice(shape, 2 * degree - 1, basix.LatticeType.equispaced, True)
     barycentric = np.column_stack([1 - lattice.sum(axis=1), lattice])

@@ -7,11 +7,11 @@ from abc import ABC, abstractmethod
 import numpy.typing as npt
 from dolfinx import fem
 
-from dolfinx_stvem._arrays import Floats
-from dolfinx_stvem._checks import ReadOnly
 from dolfinx_stvem.solution.functions import to_function
 from dolfinx_stvem.solution.limiter import Bounds, limit
 from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.checks import ReadOnly
 
 
 class Outputs(ReadOnly, ABC):

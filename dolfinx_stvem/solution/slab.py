@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats
-from dolfinx_stvem._parallel import reduce
 from dolfinx_stvem.element.polynomials import legendre
-from dolfinx_stvem.mesh._selection import Where, select
+from dolfinx_stvem.mesh.selection import Where, select
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.solution.outputs import Outputs
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.parallel import reduce
 
 
 @dataclass(frozen=True)
@@ -66,8 +66,10 @@ class Slab(Outputs):
     def __init__(
         self, space: SlabSpace, interval: tuple[float, float], unknowns: Unknowns, record: Record
     ) -> None:
-        self._space, self._interval = space, interval
-        self._unknowns, self._record = unknowns, record
+        self._space = space
+        self._interval = interval
+        self._unknowns = unknowns
+        self._record = record
 
     @property
     def t0(self) -> float:
@@ -107,7 +109,9 @@ class Slab(Outputs):
         return f"Slab(t0={self.t0:g}, t1={self.t1:g}, {self._space!r})"
 
     def _at(self, t: float) -> Snapshot:
-        t, slack, step = float(t), time_slack(self.t0, self.t1), self.t1 - self.t0
+        t = float(t)
+        slack = time_slack(self.t0, self.t1)
+        step = self.t1 - self.t0
         if not self.t0 - slack <= t <= self.t1 + slack:
             raise ValueError(f"t = {t!r} lies outside this slab, [{self.t0!r}, {self.t1!r}].")
         if t <= self.t0 + slack:

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_stvem._arrays import Floats, Ints
-from dolfinx_stvem._parallel import collective, reduce
-from dolfinx_stvem.mesh._locate import Probe
+from dolfinx_stvem.mesh.locate import Probe
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.parallel import collective, reduce
 
 
 @dataclass(frozen=True)

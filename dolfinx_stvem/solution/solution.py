@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats
-from dolfinx_stvem._checks import instance_of
-from dolfinx_stvem.mesh._selection import Where
+from dolfinx_stvem.mesh.selection import Where
 from dolfinx_stvem.solution.outputs import Outputs
 from dolfinx_stvem.solution.slab import Slab, time_slack
 from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.checks import instance_of
 
 
 class Round(NamedTuple):
@@ -33,7 +33,9 @@ class Solution(Outputs):
     def __init__(
         self, slabs: Iterable[Slab], history: Sequence[Round] = (), stopped_by: str | None = None
     ) -> None:
-        self._slabs, self._history, self._stopped_by = tuple(slabs), tuple(history), stopped_by
+        self._slabs = tuple(slabs)
+        self._history = tuple(history)
+        self._stopped_by = stopped_by
         self._times = np.array([self._slabs[0].t0, *(slab.t1 for slab in self._slabs)])
 
     @property
@@ -73,7 +75,8 @@ class Solution(Outputs):
         )
 
     def _at(self, t: float) -> Snapshot:
-        first, last = self._slabs[0], self._slabs[-1]
+        first = self._slabs[0]
+        last = self._slabs[-1]
         if (
             not first.t0 - time_slack(*first._interval)
             <= t

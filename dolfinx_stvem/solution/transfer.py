@@ -6,14 +6,14 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats, chunks, sum_rows
-from dolfinx_stvem._parallel import reduce
 from dolfinx_stvem.element.batching import apply
 from dolfinx_stvem.element.quadrature import piece_rule
 from dolfinx_stvem.element.regions import Frames
-from dolfinx_stvem.mesh._clipping import intersections
-from dolfinx_stvem.mesh._simplices import simplices_of
+from dolfinx_stvem.geometry.clipping import intersections
+from dolfinx_stvem.geometry.simplices import simplices_of
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.util.arrays import Floats, chunks, sum_rows
+from dolfinx_stvem.util.parallel import reduce
 
 
 def transfer(polynomials: Floats, old: SlabSpace, new: SlabSpace) -> Floats:
@@ -27,10 +27,13 @@ def transfer(polynomials: Floats, old: SlabSpace, new: SlabSpace) -> Floats:
         old: Their space.
         new: A space on the same domain.
     """
-    mesh, basis, source = new.mesh, new._basis, old._basis
+    mesh = new.mesh
+    basis = new._basis
+    source = old._basis
     if mesh is old.mesh:  # the bases are hierarchical
         return polynomials @ np.eye(source.size, basis.size)
-    dim, locator = mesh.dim, old.mesh._locator
+    dim = mesh.dim
+    locator = old.mesh._locator
     simplices, owners = simplices_of(mesh._cells)
     sent, route = locator.route(simplices.min(axis=1), simplices.max(axis=1))
     visitors = route.send(simplices[sent])
@@ -40,9 +43,10 @@ def transfer(polynomials: Floats, old: SlabSpace, new: SlabSpace) -> Floats:
     degree = source.degree + basis.degree
     cost = piece_rule(simplices[:0], dim, degree)[0].shape[1] * max(source.size, basis.size)
     integrals = np.zeros((len(visitors), 2, basis.size))  # of the polynomial, and of 1
-    for rows, hosts, fragments in intersections(visitors, locator):
+    for rows, hosts, fragments in intersections(visitors, locator.corners, locator.boxes):
         for part in chunks(len(rows), cost):
-            base, cells = visitors[rows[part], 0], old.mesh._polytopes[hosts[part]]
+            base = visitors[rows[part], 0]
+            cells = old.mesh._polytopes[hosts[part]]
             offsets, weights = piece_rule(fragments[part], dim, degree)
             values = series[cells] @ source.frames.legendre(source.degree, cells, base, offsets)
             table = frames.legendre(basis.degree, rows[part], base, offsets)

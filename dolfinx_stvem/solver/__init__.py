@@ -1,1 +1,1 @@
-"""Assembly, linear solvers and marching. Internal; see the top package."""
+"""Marching: the choice of a linear solver, the solve on one slab, and the loop over slabs."""

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_stvem._arrays import Floats
-from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.linalg.options import Settings
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.util.arrays import Floats
 
 
 def direct_options(space: SlabSpace, settings: Settings) -> dict[str, Any]:
@@ -24,7 +24,8 @@ def direct_options(space: SlabSpace, settings: Settings) -> dict[str, Any]:
         return {"ksp_type": "gmres"}  # applying it once would not solve the system
     if settings.given("pc_factor_mat_solver_type"):
         return options
-    mesh, has = space.mesh, PETSc.Sys.hasExternalPackage
+    mesh = space.mesh
+    has = PETSc.Sys.hasExternalPackage
     small = mesh.dim == 1 or space._num_facet_dofs < 1500
     large_blocks = mesh.dim == 2 and space._block_size >= 15
     if has("mumps") and (mesh.comm.size > 1 or not (small or large_blocks)):
@@ -55,7 +56,8 @@ def _faster(space: SlabSpace, slabs: int, factorisations: int) -> str:
     The model is the work of nested dissection, in seconds of one core, fitted to the runs of
     ``benchmarks/choice.py``. A brief factorisation is always taken, for its smaller error.
     """
-    mesh, entries = space.mesh, space._num_entries
+    mesh = space.mesh
+    entries = space._num_entries
     if mesh.dim == 1:
         return "direct"
     facets_per_cell = 2 * mesh._counts[1] / mesh.num_cells_global

@@ -11,22 +11,22 @@ from typing import Any, cast
 import numpy.typing as npt
 from tqdm import tqdm
 
-from dolfinx_stvem._arrays import Floats
-from dolfinx_stvem._checks import instance_of
-from dolfinx_stvem._parallel import collective
+from dolfinx_stvem.linalg.facet_solver import ConvergenceError
+from dolfinx_stvem.linalg.options import Settings
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.solver.choice import decide
-from dolfinx_stvem.solver.linear import ConvergenceError
-from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.start import Checkpoint, as_checkpoint, first_knot
 from dolfinx_stvem.solver.stepper import Stepper
 from dolfinx_stvem.solver.times import checked_times, step_lengths
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.parallel import collective
 
 
 def march(
@@ -74,7 +74,8 @@ def march(
     if len(spaces) != len(knots) - 1:
         raise ValueError(f"V has {len(spaces)} spaces for {len(knots) - 1} slabs: give one each.")
 
-    checkpoint, skipped = None if start is None else as_checkpoint(start), 0
+    checkpoint = None if start is None else as_checkpoint(start)
+    skipped = 0
     if checkpoint is not None:
         skipped = first_knot(knots, checkpoint.t1)
         spaces = [checkpoint.space if s is checkpoint._replaces else s for s in spaces]
@@ -117,7 +118,8 @@ def _slabs(
     skipped: int,
     shown: bool,
 ) -> Iterator[Slab]:
-    steps, state = step_lengths(knots), None
+    steps = step_lengths(knots)
+    state = None
     if start is not None:
         medium = Medium(problem, Sampling(start.space, settings.quadrature_degree))
         state = Snapshot(start.space, medium, start._field, start._star)
@@ -135,7 +137,8 @@ def _slabs(
                         stepper.destroy()
                     stepper = Stepper(problem, space, decide(settings, space, steps[indices]))
                 t0, t1 = knots[index : index + 2].tolist()
-                first, before = state is None, state or stepper.initial(t0)
+                first = state is None
+                before = state or stepper.initial(t0)
                 try:
                     slab = stepper.advance(before, (t0, t1), steps[index], first, start is not None)
                 except ConvergenceError as error:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats
 from dolfinx_stvem.solution.slab import Slab, time_slack
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.util.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,27 +7,29 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats
-from dolfinx_stvem._parallel import collective, reduce
-from dolfinx_stvem._timing import stage
 from dolfinx_stvem.element.polynomials import exponents
+from dolfinx_stvem.equations.facet_terms import Boundary
+from dolfinx_stvem.linalg.options import Settings
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.solution.slab import Record, Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.transfer import transfer
-from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.system import System, bottom_load
-from dolfinx_stvem.space.boundary import Boundary
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Load, Sampling
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.parallel import collective, reduce
+from dolfinx_stvem.util.timing import stage
 
 
 class Stepper:
     """Everything that slabs on one space share. Call :meth:`destroy` on all ranks when done."""
 
     def __init__(self, problem: HeatProblem, space: SlabSpace, settings: Settings) -> None:
-        self.space, self._problem, self._settings = space, problem, settings
+        self.space = space
+        self._problem = problem
+        self._settings = settings
         self._system: System | None = None
         with stage("data"):
             with collective(space.mesh.comm):
@@ -50,7 +52,8 @@ class Stepper:
 
     def initial(self, t: float) -> Snapshot:
         """The projection of the initial datum that keeps the heat of each cell."""
-        mesh, problem = self.space.mesh, self._problem
+        mesh = self.space.mesh
+        problem = self._problem
         with stage("data"):
             parts = [
                 (np.intersect1d(cells, others, assume_unique=True), (*capacity, *initial))
@@ -121,7 +124,8 @@ class Stepper:
 
 def excess_heat(snapshot: Snapshot) -> tuple[float, Floats]:
     """The mean temperature, and the heat density of the difference to it."""
-    mesh, medium = snapshot.space.mesh, snapshot.medium
+    mesh = snapshot.space.mesh
+    medium = snapshot.medium
     weights = medium.capacity.sizes * mesh._cells.measures
     heat, capacity = reduce(mesh.comm, [weights @ snapshot.star[:, 0], weights.sum()])
     excess = snapshot.star.copy()

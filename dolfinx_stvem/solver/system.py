@@ -6,17 +6,17 @@ from itertools import chain
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats
-from dolfinx_stvem._parallel import collective
-from dolfinx_stvem._timing import stage
 from dolfinx_stvem.element.polynomials import legendre_ends
+from dolfinx_stvem.equations.facet_terms import Boundary
+from dolfinx_stvem.equations.local import LocalOperator
+from dolfinx_stvem.linalg.facet_solver import LinearSolver
+from dolfinx_stvem.linalg.options import Settings
 from dolfinx_stvem.solution.slab import Unknowns
-from dolfinx_stvem.solver.linear import LinearSolver
-from dolfinx_stvem.solver.local import LocalOperator
-from dolfinx_stvem.solver.settings import Settings
-from dolfinx_stvem.space.boundary import Boundary
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.parallel import collective
+from dolfinx_stvem.util.timing import stage
 
 
 class System:
@@ -29,7 +29,8 @@ class System:
     def __init__(
         self, space: SlabSpace, medium: Medium, boundary: Boundary, settings: Settings
     ) -> None:
-        self._boundary, self._medium = boundary, medium
+        self._boundary = boundary
+        self._medium = medium
         with stage("local matrices"), collective(space.mesh.comm):
             self.local = LocalOperator(space, medium, boundary.fixed)
         with stage("assembly"):
@@ -50,7 +51,8 @@ class System:
             The solution, the mean rate at which heat enters through each boundary facet, and the
             number of iterations.
         """
-        boundary, fixed = self._boundary, self._boundary.fixed
+        boundary = self._boundary
+        fixed = self._boundary.fixed
         with stage("condensation"):
             particulars, condensed = self.local.forward(load)
             given = np.where(fixed, data, 0)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_stvem._arrays import Floats
-from dolfinx_stvem._checks import whole_number
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.checks import whole_number
 
 
 def graded_times(start: float, end: float, num_slabs: int, *, ratio: float = 0.5) -> Floats:
@@ -49,5 +49,6 @@ def step_lengths(knots: Floats) -> Floats:
     start = 0
     for i in range(1, len(steps) + 1):
         if i == len(steps) or abs(steps[i] - steps[start]) > slack[i]:
-            steps[start:i], start = (knots[i] - knots[start]) / (i - start), i
+            steps[start:i] = (knots[i] - knots[start]) / (i - start)
+            start = i
     return steps

@@ -1,1 +1,1 @@
-"""The unknowns of a slab, and data as moments. Internal; see the top package."""
+"""The unknowns of a slab, their numbering over the ranks, and the moments of data."""

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats, Ints
-from dolfinx_stvem._parallel import collective
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.space.sampling import Sampling
+from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.parallel import collective
 
 
 class Coefficient:
@@ -28,8 +28,11 @@ class Coefficient:
     """
 
     def __init__(self, sampling: Sampling, parts: Sequence[Part], rows: int = 1) -> None:
-        count, size, mesh = len(sampling.regions), sampling.basis.size, sampling.space.mesh
-        means, self.slots = np.zeros((count, rows * rows)), np.full(count, -1)
+        count = len(sampling.regions)
+        size = sampling.basis.size
+        mesh = sampling.space.mesh
+        means = np.zeros((count, rows * rows))
+        self.slots = np.full(count, -1)
         masses = [np.zeros((0, rows * rows, size, size))]
         for ids, (datum, *_) in parts:
             if datum.constant is not None:

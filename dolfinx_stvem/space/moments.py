@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Ints, Ragged, classify, offsets_of, ranges
-from dolfinx_stvem._parallel import Halo
 from dolfinx_stvem.element.polynomials import dimension, modes
 from dolfinx_stvem.mesh import PolytopalMesh
+from dolfinx_stvem.util.arrays import Ints, Ragged, classify, offsets_of, ranges
+from dolfinx_stvem.util.parallel import Halo
 
 
 class FacetMoments:
@@ -30,7 +30,9 @@ class FacetMoments:
 
     def __init__(self, mesh: PolytopalMesh, degrees: Ints, substeps: Ints) -> None:
         facets = mesh._facets
-        sides, self._dim, self._sides = facets.of_cells, mesh.dim, facets.of_cells
+        sides = facets.of_cells
+        self._dim = mesh.dim
+        self._sides = facets.of_cells
         table = np.zeros((len(facets.regions), 2, 2), dtype=np.int64)
         table[sides.values, (facets.signs < 0) * 1] = np.column_stack([degrees, substeps])[
             sides.rows

@@ -7,14 +7,14 @@ from functools import partial, reduce
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Floats, Ints, offsets_of
-from dolfinx_stvem._parallel import collective
 from dolfinx_stvem.element.integrator import Integrator
 from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.element.time_rules import step_integral
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.util.arrays import Floats, Ints, offsets_of
+from dolfinx_stvem.util.parallel import collective
 
 #: Gives the values of a part's data at a fraction of the step.
 Reader = Callable[[float], list[Floats]]
@@ -38,14 +38,18 @@ class Sampling:
     """
 
     def __init__(self, space: SlabSpace, degree: int | None, on_facets: bool = False) -> None:
-        self.space, self._on_facets = space, on_facets
+        self.space = space
+        self._on_facets = on_facets
         mesh = space.mesh
         if on_facets:
-            self.regions, self.basis = mesh._facets.regions, space._facet_basis
+            self.regions = mesh._facets.regions
+            self.basis = space._facet_basis
             self.steps: Ints = np.zeros(len(self.regions), dtype=np.int64)
             self.steps[mesh._facets.boundary] = space._moments.pieces[mesh._facets.boundary]
         else:
-            self.regions, self.basis, self.steps = mesh._cells, space._basis, space._substeps
+            self.regions = mesh._cells
+            self.basis = space._basis
+            self.steps = space._substeps
         self.offsets = offsets_of(self.steps)
         self._degree = 2 * space._max_degree + 1 if degree is None else degree
         self._sites: dict[tuple[int, bytes], Sites] = {}

@@ -10,15 +10,15 @@ import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc
 
-from dolfinx_stvem._arrays import Floats, Ints, offsets_of
-from dolfinx_stvem._checks import MAX_DEGREE, MAX_SUBSTEPS, ReadOnly, instance_of, one_of
-from dolfinx_stvem._parallel import Halo, collective, distinct, reduce
 from dolfinx_stvem.element.basis import Basis
 from dolfinx_stvem.element.polynomials import dimension
 from dolfinx_stvem.element.regions import Frames
 from dolfinx_stvem.mesh import PolytopalMesh
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.space.moments import FacetMoments
+from dolfinx_stvem.util.arrays import Floats, Ints, offsets_of
+from dolfinx_stvem.util.checks import MAX_DEGREE, MAX_SUBSTEPS, ReadOnly, instance_of, one_of
+from dolfinx_stvem.util.parallel import Halo, collective, distinct, reduce
 
 PerCell: TypeAlias = npt.ArrayLike | Callable[[Floats], Any]
 
@@ -44,7 +44,8 @@ class SlabSpace(ReadOnly):
         substeps: PerCell = 1,
     ) -> None:
         instance_of("mesh", mesh, PolytopalMesh, "For a DOLFINx mesh, call mesh.from_dolfinx.")
-        self._mesh, self._scheme = mesh, one_of("scheme", scheme, ("standard", "enhanced"))
+        self._mesh = mesh
+        self._scheme = one_of("scheme", scheme, ("standard", "enhanced"))
         self._enhanced = scheme == "enhanced"
         with collective(mesh.comm):
             self._degrees = _per_cell(mesh, "degree", degree, MAX_DEGREE[mesh.dim])
@@ -61,10 +62,12 @@ class SlabSpace(ReadOnly):
         sizes = np.array([dimension(mesh.dim + 1, p) for p in range(self._max_degree + 1)])
         owned = self._moments.offsets[mesh._facets.index_map.size_local]
         counts = reduce(mesh.comm, [owned, sizes[self._degrees] @ self._substeps])
-        self._num_facet_dofs, self._num_dofs = int(counts[0]), int(counts.sum())
+        self._num_facet_dofs = int(counts[0])
+        self._num_dofs = int(counts.sum())
         shares = mesh.comm.allgather((self._moments.cell_counts.astype(float) ** 2).sum())
         #: About as many as the condensed matrix has.
-        self._num_entries, entries = float(sum(shares)), max(shares)
+        self._num_entries = float(sum(shares))
+        entries = max(shares)
         if max(counts[0], entries) > np.iinfo(PETSc.IntType).max:
             raise ValueError(
                 f"The system is too large for PETSc's 32-bit indices: it has {counts[0]:.3g} "
@@ -120,7 +123,8 @@ class SlabSpace(ReadOnly):
             own = Basis.orthonormal(facets.regions, self._max_degree)
         if self._mesh.comm.size == 1:
             return own
-        owned, size = facets.index_map.size_local, own.size
+        owned = facets.index_map.size_local
+        size = own.size
         rows = np.hstack([own.frames.pack(), own.series[own.kinds].reshape(-1, size**2)])
         rows = Halo(facets.index_map, rows.shape[1]).share(rows)
         frames = Frames.unpack(rows[:, : -(size**2)].copy(), self._mesh.dim - 1, self._mesh.dim)

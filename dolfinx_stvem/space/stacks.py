@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Bools, Floats, Ints, Ragged, offsets_of, ranges
 from dolfinx_stvem.element.basis import traces
 from dolfinx_stvem.element.batching import batches, congruence, padded_size, quantise
 from dolfinx_stvem.element.polynomials import dimension
 from dolfinx_stvem.element.stack import Stack, time_coupling
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, offsets_of, ranges
 
 
 @dataclass(frozen=True)
@@ -50,9 +50,12 @@ def stacks(space: SlabSpace, *keys: Ints) -> Iterator[tuple[Placement, Ints, Sta
         keys: Numbers for each cell. Cells share their matrices only if all these agree, and the
             first is the same throughout each batch.
     """
-    mesh, moments, facet_basis = space.mesh, space._moments, space._facet_basis
+    mesh = space.mesh
+    moments = space._moments
+    facet_basis = space._facet_basis
     sides = mesh._facets.of_cells
-    owners, ids = sides.rows, sides.values
+    owners = sides.rows
+    ids = sides.values
     offsets = facet_basis.frames.origin[ids] - mesh._cells.origin[owners]
     columns = [mesh._cells.kinds, space._degrees, space._substeps, *keys]
     signature = np.column_stack(
@@ -79,15 +82,19 @@ def stacks(space: SlabSpace, *keys: Ints) -> Iterator[tuple[Placement, Ints, Sta
 def _unknowns(space: SlabSpace, cells: Ints) -> tuple[Ints, Ints, Bools]:
     """For each cell its facet unknowns, their sides among those of ``cells``, and the padding."""
     facets = space.mesh._facets.of_cells.take(cells).values
-    unknowns, counts = space._moments.of_facets(facets), space._moments.cell_counts[cells]
+    unknowns = space._moments.of_facets(facets)
+    counts = space._moments.cell_counts[cells]
     positions = Ragged(np.arange(len(unknowns.values)), offsets_of(counts))
     index, real = positions.padded(np.arange(len(cells)), int(counts.max()))
     return unknowns.values[index], unknowns.rows[index], real
 
 
 def _geometry(space: SlabSpace, cells: Ints) -> Stack:
-    mesh, facets, moments = space.mesh, space.mesh._facets, space._moments
-    degree, substeps = int(space._degrees[cells[0]]), int(space._substeps[cells[0]])
+    mesh = space.mesh
+    facets = space.mesh._facets
+    moments = space._moments
+    degree = int(space._degrees[cells[0]])
+    substeps = int(space._substeps[cells[0]])
     size = dimension(mesh.dim, degree + space._enhanced)
     counts = facets.of_cells.offsets[cells + 1] - facets.of_cells.offsets[cells]
     sides = ranges(facets.of_cells.offsets[cells], counts)
@@ -96,7 +103,8 @@ def _geometry(space: SlabSpace, cells: Ints) -> Stack:
 
     dofs, side, real = _unknowns(space, cells)
     used, row = np.unique(moments.rows[dofs].ravel(), return_inverse=True)
-    table, row = moments.table[used], row.reshape(dofs.shape)
+    table = moments.table[used]
+    row = row.reshape(dofs.shape)
     areas = facets.regions.measures[ids[side]] * (table.end - table.start)[row] * real
     return Stack(
         degree=degree,

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
 
-from dolfinx_stvem.io._formats.isolation import shared_worker
+from dolfinx_stvem.formats.isolation import shared_worker
 
 POINTS = np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 1.25]])
 CELLS = [[0, 1, 2, 3], [3, 2, 4]]

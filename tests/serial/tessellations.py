@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_stvem._arrays import Ragged
-from dolfinx_stvem.mesh._lists import describe
+from dolfinx_stvem.geometry.lists import describe
+from dolfinx_stvem.util.arrays import Ragged
 
 #: Pairs of a factor and a shift: tiny, huge, and far from the origin.
 PLACEMENTS = [(1, 0), (1e-9, 0), (1e6, 0), (1, 1e5)]

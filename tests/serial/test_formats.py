@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from formats_samples import POINTS, TEXTS, contents, is_house, one_worker, volumes, write  # noqa: F401
 
-from dolfinx_stvem.io._formats import read
+from dolfinx_stvem.formats import read
 
 
 def commented(text):

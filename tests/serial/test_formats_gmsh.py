@@ -13,9 +13,9 @@ from formats_samples import (
     write,
 )
 
-from dolfinx_stvem.io._formats import read
-from dolfinx_stvem.io._formats.gmsh_blocks import TYPES
-from dolfinx_stvem.io._formats.shapes import CORNERS, DIMENSION
+from dolfinx_stvem.formats import read
+from dolfinx_stvem.formats.gmsh_blocks import TYPES
+from dolfinx_stvem.formats.shapes import CORNERS, DIMENSION
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from formats_samples import (
     write,
 )
 
-from dolfinx_stvem.io._formats import read
+from dolfinx_stvem.formats import read
 
 FACES = "4 0 1 2 3\n3 3 2 4\n"
 TETRAHEDRON = np.vstack([np.zeros(3), np.eye(3)])

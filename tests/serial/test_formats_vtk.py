@@ -16,8 +16,8 @@ from formats_samples import (
     write,
 )
 
-from dolfinx_stvem.io._formats import isolation, read
-from dolfinx_stvem.io._formats.elements import choose_tags
+from dolfinx_stvem.formats import isolation, read
+from dolfinx_stvem.formats.elements import choose_tags
 
 pytest.importorskip("vtkmodules")
 

@@ -16,7 +16,7 @@ from formats_samples import (
     write,
 )
 
-from dolfinx_stvem.io._formats import read
+from dolfinx_stvem.formats import read
 
 h5py = pytest.importorskip("h5py")
 meshio = pytest.importorskip("meshio")

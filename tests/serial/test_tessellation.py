@@ -18,9 +18,9 @@ from tessellations import (
     volumes,
 )
 
-from dolfinx_stvem._arrays import Ragged
-from dolfinx_stvem.mesh._lists import describe
-from dolfinx_stvem.mesh._tessellate import tessellate
+from dolfinx_stvem.geometry.lists import describe
+from dolfinx_stvem.geometry.tessellate import tessellate
+from dolfinx_stvem.util.arrays import Ragged
 
 pytestmark = pytest.mark.filterwarnings("error")
 

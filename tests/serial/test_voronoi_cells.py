@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from tessellations import area, check, facet_vertices, measures, volumes
 
-from dolfinx_stvem._arrays import sum_rows
-from dolfinx_stvem.mesh._diagram import Diagram
-from dolfinx_stvem.mesh._tessellate import tessellate
-from dolfinx_stvem.mesh._voronoi import voronoi
+from dolfinx_stvem.geometry.diagram import Diagram
+from dolfinx_stvem.geometry.tessellate import tessellate
+from dolfinx_stvem.geometry.voronoi import voronoi
+from dolfinx_stvem.util.arrays import sum_rows
 
 pytestmark = pytest.mark.filterwarnings("error")
 

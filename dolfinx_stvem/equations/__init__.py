@@ -1,0 +1,1 @@
+"""The discrete equations of a slab: residual, tangent and facet terms, without PETSc."""

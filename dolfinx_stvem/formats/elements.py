@@ -1,0 +1,206 @@
+"""From the elements of all dimensions in a file to cells, tagged facets and names."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_stvem.formats.errors import Locator, refuse_any
+from dolfinx_stvem.formats.shapes import CORNERS, DIMENSION, FACES, Shape
+from dolfinx_stvem.geometry.description import Description
+from dolfinx_stvem.geometry.lists import flatten_points
+from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, groups, offsets_of, ranges
+
+#: What writers call an array of tags, the most telling first.
+_TAG_NAMES = (
+    r"physical|name_to_read|cellentityids",
+    r"material|(?<![a-z])mat_?id",
+    r"(?<![a-z])tags?(?![a-z])|(cell|facet|mesh)tag|marker|region|domain|label|attribute",
+    r":ref$|zone|block_?id|part_?id|boundar",
+)
+
+
+@dataclass
+class Elements:
+    """The elements of a file, of any dimensions, in the file's order.
+
+    Attributes:
+        shapes: The :class:`Shape` of each.
+        nodes: The points of each, corners first, as valid indices from 0.
+        faces: The faces of all elements of the shape ``POLYHEDRON``, one after the other.
+        face_counts: How many faces each of those has.
+        groups: The elements of each pair of dimension and tag.
+        names: The name of such a pair.
+    """
+
+    shapes: Ints
+    nodes: Ragged
+    faces: Ragged = field(default_factory=lambda: Ragged.concatenate([]))
+    face_counts: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    groups: dict[tuple[int, int], Ints] = field(default_factory=dict)
+    names: dict[tuple[int, int], str] = field(default_factory=dict)
+
+    @property
+    def dim(self) -> int:
+        """The highest dimension of an element."""
+        return int(DIMENSION[self.shapes].max(initial=0))
+
+    def check(self, locate: Locator) -> None:
+        """Refuse an element that has too few nodes for its shape."""
+        least = np.maximum(CORNERS, DIMENSION + 1)[self.shapes]
+        counts = self.nodes.counts
+        refuse_any(
+            (counts < least) & (self.shapes != Shape.POLYHEDRON),
+            locate,
+            lambda i: f"a {Shape(self.shapes[i]).name.lower()} has only {counts[i]} vertices",
+        )
+
+    def tag(self, tags: Ints, rows: Ints | None = None) -> None:
+        """Make the groups from one tag per element, or per entry of ``rows``."""
+        rows = np.arange(len(tags)) if rows is None else rows
+        dims = DIMENSION[self.shapes[rows]]
+        for members in groups(dims, tags):
+            self.groups[int(dims[members[0]]), int(tags[members[0]])] = distinct(rows[members])
+
+    def corners(self, rows: Ints) -> Ragged:
+        """The corners of some elements."""
+        counts = CORNERS[self.shapes[rows]]
+        counts = np.where(
+            counts > 0, counts, self.nodes.offsets[rows + 1] - self.nodes.offsets[rows]
+        )
+        return Ragged.from_counts(
+            self.nodes.values[ranges(self.nodes.offsets[rows], counts)], counts
+        )
+
+    def describe(self, points: Floats) -> Description:
+        """The mesh whose cells are the elements of the highest dimension."""
+        dim = self.dim
+        if dim == 0:
+            raise ValueError("The file has no cells. Generate the mesh before you save it.")
+        is_cell = DIMENSION[self.shapes] == dim
+        cells = np.flatnonzero(is_cell)
+        number = np.cumsum(is_cell) - 1
+        corners = CORNERS[self.shapes[cells]]
+        if np.any((corners > 0) & (self.nodes.counts[cells] > corners)):
+            warnings.warn(
+                "The mesh has cells of second or higher order. They are taken as straight: only "
+                "their corners count.",
+                stacklevel=2,
+            )
+        if dim == 3:
+            loops, offsets = self._faces(cells)
+        else:
+            loops = self.corners(cells)
+            offsets = np.arange(len(cells) + 1)
+        cell_groups = {tag: number[rows] for tag, rows in self._groups(dim).items()}
+        facet_groups = {tag: self.corners(rows) for tag, rows in self._groups(dim - 1).items()}
+        return Description(
+            _flatten(points, dim, [loops, *facet_groups.values()]),
+            loops,
+            offsets,
+            cell_groups,
+            facet_groups,
+            self._names(dim),
+            self._names(dim - 1),
+        )
+
+    def _groups(self, dim: int) -> dict[int, Ints]:
+        return {tag: rows for (d, tag), rows in self.groups.items() if d == dim and len(rows)}
+
+    def _names(self, dim: int) -> dict[str, int]:
+        names: dict[str, int] = {}
+        for tag in self._groups(dim):
+            name = self.names.get((dim, tag))
+            if name and names.setdefault(name, tag) != tag:
+                raise ValueError(
+                    f"The tags {names[name]} and {tag} are both named {name!r}. Rename one, or "
+                    "join them in one group."
+                )
+        return names
+
+    def _faces(self, cells: Ints) -> tuple[Ragged, Ints]:
+        """The faces of solids, and the first face of each."""
+        parts = []
+        counts = []
+        owners = []
+        for members in groups(self.shapes[cells]):
+            shape = Shape(self.shapes[cells[members[0]]])
+            if shape == Shape.POLYHEDRON:
+                parts.append(self.faces)
+                counts.append(self.face_counts)
+            else:
+                pattern = FACES[shape]
+                index = self.nodes.offsets[cells[members], None] + np.concatenate(pattern)
+                sizes = np.tile([len(face) for face in pattern], len(members))
+                parts.append(Ragged.from_counts(self.nodes.values[index.ravel()], sizes))
+                counts.append(np.full(len(members), len(pattern)))
+            owners.append(members)
+        if len(parts) == 1:
+            return parts[0], offsets_of(counts[0])
+        order = np.argsort(np.concatenate(owners))
+        total = np.concatenate(counts)
+        rows = ranges(offsets_of(total)[order], total[order])
+        return Ragged.concatenate(parts).take(rows), offsets_of(total[order])
+
+
+def polygons(loops: Ragged, locate: Locator) -> Elements:
+    """Elements from vertex loops, given the place of each of their vertices."""
+    elements = Elements(np.full(len(loops), Shape.POLYGON), loops)
+    elements.check(lambda i: locate(min(int(loops.offsets[i]), len(loops.values) - 1)))
+    return elements
+
+
+def polyhedra(faces: Ragged, face_counts: Ints) -> Elements:
+    """Elements from the faces of each."""
+    nodes = Ragged(faces.values, faces.offsets[offsets_of(face_counts)])
+    return Elements(np.full(len(face_counts), Shape.POLYHEDRON), nodes, faces, face_counts)
+
+
+def distinct(values: Ints) -> Ints:
+    """The values in increasing order, each once. Fast if they nearly are so already."""
+    values = np.sort(values, kind="stable")
+    return values[np.diff(values, prepend=values[:1] - 1) != 0]
+
+
+def choose_tags(arrays: Mapping[str, npt.NDArray[Any]]) -> Ints | None:
+    """The tags among the arrays that have one number per element.
+
+    They are the whole numbers whose name says so, or else the only array of an integer type that
+    does not just number the elements.
+    """
+    for pattern in _TAG_NAMES:
+        for name, values in arrays.items():
+            if re.search(pattern, name, re.I) and is_whole(values):
+                return values.astype(np.int64)
+    others = [
+        values.astype(np.int64)
+        for name, values in arrays.items()
+        if values.dtype.kind in "iu" and not name.startswith("vtk")
+    ]
+    if len(others) > 1:
+        others = [values for values in others if len(distinct(values)) < len(values)]
+    if len(others) != 1 or len(distinct(others[0])) == len(others[0]) > 16:
+        return None
+    return others[0]
+
+
+def is_whole(values: npt.NDArray[Any]) -> bool:
+    """Whether all values are whole numbers, of any type."""
+    with np.errstate(invalid="ignore"):
+        return values.dtype.kind in "iu" or bool(np.all(values == values.astype(np.int32)))
+
+
+def _flatten(points: Floats, dim: int, users: list[Ragged]) -> Floats:
+    """The points with ``dim`` coordinates. An unused one need not lie in the mesh's plane."""
+    if points.shape[1] > dim:
+        used = np.zeros(len(points), dtype=bool)
+        for user in users:
+            used[user.values] = True
+        points = np.where(used[:, None], points, points[np.argmax(used)])
+    return flatten_points(points, dim)

@@ -1,0 +1,57 @@
+"""Errors that say in which file, and where in it, something is wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from dolfinx_stvem.util.arrays import Bools, Ints
+
+#: Gives the place in a file, such as ``"line 7"``, of item ``i`` of some array.
+Locator = Callable[[int], str]
+
+_NAMED = "_names_a_file"
+
+
+def damaged(place: str, problem: str) -> ValueError:
+    """The error for a file that breaks the rules of its format."""
+    return ValueError(
+        f"{place}: {problem}. The file is truncated or damaged: correct it, or copy or export "
+        "it again."
+    )
+
+
+def refuse_any(wrong: Bools, locate: Locator, problem: Callable[[int], str]) -> None:
+    """Raise :func:`damaged` for the first item that is wrong, counted in row-major order."""
+    if wrong.any():
+        first = int(np.argmax(wrong))
+        raise damaged(locate(first), problem(first))
+
+
+def zero_based(indices: Ints, count: int, base: int, locate: Locator) -> Ints:
+    """Check indices into ``count`` vertices that are numbered from ``base``, and subtract it."""
+    refuse_any(
+        (indices < base) | (indices >= count + base),
+        locate,
+        lambda i: (
+            f"vertex {indices.flat[i]} is out of range, as there are {count} vertices, "
+            f"numbered from {base}"
+        ),
+    )
+    return indices - base
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put a file's path before the message of a ValueError that does not name one yet."""
+    try:
+        yield
+    except ValueError as error:
+        if hasattr(error, _NAMED):
+            raise
+        named = ValueError(f"{path}: {error}")
+        setattr(named, _NAMED, True)
+        raise named.with_traceback(error.__traceback__) from None

@@ -1,0 +1,193 @@
+"""Gmsh files: their sections, and what the two versions of the format have in common."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from dolfinx_stvem.formats import gmsh2, gmsh4
+from dolfinx_stvem.formats.elements import Elements
+from dolfinx_stvem.formats.errors import damaged, refuse_any
+from dolfinx_stvem.formats.gmsh_blocks import Block, Nodes
+from dolfinx_stvem.formats.shapes import CORNERS
+from dolfinx_stvem.formats.streams import BinaryStream, Stream, TextStream
+from dolfinx_stvem.formats.text import line_at, normalise, quoted, without_comments
+from dolfinx_stvem.geometry.description import Description
+from dolfinx_stvem.util.arrays import Ints, Ragged, classify, groups
+
+_FORMAT = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+([01])\s+([48])[ \t\r]*\n", re.I)
+_SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
+_NAME = re.compile(rb'\s*(\d{1,9})\s+-?(\d{1,18})\s+(?:"(.*)"|([^"\s]+))\s*')
+_COMMENT = re.compile(rb'(?m)^((?:[^"\n#%!/]|"[^"\n]*")*+)[#%!/][^\n]*')
+
+
+class _File:
+    """The header of a Gmsh file and the extent of its sections."""
+
+    def __init__(self, data: bytes) -> None:
+        header = _FORMAT.search(data, 0, 2**16)
+        self.binary = header is not None and header[2] == b"1"
+        self.order = "<"
+        self._original = data if self.binary else normalise(data)
+        self.data = data if self.binary else without_comments(self._original)
+        header = _FORMAT.search(self.data)
+        if header is None:
+            raise ValueError(
+                "line 1: there is no complete $MeshFormat section, so this is not a mesh of Gmsh "
+                "(Fluent and FreeFEM also use the suffix). Save it from Gmsh in version 4.1."
+            )
+        self.version = float(header[1])
+        self.size = f"i{header[3].decode()}"
+        if not (2 <= self.version < 3 or self.version == 4.1):
+            raise ValueError(
+                f"{self.place(header.start(1))}: version {header[1].decode()} of the format is not "
+                "supported. Convert the file with `gmsh FILE -save -format msh41 -o NEW.msh`."
+            )
+        if self.binary:
+            one = data[header.end() : header.end() + 4]
+            if one not in (b"\1\0\0\0", b"\0\0\0\1"):
+                raise damaged(self.place(header.end()), "the mark of the byte order is missing")
+            self.order = "<" if one[0] else ">"
+        self._sections = list(self._scan())
+
+    def place(self, offset: int) -> str:
+        """The line or byte of an offset."""
+        return f"byte {offset}" if self.binary else line_at(self.data, offset)
+
+    def streams(self, name: str, required: bool = True) -> Iterator[Stream]:
+        """The numbers of each section of a name. All must be taken before the next section."""
+        spans = [(start, end) for key, start, end in self._sections if key == name.lower()]
+        if required and not spans:
+            raise damaged(self.place(len(self.data)), f"the file ends with no section ${name}")
+        for start, end in spans:
+            stream: Stream
+            if self.binary:
+                stream = BinaryStream(self.data, start, end, self.order)
+            else:
+                stream = TextStream(self.data, start, end)
+            yield stream
+            if not self.binary or self.data[stream.position : end].strip():
+                stream.finish()
+
+    def names(self) -> dict[tuple[int, int], str]:
+        """The name of each physical group, by dimension and tag."""
+        names = {}
+        for start, end in (span for key, *span in self._sections if key == "physicalnames"):
+            if self.binary:
+                lines = normalise(self.data[start:end]).split(b"\n")
+            else:  # a name may hold a comment sign
+                first = self.data.count(b"\n", 0, start)
+                count = self.data.count(b"\n", start, end)
+                lines = self._original.split(b"\n", first + count)[first:-1]
+            records = [
+                line for line in (_COMMENT.sub(rb"\1", line) for line in lines) if line.strip()
+            ]
+            for record in records[1:]:
+                match = _NAME.fullmatch(record)
+                if match is None:
+                    problem = f"{quoted(record)} in this section is not 'dimension tag \"name\"'"
+                    raise damaged(self.place(start - 1), problem)
+                names[int(match[1]), int(match[2])] = (match[3] or match[4] or b"").decode()
+        return names
+
+    def _scan(self) -> Iterator[tuple[str, int, int]]:
+        position = 0
+        while opening := _SECTION.search(self.data, position):
+            name = opening[1].decode()
+            closing = re.compile(rb"\$End%b\b" % opening[1], re.I).search(self.data, opening.end())
+            if closing is None:
+                problem = f"the section ${name} that starts here has no $End{name}"
+                raise damaged(self.place(opening.start()), problem)
+            yield name.lower(), opening.end(), closing.start()
+            position = closing.end()
+
+
+def read(path: Path) -> Description:
+    """Read a mesh in version 2 or 4.1, as text or binary. The physical groups are its tags."""
+    file = _File(path.read_bytes())
+    if file.version < 3:
+        nodes = [gmsh2.nodes(stream) for stream in file.streams("Nodes")]
+        blocks = [block for stream in file.streams("Elements") for block in gmsh2.blocks(stream)]
+    else:
+        physical: gmsh4.Physical = {}
+        for name, partitioned in (("Entities", False), ("PartitionedEntities", True)):
+            for stream in file.streams(name, required=False):
+                physical |= gmsh4.entities(stream, file.size, partitioned)
+        nodes = [part for s in file.streams("Nodes") for part in gmsh4.nodes(s, file.size)]
+        blocks = [b for s in file.streams("Elements") for b in gmsh4.blocks(s, file.size, physical)]
+    nodes = [n for n in nodes if len(n.ids)]
+    blocks = [b for b in blocks if len(b.nodes)]
+    if not nodes or not blocks:
+        raise ValueError("The file has no cells. Generate the mesh before you save it.")
+    elements = _elements(nodes, blocks, repeats=file.version < 3)
+    elements.names = file.names()
+    points = np.concatenate([part.points for part in nodes])
+    try:
+        return elements.describe(points)
+    except ValueError as error:
+        if "not flat" not in str(error):
+            raise
+        raise ValueError(
+            f"{error} If the cells of a higher dimension are missing, put them in a physical "
+            "group: once there is a group, Gmsh saves only the elements that are in one."
+        ) from None
+
+
+def _elements(nodes: list[Nodes], blocks: list[Block], repeats: bool) -> Elements:
+    """Join the blocks. With ``repeats``, an element is listed once for each of its groups."""
+    ids = np.concatenate([part.ids for part in nodes])
+    order = np.argsort(ids, kind="stable")
+    ids = ids[order]
+    refuse_any(
+        ids[1:] == ids[:-1], lambda _: nodes[0].place, lambda i: f"node {ids[i]} comes twice"
+    )
+    parts = [Ragged.from_matrix(order[_find(ids, block)]) for block in blocks]
+    counts = [len(part) for part in parts]
+    elements = Elements(np.repeat([b.shape for b in blocks], counts), Ragged.concatenate(parts))
+
+    rows = [np.zeros(0, dtype=np.int64)]
+    tags = [np.zeros(0, dtype=np.int64)]
+    start = 0
+    for block, count in zip(blocks, counts, strict=True):
+        row, column = np.nonzero(block.tags)  # 0 stands for no group
+        rows.append(start + row)
+        tags.append(np.abs(block.tags[row, column]))  # the sign is an orientation
+        start += count
+    tagged: Ints = np.concatenate(rows)
+    if repeats:
+        elements, number = _without_repeats(elements)
+        tagged = number[tagged]
+    elements.tag(np.concatenate(tags), tagged)
+    return elements
+
+
+def _find(ids: Ints, block: Block) -> Ints:
+    """The position of each node of a block among the sorted ``ids``."""
+    if int(ids[-1]) - int(ids[0]) == len(ids) - 1:
+        found = np.clip(block.nodes - ids[0], 0, len(ids) - 1)
+    else:
+        found = np.minimum(np.searchsorted(ids, block.nodes), len(ids) - 1)
+    refuse_any(
+        ids[found] != block.nodes,
+        lambda i: block.locate(i // block.nodes.shape[1]),
+        lambda i: f"node {block.nodes.flat[i]} is out of range, as $Nodes does not list it",
+    )
+    return found
+
+
+def _without_repeats(elements: Elements) -> tuple[Elements, Ints]:
+    """The first of the elements that have the same corners, and the new number of each."""
+    first = np.arange(len(elements.shapes))
+    for rows in groups(elements.shapes):
+        shape = elements.shapes[rows[0]]
+        corners = np.sort(elements.corners(rows).values.reshape(-1, CORNERS[shape]), axis=1)
+        leaders, classes = classify(*corners.T)
+        first[rows] = rows[leaders[classes]]
+    keep = first == np.arange(len(first))
+    if keep.all():
+        return elements, first
+    kept = np.flatnonzero(keep)
+    return Elements(elements.shapes[kept], elements.nodes.take(kept)), (np.cumsum(keep) - 1)[first]

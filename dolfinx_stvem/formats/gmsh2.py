@@ -1,0 +1,114 @@
+"""The nodes and elements of version 2 of Gmsh's format."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dolfinx_stvem.formats.errors import damaged, refuse_any
+from dolfinx_stvem.formats.gmsh_blocks import Block, Nodes, element_type
+from dolfinx_stvem.formats.streams import BinaryStream, Stream, TextStream, finite, whole
+from dolfinx_stvem.formats.text import quoted
+from dolfinx_stvem.util.arrays import Ints
+
+_NODE = "i4,3f8"
+
+
+def nodes(stream: Stream) -> Nodes:
+    """Read a section ``$Nodes``."""
+    place = stream.place(stream.position)
+    if isinstance(stream, BinaryStream):
+        count = _text_count(stream, "nodes", stream.width(_NODE))
+        locate = stream.locator(_NODE)
+        records = stream.take(count, _NODE)
+        points = finite(records["f1"], lambda i: locate(i // 3))
+        return Nodes(records["f0"].astype(np.int64), points, place)
+    count = stream.count("nodes", 4)
+    locate = stream.locator(stride=4)
+    table = stream.reals(count, 4)
+    return Nodes(whole(table[:, 0], locate), table[:, 1:], place)
+
+
+def blocks(stream: Stream) -> Iterator[Block]:
+    """Read a section ``$Elements``."""
+    if isinstance(stream, BinaryStream):
+        yield from _binary_blocks(stream)
+    elif isinstance(stream, TextStream):
+        yield from _text_blocks(stream)
+
+
+def _text_blocks(stream: TextStream) -> Iterator[Block]:
+    """Each line is ``id type k tag1 ... tagk nodes``, and the first tag is the physical group."""
+    count = stream.count("elements", 4)
+    starts, lengths = stream.lines()
+    if len(starts) != count:
+        raise damaged(stream.place(0), f"{count} elements are announced, but {len(starts)} follow")
+    refuse_any(lengths < 4, stream.places(starts), lambda _: "an element is incomplete")
+    codes = stream.integers_at(starts + 1)
+    # Gmsh lists the elements type by type, so this keeps their order.
+    for first in np.sort(np.unique(codes, return_index=True)[1]):
+        rows = np.flatnonzero(codes == codes[first])
+        heads = starts[rows]
+        locate = stream.places(starts[rows])
+        shape, size = element_type(int(codes[first]), locate)
+        num_tags = stream.integers_at(heads + 2)
+        refuse_any(
+            (num_tags < 0) | (lengths[rows] != 3 + num_tags + size),
+            locate,
+            lambda _: "the length of the line does not fit the element's type and tags",
+        )
+        ids = stream.integers_at((heads + 3 + num_tags)[:, None] + np.arange(size))
+        tags = np.where(num_tags > 0, stream.integers_at(heads + 3), 0)
+        yield Block(shape, ids, tags[:, None], locate)
+    stream.position = stream.end
+
+
+def _binary_blocks(stream: BinaryStream) -> Iterator[Block]:
+    """After each header ``type n k`` come ``n`` records ``id tag1 ... tagk nodes``."""
+    left = _text_count(stream, "elements", 8)
+    while left:
+        locate = stream.locator()
+        code, count, num_tags = header = stream.integers(3).tolist()
+        shape, size = element_type(code, locate)
+        if not 0 <= count <= left or num_tags < 0:
+            problem = f"a block announces {count} of the {left} elements, with {num_tags} tags each"
+            raise damaged(locate(0), problem)
+        width = 1 + num_tags + size
+        if count == 1:  # Gmsh itself gives every element a header: take all equal ones at once
+            stream.position -= 12
+            stride = 3 + width
+            count = _repeats(stream, header, stride, left)
+        else:
+            stride = width
+        locate = stream.locator(stride=stride)
+        table = (
+            stream.take(count * stride, "i4").reshape(count, stride)[:, -width:].astype(np.int64)
+        )
+        yield Block(shape, table[:, -size:], table[:, 1 : 1 + min(num_tags, 1)], locate)
+        left -= count
+
+
+def _repeats(stream: BinaryStream, header: list[int], stride: int, limit: int) -> int:
+    """How many records of ``stride`` integers in a row start with the header, at least 1."""
+    limit = min(limit, (stream.end - stream.position) // (4 * stride))
+    table: Ints = np.frombuffer(stream.data, stream.order + "i4", limit * stride, stream.position)
+    count = 1
+    while count < limit:
+        other = (table.reshape(limit, stride)[count : 8 * count, :3] != header).any(axis=1)
+        if other.any():
+            return count + int(np.argmax(other))
+        count += len(other)
+    return count
+
+
+def _text_count(stream: BinaryStream, what: str, cost: int) -> int:
+    """The line of text that counts the records of a binary section, of ``cost`` bytes or more."""
+    start = stream.position
+    line = stream.data[start : start + 30].partition(b"\n")[0]
+    stream.position += len(line) + 1
+    room = max(0, stream.end - stream.position) // cost
+    if not line.strip().isdigit() or int(line) > room:
+        problem = f"{quoted(line)} {what} are announced, but the data hold at most {room}"
+        raise damaged(stream.place(start), problem)
+    return int(line)

@@ -1,0 +1,106 @@
+"""Calls into compiled file libraries, made in a child process.
+
+VTK, HDF5 and SciPy's MATLAB reader trust the sizes and offsets in a file, so a damaged one can
+crash them or exhaust the memory. In a child that is an error message, not the end of an MPI job.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+from dolfinx_stvem.formats.errors import damaged
+
+_SCRIPT = Path(__file__).with_name("worker.py")
+_LAUNCHER_VARIABLES = ("OMPI_", "PMI_", "PMIX_", "HYDRA_")
+
+
+class _Worker:
+    """A process that runs the functions of ``worker.py``. It starts at the first call."""
+
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def call(self, request: tuple[Any, ...]) -> tuple[str, Any]:
+        """The outcome of a request: ``"done"``, ``"failed"`` or ``"missing"``, and its value."""
+        process: Any = self._process or _start()
+        self._process = process
+        try:
+            pickle.dump(request, process.stdin)
+            process.stdin.flush()
+            outcome, value = pickle.load(process.stdout)
+        except (EOFError, OSError, pickle.UnpicklingError):
+            outcome = "failed"
+            value = f"the library stopped with status {process.wait()}"
+        if outcome != "done":
+            self.stop()  # the library's state is in doubt
+        return outcome, value
+
+    def stop(self) -> None:
+        """End the process, if it runs."""
+        process = self._process
+        self._process = None
+        if process is not None:
+            with suppress(OSError), process:
+                process.kill()
+
+
+_shared: ContextVar[_Worker | None] = ContextVar("worker", default=None)
+
+
+@contextmanager
+def shared_worker() -> Iterator[_Worker]:
+    """Let all calls of :func:`isolated` within the block use one process."""
+    if (outer := _shared.get()) is not None:
+        yield outer
+        return
+    worker = _Worker()
+    token = _shared.set(worker)
+    try:
+        yield worker
+    finally:
+        _shared.reset(token)
+        worker.stop()
+
+
+def isolated(function: str, path: Path, *arguments: Any, place: str) -> Any:
+    """Call a function of ``worker.py``, with memory and time in proportion to the file's size.
+
+    Args:
+        function: Its name.
+        path: The file that it reads, and its first argument.
+        arguments: Its other arguments.
+        place: Where in the file to report a failure.
+    """
+    with shared_worker() as worker:
+        outcome, value = worker.call((function, str(path.absolute()), *arguments))
+    if outcome == "missing":
+        raise ImportError(f"A library that reads {path} is broken: {value}. Install it again.")
+    if outcome == "failed":
+        raise damaged(place, value)
+    return value
+
+
+def _start() -> subprocess.Popen[bytes]:
+    # A library that was built with MPI must not take the child for a rank of this job.
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
+    environment |= {
+        "PYTHONPATH": os.pathsep.join(entry for entry in sys.path if entry),
+        "MPI4PY_RC_INITIALIZE": "0",
+        "OMP_NUM_THREADS": "1",
+        "OPENBLAS_NUM_THREADS": "1",
+    }
+    return subprocess.Popen(
+        [sys.executable, "-P", str(_SCRIPT)],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        env=environment,
+    )

@@ -1,0 +1,163 @@
+"""XDMF meshes: one grid has the cells, and others, in this file or a second one, have tags."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dolfinx_stvem.formats.elements import distinct
+from dolfinx_stvem.formats.errors import naming
+from dolfinx_stvem.formats.shapes import DIMENSION
+from dolfinx_stvem.formats.xdmf_grids import Document, Grid
+from dolfinx_stvem.geometry.description import Description
+from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, classify
+
+#: Names under which the facet tags of ``{}.xdmf`` are found without being asked for.
+_SIBLINGS = ("{}_facets", "{}_facet_tags", "{}_boundaries", "facet_{}")
+
+
+def read(path: Path, facet_tags: Path | None = None) -> Description:
+    """Read the largest grid of the highest dimension, with the tags of all the others."""
+    grids = Document(path).grids()
+    mesh = max(grids, key=lambda grid: (grid.elements.dim, len(grid.elements.shapes)))
+    dim = mesh.elements.dim
+    if facet_tags is not None:  # they replace those in the mesh's own file
+        mesh.elements.groups = {k: v for k, v in mesh.elements.groups.items() if k[0] == dim}
+    for grid in grids:
+        if grid is not mesh:
+            _add_cell_tags(mesh, grid)
+            if facet_tags is None:
+                _add_facet_tags(mesh, grid)
+    if facet_tags is not None:
+        _add_file(mesh, facet_tags)
+    elif not _has_facet_tags(mesh) and (sibling := _sibling(path)):
+        try:
+            _add_file(mesh, sibling)
+        except (ValueError, FileNotFoundError) as error:
+            warnings.warn(f"No facet tags are taken from beside {path}. {error}", stacklevel=2)
+    return mesh.elements.describe(mesh.points)
+
+
+def _sibling(path: Path) -> Path | None:
+    candidates = (path.with_stem(pattern.format(path.stem)) for pattern in _SIBLINGS)
+    return next((candidate for candidate in candidates if candidate.is_file()), None)
+
+
+def _has_facet_tags(mesh: Grid) -> bool:
+    return mesh.elements.dim - 1 in {dim for dim, _ in mesh.elements.groups}
+
+
+def _add_file(mesh: Grid, path: Path) -> None:
+    """Add the facet tags of a second file, and its cell tags if the mesh has none."""
+    with naming(path):
+        grids = Document(path).grids(mesh.points)
+        untagged = not mesh.elements.groups
+        for grid in grids:
+            _add_facet_tags(mesh, grid)
+        if not _has_facet_tags(mesh):
+            raise ValueError(
+                f"The file has no facet tags. It needs a grid of dimension {mesh.elements.dim - 1} "
+                "with one Attribute of integers on its cells."
+            )
+        for grid in grids:
+            if untagged and grid.elements.groups:
+                _add_cell_tags(mesh, grid)
+
+
+def _add_facet_tags(mesh: Grid, grid: Grid) -> None:
+    """Append the tagged facets of another grid to the elements of the mesh."""
+    elements = mesh.elements
+    dim = mesh.elements.dim - 1
+    rows = np.flatnonzero(DIMENSION[grid.elements.shapes] == dim)
+    tagged = {key: members for key, members in grid.elements.groups.items() if key[0] == dim}
+    if not tagged:
+        return
+    corners = grid.elements.corners(rows)
+    facets = Ragged(_renumber(corners.values, grid, mesh), corners.offsets)
+    first = len(elements.shapes)
+    elements.shapes = np.concatenate([elements.shapes, grid.elements.shapes[rows]])
+    elements.nodes = Ragged.concatenate([elements.nodes, facets])
+    _merge(mesh, grid, {key: first + np.searchsorted(rows, m) for key, m in tagged.items()})
+
+
+def _add_cell_tags(mesh: Grid, grid: Grid) -> None:
+    """Find the cells of another grid in the mesh, and give them its tags."""
+    dim = mesh.elements.dim
+    rows = np.flatnonzero(DIMENSION[grid.elements.shapes] == dim)
+    if len(rows) == 0:
+        return
+    cells = np.flatnonzero(DIMENSION[mesh.elements.shapes] == dim)
+    ours = mesh.elements.corners(cells)
+    theirs = grid.elements.corners(rows)
+    if not _same(grid.points, mesh.points):  # of two equal points, both sides get the same one
+        ours = Ragged(
+            _renumber(ours.values, grid._replace(points=mesh.points), mesh, True), ours.offsets
+        )
+        theirs = Ragged(_renumber(theirs.values, grid, mesh), theirs.offsets)
+    found = _match(ours, theirs)
+    if np.any(found < 0):
+        raise _foreign(grid, f"its cell {rows[np.argmin(found)]} is not a cell of the mesh")
+    tagged = {key: members for key, members in grid.elements.groups.items() if key[0] == dim}
+    _merge(
+        mesh, grid, {k: distinct(cells[found[np.searchsorted(rows, m)]]) for k, m in tagged.items()}
+    )
+
+
+def _merge(mesh: Grid, grid: Grid, new: dict[tuple[int, int], Ints]) -> None:
+    """Add the groups of a grid, unless another one has used their tags for something else."""
+    known = mesh.elements.groups
+    clashes = [key for key in new if key in known and not np.array_equal(known[key], new[key])]
+    if clashes:
+        warnings.warn(
+            f"The tags of the grid at {grid.place} are ignored, as an earlier grid uses the tag "
+            f"{clashes[0][1]} too. Write the tags of one dimension as one MeshTags.",
+            stacklevel=2,
+        )
+    else:
+        known.update(new)
+
+
+def _match(ours: Ragged, theirs: Ragged) -> Ints:
+    """The row of ``ours`` that has the same vertices as each row of ``theirs``, or -1."""
+    if np.array_equal(ours.offsets, theirs.offsets) and np.array_equal(ours.values, theirs.values):
+        return np.arange(len(ours))
+    both = Ragged.concatenate([ours, theirs])
+    found = np.full(len(theirs), -1)
+    for size in distinct(theirs.counts):
+        rows = np.flatnonzero(both.counts == size)
+        first, classes = classify(*np.sort(both.take(rows).values.reshape(-1, size), axis=1).T)
+        leader = rows[first[classes]]
+        asked = rows >= len(ours)
+        found[rows[asked] - len(ours)] = np.where(leader < len(ours), leader, -1)[asked]
+    return found
+
+
+def _same(x: Floats, y: Floats) -> bool:
+    return x is y or np.array_equal(x, y)
+
+
+def _renumber(indices: Ints, grid: Grid, mesh: Grid, always: bool = False) -> Ints:
+    """The vertices of the mesh that lie where some points of another grid do."""
+    if _same(grid.points, mesh.points) and not always:
+        return indices
+    wanted, inverse = np.unique(indices, return_inverse=True)
+    used = np.flatnonzero(
+        np.bincount(np.append(mesh.elements.nodes.values, mesh.elements.faces.values))
+    )
+    x = mesh.points[used]
+    distance, nearest = KDTree(x, balanced_tree=False).query(grid.points[wanted])
+    far = distance > 1e-6 * np.ptp(x, axis=0).max()  # one file may have single precision
+    if far.any():
+        point = grid.points[wanted[np.argmax(far)]].tolist()
+        raise _foreign(grid, f"its point {point} is not a vertex of the mesh")
+    return used[nearest][inverse]
+
+
+def _foreign(grid: Grid, reason: str) -> ValueError:
+    return ValueError(
+        f"{grid.place}: this grid belongs to another mesh, as {reason}. Write one mesh per file, "
+        "and its tags from that same mesh."
+    )

@@ -1,0 +1,52 @@
+"""A whole mesh as plain arrays on one rank: as it is given, and cut into simplices."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from dolfinx_stvem.util.arrays import Floats, Ints, Ragged
+
+
+@dataclass(frozen=True)
+class Description:
+    """Polytopes as a user or a file lists them. All indices count from 0.
+
+    Attributes:
+        points: Coordinates, shape ``(n, dim)``. Some may be unused.
+        loops: Vertex lists in any orientation: one pair per cell in 1D, one loop per cell in 2D,
+            and in 3D one loop for each face of each cell.
+        cell_offsets: Cell ``i`` owns the rows ``cell_offsets[i]:cell_offsets[i + 1]`` of ``loops``.
+        cell_groups: The cells of each tag. Groups may overlap and need not cover the mesh.
+        facet_groups: The facets of each tag, as rows of their vertices.
+        cell_names: The cell tag that each name stands for.
+        facet_names: The facet tag that each name stands for.
+    """
+
+    points: Floats
+    loops: Ragged
+    cell_offsets: Ints
+    cell_groups: dict[int, Ints] = field(default_factory=dict)
+    facet_groups: dict[int, Ragged] = field(default_factory=dict)
+    cell_names: dict[str, int] = field(default_factory=dict)
+    facet_names: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Tessellation:
+    """A conforming simplicial mesh that refines a :class:`Description`.
+
+    Attributes:
+        points: Coordinates, shape ``(n, dim)``. All are used.
+        simplices: Vertices, shape ``(m, dim + 1)``, in any orientation.
+        polytopes: The given cell that each simplex lies in, shape ``(m,)``.
+        faces: The flat face that holds the facet opposite each vertex of each simplex, shape
+            ``(m, dim + 1)``, or -1 inside a polytope. Faces are numbered over the whole mesh, so
+            both neighbours name the same one. Each flat piece of a warped face is a face.
+        face_groups: The faces of each facet tag.
+    """
+
+    points: Floats
+    simplices: Ints
+    polytopes: Ints
+    faces: Ints
+    face_groups: dict[int, Ints]

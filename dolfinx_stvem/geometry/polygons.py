@@ -1,0 +1,156 @@
+"""Cut polygons into triangles by clipping ears.
+
+Points of the plane are complex numbers here. Polygons with equally many corners are the columns
+of one array, and lose one ear each per step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, chunks, groups, offsets_of
+
+Complexes: TypeAlias = npt.NDArray[np.complex128]
+
+#: Ears whose qualities agree to this fraction are equally good.
+_TIE = 1e-6
+
+_CROSSES = (
+    "crosses or touches itself. List its vertices once each, in order around its boundary, and "
+    "split it if it has a hole."
+)
+_NO_AREA = "has no volume: its vertices lie on one line. Remove it, or correct its vertices."
+
+
+def triangulate(
+    corners: Complexes, offsets: Ints, ranks: Ints, noise: Floats, name: Callable[[int], str]
+) -> tuple[Ints, Bools]:
+    """Cut each simple polygon of ``k >= 3`` corners into ``k - 2`` triangles of positive area.
+
+    Args:
+        corners: The corners of all polygons, each in order around it.
+        offsets: Polygon ``i`` has the corners ``offsets[i]:offsets[i + 1]``.
+        ranks: A number for each corner. Of equally good ears, the highest is clipped.
+        noise: The uncertainty of each polygon's coordinates.
+        name: What to call a polygon at the start of a message.
+
+    Returns:
+        Anticlockwise triangles as indices into ``corners``, polygon after polygon, and whether
+        each polygon is clockwise.
+
+    Raises:
+        ValueError: If a polygon crosses or touches itself, or has no area.
+    """
+    counts = np.diff(offsets)
+    starts = offsets_of(counts - 2)
+    triangles = np.empty((starts[-1], 3), dtype=np.int64)
+    clockwise = np.empty(len(counts), dtype=bool)
+
+    def refuse(polygons: Ints, reason: str) -> None:
+        if len(polygons):
+            raise ValueError(f"{name(int(polygons[0]))} {reason}")
+
+    for members in groups(counts):
+        k = int(counts[members[0]])
+        for part in chunks(len(members), 16 * k):
+            batch = members[part]
+            index = offsets[batch] + np.arange(k)[:, None]
+            z = corners[index] - corners[index[0]]
+            area = _cross(z[:-1], z[1:]).sum(axis=0)
+            clockwise[batch] = area < 0
+            index = np.where(area < 0, index[::-1], index)
+            z = z - z.mean(axis=0)
+            swept = abs(_cross(z, np.roll(z, -1, axis=0))).sum(axis=0)
+            least = 4 * noise[batch] * abs(z).max(axis=0)
+            refuse(batch[swept <= least], _NO_AREA)
+            refuse(batch[(abs(area) <= least) | _crosses_itself(corners[index])], _CROSSES)
+            ears, stuck = _clip(corners, index, ranks)
+            refuse(batch[stuck | _is_flat(corners[ears], noise[batch]).any(axis=0)], _CROSSES)
+            triangles[starts[batch] + np.arange(k - 2)[:, None]] = ears
+    return triangles, clockwise
+
+
+def _cross(first: Complexes, second: Complexes) -> Floats:
+    return first.real * second.imag - first.imag * second.real
+
+
+def _crosses_itself(z: Complexes) -> Bools:
+    """Whether two edges of each anticlockwise polygon meet, other than neighbours at their end."""
+    rays = z - z.mean(axis=0)
+    following = np.roll(rays, -1, axis=0)
+    turns = ((rays.imag < 0) & (following.imag >= 0)).sum(axis=0)
+    doubtful = np.flatnonzero((_cross(rays, following) <= 0).any(axis=0) | (turns != 1))
+    crosses = np.zeros(z.shape[1], dtype=bool)
+    if len(doubtful):  # the others are star-shaped about their mean
+        a = z[:, doubtful]
+        b = np.roll(a, -1, axis=0)
+        for shift in range(2, len(z) // 2 + 1):
+            c = np.roll(a, -shift, axis=0)
+            d = np.roll(b, -shift, axis=0)
+            meet = _straddles(a, b, c, d) & _straddles(c, d, a, b)
+            crosses[doubtful] |= meet.any(axis=0)
+    return crosses
+
+
+def _straddles(a: Complexes, b: Complexes, c: Complexes, d: Complexes) -> Bools:
+    """Whether the segment ``cd`` meets the line ``ab``, at least partly beside the segment."""
+    sides = np.sign(_cross(b - a, c - a)) * np.sign(_cross(b - a, d - a))
+    direction = (b - a).conj()
+    before = (((c - a) * direction).real < 0) & (((d - a) * direction).real < 0)
+    beyond = (((c - b) * direction).real > 0) & (((d - b) * direction).real > 0)
+    return (sides <= 0) & ~before & ~beyond
+
+
+def _is_flat(z: Complexes, noise: Floats) -> Bools:
+    """Whether triangles have no height above round-off, though none of their sides is tiny."""
+    a = z[..., 1] - z[..., 0]
+    b = z[..., 2] - z[..., 1]
+    c = z[..., 0] - z[..., 2]
+    sizes = abs(np.array([a, b, c]))
+    return (_cross(a, b) <= noise * sizes.max(axis=0)) & (sizes.min(axis=0) > 1e6 * noise)
+
+
+def _clip(corners: Complexes, index: Ints, ranks: Ints) -> tuple[Ints, Bools]:
+    """Clip the best ear of each anticlockwise polygon until a triangle is left.
+
+    Returns:
+        The triangles, shape ``(k - 2, n, 3)``, and whether each polygon ran out of ears.
+    """
+    columns = np.arange(index.shape[1])
+    stuck = np.zeros(len(columns), dtype=bool)
+    quality = np.empty(index.shape)
+    outdated = list(range(len(index)))
+    ears = []
+    while (k := len(index)) > 3:
+        z = corners[index]
+        for tip in outdated:
+            quality[tip] = _ear_quality(np.roll(z, 1 - tip, axis=0))
+        best = quality.max(axis=0)
+        stuck |= best <= 0
+        tips = np.where(quality >= best * (1 - _TIE), ranks[index], -1).argmax(axis=0)
+        order = (tips + np.arange(k)[:, None]) % k, columns
+        index = index[order]
+        quality = quality[order][1:]
+        ears.append(index[[-1, 0, 1]].T)
+        index = index[1:]
+        outdated = [0, -1]
+    return np.stack([*ears, index.T]), stuck
+
+
+def _ear_quality(z: Complexes) -> Floats:
+    """Rate the triangle of the first three corners of each polygon; an ear rates above 0.
+
+    The rating is the triangle's height or its clearance from the other corners, whichever is
+    less, over its longest side. So the best ear neither is a sliver nor leaves one behind, and
+    collinear corners need no tolerance.
+    """
+    sides = z[[1, 2, 0]] - z[:3]
+    sizes = np.maximum(abs(sides), np.finfo(float).tiny)
+    longest = sizes.max(axis=0)
+    height = _cross(sides[0] / longest, sides[1])
+    outside = _cross(z[3:, None] - z[:3], sides / sizes).max(axis=1)
+    return np.minimum(height, outside.min(axis=0)) / longest

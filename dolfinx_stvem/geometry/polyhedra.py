@@ -1,0 +1,111 @@
+"""Cut star-shaped polyhedra into tetrahedra, as cones from one inner point over their faces."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+
+from dolfinx_stvem.geometry.apexes import find_apexes
+from dolfinx_stvem.geometry.description import Description, Tessellation
+from dolfinx_stvem.geometry.faces import cut_faces
+from dolfinx_stvem.geometry.loops import Facets, cell_vertices, place, round_off, successors
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, chunks, offsets_of
+
+
+def cut_polyhedra(description: Description, facets: Facets) -> tuple[Tessellation, Ints, Bools]:
+    """Cut each cell into tetrahedra. A tetrahedron stays whole.
+
+    Returns:
+        The tetrahedra, without face groups; the facet that each face is part of; and for each
+        listing of a facet, which of its two sides the cell is on.
+
+    Raises:
+        ValueError: If a cell is not closed, has no volume or is not star-shaped.
+    """
+    points = description.points
+    cell_offsets = description.cell_offsets
+    num_cells = len(cell_offsets) - 1
+    surface = cut_faces(points, facets)
+    noise = round_off(points, cell_vertices(description))
+    bases = surface.of_facet.take(facets.numbers)
+    listings = bases.rows
+    starts = bases.offsets[cell_offsets]
+    sides = np.empty(len(facets.cells), dtype=bool)
+    apexes = np.empty((num_cells, 3))
+    for part in chunks(num_cells, 16 * len(listings) // num_cells):
+        rows = np.arange(cell_offsets[part.start], cell_offsets[part.stop])
+        loops = facets.listings.take(rows)
+        sides[rows] = _orient(points, loops, facets.cells[rows]) ^ surface.backwards[rows]
+        own = slice(starts[part.start], starts[part.stop])
+        triangles = surface.triangles[bases.values[own]]
+        triangles = np.where(sides[listings[own], None], triangles[:, ::-1], triangles)
+        counts = np.diff(starts[part.start : part.stop + 1])
+        apexes[part], inward = find_apexes(points[triangles], counts, noise[part], part.start)
+        sides[rows] ^= inward[facets.cells[rows] - part.start]
+
+    coned = np.diff(starts) > 4
+    cells = facets.cells[listings]
+    tops = len(points) + offsets_of(coned)[cells]
+    simplices = np.column_stack([surface.triangles[bases.values], tops])
+    faces = np.full(simplices.shape, -1)
+    faces[:, 3] = surface.faces[bases.values]
+    keep = coned[cells]
+    keep[_join_tetrahedra(simplices, faces, starts[:-1][~coned])] = True
+    parents = np.empty(surface.faces[-1] + 1, dtype=np.int64)
+    parents[surface.faces] = surface.of_facet.rows
+    points = np.concatenate([points, apexes[coned]])
+    return Tessellation(points, simplices[keep], cells[keep], faces[keep], {}), parents, sides
+
+
+def _join_tetrahedra(simplices: Ints, faces: Ints, first: Ints) -> Ints:
+    """Turn the ``first`` of the four cones of each tetrahedron into the whole; return them."""
+    cones = first[:, None] + np.arange(4)
+    sums = simplices[cones, :3].sum(axis=2)
+    opposite = sums.sum(axis=1, keepdims=True) // 3 - sums  # each vertex is in three faces
+    simplices[first] = opposite
+    faces[first] = faces[cones, 3]
+    return first
+
+
+def _orient(points: Floats, loops: Ragged, cells: Ints) -> Bools:
+    """Which faces to reverse, so that those of each cell all point outward or all inward."""
+    left, right, agree = _neighbours(points, loops, cells)
+    # Node f of the graph is face f as listed, and node f + n is its reverse.
+    n = len(loops)
+    links = np.r_[left, left + n], np.r_[right + n * ~agree, right + n * agree]
+    graph = coo_matrix((np.ones(len(links[0])), links), shape=(2 * n, 2 * n))
+    listed, reverse = connected_components(graph, directed=False)[1].reshape(2, n)
+    wanted = listed[np.searchsorted(cells, cells)]
+    wrong = np.flatnonzero((listed == wanted) == (reverse == wanted))
+    if len(wrong):
+        raise ValueError(
+            f"Cell {cells[wrong[0]]} is not star-shaped: its faces do not form one surface with "
+            "an inside. Split a cell that has a cavity or several pieces."
+        )
+    return reverse == wanted
+
+
+def _neighbours(points: Floats, loops: Ragged, cells: Ints) -> tuple[Ints, Ints, Bools]:
+    """The two faces at each edge of each cell, and whether they run along it in opposite ways."""
+    tails = loops.values
+    heads = loops.values[successors(loops)]
+    faces = loops.rows
+    edges = np.minimum(tails, heads) * len(points) + np.maximum(tails, heads)
+    order = np.argsort(edges, kind="stable")
+    edges = edges[order]
+    owners = cells[faces[order]]
+    starts = np.flatnonzero(np.r_[True, (np.diff(edges) != 0) | (np.diff(owners) != 0), True])
+    wrong = np.flatnonzero(np.diff(starts) != 2)
+    if len(wrong):
+        worst = wrong[owners[starts[wrong]].argmin()]
+        edge = order[starts[worst]]
+        count = starts[worst + 1] - starts[worst]
+        raise ValueError(
+            f"Cell {owners[starts[worst]]} is not closed: its edge from "
+            f"{place(points[tails[edge]])} to {place(points[heads[edge]])} is in {count} of its "
+            "faces instead of 2. List every face once, with its vertices in order around it."
+        )
+    left = order[::2]
+    right = order[1::2]
+    return faces[left], faces[right], tails[left] != tails[right]

@@ -1,0 +1,111 @@
+"""Cut quadrilaterals and hexahedra into simplices around their centres.
+
+The cut does not depend on the numbering, and two hexahedra cut a common face in the same way.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+
+import basix
+import numpy as np
+
+from dolfinx_stvem.element.quadrature import normal_vector, signed_measure
+from dolfinx_stvem.element.regions import Regions
+from dolfinx_stvem.util.arrays import Floats, Ints
+
+#: The name of the simplex of each dimension, in Basix and DOLFINx.
+SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+
+#: The edges of a quadrilateral in tensor order, once around.
+QUAD_EDGES = np.array([[0, 1], [1, 3], [3, 2], [2, 0]])
+
+#: A facet is flat if it leaves its plane by less than this share of its size.
+FLATNESS = 1e-10
+
+
+@cache
+def facet_vertices(cell_name: str) -> Ints:
+    """Return the vertices of each facet of a reference cell, shape ``(facets, vertices)``."""
+    return np.array(basix.topology(basix.CellType[cell_name])[-2])
+
+
+@cache
+def pattern(dim: int, corners: int) -> tuple[Floats, Ints]:
+    """The cut of one cell.
+
+    Returns:
+        The weights that give the points from the corners: first the corners, then the centres of
+        a hexahedron's faces, last the cell's. And the points of each simplex, facet after facet,
+        starting with the centre and all in the same orientation.
+    """
+    if corners == dim + 1:
+        return np.eye(corners), np.arange(corners)[None]
+    facets = facet_vertices("quadrilateral" if dim == 2 else "hexahedron")
+    weights = np.eye(corners)
+    bases = facets
+    if dim == 3:
+        weights = np.vstack([weights, weights[facets].mean(axis=1)])
+        bases = np.column_stack(
+            [np.repeat(8 + np.arange(6), 4), facets[:, QUAD_EDGES].reshape(-1, 2)]
+        )
+    simplices = np.column_stack([np.full(len(bases), len(weights)), bases])
+    weights = np.vstack([weights, np.full(corners, 1 / corners)])
+    points = (weights @ (np.arange(corners)[:, None] >> np.arange(dim) & 1))[simplices]
+    inverted = signed_measure(points[:, 1:] - points[:, :1]) < 0
+    simplices[inverted, -2:] = simplices[inverted, :-3:-1]
+    return weights, simplices
+
+
+def split(corners: Floats) -> Floats:
+    """Simplices ``(n, count, dim + 1, dim)`` of cells ``(n, corners, dim)``."""
+    weights, simplices = pattern(corners.shape[2], corners.shape[1])
+    return corners[:, None] if len(simplices) == 1 else (weights @ corners)[:, simplices]
+
+
+def simplices_of(cells: Regions) -> tuple[Floats, Ints]:
+    """All simplices ``(n, dim + 1, dim)`` of some polytopes, and the polytope of each."""
+    simplices = split(cells.corners)
+    owners = np.repeat(cells.pieces.rows, simplices.shape[1])
+    return simplices.reshape(-1, cells.dim + 1, cells.dim), owners
+
+
+def volumes(simplices: Floats) -> Floats:
+    """Signed volumes, times ``dim!``, of simplices ``(..., dim + 1, dim)``."""
+    return signed_measure(simplices[..., 1:, :] - simplices[..., :1, :])
+
+
+def facet_normals(corners: Floats) -> Floats:
+    """Normals ``(n, dim)`` of facets ``(n, corners, dim)``, as long as a multiple of the area."""
+    if corners.shape[1] == 4:
+        return normal_vector(corners[:, [3, 2]] - corners[:, [0, 1]])
+    return normal_vector(corners[:, 1:] - corners[:, :1])
+
+
+def inward_planes(simplices: Floats) -> tuple[Floats, Floats]:
+    """A point and the inward unit normal of each facet of simplices ``(n, dim + 1, dim)``."""
+    n, count, dim = simplices.shape
+    facets = simplices[:, [np.delete(np.arange(count), i) for i in range(count)]]
+    normals = facet_normals(facets.reshape(-1, dim, dim)).reshape(n, count, dim)
+    heights = np.einsum("nfi,nfi->nf", normals, simplices - facets[:, :, 0])
+    scale = np.where(heights < 0, -1, 1) * np.linalg.norm(normals, axis=2)
+    return facets[:, :, 0], normals / scale[..., None]
+
+
+def round_off(corners: Floats) -> Floats:
+    """The uncertainty of the coordinates of each of ``n`` sets of points."""
+    return 8 * np.spacing(np.abs(corners).max(axis=(1, 2)))
+
+
+def extents(corners: Floats) -> Floats:
+    """The longest side of the box around each of ``n`` sets of points."""
+    return np.ptp(corners, axis=1).max(axis=1)
+
+
+def any_warped(corners: Floats) -> bool:
+    """Whether a face of the hexahedra ``(n, 8, 3)`` is not flat."""
+    faces = corners[:, facet_vertices("hexahedron")].reshape(-1, 4, 3)
+    normals = facet_normals(faces)
+    heights = np.abs(np.einsum("ni,ni->n", normals, faces[:, 1] - faces[:, 0]))
+    allowed = FLATNESS * extents(faces) + round_off(faces)
+    return bool((heights > allowed * np.linalg.norm(normals, axis=1)).any())

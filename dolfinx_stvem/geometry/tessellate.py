@@ -1,0 +1,146 @@
+"""Cut the polytopes of a :class:`Description` into the simplices of a background mesh."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_stvem.geometry.description import Description, Tessellation
+from dolfinx_stvem.geometry.hanging import split_edges
+from dolfinx_stvem.geometry.loops import (
+    Facets,
+    find_rows,
+    geometric_ranks,
+    loop_cells,
+    round_off,
+    successors,
+)
+from dolfinx_stvem.geometry.mending import collapse_null_edges, merge_duplicates
+from dolfinx_stvem.geometry.overlaps import check_boundary, check_sharing, check_sides
+from dolfinx_stvem.geometry.polygons import triangulate
+from dolfinx_stvem.geometry.polyhedra import cut_polyhedra
+from dolfinx_stvem.geometry.tiling import split_faces
+from dolfinx_stvem.util.arrays import Bools, Ints, Ragged
+
+
+def tessellate(description: Description) -> Tessellation:
+    """Check and mend a mesh, and cut its cells into simplices.
+
+    Duplicated nodes, and hanging nodes that only one side lists, are mended with a warning.
+
+    Args:
+        description: Intervals, simple polygons or star-shaped polyhedra.
+
+    Returns:
+        The simplices, those of each cell together and in the order of the cells.
+
+    Raises:
+        ValueError: If a cell is not a valid polytope, or the cells do not fit together.
+    """
+    description, facets = _mend(description)
+    points = description.points
+    check_sharing(points, facets)
+    cut = (_cut_intervals, _cut_polygons, cut_polyhedra)[points.shape[1] - 1]
+    mesh, parents, sides = cut(description, facets)
+    check_sides(points, facets, sides)
+    check_boundary(description, facets, mesh, parents)
+    used = np.zeros(len(mesh.points), dtype=bool)
+    used[mesh.simplices] = True
+    return replace(
+        mesh,
+        points=mesh.points[used],
+        simplices=(np.cumsum(used) - 1)[mesh.simplices],
+        face_groups=_face_groups(description, facets, parents),
+    )
+
+
+def _mend(description: Description) -> tuple[Description, Facets]:
+    """Make cells that touch list the same facets."""
+    _check_counts(description)
+    description = collapse_null_edges(description)
+    _check_counts(description)
+    facets = Facets.of(description)
+    for step in (merge_duplicates, split_edges, split_faces)[: description.points.shape[1]]:
+        mended = step(description, facets)
+        if mended is not description:
+            _check_counts(mended)
+            description = mended
+            facets = Facets.of(mended)
+    return description, facets
+
+
+def _check_counts(description: Description) -> None:
+    """Refuse cells with too few vertices or faces to have a volume."""
+    dim = description.points.shape[1]
+    counts = description.loops.counts
+    faces = np.diff(description.cell_offsets)
+    if len(faces) == 0:
+        raise ValueError("The mesh has no cells: give at least one, with its vertices.")
+    short = np.flatnonzero(counts != 2 if dim == 1 else counts < 3)
+    if len(short):
+        part, needed = (("it", "2"), ("it", "3 or more"), ("a face", "3 or more"))[dim - 1]
+        raise ValueError(
+            f"Cell {loop_cells(description)[short[0]]} has no volume: {part} has "
+            f"{counts[short[0]]} distinct vertices and needs {needed}. Remove it, or correct its "
+            "vertices."
+        )
+    if dim == 3 and faces.min() < 4:
+        raise ValueError(
+            f"Cell {faces.argmin()} is not closed or has no volume: it has {faces.min()} faces "
+            "and needs 4 or more. List all of its faces, or remove it."
+        )
+
+
+def _cut_intervals(description: Description, facets: Facets) -> tuple[Tessellation, Ints, Bools]:
+    """Like :func:`cut_polyhedra`, in 1D."""
+    points = description.points
+    simplices = description.loops.values.reshape(-1, 2)
+    faces = facets.numbers.reshape(-1, 2)[:, ::-1].copy()
+    mesh = Tessellation(points, simplices, np.arange(len(simplices)), faces, {})
+    x = points[simplices, 0]
+    return mesh, np.arange(len(facets.first)), (x < x[:, ::-1]).ravel()
+
+
+def _cut_polygons(description: Description, facets: Facets) -> tuple[Tessellation, Ints, Bools]:
+    """Like :func:`cut_polyhedra`, in 2D."""
+    points = description.points
+    loops = description.loops
+    corners, clockwise = triangulate(
+        (points[:, 0] + 1j * points[:, 1])[loops.values],
+        loops.offsets,
+        geometric_ranks(points)[loops.values],
+        round_off(points, loops),
+        "Cell {}".format,
+    )
+    following = successors(loops)
+    tails = corners[:, [1, 2, 0]]
+    heads = corners[:, [2, 0, 1]]
+    faces = np.where(following[tails] == heads, facets.numbers[tails], -1)
+    faces = np.where(following[heads] == tails, facets.numbers[heads], faces)
+    mesh = Tessellation(points, loops.values[corners], facets.cells[corners[:, 0]], faces, {})
+    sides = (loops.values < loops.values[following]) ^ clockwise[facets.cells]
+    return mesh, np.arange(len(facets.first)), sides
+
+
+def _face_groups(description: Description, facets: Facets, parents: Ints) -> dict[int, Ints]:
+    """The faces of each facet tag, given the facet that each face is part of."""
+    if not description.facet_groups:
+        return {}
+    tagged = Ragged.concatenate(description.facet_groups.values())
+    found = find_rows(facets.listings.take(facets.first), tagged, len(description.points))
+    faces = Ragged.from_rows(parents)
+    face_groups = {}
+    start = 0
+    for tag, rows in description.facet_groups.items():
+        members = found[start : start + len(rows)]
+        start = start + len(rows)
+        if (members < 0).any():
+            warnings.warn(
+                f"Ignored {(members < 0).sum()} of the {len(rows)} facets with tag {tag}, because "
+                "no cell has a facet with their vertices.",
+                stacklevel=2,
+            )
+        face_groups[tag] = faces.take(np.unique(members[members >= 0])).values
+    return face_groups

@@ -1,0 +1,74 @@
+"""Replace a file all at once or not at all."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of ``path`` once the block has ended and it is on the disk."""
+    path = path.resolve()
+    draft = path.with_name(f".{path.name}.draft")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with draft.open("w+b") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        advice = "Check the folder and the free space; an earlier file of this name is intact"
+        raise OSError(error.errno, f"{error.strerror or error}. {advice}", str(path)) from None
+    finally:
+        if draft.is_file():
+            draft.unlink()
+
+
+class PatientFile:
+    """Holds back a failure to write until its block ends, for HDF5, which would crash on it."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._descriptor = file.fileno()
+        self._position = 0
+        self._error: OSError | None = None
+
+    def __enter__(self) -> PatientFile:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._error:
+            raise self._error
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = os.lseek(self._descriptor, offset, whence)
+        return self._position
+
+    def tell(self) -> int:
+        return self._position
+
+    def read(self, size: int) -> bytes:
+        return os.pread(self._descriptor, size, self._position)
+
+    def write(self, data: Any) -> int:
+        view = memoryview(data)
+        done = 0
+        try:
+            while done < len(view):
+                done += os.pwrite(self._descriptor, view[done:], self._position + done)
+        except OSError as error:
+            self._error = self._error or error
+        return len(view)
+
+    def truncate(self, size: int) -> None:
+        try:
+            os.ftruncate(self._descriptor, size)
+        except OSError as error:
+            self._error = self._error or error
+
+    def flush(self) -> None:
+        """Nothing is buffered."""

@@ -1,0 +1,26 @@
+"""Read a mesh on rank 0 and share it out."""
+
+from __future__ import annotations
+
+from os import PathLike
+
+from dolfinx_stvem.formats import read
+from dolfinx_stvem.mesh import PolytopalMesh
+from dolfinx_stvem.mesh.create import distribute
+from dolfinx_stvem.util.parallel import Comm
+
+
+def read_mesh(
+    comm: Comm, path: str | PathLike[str], *, facet_tags: str | PathLike[str] | None = None
+) -> PolytopalMesh:
+    """Read a mesh with its tags and their names.
+
+    Args:
+        comm: The ranks that share the mesh. Rank 0 reads the file.
+        path: A Gmsh, XDMF, VTK, OFF, OBJ, MATLAB, ``.typ2`` or RF file; the suffix tells which.
+        facet_tags: A second XDMF file that holds the facet tags.
+
+    Raises:
+        ValueError: If the file is damaged, or its cells do not form a mesh.
+    """
+    return distribute(comm, lambda: read(path, facet_tags), source=f"{path}: ")

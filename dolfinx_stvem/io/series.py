@@ -1,0 +1,140 @@
+"""A time series for ParaView."""
+
+from __future__ import annotations
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_stvem.analysis.indicators import Indicators
+from dolfinx_stvem.io import vtu
+from dolfinx_stvem.io.atomic import atomic
+from dolfinx_stvem.solution.limiter import Bounds, limit
+from dolfinx_stvem.solution.slab import Slab, time_slack
+from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.solution.solution import Solution, slabs_of
+from dolfinx_stvem.util.checks import ReadOnly
+from dolfinx_stvem.util.parallel import collective
+from dolfinx_stvem.util.timing import stage
+
+
+class VTKWriter(ReadOnly):
+    """Writes ``temperature``, ``heat_flux`` and each cell's ``polytope``, each rank its own part.
+
+    The series can be opened after every :meth:`write`, also if the run is then killed. A run with
+    ``start=`` continues the series that it finds; any other run replaces it.
+
+    Args:
+        path: The ``.pvd`` file to open in ParaView. The data go into a folder of the same name.
+        times: The times to write. By default they are the knots.
+    """
+
+    def __init__(self, path: str | PathLike[str], *, times: npt.ArrayLike | None = None) -> None:
+        self._path = Path(path)
+        if self._path.suffix in (".vtu", ".vtk", ".pvtu", ".xdmf", ".bp"):
+            raise ValueError(
+                f"{path}: a series is a .pvd file. Change the suffix, or leave it out."
+            )
+        if self._path.suffix != ".pvd":
+            self._path = self._path.with_name(self._path.name + ".pvd")
+        self._times = None if times is None else np.sort(np.ravel(times).astype(float))
+        #: The number of the files of each time; None until the first write.
+        self._steps: dict[float, int] | None = None
+
+    def write(
+        self,
+        solution: Slab | Solution,
+        t: npt.ArrayLike | None = None,
+        *,
+        bounds: Bounds = None,
+        indicators: Indicators | None = None,
+    ) -> None:
+        """Add to the series. This is collective.
+
+        Args:
+            solution: A slab or a solution.
+            t: One or more times in it. By default, those of the writer's times that lie in it.
+            bounds: Limits the field to ``(low, high)`` and keeps its total heat.
+            indicators: The result of ``estimate``, to write as the cell data ``indicator``.
+        """
+        slabs = list(slabs_of(solution))
+        whole = Solution(slabs)
+        with stage("output"):
+            if self._steps is None:
+                with collective(slabs[0].space.mesh.comm):
+                    self._steps = self._earlier(slabs[0])
+            for time in self._due(slabs) if t is None else np.ravel(t).astype(float).tolist():
+                snapshot = limit(whole._at(time), bounds)
+                data: dict[str, Any] = {"polytope": snapshot.space.mesh._labels}
+                if indicators is not None:
+                    space, data["indicator"] = indicators._at(time)
+                    if space.mesh is not snapshot.space.mesh:
+                        raise ValueError(f"The indicators are not those of the mesh at t = {time}.")
+                self._write(self._steps, time, snapshot, data)
+
+    def close(self) -> None:
+        """Nothing is left to write; this exists for symmetry with DOLFINx's writers."""
+
+    def __enter__(self) -> VTKWriter:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _due(self, slabs: list[Slab]) -> list[float]:
+        start = slabs[0].t0
+        end = slabs[-1].t1
+        opening = slabs[0]._record.first
+        if self._times is None:
+            return [start] * opening + [slab.t1 for slab in slabs]
+        low = start + time_slack(*slabs[0]._interval) * (-1 if opening else 1)
+        high = end + time_slack(*slabs[-1]._interval)
+        return self._times[(self._times > low) & (self._times <= high)].tolist()
+
+    def _earlier(self, slab: Slab) -> dict[float, int]:
+        """The steps that an interrupted run wrote before this slab."""
+        if not (slab._record.resumed and self._path.exists()):
+            return {}
+        try:
+            steps = {
+                float(entry.attrib["timestep"]): int(Path(entry.attrib["file"]).stem)
+                for entry in ElementTree.parse(self._path).iter("DataSet")
+            }
+        except (ElementTree.ParseError, KeyError, ValueError):
+            raise ValueError(
+                f"{self._path} is not a series of VTKWriter, so it cannot be continued. Move it "
+                "away, or choose another name."
+            ) from None
+        last = slab.t0 + time_slack(*slab._interval)
+        return {time: number for time, number in steps.items() if time <= last}
+
+    def _write(
+        self, steps: dict[float, int], time: float, snapshot: Snapshot, data: dict[str, Any]
+    ) -> None:
+        mesh = snapshot.space.mesh
+        folder = self._path.with_suffix("")
+        comm = mesh.comm
+        number = steps.get(time, max(steps.values(), default=-1) + 1)
+        piece = f"{number:06d}_{comm.rank}_of_{comm.size}.vtu"
+        with collective(comm):
+            sections = vtu.tabulate(snapshot, data)
+            if mesh.num_cells:
+                with atomic(folder / piece) as file:
+                    vtu.write_piece(file, sections)
+        pieces = comm.gather(piece if mesh.num_cells else None)
+        with collective(comm):
+            if pieces is not None:
+                with atomic(folder / f"{number:06d}.pvtu") as file:
+                    vtu.write_index(file, sections, [name for name in pieces if name])
+                root, collection = vtu.document("Collection")
+                for moment, index in sorted((steps | {time: number}).items()):
+                    name = f"{folder.name}/{index:06d}.pvtu"
+                    ElementTree.SubElement(collection, "DataSet", timestep=repr(moment), file=name)
+                ElementTree.indent(root)
+                with atomic(self._path) as file:
+                    file.write(ElementTree.tostring(root))
+        steps[time] = number

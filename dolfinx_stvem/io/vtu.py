@@ -1,0 +1,126 @@
+"""One rank's part of a snapshot, as a VTK grid of Lagrange cells."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping
+from functools import cache
+from typing import Any, BinaryIO
+from xml.etree import ElementTree
+
+import basix
+import numpy as np
+import numpy.typing as npt
+from dolfinx.cpp.io import perm_vtk
+from dolfinx.mesh import CellType
+
+from dolfinx_stvem.element.quadrature import CELL_TYPES, shape_functions, signed_measure
+from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.util.arrays import Floats
+
+#: Arrays by the section of the file and by name.
+Sections = Mapping[str, Mapping[str, npt.NDArray[Any]]]
+
+_VTK_TYPES = {
+    "interval": 68,
+    "triangle": 69,
+    "quadrilateral": 70,
+    "tetrahedron": 71,
+    "hexahedron": 72,
+}
+_NUMBER_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
+
+
+@cache
+def _node_weights(dim: int, corners: int, degree: int) -> Floats:
+    """The weights of a cell's corners in each of its nodes, in VTK's order."""
+    shape = CELL_TYPES[dim, corners]
+    variant = basix.LagrangeVariant.equispaced
+    nodes = basix.create_element(basix.ElementFamily.P, shape, degree, variant).points
+    order = perm_vtk(CellType[shape.name], len(nodes))
+    return shape_functions(dim, corners, np.asarray(nodes)[np.argsort(order)])[0]
+
+
+def tabulate(snapshot: Snapshot, cell_data: Mapping[str, npt.NDArray[Any]]) -> Sections:
+    """The grid, with the temperature, the heat flux, and some data for each polytope."""
+    mesh = snapshot.space.mesh
+    dim = mesh.dim
+    corners = mesh._cells.corners
+    owners = mesh._cells.pieces.rows
+    count = corners.shape[1]
+    simplex = count == dim + 1
+    edges = corners[:, np.arange(1, count) if simplex else 2 ** np.arange(dim)] - corners[:, :1]
+    mirror = [1, 0, *range(2, count)] if simplex else np.arange(count) ^ 1
+    corners = np.where((signed_measure(edges) < 0)[:, None, None], corners[:, mirror], corners)
+    nodes = _node_weights(dim, count, snapshot.space._basis.degree) @ corners
+
+    fluxes = -snapshot.medium.conductivity.times(snapshot.gradient, np.arange(mesh.num_cells))
+    vectors = (nodes, snapshot.within(fluxes, owners, nodes).transpose(0, 2, 1))
+    points, flux = (np.pad(v.reshape(-1, dim), ((0, 0), (0, 3 - dim))) for v in vectors)
+    return {
+        "Points": {"Points": points},
+        "Cells": {
+            "connectivity": np.arange(len(points)),
+            "offsets": nodes.shape[1] * np.arange(1, len(nodes) + 1),
+            "types": np.full(len(nodes), _VTK_TYPES[CELL_TYPES[dim, count].name], dtype=np.uint8),
+        },
+        "PointData": {
+            "temperature": snapshot.temperatures(owners, nodes).ravel(),
+            "heat_flux": flux,
+        },
+        "CellData": {name: values[owners] for name, values in cell_data.items()},
+    }
+
+
+def document(kind: str) -> tuple[ElementTree.Element, ElementTree.Element]:
+    """The root of a VTK file, and its only child."""
+    order = f"{sys.byteorder.capitalize()}Endian"
+    root = ElementTree.Element(
+        "VTKFile", type=kind, version="2.2", byte_order=order, header_type="UInt64"
+    )
+    return root, ElementTree.SubElement(root, kind)
+
+
+def _declare(parent: ElementTree.Element, sections: Sections, prefix: str = "") -> list[Any]:
+    """Add an element for each section and array; returns those of the arrays."""
+    elements = []
+    for section, arrays in sections.items():
+        active = {"Scalars": "temperature", "Vectors": "heat_flux"} if "heat_flux" in arrays else {}
+        group = ElementTree.SubElement(parent, prefix + section, active)
+        for name, array in arrays.items():
+            attributes = {
+                "Name": name,
+                "type": _NUMBER_TYPES[array.dtype.name],
+                "NumberOfComponents": str(np.prod(array.shape[1:], dtype=int)),
+            }
+            elements.append(ElementTree.SubElement(group, prefix + "DataArray", attributes))
+    return elements
+
+
+def write_piece(file: BinaryIO, sections: Sections) -> None:
+    """Write a ``.vtu`` file, with the arrays appended in binary."""
+    root, grid = document("UnstructuredGrid")
+    sizes = len(sections["Points"]["Points"]), len(sections["Cells"]["types"])
+    piece = ElementTree.SubElement(
+        grid, "Piece", NumberOfPoints=str(sizes[0]), NumberOfCells=str(sizes[1])
+    )
+    arrays = [array for section in sections.values() for array in section.values()]
+    offset = 0
+    for element, array in zip(_declare(piece, sections), arrays, strict=True):
+        element.attrib.update(format="appended", offset=str(offset))
+        offset += 8 + array.nbytes
+    file.write(ElementTree.tostring(root).removesuffix(b"</VTKFile>"))
+    file.write(b'\n<AppendedData encoding="raw">_')
+    for array in arrays:
+        file.write(np.uint64(array.nbytes).tobytes())
+        file.write(np.ascontiguousarray(array).data)
+    file.write(b"\n</AppendedData></VTKFile>\n")
+
+
+def write_index(file: BinaryIO, sections: Sections, pieces: list[str]) -> None:
+    """Write the ``.pvtu`` file that joins the ranks' pieces."""
+    root, grid = document("PUnstructuredGrid")
+    _declare(grid, {name: arrays for name, arrays in sections.items() if name != "Cells"}, "P")
+    for name in pieces:
+        ElementTree.SubElement(grid, "Piece", Source=name)
+    file.write(ElementTree.tostring(root))

@@ -1,0 +1,58 @@
+"""A preallocated, blocked PETSc matrix on facet unknowns."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_stvem.space.dofmap import DofMap
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints
+from dolfinx_stvem.util.parallel import Comm
+
+
+class FacetMatrix:
+    """Fixed unknowns get a row and a column of the identity.
+
+    Args:
+        comm: The ranks.
+        dofmap: The unknowns.
+        fixed: Whether each unknown of the rank is fixed.
+        kind: ``"baij"`` or ``"aij"``.
+        order: On one rank, the unknown in each row, if they are not to come in their own order.
+    """
+
+    def __init__(
+        self, comm: Comm, dofmap: DofMap, fixed: Bools, kind: str, order: Ints | None = None
+    ) -> None:
+        self._size = size = dofmap.block_size
+        blocks = dofmap.global_blocks.astype(PETSc.IntType)
+        bounds = dofmap.couplings()
+        if order is not None:
+            sequence = order[::size] // size
+            blocks[sequence] = np.arange(len(blocks))
+            bounds = bounds[0][sequence], bounds[1]
+        self._fixed = blocks[fixed[::size], None]
+        # PETSc skips negative indices. The last one serves the padding.
+        self._indices = np.append(np.where(fixed[::size], -1, blocks), -1).astype(PETSc.IntType)
+        self.mat = PETSc.Mat().create(comm)
+        self.mat.setSizes(((dofmap.num_owned, None), (dofmap.num_owned, None)), bsize=size)
+        self.mat.setType(kind if size > 1 else "aij")
+        rows = size if kind == "aij" else 1
+        counts = [np.repeat(rows * n, rows).astype(PETSc.IntType) for n in bounds]
+        self.mat.setPreallocationNNZ(tuple(counts) if dofmap.num_owned else (0, 0))
+
+    def clear(self) -> None:
+        """Start an assembly; the sparsity pattern stays."""
+        if self.mat.assembled:
+            self.mat.zeroEntries()
+        identity = np.tile(np.eye(self._size).ravel(), (len(self._fixed), 1))
+        self._add(self._fixed, identity)
+
+    def add(self, dofs: Ints, matrices: Floats) -> None:
+        """Add ``matrices`` ``(n, r, r)`` at the unknowns ``dofs`` ``(n, r)``, local to the rank."""
+        blocks = self._indices[dofs[:, :: self._size] // self._size]
+        self._add(blocks, matrices.reshape(len(blocks), -1))
+
+    def _add(self, blocks: Ints, values: Floats) -> None:
+        if blocks.size:
+            self.mat.setValuesBlockedRCV(blocks, blocks, values, PETSc.InsertMode.ADD_VALUES)

@@ -1,0 +1,145 @@
+"""The DOLFINx mesh under the polytopes, and what each of its cells carries."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx.cpp.graph import AdjacencyList_int32
+from dolfinx.mesh import Mesh
+
+from dolfinx_stvem.geometry.simplices import facet_vertices, split, volumes
+from dolfinx_stvem.mesh.tags import Tags
+from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.compat import geometry_dofmap
+from dolfinx_stvem.util.parallel import Comm, fetch
+
+
+@dataclass(frozen=True)
+class Marks:
+    """One row for each background cell that this rank owns.
+
+    Attributes:
+        labels: The polytope of the cell, by a number that is unique over all ranks.
+        cell_codes: Its tags.
+        facet_codes: The tags of each of its facets, shape ``(n, facets)``.
+        faces: The given face that holds each facet, or -1 where coplanar facets shall merge.
+        cell_tags: The meaning of ``cell_codes``.
+        facet_tags: The meaning of ``facet_codes``.
+    """
+
+    labels: Ints
+    cell_codes: Ints
+    facet_codes: Ints
+    faces: Ints
+    cell_tags: Tags
+    facet_tags: Tags
+
+    def fetched(self, comm: Comm, cells: Ints) -> Marks:
+        """The rows of some cells, given by their position over all ranks."""
+        columns: dict[str, Any] = {
+            name: fetch(comm, getattr(self, name).astype(np.int64), cells)
+            for name in ("labels", "cell_codes", "facet_codes", "faces")
+        }
+        return replace(self, **columns)
+
+
+def cell_name(mesh: Mesh) -> str:
+    """Such as ``"triangle"``."""
+    return mesh.topology.cell_type.name
+
+
+def same_mesh(first: Mesh, second: Mesh) -> bool:
+    """Whether two Python objects stand for one mesh."""
+    return first._cpp_object is second._cpp_object
+
+
+def num_owned(mesh: Mesh) -> int:
+    """Number of cells that this rank owns."""
+    return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def cell_nodes(mesh: Mesh) -> Ints:
+    """The geometry node at each vertex of each owned cell; indices are local to the rank."""
+    return geometry_dofmap(mesh)[: num_owned(mesh), : facet_vertices(cell_name(mesh)).max() + 1]
+
+
+def coordinates(mesh: Mesh) -> Floats:
+    """Return the nodes in double precision, with as many coordinates as the cells' dimension."""
+    return mesh.geometry.x[:, : mesh.topology.dim].astype(float)
+
+
+def cell_corners(mesh: Mesh) -> Floats:
+    """Return the coordinates of the vertices of each owned cell, shape ``(n, vertices, dim)``."""
+    return coordinates(mesh)[cell_nodes(mesh)]
+
+
+def centres_and_volumes(mesh: Mesh) -> tuple[Floats, Floats]:
+    """Return the mean of the vertices of each owned cell, and a multiple of its volume."""
+    corners = cell_corners(mesh)
+    return corners.mean(axis=1), np.abs(volumes(split(corners)).sum(axis=1))
+
+
+def adjacency(mesh: Mesh) -> tuple[Ints, Ints]:
+    """Return the pairs of owned cells that share a facet."""
+    facets = cell_facets(mesh)
+    order = np.argsort(facets.ravel(), kind="stable")
+    twice = np.flatnonzero(np.diff(facets.ravel()[order]) == 0)
+    return order[twice] // facets.shape[1], order[twice + 1] // facets.shape[1]
+
+
+def cell_facets(mesh: Mesh) -> Ints:
+    """The facets of each owned cell, local to the rank."""
+    dim = mesh.topology.dim
+    count = len(facet_vertices(cell_name(mesh)))
+    mesh.topology.create_entities(dim - 1)
+    mesh.topology.create_connectivity(dim, dim - 1)
+    return mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, count)[: num_owned(mesh)]
+
+
+def global_nodes(mesh: Mesh) -> tuple[Ints, Floats]:
+    """The global index of each node of this rank, and the coordinates of those that it owns."""
+    nodes = mesh.geometry.index_map()
+    indices = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
+    return indices, coordinates(mesh)[: nodes.size_local]
+
+
+def create(
+    comm: Comm, name: str, cells: Ints, x: Floats, destinations: Ints, marks: Marks
+) -> tuple[Mesh, Marks]:
+    """Make a mesh whose cells go to given ranks, and take their marks along.
+
+    Args:
+        comm: The ranks.
+        name: The type of the cells.
+        cells: Their vertices, as indices into all ranks' ``x``.
+        x: This rank's share of the points.
+        destinations: The rank of each cell.
+        marks: The marks of ``cells``.
+    """
+
+    def partitioner(*_: object) -> Any:
+        return AdjacencyList_int32(destinations.astype(np.int32).reshape(-1, 1))
+
+    element = basix.ufl.element("Lagrange", name, 1, shape=(x.shape[1],), dtype=np.float64)
+    mesh = dolfinx.mesh.create_mesh(
+        comm,
+        np.ascontiguousarray(cells, dtype=np.int64),
+        x=np.ascontiguousarray(x),
+        e=ufl.Mesh(element),
+        partitioner=partitioner if comm.size > 1 else None,
+    )
+    return mesh, marks.fetched(comm, mesh.topology.original_cell_index[: num_owned(mesh)])
+
+
+def move(mesh: Mesh, destinations: Ints, marks: Marks) -> tuple[Mesh, Marks]:
+    """Send each cell to a rank. If none has to move, the result is ``mesh`` itself."""
+    if not mesh.comm.allreduce(int((destinations != mesh.comm.rank).any())):
+        return mesh, marks
+    indices, x = global_nodes(mesh)
+    return create(mesh.comm, cell_name(mesh), indices[cell_nodes(mesh)], x, destinations, marks)

@@ -1,0 +1,113 @@
+"""Polytopal meshes that rank 0 describes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_stvem.geometry.clusters import bisect
+from dolfinx_stvem.geometry.description import Description
+from dolfinx_stvem.geometry.lists import describe
+from dolfinx_stvem.geometry.simplices import SIMPLICES
+from dolfinx_stvem.geometry.tessellate import tessellate
+from dolfinx_stvem.geometry.voronoi import voronoi
+from dolfinx_stvem.mesh import background as bg
+from dolfinx_stvem.mesh.polytopal import PolytopalMesh
+from dolfinx_stvem.mesh.tags import Tags
+from dolfinx_stvem.util.arrays import Floats, Ints, sum_rows
+from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.parallel import Comm, on_root
+from dolfinx_stvem.util.timing import stage
+
+
+def create_polytopal(
+    comm: Comm,
+    points: npt.ArrayLike,
+    cells: Sequence[Any] | npt.NDArray[Any],
+    *,
+    cell_tags: npt.ArrayLike | None = None,
+) -> PolytopalMesh:
+    """Make a mesh from lists of points and cells. Only the arrays of rank 0 are read.
+
+    Args:
+        comm: The ranks that share the mesh.
+        points: Coordinates, shape ``(n, dim)``.
+        cells: For each cell a pair of vertices (1D), a loop of vertices (2D) or a list of such
+            loops (3D), in any orientation. Polyhedra must be star-shaped.
+        cell_tags: One integer per cell.
+    """
+    return distribute(comm, lambda: describe(points, cells, cell_tags))
+
+
+def create_voronoi(
+    comm: Comm,
+    num_cells: int,
+    *,
+    dim: int = 2,
+    box: npt.ArrayLike | None = None,
+    lloyd: int = 10,
+    seed: int = 0,
+) -> PolytopalMesh:
+    """Make a Voronoi mesh of a box. It is the same on any number of ranks.
+
+    The sides have the facet tags 1 to ``2 * dim``, named left, right, bottom, top, back and front.
+
+    Args:
+        comm: The ranks that share the mesh.
+        num_cells: Number of cells.
+        dim: Space dimension.
+        box: The lowest and the highest corner; the unit box by default.
+        lloyd: Number of Lloyd iterations, which make the cells rounder.
+        seed: Seed of the random points.
+    """
+    return distribute(comm, lambda: voronoi(num_cells, dim, box, lloyd, seed))
+
+
+def distribute(comm: Comm, make: Callable[[], Description], source: str = "") -> PolytopalMesh:
+    """Let rank 0 describe a mesh, and share its polytopes out among the ranks.
+
+    Args:
+        comm: The ranks.
+        make: Gives the description.
+        source: Goes before the message if the cells do not form a mesh.
+    """
+    instance_of("comm", comm, Comm, "The first argument is a communicator such as MPI.COMM_WORLD.")
+    with stage("mesh"):
+        whole = on_root(comm, lambda: _prepare(make(), comm.size, source))
+        tables = None if whole is None else (whole[3].cell_tags, whole[3].facet_tags)
+        dim, tables = comm.bcast((whole and whole[1].shape[1], tables))
+        if whole is None:
+            none = np.zeros(0, dtype=np.int64)
+            rows = np.zeros((0, dim + 1), dtype=np.int64)
+            whole = rows, np.zeros((0, dim)), none, bg.Marks(none, none, rows, rows, *tables)
+        background, marks = bg.create(comm, SIMPLICES[dim], *whole)
+        del whole
+        return PolytopalMesh(background, marks)
+
+
+def _prepare(
+    description: Description, ranks: int, source: str
+) -> tuple[Ints, Floats, Ints, bg.Marks]:
+    """The simplices, their points, their ranks and their marks."""
+    try:
+        mesh = tessellate(description)
+    except ValueError as error:
+        raise ValueError(f"{source}{error}") from None
+    count = len(description.cell_offsets) - 1
+    cell_tags, cell_codes = Tags.from_groups(description.cell_groups, description.cell_names, count)
+    # The last code stays 0, for the facets inside polytopes.
+    facet_tags, face_codes = Tags.from_groups(
+        mesh.face_groups, description.facet_names, mesh.faces.max() + 2
+    )
+    sizes = np.bincount(mesh.polytopes).astype(float)
+    centres = sum_rows(mesh.polytopes, mesh.points[mesh.simplices[:, 0]], count) / sizes[:, None]
+    owners = bisect(centres, sizes, np.zeros(count, dtype=np.int64), np.array([ranks]))
+    # DOLFINx puts facet i of an interval at vertex i, and that of other simplices opposite to it.
+    faces = mesh.faces[:, ::-1] if mesh.points.shape[1] == 1 else mesh.faces
+    marks = bg.Marks(
+        mesh.polytopes, cell_codes[mesh.polytopes], face_codes[faces], faces, cell_tags, facet_tags
+    )
+    return mesh.simplices, mesh.points, owners[mesh.polytopes], marks

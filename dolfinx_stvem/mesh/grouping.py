@@ -1,0 +1,177 @@
+"""Polytopal meshes on a user's DOLFINx mesh."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh, MeshTags
+
+from dolfinx_stvem.geometry.clusters import cluster, components
+from dolfinx_stvem.geometry.simplices import SIMPLICES
+from dolfinx_stvem.mesh import background as bg
+from dolfinx_stvem.mesh.background import adjacency, centres_and_volumes
+from dolfinx_stvem.mesh.polytopal import PolytopalMesh
+from dolfinx_stvem.mesh.tags import Tags
+from dolfinx_stvem.util.arrays import Bools, Ints, classify, sum_rows
+from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.compat import geometry_dofmap
+from dolfinx_stvem.util.parallel import Halo, Route, collective, distinct, rank_offsets, reduce
+from dolfinx_stvem.util.timing import stage
+
+_CELL_TYPES = (*SIMPLICES.values(), "quadrilateral", "hexahedron")
+
+
+def from_dolfinx(
+    mesh: Mesh,
+    *,
+    labels: MeshTags | None = None,
+    cell_tags: MeshTags | None = None,
+    facet_tags: MeshTags | None = None,
+) -> PolytopalMesh:
+    """Take each cell of a DOLFINx mesh, or each label's cells, as a polytope.
+
+    Args:
+        mesh: Intervals, triangles, quadrilaterals, tetrahedra or hexahedra. It becomes the
+            background, unless a label's cells lie on several ranks and have to move.
+        labels: Cells with the same value form one polytope. A cell without one stays by itself.
+        cell_tags: Tags for materials and sources.
+        facet_tags: Tags for boundary conditions.
+    """
+    with stage("mesh"):
+        marks = _read_marks(mesh, cell_tags, facet_tags)
+        if labels is None:
+            return PolytopalMesh(mesh, marks)
+        values, given = _tag_values(mesh, labels, mesh.topology.dim, "labels")
+        values = values[: len(marks.labels)]
+        given = given[: len(marks.labels)]
+        unused = int(reduce(mesh.comm, values.max(initial=0), MPI.MAX)) + 1
+        polytopes = join(
+            mesh, replace(marks, labels=np.where(given, values, unused + marks.labels))
+        )
+        parts = components(adjacency(polytopes.background), polytopes._polytopes)
+        if mesh.comm.allreduce(len(np.unique(parts))) > polytopes.num_cells_global:
+            warnings.warn(
+                "The cells of some label are not connected through facets. They still form one "
+                "polytope, which lets heat jump the gap: give each part its own label.",
+                stacklevel=2,
+            )
+        return polytopes
+
+
+def agglomerate(
+    mesh: Mesh | PolytopalMesh,
+    cells_per_polytope: float,
+    *,
+    cell_tags: MeshTags | None = None,
+    facet_tags: MeshTags | None = None,
+) -> PolytopalMesh:
+    """Merge cells into connected polytopes that never straddle two cell tags.
+
+    Each rank merges its own cells, so the shapes depend on the number of ranks.
+
+    Args:
+        mesh: A DOLFINx mesh, which becomes the background, or a polytopal mesh with its tags.
+        cells_per_polytope: The average number of cells of ``mesh`` in a polytope.
+        cell_tags: Tags of a DOLFINx mesh, for materials and sources.
+        facet_tags: Tags of a DOLFINx mesh, for boundary conditions.
+    """
+    if not cells_per_polytope >= 1:
+        raise ValueError(f"cells_per_polytope must be at least 1, not {cells_per_polytope}.")
+    with stage("mesh"):
+        if not isinstance(mesh, PolytopalMesh):
+            background = mesh
+            marks = _read_marks(mesh, cell_tags, facet_tags)
+        elif cell_tags is None and facet_tags is None:
+            background = mesh.background
+            marks = mesh._marks
+        else:
+            raise TypeError("A PolytopalMesh brings its own tags: omit cell_tags and facet_tags.")
+        first, cells = classify(marks.labels)
+        a, b = (cells[ends] for ends in adjacency(background))
+        links = classify(a, b)[0]
+        pairs = a[links], b[links]
+        centres = sum_rows(cells, centres_and_volumes(background)[0], len(first))
+        centres /= np.bincount(cells)[:, None]
+        bodies = components(pairs, marks.cell_codes[first])
+        parts = np.maximum(np.rint(np.bincount(bodies) / cells_per_polytope), 1).astype(np.int64)
+        labels = cluster(pairs, centres, np.ones(len(first)), bodies, parts)
+        start = rank_offsets(background.comm, labels.max(initial=-1) + 1)[background.comm.rank]
+        return join(background, replace(marks, labels=start + labels[cells]), cells_per_polytope)
+
+
+def join(mesh: Mesh, marks: bg.Marks, agglomeration: float = 0.0) -> PolytopalMesh:
+    """Move the cells of each label to the rank that has most of them, and make them a polytope."""
+    labels, cells, counts = np.unique(marks.labels, return_inverse=True, return_counts=True)
+    route = Route(mesh.comm, labels % mesh.comm.size)
+    claims = route.send(labels)
+    sizes = route.send(counts)
+    order = np.lexsort((-sizes, claims))
+    winners = route.sources[order[classify(claims[order])[0]]]
+    destinations = route.reply(winners[classify(claims)[1]])[cells]
+    marks = replace(marks, faces=np.full_like(marks.faces, -1))
+    return PolytopalMesh(*bg.move(mesh, destinations, marks), agglomeration)
+
+
+def _read_marks(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | None) -> bg.Marks:
+    """Check a user's mesh and make each cell a polytope."""
+    instance_of("mesh", mesh, Mesh, "Make one with dolfinx.mesh.")
+    if bg.cell_name(mesh) not in _CELL_TYPES:
+        raise ValueError(
+            f"Cells of type {bg.cell_name(mesh)} are not supported as a background. Pass their "
+            "faces to create_polytopal, or read the mesh with io.read_mesh."
+        )
+    dim = mesh.topology.dim
+    x = mesh.geometry.x
+    hull = reduce(mesh.comm, [x.max(0, initial=-np.inf), (-x).max(0, initial=-np.inf)], MPI.MAX)
+    spans = hull.sum(axis=0)
+    if (spans[dim:] > 1e-10 * spans.max() + 8 * np.finfo(x.dtype).eps * abs(hull[0, dim:])).any():
+        raise ValueError(
+            f"The mesh has cells of dimension {dim} in a space of more. Curves and surfaces are "
+            "not supported: move a flat mesh to where its last coordinates are constant."
+        )
+    if geometry_dofmap(mesh).shape[1] > bg.cell_nodes(mesh).shape[1]:
+        warnings.warn("The mesh has curved cells. They are taken as straight.", stacklevel=3)
+    count = bg.num_owned(mesh)
+    facets = bg.cell_facets(mesh)
+    cell_table, cell_codes = _encode(mesh, cell_tags, dim, "cell_tags")
+    facet_table, facet_codes = _encode(mesh, facet_tags, dim - 1, "facet_tags")
+    return bg.Marks(
+        labels=mesh.topology.index_map(dim).local_range[0] + np.arange(count),
+        cell_codes=cell_codes[:count],
+        facet_codes=facet_codes[facets],
+        faces=np.full(facets.shape, -1),
+        cell_tags=cell_table,
+        facet_tags=facet_table,
+    )
+
+
+def _tag_values(mesh: Mesh, tags: MeshTags, dim: int, name: str) -> tuple[Ints, Bools]:
+    """The value of each entity of this rank, and whether it has one on any rank."""
+    layout = mesh.topology.index_map(dim)
+    table = np.zeros((layout.size_local + layout.num_ghosts, 2), dtype=np.int64)
+    with collective(mesh.comm):
+        instance_of(name, tags, MeshTags, "Make them with dolfinx.mesh.meshtags.")
+        if tags.dim != dim:
+            raise ValueError(f"{name} must mark entities of dimension {dim}, not {tags.dim}.")
+        if tags.topology is not getattr(mesh.topology, "_cpp_object", mesh.topology):
+            raise ValueError(f"{name} belong to another mesh. Make them on this one.")
+        if (tags.values != np.round(tags.values)).any():
+            raise ValueError(f"{name} must have integer values.")
+        table[tags.indices, 0] = tags.values
+        table[tags.indices, 1] = 1
+    totals, counts = Halo(layout, 2).add(table).T
+    return totals // np.maximum(counts, 1), counts > 0
+
+
+def _encode(mesh: Mesh, tags: MeshTags | None, dim: int, name: str) -> tuple[Tags, Ints]:
+    if tags is None:
+        layout = mesh.topology.index_map(dim)
+        return Tags(), np.zeros(layout.size_local + layout.num_ghosts, dtype=np.int64)
+    values, given = _tag_values(mesh, tags, dim, name)
+    known = distinct(mesh.comm, values[given])
+    table = Tags((frozenset(), *(frozenset([tag]) for tag in known)))
+    return table, given * (np.searchsorted(known, values) + 1)

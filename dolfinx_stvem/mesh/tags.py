@@ -1,0 +1,61 @@
+"""Tags that may overlap, stored as one integer code per entity."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dolfinx_stvem.util.arrays import Bools, Ints, classify
+
+
+@dataclass(frozen=True)
+class Tags:
+    """What the codes of cells, or of facets, stand for. It is the same on all ranks.
+
+    Attributes:
+        sets: The tags of an entity with each code. Code 0 has none. Besides integers, a tag can
+            be a marker function that has been evaluated on a coarser mesh.
+        names: The tag that each name stands for.
+    """
+
+    sets: tuple[frozenset[Hashable], ...] = (frozenset(),)
+    names: Mapping[str, int] = field(default_factory=dict)
+
+    @classmethod
+    def from_groups(
+        cls, groups: Mapping[int, Ints], names: Mapping[str, int], count: int
+    ) -> tuple[Tags, Ints]:
+        """Encode the members of each tag among ``count`` entities."""
+        sets: list[frozenset[Hashable]] = [frozenset()]
+        codes = np.zeros(count, dtype=np.int64)
+        for tag, members in groups.items():
+            first, kind = classify(codes[members])
+            added = [sets[code] | {int(tag)} for code in codes[members[first]]]
+            codes[members] = len(sets) + kind
+            sets += added
+        return cls(tuple(sets), dict(names)), codes
+
+    @property
+    def listing(self) -> dict[int, str | None]:
+        """Each tag, with its name if it has one."""
+        name_of = {tag: name for name, tag in self.names.items()}
+        tags = sorted(tag for tag in frozenset().union(*self.sets) if isinstance(tag, int))
+        return {tag: name_of.get(tag) for tag in tags}
+
+    def describe(self, codes: Iterable[int] | None = None) -> str:
+        """The tags of some codes, or all, for a message."""
+        sets = self.sets if codes is None else [self.sets[code] for code in codes]
+        wanted = frozenset().union(*sets)
+        words = [
+            str(tag) if name is None else f"{tag} ({name!r})"
+            for tag, name in self.listing.items()
+            if tag in wanted
+        ]
+        return ", ".join(words) or "none"
+
+    def having(self, key: Hashable) -> Bools:
+        """Whether each code carries a tag, given as itself or by its name."""
+        tag = self.names.get(key) if isinstance(key, str) else key
+        return np.array([tag in tags for tags in self.sets])

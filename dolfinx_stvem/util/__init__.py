@@ -1,0 +1,1 @@
+"""Arrays, checks, MPI patterns, timing, and the differences between versions of DOLFINx."""

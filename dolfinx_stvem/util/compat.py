@@ -1,0 +1,53 @@
+"""What differs between the supported versions of DOLFINx (0.9 to 0.11) and of PETSc."""
+
+from __future__ import annotations
+
+import ctypes
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.common import IndexMap
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+
+from dolfinx_stvem.util.arrays import Floats, Ints
+
+
+def geometry_dofmap(mesh: Mesh) -> Ints:
+    """The nodes of each cell, vertices first; indices are local to the rank."""
+    geometry: Any = mesh.geometry
+    return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+
+
+def index_map(comm: MPI.Intracomm, size: int, ghosts: Ints, owners: Ints) -> IndexMap:
+    """A map of ``size`` owned indices and some ghosts, given by their global indices."""
+    arguments: Any = (comm, size, ghosts.astype(np.int64), owners.astype(np.int32))
+    try:
+        return IndexMap(*arguments)
+    except TypeError:  # from 0.10 on, it takes the tag of its messages
+        return IndexMap(*(*arguments, 1202))
+
+
+def interpolation_points(element: Any) -> Floats:
+    """The reference points at which a DOLFINx element interpolates."""
+    points = element.interpolation_points
+    return points() if callable(points) else points
+
+
+def stop_timer(timer: Any) -> None:
+    """Stop a DOLFINx timer and enter it in the table of timings."""
+    timer.stop()
+    if hasattr(timer, "flush"):
+        timer.flush()
+
+
+def option_used(name: str) -> bool:
+    """Whether PETSc has read an entry of its options database."""
+    options: Any = PETSc.Options()
+    if hasattr(options, "used"):
+        return bool(options.used(name))
+    used = ctypes.c_int(0)
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)

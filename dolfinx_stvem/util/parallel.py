@@ -1,0 +1,143 @@
+"""The MPI patterns of this package: shared errors, all-to-all rows, and ghost updates."""
+
+from __future__ import annotations
+
+import pickle
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias, TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import la
+from dolfinx.common import IndexMap
+
+from dolfinx_stvem.util.arrays import Floats, Ints, offsets_of
+
+Comm: TypeAlias = MPI.Intracomm
+Array: TypeAlias = npt.NDArray[Any]
+_T = TypeVar("_T")
+
+
+def _portable(error: Exception) -> Exception:
+    """The error itself if it survives the trip to another rank, else its text."""
+    try:
+        if str(pickle.loads(pickle.dumps(error))) == str(error):
+            return error
+    except Exception:
+        pass
+    return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+@contextmanager
+def collective(comm: Comm) -> Iterator[None]:
+    """Raise on all ranks what the block raises on any. The block must not communicate."""
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        if comm.size == 1:
+            raise
+        error = caught
+    first = int(reduce(comm, comm.size if error is None else comm.rank, MPI.MIN))
+    if first < comm.size:
+        own = error if comm.rank == first else None
+        shared = comm.bcast(None if own is None else _portable(own), root=first)
+        shared.add_note(f"(raised on rank {first} of {comm.size})")
+        raise shared if own is None else own
+
+
+def on_root(comm: Comm, work: Callable[[], _T]) -> _T | None:
+    """Do some work on rank 0, and pass its errors and warnings on to all ranks."""
+    with collective(comm), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        result = work() if comm.rank == 0 else None
+    for message, category in comm.bcast([(str(w.message), w.category) for w in caught]):
+        warnings.warn(message, category, stacklevel=4)
+    return result
+
+
+def reduce(comm: Comm, values: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> Floats:
+    """Combine numbers of all ranks, entry by entry."""
+    total = np.array(values, dtype=float, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, total, op)
+    return total
+
+
+def distinct(comm: Comm, values: Ints) -> list[int]:
+    """The few values that occur on any rank, sorted."""
+    return sorted(set().union(*comm.allgather(np.unique(values).tolist())))
+
+
+def rank_offsets(comm: Comm, count: int) -> Ints:
+    """Where each rank's rows start in an array that they hold in rank order, and its length."""
+    return offsets_of(comm.allgather(count))
+
+
+class Route:
+    """Sends row ``i`` of arrays to rank ``destinations[i]``, and replies back.
+
+    Attributes:
+        sources: The rank that each received row came from, in increasing order.
+    """
+
+    def __init__(self, comm: Comm, destinations: Ints) -> None:
+        self._comm = comm
+        self._order = np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+        self.sources = np.repeat(np.arange(comm.size), self._received)
+
+    def _exchange(self, rows: Array, sent: Ints, received: Ints) -> Array:
+        result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+        width = int(np.prod(rows.shape[1:]))
+        buffers: Any = (np.ascontiguousarray(rows), sent * width), (result, received * width)
+        self._comm.Alltoallv(*buffers)
+        return result
+
+    def send(self, rows: Array) -> Array:
+        """The rows that all ranks send to this one. Their type must be the same everywhere."""
+        return self._exchange(rows[self._order], self._sent, self._received)
+
+    def reply(self, rows: Array) -> Array:
+        """Answer each received row; returns the answers to the rows that this rank sent."""
+        answers = self._exchange(rows, self._received, self._sent)
+        answers[self._order] = answers.copy()
+        return answers
+
+
+def fetch(comm: Comm, rows: Array, indices: Ints) -> Array:
+    """Look up global ``indices`` in an array whose ``rows`` the ranks hold in rank order."""
+    offsets = rank_offsets(comm, len(rows))
+    route = Route(comm, np.searchsorted(offsets, indices, side="right") - 1)
+    return route.reply(rows[route.send(indices.astype(np.int64)) - offsets[comm.rank]])
+
+
+class Halo:
+    """Updates arrays with ``width`` numbers for each owned, then each ghost, index of a map."""
+
+    def __init__(self, index_map: IndexMap, width: int = 1) -> None:
+        serial = index_map.comm.size == 1
+        self._vector = None if serial else la.vector(index_map, width, dtype=np.float64)
+
+    def _update(self, values: Array, add: bool) -> Array:
+        if self._vector is None:
+            return values
+        self._vector.array[:] = values.ravel()
+        if add:
+            self._vector.scatter_reverse(la.InsertMode.add)
+        self._vector.scatter_forward()
+        return self._vector.array.astype(values.dtype).reshape(values.shape)
+
+    def share(self, values: Array) -> Array:
+        """``values`` with the owners' rows in the ghosts."""
+        return self._update(values, add=False)
+
+    def add(self, values: Array) -> Array:
+        """The sum of all ranks' ``values``, in owned and ghost rows alike."""
+        return self._update(values, add=True)

@@ -1,0 +1,26 @@
+"""Named parts of the work, for PETSc's ``-log_view`` and for DOLFINx's table of timings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from dolfinx.common import Timer
+from petsc4py import PETSc
+
+from dolfinx_stvem.util.compat import stop_timer
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Book the time of a block, or of a decorated function, under ``stvem: name``."""
+    label = f"stvem: {name}"
+    timer = Timer(label)
+    log = PETSc.Log.Stage(label)
+    timer.start()
+    log.push()
+    try:
+        yield
+    finally:
+        log.pop()
+        stop_timer(timer)
