@@ -10,13 +10,13 @@ from dolfinx_stvem.adapt.loop import solve_adaptive
 from dolfinx_stvem.analysis.errors import Errors, errors
 from dolfinx_stvem.analysis.estimate import estimate
 from dolfinx_stvem.analysis.indicators import Indicators
-from dolfinx_stvem.linalg.facet_solver import ConvergenceError
 from dolfinx_stvem.physics.conditions import DirichletBC, NeumannBC, RobinBC
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.physics.symbolic import from_ufl
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.solver.marching import march, solve
+from dolfinx_stvem.solver.system import ConvergenceError
 from dolfinx_stvem.solver.times import graded_times
 from dolfinx_stvem.space.slab_space import SlabSpace
 

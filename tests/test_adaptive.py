@@ -9,6 +9,7 @@ from solutions import imbalance, polynomial, waves
 import dolfinx_stvem as stvem
 from dolfinx_stvem.adapt import planning
 from dolfinx_stvem.mesh.refinement import refine
+from dolfinx_stvem.util.facade import unwrap
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -18,7 +19,8 @@ def test_refinement_splits_the_chosen_cells_and_keeps_the_patch_test(name):
     for _ in range(1 + (mesh.dim < 3)):
         distances = np.linalg.norm(mesh.centroids - 0.1234 * np.arange(3), axis=1)
         chosen = distances == min(WORLD.allgather(distances.min(initial=9)))
-        fine, parents = refine(mesh, chosen, np.ones(mesh.num_cells))
+        refined, parents = refine(unwrap(mesh), chosen, np.ones(mesh.num_cells))
+        fine = stvem.mesh.PolytopalMesh(refined)
         volumes, flags = (np.concatenate(WORLD.allgather(a)) for a in (mesh.volumes, chosen))
         children, sums = (
             WORLD.allreduce(np.bincount(parents, w, len(flags))) for w in (None, fine.volumes)
@@ -98,7 +100,7 @@ def test_hp_raises_the_degree_for_a_smooth_solution():
         stvem.solve_adaptive(u.problem(), grid(1, 4), [0, 0.5, 1], 1, max_dofs=600, hp=option)
         for option in (False, True)
     )
-    assert min(slab.space._max_degree for slab in hp.slabs) >= 4
+    assert min(np.max(slab.space.degree) for slab in hp.slabs) >= 4
     assert stvem.errors(hp, u, u.gradient).energy < 0.01 * stvem.errors(h, u, u.gradient).energy
 
 

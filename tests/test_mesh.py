@@ -12,6 +12,7 @@ from meshes import ALL, WORLD, box, comb, grid, labelled, tags
 import dolfinx_stvem as stvem
 from dolfinx_stvem.geometry.clusters import components
 from dolfinx_stvem.mesh.background import adjacency
+from dolfinx_stvem.util.facade import unwrap
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 
@@ -27,11 +28,9 @@ def test_cells_fill_the_unit_box_and_are_closed(name):
     assert len(volumes) == mesh.num_cells_global
     assert volumes.sum() == pytest.approx(1, abs=1e-13)
     np.testing.assert_allclose(volumes @ centroids, 0.5 * (np.arange(3) < mesh.dim), atol=1e-13)
-    facets, sides = mesh._facets, mesh._facets.of_cells
-    areas = (
-        facets.regions.outward(sides.values, facets.signs).T * facets.regions.measures[sides.values]
-    )
-    for component in areas:
+    facets = unwrap(mesh).facets
+    sides, normals = facets.around(np.arange(mesh.num_cells))
+    for component in normals.T * facets.regions.measures[sides.values]:
         np.testing.assert_allclose(np.bincount(sides.rows, component), 0, atol=1e-13)
     outside = WORLD.allreduce(facets.regions.measures[facets.boundary].sum())
     assert outside == pytest.approx(2 * mesh.dim)
@@ -71,9 +70,11 @@ def test_agglomerates_are_connected_and_of_one_material(cell):
     materials = tags(background, dim, lambda x: 1 + (np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.3))
     mesh = stvem.mesh.agglomerate(background, 8, cell_tags=materials)
     assert 55 <= mesh.num_cells_global <= 75
-    assert len(np.unique(components(adjacency(background), mesh._polytopes))) == mesh.num_cells
-    owned = materials.values[: len(mesh._polytopes)]
-    assert len(set(zip(mesh._polytopes, owned, strict=True))) == mesh.num_cells
+    assert (
+        len(np.unique(components(adjacency(background), unwrap(mesh).polytopes))) == mesh.num_cells
+    )
+    owned = materials.values[: len(unwrap(mesh).polytopes)]
+    assert len(set(zip(unwrap(mesh).polytopes, owned, strict=True))) == mesh.num_cells
     coarser = stvem.mesh.agglomerate(mesh, 4)
     assert coarser.cell_tags == {1: None, 2: None}
     assert coarser.num_cells_global < mesh.num_cells_global / 2

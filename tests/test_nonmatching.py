@@ -9,6 +9,7 @@ from meshes import FIXED, WORLD, box, by_position, grid, scatter
 from solutions import imbalance, polynomial, waves
 
 import dolfinx_stvem as stvem
+from dolfinx_stvem.util.facade import unwrap
 
 TIMES = [0, 0.2, 0.25, 1]
 DIMENSIONS = pytest.mark.parametrize("dim", [1, 2, 3])
@@ -83,8 +84,8 @@ def test_upwind_trace_never_grows(dim, seed):
         conductivity=1e-3, initial=lambda x: np.sign(np.sin(9 * x[0])), bcs=[stvem.DirichletBC(0)]
     )
     solution = stvem.solve(problem, random_spaces(dim, seed), TIMES)
-    states = [solution._at(t) for t in TIMES]
-    norms = [WORLD.allreduce(s.space.mesh.volumes @ (s.star**2).sum(axis=1)) for s in states]
+    states = [unwrap(solution).at(t) for t in TIMES]
+    norms = [WORLD.allreduce(s.space.mesh.cells.measures @ (s.star**2).sum(axis=1)) for s in states]
     assert (np.diff(norms) < 0).all()
     assert norms[-1] > 0.01 * norms[0]
 

@@ -9,6 +9,7 @@ from meshes import ALL, WORLD, box, grid, scatter, tags
 from solutions import polynomial, waves
 
 import dolfinx_stvem as stvem
+from dolfinx_stvem.util.facade import unwrap
 
 
 def integral(expression):
@@ -27,7 +28,7 @@ def test_the_default_function_holds_the_field_exactly(name):
     solution = smooth(mesh, scheme="enhanced", substeps=2)
     function = solution.to_function(0.17)
     assert function.function_space is solution.to_function(0.3).function_space
-    cells = np.arange(len(mesh._polytopes), dtype=np.int32)
+    cells = np.arange(len(unwrap(mesh).polytopes), dtype=np.int32)
     x = dolfinx.mesh.compute_midpoints(mesh.background, mesh.dim, cells)
     values = function.eval(x, cells).ravel() if len(cells) else []
     np.testing.assert_allclose(solution.eval(x, 0.17), values, atol=1e-10)

@@ -10,6 +10,7 @@ from meshes import FIXED, WORLD, box, by_position, grid, scatter
 from solutions import polynomial, waves
 
 import dolfinx_stvem as stvem
+from dolfinx_stvem.util.facade import unwrap
 
 h5py = pytest.importorskip("h5py")
 TIMES = np.linspace(0, 1, 5)
@@ -113,5 +114,5 @@ def test_damage_is_refused_or_harmless(stored):
             assert "damaged" in str(error)
             refused += 1
         else:
-            assert found.t1 == expected.t1 and (found._star == expected._star).all()
+            assert found.t1 == expected.t1 and (unwrap(found).star == unwrap(expected).star).all()
     assert refused > 20

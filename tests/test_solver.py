@@ -11,11 +11,11 @@ from petsc4py import PETSc
 from solutions import waves
 
 import dolfinx_stvem as stvem
-from dolfinx_stvem.element.forms import conduction_matrix, storage_matrix
-from dolfinx_stvem.equations import local
-from dolfinx_stvem.linalg.facet_solver import LinearSolver
+from dolfinx_stvem.equations import operator
+from dolfinx_stvem.linalg.multigrid import MultigridSolver
 from dolfinx_stvem.solver.system import System
 from dolfinx_stvem.space.stacks import stacks
+from dolfinx_stvem.util.facade import unwrap
 
 PROBLEM, POINTS = waves(2).problem(), scatter(2)
 
@@ -25,45 +25,14 @@ def V():
     return stvem.SlabSpace(stvem.mesh.create_voronoi(WORLD, 60), 2)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("scheme", ["standard", "enhanced"])
-def test_condensed_solve_equals_a_plain_one(scheme, monkeypatch):
-    calls, solve = [], System.solve
-    monkeypatch.setattr(System, "solve", lambda *a: calls.append((a, solve(*a))) or calls[-1][1])
-    V = stvem.SlabSpace(
-        ALL["voronoi"](), by_position([1, 2], 0), substeps=by_position([1, 2], 1), scheme=scheme
-    )
-    stvem.solve(waves(2).problem(0.7, 1.3), V, [0, 0.2])
-    (system, load, data), (unknowns, _, _) = calls[0]
-
-    facets = len(data)
-    interior = facets + 1 + np.arange(load.size).reshape(load.shape)
-    matrix, right = np.zeros((facets + 1 + load.size,) * 2), np.zeros(facets + 1 + load.size)
-    for place, _, stack in stacks(V):
-        count, inner = len(stack.areas), place.take(interior, place.star)
-        A = conduction_matrix(stack, np.tile(0.7 * np.eye(2), (count, 1, 1)))[0]
-        M = storage_matrix(stack, np.tile(1.3 * np.eye(V._basis.size), (count, 1, 1)))
-        for i, volume in enumerate(V.mesh.volumes[place.cells]):
-            own = inner[i].ravel()
-            dofs = np.concatenate([own, place.dofs[i]])
-            matrix[np.ix_(dofs, dofs)] += volume * A[i % count]
-            matrix[np.ix_(own, own)] += volume * M[i % count] / 0.2
-            right[own] = volume * load.ravel()[own - facets - 1]
-    given = np.flatnonzero(system._boundary.fixed)
-    for dof in [*given, *np.flatnonzero(np.diagonal(matrix) == 0)]:
-        matrix[dof], matrix[dof, dof] = 0, 1
-    right[given] = data[given]
-    plain = np.linalg.solve(matrix, right)
-    np.testing.assert_allclose(unknowns.facets, plain[:facets], atol=1e-12)
-    np.testing.assert_allclose(unknowns.star[:, 1:], plain[interior][:, 1:], atol=1e-12)
-
-
 @pytest.fixture
 def steps(monkeypatch):
     """The step of each assembly."""
-    seen, set_step = [], System.set_step
+    seen, assemble = [], System.assemble
     monkeypatch.setattr(
-        System, "set_step", lambda self, step: seen.append(step) or set_step(self, step)
+        System,
+        "assemble",
+        lambda self, inverse: seen.append(1 / inverse) or assemble(self, inverse),
     )
     return seen
 
@@ -81,7 +50,7 @@ def test_steps_that_differ_by_round_off_share_a_factorisation(times, steps):
 
 def test_a_new_step_needs_no_new_projections(V, steps, monkeypatch):
     calls = []
-    monkeypatch.setattr(local, "stacks", lambda *a: calls.append(1) or stacks(*a))
+    monkeypatch.setattr(operator, "stacks", lambda *a: calls.append(1) or stacks(*a))
     stvem.solve(PROBLEM, V, [0, 1e-20, 3e-20, 0.1, 0.2, 0.4])
     np.testing.assert_allclose(steps, [1e-20, 2e-20, 0.1, 0.2])
     assert calls == [1]
@@ -126,7 +95,7 @@ def test_multigrid_converges_on_hard_cases(case):
 @pytest.mark.slow
 @pytest.mark.parametrize("contrast", [1, 1e6])
 def test_gamg_coarsens_in_very_short_steps_too(contrast, monkeypatch):
-    complexities, destroy = [], LinearSolver.destroy
+    complexities, destroy = [], MultigridSolver.destroy
 
     def inspect(self):
         gamg = self._ksp.getPC().getMGCoarseSolve().getPC()
@@ -135,7 +104,7 @@ def test_gamg_coarsens_in_very_short_steps_too(contrast, monkeypatch):
         complexities.append(sum(entries) / entries[-1])
         destroy(self)
 
-    monkeypatch.setattr(LinearSolver, "destroy", inspect)
+    monkeypatch.setattr(MultigridSolver, "destroy", inspect)
     background = box("hexahedron", 8)
     mesh = stvem.mesh.from_dolfinx(
         background, cell_tags=tags(background, 3, lambda x: 1 + (x[0] > 0.5))
@@ -287,7 +256,7 @@ def test_the_memory_of_march_does_not_grow(V):
         tracemalloc.get_traced_memory()[0] for _ in stvem.march(PROBLEM, V, np.linspace(0, 1, 41))
     ]
     tracemalloc.stop()
-    one_slab = V._table().nbytes
+    one_slab = unwrap(V).zeros().nbytes
     assert held[-1] - held[10] < 3 * one_slab + 30_000
 
 

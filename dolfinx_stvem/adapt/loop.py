@@ -1,6 +1,4 @@
-"""Solve, estimate, mark and refine."""
-
-from __future__ import annotations
+"""The loop that solves, estimates, marks and refines."""
 
 import sys
 from functools import partial
@@ -9,16 +7,18 @@ from typing import Any
 import numpy.typing as npt
 from tqdm import tqdm
 
-from dolfinx_stvem.adapt.marking import largest, wishes
+from dolfinx_stvem.adapt.marking import choose_refinement, dorfler
 from dolfinx_stvem.adapt.planning import first_plan, next_plan
 from dolfinx_stvem.analysis.estimate import estimate
 from dolfinx_stvem.mesh import PolytopalMesh
 from dolfinx_stvem.physics.problem import HeatProblem
-from dolfinx_stvem.solution.solution import Round, Solution
+from dolfinx_stvem.solution.solution import Round, Solution, slabs_of
 from dolfinx_stvem.solver.marching import solve
 from dolfinx_stvem.solver.times import checked_times
 from dolfinx_stvem.space.slab_space import PerCell, SlabSpace
 from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.facade import unwrap
+from dolfinx_stvem.util.progress import shows_progress
 
 #: The share of the squared estimate that is marked. The smaller ones serve a last round, when the
 #: first would exceed the budget.
@@ -45,21 +45,25 @@ def solve_adaptive(
 ) -> Solution:
     """Refine in space and in time, each where it is needed. This is collective.
 
-    Each round solves on all slabs. The result's ``stopped_by`` says why the loop ended, and its
-    ``history`` has the unknowns and the estimate of each round.
+    Each round solves on all slabs.
 
     Args:
         problem: What to solve.
         mesh: The coarsest mesh. Each slab gets its own refinement of it, with its tags.
         times: The coarsest knots. They remain knots.
-        degree: As for :class:`SlabSpace`.
-        tolerance: Stop when the total of :func:`estimate` is at most this.
-        max_dofs: Stop before the unknowns of all slabs exceed this; 20 million by default.
-        scheme: As for :class:`SlabSpace`.
+        degree: The degree on the coarsest mesh, as for :class:`SlabSpace`.
+        tolerance: The loop stops when the total of :func:`estimate` is at most this.
+        max_dofs: The loop stops before the unknowns of all slabs exceed this. The default is 20
+            million.
+        scheme: The scheme, as for :class:`SlabSpace`.
         hp: Whether to raise the degree, in place of splitting, where the solution is smooth.
-        progress: Whether rank 0 reports the rounds; by default, if it writes to a terminal.
+        progress: Whether rank 0 reports the rounds. By default it does on a terminal.
         options: ``solver``, ``petsc_options``, ``petsc_options_prefix`` and ``quadrature_degree``,
             as for :func:`march`.
+
+    Returns:
+        The solution of the last round. Its ``stopped_by`` says why the loop ended, and its
+        ``history`` has the unknowns and the estimate of each round.
     """
     instance_of("problem", problem, HeatProblem)
     if tolerance is None and max_dofs is None:
@@ -69,8 +73,10 @@ def solve_adaptive(
             raise ValueError(f"{name} must be positive, not {value}.")
     plan = first_plan(SlabSpace(mesh, degree, scheme=scheme), checked_times(times).tolist())
     history: list[Round] = []
-    shown = mesh.comm.rank == 0 and (sys.stderr.isatty() if progress is None else progress)
-    markers = [item for bc in problem.bcs for item in bc._where or () if callable(item)]
+    shown = shows_progress(mesh.comm, progress)
+    markers = [
+        item for bc in unwrap(problem).conditions for item in bc.where or () if callable(item)
+    ]
     bulk = _BULKS[0]
     while True:
         spaces = [entry.space for entry in plan]
@@ -85,9 +91,10 @@ def solve_adaptive(
         if bulk < _BULKS[0] or len(history) == _MOST_ROUNDS:
             return Solution(solution.slabs, history, "max_dofs" if bulk < _BULKS[0] else "limit")
         for bulk in _BULKS:
-            marked = largest(mesh.comm, indicators.elements, indicators.total, bulk)
-            wanted = list(map(partial(wishes, hp=hp), solution.slabs, indicators.elements, marked))
-            finer = next_plan(plan, wanted, markers)
+            marked = dorfler(mesh.comm, indicators.elements, indicators.total, bulk)
+            choose = partial(choose_refinement, hp=hp)
+            refinements = list(map(choose, slabs_of(solution), indicators.elements, marked))
+            finer = next_plan(plan, refinements, markers)
             if sum(entry.space.num_dofs for entry in finer) <= (max_dofs or _DEFAULT_MAX_DOFS):
                 break
             del finer

@@ -1,22 +1,19 @@
-"""Decide which elements to refine, and in which way."""
-
-from __future__ import annotations
+"""The choice of the elements to refine, and of the way to refine each."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.analysis.norms import element_cells, element_measures
 from dolfinx_stvem.element.polynomials import exponents
-from dolfinx_stvem.solution.slab import Slab
+from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.util.arrays import Bools, Floats
 from dolfinx_stvem.util.parallel import Comm, reduce
 
 #: A direction is refined if it holds this share of the field's highest terms.
 _DIRECTION = 0.3
 
-#: Allows for the indicator's being several times the error.
+#: This factor allows for the indicator's being several times the error.
 _FLOOR = 0.02
 
 #: The field is smooth where its highest terms are this much smaller than the next.
@@ -29,7 +26,7 @@ _BINS = 160
 _BINS_PER_OCTAVE = 4
 
 
-class Wishes(NamedTuple):
+class Refinement(NamedTuple):
     """For each element of a slab: whether to split it in space or time, or to raise its degree."""
 
     space: Bools
@@ -37,8 +34,8 @@ class Wishes(NamedTuple):
     degree: Bools
 
 
-def largest(comm: Comm, indicators: Sequence[Floats], total: float, bulk: float) -> list[Bools]:
-    """Dörfler's marking of a share ``bulk`` of the squared estimate, over all slabs and ranks.
+def dorfler(comm: Comm, indicators: Sequence[Floats], total: float, bulk: float) -> list[Bools]:
+    """Mark the elements that hold a share ``bulk`` of the squared estimate (Dörfler's rule).
 
     Indicators are sorted into bins, so that no rank needs all, and equal ones fare alike.
     """
@@ -51,28 +48,30 @@ def largest(comm: Comm, indicators: Sequence[Floats], total: float, bulk: float)
     return [values <= last for values in bins]
 
 
-def wishes(slab: Slab, indicators: Floats, marked: Bools, hp: bool) -> Wishes:
+def choose_refinement(slab: SlabData, indicators: Floats, marked: Bools, hp: bool) -> Refinement:
     """Read from the field's terms of highest degree what the marked elements lack."""
     space = slab.space
-    dim = slab.space.mesh.dim
-    cells = element_cells(space)
-    degrees = space._degrees[cells]
-    in_time = np.arange(space._max_degree + 1)[:, None]
-    excess = exponents(dim, space._basis.degree).sum(axis=1) + in_time - degrees[:, None, None]
-    squares = slab._unknowns.field**2
-    highest, below = ((squares * (excess == k)).sum(axis=(1, 2)) for k in (0, -1))
-    temporal = (squares * (excess == 0) * in_time).sum(axis=(1, 2)) / degrees
-    smooth = (degrees == 1) | (highest < _DECAY**2 * below)
+    cells = space.element_cells
+    degrees = space.degrees[cells]
+    own, lower, lowest = (space.mask(space.scheme.star, lower_by=k) for k in range(3))
+    squares = slab.unknowns.field**2
+    highest = squares * (own & ~lower)
+    total = highest.sum(axis=(1, 2))
+    smooth = (degrees == 1) | (total < _DECAY**2 * (squares * (lower & ~lowest)).sum(axis=(1, 2)))
+
+    # A term counts for time by the share that time has in its degree.
+    in_time = np.arange(space.time_degree + 1)[:, None]
+    in_space = exponents(space.mesh.dim, space.basis.degree).sum(axis=1)
+    temporal = np.einsum("nja,ja->n", highest, in_time / np.maximum(in_time + in_space, 1))
+
     # The spatial terms vanish at an extremum, though the error does not. The indicator, turned
     # from an energy into a mean square, stands in for them.
-    stiffness = (
-        slab._record.medium.conductivity.sizes * (space._degrees / space.mesh._diameters) ** 2
-    )
-    floor = _FLOOR * indicators**2 / (stiffness[cells] * element_measures(space, slab._interval))
-    spatial = np.maximum(highest - temporal, floor)
-    raised = marked & hp & smooth & (degrees < _HIGHEST[dim])
+    stiffness = slab.medium.conductivity.sizes * (space.degrees / space.mesh.diameters) ** 2
+    floor = _FLOOR * indicators**2 / (stiffness[cells] * space.element_measures(slab.interval))
+    spatial = np.maximum(total - temporal, floor)
+    raised = marked & hp & smooth & (degrees < _HIGHEST[space.mesh.dim])
     split = marked & ~raised
-    return Wishes(
+    return Refinement(
         space=split & (spatial >= _DIRECTION * (spatial + temporal)),
         time=split & (temporal >= _DIRECTION * (spatial + temporal)),
         degree=raised,

@@ -1,19 +1,19 @@
-"""Turn the wishes of elements into new knots and spaces."""
-
-from __future__ import annotations
+"""The passage from marked elements to new knots and spaces."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
-from dolfinx_stvem.adapt.marking import Wishes
-from dolfinx_stvem.analysis.norms import element_cells
+from dolfinx_stvem.adapt.marking import Refinement
+from dolfinx_stvem.mesh.polytopal import PolytopalMesh
 from dolfinx_stvem.mesh.refinement import refine
 from dolfinx_stvem.mesh.selection import Marker
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.util.arrays import Bools, Ints
+from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import fetch, reduce
 
 #: A slab is cut in two rather than have a cell take more substeps.
@@ -36,6 +36,8 @@ class Entry:
 
 @dataclass(frozen=True)
 class _Draft:
+    """A slab of the next plan, by what each cell of its present mesh shall become."""
+
     entry: Entry
     split: Bools
     degrees: Ints
@@ -43,72 +45,69 @@ class _Draft:
 
 
 def first_plan(space: SlabSpace, knots: Sequence[float]) -> list[Entry]:
-    """The same space on each slab."""
+    """Put the same space on each slab."""
     count = len(knots) - 1
     return [Entry(knots[i], knots[i + 1], space, i * MOST_MESHES // count) for i in range(count)]
 
 
-def next_plan(plan: list[Entry], wishes: list[Wishes], markers: list[Marker]) -> list[Entry]:
-    """Grant the wishes of each slab (collective)."""
-    drafts = [draft for pair in zip(plan, wishes, strict=True) for draft in _drafts(*pair)]
+def next_plan(
+    plan: list[Entry], refinements: list[Refinement], markers: list[Marker]
+) -> list[Entry]:
+    """Carry out the refinement of each slab. This is collective."""
+    drafts = [draft for pair in zip(plan, refinements, strict=True) for draft in _drafts(*pair)]
     if len(drafts) <= MOST_MESHES:
         drafts = [replace(d, entry=replace(d.entry, family=i)) for i, d in enumerate(drafts)]
     families = groupby(drafts, key=lambda draft: draft.entry.family)
     return [entry for _, family in families for entry in _realise(list(family), markers)]
 
 
-def _drafts(entry: Entry, wishes: Wishes) -> list[_Draft]:
-    """The slab, or its two halves, with what each cell shall become."""
-    space = entry.space
-    cells = element_cells(entry.space)
-    counts = space._substeps
+def _drafts(entry: Entry, refinement: Refinement) -> list[_Draft]:
+    """Draft the slab with more substeps, or else its two halves."""
+    space = unwrap(entry.space)
+    cells = space.element_cells
 
-    def wanted(flags: Bools) -> Bools:
-        return np.bincount(cells, flags, len(counts)) > 0
+    def draft(part: Entry, elements: Bools | bool) -> _Draft:
+        split, halved, raised = (
+            np.bincount(cells, flags & elements, space.mesh.num_cells) > 0 for flags in refinement
+        )
+        return _Draft(part, split, space.degrees + raised, space.substeps * (1 + halved))
 
-    doubled = counts * (1 + wanted(wishes.time))
-    crowded, finer, halves = reduce(
+    whole = draft(entry, True)
+    counts = whole.substeps
+    crowded, with_substeps, with_halves = reduce(
         space.mesh.comm,
-        [(doubled > _MOST_SUBSTEPS).sum(), doubled.sum(), 2 * np.maximum(doubled // 2, 1).sum()],
+        [(counts > _MOST_SUBSTEPS).sum(), counts.sum(), 2 * np.maximum(counts // 2, 1).sum()],
     )
     middle = (entry.t0 + entry.t1) / 2
-    if middle - entry.t0 < 1e4 * np.spacing(abs(middle)):
-        return [_Draft(entry, wanted(wishes.space), space._degrees + wanted(wishes.degree), counts)]
-    if not crowded and halves > 1.25 * finer:
-        return [
-            _Draft(entry, wanted(wishes.space), space._degrees + wanted(wishes.degree), doubled)
-        ]
-    step = np.arange(len(cells)) - space._elements[cells]
-    return [
-        _Draft(
-            replace(entry, t0=t0, t1=t1),
-            wanted(wishes.space & within),
-            space._degrees + wanted(wishes.degree & within),
-            np.maximum(counts * (1 + wanted(wishes.time & within)) // 2, 1),
-        )
-        for t0, t1, within in (
-            (entry.t0, middle, 2 * step < counts[cells]),
-            (middle, entry.t1, 2 * (step + 1) > counts[cells]),
-        )
-    ]
+    if middle - entry.t0 < 1e4 * np.spacing(abs(middle)):  # too short to refine in time
+        return [replace(whole, substeps=space.substeps)]
+    if not crowded and with_halves > 1.25 * with_substeps:
+        return [whole]
+    step = np.arange(len(cells)) - space.element_offsets[cells]
+    halves = (
+        draft(replace(entry, t1=middle), 2 * step < space.substeps[cells]),
+        draft(replace(entry, t0=middle), 2 * (step + 1) > space.substeps[cells]),
+    )
+    return [replace(half, substeps=np.maximum(half.substeps // 2, 1)) for half in halves]
 
 
 def _realise(family: list[_Draft], markers: list[Marker]) -> list[Entry]:
+    """Refine the mesh that some slabs share, and make their spaces. Unchanged ones are kept."""
     mesh = family[0].entry.space.mesh
     comm = mesh.comm
     split = np.any([draft.split for draft in family], axis=0)
-    table = np.array([[draft.degrees, draft.substeps] for draft in family]).transpose(2, 0, 1)
+    degrees = np.column_stack([draft.degrees for draft in family])
+    substeps = np.column_stack([draft.substeps for draft in family])
     if comm.allreduce(int(split.any())):
-        costs = (table[..., 1] * (table[..., 0] + 1.0) ** mesh.dim).sum(axis=1)
-        mesh, parents = refine(mesh, split, costs, markers)
-        table = fetch(comm, table, parents)
+        costs: Any = (substeps * (degrees + 1.0) ** mesh.dim).sum(axis=1)
+        refined, parents = refine(unwrap(mesh), split, costs, markers)
+        mesh = PolytopalMesh(refined)
+        degrees = fetch(comm, degrees, parents)
+        substeps = fetch(comm, substeps, parents)
     entries = []
-    for draft, (degrees, substeps) in zip(family, table.transpose(1, 2, 0), strict=True):
-        space = draft.entry.space
-        same = mesh is space.mesh and np.array_equal(
-            [degrees, substeps], [space._degrees, space._substeps]
-        )
-        if comm.allreduce(not same):
-            space = SlabSpace(mesh, degrees, scheme=space.scheme, substeps=substeps)
-        entries.append(replace(draft.entry, space=space))
+    for draft, degree, steps in zip(family, degrees.T, substeps.T, strict=True):
+        V = draft.entry.space
+        if mesh is not V.mesh or not unwrap(V).has(degree, steps):
+            V = SlabSpace(mesh, degree, scheme=V.scheme, substeps=steps)
+        entries.append(replace(draft.entry, space=V))
     return entries

@@ -1,32 +1,34 @@
-"""The error quantities of the paper, against an exact solution."""
-
-from __future__ import annotations
+"""The error quantities (5.1) of the paper, against an exact solution."""
 
 from collections.abc import Iterable
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.analysis.norms import element_cells, element_measures, mean_squares
-from dolfinx_stvem.element.polynomials import exponents, legendre_ends
-from dolfinx_stvem.equations.facet_terms import Boundary
-from dolfinx_stvem.linalg.options import Settings
+from dolfinx_stvem.analysis.norms import energy_density, jumps_in_time, mean_squares
+from dolfinx_stvem.element.polynomials import legendre_ends
+from dolfinx_stvem.equations.boundary import Boundary
+from dolfinx_stvem.equations.loads import upwind_load
 from dolfinx_stvem.physics.data import Datum, Kind
+from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.solution import Solution, slabs_of
 from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.solver.choice import decide
-from dolfinx_stvem.solver.system import System, bottom_load
-from dolfinx_stvem.space.sampling import Load, Sampling
-from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.solver.system import System
+from dolfinx_stvem.space.sampling import DataMoments, Sampling
+from dolfinx_stvem.util.arrays import Floats, dot
 from dolfinx_stvem.util.checks import MAX_QUADRATURE_DEGREE
-from dolfinx_stvem.util.parallel import reduce
+from dolfinx_stvem.util.parallel import extremes, reduce
 from dolfinx_stvem.util.timing import stage
 
 
 class Errors(NamedTuple):
-    """Norms over the whole space-time cylinder.
+    """Norms of the error over the whole space-time cylinder.
 
     Attributes:
         energy: ``‖κ^½ ∇(u - Π^N u_h)‖``.
@@ -56,113 +58,108 @@ def errors(
         solution: A solution, a slab, or the iterator that :func:`march` returns.
         exact: The exact solution ``u(x, t)``, in any form that a source can have but a dict.
         gradient: Its gradient in space, of shape ``(dim, n)`` or ``(3, n)``.
-        quadrature_degree: Degree of the rules; by default 4 more than twice that of the field.
+        quadrature_degree: The degree of the rules. The default is 4 more than twice the field's.
+
+    Returns:
+        The five norms of the error, which are the same on all ranks.
     """
     settings = Settings.checked(quadrature_degree=quadrature_degree)
     data = Datum("exact", exact, True), Datum("gradient", gradient, True, Kind.VECTOR)
     squares = np.zeros(5)
     meter = None
     top: Any = None
-    try:
+    with ExitStack() as cleanup:
         for slab in slabs_of(solution):
             with stage("errors"):
-                if meter is None or meter.medium is not slab._record.medium:
-                    if meter is not None:
-                        meter.system.destroy()
-                        meter = None
+                if meter is None or meter.medium is not slab.medium:
+                    cleanup.close()
+                    meter = None  # so that two are never held at once
                     meter = _Meter(slab, *data, settings)
-                below: Floats = np.zeros((slab.space.mesh.num_cells, slab.space._basis.size))
-                if top is not None:
-                    below = transfer(top, slab._record.before.space, slab.space)
+                    cleanup.callback(meter.system.destroy)
+                if top is None:
+                    below: Floats = np.zeros((slab.space.mesh.num_cells, slab.space.basis.size))
+                else:
+                    below = transfer(top, slab.before.space, slab.space)
                 shares, top = meter.measure(slab, below)
                 squares += shares
-    finally:
-        if meter is not None:
-            meter.system.destroy()
     mesh = slab.space.mesh
-    medium = slab._record.medium
-    squares[2] += mesh._cells.measures @ (top * medium.temperature(top)).sum(axis=1) / 2
+    squares[2] += mesh.cells.measures @ dot(top, slab.medium.temperature(top)) / 2  # the final jump
     return Errors(*np.sqrt(reduce(mesh.comm, squares).clip(0)).tolist())
 
 
 class _Meter:
-    """Measures slabs that share their space and coefficients."""
+    """What the errors of slabs with the same space and coefficients share."""
 
-    def __init__(self, slab: Slab, exact: Datum, gradient: Datum, settings: Settings) -> None:
-        space = slab.space
-        problem = slab._record.problem
-        mesh = slab.space.mesh
-        self.medium = slab._record.medium
-        self._exact = exact
-        degree = settings.quadrature_degree or 2 * space._basis.degree + 4
+    def __init__(self, slab: SlabData, exact: Datum, gradient: Datum, settings: Settings) -> None:
+        self.medium = slab.medium
+        self._space = space = slab.space
+        mesh = space.mesh
+        degree = settings.quadrature_degree or 2 * space.basis.degree + 4
         self._sampling = Sampling(space, min(degree, MAX_QUADRATURE_DEGREE))
+        self._exact = exact
         self._values = [(np.arange(mesh.num_cells), (exact,))]
-        self._slopes = [(ids, (gradient, *k)) for ids, k in problem._conductivity.parts(mesh)]
-        self._moments = Load(self._sampling, self._values)
+        self._slopes = [(ids, (gradient, *k)) for ids, k in slab.problem.conductivity.parts(mesh)]
+        self._moments = DataMoments(self._sampling, self._values)
 
-        boundary = Boundary(problem, space, settings.quadrature_degree)
+        boundary = Boundary(slab.problem, space, settings.quadrature_degree)
+        self._homogeneous: list[Floats] = [np.zeros(len(term.dofs)) for term in boundary.terms]
         settings = replace(decide(settings, space, np.ones(10)), tolerance=1e-7)
         self.system = System(space, self.medium, boundary, settings)
         # The potential solves A w = load. A very long step adds just enough of M to make that
         # solvable for an insulated body too.
-        times = self.medium.capacity.sizes / self.medium.conductivity.sizes
-        slowest = max(mesh.comm.allgather(times.max(initial=0)))
-        size = max(mesh._volume ** (1 / mesh.dim), mesh._sizes[1])
-        self.system.set_step(1e7 * slowest * size**2)
+        slowest, _ = extremes(
+            mesh.comm, self.medium.conductivity.sizes / self.medium.capacity.sizes
+        )
+        size = max(mesh.volume ** (1 / mesh.dim), mesh.diameter_range[1])
+        self.system.assemble(float(1e-7 * slowest / size**2))
 
-    def measure(self, slab: Slab, below: Floats) -> tuple[Floats, Floats]:
-        """This rank's shares of the squared errors.
+    def measure(self, slab: SlabData, below: Floats) -> tuple[Floats, Floats]:
+        """Compute this rank's shares of the squared errors.
 
         Args:
             slab: The slab.
-            below: The heat density of ``Π*(u - u_h)`` at the top of the slab before.
+            below: The heat density of ``Π*(u - u_h)`` on top of the slab before.
 
         Returns:
-            The shares, and that density at the top of this slab.
+            The shares, and that density on top of this slab.
         """
-        space = slab.space
-        unknowns = slab._unknowns
-        medium = self.medium
-        interval = slab._interval
-        graded = slab._record.first
-        cells = element_cells(space)
-        measures = element_measures(space, interval)
-        slopes = space._basis.gradient(unknowns.field, cells)
-        energy = measures @ mean_squares(self._sampling, self._slopes, slopes, interval, graded)
-        both = np.stack([unknowns.star, unknowns.field], axis=2)
-        l2 = measures @ mean_squares(self._sampling, self._values, both, interval, graded)
+        space = self._space
+        cells = space.element_cells
+        star, field, _ = slab.unknowns
+        measures = space.element_measures(slab.interval)
+        distances = partial(mean_squares, self._sampling, interval=slab.interval, graded=slab.first)
+        energy = measures @ distances(self._slopes, space.basis.gradient(field, cells)).sum(axis=1)
+        l2_upwind, l2 = measures @ distances(self._values, np.stack([star, field], axis=2))
 
-        error = self._star_of_exact(slab) - unknowns.star
-        bottom, top = np.einsum("ej,nja->ena", legendre_ends(space._max_degree), error)
-        jumps = bottom - np.roll(top, 1, axis=0)
-        firsts = space._elements[:-1]
-        jumps[firsts] = bottom[firsts] - medium.temperature(below)
-        weighted = medium.capacity.times(jumps[:, None], cells)[:, 0]
-        jump = space.mesh._cells.measures[cells] @ (jumps * weighted).sum(axis=1) / 2
+        error = self._star_projection(slab) - star
+        potential = self._newton_potential(slab, error, below)
+        newton = measures @ energy_density(space, self.medium, potential)
+        jumps, top = jumps_in_time(space, error, self.medium.temperature(below))
+        weighted = self.medium.capacity.times(jumps[:, None], cells)[:, 0]
+        jump = space.mesh.cells.measures[cells] @ dot(jumps, weighted) / 2
+        return np.array([energy, newton, jump, l2_upwind, l2]), self.medium.heat_density(top)
 
-        load = self.system.local.storage_product(error) - bottom_load(space, below)
-        data = np.zeros(len(unknowns.facets))
-        potential = self.system.solve(load / (slab.t1 - slab.t0), data)[0].field
-        slopes = space._basis.gradient(potential, cells)
-        newton = measures @ (slopes * medium.conductivity.times(slopes, cells)).sum(axis=(1, 2, 3))
-        shares = np.array([energy.sum(), newton, jump, *l2])
-        return shares, medium.heat_density(top[space._elements[1:] - 1])
+    def _newton_potential(self, slab: SlabData, error: Floats, below: Floats) -> Floats:
+        """Return ``Π^N`` of the discrete Newton potential (3.2) of a table."""
+        load = self.system.operator.storage(error) - upwind_load(self._space, below)
+        return self.system.solve(load / (slab.t1 - slab.t0), self._homogeneous)[0].field
 
-    def _star_of_exact(self, slab: Slab) -> Floats:
-        """``Π* u``: the bulk moments, and in the highest time mode what the bottom demands."""
-        space = slab.space
-        cells = element_cells(space)
-        bottoms = np.zeros_like(slab._unknowns.star[:, 0])
-        for count in space._all_substeps:
-            ids = np.flatnonzero(space._substeps == count)
+    def _star_projection(self, slab: SlabData) -> Floats:
+        """Return ``Π* u`` of (2.6) for the exact solution.
+
+        The bulk moments give all modes but the highest in time, which then meet the bottom moments.
+        """
+        space = self._space
+        bottoms = np.zeros((len(space.element_cells), space.basis.size))
+        for count in space.all_substeps:
+            ids = np.flatnonzero(space.substeps == count)
             for step, t in enumerate(np.linspace(slab.t0, slab.t1, count + 1)[:-1]):
                 moments = self._sampling.project([(ids, (self._exact,))], t)
-                bottoms[space._elements[ids] + step] = moments[ids]
-        orders = exponents(space.mesh.dim, space._basis.degree).sum(axis=1)
-        excess = (
-            orders + np.arange(space._max_degree + 1)[:, None] - space._degrees[cells, None, None]
-        )
-        bulk = self._moments(slab._interval, slab._record.first) * (excess < 0)
-        starts = legendre_ends(space._max_degree)[0]
-        missing = bottoms - np.einsum("j,nja->na", starts, bulk)
-        return bulk + (excess == 0) * missing[:, None] / starts[:, None]
+                bottoms[space.element_offsets[ids] + step] = moments[ids]
+        star = space.mask(space.scheme.star)
+        in_bulk = np.zeros_like(star)
+        in_bulk[:, :-1] = star[:, 1:]
+        bulk = self._moments(slab.interval, slab.first) * in_bulk
+        at_bottom = legendre_ends(space.time_degree)[0]
+        missing = bottoms - at_bottom @ bulk
+        return bulk + (star & ~in_bulk) * missing[:, None] / at_bottom[:, None]

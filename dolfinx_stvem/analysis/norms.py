@@ -1,44 +1,50 @@
-"""Distances between data and the polynomials of a slab."""
-
-from __future__ import annotations
+"""The norms and jumps that both the errors and the indicators are made of."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from dolfinx_stvem.element.integrator import Integrator
-from dolfinx_stvem.element.polynomials import legendre
+from dolfinx_stvem.element.polynomials import legendre, legendre_ends
 from dolfinx_stvem.physics.cell_data import Part
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Reader, Sampling
-from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.space.times import Interval
 from dolfinx_stvem.util.arrays import Floats, Ints
 
 
-def element_cells(space: SlabSpace) -> Ints:
-    """The cell under each element."""
-    return np.repeat(np.arange(space.mesh.num_cells), space._substeps)
+def energy_density(space: Discretisation, medium: Medium, polynomials: Floats) -> Floats:
+    """Average ``κ ∇w·∇w`` over each element, for a table or one polynomial in space on each."""
+    slopes = space.basis.gradient(polynomials, space.element_cells)
+    products = slopes * medium.conductivity.times(slopes, space.element_cells)
+    return products.sum(axis=tuple(range(1, products.ndim)))
 
 
-def element_measures(space: SlabSpace, interval: tuple[float, float]) -> Floats:
-    """The volume times the duration of each element."""
-    measures = space.mesh._cells.measures * (interval[1] - interval[0]) / space._substeps
-    return measures[element_cells(space)]
+def jumps_in_time(space: Discretisation, table: Floats, before: Floats) -> tuple[Floats, Floats]:
+    """Return a table's jump across the bottom of each element, and its trace on top of the slab.
+
+    Args:
+        space: The space of the slab.
+        table: The polynomials on its elements.
+        before: The trace on each cell that comes from below the slab.
+    """
+    bottom, top = np.einsum("ej,nja->ena", legendre_ends(space.time_degree), table)
+    below = np.roll(top, 1, axis=0)
+    below[space.element_offsets[:-1]] = before
+    return bottom - below, top[space.element_offsets[1:] - 1]
 
 
 def mean_squares(
-    sampling: Sampling,
-    parts: Sequence[Part],
-    polynomials: Floats,
-    interval: tuple[float, float],
-    graded: bool,
+    sampling: Sampling, parts: Sequence[Part], polynomials: Floats, interval: Interval, graded: bool
 ) -> Floats:
-    """The mean over each element of ``(datum - polynomial)²``, for each component.
+    """Average ``(datum - polynomial)²`` over each element, for each component.
 
     Args:
         sampling: The rules.
         parts: The datum, and optionally a matrix that weights the square.
-        polynomials: Shape ``(elements, time modes, components, space modes)``.
-        interval: Start and end of the slab.
+        polynomials: Their coefficients, shape ``(elements, time modes, components, space modes)``.
+        interval: The start and the end of the slab.
         graded: Whether the datum may be singular at the start.
     """
 

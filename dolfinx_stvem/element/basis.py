@@ -7,20 +7,23 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_stvem.element.polynomials import box_derivatives, exponents
+from dolfinx_stvem.element.batching import transposed
+from dolfinx_stvem.element.polynomials import box_derivatives, dimension, exponents
 from dolfinx_stvem.element.regions import Frames, Regions
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks
 
 
 @dataclass(frozen=True)
 class Basis:
-    """Function ``a`` of region ``i`` is ``Σ_b series[kinds[i], a, b] L_b`` in that region's frame.
+    """A basis on each of some cells or facets, as series in the Legendre products ``L_b``.
+
+    Function ``a`` of region ``i`` is ``Σ_b series[kinds[i], a, b] L_b`` in that region's frame.
 
     Attributes:
-        degree: Total degree.
+        degree: The total degree.
         frames: The frame of each region.
-        kinds: The kind of each region.
-        series: Lower triangular, shape ``(kinds, modes, modes)``.
+        kinds: The kind of each region. Those of one kind have the same series.
+        series: Lower triangular matrices, shape ``(kinds, modes, modes)``.
     """
 
     degree: int
@@ -31,33 +34,37 @@ class Basis:
     @classmethod
     def orthonormal(cls, regions: Regions, degree: int) -> Basis:
         """Orthonormalise the Legendre products of each region's frame, twice."""
-        size = regions.modes(degree)
+        size = dimension(regions.dim, degree)
         series = np.empty((len(regions.models), size, size))
         for (kinds, _), offsets, weights, _ in regions.rules(regions.models, 2 * degree, size):
             ids = regions.models[kinds]
             table = regions.frames.legendre(degree, ids, regions.origin[ids], offsets)
             table = table * np.sqrt(weights)[:, None]
             # A Gram matrix would square the condition number, so the first pass is a QR.
-            upper = np.linalg.qr(table.transpose(0, 2, 1), mode="r")
+            upper = np.linalg.qr(transposed(table), mode="r")
             upper *= np.sign(np.diagonal(upper, axis1=1, axis2=2))[..., None]
-            first = np.linalg.inv(upper).transpose(0, 2, 1)
+            first = transposed(np.linalg.inv(upper))
             table = first @ table
-            second = np.linalg.inv(np.linalg.cholesky(table @ table.transpose(0, 2, 1)))
+            second = np.linalg.inv(np.linalg.cholesky(table @ transposed(table)))
             series[kinds] = np.tril(second @ first)
         series[:, 0, 0] = 1
         return cls(degree, regions.frames, regions.kinds, series)
 
     @property
     def size(self) -> int:
-        """Number of functions on each region."""
+        """The number of functions on each region."""
         return self.series.shape[1]
 
     def tabulate(self, ids: Ints, base: Floats, offsets: Floats) -> Floats:
-        """The functions of region ``ids[i]`` at ``base[i] + offsets[i, :]``: ``(n, modes, q)``."""
+        """Evaluate the functions of region ``ids[i]`` at ``base[i] + offsets[i, :]``.
+
+        Returns:
+            An array of the shape ``(n, modes, q)``.
+        """
         return self.series[self.kinds[ids]] @ self.frames.legendre(self.degree, ids, base, offsets)
 
     def to_legendre(self, coefficients: Floats, ids: Ints) -> Floats:
-        """Legendre series of polynomials ``(n, k, modes)`` on the regions ``ids``."""
+        """Turn polynomials ``(n, k, modes)`` on the regions ``ids`` into Legendre series."""
         series = np.empty_like(coefficients)
         for part in chunks(len(series), self.size**2):
             series[part] = coefficients[part] @ self.series[self.kinds[ids[part]]]
@@ -67,37 +74,41 @@ class Basis:
     def _derivatives(self) -> Floats:
         _, dim, gdim = self.frames.axes.shape
         models = np.unique(self.kinds, return_index=True)[1]
-        order = exponents(dim, self.degree).sum(axis=1)
+        degrees = exponents(dim, self.degree).sum(axis=1)
+        lowers_the_degree = degrees[:, None] > degrees
         result = np.empty((len(models), gdim, self.size, self.size))
         for part in chunks(len(models), gdim * self.size**2):
             series = self.series[part]
-            inverse = np.linalg.inv(series.transpose(0, 2, 1)).transpose(0, 2, 1)
+            inverse = transposed(np.linalg.inv(transposed(series)))
             axes = self.frames.axes[models[part]]
             box = np.tensordot(axes, box_derivatives(dim, self.degree), (1, 0))
-            result[part] = series[:, None] @ box @ inverse[:, None] * (order[:, None] > order)
+            result[part] = series[:, None] @ box @ inverse[:, None] * lowers_the_degree
         return result
 
     def derivatives(self, ids: Ints) -> Floats:
-        """``D`` with ``∂_i φ_a = Σ_b D[n, i, a, b] φ_b`` on the cells ``ids``."""
+        """Return ``D`` with ``∂_i φ_a = Σ_b D[n, i, a, b] φ_b`` on the cells ``ids``."""
         return self._derivatives[self.kinds[ids]]
 
     def gradient(self, coefficients: Floats, ids: Ints) -> Floats:
-        """Gradients ``(n, ..., gdim, modes)`` of polynomials ``(n, ..., modes)`` on ``ids``."""
+        """Return the gradients ``(n, ..., gdim, modes)`` of polynomials on the cells ``ids``."""
         gdim = self.frames.axes.shape[2]
         count = int(np.prod(coefficients.shape[1:-1]))
         rows = coefficients.reshape(len(ids), 1, count, self.size)
         gradient = np.empty((len(ids), count, gdim, self.size))
         for part in chunks(len(ids), gdim * self.size**2):
-            gradient[part] = (rows[part] @ self.derivatives(ids[part])).transpose(0, 2, 1, 3)
+            gradient[part] = (rows[part] @ self.derivatives(ids[part])).swapaxes(1, 2)
         return gradient.reshape(*coefficients.shape[:-1], gdim, self.size)
 
 
 def traces(facets: Regions, on_facet: Basis, in_cell: Basis, ids: Ints, cells: Ints) -> Floats:
-    """Means over facet ``ids[i]`` of its functions times those of ``cells[i]``: ``(n, b, a)``."""
+    """Return the means over facet ``ids[i]`` of its functions times those of ``cells[i]``.
+
+    The shape is ``(n, functions on the facet, functions in the cell)``.
+    """
     means = np.empty((len(ids), on_facet.size, in_cell.size))
     degree = on_facet.degree + in_cell.degree
     for (rows, _), offsets, weights, _ in facets.rules(ids, degree, in_cell.size):
         base = facets.origin[ids[rows]]
         left = on_facet.tabulate(ids[rows], base, offsets) * weights[:, None]
-        means[rows] = left @ in_cell.tabulate(cells[rows], base, offsets).transpose(0, 2, 1)
+        means[rows] = left @ transposed(in_cell.tabulate(cells[rows], base, offsets))
     return means

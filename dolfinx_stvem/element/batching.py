@@ -1,15 +1,13 @@
 """Batches of equal shape, in which congruent members share one set of matrices."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify, groups
+from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, chunks, classify, groups
 
-#: Numbers that sharing must save to pay for the overhead of one more batch.
+#: Sharing must save this many numbers to pay for the overhead of one more batch.
 _WORTH_SHARING = 2**13
 
 #: Congruence is decided on this many binary digits: about 2e-12 of a cell's thickness.
@@ -32,9 +30,9 @@ def batches(kinds: Ints, costs: Ints, *shapes: Ints) -> Iterator[Batch]:
     """Sort items into batches.
 
     Args:
-        kinds: Items of one kind are congruent, and so of one shape.
-        costs: Numbers in the largest array of each item.
-        shapes: Keys that are equal throughout a batch.
+        kinds: The kind of each item. Items of one kind are congruent, and so of one shape.
+        costs: The size of the largest array of each item.
+        shapes: Keys for each item that must be equal throughout a batch.
     """
     shared = (np.bincount(kinds)[kinds] - 1) * costs >= _WORTH_SHARING
     for members in groups(np.where(shared, kinds, -1), *shapes):
@@ -54,27 +52,38 @@ def padded_size(counts: Ints) -> Ints:
 def apply(matrices: Floats, vectors: Floats) -> Floats:
     """Multiply ``vectors[i, ..., :]`` by ``matrices[i]``, or by the only matrix."""
     rows, columns = matrices.shape[1:]
-    stacked = vectors.reshape(len(matrices), -1, columns) @ matrices.transpose(0, 2, 1)
+    stacked = vectors.reshape(len(matrices), -1, columns) @ transposed(matrices)
     return stacked.reshape(*vectors.shape[:-1], rows)
 
 
+def transposed(matrices: Floats) -> Floats:
+    """Transpose each of a batch of matrices."""
+    return matrices.swapaxes(-1, -2)
+
+
+def jacobi_scale(matrices: Floats) -> Floats:
+    """Return columns that bring the diagonals to 1 when they scale both rows and columns."""
+    return np.einsum("kaa->ka", matrices)[..., None] ** -0.5
+
+
 def quantise(lengths: Floats, scales: Floats | float) -> Ints:
-    """Rows of lengths as integers that ignore round-off on the given scale of each row."""
+    """Turn rows of lengths into integers that ignore round-off on the scale of each row."""
     # The odd factor keeps scales that are powers of two away from the jump of the exponent.
     exponent = np.frexp(np.broadcast_to(1.3 * scales, len(lengths)))[1][:, None]
     return np.hstack([np.rint(np.ldexp(lengths, _DIGITS - exponent)).astype(np.int64), exponent])
 
 
-def congruence(rows: Ints, offsets: Ints) -> tuple[Ints, Ints]:
-    """Classify the non-empty runs ``rows[offsets[i]:offsets[i + 1]]`` by a 64-bit hash.
+def congruence(rows: Ints, items: Ragged) -> tuple[Ints, Ints]:
+    """Classify items, each of which has one row for each of its values, by a 64-bit hash.
 
     Returns:
-        The first run of each kind, and the kind of each run.
+        The first item of each kind, and the kind of each item.
     """
-    state = (np.arange(len(rows)) - np.repeat(offsets[:-1], np.diff(offsets))).astype(np.uint64)
+    # Each row's position and columns go through the mixing function of SplitMix64.
+    state = items.positions.astype(np.uint64)
     for column in [np.zeros_like(state), *rows.T.astype(np.uint64)]:
         state = state + column + np.uint64(0x9E3779B97F4A7C15)
         for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
             state = (state ^ (state >> np.uint64(30))) * np.uint64(factor)
         state ^= state >> np.uint64(31)
-    return classify(np.add.reduceat(state, offsets[:-1]))
+    return classify(items.reduce(np.add, state))

@@ -1,6 +1,4 @@
-"""Between values at quadrature points and coefficients in a basis."""
-
-from __future__ import annotations
+"""The passage between values at quadrature points and coefficients in a basis."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -8,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_stvem.element.basis import Basis
-from dolfinx_stvem.element.batching import apply
+from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.element.regions import Regions
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks
 
 
 class _Block(NamedTuple):
+    """A batch of regions, its share of the points, its weights and its tabulated basis."""
+
     members: Ints
     points: slice
     pieces: Ints
@@ -25,13 +25,13 @@ class Integrator:
     """Quadrature points on some regions, in one flat list, and a basis at them.
 
     Args:
-        regions: Cells or facets.
+        regions: The cells or facets of a mesh.
         basis: A basis on them.
-        degree: Polynomial degree that is integrated exactly.
-        ids: The regions to integrate over; results follow their order.
+        degree: The polynomial degree that is integrated exactly.
+        ids: The regions to integrate over. Results follow their order.
 
     Attributes:
-        x: The points, shape ``(3, N)``, read-only.
+        x: The points, in a read-only array of the shape ``(3, N)``.
     """
 
     def __init__(self, regions: Regions, basis: Basis, degree: int, ids: Ints) -> None:
@@ -41,14 +41,11 @@ class Integrator:
         points = [np.empty((regions.gdim, 0))]
         start = 0
         # Congruent facets can have different bases, if another rank owns one of them.
-        kinds = basis.kinds[ids]
-        for (members, models), offsets, weights, pieces in regions.rules(
-            ids, degree, basis.size, kinds
-        ):
+        rules = regions.rules(ids, degree, basis.size, basis.kinds[ids])
+        for (members, models), offsets, weights, pieces in rules:
             table = basis.tabulate(ids[models], regions.origin[ids[models]], offsets)
-            points.append(
-                (regions.origin[ids[members], None] + offsets).reshape(-1, regions.gdim).T
-            )
+            x = regions.origin[ids[members], None] + offsets
+            points.append(x.reshape(-1, regions.gdim).T)
             where = slice(start, start + points[-1].shape[1])
             self._blocks.append(_Block(members, where, pieces, weights, table))
             start = where.stop
@@ -65,25 +62,26 @@ class Integrator:
         return pieces
 
     def moments(self, values: Floats) -> Floats:
-        """Means of ``values`` ``(k, N)`` times each basis function: shape ``(n, k, modes)``."""
+        """Average ``values`` ``(k, N)`` times each basis function, to ``(n, k, modes)``."""
         moments = np.empty((len(self.ids), len(values), self._size))
         for members, points, _, weights, table in self._blocks:
             local = values[:, points].reshape(len(values), len(members), -1)
+            # Both branches are einsum("knq,nq,naq->nka", local, weights, table), through the BLAS.
             if len(table) == 1:
-                moments[members] = (local @ (table[0] * weights).T).transpose(1, 0, 2)
+                moments[members] = (local @ (table[0] * weights).T).swapaxes(0, 1)
             else:
-                moments[members] = apply(table, (local * weights).transpose(1, 0, 2))
+                moments[members] = apply(table, (local * weights).swapaxes(0, 1))
         return moments
 
     def means(self, values: Floats) -> Floats:
-        """Mean of ``values`` ``(N,)`` on each region."""
+        """Average ``values`` ``(N,)`` over each region."""
         means = np.empty(len(self.ids))
         for members, points, _, weights, _ in self._blocks:
             means[members] = (values[points].reshape(len(members), -1) * weights).sum(axis=1)
         return means
 
     def spread(self, values: Floats) -> Floats:
-        """Largest difference of ``values`` ``(k, N)`` within each region."""
+        """Return the largest difference of ``values`` ``(k, N)`` within each region."""
         spread = np.empty(len(self.ids))
         for members, points, *_ in self._blocks:
             local = values[:, points].reshape(len(values), len(members), -1)
@@ -91,20 +89,20 @@ class Integrator:
         return spread
 
     def mass(self, values: Floats) -> Floats:
-        """Means of ``values`` ``(k, N)`` times two basis functions: ``(n, k, modes, modes)``."""
+        """Average ``values`` ``(k, N)`` times two basis functions, to ``(n, k, modes, modes)``."""
         mass = np.empty((len(self.ids), len(values), self._size, self._size))
         for members, points, _, weights, table in self._blocks:
             local = values[:, points].reshape(len(values), len(members), -1) * weights
             tables = np.broadcast_to(table, (len(members), *table.shape[1:]))[:, None]
             for part in chunks(len(members), len(values) * table[0].size):
-                weighted = tables[part] * local[:, part, None].transpose(1, 0, 2, 3)
-                mass[members[part]] = weighted @ tables[part].transpose(0, 1, 3, 2)
+                weighted = tables[part] * local[:, part, None].swapaxes(0, 1)
+                mass[members[part]] = weighted @ transposed(tables[part])
         return mass
 
     def values(self, coefficients: Floats) -> Floats:
-        """Values ``(k, N)`` of the polynomials with ``coefficients`` ``(n, k, modes)``."""
+        """Evaluate polynomials ``(n, k, modes)`` at the points, with the shape ``(k, N)``."""
         values = np.empty((coefficients.shape[1], self.x.shape[1]))
         for members, points, _, _, table in self._blocks:
-            local = apply(table.transpose(0, 2, 1), coefficients[members])
-            values[:, points] = local.transpose(1, 0, 2).reshape(len(values), -1)
+            local = apply(transposed(table), coefficients[members])
+            values[:, points] = local.swapaxes(0, 1).reshape(len(values), -1)
         return values

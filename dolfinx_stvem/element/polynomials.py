@@ -1,43 +1,63 @@
 """Legendre polynomials on ``[0, 1]`` and their products, orthonormal in the mean."""
 
-from __future__ import annotations
-
+from collections.abc import Sequence
 from functools import cache
 from itertools import product
 from math import comb
 
 import numpy as np
 
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged
 
 
 def dimension(dim: int, degree: int) -> int:
-    """Dimension of the polynomials of a total degree in ``dim`` variables."""
+    """Count the polynomials of a total degree in ``dim`` variables."""
     return comb(dim + degree, dim) if degree >= 0 else 0
 
 
 @cache
 def exponents(dim: int, degree: int) -> Ints:
-    """Multi-indices of shape ``(dimension, dim)``; those of a lower total degree come first."""
+    """List the multi-indices up to a total degree, by that degree: shape ``(dimension, dim)``."""
     indices = [i for i in product(range(degree + 1), repeat=dim) if sum(i) <= degree]
     return np.array(sorted(indices, key=sum), dtype=np.int64).reshape(len(indices), dim)
 
 
-@cache
-def modes(dim: int, degree: int, time_degree: int) -> tuple[Ints, Ints]:
-    """Time mode and space mode of each space-time basis function, ordered by time mode.
+class Modes:
+    """A space of polynomials in space and time, by its basis.
+
+    Each basis function is a Legendre polynomial in time, times a function of the hierarchical
+    basis of a cell or facet. They are ordered by the former, and then by the latter.
 
     Args:
-        dim: Number of space variables.
-        degree: Total degree in space and time.
-        time_degree: Highest degree in time.
+        dim: The number of space variables.
+        degrees: The degree in space that goes with each Legendre polynomial in time. It must not
+            increase from one to the next.
+
+    Attributes:
+        time_degree: The highest degree in time.
+        time: The Legendre polynomial of each basis function.
+        space: The spatial function of each basis function.
     """
-    counts = [dimension(dim, degree - j) for j in range(time_degree + 1)]
-    return np.repeat(np.arange(len(counts)), counts), np.concatenate([np.arange(n) for n in counts])
+
+    def __init__(self, dim: int, degrees: Sequence[int]) -> None:
+        self.degrees = degrees
+        self.time_degree = len(degrees) - 1
+        self._counts = np.array([dimension(dim, degree) for degree in degrees], dtype=np.int64)
+        functions = Ragged.consecutive(self._counts)
+        self.time = functions.rows
+        self.space = functions.positions
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @property
+    def highest(self) -> Bools:
+        """Whether each basis function is the last in time of those with its spatial function."""
+        return self.space >= np.append(self._counts, 0)[self.time + 1]
 
 
 def legendre(degree: int, s: Floats | float) -> Floats:
-    """Values at ``s``, shape ``(degree + 1, *s.shape)``."""
+    """Evaluate the polynomials at ``s``, with the shape ``(degree + 1, *s.shape)``."""
     z = 2 * np.asarray(s, dtype=float) - 1
     values = np.empty((degree + 1, *z.shape))
     values[0] = 1
@@ -50,27 +70,27 @@ def legendre(degree: int, s: Floats | float) -> Floats:
 
 @cache
 def legendre_ends(degree: int) -> Floats:
-    """Values at 0 and at 1, shape ``(2, degree + 1)``."""
+    """Evaluate the polynomials at 0 and at 1, with the shape ``(2, degree + 1)``."""
     return legendre(degree, np.array([0.0, 1.0])).T
 
 
 def box_legendre(degree: int, s: Floats) -> Floats:
-    """Products at points ``s`` of shape ``(n, dim, q)``; shape ``(n, dimension, q)``."""
-    factors = legendre(degree, np.ascontiguousarray(s.transpose(1, 0, 2)))
+    """Evaluate the products at points ``(n, dim, q)``, with the shape ``(n, dimension, q)``."""
+    factors = legendre(degree, np.ascontiguousarray(s.swapaxes(0, 1)))
     powers = exponents(s.shape[1], degree)
     values = np.ones((len(powers), s.shape[0], s.shape[2]))
     for row, power in zip(values, powers, strict=True):
         for axis in np.flatnonzero(power):
             row *= factors[power[axis], axis]
-    return values.transpose(1, 0, 2)
+    return values.swapaxes(0, 1)
 
 
 @cache
 def box_derivatives(dim: int, degree: int) -> Floats:
-    """``D`` such that product ``a`` has the derivative ``Σ_b D[i, a, b] L_b`` along axis ``i``."""
+    """Return ``D`` such that ``∂_i L_a = Σ_b D[i, a, b] L_b`` for the products ``L``."""
     n, k = np.ogrid[: degree + 1, : degree + 1]
-    single = 2 * np.sqrt((2 * n + 1) * (2 * k + 1)) * ((n > k) & ((n - k) % 2 == 1))
+    in_one_variable = 2 * np.sqrt((2 * n + 1) * (2 * k + 1)) * ((n > k) & ((n - k) % 2 == 1))
     a = exponents(dim, degree).T[:, :, None]
-    b = a.transpose(0, 2, 1)
-    only_along_axis = (a != b).sum(axis=0) == 1
-    return single[a, b] * only_along_axis
+    b = a.swapaxes(1, 2)
+    differ_in_one_variable = (a != b).sum(axis=0) == 1
+    return in_one_variable[a, b] * differ_in_one_variable

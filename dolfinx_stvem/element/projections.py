@@ -1,56 +1,82 @@
-"""The projections of a virtual function that its moments determine, as matrices.
+"""The projections of a virtual function that its moments determine.
 
-A matrix has the shape ``(k, substeps, modes, unknowns)``: it maps the unknowns of a stack to the
-coefficients of a polynomial on each of its elements.
+A projection is a matrix of the shape ``(k, s, modes, unknowns)``. It maps the unknowns of a stack
+to the coefficients of a polynomial on each of its elements.
 """
-
-from __future__ import annotations
 
 import numpy as np
 
-from dolfinx_stvem.element.polynomials import dimension
+from dolfinx_stvem.element.batching import jacobi_scale, transposed
+from dolfinx_stvem.element.polynomials import Modes, dimension, legendre_ends
 from dolfinx_stvem.element.stack import Stack
 from dolfinx_stvem.util.arrays import Floats
 
 
 def star_projection(stack: Stack) -> Floats:
-    """``Π*``, whose coefficients are the interior unknowns; shared by all stacks."""
-    unknowns = stack.num_interior + stack.areas.shape[1]
-    return np.eye(stack.num_interior, unknowns).reshape(1, stack.substeps, -1, unknowns)
+    """Return ``Π*`` of (2.6), whose coefficients are the interior unknowns themselves.
+
+    All stacks share it, so its first axis has the length 1.
+    """
+    identity = np.eye(stack.num_interior, stack.num_unknowns)
+    return identity.reshape(1, stack.substeps, -1, stack.num_unknowns)
 
 
-def gradient_projection(stack: Stack, j: int) -> Floats:
-    """Time mode ``j`` of ``G``, where ``(G v, q) = -(v, div q) + Σ_F (v, q·n)_F``.
+def interior_moments(star: Modes, modes: Modes) -> Floats:
+    """Return the bulk moments (2.2) and the bottom moments (2.4) of some basis functions.
+
+    There is one moment for each mode of ``Π*``. Of the modes with one spatial function, the
+    highest in time stands for a bottom moment, and the others for bulk moments.
+
+    Args:
+        star: The modes of ``Π*``, which give the rows.
+        modes: The basis functions, which give the columns.
+    """
+    same_in_space = star.space[:, None] == modes.space
+    bulk = same_in_space & (star.time[:, None] == modes.time)
+    bottom = same_in_space * legendre_ends(modes.time_degree)[0, modes.time]
+    return np.where(star.highest[:, None], bottom, bulk)
+
+
+def gradient_projection(stack: Stack, mode: int) -> Floats:
+    """Return one time mode of ``G``, the L2 projection of the gradient.
+
+    Integration by parts gives it from the moments: ``(G v, q) = -(v, div q) + Σ_F (v, q·n)_F`` for
+    the vector polynomials ``q`` that have one degree less in space than ``Π^N``.
 
     Returns:
-        Shape ``(k, substeps, dim, space modes, unknowns)``.
+        An array of the shape ``(k, s, dim, space modes, unknowns)``.
     """
-    size = dimension(stack.dim, stack.degree + stack.enhanced - j - 1)
-    star = star_projection(stack)[:, :, None, stack.star_modes[0] == j]
+    size = dimension(stack.dim, stack.field.degrees[mode] - 1)
+    star = star_projection(stack)[:, :, None, stack.star.time == mode]
     gradient = -stack.derivatives[:, None, :, :size, : star.shape[3]] @ star
-    flux = stack.normals * (stack.substeps * stack.areas)[..., None]
-    traces = stack.traces[..., np.flatnonzero(stack.field_modes[0] == j)[:size]]
-    gradient[..., stack.num_interior :] = (
-        flux.transpose(0, 2, 1)[:, None, :, None] * traces.transpose(0, 2, 3, 1)[:, :, None]
-    )
+
+    area_vectors = stack.normals * stack.areas[..., None] * stack.substeps
+    traces = stack.in_time[..., mode, None] * stack.in_space[:, :, None, :size]
+    gradient[..., stack.num_interior :] = np.einsum("kri,krsa->ksiar", area_vectors, traces)
     return gradient
 
 
-def energy_projection(stack: Stack, j: int, gradient: Floats, conductivity: Floats) -> Floats:
-    """Time mode ``j`` of ``Π^N``, from that of ``G`` and a conductivity ``(k, dim, dim)``.
+def energy_projection(stack: Stack, mode: int, gradient: Floats, conductivity: Floats) -> Floats:
+    """Return one time mode of ``Π^N`` of (2.5).
 
-    The gradient of ``Π^N v`` is the best fit to ``G v``. Its cell mean is that of ``Π* v`` at all
-    times, which is what the moments in time and the mean on the bottom demand.
+    By (2.5a), the gradient of ``Π^N v`` is the best fit to ``G v`` in energy. By (2.5b) and (2.5c),
+    its mean over the cell is that of ``Π* v`` at all times.
+
+    Args:
+        stack: The elements.
+        mode: The degree of the Legendre polynomial in time.
+        gradient: The same time mode of :func:`gradient_projection`.
+        conductivity: Its mean over each cell, shape ``(k, dim, dim)``.
     """
     k, substeps, dim, rows, unknowns = gradient.shape
-    size = dimension(dim, stack.degree + stack.enhanced - j)
+    size = dimension(dim, stack.field.degrees[mode])
     projection = np.empty((k, substeps, size, unknowns))
-    projection[:, :, 0] = star_projection(stack)[:, :, np.argmax(stack.star_modes[0] == j)]
+    projection[:, :, 0] = star_projection(stack)[:, :, np.argmax(stack.star.time == mode)]
     if size > 1:
-        slopes = stack.derivatives[:, :, 1:size, :rows].transpose(0, 2, 1, 3)
+        slopes = stack.derivatives[:, :, 1:size, :rows].swapaxes(1, 2)
         fluxes = (conductivity[:, None] @ slopes).reshape(k, size - 1, -1)
-        stiffness = fluxes @ slopes.reshape(k, size - 1, -1).transpose(0, 2, 1)
-        scale = np.diagonal(stiffness, axis1=1, axis2=2)[..., None] ** -0.5
-        fit = scale * np.linalg.solve(scale * stiffness * scale.transpose(0, 2, 1), scale * fluxes)
+        stiffness = fluxes @ transposed(slopes.reshape(fluxes.shape))
+        scale = jacobi_scale(stiffness)
+        fit = scale * np.linalg.solve(scale * stiffness * transposed(scale), scale * fluxes)
         projection[:, :, 1:] = fit[:, None] @ gradient.reshape(k, substeps, -1, unknowns)
     return projection

@@ -4,8 +4,6 @@ Symmetry makes results independent of the numbering of vertices. At these degree
 Basix lacks one of the three properties. The numbers solve the moment equations.
 """
 
-from __future__ import annotations
-
 from itertools import permutations
 
 import numpy as np
@@ -44,7 +42,7 @@ ORBITS = {
 
 
 def symmetric_rule(degree: int) -> tuple[Floats, Floats]:
-    """Points and weights on the reference tetrahedron, exact at least to ``degree``."""
+    """Return points and weights on the reference tetrahedron, exact at least to ``degree``."""
     points = []
     weights = []
     for share, letters, a, b in ORBITS[min(known for known in ORBITS if known >= degree)]:

@@ -1,7 +1,5 @@
 """Integration over one step, with points graded towards a singular start."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
@@ -9,11 +7,13 @@ import numpy as np
 from dolfinx_stvem.element.quadrature import gauss
 from dolfinx_stvem.util.arrays import Floats
 
+#: Each cut shortens the first interval by this ratio. There are at most so many cuts, and they end
+#: once the relative change of the result is below the tolerance.
 _RATIO = 0.25
 _LEVELS = 24
 _TOLERANCE = 1e-8
 
-#: Takes points in ``[0, 1]`` and their weights; returns sums of shape ``(regions, ...)``.
+#: It takes points in ``[0, 1]`` and their weights, and returns sums of shape ``(regions, ...)``.
 Summation = Callable[[Floats, Floats], Floats]
 
 
@@ -25,9 +25,9 @@ def graded_integral(summation: Summation, degree: int, t0: float, t1: float) -> 
 
     Args:
         summation: The integrand.
-        degree: Degree of the Gauss rule on each interval.
-        t0: Start of the step. No point comes so close to it that it rounds to it.
-        t1: End of the step.
+        degree: The degree of the Gauss rule on each interval.
+        t0: The start of the step. No point comes so close to it that it rounds to it.
+        t1: The end of the step.
     """
     points, weights = gauss(max(degree, 7))
     closest = 8 * np.spacing(abs(t0)) / (t1 - t0)
@@ -51,5 +51,5 @@ def graded_integral(summation: Summation, degree: int, t0: float, t1: float) -> 
 
 
 def step_integral(summation: Summation, degree: int, t0: float, t1: float, graded: bool) -> Floats:
-    """The mean of an integrand over a step, by the Gauss rule of ``degree`` or a graded one."""
+    """Average an integrand over a step, by the Gauss rule of ``degree`` or by a graded one."""
     return graded_integral(summation, degree, t0, t1) if graded else summation(*gauss(degree))

@@ -1,75 +1,121 @@
-"""The boundary conditions of a problem, on the facet unknowns of a space."""
-
-from __future__ import annotations
+"""What each kind of boundary condition adds to the equations of a slab."""
 
 import numpy as np
 
 from dolfinx_stvem.element.batching import apply
-from dolfinx_stvem.physics.conditions import DirichletBC, RobinBC, claims
-from dolfinx_stvem.physics.problem import HeatProblem
+from dolfinx_stvem.physics.conditions import ConditionData, DirichletBC, NeumannBC, RobinBC
 from dolfinx_stvem.space.medium import Coefficient
-from dolfinx_stvem.space.sampling import Load, Sampling
-from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.space.sampling import DataMoments, Sampling
+from dolfinx_stvem.space.times import Interval
 from dolfinx_stvem.util.arrays import Floats, Ints, groups
 
+#: Unknowns ``(n, r)`` and the matrices ``(n, r, r)`` that couple them.
+Contribution = tuple[Ints, Floats]
 
-class Boundary:
-    """Arrays here have one entry for each facet unknown of the rank, or for each of ``dofs``.
+
+class FacetTerm:
+    """One condition on its facets. By itself, it lets in the heat that the condition's data give.
+
+    Its arrays have one entry for each of ``dofs``, and are per unit slab length. ``data`` is a
+    result of :meth:`read`, and ``values`` are the moments of the temperature.
+
+    Args:
+        condition: The condition.
+        facets: Its facets on this rank, in increasing order.
+        sampling: The rules on the boundary.
 
     Attributes:
-        dofs: The unknowns on the boundary.
-        measures: For each of them, the area of its facet times its share of the slab.
-        fixed: Whether each unknown of the rank is given by a Dirichlet condition.
-        constant: Whether each is a mean, so that it is 1 for the function 1.
-        films: Unknowns ``(n, r)`` and matrices ``(n, r, r)`` of the Robin term.
+        fixed: Whether the data are the values of the unknowns, which are then not solved for.
+        dofs: The unknowns on the facets.
     """
 
-    def __init__(self, problem: HeatProblem, space: SlabSpace, degree: int | None) -> None:
-        facets = space.mesh._facets
-        moments = space._moments
-        sampling = Sampling(space, degree, on_facets=True)
-        claimed = list(zip(claims(problem.bcs, space.mesh), problem.bcs, strict=True))
-        self._load = Load(sampling, [(ids, bc._factors) for ids, bc in claimed])
+    fixed = False
 
-        unknowns = moments.of_facets(facets.boundary)
+    def __init__(self, condition: ConditionData, facets: Ints, sampling: Sampling) -> None:
+        moments = sampling.space.moments
+        unknowns = moments.of_facets(facets)
         self.dofs = unknowns.values
-        self._facets = unknowns.rows
-        ids = facets.boundary[self._facets]
+        self._constant = moments.constant[self.dofs] * 1.0
+        self._measures = moments.measures(facets)
+        self._moments = DataMoments(sampling, [(facets, condition.factors)])
         table = moments.table[moments.rows[self.dofs]]
-        self._entries = sampling.offsets[ids] + table.piece, table.time, table.space
-        self.measures = facets.regions.measures[ids] * (table.end - table.start)
-        self.constant = ((moments.table.time == 0) & (moments.table.space == 0))[moments.rows]
-        self.fixed = np.zeros(len(moments), dtype=bool)
-        for ids, bc in claimed:
-            self.fixed[moments.of_facets(ids).values] = isinstance(bc, DirichletBC)
+        pieces = sampling.offsets[facets[unknowns.rows]] + table.piece
+        self._entries = pieces, table.time, table.space
 
-        parts = [(ids, bc._factors) for ids, bc in claimed if isinstance(bc, RobinBC)]
-        film = Coefficient(sampling, parts)
-        cooled = np.flatnonzero(film.sizes > 0)
-        self.films: list[tuple[Ints, Floats]] = []
-        for members in groups(moments.types[cooled]):
-            ids = cooled[members]
-            dofs = moments.of_facets(ids).values.reshape(len(ids), -1)
+    def read(self, interval: Interval, graded: bool, level: float) -> Floats:
+        """Integrate the data over a slab. This is collective.
+
+        Args:
+            interval: The start and the end of the slab.
+            graded: Whether the data may be unbounded at the start.
+            level: The temperature from which ``values`` will be measured.
+        """
+        return self._moments(interval, graded)[self._entries]
+
+    def residual(self, data: Floats, values: Floats) -> Floats:
+        """Return the term's share of the residual, ``-(κ∇u·n, Π⁰ v)_F``."""
+        return -self._measures * data
+
+    def tangent(self) -> list[Contribution]:
+        """Return the derivative of the residual, in matrices that each span whole facets."""
+        return []
+
+    def heat_flow(self, data: Floats, values: Floats, reactions: Floats) -> Floats:
+        """Return ``(κ∇u·n, Π⁰ v)_F``, given the residual of the cells at the fixed unknowns."""
+        return -self.residual(data, values)
+
+
+class Dirichlet(FacetTerm):
+    """The facet moments are those of the datum. The heat flow is what the cells then demand."""
+
+    fixed = True
+
+    def read(self, interval: Interval, graded: bool, level: float) -> Floats:
+        return super().read(interval, graded, level) - level * self._constant
+
+    def residual(self, data: Floats, values: Floats) -> Floats:
+        return np.zeros_like(values)
+
+    def heat_flow(self, data: Floats, values: Floats, reactions: Floats) -> Floats:
+        return reactions
+
+
+class Robin(FacetTerm):
+    """The term ``(β Π⁰ u, Π⁰ v)_F - (β u_∞, Π⁰ v)_F``."""
+
+    def __init__(self, condition: ConditionData, facets: Ints, sampling: Sampling) -> None:
+        super().__init__(condition, facets, sampling)
+        moments = sampling.space.moments
+        beta = Coefficient(sampling, [(facets, condition.coefficients)])
+        #: Positions in ``dofs``, and the mass matrices on them that are weighted by β.
+        self._masses: list[Contribution] = []
+        for members in groups(moments.types[facets]):
+            dofs = moments.of_facets(facets[members]).values.reshape(len(members), -1)
             table = moments.table[moments.rows[dofs[0]]]
-            meet = (table.piece[:, None] == table.piece) & (table.time[:, None] == table.time)
-            mass = film.mass(ids)[:, 0, 0][:, table.space[:, None], table.space]
-            weights = facets.regions.measures[ids, None, None] * (table.end - table.start)
-            self.films.append((dofs, mass * meet * weights))
+            in_time = (table.piece[:, None] == table.piece) & (table.time[:, None] == table.time)
+            in_space = beta.mass(facets[members])[:, 0, 0, table.space[:, None], table.space]
+            self._masses.append((np.searchsorted(self.dofs, dofs), in_time * in_space))
 
-    def data(self, interval: tuple[float, float], graded: bool, level: float) -> Floats:
-        """For temperatures above ``level``: the value of each fixed unknown, else its load."""
-        data = np.zeros(len(self.fixed))
-        moments = self._load(interval, graded)[self._entries]
-        data[self.dofs] = moments * np.where(self.fixed[self.dofs], 1, self.measures)
-        return data - level * (self.constant * self.fixed + self.loss(self.constant * 1.0))
+    def read(self, interval: Interval, graded: bool, level: float) -> Floats:
+        return super().read(interval, graded, level) - level * self._weighted(self._constant)
 
-    def loss(self, unknowns: Floats) -> Floats:
-        """The Robin term of some facet moments."""
-        loss = np.zeros(len(self.fixed))
-        for dofs, matrices in self.films:
-            loss[dofs] = apply(matrices, unknowns[dofs])
-        return loss
+    def residual(self, data: Floats, values: Floats) -> Floats:
+        return self._measures * (self._weighted(values) - data)
 
-    def totals(self, fluxes: Floats) -> Floats:
-        """For each boundary facet, a functional's value on the function 1 there."""
-        return np.bincount(self._facets, (fluxes * self.constant)[self.dofs])
+    def tangent(self) -> list[Contribution]:
+        return [(self.dofs[at], self._measures[at, None] * mass) for at, mass in self._masses]
+
+    def _weighted(self, values: Floats) -> Floats:
+        """Return the moments of ``β Π⁰ u``."""
+        product = np.empty_like(values)
+        for at, mass in self._masses:
+            product[at] = apply(mass, values[at])
+        return product
+
+
+#: The term that stands for each kind of condition.
+FACET_TERMS: dict[type, type[FacetTerm]] = {
+    DirichletBC: Dirichlet,
+    NeumannBC: FacetTerm,
+    RobinBC: Robin,
+}

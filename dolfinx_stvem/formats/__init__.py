@@ -1,7 +1,5 @@
 """Readers of mesh files. They run on one rank, and need neither MPI nor DOLFINx."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +9,8 @@ from dolfinx_stvem.formats.errors import naming
 from dolfinx_stvem.formats.isolation import shared_worker
 from dolfinx_stvem.geometry.description import Description
 
-_READERS: dict[str, Callable[[Path], Description]] = {
+#: The reader of each suffix.
+READERS: dict[str, Callable[[Path], Description]] = {
     ".msh": gmsh.read,
     ".msh2": gmsh.read,
     ".msh4": gmsh.read,
@@ -45,12 +44,12 @@ def read(
         ImportError: If the format needs a library that is not installed.
     """
     file = _existing(path)
-    reader = _READERS.get(file.suffix.lower())
+    reader = READERS.get(file.suffix.lower())
     with naming(file), shared_worker():
         if reader is None:
             raise ValueError(
                 f"The suffix {file.suffix!r} is not that of a known mesh format. Rename or "
-                f"convert the file to one of {', '.join(_READERS)}."
+                f"convert the file to one of {', '.join(READERS)}."
             )
         if facet_tags is None:
             return reader(file)

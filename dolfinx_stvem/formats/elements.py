@@ -1,7 +1,5 @@
 """From the elements of all dimensions in a file to cells, tagged facets and names."""
 
-from __future__ import annotations
-
 import re
 import warnings
 from collections.abc import Mapping
@@ -11,11 +9,11 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_stvem.formats.errors import Locator, refuse_any
+from dolfinx_stvem.formats.errors import Places, refuse_any
 from dolfinx_stvem.formats.shapes import CORNERS, DIMENSION, FACES, Shape
 from dolfinx_stvem.geometry.description import Description
 from dolfinx_stvem.geometry.lists import flatten_points
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, groups, offsets_of, ranges
+from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, Ragged, groups, offsets_of, ranges
 
 #: What writers call an array of tags, the most telling first.
 _TAG_NAMES = (
@@ -42,7 +40,7 @@ class Elements:
     shapes: Ints
     nodes: Ragged
     faces: Ragged = field(default_factory=lambda: Ragged.concatenate([]))
-    face_counts: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    face_counts: Ints = field(default_factory=NO_INDICES.copy)
     groups: dict[tuple[int, int], Ints] = field(default_factory=dict)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
 
@@ -51,7 +49,7 @@ class Elements:
         """The highest dimension of an element."""
         return int(DIMENSION[self.shapes].max(initial=0))
 
-    def check(self, locate: Locator) -> None:
+    def check(self, locate: Places) -> None:
         """Refuse an element that has too few nodes for its shape."""
         least = np.maximum(CORNERS, DIMENSION + 1)[self.shapes]
         counts = self.nodes.counts
@@ -69,23 +67,18 @@ class Elements:
             self.groups[int(dims[members[0]]), int(tags[members[0]])] = distinct(rows[members])
 
     def corners(self, rows: Ints) -> Ragged:
-        """The corners of some elements."""
+        """Return the corners of some elements."""
         counts = CORNERS[self.shapes[rows]]
-        counts = np.where(
-            counts > 0, counts, self.nodes.offsets[rows + 1] - self.nodes.offsets[rows]
-        )
-        return Ragged.from_counts(
-            self.nodes.values[ranges(self.nodes.offsets[rows], counts)], counts
-        )
+        starts = self.nodes.offsets[rows]
+        counts = np.where(counts > 0, counts, self.nodes.offsets[rows + 1] - starts)
+        return Ragged.from_counts(self.nodes.values[ranges(starts, counts)], counts)
 
     def describe(self, points: Floats) -> Description:
         """The mesh whose cells are the elements of the highest dimension."""
         dim = self.dim
         if dim == 0:
             raise ValueError("The file has no cells. Generate the mesh before you save it.")
-        is_cell = DIMENSION[self.shapes] == dim
-        cells = np.flatnonzero(is_cell)
-        number = np.cumsum(is_cell) - 1
+        cells = self.rows(dim)
         corners = CORNERS[self.shapes[cells]]
         if np.any((corners > 0) & (self.nodes.counts[cells] > corners)):
             warnings.warn(
@@ -98,10 +91,12 @@ class Elements:
         else:
             loops = self.corners(cells)
             offsets = np.arange(len(cells) + 1)
-        cell_groups = {tag: number[rows] for tag, rows in self._groups(dim).items()}
-        facet_groups = {tag: self.corners(rows) for tag, rows in self._groups(dim - 1).items()}
+        cell_groups: Any = {
+            tag: cells.searchsorted(rows) for tag, rows in self.groups_of(dim).items()
+        }
+        facet_groups = {tag: self.corners(rows) for tag, rows in self.groups_of(dim - 1).items()}
         return Description(
-            _flatten(points, dim, [loops, *facet_groups.values()]),
+            flatten_points(points, dim, [loops, *facet_groups.values()]),
             loops,
             offsets,
             cell_groups,
@@ -110,12 +105,17 @@ class Elements:
             self._names(dim - 1),
         )
 
-    def _groups(self, dim: int) -> dict[int, Ints]:
+    def rows(self, dim: int) -> Ints:
+        """Return the elements of a dimension."""
+        return np.flatnonzero(DIMENSION[self.shapes] == dim)
+
+    def groups_of(self, dim: int) -> dict[int, Ints]:
+        """Return the elements of each tag that occurs in a dimension."""
         return {tag: rows for (d, tag), rows in self.groups.items() if d == dim and len(rows)}
 
     def _names(self, dim: int) -> dict[str, int]:
         names: dict[str, int] = {}
-        for tag in self._groups(dim):
+        for tag in self.groups_of(dim):
             name = self.names.get((dim, tag))
             if name and names.setdefault(name, tag) != tag:
                 raise ValueError(
@@ -145,11 +145,11 @@ class Elements:
             return parts[0], offsets_of(counts[0])
         order = np.argsort(np.concatenate(owners))
         total = np.concatenate(counts)
-        rows = ranges(offsets_of(total)[order], total[order])
-        return Ragged.concatenate(parts).take(rows), offsets_of(total[order])
+        faces = Ragged.consecutive(total).take(order)
+        return Ragged.concatenate(parts).take(faces.values), faces.offsets
 
 
-def polygons(loops: Ragged, locate: Locator) -> Elements:
+def polygons(loops: Ragged, locate: Places) -> Elements:
     """Elements from vertex loops, given the place of each of their vertices."""
     elements = Elements(np.full(len(loops), Shape.POLYGON), loops)
     elements.check(lambda i: locate(min(int(loops.offsets[i]), len(loops.values) - 1)))
@@ -194,13 +194,3 @@ def is_whole(values: npt.NDArray[Any]) -> bool:
     """Whether all values are whole numbers, of any type."""
     with np.errstate(invalid="ignore"):
         return values.dtype.kind in "iu" or bool(np.all(values == values.astype(np.int32)))
-
-
-def _flatten(points: Floats, dim: int, users: list[Ragged]) -> Floats:
-    """The points with ``dim`` coordinates. An unused one need not lie in the mesh's plane."""
-    if points.shape[1] > dim:
-        used = np.zeros(len(points), dtype=bool)
-        for user in users:
-            used[user.values] = True
-        points = np.where(used[:, None], points, points[np.argmax(used)])
-    return flatten_points(points, dim)

@@ -1,7 +1,5 @@
 """Errors that say in which file, and where in it, something is wrong."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +9,7 @@ import numpy as np
 from dolfinx_stvem.util.arrays import Bools, Ints
 
 #: Gives the place in a file, such as ``"line 7"``, of item ``i`` of some array.
-Locator = Callable[[int], str]
+Places = Callable[[int], str]
 
 _NAMED = "_names_a_file"
 
@@ -24,14 +22,14 @@ def damaged(place: str, problem: str) -> ValueError:
     )
 
 
-def refuse_any(wrong: Bools, locate: Locator, problem: Callable[[int], str]) -> None:
+def refuse_any(wrong: Bools, locate: Places, problem: Callable[[int], str]) -> None:
     """Raise :func:`damaged` for the first item that is wrong, counted in row-major order."""
     if wrong.any():
         first = int(np.argmax(wrong))
         raise damaged(locate(first), problem(first))
 
 
-def zero_based(indices: Ints, count: int, base: int, locate: Locator) -> Ints:
+def zero_based(indices: Ints, count: int, base: int, locate: Places) -> Ints:
     """Check indices into ``count`` vertices that are numbered from ``base``, and subtract it."""
     refuse_any(
         (indices < base) | (indices >= count + base),

@@ -1,7 +1,5 @@
 """Gmsh files: their sections, and what the two versions of the format have in common."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,11 +10,11 @@ from dolfinx_stvem.formats import gmsh2, gmsh4
 from dolfinx_stvem.formats.elements import Elements
 from dolfinx_stvem.formats.errors import damaged, refuse_any
 from dolfinx_stvem.formats.gmsh_blocks import Block, Nodes
-from dolfinx_stvem.formats.shapes import CORNERS
 from dolfinx_stvem.formats.streams import BinaryStream, Stream, TextStream
 from dolfinx_stvem.formats.text import line_at, normalise, quoted, without_comments
 from dolfinx_stvem.geometry.description import Description
-from dolfinx_stvem.util.arrays import Ints, Ragged, classify, groups
+from dolfinx_stvem.geometry.loops import fingerprints
+from dolfinx_stvem.util.arrays import Ints, Ragged, classify_in_order
 
 _FORMAT = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+([01])\s+([48])[ \t\r]*\n", re.I)
 _SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
@@ -148,8 +146,8 @@ def _elements(nodes: list[Nodes], blocks: list[Block], repeats: bool) -> Element
     counts = [len(part) for part in parts]
     elements = Elements(np.repeat([b.shape for b in blocks], counts), Ragged.concatenate(parts))
 
-    rows = [np.zeros(0, dtype=np.int64)]
-    tags = [np.zeros(0, dtype=np.int64)]
+    rows = []
+    tags = []
     start = 0
     for block, count in zip(blocks, counts, strict=True):
         row, column = np.nonzero(block.tags)  # 0 stands for no group
@@ -158,7 +156,7 @@ def _elements(nodes: list[Nodes], blocks: list[Block], repeats: bool) -> Element
         start += count
     tagged: Ints = np.concatenate(rows)
     if repeats:
-        elements, number = _without_repeats(elements)
+        elements, number = _without_repeats(elements, len(ids))
         tagged = number[tagged]
     elements.tag(np.concatenate(tags), tagged)
     return elements
@@ -178,16 +176,8 @@ def _find(ids: Ints, block: Block) -> Ints:
     return found
 
 
-def _without_repeats(elements: Elements) -> tuple[Elements, Ints]:
-    """The first of the elements that have the same corners, and the new number of each."""
-    first = np.arange(len(elements.shapes))
-    for rows in groups(elements.shapes):
-        shape = elements.shapes[rows[0]]
-        corners = np.sort(elements.corners(rows).values.reshape(-1, CORNERS[shape]), axis=1)
-        leaders, classes = classify(*corners.T)
-        first[rows] = rows[leaders[classes]]
-    keep = first == np.arange(len(first))
-    if keep.all():
-        return elements, first
-    kept = np.flatnonzero(keep)
-    return Elements(elements.shapes[kept], elements.nodes.take(kept)), (np.cumsum(keep) - 1)[first]
+def _without_repeats(elements: Elements, num_nodes: int) -> tuple[Elements, Ints]:
+    """Keep the first of the elements with the same corners, and return each one's new number."""
+    corners = elements.corners(np.arange(len(elements.shapes)))
+    kept, number = classify_in_order(elements.shapes, fingerprints(corners, num_nodes))
+    return Elements(elements.shapes[kept], elements.nodes.take(kept)), number

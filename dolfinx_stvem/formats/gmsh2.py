@@ -1,8 +1,7 @@
 """The nodes and elements of version 2 of Gmsh's format."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
@@ -33,9 +32,8 @@ def nodes(stream: Stream) -> Nodes:
 def blocks(stream: Stream) -> Iterator[Block]:
     """Read a section ``$Elements``."""
     if isinstance(stream, BinaryStream):
-        yield from _binary_blocks(stream)
-    elif isinstance(stream, TextStream):
-        yield from _text_blocks(stream)
+        return _binary_blocks(stream)
+    return _text_blocks(cast(TextStream, stream))
 
 
 def _text_blocks(stream: TextStream) -> Iterator[Block]:
@@ -82,9 +80,7 @@ def _binary_blocks(stream: BinaryStream) -> Iterator[Block]:
         else:
             stride = width
         locate = stream.locator(stride=stride)
-        table = (
-            stream.take(count * stride, "i4").reshape(count, stride)[:, -width:].astype(np.int64)
-        )
+        table = stream.integers(count * stride).reshape(count, stride)[:, -width:]
         yield Block(shape, table[:, -size:], table[:, 1 : 1 + min(num_tags, 1)], locate)
         left -= count
 

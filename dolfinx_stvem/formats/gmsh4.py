@@ -3,8 +3,6 @@
 The argument ``size`` is the NumPy code of the counts and ids in a binary file.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,7 +10,7 @@ import numpy as np
 from dolfinx_stvem.formats.errors import damaged
 from dolfinx_stvem.formats.gmsh_blocks import Block, Nodes, element_type
 from dolfinx_stvem.formats.streams import Stream
-from dolfinx_stvem.util.arrays import Ints
+from dolfinx_stvem.util.arrays import NO_INDICES, Ints
 
 #: The physical groups of each entity, by its dimension and number.
 Physical = dict[tuple[int, int], Ints]
@@ -61,7 +59,6 @@ def blocks(stream: Stream, size: str, physical: Physical) -> Iterator[Block]:
     """Read a section ``$Elements``."""
     start = stream.position
     num_blocks, left = _header(stream, size, "elements")
-    none = np.zeros(0, dtype=np.int64)
     for _ in range(num_blocks):
         locate = stream.locator()
         dim, entity, code = stream.integers(3).tolist()
@@ -69,7 +66,7 @@ def blocks(stream: Stream, size: str, physical: Physical) -> Iterator[Block]:
         count = stream.count("elements", 1 + num_nodes, size)
         locate = stream.locator(size, 1 + num_nodes)
         table = stream.integers(count * (1 + num_nodes), size).reshape(count, 1 + num_nodes)
-        tags = physical.get((dim, entity), none)
+        tags = physical.get((dim, entity), NO_INDICES)
         yield Block(shape, table[:, 1:], np.broadcast_to(tags, (count, len(tags))), locate)
         left -= count
     if left:

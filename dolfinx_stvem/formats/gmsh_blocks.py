@@ -1,10 +1,8 @@
 """The element types of Gmsh, and the blocks in which its files list nodes and elements."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
-from dolfinx_stvem.formats.errors import Locator
+from dolfinx_stvem.formats.errors import Places
 from dolfinx_stvem.formats.shapes import Shape
 from dolfinx_stvem.util.arrays import Floats, Ints
 
@@ -49,10 +47,10 @@ class Block(NamedTuple):
     shape: Shape
     nodes: Ints
     tags: Ints
-    locate: Locator
+    locate: Places
 
 
-def element_type(code: int, locate: Locator) -> tuple[Shape, int]:
+def element_type(code: int, locate: Places) -> tuple[Shape, int]:
     """The shape and the node count of a type, which stands at the place ``locate(0)``."""
     if code not in TYPES:
         raise ValueError(

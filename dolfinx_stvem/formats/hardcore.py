@@ -1,18 +1,16 @@
 """The formats of HArDCore and the FVCA benchmarks: ``.typ2`` in 2D and RF in 3D."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 
 import numpy as np
 
 from dolfinx_stvem.formats.elements import polygons, polyhedra
-from dolfinx_stvem.formats.errors import damaged, naming, refuse_any, zero_based
+from dolfinx_stvem.formats.errors import damaged, naming, refuse_any
 from dolfinx_stvem.formats.streams import TextStream
 from dolfinx_stvem.formats.text import line_at, read_text, without_comments
 from dolfinx_stvem.geometry.description import Description
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged
+from dolfinx_stvem.util.arrays import Floats, Ints
 
 _NEXT_BLOCK = re.compile(rb"centers|centres|all edges|edges")
 
@@ -28,10 +26,9 @@ def read_typ2(path: Path) -> Description:
 
     rest = _NEXT_BLOCK.search(text, cells.end())
     stream = TextStream(text, cells.end(), rest.start() if rest else None)
-    loops, locate = stream.lists_at(stream.lists(stream.count("cells", 4)))
+    heads = stream.lists(stream.count("cells", 4))
     stream.finish()
-    loops = Ragged(zero_based(loops.values, len(points), 1, locate), loops.offsets)
-    return polygons(loops, locate).describe(points)
+    return polygons(*stream.lists_at(heads, len(points), 1)).describe(points)
 
 
 def read_rf(path: Path) -> Description:
@@ -43,8 +40,7 @@ def read_rf(path: Path) -> Description:
     with naming(ele_file):
         stream = _stream(ele_file)
         heads, face_counts = _rf_cells(stream)
-        faces, locate = stream.lists_at(heads)
-        faces = Ragged(zero_based(faces.values, len(points), base, locate), faces.offsets)
+        faces, locate = stream.lists_at(heads, len(points), base)
         polygons(faces, locate)  # refuses a face of two vertices
         return polyhedra(faces, face_counts).describe(points)
 

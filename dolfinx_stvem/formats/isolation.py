@@ -4,8 +4,6 @@ VTK, HDF5 and SciPy's MATLAB reader trust the sizes and offsets in a file, so a 
 crash them or exhaust the memory. In a child that is an error message, not the end of an MPI job.
 """
 
-from __future__ import annotations
-
 import os
 import pickle
 import subprocess

@@ -1,7 +1,5 @@
 """XML files, parsed into elements that know their line."""
 
-from __future__ import annotations
-
 import re
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat

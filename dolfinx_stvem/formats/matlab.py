@@ -1,7 +1,5 @@
 """MATLAB files with the variables of PolyMesher, mVEM or Sutton's code."""
 
-from __future__ import annotations
-
 import struct
 from pathlib import Path
 from typing import Any
@@ -10,7 +8,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_stvem.formats.elements import Elements, polygons, polyhedra
-from dolfinx_stvem.formats.errors import Locator, damaged, refuse_any, zero_based
+from dolfinx_stvem.formats.errors import Places, damaged, refuse_any, zero_based
 from dolfinx_stvem.formats.isolation import isolated
 from dolfinx_stvem.formats.shapes import Shape
 from dolfinx_stvem.formats.streams import finite, whole
@@ -126,7 +124,7 @@ def _unpadded_rows(matrix: npt.NDArray[Any]) -> list[npt.NDArray[Any]]:
     return [row[keep] for row, keep in zip(matrix, _is_index(matrix), strict=True)]
 
 
-def _loops(rows: Any, locate_row: Locator, num_points: int) -> tuple[Ragged, Locator]:
+def _loops(rows: Any, locate_row: Places, num_points: int) -> tuple[Ragged, Places]:
     """Vertex lists from a matrix or a sequence of vectors, and the place of each vertex."""
     if isinstance(rows, np.ndarray) and rows.dtype != object:
         if rows.dtype.kind not in "iuf" or rows.ndim != 2:

@@ -1,7 +1,5 @@
 """Wavefront OBJ, as a flat mesh of polygons with named groups of faces and lines."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 

@@ -1,18 +1,16 @@
 """The Object File Format, as a flat mesh of polygons."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 
 import numpy as np
 
 from dolfinx_stvem.formats.elements import polygons
-from dolfinx_stvem.formats.errors import damaged, refuse_any, zero_based
+from dolfinx_stvem.formats.errors import damaged, refuse_any
 from dolfinx_stvem.formats.streams import TextStream
 from dolfinx_stvem.formats.text import read_text, without_comments
 from dolfinx_stvem.geometry.description import Description
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged
+from dolfinx_stvem.util.arrays import Floats, Ints
 
 _HEADER = re.compile(rb"\s*(?:st)?c?n??(?P<any_dim>(?-i:n))?off(?P<binary>\s+binary)?", re.I)
 
@@ -36,20 +34,19 @@ def read(path: Path) -> Description:
         stream.integers(1)  # the number of edges
         starts, counts = stream.lines()
 
-    one_per_line = num_points > 0 and len(starts) >= num_points
-    if one_per_line and np.all(counts[:num_points] == counts[0]) and counts[0] >= 2:
-        one_per_line = len(starts) == num_points + num_faces or counts[0] != dim
-    else:
-        one_per_line = False
+    one_per_line = (
+        0 < num_points <= len(starts)
+        and np.all(counts[:num_points] == counts[0])
+        and counts[0] >= 2
+        and (len(starts) == num_points + num_faces or counts[0] != dim)
+    )
     if one_per_line:
         points, heads = _by_lines(stream, starts, counts, num_points, num_faces, dim)
     else:
         points = stream.reals(num_points, dim)
         heads = np.array(stream.lists(num_faces))
         stream.finish()
-    loops, locate = stream.lists_at(heads)
-    loops = Ragged(zero_based(loops.values, num_points, 0, locate), loops.offsets)
-    return polygons(loops, locate).describe(points)
+    return polygons(*stream.lists_at(heads, num_points, 0)).describe(points)
 
 
 def _by_lines(

@@ -1,7 +1,5 @@
 """The shapes of elements, with their corners in the order that Gmsh, VTK and XDMF share."""
 
-from __future__ import annotations
-
 from enum import IntEnum
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Numbers taken in order from a part of a file. No count is trusted beyond what the file holds."""
 
-from __future__ import annotations
-
 import re
 import warnings
 from abc import ABC, abstractmethod
@@ -10,9 +8,9 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_stvem.formats.errors import Locator, damaged, refuse_any
+from dolfinx_stvem.formats.errors import Places, damaged, refuse_any, zero_based
 from dolfinx_stvem.formats.text import line_at, quoted
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, ranges
+from dolfinx_stvem.util.arrays import Floats, Ints, Ragged
 
 _EXPONENTS = bytes.maketrans(b"dD", b"ee")
 _NOT_A_NUMBER = re.compile(
@@ -45,7 +43,7 @@ class Stream(ABC):
     def _view(self, count: int, code: str) -> npt.NDArray[Any]:
         """The next numbers, which exist."""
 
-    def locator(self, code: str = "i4", stride: int = 1) -> Locator:
+    def locator(self, code: str = "i4", stride: int = 1) -> Places:
         """The places of the items that come next, each of ``stride`` numbers."""
         start = self.position
         step = stride * self.width(code)
@@ -140,7 +138,7 @@ class TextStream(Stream):
     def _view(self, count: int, code: str) -> Floats:
         return self.values[self.position : self.position + count]
 
-    def places(self, positions: Ints) -> Locator:
+    def places(self, positions: Ints) -> Places:
         """The places of the numbers at some positions."""
         return lambda i: self.place(int(positions.flat[i]))
 
@@ -181,12 +179,22 @@ class TextStream(Stream):
         self.position = position
         return heads
 
-    def lists_at(self, heads: npt.ArrayLike) -> tuple[Ragged, Locator]:
-        """The records ``k v1 ... vk`` at some positions, and the place of each ``v``."""
+    def lists_at(self, heads: npt.ArrayLike, count: int, base: int) -> tuple[Ragged, Places]:
+        """Read the records ``k v1 ... vk`` at some positions, as lists of vertices.
+
+        Args:
+            heads: The position of each ``k``.
+            count: The number of vertices of the mesh.
+            base: The number of the first vertex.
+
+        Returns:
+            The vertices, counted from 0, and the place of each.
+        """
         heads = np.asarray(heads, dtype=np.int64)
-        counts = self.integers_at(heads)
-        positions = ranges(heads + 1, counts)
-        return Ragged.from_counts(self.integers_at(positions), counts), self.places(positions)
+        positions = Ragged.from_ranges(heads + 1, self.integers_at(heads))
+        locate = self.places(positions.values)
+        vertices = zero_based(self.integers_at(positions.values), count, base, locate)
+        return Ragged(vertices, positions.offsets), locate
 
 
 def token_offsets(text: bytes) -> Ints:
@@ -195,7 +203,7 @@ def token_offsets(text: bytes) -> Ints:
     return np.flatnonzero(filled[1:] > filled[:-1])
 
 
-def whole(values: npt.NDArray[Any], locate: Locator) -> Ints:
+def whole(values: npt.NDArray[Any], locate: Places) -> Ints:
     """Whole numbers of any type as 64-bit integers."""
     if values.dtype.kind == "f":
         with np.errstate(invalid="ignore"):
@@ -204,7 +212,7 @@ def whole(values: npt.NDArray[Any], locate: Locator) -> Ints:
     return values.astype(np.int64)
 
 
-def finite(values: npt.NDArray[Any], locate: Locator) -> Floats:
+def finite(values: npt.NDArray[Any], locate: Places) -> Floats:
     """Coordinates in double precision."""
     with np.errstate(invalid="ignore"):
         x = values.astype(float)
@@ -220,8 +228,7 @@ def _parse(text: bytes) -> Floats:
     with warnings.catch_warnings():
         warnings.simplefilter("error", DeprecationWarning)  # how older NumPy reports a word
         try:
-            return np.fromstring(text.translate(_EXPONENTS), dtype, sep=" ").astype(
-                float, copy=False
-            )
+            numbers = np.fromstring(text.translate(_EXPONENTS), dtype, sep=" ")
         except (ValueError, DeprecationWarning):
             return np.zeros(0)
+    return numbers.astype(float, copy=False)

@@ -1,7 +1,5 @@
 """Text files as editors and other systems save them. Line numbers survive every step."""
 
-from __future__ import annotations
-
 import codecs
 import re
 from pathlib import Path

@@ -1,7 +1,5 @@
 """VTK files, XML and legacy. VTK reads them; what goes in and what comes out is checked."""
 
-from __future__ import annotations
-
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -10,7 +8,7 @@ import numpy as np
 
 from dolfinx_stvem.formats import vtk_legacy, vtk_xml
 from dolfinx_stvem.formats.elements import Elements, choose_tags
-from dolfinx_stvem.formats.errors import Locator, damaged, refuse_any, zero_based
+from dolfinx_stvem.formats.errors import Places, damaged, refuse_any, zero_based
 from dolfinx_stvem.formats.isolation import isolated
 from dolfinx_stvem.formats.shapes import CORNERS, Shape
 from dolfinx_stvem.formats.streams import finite
@@ -83,7 +81,7 @@ def read(path: Path) -> Description:
     return elements.describe(points)
 
 
-def _ragged(arrays: tuple[Ints, Ints], bound: int, locate: Locator) -> Ragged:
+def _ragged(arrays: tuple[Ints, Ints], bound: int, locate: Places) -> Ragged:
     """Rows of indices below a bound."""
     values, offsets = arrays
     if len(offsets) == 0 or offsets[0] != 0 or offsets[-1] != len(values):
@@ -94,7 +92,7 @@ def _ragged(arrays: tuple[Ints, Ints], bound: int, locate: Locator) -> Ragged:
     return rows
 
 
-def _elements(types: Ints, nodes: Ragged, locate: Locator) -> Elements:
+def _elements(types: Ints, nodes: Ragged, locate: Places) -> Elements:
     shapes = _SHAPES[types]
     counts = nodes.counts
     unknown = (shapes < 0) | ((types == 4) & (counts > 2))
@@ -121,7 +119,7 @@ def _elements(types: Ints, nodes: Ragged, locate: Locator) -> Elements:
     return elements
 
 
-def _add_faces(elements: Elements, grid: dict[str, Any], num_points: int, locate: Locator) -> None:
+def _add_faces(elements: Elements, grid: dict[str, Any], num_points: int, locate: Places) -> None:
     """Fill in the faces of the polyhedra."""
     cells = np.flatnonzero(elements.shapes == Shape.POLYHEDRON)
     if len(cells) == 0:

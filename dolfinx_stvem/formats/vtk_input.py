@@ -1,7 +1,5 @@
 """What the checks of the two families of VTK files hand to VTK."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 

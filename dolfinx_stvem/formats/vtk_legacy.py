@@ -1,7 +1,5 @@
 """Respell a legacy file of VTK, and check its counts: VTK allocates whatever they say."""
 
-from __future__ import annotations
-
 import math
 import re
 

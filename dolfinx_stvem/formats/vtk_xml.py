@@ -1,7 +1,5 @@
 """Respell an XML file of VTK, and check its counts: VTK reads as many items as they say."""
 
-from __future__ import annotations
-
 import base64
 import re
 from xml.etree.ElementTree import Element

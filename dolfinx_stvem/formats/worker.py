@@ -3,8 +3,6 @@
 It imports nothing from this package, since that would start MPI.
 """
 
-from __future__ import annotations
-
 import contextlib
 import os
 import pickle

@@ -1,7 +1,5 @@
 """XDMF meshes: one grid has the cells, and others, in this file or a second one, have tags."""
 
-from __future__ import annotations
-
 import warnings
 from pathlib import Path
 
@@ -10,10 +8,10 @@ from scipy.spatial import KDTree
 
 from dolfinx_stvem.formats.elements import distinct
 from dolfinx_stvem.formats.errors import naming
-from dolfinx_stvem.formats.shapes import DIMENSION
 from dolfinx_stvem.formats.xdmf_grids import Document, Grid
 from dolfinx_stvem.geometry.description import Description
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, classify
+from dolfinx_stvem.geometry.loops import find_rows
+from dolfinx_stvem.util.arrays import Ints, Ragged
 
 #: Names under which the facet tags of ``{}.xdmf`` are found without being asked for.
 _SIBLINGS = ("{}_facets", "{}_facet_tags", "{}_boundaries", "facet_{}")
@@ -47,7 +45,7 @@ def _sibling(path: Path) -> Path | None:
 
 
 def _has_facet_tags(mesh: Grid) -> bool:
-    return mesh.elements.dim - 1 in {dim for dim, _ in mesh.elements.groups}
+    return bool(mesh.elements.groups_of(mesh.elements.dim - 1))
 
 
 def _add_file(mesh: Grid, path: Path) -> None:
@@ -71,39 +69,38 @@ def _add_facet_tags(mesh: Grid, grid: Grid) -> None:
     """Append the tagged facets of another grid to the elements of the mesh."""
     elements = mesh.elements
     dim = mesh.elements.dim - 1
-    rows = np.flatnonzero(DIMENSION[grid.elements.shapes] == dim)
-    tagged = {key: members for key, members in grid.elements.groups.items() if key[0] == dim}
+    rows = grid.elements.rows(dim)
+    tagged = grid.elements.groups_of(dim)
     if not tagged:
         return
-    corners = grid.elements.corners(rows)
-    facets = Ragged(_renumber(corners.values, grid, mesh), corners.offsets)
+    facets = grid.elements.corners(rows)
+    if not np.array_equal(grid.points, mesh.points):
+        facets = _renumber(facets, grid, mesh)
     first = len(elements.shapes)
     elements.shapes = np.concatenate([elements.shapes, grid.elements.shapes[rows]])
     elements.nodes = Ragged.concatenate([elements.nodes, facets])
-    _merge(mesh, grid, {key: first + np.searchsorted(rows, m) for key, m in tagged.items()})
+    _merge(mesh, grid, {(dim, tag): first + np.searchsorted(rows, m) for tag, m in tagged.items()})
 
 
 def _add_cell_tags(mesh: Grid, grid: Grid) -> None:
     """Find the cells of another grid in the mesh, and give them its tags."""
     dim = mesh.elements.dim
-    rows = np.flatnonzero(DIMENSION[grid.elements.shapes] == dim)
+    rows = grid.elements.rows(dim)
     if len(rows) == 0:
         return
-    cells = np.flatnonzero(DIMENSION[mesh.elements.shapes] == dim)
+    cells = mesh.elements.rows(dim)
     ours = mesh.elements.corners(cells)
     theirs = grid.elements.corners(rows)
-    if not _same(grid.points, mesh.points):  # of two equal points, both sides get the same one
-        ours = Ragged(
-            _renumber(ours.values, grid._replace(points=mesh.points), mesh, True), ours.offsets
-        )
-        theirs = Ragged(_renumber(theirs.values, grid, mesh), theirs.offsets)
-    found = _match(ours, theirs)
+    if not np.array_equal(grid.points, mesh.points):
+        # Of two equal points in the mesh, both sides get the same one.
+        ours = _renumber(ours, mesh, mesh)
+        theirs = _renumber(theirs, grid, mesh)
+    found = find_rows(ours, theirs, len(mesh.points))
     if np.any(found < 0):
         raise _foreign(grid, f"its cell {rows[np.argmin(found)]} is not a cell of the mesh")
-    tagged = {key: members for key, members in grid.elements.groups.items() if key[0] == dim}
-    _merge(
-        mesh, grid, {k: distinct(cells[found[np.searchsorted(rows, m)]]) for k, m in tagged.items()}
-    )
+    tagged = grid.elements.groups_of(dim).items()
+    new = {(dim, tag): distinct(cells[found[np.searchsorted(rows, m)]]) for tag, m in tagged}
+    _merge(mesh, grid, new)
 
 
 def _merge(mesh: Grid, grid: Grid, new: dict[tuple[int, int], Ints]) -> None:
@@ -120,40 +117,18 @@ def _merge(mesh: Grid, grid: Grid, new: dict[tuple[int, int], Ints]) -> None:
         known.update(new)
 
 
-def _match(ours: Ragged, theirs: Ragged) -> Ints:
-    """The row of ``ours`` that has the same vertices as each row of ``theirs``, or -1."""
-    if np.array_equal(ours.offsets, theirs.offsets) and np.array_equal(ours.values, theirs.values):
-        return np.arange(len(ours))
-    both = Ragged.concatenate([ours, theirs])
-    found = np.full(len(theirs), -1)
-    for size in distinct(theirs.counts):
-        rows = np.flatnonzero(both.counts == size)
-        first, classes = classify(*np.sort(both.take(rows).values.reshape(-1, size), axis=1).T)
-        leader = rows[first[classes]]
-        asked = rows >= len(ours)
-        found[rows[asked] - len(ours)] = np.where(leader < len(ours), leader, -1)[asked]
-    return found
-
-
-def _same(x: Floats, y: Floats) -> bool:
-    return x is y or np.array_equal(x, y)
-
-
-def _renumber(indices: Ints, grid: Grid, mesh: Grid, always: bool = False) -> Ints:
-    """The vertices of the mesh that lie where some points of another grid do."""
-    if _same(grid.points, mesh.points) and not always:
-        return indices
-    wanted, inverse = np.unique(indices, return_inverse=True)
-    used = np.flatnonzero(
-        np.bincount(np.append(mesh.elements.nodes.values, mesh.elements.faces.values))
-    )
+def _renumber(rows: Ragged, grid: Grid, mesh: Grid) -> Ragged:
+    """Replace the points of a grid in some rows by the vertices of the mesh that lie there."""
+    wanted, inverse = np.unique(rows.values, return_inverse=True)
+    listed = np.append(mesh.elements.nodes.values, mesh.elements.faces.values)
+    used = np.flatnonzero(np.bincount(listed))
     x = mesh.points[used]
     distance, nearest = KDTree(x, balanced_tree=False).query(grid.points[wanted])
     far = distance > 1e-6 * np.ptp(x, axis=0).max()  # one file may have single precision
     if far.any():
         point = grid.points[wanted[np.argmax(far)]].tolist()
         raise _foreign(grid, f"its point {point} is not a vertex of the mesh")
-    return used[nearest][inverse]
+    return Ragged(used[nearest][inverse], rows.offsets)
 
 
 def _foreign(grid: Grid, reason: str) -> ValueError:

@@ -1,7 +1,5 @@
 """The grids of one XDMF file, with their arrays from the XML, from HDF5 or from raw files."""
 
-from __future__ import annotations
-
 import math
 import os
 import re
@@ -15,12 +13,12 @@ import numpy.typing as npt
 
 from dolfinx_stvem.formats import markup
 from dolfinx_stvem.formats.elements import Elements, choose_tags, is_whole
-from dolfinx_stvem.formats.errors import Locator, damaged, zero_based
+from dolfinx_stvem.formats.errors import Places, damaged
 from dolfinx_stvem.formats.isolation import isolated
 from dolfinx_stvem.formats.streams import finite, whole
 from dolfinx_stvem.formats.text import read_text
 from dolfinx_stvem.formats.xdmf_topology import decode
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.arrays import Floats, Ints, in_3d
 from dolfinx_stvem.util.optional import require
 
 
@@ -64,7 +62,7 @@ class Document:
                     f"{markup.place_of(node)}: the grid has no Geometry in this file. If it holds "
                     "tags only, read the mesh's file and give this one as facet_tags."
                 )
-            elements = self._elements(topology, len(x))
+            elements = decode(topology, *self._array(_data_item(topology)), len(x))
             if (tags := self._tags(node, len(elements.shapes))) is not None:
                 elements.tag(tags)
             grids.append(Grid(markup.place_of(node), x, elements))
@@ -109,18 +107,8 @@ class Document:
                 raise damaged(
                     markup.place_of(geometry), f"the coordinates are not of the type {kind}"
                 )
-            self._points[geometry] = np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
+            self._points[geometry] = in_3d(x)
         return self._points[geometry]
-
-    def _elements(self, topology: Element, num_points: int) -> Elements:
-        values, locate = self._array(_data_item(topology))
-        base = sum(markup.counts_in(topology, "BaseOffset"))
-        return decode(
-            topology,
-            whole(values, locate),
-            locate,
-            lambda v, at: zero_based(v, num_points, base, at),
-        )
 
     def _tags(self, grid: Element, count: int) -> Ints | None:
         arrays = {}
@@ -139,7 +127,7 @@ class Document:
             return values.astype(np.int64) if is_whole(values) else None
         return choose_tags(arrays)
 
-    def _array(self, item: Element) -> tuple[npt.NDArray[Any], Locator]:
+    def _array(self, item: Element) -> tuple[npt.NDArray[Any], Places]:
         """The numbers of a DataItem in their shape, and the place of each."""
         place = markup.place_of(item)
         storage = item.get("format", "xml").lower()
@@ -151,7 +139,7 @@ class Document:
         shape = markup.counts_in(item, "Dimensions")
         number_type = item.get("numbertype", item.get("datatype", "float")).lower()
         values: npt.NDArray[Any]
-        locate: Locator
+        locate: Places
         if storage == "xml":
             stream = markup.numbers_in(item)
             values = stream.values

@@ -1,18 +1,16 @@
 """The cell types of XDMF, and the stream of integers in which it mixes them."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from dolfinx_stvem.formats import markup
 from dolfinx_stvem.formats.elements import Elements, polyhedra
-from dolfinx_stvem.formats.errors import Locator, damaged
+from dolfinx_stvem.formats.errors import Places, damaged, zero_based
 from dolfinx_stvem.formats.shapes import CORNERS, Shape
-from dolfinx_stvem.util.arrays import Ints, Ragged, ranges
+from dolfinx_stvem.formats.streams import whole
+from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, ranges
 
 #: The shape of each type, by its name up to the node count of a higher order.
 _NAMES = {
@@ -58,32 +56,28 @@ _CODES = {
 
 _NO_POLYLINES = "polylines are not supported. Cut them into single segments."
 
-#: Checks vertex numbers, given their places, and returns them counted from 0.
-Indexer = Callable[[Ints, Locator], Ints]
 
-
-def decode(topology: Element, values: Ints, locate: Locator, index: Indexer) -> Elements:
-    """The elements of a Topology, from the integers of its DataItem and their places."""
+def decode(topology: Element, numbers: Floats, locate: Places, num_points: int) -> Elements:
+    """Make the elements of a Topology from the numbers of its DataItem and their places."""
     place = markup.place_of(topology)
+    base = sum(markup.counts_in(topology, "BaseOffset"))
+    values = whole(numbers, locate).ravel()
     kind = topology.get("topologytype", topology.get("type", "")).lower()
     name, _, suffix = kind.partition("_")
     if name == "mixed":
-        elements = _mixed(values.ravel(), locate, index)
+        elements = _mixed(values, locate, num_points, base)
     elif name in _NAMES:
         shape = _NAMES[name]
-        size = int(suffix) if suffix.isdecimal() else int(CORNERS[shape])
-        size = (
-            values.shape[1]
-            if values.ndim == 2
-            else sum(markup.counts_in(topology, "NodesPerElement")) or size
-        )
+        if numbers.ndim == 2:
+            size = numbers.shape[1]
+        else:
+            size = int(suffix if suffix.isdecimal() else CORNERS[shape])
+            size = sum(markup.counts_in(topology, "NodesPerElement")) or size
         if name == "polyline" and size > 2:
             raise ValueError(f"{place}: {_NO_POLYLINES}")
         if size == 0 or values.size % size:
             raise damaged(place, f"{values.size} indices do not make cells of {size} nodes")
-        nodes = Ragged.from_counts(
-            index(values.ravel(), locate), np.full(values.size // size, size)
-        )
+        nodes = Ragged.from_matrix(zero_based(values, num_points, base, locate).reshape(-1, size))
         elements = Elements(np.full(len(nodes), shape), nodes)
     else:
         raise ValueError(
@@ -92,16 +86,14 @@ def decode(topology: Element, values: Ints, locate: Locator, index: Indexer) -> 
         )
     elements.check(lambda i: f"{place}, cell {i}")
     announced = markup.counts_in(topology, "NumberOfElements")
-    if announced and math.prod(announced) != len(elements.shapes):
-        problem = (
-            f"{math.prod(announced)} cells are announced, but there are {len(elements.shapes)}"
-        )
-        raise damaged(place, problem)
+    count = len(elements.shapes)
+    if announced and math.prod(announced) != count:
+        raise damaged(place, f"{math.prod(announced)} cells are announced, but there are {count}")
     return elements
 
 
-def _mixed(values: Ints, locate: Locator, index: Indexer) -> Elements:
-    """Each element is a code, for some codes a count, and its nodes or its counted faces."""
+def _mixed(values: Ints, locate: Places, num_points: int, base: int) -> Elements:
+    """Decode elements that are a code, for some codes a count, and nodes or counted faces."""
     stream = values.data
     end = len(values)
     position = 0
@@ -140,9 +132,8 @@ def _mixed(values: Ints, locate: Locator, index: Indexer) -> Elements:
     def gather(pairs: list[int]) -> Ragged:
         starts, counts = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
         positions = ranges(starts, counts)
-        return Ragged.from_counts(
-            index(values[positions], lambda i: locate(int(positions[i]))), counts
-        )
+        vertices = zero_based(values[positions], num_points, base, lambda i: locate(positions[i]))
+        return Ragged.from_counts(vertices, counts)
 
     kinds = np.array(shapes, dtype=np.int64)
     nodes = gather(spans)

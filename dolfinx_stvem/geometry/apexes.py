@@ -1,12 +1,21 @@
-"""Find a point inside each polyhedron from which all of its faces are visible."""
+"""The search for a point inside each polyhedron from which all of its faces are visible."""
 
-from __future__ import annotations
+from functools import partial
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy import sparse
+from scipy.optimize import linprog
 
-from dolfinx_stvem.geometry.loops import dot, lengths
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, offsets_of
+from dolfinx_stvem.geometry.simplices import facet_normals
+from dolfinx_stvem.util.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Ragged,
+    dot,
+    lengths,
+    unit_vectors,
+)
 
 #: The centroid serves if its least distance from a face's plane is this fraction of the mean one.
 _DEEP_ENOUGH = 0.02
@@ -29,28 +38,27 @@ def find_apexes(
     Raises:
         ValueError: If a cell has no volume, is not star-shaped or crosses itself.
     """
-    surfaces = Ragged(np.arange(len(triangles)), offsets_of(counts))
+    surfaces = Ragged.consecutive(counts)
     cells = surfaces.rows
-    starts = surfaces.offsets[:-1]
+    total = partial(surfaces.reduce, np.add)
 
     def refuse(wrong: Bools, reason: str) -> None:
         if wrong.any():
             raise ValueError(f"Cell {first_cell + wrong.argmax()} {reason}")
 
-    origins = triangles[starts, 0]
+    origins = triangles[surfaces.offsets[:-1], 0]
     x = triangles - origins[cells, None]
-    normals = _normals(x)
+    normals = facet_normals(x)
     areas = lengths(normals)
     cones = dot(normals, x[:, 0])
-    volumes = np.add.reduceat(cones, starts)
-    depths = abs(volumes) / np.add.reduceat(areas, starts)
+    volumes = total(cones)
+    depths = abs(volumes) / total(areas)
     refuse(depths <= noise, "has no volume. Remove it, or correct its vertices.")
-    moments = np.add.reduceat(cones[:, None] * (x[:, 0] + x[:, 1] + x[:, 2]), starts)
-    apexes = moments / (4 * volumes[:, None])
+    apexes = total(cones[:, None] * (x[:, 0] + x[:, 1] + x[:, 2])) / (4 * volumes[:, None])
     normals *= (np.sign(volumes)[cells] / areas)[:, None]
 
     def clearances() -> Floats:
-        return np.minimum.reduceat(dot(normals, x[:, 0] - apexes[cells]), starts)
+        return surfaces.reduce(np.minimum, dot(normals, x[:, 0] - apexes[cells]))
 
     hard = np.flatnonzero((clearances() <= _DEEP_ENOUGH * depths + noise) & (counts > 4))
     if len(hard):
@@ -63,19 +71,14 @@ def find_apexes(
             "star-shaped cells, or mesh it with tetrahedra and group those by labels.",
         )
     rays = x - apexes[cells, None]
-    angles = np.add.reduceat(_solid_angles(rays, areas * dot(normals, rays[:, 0])), starts)
+    angles = total(_solid_angles(rays, areas * dot(normals, rays[:, 0])))
     refuse(angles > 6 * np.pi, "crosses itself. Check the order of the vertices of its faces.")
     return origins + apexes, volumes < 0
 
 
-def _normals(x: Floats) -> Floats:
-    """Twice the area vector of each triangle."""
-    return np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0])
-
-
 def _solid_angles(rays: Floats, determinants: Floats) -> Floats:
-    """The solid angle that each triple of rays spans (Van Oosterom and Strackee's formula)."""
-    a, b, c = rays.transpose(1, 0, 2)
+    """Return the solid angle of each triple of rays, by Van Oosterom and Strackee's formula."""
+    a, b, c = rays.swapaxes(0, 1)
     la, lb, lc = lengths(rays).T
     return 2 * np.arctan2(
         determinants, la * lb * lc + dot(a, b) * lc + dot(b, c) * la + dot(c, a) * lb
@@ -83,27 +86,36 @@ def _solid_angles(rays: Floats, determinants: Floats) -> Floats:
 
 
 def _kernel_centres(x: Floats, normals: Floats, surfaces: Ragged) -> Floats:
-    """The point of each cell that lies deepest below all of its triangles' planes.
+    """Find the point of each cell that lies deepest below all of its triangles' planes.
 
     Depth is measured after stretching the cell to be about round, so that the tolerances of the
     one linear programme for all cells hold for thin ones too.
     """
-    from scipy.optimize import linprog  # slow to import, and seldom needed
-
-    cells = surfaces.rows
-    spread = np.add.reduceat(np.einsum("tvi,tvj->tij", x, x), surfaces.offsets[:-1])
+    spread = surfaces.reduce(np.add, np.einsum("tvi,tvj->tij", x, x))
     variances, axes = np.linalg.eigh(spread / surfaces.counts[:, None, None])
     stretch = axes * np.sqrt(np.maximum(variances, 1e-16 * variances[:, -1:]))[:, None]
-    slopes = np.einsum("ti,tij->tj", normals, stretch[cells])
-    scale = lengths(slopes)
-    rows = np.column_stack([slopes / scale[:, None], np.ones(len(x))])
-    columns = 4 * cells[:, None] + np.arange(4)
-    result = linprog(
-        np.tile([0, 0, 0, -1], len(surfaces)),
-        A_ub=csr_matrix((rows.ravel(), columns.ravel(), 4 * np.arange(len(x) + 1))),
-        b_ub=dot(normals, x[:, 0]) / scale,
-        bounds=(-100, 100),
-    )
+    slopes = np.einsum("ti,tij->tj", normals, stretch[surfaces.rows])
+    distances = dot(normals, x[:, 0]) / lengths(slopes)
+    centres, _ = largest_balls(surfaces, unit_vectors(slopes), distances)
+    return np.einsum("cij,cj->ci", stretch, centres)
+
+
+def largest_balls(cells: Ragged, normals: Floats, distances: Floats) -> tuple[Floats, Floats]:
+    """Find the largest ball behind the planes of each cell, by one linear programme.
+
+    Args:
+        cells: Each has one plane for each of its values. The cells must be about as large as 1.
+        normals: The outward unit normal of each plane.
+        distances: Its distance from the origin along that normal.
+
+    Returns:
+        The centre and the radius of each ball. The radius is negative if there is none.
+    """
+    blocks = np.column_stack([normals, np.ones(len(normals))])[:, None]
+    matrix = sparse.bsr_array((blocks, cells.rows, np.arange(len(normals) + 1)))
+    radii = np.tile(np.eye(blocks.shape[2])[-1], len(cells))
+    result = linprog(-radii, matrix, distances, bounds=(-100, 100))
     if not result.success:
         raise RuntimeError(f"The search for points inside the cells failed: {result.message}")
-    return np.einsum("cij,cj->ci", stretch, result.x.reshape(-1, 4)[:, :3])
+    balls = result.x.reshape(len(cells), -1)
+    return balls[:, :-1], balls[:, -1]

@@ -1,13 +1,11 @@
 """Search for intersecting axis-aligned boxes."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from dolfinx_stvem.util.arrays import CHUNK_SIZE, Floats, Ints, groups
+from dolfinx_stvem.util.arrays import CHUNK_SIZE, NO_INDICES, Floats, Ints, groups
 
 
 class Boxes:
@@ -45,7 +43,7 @@ class Boxes:
         Returns:
             The query and the stored box of each pair, sorted by query and then by box.
         """
-        found = [np.zeros(0, dtype=np.int64)]
+        found = [NO_INDICES]
         if self._levels and len(low):
             low = np.maximum(low, self._first)
             high = np.minimum(high, self._last)

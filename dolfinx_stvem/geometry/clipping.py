@@ -1,15 +1,14 @@
-"""Intersect simplices with the cells of a mesh."""
-
-from __future__ import annotations
+"""The intersections of simplices with the cells of a mesh."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.geometry.boxes import Boxes
 from dolfinx_stvem.geometry.simplices import extents, inward_planes, round_off, split
-from dolfinx_stvem.util.arrays import Floats, Ints, chunks
+from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, chunks, dot
 
 
 def intersections(
@@ -37,8 +36,8 @@ def intersections(
         fragments: Floats = simplices[rows] - base
         slack = 1e-14 * extents(fragments) + round_off(base) / 4
         origins, normals = inward_planes(walls)
-        levels = np.einsum("nfi,nfi->nf", origins, normals)
-        depths = normals @ fragments.transpose(0, 2, 1) - levels[..., None]
+        levels = dot(origins, normals)
+        depths = normals @ transposed(fragments) - levels[..., None]
         pairs = np.flatnonzero((depths.max(axis=2) > slack[:, None]).all(axis=1))
         fragments = fragments[pairs]
         for wall in range(dim + 1):
@@ -51,23 +50,32 @@ def intersections(
 
 
 def _clip(simplices: Any, depths: Any) -> tuple[Ints, Floats]:
-    """The part of each simplex where a linear function, given at its corners, is positive.
+    """Keep the part of each simplex where a linear function, given at its corners, is positive.
 
     An edge along which the sign changes is split at the zero, until there is none.
+
+    Returns:
+        The simplex that each fragment comes from, and its corners.
     """
     sources: Any = np.arange(len(simplices))
-    done = [(sources[:0], simplices[:0])]
+    kept_sources = [NO_INDICES]
+    kept = [simplices[:0]]
     while len(sources):
         inside = depths.max(axis=1) > 0
         outside = depths.min(axis=1) < 0
-        done.append((sources[inside & ~outside], simplices[inside & ~outside]))
-        sources, simplices, depths = (a[inside & outside] for a in (sources, simplices, depths))
-        rows = np.arange(len(sources))
-        ends = (depths.argmax(axis=1), depths.argmin(axis=1))
-        top, bottom = (depths[rows, end, None] for end in ends)
-        zero = (top * simplices[rows, ends[1]] - bottom * simplices[rows, ends[0]]) / (top - bottom)
-        sources, simplices, depths = (np.concatenate([a, a]) for a in (sources, simplices, depths))
-        replaced = np.arange(len(sources)), np.concatenate(ends)
-        simplices[replaced] = np.concatenate([zero, zero])
+        kept_sources.append(sources[inside & ~outside])
+        kept.append(simplices[inside & ~outside])
+        # Each simplex that is crossed becomes two, with the zero in place of either end.
+        crossed = np.tile(np.flatnonzero(inside & outside), 2)
+        sources = sources[crossed]
+        simplices = simplices[crossed]
+        depths = depths[crossed]
+        rows = np.arange(len(crossed))
+        top = rows, depths.argmax(axis=1)
+        bottom = rows, depths.argmin(axis=1)
+        share = depths[top] / (depths[top] - depths[bottom])
+        zero = simplices[top] + share[:, None] * (simplices[bottom] - simplices[top])
+        replaced = rows, np.where(2 * rows < len(rows), top[1], bottom[1])
+        simplices[replaced] = zero
         depths[replaced] = 0
-    return np.concatenate([d[0] for d in done]), np.concatenate([d[1] for d in done])
+    return np.concatenate(kept_sources), np.concatenate(kept)

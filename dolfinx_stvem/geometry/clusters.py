@@ -1,12 +1,10 @@
 """Group cells into compact, connected clusters."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from dolfinx_stvem.util.arrays import Floats, Ints, classify, offsets_of, sum_rows
+from dolfinx_stvem.util.arrays import Floats, Ints, classify, lengths, offsets_of, sum_rows
 
 
 def bisect(points: Floats, weights: Floats, groups: Ints, parts: Ints) -> Ints:
@@ -25,10 +23,11 @@ def bisect(points: Floats, weights: Floats, groups: Ints, parts: Ints) -> Ints:
         shares = weights / np.bincount(result, weights, total)[result]
         spread = points - sum_rows(result, points * shares[:, None], total)[result]
         variances = sum_rows(result, spread**2 * shares[:, None], total)
+        # Each part is cut across its widest axis. The slight biases break ties.
         axes = np.argmax(variances * (1 + 1e-6 * np.arange(dim)), axis=1)[result]
         along = spread[np.arange(len(points)), axes] + spread @ (1e-5 / np.exp(np.arange(dim)))
         order = np.lexsort((along, result))
-        position = np.empty(len(points))
+        position = np.empty(len(points))  # the share of its part's weight that comes before a point
         position[order] = (np.cumsum(shares[order]) - shares[order] / 2) % 1
         left = np.maximum(counts // 2, 1)
         beyond = position > left / counts + 1e-7
@@ -37,17 +36,27 @@ def bisect(points: Floats, weights: Floats, groups: Ints, parts: Ints) -> Ints:
     return result
 
 
-def _graph(pairs: tuple[Ints, Ints], groups: Ints, lengths: Floats) -> sparse.csr_matrix:
-    """The links within groups."""
+def partition(points: Floats, weights: Floats, parts: int) -> Ints:
+    """Cut all points into a number of parts, as :func:`bisect` cuts one group."""
+    return bisect(points, weights, np.zeros(len(points), dtype=np.int64), np.array([parts]))
+
+
+def _within(pairs: tuple[Ints, Ints], groups: Ints) -> tuple[Ints, Ints]:
+    """Keep those pairs of neighbours that lie in one group."""
     a, b = pairs
     kept = groups[a] == groups[b]
-    return sparse.csr_matrix((lengths[kept], (a[kept], b[kept])), (len(groups), len(groups)))
+    return a[kept], b[kept]
+
+
+def connected_parts(pairs: tuple[Ints, Ints], count: int) -> Ints:
+    """Number the connected parts of the graph with ``count`` nodes and the given links."""
+    graph = sparse.coo_matrix((np.ones(len(pairs[0])), pairs), (count, count))
+    return csgraph.connected_components(graph, directed=False)[1].astype(np.int64)
 
 
 def components(pairs: tuple[Ints, Ints], groups: Ints) -> Ints:
-    """Number the connected parts of the groups."""
-    graph = _graph(pairs, groups, np.ones(len(pairs[0])))
-    return csgraph.connected_components(graph, directed=False)[1].astype(np.int64)
+    """Number the connected parts of the groups, given the pairs of neighbours."""
+    return connected_parts(_within(pairs, groups), len(groups))
 
 
 def cluster(
@@ -55,18 +64,22 @@ def cluster(
 ) -> Ints:
     """Cut each connected group ``g`` of cells into at most ``parts[g]`` connected clusters.
 
-    Each part of a bisection keeps its largest component, and these grow over the rest.
+    Each part of a bisection keeps its largest component as a core, and every other cell joins the
+    core that is nearest through its neighbours.
     """
     if len(points) == 0:
         return groups
     part = bisect(points, weights, groups, parts)
     piece = components(pairs, part)
-    size = np.bincount(piece, weights)[piece] / np.bincount(part, weights)[part]
-    order = np.lexsort((*points.T, -size.round(9), part))
-    core = np.flatnonzero(np.isin(piece, piece[order[classify(part[order])[0]]]))
-    steps = points[pairs[0]] - points[pairs[1]]
-    lengths = np.linalg.norm(steps * (1 + 1e-5 * np.arange(points.shape[1])), axis=1)
-    sources = csgraph.dijkstra(
-        _graph(pairs, groups, lengths), False, core, return_predecessors=True, min_only=True
-    )[2]
-    return classify(part[sources])[1]
+    share = np.bincount(piece, weights)[piece] / np.bincount(part, weights)[part]
+    order = np.lexsort((*points.T, -share.round(9), part))
+    largest = piece[order[classify(part[order])[0]]]
+    cores = np.flatnonzero(np.isin(piece, largest))
+
+    a, b = _within(pairs, groups)
+    stretch = 1 + 1e-5 * np.arange(points.shape[1])  # it breaks ties
+    graph = sparse.csr_matrix(
+        (lengths((points[a] - points[b]) * stretch), (a, b)), 2 * groups.shape
+    )
+    *_, nearest = csgraph.dijkstra(graph, False, cores, return_predecessors=True, min_only=True)
+    return classify(part[nearest])[1]

@@ -1,10 +1,11 @@
 """A whole mesh as plain arrays on one rank: as it is given, and cut into simplices."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged
+
+#: What the cells of each dimension are called in messages.
+POLYTOPES = {1: "intervals", 2: "polygons", 3: "polyhedra"}
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,10 @@ is the convex hull of one point per plane. That hull is the Delaunay triangulati
 node for each wall: unlike with mirrored seeds, nothing is degenerate at the boundary.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from dolfinx_stvem.geometry.loops import dot
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, offsets_of
+from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, dot, offsets_of
 
 #: Even permutations of the sites of a vertex. All but the last two sites share a loop through the
 #: vertex, and that loop goes on along the edge that leaves the last site behind.

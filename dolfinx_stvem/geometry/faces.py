@@ -1,17 +1,21 @@
-"""Cut the faces of polyhedra into triangles, the same from both sides."""
-
-from __future__ import annotations
+"""The cutting of the faces of polyhedra into triangles, the same from both sides."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_stvem.geometry.loops import Facets, dot, geometric_ranks, lengths, place, round_off
+from dolfinx_stvem.geometry.loops import ListedFacets, geometric_ranks, place, uncertainty
 from dolfinx_stvem.geometry.polygons import Complexes, triangulate
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, chunks, groups, offsets_of
-
-#: A face is flat if no vertex is farther from its plane than this fraction of its size.
-FLATNESS = 1e-10
+from dolfinx_stvem.geometry.simplices import FLATNESS
+from dolfinx_stvem.util.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Ragged,
+    dot,
+    lengths,
+    unit_vectors,
+)
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,7 @@ class Surface:
     backwards: Bools
 
 
-def cut_faces(points: Floats, facets: Facets) -> Surface:
+def cut_faces(points: Floats, facets: ListedFacets) -> Surface:
     """Triangulate each facet in its mean plane.
 
     Raises:
@@ -54,63 +58,56 @@ def cut_faces(points: Floats, facets: Facets) -> Surface:
         where = place(points[loops.take(np.array([facet])).values])
         return f"Cell {facets.cells[facets.first[facet]]} has a face at {where} that"
 
-    noise = round_off(points, loops)
+    noise = uncertainty(points, loops)
     corners, flat = _project(points, loops, noise)
-    triangles, clockwise = triangulate(corners, loops.offsets, ranks[loops.values], noise, name)
-    of_facet = Ragged(np.arange(len(triangles)), offsets_of(loops.counts - 2))
-    starts_face = ~flat[of_facet.rows]
-    starts_face[of_facet.offsets[:-1]] = True
+    triangles, clockwise = triangulate(corners, loops, ranks[loops.values], noise, name)
+    of_facet = Ragged.consecutive(loops.counts - 2)
+    starts_face = ~flat[of_facet.rows] | (of_facet.positions == 0)
     backwards ^= clockwise[facets.numbers]
     return Surface(loops.values[triangles], of_facet, np.cumsum(starts_face) - 1, backwards)
 
 
 def _standard_order(loops: Ragged, ranks: Ints) -> tuple[Ragged, Bools]:
-    """Start each loop at its highest vertex, towards the higher neighbour; say if that turns it."""
+    """Start each loop at its highest vertex, and go on towards the higher neighbour.
+
+    Returns:
+        The loops, and whether each has been reversed.
+    """
     values = np.empty_like(loops.values)
     turned = np.empty(len(loops), dtype=bool)
-    for members in groups(loops.counts):
-        starts = loops.offsets[members]
-        k = loops.offsets[members[0] + 1] - starts[0]
+    for batch, index in loops.batches(1):
+        k = len(index)
         steps = np.arange(k)[:, None]
-        top = ranks[loops.values[starts + steps]].argmax(axis=0)
-        before, after = ranks[loops.values[starts + (top + np.array([[-1], [1]])) % k]]
-        turned[members] = before > after
-        order = (top + np.where(before > after, -steps, steps)) % k
-        values[starts + steps] = loops.values[starts + order]
+        top = ranks[loops.values[index]].argmax(axis=0)
+        before, after = (ranks[loops.values[index[0] + (top + step) % k]] for step in (-1, 1))
+        turned[batch] = before > after
+        values[index] = loops.values[index[0] + (top + np.where(turned[batch], -steps, steps)) % k]
     return Ragged(values, loops.offsets), turned
 
 
 def _project(points: Floats, loops: Ragged, noise: Floats) -> tuple[Complexes, Bools]:
-    """The corners of each loop in its mean plane, and whether the loop is flat."""
+    """Return the corners of each loop in its mean plane, and whether the loop is flat."""
     corners = np.empty(len(loops.values), dtype=complex)
     flat = np.empty(len(loops), dtype=bool)
-    for members in groups(loops.counts):
-        k = loops.offsets[members[0] + 1] - loops.offsets[members[0]]
-        for part in chunks(len(members), 12 * k):
-            batch = members[part]
-            index = loops.offsets[batch] + np.arange(k)[:, None]
-            x = points[loops.values[index]]
-            x = x - x[0]
-            x -= x.mean(axis=0)
-            radii = lengths(x)
-            along = _unit(x[radii.argmax(axis=0), np.arange(len(batch))])
-            # The area vector of a narrow face tilts along it by round-off: keep only the rest.
-            across = _unit(np.cross(_area_vectors(x), along))
-            corners[index] = dot(x, along) + 1j * dot(x, across)
-            warp = abs(dot(x, np.cross(along, across))).max(axis=0)
-            flat[batch] = warp <= 2 * FLATNESS * radii.max(axis=0) + 2 * noise[batch]
+    for batch, index in loops.batches(12):
+        x = points[loops.values[index]]
+        x = x - x[0]
+        x -= x.mean(axis=0)
+        radii = lengths(x)
+        along = unit_vectors(x[radii.argmax(axis=0), np.arange(len(batch))])
+        # The area vector of a narrow face tilts along it by round-off: keep only the rest.
+        across = unit_vectors(np.cross(_area_vectors(x), along))
+        corners[index] = dot(x, along) + 1j * dot(x, across)
+        warp = abs(dot(x, np.cross(along, across))).max(axis=0)
+        flat[batch] = warp <= 2 * FLATNESS * radii.max(axis=0) + 2 * noise[batch]
     return corners, flat
 
 
 def _area_vectors(x: Floats) -> Floats:
-    """Twice the area vector of loops of shape ``(k, n, 3)``, or a part of it where it cancels."""
+    """Return twice the area vector of loops ``(k, n, 3)``, or a part of it where it cancels."""
     parts = np.cross(x, np.roll(x, -1, axis=0))
     total = parts.sum(axis=0)
     sizes = lengths(parts)
     cancels = np.flatnonzero(lengths(total) <= FLATNESS * sizes.max(axis=0))
     total[cancels] = parts[sizes[:, cancels].argmax(axis=0), cancels]
     return total
-
-
-def _unit(vectors: Floats) -> Floats:
-    return vectors / np.maximum(lengths(vectors), np.finfo(float).tiny)[:, None]

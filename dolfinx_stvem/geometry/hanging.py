@@ -1,6 +1,4 @@
-"""Give each cell the hanging nodes that only its neighbours list."""
-
-from __future__ import annotations
+"""The mending of hanging nodes, which only the neighbours of a cell list."""
 
 import warnings
 from dataclasses import replace
@@ -10,23 +8,22 @@ import numpy as np
 from dolfinx_stvem.geometry.boxes import Boxes
 from dolfinx_stvem.geometry.description import Description
 from dolfinx_stvem.geometry.loops import (
-    Facets,
+    ListedFacets,
     cell_vertices,
-    dot,
-    lengths,
+    edge_keys,
+    edges,
     place,
-    round_off,
-    successors,
+    uncertainty,
 )
 from dolfinx_stvem.geometry.mending import TOUCHING
-from dolfinx_stvem.util.arrays import Ints, Ragged, classify, offsets_of, ranges
+from dolfinx_stvem.util.arrays import Ints, Ragged, classify, dot, lengths, offsets_of, ranges
 
 
-def split_edges(description: Description, facets: Facets) -> Description:
+def split_edges(description: Description, facets: ListedFacets) -> Description:
     """Split the edges of unmatched facets at the vertices that lie on them, with a warning."""
     points = description.points
     dim = description.points.shape[1]
-    edges, nodes, cells = _hanging_nodes(description, facets)
+    keys, nodes, cells = _hanging_nodes(description, facets)
     if len(nodes) == 0:
         return description
     warnings.warn(
@@ -37,55 +34,50 @@ def split_edges(description: Description, facets: Facets) -> Description:
     )
 
     def split(loops: Ragged) -> Ragged:
-        tails = loops.values
-        heads = loops.values[successors(loops)]
-        keys = np.minimum(tails, heads) * len(points) + np.maximum(tails, heads)
-        low = np.searchsorted(edges, keys)
-        high = np.searchsorted(edges, keys, side="right")
-        counts = high - low
-        starts = offsets_of(high - low + 1)
+        tails, heads = edges(loops)
+        own = edge_keys(tails, heads, len(points))
+        first = np.searchsorted(keys, own)
+        counts = np.searchsorted(keys, own, side="right") - first
+        # The nodes of an edge are sorted from its lower vertex on, which may be its head.
+        forwards = ranges(first, counts)
+        backwards = np.repeat(2 * first + counts - 1, counts) - forwards
+        inserted = nodes[np.where(np.repeat(tails < heads, counts), forwards, backwards)]
+        starts = offsets_of(counts + 1)
         values = np.repeat(tails, counts + 1)
-        index = ranges(low, counts)
-        mirrored = np.repeat(low + high - 1, counts) - index
-        index = np.where(np.repeat(tails < heads, counts), index, mirrored)
-        values[ranges(starts[:-1] + 1, counts)] = nodes[index]
+        values[ranges(starts[:-1] + 1, counts)] = inserted
         return Ragged(values, starts[loops.offsets])
 
     facet_groups = {}
     for tag, given in description.facet_groups.items():
         rows = split(given.take(np.flatnonzero(given.counts)))
         if dim == 2:  # as a loop, an edge runs there and back
-            pairs = np.column_stack([rows.values, rows.values[successors(rows)]])
+            pairs = np.column_stack(edges(rows))
             rows = Ragged.from_matrix(pairs[pairs[:, 0] < pairs[:, 1]])
         facet_groups[tag] = rows
     return replace(description, loops=split(description.loops), facet_groups=facet_groups)
 
 
-def _hanging_nodes(description: Description, facets: Facets) -> tuple[Ints, Ints, Ints]:
+def _hanging_nodes(description: Description, facets: ListedFacets) -> tuple[Ints, Ints, Ints]:
     """Find the vertices of unmatched facets that lie on an edge of another.
 
     Returns:
-        The edge as ``low * len(points) + high`` for its ends, the vertex, and a cell of the edge.
-        They are sorted by edge, and then from its low end to its high one.
+        The key of the edge, the vertex, and a cell of the edge. They are sorted by edge, and then
+        from its lower vertex to its higher one.
     """
     points = description.points
-    unmatched = facets.unmatched
-    listings = facets.listings.take(unmatched)
-    cells = facets.cells[unmatched][listings.rows]
-    scales = np.full(len(points), np.inf)
-    np.minimum.at(scales, listings.values, facets.thicknesses[cells])
-    ends = np.sort([listings.values, listings.values[successors(listings)]], axis=0)
-    distinct = classify(*ends)[0]
-    ends = ends[:, distinct]
-    cells = cells[distinct]
+    listings = facets.unmatched
+    ends = np.sort(edges(listings), axis=0)
+    once = classify(*ends)[0]
+    ends = ends[:, once]
+    cells = facets.unmatched_cells[listings.rows[once]]
     a, b = points[ends]
-    noise = round_off(points, Ragged.from_matrix(ends.T))
+    noise = uncertainty(points, Ragged.from_matrix(ends.T))
     reach = TOUCHING * facets.thicknesses[cells] + noise
     vertices = np.unique(listings.values)
     boxes = Boxes(points[vertices], points[vertices])
-    low = np.minimum(a, b) - reach[:, None]
-    high = np.maximum(a, b) + reach[:, None]
-    edge, found = boxes.overlaps(low, high)
+    edge, found = boxes.overlaps(
+        np.minimum(a, b) - reach[:, None], np.maximum(a, b) + reach[:, None]
+    )
 
     nodes = vertices[found]
     sizes = lengths(b - a)[edge]
@@ -93,17 +85,14 @@ def _hanging_nodes(description: Description, facets: Facets) -> tuple[Ints, Ints
     offset = points[nodes] - a[edge]
     along = dot(offset, direction)
     margin = np.minimum(along, sizes - along)
-    tolerance = np.minimum(reach[edge], TOUCHING * np.minimum(margin, scales[nodes]) + noise[edge])
+    scales = np.minimum(margin, facets.vertex_scales(len(points))[nodes])
+    tolerance = np.minimum(reach[edge], TOUCHING * scales + noise[edge])
     on = (margin > 4 * noise[edge]) & (lengths(offset - along[:, None] * direction) <= tolerance)
-    edge = edge[on]
-    nodes = nodes[on]
-    along = along[on]
 
-    # A polygon whose own vertex lies on one of its edges is pinched, and not to be mended.
-    own = cell_vertices(description).take(cells[edge])
-    foreign = np.ones(len(edge), dtype=bool)
-    foreign[own.rows[own.values == nodes[own.rows]]] = points.shape[1] == 3
+    if points.shape[1] == 2:  # a polygon with its own vertex on an edge is pinched, and stays so
+        own = cell_vertices(description).take(cells[edge])
+        on[own.rows[own.values == nodes[own.rows]]] = False
     order = np.lexsort((along, edge))
-    order = order[foreign[order]]
+    order = order[on[order]]
     edge = edge[order]
-    return ends[0, edge] * len(points) + ends[1, edge], nodes[order], cells[edge]
+    return edge_keys(ends[0, edge], ends[1, edge], len(points)), nodes[order], cells[edge]

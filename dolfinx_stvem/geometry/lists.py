@@ -1,6 +1,4 @@
-"""Turn a user's lists of points and cells into a :class:`Description`."""
-
-from __future__ import annotations
+"""The passage from a user's lists of points and cells to a :class:`Description`."""
 
 from collections.abc import Sequence
 from itertools import chain
@@ -9,7 +7,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_stvem.geometry.description import Description
+from dolfinx_stvem.geometry.description import POLYTOPES, Description
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, groups, offsets_of
 
 _CELL_FORMS = (
@@ -26,7 +24,7 @@ def describe(
     """Check and convert the arguments of ``create_polytopal``.
 
     Args:
-        points: Coordinates, shape ``(n,)``, ``(n, 1)``, ``(n, 2)`` or ``(n, 3)``.
+        points: The coordinates, shape ``(n,)``, ``(n, 1)``, ``(n, 2)`` or ``(n, 3)``.
         cells: For each cell a vertex pair, a vertex loop or a list of faces.
         cell_tags: One integer per cell.
 
@@ -35,38 +33,34 @@ def describe(
     """
     loops, cell_offsets, dim = _convert_cells(cells)
     coordinates = _coordinates(points)
-    check_indices(loops, cell_offsets, len(coordinates))
-    used = np.zeros(len(coordinates), dtype=bool)
-    used[loops.values] = True
-    if coordinates.shape[1] > dim:  # an unused point need not lie in the plane of the mesh
-        coordinates = np.where(used[:, None], coordinates, coordinates[loops.values[0]])
+    _check_indices(loops, cell_offsets, len(coordinates))
     cell_groups = {} if cell_tags is None else _cell_groups(cell_tags, len(cell_offsets) - 1)
-    return Description(flatten_points(coordinates, dim), loops, cell_offsets, cell_groups)
+    return Description(flatten_points(coordinates, dim, [loops]), loops, cell_offsets, cell_groups)
 
 
-def flatten_points(points: npt.ArrayLike, dim: int) -> Floats:
+def flatten_points(x: Floats, dim: int, users: list[Ragged]) -> Floats:
     """Drop constant coordinates, the last ones first, until ``dim`` are left.
 
     Args:
-        points: Coordinates, shape ``(n,)`` or ``(n, 1)`` to ``(n, 3)``.
-        dim: Dimension of the cells.
-
-    Returns:
-        Coordinates of shape ``(n, dim)``.
+        x: The points, with one to three finite coordinates each.
+        dim: The dimension of the cells.
+        users: The vertices of the cells and facets. Other points need not lie in their plane.
 
     Raises:
-        ValueError: If the points are not finite, or do not have ``dim`` coordinates that vary.
+        ValueError: If the points do not have ``dim`` coordinates that vary.
     """
-    x = _coordinates(points)
-    kind = {1: "intervals", 2: "polygons", 3: "polyhedra"}[dim]
+    kind = POLYTOPES[dim]
     if x.shape[1] < dim:
         raise ValueError(
             f"The cells are {kind}, so each point needs {dim} coordinates, not {x.shape[1]}."
         )
-    if x.shape[1] == dim or len(x) == 0:
-        return np.ascontiguousarray(x[:, :dim])
-    spread = np.ptp(x, axis=0)
-    constant = np.flatnonzero(spread <= 1e-10 * spread.max() + 8 * np.spacing(abs(x).max(axis=0)))
+    if x.shape[1] == dim:
+        return np.ascontiguousarray(x)
+    used = x[np.flatnonzero(np.bincount(Ragged.concatenate(users).values))]
+    spread = np.ptp(used, axis=0)
+    constant = np.flatnonzero(
+        spread <= 1e-10 * spread.max() + 8 * np.spacing(abs(used).max(axis=0))
+    )
     surplus = x.shape[1] - dim
     if len(constant) < surplus:
         extents = " by ".join(f"{extent:.3g}" for extent in spread)
@@ -82,7 +76,7 @@ def flatten_points(points: npt.ArrayLike, dim: int) -> Floats:
     return np.ascontiguousarray(np.delete(x, constant[-surplus:], axis=1))
 
 
-def check_indices(loops: Ragged, cell_offsets: Ints, num_points: int) -> None:
+def _check_indices(loops: Ragged, cell_offsets: Ints, num_points: int) -> None:
     """Raise a ValueError that names the first cell with a vertex that does not exist."""
     wrong = np.flatnonzero((loops.values < 0) | (loops.values >= num_points))
     if len(wrong):
@@ -94,7 +88,7 @@ def check_indices(loops: Ragged, cell_offsets: Ints, num_points: int) -> None:
 
 
 def _coordinates(points: npt.ArrayLike) -> Floats:
-    """Finite coordinates in double precision, shape ``(n, 1)`` to ``(n, 3)``."""
+    """Return finite coordinates in double precision, with one to three columns."""
     try:
         x = np.asarray(points).astype(float, casting="same_kind")
     except (TypeError, ValueError):
@@ -113,7 +107,7 @@ def _coordinates(points: npt.ArrayLike) -> Floats:
 
 
 def _convert_cells(cells: Any) -> tuple[Ragged, Ints, int]:
-    """The loops, the first loop of each cell, and the dimension."""
+    """Return the loops, the first loop of each cell, and the dimension."""
     try:
         if not isinstance(cells, np.ndarray):
             cells = list(cells)
@@ -134,7 +128,7 @@ def _convert_cells(cells: Any) -> tuple[Ragged, Ints, int]:
 
 
 def _unnest(rows: Any) -> tuple[Any, Ints]:
-    """The items of all rows, and the length of each row."""
+    """Return the items of all rows, and the length of each row."""
     if isinstance(rows, np.ndarray) and rows.ndim > 1:
         items = rows.reshape(rows.shape[0] * rows.shape[1], *rows.shape[2:])
         items = items.tolist() if items.dtype == object else items
@@ -143,7 +137,7 @@ def _unnest(rows: Any) -> tuple[Any, Ints]:
 
 
 def _integers(values: npt.NDArray[Any], what: str) -> Ints:
-    """Whole numbers as integers, also if they are stored as floats."""
+    """Convert whole numbers to integers, also if they are stored as floats."""
     if values.dtype.kind not in "iuf":
         raise ValueError(f"{what} must be integers, not of type {values.dtype}.")
     if values.dtype.kind == "f":

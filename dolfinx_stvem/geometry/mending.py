@@ -1,26 +1,23 @@
-"""Join cells that touch but do not list the same vertices, which would leave an insulated crack."""
-
-from __future__ import annotations
+"""The merging of coinciding vertices, which would else leave insulated cracks between cells."""
 
 import warnings
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 
 from dolfinx_stvem.geometry.boxes import Boxes
+from dolfinx_stvem.geometry.clusters import connected_parts
 from dolfinx_stvem.geometry.description import Description
 from dolfinx_stvem.geometry.loops import (
-    Facets,
+    ListedFacets,
+    edges,
     geometric_ranks,
-    lengths,
     loop_cells,
     place,
-    round_off,
     successors,
+    uncertainty,
 )
-from dolfinx_stvem.util.arrays import Ints, Ragged, offsets_of
+from dolfinx_stvem.util.arrays import Ints, Ragged, classify, lengths, offsets_of
 
 #: Cells touch if they are closer than this fraction of their thickness.
 TOUCHING = 1e-4
@@ -30,27 +27,22 @@ def collapse_null_edges(description: Description) -> Description:
     """Remove edges no longer than round-off, as where a loop ends by repeating its start."""
     points = description.points
     loops = description.loops
-    tails = loops.values
-    heads = loops.values[successors(loops)]
-    sizes = np.sqrt(sum((x[heads] - x[tails]) ** 2 for x in points.T))
-    null = sizes <= np.repeat(round_off(points, loops), loops.counts)
+    tails, heads = edges(loops)
+    null = lengths(points[heads] - points[tails]) <= uncertainty(points, loops)[loops.rows]
     return _merge(description, tails[null], heads[null]) if null.any() else description
 
 
-def merge_duplicates(description: Description, facets: Facets) -> Description:
+def merge_duplicates(description: Description, facets: ListedFacets) -> Description:
     """Merge the vertices of unmatched facets that coincide, with a warning."""
     points = description.points
-    unmatched = facets.unmatched
-    listings = facets.listings.take(unmatched)
-    cells = facets.cells[unmatched]
-    scales = np.full(len(points), np.inf)
-    np.minimum.at(scales, listings.values, facets.thicknesses[cells][listings.rows])
-    if points.shape[1] > 1:
-        ends = listings.values, listings.values[successors(listings)]
-        for end in ends:
-            np.minimum.at(scales, end, lengths(points[ends[0]] - points[ends[1]]))
+    listings = facets.unmatched
+    scales = facets.vertex_scales(len(points))
+    if points.shape[1] > 1:  # the two ends of an edge are never merged
+        tails, heads = edges(listings)
+        for ends in (tails, heads):
+            np.minimum.at(scales, ends, lengths(points[tails] - points[heads]))
     noise = np.zeros(len(points))
-    np.maximum.at(noise, listings.values, round_off(points, listings)[listings.rows])
+    np.maximum.at(noise, listings.values, uncertainty(points, listings)[listings.rows])
     vertices = np.unique(listings.values)
     x = points[vertices]
     reach = (TOUCHING * scales + noise)[vertices]
@@ -72,15 +64,14 @@ def merge_duplicates(description: Description, facets: Facets) -> Description:
 def _merge(description: Description, one: Ints, other: Ints) -> Description:
     """Identify pairs of vertices, and drop the edges and faces that collapse."""
     num_points, dim = description.points.shape
-    graph = coo_matrix((np.ones(len(one)), (one, other)), shape=(num_points, num_points))
-    clusters = connected_components(graph, directed=False)[1]
+    clusters = connected_parts((one, other), num_points)
     order = np.argsort(geometric_ranks(description.points))
-    target = order[np.unique(clusters[order], return_index=True)[1]][clusters]
+    target = order[classify(clusters[order])[0]][clusters]  # the lowest vertex of each cluster
 
     def renumbered(rows: Ragged) -> Ragged:
         values = target[rows.values]
         keep = values != values[successors(rows)]
-        keep[rows.offsets[:-1]] |= np.diff(offsets_of(keep)[rows.offsets]) == 0
+        keep[rows.offsets[:-1]] |= ~rows.reduce(np.logical_or, keep)  # no row becomes empty
         return Ragged(values[keep], offsets_of(keep)[rows.offsets])
 
     loops = renumbered(description.loops)

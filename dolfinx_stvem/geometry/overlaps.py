@@ -1,6 +1,4 @@
-"""Check that the cells of a mesh fit together."""
-
-from __future__ import annotations
+"""Checks that the cells of a mesh fit together."""
 
 import warnings
 
@@ -9,16 +7,24 @@ import numpy as np
 from dolfinx_stvem.geometry.boxes import Boxes
 from dolfinx_stvem.geometry.description import Description, Tessellation
 from dolfinx_stvem.geometry.loops import (
-    Facets,
+    ListedFacets,
     bounding_boxes,
     cell_vertices,
-    dot,
-    lengths,
     place,
-    round_off,
+    uncertainty,
 )
 from dolfinx_stvem.geometry.mending import TOUCHING
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, chunks
+from dolfinx_stvem.geometry.simplices import facet_normals
+from dolfinx_stvem.util.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Ragged,
+    chunks,
+    dot,
+    lengths,
+    unit_vectors,
+)
 
 #: How far outside the boundary to look for cells, as fractions of the local size: one that is
 #: found at the first distance touches or overlaps, and one at the second leaves a suspect gap.
@@ -26,7 +32,7 @@ _CONTACT = 1e-6
 _GAP = 0.05
 
 
-def check_sharing(points: Floats, facets: Facets) -> None:
+def check_sharing(points: Floats, facets: ListedFacets) -> None:
     """Raise a ValueError if a facet belongs to more than two cells."""
     crowded = np.flatnonzero(np.bincount(facets.numbers) > 2)
     if len(crowded):
@@ -37,7 +43,7 @@ def check_sharing(points: Floats, facets: Facets) -> None:
         )
 
 
-def check_sides(points: Floats, facets: Facets, sides: Bools) -> None:
+def check_sides(points: Floats, facets: ListedFacets, sides: Bools) -> None:
     """Raise a ValueError if both listings of a facet have their cells on the same side."""
     folded = np.flatnonzero(abs(np.bincount(facets.numbers, 2.0 * sides - 1)) > 1)
     if len(folded):
@@ -49,7 +55,7 @@ def check_sides(points: Floats, facets: Facets, sides: Bools) -> None:
 
 
 def check_boundary(
-    description: Description, facets: Facets, mesh: Tessellation, parents: Ints
+    description: Description, facets: ListedFacets, mesh: Tessellation, parents: Ints
 ) -> None:
     """Look for cells just outside the faces that have only one.
 
@@ -65,16 +71,15 @@ def check_boundary(
     dim = mesh.points.shape[1]
     exposed = np.bincount(facets.numbers)[parents] == 1
     simplex, opposite = np.nonzero(np.append(exposed, False)[mesh.faces])
-    vertices = mesh.simplices[
-        simplex[:, None], (opposite[:, None] + np.arange(dim + 1)) % (dim + 1)
-    ]
+    from_the_opposite_vertex_on = (opposite[:, None] + np.arange(dim + 1)) % (dim + 1)
+    vertices = mesh.simplices[simplex[:, None], from_the_opposite_vertex_on]
     x = mesh.points[vertices]
     cells = mesh.polytopes[simplex]
     centres = x[:, 1:].mean(axis=1)
     normals, widths = _normals(x[:, 1:])
     normals *= np.sign(dot(normals, centres - x[:, 0]))[:, None]
     sizes = np.minimum(widths, facets.thicknesses[cells])
-    noise = round_off(mesh.points, Ragged.from_matrix(vertices))
+    noise = uncertainty(mesh.points, Ragged.from_matrix(vertices))
     sizes[TOUCHING * sizes <= noise] = np.nan  # too small to tell: such a probe finds nothing
     distances = np.outer([_CONTACT, _GAP], sizes) + noise
     probes = (centres + distances[:, :, None] * normals).reshape(-1, dim)
@@ -98,46 +103,38 @@ def check_boundary(
     )
 
 
-def _locate(points: Floats, facets: Facets, facet: int) -> tuple[str, str]:
-    """The cells of a facet and its place, in words."""
+def _locate(points: Floats, facets: ListedFacets, facet: int) -> tuple[str, str]:
+    """Name the cells of a facet and its place, for a message."""
     listings = np.flatnonzero(facets.numbers == facet)
     *others, last = map(str, facets.cells[listings])
     return f"{', '.join(others)} and {last}", place(points[facets.listings.take(listings).values])
 
 
 def _normals(x: Floats) -> tuple[Floats, Floats]:
-    """A unit normal and the least width of points in 1D, segments in 2D or triangles in 3D."""
-    if x.shape[1] == 1:
-        return np.ones((len(x), 1)), np.full(len(x), np.inf)
-    sides = np.roll(x, -1, axis=1) - x
-    longest: Floats
-    if x.shape[1] == 2:
-        normals = sides[:, 0, ::-1] * [1, -1]
-        longest = np.ones(len(x))
-    else:
-        normals = np.cross(sides[:, 0], sides[:, 1])
-        longest = lengths(sides).max(axis=1)
-    return normals / lengths(normals)[:, None], lengths(normals) / longest
+    """Return a unit normal and the least width of points, segments in 2D or triangles in 3D."""
+    normals = facet_normals(x)
+    widths = lengths(normals)
+    if x.shape[1] == 3:
+        widths /= lengths(np.roll(x, -1, axis=1) - x).max(axis=1)
+    return unit_vectors(normals), widths * (np.inf if x.shape[1] == 1 else 1)
 
 
 def _containing_cells(
     description: Description, mesh: Tessellation, probes: Floats
 ) -> tuple[Ints, Ints]:
-    """Each pair of a point and a cell that holds it, sorted by point."""
+    """Find each pair of a point and a cell that holds it, sorted by point."""
     low, high = bounding_boxes(description.points, cell_vertices(description))
-    inside = np.flatnonzero(
-        ((probes >= low.min(axis=0)) & (probes <= high.max(axis=0))).all(axis=1)
-    )
-    near = np.zeros(len(low), dtype=bool)
-    near[Boxes(probes[inside], probes[inside]).overlaps(low, high)[0]] = True
-    simplices = np.flatnonzero(near[mesh.polytopes])
+    inside = probes[((probes >= low.min(axis=0)) & (probes <= high.max(axis=0))).all(axis=1)]
+    near = Boxes(inside, inside).overlaps(low, high)[0]
+    simplices = np.flatnonzero(np.isin(mesh.polytopes, near, kind="table"))
     x = mesh.points[mesh.simplices[simplices]]
     probe, found = Boxes(x.min(axis=1), x.max(axis=1)).overlaps(probes, probes)
     holds = np.empty(len(probe), dtype=bool)
     dim = probes.shape[1]
-    others = (np.arange(dim + 1)[:, None] + np.arange(1, dim + 1)) % (dim + 1)
-    for part in chunks(len(probe), others.size * dim):
+    facets = (np.arange(dim + 1)[:, None] + np.arange(1, dim + 1)) % (dim + 1)
+    for part in chunks(len(probe), facets.size * dim):
+        # The cones from a point inside to the facets all have the same orientation.
         rays = x[found[part]] - probes[probe[part], None]
-        volumes = np.linalg.det(rays[:, others]) * (-1) ** (dim * np.arange(dim + 1))
-        holds[part] = abs(volumes).sum(axis=1) < (1 + 1e-9) * abs(volumes.sum(axis=1))
+        cones = np.linalg.det(rays[:, facets]) * (-1) ** (dim * np.arange(dim + 1))
+        holds[part] = abs(cones).sum(axis=1) < (1 + 1e-9) * abs(cones.sum(axis=1))
     return probe[holds], mesh.polytopes[simplices[found[holds]]]

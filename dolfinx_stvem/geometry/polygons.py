@@ -1,10 +1,8 @@
-"""Cut polygons into triangles by clipping ears.
+"""The cutting of polygons into triangles by clipping ears.
 
 Points of the plane are complex numbers here. Polygons with equally many corners are the columns
 of one array, and lose one ear each per step.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -12,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, chunks, groups, offsets_of
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, offsets_of
 
 Complexes: TypeAlias = npt.NDArray[np.complex128]
 
@@ -27,13 +25,13 @@ _NO_AREA = "has no volume: its vertices lie on one line. Remove it, or correct i
 
 
 def triangulate(
-    corners: Complexes, offsets: Ints, ranks: Ints, noise: Floats, name: Callable[[int], str]
+    corners: Complexes, loops: Ragged, ranks: Ints, noise: Floats, name: Callable[[int], str]
 ) -> tuple[Ints, Bools]:
     """Cut each simple polygon of ``k >= 3`` corners into ``k - 2`` triangles of positive area.
 
     Args:
-        corners: The corners of all polygons, each in order around it.
-        offsets: Polygon ``i`` has the corners ``offsets[i]:offsets[i + 1]``.
+        corners: The position of each value of ``loops``.
+        loops: The vertices of each polygon, in order around it.
         ranks: A number for each corner. Of equally good ears, the highest is clipped.
         noise: The uncertainty of each polygon's coordinates.
         name: What to call a polygon at the start of a message.
@@ -45,32 +43,27 @@ def triangulate(
     Raises:
         ValueError: If a polygon crosses or touches itself, or has no area.
     """
-    counts = np.diff(offsets)
-    starts = offsets_of(counts - 2)
+    starts = offsets_of(loops.counts - 2)
     triangles = np.empty((starts[-1], 3), dtype=np.int64)
-    clockwise = np.empty(len(counts), dtype=bool)
+    clockwise = np.empty(len(loops), dtype=bool)
 
     def refuse(polygons: Ints, reason: str) -> None:
         if len(polygons):
             raise ValueError(f"{name(int(polygons[0]))} {reason}")
 
-    for members in groups(counts):
-        k = int(counts[members[0]])
-        for part in chunks(len(members), 16 * k):
-            batch = members[part]
-            index = offsets[batch] + np.arange(k)[:, None]
-            z = corners[index] - corners[index[0]]
-            area = _cross(z[:-1], z[1:]).sum(axis=0)
-            clockwise[batch] = area < 0
-            index = np.where(area < 0, index[::-1], index)
-            z = z - z.mean(axis=0)
-            swept = abs(_cross(z, np.roll(z, -1, axis=0))).sum(axis=0)
-            least = 4 * noise[batch] * abs(z).max(axis=0)
-            refuse(batch[swept <= least], _NO_AREA)
-            refuse(batch[(abs(area) <= least) | _crosses_itself(corners[index])], _CROSSES)
-            ears, stuck = _clip(corners, index, ranks)
-            refuse(batch[stuck | _is_flat(corners[ears], noise[batch]).any(axis=0)], _CROSSES)
-            triangles[starts[batch] + np.arange(k - 2)[:, None]] = ears
+    for batch, index in loops.batches(16):
+        z = corners[index] - corners[index[0]]
+        area = _cross(z[:-1], z[1:]).sum(axis=0)
+        clockwise[batch] = area < 0
+        index = np.where(area < 0, index[::-1], index)
+        z = z - z.mean(axis=0)
+        swept = abs(_cross(z, np.roll(z, -1, axis=0))).sum(axis=0)
+        least = 4 * noise[batch] * abs(z).max(axis=0)
+        refuse(batch[swept <= least], _NO_AREA)
+        refuse(batch[(abs(area) <= least) | _crosses_itself(corners[index])], _CROSSES)
+        ears, stuck = _clip(corners, index, ranks)
+        refuse(batch[stuck | _is_flat(corners[ears], noise[batch]).any(axis=0)], _CROSSES)
+        triangles[starts[batch] + np.arange(len(ears))[:, None]] = ears
     return triangles, clockwise
 
 
@@ -79,7 +72,7 @@ def _cross(first: Complexes, second: Complexes) -> Floats:
 
 
 def _crosses_itself(z: Complexes) -> Bools:
-    """Whether two edges of each anticlockwise polygon meet, other than neighbours at their end."""
+    """Tell whether two edges of each anticlockwise polygon meet that are not neighbours."""
     rays = z - z.mean(axis=0)
     following = np.roll(rays, -1, axis=0)
     turns = ((rays.imag < 0) & (following.imag >= 0)).sum(axis=0)
@@ -97,7 +90,7 @@ def _crosses_itself(z: Complexes) -> Bools:
 
 
 def _straddles(a: Complexes, b: Complexes, c: Complexes, d: Complexes) -> Bools:
-    """Whether the segment ``cd`` meets the line ``ab``, at least partly beside the segment."""
+    """Tell whether the segment ``cd`` meets the line ``ab``, partly beside that segment."""
     sides = np.sign(_cross(b - a, c - a)) * np.sign(_cross(b - a, d - a))
     direction = (b - a).conj()
     before = (((c - a) * direction).real < 0) & (((d - a) * direction).real < 0)
@@ -106,7 +99,7 @@ def _straddles(a: Complexes, b: Complexes, c: Complexes, d: Complexes) -> Bools:
 
 
 def _is_flat(z: Complexes, noise: Floats) -> Bools:
-    """Whether triangles have no height above round-off, though none of their sides is tiny."""
+    """Tell whether triangles have no height above round-off, though none of their sides is tiny."""
     a = z[..., 1] - z[..., 0]
     b = z[..., 2] - z[..., 1]
     c = z[..., 0] - z[..., 2]

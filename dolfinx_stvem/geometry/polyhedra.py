@@ -1,19 +1,25 @@
-"""Cut star-shaped polyhedra into tetrahedra, as cones from one inner point over their faces."""
-
-from __future__ import annotations
+"""The cutting of star-shaped polyhedra into tetrahedra, as cones from one inner point."""
 
 import numpy as np
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 
 from dolfinx_stvem.geometry.apexes import find_apexes
+from dolfinx_stvem.geometry.clusters import connected_parts
 from dolfinx_stvem.geometry.description import Description, Tessellation
 from dolfinx_stvem.geometry.faces import cut_faces
-from dolfinx_stvem.geometry.loops import Facets, cell_vertices, place, round_off, successors
+from dolfinx_stvem.geometry.loops import (
+    ListedFacets,
+    cell_vertices,
+    edge_keys,
+    edges,
+    place,
+    uncertainty,
+)
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, chunks, offsets_of
 
 
-def cut_polyhedra(description: Description, facets: Facets) -> tuple[Tessellation, Ints, Bools]:
+def cut_polyhedra(
+    description: Description, facets: ListedFacets
+) -> tuple[Tessellation, Ints, Bools]:
     """Cut each cell into tetrahedra. A tetrahedron stays whole.
 
     Returns:
@@ -27,7 +33,7 @@ def cut_polyhedra(description: Description, facets: Facets) -> tuple[Tessellatio
     cell_offsets = description.cell_offsets
     num_cells = len(cell_offsets) - 1
     surface = cut_faces(points, facets)
-    noise = round_off(points, cell_vertices(description))
+    noise = uncertainty(points, cell_vertices(description))
     bases = surface.of_facet.take(facets.numbers)
     listings = bases.rows
     starts = bases.offsets[cell_offsets]
@@ -50,32 +56,32 @@ def cut_polyhedra(description: Description, facets: Facets) -> tuple[Tessellatio
     simplices = np.column_stack([surface.triangles[bases.values], tops])
     faces = np.full(simplices.shape, -1)
     faces[:, 3] = surface.faces[bases.values]
+    whole = starts[:-1][~coned]
+    _join_tetrahedra(simplices, faces, whole)
     keep = coned[cells]
-    keep[_join_tetrahedra(simplices, faces, starts[:-1][~coned])] = True
+    keep[whole] = True
     parents = np.empty(surface.faces[-1] + 1, dtype=np.int64)
     parents[surface.faces] = surface.of_facet.rows
     points = np.concatenate([points, apexes[coned]])
     return Tessellation(points, simplices[keep], cells[keep], faces[keep], {}), parents, sides
 
 
-def _join_tetrahedra(simplices: Ints, faces: Ints, first: Ints) -> Ints:
-    """Turn the ``first`` of the four cones of each tetrahedron into the whole; return them."""
+def _join_tetrahedra(simplices: Ints, faces: Ints, first: Ints) -> None:
+    """Turn the first of the four cones of each tetrahedron into the whole, in place."""
     cones = first[:, None] + np.arange(4)
     sums = simplices[cones, :3].sum(axis=2)
     opposite = sums.sum(axis=1, keepdims=True) // 3 - sums  # each vertex is in three faces
     simplices[first] = opposite
     faces[first] = faces[cones, 3]
-    return first
 
 
 def _orient(points: Floats, loops: Ragged, cells: Ints) -> Bools:
-    """Which faces to reverse, so that those of each cell all point outward or all inward."""
+    """Tell which faces to reverse, so that those of each cell all point outward or all inward."""
     left, right, agree = _neighbours(points, loops, cells)
     # Node f of the graph is face f as listed, and node f + n is its reverse.
     n = len(loops)
     links = np.r_[left, left + n], np.r_[right + n * ~agree, right + n * agree]
-    graph = coo_matrix((np.ones(len(links[0])), links), shape=(2 * n, 2 * n))
-    listed, reverse = connected_components(graph, directed=False)[1].reshape(2, n)
+    listed, reverse = connected_parts(links, 2 * n).reshape(2, n)
     wanted = listed[np.searchsorted(cells, cells)]
     wrong = np.flatnonzero((listed == wanted) == (reverse == wanted))
     if len(wrong):
@@ -87,25 +93,23 @@ def _orient(points: Floats, loops: Ragged, cells: Ints) -> Bools:
 
 
 def _neighbours(points: Floats, loops: Ragged, cells: Ints) -> tuple[Ints, Ints, Bools]:
-    """The two faces at each edge of each cell, and whether they run along it in opposite ways."""
-    tails = loops.values
-    heads = loops.values[successors(loops)]
+    """Return the two faces at each edge of each cell, and whether they run along it oppositely."""
+    tails, heads = edges(loops)
     faces = loops.rows
-    edges = np.minimum(tails, heads) * len(points) + np.maximum(tails, heads)
-    order = np.argsort(edges, kind="stable")
-    edges = edges[order]
+    keys = edge_keys(tails, heads, len(points))
+    order = np.argsort(keys, kind="stable")
     owners = cells[faces[order]]
-    starts = np.flatnonzero(np.r_[True, (np.diff(edges) != 0) | (np.diff(owners) != 0), True])
-    wrong = np.flatnonzero(np.diff(starts) != 2)
+    new_edge = (np.diff(keys[order]) != 0) | (np.diff(owners) != 0)
+    starts = np.flatnonzero(np.r_[True, new_edge, True])
+    counts = np.diff(starts)
+    wrong = np.flatnonzero(counts != 2)
     if len(wrong):
         worst = wrong[owners[starts[wrong]].argmin()]
         edge = order[starts[worst]]
-        count = starts[worst + 1] - starts[worst]
         raise ValueError(
-            f"Cell {owners[starts[worst]]} is not closed: its edge from "
-            f"{place(points[tails[edge]])} to {place(points[heads[edge]])} is in {count} of its "
-            "faces instead of 2. List every face once, with its vertices in order around it."
+            f"Cell {cells[faces[edge]]} is not closed: its edge from {place(points[tails[edge]])} "
+            f"to {place(points[heads[edge]])} is in {counts[worst]} of its faces instead of 2. "
+            "List every face once, with its vertices in order around it."
         )
-    left = order[::2]
-    right = order[1::2]
+    left, right = order.reshape(-1, 2).T
     return faces[left], faces[right], tails[left] != tails[right]

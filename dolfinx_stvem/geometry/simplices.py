@@ -3,8 +3,6 @@
 The cut does not depend on the numbering, and two hexahedra cut a common face in the same way.
 """
 
-from __future__ import annotations
-
 from functools import cache
 
 import basix
@@ -12,7 +10,7 @@ import numpy as np
 
 from dolfinx_stvem.element.quadrature import normal_vector, signed_measure
 from dolfinx_stvem.element.regions import Regions
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.arrays import Floats, Ints, dot, lengths
 
 #: The name of the simplex of each dimension, in Basix and DOLFINx.
 SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
@@ -28,6 +26,18 @@ FLATNESS = 1e-10
 def facet_vertices(cell_name: str) -> Ints:
     """Return the vertices of each facet of a reference cell, shape ``(facets, vertices)``."""
     return np.array(basix.topology(basix.CellType[cell_name])[-2])
+
+
+def box_corners(dim: int) -> Ints:
+    """Return the corners of the unit box in tensor order: the binary digits of their numbers."""
+    return np.arange(2**dim)[:, None] >> np.arange(dim) & 1
+
+
+def lattice(dim: int, divisions: int) -> Floats:
+    """Return the barycentric coordinates of equally spaced points in a simplex."""
+    shape = basix.CellType[SIMPLICES[dim]]
+    points = basix.create_lattice(shape, divisions, basix.LatticeType.equispaced, True)
+    return np.column_stack([1 - points.sum(axis=1), points])
 
 
 @cache
@@ -51,8 +61,7 @@ def pattern(dim: int, corners: int) -> tuple[Floats, Ints]:
         )
     simplices = np.column_stack([np.full(len(bases), len(weights)), bases])
     weights = np.vstack([weights, np.full(corners, 1 / corners)])
-    points = (weights @ (np.arange(corners)[:, None] >> np.arange(dim) & 1))[simplices]
-    inverted = signed_measure(points[:, 1:] - points[:, :1]) < 0
+    inverted = volumes((weights @ box_corners(dim))[simplices]) < 0
     simplices[inverted, -2:] = simplices[inverted, :-3:-1]
     return weights, simplices
 
@@ -87,8 +96,8 @@ def inward_planes(simplices: Floats) -> tuple[Floats, Floats]:
     n, count, dim = simplices.shape
     facets = simplices[:, [np.delete(np.arange(count), i) for i in range(count)]]
     normals = facet_normals(facets.reshape(-1, dim, dim)).reshape(n, count, dim)
-    heights = np.einsum("nfi,nfi->nf", normals, simplices - facets[:, :, 0])
-    scale = np.where(heights < 0, -1, 1) * np.linalg.norm(normals, axis=2)
+    heights = dot(normals, simplices - facets[:, :, 0])
+    scale = np.where(heights < 0, -1, 1) * lengths(normals)
     return facets[:, :, 0], normals / scale[..., None]
 
 
@@ -100,12 +109,3 @@ def round_off(corners: Floats) -> Floats:
 def extents(corners: Floats) -> Floats:
     """The longest side of the box around each of ``n`` sets of points."""
     return np.ptp(corners, axis=1).max(axis=1)
-
-
-def any_warped(corners: Floats) -> bool:
-    """Whether a face of the hexahedra ``(n, 8, 3)`` is not flat."""
-    faces = corners[:, facet_vertices("hexahedron")].reshape(-1, 4, 3)
-    normals = facet_normals(faces)
-    heights = np.abs(np.einsum("ni,ni->n", normals, faces[:, 1] - faces[:, 0]))
-    allowed = FLATNESS * extents(faces) + round_off(faces)
-    return bool((heights > allowed * np.linalg.norm(normals, axis=1)).any())

@@ -1,6 +1,4 @@
-"""Cut the polytopes of a :class:`Description` into the simplices of a background mesh."""
-
-from __future__ import annotations
+"""The cutting of the polytopes of a :class:`Description` into simplices."""
 
 import warnings
 from dataclasses import replace
@@ -10,12 +8,12 @@ import numpy as np
 from dolfinx_stvem.geometry.description import Description, Tessellation
 from dolfinx_stvem.geometry.hanging import split_edges
 from dolfinx_stvem.geometry.loops import (
-    Facets,
+    ListedFacets,
     find_rows,
     geometric_ranks,
     loop_cells,
-    round_off,
     successors,
+    uncertainty,
 )
 from dolfinx_stvem.geometry.mending import collapse_null_edges, merge_duplicates
 from dolfinx_stvem.geometry.overlaps import check_boundary, check_sharing, check_sides
@@ -56,18 +54,18 @@ def tessellate(description: Description) -> Tessellation:
     )
 
 
-def _mend(description: Description) -> tuple[Description, Facets]:
+def _mend(description: Description) -> tuple[Description, ListedFacets]:
     """Make cells that touch list the same facets."""
     _check_counts(description)
     description = collapse_null_edges(description)
     _check_counts(description)
-    facets = Facets.of(description)
+    facets = ListedFacets(description)
     for step in (merge_duplicates, split_edges, split_faces)[: description.points.shape[1]]:
         mended = step(description, facets)
         if mended is not description:
             _check_counts(mended)
             description = mended
-            facets = Facets.of(mended)
+            facets = ListedFacets(mended)
     return description, facets
 
 
@@ -93,8 +91,10 @@ def _check_counts(description: Description) -> None:
         )
 
 
-def _cut_intervals(description: Description, facets: Facets) -> tuple[Tessellation, Ints, Bools]:
-    """Like :func:`cut_polyhedra`, in 1D."""
+def _cut_intervals(
+    description: Description, facets: ListedFacets
+) -> tuple[Tessellation, Ints, Bools]:
+    """Do in 1D what :func:`cut_polyhedra` does in 3D."""
     points = description.points
     simplices = description.loops.values.reshape(-1, 2)
     faces = facets.numbers.reshape(-1, 2)[:, ::-1].copy()
@@ -103,15 +103,17 @@ def _cut_intervals(description: Description, facets: Facets) -> tuple[Tessellati
     return mesh, np.arange(len(facets.first)), (x < x[:, ::-1]).ravel()
 
 
-def _cut_polygons(description: Description, facets: Facets) -> tuple[Tessellation, Ints, Bools]:
-    """Like :func:`cut_polyhedra`, in 2D."""
+def _cut_polygons(
+    description: Description, facets: ListedFacets
+) -> tuple[Tessellation, Ints, Bools]:
+    """Do in 2D what :func:`cut_polyhedra` does in 3D."""
     points = description.points
     loops = description.loops
     corners, clockwise = triangulate(
         (points[:, 0] + 1j * points[:, 1])[loops.values],
-        loops.offsets,
+        loops,
         geometric_ranks(points)[loops.values],
-        round_off(points, loops),
+        uncertainty(points, loops),
         "Cell {}".format,
     )
     following = successors(loops)
@@ -124,8 +126,8 @@ def _cut_polygons(description: Description, facets: Facets) -> tuple[Tessellatio
     return mesh, np.arange(len(facets.first)), sides
 
 
-def _face_groups(description: Description, facets: Facets, parents: Ints) -> dict[int, Ints]:
-    """The faces of each facet tag, given the facet that each face is part of."""
+def _face_groups(description: Description, facets: ListedFacets, parents: Ints) -> dict[int, Ints]:
+    """Return the faces of each facet tag, given the facet that each face is part of."""
     if not description.facet_groups:
         return {}
     tagged = Ragged.concatenate(description.facet_groups.values())

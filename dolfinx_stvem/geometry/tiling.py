@@ -1,6 +1,4 @@
-"""Give a polyhedron the smaller faces into which its neighbours divide one of its own."""
-
-from __future__ import annotations
+"""The mending of a face that a polyhedron's neighbours divide into smaller ones."""
 
 import warnings
 from dataclasses import replace
@@ -10,30 +8,38 @@ import numpy as np
 from dolfinx_stvem.geometry.boxes import Boxes
 from dolfinx_stvem.geometry.description import Description
 from dolfinx_stvem.geometry.loops import (
-    Facets,
+    ListedFacets,
     bounding_boxes,
-    dot,
+    edge_keys,
+    edges,
     find_rows,
-    lengths,
     place,
-    round_off,
-    successors,
+    uncertainty,
+    vertex_means,
 )
 from dolfinx_stvem.geometry.mending import TOUCHING
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, offsets_of, ranges, sum_rows
+from dolfinx_stvem.util.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Ragged,
+    classify,
+    dot,
+    offsets_of,
+    unit_vectors,
+)
 
 
-def split_faces(description: Description, facets: Facets) -> Description:
+def split_faces(description: Description, facets: ListedFacets) -> Description:
     """Replace each unmatched convex face that others tile by those, with a warning.
 
     That is the case beside the finer cells of an octree, or where a hexahedron meets tetrahedra.
     The edges must have their hanging nodes already.
     """
     points = description.points
-    unmatched = facets.unmatched
-    faces = facets.listings.take(unmatched)
-    cells = facets.cells[unmatched]
-    reach = TOUCHING * facets.thicknesses[cells] + round_off(points, faces)
+    faces = facets.unmatched
+    cells = facets.unmatched_cells
+    reach = TOUCHING * facets.thicknesses[cells] + uncertainty(points, faces)
     low, high = bounding_boxes(points, faces)
     outer_low = low - reach[:, None]
     outer_high = high + reach[:, None]
@@ -64,7 +70,8 @@ def split_faces(description: Description, facets: Facets) -> Description:
         found = find_rows(faces.take(divided), rows, len(points))
         first = np.where(found < 0, np.arange(len(rows)), len(rows) + starts[found])
         numbers = np.where(found < 0, 1, counts[found])
-        return Ragged.concatenate([rows, tiles]).take(ranges(first, numbers)), offsets_of(numbers)
+        new = Ragged.from_ranges(first, numbers)
+        return Ragged.concatenate([rows, tiles]).take(new.values), new.offsets
 
     loops, offsets = substitute(description.loops)
     return replace(
@@ -76,31 +83,23 @@ def split_faces(description: Description, facets: Facets) -> Description:
 
 
 def _lies_in(points: Floats, small: Ragged, large: Ragged, reach: Floats) -> Bools:
-    """Whether each small face is in the plane of its large one, with its middle inside it."""
-    count = len(large)
+    """Tell whether each small face is in the plane of its large one, with its middle inside it."""
     rows = large.rows
-    origins = _means(points, large)
-    tails = points[large.values] - origins[rows]
-    heads = tails[successors(large)]
-    normals = sum_rows(rows, np.cross(tails, heads), count)
-    normals /= np.maximum(lengths(normals), np.finfo(float).tiny)[:, None]
-    warp = np.maximum.reduceat(abs(dot(tails, normals[rows])), large.offsets[:-1])
+    origins = vertex_means(points, large)
+    tails, heads = (points[ends] - origins[rows] for ends in edges(large))
+    normals = unit_vectors(large.reduce(np.add, np.cross(tails, heads)))
+    warp = large.reduce(np.maximum, abs(dot(tails, normals[rows])))
     heights = dot(points[small.values] - origins[small.rows], normals[small.rows])
-    in_plane = np.maximum.reduceat(abs(heights), small.offsets[:-1]) <= warp + reach
-    middles = (_means(points, small) - origins)[rows]
+    in_plane = small.reduce(np.maximum, abs(heights)) <= warp + reach
+    middles = (vertex_means(points, small) - origins)[rows]
     turns = dot(np.cross(tails - middles, heads - middles), normals[rows])
-    return in_plane & (np.minimum.reduceat(turns, large.offsets[:-1]) > 0)
-
-
-def _means(points: Floats, faces: Ragged) -> Floats:
-    return sum_rows(faces.rows, points[faces.values], len(faces)) / faces.counts[:, None]
+    return in_plane & (large.reduce(np.minimum, turns) > 0)
 
 
 def _tiled(faces: Ragged, large: Ints, small: Ints, num_points: int) -> Bools:
-    """Whether each face and the small ones paired with it list every edge twice."""
-    owners = np.concatenate([np.unique(large), large])
-    loops = faces.take(np.concatenate([np.unique(large), small]))
-    low, high = np.sort([loops.values, loops.values[successors(loops)]], axis=0)
-    keys = np.column_stack([owners[loops.rows], low * num_points + high])
-    edges, counts = np.unique(keys, axis=0, return_counts=True)
-    return np.bincount(edges[counts != 2, 0], minlength=len(faces)) == 0
+    """Tell whether each face and the small ones paired with it list every edge twice."""
+    divided = np.unique(large)
+    loops = faces.take(np.append(divided, small))
+    owners = np.append(divided, large)[loops.rows]
+    first, edge = classify(owners, edge_keys(*edges(loops), num_points))
+    return np.bincount(owners[first[np.bincount(edge) != 2]], minlength=len(faces)) == 0

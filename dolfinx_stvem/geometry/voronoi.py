@@ -1,7 +1,5 @@
 """Centroidal Voronoi meshes of a box."""
 
-from __future__ import annotations
-
 from numbers import Integral
 
 import numpy as np
@@ -10,7 +8,7 @@ from scipy.spatial import cKDTree
 
 from dolfinx_stvem.geometry.description import Description
 from dolfinx_stvem.geometry.diagram import Diagram
-from dolfinx_stvem.geometry.loops import successors
+from dolfinx_stvem.geometry.loops import edges
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, offsets_of
 
 _WALL_NAMES = ("left", "right", "bottom", "top", "back", "front")
@@ -127,11 +125,11 @@ def _intervals(seeds: Floats, lloyd: int) -> tuple[Floats, Ragged, list[Ragged]]
 def _polygons(diagram: Diagram, num_cells: int) -> tuple[Ragged, Ints, list[Ragged]]:
     """The loops, the first loop of each cell, and the edges on each wall."""
     loops, _ = diagram.loops()
-    edges = np.column_stack([loops.values, loops.values[successors(loops)]])
+    pairs = np.column_stack(edges(loops))
     walls = []
     for wall in range(4):
         on_wall = (diagram.sites == num_cells + wall).any(axis=1)
-        walls.append(Ragged.from_matrix(edges[on_wall[edges].all(axis=1)]))
+        walls.append(Ragged.from_matrix(pairs[on_wall[pairs].all(axis=1)]))
     return loops, np.arange(num_cells + 1), walls
 
 

@@ -1,4 +1,4 @@
-"""Replace a file all at once or not at all."""
+"""Files that are replaced all at once or not at all."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any, BinaryIO
 
 @contextmanager
 def atomic(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of ``path`` once the block has ended and it is on the disk."""
+    """Open a file that replaces ``path`` once the block has ended and it is on the disk."""
     path = path.resolve()
     draft = path.with_name(f".{path.name}.draft")
     try:
@@ -30,7 +30,7 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
 
 
 class PatientFile:
-    """Holds back a failure to write until its block ends, for HDF5, which would crash on it."""
+    """A file that holds back a failure to write until its block ends, as HDF5 would crash."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._descriptor = file.fileno()

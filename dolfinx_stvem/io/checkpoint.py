@@ -1,9 +1,7 @@
-"""Store the end of a slab, and find it again on any number of ranks.
+"""Checkpoints, which store the end of a slab and find it again on any number of ranks.
 
 Cells are matched by position, so neither their order nor the partition matters.
 """
-
-from __future__ import annotations
 
 from dataclasses import replace
 from os import PathLike
@@ -17,114 +15,134 @@ from dolfinx_stvem.element.regions import Frames
 from dolfinx_stvem.io.container import Header, Tables, damaged, load, store
 from dolfinx_stvem.mesh import PolytopalMesh
 from dolfinx_stvem.mesh.background import centres_and_volumes
+from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.grouping import join
 from dolfinx_stvem.mesh.locate import Probe
 from dolfinx_stvem.solution.slab import Slab
-from dolfinx_stvem.solver.start import Checkpoint, as_checkpoint
+from dolfinx_stvem.solver.start import Checkpoint, CheckpointData
+from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.util.arrays import Floats, Ints, classify
 from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import distinct
 from dolfinx_stvem.util.timing import stage
 
 _CURE = "Make the mesh and the space as the run that wrote it did."
 
+#: What a row of each table of the cells is.
+_CELL_TABLES = {
+    "cells/anchor": "point",
+    "cells/centroid": "point",
+    "cells/volume": "number",
+    "cells/degree": "number",
+    "cells/substeps": "number",
+    "cells/frame": "frame",
+    "cells/field": "series",
+    "cells/upwind": "series",
+}
+
 
 def write_checkpoint(path: str | PathLike[str], slab: Slab) -> None:
-    """Store what a run needs to continue after a slab, as an HDF5 file.
+    """Store what a run needs to continue after a slab.
 
-    The file is replaced at once: a kill or a full disk leaves the earlier one.
+    Args:
+        path: The HDF5 file. It is replaced at once, so a kill or a full disk leaves the old one.
+        slab: The slab whose end is stored.
     """
     instance_of("slab", slab, Slab, "Of a Solution, take slabs[-1].")
-    state = as_checkpoint(slab)
-    space = slab.space
-    mesh = slab.space.mesh
+    end = unwrap(slab).at(slab.t1)
+    space = end.space
+    mesh = space.mesh
     with stage("output"):
+        # A polytope's anchor is the centre of its largest background cell.
         centres, volumes = centres_and_volumes(mesh.background)
-        order = np.lexsort((-volumes, mesh._polytopes))
-        polynomials = np.stack([state._field, state._star], axis=1)
-        series = space._basis.to_legendre(polynomials, np.arange(mesh.num_cells))
+        order = np.lexsort((-volumes, mesh.polytopes))
+        largest = order[classify(mesh.polytopes[order])[0]]
+        polynomials = np.stack([end.field, end.star], axis=1)
+        series = space.basis.to_legendre(polynomials, np.arange(mesh.num_cells))
         tables: Tables = {
-            "cells/anchor": centres[order[classify(mesh._polytopes[order])[0]]],
-            "cells/centroid": mesh._cells.centroids,
-            "cells/volume": mesh._cells.measures,
-            "cells/degree": space._degrees,
-            "cells/substeps": space._substeps,
-            "cells/frame": space._basis.frames.pack(),
+            "cells/anchor": centres[largest],
+            "cells/centroid": mesh.cells.centroids,
+            "cells/volume": mesh.cells.measures,
+            "cells/degree": space.degrees,
+            "cells/substeps": space.substeps,
+            "cells/frame": space.basis.frames.pack(),
             "cells/field": series[:, 0],
             "cells/upwind": series[:, 1],
         }
-        if mesh._agglomeration:
-            tables |= {"background/anchor": centres, "background/label": mesh._marks.labels}
+        if mesh.agglomeration:
+            tables |= {"background/anchor": centres, "background/label": mesh.marks.labels}
         header = {
             "time": slab.t1,
             "dim": mesh.dim,
-            "scheme": space.scheme,
-            "series_degree": space._basis.degree,
-            "cells_per_polytope": float(mesh._agglomeration),
+            "scheme": space.scheme.name,
+            "series_degree": space.basis.degree,
+            "cells_per_polytope": float(mesh.agglomeration),
         }
         store(mesh.comm, Path(path), header, tables)
 
 
 def read_checkpoint(path: str | PathLike[str], V: SlabSpace) -> Checkpoint:
-    """Read what :func:`dolfinx_stvem.march` takes as ``start``.
+    """Read the state from which a run continues.
 
     Args:
-        path: The file. All ranks read it; their number need not be that of the writing run.
+        path: The file. All ranks read it, and their number need not be that of the writing run.
         V: The space of the slab that was stored.
+
+    Returns:
+        What :func:`dolfinx_stvem.march` takes as ``start``.
 
     Raises:
         ValueError: If the file is damaged, of a newer version, or of another mesh or space.
     """
     instance_of("V", V, SlabSpace, "Pass the space of the slab that was stored.")
-    mesh = V.mesh
+    given = unwrap(V)
     path = Path(path)
-    header, tables = load(mesh.comm, path)
+    header, tables = load(given.mesh.comm, path)
     _check_layout(path, header, tables)
-    other_mesh = ValueError(f"{path} is a checkpoint of another mesh. {_CURE}")
-    if (header["dim"], header["cells_per_polytope"]) != (mesh.dim, mesh._agglomeration):
-        raise other_mesh
-    cells = _own_cells(mesh, tables)
-    if cells is None and mesh._agglomeration:
-        mesh = _rebuild(mesh, tables) or mesh
-        cells = _own_cells(mesh, tables)
+    mesh, cells = _stored_mesh(given.mesh, header, tables)
     if cells is None:
-        raise other_mesh
+        raise ValueError(f"{path} is a checkpoint of another mesh. {_CURE}")
 
     degrees = cells["cells/degree"]
     substeps = cells["cells/substeps"]
     stored = header["scheme"], distinct(mesh.comm, degrees), distinct(mesh.comm, substeps)
-    alike = mesh is not V.mesh or np.array_equal([degrees, substeps], [V._degrees, V._substeps])
-    if mesh.comm.allreduce(not alike) or stored != (V.scheme, V._all_degrees, V._all_substeps):
+    rebuilt = mesh is not given.mesh
+    alike = rebuilt or given.has(degrees, substeps)
+    if not alike or stored != (V.scheme, given.all_degrees, given.all_substeps):
         raise ValueError(
             f"{path} is a checkpoint of another space: it has the {stored[0]} scheme with the "
             f"degrees {stored[1]} and the substeps {stored[2]} on its cells, and V is {V}. {_CURE}"
         )
-    space = V if mesh is V.mesh else SlabSpace(mesh, degrees, scheme=V.scheme, substeps=substeps)
+    W = (
+        SlabSpace(PolytopalMesh(mesh), degrees, scheme=V.scheme, substeps=substeps)
+        if rebuilt
+        else V
+    )
     series = np.stack([cells["cells/field"], cells["cells/upwind"]], axis=1)
     frames = Frames.unpack(cells["cells/frame"], mesh.dim, mesh.dim)
-    field, star = _project(space, frames, int(header["series_degree"]), series).transpose(1, 0, 2)
-    return Checkpoint(float(header["time"]), space, field, star, V)
+    field, star = _project(unwrap(W), frames, int(header["series_degree"]), series).swapaxes(0, 1)
+    return Checkpoint(float(header["time"]), W, CheckpointData(field, star, V))
 
 
 def _check_layout(path: Path, header: Header, tables: Tables) -> None:
-    try:
-        dim = int(header["dim"])
-        _ = (float(header["time"]), header["scheme"])
-        size = dimension(dim, int(header["series_degree"]))
-        shapes = {"anchor": (dim,), "centroid": (dim,), "frame": (dim * (dim + 2),)}
-        shapes |= {"field": (size,), "upwind": (size,)}
-        for name in (*shapes, "volume", "degree", "substeps"):
-            if tables[f"cells/{name}"].shape[1:] != shapes.get(name, ()):
-                raise damaged(path, f"cells/{name} has the wrong shape")
-        if header["cells_per_polytope"]:
-            tables["background/anchor"], tables["background/label"]
-    except KeyError as error:
-        raise damaged(path, f"{error} is missing") from None
+    """Refuse a file that lacks an attribute or a table, or has a table of the wrong shape."""
+    due = {"dim", "time", "scheme", "series_degree", "cells_per_polytope", *_CELL_TABLES}
+    if header.get("cells_per_polytope"):
+        due |= {"background/anchor", "background/label"}
+    if missing := due - {*header, *tables}:
+        raise damaged(path, f"{min(missing)!r} is missing")
+    dim = int(header["dim"])
+    widths = {"point": (dim,), "frame": (dim * (dim + 2),), "number": ()}
+    widths["series"] = (dimension(dim, int(header["series_degree"])),)
+    for name, row in _CELL_TABLES.items():
+        if tables[name].shape[1:] != widths[row]:
+            raise damaged(path, f"{name} has the wrong shape")
 
 
-def _deliver(mesh: PolytopalMesh, tables: Tables, group: str, targets: Ints) -> Tables | None:
-    """A group's rows in the order of their targets, or None unless they match one to one.
+def _deliver(mesh: MeshData, tables: Tables, group: str, targets: Ints) -> Tables | None:
+    """Return a group's rows in the order of their targets, or None unless they match one to one.
 
     Args:
         mesh: The mesh.
@@ -133,7 +151,7 @@ def _deliver(mesh: PolytopalMesh, tables: Tables, group: str, targets: Ints) -> 
         targets: The target of a row whose anchor lies in each background cell.
     """
     anchors = tables[f"{group}/anchor"]
-    probe = Probe(mesh._locator, anchors, regions=targets, strictly=True)
+    probe = Probe(mesh.locator, anchors, regions=targets, strictly=True)
     order = np.argsort(targets[probe.cells])
     count = targets.max(initial=-1) + 1
     matched = np.array_equal(targets[probe.cells][order], np.arange(count))
@@ -144,28 +162,38 @@ def _deliver(mesh: PolytopalMesh, tables: Tables, group: str, targets: Ints) -> 
     }
 
 
-def _own_cells(mesh: PolytopalMesh, tables: Tables) -> Tables | None:
-    cells = _deliver(mesh, tables, "cells", mesh._polytopes)
+def _own_cells(mesh: MeshData, tables: Tables) -> Tables | None:
+    """Return the rows of this rank's polytopes, or None if the file has other polytopes."""
+    cells = _deliver(mesh, tables, "cells", mesh.polytopes)
     if cells is None:
         return None
-    shifts = np.abs(cells["cells/centroid"] - mesh._cells.centroids).max(axis=1) / mesh._diameters
-    gains = np.abs(cells["cells/volume"] / mesh._cells.measures - 1)
+    shifts = np.abs(cells["cells/centroid"] - mesh.cells.centroids).max(axis=1) / mesh.diameters
+    gains = np.abs(cells["cells/volume"] / mesh.cells.measures - 1)
     return None if mesh.comm.allreduce(int((shifts + gains > 1e-7).any())) else cells
 
 
-def _rebuild(mesh: PolytopalMesh, tables: Tables) -> PolytopalMesh | None:
-    """The stored agglomerate on the background of ``mesh``, if that is the stored one."""
-    rows = _deliver(mesh, tables, "background", np.arange(len(mesh._polytopes)))
-    if rows is None:
-        return None
-    marks = replace(mesh._marks, labels=rows["background/label"])
-    return join(mesh.background, marks, mesh._agglomeration)
+def _stored_mesh(mesh: MeshData, header: Header, tables: Tables) -> tuple[MeshData, Tables | None]:
+    """Find the stored polytopes in a mesh, or rebuild a stored agglomerate on its background.
+
+    Returns:
+        The mesh that has them, and their rows. The latter are None if they are not found.
+    """
+    if (header["dim"], header["cells_per_polytope"]) != (mesh.dim, mesh.agglomeration):
+        return mesh, None
+    cells = _own_cells(mesh, tables)
+    if cells is None and mesh.agglomeration:
+        rows = _deliver(mesh, tables, "background", np.arange(len(mesh.polytopes)))
+        if rows is not None:
+            marks = replace(mesh.marks, labels=rows["background/label"])
+            mesh = join(mesh.background, marks, mesh.agglomeration)
+            cells = _own_cells(mesh, tables)
+    return mesh, cells
 
 
-def _project(space: SlabSpace, frames: Frames, degree: int, series: Floats) -> Floats:
-    """Legendre series ``(cells, k, modes)`` in other frames, in the basis of a space."""
-    regions = space.mesh._cells
-    basis = space._basis
+def _project(space: Discretisation, frames: Frames, degree: int, series: Floats) -> Floats:
+    """Express Legendre series ``(cells, k, modes)`` of other frames in the basis of a space."""
+    regions = space.mesh.cells
+    basis = space.basis
     result = np.empty((*series.shape[:2], basis.size))
     rules = regions.rules(np.arange(len(regions)), degree + basis.degree, basis.size)
     for (cells, _), offsets, weights, _ in rules:

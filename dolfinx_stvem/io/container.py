@@ -1,7 +1,5 @@
 """The HDF5 file of a checkpoint: a header, and tables whose rows the ranks share out."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -61,7 +59,7 @@ def _write(path: Path, header: Mapping[str, Any], lengths: dict[str, int], parts
 
 
 def load(comm: Comm, path: Path) -> tuple[Header, Tables]:
-    """The header, and an equal share of the rows of each table."""
+    """Read the header, and an equal share of the rows of each table."""
     with collective(comm), ExitStack() as stack:
         h5py = require("h5py", "io")
         raw = stack.enter_context(path.open("rb"))
@@ -87,6 +85,7 @@ def load(comm: Comm, path: Path) -> tuple[Header, Tables]:
 
 
 def _share(comm: Comm, table: Any, file_size: int) -> npt.NDArray[Any]:
+    """Read this rank's share of the rows of a table."""
     if table.nbytes > file_size:
         raise ValueError(f"{table.name} claims more data than the file has")
     start, stop = (len(table) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
@@ -97,5 +96,5 @@ def _share(comm: Comm, table: Any, file_size: int) -> npt.NDArray[Any]:
 
 
 def damaged(path: Path, detail: str) -> ValueError:
-    """The error for a file that cannot be trusted."""
+    """Make the error for a file that cannot be trusted."""
     return ValueError(f"{path} is damaged or not a checkpoint ({detail}). Use an earlier copy.")

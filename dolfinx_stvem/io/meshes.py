@@ -1,6 +1,4 @@
-"""Read a mesh on rank 0 and share it out."""
-
-from __future__ import annotations
+"""Meshes from files, which rank 0 reads and then shares out."""
 
 from os import PathLike
 
@@ -17,10 +15,14 @@ def read_mesh(
 
     Args:
         comm: The ranks that share the mesh. Rank 0 reads the file.
-        path: A Gmsh, XDMF, VTK, OFF, OBJ, MATLAB, ``.typ2`` or RF file; the suffix tells which.
+        path: A Gmsh, XDMF, VTK, OFF, OBJ, MATLAB, ``.typ2`` or RF file. The suffix tells which.
         facet_tags: A second XDMF file that holds the facet tags.
 
+    Returns:
+        The mesh, shared out among the ranks.
+
     Raises:
+        FileNotFoundError: If the file, or another that it needs, does not exist.
         ValueError: If the file is damaged, or its cells do not form a mesh.
     """
     return distribute(comm, lambda: read(path, facet_tags), source=f"{path}: ")

@@ -13,20 +13,23 @@ import numpy.typing as npt
 from dolfinx_stvem.analysis.indicators import Indicators
 from dolfinx_stvem.io import vtu
 from dolfinx_stvem.io.atomic import atomic
+from dolfinx_stvem.solution.data import SlabData, SolutionData
 from dolfinx_stvem.solution.limiter import Bounds, limit
-from dolfinx_stvem.solution.slab import Slab, time_slack
+from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.solution import Solution, slabs_of
-from dolfinx_stvem.util.checks import ReadOnly
+from dolfinx_stvem.space.times import time_slack
+from dolfinx_stvem.util.facade import ReadOnly, unwrap
 from dolfinx_stvem.util.parallel import collective
 from dolfinx_stvem.util.timing import stage
 
 
 class VTKWriter(ReadOnly):
-    """Writes ``temperature``, ``heat_flux`` and each cell's ``polytope``, each rank its own part.
+    """A writer of ``temperature``, ``heat_flux`` and each cell's ``polytope``, for ParaView.
 
-    The series can be opened after every :meth:`write`, also if the run is then killed. A run with
-    ``start=`` continues the series that it finds; any other run replaces it.
+    Each rank writes its own part. The series can be opened after every :meth:`write`, also if the
+    run is then killed. A run with ``start=`` continues the series that it finds, and any other run
+    replaces it.
 
     Args:
         path: The ``.pvd`` file to open in ParaView. The data go into a folder of the same name.
@@ -57,27 +60,27 @@ class VTKWriter(ReadOnly):
 
         Args:
             solution: A slab or a solution.
-            t: One or more times in it. By default, those of the writer's times that lie in it.
-            bounds: Limits the field to ``(low, high)`` and keeps its total heat.
+            t: One or more times in it. The default is those of the writer's times that lie in it.
+            bounds: The range of the field, as for :meth:`dolfinx_stvem.Slab.eval`.
             indicators: The result of ``estimate``, to write as the cell data ``indicator``.
         """
-        slabs = list(slabs_of(solution))
-        whole = Solution(slabs)
+        whole = SolutionData(slabs_of(solution))
+        slabs = whole.slabs
         with stage("output"):
             if self._steps is None:
                 with collective(slabs[0].space.mesh.comm):
                     self._steps = self._earlier(slabs[0])
             for time in self._due(slabs) if t is None else np.ravel(t).astype(float).tolist():
-                snapshot = limit(whole._at(time), bounds)
-                data: dict[str, Any] = {"polytope": snapshot.space.mesh._labels}
+                snapshot = limit(whole.at(time), bounds)
+                data: dict[str, Any] = {"polytope": snapshot.space.mesh.labels}
                 if indicators is not None:
-                    space, data["indicator"] = indicators._at(time)
-                    if space.mesh is not snapshot.space.mesh:
+                    mesh, data["indicator"] = unwrap(indicators).at(time)
+                    if mesh is not snapshot.space.mesh:
                         raise ValueError(f"The indicators are not those of the mesh at t = {time}.")
                 self._write(self._steps, time, snapshot, data)
 
     def close(self) -> None:
-        """Nothing is left to write; this exists for symmetry with DOLFINx's writers."""
+        """Do nothing, as every :meth:`write` is complete. DOLFINx's writers have this method."""
 
     def __enter__(self) -> VTKWriter:
         return self
@@ -85,19 +88,19 @@ class VTKWriter(ReadOnly):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _due(self, slabs: list[Slab]) -> list[float]:
+    def _due(self, slabs: list[SlabData]) -> list[float]:
+        """Return the times to write of some slabs. A knot belongs to the earlier slab."""
         start = slabs[0].t0
-        end = slabs[-1].t1
-        opening = slabs[0]._record.first
+        opening = slabs[0].first
         if self._times is None:
             return [start] * opening + [slab.t1 for slab in slabs]
-        low = start + time_slack(*slabs[0]._interval) * (-1 if opening else 1)
-        high = end + time_slack(*slabs[-1]._interval)
+        low = start + time_slack(*slabs[0].interval) * (-1 if opening else 1)
+        high = slabs[-1].t1 + time_slack(*slabs[-1].interval)
         return self._times[(self._times > low) & (self._times <= high)].tolist()
 
-    def _earlier(self, slab: Slab) -> dict[float, int]:
-        """The steps that an interrupted run wrote before this slab."""
-        if not (slab._record.resumed and self._path.exists()):
+    def _earlier(self, slab: SlabData) -> dict[float, int]:
+        """Return the steps that an interrupted run wrote before this slab."""
+        if not (slab.resumed and self._path.exists()):
             return {}
         try:
             steps = {
@@ -109,12 +112,13 @@ class VTKWriter(ReadOnly):
                 f"{self._path} is not a series of VTKWriter, so it cannot be continued. Move it "
                 "away, or choose another name."
             ) from None
-        last = slab.t0 + time_slack(*slab._interval)
+        last = slab.t0 + time_slack(*slab.interval)
         return {time: number for time, number in steps.items() if time <= last}
 
     def _write(
         self, steps: dict[float, int], time: float, snapshot: Snapshot, data: dict[str, Any]
     ) -> None:
+        """Write the pieces of one time, then their index, and last the list of all times."""
         mesh = snapshot.space.mesh
         folder = self._path.with_suffix("")
         comm = mesh.comm
@@ -130,11 +134,9 @@ class VTKWriter(ReadOnly):
             if pieces is not None:
                 with atomic(folder / f"{number:06d}.pvtu") as file:
                     vtu.write_index(file, sections, [name for name in pieces if name])
-                root, collection = vtu.document("Collection")
-                for moment, index in sorted((steps | {time: number}).items()):
-                    name = f"{folder.name}/{index:06d}.pvtu"
-                    ElementTree.SubElement(collection, "DataSet", timestep=repr(moment), file=name)
-                ElementTree.indent(root)
+                listed = steps | {time: number}
                 with atomic(self._path) as file:
-                    file.write(ElementTree.tostring(root))
+                    vtu.write_collection(
+                        file, {t: f"{folder.name}/{listed[t]:06d}.pvtu" for t in listed}
+                    )
         steps[time] = number

@@ -1,7 +1,5 @@
 """One rank's part of a snapshot, as a VTK grid of Lagrange cells."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Mapping
 from functools import cache
@@ -14,9 +12,10 @@ import numpy.typing as npt
 from dolfinx.cpp.io import perm_vtk
 from dolfinx.mesh import CellType
 
+from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.quadrature import CELL_TYPES, shape_functions, signed_measure
 from dolfinx_stvem.solution.snapshot import Snapshot
-from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.arrays import Floats, in_3d
 
 #: Arrays by the section of the file and by name.
 Sections = Mapping[str, Mapping[str, npt.NDArray[Any]]]
@@ -33,7 +32,7 @@ _NUMBER_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 
 @cache
 def _node_weights(dim: int, corners: int, degree: int) -> Floats:
-    """The weights of a cell's corners in each of its nodes, in VTK's order."""
+    """Return the weights of a cell's corners in each of its nodes, in VTK's order."""
     shape = CELL_TYPES[dim, corners]
     variant = basix.LagrangeVariant.equispaced
     nodes = basix.create_element(basix.ElementFamily.P, shape, degree, variant).points
@@ -42,21 +41,22 @@ def _node_weights(dim: int, corners: int, degree: int) -> Floats:
 
 
 def tabulate(snapshot: Snapshot, cell_data: Mapping[str, npt.NDArray[Any]]) -> Sections:
-    """The grid, with the temperature, the heat flux, and some data for each polytope."""
+    """Make the grid, with the temperature, the heat flux, and some data for each polytope."""
     mesh = snapshot.space.mesh
     dim = mesh.dim
-    corners = mesh._cells.corners
-    owners = mesh._cells.pieces.rows
+    corners = mesh.cells.corners
+    owners = mesh.cells.pieces.rows
     count = corners.shape[1]
+    # VTK expects a positive orientation, so the other cells are mirrored.
     simplex = count == dim + 1
     edges = corners[:, np.arange(1, count) if simplex else 2 ** np.arange(dim)] - corners[:, :1]
     mirror = [1, 0, *range(2, count)] if simplex else np.arange(count) ^ 1
     corners = np.where((signed_measure(edges) < 0)[:, None, None], corners[:, mirror], corners)
-    nodes = _node_weights(dim, count, snapshot.space._basis.degree) @ corners
+    nodes = _node_weights(dim, count, snapshot.space.basis.degree) @ corners
 
     fluxes = -snapshot.medium.conductivity.times(snapshot.gradient, np.arange(mesh.num_cells))
-    vectors = (nodes, snapshot.within(fluxes, owners, nodes).transpose(0, 2, 1))
-    points, flux = (np.pad(v.reshape(-1, dim), ((0, 0), (0, 3 - dim))) for v in vectors)
+    flux = in_3d(transposed(snapshot.within(fluxes, owners, nodes)).reshape(-1, dim))
+    points = in_3d(nodes.reshape(-1, dim))
     return {
         "Points": {"Points": points},
         "Cells": {
@@ -73,7 +73,7 @@ def tabulate(snapshot: Snapshot, cell_data: Mapping[str, npt.NDArray[Any]]) -> S
 
 
 def document(kind: str) -> tuple[ElementTree.Element, ElementTree.Element]:
-    """The root of a VTK file, and its only child."""
+    """Return the root of a VTK file, and its only child."""
     order = f"{sys.byteorder.capitalize()}Endian"
     root = ElementTree.Element(
         "VTKFile", type=kind, version="2.2", byte_order=order, header_type="UInt64"
@@ -82,7 +82,7 @@ def document(kind: str) -> tuple[ElementTree.Element, ElementTree.Element]:
 
 
 def _declare(parent: ElementTree.Element, sections: Sections, prefix: str = "") -> list[Any]:
-    """Add an element for each section and array; returns those of the arrays."""
+    """Add an element for each section and array, and return those of the arrays."""
     elements = []
     for section, arrays in sections.items():
         active = {"Scalars": "temperature", "Vectors": "heat_flux"} if "heat_flux" in arrays else {}
@@ -123,4 +123,13 @@ def write_index(file: BinaryIO, sections: Sections, pieces: list[str]) -> None:
     _declare(grid, {name: arrays for name, arrays in sections.items() if name != "Cells"}, "P")
     for name in pieces:
         ElementTree.SubElement(grid, "Piece", Source=name)
+    file.write(ElementTree.tostring(root))
+
+
+def write_collection(file: BinaryIO, names: Mapping[float, str]) -> None:
+    """Write the ``.pvd`` file that lists the file of each time."""
+    root, collection = document("Collection")
+    for time, name in sorted(names.items()):
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=name)
+    ElementTree.indent(root)
     file.write(ElementTree.tostring(root))

@@ -1,27 +1,65 @@
-"""Nested dissection of the facet unknowns, from the positions of the cells."""
-
-from __future__ import annotations
+"""LU factorisation, by the package that is fastest for the matrix."""
 
 import numpy as np
+from petsc4py import PETSc
 
-from dolfinx_stvem.geometry.clusters import bisect
-from dolfinx_stvem.space.slab_space import SlabSpace
-from dolfinx_stvem.util.arrays import Ints
+from dolfinx_stvem.geometry.clusters import partition
+from dolfinx_stvem.linalg.facet_solver import FacetSolver
+from dolfinx_stvem.linalg.options import Options
+from dolfinx_stvem.space.dofmap import DofMap
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged
 
 
-def dissection(space: SlabSpace) -> Ints:
-    """The facets of a mesh on one rank, in an order of elimination that causes little fill.
+class DirectSolver(FacetSolver):
+    """A solver that factorises the matrix, unless the user's options name another preconditioner.
+
+    PETSc's own triangular solves take half the time of those of MUMPS. Its factorisation is serial,
+    and keeps up only on small systems or with large blocks.
+
+    Args:
+        dofmap: The unknowns.
+        fixed: Whether each unknown is held at zero.
+        options: The user's options for PETSc.
+        tolerance: The relative residual at which an iteration ends, if the options ask for one.
+        centroids: The position of each cell.
+    """
+
+    def __init__(
+        self, dofmap: DofMap, fixed: Bools, options: Options, tolerance: float, centroids: Floats
+    ) -> None:
+        dim = centroids.shape[1]
+        serial = dofmap.comm.size == 1
+        small = dim == 1 or dofmap.num_owned < 1500
+        large_blocks = dim == 2 and dofmap.block_size >= 15
+        defaults = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 0.0}
+        order = None
+        if options.given("pc_type") not in ("", "lu"):
+            defaults = {"ksp_type": "gmres"}  # applying it once would not solve the system
+        elif not options.given("pc_factor_mat_solver_type"):
+            if PETSc.Sys.hasExternalPackage("mumps") and not (serial and (small or large_blocks)):
+                defaults |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
+            elif serial:  # we order the rows, and PETSc keeps them so
+                order = _dissection(dofmap, centroids)
+                defaults["pc_factor_mat_ordering_type"] = "natural"
+        super().__init__(dofmap, fixed, options, defaults | {"ksp_rtol": tolerance}, order)
+
+
+def _dissection(dofmap: DofMap, centroids: Floats) -> Ints:
+    """Order the blocks of unknowns on one rank by nested dissection, to cause little fill.
 
     The facets between two halves of the cells separate all others, and come after them. On squares
     that needs a quarter fewer operations than the order of METIS.
     """
-    mesh = space.mesh
-    sides = space.mesh._facets.of_cells
-    weights = space._moments.cell_counts.astype(float)
-    parts = 4 << mesh.num_cells.bit_length()
-    leaves = bisect(mesh._cells.centroids, weights, np.zeros(len(weights), int), np.array([parts]))
-    first, last = np.full((2, len(mesh._facets.regions)), [[parts], [0]])
-    np.minimum.at(first, sides.values, leaves[sides.rows])
-    np.maximum.at(last, sides.values, leaves[sides.rows])
-    levels = np.frexp(first ^ last)[1]  # of the cut that parts a facet's two cells
-    return np.lexsort((levels, last | (1 << levels) - 1))
+    sides = dofmap.cell_facets
+    weights = np.bincount(sides.rows, dofmap.blocks[sides.values])
+    parts = 4 << len(centroids).bit_length()
+    # The binary digits of a cell's leaf tell on which side of each cut it lies.
+    leaves = partition(centroids, weights, parts)[sides.rows]
+    first = np.full_like(dofmap.blocks, parts)
+    last = np.zeros_like(dofmap.blocks)
+    np.minimum.at(first, sides.values, leaves)
+    np.maximum.at(last, sides.values, leaves)
+    level_of_the_cut = np.frexp(first ^ last)[1]
+    last_leaf_below_it = last | (1 << level_of_the_cut) - 1
+    facets = np.lexsort((level_of_the_cut, last_leaf_below_it))
+    return Ragged.consecutive(dofmap.blocks).take(facets).values

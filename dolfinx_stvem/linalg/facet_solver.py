@@ -1,24 +1,17 @@
-"""The condensed system of a slab, and the PETSc solver on it."""
-
-from __future__ import annotations
+"""What all solvers for facet unknowns share: a matrix, a PETSc KSP, and a verdict on its result."""
 
 from collections.abc import Iterable
 from contextlib import nullcontext
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_stvem.equations.local import Contribution
-from dolfinx_stvem.linalg import multigrid
-from dolfinx_stvem.linalg.direct import dissection
 from dolfinx_stvem.linalg.matrix import FacetMatrix
-from dolfinx_stvem.linalg.options import Settings
-from dolfinx_stvem.solution.solution import Solution
-from dolfinx_stvem.solver.choice import direct_options
-from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.slab_space import SlabSpace
-from dolfinx_stvem.util.arrays import Bools, Floats
-from dolfinx_stvem.util.parallel import collective, reduce
+from dolfinx_stvem.linalg.options import Options
+from dolfinx_stvem.space.dofmap import DofMap
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints
+from dolfinx_stvem.util.parallel import collective
 from dolfinx_stvem.util.timing import stage
 
 _REASONS = {
@@ -26,149 +19,145 @@ _REASONS = {
 }
 
 
-class ConvergenceError(RuntimeError):
-    """The linear solver failed on a slab.
+class Outcome(NamedTuple):
+    """The result of a linear solve.
 
     Attributes:
-        solution: If :func:`solve` raised this, the slabs before that one; else None.
+        x: The unknowns of this rank, ghosts included. The fixed ones are zero.
+        iterations: The number of iterations.
+        failure: What went wrong, on all ranks, or ``""``.
     """
 
-    solution: Solution | None = None
+    x: Floats
+    iterations: int
+    failure: str
 
 
-class LinearSolver:
-    """Owns the PETSc objects of one space. Call :meth:`destroy` on all ranks when done.
+class FacetSolver:
+    """A linear solver. All methods are collective, and :meth:`destroy` must come last.
+
+    Vectors have one entry for each unknown of the rank, ghosts included.
 
     Args:
-        space: The space.
-        fixed: Whether each facet unknown is given by a Dirichlet condition.
-        constant: The facet moments of the function 1.
-        settings: The user's choices; the solver is ``"direct"`` or ``"multigrid"``.
+        dofmap: The unknowns.
+        fixed: Whether each unknown is held at zero.
+        options: The user's options for PETSc.
+        defaults: The options that hold where the user gives none.
+        order: On one rank, the order of the blocks of unknowns in the matrix.
     """
 
-    def __init__(self, space: SlabSpace, fixed: Bools, constant: Bools, settings: Settings) -> None:
-        self._settings = settings
-        self._space = space
-        self._dofmap = space._dofmap()
+    def __init__(
+        self,
+        dofmap: DofMap,
+        fixed: Bools,
+        options: Options,
+        defaults: dict[str, Any],
+        order: Ints | None = None,
+    ) -> None:
+        self._halo = dofmap.halo
+        self._options = options
+        self._defaults = defaults
         # PETSc duplicates a communicator whenever a rank has no object on it. On a shared one, an
         # object that lingers on one rank after an error would make the others wait for ever.
-        self._comm = space.mesh.comm.Dup()
-        iterative = settings.solver == "multigrid"
-        self._defaults = {} if iterative else direct_options(space, settings)
-        self._defaults["ksp_rtol"] = settings.tolerance
-        if iterative and settings.given("ksp_type") != "preonly":
-            self._defaults |= multigrid.GUESS
+        self._comm = dofmap.comm.Dup()
         # Most of PETSc's preconditioners and factorisation packages need the unblocked format.
-        foreign = settings.given("pc_type") not in ("", "lu", "mg")
-        foreign |= settings.given("pc_factor_mat_solver_type") not in ("", "petsc", "mumps")
-        order = None
-        if self._defaults.get("pc_factor_mat_ordering_type") == "natural":
-            order = space._moments.of_facets(dissection(space)).values
-        self._matrix = FacetMatrix(
-            self._comm, self._dofmap, fixed, "aij" if foreign else "baij", order
-        )
-        #: The unknown in each row of this rank.
-        self._rows = slice(self._dofmap.num_owned) if order is None else order
-        self._free = ~fixed[self._rows]
-        self._one = self._free * constant[self._rows] * 1.0
-        self._x, self._b = self._matrix.mat.createVecs()
+        blocked = options.given("pc_type") in ("", "lu", "mg")
+        blocked &= options.given("pc_factor_mat_solver_type") in ("", "petsc", "mumps")
+        matrix = FacetMatrix(self._comm, dofmap, fixed, "baij" if blocked else "aij", order)
+        #: The matrices that contributions go into. The first is that of the system.
+        self._matrices = [matrix]
+        #: The unknown in each row that this rank owns.
+        self._rows: Ints | slice = slice(dofmap.num_owned)
+        if order is not None:
+            self._rows = np.arange(dofmap.num_owned).reshape(-1, dofmap.block_size)[order].ravel()
+        self._free = ~fixed
+        self._mat = matrix.mat
+        self._x, self._b = self._mat.createVecs()
         self._ksp = PETSc.KSP().create(self._comm)
-        self._ksp.setOptionsPrefix(settings.prefix)
-        self._ksp.setOperators(self._matrix.mat)
-        self._coarse = (
-            multigrid.CoarseLevel(self._comm, space, self._dofmap, fixed) if iterative else None
-        )
+        self._ksp.setOptionsPrefix(options.prefix)
+        self._ksp.setOperators(self._mat)
         self._configured = self._fresh = False
 
-    def assemble(self, contributions: Iterable[Contribution], medium: Medium, step: float) -> None:
-        """Fill the matrix for a step length."""
-        mesh = self._space.mesh
-        entries = medium.conductivity.sizes * mesh._cells.measures / mesh._diameters**2
-        # This brings the entries near 1, whatever the units.
-        typical = float(reduce(mesh.comm, np.log2(entries).sum())) / mesh.num_cells_global
-        scale = 2.0 ** -round(typical)
-        if self._coarse:
-            self._defaults |= multigrid.options(self._space, medium, step)
-        levels = [self._matrix, *([self._coarse.matrix] if self._coarse else [])]
-        for level in levels:
-            level.clear()
+    @property
+    def iterates(self) -> bool:
+        """Whether the last solve ended at a tolerance, and so left a residual."""
+        return self._ksp.getType() != "preonly"
+
+    def set_matrix(self, contributions: Iterable[tuple[Ints, Floats]], jumps: bool) -> None:
+        """Assemble the matrix.
+
+        Args:
+            contributions: Unknowns ``(n, r)`` and the matrices ``(n, r, r)`` that couple them.
+            jumps: Whether the couplings jump by orders of magnitude from place to place.
+        """
+        for matrix in self._matrices:
+            matrix.clear()
         with collective(self._comm):
-            for dofs, matrices in contributions:
-                scaled = scale * matrices
-                self._matrix.add(dofs, scaled)
-                if self._coarse:
-                    self._coarse.add(dofs, scaled)
-        for level in levels:
-            level.mat.assemble()
-        self._b.array[:] = self._one
-        self._matrix.mat.multTranspose(self._b, self._x)
-        self._column_sums = self._x.array.copy()
-        self._scale = scale
+            for dofs, values in contributions:
+                for matrix in self._matrices:
+                    matrix.add(dofs, values)
+        for matrix in self._matrices:
+            matrix.mat.assemble()
         self._fresh = True
 
-    def solve(self, load: Floats) -> tuple[Floats, int]:
-        """The free unknowns for this rank's share of a load, and the number of iterations."""
-        halo = self._dofmap.halo
-        self._b.array[:] = halo.add(load)[self._rows] * self._free * self._scale
+    def multiply_transpose(self, x: Floats) -> Floats:
+        """Return the transposed matrix times a vector, in the owned entries only."""
+        self._b.array[:] = (x * self._free)[self._rows]
+        self._mat.multTranspose(self._b, self._x)
+        return self._result()
+
+    def solve(self, b: Floats) -> Outcome:
+        """Solve for the sum of all ranks' right-hand sides."""
+        self._b.array[:] = (self._halo.add(b) * self._free)[self._rows]
         # Parts of a preconditioner read their options as late as in its first application.
-        with self._settings.applied(self._defaults) if self._fresh else nullcontext():
+        with self._options.applied(self._defaults) if self._fresh else nullcontext():
             try:
                 self._run()
             except PETSc.Error as error:
                 error.add_note("PETSc failed. Check the petsc_options, or try another solver.")
                 raise
-        x = self._x.array_r
-        iterations = self._ksp.getIterationNumber()
-        sums = self._comm.allreduce(
-            np.array(
-                [self._one @ self._b.array_r, self._column_sums @ x, self._column_sums @ self._one]
-            )
-        )
-        if fault := self._fault(finite=bool(np.isfinite(sums).all())):
-            raise ConvergenceError(
-                f"the linear solver stopped with {fault} after {iterations} iterations. Try "
-                'solver="direct" or "multigrid", other petsc_options such as a larger ksp_max_it, '
-                "or a shorter step"
-            )
-        unknowns = np.zeros(len(load))
-        unknowns[self._rows] = x * self._free
-        if self._ksp.getType() != "preonly" and sums[2] > 0:
-            # The residual that an iteration leaves shall hold no heat.
-            unknowns[self._rows] += (sums[0] - sums[1]) / sums[2] * self._one
-        return halo.share(unknowns), iterations
+        x = self._halo.share(self._result())
+        return Outcome(x, self._ksp.getIterationNumber(), self._failure())
 
-    def _fault(self, finite: bool) -> str:
-        """What is wrong with the last solve, if anything."""
-        reason = self._ksp.getConvergedReason()
-        if reason < 0 or not finite:
-            return _REASONS[reason] if reason < 0 else "NaN"
-        if self._ksp.getType() == "preonly" and self._ksp.getPC().getType() != "lu":
-            residual = self._b.duplicate()  # PETSc calls any single application converged
-            self._matrix.mat.mult(self._x, residual)
-            residual.axpy(-1, self._b)
-            large = residual.norm() > 1e-8 * self._b.norm()
-            residual.destroy()
-            return "a large residual" if large else ""
-        return ""
+    def destroy(self) -> None:
+        """Release the PETSc objects."""
+        for owned in (self._ksp, self._x, self._b, *(matrix.mat for matrix in self._matrices)):
+            owned.destroy()
+        self._comm.Free()
+
+    def _configure(self) -> None:
+        self._ksp.setFromOptions()
 
     def _run(self) -> None:
         if not self._configured:
-            self._ksp.setFromOptions()
-            if self._coarse and self._ksp.getPC().getType() == "mg":
-                self._coarse.attach(self._ksp.getPC())
+            self._configure()
         if self._fresh:
             with stage("solver set-up"):
                 self._ksp.setUp()
         with stage("linear solve"):
             self._ksp.solve(self._b, self._x)
         if not self._configured:
-            self._settings.check_used(self._comm)
+            self._options.check_used(self._comm)
         self._configured = True
         self._fresh = False
 
-    def destroy(self) -> None:
-        """Release the PETSc objects."""
-        for owned in (self._ksp, self._x, self._b, self._matrix.mat, self._coarse):
-            if owned is not None:
-                owned.destroy()
-        self._comm.Free()
+    def _result(self) -> Floats:
+        x = np.zeros(len(self._free))
+        x[self._rows] = self._x.array_r
+        return np.where(self._free, x, 0)
+
+    def _failure(self) -> str:
+        """Say what is wrong with the last solve, if anything."""
+        reason = self._ksp.getConvergedReason()
+        if reason < 0:
+            return _REASONS[reason]
+        if not np.isfinite(self._x.sum()):
+            return "NaN"
+        if self.iterates or self._ksp.getPC().getType() == "lu":
+            return ""
+        residual = self._b.duplicate()  # PETSc calls any single application converged
+        self._mat.mult(self._x, residual)
+        residual.axpy(-1, self._b)
+        large = residual.norm() > 1e-8 * self._b.norm()
+        residual.destroy()
+        return "a large residual" if large else ""

@@ -1,7 +1,5 @@
 """A preallocated, blocked PETSc matrix on facet unknowns."""
 
-from __future__ import annotations
-
 import numpy as np
 from petsc4py import PETSc
 
@@ -11,14 +9,14 @@ from dolfinx_stvem.util.parallel import Comm
 
 
 class FacetMatrix:
-    """Fixed unknowns get a row and a column of the identity.
+    """A matrix in which each fixed unknown has a row and a column of the identity.
 
     Args:
         comm: The ranks.
         dofmap: The unknowns.
         fixed: Whether each unknown of the rank is fixed.
-        kind: ``"baij"`` or ``"aij"``.
-        order: On one rank, the unknown in each row, if they are not to come in their own order.
+        kind: The format, ``"baij"`` or ``"aij"``.
+        order: On one rank, the block of unknowns in each block row, if that is not their own order.
     """
 
     def __init__(
@@ -26,11 +24,10 @@ class FacetMatrix:
     ) -> None:
         self._size = size = dofmap.block_size
         blocks = dofmap.global_blocks.astype(PETSc.IntType)
-        bounds = dofmap.couplings()
+        near, far = dofmap.couplings()
         if order is not None:
-            sequence = order[::size] // size
-            blocks[sequence] = np.arange(len(blocks))
-            bounds = bounds[0][sequence], bounds[1]
+            blocks[order] = np.arange(len(blocks))
+            near = near[order]
         self._fixed = blocks[fixed[::size], None]
         # PETSc skips negative indices. The last one serves the padding.
         self._indices = np.append(np.where(fixed[::size], -1, blocks), -1).astype(PETSc.IntType)
@@ -38,11 +35,11 @@ class FacetMatrix:
         self.mat.setSizes(((dofmap.num_owned, None), (dofmap.num_owned, None)), bsize=size)
         self.mat.setType(kind if size > 1 else "aij")
         rows = size if kind == "aij" else 1
-        counts = [np.repeat(rows * n, rows).astype(PETSc.IntType) for n in bounds]
+        counts = [np.repeat(rows * n, rows).astype(PETSc.IntType) for n in (near, far)]
         self.mat.setPreallocationNNZ(tuple(counts) if dofmap.num_owned else (0, 0))
 
     def clear(self) -> None:
-        """Start an assembly; the sparsity pattern stays."""
+        """Start an assembly. The sparsity pattern stays."""
         if self.mat.assembled:
             self.mat.zeroEntries()
         identity = np.tile(np.eye(self._size).ravel(), (len(self._fixed), 1))

@@ -1,22 +1,18 @@
-"""A two-level preconditioner whose coarse space is the facet moments that are constant in space."""
+"""GMRES with a two-level preconditioner, whose coarse space is a subset of the unknowns."""
 
-from __future__ import annotations
-
-from typing import Any
-
-from mpi4py import MPI
+from collections.abc import Iterable
 
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_stvem.linalg.facet_solver import FacetSolver
 from dolfinx_stvem.linalg.matrix import FacetMatrix
+from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.space.dofmap import DofMap
-from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, offsets_of
-from dolfinx_stvem.util.parallel import Comm, reduce
+from dolfinx_stvem.util.parallel import Comm
 
-_OPTIONS = {
+_DEFAULTS = {
     "ksp_type": "gmres",
     "ksp_atol": 1e-300,
     "ksp_divtol": 1e300,  # a poor first guess is no failure
@@ -41,69 +37,85 @@ _OPTIONS = {
 }
 
 
-#: Start from the best combination of the last slabs.
-GUESS = {"ksp_guess_type": "pod", "ksp_guess_pod_size": 5}
+class MultigridSolver(FacetSolver):
+    """A solver that smooths on all unknowns, and runs GAMG on the coarse ones.
 
-
-def options(space: SlabSpace, medium: Medium, step: float) -> dict[str, Any]:
-    """PETSc's options for a step length (collective).
-
-    Aggregates must not cross a large jump in conductivity, so weak couplings are dropped there. In
-    a very short step all couplings are weak, and GAMG would then fail to coarsen and fill in.
+    Args:
+        dofmap: The unknowns.
+        fixed: Whether each unknown is held at zero.
+        options: The user's options for PETSc.
+        tolerance: The relative residual at which the iteration ends.
+        coarse: Whether each unknown belongs to the coarse space.
+        block_size: The number of coarse unknowns in each block.
     """
-    kappa = medium.conductivity.sizes
-    mesh = space.mesh
-    extremes = [kappa, 1 / kappa, medium.capacity.sizes * mesh._diameters**2 / kappa]
-    high, low, slowest = reduce(mesh.comm, np.max(extremes, axis=1, initial=0), MPI.MAX)
-    selective = high * low > 2e3 and step > 0.03 * slowest
-    return _OPTIONS | {
-        "mg_coarse_pc_gamg_threshold": 0.003 if selective else -1,
+
+    def __init__(
+        self,
+        dofmap: DofMap,
+        fixed: Bools,
+        options: Options,
+        tolerance: float,
+        coarse: Bools,
+        block_size: int,
+    ) -> None:
+        defaults = _DEFAULTS | {"ksp_rtol": tolerance}
         # An overlap costs a copy of the matrix. On four ranks it can halve the iterations.
-        "mg_levels_pc_type": "asm" if mesh.comm.size > 2 else "bjacobi",
-    }
+        defaults["mg_levels_pc_type"] = "asm" if dofmap.comm.size > 2 else "bjacobi"
+        if options.given("ksp_type") != "preonly":  # start from the last five solutions
+            defaults |= {"ksp_guess_type": "pod", "ksp_guess_pod_size": 5}
+        super().__init__(dofmap, fixed, options, defaults)
 
-
-class CoarseLevel:
-    """The Galerkin operator of the injection, assembled beside the fine one.
-
-    PETSc cannot form that product from a blocked matrix.
-    """
-
-    def __init__(self, comm: Comm, space: SlabSpace, fine: DofMap, fixed: Bools) -> None:
-        moments = space._moments
-        chosen = moments.table.space[moments.rows] == 0
-        block_size = space._max_degree + 1 if fine.block_size > 1 else 1
-        coarse = DofMap(space.mesh, moments.pieces * (moments.degrees + 1), block_size)
-        self.matrix = FacetMatrix(comm, coarse, fixed[chosen], "aij")
-        self._padding = int(chosen.sum())
-        self._index = np.append(
-            np.where(chosen, np.cumsum(chosen) - 1, self._padding), self._padding
-        )
-
-        owned = chosen[: fine.num_owned]
-        columns = coarse.index_map.local_range[0] * block_size + np.arange(coarse.num_owned)
-        rows = [array.astype(PETSc.IntType) for array in (offsets_of(owned), columns)]
+        counts = np.diff(offsets_of(coarse)[offsets_of(dofmap.blocks) * dofmap.block_size])
+        subspace = DofMap(dofmap.facet_map, dofmap.cell_facets, counts, block_size)
+        self._matrices.append(_CoarseMatrix(self._comm, subspace, fixed, coarse))
+        starts = offsets_of(coarse[: dofmap.num_owned])
+        columns = subspace.index_map.local_range[0] * block_size + np.arange(subspace.num_owned)
         self._injection = PETSc.Mat().createAIJ(
-            ((fine.num_owned, None), (coarse.num_owned, None)),
-            csr=(*rows, np.ones(len(columns))),
-            comm=comm,
+            ((dofmap.num_owned, None), (subspace.num_owned, None)),
+            csr=(
+                starts.astype(PETSc.IntType),
+                columns.astype(PETSc.IntType),
+                np.ones(len(columns)),
+            ),
+            comm=self._comm,
         )
 
-    def add(self, dofs: Ints, matrices: Floats) -> None:
-        """Add the coarse part of some fine matrices."""
-        index = self._index[dofs]
-        unused = index == self._padding
-        order = np.argsort(unused, axis=1, kind="stable")[:, : (~unused).sum(axis=1).max()]
-        cells = np.arange(len(dofs))[:, None]
-        part = matrices[cells[..., None], order[..., None], order[:, None]]
-        self.matrix.add(index[cells, order], part)
-
-    def attach(self, pc: PETSc.PC) -> None:
-        """Make this the coarse level of a PCMG."""
-        pc.setMGInterpolation(1, self._injection)
-        pc.getMGCoarseSolve().setOperators(self.matrix.mat)
+    def set_matrix(self, contributions: Iterable[tuple[Ints, Floats]], jumps: bool) -> None:
+        # Aggregates must not cross a large jump, so weak couplings are dropped if there is one.
+        self._defaults["mg_coarse_pc_gamg_threshold"] = 0.003 if jumps else -1
+        super().set_matrix(contributions, jumps)
 
     def destroy(self) -> None:
-        """Release the PETSc objects."""
-        self.matrix.mat.destroy()
         self._injection.destroy()
+        super().destroy()
+
+    def _configure(self) -> None:
+        super()._configure()
+        pc = self._ksp.getPC()
+        if pc.getType() == "mg":
+            pc.setMGInterpolation(1, self._injection)
+            pc.getMGCoarseSolve().setOperators(self._matrices[1].mat)
+
+
+class _CoarseMatrix(FacetMatrix):
+    """The rows and columns of the coarse unknowns, assembled from the fine contributions.
+
+    It is the Galerkin operator of the injection, which PETSc cannot form from a blocked matrix.
+    """
+
+    def __init__(self, comm: Comm, subspace: DofMap, fixed: Bools, coarse: Bools) -> None:
+        super().__init__(comm, subspace, fixed[coarse], "aij")
+        self._padding = int(coarse.sum())
+        numbers = np.where(coarse, np.cumsum(coarse) - 1, self._padding)
+        #: The coarse number of each fine unknown. All others count as padding.
+        self._numbers = np.append(numbers, self._padding)
+
+    def add(self, dofs: Ints, matrices: Floats) -> None:
+        numbers = self._numbers[dofs]
+        dropped = numbers == self._padding
+        width = (~dropped).sum(axis=1).max()
+        kept = np.argsort(dropped, axis=1, kind="stable")[:, :width]
+        cells = np.arange(len(dofs))[:, None]
+        super().add(
+            numbers[cells, kept], matrices[cells[..., None], kept[..., None], kept[:, None]]
+        )

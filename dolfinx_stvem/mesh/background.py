@@ -16,13 +16,13 @@ from dolfinx.mesh import Mesh
 from dolfinx_stvem.geometry.simplices import facet_vertices, split, volumes
 from dolfinx_stvem.mesh.tags import Tags
 from dolfinx_stvem.util.arrays import Floats, Ints
-from dolfinx_stvem.util.compat import geometry_dofmap
+from dolfinx_stvem.util.compat import cpp_object, geometry_dofmap
 from dolfinx_stvem.util.parallel import Comm, fetch
 
 
 @dataclass(frozen=True)
 class Marks:
-    """One row for each background cell that this rank owns.
+    """What each background cell that this rank owns belongs to, one row for each.
 
     Attributes:
         labels: The polytope of the cell, by a number that is unique over all ranks.
@@ -41,7 +41,7 @@ class Marks:
     facet_tags: Tags
 
     def fetched(self, comm: Comm, cells: Ints) -> Marks:
-        """The rows of some cells, given by their position over all ranks."""
+        """Fetch the rows of some cells, given by their position over all ranks."""
         columns: dict[str, Any] = {
             name: fetch(comm, getattr(self, name).astype(np.int64), cells)
             for name in ("labels", "cell_codes", "facet_codes", "faces")
@@ -50,23 +50,28 @@ class Marks:
 
 
 def cell_name(mesh: Mesh) -> str:
-    """Such as ``"triangle"``."""
+    """Return the type of the cells, such as ``"triangle"``."""
     return mesh.topology.cell_type.name
 
 
 def same_mesh(first: Mesh, second: Mesh) -> bool:
-    """Whether two Python objects stand for one mesh."""
-    return first._cpp_object is second._cpp_object
+    """Tell whether two Python objects stand for one mesh."""
+    return cpp_object(first) is cpp_object(second)
 
 
 def num_owned(mesh: Mesh) -> int:
-    """Number of cells that this rank owns."""
+    """Count the cells that this rank owns."""
     return mesh.topology.index_map(mesh.topology.dim).size_local
 
 
 def cell_nodes(mesh: Mesh) -> Ints:
-    """The geometry node at each vertex of each owned cell; indices are local to the rank."""
+    """Return the node at each vertex of each owned cell. The indices are local to the rank."""
     return geometry_dofmap(mesh)[: num_owned(mesh), : facet_vertices(cell_name(mesh)).max() + 1]
+
+
+def facet_nodes(mesh: Mesh, cells: Ints, local_facets: Ints) -> Ints:
+    """Return the nodes at the vertices of facet ``local_facets[i]`` of the cell ``cells[i]``."""
+    return cell_nodes(mesh)[cells[:, None], facet_vertices(cell_name(mesh))[local_facets]]
 
 
 def coordinates(mesh: Mesh) -> Floats:
@@ -94,7 +99,7 @@ def adjacency(mesh: Mesh) -> tuple[Ints, Ints]:
 
 
 def cell_facets(mesh: Mesh) -> Ints:
-    """The facets of each owned cell, local to the rank."""
+    """Return the facets of each owned cell. The indices are local to the rank."""
     dim = mesh.topology.dim
     count = len(facet_vertices(cell_name(mesh)))
     mesh.topology.create_entities(dim - 1)
@@ -103,7 +108,7 @@ def cell_facets(mesh: Mesh) -> Ints:
 
 
 def global_nodes(mesh: Mesh) -> tuple[Ints, Floats]:
-    """The global index of each node of this rank, and the coordinates of those that it owns."""
+    """Return the global index of each node of this rank, and the coordinates of its own."""
     nodes = mesh.geometry.index_map()
     indices = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
     return indices, coordinates(mesh)[: nodes.size_local]

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_stvem.geometry.clusters import bisect
+from dolfinx_stvem.geometry.clusters import partition
 from dolfinx_stvem.geometry.description import Description
 from dolfinx_stvem.geometry.lists import describe
 from dolfinx_stvem.geometry.simplices import SIMPLICES
 from dolfinx_stvem.geometry.tessellate import tessellate
 from dolfinx_stvem.geometry.voronoi import voronoi
 from dolfinx_stvem.mesh import background as bg
+from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
 from dolfinx_stvem.mesh.tags import Tags
-from dolfinx_stvem.util.arrays import Floats, Ints, sum_rows
+from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, sum_rows
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.parallel import Comm, on_root
 from dolfinx_stvem.util.timing import stage
@@ -34,10 +35,16 @@ def create_polytopal(
 
     Args:
         comm: The ranks that share the mesh.
-        points: Coordinates, shape ``(n, dim)``.
+        points: The coordinates, shape ``(n, dim)``.
         cells: For each cell a pair of vertices (1D), a loop of vertices (2D) or a list of such
             loops (3D), in any orientation. Polyhedra must be star-shaped.
-        cell_tags: One integer per cell.
+        cell_tags: One integer for each cell.
+
+    Returns:
+        The mesh, shared out among the ranks.
+
+    Raises:
+        ValueError: If a cell is not a valid polytope, or the cells do not fit together.
     """
     return distribute(comm, lambda: describe(points, cells, cell_tags))
 
@@ -53,15 +60,17 @@ def create_voronoi(
 ) -> PolytopalMesh:
     """Make a Voronoi mesh of a box. It is the same on any number of ranks.
 
-    The sides have the facet tags 1 to ``2 * dim``, named left, right, bottom, top, back and front.
-
     Args:
         comm: The ranks that share the mesh.
-        num_cells: Number of cells.
-        dim: Space dimension.
-        box: The lowest and the highest corner; the unit box by default.
-        lloyd: Number of Lloyd iterations, which make the cells rounder.
-        seed: Seed of the random points.
+        num_cells: The number of cells.
+        dim: The space dimension.
+        box: The lowest and the highest corner. The default is the unit box.
+        lloyd: The number of Lloyd iterations, which make the cells rounder.
+        seed: The seed of the random points.
+
+    Returns:
+        The mesh. Its sides have the facet tags 1 to ``2 * dim``, named left, right, bottom, top,
+        back and front.
     """
     return distribute(comm, lambda: voronoi(num_cells, dim, box, lloyd, seed))
 
@@ -71,27 +80,37 @@ def distribute(comm: Comm, make: Callable[[], Description], source: str = "") ->
 
     Args:
         comm: The ranks.
-        make: Gives the description.
-        source: Goes before the message if the cells do not form a mesh.
+        make: It returns the description.
+        source: The text that goes before the message if the cells do not form a mesh.
     """
     instance_of("comm", comm, Comm, "The first argument is a communicator such as MPI.COMM_WORLD.")
     with stage("mesh"):
-        whole = on_root(comm, lambda: _prepare(make(), comm.size, source))
-        tables = None if whole is None else (whole[3].cell_tags, whole[3].facet_tags)
-        dim, tables = comm.bcast((whole and whole[1].shape[1], tables))
+        whole = on_root(comm, lambda: _partition(make(), comm.size, source))
+        dim, *tags = comm.bcast(
+            whole and (whole.points.shape[1], whole.marks.cell_tags, whole.marks.facet_tags)
+        )
         if whole is None:
-            none = np.zeros(0, dtype=np.int64)
-            rows = np.zeros((0, dim + 1), dtype=np.int64)
-            whole = rows, np.zeros((0, dim)), none, bg.Marks(none, none, rows, rows, *tables)
+            none = NO_INDICES
+            rows = none.reshape(0, dim + 1)
+            whole = _Partition(
+                rows, np.zeros((0, dim)), none, bg.Marks(none, none, rows, rows, *tags)
+            )
         background, marks = bg.create(comm, SIMPLICES[dim], *whole)
         del whole
-        return PolytopalMesh(background, marks)
+        return PolytopalMesh(MeshData(background, marks))
 
 
-def _prepare(
-    description: Description, ranks: int, source: str
-) -> tuple[Ints, Floats, Ints, bg.Marks]:
-    """The simplices, their points, their ranks and their marks."""
+class _Partition(NamedTuple):
+    """The simplices of a whole mesh, their points, the rank of each, and their marks."""
+
+    simplices: Ints
+    points: Floats
+    ranks: Ints
+    marks: bg.Marks
+
+
+def _partition(description: Description, ranks: int, source: str) -> _Partition:
+    """Cut the polytopes into simplices, and give each rank about equally many."""
     try:
         mesh = tessellate(description)
     except ValueError as error:
@@ -104,10 +123,10 @@ def _prepare(
     )
     sizes = np.bincount(mesh.polytopes).astype(float)
     centres = sum_rows(mesh.polytopes, mesh.points[mesh.simplices[:, 0]], count) / sizes[:, None]
-    owners = bisect(centres, sizes, np.zeros(count, dtype=np.int64), np.array([ranks]))
+    owners = partition(centres, sizes, ranks)
     # DOLFINx puts facet i of an interval at vertex i, and that of other simplices opposite to it.
     faces = mesh.faces[:, ::-1] if mesh.points.shape[1] == 1 else mesh.faces
     marks = bg.Marks(
         mesh.polytopes, cell_codes[mesh.polytopes], face_codes[faces], faces, cell_tags, facet_tags
     )
-    return mesh.simplices, mesh.points, owners[mesh.polytopes], marks
+    return _Partition(mesh.simplices, mesh.points, owners[mesh.polytopes], marks)

@@ -1,6 +1,4 @@
-"""Polytopal meshes on a user's DOLFINx mesh."""
-
-from __future__ import annotations
+"""Polytopal meshes whose polytopes are groups of the cells of a DOLFINx mesh."""
 
 import warnings
 from dataclasses import replace
@@ -13,13 +11,23 @@ from dolfinx.mesh import Mesh, MeshTags
 from dolfinx_stvem.geometry.clusters import cluster, components
 from dolfinx_stvem.geometry.simplices import SIMPLICES
 from dolfinx_stvem.mesh import background as bg
-from dolfinx_stvem.mesh.background import adjacency, centres_and_volumes
+from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
 from dolfinx_stvem.mesh.tags import Tags
 from dolfinx_stvem.util.arrays import Bools, Ints, classify, sum_rows
 from dolfinx_stvem.util.checks import instance_of
-from dolfinx_stvem.util.compat import geometry_dofmap
-from dolfinx_stvem.util.parallel import Halo, Route, collective, distinct, rank_offsets, reduce
+from dolfinx_stvem.util.compat import cpp_object, geometry_dofmap
+from dolfinx_stvem.util.facade import unwrap
+from dolfinx_stvem.util.parallel import (
+    Halo,
+    Route,
+    collective,
+    distinct,
+    extremes,
+    first_index,
+    num_local,
+    reduce,
+)
 from dolfinx_stvem.util.timing import stage
 
 _CELL_TYPES = (*SIMPLICES.values(), "quadrilateral", "hexahedron")
@@ -35,31 +43,32 @@ def from_dolfinx(
     """Take each cell of a DOLFINx mesh, or each label's cells, as a polytope.
 
     Args:
-        mesh: Intervals, triangles, quadrilaterals, tetrahedra or hexahedra. It becomes the
-            background, unless a label's cells lie on several ranks and have to move.
+        mesh: A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra.
         labels: Cells with the same value form one polytope. A cell without one stays by itself.
-        cell_tags: Tags for materials and sources.
-        facet_tags: Tags for boundary conditions.
+        cell_tags: The tags that materials and sources refer to.
+        facet_tags: The tags that boundary conditions refer to.
+
+    Returns:
+        The polytopes. Their background is ``mesh``, unless a label's cells lie on several ranks
+        and have to move.
     """
     with stage("mesh"):
         marks = _read_marks(mesh, cell_tags, facet_tags)
         if labels is None:
-            return PolytopalMesh(mesh, marks)
+            return PolytopalMesh(MeshData(mesh, marks))
         values, given = _tag_values(mesh, labels, mesh.topology.dim, "labels")
-        values = values[: len(marks.labels)]
-        given = given[: len(marks.labels)]
+        owned = slice(len(marks.labels))
         unused = int(reduce(mesh.comm, values.max(initial=0), MPI.MAX)) + 1
-        polytopes = join(
-            mesh, replace(marks, labels=np.where(given, values, unused + marks.labels))
-        )
-        parts = components(adjacency(polytopes.background), polytopes._polytopes)
-        if mesh.comm.allreduce(len(np.unique(parts))) > polytopes.num_cells_global:
+        values = np.where(given[owned], values[owned], unused + marks.labels)
+        joined = join(mesh, replace(marks, labels=values))
+        parts = components(bg.adjacency(joined.background), joined.polytopes)
+        if mesh.comm.allreduce(len(np.unique(parts))) > joined.num_cells_global:
             warnings.warn(
                 "The cells of some label are not connected through facets. They still form one "
                 "polytope, which lets heat jump the gap: give each part its own label.",
                 stacklevel=2,
             )
-        return polytopes
+        return PolytopalMesh(joined)
 
 
 def agglomerate(
@@ -74,10 +83,13 @@ def agglomerate(
     Each rank merges its own cells, so the shapes depend on the number of ranks.
 
     Args:
-        mesh: A DOLFINx mesh, which becomes the background, or a polytopal mesh with its tags.
+        mesh: A DOLFINx mesh, or a polytopal mesh with its tags.
         cells_per_polytope: The average number of cells of ``mesh`` in a polytope.
-        cell_tags: Tags of a DOLFINx mesh, for materials and sources.
-        facet_tags: Tags of a DOLFINx mesh, for boundary conditions.
+        cell_tags: The tags of a DOLFINx mesh that materials and sources refer to.
+        facet_tags: The tags of a DOLFINx mesh that boundary conditions refer to.
+
+    Returns:
+        The polytopes. Their background is ``mesh``, or the background of ``mesh``.
     """
     if not cells_per_polytope >= 1:
         raise ValueError(f"cells_per_polytope must be at least 1, not {cells_per_polytope}.")
@@ -87,33 +99,38 @@ def agglomerate(
             marks = _read_marks(mesh, cell_tags, facet_tags)
         elif cell_tags is None and facet_tags is None:
             background = mesh.background
-            marks = mesh._marks
+            marks = unwrap(mesh).marks
         else:
             raise TypeError("A PolytopalMesh brings its own tags: omit cell_tags and facet_tags.")
-        first, cells = classify(marks.labels)
-        a, b = (cells[ends] for ends in adjacency(background))
-        links = classify(a, b)[0]
-        pairs = a[links], b[links]
-        centres = sum_rows(cells, centres_and_volumes(background)[0], len(first))
-        centres /= np.bincount(cells)[:, None]
-        bodies = components(pairs, marks.cell_codes[first])
-        parts = np.maximum(np.rint(np.bincount(bodies) / cells_per_polytope), 1).astype(np.int64)
-        labels = cluster(pairs, centres, np.ones(len(first)), bodies, parts)
-        start = rank_offsets(background.comm, labels.max(initial=-1) + 1)[background.comm.rank]
-        return join(background, replace(marks, labels=start + labels[cells]), cells_per_polytope)
+        marks = replace(marks, labels=_merged_labels(background, marks, cells_per_polytope))
+        return PolytopalMesh(join(background, marks, cells_per_polytope))
 
 
-def join(mesh: Mesh, marks: bg.Marks, agglomeration: float = 0.0) -> PolytopalMesh:
+def _merged_labels(mesh: Mesh, marks: bg.Marks, size: float) -> Ints:
+    """Label the cells so that each label joins about ``size`` of their present polytopes."""
+    first, polytopes = classify(marks.labels)
+    a, b = (polytopes[cells] for cells in bg.adjacency(mesh))
+    once = classify(a, b)[0]
+    pairs = a[once], b[once]
+    centres = sum_rows(polytopes, bg.centres_and_volumes(mesh)[0], len(first))
+    centres /= np.bincount(polytopes)[:, None]
+    bodies = components(pairs, marks.cell_codes[first])
+    parts = np.maximum(np.rint(np.bincount(bodies) / size), 1).astype(np.int64)
+    labels = cluster(pairs, centres, np.ones(len(first)), bodies, parts)
+    return first_index(mesh.comm, labels.max(initial=-1) + 1) + labels[polytopes]
+
+
+def join(mesh: Mesh, marks: bg.Marks, agglomeration: float = 0.0) -> MeshData:
     """Move the cells of each label to the rank that has most of them, and make them a polytope."""
     labels, cells, counts = np.unique(marks.labels, return_inverse=True, return_counts=True)
-    route = Route(mesh.comm, labels % mesh.comm.size)
+    route = Route(mesh.comm, labels % mesh.comm.size)  # to the rank that decides on each label
     claims = route.send(labels)
     sizes = route.send(counts)
     order = np.lexsort((-sizes, claims))
     winners = route.sources[order[classify(claims[order])[0]]]
     destinations = route.reply(winners[classify(claims)[1]])[cells]
     marks = replace(marks, faces=np.full_like(marks.faces, -1))
-    return PolytopalMesh(*bg.move(mesh, destinations, marks), agglomeration)
+    return MeshData(*bg.move(mesh, destinations, marks), agglomeration)
 
 
 def _read_marks(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | None) -> bg.Marks:
@@ -126,9 +143,9 @@ def _read_marks(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | N
         )
     dim = mesh.topology.dim
     x = mesh.geometry.x
-    hull = reduce(mesh.comm, [x.max(0, initial=-np.inf), (-x).max(0, initial=-np.inf)], MPI.MAX)
-    spans = hull.sum(axis=0)
-    if (spans[dim:] > 1e-10 * spans.max() + 8 * np.finfo(x.dtype).eps * abs(hull[0, dim:])).any():
+    low, high = extremes(mesh.comm, x)
+    spans = high - low
+    if (spans > 1e-10 * spans.max() + 8 * np.finfo(x.dtype).eps * abs(high))[dim:].any():
         raise ValueError(
             f"The mesh has cells of dimension {dim} in a space of more. Curves and surfaces are "
             "not supported: move a flat mesh to where its last coordinates are constant."
@@ -150,14 +167,14 @@ def _read_marks(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | N
 
 
 def _tag_values(mesh: Mesh, tags: MeshTags, dim: int, name: str) -> tuple[Ints, Bools]:
-    """The value of each entity of this rank, and whether it has one on any rank."""
+    """Return the value of each entity of this rank, and whether it has one on any rank."""
     layout = mesh.topology.index_map(dim)
-    table = np.zeros((layout.size_local + layout.num_ghosts, 2), dtype=np.int64)
+    table = np.zeros((num_local(layout), 2), dtype=np.int64)
     with collective(mesh.comm):
         instance_of(name, tags, MeshTags, "Make them with dolfinx.mesh.meshtags.")
         if tags.dim != dim:
             raise ValueError(f"{name} must mark entities of dimension {dim}, not {tags.dim}.")
-        if tags.topology is not getattr(mesh.topology, "_cpp_object", mesh.topology):
+        if tags.topology is not cpp_object(mesh.topology):
             raise ValueError(f"{name} belong to another mesh. Make them on this one.")
         if (tags.values != np.round(tags.values)).any():
             raise ValueError(f"{name} must have integer values.")
@@ -168,9 +185,9 @@ def _tag_values(mesh: Mesh, tags: MeshTags, dim: int, name: str) -> tuple[Ints, 
 
 
 def _encode(mesh: Mesh, tags: MeshTags | None, dim: int, name: str) -> tuple[Tags, Ints]:
+    """Return a table of a user's tags, and the code of each entity of this rank in it."""
     if tags is None:
-        layout = mesh.topology.index_map(dim)
-        return Tags(), np.zeros(layout.size_local + layout.num_ghosts, dtype=np.int64)
+        return Tags(), np.zeros(num_local(mesh.topology.index_map(dim)), dtype=np.int64)
     values, given = _tag_values(mesh, tags, dim, name)
     known = distinct(mesh.comm, values[given])
     table = Tags((frozenset(), *(frozenset([tag]) for tag in known)))

@@ -1,6 +1,4 @@
-"""Find the cells that hold given points, on whichever rank they lie."""
-
-from __future__ import annotations
+"""The search for the cells that hold given points, on whichever rank they lie."""
 
 from mpi4py import MPI
 
@@ -10,7 +8,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_stvem.geometry.boxes import Boxes
 from dolfinx_stvem.geometry.simplices import extents, inward_planes, pattern, split
 from dolfinx_stvem.mesh import background as bg
-from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify, sum_rows
+from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify, dot, sum_rows
 from dolfinx_stvem.util.parallel import Route, reduce
 
 #: A point this close to a cell, relative to its size, lies in it.
@@ -21,8 +19,8 @@ class Locator:
     """A search structure over the cells of a DOLFINx mesh.
 
     Attributes:
-        corners: Of this rank's cells, shape ``(n, corners, dim)``.
-        boxes: Around these cells.
+        corners: The corners of this rank's cells, shape ``(n, corners, dim)``.
+        boxes: A box around each of these cells.
     """
 
     def __init__(self, mesh: Mesh) -> None:
@@ -41,12 +39,16 @@ class Locator:
         self._hulls = Boxes(hulls[self._ranks, 0], hulls[self._ranks, 1])
 
     def route(self, low: Floats, high: Floats) -> tuple[Ints, Route]:
-        """Send boxes to each rank whose cells they may meet: the box of each row, and the way."""
+        """Send boxes to each rank whose cells they may meet.
+
+        Returns:
+            The box that each row of the route stands for, and the route.
+        """
         rows, hulls = self._hulls.overlaps(low, high)
         return rows, Route(self.comm, self._ranks[hulls])
 
     def containing(self, points: Floats, strictly: bool) -> tuple[Ints, Ints]:
-        """All pairs of a point and a cell of this rank that holds it."""
+        """Find all pairs of a point and a cell of this rank that holds it."""
         rows, cells = self.boxes.overlaps(points, points)
         inside = np.empty(len(rows), dtype=bool)
         _, corners, dim = self.corners.shape
@@ -56,7 +58,7 @@ class Locator:
                 split(self.corners[cells[part]]).reshape(-1, dim + 1, dim)
             )
             offsets = np.repeat(points[rows[part]], count, axis=0)[:, None] - origins
-            depths = np.einsum("nfi,nfi->nf", offsets, normals).min(axis=1)
+            depths = dot(offsets, normals).min(axis=1)
             slack = 0 if strictly else self._slack[cells[part]]
             inside[part] = depths.reshape(-1, count).max(axis=1) >= -slack
         return rows[inside], cells[inside]
@@ -65,10 +67,12 @@ class Locator:
 class Probe:
     """Each rank's points, delivered to the ranks whose cells hold them.
 
+    A pair of a point and a cell that holds it is called a hit.
+
     Args:
         locator: The mesh.
-        points: Shape ``(n, dim)``.
-        regions: If given, a number for each cell; a point hits each region only once.
+        points: This rank's points, shape ``(n, dim)``.
+        regions: If given, a number for each cell. A point then hits each region only once.
         strictly: Whether to make no allowance for round-off.
 
     Attributes:
@@ -90,11 +94,11 @@ class Probe:
         self.x = received[self._hits]
 
     def deliver(self, rows: Floats) -> Floats:
-        """For each hit, the row that came with its point."""
+        """Return, for each hit, the row that came with its point."""
         return self._route.send(rows[self._sent])[self._hits]
 
     def mean(self, values: Floats, weights: Floats | None = None) -> Floats:
-        """Weighted mean ``(n, k)`` over each point's hits of ``values``; NaN if there are none."""
+        """Average rows of ``values`` over each point's hits. A point without any gets NaN."""
         weights = np.ones(len(values)) if weights is None else weights
         terms = np.column_stack([weights, values * weights[:, None]])
         sums = self._route.reply(sum_rows(self._hits, terms, len(self._route.sources)))

@@ -1,19 +1,13 @@
-"""How well the polytopes meet the mesh assumptions of the error analysis."""
+"""How well the polytopes meet the assumptions (G2) and (G3) of the paper's error analysis."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass, field
-
-from mpi4py import MPI
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.optimize import linprog
 
-from dolfinx_stvem.element.regions import Regions
-from dolfinx_stvem.mesh.facets import Facets
-from dolfinx_stvem.util.arrays import Floats, Ints, chunks
-from dolfinx_stvem.util.parallel import Comm, Halo, reduce
+from dolfinx_stvem.geometry.apexes import largest_balls
+from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.util.arrays import Floats, Ints, chunks, dot
+from dolfinx_stvem.util.parallel import Halo, extremes, reduce
 
 _SMALLEST_BALL = 0.02
 _MOST_FACETS = {1: 2, 2: 20, 3: 60}
@@ -27,10 +21,10 @@ class Quality:
     Printing it gives the extremes over the whole mesh.
 
     Attributes:
-        ball: Radius, over the diameter, of the largest ball from all of which the whole polytope
-            is visible. It is 0 if the polytope is not star-shaped.
-        num_facets: Number of facets.
-        size_ratio: Largest ratio of the polytope's diameter and a neighbour's, at least 1.
+        ball: The radius, over the diameter, of the largest ball from all of which the whole
+            polytope is visible. It is 0 if the polytope is not star-shaped.
+        num_facets: The number of facets.
+        size_ratio: The largest ratio of the polytope's diameter and a neighbour's, at least 1.
         flagged: The polytopes with ``ball`` below 0.02, more than 20 facets (60 in 3D) or
             ``size_ratio`` above 10.
     """
@@ -39,55 +33,50 @@ class Quality:
     num_facets: Ints
     size_ratio: Floats
     flagged: Ints
-    _report: str = field(default="")
+    _report: str
 
     def __repr__(self) -> str:
         return self._report
 
 
-def assess(comm: Comm, cells: Regions, facets: Facets, diameters: Floats) -> Quality:
+def assess(mesh: MeshData) -> Quality:
     """Measure the polytopes of a mesh."""
-    sides = facets.of_cells
-    own = diameters[sides.rows]
-    both = Halo(facets.index_map).add(np.bincount(sides.values, own, len(facets.regions)))
-    other = np.where(np.isin(sides.values, facets.boundary), own, both[sides.values] - own)
-    ratio = np.maximum.reduceat(np.maximum(own / other, other / own), sides.offsets[:-1])
-    ball = np.empty(len(cells))
-    for part in chunks(len(cells), 2**11):
-        ball[part] = _kernel_balls(cells, facets, diameters, part)
+    comm = mesh.comm
+    num_facets = mesh.facets.of_cells.counts
+    ratio = _size_ratios(mesh)
+    ball = np.empty(mesh.num_cells)
+    for part in chunks(mesh.num_cells, 2**11):
+        ball[part] = _kernel_balls(mesh, np.arange(part.start, part.stop))
 
-    most = _MOST_FACETS[cells.dim]
-    faults = np.array(
-        [ball == 0, ball < _SMALLEST_BALL, sides.counts > most, ratio > _LARGEST_RATIO]
-    )
+    most = _MOST_FACETS[mesh.dim]
+    faults = np.array([ball == 0, ball < _SMALLEST_BALL, num_facets > most, ratio > _LARGEST_RATIO])
     hidden, thin, crowded, graded = reduce(comm, faults.sum(axis=1)).astype(int)
     flagged = np.flatnonzero(faults.any(axis=0))
-    extremes = [(-ball).max(initial=-1), sides.counts.max(initial=0), ratio.max(initial=1)]
-    smallest, count, largest = np.abs(reduce(comm, extremes, MPI.MAX))
+    low, high = extremes(comm, np.column_stack([ball, num_facets, ratio]))
     report = (
-        f"Quality: {comm.allreduce(len(flagged))} of {comm.allreduce(len(cells))} cells flagged\n"
+        f"Quality: {comm.allreduce(len(flagged))} of {mesh.num_cells_global} cells flagged\n"
         f"  not star-shaped:      {hidden}\n"
-        f"  ball over diameter:   down to {smallest:.3g}; {thin} below {_SMALLEST_BALL}\n"
-        f"  facets of a cell:     up to {count:.0f}; {crowded} above {most}\n"
-        f"  ratio to a neighbour: up to {largest:.3g}; {graded} above {_LARGEST_RATIO}"
+        f"  ball over diameter:   down to {low[0]:.3g}; {thin} below {_SMALLEST_BALL}\n"
+        f"  facets of a cell:     up to {high[1]:.0f}; {crowded} above {most}\n"
+        f"  ratio to a neighbour: up to {high[2]:.3g}; {graded} above {_LARGEST_RATIO}"
     )
-    return Quality(ball, sides.counts, ratio, flagged, report)
+    return Quality(ball, num_facets, ratio, flagged, report)
 
 
-def _kernel_balls(cells: Regions, facets: Facets, diameters: Floats, part: slice) -> Floats:
-    """The largest ball behind all facets of each of some cells, by one linear programme."""
-    sides = slice(*facets.of_cells.offsets[[part.start, part.stop]])
-    ids = facets.of_cells.values[sides]
-    count = part.stop - part.start
-    owners = np.repeat(
-        np.arange(count), np.diff(facets.of_cells.offsets[part.start : part.stop + 1])
-    )
-    normals = facets.regions.outward(ids, facets.signs[sides])
-    offsets = facets.regions.origin[ids] - cells.origin[part][owners]
-    distances = np.einsum("ni,ni->n", normals, offsets) / diameters[part][owners]
-    width = cells.dim + 1
-    blocks = np.column_stack([normals, np.ones(len(ids))])[:, None]
-    matrix = sparse.bsr_array((blocks, owners, np.arange(len(ids) + 1)), (len(ids), count * width))
-    gain = np.tile(np.eye(width)[-1], count)
-    radii = linprog(-gain, matrix, distances, bounds=(None, None)).x[cells.dim :: width]
+def _size_ratios(mesh: MeshData) -> Floats:
+    """Return the largest ratio between each polytope's diameter and a neighbour's."""
+    facets = mesh.facets
+    sides = facets.of_cells
+    own = mesh.diameters[sides.rows]
+    both = Halo(facets.index_map).add(np.bincount(sides.values, own, len(facets.regions)))
+    other = np.where(np.isin(sides.values, facets.boundary), own, both[sides.values] - own)
+    return sides.reduce(np.maximum, np.maximum(own / other, other / own))
+
+
+def _kernel_balls(mesh: MeshData, cells: Ints) -> Floats:
+    """Return the radius, over the diameter, of the largest ball behind all facets of some cells."""
+    sides, normals = mesh.facets.around(cells)
+    owners = cells[sides.rows]
+    offsets = mesh.facets.regions.origin[sides.values] - mesh.cells.origin[owners]
+    _, radii = largest_balls(sides, normals, dot(normals, offsets) / mesh.diameters[owners])
     return np.where(radii > 1e-12, radii, 0)

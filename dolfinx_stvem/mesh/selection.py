@@ -1,6 +1,4 @@
-"""Turn a user's ``where`` into boundary facets."""
-
-from __future__ import annotations
+"""The passage from a user's ``where`` to boundary facets."""
 
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -10,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_stvem.geometry.simplices import facet_vertices
 from dolfinx_stvem.mesh import background as bg
-from dolfinx_stvem.mesh.polytopal import PolytopalMesh
+from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.util.arrays import Bools, Floats
 from dolfinx_stvem.util.parallel import collective, distinct, reduce
 
@@ -22,7 +19,7 @@ Where = Selector | Sequence[Selector] | None
 
 
 def selectors(where: Where) -> tuple[Selector, ...] | None:
-    """``where`` as a tuple of tags, names and markers."""
+    """Return ``where`` as a tuple of tags, names and markers."""
     if where is None:
         return None
     items: Any = (
@@ -40,39 +37,41 @@ def selectors(where: Where) -> tuple[Selector, ...] | None:
 
 
 def describe(where: Iterable[Selector]) -> str:
-    """Selectors as a user would recognise them."""
+    """Name selectors as a user would recognise them."""
     return ", ".join(
         f"the marker {getattr(item, '__name__', item)}" if callable(item) else repr(item)
         for item in where
     )
 
 
-def select(mesh: PolytopalMesh, where: Where) -> Bools:
-    """Which of this rank's boundary facets ``where`` selects; None selects all.
+def boundary_tags(mesh: MeshData) -> str:
+    """List the tags on the boundary, for a message. This is collective."""
+    codes = distinct(mesh.comm, mesh.facets.codes[mesh.facets.boundary])
+    return f"The tags on the boundary are: {mesh.marks.facet_tags.describe(codes)}."
+
+
+def select(mesh: MeshData, where: Where) -> Bools:
+    """Tell which of this rank's boundary facets ``where`` selects. None selects all.
 
     Raises:
         ValueError: If a tag, name or marker selects no boundary facet on any rank.
     """
-    facets = mesh._facets
-    tags = mesh._marks.facet_tags
-    items = selectors(where)
-    chosen = np.full(len(facets.boundary), items is None)
-    for item in items or ():
-        known = tags.having(item)
-        inner = 0
+    facets = mesh.facets
+    chosen = np.full(len(facets.boundary), where is None)
+    for item in selectors(where) or ():
+        known = mesh.marks.facet_tags.having(item)
         if callable(item) and not known.any():
-            found = _marked(mesh, item)
+            found = anywhere = _marked(mesh, item)
         else:
-            found = known[facets.codes[facets.boundary]]
-            inner = int(known[facets.codes].sum() - found.sum())
-        outside, inside = reduce(mesh.comm, [int(found.sum()), inner])
-        if outside == 0:
-            existing = tags.describe(distinct(mesh.comm, facets.codes[facets.boundary]))
+            anywhere = known[facets.codes]
+            found = anywhere[facets.boundary]
+        on_boundary, total = reduce(mesh.comm, [int(found.sum()), int(anywhere.sum())])
+        if on_boundary == 0:
             raise ValueError(
-                f"where: {describe([item])} selects no boundary facet. The tags on the boundary "
-                f"are: {existing}. A marker must be true at all vertices of a facet."
+                f"where: {describe([item])} selects no boundary facet. {boundary_tags(mesh)} A "
+                "marker must be true at all vertices of a facet."
             )
-        if inside > 0:
+        if total > on_boundary:
             warnings.warn(
                 f"where: {describe([item])} also has facets inside the domain; they are left out.",
                 stacklevel=2,
@@ -81,13 +80,13 @@ def select(mesh: PolytopalMesh, where: Where) -> Bools:
     return chosen
 
 
-def _marked(mesh: PolytopalMesh, marker: Marker) -> Bools:
-    facets = mesh._facets
-    background = mesh.background
+def _marked(mesh: MeshData, marker: Marker) -> Bools:
+    """Tell for each boundary facet whether a marker is true at all of its vertices."""
+    facets = mesh.facets
     pieces = facets.regions.pieces.take(facets.boundary)
-    vertices = facet_vertices(bg.cell_name(background))[facets.piece_facets[pieces.values]]
-    nodes = bg.cell_nodes(background)[facets.piece_cells[pieces.values, None], vertices]
-    x = background.geometry.x[nodes.ravel()].T.copy()
+    side = facets.piece_cells[pieces.values], facets.piece_facets[pieces.values]
+    nodes = bg.facet_nodes(mesh.background, *side)
+    x = mesh.background.geometry.x[nodes.ravel()].T.copy()
     with collective(mesh.comm):
         answer = np.asarray(marker(x)) if nodes.size else np.zeros(0, dtype=bool)
         if answer.dtype != bool or answer.shape not in ((), (nodes.size,)):
@@ -107,14 +106,14 @@ def _marked(mesh: PolytopalMesh, marker: Marker) -> Bools:
     return hits == pieces.counts
 
 
-def with_markers(mesh: PolytopalMesh, markers: Iterable[Marker]) -> bg.Marks:
-    """The mesh's marks, with each marker as a tag on the facets that it selects.
+def with_markers(mesh: MeshData, markers: Iterable[Marker]) -> bg.Marks:
+    """Return the mesh's marks, with each marker as a tag on the facets that it selects.
 
     A refinement inherits them. It must not ask the markers again: one that is true on a circle
     is false between the vertices.
     """
-    facets = mesh._facets
-    marks = mesh._marks
+    facets = mesh.facets
+    marks = mesh.marks
     for marker in markers:
         if marks.facet_tags.having(marker).any():
             continue

@@ -1,18 +1,20 @@
-"""Refine the background of a polytopal mesh, with its tags."""
+"""The refinement of the background of a polytopal mesh, with its tags."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import dolfinx
 import numpy as np
+from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
 from dolfinx_stvem.geometry.simplices import SIMPLICES, facet_vertices, pattern
 from dolfinx_stvem.mesh import background as bg
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, sum_rows
-from dolfinx_stvem.util.parallel import Halo, rank_offsets
+from dolfinx_stvem.util.parallel import Halo, first_index, num_local
 
 #: DOLFINx cuts the longest edge first and breaks ties by index, which depends on the ranks. It
 #: sees the mesh through this slight distortion, which leaves no ties.
@@ -20,46 +22,49 @@ _DISTORTION = np.eye(3) + 1e-6 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
 
 
 def triangulate(mesh: Mesh, marks: bg.Marks) -> tuple[Mesh, bg.Marks]:
-    """A new mesh of simplices on the same ranks, in double precision and without ghost cells."""
-    comm = mesh.comm
+    """Make a new mesh of simplices on the same ranks, in double precision and without ghosts."""
     dim = mesh.topology.dim
     nodes = bg.cell_nodes(mesh)
     weights, simplices = pattern(dim, nodes.shape[1])
-    x = bg.coordinates(mesh)
-    layouts = [mesh.geometry.index_map()]
-    columns = [nodes]
-    points = [x]
     parents = np.repeat(np.arange(len(nodes)), len(simplices))
     codes = marks.facet_codes
+    families = [_Points(mesh.geometry.index_map(), bg.coordinates(mesh), nodes)]
     if len(simplices) > 1:
-        centres = weights[nodes.shape[1] :] @ x[nodes]
-        cells = np.arange(len(nodes))[:, None]
-        added = [(dim - 1, bg.cell_facets(mesh), centres[:, :-1])] if dim == 3 else []
-        for entity_dim, entities, where in [*added, (dim, cells, centres[:, -1:])]:
-            layout = mesh.topology.index_map(entity_dim)
-            rows = np.column_stack([where.reshape(-1, dim), np.ones(entities.size)])
-            sums = sum_rows(entities.ravel(), rows, layout.size_local + layout.num_ghosts)
-            sums = Halo(layout, dim + 1).add(sums)
-            points.append(sums[:, :dim] / np.maximum(sums[:, dim:], 1))
-            layouts.append(layout)
-            columns.append(entities)
+        centres = weights[nodes.shape[1] :] @ bg.cell_corners(mesh)
+        if dim == 3:
+            families.append(_centres(mesh, 2, bg.cell_facets(mesh), centres[:, :-1]))
+        families.append(_centres(mesh, dim, np.arange(len(nodes))[:, None], centres[:, -1:]))
+        # Facet 0 of each simplex lies in a facet of its cell.
         codes = np.zeros((len(parents), dim + 1), dtype=np.int64)
         codes[:, 0] = np.repeat(marks.facet_codes.ravel(), len(simplices) // (2 * dim))
 
-    sizes = [layout.size_local for layout in layouts]
-    starts = rank_offsets(comm, sum(sizes))[comm.rank] + np.cumsum([0, *sizes])
-    indices = [
-        Halo(layout).share(start + np.arange(len(rows)))[column]
-        for layout, start, rows, column in zip(layouts, starts, points, columns, strict=False)
-    ]
+    owned = np.vstack([x[: layout.size_local] for layout, x, _ in families])
+    start = first_index(mesh.comm, len(owned))
+    indices = []
+    for layout, x, of_cells in families:
+        indices.append(Halo(layout).share(start + np.arange(len(x)))[of_cells])
+        start += layout.size_local
+    cells = np.hstack(indices)[:, simplices].reshape(-1, dim + 1)
+    ranks = np.full(len(cells), mesh.comm.rank)
     return bg.create(
-        comm,
-        SIMPLICES[dim],
-        np.hstack(indices)[:, simplices].reshape(-1, dim + 1),
-        np.vstack([rows[:size] for rows, size in zip(points, sizes, strict=True)]),
-        np.full(len(parents), comm.rank),
-        _inherit(marks, parents, codes),
+        mesh.comm, SIMPLICES[dim], cells, owned, ranks, _inherit(marks, parents, codes)
     )
+
+
+class _Points(NamedTuple):
+    """One family of points: their layout over the ranks, their coordinates, and each cell's."""
+
+    layout: IndexMap
+    x: Floats
+    of_cells: Ints
+
+
+def _centres(mesh: Mesh, dim: int, entities: Ints, centres: Floats) -> _Points:
+    """Give each entity of a dimension the mean of the centres that its cells have computed."""
+    layout = mesh.topology.index_map(dim)
+    rows = np.column_stack([centres.reshape(-1, mesh.topology.dim), np.ones(entities.size)])
+    sums = Halo(layout, rows.shape[1]).add(sum_rows(entities.ravel(), rows, num_local(layout)))
+    return _Points(layout, sums[:, :-1] / np.maximum(sums[:, -1:], 1), entities)
 
 
 def subdivide(mesh: Mesh, marks: bg.Marks, chosen: Bools) -> tuple[Mesh, bg.Marks]:
@@ -85,6 +90,8 @@ def subdivide(mesh: Mesh, marks: bg.Marks, chosen: Bools) -> tuple[Mesh, bg.Mark
     nodes = bg.cell_nodes(fine)
     weights = _nearest_half_points(bg.coordinates(fine)[nodes], corners[parents] @ distortion)
     fine.geometry.x[nodes, :dim] = weights @ corners[parents]
+
+    # A facet inherits the tags of the parent's facet in which all of its vertices lie.
     facets = facet_vertices(bg.cell_name(fine))
     opposite = dim * (dim + 1) // 2 - facets.sum(axis=1)
     inside = (weights[:, facets][..., opposite] == 0).all(axis=2)
@@ -93,7 +100,7 @@ def subdivide(mesh: Mesh, marks: bg.Marks, chosen: Bools) -> tuple[Mesh, bg.Mark
 
 
 def _nearest_half_points(points: Floats, corners: Floats) -> Floats:
-    """Barycentric coordinates of the vertex or edge midpoint that is nearest to each point."""
+    """Find the vertex or edge midpoint nearest to each point, in barycentric coordinates."""
     count = corners.shape[1]
     pairs = np.array(list(combinations_with_replacement(range(count), 2)))
     candidates = np.eye(count)[pairs].mean(axis=1)

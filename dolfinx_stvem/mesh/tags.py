@@ -12,7 +12,7 @@ from dolfinx_stvem.util.arrays import Bools, Ints, classify
 
 @dataclass(frozen=True)
 class Tags:
-    """What the codes of cells, or of facets, stand for. It is the same on all ranks.
+    """The meaning of the codes of cells, or of facets. It is the same on all ranks.
 
     Attributes:
         sets: The tags of an entity with each code. Code 0 has none. Besides integers, a tag can
@@ -45,7 +45,7 @@ class Tags:
         return {tag: name_of.get(tag) for tag in tags}
 
     def describe(self, codes: Iterable[int] | None = None) -> str:
-        """The tags of some codes, or all, for a message."""
+        """List the tags of some codes, or of all, for a message."""
         sets = self.sets if codes is None else [self.sets[code] for code in codes]
         wanted = frozenset().union(*sets)
         words = [
@@ -56,6 +56,6 @@ class Tags:
         return ", ".join(words) or "none"
 
     def having(self, key: Hashable) -> Bools:
-        """Whether each code carries a tag, given as itself or by its name."""
+        """Tell whether each code carries a tag, given as itself or by its name."""
         tag = self.names.get(key) if isinstance(key, str) else key
         return np.array([tag in tags for tags in self.sets])

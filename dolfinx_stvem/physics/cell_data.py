@@ -1,14 +1,12 @@
 """Data on cells, which may differ from tag to tag."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from dolfinx_stvem.mesh import PolytopalMesh
+from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.parallel import distinct
@@ -22,9 +20,9 @@ class CellData:
 
     Args:
         name: What the user calls it.
-        value: A datum as the user gives it, or a mapping from tags and names to such.
-        convert: Makes a datum from a name and a value.
-        sparse: Whether cells may be left without one.
+        value: A datum as the user gives it, or a mapping from tags and names to such data.
+        convert: It makes a datum from a name and a value.
+        sparse: Whether cells may be left without a datum.
     """
 
     def __init__(
@@ -43,15 +41,15 @@ class CellData:
             self._data[plain] = convert(f"{name}[{plain!r}]", item)
 
     def inputs(self) -> list[Floats]:
-        """The arrays that a user can change between slabs."""
+        """Return the arrays that a user can change between slabs."""
         return [array for datum in self._data.values() for array in datum.inputs()]
 
-    def parts(self, mesh: PolytopalMesh) -> list[Part]:
-        """The cells of each datum (collective)."""
+    def parts(self, mesh: MeshData) -> list[Part]:
+        """Return the cells of each datum. This is collective."""
         if None in self._data:
             return [(np.arange(mesh.num_cells), (self._data[None],))]
-        tags = mesh._marks.cell_tags
-        present = np.array(distinct(mesh.comm, mesh._codes))
+        tags = mesh.marks.cell_tags
+        present = np.array(distinct(mesh.comm, mesh.codes))
         existing = f"The cell tags of the mesh are: {tags.describe(present)}."
         covered = {key: tags.having(key) for key in self._data}
         counts = sum(covered.values(), np.zeros(len(tags.sets), dtype=int))[present]
@@ -71,7 +69,7 @@ class CellData:
                 f"give one for each material. {existing}"
             )
         return [
-            (np.flatnonzero(covered[key][mesh._codes]), (datum,))
+            (np.flatnonzero(covered[key][mesh.codes]), (datum,))
             for key, datum in self._data.items()
             if key not in unknown
         ]

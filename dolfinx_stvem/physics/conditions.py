@@ -1,33 +1,41 @@
 """Boundary conditions. A facet that none claims is insulated."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dolfinx_stvem.mesh import PolytopalMesh
-from dolfinx_stvem.mesh.selection import Selector, Where, describe, select, selectors
-from dolfinx_stvem.physics.data import Datum, Kind
+from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.mesh.selection import Selector, Where, boundary_tags, describe, select, selectors
+from dolfinx_stvem.physics.data import Datum, Kind, coefficient
 from dolfinx_stvem.util.arrays import Ints
-from dolfinx_stvem.util.parallel import collective, distinct
+from dolfinx_stvem.util.facade import Facade
+from dolfinx_stvem.util.parallel import collective
 
 
-@dataclass(frozen=True, eq=False)
-class Condition:
-    """What all conditions have: a place, and factors whose product is the datum."""
+@dataclass(frozen=True)
+class ConditionData:
+    """The record behind a boundary condition.
 
-    _where: tuple[Selector, ...] | None = field(init=False, repr=False)
-    _factors: tuple[Datum, ...] = field(init=False, repr=False)
+    Attributes:
+        kind: The public class, which decides on the term in the equations.
+        where: The tags, names and markers that select its facets, or None for the rest.
+        factors: The data whose product is the given temperature or inflow.
+        coefficients: The data on which the matrix depends.
+    """
 
-    def _define(self, where: Where, *factors: Datum) -> None:
-        object.__setattr__(self, "_where", selectors(where))
-        object.__setattr__(self, "_factors", factors)
+    kind: type
+    where: tuple[Selector, ...] | None
+    factors: tuple[Datum, ...]
+    coefficients: tuple[Datum, ...] = ()
 
-    def _describe(self) -> str:
-        return f"{type(self).__name__} on {describe(self._where) if self._where else 'the rest'}"
+    def __str__(self) -> str:
+        return f"{self.kind.__name__} on {describe(self.where) if self.where else 'the rest'}"
+
+
+class Condition(Facade[ConditionData]):
+    """The base of all boundary conditions."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,23 +52,25 @@ class DirichletBC(Condition):
     where: Where = None
 
     def __post_init__(self) -> None:
-        self._define(self.where, Datum("DirichletBC value", self.value, timed=True))
+        value = Datum("DirichletBC value", self.value, timed=True)
+        super().__init__(ConditionData(DirichletBC, selectors(self.where), (value,)))
 
 
 @dataclass(frozen=True, eq=False)
 class NeumannBC(Condition):
-    """A given flow of heat into the body, ``κ∇u·n = inflow``, per area and time.
+    """A given flow of heat into the body, ``κ∇u·n = inflow``.
 
     Args:
-        inflow: As the value of a :class:`DirichletBC`.
-        where: As for a :class:`DirichletBC`.
+        inflow: The heat per area and time, in any form that a :class:`DirichletBC` takes.
+        where: The facets, as for a :class:`DirichletBC`.
     """
 
     inflow: Any
     where: Where = None
 
     def __post_init__(self) -> None:
-        self._define(self.where, Datum("NeumannBC inflow", self.inflow, timed=True))
+        inflow = Datum("NeumannBC inflow", self.inflow, timed=True)
+        super().__init__(ConditionData(NeumannBC, selectors(self.where), (inflow,)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +78,10 @@ class RobinBC(Condition):
     """Convection, ``κ∇u·n = coefficient (ambient - u)``.
 
     Args:
-        coefficient: Not negative; a callable takes ``x`` alone.
-        ambient: As the value of a :class:`DirichletBC`.
-        where: As for a :class:`DirichletBC`.
+        coefficient: The heat transfer coefficient, which must not be negative. A callable takes
+            ``x`` alone.
+        ambient: The temperature outside, in any form that a :class:`DirichletBC` takes.
+        where: The facets, as for a :class:`DirichletBC`.
     """
 
     coefficient: Any
@@ -78,44 +89,30 @@ class RobinBC(Condition):
     where: Where = None
 
     def __post_init__(self) -> None:
-        self._define(
-            self.where,
-            steady("RobinBC coefficient", self.coefficient, Kind.NON_NEGATIVE),
-            Datum("RobinBC ambient", self.ambient, timed=True),
-        )
+        beta = coefficient("RobinBC coefficient", self.coefficient, Kind.NON_NEGATIVE)
+        ambient = Datum("RobinBC ambient", self.ambient, timed=True)
+        super().__init__(ConditionData(RobinBC, selectors(self.where), (beta, ambient), (beta,)))
 
 
-def steady(name: str, value: Any, kind: Kind) -> Datum:
-    """A coefficient, which must not depend on time."""
-    datum = Datum(name, value, timed=False, kind=kind)
-    if not datum.steady:
-        raise ValueError(
-            f"{name} cannot depend on time within a slab. Leave out time= in from_ufl, and change "
-            "the Constant between the slabs of march."
-        )
-    return datum
-
-
-def claims(conditions: Sequence[Condition], mesh: PolytopalMesh) -> list[Ints]:
-    """The facets of each condition on this rank."""
-    facets = mesh._facets
-    tags = mesh._marks.facet_tags
-    owners = np.full(len(facets.boundary), -1)
-    existing = tags.describe(distinct(mesh.comm, facets.codes[facets.boundary]))
-    for index, condition in sorted(enumerate(conditions), key=lambda c: c[1]._where is None):
-        chosen = owners < 0 if condition._where is None else select(mesh, condition._where)
+def claims(conditions: Sequence[ConditionData], mesh: MeshData) -> list[Ints]:
+    """Return the facets of each condition on this rank. This is collective."""
+    boundary = mesh.facets.boundary
+    owners = np.full(len(boundary), -1)
+    tags = boundary_tags(mesh)
+    for index, condition in sorted(enumerate(conditions), key=lambda pair: pair[1].where is None):
+        chosen = owners < 0 if condition.where is None else select(mesh, condition.where)
         with collective(mesh.comm):
-            if (owners[chosen] >= 0).any():
-                facet = np.argmax(chosen & (owners >= 0))
+            disputed = np.flatnonzero(chosen & (owners >= 0))
+            if len(disputed):
                 raise ValueError(
-                    f"{conditions[owners[facet]]._describe()} and {condition._describe()} both "
-                    f"claim the facet at {facets.regions.centroids[facets.boundary[facet]]}. Give "
-                    f"each facet one condition. The tags on the boundary are: {existing}."
+                    f"{conditions[owners[disputed[0]]]} and {condition} both claim the facet at "
+                    f"{mesh.facets.regions.centroids[boundary[disputed[0]]]}. Give each facet one "
+                    f"condition. {tags}"
                 )
         if not mesh.comm.allreduce(int(chosen.any())):
             raise ValueError(
-                f"{condition._describe()} selects no boundary facet: the other conditions claim "
-                f"all. Remove it. The tags on the boundary are: {existing}."
+                f"{condition} selects no boundary facet: the other conditions claim all. Remove "
+                f"it. {tags}"
             )
         owners[chosen] = index
-    return [facets.boundary[owners == index] for index in range(len(conditions))]
+    return [boundary[owners == index] for index in range(len(conditions))]

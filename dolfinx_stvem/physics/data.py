@@ -1,7 +1,5 @@
 """A number, a callable or a UFL expression, behind one interface that checks its values."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable
 from enum import Enum
@@ -11,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 from ufl.classes import Expr
 
+from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.quadrature import signed_measure
 from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.physics.symbolic import Symbolic
@@ -21,7 +20,7 @@ _COST_OF_A_POINT = 32
 
 
 class Kind(Enum):
-    """Which values a datum may take."""
+    """The values that a datum may take."""
 
     SCALAR = "a real number"
     VECTOR = "a vector"
@@ -40,7 +39,7 @@ class Datum:
         kind: The values that are allowed.
 
     Attributes:
-        constant: The value, if it is the same everywhere and for good, else None.
+        constant: The value, if it is the same everywhere and for good, and else None.
         steady: Whether it does not depend on time.
     """
 
@@ -64,11 +63,11 @@ class Datum:
             self.uniform(min(dim, 3))
 
     def inputs(self) -> list[Floats]:
-        """The arrays behind the datum that a user can change between slabs."""
+        """Return the arrays behind the datum that a user can change between slabs."""
         return self._value.inputs() if isinstance(self._value, Symbolic) else []
 
     def uniform(self, dim: int) -> Floats:
-        """The components of :attr:`constant`."""
+        """Return the components of :attr:`constant`, after checking them."""
         value = np.asarray(self.constant)
         if value.ndim not in (0, 2 * (self._kind is Kind.DEFINITE)):
             raise ValueError(
@@ -78,7 +77,7 @@ class Datum:
         return self._checked(self._shaped(value, dim, 1), None, None)[:, 0]
 
     def bind(self, sites: Sites) -> Callable[[float], Floats]:
-        """Prepare the datum at some points (collective).
+        """Prepare the datum at some points. This is collective.
 
         Returns:
             A function of time that does not communicate. Its values have shape ``(k, N)``, with
@@ -108,6 +107,7 @@ class Datum:
         return {Kind.VECTOR: dim, Kind.DEFINITE: dim * dim}.get(self._kind, 1)
 
     def _real(self, answer: Any) -> Floats:
+        """Convert what the user gave or returned to an array of real numbers."""
         try:
             if isinstance(answer, list | tuple) and self._kind is Kind.VECTOR:
                 answer = np.broadcast_arrays(*answer)  # as in (2 * x[0], 0)
@@ -118,15 +118,14 @@ class Datum:
             ) from None
 
     def _shaped(self, answer: Any, dim: int, count: int) -> Floats:
-        """An answer for ``count`` points as ``(components, count)``."""
+        """Bring an answer for ``count`` points into the shape ``(components, count)``."""
         values = self._real(answer)
         size = self._components(dim)
         scalar = values.shape in ((), (count,), (1, count))
         if self._kind is Kind.VECTOR:
             expected = f"({dim}, n) or (3, n)"
-            if values.shape in ((dim,), (3,), (dim, count), (3, count)) and not (
-                scalar and dim == 1
-            ):
+            vector = values.shape in ((dim,), (3,), (dim, count), (3, count))
+            if vector and not (scalar and dim == 1):
                 return np.broadcast_to(values[:dim].reshape(dim, -1), (dim, count))
             scalar &= dim == 1 or values.ndim == 0
         elif self._kind is Kind.DEFINITE:
@@ -145,6 +144,7 @@ class Datum:
         return np.broadcast_to(values, (size, count))
 
     def _checked(self, values: Floats, x: Floats | None, t: float | None) -> Floats:
+        """Return the values, or raise an error that gives the first wrong one and its place."""
         valid = np.isfinite(values).all(axis=0)
         demand = "finite"
         if valid.all() and self._kind not in (Kind.SCALAR, Kind.VECTOR):
@@ -159,12 +159,24 @@ class Datum:
         return values
 
 
+def coefficient(name: str, value: Any, kind: Kind) -> Datum:
+    """Make a datum on which the matrix depends, and which therefore must not depend on time."""
+    datum = Datum(name, value, timed=False, kind=kind)
+    if not datum.steady:
+        raise ValueError(
+            f"{name} cannot depend on time within a slab. Leave out time= in from_ufl, and change "
+            "the Constant between the slabs of march."
+        )
+    return datum
+
+
 def _admissible(values: Floats, kind: Kind) -> Any:
+    """Test the sign at each point, and for a matrix its symmetry and its leading minors."""
     valid = values[0] >= 0 if kind is Kind.NON_NEGATIVE else values[0] > 0
     dim = round(len(values) ** 0.5)
     if dim > 1:
         matrices = (values / np.where(valid, np.abs(values).max(axis=0), 1)).T.reshape(-1, dim, dim)
-        valid &= np.abs(matrices - matrices.transpose(0, 2, 1)).max(axis=(1, 2)) < 1e-12
+        valid &= np.abs(matrices - transposed(matrices)).max(axis=(1, 2)) < 1e-12
         for size in range(2, dim + 1):
             valid &= signed_measure(matrices[:, :size, :size]) > 0
     return valid

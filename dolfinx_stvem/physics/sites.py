@@ -1,7 +1,5 @@
 """The quadrature points at which data are evaluated."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from itertools import count
 
@@ -10,10 +8,10 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_stvem.element.integrator import Integrator
-from dolfinx_stvem.mesh import PolytopalMesh
 from dolfinx_stvem.mesh.background import same_mesh
+from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.locate import Locator, Probe
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.arrays import Floats, Ints, in_3d
 from dolfinx_stvem.util.parallel import collective
 
 _SERIALS = count()
@@ -22,7 +20,7 @@ _SERIALS = count()
 class Sites:
     """The points of an integrator on cells, or on boundary facets, of a mesh."""
 
-    def __init__(self, mesh: PolytopalMesh, integrator: Integrator, on_facets: bool) -> None:
+    def __init__(self, mesh: MeshData, integrator: Integrator, on_facets: bool) -> None:
         self.mesh = mesh
         self.integrator = integrator
         self._on_facets = on_facets
@@ -31,19 +29,18 @@ class Sites:
 
     @cached_property
     def normals(self) -> Floats:
-        """Outward unit normals, shape ``(3, N)``."""
+        """The outward unit normals, shape ``(3, N)``."""
         if not self._on_facets:
             raise ValueError("A FacetNormal has a meaning in boundary data only.")
-        regions = self.mesh._facets.regions
-        normals = regions.normals[regions.pieces.rows[self.integrator.pieces]]
-        return np.pad(normals.T, ((0, 3 - self.mesh.dim), (0, 0)))
+        regions = self.mesh.facets.regions
+        return in_3d(regions.normals[regions.pieces.rows[self.integrator.pieces]]).T
 
     def sample(self, function: fem.Function, name: str) -> Floats:
-        """The components ``(k, N)`` of a function on the background or on another mesh."""
+        """Evaluate a function on the background or on another mesh, to the shape ``(k, N)``."""
         host = function.function_space.mesh
         function.x.scatter_forward()
         if same_mesh(host, self.mesh.background):
-            behind = self.mesh._facets.piece_cells if self._on_facets else self.mesh._piece_cells
+            behind = (self.mesh.facets if self._on_facets else self.mesh).piece_cells
             with collective(self.mesh.comm):
                 return _evaluate(function, self.x.T, behind[self.integrator.pieces]).T
         if host.topology.dim != self.mesh.dim:
@@ -65,7 +62,7 @@ class Sites:
         return found[1:]
 
     def _probe(self, host: Mesh) -> Probe:
-        """The search for these points in a mesh, reused if all ranks have the same one at hand."""
+        """Search a mesh for these points, unless all ranks have the same search at hand."""
         known = [entry for entry in self._probes if same_mesh(entry[0], host)][-1:]
         serials = host.comm.allgather(known[0][1] if known else None)
         if serials[0] is None or len(set(serials)) > 1:
@@ -76,10 +73,10 @@ class Sites:
 
 
 def _evaluate(function: fem.Function, points: Floats, cells: Ints) -> Floats:
+    """Evaluate a function at points in known cells, with one row for each point."""
     size = int(np.prod(function.ufl_shape))
     if len(points) == 0:
         return np.zeros((0, size))
-    x = np.zeros((len(points), 3), dtype=function.function_space.mesh.geometry.x.dtype)
-    x[:, : points.shape[1]] = points
+    x = in_3d(points).astype(function.function_space.mesh.geometry.x.dtype, order="C", copy=False)
     values = function.eval(x, cells.astype(np.int32))
     return values.astype(float, casting="same_kind").reshape(len(points), size)

@@ -1,7 +1,5 @@
 """UFL expressions, evaluated with NumPy at any points, without loss of order or a compiler."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -61,7 +59,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 
 
 class Symbolic:
-    """A UFL expression as data; the result of :func:`from_ufl`."""
+    """A UFL expression that serves as a datum, as :func:`from_ufl` returns it."""
 
     def __init__(self, expression: Any, time: fem.Constant | None = None) -> None:
         expression = ufl.as_ufl(expression)
@@ -83,12 +81,12 @@ class Symbolic:
         self._derived: dict[Any, tuple[fem.Function, fem.Expression]] = {}
 
     def inputs(self) -> list[Floats]:
-        """The arrays that a user can change."""
+        """Return the arrays that a user can change."""
         owned = [f.x.array[: f.x.index_map.size_local * f.x.block_size] for f in self._functions]
         return [*owned, *(constant.value for constant in self._constants)]
 
     def bind(self, sites: Sites, name: str) -> Callable[[float], Floats]:
-        """Read the functions (collective), and return the values ``(*shape, N)`` at a time."""
+        """Read the functions, which is collective, and return the values as a function of time."""
         fields = {leaf: self._read(leaf, sites, name) for leaf in self._leaves()}
 
         def at(t: float) -> Floats:
@@ -109,7 +107,7 @@ class Symbolic:
         return at
 
     def _leaves(self) -> list[Any]:
-        """What is not an operator or a number, in an order that is the same on all ranks."""
+        """List what is not an operator or a number, in an order that all ranks agree on."""
         leaves: dict[Any, None] = {}
         seen = set()
         waiting = list(self._components)
@@ -125,6 +123,7 @@ class Symbolic:
         return sorted(leaves, key=lambda leaf: getattr(leaf, "count", lambda: -1)())
 
     def _read(self, leaf: Any, sites: Sites, name: str) -> Floats:
+        """Evaluate a leaf at the points."""
         if isinstance(leaf, classes.SpatialCoordinate):
             return sites.x
         if isinstance(leaf, classes.FacetNormal):
@@ -135,7 +134,7 @@ class Symbolic:
         return sites.sample(function, name).reshape(*leaf.ufl_shape, sites.x.shape[1])
 
     def _interpolate(self, leaf: Any) -> fem.Function:
-        """A derivative of a function, or a geometric quantity, as a discontinuous function."""
+        """Turn a derivative of a function, or a geometric quantity, into a function."""
         if leaf not in self._derived:
             domain: Any = ufl.domain.extract_unique_domain(leaf)
             mesh = Mesh(domain.ufl_cargo(), domain)
@@ -152,6 +151,7 @@ class Symbolic:
 
 
 def _unindexed(node: Any) -> tuple[Any, tuple[int, ...]]:
+    """Split a node such as ``x[0]`` into its operand and its index."""
     if isinstance(node, classes.Indexed):
         return node.ufl_operands[0], tuple(int(i) for i in node.ufl_operands[1])
     return node, ()
@@ -166,6 +166,9 @@ def from_ufl(expression: Any, *, time: fem.Constant | None = None) -> Symbolic:
     Args:
         expression: A scalar expression, or a matrix for the conductivity.
         time: The scalar constant in it that stands for time. Its own value is left alone.
+
+    Returns:
+        A datum for a :class:`HeatProblem` or a boundary condition.
     """
     if time is not None:
         instance_of("time", time, fem.Constant, "Pass the constant that stands for t.")

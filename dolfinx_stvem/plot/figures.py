@@ -1,6 +1,4 @@
-"""Put gathered shapes on a canvas. Each function returns the figure."""
-
-from __future__ import annotations
+"""The drawing of gathered shapes on a canvas. Each function returns the figure."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -19,17 +17,17 @@ def _axes(ax: Any) -> Any:
 
 
 def plotter(off_screen: bool) -> Any:
-    """A new PyVista canvas."""
+    """Make a new PyVista canvas."""
     return require("pyvista", "plot").Plotter(window_size=(900, 700), off_screen=off_screen or None)
 
 
 def _literal(text: str) -> str:
-    """Text that Matplotlib does not read as a formula."""
+    """Escape text so that Matplotlib does not read it as a formula."""
     return text.replace("$", r"\$")
 
 
 def line(segments: Floats, values: Floats | None, knots: Floats | None, label: str, ax: Any) -> Any:
-    """A function, or just a mesh, in 1D."""
+    """Draw a function, or just a mesh, in 1D."""
     ax = _axes(ax)
     x = segments[..., 0]
     heights = np.zeros(len(x)) if values is None else values
@@ -45,7 +43,7 @@ def line(segments: Floats, values: Floats | None, knots: Floats | None, label: s
 def plane(
     triangles: Floats, values: Floats | None, lines: Floats | None, label: str, ax: Any
 ) -> Any:
-    """Triangles with a value each, or with one at each corner."""
+    """Draw triangles with a value each, or with one at each corner."""
     ax = _axes(ax)
     x, y = triangles.reshape(-1, 2).T
     indices = np.arange(len(x)).reshape(-1, 3)
@@ -70,7 +68,7 @@ def plane(
 def solid(
     triangles: Floats, values: Floats | None, lines: Floats | None, label: str, ax: Any
 ) -> Any:
-    """A surface in space, in a PyVista plotter."""
+    """Draw a surface in space, in a PyVista plotter."""
     pyvista = require("pyvista", "plot")
     points = triangles.reshape(-1, 3)
     skin = pyvista.PolyData.from_regular_faces(points, np.arange(len(points)).reshape(-1, 3))
@@ -89,7 +87,7 @@ def solid(
 
 
 def history(x: Floats, times: Floats, values: Floats, ax: Any) -> Any:
-    """A function of space and time."""
+    """Draw a function of space and time."""
     ax = _axes(ax)
     image = ax.pcolormesh(x, times, values, shading="gouraud", cmap=_COLOURS, rasterized=True)
     ax.figure.colorbar(image, ax=ax, label="temperature")
@@ -98,7 +96,7 @@ def history(x: Floats, times: Floats, values: Floats, ax: Any) -> Any:
 
 
 def elements(table: Floats, name: str, ax: Any) -> Any:
-    """Rectangles, from rows of two positions, two times and a degree."""
+    """Draw rectangles, from rows of two positions, two times and a degree."""
     ax = _axes(ax)
     degrees = np.unique(table[:, 4])
     corners = np.stack([table[:, [0, 1, 1, 0]], table[:, [2, 2, 3, 3]]], axis=2)
@@ -116,7 +114,7 @@ def elements(table: Floats, name: str, ax: Any) -> Any:
 
 
 def curves(x: Floats, named: Mapping[str, Floats], xlabel: str, ylabel: str, ax: Any) -> Any:
-    """Curves on logarithmic axes."""
+    """Draw curves on logarithmic axes."""
     ax = _axes(ax)
     for name, y in named.items():
         words = [_literal(str(name))] if name else []

@@ -1,35 +1,20 @@
 """A snapshot as a DOLFINx function."""
 
-from __future__ import annotations
-
-from weakref import WeakKeyDictionary
-
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_stvem.mesh import PolytopalMesh
 from dolfinx_stvem.mesh.background import num_owned, same_mesh
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.parallel import collective
 
-_SPACES: WeakKeyDictionary[PolytopalMesh, dict[int, fem.FunctionSpace]] = WeakKeyDictionary()
-
-
-def discontinuous_space(mesh: PolytopalMesh, degree: int) -> fem.FunctionSpace:
-    """The discontinuous Lagrange space on the background; the same object each time."""
-    spaces = _SPACES.setdefault(mesh, {})
-    if degree not in spaces:
-        spaces[degree] = fem.functionspace(mesh.background, ("DG", degree))
-    return spaces[degree]
-
 
 def to_function(snapshot: Snapshot, V: fem.FunctionSpace | None) -> fem.Function:
     """Interpolate the field into ``V``, by default a space that holds it exactly."""
     mesh = snapshot.space.mesh
     if V is None:
-        V = discontinuous_space(mesh, snapshot.space._basis.degree)
+        V = mesh.discontinuous_space(snapshot.space.basis.degree)
     instance_of("V", V, fem.FunctionSpace, "Make one with dolfinx.fem.functionspace.")
     if tuple(V.value_shape) != () or V.mesh.topology.dim != mesh.dim:
         raise ValueError(f"V must be a space of scalars on a mesh of dimension {mesh.dim}.")
@@ -38,7 +23,7 @@ def to_function(snapshot: Snapshot, V: fem.FunctionSpace | None) -> fem.Function
     points = _interpolation_points(function, cells)[:, : mesh.dim]
     if same_mesh(V.mesh, mesh.background) and V.ufl_element().discontinuous:
         points = points.reshape(len(cells), len(points) // max(1, len(cells)), mesh.dim)
-        values = snapshot.temperatures(mesh._polytopes, points).ravel()
+        values = snapshot.temperatures(mesh.polytopes, points).ravel()
     else:
         values = snapshot.eval(points)
         with collective(mesh.comm):
@@ -54,7 +39,7 @@ def to_function(snapshot: Snapshot, V: fem.FunctionSpace | None) -> fem.Function
 
 
 def _interpolation_points(function: fem.Function, cells: np.ndarray) -> Floats:
-    """The points that ``interpolate`` asks for, cell after cell."""
+    """Return the points that ``interpolate`` asks for, cell after cell."""
     asked = []
 
     def record(x: Floats) -> Floats:

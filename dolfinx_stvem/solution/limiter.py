@@ -1,20 +1,15 @@
-"""Bring a field into a range without changing its total heat."""
-
-from __future__ import annotations
+"""The limiter, which brings a field into a range without changing its total heat."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
-from mpi4py import MPI
-
-import basix
 import numpy as np
 
 from dolfinx_stvem.element.polynomials import exponents
-from dolfinx_stvem.geometry.simplices import SIMPLICES, split
+from dolfinx_stvem.geometry.simplices import lattice, split
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks
-from dolfinx_stvem.util.parallel import reduce
+from dolfinx_stvem.util.parallel import extremes, reduce
 
 Bounds = Sequence[float | None] | None
 
@@ -23,28 +18,14 @@ _ZOOMS = 12
 
 
 def limit(snapshot: Snapshot, bounds: Bounds) -> Snapshot:
-    """Clip the cell means, hand the surplus to cells with room, and flatten what sticks out."""
+    """Bring the cell means into the bounds, and flatten the polynomials that stick out."""
     if bounds is None:
         return snapshot
     low, high = _interval(bounds)
-    mesh = snapshot.space.mesh
     medium = snapshot.medium
-    weights = medium.capacity.sizes * mesh._cells.measures
     means = medium.heat_density(snapshot.field)[:, 0] / medium.capacity.sizes
-    slack = 1e-12 * reduce(mesh.comm, np.abs(means).max(initial=0), MPI.MAX)
-
-    targets = np.where((means < low - slack) | (means > high + slack), means.clip(low, high), means)
-    surplus, total = reduce(mesh.comm, [weights @ (means - targets), weights.sum()])
-    if surplus != 0:
-        edge, other = (high, low) if surplus > 0 else (low, high)
-        room = np.abs(targets - (edge if np.isfinite(edge) else other))
-        available = float(reduce(mesh.comm, weights @ room))
-        if abs(surplus) > available + slack * total:
-            raise ValueError(
-                f"The mean temperature lies outside bounds = ({low}, {high}), so no field within "
-                "them holds the same heat. Widen the bounds."
-            )
-        targets = targets + surplus * room / (available or 1)
+    slack = 1e-12 * float(extremes(snapshot.space.mesh.comm, np.abs(means))[1])
+    targets = _limited_means(snapshot, means, low, high, slack)
 
     field = snapshot.field.copy()
     field[:, 0] -= means
@@ -60,7 +41,29 @@ def limit(snapshot: Snapshot, bounds: Bounds) -> Snapshot:
     return replace(snapshot, field=field, star=star, bounds=(low, high))
 
 
+def _limited_means(
+    snapshot: Snapshot, means: Floats, low: float, high: float, slack: float
+) -> Floats:
+    """Clip the cell means, and share their surplus heat out in proportion to the room left."""
+    comm = snapshot.space.mesh.comm
+    weights = snapshot.cell_capacities
+    targets = np.where((means < low - slack) | (means > high + slack), means.clip(low, high), means)
+    surplus, total = reduce(comm, [weights @ (means - targets), weights.sum()])
+    if surplus == 0:
+        return targets
+    edge, other = (high, low) if surplus > 0 else (low, high)
+    room = np.abs(targets - (edge if np.isfinite(edge) else other))
+    available = float(reduce(comm, weights @ room))
+    if abs(surplus) > available + slack * total:
+        raise ValueError(
+            f"The mean temperature lies outside bounds = ({low}, {high}), so no field within "
+            "them holds the same heat. Widen the bounds."
+        )
+    return targets + surplus * room / (available or 1)
+
+
 def _interval(bounds: Sequence[float | None]) -> tuple[float, float]:
+    """Check the user's bounds, and replace None by infinity."""
     try:
         low, high = bounds
         interval = -np.inf if low is None else float(low), np.inf if high is None else float(high)
@@ -72,15 +75,15 @@ def _interval(bounds: Sequence[float | None]) -> tuple[float, float]:
 
 
 def _largest(snapshot: Snapshot, polynomials: Floats, threshold: Floats) -> Floats:
-    """The maximum of each cell's polynomial, or a bound on it that is below the threshold."""
+    """Return the maximum of each cell's polynomial, or a bound on it below the threshold."""
     mesh = snapshot.space.mesh
-    basis = snapshot.space._basis
+    basis = snapshot.space.basis
     series = basis.to_legendre(polynomials[:, None], np.arange(len(polynomials)))[:, 0]
     peaks = np.sqrt(2 * exponents(mesh.dim, basis.degree) + 1).prod(axis=1)
     largest = series[:, 0] + np.abs(series[:, 1:]) @ peaks[1:]
     suspects = np.flatnonzero(largest > threshold)
-    pieces = mesh._cells.pieces.take(suspects)
-    simplices = split(mesh._cells.corners[pieces.values])
+    pieces = mesh.cells.pieces.take(suspects)
+    simplices = split(mesh.cells.corners[pieces.values])
     cells = np.repeat(suspects[pieces.rows], simplices.shape[1])
     largest[suspects] = -np.inf
     found = _search(snapshot, polynomials, cells, simplices.reshape(-1, mesh.dim + 1, mesh.dim))
@@ -89,18 +92,16 @@ def _largest(snapshot: Snapshot, polynomials: Floats, threshold: Floats) -> Floa
 
 
 def _search(snapshot: Snapshot, polynomials: Floats, cells: Ints, simplices: Floats) -> Floats:
-    """The maximum on each simplex, from lattices that close in on their best point."""
-    dim = simplices.shape[2]
-    degree = snapshot.space._basis.degree
-    shape = basix.CellType[SIMPLICES[dim]]
-    lattice = basix.create_lattice(shape, 2 * degree - 1, basix.LatticeType.equispaced, True)
-    barycentric = np.column_stack([1 - lattice.sum(axis=1), lattice])
+    """Find the maximum on each simplex, with lattices that close in on their best point."""
+    degree = snapshot.space.basis.degree
+    barycentric = lattice(simplices.shape[2], 2 * degree - 1)
     best = np.empty(len(cells))
     for part in chunks(len(cells), barycentric.size):
         points = barycentric @ simplices[part]
         for _ in range(_ZOOMS if degree > 1 else 1):
             values = snapshot.within(polynomials[:, None], cells[part], points)[:, 0]
             winners = points[np.arange(len(points)), values.argmax(axis=1), None]
-            points = np.concatenate([(points[:, : len(lattice)] + winners) / 2, winners], axis=1)
+            halved = (points[:, : len(barycentric)] + winners) / 2
+            points = np.concatenate([halved, winners], axis=1)
         best[part] = values.max(axis=1)
     return best

@@ -1,7 +1,5 @@
 """The solution at one time."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,8 +7,8 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_stvem.mesh.locate import Probe
+from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.parallel import collective, reduce
 
@@ -27,7 +25,7 @@ class Snapshot:
         bounds: The range that values are clipped to.
     """
 
-    space: SlabSpace
+    space: Discretisation
     medium: Medium
     field: Floats
     star: Floats
@@ -35,45 +33,55 @@ class Snapshot:
 
     @cached_property
     def gradient(self) -> Floats:
-        """Coefficients ``(cells, dim, modes)`` of the field's gradient."""
-        return self.space._basis.gradient(self.field, np.arange(len(self.field)))
+        """The coefficients ``(cells, dim, modes)`` of the field's gradient."""
+        return self.space.basis.gradient(self.field, np.arange(len(self.field)))
+
+    @property
+    def cell_capacities(self) -> np.ndarray:
+        """The integral of the capacity over each cell."""
+        return self.medium.capacity.sizes * self.space.mesh.cells.measures
 
     def heat(self) -> float:
-        """The integral of capacity times temperature."""
+        """Integrate the capacity times the temperature over the domain."""
         mesh = self.space.mesh
         means = self.medium.heat_density(self.star)[:, 0]
-        return float(reduce(mesh.comm, mesh._cells.measures @ means))
+        return float(reduce(mesh.comm, mesh.cells.measures @ means))
 
     def within(self, coefficients: Floats, cells: Ints, points: Floats) -> Floats:
-        """Polynomials ``(cells, k, modes)`` at ``points[i, q]`` of ``cells[i]``: ``(n, k, q)``."""
-        basis = self.space._basis
+        """Evaluate polynomials ``(cells, k, modes)`` at ``points[i, q]`` of ``cells[i]``.
+
+        Returns:
+            An array of the shape ``(n, k, q)``.
+        """
+        basis = self.space.basis
         used, position = np.unique(cells, return_inverse=True)
         series = basis.to_legendre(coefficients[used], used)
         return basis.frames.take(used).evaluate(basis.degree, series, position, points)
 
     def temperatures(self, cells: Ints, points: Floats) -> Floats:
-        """The field at ``points[i, q]`` of ``cells[i]``: shape ``(n, q)``."""
+        """Evaluate the field at ``points[i, q]`` of ``cells[i]``, with the shape ``(n, q)``."""
         return np.clip(self.within(self.field[:, None], cells, points)[:, 0], *self.bounds)
 
     def eval(self, points: npt.ArrayLike) -> Floats:
-        """The field at any points."""
+        """Evaluate the field at any points. This is collective."""
         return np.clip(self._anywhere(self.field[:, None], points)[:, 0], *self.bounds)
 
     def eval_gradient(self, points: npt.ArrayLike) -> Floats:
-        """Its gradient at any points."""
+        """Evaluate its gradient at any points. This is collective."""
         return self._anywhere(self.gradient, points)
 
     def _anywhere(self, coefficients: Floats, points: npt.ArrayLike) -> Floats:
         mesh = self.space.mesh
         with collective(mesh.comm):
             x = _as_points(points, mesh.dim)
-        probe = Probe(mesh._locator, x, regions=mesh._polytopes)
-        cells = mesh._polytopes[probe.cells]
+        probe = Probe(mesh.locator, x, regions=mesh.polytopes)
+        cells = mesh.polytopes[probe.cells]
         values = self.within(coefficients, cells, probe.x[:, None])[..., 0]
         return probe.mean(values, self.medium.conductivity.sizes[cells])
 
 
 def _as_points(points: npt.ArrayLike, dim: int) -> Floats:
+    """Check the user's points, and return them with the shape ``(n, dim)``."""
     x = np.asarray(points, dtype=float)
     if x.ndim < 2:
         x = x.reshape(-1, dim) if dim == 1 or x.size == 0 else x.reshape(1, -1)

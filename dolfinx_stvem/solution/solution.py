@@ -1,6 +1,4 @@
-"""The solution on all slabs."""
-
-from __future__ import annotations
+"""The solution on all slabs, as users see it."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -8,18 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_stvem.mesh.selection import Where
+from dolfinx_stvem.solution.data import SlabData, SolutionData
 from dolfinx_stvem.solution.outputs import Outputs
-from dolfinx_stvem.solution.slab import Slab, time_slack
-from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.facade import unwrap
 
 
 class Round(NamedTuple):
     """One solve of the adaptive loop.
 
     Attributes:
-        num_dofs: All moments of all slabs.
+        num_dofs: The number of moments of all slabs.
         estimate: The total of the error indicators.
     """
 
@@ -27,7 +26,7 @@ class Round(NamedTuple):
     estimate: float
 
 
-class Solution(Outputs):
+class Solution(Outputs[SolutionData]):
     """All slabs of a run, as :func:`solve` and :func:`solve_adaptive` return them."""
 
     def __init__(
@@ -36,12 +35,12 @@ class Solution(Outputs):
         self._slabs = tuple(slabs)
         self._history = tuple(history)
         self._stopped_by = stopped_by
-        self._times = np.array([self._slabs[0].t0, *(slab.t1 for slab in self._slabs)])
+        super().__init__(SolutionData(map(unwrap, self._slabs)))
 
     @property
     def times(self) -> Floats:
         """The knots."""
-        return self._times.copy()
+        return self._record.times.copy()
 
     @property
     def slabs(self) -> tuple[Slab, ...]:
@@ -50,48 +49,44 @@ class Solution(Outputs):
 
     @property
     def num_dofs(self) -> int:
-        """All moments of all slabs."""
+        """The number of moments of all slabs."""
         return sum(slab.num_dofs for slab in self._slabs)
 
     @property
     def history(self) -> tuple[Round, ...]:
-        """From :func:`solve_adaptive`: ``num_dofs`` and ``estimate`` of each solve."""
+        """The ``num_dofs`` and the ``estimate`` of each solve of :func:`solve_adaptive`."""
         return self._history
 
     @property
     def stopped_by(self) -> str | None:
-        """From :func:`solve_adaptive`: ``"tolerance"``, ``"max_dofs"`` or ``"limit"``."""
+        """Why :func:`solve_adaptive` ended: ``"tolerance"``, ``"max_dofs"`` or ``"limit"``."""
         return self._stopped_by
 
     def heat_flow(self, where: Where = None) -> Floats:
-        """The heat that entered during each slab; see :meth:`Slab.heat_flow`."""
+        """Compute the heat that entered during each slab through a part of the boundary.
+
+        Args:
+            where: A facet tag, a name, a marker or a list of them. None is the whole boundary.
+
+        Returns:
+            One amount of heat for each slab.
+        """
         return np.array([slab.heat_flow(where) for slab in self._slabs])
 
     def __repr__(self) -> str:
         reason = f", stopped by {self._stopped_by}" if self._stopped_by else ""
         return (
-            f"Solution({len(self._slabs)} slabs from {self._times[0]:g} to {self._times[-1]:g}, "
+            f"Solution({len(self._slabs)} slabs from {self.times[0]:g} to {self.times[-1]:g}, "
             f"{self.num_dofs} unknowns{reason})"
         )
 
-    def _at(self, t: float) -> Snapshot:
-        first = self._slabs[0]
-        last = self._slabs[-1]
-        if (
-            not first.t0 - time_slack(*first._interval)
-            <= t
-            <= last.t1 + time_slack(*last._interval)
-        ):
-            raise ValueError(f"t = {t} lies outside the solution, [{first.t0!r}, {last.t1!r}].")
-        return self._slabs[int(np.searchsorted(self._times[1:-1], t))]._at(t)
 
-
-def slabs_of(solution: Solution | Slab | Iterable[Slab]) -> Iterator[Slab]:
-    """The slabs of a solution, a single slab, or what :func:`march` yields."""
+def slabs_of(solution: Solution | Slab | Iterable[Slab]) -> Iterator[SlabData]:
+    """Yield the records of a solution's slabs, of a single slab, or of what ``march`` yields."""
     slabs = solution.slabs if isinstance(solution, Solution) else solution
     slab = None
     for slab in slabs if isinstance(slabs, Iterable) else [slabs]:
         instance_of("solution", slab, Slab, "Pass the result of solve or of march.")
-        yield slab
+        yield unwrap(slab)
     if slab is None:
         raise ValueError("solution has no slabs. An iterator from march can be used only once.")

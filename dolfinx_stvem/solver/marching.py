@@ -1,9 +1,7 @@
-"""Solve slab after slab."""
+"""The loop over the slabs."""
 
-from __future__ import annotations
-
-import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from itertools import groupby
 from typing import Any, cast
@@ -11,22 +9,24 @@ from typing import Any, cast
 import numpy.typing as npt
 from tqdm import tqdm
 
-from dolfinx_stvem.linalg.facet_solver import ConvergenceError
-from dolfinx_stvem.linalg.options import Settings
-from dolfinx_stvem.physics.problem import HeatProblem
+from dolfinx_stvem.physics.problem import HeatProblem, ProblemData
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.solver.choice import decide
+from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.start import Checkpoint, as_checkpoint, first_knot
 from dolfinx_stvem.solver.stepper import Stepper
+from dolfinx_stvem.solver.system import ConvergenceError
 from dolfinx_stvem.solver.times import checked_times, step_lengths
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import collective
+from dolfinx_stvem.util.progress import shows_progress
 
 
 def march(
@@ -41,21 +41,24 @@ def march(
     progress: bool | None = None,
     start: Slab | Checkpoint | None = None,
 ) -> Iterator[Slab]:
-    """Yield the solution slab by slab, holding one at a time. All ranks must iterate together.
+    """Solve slab after slab, holding one at a time. All ranks must iterate together.
 
     Args:
         problem: What to solve. Its DOLFINx functions and constants are read anew on each slab.
         V: The space, or one for each slab. Their meshes must cover the same domain.
-        times: Increasing knots. Slabs of equal length in a row share one factorisation.
+        times: The increasing knots. Slabs of equal length in a row share one factorisation.
         solver: ``"direct"``, ``"multigrid"``, or ``"auto"`` for the one expected to be faster.
         petsc_options: Options for the KSP, which override the solver's own. One that PETSc does
             not use is an error.
-        petsc_options_prefix: Their prefix in PETSc's database; ``"stvem_"`` by default.
-        quadrature_degree: Degree of the rules for the data; ``2 p + 1`` by default. In space it is
-            never below ``2 p``.
-        progress: Whether rank 0 shows a progress bar; by default, if it writes to a terminal.
+        petsc_options_prefix: Their prefix in PETSc's database. The default is ``"stvem_"``.
+        quadrature_degree: The degree of the rules for the data. The default is ``2 p + 1``, and in
+            space it is never below ``2 p``.
+        progress: Whether rank 0 shows a progress bar. By default it does on a terminal.
         start: A slab, or a checkpoint, to continue from. Its end must be one of the ``times``,
             and the slabs before that are skipped.
+
+    Returns:
+        An iterator that solves on the next slab each time it is asked for one.
 
     Raises:
         ConvergenceError: If the linear solver fails on a slab.
@@ -74,16 +77,17 @@ def march(
     if len(spaces) != len(knots) - 1:
         raise ValueError(f"V has {len(spaces)} spaces for {len(knots) - 1} slabs: give one each.")
 
-    checkpoint = None if start is None else as_checkpoint(start)
+    meshes = {space.mesh for space in spaces}
     skipped = 0
-    if checkpoint is not None:
-        skipped = first_knot(knots, checkpoint.t1)
-        spaces = [checkpoint.space if s is checkpoint._replaces else s for s in spaces]
-    meshes = {space.mesh for space in [*spaces, *([checkpoint.space] if checkpoint else [])]}
+    if start is not None:
+        start = as_checkpoint(start)
+        skipped = first_knot(knots, start.t1)
+        spaces = [start.space if space is unwrap(start).replaces else space for space in spaces]
+        meshes.add(start.space.mesh)
     if len({(mesh.dim, mesh.comm.size) for mesh in meshes}) > 1:
         raise ValueError("All meshes of a run must have the same dimension and the same ranks.")
-    shown = comm.rank == 0 and (sys.stderr.isatty() if progress is None else progress)
-    return _slabs(problem, spaces, knots, settings, checkpoint, skipped, shown)
+    slabs = _slabs(unwrap(problem), spaces, knots, settings, start, skipped)
+    return _with_bar(slabs, skipped, len(spaces)) if shows_progress(comm, progress) else slabs
 
 
 def solve(
@@ -92,7 +96,16 @@ def solve(
     times: npt.ArrayLike,
     **options: Any,
 ) -> Solution:
-    """Solve on all slabs and keep them. The arguments are those of :func:`march`.
+    """Solve on all slabs, and keep them.
+
+    Args:
+        problem: What to solve.
+        V: The space, or one for each slab.
+        times: The increasing knots.
+        options: The keyword arguments of :func:`march`.
+
+    Returns:
+        The solution on all slabs.
 
     Raises:
         ConvergenceError: If the linear solver fails. Its ``solution`` has the earlier slabs.
@@ -110,45 +123,40 @@ def solve(
 
 
 def _slabs(
-    problem: HeatProblem,
+    problem: ProblemData,
     spaces: list[SlabSpace],
     knots: Floats,
     settings: Settings,
     start: Checkpoint | None,
     skipped: int,
-    shown: bool,
-) -> Iterator[Slab]:
+) -> Generator[Slab, None, None]:
+    """Yield the slabs after the first ``skipped``. Those in a row on one space share a stepper."""
     steps = step_lengths(knots)
     state = None
     if start is not None:
-        medium = Medium(problem, Sampling(start.space, settings.quadrature_degree))
-        state = Snapshot(start.space, medium, start._field, start._star)
-    stepper = None
-    bar = tqdm(total=len(steps), initial=skipped, unit="slab", leave=False) if shown else None
-    try:
-        for space, run in groupby(range(skipped, len(steps)), key=spaces.__getitem__):
-            indices = list(run)
+        space = unwrap(start.space)
+        medium = Medium(problem, Sampling(space, settings.quadrature_degree))
+        state = Snapshot(space, medium, unwrap(start).field, unwrap(start).star)
+    for V, run in groupby(range(skipped, len(steps)), key=spaces.__getitem__):
+        indices = list(run)
+        space = unwrap(V)
+        chosen = decide(settings, space, steps[indices])
+        with closing(Stepper(problem, space, chosen, resumed=start is not None)) as stepper:
             for index in indices:
-                if stepper is not None and state is not None:
-                    stepper.refresh()
-                    state = replace(state, medium=stepper.medium)
-                if stepper is None or stepper.space is not space:
-                    if stepper is not None:
-                        stepper.destroy()
-                    stepper = Stepper(problem, space, decide(settings, space, steps[indices]))
                 t0, t1 = knots[index : index + 2].tolist()
-                first = state is None
-                before = state or stepper.initial(t0)
                 try:
-                    slab = stepper.advance(before, (t0, t1), steps[index], first, start is not None)
+                    slab = stepper.advance(state, (t0, t1), steps[index])
                 except ConvergenceError as error:
                     raise ConvergenceError(f"On slab {index}, [{t0:g}, {t1:g}], {error}.") from None
-                state = slab._at(t1)
-                if bar is not None:
-                    bar.update()
-                yield slab
-    finally:
-        if stepper is not None:
-            stepper.destroy()
-        if bar is not None:
-            bar.close()
+                yield Slab(slab, V)
+                if index + 1 < len(steps):
+                    stepper.refresh()
+                    state = replace(slab.at(t1), medium=stepper.medium)
+
+
+def _with_bar(slabs: Generator[Slab, None, None], skipped: int, total: int) -> Iterator[Slab]:
+    """Pass the slabs on, and count them in a progress bar."""
+    with closing(slabs), tqdm(total=total, initial=skipped, unit="slab", leave=False) as bar:
+        for slab in slabs:
+            bar.update()
+            yield slab

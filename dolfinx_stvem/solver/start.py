@@ -1,18 +1,33 @@
-"""Continue a run from a slab or a checkpoint."""
-
-from __future__ import annotations
+"""The state from which a run continues: the end of a slab, or a checkpoint."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.solution.slab import Slab, time_slack
+from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.space.times import time_slack
 from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.facade import Facade, unwrap
+
+
+class CheckpointData(NamedTuple):
+    """The record behind a checkpoint.
+
+    Attributes:
+        field: The coefficients of ``Π^N u`` on each cell.
+        star: The coefficients of ``Π* u`` on each cell.
+        replaces: The user's space, for which the checkpoint's own one stands.
+    """
+
+    field: Floats
+    star: Floats
+    replaces: SlabSpace
 
 
 @dataclass(frozen=True, eq=False)
-class Checkpoint:
+class Checkpoint(Facade[CheckpointData]):
     """The end of a slab, as :func:`dolfinx_stvem.io.read_checkpoint` returns it.
 
     Attributes:
@@ -23,19 +38,17 @@ class Checkpoint:
 
     t1: float
     space: SlabSpace
-    _field: Floats
-    _star: Floats
-    _replaces: SlabSpace
+    _record: CheckpointData
 
     def __repr__(self) -> str:
         return f"Checkpoint(t1={self.t1!r}, {self.space!r})"
 
 
 def as_checkpoint(start: Slab | Checkpoint) -> Checkpoint:
-    """What ``march`` takes as ``start``, in one form."""
+    """Bring what ``march`` takes as ``start`` into one form."""
     if isinstance(start, Slab):
-        end = start._at(start.t1)
-        return Checkpoint(start.t1, start.space, end.field, end.star, start.space)
+        end = unwrap(start).at(start.t1)
+        return Checkpoint(start.t1, start.space, CheckpointData(end.field, end.star, start.space))
     if not isinstance(start, Checkpoint):
         raise TypeError(
             f"start must be a Slab or the result of io.read_checkpoint, not {type(start).__name__}."
@@ -44,7 +57,7 @@ def as_checkpoint(start: Slab | Checkpoint) -> Checkpoint:
 
 
 def first_knot(knots: Floats, t: float) -> int:
-    """The knot at which a run resumes."""
+    """Find the knot at which a run resumes."""
     index = int(np.abs(knots - t).argmin())
     slab = min(index, len(knots) - 2)
     if abs(knots[index] - t) > time_slack(knots[slab], knots[slab + 1]):

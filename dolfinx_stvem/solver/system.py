@@ -1,76 +1,107 @@
-"""The equations of one slab: local elimination, boundary conditions and the linear solve."""
-
-from __future__ import annotations
-
-from itertools import chain
+"""The equations of one slab, joined with a linear solver."""
 
 import numpy as np
 
-from dolfinx_stvem.element.polynomials import legendre_ends
-from dolfinx_stvem.equations.facet_terms import Boundary
-from dolfinx_stvem.equations.local import LocalOperator
-from dolfinx_stvem.linalg.facet_solver import LinearSolver
-from dolfinx_stvem.linalg.options import Settings
-from dolfinx_stvem.solution.slab import Unknowns
+from dolfinx_stvem.equations.boundary import Boundary
+from dolfinx_stvem.equations.operator import SlabOperator
+from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.solution.solution import Solution
+from dolfinx_stvem.solver.choice import create_solver
+from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.space.discretisation import Discretisation, Unknowns
 from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.parallel import collective
+from dolfinx_stvem.util.parallel import extremes, reduce
 from dolfinx_stvem.util.timing import stage
 
 
-class System:
-    """``(M / τ + A) u = load`` on a space. Call :meth:`destroy` on all ranks when done.
+class ConvergenceError(RuntimeError):
+    """The linear solver failed on a slab.
 
     Attributes:
-        step: The ``τ`` that the matrix holds.
+        solution: If :func:`solve` raised this, the slabs before that one, and else None.
+    """
+
+    solution: Solution | None = None
+
+
+class System:
+    """The equations on a space, ready to be solved. Call :meth:`destroy` on all ranks when done.
+
+    Attributes:
+        operator: The equations.
+        inverse_step: The ``1 / τ`` that the matrix holds.
     """
 
     def __init__(
-        self, space: SlabSpace, medium: Medium, boundary: Boundary, settings: Settings
+        self, space: Discretisation, medium: Medium, boundary: Boundary, settings: Settings
     ) -> None:
-        self._boundary = boundary
-        self._medium = medium
-        with stage("local matrices"), collective(space.mesh.comm):
-            self.local = LocalOperator(space, medium, boundary.fixed)
+        self._comm = space.mesh.comm
+        with stage("local matrices"):
+            self.operator = SlabOperator(space, medium, boundary)
         with stage("assembly"):
-            self._linear = LinearSolver(space, boundary.fixed, boundary.constant, settings)
-        self.step = np.nan
+            self._solver = create_solver(space, boundary.fixed, settings)
+        self._scale = _matrix_scale(space.mesh, medium)
+        #: The facet moments of a rise by one degree, wherever the temperature is not fixed.
+        self._one = space.moments.constant & ~boundary.fixed
+        self.inverse_step = np.nan
 
-    def set_step(self, step: float) -> None:
-        """Assemble the matrix for a step length."""
+    def assemble(self, inverse_step: float) -> None:
+        """Set the solver's matrix to the tangent for a given ``1 / τ``."""
+        operator = self.operator
         with stage("assembly"):
-            contributions = chain(self.local.condense(step), self._boundary.films)
-            self._linear.assemble(contributions, self._medium, step)
-        self.step = step
+            scaled = ((dofs, self._scale * part) for dofs, part in operator.tangent(inverse_step))
+            jumps = _has_jumps(operator.space.mesh, operator.medium, inverse_step)
+            self._solver.set_matrix(scaled, jumps)
+            self._absorption = self._solver.multiply_transpose(self._one * 1.0)
+        self.inverse_step = inverse_step
 
-    def solve(self, load: Floats, data: Floats) -> tuple[Unknowns, Floats, int]:
-        """Solve for a table of loads per unit volume, and the result of ``Boundary.data``.
+    def solve(self, load: Floats, data: list[Floats]) -> tuple[Unknowns, Floats, int]:
+        """Solve for a table of loads and the data of the facet terms.
 
         Returns:
             The solution, the mean rate at which heat enters through each boundary facet, and the
             number of iterations.
         """
-        boundary = self._boundary
-        fixed = self._boundary.fixed
         with stage("condensation"):
-            particulars, condensed = self.local.forward(load)
-            given = np.where(fixed, data, 0)
-            total = condensed + (data - given) - self.local.rim_product(given)
-        free, iterations = self._linear.solve(total)
+            residual = self.operator.residual(load, data)
+        right = -self._scale * residual.facets
+        correction, iterations, failure = self._solver.solve(right)
+        if failure:
+            raise ConvergenceError(
+                f"the linear solver stopped with {failure} after {iterations} iterations. Try "
+                'solver="direct" or "multigrid", other petsc_options such as a larger ksp_max_it, '
+                "or a shorter step"
+            )
+        if self._solver.iterates:
+            correction += self._missing_rise(right, correction) * self._one
         with stage("condensation"):
-            facets = free + given
-            reactions = self.local.rim_product(facets) - condensed
-            rates = boundary.totals(np.where(fixed, reactions, data - boundary.loss(facets)))
-            return self.local.backward(particulars, facets), rates, iterations
+            unknowns = self.operator.recover(residual, correction)
+            return unknowns, self.operator.heat_flow(residual, unknowns.facets), iterations
+
+    def _missing_rise(self, right: Floats, correction: Floats) -> float:
+        """Return the uniform rise after which the residual of an iteration holds no heat."""
+        sums = [right @ self._one, self._absorption @ correction, self._absorption @ self._one]
+        heat_supplied, heat_absorbed, heat_per_degree = reduce(self._comm, sums)
+        return (heat_supplied - heat_absorbed) / heat_per_degree if heat_per_degree > 0 else 0.0
 
     def destroy(self) -> None:
         """Release the PETSc objects."""
-        self._linear.destroy()
+        self._solver.destroy()
 
 
-def bottom_load(space: SlabSpace, density: Floats) -> Floats:
-    """The table of ``(e, v)`` on the bottom of the slab, for a heat density ``e``."""
-    load = space._table()
-    load[space._elements[:-1]] = legendre_ends(space._max_degree)[0][:, None] * density[:, None]
-    return load
+def _matrix_scale(mesh: MeshData, medium: Medium) -> float:
+    """Return a power of two that brings the entries of the matrix near 1, whatever the units."""
+    entries = medium.conductivity.sizes * mesh.cells.measures / mesh.diameters**2
+    return 2.0 ** -round(float(reduce(mesh.comm, np.log2(entries).sum())) / mesh.num_cells_global)
+
+
+def _has_jumps(mesh: MeshData, medium: Medium, inverse_step: float) -> bool:
+    """Tell whether the conductivity has a large contrast, and the step is long enough to feel it.
+
+    In a very short step all couplings are weak. GAMG would fail to coarsen if it dropped those.
+    """
+    kappa = medium.conductivity.sizes
+    low, high = extremes(mesh.comm, kappa)
+    _, diffusion_time = extremes(mesh.comm, medium.capacity.sizes * mesh.diameters**2 / kappa)
+    return bool(high > 2e3 * low and 0.03 * diffusion_time * inverse_step < 1)

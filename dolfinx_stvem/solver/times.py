@@ -1,7 +1,5 @@
 """The knots in time."""
 
-from __future__ import annotations
-
 import numpy as np
 import numpy.typing as npt
 
@@ -10,13 +8,16 @@ from dolfinx_stvem.util.checks import whole_number
 
 
 def graded_times(start: float, end: float, num_slabs: int, *, ratio: float = 0.5) -> Floats:
-    """Knots that crowd towards the start, for singular sources and incompatible data.
+    """Make knots that crowd towards the start, for singular sources and incompatible data.
 
     Args:
         start: The first knot.
         end: The last knot.
-        num_slabs: Number of slabs.
+        num_slabs: The number of slabs.
         ratio: Each inner knot is this much nearer to the start than the next, between 0 and 1.
+
+    Returns:
+        The ``num_slabs + 1`` knots.
     """
     whole_number("num_slabs", num_slabs, 1)
     if not 0 < ratio < 1:
@@ -26,7 +27,7 @@ def graded_times(start: float, end: float, num_slabs: int, *, ratio: float = 0.5
 
 
 def checked_times(times: npt.ArrayLike) -> Floats:
-    """The knots as a new array, if they increase."""
+    """Return the knots as a new array, or raise an error if they do not increase."""
     knots = np.array(times, dtype=float)
     if knots.ndim != 1 or len(knots) < 2 or not np.isfinite(knots).all():
         raise ValueError(
@@ -43,7 +44,7 @@ def checked_times(times: npt.ArrayLike) -> Floats:
 
 
 def step_lengths(knots: Floats) -> Floats:
-    """The steps, where a run of those that differ by round-off alone has exactly one length."""
+    """Return the steps, with one length for each run of those that differ by round-off alone."""
     steps = np.diff(knots)
     slack = np.minimum(4 * np.spacing(np.abs(knots).max()), 1e-6 * steps) + 1e-13 * steps
     start = 0

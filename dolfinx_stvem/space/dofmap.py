@@ -1,61 +1,60 @@
 """Facet unknowns, numbered over all ranks."""
 
-from __future__ import annotations
-
 import numpy as np
+from dolfinx.common import IndexMap
 
-from dolfinx_stvem.mesh import PolytopalMesh
 from dolfinx_stvem.util import compat
-from dolfinx_stvem.util.arrays import Ints, offsets_of, ranges
-from dolfinx_stvem.util.parallel import Halo, rank_offsets
+from dolfinx_stvem.util.arrays import Ints, Ragged, offsets_of, ranges
+from dolfinx_stvem.util.parallel import Halo, first_index
 
 
 class DofMap:
     """Consecutive unknowns on each facet, in blocks, on a DOLFINx index map.
 
     Args:
-        mesh: The mesh.
-        counts: Number of unknowns on each facet of this rank, a multiple of ``block_size``.
-        block_size: The same on all ranks.
+        facet_map: The layout of the facets over the ranks.
+        cell_facets: The facets of each cell of this rank. A cell couples all of their unknowns.
+        counts: The number of unknowns on each facet of this rank, a multiple of ``block_size``.
+        block_size: The number of unknowns in a block, which is the same on all ranks.
 
     Attributes:
-        blocks: Number of blocks on each facet.
-        global_blocks: Global index of each block of this rank, ghosts included.
-        num_owned: Number of unknowns that this rank owns; they come first.
-        halo: Updates arrays with one number per unknown.
+        blocks: The number of blocks on each facet.
+        global_blocks: The global index of each block of this rank, ghosts included.
+        index_map: The layout of the blocks over the ranks.
+        num_owned: The number of unknowns that this rank owns. They come first.
+        halo: The ghost updates of arrays with one number for each unknown.
     """
 
-    def __init__(self, mesh: PolytopalMesh, counts: Ints, block_size: int) -> None:
-        self.mesh = mesh
+    def __init__(
+        self, facet_map: IndexMap, cell_facets: Ragged, counts: Ints, block_size: int
+    ) -> None:
+        self.comm = facet_map.comm
+        self.facet_map = facet_map
+        self.cell_facets = cell_facets
         self.block_size = block_size
         self.blocks = counts // block_size
-        facet_map = mesh._facets.index_map
         offsets = offsets_of(self.blocks)
         owned = int(offsets[facet_map.size_local])
-        starts = Halo(facet_map).share(
-            rank_offsets(mesh.comm, owned)[mesh.comm.rank] + offsets[:-1]
-        )
+        starts = Halo(facet_map).share(first_index(self.comm, owned) + offsets[:-1])
         self.global_blocks = ranges(starts, self.blocks)
         owners = np.repeat(facet_map.owners, self.blocks[facet_map.size_local :])
-        self.index_map = compat.index_map(mesh.comm, owned, self.global_blocks[owned:], owners)
+        self.index_map = compat.index_map(self.comm, owned, self.global_blocks[owned:], owners)
         self.num_owned = owned * block_size
         self.halo = Halo(self.index_map, block_size)
 
     def couplings(self) -> tuple[Ints, Ints]:
-        """Upper bounds on the owned and on the other blocks that each owned block couples to."""
-        facets = self.mesh._facets
-        sides = facets.of_cells
-        num_facets = facets.index_map.size_local
+        """Bound the numbers of owned and of other blocks that each owned block couples to."""
+        sides = self.cell_facets
+        num_facets = self.facet_map.size_local
         blocks = self.blocks[sides.values]
         ghost = sides.values >= num_facets
         near, far = (np.bincount(sides.rows, blocks * pick)[sides.rows] for pick in (~ghost, ghost))
         # A cell beside a ghost facet cannot be seen from the owner, so it counts as both.
         bounds = [np.where(ghost, near + far, own) - blocks for own in (near, far + blocks)]
         sums = np.column_stack([np.bincount(sides.values, b, len(self.blocks)) for b in bounds])
-        near, far = Halo(facets.index_map, 2).add(sums.astype(np.int64))[:num_facets].T
-        owned = self.index_map.size_local
-        total = self.index_map.size_global
-        repeats = self.blocks[:num_facets]
-        near = np.minimum(near + repeats, owned)
-        far = np.minimum(far, total - owned)
-        return np.repeat(near, repeats), np.repeat(far, repeats)
+        near, far = Halo(self.facet_map, 2).add(sums.astype(np.int64))[:num_facets].T
+
+        own = self.blocks[:num_facets]
+        near = np.minimum(near + own, self.index_map.size_local)
+        far = np.minimum(far, self.index_map.size_global - self.index_map.size_local)
+        return np.repeat(near, own), np.repeat(far, own)

@@ -1,30 +1,28 @@
 """The coefficients of a problem on the cells of a space."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
 
 from dolfinx_stvem.physics.cell_data import Part
-from dolfinx_stvem.physics.problem import HeatProblem
+from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.parallel import collective
 
 
 class Coefficient:
-    """A matrix-valued coefficient: its mean on each region, and where it varies, mass matrices.
+    """A matrix-valued coefficient, by its mean on each region and, if it varies, mass matrices.
 
     Args:
         sampling: The regions.
-        parts: Where the coefficient has which value; it is the first datum of a part.
+        parts: The regions on which the coefficient has each value, which is a part's first datum.
         rows: It has ``rows * rows`` components.
 
     Attributes:
-        means: Shape ``(n, rows, rows)``.
-        sizes: The mean of each region's diagonal entries.
-        slots: For each region where it varies a number from 0 on, else -1.
+        means: Its mean on each region, shape ``(n, rows, rows)``.
+        sizes: The mean of the diagonal entries on each region.
+        slots: A number from 0 on for each region in which it varies, and -1 for the others.
     """
 
     def __init__(self, sampling: Sampling, parts: Sequence[Part], rows: int = 1) -> None:
@@ -52,7 +50,7 @@ class Coefficient:
         self._masses = np.concatenate(masses).reshape(-1, rows, rows, size, size)
 
     def mass(self, ids: Ints) -> Floats:
-        """Mass matrices of the basis, weighted by each component: ``(n, rows, rows, a, a)``."""
+        """Return the mass matrices, weighted by each component: ``(n, rows, rows, a, a)``."""
         mass = self.means[ids, :, :, None, None] * np.eye(self._masses.shape[-1])
         slots = self.slots[ids]
         mass[slots >= 0] = self._masses[slots[slots >= 0]]
@@ -68,19 +66,19 @@ class Coefficient:
 
 
 class Medium:
-    """Capacity and conductivity on each cell, as they were when this was made."""
+    """The capacity and the conductivity on each cell, as they were when this was made."""
 
-    def __init__(self, problem: HeatProblem, sampling: Sampling) -> None:
+    def __init__(self, problem: ProblemData, sampling: Sampling) -> None:
         mesh = sampling.space.mesh
-        self.capacity = Coefficient(sampling, problem._capacity.parts(mesh))
-        self.conductivity = Coefficient(sampling, problem._conductivity.parts(mesh), mesh.dim)
+        self.capacity = Coefficient(sampling, problem.capacity.parts(mesh))
+        self.conductivity = Coefficient(sampling, problem.conductivity.parts(mesh), mesh.dim)
 
     def heat_density(self, temperature: Floats) -> Floats:
-        """Moments of the capacity times a polynomial ``(cells, a)`` on each cell."""
+        """Return the moments of the capacity times a polynomial ``(cells, a)`` on each cell."""
         return self.capacity.times(temperature[:, None], np.arange(len(temperature)))[:, 0]
 
     def temperature(self, density: Floats) -> Floats:
-        """The inverse of :meth:`heat_density`."""
+        """Return the polynomials that have a given :meth:`heat_density`."""
         temperature = density / self.capacity.sizes[:, None]
         cells = np.flatnonzero(self.capacity.slots >= 0)
         mass = self.capacity.mass(cells)[:, 0, 0]

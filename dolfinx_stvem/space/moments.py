@@ -1,16 +1,17 @@
-"""The moments on the time-like facets of a slab."""
-
-from __future__ import annotations
+"""The moments (2.3) on the time-like facets of a slab."""
 
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from dolfinx_stvem.element.polynomials import dimension, modes
-from dolfinx_stvem.mesh import PolytopalMesh
-from dolfinx_stvem.util.arrays import Ints, Ragged, classify, offsets_of, ranges
+from dolfinx_stvem.element.schemes import Scheme
+from dolfinx_stvem.mesh.facets import Facets
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, classify, offsets_of, ranges
 from dolfinx_stvem.util.parallel import Halo
+
+_COLUMNS = [("piece", int), ("start", float), ("end", float), ("time", int), ("space", int)]
 
 
 class FacetMoments:
@@ -18,64 +19,74 @@ class FacetMoments:
 
     A facet has the larger degree of its two cells, and is cut in time wherever either of them is.
     Facets of equal degree and cuts are of one type, and share the rows of a small table that
-    describes their moments: piece after piece, by time mode and then by space mode.
+    describes their moments: piece after piece, and on each piece in the order of its modes.
+
+    Args:
+        facets: The facets.
+        scheme: It gives the modes of each degree.
+        degrees: The degree of each cell.
+        substeps: The number of substeps of each cell.
 
     Attributes:
-        degrees: Of each facet.
-        pieces: Number of time-like facets over each facet.
-        types: Of each facet.
-        counts: Number of unknowns of each facet.
-        offsets: First unknown of each facet, and their total number.
+        pieces: The number of time-like facets over each facet.
+        types: The type of each facet.
+        counts: The number of unknowns of each facet.
+        offsets: The first unknown of each facet, and their total number.
+        cell_counts: The number of unknowns around each cell.
     """
 
-    def __init__(self, mesh: PolytopalMesh, degrees: Ints, substeps: Ints) -> None:
-        facets = mesh._facets
+    def __init__(self, facets: Facets, scheme: Scheme, degrees: Ints, substeps: Ints) -> None:
+        self._areas = facets.regions.measures
         sides = facets.of_cells
-        self._dim = mesh.dim
-        self._sides = facets.of_cells
-        table = np.zeros((len(facets.regions), 2, 2), dtype=np.int64)
-        table[sides.values, (facets.signs < 0) * 1] = np.column_stack([degrees, substeps])[
+        # The degree and the substeps on either side of each facet, with zeros outside the domain.
+        both = np.zeros((len(facets.regions), 2, 2), dtype=np.int64)
+        both[sides.values, (facets.signs < 0) * 1] = np.column_stack([degrees, substeps])[
             sides.rows
         ]
-        table = Halo(facets.index_map, 4).add(table)
-        self.degrees = table[..., 0].max(axis=1)
-        few, many = np.sort(np.maximum(table[..., 1], 1), axis=1).T
+        both = Halo(facets.index_map, 4).add(both)
+        larger = both[..., 0].max(axis=1)
+        few, many = np.sort(np.maximum(both[..., 1], 1), axis=1).T
         self.pieces = few + many - np.gcd(few, many)
-        first, self.types = classify(self.degrees, few, many)
-        self._shapes = list(zip(self.degrees[first], few[first], many[first], strict=True))
-        sizes = [dimension(mesh.dim, degree) for degree, _, _ in self._shapes]
-        self._lengths = self.pieces[first] * np.array(sizes, dtype=np.int64)
+
+        first, self.types = classify(larger, few, many)
+        self._shapes = [(scheme.facet(larger[i]), few[i], many[i]) for i in first]
+        sizes = np.array([len(modes) for modes, _, _ in self._shapes], dtype=np.int64)
+        self._lengths = self.pieces[first] * sizes
         self.counts = self._lengths[self.types]
         self.offsets = offsets_of(self.counts)
+        self.cell_counts = sides.reduce(np.add, self.counts[sides.values])
 
     def __len__(self) -> int:
         return int(self.offsets[-1])
 
     @cached_property
     def table(self) -> Any:
-        """Records of ``piece``, ``start``, ``end`` (shares of the slab), ``time`` and ``space``."""
+        """The piece of each moment, its start and end as fractions of the slab, and its mode."""
         rows = []
-        for degree, few, many in self._shapes:
+        for modes, few, many in self._shapes:
             knots = np.union1d(np.arange(few + 1) * many, np.arange(many + 1) * few) / (few * many)
-            rows += [
-                (piece, knots[piece], knots[piece + 1], time, space)
-                for piece in range(len(knots) - 1)
-                for time, space in zip(*modes(self._dim - 1, degree, degree), strict=True)
-            ]
-        fields = [("piece", int), ("start", float), ("end", float), ("time", int), ("space", int)]
-        return np.array(rows, dtype=fields).view(np.recarray)
+            for piece, ends in enumerate(pairwise(knots)):
+                rows += [
+                    (piece, *ends, *mode) for mode in zip(modes.time, modes.space, strict=True)
+                ]
+        return np.array(rows, dtype=_COLUMNS).view(np.recarray)
 
     @cached_property
     def rows(self) -> Ints:
         """The row of :attr:`table` that describes each unknown."""
         return ranges(offsets_of(self._lengths)[self.types], self.counts).astype(np.int32)
 
-    def of_facets(self, facets: Ints) -> Ragged:
-        """The unknowns of some facets."""
-        counts = self.counts[facets]
-        return Ragged.from_counts(ranges(self.offsets[facets], counts), counts)
-
     @cached_property
-    def cell_counts(self) -> Ints:
-        """Number of facet unknowns around each cell."""
-        return np.add.reduceat(self.counts[self._sides.values], self._sides.offsets[:-1])
+    def constant(self) -> Bools:
+        """The moments of the function 1, which are 1 for the means and 0 for all others."""
+        return ((self.table.time == 0) & (self.table.space == 0))[self.rows]
+
+    def of_facets(self, facets: Ints) -> Ragged:
+        """Return the unknowns of some facets."""
+        return Ragged.from_ranges(self.offsets[facets], self.counts[facets])
+
+    def measures(self, facets: Ints) -> Floats:
+        """Return, for each unknown of some facets, its facet's area times its share of the slab."""
+        unknowns = self.of_facets(facets)
+        shares = (self.table.end - self.table.start)[self.rows[unknowns.values]]
+        return self._areas[facets[unknowns.rows]] * shares

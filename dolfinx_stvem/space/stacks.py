@@ -1,18 +1,16 @@
-"""Sort the cells of a space into batches, and hand their geometry to the kernels."""
+"""The passage from the cells of a space to batches of stacks for the local kernels."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dolfinx_stvem.element.basis import traces
 from dolfinx_stvem.element.batching import batches, congruence, padded_size, quantise
-from dolfinx_stvem.element.polynomials import dimension
+from dolfinx_stvem.element.polynomials import Modes, dimension
 from dolfinx_stvem.element.stack import Stack, time_coupling
-from dolfinx_stvem.space.slab_space import SlabSpace
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, offsets_of, ranges
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged
 
 
 @dataclass(frozen=True)
@@ -21,98 +19,97 @@ class Placement:
 
     Attributes:
         cells: The cells.
-        dofs: Their facet unknowns, shape ``(n, r)``; one past the last unknown pads.
-        elements: Their elements, shape ``(n, substeps, 1)``.
-        star: Time and space modes of ``Π*``.
-        field: Time and space modes of ``Π^N``.
+        models: The cells whose geometry the stacks hold: one if all are congruent, and else all.
+        dofs: The facet unknowns of each cell, shape ``(n, r)``. One past the last unknown pads.
+        elements: The elements of each cell, shape ``(n, substeps, 1)``.
     """
 
     cells: Ints
+    models: Ints
     dofs: Ints
     elements: Ints
-    star: tuple[Ints, Ints]
-    field: tuple[Ints, Ints]
 
-    def take(self, table: Floats, modes: tuple[Ints, Ints]) -> Floats:
-        """Some modes of a table of coefficients, shape ``(n, substeps, modes)``."""
-        return table[self.elements, *modes]
+    def take(self, table: Floats, modes: Modes) -> Floats:
+        """Return some modes of a table, with one row for each cell, substep after substep."""
+        values = table[self.elements, modes.time, modes.space]
+        return values.reshape(len(self.cells), -1, *table.shape[3:])
 
-    def put(self, table: Floats, modes: tuple[Ints, Ints], values: Floats) -> None:
-        """The inverse of :meth:`take`."""
-        table[self.elements, *modes] = values.reshape(*self.elements.shape[:2], -1)
+    def put(self, table: Floats, modes: Modes, values: Floats) -> None:
+        """Write rows such as those of :meth:`take` into a table."""
+        table[self.elements, modes.time, modes.space] = values.reshape(len(values), -1, len(modes))
 
 
-def stacks(space: SlabSpace, *keys: Ints) -> Iterator[tuple[Placement, Ints, Stack]]:
-    """The batches, each with the cells whose geometry it holds: one if all are congruent.
+def stacks(space: Discretisation, *keys: Ints) -> Iterator[tuple[Placement, Stack]]:
+    """Yield the cells of this rank in batches. This is collective.
 
     Args:
-        space: The space. The call is collective.
+        space: The space.
         keys: Numbers for each cell. Cells share their matrices only if all these agree, and the
             first is the same throughout each batch.
     """
-    mesh = space.mesh
-    moments = space._moments
-    facet_basis = space._facet_basis
-    sides = mesh._facets.of_cells
-    owners = sides.rows
-    ids = sides.values
-    offsets = facet_basis.frames.origin[ids] - mesh._cells.origin[owners]
-    columns = [mesh._cells.kinds, space._degrees, space._substeps, *keys]
-    signature = np.column_stack(
-        [
-            *(column[owners] for column in columns),
-            facet_basis.kinds[ids],
-            moments.types[ids],
-            quantise(offsets, mesh._diameters[owners]),
-        ]
-    )
-    kinds = congruence(signature, sides.offsets)[1]
+    moments = space.moments
     unit = max(1, np.gcd.reduce(moments.counts))
     sizes = padded_size(moments.cell_counts // unit) * unit
-    costs = (sizes + space._substeps * dimension(mesh.dim + 1, space._max_degree)) ** 2
-    shapes = space._degrees, space._substeps, sizes, *keys[:1]
-    for members, models in batches(kinds, costs, *shapes):
+    costs = (sizes + space.substeps * len(space.scheme.star(space.all_degrees[-1]))) ** 2
+    shapes = space.degrees, space.substeps, sizes, *keys[:1]
+    for members, models in batches(_kinds(space, keys), costs, *shapes):
         stack = _geometry(space, models)
-        elements = space._elements[members, None, None] + np.arange(stack.substeps)[:, None]
+        elements = space.element_offsets[members, None, None] + np.arange(stack.substeps)[:, None]
         dofs, _, real = _unknowns(space, members)
         dofs = np.where(real, dofs, len(moments)).astype(np.int32)
-        yield Placement(members, dofs, elements, stack.star_modes, stack.field_modes), models, stack
+        yield Placement(members, models, dofs, elements), stack
 
 
-def _unknowns(space: SlabSpace, cells: Ints) -> tuple[Ints, Ints, Bools]:
-    """For each cell its facet unknowns, their sides among those of ``cells``, and the padding."""
-    facets = space.mesh._facets.of_cells.take(cells).values
-    unknowns = space._moments.of_facets(facets)
-    counts = space._moments.cell_counts[cells]
-    positions = Ragged(np.arange(len(unknowns.values)), offsets_of(counts))
-    index, real = positions.padded(np.arange(len(cells)), int(counts.max()))
+def _kinds(space: Discretisation, keys: Sequence[Ints]) -> Ints:
+    """Classify the cells, so that those of one kind have the same local matrices."""
+    mesh = space.mesh
+    sides = mesh.facets.of_cells
+    cells = sides.rows
+    offsets = space.facet_basis.frames.origin[sides.values] - mesh.cells.origin[cells]
+    signature = [
+        *(key[cells] for key in (mesh.cells.kinds, space.degrees, space.substeps, *keys)),
+        space.facet_basis.kinds[sides.values],
+        space.moments.types[sides.values],
+        quantise(offsets, mesh.diameters[cells]),
+    ]
+    return congruence(np.column_stack(signature), sides)[1]
+
+
+def _unknowns(space: Discretisation, cells: Ints) -> tuple[Ints, Ints, Bools]:
+    """List the facet unknowns of some cells, with one row for each cell.
+
+    Returns:
+        The unknowns, the side of each among all sides of ``cells``, and whether it is no padding.
+    """
+    unknowns = space.moments.of_facets(space.mesh.facets.of_cells.take(cells).values)
+    counts = space.moments.cell_counts[cells]
+    index, real = Ragged.consecutive(counts).padded(np.arange(len(cells)), int(counts.max()))
     return unknowns.values[index], unknowns.rows[index], real
 
 
-def _geometry(space: SlabSpace, cells: Ints) -> Stack:
+def _geometry(space: Discretisation, cells: Ints) -> Stack:
+    """Describe the stacks over some cells of equal degree and substeps."""
     mesh = space.mesh
-    facets = space.mesh._facets
-    moments = space._moments
-    degree = int(space._degrees[cells[0]])
-    substeps = int(space._substeps[cells[0]])
-    size = dimension(mesh.dim, degree + space._enhanced)
-    counts = facets.of_cells.offsets[cells + 1] - facets.of_cells.offsets[cells]
-    sides = ranges(facets.of_cells.offsets[cells], counts)
-    ids = facets.of_cells.values[sides]
-    means = traces(facets.regions, space._facet_basis, space._basis, ids, np.repeat(cells, counts))
+    regions = mesh.facets.regions
+    degree = space.degrees[cells[0]]
+    field = space.scheme.field(degree)
+    size = dimension(mesh.dim, field.degrees[0])
+    sides, normals = mesh.facets.around(cells)
+    means = traces(regions, space.facet_basis, space.basis, sides.values, cells[sides.rows])
 
     dofs, side, real = _unknowns(space, cells)
-    used, row = np.unique(moments.rows[dofs].ravel(), return_inverse=True)
-    table = moments.table[used]
+    used, row = np.unique(space.moments.rows[dofs].ravel(), return_inverse=True)
     row = row.reshape(dofs.shape)
-    areas = facets.regions.measures[ids[side]] * (table.end - table.start)[row] * real
+    table = space.moments.table[used]
+    substeps = space.substeps[cells[0]]
+    areas = regions.measures[sides.values[side]] * (table.end - table.start)[row] * real
     return Stack(
-        degree=degree,
-        enhanced=space._enhanced,
-        diameter=mesh._diameters[cells],
-        derivatives=space._basis.derivatives(cells)[..., :size, :size],
+        star=space.scheme.star(degree),
+        field=field,
+        diameter=mesh.diameters[cells],
+        derivatives=space.basis.derivatives(cells)[..., :size, :size],
         in_space=means[side, table.space[row], :size],
-        in_time=time_coupling(table.time, table.start, table.end, substeps, degree)[row],
-        normals=facets.regions.outward(ids, facets.signs[sides])[side],
-        areas=areas / mesh._cells.measures[cells, None],
+        in_time=time_coupling(table.time, table.start, table.end, substeps, field.time_degree)[row],
+        normals=normals[side],
+        areas=areas / mesh.cells.measures[cells, None],
     )

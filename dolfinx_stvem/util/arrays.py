@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -13,23 +13,26 @@ Floats: TypeAlias = npt.NDArray[np.floating[Any]]
 Ints: TypeAlias = npt.NDArray[np.integer[Any]]
 Bools: TypeAlias = npt.NDArray[np.bool_]
 
-#: Numbers in the largest temporary array of one chunk of work.
+#: An array without any index.
+NO_INDICES: Ints = np.zeros(0, dtype=np.int64)
+
+#: The size of the largest temporary array in one chunk of work.
 CHUNK_SIZE = 2**20
 
 
 def offsets_of(counts: npt.ArrayLike) -> Ints:
-    """Start of each of consecutive runs with the given lengths, and the end of the last."""
+    """Return the start of each of consecutive runs of given lengths, and the end of the last."""
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
 
 def ranges(starts: Ints, counts: Ints) -> Ints:
-    """``arange(start, start + count)`` for each pair, concatenated."""
+    """Concatenate ``arange(start, start + count)`` for each pair of a start and a count."""
     offsets = offsets_of(counts)
     return np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
 
 
 def chunks(count: int, cost: int) -> Iterator[slice]:
-    """Slices over ``count`` items that take ``cost`` numbers each, of bounded memory."""
+    """Cut ``count`` items, which take ``cost`` numbers each, into slices of bounded memory."""
     step = max(1, CHUNK_SIZE // max(1, cost))
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
@@ -51,8 +54,16 @@ def classify(*keys: npt.NDArray[Any]) -> tuple[Ints, Ints]:
     return order[new], classes
 
 
+def classify_in_order(*keys: npt.NDArray[Any]) -> tuple[Ints, Ints]:
+    """Do what :func:`classify` does, but number the classes in the order in which they appear."""
+    first, classes = classify(*keys)
+    is_first = np.zeros(len(classes), dtype=bool)
+    is_first[first] = True
+    return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first][classes]
+
+
 def groups(*keys: npt.NDArray[Any]) -> list[Ints]:
-    """The rows of each class of :func:`classify`, in increasing order."""
+    """Return the rows of each class of :func:`classify`, in increasing order."""
     members = Ragged.from_rows(classify(*keys)[1])
     return np.split(members.values, members.offsets[1:-1]) if len(members) else []
 
@@ -63,6 +74,26 @@ def sum_rows(rows: Ints, values: npt.NDArray[Any], count: int) -> Floats:
     slots = rows[:, None].astype(np.int64) * width + np.arange(width)
     total = np.bincount(slots.ravel(), values.ravel(), minlength=count * width)
     return total.astype(float, copy=False).reshape(count, *values.shape[1:])
+
+
+def in_3d(vectors: Floats) -> Floats:
+    """Pad vectors ``(n, dim)`` with zeros to three coordinates."""
+    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
+
+
+def dot(first: Floats, second: Floats) -> Floats:
+    """Return the scalar products along the last axis."""
+    return np.einsum("...i,...i->...", first, second)
+
+
+def lengths(vectors: Floats) -> Floats:
+    """Return the Euclidean norms along the last axis."""
+    return np.sqrt(dot(vectors, vectors))
+
+
+def unit_vectors(vectors: Floats) -> Floats:
+    """Scale vectors to the length 1. Those that are zero stay so."""
+    return vectors / np.maximum(lengths(vectors), np.finfo(float).tiny)[..., None]
 
 
 @dataclass(frozen=True)
@@ -79,8 +110,18 @@ class Ragged:
 
     @classmethod
     def from_matrix(cls, matrix: Ints) -> Ragged:
-        """The rows of a two-dimensional array."""
+        """Take the rows of a two-dimensional array."""
         return cls.from_counts(matrix.ravel(), np.full(len(matrix), matrix.shape[1]))
+
+    @classmethod
+    def from_ranges(cls, starts: Ints, counts: Ints) -> Ragged:
+        """Make the rows ``arange(start, start + count)``."""
+        return cls.from_counts(ranges(starts, counts), counts)
+
+    @classmethod
+    def consecutive(cls, counts: Ints) -> Ragged:
+        """Cut the numbers from 0 on into rows of the given lengths."""
+        return cls.from_counts(np.arange(counts.sum()), counts)
 
     @classmethod
     def from_rows(cls, rows: Ints, count: int = 0) -> Ragged:
@@ -88,32 +129,56 @@ class Ragged:
         return cls.from_counts(np.argsort(rows, kind="stable"), np.bincount(rows, minlength=count))
 
     @classmethod
-    def concatenate(cls, parts: Iterable[Ragged]) -> Ragged:
-        """The rows of all ``parts``, one part after the other."""
-        none = np.zeros(0, dtype=np.int64)
-        pairs = [(none, none), *((part.values, part.counts) for part in parts)]
-        return cls.from_counts(*(np.concatenate(column) for column in zip(*pairs, strict=True)))
+    def concatenate(cls, parts: Collection[Ragged]) -> Ragged:
+        """Join the rows of all ``parts``, one part after the other."""
+        values = np.concatenate([NO_INDICES, *(part.values for part in parts)])
+        return cls.from_counts(values, np.concatenate([NO_INDICES, *(p.counts for p in parts)]))
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
     @property
     def counts(self) -> Ints:
-        """Length of each row."""
+        """The length of each row."""
         return np.diff(self.offsets)
 
     @property
     def rows(self) -> Ints:
-        """Row of each value."""
+        """The row of each value."""
         return np.repeat(np.arange(len(self)), self.counts)
 
+    @property
+    def positions(self) -> Ints:
+        """The position of each value within its row."""
+        return np.arange(len(self.values)) - np.repeat(self.offsets[:-1], self.counts)
+
+    def reduce(self, operation: np.ufunc, items: npt.NDArray[Any]) -> npt.NDArray[Any]:
+        """Combine ``items``, of which there is one for each value, over each non-empty row."""
+        return operation.reduceat(items, self.offsets[:-1])
+
+    def batches(self, cost: int) -> Iterator[tuple[Ints, Ints]]:
+        """Yield rows of one length, and the positions of their values with one column for each.
+
+        Args:
+            cost: How many numbers the caller computes for each value, which bounds a batch.
+        """
+        counts = self.counts
+        for rows in groups(counts):
+            length = counts[rows[0]]
+            for part in chunks(len(rows), cost * length):
+                yield rows[part], self.offsets[rows[part]] + np.arange(length)[:, None]
+
     def take(self, rows: Ints) -> Ragged:
-        """The given rows."""
+        """Select some rows."""
         counts = self.offsets[rows + 1] - self.offsets[rows]
         return Ragged.from_counts(self.values[ranges(self.offsets[rows], counts)], counts)
 
     def padded(self, rows: Ints, width: int) -> tuple[Ints, Bools]:
-        """Non-empty rows as a matrix, filled with each row's last value, and where it is real."""
+        """Fill up non-empty rows to ``width`` by repeating their last values.
+
+        Returns:
+            The rows as a matrix, and a mask that is false for the padding.
+        """
         index = self.offsets[rows, None] + np.arange(width)
         last = self.offsets[rows + 1, None] - 1
         return self.values[np.minimum(index, last)], index <= last

@@ -1,8 +1,5 @@
-"""What differs between the supported versions of DOLFINx (0.9 to 0.11) and of PETSc."""
+"""What differs between the supported versions of DOLFINx, 0.9 to 0.11."""
 
-from __future__ import annotations
-
-import ctypes
 from typing import Any
 
 from mpi4py import MPI
@@ -10,19 +7,23 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
-from petsc4py import PETSc
 
 from dolfinx_stvem.util.arrays import Floats, Ints
 
 
 def geometry_dofmap(mesh: Mesh) -> Ints:
-    """The nodes of each cell, vertices first; indices are local to the rank."""
+    """Return the nodes of each cell, vertices first. The indices are local to the rank."""
     geometry: Any = mesh.geometry
     return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
 
 
+def cpp_object(wrapper: Any) -> Any:
+    """Return the C++ object of a mesh or topology, which several Python objects may share."""
+    return getattr(wrapper, "_cpp_object", wrapper)
+
+
 def index_map(comm: MPI.Intracomm, size: int, ghosts: Ints, owners: Ints) -> IndexMap:
-    """A map of ``size`` owned indices and some ghosts, given by their global indices."""
+    """Make a map of ``size`` owned indices and some ghosts, given by their global indices."""
     arguments: Any = (comm, size, ghosts.astype(np.int64), owners.astype(np.int32))
     try:
         return IndexMap(*arguments)
@@ -31,7 +32,7 @@ def index_map(comm: MPI.Intracomm, size: int, ghosts: Ints, owners: Ints) -> Ind
 
 
 def interpolation_points(element: Any) -> Floats:
-    """The reference points at which a DOLFINx element interpolates."""
+    """Return the reference points at which a DOLFINx element interpolates."""
     points = element.interpolation_points
     return points() if callable(points) else points
 
@@ -41,13 +42,3 @@ def stop_timer(timer: Any) -> None:
     timer.stop()
     if hasattr(timer, "flush"):
         timer.flush()
-
-
-def option_used(name: str) -> bool:
-    """Whether PETSc has read an entry of its options database."""
-    options: Any = PETSc.Options()
-    if hasattr(options, "used"):
-        return bool(options.used(name))
-    used = ctypes.c_int(0)
-    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
-    return bool(used.value)

@@ -1,7 +1,5 @@
 """Imports of the heavy libraries that only some features need."""
 
-from __future__ import annotations
-
 import importlib
 from types import ModuleType
 

@@ -1,7 +1,5 @@
 """The MPI patterns of this package: shared errors, all-to-all rows, and ghost updates."""
 
-from __future__ import annotations
-
 import pickle
 import warnings
 from collections.abc import Callable, Iterator
@@ -23,7 +21,7 @@ _T = TypeVar("_T")
 
 
 def _portable(error: Exception) -> Exception:
-    """The error itself if it survives the trip to another rank, else its text."""
+    """Return the error itself if it survives the trip to another rank, and else its text."""
     try:
         if str(pickle.loads(pickle.dumps(error))) == str(error):
             return error
@@ -68,18 +66,29 @@ def reduce(comm: Comm, values: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> Floats:
     return total
 
 
+def extremes(comm: Comm, values: Floats) -> tuple[Floats, Floats]:
+    """Return the minimum and the maximum over the rows of all ranks. A rank may have none."""
+    low, high = reduce(comm, np.max([-values, values], axis=1, initial=-np.inf), MPI.MAX)
+    return -low, high
+
+
 def distinct(comm: Comm, values: Ints) -> list[int]:
-    """The few values that occur on any rank, sorted."""
+    """Return the values that occur on any rank, sorted. There must be few of them."""
     return sorted(set().union(*comm.allgather(np.unique(values).tolist())))
 
 
 def rank_offsets(comm: Comm, count: int) -> Ints:
-    """Where each rank's rows start in an array that they hold in rank order, and its length."""
+    """Return where each rank's rows start in an array that they share, and its length."""
     return offsets_of(comm.allgather(count))
 
 
+def first_index(comm: Comm, count: int) -> int:
+    """Return the global index of this rank's first row, if each rank has ``count`` of its own."""
+    return rank_offsets(comm, count)[comm.rank]
+
+
 class Route:
-    """Sends row ``i`` of arrays to rank ``destinations[i]``, and replies back.
+    """A pattern that sends row ``i`` of an array to rank ``destinations[i]``, and replies back.
 
     Attributes:
         sources: The rank that each received row came from, in increasing order.
@@ -101,11 +110,11 @@ class Route:
         return result
 
     def send(self, rows: Array) -> Array:
-        """The rows that all ranks send to this one. Their type must be the same everywhere."""
+        """Return the rows that all ranks send to this one. Their type must be the same on all."""
         return self._exchange(rows[self._order], self._sent, self._received)
 
     def reply(self, rows: Array) -> Array:
-        """Answer each received row; returns the answers to the rows that this rank sent."""
+        """Answer each received row, and return the answers to the rows that this rank sent."""
         answers = self._exchange(rows, self._received, self._sent)
         answers[self._order] = answers.copy()
         return answers
@@ -118,8 +127,13 @@ def fetch(comm: Comm, rows: Array, indices: Ints) -> Array:
     return route.reply(rows[route.send(indices.astype(np.int64)) - offsets[comm.rank]])
 
 
+def num_local(index_map: IndexMap) -> int:
+    """Count the indices that a map has on this rank, ghosts included."""
+    return index_map.size_local + index_map.num_ghosts
+
+
 class Halo:
-    """Updates arrays with ``width`` numbers for each owned, then each ghost, index of a map."""
+    """The ghost updates of arrays that have ``width`` numbers for each index of a map."""
 
     def __init__(self, index_map: IndexMap, width: int = 1) -> None:
         serial = index_map.comm.size == 1
@@ -135,9 +149,9 @@ class Halo:
         return self._vector.array.astype(values.dtype).reshape(values.shape)
 
     def share(self, values: Array) -> Array:
-        """``values`` with the owners' rows in the ghosts."""
+        """Return ``values`` with the owners' rows in the ghosts."""
         return self._update(values, add=False)
 
     def add(self, values: Array) -> Array:
-        """The sum of all ranks' ``values``, in owned and ghost rows alike."""
+        """Return the sum of all ranks' ``values``, in owned and ghost rows alike."""
         return self._update(values, add=True)

@@ -1,7 +1,5 @@
 """What the process needs: its libraries, one BLAS thread per rank, and a way out of MPI."""
 
-from __future__ import annotations
-
 import importlib
 import os
 import signal

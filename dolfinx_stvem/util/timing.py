@@ -1,7 +1,5 @@
 """Named parts of the work, for PETSc's ``-log_view`` and for DOLFINx's table of timings."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 

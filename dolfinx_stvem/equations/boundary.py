@@ -1,0 +1,62 @@
+"""The sum of all facet terms of a problem."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dolfinx_stvem.equations.facet_terms import FACET_TERMS, FacetTerm
+from dolfinx_stvem.physics.conditions import claims
+from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.sampling import Sampling
+from dolfinx_stvem.space.times import Interval
+from dolfinx_stvem.util.arrays import Floats
+
+
+class Boundary:
+    """The facet terms of a problem on a space. Making them is collective.
+
+    Arrays have one entry for each facet unknown of the rank, and ``data`` is a result of
+    :meth:`read`.
+
+    Args:
+        problem: It has the conditions.
+        space: The space.
+        degree: The degree of the rules for the data, or None for the default.
+
+    Attributes:
+        terms: One term for each condition.
+        fixed: Whether each unknown is given, and not solved for.
+    """
+
+    def __init__(self, problem: ProblemData, space: Discretisation, degree: int | None) -> None:
+        sampling = Sampling(space, degree, on_facets=True)
+        claimed = zip(problem.conditions, claims(problem.conditions, space.mesh), strict=True)
+        self.terms = [FACET_TERMS[bc.kind](bc, facets, sampling) for bc, facets in claimed]
+        self.fixed = np.zeros(len(space.moments), dtype=bool)
+        for term in self.terms:
+            self.fixed[term.dofs] = term.fixed
+
+    def read(self, interval: Interval, graded: bool, level: float) -> list[Floats]:
+        """Return the data of each term on a slab, as :meth:`FacetTerm.read` does."""
+        return [term.read(interval, graded, level) for term in self.terms]
+
+    def lifting(self, data: list[Floats]) -> Floats:
+        """Return the facet moments that have the fixed values, and are zero otherwise."""
+        return self._sum(data, lambda term, given: term.fixed * given)
+
+    def residual(self, data: list[Floats], facets: Floats) -> Floats:
+        """Return the sum of the terms' residuals for some facet moments."""
+        return self._sum(data, lambda term, given: term.residual(given, facets[term.dofs]))
+
+    def heat_flow(self, data: list[Floats], facets: Floats, reactions: Floats) -> Floats:
+        """Return the sum of :meth:`FacetTerm.heat_flow` over the terms."""
+        return self._sum(
+            data, lambda term, given: term.heat_flow(given, facets[term.dofs], reactions[term.dofs])
+        )
+
+    def _sum(self, data: list[Floats], share: Callable[[FacetTerm, Floats], Floats]) -> Floats:
+        total = np.zeros(len(self.fixed))
+        for term, given in zip(self.terms, data, strict=True):
+            total[term.dofs] += share(term, given)
+        return total

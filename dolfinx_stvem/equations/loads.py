@@ -1,0 +1,35 @@
+"""The right-hand side of (2.25) inside the elements, as tables per unit volume and time."""
+
+from dolfinx_stvem.element.polynomials import legendre_ends
+from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.sampling import DataMoments, Sampling
+from dolfinx_stvem.space.times import Interval
+from dolfinx_stvem.util.arrays import Floats
+
+
+def upwind_load(space: Discretisation, density: Floats) -> Floats:
+    """Return ``(c u⁻, v)`` on the bottom of the slab, the known part of the upwind term in (2.22).
+
+    Args:
+        space: The space of the slab.
+        density: The moments of ``c u⁻`` on each cell, divided by the length of the slab.
+    """
+    load = space.zeros()
+    bottom = legendre_ends(space.time_degree)[0]
+    load[space.element_offsets[:-1]] = bottom[:, None] * density[:, None]
+    return load
+
+
+class SourceLoad:
+    """The term ``(f, Π⁰_{p-1} v)_K`` of (2.25), with the scheme's test functions."""
+
+    def __init__(self, problem: ProblemData, sampling: Sampling) -> None:
+        space = sampling.space
+        self._moments = DataMoments(sampling, problem.source.parts(space.mesh))
+        substeps = space.substeps[space.element_cells, None, None]
+        self._weights = space.mask(space.scheme.load) / substeps
+
+    def __call__(self, interval: Interval, graded: bool) -> Floats:
+        """Return the term on a slab. This is collective."""
+        return self._moments(interval, graded) * self._weights

@@ -1,0 +1,103 @@
+"""The record behind a mesh of polytopes."""
+
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_stvem.element.regions import Regions
+from dolfinx_stvem.geometry.cells import any_nonaffine, any_warped, check_cells, diameters
+from dolfinx_stvem.geometry.simplices import split
+from dolfinx_stvem.mesh import background as bg
+from dolfinx_stvem.mesh.facets import find_facets
+from dolfinx_stvem.mesh.locate import Locator
+from dolfinx_stvem.util.arrays import Floats, Ragged, classify, in_3d
+from dolfinx_stvem.util.parallel import collective, extremes, reduce
+
+
+class MeshData:
+    """Polytopes that are unions of the cells of a distributed DOLFINx mesh.
+
+    Arrays describe the polytopes of this rank, in the order of their labels.
+
+    Args:
+        background: The DOLFINx mesh. The cells of a polytope must be on one rank.
+        marks: The label and the tags of each of its cells.
+        agglomeration: The cells per polytope of an agglomerate, whose shapes depend on the ranks.
+            It is 0 for other meshes.
+
+    Attributes:
+        polytopes: The polytope of each owned cell of the background.
+        labels: The number of each polytope, which is unique over all ranks.
+        codes: The tags of each polytope, as a code of ``marks.cell_tags``.
+        cells: The geometry of the polytopes.
+        piece_cells: The background cell that each piece of ``cells`` lies in.
+        facets: The facets of the polytopes.
+        diameters: The diameter of each polytope.
+        diameter_range: The smallest and the largest of these on all ranks.
+        volume: The volume of the whole domain.
+    """
+
+    def __init__(self, background: Mesh, marks: bg.Marks, agglomeration: float = 0.0) -> None:
+        self.background = background
+        self.marks = marks
+        self.agglomeration = agglomeration
+        self.comm = comm = background.comm
+        self.dim: int = background.topology.dim
+        first, self.polytopes = classify(marks.labels)
+        self.labels = marks.labels[first]
+        self.codes = marks.cell_codes[first]
+        self.num_cells = len(first)
+        self.num_cells_global: int = comm.allreduce(len(first))
+        if self.num_cells_global == 0:
+            raise ValueError("The mesh has no cells: give at least one.")
+
+        corners = bg.cell_corners(background)
+        with collective(comm):
+            check_cells(corners)
+            self._check_tags()
+        warped, nonaffine = reduce(comm, [any_warped(corners), any_nonaffine(corners)]) > 0
+        members = Ragged.from_rows(self.polytopes)
+        corners = corners[members.values]
+        if warped:  # each hexahedron becomes 24 tetrahedra, whose faces are flat
+            corners = split(corners).reshape(-1, 4, 3)
+            members = Ragged(np.repeat(members.values, 24), 24 * members.offsets)
+        affine = warped or not nonaffine
+        self.cells = Regions(corners, members.offsets, affine)
+        self.piece_cells = members.values.astype(np.int32)
+        self.facets = find_facets(background, marks, self.polytopes, warped, affine)
+        self.num_boundary_facets_global: int = comm.allreduce(len(self.facets.boundary))
+
+        nodes = bg.cell_nodes(background)
+        self.diameters = diameters(bg.coordinates(background), nodes, self.polytopes)
+        self.diameter_range = extremes(comm, self.diameters)
+        self.volume = float(reduce(comm, self.cells.measures.sum()))
+        self._spaces: dict[int, fem.FunctionSpace] = {}
+
+    @property
+    def centroids(self) -> Floats:
+        """The centroid of each polytope, with three coordinates as in DOLFINx."""
+        return in_3d(self.cells.centroids)
+
+    @cached_property
+    def locator(self) -> Locator:
+        """The search structure over the background. Its first use is collective."""
+        return Locator(self.background)
+
+    def discontinuous_space(self, degree: int) -> fem.FunctionSpace:
+        """Return the discontinuous Lagrange space on the background, the same object each time."""
+        if degree not in self._spaces:
+            self._spaces[degree] = fem.functionspace(self.background, ("DG", degree))
+        return self._spaces[degree]
+
+    def _check_tags(self) -> None:
+        mixed = np.flatnonzero(self.marks.cell_codes != self.codes[self.polytopes])
+        if len(mixed):
+            polytope = self.polytopes[mixed[0]]
+            codes = np.unique(self.marks.cell_codes[self.polytopes == polytope])
+            raise ValueError(
+                f"The cells with label {self.labels[polytope]} have different cell tags "
+                f"({self.marks.cell_tags.describe(codes)}). A polytope is of one material: "
+                "split the label along the interface."
+            )

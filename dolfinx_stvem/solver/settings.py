@@ -1,0 +1,43 @@
+"""The user's choices for the solve on one space."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from dolfinx_stvem.linalg.options import Options
+from dolfinx_stvem.util.checks import MAX_QUADRATURE_DEGREE, instance_of, one_of, whole_number
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked arguments of ``march``, and the tolerance of an iterative solver."""
+
+    solver: str
+    options: Options
+    quadrature_degree: int | None
+    tolerance: float = 1e-9
+
+    @classmethod
+    def checked(
+        cls,
+        solver: str = "auto",
+        options: Mapping[str, Any] | None = None,
+        prefix: str | None = None,
+        quadrature_degree: int | None = None,
+    ) -> Settings:
+        """Check and convert the arguments as the user gives them."""
+        one_of("solver", solver, ("auto", "direct", "multigrid"))
+        options = {} if options is None else options
+        prefix = prefix or "stvem_"
+        instance_of("petsc_options", options, Mapping, 'An example is {"ksp_rtol": 1e-10}.')
+        instance_of("petsc_options_prefix", prefix, str)
+        if not prefix.isidentifier():
+            raise ValueError(
+                f"petsc_options_prefix must be a word such as 'heat_', not {prefix!r}."
+            )
+        if quadrature_degree is not None:
+            whole_number("quadrature_degree", quadrature_degree, 1, MAX_QUADRATURE_DEGREE)
+        values = {str(key).lstrip("-"): value for key, value in options.items()}
+        return cls(solver, Options(values, prefix), quadrature_degree)

@@ -1,0 +1,76 @@
+"""The condensed equations of a slab, below the public interface."""
+
+import numpy as np
+import pytest
+from meshes import ALL, WORLD, by_position
+
+import dolfinx_stvem as stvem
+from dolfinx_stvem.element.forms import conduction_matrix, storage_matrix
+from dolfinx_stvem.equations.boundary import Boundary
+from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.solver.system import System
+from dolfinx_stvem.space.medium import Medium
+from dolfinx_stvem.space.sampling import Sampling
+from dolfinx_stvem.space.stacks import stacks
+from dolfinx_stvem.util.facade import unwrap
+
+
+def system_of(problem, V, solver="direct"):
+    space = unwrap(V)
+    medium = Medium(unwrap(problem), Sampling(space, None))
+    return System(space, medium, Boundary(unwrap(problem), space, None), Settings.checked(solver))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("inverse_step", [5.0, 0.0])
+@pytest.mark.parametrize("scheme", ["standard", "enhanced"])
+def test_condensed_solve_equals_a_plain_one(scheme, inverse_step):
+    V = stvem.SlabSpace(
+        ALL["voronoi"](), by_position([1, 2], 0), substeps=by_position([1, 2], 1), scheme=scheme
+    )
+    space = unwrap(V)
+    held = stvem.DirichletBC(lambda x, t: np.sin(x[0] + t))
+    system = system_of(stvem.HeatProblem(conductivity=0.7, capacity=1.3, bcs=[held]), V)
+    boundary = system.operator.boundary
+    load = np.random.default_rng(0).random(space.zeros().shape)
+    data = boundary.read((0, 0.2), False, 0.0)
+    system.assemble(inverse_step)
+    unknowns, _, _ = system.solve(load, data)
+    system.destroy()
+
+    facets = len(unknowns.facets)
+    interior = facets + 1 + np.arange(load.size).reshape(load.shape)
+    matrix, right = np.zeros((facets + 1 + load.size,) * 2), np.zeros(facets + 1 + load.size)
+    for place, stack in stacks(space):
+        count, inner = len(stack.areas), place.take(interior, stack.star)
+        A = conduction_matrix(stack, space.scheme, np.tile(0.7 * np.eye(2), (count, 1, 1)))[0]
+        M = storage_matrix(stack, np.tile(1.3 * np.eye(space.basis.size), (count, 1, 1)))
+        for i, volume in enumerate(V.mesh.volumes[place.cells]):
+            own = inner[i]
+            dofs = np.concatenate([own, place.dofs[i]])
+            matrix[np.ix_(dofs, dofs)] += volume * A[i % count]
+            matrix[np.ix_(own, own)] += volume * M[i % count] * inverse_step
+            right[own] = volume * load.ravel()[own - facets - 1]
+    given = np.flatnonzero(boundary.fixed)
+    for dof in [*given, *np.flatnonzero(np.diagonal(matrix) == 0)]:
+        matrix[dof], matrix[dof, dof] = 0, 1
+    right[given] = boundary.lifting(data)[given]
+    plain = np.linalg.solve(matrix, right)
+    np.testing.assert_allclose(unknowns.facets, plain[:facets], atol=1e-12)
+    np.testing.assert_allclose(unknowns.star, plain[interior], atol=1e-12)
+
+
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+def test_an_inverse_step_of_zero_gives_the_steady_state(solver):
+    """A wall of resistance 1/2 lies between 10 degrees and air behind a resistance of 1/3."""
+    bcs = [stvem.DirichletBC(10, "left"), stvem.RobinBC(3, 0, "right")]
+    V = stvem.SlabSpace(ALL["voronoi"](), 1)
+    system = system_of(stvem.HeatProblem(conductivity=2, bcs=bcs), V, solver)
+    system.assemble(0.0)
+    data = system.operator.boundary.read((0, 1), False, 0.0)
+    unknowns, rates, _ = system.solve(unwrap(V).zeros(), data)
+    system.destroy()
+    np.testing.assert_allclose(unknowns.field[:, 0, 0], 10 - 6 * V.mesh.centroids[:, 0], atol=1e-7)
+    np.testing.assert_allclose(unknowns.field[:, 1], 0, atol=1e-7)
+    assert WORLD.allreduce(rates.clip(0).sum()) == pytest.approx(12)
+    assert WORLD.allreduce(rates.sum()) == pytest.approx(0, abs=1e-11)
