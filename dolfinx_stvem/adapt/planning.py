@@ -14,7 +14,7 @@ from dolfinx_stvem.mesh.selection import Marker
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.util.arrays import Bools, Ints
 from dolfinx_stvem.util.facade import unwrap
-from dolfinx_stvem.util.parallel import fetch, reduce
+from dolfinx_stvem.util.parallel import fetch, on_any_rank, reduce
 
 #: A slab is cut in two rather than have a cell take more substeps.
 _MOST_SUBSTEPS = 4
@@ -98,7 +98,7 @@ def _realise(family: list[_Draft], markers: list[Marker]) -> list[Entry]:
     split = np.any([draft.split for draft in family], axis=0)
     degrees = np.column_stack([draft.degrees for draft in family])
     substeps = np.column_stack([draft.substeps for draft in family])
-    if comm.allreduce(int(split.any())):
+    if on_any_rank(comm, split):
         costs: Any = (substeps * (degrees + 1.0) ** mesh.dim).sum(axis=1)
         refined, parents = refine(unwrap(mesh), split, costs, markers)
         mesh = PolytopalMesh(refined)

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.polynomials import box_derivatives, dimension, exponents
 from dolfinx_stvem.element.regions import Frames, Regions
-from dolfinx_stvem.util.arrays import Floats, Ints, chunks
+from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify
 
 
 @dataclass(frozen=True)
@@ -63,17 +63,18 @@ class Basis:
         """
         return self.series[self.kinds[ids]] @ self.frames.legendre(self.degree, ids, base, offsets)
 
-    def to_legendre(self, coefficients: Floats, ids: Ints) -> Floats:
-        """Turn polynomials ``(n, k, modes)`` on the regions ``ids`` into Legendre series."""
+    def to_legendre(self, coefficients: Floats, ids: Ints | slice = slice(None)) -> Floats:
+        """Turn polynomials ``(n, k, modes)`` on some regions, or all, into Legendre series."""
+        kinds = self.kinds[ids]
         series = np.empty_like(coefficients)
         for part in chunks(len(series), self.size**2):
-            series[part] = coefficients[part] @ self.series[self.kinds[ids[part]]]
+            series[part] = coefficients[part] @ self.series[kinds[part]]
         return series
 
     @cached_property
     def _derivatives(self) -> Floats:
         _, dim, gdim = self.frames.axes.shape
-        models = np.unique(self.kinds, return_index=True)[1]
+        models = classify(self.kinds)[0]
         degrees = exponents(dim, self.degree).sum(axis=1)
         lowers_the_degree = degrees[:, None] > degrees
         result = np.empty((len(models), gdim, self.size, self.size))

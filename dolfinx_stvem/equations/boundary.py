@@ -56,6 +56,7 @@ class Boundary:
         )
 
     def _sum(self, data: list[Floats], share: Callable[[FacetTerm, Floats], Floats]) -> Floats:
+        """Add up an array for each term, on the unknowns of that term."""
         total = np.zeros(len(self.fixed))
         for term, given in zip(self.terms, data, strict=True):
             total[term.dofs] += share(term, given)

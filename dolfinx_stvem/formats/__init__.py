@@ -1,6 +1,5 @@
 """Readers of mesh files. They run on one rank, and need neither MPI nor DOLFINx."""
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -8,6 +7,7 @@ from dolfinx_stvem.formats import gmsh, hardcore, matlab, obj, off, vtk, xdmf
 from dolfinx_stvem.formats.errors import naming
 from dolfinx_stvem.formats.isolation import shared_worker
 from dolfinx_stvem.geometry.description import Description
+from dolfinx_stvem.util.checks import FilePath
 
 #: The reader of each suffix.
 READERS: dict[str, Callable[[Path], Description]] = {
@@ -28,9 +28,7 @@ READERS: dict[str, Callable[[Path], Description]] = {
 }
 
 
-def read(
-    path: str | os.PathLike[str], facet_tags: str | os.PathLike[str] | None = None
-) -> Description:
+def read(path: FilePath, facet_tags: FilePath | None = None) -> Description:
     """Read a mesh with its tags and their names. The geometry of its cells is not checked.
 
     Args:
@@ -58,7 +56,8 @@ def read(
         return xdmf.read(file, _existing(facet_tags))
 
 
-def _existing(path: str | os.PathLike[str]) -> Path:
+def _existing(path: FilePath) -> Path:
+    """Return the path of a file, after checking that it exists and is not empty."""
     file = Path(path).expanduser()
     if not file.exists():
         raise FileNotFoundError(

@@ -1,4 +1,4 @@
-"""From the elements of all dimensions in a file to cells, tagged facets and names."""
+"""The passage from the elements of all dimensions in a file to cells, tagged facets and names."""
 
 import re
 import warnings
@@ -7,13 +7,21 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import numpy.typing as npt
 
 from dolfinx_stvem.formats.errors import Places, refuse_any
 from dolfinx_stvem.formats.shapes import CORNERS, DIMENSION, FACES, Shape
 from dolfinx_stvem.geometry.description import Description
 from dolfinx_stvem.geometry.lists import flatten_points
-from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, Ragged, groups, offsets_of, ranges
+from dolfinx_stvem.util.arrays import (
+    NO_INDICES,
+    Array,
+    Floats,
+    Ints,
+    Ragged,
+    groups,
+    offsets_of,
+    ranges,
+)
 
 #: What writers call an array of tags, the most telling first.
 _TAG_NAMES = (
@@ -74,7 +82,7 @@ class Elements:
         return Ragged.from_counts(self.nodes.values[ranges(starts, counts)], counts)
 
     def describe(self, points: Floats) -> Description:
-        """The mesh whose cells are the elements of the highest dimension."""
+        """Describe the mesh whose cells are the elements of the highest dimension."""
         dim = self.dim
         if dim == 0:
             raise ValueError("The file has no cells. Generate the mesh before you save it.")
@@ -114,6 +122,7 @@ class Elements:
         return {tag: rows for (d, tag), rows in self.groups.items() if d == dim and len(rows)}
 
     def _names(self, dim: int) -> dict[str, int]:
+        """Return the tag that each name stands for, in one dimension."""
         names: dict[str, int] = {}
         for tag in self.groups_of(dim):
             name = self.names.get((dim, tag))
@@ -125,7 +134,7 @@ class Elements:
         return names
 
     def _faces(self, cells: Ints) -> tuple[Ragged, Ints]:
-        """The faces of solids, and the first face of each."""
+        """Return the faces of some solids, and the first face of each."""
         parts = []
         counts = []
         owners = []
@@ -150,26 +159,26 @@ class Elements:
 
 
 def polygons(loops: Ragged, locate: Places) -> Elements:
-    """Elements from vertex loops, given the place of each of their vertices."""
+    """Make elements from vertex loops, given the place of each of their vertices."""
     elements = Elements(np.full(len(loops), Shape.POLYGON), loops)
     elements.check(lambda i: locate(min(int(loops.offsets[i]), len(loops.values) - 1)))
     return elements
 
 
 def polyhedra(faces: Ragged, face_counts: Ints) -> Elements:
-    """Elements from the faces of each."""
+    """Make elements from the faces of each."""
     nodes = Ragged(faces.values, faces.offsets[offsets_of(face_counts)])
     return Elements(np.full(len(face_counts), Shape.POLYHEDRON), nodes, faces, face_counts)
 
 
 def distinct(values: Ints) -> Ints:
-    """The values in increasing order, each once. Fast if they nearly are so already."""
+    """Sort the values and drop repeated ones. It is fast if they are nearly sorted."""
     values = np.sort(values, kind="stable")
     return values[np.diff(values, prepend=values[:1] - 1) != 0]
 
 
-def choose_tags(arrays: Mapping[str, npt.NDArray[Any]]) -> Ints | None:
-    """The tags among the arrays that have one number per element.
+def choose_tags(arrays: Mapping[str, Array]) -> Ints | None:
+    """Choose the tags among the arrays that have one number for each element.
 
     They are the whole numbers whose name says so, or else the only array of an integer type that
     does not just number the elements.
@@ -190,7 +199,7 @@ def choose_tags(arrays: Mapping[str, npt.NDArray[Any]]) -> Ints | None:
     return others[0]
 
 
-def is_whole(values: npt.NDArray[Any]) -> bool:
-    """Whether all values are whole numbers, of any type."""
+def is_whole(values: Array) -> bool:
+    """Tell whether all values are whole numbers, of any type."""
     with np.errstate(invalid="ignore"):
         return values.dtype.kind in "iu" or bool(np.all(values == values.astype(np.int32)))

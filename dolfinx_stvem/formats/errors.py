@@ -8,14 +8,14 @@ import numpy as np
 
 from dolfinx_stvem.util.arrays import Bools, Ints
 
-#: Gives the place in a file, such as ``"line 7"``, of item ``i`` of some array.
+#: It returns the place in a file, such as ``"line 7"``, of item ``i`` of some array.
 Places = Callable[[int], str]
 
 _NAMED = "_names_a_file"
 
 
 def damaged(place: str, problem: str) -> ValueError:
-    """The error for a file that breaks the rules of its format."""
+    """Make the error for a file that breaks the rules of its format."""
     return ValueError(
         f"{place}: {problem}. The file is truncated or damaged: correct it, or copy or export "
         "it again."

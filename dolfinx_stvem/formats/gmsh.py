@@ -52,11 +52,11 @@ class _File:
         self._sections = list(self._scan())
 
     def place(self, offset: int) -> str:
-        """The line or byte of an offset."""
+        """Name the line or byte of an offset."""
         return f"byte {offset}" if self.binary else line_at(self.data, offset)
 
     def streams(self, name: str, required: bool = True) -> Iterator[Stream]:
-        """The numbers of each section of a name. All must be taken before the next section."""
+        """Yield the numbers of each section of a name. All must be taken before the next."""
         spans = [(start, end) for key, start, end in self._sections if key == name.lower()]
         if required and not spans:
             raise damaged(self.place(len(self.data)), f"the file ends with no section ${name}")
@@ -71,7 +71,7 @@ class _File:
                 stream.finish()
 
     def names(self) -> dict[tuple[int, int], str]:
-        """The name of each physical group, by dimension and tag."""
+        """Read the name of each physical group, by dimension and tag."""
         names = {}
         for start, end in (span for key, *span in self._sections if key == "physicalnames"):
             if self.binary:
@@ -92,6 +92,7 @@ class _File:
         return names
 
     def _scan(self) -> Iterator[tuple[str, int, int]]:
+        """Yield the name, the start and the end of each section."""
         position = 0
         while opening := _SECTION.search(self.data, position):
             name = opening[1].decode()
@@ -163,7 +164,7 @@ def _elements(nodes: list[Nodes], blocks: list[Block], repeats: bool) -> Element
 
 
 def _find(ids: Ints, block: Block) -> Ints:
-    """The position of each node of a block among the sorted ``ids``."""
+    """Find each node of a block among the sorted ``ids``."""
     if int(ids[-1]) - int(ids[0]) == len(ids) - 1:
         found = np.clip(block.nodes - ids[0], 0, len(ids) - 1)
     else:

@@ -37,7 +37,7 @@ def blocks(stream: Stream) -> Iterator[Block]:
 
 
 def _text_blocks(stream: TextStream) -> Iterator[Block]:
-    """Each line is ``id type k tag1 ... tagk nodes``, and the first tag is the physical group."""
+    """Read lines ``id type k tag1 ... tagk nodes``, whose first tag is the physical group."""
     count = stream.count("elements", 4)
     starts, lengths = stream.lines()
     if len(starts) != count:
@@ -63,7 +63,7 @@ def _text_blocks(stream: TextStream) -> Iterator[Block]:
 
 
 def _binary_blocks(stream: BinaryStream) -> Iterator[Block]:
-    """After each header ``type n k`` come ``n`` records ``id tag1 ... tagk nodes``."""
+    """Read headers ``type n k``, each followed by ``n`` records ``id tag1 ... tagk nodes``."""
     left = _text_count(stream, "elements", 8)
     while left:
         locate = stream.locator()
@@ -86,7 +86,7 @@ def _binary_blocks(stream: BinaryStream) -> Iterator[Block]:
 
 
 def _repeats(stream: BinaryStream, header: list[int], stride: int, limit: int) -> int:
-    """How many records of ``stride`` integers in a row start with the header, at least 1."""
+    """Count the records of ``stride`` integers in a row that start with the header."""
     limit = min(limit, (stream.end - stream.position) // (4 * stride))
     table: Ints = np.frombuffer(stream.data, stream.order + "i4", limit * stride, stream.position)
     count = 1
@@ -99,7 +99,7 @@ def _repeats(stream: BinaryStream, header: list[int], stride: int, limit: int) -
 
 
 def _text_count(stream: BinaryStream, what: str, cost: int) -> int:
-    """The line of text that counts the records of a binary section, of ``cost`` bytes or more."""
+    """Read the line that counts a binary section's records, of ``cost`` bytes or more each."""
     start = stream.position
     line = stream.data[start : start + 30].partition(b"\n")[0]
     stream.position += len(line) + 1

@@ -76,7 +76,7 @@ def blocks(stream: Stream, size: str, physical: Physical) -> Iterator[Block]:
 
 
 def _header(stream: Stream, size: str, what: str) -> tuple[int, int]:
-    """The number of blocks and of the items in them."""
+    """Read the number of blocks, and that of the items in them."""
     num_blocks = stream.count("blocks", 4, size)
     total = stream.count(what, 2, size)
     stream.take(2, size)  # the lowest and the highest id

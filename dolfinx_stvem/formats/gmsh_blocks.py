@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from dolfinx_stvem.formats.errors import Places
-from dolfinx_stvem.formats.shapes import Shape
+from dolfinx_stvem.formats.shapes import Shape, by_code
 from dolfinx_stvem.util.arrays import Floats, Ints
 
 #: The node count of each element type, up to the fifth order.
@@ -17,7 +17,7 @@ _NODES = {
     Shape.PRISM: {6: 6, 13: 18, 18: 15, 90: 40, 91: 75, 106: 126, 111: 24, 112: 33, 113: 42},
     Shape.PYRAMID: {7: 5, 14: 14, 19: 13, 118: 30, 119: 55, 120: 91, 125: 21, 126: 29, 127: 37},
 }
-TYPES = {code: (shape, size) for shape, sizes in _NODES.items() for code, size in sizes.items()}
+TYPES = by_code(_NODES)
 
 
 class Nodes(NamedTuple):
@@ -51,7 +51,7 @@ class Block(NamedTuple):
 
 
 def element_type(code: int, locate: Places) -> tuple[Shape, int]:
-    """The shape and the node count of a type, which stands at the place ``locate(0)``."""
+    """Look up the shape and the node count of a type, which stands at ``locate(0)``."""
     if code not in TYPES:
         raise ValueError(
             f"{locate(0)}: the element type {code} is not supported. Save the mesh with "

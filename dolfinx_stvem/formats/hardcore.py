@@ -46,6 +46,7 @@ def read_rf(path: Path) -> Description:
 
 
 def _keyword(text: bytes, pattern: bytes, start: int, name: str) -> re.Match[bytes]:
+    """Find the next keyword that must be in the file."""
     match = re.compile(pattern).search(text, start)
     if match is None:
         raise damaged(line_at(text, len(text)), f"the file ends before the keyword {name!r}")
@@ -53,7 +54,7 @@ def _keyword(text: bytes, pattern: bytes, start: int, name: str) -> re.Match[byt
 
 
 def _partner(path: Path, suffix: str) -> Path:
-    """The file of a pair that has the suffix, in any letter case."""
+    """Find the file of a pair that has the suffix, in any letter case."""
     if path.suffix.lower() == suffix:
         return path
     for spelling in (suffix, suffix.upper(), suffix.title()):
@@ -70,7 +71,7 @@ def _stream(path: Path) -> TextStream:
 
 
 def _rf_points(stream: TextStream) -> tuple[Floats, int]:
-    """The coordinates, and the number of the first vertex."""
+    """Read the coordinates, and the number of the first vertex."""
     count = stream.count("vertices", 4)
     dim, attributes, markers = stream.integers(3).tolist()
     if count == 0 or dim != 3 or attributes < 0 or markers not in (0, 1):
@@ -90,7 +91,7 @@ def _rf_points(stream: TextStream) -> tuple[Floats, int]:
 
 
 def _rf_cells(stream: TextStream) -> tuple[Ints, Ints]:
-    """The position of the vertex list of each face, and the number of faces of each cell."""
+    """Return the position of each face's vertex list, and the number of faces of each cell."""
     count = stream.count("cells", 2)
     if stream.integers(1)[0] != 0:
         raise ValueError(
@@ -101,7 +102,7 @@ def _rf_cells(stream: TextStream) -> tuple[Ints, Ints]:
 
 
 def _rf_lines(stream: TextStream, count: int) -> tuple[Ints, Ints] | None:
-    """The cells at once, if every record is a line of its own and all counts agree."""
+    """Read the cells at once, if every record is a line of its own and all counts agree."""
     starts, lengths = stream.lines()
     cells = np.flatnonzero(lengths == 2)
     faces = lengths > 2
@@ -115,7 +116,7 @@ def _rf_lines(stream: TextStream, count: int) -> tuple[Ints, Ints] | None:
 
 
 def _rf_records(stream: TextStream, count: int) -> tuple[Ints, Ints]:
-    """The cells one by one, wherever the lines break."""
+    """Read the cells one by one, wherever the lines break."""
     heads = []
     face_counts = []
     values = stream.values.data

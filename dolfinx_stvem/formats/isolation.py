@@ -27,7 +27,7 @@ class _Worker:
         self._process: subprocess.Popen[bytes] | None = None
 
     def call(self, request: tuple[Any, ...]) -> tuple[str, Any]:
-        """The outcome of a request: ``"done"``, ``"failed"`` or ``"missing"``, and its value."""
+        """Return a request's outcome, ``"done"``, ``"failed"`` or ``"missing"``, and its value."""
         process: Any = self._process or _start()
         self._process = process
         try:
@@ -88,6 +88,7 @@ def isolated(function: str, path: Path, *arguments: Any, place: str) -> Any:
 
 def _start() -> subprocess.Popen[bytes]:
     # A library that was built with MPI must not take the child for a rank of this job.
+    """Start the child process, with the parent's import path and one thread."""
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
     environment |= {
         "PYTHONPATH": os.pathsep.join(entry for entry in sys.path if entry),

@@ -12,12 +12,12 @@ _LINE = "#line"  # not the name of any attribute in a file
 
 
 def without_declaration(text: bytes) -> bytes:
-    """Normalised text without the declaration, whose encoding no longer holds."""
+    """Remove the declaration from normalised text, since its encoding no longer holds."""
     return _DECLARATION.sub(lambda match: b"\n" * match[0].count(b"\n"), text, count=1)
 
 
 def parse(text: bytes) -> Element:
-    """The root of normalised text. Names of elements and attributes become lower case."""
+    """Return the root of normalised text. Names of elements and attributes become lower case."""
     builder = TreeBuilder()
     parser = expat.ParserCreate("utf-8")
 
@@ -39,17 +39,17 @@ def parse(text: bytes) -> Element:
 
 
 def place_of(element: Element) -> str:
-    """The line on which an element starts."""
+    """Name the line on which an element starts."""
     return f"line {element.get(_LINE)}"
 
 
 def numbers_in(element: Element) -> TextStream:
-    """The numbers in the text of an element, with their lines in the file."""
+    """Return the numbers in the text of an element, with their lines in the file."""
     return TextStream(b"\n" * (int(element.attrib[_LINE]) - 1) + (element.text or "").encode())
 
 
 def counts_in(element: Element, attribute: str) -> list[int]:
-    """The counts in an attribute, and none if it is absent."""
+    """Read the counts in an attribute. There are none if it is absent."""
     value = element.get(attribute.lower(), "")
     if not re.fullmatch(r"(?:[0-9]{1,18}(?:\s+|$))*", value):
         raise damaged(place_of(element), f"{attribute}={value[:30]!r} is not a usable count")

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import numpy.typing as npt
 
 from dolfinx_stvem.formats.elements import Elements, polygons, polyhedra
 from dolfinx_stvem.formats.errors import Places, damaged, refuse_any, zero_based
@@ -13,7 +12,7 @@ from dolfinx_stvem.formats.isolation import isolated
 from dolfinx_stvem.formats.shapes import Shape
 from dolfinx_stvem.formats.streams import finite, whole
 from dolfinx_stvem.geometry.description import Description
-from dolfinx_stvem.util.arrays import Floats, Ragged, offsets_of
+from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ragged, offsets_of
 
 _VARIABLES = (
     ("node3", "elem3"),
@@ -65,7 +64,7 @@ def _check_records(path: Path) -> int:
 
 
 def _choose(names: list[str]) -> tuple[str, str]:
-    """The variables that hold the points and the cells, maybe as fields of one structure."""
+    """Name the variables with the points and the cells, which may be fields of a structure."""
     spelling = {name.lower(): name for name in names}
     for prefix in sorted({name[: name.find(".") + 1] for name in spelling}):
         for points, cells in _VARIABLES:
@@ -77,8 +76,8 @@ def _choose(names: list[str]) -> tuple[str, str]:
     )
 
 
-def _elements(cells: npt.NDArray[Any], name: str, points: Floats) -> Elements:
-    """The cells from a matrix, a cell array of loops, or a cell array of lists of faces."""
+def _elements(cells: Array, name: str, points: Floats) -> Elements:
+    """Read the cells from a matrix, a cell array of loops, or one of lists of faces."""
     if cells.dtype != object:
         loops, locate = _loops(cells, lambda i: f"{name}({i + 1}, :)", len(points))
         sizes = loops.counts
@@ -108,24 +107,24 @@ def _elements(cells: npt.NDArray[Any], name: str, points: Floats) -> Elements:
 
 
 def _lists_faces(item: Any) -> bool:
-    """Whether an entry of a cell array is a cell array, or a matrix with several rows."""
+    """Tell whether an entry of a cell array is a cell array, or a matrix with several rows."""
     if not isinstance(item, np.ndarray) or item.ndim != 2 or item.size == 0:
         return False
     return item.dtype == object or (item.dtype.kind in "iuf" and min(item.shape) > 1)
 
 
-def _is_index(matrix: npt.NDArray[Any]) -> npt.NDArray[np.bool_]:
-    """False for the zeros or NaNs that fill up the end of each row."""
+def _is_index(matrix: Array) -> Bools:
+    """Mark all entries but the zeros or NaNs that fill up the end of each row."""
     filled = (matrix != 0) & ~np.isnan(matrix)
     return np.logical_or.accumulate(filled[:, ::-1], axis=1)[:, ::-1]
 
 
-def _unpadded_rows(matrix: npt.NDArray[Any]) -> list[npt.NDArray[Any]]:
+def _unpadded_rows(matrix: Array) -> list[Array]:
     return [row[keep] for row, keep in zip(matrix, _is_index(matrix), strict=True)]
 
 
 def _loops(rows: Any, locate_row: Places, num_points: int) -> tuple[Ragged, Places]:
-    """Vertex lists from a matrix or a sequence of vectors, and the place of each vertex."""
+    """Read vertex lists from a matrix or a sequence of vectors, with the place of each vertex."""
     if isinstance(rows, np.ndarray) and rows.dtype != object:
         if rows.dtype.kind not in "iuf" or rows.ndim != 2:
             raise damaged(locate_row(0), "a list of vertices is due")
@@ -145,6 +144,6 @@ def _loops(rows: Any, locate_row: Places, num_points: int) -> tuple[Ragged, Plac
 
 
 def _vector_size(item: Any) -> int:
-    """The length of a vector of numbers, and 0 for anything else."""
+    """Return the length of a vector of numbers, and 0 for anything else."""
     is_numeric = isinstance(item, np.ndarray) and item.dtype.kind in "iuf"
     return item.size if is_numeric and item.size in item.shape else 0

@@ -62,7 +62,7 @@ def read(path: Path) -> Description:
 
 
 def _as_numbers(text: bytes) -> tuple[bytes, list[tuple[bytes, str]]]:
-    """The text with numbers only, and the keyword and argument of each statement that names."""
+    """Reduce the text to numbers, and list the keyword and argument of each naming statement."""
     text = without_comments(text, (b"#",)).replace(b"\t", b" ")
     text = re.sub(rb"\\ *\n", b" " + SOFT_BREAK, text)
     text = re.sub(rb"\n +", b"\n", b"\n" + text)

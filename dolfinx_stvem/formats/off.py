@@ -52,7 +52,7 @@ def read(path: Path) -> Description:
 def _by_lines(
     stream: TextStream, starts: Ints, counts: Ints, num_points: int, num_faces: int, dim: int
 ) -> tuple[Floats, Ints]:
-    """The points and the position of each face, if lines may end with further numbers."""
+    """Read the points and the position of each face, if lines may end with further numbers."""
     heads = starts[num_points:]
     room = counts[num_points:]
     if len(heads) != num_faces:

@@ -23,7 +23,7 @@ class Shape(IntEnum):
 
 
 def _prism(n: int) -> list[list[int]]:
-    """The faces between the loop of the first ``n`` corners and that of the next ``n``."""
+    """List the faces between the loop of the first ``n`` corners and that of the next ``n``."""
     sides = [[i, (i + 1) % n, n + (i + 1) % n, n + i] for i in range(n)]
     return [list(range(n))[::-1], list(range(n, 2 * n)), *sides]
 
@@ -43,3 +43,8 @@ DIMENSION = np.array([0, 1, 2, 2, 2, 3, 3, 3, 3, 3, 3, 3])
 
 #: The number of corners of each shape, or 0 if every node is one.
 CORNERS = np.array([1, 2, 3, 4, 0, 4, 5, 6, 10, 12, 8, 0])
+
+
+def by_code(table: dict[Shape, dict[int, int]]) -> dict[int, tuple[Shape, int]]:
+    """Turn a format's codes and node counts, by shape, into the shape and count of each code."""
+    return {code: (shape, size) for shape, sizes in table.items() for code, size in sizes.items()}

@@ -10,7 +10,7 @@ import numpy.typing as npt
 
 from dolfinx_stvem.formats.errors import Places, damaged, refuse_any, zero_based
 from dolfinx_stvem.formats.text import line_at, quoted
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged
+from dolfinx_stvem.util.arrays import Array, Floats, Ints, Ragged
 
 _EXPONENTS = bytes.maketrans(b"dD", b"ee")
 _NOT_A_NUMBER = re.compile(
@@ -33,24 +33,24 @@ class Stream(ABC):
 
     @abstractmethod
     def place(self, position: int) -> str:
-        """The line or byte of a position."""
+        """Name the line or byte of a position."""
 
     @abstractmethod
     def width(self, code: str) -> int:
-        """How far one number moves the position."""
+        """Return how far one number moves the position."""
 
     @abstractmethod
-    def _view(self, count: int, code: str) -> npt.NDArray[Any]:
-        """The next numbers, which exist."""
+    def _view(self, count: int, code: str) -> Array:
+        """Return the next numbers, which are known to exist, without moving on."""
 
     def locator(self, code: str = "i4", stride: int = 1) -> Places:
-        """The places of the items that come next, each of ``stride`` numbers."""
+        """Return the places of the items that come next, each of ``stride`` numbers."""
         start = self.position
         step = stride * self.width(code)
         return lambda i: self.place(start + i * step)
 
-    def take(self, count: int, code: str) -> npt.NDArray[Any]:
-        """The next numbers, as they are stored."""
+    def take(self, count: int, code: str) -> Array:
+        """Read the next numbers, as they are stored."""
         left = (self.end - self.position) // self.width(code)
         if not 0 <= count <= left:
             problem = f"the data end after {left} of the {count} numbers that are due"
@@ -60,17 +60,17 @@ class Stream(ABC):
         return values
 
     def integers(self, count: int, code: str = "i4") -> Ints:
-        """The next numbers, which must be whole."""
+        """Read the next numbers, which must be whole."""
         locate = self.locator(code)
         return whole(self.take(count, code), locate)
 
     def reals(self, rows: int, columns: int) -> Floats:
-        """The next numbers as a matrix, which must be finite."""
+        """Read the next numbers as a matrix. They must be finite."""
         locate = self.locator("f8")
         return finite(self.take(rows * columns, "f8"), locate).reshape(rows, columns)
 
     def count(self, what: str, cost: int = 1, code: str = "i4") -> int:
-        """The next number, which counts items that take at least ``cost`` positions each."""
+        """Read a number that counts items which take at least ``cost`` positions each."""
         locate = self.locator(code)
         count = int(self.integers(1, code)[0])
         room = (self.end - self.position) // cost
@@ -100,7 +100,7 @@ class BinaryStream(Stream):
     def width(self, code: str) -> int:
         return np.dtype(code).itemsize
 
-    def _view(self, count: int, code: str) -> npt.NDArray[Any]:
+    def _view(self, count: int, code: str) -> Array:
         dtype = np.dtype(code).newbyteorder(">" if self.order == ">" else "<")
         return np.frombuffer(self.data, dtype, count, self.position)
 
@@ -139,19 +139,19 @@ class TextStream(Stream):
         return self.values[self.position : self.position + count]
 
     def places(self, positions: Ints) -> Places:
-        """The places of the numbers at some positions."""
+        """Return the places of the numbers at some positions."""
         return lambda i: self.place(int(positions.flat[i]))
 
     def integers_at(self, positions: Ints) -> Ints:
-        """The numbers at some positions, which must be whole."""
+        """Return the numbers at some positions, which must be whole."""
         return whole(self.values[positions], self.places(positions))
 
     def reals_at(self, positions: Ints) -> Floats:
-        """The numbers at some positions, which must be finite."""
+        """Return the numbers at some positions, which must be finite."""
         return finite(self.values[positions], self.places(positions))
 
     def lines(self) -> tuple[Ints, Ints]:
-        """First position and number count of each line that has numbers left."""
+        """Return the first position and the length of each line that has numbers left."""
         breaks = np.flatnonzero(np.frombuffer(self._part, np.uint8) == ord("\n"))
         bounds = np.concatenate([[0], np.searchsorted(self._offsets, breaks), [self.end]])
         bounds = np.maximum(bounds, self.position)
@@ -198,13 +198,13 @@ class TextStream(Stream):
 
 
 def token_offsets(text: bytes) -> Ints:
-    """The first byte of each word."""
+    """Find the first byte of each word."""
     filled = np.frombuffer(b" " + text, np.uint8) > ord(" ")
     return np.flatnonzero(filled[1:] > filled[:-1])
 
 
-def whole(values: npt.NDArray[Any], locate: Places) -> Ints:
-    """Whole numbers of any type as 64-bit integers."""
+def whole(values: Array, locate: Places) -> Ints:
+    """Convert whole numbers of any type to 64-bit integers."""
     if values.dtype.kind == "f":
         with np.errstate(invalid="ignore"):
             wrong = (values != np.rint(values)) | (abs(values) > np.float64(2**53))
@@ -212,8 +212,8 @@ def whole(values: npt.NDArray[Any], locate: Places) -> Ints:
     return values.astype(np.int64)
 
 
-def finite(values: npt.NDArray[Any], locate: Places) -> Floats:
-    """Coordinates in double precision."""
+def finite(values: Array, locate: Places) -> Floats:
+    """Convert coordinates to double precision, and refuse those that are absurdly large."""
     with np.errstate(invalid="ignore"):
         x = values.astype(float)
         wrong = ~(abs(x) < 1e100)  # beyond this, volumes overflow
@@ -222,7 +222,7 @@ def finite(values: npt.NDArray[Any], locate: Places) -> Floats:
 
 
 def _parse(text: bytes) -> Floats:
-    """All numbers in some text, or fewer if it has other words."""
+    """Parse all numbers in some text. The result is shorter if it has other words."""
     # Indices parse several times faster as integers, and are exact as floats up to 2**53.
     dtype = float if text.translate(None, b"0123456789 \t\n") else np.int64
     with warnings.catch_warnings():

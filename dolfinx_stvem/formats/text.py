@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-#: Stands for a line break that does not end a record.
+#: It stands for a line break that does not end a record.
 SOFT_BREAK = b"\v"
 
 _MARKS = {
@@ -17,12 +17,12 @@ _COMMENT_SIGNS = (b"#", b"%", b"!", b"//")
 
 
 def read_text(path: Path) -> bytes:
-    """The text of a file, after :func:`normalise`."""
+    """Read the text of a file, and :func:`normalise` it."""
     return normalise(path.read_bytes())
 
 
 def normalise(data: bytes) -> bytes:
-    """Text as UTF-8, with no byte-order mark, line feeds for line ends and plain spaces."""
+    """Convert text to UTF-8 with line feeds and plain spaces, and drop any byte-order mark."""
     if encoding := _wide_encoding(data):
         data = data.decode(encoding, errors="replace").encode()
     if not data.isascii():
@@ -49,19 +49,19 @@ def without_comments(text: bytes, signs: tuple[bytes, ...] = _COMMENT_SIGNS) -> 
 
 
 def line_at(text: bytes, offset: int) -> str:
-    """The place of a byte of some text, as ``"line 7"``."""
+    """Name the place of a byte of some text, as in ``"line 7"``."""
     offset = min(offset, len(text) - 1)
     breaks = text.count(b"\n", 0, offset) + text.count(SOFT_BREAK, 0, offset)
     return f"line {breaks + 1}"
 
 
 def quoted(token: bytes) -> str:
-    """The start of a piece of a file, fit for a message."""
+    """Quote the start of a piece of a file, for a message."""
     return repr(token[:30].decode(errors="replace"))
 
 
 def _wide_encoding(data: bytes) -> str | None:
-    """The encoding if it is UTF-16 or UTF-32: by its mark, or by the zeros in ASCII letters."""
+    """Recognise UTF-16 and UTF-32 by their marks, or by the zeros in ASCII letters."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding

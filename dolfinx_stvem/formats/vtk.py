@@ -82,7 +82,7 @@ def read(path: Path) -> Description:
 
 
 def _ragged(arrays: tuple[Ints, Ints], bound: int, locate: Places) -> Ragged:
-    """Rows of indices below a bound."""
+    """Check VTK's offsets, and that its indices lie below a bound."""
     values, offsets = arrays
     if len(offsets) == 0 or offsets[0] != 0 or offsets[-1] != len(values):
         raise damaged(locate(0), "the offsets do not span the lists of vertices")
@@ -93,6 +93,7 @@ def _ragged(arrays: tuple[Ints, Ints], bound: int, locate: Places) -> Ragged:
 
 
 def _elements(types: Ints, nodes: Ragged, locate: Places) -> Elements:
+    """Make elements from VTK's cell types and their nodes."""
     shapes = _SHAPES[types]
     counts = nodes.counts
     unknown = (shapes < 0) | ((types == 4) & (counts > 2))

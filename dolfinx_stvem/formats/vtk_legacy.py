@@ -1,4 +1,4 @@
-"""Respell a legacy file of VTK, and check its counts: VTK allocates whatever they say."""
+"""The checks and the respelling of a legacy file, since VTK allocates whatever its counts say."""
 
 import math
 import re
@@ -32,7 +32,7 @@ _C_TYPES = {b"8": b"char", b"16": b"short", b"32": b"int"}
 
 
 def is_legacy(data: bytes) -> bool:
-    """Whether a file starts like a legacy file, whatever its suffix."""
+    """Tell whether a file starts like a legacy file, whatever its suffix."""
     return _VERSION.search(normalise(data[:4096])) is not None
 
 

@@ -1,4 +1,4 @@
-"""Respell an XML file of VTK, and check its counts: VTK reads as many items as they say."""
+"""The checks and the respelling of an XML file, since VTK reads as many items as it announces."""
 
 import base64
 import re
@@ -59,7 +59,7 @@ def prepare(data: bytes) -> Input:
 
 
 def _respell(text: bytes) -> bytes:
-    """The text without comments and Fortran's exponents, and with VTK's letter case."""
+    """Remove comments and Fortran's exponents, and restore VTK's letter case."""
 
     def recase(tag: re.Match[bytes]) -> bytes:
         if tag[1].lower() not in _SPELLING:
@@ -76,6 +76,7 @@ def _respell(text: bytes) -> bytes:
 
 
 def _check_array(array: Element, part: str, count: int, length: int | None) -> None:
+    """Refuse an array whose length is not the one that its piece announces."""
     name = "Points" if part == "Points" else array.get("name")
     due = {"Points": 3 * count, "offsets": count, "types": count}.get(name or "")
     if due is not None and length is not None and length != due:
@@ -85,7 +86,7 @@ def _check_array(array: Element, part: str, count: int, length: int | None) -> N
 
 
 def _length(array: Element, root: Element, appended: bytes) -> int | None:
-    """How many numbers an array holds, or None if its header is left for VTK to refuse."""
+    """Count the numbers of an array, or return None to leave its header for VTK to refuse."""
     storage = array.get("format")
     if storage == "ascii":
         return markup.numbers_in(array).end

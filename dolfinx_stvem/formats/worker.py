@@ -17,7 +17,7 @@ import numpy as np
 
 
 def hdf5(path: str, name: str) -> Any:
-    """A dataset of numbers."""
+    """Read a dataset of numbers."""
     import h5py
 
     with h5py.File(path, "r", locking=False) as file:
@@ -31,7 +31,7 @@ def hdf5(path: str, name: str) -> Any:
 
 
 def matlab(path: str) -> dict[str, Any]:
-    """The variables of a file, and the fields of those that are single structures."""
+    """Read the variables of a file, and the fields of those that are single structures."""
     import scipy.io
 
     with warnings.catch_warnings():
@@ -47,7 +47,7 @@ def matlab(path: str) -> dict[str, Any]:
 
 
 def vtk(path: str, kind: str) -> dict[str, Any]:
-    """The arrays of a grid, from a file of the ``kind`` "legacy" or that of its XML element."""
+    """Read the arrays of a grid. The ``kind`` is "legacy", or the type of its XML element."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
 
@@ -104,6 +104,7 @@ def vtk(path: str, kind: str) -> dict[str, Any]:
 
 
 def _vtk_reader(kind: str) -> Any:
+    """Make VTK's reader for a kind of file."""
     if kind == "legacy":
         from vtkmodules.vtkIOLegacy import vtkDataSetReader
 
@@ -117,7 +118,7 @@ def _vtk_reader(kind: str) -> Any:
 
 
 def _unpack_faces(stream: list[int], starts: list[int]) -> tuple[Any, Any]:
-    """The vertices of each face and the faces of each cell, from ``n k v1 ... vk ...`` per cell."""
+    """List each face's vertices and each cell's faces, from ``n k v1 ... vk ...`` per cell."""
     values = []
     offsets = [0]
     cell_offsets = [0]
@@ -142,6 +143,7 @@ def _limit(size: int) -> None:
 
 
 def _serve() -> None:
+    """Answer pickled requests on the standard input, until it is closed."""
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what a library prints must not get into a reply
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))

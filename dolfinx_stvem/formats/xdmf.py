@@ -132,6 +132,7 @@ def _renumber(rows: Ragged, grid: Grid, mesh: Grid) -> Ragged:
 
 
 def _foreign(grid: Grid, reason: str) -> ValueError:
+    """Make the error for a grid that does not fit the mesh."""
     return ValueError(
         f"{grid.place}: this grid belongs to another mesh, as {reason}. Write one mesh per file, "
         "and its tags from that same mesh."

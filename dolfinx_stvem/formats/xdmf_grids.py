@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
-import numpy.typing as npt
 
 from dolfinx_stvem.formats import markup
 from dolfinx_stvem.formats.elements import Elements, choose_tags, is_whole
@@ -18,7 +17,7 @@ from dolfinx_stvem.formats.isolation import isolated
 from dolfinx_stvem.formats.streams import finite, whole
 from dolfinx_stvem.formats.text import read_text
 from dolfinx_stvem.formats.xdmf_topology import decode
-from dolfinx_stvem.util.arrays import Floats, Ints, in_3d
+from dolfinx_stvem.util.arrays import Array, Floats, Ints, in_3d
 from dolfinx_stvem.util.optional import require
 
 
@@ -45,7 +44,7 @@ class Document:
         self._points: dict[Element, Floats] = {}
 
     def grids(self, points: Floats | None = None) -> list[Grid]:
-        """The grids that list their elements.
+        """Read the grids that list their elements.
 
         Args:
             points: The points of a grid that refers to a geometry which this file lacks.
@@ -71,6 +70,7 @@ class Document:
         return grids
 
     def _geometry(self, grid: Element) -> Element | None:
+        """Find the Geometry of a grid, which may be that of another grid."""
         own = grid.find("geometry")
         if own is not None and own.find("dataitem") is not None:
             return own
@@ -88,6 +88,7 @@ class Document:
         return None
 
     def _coordinates(self, geometry: Element) -> Floats:
+        """Read the points of a Geometry, once for all grids that share it."""
         if geometry not in self._points:
             kind = geometry.get("geometrytype", geometry.get("type", "xyz")).upper()
             if kind not in ("X", "XY", "XYZ", "X_Y", "X_Y_Z"):
@@ -111,6 +112,7 @@ class Document:
         return self._points[geometry]
 
     def _tags(self, grid: Element, count: int) -> Ints | None:
+        """Choose the tags among a grid's attributes on its ``count`` cells."""
         arrays = {}
         for attribute in grid.iterfind("attribute"):
             kind = attribute.get("attributetype", attribute.get("type", "scalar"))
@@ -127,8 +129,8 @@ class Document:
             return values.astype(np.int64) if is_whole(values) else None
         return choose_tags(arrays)
 
-    def _array(self, item: Element) -> tuple[npt.NDArray[Any], Places]:
-        """The numbers of a DataItem in their shape, and the place of each."""
+    def _array(self, item: Element) -> tuple[Array, Places]:
+        """Read the numbers of a DataItem in their shape, with the place of each."""
         place = markup.place_of(item)
         storage = item.get("format", "xml").lower()
         if "reference" in item.attrib or item.get("itemtype", "uniform").lower() != "uniform":
@@ -138,7 +140,7 @@ class Document:
             )
         shape = markup.counts_in(item, "Dimensions")
         number_type = item.get("numbertype", item.get("datatype", "float")).lower()
-        values: npt.NDArray[Any]
+        values: Array
         locate: Places
         if storage == "xml":
             stream = markup.numbers_in(item)
@@ -161,6 +163,7 @@ class Document:
         return values.reshape(shape if values.size and 0 < len(shape) <= 2 else -1), locate
 
     def _external(self, item: Element, source: str, storage: str, number_type: str) -> Any:
+        """Read the numbers of a DataItem from an HDF5 file or a raw one."""
         place = markup.place_of(item)
         name, _, dataset = source.rpartition(":") if storage == "hdf" else (source, "", "")
         if storage not in ("hdf", "binary") or not name.isprintable() or not 0 < len(name) < 4096:
@@ -187,7 +190,7 @@ class Document:
 
 
 def _uniform_grids(root: Element) -> Iterator[Element]:
-    """The grids in the order of the file. Of a time series, only the first step counts."""
+    """Yield the grids in the order of the file. Of a time series, only the first step counts."""
     stack = [root]
     while stack:
         node = stack.pop()
@@ -200,6 +203,7 @@ def _uniform_grids(root: Element) -> Iterator[Element]:
 
 
 def _data_item(parent: Element) -> Element:
+    """Return the DataItem that an element must have."""
     item = parent.find("dataitem")
     if item is None:
         raise damaged(markup.place_of(parent), f"the {parent.tag} has no DataItem that lists it")

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_stvem.formats import markup
 from dolfinx_stvem.formats.elements import Elements, polyhedra
 from dolfinx_stvem.formats.errors import Places, damaged, zero_based
-from dolfinx_stvem.formats.shapes import CORNERS, Shape
+from dolfinx_stvem.formats.shapes import CORNERS, Shape, by_code
 from dolfinx_stvem.formats.streams import whole
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, ranges
 
@@ -29,30 +29,21 @@ _NAMES = {
     "hexahedron": Shape.HEXAHEDRON,
     "hex": Shape.HEXAHEDRON,
 }
-#: The shape and node count of each code in a mixed topology. For 0, the stream has the count.
-_CODES = {
-    1: (Shape.POINT, 0),
-    2: (Shape.LINE, 0),
-    3: (Shape.POLYGON, 0),
-    4: (Shape.TRIANGLE, 3),
-    5: (Shape.QUADRILATERAL, 4),
-    6: (Shape.TETRAHEDRON, 4),
-    7: (Shape.PYRAMID, 5),
-    8: (Shape.PRISM, 6),
-    9: (Shape.HEXAHEDRON, 8),
-    16: (Shape.POLYHEDRON, 0),
-    34: (Shape.LINE, 3),
-    35: (Shape.QUADRILATERAL, 9),
-    36: (Shape.TRIANGLE, 6),
-    37: (Shape.QUADRILATERAL, 8),
-    38: (Shape.TETRAHEDRON, 10),
-    39: (Shape.PYRAMID, 13),
-    40: (Shape.PRISM, 15),
-    41: (Shape.PRISM, 18),
-    48: (Shape.HEXAHEDRON, 20),
-    49: (Shape.HEXAHEDRON, 24),
-    50: (Shape.HEXAHEDRON, 27),
-}
+#: The node count of each code in a mixed topology. Where it is 0, the stream has the count.
+_CODES = by_code(
+    {
+        Shape.POINT: {1: 0},
+        Shape.LINE: {2: 0, 34: 3},
+        Shape.POLYGON: {3: 0},
+        Shape.TRIANGLE: {4: 3, 36: 6},
+        Shape.QUADRILATERAL: {5: 4, 35: 9, 37: 8},
+        Shape.TETRAHEDRON: {6: 4, 38: 10},
+        Shape.PYRAMID: {7: 5, 39: 13},
+        Shape.PRISM: {8: 6, 40: 15, 41: 18},
+        Shape.HEXAHEDRON: {9: 8, 48: 20, 49: 24, 50: 27},
+        Shape.POLYHEDRON: {16: 0},
+    }
+)
 
 _NO_POLYLINES = "polylines are not supported. Cut them into single segments."
 

@@ -1,4 +1,4 @@
-"""Search for intersecting axis-aligned boxes."""
+"""The search for intersecting axis-aligned boxes."""
 
 from collections.abc import Iterator
 
@@ -15,8 +15,8 @@ class Boxes:
     mesh does not look among the small boxes with the radius of the large ones.
 
     Args:
-        low: Lower corners, shape ``(n, d)``.
-        high: Upper corners, shape ``(n, d)``.
+        low: The lower corners, shape ``(n, d)``.
+        high: The upper corners, shape ``(n, d)``.
     """
 
     def __init__(self, low: Floats, high: Floats) -> None:
@@ -37,8 +37,8 @@ class Boxes:
         """Find every pair of a given box and a stored box that share a point.
 
         Args:
-            low: Lower corners of the queries, shape ``(m, d)``. One with a NaN meets nothing.
-            high: Upper corners, equal to ``low`` for points.
+            low: The lower corners of the queries, shape ``(m, d)``. One with a NaN meets nothing.
+            high: Their upper corners, which equal ``low`` for points.
 
         Returns:
             The query and the stored box of each pair, sorted by query and then by box.
@@ -56,7 +56,7 @@ class Boxes:
         return np.divmod(np.sort(np.concatenate(found)), max(1, len(self._low)))
 
     def _candidates(self, low: Floats, high: Floats) -> Iterator[tuple[Ints, Ints]]:
-        """Pairs whose enclosing cubes may meet, in batches of bounded size."""
+        """Yield the pairs whose enclosing cubes may meet, in batches of bounded size."""
         queries = np.flatnonzero((low <= high).all(axis=1))
         centres, radii = self._cubes(low[queries], high[queries])
         smallest = min(radius for _, _, radius in self._levels)
@@ -79,14 +79,14 @@ class Boxes:
                 step = max(1, min(4 * step, step * CHUNK_SIZE // count))
 
     def _cubes(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        """Centre and half side of a cube around each box, in the coordinates of the trees."""
+        """Return the centre and half side of a cube around each box, in the trees' coordinates."""
         low = (low - self._first) / self._unit
         high = (high - self._first) / self._unit
         return (low + high) / 2, (high - low).max(axis=1) / 2
 
 
 def _typical_shape(low: Floats, high: Floats) -> Floats:
-    """Length along each axis that turns the average box into a cube, as in a thin film."""
+    """Return the unit along each axis that turns the average box into a cube, as in a sheet."""
     sides = high - low
     longest = sides.max(axis=1, keepdims=True)
     shape = (sides / np.where(longest > 0, longest, 1)).mean(axis=0)
@@ -95,7 +95,7 @@ def _typical_shape(low: Floats, high: Floats) -> Floats:
 
 
 def _by_size(radii: Floats, smallest: float) -> list[Ints]:
-    """Groups of radii that are within a factor 2, or all below ``smallest``."""
+    """Group radii that are within a factor 2 of each other, or all below ``smallest``."""
     return groups(np.frexp(np.maximum(radii, smallest))[1])
 
 

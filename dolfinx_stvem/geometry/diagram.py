@@ -62,14 +62,14 @@ class Diagram:
         self._rough_vertices = -half * planes[:, :dim] / planes[:, -1:]
 
     def vertices(self) -> Floats:
-        """The vertices, each on the planes between its sites up to round-off."""
+        """Return the vertices, each on the planes between its sites up to round-off."""
         first = self.sites[:, :1]
         normals = self._mirror_steps(first, self.sites[:, 1:])
         sizes = np.sqrt(dot(normals, normals))[:, :, None]
         return self._seeds[first[:, 0]] + np.linalg.solve(normals / sizes, sizes / 2)[:, :, 0]
 
     def centroids(self) -> Floats:
-        """The centroid of each cell, summed over signed simplices that meet at its seed."""
+        """Return the centroid of each cell, summed over signed simplices that meet at its seed."""
         n, dim = self._seeds.shape
         volumes = np.zeros(n)
         moments = np.zeros((dim, n))
@@ -94,14 +94,17 @@ class Diagram:
         return self._seeds + (moments / volumes).T
 
     def loops(self) -> tuple[Ragged, Ints]:
-        """The vertex loops of the cells in 2D, or of the faces in 3D, and the sites of each."""
+        """Return the vertex loops of the cells in 2D or the faces in 3D, and the sites of each."""
         edges = [self._edges(turn) for turn in _TURNS[self._seeds.shape[1]]]
         sites, tails, heads = (np.concatenate(column) for column in zip(*edges, strict=True))
+        # The edges with the same sites form a loop. Sort them by it, and find each one's successor.
         keys = sites[:, 0] * (sites.max() + 1) + sites[:, -1]
         loops = np.unique(keys, return_inverse=True)[1]
         corners = loops * len(self.sites) + tails
         order = np.argsort(corners)
         following = np.searchsorted(corners[order], (corners - tails + heads)[order])
+
+        # Walk around all loops at once.
         counts = np.bincount(loops)
         offsets = offsets_of(counts)
         walk = np.repeat(offsets[:-1], counts)
@@ -112,7 +115,7 @@ class Diagram:
         return Ragged(tails[order[walk]], offsets), sites[order[offsets[:-1]]]
 
     def _edges(self, turn: tuple[int, ...]) -> tuple[Ints, Ints, Ints]:
-        """The sites of one loop through each vertex, that vertex, and the next one on the loop."""
+        """Return the sites of one loop through each vertex, that vertex, and the next one."""
         tails = np.flatnonzero(self.sites[:, turn[0]] < len(self._seeds))
         heads = np.where(
             self._positive, self._neighbours[:, turn[-1]], self._neighbours[:, turn[-2]]
@@ -120,7 +123,7 @@ class Diagram:
         return self.sites[:, turn[:-2]].take(tails, axis=0), tails, heads[tails]
 
     def _mirror_steps(self, cells: Ints, sites: Ints) -> Floats:
-        """The vector from the seed of each cell to its mirror image in its face with a site."""
+        """Return the vector from each cell's seed to its mirror image in its face with a site."""
         n = len(self._seeds)
         origins = self._seeds.take(cells, axis=0)
         steps = self._seeds.take(sites, axis=0, mode="clip") - origins

@@ -8,7 +8,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_stvem.geometry.description import POLYTOPES, Description
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, groups, offsets_of
+from dolfinx_stvem.util.arrays import Array, Floats, Ints, Ragged, groups, offsets_of
 
 _CELL_FORMS = (
     "Each cell must be a pair of vertex indices (1D), a loop of vertex indices (2D) or a list "
@@ -18,7 +18,7 @@ _CELL_FORMS = (
 
 def describe(
     points: npt.ArrayLike,
-    cells: Sequence[Any] | npt.NDArray[Any],
+    cells: Sequence[Any] | Array,
     cell_tags: npt.ArrayLike | None = None,
 ) -> Description:
     """Check and convert the arguments of ``create_polytopal``.
@@ -136,7 +136,7 @@ def _unnest(rows: Any) -> tuple[Any, Ints]:
     return list(chain.from_iterable(rows)), np.array([len(row) for row in rows], dtype=np.int64)
 
 
-def _integers(values: npt.NDArray[Any], what: str) -> Ints:
+def _integers(values: Array, what: str) -> Ints:
     """Convert whole numbers to integers, also if they are stored as floats."""
     if values.dtype.kind not in "iuf":
         raise ValueError(f"{what} must be integers, not of type {values.dtype}.")
@@ -148,6 +148,7 @@ def _integers(values: npt.NDArray[Any], what: str) -> Ints:
 
 
 def _cell_groups(cell_tags: npt.ArrayLike, num_cells: int) -> dict[int, Ints]:
+    """Return the cells of each tag, from one tag for each cell."""
     tags = _integers(np.asarray(cell_tags), "cell_tags")
     if tags.shape != (num_cells,):
         raise ValueError(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_stvem.geometry.description import Description
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, classify_in_order, dot
+from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, classify_in_order, dot, offsets_of
 
 
 def successors(loops: Ragged) -> Ints:
@@ -49,16 +49,13 @@ def geometric_ranks(points: Floats) -> Ints:
     It follows a direction that no edge of a regular grid is perpendicular to.
     """
     heights = sum(x * np.exp(-0.4 * axis) for axis, x in enumerate(points.T))
-    ranks = np.empty(len(points), dtype=np.int64)
-    ranks[np.argsort(heights, kind="stable")] = np.arange(len(points))
-    return ranks
+    return np.argsort(np.argsort(heights, kind="stable"))
 
 
 def fingerprints(rows: Ragged, num_points: int) -> Ints:
     """Return a 64-bit hash of each row that ignores the order of its vertices."""
-    table = np.random.default_rng(0).integers(2**64, size=num_points, dtype=np.uint64)
-    sums = np.concatenate([np.zeros(1, dtype=np.uint64), np.cumsum(table[rows.values])])
-    return np.diff(sums[rows.offsets])
+    table = np.random.default_rng(0).integers(-(2**63), 2**63, num_points)
+    return np.diff(offsets_of(table[rows.values])[rows.offsets])  # the sums wrap around
 
 
 def find_rows(known: Ragged, wanted: Ragged, num_points: int) -> Ints:

@@ -1,6 +1,7 @@
-"""Cut quadrilaterals and hexahedra into simplices around their centres.
+"""Simplices: their measures and planes, and the cut of other cells into them.
 
-The cut does not depend on the numbering, and two hexahedra cut a common face in the same way.
+Quadrilaterals and hexahedra are cut around their centres. The cut does not depend on the
+numbering, and two hexahedra cut a common face in the same way.
 """
 
 from functools import cache
@@ -42,7 +43,7 @@ def lattice(dim: int, divisions: int) -> Floats:
 
 @cache
 def pattern(dim: int, corners: int) -> tuple[Floats, Ints]:
-    """The cut of one cell.
+    """Return the cut of one cell into simplices.
 
     Returns:
         The weights that give the points from the corners: first the corners, then the centres of
@@ -67,32 +68,32 @@ def pattern(dim: int, corners: int) -> tuple[Floats, Ints]:
 
 
 def split(corners: Floats) -> Floats:
-    """Simplices ``(n, count, dim + 1, dim)`` of cells ``(n, corners, dim)``."""
+    """Cut cells ``(n, corners, dim)`` into simplices ``(n, count, dim + 1, dim)``."""
     weights, simplices = pattern(corners.shape[2], corners.shape[1])
     return corners[:, None] if len(simplices) == 1 else (weights @ corners)[:, simplices]
 
 
 def simplices_of(cells: Regions) -> tuple[Floats, Ints]:
-    """All simplices ``(n, dim + 1, dim)`` of some polytopes, and the polytope of each."""
+    """Return all simplices ``(n, dim + 1, dim)`` of some polytopes, and the polytope of each."""
     simplices = split(cells.corners)
     owners = np.repeat(cells.pieces.rows, simplices.shape[1])
     return simplices.reshape(-1, cells.dim + 1, cells.dim), owners
 
 
 def volumes(simplices: Floats) -> Floats:
-    """Signed volumes, times ``dim!``, of simplices ``(..., dim + 1, dim)``."""
+    """Return the signed volumes, times ``dim!``, of simplices ``(..., dim + 1, dim)``."""
     return signed_measure(simplices[..., 1:, :] - simplices[..., :1, :])
 
 
 def facet_normals(corners: Floats) -> Floats:
-    """Normals ``(n, dim)`` of facets ``(n, corners, dim)``, as long as a multiple of the area."""
+    """Return normals of facets ``(n, corners, dim)``, as long as a multiple of the area."""
     if corners.shape[1] == 4:
         return normal_vector(corners[:, [3, 2]] - corners[:, [0, 1]])
     return normal_vector(corners[:, 1:] - corners[:, :1])
 
 
 def inward_planes(simplices: Floats) -> tuple[Floats, Floats]:
-    """A point and the inward unit normal of each facet of simplices ``(n, dim + 1, dim)``."""
+    """Return a point and the inward unit normal of each facet of some simplices."""
     n, count, dim = simplices.shape
     facets = simplices[:, [np.delete(np.arange(count), i) for i in range(count)]]
     normals = facet_normals(facets.reshape(-1, dim, dim)).reshape(n, count, dim)
@@ -102,10 +103,10 @@ def inward_planes(simplices: Floats) -> tuple[Floats, Floats]:
 
 
 def round_off(corners: Floats) -> Floats:
-    """The uncertainty of the coordinates of each of ``n`` sets of points."""
+    """Return the uncertainty of the coordinates of each of ``n`` sets of points."""
     return 8 * np.spacing(np.abs(corners).max(axis=(1, 2)))
 
 
 def extents(corners: Floats) -> Floats:
-    """The longest side of the box around each of ``n`` sets of points."""
+    """Return the longest side of the box around each of ``n`` sets of points."""
     return np.ptp(corners, axis=1).max(axis=1)

@@ -44,8 +44,7 @@ def tessellate(description: Description) -> Tessellation:
     mesh, parents, sides = cut(description, facets)
     check_sides(points, facets, sides)
     check_boundary(description, facets, mesh, parents)
-    used = np.zeros(len(mesh.points), dtype=bool)
-    used[mesh.simplices] = True
+    used = np.bincount(mesh.simplices.ravel(), minlength=len(mesh.points)) > 0
     return replace(
         mesh,
         points=mesh.points[used],

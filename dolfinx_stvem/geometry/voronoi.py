@@ -1,7 +1,5 @@
 """Centroidal Voronoi meshes of a box."""
 
-from numbers import Integral
-
 import numpy as np
 import numpy.typing as npt
 from scipy.spatial import cKDTree
@@ -10,6 +8,7 @@ from dolfinx_stvem.geometry.description import Description
 from dolfinx_stvem.geometry.diagram import Diagram
 from dolfinx_stvem.geometry.loops import edges
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, offsets_of
+from dolfinx_stvem.util.checks import whole_number
 
 _WALL_NAMES = ("left", "right", "bottom", "top", "back", "front")
 
@@ -44,14 +43,10 @@ def voronoi(
     Raises:
         ValueError: If an argument is not valid.
     """
-    _check_integer("num_cells", num_cells, 1)
-    _check_integer("lloyd", lloyd, 0)
-    _check_integer("seed", seed, 0)
-    _check_integer("dim", dim, 1)
-    if dim > 3:
-        raise ValueError(f"dim must be 1, 2 or 3, not {dim}.")
-    if num_cells > _MAX_CELLS:
-        raise ValueError(f"num_cells must be at most {_MAX_CELLS:,}, not {num_cells:,}.")
+    whole_number("num_cells", num_cells, 1, _MAX_CELLS, ValueError)
+    whole_number("lloyd", lloyd, 0, wrong_type=ValueError)
+    whole_number("seed", seed, 0, wrong_type=ValueError)
+    whole_number("dim", dim, 1, 3, ValueError)
     corners = _corners(box, dim)
     sides = corners[1] - corners[0]
     half = sides / sides.max()
@@ -82,13 +77,8 @@ def voronoi(
     )
 
 
-def _check_integer(name: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
-
-
 def _corners(box: npt.ArrayLike | None, dim: int) -> Floats:
-    """The lowest and the highest corner, shape ``(2, dim)``."""
+    """Check the user's box, and return its lowest and its highest corner."""
     if box is None:
         return np.array([np.zeros(dim), np.ones(dim)])
     form = f"box must be (low corner, high corner) with dim={dim} coordinates each, not {box!r}."
@@ -114,7 +104,7 @@ def _corners(box: npt.ArrayLike | None, dim: int) -> Floats:
 
 
 def _intervals(seeds: Floats, lloyd: int) -> tuple[Floats, Ragged, list[Ragged]]:
-    """The vertices, the cells and the two ends of a mesh of ``[-1, 1]``."""
+    """Return the vertices, the cells and the two ends of a mesh of ``[-1, 1]``."""
     for _ in range(lloyd + 1):
         x = np.r_[-1, (seeds[:-1] + seeds[1:]) / 2, 1]
         seeds = (x[:-1] + x[1:]) / 2
@@ -123,7 +113,7 @@ def _intervals(seeds: Floats, lloyd: int) -> tuple[Floats, Ragged, list[Ragged]]
 
 
 def _polygons(diagram: Diagram, num_cells: int) -> tuple[Ragged, Ints, list[Ragged]]:
-    """The loops, the first loop of each cell, and the edges on each wall."""
+    """Return the loops, the first loop of each cell, and the edges on each wall."""
     loops, _ = diagram.loops()
     pairs = np.column_stack(edges(loops))
     walls = []
@@ -134,7 +124,7 @@ def _polygons(diagram: Diagram, num_cells: int) -> tuple[Ragged, Ints, list[Ragg
 
 
 def _polyhedra(diagram: Diagram, num_cells: int) -> tuple[Ragged, Ints, list[Ragged]]:
-    """The loops, the first loop of each cell, and the faces on each wall."""
+    """Return the loops, the first loop of each cell, and the faces on each wall."""
     faces, sites = diagram.loops()
     listings = Ragged.from_rows(sites.ravel())
     offsets = offsets_of(listings.counts[:num_cells])

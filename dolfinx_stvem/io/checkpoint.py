@@ -4,7 +4,6 @@ Cells are matched by position, so neither their order nor the partition matters.
 """
 
 from dataclasses import replace
-from os import PathLike
 from pathlib import Path
 
 import numpy as np
@@ -23,9 +22,9 @@ from dolfinx_stvem.solver.start import Checkpoint, CheckpointData
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.util.arrays import Floats, Ints, classify
-from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.checks import FilePath, instance_of
 from dolfinx_stvem.util.facade import unwrap
-from dolfinx_stvem.util.parallel import distinct
+from dolfinx_stvem.util.parallel import distinct, on_any_rank
 from dolfinx_stvem.util.timing import stage
 
 _CURE = "Make the mesh and the space as the run that wrote it did."
@@ -43,7 +42,7 @@ _CELL_TABLES = {
 }
 
 
-def write_checkpoint(path: str | PathLike[str], slab: Slab) -> None:
+def write_checkpoint(path: FilePath, slab: Slab) -> None:
     """Store what a run needs to continue after a slab.
 
     Args:
@@ -60,7 +59,7 @@ def write_checkpoint(path: str | PathLike[str], slab: Slab) -> None:
         order = np.lexsort((-volumes, mesh.polytopes))
         largest = order[classify(mesh.polytopes[order])[0]]
         polynomials = np.stack([end.field, end.star], axis=1)
-        series = space.basis.to_legendre(polynomials, np.arange(mesh.num_cells))
+        series = space.basis.to_legendre(polynomials)
         tables: Tables = {
             "cells/anchor": centres[largest],
             "cells/centroid": mesh.cells.centroids,
@@ -83,7 +82,7 @@ def write_checkpoint(path: str | PathLike[str], slab: Slab) -> None:
         store(mesh.comm, Path(path), header, tables)
 
 
-def read_checkpoint(path: str | PathLike[str], V: SlabSpace) -> Checkpoint:
+def read_checkpoint(path: FilePath, V: SlabSpace) -> Checkpoint:
     """Read the state from which a run continues.
 
     Args:
@@ -147,7 +146,7 @@ def _deliver(mesh: MeshData, tables: Tables, group: str, targets: Ints) -> Table
     Args:
         mesh: The mesh.
         tables: Rows with an anchor point each.
-        group: Which tables.
+        group: The prefix of the tables to deliver.
         targets: The target of a row whose anchor lies in each background cell.
     """
     anchors = tables[f"{group}/anchor"]
@@ -155,7 +154,7 @@ def _deliver(mesh: MeshData, tables: Tables, group: str, targets: Ints) -> Table
     order = np.argsort(targets[probe.cells])
     count = targets.max(initial=-1) + 1
     matched = np.array_equal(targets[probe.cells][order], np.arange(count))
-    if mesh.comm.allreduce(not matched) or mesh.comm.allreduce(len(anchors) - count):
+    if on_any_rank(mesh.comm, not matched) or mesh.comm.allreduce(len(anchors) - count):
         return None
     return {
         name: probe.deliver(rows)[order] for name, rows in tables.items() if name.startswith(group)
@@ -169,7 +168,7 @@ def _own_cells(mesh: MeshData, tables: Tables) -> Tables | None:
         return None
     shifts = np.abs(cells["cells/centroid"] - mesh.cells.centroids).max(axis=1) / mesh.diameters
     gains = np.abs(cells["cells/volume"] / mesh.cells.measures - 1)
-    return None if mesh.comm.allreduce(int((shifts + gains > 1e-7).any())) else cells
+    return None if on_any_rank(mesh.comm, shifts + gains > 1e-7) else cells
 
 
 def _stored_mesh(mesh: MeshData, header: Header, tables: Tables) -> tuple[MeshData, Tables | None]:

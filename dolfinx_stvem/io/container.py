@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import numpy.typing as npt
 
 from dolfinx_stvem.io.atomic import PatientFile, atomic
+from dolfinx_stvem.util.arrays import Array
 from dolfinx_stvem.util.optional import require
 from dolfinx_stvem.util.parallel import Comm, collective
 
@@ -16,7 +16,7 @@ FORMAT = "dolfinx_stvem checkpoint"
 VERSION = 1
 
 Header = dict[str, Any]
-Tables = dict[str, npt.NDArray[Any]]
+Tables = dict[str, Array]
 
 
 def store(comm: Comm, path: Path, header: Mapping[str, Any], tables: Tables) -> None:
@@ -39,6 +39,7 @@ def store(comm: Comm, path: Path, header: Mapping[str, Any], tables: Tables) -> 
 
 
 def _write(path: Path, header: Mapping[str, Any], lengths: dict[str, int], parts: Any) -> None:
+    """Write the header, and then the ranks' rows of all tables as they arrive."""
     h5py = require("h5py", "io")
     # From this version of the format on, HDF5 keeps checksums of its own structures.
     with (
@@ -84,7 +85,7 @@ def load(comm: Comm, path: Path) -> tuple[Header, Tables]:
     return header, tables
 
 
-def _share(comm: Comm, table: Any, file_size: int) -> npt.NDArray[Any]:
+def _share(comm: Comm, table: Any, file_size: int) -> Array:
     """Read this rank's share of the rows of a table."""
     if table.nbytes > file_size:
         raise ValueError(f"{table.name} claims more data than the file has")

@@ -1,16 +1,13 @@
 """Meshes from files, which rank 0 reads and then shares out."""
 
-from os import PathLike
-
 from dolfinx_stvem.formats import read
 from dolfinx_stvem.mesh import PolytopalMesh
 from dolfinx_stvem.mesh.create import distribute
+from dolfinx_stvem.util.checks import FilePath
 from dolfinx_stvem.util.parallel import Comm
 
 
-def read_mesh(
-    comm: Comm, path: str | PathLike[str], *, facet_tags: str | PathLike[str] | None = None
-) -> PolytopalMesh:
+def read_mesh(comm: Comm, path: FilePath, *, facet_tags: FilePath | None = None) -> PolytopalMesh:
     """Read a mesh with its tags and their names.
 
     Args:

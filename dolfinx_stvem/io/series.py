@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from os import PathLike
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -19,6 +18,7 @@ from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.solution import Solution, slabs_of
 from dolfinx_stvem.space.times import time_slack
+from dolfinx_stvem.util.checks import FilePath
 from dolfinx_stvem.util.facade import ReadOnly, unwrap
 from dolfinx_stvem.util.parallel import collective
 from dolfinx_stvem.util.timing import stage
@@ -36,7 +36,7 @@ class VTKWriter(ReadOnly):
         times: The times to write. By default they are the knots.
     """
 
-    def __init__(self, path: str | PathLike[str], *, times: npt.ArrayLike | None = None) -> None:
+    def __init__(self, path: FilePath, *, times: npt.ArrayLike | None = None) -> None:
         self._path = Path(path)
         if self._path.suffix in (".vtu", ".vtk", ".pvtu", ".xdmf", ".bp"):
             raise ValueError(

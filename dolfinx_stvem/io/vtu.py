@@ -8,17 +8,16 @@ from xml.etree import ElementTree
 
 import basix
 import numpy as np
-import numpy.typing as npt
 from dolfinx.cpp.io import perm_vtk
 from dolfinx.mesh import CellType
 
 from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.quadrature import CELL_TYPES, shape_functions, signed_measure
 from dolfinx_stvem.solution.snapshot import Snapshot
-from dolfinx_stvem.util.arrays import Floats, in_3d
+from dolfinx_stvem.util.arrays import Array, Floats, in_3d
 
 #: Arrays by the section of the file and by name.
-Sections = Mapping[str, Mapping[str, npt.NDArray[Any]]]
+Sections = Mapping[str, Mapping[str, Array]]
 
 _VTK_TYPES = {
     "interval": 68,
@@ -40,7 +39,7 @@ def _node_weights(dim: int, corners: int, degree: int) -> Floats:
     return shape_functions(dim, corners, np.asarray(nodes)[np.argsort(order)])[0]
 
 
-def tabulate(snapshot: Snapshot, cell_data: Mapping[str, npt.NDArray[Any]]) -> Sections:
+def tabulate(snapshot: Snapshot, cell_data: Mapping[str, Array]) -> Sections:
     """Make the grid, with the temperature, the heat flux, and some data for each polytope."""
     mesh = snapshot.space.mesh
     dim = mesh.dim

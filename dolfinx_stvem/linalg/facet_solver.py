@@ -126,9 +126,11 @@ class FacetSolver:
         self._comm.Free()
 
     def _configure(self) -> None:
+        """Set the KSP up from PETSc's database, before its first solve."""
         self._ksp.setFromOptions()
 
     def _run(self) -> None:
+        """Solve, after as much set-up as the options and the matrix still need."""
         if not self._configured:
             self._configure()
         if self._fresh:
@@ -142,6 +144,7 @@ class FacetSolver:
         self._fresh = False
 
     def _result(self) -> Floats:
+        """Return the solution vector in the order of the unknowns, with zeros in the ghosts."""
         x = np.zeros(len(self._free))
         x[self._rows] = self._x.array_r
         return np.where(self._free, x, 0)

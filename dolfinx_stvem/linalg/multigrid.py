@@ -111,6 +111,7 @@ class _CoarseMatrix(FacetMatrix):
         self._numbers = np.append(numbers, self._padding)
 
     def add(self, dofs: Ints, matrices: Floats) -> None:
+        """Add the coarse rows and columns of matrices on the fine unknowns."""
         numbers = self._numbers[dofs]
         dropped = numbers == self._padding
         width = (~dropped).sum(axis=1).max()

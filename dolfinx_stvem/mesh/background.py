@@ -17,7 +17,7 @@ from dolfinx_stvem.geometry.simplices import facet_vertices, split, volumes
 from dolfinx_stvem.mesh.tags import Tags
 from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.compat import cpp_object, geometry_dofmap
-from dolfinx_stvem.util.parallel import Comm, fetch
+from dolfinx_stvem.util.parallel import Comm, fetch, on_any_rank
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ def create(
 
 def move(mesh: Mesh, destinations: Ints, marks: Marks) -> tuple[Mesh, Marks]:
     """Send each cell to a rank. If none has to move, the result is ``mesh`` itself."""
-    if not mesh.comm.allreduce(int((destinations != mesh.comm.rank).any())):
+    if not on_any_rank(mesh.comm, destinations != mesh.comm.rank):
         return mesh, marks
     indices, x = global_nodes(mesh)
     return create(mesh.comm, cell_name(mesh), indices[cell_nodes(mesh)], x, destinations, marks)

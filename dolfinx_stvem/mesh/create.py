@@ -18,7 +18,7 @@ from dolfinx_stvem.mesh import background as bg
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
 from dolfinx_stvem.mesh.tags import Tags
-from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, sum_rows
+from dolfinx_stvem.util.arrays import NO_INDICES, Array, Floats, Ints, sum_rows
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.parallel import Comm, on_root
 from dolfinx_stvem.util.timing import stage
@@ -27,7 +27,7 @@ from dolfinx_stvem.util.timing import stage
 def create_polytopal(
     comm: Comm,
     points: npt.ArrayLike,
-    cells: Sequence[Any] | npt.NDArray[Any],
+    cells: Sequence[Any] | Array,
     *,
     cell_tags: npt.ArrayLike | None = None,
 ) -> PolytopalMesh:

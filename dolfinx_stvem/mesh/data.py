@@ -92,6 +92,7 @@ class MeshData:
         return self._spaces[degree]
 
     def _check_tags(self) -> None:
+        """Refuse a polytope whose cells have different tags."""
         mixed = np.flatnonzero(self.marks.cell_codes != self.codes[self.polytopes])
         if len(mixed):
             polytope = self.polytopes[mixed[0]]

@@ -1,4 +1,4 @@
-"""Split polytopes of any shape, and even out the load of the ranks."""
+"""The splitting of polytopes of any shape, and the balancing of the ranks' loads."""
 
 from collections.abc import Iterable
 from dataclasses import replace

@@ -109,6 +109,7 @@ def _nearest_half_points(points: Floats, corners: Floats) -> Floats:
 
 
 def _inherit(marks: bg.Marks, parents: Ints, facet_codes: Ints) -> bg.Marks:
+    """Give each new cell the marks of its parent. Its coplanar facets will merge."""
     return replace(
         marks,
         labels=marks.labels[parents],

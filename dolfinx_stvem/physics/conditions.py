@@ -11,7 +11,7 @@ from dolfinx_stvem.mesh.selection import Selector, Where, boundary_tags, describ
 from dolfinx_stvem.physics.data import Datum, Kind, coefficient
 from dolfinx_stvem.util.arrays import Ints
 from dolfinx_stvem.util.facade import Facade
-from dolfinx_stvem.util.parallel import collective
+from dolfinx_stvem.util.parallel import collective, on_any_rank
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def claims(conditions: Sequence[ConditionData], mesh: MeshData) -> list[Ints]:
                     f"{mesh.facets.regions.centroids[boundary[disputed[0]]]}. Give each facet one "
                     f"condition. {tags}"
                 )
-        if not mesh.comm.allreduce(int(chosen.any())):
+        if not on_any_rank(mesh.comm, chosen):
             raise ValueError(
                 f"{condition} selects no boundary facet: the other conditions claim all. Remove "
                 f"it. {tags}"

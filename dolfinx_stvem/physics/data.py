@@ -183,6 +183,7 @@ def _admissible(values: Floats, kind: Kind) -> Any:
 
 
 def _check_signature(name: str, function: Callable[..., Any], timed: bool) -> None:
+    """Refuse a callable that does not take the points and, if due, the time."""
     arguments = ("x", "t") if timed else ("x",)
     try:
         inspect.signature(function).bind(*arguments)

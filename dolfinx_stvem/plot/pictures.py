@@ -4,7 +4,6 @@ Each gathers its shapes with :mod:`.shapes`, and hands them to :mod:`.figures` o
 """
 
 from collections.abc import Mapping
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +19,11 @@ from dolfinx_stvem.solution.limiter import Bounds, limit
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.solution import Solution, slabs_of
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.checks import FilePath, instance_of
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import collective, on_root
 
-_Path = str | PathLike[str] | None
+_Path = FilePath | None
 
 
 def mesh(
@@ -207,6 +206,7 @@ def _show(
 
 
 def _save(figure: Any, path: _Path) -> Any:
+    """Save a Matplotlib figure or a PyVista plotter if there is a path, and return it."""
     if path is not None:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         if hasattr(figure, "savefig"):

@@ -4,7 +4,6 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-import numpy.typing as npt
 from scipy.spatial import Delaunay
 
 from dolfinx_stvem.geometry.simplices import (
@@ -15,11 +14,11 @@ from dolfinx_stvem.geometry.simplices import (
 )
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, classify, dot
+from dolfinx_stvem.util.arrays import Array, Floats, Ints, Ragged, classify, dot
 from dolfinx_stvem.util.parallel import Comm, extremes
 
 
-def gather(comm: Comm, rows: npt.NDArray[Any]) -> Any:
+def gather(comm: Comm, rows: Array) -> Any:
     """Return all ranks' rows on rank 0, and None on the others."""
     parts = comm.gather(rows)
     return None if parts is None else np.concatenate(parts)

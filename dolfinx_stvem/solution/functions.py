@@ -5,7 +5,7 @@ from dolfinx import fem
 
 from dolfinx_stvem.mesh.background import num_owned, same_mesh
 from dolfinx_stvem.solution.snapshot import Snapshot
-from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.arrays import Array, Floats
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.parallel import collective
 
@@ -38,7 +38,7 @@ def to_function(snapshot: Snapshot, V: fem.FunctionSpace | None) -> fem.Function
     return function
 
 
-def _interpolation_points(function: fem.Function, cells: np.ndarray) -> Floats:
+def _interpolation_points(function: fem.Function, cells: Array) -> Floats:
     """Return the points that ``interpolate`` asks for, cell after cell."""
     asked = []
 

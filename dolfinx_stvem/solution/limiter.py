@@ -78,7 +78,7 @@ def _largest(snapshot: Snapshot, polynomials: Floats, threshold: Floats) -> Floa
     """Return the maximum of each cell's polynomial, or a bound on it below the threshold."""
     mesh = snapshot.space.mesh
     basis = snapshot.space.basis
-    series = basis.to_legendre(polynomials[:, None], np.arange(len(polynomials)))[:, 0]
+    series = basis.to_legendre(polynomials[:, None])[:, 0]
     peaks = np.sqrt(2 * exponents(mesh.dim, basis.degree) + 1).prod(axis=1)
     largest = series[:, 0] + np.abs(series[:, 1:]) @ peaks[1:]
     suspects = np.flatnonzero(largest > threshold)

@@ -9,7 +9,7 @@ import numpy.typing as npt
 from dolfinx_stvem.mesh.locate import Probe
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.arrays import Array, Floats, Ints
 from dolfinx_stvem.util.parallel import collective, reduce
 
 
@@ -37,7 +37,7 @@ class Snapshot:
         return self.space.basis.gradient(self.field, np.arange(len(self.field)))
 
     @property
-    def cell_capacities(self) -> np.ndarray:
+    def cell_capacities(self) -> Array:
         """The integral of the capacity over each cell."""
         return self.medium.capacity.sizes * self.space.mesh.cells.measures
 
@@ -71,6 +71,7 @@ class Snapshot:
         return self._anywhere(self.gradient, points)
 
     def _anywhere(self, coefficients: Floats, points: npt.ArrayLike) -> Floats:
+        """Evaluate polynomials ``(cells, k, modes)`` at the user's points, on any rank."""
         mesh = self.space.mesh
         with collective(mesh.comm):
             x = _as_points(points, mesh.dim)

@@ -49,7 +49,7 @@ def _legendre_moments(polynomials: Floats, old: Discretisation, new: Discretisat
     visitors = route.send(simplices[sent])
     frames = Frames.unpack(route.send(basis.frames.pack()[owners[sent]]), dim, dim)
 
-    series = source.to_legendre(polynomials[:, None], np.arange(len(polynomials)))
+    series = source.to_legendre(polynomials[:, None])
     degree = source.degree + basis.degree
     cost = piece_rule(simplices[:0], dim, degree)[0].shape[1] * max(source.size, basis.size)
     integrals = np.zeros((len(visitors), 2, basis.size))

@@ -15,7 +15,7 @@ from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.times import Interval
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.parallel import collective, reduce
+from dolfinx_stvem.util.parallel import collective, on_any_rank, reduce
 from dolfinx_stvem.util.timing import stage
 
 
@@ -54,7 +54,7 @@ class Stepper:
     def refresh(self) -> None:
         """Read the coefficients anew if the user has changed one."""
         changed = not all(map(np.array_equal, self._inputs, self._problem.matrix_inputs()))
-        if self._inputs and self._space.mesh.comm.allreduce(changed):
+        if self._inputs and on_any_rank(self._space.mesh.comm, changed):
             self.close()
             self._read_coefficients()
 

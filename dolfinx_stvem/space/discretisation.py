@@ -20,7 +20,7 @@ from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.space.moments import FacetMoments
 from dolfinx_stvem.space.times import Interval
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, offsets_of
-from dolfinx_stvem.util.parallel import Halo, collective, distinct
+from dolfinx_stvem.util.parallel import Halo, collective, distinct, on_any_rank
 
 
 class Unknowns(NamedTuple):
@@ -100,8 +100,8 @@ class Discretisation:
 
     def has(self, degrees: Ints, substeps: Ints) -> bool:
         """Tell whether the cells of all ranks have these degrees and substeps."""
-        same = np.array_equal([degrees, substeps], [self.degrees, self.substeps])
-        return not self.mesh.comm.allreduce(not same)
+        differ = (degrees != self.degrees) | (substeps != self.substeps)
+        return not on_any_rank(self.mesh.comm, differ)
 
     def dofmap(self) -> DofMap:
         """Make a new dof map. The space keeps none, since each takes up MPI communicators."""

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import numpy.typing as npt
 
+Array: TypeAlias = npt.NDArray[Any]
 Floats: TypeAlias = npt.NDArray[np.floating[Any]]
 Ints: TypeAlias = npt.NDArray[np.integer[Any]]
 Bools: TypeAlias = npt.NDArray[np.bool_]
@@ -37,7 +38,7 @@ def chunks(count: int, cost: int) -> Iterator[slice]:
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
-def classify(*keys: npt.NDArray[Any]) -> tuple[Ints, Ints]:
+def classify(*keys: Array) -> tuple[Ints, Ints]:
     """Number the distinct rows of some columns in lexicographic order.
 
     Returns:
@@ -54,7 +55,7 @@ def classify(*keys: npt.NDArray[Any]) -> tuple[Ints, Ints]:
     return order[new], classes
 
 
-def classify_in_order(*keys: npt.NDArray[Any]) -> tuple[Ints, Ints]:
+def classify_in_order(*keys: Array) -> tuple[Ints, Ints]:
     """Do what :func:`classify` does, but number the classes in the order in which they appear."""
     first, classes = classify(*keys)
     is_first = np.zeros(len(classes), dtype=bool)
@@ -62,13 +63,13 @@ def classify_in_order(*keys: npt.NDArray[Any]) -> tuple[Ints, Ints]:
     return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first][classes]
 
 
-def groups(*keys: npt.NDArray[Any]) -> list[Ints]:
+def groups(*keys: Array) -> list[Ints]:
     """Return the rows of each class of :func:`classify`, in increasing order."""
     members = Ragged.from_rows(classify(*keys)[1])
     return np.split(members.values, members.offsets[1:-1]) if len(members) else []
 
 
-def sum_rows(rows: Ints, values: npt.NDArray[Any], count: int) -> Floats:
+def sum_rows(rows: Ints, values: Array, count: int) -> Floats:
     """Add ``values[i]``, of any shape, to row ``rows[i]`` of ``count`` rows of zeros."""
     width = int(np.prod(values.shape[1:]))
     slots = rows[:, None].astype(np.int64) * width + np.arange(width)
@@ -152,7 +153,7 @@ class Ragged:
         """The position of each value within its row."""
         return np.arange(len(self.values)) - np.repeat(self.offsets[:-1], self.counts)
 
-    def reduce(self, operation: np.ufunc, items: npt.NDArray[Any]) -> npt.NDArray[Any]:
+    def reduce(self, operation: np.ufunc, items: Array) -> Array:
         """Combine ``items``, of which there is one for each value, over each non-empty row."""
         return operation.reduceat(items, self.offsets[:-1])
 

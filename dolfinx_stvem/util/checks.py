@@ -1,22 +1,29 @@
 """Checks of simple arguments, and the limits that they enforce."""
 
+import math
 from collections.abc import Collection
 from numbers import Integral
+from os import PathLike
+from typing import Any, TypeAlias
 
-#: Highest degree in one, two and three dimensions.
+#: What users may pass as the path of a file.
+FilePath: TypeAlias = str | PathLike[str]
+
+#: The highest degree in one, two and three dimensions.
 MAX_DEGREE = {1: 20, 2: 12, 3: 8}
 MAX_SUBSTEPS = 64
 MAX_QUADRATURE_DEGREE = 60
 
 
-def whole_number(name: str, value: object, low: int, high: int | None = None) -> int:
-    """Return ``value`` as an int, or raise an error that says which values are allowed."""
+def whole_number(
+    name: str, value: Any, low: int, high: int | None = None, wrong_type: type = TypeError
+) -> None:
+    """Refuse a value out of range with a ValueError, and one that is no int with ``wrong_type``."""
     if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be an integer, not {value!r}.")
-    if int(value) < low or (high is not None and int(value) > high):
+        raise wrong_type(f"{name} must be an integer, not {value!r}.")
+    if not low <= int(value) <= (high or math.inf):
         allowed = f"at least {low}" if high is None else f"between {low} and {high}"
         raise ValueError(f"{name} must be {allowed}, not {value}.")
-    return int(value)
 
 
 def one_of(name: str, value: object, choices: Collection[str]) -> str:

@@ -13,10 +13,9 @@ import numpy.typing as npt
 from dolfinx import la
 from dolfinx.common import IndexMap
 
-from dolfinx_stvem.util.arrays import Floats, Ints, offsets_of
+from dolfinx_stvem.util.arrays import Array, Floats, Ints, offsets_of
 
 Comm: TypeAlias = MPI.Intracomm
-Array: TypeAlias = npt.NDArray[Any]
 _T = TypeVar("_T")
 
 
@@ -64,6 +63,11 @@ def reduce(comm: Comm, values: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> Floats:
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, total, op)
     return total
+
+
+def on_any_rank(comm: Comm, flags: npt.ArrayLike) -> bool:
+    """Tell whether any rank has a flag that is true."""
+    return comm.allreduce(bool(np.any(flags)), MPI.LOR)
 
 
 def extremes(comm: Comm, values: Floats) -> tuple[Floats, Floats]:
