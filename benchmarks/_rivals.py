@@ -74,8 +74,8 @@ def lagrange(tableau, degree, cells, steps, cell="quadrilateral"):
         )
     )
     mesh.topology.create_connectivity(1, 2)
-    rim = fem.locate_dofs_topological(V, 1, dolfinx.mesh.exterior_facet_indices(mesh.topology))
-    M, A = petsc.assemble_matrix(m), petsc.assemble_matrix(a, [fem.dirichletbc(0.0, rim, V)])
+    boundary = fem.locate_dofs_topological(V, 1, dolfinx.mesh.exterior_facet_indices(mesh.topology))
+    M, A = petsc.assemble_matrix(m), petsc.assemble_matrix(a, [fem.dirichletbc(0.0, boundary, V)])
     M.assemble()
     A.assemble()
     pc = PETSc.PC().create(MPI.COMM_SELF)
@@ -95,7 +95,7 @@ def lagrange(tableau, degree, cells, steps, cell="quadrilateral"):
         return fem.assemble_vector(np.zeros(x.size), f)
 
     def solve(b):
-        b[rim] = 0
+        b[boundary] = 0
         return apply(pc.apply, b)
 
     u = fem.Function(V)

@@ -1,5 +1,9 @@
-"""Problems with known solutions that several demos share."""
+# %% [markdown]
+# # Shared: the problems
+#
+# The scripts that redraw the paper import their exact solutions from this file, `_problems.py`.
 
+# %%
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -20,14 +24,11 @@ class Case(NamedTuple):
     exact: Any
     gradient: Any
 
-    def errors(self, solution, **options):
-        return stvem.errors(solution, self.exact, self.gradient, **options)
-
     def uniform(self, mesh, degree, slabs, scheme="standard", end=1.0):
-        """The unknowns and the errors of a run with equal slabs."""
+        """Return the unknowns and the errors of a run with equal slabs."""
         V = stvem.SlabSpace(mesh, degree, scheme=scheme)
         run = stvem.march(self.problem, V, np.linspace(0, end, slabs + 1), progress=False)
-        return slabs * V.num_dofs, self.errors(run)
+        return slabs * V.num_dofs, stvem.errors(run, self.exact, self.gradient)
 
 
 def manufactured(exact, gradient, source):
@@ -41,7 +42,7 @@ def interval(cells):
 
 
 def oscillating():
-    """sin(t) sin(3πx)"""
+    """Return the smooth solution (5.3) of the paper, sin(t) sin(3πx)."""
     return manufactured(
         lambda x, t: np.sin(t) * np.sin(3 * PI * x[0]),
         lambda x, t: 3 * PI * np.sin(t) * np.cos(3 * PI * x[0]),
@@ -50,7 +51,7 @@ def oscillating():
 
 
 def singular(alpha):
-    """t^α sin(πx)"""
+    """Return the singular solution (5.4) of the paper, t^α sin(πx)."""
     return manufactured(
         lambda x, t: t**alpha * np.sin(PI * x[0]),
         lambda x, t: t**alpha * PI * np.cos(PI * x[0]),
@@ -59,7 +60,7 @@ def singular(alpha):
 
 
 def decaying(dim):
-    """exp(-t) times sin(πx) in each direction"""
+    """Return exp(-t) times sin(πx) in each direction, which in 2D is (5.6) of the paper."""
 
     def exact(x, t):
         return np.exp(-t) * np.sin(PI * x[:dim]).prod(axis=0)
@@ -72,7 +73,7 @@ def decaying(dim):
 
 
 def incompatible():
-    """A rod at 1 whose ends are held at 0.
+    """Return the solution (5.5) of the paper, for a rod at 1 whose ends are held at 0.
 
     Its Fourier series converges slowly at early times, where a sum of reflections takes over.
     """

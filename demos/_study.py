@@ -1,5 +1,9 @@
-"""Tables, plots and verdicts for the experiments of the paper."""
+# %% [markdown]
+# # Shared: tables, plots and verdicts
+#
+# The scripts that redraw the paper record and check their results with this file, `_study.py`.
 
+# %%
 import csv
 import sys
 from pathlib import Path
@@ -17,7 +21,7 @@ PAPER_ERRORS = ("energy", "newton", "jump", "l2_upwind")
 
 
 class Study:
-    """Collects series of runs. :meth:`finish` writes the files and fails if a check was missed."""
+    """Some series of runs. :meth:`finish` writes their files, and fails if a check was missed."""
 
     def __init__(self, name, quantities=PAPER_ERRORS):
         self.name, self.quantities = name, quantities
@@ -29,7 +33,7 @@ class Study:
             print(text, flush=True)
 
     def add(self, label, sizes, runs):
-        """``runs`` has the unknowns and the errors for each of the ``sizes``."""
+        """Record a series, whose ``runs`` have the unknowns and the errors for each size."""
         self.series[label] = {"size": np.array(sizes), "unknowns": np.array([n for n, _ in runs])}
         for quantity in self.quantities:
             self.series[label][quantity] = np.array([getattr(e, quantity) for _, e in runs])

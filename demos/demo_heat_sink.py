@@ -1,10 +1,34 @@
 # %% [markdown]
 # # A heat sink
 #
-# A chip switches on under an aluminium heat sink with a copper base plate, which air cools. Gmsh
-# makes a mesh of tetrahedra with named groups, and these are merged into polyhedra.
+# This demo shows how to
+#
+# - read a Gmsh mesh with named groups, and merge its tetrahedra into polyhedra,
+# - give materials and boundary conditions by name, and
+# - follow a temperature and a heat flow while the solver marches.
+#
+# Run it with `python demo_heat_sink.py`, also under `mpiexec`. It needs the package `gmsh`, and
+# writes its files to `results/`.
 #
 # ![The temperature after five minutes](../docs/images/heat_sink.png)
+#
+# ## Equation and problem definition
+#
+# A chip of 12 × 12 mm switches on under a copper plate, which carries an aluminium heat sink with
+# five fins. The part starts at the temperature of the air, $u_\infty$ = 25 °C, and obeys
+#
+# $$
+# c \, \partial_t u - \operatorname{div}(\kappa \nabla u) = 0
+# $$
+#
+# with the capacity $c$ and the conductivity $\kappa$ of each metal. On the boundary, the heat that
+# flows in is $\kappa \nabla u \cdot n$. It is 20 W over the area of the chip, zero on the rest of
+# the underside, and $\beta (u_\infty - u)$ with $\beta$ = 50 W/(m² K) wherever there is air.
+#
+# ## Implementation
+#
+# Gmsh draws the part and meshes it. Its physical groups name the two metals and the two surfaces
+# that have a condition.
 
 # %%
 from pathlib import Path
@@ -16,7 +40,8 @@ import numpy as np
 
 import dolfinx_stvem as stvem
 
-comm, path = MPI.COMM_WORLD, Path("results/heat_sink.msh")
+comm = MPI.COMM_WORLD
+path = Path("results/heat_sink.msh")
 
 
 def write_mesh():
@@ -28,11 +53,13 @@ def write_mesh():
     parts = [(3, occ.addBox(0, 0, 0, 40, 40, 3)), (2, occ.addRectangle(14, 14, 0, 12, 12))]
     _, (aluminium, copper, chip) = occ.fragment(body, parts)
     occ.synchronize()
+
     underside = gmsh.model.getEntitiesInBoundingBox(-1, -1, -1, 41, 41, 0.1, 2)
     skin = gmsh.model.getBoundary(aluminium + copper, oriented=False)
     air = [face for face in skin if face not in underside]
     for name, group in {"aluminium": aluminium, "copper": copper, "chip": chip, "air": air}.items():
         gmsh.model.addPhysicalGroup(group[0][0], [tag for _, tag in group], name=name)
+
     gmsh.option.setNumber("Mesh.MeshSizeMax", 4)
     gmsh.option.setNumber("Mesh.ScalingFactor", 1e-3)  # drawn in millimetres, saved in metres
     gmsh.model.mesh.generate(3)
@@ -41,13 +68,18 @@ def write_mesh():
     gmsh.finalize()
 
 
+# %% [markdown]
+# Rank 0 writes the file and reads it, and the cells are then shared out among the ranks.
+# `agglomerate` merges about eight tetrahedra into each polyhedron, and never mixes two materials.
+
+# %%
 if comm.rank == 0:
     write_mesh()
 mesh = stvem.mesh.agglomerate(stvem.io.read_mesh(comm, path), 8)
 
 # %% [markdown]
-# Materials and conditions refer to the groups by name, in SI units. The chip gives 20 W. The rest
-# of the underside has no condition, so it is insulated.
+# Materials and conditions refer to the groups by name, in SI units. The rest of the underside has
+# no condition, so it is insulated.
 
 # %%
 problem = stvem.HeatProblem(
@@ -56,6 +88,13 @@ problem = stvem.HeatProblem(
     initial=25.0,
     bcs=[stvem.NeumannBC(20 / 0.012**2, "chip"), stvem.RobinBC(50.0, 25.0, "air")],
 )
+
+# %% [markdown]
+# `march` takes the place of a time loop, and holds one slab at a time. `heat_flow` is the heat that
+# entered during a slab, so we divide it by the slab's length for a power. It approaches the 20 W of
+# the chip as the part warms up.
+
+# %%
 V = stvem.SlabSpace(mesh, degree=1, scheme="enhanced")
 with stvem.io.VTKWriter("results/heat_sink.pvd") as writer:
     for slab in stvem.march(problem, V, np.linspace(0, 300, 11)):

@@ -1,45 +1,70 @@
 # %% [markdown]
 # # Local time steps
 #
-# A small source pulses rapidly in a large plate that cools slowly. Only the cells around the source
-# take 8 substeps in each slab. That is as accurate as the small step everywhere, in less time.
-# The errors are those of the last four pulses.
+# This demo shows how to
+#
+# - let some cells take several time steps within each slab, and
+# - measure the error on a part of a run.
+#
+# Run it with `python demo_local_steps.py`, also under `mpiexec`. It writes a picture to `results/`.
 #
 # ![The mesh through the source, and the errors](../docs/images/local_steps.png)
+#
+# ## Equation and problem definition
+#
+# A small source pulses 24 times in a large plate that cools slowly. On the unit square and for
+# $0 < t < 1$, we solve $\partial_t u - \kappa \Delta u = f$ with $\kappa = 0.001$ and the solution
+#
+# $$
+# u = e^{-2 \kappa t} \cos(x + y) + \sin(\omega t) \, e^{-a r^2} ,
+# $$
+#
+# where $r$ is the distance from the centre, $a = 1000$ and $\omega = 48 \pi$. Only the cells around
+# the centre need a short step. If they alone take it, the result is as accurate as with that step
+# everywhere, and comes sooner.
+#
+# ## Implementation
+#
+# The slow part of the solution needs no source.
 
 # %%
+from pathlib import Path
 from time import perf_counter
 
 from mpi4py import MPI
 
+import matplotlib.pyplot as plt
 import numpy as np
-from _comparison import compare
 
 import dolfinx_stvem as stvem
 
-kappa, sharpness, frequency = 0.001, 1000.0, 2 * np.pi * 24
+comm = MPI.COMM_WORLD
+kappa = 0.001
+sharpness = 1000.0
+omega = 48 * np.pi
 
 
-def parts(x, t):
-    """The slow part, the shape of the fast part, and the squared distance from the source."""
-    distance = (x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2
-    return np.exp(-2 * kappa * t) * np.cos(x[0] + x[1]), np.exp(-sharpness * distance), distance
+def r_squared(x):
+    return (x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2
+
+
+def pulse(x, t):
+    return np.sin(omega * t) * np.exp(-sharpness * r_squared(x))
 
 
 def exact(x, t):
-    slow, spot, _ = parts(x, t)
-    return slow + np.sin(frequency * t) * spot
+    return np.exp(-2 * kappa * t) * np.cos(x[0] + x[1]) + pulse(x, t)
 
 
 def gradient(x, t):
     slow = -np.exp(-2 * kappa * t) * np.sin(x[0] + x[1])
-    return slow - 2 * sharpness * (x[:2] - 0.5) * np.sin(frequency * t) * parts(x, t)[1]
+    return slow - 2 * sharpness * (x[:2] - 0.5) * pulse(x, t)
 
 
 def source(x, t):
-    distance = (x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2
-    diffusion = 4 * kappa * sharpness * (1 - sharpness * distance) * np.sin(frequency * t)
-    return (frequency * np.cos(frequency * t) + diffusion) * np.exp(-sharpness * distance)
+    exponent = -sharpness * r_squared(x)
+    diffusion = 4 * kappa * sharpness * (1 + exponent) * np.sin(omega * t)
+    return (omega * np.cos(omega * t) + diffusion) * np.exp(exponent)
 
 
 problem = stvem.HeatProblem(
@@ -48,10 +73,17 @@ problem = stvem.HeatProblem(
     initial=lambda x: exact(x, 0.0),
     bcs=[stvem.DirichletBC(exact)],
 )
-mesh = stvem.mesh.create_voronoi(MPI.COMM_WORLD, 1500)
+mesh = stvem.mesh.create_voronoi(comm, 1500)
 
 
+# %% [markdown]
+# A run solves with degree 2, and takes the time. `errors` accepts any list of slabs, and we pass
+# those of the last four pulses.
+
+
+# %%
 def run(slabs, substeps):
+    """Return the solution, its seconds, and its unknowns and energy error."""
     start = perf_counter()
     V = stvem.SlabSpace(mesh, 2, substeps=substeps)
     u = stvem.solve(problem, V, np.linspace(0, 1, slabs + 1))
@@ -60,13 +92,42 @@ def run(slabs, substeps):
     return u, seconds, (u.num_dofs, errors.energy)
 
 
-def near_the_source(count):
-    return lambda x: np.where(np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.075, count, 1)
+# %% [markdown]
+# With global steps, each pulse has 1, 2 or 8 slabs.
 
+# %%
+everywhere = []
+for count in (1, 2, 8):
+    _, global_seconds, result = run(24 * count, 1)
+    everywhere.append(result)
 
-everywhere = [run(24 * count, 1)[1:] for count in (1, 2, 8)]
-local = [run(24, near_the_source(count)) for count in (2, 4, 8)]
-curves = {"global steps": [r[-1] for r in everywhere], "local steps": [r[-1] for r in local]}
-compare("local_steps", local[-1][0], curves, window={"xlim": (0.2, 0.8), "ylim": (0, 0.2)})
-if mesh.comm.rank == 0:
-    print(f"seconds: {everywhere[-1][0]:.1f} with global steps, {local[-1][1]:.1f} with local ones")
+# %% [markdown]
+# With local steps, each pulse has one slab. `substeps` takes one number for each cell of this rank,
+# and we choose it from the cells' centroids. The facets between cells with different steps need no
+# treatment, and heat is conserved across them.
+
+# %%
+near_the_source = r_squared(mesh.centroids.T) < 0.075**2
+local = []
+for count in (2, 4, 8):
+    u, local_seconds, result = run(24, np.where(near_the_source, count, 1))
+    local.append(result)
+
+# %% [markdown]
+# We draw a part of the last space-time mesh, over a line through the source, beside the errors. All
+# ranks take part in drawing the mesh, and rank 0 gets the picture.
+
+# %%
+figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
+stvem.plot.spacetime(u, ax=left)
+if comm.rank == 0:
+    left.set(xlim=(0.2, 0.8), ylim=(0, 0.2))
+    for label, runs in {"global steps": everywhere, "local steps": local}.items():
+        unknowns, errors = np.transpose(runs)
+        print(f"{label}: error {errors[-1]:.3g} with {unknowns[-1]:.0f} unknowns")
+        stvem.plot.convergence(
+            unknowns, {label: errors}, xlabel="unknowns", ylabel="energy error", ax=right
+        )
+    print(f"seconds: {global_seconds:.1f} with global steps, {local_seconds:.1f} with local ones")
+    Path("results").mkdir(exist_ok=True)
+    figure.savefig("results/local_steps.png", dpi=110)

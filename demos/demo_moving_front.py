@@ -1,17 +1,41 @@
 # %% [markdown]
 # # Adaptivity at a moving front
 #
-# A steep front travels through a rod. Each slab gets a mesh of its own, which is fine where the
-# front is, and the cells there take several substeps.
+# This demo shows how `solve_adaptive` gives each slab a mesh of its own, which follows a feature
+# through the domain.
+#
+# Run it with `python demo_moving_front.py`, also under `mpiexec`. It writes a picture to
+# `results/`.
 #
 # ![The mesh and the errors](../docs/images/moving_front.png)
+#
+# ## Equation and problem definition
+#
+# We solve $\partial_t u - \partial_x^2 u = f$ for $0 < x < 1$ and $0 < t < 1/4$. The source, the
+# initial value and the boundary values are those of the front
+#
+# $$
+# u = \tanh(100 \, (x - 0.4 - 0.6 \, t)) ,
+# $$
+#
+# which is about 0.02 wide and travels from $x = 0.4$ to $x = 0.55$.
+#
+# ## Implementation
 
 # %%
-import numpy as np
-from _comparison import adaptive_curve, compare
-from _problems import interval, manufactured
+from pathlib import Path
 
-steepness, speed = 100.0, 0.6
+from mpi4py import MPI
+
+import dolfinx
+import matplotlib.pyplot as plt
+import numpy as np
+
+import dolfinx_stvem as stvem
+
+comm = MPI.COMM_WORLD
+steepness = 100.0
+speed = 0.6
 
 
 def exact(x, t):
@@ -22,13 +46,48 @@ def gradient(x, t):
     return steepness * (1 - exact(x, t) ** 2)
 
 
-def source(x, t):
-    return (2 * steepness * exact(x, t) - speed) * gradient(x, t)
+problem = stvem.HeatProblem(
+    source=lambda x, t: (2 * steepness * exact(x, t) - speed) * gradient(x, t),
+    initial=lambda x: exact(x, 0.0),
+    bcs=[stvem.DirichletBC(exact)],
+)
 
+# %% [markdown]
+# The uniform runs have degree 2, and steps as long as their cells. Of each run we keep the number
+# of unknowns and the energy error.
 
-case = manufactured(exact, gradient, source)
-runs = [case.uniform(interval(n), 2, n // 4, end=0.25) for n in (32, 64, 128, 256)]
-uniform = [(unknowns, errors.energy) for unknowns, errors in runs]
-times = np.linspace(0, 0.25, 5)
-u, adaptive = adaptive_curve(case, interval(16), times, 2, budgets=[2_000, 6_000, 22_000])
-compare("moving_front", u, {"uniform": uniform, "adaptive": adaptive})
+# %%
+uniform = []
+for n in (32, 64, 128, 256):
+    mesh = stvem.mesh.from_dolfinx(dolfinx.mesh.create_unit_interval(comm, n))
+    u = stvem.solve(problem, stvem.SlabSpace(mesh, 2), np.linspace(0, 0.25, n // 4 + 1))
+    uniform.append((u.num_dofs, stvem.errors(u, exact, gradient).energy))
+
+# %% [markdown]
+# The adaptive runs start from 16 cells and 4 slabs, and refine until the next round would exceed
+# `max_dofs`. Each slab's mesh becomes fine where the front is during that slab, and the cells there
+# take several substeps. The heat passes from one mesh to the next without loss.
+
+# %%
+mesh = stvem.mesh.from_dolfinx(dolfinx.mesh.create_unit_interval(comm, 16))
+adaptive = []
+for budget in (2_000, 6_000, 22_000):
+    u = stvem.solve_adaptive(problem, mesh, np.linspace(0, 0.25, 5), degree=2, max_dofs=budget)
+    adaptive.append((u.num_dofs, stvem.errors(u, exact, gradient).energy))
+
+# %% [markdown]
+# We draw the last space-time mesh beside the errors. All ranks take part in drawing the mesh, and
+# rank 0 gets the picture.
+
+# %%
+figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
+stvem.plot.spacetime(u, ax=left)
+if comm.rank == 0:
+    for label, runs in {"uniform": uniform, "adaptive": adaptive}.items():
+        unknowns, errors = np.transpose(runs)
+        print(f"{label}: error {errors[-1]:.3g} with {unknowns[-1]:.0f} unknowns")
+        stvem.plot.convergence(
+            unknowns, {label: errors}, xlabel="unknowns", ylabel="energy error", ax=right
+        )
+    Path("results").mkdir(exist_ok=True)
+    figure.savefig("results/moving_front.png", dpi=110)

@@ -1,10 +1,38 @@
 # %% [markdown]
 # # A moving heat source
 #
-# A hot spot circles once through a square of 2,000 Voronoi cells. The solution is known, so the
-# script can print its error. Run it with `./run demo`, or with `./run demo -n 2` on two ranks.
+# This demo shows how to
+#
+# - state a heat problem whose source and boundary values depend on time,
+# - solve it on a mesh of Voronoi cells, and
+# - measure the error, draw the result and write it for ParaView.
+#
+# Run it with `python demo_moving_source.py`, also under `mpiexec`. In the checkout, `./run demo`
+# does the same. It writes its files to `results/`.
 #
 # ![The temperature at the end](../docs/images/moving_source.png)
+#
+# ## Equation and problem definition
+#
+# On the unit square and for $0 < t < 1$, we solve
+#
+# $$
+# \partial_t u - \kappa \Delta u = f , \qquad \kappa = 0.01 .
+# $$
+#
+# The source $f$, the initial value and the boundary values are chosen so that the solution is the
+# hot spot
+#
+# $$
+# u = e^{-a |x - m(t)|^2} , \qquad a = 100 ,
+# $$
+#
+# whose centre $m$ goes once around a circle of radius 0.2.
+#
+# ## Implementation
+#
+# Data are ordinary functions. As in DOLFINx, they get their points as an array `x` of the shape
+# `(3, n)`, and those that depend on time also get `t`.
 
 # %%
 from mpi4py import MPI
@@ -13,10 +41,12 @@ import numpy as np
 
 import dolfinx_stvem as stvem
 
-conductivity, sharpness = 0.01, 100.0
+conductivity = 0.01
+sharpness = 100.0
 
 
 def offset(x, t):
+    """Return x - m(t)."""
     return x[:2] - (0.5 + 0.2 * np.array([[np.cos(2 * np.pi * t)], [np.sin(2 * np.pi * t)]]))
 
 
@@ -37,7 +67,8 @@ def source(x, t):
 
 
 # %% [markdown]
-# The problem knows no mesh, and the space knows no physics.
+# A `HeatProblem` holds the physics and knows no mesh. The capacity is 1 by default, and a condition
+# without `where` holds on the whole boundary.
 
 # %%
 problem = stvem.HeatProblem(
@@ -46,12 +77,21 @@ problem = stvem.HeatProblem(
     initial=lambda x: exact(x, 0.0),
     bcs=[stvem.DirichletBC(exact)],
 )
+
+# %% [markdown]
+# A `SlabSpace` holds the discretisation and knows no physics. Its degree is that in space and in
+# time together. The enhanced scheme has the unknowns of the published one, and a smaller error.
+# `solve` takes the knots in time, here those of 40 slabs, and keeps the solution on all of them.
+
+# %%
 mesh = stvem.mesh.create_voronoi(MPI.COMM_WORLD, 2000)
 V = stvem.SlabSpace(mesh, degree=2, scheme="enhanced")
 u = stvem.solve(problem, V, np.linspace(0, 1, 41))
 
 # %% [markdown]
-# Open `results/moving_source.pvd` in ParaView to see the spot move.
+# The errors are norms over space and time. The solution is defined at all times, so the series for
+# ParaView need not follow the knots. Open `results/moving_source.pvd` to see the spot move. All
+# ranks must make these calls, and only the printing is left to rank 0.
 
 # %%
 errors = stvem.errors(u, exact, gradient, quadrature_degree=7)

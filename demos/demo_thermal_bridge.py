@@ -1,11 +1,35 @@
 # %% [markdown]
 # # A thermal bridge
 #
-# Case 2 of ISO 10211: an aluminium profile crosses the insulation of a roof. The set-up and the
-# target values are those that solver vendors and Feel++ publish for it. Temperatures must be met
-# to 0.1 K, and the heat flow to 0.1 W/m.
+# This demo shows how to
+#
+# - list a mesh with a material tag for each cell,
+# - select parts of the boundary with marker functions, and
+# - reach a steady state, and read temperatures and a heat flow from it.
+#
+# Run it with `python demo_thermal_bridge.py`, also under `mpiexec`. It writes a picture to
+# `results/`.
 #
 # ![The steady temperature](../docs/images/thermal_bridge.png)
+#
+# ## Equation and problem definition
+#
+# This is case 2 of ISO 10211, in which an aluminium profile crosses the insulation of a roof. In a
+# section of 500 × 47.5 mm we solve
+#
+# $$
+# \operatorname{div}(\kappa \nabla u) = 0 , \qquad
+# \kappa \nabla u \cdot n = (u_\infty - u) / R \quad \text{on the bottom and the top} .
+# $$
+#
+# The room below has $u_\infty$ = 20 °C and the surface resistance $R$ = 0.11 m² K/W. The air above
+# has 0 °C and 0.06 m² K/W. The sides are insulated. The set-up and the target values are those that
+# solver vendors and Feel++ publish for the case. Nine temperatures must be met to 0.1 K, and the
+# heat flow to 0.1 W/m.
+#
+# ## Implementation
+#
+# Four materials fill the section.
 
 # %%
 from mpi4py import MPI
@@ -18,7 +42,7 @@ INSULATION, CONCRETE, WOOD, ALUMINIUM = 1, 2, 3, 4
 
 
 def material(x, y):
-    """Of a point in millimetres."""
+    """Return the material at a point that is given in millimetres."""
     if y > 41.5:
         return CONCRETE
     if y > 36.5:
@@ -27,7 +51,8 @@ def material(x, y):
 
 
 # %% [markdown]
-# A grid of rectangles follows the materials. It is listed as points and loops of vertices.
+# A grid of rectangles follows the materials, and grows coarser away from the profile. We list it as
+# points and loops of vertices, tag each cell with the material at its centre, and scale to metres.
 
 # %%
 xs = np.concatenate([[0, 0.75, 1.5, 3, 6, 10, 13, 14.5], np.geomspace(1, 486, 16) + 14])
@@ -40,7 +65,8 @@ mesh = stvem.mesh.create_polytopal(MPI.COMM_WORLD, 1e-3 * points, cells, cell_ta
 
 
 # %% [markdown]
-# A few very long slabs reach the steady state, whatever the capacity.
+# The conductivity is a dict by tag. The mesh has no facet tags, so markers select the two surfaces,
+# as they do in DOLFINx.
 
 
 # %%
@@ -57,8 +83,20 @@ problem = stvem.HeatProblem(
     capacity=1e6,
     bcs=[stvem.RobinBC(1 / 0.11, 20.0, inside), stvem.RobinBC(1 / 0.06, 0.0, outside)],
 )
-u = stvem.solve(problem, stvem.SlabSpace(mesh, degree=3), [0, 1e9, 2e9])
 
+# %% [markdown]
+# The method is stable for steps of any length. Two slabs that are far longer than the roof takes to
+# warm up reach the steady state, so the value of the capacity does not matter.
+
+# %%
+step = 1e9
+u = stvem.solve(problem, stvem.SlabSpace(mesh, degree=3), [0, step, 2 * step])
+
+# %% [markdown]
+# We compare the temperatures at the end with the targets. The heat that entered from the room
+# during the last slab, divided by that slab's length, is the steady flow.
+
+# %%
 targets = {
     (0, 47.5): 7.1,
     (500, 47.5): 0.8,
@@ -70,8 +108,8 @@ targets = {
     (0, 0): 16.8,
     (500, 0): 18.3,
 }
-temperatures = u.eval(1e-3 * np.array(list(targets)), 2e9)
-flow = u.heat_flow(inside)[-1] / 1e9
+temperatures = u.eval(1e-3 * np.array(list(targets)), 2 * step)
+flow = u.heat_flow(inside)[-1] / step
 stvem.plot.solution(u, edges=False, path="results/thermal_bridge.png")
 if mesh.comm.rank == 0:
     for (point, target), value in zip(targets.items(), temperatures, strict=True):

@@ -1,11 +1,40 @@
 # %% [markdown]
 # # Temperature drives elasticity
 #
-# A steel strip, clamped on the left, is heated from above and bends. After each slab the
-# temperature enters a plane-stress problem in DOLFINx. The coupling also runs the other way: the
-# conductivity is a `Function`, which the script updates from the temperature between the slabs.
+# This demo shows how to
+#
+# - solve on a DOLFINx mesh, and use the temperature in a UFL form, and
+# - change a coefficient between the slabs.
+#
+# Run it with `python demo_thermoelasticity.py`, also under `mpiexec`. DOLFINx needs a C compiler
+# for the forms. The demo writes two pictures to `results/`.
 #
 # ![The deflection of the tip](../docs/images/thermoelasticity.png)
+#
+# ## Equation and problem definition
+#
+# A steel strip of 100 × 10 mm takes in 200 kW/m² from above, while its underside is held at the
+# initial temperature. The rise $u$ of the temperature obeys
+#
+# $$
+# c \, \partial_t u - \operatorname{div}(\kappa \nabla u) = 0 , \qquad \kappa = 50 - 0.03 \, u .
+# $$
+#
+# The strip is clamped on the left, and bends as its upper side expands. In plane stress, its
+# displacement $w$ satisfies
+#
+# $$
+# \int \sigma(\varepsilon(w)) : \nabla v = \int \sigma(\alpha u I) : \nabla v , \qquad
+# \sigma(\varepsilon) = (1 - \nu) \, \varepsilon + \nu \operatorname{tr}(\varepsilon) I ,
+# $$
+#
+# for all test functions $v$, with Poisson's ratio $\nu$ and the expansion coefficient $\alpha$.
+# Young's modulus cancels.
+#
+# ## Implementation
+#
+# The temperature and the conductivity are DOLFINx functions. The discontinuous space of degree 2
+# holds the computed temperature exactly.
 
 # %%
 from mpi4py import MPI
@@ -20,7 +49,9 @@ from petsc4py import PETSc
 
 import dolfinx_stvem as stvem
 
-comm, length, height = MPI.COMM_WORLD, 0.1, 0.01
+comm = MPI.COMM_WORLD
+length = 0.1
+height = 0.01
 strip = dolfinx.mesh.create_rectangle(
     comm, [[0, 0], [length, height]], [30, 6], dolfinx.mesh.CellType.quadrilateral
 )
@@ -37,12 +68,15 @@ problem = stvem.HeatProblem(
 )
 
 # %% [markdown]
-# The elastic problem is ordinary DOLFINx. Young's modulus cancels.
+# The elastic problem is ordinary DOLFINx. Its matrix does not change, so we factorise it once.
 
 # %%
 W = fem.functionspace(strip, ("Lagrange", 2, (2,)))
-w, v, displacement = ufl.TrialFunction(W), ufl.TestFunction(W), fem.Function(W)
-poisson, expansion = 0.3, 1.2e-5
+w = ufl.TrialFunction(W)
+v = ufl.TestFunction(W)
+displacement = fem.Function(W)
+poisson = 0.3
+expansion = 1.2e-5
 
 
 def work(strain):
@@ -50,7 +84,8 @@ def work(strain):
     return fem.form(ufl.inner(stress, ufl.grad(v)) * ufl.dx)
 
 
-stiffness, load = work(ufl.sym(ufl.grad(w))), work(expansion * temperature * ufl.Identity(2))
+stiffness = work(ufl.sym(ufl.grad(w)))
+load = work(expansion * temperature * ufl.Identity(2))
 wall = fem.locate_dofs_geometrical(W, lambda x: np.isclose(x[0], 0))
 clamp = fem.dirichletbc(np.zeros(2), wall, W)
 A = petsc.assemble_matrix(stiffness, [clamp])
@@ -61,11 +96,14 @@ ksp.setType("preonly")
 ksp.getPC().setType("lu")
 
 # %% [markdown]
-# The staggered loop.
+# After each slab we copy the temperature into its function, update the conductivity, and solve for
+# the displacement. `march` notices the new conductivity when it begins the next slab. The
+# conductivity thus lags one slab behind, which makes the coupling of first order in time.
 
 # %%
 V = stvem.SlabSpace(stvem.mesh.from_dolfinx(strip), degree=2)
-times, deflections = np.linspace(0, 20, 21), [0.0]
+times = np.linspace(0, 20, 21)
+deflections = [0.0]
 for slab in stvem.march(problem, V, times):
     temperature.x.array[:] = slab.to_function(slab.t1).x.array
     conductivity.x.array[:] = 50.0 - 0.03 * temperature.x.array
@@ -80,6 +118,10 @@ for slab in stvem.march(problem, V, times):
 ksp.destroy()
 A.destroy()
 
+# %% [markdown]
+# We draw the last temperature, and the deflection of the tip over time.
+
+# %%
 stvem.plot.solution(slab, path="results/thermoelasticity_temperature.png")
 if comm.rank == 0:
     print(f"deflection of the tip after {times[-1]:.0f} s: {deflections[-1]:.4f} mm")

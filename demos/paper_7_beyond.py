@@ -3,7 +3,7 @@
 #
 # Three space dimensions on Voronoi polyhedra, and the enhanced scheme beside the standard one. Both
 # schemes have the same unknowns. The order $p + 1$ of the enhanced scheme is observed, not proven.
-# The meshes in 3D are coarse, and some of their orders still lie above the asymptotic ones.
+# The meshes in 3D are coarse, and where the order 2 is expected, the observed one is still higher.
 #
 # ![The errors](../docs/images/beyond.png)
 
@@ -28,7 +28,8 @@ for (dim, p), sides in ({(2, 2): [8, 16], (3, 1): [2, 4]} if QUICK else plan).it
             for mesh, n in zip(meshes, sides, strict=True)
         ]
         finest.append(study.add(label, 1 / np.array(sides), runs)["energy"][-1])
-        study.order(label, "energy", p + gain, tolerance=0.25, early=dim == 3)
+        early = dim == 3 and p + gain == 2
+        study.order(label, "energy", p + gain, tolerance=0.25, early=early)
     ratio = finest[0] / finest[1]
     study.check(f"at equal unknowns the enhanced error is {ratio:.1f} times smaller", ratio > 2)
 study.finish("unknowns", "unknowns")

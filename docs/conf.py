@@ -22,7 +22,7 @@ here = Path(__file__).parent
 (here / "demos").mkdir(exist_ok=True)
 for stale in (here / "demos").glob("*.md"):
     stale.unlink()
-for script in [*here.parent.glob("demos/demo_*.py"), *here.parent.glob("demos/paper_*.py")]:
+for script in here.parent.glob("demos/*_*.py"):
     cells = jupytext.read(script).cells
     parts = [
         c.source if c.cell_type == "markdown" else f"```python\n{c.source}\n```" for c in cells

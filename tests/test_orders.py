@@ -1,4 +1,7 @@
-"""Rates and sizes of the errors for smooth solutions."""
+"""Rates and sizes of the errors for smooth solutions.
+
+Orders are bounded from both sides. The upper bound is wide only where they are not yet asymptotic.
+"""
 
 import numpy as np
 import pytest
@@ -22,11 +25,41 @@ def study(problem, u, spaces, sizes):
     return errors[-1], stvem.Errors(*orders(errors)[-1] / np.log2(sizes[-1] / sizes[-2]))
 
 
-def check(result, degree, scheme, largest):
+def check(result, degree, scheme, largest, early=False):
+    """With ``early``, the meshes are too coarse for the energy order to have come down."""
     errors, rates = result
-    assert rates.energy > degree + (scheme == "enhanced") - 0.2
-    assert rates.l2 > degree + 1 - 0.25
+    gain = scheme == "enhanced"
+    assert -0.2 < rates.energy - (degree + gain) < (0.4 if early else 0.2)
     assert errors.energy < largest
+    assert rates.l2 > degree + 1 - 0.25
+    # Beyond the lowest case, the L2 error of the field still falls faster than p + 1.
+    assert rates.l2 < degree + (1.1 if degree == 1 and not gain else 2.1)
+    if not gain:
+        assert rates.l2_upwind == pytest.approx(degree + 1, abs=0.3)
+
+
+@SCHEMES
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_asymptotic_orders_in_one_dimension(degree, scheme):
+    def u(x, t):
+        return np.sin(5 * t) * np.sin(3 * np.pi * x[0])
+
+    u.gradient = lambda x, t: 3 * np.pi * u(x + 1 / 6, t)
+    problem = stvem.HeatProblem(
+        source=lambda x, t: 5 * u(x, t + np.pi / 10) + 9 * np.pi**2 * u(x, t),
+        bcs=[stvem.DirichletBC(0)],
+    )
+    errors, rates = study(
+        problem, u, lambda n: stvem.SlabSpace(grid(1, n), degree, scheme=scheme), (128, 256)
+    )
+    order = degree + (scheme == "enhanced")
+    assert rates.energy == pytest.approx(order, abs=0.1)
+    assert errors.energy < 35 / 256**order
+    assert rates.l2_upwind == pytest.approx(degree + 1, abs=0.1)
+    if scheme == "standard":
+        assert rates.jump == pytest.approx(degree + 0.5, abs=0.1)
+        # At degree 2, the Newton error still falls faster on these meshes.
+        assert -0.1 < rates.newton - (degree + 1) < (0.6 if degree == 2 else 0.1)
 
 
 @SCHEMES
@@ -52,10 +85,12 @@ def test_all_five_orders(dim, degree, sizes, scheme):
         bcs=[stvem.DirichletBC(0)],
     )
     result = study(problem, u, spaces, sizes)
-    check(result, degree, scheme, 3 / sizes[-1] ** (degree + (scheme == "enhanced")))
+    largest = 3 / sizes[-1] ** (degree + (scheme == "enhanced"))
+    check(result, degree, scheme, largest, early=dim == 3)
     if scheme == "standard":
         expected = degree + np.array([0, 1, 0.5, 1, 1])
         assert (result[1] > expected - 0.35).all(), result[1]
+        assert (result[1] < expected + 0.4)[:4].all(), result[1]
         assert result[1].energy < degree + 0.3
 
 
@@ -120,7 +155,8 @@ def test_jump_of_a_million(degree, scheme):
         )
 
     largest = 6 / 24 ** (degree + (scheme == "enhanced"))
-    check(study(problem, u, spaces, (12, 24)), degree, scheme, largest)
+    early = degree == 1 and scheme == "enhanced"
+    check(study(problem, u, spaces, (12, 24)), degree, scheme, largest, early)
 
 
 @SCHEMES

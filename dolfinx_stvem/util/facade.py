@@ -32,4 +32,4 @@ class Facade(ReadOnly, Generic[Record]):
 
 def unwrap(facade: Facade[Record]) -> Record:
     """Return the record behind a public object."""
-    return facade._record  # noqa: SLF001
+    return facade._record

@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
@@ -14,16 +15,23 @@ pyplot = pytest.importorskip("matplotlib.pyplot")
 
 @pytest.fixture
 def demo(tmp_path, monkeypatch):
+    """Run a copy of a demo in an empty folder, as a user would."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(ROOT / "demos")
 
     def run(name):
-        names = runpy.run_path(str(ROOT / "demos" / f"demo_{name}.py"))
+        names = runpy.run_path(shutil.copy(ROOT / "demos" / f"demo_{name}.py", tmp_path))
         assert pyplot.imread(f"results/{name}.png").std() > 0.02
         return names
 
     yield run
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("demos/demo_*.py")), ids=lambda p: p.name)
+def test_a_demo_imports_no_neighbour(script):
+    imported = re.findall(r"^(?:from|import) (\w+)", script.read_text(), re.MULTILINE)
+    assert "dolfinx_stvem" in imported
+    assert not set(imported) & {path.stem for path in script.parent.glob("*.py")}
 
 
 def test_moving_source(demo):
@@ -50,30 +58,40 @@ def test_thermoelasticity(demo):
     assert demo("thermoelasticity")["deflections"][-1] == pytest.approx(0.2445, abs=1e-3)
 
 
+def last_order(runs):
+    """Between the last two of some (unknowns, error), whose mesh size halves."""
+    return np.log2(runs[-2][1] / runs[-1][1])
+
+
 def test_hp_in_time(demo):
     """The logarithm of the error is linear in the cube root of the unknowns."""
-    unknowns, errors = np.transpose(demo("hp_in_time")["geometric"][4:])
+    names = demo("hp_in_time")
+    unknowns, errors = np.transpose(names["geometric"][4:])
     slopes = np.diff(np.log(errors)) / np.diff(np.cbrt(unknowns))
     assert slopes.max() < -0.8 and errors[-1] < 5e-5
+    assert last_order(names["uniform"]) == pytest.approx(1.05, abs=0.05)
 
 
 @pytest.mark.parametrize(
-    ("name", "gain"), [("incompatible", 10), ("l_shape", 10), ("moving_front", 5)]
+    ("name", "gain", "order"),
+    [("incompatible", 10, 1 / 4), ("l_shape", 10, 2 / 3), ("moving_front", 5, 2)],
 )
-def test_adaptivity_saves_unknowns(demo, name, gain):
+def test_adaptivity_saves_unknowns(demo, name, gain, order):
     names = demo(name)
     (many, reached), (few, error) = names["uniform"][-1], names["adaptive"][-1]
     assert error <= reached and gain * few <= many
+    assert last_order(names["uniform"]) == pytest.approx(order, abs=0.05)
 
 
 def test_local_steps(demo):
-    curves = demo("local_steps")["curves"]
-    (many, reached), (few, error) = curves["global steps"][-1], curves["local steps"][-1]
+    names = demo("local_steps")
+    (many, reached), (few, error) = names["everywhere"][-1], names["local"][-1]
     assert error < 1.02 * reached and 4 * few < many
-    assert curves["global steps"][0][1] > 2 * reached
+    assert names["everywhere"][0][1] > 2 * reached
 
 
 def test_the_quick_paper_meets_every_order(demo, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "demos")
     monkeypatch.setattr(sys, "argv", ["paper.py", "--quick"])
     with pytest.raises(SystemExit) as verdict:
         runpy.run_path(str(ROOT / "demos" / "paper.py"))
@@ -81,10 +99,11 @@ def test_the_quick_paper_meets_every_order(demo, monkeypatch, capsys):
     assert len(list(Path("results/paper").glob("*.csv"))) == 7
 
 
-def test_a_missed_order_fails(demo):
+@pytest.mark.parametrize("expected", [0.8, 1.2])
+def test_a_missed_order_fails(demo, expected):
     study = runpy.run_path(str(ROOT / "demos" / "_study.py"))["Study"]("wrong", ["energy"])
     study.series["a"] = {"size": np.array([2, 1]), "unknowns": [1, 2], "energy": np.array([2, 1])}
-    study.order("a", "energy", 1.2)
+    study.order("a", "energy", expected)
     with pytest.raises(SystemExit, match="1 checks missed"):
         study.finish()
 
