@@ -62,6 +62,16 @@ def test_indicators_and_bounds_are_written(folder):
     assert indicators.total**2 == pytest.approx(squares)
 
 
+def test_solution_and_indicators_agree_on_the_slab_of_a_time(folder):
+    """Round-off on the scale of the long slab lies far outside the short one before it."""
+    problem, spaces = waves(1).problem(), [stvem.SlabSpace(grid(1, n), 1) for n in (3, 5)]
+    solution = stvem.solve(problem, spaces, [0, 1e-3, 1e3])
+    indicators = stvem.estimate(problem, solution)
+    stvem.io.VTKWriter(folder / "u").write(solution, [1e-3 + 1e-6, 1], indicators=indicators)
+    assert [pyvista.read(file).n_cells for file in listed(folder / "u.pvd").values()] == [3, 5]
+    WORLD.barrier()
+
+
 def test_a_resumed_run_continues_its_series_and_a_new_one_replaces_it(folder):
     problem, V, path = waves(2).problem(), stvem.SlabSpace(grid(2, 2), 1), folder / "u.pvd"
     first = stvem.solve(problem, V, [0, 1, 2, 3])

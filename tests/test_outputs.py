@@ -80,6 +80,8 @@ def test_a_knot_gives_the_limit_from_earlier_times():
         for t in (0.1, 0.3 - 0.2, 0.1 + 3e-17, 0.1 + 1e-14):
             np.testing.assert_allclose(source.eval(points, t), earlier, atol=1e-5)
     assert np.isfinite(solution.eval(points, 0.1 + 0.2)).all()
+    knot = fem.Constant(solution.slabs[0].space.mesh.background, 0.1)
+    np.testing.assert_allclose(solution.slabs[0].eval(points, knot), earlier, atol=1e-5)
     for source, t in ((solution, 0.31), (solution, np.nan), (solution.slabs[1], 0.05)):
         with pytest.raises(ValueError, match="outside"):
             source.eval(points, t)

@@ -1,4 +1,4 @@
-"""The passage from marked elements to new knots and spaces."""
+"""The new knots and spaces that the marked elements call for."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""The passage between values at quadrature points and coefficients in a basis."""
+"""Quadrature that turns values at points into coefficients in a basis, and back."""
 
 from functools import cached_property
 from typing import NamedTuple

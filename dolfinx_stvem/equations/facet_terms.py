@@ -1,5 +1,7 @@
 """What each kind of boundary condition adds to the equations of a slab."""
 
+from abc import ABC, abstractmethod
+
 import numpy as np
 
 from dolfinx_stvem.element.batching import apply
@@ -13,8 +15,8 @@ from dolfinx_stvem.util.arrays import Floats, Ints, groups
 Contribution = tuple[Ints, Floats]
 
 
-class FacetTerm:
-    """One condition on its facets. By itself, it lets in the heat that the condition's data give.
+class FacetTerm(ABC):
+    """The term of one condition on its facets.
 
     Its arrays have one entry for each of ``dofs``, and are per unit slab length. ``data`` is a
     result of :meth:`read`, and ``values`` are the moments of the temperature.
@@ -52,9 +54,9 @@ class FacetTerm:
         """
         return self._moments(interval, graded)[self._entries]
 
+    @abstractmethod
     def residual(self, data: Floats, values: Floats) -> Floats:
         """Return the term's share of the residual, ``-(κ∇u·n, Π⁰ v)_F``."""
-        return -self._measures * data
 
     def tangent(self) -> list[Contribution]:
         """Return the derivative of the residual, in matrices that each span whole facets."""
@@ -78,6 +80,13 @@ class Dirichlet(FacetTerm):
 
     def heat_flow(self, data: Floats, values: Floats, reactions: Floats) -> Floats:
         return reactions
+
+
+class Neumann(FacetTerm):
+    """The term ``-(g, Π⁰ v)_F`` of a given inflow ``g``."""
+
+    def residual(self, data: Floats, values: Floats) -> Floats:
+        return -self._measures * data
 
 
 class Robin(FacetTerm):
@@ -116,6 +125,6 @@ class Robin(FacetTerm):
 #: The term that stands for each kind of condition.
 FACET_TERMS: dict[type, type[FacetTerm]] = {
     DirichletBC: Dirichlet,
-    NeumannBC: FacetTerm,
+    NeumannBC: Neumann,
     RobinBC: Robin,
 }

@@ -1,4 +1,4 @@
-"""The passage from the elements of all dimensions in a file to cells, tagged facets and names."""
+"""The elements of all dimensions in a file, and the cells, facets and names that they give."""
 
 import re
 import warnings

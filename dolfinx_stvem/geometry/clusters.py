@@ -1,10 +1,18 @@
-"""Group cells into compact, connected clusters."""
+"""Compact, connected clusters of cells."""
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from dolfinx_stvem.util.arrays import Floats, Ints, classify, lengths, offsets_of, sum_rows
+from dolfinx_stvem.util.arrays import (
+    Floats,
+    Ints,
+    classify,
+    least_in_class,
+    lengths,
+    offsets_of,
+    sum_rows,
+)
 
 
 def bisect(points: Floats, weights: Floats, groups: Ints, parts: Ints) -> Ints:
@@ -72,14 +80,12 @@ def cluster(
     part = bisect(points, weights, groups, parts)
     piece = components(pairs, part)
     share = np.bincount(piece, weights)[piece] / np.bincount(part, weights)[part]
-    order = np.lexsort((*points.T, -share.round(9), part))
-    largest = piece[order[classify(part[order])[0]]]
+    largest = piece[least_in_class(part, -share.round(9), *points.T[::-1])]
     cores = np.flatnonzero(np.isin(piece, largest))
 
     a, b = _within(pairs, groups)
     stretch = 1 + 1e-5 * np.arange(points.shape[1])  # it breaks ties
-    graph = sparse.csr_matrix(
-        (lengths((points[a] - points[b]) * stretch), (a, b)), 2 * groups.shape
-    )
+    distances = lengths((points[a] - points[b]) * stretch)
+    graph = sparse.csr_matrix((distances, (a, b)), (len(points), len(points)))
     *_, nearest = csgraph.dijkstra(graph, False, cores, return_predecessors=True, min_only=True)
     return classify(part[nearest])[1]

@@ -1,4 +1,4 @@
-"""The passage from a user's lists of points and cells to a :class:`Description`."""
+"""The conversion of a user's lists of points and cells into a :class:`Description`."""
 
 from collections.abc import Sequence
 from itertools import chain
@@ -58,9 +58,8 @@ def flatten_points(x: Floats, dim: int, users: list[Ragged]) -> Floats:
         return np.ascontiguousarray(x)
     used = x[np.flatnonzero(np.bincount(Ragged.concatenate(users).values))]
     spread = np.ptp(used, axis=0)
-    constant = np.flatnonzero(
-        spread <= 1e-10 * spread.max() + 8 * np.spacing(abs(used).max(axis=0))
-    )
+    round_off = 8 * np.spacing(abs(used).max(axis=0))
+    constant = np.flatnonzero(spread <= 1e-10 * spread.max() + round_off)
     surplus = x.shape[1] - dim
     if len(constant) < surplus:
         extents = " by ".join(f"{extent:.3g}" for extent in spread)

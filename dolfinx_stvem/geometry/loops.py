@@ -69,7 +69,7 @@ def find_rows(known: Ragged, wanted: Ragged, num_points: int) -> Ints:
 
 def bounding_boxes(points: Floats, rows: Ragged) -> tuple[Floats, Floats]:
     """Return the lowest and the highest corner of the box around each row of vertices."""
-    x = points.T.take(rows.values, axis=1).T  # column by column, the reductions are faster
+    x = points[rows.values]
     return rows.reduce(np.minimum, x), rows.reduce(np.maximum, x)
 
 

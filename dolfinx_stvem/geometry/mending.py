@@ -17,7 +17,7 @@ from dolfinx_stvem.geometry.loops import (
     successors,
     uncertainty,
 )
-from dolfinx_stvem.util.arrays import Ints, Ragged, classify, lengths, offsets_of
+from dolfinx_stvem.util.arrays import Ints, Ragged, least_in_class, lengths, offsets_of
 
 #: Cells touch if they are closer than this fraction of their thickness.
 TOUCHING = 1e-4
@@ -65,8 +65,7 @@ def _merge(description: Description, one: Ints, other: Ints) -> Description:
     """Identify pairs of vertices, and drop the edges and faces that collapse."""
     num_points, dim = description.points.shape
     clusters = connected_parts((one, other), num_points)
-    order = np.argsort(geometric_ranks(description.points))
-    target = order[classify(clusters[order])[0]][clusters]  # the lowest vertex of each cluster
+    target = least_in_class(clusters, geometric_ranks(description.points))[clusters]
 
     def renumbered(rows: Ragged) -> Ragged:
         values = target[rows.values]

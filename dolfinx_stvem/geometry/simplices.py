@@ -57,13 +57,12 @@ def pattern(dim: int, corners: int) -> tuple[Floats, Ints]:
     bases = facets
     if dim == 3:
         weights = np.vstack([weights, weights[facets].mean(axis=1)])
-        bases = np.column_stack(
-            [np.repeat(8 + np.arange(6), 4), facets[:, QUAD_EDGES].reshape(-1, 2)]
-        )
+        face_centres = np.repeat(8 + np.arange(6), 4)
+        bases = np.column_stack([face_centres, facets[:, QUAD_EDGES].reshape(-1, 2)])
     simplices = np.column_stack([np.full(len(bases), len(weights)), bases])
     weights = np.vstack([weights, np.full(corners, 1 / corners)])
     inverted = volumes((weights @ box_corners(dim))[simplices]) < 0
-    simplices[inverted, -2:] = simplices[inverted, :-3:-1]
+    simplices[inverted, -2:] = simplices[inverted, :-3:-1]  # swap the last two vertices
     return weights, simplices
 
 

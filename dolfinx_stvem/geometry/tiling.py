@@ -41,18 +41,16 @@ def split_faces(description: Description, facets: ListedFacets) -> Description:
     cells = facets.unmatched_cells
     reach = TOUCHING * facets.thicknesses[cells] + uncertainty(points, faces)
     low, high = bounding_boxes(points, faces)
-    outer_low = low - reach[:, None]
     outer_high = high + reach[:, None]
-    large, small = Boxes(low, low).overlaps(outer_low, outer_high)
-    keep = (cells[large] != cells[small]) & (high[small] <= outer_high[large]).all(axis=1)
-    large = large[keep]
-    small = small[keep]
-    keep = _lies_in(points, faces.take(small), faces.take(large), reach[large])
-    large = large[keep]
-    small = small[keep]
-    keep = _tiled(faces, large, small, len(points))[large]
-    large = large[keep]
-    small = small[keep]
+
+    # Narrow the pairs of a large and a small face down, by tests of increasing cost.
+    large, small = Boxes(low, low).overlaps(low - reach[:, None], outer_high)
+    in_box = (cells[large] != cells[small]) & (high[small] <= outer_high[large]).all(axis=1)
+    large, small = np.compress(in_box, [large, small], axis=1)
+    in_face = _lies_in(points, faces.take(small), faces.take(large), reach[large])
+    large, small = np.compress(in_face, [large, small], axis=1)
+    tiled = _tiled(faces, large, small, len(points))[large]
+    large, small = np.compress(tiled, [large, small], axis=1)
     if len(large) == 0:
         return description
     warnings.warn(

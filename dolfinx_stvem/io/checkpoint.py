@@ -21,7 +21,7 @@ from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solver.start import Checkpoint, CheckpointData
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.slab_space import SlabSpace
-from dolfinx_stvem.util.arrays import Floats, Ints, classify
+from dolfinx_stvem.util.arrays import Floats, Ints, least_in_class
 from dolfinx_stvem.util.checks import FilePath, instance_of
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import distinct, on_any_rank
@@ -56,8 +56,7 @@ def write_checkpoint(path: FilePath, slab: Slab) -> None:
     with stage("output"):
         # A polytope's anchor is the centre of its largest background cell.
         centres, volumes = centres_and_volumes(mesh.background)
-        order = np.lexsort((-volumes, mesh.polytopes))
-        largest = order[classify(mesh.polytopes[order])[0]]
+        largest = least_in_class(mesh.polytopes, -volumes)
         polynomials = np.stack([end.field, end.star], axis=1)
         series = space.basis.to_legendre(polynomials)
         tables: Tables = {

@@ -14,7 +14,7 @@ from dolfinx_stvem.mesh import background as bg
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
 from dolfinx_stvem.mesh.tags import Tags
-from dolfinx_stvem.util.arrays import Bools, Ints, classify, sum_rows
+from dolfinx_stvem.util.arrays import Bools, Ints, classify, least_in_class, sum_rows
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.compat import cpp_object, geometry_dofmap
 from dolfinx_stvem.util.facade import unwrap
@@ -125,9 +125,7 @@ def join(mesh: Mesh, marks: bg.Marks, agglomeration: float = 0.0) -> MeshData:
     labels, cells, counts = np.unique(marks.labels, return_inverse=True, return_counts=True)
     route = Route(mesh.comm, labels % mesh.comm.size)  # to the rank that decides on each label
     claims = route.send(labels)
-    sizes = route.send(counts)
-    order = np.lexsort((-sizes, claims))
-    winners = route.sources[order[classify(claims[order])[0]]]
+    winners = route.sources[least_in_class(claims, -route.send(counts))]
     destinations = route.reply(winners[classify(claims)[1]])[cells]
     marks = replace(marks, faces=np.full_like(marks.faces, -1))
     return MeshData(*bg.move(mesh, destinations, marks), agglomeration)

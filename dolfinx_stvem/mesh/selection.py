@@ -1,4 +1,4 @@
-"""The passage from a user's ``where`` to boundary facets."""
+"""The boundary facets that a user's ``where`` selects."""
 
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence

@@ -1,4 +1,4 @@
-"""The passage from the cells of a space to batches of stacks for the local kernels."""
+"""The cells of a space, in batches of stacks for the local kernels."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

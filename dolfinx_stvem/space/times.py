@@ -1,4 +1,4 @@
-"""The passage from a time to the slab and the element that answer for it.
+"""The slab and the element that answer for a given time.
 
 A time that misses a knot by round-off counts as that knot, and a knot belongs to the earlier slab.
 """
@@ -18,12 +18,13 @@ def time_slack(t0: float, t1: float) -> float:
 
 def find_slab(knots: Floats, t: float) -> tuple[int, float]:
     """Return the slab that answers for a time, and the time without any excess over its end."""
+    t = float(t)
     if not knots[0] - time_slack(*knots[:2]) <= t <= knots[-1] + time_slack(*knots[-2:]):
         raise ValueError(f"t = {t} lies outside the computed times, [{knots[0]}, {knots[-1]}].")
     index = int(np.searchsorted(knots[1:-1], t))
     if index > 0 and t <= knots[index] + time_slack(*knots[index : index + 2]):
         index -= 1
-    return index, min(float(t), knots[index + 1])
+    return index, min(t, knots[index + 1])
 
 
 def find_substeps(substeps: Ints, interval: Interval, t: float) -> tuple[Ints, Floats]:

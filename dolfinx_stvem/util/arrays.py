@@ -63,6 +63,12 @@ def classify_in_order(*keys: Array) -> tuple[Ints, Ints]:
     return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first][classes]
 
 
+def least_in_class(classes: Ints, *keys: Array) -> Ints:
+    """Return the row with the least keys, in lexicographic order, of each class that occurs."""
+    order = np.lexsort((*keys[::-1], classes))
+    return order[classify(classes[order])[0]]
+
+
 def groups(*keys: Array) -> list[Ints]:
     """Return the rows of each class of :func:`classify`, in increasing order."""
     members = Ragged.from_rows(classify(*keys)[1])
