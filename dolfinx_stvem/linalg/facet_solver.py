@@ -87,14 +87,15 @@ class FacetSolver:
         """Assemble the matrix.
 
         Args:
-            contributions: Unknowns ``(n, r)`` and the matrices ``(n, r, r)`` that couple them.
+            contributions: Unknowns ``(n, r)`` and the matrices ``(n, r, r)`` that couple them. A
+                rank's contribution may be empty.
             jumps: Whether the couplings jump by orders of magnitude from place to place.
         """
         for matrix in self._matrices:
             matrix.clear()
         with collective(self._comm):
             for dofs, values in contributions:
-                for matrix in self._matrices:
+                for matrix in self._matrices if dofs.size else ():
                     matrix.add(dofs, values)
         for matrix in self._matrices:
             matrix.mat.assemble()
