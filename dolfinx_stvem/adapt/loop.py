@@ -74,13 +74,12 @@ def solve_adaptive(
     plan = first_plan(SlabSpace(mesh, degree, scheme=scheme), checked_times(times).tolist())
     history: list[Round] = []
     shown = shows_progress(mesh.comm, progress)
-    markers = [
-        item for bc in unwrap(problem).conditions for item in bc.where or () if callable(item)
-    ]
+    conditions = unwrap(problem).conditions
+    markers = [item for bc in conditions for item in bc.where or () if callable(item)]
     bulk = _BULKS[0]
     while True:
         spaces = [entry.space for entry in plan]
-        knots = [plan[0].t0, *(e.t1 for e in plan)]
+        knots = [plan[0].t0, *(entry.t1 for entry in plan)]
         solution = solve(problem, spaces, knots, progress=shown, start=None, **options)
         indicators = estimate(problem, solution)
         history.append(Round(solution.num_dofs, indicators.total))

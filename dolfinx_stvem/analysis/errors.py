@@ -107,11 +107,9 @@ class _Meter:
         self.system = System(space, self.medium, boundary, settings)
         # The potential solves A w = load. A very long step adds just enough of M to make that
         # solvable for an insulated body too.
-        slowest, _ = extremes(
-            mesh.comm, self.medium.conductivity.sizes / self.medium.capacity.sizes
-        )
+        least_diffusivity, _ = extremes(mesh.comm, self.medium.diffusivities)
         size = max(mesh.volume ** (1 / mesh.dim), mesh.diameter_range[1])
-        self.system.assemble(float(1e-7 * slowest / size**2))
+        self.system.assemble(float(1e-7 * least_diffusivity / size**2))
 
     def measure(self, slab: SlabData, below: Floats) -> tuple[Floats, Floats]:
         """Compute this rank's shares of the squared errors.

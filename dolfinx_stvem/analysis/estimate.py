@@ -92,12 +92,10 @@ class _Estimator:
         divergence = np.einsum("njiia->nja", space.basis.gradient(fluxes, cells))
         balance = self.medium.capacity.times(rates[:, :, None], cells) - divergence[:, :, None]
         without_source = (balance**2).sum(axis=(1, 2, 3))
-        with_source = mean_squares(self._sampling, self._source, balance, slab.interval, False)[
-            :, 0
-        ]
+        with_source = mean_squares(self._sampling, self._source, balance, slab.interval, False)
         heated = np.isin(cells, np.concatenate([cells[:0], *(ids for ids, _ in self._source)]))
         weights = self._resolution**2 / self._kappa
-        return np.where(heated, with_source, without_source) * weights[cells]
+        return np.where(heated, with_source[:, 0], without_source) * weights[cells]
 
     def _bottom(self, slab: SlabData) -> Floats:
         """Measure the jumps in time of the field and of its gradient."""
@@ -109,10 +107,11 @@ class _Estimator:
         capacity_rate = self.medium.capacity.sizes * space.substeps / (slab.t1 - slab.t0)
         weights = capacity_rate * np.minimum(1, capacity_rate * self._resolution**2 / self._kappa)
         pulses = weights[space.element_cells] * dot(jumps, jumps)
-        p = space.degrees[space.element_cells]
-        return pulses + energy_density(space, self.medium, jumps) * (p + 1) / (
-            (2 * p + 1) * (2 * p + 3)
-        )
+
+        # As an error, it is lifted by the Radau polynomial that goes with the degree q in time.
+        q = space.mask(space.scheme.star)[..., 0].sum(axis=1) - 1
+        mean_square = (q + 1) / ((2 * q + 1) * (2 * q + 3))
+        return pulses + mean_square * energy_density(space, self.medium, jumps)
 
     def _lateral(self, slab: SlabData, fluxes: Floats) -> Floats:
         """Measure the jumps of the field and of the flux on the time-like facets."""
@@ -141,9 +140,8 @@ class _Estimator:
         traces = []
         sums = np.zeros((4, len(moments) + 1))
         for place, stack in self._stacks:
-            trace = stack.facet_moments(place.take(slab.unknowns.field[..., None], stack.field))[
-                ..., 0
-            ]
+            field = place.take(slab.unknowns.field, stack.field)
+            trace = stack.facet_moments(field[..., None])[..., 0]
             flux = stack.facet_moments(place.take(transposed(fluxes), stack.field))
             kappa = self._kappa[place.cells, None] * np.ones_like(trace)
             terms = trace, dot(flux, stack.normals), kappa / 2, 0.5 / kappa

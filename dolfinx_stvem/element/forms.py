@@ -37,7 +37,7 @@ def storage_matrix(stack: Stack, capacity: Floats) -> Floats:
     bottom, top = legendre_ends(stack.star.time_degree)[:, time]
     within = upwind_derivative(stack.star.time_degree)[np.ix_(time, time)]
     in_time = np.kron(np.eye(stack.substeps), within)
-    in_time -= np.kron(np.eye(stack.substeps, k=-1), np.outer(bottom, top))
+    in_time -= np.kron(np.eye(stack.substeps, k=-1), np.outer(bottom, top))  # from the one below
     space = np.tile(stack.star.space, stack.substeps)
     return in_time * capacity[:, space[:, None], space]
 

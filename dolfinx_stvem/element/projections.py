@@ -77,6 +77,7 @@ def energy_projection(stack: Stack, mode: int, gradient: Floats, conductivity: F
         fluxes = (conductivity[:, None] @ slopes).reshape(k, size - 1, -1)
         stiffness = fluxes @ transposed(slopes.reshape(fluxes.shape))
         scale = jacobi_scale(stiffness)
+        # This solves stiffness @ fit = fluxes. The scaling keeps the digits in thin cells.
         fit = scale * np.linalg.solve(scale * stiffness * transposed(scale), scale * fluxes)
         projection[:, :, 1:] = fit[:, None] @ gradient.reshape(k, substeps, -1, unknowns)
     return projection

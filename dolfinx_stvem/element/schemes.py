@@ -14,6 +14,8 @@ class Scheme(ABC):
     """The choices that make a space-time virtual element method.
 
     The methods take the degree ``p`` of an element or facet. Their spaces must grow with it.
+    Adaptivity finds the highest terms of a field by asking :meth:`star` for ``p - 1`` and
+    ``p - 2`` too, and so for degrees down to -1.
 
     Args:
         dim: The space dimension.

@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -99,15 +98,12 @@ class Elements:
         else:
             loops = self.corners(cells)
             offsets = np.arange(len(cells) + 1)
-        cell_groups: Any = {
-            tag: cells.searchsorted(rows) for tag, rows in self.groups_of(dim).items()
-        }
         facet_groups = {tag: self.corners(rows) for tag, rows in self.groups_of(dim - 1).items()}
         return Description(
             flatten_points(points, dim, [loops, *facet_groups.values()]),
             loops,
             offsets,
-            cell_groups,
+            {tag: cells.searchsorted(rows) for tag, rows in self.groups_of(dim).items()},
             facet_groups,
             self._names(dim),
             self._names(dim - 1),

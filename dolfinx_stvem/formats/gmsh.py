@@ -80,9 +80,8 @@ class _File:
                 first = self.data.count(b"\n", 0, start)
                 count = self.data.count(b"\n", start, end)
                 lines = self._original.split(b"\n", first + count)[first:-1]
-            records = [
-                line for line in (_COMMENT.sub(rb"\1", line) for line in lines) if line.strip()
-            ]
+            lines = [_COMMENT.sub(rb"\1", line) for line in lines]
+            records = [line for line in lines if line.strip()]
             for record in records[1:]:
                 match = _NAME.fullmatch(record)
                 if match is None:

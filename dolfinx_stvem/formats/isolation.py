@@ -87,8 +87,8 @@ def isolated(function: str, path: Path, *arguments: Any, place: str) -> Any:
 
 
 def _start() -> subprocess.Popen[bytes]:
-    # A library that was built with MPI must not take the child for a rank of this job.
     """Start the child process, with the parent's import path and one thread."""
+    # A library that was built with MPI must not take the child for a rank of this job.
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
     environment |= {
         "PYTHONPATH": os.pathsep.join(entry for entry in sys.path if entry),

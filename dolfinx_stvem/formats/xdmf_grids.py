@@ -76,13 +76,10 @@ class Document:
             return own
         for child in grid:  # an xi:include or a Reference, which may name the grid
             pointer = " ".join([*child.attrib.values(), child.text or ""])
-            if child.tag == "geometry" or (
-                child.tag.endswith("include") and "geometry" in pointer.lower()
-            ):
+            included = child.tag.endswith("include") and "geometry" in pointer.lower()
+            if included or child.tag == "geometry":
                 name = re.search(r"""@Name=["']([^"']*)""", pointer, re.I)
-                owners = [
-                    g for g in self._root.iter("grid") if g.find("geometry/dataitem") is not None
-                ]
+                owners = self._root.findall(".//grid/geometry[dataitem]/..")
                 named = [g for g in owners if name and g.get("name") == name[1]]
                 return (named or owners)[0].find("geometry") if owners else None
         return None

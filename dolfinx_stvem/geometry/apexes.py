@@ -7,15 +7,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from dolfinx_stvem.geometry.simplices import facet_normals
-from dolfinx_stvem.util.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    Ragged,
-    dot,
-    lengths,
-    unit_vectors,
-)
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, dot, lengths, unit_vectors
 
 #: The centroid serves if its least distance from a face's plane is this fraction of the mean one.
 _DEEP_ENOUGH = 0.02
@@ -80,9 +72,8 @@ def _solid_angles(rays: Floats, determinants: Floats) -> Floats:
     """Return the solid angle of each triple of rays, by Van Oosterom and Strackee's formula."""
     a, b, c = rays.swapaxes(0, 1)
     la, lb, lc = lengths(rays).T
-    return 2 * np.arctan2(
-        determinants, la * lb * lc + dot(a, b) * lc + dot(b, c) * la + dot(c, a) * lb
-    )
+    denominators = la * lb * lc + dot(a, b) * lc + dot(b, c) * la + dot(c, a) * lb
+    return 2 * np.arctan2(determinants, denominators)
 
 
 def _kernel_centres(x: Floats, normals: Floats, surfaces: Ragged) -> Floats:

@@ -10,7 +10,7 @@ node for each wall: unlike with mirrored seeds, nothing is degenerate at the bou
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, dot, offsets_of
+from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, dot, lengths, offsets_of
 
 #: Even permutations of the sites of a vertex. All but the last two sites share a loop through the
 #: vertex, and that loop goes on along the edge that leaves the last site behind.
@@ -40,9 +40,8 @@ class Diagram:
         self._half = half
         self._outward = np.kron(np.eye(dim), [[-1], [1]])
         dual = np.zeros((n + 2 * dim + 1, dim + 1))
-        dual[:n] = (
-            np.column_stack([2 * seeds * half, -np.ones(n)]) / (1 + dot(seeds, seeds))[:, None]
-        )
+        dual[:n] = np.column_stack([2 * seeds * half, -np.ones(n)])
+        dual[:n] /= 1 + dot(seeds, seeds)[:, None]
         dual[n:-1, :dim] = self._outward
         dual[-1, dim] = 1 / dim
         hull = ConvexHull(dual, qhull_options="Qt Q5 Q7")  # Q5 and Q7 only save time
@@ -65,7 +64,7 @@ class Diagram:
         """Return the vertices, each on the planes between its sites up to round-off."""
         first = self.sites[:, :1]
         normals = self._mirror_steps(first, self.sites[:, 1:])
-        sizes = np.sqrt(dot(normals, normals))[:, :, None]
+        sizes = lengths(normals)[:, :, None]
         return self._seeds[first[:, 0]] + np.linalg.solve(normals / sizes, sizes / 2)[:, :, 0]
 
     def centroids(self) -> Floats:
@@ -117,9 +116,8 @@ class Diagram:
     def _edges(self, turn: tuple[int, ...]) -> tuple[Ints, Ints, Ints]:
         """Return the sites of one loop through each vertex, that vertex, and the next one."""
         tails = np.flatnonzero(self.sites[:, turn[0]] < len(self._seeds))
-        heads = np.where(
-            self._positive, self._neighbours[:, turn[-1]], self._neighbours[:, turn[-2]]
-        )
+        neighbours = self._neighbours.T
+        heads = np.where(self._positive, neighbours[turn[-1]], neighbours[turn[-2]])
         return self.sites[:, turn[:-2]].take(tails, axis=0), tails, heads[tails]
 
     def _mirror_steps(self, cells: Ints, sites: Ints) -> Floats:
@@ -129,7 +127,6 @@ class Diagram:
         steps = self._seeds.take(sites, axis=0, mode="clip") - origins
         walls = np.nonzero(sites >= n)
         outward = self._outward[sites[walls] - n]
-        steps[walls] = 2 * (
-            outward * self._half - abs(outward) * origins[walls[0]].reshape(outward.shape)
-        )
+        mirrored = origins[walls[0]].reshape(outward.shape)
+        steps[walls] = 2 * (outward * self._half - abs(outward) * mirrored)
         return steps

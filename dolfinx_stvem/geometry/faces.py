@@ -7,15 +7,7 @@ import numpy as np
 from dolfinx_stvem.geometry.loops import ListedFacets, geometric_ranks, place, uncertainty
 from dolfinx_stvem.geometry.polygons import Complexes, triangulate
 from dolfinx_stvem.geometry.simplices import FLATNESS
-from dolfinx_stvem.util.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    Ragged,
-    dot,
-    lengths,
-    unit_vectors,
-)
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, dot, lengths, unit_vectors
 
 
 @dataclass(frozen=True)

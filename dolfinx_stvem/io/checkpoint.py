@@ -113,11 +113,9 @@ def read_checkpoint(path: FilePath, V: SlabSpace) -> Checkpoint:
             f"{path} is a checkpoint of another space: it has the {stored[0]} scheme with the "
             f"degrees {stored[1]} and the substeps {stored[2]} on its cells, and V is {V}. {_CURE}"
         )
-    W = (
-        SlabSpace(PolytopalMesh(mesh), degrees, scheme=V.scheme, substeps=substeps)
-        if rebuilt
-        else V
-    )
+    W = V
+    if rebuilt:
+        W = SlabSpace(PolytopalMesh(mesh), degrees, scheme=V.scheme, substeps=substeps)
     series = np.stack([cells["cells/field"], cells["cells/upwind"]], axis=1)
     frames = Frames.unpack(cells["cells/frame"], mesh.dim, mesh.dim)
     field, star = _project(unwrap(W), frames, int(header["series_degree"]), series).swapaxes(0, 1)

@@ -135,8 +135,7 @@ class VTKWriter(ReadOnly):
                 with atomic(folder / f"{number:06d}.pvtu") as file:
                     vtu.write_index(file, sections, [name for name in pieces if name])
                 listed = steps | {time: number}
+                names = {t: f"{folder.name}/{n:06d}.pvtu" for t, n in listed.items()}
                 with atomic(self._path) as file:
-                    vtu.write_collection(
-                        file, {t: f"{folder.name}/{listed[t]:06d}.pvtu" for t in listed}
-                    )
+                    vtu.write_collection(file, names)
         steps[time] = number

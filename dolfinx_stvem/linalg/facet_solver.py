@@ -95,7 +95,7 @@ class FacetSolver:
             matrix.clear()
         with collective(self._comm):
             for dofs, values in contributions:
-                for matrix in self._matrices if dofs.size else ():
+                for matrix in self._matrices:
                     matrix.add(dofs, values)
         for matrix in self._matrices:
             matrix.mat.assemble()

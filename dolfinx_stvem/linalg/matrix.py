@@ -34,7 +34,7 @@ class FacetMatrix:
         self.mat = PETSc.Mat().create(comm)
         self.mat.setSizes(((dofmap.num_owned, None), (dofmap.num_owned, None)), bsize=size)
         self.mat.setType(kind if size > 1 else "aij")
-        rows = size if kind == "aij" else 1
+        rows = size if kind == "aij" else 1  # "aij" counts entries, and "baij" counts blocks
         counts = [np.repeat(rows * n, rows).astype(PETSc.IntType) for n in (near, far)]
         self.mat.setPreallocationNNZ(tuple(counts) if dofmap.num_owned else (0, 0))
 
@@ -42,14 +42,13 @@ class FacetMatrix:
         """Start an assembly. The sparsity pattern stays."""
         if self.mat.assembled:
             self.mat.zeroEntries()
-        identity = np.tile(np.eye(self._size).ravel(), (len(self._fixed), 1))
-        self._add(self._fixed, identity)
+        self._add(self._fixed, np.tile(np.eye(self._size), (len(self._fixed), 1, 1)))
 
     def add(self, dofs: Ints, matrices: Floats) -> None:
         """Add ``matrices`` ``(n, r, r)`` at the unknowns ``dofs`` ``(n, r)``, local to the rank."""
-        blocks = self._indices[dofs[:, :: self._size] // self._size]
-        self._add(blocks, matrices.reshape(len(blocks), -1))
+        self._add(self._indices[dofs[:, :: self._size] // self._size], matrices)
 
-    def _add(self, blocks: Ints, values: Floats) -> None:
+    def _add(self, blocks: Ints, matrices: Floats) -> None:
         if blocks.size:
+            values = matrices.reshape(len(blocks), -1)
             self.mat.setValuesBlockedRCV(blocks, blocks, values, PETSc.InsertMode.ADD_VALUES)

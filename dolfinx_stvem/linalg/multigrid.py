@@ -65,18 +65,18 @@ class MultigridSolver(FacetSolver):
             defaults |= {"ksp_guess_type": "pod", "ksp_guess_pod_size": 5}
         super().__init__(dofmap, fixed, options, defaults)
 
-        counts = np.diff(offsets_of(coarse)[offsets_of(dofmap.blocks) * dofmap.block_size])
+        coarse_before = offsets_of(coarse)
+        first_of_facets = offsets_of(dofmap.blocks) * dofmap.block_size
+        counts = np.diff(coarse_before[first_of_facets])
         subspace = DofMap(dofmap.facet_map, dofmap.cell_facets, counts, block_size)
         self._matrices.append(_CoarseMatrix(self._comm, subspace, fixed, coarse))
-        starts = offsets_of(coarse[: dofmap.num_owned])
+
+        # The injection has a 1 in the row of each coarse unknown.
+        starts = coarse_before[: dofmap.num_owned + 1].astype(PETSc.IntType)
         columns = subspace.index_map.local_range[0] * block_size + np.arange(subspace.num_owned)
         self._injection = PETSc.Mat().createAIJ(
             ((dofmap.num_owned, None), (subspace.num_owned, None)),
-            csr=(
-                starts.astype(PETSc.IntType),
-                columns.astype(PETSc.IntType),
-                np.ones(len(columns)),
-            ),
+            csr=(starts, columns.astype(PETSc.IntType), np.ones(len(columns))),
             comm=self._comm,
         )
 
@@ -114,9 +114,8 @@ class _CoarseMatrix(FacetMatrix):
         """Add the coarse rows and columns of matrices on the fine unknowns."""
         numbers = self._numbers[dofs]
         dropped = numbers == self._padding
-        width = (~dropped).sum(axis=1).max()
-        kept = np.argsort(dropped, axis=1, kind="stable")[:, :width]
+        width = (~dropped).sum(axis=1).max(initial=0)
+        kept = np.argsort(dropped, axis=1, kind="stable")[:, :width]  # the coarse ones come first
         cells = np.arange(len(dofs))[:, None]
-        super().add(
-            numbers[cells, kept], matrices[cells[..., None], kept[..., None], kept[:, None]]
-        )
+        submatrices = matrices[cells[..., None], kept[..., None], kept[:, None]]
+        super().add(numbers[cells, kept], submatrices)

@@ -92,9 +92,8 @@ def distribute(comm: Comm, make: Callable[[], Description], source: str = "") ->
         if whole is None:
             none = NO_INDICES
             rows = none.reshape(0, dim + 1)
-            whole = _Partition(
-                rows, np.zeros((0, dim)), none, bg.Marks(none, none, rows, rows, *tags)
-            )
+            marks = bg.Marks(none, none, rows, rows, *tags)
+            whole = _Partition(rows, np.zeros((0, dim)), none, marks)
         background, marks = bg.create(comm, SIMPLICES[dim], *whole)
         del whole
         return PolytopalMesh(MeshData(background, marks))

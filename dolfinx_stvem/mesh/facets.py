@@ -8,13 +8,7 @@ from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
 from dolfinx_stvem.element.regions import Regions
-from dolfinx_stvem.geometry.simplices import (
-    FLATNESS,
-    QUAD_EDGES,
-    extents,
-    facet_normals,
-    round_off,
-)
+from dolfinx_stvem.geometry.simplices import FLATNESS, QUAD_EDGES, extents, facet_normals, round_off
 from dolfinx_stvem.mesh import background as bg
 from dolfinx_stvem.util import compat
 from dolfinx_stvem.util.arrays import (

@@ -32,9 +32,8 @@ class Locator:
         low = self.corners.min(axis=1) - self._slack[:, None]
         high = self.corners.max(axis=1) + self._slack[:, None]
         self.boxes = Boxes(low, high)
-        hulls = np.array(
-            self.comm.allgather([low.min(0, initial=np.inf), high.max(0, initial=-np.inf)])
-        )
+        hull = low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)
+        hulls = np.array(self.comm.allgather(hull))
         self._ranks = np.flatnonzero(np.isfinite(hulls).all(axis=(1, 2)))
         self._hulls = Boxes(hulls[self._ranks, 0], hulls[self._ranks, 1])
 
@@ -54,9 +53,8 @@ class Locator:
         _, corners, dim = self.corners.shape
         count = len(pattern(dim, corners)[1])
         for part in chunks(len(rows), 4 * count * dim * (dim + 1)):
-            origins, normals = inward_planes(
-                split(self.corners[cells[part]]).reshape(-1, dim + 1, dim)
-            )
+            simplices = split(self.corners[cells[part]]).reshape(-1, dim + 1, dim)
+            origins, normals = inward_planes(simplices)
             offsets = np.repeat(points[rows[part]], count, axis=0)[:, None] - origins
             depths = dot(offsets, normals).min(axis=1)
             slack = 0 if strictly else self._slack[cells[part]]

@@ -17,14 +17,14 @@ Marker = Callable[[Floats], Any]
 Selector = int | str | Marker
 Where = Selector | Sequence[Selector] | None
 
+_COLLECTIONS = list, tuple, set, range, np.ndarray
+
 
 def selectors(where: Where) -> tuple[Selector, ...] | None:
     """Return ``where`` as a tuple of tags, names and markers."""
     if where is None:
         return None
-    items: Any = (
-        list(where) if isinstance(where, list | tuple | set | range | np.ndarray) else [where]
-    )
+    items: Any = list(where) if isinstance(where, _COLLECTIONS) else [where]
     for item in items:
         if isinstance(item, bool) or not (isinstance(item, Integral | str) or callable(item)):
             raise TypeError(

@@ -6,12 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import Delaunay
 
-from dolfinx_stvem.geometry.simplices import (
-    QUAD_EDGES,
-    inward_planes,
-    lattice,
-    simplices_of,
-)
+from dolfinx_stvem.geometry.simplices import QUAD_EDGES, inward_planes, lattice, simplices_of
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Array, Floats, Ints, Ragged, classify, dot
@@ -38,11 +33,8 @@ def surface(mesh: MeshData, divisions: int = 1) -> tuple[Floats, Ints]:
         simplices = corners[:, halves].reshape(-1, 3, 3)
         cells = np.repeat(cells, len(halves))
     weights = lattice(simplices.shape[1] - 1, divisions)
-    parts: Any = (
-        Delaunay(weights[:, 1:]).simplices
-        if mesh.dim > 1
-        else np.arange(divisions)[:, None] + [0, 1]
-    )
+    segments = np.arange(divisions)[:, None] + [0, 1]
+    parts: Any = Delaunay(weights[:, 1:]).simplices if mesh.dim > 1 else segments
     fine = (weights[parts] @ simplices[:, None]).reshape(-1, *simplices.shape[1:])
     return fine, np.repeat(cells, len(parts))
 

@@ -122,9 +122,7 @@ class Stepper:
 def _excess_heat(snapshot: Snapshot) -> tuple[float, Floats]:
     """Return the mean temperature, and the heat density of the difference to it."""
     weights = snapshot.cell_capacities
-    heat, capacity = reduce(
-        snapshot.space.mesh.comm, [weights @ snapshot.star[:, 0], weights.sum()]
-    )
     excess = snapshot.star.copy()
+    heat, capacity = reduce(snapshot.space.mesh.comm, [weights @ excess[:, 0], weights.sum()])
     excess[:, 0] -= heat / capacity
     return heat / capacity, snapshot.medium.heat_density(excess)

@@ -101,7 +101,6 @@ def _has_jumps(mesh: MeshData, medium: Medium, inverse_step: float) -> bool:
 
     In a very short step all couplings are weak. GAMG would fail to coarsen if it dropped those.
     """
-    kappa = medium.conductivity.sizes
-    low, high = extremes(mesh.comm, kappa)
-    _, diffusion_time = extremes(mesh.comm, medium.capacity.sizes * mesh.diameters**2 / kappa)
+    low, high = extremes(mesh.comm, medium.conductivity.sizes)
+    _, diffusion_time = extremes(mesh.comm, mesh.diameters**2 / medium.diffusivities)
     return bool(high > 2e3 * low and 0.03 * diffusion_time * inverse_step < 1)

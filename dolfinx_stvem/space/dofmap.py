@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx.common import IndexMap
 
 from dolfinx_stvem.util import compat
-from dolfinx_stvem.util.arrays import Ints, Ragged, offsets_of, ranges
+from dolfinx_stvem.util.arrays import Ints, Ragged, offsets_of, ranges, sum_rows
 from dolfinx_stvem.util.parallel import Halo, first_index
 
 
@@ -48,10 +48,13 @@ class DofMap:
         num_facets = self.facet_map.size_local
         blocks = self.blocks[sides.values]
         ghost = sides.values >= num_facets
-        near, far = (np.bincount(sides.rows, blocks * pick)[sides.rows] for pick in (~ghost, ghost))
-        # A cell beside a ghost facet cannot be seen from the owner, so it counts as both.
-        bounds = [np.where(ghost, near + far, own) - blocks for own in (near, far + blocks)]
-        sums = np.column_stack([np.bincount(sides.values, b, len(self.blocks)) for b in bounds])
+
+        # Each side couples to the blocks on the other sides of its cell.
+        others = np.bincount(sides.rows, blocks)[sides.rows] - blocks
+        ghosts = np.bincount(sides.rows, blocks * ghost)[sides.rows]
+        # A cell beside a ghost facet cannot be seen from the owner, so they then count as both.
+        bounds = np.where(ghost, others, [others - ghosts, ghosts])
+        sums = sum_rows(sides.values, bounds.T, len(self.blocks))
         near, far = Halo(self.facet_map, 2).add(sums.astype(np.int64))[:num_facets].T
 
         own = self.blocks[:num_facets]

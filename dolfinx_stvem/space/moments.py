@@ -40,9 +40,8 @@ class FacetMoments:
         sides = facets.of_cells
         # The degree and the substeps on either side of each facet, with zeros outside the domain.
         both = np.zeros((len(facets.regions), 2, 2), dtype=np.int64)
-        both[sides.values, (facets.signs < 0) * 1] = np.column_stack([degrees, substeps])[
-            sides.rows
-        ]
+        front_or_back = np.where(facets.signs > 0, 0, 1)
+        both[sides.values, front_or_back] = np.column_stack([degrees, substeps])[sides.rows]
         both = Halo(facets.index_map, 4).add(both)
         larger = both[..., 0].max(axis=1)
         few, many = np.sort(np.maximum(both[..., 1], 1), axis=1).T
@@ -66,9 +65,8 @@ class FacetMoments:
         for modes, few, many in self._shapes:
             knots = np.union1d(np.arange(few + 1) * many, np.arange(many + 1) * few) / (few * many)
             for piece, ends in enumerate(pairwise(knots)):
-                rows += [
-                    (piece, *ends, *mode) for mode in zip(modes.time, modes.space, strict=True)
-                ]
+                for mode in zip(modes.time, modes.space, strict=True):
+                    rows.append((piece, *ends, *mode))
         return np.array(rows, dtype=_COLUMNS).view(np.recarray)
 
     @cached_property
