@@ -79,7 +79,7 @@ class Document:
             included = child.tag.endswith("include") and "geometry" in pointer.lower()
             if included or child.tag == "geometry":
                 name = re.search(r"""@Name=["']([^"']*)""", pointer, re.I)
-                owners = self._root.findall(".//grid/geometry[dataitem]/..")
+                owners = [g for g in self._root.iter("grid") if g.findall("geometry/dataitem")]
                 named = [g for g in owners if name and g.get("name") == name[1]]
                 return (named or owners)[0].find("geometry") if owners else None
         return None
