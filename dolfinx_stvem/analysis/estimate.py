@@ -74,6 +74,9 @@ class _Estimator:
         self._halo = space.dofmap().halo
         self._kappa = medium.conductivity.sizes
         self._resolution = space.mesh.diameters / space.degrees
+        q = space.mask(space.scheme.star)[..., 0].sum(axis=1) - 1
+        #: The mean square of the Radau polynomial that goes with each element's degree q in time.
+        self._radau = (q + 1) / ((2 * q + 1) * (2 * q + 3))
 
     def squares(self, slab: SlabData) -> Floats:
         """Return the squared indicator of each element."""
@@ -108,10 +111,8 @@ class _Estimator:
         weights = capacity_rate * np.minimum(1, capacity_rate * self._resolution**2 / self._kappa)
         pulses = weights[space.element_cells] * dot(jumps, jumps)
 
-        # As an error, it is lifted by the Radau polynomial that goes with the degree q in time.
-        q = space.mask(space.scheme.star)[..., 0].sum(axis=1) - 1
-        mean_square = (q + 1) / ((2 * q + 1) * (2 * q + 3))
-        return pulses + mean_square * energy_density(space, self.medium, jumps)
+        # As an error, it is lifted by a Radau polynomial in time.
+        return pulses + self._radau * energy_density(space, self.medium, jumps)
 
     def _lateral(self, slab: SlabData, fluxes: Floats) -> Floats:
         """Measure the jumps of the field and of the flux on the time-like facets."""

@@ -66,19 +66,17 @@ class Coefficient:
 
 
 class Medium:
-    """The coefficients on each cell, as they were when this was made.
-
-    Attributes:
-        capacity: The heat capacity per volume.
-        conductivity: The conductivity.
-        diffusivities: The ratio of their sizes on each cell.
-    """
+    """The capacity and the conductivity on each cell, as they were when this was made."""
 
     def __init__(self, problem: ProblemData, sampling: Sampling) -> None:
         mesh = sampling.space.mesh
         self.capacity = Coefficient(sampling, problem.capacity.parts(mesh))
         self.conductivity = Coefficient(sampling, problem.conductivity.parts(mesh), mesh.dim)
-        self.diffusivities = self.conductivity.sizes / self.capacity.sizes
+
+    @property
+    def diffusivities(self) -> Floats:
+        """The size of the conductivity over that of the capacity, on each cell."""
+        return self.conductivity.sizes / self.capacity.sizes
 
     def heat_density(self, temperature: Floats) -> Floats:
         """Return the moments of the capacity times a polynomial ``(cells, a)`` on each cell."""
