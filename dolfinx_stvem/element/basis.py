@@ -86,6 +86,11 @@ class Basis:
             result[part] = series[:, None] @ box @ inverse[:, None] * lowers_the_degree
         return result
 
+    @property
+    def slopes(self) -> Floats:
+        """The gradients of the linear functions on each cell, as columns: ``(n, gdim, gdim)``."""
+        return self._derivatives[:, :, 1 : self.frames.axes.shape[1] + 1, 0][self.kinds]
+
     def derivatives(self, ids: Ints) -> Floats:
         """Return ``D`` with ``∂_i φ_a = Σ_b D[n, i, a, b] φ_b`` on the cells ``ids``."""
         return self._derivatives[self.kinds[ids]]

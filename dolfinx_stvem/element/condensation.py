@@ -3,37 +3,99 @@
 import numpy as np
 
 from dolfinx_stvem.element.batching import apply, jacobi_scale, transposed
-from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.element.decoupling import decoupling
+from dolfinx_stvem.element.forms import upwind_derivative
+from dolfinx_stvem.util.arrays import Complexes, Floats
 
 
 class Condensation:
     """The elimination of the interior unknowns from ``M / τ + A``.
 
+    :meth:`forward` and :meth:`backward` refer to the step that was last passed to :meth:`condense`.
+
     Args:
         storage: ``M`` on the interior unknowns, shape ``(k, i, i)``.
         conduction: ``A``, symmetric, shape ``(k, i + r, i + r)``.
-        inverse_step: ``1 / τ``.
     """
 
-    def __init__(self, storage: Floats, conduction: Floats, inverse_step: float) -> None:
+    def __init__(self, storage: Floats, conduction: Floats) -> None:
         i = storage.shape[1]
-        self._facets = conduction[:, i:, i:]
+        self._storage = storage
+        self._interior = conduction[:, :i, :i]
         self._coupling = conduction[:, i:, :i]
-        interior = inverse_step * storage + conduction[:, :i, :i]
+        self._facets = conduction[:, i:, i:]
+
+    def condense(self, inverse_step: float) -> Floats:
+        """Return the Schur complement for a given ``1 / τ``, of the shape ``(k, r, r)``."""
+        interior = inverse_step * self._storage + self._interior
         scale = jacobi_scale(interior)
         scale = scale * transposed(scale)
         self._inverse = np.linalg.inv(interior * scale) * scale
-        self._extension = self._inverse @ conduction[:, :i, i:]
-
-    def matrix(self) -> Floats:
-        """Return the Schur complement, of the shape ``(k, r, r)``."""
+        self._extension = self._inverse @ transposed(self._coupling)
         return self._facets - self._coupling @ self._extension
 
     def forward(self, load: Floats) -> tuple[Floats, Floats]:
-        """Return the interior unknowns for zero facet moments, and the load on the facets."""
+        """Return what :meth:`backward` needs of a load, and the load that reaches the facets."""
         particular = apply(self._inverse, load)
         return particular, -apply(self._coupling, particular)
 
     def backward(self, particular: Floats, facet: Floats) -> Floats:
         """Return the interior unknowns for given facet moments."""
         return particular - apply(self._extension, facet)
+
+    def storage(self, interior: Floats) -> Floats:
+        """Multiply interior unknowns by ``M``."""
+        return apply(self._storage, interior)
+
+
+class DecoupledCondensation:
+    """What :class:`Condensation` does, for a product ``D / τ ⊗ M + I ⊗ A``.
+
+    The eigenvectors ``Q`` of ``A_ii`` against ``M`` and those of ``D`` make the interior block
+    diagonal, with the entries ``μ + λ / τ``. So all shifts share products with real matrices, and a
+    new step inverts nothing. Vectors have one row for each time mode: shape ``(n, m, unknowns)``.
+
+    Args:
+        mass: ``M`` in space, shape ``(k, i, i)``.
+        conduction: ``A`` in space, shape ``(k, i + r, i + r)``.
+        time_degree: The degree of ``D``.
+    """
+
+    def __init__(self, mass: Floats, conduction: Floats, time_degree: int) -> None:
+        i = mass.shape[1]
+        self._mass = mass
+        self._derivative = upwind_derivative(time_degree)
+        self._time = decoupling(time_degree)
+        root = np.linalg.inv(np.linalg.cholesky(mass))
+        self._rates, vectors = np.linalg.eigh(root @ conduction[:, :i, :i] @ transposed(root))
+        self._vectors = transposed(root) @ vectors
+        self._coupling = conduction[:, i:, :i] @ self._vectors
+        self._facets = conduction[:, i:, i:].copy()
+
+    def condense(self, inverse_step: float) -> Complexes:
+        """Return the Schur complement of each shift, of the shape ``(k, s, r, r)``."""
+        self._inverse = 1 / (self._rates[:, None] + inverse_step * self._time.shifts[:, None])
+        coupling = self._coupling[:, None]
+        real, imaginary = (
+            (coupling * part[:, :, None]) @ transposed(coupling)
+            for part in (self._inverse.real, self._inverse.imag)
+        )
+        return (self._facets[:, None] - real) - 1j * imaginary
+
+    def forward(self, load: Floats) -> tuple[Floats, Floats]:
+        """Return what :meth:`backward` needs of a load, and the load that reaches the facets."""
+        particular = self._solve(apply(transposed(self._vectors), load))
+        return particular, -apply(self._coupling, particular)
+
+    def backward(self, particular: Floats, facet: Floats) -> Floats:
+        """Return the interior unknowns for given facet moments."""
+        response = self._solve(apply(transposed(self._coupling), facet))
+        return apply(self._vectors, particular - response)
+
+    def storage(self, interior: Floats) -> Floats:
+        """Multiply interior unknowns by ``D ⊗ M``."""
+        return self._derivative @ apply(self._mass, interior)
+
+    def _solve(self, load: Floats) -> Floats:
+        """Invert ``D / τ + μ`` for each eigenvector in space."""
+        return (self._time.synthesis @ (self._inverse * (self._time.analysis @ load))).real

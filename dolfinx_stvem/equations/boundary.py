@@ -33,6 +33,10 @@ class Boundary:
         sampling = Sampling(space, degree, on_facets=True)
         claimed = zip(problem.conditions, claims(problem.conditions, space.mesh), strict=True)
         self.terms = [FACET_TERMS[bc.kind](bc, facets, sampling) for bc, facets in claimed]
+        outer = space.moments.of_facets(space.mesh.facets.boundary)
+        means = space.moments.constant[outer.values]
+        #: The unknowns on the boundary that are means, and the boundary facet of each.
+        self._means = outer.values[means], outer.rows[means]
         self.fixed = np.zeros(len(space.moments), dtype=bool)
         for term in self.terms:
             self.fixed[term.dofs] = term.fixed
@@ -50,10 +54,15 @@ class Boundary:
         return self._sum(data, lambda term, given: term.residual(given, facets[term.dofs]))
 
     def heat_flow(self, data: list[Floats], facets: Floats, reactions: Floats) -> Floats:
-        """Return the sum of :meth:`FacetTerm.heat_flow` over the terms."""
-        return self._sum(
+        """Return the mean rate at which heat enters through each boundary facet.
+
+        It is what :meth:`FacetTerm.heat_flow` gives for the test function 1 on that facet.
+        """
+        flows = self._sum(
             data, lambda term, given: term.heat_flow(given, facets[term.dofs], reactions[term.dofs])
         )
+        dofs, owners = self._means
+        return np.bincount(owners, flows[dofs])
 
     def _sum(self, data: list[Floats], share: Callable[[FacetTerm, Floats], Floats]) -> Floats:
         """Add up an array for each term, on the unknowns of that term."""

@@ -9,10 +9,10 @@ from dolfinx_stvem.physics.conditions import ConditionData, DirichletBC, Neumann
 from dolfinx_stvem.space.medium import Coefficient
 from dolfinx_stvem.space.sampling import DataMoments, Sampling
 from dolfinx_stvem.space.times import Interval
-from dolfinx_stvem.util.arrays import Floats, Ints, groups
+from dolfinx_stvem.util.arrays import Array, Floats, Ints, groups
 
 #: Unknowns ``(n, r)`` and the matrices ``(n, r, r)`` that couple them.
-Contribution = tuple[Ints, Floats]
+Contribution = tuple[Ints, Array]
 
 
 class FacetTerm(ABC):

@@ -5,13 +5,13 @@ method from the lifting of the fixed values: take the residual there, solve with
 correction on the facets, and recover the unknowns inside the elements.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.element.batching import apply
-from dolfinx_stvem.element.condensation import Condensation
+from dolfinx_stvem.element.batching import apply, transposed
+from dolfinx_stvem.element.condensation import Condensation, DecoupledCondensation
 from dolfinx_stvem.element.forms import conduction_matrix, storage_matrix
 from dolfinx_stvem.element.stack import Stack
 from dolfinx_stvem.equations.boundary import Boundary
@@ -19,7 +19,7 @@ from dolfinx_stvem.equations.facet_terms import Contribution
 from dolfinx_stvem.space.discretisation import Discretisation, Unknowns
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.stacks import Placement, stacks
-from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify
+from dolfinx_stvem.util.arrays import Bools, Floats, chunks, classify
 from dolfinx_stvem.util.parallel import collective
 
 
@@ -29,35 +29,53 @@ class Residual(NamedTuple):
     Attributes:
         facets: This rank's share of the condensed residual.
         lifting: The facet moments that have the fixed values, and are zero otherwise.
-        load: This rank's share of the cells' load, condensed onto the facets.
-        interiors: For each batch, the interior unknowns if all facet moments were zero.
+        interiors: For each batch, what its condensation needs to recover the interior unknowns.
         data: The data of the facet terms.
     """
 
     facets: Floats
     lifting: Floats
-    load: Floats
     interiors: list[Floats]
     data: list[Floats]
 
 
 class _Batch:
-    """The matrices of a batch of stacks, per unit volume. Only their condensation has a step."""
+    """The matrices of a batch of stacks, per unit volume. Only their condensation has a step.
+
+    If the space decouples, the stacks are those of its stationary part. Their matrices then act on
+    each time mode alike.
+
+    Attributes:
+        rows: The facet unknowns of each cell, as the tangent numbers them.
+        held: The positions of the cells that have fixed unknowns.
+        reactions: The rows of ``A`` for the facet moments of those cells.
+    """
 
     def __init__(
-        self, space: Discretisation, medium: Medium, place: Placement, stack: Stack
+        self, space: Discretisation, medium: Medium, fixed: Bools, place: Placement, stack: Stack
     ) -> None:
-        self.place = place
-        self.star = stack.star
-        self.field = stack.field
-        self.volumes = space.mesh.cells.measures[place.cells, None]
         kappa = medium.conductivity
         weighted_mass = kappa.mass(place.models) if kappa.slots[place.models[0]] >= 0 else None
-        self.storage = storage_matrix(stack, medium.capacity.mass(place.models)[:, 0, 0])
-        self.conduction, self.projection = conduction_matrix(
+        storage = storage_matrix(stack, medium.capacity.mass(place.models)[:, 0, 0])
+        conduction, self.projection = conduction_matrix(
             stack, space.scheme, kappa.means[place.models], weighted_mass
         )
-        self.condensation: Condensation
+        self.star = stack.star
+        self.field = stack.field
+        self.rows = place.dofs
+        self.condensation: Condensation | DecoupledCondensation
+        if space.decouples:
+            self.place: Placement = place.for_each_time_mode(space.moments.by_time_mode)
+            self.condensation = DecoupledCondensation(storage, conduction, space.time_degree)
+        else:
+            self.place = place
+            self.condensation = Condensation(storage, conduction)
+
+        dofs = self.place.dofs
+        self.volumes = space.mesh.cells.measures[place.cells].reshape(-1, *[1] * (dofs.ndim - 1))
+        self.held = np.flatnonzero(fixed[dofs].reshape(len(dofs), -1).any(axis=1))
+        kept = self.held if len(conduction) > 1 else [0]
+        self.reactions = conduction[kept, stack.num_interior :]
 
 
 class SlabOperator:
@@ -76,93 +94,82 @@ class SlabOperator:
         capacity = medium.capacity
         kappa = medium.conductivity
         components = kappa.means.reshape(-1, space.mesh.dim**2).T
+        fixed = np.append(boundary.fixed, False)
+        local = space.stationary if space.decouples else space
         with collective(space.mesh.comm):
             materials = classify(capacity.sizes, capacity.slots, kappa.slots, *components)[1]
-            batches = stacks(space, (kappa.slots >= 0) * 1, materials)
-            self._batches = [_Batch(space, medium, *batch) for batch in batches]
-        #: The unknowns, Schur complements and volumes of the cells that have fixed unknowns.
-        self._constrained: list[tuple[Ints, Floats, Floats]] = []
+            batches = stacks(local, (kappa.slots >= 0) * 1, materials)
+            self._batches = [_Batch(space, medium, fixed, *batch) for batch in batches]
 
     def tangent(self, inverse_step: float) -> Iterator[Contribution]:
         """Condense ``M / τ + A`` for a given ``1 / τ``, and yield the shares of the matrix.
 
+        If the space decouples, the shares are on the unknowns of its stationary part, and have one
+        matrix for each shift or one for all: shape ``(n, s, r, r)`` or ``(n, 1, r, r)``.
+
         The other methods refer to the last tangent that has been taken to its end.
         """
-        fixed = np.append(self.boundary.fixed, False)
-        self._constrained = []
         for batch in self._batches:
-            batch.condensation = Condensation(batch.storage, batch.conduction, inverse_step)
-            dofs = batch.place.dofs
-            schur = batch.condensation.matrix()
-            touching = fixed[dofs].any(axis=1)
-            if touching.any():
-                kept = schur if len(schur) == 1 else schur[touching]
-                self._constrained.append((dofs[touching], kept, batch.volumes[touching]))
-            schur = np.broadcast_to(schur, (len(dofs), *schur.shape[1:]))
-            for part in chunks(len(dofs), schur[0].size):
-                yield dofs[part], schur[part] * batch.volumes[part, None]
+            schur = batch.condensation.condense(inverse_step)
+            schur = np.broadcast_to(schur, (len(batch.rows), *schur.shape[1:]))
+            for part in chunks(len(schur), schur[0].size):
+                yield batch.rows[part], schur[part] * batch.volumes[part, None]
         for term in self.boundary.terms:
-            yield from term.tangent()
+            shares = term.tangent()
+            yield from map(self._in_space, shares) if self.space.decouples else shares
 
     def residual(self, load: Floats, data: list[Floats]) -> Residual:
         """Evaluate the equations at the lifting, for a table of loads and the boundary's data."""
-        interiors = []
-        shares = []
-        for batch in self._batches:
-            interior, share = batch.condensation.forward(batch.place.take(load, batch.star))
-            interiors.append(interior)
-            shares.append((batch.place.dofs, share * batch.volumes))
-        condensed = self._assemble(shares)
         lifting = self.boundary.lifting(data)
-        facets = self._constrained_product(lifting) - condensed
-        facets += self.boundary.residual(data, lifting)
-        return Residual(facets, lifting, condensed, interiors, data)
+        padded = np.append(lifting, 0)
+        facets = np.append(self.boundary.residual(data, lifting), 0)
+        interiors = []
+        for batch in self._batches:
+            inside = batch.place.take(load, batch.star)
+            dofs = batch.place.dofs
+            size = inside.shape[-1]
+            if len(batch.held):
+                lifted = apply(transposed(batch.reactions), padded[dofs[batch.held]])
+                inside[batch.held] -= lifted[..., :size]
+            interior, condensed = batch.condensation.forward(inside)
+            if len(batch.held):
+                condensed[batch.held] -= lifted[..., size:]
+            np.subtract.at(facets, dofs.ravel(), (condensed * batch.volumes).ravel())
+            interiors.append(interior)
+        return Residual(facets[:-1], lifting, interiors, data)
 
-    def recover(self, residual: Residual, correction: Floats) -> Unknowns:
-        """Return the solution whose facet moments are the lifting plus a correction."""
-        unknowns = Unknowns(self.space.zeros(), self.space.zeros(), residual.lifting + correction)
-        padded = np.append(unknowns.facets, 0)
-        for batch, interior in zip(self._batches, residual.interiors, strict=True):
-            around = padded[batch.place.dofs]
-            interior = batch.condensation.backward(interior, around)
-            field = apply(batch.projection, np.hstack([interior, around]))
-            batch.place.put(unknowns.star, batch.star, interior)
-            batch.place.put(unknowns.field, batch.field, field)
-        return unknowns
+    def recover(self, residual: Residual, correction: Floats) -> tuple[Unknowns, Floats]:
+        """Complete the solution whose facet moments are the lifting plus a correction.
 
-    def heat_flow(self, residual: Residual, facets: Floats) -> Floats:
-        """Return the mean rate at which heat enters through each boundary facet.
-
-        It is what the equations give for the test function 1 on that facet.
+        Returns:
+            The solution, and the mean rate at which heat enters through each boundary facet.
         """
-        moments = self.space.moments
-        reactions = self._constrained_product(facets) - residual.load
-        flows = self.boundary.heat_flow(residual.data, facets, reactions) * moments.constant
-        outer = moments.of_facets(self.space.mesh.facets.boundary)
-        return np.bincount(outer.rows, flows[outer.values])
+        unknowns = Unknowns(self.space.zeros(), self.space.zeros(), residual.lifting + correction)
+        corrections = np.append(correction, 0)
+        facets = np.append(unknowns.facets, 0)
+        reactions = np.zeros_like(facets)
+        for batch, particular in zip(self._batches, residual.interiors, strict=True):
+            dofs = batch.place.dofs
+            interior = batch.condensation.backward(particular, corrections[dofs])
+            local = np.concatenate([interior, facets[dofs]], axis=-1)
+            batch.place.put(unknowns.star, batch.star, interior)
+            batch.place.put(unknowns.field, batch.field, apply(batch.projection, local))
+            if len(batch.held):  # a fixed facet has one cell, so nothing needs to be added up
+                demand = apply(batch.reactions, local[batch.held])
+                reactions[dofs[batch.held]] = demand * batch.volumes[batch.held]
+        return unknowns, self.boundary.heat_flow(residual.data, unknowns.facets, reactions[:-1])
 
     def storage(self, table: Floats) -> Floats:
         """Multiply a table by ``M``."""
         product = self.space.zeros()
         for batch in self._batches:
             interior = batch.place.take(table, batch.star)
-            batch.place.put(product, batch.star, apply(batch.storage, interior))
+            batch.place.put(product, batch.star, batch.condensation.storage(interior))
         return product
 
-    def _constrained_product(self, facets: Floats) -> Floats:
-        """Multiply by the condensed matrix of only those cells that have fixed unknowns.
-
-        That is the whole product in the fixed rows, and in all rows for a lifting.
-        """
-        padded = np.append(facets, 0)
-        return self._assemble(
-            (dofs, apply(schur, padded[dofs]) * volumes)
-            for dofs, schur, volumes in self._constrained
-        )
-
-    def _assemble(self, shares: Iterable[tuple[Ints, Floats]]) -> Floats:
-        """Add up vectors on the unknowns of cells, and drop their padding."""
-        total = np.zeros(len(self.space.moments) + 1)
-        for dofs, values in shares:
-            np.add.at(total, dofs.ravel(), values.ravel())
-        return total[:-1]
+    def _in_space(self, share: Contribution) -> Contribution:
+        """Reduce the tangent of a facet term to the matrix that it has for each time mode."""
+        dofs, matrices = share
+        means = self.space.moments.by_time_mode[0]
+        size = dofs.shape[1] // (self.space.time_degree + 1)
+        return np.searchsorted(means, dofs[:, :size]), matrices[:, None, :size, :size]

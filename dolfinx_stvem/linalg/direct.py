@@ -22,10 +22,17 @@ class DirectSolver(FacetSolver):
         options: The user's options for PETSc.
         tolerance: The relative residual at which an iteration ends, if the options ask for one.
         centroids: The position of each cell.
+        symmetric: Whether the caller can make the matrix symmetric and quasi-definite.
     """
 
     def __init__(
-        self, dofmap: DofMap, fixed: Bools, options: Options, tolerance: float, centroids: Floats
+        self,
+        dofmap: DofMap,
+        fixed: Bools,
+        options: Options,
+        tolerance: float,
+        centroids: Floats,
+        symmetric: bool,
     ) -> None:
         dim = centroids.shape[1]
         serial = dofmap.comm.size == 1
@@ -38,6 +45,8 @@ class DirectSolver(FacetSolver):
         elif not options.given("pc_factor_mat_solver_type"):
             if PETSc.Sys.hasExternalPackage("mumps") and not (serial and (small or large_blocks)):
                 defaults |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
+                if symmetric and not options.given("pc_type"):
+                    defaults["pc_type"] = "cholesky"
             elif serial:  # we order the rows, and PETSc keeps them so
                 order = _dissection(dofmap, centroids)
                 defaults["pc_factor_mat_ordering_type"] = "natural"

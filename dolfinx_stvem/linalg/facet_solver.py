@@ -1,7 +1,7 @@
 """What all solvers for facet unknowns share: a matrix, a PETSc KSP, and a verdict on its result."""
 
-from collections.abc import Iterable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +10,16 @@ from petsc4py import PETSc
 from dolfinx_stvem.linalg.matrix import FacetMatrix
 from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.space.dofmap import DofMap
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints
+from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints
 from dolfinx_stvem.util.parallel import collective
 from dolfinx_stvem.util.timing import stage
 
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
+
+#: It adds matrices ``(n, r, r)`` at the unknowns ``(n, r)`` that they couple.
+Adder = Callable[[Ints, Array], None]
 
 
 class Outcome(NamedTuple):
@@ -28,7 +31,7 @@ class Outcome(NamedTuple):
         failure: What went wrong, on all ranks, or ``""``.
     """
 
-    x: Floats
+    x: Array
     iterations: int
     failure: str
 
@@ -44,6 +47,9 @@ class FacetSolver:
         options: The user's options for PETSc.
         defaults: The options that hold where the user gives none.
         order: On one rank, the order of the blocks of unknowns in the matrix.
+
+    Attributes:
+        symmetric: Whether the solver reads only one triangle of the matrix.
     """
 
     def __init__(
@@ -63,7 +69,9 @@ class FacetSolver:
         # Most of PETSc's preconditioners and factorisation packages need the unblocked format.
         blocked = options.given("pc_type") in ("", "lu", "mg")
         blocked &= options.given("pc_factor_mat_solver_type") in ("", "petsc", "mumps")
-        matrix = FacetMatrix(self._comm, dofmap, fixed, "baij" if blocked else "aij", order)
+        self.symmetric = defaults.get("pc_type") == "cholesky"
+        kind = "sbaij" if self.symmetric else "baij" if blocked else "aij"
+        matrix = FacetMatrix(self._comm, dofmap, fixed, kind, order)
         #: The matrices that contributions go into. The first is that of the system.
         self._matrices = [matrix]
         #: The unknown in each row that this rank owns.
@@ -83,20 +91,22 @@ class FacetSolver:
         """Whether the last solve ended at a tolerance, and so left a residual."""
         return self._ksp.getType() != "preonly"
 
-    def set_matrix(self, contributions: Iterable[tuple[Ints, Floats]], jumps: bool) -> None:
-        """Assemble the matrix.
+    @contextmanager
+    def assembly(self, jumps: bool) -> Iterator[Adder]:
+        """Assemble the matrix from what the block passes to a function. It must not communicate.
 
         Args:
-            contributions: Unknowns ``(n, r)`` and the matrices ``(n, r, r)`` that couple them. A
-                rank's contribution may be empty.
             jumps: Whether the couplings jump by orders of magnitude from place to place.
         """
+
+        def add(dofs: Ints, values: Floats) -> None:
+            for matrix in self._matrices:
+                matrix.add(dofs, values)
+
         for matrix in self._matrices:
             matrix.clear()
         with collective(self._comm):
-            for dofs, values in contributions:
-                for matrix in self._matrices:
-                    matrix.add(dofs, values)
+            yield add
         for matrix in self._matrices:
             matrix.mat.assemble()
         self._fresh = True
@@ -157,7 +167,7 @@ class FacetSolver:
             return _REASONS[reason]
         if not np.isfinite(self._x.sum()):
             return "NaN"
-        if self.iterates or self._ksp.getPC().getType() == "lu":
+        if self.iterates or self._ksp.getPC().getType() in ("lu", "cholesky"):
             return ""
         residual = self._b.duplicate()  # PETSc calls any single application converged
         self._mat.mult(self._x, residual)

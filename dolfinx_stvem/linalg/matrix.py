@@ -15,7 +15,7 @@ class FacetMatrix:
         comm: The ranks.
         dofmap: The unknowns.
         fixed: Whether each unknown of the rank is fixed.
-        kind: The format, ``"baij"`` or ``"aij"``.
+        kind: The format, ``"aij"``, ``"baij"``, or ``"sbaij"`` for the upper triangle alone.
         order: On one rank, the block of unknowns in each block row, if that is not their own order.
     """
 
@@ -33,10 +33,12 @@ class FacetMatrix:
         self._indices = np.append(np.where(fixed[::size], -1, blocks), -1).astype(PETSc.IntType)
         self.mat = PETSc.Mat().create(comm)
         self.mat.setSizes(((dofmap.num_owned, None), (dofmap.num_owned, None)), bsize=size)
-        self.mat.setType(kind if size > 1 else "aij")
-        rows = size if kind == "aij" else 1  # "aij" counts entries, and "baij" counts blocks
+        self.mat.setType("aij" if kind == "baij" and size == 1 else kind)
+        rows = size if kind == "aij" else 1  # "aij" counts entries, and the others blocks
         counts = [np.repeat(rows * n, rows).astype(PETSc.IntType) for n in (near, far)]
         self.mat.setPreallocationNNZ(tuple(counts) if dofmap.num_owned else (0, 0))
+        if kind == "sbaij":
+            self.mat.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
 
     def clear(self) -> None:
         """Start an assembly. The sparsity pattern stays."""

@@ -1,11 +1,11 @@
 """GMRES with a two-level preconditioner, whose coarse space is a subset of the unknowns."""
 
-from collections.abc import Iterable
+from contextlib import AbstractContextManager
 
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_stvem.linalg.facet_solver import FacetSolver
+from dolfinx_stvem.linalg.facet_solver import Adder, FacetSolver
 from dolfinx_stvem.linalg.matrix import FacetMatrix
 from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.space.dofmap import DofMap
@@ -80,10 +80,10 @@ class MultigridSolver(FacetSolver):
             comm=self._comm,
         )
 
-    def set_matrix(self, contributions: Iterable[tuple[Ints, Floats]], jumps: bool) -> None:
+    def assembly(self, jumps: bool) -> AbstractContextManager[Adder]:
         # Aggregates must not cross a large jump, so weak couplings are dropped if there is one.
         self._defaults["mg_coarse_pc_gamg_threshold"] = 0.003 if jumps else -1
-        super().set_matrix(contributions, jumps)
+        return super().assembly(jumps)
 
     def destroy(self) -> None:
         self._injection.destroy()

@@ -37,7 +37,7 @@ class Slab(Outputs[SlabData]):
     @property
     def num_dofs(self) -> int:
         """The number of moments."""
-        return self._space.num_dofs
+        return self._record.space.num_dofs
 
     def heat_flow(self, where: Where = None) -> float:
         """Compute the heat that entered during the slab through a part of the boundary.

@@ -1,9 +1,12 @@
 """The choice between the direct solver and multigrid."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from dolfinx_stvem.element.decoupling import decoupling
+from dolfinx_stvem.linalg.decoupled import DecoupledSolver
 from dolfinx_stvem.linalg.direct import DirectSolver
 from dolfinx_stvem.linalg.facet_solver import FacetSolver
 from dolfinx_stvem.linalg.multigrid import MultigridSolver
@@ -12,14 +15,28 @@ from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Bools, Floats
 
 
-def create_solver(space: Discretisation, fixed: Bools, settings: Settings) -> FacetSolver:
+def create_solver(
+    space: Discretisation, fixed: Bools, settings: Settings
+) -> FacetSolver | DecoupledSolver:
     """Make the solver that the settings name, once :func:`decide` has replaced ``"auto"``."""
-    common = space.dofmap(), fixed, settings.options, settings.tolerance
+    if not space.decouples:
+        return _facet_solver(space, fixed, settings, 1)
+    modes = space.moments.by_time_mode
+    in_space = partial(_facet_solver, space.stationary, fixed[modes[0]], settings)
+    return DecoupledSolver(decoupling(space.time_degree), modes, in_space)
+
+
+def _facet_solver(
+    space: Discretisation, fixed: Bools, settings: Settings, width: int
+) -> FacetSolver:
+    """Make a solver that has ``width`` consecutive numbers for each unknown of a space."""
+    common = space.dofmap(width), np.repeat(fixed, width), settings.options, settings.tolerance
     if settings.solver == "direct":
-        return DirectSolver(*common, space.mesh.cells.centroids)
+        symmetric = space.time_degree == 0 and space.all_substeps == [1]
+        return DirectSolver(*common, space.mesh.cells.centroids, symmetric)
     # The coarse space is the facet moments that are constant in space.
-    coarse = (space.moments.table.space == 0)[space.moments.rows]
-    return MultigridSolver(*common, coarse, space.block.time_degree + 1)
+    coarse = np.repeat((space.moments.table.space == 0)[space.moments.rows], width)
+    return MultigridSolver(*common, coarse, width * (space.block.time_degree + 1))
 
 
 def decide(settings: Settings, space: Discretisation, steps: Floats) -> Settings:

@@ -13,7 +13,6 @@ from dolfinx_stvem.physics.problem import HeatProblem, ProblemData
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.solution import Solution
-from dolfinx_stvem.solver.choice import decide
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.start import Checkpoint, as_checkpoint, first_knot
 from dolfinx_stvem.solver.stepper import Stepper
@@ -22,6 +21,7 @@ from dolfinx_stvem.solver.times import checked_times, step_lengths
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.space.thin_cells import warn_of_thin_cells
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.facade import unwrap
@@ -133,6 +133,7 @@ def _slabs(
     """Yield the slabs after the first ``skipped``. Those in a row on one space share a stepper."""
     steps = step_lengths(knots)
     state = None
+    warned = False
     if start is not None:
         space = unwrap(start.space)
         medium = Medium(problem, Sampling(space, settings.quadrature_degree))
@@ -140,9 +141,13 @@ def _slabs(
     for V, run in groupby(range(skipped, len(steps)), key=spaces.__getitem__):
         indices = list(run)
         space = unwrap(V)
-        chosen = decide(settings, space, steps[indices])
-        with closing(Stepper(problem, space, chosen, resumed=start is not None)) as stepper:
+        stepper = Stepper(problem, space, settings, steps[indices], resumed=start is not None)
+        with closing(stepper):
+            medium = None
             for index in indices:
+                if not warned and stepper.medium is not medium:
+                    medium = stepper.medium
+                    warned = warn_of_thin_cells(space, medium)
                 t0, t1 = knots[index : index + 2].tolist()
                 try:
                     slab = stepper.advance(state, (t0, t1), steps[index])

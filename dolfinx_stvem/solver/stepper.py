@@ -8,11 +8,13 @@ from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.transfer import transfer
+from dolfinx_stvem.solver.choice import decide
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.system import System
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Sampling
+from dolfinx_stvem.space.thin_cells import fit_to_shapes
 from dolfinx_stvem.space.times import Interval
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import collective, on_any_rank, reduce
@@ -25,7 +27,8 @@ class Stepper:
     Args:
         problem: What to solve.
         space: The space.
-        settings: The user's choices, with a solver other than ``"auto"``.
+        settings: The user's choices.
+        steps: The lengths of the slabs to come, for the choice of a solver.
         resumed: Whether the run continues an earlier one.
 
     Attributes:
@@ -33,11 +36,16 @@ class Stepper:
     """
 
     def __init__(
-        self, problem: ProblemData, space: Discretisation, settings: Settings, resumed: bool
+        self,
+        problem: ProblemData,
+        space: Discretisation,
+        settings: Settings,
+        steps: Floats,
+        resumed: bool,
     ) -> None:
         self._problem = problem
-        self._space = space
         self._settings = settings
+        self._steps = steps
         self._resumed = resumed
         self._system: System | None = None
         with stage("data"):
@@ -49,6 +57,7 @@ class Stepper:
     def _read_coefficients(self) -> None:
         self._inputs = [array.copy() for array in self._problem.matrix_inputs()]
         self.medium = Medium(self._problem, self._sampling)
+        self._space = fit_to_shapes(self._sampling.space, self.medium)
         self._boundary = Boundary(self._problem, self._space, self._settings.quadrature_degree)
 
     def refresh(self) -> None:
@@ -84,7 +93,8 @@ class Stepper:
         before = before or self._initial(interval[0])
         if self._system is None:
             self._sampling.release()
-            self._system = System(space, self.medium, self._boundary, self._settings)
+            settings = decide(self._settings, space, self._steps)
+            self._system = System(space, self.medium, self._boundary, settings)
         if self._system.inverse_step != 1 / step:
             self._system.assemble(1 / step)
 

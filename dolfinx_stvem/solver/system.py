@@ -44,16 +44,18 @@ class System:
         self._scale = _matrix_scale(space.mesh, medium)
         #: The facet moments of a rise by one degree, wherever the temperature is not fixed.
         self._one = space.moments.constant & ~boundary.fixed
+        #: The heat that each unknown absorbs as it rises, once an iteration has needed it.
+        self._absorption: Floats | None = None
         self.inverse_step = np.nan
 
     def assemble(self, inverse_step: float) -> None:
         """Set the solver's matrix to the tangent for a given ``1 / τ``."""
         operator = self.operator
-        with stage("assembly"):
-            scaled = ((dofs, self._scale * part) for dofs, part in operator.tangent(inverse_step))
-            jumps = _has_jumps(operator.space.mesh, operator.medium, inverse_step)
-            self._solver.set_matrix(scaled, jumps)
-            self._absorption = self._solver.multiply_transpose(self._one * 1.0)
+        jumps = _has_jumps(operator.space.mesh, operator.medium, inverse_step)
+        with stage("assembly"), self._solver.assembly(jumps) as add:
+            for dofs, matrices in operator.tangent(inverse_step):
+                add(dofs, self._scale * matrices)
+        self._absorption = None
         self.inverse_step = inverse_step
 
     def solve(self, load: Floats, data: list[Floats]) -> tuple[Unknowns, Floats, int]:
@@ -76,11 +78,12 @@ class System:
         if self._solver.iterates:
             correction += self._missing_rise(right, correction) * self._one
         with stage("condensation"):
-            unknowns = self.operator.recover(residual, correction)
-            return unknowns, self.operator.heat_flow(residual, unknowns.facets), iterations
+            return *self.operator.recover(residual, correction), iterations
 
     def _missing_rise(self, right: Floats, correction: Floats) -> float:
         """Return the uniform rise after which the residual of an iteration holds no heat."""
+        if self._absorption is None:
+            self._absorption = self._solver.multiply_transpose(self._one * 1.0)
         sums = [right @ self._one, self._absorption @ correction, self._absorption @ self._one]
         heat_supplied, heat_absorbed, heat_per_degree = reduce(self._comm, sums)
         return (heat_supplied - heat_absorbed) / heat_per_degree if heat_per_degree > 0 else 0.0

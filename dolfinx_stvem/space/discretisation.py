@@ -5,6 +5,8 @@ holds a polynomial on each of them, by its coefficients of the shape
 ``(elements, time modes, space modes)``. An element of a lower degree leaves some of them zero.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -13,14 +15,14 @@ import numpy as np
 
 from dolfinx_stvem.element.basis import Basis
 from dolfinx_stvem.element.polynomials import Modes
-from dolfinx_stvem.element.regions import Frames
-from dolfinx_stvem.element.schemes import Scheme
+from dolfinx_stvem.element.schemes import Scheme, Stationary
 from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.space.bases import Bases
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.space.moments import FacetMoments
 from dolfinx_stvem.space.times import Interval
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, offsets_of
-from dolfinx_stvem.util.parallel import Halo, collective, distinct, on_any_rank
+from dolfinx_stvem.util.parallel import distinct, on_any_rank
 
 
 class Unknowns(NamedTuple):
@@ -40,6 +42,14 @@ class Unknowns(NamedTuple):
 class Discretisation:
     """A scheme on a mesh, with a degree and a number of substeps for each cell of this rank.
 
+    Args:
+        mesh: The polytopes.
+        scheme: The scheme.
+        degrees: The degree of each cell.
+        substeps: The number of substeps of each cell.
+        facet_degrees: The least degree of each cell's facets. The default is its own.
+        bases: The bases of another space on the mesh, to share.
+
     Attributes:
         all_degrees: The degrees that occur on any rank, sorted.
         all_substeps: The numbers of substeps that occur on any rank, sorted.
@@ -53,11 +63,21 @@ class Discretisation:
         num_entries: For each rank, about as many entries as its condensed matrix has.
     """
 
-    def __init__(self, mesh: MeshData, scheme: Scheme, degrees: Ints, substeps: Ints) -> None:
+    def __init__(
+        self,
+        mesh: MeshData,
+        scheme: Scheme,
+        degrees: Ints,
+        substeps: Ints,
+        facet_degrees: Ints | None = None,
+        bases: Bases | None = None,
+    ) -> None:
         self.mesh = mesh
         self.scheme = scheme
         self.degrees = degrees
         self.substeps = substeps
+        self._facet_degrees = degrees if facet_degrees is None else facet_degrees
+        self._bases = bases or Bases(mesh)
         self.all_degrees = distinct(mesh.comm, degrees)
         self.all_substeps = distinct(mesh.comm, substeps)
         self._degree = self.all_degrees[-1]
@@ -65,7 +85,8 @@ class Discretisation:
         self.test_degree = scheme.star(self._degree).degrees[0]
         self.element_offsets = offsets_of(substeps)
         self.element_cells = np.repeat(np.arange(mesh.num_cells), substeps)
-        self.moments = FacetMoments(mesh.facets, scheme, degrees, substeps)
+        self.moments = FacetMoments(mesh.facets, scheme, self._facet_degrees, substeps)
+        self._all_facet_degrees = distinct(mesh.comm, self.moments.degrees)
 
         interior = sum(len(scheme.star(p)) * substeps[degrees == p].sum() for p in self.all_degrees)
         owned = self.moments.offsets[mesh.facets.index_map.size_local]
@@ -76,37 +97,52 @@ class Discretisation:
     @cached_property
     def basis(self) -> Basis:
         """The basis on the cells, of the highest degree that any field has."""
-        return Basis.orthonormal(self.mesh.cells, self.scheme.field(self._degree).degrees[0])
+        return self._bases.on_cells(self.scheme.field(self._degree).degrees[0])
 
     @cached_property
     def facet_basis(self) -> Basis:
         """The basis on the facets, where a ghost has its owner's. The first use is collective."""
-        mesh = self.mesh
-        with collective(mesh.comm):
-            own = Basis.orthonormal(mesh.facets.regions, self.scheme.facet(self._degree).degrees[0])
-        if mesh.comm.size == 1:
-            return own
-        layout = mesh.facets.index_map
-        rows = own.frames.pack()
-        frames = Frames.unpack(Halo(layout, rows.shape[1]).share(rows), mesh.dim - 1, mesh.dim)
-        ghosts = Halo(layout, own.size**2).share(own.series[own.kinds])[layout.size_local :]
-        kinds = np.append(own.kinds[: layout.size_local], len(own.series) + np.arange(len(ghosts)))
-        return Basis(own.degree, frames, kinds, np.concatenate([own.series, ghosts]))
+        return self._bases.on_facets(self.scheme.facet(self._all_facet_degrees[-1]).degrees[0])
 
     @property
     def block(self) -> Modes:
         """The moments in a block of the matrix: those of a time-like facet, if all are alike."""
-        return self.scheme.facet(self._degree) if len(self.all_degrees) == 1 else Modes(0, [0])
+        degree, *others = self._all_facet_degrees
+        return Modes(0, [0]) if others else self.scheme.facet(degree)
+
+    @property
+    def decouples(self) -> bool:
+        """Whether a slab has several time modes, and splits into problems in space."""
+        return self.scheme.product and self.all_substeps == [1] and self.time_degree > 0
+
+    @cached_property
+    def stationary(self) -> Discretisation:
+        """The functions that are constant in time. The first use is collective."""
+        scheme = Stationary(self.scheme)
+        whole = np.ones_like(self.substeps)
+        return Discretisation(
+            self.mesh, scheme, self.degrees, whole, self._facet_degrees, self._bases
+        )
+
+    def with_raised_facets(self, cells: Bools) -> Discretisation:
+        """Return the space in which the facets of some cells have one more degree than they."""
+        return Discretisation(
+            self.mesh, self.scheme, self.degrees, self.substeps, self.degrees + cells, self._bases
+        )
 
     def has(self, degrees: Ints, substeps: Ints) -> bool:
         """Tell whether the cells of all ranks have these degrees and substeps."""
         differ = (degrees != self.degrees) | (substeps != self.substeps)
         return not on_any_rank(self.mesh.comm, differ)
 
-    def dofmap(self) -> DofMap:
-        """Make a new dof map. The space keeps none, since each takes up MPI communicators."""
+    def dofmap(self, width: int = 1) -> DofMap:
+        """Make a new dof map, with ``width`` consecutive numbers for each unknown.
+
+        The space keeps none, since each takes up MPI communicators.
+        """
         facets = self.mesh.facets
-        return DofMap(facets.index_map, facets.of_cells, self.moments.counts, len(self.block))
+        counts = width * self.moments.counts
+        return DofMap(facets.index_map, facets.of_cells, counts, width * len(self.block))
 
     def zeros(self) -> Floats:
         """Return a table of zeros."""

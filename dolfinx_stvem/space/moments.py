@@ -24,10 +24,11 @@ class FacetMoments:
     Args:
         facets: The facets.
         scheme: It gives the modes of each degree.
-        degrees: The degree of each cell.
+        degrees: The degree that each cell asks of its facets.
         substeps: The number of substeps of each cell.
 
     Attributes:
+        degrees: The degree of each facet.
         pieces: The number of time-like facets over each facet.
         types: The type of each facet.
         counts: The number of unknowns of each facet.
@@ -37,18 +38,19 @@ class FacetMoments:
 
     def __init__(self, facets: Facets, scheme: Scheme, degrees: Ints, substeps: Ints) -> None:
         self._areas = facets.regions.measures
+        self._time_modes = scheme.facet(scheme.lowest_degree).time_degree + 1
         sides = facets.of_cells
         # The degree and the substeps on either side of each facet, with zeros outside the domain.
         both = np.zeros((len(facets.regions), 2, 2), dtype=np.int64)
         front_or_back = np.where(facets.signs > 0, 0, 1)
         both[sides.values, front_or_back] = np.column_stack([degrees, substeps])[sides.rows]
         both = Halo(facets.index_map, 4).add(both)
-        larger = both[..., 0].max(axis=1)
+        self.degrees = both[..., 0].max(axis=1)
         few, many = np.sort(np.maximum(both[..., 1], 1), axis=1).T
         self.pieces = few + many - np.gcd(few, many)
 
-        first, self.types = classify(larger, few, many)
-        self._shapes = [(scheme.facet(larger[i]), few[i], many[i]) for i in first]
+        first, self.types = classify(self.degrees, few, many)
+        self._shapes = [(scheme.facet(self.degrees[i]), few[i], many[i]) for i in first]
         sizes = np.array([len(modes) for modes, _, _ in self._shapes], dtype=np.int64)
         self._lengths = self.pieces[first] * sizes
         self.counts = self._lengths[self.types]
@@ -78,6 +80,12 @@ class FacetMoments:
     def constant(self) -> Bools:
         """The moments of the function 1, which are 1 for the means and 0 for all others."""
         return ((self.table.time == 0) & (self.table.space == 0))[self.rows]
+
+    @cached_property
+    def by_time_mode(self) -> Ints:
+        """For a product without substeps, the unknowns of each time mode: shape ``(m, N)``."""
+        order = np.argsort(self.table.time[self.rows], kind="stable")
+        return order.reshape(self._time_modes, -1)
 
     def of_facets(self, facets: Ints) -> Ragged:
         """Return the unknowns of some facets."""

@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 
 from dolfinx_stvem.element.integrator import Integrator
-from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.element.time_rules import step_integral
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.sites import Sites
@@ -51,7 +50,7 @@ class Sampling:
             self.basis = space.basis
             self.steps = space.substeps
         self.offsets = offsets_of(self.steps)
-        self._degree = degree or 2 * max(space.test_degree, space.time_degree) + 1
+        self._degree, self._time_degree = space.scheme.rule_degrees(space.all_degrees[-1], degree)
         self._load_degree = max(self._degree, 2 * space.test_degree)
         self._sites: dict[tuple[int, bytes], Sites] = {}
 
@@ -97,7 +96,7 @@ class Sampling:
                         read = partial(_read, readers, t0, t1)
                         summation = partial(integrand, sites.integrator, rows, read)
                         result[rows] = step_integral(
-                            summation, self._degree, t0, t1, graded and step == 0
+                            summation, self._time_degree, t0, t1, graded and step == 0
                         )
         return result
 
@@ -156,5 +155,6 @@ class DataMoments:
         self, integrator: Integrator, _: Ints, read: Reader, points: Floats, weights: Floats
     ) -> Floats:
         values = np.concatenate([reduce(np.multiply, read(s)) for s in points])
-        in_time = legendre(self._sampling.space.time_degree, points) * weights
+        space = self._sampling.space
+        in_time = space.scheme.time_weights(space.time_degree, points) * weights
         return in_time @ integrator.moments(values)

@@ -1,5 +1,7 @@
 """The cells of a space, in batches of stacks for the local kernels."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -37,6 +39,23 @@ class Placement:
     def put(self, table: Floats, modes: Modes, values: Floats) -> None:
         """Write rows such as those of :meth:`take` into a table."""
         table[self.elements, modes.time, modes.space] = values.reshape(len(values), -1, len(modes))
+
+    def for_each_time_mode(self, unknowns: Ints) -> Placement:
+        """Repeat a placement in space, given the facet unknowns ``(m, N)`` of each time mode."""
+        dofs = unknowns.take(self.dofs, axis=1, mode="clip").swapaxes(0, 1)
+        real = self.dofs[:, None] < unknowns.shape[1]
+        dofs = np.ascontiguousarray(np.where(real, dofs, unknowns.size))
+        return _ProductPlacement(self.cells, self.models, dofs, self.elements)
+
+
+class _ProductPlacement(Placement):
+    """A placement whose arrays have one row for each time mode of each cell: ``(n, m, ...)``."""
+
+    def take(self, table: Floats, modes: Modes) -> Floats:
+        return table[self.cells, :, : len(modes)]
+
+    def put(self, table: Floats, modes: Modes, values: Floats) -> None:
+        table[self.cells, :, : len(modes)] = values
 
 
 def stacks(space: Discretisation, *keys: Ints) -> Iterator[tuple[Placement, Stack]]:

@@ -1,6 +1,8 @@
 """Checks of simple arguments, and the limits that they enforce."""
 
+import inspect
 import math
+import warnings
 from collections.abc import Collection
 from numbers import Integral
 from os import PathLike
@@ -11,6 +13,7 @@ FilePath: TypeAlias = str | PathLike[str]
 
 #: The highest degree in one, two and three dimensions.
 MAX_DEGREE = {1: 20, 2: 12, 3: 8}
+MAX_TIME_DEGREE = 8
 MAX_SUBSTEPS = 64
 MAX_QUADRATURE_DEGREE = 60
 
@@ -39,3 +42,13 @@ def instance_of(name: str, value: object, kind: type, cure: str = "") -> None:
         raise TypeError(
             f"{name} must be a {kind.__name__}, not {type(value).__name__}. {cure}".strip()
         )
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the user's line, however deep in the package it arises."""
+    level = 1
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("dolfinx_stvem."):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)

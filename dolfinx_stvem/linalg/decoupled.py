@@ -1,0 +1,130 @@
+"""A slab whose time modes decouple, as one real or complex system in space for each shift."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+
+from dolfinx_stvem.element.decoupling import Decoupling
+from dolfinx_stvem.linalg.facet_solver import Adder, FacetSolver, Outcome
+from dolfinx_stvem.util.arrays import Array, Complexes, Floats, Ints
+
+
+class DecoupledSolver:
+    """What a :class:`FacetSolver` offers, for the matrix ``Re Σ_s synthesis_s S_s analysis_s``.
+
+    Args:
+        time: The shifts, and the maps to them from the time modes.
+        modes: The unknowns of each time mode, shape ``(m, N)``.
+        create: It makes a solver that has 1 or 2 consecutive numbers for each of the ``N`` unknowns
+            in space. Two are a real and an imaginary part.
+    """
+
+    def __init__(self, time: Decoupling, modes: Ints, create: Callable[[int], FacetSolver]) -> None:
+        self._time = time
+        self._modes = modes
+        self._systems: Sequence[_RealSystem | _ComplexSystem] = [
+            _ComplexSystem(create(2), modes.shape[1]) if shift.imag else _RealSystem(create(1))
+            for shift in time.shifts
+        ]
+
+    @property
+    def iterates(self) -> bool:
+        """Whether the last solve ended at a tolerance, and so left a residual."""
+        return any(system.solver.iterates for system in self._systems)
+
+    @contextmanager
+    def assembly(self, jumps: bool) -> Iterator[Adder]:
+        """Assemble the matrices, which must be symmetric, as :meth:`FacetSolver.assembly` does.
+
+        The function takes unknowns in space, and matrices ``(n, s, r, r)`` or ``(n, 1, r, r)``.
+        """
+        with ExitStack() as stack:
+            adders = [stack.enter_context(s.solver.assembly(jumps)) for s in self._systems]
+
+            def add(dofs: Ints, matrices: Array) -> None:
+                for s, (system, adder) in enumerate(zip(self._systems, adders, strict=True)):
+                    adder(*system.real_form(dofs, matrices[:, s % matrices.shape[1]]))
+
+            yield add
+
+    def multiply_transpose(self, x: Floats) -> Floats:
+        """Return the transposed matrix times a vector, in the owned entries only."""
+        parts = zip(self._systems, self._time.synthesis.T @ x[self._modes], strict=True)
+        return self._combine(self._time.analysis.T, [system.multiply(z) for system, z in parts])
+
+    def solve(self, b: Floats) -> Outcome:
+        """Solve for the sum of all ranks' right-hand sides. The slowest shift gives the count."""
+        solutions = []
+        iterations = 0
+        for system, right in zip(self._systems, self._time.analysis @ b[self._modes], strict=True):
+            outcome = system.solve(right)
+            if outcome.failure:
+                return outcome._replace(x=np.zeros_like(b))
+            solutions.append(outcome.x)
+            iterations = max(iterations, outcome.iterations)
+        return Outcome(self._combine(self._time.synthesis, solutions), iterations, "")
+
+    def destroy(self) -> None:
+        """Release the PETSc objects."""
+        for system in self._systems:
+            system.solver.destroy()
+
+    def _combine(self, weights: Complexes, vectors: list[Array]) -> Floats:
+        """Turn one vector in space for each shift into the time modes."""
+        x = np.empty(self._modes.size)
+        x[self._modes] = (weights @ np.array(vectors)).real
+        return x
+
+
+class _RealSystem:
+    """The symmetric system of a real shift. The imaginary parts that it is given are round-off."""
+
+    def __init__(self, solver: FacetSolver) -> None:
+        self.solver = solver
+
+    def real_form(self, dofs: Ints, matrices: Array) -> tuple[Ints, Floats]:
+        return dofs, matrices.real
+
+    def multiply(self, z: Complexes) -> Array:
+        return self.solver.multiply_transpose(z.real)
+
+    def solve(self, b: Complexes) -> Outcome:
+        return self.solver.solve(b.real)
+
+
+class _ComplexSystem:
+    """A complex symmetric system ``R + i J`` in a real PETSc, where each entry is a 2 × 2 block.
+
+    The block ``[[R, -J], [J, R]]`` is positive, which suits an iteration. A solver that takes a
+    symmetric matrix gets the conjugate equations, ``[[R, -J], [-J, -R]]``.
+
+    Args:
+        solver: The solver for the real form.
+        size: The number of complex unknowns. As an index, it stands for padding.
+    """
+
+    def __init__(self, solver: FacetSolver, size: int) -> None:
+        self.solver = solver
+        self._size = size
+
+    def real_form(self, dofs: Ints, matrices: Array) -> tuple[Ints, Floats]:
+        n, r = dofs.shape
+        # In memory, a complex number is its real part and then its imaginary part.
+        rows = np.empty((n, r, 2, r), dtype=complex)
+        np.conjugate(matrices, out=rows[:, :, 0])
+        np.multiply(rows[:, :, 0], -1j if self.solver.symmetric else 1j, out=rows[:, :, 1])
+        pairs = np.minimum(2 * dofs[:, :, None] + [0, 1], 2 * self._size)
+        return pairs.reshape(n, 2 * r), rows.view(float).reshape(n, 2 * r, 2 * r)
+
+    def multiply(self, z: Complexes) -> Array:
+        # The transpose of the positive form multiplies by R - i J.
+        return self.solver.multiply_transpose(self._rows(z.conj())).view(complex).conj()
+
+    def solve(self, b: Complexes) -> Outcome:
+        outcome = self.solver.solve(self._rows(b))
+        return outcome._replace(x=outcome.x.view(complex))
+
+    def _rows(self, z: Complexes) -> Floats:
+        """Return one number for each row of the real form."""
+        return (z.conj() if self.solver.symmetric else z).view(float)
