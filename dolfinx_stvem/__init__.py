@@ -15,7 +15,9 @@ from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.physics.symbolic import from_ufl
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.solution import Solution
+from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.solver.marching import march, solve
+from dolfinx_stvem.solver.steady import solve_steady
 from dolfinx_stvem.solver.system import ConvergenceError
 from dolfinx_stvem.solver.times import graded_times
 from dolfinx_stvem.space.slab_space import SlabSpace
@@ -31,6 +33,7 @@ __all__ = [
     "Slab",
     "SlabSpace",
     "Solution",
+    "SteadyState",
     "errors",
     "estimate",
     "from_ufl",
@@ -41,4 +44,5 @@ __all__ = [
     "plot",
     "solve",
     "solve_adaptive",
+    "solve_steady",
 ]

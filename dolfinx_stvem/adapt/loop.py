@@ -1,6 +1,7 @@
 """The loop that solves, estimates, marks and refines."""
 
 import sys
+import warnings
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,10 @@ from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.solution.solution import Round, Solution, slabs_of
 from dolfinx_stvem.solver.marching import solve
 from dolfinx_stvem.solver.times import checked_times
+from dolfinx_stvem.space.medium import Medium
+from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.slab_space import PerCell, SlabSpace
+from dolfinx_stvem.space.thin_cells import ThinCellsWarning, fit_to_shapes
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.progress import shows_progress
@@ -39,6 +43,7 @@ def solve_adaptive(
     tolerance: float | None = None,
     max_dofs: float | None = None,
     scheme: str = "standard",
+    time_degree: int | None = None,
     hp: bool = False,
     progress: bool | None = None,
     **options: Any,
@@ -56,6 +61,7 @@ def solve_adaptive(
         max_dofs: The loop stops before the unknowns of all slabs exceed this. The default is 20
             million.
         scheme: The scheme, as for :class:`SlabSpace`.
+        time_degree: The degree in time of the tensor scheme, which stays as it is.
         hp: Whether to raise the degree, in place of splitting, where the solution is smooth.
         progress: Whether rank 0 reports the rounds. By default it does on a terminal.
         options: ``solver``, ``petsc_options``, ``petsc_options_prefix`` and ``quadrature_degree``,
@@ -71,7 +77,8 @@ def solve_adaptive(
     for name, value in (("tolerance", tolerance), ("max_dofs", max_dofs)):
         if value is not None and not value > 0:
             raise ValueError(f"{name} must be positive, not {value}.")
-    plan = first_plan(SlabSpace(mesh, degree, scheme=scheme), checked_times(times).tolist())
+    V = SlabSpace(mesh, degree, scheme=scheme, time_degree=time_degree)
+    plan = first_plan(V, checked_times(times).tolist())
     history: list[Round] = []
     shown = shows_progress(mesh.comm, progress)
     conditions = unwrap(problem).conditions
@@ -80,7 +87,10 @@ def solve_adaptive(
     while True:
         spaces = [entry.space for entry in plan]
         knots = [plan[0].t0, *(entry.t1 for entry in plan)]
-        solution = solve(problem, spaces, knots, progress=shown, start=None, **options)
+        with warnings.catch_warnings():
+            if history:  # the first round has told
+                warnings.simplefilter("ignore", ThinCellsWarning)
+            solution = solve(problem, spaces, knots, progress=shown, start=None, **options)
         indicators = estimate(problem, solution)
         history.append(Round(solution.num_dofs, indicators.total))
         if shown:
@@ -91,13 +101,23 @@ def solve_adaptive(
             return Solution(solution.slabs, history, "max_dofs" if bulk < _BULKS[0] else "limit")
         for bulk in _BULKS:
             marked = dorfler(mesh.comm, indicators.elements, indicators.total, bulk)
-            choose = partial(choose_refinement, hp=hp)
-            refinements = list(map(choose, slabs_of(solution), indicators.elements, marked))
+            slabs = slabs_of(solution), indicators.elements, unwrap(indicators).in_time, marked
+            refinements = list(map(partial(choose_refinement, hp=hp), *slabs))
             finer = next_plan(plan, refinements, markers)
-            if sum(entry.space.num_dofs for entry in finer) <= (max_dofs or _DEFAULT_MAX_DOFS):
+            degree_of_rules = options.get("quadrature_degree")
+            counts = [_num_dofs(problem, entry.space, degree_of_rules) for entry in finer]
+            if sum(counts) <= (max_dofs or _DEFAULT_MAX_DOFS):
                 break
             del finer
         else:
             return Solution(solution.slabs, history, "max_dofs")
         plan = finer
-        del solution, indicators, spaces, finer  # and with them the old meshes
+        del solution, indicators, spaces, slabs, finer  # and with them the old meshes
+
+
+def _num_dofs(problem: HeatProblem, V: SlabSpace, quadrature_degree: int | None) -> int:
+    """Count the unknowns that a solve on a slab will have, with those around thin cells."""
+    space = unwrap(V)
+    if space.scheme.follows_shape:
+        space = fit_to_shapes(space, Medium(unwrap(problem), Sampling(space, quadrature_degree)))
+    return space.num_dofs

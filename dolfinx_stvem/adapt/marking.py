@@ -10,7 +10,7 @@ from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.util.arrays import Bools, Floats
 from dolfinx_stvem.util.parallel import Comm, reduce
 
-#: A direction is refined if it holds this share of the field's highest terms.
+#: A direction is refined if it holds this share of the error.
 _DIRECTION = 0.3
 
 #: This factor allows for the indicator's being several times the error.
@@ -48,16 +48,45 @@ def dorfler(comm: Comm, indicators: Sequence[Floats], total: float, bulk: float)
     return [values <= last for values in bins]
 
 
-def choose_refinement(slab: SlabData, indicators: Floats, marked: Bools, hp: bool) -> Refinement:
-    """Read from the field's terms of highest degree what the marked elements lack."""
+def choose_refinement(
+    slab: SlabData, indicators: Floats, in_time: Floats, marked: Bools, hp: bool
+) -> Refinement:
+    """Decide what the marked elements lack.
+
+    Args:
+        slab: The solution.
+        indicators: The indicator of each element.
+        in_time: The part of its square that comes from the jump in time.
+        marked: Whether each element shall be refined.
+        hp: Whether degrees may rise.
+    """
     space = slab.space
-    cells = space.element_cells
-    degrees = space.degrees[cells]
+    degrees = space.degrees[space.element_cells]
     own, lower, lowest = (space.mask(space.scheme.star, lower_by=k) for k in range(3))
     squares = slab.unknowns.field**2
     highest = squares * (own & ~lower)
-    total = highest.sum(axis=(1, 2))
-    smooth = (degrees == 1) | (total < _DECAY**2 * (squares * (lower & ~lowest)).sum(axis=(1, 2)))
+    decays = highest.sum(axis=(1, 2)) < _DECAY**2 * (squares * (lower & ~lowest)).sum(axis=(1, 2))
+    smooth = decays | (degrees == space.scheme.lowest_degree)
+    raised = marked & hp & smooth & (degrees < _HIGHEST[space.mesh.dim])
+
+    if space.scheme.product:  # its indicator keeps space and time apart, and its degree is in space
+        spatial, temporal = _directions(indicators**2 - in_time, in_time)
+        return Refinement(marked & spatial & ~raised, marked & temporal, raised & spatial)
+    spatial, temporal = _directions(*_parts_of_total_degree(slab, highest, indicators))
+    return Refinement(marked & spatial & ~raised, marked & temporal & ~raised, raised)
+
+
+def _directions(spatial: Floats, temporal: Floats) -> tuple[Bools, Bools]:
+    """Tell whether space and time each hold enough of the error to be refined."""
+    enough = _DIRECTION * (spatial + temporal)
+    return spatial >= enough, temporal >= enough
+
+
+def _parts_of_total_degree(
+    slab: SlabData, highest: Floats, indicators: Floats
+) -> tuple[Floats, Floats]:
+    """Split the squares of the field's terms of highest total degree between space and time."""
+    space = slab.space
 
     # A term counts for time by the share that time has in its degree.
     in_time = np.arange(space.time_degree + 1)[:, None]
@@ -67,12 +96,5 @@ def choose_refinement(slab: SlabData, indicators: Floats, marked: Bools, hp: boo
     # The spatial terms vanish at an extremum, though the error does not. The indicator, turned
     # from an energy into a mean square, stands in for them.
     stiffness = slab.medium.conductivity.sizes * (space.degrees / space.mesh.diameters) ** 2
-    floor = _FLOOR * indicators**2 / (stiffness[cells] * space.element_measures(slab.interval))
-    spatial = np.maximum(total - temporal, floor)
-    raised = marked & hp & smooth & (degrees < _HIGHEST[space.mesh.dim])
-    split = marked & ~raised
-    return Refinement(
-        space=split & (spatial >= _DIRECTION * (spatial + temporal)),
-        time=split & (temporal >= _DIRECTION * (spatial + temporal)),
-        degree=raised,
-    )
+    floor = _FLOOR * indicators**2 / (stiffness[space.element_cells] * slab.element_measures)
+    return np.maximum(highest.sum(axis=(1, 2)) - temporal, floor), temporal

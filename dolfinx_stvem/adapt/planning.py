@@ -16,7 +16,8 @@ from dolfinx_stvem.util.arrays import Bools, Ints
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import fetch, on_any_rank, reduce
 
-#: A slab is cut in two rather than have a cell take more substeps.
+#: A slab is cut in two rather than have a cell take more substeps. A product takes none, since
+#: they would couple its time modes.
 _MOST_SUBSTEPS = 4
 
 #: Each DOLFINx mesh takes up MPI communicators, of which MPICH has 2048. Beyond this number of
@@ -74,9 +75,10 @@ def _drafts(entry: Entry, refinement: Refinement) -> list[_Draft]:
 
     whole = draft(entry, True)
     counts = whole.substeps
+    most = 1 if space.scheme.product else _MOST_SUBSTEPS
     crowded, with_substeps, with_halves = reduce(
         space.mesh.comm,
-        [(counts > _MOST_SUBSTEPS).sum(), counts.sum(), 2 * np.maximum(counts // 2, 1).sum()],
+        [(counts > most).sum(), counts.sum(), 2 * np.maximum(counts // 2, 1).sum()],
     )
     middle = (entry.t0 + entry.t1) / 2
     if middle - entry.t0 < 1e4 * np.spacing(abs(middle)):  # too short to refine in time
@@ -108,6 +110,6 @@ def _realise(family: list[_Draft], markers: list[Marker]) -> list[Entry]:
     for draft, degree, steps in zip(family, degrees.T, substeps.T, strict=True):
         V = draft.entry.space
         if mesh is not V.mesh or not unwrap(V).has(degree, steps):
-            V = SlabSpace(mesh, degree, scheme=V.scheme, substeps=steps)
+            V = SlabSpace(mesh, degree, scheme=V.scheme, time_degree=V.time_degree, substeps=steps)
         entries.append(replace(draft.entry, space=V))
     return entries

@@ -1,21 +1,21 @@
 """The error quantities (5.1) of the paper, against an exact solution."""
 
-from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 
 from dolfinx_stvem.analysis.norms import energy_density, jumps_in_time, mean_squares
 from dolfinx_stvem.element.polynomials import legendre_ends
 from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.equations.loads import upwind_load
-from dolfinx_stvem.physics.data import Datum, Kind
+from dolfinx_stvem.physics.data import Datum, Kind, takes
 from dolfinx_stvem.solution.data import SlabData
-from dolfinx_stvem.solution.slab import Slab
-from dolfinx_stvem.solution.solution import Solution, slabs_of
+from dolfinx_stvem.solution.solution import Result, slabs_of
+from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.solver.choice import decide
 from dolfinx_stvem.solver.settings import Settings
@@ -23,12 +23,15 @@ from dolfinx_stvem.solver.system import System
 from dolfinx_stvem.space.sampling import DataMoments, Sampling
 from dolfinx_stvem.util.arrays import Floats, dot
 from dolfinx_stvem.util.checks import MAX_QUADRATURE_DEGREE
+from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import extremes, reduce
 from dolfinx_stvem.util.timing import stage
 
 
 class Errors(NamedTuple):
     """Norms of the error over the whole space-time cylinder.
+
+    Those of a steady state are over the domain, and its ``newton`` and ``jump`` are zero.
 
     Attributes:
         energy: ``‖κ^½ ∇(u - Π^N u_h)‖``.
@@ -46,7 +49,7 @@ class Errors(NamedTuple):
 
 
 def errors(
-    solution: Solution | Slab | Iterable[Slab],
+    solution: Result,
     exact: Any,
     gradient: Any,
     *,
@@ -55,8 +58,9 @@ def errors(
     """Measure a solution against the exact one. This is collective.
 
     Args:
-        solution: A solution, a slab, or the iterator that :func:`march` returns.
+        solution: A solution, a slab, a steady state, or the iterator that :func:`march` returns.
         exact: The exact solution ``u(x, t)``, in any form that a source can have but a dict.
+            For a steady state, a callable may also take ``x`` alone.
         gradient: Its gradient in space, of shape ``(dim, n)`` or ``(3, n)``.
         quadrature_degree: The degree of the rules. The default is 4 more than twice the field's.
 
@@ -64,7 +68,17 @@ def errors(
         The five norms of the error, which are the same on all ranks.
     """
     settings = Settings.checked(quadrature_degree=quadrature_degree)
-    data = Datum("exact", exact, True), Datum("gradient", gradient, True, Kind.VECTOR)
+    steady = isinstance(solution, SteadyState)
+    data = (
+        Datum("exact", exact, not steady or takes(exact, "x", "t")),
+        Datum("gradient", gradient, not steady or takes(gradient, "x", "t"), Kind.VECTOR),
+    )
+    if isinstance(solution, SteadyState):
+        slab = unwrap(solution)
+        with stage("errors"):
+            energy, l2_upwind, l2 = _Distances(slab, *data, settings).measure(slab)
+        return _norms(slab, [energy, 0, 0, l2_upwind, l2])
+
     squares = np.zeros(5)
     meter = None
     top: Any = None
@@ -75,7 +89,7 @@ def errors(
                     cleanup.close()
                     meter = None  # so that two are never held at once
                     meter = _Meter(slab, *data, settings)
-                    cleanup.callback(meter.system.destroy)
+                    cleanup.callback(meter.system.close)
                 if top is None:
                     below: Floats = np.zeros((slab.space.mesh.num_cells, slab.space.basis.size))
                 else:
@@ -84,22 +98,45 @@ def errors(
                 squares += shares
     mesh = slab.space.mesh
     squares[2] += mesh.cells.measures @ dot(top, slab.medium.temperature(top)) / 2  # the final jump
-    return Errors(*np.sqrt(reduce(mesh.comm, squares).clip(0)).tolist())
+    return _norms(slab, squares)
+
+
+def _norms(slab: SlabData, squares: npt.ArrayLike) -> Errors:
+    """Add up the ranks' shares of the squared errors."""
+    return Errors(*np.sqrt(reduce(slab.space.mesh.comm, squares).clip(0)).tolist())
+
+
+class _Distances:
+    """The errors that are plain integrals, for slabs with the same space and coefficients."""
+
+    def __init__(self, slab: SlabData, exact: Datum, gradient: Datum, settings: Settings) -> None:
+        mesh = slab.space.mesh
+        degree = settings.quadrature_degree or 2 * slab.space.basis.degree + 4
+        self.sampling = Sampling(slab.space, min(degree, MAX_QUADRATURE_DEGREE))
+        self.values = [(np.arange(mesh.num_cells), (exact,))]
+        self._slopes = [(ids, (gradient, *k)) for ids, k in slab.problem.conductivity.parts(mesh)]
+
+    def measure(self, slab: SlabData) -> tuple[float, float, float]:
+        """Return this rank's shares of the squares of ``energy``, ``l2_upwind`` and ``l2``."""
+        star, field, _ = slab.unknowns
+        slopes = slab.space.basis.gradient(field, slab.space.element_cells)
+        distances = partial(mean_squares, self.sampling, interval=slab.interval, graded=slab.first)
+        measures = slab.element_measures
+        l2_upwind, l2 = measures @ distances(self.values, np.stack([star, field], axis=2))
+        return (measures @ distances(self._slopes, slopes)).sum(), l2_upwind, l2
 
 
 class _Meter:
-    """What the errors of slabs with the same space and coefficients share."""
+    """All five errors, for slabs with the same space and coefficients."""
 
     def __init__(self, slab: SlabData, exact: Datum, gradient: Datum, settings: Settings) -> None:
         self.medium = slab.medium
         self._space = space = slab.space
         mesh = space.mesh
-        degree = settings.quadrature_degree or 2 * space.basis.degree + 4
-        self._sampling = Sampling(space, min(degree, MAX_QUADRATURE_DEGREE))
         self._exact = exact
-        self._values = [(np.arange(mesh.num_cells), (exact,))]
-        self._slopes = [(ids, (gradient, *k)) for ids, k in slab.problem.conductivity.parts(mesh)]
-        self._moments = DataMoments(self._sampling, self._values)
+        self._distances = _Distances(slab, exact, gradient, settings)
+        self._sampling = self._distances.sampling
+        self._moments = DataMoments(self._sampling, self._distances.values)
 
         boundary = Boundary(slab.problem, space, settings.quadrature_degree)
         self._homogeneous: list[Floats] = [np.zeros(len(term.dofs)) for term in boundary.terms]
@@ -123,15 +160,10 @@ class _Meter:
         """
         space = self._space
         cells = space.element_cells
-        star, field, _ = slab.unknowns
-        measures = space.element_measures(slab.interval)
-        distances = partial(mean_squares, self._sampling, interval=slab.interval, graded=slab.first)
-        energy = measures @ distances(self._slopes, space.basis.gradient(field, cells)).sum(axis=1)
-        l2_upwind, l2 = measures @ distances(self._values, np.stack([star, field], axis=2))
-
-        error = self._star_projection(slab) - star
+        energy, l2_upwind, l2 = self._distances.measure(slab)
+        error = self._star_projection(slab) - slab.unknowns.star
         potential = self._newton_potential(slab, error, below)
-        newton = measures @ energy_density(space, self.medium, potential)
+        newton = slab.element_measures @ energy_density(space, self.medium, potential)
         jumps, top = jumps_in_time(space, error, self.medium.temperature(below))
         weighted = self.medium.capacity.times(jumps[:, None], cells)[:, 0]
         jump = space.mesh.cells.measures[cells] @ dot(jumps, weighted) / 2
@@ -140,7 +172,7 @@ class _Meter:
     def _newton_potential(self, slab: SlabData, error: Floats, below: Floats) -> Floats:
         """Return ``Π^N`` of the discrete Newton potential (3.2) of a table."""
         load = self.system.operator.storage(error) - upwind_load(self._space, below)
-        return self.system.solve(load / (slab.t1 - slab.t0), self._homogeneous)[0].field
+        return self.system.solve(load * slab.inverse_step, self._homogeneous, 0.0)[0].field
 
     def _star_projection(self, slab: SlabData) -> Floats:
         """Return ``Π* u`` of (2.6) for the exact solution.

@@ -4,24 +4,24 @@ It looks at the field ``Π^N u`` alone. Terms in ``Π* u``, such as the stabilis
 of the solution that the energy error does not see, and their share grows with ``κ τ / (c h²)``.
 """
 
-from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_stvem.analysis.indicators import IndicatorData, Indicators
 from dolfinx_stvem.analysis.norms import energy_density, jumps_in_time, mean_squares
 from dolfinx_stvem.element.batching import transposed
-from dolfinx_stvem.element.polynomials import box_derivatives
+from dolfinx_stvem.element.polynomials import box_derivatives, legendre_ends
+from dolfinx_stvem.element.stack import Stack
 from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.physics.problem import HeatProblem, ProblemData
 from dolfinx_stvem.solution.data import SlabData
-from dolfinx_stvem.solution.slab import Slab
-from dolfinx_stvem.solution.solution import Solution, slabs_of
+from dolfinx_stvem.solution.solution import Result, slabs_of
 from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Sampling
-from dolfinx_stvem.space.stacks import stacks
+from dolfinx_stvem.space.stacks import Placement, stacks
 from dolfinx_stvem.util.arrays import Floats, dot
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.facade import unwrap
@@ -29,18 +29,19 @@ from dolfinx_stvem.util.parallel import reduce
 from dolfinx_stvem.util.timing import stage
 
 
-def estimate(problem: HeatProblem, solution: Solution | Slab | Iterable[Slab]) -> Indicators:
+def estimate(problem: HeatProblem, solution: Result) -> Indicators:
     """Estimate the energy error on each element, without the exact solution. This is collective.
 
     Args:
         problem: The problem that was solved.
-        solution: A solution, a slab, or the iterator that :func:`march` returns.
+        solution: A solution, a slab, a steady state, or the iterator that :func:`march` returns.
 
     Returns:
         The indicators of the elements, and their totals.
     """
     instance_of("problem", problem, HeatProblem)
     squares = []
+    in_time = []
     spaces = []
     knots: list[float] = []
     estimator = None
@@ -48,14 +49,25 @@ def estimate(problem: HeatProblem, solution: Solution | Slab | Iterable[Slab]) -
         with stage("estimate"):
             if estimator is None or estimator.medium is not slab.medium:
                 estimator = _Estimator(unwrap(problem), slab.space, slab.medium)
-            squares.append(estimator.squares(slab))
+            whole, from_jumps = estimator.squares(slab)
+        squares.append(whole)
+        in_time.append(from_jumps)
         spaces.append(slab.space)
         knots += [slab.t1] if knots else slab.interval
     totals = reduce(slab.space.mesh.comm, [values.sum() for values in squares])
-    record = IndicatorData(np.array(knots), spaces, tuple(map(np.sqrt, squares)))
+    record = IndicatorData(np.array(knots), spaces, tuple(map(np.sqrt, squares)), in_time)
     return Indicators(
         float(np.sqrt(totals.sum())), record.times, np.sqrt(totals), record.elements, record
     )
+
+
+class _Batch(NamedTuple):
+    """Some stacks, with what stands for ``κ`` and for ``h / p`` at each of their facet moments."""
+
+    place: Placement
+    stack: Stack
+    conductivity: Floats
+    resolution: Floats
 
 
 class _Estimator:
@@ -70,45 +82,52 @@ class _Estimator:
         self._sampling = Sampling(space, 2 * space.test_degree + 2)
         self._source = problem.source.parts(space.mesh)
         self._boundary = Boundary(problem, space, None)
-        self._stacks = list(stacks(space))
         self._halo = space.dofmap().halo
-        self._kappa = medium.conductivity.sizes
-        self._resolution = space.mesh.diameters / space.degrees
+        #: What stands for ``κ p² / h²`` in each cell, where ``p`` is the degree of ``Π*``.
+        self._stiffness = np.zeros(space.mesh.num_cells)
+        self._batches = []
+        for place, stack in stacks(space, medium):
+            scales = space.scheme.scales(stack, medium.conductivity.means[place.models])
+            order = stack.star.degrees[0]
+            self._stiffness[place.cells] = scales.stiffness * order**2
+            self._batches.append(_Batch(place, stack, scales.conductivity, scales.width / order))
         q = space.mask(space.scheme.star)[..., 0].sum(axis=1) - 1
         #: The mean square of the Radau polynomial that goes with each element's degree q in time.
         self._radau = (q + 1) / ((2 * q + 1) * (2 * q + 3))
 
-    def squares(self, slab: SlabData) -> Floats:
-        """Return the squared indicator of each element."""
+    def squares(self, slab: SlabData) -> tuple[Floats, Floats]:
+        """Return the squared indicator of each element, and the part that its jump in time has."""
         space = self._space
         slopes = space.basis.gradient(slab.unknowns.field, space.element_cells)
         fluxes = self.medium.conductivity.times(slopes, space.element_cells)
-        means = self._residual(slab, fluxes) + self._bottom(slab) + self._lateral(slab, fluxes)
-        return means.clip(0) * space.element_measures(slab.interval)
+        before = transfer(slab.before.field, slab.before.space, space)
+        jumps, _ = jumps_in_time(space, slab.unknowns.field, before)
+        bottom = self._bottom(slab, jumps)
+        means = self._residual(slab, fluxes, jumps) + bottom + self._lateral(slab, fluxes)
+        return means.clip(0) * slab.element_measures, bottom * slab.element_measures
 
-    def _residual(self, slab: SlabData, fluxes: Floats) -> Floats:
+    def _residual(self, slab: SlabData, fluxes: Floats, jumps: Floats) -> Floats:
         """Measure ``f - c ∂t w + div(κ ∇w)`` for the field ``w``."""
         space = self._space
         cells = space.element_cells
         rates = box_derivatives(1, space.time_degree)[0].T @ slab.unknowns.field
-        rates *= (space.substeps[cells] / (slab.t1 - slab.t0))[:, None, None]
+        if space.scheme.product:  # with the upwind derivative, the error in time is not in here
+            rates += legendre_ends(space.time_degree)[0, :, None] * jumps[:, None]
+        rates *= (space.substeps[cells] * slab.inverse_step)[:, None, None]
         divergence = np.einsum("njiia->nja", space.basis.gradient(fluxes, cells))
         balance = self.medium.capacity.times(rates[:, :, None], cells) - divergence[:, :, None]
         without_source = (balance**2).sum(axis=(1, 2, 3))
         with_source = mean_squares(self._sampling, self._source, balance, slab.interval, False)
         heated = np.isin(cells, np.concatenate([cells[:0], *(ids for ids, _ in self._source)]))
-        weights = self._resolution**2 / self._kappa
-        return np.where(heated, with_source[:, 0], without_source) * weights[cells]
+        return np.where(heated, with_source[:, 0], without_source) / self._stiffness[cells]
 
-    def _bottom(self, slab: SlabData) -> Floats:
+    def _bottom(self, slab: SlabData, jumps: Floats) -> Floats:
         """Measure the jumps in time of the field and of its gradient."""
         space = self._space
-        before = transfer(slab.before.field, slab.before.space, space)
-        jumps, _ = jumps_in_time(space, slab.unknowns.field, before)
 
         # As a residual, the jump is a pulse of heat, which a long step spreads out.
-        capacity_rate = self.medium.capacity.sizes * space.substeps / (slab.t1 - slab.t0)
-        weights = capacity_rate * np.minimum(1, capacity_rate * self._resolution**2 / self._kappa)
+        capacity_rate = self.medium.capacity.sizes * space.substeps * slab.inverse_step
+        weights = capacity_rate * np.minimum(1, capacity_rate / self._stiffness)
         pulses = weights[space.element_cells] * dot(jumps, jumps)
 
         # As an error, it is lifted by a Radau polynomial in time.
@@ -121,9 +140,8 @@ class _Estimator:
         table = space.moments.table
         middles = np.append(((table.start + table.end) / 2)[space.moments.rows], 0)
         means = np.zeros(len(space.element_cells))
-        for (place, stack), trace in zip(self._stacks, traces, strict=True):
+        for (place, stack, _, resolution), trace in zip(self._batches, traces, strict=True):
             dofs = place.dofs
-            resolution = self._resolution[place.cells, None]
             squares = (2 * trace - both[dofs]) ** 2 / (resolution * mean_resistance[dofs])
             squares += outflow[dofs] ** 2 * resolution / mean_kappa[dofs]
             elements = place.elements[:, 0] + (middles[dofs] * stack.substeps).astype(int)
@@ -140,11 +158,11 @@ class _Estimator:
         moments = self._space.moments
         traces = []
         sums = np.zeros((4, len(moments) + 1))
-        for place, stack in self._stacks:
+        for place, stack, conductivity, _ in self._batches:
             field = place.take(slab.unknowns.field, stack.field)
             trace = stack.facet_moments(field[..., None])[..., 0]
             flux = stack.facet_moments(place.take(transposed(fluxes), stack.field))
-            kappa = self._kappa[place.cells, None] * np.ones_like(trace)
+            kappa = conductivity * np.ones_like(trace)
             terms = trace, dot(flux, stack.normals), kappa / 2, 0.5 / kappa
             for total, term in zip(sums, terms, strict=True):
                 np.add.at(total, place.dofs, term)

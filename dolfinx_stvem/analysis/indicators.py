@@ -13,15 +13,23 @@ from dolfinx_stvem.util.facade import Facade
 
 
 class IndicatorData(NamedTuple):
-    """The record behind :class:`Indicators`: the knots, and the space and values of each slab."""
+    """The record behind :class:`Indicators`.
+
+    Attributes:
+        times: The knots.
+        spaces: The space of each slab.
+        elements: The indicators on each slab.
+        in_time: The part of their squares that comes from the jumps in time.
+    """
 
     times: Floats
     spaces: list[Discretisation]
     elements: tuple[Floats, ...]
+    in_time: list[Floats]
 
-    def at(self, t: float) -> tuple[MeshData, Floats]:
+    def at(self, t: float | None) -> tuple[MeshData, Floats]:
         """Return the mesh at a time, and the indicator of the element over each of its cells."""
-        index, t = find_slab(self.times, t)
+        index, t = find_slab(self.times, self.times[-1] if t is None else t)
         space = self.spaces[index]
         steps, _ = find_substeps(space.substeps, (self.times[index], self.times[index + 1]), t)
         return space.mesh, self.elements[index][space.element_offsets[:-1] + steps]
@@ -45,11 +53,11 @@ class Indicators(Facade[IndicatorData]):
     elements: tuple[Floats, ...]
     _record: IndicatorData
 
-    def to_function(self, t: float) -> fem.Function:
+    def to_function(self, t: float | None = None) -> fem.Function:
         """Turn the indicators of the elements at a time into a DOLFINx function.
 
         Args:
-            t: The time.
+            t: The time. The default is the last one.
 
         Returns:
             A function on the background that is constant on each polytope.

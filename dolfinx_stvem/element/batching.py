@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, chunks, classify, groups
+from dolfinx_stvem.util.arrays import Array, Floats, Ints, Ragged, chunks, classify, groups
 
 #: Sharing must save this many numbers to pay for the overhead of one more batch.
 _WORTH_SHARING = 2**13
@@ -26,7 +26,7 @@ class Batch(NamedTuple):
     models: Ints
 
 
-def batches(kinds: Ints, costs: Ints, *shapes: Ints) -> Iterator[Batch]:
+def batches(kinds: Ints, costs: Ints, *shapes: Array) -> Iterator[Batch]:
     """Sort items into batches.
 
     Args:

@@ -194,10 +194,15 @@ class Tensor(Scheme):
         )
 
     def stabilisation(self, stack: Stack, field: Floats, conductivity: Floats) -> list[Floats]:
-        """Return the squares of ``u - Π^N u`` in the bulk and on the facets, times ``10 (p + 1)``."""
-        sigma = 10 * stack.star.degrees[0]
-        interior = star_projection(stack) - field
-        return _misfits(stack, interior, field, self.scales(stack, conductivity), sigma)
+        """Return the squares of ``u - Π^N u`` in the bulk and on the facets.
+
+        They have the factor ``σ = 10 (p + 1)``. Moments beyond the degree ``p``, as around thin
+        cells, get a quarter of it: more would lock the cells together, and less would loosen them.
+        """
+        p = stack.star.degrees[0] - 1
+        scales = self.scales(stack, conductivity)
+        scales = scales._replace(width=np.where(stack.degrees > p, 4, 1) * scales.width)
+        return _misfits(stack, star_projection(stack) - field, field, scales, 10 * (p + 1))
 
     def rule_degrees(self, p: int, wanted: int | None) -> tuple[int, int]:
         """Return rules that are exact for masses in space, and for :meth:`time_weights`."""

@@ -33,6 +33,7 @@ class Stack:
             the cell's basis, shape ``(k, r, a)``.
         in_time: The mean over the time-like facet of each moment's weight in time times each
             Legendre polynomial of each substep, shape ``(k, r, s, time modes)``.
+        degrees: The degree of each moment's spatial weight, shape ``(k, r)``.
         normals: The outward unit normals, shape ``(k, r, dim)``.
         areas: The measure of the time-like facet over that of the stack, shape ``(k, r)``. It is
             0 for the moments that only pad a list.
@@ -44,6 +45,7 @@ class Stack:
     derivatives: Floats
     in_space: Floats
     in_time: Floats
+    degrees: Ints
     normals: Floats
     areas: Floats
 

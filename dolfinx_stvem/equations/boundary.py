@@ -10,7 +10,7 @@ from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.times import Interval
-from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.arrays import Floats, Ints
 
 
 class Boundary:
@@ -44,6 +44,19 @@ class Boundary:
     def read(self, interval: Interval, graded: bool, level: float) -> list[Floats]:
         """Return the data of each term on a slab, as :meth:`FacetTerm.read` does."""
         return [term.read(interval, graded, level) for term in self.terms]
+
+    def surroundings(self, interval: Interval) -> tuple[Ints, Floats]:
+        """Return the facet means that are tied to a given temperature, and that temperature.
+
+        They are those whose data depend on the level from which the temperature is measured.
+        """
+        dofs, _ = self._means
+        at_zero, at_one = (
+            self._sum(self.read(interval, False, level), lambda _, given: given)[dofs]
+            for level in (0.0, 1.0)
+        )
+        tied = at_zero != at_one
+        return dofs[tied], at_zero[tied] / (at_zero - at_one)[tied]
 
     def lifting(self, data: list[Floats]) -> Floats:
         """Return the facet moments that have the fixed values, and are zero otherwise."""

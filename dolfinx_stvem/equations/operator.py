@@ -19,7 +19,7 @@ from dolfinx_stvem.equations.facet_terms import Contribution
 from dolfinx_stvem.space.discretisation import Discretisation, Unknowns
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.stacks import Placement, stacks
-from dolfinx_stvem.util.arrays import Bools, Floats, chunks, classify
+from dolfinx_stvem.util.arrays import Array, Bools, Floats, chunks
 from dolfinx_stvem.util.parallel import collective
 
 
@@ -91,15 +91,10 @@ class SlabOperator:
         self.space = space
         self.medium = medium
         self.boundary = boundary
-        capacity = medium.capacity
-        kappa = medium.conductivity
-        components = kappa.means.reshape(-1, space.mesh.dim**2).T
         fixed = np.append(boundary.fixed, False)
         local = space.stationary if space.decouples else space
         with collective(space.mesh.comm):
-            materials = classify(capacity.sizes, capacity.slots, kappa.slots, *components)[1]
-            batches = stacks(local, (kappa.slots >= 0) * 1, materials)
-            self._batches = [_Batch(space, medium, fixed, *batch) for batch in batches]
+            self._batches = [_Batch(space, medium, fixed, *pair) for pair in stacks(local, medium)]
 
     def tangent(self, inverse_step: float) -> Iterator[Contribution]:
         """Condense ``M / τ + A`` for a given ``1 / τ``, and yield the shares of the matrix.
@@ -110,7 +105,7 @@ class SlabOperator:
         The other methods refer to the last tangent that has been taken to its end.
         """
         for batch in self._batches:
-            schur = batch.condensation.condense(inverse_step)
+            schur: Array = batch.condensation.condense(inverse_step)
             schur = np.broadcast_to(schur, (len(batch.rows), *schur.shape[1:]))
             for part in chunks(len(schur), schur[0].size):
                 yield batch.rows[part], schur[part] * batch.volumes[part, None]

@@ -115,7 +115,13 @@ def read_checkpoint(path: FilePath, V: SlabSpace) -> Checkpoint:
         )
     W = V
     if rebuilt:
-        W = SlabSpace(PolytopalMesh(mesh), degrees, scheme=V.scheme, substeps=substeps)
+        W = SlabSpace(
+            PolytopalMesh(mesh),
+            degrees,
+            scheme=V.scheme,
+            time_degree=V.time_degree,
+            substeps=substeps,
+        )
     series = np.stack([cells["cells/field"], cells["cells/upwind"]], axis=1)
     frames = Frames.unpack(cells["cells/frame"], mesh.dim, mesh.dim)
     field, star = _project(unwrap(W), frames, int(header["series_degree"]), series).swapaxes(0, 1)

@@ -17,6 +17,7 @@ from dolfinx_stvem.solution.limiter import Bounds, limit
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.solution import Solution, slabs_of
+from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.space.times import time_slack
 from dolfinx_stvem.util.checks import FilePath
 from dolfinx_stvem.util.facade import ReadOnly, unwrap
@@ -50,7 +51,7 @@ class VTKWriter(ReadOnly):
 
     def write(
         self,
-        solution: Slab | Solution,
+        solution: Slab | Solution | SteadyState,
         t: npt.ArrayLike | None = None,
         *,
         bounds: Bounds = None,
@@ -59,8 +60,9 @@ class VTKWriter(ReadOnly):
         """Add to the series. This is collective.
 
         Args:
-            solution: A slab or a solution.
-            t: One or more times in it. The default is those of the writer's times that lie in it.
+            solution: A slab, a solution or a steady state.
+            t: One or more times in it. The default is those of the writer's times that lie in it,
+                and for a steady state the time at which its data were read.
             bounds: The range of the field, as for :meth:`dolfinx_stvem.Slab.eval`.
             indicators: The result of ``estimate``, to write as the cell data ``indicator``.
         """
@@ -92,7 +94,7 @@ class VTKWriter(ReadOnly):
         """Return the times to write of some slabs. A knot belongs to the earlier slab."""
         start = slabs[0].t0
         opening = slabs[0].first
-        if self._times is None:
+        if self._times is None or slabs[0].steady:
             return [start] * opening + [slab.t1 for slab in slabs]
         low = start + time_slack(*slabs[0].interval) * (-1 if opening else 1)
         high = slabs[-1].t1 + time_slack(*slabs[-1].interval)

@@ -1,6 +1,7 @@
 """GMRES with a two-level preconditioner, whose coarse space is a subset of the unknowns."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from petsc4py import PETSc
@@ -80,10 +81,12 @@ class MultigridSolver(FacetSolver):
             comm=self._comm,
         )
 
-    def assembly(self, jumps: bool) -> AbstractContextManager[Adder]:
+    @contextmanager
+    def assembly(self, jumps: bool) -> Iterator[Adder]:
         # Aggregates must not cross a large jump, so weak couplings are dropped if there is one.
         self._defaults["mg_coarse_pc_gamg_threshold"] = 0.003 if jumps else -1
-        return super().assembly(jumps)
+        with super().assembly(jumps) as add:
+            yield add
 
     def destroy(self) -> None:
         self._injection.destroy()

@@ -14,6 +14,7 @@ from dolfinx_stvem.element.quadrature import signed_measure
 from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.physics.symbolic import Symbolic
 from dolfinx_stvem.util.arrays import Floats, chunks
+from dolfinx_stvem.util.facade import Facade, Record
 
 #: Callables get a 32nd of a chunk at a time, so that their temporaries stay in the cache.
 _COST_OF_A_POINT = 32
@@ -27,6 +28,10 @@ class Kind(Enum):
     NON_NEGATIVE = "zero or positive"
     POSITIVE = "positive"
     DEFINITE = "positive, or a symmetric positive definite matrix"
+
+
+class Computed(Facade[Record]):
+    """The base of results that a problem can start from. The solver reads their records."""
 
 
 class Datum:
@@ -52,11 +57,15 @@ class Datum:
         self._value = Symbolic(value) if isinstance(value, fem.Function | fem.Constant) else value
         if isinstance(self._value, Expr):
             raise TypeError(f"{name} is a UFL expression: wrap it in from_ufl(expression, time=t).")
+        if isinstance(value, Computed):
+            raise TypeError(f"{name} cannot be a {type(value).__name__}: pass its to_function().")
         if isinstance(self._value, Symbolic):
             self.steady = self._value.steady
         elif callable(value):
             self.steady = not timed
-            _check_signature(name, value, timed)
+            arguments = ("x", "t") if timed else ("x",)
+            if not takes(value, *arguments):
+                raise TypeError(f"{name} must be callable as f({', '.join(arguments)}).")
         else:
             self.constant = self._real(value).copy()
             dim = len(self.constant) if self.constant.ndim == 2 else 1
@@ -182,12 +191,12 @@ def _admissible(values: Floats, kind: Kind) -> Any:
     return valid
 
 
-def _check_signature(name: str, function: Callable[..., Any], timed: bool) -> None:
-    """Refuse a callable that does not take the points and, if due, the time."""
-    arguments = ("x", "t") if timed else ("x",)
+def takes(function: Any, *arguments: str) -> bool:
+    """Tell whether something may be called with as many arguments."""
     try:
         inspect.signature(function).bind(*arguments)
     except TypeError:
-        raise TypeError(f"{name} must be callable as f({', '.join(arguments)}).") from None
+        return False
     except ValueError:  # a built-in function that does not tell
         pass
+    return True

@@ -7,7 +7,7 @@ from typing import Any
 
 from dolfinx_stvem.physics.cell_data import CellData
 from dolfinx_stvem.physics.conditions import Condition, ConditionData
-from dolfinx_stvem.physics.data import Datum, Kind, coefficient
+from dolfinx_stvem.physics.data import Computed, Datum, Kind, coefficient
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.facade import Facade, unwrap
 
@@ -19,7 +19,7 @@ class ProblemData:
     conductivity: CellData
     capacity: CellData
     source: CellData
-    initial: CellData
+    initial: CellData | Computed[Any]
     conditions: list[ConditionData]
 
     def matrix_inputs(self) -> list[Floats]:
@@ -44,7 +44,8 @@ class HeatProblem(Facade[ProblemData]):
         capacity: The heat capacity per volume, which is positive. A callable takes ``x``.
         source: The heat per volume and time. A callable takes ``x`` and ``t``. It is 0 on the tags
             that a dict leaves out.
-        initial: The temperature at the first time. A callable takes ``x``.
+        initial: The temperature at the first time. A callable takes ``x``. It may also be a
+            :class:`SteadyState`.
         bcs: The boundary conditions. Where there is none, the body is insulated.
     """
 
@@ -69,11 +70,14 @@ class HeatProblem(Facade[ProblemData]):
                 "but one a tag, a name or a marker."
             )
         object.__setattr__(self, "bcs", bcs)
+        initial = self.initial
+        if not isinstance(initial, Computed):
+            initial = CellData("initial", initial, partial(Datum, timed=False))
         record = ProblemData(
             CellData("conductivity", self.conductivity, partial(coefficient, kind=Kind.DEFINITE)),
             CellData("capacity", self.capacity, partial(coefficient, kind=Kind.POSITIVE)),
             CellData("source", self.source, partial(Datum, timed=True), sparse=True),
-            CellData("initial", self.initial, partial(Datum, timed=False)),
+            initial,
             conditions,
         )
         super().__init__(record)

@@ -18,6 +18,7 @@ from dolfinx_stvem.solution.data import SolutionData
 from dolfinx_stvem.solution.limiter import Bounds, limit
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.solution import Solution, slabs_of
+from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import FilePath, instance_of
 from dolfinx_stvem.util.facade import unwrap
@@ -56,7 +57,7 @@ def mesh(
 
 
 def solution(
-    solution: Solution | Slab,
+    solution: Solution | Slab | SteadyState,
     t: float | None = None,
     *,
     edges: bool = True,
@@ -67,7 +68,7 @@ def solution(
     """Draw the temperature, in 3D on the boundary.
 
     Args:
-        solution: A solution or a slab.
+        solution: A solution, a slab or a steady state.
         t: The time. The default is the last one, and in 1D all times in one picture.
         edges: Whether to outline the cells.
         bounds: The range of the field, as for :meth:`dolfinx_stvem.Slab.eval`.
@@ -79,7 +80,8 @@ def solution(
     """
     whole = SolutionData(slabs_of(solution))
     domain = whole.slabs[0].space.mesh
-    if t is None and domain.dim == 1:
+    steady = whole.slabs[0].steady
+    if t is None and domain.dim == 1 and not steady:
         low, high = shapes.bounding_box(domain)[:, 0]
         x = np.linspace(low, high, 400)
         times = np.linspace(whole.times[0], whole.times[-1], 200)
@@ -92,15 +94,18 @@ def solution(
     wanted = round((20_000 / domain.num_cells_global) ** 0.5)
     simplices, cells = shapes.surface(domain, int(np.clip(wanted, 1, 3 * degree - 2)))
     values = snapshot.temperatures(cells, simplices)
-    return _show(domain, simplices, values, edges, f"temperature at t = {time:g}", ax, path)
+    label = "steady temperature" if steady else f"temperature at t = {time:g}"
+    return _show(domain, simplices, values, edges, label, ax, path)
 
 
-def indicators(indicators: Indicators, t: float, *, ax: Any = None, path: _Path = None) -> Any:
+def indicators(
+    indicators: Indicators, t: float | None = None, *, ax: Any = None, path: _Path = None
+) -> Any:
     """Draw the error indicators of the elements at a time.
 
     Args:
         indicators: The result of :func:`dolfinx_stvem.estimate`.
-        t: The time.
+        t: The time. The default is the last one.
         ax: What to draw into, as for :func:`mesh`.
         path: A file to save the picture as.
 
@@ -109,7 +114,8 @@ def indicators(indicators: Indicators, t: float, *, ax: Any = None, path: _Path 
     """
     instance_of("indicators", indicators, Indicators, "Pass the result of estimate.")
     domain, values = unwrap(indicators).at(t)
-    return mesh(PolytopalMesh(domain), values, label=f"indicator at t = {t:g}", ax=ax, path=path)
+    label = "indicator" if t is None else f"indicator at t = {t:g}"
+    return mesh(PolytopalMesh(domain), values, label=label, ax=ax, path=path)
 
 
 def spacetime(
@@ -131,6 +137,8 @@ def spacetime(
         The figure on rank 0, and None on the other ranks.
     """
     slabs = list(slabs_of(solution))
+    if slabs[0].steady:
+        raise TypeError("A steady state has no elements in time. Draw its cells with plot.mesh.")
     domain = slabs[0].space.mesh
     if line is None:
         ends = shapes.bounding_box(domain)

@@ -1,4 +1,4 @@
-"""The records behind a slab and a solution."""
+"""The records behind a slab, a steady state and a solution."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -6,17 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_stvem.element.polynomials import legendre
+from dolfinx_stvem.mesh.selection import Where, select
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation, Unknowns
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.times import Interval, find_slab, find_substeps, time_slack
 from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.parallel import reduce
 
 
 @dataclass(frozen=True, eq=False)
 class SlabData:
     """The solution on one slab, and how it came about.
+
+    A steady state is a slab whose start and end are the time at which its data were read. It is its
+    own ``before``, answers for every time, and counts as one unit of time in all integrals.
 
     Attributes:
         space: The space.
@@ -41,13 +46,35 @@ class SlabData:
     before: Snapshot
     flows: Floats
     iterations: int
-    first: bool
-    resumed: bool
+    first: bool = False
+    resumed: bool = False
 
     @property
     def interval(self) -> Interval:
         """The start and the end."""
         return self.t0, self.t1
+
+    @property
+    def steady(self) -> bool:
+        """Whether this is a steady state."""
+        return self.t0 == self.t1
+
+    @property
+    def inverse_step(self) -> float:
+        """``1 / τ``, which is 0 for a steady state."""
+        return 0.0 if self.steady else 1 / (self.t1 - self.t0)
+
+    @property
+    def element_measures(self) -> Floats:
+        """The volume times the duration of each element."""
+        space = self.space
+        duration = 1.0 if self.steady else self.t1 - self.t0
+        return (space.mesh.cells.measures * duration / space.substeps)[space.element_cells]
+
+    def heat_flow(self, where: Where) -> float:
+        """Add up the flows through a part of the boundary. This is collective."""
+        mesh = self.space.mesh
+        return float(reduce(mesh.comm, self.flows[select(mesh, where)].sum()))
 
     def at(self, t: float) -> Snapshot:
         """Return the solution at a time. At a knot, it is the limit from earlier times."""

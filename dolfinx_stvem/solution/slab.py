@@ -1,10 +1,9 @@
 """The solution on one slab, as users see it."""
 
-from dolfinx_stvem.mesh.selection import Where, select
+from dolfinx_stvem.mesh.selection import Where
 from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.outputs import Outputs
 from dolfinx_stvem.space.slab_space import SlabSpace
-from dolfinx_stvem.util.parallel import reduce
 
 
 class Slab(Outputs[SlabData]):
@@ -48,8 +47,7 @@ class Slab(Outputs[SlabData]):
         Returns:
             An amount of heat. Divide it by the length of the slab for a power.
         """
-        mesh = self._record.space.mesh
-        return float(reduce(mesh.comm, self._record.flows[select(mesh, where)].sum()))
+        return self._record.heat_flow(where)
 
     def __repr__(self) -> str:
         return f"Slab(t0={self.t0:g}, t1={self.t1:g}, {self._space!r})"

@@ -1,7 +1,7 @@
 """The solution on all slabs, as users see it."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from dolfinx_stvem.mesh.selection import Where
 from dolfinx_stvem.solution.data import SlabData, SolutionData
 from dolfinx_stvem.solution.outputs import Outputs
 from dolfinx_stvem.solution.slab import Slab
+from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.facade import unwrap
@@ -81,12 +82,19 @@ class Solution(Outputs[SolutionData]):
         )
 
 
-def slabs_of(solution: Solution | Slab | Iterable[Slab]) -> Iterator[SlabData]:
-    """Yield the records of a solution's slabs, of a single slab, or of what ``march`` yields."""
+#: What errors, indicators, files and pictures are made from.
+Result: TypeAlias = Solution | Slab | SteadyState | Iterable[Slab]
+
+
+def slabs_of(solution: Result) -> Iterator[SlabData]:
+    """Yield the records of a result's slabs. A steady state has one."""
+    if isinstance(solution, SteadyState):
+        yield unwrap(solution)
+        return
     slabs = solution.slabs if isinstance(solution, Solution) else solution
     slab = None
     for slab in slabs if isinstance(slabs, Iterable) else [slabs]:
-        instance_of("solution", slab, Slab, "Pass the result of solve or of march.")
+        instance_of("solution", slab, Slab, "Pass the result of solve, march or solve_steady.")
         yield unwrap(slab)
     if slab is None:
         raise ValueError("solution has no slabs. An iterator from march can be used only once.")

@@ -72,8 +72,8 @@ def _check_cover(old: MeshData, new: MeshData, shares: Floats) -> None:
     _, gap = extremes(new.comm, np.abs(shares - 1))
     if gap > 1e-6 or abs(new.volume / old.volume - 1) > 1e-6:
         raise ValueError(
-            "The meshes of two successive slabs do not cover the same domain (their volumes "
-            f"are {old.volume:.9g} and {new.volume:.9g}, and a cell is covered to "
+            "A slab and the state that it starts from do not cover the same domain (their "
+            f"volumes are {old.volume:.9g} and {new.volume:.9g}, and a cell is covered to "
             f"within {gap:.2g}), so heat would be lost. Use meshes with the same boundary, "
             "such as agglomerates or refinements of one mesh."
         )

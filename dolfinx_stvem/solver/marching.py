@@ -134,6 +134,7 @@ def _slabs(
     steps = step_lengths(knots)
     state = None
     warned = False
+    medium = None
     if start is not None:
         space = unwrap(start.space)
         medium = Medium(problem, Sampling(space, settings.quadrature_degree))
@@ -143,7 +144,6 @@ def _slabs(
         space = unwrap(V)
         stepper = Stepper(problem, space, settings, steps[indices], resumed=start is not None)
         with closing(stepper):
-            medium = None
             for index in indices:
                 if not warned and stepper.medium is not medium:
                     medium = stepper.medium

@@ -1,15 +1,22 @@
-"""The state from which a run continues: the end of a slab, or a checkpoint."""
+"""The state from which a run starts: the initial datum, the end of a slab, or a checkpoint."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_stvem.physics.data import Computed
+from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.solution.slab import Slab
+from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.solution.transfer import transfer
+from dolfinx_stvem.space.medium import Medium
+from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.space.times import time_slack
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.facade import Facade, unwrap
+from dolfinx_stvem.util.timing import stage
 
 
 class CheckpointData(NamedTuple):
@@ -44,6 +51,29 @@ class Checkpoint(Facade[CheckpointData]):
         return f"Checkpoint(t1={self.t1!r}, {self.space!r})"
 
 
+@stage("data")
+def initial_state(problem: ProblemData, sampling: Sampling, medium: Medium, t: float) -> Snapshot:
+    """Project the initial datum so that each cell keeps its heat. This is collective."""
+    space = sampling.space
+    if isinstance(problem.initial, Computed):
+        state: Snapshot = unwrap(problem.initial).before
+        old = state.space.mesh
+        if (old.dim, old.comm.size) != (space.mesh.dim, space.mesh.comm.size):
+            raise ValueError("initial must be on a mesh of the same dimension and the same ranks.")
+        field = transfer(state.field, state.space, space)
+        # Only the scheme that has computed Π* u gains from it.
+        alike = old is space.mesh and state.space.scheme.name == space.scheme.name
+        star = transfer(state.star, state.space, space) if alike else field
+        return Snapshot(space, medium, field, star)
+    parts = [
+        (np.intersect1d(cells, others, assume_unique=True), capacity + initial)
+        for cells, capacity in problem.capacity.parts(space.mesh)
+        for others, initial in problem.initial.parts(space.mesh)
+    ]
+    star = medium.temperature(sampling.project(parts, t))
+    return Snapshot(space, medium, star, star)
+
+
 def as_checkpoint(start: Slab | Checkpoint) -> Checkpoint:
     """Bring what ``march`` takes as ``start`` into one form."""
     if isinstance(start, Slab):
@@ -52,6 +82,7 @@ def as_checkpoint(start: Slab | Checkpoint) -> Checkpoint:
     if not isinstance(start, Checkpoint):
         raise TypeError(
             f"start must be a Slab or the result of io.read_checkpoint, not {type(start).__name__}."
+            " Other temperatures to start from, such as a SteadyState, are the problem's initial."
         )
     return start
 

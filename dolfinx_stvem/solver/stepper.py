@@ -10,6 +10,7 @@ from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.solver.choice import decide
 from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.solver.start import initial_state
 from dolfinx_stvem.solver.system import System
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.medium import Medium
@@ -67,18 +68,6 @@ class Stepper:
             self.close()
             self._read_coefficients()
 
-    def _initial(self, t: float) -> Snapshot:
-        """Project the initial datum so that each cell keeps its heat."""
-        mesh = self._space.mesh
-        with stage("data"):
-            parts = [
-                (np.intersect1d(cells, others, assume_unique=True), capacity + initial)
-                for cells, capacity in self._problem.capacity.parts(mesh)
-                for others, initial in self._problem.initial.parts(mesh)
-            ]
-            star = self.medium.temperature(self._sampling.project(parts, t))
-        return Snapshot(self._space, self.medium, star, star)
-
     def advance(self, before: Snapshot | None, interval: Interval, step: float) -> SlabData:
         """Solve (2.25) on one slab.
 
@@ -90,7 +79,7 @@ class Stepper:
         """
         space = self._space
         first = before is None
-        before = before or self._initial(interval[0])
+        before = before or initial_state(self._problem, self._sampling, self.medium, interval[0])
         if self._system is None:
             self._sampling.release()
             settings = decide(self._settings, space, self._steps)
@@ -99,16 +88,11 @@ class Stepper:
             self._system.assemble(1 / step)
 
         with stage("data"):
-            # Solving for the difference to the mean keeps round-off and the solver's tolerance
-            # relative to the variation of the temperature, not to the zero of its scale.
             level, density = _excess_heat(before)
             load = upwind_load(space, transfer(density, before.space, space) / step)
             load += self._source(interval, first)
             data = self._boundary.read(interval, first, level)
-        unknowns, rates, iterations = self._system.solve(load, data)
-        unknowns.star[:, 0, 0] += level
-        unknowns.field[:, 0, 0] += level
-        unknowns.facets[space.moments.constant] += level
+        unknowns, rates, iterations = self._system.solve(load, data, level)
         return SlabData(
             space,
             *interval,
@@ -125,7 +109,7 @@ class Stepper:
     def close(self) -> None:
         """Release the PETSc objects."""
         if self._system is not None:
-            self._system.destroy()
+            self._system.close()
         self._system = None
 
 

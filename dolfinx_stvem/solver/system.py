@@ -16,7 +16,7 @@ from dolfinx_stvem.util.timing import stage
 
 
 class ConvergenceError(RuntimeError):
-    """The linear solver failed on a slab.
+    """The linear solver failed on a slab, or for a steady state.
 
     Attributes:
         solution: If :func:`solve` raised this, the slabs before that one, and else None.
@@ -26,7 +26,7 @@ class ConvergenceError(RuntimeError):
 
 
 class System:
-    """The equations on a space, ready to be solved. Call :meth:`destroy` on all ranks when done.
+    """The equations on a space, ready to be solved. Call :meth:`close` on all ranks when done.
 
     Attributes:
         operator: The equations.
@@ -58,8 +58,12 @@ class System:
         self._absorption = None
         self.inverse_step = inverse_step
 
-    def solve(self, load: Floats, data: list[Floats]) -> tuple[Unknowns, Floats, int]:
+    def solve(self, load: Floats, data: list[Floats], level: float) -> tuple[Unknowns, Floats, int]:
         """Solve for a table of loads and the data of the facet terms.
+
+        Both refer to the difference of the temperature to ``level``. With a typical temperature for
+        that, round-off and the solver's tolerance are relative to the variation of the
+        temperature, and not to the zero of its scale.
 
         Returns:
             The solution, the mean rate at which heat enters through each boundary facet, and the
@@ -72,13 +76,17 @@ class System:
         if failure:
             raise ConvergenceError(
                 f"the linear solver stopped with {failure} after {iterations} iterations. Try "
-                'solver="direct" or "multigrid", other petsc_options such as a larger ksp_max_it, '
-                "or a shorter step"
+                'solver="direct" or "multigrid", or other petsc_options such as a larger '
+                f"ksp_max_it{', or a shorter step' if self.inverse_step else ''}"
             )
         if self._solver.iterates:
             correction += self._missing_rise(right, correction) * self._one
         with stage("condensation"):
-            return *self.operator.recover(residual, correction), iterations
+            unknowns, rates = self.operator.recover(residual, correction)
+        unknowns.star[:, 0, 0] += level
+        unknowns.field[:, 0, 0] += level
+        unknowns.facets[self.operator.space.moments.constant] += level
+        return unknowns, rates, iterations
 
     def _missing_rise(self, right: Floats, correction: Floats) -> float:
         """Return the uniform rise after which the residual of an iteration holds no heat."""
@@ -88,7 +96,7 @@ class System:
         heat_supplied, heat_absorbed, heat_per_degree = reduce(self._comm, sums)
         return (heat_supplied - heat_absorbed) / heat_per_degree if heat_per_degree > 0 else 0.0
 
-    def destroy(self) -> None:
+    def close(self) -> None:
         """Release the PETSc objects."""
         self._solver.destroy()
 

@@ -20,7 +20,6 @@ from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.space.bases import Bases
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.space.moments import FacetMoments
-from dolfinx_stvem.space.times import Interval
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, offsets_of
 from dolfinx_stvem.util.parallel import distinct, on_any_rank
 
@@ -160,8 +159,3 @@ class Discretisation:
             modes = modes_of(p - lower_by)
             masks[p, modes.time, modes.space] = True
         return masks[self.degrees[self.element_cells]]
-
-    def element_measures(self, interval: Interval) -> Floats:
-        """Return the volume times the duration of each element."""
-        measures = self.mesh.cells.measures * (interval[1] - interval[0]) / self.substeps
-        return measures[self.element_cells]

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.space.sampling import Sampling
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.arrays import Floats, Ints, classify
 from dolfinx_stvem.util.parallel import collective
 
 
@@ -77,6 +77,13 @@ class Medium:
     def diffusivities(self) -> Floats:
         """The size of the conductivity over that of the capacity, on each cell."""
         return self.conductivity.sizes / self.capacity.sizes
+
+    @property
+    def kinds(self) -> Ints:
+        """A number for each cell. Cells with the same one have the same, constant coefficients."""
+        kappa = self.conductivity
+        components = kappa.means.reshape(len(kappa.means), kappa.means.shape[1] ** 2).T
+        return classify(self.capacity.sizes, self.capacity.slots, kappa.slots, *components)[1]
 
     def heat_density(self, temperature: Floats) -> Floats:
         """Return the moments of the capacity times a polynomial ``(cells, a)`` on each cell."""

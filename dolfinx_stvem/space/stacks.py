@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from dolfinx_stvem.element.basis import traces
 from dolfinx_stvem.element.batching import batches, congruence, padded_size, quantise
-from dolfinx_stvem.element.polynomials import Modes, dimension
+from dolfinx_stvem.element.polynomials import Modes, dimension, exponents
 from dolfinx_stvem.element.stack import Stack, time_coupling
 from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged
 
 
@@ -58,20 +59,18 @@ class _ProductPlacement(Placement):
         table[self.cells, :, : len(modes)] = values
 
 
-def stacks(space: Discretisation, *keys: Ints) -> Iterator[tuple[Placement, Stack]]:
+def stacks(space: Discretisation, medium: Medium) -> Iterator[tuple[Placement, Stack]]:
     """Yield the cells of this rank in batches. This is collective.
 
-    Args:
-        space: The space.
-        keys: Numbers for each cell. Cells share their matrices only if all these agree, and the
-            first is the same throughout each batch.
+    Cells share their matrices only if they have the same coefficients. The conductivity varies
+    within all cells of a batch or within none.
     """
     moments = space.moments
     unit = max(1, np.gcd.reduce(moments.counts))
     sizes = padded_size(moments.cell_counts // unit) * unit
     costs = (sizes + space.substeps * len(space.scheme.star(space.all_degrees[-1]))) ** 2
-    shapes = space.degrees, space.substeps, sizes, *keys[:1]
-    for members, models in batches(_kinds(space, keys), costs, *shapes):
+    shapes = space.degrees, space.substeps, sizes, medium.conductivity.slots >= 0
+    for members, models in batches(_kinds(space, medium), costs, *shapes):
         stack = _geometry(space, models)
         elements = space.element_offsets[members, None, None] + np.arange(stack.substeps)[:, None]
         dofs, _, real = _unknowns(space, members)
@@ -79,14 +78,14 @@ def stacks(space: Discretisation, *keys: Ints) -> Iterator[tuple[Placement, Stac
         yield Placement(members, models, dofs, elements), stack
 
 
-def _kinds(space: Discretisation, keys: Sequence[Ints]) -> Ints:
+def _kinds(space: Discretisation, medium: Medium) -> Ints:
     """Classify the cells, so that those of one kind have the same local matrices."""
     mesh = space.mesh
     sides = mesh.facets.of_cells
     cells = sides.rows
     offsets = space.facet_basis.frames.origin[sides.values] - mesh.cells.origin[cells]
     signature = [
-        *(key[cells] for key in (mesh.cells.kinds, space.degrees, space.substeps, *keys)),
+        *(key[cells] for key in (mesh.cells.kinds, space.degrees, space.substeps, medium.kinds)),
         space.facet_basis.kinds[sides.values],
         space.moments.types[sides.values],
         quantise(offsets, mesh.diameters[cells]),
@@ -129,6 +128,7 @@ def _geometry(space: Discretisation, cells: Ints) -> Stack:
         derivatives=space.basis.derivatives(cells)[..., :size, :size],
         in_space=means[side, table.space[row], :size],
         in_time=time_coupling(table.time, table.start, table.end, substeps, field.time_degree)[row],
+        degrees=exponents(mesh.dim - 1, space.facet_basis.degree).sum(axis=1)[table.space[row]],
         normals=normals[side],
         areas=areas / mesh.cells.measures[cells, None],
     )

@@ -52,11 +52,12 @@ def warn_of_thin_cells(space: Discretisation, medium: Medium) -> bool:
     count = mesh.comm.allreduce(int(thin.sum()))
     if not on_any_rank(mesh.comm, side_by_side) and count < mesh.num_cells_global:
         return False
+    _, worst = extremes(mesh.comm, stretch)
     warn(
         f"{count} of {mesh.num_cells_global} cells are too thin for the {space.scheme.name} "
-        f"scheme: measured in diffusion lengths, they are up to {extremes(mesh.comm, stretch)[1]:.3g} "
-        'times as long as they are thick. The result can be wrong by factors. Use scheme="tensor", '
-        "which is right on such cells.",
+        f"scheme: in the metric of the conductivity, they are up to {worst:.3g} times as long as "
+        'they are thick, and the result can be wrong by factors. Use scheme="tensor", which is '
+        "right on such cells.",
         ThinCellsWarning,
     )
     return True

@@ -1,0 +1,57 @@
+"""The solution of a steady problem, as users see it."""
+
+import numpy.typing as npt
+from dolfinx import fem
+
+from dolfinx_stvem.mesh.selection import Where
+from dolfinx_stvem.physics.data import Computed
+from dolfinx_stvem.solution.data import SlabData
+from dolfinx_stvem.solution.functions import to_function
+from dolfinx_stvem.solution.limiter import Bounds, limit
+from dolfinx_stvem.util.arrays import Floats
+
+
+class SteadyState(Computed[SlabData]):
+    """The temperature that :func:`solve_steady` returns. All methods are collective.
+
+    It serves as the ``initial`` of a :class:`HeatProblem`, on any mesh of the same domain.
+    :func:`errors`, :func:`estimate`, the writer and the pictures take it in place of a solution.
+    """
+
+    @property
+    def num_dofs(self) -> int:
+        """The number of moments."""
+        return self._record.space.num_dofs
+
+    def eval(self, points: npt.ArrayLike, *, bounds: Bounds = None) -> Floats:
+        """Evaluate the temperature at some points, as :meth:`Slab.eval` does."""
+        return limit(self._record.before, bounds).eval(points)
+
+    def eval_gradient(self, points: npt.ArrayLike, *, bounds: Bounds = None) -> Floats:
+        """Evaluate its gradient at some points, as :meth:`Slab.eval_gradient` does."""
+        return limit(self._record.before, bounds).eval_gradient(points)
+
+    def to_function(
+        self, V: fem.FunctionSpace | None = None, *, bounds: Bounds = None
+    ) -> fem.Function:
+        """Interpolate the temperature into a DOLFINx space, as :meth:`Slab.to_function` does."""
+        return to_function(limit(self._record.before, bounds), V)
+
+    def heat(self) -> float:
+        """Integrate the capacity times the temperature over the domain."""
+        return self._record.before.heat()
+
+    def heat_flow(self, where: Where = None) -> float:
+        """Compute the power that enters through a part of the boundary.
+
+        Args:
+            where: A facet tag, a name, a marker or a list of them. None is the whole boundary.
+        """
+        return self._record.heat_flow(where)
+
+    def __repr__(self) -> str:
+        space = self._record.space
+        return (
+            f"SteadyState({space.mesh.num_cells_global} cells, {space.scheme.name}, "
+            f"{space.num_dofs} unknowns)"
+        )

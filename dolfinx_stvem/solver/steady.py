@@ -1,0 +1,120 @@
+"""The steady problem, whose equations are those of a slab with ``1 / τ = 0``."""
+
+from collections.abc import Mapping
+from contextlib import closing
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from dolfinx_stvem.equations.boundary import Boundary
+from dolfinx_stvem.equations.loads import SourceLoad
+from dolfinx_stvem.mesh.bodies import connected_to
+from dolfinx_stvem.physics.problem import HeatProblem
+from dolfinx_stvem.solution.data import SlabData
+from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.solution.steady_state import SteadyState
+from dolfinx_stvem.solver.choice import decide
+from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.solver.system import ConvergenceError, System
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.medium import Medium
+from dolfinx_stvem.space.sampling import Sampling
+from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.space.thin_cells import fit_to_shapes, warn_of_thin_cells
+from dolfinx_stvem.util.arrays import Ints
+from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.facade import unwrap
+from dolfinx_stvem.util.parallel import collective, distinct, reduce
+from dolfinx_stvem.util.timing import stage
+
+
+def solve_steady(
+    problem: HeatProblem,
+    V: SlabSpace,
+    *,
+    t: float = 0.0,
+    solver: str = "auto",
+    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options_prefix: str | None = None,
+    quadrature_degree: int | None = None,
+) -> SteadyState:
+    """Solve ``-div(conductivity ∇u) = source``. This is collective.
+
+    Args:
+        problem: What to solve. Its initial datum is not used, and its capacity only for ``heat``.
+        V: A space of any scheme. Its degree in time and its substeps are not used.
+        t: The time at which the data are read.
+        solver: As for :func:`march`.
+        petsc_options: As for :func:`march`.
+        petsc_options_prefix: As for :func:`march`.
+        quadrature_degree: As for :func:`march`.
+
+    Returns:
+        The steady temperature.
+
+    Raises:
+        ValueError: If nothing fixes the level of the temperature in some connected body.
+        ConvergenceError: If the linear solver fails.
+    """
+    instance_of("problem", problem, HeatProblem)
+    instance_of("V", V, SlabSpace, "Make one with SlabSpace(mesh, degree).")
+    comm = V.mesh.comm
+    with collective(comm):
+        settings = Settings.checked(solver, petsc_options, petsc_options_prefix, quadrature_degree)
+        if not isinstance(t, Real) or not np.isfinite(float(t)):
+            raise ValueError(f"t must be one finite number, not {t!r:.80}.")
+    if len(set(comm.allgather(t))) > 1:
+        raise ValueError("t differs between the ranks. Broadcast it from rank 0.")
+    physics = unwrap(problem)
+    instant = float(t), float(t)
+
+    with stage("data"):
+        sampling = Sampling(unwrap(V).stationary, quadrature_degree)
+        medium = Medium(physics, sampling)
+        space = fit_to_shapes(sampling.space, medium)
+        boundary = Boundary(physics, space, quadrature_degree)
+        anchors, temperatures = boundary.surroundings(instant)
+        _check_level(space, anchors)
+        total, count = reduce(comm, [temperatures.sum(), len(temperatures)])
+        level = total / count
+        load = SourceLoad(physics, sampling)(instant, False)
+        data = boundary.read(instant, False, level)
+        sampling.release()
+    warn_of_thin_cells(space, medium)
+
+    with closing(System(space, medium, boundary, decide(settings, space, np.ones(1)))) as system:
+        system.assemble(0.0)
+        try:
+            unknowns, powers, iterations = system.solve(load, data, level)
+        except ConvergenceError as error:
+            raise ConvergenceError(f"For the steady state, {error}.") from None
+    state = Snapshot(space, medium, unknowns.field[:, 0], unknowns.star[:, 0])
+    return SteadyState(
+        SlabData(space, *instant, unknowns, physics, medium, state, powers, iterations)
+    )
+
+
+def _check_level(space: Discretisation, anchors: Ints) -> None:
+    """Refuse a body that has none of the facet unknowns that are tied to a given temperature."""
+    mesh = space.mesh
+    tied = np.zeros(len(mesh.facets.regions), dtype=bool)
+    tied[np.searchsorted(space.moments.offsets, anchors, side="right") - 1] = True
+    floating = ~connected_to(mesh, tied)
+    count = mesh.comm.allreduce(int(floating.sum()))
+    if count == 0:
+        return
+    body = "the body"
+    if count < mesh.num_cells_global:
+        examples = mesh.comm.allgather(mesh.cells.centroids[floating][:1])
+        point = ", ".join(f"{x:g}" for x in np.concatenate(examples)[0])
+        tags = mesh.marks.cell_tags.describe(np.array(distinct(mesh.comm, mesh.codes[floating])))
+        body = (
+            f"{count} of {mesh.num_cells_global} cells that do not touch the others, such as the "
+            f"one at ({point}) and with the cell tags: {tags}"
+        )
+    raise ValueError(
+        f"Nothing fixes the level of the temperature in {body}, so there is no unique steady "
+        "state. Give each body a DirichletBC, or a RobinBC with a positive coefficient, or follow "
+        "it in time with solve."
+    )
