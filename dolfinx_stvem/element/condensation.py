@@ -65,7 +65,9 @@ class DecoupledCondensation:
         i = mass.shape[1]
         self._mass = mass
         self._derivative = upwind_derivative(time_degree)
-        self._time = decoupling(time_degree)
+        self._shifts, analysis, synthesis = decoupling(time_degree)
+        self._analysis = np.vstack([analysis.real, analysis.imag])
+        self._synthesis = np.hstack([synthesis, 1j * synthesis, 1j * synthesis, -synthesis]).real.copy()
         root = np.linalg.inv(np.linalg.cholesky(mass))
         self._rates, vectors = np.linalg.eigh(root @ conduction[:, :i, :i] @ transposed(root))
         self._vectors = transposed(root) @ vectors
@@ -74,13 +76,15 @@ class DecoupledCondensation:
 
     def condense(self, inverse_step: float) -> Complexes:
         """Return the Schur complement of each shift, of the shape ``(k, s, r, r)``."""
-        self._inverse = 1 / (self._rates[:, None] + inverse_step * self._time.shifts[:, None])
-        coupling = self._coupling[:, None]
-        real, imaginary = (
-            (coupling * part[:, :, None]) @ transposed(coupling)
-            for part in (self._inverse.real, self._inverse.imag)
-        )
-        return (self._facets[:, None] - real) - 1j * imaginary
+        inverse = 1 / (self._rates[:, None] + inverse_step * self._shifts[:, None])
+        parts = np.stack([inverse.real, inverse.imag], axis=1)
+        self._inverse = parts[:, :, None]
+        coupling = self._coupling[:, None, None]
+        real, imaginary = ((coupling * parts[..., None, :]) @ transposed(coupling)).swapaxes(0, 1)
+        schur = np.empty(real.shape, dtype=complex)
+        np.subtract(self._facets[:, None], real, out=schur.real)
+        np.negative(imaginary, out=schur.imag)
+        return schur
 
     def forward(self, load: Floats) -> tuple[Floats, Floats]:
         """Return what :meth:`backward` needs of a load, and the load that reaches the facets."""
@@ -98,4 +102,7 @@ class DecoupledCondensation:
 
     def _solve(self, load: Floats) -> Floats:
         """Invert ``D / τ + μ`` for each eigenvector in space."""
-        return (self._time.synthesis @ (self._inverse * (self._time.analysis @ load))).real
+        # This is Re(synthesis @ (inverse * (analysis @ load))), in real arithmetic.
+        n, _, i = load.shape
+        shifted = (self._analysis @ load).reshape(n, 1, 2, -1, i)
+        return self._synthesis @ (self._inverse * shifted).reshape(n, -1, i)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import cache
 from itertools import product
-from math import comb
+from math import comb, sqrt
 
 import numpy as np
 
@@ -42,10 +42,7 @@ class Modes:
     def __init__(self, dim: int, degrees: Sequence[int]) -> None:
         self.degrees = degrees
         self.time_degree = len(degrees) - 1
-        self._counts = np.array([dimension(dim, degree) for degree in degrees], dtype=np.int64)
-        functions = Ragged.consecutive(self._counts)
-        self.time = functions.rows
-        self.space = functions.positions
+        self._counts, self.time, self.space = _list_modes(dim, tuple(degrees))
 
     def __len__(self) -> int:
         return len(self.time)
@@ -56,14 +53,22 @@ class Modes:
         return self.space >= np.append(self._counts, 0)[self.time + 1]
 
 
+@cache
+def _list_modes(dim: int, degrees: tuple[int, ...]) -> tuple[Ints, Ints, Ints]:
+    """Count the functions of each time mode, and give each one's index in time and in space."""
+    functions = Ragged.consecutive(np.array([dimension(dim, n) for n in degrees], dtype=np.int64))
+    return functions.counts, functions.rows, functions.positions
+
+
 def legendre(degree: int, s: Floats | float) -> Floats:
     """Evaluate the polynomials at ``s``, with the shape ``(degree + 1, *s.shape)``."""
     z = 2 * np.asarray(s, dtype=float) - 1
     values = np.empty((degree + 1, *z.shape))
     values[0] = 1
-    values[1:2] = np.sqrt(3) * z
+    values[1:2] = sqrt(3) * z
     for n in range(2, degree + 1):
-        ahead, behind = (k / np.sqrt(4 * k * k - 1) for k in (n, n - 1))
+        ahead = n / sqrt(4 * n * n - 1)
+        behind = (n - 1) / sqrt(4 * (n - 1) ** 2 - 1)
         values[n] = (z * values[n - 1] - behind * values[n - 2]) / ahead
     return values
 
@@ -79,9 +84,10 @@ def box_legendre(degree: int, s: Floats) -> Floats:
     factors = legendre(degree, np.ascontiguousarray(s.swapaxes(0, 1)))
     powers = exponents(s.shape[1], degree)
     values = np.ones((len(powers), s.shape[0], s.shape[2]))
-    for row, power in zip(values, powers, strict=True):
-        for axis in np.flatnonzero(power):
-            row *= factors[power[axis], axis]
+    for row, power in zip(values, powers.tolist(), strict=True):
+        for axis, n in enumerate(power):
+            if n:
+                row *= factors[n, axis]
     return values.swapaxes(0, 1)
 
 

@@ -13,6 +13,9 @@ _RATIO = 0.25
 _LEVELS = 24
 _TOLERANCE = 1e-8
 
+#: No power of the time below the fourth makes the changes fall by this factor from cut to cut.
+_FAST = 1e-3
+
 #: It takes points in ``[0, 1]`` and their weights, and returns sums of shape ``(regions, ...)``.
 Summation = Callable[[Floats, Floats], Floats]
 
@@ -35,6 +38,7 @@ def graded_integral(summation: Summation, degree: int, t0: float, t1: float) -> 
     total = inner.copy()
     length = 1.0
     active = np.ones(len(total), dtype=bool)
+    earlier_change = np.zeros(len(total))
     axes = tuple(range(1, total.ndim))
     for _ in range(_LEVELS):
         cut = _RATIO * length
@@ -45,7 +49,11 @@ def graded_integral(summation: Summation, degree: int, t0: float, t1: float) -> 
         inner = summation(cut * points, cut * weights)
         change = outer + inner - previous
         total[active] += change[active]
-        active &= np.abs(change).max(axis=axes) > _TOLERANCE * np.abs(total).max(axis=axes)
+        size = np.abs(change).max(axis=axes)
+        # For smooth data the changes fall so fast that the next one need not be waited for.
+        expected = np.where(size < _FAST * earlier_change, _FAST * size, size)
+        active &= expected > _TOLERANCE * np.abs(total).max(axis=axes)
+        earlier_change = size
         length = cut
     return total
 

@@ -11,7 +11,7 @@ from dolfinx_stvem.space.sampling import DataMoments, Sampling
 from dolfinx_stvem.space.times import Interval
 from dolfinx_stvem.util.arrays import Array, Floats, Ints, groups
 
-#: Unknowns ``(n, r)`` and the matrices ``(n, r, r)`` that couple them.
+#: Unknowns ``(n, r)`` and the matrices ``(n, r, r)`` that couple them, or one matrix for all.
 Contribution = tuple[Ints, Array]
 
 

@@ -19,7 +19,7 @@ from dolfinx_stvem.equations.facet_terms import Contribution
 from dolfinx_stvem.space.discretisation import Discretisation, Unknowns
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.stacks import Placement, stacks
-from dolfinx_stvem.util.arrays import Array, Bools, Floats, chunks
+from dolfinx_stvem.util.arrays import IN_CACHE, Bools, Floats, chunks
 from dolfinx_stvem.util.parallel import collective
 
 
@@ -72,10 +72,11 @@ class _Batch:
             self.condensation = Condensation(storage, conduction)
 
         dofs = self.place.dofs
-        self.volumes = space.mesh.cells.measures[place.cells].reshape(-1, *[1] * (dofs.ndim - 1))
+        self.volumes = space.mesh.cells.measures[place.models].reshape(-1, *[1] * (dofs.ndim - 1))
         self.held = np.flatnonzero(fixed[dofs].reshape(len(dofs), -1).any(axis=1))
         kept = self.held if len(conduction) > 1 else [0]
         self.reactions = conduction[kept, stack.num_interior :]
+        self.held_volumes = self.volumes[kept]
 
 
 class SlabOperator:
@@ -105,10 +106,10 @@ class SlabOperator:
         The other methods refer to the last tangent that has been taken to its end.
         """
         for batch in self._batches:
-            schur: Array = batch.condensation.condense(inverse_step)
-            schur = np.broadcast_to(schur, (len(batch.rows), *schur.shape[1:]))
-            for part in chunks(len(schur), schur[0].size):
-                yield batch.rows[part], schur[part] * batch.volumes[part, None]
+            schur = batch.condensation.condense(inverse_step)
+            for part in chunks(len(schur), IN_CACHE * schur[0].size):
+                rows = batch.rows[part] if len(schur) > 1 else batch.rows
+                yield rows, schur[part] * batch.volumes[part, None]
         for term in self.boundary.terms:
             shares = term.tangent()
             yield from map(self._in_space, shares) if self.space.decouples else shares
@@ -151,7 +152,7 @@ class SlabOperator:
             batch.place.put(unknowns.field, batch.field, apply(batch.projection, local))
             if len(batch.held):  # a fixed facet has one cell, so nothing needs to be added up
                 demand = apply(batch.reactions, local[batch.held])
-                reactions[dofs[batch.held]] = demand * batch.volumes[batch.held]
+                reactions[dofs[batch.held]] = demand * batch.held_volumes
         return unknowns, self.boundary.heat_flow(residual.data, unknowns.facets, reactions[:-1])
 
     def storage(self, table: Floats) -> Floats:

@@ -109,13 +109,13 @@ class _ComplexSystem:
         self._size = size
 
     def real_form(self, dofs: Ints, matrices: Array) -> tuple[Ints, Floats]:
-        n, r = dofs.shape
+        k, r, _ = matrices.shape
         # In memory, a complex number is its real part and then its imaginary part.
-        rows = np.empty((n, r, 2, r), dtype=complex)
+        rows = np.empty((k, r, 2, r), dtype=complex)
         np.conjugate(matrices, out=rows[:, :, 0])
         np.multiply(rows[:, :, 0], -1j if self.solver.symmetric else 1j, out=rows[:, :, 1])
         pairs = np.minimum(2 * dofs[:, :, None] + [0, 1], 2 * self._size)
-        return pairs.reshape(n, 2 * r), rows.view(float).reshape(n, 2 * r, 2 * r)
+        return pairs.reshape(len(dofs), 2 * r), rows.view(float).reshape(k, 2 * r, 2 * r)
 
     def multiply(self, z: Complexes) -> Array:
         # The transpose of the positive form multiplies by R - i J.

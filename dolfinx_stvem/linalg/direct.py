@@ -1,4 +1,6 @@
-"""LU factorisation, by the package that is fastest for the matrix."""
+"""Factorisation, by the package that is fastest for the matrix."""
+
+from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
@@ -21,7 +23,8 @@ class DirectSolver(FacetSolver):
         fixed: Whether each unknown is held at zero.
         options: The user's options for PETSc.
         tolerance: The relative residual at which an iteration ends, if the options ask for one.
-        centroids: The position of each cell.
+        dim: The space dimension.
+        dissect: It returns the :func:`dissection` of the unknowns.
         symmetric: Whether the caller can make the matrix symmetric and quasi-definite.
     """
 
@@ -31,13 +34,13 @@ class DirectSolver(FacetSolver):
         fixed: Bools,
         options: Options,
         tolerance: float,
-        centroids: Floats,
+        dim: int,
+        dissect: Callable[[], Ints],
         symmetric: bool,
     ) -> None:
-        dim = centroids.shape[1]
         serial = dofmap.comm.size == 1
         small = dim == 1 or dofmap.num_owned < 1500
-        large_blocks = dim == 2 and dofmap.block_size >= 15
+        large_blocks = dim == 2 and dofmap.block_size >= (8 if symmetric else 15)
         defaults = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 0.0}
         order = None
         if options.given("pc_type") not in ("", "lu"):
@@ -45,15 +48,15 @@ class DirectSolver(FacetSolver):
         elif not options.given("pc_factor_mat_solver_type"):
             if PETSc.Sys.hasExternalPackage("mumps") and not (serial and (small or large_blocks)):
                 defaults |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
-                if symmetric and not options.given("pc_type"):
-                    defaults["pc_type"] = "cholesky"
             elif serial:  # we order the rows, and PETSc keeps them so
-                order = _dissection(dofmap, centroids)
+                order = dissect()
                 defaults["pc_factor_mat_ordering_type"] = "natural"
+            if symmetric and len(defaults) > 3 and not options.given("pc_type"):
+                defaults["pc_type"] = "cholesky"
         super().__init__(dofmap, fixed, options, defaults | {"ksp_rtol": tolerance}, order)
 
 
-def _dissection(dofmap: DofMap, centroids: Floats) -> Ints:
+def dissection(dofmap: DofMap, centroids: Floats) -> Ints:
     """Order the blocks of unknowns on one rank by nested dissection, to cause little fill.
 
     The facets between two halves of the cells separate all others, and come after them. On squares
@@ -61,7 +64,7 @@ def _dissection(dofmap: DofMap, centroids: Floats) -> Ints:
     """
     sides = dofmap.cell_facets
     weights = np.bincount(sides.rows, dofmap.blocks[sides.values])
-    parts = 4 << len(centroids).bit_length()
+    parts = 2 << len(centroids).bit_length()
     # The binary digits of a cell's leaf tell on which side of each cut it lies.
     leaves = partition(centroids, weights, parts)[sides.rows]
     first = np.full_like(dofmap.blocks, parts)

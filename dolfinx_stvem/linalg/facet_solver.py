@@ -18,7 +18,7 @@ _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
 
-#: It adds matrices ``(n, r, r)`` at the unknowns ``(n, r)`` that they couple.
+#: It adds matrices ``(n, r, r)`` at the unknowns ``(n, r)`` that they couple. One may serve all.
 Adder = Callable[[Ints, Array], None]
 
 

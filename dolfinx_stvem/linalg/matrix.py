@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_stvem.space.dofmap import DofMap
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints
+from dolfinx_stvem.util.arrays import IN_CACHE, Bools, Floats, Ints, chunks
 from dolfinx_stvem.util.parallel import Comm
 
 
@@ -24,13 +24,16 @@ class FacetMatrix:
     ) -> None:
         self._size = size = dofmap.block_size
         blocks = dofmap.global_blocks.astype(PETSc.IntType)
-        near, far = dofmap.couplings()
         if order is not None:
             blocks[order] = np.arange(len(blocks))
-            near = near[order]
         self._fixed = blocks[fixed[::size], None]
         # PETSc skips negative indices. The last one serves the padding.
         self._indices = np.append(np.where(fixed[::size], -1, blocks), -1).astype(PETSc.IntType)
+        near, far = dofmap.couplings
+        if kind == "sbaij" and comm.size == 1:
+            near = dofmap.upper_couplings(self._indices[:-1])
+        if order is not None:
+            near = near[order]
         self.mat = PETSc.Mat().create(comm)
         self.mat.setSizes(((dofmap.num_owned, None), (dofmap.num_owned, None)), bsize=size)
         self.mat.setType("aij" if kind == "baij" and size == 1 else kind)
@@ -44,13 +47,17 @@ class FacetMatrix:
         """Start an assembly. The sparsity pattern stays."""
         if self.mat.assembled:
             self.mat.zeroEntries()
-        self._add(self._fixed, np.tile(np.eye(self._size), (len(self._fixed), 1, 1)))
+        self._add(self._fixed, np.eye(self._size)[None])
 
     def add(self, dofs: Ints, matrices: Floats) -> None:
-        """Add ``matrices`` ``(n, r, r)`` at the unknowns ``dofs`` ``(n, r)``, local to the rank."""
+        """Add ``matrices`` ``(n, r, r)``, or the only one, at the local unknowns ``dofs``."""
         self._add(self._indices[dofs[:, :: self._size] // self._size], matrices)
 
     def _add(self, blocks: Ints, matrices: Floats) -> None:
-        if blocks.size:
-            values = matrices.reshape(len(blocks), -1)
-            self.mat.setValuesBlockedRCV(blocks, blocks, values, PETSc.InsertMode.ADD_VALUES)
+        if blocks.size == 0:
+            return
+        values = np.broadcast_to(matrices, (len(blocks), *matrices.shape[1:]))
+        for part in chunks(len(blocks), IN_CACHE * matrices[0].size):
+            rows = blocks[part]
+            entries = np.ascontiguousarray(values[part]).reshape(len(rows), -1)
+            self.mat.setValuesBlockedRCV(rows, rows, entries, PETSc.InsertMode.ADD_VALUES)

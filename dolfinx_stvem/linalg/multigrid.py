@@ -120,5 +120,5 @@ class _CoarseMatrix(FacetMatrix):
         width = (~dropped).sum(axis=1).max(initial=0)
         kept = np.argsort(dropped, axis=1, kind="stable")[:, :width]  # the coarse ones come first
         cells = np.arange(len(dofs))[:, None]
-        submatrices = matrices[cells[..., None], kept[..., None], kept[:, None]]
+        submatrices = matrices[cells[..., None] % len(matrices), kept[..., None], kept[:, None]]
         super().add(numbers[cells, kept], submatrices)

@@ -13,11 +13,8 @@ from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.quadrature import signed_measure
 from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.physics.symbolic import Symbolic
-from dolfinx_stvem.util.arrays import Floats, chunks
+from dolfinx_stvem.util.arrays import IN_CACHE, Floats, chunks
 from dolfinx_stvem.util.facade import Facade, Record
-
-#: Callables get a 32nd of a chunk at a time, so that their temporaries stay in the cache.
-_COST_OF_A_POINT = 32
 
 
 class Kind(Enum):
@@ -105,7 +102,7 @@ class Datum:
 
         def call(t: float) -> Floats:
             values = np.empty((self._components(dim), count))
-            for part in chunks(count, _COST_OF_A_POINT):
+            for part in chunks(count, IN_CACHE):
                 answer = value(x[:, part], float(t)) if self._timed else value(x[:, part])
                 values[:, part] = self._shaped(answer, dim, part.stop - part.start)
             return self._checked(values, x[:dim], t)
@@ -113,7 +110,7 @@ class Datum:
         return call
 
     def _components(self, dim: int) -> int:
-        return {Kind.VECTOR: dim, Kind.DEFINITE: dim * dim}.get(self._kind, 1)
+        return dim * dim if self._kind is Kind.DEFINITE else dim if self._kind is Kind.VECTOR else 1
 
     def _real(self, answer: Any) -> Floats:
         """Convert what the user gave or returned to an array of real numbers."""
@@ -130,6 +127,8 @@ class Datum:
         """Bring an answer for ``count`` points into the shape ``(components, count)``."""
         values = self._real(answer)
         size = self._components(dim)
+        if size == 1 and values.shape == (count,):
+            return values[None]
         scalar = values.shape in ((), (count,), (1, count))
         if self._kind is Kind.VECTOR:
             expected = f"({dim}, n) or (3, n)"
@@ -154,18 +153,20 @@ class Datum:
 
     def _checked(self, values: Floats, x: Floats | None, t: float | None) -> Floats:
         """Return the values, or raise an error that gives the first wrong one and its place."""
-        valid = np.isfinite(values).all(axis=0)
+        valid = np.isfinite(values)
         demand = "finite"
-        if valid.all() and self._kind not in (Kind.SCALAR, Kind.VECTOR):
-            valid = _admissible(values, self._kind)
+        if valid.all():
+            if self._kind in (Kind.SCALAR, Kind.VECTOR):
+                return values
+            valid = _admissible(values, self._kind)[None]
             demand = self._kind.value
-        if not valid.all():
-            point = np.argmin(valid)
-            place = "" if x is None else f" at x = {x[:, point].tolist()}"
-            place += "" if self.steady else f", t = {t:g}"
-            value = values[:, point].squeeze().tolist()
-            raise ValueError(f"{self.name} must be {demand}, but is {value}{place}.")
-        return values
+            if valid.all():
+                return values
+        point = np.argmin(valid.all(axis=0))
+        place = "" if x is None else f" at x = {x[:, point].tolist()}"
+        place += "" if self.steady else f", t = {t:g}"
+        value = values[:, point].squeeze().tolist()
+        raise ValueError(f"{self.name} must be {demand}, but is {value}{place}.")
 
 
 def coefficient(name: str, value: Any, kind: Kind) -> Datum:

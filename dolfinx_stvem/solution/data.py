@@ -81,11 +81,15 @@ class SlabData:
         _, t = find_slab(np.array(self.interval), t)
         if t <= self.t0 + time_slack(self.t0, self.t1):
             return self.before
-        steps, fractions = find_substeps(self.space.substeps, self.interval, t)
-        elements = self.space.element_offsets[:-1] + steps
-        in_time = legendre(self.space.time_degree, fractions)
-        field = np.einsum("jn,nja->na", in_time, self.unknowns.field[elements])
-        star = np.einsum("jn,nja->na", in_time, self.unknowns.star[elements])
+        space = self.space
+        field, star = (np.empty((space.mesh.num_cells, space.basis.size)) for _ in range(2))
+        counts = np.array(space.all_substeps)
+        for count, step, fraction in zip(counts, *find_substeps(counts, self.interval, t), strict=True):
+            cells = space.substeps == count
+            elements = space.element_offsets[:-1][cells] + step
+            in_time = legendre(space.time_degree, fraction)
+            field[cells] = in_time @ self.unknowns.field[elements]
+            star[cells] = in_time @ self.unknowns.star[elements]
         return Snapshot(self.space, self.medium, field, star)
 
 

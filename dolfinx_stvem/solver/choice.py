@@ -1,13 +1,13 @@
 """The choice between the direct solver and multigrid."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from dolfinx_stvem.element.decoupling import decoupling
 from dolfinx_stvem.linalg.decoupled import DecoupledSolver
-from dolfinx_stvem.linalg.direct import DirectSolver
+from dolfinx_stvem.linalg.direct import DirectSolver, dissection
 from dolfinx_stvem.linalg.facet_solver import FacetSolver
 from dolfinx_stvem.linalg.multigrid import MultigridSolver
 from dolfinx_stvem.solver.settings import Settings
@@ -19,24 +19,24 @@ def create_solver(
     space: Discretisation, fixed: Bools, settings: Settings
 ) -> FacetSolver | DecoupledSolver:
     """Make the solver that the settings name, once :func:`decide` has replaced ``"auto"``."""
-    if not space.decouples:
-        return _facet_solver(space, fixed, settings, 1)
-    modes = space.moments.by_time_mode
-    in_space = partial(_facet_solver, space.stationary, fixed[modes[0]], settings)
-    return DecoupledSolver(decoupling(space.time_degree), modes, in_space)
+    modes = space.moments.by_time_mode if space.decouples else None
+    if modes is not None:
+        fixed = fixed[modes[0]]
+    local = space if modes is None else space.stationary
+    dofmaps = cache(local.dofmap)
+    dissect = cache(lambda: dissection(dofmaps(1), space.mesh.cells.centroids))
 
+    def create(width: int) -> FacetSolver:
+        """Make a solver that has ``width`` consecutive numbers for each unknown."""
+        common = dofmaps(width), np.repeat(fixed, width), settings.options, settings.tolerance
+        if settings.solver == "direct":
+            symmetric = local.time_degree == 0 and local.all_substeps == [1]
+            return DirectSolver(*common, space.mesh.dim, dissect, symmetric)
+        # The coarse space is the facet moments that are constant in space.
+        coarse = np.repeat((local.moments.table.space == 0)[local.moments.rows], width)
+        return MultigridSolver(*common, coarse, width * (local.block.time_degree + 1))
 
-def _facet_solver(
-    space: Discretisation, fixed: Bools, settings: Settings, width: int
-) -> FacetSolver:
-    """Make a solver that has ``width`` consecutive numbers for each unknown of a space."""
-    common = space.dofmap(width), np.repeat(fixed, width), settings.options, settings.tolerance
-    if settings.solver == "direct":
-        symmetric = space.time_degree == 0 and space.all_substeps == [1]
-        return DirectSolver(*common, space.mesh.cells.centroids, symmetric)
-    # The coarse space is the facet moments that are constant in space.
-    coarse = np.repeat((space.moments.table.space == 0)[space.moments.rows], width)
-    return MultigridSolver(*common, coarse, width * (space.block.time_degree + 1))
+    return create(1) if modes is None else DecoupledSolver(decoupling(space.time_degree), modes, create)
 
 
 def decide(settings: Settings, space: Discretisation, steps: Floats) -> Settings:

@@ -1,5 +1,7 @@
 """Facet unknowns, numbered over all ranks."""
 
+from functools import cached_property
+
 import numpy as np
 from dolfinx.common import IndexMap
 
@@ -42,8 +44,9 @@ class DofMap:
         self.num_owned = owned * block_size
         self.halo = Halo(self.index_map, block_size)
 
+    @cached_property
     def couplings(self) -> tuple[Ints, Ints]:
-        """Bound the numbers of owned and of other blocks that each owned block couples to."""
+        """Bounds on the numbers of owned and of other blocks that each owned block couples to."""
         sides = self.cell_facets
         num_facets = self.facet_map.size_local
         blocks = self.blocks[sides.values]
@@ -61,3 +64,17 @@ class DofMap:
         near = np.minimum(near + own, self.index_map.size_local)
         far = np.minimum(far, self.index_map.size_global - self.index_map.size_local)
         return np.repeat(near, own), np.repeat(far, own)
+
+    def upper_couplings(self, rows: Ints) -> Ints:
+        """On one rank, bound the number of blocks from the diagonal on that each block couples to.
+
+        Args:
+            rows: The row of each block in the matrix, or -1 if it couples to no other.
+        """
+        sides = self.cell_facets
+        blocks = Ragged.consecutive(self.blocks).take(sides.values)
+        cells = sides.rows[blocks.rows]
+        order = np.lexsort((rows[blocks.values], cells))
+        later_in_the_cell = np.cumsum(np.bincount(cells))[cells] - np.arange(len(cells)) - 1
+        later = np.bincount(blocks.values[order], later_in_the_cell).astype(np.int64)
+        return np.minimum(1 + later * (rows >= 0), len(rows) - rows.clip(0))

@@ -157,4 +157,4 @@ class DataMoments:
         values = np.concatenate([reduce(np.multiply, read(s)) for s in points])
         space = self._sampling.space
         in_time = space.scheme.time_weights(space.time_degree, points) * weights
-        return in_time @ integrator.moments(values)
+        return integrator.moments(in_time @ values)

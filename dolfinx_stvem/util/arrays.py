@@ -21,10 +21,16 @@ NO_INDICES: Ints = np.zeros(0, dtype=np.int64)
 #: The size of the largest temporary array in one chunk of work.
 CHUNK_SIZE = 2**20
 
+#: A factor on the cost of an item, for chunks that shall stay in the cache with their temporaries.
+IN_CACHE = 32
+
 
 def offsets_of(counts: npt.ArrayLike) -> Ints:
     """Return the start of each of consecutive runs of given lengths, and the end of the last."""
-    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+    counts = np.asarray(counts)
+    offsets = np.zeros(len(counts) + 1, dtype=np.int64)
+    counts.cumsum(dtype=np.int64, out=offsets[1:])
+    return offsets
 
 
 def ranges(starts: Ints, counts: Ints) -> Ints:
@@ -148,7 +154,7 @@ class Ragged:
     @property
     def counts(self) -> Ints:
         """The length of each row."""
-        return np.diff(self.offsets)
+        return self.offsets[1:] - self.offsets[:-1]
 
     @property
     def rows(self) -> Ints:
