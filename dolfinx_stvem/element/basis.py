@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_stvem.element.batching import transposed
+from dolfinx_stvem.element.batching import invert_lower, transposed
 from dolfinx_stvem.element.polynomials import box_derivatives, dimension, exponents
 from dolfinx_stvem.element.regions import Frames, Regions
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify
@@ -43,10 +43,10 @@ class Basis:
             # A Gram matrix would square the condition number, so the first pass is a QR.
             upper = np.linalg.qr(transposed(table), mode="r")
             upper *= np.sign(np.diagonal(upper, axis1=1, axis2=2))[..., None]
-            first = transposed(np.linalg.inv(upper))
+            first = invert_lower(transposed(upper))
             table = first @ table
-            second = np.linalg.inv(np.linalg.cholesky(table @ transposed(table)))
-            series[kinds] = np.tril(second @ first)
+            second = invert_lower(np.linalg.cholesky(table @ transposed(table)))
+            series[kinds] = second @ first
         series[:, 0, 0] = 1
         return cls(degree, regions.frames, regions.kinds, series)
 
@@ -80,7 +80,7 @@ class Basis:
         result = np.empty((len(models), gdim, self.size, self.size))
         for part in chunks(len(models), gdim * self.size**2):
             series = self.series[part]
-            inverse = transposed(np.linalg.inv(transposed(series)))
+            inverse = invert_lower(series)
             axes = self.frames.axes[models[part]]
             box = np.tensordot(axes, box_derivatives(dim, self.degree), (1, 0))
             result[part] = series[:, None] @ box @ inverse[:, None] * lowers_the_degree

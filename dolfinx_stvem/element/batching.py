@@ -61,6 +61,22 @@ def transposed(matrices: Floats) -> Floats:
     return matrices.swapaxes(-1, -2)
 
 
+def invert_lower(matrices: Floats) -> Floats:
+    """Invert each of a batch of lower triangular matrices.
+
+    NumPy takes them as full ones, and SciPy loops over them in Python. Halving is faster than both.
+    """
+    size = matrices.shape[-1]
+    if size <= 12:
+        return transposed(np.linalg.inv(transposed(matrices)))  # an upper one needs no pivoting
+    half = size // 2
+    inverse = np.zeros(matrices.shape)
+    inverse[:, :half, :half] = first = invert_lower(matrices[:, :half, :half])
+    inverse[:, half:, half:] = second = invert_lower(matrices[:, half:, half:])
+    inverse[:, half:, :half] = -(second @ matrices[:, half:, :half]) @ first
+    return inverse
+
+
 def jacobi_scale(matrices: Floats) -> Floats:
     """Return columns that bring the diagonals to 1 when they scale both rows and columns."""
     return np.einsum("kaa->ka", matrices)[..., None] ** -0.5

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_stvem.element.batching import apply, jacobi_scale, transposed
+from dolfinx_stvem.element.batching import apply, invert_lower, jacobi_scale, transposed
 from dolfinx_stvem.element.decoupling import decoupling
 from dolfinx_stvem.element.forms import upwind_derivative
 from dolfinx_stvem.util.arrays import Complexes, Floats
@@ -68,9 +68,7 @@ class DecoupledCondensation:
         self._shifts, analysis, synthesis = decoupling(time_degree)
         self._analysis = np.vstack([analysis.real, analysis.imag])
         self._synthesis = np.hstack([synthesis, 1j * synthesis, 1j * synthesis, -synthesis]).real.copy()
-        root = np.linalg.inv(np.linalg.cholesky(mass))
-        self._rates, vectors = np.linalg.eigh(root @ conduction[:, :i, :i] @ transposed(root))
-        self._vectors = transposed(root) @ vectors
+        self._rates, self._vectors = _eigenpairs(conduction[:, :i, :i], mass)
         self._coupling = conduction[:, i:, :i] @ self._vectors
         self._facets = conduction[:, i:, i:].copy()
 
@@ -106,3 +104,14 @@ class DecoupledCondensation:
         n, _, i = load.shape
         shifted = (self._analysis @ load).reshape(n, 1, 2, -1, i)
         return self._synthesis @ (self._inverse * shifted).reshape(n, -1, i)
+
+
+def _eigenpairs(stiffness: Floats, mass: Floats) -> tuple[Floats, Floats]:
+    """Solve ``stiffness Q = mass Q diag(μ)`` with ``Qᵀ mass Q = I``, for a batch of matrices."""
+    capacity = mass[:, :1, :1]
+    if (mass == capacity * np.eye(mass.shape[1])).all():  # as with a constant capacity
+        rates, vectors = np.linalg.eigh(stiffness / capacity)
+        return rates, vectors / np.sqrt(capacity)
+    root = invert_lower(np.linalg.cholesky(mass))
+    rates, vectors = np.linalg.eigh(root @ stiffness @ transposed(root))
+    return rates, transposed(root) @ vectors

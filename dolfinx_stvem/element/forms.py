@@ -54,7 +54,9 @@ def consistency(stack: Stack, mode: int, field: Floats, conductivity: Floats) ->
     k, _, size, _ = field.shape
     slopes = stack.derivatives[:, :, :size, : dimension(stack.dim, stack.field.degrees[mode] - 1)]
     root = np.linalg.cholesky(conductivity / stack.substeps)
-    return np.einsum("kij,kiab->kjba", root, slopes).reshape(k, 1, -1, size) @ field
+    # This is einsum("kij,kiab->kjba", root, slopes), through the BLAS.
+    fluxes = transposed(root) @ transposed(slopes).reshape(k, stack.dim, -1)
+    return fluxes.reshape(k, 1, -1, size) @ field
 
 
 def varying_consistency(stack: Stack, gradient: Floats, conductivity: Floats) -> Floats:

@@ -47,8 +47,13 @@ def gradient_projection(stack: Stack, mode: int) -> Floats:
         An array of the shape ``(k, s, dim, space modes, unknowns)``.
     """
     size = dimension(stack.dim, stack.field.degrees[mode] - 1)
-    star = star_projection(stack)[:, :, None, stack.star.time == mode]
-    gradient = -stack.derivatives[:, None, :, :size, : star.shape[3]] @ star
+    shape = len(stack.areas), stack.substeps, stack.dim, size, stack.num_unknowns
+    gradient = np.zeros(shape)
+    first = np.argmax(stack.star.time == mode)
+    count = dimension(stack.dim, stack.star.degrees[mode])
+    for step in range(stack.substeps):  # the interior unknowns are the coefficients of Π* v
+        start = step * len(stack.star) + first
+        gradient[:, step, ..., start : start + count] = -stack.derivatives[..., :size, :count]
 
     area_vectors = stack.normals * stack.areas[..., None] * stack.substeps
     traces = stack.in_time[..., mode, None] * stack.in_space[:, :, None, :size]
