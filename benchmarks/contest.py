@@ -1,119 +1,176 @@
-"""The moving hot spot: seconds to reach a relative L2 error at t = 1, on one rank and one thread.
+"""The seconds that this package and tuned finite elements take to reach an error, on one thread.
 
-Each contestant runs the settings that were its fastest for each error, three times, in turn with
-the others. `--search NAME ERROR DEGREES CELLS` looks for such settings among comma-separated lists.
+Each contestant runs the settings that were its fastest, in turn with the others, and its best time
+counts. `--search RACE NAME LIST...` looks for such settings: it takes one comma-separated list for
+each setting but the last, which is the number of steps.
 """
 
 import importlib.util
 import sys
+from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
-from time import perf_counter
+from typing import NamedTuple
 
+import _grains
+import _hot_spot
+import _ngsolve
 import matplotlib.pyplot as plt
-import numpy as np
-from _hot_spot import CONDUCTIVITY, exact, source
-from _measure import WORLD, grid
-from _rivals import CRANK_NICOLSON, SDIRK4, final_error, lagrange, ngsolve_sdirk
-
-import dolfinx_stvem as stvem
+from _measure import WORLD
+from _stepping import CRANK_NICOLSON, SDIRK4
 
 
-def virtual(make_mesh, degree, cells, steps):
-    start = perf_counter()
-    problem = stvem.HeatProblem(
-        conductivity=CONDUCTIVITY,
-        source=source,
-        initial=lambda x: exact(x, 0.0),
-        bcs=[stvem.DirichletBC(0.0)],
-    )
-    V = stvem.SlabSpace(make_mesh(cells), degree, scheme="enhanced")
-    for slab in stvem.march(problem, V, np.linspace(0, 1, steps + 1), progress=False):
-        last = slab
-    return perf_counter() - start, final_error(last.to_function(1))
+class Entry(NamedTuple):
+    """A contestant's function, which returns seconds and an error, and its best arguments."""
+
+    run: Callable
+    settings: tuple
 
 
-#: How each contestant runs, and its (degree, cells per side, steps) for each error.
-CONTESTANTS = {
-    "stvem-squares": (
-        partial(virtual, lambda n: stvem.mesh.from_dolfinx(grid("quadrilateral", n))),
-        {1e-4: (8, 9, 34), 1e-6: (9, 13, 43)},
+class Race(NamedTuple):
+    """The error to reach, the contestants, and how many times as fast as a rival ours shall be."""
+
+    error: float
+    entries: dict[str, Entry]
+    targets: dict[tuple[str, str], float]
+
+
+on_squares = partial(_hot_spot.tensor, _hot_spot.squares)
+on_voronoi = partial(_hot_spot.tensor, _hot_spot.voronoi)
+crank_nicolson = partial(_hot_spot.lagrange, CRANK_NICOLSON)
+sdirk4 = partial(_hot_spot.lagrange, SDIRK4)
+
+RACES = {
+    "hot-spot-1e-4": Race(
+        1e-4,
+        {
+            "stvem": Entry(on_squares, (10, 6, 6, 6)),
+            "stvem-voronoi": Entry(on_voronoi, (10, 30, 5, 8)),
+            "dolfinx-cn": Entry(crank_nicolson, (2, 112, 620)),
+            "dolfinx-sdirk4": Entry(sdirk4, (6, 12, 44)),
+            "ngsolve": Entry(_ngsolve.decoupled, (6, 13, 3, 14)),
+        },
+        {("stvem", "dolfinx-cn"): 100, ("stvem", "dolfinx-sdirk4"): 2.5, ("stvem", "ngsolve"): 2},
     ),
-    "stvem-voronoi": (
-        partial(virtual, lambda n: stvem.mesh.create_voronoi(WORLD, n * n)),
-        {1e-4: (6, 12, 61), 1e-6: (8, 14, 68)},
+    "hot-spot-1e-6": Race(
+        1e-6,
+        {
+            "stvem": Entry(on_squares, (11, 8, 7, 8)),
+            "stvem-voronoi": Entry(on_voronoi, (10, 74, 5, 13)),
+            "dolfinx-sdirk4": Entry(sdirk4, (8, 14, 127)),
+            "ngsolve": Entry(_ngsolve.decoupled, (8, 15, 5, 12)),
+        },
+        {
+            ("stvem", "dolfinx-sdirk4"): 10,
+            ("stvem-voronoi", "dolfinx-sdirk4"): 3,
+            ("stvem", "ngsolve"): 2,
+        },
     ),
-    "dolfinx-cn": (partial(lagrange, CRANK_NICOLSON), {1e-4: (2, 112, 620)}),
-    "dolfinx-sdirk4": (partial(lagrange, SDIRK4), {1e-4: (6, 12, 44), 1e-6: (8, 14, 127)}),
-    "ngsolve-sdirk4": (ngsolve_sdirk, {1e-4: (6, 13, 44), 1e-6: (8, 14, 127)}),
+    "grains": Race(
+        5e-3,
+        {
+            "stvem": Entry(_grains.tensor, (0, 1, 3)),
+            "dolfinx-sdirk4": Entry(_grains.lagrange, (2, 2)),
+        },
+        {("stvem", "dolfinx-sdirk4"): 4},
+    ),
 }
-TARGETS = [
-    (1e-4, "dolfinx-cn", 10),
-    (1e-4, "dolfinx-sdirk4", 1),
-    (1e-6, "dolfinx-sdirk4", 1.5),
-    (1e-6, "ngsolve-sdirk4", 1),
-]
+
+#: Beyond the targets, this package shall be so many times as fast as the best rival.
+GOAL = 5
+
+#: Every contestant runs in each round, and again until it has had some seconds.
+ROUNDS = 5
+SECONDS_PER_ROUND = 1.0
 
 
-def search(name, error, degrees, sides):
-    """For each degree and mesh, bisect for the fewest steps that reach the error."""
-    run, settings = CONTESTANTS[name]
-    for degree in degrees:
-        for cells in sides:
-            low, high = 0.6 * settings[error][2], 1.6 * settings[error][2]
-            best = None
-            while high > 1.07 * low:
-                steps = round((low * high) ** 0.5)
-                seconds, reached = run(degree, cells, steps)
-                low, high = (low, steps) if reached <= error else (steps, high)
-                best = (
-                    f"{steps} steps, {reached:.2e}, {seconds:.2f} s" if reached <= error else best
-                )
-            print(f"{name}, degree {degree}, {cells} cells: {best}", flush=True)
+def search(race, name, lists):
+    """For each combination of the other settings, bisect for the fewest steps that suffice."""
+    run, settings = race.entries[name]
+    for others in product(*lists):
+        too_few = 0
+        steps = 3 * settings[-1]
+        if run(*others, steps)[1] > race.error:
+            print(f"{others}: does not reach the error", flush=True)
+            continue
+        while steps - too_few > max(1, 0.03 * steps):
+            middle = (too_few + steps) // 2
+            if run(*others, middle)[1] <= race.error:
+                steps = middle
+            else:
+                too_few = middle
+        seconds, error = min(run(*others, steps) for _ in range(3))
+        print(f"{(*others, steps)}: error {error:.2e} in {seconds:.3f} s", flush=True)
+
+
+def hold(race):
+    """Return the best time of each contestant, with its error."""
+    entries = dict(race.entries)
+    if "ngsolve" in entries and importlib.util.find_spec("ngsolve") is None:
+        print("  NGSolve is not installed, and is left out.")
+        del entries["ngsolve"]
+    results = {name: [] for name in entries}
+    for _ in range(ROUNDS):
+        for name, (run, settings) in entries.items():
+            spent = 0.0
+            while spent < SECONDS_PER_ROUND:
+                results[name].append(run(*settings))
+                spent += results[name][-1][0]
+    return {name: min(runs) for name, runs in results.items()}
+
+
+def report(race, results):
+    """Print the times, and the ratios beside their targets."""
+    for name, (seconds, error) in results.items():
+        late = "" if error <= race.error else "  (DOES NOT REACH THE ERROR)"
+        settings = str(race.entries[name].settings)
+        print(f"  {name:15} {settings:16} error {error:.1e} in {seconds:6.3f} s{late}")
+
+    def compare(own, rival, aim, label):
+        ratio = results[rival][0] / results[own][0]
+        verdict = "met" if ratio >= aim and results[own][1] <= race.error else "MISSED"
+        print(f"  {own} is {ratio:.1f} times as fast as {rival} ({label} {aim}: {verdict})")
+
+    for (own, rival), target in race.targets.items():
+        if rival in results:
+            compare(own, rival, target, "target")
+    best_rival = min((name for name in results if not name.startswith("stvem")), key=results.get)
+    for own in filter(lambda name: name.startswith("stvem"), results):
+        compare(own, best_rival, GOAL, "the best rival; goal")
+
+
+def draw(all_results, path):
+    """Draw one bar for each contestant in each race."""
+    heights = [len(results) for results in all_results.values()]
+    figure, axes = plt.subplots(
+        len(heights), sharex=True, height_ratios=heights, layout="constrained"
+    )
+    for ax, (title, results) in zip(axes, all_results.items(), strict=True):
+        names = sorted(results, key=results.get, reverse=True)
+        colours = ["C0" if name.startswith("stvem") else "0.7" for name in names]
+        bars = ax.barh(names, [results[name][0] for name in names], color=colours, log=True)
+        ax.bar_label(bars, fmt="%.2g s", padding=3)
+        ax.set_title(title, loc="left")
+        ax.margins(x=0.12)
+    axes[-1].set_xlabel("seconds to reach the error")
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path)
 
 
 def contest():
-    if importlib.util.find_spec("ngsolve") is None:
-        print("NGSolve is not installed, and is left out.")
-        del CONTESTANTS["ngsolve-sdirk4"]
-    entries = [(name, error) for name, (_, settings) in CONTESTANTS.items() for error in settings]
-    results = {entry: [] for entry in entries}
-    for _ in range(3):
-        for name, error in entries:
-            run, settings = CONTESTANTS[name]
-            results[name, error].append(run(*settings[error]))
-    best = {entry: min(runs) for entry, runs in results.items()}
-
-    figure, ax = plt.subplots(layout="constrained")
-    for name, (_, settings) in CONTESTANTS.items():
-        ax.loglog(*np.transpose([best[name, error] for error in settings]), "o-", label=name)
-        for error, setting in settings.items():
-            seconds, reached = best[name, error]
-            late = "" if reached <= error else "  (does not reach its error)"
-            print(f"{name:15} {setting!s:15} error {reached:.1e} in {seconds:5.2f} s{late}")
-    ax.set(xlabel="seconds", ylabel="relative L2 error at t = 1")
-    ax.legend()
-    ax.grid(alpha=0.3)
-    Path("results").mkdir(exist_ok=True)
-    figure.savefig("results/contest.png")
-
-    for error, rival, target in TARGETS:
-        if rival in CONTESTANTS:
-            squares, voronoi = (
-                best[rival, error][0] / best[own, error][0]
-                for own in ("stvem-squares", "stvem-voronoi")
-            )
-            verdict = "met" if squares >= target else "MISSED"
-            print(
-                f"at {error:.0e} against {rival}: {squares:.2f} times as fast on squares "
-                f"(target {target}: {verdict}), {voronoi:.2f} on Voronoi cells"
-            )
+    all_results = {}
+    for title, race in RACES.items():
+        print(title, flush=True)
+        all_results[title] = hold(race)
+        report(race, all_results[title])
+    draw(all_results, Path("results/contest.png"))
 
 
 if WORLD.size > 1:
     sys.exit("The contest runs on one rank.")
 if sys.argv[1:2] == ["--search"]:
-    lists = ([int(word) for word in text.split(",")] for text in sys.argv[4:6])
-    search(sys.argv[2], float(sys.argv[3]), *lists)
+    lists = [[int(word) for word in text.split(",")] for text in sys.argv[4:]]
+    search(RACES[sys.argv[2]], sys.argv[3], lists)
 else:
     contest()

@@ -67,7 +67,9 @@ class DecoupledCondensation:
         self._derivative = upwind_derivative(time_degree)
         self._shifts, analysis, synthesis = decoupling(time_degree)
         self._analysis = np.vstack([analysis.real, analysis.imag])
-        self._synthesis = np.hstack([synthesis, 1j * synthesis, 1j * synthesis, -synthesis]).real.copy()
+        self._synthesis = np.hstack(
+            [synthesis, 1j * synthesis, 1j * synthesis, -synthesis]
+        ).real.copy()
         self._rates, self._vectors = _eigenpairs(conduction[:, :i, :i], mass)
         self._coupling = conduction[:, i:, :i] @ self._vectors
         self._facets = conduction[:, i:, i:].copy()

@@ -28,6 +28,12 @@ class Decoupling(NamedTuple):
     analysis: Complexes
     synthesis: Complexes
 
+    @property
+    def amplification(self) -> float:
+        """How much larger than the solution the part of one shift can be, and so its error."""
+        sizes = np.linalg.norm(self.analysis, axis=1) * np.linalg.norm(self.synthesis, axis=0)
+        return float(sizes.max())
+
 
 @cache
 def decoupling(time_degree: int) -> Decoupling:

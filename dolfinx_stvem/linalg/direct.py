@@ -1,6 +1,7 @@
 """Factorisation, by the package that is fastest for the matrix."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,6 +11,9 @@ from dolfinx_stvem.linalg.facet_solver import FacetSolver
 from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged
+
+#: A quasi-definite matrix has an ``L D Lᵀ`` factorisation in any order, so it needs no pivoting.
+_SYMMETRIC = {"pc_type": "cholesky", "mat_mumps_cntl_1": 0.0}
 
 
 class DirectSolver(FacetSolver):
@@ -41,18 +45,25 @@ class DirectSolver(FacetSolver):
         serial = dofmap.comm.size == 1
         small = dim == 1 or dofmap.num_owned < 1500
         large_blocks = dim == 2 and dofmap.block_size >= (8 if symmetric else 15)
-        defaults = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 0.0}
+        defaults: dict[str, Any] = {
+            "ksp_type": "preonly",
+            "pc_type": "lu",
+            "pc_factor_zeropivot": 0.0,
+        }
         order = None
         if options.given("pc_type") not in ("", "lu"):
             defaults = {"ksp_type": "gmres"}  # applying it once would not solve the system
         elif not options.given("pc_factor_mat_solver_type"):
-            if PETSc.Sys.hasExternalPackage("mumps") and not (serial and (small or large_blocks)):
+            mumps = PETSc.Sys.hasExternalPackage("mumps") and not (
+                serial and (small or large_blocks)
+            )
+            if mumps:
                 defaults |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
             elif serial:  # we order the rows, and PETSc keeps them so
                 order = dissect()
                 defaults["pc_factor_mat_ordering_type"] = "natural"
-            if symmetric and len(defaults) > 3 and not options.given("pc_type"):
-                defaults["pc_type"] = "cholesky"
+            if symmetric and (mumps or serial) and not options.given("pc_type"):
+                defaults |= _SYMMETRIC
         super().__init__(dofmap, fixed, options, defaults | {"ksp_rtol": tolerance}, order)
 
 

@@ -47,6 +47,7 @@ class FacetSolver:
         options: The user's options for PETSc.
         defaults: The options that hold where the user gives none.
         order: On one rank, the order of the blocks of unknowns in the matrix.
+        blocked: Whether the defaults can work with a blocked matrix.
 
     Attributes:
         symmetric: Whether the solver reads only one triangle of the matrix.
@@ -59,6 +60,7 @@ class FacetSolver:
         options: Options,
         defaults: dict[str, Any],
         order: Ints | None = None,
+        blocked: bool = True,
     ) -> None:
         self._halo = dofmap.halo
         self._options = options
@@ -67,7 +69,7 @@ class FacetSolver:
         # object that lingers on one rank after an error would make the others wait for ever.
         self._comm = dofmap.comm.Dup()
         # Most of PETSc's preconditioners and factorisation packages need the unblocked format.
-        blocked = options.given("pc_type") in ("", "lu", "mg")
+        blocked &= options.given("pc_type") in ("", "lu", "mg")
         blocked &= options.given("pc_factor_mat_solver_type") in ("", "petsc", "mumps")
         self.symmetric = defaults.get("pc_type") == "cholesky"
         kind = "sbaij" if self.symmetric else "baij" if blocked else "aij"

@@ -10,7 +10,7 @@ from dolfinx_stvem.linalg.facet_solver import Adder, FacetSolver
 from dolfinx_stvem.linalg.matrix import FacetMatrix
 from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.space.dofmap import DofMap
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, offsets_of
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, chunks, offsets_of
 from dolfinx_stvem.util.parallel import Comm
 
 _DEFAULTS = {
@@ -37,6 +37,17 @@ _DEFAULTS = {
     "mg_coarse_mg_levels_pc_type": "bjacobi",
 }
 
+#: If all unknowns are coarse, the two cycles are enough. They then take most of the time, and so
+#: does their set-up unless it avoids the square of the matrix.
+_ALL_COARSE = {
+    "mg_levels_ksp_max_it": 0,
+    "mg_levels_pc_type": "none",
+    "mg_coarse_pc_gamg_aggressive_square_graph": False,
+}
+
+#: The share of the elimination in the coarse matrix. The rest keeps that regular on thin cells.
+_RELAXATION = 0.9
+
 
 class MultigridSolver(FacetSolver):
     """A solver that smooths on all unknowns, and runs GAMG on the coarse ones.
@@ -46,7 +57,7 @@ class MultigridSolver(FacetSolver):
         fixed: Whether each unknown is held at zero.
         options: The user's options for PETSc.
         tolerance: The relative residual at which the iteration ends.
-        coarse: Whether each unknown belongs to the coarse space.
+        coarse: Whether each unknown belongs to the coarse space, or None if all do.
         block_size: The number of coarse unknowns in each block.
     """
 
@@ -56,7 +67,7 @@ class MultigridSolver(FacetSolver):
         fixed: Bools,
         options: Options,
         tolerance: float,
-        coarse: Bools,
+        coarse: Bools | None,
         block_size: int,
     ) -> None:
         defaults = _DEFAULTS | {"ksp_rtol": tolerance}
@@ -64,13 +75,17 @@ class MultigridSolver(FacetSolver):
         defaults["mg_levels_pc_type"] = "asm" if dofmap.comm.size > 2 else "bjacobi"
         if options.given("ksp_type") != "preonly":  # start from the last five solutions
             defaults |= {"ksp_guess_type": "pod", "ksp_guess_pod_size": 5}
-        super().__init__(dofmap, fixed, options, defaults)
-
-        coarse_before = offsets_of(coarse)
-        first_of_facets = offsets_of(dofmap.blocks) * dofmap.block_size
-        counts = np.diff(coarse_before[first_of_facets])
-        subspace = DofMap(dofmap.facet_map, dofmap.cell_facets, counts, block_size)
-        self._matrices.append(_CoarseMatrix(self._comm, subspace, fixed, coarse))
+        if coarse is None:
+            super().__init__(dofmap, fixed, options, defaults | _ALL_COARSE, blocked=False)
+            coarse_before: Ints = np.arange(len(fixed) + 1)
+            subspace = dofmap
+        else:
+            super().__init__(dofmap, fixed, options, defaults)
+            coarse_before = offsets_of(coarse)
+            first_of_facets = offsets_of(dofmap.blocks) * dofmap.block_size
+            counts = np.diff(coarse_before[first_of_facets])
+            subspace = DofMap(dofmap.facet_map, dofmap.cell_facets, counts, block_size)
+            self._matrices.append(_CoarseMatrix(self._comm, subspace, fixed, coarse))
 
         # The injection has a 1 in the row of each coarse unknown.
         starts = coarse_before[: dofmap.num_owned + 1].astype(PETSc.IntType)
@@ -97,28 +112,58 @@ class MultigridSolver(FacetSolver):
         pc = self._ksp.getPC()
         if pc.getType() == "mg":
             pc.setMGInterpolation(1, self._injection)
-            pc.getMGCoarseSolve().setOperators(self._matrices[1].mat)
+            pc.getMGCoarseSolve().setOperators(self._matrices[-1].mat)
 
 
 class _CoarseMatrix(FacetMatrix):
-    """The rows and columns of the coarse unknowns, assembled from the fine contributions.
+    """The matrix of the coarse unknowns, assembled from the fine contributions.
 
-    It is the Galerkin operator of the injection, which PETSc cannot form from a blocked matrix.
+    Their own rows and columns would be too stiff, since the other moments of a smooth function are
+    not zero, and the stabilisation punishes that. So each contribution lets those follow freely.
     """
 
     def __init__(self, comm: Comm, subspace: DofMap, fixed: Bools, coarse: Bools) -> None:
         super().__init__(comm, subspace, fixed[coarse], "aij")
-        self._padding = int(coarse.sum())
-        numbers = np.where(coarse, np.cumsum(coarse) - 1, self._padding)
+        padding = int(coarse.sum())
         #: The coarse number of each fine unknown. All others count as padding.
-        self._numbers = np.append(numbers, self._padding)
+        self._numbers = np.append(np.where(coarse, np.cumsum(coarse) - 1, padding), padding)
+        self._coarse = np.append(coarse, False)
+        self._following = np.append(~coarse & ~fixed, False)
 
     def add(self, dofs: Ints, matrices: Floats) -> None:
-        """Add the coarse rows and columns of matrices on the fine unknowns."""
-        numbers = self._numbers[dofs]
-        dropped = numbers == self._padding
-        width = (~dropped).sum(axis=1).max(initial=0)
-        kept = np.argsort(dropped, axis=1, kind="stable")[:, :width]  # the coarse ones come first
-        cells = np.arange(len(dofs))[:, None]
-        submatrices = matrices[cells[..., None] % len(matrices), kept[..., None], kept[:, None]]
-        super().add(numbers[cells, kept], submatrices)
+        """Add what matrices on the fine unknowns give for the coarse ones."""
+        for part in chunks(len(dofs), 4 * matrices[0].size):
+            models = matrices[part] if len(matrices) > 1 else matrices
+            kept = _columns(self._coarse[dofs[part]])
+            super().add(
+                np.take_along_axis(self._numbers[dofs[part]], kept, axis=1),
+                _relaxed(models, kept, self._following[dofs[part]]),
+            )
+
+
+def _columns(chosen: Bools) -> Ints:
+    """List the chosen positions of each row, and fill the shorter lists up with other ones."""
+    return np.argsort(~chosen, axis=1, kind="stable")[:, : chosen.sum(axis=1).max()]
+
+
+def _relaxed(matrices: Floats, kept: Ints, following: Bools) -> Floats:
+    """Return some rows and columns of each matrix, after most of the elimination of others.
+
+    Args:
+        matrices: The matrices ``(n, r, r)``, or one for all.
+        kept: The rows and columns of the result, shape ``(n, c)``.
+        following: Whether each unknown is eliminated, shape ``(n, r)``.
+    """
+    cells = np.arange(len(kept))[:, None, None] % len(matrices)
+
+    def block(rows: Ints, columns: Ints) -> Floats:
+        return matrices[cells, rows[:, :, None], columns[:, None]]
+
+    others = _columns(following)
+    real = np.take_along_axis(following, others, axis=1)[:, :, None]
+    inner = block(others, others) * (real & real.swapaxes(1, 2))
+    # The shift serves the padding, and a film that vanishes on some of its facet.
+    size = np.abs(inner).max(axis=(1, 2), keepdims=True, initial=0)
+    inner += np.where(size > 0, 1e-14 * size, 1) * np.eye(others.shape[1])
+    response = np.linalg.solve(inner, block(others, kept) * real)
+    return block(kept, kept) - _RELAXATION * block(kept, others) @ response

@@ -77,6 +77,10 @@ def _evaluate(function: fem.Function, points: Floats, cells: Ints) -> Floats:
     size = int(np.prod(function.ufl_shape))
     if len(points) == 0:
         return np.zeros((0, size))
+    dofmap = function.function_space.dofmap
+    if function.ufl_element().embedded_superdegree == 0 and dofmap.bs == size:  # one value a cell
+        values = function.x.array.reshape(-1, size)[dofmap.list[cells, 0]]
+        return values.astype(float, casting="same_kind")
     x = in_3d(points).astype(function.function_space.mesh.geometry.x.dtype, order="C", copy=False)
     values = function.eval(x, cells.astype(np.int32))
     return values.astype(float, casting="same_kind").reshape(len(points), size)

@@ -84,7 +84,9 @@ class SlabData:
         space = self.space
         field, star = (np.empty((space.mesh.num_cells, space.basis.size)) for _ in range(2))
         counts = np.array(space.all_substeps)
-        for count, step, fraction in zip(counts, *find_substeps(counts, self.interval, t), strict=True):
+        for count, step, fraction in zip(
+            counts, *find_substeps(counts, self.interval, t), strict=True
+        ):
             cells = space.substeps == count
             elements = space.element_offsets[:-1][cells] + step
             in_time = legendre(space.time_degree, fraction)

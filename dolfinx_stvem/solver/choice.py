@@ -1,7 +1,7 @@
 """The choice between the direct solver and multigrid."""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -14,29 +14,54 @@ from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Bools, Floats
 
+#: Round-off keeps an iteration from going much further.
+_LEAST_TOLERANCE = 1e-13
+
 
 def create_solver(
     space: Discretisation, fixed: Bools, settings: Settings
 ) -> FacetSolver | DecoupledSolver:
     """Make the solver that the settings name, once :func:`decide` has replaced ``"auto"``."""
-    modes = space.moments.by_time_mode if space.decouples else None
-    if modes is not None:
-        fixed = fixed[modes[0]]
-    local = space if modes is None else space.stationary
-    dofmaps = cache(local.dofmap)
-    dissect = cache(lambda: dissection(dofmaps(1), space.mesh.cells.centroids))
+    if not space.decouples:
+        return _FacetSolvers(space, fixed, settings).create(1)
+    time = decoupling(space.time_degree)
+    modes = space.moments.by_time_mode
+    tolerance = max(settings.tolerance / time.amplification, _LEAST_TOLERANCE)
+    in_space = _FacetSolvers(
+        space.stationary, fixed[modes[0]], replace(settings, tolerance=tolerance)
+    )
+    return DecoupledSolver(time, modes, in_space.create)
 
-    def create(width: int) -> FacetSolver:
+
+class _FacetSolvers:
+    """A maker of solvers on one space, which share their dof maps and their ordering."""
+
+    def __init__(self, space: Discretisation, fixed: Bools, settings: Settings) -> None:
+        self._space = space
+        self._fixed = fixed
+        self._settings = settings
+        self._dofmap = cache(space.dofmap)
+        self._dissection = cache(lambda: dissection(space.dofmap(), space.mesh.cells.centroids))
+
+    def create(self, width: int) -> FacetSolver:
         """Make a solver that has ``width`` consecutive numbers for each unknown."""
-        common = dofmaps(width), np.repeat(fixed, width), settings.options, settings.tolerance
+        space = self._space
+        settings = self._settings
+        dim = space.mesh.dim
+        common = (
+            self._dofmap(width),
+            self._fixed.repeat(width),
+            settings.options,
+            settings.tolerance,
+        )
         if settings.solver == "direct":
-            symmetric = local.time_degree == 0 and local.all_substeps == [1]
-            return DirectSolver(*common, space.mesh.dim, dissect, symmetric)
-        # The coarse space is the facet moments that are constant in space.
-        coarse = np.repeat((local.moments.table.space == 0)[local.moments.rows], width)
-        return MultigridSolver(*common, coarse, width * (local.block.time_degree + 1))
-
-    return create(1) if modes is None else DecoupledSolver(decoupling(space.time_degree), modes, create)
+            return DirectSolver(*common, dim, self._dissection, space.symmetric)
+        # The coarse space is the facet moments that are constant in space. In 1D those are all
+        # too, but the smoother is then exact.
+        coarse = (space.moments.table.space == 0)[space.moments.rows].repeat(width)
+        proper = dim == 1 or space.facet_basis.degree > 0
+        block_size = width * (space.block.time_degree + 1)
+        return MultigridSolver(*common, coarse if proper else None, block_size)
 
 
 def decide(settings: Settings, space: Discretisation, steps: Floats) -> Settings:

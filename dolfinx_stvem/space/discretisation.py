@@ -114,6 +114,11 @@ class Discretisation:
         """Whether a slab has several time modes, and splits into problems in space."""
         return self.scheme.product and self.all_substeps == [1] and self.time_degree > 0
 
+    @property
+    def symmetric(self) -> bool:
+        """Whether the matrix of a slab is symmetric, as nothing in it varies in time."""
+        return self.all_substeps == [1] and self.time_degree == 0
+
     @cached_property
     def stationary(self) -> Discretisation:
         """The functions that are constant in time. The first use is collective."""
