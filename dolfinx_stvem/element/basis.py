@@ -12,6 +12,9 @@ from dolfinx_stvem.element.polynomials import box_derivatives, dimension, expone
 from dolfinx_stvem.element.regions import Frames, Regions
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify
 
+#: With larger coefficients than this, one pass leaves a basis visibly short of orthonormal.
+_WELL_CONDITIONED = 1e3
+
 
 @dataclass(frozen=True)
 class Basis:
@@ -33,7 +36,7 @@ class Basis:
 
     @classmethod
     def orthonormal(cls, regions: Regions, degree: int) -> Basis:
-        """Orthonormalise the Legendre products of each region's frame, twice."""
+        """Orthonormalise the Legendre products of each region's frame."""
         size = dimension(regions.dim, degree)
         series = np.empty((len(regions.models), size, size))
         for (kinds, _), offsets, weights, _ in regions.rules(regions.models, 2 * degree, size):
@@ -43,10 +46,11 @@ class Basis:
             # A Gram matrix would square the condition number, so the first pass is a QR.
             upper = np.linalg.qr(transposed(table), mode="r")
             upper *= np.sign(np.diagonal(upper, axis1=1, axis2=2))[..., None]
-            first = invert_lower(transposed(upper))
-            table = first @ table
-            second = invert_lower(np.linalg.cholesky(table @ transposed(table)))
-            series[kinds] = second @ first
+            result = invert_lower(transposed(upper))
+            if np.abs(result).max() > _WELL_CONDITIONED:
+                table = result @ table
+                result = invert_lower(np.linalg.cholesky(table @ transposed(table))) @ result
+            series[kinds] = result
         series[:, 0, 0] = 1
         return cls(degree, regions.frames, regions.kinds, series)
 

@@ -65,12 +65,8 @@ class Integrator:
         """Average ``values`` ``(k, N)`` times each basis function, to ``(n, k, modes)``."""
         moments = np.empty((len(self.ids), len(values), self._size))
         for members, points, _, weights, table in self._blocks:
-            local = values[:, points].reshape(len(values), len(members), -1)
-            # Both branches are einsum("knq,nq,naq->nka", local, weights, table), through the BLAS.
-            if len(table) == 1:
-                moments[members] = (local @ (table[0] * weights).T).swapaxes(0, 1)
-            else:
-                moments[members] = apply(table, (local * weights).swapaxes(0, 1))
+            local = values[:, points].reshape(len(values), len(members), -1).swapaxes(0, 1)
+            moments[members] = apply(table, np.multiply(local, weights[:, None], order="C"))
         return moments
 
     def means(self, values: Floats) -> Floats:

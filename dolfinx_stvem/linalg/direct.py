@@ -61,6 +61,7 @@ class DirectSolver(FacetSolver):
                 defaults |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
             elif serial:  # we order the rows, and PETSc keeps them so
                 order = dissect()
+                order = order[~fixed[order * dofmap.block_size]]
                 defaults["pc_factor_mat_ordering_type"] = "natural"
             if symmetric and (mumps or serial) and not options.given("pc_type"):
                 defaults |= _SYMMETRIC

@@ -46,7 +46,7 @@ class FacetSolver:
         fixed: Whether each unknown is held at zero.
         options: The user's options for PETSc.
         defaults: The options that hold where the user gives none.
-        order: On one rank, the order of the blocks of unknowns in the matrix.
+        order: On one rank, the blocks of unknowns that the matrix holds, in its order.
         blocked: Whether the defaults can work with a blocked matrix.
 
     Attributes:

@@ -17,6 +17,7 @@ class FacetMatrix:
         fixed: Whether each unknown of the rank is fixed.
         kind: The format, ``"aij"``, ``"baij"``, or ``"sbaij"`` for the upper triangle alone.
         order: On one rank, the block of unknowns in each block row, if that is not their own order.
+            Fixed ones may then be left out.
     """
 
     def __init__(
@@ -24,22 +25,26 @@ class FacetMatrix:
     ) -> None:
         self._size = size = dofmap.block_size
         blocks = dofmap.global_blocks.astype(PETSc.IntType)
+        num_rows = dofmap.num_owned
         if order is not None:
-            blocks[order] = np.arange(len(blocks))
-        self._fixed = blocks[fixed[::size], None]
+            blocks = np.full_like(blocks, -1)
+            blocks[order] = np.arange(len(order))
+            num_rows = len(order) * size
+        self._fixed = blocks[fixed[::size] & (blocks >= 0), None]
         # PETSc skips negative indices. The last one serves the padding.
         self._indices = np.append(np.where(fixed[::size], -1, blocks), -1).astype(PETSc.IntType)
         near, far = dofmap.couplings
         if kind == "sbaij" and comm.size == 1:
             near = dofmap.upper_couplings(self._indices[:-1])
         if order is not None:
-            near = near[order]
+            near = np.minimum(near[order], len(order))
+            far = far[order]
         self.mat = PETSc.Mat().create(comm)
-        self.mat.setSizes(((dofmap.num_owned, None), (dofmap.num_owned, None)), bsize=size)
+        self.mat.setSizes(((num_rows, None), (num_rows, None)), bsize=size)
         self.mat.setType("aij" if kind == "baij" and size == 1 else kind)
         rows = size if kind == "aij" else 1  # "aij" counts entries, and the others blocks
         counts = [np.repeat(rows * n, rows).astype(PETSc.IntType) for n in (near, far)]
-        self.mat.setPreallocationNNZ(tuple(counts) if dofmap.num_owned else (0, 0))
+        self.mat.setPreallocationNNZ(tuple(counts) if num_rows else (0, 0))
         if kind == "sbaij":
             self.mat.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
 

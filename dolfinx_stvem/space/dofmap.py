@@ -77,4 +77,4 @@ class DofMap:
         order = np.lexsort((rows[blocks.values], cells))
         later_in_the_cell = np.cumsum(np.bincount(cells))[cells] - np.arange(len(cells)) - 1
         later = np.bincount(blocks.values[order], later_in_the_cell).astype(np.int64)
-        return np.minimum(1 + later * (rows >= 0), len(rows) - rows.clip(0))
+        return np.minimum(1 + later * (rows >= 0), rows.max(initial=0) + 1 - rows.clip(0))
