@@ -1,6 +1,7 @@
-"""Time and memory against the number of cells and of ranks, with 20 slabs at degree 1.
+"""Time and memory against the number of cells and of ranks, with 10 slabs of the tensor scheme.
 
-Each case is a process of its own. Memory is counted above that of the imports.
+Each case is a process of its own. Memory is compared above that of the imports. With `--standard`,
+the standard scheme runs instead.
 """
 
 import json
@@ -10,7 +11,7 @@ import sys
 from time import perf_counter
 
 
-def measure(dim, cells):
+def measure(scheme, degree, dim, cells):
     import numpy as np
     from _measure import WORLD, gigabytes, peak_gigabytes, problem, say
 
@@ -19,20 +20,20 @@ def measure(dim, cells):
     imports, start = gigabytes(), perf_counter()
     mesh = stvem.mesh.create_voronoi(WORLD, cells, dim=dim)
     meshed = perf_counter()
-    slabs = stvem.march(
-        problem(), stvem.SlabSpace(mesh, 1), np.linspace(0, 1, 21), solver="multigrid"
-    )
+    V = stvem.SlabSpace(mesh, degree, scheme=scheme)
+    slabs = stvem.march(problem(), V, np.linspace(0, 1, 11))
     held = max(WORLD.allgather(max(gigabytes() for _ in slabs)))
     end = perf_counter()
     figures = {"total": end - start, "march": end - meshed, "held": held, "peak": peak_gigabytes()}
     say(json.dumps(figures | {"added": figures["peak"] - imports}))
 
 
-def case(dim, cells, ranks=1):
-    command = ["mpiexec", "-n", str(ranks), sys.executable, __file__, str(dim), str(cells)]
+def case(scheme, degree, dim, cells, ranks=1):
+    arguments = json.dumps([scheme, degree, dim, cells])
+    command = ["mpiexec", "-n", str(ranks), sys.executable, __file__, "--case", arguments]
     result = json.loads(subprocess.check_output(command, env=os.environ).splitlines()[-1])
     print(
-        f"{dim}D, {cells:6} cells, {ranks} rank(s): {result['total']:5.1f} s, of which "
+        f"{dim}D, degree {degree}, {cells:6} cells, {ranks} rank(s): {result['total']:5.1f} s, of which "
         f"{result['march']:5.1f} s after the mesh; peak {result['peak']:.2f} GB, "
         f"{result['held']:.2f} GB while marching",
         flush=True,
@@ -40,14 +41,28 @@ def case(dim, cells, ranks=1):
     return result
 
 
-if len(sys.argv) == 3:
-    measure(*map(int, sys.argv[1:]))
+def tenfold(scheme, degree, dim, cells):
+    """Compare a run with one on a tenth of its cells, and return it."""
+    small, large = (case(scheme, degree, dim, n) for n in (cells // 10, cells))
+    total, march, memory = (large[key] / small[key] for key in ("total", "march", "added"))
+    print(f"  ten times the cells: time x {total:.1f}, after the mesh x {march:.1f} (target 12)")
+    print(f"  memory x {memory:.1f} (target 11)")
+    return large
+
+
+def study(scheme, degree_in_3d, polyhedra):
+    tenfold(scheme, 1, 2, 100_000)
+    alone = tenfold(scheme, degree_in_3d, 3, polyhedra)
+    print(f"  peak memory: {alone['peak']:.1f} GB (target 8)")
+    shared = case(scheme, degree_in_3d, 3, polyhedra, ranks=2)
+    total, march = (alone[key] / shared[key] for key in ("total", "march"))
+    print(f"  two ranks: {total:.2f} times as fast, {march:.2f} after the mesh (target 1.7)")
+    print(f"  each holds at most {shared['held'] / alone['held']:.0%} (target 65%)")
+
+
+if sys.argv[1:2] == ["--case"]:
+    measure(*json.loads(sys.argv[2]))
+elif "--standard" in sys.argv:
+    study("standard", 1, 20_000)
 else:
-    for dim, cells in ((2, 10_000), (3, 2_000)):
-        small, large = case(dim, cells), case(dim, 10 * cells)
-        time, memory = (large[key] / small[key] for key in ("total", "added"))
-        print(f"  ten times the cells: time x {time:.1f} (target 13), memory x {memory:.1f} (11)")
-    shared = case(3, 20_000, ranks=2)
-    total, march = (large[key] / shared[key] for key in ("total", "march"))
-    print(f"  two ranks: {total:.2f} times faster, {march:.2f} after the mesh (target 1.6)")
-    print(f"  each holds at most {shared['held'] / large['held']:.0%} (target 65%)")
+    study("tensor", 0, 100_000)

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from dolfinx_stvem.linalg.facet_solver import Adder, FacetSolver
 from dolfinx_stvem.linalg.matrix import FacetMatrix
 from dolfinx_stvem.linalg.options import Options
+from dolfinx_stvem.linalg.smoothers import Smoother
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, chunks, offsets_of
 from dolfinx_stvem.util.parallel import Comm
@@ -24,20 +25,19 @@ _DEFAULTS = {
     "pc_mg_levels": 2,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
-    # Two cycles on the coarse space. A cycle falls short on smooth errors, hence the factor.
+    # A few cycles on the coarse space. A cycle falls short on smooth errors, hence the factor.
     "mg_coarse_ksp_type": "richardson",
-    "mg_coarse_ksp_max_it": 2,
     "mg_coarse_ksp_richardson_scale": 1.3,
     "mg_coarse_ksp_norm_type": "none",
     "mg_coarse_ksp_convergence_test": "skip",
     "mg_coarse_pc_type": "gamg",
+    "mg_coarse_pc_mg_cycle_type": "w",  # with "v", the iterations grow with the mesh
     "mg_coarse_pc_gamg_reuse_interpolation": False,
     "mg_coarse_mg_levels_ksp_type": "richardson",
     "mg_coarse_mg_levels_ksp_max_it": 1,
-    "mg_coarse_mg_levels_pc_type": "bjacobi",
 }
 
-#: If all unknowns are coarse, the two cycles are enough. They then take most of the time, and so
+#: If all unknowns are coarse, their cycles are enough. They then take most of the time, and so
 #: does their set-up unless it avoids the square of the matrix.
 _ALL_COARSE = {
     "mg_levels_ksp_max_it": 0,
@@ -59,6 +59,7 @@ class MultigridSolver(FacetSolver):
         tolerance: The relative residual at which the iteration ends.
         coarse: Whether each unknown belongs to the coarse space, or None if all do.
         block_size: The number of coarse unknowns in each block.
+        smoother: The smoother.
     """
 
     def __init__(
@@ -69,10 +70,12 @@ class MultigridSolver(FacetSolver):
         tolerance: float,
         coarse: Bools | None,
         block_size: int,
+        smoother: Smoother,
     ) -> None:
-        defaults = _DEFAULTS | {"ksp_rtol": tolerance}
-        # An overlap costs a copy of the matrix. On four ranks it can halve the iterations.
-        defaults["mg_levels_pc_type"] = "asm" if dofmap.comm.size > 2 else "bjacobi"
+        self._smoother = smoother
+        defaults = _DEFAULTS | smoother.defaults() | {"ksp_rtol": tolerance}
+        # The smoothers of GAMG weaken with the number of ranks.
+        defaults["mg_coarse_ksp_max_it"] = 3 if dofmap.comm.size > 2 else 2
         if options.given("ksp_type") != "preonly":  # start from the last five solutions
             defaults |= {"ksp_guess_type": "pod", "ksp_guess_pod_size": 5}
         if coarse is None:
@@ -112,6 +115,7 @@ class MultigridSolver(FacetSolver):
         pc = self._ksp.getPC()
         if pc.getType() == "mg":
             pc.setMGInterpolation(1, self._injection)
+            self._smoother.configure(pc.getMGSmoother(1).getPC())
             pc.getMGCoarseSolve().setOperators(self._matrices[-1].mat)
 
 

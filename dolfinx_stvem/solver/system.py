@@ -6,7 +6,7 @@ from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.equations.operator import SlabOperator
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.solution.solution import Solution
-from dolfinx_stvem.solver.choice import create_solver
+from dolfinx_stvem.solver.linear import create_solver
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation, Unknowns
 from dolfinx_stvem.space.medium import Medium
@@ -40,7 +40,7 @@ class System:
         with stage("local matrices"):
             self.operator = SlabOperator(space, medium, boundary)
         with stage("assembly"):
-            self._solver = create_solver(space, boundary.fixed, settings)
+            self._solver = create_solver(space, medium, boundary.fixed, settings)
         self._scale = _matrix_scale(space.mesh, medium)
         #: The facet moments of a rise by one degree, wherever the temperature is not fixed.
         self._one = space.moments.constant & ~boundary.fixed

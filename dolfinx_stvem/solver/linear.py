@@ -1,0 +1,91 @@
+"""The linear solver for a space: one, or one for each shift if its slabs decouple."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from dolfinx_stvem.element.decoupling import decoupling
+from dolfinx_stvem.linalg.decoupled import DecoupledSolver
+from dolfinx_stvem.linalg.direct import DirectSolver, dissection
+from dolfinx_stvem.linalg.facet_solver import FacetSolver
+from dolfinx_stvem.linalg.multigrid import MultigridSolver
+from dolfinx_stvem.linalg.smoothers import GaussSeidel, PartlyExact, Smoother
+from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.medium import Medium
+from dolfinx_stvem.space.thin_cells import RAISED_FROM, stretches
+from dolfinx_stvem.util.arrays import Bools, Floats
+from dolfinx_stvem.util.parallel import on_any_rank
+
+#: Round-off keeps an iteration from going much further.
+_LEAST_TOLERANCE = 1e-13
+
+#: On cells with more stretch than this, sweeps alone would take hundreds of iterations.
+_EXACT_FROM = 20
+
+
+def create_solver(
+    space: Discretisation, medium: Medium, fixed: Bools, settings: Settings
+) -> FacetSolver | DecoupledSolver:
+    """Make the solver that the settings name, once :func:`.choice.decide` has replaced ``"auto"``."""
+    if not space.decouples:
+        return _FacetSolvers(space, medium, fixed, settings).create(1)
+    time = decoupling(space.time_degree)
+    modes = space.moments.by_time_mode
+    tolerance = max(settings.tolerance / time.amplification, _LEAST_TOLERANCE)
+    in_space = _FacetSolvers(
+        space.stationary, medium, fixed[modes[0]], replace(settings, tolerance=tolerance)
+    )
+    return DecoupledSolver(time, modes, in_space.create)
+
+
+class _FacetSolvers:
+    """A maker of solvers on one space, which share their dof maps and their ordering."""
+
+    def __init__(
+        self, space: Discretisation, medium: Medium, fixed: Bools, settings: Settings
+    ) -> None:
+        self._space = space
+        self._medium = medium
+        self._fixed = fixed
+        self._settings = settings
+        self._dofmap = cache(space.dofmap)
+        self._dissection = cache(lambda: dissection(space.dofmap(), space.mesh.cells.centroids))
+
+    def create(self, width: int) -> FacetSolver:
+        """Make a solver that has ``width`` consecutive numbers for each unknown."""
+        space = self._space
+        settings = self._settings
+        dim = space.mesh.dim
+        common = (
+            self._dofmap(width),
+            self._fixed.repeat(width),
+            settings.options,
+            settings.tolerance,
+        )
+        if settings.solver == "direct":
+            return DirectSolver(*common, dim, self._dissection, space.symmetric)
+        # The coarse space is the facet moments that are constant in space. In 1D those are all
+        # too, but the smoother is then exact.
+        coarse = (space.moments.table.space == 0)[space.moments.rows].repeat(width)
+        proper = dim == 1 or space.facet_basis.degree > 0
+        block_size = width * (space.block.time_degree + 1)
+        return MultigridSolver(
+            *common, coarse if proper else None, block_size, self._smoother(width)
+        )
+
+    def _smoother(self, width: int) -> Smoother:
+        space = self._space
+        dofmap = self._dofmap(width)
+        if not space.scheme.follows_shape or space.mesh.dim == 1:
+            return Smoother(dofmap)
+        stretch = stretches(space, self._medium)
+        if not on_any_rank(space.mesh.comm, stretch > _EXACT_FROM):
+            return GaussSeidel(
+                dofmap, everywhere=on_any_rank(space.mesh.comm, stretch > RAISED_FROM)
+            )
+        facets = space.mesh.facets.of_cells.take(np.flatnonzero(stretch > _EXACT_FROM)).values
+        exact = np.zeros(len(space.moments), dtype=bool)
+        exact[space.moments.of_facets(facets).values] = True
+        return PartlyExact(dofmap, exact.repeat(width))
