@@ -1,7 +1,7 @@
-"""Time and memory against the number of cells and of ranks, with 10 slabs of the tensor scheme.
+"""Time and memory against the number of cells and of ranks, for 10 slabs with multigrid.
 
-Each case is a process of its own. Memory is compared above that of the imports. With `--standard`,
-the standard scheme runs instead.
+Each case is a process of its own. Memory is compared above that of the imports. The scheme is
+the tensor one, or with `--standard` the standard one.
 """
 
 import json
@@ -21,7 +21,7 @@ def measure(scheme, degree, dim, cells):
     mesh = stvem.mesh.create_voronoi(WORLD, cells, dim=dim)
     meshed = perf_counter()
     V = stvem.SlabSpace(mesh, degree, scheme=scheme)
-    slabs = stvem.march(problem(), V, np.linspace(0, 1, 11))
+    slabs = stvem.march(problem(), V, np.linspace(0, 1, 11), solver="multigrid")
     held = max(WORLD.allgather(max(gigabytes() for _ in slabs)))
     end = perf_counter()
     figures = {"total": end - start, "march": end - meshed, "held": held, "peak": peak_gigabytes()}
@@ -33,9 +33,9 @@ def case(scheme, degree, dim, cells, ranks=1):
     command = ["mpiexec", "-n", str(ranks), sys.executable, __file__, "--case", arguments]
     result = json.loads(subprocess.check_output(command, env=os.environ).splitlines()[-1])
     print(
-        f"{dim}D, degree {degree}, {cells:6} cells, {ranks} rank(s): {result['total']:5.1f} s, of which "
-        f"{result['march']:5.1f} s after the mesh; peak {result['peak']:.2f} GB, "
-        f"{result['held']:.2f} GB while marching",
+        f"{dim}D, degree {degree}, {cells:6} cells, {ranks} rank(s): "
+        f"{result['total']:5.1f} s, of which {result['march']:5.1f} s after the mesh; "
+        f"peak {result['peak']:.2f} GB, {result['held']:.2f} GB while marching",
         flush=True,
     )
     return result

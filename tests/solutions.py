@@ -55,6 +55,20 @@ class Ridges:
         return [*bcs, stvem.DirichletBC(self)] if self.dim > 1 else bcs
 
 
+class Product(Ridges):
+    """Some ridges, as they are at t = 0, times a polynomial of a degree in time."""
+
+    def __init__(self, ridges, degree):
+        vars(self).update(vars(ridges), omega=0.0)
+        self.factor = np.polynomial.Polynomial(np.cos(np.arange(degree + 1)))
+
+    def _terms(self, x, t, n):
+        return self.factor(t) * super()._terms(x, 0.0, n)
+
+    def rate(self, x, t):
+        return self.factor.deriv()(t) * super()._terms(x, 0.0, 0).sum(axis=0)
+
+
 def polynomial(dim, degree, **placement):
     power = np.polynomial.Polynomial.basis(degree)
     return Ridges(dim, lambda z, n: power.deriv(n)(z / 2) / 2**n, **placement)

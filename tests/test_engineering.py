@@ -11,7 +11,7 @@ from scipy.sparse.linalg import factorized
 import dolfinx_stvem as stvem
 
 
-@pytest.mark.parametrize("scheme", ["standard", "enhanced"])
+@pytest.mark.parametrize("scheme", ["standard", "enhanced", "tensor"])
 def test_nafems_t3(scheme):
     mesh = stvem.mesh.from_dolfinx(dolfinx.mesh.create_interval(WORLD, 20, [0, 0.1]))
     heated = stvem.DirichletBC(lambda x, t: 100 * np.sin(np.pi * t / 40), lambda x: x[0] > 0.09)
@@ -22,13 +22,13 @@ def test_nafems_t3(scheme):
     assert solution.eval([0.08], 32) == pytest.approx(36.60312, abs=0.005)
 
 
-@pytest.mark.parametrize("scheme", ["standard", "enhanced"])
+@pytest.mark.parametrize("scheme", ["standard", "enhanced", "tensor"])
 def test_nafems_t4(scheme):
     mesh = stvem.mesh.create_voronoi(WORLD, 500, box=[(0, 0), (0.6, 1)])
     bcs = [stvem.DirichletBC(100, "bottom"), stvem.RobinBC(750, 0, ["right", "top"])]
-    problem = stvem.HeatProblem(conductivity=52, capacity=3.6e6, bcs=bcs)
-    solution = stvem.solve(problem, stvem.SlabSpace(mesh, 3, scheme=scheme), [0, 1e9, 2e9])
-    assert solution.eval([0.6, 0.2], 2e9) == pytest.approx(18.25376, abs=0.005)
+    problem = stvem.HeatProblem(conductivity=52, bcs=bcs)
+    state = stvem.solve_steady(problem, stvem.SlabSpace(mesh, 3, scheme=scheme))
+    assert state.eval([0.6, 0.2]) == pytest.approx(18.25376, abs=0.005)
 
 
 def write_part(path):

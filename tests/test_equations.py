@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from meshes import ALL, WORLD, by_position
+from meshes import ALL, by_position
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.element.forms import conduction_matrix, storage_matrix
@@ -15,15 +15,15 @@ from dolfinx_stvem.space.stacks import stacks
 from dolfinx_stvem.util.facade import unwrap
 
 
-def system_of(problem, V, solver="direct"):
+def system_of(problem, V):
     space = unwrap(V)
     medium = Medium(unwrap(problem), Sampling(space, None))
-    return System(space, medium, Boundary(unwrap(problem), space, None), Settings.checked(solver))
+    return System(space, medium, Boundary(unwrap(problem), space, None), Settings.checked("direct"))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("inverse_step", [5.0, 0.0])
-@pytest.mark.parametrize("scheme", ["standard", "enhanced"])
+@pytest.mark.parametrize("scheme", ["standard", "enhanced", "tensor"])
 def test_condensed_solve_equals_a_plain_one(scheme, inverse_step):
     V = stvem.SlabSpace(
         ALL["voronoi"](), by_position([1, 2], 0), substeps=by_position([1, 2], 1), scheme=scheme
@@ -35,13 +35,13 @@ def test_condensed_solve_equals_a_plain_one(scheme, inverse_step):
     load = np.random.default_rng(0).random(space.zeros().shape)
     data = boundary.read((0, 0.2), False, 0.0)
     system.assemble(inverse_step)
-    unknowns, _, _ = system.solve(load, data)
-    system.destroy()
+    unknowns, _, _ = system.solve(load, data, 0.0)
+    system.close()
 
     facets = len(unknowns.facets)
     interior = facets + 1 + np.arange(load.size).reshape(load.shape)
     matrix, right = np.zeros((facets + 1 + load.size,) * 2), np.zeros(facets + 1 + load.size)
-    for place, stack in stacks(space):
+    for place, stack in stacks(space, system.operator.medium):
         count, inner = len(stack.areas), place.take(interior, stack.star)
         A = conduction_matrix(stack, space.scheme, np.tile(0.7 * np.eye(2), (count, 1, 1)))[0]
         M = storage_matrix(stack, np.tile(1.3 * np.eye(space.basis.size), (count, 1, 1)))
@@ -58,19 +58,3 @@ def test_condensed_solve_equals_a_plain_one(scheme, inverse_step):
     plain = np.linalg.solve(matrix, right)
     np.testing.assert_allclose(unknowns.facets, plain[:facets], atol=1e-12)
     np.testing.assert_allclose(unknowns.star, plain[interior], atol=1e-12)
-
-
-@pytest.mark.parametrize("solver", ["direct", "multigrid"])
-def test_an_inverse_step_of_zero_gives_the_steady_state(solver):
-    """A wall of resistance 1/2 lies between 10 degrees and air behind a resistance of 1/3."""
-    bcs = [stvem.DirichletBC(10, "left"), stvem.RobinBC(3, 0, "right")]
-    V = stvem.SlabSpace(ALL["voronoi"](), 1)
-    system = system_of(stvem.HeatProblem(conductivity=2, bcs=bcs), V, solver)
-    system.assemble(0.0)
-    data = system.operator.boundary.read((0, 1), False, 0.0)
-    unknowns, rates, _ = system.solve(unwrap(V).zeros(), data)
-    system.destroy()
-    np.testing.assert_allclose(unknowns.field[:, 0, 0], 10 - 6 * V.mesh.centroids[:, 0], atol=1e-7)
-    np.testing.assert_allclose(unknowns.field[:, 1], 0, atol=1e-7)
-    assert WORLD.allreduce(rates.clip(0).sum()) == pytest.approx(12)
-    assert WORLD.allreduce(rates.sum()) == pytest.approx(0, abs=1e-11)

@@ -1,5 +1,7 @@
 """Local time steps, variable degree and a mesh for each slab, all at once."""
 
+from itertools import product
+
 import dolfinx
 import numpy as np
 import pytest
@@ -12,12 +14,12 @@ import dolfinx_stvem as stvem
 from dolfinx_stvem.util.facade import unwrap
 
 TIMES = [0, 0.2, 0.25, 1]
-DIMENSIONS = pytest.mark.parametrize("dim", [1, 2, 3])
+CASES = pytest.mark.parametrize(("dim", "scheme"), product([1, 2, 3], ["older", "tensor"]))
 SEEDS = given(seed=st.integers(0, 10**6))
 FEW = settings(max_examples=6 if WORLD.size == 1 else 3)
 
 
-def random_spaces(dim, seed, lowest=1):
+def random_spaces(dim, seed, scheme, lowest=1):
     """Unrelated meshes, agglomerates of one background, or a mesh and its refinement."""
     rng = np.random.default_rng(WORLD.bcast(seed))
     background = box(
@@ -33,36 +35,40 @@ def random_spaces(dim, seed, lowest=1):
         background.topology.create_entities(1)
         fine = stvem.mesh.agglomerate(dolfinx.mesh.refine(background)[0], 3**dim)
         meshes = [fine, stvem.mesh.agglomerate(background, 4), fine]
-    scheme = str(rng.choice(["standard", "enhanced"]))
+    if scheme != "tensor":
+        scheme = str(rng.choice(["standard", "enhanced"]))
+    # A slab of the tensor scheme decouples unless it has substeps. Its field has one more degree.
+    steps = [1] if scheme == "tensor" and rng.integers(2) else [1, 2, 3] if dim < 3 else [1, 2]
+    degrees = np.array([lowest, lowest + 1] if dim < 3 else [lowest, 2]) - (scheme == "tensor")
     return [
         stvem.SlabSpace(
             mesh,
-            by_position([lowest, lowest + 1] if dim < 3 else [lowest, 2], rng.integers(99)),
-            substeps=by_position([1, 2, 3] if dim < 3 else [1, 2], rng.integers(99)),
+            by_position(degrees, rng.integers(99)),
+            substeps=by_position(steps, rng.integers(99)),
             scheme=scheme,
         )
         for mesh in meshes
     ]
 
 
-@DIMENSIONS
+@CASES
 @FEW
 @SEEDS
-def test_patch_and_vanishing_estimate(dim, seed):
+def test_patch_and_vanishing_estimate(dim, scheme, seed):
     degree = 1 + (dim < 3)
     u, points = polynomial(dim, degree), scatter(3)
     bcs = u.mixed_conditions(np.eye(dim), lambda x: 2.0)
     problem = u.problem(1.0, 3.0, bcs)
-    solution = stvem.solve(problem, random_spaces(dim, seed, degree), TIMES)
+    solution = stvem.solve(problem, random_spaces(dim, seed, scheme, degree), TIMES)
     for t in (0.1, 0.2, 0.23, 1):
         np.testing.assert_allclose(solution.eval(points, t), u(points.T, t), rtol=0, atol=1e-10)
     assert stvem.estimate(problem, solution).total < 1e-10
 
 
-@DIMENSIONS
+@CASES
 @FEW
 @SEEDS
-def test_heat_balance(dim, seed):
+def test_heat_balance(dim, scheme, seed):
     u = waves(dim)
     bcs = u.mixed_conditions(np.eye(dim), lambda x: 2 + x[1])
     problem = stvem.HeatProblem(
@@ -72,26 +78,27 @@ def test_heat_balance(dim, seed):
         initial=lambda x: u(x, 0),
         bcs=bcs,
     )
-    solution = stvem.solve(problem, random_spaces(dim, seed), TIMES)
+    solution = stvem.solve(problem, random_spaces(dim, seed, scheme), TIMES)
     assert imbalance(solution, lambda t0, t1: t1**2 - t0**2) < 1e-10
 
 
-@DIMENSIONS
+@CASES
 @FEW
 @SEEDS
-def test_upwind_trace_never_grows(dim, seed):
+def test_upwind_trace_never_grows(dim, scheme, seed):
     problem = stvem.HeatProblem(
         conductivity=1e-3, initial=lambda x: np.sign(np.sin(9 * x[0])), bcs=[stvem.DirichletBC(0)]
     )
-    solution = stvem.solve(problem, random_spaces(dim, seed), TIMES)
+    solution = stvem.solve(problem, random_spaces(dim, seed, scheme), TIMES)
     states = [unwrap(solution).at(t) for t in TIMES]
     norms = [WORLD.allreduce(s.space.mesh.cells.measures @ (s.star**2).sum(axis=1)) for s in states]
     assert (np.diff(norms) < 0).all()
     assert norms[-1] > 0.01 * norms[0]
 
 
-@pytest.mark.parametrize("scheme", ["standard", "enhanced"])
+@pytest.mark.parametrize("scheme", ["standard", "enhanced", "tensor"])
 def test_equal_entries_give_the_uniform_results(scheme):
+    """For the tensor scheme, this also compares decoupled slabs with coupled ones."""
     mesh, u, points = FIXED[2]["voronoi"](), waves(2), scatter(2)
     options = {"quadrature_degree": 15}
     uniform = stvem.solve(

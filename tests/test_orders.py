@@ -176,7 +176,7 @@ def test_nonmatching_meshes(kind, degree, scheme):
     check(study(u.problem(), u, spaces, (8, 16)), degree, scheme, largest)
 
 
-@SCHEMES
+@pytest.mark.parametrize("scheme", ["standard", "enhanced", "tensor"])
 @pytest.mark.parametrize(
     ("dim", "sizes"), [(1, (4, 8, 16, 32, 64)), (2, (4, 8, 16)), (3, (2, 4, 6))]
 )
@@ -184,7 +184,7 @@ def test_nonmatching_meshes(kind, degree, scheme):
 def test_estimate_follows_the_error(dim, sizes, degree, scheme):
     u, ratios = waves(dim), []
     for n in sizes[: 2 if dim == degree == 3 else None]:
-        V = stvem.SlabSpace(grid(dim, n), degree, scheme=scheme)
+        V = stvem.SlabSpace(grid(dim, n), degree - (scheme == "tensor"), scheme=scheme)
         solution = stvem.solve(u.problem(), V, np.linspace(0, 0.5, n // 2 + 1))
         error = stvem.errors(solution, u, u.gradient).energy
         ratios.append(stvem.estimate(u.problem(), solution).total / error)

@@ -5,15 +5,15 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from meshes import ALL, WORLD, scatter
-from solutions import polynomial, relative_errors
+from solutions import Product, polynomial, relative_errors
 
 import dolfinx_stvem as stvem
 
-SCHEMES = ["standard", "enhanced"]
+SCHEMES = ["standard", "enhanced", "tensor"]
 TIMES = [0, 0.3, 1]
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", SCHEMES[:2])
 @pytest.mark.parametrize("name", ALL)
 def test_patch(name, scheme):
     mesh = ALL[name]()
@@ -31,6 +31,32 @@ def test_patch(name, scheme):
                 assert np.abs(found - exact).max() < 1e-10 * np.abs(exact).max()
         if degree == 2:
             assert relative_errors(solution, u) < 1e-10
+
+
+def check_product(mesh, degree, time_degree, tolerance, **options):
+    u, points = Product(polynomial(mesh.dim, degree + 1), time_degree), scatter(3)
+    V = stvem.SlabSpace(mesh, degree, scheme="tensor", time_degree=time_degree)
+    solution = stvem.solve(u.problem(0.7, 1.3), V, TIMES, **options)
+    for t in (0, 0.2, 0.3, 1):
+        for found, exact in (
+            (solution.eval(points, t), u(points.T, t)),
+            (solution.eval_gradient(points, t).T, u.gradient(points.T, t)),
+        ):
+            assert np.abs(found - exact).max() < tolerance * np.abs(exact).max()
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_the_tensor_scheme_reproduces_products(name):
+    mesh = ALL[name]()
+    for degrees in [(0, 0), (0, 3), (1, 2), (2, 1), {1: (8, 5), 2: (5, 4), 3: (2, 4)}[mesh.dim]]:
+        check_product(mesh, *degrees, 1e-10)
+
+
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+@pytest.mark.parametrize("time_degree", range(9))
+def test_every_degree_in_time_is_reproduced(time_degree, solver):
+    tolerance = {"direct": 1e-9, "multigrid": 1e-7}[solver]
+    check_product(ALL["voronoi"](), 1, time_degree, tolerance, solver=solver)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -51,15 +77,16 @@ def corpus_files(corpus):
 
 
 @pytest.mark.skipif(WORLD.size > 2, reason="one and two ranks are enough")
-@pytest.mark.filterwarnings("ignore:.*straight")
-def test_patch_on_public_meshes(corpus):
+@pytest.mark.filterwarnings("ignore:.*straight", "ignore:.*too thin")
+@pytest.mark.parametrize(("scheme", "degree"), [("standard", 2), ("tensor", 1)])
+def test_patch_on_public_meshes(corpus, scheme, degree):
     failures = {}
     for path in corpus_files(corpus):
         mesh = stvem.io.read_mesh(WORLD, path)
         size = WORLD.allreduce(mesh.volumes.sum()) ** (1 / mesh.dim)
         centre = WORLD.allreduce(mesh.centroids.sum(axis=0)) / mesh.num_cells_global
         u = polynomial(mesh.dim, 2, origin=centre, size=size)
-        V = stvem.SlabSpace(mesh, 2)
+        V = stvem.SlabSpace(mesh, degree, scheme=scheme)
         solution = stvem.solve(u.problem(size**2), V, [0, 1])
         function = solution.to_function(1)
         exact = u(function.function_space.tabulate_dof_coordinates().T, 1)

@@ -28,32 +28,42 @@ def results(solution, problem, u, dim):
     )
 
 
-@pytest.mark.parametrize("varied", [False, True])
+@pytest.mark.parametrize(
+    ("scheme", "degrees", "substeps"),
+    [
+        ("standard", [2], [1]),
+        ("enhanced", [1, 2], [1, 2, 3]),
+        ("tensor", [0, 1], [1]),
+        ("tensor", [0], [1, 2]),
+    ],
+)
 @pytest.mark.parametrize("name", MESHES)
-def test_same_results(name, varied):
+def test_same_results(name, scheme, degrees, substeps):
     found = []
     for comm in (WORLD, MPI.COMM_SELF):
         mesh = MESHES[name](comm)
         u = waves(mesh.dim)
         bcs = u.mixed_conditions(np.eye(mesh.dim), lambda x: 2 + x[1])
         problem = u.problem(1.0, 2.0, bcs)
-        degree, substeps = (by_position([1, 2], 0), by_position([1, 2, 3], 1)) if varied else (2, 1)
         V = stvem.SlabSpace(
-            mesh, degree, substeps=substeps, scheme=["standard", "enhanced"][varied]
+            mesh, by_position(degrees, 0), substeps=by_position(substeps, 1), scheme=scheme
         )
         solution = stvem.solve(problem, V, [0, 0.5, 1])
         found.append(results(solution, problem, u, mesh.dim))
     np.testing.assert_allclose(*found, rtol=1e-10, atol=1e-10)
 
 
+@pytest.mark.parametrize("scheme", ["standard", "tensor"])
 @pytest.mark.parametrize("name", ["two cells", "triangles", "quadrilaterals", "voronoi", "prisms"])
-def test_same_adaptive_run(name):
+def test_same_adaptive_run(name, scheme):
     found = []
     for comm in (WORLD, MPI.COMM_SELF):
         mesh = MESHES[name](comm)
         u = waves(mesh.dim)
-        budget = 12 * stvem.SlabSpace(mesh, 1).num_dofs
-        solution = stvem.solve_adaptive(u.problem(), mesh, [0, 1], 1, max_dofs=budget)
+        budget = 12 * stvem.SlabSpace(mesh, 1, scheme=scheme).num_dofs
+        solution = stvem.solve_adaptive(
+            u.problem(), mesh, [0, 1], 1, scheme=scheme, max_dofs=budget
+        )
         found.append([*np.ravel(solution.history), *solution.eval(scatter(mesh.dim), 1)])
         assert len(solution.history) > 1
     np.testing.assert_allclose(*found, rtol=1e-10, atol=1e-10)

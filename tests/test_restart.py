@@ -16,23 +16,26 @@ h5py = pytest.importorskip("h5py")
 TIMES = np.linspace(0, 1, 5)
 
 
-def space(name, comm):
+def space(name, comm, scheme):
     if name == "agglomerate":
         mesh = stvem.mesh.agglomerate(box("triangle", 6, comm), 7)
     else:
         mesh = (FIXED[1] | FIXED[2] | FIXED[3])[name](comm)
+    if scheme == "tensor":
+        return stvem.SlabSpace(mesh, by_position([0, 1], 3), scheme=scheme)
     return stvem.SlabSpace(
-        mesh, by_position([1, 2], 3), substeps=by_position([1, 2], 5), scheme="enhanced"
+        mesh, by_position([1, 2], 3), substeps=by_position([1, 2], 5), scheme=scheme
     )
 
 
+@pytest.mark.parametrize("scheme", ["enhanced", "tensor"])
 @pytest.mark.parametrize("writers", ["one rank", "all ranks"])
 @pytest.mark.parametrize(
     "name", ["two cells", "quadrilaterals", "voronoi", "warped hexahedra", "agglomerate"]
 )
-def test_a_run_resumes_on_another_number_of_ranks(name, writers, folder):
+def test_a_run_resumes_on_another_number_of_ranks(name, writers, scheme, folder):
     comms = (MPI.COMM_SELF, WORLD) if writers == "one rank" else (WORLD, MPI.COMM_SELF)
-    before, after = (space(name, comm) for comm in comms)
+    before, after = (space(name, comm, scheme) for comm in comms)
     problem, points = waves(before.mesh.dim).problem(), scatter(before.mesh.dim)
     whole = stvem.solve(problem, before, TIMES)
     if before.mesh.comm.size > 1 or WORLD.rank == 0:
@@ -76,7 +79,12 @@ def test_another_mesh_or_space_is_refused(stored):
     ):
         with pytest.raises(ValueError, match="another mesh"):
             stvem.io.read_checkpoint(path, stvem.SlabSpace(mesh, 2))
-    for degree, options in ((1, {}), (2, {"scheme": "enhanced"}), (2, {"substeps": 2})):
+    for degree, options in (
+        (1, {}),
+        (2, {"scheme": "enhanced"}),
+        (1, {"scheme": "tensor"}),
+        (2, {"substeps": 2}),
+    ):
         with pytest.raises(ValueError, match="another space"):
             stvem.io.read_checkpoint(path, stvem.SlabSpace(V.mesh, degree, **options))
     with pytest.raises(ValueError, match="not one of the times"):

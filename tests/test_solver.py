@@ -20,9 +20,10 @@ from dolfinx_stvem.util.facade import unwrap
 PROBLEM, POINTS = waves(2).problem(), scatter(2)
 
 
-@pytest.fixture(scope="module")
-def V():
-    return stvem.SlabSpace(stvem.mesh.create_voronoi(WORLD, 60), 2)
+@pytest.fixture(scope="module", params=["standard", "tensor"])
+def V(request):
+    degree = {"standard": 2, "tensor": 1}[request.param]
+    return stvem.SlabSpace(stvem.mesh.create_voronoi(WORLD, 60), degree, scheme=request.param)
 
 
 @pytest.fixture
@@ -58,20 +59,23 @@ def test_a_new_step_needs_no_new_projections(V, steps, monkeypatch):
 
 @pytest.mark.parametrize("step", [1e-5, 0.03, 3.0])
 @pytest.mark.parametrize(("dim", "cells", "degree"), [(2, 1000, 1), (2, 300, 3), (3, 150, 1)])
-def test_multigrid_is_quick_and_agrees_with_the_direct_solver(dim, cells, degree, step):
-    space = stvem.SlabSpace(stvem.mesh.create_voronoi(WORLD, cells, dim=dim, lloyd=3), degree)
+@pytest.mark.parametrize("scheme", ["standard", "tensor"])
+def test_multigrid_is_quick_and_agrees_with_the_direct_solver(scheme, dim, cells, degree, step):
+    mesh = stvem.mesh.create_voronoi(WORLD, cells, dim=dim, lloyd=3)
+    space = stvem.SlabSpace(mesh, degree - (scheme == "tensor"), scheme=scheme)
     direct, multigrid = (
         stvem.solve(waves(dim).problem(), space, [0, step], solver=name)
         for name in ("direct", "multigrid")
     )
-    assert 1 < multigrid.slabs[0].iterations <= (15 if WORLD.size == 1 else 25)
+    assert 1 < multigrid.slabs[0].iterations <= 15
     np.testing.assert_allclose(
         multigrid.eval(scatter(dim), step), direct.eval(scatter(dim), step), atol=1e-7
     )
 
 
 @pytest.mark.parametrize("case", ["jump", "agglomerate", "varied", "two cells", "insulated"])
-def test_multigrid_converges_on_hard_cases(case):
+@pytest.mark.parametrize(("scheme", "degree"), [("standard", 2), ("tensor", 0), ("tensor", 1)])
+def test_multigrid_converges_on_hard_cases(scheme, degree, case):
     background = box("triangle", 16)
     islands = tags(background, 2, lambda x: 1 + (x[0] * 4 // 1 + x[1] * 4 // 1) % 2)
     mesh = stvem.mesh.agglomerate(background, 6 if case == "agglomerate" else 1, cell_tags=islands)
@@ -81,9 +85,9 @@ def test_multigrid_converges_on_hard_cases(case):
         source=lambda x, t: np.sin(4 * x[0]),
         bcs=[] if case == "insulated" else [stvem.DirichletBC(0)],
     )
-    choices = by_position([1, 2] if case == "varied" else [2], 0)
+    choices = by_position([1, degree] if case == "varied" else [degree], 0)
     space = stvem.SlabSpace(
-        mesh, choices, substeps=by_position([1, 2] if case == "varied" else [1], 1)
+        mesh, choices, scheme=scheme, substeps=by_position([1, 2] if case == "varied" else [1], 1)
     )
     direct, multigrid = (
         stvem.solve(problem, space, [0, 1, 2], solver=name).eval(POINTS[:, : mesh.dim], 2)
@@ -231,6 +235,10 @@ def test_bad_spaces(V):
         ([1] * 61, {}, ValueError, "one for each"),
         (1, {"substeps": lambda x: 1 * (x[0] < 0.9)}, ValueError, "substeps must be at least 1"),
         (1, {"scheme": "better"}, ValueError, "'enhanced'"),
+        (-1, {"scheme": "tensor"}, ValueError, "at least 0"),
+        (1, {"time_degree": 1}, ValueError, 'use scheme="tensor"'),
+        (1, {"scheme": "tensor", "time_degree": 9}, ValueError, "between 0 and 8"),
+        (1, {"scheme": "tensor", "time_degree": 1.5}, TypeError, "time_degree"),
         (12, {"substeps": 64}, ValueError, "32-bit"),
     ]:
         with pytest.raises(error, match=message):

@@ -197,11 +197,13 @@ class Tensor(Scheme):
         """Return the squares of ``u - Π^N u`` in the bulk and on the facets.
 
         They have the factor ``σ = 10 (p + 1)``. Moments beyond the degree ``p``, as around thin
-        cells, get a quarter of it: more would lock the cells together, and less would loosen them.
+        cells, get a quarter of it in 2D and half of it in 3D. More would lock thin simplices
+        together, and with less they would have modes that decay too slowly.
         """
         p = stack.star.degrees[0] - 1
         scales = self.scales(stack, conductivity)
-        scales = scales._replace(width=np.where(stack.degrees > p, 4, 1) * scales.width)
+        share = np.where(stack.degrees > p, 1 / 4 if self.dim == 2 else 1 / 2, 1)
+        scales = scales._replace(width=scales.width / share)
         return _misfits(stack, star_projection(stack) - field, field, scales, 10 * (p + 1))
 
     def rule_degrees(self, p: int, wanted: int | None) -> tuple[int, int]:

@@ -41,7 +41,7 @@ def _direct_is_faster(space: Discretisation, steps: Floats) -> bool:
         factorisation, saving = _coupled_costs(space)
     factorisations = 1 + np.count_nonzero(np.diff(steps))
     affordable = factorisation < 100  # beyond this, the factors need many gigabytes
-    return affordable and factorisation * factorisations < max(saving * len(steps), 0.15)
+    return affordable and bool(factorisation * factorisations < max(saving * len(steps), 0.15))
 
 
 def _coupled_costs(space: Discretisation) -> tuple[float, float]:
@@ -60,10 +60,9 @@ def _symmetric_costs(space: Discretisation, width: int) -> tuple[float, float]:
     entries = width**2 * sum(space.num_entries)
     if space.mesh.dim == 2:
         factorisation = 1.25e-11 * entries**1.5 * min(_facets_per_cell(space), 6)
-    else:
-        unknowns = width * space.num_facet_dofs
-        factorisation = 1.6e-12 * entries * unknowns * min(_facets_per_cell(space), 16)
-    return factorisation, 4e-8 * entries
+        return factorisation, 1e-7 * entries
+    unknowns = width * space.num_facet_dofs
+    return 1.6e-12 * entries * unknowns * min(_facets_per_cell(space), 16), 5e-8 * entries
 
 
 def _facets_per_cell(space: Discretisation) -> float:

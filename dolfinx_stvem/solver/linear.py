@@ -15,7 +15,7 @@ from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.thin_cells import RAISED_FROM, stretches
-from dolfinx_stvem.util.arrays import Bools, Floats
+from dolfinx_stvem.util.arrays import Bools
 from dolfinx_stvem.util.parallel import on_any_rank
 
 #: Round-off keeps an iteration from going much further.
@@ -28,7 +28,7 @@ _EXACT_FROM = 20
 def create_solver(
     space: Discretisation, medium: Medium, fixed: Bools, settings: Settings
 ) -> FacetSolver | DecoupledSolver:
-    """Make the solver that the settings name, once :func:`.choice.decide` has replaced ``"auto"``."""
+    """Make the solver that the settings name, which must not be ``"auto"``."""
     if not space.decouples:
         return _FacetSolvers(space, medium, fixed, settings).create(1)
     time = decoupling(space.time_degree)

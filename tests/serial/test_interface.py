@@ -12,7 +12,15 @@ from pathlib import Path
 MODULES = ("dolfinx_stvem", "dolfinx_stvem.io", "dolfinx_stvem.mesh", "dolfinx_stvem.plot")
 
 #: Users receive objects of these classes, and do not call their constructors.
-RESULTS = ("Checkpoint", "ConvergenceError", "Indicators", "PolytopalMesh", "Quality", "Slab")
+RESULTS = (
+    "Checkpoint",
+    "ConvergenceError",
+    "Indicators",
+    "PolytopalMesh",
+    "Quality",
+    "Slab",
+    "SteadyState",
+)
 
 
 def signature(function):
