@@ -1,4 +1,9 @@
-"""The time of solver="auto" over that of the better of the two solvers."""
+"""The time of solver="auto" over that of the better of the two solvers.
+
+The scheme is the tensor one, at one degree less than listed, or with `--standard` the standard one.
+"""
+
+import sys
 
 import numpy as np
 from _measure import WORLD, grid, march, say
@@ -28,12 +33,13 @@ def seconds(V, times, solver):
     return min([first, *(march(V, times, solver=solver)[0] for _ in range(2 * (first < 1)))])
 
 
+SCHEME = "standard" if "--standard" in sys.argv else "tensor"
 worst = 0
 say(f"{'mesh':18} {'cells':>6} degree {'slabs':9} direct multigrid  auto")
 for name, make, degrees in MESHES:
     mesh = make()
-    for degree in degrees:
-        V = stvem.SlabSpace(mesh, degree)
+    for degree in np.subtract(degrees, SCHEME == "tensor"):
+        V = stvem.SlabSpace(mesh, degree, scheme=SCHEME)
         for label, times in RUNS.items():
             direct, multigrid, auto = (
                 seconds(V, times, s) for s in ("direct", "multigrid", "auto")

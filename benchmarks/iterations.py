@@ -1,6 +1,10 @@
-"""GMRES iterations to 1e-9 from a zero guess. With --large, also on the largest meshes."""
+"""GMRES iterations from a zero guess. For the tensor scheme, those of the slowest shift.
+
+`--standard` runs the standard scheme instead, at one more degree, and `--large` the largest meshes.
+"""
 
 import sys
+import warnings
 
 import numpy as np
 from _measure import WORLD, grid, march, problem, say
@@ -28,29 +32,38 @@ def chequered(n):
     return stvem.mesh.from_dolfinx(mesh, cell_tags=meshtags(mesh, 2, cells, tags))
 
 
+def stretched(factor):
+    mesh = grid("triangle", 35)
+    mesh.geometry.x[:, 0] *= factor
+    return stvem.mesh.from_dolfinx(mesh)
+
+
 def report(name, mesh, degrees, heat=None):
     h = mesh.num_cells_global ** (-1 / mesh.dim)
-    for degree in degrees:
-        V = stvem.SlabSpace(mesh, degree)
+    for degree in np.add(degrees, SCHEME == "standard"):
+        V = stvem.SlabSpace(mesh, degree, scheme=SCHEME)
         counts = [
             march(V, [0, step], heat, solver="multigrid")[1] for step in (h * h / 100, h, 100 * h)
         ]
         say(f"{name:26} {mesh.num_cells_global:7} {degree:6}", *(f"{n:7}" for n in counts))
 
 
+SCHEME = "standard" if "--standard" in sys.argv else "tensor"
+warnings.filterwarnings("ignore", ".* too thin for the standard scheme")
 say(f"{'mesh':26} {'cells':>7} degree  h²/100       h    100h")
 if "--large" in sys.argv:
-    report("Voronoi polygons", stvem.mesh.create_voronoi(WORLD, 30_000), (3, 4))
-    report("Voronoi polygons", stvem.mesh.create_voronoi(WORLD, 100_000), (1, 2))
-    report("Voronoi polyhedra", stvem.mesh.create_voronoi(WORLD, 8_000, dim=3), (1, 2))
-    report("cubes", stvem.mesh.from_dolfinx(grid("hexahedron", 46)), (1,))
+    report("Voronoi polygons", stvem.mesh.create_voronoi(WORLD, 100_000), (0, 1))
+    report("Voronoi polyhedra", stvem.mesh.create_voronoi(WORLD, 8_000, dim=3), (0, 1))
 else:
-    report("Voronoi polygons", stvem.mesh.create_voronoi(WORLD, 1000), (1, 2, 3, 4))
-    report("squares", stvem.mesh.from_dolfinx(grid("quadrilateral", 50)), (1, 2, 3, 4))
-    report("triangles", stvem.mesh.from_dolfinx(grid("triangle", 35)), (1, 2, 3, 4))
-    report("Voronoi polyhedra", stvem.mesh.create_voronoi(WORLD, 1000, dim=3), (1, 2))
-    report("tetrahedra", stvem.mesh.from_dolfinx(grid("tetrahedron", 7)), (1, 2))
-    report("Kershaw", kershaw(48), (2,))
-    report("agglomerated triangles", stvem.mesh.agglomerate(grid("triangle", 70), 8), (2,))
-    report("agglomerated tetrahedra", stvem.mesh.agglomerate(grid("tetrahedron", 10), 8), (1,))
-    report("jump of 1e6", chequered(32), (2,), problem(conductivity={0: 1.0, 1: 1e6}))
+    report("Voronoi polygons", stvem.mesh.create_voronoi(WORLD, 1000), (0, 1, 2, 3))
+    report("Voronoi polyhedra", stvem.mesh.create_voronoi(WORLD, 1000, dim=3), (0, 1))
+    report("squares", stvem.mesh.from_dolfinx(grid("quadrilateral", 50)), (0, 1, 2, 3))
+    report("triangles", stvem.mesh.from_dolfinx(grid("triangle", 35)), (0, 1, 2, 3))
+    report("tetrahedra", stvem.mesh.from_dolfinx(grid("tetrahedron", 7)), (0, 1))
+    report("Kershaw", kershaw(48), (1,))
+    report("agglomerated triangles", stvem.mesh.agglomerate(grid("triangle", 70), 8), (1,))
+    report("agglomerated tetrahedra", stvem.mesh.agglomerate(grid("tetrahedron", 10), 8), (0,))
+    report("jump of 1e6", chequered(32), (1,), problem(conductivity={0: 1.0, 1: 1e6}))
+    if SCHEME == "tensor":
+        report("triangles stretched 10:1", stretched(10), (1,))
+        report("triangles stretched 1000:1", stretched(1000), (1,))

@@ -95,7 +95,7 @@ problem = stvem.HeatProblem(
 # the chip as the part warms up.
 
 # %%
-V = stvem.SlabSpace(mesh, degree=1, scheme="enhanced")
+V = stvem.SlabSpace(mesh, degree=1, scheme="tensor", time_degree=1)
 with stvem.io.VTKWriter("results/heat_sink.pvd") as writer:
     for slab in stvem.march(problem, V, np.linspace(0, 300, 11)):
         writer.write(slab)

@@ -79,14 +79,14 @@ problem = stvem.HeatProblem(
 )
 
 # %% [markdown]
-# A `SlabSpace` holds the discretisation and knows no physics. Its degree is that in space and in
-# time together. The enhanced scheme has the unknowns of the published one, and a smaller error.
-# `solve` takes the knots in time, here those of 40 slabs, and keeps the solution on all of them.
+# A `SlabSpace` holds the discretisation and knows no physics. With the tensor scheme, degree 2
+# gives a cubic temperature in each cell, and the degree in time is chosen apart from it. `solve`
+# takes the knots in time, here those of 20 slabs, and keeps the solution on all of them.
 
 # %%
-mesh = stvem.mesh.create_voronoi(MPI.COMM_WORLD, 2000)
-V = stvem.SlabSpace(mesh, degree=2, scheme="enhanced")
-u = stvem.solve(problem, V, np.linspace(0, 1, 41))
+mesh = stvem.mesh.create_voronoi(MPI.COMM_WORLD, 1000)
+V = stvem.SlabSpace(mesh, degree=2, scheme="tensor", time_degree=3)
+u = stvem.solve(problem, V, np.linspace(0, 1, 21))
 
 # %% [markdown]
 # The errors are norms over space and time. The solution is defined at all times, so the series for
@@ -94,7 +94,7 @@ u = stvem.solve(problem, V, np.linspace(0, 1, 41))
 # ranks must make these calls, and only the printing is left to rank 0.
 
 # %%
-errors = stvem.errors(u, exact, gradient, quadrature_degree=7)
+errors = stvem.errors(u, exact, gradient)
 stvem.io.VTKWriter("results/moving_source.pvd", times=np.linspace(0, 1, 21)).write(u)
 stvem.plot.solution(u, path="results/moving_source.png")
 if mesh.comm.rank == 0:

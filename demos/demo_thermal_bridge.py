@@ -5,7 +5,7 @@
 #
 # - list a mesh with a material tag for each cell,
 # - select parts of the boundary with marker functions, and
-# - reach a steady state, and read temperatures and a heat flow from it.
+# - solve for a steady state, and read temperatures and a heat flow from it.
 #
 # Run it with `python demo_thermal_bridge.py`, also under `mpiexec`. It writes a picture to
 # `results/`.
@@ -80,21 +80,18 @@ def outside(x):
 
 problem = stvem.HeatProblem(
     conductivity={INSULATION: 0.029, CONCRETE: 1.15, WOOD: 0.12, ALUMINIUM: 230.0},
-    capacity=1e6,
     bcs=[stvem.RobinBC(1 / 0.11, 20.0, inside), stvem.RobinBC(1 / 0.06, 0.0, outside)],
 )
 
 # %% [markdown]
-# The method is stable for steps of any length. Two slabs that are far longer than the roof takes to
-# warm up reach the steady state, so the value of the capacity does not matter.
+# Far from the profile, the cells are up to 160 times as long as they are thick. The tensor scheme
+# is the one for such cells.
 
 # %%
-step = 1e9
-u = stvem.solve(problem, stvem.SlabSpace(mesh, degree=3), [0, step, 2 * step])
+u = stvem.solve_steady(problem, stvem.SlabSpace(mesh, degree=2, scheme="tensor"))
 
 # %% [markdown]
-# We compare the temperatures at the end with the targets. The heat that entered from the room
-# during the last slab, divided by that slab's length, is the steady flow.
+# We compare the temperatures, and the power that enters from the room, with the targets.
 
 # %%
 targets = {
@@ -108,8 +105,8 @@ targets = {
     (0, 0): 16.8,
     (500, 0): 18.3,
 }
-temperatures = u.eval(1e-3 * np.array(list(targets)), 2 * step)
-flow = u.heat_flow(inside)[-1] / step
+temperatures = u.eval(1e-3 * np.array(list(targets)))
+flow = u.heat_flow(inside)
 stvem.plot.solution(u, edges=False, path="results/thermal_bridge.png")
 if mesh.comm.rank == 0:
     for (point, target), value in zip(targets.items(), temperatures, strict=True):

@@ -33,8 +33,8 @@
 #
 # ## Implementation
 #
-# The temperature and the conductivity are DOLFINx functions. The discontinuous space of degree 2
-# holds the computed temperature exactly.
+# The temperature and the conductivity are DOLFINx functions. The tensor scheme of degree 1 gives a
+# quadratic temperature in each cell, which the discontinuous space of degree 2 holds exactly.
 
 # %%
 from mpi4py import MPI
@@ -101,7 +101,7 @@ ksp.getPC().setType("lu")
 # conductivity thus lags one slab behind, which makes the coupling of first order in time.
 
 # %%
-V = stvem.SlabSpace(stvem.mesh.from_dolfinx(strip), degree=2)
+V = stvem.SlabSpace(stvem.mesh.from_dolfinx(strip), degree=1, scheme="tensor")
 times = np.linspace(0, 20, 21)
 deflections = [0.0]
 for slab in stvem.march(problem, V, times):

@@ -11,6 +11,7 @@ from meshes import WORLD, box, grid, labelled, scatter, tags
 from solutions import imbalance
 
 import dolfinx_stvem as stvem
+from dolfinx_stvem.space import sampling
 
 TIMES, POINTS = [0, 0.5, 1], scatter(2)
 
@@ -215,3 +216,12 @@ def test_a_problem_is_immutable():
     assert stvem.solve(dataclasses.replace(problem, conductivity=1, source=2), V, TIMES).heat(
         1
     ) == pytest.approx(2)
+
+
+def test_data_may_be_integrated_in_portions(monkeypatch):
+    """A portion has one or two cells here, or none."""
+    monkeypatch.setattr(sampling, "_PORTION", 1)
+    bcs = [stvem.DirichletBC(tutorial)]
+    solution = run(grid(2, 3), source=lambda x, t: -6.8, initial=lambda x: tutorial(x, 0), bcs=bcs)
+    assert_tutorial(solution)
+    assert stvem.errors(solution, tutorial, lambda x, t: [2 * x[0], 6 * x[1]]).energy < 1e-11

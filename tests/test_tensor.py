@@ -71,6 +71,13 @@ def test_fast_modes_follow_their_data_at_the_end_of_a_slab():
     assert solution.eval([0.4], 1) == pytest.approx(np.e, abs=1e-4)
 
 
+@pytest.mark.parametrize("power", [-0.45, 0.5, 1])
+def test_a_source_may_be_singular_at_the_start(power):
+    problem = stvem.HeatProblem(source=lambda x, t: 1 + (x[0] > 0.5) * t**power)
+    solution = stvem.solve(problem, space(grid(1, 4), 0, 3), [0, 1])
+    assert solution.heat(1) == pytest.approx(1 + 0.5 / (power + 1), rel=1e-6)
+
+
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
 @pytest.mark.parametrize("time_degree", [0, 1, 4, 8])
 def test_heat_balances(time_degree, solver):

@@ -16,6 +16,9 @@ _TOLERANCE = 1e-8
 #: No power of the time below the fourth makes the changes fall by this factor from cut to cut.
 _FAST = 1e-3
 
+#: The fraction of a step at which an integrand is probed for a singular start.
+_PROBE = 1e-8
+
 #: It takes points in ``[0, 1]`` and their weights, and returns sums of shape ``(regions, ...)``.
 Summation = Callable[[Floats, Floats], Floats]
 
@@ -33,7 +36,6 @@ def graded_integral(summation: Summation, degree: int, t0: float, t1: float) -> 
         t1: The end of the step.
     """
     points, weights = gauss(max(degree, 7))
-    closest = 8 * np.spacing(abs(t0)) / (t1 - t0)
     inner = summation(points, weights)
     total = inner.copy()
     length = 1.0
@@ -42,7 +44,7 @@ def graded_integral(summation: Summation, degree: int, t0: float, t1: float) -> 
     axes = tuple(range(1, total.ndim))
     for _ in range(_LEVELS):
         cut = _RATIO * length
-        if not active.any() or cut * points[0] <= closest:
+        if not active.any() or cut * points[0] <= _closest(t0, t1):
             break
         outer = summation(cut + (length - cut) * points, (length - cut) * weights)
         previous = inner
@@ -58,6 +60,22 @@ def graded_integral(summation: Summation, degree: int, t0: float, t1: float) -> 
     return total
 
 
-def step_integral(summation: Summation, degree: int, t0: float, t1: float, graded: bool) -> Floats:
-    """Average an integrand over a step, by the Gauss rule of ``degree`` or by a graded one."""
-    return graded_integral(summation, degree, t0, t1) if graded else summation(*gauss(degree))
+def probed_integral(summation: Summation, degree: int, t0: float, t1: float) -> Floats:
+    """Do what :func:`graded_integral` does, but leave a smooth integrand to the plain rule.
+
+    A second difference close to the start vanishes for that, and not for a root or a pole.
+    """
+    if _closest(t0, t1) >= _PROBE:
+        return graded_integral(summation, degree, t0, t1)
+    total = summation(*gauss(degree))
+    difference = summation(_PROBE * np.array([1.0, 2.0, 4.0]), np.array([2.0, -3.0, 1.0]))
+    axes = tuple(range(1, total.ndim))
+    rough = np.abs(difference).max(axis=axes) > _TOLERANCE * np.abs(total).max(axis=axes)
+    if rough.any():
+        total[rough] = graded_integral(summation, degree, t0, t1)[rough]
+    return total
+
+
+def _closest(t0: float, t1: float) -> float:
+    """Return the least fraction of a step that surely does not round to its start."""
+    return float(8 * np.spacing(abs(t0)) / (t1 - t0))

@@ -40,6 +40,7 @@ _DEFAULTS = {
 #: If all unknowns are coarse, their cycles are enough. They then take most of the time, and so
 #: does their set-up unless it avoids the square of the matrix.
 _ALL_COARSE = {
+    "pc_mg_type": "additive",  # it needs no residual
     "mg_levels_ksp_max_it": 0,
     "mg_levels_pc_type": "none",
     "mg_coarse_pc_gamg_aggressive_square_graph": False,

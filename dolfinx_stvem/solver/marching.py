@@ -52,7 +52,8 @@ def march(
             not use is an error.
         petsc_options_prefix: Their prefix in PETSc's database. The default is ``"stvem_"``.
         quadrature_degree: The degree of the rules for the data. The default is ``2 p + 1``, and in
-            space it is never below ``2 p``.
+            space it is never below ``2 p``. The tensor scheme takes at least ``2 p + 2`` in space
+            and ``2 q + 4`` in time.
         progress: Whether rank 0 shows a progress bar. By default it does on a terminal.
         start: A slab, or a checkpoint, to continue from. Its end must be one of the ``times``,
             and the slabs before that are skipped.

@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
 from dolfinx_stvem.element.integrator import Integrator
-from dolfinx_stvem.element.time_rules import step_integral
+from dolfinx_stvem.element.quadrature import gauss
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.times import Interval
 from dolfinx_stvem.util.arrays import Floats, Ints, offsets_of
 from dolfinx_stvem.util.parallel import collective
+
+#: A rank integrates data on about so many cells of the background at a time.
+_PORTION = 100_000
 
 #: It returns the values of a part's data at a fraction of the step.
 Reader = Callable[[float], list[Floats]]
@@ -85,9 +88,10 @@ class Sampling:
             graded: Whether the data may be unbounded at the start.
         """
         result = np.zeros((self.offsets[-1], *shape))
+        first_integral = self.space.scheme.first_integral
         for ids, data in parts:
-            for count in self.space.all_substeps:
-                sites = self.sites(ids[self.steps[ids] == count], self._load_degree)
+            for some, count in product(self._portions(ids), self.space.all_substeps):
+                sites = self.sites(some[self.steps[some] == count], self._load_degree)
                 readers = [datum.bind(sites) for datum in data]
                 knots = np.linspace(*interval, count + 1) if sites.x.size else ()
                 with collective(self.space.mesh.comm):
@@ -95,9 +99,10 @@ class Sampling:
                         rows = self.offsets[sites.integrator.ids] + step
                         read = partial(_read, readers, t0, t1)
                         summation = partial(integrand, sites.integrator, rows, read)
-                        result[rows] = step_integral(
-                            summation, self._time_degree, t0, t1, graded and step == 0
-                        )
+                        if graded and step == 0:
+                            result[rows] = first_integral(summation, self._time_degree, t0, t1)
+                        else:
+                            result[rows] = summation(*gauss(self._time_degree))
         return result
 
     def project(self, parts: Sequence[Part], t: float) -> Floats:
@@ -107,12 +112,19 @@ class Sampling:
             if all(datum.constant is not None for datum in data):
                 moments[ids, 0] = np.prod([datum.uniform(1) for datum in data])
                 continue
-            sites = self.sites(ids)
-            readers = [datum.bind(sites) for datum in data]
-            with collective(self.space.mesh.comm):
-                values = reduce(np.multiply, [read(t) for read in readers])
-            moments[ids] = sites.integrator.moments(values)[:, 0]
+            for some in self._portions(ids):
+                sites = self.sites(some)
+                readers = [datum.bind(sites) for datum in data]
+                with collective(self.space.mesh.comm):
+                    values = reduce(np.multiply, [read(t) for read in readers])
+                moments[some] = sites.integrator.moments(values)[:, 0]
         return moments
+
+    def _portions(self, ids: Ints) -> list[Ints]:
+        """Split some regions into as many portions on each rank, so that arrays stay small."""
+        mesh = self.space.mesh
+        cells_per_rank = mesh.background.topology.index_map(mesh.dim).size_global // mesh.comm.size
+        return np.array_split(ids, 1 if self._on_facets else 1 + cells_per_rank // _PORTION)
 
 
 def _read(readers: list[Callable[[float], Floats]], t0: float, t1: float, s: float) -> list[Floats]:

@@ -14,7 +14,7 @@ from dolfinx_stvem.util.parallel import Halo, extremes, on_any_rank
 RAISED_FROM = 3.1
 
 #: Beyond this stretch, a scheme that measures a cell by its diameter loses its accuracy.
-_TOO_THIN = 10.1
+_TOO_THIN = 8.1
 
 
 class ThinCellsWarning(UserWarning):
