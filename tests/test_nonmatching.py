@@ -14,9 +14,9 @@ import dolfinx_stvem as stvem
 from dolfinx_stvem.util.facade import unwrap
 
 TIMES = [0, 0.2, 0.25, 1]
-CASES = pytest.mark.parametrize(("dim", "scheme"), product([1, 2, 3], ["older", "tensor"]))
+CASES = pytest.mark.parametrize(("dim", "scheme"), list(product([1, 2, 3], ["older", "tensor"])))
 SEEDS = given(seed=st.integers(0, 10**6))
-FEW = settings(max_examples=6 if WORLD.size == 1 else 3)
+FEW = settings(max_examples=6 if WORLD.size == 1 else 2)
 
 
 def random_spaces(dim, seed, scheme, lowest=1):

@@ -78,7 +78,9 @@ def corpus_files(corpus):
 
 @pytest.mark.skipif(WORLD.size > 2, reason="one and two ranks are enough")
 @pytest.mark.filterwarnings("ignore:.*straight", "ignore:.*too thin")
-@pytest.mark.parametrize(("scheme", "degree"), [("standard", 2), ("tensor", 1)])
+@pytest.mark.parametrize(
+    ("scheme", "degree"), [("standard", 2), pytest.param("tensor", 1, marks=pytest.mark.slow)]
+)
 def test_patch_on_public_meshes(corpus, scheme, degree):
     failures = {}
     for path in corpus_files(corpus):

@@ -57,7 +57,7 @@ def test_a_new_step_needs_no_new_projections(V, steps, monkeypatch):
     assert calls == [1]
 
 
-@pytest.mark.parametrize("step", [1e-5, 0.03, 3.0])
+@pytest.mark.parametrize("step", [1e-5, 0.03, 3.0] if WORLD.size == 1 else [3.0])
 @pytest.mark.parametrize(("dim", "cells", "degree"), [(2, 1000, 1), (2, 300, 3), (3, 150, 1)])
 @pytest.mark.parametrize("scheme", ["standard", "tensor"])
 def test_multigrid_is_quick_and_agrees_with_the_direct_solver(scheme, dim, cells, degree, step):

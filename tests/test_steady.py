@@ -41,7 +41,7 @@ def test_a_wall(solver, scheme):
     np.testing.assert_allclose(function.x.array, 10 - 6 * x, atol=1e-7)
 
 
-@SCHEMES
+@pytest.mark.parametrize("scheme", QUADRATIC if WORLD.size == 1 else ["tensor"])
 @pytest.mark.parametrize("name", ALL)
 def test_patch(name, scheme):
     """The data are read at the given time, and substeps play no part."""

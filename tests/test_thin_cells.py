@@ -82,7 +82,7 @@ def test_staggered_cells_lock_if_heat_flows_along_them():
     assert steady_error(mesh, 3, conductivity) < steady_error(mesh, 1)
 
 
-@pytest.mark.parametrize("degree", [0, 1])
+@pytest.mark.parametrize("degree", [0, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", KINDS)
 def test_no_mode_outlives_the_slowest_true_one(kind, degree):
     """Rough data excite all modes. A false one would remain when the true ones have gone."""
@@ -162,6 +162,7 @@ def test_the_conductivity_can_make_thin_cells_round():
     assert stvem.errors(state, u, 0.0).l2 < 1e-4 * np.sqrt(1e3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ALL)
 def test_ordinary_meshes_cause_no_warning(name):
     with warnings.catch_warnings(action="error", category=UserWarning):

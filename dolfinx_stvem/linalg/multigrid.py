@@ -137,7 +137,7 @@ class _CoarseMatrix(FacetMatrix):
 
     def add(self, dofs: Ints, matrices: Floats) -> None:
         """Add what matrices on the fine unknowns give for the coarse ones."""
-        for part in chunks(len(dofs), 4 * matrices[0].size):
+        for part in chunks(len(dofs), 4 * dofs.shape[1] ** 2):
             models = matrices[part] if len(matrices) > 1 else matrices
             kept = _columns(self._coarse[dofs[part]])
             super().add(

@@ -36,7 +36,7 @@ def test_a_demo_imports_no_neighbour(script):
 
 def test_moving_source(demo):
     errors = demo("moving_source")["errors"]
-    assert (errors.l2, errors.energy) == pytest.approx((1.01e-4, 9.93e-4), rel=0.02)
+    assert (errors.l2, errors.energy) == pytest.approx((7.30e-5, 4.30e-4), rel=0.02)
     assert Path("results/moving_source.pvd").read_text().count("<DataSet") == 21
 
 
