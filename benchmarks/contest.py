@@ -45,11 +45,11 @@ RACES = {
     "hot-spot-1e-4": Race(
         1e-4,
         {
-            "stvem": Entry(on_squares, (10, 6, 6, 6)),
+            "stvem": Entry(on_squares, (10, 6, 7, 5)),
             "stvem-voronoi": Entry(on_voronoi, (10, 30, 5, 8)),
             "dolfinx-cn": Entry(crank_nicolson, (2, 112, 620)),
-            "dolfinx-sdirk4": Entry(sdirk4, (6, 12, 44)),
-            "ngsolve": Entry(_ngsolve.decoupled, (6, 13, 3, 14)),
+            "dolfinx-sdirk4": Entry(sdirk4, (6, 10, 48)),
+            "ngsolve": Entry(_ngsolve.decoupled, (6, 10, 3, 14)),
         },
         {("stvem", "dolfinx-cn"): 100, ("stvem", "dolfinx-sdirk4"): 2.5, ("stvem", "ngsolve"): 2},
     ),
@@ -57,9 +57,9 @@ RACES = {
         1e-6,
         {
             "stvem": Entry(on_squares, (11, 8, 7, 8)),
-            "stvem-voronoi": Entry(on_voronoi, (10, 74, 5, 13)),
-            "dolfinx-sdirk4": Entry(sdirk4, (8, 14, 127)),
-            "ngsolve": Entry(_ngsolve.decoupled, (8, 15, 5, 12)),
+            "stvem-voronoi": Entry(on_voronoi, (10, 70, 7, 8)),
+            "dolfinx-sdirk4": Entry(sdirk4, (8, 10, 203)),
+            "ngsolve": Entry(_ngsolve.decoupled, (8, 10, 5, 15)),
         },
         {
             ("stvem", "dolfinx-sdirk4"): 10,

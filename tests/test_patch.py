@@ -59,6 +59,14 @@ def test_every_degree_in_time_is_reproduced(time_degree, solver):
     check_product(ALL["voronoi"](), 1, time_degree, tolerance, solver=solver)
 
 
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_one_cell_whose_facets_are_all_fixed(scheme, solver):
+    mesh = stvem.mesh.create_polytopal(WORLD, [(0, 0), (1, 0), (1, 1), (0, 1)], [[0, 1, 2, 3]])
+    u, V = polynomial(2, 2), stvem.SlabSpace(mesh, 2, scheme=scheme)
+    assert relative_errors(stvem.solve(u.problem(), V, TIMES, solver=solver), u) < 1e-10
+
+
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("name", ["intervals", "voronoi", "warped hexahedra"])
 def test_patch_with_a_tensor_and_all_conditions(name, scheme):

@@ -165,6 +165,17 @@ def test_one_application_of_a_weak_preconditioner_is_no_solve(V):
         stvem.solve(PROBLEM, V, [0, 1], petsc_options={"ksp_type": "preonly", "pc_type": "jacobi"})
 
 
+@pytest.mark.parametrize("package", [{}, {"pc_factor_mat_solver_type": "mumps"}])
+def test_cholesky_serves_symmetric_systems_and_no_others(V, package):
+    options = {"ksp_type": "preonly", "pc_type": "cholesky"} | package
+    if V.scheme == "tensor":
+        found, expected = (stvem.solve(PROBLEM, V, [0, 1], petsc_options=o) for o in (options, {}))
+        np.testing.assert_allclose(found.eval(POINTS, 1), expected.eval(POINTS, 1), atol=1e-10)
+    else:
+        with pytest.raises((stvem.ConvergenceError, PETSc.Error)):
+            stvem.solve(PROBLEM, V, [0, 1], petsc_options=options)
+
+
 def test_a_failed_solve_raises_and_keeps_the_earlier_slabs(V):
     options = {"ksp_max_it": 4, "ksp_type": "gmres", "pc_type": "bjacobi", "ksp_rtol": 1e-8}
     problem = stvem.HeatProblem(

@@ -12,8 +12,7 @@ from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged
 
-#: A quasi-definite matrix has an ``L D Lᵀ`` factorisation in any order, so it needs no pivoting.
-_SYMMETRIC = {"pc_type": "cholesky", "mat_mumps_cntl_1": 0.0}
+_FACTORISATION = {"ksp_type": "preonly", "pc_factor_zeropivot": 0.0}
 
 
 class DirectSolver(FacetSolver):
@@ -45,26 +44,24 @@ class DirectSolver(FacetSolver):
         serial = dofmap.comm.size == 1
         small = dim == 1 or dofmap.num_owned < 1500
         large_blocks = dim == 2 and dofmap.block_size >= (8 if symmetric else 15)
-        defaults: dict[str, Any] = {
-            "ksp_type": "preonly",
-            "pc_type": "lu",
-            "pc_factor_zeropivot": 0.0,
-        }
+        mumps = PETSc.Sys.hasExternalPackage("mumps") and not (serial and (small or large_blocks))
+        own_package = bool(options.given("pc_factor_mat_solver_type"))
+        halves = symmetric and (mumps or serial) and not own_package
+        kind = options.given("pc_type") or ("cholesky" if halves else "lu")
+
+        defaults: dict[str, Any] = _FACTORISATION | {"pc_type": kind}
         order = None
-        if options.given("pc_type") not in ("", "lu"):
+        if kind != "lu" and not (kind == "cholesky" and symmetric):
             defaults = {"ksp_type": "gmres"}  # applying it once would not solve the system
-        elif not options.given("pc_factor_mat_solver_type"):
-            mumps = PETSc.Sys.hasExternalPackage("mumps") and not (
-                serial and (small or large_blocks)
-            )
-            if mumps:
-                defaults |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
-            elif serial:  # we order the rows, and PETSc keeps them so
-                order = dissect()
+        elif mumps and not own_package:
+            defaults |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
+        elif serial and not own_package:  # we order the rows, and PETSc keeps them so
+            defaults["pc_factor_mat_ordering_type"] = "natural"
+            order = dissect()
+            if not fixed.all():  # PETSc cannot factorise an empty matrix
                 order = order[~fixed[order * dofmap.block_size]]
-                defaults["pc_factor_mat_ordering_type"] = "natural"
-            if symmetric and (mumps or serial) and not options.given("pc_type"):
-                defaults |= _SYMMETRIC
+        if kind == "cholesky":  # a quasi-definite matrix needs no pivoting
+            defaults["mat_mumps_cntl_1"] = 0.0
         super().__init__(dofmap, fixed, options, defaults | {"ksp_rtol": tolerance}, order)
 
 

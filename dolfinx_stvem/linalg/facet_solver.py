@@ -169,7 +169,7 @@ class FacetSolver:
             return _REASONS[reason]
         if not np.isfinite(self._x.sum()):
             return "NaN"
-        if self.iterates or self._ksp.getPC().getType() in ("lu", "cholesky"):
+        if self.iterates or self.symmetric or self._ksp.getPC().getType() == "lu":
             return ""
         residual = self._b.duplicate()  # PETSc calls any single application converged
         self._mat.mult(self._x, residual)

@@ -14,7 +14,7 @@ def decide(settings: Settings, space: Discretisation, steps: Floats) -> Settings
     if settings.solver != "auto":
         return settings
     options = settings.options
-    exact = options.given("pc_type") == "lu" or options.given("ksp_type") == "preonly"
+    exact = options.given("pc_type") in ("lu", "cholesky") or options.given("ksp_type") == "preonly"
     if exact or any(name.startswith(("pc_factor_", "mat_mumps_")) for name in options.values):
         solver = "direct"
     elif any(name.startswith(("mg_", "pc_mg_")) for name in options.values):
