@@ -97,6 +97,14 @@ def test_multigrid_converges_on_hard_cases(scheme, degree, case):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("cell", "n", "size"), [("triangle", 70, 8), ("tetrahedron", 5, 1)])
+def test_multigrid_copes_where_ilu_breaks_down(cell, n, size):
+    V = stvem.SlabSpace(stvem.mesh.agglomerate(box(cell, n), size), 1, scheme="tensor")
+    problem = stvem.HeatProblem(source=1, bcs=[stvem.DirichletBC(0, lambda x: x[1] < 1e-9)])
+    assert stvem.solve(problem, V, [0, 1], solver="multigrid").slabs[0].iterations < 35
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("contrast", [1, 1e6])
 def test_gamg_coarsens_in_very_short_steps_too(contrast, monkeypatch):
     complexities, destroy = [], MultigridSolver.destroy

@@ -75,8 +75,6 @@ class MultigridSolver(FacetSolver):
     ) -> None:
         self._smoother = smoother
         defaults = _DEFAULTS | smoother.defaults() | {"ksp_rtol": tolerance}
-        # The smoothers of GAMG weaken with the number of ranks.
-        defaults["mg_coarse_ksp_max_it"] = 3 if dofmap.comm.size > 2 else 2
         if options.given("ksp_type") != "preonly":  # start from the last five solutions
             defaults |= {"ksp_guess_type": "pod", "ksp_guess_pod_size": 5}
         if coarse is None:

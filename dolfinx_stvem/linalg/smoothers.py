@@ -8,18 +8,22 @@ from petsc4py import PETSc
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.util.arrays import Bools
 
+#: Sweeps are weaker than ILU, which one more cycle makes up for.
+_SWEEPS_IN_GAMG = {"mg_coarse_mg_levels_pc_type": "sor", "mg_coarse_ksp_max_it": 3}
+
 
 class Smoother:
     """ILU(0) on each rank. On several ranks it overlaps, which can halve the iterations."""
 
     def __init__(self, dofmap: DofMap) -> None:
-        self._overlaps = dofmap.comm.size > 1
+        self._ranks = dofmap.comm.size
 
     def defaults(self) -> dict[str, Any]:
         """Return the options for PETSc."""
         return {
-            "mg_levels_pc_type": "asm" if self._overlaps else "bjacobi",
+            "mg_levels_pc_type": "asm" if self._ranks > 1 else "bjacobi",
             "mg_coarse_mg_levels_pc_type": "bjacobi",
+            "mg_coarse_ksp_max_it": 3 if self._ranks > 2 else 2,  # that weakens with the ranks
         }
 
     def configure(self, pc: PETSc.PC) -> None:
@@ -27,24 +31,15 @@ class Smoother:
 
 
 class GaussSeidel(Smoother):
-    """Symmetric sweeps, for matrices with a stabilisation so strong that ILU can break down.
-
-    Args:
-        dofmap: The unknowns.
-        everywhere: Whether the levels of GAMG need them too.
-    """
-
-    def __init__(self, dofmap: DofMap, everywhere: bool) -> None:
-        super().__init__(dofmap)
-        self._everywhere = everywhere
+    """Symmetric sweeps, for matrices with a stabilisation so strong that ILU can break down."""
 
     def defaults(self) -> dict[str, Any]:
-        defaults = super().defaults()
-        prefix = "mg_levels_sub_" if self._overlaps else "mg_levels_"
-        defaults |= {f"{prefix}pc_type": "sor", f"{prefix}pc_sor_lits": 2}
-        if self._everywhere:
-            defaults["mg_coarse_mg_levels_pc_type"] = "sor"
-        return defaults
+        prefix = "mg_levels_sub_" if self._ranks > 1 else "mg_levels_"
+        return (
+            super().defaults()
+            | _SWEEPS_IN_GAMG
+            | {f"{prefix}pc_type": "sor", f"{prefix}pc_sor_lits": 2}
+        )
 
 
 class PartlyExact(Smoother):
@@ -66,12 +61,11 @@ class PartlyExact(Smoother):
 
     def defaults(self) -> dict[str, Any]:
         mumps = len(self._blocks) and PETSc.Sys.hasExternalPackage("mumps")
-        return {
+        return _SWEEPS_IN_GAMG | {
             "mg_levels_pc_type": "composite",
             "mg_levels_sub_1_pc_asm_overlap": 1,
             "mg_levels_sub_1_sub_pc_type": "lu",
             "mg_levels_sub_1_sub_pc_factor_mat_solver_type": "mumps" if mumps else "petsc",
-            "mg_coarse_mg_levels_pc_type": "sor",
         }
 
     def configure(self, pc: PETSc.PC) -> None:

@@ -13,8 +13,9 @@ from dolfinx_stvem.linalg.multigrid import MultigridSolver
 from dolfinx_stvem.linalg.smoothers import GaussSeidel, PartlyExact, Smoother
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.thin_cells import RAISED_FROM, stretches
+from dolfinx_stvem.space.thin_cells import stretches
 from dolfinx_stvem.util.arrays import Bools
 from dolfinx_stvem.util.parallel import on_any_rank
 
@@ -58,34 +59,28 @@ class _FacetSolvers:
         space = self._space
         settings = self._settings
         dim = space.mesh.dim
-        common = (
-            self._dofmap(width),
-            self._fixed.repeat(width),
-            settings.options,
-            settings.tolerance,
-        )
+        dofmap = self._dofmap(width)
+        common = dofmap, self._fixed.repeat(width), settings.options, settings.tolerance
         if settings.solver == "direct":
             return DirectSolver(*common, dim, self._dissection, space.symmetric)
+        block_size = width * (space.block.time_degree + 1)
         # The coarse space is the facet moments that are constant in space. In 1D those are all
         # too, but the smoother is then exact.
+        if dim > 1 and space.facet_basis.degree == 0:
+            return MultigridSolver(*common, None, block_size, Smoother(dofmap))
         coarse = (space.moments.table.space == 0)[space.moments.rows].repeat(width)
-        proper = dim == 1 or space.facet_basis.degree > 0
-        block_size = width * (space.block.time_degree + 1)
-        return MultigridSolver(
-            *common, coarse if proper else None, block_size, self._smoother(width)
-        )
+        return MultigridSolver(*common, coarse, block_size, self._smoother(dofmap, width))
 
-    def _smoother(self, width: int) -> Smoother:
+    def _smoother(self, dofmap: DofMap, width: int) -> Smoother:
+        """Choose the smoother by the scheme and by the shapes of the cells."""
         space = self._space
-        dofmap = self._dofmap(width)
-        if not space.scheme.follows_shape or space.mesh.dim == 1:
+        mesh = space.mesh
+        if not space.scheme.follows_shape or mesh.dim == 1:
             return Smoother(dofmap)
-        stretch = stretches(space, self._medium)
-        if not on_any_rank(space.mesh.comm, stretch > _EXACT_FROM):
-            return GaussSeidel(
-                dofmap, everywhere=on_any_rank(space.mesh.comm, stretch > RAISED_FROM)
-            )
-        facets = space.mesh.facets.of_cells.take(np.flatnonzero(stretch > _EXACT_FROM)).values
+        thin = stretches(space, self._medium) > _EXACT_FROM
+        if not on_any_rank(mesh.comm, thin):
+            return GaussSeidel(dofmap)
+        facets = mesh.facets.of_cells.take(np.flatnonzero(thin)).values
         exact = np.zeros(len(space.moments), dtype=bool)
         exact[space.moments.of_facets(facets).values] = True
         return PartlyExact(dofmap, exact.repeat(width))

@@ -11,7 +11,7 @@ from dolfinx_stvem.util.parallel import Halo, extremes, on_any_rank
 
 #: Beyond this stretch, a cell's facets get the degree of its field. Without that, the terms of
 #: highest degree along the cell have no moments on its long facets, and decay far too slowly.
-RAISED_FROM = 3.1
+_RAISED_FROM = 3.1
 
 #: Beyond this stretch, a scheme that measures a cell by its diameter loses its accuracy.
 _TOO_THIN = 8.1
@@ -32,7 +32,7 @@ def fit_to_shapes(space: Discretisation, medium: Medium) -> Discretisation:
     """Return the space to solve in, which may have more moments around thin cells."""
     if not space.scheme.follows_shape:
         return space
-    thin = stretches(space, medium) > RAISED_FROM
+    thin = stretches(space, medium) > _RAISED_FROM
     return space.with_raised_facets(thin) if on_any_rank(space.mesh.comm, thin) else space
 
 
