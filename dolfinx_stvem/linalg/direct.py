@@ -46,8 +46,8 @@ class DirectSolver(FacetSolver):
         large_blocks = dim == 2 and dofmap.block_size >= (8 if symmetric else 15)
         mumps = PETSc.Sys.hasExternalPackage("mumps") and not (serial and (small or large_blocks))
         own_package = bool(options.given("pc_factor_mat_solver_type"))
-        halves = symmetric and (mumps or serial) and not own_package
-        kind = options.given("pc_type") or ("cholesky" if halves else "lu")
+        prefers_cholesky = symmetric and (mumps or serial) and not own_package
+        kind = options.given("pc_type") or ("cholesky" if prefers_cholesky else "lu")
 
         defaults: dict[str, Any] = _FACTORISATION | {"pc_type": kind}
         order = None

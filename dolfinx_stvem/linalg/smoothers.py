@@ -13,7 +13,11 @@ _SWEEPS_IN_GAMG = {"mg_coarse_mg_levels_pc_type": "sor", "mg_coarse_ksp_max_it":
 
 
 class Smoother:
-    """ILU(0) on each rank. On several ranks it overlaps, which can halve the iterations."""
+    """ILU(0) on each rank.
+
+    From three ranks on it overlaps, which costs a copy of the matrix and can halve the iterations,
+    and GAMG gets one more cycle.
+    """
 
     def __init__(self, dofmap: DofMap) -> None:
         self._ranks = dofmap.comm.size
@@ -21,9 +25,9 @@ class Smoother:
     def defaults(self) -> dict[str, Any]:
         """Return the options for PETSc."""
         return {
-            "mg_levels_pc_type": "asm" if self._ranks > 1 else "bjacobi",
+            "mg_levels_pc_type": "asm" if self._ranks > 2 else "bjacobi",
             "mg_coarse_mg_levels_pc_type": "bjacobi",
-            "mg_coarse_ksp_max_it": 3 if self._ranks > 2 else 2,  # that weakens with the ranks
+            "mg_coarse_ksp_max_it": 3 if self._ranks > 2 else 2,
         }
 
     def configure(self, pc: PETSc.PC) -> None:
@@ -34,12 +38,10 @@ class GaussSeidel(Smoother):
     """Symmetric sweeps, for matrices with a stabilisation so strong that ILU can break down."""
 
     def defaults(self) -> dict[str, Any]:
-        prefix = "mg_levels_sub_" if self._ranks > 1 else "mg_levels_"
-        return (
-            super().defaults()
-            | _SWEEPS_IN_GAMG
-            | {f"{prefix}pc_type": "sor", f"{prefix}pc_sor_lits": 2}
-        )
+        if self._ranks == 1:
+            return _SWEEPS_IN_GAMG | {"mg_levels_pc_type": "sor", "mg_levels_pc_sor_lits": 2}
+        overlapping = {"mg_levels_pc_type": "asm", "mg_levels_sub_pc_type": "sor"}
+        return _SWEEPS_IN_GAMG | overlapping | {"mg_levels_sub_pc_sor_lits": 2}
 
 
 class PartlyExact(Smoother):
