@@ -48,12 +48,13 @@ def check_product(mesh, degree, time_degree, tolerance, **options):
 @pytest.mark.parametrize("name", ALL)
 def test_the_tensor_scheme_reproduces_products(name):
     mesh = ALL[name]()
-    for degrees in [(0, 0), (0, 3), (1, 2), (2, 1), {1: (8, 5), 2: (5, 4), 3: (2, 4)}[mesh.dim]]:
+    highest = {1: (8, 5), 2: (5, 4), 3: (2, 4)}[mesh.dim]
+    for degrees in [(0, 0), (0, 3), (1, 2), (2, 1), highest] if WORLD.size == 1 else [(1, 2)]:
         check_product(mesh, *degrees, 1e-10)
 
 
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
-@pytest.mark.parametrize("time_degree", range(9))
+@pytest.mark.parametrize("time_degree", range(9) if WORLD.size == 1 else [0, 1, 8])
 def test_every_degree_in_time_is_reproduced(time_degree, solver):
     tolerance = {"direct": 1e-9, "multigrid": 1e-7}[solver]
     check_product(ALL["voronoi"](), 1, time_degree, tolerance, solver=solver)
