@@ -1,7 +1,7 @@
 """The linear solver for a space: one, or one for each shift if its slabs decouple."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -51,8 +51,8 @@ class _FacetSolvers:
         self._medium = medium
         self._fixed = fixed
         self._settings = settings
-        self._dofmap = cache(space.dofmap)
-        self._dissection = cache(lambda: dissection(space.dofmap(), space.mesh.cells.centroids))
+        self._dofmap = dofmap = cache(space.dofmap)
+        self._dissection = cache(lambda: dissection(dofmap(1), space.mesh.cells.centroids))
 
     def create(self, width: int) -> FacetSolver:
         """Make a solver that has ``width`` consecutive numbers for each unknown."""
@@ -74,13 +74,20 @@ class _FacetSolvers:
     def _smoother(self, dofmap: DofMap, width: int) -> Smoother:
         """Choose the smoother by the scheme and by the shapes of the cells."""
         space = self._space
-        mesh = space.mesh
-        if not space.scheme.follows_shape or mesh.dim == 1:
+        if not space.scheme.follows_shape or space.mesh.dim == 1:
             return Smoother(dofmap)
-        thin = stretches(space, self._medium) > _EXACT_FROM
-        if not on_any_rank(mesh.comm, thin):
+        if self._on_thin_cells is None:
             return GaussSeidel(dofmap)
-        facets = mesh.facets.of_cells.take(np.flatnonzero(thin)).values
-        exact = np.zeros(len(space.moments), dtype=bool)
-        exact[space.moments.of_facets(facets).values] = True
-        return PartlyExact(dofmap, exact.repeat(width))
+        return PartlyExact(dofmap, self._on_thin_cells.repeat(width))
+
+    @cached_property
+    def _on_thin_cells(self) -> Bools | None:
+        """Whether each unknown is on a very thin cell, or None if no rank has such a cell."""
+        space = self._space
+        thin = stretches(space, self._medium) > _EXACT_FROM
+        if not on_any_rank(space.mesh.comm, thin):
+            return None
+        facets = space.mesh.facets.of_cells.take(np.flatnonzero(thin)).values
+        chosen = np.zeros(len(space.moments), dtype=bool)
+        chosen[space.moments.of_facets(facets).values] = True
+        return chosen
