@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import geometry
 from petsc4py import PETSc
 
 #: Hairer and Wanner's L-stable, stiffly accurate method of order 4, with the diagonal 1/4.
@@ -73,3 +74,13 @@ def integrate(tableau, times, u, M, A, load, package, held=()):
                 slopes[i] = (x.array_r - known) / gamma
             u = x.array_r.copy() if len(tableau) > 1 else u + slopes[0]
     return u
+
+
+def probe(u, points):
+    """Evaluate a DOLFINx function at points of the domain."""
+    domain = u.function_space.mesh
+    tree = geometry.bb_tree(domain, domain.topology.dim)
+    midpoints = geometry.create_midpoint_tree(
+        domain, domain.topology.dim, np.arange(len(domain.geometry.dofmaps[0]), dtype=np.int32)
+    )
+    return u.eval(points, geometry.compute_closest_entity(tree, midpoints, domain, points))[:, 0]

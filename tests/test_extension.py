@@ -100,7 +100,7 @@ class LeakBC(Condition):
 class Leak(FacetTerm):
     def __init__(self, condition, facets, sampling):
         super().__init__(condition, facets, sampling)
-        self._size = len(sampling.space.block)
+        self._size = sampling.space.block_size
 
     def read(self, interval, graded, level):
         return level * self._constant

@@ -12,6 +12,7 @@ from meshes import ALL, WORLD, box, comb, grid, labelled, tags
 import dolfinx_stvem as stvem
 from dolfinx_stvem.geometry.clusters import components
 from dolfinx_stvem.mesh.background import adjacency
+from dolfinx_stvem.util.compat import geometry_dofmap
 from dolfinx_stvem.util.facade import unwrap
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
@@ -29,8 +30,10 @@ def test_cells_fill_the_unit_box_and_are_closed(name):
     assert volumes.sum() == pytest.approx(1, abs=1e-13)
     np.testing.assert_allclose(volumes @ centroids, 0.5 * (np.arange(3) < mesh.dim), atol=1e-13)
     facets = unwrap(mesh).facets
-    sides, normals = facets.around(np.arange(mesh.num_cells))
-    for component in normals.T * facets.regions.measures[sides.values]:
+    sides, signs = facets.around(np.arange(mesh.num_cells))
+    basis = unwrap(stvem.SlabSpace(mesh, 1)).facet_basis
+    normals = basis.against(unwrap(stvem.SlabSpace(mesh, 1)).basis, sides.values, sides.rows)[1]
+    for component in normals[..., 0, 0].T * basis.areas[sides.values] * signs:
         np.testing.assert_allclose(np.bincount(sides.rows, component), 0, atol=1e-13)
     outside = WORLD.allreduce(facets.regions.measures[facets.boundary].sum())
     assert outside == pytest.approx(2 * mesh.dim)
@@ -92,20 +95,19 @@ def test_summary_and_quality_report():
     np.testing.assert_allclose(graded.size_ratio, 99)
 
 
-def from_arrays(cell, x, cells, degree=1):
-    x, cells = np.array(x, dtype=float), np.array(cells)
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, degree, shape=(x.shape[1],)))
+def from_arrays(cell, x, cells):
+    x, cells = np.array(x, dtype=float), np.array(cells, dtype=np.int64)
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(x.shape[1],)))
     keep = slice(None) if WORLD.rank == 0 else slice(0)
     return dolfinx.mesh.create_mesh(WORLD, cells[keep], x=x[keep], e=domain)
 
 
-def test_curved_cells_warn_and_a_flat_mesh_in_space_is_2d():
-    x = [(0, 0), (1, 0), (0, 1), (0.6, 0.6), (0, 0.5), (0.5, 0)]
-    with pytest.warns(UserWarning, match="straight"):
-        curved = stvem.mesh.from_dolfinx(from_arrays("triangle", x, [range(6)], 2))
-    flat = stvem.mesh.from_dolfinx(from_arrays("triangle", [(*p, 3) for p in x[:3]], [range(3)]))
-    for mesh in (curved, flat):
-        assert (mesh.dim, *everywhere(mesh.volumes)) == (2, 0.5)
+def test_a_flat_mesh_in_space_is_2d():
+    background = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
+    x = background.geometry.x + [0, 0, 3]
+    mesh = stvem.mesh.from_dolfinx(from_arrays("triangle", x, geometry_dofmap(background)))
+    assert mesh.dim == 2
+    np.testing.assert_allclose(everywhere(mesh.volumes), np.full(8, 1 / 8))
 
 
 TETRAHEDRON = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)]

@@ -161,9 +161,9 @@ class _Estimator:
         for place, stack, conductivity, _ in self._batches:
             field = place.take(slab.unknowns.field, stack.field)
             trace = stack.facet_moments(field[..., None])[..., 0]
-            flux = stack.facet_moments(place.take(transposed(fluxes), stack.field))
+            outflow = stack.normal_moments(place.take(transposed(fluxes), stack.field))
             kappa = conductivity * np.ones_like(trace)
-            terms = trace, dot(flux, stack.normals), kappa / 2, 0.5 / kappa
+            terms = trace, outflow, kappa / 2, 0.5 / kappa
             for total, term in zip(sums, terms, strict=True):
                 np.add.at(total, place.dofs, term)
             traces.append(trace)
@@ -174,7 +174,9 @@ class _Estimator:
         outer = moments.of_facets(facets).values
         fixed = self._boundary.fixed[outer]
         data = self._boundary.read(slab.interval, slab.first, 0.0)
-        loss = self._boundary.residual(data, slab.unknowns.facets)[outer] / moments.measures(facets)
+        loss = self._boundary.residual(data, slab.unknowns.facets)[
+            outer
+        ] / self._space.facet_measures(facets)
         both, outflow = sums[:2]
         both[outer] += np.where(fixed, slab.unknowns.facets[outer], both[outer])
         outflow[outer] = np.where(fixed, 0, outflow[outer] + loss)

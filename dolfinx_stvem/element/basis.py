@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_stvem.element.batching import invert_lower, transposed
 from dolfinx_stvem.element.polynomials import box_derivatives, dimension, exponents
-from dolfinx_stvem.element.regions import Frames, Regions
+from dolfinx_stvem.element.regions import Frames, Regions, Rule
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify
 
 #: With larger coefficients than this, one pass leaves a basis visibly short of orthonormal.
@@ -36,21 +36,23 @@ class Basis:
 
     @classmethod
     def orthonormal(cls, regions: Regions, degree: int) -> Basis:
-        """Orthonormalise the Legendre products of each region's frame."""
+        """Orthonormalise the Legendre products of the frame of each cell, or each flat facet."""
         size = dimension(regions.dim, degree)
-        series = np.empty((len(regions.models), size, size))
-        for (kinds, _), offsets, weights, _ in regions.rules(regions.models, 2 * degree, size):
-            ids = regions.models[kinds]
+        series = np.zeros((len(regions.models), size, size))
+        models = regions.models[regions.flat[regions.models]]
+        for (rows, _), offsets, weights, *_ in regions.rules(models, 2 * degree, size):
+            ids = models[rows]
             table = regions.frames.legendre(degree, ids, regions.origin[ids], offsets)
-            table = table * np.sqrt(weights)[:, None]
+            table = table * np.sqrt(np.abs(weights))[:, None]
             # A Gram matrix would square the condition number, so the first pass is a QR.
             upper = np.linalg.qr(transposed(table), mode="r")
             upper *= np.sign(np.diagonal(upper, axis1=1, axis2=2))[..., None]
             result = invert_lower(transposed(upper))
-            if np.abs(result).max() > _WELL_CONDITIONED:
+            if np.abs(result).max() > _WELL_CONDITIONED or weights.min() < 0:
                 table = result @ table
-                result = invert_lower(np.linalg.cholesky(table @ transposed(table))) @ result
-            series[kinds] = result
+                gram = (table * np.sign(weights)[:, None]) @ transposed(table)
+                result = invert_lower(np.linalg.cholesky(gram)) @ result
+            series[regions.kinds[ids]] = result
         series[:, 0, 0] = 1
         return cls(degree, regions.frames, regions.kinds, series)
 
@@ -66,6 +68,10 @@ class Basis:
             An array of the shape ``(n, modes, q)``.
         """
         return self.series[self.kinds[ids]] @ self.frames.legendre(self.degree, ids, base, offsets)
+
+    def on_rule(self, regions: Regions, ids: Ints, rule: Rule) -> Floats:
+        """Evaluate the functions of the models ``ids`` of a rule at its points."""
+        return self.tabulate(ids, regions.origin[ids], rule.offsets)
 
     def to_legendre(self, coefficients: Floats, ids: Ints | slice = slice(None)) -> Floats:
         """Turn polynomials ``(n, k, modes)`` on some regions, or all, into Legendre series."""
@@ -108,17 +114,3 @@ class Basis:
         for part in chunks(len(ids), gdim * self.size**2):
             gradient[part] = (rows[part] @ self.derivatives(ids[part])).swapaxes(1, 2)
         return gradient.reshape(*coefficients.shape[:-1], gdim, self.size)
-
-
-def traces(facets: Regions, on_facet: Basis, in_cell: Basis, ids: Ints, cells: Ints) -> Floats:
-    """Return the means over facet ``ids[i]`` of its functions times those of ``cells[i]``.
-
-    The shape is ``(n, functions on the facet, functions in the cell)``.
-    """
-    means = np.empty((len(ids), on_facet.size, in_cell.size))
-    degree = on_facet.degree + in_cell.degree
-    for (rows, _), offsets, weights, _ in facets.rules(ids, degree, in_cell.size):
-        base = facets.origin[ids[rows]]
-        left = on_facet.tabulate(ids[rows], base, offsets) * weights[:, None]
-        means[rows] = left @ transposed(in_cell.tabulate(cells[rows], base, offsets))
-    return means

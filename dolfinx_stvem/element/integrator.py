@@ -7,7 +7,8 @@ import numpy as np
 
 from dolfinx_stvem.element.basis import Basis
 from dolfinx_stvem.element.batching import apply, transposed
-from dolfinx_stvem.element.regions import Regions
+from dolfinx_stvem.element.facet_basis import FacetBasis
+from dolfinx_stvem.element.regions import Patch, Regions
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks
 
 
@@ -16,7 +17,8 @@ class _Block(NamedTuple):
 
     members: Ints
     points: slice
-    pieces: Ints
+    patches: list[Patch]
+    normals: Floats | None
     weights: Floats
     table: Floats
 
@@ -34,20 +36,23 @@ class Integrator:
         x: The points, in a read-only array of the shape ``(3, N)``.
     """
 
-    def __init__(self, regions: Regions, basis: Basis, degree: int, ids: Ints) -> None:
+    def __init__(self, regions: Regions, basis: Basis | FacetBasis, degree: int, ids: Ints) -> None:
         self.ids = ids
+        self._regions = regions
         self._size = basis.size
         self._blocks: list[_Block] = []
         points = [np.empty((regions.gdim, 0))]
         start = 0
         # Congruent facets can have different bases, if another rank owns one of them.
-        rules = regions.rules(ids, degree, basis.size, basis.kinds[ids])
-        for (members, models), offsets, weights, pieces in rules:
-            table = basis.tabulate(ids[models], regions.origin[ids[models]], offsets)
-            x = regions.origin[ids[members], None] + offsets
+        for rule in regions.rules(ids, degree, basis.size, basis.kinds[ids]):
+            members, models = rule.batch
+            table = basis.on_rule(regions, ids[models], rule)
+            x = regions.origin[ids[members], None] + rule.offsets
             points.append(x.reshape(-1, regions.gdim).T)
             where = slice(start, start + points[-1].shape[1])
-            self._blocks.append(_Block(members, where, pieces, weights, table))
+            self._blocks.append(
+                _Block(members, where, rule.patches, rule.normals, rule.weights, table)
+            )
             start = where.stop
         self.x = np.zeros((3, start))
         np.concatenate(points, axis=1, out=self.x[: regions.gdim])
@@ -58,13 +63,26 @@ class Integrator:
         """The piece that each point lies in."""
         pieces = np.empty(self.x.shape[1], dtype=np.int32)
         for block in self._blocks:
-            pieces[block.points].reshape(*block.pieces.shape, -1)[:] = block.pieces[..., None]
+            rows = pieces[block.points].reshape(len(block.members), -1)
+            for patch in block.patches:
+                count = (patch.points.stop - patch.points.start) // patch.pieces.shape[1]
+                rows[:, patch.points] = patch.pieces.repeat(count, axis=1)
         return pieces
+
+    @property
+    def normals(self) -> Floats:
+        """On facets, the unit normal at each point: shape ``(N, gdim)``."""
+        regions = self._regions
+        normals = regions.normals[regions.members.rows[self.pieces]]
+        for block in self._blocks:
+            if block.normals is not None:
+                normals[block.points] = block.normals.reshape(-1, regions.gdim)
+        return normals
 
     def moments(self, values: Floats) -> Floats:
         """Average ``values`` ``(k, N)`` times each basis function, to ``(n, k, modes)``."""
         moments = np.empty((len(self.ids), len(values), self._size))
-        for members, points, _, weights, table in self._blocks:
+        for members, points, *_, weights, table in self._blocks:
             local = values[:, points].reshape(len(values), len(members), -1).swapaxes(0, 1)
             moments[members] = apply(table, np.multiply(local, weights[:, None], order="C"))
         return moments
@@ -72,7 +90,7 @@ class Integrator:
     def means(self, values: Floats) -> Floats:
         """Average ``values`` ``(N,)`` over each region."""
         means = np.empty(len(self.ids))
-        for members, points, _, weights, _ in self._blocks:
+        for members, points, *_, weights, _ in self._blocks:
             means[members] = (values[points].reshape(len(members), -1) * weights).sum(axis=1)
         return means
 
@@ -87,7 +105,7 @@ class Integrator:
     def mass(self, values: Floats) -> Floats:
         """Average ``values`` ``(k, N)`` times two basis functions, to ``(n, k, modes, modes)``."""
         mass = np.empty((len(self.ids), len(values), self._size, self._size))
-        for members, points, _, weights, table in self._blocks:
+        for members, points, *_, weights, table in self._blocks:
             local = values[:, points].reshape(len(values), len(members), -1) * weights
             tables = np.broadcast_to(table, (len(members), *table.shape[1:]))[:, None]
             for part in chunks(len(members), len(values) * table[0].size):
@@ -98,7 +116,7 @@ class Integrator:
     def values(self, coefficients: Floats) -> Floats:
         """Evaluate polynomials ``(n, k, modes)`` at the points, with the shape ``(k, N)``."""
         values = np.empty((coefficients.shape[1], self.x.shape[1]))
-        for members, points, _, _, table in self._blocks:
+        for members, points, *_, table in self._blocks:
             local = apply(transposed(table), coefficients[members])
             values[:, points] = local.swapaxes(0, 1).reshape(len(values), -1)
         return values

@@ -55,9 +55,9 @@ def gradient_projection(stack: Stack, mode: int) -> Floats:
         start = step * len(stack.star) + first
         gradient[:, step, ..., start : start + count] = -stack.derivatives[..., :size, :count]
 
-    area_vectors = stack.normals * stack.areas[..., None] * stack.substeps
-    traces = stack.in_time[..., mode, None] * stack.in_space[:, :, None, :size]
-    gradient[..., stack.num_interior :] = np.einsum("kri,krsa->ksiar", area_vectors, traces)
+    in_time = stack.in_time[..., mode] * stack.areas[..., None] * stack.substeps
+    on_facets = np.einsum("krs,kria->ksiar", in_time, stack.in_normal[..., :size])
+    gradient[..., stack.num_interior :] = on_facets
     return gradient
 
 

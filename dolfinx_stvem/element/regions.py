@@ -1,10 +1,10 @@
-"""Polytopes and flat facets as unions of pieces, each in a frame along its principal axes."""
+"""Polytopes and facets as unions of pieces, each in a frame along its principal axes."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +17,11 @@ from dolfinx_stvem.element.batching import (
     quantise,
     transposed,
 )
+from dolfinx_stvem.element.maps import Map
+from dolfinx_stvem.element.pieces import Pieces
 from dolfinx_stvem.element.polynomials import box_legendre
-from dolfinx_stvem.element.quadrature import piece_rule
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, chunks
+from dolfinx_stvem.element.quadrature import reference_rule
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, chunks
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,22 @@ class Frames:
         return values
 
 
+class Patch(NamedTuple):
+    """The straight or the curved pieces of a batch of regions, and the rule that each has.
+
+    Attributes:
+        pieces: The pieces of each member, shape ``(n, count)``. The last may repeat as padding.
+        map: The kind of their maps.
+        degree: The degree of the reference rule.
+        points: Their share of each region's points, piece after piece.
+    """
+
+    pieces: Ints
+    map: Map
+    degree: int
+    points: slice
+
+
 class Rule(NamedTuple):
     """A quadrature rule on a batch of regions.
 
@@ -80,56 +98,73 @@ class Rule(NamedTuple):
         batch: The positions of its regions in the list that was asked for.
         offsets: The points of the batch's models, from their origins: shape ``(k, q, gdim)``.
         weights: The weights of the batch's models, which sum to one: shape ``(k, q)``.
-        pieces: The pieces of each member, in the order of the points. Each has equally many points.
+        measures: The sums that the weights have been divided by.
+        patches: The pieces that the points lie in.
+        normals: On facets that are not flat, the unit normal at each point, and else None.
     """
 
     batch: Batch
     offsets: Floats
     weights: Floats
-    pieces: Ints
+    measures: Floats
+    patches: list[Patch]
+    normals: Floats | None
 
 
 class Regions:
-    """The cells, or the flat facets, of one mesh.
+    """The cells, or the facets, of one mesh.
 
     Args:
-        corners: The pieces, region after region: shape ``(m, corners, gdim)``.
+        pieces: The pieces, region after region.
         offsets: Region ``i`` has the pieces ``offsets[i]:offsets[i + 1]``.
-        affine: Whether all pieces, on all ranks, are affine images of the reference piece.
-        normals: If the regions are facets, their unit normals: shape ``(n, gdim)``.
+        normals: If the regions are facets, the unit normal of each flat one and zeros for the
+            others: shape ``(n, gdim)``.
+        turns: If the regions are facets, 1 for each piece whose nodes go with the facet's normal,
+            and -1 for the others.
 
     Attributes:
+        members: The pieces of each region.
+        flat: Whether each region is a cell or a flat facet.
         origin: The first corner of each region.
-        measures: The length, area or volume of each region.
+        measures: The length, area or volume of each region. That of a curved facet is not exact.
         kinds: The kind of each region. Those of one kind are translates, piece by piece.
         models: The first region of each kind.
     """
 
     def __init__(
-        self, corners: Floats, offsets: Ints, affine: bool, normals: Floats | None = None
+        self,
+        pieces: Pieces,
+        offsets: Ints,
+        normals: Floats | None = None,
+        turns: Ints | None = None,
     ) -> None:
-        self.corners = corners
-        self.normals = np.zeros((0, corners.shape[2])) if normals is None else normals
-        self.pieces = Ragged(np.arange(len(corners)), offsets)
-        self.gdim = corners.shape[2]
-        self.dim = self.gdim - (normals is not None)
-        self.origin = corners[offsets[:-1], 0]
-        # The Jacobian of a multilinear map takes up some of a tensor rule's degree.
-        self._surplus = 0 if affine else max(self.dim - 1, 0)
+        self.pieces = pieces
+        self.members = Ragged(np.arange(len(pieces)), offsets)
+        self.dim = pieces.map.dim
+        self.gdim = pieces.nodes.shape[2]
+        self.normals = np.zeros((len(self), self.gdim)) if normals is None else normals
+        self.turns = np.ones(len(pieces), dtype=np.int8) if turns is None else turns
+        self.flat = self.normals.any(axis=1) | (normals is None)
+        self.origin = pieces.nodes[offsets[:-1], 0]
 
-        piece_measures = np.empty(len(corners))
-        for part in chunks(len(corners), 100):
-            piece_measures[part] = piece_rule(corners[part], self.dim, self._surplus)[1].sum(axis=1)
-        self.measures = self.pieces.reduce(np.add, piece_measures)
+        owner = self.members.rows
+        #: The straight pieces of each region, and the curved ones.
+        self._sorted = [
+            Ragged.from_counts(np.flatnonzero(some), np.bincount(owner[some], minlength=len(self)))
+            for some in (~pieces.curved, pieces.curved)
+        ]
+        self.measures = self.members.reduce(np.add, self._piece_measures())
 
-        owner = self.pieces.rows
+        corners = pieces.corners
         local = (corners - self.origin[owner, None]).reshape(-1, corners.shape[1] * self.gdim)
-        extent = self.pieces.reduce(np.maximum, np.abs(local).max(axis=1))
+        extent = self.members.reduce(np.maximum, np.abs(local).max(axis=1))
         thickness = np.maximum(self.measures / extent ** max(self.dim - 1, 0), 1e-7 * extent)
-        self.models, self.kinds = congruence(quantise(local, thickness[owner]), self.pieces)
+        shape = quantise(local, thickness[owner])
+        shape[:, -1] += (pieces.curved | ~self.flat[owner]) * (owner + 1 << 16)  # one of its kind
+        self.models, self.kinds = congruence(shape, self.members)
 
     def __len__(self) -> int:
-        return len(self.pieces)
+        return len(self.members)
 
     def rules(
         self, ids: Ints, degree: int, width: int = 1, kinds: Ints | None = None
@@ -142,46 +177,87 @@ class Regions:
             width: How many numbers the caller computes at each point, which bounds the batches.
             kinds: If given, regions of one kind may share their points.
         """
-        degree += self._surplus
-        sizes = padded_size(self.pieces.counts[ids])
-        points = piece_rule(self.corners[:0], self.dim, degree)[0].shape[1]
+        pieces = self.pieces
+        sizes = [padded_size(some.counts[ids]) for some in self._sorted]
+        degrees = [pieces.rule_degree(degree, curved) for curved in (False, True)]
+        counts = [len(reference_rule(pieces.map.cell, degree)[1]) for degree in degrees]
+        costs = (sizes[0] * counts[0] + sizes[1] * counts[1]) * max(width, 4)
         kinds = np.arange(len(ids)) if kinds is None else kinds
-        for batch in batches(kinds, sizes * points * max(width, 4), sizes):
-            pieces, real = self.pieces.padded(ids[batch.members], sizes[batch.members[0]])
+        for batch in batches(kinds, costs, *sizes, self.flat[ids]):
+            regions = ids[batch.members]
             k = len(batch.models)
-            local = self.corners[pieces[:k]] - self.origin[ids[batch.models], None, None]
-            offsets, weights = piece_rule(local.reshape(-1, *local.shape[2:]), self.dim, degree)
-            weights = (weights * real[:k].reshape(-1, 1)).reshape(k, -1)
-            weights /= weights.sum(axis=1, keepdims=True)
-            yield Rule(batch, offsets.reshape(k, -1, self.gdim), weights, pieces)
+            patches: list[Patch] = []
+            parts = []
+            for curved in (False, True):
+                if size := sizes[curved][batch.members[0]]:
+                    chosen, real = self._sorted[curved].padded(regions, size)
+                    start = patches[-1].points.stop if patches else 0
+                    points = slice(start, start + size * counts[curved])
+                    patches.append(Patch(chosen, pieces.map_of(curved), degrees[curved], points))
+                    parts.append(self._map_rule(regions[:k], patches[-1], real[:k]))
+            offsets, weights, *normals = (_joined(arrays) for arrays in zip(*parts, strict=True))
+            measures = weights.sum(axis=1)
+            weights /= measures[:, None]
+            yield Rule(batch, offsets, weights, measures, patches, normals[0] if normals else None)
+
+    def _map_rule(self, regions: Ints, patch: Patch, real: Bools) -> list[Floats]:
+        """Return the offsets and weights on a patch of some regions, and normals if they vary."""
+        k = len(regions)
+        chosen = patch.pieces[:k]
+        nodes = self.pieces.nodes[chosen, : len(patch.map.nodes)] - self.origin[regions, None, None]
+        offsets, weights, normals = patch.map.rule(
+            nodes.reshape(-1, *nodes.shape[2:]), patch.degree
+        )
+        arrays = [offsets.reshape(k, -1, self.gdim), (weights * real.reshape(-1, 1)).reshape(k, -1)]
+        if normals is not None and not self.flat[regions[0]]:
+            normals = np.broadcast_to(normals * self.turns[chosen].reshape(-1, 1, 1), offsets.shape)
+            arrays.append(normals.reshape(k, -1, self.gdim))
+        return arrays
+
+    def _piece_measures(self) -> Floats:
+        """Return the length, area or volume of each piece."""
+        pieces = self.pieces
+        measures = np.empty(len(pieces))
+        for curved in (False, True):
+            kind = pieces.map_of(curved)
+            degree = pieces.rule_degree(0, curved)
+            ids = self._sorted[curved].values
+            for part in chunks(len(ids), 32 * len(reference_rule(kind.cell, degree)[1])):
+                nodes = pieces.nodes[ids[part], : len(kind.nodes)]
+                measures[ids[part]] = kind.rule(nodes, degree)[1].sum(axis=1)
+        return measures
 
     @cached_property
     def _principal(self) -> tuple[Floats, Floats, Floats]:
-        """The centroid, measured from the origin, the axes and the shift of each kind."""
+        """The centroid, measured from the origin, the axes and the shift of each kind.
+
+        There are ``gdim`` axes, of which the first is the normal of a flat facet.
+        """
         count = len(self.models)
         gdim = self.gdim
         centre = np.empty((count, gdim))
-        axes = np.empty((count, self.dim, gdim))
-        shift = np.empty((count, self.dim))
-        for (kinds, _), offsets, weights, pieces in self.rules(self.models, 2):
-            ids = self.models[kinds]
+        inertia = np.empty((count, gdim, gdim))
+        for (kinds, _), offsets, weights, *_ in self.rules(self.models, 2):
             centre[kinds] = (weights[:, None] @ offsets)[:, 0]
             spread = offsets - centre[kinds, None]
-            inertia = transposed(spread * weights[:, :, None]) @ spread
-            # Squares and cubes have no principal axes: a slight bias picks the coordinate axes.
-            inertia *= 1 + 1e-6 * np.diag(np.arange(gdim))
-            if self.dim < gdim:  # this makes the normal the first axis, which is then left out
-                size = np.trace(inertia, axis1=1, axis2=2)[:, None, None]
-                inertia -= size * self.normals[ids, :, None] * self.normals[ids, None]
-            unit = transposed(np.linalg.eigh(inertia)[1])[:, gdim - self.dim :]
-            oblique = np.exp(np.arange(gdim))  # a direction that settles the sign of each axis
-            unit *= np.where(unit @ oblique < 0, -1, 1)[..., None]
-            corners = self.corners[pieces].reshape(len(ids), -1, gdim) - self.origin[ids, None]
-            along = unit @ transposed(corners)
-            length = np.ptp(along, axis=2)
-            axes[kinds] = unit / length[..., None]
-            shift[kinds] = -along.min(axis=2) / length
-        return centre, axes, shift
+            inertia[kinds] = transposed(spread * weights[:, :, None]) @ spread
+        # Squares and cubes have no principal axes: a slight bias picks the coordinate axes.
+        inertia *= 1 + 1e-6 * np.diag(np.arange(gdim))
+        normals = self.normals[self.models]
+        size = np.trace(inertia, axis1=1, axis2=2)[:, None, None]
+        inertia -= size * normals[:, :, None] * normals[:, None]
+        unit = transposed(np.linalg.eigh(inertia)[1])
+        oblique = np.exp(np.arange(gdim))  # a direction that settles the sign of each axis
+        unit *= np.where(unit @ oblique < 0, -1, 1)[..., None]
+
+        members = self.members.take(self.models)
+        nodes = self.pieces.nodes[members.values] - self.origin[self.models[members.rows], None]
+        along = (nodes @ transposed(unit)[members.rows]).swapaxes(0, 1)
+        low = members.reduce(np.minimum, reduce(np.minimum, along))
+        length = members.reduce(np.maximum, reduce(np.maximum, along)) - low
+        length = np.maximum(length, 1e-15 * length.max(axis=1, keepdims=True))
+        length[length == 0] = 1  # a point
+        return centre, unit / length[..., None], -low / length
 
     @cached_property
     def centroids(self) -> Floats:
@@ -190,5 +266,15 @@ class Regions:
 
     @cached_property
     def frames(self) -> Frames:
-        """The frame of each region."""
-        return Frames(self.origin, *(array[self.kinds] for array in self._principal[1:]))
+        """The frame of each cell, or in the plane of each flat facet."""
+        in_plane = slice(self.gdim - self.dim, None)
+        return Frames(self.origin, *(array[self.kinds, in_plane] for array in self._principal[1:]))
+
+    def frames_in_space(self, ids: Ints) -> Frames:
+        """Return frames with all ``gdim`` axes for some regions."""
+        return Frames(self.origin[ids], *(array[self.kinds[ids]] for array in self._principal[1:]))
+
+
+def _joined(arrays: Sequence[Floats]) -> Floats:
+    """Put the arrays of a rule's patches one after the other."""
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=1)

@@ -70,7 +70,8 @@ class Scheme(ABC):
     def facet(self, p: int) -> Modes:
         """Return the polynomials on a time-like facet against which moments are taken.
 
-        They must hold the traces of the gradient of :meth:`field`.
+        They must hold the traces of the gradient of :meth:`field`. A facet that is not flat takes
+        the traces of :meth:`field` itself instead.
         """
 
     @abstractmethod
@@ -189,13 +190,16 @@ class Tensor(Scheme):
 
         The stiffness is ``trace(κ C⁻¹) / 12``. A facet has the conductivity ``n·κn`` and the width
         ``sqrt(12 n·Cn)``, which on a box is the length of the edges that end in it. With these,
-        the scheme is invariant under affine maps.
+        the scheme is invariant under affine maps. Where ``n`` varies, both forms are averaged.
         """
         slopes = stack.derivatives[:, :, 1 : stack.dim + 1, 0]  # slopes @ slopes.T is C⁻¹
+        normals = stack.normals.reshape(len(slopes), -1, stack.dim)
+        shape = *stack.areas.shape, -1
+        spread = normals @ np.linalg.inv(slopes).swapaxes(1, 2)
         return Scales(
             stiffness=np.einsum("kia,kia->k", slopes, conductivity @ slopes) / 12,
-            conductivity=dot(stack.normals, stack.normals @ conductivity),
-            width=np.sqrt(12) * lengths(stack.normals @ np.linalg.inv(slopes).swapaxes(1, 2)),
+            conductivity=dot(normals.reshape(shape), (normals @ conductivity).reshape(shape)),
+            width=np.sqrt(12) * lengths(spread.reshape(shape)),
         )
 
     def stabilisation(self, stack: Stack, field: Floats, conductivity: Floats) -> list[Floats]:
@@ -204,10 +208,14 @@ class Tensor(Scheme):
         They have the factor ``σ = 10 (p + 1)``. Moments beyond the degree ``p``, as around thin
         cells, get a quarter of it in 2D and half of it in 3D. More would lock thin simplices
         together, and with less they would have modes that decay too slowly.
+
+        A facet that is not flat has ``σ = 2.5``. Its moments tie the normal derivatives of the two
+        cells together as well, so a larger factor makes the mesh stiff.
         """
         p = stack.star.degrees[0] - 1
         scales = self.scales(stack, conductivity)
         share = np.where(stack.degrees > p, 1 / 4 if self.dim == 2 else 1 / 2, 1)
+        share = np.where(stack.flat, share, 1 / 4 / (p + 1))
         scales = scales._replace(width=scales.width / share)
         return _misfits(stack, star_projection(stack) - field, field, scales, 10 * (p + 1))
 

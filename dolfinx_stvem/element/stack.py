@@ -15,9 +15,10 @@ from functools import cached_property
 
 import numpy as np
 
+from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.element.polynomials import Modes, legendre
 from dolfinx_stvem.element.quadrature import gauss
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,12 @@ class Stack:
             the cell's basis, shape ``(k, r, a)``.
         in_time: The mean over the time-like facet of each moment's weight in time times each
             Legendre polynomial of each substep, shape ``(k, r, s, time modes)``.
+        in_normal: The same as ``in_space``, with each component of the outward unit normal as a
+            further factor: shape ``(k, r, dim, a)``.
         degrees: The degree of each moment's spatial weight, shape ``(k, r)``.
-        normals: The outward unit normals, shape ``(k, r, dim)``.
+        flat: Whether each moment's facet is flat, shape ``(k, r)``.
+        normals: Vectors whose outer products add up to the mean of ``n nᵀ`` over the facet, shape
+            ``(k, r, vectors, dim)``. A flat facet needs only one, its normal.
         areas: The measure of the time-like facet over that of the stack, shape ``(k, r)``. It is
             0 for the moments that only pad a list.
     """
@@ -45,14 +50,16 @@ class Stack:
     derivatives: Floats
     in_space: Floats
     in_time: Floats
+    in_normal: Floats
     degrees: Ints
+    flat: Bools
     normals: Floats
     areas: Floats
 
     @property
     def dim(self) -> int:
         """The space dimension."""
-        return self.normals.shape[2]
+        return self.normals.shape[3]
 
     @property
     def substeps(self) -> int:
@@ -78,6 +85,12 @@ class Stack:
         """Return the moments (2.3) of polynomials ``(k, s * field modes, c)``, as ``(k, r, c)``."""
         traces = self.traces.reshape(*self.areas.shape, -1)
         return traces @ field.reshape(len(field), -1, field.shape[-1])
+
+    def normal_moments(self, flux: Floats) -> Floats:
+        """Return the moments of ``flux·n``, given a ``flux`` ``(k, s * field modes, dim)``."""
+        in_normal = transposed(self.in_normal)[:, :, None, self.field.space]
+        traces = self.in_time[..., self.field.time, None] * in_normal
+        return apply(traces.reshape(*self.areas.shape, -1), flux.reshape(len(flux), -1))
 
 
 def time_coupling(mode: Ints, start: Floats, end: Floats, substeps: int, degree: int) -> Floats:

@@ -38,7 +38,7 @@ class FacetTerm(ABC):
         unknowns = moments.of_facets(facets)
         self.dofs = unknowns.values
         self._constant = moments.constant[self.dofs] * 1.0
-        self._measures = moments.measures(facets)
+        self._measures = sampling.space.facet_measures(facets)
         self._moments = DataMoments(sampling, [(facets, condition.factors)])
         table = moments.table[moments.rows[self.dofs]]
         pieces = sampling.offsets[facets[unknowns.rows]] + table.piece

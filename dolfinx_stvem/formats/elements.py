@@ -7,10 +7,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from dolfinx_stvem.element.maps import Map
+from dolfinx_stvem.formats.curved import VTK, NodeOrder
 from dolfinx_stvem.formats.errors import Places, refuse_any
 from dolfinx_stvem.formats.shapes import CORNERS, DIMENSION, FACES, Shape
-from dolfinx_stvem.geometry.description import Description
+from dolfinx_stvem.geometry.description import CurvedCells, Description
 from dolfinx_stvem.geometry.lists import flatten_points
+from dolfinx_stvem.geometry.simplices import FLATNESS, extents, round_off
 from dolfinx_stvem.util.arrays import (
     NO_INDICES,
     Array,
@@ -42,6 +45,7 @@ class Elements:
         face_counts: How many faces each of those has.
         groups: The elements of each pair of dimension and tag.
         names: The name of such a pair.
+        order: The order of the other nodes, or None if they are not those of Lagrange elements.
     """
 
     shapes: Ints
@@ -50,6 +54,7 @@ class Elements:
     face_counts: Ints = field(default_factory=NO_INDICES.copy)
     groups: dict[tuple[int, int], Ints] = field(default_factory=dict)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
+    order: NodeOrder | None = VTK
 
     @property
     def dim(self) -> int:
@@ -86,27 +91,22 @@ class Elements:
         if dim == 0:
             raise ValueError("The file has no cells. Generate the mesh before you save it.")
         cells = self.rows(dim)
-        corners = CORNERS[self.shapes[cells]]
-        if np.any((corners > 0) & (self.nodes.counts[cells] > corners)):
-            warnings.warn(
-                "The mesh has cells of second or higher order. They are taken as straight: only "
-                "their corners count.",
-                stacklevel=2,
-            )
         if dim == 3:
             loops, offsets = self._faces(cells)
         else:
             loops = self.corners(cells)
             offsets = np.arange(len(cells) + 1)
         facet_groups = {tag: self.corners(rows) for tag, rows in self.groups_of(dim - 1).items()}
+        points = flatten_points(points, dim, [loops, *facet_groups.values()])
         return Description(
-            flatten_points(points, dim, [loops, *facet_groups.values()]),
+            points,
             loops,
             offsets,
             {tag: cells.searchsorted(rows) for tag, rows in self.groups_of(dim).items()},
             facet_groups,
             self._names(dim),
             self._names(dim - 1),
+            self._curved(points, cells) if dim > 1 else (),
         )
 
     def rows(self, dim: int) -> Ints:
@@ -128,6 +128,30 @@ class Elements:
                     "join them in one group."
                 )
         return names
+
+    def _curved(self, points: Floats, cells: Ints) -> tuple[CurvedCells, ...]:
+        """Return the shapes of the ``cells`` that have a higher order, unless all are straight."""
+        shapes = self.shapes[cells]
+        counts = self.nodes.counts[cells]
+        higher = np.flatnonzero((CORNERS[shapes] > 0) & (counts > CORNERS[shapes]))
+        blocks = []
+        for members in (higher[some] for some in groups(shapes[higher], counts[higher])):
+            shape = Shape(shapes[members[0]])
+            count = counts[members[0]]
+            found = self.order.interpolation(shape, count) if self.order else None
+            if found is None:
+                warnings.warn(
+                    f"The curved cells are taken as straight, since a {shape.name.lower()} of this "
+                    f"kind, with {count} nodes, is not supported. Save the mesh with Lagrange "
+                    "elements of second order, or with complete triangles, quadrilaterals, "
+                    "tetrahedra or hexahedra of any order.",
+                    stacklevel=2,
+                )
+                return ()
+            kind, weights = found
+            nodes = points[self.nodes.take(cells[members]).values.reshape(-1, count)]
+            blocks.append(CurvedCells(kind, members, weights @ nodes))
+        return tuple(blocks) if any(map(_bulges, blocks)) else ()
 
     def _faces(self, cells: Ints) -> tuple[Ragged, Ints]:
         """Return the faces of some solids, and the first face of each."""
@@ -152,6 +176,14 @@ class Elements:
         total = np.concatenate(counts)
         faces = Ragged.consecutive(total).take(order)
         return Ragged.concatenate(parts).take(faces.values), faces.offsets
+
+
+def _bulges(block: CurvedCells) -> bool:
+    """Tell whether a node of some cells is not where a straight cell would have it."""
+    corners = block.nodes[:, : len(block.map.corners)]
+    straight = Map(block.map.cell).push_forward(corners, block.map.nodes)
+    noise = FLATNESS * extents(corners) + round_off(corners)
+    return bool((np.abs(block.nodes - straight) > noise[:, None, None]).any())
 
 
 def polygons(loops: Ragged, locate: Places) -> Elements:

@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_stvem.formats import gmsh2, gmsh4
+from dolfinx_stvem.formats.curved import GMSH
 from dolfinx_stvem.formats.elements import Elements
 from dolfinx_stvem.formats.errors import damaged, refuse_any
-from dolfinx_stvem.formats.gmsh_blocks import Block, Nodes
+from dolfinx_stvem.formats.gmsh_blocks import AMBIGUOUS, TYPES, Block, Nodes
 from dolfinx_stvem.formats.streams import BinaryStream, Stream, TextStream
 from dolfinx_stvem.formats.text import line_at, normalise, quoted, without_comments
 from dolfinx_stvem.geometry.description import Description
@@ -122,6 +123,7 @@ def read(path: Path) -> Description:
         raise ValueError("The file has no cells. Generate the mesh before you save it.")
     elements = _elements(nodes, blocks, repeats=file.version < 3)
     elements.names = file.names()
+    elements.order = None if any(block.code in AMBIGUOUS for block in blocks) else GMSH
     points = np.concatenate([part.points for part in nodes])
     try:
         return elements.describe(points)
@@ -144,7 +146,8 @@ def _elements(nodes: list[Nodes], blocks: list[Block], repeats: bool) -> Element
     )
     parts = [Ragged.from_matrix(order[_find(ids, block)]) for block in blocks]
     counts = [len(part) for part in parts]
-    elements = Elements(np.repeat([b.shape for b in blocks], counts), Ragged.concatenate(parts))
+    shapes = np.repeat([TYPES[block.code][0] for block in blocks], counts)
+    elements = Elements(shapes, Ragged.concatenate(parts))
 
     rows = []
     tags = []

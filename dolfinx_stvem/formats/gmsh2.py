@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from dolfinx_stvem.formats.errors import damaged, refuse_any
-from dolfinx_stvem.formats.gmsh_blocks import Block, Nodes, element_type
+from dolfinx_stvem.formats.gmsh_blocks import Block, Nodes, node_count
 from dolfinx_stvem.formats.streams import BinaryStream, Stream, TextStream, finite, whole
 from dolfinx_stvem.formats.text import quoted
 from dolfinx_stvem.util.arrays import Ints
@@ -49,7 +49,7 @@ def _text_blocks(stream: TextStream) -> Iterator[Block]:
         rows = np.flatnonzero(codes == codes[first])
         heads = starts[rows]
         locate = stream.places(starts[rows])
-        shape, size = element_type(int(codes[first]), locate)
+        size = node_count(int(codes[first]), locate)
         num_tags = stream.integers_at(heads + 2)
         refuse_any(
             (num_tags < 0) | (lengths[rows] != 3 + num_tags + size),
@@ -58,7 +58,7 @@ def _text_blocks(stream: TextStream) -> Iterator[Block]:
         )
         ids = stream.integers_at((heads + 3 + num_tags)[:, None] + np.arange(size))
         tags = np.where(num_tags > 0, stream.integers_at(heads + 3), 0)
-        yield Block(shape, ids, tags[:, None], locate)
+        yield Block(int(codes[first]), ids, tags[:, None], locate)
     stream.position = stream.end
 
 
@@ -68,7 +68,7 @@ def _binary_blocks(stream: BinaryStream) -> Iterator[Block]:
     while left:
         locate = stream.locator()
         code, count, num_tags = header = stream.integers(3).tolist()
-        shape, size = element_type(code, locate)
+        size = node_count(code, locate)
         if not 0 <= count <= left or num_tags < 0:
             problem = f"a block announces {count} of the {left} elements, with {num_tags} tags each"
             raise damaged(locate(0), problem)
@@ -81,7 +81,7 @@ def _binary_blocks(stream: BinaryStream) -> Iterator[Block]:
             stride = width
         locate = stream.locator(stride=stride)
         table = stream.integers(count * stride).reshape(count, stride)[:, -width:]
-        yield Block(shape, table[:, -size:], table[:, 1 : 1 + min(num_tags, 1)], locate)
+        yield Block(code, table[:, -size:], table[:, 1 : 1 + min(num_tags, 1)], locate)
         left -= count
 
 

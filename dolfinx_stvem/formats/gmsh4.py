@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dolfinx_stvem.formats.errors import damaged
-from dolfinx_stvem.formats.gmsh_blocks import Block, Nodes, element_type
+from dolfinx_stvem.formats.gmsh_blocks import Block, Nodes, node_count
 from dolfinx_stvem.formats.streams import Stream
 from dolfinx_stvem.util.arrays import NO_INDICES, Ints
 
@@ -62,12 +62,12 @@ def blocks(stream: Stream, size: str, physical: Physical) -> Iterator[Block]:
     for _ in range(num_blocks):
         locate = stream.locator()
         dim, entity, code = stream.integers(3).tolist()
-        shape, num_nodes = element_type(code, locate)
+        num_nodes = node_count(code, locate)
         count = stream.count("elements", 1 + num_nodes, size)
         locate = stream.locator(size, 1 + num_nodes)
         table = stream.integers(count * (1 + num_nodes), size).reshape(count, 1 + num_nodes)
         tags = physical.get((dim, entity), NO_INDICES)
-        yield Block(shape, table[:, 1:], np.broadcast_to(tags, (count, len(tags))), locate)
+        yield Block(code, table[:, 1:], np.broadcast_to(tags, (count, len(tags))), locate)
         left -= count
     if left:
         raise damaged(

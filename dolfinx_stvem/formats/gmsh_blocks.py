@@ -19,6 +19,9 @@ _NODES = {
 }
 TYPES = by_code(_NODES)
 
+#: The incomplete types that have as many nodes as a complete one of the same shape.
+AMBIGUOUS = (24, 40)
+
 
 class Nodes(NamedTuple):
     """Some nodes.
@@ -38,23 +41,23 @@ class Block(NamedTuple):
     """Elements of one type.
 
     Attributes:
-        shape: Their shape.
+        code: Their type.
         nodes: The ids of their nodes, one row each.
         tags: Their physical groups, one row each, where 0 stands for none.
         locate: The place of each.
     """
 
-    shape: Shape
+    code: int
     nodes: Ints
     tags: Ints
     locate: Places
 
 
-def element_type(code: int, locate: Places) -> tuple[Shape, int]:
-    """Look up the shape and the node count of a type, which stands at ``locate(0)``."""
+def node_count(code: int, locate: Places) -> int:
+    """Look up the node count of a type, which stands at ``locate(0)``."""
     if code not in TYPES:
         raise ValueError(
             f"{locate(0)}: the element type {code} is not supported. Save the mesh with "
             "Mesh.ElementOrder = 1."
         )
-    return TYPES[code]
+    return TYPES[code][1]

@@ -44,6 +44,7 @@ _OTHER_TYPES = {
     Shape.PRISM: (26, 31, 32, 73, 80),
     Shape.PYRAMID: (27, 37, 74, 81),
 }
+_BEZIER_TYPES = range(75, 82)
 _SHAPES = np.full(256, -1)
 _SHAPES[list(_LINEAR_TYPES)] = list(_LINEAR_TYPES.values())
 for _shape, _types in _OTHER_TYPES.items():
@@ -117,6 +118,8 @@ def _elements(types: Ints, nodes: Ragged, locate: Places) -> Elements:
         nodes = Ragged.from_counts(values, counts + (types == 0))
     elements = Elements(shapes, nodes)
     elements.check(locate)
+    if np.isin(types, _BEZIER_TYPES).any():
+        elements.order = None
     return elements
 
 

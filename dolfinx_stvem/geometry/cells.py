@@ -3,6 +3,9 @@
 import numpy as np
 
 from dolfinx_stvem.element.batching import padded_size, transposed
+from dolfinx_stvem.element.maps import Map
+from dolfinx_stvem.element.pieces import Pieces
+from dolfinx_stvem.element.quadrature import signed_measure
 from dolfinx_stvem.geometry.simplices import (
     FLATNESS,
     QUAD_EDGES,
@@ -14,12 +17,15 @@ from dolfinx_stvem.geometry.simplices import (
     split,
     volumes,
 )
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, chunks, dot, groups, lengths
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, chunks, dot, groups, lengths
+
+#: A curved cell must not fold over at the points of a rule of this degree.
+_FOLD_RULE = 7
 
 
-def check_cells(corners: Floats) -> None:
-    """Refuse cells ``(n, corners, dim)`` that are flat, fold over or are not finite."""
-    if not np.isfinite(corners).all():
+def check_cells(corners: Floats, nodes: Floats) -> None:
+    """Refuse nodes that are not finite, and cells ``(n, corners, dim)`` that are flat or fold."""
+    if not np.isfinite(nodes).all():
         raise ValueError("The mesh has coordinates that are not finite. Mend or remove them.")
     for part in chunks(len(corners), 300):
         cells = corners[part]
@@ -38,15 +44,54 @@ def check_cells(corners: Floats) -> None:
             )
 
 
-def any_warped(corners: Floats) -> bool:
-    """Tell whether the cells are hexahedra, and one of them has a face that is not flat."""
+def folded(kind: Map, nodes: Floats) -> Bools:
+    """Tell whether each of some curved cells folds over, by more than a tip at a corner."""
+    result = np.empty(len(nodes), dtype=bool)
+    for part in chunks(len(nodes), 2000):
+        result[part] = kind.rule(nodes[part], _FOLD_RULE)[1].min(axis=1) <= 0
+    return result
+
+
+def warped(corners: Floats) -> Bools:
+    """Tell whether each cell is a hexahedron with a face that is not flat."""
     if corners.shape[1] != 8:
-        return False
+        return np.zeros(len(corners), dtype=bool)
     faces = corners[:, facet_vertices("hexahedron")].reshape(-1, 4, 3)
-    normals = facet_normals(faces)
-    heights = np.abs(dot(normals, faces[:, 1] - faces[:, 0]))
-    allowed = FLATNESS * extents(faces) + round_off(faces)
-    return bool((heights > allowed * lengths(normals)).any())
+    return bent(faces, faces).reshape(-1, 6).any(axis=1)
+
+
+def bent(corners: Floats, nodes: Floats) -> Bools:
+    """Tell whether the nodes of each facet leave the plane of its corners."""
+    normals = facet_normals(corners)
+    heights = np.abs(dot(normals[:, None], nodes - nodes[:, :1])).max(axis=1)
+    return heights > (FLATNESS * extents(corners) + round_off(corners)) * lengths(normals)
+
+
+def facets_of(cells: Pieces, ids: Ints, local_facets: Ints) -> tuple[Pieces, Ints]:
+    """Take the facet ``local_facets[i]`` of the cell ``ids[i]``.
+
+    Returns:
+        The facets, and for each 1 if the order of its nodes gives the outward normal, or else -1.
+    """
+    kind = cells.map.facet
+    nodes = cells.nodes[ids[:, None], cells.map.facet_nodes[local_facets]]
+    curved = cells.curved[ids] & (kind.dim > 0)
+    some = nodes[curved]
+    corners = some[:, : len(kind.corners)]
+    bulges = lengths(some - Map(kind.cell).push_forward(corners, kind.nodes)).max(axis=1)
+    curved[curved] = (bulges > round_off(corners)) | bent(corners, corners)
+
+    reference = cells.map.corners[facet_vertices(cells.map.cell)]
+    outward = reference.mean(axis=1) - cells.map.corners.mean(axis=0)
+    turns = np.sign(dot(facet_normals(reference), outward))[local_facets] * orientations(cells)[ids]
+    return Pieces(kind, nodes, curved, cells.affine), turns.astype(np.int8)
+
+
+def orientations(cells: Pieces) -> Floats:
+    """Return the sign of the Jacobian at the centre of each cell."""
+    centre = cells.map.corners.mean(axis=0, keepdims=True)
+    gradients = cells.map.shape_functions(centre, derivatives=True)[1:, 0]
+    return np.sign(signed_measure(gradients @ (cells.nodes - cells.nodes[:, :1])))
 
 
 def any_nonaffine(corners: Floats) -> bool:
@@ -58,6 +103,13 @@ def any_nonaffine(corners: Floats) -> bool:
     affine = box_corners(dim) @ edges[:, 2 ** np.arange(dim)]
     allowed = 1e-14 * extents(corners) + round_off(corners)
     return bool((np.abs(edges - affine).max(axis=(1, 2)) > allowed).any())
+
+
+def centres_and_volumes(corners: Floats) -> tuple[Floats, Floats]:
+    """Return the mean of the vertices of each straight cell, and a multiple of its volume."""
+    return np.einsum("nvi->ni", corners) / corners.shape[1], np.abs(
+        volumes(split(corners)).sum(axis=1)
+    )
 
 
 def diameters(points: Floats, cells: Ints, polytopes: Ints) -> Floats:

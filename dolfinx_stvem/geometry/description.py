@@ -1,11 +1,27 @@
 """A whole mesh as plain arrays on one rank: as it is given, and cut into simplices."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+from dolfinx_stvem.element.maps import Map
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged
 
 #: What the cells of each dimension are called in messages.
 POLYTOPES = {1: "intervals", 2: "polygons", 3: "polyhedra"}
+
+
+class CurvedCells(NamedTuple):
+    """Cells of higher order that have the same kind of map.
+
+    Attributes:
+        map: That kind.
+        cells: The cells.
+        nodes: The coordinates of their nodes, shape ``(n, nodes, dim)``.
+    """
+
+    map: Map
+    cells: Ints
+    nodes: Floats
 
 
 @dataclass(frozen=True)
@@ -21,6 +37,7 @@ class Description:
         facet_groups: The facets of each tag, as rows of their vertices.
         cell_names: The cell tag that each name stands for.
         facet_names: The facet tag that each name stands for.
+        curved: The true shapes of the cells for which ``loops`` have only the corners.
     """
 
     points: Floats
@@ -30,6 +47,7 @@ class Description:
     facet_groups: dict[int, Ragged] = field(default_factory=dict)
     cell_names: dict[str, int] = field(default_factory=dict)
     facet_names: dict[str, int] = field(default_factory=dict)
+    curved: tuple[CurvedCells, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -40,9 +58,9 @@ class Tessellation:
         points: Coordinates, shape ``(n, dim)``. All are used.
         simplices: Vertices, shape ``(m, dim + 1)``, in any orientation.
         polytopes: The given cell that each simplex lies in, shape ``(m,)``.
-        faces: The flat face that holds the facet opposite each vertex of each simplex, shape
+        faces: The face that holds the facet opposite each vertex of each simplex, shape
             ``(m, dim + 1)``, or -1 inside a polytope. Faces are numbered over the whole mesh, so
-            both neighbours name the same one. Each flat piece of a warped face is a face.
+            both neighbours name the same one.
         face_groups: The faces of each facet tag.
     """
 

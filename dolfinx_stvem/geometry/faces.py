@@ -17,13 +17,11 @@ class Surface:
     Attributes:
         triangles: Vertices, shape ``(t, 3)``. Those of one facet turn the same way.
         of_facet: The triangles of each facet.
-        faces: The flat face that holds each triangle.
         backwards: Whether each listing of a facet turns against its triangles.
     """
 
     triangles: Ints
     of_facet: Ragged
-    faces: Ints
     backwards: Bools
 
 
@@ -51,12 +49,11 @@ def cut_faces(points: Floats, facets: ListedFacets) -> Surface:
         return f"Cell {facets.cells[facets.first[facet]]} has a face at {where} that"
 
     noise = uncertainty(points, loops)
-    corners, flat = _project(points, loops, noise)
+    corners = _project(points, loops)
     triangles, clockwise = triangulate(corners, loops, ranks[loops.values], noise, name)
     of_facet = Ragged.consecutive(loops.counts - 2)
-    starts_face = ~flat[of_facet.rows] | (of_facet.positions == 0)
     backwards ^= clockwise[facets.numbers]
-    return Surface(loops.values[triangles], of_facet, np.cumsum(starts_face) - 1, backwards)
+    return Surface(loops.values[triangles], of_facet, backwards)
 
 
 def _standard_order(loops: Ragged, ranks: Ints) -> tuple[Ragged, Bools]:
@@ -77,10 +74,9 @@ def _standard_order(loops: Ragged, ranks: Ints) -> tuple[Ragged, Bools]:
     return Ragged(values, loops.offsets), turned
 
 
-def _project(points: Floats, loops: Ragged, noise: Floats) -> tuple[Complexes, Bools]:
-    """Return the corners of each loop in its mean plane, and whether the loop is flat."""
+def _project(points: Floats, loops: Ragged) -> Complexes:
+    """Return the corners of each loop in its mean plane."""
     corners = np.empty(len(loops.values), dtype=complex)
-    flat = np.empty(len(loops), dtype=bool)
     for batch, index in loops.batches(12):
         x = points[loops.values[index]]
         x = x - x[0]
@@ -90,9 +86,7 @@ def _project(points: Floats, loops: Ragged, noise: Floats) -> tuple[Complexes, B
         # The area vector of a narrow face tilts along it by round-off: keep only the rest.
         across = unit_vectors(np.cross(_area_vectors(x), along))
         corners[index] = dot(x, along) + 1j * dot(x, across)
-        warp = abs(dot(x, np.cross(along, across))).max(axis=0)
-        flat[batch] = warp <= 2 * FLATNESS * radii.max(axis=0) + 2 * noise[batch]
-    return corners, flat
+    return corners
 
 
 def _area_vectors(x: Floats) -> Floats:

@@ -54,22 +54,19 @@ def check_sides(points: Floats, facets: ListedFacets, sides: Bools) -> None:
         )
 
 
-def check_boundary(
-    description: Description, facets: ListedFacets, mesh: Tessellation, parents: Ints
-) -> None:
+def check_boundary(description: Description, facets: ListedFacets, mesh: Tessellation) -> None:
     """Look for cells just outside the faces that have only one.
 
     Args:
         description: The cells.
         facets: Their facets.
         mesh: Their simplices.
-        parents: The facet that each face is part of.
 
     Raises:
         ValueError: If cells overlap, or touch without sharing a facet.
     """
     dim = mesh.points.shape[1]
-    exposed = np.bincount(facets.numbers)[parents] == 1
+    exposed = np.bincount(facets.numbers) == 1
     simplex, opposite = np.nonzero(np.append(exposed, False)[mesh.faces])
     from_the_opposite_vertex_on = (opposite[:, None] + np.arange(dim + 1)) % (dim + 1)
     vertices = mesh.simplices[simplex[:, None], from_the_opposite_vertex_on]

@@ -17,14 +17,12 @@ from dolfinx_stvem.geometry.loops import (
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, chunks, offsets_of
 
 
-def cut_polyhedra(
-    description: Description, facets: ListedFacets
-) -> tuple[Tessellation, Ints, Bools]:
+def cut_polyhedra(description: Description, facets: ListedFacets) -> tuple[Tessellation, Bools]:
     """Cut each cell into tetrahedra. A tetrahedron stays whole.
 
     Returns:
-        The tetrahedra, without face groups; the facet that each face is part of; and for each
-        listing of a facet, which of its two sides the cell is on.
+        The tetrahedra, without face groups; and for each listing of a facet, which of its two
+        sides the cell is on.
 
     Raises:
         ValueError: If a cell is not closed, has no volume or is not star-shaped.
@@ -55,15 +53,13 @@ def cut_polyhedra(
     tops = len(points) + offsets_of(coned)[cells]
     simplices = np.column_stack([surface.triangles[bases.values], tops])
     faces = np.full(simplices.shape, -1)
-    faces[:, 3] = surface.faces[bases.values]
+    faces[:, 3] = facets.numbers[listings]
     whole = starts[:-1][~coned]
     _join_tetrahedra(simplices, faces, whole)
     keep = coned[cells]
     keep[whole] = True
-    parents = np.empty(surface.faces[-1] + 1, dtype=np.int64)
-    parents[surface.faces] = surface.of_facet.rows
     points = np.concatenate([points, apexes[coned]])
-    return Tessellation(points, simplices[keep], cells[keep], faces[keep], {}), parents, sides
+    return Tessellation(points, simplices[keep], cells[keep], faces[keep], {}), sides
 
 
 def _join_tetrahedra(simplices: Ints, faces: Ints, first: Ints) -> None:

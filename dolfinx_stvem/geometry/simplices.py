@@ -4,17 +4,14 @@ Quadrilaterals and hexahedra are cut around their centres. The cut does not depe
 numbering, and two hexahedra cut a common face in the same way.
 """
 
-from functools import cache
+from functools import cache, reduce
 
 import basix
 import numpy as np
 
+from dolfinx_stvem.element.maps import SIMPLICES
 from dolfinx_stvem.element.quadrature import normal_vector, signed_measure
-from dolfinx_stvem.element.regions import Regions
 from dolfinx_stvem.util.arrays import Floats, Ints, dot, lengths
-
-#: The name of the simplex of each dimension, in Basix and DOLFINx.
-SIMPLICES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
 #: The edges of a quadrilateral in tensor order, once around.
 QUAD_EDGES = np.array([[0, 1], [1, 3], [3, 2], [2, 0]])
@@ -72,13 +69,6 @@ def split(corners: Floats) -> Floats:
     return corners[:, None] if len(simplices) == 1 else (weights @ corners)[:, simplices]
 
 
-def simplices_of(cells: Regions) -> tuple[Floats, Ints]:
-    """Return all simplices ``(n, dim + 1, dim)`` of some polytopes, and the polytope of each."""
-    simplices = split(cells.corners)
-    owners = np.repeat(cells.pieces.rows, simplices.shape[1])
-    return simplices.reshape(-1, cells.dim + 1, cells.dim), owners
-
-
 def volumes(simplices: Floats) -> Floats:
     """Return the signed volumes, times ``dim!``, of simplices ``(..., dim + 1, dim)``."""
     return signed_measure(simplices[..., 1:, :] - simplices[..., :1, :])
@@ -108,4 +98,12 @@ def round_off(corners: Floats) -> Floats:
 
 def extents(corners: Floats) -> Floats:
     """Return the longest side of the box around each of ``n`` sets of points."""
-    return np.ptp(corners, axis=1).max(axis=1)
+    low, high = bounds(corners)
+    return reduce(np.maximum, (high - low).T)
+
+
+def bounds(corners: Floats) -> tuple[Floats, Floats]:
+    """Return the lowest and the highest corner of the box around each of ``n`` sets of points."""
+    # NumPy is several times slower with min(axis=1) on so short an axis.
+    points = corners.swapaxes(0, 1)
+    return reduce(np.minimum, points), reduce(np.maximum, points)

@@ -41,15 +41,15 @@ def tessellate(description: Description) -> Tessellation:
     points = description.points
     check_sharing(points, facets)
     cut = (_cut_intervals, _cut_polygons, cut_polyhedra)[points.shape[1] - 1]
-    mesh, parents, sides = cut(description, facets)
+    mesh, sides = cut(description, facets)
     check_sides(points, facets, sides)
-    check_boundary(description, facets, mesh, parents)
+    check_boundary(description, facets, mesh)
     used = np.bincount(mesh.simplices.ravel(), minlength=len(mesh.points)) > 0
     return replace(
         mesh,
         points=mesh.points[used],
         simplices=(np.cumsum(used) - 1)[mesh.simplices],
-        face_groups=_face_groups(description, facets, parents),
+        face_groups=_face_groups(description, facets),
     )
 
 
@@ -90,21 +90,17 @@ def _check_counts(description: Description) -> None:
         )
 
 
-def _cut_intervals(
-    description: Description, facets: ListedFacets
-) -> tuple[Tessellation, Ints, Bools]:
+def _cut_intervals(description: Description, facets: ListedFacets) -> tuple[Tessellation, Bools]:
     """Do in 1D what :func:`cut_polyhedra` does in 3D."""
     points = description.points
     simplices = description.loops.values.reshape(-1, 2)
     faces = facets.numbers.reshape(-1, 2)[:, ::-1].copy()
     mesh = Tessellation(points, simplices, np.arange(len(simplices)), faces, {})
     x = points[simplices, 0]
-    return mesh, np.arange(len(facets.first)), (x < x[:, ::-1]).ravel()
+    return mesh, (x < x[:, ::-1]).ravel()
 
 
-def _cut_polygons(
-    description: Description, facets: ListedFacets
-) -> tuple[Tessellation, Ints, Bools]:
+def _cut_polygons(description: Description, facets: ListedFacets) -> tuple[Tessellation, Bools]:
     """Do in 2D what :func:`cut_polyhedra` does in 3D."""
     points = description.points
     loops = description.loops
@@ -122,16 +118,15 @@ def _cut_polygons(
     faces = np.where(following[heads] == tails, facets.numbers[heads], faces)
     mesh = Tessellation(points, loops.values[corners], facets.cells[corners[:, 0]], faces, {})
     sides = (loops.values < loops.values[following]) ^ clockwise[facets.cells]
-    return mesh, np.arange(len(facets.first)), sides
+    return mesh, sides
 
 
-def _face_groups(description: Description, facets: ListedFacets, parents: Ints) -> dict[int, Ints]:
-    """Return the faces of each facet tag, given the facet that each face is part of."""
+def _face_groups(description: Description, facets: ListedFacets) -> dict[int, Ints]:
+    """Return the faces of each facet tag."""
     if not description.facet_groups:
         return {}
     tagged = Ragged.concatenate(description.facet_groups.values())
     found = find_rows(facets.listings.take(facets.first), tagged, len(description.points))
-    faces = Ragged.from_rows(parents)
     face_groups = {}
     start = 0
     for tag, rows in description.facet_groups.items():
@@ -143,5 +138,5 @@ def _face_groups(description: Description, facets: ListedFacets, parents: Ints) 
                 "no cell has a facet with their vertices.",
                 stacklevel=2,
             )
-        face_groups[tag] = faces.take(np.unique(members[members >= 0])).values
+        face_groups[tag] = np.unique(members[members >= 0])
     return face_groups

@@ -4,6 +4,7 @@ Cells are matched by position, so neither their order nor the partition matters.
 """
 
 from dataclasses import replace
+from math import factorial
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,10 @@ import numpy as np
 from dolfinx_stvem.element.batching import apply
 from dolfinx_stvem.element.polynomials import dimension
 from dolfinx_stvem.element.regions import Frames
+from dolfinx_stvem.geometry.cells import centres_and_volumes
+from dolfinx_stvem.geometry.simplices import split, volumes
 from dolfinx_stvem.io.container import Header, Tables, damaged, load, store
 from dolfinx_stvem.mesh import PolytopalMesh
-from dolfinx_stvem.mesh.background import centres_and_volumes
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.grouping import join
 from dolfinx_stvem.mesh.locate import Probe
@@ -21,7 +23,7 @@ from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solver.start import Checkpoint, CheckpointData
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.slab_space import SlabSpace
-from dolfinx_stvem.util.arrays import Floats, Ints, least_in_class
+from dolfinx_stvem.util.arrays import Floats, Ints, least_in_class, sum_rows
 from dolfinx_stvem.util.checks import FilePath, instance_of
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import distinct, on_any_rank
@@ -54,9 +56,9 @@ def write_checkpoint(path: FilePath, slab: Slab) -> None:
     space = end.space
     mesh = space.mesh
     with stage("output"):
-        # A polytope's anchor is the centre of its largest background cell.
-        centres, volumes = centres_and_volumes(mesh.background)
-        largest = least_in_class(mesh.polytopes, -volumes)
+        # A polytope's anchor is the centre of its largest cell in the skeleton.
+        centres, sizes = centres_and_volumes(mesh.skeleton)
+        largest = least_in_class(mesh.polytopes, -sizes)
         polynomials = np.stack([end.field, end.star], axis=1)
         series = space.basis.to_legendre(polynomials)
         tables: Tables = {
@@ -153,7 +155,7 @@ def _deliver(mesh: MeshData, tables: Tables, group: str, targets: Ints) -> Table
         targets: The target of a row whose anchor lies in each background cell.
     """
     anchors = tables[f"{group}/anchor"]
-    probe = Probe(mesh.locator, anchors, regions=targets, strictly=True)
+    probe = Probe(mesh.skeleton_locator, anchors, regions=targets, strictly=True)
     order = np.argsort(targets[probe.cells])
     count = targets.max(initial=-1) + 1
     matched = np.array_equal(targets[probe.cells][order], np.arange(count))
@@ -169,9 +171,24 @@ def _own_cells(mesh: MeshData, tables: Tables) -> Tables | None:
     cells = _deliver(mesh, tables, "cells", mesh.polytopes)
     if cells is None:
         return None
-    shifts = np.abs(cells["cells/centroid"] - mesh.cells.centroids).max(axis=1) / mesh.diameters
-    gains = np.abs(cells["cells/volume"] / mesh.cells.measures - 1)
-    return None if on_any_rank(mesh.comm, shifts + gains > 1e-7) else cells
+
+    def differ(centroids: Floats, measures: Floats) -> bool:
+        shifts = np.abs(cells["cells/centroid"] - centroids).max(axis=1) / mesh.diameters
+        gains = np.abs(cells["cells/volume"] / measures - 1)
+        return on_any_rank(mesh.comm, shifts + gains > 1e-7)
+
+    # The first release took curved cells as straight, and so stored the skeleton's measures.
+    other = differ(mesh.cells.centroids, mesh.cells.measures) and differ(*_skeleton_measures(mesh))
+    return None if other else cells
+
+
+def _skeleton_measures(mesh: MeshData) -> tuple[Floats, Floats]:
+    """Return the centroid and the volume of each polytope's skeleton."""
+    simplices = split(mesh.skeleton)
+    sizes = np.abs(volumes(simplices)) / factorial(mesh.dim)
+    measures = sum_rows(mesh.polytopes, sizes.sum(axis=1), mesh.num_cells)
+    moments = np.einsum("ns,nsi->ni", sizes, simplices.mean(axis=2))
+    return sum_rows(mesh.polytopes, moments, mesh.num_cells) / measures[:, None], measures
 
 
 def _stored_mesh(mesh: MeshData, header: Header, tables: Tables) -> tuple[MeshData, Tables | None]:
@@ -187,7 +204,7 @@ def _stored_mesh(mesh: MeshData, header: Header, tables: Tables) -> tuple[MeshDa
         rows = _deliver(mesh, tables, "background", np.arange(len(mesh.polytopes)))
         if rows is not None:
             marks = replace(mesh.marks, labels=rows["background/label"])
-            mesh = join(mesh.background, marks, mesh.agglomeration)
+            mesh = join(mesh.background, marks, mesh.agglomeration, mesh.merge_facets)
             cells = _own_cells(mesh, tables)
     return mesh, cells
 
@@ -198,7 +215,7 @@ def _project(space: Discretisation, frames: Frames, degree: int, series: Floats)
     basis = space.basis
     result = np.empty((*series.shape[:2], basis.size))
     rules = regions.rules(np.arange(len(regions)), degree + basis.degree, basis.size)
-    for (cells, _), offsets, weights, _ in rules:
+    for (cells, _), offsets, weights, *_ in rules:
         base = regions.origin[cells]
         values = series[cells] @ frames.legendre(degree, cells, base, offsets)
         result[cells] = apply(basis.tabulate(cells, base, offsets), values * weights[:, None])

@@ -6,13 +6,13 @@ from functools import cache
 from typing import Any, BinaryIO
 from xml.etree import ElementTree
 
-import basix
 import numpy as np
 from dolfinx.cpp.io import perm_vtk
 from dolfinx.mesh import CellType
 
 from dolfinx_stvem.element.batching import transposed
-from dolfinx_stvem.element.quadrature import CELL_TYPES, shape_functions, signed_measure
+from dolfinx_stvem.element.maps import Map
+from dolfinx_stvem.geometry.cells import orientations
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.util.arrays import Array, Floats, in_3d
 
@@ -30,28 +30,26 @@ _NUMBER_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 
 
 @cache
-def _node_weights(dim: int, corners: int, degree: int) -> Floats:
-    """Return the weights of a cell's corners in each of its nodes, in VTK's order."""
-    shape = CELL_TYPES[dim, corners]
-    variant = basix.LagrangeVariant.equispaced
-    nodes = basix.create_element(basix.ElementFamily.P, shape, degree, variant).points
-    order = perm_vtk(CellType[shape.name], len(nodes))
-    return shape_functions(dim, corners, np.asarray(nodes)[np.argsort(order)])[0]
+def _vtk_nodes(kind: Map) -> Floats:
+    """Return the nodes on the reference cell in VTK's order, and their mirror image."""
+    nodes = kind.nodes[np.argsort(perm_vtk(CellType[kind.cell], len(kind.nodes)))]
+    mirrored = nodes.copy()
+    mirrored[:, 0] = 1 - (nodes.sum(axis=1) if kind.simplex else nodes[:, 0])
+    return np.stack([nodes, mirrored])
 
 
 def tabulate(snapshot: Snapshot, cell_data: Mapping[str, Array]) -> Sections:
     """Make the grid, with the temperature, the heat flux, and some data for each polytope."""
     mesh = snapshot.space.mesh
     dim = mesh.dim
-    corners = mesh.cells.corners
-    owners = mesh.cells.pieces.rows
-    count = corners.shape[1]
+    pieces = mesh.cells.pieces
+    owners = mesh.cells.members.rows
+    kind = Map(pieces.map.cell, max(snapshot.space.basis.degree, pieces.map.degree))
     # VTK expects a positive orientation, so the other cells are mirrored.
-    simplex = count == dim + 1
-    edges = corners[:, np.arange(1, count) if simplex else 2 ** np.arange(dim)] - corners[:, :1]
-    mirror = [1, 0, *range(2, count)] if simplex else np.arange(count) ^ 1
-    corners = np.where((signed_measure(edges) < 0)[:, None, None], corners[:, mirror], corners)
-    nodes = _node_weights(dim, count, snapshot.space.basis.degree) @ corners
+    weights = pieces.map.shape_functions(_vtk_nodes(kind))[0]
+    mirrored = orientations(pieces) < 0
+    nodes = weights[0] @ pieces.nodes
+    nodes[mirrored] = weights[1] @ pieces.nodes[mirrored]
 
     fluxes = -snapshot.medium.conductivity.times(snapshot.gradient, np.arange(mesh.num_cells))
     flux = in_3d(transposed(snapshot.within(fluxes, owners, nodes)).reshape(-1, dim))
@@ -61,7 +59,7 @@ def tabulate(snapshot: Snapshot, cell_data: Mapping[str, Array]) -> Sections:
         "Cells": {
             "connectivity": np.arange(len(points)),
             "offsets": nodes.shape[1] * np.arange(1, len(nodes) + 1),
-            "types": np.full(len(nodes), _VTK_TYPES[CELL_TYPES[dim, count].name], dtype=np.uint8),
+            "types": np.full(len(nodes), _VTK_TYPES[kind.cell], dtype=np.uint8),
         },
         "PointData": {
             "temperature": snapshot.temperatures(owners, nodes).ravel(),

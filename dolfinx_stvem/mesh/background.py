@@ -10,14 +10,16 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
+from dolfinx.common import IndexMap
 from dolfinx.cpp.graph import AdjacencyList_int32
 from dolfinx.mesh import Mesh
 
-from dolfinx_stvem.geometry.simplices import facet_vertices, split, volumes
+from dolfinx_stvem.element.maps import Map
+from dolfinx_stvem.geometry.simplices import facet_vertices
 from dolfinx_stvem.mesh.tags import Tags
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.arrays import Floats, Ints, sum_rows
 from dolfinx_stvem.util.compat import cpp_object, geometry_dofmap
-from dolfinx_stvem.util.parallel import Comm, fetch, on_any_rank
+from dolfinx_stvem.util.parallel import Comm, Halo, fetch, num_local
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class Marks:
         faces: The given face that holds each facet, or -1 where coplanar facets shall merge.
         cell_tags: The meaning of ``cell_codes``.
         facet_tags: The meaning of ``facet_codes``.
+        skeleton: The corners of the cell in the :mod:`~dolfinx_stvem.geometry.skeleton`, or None
+            if they are its own.
     """
 
     labels: Ints
@@ -39,6 +43,7 @@ class Marks:
     faces: Ints
     cell_tags: Tags
     facet_tags: Tags
+    skeleton: Floats | None = None
 
     def fetched(self, comm: Comm, cells: Ints) -> Marks:
         """Fetch the rows of some cells, given by their position over all ranks."""
@@ -46,6 +51,8 @@ class Marks:
             name: fetch(comm, getattr(self, name).astype(np.int64), cells)
             for name in ("labels", "cell_codes", "facet_codes", "faces")
         }
+        if self.skeleton is not None:
+            columns["skeleton"] = fetch(comm, self.skeleton, cells)
         return replace(self, **columns)
 
 
@@ -84,10 +91,9 @@ def cell_corners(mesh: Mesh) -> Floats:
     return coordinates(mesh)[cell_nodes(mesh)]
 
 
-def centres_and_volumes(mesh: Mesh) -> tuple[Floats, Floats]:
-    """Return the mean of the vertices of each owned cell, and a multiple of its volume."""
-    corners = cell_corners(mesh)
-    return corners.mean(axis=1), np.abs(volumes(split(corners)).sum(axis=1))
+def skeleton(mesh: Mesh, marks: Marks) -> Floats:
+    """Return the corners of each owned cell in the skeleton."""
+    return cell_corners(mesh) if marks.skeleton is None else marks.skeleton
 
 
 def adjacency(mesh: Mesh) -> tuple[Ints, Ints]:
@@ -114,15 +120,33 @@ def global_nodes(mesh: Mesh) -> tuple[Ints, Floats]:
     return indices, coordinates(mesh)[: nodes.size_local]
 
 
+def original_cells(mesh: Mesh) -> Ints:
+    """Return the position of each owned cell among all those that the mesh was made from."""
+    return mesh.topology.original_cell_index[: num_owned(mesh)]
+
+
+def mean_over_cells(layout: IndexMap, entities: Ints, points: Floats) -> Floats:
+    """Give each entity the mean of the points that its cells, on all ranks, have for it.
+
+    Args:
+        layout: The layout of the entities.
+        entities: Those of each owned cell.
+        points: A point for each of these, shape ``(cells, entities, dim)``.
+    """
+    rows = np.column_stack([points.reshape(-1, points.shape[2]), np.ones(entities.size)])
+    sums = Halo(layout, rows.shape[1]).add(sum_rows(entities.ravel(), rows, num_local(layout)))
+    return sums[:, :-1] / np.maximum(sums[:, -1:], 1)
+
+
 def create(
-    comm: Comm, name: str, cells: Ints, x: Floats, destinations: Ints, marks: Marks
+    comm: Comm, kind: Map, cells: Ints, x: Floats, destinations: Ints, marks: Marks
 ) -> tuple[Mesh, Marks]:
     """Make a mesh whose cells go to given ranks, and take their marks along.
 
     Args:
         comm: The ranks.
-        name: The type of the cells.
-        cells: Their vertices, as indices into all ranks' ``x``.
+        kind: The type and the degree of the cells.
+        cells: Their nodes, as indices into all ranks' ``x``.
         x: This rank's share of the points.
         destinations: The rank of each cell.
         marks: The marks of ``cells``.
@@ -131,7 +155,10 @@ def create(
     def partitioner(*_: object) -> Any:
         return AdjacencyList_int32(destinations.astype(np.int32).reshape(-1, 1))
 
-    element = basix.ufl.element("Lagrange", name, 1, shape=(x.shape[1],), dtype=np.float64)
+    variant = basix.LagrangeVariant.equispaced
+    element = basix.ufl.element(
+        "Lagrange", kind.cell, kind.degree, variant, shape=(x.shape[1],), dtype=np.float64
+    )
     mesh = dolfinx.mesh.create_mesh(
         comm,
         np.ascontiguousarray(cells, dtype=np.int64),
@@ -139,12 +166,4 @@ def create(
         e=ufl.Mesh(element),
         partitioner=partitioner if comm.size > 1 else None,
     )
-    return mesh, marks.fetched(comm, mesh.topology.original_cell_index[: num_owned(mesh)])
-
-
-def move(mesh: Mesh, destinations: Ints, marks: Marks) -> tuple[Mesh, Marks]:
-    """Send each cell to a rank. If none has to move, the result is ``mesh`` itself."""
-    if not on_any_rank(mesh.comm, destinations != mesh.comm.rank):
-        return mesh, marks
-    indices, x = global_nodes(mesh)
-    return create(mesh.comm, cell_name(mesh), indices[cell_nodes(mesh)], x, destinations, marks)
+    return mesh, marks.fetched(comm, original_cells(mesh))

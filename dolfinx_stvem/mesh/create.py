@@ -8,19 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpy.typing as npt
 
+from dolfinx_stvem.element.maps import SIMPLICES, Map
+from dolfinx_stvem.geometry.bending import curved_simplices
 from dolfinx_stvem.geometry.clusters import partition
 from dolfinx_stvem.geometry.description import Description
 from dolfinx_stvem.geometry.lists import describe
-from dolfinx_stvem.geometry.simplices import SIMPLICES
 from dolfinx_stvem.geometry.tessellate import tessellate
 from dolfinx_stvem.geometry.voronoi import voronoi
 from dolfinx_stvem.mesh import background as bg
+from dolfinx_stvem.mesh.curved import bend
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
 from dolfinx_stvem.mesh.tags import Tags
 from dolfinx_stvem.util.arrays import NO_INDICES, Array, Floats, Ints, sum_rows
 from dolfinx_stvem.util.checks import instance_of
-from dolfinx_stvem.util.parallel import Comm, on_root
+from dolfinx_stvem.util.parallel import Comm, fetch, on_root
 from dolfinx_stvem.util.timing import stage
 
 
@@ -86,26 +88,37 @@ def distribute(comm: Comm, make: Callable[[], Description], source: str = "") ->
     instance_of("comm", comm, Comm, "The first argument is a communicator such as MPI.COMM_WORLD.")
     with stage("mesh"):
         whole = on_root(comm, lambda: _partition(make(), comm.size, source))
-        dim, *tags = comm.bcast(
-            whole and (whole.points.shape[1], whole.marks.cell_tags, whole.marks.facet_tags)
+        kind, *tags = comm.bcast(
+            whole and (whole.map, whole.marks.cell_tags, whole.marks.facet_tags)
         )
         if whole is None:
             none = NO_INDICES
-            rows = none.reshape(0, dim + 1)
+            rows = none.reshape(0, kind.dim + 1)
             marks = bg.Marks(none, none, rows, rows, *tags)
-            whole = _Partition(rows, np.zeros((0, dim)), none, marks)
-        background, marks = bg.create(comm, SIMPLICES[dim], *whole)
+            nodes = np.zeros((0, *kind.nodes.shape))
+            whole = _Partition(rows, np.zeros((0, kind.dim)), none, marks, kind, nodes)
+        background, marks = bg.create(
+            comm, Map(kind.cell), whole.simplices, whole.points, whole.ranks, whole.marks
+        )
+        if kind.degree > 1:
+            nodes = fetch(comm, whole.nodes, bg.original_cells(background))
+            background, marks = bend(background, marks, kind.degree, nodes)
         del whole
         return PolytopalMesh(MeshData(background, marks))
 
 
 class _Partition(NamedTuple):
-    """The simplices of a whole mesh, their points, the rank of each, and their marks."""
+    """The simplices of a whole mesh, their points, the rank of each, and their marks.
+
+    If the map has a higher degree, ``nodes`` are those of each simplex.
+    """
 
     simplices: Ints
     points: Floats
     ranks: Ints
     marks: bg.Marks
+    map: Map
+    nodes: Floats
 
 
 def _partition(description: Description, ranks: int, source: str) -> _Partition:
@@ -128,4 +141,8 @@ def _partition(description: Description, ranks: int, source: str) -> _Partition:
     marks = bg.Marks(
         mesh.polytopes, cell_codes[mesh.polytopes], face_codes[faces], faces, cell_tags, facet_tags
     )
-    return _Partition(mesh.simplices, mesh.points, owners[mesh.polytopes], marks)
+    degree, nodes = (
+        curved_simplices(mesh, description.curved) if description.curved else (1, np.zeros(0))
+    )
+    kind = Map(SIMPLICES[mesh.points.shape[1]], degree)
+    return _Partition(mesh.simplices, mesh.points, owners[mesh.polytopes], marks, kind, nodes)

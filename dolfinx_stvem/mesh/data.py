@@ -6,14 +6,15 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_stvem.element.pieces import Pieces
 from dolfinx_stvem.element.regions import Regions
-from dolfinx_stvem.geometry.cells import any_nonaffine, any_warped, check_cells, diameters
-from dolfinx_stvem.geometry.simplices import split
+from dolfinx_stvem.geometry.cells import check_cells, diameters
 from dolfinx_stvem.mesh import background as bg
+from dolfinx_stvem.mesh.curved import cell_pieces
 from dolfinx_stvem.mesh.facets import find_facets
 from dolfinx_stvem.mesh.locate import Locator
 from dolfinx_stvem.util.arrays import Floats, Ragged, classify, in_3d
-from dolfinx_stvem.util.parallel import collective, extremes, reduce
+from dolfinx_stvem.util.parallel import collective, extremes, on_any_rank, reduce
 
 
 class MeshData:
@@ -26,12 +27,14 @@ class MeshData:
         marks: The label and the tags of each of its cells.
         agglomeration: The cells per polytope of an agglomerate, whose shapes depend on the ranks.
             It is 0 for other meshes.
+        merge_facets: Whether two neighbours have one facet, of any shape.
 
     Attributes:
         polytopes: The polytope of each owned cell of the background.
         labels: The number of each polytope, which is unique over all ranks.
         codes: The tags of each polytope, as a code of ``marks.cell_tags``.
         cells: The geometry of the polytopes.
+        curved: Whether any rank has a cell that differs from its skeleton.
         piece_cells: The background cell that each piece of ``cells`` lies in.
         facets: The facets of the polytopes.
         diameters: The diameter of each polytope.
@@ -39,10 +42,17 @@ class MeshData:
         volume: The volume of the whole domain.
     """
 
-    def __init__(self, background: Mesh, marks: bg.Marks, agglomeration: float = 0.0) -> None:
+    def __init__(
+        self,
+        background: Mesh,
+        marks: bg.Marks,
+        agglomeration: float = 0.0,
+        merge_facets: bool = False,
+    ) -> None:
         self.background = background
         self.marks = marks
         self.agglomeration = agglomeration
+        self.merge_facets = merge_facets
         self.comm = comm = background.comm
         self.dim: int = background.topology.dim
         first, self.polytopes = classify(marks.labels)
@@ -53,20 +63,15 @@ class MeshData:
         if self.num_cells_global == 0:
             raise ValueError("The mesh has no cells: give at least one.")
 
-        corners = bg.cell_corners(background)
         with collective(comm):
-            check_cells(corners)
+            check_cells(bg.cell_corners(background), bg.coordinates(background))
             self._check_tags()
-        warped, nonaffine = reduce(comm, [any_warped(corners), any_nonaffine(corners)]) > 0
+        shapes = cell_pieces(background)
+        self.curved = on_any_rank(comm, shapes.curved) or marks.skeleton is not None
         members = Ragged.from_rows(self.polytopes)
-        corners = corners[members.values]
-        if warped:  # each hexahedron becomes 24 tetrahedra, whose faces are flat
-            corners = split(corners).reshape(-1, 4, 3)
-            members = Ragged(np.repeat(members.values, 24), 24 * members.offsets)
-        affine = warped or not nonaffine
-        self.cells = Regions(corners, members.offsets, affine)
+        self.cells = Regions(shapes.take(members.values), members.offsets)
         self.piece_cells = members.values.astype(np.int32)
-        self.facets = find_facets(background, marks, self.polytopes, warped, affine)
+        self.facets = find_facets(background, marks, shapes, self.polytopes, merge_facets)
         self.num_boundary_facets_global: int = comm.allreduce(len(self.facets.boundary))
 
         nodes = bg.cell_nodes(background)
@@ -80,10 +85,27 @@ class MeshData:
         """The centroid of each polytope, with three coordinates as in DOLFINx."""
         return in_3d(self.cells.centroids)
 
+    @property
+    def shapes(self) -> Pieces:
+        """The shapes of the owned cells of the background, in its order."""
+        return self.cells.pieces.take(np.argsort(self.piece_cells))
+
+    @property
+    def skeleton(self) -> Floats:
+        """The corners of these cells in the :mod:`~dolfinx_stvem.geometry.skeleton`."""
+        return bg.skeleton(self.background, self.marks)
+
     @cached_property
     def locator(self) -> Locator:
         """The search structure over the background. Its first use is collective."""
-        return Locator(self.background)
+        return Locator(self.background, self.shapes)
+
+    @cached_property
+    def skeleton_locator(self) -> Locator:
+        """The search structure over the skeleton. Its first use is collective."""
+        if not self.curved:
+            return self.locator
+        return Locator(self.background, Pieces.straight(self.cells.pieces.map.cell, self.skeleton))
 
     def discontinuous_space(self, degree: int) -> fem.FunctionSpace:
         """Return the discontinuous Lagrange space on the background, the same object each time."""

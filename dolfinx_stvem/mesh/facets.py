@@ -1,27 +1,24 @@
-"""The flat facets between polytopes, found among the facets of the background."""
+"""The facets between polytopes, found among the facets of the background."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
+from dolfinx_stvem.element.pieces import Pieces
 from dolfinx_stvem.element.regions import Regions
-from dolfinx_stvem.geometry.simplices import FLATNESS, QUAD_EDGES, extents, facet_normals, round_off
+from dolfinx_stvem.geometry.cells import facets_of
+from dolfinx_stvem.geometry.planes import Planes
 from dolfinx_stvem.mesh import background as bg
 from dolfinx_stvem.util import compat
 from dolfinx_stvem.util.arrays import (
     Bools,
-    Floats,
     Ints,
     Ragged,
     classify,
     classify_in_order,
-    dot,
-    lengths,
     ranges,
-    unit_vectors,
 )
 from dolfinx_stvem.util.parallel import Halo, collective, first_index, num_local, rank_offsets
 
@@ -55,85 +52,78 @@ class Facets:
     piece_cells: Ints
     piece_facets: Ints
 
-    def around(self, cells: Ints) -> tuple[Ragged, Floats]:
-        """Return the facets of some polytopes, and the outward unit normal of each."""
+    def around(self, cells: Ints) -> tuple[Ragged, Ints]:
+        """Return the facets of some polytopes, and the sign that makes each normal point out."""
         facets = self.of_cells.take(cells)
-        signs = self.signs[ranges(self.of_cells.offsets[cells], facets.counts)]
-        return facets, self.regions.normals[facets.values] * signs[:, None]
+        return facets, self.signs[ranges(self.of_cells.offsets[cells], facets.counts)]
 
 
-class _Pieces(NamedTuple):
-    """Pieces of the polytopes' surfaces. A slot names a piece in the same way from both sides."""
-
-    cells: Ints
-    local_facets: Ints
-    slots: Ints
-    corners: Floats
-    normals: Floats
-
-
-def find_facets(mesh: Mesh, marks: bg.Marks, polytopes: Ints, warped: bool, affine: bool) -> Facets:
+def find_facets(
+    mesh: Mesh, marks: bg.Marks, shapes: Pieces, polytopes: Ints, merge: bool
+) -> Facets:
     """Find and number the facets.
 
     Args:
         mesh: The background.
         marks: Its tags and given faces.
-        polytopes: The polytope of each owned background cell, local to the rank.
-        warped: Whether each quadrilateral face counts as four triangles.
-        affine: Whether all pieces are affine.
+        shapes: The shapes of its owned cells.
+        polytopes: The polytope of each of these, local to the rank.
+        merge: Whether pieces form one facet even if they do not lie in a plane.
     """
-    comm = mesh.comm
-    own = polytopes + first_index(comm, polytopes.max(initial=-1) + 1)
+    own = polytopes + first_index(mesh.comm, polytopes.max(initial=-1) + 1)
     neighbours = _neighbours(mesh, own)
-    cells, local_facets = np.nonzero(neighbours != own[:, None])
-    pieces = _surface(mesh, cells, local_facets, warped)
-    side = pieces.cells, pieces.local_facets
+    side = cells, local_facets = np.nonzero(neighbours != own[:, None])
+    pieces, outward = facets_of(shapes, cells, local_facets)
     other = neighbours[side]
     codes = marks.facet_codes[side]
     faces = marks.faces[side]
-    leads = (other < 0) | (other > own[pieces.cells])
+    leads = (other < 0) | (other > own[cells])
+    signs = np.where(leads, 1, -1)
+    turns = outward * signs
 
-    # Coplanar pieces with the same two polytopes, tags and given face form one facet.
+    # The pieces of a facet have the same two polytopes, tags and given face.
     led = np.flatnonzero(leads)
-    classes = classify(own[pieces.cells[led]], other[led], codes[led], faces[led])[1]
-    classes = _by_plane(pieces.corners[led], pieces.normals[led], classes, faces[led] < 0)
+    planes = Planes(pieces.take(led), turns[led])
+    classes = classify(own[cells[led]], other[led], codes[led], faces[led])[1]
+    if not merge or mesh.topology.dim == 1:
+        classes = planes.split(classes, faces[led] < 0)
     _, facet = classify_in_order(classes)  # the background's order gives locality
-    index_map, local = _number(mesh, pieces.slots, led, facet, 4 if warped else 1)
+    index_map, local = _number(mesh, bg.cell_facets(mesh)[side], led, facet)
+    normals = np.zeros((num_local(index_map), mesh.topology.dim))
+    normals[: index_map.size_local] = planes.normals(facet, faces[led] < 0)
 
     # A facet takes its pieces from the leading side, or from this rank's side if it is a ghost.
     kept = np.flatnonzero(leads | (local >= index_map.size_local))
     members = Ragged.from_rows(local[kept])
     kept = kept[members.values]
     heads = kept[members.offsets[:-1]]
-    signs = np.where(leads, 1, -1)
-    normals = unit_vectors(members.reduce(np.add, pieces.normals[kept] * signs[kept, None]))
+    normals = Halo(index_map, normals.shape[1]).share(normals)
 
     # In the cell's own order, the sides of congruent cells correspond.
-    owners = polytopes[pieces.cells]
+    owners = polytopes[cells]
     sides = classify(owners, local)[0]
     sides = sides[np.lexsort((sides, owners[sides]))]
     return Facets(
-        regions=Regions(pieces.corners[kept], members.offsets, affine, normals),
+        regions=Regions(pieces.take(kept), members.offsets, normals, turns[kept]),
         index_map=index_map,
         of_cells=Ragged.from_counts(local[sides], np.bincount(owners[sides])),
         signs=signs[sides],
         boundary=np.flatnonzero(other[heads] < 0),
         codes=codes[heads],
         merged=faces[heads] < 0,
-        piece_cells=pieces.cells[kept].astype(np.int32),
-        piece_facets=pieces.local_facets[kept].astype(np.int8),
+        piece_cells=cells[kept].astype(np.int32),
+        piece_facets=local_facets[kept].astype(np.int8),
     )
 
 
-def _number(mesh: Mesh, slots: Ints, led: Ints, facets: Ints, width: int) -> tuple[IndexMap, Ints]:
+def _number(mesh: Mesh, slots: Ints, led: Ints, facets: Ints) -> tuple[IndexMap, Ints]:
     """Number the facets over all ranks.
 
     Args:
         mesh: The background.
-        slots: The slot of each piece.
+        slots: The facet of the background that each piece is.
         led: The pieces whose facets this rank owns.
         facets: The facet of each of these, counted from 0.
-        width: The number of slots on a facet of the background.
 
     Returns:
         The layout of the facets, and the facet of each piece, local to the rank.
@@ -142,9 +132,9 @@ def _number(mesh: Mesh, slots: Ints, led: Ints, facets: Ints, width: int) -> tup
     starts = rank_offsets(mesh.comm, owned)
     start = starts[mesh.comm.rank]
     layout = mesh.topology.index_map(mesh.topology.dim - 1)
-    table = np.zeros(width * num_local(layout), dtype=np.int64)
+    table = np.zeros(num_local(layout), dtype=np.int64)
     table[slots[led]] = start + facets
-    local = Halo(layout, width).add(table)[slots] - start
+    local = Halo(layout).add(table)[slots] - start
     remote = (local < 0) | (local >= owned)
     ghosts, position = np.unique(local[remote] + start, return_inverse=True)
     local[remote] = owned + position
@@ -168,47 +158,3 @@ def _neighbours(mesh: Mesh, own: Ints) -> Ints:
                 "cells that overlap or are listed twice."
             )
     return np.where(counts[facets] == 2, totals[facets] - own[:, None], -1)
-
-
-def _surface(mesh: Mesh, cells: Ints, local_facets: Ints, warped: bool) -> _Pieces:
-    """Return some facets of background cells as flat pieces, with outward normals."""
-    x = bg.coordinates(mesh)
-    nodes = bg.facet_nodes(mesh, cells, local_facets)
-    slots = bg.cell_facets(mesh)[cells, local_facets].astype(np.int64)
-    corners = x[nodes]
-    if warped:  # four triangles around the centre, in an order that both sides agree on
-        edges = nodes[:, QUAD_EDGES]
-        ends = np.sort(bg.global_nodes(mesh)[0][edges], axis=2)
-        order = np.lexsort((ends[..., 0], ends[..., 1]))
-        edges = np.take_along_axis(edges, order[..., None], axis=1)
-        centres = np.repeat(corners.mean(axis=1, keepdims=True), 4, axis=0)
-        corners = np.concatenate([centres, x[edges.reshape(-1, 2)]], axis=1)
-        slots = (4 * slots[:, None] + np.arange(4)).ravel()
-        cells = np.repeat(cells, 4)
-        local_facets = np.repeat(local_facets, 4)
-    normals = facet_normals(corners)
-    inward = np.einsum("ni,nvi->n", normals, x[bg.cell_nodes(mesh)[cells]] - corners[:, :1]) > 0
-    normals[inward] *= -1
-    return _Pieces(cells, local_facets, slots, corners, normals)
-
-
-def _by_plane(corners: Floats, normals: Floats, classes: Ints, unknown: Bools) -> Ints:
-    """Split the classes whose pieces are not known to be coplanar, and return the new classes."""
-    result = classes + len(classes)
-    waiting = np.flatnonzero(unknown & (np.bincount(classes)[classes] > 1))
-    areas = lengths(normals)
-    waiting = waiting[np.lexsort((-areas[waiting], classes[waiting]))]
-    while len(waiting):
-        _, first, group = np.unique(classes[waiting], return_index=True, return_inverse=True)
-        model = waiting[first][group]  # the largest piece that is left in each class
-        offsets = corners[waiting] - corners[model, :1]
-        heights = np.abs(np.einsum("nvi,ni->nv", offsets, normals[model])).max(axis=1)
-        reach = np.abs(offsets).max(axis=(1, 2))
-        size = extents(corners[model])
-        lever = np.divide(reach, size, out=np.zeros(len(size)), where=size > 0)
-        allowed = FLATNESS * reach + round_off(corners[waiting]) * (1 + lever)
-        facing = dot(normals[waiting], normals[model]) > 0
-        done = (waiting == model) | (facing & (heights <= allowed * areas[model]))
-        result[waiting[done]] = model[done]
-        waiting = waiting[~done]
-    return result

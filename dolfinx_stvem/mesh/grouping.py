@@ -8,15 +8,16 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
+from dolfinx_stvem.geometry.cells import centres_and_volumes
 from dolfinx_stvem.geometry.clusters import cluster, components
-from dolfinx_stvem.geometry.simplices import SIMPLICES
 from dolfinx_stvem.mesh import background as bg
+from dolfinx_stvem.mesh.curved import move
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
 from dolfinx_stvem.mesh.tags import Tags
 from dolfinx_stvem.util.arrays import Bools, Ints, classify, least_in_class, sum_rows
 from dolfinx_stvem.util.checks import instance_of
-from dolfinx_stvem.util.compat import cpp_object, geometry_dofmap
+from dolfinx_stvem.util.compat import cpp_object
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import (
     Halo,
@@ -30,7 +31,7 @@ from dolfinx_stvem.util.parallel import (
 )
 from dolfinx_stvem.util.timing import stage
 
-_CELL_TYPES = (*SIMPLICES.values(), "quadrilateral", "hexahedron")
+_CELL_TYPES = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
 
 
 def from_dolfinx(
@@ -39,14 +40,17 @@ def from_dolfinx(
     labels: MeshTags | None = None,
     cell_tags: MeshTags | None = None,
     facet_tags: MeshTags | None = None,
+    merge_facets: bool = False,
 ) -> PolytopalMesh:
     """Take each cell of a DOLFINx mesh, or each label's cells, as a polytope.
 
     Args:
-        mesh: A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra.
+        mesh: A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra. Cells of
+            second and higher order stay curved.
         labels: Cells with the same value form one polytope. A cell without one stays by itself.
         cell_tags: The tags that materials and sources refer to.
         facet_tags: The tags that boundary conditions refer to.
+        merge_facets: As for :func:`agglomerate`.
 
     Returns:
         The polytopes. Their background is ``mesh``, unless a label's cells lie on several ranks
@@ -55,12 +59,12 @@ def from_dolfinx(
     with stage("mesh"):
         marks = _read_marks(mesh, cell_tags, facet_tags)
         if labels is None:
-            return PolytopalMesh(MeshData(mesh, marks))
+            return PolytopalMesh(MeshData(mesh, marks, merge_facets=merge_facets))
         values, given = _tag_values(mesh, labels, mesh.topology.dim, "labels")
         owned = slice(len(marks.labels))
         unused = int(reduce(mesh.comm, values.max(initial=0), MPI.MAX)) + 1
         values = np.where(given[owned], values[owned], unused + marks.labels)
-        joined = join(mesh, replace(marks, labels=values))
+        joined = join(mesh, replace(marks, labels=values), 0.0, merge_facets)
         parts = components(bg.adjacency(joined.background), joined.polytopes)
         if mesh.comm.allreduce(len(np.unique(parts))) > joined.num_cells_global:
             warnings.warn(
@@ -77,6 +81,7 @@ def agglomerate(
     *,
     cell_tags: MeshTags | None = None,
     facet_tags: MeshTags | None = None,
+    merge_facets: bool = False,
 ) -> PolytopalMesh:
     """Merge cells into connected polytopes that never straddle two cell tags.
 
@@ -87,6 +92,9 @@ def agglomerate(
         cells_per_polytope: The average number of cells of ``mesh`` in a polytope.
         cell_tags: The tags of a DOLFINx mesh that materials and sources refer to.
         facet_tags: The tags of a DOLFINx mesh that boundary conditions refer to.
+        merge_facets: Whether to make one facet for each pair of neighbours, and one for each tag on
+            a polytope's part of the boundary, whatever their shape. It is much faster for large
+            polytopes. Otherwise only the pieces that lie in one plane are merged.
 
     Returns:
         The polytopes. Their background is ``mesh``, or the background of ``mesh``.
@@ -103,7 +111,7 @@ def agglomerate(
         else:
             raise TypeError("A PolytopalMesh brings its own tags: omit cell_tags and facet_tags.")
         marks = replace(marks, labels=_merged_labels(background, marks, cells_per_polytope))
-        return PolytopalMesh(join(background, marks, cells_per_polytope))
+        return PolytopalMesh(join(background, marks, cells_per_polytope, merge_facets))
 
 
 def _merged_labels(mesh: Mesh, marks: bg.Marks, size: float) -> Ints:
@@ -112,7 +120,7 @@ def _merged_labels(mesh: Mesh, marks: bg.Marks, size: float) -> Ints:
     a, b = (polytopes[cells] for cells in bg.adjacency(mesh))
     once = classify(a, b)[0]
     pairs = a[once], b[once]
-    centres = sum_rows(polytopes, bg.centres_and_volumes(mesh)[0], len(first))
+    centres = sum_rows(polytopes, centres_and_volumes(bg.cell_corners(mesh))[0], len(first))
     centres /= np.bincount(polytopes)[:, None]
     bodies = components(pairs, marks.cell_codes[first])
     parts = np.maximum(np.rint(np.bincount(bodies) / size), 1).astype(np.int64)
@@ -120,7 +128,7 @@ def _merged_labels(mesh: Mesh, marks: bg.Marks, size: float) -> Ints:
     return first_index(mesh.comm, labels.max(initial=-1) + 1) + labels[polytopes]
 
 
-def join(mesh: Mesh, marks: bg.Marks, agglomeration: float = 0.0) -> MeshData:
+def join(mesh: Mesh, marks: bg.Marks, agglomeration: float, merge_facets: bool) -> MeshData:
     """Move the cells of each label to the rank that has most of them, and make them a polytope."""
     labels, cells, counts = np.unique(marks.labels, return_inverse=True, return_counts=True)
     route = Route(mesh.comm, labels % mesh.comm.size)  # to the rank that decides on each label
@@ -128,7 +136,7 @@ def join(mesh: Mesh, marks: bg.Marks, agglomeration: float = 0.0) -> MeshData:
     winners = route.sources[least_in_class(claims, -route.send(counts))]
     destinations = route.reply(winners[classify(claims)[1]])[cells]
     marks = replace(marks, faces=np.full_like(marks.faces, -1))
-    return MeshData(*bg.move(mesh, destinations, marks), agglomeration)
+    return MeshData(*move(mesh, destinations, marks), agglomeration, merge_facets)
 
 
 def _read_marks(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | None) -> bg.Marks:
@@ -148,8 +156,6 @@ def _read_marks(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | N
             f"The mesh has cells of dimension {dim} in a space of more. Curves and surfaces are "
             "not supported: move a flat mesh to where its last coordinates are constant."
         )
-    if geometry_dofmap(mesh).shape[1] > bg.cell_nodes(mesh).shape[1]:
-        warnings.warn("The mesh has curved cells. They are taken as straight.", stacklevel=3)
     count = bg.num_owned(mesh)
     facets = bg.cell_facets(mesh)
     cell_table, cell_codes = _encode(mesh, cell_tags, dim, "cell_tags")

@@ -5,32 +5,58 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from dolfinx_stvem.element.maps import Map
+from dolfinx_stvem.element.pieces import Pieces
 from dolfinx_stvem.geometry.boxes import Boxes
-from dolfinx_stvem.geometry.simplices import extents, inward_planes, pattern, split
-from dolfinx_stvem.mesh import background as bg
-from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify, dot, sum_rows
+from dolfinx_stvem.geometry.simplices import bounds, extents, inward_planes, pattern, split
+from dolfinx_stvem.util.arrays import (
+    Floats,
+    Ints,
+    chunks,
+    classify,
+    dot,
+    least_in_class,
+    lengths,
+    sum_rows,
+)
 from dolfinx_stvem.util.parallel import Route, reduce
 
 #: A point this close to a cell, relative to its size, lies in it.
 _REACH = 1e-9
 
+#: A cell of size h with a bulge b misses a round surface by less than this times b³ / h².
+_GEOMETRY_ERROR = 8
+
+#: The weight of a cell that a point misses by no more than that. It counts if no cell is hit.
+_NEAR_MISS = 1e-100
+
 
 class Locator:
     """A search structure over the cells of a DOLFINx mesh.
+
+    Args:
+        mesh: The mesh.
+        shapes: The shapes of the cells that this rank owns.
 
     Attributes:
         corners: The corners of this rank's cells, shape ``(n, corners, dim)``.
         boxes: A box around each of these cells.
     """
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, shapes: Pieces) -> None:
         self.comm = mesh.comm
-        self.corners = bg.cell_corners(mesh)
+        self._shapes = shapes
+        self.corners = shapes.corners
         largest = reduce(self.comm, np.abs(self.corners).max(initial=0), MPI.MAX)
         round_off = 4 * np.finfo(mesh.geometry.x.dtype).eps * largest
         self._slack = _REACH * extents(self.corners) + round_off
-        low = self.corners.min(axis=1) - self._slack[:, None]
-        high = self.corners.max(axis=1) + self._slack[:, None]
+        self._margin = self._slack + _geometry_errors(shapes)
+        low, high = bounds(self.corners)
+        low[shapes.curved], high[shapes.curved] = bounds(
+            shapes.map.hull(shapes.nodes[shapes.curved])
+        )
+        low -= self._margin[:, None]
+        high += self._margin[:, None]
         self.boxes = Boxes(low, high)
         hull = low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)
         hulls = np.array(self.comm.allgather(hull))
@@ -46,20 +72,48 @@ class Locator:
         rows, hulls = self._hulls.overlaps(low, high)
         return rows, Route(self.comm, self._ranks[hulls])
 
-    def containing(self, points: Floats, strictly: bool) -> tuple[Ints, Ints]:
-        """Find all pairs of a point and a cell of this rank that holds it."""
+    def containing(self, points: Floats, strictly: bool) -> tuple[Ints, Ints, Floats]:
+        """Find all pairs of a point and a cell of this rank that holds it, and their weights."""
         rows, cells = self.boxes.overlaps(points, points)
-        inside = np.empty(len(rows), dtype=bool)
+        curved = self._shapes.curved[cells]
+        gaps = np.empty(len(rows))
+        gaps[~curved] = self._straight_gaps(points[rows[~curved]], cells[~curved])
+        gaps[curved] = self._curved_gaps(points[rows[curved]], cells[curved])
+        weights = np.where(gaps <= self._slack[cells], 1, _NEAR_MISS)
+        found = gaps <= (0 if strictly else self._margin[cells])
+        return rows[found], cells[found], weights[found]
+
+    def _straight_gaps(self, points: Floats, cells: Ints) -> Floats:
+        """Return how far each point lies beyond the planes of a straight cell."""
+        gaps = np.empty(len(cells))
         _, corners, dim = self.corners.shape
         count = len(pattern(dim, corners)[1])
-        for part in chunks(len(rows), 4 * count * dim * (dim + 1)):
+        for part in chunks(len(cells), 4 * count * dim * (dim + 1)):
             simplices = split(self.corners[cells[part]]).reshape(-1, dim + 1, dim)
             origins, normals = inward_planes(simplices)
-            offsets = np.repeat(points[rows[part]], count, axis=0)[:, None] - origins
-            depths = dot(offsets, normals).min(axis=1)
-            slack = 0 if strictly else self._slack[cells[part]]
-            inside[part] = depths.reshape(-1, count).max(axis=1) >= -slack
-        return rows[inside], cells[inside]
+            offsets = np.repeat(points[part], count, axis=0)[:, None] - origins
+            gaps[part] = -dot(offsets, normals).min(axis=1).reshape(-1, count).max(axis=1)
+        return gaps
+
+    def _curved_gaps(self, points: Floats, cells: Ints) -> Floats:
+        """Return how far each point is from a nearby point of a curved cell."""
+        kind = self._shapes.map
+        gaps = np.empty(len(cells))
+        for part in chunks(len(cells), 16 * len(kind.nodes)):
+            nodes = self._shapes.nodes[cells[part]]
+            nearby = kind.push_forward(nodes, kind.pull_back(nodes, points[part])[:, None])
+            gaps[part] = lengths(nearby[:, 0] - points[part])
+        return gaps
+
+
+def _geometry_errors(shapes: Pieces) -> Floats:
+    """Estimate by how much each cell can miss the smooth surface that its nodes lie on."""
+    errors = np.zeros(len(shapes))
+    curved = shapes.take(np.flatnonzero(shapes.curved))
+    straight = Map(shapes.map.cell).push_forward(curved.corners, shapes.map.nodes)
+    bulges = lengths(curved.nodes - straight).max(axis=1)
+    errors[shapes.curved] = _GEOMETRY_ERROR * bulges**3 / extents(curved.corners) ** 2
+    return errors
 
 
 class Probe:
@@ -84,11 +138,13 @@ class Probe:
         self._count = len(points)
         self._sent, self._route = locator.route(points, points)
         received = self._route.send(points[self._sent])
-        self._hits, self.cells = locator.containing(received, strictly)
+        hits, cells, weights = locator.containing(received, strictly)
+        once: Ints | slice = slice(None)
         if regions is not None:
-            once = classify(self._hits, regions[self.cells])[0]
-            self._hits = self._hits[once]
-            self.cells = self.cells[once]
+            once = least_in_class(classify(hits, regions[cells])[1], -weights)
+        self._hits = hits[once]
+        self._weights = weights[once]
+        self.cells = cells[once]
         self.x = received[self._hits]
 
     def deliver(self, rows: Floats) -> Floats:
@@ -97,7 +153,7 @@ class Probe:
 
     def mean(self, values: Floats, weights: Floats | None = None) -> Floats:
         """Average rows of ``values`` over each point's hits. A point without any gets NaN."""
-        weights = np.ones(len(values)) if weights is None else weights
+        weights = self._weights if weights is None else self._weights * weights
         terms = np.column_stack([weights, values * weights[:, None]])
         sums = self._route.reply(sum_rows(self._hits, terms, len(self._route.sources)))
         sums = sum_rows(self._sent, sums, self._count)

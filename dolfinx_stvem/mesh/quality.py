@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_stvem.geometry.apexes import largest_balls
+from dolfinx_stvem.geometry.simplices import facet_normals
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.util.arrays import Floats, Ints, chunks, dot
+from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, chunks, dot, unit_vectors
 from dolfinx_stvem.util.parallel import Halo, extremes, reduce
 
 _SMALLEST_BALL = 0.02
@@ -75,8 +76,18 @@ def _size_ratios(mesh: MeshData) -> Floats:
 
 def _kernel_balls(mesh: MeshData, cells: Ints) -> Floats:
     """Return the radius, over the diameter, of the largest ball behind all facets of some cells."""
-    sides, normals = mesh.facets.around(cells)
-    owners = cells[sides.rows]
-    offsets = mesh.facets.regions.origin[sides.values] - mesh.cells.origin[owners]
-    _, radii = largest_balls(sides, normals, dot(normals, offsets) / mesh.diameters[owners])
+    regions = mesh.facets.regions
+    sides, signs = mesh.facets.around(cells)
+    # A flat facet has one plane, and any other has that of the corners of each piece.
+    counts = np.where(regions.flat, 1, regions.members.counts)[sides.values]
+    pieces = Ragged.from_ranges(regions.members.offsets[sides.values], counts)
+    facets = sides.values[pieces.rows]
+    owners = sides.rows[pieces.rows]
+    corners = regions.pieces.corners[pieces.values]
+    normals = unit_vectors(facet_normals(corners)) * regions.turns[pieces.values, None]
+    normals = np.where(regions.flat[facets, None], regions.normals[facets], normals)
+    normals *= signs[pieces.rows, None]
+    offsets = corners.mean(axis=1) - mesh.cells.origin[cells[owners]]
+    distances = dot(normals, offsets) / mesh.diameters[cells[owners]]
+    _, radii = largest_balls(Ragged.consecutive(np.bincount(owners)), normals, distances)
     return np.where(radii > 1e-12, radii, 0)

@@ -4,9 +4,15 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
+from dolfinx.mesh import Mesh
 
+from dolfinx_stvem.element.maps import Map
+from dolfinx_stvem.geometry.cells import centres_and_volumes
 from dolfinx_stvem.geometry.clusters import cluster, components, partition
+from dolfinx_stvem.geometry.simplices import split
+from dolfinx_stvem.geometry.skeleton import cut, reference_points, simplex_degree
 from dolfinx_stvem.mesh import background as bg
+from dolfinx_stvem.mesh.curved import bend, move
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.selection import Marker, with_markers
 from dolfinx_stvem.mesh.subdivision import subdivide, triangulate
@@ -42,15 +48,10 @@ def refine(
     """
     comm = mesh.comm
     with stage("refinement"):
-        marks = replace(with_markers(mesh, markers), labels=mesh.polytopes)
-        background, marks = triangulate(mesh.background, marks)
-        corners = bg.cell_corners(background)
-        spans = lengths(corners[:, :, None] - corners[:, None]).max(axis=(1, 2))
-        coarse = chosen[marks.labels] & (spans > _COARSE * mesh.diameters[marks.labels])
-        background, marks = subdivide(background, marks, coarse)
+        background, marks = _finer_background(mesh, chosen, markers)
 
         pairs = bg.adjacency(background)
-        centres, volumes = bg.centres_and_volumes(background)
+        centres, volumes = centres_and_volumes(bg.skeleton(background, marks))
         bodies = components(pairs, marks.labels)
         parts = np.where(chosen[marks.labels[classify(bodies)[0]]], 2**mesh.dim, 1)
         children = cluster(pairs, centres, volumes, bodies, parts)
@@ -59,9 +60,34 @@ def refine(
 
         destinations = _balance(comm, centres[first], costs[parents])[children]
         marks = replace(marks, labels=first_index(comm, len(first)) + children)
-        refined = MeshData(*bg.move(background, destinations, marks))
+        refined = MeshData(*move(background, destinations, marks), merge_facets=mesh.merge_facets)
         start = first_index(comm, mesh.num_cells)
         return refined, fetch(comm, start + parents, refined.labels)
+
+
+def _finer_background(
+    mesh: MeshData, chosen: Bools, markers: Iterable[Marker]
+) -> tuple[Mesh, bg.Marks]:
+    """Refine the background under some polytopes. The labels are the polytopes of this rank."""
+    skeleton = mesh.skeleton
+    polytopes = mesh.polytopes.repeat(split(skeleton[:0]).shape[1])
+    background, marks = triangulate(mesh.background, with_markers(mesh, markers))
+    corners = bg.cell_corners(background)
+    spans = lengths(corners[:, :, None] - corners[:, None]).max(axis=(1, 2))
+    owners = polytopes[marks.labels]
+    coarse = chosen[owners] & (spans > _COARSE * mesh.diameters[owners])
+    background, marks = subdivide(background, marks, coarse)
+    parents = marks.labels
+    marks = replace(marks, labels=polytopes[parents])
+
+    kind = mesh.cells.pieces.map
+    if kind.degree == 1:  # curved tetrahedra would be slow, so a warped face becomes four triangles
+        return background, marks
+    straight, images = cut(mesh.shapes, skeleton, simplex_degree(kind))
+    places = Map(images.map.cell).push_forward(bg.cell_corners(background), images.map.nodes)
+    reference = reference_points(straight[parents], places - straight[parents, :1])
+    nodes = images.map.push_forward(images.nodes[parents], reference)
+    return bend(background, marks, images.map.degree, nodes)
 
 
 def _balance(comm: Comm, points: Floats, costs: Floats) -> Ints:

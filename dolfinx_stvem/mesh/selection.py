@@ -83,7 +83,7 @@ def select(mesh: MeshData, where: Where) -> Bools:
 def _marked(mesh: MeshData, marker: Marker) -> Bools:
     """Tell for each boundary facet whether a marker is true at all of its vertices."""
     facets = mesh.facets
-    pieces = facets.regions.pieces.take(facets.boundary)
+    pieces = facets.regions.members.take(facets.boundary)
     side = facets.piece_cells[pieces.values], facets.piece_facets[pieces.values]
     nodes = bg.facet_nodes(mesh.background, *side)
     x = mesh.background.geometry.x[nodes.ravel()].T.copy()
@@ -117,7 +117,7 @@ def with_markers(mesh: MeshData, markers: Iterable[Marker]) -> bg.Marks:
     for marker in markers:
         if marks.facet_tags.having(marker).any():
             continue
-        pieces = facets.regions.pieces.take(facets.boundary[select(mesh, marker)]).values
+        pieces = facets.regions.members.take(facets.boundary[select(mesh, marker)]).values
         side = facets.piece_cells[pieces], facets.piece_facets[pieces]
         old = distinct(mesh.comm, marks.facet_codes[side])
         sets = marks.facet_tags.sets

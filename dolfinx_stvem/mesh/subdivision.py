@@ -11,10 +11,11 @@ import numpy as np
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh
 
-from dolfinx_stvem.geometry.simplices import SIMPLICES, facet_vertices, pattern
+from dolfinx_stvem.element.maps import SIMPLICES, Map
+from dolfinx_stvem.geometry.simplices import facet_vertices, pattern
 from dolfinx_stvem.mesh import background as bg
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, sum_rows
-from dolfinx_stvem.util.parallel import Halo, first_index, num_local
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints
+from dolfinx_stvem.util.parallel import Halo, first_index
 
 #: DOLFINx cuts the longest edge first and breaks ties by index, which depends on the ranks. It
 #: sees the mesh through this slight distortion, which leaves no ties.
@@ -22,15 +23,20 @@ _DISTORTION = np.eye(3) + 1e-6 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
 
 
 def triangulate(mesh: Mesh, marks: bg.Marks) -> tuple[Mesh, bg.Marks]:
-    """Make a new mesh of simplices on the same ranks, in double precision and without ghosts."""
+    """Cut the skeleton into a new mesh of simplices, on the same ranks and without ghosts.
+
+    The label of each simplex is its position in :func:`~dolfinx_stvem.geometry.simplices.split`.
+    """
     dim = mesh.topology.dim
     nodes = bg.cell_nodes(mesh)
     weights, simplices = pattern(dim, nodes.shape[1])
     parents = np.repeat(np.arange(len(nodes)), len(simplices))
     codes = marks.facet_codes
-    families = [_Points(mesh.geometry.index_map(), bg.coordinates(mesh), nodes)]
+    x = bg.coordinates(mesh)
+    x[nodes] = corners = bg.skeleton(mesh, marks)
+    families = [_Points(mesh.geometry.index_map(), x, nodes)]
     if len(simplices) > 1:
-        centres = weights[nodes.shape[1] :] @ bg.cell_corners(mesh)
+        centres = weights[nodes.shape[1] :] @ corners
         if dim == 3:
             families.append(_centres(mesh, 2, bg.cell_facets(mesh), centres[:, :-1]))
         families.append(_centres(mesh, dim, np.arange(len(nodes))[:, None], centres[:, -1:]))
@@ -46,9 +52,8 @@ def triangulate(mesh: Mesh, marks: bg.Marks) -> tuple[Mesh, bg.Marks]:
         start += layout.size_local
     cells = np.hstack(indices)[:, simplices].reshape(-1, dim + 1)
     ranks = np.full(len(cells), mesh.comm.rank)
-    return bg.create(
-        mesh.comm, SIMPLICES[dim], cells, owned, ranks, _inherit(marks, parents, codes)
-    )
+    marks = replace(_inherit(marks, parents, codes), labels=np.arange(len(cells)), skeleton=None)
+    return bg.create(mesh.comm, Map(SIMPLICES[dim]), cells, owned, ranks, marks)
 
 
 class _Points(NamedTuple):
@@ -62,9 +67,7 @@ class _Points(NamedTuple):
 def _centres(mesh: Mesh, dim: int, entities: Ints, centres: Floats) -> _Points:
     """Give each entity of a dimension the mean of the centres that its cells have computed."""
     layout = mesh.topology.index_map(dim)
-    rows = np.column_stack([centres.reshape(-1, mesh.topology.dim), np.ones(entities.size)])
-    sums = Halo(layout, rows.shape[1]).add(sum_rows(entities.ravel(), rows, num_local(layout)))
-    return _Points(layout, sums[:, :-1] / np.maximum(sums[:, -1:], 1), entities)
+    return _Points(layout, bg.mean_over_cells(layout, entities, centres), entities)
 
 
 def subdivide(mesh: Mesh, marks: bg.Marks, chosen: Bools) -> tuple[Mesh, bg.Marks]:
@@ -83,7 +86,7 @@ def subdivide(mesh: Mesh, marks: bg.Marks, chosen: Bools) -> tuple[Mesh, bg.Mark
     fine, parents, _ = dolfinx.mesh.refine(
         mesh, np.unique(edges), partitioner=None, option=dolfinx.mesh.RefinementOption.parent_cell
     )
-    order = fine.topology.original_cell_index[: bg.num_owned(fine)]
+    order = bg.original_cells(fine)
     parents = parents[order - fine.topology.index_map(dim).local_range[0]]
 
     # Each new vertex is a vertex of its parent or halves an edge, which restores it exactly.

@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_stvem.element.integrator import Integrator
 from dolfinx_stvem.mesh.background import same_mesh
+from dolfinx_stvem.mesh.curved import cell_pieces
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.locate import Locator, Probe
 from dolfinx_stvem.util.arrays import Floats, Ints, in_3d
@@ -32,8 +33,7 @@ class Sites:
         """The outward unit normals, shape ``(3, N)``."""
         if not self._on_facets:
             raise ValueError("A FacetNormal has a meaning in boundary data only.")
-        regions = self.mesh.facets.regions
-        return in_3d(regions.normals[regions.pieces.rows[self.integrator.pieces]]).T
+        return in_3d(self.integrator.normals).T
 
     def sample(self, function: fem.Function, name: str) -> Floats:
         """Evaluate a function on the background or on another mesh, to the shape ``(k, N)``."""
@@ -67,7 +67,9 @@ class Sites:
         serials = host.comm.allgather(known[0][1] if known else None)
         if serials[0] is None or len(set(serials)) > 1:
             serial = host.comm.bcast(next(_SERIALS))
-            known = [(host, serial, Probe(Locator(host), self.x[: self.mesh.dim].T))]
+            known = [
+                (host, serial, Probe(Locator(host, cell_pieces(host)), self.x[: self.mesh.dim].T))
+            ]
             self._probes = [e for e in self._probes if not same_mesh(e[0], host)] + known
         return known[0][2]
 

@@ -14,16 +14,19 @@ def to_function(snapshot: Snapshot, V: fem.FunctionSpace | None) -> fem.Function
     """Interpolate the field into ``V``, by default a space that holds it exactly."""
     mesh = snapshot.space.mesh
     if V is None:
-        V = mesh.discontinuous_space(snapshot.space.basis.degree)
+        V = mesh.discontinuous_space(snapshot.space.basis.degree * mesh.cells.pieces.map.degree)
     instance_of("V", V, fem.FunctionSpace, "Make one with dolfinx.fem.functionspace.")
     if tuple(V.value_shape) != () or V.mesh.topology.dim != mesh.dim:
         raise ValueError(f"V must be a space of scalars on a mesh of dimension {mesh.dim}.")
     function = fem.Function(V, name="temperature", dtype=V.mesh.geometry.x.dtype)
     cells = np.arange(num_owned(V.mesh), dtype=np.int32)
     points = _interpolation_points(function, cells)[:, : mesh.dim]
-    if same_mesh(V.mesh, mesh.background) and V.ufl_element().discontinuous:
-        points = points.reshape(len(cells), len(points) // max(1, len(cells)), mesh.dim)
-        values = snapshot.temperatures(mesh.polytopes, points).ravel()
+    if same_mesh(V.mesh, mesh.background):
+        by_cell = points.reshape(len(cells), len(points) // max(1, len(cells)), mesh.dim)
+        values = snapshot.temperatures(mesh.polytopes, by_cell).ravel()
+        if not V.ufl_element().discontinuous:
+            means = snapshot.eval(points)
+            values = np.where(np.isnan(means), values, means)  # beside a cell that was unfolded
     else:
         values = snapshot.eval(points)
         with collective(mesh.comm):

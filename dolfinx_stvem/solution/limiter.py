@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dolfinx_stvem.element.pieces import Pieces
 from dolfinx_stvem.element.polynomials import exponents
 from dolfinx_stvem.geometry.simplices import lattice, split
 from dolfinx_stvem.solution.snapshot import Snapshot
@@ -82,26 +83,29 @@ def _largest(snapshot: Snapshot, polynomials: Floats, threshold: Floats) -> Floa
     peaks = np.sqrt(2 * exponents(mesh.dim, basis.degree) + 1).prod(axis=1)
     largest = series[:, 0] + np.abs(series[:, 1:]) @ peaks[1:]
     suspects = np.flatnonzero(largest > threshold)
-    pieces = mesh.cells.pieces.take(suspects)
-    simplices = split(mesh.cells.corners[pieces.values])
-    cells = np.repeat(suspects[pieces.rows], simplices.shape[1])
     largest[suspects] = -np.inf
-    found = _search(snapshot, polynomials, cells, simplices.reshape(-1, mesh.dim + 1, mesh.dim))
-    np.maximum.at(largest, cells, found)
+    members = mesh.cells.members.take(suspects)
+    cells = suspects[members.rows]
+    pieces = mesh.cells.pieces.take(members.values)
+    for simplex in split(pieces.map.corners[None])[0]:
+        np.maximum.at(largest, cells, _search(snapshot, polynomials, cells, pieces, simplex))
     return largest
 
 
-def _search(snapshot: Snapshot, polynomials: Floats, cells: Ints, simplices: Floats) -> Floats:
-    """Find the maximum on each simplex, with lattices that close in on their best point."""
-    degree = snapshot.space.basis.degree
-    barycentric = lattice(simplices.shape[2], 2 * degree - 1)
+def _search(
+    snapshot: Snapshot, polynomials: Floats, cells: Ints, pieces: Pieces, simplex: Floats
+) -> Floats:
+    """Find the maximum in a simplex of each piece, by lattices that close in on the best point."""
+    degree = snapshot.space.basis.degree * (1 + snapshot.space.mesh.curved)
+    start = lattice(pieces.map.dim, 2 * degree - 1) @ simplex
     best = np.empty(len(cells))
-    for part in chunks(len(cells), barycentric.size):
-        points = barycentric @ simplices[part]
+    for part in chunks(len(cells), len(start) * len(pieces.map.nodes)):
+        points = np.broadcast_to(start, (len(cells[part]), *start.shape))
         for _ in range(_ZOOMS if degree > 1 else 1):
-            values = snapshot.within(polynomials[:, None], cells[part], points)[:, 0]
+            x = pieces.map.push_forward(pieces.nodes[part], points)
+            values = snapshot.within(polynomials[:, None], cells[part], x)[:, 0]
             winners = points[np.arange(len(points)), values.argmax(axis=1), None]
-            halved = (points[:, : len(barycentric)] + winners) / 2
+            halved = (points[:, : len(start)] + winners) / 2
             points = np.concatenate([halved, winners], axis=1)
         best[part] = values.max(axis=1)
     return best

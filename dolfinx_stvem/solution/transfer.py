@@ -1,16 +1,21 @@
 """The exact transfer of piecewise polynomials to the cells of another space."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dolfinx_stvem.element.batching import apply
-from dolfinx_stvem.element.quadrature import piece_rule
+from dolfinx_stvem.element.maps import Map
+from dolfinx_stvem.element.pieces import Pieces
+from dolfinx_stvem.element.quadrature import reference_rule, signed_measure
 from dolfinx_stvem.element.regions import Frames
 from dolfinx_stvem.geometry.clipping import intersections
-from dolfinx_stvem.geometry.simplices import simplices_of
+from dolfinx_stvem.geometry.simplices import bounds, volumes
+from dolfinx_stvem.geometry.skeleton import Simplices, cut, reference_points, simplex_degree
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.util.arrays import Floats, chunks, sum_rows
-from dolfinx_stvem.util.parallel import extremes
+from dolfinx_stvem.util.arrays import Floats, Ints, chunks, groups, sum_rows
+from dolfinx_stvem.util.parallel import extremes, reduce
 
 
 def transfer(polynomials: Floats, old: Discretisation, new: Discretisation) -> Floats:
@@ -31,33 +36,45 @@ def transfer(polynomials: Floats, old: Discretisation, new: Discretisation) -> F
         return np.pad(polynomials[:, : new.basis.size], ((0, 0), (0, missing)))
     means = _legendre_moments(polynomials, old, new)
     _check_cover(old.mesh, new.mesh, means[:, 1, 0])
-    return np.einsum("nab,nb->na", new.basis.series[new.basis.kinds], means[:, 0])
+    result = np.einsum("nab,nb->na", new.basis.series[new.basis.kinds], means[:, 0])
+    if old.mesh.curved or new.mesh.curved:
+        # Unless the meshes bend their skeletons alike, the intersections are slightly off.
+        lost = old.mesh.cells.measures @ polynomials[:, 0] - new.mesh.cells.measures @ result[:, 0]
+        result[:, 0] += reduce(new.mesh.comm, lost) / new.mesh.volume
+    return result
 
 
 def _legendre_moments(polynomials: Floats, old: Discretisation, new: Discretisation) -> Floats:
     """Average the polynomials, and the function 1, times the Legendre products of each new cell.
 
-    The integrals are taken on the intersections of the two meshes' cells, so they are exact whether
-    or not the meshes are nested. Each new simplex visits the ranks whose old cells it may meet.
+    The integrals are taken on the intersections of the two meshes' skeletons, so they are exact
+    whether or not the meshes are nested. Each new simplex visits the ranks whose old cells it may
+    meet.
     """
     basis = new.basis
     source = old.basis
     dim = new.mesh.dim
-    locator = old.mesh.locator
-    simplices, owners = simplices_of(new.mesh.cells)
-    sent, route = locator.route(simplices.min(axis=1), simplices.max(axis=1))
-    visitors = route.send(simplices[sent])
+    locator = old.mesh.skeleton_locator
+    shapes = new.mesh.shapes
+    straight, images = cut(
+        shapes, new.mesh.skeleton, simplex_degree(shapes.map) if new.mesh.curved else 1
+    )
+    owners = new.mesh.polytopes.repeat(len(straight) // max(len(shapes), 1))
+    sent, route = locator.route(*bounds(straight))
+    visitors = Simplices(
+        route.send(straight[sent]),
+        Pieces(images.map, route.send(images.nodes[sent]), route.send(images.curved[sent])),
+    )
     frames = Frames.unpack(route.send(basis.frames.pack()[owners[sent]]), dim, dim)
 
     series = source.to_legendre(polynomials[:, None])
     degree = source.degree + basis.degree
-    cost = piece_rule(simplices[:0], dim, degree)[0].shape[1] * max(source.size, basis.size)
-    integrals = np.zeros((len(visitors), 2, basis.size))
-    for rows, hosts, fragments in intersections(visitors, locator.corners, locator.boxes):
-        for part in chunks(len(rows), cost):
-            base = visitors[rows[part], 0]
+    width = max(source.size, basis.size)
+    integrals = np.zeros((len(route.sources), 2, basis.size))
+    for rows, hosts, fragments in intersections(visitors.straight, locator.corners, locator.boxes):
+        for part, offsets, weights in _rules(visitors, rows, fragments, degree, width):
+            base = visitors.straight[rows[part], 0]
             cells = old.mesh.polytopes[hosts[part]]
-            offsets, weights = piece_rule(fragments[part], dim, degree)
             values = series[cells] @ source.frames.legendre(source.degree, cells, base, offsets)
             table = frames.legendre(basis.degree, rows[part], base, offsets)
             values = np.concatenate([values * weights[:, None], weights[:, None]], axis=1)
@@ -65,6 +82,39 @@ def _legendre_moments(polynomials: Floats, old: Discretisation, new: Discretisat
 
     totals = sum_rows(owners[sent], route.reply(integrals), new.mesh.num_cells)
     return totals / new.mesh.cells.measures[:, None, None]
+
+
+def _rules(
+    simplices: Simplices, rows: Ints, fragments: Floats, degree: int, width: int
+) -> Iterator[tuple[Ints, Floats, Floats]]:
+    """Yield rules on the images of fragments of some simplices.
+
+    Args:
+        simplices: The simplices.
+        rows: The simplex of each fragment.
+        fragments: Their corners. These and the points are measured from that simplex's first one.
+        degree: The polynomial degree that is integrated exactly.
+        width: How many numbers the caller computes at each point.
+
+    Yields:
+        Some of the fragments, their points and their weights.
+    """
+    straight, images = simplices
+    linear = Map(images.map.cell)
+    for members in groups(images.curved[rows]):
+        curved = images.curved[rows[members[0]]]
+        rule_degree = images.rule_degree(degree, curved)
+        count = len(reference_rule(linear.cell, rule_degree)[1])
+        for part in chunks(len(members), count * max(width, 4 * len(images.map.nodes))):
+            offsets, weights, _ = linear.rule(fragments[members[part]], rule_degree)
+            if curved:
+                corners = straight[rows[members[part]]]
+                nodes = images.nodes[rows[members[part]]] - corners[:, :1]
+                reference = reference_points(corners, offsets)
+                offsets = images.map.push_forward(nodes, reference)
+                weights *= signed_measure(images.map.tangents(nodes, reference))
+                weights /= volumes(corners)[:, None]
+            yield members[part], offsets, weights
 
 
 def _check_cover(old: MeshData, new: MeshData, shares: Floats) -> None:

@@ -49,7 +49,7 @@ def _coupled_costs(space: Discretisation) -> tuple[float, float]:
     entries = sum(space.num_entries)
     if space.mesh.dim == 2:
         factorisation = 3.5e-12 * entries**1.5 * min(_facets_per_cell(space), 6) ** 2
-        factorisation *= 0.55 if len(space.block) > 20 else 1  # large blocks suit the BLAS
+        factorisation *= 0.55 if space.block_size > 20 else 1  # large blocks suit the BLAS
     else:
         factorisation = 2.5e-11 * entries * space.num_facet_dofs
     return factorisation, 1.8e-8 * entries

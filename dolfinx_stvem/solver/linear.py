@@ -1,5 +1,6 @@
 """The linear solver for a space: one, or one for each shift if its slabs decouple."""
 
+import math
 from dataclasses import replace
 from functools import cache, cached_property
 
@@ -63,10 +64,11 @@ class _FacetSolvers:
         common = dofmap, self._fixed.repeat(width), settings.options, settings.tolerance
         if settings.solver == "direct":
             return DirectSolver(*common, dim, self._dissection, space.symmetric)
-        block_size = width * (space.block.time_degree + 1)
+        all_modes = space.moments.flat_modes + space.moments.trace_modes
+        block_size = width * math.gcd(*(modes.time_degree + 1 for modes in all_modes))
         # The coarse space is the facet moments that are constant in space. In 1D those are all
         # too, but the smoother is then exact.
-        if dim > 1 and space.facet_basis.degree == 0:
+        if dim > 1 and space.facet_basis.size == 1:
             return MultigridSolver(*common, None, block_size, Smoother(dofmap))
         coarse = (space.moments.table.space == 0)[space.moments.rows].repeat(width)
         return MultigridSolver(*common, coarse, block_size, self._smoother(dofmap, width))

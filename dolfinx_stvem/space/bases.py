@@ -1,11 +1,15 @@
 """The bases on the cells and the facets of a mesh."""
 
+from functools import cache, partial
+
 import numpy as np
 
 from dolfinx_stvem.element.basis import Basis
+from dolfinx_stvem.element.facet_basis import FacetBasis
 from dolfinx_stvem.element.regions import Frames
+from dolfinx_stvem.element.traces import TraceIntegrals, Traces
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.util.parallel import Halo, collective
+from dolfinx_stvem.util.parallel import Halo, collective, fetch, first_index
 
 
 class Bases:
@@ -13,24 +17,22 @@ class Bases:
 
     def __init__(self, mesh: MeshData) -> None:
         self._mesh = mesh
-        self._cells: dict[int, Basis] = {}
-        self._facets: dict[int, Basis] = {}
+        self._cells = cache(partial(Basis.orthonormal, mesh.cells))
+        self._polynomials = cache(partial(_polynomials, mesh))
+        self._traces = cache(partial(_traces, mesh))
 
     def on_cells(self, degree: int) -> Basis:
         """Return the basis of a degree on the cells."""
-        if degree not in self._cells:
-            self._cells[degree] = Basis.orthonormal(self._mesh.cells, degree)
-        return self._cells[degree]
+        return self._cells(degree)
 
-    def on_facets(self, degree: int) -> Basis:
-        """Return the basis of a degree on the facets. The first call for each is collective."""
-        if degree not in self._facets:
-            self._facets[degree] = _facet_basis(self._mesh, degree)
-        return self._facets[degree]
+    def on_facets(self, if_flat: int, otherwise: int) -> FacetBasis:
+        """Return the basis of these degrees on the facets. This is collective."""
+        regions = self._mesh.facets.regions
+        return FacetBasis(regions, self._polynomials(if_flat), *self._traces(otherwise))
 
 
-def _facet_basis(mesh: MeshData, degree: int) -> Basis:
-    """Make a basis on the facets in which each ghost has the functions of its owner."""
+def _polynomials(mesh: MeshData, degree: int) -> Basis:
+    """Make a basis on the flat facets in which each ghost has the functions of its owner."""
     with collective(mesh.comm):
         own = Basis.orthonormal(mesh.facets.regions, degree)
     if mesh.comm.size == 1:
@@ -41,3 +43,17 @@ def _facet_basis(mesh: MeshData, degree: int) -> Basis:
     ghosts = Halo(layout, own.size**2).share(own.series[own.kinds])[layout.size_local :]
     kinds = np.append(own.kinds[: layout.size_local], len(own.series) + np.arange(len(ghosts)))
     return Basis(own.degree, frames, kinds, np.concatenate([own.series, ghosts]))
+
+
+def _traces(mesh: MeshData, degree: int) -> tuple[Traces, TraceIntegrals]:
+    """Make a basis on the other facets that this rank owns, and fetch the ghosts' integrals."""
+    comm = mesh.comm
+    layout = mesh.facets.index_map
+    regions = mesh.facets.regions
+    owned = np.flatnonzero(~regions.flat[: layout.size_local])
+    with collective(comm):
+        traces, integrals = Traces.orthonormal(regions, owned, degree)
+    rows = first_index(comm, len(owned)) + np.cumsum(~regions.flat) - 1
+    ghosts = Halo(layout).share(rows)[~regions.flat][len(owned) :]
+    arrays = (np.concatenate([array, fetch(comm, array, ghosts)]) for array in integrals)
+    return traces, TraceIntegrals(*arrays)

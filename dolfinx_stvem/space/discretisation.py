@@ -7,6 +7,7 @@ holds a polynomial on each of them, by its coefficients of the shape
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_stvem.element.basis import Basis
+from dolfinx_stvem.element.facet_basis import FacetBasis
 from dolfinx_stvem.element.polynomials import Modes
 from dolfinx_stvem.element.schemes import Scheme, Stationary
 from dolfinx_stvem.mesh.data import MeshData
@@ -46,7 +48,7 @@ class Discretisation:
         scheme: The scheme.
         degrees: The degree of each cell.
         substeps: The number of substeps of each cell.
-        facet_degrees: The least degree of each cell's facets. The default is its own.
+        raised: Whether each cell asks one more degree of its flat facets. By default none does.
         bases: The bases of another space on the mesh, to share.
 
     Attributes:
@@ -68,14 +70,14 @@ class Discretisation:
         scheme: Scheme,
         degrees: Ints,
         substeps: Ints,
-        facet_degrees: Ints | None = None,
+        raised: Bools | None = None,
         bases: Bases | None = None,
     ) -> None:
         self.mesh = mesh
         self.scheme = scheme
         self.degrees = degrees
         self.substeps = substeps
-        self._facet_degrees = degrees if facet_degrees is None else facet_degrees
+        self._raised = np.zeros(len(degrees), dtype=bool) if raised is None else raised
         self._bases = bases or Bases(mesh)
         self.all_degrees = distinct(mesh.comm, degrees)
         self.all_substeps = distinct(mesh.comm, substeps)
@@ -84,8 +86,7 @@ class Discretisation:
         self.test_degree = scheme.star(self._degree).degrees[0]
         self.element_offsets = offsets_of(substeps)
         self.element_cells = np.repeat(np.arange(mesh.num_cells), substeps)
-        self.moments = FacetMoments(mesh.facets, scheme, self._facet_degrees, substeps)
-        self._all_facet_degrees = distinct(mesh.comm, self.moments.degrees)
+        self.moments = FacetMoments(mesh.facets, scheme, degrees, self._raised, substeps)
 
         interior = sum(len(scheme.star(p)) * substeps[degrees == p].sum() for p in self.all_degrees)
         owned = self.moments.offsets[mesh.facets.index_map.size_local]
@@ -99,15 +100,25 @@ class Discretisation:
         return self._bases.on_cells(self.scheme.field(self._degree).degrees[0])
 
     @cached_property
-    def facet_basis(self) -> Basis:
+    def facet_basis(self) -> FacetBasis:
         """The basis on the facets, where a ghost has its owner's. The first use is collective."""
-        return self._bases.on_facets(self.scheme.facet(self._all_facet_degrees[-1]).degrees[0])
+        flat, others = (
+            modes[-1].degrees[0] if modes else 0
+            for modes in (self.moments.flat_modes, self.moments.trace_modes)
+        )
+        return self._bases.on_facets(flat, others)
 
     @property
-    def block(self) -> Modes:
-        """The moments in a block of the matrix: those of a time-like facet, if all are alike."""
-        degree, *others = self._all_facet_degrees
-        return Modes(0, [0]) if others else self.scheme.facet(degree)
+    def block_size(self) -> int:
+        """The size of the matrix's blocks, which divides the moments of each time-like facet."""
+        return math.gcd(*map(len, self.moments.flat_modes + self.moments.trace_modes))
+
+    def facet_measures(self, facets: Ints) -> Floats:
+        """Return, for each unknown of some facets, its facet's area times its share of the slab."""
+        moments = self.moments
+        unknowns = moments.of_facets(facets)
+        shares = (moments.table.end - moments.table.start)[moments.rows[unknowns.values]]
+        return self.facet_basis.areas[facets[unknowns.rows]] * shares
 
     @property
     def decouples(self) -> bool:
@@ -124,14 +135,12 @@ class Discretisation:
         """The functions that are constant in time. The first use is collective."""
         scheme = Stationary(self.scheme)
         whole = np.ones_like(self.substeps)
-        return Discretisation(
-            self.mesh, scheme, self.degrees, whole, self._facet_degrees, self._bases
-        )
+        return Discretisation(self.mesh, scheme, self.degrees, whole, self._raised, self._bases)
 
     def with_raised_facets(self, cells: Bools) -> Discretisation:
         """Return the space in which the facets of some cells have one more degree than they."""
         return Discretisation(
-            self.mesh, self.scheme, self.degrees, self.substeps, self.degrees + cells, self._bases
+            self.mesh, self.scheme, self.degrees, self.substeps, cells, self._bases
         )
 
     def has(self, degrees: Ints, substeps: Ints) -> bool:
@@ -146,7 +155,7 @@ class Discretisation:
         """
         facets = self.mesh.facets
         counts = width * self.moments.counts
-        return DofMap(facets.index_map, facets.of_cells, counts, width * len(self.block))
+        return DofMap(facets.index_map, facets.of_cells, counts, width * self.block_size)
 
     def zeros(self) -> Floats:
         """Return a table of zeros."""

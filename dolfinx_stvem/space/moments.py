@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_stvem.element.polynomials import Modes
 from dolfinx_stvem.element.schemes import Scheme
 from dolfinx_stvem.mesh.facets import Facets
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, classify, offsets_of, ranges
-from dolfinx_stvem.util.parallel import Halo
+from dolfinx_stvem.util.arrays import Bools, Ints, Ragged, classify, offsets_of, ranges
+from dolfinx_stvem.util.parallel import Halo, distinct
 
 _COLUMNS = [("piece", int), ("start", float), ("end", float), ("time", int), ("space", int)]
 
@@ -18,17 +19,20 @@ class FacetMoments:
     """The facet unknowns of a rank, facet after facet, those of ghost facets last.
 
     A facet has the larger degree of its two cells, and is cut in time wherever either of them is.
-    Facets of equal degree and cuts are of one type, and share the rows of a small table that
-    describes their moments: piece after piece, and on each piece in the order of its modes.
+    Its modes are those that the scheme gives to a facet or, if it is not flat, to the field. Facets
+    of equal modes and cuts are of one type, and share the rows of a small table that describes
+    their moments: piece after piece, and on each piece in the order of its modes.
 
     Args:
         facets: The facets.
         scheme: It gives the modes of each degree.
-        degrees: The degree that each cell asks of its facets.
+        degrees: The degree of each cell.
+        raised: Whether each cell asks one more degree of its flat facets.
         substeps: The number of substeps of each cell.
 
     Attributes:
-        degrees: The degree of each facet.
+        flat_modes: The modes that flat facets have on any rank, in the order of their degrees.
+        trace_modes: The same for the other facets.
         pieces: The number of time-like facets over each facet.
         types: The type of each facet.
         counts: The number of unknowns of each facet.
@@ -36,21 +40,30 @@ class FacetMoments:
         cell_counts: The number of unknowns around each cell.
     """
 
-    def __init__(self, facets: Facets, scheme: Scheme, degrees: Ints, substeps: Ints) -> None:
-        self._areas = facets.regions.measures
+    def __init__(
+        self, facets: Facets, scheme: Scheme, degrees: Ints, raised: Bools, substeps: Ints
+    ) -> None:
         self._time_modes = scheme.facet(scheme.lowest_degree).time_degree + 1
         sides = facets.of_cells
+        flat = facets.regions.flat
         # The degree and the substeps on either side of each facet, with zeros outside the domain.
         both = np.zeros((len(facets.regions), 2, 2), dtype=np.int64)
         front_or_back = np.where(facets.signs > 0, 0, 1)
         both[sides.values, front_or_back] = np.column_stack([degrees, substeps])[sides.rows]
+        both[sides.values, front_or_back, 0] += raised[sides.rows] & flat[sides.values]
         both = Halo(facets.index_map, 4).add(both)
-        self.degrees = both[..., 0].max(axis=1)
+        highest = both[..., 0].max(axis=1)
+        comm = facets.index_map.comm
+        self.flat_modes = [scheme.facet(p) for p in distinct(comm, highest[flat])]
+        self.trace_modes = [scheme.field(p) for p in distinct(comm, highest[~flat])]
         few, many = np.sort(np.maximum(both[..., 1], 1), axis=1).T
         self.pieces = few + many - np.gcd(few, many)
 
-        first, self.types = classify(self.degrees, few, many)
-        self._shapes = [(scheme.facet(self.degrees[i]), few[i], many[i]) for i in first]
+        first, self.types = classify(flat, highest, few, many)
+        self._shapes: list[tuple[Modes, int, int]] = [
+            ((scheme.facet if flat[i] else scheme.field)(highest[i]), few[i], many[i])
+            for i in first
+        ]
         sizes = np.array([len(modes) for modes, _, _ in self._shapes], dtype=np.int64)
         self._lengths = self.pieces[first] * sizes
         self.counts = self._lengths[self.types]
@@ -90,9 +103,3 @@ class FacetMoments:
     def of_facets(self, facets: Ints) -> Ragged:
         """Return the unknowns of some facets."""
         return Ragged.from_ranges(self.offsets[facets], self.counts[facets])
-
-    def measures(self, facets: Ints) -> Floats:
-        """Return, for each unknown of some facets, its facet's area times its share of the slab."""
-        unknowns = self.of_facets(facets)
-        shares = (self.table.end - self.table.start)[self.rows[unknowns.values]]
-        return self._areas[facets[unknowns.rows]] * shares

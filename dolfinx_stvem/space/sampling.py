@@ -6,6 +6,8 @@ from itertools import pairwise, product
 
 import numpy as np
 
+from dolfinx_stvem.element.basis import Basis
+from dolfinx_stvem.element.facet_basis import FacetBasis
 from dolfinx_stvem.element.integrator import Integrator
 from dolfinx_stvem.element.quadrature import gauss
 from dolfinx_stvem.physics.cell_data import Part
@@ -45,7 +47,7 @@ class Sampling:
         if on_facets:
             facets = space.mesh.facets
             self.regions = facets.regions
-            self.basis = space.facet_basis
+            self.basis: Basis | FacetBasis = space.facet_basis
             self.steps: Ints = np.zeros_like(space.moments.pieces)
             self.steps[facets.boundary] = space.moments.pieces[facets.boundary]
         else:
@@ -54,6 +56,8 @@ class Sampling:
             self.steps = space.substeps
         self.offsets = offsets_of(self.steps)
         self._degree, self._time_degree = space.scheme.rule_degrees(space.all_degrees[-1], degree)
+        if on_facets:  # with the rule of the basis, data are projected exactly on curved facets
+            self._degree = max(self._degree, space.facet_basis.rule_degree)
         self._load_degree = max(self._degree, 2 * space.test_degree)
         self._sites: dict[tuple[int, bytes], Sites] = {}
 

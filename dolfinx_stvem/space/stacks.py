@@ -7,9 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_stvem.element.basis import traces
 from dolfinx_stvem.element.batching import batches, congruence, padded_size, quantise
-from dolfinx_stvem.element.polynomials import Modes, dimension, exponents
+from dolfinx_stvem.element.polynomials import Modes, dimension
 from dolfinx_stvem.element.stack import Stack, time_coupling
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.medium import Medium
@@ -83,7 +82,7 @@ def _kinds(space: Discretisation, medium: Medium) -> Ints:
     mesh = space.mesh
     sides = mesh.facets.of_cells
     cells = sides.rows
-    offsets = space.facet_basis.frames.origin[sides.values] - mesh.cells.origin[cells]
+    offsets = space.facet_basis.origin[sides.values] - mesh.cells.origin[cells]
     signature = [
         *(key[cells] for key in (mesh.cells.kinds, space.degrees, space.substeps, medium.kinds)),
         space.facet_basis.kinds[sides.values],
@@ -108,27 +107,33 @@ def _unknowns(space: Discretisation, cells: Ints) -> tuple[Ints, Ints, Bools]:
 def _geometry(space: Discretisation, cells: Ints) -> Stack:
     """Describe the stacks over some cells of equal degree and substeps."""
     mesh = space.mesh
-    regions = mesh.facets.regions
     degree = space.degrees[cells[0]]
     field = space.scheme.field(degree)
     size = dimension(mesh.dim, field.degrees[0])
-    sides, normals = mesh.facets.around(cells)
-    means = traces(regions, space.facet_basis, space.basis, sides.values, cells[sides.rows])
+    facets = mesh.facets
+    basis = space.facet_basis
+    sides, signs = facets.around(cells)
+    means, normal_means, normals = basis.against(space.basis, sides.values, cells[sides.rows])
 
     dofs, side, real = _unknowns(space, cells)
     used, row = np.unique(space.moments.rows[dofs].ravel(), return_inverse=True)
     row = row.reshape(dofs.shape)
     table = space.moments.table[used]
     substeps = space.substeps[cells[0]]
-    areas = regions.measures[sides.values[side]] * (table.end - table.start)[row] * real
+    facet = sides.values[side]
+    flat = facets.regions.flat[facet]
+    function = table.space[row]
+    areas = basis.areas[facet] * (table.end - table.start)[row] * real
     return Stack(
         star=space.scheme.star(degree),
         field=field,
         diameter=mesh.diameters[cells],
         derivatives=space.basis.derivatives(cells)[..., :size, :size],
-        in_space=means[side, table.space[row], :size],
+        in_space=means[side, function, :size],
         in_time=time_coupling(table.time, table.start, table.end, substeps, field.time_degree)[row],
-        degrees=exponents(mesh.dim - 1, space.facet_basis.degree).sum(axis=1)[table.space[row]],
+        in_normal=normal_means[side, :, function, :size] * signs[side, None, None],
+        degrees=basis.degrees(flat, function),
+        flat=flat,
         normals=normals[side],
         areas=areas / mesh.cells.measures[cells, None],
     )

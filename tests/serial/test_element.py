@@ -7,8 +7,9 @@ import pytest
 
 from dolfinx_stvem.element.basis import Basis
 from dolfinx_stvem.element.integrator import Integrator
+from dolfinx_stvem.element.maps import Map
+from dolfinx_stvem.element.pieces import Pieces
 from dolfinx_stvem.element.polynomials import exponents
-from dolfinx_stvem.element.quadrature import piece_rule
 from dolfinx_stvem.element.regions import Regions
 
 TETRAHEDRON = np.eye(4, 3, -1)[None]
@@ -16,7 +17,7 @@ TETRAHEDRON = np.eye(4, 3, -1)[None]
 
 @pytest.mark.parametrize("degree", range(1, 11))
 def test_rules_on_tetrahedra_are_exact_and_positive(degree):
-    (points,), (weights,) = piece_rule(TETRAHEDRON, 3, degree)
+    (points,), (weights,), _ = Map("tetrahedron").rule(TETRAHEDRON, degree)
     powers = exponents(3, degree)
     exact = [prod(map(factorial, power)) / factorial(power.sum() + 3) for power in powers]
     np.testing.assert_allclose(
@@ -28,7 +29,7 @@ def test_rules_on_tetrahedra_are_exact_and_positive(degree):
 @pytest.mark.parametrize("degree", range(1, 9))
 def test_rules_on_tetrahedra_do_not_depend_on_the_numbering(degree):
     rules = [
-        piece_rule(TETRAHEDRON[:, order], 3, degree)
+        Map("tetrahedron").rule(TETRAHEDRON[:, order], degree)[:2]
         for order in ([0, 1, 2, 3], [3, 0, 1, 2], [1, 0, 2, 3])
     ]
     sums = [(weights * np.exp(points @ [9, 4, -3])).sum() for points, weights in rules]
@@ -37,7 +38,7 @@ def test_rules_on_tetrahedra_do_not_depend_on_the_numbering(degree):
 
 def test_a_basis_is_orthonormal_on_a_slanted_sliver_far_from_the_origin():
     corners = 1e3 + np.array([[[0, 0], [1, 1], [0.5, 0.5 + 1e-4]]])
-    regions = Regions(corners, np.array([0, 1]), affine=True)
+    regions = Regions(Pieces.straight("triangle", corners), np.array([0, 1]))
     basis = Basis.orthonormal(regions, 8)
     integrator = Integrator(regions, basis, 20, np.array([0]))
     mass = integrator.mass(np.ones((1, integrator.x.shape[1])))[0, 0]

@@ -210,7 +210,8 @@ def test_every_file_of_the_corpus_is_read():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             mesh = read(path)
-        assert any(w.category is UserWarning for w in caught) == ("quadratic" in path.name), path
+        assert not any(w.category is UserWarning for w in caught), path
+        assert bool(mesh.curved) == ("quadratic" in path.name), path
         solid = re.search(r"rf_|3d|vtk_arcane|pipe", f"{path.parent.name}/{path.name}")
         assert mesh.points.shape[1] == (3 if solid else 2), path
         if path.suffix in (".typ2", ".off", ".obj"):

@@ -96,10 +96,8 @@ def test_all_solids_in_one_mesh(gmsh, saved, order):
     assert set(gmsh.model.mesh.getElementTypes(3)) == {4, 5, 6, 7}
     if order == 2:
         gmsh.model.mesh.setOrder(2)
-        with pytest.warns(UserWarning, match="taken as straight"):
-            mesh = saved()
-    else:
-        mesh = saved()
+    mesh = saved()
+    assert mesh.curved == ()
     sizes = volumes(mesh)
     assert [sizes[mesh.cell_groups[tag]].sum() for tag in (1, 2)] == pytest.approx([2, 2])
     assert cell_points(mesh, mesh.cell_names["layers"])[:, 2].max() == pytest.approx(1)

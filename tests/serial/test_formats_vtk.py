@@ -128,8 +128,8 @@ def test_polygonal_and_structured_data(tmp_path):
     assert volumes(read(write(tmp_path, "image.vtk", text))) == pytest.approx([2, 2])
 
 
-def test_second_order_cells_are_taken_as_straight(tmp_path):
-    text = VTK.replace("2 9", "2 12").replace("3 3 2 4", "6 3 2 4 0 1 0").replace("7\n5", "7\n22")
+def test_bezier_cells_are_taken_as_straight(tmp_path):
+    text = VTK.replace("2 9", "2 12").replace("3 3 2 4", "6 3 2 4 0 1 0").replace("7\n5", "7\n76")
     with pytest.warns(UserWarning, match="taken as straight"):
         assert is_house(read(write(tmp_path, "house.vtk", text)))
 

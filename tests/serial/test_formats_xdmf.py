@@ -109,8 +109,9 @@ def test_meshio_with_mixed_dimensions_and_second_order(tmp_path):
     cells = [("line3", [[0, 1, 4]]), ("triangle6", [[0, 1, 2, 4, 5, 6]]), ("triangle", [[0, 2, 3]])]
     data = {"gmsh:geometrical": [[1], [1], [1]], "gmsh:physical": [[8], [8], [9]]}
     meshio.Mesh(points, cells, cell_data=data).write(tmp_path / "mixed.xdmf")
-    with pytest.warns(UserWarning, match="taken as straight"):
-        mesh = read(tmp_path / "mixed.xdmf")
+    mesh = read(tmp_path / "mixed.xdmf")
+    ((kind, cells, nodes),) = mesh.curved
+    assert (kind.degree, cells.tolist(), nodes[0, 5].tolist()) == (2, [0], [0.5, -0.1])
     assert rows(mesh.loops) == TRIANGLES[0][1]
     assert {tag: c.tolist() for tag, c in mesh.cell_groups.items()} == {8: [0], 9: [1]}
     assert rows(mesh.facet_groups[8]) == [[0, 1]]

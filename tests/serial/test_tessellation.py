@@ -134,18 +134,11 @@ def test_simplices_do_not_depend_on_the_numbering(description):
         assert shapes(tessellate(scrambled(description, seed))) == expected
 
 
-def test_warped_faces_become_flat_pieces():
+def test_a_warped_face_stays_one_face():
     mesh = tessellate(scrambled(warped_grid()))
     assert check(mesh) == pytest.approx(6)
     assert volumes(mesh).sum() == pytest.approx(1)
-    assert mesh.faces.max() + 1 == 54 + 2 * 54
-
-
-@pytest.mark.parametrize(("warp", "faces"), [(1e-11, 6), (1e-8, 7)])
-def test_flatness_tolerance(warp, faces):
-    points, cell = prism(SQUARE)
-    points[0, 2] += warp
-    assert tessellate(rotated(describe(points, [cell]))).faces.max() + 1 == faces
+    assert mesh.faces.max() + 1 == 2 * 54
 
 
 @pytest.mark.parametrize("stretch", [(1, 1, 1), (1, 1, 1e-7), (1e-4, 1, 1)])
@@ -174,7 +167,7 @@ def test_facet_groups_follow_a_warped_face():
     groups = {tag: Ragged.from_matrix(np.array(rows)) for tag, rows in groups.items()}
     with pytest.warns(UserWarning, match="Ignored 1 of the 1 facets with tag 8"):
         mesh = tessellate(replace(describe(points, [cell]), facet_groups=groups))
-    assert {tag: len(faces) for tag, faces in mesh.face_groups.items()} == {3: 2, 5: 1, 8: 0}
+    assert {tag: len(faces) for tag, faces in mesh.face_groups.items()} == {3: 1, 5: 1, 8: 0}
     assert area(mesh, mesh.face_groups[5]) == pytest.approx(1)
 
 

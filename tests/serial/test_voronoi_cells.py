@@ -26,7 +26,7 @@ def check_fills(description, num_cells, low, high):
         vertices = facet_vertices(mesh)[np.isin(mesh.faces.ravel(), faces)]
         assert (mesh.points[vertices, axis] == (low, high)[wall % 2][axis]).all()
         assert area(mesh, faces) * sides[axis] / sides.prod() == pytest.approx(1, rel=1e-9)
-    if dim == 3:  # no face is warped
+    if dim == 3:  # each inner face is listed twice
         on_walls = sum(map(len, description.facet_groups.values()))
         assert 2 * (mesh.faces.max() + 1) == len(description.loops) + on_walls
 
