@@ -104,7 +104,7 @@ def from_arrays(cell, x, cells):
 
 def test_a_flat_mesh_in_space_is_2d():
     background = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
-    x = background.geometry.x + [0, 0, 3]
+    x = background.geometry.x + np.array([0, 0, 3])
     mesh = stvem.mesh.from_dolfinx(from_arrays("triangle", x, geometry_dofmap(background)))
     assert mesh.dim == 2
     np.testing.assert_allclose(everywhere(mesh.volumes), np.full(8, 1 / 8))

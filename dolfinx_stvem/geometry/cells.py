@@ -1,5 +1,7 @@
 """Checks and measures of cells that are given by their corners, in DOLFINx's order."""
 
+from math import factorial
+
 import numpy as np
 
 from dolfinx_stvem.element.batching import padded_size, transposed
@@ -106,10 +108,10 @@ def any_nonaffine(corners: Floats) -> bool:
 
 
 def centres_and_volumes(corners: Floats) -> tuple[Floats, Floats]:
-    """Return the mean of the vertices of each straight cell, and a multiple of its volume."""
-    return np.einsum("nvi->ni", corners) / corners.shape[1], np.abs(
-        volumes(split(corners)).sum(axis=1)
-    )
+    """Return the mean of the vertices of each straight cell, and its volume."""
+    _, count, dim = corners.shape
+    sizes = np.abs(volumes(split(corners)).sum(axis=1)) / factorial(dim)
+    return np.einsum("nvi->ni", corners) / count, sizes
 
 
 def diameters(points: Floats, cells: Ints, polytopes: Ints) -> Floats:

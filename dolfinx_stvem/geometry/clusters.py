@@ -5,14 +5,17 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from dolfinx_stvem.util.arrays import (
+    Bools,
     Floats,
     Ints,
     classify,
     least_in_class,
     lengths,
     offsets_of,
-    sum_rows,
 )
+
+#: The two cells of each pair of neighbours.
+Pairs = tuple[Ints, Ints]
 
 
 def bisect(points: Floats, weights: Floats, groups: Ints, parts: Ints) -> Ints:
@@ -24,24 +27,33 @@ def bisect(points: Floats, weights: Floats, groups: Ints, parts: Ints) -> Ints:
         The part of each point; those of one group are consecutive, and some may be empty.
     """
     result = offsets_of(parts)[groups]
-    counts = parts[groups]
-    total = int(parts.sum())
-    dim = points.shape[1]
-    while (counts > 1).any():
-        shares = weights / np.bincount(result, weights, total)[result]
-        spread = points - sum_rows(result, points * shares[:, None], total)[result]
-        variances = sum_rows(result, spread**2 * shares[:, None], total)
-        # Each part is cut across its widest axis. The slight biases break ties.
-        axes = np.argmax(variances * (1 + 1e-6 * np.arange(dim)), axis=1)[result]
-        along = spread[np.arange(len(points)), axes] + spread @ (1e-5 / np.exp(np.arange(dim)))
-        order = np.lexsort((along, result))
-        position = np.empty(len(points))  # the share of its part's weight that comes before a point
-        position[order] = (np.cumsum(shares[order]) - shares[order] / 2) % 1
+    counts = np.zeros(parts.sum(), dtype=np.int64)
+    counts[result] = parts[groups]
+    while (counts[result] > 1).any():
         left = np.maximum(counts // 2, 1)
-        beyond = position > left / counts + 1e-7
-        result = result + beyond * left
-        counts = np.where(beyond, counts - left, left)
+        beyond = halve(points, weights, result, left / np.maximum(counts, 1))
+        result = result + beyond * left[result]
+        halved = np.flatnonzero(counts > 1)
+        counts[halved + left[halved]] = counts[halved] - left[halved]
+        counts[halved] = left[halved]
     return result
+
+
+def halve(points: Floats, weights: Floats, groups: Ints, shares: Floats) -> Bools:
+    """Cut each group across its widest axis, and mark the points beyond a share of its weight."""
+    count = len(shares)
+    dim = points.shape[1]
+    weights = weights / np.bincount(groups, weights, count)[groups]
+    spread = np.array([x - np.bincount(groups, x * weights, count)[groups] for x in points.T])
+    variances = np.array([np.bincount(groups, x * x * weights, count) for x in spread]).T
+    # The slight biases break ties.
+    axes = np.argmax(variances * (1 + 1e-6 * np.arange(dim)), axis=1)[groups]
+    along = spread[axes, np.arange(len(points))] + (1e-5 / np.exp(np.arange(dim))) @ spread
+    order = np.argsort(along)  # this and the next are a lexsort, in a third of its time
+    order = order[np.argsort(groups[order].astype(np.min_scalar_type(count)), kind="stable")]
+    position = np.empty(len(points))  # the share of its group's weight that comes before a point
+    position[order] = (np.cumsum(weights[order]) - weights[order] / 2) % 1
+    return position > shares[groups] + 1e-7
 
 
 def partition(points: Floats, weights: Floats, parts: int) -> Ints:
@@ -49,27 +61,25 @@ def partition(points: Floats, weights: Floats, parts: int) -> Ints:
     return bisect(points, weights, np.zeros(len(points), dtype=np.int64), np.array([parts]))
 
 
-def _within(pairs: tuple[Ints, Ints], groups: Ints) -> tuple[Ints, Ints]:
+def _within(pairs: Pairs, groups: Ints) -> Pairs:
     """Keep those pairs of neighbours that lie in one group."""
     a, b = pairs
     kept = groups[a] == groups[b]
     return a[kept], b[kept]
 
 
-def connected_parts(pairs: tuple[Ints, Ints], count: int) -> Ints:
+def connected_parts(pairs: Pairs, count: int) -> Ints:
     """Number the connected parts of the graph with ``count`` nodes and the given links."""
     graph = sparse.coo_matrix((np.ones(len(pairs[0])), pairs), (count, count))
     return csgraph.connected_components(graph, directed=False)[1].astype(np.int64)
 
 
-def components(pairs: tuple[Ints, Ints], groups: Ints) -> Ints:
+def components(pairs: Pairs, groups: Ints) -> Ints:
     """Number the connected parts of the groups, given the pairs of neighbours."""
     return connected_parts(_within(pairs, groups), len(groups))
 
 
-def cluster(
-    pairs: tuple[Ints, Ints], points: Floats, weights: Floats, groups: Ints, parts: Ints
-) -> Ints:
+def cluster(pairs: Pairs, points: Floats, weights: Floats, groups: Ints, parts: Ints) -> Ints:
     """Cut each connected group ``g`` of cells into at most ``parts[g]`` connected clusters.
 
     Each part of a bisection keeps its largest component as a core, and every other cell joins the
@@ -81,11 +91,17 @@ def cluster(
     piece = components(pairs, part)
     share = np.bincount(piece, weights)[piece] / np.bincount(part, weights)[part]
     largest = piece[least_in_class(part, -share.round(9), *points.T[::-1])]
-    cores = np.flatnonzero(np.isin(piece, largest))
+    return classify(part[nearest_cores(pairs, points, groups, np.isin(piece, largest))])[1]
 
+
+def nearest_cores(pairs: Pairs, points: Floats, groups: Ints, cores: Bools) -> Ints:
+    """Return for each cell the one of the ``cores`` that is nearest on a path within its group."""
     a, b = _within(pairs, groups)
+    needed = ~(cores[a] & cores[b])
+    a, b = a[needed], b[needed]
     stretch = 1 + 1e-5 * np.arange(points.shape[1])  # it breaks ties
     distances = lengths((points[a] - points[b]) * stretch)
     graph = sparse.csr_matrix((distances, (a, b)), (len(points), len(points)))
-    *_, nearest = csgraph.dijkstra(graph, False, cores, return_predecessors=True, min_only=True)
-    return classify(part[nearest])[1]
+    starts = np.flatnonzero(cores & (np.bincount(np.append(a, b), minlength=len(cores)) > 0))
+    *_, nearest = csgraph.dijkstra(graph, False, starts, return_predecessors=True, min_only=True)
+    return np.where(cores, np.arange(len(points)), nearest)

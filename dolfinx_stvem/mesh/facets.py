@@ -71,7 +71,7 @@ def find_facets(
         merge: Whether pieces form one facet even if they do not lie in a plane.
     """
     own = polytopes + first_index(mesh.comm, polytopes.max(initial=-1) + 1)
-    neighbours = _neighbours(mesh, own)
+    neighbours = neighbours_of(mesh, own)
     side = cells, local_facets = np.nonzero(neighbours != own[:, None])
     pieces, outward = facets_of(shapes, cells, local_facets)
     other = neighbours[side]
@@ -142,7 +142,7 @@ def _number(mesh: Mesh, slots: Ints, led: Ints, facets: Ints) -> tuple[IndexMap,
     return compat.index_map(mesh.comm, owned, ghosts, owners), local
 
 
-def _neighbours(mesh: Mesh, own: Ints) -> Ints:
+def neighbours_of(mesh: Mesh, own: Ints) -> Ints:
     """Return the polytope across each facet of each background cell, or -1."""
     facets = bg.cell_facets(mesh)
     layout = mesh.topology.index_map(mesh.topology.dim - 1)

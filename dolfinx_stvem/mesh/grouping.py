@@ -8,14 +8,17 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
+from dolfinx_stvem.geometry.agglomeration import Cells, Walls, agglomerates
 from dolfinx_stvem.geometry.cells import centres_and_volumes
-from dolfinx_stvem.geometry.clusters import cluster, components
+from dolfinx_stvem.geometry.clusters import components
+from dolfinx_stvem.geometry.simplices import facet_normals
 from dolfinx_stvem.mesh import background as bg
 from dolfinx_stvem.mesh.curved import move
 from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.mesh.facets import neighbours_of
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
 from dolfinx_stvem.mesh.tags import Tags
-from dolfinx_stvem.util.arrays import Bools, Ints, classify, least_in_class, sum_rows
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, classify, dot, least_in_class, sum_rows
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.compat import cpp_object
 from dolfinx_stvem.util.facade import unwrap
@@ -118,14 +121,23 @@ def _merged_labels(mesh: Mesh, marks: bg.Marks, size: float) -> Ints:
     """Label the cells so that each label joins about ``size`` of their present polytopes."""
     first, polytopes = classify(marks.labels)
     a, b = (polytopes[cells] for cells in bg.adjacency(mesh))
-    once = classify(a, b)[0]
-    pairs = a[once], b[once]
-    centres = sum_rows(polytopes, centres_and_volumes(bg.cell_corners(mesh))[0], len(first))
-    centres /= np.bincount(polytopes)[:, None]
-    bodies = components(pairs, marks.cell_codes[first])
-    parts = np.maximum(np.rint(np.bincount(bodies) / size), 1).astype(np.int64)
-    labels = cluster(pairs, centres, np.ones(len(first)), bodies, parts)
+    once = classify(a, b)[0] if len(first) < len(polytopes) else slice(None)
+    centres, volumes = centres_and_volumes(bg.cell_corners(mesh))
+    walls = _walls(mesh, centres)
+    centres = sum_rows(polytopes, centres, len(first)) / np.bincount(polytopes)[:, None]
+    cells = Cells((a[once], b[once]), centres, np.bincount(polytopes, volumes))
+    walls = walls._replace(cells=polytopes[walls.cells])
+    labels = agglomerates(cells, walls, marks.cell_codes[first], size)
     return first_index(mesh.comm, labels.max(initial=-1) + 1) + labels[polytopes]
+
+
+def _walls(mesh: Mesh, centres: Floats) -> Walls:
+    """Describe the boundary facets of the owned cells as flat, given the cells' centres."""
+    cells, facets = np.nonzero(neighbours_of(mesh, np.zeros(len(centres), dtype=np.int64)) < 0)
+    corners = bg.coordinates(mesh)[bg.facet_nodes(mesh, cells, facets)]
+    middles = corners.mean(axis=1)
+    areas = facet_normals(corners) / (2 if mesh.topology.dim == 3 else 1)
+    return Walls(cells, middles, areas * np.sign(dot(areas, middles - centres[cells]))[:, None])
 
 
 def join(mesh: Mesh, marks: bg.Marks, agglomeration: float, merge_facets: bool) -> MeshData:
