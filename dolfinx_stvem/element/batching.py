@@ -1,6 +1,6 @@
 """Batches of equal shape, in which congruent members share one set of matrices."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,9 @@ from dolfinx_stvem.util.arrays import Array, Floats, Ints, Ragged, chunks, class
 
 #: Sharing must save this many numbers to pay for the overhead of one more batch.
 _WORTH_SHARING = 2**13
+
+#: Padding by fewer numbers than this costs less than one more batch.
+_WORTH_A_BATCH = 2**14
 
 #: Congruence is decided on this many binary digits: about 2e-12 of a cell's thickness.
 _DIGITS = 39
@@ -43,10 +46,23 @@ def batches(kinds: Ints, costs: Ints, *shapes: Array) -> Iterator[Batch]:
                 yield Batch(members[part], members[part])
 
 
-def padded_size(counts: Ints) -> Ints:
-    """Round counts up, by less than an eighth, so that few sizes occur."""
+def padded_size(counts: Ints, cost: Callable[[int], float] = float) -> Ints:
+    """Round counts up so that few sizes occur: by an eighth, or more where that saves time.
+
+    Args:
+        counts: The size of each item. Zeros stay.
+        cost: How many numbers the caller computes for an item of a size.
+    """
     step = 2 ** np.maximum(np.frexp(counts)[1] - 4, 0)
-    return -(-counts // step) * step
+    counts = -(-counts // step) * step
+    items = np.bincount(counts)
+    sizes = np.arange(len(items))
+    larger = len(items) - 1
+    for size in np.flatnonzero(items[1:])[::-1] + 1:
+        if items[size] * (cost(larger) - cost(size)) > _WORTH_A_BATCH:
+            larger = size
+        sizes[size] = larger
+    return sizes[counts]
 
 
 def apply(matrices: Floats, vectors: Floats) -> Floats:

@@ -42,4 +42,5 @@ def normal_vector(edges: Floats) -> Floats:
         return np.ones((*edges.shape[:-2], 1))
     if edges.shape[-1] == 2:
         return edges[..., 0, ::-1] * [1, -1]
-    return np.cross(edges[..., 0, :], edges[..., 1, :])
+    (a, b, c), (d, e, f) = np.moveaxis(edges, (-2, -1), (0, 1))
+    return np.stack([b * f - c * e, c * d - a * f, a * e - b * d], axis=-1)  # np.cross is slower

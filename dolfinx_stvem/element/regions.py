@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -178,10 +179,14 @@ class Regions:
             kinds: If given, regions of one kind may share their points.
         """
         pieces = self.pieces
-        sizes = [padded_size(some.counts[ids]) for some in self._sorted]
         degrees = [pieces.rule_degree(degree, curved) for curved in (False, True)]
         counts = [len(reference_rule(pieces.map.cell, degree)[1]) for degree in degrees]
-        costs = (sizes[0] * counts[0] + sizes[1] * counts[1]) * max(width, 4)
+        width = max(width, 4)
+        sizes = [
+            padded_size(some.offsets[ids + 1] - some.offsets[ids], partial(mul, count * width))
+            for some, count in zip(self._sorted, counts, strict=True)
+        ]
+        costs = (sizes[0] * counts[0] + sizes[1] * counts[1]) * width
         kinds = np.arange(len(ids)) if kinds is None else kinds
         for batch in batches(kinds, costs, *sizes, self.flat[ids]):
             regions = ids[batch.members]

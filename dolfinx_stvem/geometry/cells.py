@@ -126,7 +126,7 @@ def diameters(points: Floats, cells: Ints, polytopes: Ints) -> Floats:
     owners, members = np.divmod(pairs, max(1, len(points)))
     vertices = Ragged.from_counts(members, np.bincount(owners))
     squares = np.zeros(len(vertices))
-    sizes = padded_size(vertices.counts)
+    sizes = padded_size(vertices.counts, lambda size: size**2)
     for group in groups(sizes):
         size = sizes[group[0]]
         for part in chunks(len(group), size**2):

@@ -66,7 +66,7 @@ def stacks(space: Discretisation, medium: Medium) -> Iterator[tuple[Placement, S
     """
     moments = space.moments
     unit = max(1, np.gcd.reduce(moments.counts))
-    sizes = padded_size(moments.cell_counts // unit) * unit
+    sizes = padded_size(moments.cell_counts // unit, lambda size: (size * unit) ** 2) * unit
     costs = (sizes + space.substeps * len(space.scheme.star(space.all_degrees[-1]))) ** 2
     shapes = space.degrees, space.substeps, sizes, medium.conductivity.slots >= 0
     for members, models in batches(_kinds(space, medium), costs, *shapes):
