@@ -27,6 +27,10 @@ _LARGE_GAP = 0.1
 
 _SMOOTHING_SWEEPS = 3
 
+#: A cell with more than this multiple of the mean volume counts as several. Otherwise the details
+#: that force a fine mesh would get nearly all of the clusters.
+_LARGE_CELL = 2
+
 
 class Cells(NamedTuple):
     """The cells to merge: their pairs of neighbours, their centres, and their volumes."""
@@ -54,18 +58,20 @@ def agglomerates(cells: Cells, walls: Walls, materials: Ints, size: float) -> In
         return materials
     bodies = parts = components(cells.pairs, materials)
     counts = np.maximum(np.rint(np.bincount(parts) / size), 1).astype(np.int64)
+    mean_volumes = np.bincount(parts, cells.volumes) / np.bincount(parts)
+    weights = np.maximum(cells.volumes / (_LARGE_CELL * mean_volumes[parts]), 1)
     while (counts > 1).any():
         left = np.where(counts > 1, counts // 2, counts)
         shares = np.where(counts > 1, left / np.maximum(counts, 1), 1)
-        beyond = halve(cells.centres, np.ones(len(parts)), parts, shares)
+        beyond = halve(cells.centres, weights, parts, shares)
         halves = np.column_stack([left, counts - left]).ravel()
-        parts, counts = _share_out(cells, 2 * parts + beyond, halves)
+        parts, counts = _share_out(cells.pairs, weights, 2 * parts + beyond, halves)
 
     clusters = _absorb(cells, bodies, parts, counts[parts] > 0)
     for _ in range(_SMOOTHING_SWEEPS):
         clusters = _smooth(cells.pairs, bodies, clusters)
     while True:
-        parts, counts = _share_out(cells, clusters, np.ones(clusters.max() + 1))
+        parts, counts = _share_out(cells.pairs, weights, clusters, np.ones(clusters.max() + 1))
         clusters = _absorb(cells, bodies, parts, counts[parts] > 0)
         beyond = _beyond_a_gap(cells, walls, clusters)
         divided = classify(clusters, beyond)[1]
@@ -74,16 +80,16 @@ def agglomerates(cells: Cells, walls: Walls, materials: Ints, size: float) -> In
         clusters = divided
 
 
-def _share_out(cells: Cells, parts: Ints, counts: Ints) -> tuple[Ints, Ints]:
+def _share_out(pairs: Pairs, weights: Floats, parts: Ints, counts: Ints) -> tuple[Ints, Ints]:
     """Split parts into their components, and share each one's count of clusters out among them.
 
     The largest component gets at least one, and small ones get none.
     """
-    pieces = components(cells.pairs, parts)
-    sizes = np.bincount(pieces)
-    parents = np.empty_like(sizes)
+    pieces = components(pairs, parts)
+    sizes = np.bincount(pieces, weights)
+    parents = np.empty(len(sizes), dtype=np.int64)
     parents[pieces] = parts
-    shares = np.rint(counts[parents] * sizes / np.bincount(parts)[parents]).astype(np.int64)
+    shares = np.rint(counts[parents] * sizes / np.bincount(parts, weights)[parents]).astype(np.int64)
     largest = least_in_class(parents, -sizes)
     shares[largest] = 0
     rest = counts[parents[largest]] - np.bincount(parents, shares)[parents[largest]]
