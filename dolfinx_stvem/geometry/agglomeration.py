@@ -57,7 +57,7 @@ def agglomerates(cells: Cells, walls: Walls, materials: Ints, size: float) -> In
     if len(materials) == 0:
         return materials
     bodies = parts = components(cells.pairs, materials)
-    counts = np.maximum(np.rint(np.bincount(parts) / size), 1).astype(np.int64)
+    counts: Ints = np.maximum(np.rint(np.bincount(parts) / size), 1).astype(np.int64)
     mean_volumes = np.bincount(parts, cells.volumes) / np.bincount(parts)
     weights = np.maximum(cells.volumes / (_LARGE_CELL * mean_volumes[parts]), 1)
     while (counts > 1).any():
@@ -71,7 +71,8 @@ def agglomerates(cells: Cells, walls: Walls, materials: Ints, size: float) -> In
     for _ in range(_SMOOTHING_SWEEPS):
         clusters = _smooth(cells.pairs, bodies, clusters)
     while True:
-        parts, counts = _share_out(cells.pairs, weights, clusters, np.ones(clusters.max() + 1))
+        one_each = np.ones(clusters.max() + 1, dtype=np.int64)
+        parts, counts = _share_out(cells.pairs, weights, clusters, one_each)
         clusters = _absorb(cells, bodies, parts, counts[parts] > 0)
         beyond = _beyond_a_gap(cells, walls, clusters)
         divided = classify(clusters, beyond)[1]
@@ -89,7 +90,9 @@ def _share_out(pairs: Pairs, weights: Floats, parts: Ints, counts: Ints) -> tupl
     sizes = np.bincount(pieces, weights)
     parents = np.empty(len(sizes), dtype=np.int64)
     parents[pieces] = parts
-    shares = np.rint(counts[parents] * sizes / np.bincount(parts, weights)[parents]).astype(np.int64)
+    shares = np.rint(counts[parents] * sizes / np.bincount(parts, weights)[parents]).astype(
+        np.int64
+    )
     largest = least_in_class(parents, -sizes)
     shares[largest] = 0
     rest = counts[parents[largest]] - np.bincount(parents, shares)[parents[largest]]
@@ -155,4 +158,4 @@ def _facing(centres: Floats, areas: Floats) -> Bools:
     distances = squares[:, :, None] + squares[:, None] - 2 * centres @ transposed(centres)
     ahead = normals @ transposed(centres) - dot(normals, centres)[:, :, None]
     in_sight = (ahead > 0) & (4 * ahead**2 > distances)  # within 60 degrees of the normal
-    return in_sight & transposed(in_sight) & (normals @ transposed(normals) < -0.9)
+    return in_sight & in_sight.swapaxes(1, 2) & (normals @ transposed(normals) < -0.9)

@@ -24,8 +24,9 @@ from dolfinx_stvem.util.parallel import Route, reduce
 #: A point this close to a cell, relative to its size, lies in it.
 _REACH = 1e-9
 
-#: A cell of size h with a bulge b misses a round surface by less than this times b³ / h².
-_GEOMETRY_ERROR = 8
+#: If a node bulges by b at a distance d from the nearest corner, its cell misses a round surface by
+#: less than this times b³ / d², and by less than b / 4.
+_GEOMETRY_ERROR = 3
 
 #: The weight of a cell that a point misses by no more than that. It counts if no cell is hit.
 _NEAR_MISS = 1e-100
@@ -111,8 +112,11 @@ def _geometry_errors(shapes: Pieces) -> Floats:
     errors = np.zeros(len(shapes))
     curved = shapes.take(np.flatnonzero(shapes.curved))
     straight = Map(shapes.map.cell).push_forward(curved.corners, shapes.map.nodes)
-    bulges = lengths(curved.nodes - straight).max(axis=1)
-    errors[shapes.curved] = _GEOMETRY_ERROR * bulges**3 / extents(curved.corners) ** 2
+    bulges = lengths(curved.nodes - straight)
+    distances = lengths(straight[:, :, None] - curved.corners[:, None]).min(axis=2)
+    others = slice(curved.corners.shape[1], None)
+    shares = np.minimum(_GEOMETRY_ERROR * (bulges[:, others] / distances[:, others]) ** 2, 1 / 4)
+    errors[shapes.curved] = (shares * bulges[:, others]).max(axis=1, initial=0)
     return errors
 
 
