@@ -2,8 +2,10 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx
 import numpy as np
+import ufl
 from dolfinx.mesh import CellType
 
 import dolfinx_stvem as stvem
@@ -26,11 +28,33 @@ def grid(dim, n, comm=WORLD):
     )
 
 
+def swirl(x):
+    """A map of the unit box that leaves its boundary alone."""
+    bump = (4 * x * (1 - x)).prod(axis=1, keepdims=True)
+    return x + 0.08 * bump * np.cos(3 * x[:, ::-1] + np.arange(x.shape[1]))
+
+
+def wavy(x):
+    """A map that curves the boundary too."""
+    return x + 0.07 * np.sin(3 * np.roll(x, 1, axis=1) + 1.5 * x + np.arange(x.shape[1]))
+
+
 def distorted(mesh):
     x = mesh.geometry.x[:, : mesh.topology.dim]
-    bump = (4 * x * (1 - x)).prod(axis=1, keepdims=True)
-    x += 0.08 * bump * np.cos(3 * x[:, ::-1] + np.arange(x.shape[1]))
+    x[:] = swirl(x)
     return mesh
+
+
+def bent(cell, n, degree, shape, comm=WORLD, variant=basix.LagrangeVariant.equispaced):
+    """The unit box under the map ``shape(x)``, as a DOLFINx mesh of a degree."""
+    straight = box(cell, n, MPI.COMM_SELF)
+    dim = straight.topology.dim
+    space = dolfinx.fem.functionspace(straight, basix.ufl.element("P", cell, degree, variant))
+    x = np.ascontiguousarray(shape(space.tabulate_dof_coordinates()[:, :dim]))
+    keep = slice(None) if comm.rank == 0 else slice(0)
+    domain = ufl.Mesh(basix.ufl.element("P", cell, degree, variant, shape=(dim,)))
+    cells = space.dofmap.list.astype(np.int64)
+    return dolfinx.mesh.create_mesh(comm, cells[keep], x=x[keep], e=domain)
 
 
 def tags(mesh, dim, rule):
@@ -47,6 +71,17 @@ def labelled(cell, n, comm=WORLD):
     mesh = box(cell, n, comm)
     stripes = tags(mesh, mesh.topology.dim, lambda x: 1 + (2.1 * x[0] + 0.9 * x[1] + 0.013) // 1)
     return stvem.mesh.from_dolfinx(mesh, labels=stripes)
+
+
+def ends(mesh):
+    """The tags 1 and 2 for the facets at x = 0 and x = 1."""
+    return tags(mesh, mesh.topology.dim - 1, lambda x: (x[0] < 1e-9) + 2 * (x[0] > 1 - 1e-9))
+
+
+def merged(mesh, n):
+    """Diagonal layers of a box with ``n`` cells to a side. The facets between them are stairs."""
+    layers = tags(mesh, mesh.topology.dim, lambda x: 1 + (n * x // 1).sum(axis=0) // 2)
+    return stvem.mesh.from_dolfinx(mesh, labels=layers, facet_tags=ends(mesh), merge_facets=True)
 
 
 def comb(comm=WORLD):
@@ -88,6 +123,9 @@ FIXED = {
         "triangles": _plain("triangle", 3),
         "quadrilaterals": _plain("quadrilateral", 3, distorted),
         "labelled quadrilaterals": lambda comm=WORLD: labelled("quadrilateral", 5, comm),
+        "curved triangles": lambda comm=WORLD: stvem.mesh.from_dolfinx(
+            bent("triangle", 2, 2, swirl, comm)
+        ),
         "comb": comb,
         "voronoi": lambda comm=WORLD: stvem.mesh.create_voronoi(comm, 12),
     },
@@ -96,6 +134,7 @@ FIXED = {
         "hexahedra": _plain("hexahedron", 2),
         "warped hexahedra": _plain("hexahedron", 2, distorted),
         "labelled hexahedra": lambda comm=WORLD: labelled("hexahedron", 3, comm),
+        "merged tetrahedra": lambda comm=WORLD: merged(box("tetrahedron", 2, comm), 2),
         "prisms": prisms,
         "voronoi 3d": lambda comm=WORLD: stvem.mesh.create_voronoi(comm, 6, dim=3),
     },

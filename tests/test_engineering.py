@@ -1,4 +1,4 @@
-"""NAFEMS benchmarks in SI units, and a comparison with DOLFINx. ISO 10211 is among the demos."""
+"""Published benchmarks in SI units, and a comparison with DOLFINx. ISO 10211 is among the demos."""
 
 import dolfinx
 import numpy as np
@@ -6,6 +6,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from meshes import WORLD
+from round_parts import generate, modeller
 from scipy.sparse.linalg import factorized
 
 import dolfinx_stvem as stvem
@@ -31,11 +32,27 @@ def test_nafems_t4(scheme):
     assert state.eval([0.6, 0.2]) == pytest.approx(18.25376, abs=0.005)
 
 
-def write_part(path):
+@pytest.mark.parametrize(("scheme", "degree"), [("standard", 2), ("enhanced", 1), ("tensor", 1)])
+@pytest.mark.parametrize("cells_per_polytope", [1, 30])
+def test_the_fuel_pellet(cells_per_polytope, scheme, degree, folder):
+    """FeenoX's example: the axis is at 420 + 30 kW/m / (4 π κ). Straight cells miss it by kelvins."""
+    radius, mantle = 4e-3, 1
+    with modeller(0.3 * radius, ElementOrder=2) as gmsh:
+        gmsh.model.occ.addCylinder(0, 0, 0, 0, 0, radius, radius)
+        generate(gmsh.model, 3)
+        if WORLD.rank == 0:
+            gmsh.write(str(folder / "pellet.msh"))
+    mesh = stvem.io.read_mesh(WORLD, folder / "pellet.msh")
+    mesh = stvem.mesh.agglomerate(mesh, cells_per_polytope, merge_facets=True)
+    problem = stvem.HeatProblem(
+        conductivity=2.8, source=30e3 / (np.pi * radius**2), bcs=[stvem.DirichletBC(420, mantle)]
+    )
+    state = stvem.solve_steady(problem, stvem.SlabSpace(mesh, degree, scheme=scheme))
+    assert state.eval([0, 0, radius / 2]) == pytest.approx(1272.62, abs=0.05)
+
+
+def write_part(gmsh, path):
     """A plate of two materials with a hole."""
-    gmsh = pytest.importorskip("gmsh")
-    gmsh.initialize(interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
     occ = gmsh.model.occ
     plate, _ = occ.cut(
         [(2, occ.addRectangle(0, 0, 0, 1, 1))], [(2, occ.addDisk(0.5, 0.5, 0, 0.2, 0.2))]
@@ -52,15 +69,14 @@ def write_part(path):
             *np.add(low, -0.01), -1, *np.add(high, 0.01), 1, dim
         )
         gmsh.model.addPhysicalGroup(dim, [tag for _, tag in inside], name=name)
-    gmsh.option.setNumber("Mesh.MeshSizeMax", 0.08)
     gmsh.model.mesh.generate(2)
     gmsh.write(str(path))
-    gmsh.finalize()
 
 
 @pytest.mark.slow
 def test_a_gmsh_part_agrees_with_fine_lagrange_elements(folder):
-    write_part(folder / "part.msh")
+    with modeller(0.08) as gmsh:
+        write_part(gmsh, folder / "part.msh")
     mesh = stvem.io.read_mesh(WORLD, folder / "part.msh")
     problem = stvem.HeatProblem(
         conductivity={"steel": 1, "copper": 8},
