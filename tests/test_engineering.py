@@ -35,7 +35,7 @@ def test_nafems_t4(scheme):
 @pytest.mark.parametrize(("scheme", "degree"), [("standard", 2), ("enhanced", 1), ("tensor", 1)])
 @pytest.mark.parametrize("cells_per_polytope", [1, 30])
 def test_the_fuel_pellet(cells_per_polytope, scheme, degree, folder):
-    """FeenoX's example: the axis is at 420 + 30 kW/m / (4 π κ). Straight cells miss it by kelvins."""
+    """FeenoX's example. The axis is at 420 + 30 kW/m / (4 π κ), which straight cells miss."""
     radius, mantle = 4e-3, 1
     with modeller(0.3 * radius, ElementOrder=2) as gmsh:
         gmsh.model.occ.addCylinder(0, 0, 0, 0, 0, radius, radius)

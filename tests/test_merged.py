@@ -30,7 +30,7 @@ def facets_per_cell(mesh):
 
 @pytest.mark.parametrize("cell", ["triangle", "tetrahedron", "hexahedron"])
 def test_one_facet_for_each_neighbour_and_each_tag(cell):
-    """The outer stripes have a neighbour and a tag, and the inner two neighbours. All have walls."""
+    """An outer stripe has walls, a neighbour and a tag; the inner has walls and two neighbours."""
     background = box(cell, 6)
     labels = tags(background, background.topology.dim, lambda x: 1 + (2.4 * x[0] + 0.6 * x[1]) // 1)
     untagged = stvem.mesh.from_dolfinx(background, labels=labels, merge_facets=True)
