@@ -46,7 +46,8 @@ def test_measures_agree_with_dolfinx(cell, order, variant):
     assert WORLD.allreduce(mesh.volumes @ mesh.centroids[:, 0]) == pytest.approx(moment, rel=1e-13)
     heated = stvem.HeatProblem(bcs=[stvem.NeumannBC(1.0)])
     slab = next(stvem.march(heated, stvem.SlabSpace(mesh, 1), [0, 1]))
-    assert slab.heat(1) == pytest.approx(integral(1, domain, "ds"), rel=1e-6)
+    area = 2 if cell == "interval" else integral(1, domain, "ds")
+    assert slab.heat(1) == pytest.approx(area, rel=1e-6)
 
 
 @pytest.mark.parametrize(("scheme", "degree"), SPACES)

@@ -58,6 +58,6 @@ def node_count(code: int, locate: Places) -> int:
     if code not in TYPES:
         raise ValueError(
             f"{locate(0)}: the element type {code} is not supported. Save the mesh with "
-            "Mesh.ElementOrder = 1."
+            "Mesh.ElementOrder = 5 or less."
         )
     return TYPES[code][1]
