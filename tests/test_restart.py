@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from meshes import FIXED, WORLD, box, by_position, grid, scatter
+from meshes import FIXED, WORLD, bent, box, by_position, grid, scatter, swirl
 from solutions import polynomial, waves
 
 import dolfinx_stvem as stvem
@@ -19,6 +19,8 @@ TIMES = np.linspace(0, 1, 5)
 def space(name, comm, scheme):
     if name == "agglomerate":
         mesh = stvem.mesh.agglomerate(box("triangle", 6, comm), 7)
+    elif name == "merged and curved":
+        mesh = stvem.mesh.agglomerate(bent("triangle", 5, 2, swirl, comm), 7, merge_facets=True)
     else:
         mesh = (FIXED[1] | FIXED[2] | FIXED[3])[name](comm)
     if scheme == "tensor":
@@ -31,7 +33,15 @@ def space(name, comm, scheme):
 @pytest.mark.parametrize("scheme", ["enhanced", "tensor"])
 @pytest.mark.parametrize("writers", ["one rank", "all ranks"])
 @pytest.mark.parametrize(
-    "name", ["two cells", "quadrilaterals", "voronoi", "warped hexahedra", "agglomerate"]
+    "name",
+    [
+        "two cells",
+        "quadrilaterals",
+        "voronoi",
+        "warped hexahedra",
+        "agglomerate",
+        "merged and curved",
+    ],
 )
 def test_a_run_resumes_on_another_number_of_ranks(name, writers, scheme, folder):
     comms = (MPI.COMM_SELF, WORLD) if writers == "one rank" else (WORLD, MPI.COMM_SELF)
@@ -50,11 +60,21 @@ def test_a_run_resumes_on_another_number_of_ranks(name, writers, scheme, folder)
     WORLD.barrier()
 
 
-def test_version_1_stays_readable():
-    """The file holds a quadratic at t = 0.5, on an agglomerate that two ranks made."""
-    u, points = polynomial(2, 2), scatter(2)
-    V = stvem.SlabSpace(stvem.mesh.agglomerate(box("triangle", 3), 5), 2)
-    start = stvem.io.read_checkpoint(Path(__file__).with_name("checkpoint_v1.h5"), V)
+@pytest.mark.parametrize(
+    ("name", "make"),
+    [
+        ("agglomerate", lambda: stvem.mesh.agglomerate(box("triangle", 3), 5)),
+        ("agglomerate", lambda: stvem.mesh.agglomerate(box("triangle", 3), 5, merge_facets=True)),
+        ("warped", FIXED[3]["warped hexahedra"]),
+        ("curved", lambda: stvem.mesh.from_dolfinx(bent("triangle", 3, 2, swirl))),
+        ("curved_agglomerate", lambda: stvem.mesh.agglomerate(bent("tetrahedron", 2, 2, swirl), 8)),
+    ],
+)
+def test_version_1_stays_readable(name, make):
+    """Each file holds a quadratic at t = 0.5. The first release wrote it on two ranks."""
+    V = stvem.SlabSpace(make(), 2)
+    u, points = polynomial(V.mesh.dim, 2), scatter(V.mesh.dim)
+    start = stvem.io.read_checkpoint(Path(__file__).parent / "checkpoints" / f"v1_{name}.h5", V)
     solution = stvem.solve(u.problem(), V, [0.5, 0.6], start=start)
     for t in (0.5, 0.6):
         np.testing.assert_allclose(solution.eval(points, t), u(points.T, t), atol=1e-12)
