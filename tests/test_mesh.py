@@ -31,9 +31,9 @@ def test_cells_fill_the_unit_box_and_are_closed(name):
     np.testing.assert_allclose(volumes @ centroids, 0.5 * (np.arange(3) < mesh.dim), atol=1e-13)
     facets = unwrap(mesh).facets
     sides, signs = facets.around(np.arange(mesh.num_cells))
-    basis = unwrap(stvem.SlabSpace(mesh, 1)).facet_basis
-    normals = basis.against(unwrap(stvem.SlabSpace(mesh, 1)).basis, sides.values, sides.rows)[1]
-    for component in normals[..., 0, 0].T * basis.areas[sides.values] * signs:
+    space = unwrap(stvem.SlabSpace(mesh, 1))
+    normals = space.facet_basis.against(space.basis, sides.values, sides.rows)[1]
+    for component in normals[..., 0, 0].T * space.facet_basis.areas[sides.values] * signs:
         np.testing.assert_allclose(np.bincount(sides.rows, component), 0, atol=1e-13)
     outside = WORLD.allreduce(facets.regions.measures[facets.boundary].sum())
     assert outside == pytest.approx(2 * mesh.dim)
