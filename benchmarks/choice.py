@@ -4,12 +4,14 @@ The scheme is the tensor one, at one degree less than listed, or with `--standar
 """
 
 import sys
+from functools import partial
 
 import numpy as np
 from _measure import WORLD, grid, march, say
 
 import dolfinx_stvem as stvem
 
+merged = partial(stvem.mesh.agglomerate, merge_facets=True)
 MESHES = [
     ("Voronoi polygons", lambda: stvem.mesh.create_voronoi(WORLD, 300), (1, 4)),
     ("Voronoi polygons", lambda: stvem.mesh.create_voronoi(WORLD, 4000), (1, 2)),
@@ -19,6 +21,8 @@ MESHES = [
     ("Voronoi polyhedra", lambda: stvem.mesh.create_voronoi(WORLD, 1000, dim=3), (1,)),
     ("cubes", lambda: stvem.mesh.from_dolfinx(grid("hexahedron", 10)), (1, 2)),
     ("tetrahedra", lambda: stvem.mesh.from_dolfinx(grid("tetrahedron", 10)), (1,)),
+    ("merged tetrahedra", lambda: merged(grid("tetrahedron", 16), 10), (1,)),
+    ("merged tetrahedra", lambda: merged(grid("tetrahedron", 16), 60), (2,)),
 ]
 RUNS = {
     "2 equal": np.linspace(0, 0.1, 3),

@@ -62,7 +62,10 @@ def _symmetric_costs(space: Discretisation, width: int) -> tuple[float, float]:
         factorisation = 1.25e-11 * entries**1.5 * min(_facets_per_cell(space), 6)
         return factorisation, 1e-7 * entries
     unknowns = width * space.num_facet_dofs
-    return 1.6e-12 * entries * unknowns * min(_facets_per_cell(space), 16), 5e-8 * entries
+    factorisation = 1.6e-12 * entries * unknowns * min(_facets_per_cell(space), 16)
+    if space.mesh.merge_facets:  # few, large blocks
+        return factorisation / 4, 1.2e-7 * entries
+    return factorisation, 5e-8 * entries
 
 
 def _facets_per_cell(space: Discretisation) -> float:
