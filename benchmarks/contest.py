@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import _grains
+import _heat_sink
 import _hot_spot
 import _ngsolve
 import matplotlib.pyplot as plt
@@ -74,6 +75,14 @@ RACES = {
             "dolfinx-sdirk4": Entry(_grains.lagrange, (2, 2)),
         },
         {("stvem", "dolfinx-sdirk4"): 4},
+    ),
+    "heat-sink": Race(
+        5e-4,
+        {
+            "stvem": Entry(_heat_sink.tensor, (0, 12, 1, 20)),
+            "dolfinx-sdirk4": Entry(_heat_sink.lagrange, (2, 13)),
+        },
+        {("stvem", "dolfinx-sdirk4"): 0.5},
     ),
 }
 
