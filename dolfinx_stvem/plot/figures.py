@@ -78,9 +78,9 @@ def solid(
         bar = {"title": label, "fmt": "%.4g", "position_x": 0.2, "position_y": 0.01, "height": 0.11}
         ax.add_mesh(skin, scalars=values.ravel(), cmap="coolwarm", ambient=0.2, scalar_bar_args=bar)
     if lines is not None:
-        ax.add_mesh(
-            pyvista.line_segments_from_points(lines.reshape(-1, 3)), color="black", line_width=2
-        )
+        segments = pyvista.line_segments_from_points(lines.reshape(-1, 3))
+        # Plain lines would sink into the surface in places.
+        ax.add_mesh(segments, color="black", line_width=1.5, render_lines_as_tubes=True)
     ax.view_isometric()
     ax.camera.zoom(0.85)
     return ax
