@@ -32,6 +32,23 @@ def grid(cell, n):
     return dolfinx.mesh.create_unit_cube(WORLD, n, n, n, shape)
 
 
+def ball(size):
+    """Tetrahedra from Gmsh, in a ball of diameter 1."""
+    import gmsh
+    from dolfinx.io.gmsh import model_to_mesh
+
+    gmsh.initialize(interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.model.occ.addSphere(0, 0, 0, 0.5)
+    gmsh.model.occ.synchronize()
+    gmsh.model.addPhysicalGroup(3, [1])
+    gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+    gmsh.model.mesh.generate(3)
+    domain = model_to_mesh(gmsh.model, WORLD, 0).mesh
+    gmsh.finalize()
+    return domain
+
+
 def march(V, times, heat=None, **options):
     """The seconds of a run, and its largest number of iterations."""
     start = perf_counter()

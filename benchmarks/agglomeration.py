@@ -9,10 +9,8 @@ import warnings
 from time import perf_counter
 
 import _heat_sink
-import gmsh
 import numpy as np
-from _measure import WORLD
-from dolfinx.io.gmsh import model_to_mesh
+from _measure import WORLD, ball
 from dolfinx.mesh import compute_midpoints, meshtags
 from petsc4py import PETSc
 from scipy import sparse
@@ -23,21 +21,8 @@ SPACES = [("tensor", 0), ("tensor", 1), ("standard", 1), ("enhanced", 1)]
 WAVE = np.array([2.0, 1.5, 1.0])
 
 
-def ball(size):
-    gmsh.initialize(interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    gmsh.model.occ.addSphere(0, 0, 0, 0.5)
-    gmsh.model.occ.synchronize()
-    gmsh.model.addPhysicalGroup(3, [1])
-    gmsh.option.setNumber("Mesh.MeshSizeMax", size)
-    gmsh.model.mesh.generate(3)
-    domain = model_to_mesh(gmsh.model, WORLD, 0).mesh
-    gmsh.finalize()
-    return domain
-
-
 def solve(mesh, scheme, degree):
-    """The seconds for ten slabs, and the L2 error."""
+    """The seconds for four slabs, and the L2 error."""
     k = WAVE / np.ptp(mesh.background.geometry.x, axis=0).max()
 
     def exact(x, t):
@@ -54,7 +39,7 @@ def solve(mesh, scheme, degree):
     in_time = {"time_degree": 1} if scheme == "tensor" else {}
     start = perf_counter()
     V = stvem.SlabSpace(mesh, degree, scheme=scheme, **in_time)
-    u = stvem.solve(problem, V, np.linspace(0, 1, 11), progress=False)
+    u = stvem.solve(problem, V, np.linspace(0, 1, 5), progress=False)
     return perf_counter() - start, stvem.errors(u, exact, gradient).l2
 
 
@@ -71,9 +56,10 @@ def compare_facets(domain, size=200):
     for space in SPACES:
         flat, merged = run(False, *space), min(run(True, *space) for _ in range(2))
         speed, error = flat[0] / merged[0], merged[1] / flat[1]
+        verdict = "met" if speed >= 3 and error <= 2.5 else "MISSED"
         print(
-            f"  {space!s:16} flat {flat[0]:5.1f} s, merged {merged[0]:4.1f} s: {speed:4.1f} times "
-            f"as fast, {error:.2f} times the error ({'met' if speed >= 3 and error <= 2.5 else 'MISSED'})",
+            f"  {space!s:16} flat {flat[0]:5.1f} s, merged {merged[0]:4.1f} s: "
+            f"{speed:4.1f} times as fast, with {error:.2f} times the error ({verdict})",
             flush=True,
         )
 
@@ -120,7 +106,7 @@ def partitioned(domain, partitioner, count):
 
 
 def compare_clusters(name, domain, size):
-    """The rivals make as many clusters as `agglomerate` has. The clock runs until the mesh is made."""
+    """Time the making of a mesh, with as many clusters as `agglomerate` makes, and solve on it."""
     count = stvem.mesh.agglomerate(domain, size).num_cells_global
     makers = {"ours": lambda: stvem.mesh.agglomerate(domain, size, merge_facets=True)}
     if PETSc.Sys.hasExternalPackage("ptscotch"):

@@ -6,8 +6,9 @@ The scheme is the tensor one, at one degree less than listed, or with `--standar
 import sys
 from functools import partial
 
+import _heat_sink
 import numpy as np
-from _measure import WORLD, grid, march, say
+from _measure import WORLD, ball, grid, march, say
 
 import dolfinx_stvem as stvem
 
@@ -21,8 +22,8 @@ MESHES = [
     ("Voronoi polyhedra", lambda: stvem.mesh.create_voronoi(WORLD, 1000, dim=3), (1,)),
     ("cubes", lambda: stvem.mesh.from_dolfinx(grid("hexahedron", 10)), (1, 2)),
     ("tetrahedra", lambda: stvem.mesh.from_dolfinx(grid("tetrahedron", 10)), (1,)),
-    ("merged tetrahedra", lambda: merged(grid("tetrahedron", 16), 10), (1,)),
-    ("merged tetrahedra", lambda: merged(grid("tetrahedron", 16), 60), (2,)),
+    ("merged ball", lambda: merged(ball(0.055), 20), (1,)),
+    ("merged heat sink", lambda: merged(_heat_sink.part(2).mesh, 40), (2,)),
 ]
 RUNS = {
     "2 equal": np.linspace(0, 0.1, 3),

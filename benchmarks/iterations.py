@@ -63,6 +63,8 @@ else:
     report("Kershaw", kershaw(48), (1,))
     report("agglomerated triangles", stvem.mesh.agglomerate(grid("triangle", 70), 8), (1,))
     report("agglomerated tetrahedra", stvem.mesh.agglomerate(grid("tetrahedron", 10), 8), (0,))
+    merged = stvem.mesh.agglomerate(grid("tetrahedron", 12), 30, merge_facets=True)
+    report("with merged facets", merged, (0, 1))
     report("jump of 1e6", chequered(32), (1,), problem(conductivity={0: 1.0, 1: 1e6}))
     if SCHEME == "tensor":
         report("triangles stretched 10:1", stretched(10), (1,))

@@ -63,8 +63,9 @@ def _symmetric_costs(space: Discretisation, width: int) -> tuple[float, float]:
         return factorisation, 1e-7 * entries
     unknowns = width * space.num_facet_dofs
     factorisation = 1.6e-12 * entries * unknowns * min(_facets_per_cell(space), 16)
-    if space.mesh.merge_facets:  # few, large blocks
-        return factorisation / 4, 1.2e-7 * entries
+    if space.mesh.merge_facets:
+        thin_walled = space.mesh.num_boundary_facets_global > 0.85 * space.mesh.num_cells_global
+        return factorisation / (8 if thin_walled else 1), 9e-8 * entries
     return factorisation, 5e-8 * entries
 
 
