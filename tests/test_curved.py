@@ -232,3 +232,26 @@ def test_a_cell_that_folds_over_is_flattened_with_a_warning():
     assert 0.9 < WORLD.allreduce(mesh.volumes.sum()) < 0.98
     u, solution = exactly(mesh)
     assert relative_errors(solution, u) < 1e-10
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "hexahedron"])
+def test_a_thin_cell_that_bends_is_straightened_with_a_warning(cell):
+    """A source heats a coating whose faces are held at 0, to a mean of 1."""
+
+    def mean_temperature(thickness):
+        def coating(x):
+            radius = 1 + thickness * x[:, 1]
+            return np.column_stack([radius * np.cos(x[:, 0]), radius * np.sin(x[:, 0]), x[:, 2:]])
+
+        def is_face(x):
+            level = (np.hypot(x[0], x[1]) - 1) / thickness
+            return np.isclose(level, 0) | np.isclose(level, 1)
+
+        mesh = stvem.mesh.from_dolfinx(bent(cell, 3, 2, coating))
+        problem = stvem.HeatProblem(source=12 / thickness**2, bcs=[stvem.DirichletBC(0, is_face)])
+        steady = stvem.solve_steady(problem, stvem.SlabSpace(mesh, 1, scheme="tensor"))
+        return steady.heat() / WORLD.allreduce(mesh.volumes.sum())
+
+    assert mean_temperature(0.1) == pytest.approx(1, abs=0.02)
+    with pytest.warns(UserWarning, match="bend by more than their thickness.*shorter"):
+        assert mean_temperature(1e-4) == pytest.approx(1, abs=0.04)

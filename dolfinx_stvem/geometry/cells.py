@@ -1,6 +1,7 @@
 """Checks and measures of cells that are given by their corners, in DOLFINx's order."""
 
 from math import factorial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,9 @@ from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, chunks, dot, 
 #: A curved cell must not fold over at the points of a rule of this degree.
 _FOLD_RULE = 7
 
+#: A cell fills this share of what a straight one does if it bends by 1.7 times its thickness.
+_LEAST_FILL = 0.5
+
 
 def check_cells(corners: Floats, nodes: Floats) -> None:
     """Refuse nodes that are not finite, and cells ``(n, corners, dim)`` that are flat or fold."""
@@ -46,12 +50,35 @@ def check_cells(corners: Floats, nodes: Floats) -> None:
             )
 
 
-def folded(kind: Map, nodes: Floats) -> Bools:
-    """Tell whether each of some curved cells folds over, by more than a tip at a corner."""
-    result = np.empty(len(nodes), dtype=bool)
+class Faults(NamedTuple):
+    """What is wrong with each of some curved cells.
+
+    Attributes:
+        folded: It folds over, by more than a tip at a corner.
+        bowed: It is so thin for its bend that polynomials cannot vary across it alone.
+    """
+
+    folded: Bools
+    bowed: Bools
+
+
+def faults(kind: Map, nodes: Floats) -> Faults:
+    """Examine some curved cells."""
+    folded, bowed = np.empty((2, len(nodes)), dtype=bool)
+    straight = _fill(*kind.rule(kind.nodes[None], _FOLD_RULE)[:2])
     for part in chunks(len(nodes), 2000):
-        result[part] = kind.rule(nodes[part], _FOLD_RULE)[1].min(axis=1) <= 0
-    return result
+        points, weights, _ = kind.rule(nodes[part] - nodes[part, :1], _FOLD_RULE)
+        folded[part] = weights.min(axis=1) <= 0
+        bowed[part] = _fill(points, np.abs(weights)) < _LEAST_FILL * straight
+    return Faults(folded, bowed & ~folded)
+
+
+def _fill(points: Floats, weights: Floats) -> Floats:
+    """Return the volume of each cell over that of its ellipsoid of inertia, up to a factor."""
+    sizes = weights.sum(axis=1)
+    shares = weights / sizes[:, None]
+    spread = (points - shares[:, None] @ points) * np.sqrt(shares)[..., None]
+    return sizes / np.linalg.svd(spread, compute_uv=False).prod(axis=1)
 
 
 def warped(corners: Floats) -> Bools:

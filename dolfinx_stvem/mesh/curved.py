@@ -13,16 +13,27 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_stvem.element.maps import Map
 from dolfinx_stvem.element.pieces import Pieces
-from dolfinx_stvem.geometry.cells import any_nonaffine, folded, warped
+from dolfinx_stvem.geometry.cells import any_nonaffine, faults, warped
 from dolfinx_stvem.geometry.simplices import FLATNESS, extents
 from dolfinx_stvem.mesh import background as bg
-from dolfinx_stvem.util.arrays import Floats, Ints, lengths
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, lengths
 from dolfinx_stvem.util.checks import warn
 from dolfinx_stvem.util.compat import geometry_dofmap
 from dolfinx_stvem.util.parallel import Halo, fetch, num_local, on_any_rank, reduce
 
 #: What is left of the bulge of a cell that folds over, after each attempt to unfold it.
 _UNFOLDING = (0.9, 0.8, 0.7, 0.6, 0.5, 0.5)
+
+_FOLDED = (
+    "{count} curved cell(s) fold over, such as the one at {place}. They are made flatter until "
+    "they do not, which moves the boundary there. Refine the mesh, or untangle it, in Gmsh with "
+    "Mesh.HighOrderOptimize = 1."
+)
+_BOWED = (
+    "{count} curved cell(s) bend by more than their thickness, such as the one at {place}. "
+    "Polynomials cannot follow a temperature across such a cell, so they are taken as straight. "
+    "To keep them curved, make them shorter along the bend."
+)
 
 
 def cell_pieces(mesh: Mesh) -> Pieces:
@@ -41,7 +52,7 @@ def cell_pieces(mesh: Mesh) -> Pieces:
     kind = Map(pieces.map.cell, element.degree)
     weights = element.tabulate(0, kind.nodes)[0, ..., 0]
     weights = np.where(np.abs(weights - weights.round()) < 1e-13, weights.round(), weights)
-    bulges = _unfold(mesh, kind, weights, straight, bulges)
+    bulges = _mend(mesh, kind, weights, straight, bulges)
     curved = pieces.curved | bulges.any(axis=(1, 2))
     return Pieces(kind, weights @ (straight + bulges), curved, affine)
 
@@ -66,31 +77,37 @@ def _bulges(mesh: Mesh, straight: Floats) -> Floats:
     return bulges * (lengths(bulges) > noise)[..., None]
 
 
-def _unfold(mesh: Mesh, kind: Map, weights: Floats, straight: Floats, bulges: Floats) -> Floats:
-    """Shrink the bulges of the cells that fold over until none does, and warn if any did."""
+def _mend(mesh: Mesh, kind: Map, weights: Floats, straight: Floats, bulges: Floats) -> Floats:
+    """Shrink the bulges of cells that fold over, drop those of bowed cells, and warn of both."""
     layout = mesh.geometry.index_map()
     nodes = geometry_dofmap(mesh)[: len(straight)]
     halo = Halo(layout)
+
+    def touch(cells: Ints) -> Bools:
+        counts = halo.add(np.bincount(nodes[cells].ravel(), minlength=num_local(layout)))
+        return (counts > 0)[nodes, None]
+
     factors = iter(_UNFOLDING)
-    count = 0
+    first = True
     while True:
         cells = np.flatnonzero(bulges.any(axis=(1, 2)))
-        cells = cells[folded(kind, weights @ (straight[cells] + bulges[cells]))]
-        if not on_any_rank(mesh.comm, len(cells)):
-            break
-        if count == 0:
-            count = mesh.comm.allreduce(len(cells))
-            place = np.concatenate(mesh.comm.allgather(straight[cells[:1]].mean(axis=1)))[0]
-        shrunk = halo.add(np.bincount(nodes[cells].ravel(), minlength=num_local(layout))) > 0
-        bulges = bulges * np.where(shrunk, next(factors, 0), 1)[nodes, None]
-    if count:
-        warn(
-            f"{count} curved cell(s) fold over, such as the one at {place}. They are made flatter "
-            "until they do not, which moves the boundary there. Refine the mesh, or untangle it, "
-            "in Gmsh with Mesh.HighOrderOptimize = 1.",
-            UserWarning,
+        folded, bowed = (
+            cells[some] for some in faults(kind, weights @ (straight[cells] + bulges[cells]))
         )
-    return bulges
+        if not on_any_rank(mesh.comm, len(folded) + len(bowed)):
+            return bulges
+        if first:
+            _report(mesh, straight[folded], _FOLDED)
+            _report(mesh, straight[bowed], _BOWED)
+            first = False
+        bulges = bulges * np.where(touch(folded), next(factors, 0), 1) * ~touch(bowed)
+
+
+def _report(mesh: Mesh, nodes: Floats, message: str) -> None:
+    """Warn of some cells, if any rank has one."""
+    if count := mesh.comm.allreduce(len(nodes)):
+        place = np.concatenate(mesh.comm.allgather(nodes[:1].mean(axis=1)))[0]
+        warn(message.format(count=count, place=place), UserWarning)
 
 
 def bend(mesh: Mesh, marks: bg.Marks, degree: int, nodes: Floats) -> tuple[Mesh, bg.Marks]:
