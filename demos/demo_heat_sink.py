@@ -71,11 +71,12 @@ def write_mesh():
 # %% [markdown]
 # Rank 0 writes the file and reads it, and the cells are then shared out among the ranks.
 # `agglomerate` merges about eight tetrahedra into each polyhedron, and never mixes two materials.
+# With `merge_facets`, two neighbours share one facet, however many triangles it has.
 
 # %%
 if comm.rank == 0:
     write_mesh()
-mesh = stvem.mesh.agglomerate(stvem.io.read_mesh(comm, path), 8)
+mesh = stvem.mesh.agglomerate(stvem.io.read_mesh(comm, path), 8, merge_facets=True)
 
 # %% [markdown]
 # Materials and conditions refer to the groups by name, in SI units. The rest of the underside has

@@ -2,7 +2,6 @@
 
 import re
 import runpy
-import shutil
 import sys
 from pathlib import Path
 
@@ -15,11 +14,15 @@ pyplot = pytest.importorskip("matplotlib.pyplot")
 
 @pytest.fixture
 def demo(tmp_path, monkeypatch):
-    """Run a copy of a demo in an empty folder, as a user would."""
+    """Run a copy of a demo in an empty folder, as a user would, or with other constants."""
     monkeypatch.chdir(tmp_path)
 
-    def run(name):
-        names = runpy.run_path(shutil.copy(ROOT / "demos" / f"demo_{name}.py", tmp_path))
+    def run(name, **constants):
+        text = (ROOT / "demos" / f"demo_{name}.py").read_text()
+        for constant, value in constants.items():
+            text = re.sub(rf"(?m)^{constant} = .*", f"{constant} = {value}", text)
+        Path("demo.py").write_text(text)
+        names = runpy.run_path("demo.py")
         assert pyplot.imread(f"results/{name}.png").std() > 0.02
         return names
 
@@ -45,6 +48,13 @@ def test_heat_sink(demo):
     names = demo("heat_sink")
     assert names["peak"] == pytest.approx(62.3, abs=0.3)
     assert names["cooling"] == pytest.approx(18.72, abs=0.05)
+
+
+def test_bracket(demo):
+    """With a fifth of the tetrahedra, the holes are too coarse for the demo's smaller goal."""
+    pytest.importorskip("gmsh")
+    errors = demo("bracket", SMALLEST=1.0)["errors"]
+    assert len(errors) == 5 and max(errors.values()) < 8e-3
 
 
 def test_thermal_bridge(demo):
