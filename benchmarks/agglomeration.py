@@ -21,7 +21,7 @@ SPACES = [("tensor", 0), ("tensor", 1), ("standard", 1), ("enhanced", 1)]
 WAVE = np.array([2.0, 1.5, 1.0])
 
 
-def solve(mesh, scheme, degree):
+def solve(mesh, scheme, degree, solver="auto"):
     """The seconds for four slabs, and the L2 error."""
     k = WAVE / np.ptp(mesh.background.geometry.x, axis=0).max()
 
@@ -39,7 +39,7 @@ def solve(mesh, scheme, degree):
     in_time = {"time_degree": 1} if scheme == "tensor" else {}
     start = perf_counter()
     V = stvem.SlabSpace(mesh, degree, scheme=scheme, **in_time)
-    u = stvem.solve(problem, V, np.linspace(0, 1, 5), progress=False)
+    u = stvem.solve(problem, V, np.linspace(0, 1, 5), solver=solver, progress=False)
     return perf_counter() - start, stvem.errors(u, exact, gradient).l2
 
 
@@ -54,7 +54,8 @@ def compare_facets(domain, size=200):
         return meshing + seconds, error
 
     for space in SPACES:
-        flat, merged = run(False, *space), min(run(True, *space) for _ in range(2))
+        flat = min(run(False, *space, solver) for solver in ("direct", "multigrid"))
+        merged = min(run(True, *space) for _ in range(2))
         speed, error = flat[0] / merged[0], merged[1] / flat[1]
         verdict = "met" if speed >= 3 and error <= 2.5 else "MISSED"
         print(

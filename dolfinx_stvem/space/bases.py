@@ -53,6 +53,8 @@ def _traces(mesh: MeshData, degree: int) -> tuple[Traces, TraceIntegrals]:
     owned = np.flatnonzero(~regions.flat[: layout.size_local])
     with collective(comm):
         traces, integrals = Traces.orthonormal(regions, owned, degree)
+    if comm.size == 1:
+        return traces, integrals
     rows = first_index(comm, len(owned)) + np.cumsum(~regions.flat) - 1
     ghosts = Halo(layout).share(rows)[~regions.flat][len(owned) :]
     arrays = (np.concatenate([array, fetch(comm, array, ghosts)]) for array in integrals)
