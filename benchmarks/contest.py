@@ -79,7 +79,7 @@ RACES = {
     "heat-sink": Race(
         5e-4,
         {
-            "stvem": Entry(_heat_sink.tensor, (0, 12, 1, 20)),
+            "stvem": Entry(_heat_sink.tensor, (0, 12, 1, 18)),
             "dolfinx-sdirk4": Entry(_heat_sink.lagrange, (2, 13)),
         },
         {("stvem", "dolfinx-sdirk4"): 0.5},

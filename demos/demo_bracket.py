@@ -122,20 +122,20 @@ domain.geometry.x[:] *= 1e-3
 
 
 # %%
-def polytopes(cells_per_polytope, time_degree, slabs_per_pulse):
+def polytopes(degree, cells_per_polytope, time_degree, slabs_per_pulse):
     start = perf_counter()
     mesh = stvem.mesh.agglomerate(
         domain, cells_per_polytope, facet_tags=facet_tags, merge_facets=True
     )
     bcs = [stvem.NeumannBC(lambda x, t: inflow(t), UNDERSIDE), stvem.RobinBC(FILM, 0.0, AIR)]
     problem = stvem.HeatProblem(conductivity=CONDUCTIVITY, capacity=CAPACITY, bcs=bcs)
-    V = stvem.SlabSpace(mesh, 0, scheme="tensor", time_degree=time_degree)
+    V = stvem.SlabSpace(mesh, degree, scheme="tensor", time_degree=time_degree)
     times = np.linspace(0, PULSES * PERIOD, PULSES * slabs_per_pulse + 1)
     u = stvem.solve(problem, V, times, progress=False)
     return perf_counter() - start, u
 
 
-_, u = polytopes(cells_per_polytope=300, time_degree=2, slabs_per_pulse=2)
+_, u = polytopes(degree=0, cells_per_polytope=300, time_degree=2, slabs_per_pulse=2)
 stvem.plot.solution(u, path="results/bracket.png")
 
 
@@ -224,34 +224,33 @@ def probe(function):
 # %% [markdown]
 # ## The comparison
 #
-# There are two races, and each contestant has the settings that were its fastest. Linear elements
-# cannot reach the smaller error on this mesh. The polytopes spend most of their time before the
-# first step, so they gain with the length of the run. The [manual](../performance.md#agglomerates)
-# has the figures.
+# There are two races, and each contestant has the settings that were its fastest on one rank.
+# Linear elements cannot reach the smaller error on this mesh. The polytopes spend most of their
+# time before the first step, so they gain with the length of the run. Their shapes depend on the
+# number of ranks, and at degree 0 so does the error at a point; degree 1 is much steadier. The
+# [manual](../performance.md#agglomerates) has the figures.
 
 # %%
-RACES = {
-    (1, 5e-3): {"polytopes": (600, 1, 4), "linear": (1, 3)},
-    (1, 2e-3): {"polytopes": (300, 2, 2), "quadratic": (2, 3)},
-    (20, 5e-3): {"polytopes": (500, 2, 1), "linear": (1, 2)},
-    (20, 1e-3): {"polytopes": (300, 4, 1), "quadratic": (2, 3)},
+RACES = {  # by pulses and error: the settings for polytopes, and those for finite elements
+    (1, 5e-3): ([(0, 600, 1, 4)], (1, 3)),
+    (1, 2e-3): ([(0, 300, 2, 2), (1, 700, 2, 3)], (2, 3)),
+    (20, 5e-3): ([(0, 500, 2, 1)], (1, 2)),
+    (20, 1e-3): ([(0, 300, 4, 1)], (2, 3)),
 }
 
 
-def contestants(settings):
-    for name, arguments in settings.items():
-        if name == "polytopes":
-            yield name, *polytopes(*arguments)
-        else:
-            yield f"{name}, multigrid", *finite_elements(*arguments, MULTIGRID)
-            yield f"{name}, Cholesky", *finite_elements(*arguments, CHOLESKY)
+def contestants(ours, theirs):
+    for settings in ours:
+        yield f"polytopes of degree {settings[0]}", *polytopes(*settings)
+    for solver, options in {"multigrid": MULTIGRID, "Cholesky": CHOLESKY}.items():
+        yield f"P{theirs[0]} with {solver}", *finite_elements(*theirs, options)
 
 
 exact = RISES[PULSES]
-errors = {}
+errors = []
 for (pulses, goal), settings in RACES.items():
     if pulses == PULSES:
-        for name, seconds, result in contestants(settings):
-            errors[name] = np.abs(probe(result) - exact).max() / max(exact)
+        for name, seconds, result in contestants(*settings):
+            errors.append(np.abs(probe(result) - exact).max() / max(exact))
             if comm.rank == 0:
-                print(f"goal {goal:.0e}: {name:20} has {errors[name]:.1e} in {seconds:5.2f} s")
+                print(f"goal {goal:.0e}: {name:21} has {errors[-1]:.1e} in {seconds:5.2f} s")

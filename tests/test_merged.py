@@ -152,6 +152,29 @@ def test_merging_facets_costs_little_accuracy(scheme, degree):
     assert errors[1] < 1.3 * errors[0]
 
 
+@pytest.mark.parametrize("stretch", [10, 1e3, 1e5])
+@pytest.mark.parametrize(("degree", "size"), [(0, 0.06), (1, 2e-3)])
+def test_jagged_facets_serve_thin_cells(degree, size, stretch):
+    """A plate is heated inside, and both of its faces are held at 0."""
+    background = box("triangle", 18)
+    labels = tags(
+        background,
+        2,
+        lambda x: 1 + (3 * x[0]) // 1 + 3 * np.clip((6 * x[1] + x[0] - 0.5) // 1, 0, 5),
+    )
+    faces = tags(background, 1, lambda x: np.abs(x[1] - 0.5) > 0.499)
+    background.geometry.x[:, 0] *= stretch
+    mesh = stvem.mesh.from_dolfinx(background, labels=labels, facet_tags=faces, merge_facets=True)
+    problem = stvem.HeatProblem(
+        source=lambda x, t: np.pi**2 * np.sin(np.pi * x[1]), bcs=[stvem.DirichletBC(0.0, 1)]
+    )
+    state = stvem.solve_steady(problem, stvem.SlabSpace(mesh, degree, scheme="tensor"))
+    error = stvem.errors(
+        state, lambda x: np.sin(np.pi * x[1]), lambda x: [[0], [np.pi]] * np.cos(np.pi * x[1])
+    )
+    assert error.l2 / np.sqrt(stretch) < size
+
+
 @pytest.mark.parametrize(("scheme", "degree"), SPACES)
 def test_multigrid_agrees_with_the_direct_solver(scheme, degree):
     V = stvem.SlabSpace(agglomerate(box("tetrahedron", 5), 12), degree, scheme=scheme)

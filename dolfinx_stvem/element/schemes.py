@@ -190,16 +190,22 @@ class Tensor(Scheme):
 
         The stiffness is ``trace(κ C⁻¹) / 12``. A facet has the conductivity ``n·κn`` and the width
         ``sqrt(12 n·Cn)``, which on a box is the length of the edges that end in it. With these,
-        the scheme is invariant under affine maps. Where ``n`` varies, both forms are averaged.
+        the scheme is invariant under affine maps. Where ``n`` varies, the means of ``n·κn`` and of
+        ``n·sqrt(12 C) n`` stand for them. That of ``n·Cn`` would follow the short steps of a jagged
+        facet on a thin cell.
         """
         slopes = stack.derivatives[:, :, 1 : stack.dim + 1, 0]  # slopes @ slopes.T is C⁻¹
         normals = stack.normals.reshape(len(slopes), -1, stack.dim)
         shape = *stack.areas.shape, -1
-        spread = normals @ np.linalg.inv(slopes).swapaxes(1, 2)
+        spread = lengths((normals @ np.linalg.inv(slopes).swapaxes(1, 2)).reshape(shape))
+        if not stack.flat.all():
+            axes, inverse_extents, _ = np.linalg.svd(slopes)
+            means = ((normals @ axes) ** 2 / inverse_extents[:, None]).reshape(shape).sum(axis=2)
+            spread = np.where(stack.flat, spread, means)
         return Scales(
             stiffness=np.einsum("kia,kia->k", slopes, conductivity @ slopes) / 12,
             conductivity=dot(normals.reshape(shape), (normals @ conductivity).reshape(shape)),
-            width=np.sqrt(12) * lengths(spread.reshape(shape)),
+            width=np.sqrt(12) * spread,
         )
 
     def stabilisation(self, stack: Stack, field: Floats, conductivity: Floats) -> list[Floats]:

@@ -51,10 +51,10 @@ def test_heat_sink(demo):
 
 
 def test_bracket(demo):
-    """With a fifth of the tetrahedra, the holes are too coarse for the demo's smaller goal."""
+    """With a fifth of the tetrahedra, the polytopes are five times as large as in the demo."""
     pytest.importorskip("gmsh")
     errors = demo("bracket", SMALLEST=1.0)["errors"]
-    assert len(errors) == 5 and max(errors.values()) < 8e-3
+    np.testing.assert_array_less(errors, [4e-2, 6e-3, 6e-3, 3e-2, 6e-3, 2e-3, 2e-3])
 
 
 def test_thermal_bridge(demo):
