@@ -64,7 +64,7 @@ def inflow(t):
 # %% [markdown]
 # ## The mesh
 #
-# The part has 18 holes and two rounded edges, all with a radius of 1 mm. With 16 cells around a
+# The part has 18 holes and three rounded edges with a radius of 1 mm. With 16 cells around a
 # circle they force over 100,000 tetrahedra, although the temperature hardly notices them.
 
 # %%
