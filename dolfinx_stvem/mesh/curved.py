@@ -1,6 +1,7 @@
 """Backgrounds of second and higher order: the shapes of their cells, and how to make one."""
 
 from dataclasses import replace
+from itertools import chain, repeat
 from typing import Any
 
 from mpi4py import MPI
@@ -19,7 +20,7 @@ from dolfinx_stvem.mesh import background as bg
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, lengths
 from dolfinx_stvem.util.checks import warn
 from dolfinx_stvem.util.compat import geometry_dofmap
-from dolfinx_stvem.util.parallel import Halo, fetch, num_local, on_any_rank, reduce
+from dolfinx_stvem.util.parallel import Halo, fetch, first_row, num_local, on_any_rank, reduce
 
 #: What is left of the bulge of a cell that folds over, after each attempt to unfold it.
 _UNFOLDING = (0.9, 0.8, 0.7, 0.6, 0.5, 0.5)
@@ -87,26 +88,24 @@ def _mend(mesh: Mesh, kind: Map, weights: Floats, straight: Floats, bulges: Floa
         counts = halo.add(np.bincount(nodes[cells].ravel(), minlength=num_local(layout)))
         return (counts > 0)[nodes, None]
 
-    factors = iter(_UNFOLDING)
-    first = True
-    while True:
+    for attempt, factor in enumerate(chain(_UNFOLDING, repeat(0))):
         cells = np.flatnonzero(bulges.any(axis=(1, 2)))
         folded, bowed = (
             cells[some] for some in faults(kind, weights @ (straight[cells] + bulges[cells]))
         )
         if not on_any_rank(mesh.comm, len(folded) + len(bowed)):
-            return bulges
-        if first:
+            break
+        if attempt == 0:
             _report(mesh, straight[folded], _FOLDED)
             _report(mesh, straight[bowed], _BOWED)
-            first = False
-        bulges = bulges * np.where(touch(folded), next(factors, 0), 1) * ~touch(bowed)
+        bulges = bulges * np.where(touch(folded), factor, 1) * ~touch(bowed)
+    return bulges
 
 
 def _report(mesh: Mesh, nodes: Floats, message: str) -> None:
     """Warn of some cells, if any rank has one."""
     if count := mesh.comm.allreduce(len(nodes)):
-        place = np.concatenate(mesh.comm.allgather(nodes[:1].mean(axis=1)))[0]
+        place = first_row(mesh.comm, nodes).mean(axis=0)
         warn(message.format(count=count, place=place), UserWarning)
 
 

@@ -25,7 +25,7 @@ from dolfinx_stvem.space.thin_cells import fit_to_shapes, warn_of_thin_cells
 from dolfinx_stvem.util.arrays import Ints
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.facade import unwrap
-from dolfinx_stvem.util.parallel import collective, distinct, reduce
+from dolfinx_stvem.util.parallel import collective, distinct, first_row, reduce
 from dolfinx_stvem.util.timing import stage
 
 
@@ -106,8 +106,7 @@ def _check_level(space: Discretisation, anchors: Ints) -> None:
         return
     body = "the body"
     if count < mesh.num_cells_global:
-        examples = mesh.comm.allgather(mesh.cells.centroids[floating][:1])
-        point = ", ".join(f"{x:g}" for x in np.concatenate(examples)[0])
+        point = ", ".join(f"{x:g}" for x in first_row(mesh.comm, mesh.cells.centroids[floating]))
         tags = mesh.marks.cell_tags.describe(np.array(distinct(mesh.comm, mesh.codes[floating])))
         body = (
             f"{count} of {mesh.num_cells_global} cells that do not touch the others, such as the "

@@ -81,6 +81,11 @@ def distinct(comm: Comm, values: Ints) -> list[int]:
     return sorted(set().union(*comm.allgather(np.unique(values).tolist())))
 
 
+def first_row(comm: Comm, rows: Array) -> Array:
+    """Return the first row of the lowest rank that has one, as an example for a message."""
+    return np.concatenate(comm.allgather(rows[:1]))[0]
+
+
 def rank_offsets(comm: Comm, count: int) -> Ints:
     """Return where each rank's rows start in an array that they share, and its length."""
     return offsets_of(comm.allgather(count))
