@@ -11,7 +11,7 @@ from time import perf_counter
 import _heat_sink
 import numpy as np
 from _measure import WORLD, ball
-from dolfinx.mesh import compute_midpoints, meshtags
+from dolfinx.mesh import meshtags
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -44,7 +44,7 @@ def solve(mesh, scheme, degree, solver="auto"):
 
 
 def compare_facets(domain, size=200):
-    print(f"{size} of {len(centres(domain))} tetrahedra to a polytope, agglomeration included")
+    print(f"{size} of {num_cells(domain)} tetrahedra to a polytope, agglomeration included")
 
     def run(merge_facets, *space):
         start = perf_counter()
@@ -65,10 +65,8 @@ def compare_facets(domain, size=200):
         )
 
 
-def centres(domain):
-    domain.topology.create_connectivity(3, 3)
-    cells = np.arange(domain.topology.index_map(3).size_local, dtype=np.int32)
-    return compute_midpoints(domain, 3, cells)
+def num_cells(domain):
+    return domain.topology.index_map(3).size_local
 
 
 def dual_graph(domain):
@@ -114,7 +112,7 @@ def compare_clusters(name, domain, size):
         makers["SCOTCH"] = lambda: partitioned(domain, scotch, count)
     if importlib.util.find_spec("pymetis"):
         makers["METIS"] = lambda: partitioned(domain, metis, count)
-    print(f"{name}: {len(centres(domain))} tetrahedra in {count} polytopes")
+    print(f"{name}: {num_cells(domain)} tetrahedra in {count} polytopes")
     for rival, make in makers.items():
         seconds = np.inf
         for _ in range(3):
