@@ -12,6 +12,7 @@ from dolfinx_stvem.solver.system import System
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.stacks import stacks
+from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.facade import unwrap
 
 
@@ -33,9 +34,9 @@ def test_condensed_solve_equals_a_plain_one(scheme, inverse_step):
     system = system_of(stvem.HeatProblem(conductivity=0.7, capacity=1.3, bcs=[held]), V)
     boundary = system.operator.boundary
     load = np.random.default_rng(0).random(space.zeros().shape)
-    data = boundary.read((0, 0.2), False, 0.0)
+    data = boundary.read(Span(0, 0.2), 0.0)
     system.assemble(inverse_step)
-    unknowns, _, _ = system.solve(load, data, 0.0)
+    unknowns = system.solve(load, data, 0.0).unknowns
     system.close()
 
     facets = len(unknowns.facets)

@@ -94,7 +94,7 @@ class LeakBC(Condition):
 
     def __post_init__(self):
         zero = Datum("LeakBC", 0.0, timed=True)
-        super().__init__(ConditionData(LeakBC, selectors(self.where), (zero,)))
+        super().__init__(ConditionData(LeakBC, selectors(self.where), zero))
 
 
 class Leak(FacetTerm):
@@ -102,8 +102,8 @@ class Leak(FacetTerm):
         super().__init__(condition, facets, sampling)
         self._size = sampling.space.block_size
 
-    def read(self, interval, graded, level):
-        return level * self._constant
+    def read(self, span, level):
+        return level * self._constant - super().read(span, level)
 
     def residual(self, data, values):
         return 2 * self._measures * (values + data)

@@ -19,8 +19,8 @@ from dolfinx_stvem.solver.times import checked_times
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.slab_space import PerCell, SlabSpace
-from dolfinx_stvem.space.thin_cells import ThinCellsWarning, fit_to_shapes
-from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.space.thin_cells import fit_to_shapes
+from dolfinx_stvem.util.checks import AccuracyWarning, instance_of, warn_of
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.progress import shows_progress
 
@@ -88,20 +88,20 @@ def solve_adaptive(
         spaces = [entry.space for entry in plan]
         knots = [plan[0].t0, *(entry.t1 for entry in plan)]
         with warnings.catch_warnings():
-            if history:  # the first round has told
-                warnings.simplefilter("ignore", ThinCellsWarning)
+            warnings.simplefilter("ignore", AccuracyWarning)  # refinement may be the cure
             solution = solve(problem, spaces, knots, progress=shown, start=None, **options)
         indicators = estimate(problem, solution)
         history.append(Round(solution.num_dofs, indicators.total))
         if shown:
             tqdm.write(f"{solution!r}: estimate {indicators.total:.3g}", file=sys.stderr)
         if indicators.total <= (tolerance or 0):
-            return Solution(solution.slabs, history, "tolerance")
+            return _result(solution, history, "tolerance")
         if bulk < _BULKS[0] or len(history) == _MOST_ROUNDS:
-            return Solution(solution.slabs, history, "max_dofs" if bulk < _BULKS[0] else "limit")
+            return _result(solution, history, "max_dofs" if bulk < _BULKS[0] else "limit")
         for bulk in _BULKS:
             marked = dorfler(mesh.comm, indicators.elements, indicators.total, bulk)
-            slabs = slabs_of(solution), indicators.elements, unwrap(indicators).in_time, marked
+            record = unwrap(indicators)
+            slabs = slabs_of(solution), record.elements, record.in_time, record.from_pulses, marked
             refinements = list(map(partial(choose_refinement, hp=hp), *slabs))
             finer = next_plan(plan, refinements, markers)
             degree_of_rules = options.get("quadrature_degree")
@@ -110,9 +110,17 @@ def solve_adaptive(
                 break
             del finer
         else:
-            return Solution(solution.slabs, history, "max_dofs")
+            return _result(solution, history, "max_dofs")
         plan = finer
-        del solution, indicators, spaces, slabs, finer  # and with them the old meshes
+        del solution, indicators, record, spaces, slabs, finer  # and with them the old meshes
+
+
+def _result(solution: Solution, history: list[Round], stopped_by: str) -> Solution:
+    """Give the warnings that hold for the last round, and return its solution."""
+    told: set[str] = set()
+    for slab in slabs_of(solution):
+        warn_of(slab.doubts, told)
+    return Solution(solution.slabs, history, stopped_by)
 
 
 def _num_dofs(problem: HeatProblem, V: SlabSpace, quadrature_degree: int | None) -> int:

@@ -49,7 +49,12 @@ def dorfler(comm: Comm, indicators: Sequence[Floats], total: float, bulk: float)
 
 
 def choose_refinement(
-    slab: SlabData, indicators: Floats, in_time: Floats, marked: Bools, hp: bool
+    slab: SlabData,
+    indicators: Floats,
+    in_time: Floats,
+    from_pulses: Floats,
+    marked: Bools,
+    hp: bool,
 ) -> Refinement:
     """Decide what the marked elements lack.
 
@@ -57,9 +62,15 @@ def choose_refinement(
         slab: The solution.
         indicators: The indicator of each element.
         in_time: The part of its square that comes from the jump in time.
+        from_pulses: The part that comes from data that the step does not resolve.
         marked: Whether each element shall be refined.
         hp: Whether degrees may rise.
     """
+    others, pulsed = _directions(indicators**2 - from_pulses, from_pulses)
+    pulsed &= marked & (from_pulses > 0)
+    marked = marked & others
+    indicators = np.sqrt((indicators**2 - from_pulses).clip(0))
+
     space = slab.space
     degrees = space.degrees[space.element_cells]
     own, lower, lowest = (space.mask(space.scheme.star, lower_by=k) for k in range(3))
@@ -71,9 +82,9 @@ def choose_refinement(
 
     if space.scheme.product:  # its indicator keeps space and time apart, and its degree is in space
         spatial, temporal = _directions(indicators**2 - in_time, in_time)
-        return Refinement(marked & spatial & ~raised, marked & temporal, raised & spatial)
+        return Refinement(marked & spatial & ~raised, marked & temporal | pulsed, raised & spatial)
     spatial, temporal = _directions(*_parts_of_total_degree(slab, highest, indicators))
-    return Refinement(marked & spatial & ~raised, marked & temporal & ~raised, raised)
+    return Refinement(marked & spatial & ~raised, marked & temporal & ~raised | pulsed, raised)
 
 
 def _directions(spatial: Floats, temporal: Floats) -> tuple[Bools, Bools]:

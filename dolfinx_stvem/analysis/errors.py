@@ -2,7 +2,6 @@
 
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +9,8 @@ import numpy.typing as npt
 
 from dolfinx_stvem.analysis.norms import energy_density, jumps_in_time, mean_squares
 from dolfinx_stvem.element.polynomials import legendre_ends
-from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.equations.loads import upwind_load
+from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.data import Datum, Kind, takes
 from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.solution import Result, slabs_of
@@ -20,7 +19,8 @@ from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.solver.choice import decide
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.system import System
-from dolfinx_stvem.space.sampling import DataMoments, Sampling
+from dolfinx_stvem.space.data_moments import DataMoments
+from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.util.arrays import Floats, dot
 from dolfinx_stvem.util.checks import MAX_QUADRATURE_DEGREE
 from dolfinx_stvem.util.facade import unwrap
@@ -111,19 +111,32 @@ class _Distances:
 
     def __init__(self, slab: SlabData, exact: Datum, gradient: Datum, settings: Settings) -> None:
         mesh = slab.space.mesh
+        mesh.check_unmoved()
         degree = settings.quadrature_degree or 2 * slab.space.basis.degree + 4
-        self.sampling = Sampling(slab.space, min(degree, MAX_QUADRATURE_DEGREE))
+        self.sampling = Sampling(slab.space, min(degree, MAX_QUADRATURE_DEGREE), thorough=False)
         self.values = [(np.arange(mesh.num_cells), (exact,))]
-        self._slopes = [(ids, (gradient, *k)) for ids, k in slab.problem.conductivity.parts(mesh)]
+        conductivity = slab.medium.conductivity
+        self._slopes: list[Part] = [(np.arange(mesh.num_cells), (gradient,))]
+        if conductivity.varies:
+            self._slopes = [(ids, (gradient, *kappa)) for ids, kappa in conductivity.parts]
 
     def measure(self, slab: SlabData) -> tuple[float, float, float]:
         """Return this rank's shares of the squares of ``energy``, ``l2_upwind`` and ``l2``."""
         star, field, _ = slab.unknowns
         slopes = slab.space.basis.gradient(field, slab.space.element_cells)
-        distances = partial(mean_squares, self.sampling, interval=slab.interval, graded=slab.first)
+        span = slab.span
         measures = slab.element_measures
-        l2_upwind, l2 = measures @ distances(self.values, np.stack([star, field], axis=2))
-        return (measures @ distances(self._slopes, slopes)).sum(), l2_upwind, l2
+        both = np.stack([star, field], axis=2)
+        l2_upwind, l2 = measures @ mean_squares(self.sampling, self.values, both, span).values
+        kappa = slab.medium.conductivity
+        if kappa.varies and kappa.reading.is_stale():
+            raise ValueError(
+                "The conductivity has changed since the solve, and its values within the cells are "
+                "not kept. Call errors before you change it, or restore it."
+            )
+        metric = None if kappa.varies else kappa.means[slab.space.element_cells]
+        energy = mean_squares(self.sampling, self._slopes, slopes, span, metric).values
+        return (measures @ energy).sum(), l2_upwind, l2
 
 
 class _Meter:
@@ -133,12 +146,10 @@ class _Meter:
         self.medium = slab.medium
         self._space = space = slab.space
         mesh = space.mesh
-        self._exact = exact
         self._distances = _Distances(slab, exact, gradient, settings)
-        self._sampling = self._distances.sampling
-        self._moments = DataMoments(self._sampling, self._distances.values)
+        self._moments = DataMoments(self._distances.sampling, self._distances.values)
 
-        boundary = Boundary(slab.problem, space, settings.quadrature_degree)
+        boundary = slab.boundary
         self._homogeneous: list[Floats] = [np.zeros(len(term.dofs)) for term in boundary.terms]
         settings = replace(decide(settings, space, np.ones(10)), tolerance=1e-7)
         self.system = System(space, self.medium, boundary, settings)
@@ -172,7 +183,7 @@ class _Meter:
     def _newton_potential(self, slab: SlabData, error: Floats, below: Floats) -> Floats:
         """Return ``Π^N`` of the discrete Newton potential (3.2) of a table."""
         load = self.system.operator.storage(error) - upwind_load(self._space, below)
-        return self.system.solve(load * slab.inverse_step, self._homogeneous, 0.0)[0].field
+        return self.system.solve_once(load * slab.inverse_step, self._homogeneous)[0].field
 
     def _star_projection(self, slab: SlabData) -> Floats:
         """Return ``Π* u`` of (2.6) for the exact solution.
@@ -184,12 +195,12 @@ class _Meter:
         for count in space.all_substeps:
             ids = np.flatnonzero(space.substeps == count)
             for step, t in enumerate(np.linspace(slab.t0, slab.t1, count + 1)[:-1]):
-                moments = self._sampling.project([(ids, (self._exact,))], t)
+                moments = self._moments.at(t, again=True)
                 bottoms[space.element_offsets[ids] + step] = moments[ids]
         star = space.mask(space.scheme.star)
         in_bulk = np.zeros_like(star)
         in_bulk[:, :-1] = star[:, 1:]
-        bulk = self._moments(slab.interval, slab.first) * in_bulk
+        bulk = self._moments.on(slab.span).values * in_bulk
         at_bottom = legendre_ends(space.time_degree)[0]
         missing = bottoms - at_bottom @ bulk
         return bulk + (star & ~in_bulk) * missing[:, None] / at_bottom[:, None]

@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_stvem.analysis.indicators import IndicatorData, Indicators
 from dolfinx_stvem.analysis.norms import energy_density, jumps_in_time, mean_squares
+from dolfinx_stvem.analysis.unresolved import pulse_weights, unresolved_on_boundary
 from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.polynomials import box_derivatives, legendre_ends
 from dolfinx_stvem.element.stack import Stack
@@ -18,6 +19,7 @@ from dolfinx_stvem.physics.problem import HeatProblem, ProblemData
 from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.solution import Result, slabs_of
 from dolfinx_stvem.solution.transfer import transfer
+from dolfinx_stvem.space.data_moments import DataMoments
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Sampling
@@ -25,7 +27,7 @@ from dolfinx_stvem.space.stacks import Placement, stacks
 from dolfinx_stvem.util.arrays import Floats, dot
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.facade import unwrap
-from dolfinx_stvem.util.parallel import reduce
+from dolfinx_stvem.util.parallel import on_any_rank, reduce
 from dolfinx_stvem.util.timing import stage
 
 
@@ -38,24 +40,37 @@ def estimate(problem: HeatProblem, solution: Result) -> Indicators:
 
     Returns:
         The indicators of the elements, and their totals.
+
+    Raises:
+        ValueError: If the source or the boundary data have changed since the solve.
     """
     instance_of("problem", problem, HeatProblem)
     squares = []
     in_time = []
+    from_pulses = []
     spaces = []
     knots: list[float] = []
     estimator = None
     for slab in slabs_of(solution):
         with stage("estimate"):
+            if any(reading.is_stale() for reading in slab.readings):
+                raise ValueError(
+                    f"The source or the boundary data have changed since the solve at t = "
+                    f"{slab.t1:g}. Call estimate on each slab of march before you change them, or "
+                    "restore them."
+                )
             if estimator is None or estimator.medium is not slab.medium:
                 estimator = _Estimator(unwrap(problem), slab.space, slab.medium)
-            whole, from_jumps = estimator.squares(slab)
+            whole, from_jumps, pulses = estimator.squares(slab)
         squares.append(whole)
         in_time.append(from_jumps)
+        from_pulses.append(pulses)
         spaces.append(slab.space)
         knots += [slab.t1] if knots else slab.interval
     totals = reduce(slab.space.mesh.comm, [values.sum() for values in squares])
-    record = IndicatorData(np.array(knots), spaces, tuple(map(np.sqrt, squares)), in_time)
+    record = IndicatorData(
+        np.array(knots), spaces, tuple(map(np.sqrt, squares)), in_time, from_pulses
+    )
     return Indicators(
         float(np.sqrt(totals.sum())), record.times, np.sqrt(totals), record.elements, record
     )
@@ -77,11 +92,13 @@ class _Estimator:
     """
 
     def __init__(self, problem: ProblemData, space: Discretisation, medium: Medium) -> None:
+        space.mesh.check_unmoved()
         self.medium = medium
         self._space = space
         self._sampling = Sampling(space, 2 * space.test_degree + 2)
         self._source = problem.source.parts(space.mesh)
         self._boundary = Boundary(problem, space, None)
+        self._held = self._boundary.held(medium)
         self._halo = space.dofmap().halo
         #: What stands for ``κ p² / h²`` in each cell, where ``p`` is the degree of ``Π*``.
         self._stiffness = np.zeros(space.mesh.num_cells)
@@ -95,19 +112,24 @@ class _Estimator:
         #: The mean square of the Radau polynomial that goes with each element's degree q in time.
         self._radau = (q + 1) / ((2 * q + 1) * (2 * q + 3))
 
-    def squares(self, slab: SlabData) -> tuple[Floats, Floats]:
-        """Return the squared indicator of each element, and the part that its jump in time has."""
+    def squares(self, slab: SlabData) -> tuple[Floats, Floats, Floats]:
+        """Return the squared indicator of each element, and the parts of its jump and of pulses."""
         space = self._space
         slopes = space.basis.gradient(slab.unknowns.field, space.element_cells)
         fluxes = self.medium.conductivity.times(slopes, space.element_cells)
         before = transfer(slab.before.field, slab.before.space, space)
         jumps, _ = jumps_in_time(space, slab.unknowns.field, before)
         bottom = self._bottom(slab, jumps)
-        means = self._residual(slab, fluxes, jumps) + bottom + self._lateral(slab, fluxes)
-        return means.clip(0) * slab.element_measures, bottom * slab.element_measures
+        residual, pulses = self._residual(slab, fluxes, jumps)
+        lateral = self._lateral(slab, fluxes)
+        spots, boundary_pulses = unresolved_on_boundary(slab, self._boundary)
+        pulses += boundary_pulses
+        means = residual + bottom + lateral + spots + pulses
+        measures = slab.element_measures
+        return means.clip(0) * measures, bottom * measures, pulses * measures
 
-    def _residual(self, slab: SlabData, fluxes: Floats, jumps: Floats) -> Floats:
-        """Measure ``f - c ∂t w + div(κ ∇w)`` for the field ``w``."""
+    def _residual(self, slab: SlabData, fluxes: Floats, jumps: Floats) -> tuple[Floats, Floats]:
+        """Measure ``f - c ∂t w + div(κ ∇w)`` for the field ``w``, and the pulses of ``f`` apart."""
         space = self._space
         cells = space.element_cells
         rates = box_derivatives(1, space.time_degree)[0].T @ slab.unknowns.field
@@ -117,9 +139,19 @@ class _Estimator:
         divergence = np.einsum("njiia->nja", space.basis.gradient(fluxes, cells))
         balance = self.medium.capacity.times(rates[:, :, None], cells) - divergence[:, :, None]
         without_source = (balance**2).sum(axis=(1, 2, 3))
-        with_source = mean_squares(self._sampling, self._source, balance, slab.interval, False)
+        with_source = mean_squares(
+            self._sampling, self._source, balance, slab.span._replace(first=False)
+        )
         heated = np.isin(cells, np.concatenate([cells[:0], *(ids for ids, _ in self._source)]))
-        return np.where(heated, with_source[:, 0], without_source) / self._stiffness[cells]
+        squares = np.where(heated, with_source.values[:, 0], without_source)
+        pulses = np.zeros(len(cells))
+        pulsed = with_source.rough_in_time & ~with_source.rough_in_space
+        if on_any_rank(space.mesh.comm, pulsed):
+            moments = DataMoments(self._sampling, self._source).on(slab.span).values
+            projected = ((moments - balance[:, :, 0]) ** 2).sum(axis=(1, 2))
+            pulses[pulsed] = (squares - projected)[pulsed].clip(0)
+        weights = 1 / self._stiffness[cells]
+        return (squares - pulses) * weights, pulses * np.minimum(weights, pulse_weights(slab))
 
     def _bottom(self, slab: SlabData, jumps: Floats) -> Floats:
         """Measure the jumps in time of the field and of its gradient."""
@@ -172,11 +204,10 @@ class _Estimator:
         # On the boundary, the condition plays the neighbour.
         facets = self._space.mesh.facets.boundary
         outer = moments.of_facets(facets).values
-        fixed = self._boundary.fixed[outer]
-        data = self._boundary.read(slab.interval, slab.first, 0.0)
-        loss = self._boundary.residual(data, slab.unknowns.facets)[
-            outer
-        ] / self._space.facet_measures(facets)
+        fixed = self._held[outer]
+        data = self._boundary.read(slab.span, 0.0)
+        losses = self._boundary.residual(data, slab.unknowns.facets)[outer]
+        loss = losses / self._space.facet_measures(facets)
         both, outflow = sums[:2]
         both[outer] += np.where(fixed, slab.unknowns.facets[outer], both[outer])
         outflow[outer] = np.where(fixed, 0, outflow[outer] + loss)

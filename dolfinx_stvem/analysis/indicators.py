@@ -20,12 +20,14 @@ class IndicatorData(NamedTuple):
         spaces: The space of each slab.
         elements: The indicators on each slab.
         in_time: The part of their squares that comes from the jumps in time.
+        from_pulses: The part that comes from data that the step does not resolve.
     """
 
     times: Floats
     spaces: list[Discretisation]
     elements: tuple[Floats, ...]
     in_time: list[Floats]
+    from_pulses: list[Floats]
 
     def at(self, t: float | None) -> tuple[MeshData, Floats]:
         """Return the mesh at a time, and the indicator of the element over each of its cells."""
@@ -64,7 +66,7 @@ class Indicators(Facade[IndicatorData]):
         """
         mesh, values = self._record.at(t)
         V = mesh.discontinuous_space(0)
-        function = fem.Function(V, name="indicator", dtype=V.mesh.geometry.x.dtype)
+        function = mesh.new_function(V, "indicator")
         function.x.array[V.dofmap.list[: len(mesh.polytopes), 0]] = values[mesh.polytopes]
         function.x.scatter_forward()
         return function

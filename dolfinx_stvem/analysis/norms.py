@@ -9,8 +9,8 @@ from dolfinx_stvem.element.polynomials import legendre, legendre_ends
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.sampling import Reader, Sampling
-from dolfinx_stvem.space.times import Interval
+from dolfinx_stvem.space.sampling import Integrals, Sampling
+from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Floats, Ints
 
 
@@ -36,30 +36,37 @@ def jumps_in_time(space: Discretisation, table: Floats, before: Floats) -> tuple
 
 
 def mean_squares(
-    sampling: Sampling, parts: Sequence[Part], polynomials: Floats, interval: Interval, graded: bool
-) -> Floats:
+    sampling: Sampling,
+    parts: Sequence[Part],
+    polynomials: Floats,
+    span: Span,
+    metrics: Floats | None = None,
+) -> Integrals:
     """Average ``(datum - polynomial)²`` over each element, for each component.
 
     Args:
         sampling: The rules.
         parts: The datum, and optionally a matrix that weights the square.
         polynomials: Their coefficients, shape ``(elements, time modes, components, space modes)``.
-        interval: The start and the end of the slab.
-        graded: Whether the datum may be singular at the start.
+        span: The slab.
+        metrics: Such a matrix for each element, if it is constant there.
     """
 
     def integrand(
-        integrator: Integrator, rows: Ints, read: Reader, points: Floats, weights: Floats
+        integrator: Integrator, rows: Ints, data: list[Floats], points: Floats, weights: Floats
     ) -> Floats:
         local = polynomials[rows]
+        if metrics is not None:
+            at_points = metrics[rows][integrator.point_members]
         total = np.zeros((polynomials.shape[2], integrator.x.shape[1]))
-        for s, weight in zip(points, weights, strict=True):
-            values, *metric = read(s)
+        for s, weight, values, *metric in zip(points, weights, *data, strict=True):
             now = np.einsum("j,njka->nka", legendre(local.shape[1] - 1, s), local)
             gap = weighted = values - integrator.values(now)
             if metric:
                 weighted = np.einsum("ijn,jn->in", metric[0].reshape(len(gap), len(gap), -1), gap)
+            elif metrics is not None:
+                weighted = np.einsum("nij,jn->in", at_points, gap)
             total += weight * gap * weighted
         return np.column_stack([integrator.means(row) for row in total])
 
-    return sampling.integrate(parts, integrand, polynomials.shape[2:3], interval, graded)
+    return sampling.integrate(parts, integrand, polynomials.shape[2:3], span)

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_stvem.element.batching import invert_lower, transposed
+from dolfinx_stvem.element.fragments import Fragments
 from dolfinx_stvem.element.polynomials import box_derivatives, dimension, exponents
 from dolfinx_stvem.element.regions import Frames, Regions, Rule
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify
@@ -72,6 +73,11 @@ class Basis:
     def on_rule(self, regions: Regions, ids: Ints, rule: Rule) -> Floats:
         """Evaluate the functions of the models ``ids`` of a rule at its points."""
         return self.tabulate(ids, regions.origin[ids], rule.offsets)
+
+    def on_fragments(self, fragments: Fragments) -> Floats:
+        """Evaluate the functions at the points of some fragments."""
+        ids = fragments.owners
+        return self.tabulate(ids, fragments.regions.origin[ids], fragments.offsets)
 
     def to_legendre(self, coefficients: Floats, ids: Ints | slice = slice(None)) -> Floats:
         """Turn polynomials ``(n, k, modes)`` on some regions, or all, into Legendre series."""

@@ -47,6 +47,11 @@ class Condensation:
         """Multiply interior unknowns by ``M``."""
         return apply(self._storage, interior)
 
+    def conduction(self, interior: Floats, facet: Floats) -> tuple[Floats, Floats]:
+        """Multiply unknowns by ``A``, and return the rows inside and those on the facets."""
+        inside = apply(self._interior, interior) + apply(transposed(self._coupling), facet)
+        return inside, apply(self._coupling, interior) + apply(self._facets, facet)
+
 
 class DecoupledCondensation:
     """What :class:`Condensation` does, for a product ``D / τ ⊗ M + I ⊗ A``.
@@ -99,6 +104,13 @@ class DecoupledCondensation:
     def storage(self, interior: Floats) -> Floats:
         """Multiply interior unknowns by ``D ⊗ M``."""
         return self._derivative @ apply(self._mass, interior)
+
+    def conduction(self, interior: Floats, facet: Floats) -> tuple[Floats, Floats]:
+        """Multiply unknowns by ``I ⊗ A``, and return the rows inside and those on the facets."""
+        duals = self._mass @ self._vectors
+        modal = apply(transposed(duals), interior)
+        inside = self._rates[:, None] * modal + apply(transposed(self._coupling), facet)
+        return apply(duals, inside), apply(self._coupling, modal) + apply(self._facets, facet)
 
     def _solve(self, load: Floats) -> Floats:
         """Invert ``D / τ + μ`` for each eigenvector in space."""

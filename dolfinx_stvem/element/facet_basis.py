@@ -4,6 +4,7 @@ import numpy as np
 
 from dolfinx_stvem.element.basis import Basis
 from dolfinx_stvem.element.batching import transposed
+from dolfinx_stvem.element.fragments import Fragments
 from dolfinx_stvem.element.polynomials import box_legendre, dimension, exponents
 from dolfinx_stvem.element.quadrature import reference_rule
 from dolfinx_stvem.element.regions import Frames, Regions, Rule
@@ -61,6 +62,20 @@ class FacetBasis:
             table = self._traces.on_rule(rule)
         missing = self.size - table.shape[1]
         return np.pad(table, ((0, 0), (0, missing), (0, 0))) if missing else table
+
+    def on_fragments(self, fragments: Fragments) -> Floats:
+        """Do what :meth:`Basis.on_fragments` does, on facets that this rank owns."""
+        pieces = self._regions.pieces
+        flat = self._regions.flat[fragments.owners]
+        table = np.zeros((len(fragments), self.size, fragments.points_each))
+        table[:, : self._polynomials.size] = self._polynomials.on_fragments(fragments)
+        for curved in (False, True):
+            some = np.flatnonzero(~flat & (pieces.curved[fragments.pieces] == curved))
+            if len(some):
+                where = fragments.pieces[some], fragments.take(some).reference_points
+                traces = self._traces.on_pieces(pieces.map_of(curved), *where)
+                table[some] = np.pad(traces, ((0, 0), (0, self.size - traces.shape[1]), (0, 0)))
+        return table
 
     def against(self, basis: Basis, ids: Ints, cells: Ints) -> tuple[Floats, Floats, Floats]:
         """Average the functions of facet ``ids[i]`` times those of the cell ``cells[i]``.

@@ -1,5 +1,7 @@
 """Quadrature that turns values at points into coefficients in a basis, and back."""
 
+from __future__ import annotations
+
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,12 +10,13 @@ import numpy as np
 from dolfinx_stvem.element.basis import Basis
 from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.element.facet_basis import FacetBasis
+from dolfinx_stvem.element.fragments import Fragments
 from dolfinx_stvem.element.regions import Patch, Regions
-from dolfinx_stvem.util.arrays import Floats, Ints, chunks
+from dolfinx_stvem.util.arrays import NO_INDICES, Array, Floats, Ints, chunks, dot
 
 
 class _Block(NamedTuple):
-    """A batch of regions, its share of the points, its weights and its tabulated basis."""
+    """A batch of members, its share of the points, its weights and its tabulated basis."""
 
     members: Ints
     points: slice
@@ -23,24 +26,49 @@ class _Block(NamedTuple):
     table: Floats
 
 
+class PieceMeans(NamedTuple):
+    """What a rule sees of a function on some pieces, with one entry for each.
+
+    Attributes:
+        pieces: The pieces.
+        measures: Their lengths, areas or volumes.
+        means: The means of the function.
+        spreads: Its standard deviations.
+        glances: The means of a second function.
+    """
+
+    pieces: Ints
+    measures: Floats
+    means: Floats
+    spreads: Floats
+    glances: Floats
+
+
 class Integrator:
     """Quadrature points on some regions, in one flat list, and a basis at them.
 
-    Args:
-        regions: The cells or facets of a mesh.
-        basis: A basis on them.
-        degree: The polynomial degree that is integrated exactly.
-        ids: The regions to integrate over. Results follow their order.
-
     Attributes:
+        ids: The region of each member. Results follow their order. If the members are fragments,
+            they get integrals in the place of means.
         x: The points, in a read-only array of the shape ``(3, N)``.
     """
 
-    def __init__(self, regions: Regions, basis: Basis | FacetBasis, degree: int, ids: Ints) -> None:
+    def __init__(
+        self, regions: Regions, size: int, ids: Ints, blocks: list[_Block], x: Floats
+    ) -> None:
         self.ids = ids
         self._regions = regions
-        self._size = basis.size
-        self._blocks: list[_Block] = []
+        self._size = size
+        self._blocks = blocks
+        self.x = x
+        self.x.flags.writeable = False
+
+    @classmethod
+    def on_regions(
+        cls, regions: Regions, basis: Basis | FacetBasis, degree: int, ids: Ints
+    ) -> Integrator:
+        """Put a rule that is exact for a degree on the regions ``ids``."""
+        blocks = []
         points = [np.empty((regions.gdim, 0))]
         start = 0
         # Congruent facets can have different bases, if another rank owns one of them.
@@ -50,16 +78,28 @@ class Integrator:
             x = regions.origin[ids[members], None] + rule.offsets
             points.append(x.reshape(-1, regions.gdim).T)
             where = slice(start, start + points[-1].shape[1])
-            self._blocks.append(
-                _Block(members, where, rule.patches, rule.normals, rule.weights, table)
-            )
+            blocks.append(_Block(members, where, rule.patches, rule.normals, rule.weights, table))
             start = where.stop
-        self.x = np.zeros((3, start))
-        np.concatenate(points, axis=1, out=self.x[: regions.gdim])
-        self.x.flags.writeable = False
+        x = np.zeros((3, start))
+        np.concatenate(points, axis=1, out=x[: regions.gdim])
+        return cls(regions, basis.size, ids, blocks, x)
+
+    @classmethod
+    def on_fragments(cls, fragments: Fragments, basis: Basis | FacetBasis) -> Integrator:
+        """Take the rule of some fragments."""
+        regions = fragments.regions
+        blocks = []
+        if len(fragments):
+            points = slice(0, fragments.points_each)
+            patch = Patch(fragments.pieces[:, None], regions.pieces.map, fragments.degree, points)
+            normals = fragments.normals if regions.dim < regions.gdim else None
+            weights = fragments.weights
+            table = basis.on_fragments(fragments)
+            blocks = [_Block(np.arange(len(table)), slice(None), [patch], normals, weights, table)]
+        return cls(regions, basis.size, fragments.owners, blocks, fragments.x)
 
     @cached_property
-    def pieces(self) -> Ints:
+    def point_pieces(self) -> Ints:
         """The piece that each point lies in."""
         pieces = np.empty(self.x.shape[1], dtype=np.int32)
         for block in self._blocks:
@@ -69,11 +109,17 @@ class Integrator:
                 rows[:, patch.points] = patch.pieces.repeat(count, axis=1)
         return pieces
 
+    @cached_property
+    def point_members(self) -> Ints:
+        """The member that each point belongs to."""
+        runs = [block.members.repeat(block.weights.shape[1]) for block in self._blocks]
+        return np.concatenate([NO_INDICES, *runs])
+
     @property
     def normals(self) -> Floats:
         """On facets, the unit normal at each point: shape ``(N, gdim)``."""
         regions = self._regions
-        normals = regions.normals[regions.members.rows[self.pieces]]
+        normals = regions.normals[regions.members.rows[self.point_pieces]]
         for block in self._blocks:
             if block.normals is not None:
                 normals[block.points] = block.normals.reshape(-1, regions.gdim)
@@ -94,13 +140,37 @@ class Integrator:
             means[members] = (values[points].reshape(len(members), -1) * weights).sum(axis=1)
         return means
 
-    def spread(self, values: Floats) -> Floats:
-        """Return the largest difference of ``values`` ``(k, N)`` within each region."""
-        spread = np.empty(len(self.ids))
+    def piece_means(self, values: Floats, glance: Floats) -> PieceMeans:
+        """Average two functions ``(N,)`` over each piece of whole regions."""
+        columns: list[tuple[Array, ...]] = [(NO_INDICES, *np.zeros((4, 0)))]
+        for members, points, patches, _, weights, _ in self._blocks:
+            for patch in patches:
+                local, second = (
+                    row[points]
+                    .reshape(len(members), -1)[:, patch.points]
+                    .reshape(*patch.pieces.shape, -1)
+                    for row in (values, glance)
+                )
+                own = weights[:, patch.points].reshape(len(weights), *local.shape[1:])
+                shares = np.einsum("kpq->kp", own)
+                real = np.broadcast_to(shares > 0, patch.pieces.shape)  # the others only pad
+                own = own / np.where(shares > 0, shares, 1)[..., None]
+                means = dot(local, own)
+                local = local - means[..., None]
+                spreads = np.sqrt(dot(local, local) / local.shape[2])
+                measures = shares * self._regions.measures[self.ids[members], None]
+                seen = patch.pieces, measures, means, spreads, dot(second, own)
+                columns.append(tuple(column[real] for column in seen))
+        return PieceMeans(*map(np.concatenate, zip(*columns, strict=True)))
+
+    def extremes(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return the least and the largest of ``values`` ``(k, N)`` in each region: ``(n, k)``."""
+        low, high = np.empty((2, len(self.ids), len(values)))
         for members, points, *_ in self._blocks:
             local = values[:, points].reshape(len(values), len(members), -1)
-            spread[members] = np.ptp(local, axis=2).max(axis=0)
-        return spread
+            low[members] = local.min(axis=2).T
+            high[members] = local.max(axis=2).T
+        return low, high
 
     def mass(self, values: Floats) -> Floats:
         """Average ``values`` ``(k, N)`` times two basis functions, to ``(n, k, modes, modes)``."""

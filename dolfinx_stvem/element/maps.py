@@ -7,7 +7,12 @@ from typing import Any
 import basix
 import numpy as np
 
-from dolfinx_stvem.element.quadrature import normal_vector, reference_rule, signed_measure
+from dolfinx_stvem.element.quadrature import (
+    normal_vector,
+    probing_rule,
+    reference_rule,
+    signed_measure,
+)
 from dolfinx_stvem.util.arrays import Floats, Ints, dot, lengths
 
 #: The name of the simplex of each dimension, in Basix and DOLFINx.
@@ -83,8 +88,10 @@ class Map:
         gradients = self.shape_functions(points, derivatives=True)[1:]
         return np.moveaxis(gradients, 0, -2) @ (nodes - nodes[:, :1])[:, None]
 
-    def rule(self, nodes: Floats, degree: int) -> tuple[Floats, Floats, Floats | None]:
-        """Map a reference rule of a degree.
+    def rule(
+        self, nodes: Floats, degree: int, probing: bool = False
+    ) -> tuple[Floats, Floats, Floats | None]:
+        """Map the reference rule of a degree, or its ``probing_rule``.
 
         Where a map folds over, the weights are negative, so that the overlap counts once.
 
@@ -92,7 +99,7 @@ class Map:
             Points ``(n, q, gdim)`` and weights ``(n, q)``. For facets also the unit normals that
             go with the order of the nodes, as ``(n, q, gdim)`` or ``(n, 1, gdim)``.
         """
-        values, gradients, weights = _tables(self, degree)
+        values, gradients, weights = _tables(self, degree, probing)
         # This is einsum("ncx,dqc->nqdx", nodes, gradients), through the BLAS.
         tangents = np.tensordot(nodes - nodes[:, :1], gradients, (1, 2)).transpose(0, 3, 2, 1)
         if self.dim == nodes.shape[2]:
@@ -145,9 +152,9 @@ def _element(kind: Map) -> Any:
 
 
 @cache
-def _tables(kind: Map, degree: int) -> tuple[Floats, Floats, Floats]:
+def _tables(kind: Map, degree: int, probing: bool) -> tuple[Floats, Floats, Floats]:
     """Return the shape functions and their derivatives on a rule, and its weights."""
-    points, weights = reference_rule(kind.cell, degree)
+    points, weights = (probing_rule if probing else reference_rule)(kind.cell, degree)
     table = kind.shape_functions(points, derivatives=True)
     affine = kind.simplex and kind.degree == 1
     return table[0], table[1:, :1] if affine else table[1:], weights

@@ -8,6 +8,9 @@ import numpy as np
 from dolfinx_stvem.element.tetrahedron import ORBITS, symmetric_rule
 from dolfinx_stvem.util.arrays import Floats, dot
 
+#: A probe lies this share of the way from its corner to the centre. Data may jump on the facets.
+_INSET = 2e-3
+
 
 @cache
 def gauss(degree: int) -> tuple[Floats, Floats]:
@@ -27,6 +30,18 @@ def reference_rule(cell: str, degree: int) -> tuple[Floats, Floats]:
     kind = basix.QuadratureType.xiao_gimbutas if positive else basix.QuadratureType.default
     points, weights = basix.make_quadrature(basix.CellType[cell], degree, kind)
     return np.asarray(points), np.asarray(weights)
+
+
+@cache
+def probing_rule(cell: str, degree: int) -> tuple[Floats, Floats]:
+    """Return :func:`reference_rule`, followed by points without weight just inside the corners.
+
+    A plane that cuts the cell passes between its corners, but may miss the points of a rule.
+    """
+    points, weights = reference_rule(cell, degree)
+    corners = basix.geometry(basix.CellType[cell])
+    probes = corners + _INSET * (corners.mean(axis=0) - corners)
+    return np.vstack([points, probes]), np.append(weights, np.zeros(len(probes)))
 
 
 def signed_measure(edges: Floats) -> Floats:

@@ -8,7 +8,6 @@ import numpy as np
 from dolfinx_stvem.element.polynomials import Modes, legendre, legendre_ends
 from dolfinx_stvem.element.projections import interior_moments, star_projection
 from dolfinx_stvem.element.stack import Stack
-from dolfinx_stvem.element.time_rules import Summation, graded_integral, probed_integral
 from dolfinx_stvem.util.arrays import Floats, dot, lengths
 
 
@@ -97,10 +96,6 @@ class Scheme(ABC):
         star = self.star(p)
         degree = wanted or 2 * max(star.degrees[0], star.time_degree) + 1
         return degree, degree
-
-    def first_integral(self, summation: Summation, degree: int, t0: float, t1: float) -> Floats:
-        """Integrate over the first step of a run, at whose start the data may be unbounded."""
-        return graded_integral(summation, degree, t0, t1)
 
     def time_weights(self, degree: int, s: Floats) -> Floats:
         """Evaluate on ``[0, 1]`` the functions whose moments are the time modes of a datum."""
@@ -228,10 +223,6 @@ class Tensor(Scheme):
     def rule_degrees(self, p: int, wanted: int | None) -> tuple[int, int]:
         """Return rules that are exact for masses in space, and for :meth:`time_weights`."""
         return wanted or 2 * p + 2, max(wanted or 0, 2 * self.time_degree + 4)
-
-    def first_integral(self, summation: Summation, degree: int, t0: float, t1: float) -> Floats:
-        """Grade the rule only if need be, since runs of a few long slabs would feel its cost."""
-        return probed_integral(summation, degree, t0, t1)
 
     def time_weights(self, degree: int, s: Floats) -> Floats:
         """Let the highest mode give a datum the end value of its projection onto ``P_{q+2}``.

@@ -115,15 +115,25 @@ class Traces:
         ]
         return _evaluate(functions, rule.patches, self.degree)
 
+    def on_pieces(self, kind: Map, pieces: Ints, points: Floats) -> Floats:
+        """Evaluate the functions at reference points ``(n, q, dim)`` of pieces of one kind."""
+        n, q, dim = points.shape
+        table = _tabulate(kind, self.degree, points.reshape(-1, dim)).reshape(-1, n, q)
+        return self.coefficients[kind][self.slots[pieces]] @ table.swapaxes(0, 1)
+
 
 @cache
 def _polynomials(kind: Map, degree: int, rule_degree: int) -> Floats:
+    """Return :func:`_tabulate` for the points of a rule."""
+    return _tabulate(kind, degree, reference_rule(kind.cell, rule_degree)[0])
+
+
+def _tabulate(kind: Map, degree: int, points: Floats) -> Floats:
     """Tabulate ``(modes, q)`` a basis that holds the traces on a piece, orthonormal in the mean."""
-    points, weights = reference_rule(kind.cell, rule_degree)
     family = basix.PolynomialType.legendre
     cell = basix.CellType[kind.cell]
     table = basix.tabulate_polynomials(family, cell, degree * kind.degree, points)
-    return np.asarray(table) * np.sqrt(weights.sum())
+    return np.asarray(table) * np.sqrt(reference_rule(kind.cell, 0)[1].sum())
 
 
 def _evaluate(functions: list[Floats], patches: list[Patch], degree: int) -> Floats:

@@ -8,9 +8,14 @@ from dolfinx_stvem.equations.facet_terms import FACET_TERMS, FacetTerm
 from dolfinx_stvem.physics.conditions import claims
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Sampling
-from dolfinx_stvem.space.times import Interval
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.space.watch import Reading
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints
+
+#: A film is stiff if its coefficient exceeds that of the cell behind it by this factor.
+_STIFF = 1e4
 
 
 class Boundary:
@@ -25,12 +30,13 @@ class Boundary:
         degree: The degree of the rules for the data, or None for the default.
 
     Attributes:
+        sampling: The rules on the boundary.
         terms: One term for each condition.
         fixed: Whether each unknown is given, and not solved for.
     """
 
     def __init__(self, problem: ProblemData, space: Discretisation, degree: int | None) -> None:
-        sampling = Sampling(space, degree, on_facets=True)
+        self.sampling = sampling = Sampling(space, degree, on_facets=True)
         claimed = zip(problem.conditions, claims(problem.conditions, space.mesh), strict=True)
         self.terms = [FACET_TERMS[bc.kind](bc, facets, sampling) for bc, facets in claimed]
         outer = space.moments.of_facets(space.mesh.facets.boundary)
@@ -41,19 +47,38 @@ class Boundary:
         for term in self.terms:
             self.fixed[term.dofs] = term.fixed
 
-    def read(self, interval: Interval, graded: bool, level: float) -> list[Floats]:
-        """Return the data of each term on a slab, as :meth:`FacetTerm.read` does."""
-        return [term.read(interval, graded, level) for term in self.terms]
+    @property
+    def readings(self) -> list[Reading]:
+        """Those of the terms' coefficients."""
+        return [term.coefficient.reading for term in self.terms if term.coefficient]
 
-    def surroundings(self, interval: Interval) -> tuple[Ints, Floats]:
+    def held(self, medium: Medium) -> Bools:
+        """Tell whether each unknown is fixed, or is tied to the ambient by a stiff film.
+
+        The difference to the ambient is then lost in round-off. The heat flow must be taken from
+        what the cell demands.
+        """
+        space = self.sampling.space
+        mesh = space.mesh
+        behind = (medium.conductivity.sizes / mesh.diameters)[mesh.facet_cells]
+        held = np.zeros(len(self.fixed), dtype=bool)
+        for term in self.terms:
+            stiff = term.conductances > _STIFF * behind[term.facets]
+            held[space.moments.of_facets(term.facets[stiff]).values] = True
+        return held
+
+    def read(self, span: Span, level: float) -> list[Floats]:
+        """Return the data of each term on a slab, as :meth:`FacetTerm.read` does."""
+        return [term.read(span, level) for term in self.terms]
+
+    def surroundings(self, span: Span) -> tuple[Ints, Floats]:
         """Return the facet means that are tied to a given temperature, and that temperature.
 
         They are those whose data depend on the level from which the temperature is measured.
         """
         dofs, _ = self._means
         at_zero, at_one = (
-            self._sum(self.read(interval, False, level), lambda _, given: given)[dofs]
-            for level in (0.0, 1.0)
+            self._sum(self.read(span, level), lambda _, given: given)[dofs] for level in (0.0, 1.0)
         )
         tied = at_zero != at_one
         return dofs[tied], at_zero[tied] / (at_zero - at_one)[tied]
@@ -66,16 +91,10 @@ class Boundary:
         """Return the sum of the terms' residuals for some facet moments."""
         return self._sum(data, lambda term, given: term.residual(given, facets[term.dofs]))
 
-    def heat_flow(self, data: list[Floats], facets: Floats, reactions: Floats) -> Floats:
-        """Return the mean rate at which heat enters through each boundary facet.
-
-        It is what :meth:`FacetTerm.heat_flow` gives for the test function 1 on that facet.
-        """
-        flows = self._sum(
-            data, lambda term, given: term.heat_flow(given, facets[term.dofs], reactions[term.dofs])
-        )
+    def per_facet(self, inflows: Floats) -> Floats:
+        """Turn ``(κ∇u·n, Π⁰ v)_F`` into the mean rate at which heat enters through each facet."""
         dofs, owners = self._means
-        return np.bincount(owners, flows[dofs])
+        return np.bincount(owners, inflows[dofs])
 
     def _sum(self, data: list[Floats], share: Callable[[FacetTerm, Floats], Floats]) -> Floats:
         """Add up an array for each term, on the unknowns of that term."""

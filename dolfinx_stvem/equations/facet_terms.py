@@ -6,9 +6,10 @@ import numpy as np
 
 from dolfinx_stvem.element.batching import apply
 from dolfinx_stvem.physics.conditions import ConditionData, DirichletBC, NeumannBC, RobinBC
+from dolfinx_stvem.space.data_moments import DataMoments
 from dolfinx_stvem.space.medium import Coefficient
-from dolfinx_stvem.space.sampling import DataMoments, Sampling
-from dolfinx_stvem.space.times import Interval
+from dolfinx_stvem.space.sampling import Sampling
+from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Array, Floats, Ints, groups
 
 #: Unknowns ``(n, r)`` and the matrices ``(n, r, r)`` that couple them, or one matrix for all.
@@ -28,31 +29,48 @@ class FacetTerm(ABC):
 
     Attributes:
         fixed: Whether the data are the values of the unknowns, which are then not solved for.
-        dofs: The unknowns on the facets.
+        ties: Whether the datum is a temperature that the body is tied to, and not an inflow.
+        facets: The facets.
+        dofs: The unknowns on them.
+        datum: The given temperature or inflow.
+        coefficient: The factor of the datum, if it has one.
     """
 
     fixed = False
+    ties = True
 
     def __init__(self, condition: ConditionData, facets: Ints, sampling: Sampling) -> None:
         moments = sampling.space.moments
         unknowns = moments.of_facets(facets)
+        self.facets = facets
         self.dofs = unknowns.values
+        self.datum = condition.datum
+        self.coefficient = None
+        if condition.coefficient is not None:
+            parts = [(facets, (condition.coefficient,))]
+            self.coefficient = Coefficient(sampling, parts, refine=True)
         self._constant = moments.constant[self.dofs] * 1.0
         self._measures = sampling.space.facet_measures(facets)
-        self._moments = DataMoments(sampling, [(facets, condition.factors)])
+        self._moments = DataMoments(sampling, [(facets, (self.datum,))], self.coefficient)
         table = moments.table[moments.rows[self.dofs]]
         pieces = sampling.offsets[facets[unknowns.rows]] + table.piece
         self._entries = pieces, table.time, table.space
 
-    def read(self, interval: Interval, graded: bool, level: float) -> Floats:
+    @property
+    def conductances(self) -> Floats:
+        """For each facet, the heat flux that one degree between the body and the datum causes."""
+        if self.coefficient is not None:
+            return self.coefficient.sizes[self.facets]
+        return np.full(len(self.facets), np.inf if self.fixed else 0)
+
+    def read(self, span: Span, level: float) -> Floats:
         """Integrate the data over a slab. This is collective.
 
         Args:
-            interval: The start and the end of the slab.
-            graded: Whether the data may be unbounded at the start.
+            span: The slab.
             level: The temperature from which ``values`` will be measured.
         """
-        return self._moments(interval, graded)[self._entries]
+        return self._moments.on(span).values[self._entries]
 
     @abstractmethod
     def residual(self, data: Floats, values: Floats) -> Floats:
@@ -62,28 +80,23 @@ class FacetTerm(ABC):
         """Return the derivative of the residual, in matrices that each span whole facets."""
         return []
 
-    def heat_flow(self, data: Floats, values: Floats, reactions: Floats) -> Floats:
-        """Return ``(κ∇u·n, Π⁰ v)_F``, given the residual of the cells at the fixed unknowns."""
-        return -self.residual(data, values)
-
 
 class Dirichlet(FacetTerm):
     """The facet moments are those of the datum. The heat flow is what the cells then demand."""
 
     fixed = True
 
-    def read(self, interval: Interval, graded: bool, level: float) -> Floats:
-        return super().read(interval, graded, level) - level * self._constant
+    def read(self, span: Span, level: float) -> Floats:
+        return super().read(span, level) - level * self._constant
 
     def residual(self, data: Floats, values: Floats) -> Floats:
         return np.zeros_like(values)
 
-    def heat_flow(self, data: Floats, values: Floats, reactions: Floats) -> Floats:
-        return reactions
-
 
 class Neumann(FacetTerm):
     """The term ``-(g, Π⁰ v)_F`` of a given inflow ``g``."""
+
+    ties = False
 
     def residual(self, data: Floats, values: Floats) -> Floats:
         return -self._measures * data
@@ -95,7 +108,8 @@ class Robin(FacetTerm):
     def __init__(self, condition: ConditionData, facets: Ints, sampling: Sampling) -> None:
         super().__init__(condition, facets, sampling)
         moments = sampling.space.moments
-        beta = Coefficient(sampling, [(facets, condition.coefficients)])
+        beta = self.coefficient
+        assert beta is not None
         #: Positions in ``dofs``, and the mass matrices on them that are weighted by β.
         self._masses: list[Contribution] = []
         for members in groups(moments.types[facets]):
@@ -105,8 +119,8 @@ class Robin(FacetTerm):
             in_space = beta.mass(facets[members])[:, 0, 0, table.space[:, None], table.space]
             self._masses.append((np.searchsorted(self.dofs, dofs), in_time * in_space))
 
-    def read(self, interval: Interval, graded: bool, level: float) -> Floats:
-        return super().read(interval, graded, level) - level * self._weighted(self._constant)
+    def read(self, span: Span, level: float) -> Floats:
+        return super().read(span, level) - level * self._weighted(self._constant)
 
     def residual(self, data: Floats, values: Floats) -> Floats:
         return self._measures * (self._weighted(values) - data)

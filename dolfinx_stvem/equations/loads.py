@@ -2,9 +2,10 @@
 
 from dolfinx_stvem.element.polynomials import legendre_ends
 from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.space.data_moments import DataMoments
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.space.sampling import DataMoments, Sampling
-from dolfinx_stvem.space.times import Interval
+from dolfinx_stvem.space.sampling import Sampling
+from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Floats
 
 
@@ -30,6 +31,6 @@ class SourceLoad:
         substeps = space.substeps[space.element_cells, None, None]
         self._weights = space.mask(space.scheme.load) / substeps
 
-    def __call__(self, interval: Interval, graded: bool) -> Floats:
+    def __call__(self, span: Span) -> Floats:
         """Return the term on a slab. This is collective."""
-        return self._moments(interval, graded) * self._weights
+        return self._moments.on(span).values * self._weights

@@ -2,7 +2,8 @@
 
 They read ``(M / τ + A) u = load``, with the facet terms added. A solve is one step of Newton's
 method from the lifting of the fixed values: take the residual there, solve with the tangent for a
-correction on the facets, and recover the unknowns inside the elements.
+correction on the facets, and recover the unknowns inside the elements. Further steps, from the
+solution itself, win back digits that round-off has taken.
 """
 
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ import numpy as np
 from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.element.condensation import Condensation, DecoupledCondensation
 from dolfinx_stvem.element.forms import conduction_matrix, storage_matrix
+from dolfinx_stvem.element.polynomials import legendre_ends
 from dolfinx_stvem.element.stack import Stack
 from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.equations.facet_terms import Contribution
@@ -24,19 +26,18 @@ from dolfinx_stvem.util.parallel import collective
 
 
 class Residual(NamedTuple):
-    """The equations of a slab at the lifting.
+    """The equations of a slab at the lifting, or at an approximate solution.
 
     Attributes:
         facets: This rank's share of the condensed residual.
-        lifting: The facet moments that have the fixed values, and are zero otherwise.
+        lifting: What is added to the correction on the facets. In a first step it has the fixed
+            values, and in further ones it is zero.
         interiors: For each batch, what its condensation needs to recover the interior unknowns.
-        data: The data of the facet terms.
     """
 
     facets: Floats
     lifting: Floats
     interiors: list[Floats]
-    data: list[Floats]
 
 
 class _Batch:
@@ -47,12 +48,14 @@ class _Batch:
 
     Attributes:
         rows: The facet unknowns of each cell, as the tangent numbers them.
-        held: The positions of the cells that have fixed unknowns.
+        held: The positions of the cells that have held unknowns.
         reactions: The rows of ``A`` for the facet moments of those cells.
+        levels: The interior unknowns that are constant in space.
+        level_moments: Their facet moments, shape ``(k, r, levels)``.
     """
 
     def __init__(
-        self, space: Discretisation, medium: Medium, fixed: Bools, place: Placement, stack: Stack
+        self, space: Discretisation, medium: Medium, held: Bools, place: Placement, stack: Stack
     ) -> None:
         kappa = medium.conductivity
         weighted_mass = kappa.mass(place.models) if kappa.slots[place.models[0]] >= 0 else None
@@ -63,6 +66,10 @@ class _Batch:
         self.star = stack.star
         self.field = stack.field
         self.rows = place.dofs
+        self.levels = np.flatnonzero(np.tile(stack.star.space == 0, stack.substeps))
+        in_time = stack.in_time[..., : stack.star.time_degree + 1].reshape(*stack.areas.shape, -1)
+        means = (stack.in_space[..., 0] > 0.5) & (stack.areas > 0)
+        self.level_moments = in_time.round(14) * means[..., None]
         self.condensation: Condensation | DecoupledCondensation
         if space.decouples:
             self.place: Placement = place.for_each_time_mode(space.moments.by_time_mode)
@@ -73,7 +80,7 @@ class _Batch:
 
         dofs = self.place.dofs
         self.volumes = space.mesh.cells.measures[place.models].reshape(-1, *[1] * (dofs.ndim - 1))
-        self.held = np.flatnonzero(fixed[dofs].reshape(len(dofs), -1).any(axis=1))
+        self.held = np.flatnonzero(held[dofs].reshape(len(dofs), -1).any(axis=1))
         kept = self.held if len(conduction) > 1 else [0]
         self.reactions = conduction[kept, stack.num_interior :]
         self.held_volumes = self.volumes[kept]
@@ -86,16 +93,20 @@ class SlabOperator:
         space: The space.
         medium: The coefficients.
         boundary: The facet terms.
+
+    Attributes:
+        held: The result of :meth:`Boundary.held`.
     """
 
     def __init__(self, space: Discretisation, medium: Medium, boundary: Boundary) -> None:
         self.space = space
         self.medium = medium
         self.boundary = boundary
-        fixed = np.append(boundary.fixed, False)
+        self.held = boundary.held(medium)
+        held = np.append(self.held, False)
         local = space.stationary if space.decouples else space
         with collective(space.mesh.comm):
-            self._batches = [_Batch(space, medium, fixed, *pair) for pair in stacks(local, medium)]
+            self._batches = [_Batch(space, medium, held, *pair) for pair in stacks(local, medium)]
 
     def tangent(self, inverse_step: float) -> Iterator[Contribution]:
         """Condense ``M / τ + A`` for a given ``1 / τ``, and yield the shares of the matrix.
@@ -132,13 +143,39 @@ class SlabOperator:
                 condensed[batch.held] -= lifted[..., size:]
             np.subtract.at(facets, dofs.ravel(), (condensed * batch.volumes).ravel())
             interiors.append(interior)
-        return Residual(facets[:-1], lifting, interiors, data)
+        return Residual(facets[:-1], lifting, interiors)
+
+    def residual_at(
+        self, unknowns: Unknowns, load: Floats, data: list[Floats], inverse_step: float
+    ) -> tuple[Residual, Floats]:
+        """Evaluate the equations at an approximate solution, and return its reactions too.
+
+        ``A`` acts on the difference to each cell's own level. Its round-off then makes no heat,
+        however large the conductivity or the step is.
+        """
+        moments = np.append(unknowns.facets, 0)
+        facets = np.append(self.boundary.residual(data, unknowns.facets), 0)
+        reactions = np.zeros_like(facets)
+        interiors = []
+        for batch in self._batches:
+            dofs = batch.place.dofs
+            interior = batch.place.take(unknowns.star, batch.star)
+            inside = batch.place.take(load, batch.star)
+            inside -= inverse_step * batch.condensation.storage(interior)
+            on_facets = moments[dofs] - apply(batch.level_moments, interior[..., batch.levels])
+            interior[..., batch.levels] = 0
+            conducted, demand = batch.condensation.conduction(interior, on_facets)
+            particular, condensed = batch.condensation.forward(inside - conducted)
+            np.add.at(facets, dofs.ravel(), ((demand - condensed) * batch.volumes).ravel())
+            reactions[dofs] = demand * batch.volumes
+            interiors.append(particular)
+        return Residual(facets[:-1], np.zeros(len(facets) - 1), interiors), reactions[:-1]
 
     def recover(self, residual: Residual, correction: Floats) -> tuple[Unknowns, Floats]:
         """Complete the solution whose facet moments are the lifting plus a correction.
 
         Returns:
-            The solution, and the mean rate at which heat enters through each boundary facet.
+            The solution, and its reactions: what the cells demand at the held unknowns.
         """
         unknowns = Unknowns(self.space.zeros(), self.space.zeros(), residual.lifting + correction)
         corrections = np.append(correction, 0)
@@ -150,10 +187,23 @@ class SlabOperator:
             local = np.concatenate([interior, facets[dofs]], axis=-1)
             batch.place.put(unknowns.star, batch.star, interior)
             batch.place.put(unknowns.field, batch.field, apply(batch.projection, local))
-            if len(batch.held):  # a fixed facet has one cell, so nothing needs to be added up
+            if len(batch.held):  # a held facet has one cell, so nothing needs to be added up
                 demand = apply(batch.reactions, local[batch.held])
                 reactions[dofs[batch.held]] = demand * batch.held_volumes
-        return unknowns, self.boundary.heat_flow(residual.data, unknowns.facets, reactions[:-1])
+        return unknowns, reactions[:-1]
+
+    def inflows(self, data: list[Floats], facets: Floats, reactions: Floats) -> Floats:
+        """Return the mean rate at which heat enters through each boundary facet."""
+        through_terms = -self.boundary.residual(data, facets)
+        return self.boundary.per_facet(np.where(self.held, reactions, through_terms))
+
+    def heat_rates(self, load: Floats, star: Floats, inverse_step: float) -> tuple[Floats, Floats]:
+        """Return the heat that a load gives each cell, and the heat that it ends with, per time."""
+        space = self.space
+        volumes = space.mesh.cells.measures
+        given = np.bincount(space.element_cells, load[:, 0, 0], len(volumes))
+        top = legendre_ends(space.time_degree)[1] @ star[space.element_offsets[1:] - 1]
+        return volumes * given, inverse_step * volumes * self.medium.heat_density(top)[:, 0]
 
     def storage(self, table: Floats) -> Floats:
         """Multiply a table by ``M``."""

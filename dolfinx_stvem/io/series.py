@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -18,8 +19,8 @@ from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.solution import Solution, slabs_of
 from dolfinx_stvem.solution.steady_state import SteadyState
-from dolfinx_stvem.space.times import time_slack
-from dolfinx_stvem.util.checks import FilePath
+from dolfinx_stvem.space.times import Run, as_times, time_slack
+from dolfinx_stvem.util.checks import FilePath, warn
 from dolfinx_stvem.util.facade import ReadOnly, unwrap
 from dolfinx_stvem.util.parallel import collective
 from dolfinx_stvem.util.timing import stage
@@ -30,11 +31,12 @@ class VTKWriter(ReadOnly):
 
     Each rank writes its own part. The series can be opened after every :meth:`write`, also if the
     run is then killed. A run with ``start=`` continues the series that it finds, and any other run
-    replaces it.
+    replaces it. Within one writer, a new run replaces what lies after its start.
 
     Args:
         path: The ``.pvd`` file to open in ParaView. The data go into a folder of the same name.
-        times: The times to write. By default they are the knots.
+        times: The times to write. By default they are the knots. :meth:`close` warns of those
+            that no slab has covered.
     """
 
     def __init__(self, path: FilePath, *, times: npt.ArrayLike | None = None) -> None:
@@ -45,7 +47,10 @@ class VTKWriter(ReadOnly):
             )
         if self._path.suffix != ".pvd":
             self._path = self._path.with_name(self._path.name + ".pvd")
-        self._times = None if times is None else np.sort(np.ravel(times).astype(float))
+        self._times = None if times is None else np.sort(as_times("times", times), axis=None)
+        #: Those of the times that have been neither covered nor warned of.
+        self._missing = np.zeros(0) if self._times is None else self._times
+        self._run: Run | None = None
         #: The number of the files of each time; None until the first write.
         self._steps: dict[float, int] | None = None
 
@@ -72,7 +77,11 @@ class VTKWriter(ReadOnly):
             if self._steps is None:
                 with collective(slabs[0].space.mesh.comm):
                     self._steps = self._earlier(slabs[0])
-            for time in self._due(slabs) if t is None else np.ravel(t).astype(float).tolist():
+            self._follow(slabs, self._steps)
+            times = self._due(slabs) if t is None else as_times("t", t).ravel().tolist()
+            if isinstance(solution, Solution) and not times and not self._steps:
+                self.close()  # nothing at all would be written
+            for time in times:
                 snapshot = limit(whole.at(time), bounds)
                 data: dict[str, Any] = {"polytope": snapshot.space.mesh.labels}
                 if indicators is not None:
@@ -82,13 +91,34 @@ class VTKWriter(ReadOnly):
                 self._write(self._steps, time, snapshot, data)
 
     def close(self) -> None:
-        """Do nothing, as every :meth:`write` is complete. DOLFINx's writers have this method."""
+        """Warn if some of the times have not been reached. The files are complete without it."""
+        missing = self._missing
+        self._missing = missing[:0]
+        if len(missing):
+            warn(
+                f"{self._path} lacks {len(missing)} of the times that were asked for, such as "
+                f"{missing[0]:g}, since they lie outside the slabs that were written. "
+                "Check the unit of the times, and the end of the run."
+            )
 
     def __enter__(self) -> VTKWriter:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.close()
+        if sys.exc_info()[0] is None:  # after an error, it is no news that times are missing
+            self.close()
+
+    def _follow(self, slabs: list[SlabData], steps: dict[float, int]) -> None:
+        """Drop the steps that a new run replaces, and note the times that some slabs cover."""
+        first = slabs[0]
+        slack = time_slack(*first.interval)
+        if first.run is not self._run and self._run is not None and not first.steady:
+            for time in [time for time in steps if time > first.run.start + slack]:
+                del steps[time]
+        self._run = first.run
+        start = -np.inf if first.run.resumed else first.t0 - slack
+        end = slabs[-1].t1 + time_slack(*slabs[-1].interval)
+        self._missing = self._missing[(self._missing < start) | (self._missing > end)]
 
     def _due(self, slabs: list[SlabData]) -> list[float]:
         """Return the times to write of some slabs. A knot belongs to the earlier slab."""
@@ -102,7 +132,7 @@ class VTKWriter(ReadOnly):
 
     def _earlier(self, slab: SlabData) -> dict[float, int]:
         """Return the steps that an interrupted run wrote before this slab."""
-        if not (slab.resumed and self._path.exists()):
+        if not (slab.run.resumed and self._path.exists()):
             return {}
         try:
             steps = {

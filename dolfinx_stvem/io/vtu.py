@@ -53,7 +53,7 @@ def tabulate(snapshot: Snapshot, cell_data: Mapping[str, Array]) -> Sections:
 
     fluxes = -snapshot.medium.conductivity.times(snapshot.gradient, np.arange(mesh.num_cells))
     flux = in_3d(transposed(snapshot.within(fluxes, owners, nodes)).reshape(-1, dim))
-    points = in_3d(nodes.reshape(-1, dim))
+    points = mesh.marks.lifted(in_3d(nodes.reshape(-1, dim)).T).T
     return {
         "Points": {"Points": points},
         "Cells": {

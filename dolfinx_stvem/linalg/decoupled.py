@@ -33,6 +33,11 @@ class DecoupledSolver:
         """Whether the last solve ended at a tolerance, and so left a residual."""
         return any(system.solver.iterates for system in self._systems)
 
+    @property
+    def unused_options(self) -> list[str]:
+        """After the first solve, the user's options that it has not read."""
+        return self._systems[0].solver.unused_options
+
     @contextmanager
     def assembly(self, jumps: bool) -> Iterator[Adder]:
         """Assemble the matrices, which must be symmetric, as :meth:`FacetSolver.assembly` does.

@@ -44,7 +44,9 @@ class DirectSolver(FacetSolver):
         serial = dofmap.comm.size == 1
         small = dim == 1 or dofmap.num_owned < 1500
         large_blocks = dim == 2 and dofmap.block_size >= (8 if symmetric else 15)
-        mumps = PETSc.Sys.hasExternalPackage("mumps") and not (serial and (small or large_blocks))
+        asks_for_mumps = any(name.startswith("mat_mumps_") for name in options.values)
+        prefers_petsc = serial and (small or large_blocks) and not asks_for_mumps
+        mumps = PETSc.Sys.hasExternalPackage("mumps") and not prefers_petsc
         own_package = bool(options.given("pc_factor_mat_solver_type"))
         prefers_cholesky = symmetric and (mumps or serial) and not own_package
         kind = options.given("pc_type") or ("cholesky" if prefers_cholesky else "lu")

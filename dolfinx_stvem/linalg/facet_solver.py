@@ -11,12 +11,15 @@ from dolfinx_stvem.linalg.matrix import FacetMatrix
 from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints
-from dolfinx_stvem.util.parallel import collective
+from dolfinx_stvem.util.parallel import collective, reduce
 from dolfinx_stvem.util.timing import stage
 
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
+
+#: The true residual may exceed the tolerance by this factor, if the iteration has measured another.
+_SLACK = 100
 
 #: It adds matrices ``(n, r, r)`` at the unknowns ``(n, r)`` that they couple. One may serve all.
 Adder = Callable[[Ints, Array], None]
@@ -51,6 +54,7 @@ class FacetSolver:
 
     Attributes:
         symmetric: Whether the solver reads only one triangle of the matrix.
+        unused_options: After the first solve, the user's options that it has not read.
     """
 
     def __init__(
@@ -87,11 +91,13 @@ class FacetSolver:
         self._ksp.setOptionsPrefix(options.prefix)
         self._ksp.setOperators(self._mat)
         self._configured = self._fresh = False
+        self._customised = options.present
+        self.unused_options: list[str] = []
 
     @property
     def iterates(self) -> bool:
         """Whether the last solve ended at a tolerance, and so left a residual."""
-        return self._ksp.getType() != "preonly"
+        return self._ksp.getType() not in ("preonly", "none")
 
     @contextmanager
     def assembly(self, jumps: bool) -> Iterator[Adder]:
@@ -152,7 +158,7 @@ class FacetSolver:
         with stage("linear solve"):
             self._ksp.solve(self._b, self._x)
         if not self._configured:
-            self._options.check_used(self._comm)
+            self.unused_options = self._options.unused(self._comm)
         self._configured = True
         self._fresh = False
 
@@ -169,11 +175,27 @@ class FacetSolver:
             return _REASONS[reason]
         if not np.isfinite(self._x.sum()):
             return "NaN"
-        if self.iterates or self.symmetric or self._ksp.getPC().getType() == "lu":
-            return ""
-        residual = self._b.duplicate()  # PETSc calls any single application converged
+        trusted = not (self.iterates or self._customised)  # our own factorisations
+        return "" if trusted or self._has_small_residual() else "a large residual"
+
+    def _has_small_residual(self) -> bool:
+        """Judge the true residual, whatever PETSc has measured, if anything.
+
+        Each row is divided by its diagonal, so that stiff ones do not hide the others.
+        """
+        residual = self._b.duplicate()
         self._mat.mult(self._x, residual)
-        residual.axpy(-1, self._b)
-        large = residual.norm() > 1e-8 * self._b.norm()
+        diagonal = self._mat.getDiagonal()
+        scale = np.where(diagonal.array_r == 0, 1, diagonal.array_r)
+        rows = (
+            (self._b.array_r - residual.array_r) / scale,
+            self._b.array_r / scale,
+            self._x.array_r,
+        )
+        misfit, right, solution = np.sqrt(reduce(self._comm, [row @ row for row in rows]))
         residual.destroy()
-        return "a large residual" if large else ""
+        diagonal.destroy()
+        relative, absolute, *_ = self._ksp.getTolerances()
+        if "TOL" in _REASONS[self._ksp.getConvergedReason()]:
+            return bool(misfit <= _SLACK * (max(relative, 1e-13) * (right + solution) + absolute))
+        return bool(misfit <= max(relative, 1e-8) * right + 1e-13 * solution)

@@ -14,7 +14,7 @@ from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, chunks, offsets_of
 from dolfinx_stvem.util.parallel import Comm
 
-_DEFAULTS = {
+DEFAULTS = {
     "ksp_type": "gmres",
     "ksp_atol": 1e-300,
     "ksp_divtol": 1e300,  # a poor first guess is no failure
@@ -36,6 +36,9 @@ _DEFAULTS = {
     "mg_coarse_mg_levels_ksp_type": "richardson",
     "mg_coarse_mg_levels_ksp_max_it": 1,
 }
+
+#: An iteration starts from the best combination of the last five solutions.
+FIRST_GUESS = {"ksp_guess_type": "pod", "ksp_guess_pod_size": 5}
 
 #: If all unknowns are coarse, their cycles are enough. They then take most of the time, and so
 #: does their set-up unless it avoids the square of the matrix.
@@ -74,9 +77,9 @@ class MultigridSolver(FacetSolver):
         smoother: Smoother,
     ) -> None:
         self._smoother = smoother
-        defaults = _DEFAULTS | smoother.defaults() | {"ksp_rtol": tolerance}
-        if options.given("ksp_type") != "preonly":  # start from the last five solutions
-            defaults |= {"ksp_guess_type": "pod", "ksp_guess_pod_size": 5}
+        defaults = DEFAULTS | smoother.defaults() | {"ksp_rtol": tolerance}
+        if not options.single_application:
+            defaults |= FIRST_GUESS
         if coarse is None:
             super().__init__(dofmap, fixed, options, defaults | _ALL_COARSE, blocked=False)
             coarse_before: Ints = np.arange(len(fixed) + 1)

@@ -24,6 +24,16 @@ class Options:
         """Return what the user has set for an option, here or in PETSc's database, or ``""``."""
         return str(self.values.get(name) or PETSc.Options(self.prefix).getString(name, ""))
 
+    @property
+    def present(self) -> bool:
+        """Whether the user has set any option, here or in PETSc's database."""
+        return bool(self.values or PETSc.Options(self.prefix).getAll())
+
+    @property
+    def single_application(self) -> bool:
+        """Whether the user asks to apply the preconditioner once, without an iteration."""
+        return self.given("ksp_type") in ("preonly", "none")
+
     @contextmanager
     def applied(self, defaults: Mapping[str, Any]) -> Iterator[None]:
         """Keep the options in PETSc's database for the block, and leave it as it was."""
@@ -41,15 +51,10 @@ class Options:
             for key, value in earlier.items():
                 database[key] = value or None
 
-    def check_used(self, comm: Comm) -> None:
-        """Raise an error if PETSc has not read an option. Call this within :meth:`applied`."""
+    def unused(self, comm: Comm) -> list[str]:
+        """List the options that PETSc has not read on any rank. Call it within :meth:`applied`."""
         used = reduce(comm, [_is_used(self.prefix + key) for key in self.values], MPI.MAX)
-        unused = [key for key, flag in zip(self.values, used, strict=True) if not flag]
-        if unused:
-            raise ValueError(
-                f"PETSc did not use the petsc_options {unused}. Check their spelling, and that "
-                'they apply to the solver; it can be fixed with solver="direct" or "multigrid".'
-            )
+        return [key for key, flag in zip(self.values, used, strict=True) if not flag]
 
 
 def _is_used(name: str) -> bool:

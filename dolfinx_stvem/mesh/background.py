@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from dolfinx_stvem.element.maps import Map
 from dolfinx_stvem.geometry.simplices import facet_vertices
 from dolfinx_stvem.mesh.tags import Tags
 from dolfinx_stvem.util.arrays import Floats, Ints, sum_rows
+from dolfinx_stvem.util.communicators import require_communicators
 from dolfinx_stvem.util.compat import cpp_object, geometry_dofmap
 from dolfinx_stvem.util.parallel import Comm, Halo, fetch, num_local
 
@@ -35,6 +37,7 @@ class Marks:
         facet_tags: The meaning of ``facet_codes``.
         skeleton: The corners of the cell in the :mod:`~dolfinx_stvem.geometry.skeleton`, or None
             if they are its own.
+        elevation: The constant coordinates after the first ``dim``, if they are not all zero.
     """
 
     labels: Ints
@@ -44,6 +47,15 @@ class Marks:
     cell_tags: Tags
     facet_tags: Tags
     skeleton: Floats | None = None
+    elevation: tuple[float, ...] = ()
+
+    def lifted(self, x: Floats) -> Floats:
+        """Give points ``(3, n)`` the elevation, as the user's mesh has it."""
+        if not self.elevation:
+            return x
+        x = x.copy()
+        x[-len(self.elevation) :] = np.array(self.elevation)[:, None]
+        return x
 
     def fetched(self, comm: Comm, cells: Ints) -> Marks:
         """Fetch the rows of some cells, given by their position over all ranks."""
@@ -64,6 +76,11 @@ def cell_name(mesh: Mesh) -> str:
 def same_mesh(first: Mesh, second: Mesh) -> bool:
     """Tell whether two Python objects stand for one mesh."""
     return cpp_object(first) is cpp_object(second)
+
+
+def checksum(mesh: Mesh) -> int:
+    """Return a number that changes when a node of this rank moves."""
+    return zlib.crc32(mesh.geometry.x.tobytes())
 
 
 def num_owned(mesh: Mesh) -> int:
@@ -151,6 +168,8 @@ def create(
         destinations: The rank of each cell.
         marks: The marks of ``cells``.
     """
+
+    require_communicators(comm)
 
     def partitioner(*_: object) -> Any:
         return AdjacencyList_int32(destinations.astype(np.int32).reshape(-1, 1))

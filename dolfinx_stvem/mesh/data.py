@@ -1,5 +1,6 @@
 """The record behind a mesh of polytopes."""
 
+from collections import deque
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +14,8 @@ from dolfinx_stvem.mesh import background as bg
 from dolfinx_stvem.mesh.curved import cell_pieces
 from dolfinx_stvem.mesh.facets import find_facets
 from dolfinx_stvem.mesh.locate import Locator
-from dolfinx_stvem.util.arrays import Floats, Ragged, classify, in_3d
+from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, classify, in_3d
+from dolfinx_stvem.util.communicators import require_communicators
 from dolfinx_stvem.util.parallel import collective, extremes, on_any_rank, reduce
 
 
@@ -78,12 +80,43 @@ class MeshData:
         self.diameters = diameters(bg.coordinates(background), nodes, self.polytopes)
         self.diameter_range = extremes(comm, self.diameters)
         self.volume = float(reduce(comm, self.cells.measures.sum()))
+        self._checksum = bg.checksum(background)
         self._spaces: dict[int, fem.FunctionSpace] = {}
+        #: A function of zeros in each of the spaces that were last asked for.
+        self._blanks: deque[fem.Function] = deque(maxlen=4)
+
+    def check_unmoved(self) -> None:
+        """Refuse to go on if the user has moved the background. This is collective."""
+        if on_any_rank(self.comm, bg.checksum(self.background) != self._checksum):
+            raise ValueError(
+                "The nodes of the DOLFINx mesh have moved since the polytopal mesh was made from "
+                "it. Scale or move geometry.x first, and then call from_dolfinx or agglomerate. To "
+                "warp a mesh for a picture, move a copy, or move it back."
+            )
+
+    def new_function(self, V: fem.FunctionSpace, name: str) -> fem.Function:
+        """Make a function in a space. This is collective.
+
+        Under MPI, a new vector of DOLFINx takes communicators, and a copy of one does not.
+        """
+        known = [blank for blank in self._blanks if blank.function_space is V]
+        if on_any_rank(V.mesh.comm, not known):
+            require_communicators(V.mesh.comm)
+            known = [fem.Function(V, dtype=V.mesh.geometry.x.dtype)]
+            self._blanks.extend(known)
+        function = known[-1].copy()
+        function.name = name
+        return function
 
     @property
     def centroids(self) -> Floats:
         """The centroid of each polytope, with three coordinates as in DOLFINx."""
-        return in_3d(self.cells.centroids)
+        return self.marks.lifted(in_3d(self.cells.centroids).T).T
+
+    @property
+    def facet_cells(self) -> Ints:
+        """A polytope of this rank beside each facet. On the boundary it is the only one."""
+        return self.polytopes[self.facets.piece_cells[self.facets.regions.members.offsets[:-1]]]
 
     @property
     def shapes(self) -> Pieces:
@@ -93,7 +126,7 @@ class MeshData:
     @property
     def skeleton(self) -> Floats:
         """The corners of these cells in the :mod:`~dolfinx_stvem.geometry.skeleton`."""
-        return bg.skeleton(self.background, self.marks)
+        return self.shapes.corners if self.marks.skeleton is None else self.marks.skeleton
 
     @cached_property
     def locator(self) -> Locator:
@@ -110,6 +143,7 @@ class MeshData:
     def discontinuous_space(self, degree: int) -> fem.FunctionSpace:
         """Return the discontinuous Lagrange space on the background, the same object each time."""
         if degree not in self._spaces:
+            require_communicators(self.comm)
             self._spaces[degree] = fem.functionspace(self.background, ("DG", degree))
         return self._spaces[degree]
 

@@ -1,7 +1,7 @@
 """Polytopal meshes whose polytopes are groups of the cells of a DOLFINx mesh."""
 
-import warnings
 from dataclasses import replace
+from typing import Any
 
 from mpi4py import MPI
 
@@ -13,13 +13,15 @@ from dolfinx_stvem.geometry.cells import centres_and_volumes
 from dolfinx_stvem.geometry.clusters import components
 from dolfinx_stvem.geometry.simplices import facet_normals
 from dolfinx_stvem.mesh import background as bg
+from dolfinx_stvem.mesh.bodies import warn_of_unglued_parts
 from dolfinx_stvem.mesh.curved import move
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.facets import neighbours_of
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
 from dolfinx_stvem.mesh.tags import Tags
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, classify, dot, least_in_class, sum_rows
-from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.checks import instance_of, warn
+from dolfinx_stvem.util.communicators import require_communicators
 from dolfinx_stvem.util.compat import cpp_object
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import (
@@ -49,7 +51,8 @@ def from_dolfinx(
 
     Args:
         mesh: A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra. Cells of
-            second and higher order stay curved.
+            second and higher order stay curved. It may also be the ``MeshData`` that DOLFINx makes
+            from Gmsh, which brings its tags and their names.
         labels: Cells with the same value form one polytope. A cell without one stays by itself.
         cell_tags: The tags that materials and sources refer to.
         facet_tags: The tags that boundary conditions refer to.
@@ -60,9 +63,9 @@ def from_dolfinx(
         and have to move.
     """
     with stage("mesh"):
-        marks = _read_marks(mesh, cell_tags, facet_tags)
+        mesh, marks = _read(mesh, cell_tags, facet_tags)
         if labels is None:
-            return PolytopalMesh(MeshData(mesh, marks, merge_facets=merge_facets))
+            return _checked(MeshData(mesh, marks, merge_facets=merge_facets))
         values, given = _tag_values(mesh, labels, mesh.topology.dim, "labels")
         owned = slice(len(marks.labels))
         unused = int(reduce(mesh.comm, values.max(initial=0), MPI.MAX)) + 1
@@ -70,12 +73,11 @@ def from_dolfinx(
         joined = join(mesh, replace(marks, labels=values), 0.0, merge_facets)
         parts = components(bg.adjacency(joined.background), joined.polytopes)
         if mesh.comm.allreduce(len(np.unique(parts))) > joined.num_cells_global:
-            warnings.warn(
+            warn(
                 "The cells of some label are not connected through facets. They still form one "
-                "polytope, which lets heat jump the gap: give each part its own label.",
-                stacklevel=2,
+                "polytope, which lets heat jump the gap: give each part its own label."
             )
-        return PolytopalMesh(joined)
+        return _checked(joined)
 
 
 def agglomerate(
@@ -91,7 +93,7 @@ def agglomerate(
     Each rank merges its own cells, so the shapes depend on the number of ranks.
 
     Args:
-        mesh: A DOLFINx mesh, or a polytopal mesh with its tags.
+        mesh: What :func:`from_dolfinx` takes, or a polytopal mesh with its tags.
         cells_per_polytope: The average number of cells of ``mesh`` in a polytope.
         cell_tags: The tags of a DOLFINx mesh that materials and sources refer to.
         facet_tags: The tags of a DOLFINx mesh that boundary conditions refer to.
@@ -106,15 +108,22 @@ def agglomerate(
         raise ValueError(f"cells_per_polytope must be at least 1, not {cells_per_polytope}.")
     with stage("mesh"):
         if not isinstance(mesh, PolytopalMesh):
-            background = mesh
-            marks = _read_marks(mesh, cell_tags, facet_tags)
+            background, marks = _read(mesh, cell_tags, facet_tags)
         elif cell_tags is None and facet_tags is None:
             background = mesh.background
             marks = unwrap(mesh).marks
+            require_communicators(mesh.comm)
         else:
             raise TypeError("A PolytopalMesh brings its own tags: omit cell_tags and facet_tags.")
         marks = replace(marks, labels=_merged_labels(background, marks, cells_per_polytope))
-        return PolytopalMesh(join(background, marks, cells_per_polytope, merge_facets))
+        joined = join(background, marks, cells_per_polytope, merge_facets)
+        return PolytopalMesh(joined) if isinstance(mesh, PolytopalMesh) else _checked(joined)
+
+
+def _checked(mesh: MeshData) -> PolytopalMesh:
+    """Finish a mesh that a user has made with DOLFINx, whose cells nobody has mended."""
+    warn_of_unglued_parts(mesh)
+    return PolytopalMesh(mesh)
 
 
 def _merged_labels(mesh: Mesh, marks: bg.Marks, size: float) -> Ints:
@@ -151,6 +160,28 @@ def join(mesh: Mesh, marks: bg.Marks, agglomeration: float, merge_facets: bool) 
     return MeshData(*move(mesh, destinations, marks), agglomeration, merge_facets)
 
 
+def _read(
+    given: Any, cell_tags: MeshTags | None, facet_tags: MeshTags | None
+) -> tuple[Mesh, bg.Marks]:
+    """Take a user's mesh, or what DOLFINx has made from Gmsh. Tags that are passed come first."""
+    if not (isinstance(given, tuple) and len(given) >= 3 and isinstance(given[0], Mesh)):
+        return given, _read_marks(given, cell_tags, facet_tags)
+    mesh, *own = given[:3]
+    passed = cell_tags, facet_tags
+    marks = _read_marks(mesh, *(a if b is None else b for a, b in zip(own, passed, strict=True)))
+    groups = getattr(given, "physical_groups", {})  # DOLFINx 0.9 has no names
+    dim = mesh.topology.dim
+    cell_names, facet_names = (
+        {name: int(tag) for name, (of, tag) in groups.items() if name and of == wanted}
+        for wanted in (dim, dim - 1)
+    )
+    return mesh, replace(
+        marks,
+        cell_tags=replace(marks.cell_tags, names=cell_names),
+        facet_tags=replace(marks.facet_tags, names=facet_names),
+    )
+
+
 def _read_marks(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | None) -> bg.Marks:
     """Check a user's mesh and make each cell a polytope."""
     instance_of("mesh", mesh, Mesh, "Make one with dolfinx.mesh.")
@@ -159,6 +190,7 @@ def _read_marks(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | N
             f"Cells of type {bg.cell_name(mesh)} are not supported as a background. Pass their "
             "faces to create_polytopal, or read the mesh with io.read_mesh."
         )
+    require_communicators(mesh.comm)
     dim = mesh.topology.dim
     x = mesh.geometry.x
     low, high = extremes(mesh.comm, x)
@@ -179,6 +211,7 @@ def _read_marks(mesh: Mesh, cell_tags: MeshTags | None, facet_tags: MeshTags | N
         faces=np.full(facets.shape, -1),
         cell_tags=cell_table,
         facet_tags=facet_table,
+        elevation=tuple(high[dim:].tolist()) if high[dim:].any() else (),
     )
 
 

@@ -40,13 +40,14 @@ class Locator:
         shapes: The shapes of the cells that this rank owns.
 
     Attributes:
+        shapes: The same.
         corners: The corners of this rank's cells, shape ``(n, corners, dim)``.
         boxes: A box around each of these cells.
     """
 
     def __init__(self, mesh: Mesh, shapes: Pieces) -> None:
         self.comm = mesh.comm
-        self._shapes = shapes
+        self.shapes = shapes
         self.corners = shapes.corners
         largest = reduce(self.comm, np.abs(self.corners).max(initial=0), MPI.MAX)
         round_off = 4 * np.finfo(mesh.geometry.x.dtype).eps * largest
@@ -76,7 +77,7 @@ class Locator:
     def containing(self, points: Floats, strictly: bool) -> tuple[Ints, Ints, Floats]:
         """Find all pairs of a point and a cell of this rank that holds it, and their weights."""
         rows, cells = self.boxes.overlaps(points, points)
-        curved = self._shapes.curved[cells]
+        curved = self.shapes.curved[cells]
         gaps = np.empty(len(rows))
         gaps[~curved] = self._straight_gaps(points[rows[~curved]], cells[~curved])
         gaps[curved] = self._curved_gaps(points[rows[curved]], cells[curved])
@@ -98,10 +99,10 @@ class Locator:
 
     def _curved_gaps(self, points: Floats, cells: Ints) -> Floats:
         """Return how far each point is from a nearby point of a curved cell."""
-        kind = self._shapes.map
+        kind = self.shapes.map
         gaps = np.empty(len(cells))
         for part in chunks(len(cells), 16 * len(kind.nodes)):
-            nodes = self._shapes.nodes[cells[part]]
+            nodes = self.shapes.nodes[cells[part]]
             nearby = kind.push_forward(nodes, kind.pull_back(nodes, points[part])[:, None])
             gaps[part] = lengths(nearby[:, 0] - points[part])
         return gaps

@@ -1,17 +1,17 @@
 """The boundary facets that a user's ``where`` selects."""
 
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from dolfinx_stvem.mesh import background as bg
 from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.mesh.tags import as_tag, check_dimension
 from dolfinx_stvem.util.arrays import Bools, Floats
-from dolfinx_stvem.util.parallel import collective, distinct, reduce
+from dolfinx_stvem.util.checks import blame, warn
+from dolfinx_stvem.util.parallel import collective, distinct, on_any_rank, reduce
 
 Marker = Callable[[Floats], Any]
 Selector = int | str | Marker
@@ -24,16 +24,17 @@ def selectors(where: Where) -> tuple[Selector, ...] | None:
     """Return ``where`` as a tuple of tags, names and markers."""
     if where is None:
         return None
-    items: Any = list(where) if isinstance(where, _COLLECTIONS) else [where]
+    given: Any = as_tag(where)
+    items = [as_tag(item) for item in given] if isinstance(given, _COLLECTIONS) else [given]
     for item in items:
-        if isinstance(item, bool) or not (isinstance(item, Integral | str) or callable(item)):
+        if isinstance(item, bool) or not (isinstance(item, int | str) or callable(item)):
             raise TypeError(
                 "where must be a facet tag, a name, a marker function of x, a list of them or "
                 f"None, not {item!r}."
             )
     if not items:
         raise ValueError("where is an empty list: name at least one tag, or pass None.")
-    return tuple(int(item) if isinstance(item, Integral) else item for item in items)
+    return tuple(items)
 
 
 def describe(where: Iterable[Selector]) -> str:
@@ -59,6 +60,7 @@ def select(mesh: MeshData, where: Where) -> Bools:
     facets = mesh.facets
     chosen = np.full(len(facets.boundary), where is None)
     for item in selectors(where) or ():
+        check_dimension("where", item, mesh.dim - 1)
         known = mesh.marks.facet_tags.having(item)
         if callable(item) and not known.any():
             found = anywhere = _marked(mesh, item)
@@ -68,16 +70,27 @@ def select(mesh: MeshData, where: Where) -> Bools:
         on_boundary, total = reduce(mesh.comm, [int(found.sum()), int(anywhere.sum())])
         if on_boundary == 0:
             raise ValueError(
-                f"where: {describe([item])} selects no boundary facet. {boundary_tags(mesh)} A "
-                "marker must be true at all vertices of a facet."
+                f"where: {describe([item])} selects no boundary facet. {boundary_tags(mesh)} "
+                + _why_nothing(mesh, item, known)
             )
         if total > on_boundary:
-            warnings.warn(
-                f"where: {describe([item])} also has facets inside the domain; they are left out.",
-                stacklevel=2,
-            )
+            warn(f"where: {describe([item])} also has facets inside the domain; they are left out.")
         chosen |= found
     return chosen
+
+
+def _why_nothing(mesh: MeshData, item: Selector, codes: Bools) -> str:
+    """Explain why a selector, which some codes carry, finds no boundary facet."""
+    if callable(item):
+        return "A marker must be true at all vertices of a facet."
+    if on_any_rank(mesh.comm, codes[mesh.marks.facet_codes]):
+        return "Its facets lie inside the domain, and conditions act on the boundary only."
+    if isinstance(item, str) and not mesh.marks.facet_tags.names:
+        return (
+            "They have no names, since DOLFINx's MeshTags hold none. Pass the whole MeshData of "
+            "model_to_mesh to from_dolfinx, or use its physical_groups[name]."
+        )
+    return "Pass the facet_tags when you make the polytopal mesh." if len(codes) == 1 else ""
 
 
 def _marked(mesh: MeshData, marker: Marker) -> Bools:
@@ -86,9 +99,13 @@ def _marked(mesh: MeshData, marker: Marker) -> Bools:
     pieces = facets.regions.members.take(facets.boundary)
     side = facets.piece_cells[pieces.values], facets.piece_facets[pieces.values]
     nodes = bg.facet_nodes(mesh.background, *side)
-    x = mesh.background.geometry.x[nodes.ravel()].T.copy()
+    mesh.check_unmoved()
+    x = mesh.marks.lifted(mesh.background.geometry.x[nodes.ravel()].T.copy())
     with collective(mesh.comm):
-        answer = np.asarray(marker(x)) if nodes.size else np.zeros(0, dtype=bool)
+        try:
+            answer = np.asarray(marker(x)) if nodes.size else np.zeros(0, dtype=bool)
+        except Exception as error:
+            blame(f"where: {describe([marker])}", error)
         if answer.dtype != bool or answer.shape not in ((), (nodes.size,)):
             raise ValueError(
                 f"where: {describe([marker])} must return one boolean per point, shape "

@@ -4,10 +4,36 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 
 from dolfinx_stvem.util.arrays import Bools, Ints, classify
+
+
+class Group(int):
+    """The tag of one of Gmsh's physical groups, which knows the dimension of its members."""
+
+    dim: int
+
+
+def as_tag(key: Any) -> Any:
+    """Turn an integer of any type, or DOLFINx's ``PhysicalGroup``, into a tag. All else stays."""
+    if isinstance(key, tuple) and getattr(key, "_fields", ()) == ("dim", "tag"):
+        group = Group(key[1])
+        group.dim = key[0]
+        return group
+    return int(key) if isinstance(key, Integral) and not isinstance(key, bool | Group) else key
+
+
+def check_dimension(name: str, key: object, dim: int) -> None:
+    """Refuse a physical group of another dimension, whose tag may stand for something else."""
+    if isinstance(key, Group) and key.dim != dim:
+        raise ValueError(
+            f"{name} needs a physical group of dimension {dim}, but that with the tag {key} has "
+            f"the dimension {key.dim}."
+        )
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,14 @@
 """Data on cells, which may differ from tag to tag."""
 
 from collections.abc import Callable, Mapping
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.mesh.tags import as_tag, check_dimension
 from dolfinx_stvem.physics.data import Datum
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.arrays import Ints
 from dolfinx_stvem.util.parallel import distinct
 
 #: Some cells or facets of this rank, and data on them.
@@ -35,19 +35,22 @@ class CellData:
             self._data[None] = convert(name, value)
             return
         for key, item in value.items():
-            if not isinstance(key, Integral | str):
+            key = as_tag(key)
+            if not isinstance(key, int | str):
                 raise TypeError(f"The keys of {name} must be cell tags or names, not {key!r}.")
-            plain = key if isinstance(key, str) else int(key)
-            self._data[plain] = convert(f"{name}[{plain!r}]", item)
+            self._data[key] = convert(f"{name}[{key!r}]", item)
 
-    def inputs(self) -> list[Floats]:
-        """Return the arrays that a user can change between slabs."""
-        return [array for datum in self._data.values() for array in datum.inputs()]
+    @property
+    def data(self) -> list[Datum]:
+        """The data of all tags."""
+        return list(self._data.values())
 
     def parts(self, mesh: MeshData) -> list[Part]:
         """Return the cells of each datum. This is collective."""
         if None in self._data:
             return [(np.arange(mesh.num_cells), (self._data[None],))]
+        for key in self._data:
+            check_dimension(self._name, key, mesh.dim)
         tags = mesh.marks.cell_tags
         present = np.array(distinct(mesh.comm, mesh.codes))
         existing = f"The cell tags of the mesh are: {tags.describe(present)}."
@@ -61,6 +64,11 @@ class CellData:
             raise ValueError(
                 f"{self._name} has several values for the same cells, under {rivals}. Keep one. "
                 + existing
+            )
+        if not self._sparse and not all(tags.sets[code] for code in present):
+            raise ValueError(
+                f"{self._name} is given by tag, but some cells have no tag. Tag all cells, and "
+                f"pass these cell_tags when you make the mesh; or give a Function. {existing}"
             )
         if not self._sparse and (counts == 0).any():
             raise ValueError(

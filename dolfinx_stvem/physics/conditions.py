@@ -21,14 +21,14 @@ class ConditionData:
     Attributes:
         kind: The public class, which decides on the term in the equations.
         where: The tags, names and markers that select its facets, or None for the rest.
-        factors: The data whose product is the given temperature or inflow.
-        coefficients: The data on which the matrix depends.
+        datum: The given temperature or inflow.
+        coefficient: The datum on which the matrix depends, if there is one.
     """
 
     kind: type
     where: tuple[Selector, ...] | None
-    factors: tuple[Datum, ...]
-    coefficients: tuple[Datum, ...] = ()
+    datum: Datum
+    coefficient: Datum | None = None
 
     def __str__(self) -> str:
         return f"{self.kind.__name__} on {describe(self.where) if self.where else 'the rest'}"
@@ -53,7 +53,7 @@ class DirichletBC(Condition):
 
     def __post_init__(self) -> None:
         value = Datum("DirichletBC value", self.value, timed=True)
-        super().__init__(ConditionData(DirichletBC, selectors(self.where), (value,)))
+        super().__init__(ConditionData(DirichletBC, selectors(self.where), value))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ class NeumannBC(Condition):
 
     def __post_init__(self) -> None:
         inflow = Datum("NeumannBC inflow", self.inflow, timed=True)
-        super().__init__(ConditionData(NeumannBC, selectors(self.where), (inflow,)))
+        super().__init__(ConditionData(NeumannBC, selectors(self.where), inflow))
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ class RobinBC(Condition):
     def __post_init__(self) -> None:
         beta = coefficient("RobinBC coefficient", self.coefficient, Kind.NON_NEGATIVE)
         ambient = Datum("RobinBC ambient", self.ambient, timed=True)
-        super().__init__(ConditionData(RobinBC, selectors(self.where), (beta, ambient), (beta,)))
+        super().__init__(ConditionData(RobinBC, selectors(self.where), ambient, beta))
 
 
 def claims(conditions: Sequence[ConditionData], mesh: MeshData) -> list[Ints]:

@@ -1,7 +1,8 @@
 """A number, a callable or a UFL expression, behind one interface that checks its values."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from enum import Enum
 from typing import Any
 
@@ -11,10 +12,20 @@ from ufl.classes import Expr
 
 from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.quadrature import signed_measure
+from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.physics.symbolic import Symbolic
-from dolfinx_stvem.util.arrays import IN_CACHE, Floats, chunks
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.checks import blame
 from dolfinx_stvem.util.facade import Facade, Record
+
+#: It returns the values ``(m, k, N)`` of a datum with ``k`` components at ``m`` times.
+Reader = Callable[[Sequence[float]], Floats]
+
+_NOT_IN_TIME = (
+    "It cannot depend on time within a slab: make it a dolfinx.fem.Constant or Function, and "
+    "change that between the slabs of march."
+)
 
 
 class Kind(Enum):
@@ -62,15 +73,35 @@ class Datum:
             self.steady = not timed
             arguments = ("x", "t") if timed else ("x",)
             if not takes(value, *arguments):
-                raise TypeError(f"{name} must be callable as f({', '.join(arguments)}).")
+                timed_coefficient = kind not in (Kind.SCALAR, Kind.VECTOR) and takes(
+                    value, "x", "t"
+                )
+                cure = f" {_NOT_IN_TIME}" if timed_coefficient else ""
+                raise TypeError(f"{name} must be callable as f({', '.join(arguments)}).{cure}")
         else:
             self.constant = self._real(value).copy()
             dim = len(self.constant) if self.constant.ndim == 2 else 1
             self.uniform(min(dim, 3))
 
+    @property
+    def opaque(self) -> bool:
+        """Whether it is a callable, of which only the values can be seen."""
+        return self.constant is None and not isinstance(self._value, Symbolic)
+
     def inputs(self) -> list[Floats]:
         """Return the arrays behind the datum that a user can change between slabs."""
         return self._value.inputs() if isinstance(self._value, Symbolic) else []
+
+    def is_resolved_by(self, mesh: MeshData) -> bool:
+        """Tell whether the datum is known to have no detail finer than the background's cells."""
+        if isinstance(self._value, Symbolic):
+            return self._value.is_resolved_by(mesh.background)
+        return self.constant is not None
+
+    def nodal_values(self, mesh: MeshData) -> list[Floats]:
+        """If the datum is a function on the background, return its values at the nodes."""
+        resolved = isinstance(self._value, Symbolic) and self.is_resolved_by(mesh)
+        return [function.x.array for function in self._value.functions] if resolved else []
 
     def uniform(self, dim: int) -> Floats:
         """Return the components of :attr:`constant`, after checking them."""
@@ -80,34 +111,78 @@ class Datum:
                 f"{self.name} must be {self._kind.value}, not an array of shape "
                 f"{value.shape}. Give data that vary as a callable or a Function."
             )
-        return self._checked(self._shaped(value, dim, 1), None, None)[:, 0]
+        return self._checked(self._shaped(value, dim, 1)[None], None, [0.0])[0, :, 0]
 
-    def bind(self, sites: Sites) -> Callable[[float], Floats]:
+    def bind(self, sites: Sites, strict: bool = True) -> Reader:
         """Prepare the datum at some points. This is collective.
 
+        Args:
+            sites: The points.
+            strict: Whether to refuse values that are not allowed. Points that only probe the datum
+                come so close to the boundary that it may be undefined there.
+
         Returns:
-            A function of time that does not communicate. Its values have shape ``(k, N)``, with
-            ``k`` components: 1, or ``dim`` for a vector, or ``dim * dim`` for a conductivity.
+            The values as a function of the times, which must be the same on all ranks. They have 1
+            component, or ``dim`` for a vector, or ``dim * dim`` for a conductivity.
         """
-        x = sites.x
         dim = sites.mesh.dim
-        count = x.shape[1]
-        value = self._value
+        shape = self._components(dim), len(sites)
         if self.constant is not None:
             column = self.uniform(dim)[:, None]
-            return lambda _: np.broadcast_to(column, (len(column), count))
-        if isinstance(value, Symbolic):
-            at = value.bind(sites, self.name)
-            return lambda t: self._checked(self._shaped(at(t), dim, count), x[:dim], t)
+            return lambda times: np.broadcast_to(column, (len(times), *shape))
+        symbolic = None if self.opaque else self._value.bind(sites, self.name, strict)
 
-        def call(t: float) -> Floats:
-            values = np.empty((self._components(dim), count))
-            for part in chunks(count, IN_CACHE):
-                answer = value(x[:, part], float(t)) if self._timed else value(x[:, part])
-                values[:, part] = self._shaped(answer, dim, part.stop - part.start)
-            return self._checked(values, x[:dim], t)
+        def read(times: Sequence[float]) -> Floats:
+            values = np.empty((len(times), *shape))
+            with nullcontext() if strict else np.errstate(all="ignore"):
+                if symbolic is None:
+                    for x, part in zip(sites.portions, sites.slices, strict=True):
+                        self._call(x, times, dim, values[:, :, part])
+                else:
+                    for row, t in zip(values, times, strict=True):
+                        row[:] = self._shaped(symbolic(t), dim, len(sites))
+            return self._checked(values, sites.x[:dim], times) if strict else values
 
-        return call
+        return read
+
+    def check_pointwise(self, sites: Sites, t: float, values: Floats) -> None:
+        """Refuse a callable whose ``values`` ``(k, N)`` at a time depend on the other points."""
+        if not (self.opaque and sites.portions):
+            return
+        x = sites.portions[-1]
+        dim = sites.mesh.dim
+        start = x.shape[1] // 3
+        some = slice(start, start + (5 if x.shape[1] > 10 else 1))
+        alone, again = np.empty((2, 1, len(values), some.stop - start))
+        for answer in (alone, again):
+            self._call(x[:, some], [t], dim, answer)
+        together = values[:, sites.slices[-1]]
+        if together.size == 0 or (alone != again).any():  # it is random
+            return
+        gap = np.abs(alone[0] - together[:, some]).max()
+        uniform = together.min() == together.max()
+        # What is zero but for round-off can depend on the size of the arrays.
+        if gap > (0 if uniform else 1e-9) and gap > 1e-3 * np.abs(together).max():
+            raise ValueError(
+                f"{self.name} has another value at x = {x[:dim, start].tolist()} if it gets fewer "
+                "points. It must treat each column of x by itself: give norm, sum, min and max the "
+                "argument axis=0."
+            )
+
+    def _call(self, x: Floats, times: Sequence[float], dim: int, values: Floats) -> None:
+        """Fill ``values`` ``(m, k, n)`` from the callable. They are empty for a borrowed point."""
+        function: Any = self._value
+        count = x.shape[1]
+        plain = (count,) if values.shape[1] == 1 else None
+        for row, t in zip(values, times, strict=True):
+            try:
+                answer = function(x, t) if self._timed else function(x)
+            except Exception as error:
+                blame(self.name, error)
+            # A callable is probed at hundreds of times, so the usual answers take a short cut.
+            usual = type(answer) is np.ndarray and answer.shape == plain and answer.dtype == float
+            usual = usual or (plain is not None and isinstance(answer, float))
+            row[:] = answer if usual else self._shaped(answer, dim, count)
 
     def _components(self, dim: int) -> int:
         return dim * dim if self._kind is Kind.DEFINITE else dim if self._kind is Kind.VECTOR else 1
@@ -151,21 +226,21 @@ class Datum:
             )
         return np.broadcast_to(values, (size, count))
 
-    def _checked(self, values: Floats, x: Floats | None, t: float | None) -> Floats:
+    def _checked(self, values: Floats, x: Floats | None, times: Sequence[float]) -> Floats:
         """Return the values, or raise an error that gives the first wrong one and its place."""
         valid = np.isfinite(values)
         demand = "finite"
         if valid.all():
             if self._kind in (Kind.SCALAR, Kind.VECTOR):
                 return values
-            valid = _admissible(values, self._kind)[None]
+            valid = np.array([_admissible(row, self._kind)[None] for row in values])
             demand = self._kind.value
             if valid.all():
                 return values
-        point = np.argmin(valid.all(axis=0))
+        time, point = np.argwhere(~valid.all(axis=1))[0]
         place = "" if x is None else f" at x = {x[:, point].tolist()}"
-        place += "" if self.steady else f", t = {t:g}"
-        value = values[:, point].squeeze().tolist()
+        place += "" if self.steady else f", t = {times[time]:g}"
+        value = values[time, :, point].squeeze().tolist()
         raise ValueError(f"{self.name} must be {demand}, but is {value}{place}.")
 
 

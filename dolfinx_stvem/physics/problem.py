@@ -8,7 +8,6 @@ from typing import Any
 from dolfinx_stvem.physics.cell_data import CellData
 from dolfinx_stvem.physics.conditions import Condition, ConditionData
 from dolfinx_stvem.physics.data import Computed, Datum, Kind, coefficient
-from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.facade import Facade, unwrap
 
 
@@ -22,12 +21,10 @@ class ProblemData:
     initial: CellData | Computed[Any]
     conditions: list[ConditionData]
 
-    def matrix_inputs(self) -> list[Floats]:
-        """Return the arrays that a user can change and on which the matrix depends."""
-        data: list[CellData | Datum] = [self.conductivity, self.capacity]
-        for condition in self.conditions:
-            data += condition.coefficients
-        return [array for datum in data for array in datum.inputs()]
+    @property
+    def initial_data(self) -> list[Datum]:
+        """The data of the initial temperature, unless that is a computed one."""
+        return self.initial.data if isinstance(self.initial, CellData) else []
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

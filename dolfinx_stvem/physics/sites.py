@@ -1,88 +1,104 @@
-"""The quadrature points at which data are evaluated."""
+"""The points at which data are evaluated."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from functools import cached_property
-from itertools import count
+from typing import Protocol
 
 import numpy as np
-from dolfinx import fem
-from dolfinx.mesh import Mesh
 
-from dolfinx_stvem.element.integrator import Integrator
-from dolfinx_stvem.mesh.background import same_mesh
-from dolfinx_stvem.mesh.curved import cell_pieces
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.locate import Locator, Probe
-from dolfinx_stvem.util.arrays import Floats, Ints, in_3d
-from dolfinx_stvem.util.parallel import collective
+from dolfinx_stvem.util.arrays import CHUNK_SIZE, IN_CACHE, NO_INDICES, Floats, Ints, in_3d
 
-_SERIALS = count()
+
+class Points(Protocol):
+    """Points in the pieces of cells or of facets, such as those of an integrator."""
+
+    @property
+    def x(self) -> Floats:
+        """Their coordinates, shape ``(3, N)``."""
+
+    @property
+    def point_pieces(self) -> Ints:
+        """The piece that each lies in."""
+
+    @property
+    def normals(self) -> Floats:
+        """On facets, the unit normal at each: shape ``(N, dim)``."""
+
+
+class Selection:
+    """Some points out of each of several lists, which are given with their indices."""
+
+    def __init__(self, parts: Sequence[tuple[Points, Ints]]) -> None:
+        self._parts = parts
+        self.x = np.hstack([points.x[:, chosen] for points, chosen in parts])
+        self.x.flags.writeable = False
+
+    @property
+    def point_pieces(self) -> Ints:
+        return np.concatenate([NO_INDICES, *(p.point_pieces[chosen] for p, chosen in self._parts)])
+
+    @property
+    def normals(self) -> Floats:
+        return np.vstack([points.normals[chosen] for points, chosen in self._parts])
 
 
 class Sites:
-    """The points of an integrator on cells, or on boundary facets, of a mesh."""
+    """Points on cells, or on boundary facets, of a mesh. Making them is collective.
 
-    def __init__(self, mesh: MeshData, integrator: Integrator, on_facets: bool) -> None:
+    Attributes:
+        x: The points, shape ``(3, N)``.
+        total: Their number on all ranks.
+        portions: The arrays that a callable gets. All ranks have equally many, so that it may use
+            collective methods. Where a rank would have an empty one, it borrows a point.
+        slices: The share of ``x`` that each portion holds.
+    """
+
+    def __init__(self, mesh: MeshData, points: Points, on_facets: bool) -> None:
         self.mesh = mesh
-        self.integrator = integrator
-        self._on_facets = on_facets
-        self.x = integrator.x
-        self._probes: list[tuple[Mesh, int, Probe]] = []
+        self.points = points
+        self.on_facets = on_facets
+        self.x = mesh.marks.lifted(points.x)
+        count = self.x.shape[1]
+        own = count, self.x[:, :1].tolist()
+        ranks = mesh.comm.allgather(own) if mesh.comm.size > 1 else [own]
+        self.total: int = sum(size for size, _ in ranks)
+        most, spare = max(ranks)
+        calls = -(-most * IN_CACHE // CHUNK_SIZE)
+        self.slices = [slice(count * i // calls, count * (i + 1) // calls) for i in range(calls)]
+        self.portions = [self.x[:, s] if s.stop > s.start else np.array(spare) for s in self.slices]
+        self._probes: dict[Locator, Probe] = {}
+
+    def __len__(self) -> int:
+        return self.x.shape[1]
 
     @cached_property
     def normals(self) -> Floats:
         """The outward unit normals, shape ``(3, N)``."""
-        if not self._on_facets:
+        if not self.on_facets:
             raise ValueError("A FacetNormal has a meaning in boundary data only.")
-        return in_3d(self.integrator.normals).T
+        return in_3d(self.points.normals).T
 
-    def sample(self, function: fem.Function, name: str) -> Floats:
-        """Evaluate a function on the background or on another mesh, to the shape ``(k, N)``."""
-        host = function.function_space.mesh
-        function.x.scatter_forward()
-        if same_mesh(host, self.mesh.background):
-            behind = (self.mesh.facets if self._on_facets else self.mesh).piece_cells
-            with collective(self.mesh.comm):
-                return _evaluate(function, self.x.T, behind[self.integrator.pieces]).T
-        if host.topology.dim != self.mesh.dim:
-            raise ValueError(
-                f"{name} holds a Function on a mesh of dimension {host.topology.dim}, but the "
-                f"problem has dimension {self.mesh.dim}. Define it on mesh.background."
-            )
-        probe = self._probe(host)
-        with collective(self.mesh.comm):
-            values = _evaluate(function, probe.x, probe.cells)
-        found = probe.mean(np.column_stack([np.ones(len(values)), values])).T
-        with collective(self.mesh.comm):
-            if np.isnan(found[0]).any():
-                point = self.x[: self.mesh.dim, np.argmax(np.isnan(found[0]))]
-                raise ValueError(
-                    f"{name} holds a Function whose mesh does not cover the point {point}. "
-                    "Define it on mesh.background, or on a mesh of the whole domain."
-                )
-        return found[1:]
+    @property
+    def cells(self) -> Ints:
+        """The cell of the background that each point lies in."""
+        behind = (self.mesh.facets if self.on_facets else self.mesh).piece_cells
+        return behind[self.points.point_pieces]
 
-    def _probe(self, host: Mesh) -> Probe:
-        """Search a mesh for these points, unless all ranks have the same search at hand."""
-        known = [entry for entry in self._probes if same_mesh(entry[0], host)][-1:]
-        serials = host.comm.allgather(known[0][1] if known else None)
-        if serials[0] is None or len(set(serials)) > 1:
-            serial = host.comm.bcast(next(_SERIALS))
-            known = [
-                (host, serial, Probe(Locator(host, cell_pieces(host)), self.x[: self.mesh.dim].T))
-            ]
-            self._probes = [e for e in self._probes if not same_mesh(e[0], host)] + known
-        return known[0][2]
+    def probe(self, locator: Locator) -> tuple[Probe, Floats]:
+        """Search another mesh for the points. This is collective.
 
-
-def _evaluate(function: fem.Function, points: Floats, cells: Ints) -> Floats:
-    """Evaluate a function at points in known cells, with one row for each point."""
-    size = int(np.prod(function.ufl_shape))
-    if len(points) == 0:
-        return np.zeros((0, size))
-    dofmap = function.function_space.dofmap
-    if function.ufl_element().embedded_superdegree == 0 and dofmap.bs == size:  # one value a cell
-        values = function.x.array.reshape(-1, size)[dofmap.list[cells, 0]]
-        return values.astype(float, casting="same_kind")
-    x = in_3d(points).astype(function.function_space.mesh.geometry.x.dtype, order="C", copy=False)
-    values = function.eval(x, cells.astype(np.int32))
-    return values.astype(float, casting="same_kind").reshape(len(points), size)
+        Returns:
+            The hits, and a weight for each. On the boundary, a cell on our side takes precedence.
+        """
+        if locator not in self._probes:
+            self._probes[locator] = Probe(locator, self.x[: self.mesh.dim].T)
+        probe = self._probes[locator]
+        if not self.on_facets:
+            return probe, np.ones(len(probe.cells))
+        normals = probe.deliver(self.normals[: self.mesh.dim].T)
+        beyond = locator.corners[probe.cells].mean(axis=1) - probe.x
+        return probe, np.where((beyond * normals).sum(axis=1) < 0, 1, 1e-30)

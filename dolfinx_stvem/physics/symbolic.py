@@ -10,10 +10,15 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from scipy import special
 from ufl import algorithms, classes
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
 
+from dolfinx_stvem.mesh import background as bg
+from dolfinx_stvem.physics.fields import Field
 from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.communicators import require_communicators
 from dolfinx_stvem.util.compat import interpolation_points
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -58,6 +63,15 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 
 
+#: What has a value on facets only, or as a mean, and so none at a point of a cell.
+_NOT_POINTWISE = (
+    classes.Restricted,
+    classes.CellAvg,
+    classes.FacetAvg,
+    classes.GeometricFacetQuantity,
+)
+
+
 class Symbolic:
     """A UFL expression that serves as a datum, as :func:`from_ufl` returns it."""
 
@@ -67,27 +81,34 @@ class Symbolic:
         if algorithms.extract_arguments(expression) or expression.ufl_free_indices:
             raise ValueError("Data cannot hold a test or trial function, or a free index.")
         self.shape: tuple[int, ...] = expression.ufl_shape
-        self._components = [
-            algorithms.expand_indices(
-                algorithms.expand_derivatives(expression[index] if index else expression)
-            )
-            for index in np.ndindex(self.shape)
-        ]
+        self._components = [_scalar(expression, index) for index in np.ndindex(self.shape)]
         constants = algorithms.extract_type(expression, classes.Constant)
         self.steady = time not in constants
         self._time = time
-        self._constants = [c for c in constants if c is not time]
-        self._functions = algorithms.extract_coefficients(expression)
+        self._constants = sorted(constants - {time}, key=classes.Constant.count)
+        self.functions = algorithms.extract_coefficients(expression)
+        for leaf in (*self._constants, *self.functions):
+            if not isinstance(leaf, fem.Constant | fem.Function):
+                raise TypeError(f"{leaf} has no values. Use a Constant or Function of dolfinx.fem.")
+        self._fields = {function: Field(function) for function in self.functions}
         self._derived: dict[Any, tuple[fem.Function, fem.Expression]] = {}
 
     def inputs(self) -> list[Floats]:
         """Return the arrays that a user can change."""
-        owned = [f.x.array[: f.x.index_map.size_local * f.x.block_size] for f in self._functions]
-        return [*owned, *(constant.value for constant in self._constants)]
+        owned = [f.x.array[: f.x.index_map.size_local * f.x.block_size] for f in self.functions]
+        nodes = [f.function_space.mesh.geometry.x for f in self.functions]
+        return [*owned, *nodes, *(constant.value for constant in self._constants)]
 
-    def bind(self, sites: Sites, name: str) -> Callable[[float], Floats]:
+    def is_resolved_by(self, mesh: Mesh) -> bool:
+        """Tell whether the expression is the same everywhere, or is one function on a mesh."""
+        if all(isinstance(leaf, fem.Constant) for leaf in self._leaves):
+            return True
+        leaves = {_unindexed(component)[0] for component in self._components}
+        return all(f in self._fields and bg.same_mesh(f.function_space.mesh, mesh) for f in leaves)
+
+    def bind(self, sites: Sites, name: str, strict: bool) -> Callable[[float], Floats]:
         """Read the functions, which is collective, and return the values as a function of time."""
-        fields = {leaf: self._read(leaf, sites, name) for leaf in self._leaves()}
+        fields = {leaf: self._read(leaf, sites, name, strict) for leaf in self._leaves}
 
         def at(t: float) -> Floats:
             @functools.cache
@@ -99,15 +120,18 @@ class Symbolic:
                 leaf, index = _unindexed(node)
                 return t if leaf is self._time else fields[leaf][index]
 
+            rows = np.empty((len(self._components), len(sites)))
             with np.errstate(all="ignore"):  # in the branch that a conditional does not take
-                rows = [np.broadcast_to(value(c), sites.x.shape[1]) for c in self._components]
+                for row, component in zip(rows, self._components, strict=True):
+                    row[:] = value(component)
             value.cache_clear()
-            return np.reshape(rows, (*self.shape, sites.x.shape[1]))
+            return rows.reshape(*self.shape, len(sites))
 
         return at
 
+    @functools.cached_property
     def _leaves(self) -> list[Any]:
-        """List what is not an operator or a number, in an order that all ranks agree on."""
+        """What is not an operator or a number, in an order that all ranks agree on."""
         leaves: dict[Any, None] = {}
         seen = set()
         waiting = list(self._components)
@@ -122,32 +146,56 @@ class Symbolic:
                 leaves[_unindexed(node)[0]] = None
         return sorted(leaves, key=lambda leaf: getattr(leaf, "count", lambda: -1)())
 
-    def _read(self, leaf: Any, sites: Sites, name: str) -> Floats:
+    def _read(self, leaf: Any, sites: Sites, name: str, strict: bool) -> Floats:
         """Evaluate a leaf at the points."""
         if isinstance(leaf, classes.SpatialCoordinate):
             return sites.x
         if isinstance(leaf, classes.FacetNormal):
             return sites.normals
         if isinstance(leaf, fem.Constant):
-            return np.array(leaf.value, dtype=float)
-        function = leaf if isinstance(leaf, fem.Function) else self._interpolate(leaf)
-        return sites.sample(function, name).reshape(*leaf.ufl_shape, sites.x.shape[1])
+            return np.asarray(leaf.value).astype(float, casting="same_kind")
+        function = leaf if isinstance(leaf, fem.Function) else self._interpolate(leaf, name)
+        values = self._fields[function].sample(sites, name, strict)
+        return values.reshape(*leaf.ufl_shape, len(sites))
 
-    def _interpolate(self, leaf: Any) -> fem.Function:
+    def _interpolate(self, leaf: Any, name: str) -> fem.Function:
         """Turn a derivative of a function, or a geometric quantity, into a function."""
         if leaf not in self._derived:
+            if isinstance(leaf, _NOT_POINTWISE):
+                raise ValueError(
+                    f"{name} holds a {type(leaf).__name__}, which has no value at a point of a "
+                    "cell. Compute it with DOLFINx, and pass the Function that holds the result."
+                )
             domain: Any = ufl.domain.extract_unique_domain(leaf)
             mesh = Mesh(domain.ufl_cargo(), domain)
+            require_communicators(mesh.comm)
             degree = algorithms.estimate_total_polynomial_degree(leaf)
             space = fem.functionspace(mesh, ("DG", degree, leaf.ufl_shape))
             dtype = mesh.geometry.x.dtype
             compiled = fem.Expression(leaf, interpolation_points(space.element), dtype=dtype)
-            self._derived[leaf] = fem.Function(space, dtype=dtype), compiled
+            function = fem.Function(space, dtype=dtype)
+            self._derived[leaf] = function, compiled
+            self._fields[function] = Field(function)
         function, compiled = self._derived[leaf]
-        for operand in self._functions:
+        for operand in self.functions:
             operand.x.scatter_forward()
         function.interpolate(compiled)
         return function
+
+
+def _scalar(expression: Any, index: tuple[int, ...]) -> Any:
+    """Write a component of an expression with scalar operators alone."""
+    expanded = algorithms.expand_derivatives(expression[index] if index else expression)
+    return algorithms.expand_indices(map_expr_dag(_WithoutVariables(), expanded))
+
+
+class _WithoutVariables(MultiFunction):
+    """It puts its content in the place of each ``ufl.variable``, which may hide the time."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def variable(self, _: Any, content: Any, label: Any) -> Any:
+        return content
 
 
 def _unindexed(node: Any) -> tuple[Any, tuple[int, ...]]:

@@ -17,8 +17,10 @@ from dolfinx_stvem.plot import figures, shapes
 from dolfinx_stvem.solution.data import SolutionData
 from dolfinx_stvem.solution.limiter import Bounds, limit
 from dolfinx_stvem.solution.slab import Slab
+from dolfinx_stvem.solution.snapshot import history
 from dolfinx_stvem.solution.solution import Solution, slabs_of
 from dolfinx_stvem.solution.steady_state import SteadyState
+from dolfinx_stvem.space.times import one_time
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import FilePath, instance_of
 from dolfinx_stvem.util.facade import unwrap
@@ -85,9 +87,9 @@ def solution(
         low, high = shapes.bounding_box(domain)[:, 0]
         x = np.linspace(low, high, 400)
         times = np.linspace(whole.times[0], whole.times[-1], 200)
-        image = np.array([limit(whole.at(time), bounds).eval(x) for time in times])
+        image = history((limit(whole.at(time), bounds) for time in times), x, gradient=False)
         return on_root(domain.comm, lambda: _save(figures.history(x, times, image, ax), path))
-    time = float(whole.times[-1]) if t is None else t
+    time = float(whole.times[-1]) if t is None else one_time(t)
     snapshot = limit(whole.at(time), bounds)
     domain = snapshot.space.mesh
     degree = snapshot.space.basis.degree

@@ -6,14 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_stvem.element.polynomials import legendre
+from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.mesh.selection import Where, select
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation, Unknowns
 from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.times import Interval, find_slab, find_substeps, time_slack
+from dolfinx_stvem.space.times import Interval, Run, Span, find_slab, find_substeps, time_slack
+from dolfinx_stvem.space.watch import Reading
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.parallel import reduce
+from dolfinx_stvem.util.checks import Doubts
+from dolfinx_stvem.util.parallel import Comm, reduce
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +33,14 @@ class SlabData:
         unknowns: The solution.
         problem: What was solved.
         medium: Its coefficients on this slab.
+        boundary: Its conditions, with their coefficients on this slab.
+        readings: What its source and its boundary data were on this slab.
         before: The solution that the slab starts from, in the space of the slab before.
         flows: The heat that entered through each boundary facet.
         iterations: The number of iterations of the linear solver.
-        first: Whether the slab starts from the initial datum.
-        resumed: Whether the run started from an earlier one.
+        doubts: The reasons to distrust the slab.
+        run: The run that it is a part of.
+        first: Whether it starts from the initial datum.
     """
 
     space: Discretisation
@@ -43,16 +49,24 @@ class SlabData:
     unknowns: Unknowns
     problem: ProblemData
     medium: Medium
+    boundary: Boundary
+    readings: list[Reading]
     before: Snapshot
     flows: Floats
     iterations: int
+    doubts: Doubts
+    run: Run
     first: bool = False
-    resumed: bool = False
 
     @property
     def interval(self) -> Interval:
         """The start and the end."""
         return self.t0, self.t1
+
+    @property
+    def span(self) -> Span:
+        """The slab, as its data were integrated."""
+        return Span(self.t0, self.t1, self.first, self.run.resolution)
 
     @property
     def steady(self) -> bool:
@@ -70,6 +84,11 @@ class SlabData:
         space = self.space
         duration = 1.0 if self.steady else self.t1 - self.t0
         return (space.mesh.cells.measures * duration / space.substeps)[space.element_cells]
+
+    @property
+    def comm(self) -> Comm:
+        """The ranks."""
+        return self.space.mesh.comm
 
     def heat_flow(self, where: Where) -> float:
         """Add up the flows through a part of the boundary. This is collective."""
@@ -100,6 +119,7 @@ class SolutionData:
 
     def __init__(self, slabs: Iterable[SlabData]) -> None:
         self.slabs = list(slabs)
+        self.comm = self.slabs[0].comm
         self.times = np.array([self.slabs[0].t0, *(slab.t1 for slab in self.slabs)])
 
     def at(self, t: float) -> Snapshot:

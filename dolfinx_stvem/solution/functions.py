@@ -13,12 +13,13 @@ from dolfinx_stvem.util.parallel import collective
 def to_function(snapshot: Snapshot, V: fem.FunctionSpace | None) -> fem.Function:
     """Interpolate the field into ``V``, by default a space that holds it exactly."""
     mesh = snapshot.space.mesh
+    mesh.check_unmoved()
     if V is None:
         V = mesh.discontinuous_space(snapshot.space.basis.degree * mesh.cells.pieces.map.degree)
     instance_of("V", V, fem.FunctionSpace, "Make one with dolfinx.fem.functionspace.")
     if tuple(V.value_shape) != () or V.mesh.topology.dim != mesh.dim:
         raise ValueError(f"V must be a space of scalars on a mesh of dimension {mesh.dim}.")
-    function = fem.Function(V, name="temperature", dtype=V.mesh.geometry.x.dtype)
+    function = mesh.new_function(V, "temperature")
     cells = np.arange(num_owned(V.mesh), dtype=np.int32)
     points = _interpolation_points(function, cells)[:, : mesh.dim]
     if same_mesh(V.mesh, mesh.background):

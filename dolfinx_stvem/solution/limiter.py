@@ -5,11 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_stvem.element.pieces import Pieces
-from dolfinx_stvem.element.polynomials import exponents
-from dolfinx_stvem.geometry.simplices import lattice, split
+from dolfinx_stvem.solution.extremes import largest
 from dolfinx_stvem.solution.snapshot import Snapshot
-from dolfinx_stvem.util.arrays import Floats, Ints, chunks
+from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import extremes, reduce
 
 Bounds = Sequence[float | None] | None
@@ -32,7 +30,7 @@ def limit(snapshot: Snapshot, bounds: Bounds) -> Snapshot:
     field[:, 0] -= means
     scales = np.ones(len(field))
     for sign, room in ((1, high - targets), (-1, targets - low)):
-        reach = _largest(snapshot, sign * field, room + slack)
+        reach = largest(snapshot, sign * field, room + slack, _ZOOMS)
         beyond = reach > room + slack
         scales[beyond] = np.minimum(scales[beyond], room[beyond].clip(0) / reach[beyond])
     field *= scales[:, None]
@@ -47,7 +45,7 @@ def _limited_means(
 ) -> Floats:
     """Clip the cell means, and share their surplus heat out in proportion to the room left."""
     comm = snapshot.space.mesh.comm
-    weights = snapshot.cell_capacities
+    weights = snapshot.medium.cell_capacities
     targets = np.where((means < low - slack) | (means > high + slack), means.clip(low, high), means)
     surplus, total = reduce(comm, [weights @ (means - targets), weights.sum()])
     if surplus == 0:
@@ -73,39 +71,3 @@ def _interval(bounds: Sequence[float | None]) -> tuple[float, float]:
     if not interval[0] <= interval[1]:
         raise ValueError(f"bounds must be a pair with low <= high, not {bounds!r}.")
     return interval
-
-
-def _largest(snapshot: Snapshot, polynomials: Floats, threshold: Floats) -> Floats:
-    """Return the maximum of each cell's polynomial, or a bound on it below the threshold."""
-    mesh = snapshot.space.mesh
-    basis = snapshot.space.basis
-    series = basis.to_legendre(polynomials[:, None])[:, 0]
-    peaks = np.sqrt(2 * exponents(mesh.dim, basis.degree) + 1).prod(axis=1)
-    largest = series[:, 0] + np.abs(series[:, 1:]) @ peaks[1:]
-    suspects = np.flatnonzero(largest > threshold)
-    largest[suspects] = -np.inf
-    members = mesh.cells.members.take(suspects)
-    cells = suspects[members.rows]
-    pieces = mesh.cells.pieces.take(members.values)
-    for simplex in split(pieces.map.corners[None])[0]:
-        np.maximum.at(largest, cells, _search(snapshot, polynomials, cells, pieces, simplex))
-    return largest
-
-
-def _search(
-    snapshot: Snapshot, polynomials: Floats, cells: Ints, pieces: Pieces, simplex: Floats
-) -> Floats:
-    """Find the maximum in a simplex of each piece, by lattices that close in on the best point."""
-    degree = snapshot.space.basis.degree * (1 + snapshot.space.mesh.curved)
-    start = lattice(pieces.map.dim, 2 * degree - 1) @ simplex
-    best = np.empty(len(cells))
-    for part in chunks(len(cells), len(start) * len(pieces.map.nodes)):
-        points = np.broadcast_to(start, (len(cells[part]), *start.shape))
-        for _ in range(_ZOOMS if degree > 1 else 1):
-            x = pieces.map.push_forward(pieces.nodes[part], points)
-            values = snapshot.within(polynomials[:, None], cells[part], x)[:, 0]
-            winners = points[np.arange(len(points)), values.argmax(axis=1), None]
-            halved = (points[:, : len(start)] + winners) / 2
-            points = np.concatenate([halved, winners], axis=1)
-        best[part] = values.max(axis=1)
-    return best

@@ -8,8 +8,11 @@ from dolfinx import fem
 from dolfinx_stvem.solution.data import SlabData, SolutionData
 from dolfinx_stvem.solution.functions import to_function
 from dolfinx_stvem.solution.limiter import Bounds, limit
+from dolfinx_stvem.solution.snapshot import Snapshot, history
+from dolfinx_stvem.space.times import as_times, one_time
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.facade import Facade
+from dolfinx_stvem.util.parallel import collective
 
 Record = TypeVar("Record", SlabData, SolutionData)
 
@@ -20,7 +23,7 @@ class Outputs(Facade[Record]):
     All methods are collective.
     """
 
-    def eval(self, points: npt.ArrayLike, t: float, *, bounds: Bounds = None) -> Floats:
+    def eval(self, points: npt.ArrayLike, t: npt.ArrayLike, *, bounds: Bounds = None) -> Floats:
         """Evaluate the temperature at some points.
 
         At a point that several cells share it is their mean, weighted by conductivity.
@@ -28,27 +31,30 @@ class Outputs(Facade[Record]):
         Args:
             points: An array of the shape ``(n, dim)`` or ``(n, 3)``. Each rank gets the values at
                 the points that it passes.
-            t: The time.
+            t: A time, or a sequence of times. It must be the same on all ranks.
             bounds: If given as ``(low, high)``, where either may be None, the field is limited to
                 this range in a way that keeps its total heat.
 
         Returns:
-            An array of the shape ``(n,)``, with NaN outside the domain.
+            An array of the shape ``(n,)``, or ``(times, n)`` for a sequence, with NaN outside the
+            domain.
         """
-        return limit(self._record.at(t), bounds).eval(points)
+        return self._evaluate(points, t, bounds, gradient=False)
 
-    def eval_gradient(self, points: npt.ArrayLike, t: float, *, bounds: Bounds = None) -> Floats:
+    def eval_gradient(
+        self, points: npt.ArrayLike, t: npt.ArrayLike, *, bounds: Bounds = None
+    ) -> Floats:
         """Evaluate the gradient of the temperature at some points.
 
         Args:
             points: The points, as for :meth:`eval`.
-            t: The time.
+            t: The time or times, as for :meth:`eval`.
             bounds: The range of the field, as for :meth:`eval`.
 
         Returns:
-            An array of the shape ``(n, dim)``, with NaN outside the domain.
+            An array of the shape ``(n, dim)`` or ``(times, n, dim)``, with NaN outside the domain.
         """
-        return limit(self._record.at(t), bounds).eval_gradient(points)
+        return self._evaluate(points, t, bounds, gradient=True)
 
     def to_function(
         self, t: float, V: fem.FunctionSpace | None = None, *, bounds: Bounds = None
@@ -64,7 +70,7 @@ class Outputs(Facade[Record]):
         Returns:
             A new function with the name ``"temperature"``.
         """
-        return to_function(limit(self._record.at(t), bounds), V)
+        return to_function(self._at(t, bounds), V)
 
     def heat(self, t: float, *, bounds: Bounds = None) -> float:
         """Compute the heat that the body holds.
@@ -76,4 +82,33 @@ class Outputs(Facade[Record]):
         Returns:
             The integral of the capacity times the temperature over the domain.
         """
-        return limit(self._record.at(t), bounds).heat()
+        return self._at(t, bounds).heat()
+
+    def _at(self, t: float, bounds: Bounds) -> Snapshot:
+        return limit(self._record.at(one_time(self._agreed(t))), bounds)
+
+    def _evaluate(
+        self, points: npt.ArrayLike, t: npt.ArrayLike, bounds: Bounds, gradient: bool
+    ) -> Floats:
+        times = self._agreed(t)
+        if times.ndim > 1 or times.size == 0:
+            raise ValueError(f"t must be a time or a list of at least one, not {t!r:.80}.")
+        snapshots = (limit(self._record.at(time), bounds) for time in times.ravel().tolist())
+        values = history(snapshots, points, gradient)
+        return values if times.ndim else values[0]
+
+    def _agreed(self, t: npt.ArrayLike) -> Floats:
+        """Check a user's times. Each rank evaluates its cells for the points of all."""
+        comm = self._record.comm
+        with collective(comm):
+            times = as_times("t", t)
+        if comm.size == 1:
+            return times
+        of_ranks = comm.allgather(times)
+        first = of_ranks[0]
+        if any(
+            own.shape != first.shape or (abs(own - first) > 1e-12 * abs(first)).any()
+            for own in of_ranks
+        ):
+            raise ValueError("t differs between the ranks. Broadcast it from rank 0.")
+        return first

@@ -1,7 +1,9 @@
 """The solution at one time."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 import numpy.typing as npt
@@ -9,7 +11,7 @@ import numpy.typing as npt
 from dolfinx_stvem.mesh.locate import Probe
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.util.arrays import Array, Floats, Ints
+from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.parallel import collective, reduce
 
 
@@ -36,11 +38,6 @@ class Snapshot:
         """The coefficients ``(cells, dim, modes)`` of the field's gradient."""
         return self.space.basis.gradient(self.field, np.arange(len(self.field)))
 
-    @property
-    def cell_capacities(self) -> Array:
-        """The integral of the capacity over each cell."""
-        return self.medium.capacity.sizes * self.space.mesh.cells.measures
-
     def heat(self) -> float:
         """Integrate the capacity times the temperature over the domain."""
         mesh = self.space.mesh
@@ -64,21 +61,29 @@ class Snapshot:
 
     def eval(self, points: npt.ArrayLike) -> Floats:
         """Evaluate the field at any points. This is collective."""
-        return np.clip(self._anywhere(self.field[:, None], points)[:, 0], *self.bounds)
+        return history([self], points, gradient=False)[0]
 
-    def eval_gradient(self, points: npt.ArrayLike) -> Floats:
-        """Evaluate its gradient at any points. This is collective."""
-        return self._anywhere(self.gradient, points)
 
-    def _anywhere(self, coefficients: Floats, points: npt.ArrayLike) -> Floats:
-        """Evaluate polynomials ``(cells, k, modes)`` at the user's points, on any rank."""
-        mesh = self.space.mesh
+def history(snapshots: Iterable[Snapshot], points: npt.ArrayLike, gradient: bool) -> Floats:
+    """Evaluate some fields, or their gradients, at a user's points. This is collective.
+
+    The points are searched once for each mesh.
+
+    Returns:
+        An array of the shape ``(snapshots, n)``, or ``(snapshots, n, dim)``.
+    """
+    results = []
+    for mesh, on_mesh in groupby(snapshots, key=lambda snapshot: snapshot.space.mesh):
         with collective(mesh.comm):
             x = _as_points(points, mesh.dim)
         probe = Probe(mesh.locator, x, regions=mesh.polytopes)
         cells = mesh.polytopes[probe.cells]
-        values = self.within(coefficients, cells, probe.x[:, None])[..., 0]
-        return probe.mean(values, self.medium.conductivity.sizes[cells])
+        for snapshot in on_mesh:
+            coefficients = snapshot.gradient if gradient else snapshot.field[:, None]
+            values = snapshot.within(coefficients, cells, probe.x[:, None])[..., 0]
+            means = probe.mean(values, snapshot.medium.conductivity.sizes[cells])
+            results.append(means if gradient else means[:, 0].clip(*snapshot.bounds))
+    return np.array(results)
 
 
 def _as_points(points: npt.ArrayLike, dim: int) -> Floats:

@@ -8,6 +8,7 @@ from dolfinx_stvem.physics.data import Computed
 from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.functions import to_function
 from dolfinx_stvem.solution.limiter import Bounds, limit
+from dolfinx_stvem.solution.snapshot import history
 from dolfinx_stvem.util.arrays import Floats
 
 
@@ -29,7 +30,7 @@ class SteadyState(Computed[SlabData]):
 
     def eval_gradient(self, points: npt.ArrayLike, *, bounds: Bounds = None) -> Floats:
         """Evaluate its gradient at some points, as :meth:`Slab.eval_gradient` does."""
-        return limit(self._record.before, bounds).eval_gradient(points)
+        return history([limit(self._record.before, bounds)], points, gradient=True)[0]
 
     def to_function(
         self, V: fem.FunctionSpace | None = None, *, bounds: Bounds = None

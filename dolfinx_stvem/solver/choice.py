@@ -14,7 +14,7 @@ def decide(settings: Settings, space: Discretisation, steps: Floats) -> Settings
     if settings.solver != "auto":
         return settings
     options = settings.options
-    exact = options.given("pc_type") in ("lu", "cholesky") or options.given("ksp_type") == "preonly"
+    exact = options.given("pc_type") in ("lu", "cholesky") or options.single_application
     if exact or any(name.startswith(("pc_factor_", "mat_mumps_")) for name in options.values):
         solver = "direct"
     elif any(name.startswith(("mg_", "pc_mg_")) for name in options.values):
@@ -22,7 +22,7 @@ def decide(settings: Settings, space: Discretisation, steps: Floats) -> Settings
     else:
         solver = "direct" if _direct_is_faster(space, steps) else "multigrid"
     # A user who has not asked for an iteration shall hardly notice it in the result.
-    return replace(settings, solver=solver, tolerance=1e-11)
+    return replace(settings, solver=solver, automatic=True, tolerance=1e-11)
 
 
 def _direct_is_faster(space: Discretisation, steps: Floats) -> bool:

@@ -13,6 +13,8 @@ from dolfinx_stvem.physics.problem import HeatProblem, ProblemData
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.solution import Solution
+from dolfinx_stvem.solver.inputs import Inputs
+from dolfinx_stvem.solver.overshoots import MaximumPrinciple
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.start import Checkpoint, as_checkpoint, first_knot
 from dolfinx_stvem.solver.stepper import Stepper
@@ -21,9 +23,9 @@ from dolfinx_stvem.solver.times import checked_times, step_lengths
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.slab_space import SlabSpace
-from dolfinx_stvem.space.thin_cells import warn_of_thin_cells
+from dolfinx_stvem.space.times import PROBES_IN_A_RUN, Run
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.checks import instance_of, warn_of
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import collective
 from dolfinx_stvem.util.progress import shows_progress
@@ -44,16 +46,16 @@ def march(
     """Solve slab after slab, holding one at a time. All ranks must iterate together.
 
     Args:
-        problem: What to solve. Its DOLFINx functions and constants are read anew on each slab.
+        problem: What to solve. Its functions, constants and callables are read anew on each slab.
         V: The space, or one for each slab. Their meshes must cover the same domain.
         times: The increasing knots. Slabs of equal length in a row share one factorisation.
         solver: ``"direct"``, ``"multigrid"``, or ``"auto"`` for the one expected to be faster.
         petsc_options: Options for the KSP, which override the solver's own. One that PETSc does
-            not use is an error.
+            not use is an error, unless another solver that might have been chosen uses it.
         petsc_options_prefix: Their prefix in PETSc's database. The default is ``"stvem_"``.
-        quadrature_degree: The degree of the rules for the data. The default is ``2 p + 1``, and in
-            space it is never below ``2 p``. The tensor scheme takes at least ``2 p + 2`` in space
-            and ``2 q + 4`` in time.
+        quadrature_degree: The degree of the rules for the data, which are refined where the data
+            are finer. The default is ``2 p + 1``, and in space it is never below ``2 p``. The
+            tensor scheme takes at least ``2 p + 2`` in space and ``2 q + 4`` in time.
         progress: Whether rank 0 shows a progress bar. By default it does on a terminal.
         start: A slab, or a checkpoint, to continue from. Its end must be one of the ``times``,
             and the slabs before that are skipped.
@@ -133,31 +135,49 @@ def _slabs(
 ) -> Generator[Slab, None, None]:
     """Yield the slabs after the first ``skipped``. Those in a row on one space share a stepper."""
     steps = step_lengths(knots)
-    state = None
-    warned = False
-    medium = None
-    if start is not None:
-        space = unwrap(start.space)
-        medium = Medium(problem, Sampling(space, settings.quadrature_degree))
-        state = Snapshot(space, medium, unwrap(start).field, unwrap(start).star)
-    for V, run in groupby(range(skipped, len(steps)), key=spaces.__getitem__):
-        indices = list(run)
-        space = unwrap(V)
-        stepper = Stepper(problem, space, settings, steps[indices], resumed=start is not None)
-        with closing(stepper):
+    run = Run(knots[skipped], (knots[-1] - knots[0]) / PROBES_IN_A_RUN, resumed=start is not None)
+    degree = settings.quadrature_degree
+    state = None if start is None else _resumed_state(problem, start, spaces[:skipped], degree)
+    principle = MaximumPrinciple(spaces[0].mesh.comm)
+    told: set[str] = set()
+    for V, group in groupby(range(skipped, len(steps)), key=spaces.__getitem__):
+        indices = list(group)
+        inputs = Inputs(problem, unwrap(V), degree)
+        if state is not None:
+            inputs.match_capacity(state.medium)
+        warn_of(inputs.doubts, told)
+        with closing(Stepper(inputs, settings, steps[indices], run)) as stepper:
             for index in indices:
-                if not warned and stepper.medium is not medium:
-                    medium = stepper.medium
-                    warned = warn_of_thin_cells(space, medium)
                 t0, t1 = knots[index : index + 2].tolist()
                 try:
                     slab = stepper.advance(state, (t0, t1), steps[index])
                 except ConvergenceError as error:
                     raise ConvergenceError(f"On slab {index}, [{t0:g}, {t1:g}], {error}.") from None
+                state = slab.at(t1)
+                last = index + 1 == len(steps)
+                if index == skipped and not (slab.first and problem.initial_data):
+                    principle.admit_field(slab.before)
+                principle.admit_data(inputs)
+                overshoot = principle.check(state, f" and t = {t1:g}", last)
+                slab = replace(slab, doubts={**slab.doubts, **overshoot})
+                warn_of(slab.doubts, told)
                 yield Slab(slab, V)
-                if index + 1 < len(steps):
+                if not last:
                     stepper.refresh()
-                    state = replace(slab.at(t1), medium=stepper.medium)
+                    state = replace(state, medium=inputs.medium)
+
+
+def _resumed_state(
+    problem: ProblemData, start: Checkpoint, earlier: list[SlabSpace], degree: int | None
+) -> Snapshot:
+    """Give a checkpoint the coefficients that it had after the slabs on the ``earlier`` spaces."""
+    record = unwrap(start)
+    space = unwrap(start.space)
+    space.mesh.check_unmoved()
+    medium = Medium(problem, Sampling(space, degree))
+    if earlier and earlier[0] is not earlier[-1]:
+        medium.match_capacity(Medium(problem, Sampling(unwrap(earlier[0]), degree)))
+    return Snapshot(space, medium, record.field, record.star)
 
 
 def _with_bar(slabs: Generator[Slab, None, None], skipped: int, total: int) -> Iterator[Slab]:

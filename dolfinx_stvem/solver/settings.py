@@ -12,12 +12,18 @@ from dolfinx_stvem.util.checks import MAX_QUADRATURE_DEGREE, instance_of, one_of
 
 @dataclass(frozen=True)
 class Settings:
-    """The checked arguments of ``march``, and the tolerance of an iterative solver."""
+    """The checked arguments of ``march``, and what has been decided from them.
+
+    Attributes:
+        tolerance: That of an iterative solver.
+        automatic: Whether the user has left the choice of the solver to us.
+    """
 
     solver: str
     options: Options
     quadrature_degree: int | None
     tolerance: float = 1e-9
+    automatic: bool = False
 
     @classmethod
     def checked(

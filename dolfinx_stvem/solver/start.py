@@ -10,6 +10,7 @@ from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.transfer import transfer
+from dolfinx_stvem.space.data_moments import DataMoments
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.slab_space import SlabSpace
@@ -65,12 +66,8 @@ def initial_state(problem: ProblemData, sampling: Sampling, medium: Medium, t: f
         alike = old is space.mesh and state.space.scheme.name == space.scheme.name
         star = transfer(state.star, state.space, space) if alike else field
         return Snapshot(space, medium, field, star)
-    parts = [
-        (np.intersect1d(cells, others, assume_unique=True), capacity + initial)
-        for cells, capacity in problem.capacity.parts(space.mesh)
-        for others, initial in problem.initial.parts(space.mesh)
-    ]
-    star = medium.temperature(sampling.project(parts, t))
+    density = DataMoments(sampling, problem.initial.parts(space.mesh), medium.capacity).at(t)
+    star = medium.temperature(density)
     return Snapshot(space, medium, star, star)
 
 

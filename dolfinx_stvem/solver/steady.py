@@ -7,23 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_stvem.equations.boundary import Boundary
-from dolfinx_stvem.equations.loads import SourceLoad
 from dolfinx_stvem.mesh.bodies import connected_to
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.solver.choice import decide
+from dolfinx_stvem.solver.inputs import Inputs
+from dolfinx_stvem.solver.overshoots import MaximumPrinciple
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.system import ConvergenceError, System
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.slab_space import SlabSpace
-from dolfinx_stvem.space.thin_cells import fit_to_shapes, warn_of_thin_cells
+from dolfinx_stvem.space.times import Run, Span
 from dolfinx_stvem.util.arrays import Ints
-from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.checks import coordinates, instance_of, warn_of
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import collective, distinct, first_row, reduce
 from dolfinx_stvem.util.timing import stage
@@ -62,37 +60,52 @@ def solve_steady(
     comm = V.mesh.comm
     with collective(comm):
         settings = Settings.checked(solver, petsc_options, petsc_options_prefix, quadrature_degree)
-        if not isinstance(t, Real) or not np.isfinite(float(t)):
+        if not isinstance(t, Real) or isinstance(t, np.timedelta64) or not np.isfinite(float(t)):
             raise ValueError(f"t must be one finite number, not {t!r:.80}.")
     if len(set(comm.allgather(t))) > 1:
         raise ValueError("t differs between the ranks. Broadcast it from rank 0.")
-    physics = unwrap(problem)
-    instant = float(t), float(t)
+    instant = Span(float(t), float(t))
 
+    inputs = Inputs(unwrap(problem), unwrap(V).stationary, quadrature_degree)
+    space, medium, boundary = inputs.space, inputs.medium, inputs.boundary
     with stage("data"):
-        sampling = Sampling(unwrap(V).stationary, quadrature_degree)
-        medium = Medium(physics, sampling)
-        space = fit_to_shapes(sampling.space, medium)
-        boundary = Boundary(physics, space, quadrature_degree)
         anchors, temperatures = boundary.surroundings(instant)
         _check_level(space, anchors)
         total, count = reduce(comm, [temperatures.sum(), len(temperatures)])
         level = total / count
-        load = SourceLoad(physics, sampling)(instant, False)
-        data = boundary.read(instant, False, level)
-        sampling.release()
-    warn_of_thin_cells(space, medium)
+        load = inputs.source(instant)
+        data = boundary.read(instant, level)
+        inputs.sampling.release()
+    told: set[str] = set()
+    warn_of(inputs.doubts, told)
 
     with closing(System(space, medium, boundary, decide(settings, space, np.ones(1)))) as system:
         system.assemble(0.0)
         try:
-            unknowns, powers, iterations = system.solve(load, data, level)
+            unknowns, powers, iterations, doubts = system.solve(load, data, level)
         except ConvergenceError as error:
             raise ConvergenceError(f"For the steady state, {error}.") from None
     state = Snapshot(space, medium, unknowns.field[:, 0], unknowns.star[:, 0])
-    return SteadyState(
-        SlabData(space, *instant, unknowns, physics, medium, state, powers, iterations)
+    principle = MaximumPrinciple(comm)
+    principle.admit_data(inputs)
+    doubts = {**inputs.doubts, **doubts, **principle.check(state, "", last=True)}
+    warn_of(doubts, told)
+    record = SlabData(
+        space,
+        instant.t0,
+        instant.t1,
+        unknowns,
+        inputs.problem,
+        medium,
+        boundary,
+        inputs.readings(instant),
+        state,
+        flows=powers,
+        iterations=iterations,
+        doubts=doubts,
+        run=Run(instant.t0),
     )
+    return SteadyState(record)
 
 
 def _check_level(space: Discretisation, anchors: Ints) -> None:
@@ -106,11 +119,11 @@ def _check_level(space: Discretisation, anchors: Ints) -> None:
         return
     body = "the body"
     if count < mesh.num_cells_global:
-        point = ", ".join(f"{x:g}" for x in first_row(mesh.comm, mesh.cells.centroids[floating]))
+        point = coordinates(first_row(mesh.comm, mesh.cells.centroids[floating]))
         tags = mesh.marks.cell_tags.describe(np.array(distinct(mesh.comm, mesh.codes[floating])))
         body = (
             f"{count} of {mesh.num_cells_global} cells that do not touch the others, such as the "
-            f"one at ({point}) and with the cell tags: {tags}"
+            f"one at {point} and with the cell tags: {tags}"
         )
     raise ValueError(
         f"Nothing fixes the level of the temperature in {body}, so there is no unique steady "

@@ -1,9 +1,12 @@
 """The equations of one slab, joined with a linear solver."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dolfinx_stvem.equations.boundary import Boundary
-from dolfinx_stvem.equations.operator import SlabOperator
+from dolfinx_stvem.equations.operator import Residual, SlabOperator
+from dolfinx_stvem.linalg.rehearsal import refuse_unknown
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.solver.linear import create_solver
@@ -11,8 +14,17 @@ from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation, Unknowns
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.checks import Doubts
+from dolfinx_stvem.util.communicators import require_communicators
 from dolfinx_stvem.util.parallel import extremes, reduce
 from dolfinx_stvem.util.timing import stage
+
+#: If the heat is out of balance by this share of what flows, the solution is corrected. If it stays
+#: beyond the second share, the user is warned.
+_IMBALANCE = 1e-10
+_DOUBTFUL_IMBALANCE = 1e-8
+
+_MOST_CORRECTIONS = 12
 
 
 class ConvergenceError(RuntimeError):
@@ -23,6 +35,22 @@ class ConvergenceError(RuntimeError):
     """
 
     solution: Solution | None = None
+
+
+class Solved(NamedTuple):
+    """The result of a solve.
+
+    Attributes:
+        unknowns: The solution.
+        inflows: The mean rate at which heat enters through each boundary facet.
+        iterations: The number of iterations.
+        doubts: Whether round-off has spoilt the balance of heat.
+    """
+
+    unknowns: Unknowns
+    inflows: Floats
+    iterations: int
+    doubts: Doubts
 
 
 class System:
@@ -37,13 +65,16 @@ class System:
         self, space: Discretisation, medium: Medium, boundary: Boundary, settings: Settings
     ) -> None:
         self._comm = space.mesh.comm
+        require_communicators(self._comm)
+        self._settings = settings
+        self._options_checked = False
         with stage("local matrices"):
             self.operator = SlabOperator(space, medium, boundary)
         with stage("assembly"):
             self._solver = create_solver(space, medium, boundary.fixed, settings)
         self._scale = _matrix_scale(space.mesh, medium)
-        #: The facet moments of a rise by one degree, wherever the temperature is not fixed.
-        self._one = space.moments.constant & ~boundary.fixed
+        #: The facet moments of a rise by one degree, wherever the temperature is not held.
+        self._one = space.moments.constant & ~self.operator.held
         #: The heat that each unknown absorbs as it rises, once an iteration has needed it.
         self._absorption: Floats | None = None
         self.inverse_step = np.nan
@@ -58,21 +89,55 @@ class System:
         self._absorption = None
         self.inverse_step = inverse_step
 
-    def solve(self, load: Floats, data: list[Floats], level: float) -> tuple[Unknowns, Floats, int]:
+    def solve(self, load: Floats, data: list[Floats], level: float) -> Solved:
         """Solve for a table of loads and the data of the facet terms.
 
         Both refer to the difference of the temperature to ``level``. With a typical temperature for
         that, round-off and the solver's tolerance are relative to the variation of the
         temperature, and not to the zero of its scale.
-
-        Returns:
-            The solution, the mean rate at which heat enters through each boundary facet, and the
-            number of iterations.
         """
+        operator = self.operator
+        unknowns, reactions, iterations = self.solve_once(load, data)
+        inflows = operator.inflows(data, unknowns.facets, reactions)
+        missing, flowing = self._balance(load, unknowns, inflows)
+        for _ in range(_MOST_CORRECTIONS):
+            if missing <= _IMBALANCE * flowing:
+                break
+            with stage("condensation"):
+                residual, reactions = operator.residual_at(unknowns, load, data, self.inverse_step)
+            try:
+                change, more_reactions, _ = self._step(residual)
+            except ConvergenceError:
+                break
+            better = Unknowns(*map(np.add, unknowns, change))
+            better_inflows = operator.inflows(data, better.facets, reactions + more_reactions)
+            still_missing, now_flowing = self._balance(load, better, better_inflows)
+            if not still_missing < missing:
+                break
+            unknowns, inflows, missing = better, better_inflows, still_missing
+            flowing = max(flowing, now_flowing)
+
+        unknowns.star[:, 0, 0] += level
+        unknowns.field[:, 0, 0] += level
+        unknowns.facets[operator.space.moments.constant] += level
+        balanced = missing <= _DOUBTFUL_IMBALANCE * flowing
+        return Solved(unknowns, inflows, iterations, {} if balanced else _lost(missing / flowing))
+
+    def solve_once(self, load: Floats, data: list[Floats]) -> tuple[Unknowns, Floats, int]:
+        """Return the solution, its reactions and the iterations, without a look at the heat."""
         with stage("condensation"):
             residual = self.operator.residual(load, data)
+        return self._step(residual)
+
+    def _step(self, residual: Residual) -> tuple[Unknowns, Floats, int]:
+        """Take one step of Newton's method."""
         right = -self._scale * residual.facets
         correction, iterations, failure = self._solver.solve(right)
+        if not self._options_checked and (unused := self._solver.unused_options):
+            settings = self._settings
+            solver = "auto" if settings.automatic else settings.solver
+            refuse_unknown(self._comm, settings.options, unused, solver)
+        self._options_checked = True
         if failure:
             raise ConvergenceError(
                 f"the linear solver stopped with {failure} after {iterations} iterations. Try "
@@ -82,11 +147,15 @@ class System:
         if self._solver.iterates:
             correction += self._missing_rise(right, correction) * self._one
         with stage("condensation"):
-            unknowns, rates = self.operator.recover(residual, correction)
-        unknowns.star[:, 0, 0] += level
-        unknowns.field[:, 0, 0] += level
-        unknowns.facets[self.operator.space.moments.constant] += level
-        return unknowns, rates, iterations
+            return *self.operator.recover(residual, correction), iterations
+
+    def _balance(self, load: Floats, unknowns: Unknowns, inflows: Floats) -> tuple[float, float]:
+        """Return the rate at which heat goes missing, and a measure of all that flows."""
+        given, kept = self.operator.heat_rates(load, unknowns.star, self.inverse_step)
+        stored = np.abs(given).sum() + np.abs(kept).sum()  # its round-off cannot be helped
+        flowing = np.abs(given - kept).sum() + np.abs(inflows).sum() + 0.01 * stored
+        missing, flowing = reduce(self._comm, [(given - kept).sum() + inflows.sum(), flowing])
+        return abs(missing), flowing
 
     def _missing_rise(self, right: Floats, correction: Floats) -> float:
         """Return the uniform rise after which the residual of an iteration holds no heat."""
@@ -99,6 +168,17 @@ class System:
     def close(self) -> None:
         """Release the PETSc objects."""
         self._solver.destroy()
+
+
+def _lost(share: float) -> Doubts:
+    return {
+        "balance": (
+            f"The heat balances only to {share:.1g} of what flows, and temperatures and flows are "
+            "wrong by as much. Round-off takes these digits if conductivities differ by more than "
+            "about 1e12, or if an insulated body takes a step that many times as long as its time "
+            "of diffusion. A contrast of 1e6 makes a part isothermal; or take shorter steps."
+        )
+    }
 
 
 def _matrix_scale(mesh: MeshData, medium: Medium) -> float:

@@ -3,6 +3,7 @@
 import numpy as np
 import numpy.typing as npt
 
+from dolfinx_stvem.space.times import as_times
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import whole_number
 
@@ -22,13 +23,14 @@ def graded_times(start: float, end: float, num_slabs: int, *, ratio: float = 0.5
     whole_number("num_slabs", num_slabs, 1)
     if not 0 < ratio < 1:
         raise ValueError(f"ratio must lie between 0 and 1, not {ratio}.")
+    start, end = as_times("start and end", [start, end])
     inner = start + (end - start) * ratio ** np.arange(num_slabs - 1, 0, -1.0)
     return checked_times(np.concatenate([[start], inner, [end]]))
 
 
 def checked_times(times: npt.ArrayLike) -> Floats:
     """Return the knots as a new array, or raise an error if they do not increase."""
-    knots = np.array(times, dtype=float)
+    knots = as_times("times", times)
     if knots.ndim != 1 or len(knots) < 2 or not np.isfinite(knots).all():
         raise ValueError(
             "times must be a list of at least two finite knots, such as np.linspace(0, 1, 21)."

@@ -4,11 +4,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dolfinx_stvem.element.integrator import Integrator
 from dolfinx_stvem.physics.cell_data import Part
+from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.space.jumps import find_jumps
 from dolfinx_stvem.space.sampling import Sampling
-from dolfinx_stvem.util.arrays import Floats, Ints, classify
-from dolfinx_stvem.util.parallel import collective
+from dolfinx_stvem.space.watch import Watch
+from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, classify
+from dolfinx_stvem.util.checks import Doubts
+from dolfinx_stvem.util.parallel import collective, on_any_rank, reduce
+
+#: Two quadratures of one capacity differ by less than this share.
+_QUADRATURE_ERROR = 0.03
+
+#: Meshes of one domain have the same volume to within this share.
+_SAME_VOLUME = 2e-6
 
 
 class Coefficient:
@@ -16,38 +27,88 @@ class Coefficient:
 
     Args:
         sampling: The regions.
-        parts: The regions on which the coefficient has each value, which is a part's first datum.
+        parts: The regions on which the coefficient has each value.
         rows: It has ``rows * rows`` components.
+        refine: Whether the rule shall follow a scalar coefficient.
 
     Attributes:
         means: Its mean on each region, shape ``(n, rows, rows)``.
-        sizes: The mean of the diagonal entries on each region.
         slots: A number from 0 on for each region in which it varies, and -1 for the others.
+        varies: Whether any rank has such a region.
+        rough: Whether the rule has been refined on each region.
+        doubts: Where it jumps inside a cell.
+        reading: It tells whether the user has changed the coefficient since.
     """
 
-    def __init__(self, sampling: Sampling, parts: Sequence[Part], rows: int = 1) -> None:
+    def __init__(
+        self, sampling: Sampling, parts: Sequence[Part], rows: int = 1, refine: bool = False
+    ) -> None:
         count = len(sampling.regions)
         size = sampling.basis.size
         mesh = sampling.space.mesh
-        means = np.zeros((count, rows * rows))
+        self.parts = parts
+        self.means = np.zeros((count, rows, rows))
         self.slots = np.full(count, -1)
-        masses = [np.zeros((0, rows * rows, size, size))]
-        for ids, (datum, *_) in parts:
+        self.rough = np.zeros(count, dtype=bool)
+        self.doubts: dict[str, str] = {}
+        self._masses = np.zeros((0, rows, rows, size, size))
+        for ids, (datum,) in parts:
             if datum.constant is not None:
-                means[ids] = datum.uniform(mesh.dim)
+                self.means[ids] = datum.uniform(mesh.dim).reshape(rows, rows)
                 continue
-            sites = sampling.sites(ids)
-            read = datum.bind(sites)
-            with collective(mesh.comm):
-                values = read(0.0)
-            means[ids] = sites.integrator.moments(values)[..., 0]
-            varies = sites.integrator.spread(values) > 1e-12 * np.abs(means[ids]).max(axis=1)
-            if varies.any():
-                self.slots[ids[varies]] = sum(map(len, masses)) + np.arange(varies.sum())
-                masses.append(sites.integrator.mass(values)[varies])
-        self.means = means.reshape(count, rows, rows)
-        self.sizes = np.trace(self.means, axis1=1, axis2=2) / rows
-        self._masses = np.concatenate(masses).reshape(-1, rows, rows, size, size)
+            self._integrate(sampling, ids, datum)
+            if refine and not datum.is_resolved_by(mesh):
+                self._refine(sampling, ids, datum)
+        self.varies = on_any_rank(mesh.comm, self.slots >= 0)
+        self.reading = Watch(mesh, parts, sampling.on_facets).read()
+
+    def _integrate(self, sampling: Sampling, ids: Ints, datum: Datum) -> None:
+        """Take the means and the masses on some regions from the plain rule."""
+        integrator, sites = portion = sampling.portion(ids)
+        read = datum.bind(sites)
+        with collective(sites.mesh.comm):
+            values = read([0.0])[0]
+            datum.check_pointwise(sites, 0.0, values)
+        means = integrator.moments(values)[..., 0]
+        self.means[ids] = means.reshape(-1, *self.means.shape[1:])
+        low, high = integrator.extremes(values)
+        varies = (high - low).max(axis=1) > 1e-12 * np.abs(means).max(axis=1)
+        if varies.any():
+            self._store(ids[varies], integrator.mass(values)[varies])
+        if not sampling.on_facets:
+            self.doubts |= find_jumps(datum, portion, low, high)
+
+    def _refine(self, sampling: Sampling, ids: Ints, datum: Datum) -> None:
+        """Take them anew on the regions in which that rule falls short."""
+
+        def masses(integrator: Integrator, _: Ints, values: list[Floats], *__: Floats) -> Floats:
+            return integrator.mass(values[0][0])
+
+        def means(integrator: Integrator, _: Ints, values: list[Floats], *__: Floats) -> Floats:
+            return integrator.means(values[0][0, 0])
+
+        rough = sampling.at_time([(ids, (datum,))], means, (), 0.0).rough_in_space
+        if on_any_rank(sampling.space.mesh.comm, rough):
+            ids = np.flatnonzero(rough)
+            shape = self._masses.shape[2:]
+            self._store(ids, sampling.at_time([(ids, (datum,))], masses, shape, 0.0).values[ids])
+            self.means[ids] = self._masses[self.slots[ids], ..., 0, 0]
+            self.rough[ids] = True
+
+    def _store(self, ids: Ints, masses: Floats) -> None:
+        self.slots[ids] = len(self._masses) + np.arange(len(ids))
+        self._masses = np.concatenate([self._masses, masses.reshape(-1, *self._masses.shape[1:])])
+
+    @property
+    def sizes(self) -> Floats:
+        """The mean of the diagonal entries on each region."""
+        return np.einsum("nii->n", self.means) / self.means.shape[1]
+
+    def scale(self, ids: Ints, factor: float) -> None:
+        """Multiply the coefficient on some regions."""
+        self.means[ids] *= factor
+        slots = self.slots[ids]
+        self._masses[slots[slots >= 0]] *= factor
 
     def mass(self, ids: Ints) -> Floats:
         """Return the mass matrices, weighted by each component: ``(n, rows, rows, a, a)``."""
@@ -70,8 +131,46 @@ class Medium:
 
     def __init__(self, problem: ProblemData, sampling: Sampling) -> None:
         mesh = sampling.space.mesh
-        self.capacity = Coefficient(sampling, problem.capacity.parts(mesh))
+        self._mesh = mesh
+        self.capacity = Coefficient(sampling, problem.capacity.parts(mesh), refine=True)
         self.conductivity = Coefficient(sampling, problem.conductivity.parts(mesh), mesh.dim)
+
+    @property
+    def cell_capacities(self) -> Floats:
+        """The integral of the capacity over each cell."""
+        return self.capacity.sizes * self._mesh.cells.measures
+
+    def match_capacity(self, earlier: "Medium") -> tuple[float, Doubts]:
+        """Give the body the heat capacity that it has had on another space. This is collective.
+
+        Each space has its own quadrature of a capacity that varies. Without this, the heat and a
+        uniform temperature could not both be kept.
+
+        Returns:
+            The factor for :meth:`scale_capacity` that was taken, and a doubt if none would serve.
+        """
+        own = self.cell_capacities
+        sums = earlier.cell_capacities.sum(), own.sum(), own[self._integrated_cells].sum()
+        wanted, total, adjustable = reduce(self._mesh.comm, sums)
+        if adjustable > 0 and abs(wanted - total) <= _QUADRATURE_ERROR * adjustable:
+            factor = 1 + (wanted - total) / adjustable
+            self.scale_capacity(factor)
+            return factor, {}
+        message = (
+            f"The body has the heat capacity {wanted:.6g} on one mesh and {total:.6g} on the next, "
+            "so it keeps its mean temperature and not its heat. Give both meshes the same "
+            "interfaces between the materials."
+        )
+        return 1.0, {"capacity": message} if abs(wanted - total) > _SAME_VOLUME * total else {}
+
+    def scale_capacity(self, factor: float) -> None:
+        """Multiply the capacity wherever it is not given as a number."""
+        self.capacity.scale(self._integrated_cells, factor)
+
+    @property
+    def _integrated_cells(self) -> Ints:
+        parts = self.capacity.parts
+        return np.concatenate([NO_INDICES, *(ids for ids, (c,) in parts if c.constant is None)])
 
     @property
     def diffusivities(self) -> Floats:

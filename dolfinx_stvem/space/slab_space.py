@@ -15,6 +15,7 @@ from dolfinx_stvem.util.checks import (
     MAX_DEGREE,
     MAX_SUBSTEPS,
     MAX_TIME_DEGREE,
+    blame,
     instance_of,
     one_of,
     whole_number,
@@ -140,7 +141,10 @@ def _time_degree(
 def _per_cell(mesh: PolytopalMesh, name: str, value: PerCell, lowest: int, highest: int) -> Ints:
     """Turn an argument into one integer for each cell, within a range."""
     if callable(value):
-        value = value(mesh.centroids.T) if mesh.num_cells else 1
+        try:
+            value = value(mesh.centroids.T) if mesh.num_cells else 1
+        except Exception as error:
+            blame(name, error)
     values = np.asarray(value)
     if values.dtype.kind not in "iuf" or (values != np.round(values)).any():
         raise TypeError(f"{name} must be an integer for each cell, not {value!r:.80}.")

@@ -6,7 +6,7 @@ from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.checks import warn
+from dolfinx_stvem.util.checks import Doubts
 from dolfinx_stvem.util.parallel import Halo, extremes, on_any_rank
 
 #: Beyond this stretch, a cell's facets get the degree of its field. Without that, the terms of
@@ -15,10 +15,6 @@ _RAISED_FROM = 3.1
 
 #: Beyond this stretch, a scheme that measures a cell by its diameter loses its accuracy.
 _TOO_THIN = 8.1
-
-
-class ThinCellsWarning(UserWarning):
-    """The cells are too thin for the scheme."""
 
 
 def stretches(space: Discretisation, medium: Medium) -> Floats:
@@ -36,13 +32,13 @@ def fit_to_shapes(space: Discretisation, medium: Medium) -> Discretisation:
     return space.with_raised_facets(thin) if on_any_rank(space.mesh.comm, thin) else space
 
 
-def warn_of_thin_cells(space: Discretisation, medium: Medium) -> bool:
-    """Warn on all ranks if the cells are too thin for the scheme, and tell whether they are.
+def thin_cell_doubts(space: Discretisation, medium: Medium) -> Doubts:
+    """Say on all ranks if the cells are too thin for the scheme.
 
     A sliver among round cells does no harm, since those limit the accuracy around it anyway.
     """
     if space.scheme.follows_shape:
-        return False
+        return {}
     mesh = space.mesh
     stretch = stretches(space, medium)
     thin = stretch > _TOO_THIN
@@ -51,13 +47,13 @@ def warn_of_thin_cells(space: Discretisation, medium: Medium) -> bool:
     side_by_side = Halo(mesh.facets.index_map).add(thin_sides) > 1
     count = mesh.comm.allreduce(int(thin.sum()))
     if not on_any_rank(mesh.comm, side_by_side) and count < mesh.num_cells_global:
-        return False
+        return {}
     _, worst = extremes(mesh.comm, stretch)
-    warn(
-        f"{count} of {mesh.num_cells_global} cells are too thin for the {space.scheme.name} "
-        f"scheme: in the metric of the conductivity, they are up to {worst:.3g} times as long as "
-        'they are thick, and the result can be wrong by factors. Use scheme="tensor", which is '
-        "right on such cells.",
-        ThinCellsWarning,
-    )
-    return True
+    return {
+        "thin cells": (
+            f"{count} of {mesh.num_cells_global} cells are too thin for the {space.scheme.name} "
+            f"scheme: in the metric of the conductivity, they are up to {worst:.3g} times as long "
+            'as they are thick, and the result can be wrong by factors. Use scheme="tensor", which '
+            "is right on such cells."
+        )
+    }

@@ -1,8 +1,15 @@
-"""The slab and the element that answer for a given time.
+"""Spans of time, and the slab and the element that answer for a given time.
 
 A time that misses a knot by round-off counts as that knot, and a knot belongs to the earlier slab.
 A steady state is a slab of no length, and answers for all times.
 """
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +17,73 @@ from dolfinx_stvem.util.arrays import Floats, Ints
 
 #: The start and the end of a slab.
 Interval = tuple[float, float]
+
+#: Data are probed at more than so many evenly spread times of a run.
+PROBES_IN_A_RUN = 505
+
+
+class Span(NamedTuple):
+    """A step over which data are integrated.
+
+    Attributes:
+        t0: Its start.
+        t1: Its end.
+        first: Whether it is the first of a run, so that the data may be unbounded at its start.
+        resolution: The length of the shortest pulse that must not be overlooked.
+    """
+
+    t0: float
+    t1: float
+    first: bool = False
+    resolution: float = np.inf
+
+    def times(self, fractions: Floats) -> list[float]:
+        """Return the times at some fractions of the step."""
+        return (self.t0 + fractions * (self.t1 - self.t0)).tolist()
+
+    def split(self, count: int) -> list[Span]:
+        """Cut the step into equal substeps."""
+        if count == 1:
+            return [self]
+        steps = enumerate(pairwise(np.linspace(self.t0, self.t1, count + 1).tolist()))
+        return [Span(*ends, self.first and step == 0, self.resolution) for step, ends in steps]
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What the slabs of one call of ``march`` share.
+
+    Attributes:
+        start: The time at which the first of them starts.
+        resolution: That of each :class:`Span`.
+        resumed: Whether they continue an earlier run.
+    """
+
+    start: float
+    resolution: float = np.inf
+    resumed: bool = False
+
+
+def as_times(name: str, times: Any) -> Floats:
+    """Return a user's time, or times, as a new array. Dates count only if they are in seconds."""
+    given = np.asarray(times)
+    if given.dtype.kind not in "mMc" or given.dtype.name.endswith("[s]"):
+        with suppress(TypeError, ValueError):
+            if times is not None:
+                return given.astype(float)
+    raise TypeError(
+        f"{name} must be given as real numbers, in the unit of time of the problem, not as "
+        f"{times!r:.80}. For dates, divide by that unit, as in "
+        '(dates - start) / np.timedelta64(1, "s").'
+    )
+
+
+def one_time(t: Any) -> float:
+    """Check that a user's time is one number."""
+    times = as_times("t", t)
+    if times.size != 1:
+        raise TypeError(f"t must be one number here, not {t!r:.80}. Only eval takes many times.")
+    return times.item()
 
 
 def time_slack(t0: float, t1: float) -> float:
@@ -19,7 +93,7 @@ def time_slack(t0: float, t1: float) -> float:
 
 def find_slab(knots: Floats, t: float) -> tuple[int, float]:
     """Return the slab that answers for a time, and the time without any excess over its end."""
-    t = float(t)
+    t = one_time(t)
     if knots[0] == knots[-1]:
         return 0, knots[0]
     if not knots[0] - time_slack(*knots[:2]) <= t <= knots[-1] + time_slack(*knots[-2:]):

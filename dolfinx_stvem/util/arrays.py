@@ -90,6 +90,16 @@ def sum_rows(rows: Ints, values: Array, count: int) -> Floats:
     return total.astype(float, copy=False).reshape(count, *values.shape[1:])
 
 
+def scatter_of(points: Floats, length: float) -> Floats:
+    """Give points ``(3, n)`` numbers that are spread evenly over ``[0, 1)``, by their places alone.
+
+    They serve as random numbers that are the same on any number of ranks. Points that are much
+    closer than ``length`` get similar ones.
+    """
+    phases = (np.sqrt([98_317.0, 196_613.0, 393_241.0]) / length) @ points
+    return phases - np.floor(phases)
+
+
 def in_3d(vectors: Floats) -> Floats:
     """Pad vectors ``(n, dim)`` with zeros to three coordinates."""
     return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))

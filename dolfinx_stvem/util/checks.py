@@ -1,12 +1,12 @@
-"""Checks of simple arguments, and the limits that they enforce."""
+"""Checks of simple arguments, the limits that they enforce, and warnings."""
 
 import inspect
 import math
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
 from numbers import Integral
 from os import PathLike
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 #: What users may pass as the path of a file.
 FilePath: TypeAlias = str | PathLike[str]
@@ -16,6 +16,16 @@ MAX_DEGREE = {1: 20, 2: 12, 3: 8}
 MAX_TIME_DEGREE = 8
 MAX_SUBSTEPS = 64
 MAX_QUADRATURE_DEGREE = 60
+
+#: The modules that stand between a user's line and a warning.
+_INSIDE = "dolfinx_stvem.", "contextlib"
+
+#: What NumPy says if a callable treats an array as one number, and the cure.
+_SLIPS = {
+    "truth value of an array": "Write np.where(x[0] < 0.5, a, b) for if and else, & and | for and "
+    "and or, and np.minimum and np.maximum for min and max.",
+    "can be converted to Python scalars": "Use NumPy's functions, such as np.exp for math.exp.",
+}
 
 
 def whole_number(
@@ -44,11 +54,43 @@ def instance_of(name: str, value: object, kind: type, cure: str = "") -> None:
         )
 
 
-def warn(message: str, category: type[Warning]) -> None:
+def blame(name: str, error: Exception) -> NoReturn:
+    """Raise the error of a user's callable with its name, and explain those about arrays."""
+    cures = [cure for symptom, cure in _SLIPS.items() if symptom in str(error)]
+    if cures and type(error) in (TypeError, ValueError):
+        raise type(error)(
+            f"{name} gets all points at once, as x of the shape (3, n). {cures[0]} ({error})"
+        ) from error
+    error.add_note(f"(raised by {name})")
+    raise error
+
+
+def coordinates(point: Iterable[float]) -> str:
+    """Write a point for a message."""
+    return f"({', '.join(f'{x:.4g}' for x in point)})"
+
+
+class AccuracyWarning(UserWarning):
+    """A result may be wrong by more than the mesh and the steps would suggest."""
+
+
+#: The message of each reason to distrust a result, by a key for that reason.
+Doubts: TypeAlias = Mapping[str, str]
+
+
+def warn_of(doubts: Doubts, told: set[str]) -> None:
+    """Warn of the doubts whose keys are not in ``told``, and add them to it."""
+    for key, message in doubts.items():
+        if key not in told:
+            told.add(key)
+            warn(message, AccuracyWarning)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue a warning that points at the user's line, however deep in the package it arises."""
     level = 1
     frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith("dolfinx_stvem."):
+    while frame and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)

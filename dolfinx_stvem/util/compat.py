@@ -12,9 +12,12 @@ from dolfinx_stvem.util.arrays import Floats, Ints
 
 
 def geometry_dofmap(mesh: Mesh) -> Ints:
-    """Return the nodes of each cell, vertices first. The indices are local to the rank."""
+    """Return the nodes of each cell in the usual order of Basix, by indices local to the rank."""
     geometry: Any = mesh.geometry
-    return geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+    nodes = geometry.dofmaps[0] if hasattr(geometry, "dofmaps") else geometry.dofmap
+    domain: Any = mesh.ufl_domain()
+    order = domain.ufl_coordinate_element().basix_element.dof_ordering  # as of a tensor product
+    return nodes[:, order] if len(order) else nodes
 
 
 def cpp_object(wrapper: Any) -> Any:

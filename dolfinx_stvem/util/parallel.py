@@ -2,8 +2,9 @@
 
 import pickle
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeAlias, TypeVar
 
 from mpi4py import MPI
@@ -13,10 +14,18 @@ import numpy.typing as npt
 from dolfinx import la
 from dolfinx.common import IndexMap
 
-from dolfinx_stvem.util.arrays import Array, Floats, Ints, offsets_of
+from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints, offsets_of
 
 Comm: TypeAlias = MPI.Intracomm
 _T = TypeVar("_T")
+
+_BINS = 2048
+
+_OUT_OF_STEP = (
+    "A callable used a collective method, such as eval of another solution, on some ranks only. "
+    "Call it whatever the points are, or couple through a Function: pass the result of "
+    "to_function(t) as the datum, and update it between the slabs of march."
+)
 
 
 def _portable(error: Exception) -> Exception:
@@ -29,22 +38,65 @@ def _portable(error: Exception) -> Exception:
     return RuntimeError(f"{type(error).__name__}: {error}")
 
 
+class _Block:
+    """A block of local work, at whose end the ranks meet.
+
+    A user's callable in it may use a collective method of this package. The ranks then meet before
+    each such use too, so that none waits for a rank that has left the block.
+
+    Attributes:
+        failure: The error that all ranks have agreed on, if there is one.
+    """
+
+    def __init__(self, comm: Comm) -> None:
+        self.comm = comm
+        self.failure: Exception | None = None
+
+    def meet(self, error: Exception | None, inside: bool) -> None:
+        """Raise an error on all ranks if one has failed, or if only some are still inside."""
+        comm = self.comm
+        if self.failure is None:
+            state = np.array([comm.size if error is None else comm.rank, inside, not inside])
+            comm.Allreduce(MPI.IN_PLACE, state, MPI.MIN)
+            first, all_inside, all_outside = state.tolist()
+            if first < comm.size:
+                own = error if comm.rank == first else None
+                shared = comm.bcast(None if own is None else _portable(own), root=first)
+                shared.add_note(f"(raised on rank {first} of {comm.size})")
+                self.failure = shared if own is None else own
+            elif not (all_inside or all_outside):
+                self.failure = RuntimeError(_OUT_OF_STEP)
+        if self.failure is not None:
+            raise self.failure
+
+
+_OPEN_BLOCK: ContextVar[_Block | None] = ContextVar("block", default=None)
+
+
 @contextmanager
 def collective(comm: Comm) -> Iterator[None]:
     """Raise on all ranks what the block raises on any. The block must not communicate."""
+    if comm.size == 1:
+        yield
+        return
+    _meet_inside_a_block(comm)
+    block = _Block(comm)
+    token = _OPEN_BLOCK.set(block)
     error = None
     try:
         yield
     except Exception as caught:
-        if comm.size == 1:
-            raise
         error = caught
-    first = int(reduce(comm, comm.size if error is None else comm.rank, MPI.MIN))
-    if first < comm.size:
-        own = error if comm.rank == first else None
-        shared = comm.bcast(None if own is None else _portable(own), root=first)
-        shared.add_note(f"(raised on rank {first} of {comm.size})")
-        raise shared if own is None else own
+    finally:
+        _OPEN_BLOCK.reset(token)
+    block.meet(error, inside=False)
+
+
+def _meet_inside_a_block(comm: Comm) -> None:
+    """If the ranks are about to communicate within a block, make sure that all of them are."""
+    block = _OPEN_BLOCK.get()
+    if block is not None and block.comm.size == comm.size:
+        block.meet(None, inside=True)
 
 
 def on_root(comm: Comm, work: Callable[[], _T]) -> _T | None:
@@ -57,23 +109,43 @@ def on_root(comm: Comm, work: Callable[[], _T]) -> _T | None:
     return result
 
 
-def reduce(comm: Comm, values: npt.ArrayLike, op: MPI.Op = MPI.SUM) -> Floats:
+def reduce(comm: Comm, values: npt.ArrayLike | Sequence[Any], op: MPI.Op = MPI.SUM) -> Floats:
     """Combine numbers of all ranks, entry by entry."""
     total = np.array(values, dtype=float, order="C")
     if comm.size > 1:
+        _meet_inside_a_block(comm)
         comm.Allreduce(MPI.IN_PLACE, total, op)
     return total
 
 
 def on_any_rank(comm: Comm, flags: npt.ArrayLike) -> bool:
     """Tell whether any rank has a flag that is true."""
-    return comm.allreduce(bool(np.any(flags)), MPI.LOR)
+    return bool(reduce(comm, np.any(flags), MPI.MAX))
 
 
 def extremes(comm: Comm, values: Floats) -> tuple[Floats, Floats]:
     """Return the minimum and the maximum over the rows of all ranks. A rank may have none."""
     low, high = reduce(comm, np.max([-values, values], axis=1, initial=-np.inf), MPI.MAX)
     return -low, high
+
+
+def among_the_largest(comm: Comm, values: Floats, count: int, at_least: bool = False) -> Bools:
+    """Mark up to ``count`` of the largest positive values of all ranks.
+
+    Values are sorted into bins, so that no rank needs all, and equal ones fare alike. With
+    ``at_least``, the bin of the largest is marked however many it holds.
+    """
+    positive = values > 0
+    if reduce(comm, positive.sum()) <= count:
+        return positive
+    logs = np.log2(values[positive])
+    # The offset keeps powers of two, which symmetry produces, away from the edges of bins.
+    levels = 0.37 + 16 * (reduce(comm, logs.max(initial=-np.inf), MPI.MAX) - logs)
+    bins = levels.clip(0, _BINS - 1).astype(np.int64)
+    totals = np.cumsum(reduce(comm, np.bincount(bins, minlength=_BINS)))
+    marked = np.zeros(len(values), dtype=bool)
+    marked[positive] = bins < max(int(np.searchsorted(totals, count, side="right")), int(at_least))
+    return marked
 
 
 def distinct(comm: Comm, values: Ints) -> list[int]:

@@ -1,0 +1,172 @@
+"""The values of DOLFINx functions of any element, on any mesh, at the sites of data."""
+
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_stvem.element.pieces import Pieces
+from dolfinx_stvem.element.polynomials import dimension
+from dolfinx_stvem.mesh import background as bg
+from dolfinx_stvem.mesh.curved import cell_pieces
+from dolfinx_stvem.mesh.locate import Locator
+from dolfinx_stvem.physics.sites import Sites
+from dolfinx_stvem.util.arrays import Floats, Ints, chunks, dot, in_3d
+from dolfinx_stvem.util.communicators import require_communicators
+from dolfinx_stvem.util.parallel import collective, on_any_rank
+
+
+class Field:
+    """A function in a datum. Its values, and the nodes of its mesh, are read anew each time."""
+
+    def __init__(self, function: fem.Function) -> None:
+        if np.iscomplexobj(function.x.array):
+            raise TypeError(f"The Function {function.name} is complex. Data must be real.")
+        self._function = function
+        self._host = function.function_space.mesh
+        #: The search structure over the host, and the checksum of the nodes that it was made for.
+        self._search: tuple[int, Locator] | None = None
+        #: For each part that DOLFINx cannot evaluate, a discontinuous function to hold a copy.
+        self._copies: dict[int, fem.Function] = {}
+
+    def sample(self, sites: Sites, name: str, strict: bool) -> Floats:
+        """Evaluate the function, to the shape ``(k, N)``. This is collective.
+
+        Args:
+            sites: The points.
+            name: What the user calls the datum.
+            strict: Whether a point outside the function's mesh is an error. If not, it gets NaN.
+        """
+        mesh = sites.mesh
+        self._function.x.scatter_forward()
+        if bg.same_mesh(self._host, mesh.background):
+            return self._evaluate(sites.x[: mesh.dim].T, sites.cells).T
+        if self._host.topology.dim != mesh.dim:
+            raise ValueError(
+                f"{name} holds a Function on a mesh of dimension {self._host.topology.dim}, but "
+                f"the problem has dimension {mesh.dim}. Define it on mesh.background."
+            )
+        probe, weights = sites.probe(self._locator())
+        values = self._evaluate(probe.x, probe.cells)
+        found = probe.mean(np.column_stack([np.ones(len(values)), values]), weights).T
+        with collective(mesh.comm):
+            if strict and np.isnan(found[0]).any():
+                point = sites.x[: mesh.dim, np.argmax(np.isnan(found[0]))]
+                raise ValueError(
+                    f"{name} holds a Function whose mesh does not cover the point {point}. "
+                    "Define it on mesh.background, or on a mesh of the whole domain."
+                )
+        return found[1:]
+
+    def _locator(self) -> Locator:
+        """Return the search structure over the host, as that is now."""
+        checksum = bg.checksum(self._host)
+        moved = self._search is None or self._search[0] != checksum
+        if on_any_rank(self._host.comm, moved) or self._search is None:
+            self._search = checksum, Locator(self._host, cell_pieces(self._host))
+        return self._search[1]
+
+    def _evaluate(self, points: Floats, cells: Ints) -> Floats:
+        """Evaluate the function at points in known cells, with one row for each point."""
+        columns = []
+        for index, part in enumerate(_parts(self._function)):
+            values = None
+            with collective(self._host.comm):
+                if index not in self._copies and not part.ufl_element().is_quadrature:
+                    values = _by_dolfinx(part, points, cells)
+            if on_any_rank(self._host.comm, values is None) or values is None:
+                copy = self._copy(index, part)
+                values = _by_basix(copy, self._locator().shapes, points, cells)
+            columns.append(values)
+        return np.hstack(columns)
+
+    def _copy(self, index: int, part: fem.Function) -> fem.Function:
+        """Bring a part of the function into a discontinuous Lagrange space."""
+        element = part.ufl_element()
+        if index not in self._copies:
+            require_communicators(self._host.comm)
+            degree = _fitted_degree(element) if element.is_quadrature else _degree(element)
+            space = fem.functionspace(self._host, ("DG", degree, part.ufl_shape))
+            self._copies[index] = fem.Function(space, dtype=part.dtype)
+        copy = self._copies[index]
+        if not element.is_quadrature:
+            copy.interpolate(part)
+            return copy
+        points, weights = element.custom_quadrature()
+        table = _shape_functions(copy, points)
+        fit = np.linalg.solve((table.T * weights) @ table, table.T * weights)
+        size = copy.function_space.dofmap.bs
+        copy.x.array.reshape(-1, size)[copy.function_space.dofmap.list] = fit @ _in_cells(part)
+        return copy
+
+
+def _parts(function: fem.Function) -> list[fem.Function]:
+    """Split a function until no part is mixed."""
+    if not function.ufl_element().is_mixed:
+        return [function]
+    return [part for child in function.split() for part in _parts(child)]
+
+
+def _degree(element: Any) -> int:
+    """Return the degree of the Lagrange elements that hold an element."""
+    return int(element.embedded_superdegree)
+
+
+def _fitted_degree(element: Any) -> int:
+    """Return the highest degree of Lagrange elements that a quadrature element's points fix."""
+    points, weights = element.custom_quadrature()
+
+    def is_fixed(degree: int) -> bool:
+        family = basix.PolynomialType.legendre
+        table = basix.tabulate_polynomials(family, element.cell_type, degree, points.astype(float))
+        return bool(np.linalg.eigvalsh((table * weights) @ table.T)[0] > 0.1)
+
+    degree = 0
+    while dimension(points.shape[1], degree + 1) <= len(points) and is_fixed(degree + 1):
+        degree += 1
+    return degree
+
+
+def _in_cells(function: fem.Function, cells: Ints | slice = slice(None)) -> Floats:
+    """Return the values at the nodes of some cells, shape ``(cells, nodes, components)``."""
+    dofmap = function.function_space.dofmap
+    values = function.x.array.reshape(-1, dofmap.bs)[dofmap.list[cells]]
+    size = int(np.prod(function.ufl_shape))
+    return values.reshape(len(values), values.shape[1] * dofmap.bs // size, size).astype(float)
+
+
+def _shape_functions(function: fem.Function, points: Floats) -> Floats:
+    """Tabulate ``(points, nodes)`` the element of a Lagrange function, in its own precision."""
+    element = function.function_space.element.basix_element
+    return element.tabulate(0, np.ascontiguousarray(points, dtype=element.dtype))[0, :, :, 0]
+
+
+def _by_dolfinx(function: fem.Function, points: Floats, cells: Ints) -> Floats | None:
+    """Evaluate a function, or return None if DOLFINx cannot find the reference points."""
+    size = int(np.prod(function.ufl_shape))
+    if len(points) == 0:
+        return np.zeros((0, size))
+    space = function.function_space
+    if _degree(function.ufl_element()) == 0 and space.dofmap.bs == size:  # one value in a cell
+        return _in_cells(function, cells)[:, 0]
+    nodes = space.mesh.geometry.x
+    x = in_3d(points).astype(nodes.dtype, order="C")
+    x[:, points.shape[1] :] = nodes[0, points.shape[1] :]
+    try:
+        values = function.eval(x, cells.astype(np.int32))
+    except RuntimeError as error:  # its tolerance is below the round-off of small or distant cells
+        if "Newton" not in str(error):
+            raise
+        return None
+    return values.astype(float).reshape(len(points), size)
+
+
+def _by_basix(function: fem.Function, shapes: Pieces, points: Floats, cells: Ints) -> Floats:
+    """Evaluate a discontinuous Lagrange function, with reference points in double precision."""
+    values = np.empty((len(points), int(np.prod(function.ufl_shape))))
+    for part in chunks(len(points), 16 * len(shapes.map.nodes)):
+        reference = shapes.map.pull_back(shapes.nodes[cells[part]], points[part])
+        table = _shape_functions(function, reference)
+        values[part] = dot(table[:, None], _in_cells(function, cells[part]).swapaxes(1, 2))
+    return values

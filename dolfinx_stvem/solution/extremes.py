@@ -1,0 +1,61 @@
+"""The extreme values of the polynomials on the cells."""
+
+import numpy as np
+
+from dolfinx_stvem.element.pieces import Pieces
+from dolfinx_stvem.element.polynomials import exponents
+from dolfinx_stvem.geometry.simplices import lattice, split
+from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.util.arrays import Floats, Ints, chunks
+
+
+def largest(
+    snapshot: Snapshot, polynomials: Floats, threshold: Floats | float, zooms: int
+) -> Floats:
+    """Return the maximum of each cell's polynomial, or a bound on it below the threshold.
+
+    Args:
+        snapshot: It has the cells and their basis.
+        polynomials: The coefficients ``(cells, modes)``.
+        threshold: The value below which a bound is enough.
+        zooms: The number of lattices that close in on a maximum, each half as wide as the last.
+    """
+    mesh = snapshot.space.mesh
+    basis = snapshot.space.basis
+    series = basis.to_legendre(polynomials[:, None])[:, 0]
+    peaks = np.sqrt(2 * exponents(mesh.dim, basis.degree) + 1).prod(axis=1)
+    maxima = series[:, 0] + np.abs(series[:, 1:]) @ peaks[1:]
+    suspects = np.flatnonzero(maxima > threshold)
+    if len(suspects) == 0:
+        return maxima
+    maxima[suspects] = -np.inf
+    members = mesh.cells.members.take(suspects)
+    cells = suspects[members.rows]
+    pieces = mesh.cells.pieces.take(members.values)
+    for simplex in split(pieces.map.corners[None])[0]:
+        np.maximum.at(maxima, cells, _search(snapshot, polynomials, cells, pieces, simplex, zooms))
+    return maxima
+
+
+def _search(
+    snapshot: Snapshot,
+    polynomials: Floats,
+    cells: Ints,
+    pieces: Pieces,
+    simplex: Floats,
+    zooms: int,
+) -> Floats:
+    """Find the maximum in a simplex of each piece, by lattices that close in on the best point."""
+    degree = snapshot.space.basis.degree * (1 + snapshot.space.mesh.curved)
+    start = lattice(pieces.map.dim, 2 * degree - 1) @ simplex
+    best = np.empty(len(cells))
+    for part in chunks(len(cells), len(start) * len(pieces.map.nodes)):
+        points = np.broadcast_to(start, (len(cells[part]), *start.shape))
+        for _ in range(zooms if degree > 1 else 1):
+            x = pieces.map.push_forward(pieces.nodes[part], points)
+            values = snapshot.within(polynomials[:, None], cells[part], x)[:, 0]
+            winners = points[np.arange(len(points)), values.argmax(axis=1), None]
+            halved = (points[:, : len(start)] + winners) / 2
+            points = np.concatenate([halved, winners], axis=1)
+        best[part] = values.max(axis=1)
+    return best

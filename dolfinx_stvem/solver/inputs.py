@@ -1,0 +1,81 @@
+"""The coefficients and the data of a problem on one space, as a solve reads them."""
+
+from dolfinx_stvem.equations.boundary import Boundary
+from dolfinx_stvem.equations.loads import SourceLoad
+from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.medium import Medium
+from dolfinx_stvem.space.sampling import Sampling
+from dolfinx_stvem.space.thin_cells import fit_to_shapes, thin_cell_doubts
+from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.space.watch import Reading, Watch
+from dolfinx_stvem.util.checks import Doubts
+from dolfinx_stvem.util.parallel import collective
+from dolfinx_stvem.util.timing import stage
+
+
+class Inputs:
+    """A problem on a space. All methods are collective.
+
+    Args:
+        problem: What to solve.
+        space: The user's space.
+        degree: The degree of the rules for the data, or None for the default.
+
+    Attributes:
+        sampling: The rules on the cells.
+        source: The load of the source.
+        medium: The coefficients, as they were last read.
+        space: The space to solve in, which may have more moments around thin cells.
+        boundary: The facet terms.
+    """
+
+    def __init__(self, problem: ProblemData, space: Discretisation, degree: int | None) -> None:
+        self.problem = problem
+        self._degree = degree
+        self._capacity_factor = 1.0
+        space.mesh.check_unmoved()
+        with stage("data"):
+            with collective(space.mesh.comm):
+                self.sampling = Sampling(space, degree)
+            self.source = SourceLoad(problem, self.sampling)
+            self._read_coefficients()
+            conditions = [(term.facets, (term.datum,)) for term in self.boundary.terms]
+            self._watches = (
+                Watch(space.mesh, problem.source.parts(space.mesh), on_facets=False),
+                Watch(space.mesh, conditions, on_facets=True),
+            )
+
+    def _read_coefficients(self) -> None:
+        self.medium = medium = Medium(self.problem, self.sampling)
+        medium.scale_capacity(self._capacity_factor)
+        self.space = fit_to_shapes(self.sampling.space, medium)
+        self.boundary = Boundary(self.problem, self.space, self._degree)
+        self._doubts = medium.conductivity.doubts | medium.capacity.doubts
+        self._doubts |= thin_cell_doubts(self.space, medium)
+
+    def refresh(self) -> bool:
+        """Read the coefficients anew if the user has changed one, and tell whether so."""
+        self.space.mesh.check_unmoved()
+        readings = self.medium.capacity.reading, self.medium.conductivity.reading
+        changed = any(reading.is_stale() for reading in (*readings, *self.boundary.readings))
+        if changed:
+            with stage("data"):
+                self._read_coefficients()
+        return changed
+
+    def match_capacity(self, earlier: Medium) -> None:
+        """Do what :meth:`Medium.match_capacity` does, also for coefficients that are read later."""
+        self._capacity_factor, doubts = self.medium.match_capacity(earlier)
+        self._doubts |= doubts
+
+    def readings(self, span: Span) -> list[Reading]:
+        """Note what the source and the boundary data are on a slab, for a later analysis."""
+        t = span.t0 + 0.618 * (span.t1 - span.t0)
+        return [*(watch.read(t) for watch in self._watches), *self.boundary.readings]
+
+    @property
+    def doubts(self) -> Doubts:
+        """The reasons to distrust a result that the coefficients and the data have given so far."""
+        findings = self.sampling.findings, self.boundary.sampling.findings
+        return self._doubts | findings[0].doubts | findings[1].doubts

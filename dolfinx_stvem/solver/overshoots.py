@@ -1,0 +1,115 @@
+"""The range that the maximum principle allows, and the notice that a result has left it."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_stvem.solution.extremes import largest
+from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.solver.inputs import Inputs
+from dolfinx_stvem.util.arrays import Floats, lengths
+from dolfinx_stvem.util.checks import Doubts, coordinates
+from dolfinx_stvem.util.parallel import Comm, first_row, reduce
+
+#: A result is doubted if it leaves the range by more than this share of its width.
+_SHARE = 0.1
+
+_SIGNS = np.array([-1, 1])
+
+
+class _Overshoot(NamedTuple):
+    """The worst value so far, by how much it passes which bound, and where and when."""
+
+    excess: float
+    value: float
+    bound: float
+    place: str
+
+
+class MaximumPrinciple:
+    """The range of the initial and the surrounding temperatures. All methods are collective.
+
+    Heat that is put in lifts the upper bound, and heat that is taken out the lower one. The width
+    then reaches to the result itself, and a single given temperature is not checked.
+
+    Pairs in here are the negative of a minimum, and a maximum.
+    """
+
+    def __init__(self, comm: Comm) -> None:
+        self._comm = comm
+        self._bounds = np.full(2, -np.inf)
+        self._open = np.zeros(2, dtype=bool)
+        self._reach = np.full(2, -np.inf)
+        self._may_widen = False
+        self._worst: _Overshoot | None = None
+        self._told = False
+
+    def admit_field(self, state: Snapshot) -> None:
+        """Widen the range by that of a computed temperature, from which a run starts."""
+        means = self._largest([sign * state.field[:, 0] for sign in _SIGNS])
+        maxima = [largest(state, s * state.field, m, 1) for s, m in zip(_SIGNS, means, strict=True)]
+        self._bounds = np.maximum(self._bounds, self._largest(maxima))
+
+    def admit_data(self, inputs: Inputs) -> None:
+        """Widen the range by what has been seen of the data in the cells and on the boundary."""
+        problem = inputs.problem
+        boundary = inputs.boundary
+        sources = set(problem.source.data)
+        inflows = sources | {term.datum for term in boundary.terms if not term.ties}
+        ranges = inputs.sampling.findings.ranges | boundary.sampling.findings.ranges
+        temperatures = {term.datum for term in boundary.terms} | set(problem.initial_data)
+        columns = [
+            _SIGNS[side] * np.array([ranges[datum][side] for datum in data if datum in ranges])
+            for data in (temperatures - inflows, inflows)
+            for side in (0, 1)
+        ]
+        bounds, powers = self._largest(columns).reshape(2, 2)
+        self._bounds = np.maximum(self._bounds, bounds)
+        self._open |= powers > 0
+        lasting = sources | {term.datum for term in boundary.terms}
+        changing = any(not datum.steady or datum.inputs() for datum in lasting)
+        self._may_widen = changing or bool(self._open.any())
+
+    def check(self, state: Snapshot, when: str, last: bool) -> Doubts:
+        """Look at a result. The verdict comes once, as soon as the range can widen no more."""
+        if self._told or self._open.all() or (self._open.any() and self._bounds.sum() <= 0):
+            return {}
+        field = state.field
+        deviations = 2 * lengths(field[:, 1:])
+        reach = self._largest([sign * field[:, 0] + deviations for sign in _SIGNS])
+        self._reach = np.maximum(self._reach, reach)
+        ends = np.where(self._open, np.maximum(self._reach, self._bounds), self._bounds)
+        allowed = _SHARE * ends.sum() + 1e-7 * np.abs(ends).max()
+        for side in np.flatnonzero(~self._open).tolist():
+            self._look(state, when, side, max(allowed, self._worst.excess if self._worst else 0))
+        worst = self._worst
+        if worst is None or worst.excess <= allowed or (self._may_widen and not last):
+            return {}
+        self._told = True
+        return {
+            "overshoot": (
+                f"The temperature reaches {worst.value:.4g} {worst.place}, although the maximum "
+                f"principle keeps it {'below' if worst.value > worst.bound else 'above'} "
+                f"{worst.bound:.4g}. The mesh or the step does not resolve a layer there. The cure "
+                "is refinement, as by solve_adaptive. To keep only the output in range, pass "
+                "bounds=(low, high) to eval, to_function or the writer."
+            )
+        }
+
+    def _look(self, state: Snapshot, when: str, side: int, allowed: float) -> None:
+        """Note the worst value beyond a bound, if it passes that by more than is allowed."""
+        sign = _SIGNS[side]
+        bound = self._bounds[side]
+        maxima = largest(state, sign * state.field, bound + allowed, 1)
+        (peak,) = self._largest([maxima])
+        if peak > bound + allowed:
+            place = first_row(self._comm, state.space.mesh.cells.centroids[maxima == peak])
+            where = f"in the cell at {coordinates(place)}{when}"
+            self._worst = _Overshoot(peak - bound, sign * peak, sign * bound + 0, where)
+
+    def _largest(self, columns: Iterable[Floats]) -> Floats:
+        """Return the maximum of each of some arrays over all ranks."""
+        return reduce(self._comm, [column.max(initial=-np.inf) for column in columns], MPI.MAX)

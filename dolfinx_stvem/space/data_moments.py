@@ -1,0 +1,113 @@
+"""The moments of data against the polynomials of the elements, or of the boundary facets."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import accumulate
+
+import numpy as np
+
+from dolfinx_stvem.element.integrator import Integrator
+from dolfinx_stvem.physics.cell_data import Part
+from dolfinx_stvem.space.medium import Coefficient
+from dolfinx_stvem.space.sampling import Integrals, Sampling
+from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints
+
+
+class DataMoments:
+    """The moments of a datum, or of its product with a coefficient. All methods are collective.
+
+    Data that neither depend on time nor can be changed by the user are integrated only once.
+
+    Args:
+        sampling: The rules.
+        parts: The regions, each with its datum.
+        weight: The coefficient. Its mass matrices give a constant the same moments as we do, so
+            that a uniform temperature stays as it is.
+    """
+
+    def __init__(
+        self, sampling: Sampling, parts: Sequence[Part], weight: Coefficient | None = None
+    ) -> None:
+        self._sampling = sampling
+        self._weight = weight
+        self._num_products = 1
+        if weight is not None and weight.varies:
+            self._num_products = 2
+            parts = [
+                (np.intersect1d(ids, others, assume_unique=True), data + factor)
+                for ids, data in parts
+                for others, factor in weight.parts
+            ]
+        self._parts = parts
+        self._timed = [part for part in parts if not part[1][0].steady]
+        steady = [part for part in parts if part[1][0].steady]
+        self._changeable = [part for part in steady if part[1][0].inputs()]
+        self._fixed_parts = [part for part in steady if not part[1][0].inputs()]
+        self._fixed: Integrals | None = None
+
+    def at(self, t: float, again: bool = False) -> Floats:
+        """Return the moments ``(regions, modes)`` at a time. Say if you will ask ``again``."""
+        return self._project(self._parts, t, again).values
+
+    def on(self, span: Span) -> Integrals:
+        """Return the moments on a slab, of the shape ``(elements, time modes, space modes)``."""
+        sampling = self._sampling
+        space = sampling.space
+        shape = self._num_products, space.time_degree + 1, sampling.basis.size
+        in_time = partial(space.scheme.time_weights, space.time_degree)
+        timed = sampling.integrate(self._timed, partial(self._integrand, in_time), shape, span)
+        regions = np.repeat(np.arange(len(sampling.steps)), sampling.steps)
+        result = self._weighted(timed, regions)
+        if self._fixed is None and self._fixed_parts:
+            self._fixed = self._project(self._fixed_parts, span.t0, again=False)
+        changeable = (
+            self._project(self._changeable, span.t0, again=True) if self._changeable else None
+        )
+        for steady in filter(None, (self._fixed, changeable)):
+            result.values[:, 0] += steady.values[regions]
+            result.rough_in_space[steady.rough_in_space[regions]] = True
+        return result
+
+    def _project(self, parts: Sequence[Part], t: float, again: bool) -> Integrals:
+        sampling = self._sampling
+        constant = [part for part in parts if part[1][0].constant is not None]
+        others = [part for part in parts if part[1][0].constant is None]
+        integrand = partial(self._integrand, lambda points: np.ones((1, 1)))
+        shape = self._num_products, 1, sampling.basis.size
+        moments = sampling.at_time(others, integrand, shape, t, again)
+        exact = np.zeros(len(sampling.regions), dtype=bool)
+        for ids, (datum, *_) in constant:
+            sampling.findings.see(datum, datum.uniform(1))
+            moments.values[ids, 0, 0, 0] = datum.uniform(1)[0]
+            exact[ids] = True
+        moments = self._weighted(moments, np.arange(len(exact)), exact)
+        return moments._replace(values=moments.values[:, 0])
+
+    def _weighted(
+        self, moments: Integrals, regions: Ints, exact: Bools | bool = False
+    ) -> Integrals:
+        """Choose between the moments of the product, and the product with the datum's projection.
+
+        The former must come from the same rule as the coefficient's mass matrices.
+        """
+        values = moments.values[:, -1]
+        weight = self._weight
+        if weight is not None:
+            projected = moments.rough_in_space | weight.rough[regions] | exact | (not weight.varies)
+            datum = moments.values[projected, 0, :, None]
+            values[projected] = weight.times(datum, regions[projected])[:, :, 0]
+        return moments._replace(values=values)
+
+    def _integrand(
+        self,
+        in_time: Callable[[Floats], Floats],
+        integrator: Integrator,
+        _: Ints,
+        values: list[Floats],
+        points: Floats,
+        weights: Floats,
+    ) -> Floats:
+        products = accumulate((factor[:, 0] for factor in values), np.multiply)
+        modes = in_time(points) * weights
+        return np.stack([integrator.moments(modes @ product) for product in products], axis=1)

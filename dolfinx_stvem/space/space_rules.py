@@ -1,0 +1,149 @@
+"""Rules in space that follow the spots, edges and layers of a datum.
+
+A dense rule scans the pieces: all of them on a small mesh, and else those in which the plain rule
+sees the datum vary most. If it finds something, the pieces are halved where the datum is far from a
+polynomial. Errors are shares of how much the datum varies over the whole mesh.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_stvem.element.fragments import Fragments
+from dolfinx_stvem.element.integrator import PieceMeans
+from dolfinx_stvem.util.arrays import Bools, Floats, dot
+from dolfinx_stvem.util.parallel import Comm, among_the_largest, reduce
+
+#: The estimated error that is left alone in one fragment, and in all together.
+_ERROR_OF_ONE = 1e-4
+_ERROR_OF_ALL = 1e-2
+
+#: The plain rule stays if its integral is this close to that of the scan, and its errors on the
+#: single pieces add up to less than ten times as much.
+_PLAIN_ERROR = 2e-3
+
+_MOST_HALVINGS = 30
+
+#: It returns some sums in time ``(k, n, q)`` of the datum at the points of fragments. The first is
+#: the mean. It is collective.
+Look = Callable[[Fragments], Floats]
+
+
+class _Leaves(NamedTuple):
+    """What a look at some fragments has shown, with one entry for each.
+
+    Attributes:
+        measures: Their lengths, areas or volumes.
+        means: The mean of the datum.
+        spreads: How far it is from that mean.
+        misfits: How far it is from a polynomial.
+        errors: An estimate of the error in its integral.
+    """
+
+    measures: Floats
+    means: Floats
+    spreads: Floats
+    misfits: Floats
+    errors: Floats
+
+    @classmethod
+    def of(cls, fragments: Fragments, values: Floats) -> "_Leaves":
+        """Examine the values on some fragments. One in which they are not finite is left alone."""
+        values = np.where(np.isfinite(values).all(axis=(0, 2))[:, None], values, 0)
+        weights = fragments.weights
+        measures = weights.sum(axis=1)
+        means = dot(values[0], weights) / measures
+        distances = np.abs(values[0] - means[:, None]) + np.abs(values[1:]).sum(axis=0)
+        misfits, errors = fragments.roughness(values)
+        return cls(measures, means, dot(distances, weights) / measures, misfits, errors * measures)
+
+
+class Scan:
+    """The search for what the plain rule misses. All methods are collective.
+
+    Args:
+        comm: The ranks.
+        seen: What the plain rule has seen of the datum's mean in time.
+        chosen: Whether each of those pieces is scanned.
+        fragments: These pieces, each as a whole.
+    """
+
+    def __init__(self, comm: Comm, seen: PieceMeans, chosen: Bools, fragments: Fragments) -> None:
+        self._comm = comm
+        self._others = PieceMeans._make(column[~chosen] for column in seen)
+        self._plain = seen.glances[chosen]
+        self._fragments = fragments
+
+    def finds_something(self, glance: Look) -> bool:
+        """Tell whether the plain rule falls short, from a look at a few times."""
+        values = glance(self._fragments)
+        leaves = _Leaves.of(self._fragments, values)
+        variation = self._variation(leaves, self._others.glances)
+        gaps = np.where(np.isfinite(values[0]).all(axis=1), leaves.means - self._plain, 0)
+        gaps *= leaves.measures * (np.abs(gaps) > 1e-6 * np.abs(leaves.means))
+        rough = (leaves.errors > _ERROR_OF_ONE * variation).sum()
+        rough, net, gross = reduce(self._comm, [rough, gaps.sum(), np.abs(gaps).sum()])
+        if not (rough or max(abs(net), gross / 10) > _PLAIN_ERROR * variation):
+            return False
+        return not self._is_noise(glance, leaves)
+
+    def refine(self, look: Look, most_points: int) -> tuple[Fragments, float]:
+        """Halve the fragments until the datum is resolved, or they have too many points.
+
+        Returns:
+            The fragments of the pieces in which the datum varies, and the error that is left.
+        """
+        comm = self._comm
+        fragments = self._fragments
+        leaves = _Leaves.of(fragments, look(fragments))
+        children = 2**fragments.regions.dim
+        room = most_points // (fragments.points_each * children)
+        for halvings in range(_MOST_HALVINGS + 1):
+            variation = self._variation(leaves, self._others.means)
+            error, squares = reduce(comm, [leaves.errors.sum(), leaves.errors @ leaves.errors])
+            allowed = _ERROR_OF_ONE * variation
+            if error > _ERROR_OF_ALL * variation:
+                allowed = min(allowed, squares / error / 2)
+            marked = among_the_largest(comm, leaves.errors * (leaves.errors > allowed), room)
+            count = int(reduce(comm, marked.sum()))
+            if count == 0 or halvings == _MOST_HALVINGS:
+                break
+            room -= count
+            halves = fragments.take(marked).halved()
+            pairs = zip(leaves, _Leaves.of(halves, look(halves)), strict=True)
+            leaves = _Leaves(*(np.concatenate([old[~marked], new]) for old, new in pairs))
+            fragments = Fragments.concatenate([fragments.take(~marked), halves])
+        varies = leaves.spreads * leaves.measures > 1e-3 * _ERROR_OF_ONE * variation
+        kept = np.isin(fragments.owners, fragments.owners[varies])
+        return fragments.take(kept), float(error and error / variation)
+
+    def _variation(self, leaves: _Leaves, other_means: Floats) -> float:
+        """Integrate the distance of the datum from its mean, over scanned and other pieces."""
+        measures = np.concatenate([leaves.measures, self._others.measures])
+        means = np.concatenate([leaves.means, other_means])
+        spreads = np.concatenate([leaves.spreads, self._others.spreads])
+        integral, measure = reduce(self._comm, [measures @ means, measures.sum()])
+        return float(reduce(self._comm, measures @ (np.abs(means - integral / measure) + spreads)))
+
+    def _is_noise(self, glance: Look, leaves: _Leaves) -> bool:
+        """Tell whether the values are round-off or random, so that they change with a tiny move."""
+        roughest = among_the_largest(
+            self._comm, leaves.misfits * leaves.measures, 64, at_least=True
+        )
+        first, second = (glance(self._fragments.take(roughest).shrunk(s))[0] for s in (1e-5, 2e-5))
+        changes = np.nan_to_num(np.abs(first - second), posinf=0).mean(axis=1)
+        change, misfit = reduce(self._comm, [changes.sum(), leaves.misfits[roughest].sum()])
+        return bool(change > 0.1 * misfit)
+
+
+def suspects(comm: Comm, seen: PieceMeans, count: int) -> Bools:
+    """Choose up to ``count`` pieces on all ranks, of those in which the datum varies most."""
+    pieces, integral, measure = reduce(
+        comm, [len(seen.pieces), seen.measures @ seen.means, seen.measures.sum()]
+    )
+    if pieces <= count:
+        return np.ones(len(seen.pieces), dtype=bool)
+    # A spot in the middle of a piece looks the same from all of its points.
+    distances = np.abs(seen.means - integral / measure)
+    return among_the_largest(comm, seen.measures * (seen.spreads + 1e-3 * distances), count)

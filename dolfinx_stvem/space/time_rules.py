@@ -1,0 +1,250 @@
+"""Rules in time that follow the pulses, jumps and singularities of a datum.
+
+The datum is probed at a few points and many times. Where a polynomial does not fit these values,
+the step is cut into panels: at the jumps if there are any, and else in the middle. All ranks see
+the same numbers, and so get the same rule. Times are fractions of the step.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from itertools import pairwise
+from math import ceil
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_stvem.element.polynomials import legendre
+from dolfinx_stvem.element.quadrature import gauss
+from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.util.arrays import Bools, Floats
+
+#: The least degree of the rule on a panel or on the first step, and of the fit.
+_LEAST_DEGREE = 9
+
+#: The misfit of all panels, and the error of the plain rule for a smooth datum, that are left
+#: alone. Both are shares of how much the datum varies over the step.
+_MISFIT = 1e-3
+_PLAIN_ERROR = 5e-3
+
+#: A misfit below this share of the values may be the round-off of single precision.
+_ROUND_OFF = 2e-7
+
+#: The outermost probes lie this share inside their panel, since data may jump at its ends.
+_INSET = 1e-6
+
+#: A jump is located to within this share of the step.
+_SHARPNESS = 1e-11
+
+#: Towards a singular start, each of so many panels is shorter than the next by the ratio.
+_LEVELS = 24
+_RATIO = 0.25
+
+#: Close to the start, the second difference on these times vanishes unless there is a singularity.
+_NEAR_THE_START = 1e-8 * np.array([1.0, 2.0, 4.0])
+_SECOND_DIFFERENCE = np.array([2.0, -3.0, 1.0])
+
+#: It takes times, and returns a row of sums over the probed points for each. The last column is the
+#: sum of the absolute values, and the others are linear in the datum.
+Series = Callable[[Floats], Floats]
+
+
+class TimeRule(NamedTuple):
+    """A Gauss rule on each of some panels.
+
+    Attributes:
+        knots: The ends of the panels.
+        degree: The degree of the rule on each.
+        doubt: The share of the datum's variation that the panels still do not follow.
+    """
+
+    knots: Floats
+    degree: int
+    doubt: float = 0.0
+
+    @classmethod
+    def plain(cls, degree: int, span: Span) -> "TimeRule":
+        """Return the rule with one panel. Data are least smooth at the start of a run."""
+        return cls(np.array([0.0, 1.0]), max(degree, _LEAST_DEGREE) if span.first else degree)
+
+    @property
+    def points_and_weights(self) -> tuple[Floats, Floats]:
+        """Those of all panels."""
+        points, weights = gauss(self.degree)
+        lengths = np.diff(self.knots)[:, None]
+        return (self.knots[:-1, None] + lengths * points).ravel(), (lengths * weights).ravel()
+
+    @property
+    def glance(self) -> Floats:
+        """Weights for a cheap look at a datum: one point of each panel, beside its middle."""
+        count = len(gauss(self.degree)[0])
+        chosen = np.arange(count) == min((count + 1) // 2, count - 1)
+        return np.outer(np.diff(self.knots), chosen).ravel()
+
+
+class _Panel(NamedTuple):
+    """A part of the step, and what its probes have seen."""
+
+    start: float
+    end: float
+    times: Floats
+    weights: Floats
+    values: Floats
+    misfit: float
+    plain_error: float
+
+
+def adapted_rule(series: Series, degree: int, span: Span) -> TimeRule | None:
+    """Return a rule that follows a datum, or None if :meth:`TimeRule.plain` does."""
+    probing = _Probing(series, TimeRule.plain(degree, span).degree, span)
+    if probing.shortest >= 1:
+        return None
+    knots = probing.graded_knots() if span.first else [0.0, 1.0]
+    panels = probing.survey(list(pairwise(knots)))
+    if len(knots) == 2 and probing.suits_the_plain_rule(panels[0]):
+        return None
+
+    most = 64 + 4 / probing.spacing
+    while len(panels) < most:
+        allowed = _MISFIT * _variation(panels) / len(panels)
+        rough = [panel for panel in panels if panel.misfit > allowed]
+        if not rough:
+            break
+        cuts = probing.cuts(rough)
+        knots += [cut for own in cuts for cut in own]
+        ends = [[panel.start, *own, panel.end] for panel, own in zip(rough, cuts, strict=True)]
+        panels = [panel for panel in panels if panel.misfit <= allowed]
+        panels += probing.survey([pair for own in ends for pair in pairwise(own)])
+    misfit = sum(panel.misfit for panel in panels)
+    return TimeRule(np.sort(knots), probing.degree, misfit and misfit / _variation(panels))
+
+
+class _Probing:
+    """The probes of a datum on one step.
+
+    Attributes:
+        degree: The degree of the fits.
+        spacing: The largest gap between probes.
+        shortest: Panels shorter than this are not probed.
+    """
+
+    def __init__(self, series: Series, plain_degree: int, span: Span) -> None:
+        self._series = series
+        self._plain_degree = plain_degree
+        self.degree = max(plain_degree, _LEAST_DEGREE)
+        self.spacing = min(span.resolution / (span.t1 - span.t0), 1)
+        ulp = float(np.spacing(abs(span.t0)))
+        #: The least time that surely does not round to the start.
+        self._closest = 8 * ulp / (span.t1 - span.t0)
+        self._sharpness = max(_SHARPNESS, self._closest)
+        self.shortest = 1e3 * self._sharpness
+
+    def graded_knots(self) -> list[float]:
+        """Return knots that crowd towards the start if the datum is singular there."""
+        if self._closest < _NEAR_THE_START[0]:
+            values = self._series(_NEAR_THE_START)
+            if np.abs(_SECOND_DIFFERENCE @ values[:, :-1]).max() <= 1e-6 * values[:, -1].max():
+                return [0.0, 1.0]
+        knots = _RATIO ** np.arange(_LEVELS, -1.0, -1)
+        return [0.0, *knots[knots * gauss(self.degree)[0][0] > self._closest]]
+
+    def survey(self, intervals: list[tuple[float, float]]) -> list[_Panel]:
+        """Probe some panels, and leave out those that are too short for it."""
+        intervals = [(a, b) for a, b in intervals if b - a > self.shortest]
+        fits = [
+            _fit(self.degree, self._plain_degree, ceil((b - a) / self.spacing))
+            for a, b in intervals
+        ]
+        times = []
+        for (a, b), fit in zip(intervals, fits, strict=True):
+            inset = max(_INSET * (b - a), 2 * self._sharpness)
+            times.append(a + inset + (b - a - 2 * inset) * fit.points)
+        sums = self._series(np.concatenate([[], *times]))
+        panels = []
+        for (a, b), fit, own in zip(intervals, fits, times, strict=True):
+            values, sizes, sums = sums[: len(own), :-1], sums[: len(own), -1:], sums[len(own) :]
+            misfits = np.abs(values - fit.synthesis @ (fit.analysis @ values))
+            weights = (b - a) * fit.weights
+            misfit = (weights @ (misfits - _ROUND_OFF * sizes.max()).clip(0)).sum()
+            error = (np.abs(fit.plain_error @ values) - _ROUND_OFF * sizes.max()).clip(0).sum()
+            panels.append(_Panel(a, b, own, weights, values, misfit, error))
+        return panels
+
+    def suits_the_plain_rule(self, whole: _Panel) -> bool:
+        """Tell whether the datum is smooth enough, or is noise that no rule can follow."""
+        variation = _variation([whole])
+        if whole.misfit <= _MISFIT * variation and whole.plain_error <= _PLAIN_ERROR * variation:
+            return True
+        inner = slice(1, 16)
+        shifted = self._series(whole.times[inner] + 1e-7 * self.spacing)[:, :-1]
+        return bool(np.abs(shifted - whole.values[inner]).sum(axis=1).mean() > 0.1 * variation)
+
+    def cuts(self, panels: list[_Panel]) -> list[list[float]]:
+        """Return the jumps in each panel, or else its middle."""
+        ends = []
+        values = []
+        for panel in panels:
+            changes = np.abs(np.diff(panel.values, axis=0)).sum(axis=1)
+            gaps = np.flatnonzero(changes >= changes.max() / 2)[:, None] + [0, 1]
+            ends.append(panel.times[gaps])
+            values.append(panel.values[gaps])
+        jumps = self._bisect(np.concatenate(ends), np.concatenate(values))
+        return [
+            jumps[(jumps > start) & (jumps < end)].tolist() or [(start + end) / 2]
+            for start, end, *_ in panels
+        ]
+
+    def _bisect(self, ends: Floats, values: Floats) -> Floats:
+        """Narrow gaps ``(n, 2)`` down for as long as one half holds nearly all of their change."""
+        while len(ends) and np.ptp(ends, axis=1).max() > self._sharpness:
+            middles = ends.mean(axis=1)
+            between = self._series(middles)[:, :-1]
+            halves = np.abs(values - between[:, None]).sum(axis=2)
+            whole = np.abs(values[:, 1] - values[:, 0]).sum(axis=1)
+            calm: Bools = np.eye(2, dtype=bool)[halves.argmin(axis=1)]
+            ends[calm] = middles
+            values[calm] = between
+            sharp = halves.max(axis=1) > 0.75 * whole
+            ends = ends[sharp]
+            values = values[sharp]
+        return np.sort(ends.mean(axis=1))
+
+
+def _variation(panels: list[_Panel]) -> float:
+    """Return the mean distance of the datum from its mean."""
+    weights = np.concatenate([panel.weights for panel in panels])
+    values = np.concatenate([panel.values for panel in panels])
+    return float((weights @ np.abs(values - weights @ values / weights.sum())).sum())
+
+
+class _Fit(NamedTuple):
+    """Probes on ``[0, 1]``, and the least-squares polynomial through the values at them.
+
+    Attributes:
+        points: The probes.
+        weights: Those of the trapezoidal rule.
+        analysis: It takes the values to the polynomial's Legendre series.
+        synthesis: It takes that to the polynomial's values.
+        plain_error: It takes the values to the error of the plain rule for the polynomial.
+    """
+
+    points: Floats
+    weights: Floats
+    analysis: Floats
+    synthesis: Floats
+    plain_error: Floats
+
+
+@lru_cache(256)
+def _fit(degree: int, plain_degree: int, count: int) -> _Fit:
+    """Spread probes with gaps of at most ``1 / count``. They crowd at the ends, as a fit needs."""
+    # The slight warp keeps them away from round numbers, at which data tend to be singular.
+    angles = np.linspace(0, 1, degree + 4) ** 1.01
+    knots = (1 - np.cos(np.pi * angles)) / 2
+    gaps = [np.linspace(a, b, ceil((b - a) * count), endpoint=False) for a, b in pairwise(knots)]
+    points = np.concatenate([*gaps, [1.0]])
+    weights = np.convolve(np.diff(points), [0.5, 0.5])
+    synthesis = legendre(degree, points).T
+    analysis = np.linalg.solve((synthesis.T * weights) @ synthesis, synthesis.T * weights)
+    plain_points, plain_weights = gauss(plain_degree)
+    plain_error = (legendre(degree, plain_points) @ plain_weights)[1:] @ analysis[1:]
+    return _Fit(points, weights, analysis, synthesis, plain_error)

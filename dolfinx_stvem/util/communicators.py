@@ -1,0 +1,38 @@
+"""MPI's communicators, of which a process has few. DOLFINx aborts when it cannot get one."""
+
+import gc
+
+from mpi4py import MPI
+
+from dolfinx_stvem.util.parallel import Comm, on_any_rank
+
+#: No mesh or solver takes more than so many at a time.
+_RESERVE = 48
+
+
+def require_communicators(comm: Comm) -> None:
+    """Raise an error on all ranks unless each has communicators to spare."""
+    if not on_any_rank(comm, not _has_reserve()):
+        return
+    gc.collect()
+    if on_any_rank(comm, not _has_reserve()):
+        raise RuntimeError(
+            "MPI is about to run out of communicators, of which MPICH has 2048. Each mesh holds "
+            "six, and a solution keeps its meshes: one from solve_adaptive has up to 100. Keep the "
+            "numbers that you need, and del the solutions, meshes and unfinished iterators of "
+            "march that you are done with."
+        )
+
+
+def _has_reserve() -> bool:
+    """Try to take the reserve. Communicators of one rank come from the same supply as others."""
+    taken: list[Comm] = []
+    try:
+        while len(taken) < _RESERVE:
+            taken.append(MPI.COMM_SELF.Dup())
+    except MPI.Exception:
+        return False
+    finally:
+        for spare in taken:
+            spare.Free()
+    return True
