@@ -26,7 +26,7 @@ _SIMPLEX_HALVES = {
 
 #: The least degree of the rule, by dimension. Its points are close enough to meet a Gaussian whose
 #: radius is a tenth of the piece.
-_LEAST_DEGREES = {1: 17, 2: 8, 3: 8}
+_LEAST_DEGREES = {1: 39, 2: 8, 3: 8}
 
 #: The highest degree of the polynomials that values are compared with.
 _HIGHEST_FIT = 8
@@ -152,9 +152,8 @@ class Fragments:
         coarse = (np.abs(rest) @ average).sum(axis=0)
         rest -= series[..., lower:] @ synthesis[lower:]
         fine = (np.abs(rest) @ average).sum(axis=0)
-        decay = fine / np.maximum(np.maximum(coarse, fine), np.finfo(float).tiny)
         noise = _ROUND_OFF * (np.abs(values) @ average).sum(axis=0)
-        return fine, (fine - noise).clip(0) * decay**3
+        return fine, (fine - noise).clip(0) * discount(coarse, fine)
 
     @cached_property
     def _rule(self) -> tuple[Floats, Floats, Floats | None]:
@@ -167,6 +166,14 @@ class Fragments:
     def _images(self, points: Floats) -> Floats:
         """Map reference points ``(q, dim)`` into each fragment."""
         return np.column_stack([1 - points.sum(axis=1), points]) @ self.frames
+
+
+def discount(coarse: Floats, fine: Floats) -> Floats:
+    """Guess a rule's error over a misfit, given the misfits at two degrees of about half its own.
+
+    At a jump or a spike, two more degrees do not halve the misfit.
+    """
+    return (2 * fine / np.maximum(np.maximum(coarse, 2 * fine), np.finfo(float).tiny)) ** 3
 
 
 @cache

@@ -83,11 +83,15 @@ def box_legendre(degree: int, s: Floats) -> Floats:
     """Evaluate the products at points ``(n, dim, q)``, with the shape ``(n, dimension, q)``."""
     factors = legendre(degree, np.ascontiguousarray(s.swapaxes(0, 1)))
     powers = exponents(s.shape[1], degree)
-    values = np.ones((len(powers), s.shape[0], s.shape[2]))
+    values = np.empty((len(powers), s.shape[0], s.shape[2]))
     for row, power in zip(values, powers.tolist(), strict=True):
-        for axis, n in enumerate(power):
-            if n:
-                row *= factors[n, axis]
+        terms = [factors[n, axis] for axis, n in enumerate(power) if n]
+        if len(terms) < 2:
+            row[:] = terms[0] if terms else 1
+        else:
+            np.multiply(terms[0], terms[1], out=row)
+            for term in terms[2:]:
+                row *= term
     return values.swapaxes(0, 1)
 
 

@@ -15,7 +15,7 @@ from dolfinx_stvem.element.quadrature import signed_measure
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.physics.symbolic import Symbolic
-from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.arrays import IN_CACHE, Floats, chunks
 from dolfinx_stvem.util.checks import blame
 from dolfinx_stvem.util.facade import Facade, Record
 
@@ -62,6 +62,7 @@ class Datum:
         self._timed = timed
         self.constant: Floats | None = None
         self.steady = True
+        self._uniform: dict[int, Floats] = {}
         self._value = Symbolic(value) if isinstance(value, fem.Function | fem.Constant) else value
         if isinstance(self._value, Expr):
             raise TypeError(f"{name} is a UFL expression: wrap it in from_ufl(expression, time=t).")
@@ -111,7 +112,9 @@ class Datum:
                 f"{self.name} must be {self._kind.value}, not an array of shape "
                 f"{value.shape}. Give data that vary as a callable or a Function."
             )
-        return self._checked(self._shaped(value, dim, 1)[None], None, [0.0])[0, :, 0]
+        if dim not in self._uniform:
+            self._uniform[dim] = self._checked(self._shaped(value, dim, 1)[None], None, [0.0])
+        return self._uniform[dim][0, :, 0]
 
     def bind(self, sites: Sites, strict: bool = True) -> Reader:
         """Prepare the datum at some points. This is collective.
@@ -139,8 +142,10 @@ class Datum:
                     for x, part in zip(sites.portions, sites.slices, strict=True):
                         self._call(x, times, dim, values[:, :, part])
                 else:
-                    for row, t in zip(values, times, strict=True):
-                        row[:] = self._shaped(symbolic(t), dim, len(sites))
+                    for part in chunks(len(times), IN_CACHE * len(sites)):
+                        rows = values[part].swapaxes(0, 1)
+                        answer = symbolic(np.array(times[part]))
+                        rows[:] = self._shaped(answer, dim, rows[0].size).reshape(rows.shape)
             return self._checked(values, sites.x[:dim], times) if strict else values
 
         return read

@@ -106,11 +106,11 @@ class Symbolic:
         leaves = {_unindexed(component)[0] for component in self._components}
         return all(f in self._fields and bg.same_mesh(f.function_space.mesh, mesh) for f in leaves)
 
-    def bind(self, sites: Sites, name: str, strict: bool) -> Callable[[float], Floats]:
-        """Read the functions, which is collective, and return the values as a function of time."""
+    def bind(self, sites: Sites, name: str, strict: bool) -> Callable[[Floats], Floats]:
+        """Read the functions, which is collective, and return the values as a function of times."""
         fields = {leaf: self._read(leaf, sites, name, strict) for leaf in self._leaves}
 
-        def at(t: float) -> Floats:
+        def at(times: Floats) -> Floats:
             @functools.cache
             def value(node: Any) -> Any:
                 if isinstance(node, classes.ScalarValue | classes.Zero):
@@ -118,14 +118,14 @@ class Symbolic:
                 if type(node) in _OPERATORS:
                     return _OPERATORS[type(node)](*map(value, node.ufl_operands))
                 leaf, index = _unindexed(node)
-                return t if leaf is self._time else fields[leaf][index]
+                return times[:, None] if leaf is self._time else fields[leaf][index]
 
-            rows = np.empty((len(self._components), len(sites)))
+            rows = np.empty((len(self._components), len(times), len(sites)))
             with np.errstate(all="ignore"):  # in the branch that a conditional does not take
                 for row, component in zip(rows, self._components, strict=True):
                     row[:] = value(component)
             value.cache_clear()
-            return rows.reshape(*self.shape, len(sites))
+            return rows.reshape(*self.shape, len(times) * len(sites))
 
         return at
 

@@ -101,6 +101,10 @@ class SlabData:
         if t <= self.t0 + time_slack(self.t0, self.t1):
             return self.before
         space = self.space
+        if space.all_substeps == [1]:
+            in_time = legendre(space.time_degree, min((t - self.t0) / (self.t1 - self.t0), 1))
+            star, field, _ = self.unknowns
+            return Snapshot(space, self.medium, in_time @ field, in_time @ star)
         field, star = (np.empty((space.mesh.num_cells, space.basis.size)) for _ in range(2))
         counts = np.array(space.all_substeps)
         for count, step, fraction in zip(

@@ -14,8 +14,8 @@ from dolfinx_stvem.element.integrator import Integrator, PieceMeans
 from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.physics.data import Datum, Reader
 from dolfinx_stvem.physics.sites import Points, Selection, Sites
-from dolfinx_stvem.space.space_rules import Scan, suspects
-from dolfinx_stvem.space.time_rules import TimeRule, adapted_rule
+from dolfinx_stvem.space.space_rules import Scan, Suspects, has_settled
+from dolfinx_stvem.space.time_rules import TimeRule, adapted_rule, plain_rule
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, chunks, scatter_of
 from dolfinx_stvem.util.checks import coordinates
@@ -23,13 +23,16 @@ from dolfinx_stvem.util.parallel import collective, first_row, on_any_rank, redu
 
 #: The number of points at which a datum is probed in time: for each region, at least and at most.
 #: Some more are put where the datum is active.
-_WITNESSES = 8, 128, 2048
-_ACTIVE_WITNESSES = 32
+_WITNESSES = 4, 96, 2048
+_ACTIVE_WITNESSES = 16
 
 #: A scan has so many points, or else this share of the values that the plain rule takes. It is
 #: wider at the start of a run, and once it has found something.
 _NARROW_SCAN = 10_000, 0.04
 _WIDE_SCAN = 150_000, 0.25
+
+#: From this degree of the basis on, the plain rule is as dense as a scan.
+_DENSE_FROM = 7
 
 #: A refined rule has up to so many points in space and time, and at least so many in space.
 _MOST_VALUES = 5_000_000
@@ -123,8 +126,9 @@ class Integration:
         self._regions = mesh.facets.regions if sites.on_facets else mesh.cells
         self._num_points = sum(portion.sites.total for portion in portions)
         self._scans = self._thorough and self._regions.dim > 0 and not data[0].is_resolved_by(mesh)
-        #: The pieces that the last step has refined, or None before the first.
-        self._rough: Ints | None = None
+        #: Whether a callable has only been zero, so that it may yet mix up its points.
+        self._unchecked = data[0].opaque
+        self._suspects = Suspects(mesh.comm, self._regions)
         #: The pieces of the last scan, and their sites.
         self._scanned: tuple[Fragments, Sites] | None = None
 
@@ -138,32 +142,31 @@ class Integration:
         if self._num_points == 0:
             return False, NO_INDICES
         readers = [[datum.bind(p.sites) for datum in self._data] for p in self._portions]
-        rule = TimeRule.plain(task.degree, span)
-        seen, activity = self._plain_pass(task, rule, readers)
+        rule = plain_rule(task.degree, span.first)
+        seen = self._plain_pass(task, rule, readers)
         probed = span.t1 > span.t0 and not self._data[0].steady and (self._thorough or span.first)
-        if probed and (adapted := adapted_rule(self._series(activity, span), task.degree, span)):
+        if probed and (adapted := adapted_rule(self._series(seen, span), task.degree, span)):
             rule = adapted
-            seen, _ = self._plain_pass(task, rule, readers)
+            seen = self._plain_pass(task, rule, readers)
             self._doubt_time(rule.doubt, span)
-        rough = self._refined_pass(task, rule, seen) if self._scans else NO_INDICES
+        rough = NO_INDICES
+        if self._scans and not self._has_settled(seen):
+            rough = self._refined_pass(task, rule, seen)
         if len(rule.knots) > 2:
             self._findings.refined.add(self._data[0])
         for values in self._data[0].nodal_values(self._mesh):
             self._findings.see(self._data[0], values)
         return len(rule.knots) > 2, rough
 
-    def _plain_pass(
-        self, task: Task, rule: TimeRule, readers: list[list[Reader]]
-    ) -> tuple[list[PieceMeans], list[Floats]]:
+    def _plain_pass(self, task: Task, rule: TimeRule, readers: list[list[Reader]]) -> list[Floats]:
         """Integrate with the plain rule in space.
 
         Returns:
-            For each portion, what it sees on the pieces, and how active the datum is at each point.
+            At the points of each portion, the datum's mean in time above a glance at it.
         """
         points, weights = rule.points_and_weights
         looks = np.stack([weights, rule.glance])
-        seen = []
-        activity: list[Floats] = []
+        seen: list[Floats] = []
         for (integrator, sites), own in zip(self._portions, readers, strict=True):
             rows = task.rows[integrator.ids]
             total: Floats | float = 0.0
@@ -171,21 +174,17 @@ class Integration:
             for group, values in self._read(own, points, task.span):
                 if len(rows):
                     total += task.integrand(integrator, rows, values, points[group], weights[group])
-                if self._scans:
-                    sums += looks[:, group] @ values[0][:, 0]
-                low = values[0].min(axis=(0, 1))
-                high = values[0].max(axis=(0, 1))
-                self._findings.see(self._data[0], low)
-                self._findings.see(self._data[0], high)
-            if sites is self._portions[0].sites:
+                sums += looks[:, group] @ values[0][:, 0]
+                if self._thorough:
+                    self._findings.see(self._data[0], values[0])
+            if self._unchecked:
                 with collective(self._mesh.comm):
                     t = task.span.times(points[-1:])[0]
                     self._data[0].check_pointwise(sites, t, values[0][-1])
+                self._unchecked = not on_any_rank(self._mesh.comm, values[0][-1])
             task.result[rows] = total
-            activity.append(high - low + 1e-3 * np.abs(high))
-            if self._scans:
-                seen.append(integrator.piece_means(*np.asarray(sums)))
-        return seen, activity
+            seen.append(np.asarray(sums))
+        return seen
 
     def _read(
         self, readers: list[Reader], points: Floats, span: Span
@@ -198,9 +197,10 @@ class Integration:
                 values = [read(span.times(points[group])) for read in readers]
             yield group, values
 
-    def _series(self, activity: list[Floats], span: Span) -> Callable[[Floats], Floats]:
+    def _series(self, seen: list[Floats], span: Span) -> Callable[[Floats], Floats]:
         """Choose the points at which to probe in time, and return the sums over them."""
         comm = self._mesh.comm
+        activity = [np.abs(mean - 0.999 * glance) for mean, glance in seen]
         total = float(reduce(comm, sum(values.sum() for values in activity)))
         rate = _ACTIVE_WITNESSES / total if total > 1e-300 else 0
         chosen = [
@@ -210,9 +210,8 @@ class Integration:
         sites = self._sites(Selection(chosen))
         read = self._data[0].bind(sites)
         # With random signs, the changes at different points do not cancel in all of the sums.
-        lengths = self._mesh.diameter_range[0] * np.sqrt([2, 3, 5])
-        signs = [np.where(scatter_of(sites.x, length) < 0.5, -1, 1) for length in lengths]
-        weights = np.column_stack([np.ones(len(sites)), *signs])
+        lots = scatter_of(sites.x, 0.7 * float(self._mesh.diameter_range[0]))
+        weights = 1 - 2 * np.floor(lots[:, None] * [0, 1, 2, 4] % 1 * 2)
 
         def series(points: Floats) -> Floats:
             sums = np.empty((len(points), weights.shape[1] + 1))
@@ -220,8 +219,8 @@ class Integration:
                 for part in chunks(len(points), 8 * _WITNESSES[2]):
                     values = read(span.times(points[part]))
                     self._findings.see(self._data[0], values)
-                    sums[part, :-1] = values.sum(axis=1) @ weights
-                    sums[part, -1] = np.abs(values, out=values).sum(axis=(1, 2))
+                    sums[part, :-1] = (values @ weights).sum(axis=1)
+                    sums[part, -1] = (np.abs(values, out=values) @ weights[:, 0]).sum(axis=1)
             return reduce(comm, sums)
 
         return series
@@ -239,45 +238,65 @@ class Integration:
         regions = reduce(self._mesh.comm, sum(len(p.integrator.ids) for p in self._portions))
         return float(np.clip(each * regions, least, most) / self._num_points)
 
-    def _refined_pass(self, task: Task, rule: TimeRule, parts: list[PieceMeans]) -> Ints:
+    def _has_settled(self, seen: list[Floats]) -> bool:
+        """Tell whether the plain rule is dense, and shows that it has resolved the datum."""
+        degree = self._basis.degree
+        if self._on_facets or self._mesh.dim == 1 or degree < _DENSE_FROM:
+            return False
+        integrators = [portion.integrator for portion in self._portions]
+        measures = self._regions.measures[np.concatenate([own.ids for own in integrators])]
+        moments = np.vstack(
+            [own.moments(sums[1:])[:, 0] for own, sums in zip(integrators, seen, strict=True)]
+        )
+        return has_settled(self._mesh.comm, measures, moments, self._mesh.dim, degree)
+
+    def _refined_pass(self, task: Task, rule: TimeRule, sums: list[Floats]) -> Ints:
         """Integrate anew over the regions in which the plain rule falls short, and return them."""
+        parts = [
+            p.integrator.piece_means(*own) for p, own in zip(self._portions, sums, strict=True)
+        ]
         seen = PieceMeans(*map(np.concatenate, zip(*parts, strict=True)))
         points, weights = rule.points_and_weights
-        wide = self._rough is None
+        wide = self._scanned is None
         glanced = rule.glance > 0
         glance = partial(self._look, task.span, points[glanced], rule.glance[None, glanced])
-        scan = self._scan(seen, _WIDE_SCAN if wide else _NARROW_SCAN, task)
-        self._rough = NO_INDICES
-        if not scan.finds_something(glance):
+        scan = self._scan(seen, wide, task)
+        if scan is None or not scan.finds_something(glance):
+            self._suspects.forget()
             return NO_INDICES
 
         self._findings.refined.add(self._data[0])
         modes = legendre(min(len(points) - 1, rule.degree // 2), points) * weights
         look = partial(self._look, task.span, points, modes)
-        scan = scan if wide else self._scan(seen, _WIDE_SCAN, task)
+        scan = scan if wide else self._scan(seen, True, task) or scan
         fragments, error = scan.refine(
             look, max(_MOST_VALUES // max(len(points), 5), _LEAST_POINTS)
         )
-        pieces, counts = np.unique(fragments.pieces, return_counts=True)
-        self._rough = pieces[counts > 1]
+        self._suspects.remember(fragments)
         self._doubt_space(error, fragments)
         return self._integrate_on(self._completed(fragments), task, rule)
 
-    def _scan(self, seen: PieceMeans, budget: tuple[int, float], task: Task) -> Scan:
-        """Choose the pieces to scan. Those that were rough on the last step are among them."""
+    def _scan(self, seen: PieceMeans, wide: bool, task: Task) -> Scan | None:
+        """Choose the pieces to scan, or return None if a narrow scan has none."""
         comm = self._mesh.comm
-        least, share = budget
-        none = Fragments.whole(self._regions, self._degree, NO_INDICES)
-        count = max(least, share * self._num_points * (task.degree // 2 + 1)) // none.points_each
-        chosen = suspects(comm, seen, int(count))
-        if self._rough is not None and len(self._rough):
-            chosen |= np.isin(seen.pieces, self._rough)
+        least, share = _WIDE_SCAN if wide else _NARROW_SCAN
+        count = (
+            max(least, share * self._num_points * (task.degree // 2 + 1))
+            // self._no_fragments.points_each
+        )
+        chosen = self._suspects.choose(seen, int(count), wide)
+        if not (wide or on_any_rank(comm, chosen)):
+            return None
         pieces = seen.pieces[chosen]
         known = self._scanned is not None and np.array_equal(self._scanned[0].pieces, pieces)
         if on_any_rank(comm, not known) or self._scanned is None:
             fragments = Fragments.whole(self._regions, self._degree, pieces)
             self._scanned = fragments, self._sites(fragments)
         return Scan(comm, seen, chosen, self._scanned[0])
+
+    @cached_property
+    def _no_fragments(self) -> Fragments:
+        return Fragments.whole(self._regions, self._degree, NO_INDICES)
 
     def _look(self, span: Span, points: Floats, weights: Floats, fragments: Fragments) -> Floats:
         """Sum the datum over some points in time, with each row of ``weights``, on fragments."""

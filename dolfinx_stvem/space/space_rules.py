@@ -9,11 +9,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from dolfinx_stvem.element.fragments import Fragments
+from dolfinx_stvem.element.fragments import Fragments, discount
 from dolfinx_stvem.element.integrator import PieceMeans
-from dolfinx_stvem.util.arrays import Bools, Floats, dot
-from dolfinx_stvem.util.parallel import Comm, among_the_largest, reduce
+from dolfinx_stvem.element.polynomials import dimension
+from dolfinx_stvem.element.regions import Regions
+from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints, dot, lengths
+from dolfinx_stvem.util.parallel import Comm, among_the_largest, on_any_rank, reduce
 
 #: The estimated error that is left alone in one fragment, and in all together.
 _ERROR_OF_ONE = 1e-4
@@ -24,6 +27,9 @@ _ERROR_OF_ALL = 1e-2
 _PLAIN_ERROR = 2e-3
 
 _MOST_HALVINGS = 30
+
+#: A wide scan takes in the surroundings of so many pieces.
+_CENTRES = 100
 
 #: It returns some sums in time ``(k, n, q)`` of the datum at the points of fragments. The first is
 #: the mean. It is collective.
@@ -50,11 +56,12 @@ class _Leaves(NamedTuple):
     @classmethod
     def of(cls, fragments: Fragments, values: Floats) -> "_Leaves":
         """Examine the values on some fragments. One in which they are not finite is left alone."""
-        values = np.where(np.isfinite(values).all(axis=(0, 2))[:, None], values, 0)
+        if not np.isfinite(values).all():
+            values = np.where(np.isfinite(values).all(axis=(0, 2))[:, None], values, 0)
         weights = fragments.weights
         measures = weights.sum(axis=1)
         means = dot(values[0], weights) / measures
-        distances = np.abs(values[0] - means[:, None]) + np.abs(values[1:]).sum(axis=0)
+        distances = sum(map(np.abs, values[1:]), np.abs(values[0] - means[:, None]))
         misfits, errors = fragments.roughness(values)
         return cls(measures, means, dot(distances, weights) / measures, misfits, errors * measures)
 
@@ -80,7 +87,7 @@ class Scan:
         values = glance(self._fragments)
         leaves = _Leaves.of(self._fragments, values)
         variation = self._variation(leaves, self._others.glances)
-        gaps = np.where(np.isfinite(values[0]).all(axis=1), leaves.means - self._plain, 0)
+        gaps = np.where(np.isfinite(np.einsum("nq->n", values[0])), leaves.means - self._plain, 0)
         gaps *= leaves.measures * (np.abs(gaps) > 1e-6 * np.abs(leaves.means))
         rough = (leaves.errors > _ERROR_OF_ONE * variation).sum()
         rough, net, gross = reduce(self._comm, [rough, gaps.sum(), np.abs(gaps).sum()])
@@ -137,13 +144,69 @@ class Scan:
         return bool(change > 0.1 * misfit)
 
 
-def suspects(comm: Comm, seen: PieceMeans, count: int) -> Bools:
-    """Choose up to ``count`` pieces on all ranks, of those in which the datum varies most."""
-    pieces, integral, measure = reduce(
-        comm, [len(seen.pieces), seen.measures @ seen.means, seen.measures.sum()]
-    )
-    if pieces <= count:
-        return np.ones(len(seen.pieces), dtype=bool)
-    # A spot in the middle of a piece looks the same from all of its points.
-    distances = np.abs(seen.means - integral / measure)
-    return among_the_largest(comm, seen.measures * (seen.spreads + 1e-3 * distances), count)
+def has_settled(comm: Comm, measures: Floats, moments: Floats, dim: int, degree: int) -> bool:
+    """Tell from a datum's moments ``(cells, modes)`` that a rule of high degree has resolved it.
+
+    The points of such a rule are as close as those of a scan, which can then be saved.
+    """
+    lower, middle = dimension(dim, degree - 4), dimension(dim, degree - 2)
+    coarse, fine = lengths(moments[:, lower:middle]), lengths(moments[:, middle:])
+    errors = measures * (fine - 1e-12 * np.abs(moments[:, 0])) * discount(coarse, fine)
+    variation = reduce(comm, measures @ lengths(moments[:, 1:]))
+    return not on_any_rank(comm, errors > _ERROR_OF_ONE * variation)
+
+
+class Suspects:
+    """The choice of the pieces to scan, from step to step. All methods are collective."""
+
+    def __init__(self, comm: Comm, regions: Regions) -> None:
+        self._comm = comm
+        self._regions = regions
+        #: The highest score with which each piece has been scanned and found smooth.
+        self._cleared = np.zeros(len(regions.pieces), dtype=np.float32)
+        self._rough = NO_INDICES
+
+    def choose(self, seen: PieceMeans, count: int, wide: bool) -> Bools:
+        """Choose all pieces if they are at most ``count``, and else about as many as that.
+
+        A wide scan takes those in which the datum varies most, and their surroundings. A narrow one
+        takes only those that newly stand out. Both take those that were rough on the last step.
+        """
+        comm = self._comm
+        sums = len(seen.pieces), seen.measures @ seen.means, seen.measures.sum()
+        pieces, integral, measure = reduce(comm, sums)
+        if pieces <= count:
+            return np.ones(len(seen.pieces), dtype=bool)
+        # A spot in the middle of a piece looks the same from all of its points.
+        scores = seen.measures * (seen.spreads + 1e-3 * np.abs(seen.means - integral / measure))
+        if wide:
+            chosen = among_the_largest(comm, scores, count)
+            chosen |= self._around(seen.pieces, among_the_largest(comm, scores, _CENTRES))
+        else:
+            usual = np.maximum(self._cleared[seen.pieces], 2 * reduce(comm, scores.sum()) / pieces)
+            chosen = among_the_largest(comm, scores * (scores > 2 * usual), count)
+        self._cleared[seen.pieces[chosen]] = scores[chosen]
+        return chosen | np.isin(seen.pieces, self._rough) if len(self._rough) else chosen
+
+    def remember(self, fragments: Fragments) -> None:
+        """Note the pieces that have been cut into fragments on this step."""
+        pieces, counts = np.unique(fragments.pieces, return_counts=True)
+        self._rough = pieces[counts > 1]
+
+    def forget(self) -> None:
+        """Note that none has."""
+        self._rough = NO_INDICES
+
+    def _around(self, pieces: Ints, centres: Bools) -> Bools:
+        """Mark the pieces near some of them, into which a feature may reach unseen."""
+        corners = self._regions.pieces.corners
+        own = corners[pieces[centres]]
+        middles = np.vstack(self._comm.allgather(own.mean(axis=1)))
+        sizes = np.concatenate(self._comm.allgather(lengths(np.ptp(own, axis=1))))
+        if len(middles) == 0:
+            return centres
+        reach = 1.5 * np.median(sizes)
+        distances, _ = KDTree(middles).query(
+            corners[pieces].mean(axis=1), distance_upper_bound=reach
+        )
+        return distances < reach

@@ -6,7 +6,8 @@ the same numbers, and so get the same rule. Times are fractions of the step.
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
 from itertools import pairwise
 from math import ceil
 from typing import NamedTuple
@@ -16,7 +17,7 @@ import numpy as np
 from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.element.quadrature import gauss
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.util.arrays import Bools, Floats
+from dolfinx_stvem.util.arrays import Floats
 
 #: The least degree of the rule on a panel or on the first step, and of the fit.
 _LEAST_DEGREE = 9
@@ -48,7 +49,8 @@ _SECOND_DIFFERENCE = np.array([2.0, -3.0, 1.0])
 Series = Callable[[Floats], Floats]
 
 
-class TimeRule(NamedTuple):
+@dataclass(frozen=True)
+class TimeRule:
     """A Gauss rule on each of some panels.
 
     Attributes:
@@ -61,24 +63,25 @@ class TimeRule(NamedTuple):
     degree: int
     doubt: float = 0.0
 
-    @classmethod
-    def plain(cls, degree: int, span: Span) -> "TimeRule":
-        """Return the rule with one panel. Data are least smooth at the start of a run."""
-        return cls(np.array([0.0, 1.0]), max(degree, _LEAST_DEGREE) if span.first else degree)
-
-    @property
+    @cached_property
     def points_and_weights(self) -> tuple[Floats, Floats]:
         """Those of all panels."""
         points, weights = gauss(self.degree)
         lengths = np.diff(self.knots)[:, None]
         return (self.knots[:-1, None] + lengths * points).ravel(), (lengths * weights).ravel()
 
-    @property
+    @cached_property
     def glance(self) -> Floats:
         """Weights for a cheap look at a datum: one point of each panel, beside its middle."""
         count = len(gauss(self.degree)[0])
         chosen = np.arange(count) == min((count + 1) // 2, count - 1)
         return np.outer(np.diff(self.knots), chosen).ravel()
+
+
+@cache
+def plain_rule(degree: int, first: bool) -> TimeRule:
+    """Return the rule with one panel. Data are least smooth on the first step of a run."""
+    return TimeRule(np.array([0.0, 1.0]), max(degree, _LEAST_DEGREE) if first else degree)
 
 
 class _Panel(NamedTuple):
@@ -94,8 +97,8 @@ class _Panel(NamedTuple):
 
 
 def adapted_rule(series: Series, degree: int, span: Span) -> TimeRule | None:
-    """Return a rule that follows a datum, or None if :meth:`TimeRule.plain` does."""
-    probing = _Probing(series, TimeRule.plain(degree, span).degree, span)
+    """Return a rule that follows a datum, or None if :func:`plain_rule` does."""
+    probing = _Probing(series, plain_rule(degree, span.first).degree, span)
     if probing.shortest >= 1:
         return None
     knots = probing.graded_knots() if span.first else [0.0, 1.0]
@@ -200,10 +203,10 @@ class _Probing:
             between = self._series(middles)[:, :-1]
             halves = np.abs(values - between[:, None]).sum(axis=2)
             whole = np.abs(values[:, 1] - values[:, 0]).sum(axis=1)
-            calm: Bools = np.eye(2, dtype=bool)[halves.argmin(axis=1)]
-            ends[calm] = middles
-            values[calm] = between
-            sharp = halves.max(axis=1) > 0.75 * whole
+            calm = np.arange(2) == halves.argmin(axis=1)[:, None]
+            ends = np.where(calm, middles[:, None], ends)
+            values = np.where(calm[..., None], between[:, None], values)
+            sharp = np.flatnonzero(halves.max(axis=1) > 0.75 * whole)
             ends = ends[sharp]
             values = values[sharp]
         return np.sort(ends.mean(axis=1))
@@ -240,8 +243,12 @@ def _fit(degree: int, plain_degree: int, count: int) -> _Fit:
     # The slight warp keeps them away from round numbers, at which data tend to be singular.
     angles = np.linspace(0, 1, degree + 4) ** 1.01
     knots = (1 - np.cos(np.pi * angles)) / 2
-    gaps = [np.linspace(a, b, ceil((b - a) * count), endpoint=False) for a, b in pairwise(knots)]
-    points = np.concatenate([*gaps, [1.0]])
+    wide = np.flatnonzero(np.diff(knots) > 1 / count)
+    points = knots
+    if len(wide):
+        a, b = knots[wide[0]], knots[wide[-1] + 1]
+        evenly = np.linspace(a, b, ceil((b - a) * count) + 1)
+        points = np.concatenate([knots[: wide[0]], evenly, knots[wide[-1] + 2 :]])
     weights = np.convolve(np.diff(points), [0.5, 0.5])
     synthesis = legendre(degree, points).T
     analysis = np.linalg.solve((synthesis.T * weights) @ synthesis, synthesis.T * weights)

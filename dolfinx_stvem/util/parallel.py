@@ -120,7 +120,8 @@ def reduce(comm: Comm, values: npt.ArrayLike | Sequence[Any], op: MPI.Op = MPI.S
 
 def on_any_rank(comm: Comm, flags: npt.ArrayLike) -> bool:
     """Tell whether any rank has a flag that is true."""
-    return bool(reduce(comm, np.any(flags), MPI.MAX))
+    flag = bool(flags if isinstance(flags, bool) else np.asarray(flags).any())
+    return flag if comm.size == 1 else bool(reduce(comm, flag, MPI.MAX))
 
 
 def extremes(comm: Comm, values: Floats) -> tuple[Floats, Floats]:

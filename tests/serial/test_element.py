@@ -40,6 +40,6 @@ def test_a_basis_is_orthonormal_on_a_slanted_sliver_far_from_the_origin():
     corners = 1e3 + np.array([[[0, 0], [1, 1], [0.5, 0.5 + 1e-4]]])
     regions = Regions(Pieces.straight("triangle", corners), np.array([0, 1]))
     basis = Basis.orthonormal(regions, 8)
-    integrator = Integrator(regions, basis, 20, np.array([0]))
+    integrator = Integrator.on_regions(regions, basis, 20, np.array([0]))
     mass = integrator.mass(np.ones((1, integrator.x.shape[1])))[0, 0]
     np.testing.assert_allclose(mass, np.eye(basis.size), atol=1e-7)
