@@ -1,8 +1,12 @@
 """Exact solutions, and the problems that they solve."""
 
 import numpy as np
+import pytest
 
 import dolfinx_stvem as stvem
+
+#: The mark of a test whose layers are unresolved on purpose.
+overshoots = pytest.mark.filterwarnings("ignore:The temperature reaches")
 
 
 class Ridges:

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 from meshes import WORLD, bent, scatter, tags, wavy
 from round_parts import ball
-from solutions import imbalance, polynomial, relative_errors
+from solutions import imbalance, overshoots, polynomial, relative_errors
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.mesh.refinement import refine
@@ -208,6 +208,7 @@ def test_a_refinement_keeps_the_shape_and_the_field(dim):
     assert after.heat(1) == pytest.approx(before.heat(0), rel=1e-12)
 
 
+@overshoots
 def test_bounds_hold_in_the_bulges():
     mesh = stvem.mesh.from_dolfinx(ball(2, 0.8, 2))
     problem = stvem.HeatProblem(initial=800, bcs=[stvem.DirichletBC(400)])

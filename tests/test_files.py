@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from meshes import ALL, WORLD, by_position, grid, scatter
-from solutions import polynomial, waves
+from solutions import overshoots, polynomial, waves
 
 import dolfinx_stvem as stvem
 
@@ -44,6 +44,7 @@ def test_a_series_holds_temperature_flux_and_polytopes(name, folder):
     WORLD.barrier()
 
 
+@overshoots
 def test_indicators_and_bounds_are_written(folder):
     problem = stvem.HeatProblem(initial=800, bcs=[stvem.DirichletBC(400)])
     V = stvem.SlabSpace(grid(2, 4), 2, substeps=by_position([1, 2], 0))

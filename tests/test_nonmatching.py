@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from meshes import FIXED, WORLD, box, by_position, grid, scatter
-from solutions import imbalance, polynomial, waves
+from solutions import imbalance, overshoots, polynomial, waves
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.util.facade import unwrap
@@ -85,6 +85,7 @@ def test_heat_balance(dim, scheme, seed):
 @CASES
 @FEW
 @SEEDS
+@overshoots
 def test_upwind_trace_never_grows(dim, scheme, seed):
     problem = stvem.HeatProblem(
         conductivity=1e-3, initial=lambda x: np.sign(np.sin(9 * x[0])), bcs=[stvem.DirichletBC(0)]

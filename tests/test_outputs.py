@@ -6,7 +6,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from meshes import ALL, WORLD, box, grid, scatter, tags
-from solutions import polynomial, waves
+from solutions import overshoots, polynomial, waves
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.util.facade import unwrap
@@ -99,6 +99,7 @@ def shock(mesh, degree, scheme, **physics):
 @pytest.mark.parametrize(
     ("name", "degree"), [("intervals", 1), ("intervals", 4), ("voronoi", 2), ("hexahedra", 2)]
 )
+@overshoots
 def test_bounds_limit_the_field_and_keep_the_heat(name, degree, scheme):
     mesh = ALL[name]()
     solution, points = shock(mesh, degree, scheme), scatter(mesh.dim, 2000)
@@ -110,6 +111,7 @@ def test_bounds_limit_the_field_and_keep_the_heat(name, degree, scheme):
     assert integral(function) == pytest.approx(solution.heat(1e-3), rel=1e-10)
 
 
+@overshoots
 def test_bounds_keep_the_heat_of_a_varying_capacity():
     solution = shock(grid(1, 12), 2, "standard", capacity=lambda x: 1 + 3 * x[0])
     x = ufl.SpatialCoordinate(solution.slabs[0].space.mesh.background)
@@ -132,6 +134,7 @@ def test_bounds_leave_a_field_within_them_alone():
         solution.eval(points, 0.3, bounds=(1, 0))
 
 
+@overshoots
 def test_graded_steps_and_refinement_remove_the_overshoot():
     problem = stvem.HeatProblem(initial=800, bcs=[stvem.DirichletBC(400)])
     x = np.linspace(0, 1, 2001)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from meshes import ALL, WORLD, box, by_position, grid, scatter, tags
 from petsc4py import PETSc
-from solutions import waves
+from solutions import overshoots, waves
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.equations import operator
@@ -106,6 +106,7 @@ def test_multigrid_copes_where_ilu_breaks_down(cell, n, size):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("contrast", [1, 1e6])
+@overshoots
 def test_gamg_coarsens_in_very_short_steps_too(contrast, monkeypatch):
     complexities, destroy = [], MultigridSolver.destroy
 
@@ -168,9 +169,34 @@ def test_common_options_solve_the_system_with_every_solver(V, solver, options):
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
-def test_one_application_of_a_weak_preconditioner_is_no_solve(V):
+@pytest.mark.parametrize("solver", ["auto", "multigrid"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "preonly"},
+        {"ksp_type": "none"},
+        {"ksp_type": "richardson", "ksp_norm_type": "none", "ksp_max_it": 1},
+        {"ksp_type": "gmres", "ksp_convergence_test": "skip", "ksp_max_it": 2},
+    ],
+)
+def test_the_true_residual_decides(V, solver, options):
     with pytest.raises(stvem.ConvergenceError, match="large residual"):
-        stvem.solve(PROBLEM, V, [0, 1], petsc_options={"ksp_type": "preonly", "pc_type": "jacobi"})
+        stvem.solve(PROBLEM, V, [0, 1], solver=solver, petsc_options={"pc_type": "jacobi"} | options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_rtol": 1e-10},
+        {"ksp_gmres_restart": 50, "mat_mumps_icntl_14": 100},
+        {"mg_coarse_pc_gamg_threshold": 0.01, "mg_coarse_mg_levels_ksp_max_it": 2},
+    ],
+)
+def test_auto_takes_the_options_of_any_solver_that_it_might_choose(V, options):
+    found, expected = (stvem.solve(PROBLEM, V, [0, 1], petsc_options=o) for o in (options, {}))
+    np.testing.assert_allclose(found.eval(POINTS, 1), expected.eval(POINTS, 1), atol=1e-8)
+    with pytest.raises(ValueError, match=r"\['mat_mumps_icntl14'\]. Check their spelling"):
+        stvem.solve(PROBLEM, V, [0, 1], petsc_options=options | {"mat_mumps_icntl14": 100})
 
 
 @pytest.mark.parametrize("package", [{}, {"pc_factor_mat_solver_type": "mumps"}])

@@ -149,7 +149,7 @@ def test_the_older_schemes_warn_once(stretch, along, scheme):
         lambda: stvem.solve_adaptive(problem, mesh, [0, 1], 1, scheme=scheme, max_dofs=1500),
     ):
         with pytest.warns(
-            UserWarning, match=f'100 of 100 .* {scheme} .* scheme="tensor"'
+            UserWarning, match=rf'(\d+) of \1 .* {scheme} .* scheme="tensor"'
         ) as caught:
             run()
         assert len(caught) == 1

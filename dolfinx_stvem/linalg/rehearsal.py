@@ -21,6 +21,8 @@ from dolfinx_stvem.util.parallel import Comm, collective
 #: GAMG makes several levels for so many unknowns.
 _SIZE = 3000
 
+_ONE_ITERATION = {"ksp_max_it": 1, "mg_coarse_ksp_max_it": 1}
+
 _FACTORISATIONS = [
     {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_solver_type": package}
     for kind, package in product(("lu", "cholesky"), ("petsc", "mumps"))
@@ -62,7 +64,7 @@ def _variants(solver: str) -> Iterator[dict[str, Any]]:
         yield from _FACTORISATIONS
     if solver != "direct":
         for smoother in _SMOOTHERS:
-            yield multigrid.DEFAULTS | multigrid.FIRST_GUESS | smoother | {"ksp_max_it": 1}
+            yield multigrid.DEFAULTS | multigrid.FIRST_GUESS | smoother | _ONE_ITERATION
 
 
 def _rehearse(options: Options, defaults: dict[str, Any]) -> list[str]:

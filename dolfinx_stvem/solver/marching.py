@@ -143,9 +143,9 @@ def _slabs(
     for V, group in groupby(range(skipped, len(steps)), key=spaces.__getitem__):
         indices = list(group)
         inputs = Inputs(problem, unwrap(V), degree)
+        warn_of(inputs.doubts, told)
         if state is not None:
             inputs.match_capacity(state.medium)
-        warn_of(inputs.doubts, told)
         with closing(Stepper(inputs, settings, steps[indices], run)) as stepper:
             for index in indices:
                 t0, t1 = knots[index : index + 2].tolist()

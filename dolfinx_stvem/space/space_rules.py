@@ -106,6 +106,7 @@ class Scan:
         leaves = _Leaves.of(fragments, look(fragments))
         children = 2**fragments.regions.dim
         room = most_points // (fragments.points_each * children)
+        caution = 1.0
         for halvings in range(_MOST_HALVINGS + 1):
             variation = self._variation(leaves, self._others.means)
             error, squares = reduce(comm, [leaves.errors.sum(), leaves.errors @ leaves.errors])
@@ -118,12 +119,21 @@ class Scan:
                 break
             room -= count
             halves = fragments.take(marked).halved()
-            pairs = zip(leaves, _Leaves.of(halves, look(halves)), strict=True)
+            finer = _Leaves.of(halves, look(halves))
+            caution = self._caution(_Leaves._make(column[marked] for column in leaves), finer)
+            pairs = zip(leaves, finer, strict=True)
             leaves = _Leaves(*(np.concatenate([old[~marked], new]) for old, new in pairs))
             fragments = Fragments.concatenate([fragments.take(~marked), halves])
         varies = leaves.spreads * leaves.measures > 1e-3 * _ERROR_OF_ONE * variation
         kept = np.isin(fragments.owners, fragments.owners[varies])
-        return fragments.take(kept), float(error and error / variation)
+        return fragments.take(kept), float(error and caution * error / variation)
+
+    def _caution(self, whole: _Leaves, halves: _Leaves) -> float:
+        """Return a factor for the estimates, below 1 if halving has changed far less than them."""
+        integrals = (halves.means * halves.measures).reshape(-1, 2**self._fragments.regions.dim)
+        changes = np.abs(integrals.sum(axis=1) - whole.means * whole.measures)
+        change, estimate = reduce(self._comm, [changes.sum(), whole.errors.sum()])
+        return min(10 * change / estimate, 1)
 
     def _variation(self, leaves: _Leaves, other_means: Floats) -> float:
         """Integrate the distance of the datum from its mean, over scanned and other pieces."""

@@ -17,7 +17,7 @@ import numpy as np
 from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.element.quadrature import gauss
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.arrays import Bools, Floats
 
 #: The least degree of the rule on a panel or on the first step, and of the fit.
 _LEAST_DEGREE = 9
@@ -95,16 +95,24 @@ class _Panel(NamedTuple):
     misfit: float
     plain_error: float
 
+    @property
+    def suits_the_plain_rule(self) -> bool:
+        """Whether the datum is smooth enough for it."""
+        variation = _variation([self])
+        return self.misfit <= _MISFIT * variation and self.plain_error <= _PLAIN_ERROR * variation
+
 
 def adapted_rule(series: Series, degree: int, span: Span) -> TimeRule | None:
     """Return a rule that follows a datum, or None if :func:`plain_rule` does."""
     probing = _Probing(series, plain_rule(degree, span.first).degree, span)
     if probing.shortest >= 1:
         return None
+    (whole,) = panels = probing.survey([(0.0, 1.0)])
     knots = probing.graded_knots() if span.first else [0.0, 1.0]
-    panels = probing.survey(list(pairwise(knots)))
-    if len(knots) == 2 and probing.suits_the_plain_rule(panels[0]):
+    if (len(knots) == 2 and whole.suits_the_plain_rule) or probing.is_noise(whole):
         return None
+    if len(knots) > 2:
+        panels = probing.survey(list(pairwise(knots)))
 
     most = 64 + 4 / probing.spacing
     while len(panels) < most:
@@ -172,14 +180,12 @@ class _Probing:
             panels.append(_Panel(a, b, own, weights, values, misfit, error))
         return panels
 
-    def suits_the_plain_rule(self, whole: _Panel) -> bool:
-        """Tell whether the datum is smooth enough, or is noise that no rule can follow."""
-        variation = _variation([whole])
-        if whole.misfit <= _MISFIT * variation and whole.plain_error <= _PLAIN_ERROR * variation:
-            return True
+    def is_noise(self, whole: _Panel) -> bool:
+        """Tell whether the misfit is round-off or random, so that a tiny shift changes it."""
         inner = slice(1, 16)
         shifted = self._series(whole.times[inner] + 1e-7 * self.spacing)[:, :-1]
-        return bool(np.abs(shifted - whole.values[inner]).sum(axis=1).mean() > 0.1 * variation)
+        change = np.median(np.abs(shifted - whole.values[inner]).sum(axis=1))
+        return bool(change > 0.3 * max(whole.misfit, _MISFIT * _variation([whole])))
 
     def cuts(self, panels: list[_Panel]) -> list[list[float]]:
         """Return the jumps in each panel, or else its middle."""
@@ -206,7 +212,7 @@ class _Probing:
             calm = np.arange(2) == halves.argmin(axis=1)[:, None]
             ends = np.where(calm, middles[:, None], ends)
             values = np.where(calm[..., None], between[:, None], values)
-            sharp = np.flatnonzero(halves.max(axis=1) > 0.75 * whole)
+            sharp: Bools = halves.max(axis=1) > 0.75 * whole
             ends = ends[sharp]
             values = values[sharp]
         return np.sort(ends.mean(axis=1))

@@ -1,0 +1,71 @@
+"""A result that cannot be trusted comes with one warning, and one that can with none."""
+
+import numpy as np
+import pytest
+from dolfinx import fem
+from meshes import box, grid, tags
+
+import dolfinx_stvem as stvem
+
+SCHEMES = ["standard", "enhanced", "tensor"]
+
+
+def left(x):
+    return x[0] < 1e-9
+
+
+def layer(x):
+    return (x[0] > 0.5) & (x[0] < 0.55)
+
+
+def flow(mesh, **data):
+    bcs = [stvem.DirichletBC(1.0, left), stvem.RobinBC(1.0, 0.0, lambda x: x[0] > 1 - 1e-9)]
+    V = stvem.SlabSpace(mesh, 1, scheme="tensor")
+    return stvem.solve_steady(stvem.HeatProblem(bcs=bcs, **data), V).heat_flow(left)
+
+
+def test_a_material_inside_an_agglomerate():
+    domain = box("triangle", 20)
+    k = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    k.interpolate(lambda x: np.where(layer(x), 1e-3, 1))
+    with pytest.warns(UserWarning, match=r"conductivity jumps .* at \(0\.[456].* before merging"):
+        flow(stvem.mesh.agglomerate(domain, 16), conductivity=k)
+    tagged = stvem.mesh.agglomerate(domain, 16, cell_tags=tags(domain, 2, lambda x: 1 + layer(x)))
+    for mesh in (tagged, stvem.mesh.from_dolfinx(domain)):
+        assert flow(mesh, conductivity=k) == pytest.approx(1 / 51.95)
+
+
+@pytest.mark.parametrize(("dim", "name"), [(1, "capacity"), (2, "conductivity"), (3, "capacity")])
+def test_a_layer_that_the_plain_rule_does_not_meet(dim, name):
+    with pytest.warns(UserWarning, match=rf"{name} jumps inside a cell, by a factor 1e\+03"):
+        flow(grid(dim, 2), **{name: lambda x: np.where(abs(x[0] - 0.7) < 0.02, 1e-3, 1)})
+
+
+def test_a_steep_but_smooth_coefficient_is_no_jump():
+    conduction = 3 / (1 - np.exp(-3))
+    right = conduction / (1 + conduction)
+    assert flow(grid(2, 4), conductivity=lambda x: np.exp(3 * x[0])) == pytest.approx(right, 0.01)
+
+
+def quench(dim, cells, times, scheme="standard", **data):
+    problem = stvem.HeatProblem(initial=800.0, bcs=[stvem.DirichletBC(400.0, left)], **data)
+    return stvem.solve(problem, stvem.SlabSpace(grid(dim, cells), 2, scheme=scheme), times)
+
+
+@pytest.mark.parametrize(("dim", "scheme"), list(zip((2, 3, 1), SCHEMES, strict=True)))
+def test_an_overshoot_is_told_once(dim, scheme):
+    with pytest.warns(UserWarning, match="keeps it below 800.* refinement.* bounds=") as told:
+        quench(dim, 2, [0, 1e-3, 2e-3, 3e-3], scheme)
+    assert len(told) == 1 and told[0].filename == __file__
+
+
+def test_a_resolved_quench_is_not():
+    u = quench(1, 40, stvem.graded_times(0, 0.1, 6))
+    assert u.eval([[0.5]], 0.1) == pytest.approx([694.3], abs=2)
+
+
+def test_a_source_lifts_one_bound_only():
+    u = quench(1, 40, stvem.graded_times(0, 0.1, 6), source=1e4)
+    assert u.eval([[1.0]], 0.1) > 1700
+    with pytest.warns(UserWarning, match="keeps it below 800"):
+        quench(1, 2, [0, 1e-3], source=-1.0)
