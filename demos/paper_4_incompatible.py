@@ -3,11 +3,12 @@
 #
 # The initial value is 1 and the boundary value is 0. The virtual elements converge in energy with
 # the order 1/4. Continuous space-time finite elements (O. Steinbach, 2015) must bridge the jump
-# within one element.
+# within one element. Beside the jump the temperature overshoots, which `solve` would warn of.
 #
 # ![The errors](../docs/images/incompatible_uniform.png)
 
 # %%
+import warnings
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -40,6 +41,7 @@ def continuous(n, p):
     return free.sum(), SimpleNamespace(energy=energy)
 
 
+warnings.filterwarnings("ignore", "The temperature reaches")
 study = Study("incompatible_uniform", ["energy"])
 cells = np.array([20, 40] if QUICK else [20, 40, 80, 160])
 for p in (1, 2):

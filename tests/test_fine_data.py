@@ -133,6 +133,12 @@ def test_a_thin_absorbing_layer():
     assert heat == pytest.approx(1, rel=1e-4)
 
 
+def test_an_edge_where_the_rule_halves_a_cell():
+    edge = 0.5 - 5 / 1024
+    heat = final_heat(stvem.SlabSpace(grid(1, 4), 1), source=lambda x, t: 1.0 * (x[0] < edge))
+    assert heat == pytest.approx(edge, rel=1e-5)
+
+
 def test_what_cannot_be_followed_warns():
     V = stvem.SlabSpace(grid(2, 2), 1)
     with pytest.warns(UserWarning, match="source changes faster .* shorter steps"):
@@ -168,6 +174,7 @@ def test_the_estimate_sees_a_pulse(place):
     assert pulsed.slabs.argmax() == 3 and pulsed.total > 3 * spread.total
 
 
+@pytest.mark.slow
 def test_adaptivity_finds_a_pulse():
     problem = stvem.HeatProblem(source=lambda x, t: 200.0 * (0.32 <= t < 0.325))
     u = stvem.solve_adaptive(problem, grid(1, 2), [0, 1], 1, tolerance=0.02)

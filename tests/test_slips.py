@@ -88,8 +88,8 @@ def test_dates_count_only_in_seconds(V):
 
 
 def listed(path):
-    WORLD.barrier()
-    return [float(t) for t in re.findall('timestep="([^"]*)"', path.read_text())]
+    text = WORLD.bcast(path.read_text() if WORLD.rank == 0 else None)
+    return [float(t) for t in re.findall('timestep="([^"]*)"', text)]
 
 
 @pytest.mark.parametrize(("times", "missing"), [([0.5, 1.5], 1), ([30, 60], 2)])

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx_stvem.element.polynomials import box_legendre, dimension
 from dolfinx_stvem.element.quadrature import probing_rule
 from dolfinx_stvem.element.regions import Regions
-from dolfinx_stvem.util.arrays import Array, Floats, Ints
+from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints
 
 #: The halves of each simplex, by pairs of corners whose midpoints they span. Those of the
 #: tetrahedron are Bey's, which do not degenerate. The others keep the orientation.
@@ -90,6 +90,11 @@ class Fragments:
     def points_each(self) -> int:
         """The number of points in each fragment."""
         return len(probing_rule(self.regions.pieces.map.cell, self.degree)[1])
+
+    @property
+    def are_parts(self) -> Bools:
+        """Whether each fragment is less than its piece."""
+        return (self.frames != np.eye(self.regions.dim + 1)[:, 1:]).any(axis=(1, 2))
 
     @cached_property
     def owners(self) -> Ints:

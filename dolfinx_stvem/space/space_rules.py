@@ -125,7 +125,7 @@ class Scan:
             leaves = _Leaves(*(np.concatenate([old[~marked], new]) for old, new in pairs))
             fragments = Fragments.concatenate([fragments.take(~marked), halves])
         varies = leaves.spreads * leaves.measures > 1e-3 * _ERROR_OF_ONE * variation
-        kept = np.isin(fragments.owners, fragments.owners[varies])
+        kept = np.isin(fragments.owners, fragments.owners[varies | fragments.are_parts])
         return fragments.take(kept), float(error and caution * error / variation)
 
     def _caution(self, whole: _Leaves, halves: _Leaves) -> float:
@@ -200,8 +200,7 @@ class Suspects:
 
     def remember(self, fragments: Fragments) -> None:
         """Note the pieces that have been cut into fragments on this step."""
-        pieces, counts = np.unique(fragments.pieces, return_counts=True)
-        self._rough = pieces[counts > 1]
+        self._rough = np.unique(fragments.pieces[fragments.are_parts])
 
     def forget(self) -> None:
         """Note that none has."""
