@@ -181,7 +181,9 @@ def test_common_options_solve_the_system_with_every_solver(V, solver, options):
 )
 def test_the_true_residual_decides(V, solver, options):
     with pytest.raises(stvem.ConvergenceError, match="large residual"):
-        stvem.solve(PROBLEM, V, [0, 1], solver=solver, petsc_options={"pc_type": "jacobi"} | options)
+        stvem.solve(
+            PROBLEM, V, [0, 1], solver=solver, petsc_options={"pc_type": "jacobi"} | options
+        )
 
 
 @pytest.mark.parametrize(

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from dolfinx_stvem.element.integrator import Integrator
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.locate import Locator, Probe
 from dolfinx_stvem.util.arrays import CHUNK_SIZE, IN_CACHE, NO_INDICES, Floats, Ints, in_3d
@@ -102,3 +103,10 @@ class Sites:
         normals = probe.deliver(self.normals[: self.mesh.dim].T)
         beyond = locator.corners[probe.cells].mean(axis=1) - probe.x
         return probe, np.where((beyond * normals).sum(axis=1) < 0, 1, 1e-30)
+
+
+class Portion(NamedTuple):
+    """A rule in space on some regions, and its points."""
+
+    integrator: Integrator
+    sites: Sites

@@ -1,7 +1,6 @@
 """The integrals of one datum over some regions, on rules that follow it in time and in space."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -13,18 +12,14 @@ from dolfinx_stvem.element.fragments import Fragments
 from dolfinx_stvem.element.integrator import Integrator, PieceMeans
 from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.physics.data import Datum, Reader
-from dolfinx_stvem.physics.sites import Points, Selection, Sites
+from dolfinx_stvem.physics.sites import Points, Portion, Sites
+from dolfinx_stvem.space.findings import Findings
 from dolfinx_stvem.space.space_rules import Scan, Suspects, has_settled
-from dolfinx_stvem.space.time_rules import TimeRule, adapted_rule, plain_rule
+from dolfinx_stvem.space.time_rules import TimeRule, plain_rule
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, chunks, scatter_of
-from dolfinx_stvem.util.checks import coordinates
-from dolfinx_stvem.util.parallel import collective, first_row, on_any_rank, reduce
-
-#: The number of points at which a datum is probed in time: for each region, at least and at most.
-#: Some more are put where the datum is active.
-_WITNESSES = 4, 96, 2048
-_ACTIVE_WITNESSES = 16
+from dolfinx_stvem.space.witnesses import Witnesses
+from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, chunks
+from dolfinx_stvem.util.parallel import collective, on_any_rank
 
 #: A scan has so many points, or else this share of the values that the plain rule takes. It is
 #: wider at the start of a run, and once it has found something.
@@ -38,42 +33,9 @@ _DENSE_FROM = 7
 _MOST_VALUES = 5_000_000
 _LEAST_POINTS = 50_000
 
-#: Beyond this estimate of the error that is left, the user is warned. True errors are far smaller.
-_DOUBTFUL = 0.05
-
 #: It takes an integrator, the element of each of its members, the values ``(m, k, N)`` of each
 #: datum, and their points and weights in time. It returns the weighted sum of some means in space.
 Integrand = Callable[[Integrator, Ints, list[Floats], Floats, Floats], Floats]
-
-
-@dataclass
-class Findings:
-    """What the integration of some data has shown so far.
-
-    Attributes:
-        ranges: The least and the largest value that this rank has seen of each datum.
-        refined: The data for which a plain rule has fallen short.
-        doubts: What has not been resolved.
-    """
-
-    ranges: dict[Datum, tuple[float, float]] = field(default_factory=dict)
-    refined: set[Datum] = field(default_factory=set)
-    doubts: dict[str, str] = field(default_factory=dict)
-
-    def see(self, datum: Datum, values: Floats) -> None:
-        """Widen the range of a datum by some of its values. NaN does not count."""
-        low, high = self.ranges.get(datum, (np.inf, -np.inf))
-        self.ranges[datum] = (
-            np.fmin.reduce(values, axis=None, initial=low),
-            np.fmax.reduce(values, axis=None, initial=high),
-        )
-
-
-class Portion(NamedTuple):
-    """The plain rule in space on some regions."""
-
-    integrator: Integrator
-    sites: Sites
 
 
 class Task(NamedTuple):
@@ -119,15 +81,16 @@ class Integration:
         self._basis = basis
         self._data = data
         self._thorough = findings is not None
-        self._findings = findings or Findings()
         sites = portions[0].sites
         self._mesh = mesh = sites.mesh
+        self._findings = findings or Findings(mesh.comm)
         self._on_facets = sites.on_facets
         self._regions = mesh.facets.regions if sites.on_facets else mesh.cells
         self._num_points = sum(portion.sites.total for portion in portions)
         self._scans = self._thorough and self._regions.dim > 0 and not data[0].is_resolved_by(mesh)
         #: Whether a callable has only been zero, so that it may yet mix up its points.
         self._unchecked = data[0].opaque
+        self._witnesses = Witnesses(portions, data[0], self._findings)
         self._suspects = Suspects(mesh.comm, self._regions)
         #: The pieces of the last scan, and their sites.
         self._scanned: tuple[Fragments, Sites] | None = None
@@ -145,15 +108,14 @@ class Integration:
         rule = plain_rule(task.degree, span.first)
         seen = self._plain_pass(task, rule, readers)
         probed = span.t1 > span.t0 and not self._data[0].steady and (self._thorough or span.first)
-        if probed and (adapted := adapted_rule(self._series(seen, span), task.degree, span)):
+        if probed and (adapted := self._witnesses.rule(seen, task.degree, span)):
             rule = adapted
             seen = self._plain_pass(task, rule, readers)
-            self._doubt_time(rule.doubt, span)
+        if len(rule.knots) > 2:
+            self._findings.refined_in_time(self._data[0], span, rule.doubt)
         rough = NO_INDICES
         if self._scans and not self._has_settled(seen):
             rough = self._refined_pass(task, rule, seen)
-        if len(rule.knots) > 2:
-            self._findings.refined.add(self._data[0])
         for values in self._data[0].nodal_values(self._mesh):
             self._findings.see(self._data[0], values)
         return len(rule.knots) > 2, rough
@@ -197,47 +159,6 @@ class Integration:
                 values = [read(span.times(points[group])) for read in readers]
             yield group, values
 
-    def _series(self, seen: list[Floats], span: Span) -> Callable[[Floats], Floats]:
-        """Choose the points at which to probe in time, and return the sums over them."""
-        comm = self._mesh.comm
-        activity = [np.abs(mean - 0.999 * glance) for mean, glance in seen]
-        total = float(reduce(comm, sum(values.sum() for values in activity)))
-        rate = _ACTIVE_WITNESSES / total if total > 1e-300 else 0
-        chosen = [
-            (portion.integrator, np.flatnonzero(lots < self._share_of_witnesses + rate * values))
-            for portion, lots, values in zip(self._portions, self._lots, activity, strict=True)
-        ]
-        sites = self._sites(Selection(chosen))
-        read = self._data[0].bind(sites)
-        # With random signs, the changes at different points do not cancel in all of the sums.
-        lots = scatter_of(sites.x, 0.7 * float(self._mesh.diameter_range[0]))
-        weights = 1 - 2 * np.floor(lots[:, None] * [0, 1, 2, 4] % 1 * 2)
-
-        def series(points: Floats) -> Floats:
-            sums = np.empty((len(points), weights.shape[1] + 1))
-            with collective(comm):
-                for part in chunks(len(points), 8 * _WITNESSES[2]):
-                    values = read(span.times(points[part]))
-                    self._findings.see(self._data[0], values)
-                    sums[part, :-1] = (values @ weights).sum(axis=1)
-                    sums[part, -1] = (np.abs(values, out=values) @ weights[:, 0]).sum(axis=1)
-            return reduce(comm, sums)
-
-        return series
-
-    @cached_property
-    def _lots(self) -> list[Floats]:
-        """A random number for each point of the plain rule."""
-        length = float(self._mesh.diameter_range[0])
-        return [scatter_of(p.sites.x, length).astype(np.float32) for p in self._portions]
-
-    @cached_property
-    def _share_of_witnesses(self) -> float:
-        """The share of the plain rule's points that are probed whatever the datum does there."""
-        each, least, most = _WITNESSES
-        regions = reduce(self._mesh.comm, sum(len(p.integrator.ids) for p in self._portions))
-        return float(np.clip(each * regions, least, most) / self._num_points)
-
     def _has_settled(self, seen: list[Floats]) -> bool:
         """Tell whether the plain rule is dense, and shows that it has resolved the datum."""
         degree = self._basis.degree
@@ -265,7 +186,6 @@ class Integration:
             self._suspects.forget()
             return NO_INDICES
 
-        self._findings.refined.add(self._data[0])
         modes = legendre(min(len(points) - 1, rule.degree // 2), points) * weights
         look = partial(self._look, task.span, points, modes)
         scan = scan if wide else self._scan(seen, True, task) or scan
@@ -273,7 +193,7 @@ class Integration:
             look, max(_MOST_VALUES // max(len(points), 5), _LEAST_POINTS)
         )
         self._suspects.remember(fragments)
-        self._doubt_space(error, fragments)
+        self._findings.refined_in_space(self._data[0], fragments, error)
         return self._integrate_on(self._completed(fragments), task, rule)
 
     def _scan(self, seen: PieceMeans, wide: bool, task: Task) -> Scan | None:
@@ -347,26 +267,3 @@ class Integration:
 
     def _sites(self, points: Points) -> Sites:
         return Sites(self._mesh, points, self._on_facets)
-
-    def _doubt_time(self, error: float, span: Span) -> None:
-        name = self._data[0].name
-        if error > _DOUBTFUL:
-            self._findings.doubts[f"{name} in time"] = (
-                f"{name} changes faster than the quadrature can follow between t = {span.t0:g} and "
-                f"{span.t1:g}, so its integral may be wrong by more than 1%. Take shorter steps, "
-                "or give its mean over the fast changes."
-            )
-
-    def _doubt_space(self, error: float, fragments: Fragments) -> None:
-        name = self._data[0].name
-        if error > _DOUBTFUL:
-            comm = self._mesh.comm
-            counts = np.bincount(fragments.owners, minlength=len(self._regions))
-            worst = counts == max(comm.allgather(counts.max(initial=0)))
-            place = coordinates(first_row(comm, self._regions.centroids[worst]))
-            self._findings.doubts[f"{name} in space"] = (
-                f"{name} has finer detail than the quadrature can follow, as in the "
-                f"{'facet' if self._on_facets else 'cell'} at {place}, so its integral may be "
-                "wrong by more than 1%. Refine the mesh there, and let edges fall on facets. A "
-                "thin heated layer at the boundary is better given as a NeumannBC."
-            )

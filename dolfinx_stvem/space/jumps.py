@@ -4,8 +4,7 @@ import numpy as np
 
 from dolfinx_stvem.element.fragments import Fragments
 from dolfinx_stvem.physics.data import Datum
-from dolfinx_stvem.physics.sites import Sites
-from dolfinx_stvem.space.integration import Portion
+from dolfinx_stvem.physics.sites import Portion, Sites
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.checks import Doubts, coordinates
 from dolfinx_stvem.util.parallel import among_the_largest, collective, first_row, reduce

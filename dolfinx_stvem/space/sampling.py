@@ -10,9 +10,10 @@ from dolfinx_stvem.element.facet_basis import FacetBasis
 from dolfinx_stvem.element.integrator import Integrator
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.data import Datum
-from dolfinx_stvem.physics.sites import Sites
+from dolfinx_stvem.physics.sites import Portion, Sites
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.space.integration import Findings, Integrand, Integration, Portion, Task
+from dolfinx_stvem.space.findings import Findings
+from dolfinx_stvem.space.integration import Integrand, Integration, Task
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, offsets_of
 
@@ -63,7 +64,7 @@ class Sampling:
             self.basis = space.basis
             self.steps = space.substeps
         self.offsets = offsets_of(self.steps)
-        self.findings = Findings()
+        self.findings = Findings(space.mesh.comm)
         self._thorough = thorough
         degree, self._time_degree = space.scheme.rule_degrees(space.all_degrees[-1], degree)
         if on_facets:  # with the rule of the basis, data are projected exactly on curved facets

@@ -17,7 +17,7 @@ import numpy as np
 from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.element.quadrature import gauss
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.util.arrays import Bools, Floats
+from dolfinx_stvem.util.arrays import Floats
 
 #: The least degree of the rule on a panel or on the first step, and of the fit.
 _LEAST_DEGREE = 9
@@ -193,7 +193,7 @@ class _Probing:
         values = []
         for panel in panels:
             changes = np.abs(np.diff(panel.values, axis=0)).sum(axis=1)
-            gaps = np.flatnonzero(changes >= changes.max() / 2)[:, None] + [0, 1]
+            gaps = np.flatnonzero(changes >= changes.max() / 2)[:, None] + np.arange(2)
             ends.append(panel.times[gaps])
             values.append(panel.values[gaps])
         jumps = self._bisect(np.concatenate(ends), np.concatenate(values))
@@ -212,7 +212,7 @@ class _Probing:
             calm = np.arange(2) == halves.argmin(axis=1)[:, None]
             ends = np.where(calm, middles[:, None], ends)
             values = np.where(calm[..., None], between[:, None], values)
-            sharp: Bools = halves.max(axis=1) > 0.75 * whole
+            sharp = halves.max(axis=1) > 0.75 * whole
             ends = ends[sharp]
             values = values[sharp]
         return np.sort(ends.mean(axis=1))

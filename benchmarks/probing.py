@@ -1,0 +1,48 @@
+"""What it costs to probe the data for pulses and spots, over a run with the plain rules alone."""
+
+from functools import partial
+from time import perf_counter
+from unittest.mock import patch
+
+import _hot_spot
+import numpy as np
+from _measure import grid, march, say
+
+import dolfinx_stvem as stvem
+from dolfinx_stvem.physics.data import Datum
+from dolfinx_stvem.space.witnesses import Witnesses
+
+
+def hot_spot(*settings):
+    return _hot_spot.tensor(_hot_spot.squares, *settings)[0]
+
+
+def ten_slabs(cell, cells, degree, scheme):
+    start = perf_counter()
+    V = stvem.SlabSpace(stvem.mesh.from_dolfinx(grid(cell, cells)), degree, scheme=scheme)
+    march(V, np.linspace(0, 1, 11))
+    return perf_counter() - start
+
+
+def without_probes(run):
+    with (
+        patch.object(Witnesses, "rule", lambda *_: None),
+        patch.object(Datum, "is_resolved_by", lambda *_: True),
+    ):
+        return run()
+
+
+#: A run, how many pairs of it are timed, and the cost that it shall not exceed.
+CASES = {
+    "hot spot, 1e-4": (partial(hot_spot, 10, 6, 7, 5), 100, 0.2),
+    "hot spot, 1e-6": (partial(hot_spot, 11, 8, 7, 8), 50, 0.2),
+    "20,000 triangles": (partial(ten_slabs, "triangle", 100, 1, "tensor"), 9, 0.05),
+    "40,000 squares": (partial(ten_slabs, "quadrilateral", 200, 1, "standard"), 9, 0.05),
+    "8,000 cubes": (partial(ten_slabs, "hexahedron", 20, 0, "tensor"), 9, 0.05),
+    "32 triangles": (partial(ten_slabs, "triangle", 4, 1, "standard"), 50, None),
+}
+
+for name, (run, pairs, target) in CASES.items():
+    plain, probed = np.transpose([(without_probes(run), run()) for _ in range(pairs)])
+    aim = f" (target: at most {target:.0%})" if target else ""
+    say(f"{name:17} {np.median(plain):6.3f} s, and {np.median(probed / plain) - 1:.0%} more{aim}")
