@@ -3,6 +3,8 @@
 Tests in ``tests/serial`` and those marked ``slow`` are left out. Rank 0 gives the usual report, and
 the other ranks speak only of failures that rank 0 does not share. A test that fails on some ranks
 while the others wait for them ends the run.
+
+With ``--share``, the runs on two and on three ranks share out the cases of each parametrised test.
 """
 
 from __future__ import annotations
@@ -10,6 +12,7 @@ from __future__ import annotations
 import os
 import sys
 import time
+from itertools import groupby
 from pathlib import Path
 
 from mpi4py import MPI
@@ -23,6 +26,20 @@ SERIAL = ROOT / "tests" / "serial"
 PATIENCE = 60
 
 
+def is_serial(item: pytest.Item) -> bool:
+    return SERIAL in item.path.parents or item.get_closest_marker("slow") is not None
+
+
+def share(cases: list[pytest.Item], ranks: int) -> list[pytest.Item]:
+    """Give the slower run on three ranks a third of the cases, and that on two ranks the others.
+
+    The golden ratio keeps the choice from following any one parameter.
+    """
+    if len(cases) == 1:
+        return cases
+    return [case for i, case in enumerate(cases) if (i * 0.618034 % 1 < 1 / 3) == (ranks == 3)]
+
+
 class Lockstep:
     """A pytest plugin that compares the ranks' outcomes after each test."""
 
@@ -31,12 +48,16 @@ class Lockstep:
         self.stderr = os.fdopen(os.dup(2), "w")
         self.failure: pytest.TestReport | None = None
 
-    def pytest_collection_modifyitems(self, config: pytest.Config, items: list) -> None:
-        def is_serial(item: pytest.Item) -> bool:
-            return SERIAL in item.path.parents or item.get_closest_marker("slow") is not None
+    def pytest_addoption(self, parser: pytest.Parser) -> None:
+        parser.addoption("--share", action="store_true", help="leave cases to the other rank count")
 
-        config.hook.pytest_deselected(items=[item for item in items if is_serial(item)])
-        items[:] = [item for item in items if not is_serial(item)]
+    def pytest_collection_modifyitems(self, config: pytest.Config, items: list) -> None:
+        kept = [item for item in items if not is_serial(item)]
+        if config.getoption("share"):
+            tests = groupby(kept, key=lambda item: item.nodeid.partition("[")[0])
+            kept = [item for _, cases in tests for item in share(list(cases), self.comm.size)]
+        config.hook.pytest_deselected(items=list(set(items) - set(kept)))
+        items[:] = kept
 
     def pytest_collectreport(self, report: pytest.CollectReport) -> None:
         if report.failed:

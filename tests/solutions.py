@@ -1,5 +1,7 @@
 """Exact solutions, and the problems that they solve."""
 
+import math
+
 import numpy as np
 import pytest
 
@@ -31,7 +33,7 @@ class Ridges:
         return (self.omega * self._terms(x, t, 1)).sum(axis=0)
 
     def laplacian(self, x, t, tensor):
-        return np.einsum("ri,ij,rj->r", self.k, tensor, self.k) @ self._terms(x, t, 2)
+        return (self.k @ tensor * self.k).sum(axis=1) @ self._terms(x, t, 2)
 
     def problem(self, conductivity=1.0, capacity=1.0, bcs=None):
         tensor = conductivity * np.eye(self.dim) if np.isscalar(conductivity) else conductivity
@@ -64,18 +66,24 @@ class Product(Ridges):
 
     def __init__(self, ridges, degree):
         vars(self).update(vars(ridges), omega=0.0)
-        self.factor = np.polynomial.Polynomial(np.cos(np.arange(degree + 1)))
+        self.degree = degree
+
+    def factor(self, t, n):
+        powers = range(n, self.degree + 1)
+        return sum(math.cos(k) * math.perm(k, n) * t ** (k - n) for k in powers)
 
     def _terms(self, x, t, n):
-        return self.factor(t) * super()._terms(x, 0.0, n)
+        return self.factor(t, 0) * super()._terms(x, 0.0, n)
 
     def rate(self, x, t):
-        return self.factor.deriv()(t) * super()._terms(x, 0.0, 0).sum(axis=0)
+        return self.factor(t, 1) * super()._terms(x, 0.0, 0).sum(axis=0)
 
 
 def polynomial(dim, degree, **placement):
-    power = np.polynomial.Polynomial.basis(degree)
-    return Ridges(dim, lambda z, n: power.deriv(n)(z / 2) / 2**n, **placement)
+    def power(z, n):
+        return math.prod([z / 2] * (degree - n), start=np.full_like(z, math.perm(degree, n) / 2**n))
+
+    return Ridges(dim, power, **placement)
 
 
 def waves(dim, frequency=3.0):

@@ -65,7 +65,8 @@ def test_indicators_and_bounds_are_written(folder):
 
 def test_solution_and_indicators_agree_on_the_slab_of_a_time(folder):
     """Round-off on the scale of the long slab lies far outside the short one before it."""
-    problem, spaces = waves(1).problem(), [stvem.SlabSpace(grid(1, n), 1) for n in (3, 5)]
+    problem = stvem.HeatProblem(source=lambda x, t: x[0])
+    spaces = [stvem.SlabSpace(grid(1, n), 1) for n in (3, 5)]
     solution = stvem.solve(problem, spaces, [0, 1e-3, 1e3])
     indicators = stvem.estimate(problem, solution)
     stvem.io.VTKWriter(folder / "u").write(solution, [1e-3 + 1e-6, 1], indicators=indicators)
