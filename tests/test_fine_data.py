@@ -98,6 +98,18 @@ def test_a_spot_a_tenth_of_a_cell_wide(name):
         assert heat == pytest.approx(2.5, abs=0.01)
 
 
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_a_spot_without_tails_that_comes_late(dim):
+    centre = np.array([[0.4151], [0.62], [0.37]])[:dim]
+    integral = [16 / 15, np.pi / 3, 32 * np.pi / 105][dim - 1] * 0.03**dim
+
+    def bump(x, t):
+        return (t > 1) * (1 - ((x[:dim] - centre) ** 2).sum(axis=0) / 0.03**2).clip(0) ** 2
+
+    heat = final_heat(stvem.SlabSpace(grid(dim, 3), 1), [0, 1, 2, 3], source=bump)
+    assert heat == pytest.approx(2 * integral, rel=0.01)
+
+
 def test_a_spot_in_each_datum():
     V = stvem.SlabSpace(stvem.mesh.from_dolfinx(box("triangle", 5)), 1)
     inside, along = spot((0.533, 0.517), 0.01), spot(0.533, 0.01)
@@ -131,6 +143,12 @@ def test_a_thin_absorbing_layer():
     rod = stvem.mesh.from_dolfinx(dolfinx.mesh.create_interval(WORLD, 100, [0, 1e-3]))
     heat = final_heat(stvem.SlabSpace(rod, 1), source=lambda x, t: 1e7 * np.exp(-1e7 * x[0]))
     assert heat == pytest.approx(1, rel=1e-4)
+
+
+def test_a_spot_anywhere_in_a_cell():
+    V = stvem.SlabSpace(grid(1, 10), 2)
+    heats = [final_heat(V, source=spot(centre, 0.01)) for centre in np.linspace(0.4, 0.5, 25)]
+    np.testing.assert_allclose(heats, 1, rtol=1e-3)
 
 
 def test_an_edge_where_the_rule_halves_a_cell():

@@ -14,7 +14,7 @@ from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.physics.data import Datum, Reader
 from dolfinx_stvem.physics.sites import Points, Portion, Sites
 from dolfinx_stvem.space.findings import Findings
-from dolfinx_stvem.space.space_rules import Scan, Suspects, has_settled
+from dolfinx_stvem.space.space_rules import Scan, Suspects, first_halvings, has_settled
 from dolfinx_stvem.space.time_rules import TimeRule, plain_rule
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.witnesses import Witnesses
@@ -25,6 +25,9 @@ from dolfinx_stvem.util.parallel import collective, on_any_rank
 #: wider at the start of a run, and once it has found something.
 _NARROW_SCAN = 10_000, 0.04
 _WIDE_SCAN = 150_000, 0.25
+
+#: A scan of halved pieces may have at least so many points.
+_HALVED_SCAN = 50_000
 
 #: From this degree of the basis on, the plain rule is as dense as a scan.
 _DENSE_FROM = 7
@@ -54,6 +57,15 @@ class Task(NamedTuple):
     degree: int
     result: Floats
     rows: Ints
+
+
+class _Scanned(NamedTuple):
+    """The last scan, whose points the next may use again."""
+
+    pieces: Ints
+    halvings: int
+    fragments: Fragments
+    sites: Sites
 
 
 class Integration:
@@ -92,8 +104,7 @@ class Integration:
         self._unchecked = data[0].opaque
         self._witnesses = Witnesses(portions, data[0], self._findings)
         self._suspects = Suspects(mesh.comm, self._regions)
-        #: The pieces of the last scan, and their sites.
-        self._scanned: tuple[Fragments, Sites] | None = None
+        self._scanned: _Scanned | None = None
 
     def run(self, task: Task) -> tuple[bool, Ints]:
         """Integrate over a step.
@@ -200,28 +211,31 @@ class Integration:
         """Choose the pieces to scan, or return None if a narrow scan has none."""
         comm = self._mesh.comm
         least, share = _WIDE_SCAN if wide else _NARROW_SCAN
-        count = (
-            max(least, share * self._num_points * (task.degree // 2 + 1))
-            // self._no_fragments.points_each
-        )
-        chosen = self._suspects.choose(seen, int(count), wide)
+        points = int(max(least, share * self._num_points * (task.degree // 2 + 1)))
+        chosen = self._suspects.choose(seen, points // self._points_each, wide)
         if not (wide or on_any_rank(comm, chosen)):
             return None
         pieces = seen.pieces[chosen]
-        known = self._scanned is not None and np.array_equal(self._scanned[0].pieces, pieces)
-        if on_any_rank(comm, not known) or self._scanned is None:
+        room = max(points, _HALVED_SCAN) // self._points_each
+        halvings = first_halvings(comm, seen, chosen, self._regions.dim, room)
+        last = self._scanned
+        known = last and last.halvings == halvings and np.array_equal(last.pieces, pieces)
+        if on_any_rank(comm, not known) or last is None:
             fragments = Fragments.whole(self._regions, self._degree, pieces)
-            self._scanned = fragments, self._sites(fragments)
-        return Scan(comm, seen, chosen, self._scanned[0])
+            for _ in range(halvings):
+                fragments = fragments.halved()
+            self._scanned = last = _Scanned(pieces, halvings, fragments, self._sites(fragments))
+        return Scan(comm, seen, chosen, last.fragments)
 
     @cached_property
-    def _no_fragments(self) -> Fragments:
-        return Fragments.whole(self._regions, self._degree, NO_INDICES)
+    def _points_each(self) -> int:
+        """The number of points in a fragment."""
+        return Fragments.whole(self._regions, self._degree, NO_INDICES).points_each
 
     def _look(self, span: Span, points: Floats, weights: Floats, fragments: Fragments) -> Floats:
         """Sum the datum over some points in time, with each row of ``weights``, on fragments."""
-        scanned = self._scanned
-        sites = scanned[1] if scanned and scanned[0] is fragments else self._sites(fragments)
+        last = self._scanned
+        sites = last.sites if last and last.fragments is fragments else self._sites(fragments)
         sums = np.zeros((len(weights), len(sites)))
         for group, (values,) in self._read([self._data[0].bind(sites, False)], points, span):
             self._findings.see(self._data[0], values)

@@ -28,6 +28,9 @@ _PLAIN_ERROR = 2e-3
 
 _MOST_HALVINGS = 30
 
+#: Where a spot may have no tails, the scanned pieces are first halved up to so many times.
+_FIRST_HALVINGS = 2
+
 #: A wide scan takes in the surroundings of so many pieces.
 _CENTRES = 100
 
@@ -65,6 +68,12 @@ class _Leaves(NamedTuple):
         misfits, errors = fragments.roughness(values)
         return cls(measures, means, dot(distances, weights) / measures, misfits, errors * measures)
 
+    def totals(self, count: int) -> tuple[Floats, Floats]:
+        """Add up the measures, and the integrals, over ``count`` runs of equally many fragments."""
+        runs = np.arange(count).repeat(len(self.means) // max(count, 1))
+        integrals = self.means * self.measures
+        return np.bincount(runs, self.measures, count), np.bincount(runs, integrals, count)
+
 
 class Scan:
     """The search for what the plain rule misses. All methods are collective.
@@ -73,22 +82,28 @@ class Scan:
         comm: The ranks.
         seen: What the plain rule has seen of the datum's mean in time.
         chosen: Whether each of those pieces is scanned.
-        fragments: These pieces, each as a whole.
+        fragments: These pieces, each in equally many parts.
     """
 
     def __init__(self, comm: Comm, seen: PieceMeans, chosen: Bools, fragments: Fragments) -> None:
         self._comm = comm
         self._others = PieceMeans._make(column[~chosen] for column in seen)
-        self._plain = seen.glances[chosen]
+        self._plain = PieceMeans._make(column[chosen] for column in seen)
         self._fragments = fragments
 
     def finds_something(self, glance: Look) -> bool:
         """Tell whether the plain rule falls short, from a look at a few times."""
+        plain = self._plain.glances
         values = glance(self._fragments)
+        by_piece = values.reshape(len(plain), values.size // max(len(plain), 1))
+        extremes = by_piece.min(axis=1, initial=np.inf), by_piece.max(axis=1, initial=-np.inf)
+        if not on_any_rank(self._comm, ~np.isclose(extremes, plain, rtol=1e-12, atol=0)):
+            return False
         leaves = _Leaves.of(self._fragments, values)
         variation = self._variation(leaves, self._others.glances)
-        gaps = np.where(np.isfinite(np.einsum("nq->n", values[0])), leaves.means - self._plain, 0)
-        gaps *= leaves.measures * (np.abs(gaps) > 1e-6 * np.abs(leaves.means))
+        measures, integrals = leaves.totals(len(plain))
+        gaps = np.where(np.isfinite(extremes).all(axis=0), integrals - plain * measures, 0)
+        gaps *= np.abs(gaps) > 1e-6 * np.abs(integrals)
         rough = (leaves.errors > _ERROR_OF_ONE * variation).sum()
         rough, net, gross = reduce(self._comm, [rough, gaps.sum(), np.abs(gaps).sum()])
         if not (rough or max(abs(net), gross / 10) > _PLAIN_ERROR * variation):
@@ -124,14 +139,17 @@ class Scan:
             pairs = zip(leaves, finer, strict=True)
             leaves = _Leaves(*(np.concatenate([old[~marked], new]) for old, new in pairs))
             fragments = Fragments.concatenate([fragments.take(~marked), halves])
-        varies = leaves.spreads * leaves.measures > 1e-3 * _ERROR_OF_ONE * variation
-        kept = np.isin(fragments.owners, fragments.owners[varies | fragments.are_parts])
+        plain = np.zeros(len(fragments.regions.pieces))
+        plain[self._plain.pieces] = self._plain.means
+        departures = leaves.spreads + np.abs(leaves.means - plain[fragments.pieces])
+        varies = departures * leaves.measures > 1e-3 * _ERROR_OF_ONE * variation
+        kept = np.isin(fragments.owners, fragments.owners[varies])
         return fragments.take(kept), float(error and caution * error / variation)
 
     def _caution(self, whole: _Leaves, halves: _Leaves) -> float:
-        """Return a factor for the estimates, below 1 if halving has changed far less than them."""
-        integrals = (halves.means * halves.measures).reshape(-1, 2**self._fragments.regions.dim)
-        changes = np.abs(integrals.sum(axis=1) - whole.means * whole.measures)
+        """Return a factor for the estimates, which is below 1 if a halving has changed far less."""
+        _, integrals = halves.totals(len(whole.means))
+        changes = np.abs(integrals - whole.means * whole.measures)
         change, estimate = reduce(self._comm, [changes.sum(), whole.errors.sum()])
         return min(10 * change / estimate, 1)
 
@@ -150,8 +168,21 @@ class Scan:
         )
         first, second = (glance(self._fragments.take(roughest).shrunk(s))[0] for s in (1e-5, 2e-5))
         changes = np.nan_to_num(np.abs(first - second), posinf=0).mean(axis=1)
-        change, misfit = reduce(self._comm, [changes.sum(), leaves.misfits[roughest].sum()])
-        return bool(change > 0.1 * misfit)
+        sums = changes.sum(), leaves.misfits[roughest].sum(), leaves.spreads[roughest].sum()
+        change, misfit, spread = reduce(self._comm, sums)
+        return bool(change > max(0.1 * misfit, 1e-3 * spread))
+
+
+def first_halvings(comm: Comm, seen: PieceMeans, chosen: Bools, dim: int, room: int) -> int:
+    """Tell how often to halve the chosen pieces for a scan, with room for so many fragments.
+
+    If the datum is constant in most pieces, its spots have no tails that would give them away.
+    """
+    constant = seen.spreads <= 1e-12 * np.abs(seen.means)
+    constant, pieces, scanned = reduce(comm, [constant.sum(), len(chosen), chosen.sum()])
+    if 2 * constant < pieces:
+        return 0
+    return sum(scanned * 2 ** (dim * count) <= room for count in range(1, _FIRST_HALVINGS + 1))
 
 
 def has_settled(comm: Comm, measures: Floats, moments: Floats, dim: int, degree: int) -> bool:
