@@ -175,8 +175,9 @@ def _lost(share: float) -> Doubts:
         "balance": (
             f"The heat balances only to {share:.1g} of what flows, and temperatures and flows are "
             "wrong by as much. Round-off takes these digits if conductivities differ by more than "
-            "about 1e12, or if an insulated body takes a step that many times as long as its time "
-            "of diffusion. A contrast of 1e6 makes a part isothermal; or take shorter steps."
+            "about 1e12, or if a body that is all but insulated is followed for that many times "
+            "its time of diffusion in one step, or to a steady state. A contrast of 1e6 makes a "
+            "part isothermal; or take shorter steps."
         )
     }
 
