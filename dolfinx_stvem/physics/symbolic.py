@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -82,6 +82,10 @@ class Symbolic:
             raise ValueError("Data cannot hold a test or trial function, or a free index.")
         self.shape: tuple[int, ...] = expression.ufl_shape
         self._components = [_scalar(expression, index) for index in np.ndindex(self.shape)]
+        self._steps, self._results = _in_steps(self._components)
+        leaves = {step.leaf: None for step in self._steps if step.leaf is not None}
+        #: What is not an operator or a number, in an order that all ranks agree on.
+        self._leaves = sorted(leaves, key=lambda leaf: getattr(leaf, "count", lambda: -1)())
         constants = algorithms.extract_type(expression, classes.Constant)
         self.steady = time not in constants
         self._time = time
@@ -109,42 +113,29 @@ class Symbolic:
     def bind(self, sites: Sites, name: str, strict: bool) -> Callable[[Floats], Floats]:
         """Read the functions, which is collective, and return the values as a function of times."""
         fields = {leaf: self._read(leaf, sites, name, strict) for leaf in self._leaves}
+        # Freeing each array after its last use keeps the others in the cache.
+        last_uses = {
+            i: n for n, step in enumerate(self._steps) if step.operator for i in step.operands
+        }
+        last_uses |= dict.fromkeys(self._results, -1)
 
         def at(times: Floats) -> Floats:
-            @functools.cache
-            def value(node: Any) -> Any:
-                if isinstance(node, classes.ScalarValue | classes.Zero):
-                    return float(node)
-                if type(node) in _OPERATORS:
-                    return _OPERATORS[type(node)](*map(value, node.ufl_operands))
-                leaf, index = _unindexed(node)
-                return times[:, None] if leaf is self._time else fields[leaf][index]
-
-            rows = np.empty((len(self._components), len(times), len(sites)))
+            values: list[Any] = [None] * len(self._steps)
             with np.errstate(all="ignore"):  # in the branch that a conditional does not take
-                for row, component in zip(rows, self._components, strict=True):
-                    row[:] = value(component)
-            value.cache_clear()
+                for number, (operator, operands, leaf) in enumerate(self._steps):
+                    if leaf is not None:
+                        is_time = leaf is self._time
+                        values[number] = times[:, None] if is_time else fields[leaf][operands]
+                        continue
+                    values[number] = operator(*(values[i] for i in operands))
+                    for i in operands:
+                        values[i] = None if last_uses[i] == number else values[i]
+            rows = np.empty((len(self._results), len(times), len(sites)))
+            for row, result in zip(rows, self._results, strict=True):
+                row[:] = values[result]
             return rows.reshape(*self.shape, len(times) * len(sites))
 
         return at
-
-    @functools.cached_property
-    def _leaves(self) -> list[Any]:
-        """What is not an operator or a number, in an order that all ranks agree on."""
-        leaves: dict[Any, None] = {}
-        seen = set()
-        waiting = list(self._components)
-        while waiting:
-            node = waiting.pop()
-            if node in seen or isinstance(node, classes.ScalarValue | classes.Zero):
-                continue
-            seen.add(node)
-            if type(node) in _OPERATORS:
-                waiting += node.ufl_operands
-            else:
-                leaves[_unindexed(node)[0]] = None
-        return sorted(leaves, key=lambda leaf: getattr(leaf, "count", lambda: -1)())
 
     def _read(self, leaf: Any, sites: Sites, name: str, strict: bool) -> Floats:
         """Evaluate a leaf at the points."""
@@ -181,6 +172,34 @@ class Symbolic:
             operand.x.scatter_forward()
         function.interpolate(compiled)
         return function
+
+
+class _Step(NamedTuple):
+    """An operator on the results of some earlier steps, or else a component of a leaf."""
+
+    operator: Any
+    operands: tuple[int, ...]
+    leaf: Any = None
+
+
+def _in_steps(components: list[Any]) -> tuple[list[_Step], list[int]]:
+    """List the distinct steps that compute some scalars, and the number of each one's last step."""
+    numbers: dict[_Step, int] = {}
+    constants: dict[float, Any] = {}
+
+    @functools.cache
+    def number(node: Any) -> int:
+        if isinstance(node, classes.ScalarValue | classes.Zero):
+            step = _Step(constants.setdefault(float(node), functools.partial(float, node)), ())
+        elif type(node) in _OPERATORS:
+            step = _Step(_OPERATORS[type(node)], tuple(map(number, node.ufl_operands)))
+        else:
+            leaf, index = _unindexed(node)
+            step = _Step(None, index, leaf)
+        return numbers.setdefault(step, len(numbers))
+
+    results = [number(component) for component in components]
+    return list(numbers), results
 
 
 def _scalar(expression: Any, index: tuple[int, ...]) -> Any:
