@@ -110,6 +110,17 @@ def test_a_spot_without_tails_that_comes_late(dim):
     assert heat == pytest.approx(2 * integral, rel=0.01)
 
 
+def test_a_spot_that_was_found_is_not_lost():
+    """Only the scan of the first step is dense enough for it."""
+
+    def bump(x, t):
+        return (1 - ((x - 0.409) ** 2).sum(axis=0) / 0.025**2).clip(0) ** 2
+
+    problem = stvem.HeatProblem(source=bump)
+    u = stvem.solve(problem, stvem.SlabSpace(grid(3, 4), 1), [0, 1, 2])
+    assert (u.heat(1), u.heat(2) / 2) == pytest.approx([32 * np.pi / 105 * 0.025**3] * 2, rel=0.02)
+
+
 def test_a_spot_in_each_datum():
     V = stvem.SlabSpace(stvem.mesh.from_dolfinx(box("triangle", 5)), 1)
     inside, along = spot((0.533, 0.517), 0.01), spot(0.533, 0.01)

@@ -202,8 +202,14 @@ class SlabOperator:
         space = self.space
         volumes = space.mesh.cells.measures
         given = np.bincount(space.element_cells, load[:, 0, 0], len(volumes))
-        top = legendre_ends(space.time_degree)[1] @ star[space.element_offsets[1:] - 1]
-        return volumes * given, inverse_step * volumes * self.medium.heat_density(top)[:, 0]
+        capacity = self.medium.capacity
+        last = space.element_offsets[1:] - 1
+        at_top = legendre_ends(space.time_degree)[1]
+        if capacity.varies:
+            densities = self.medium.heat_density(at_top @ star[last])[:, 0]
+        else:
+            densities = capacity.sizes * (star[:, :, 0] @ at_top)[last]
+        return volumes * given, inverse_step * volumes * densities
 
     def storage(self, table: Floats) -> Floats:
         """Multiply a table by ``M``."""

@@ -22,7 +22,7 @@ from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, chunks
 from dolfinx_stvem.util.parallel import collective, on_any_rank
 
 #: A scan has so many points, or else this share of the values that the plain rule takes. It is
-#: wider at the start of a run, and once it has found something.
+#: wider at the start of a run, and for as long as it finds something.
 _NARROW_SCAN = 10_000, 0.04
 _WIDE_SCAN = 150_000, 0.25
 
@@ -105,6 +105,7 @@ class Integration:
         self._witnesses = Witnesses(portions, data[0], self._findings)
         self._suspects = Suspects(mesh.comm, self._regions)
         self._scanned: _Scanned | None = None
+        self._scans_wide = True
 
     def run(self, task: Task) -> tuple[bool, Ints]:
         """Integrate over a step.
@@ -189,11 +190,12 @@ class Integration:
         ]
         seen = PieceMeans(*map(np.concatenate, zip(*parts, strict=True)))
         points, weights = rule.points_and_weights
-        wide = self._scanned is None
+        wide = self._scans_wide
         glanced = rule.glance > 0
         glance = partial(self._look, task.span, points[glanced], rule.glance[None, glanced])
         scan = self._scan(seen, wide, task)
-        if scan is None or not scan.finds_something(glance):
+        self._scans_wide = scan is not None and scan.finds_something(glance)
+        if scan is None or not self._scans_wide:
             self._suspects.forget()
             return NO_INDICES
 

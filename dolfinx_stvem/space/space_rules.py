@@ -246,7 +246,6 @@ class Suspects:
         if len(middles) == 0:
             return centres
         reach = 1.5 * np.median(sizes)
-        distances, _ = KDTree(middles).query(
-            corners[pieces].mean(axis=1), distance_upper_bound=reach
-        )
+        everywhere = np.einsum("nvd->nd", corners)[pieces] / corners.shape[1]
+        distances, _ = KDTree(middles).query(everywhere, distance_upper_bound=reach)
         return distances < reach
