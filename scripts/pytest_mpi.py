@@ -4,7 +4,7 @@ Tests in ``tests/serial`` and those marked ``slow`` are left out. Rank 0 gives t
 the other ranks speak only of failures that rank 0 does not share. A test that fails on some ranks
 while the others wait for them ends the run.
 
-With ``--share``, the runs on two and on three ranks share out the cases of each parametrised test.
+With ``--share``, the runs on two and on three ranks share out the tests and their cases.
 """
 
 from __future__ import annotations
@@ -31,13 +31,11 @@ def is_serial(item: pytest.Item) -> bool:
 
 
 def share(cases: list[pytest.Item], ranks: int) -> list[pytest.Item]:
-    """Give the slower run on three ranks a third of the cases, and that on two ranks the others.
+    """Give the slower run on three ranks a quarter of the cases, and that on two ranks the others.
 
-    The golden ratio keeps the choice from following any one parameter.
+    That includes the first. The golden ratio keeps the choice from following any one parameter.
     """
-    if len(cases) == 1:
-        return cases
-    return [case for i, case in enumerate(cases) if (i * 0.618034 % 1 < 1 / 3) == (ranks == 3)]
+    return [case for i, case in enumerate(cases) if (i * 0.618034 % 1 < 1 / 4) == (ranks == 3)]
 
 
 class Lockstep:

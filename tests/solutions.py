@@ -21,7 +21,7 @@ class Ridges:
         self.omega, self.phi = rng.uniform(-1, 1, (2, 3, 1))
 
     def _terms(self, x, t, n):
-        return self.profile(self.k @ (x - self.origin)[: self.dim] + self.omega * t + self.phi, n)
+        return self.profile(self.k @ (x - self.origin)[: self.dim] + (self.omega * t + self.phi), n)
 
     def __call__(self, x, t):
         return self._terms(x, t, 0).sum(axis=0)

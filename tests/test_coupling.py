@@ -1,5 +1,7 @@
 """Results that feed other problems, and results that are kept."""
 
+import gc
+
 from mpi4py import MPI
 
 import dolfinx
@@ -81,6 +83,7 @@ def test_many_kept_functions():
 def test_the_last_communicators_end_in_an_error():
     domain = dolfinx.mesh.create_unit_interval(WORLD, 4)
     V = stvem.SlabSpace(stvem.mesh.from_dolfinx(domain), 1)
+    gc.collect()
     taken = []
     try:
         while len(taken) < 5000:

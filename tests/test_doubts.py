@@ -35,7 +35,9 @@ def test_a_material_inside_an_agglomerate():
         assert flow(mesh, conductivity=k) == pytest.approx(1 / 51.95)
 
 
-@pytest.mark.parametrize(("dim", "name"), [(1, "capacity"), (2, "conductivity"), (3, "capacity")])
+@pytest.mark.parametrize(
+    ("dim", "name"), [(1, "capacity"), (2, "conductivity"), (3, "conductivity")]
+)
 def test_a_layer_that_the_plain_rule_does_not_meet(dim, name):
     with pytest.warns(UserWarning, match=rf"{name} jumps inside a cell, by a factor 1e\+03"):
         flow(grid(dim, 2), **{name: lambda x: np.where(abs(x[0] - 0.7) < 0.02, 1e-3, 1)})

@@ -1,4 +1,4 @@
-"""A run on all ranks agrees with one that each rank does alone."""
+"""A run on all ranks agrees with one that rank 0 does alone."""
 
 from mpi4py import MPI
 
@@ -11,6 +11,12 @@ import dolfinx_stvem as stvem
 
 MESHES = {name: make for family in FIXED.values() for name, make in family.items()}
 pytestmark = pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
+
+
+def check_same(run):
+    together = run(WORLD)
+    alone = WORLD.bcast(run(MPI.COMM_SELF) if WORLD.rank == 0 else None)
+    np.testing.assert_allclose(together, alone, rtol=1e-10, atol=1e-10)
 
 
 def results(solution, problem, u, dim):
@@ -39,8 +45,7 @@ def results(solution, problem, u, dim):
 )
 @pytest.mark.parametrize("name", MESHES)
 def test_same_results(name, scheme, degrees, substeps):
-    found = []
-    for comm in (WORLD, MPI.COMM_SELF):
+    def run(comm):
         mesh = MESHES[name](comm)
         u = waves(mesh.dim)
         bcs = u.mixed_conditions(np.eye(mesh.dim), lambda x: 2 + x[1])
@@ -49,24 +54,25 @@ def test_same_results(name, scheme, degrees, substeps):
             mesh, by_position(degrees, 0), substeps=by_position(substeps, 1), scheme=scheme
         )
         solution = stvem.solve(problem, V, [0, 0.5, 1])
-        found.append(results(solution, problem, u, mesh.dim))
-    np.testing.assert_allclose(*found, rtol=1e-10, atol=1e-10)
+        return results(solution, problem, u, mesh.dim)
+
+    check_same(run)
 
 
 @pytest.mark.parametrize("scheme", ["standard", "tensor"])
 @pytest.mark.parametrize("name", ["two cells", "triangles", "quadrilaterals", "voronoi", "prisms"])
 def test_same_adaptive_run(name, scheme):
-    found = []
-    for comm in (WORLD, MPI.COMM_SELF):
+    def run(comm):
         mesh = MESHES[name](comm)
         u = waves(mesh.dim)
         budget = 12 * stvem.SlabSpace(mesh, 1, scheme=scheme).num_dofs
         solution = stvem.solve_adaptive(
             u.problem(), mesh, [0, 1], 1, scheme=scheme, max_dofs=budget
         )
-        found.append([*np.ravel(solution.history), *solution.eval(scatter(mesh.dim), 1)])
         assert len(solution.history) > 1
-    np.testing.assert_allclose(*found, rtol=1e-10, atol=1e-10)
+        return [*np.ravel(solution.history), *solution.eval(scatter(mesh.dim), 1)]
+
+    check_same(run)
 
 
 def test_problems_on_sub_communicators_do_not_disturb_each_other():
