@@ -76,7 +76,8 @@ class Map:
         if self.cell == "point":
             return np.ones((1, *points.shape[:-1], 1))
         rows = np.ascontiguousarray(points.reshape(-1, self.dim), dtype=float)
-        table = _element(self).tabulate(int(derivatives), rows)
+        some = rows if len(rows) else np.zeros((1, self.dim))  # Basix 0.9 aborts without a point
+        table = _element(self).tabulate(int(derivatives), some)[:, : len(rows)]
         return table.reshape(len(table), *points.shape[:-1], table.shape[2])
 
     def push_forward(self, nodes: Floats, points: Floats) -> Floats:
