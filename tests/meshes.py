@@ -73,6 +73,10 @@ def labelled(cell, n, comm=WORLD):
     return stvem.mesh.from_dolfinx(mesh, labels=stripes)
 
 
+def left(x):
+    return x[0] < 1e-9
+
+
 def ends(mesh):
     """The tags 1 and 2 for the facets at x = 0 and x = 1."""
     return tags(mesh, mesh.topology.dim - 1, lambda x: (x[0] < 1e-9) + 2 * (x[0] > 1 - 1e-9))

@@ -2,15 +2,11 @@
 
 import numpy as np
 import pytest
-from meshes import WORLD, box, grid
+from meshes import WORLD, box, grid, left
 
 import dolfinx_stvem as stvem
 
 pytestmark = pytest.mark.parametrize("scheme", ["standard", "enhanced", "tensor"])
-
-
-def left(x):
-    return x[0] < 1e-9
 
 
 def right(x):

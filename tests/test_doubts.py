@@ -3,15 +3,11 @@
 import numpy as np
 import pytest
 from dolfinx import fem
-from meshes import box, grid, tags
+from meshes import box, grid, left, tags
 
 import dolfinx_stvem as stvem
 
 SCHEMES = ["standard", "enhanced", "tensor"]
-
-
-def left(x):
-    return x[0] < 1e-9
 
 
 def layer(x):

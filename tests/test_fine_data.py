@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from meshes import WORLD, bent, box, grid, merged, swirl
+from meshes import WORLD, bent, box, grid, left, merged, swirl
 
 import dolfinx_stvem as stvem
 
@@ -21,10 +21,6 @@ SIGNALS = {
     "train": (lambda t: 1.0 * (t % 0.01 < 0.002), 0.2),
     "switch": (lambda t: 1.0 * (t < 0.33), 0.33),
 }
-
-
-def left(x):
-    return x[0] < 1e-9
 
 
 def spot(centre, radius):

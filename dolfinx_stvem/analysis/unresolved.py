@@ -38,11 +38,8 @@ def unresolved_on_boundary(slab: SlabData, boundary: Boundary) -> tuple[Floats, 
             continue
         parts = [(term.facets, (term.datum,))]
         moments = DataMoments(sampling, parts).on(slab.span).values
-        table = space.moments.table[space.moments.rows[term.dofs]]
-        owners = term.facets.repeat(space.moments.counts[term.facets])
-        entries = sampling.offsets[owners] + table.piece, table.time, table.space
         projection = np.zeros_like(moments)
-        projection[entries] = moments[entries]
+        projection[term.entries] = moments[term.entries]
         span = slab.span._replace(first=False)
         squares, in_time, in_space = mean_squares(sampling, parts, projection[:, :, None], span)
 

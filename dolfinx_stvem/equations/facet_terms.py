@@ -32,6 +32,7 @@ class FacetTerm(ABC):
         ties: Whether the datum is a temperature that the body is tied to, and not an inflow.
         facets: The facets.
         dofs: The unknowns on them.
+        entries: The index of each of these in the moments of a datum.
         datum: The given temperature or inflow.
         coefficient: The factor of the datum, if it has one.
     """
@@ -54,7 +55,7 @@ class FacetTerm(ABC):
         self._moments = DataMoments(sampling, [(facets, (self.datum,))], self.coefficient)
         table = moments.table[moments.rows[self.dofs]]
         pieces = sampling.offsets[facets[unknowns.rows]] + table.piece
-        self._entries = pieces, table.time, table.space
+        self.entries = pieces, table.time, table.space
 
     @property
     def conductances(self) -> Floats:
@@ -70,7 +71,7 @@ class FacetTerm(ABC):
             span: The slab.
             level: The temperature from which ``values`` will be measured.
         """
-        return self._moments.on(span).values[self._entries]
+        return self._moments.on(span).values[self.entries]
 
     @abstractmethod
     def residual(self, data: Floats, values: Floats) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_stvem.linalg.matrix import FacetMatrix
-from dolfinx_stvem.linalg.options import Options
+from dolfinx_stvem.linalg.options import SINGLE_APPLICATION, Options
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints
 from dolfinx_stvem.util.parallel import collective, reduce
@@ -97,7 +97,7 @@ class FacetSolver:
     @property
     def iterates(self) -> bool:
         """Whether the last solve ended at a tolerance, and so left a residual."""
-        return self._ksp.getType() not in ("preonly", "none")
+        return self._ksp.getType() not in SINGLE_APPLICATION
 
     @contextmanager
     def assembly(self, jumps: bool) -> Iterator[Adder]:

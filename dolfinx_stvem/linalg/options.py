@@ -12,6 +12,9 @@ from petsc4py import PETSc
 
 from dolfinx_stvem.util.parallel import Comm, reduce
 
+#: PETSc's names of the KSP that applies the preconditioner once.
+SINGLE_APPLICATION = "preonly", "none"
+
 
 @dataclass(frozen=True)
 class Options:
@@ -32,7 +35,7 @@ class Options:
     @property
     def single_application(self) -> bool:
         """Whether the user asks to apply the preconditioner once, without an iteration."""
-        return self.given("ksp_type") in ("preonly", "none")
+        return self.given("ksp_type") in SINGLE_APPLICATION
 
     @contextmanager
     def applied(self, defaults: Mapping[str, Any]) -> Iterator[None]:

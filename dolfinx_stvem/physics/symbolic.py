@@ -83,6 +83,10 @@ class Symbolic:
         self.shape: tuple[int, ...] = expression.ufl_shape
         self._components = [_scalar(expression, index) for index in np.ndindex(self.shape)]
         self._steps, self._results = _in_steps(self._components)
+        #: The last step that needs each result. Freeing it then keeps the others in the cache.
+        self._last_uses = {
+            i: n for n, step in enumerate(self._steps) if step.operator for i in step.operands
+        } | dict.fromkeys(self._results, -1)
         leaves = {step.leaf: None for step in self._steps if step.leaf is not None}
         #: What is not an operator or a number, in an order that all ranks agree on.
         self._leaves = sorted(leaves, key=lambda leaf: getattr(leaf, "count", lambda: -1)())
@@ -113,11 +117,6 @@ class Symbolic:
     def bind(self, sites: Sites, name: str, strict: bool) -> Callable[[Floats], Floats]:
         """Read the functions, which is collective, and return the values as a function of times."""
         fields = {leaf: self._read(leaf, sites, name, strict) for leaf in self._leaves}
-        # Freeing each array after its last use keeps the others in the cache.
-        last_uses = {
-            i: n for n, step in enumerate(self._steps) if step.operator for i in step.operands
-        }
-        last_uses |= dict.fromkeys(self._results, -1)
 
         def at(times: Floats) -> Floats:
             values: list[Any] = [None] * len(self._steps)
@@ -129,7 +128,7 @@ class Symbolic:
                         continue
                     values[number] = operator(*(values[i] for i in operands))
                     for i in operands:
-                        values[i] = None if last_uses[i] == number else values[i]
+                        values[i] = None if self._last_uses[i] == number else values[i]
             rows = np.empty((len(self._results), len(times), len(sites)))
             for row, result in zip(rows, self._results, strict=True):
                 row[:] = values[result]

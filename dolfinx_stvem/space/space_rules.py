@@ -210,8 +210,8 @@ class Suspects:
     def choose(self, seen: PieceMeans, count: int, wide: bool) -> Bools:
         """Choose all pieces if they are at most ``count``, and else about as many as that.
 
-        A wide scan takes those in which the datum varies most, and their surroundings. A narrow one
-        takes only those that newly stand out. Both take those that were rough on the last step.
+        A wide scan takes those in which the datum varies most, their surroundings, and those that
+        were rough on the last step. A narrow one takes only those that newly stand out.
         """
         comm = self._comm
         sums = len(seen.pieces), seen.measures @ seen.means, seen.measures.sum()
