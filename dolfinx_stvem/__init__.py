@@ -6,7 +6,8 @@ from dolfinx_stvem.util import runtime
 runtime.prepare()
 
 from dolfinx_stvem import io, mesh, plot
-from dolfinx_stvem.adapt.loop import solve_adaptive
+from dolfinx_stvem.adapt.steady import solve_steady
+from dolfinx_stvem.adapt.transient import march_adaptive, solve_adaptive
 from dolfinx_stvem.analysis.errors import Errors, errors
 from dolfinx_stvem.analysis.estimate import estimate
 from dolfinx_stvem.analysis.indicators import Indicators
@@ -17,7 +18,6 @@ from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.solver.marching import march, solve
-from dolfinx_stvem.solver.steady import solve_steady
 from dolfinx_stvem.solver.system import ConvergenceError
 from dolfinx_stvem.solver.times import graded_times
 from dolfinx_stvem.space.slab_space import SlabSpace
@@ -40,6 +40,7 @@ __all__ = [
     "graded_times",
     "io",
     "march",
+    "march_adaptive",
     "mesh",
     "plot",
     "solve",

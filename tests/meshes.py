@@ -9,6 +9,8 @@ import ufl
 from dolfinx.mesh import CellType
 
 import dolfinx_stvem as stvem
+from dolfinx_stvem.adapt.hierarchy import Hierarchy
+from dolfinx_stvem.util.facade import unwrap
 
 WORLD = MPI.COMM_WORLD
 
@@ -148,6 +150,12 @@ ALL = {name: make for family in FIXED.values() for name, make in family.items()}
     "agglomerated triangles": lambda: stvem.mesh.agglomerate(box("triangle", 5), 7),
     "agglomerated tetrahedra": lambda: stvem.mesh.agglomerate(box("tetrahedron", 2), 8),
 }
+
+
+def refiner(coarsest):
+    """A function that splits the cells of a mesh from ``coarsest`` so often, or merges them."""
+    hierarchy = Hierarchy(unwrap(stvem.HeatProblem()), coarsest)
+    return lambda mesh, changes: hierarchy.changed(mesh, 1 * changes, np.ones(mesh.num_cells))
 
 
 def scatter(dim, count=40, seed=0):

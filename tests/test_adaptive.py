@@ -3,24 +3,21 @@
 import dolfinx
 import numpy as np
 import pytest
-from meshes import ALL, WORLD, box, grid, scatter, tags
+from meshes import ALL, WORLD, box, grid, refiner, scatter, tags
 from solutions import imbalance, polynomial, waves
 
 import dolfinx_stvem as stvem
-from dolfinx_stvem.adapt import planning
-from dolfinx_stvem.mesh.refinement import refine
-from dolfinx_stvem.util.facade import unwrap
 
 
 @pytest.mark.parametrize("name", ALL)
 def test_refinement_splits_the_chosen_cells_and_keeps_the_patch_test(name):
     mesh = ALL[name]()
+    change = refiner(mesh)
     u, points = polynomial(mesh.dim, 1), scatter(3)
     for _ in range(1 + (mesh.dim < 3)):
         distances = np.linalg.norm(mesh.centroids - 0.1234 * np.arange(3), axis=1)
         chosen = distances == min(WORLD.allgather(distances.min(initial=9)))
-        refined, parents = refine(unwrap(mesh), chosen, np.ones(mesh.num_cells))
-        fine = stvem.mesh.PolytopalMesh(refined)
+        fine, parents = change(mesh, chosen)
         volumes, flags = (np.concatenate(WORLD.allgather(a)) for a in (mesh.volumes, chosen))
         children, sums = (
             WORLD.allreduce(np.bincount(parents, w, len(flags))) for w in (None, fine.volumes)
@@ -111,16 +108,6 @@ def test_the_ranks_are_rebalanced():
     solution = stvem.solve_adaptive(problem, grid(2, 4), [0, 100], 1, max_dofs=3000)
     counts = WORLD.allgather(solution.slabs[-1].space.mesh.num_cells)
     assert sum(counts) > 60 and max(counts) < 1.4 * np.mean(counts)
-
-
-@pytest.mark.slow
-def test_many_slabs_share_meshes(monkeypatch):
-    monkeypatch.setattr(planning, "MOST_MESHES", 3)
-    solution = stvem.solve_adaptive(
-        waves(1).problem(), grid(1, 2), np.linspace(0, 1, 9), 1, max_dofs=900
-    )
-    meshes = {slab.space.mesh for slab in solution.slabs}
-    assert len(meshes) == 3 and min(mesh.num_cells_global for mesh in meshes) > 2
 
 
 def test_graded_times():

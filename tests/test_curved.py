@@ -5,13 +5,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from meshes import WORLD, bent, scatter, tags, wavy
+from meshes import WORLD, bent, refiner, scatter, tags, wavy
 from round_parts import ball
 from solutions import imbalance, overshoots, polynomial, relative_errors
 
 import dolfinx_stvem as stvem
-from dolfinx_stvem.mesh.refinement import refine
-from dolfinx_stvem.util.facade import unwrap
 
 SPACES = [("standard", 2), ("enhanced", 2), ("tensor", 1)]
 CELLS = [
@@ -194,7 +192,7 @@ def test_pictures_show_the_curved_boundary(dim):
 def test_a_refinement_keeps_the_shape_and_the_field(dim):
     coarse = stvem.mesh.agglomerate(ball(dim, 0.8, 2), 3, merge_facets=True)
     chosen = coarse.centroids[:, 0] > 0
-    fine = stvem.mesh.PolytopalMesh(refine(unwrap(coarse), chosen, np.ones(len(chosen)))[0])
+    fine = refiner(coarse)(coarse, chosen)[0]
     assert fine.num_cells_global > coarse.num_cells_global
     volumes = [WORLD.allreduce(mesh.volumes.sum()) for mesh in (coarse, fine)]
     assert volumes[1] == pytest.approx(volumes[0], rel=1e-12)

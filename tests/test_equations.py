@@ -7,6 +7,7 @@ from meshes import ALL, by_position
 import dolfinx_stvem as stvem
 from dolfinx_stvem.element.forms import conduction_matrix, storage_matrix
 from dolfinx_stvem.equations.boundary import Boundary
+from dolfinx_stvem.equations.operator import SlabOperator
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.system import System
 from dolfinx_stvem.space.medium import Medium
@@ -19,7 +20,8 @@ from dolfinx_stvem.util.facade import unwrap
 def system_of(problem, V):
     space = unwrap(V)
     medium = Medium(unwrap(problem), Sampling(space, None))
-    return System(space, medium, Boundary(unwrap(problem), space, None), Settings.checked("direct"))
+    operator = SlabOperator(space, medium, Boundary(unwrap(problem), space, None))
+    return System(operator, Settings.checked("direct"))
 
 
 @pytest.mark.slow

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_stvem.analysis.indicators import Squares
 from dolfinx_stvem.element.polynomials import exponents
 from dolfinx_stvem.solution.data import SlabData
-from dolfinx_stvem.util.arrays import Bools, Floats
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.parallel import Comm, reduce
 
 #: A direction is refined if it holds this share of the error.
@@ -22,6 +24,9 @@ _DECAY = 0.3
 #: The hp option raises no degree beyond this, by dimension.
 _HIGHEST = {1: 10, 2: 6, 3: 4}
 
+#: So many thresholds are tried for a coarsening, each half the last.
+_THRESHOLDS = 24
+
 _BINS = 160
 _BINS_PER_OCTAVE = 4
 
@@ -34,12 +39,13 @@ class Refinement(NamedTuple):
     degree: Bools
 
 
-def dorfler(comm: Comm, indicators: Sequence[Floats], total: float, bulk: float) -> list[Bools]:
-    """Mark the elements that hold a share ``bulk`` of the squared estimate (Dörfler's rule).
+def dorfler(comm: Comm, squares: Sequence[Floats], total: float, bulk: float) -> list[Bools]:
+    """Mark the elements that hold a share ``bulk`` of the ``total`` of some squares.
 
-    Indicators are sorted into bins, so that no rank needs all, and equal ones fare alike.
+    This is Dörfler's rule. Squares are sorted into bins, so that no rank needs all, and equal ones
+    fare alike.
     """
-    shares = [(values / total) ** 2 for values in indicators]
+    shares = [values / total for values in squares]
     # The offset keeps powers of two, which symmetry produces, away from the edges of bins.
     levels = [0.37 - _BINS_PER_OCTAVE * np.log2(share + 1e-300) for share in shares]
     bins = [level.clip(0, _BINS - 1).astype(np.int64) for level in levels]
@@ -48,43 +54,60 @@ def dorfler(comm: Comm, indicators: Sequence[Floats], total: float, bulk: float)
     return [values <= last for values in bins]
 
 
-def choose_refinement(
-    slab: SlabData,
-    indicators: Floats,
-    in_time: Floats,
-    from_pulses: Floats,
-    marked: Bools,
-    hp: bool,
-) -> Refinement:
-    """Decide what the marked elements lack.
-
-    Args:
-        slab: The solution.
-        indicators: The indicator of each element.
-        in_time: The part of its square that comes from the jump in time.
-        from_pulses: The part that comes from data that the step does not resolve.
-        marked: Whether each element shall be refined.
-        hp: Whether degrees may rise.
-    """
-    others, pulsed = _directions(indicators**2 - from_pulses, from_pulses)
-    pulsed &= marked & (from_pulses > 0)
+def choose_refinement(slab: SlabData, squares: Squares, marked: Bools, hp: bool) -> Refinement:
+    """Decide what the marked elements lack. With ``hp``, that may be a higher degree."""
+    others, pulsed = _directions(squares.whole - squares.from_pulses, squares.from_pulses)
+    pulsed &= marked & (squares.from_pulses > 0)
     marked = marked & others
-    indicators = np.sqrt((indicators**2 - from_pulses).clip(0))
+    raised = marked & hp & gains_from_degree(slab)
+    spatial, temporal = _directions(*space_and_time(slab, squares))
+    if slab.space.scheme.product:  # its degree is in space alone
+        return Refinement(marked & spatial & ~raised, marked & temporal | pulsed, raised & spatial)
+    return Refinement(marked & spatial & ~raised, marked & temporal & ~raised | pulsed, raised)
 
+
+def space_and_time(slab: SlabData, squares: Squares) -> tuple[Floats, Floats]:
+    """Split the squared indicators, without their pulses, between the mesh and the step."""
+    rest = (squares.whole - squares.from_pulses).clip(0)
+    if slab.space.scheme.product or slab.steady:  # the indicator itself keeps the two apart
+        return (rest - squares.in_time).clip(0), squares.in_time
+    spatial, temporal = _parts_of_total_degree(slab, rest)
+    share = temporal / np.maximum(spatial + temporal, np.finfo(float).tiny)
+    return rest * (1 - share), rest * share
+
+
+def gains_from_degree(slab: SlabData) -> Bools:
+    """Tell whether the field's terms decay quickly on each element, and its degree may rise."""
     space = slab.space
     degrees = space.degrees[space.element_cells]
-    own, lower, lowest = (space.mask(space.scheme.star, lower_by=k) for k in range(3))
-    squares = slab.unknowns.field**2
-    highest = squares * (own & ~lower)
-    decays = highest.sum(axis=(1, 2)) < _DECAY**2 * (squares * (lower & ~lowest)).sum(axis=(1, 2))
-    smooth = decays | (degrees == space.scheme.lowest_degree)
-    raised = marked & hp & smooth & (degrees < _HIGHEST[space.mesh.dim])
+    highest, lower = (_terms(slab, k).sum(axis=(1, 2)) for k in range(2))
+    smooth = (highest < _DECAY**2 * lower) | (degrees == space.scheme.lowest_degree)
+    return smooth & (degrees < _HIGHEST[space.mesh.dim])
 
-    if space.scheme.product:  # its indicator keeps space and time apart, and its degree is in space
-        spatial, temporal = _directions(indicators**2 - in_time, in_time)
-        return Refinement(marked & spatial & ~raised, marked & temporal | pulsed, raised & spatial)
-    spatial, temporal = _directions(*_parts_of_total_degree(slab, highest, indicators))
-    return Refinement(marked & spatial & ~raised, marked & temporal & ~raised | pulsed, raised)
+
+def spare_levels(space: Discretisation, squares: Floats, levels: Ints, allowed: float) -> Ints:
+    """Tell how many splits of each cell to undo. This is collective.
+
+    Args:
+        space: The space.
+        squares: The squared indicators of its elements.
+        levels: How many splits of each cell can be undone.
+        allowed: What the squares on the merged cells may add up to, if the solution is smooth.
+    """
+    own = np.bincount(space.element_cells, squares, len(levels)) / allowed + 1e-100
+    gains = 2 * (space.degrees + space.scheme.field(1).degrees[0] - 1)
+    # Each row has the levels that keep every merged cell below a threshold.
+    headroom = -np.arange(_THRESHOLDS)[:, None] - np.log2(own)
+    spare = np.minimum(headroom // (gains + space.mesh.dim), levels).clip(0)
+    sums = reduce(space.mesh.comm, (own * 2 ** (gains * spare) * (spare > 0)).sum(axis=1))
+    return spare[np.argmax(sums <= 1)].astype(np.int64) * (sums[-1] <= 1)
+
+
+def _terms(slab: SlabData, below: int) -> Floats:
+    """Return the squares of the field's terms whose degree is so much below each element's own."""
+    space = slab.space
+    upper, lower = (space.mask(space.scheme.star, lower_by=k) for k in (below, below + 1))
+    return slab.unknowns.field**2 * (upper & ~lower)
 
 
 def _directions(spatial: Floats, temporal: Floats) -> tuple[Bools, Bools]:
@@ -93,11 +116,10 @@ def _directions(spatial: Floats, temporal: Floats) -> tuple[Bools, Bools]:
     return spatial >= enough, temporal >= enough
 
 
-def _parts_of_total_degree(
-    slab: SlabData, highest: Floats, indicators: Floats
-) -> tuple[Floats, Floats]:
+def _parts_of_total_degree(slab: SlabData, squares: Floats) -> tuple[Floats, Floats]:
     """Split the squares of the field's terms of highest total degree between space and time."""
     space = slab.space
+    highest = _terms(slab, 0)
 
     # A term counts for time by the share that time has in its degree.
     in_time = np.arange(space.time_degree + 1)[:, None]
@@ -107,5 +129,5 @@ def _parts_of_total_degree(
     # The spatial terms vanish at an extremum, though the error does not. The indicator, turned
     # from an energy into a mean square, stands in for them.
     stiffness = slab.medium.conductivity.sizes * (space.degrees / space.mesh.diameters) ** 2
-    floor = _FLOOR * indicators**2 / (stiffness[space.element_cells] * slab.element_measures)
+    floor = _FLOOR * squares / (stiffness[space.element_cells] * slab.element_measures)
     return np.maximum(highest.sum(axis=(1, 2)) - temporal, floor), temporal

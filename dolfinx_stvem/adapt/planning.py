@@ -1,38 +1,35 @@
 """The new knots and spaces that the marked elements call for."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from dolfinx_stvem.adapt.hierarchy import Hierarchy
 from dolfinx_stvem.adapt.marking import Refinement
-from dolfinx_stvem.mesh.polytopal import PolytopalMesh
-from dolfinx_stvem.mesh.refinement import refine
-from dolfinx_stvem.mesh.selection import Marker
-from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.space.slab_space import SlabSpace, on_mesh
 from dolfinx_stvem.util.arrays import Bools, Ints
 from dolfinx_stvem.util.facade import unwrap
-from dolfinx_stvem.util.parallel import fetch, on_any_rank, reduce
+from dolfinx_stvem.util.parallel import fetch, reduce
 
 #: A slab is cut in two rather than have a cell take more substeps. A product takes none, since
 #: they would couple its time modes.
 _MOST_SUBSTEPS = 4
 
-#: Each DOLFINx mesh takes up MPI communicators, of which MPICH has 2048. Beyond this number of
-#: slabs, neighbours in time share a mesh.
-MOST_MESHES = 100
+#: Neighbours in time keep sharing a mesh if that splits at most this multiple of the cells that
+#: any of them asks for.
+_SHARING = 1.3
 
 
 @dataclass(frozen=True)
 class Entry:
-    """One slab of a plan. Slabs of one ``family`` follow each other and have the same mesh."""
+    """One slab of a plan."""
 
     t0: float
     t1: float
     space: SlabSpace
-    family: int
 
 
 @dataclass(frozen=True)
@@ -40,29 +37,26 @@ class _Draft:
     """A slab of the next plan, by what each cell of its present mesh shall become."""
 
     entry: Entry
-    split: Bools
+    changes: Ints
     degrees: Ints
     substeps: Ints
 
 
 def first_plan(space: SlabSpace, knots: Sequence[float]) -> list[Entry]:
     """Put the same space on each slab."""
-    count = len(knots) - 1
-    return [Entry(knots[i], knots[i + 1], space, i * MOST_MESHES // count) for i in range(count)]
+    return [Entry(t0, t1, space) for t0, t1 in pairwise(knots)]
 
 
 def next_plan(
-    plan: list[Entry], refinements: list[Refinement], markers: list[Marker]
+    hierarchy: Hierarchy, plan: list[Entry], refinements: list[Refinement], spare: list[Ints]
 ) -> list[Entry]:
-    """Carry out the refinement of each slab. This is collective."""
-    drafts = [draft for pair in zip(plan, refinements, strict=True) for draft in _drafts(*pair)]
-    if len(drafts) <= MOST_MESHES:
-        drafts = [replace(d, entry=replace(d.entry, family=i)) for i, d in enumerate(drafts)]
-    families = groupby(drafts, key=lambda draft: draft.entry.family)
-    return [entry for _, family in families for entry in _realise(list(family), markers)]
+    """Refine each slab, and undo the ``spare`` splits of each of its cells. This is collective."""
+    slabs = zip(plan, refinements, spare, strict=True)
+    drafts = [draft for slab in slabs for draft in _drafts(*slab)]
+    return [entry for family in _families(drafts) for entry in _realise(hierarchy, family)]
 
 
-def _drafts(entry: Entry, refinement: Refinement) -> list[_Draft]:
+def _drafts(entry: Entry, refinement: Refinement, spare: Ints) -> list[_Draft]:
     """Draft the slab with more substeps, or else its two halves."""
     space = unwrap(entry.space)
     cells = space.element_cells
@@ -71,7 +65,8 @@ def _drafts(entry: Entry, refinement: Refinement) -> list[_Draft]:
         split, halved, raised = (
             np.bincount(cells, flags & elements, space.mesh.num_cells) > 0 for flags in refinement
         )
-        return _Draft(part, split, space.degrees + raised, space.substeps * (1 + halved))
+        changes = np.where(split, 1, -spare)
+        return _Draft(part, changes, space.degrees + raised, space.substeps * (1 + halved))
 
     whole = draft(entry, True)
     counts = whole.substeps
@@ -93,23 +88,43 @@ def _drafts(entry: Entry, refinement: Refinement) -> list[_Draft]:
     return [replace(half, substeps=np.maximum(half.substeps // 2, 1)) for half in halves]
 
 
-def _realise(family: list[_Draft], markers: list[Marker]) -> list[Entry]:
-    """Refine the mesh that some slabs share, and make their spaces. Unchanged ones are kept."""
-    mesh = family[0].entry.space.mesh
-    comm = mesh.comm
-    split = np.any([draft.split for draft in family], axis=0)
+def _families(drafts: list[_Draft]) -> Iterator[list[_Draft]]:
+    """Group slabs in a row that have one mesh, and ask for nearly the same splits of it."""
+    family = drafts[:1]
+    union = drafts[0].changes > 0
+    fewest = np.inf
+    for draft in drafts[1:]:
+        mesh = draft.entry.space.mesh
+        split = draft.changes > 0
+        if mesh is family[0].entry.space.mesh:
+            counts = [flags.sum() for flags in (union | split, split, family[0].changes > 0)]
+            together, *each = reduce(mesh.comm, counts)
+            if together <= _SHARING * min(fewest, *each):
+                family.append(draft)
+                union |= split
+                fewest = min(fewest, *each)
+                continue
+        yield family
+        family, union, fewest = [draft], split, np.inf
+    yield family
+
+
+def _realise(hierarchy: Hierarchy, family: list[_Draft]) -> list[Entry]:
+    """Change the mesh that some slabs share, and make their spaces. Unchanged ones are kept."""
+    V = family[0].entry.space
+    comm = V.mesh.comm
     degrees = np.column_stack([draft.degrees for draft in family])
     substeps = np.column_stack([draft.substeps for draft in family])
-    if on_any_rank(comm, split):
-        costs: Any = (substeps * (degrees + 1.0) ** mesh.dim).sum(axis=1)
-        refined, parents = refine(unwrap(mesh), split, costs, markers)
-        mesh = PolytopalMesh(refined)
-        degrees = fetch(comm, degrees, parents)
-        substeps = fetch(comm, substeps, parents)
+    costs: Any = (substeps * (degrees + 1.0) ** V.mesh.dim).sum(axis=1)
+    changes = np.max([draft.changes for draft in family], axis=0)
+    mesh, parents = hierarchy.changed(V.mesh, changes, costs)
     entries = []
-    for draft, degree, steps in zip(family, degrees.T, substeps.T, strict=True):
-        V = draft.entry.space
-        if mesh is not V.mesh or not unwrap(V).has(degree, steps):
-            V = SlabSpace(mesh, degree, scheme=V.scheme, time_degree=V.time_degree, substeps=steps)
+    for draft, degree, steps in zip(
+        family, fetch(comm, degrees, parents).T, fetch(comm, substeps, parents).T, strict=True
+    ):
+        fitting = (
+            W for W in (V, draft.entry.space) if W.mesh is mesh and unwrap(W).has(degree, steps)
+        )
+        V = next(fitting, None) or on_mesh(V, mesh, degree, steps)
         entries.append(replace(draft.entry, space=V))
     return entries

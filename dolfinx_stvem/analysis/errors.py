@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_stvem.analysis.norms import energy_density, jumps_in_time, mean_squares
+from dolfinx_stvem.analysis.norms import energy_density, mean_squares
 from dolfinx_stvem.element.polynomials import legendre_ends
 from dolfinx_stvem.equations.loads import upwind_load
+from dolfinx_stvem.equations.operator import SlabOperator
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.data import Datum, Kind, takes
 from dolfinx_stvem.solution.data import SlabData
@@ -152,7 +153,7 @@ class _Meter:
         boundary = slab.boundary
         self._homogeneous: list[Floats] = [np.zeros(len(term.dofs)) for term in boundary.terms]
         settings = replace(decide(settings, space, np.ones(10)), tolerance=1e-7)
-        self.system = System(space, self.medium, boundary, settings)
+        self.system = System(SlabOperator(space, self.medium, boundary), settings)
         # The potential solves A w = load. A very long step adds just enough of M to make that
         # solvable for an insulated body too.
         least_diffusivity, _ = extremes(mesh.comm, self.medium.diffusivities)
@@ -175,7 +176,7 @@ class _Meter:
         error = self._star_projection(slab) - slab.unknowns.star
         potential = self._newton_potential(slab, error, below)
         newton = slab.element_measures @ energy_density(space, self.medium, potential)
-        jumps, top = jumps_in_time(space, error, self.medium.temperature(below))
+        jumps, top = space.jumps_in_time(error, self.medium.temperature(below))
         weighted = self.medium.capacity.times(jumps[:, None], cells)[:, 0]
         jump = space.mesh.cells.measures[cells] @ dot(jumps, weighted) / 2
         return np.array([energy, newton, jump, l2_upwind, l2]), self.medium.heat_density(top)

@@ -4,14 +4,15 @@ It looks at the field ``Π^N u`` alone. Terms in ``Π* u``, such as the stabilis
 of the solution that the energy error does not see, and their share grows with ``κ τ / (c h²)``.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.analysis.indicators import IndicatorData, Indicators
-from dolfinx_stvem.analysis.norms import energy_density, jumps_in_time, mean_squares
+from dolfinx_stvem.analysis.indicators import IndicatorData, Indicators, Squares
+from dolfinx_stvem.analysis.norms import energy_density, mean_squares
 from dolfinx_stvem.analysis.unresolved import pulse_weights, unresolved_on_boundary
-from dolfinx_stvem.element.batching import transposed
+from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.element.polynomials import box_derivatives, legendre_ends
 from dolfinx_stvem.element.stack import Stack
 from dolfinx_stvem.equations.boundary import Boundary
@@ -22,8 +23,8 @@ from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.space.data_moments import DataMoments
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.sampling import Sampling
-from dolfinx_stvem.space.stacks import Placement, stacks
+from dolfinx_stvem.space.sampling import Choices, Sampling
+from dolfinx_stvem.space.stacks import Placement, slab_stacks
 from dolfinx_stvem.util.arrays import Floats, dot
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.facade import unwrap
@@ -46,8 +47,6 @@ def estimate(problem: HeatProblem, solution: Result) -> Indicators:
     """
     instance_of("problem", problem, HeatProblem)
     squares = []
-    in_time = []
-    from_pulses = []
     spaces = []
     knots: list[float] = []
     estimator = None
@@ -60,38 +59,52 @@ def estimate(problem: HeatProblem, solution: Result) -> Indicators:
                     "restore them."
                 )
             if estimator is None or estimator.medium is not slab.medium:
-                estimator = _Estimator(unwrap(problem), slab.space, slab.medium)
-            whole, from_jumps, pulses = estimator.squares(slab)
-        squares.append(whole)
-        in_time.append(from_jumps)
-        from_pulses.append(pulses)
+                stacks = slab_stacks(slab.space, slab.medium)
+                estimator = Estimator(unwrap(problem), slab.space, slab.medium, stacks)
+            squares.append(estimator.squares(slab))
         spaces.append(slab.space)
         knots += [slab.t1] if knots else slab.interval
-    totals = reduce(slab.space.mesh.comm, [values.sum() for values in squares])
-    record = IndicatorData(
-        np.array(knots), spaces, tuple(map(np.sqrt, squares)), in_time, from_pulses
-    )
+    totals = reduce(slab.space.mesh.comm, [own.whole.sum() for own in squares])
+    elements = tuple(np.sqrt(own.whole) for own in squares)
+    record = IndicatorData(np.array(knots), spaces, elements, squares)
     return Indicators(
         float(np.sqrt(totals.sum())), record.times, np.sqrt(totals), record.elements, record
     )
 
 
 class _Batch(NamedTuple):
-    """Some stacks, with what stands for ``κ`` and for ``h / p`` at each of their facet moments."""
+    """Some stacks. If the space decouples, their arrays for the facet moments serve each mode.
+
+    Attributes:
+        place: Their unknowns.
+        stack: Their geometry.
+        normal_traces: That of the stack.
+        areas: That of the stack.
+        conductivity: What stands for ``κ`` at each facet moment.
+        resolution: What stands for ``h / p`` there.
+    """
 
     place: Placement
     stack: Stack
+    normal_traces: Floats
+    areas: Floats
     conductivity: Floats
     resolution: Floats
 
 
-class _Estimator:
+class Estimator:
     """What the indicators of slabs with the same space and coefficients share.
 
     The private methods return the mean over each element of one weighted square.
     """
 
-    def __init__(self, problem: ProblemData, space: Discretisation, medium: Medium) -> None:
+    def __init__(
+        self,
+        problem: ProblemData,
+        space: Discretisation,
+        medium: Medium,
+        stacks: Iterable[tuple[Placement, Stack]],
+    ) -> None:
         space.mesh.check_unmoved()
         self.medium = medium
         self._space = space
@@ -103,22 +116,27 @@ class _Estimator:
         #: What stands for ``κ p² / h²`` in each cell, where ``p`` is the degree of ``Π*``.
         self._stiffness = np.zeros(space.mesh.num_cells)
         self._batches = []
-        for place, stack in stacks(space, medium):
+        for place, stack in stacks:
             scales = space.scheme.scales(stack, medium.conductivity.means[place.models])
             order = stack.star.degrees[0]
             self._stiffness[place.cells] = scales.stiffness * order**2
-            self._batches.append(_Batch(place, stack, scales.conductivity, scales.width / order))
+            rows = stack.areas, scales.conductivity, scales.width / order
+            if space.decouples:
+                place = place.for_each_time_mode(space.moments.by_time_mode)
+                rows = tuple(array[:, None] for array in rows)
+            self._batches.append(_Batch(place, stack, stack.normal_traces, *rows))
         q = space.mask(space.scheme.star)[..., 0].sum(axis=1) - 1
         #: The mean square of the Radau polynomial that goes with each element's degree q in time.
         self._radau = (q + 1) / ((2 * q + 1) * (2 * q + 3))
 
-    def squares(self, slab: SlabData) -> tuple[Floats, Floats, Floats]:
-        """Return the squared indicator of each element, and the parts of its jump and of pulses."""
+    def squares(self, slab: SlabData) -> Squares:
+        """Return the squared indicators on a slab."""
         space = self._space
+        self._sampling.given, self._boundary.sampling.given = map(_for_squares, slab.rules)
         slopes = space.basis.gradient(slab.unknowns.field, space.element_cells)
         fluxes = self.medium.conductivity.times(slopes, space.element_cells)
         before = transfer(slab.before.field, slab.before.space, space)
-        jumps, _ = jumps_in_time(space, slab.unknowns.field, before)
+        jumps, _ = space.jumps_in_time(slab.unknowns.field, before)
         bottom = self._bottom(slab, jumps)
         residual, pulses = self._residual(slab, fluxes, jumps)
         lateral = self._lateral(slab, fluxes)
@@ -126,7 +144,7 @@ class _Estimator:
         pulses += boundary_pulses
         means = residual + bottom + lateral + spots + pulses
         measures = slab.element_measures
-        return means.clip(0) * measures, bottom * measures, pulses * measures
+        return Squares(means.clip(0) * measures, bottom * measures, pulses * measures)
 
     def _residual(self, slab: SlabData, fluxes: Floats, jumps: Floats) -> tuple[Floats, Floats]:
         """Measure ``f - c ∂t w + div(κ ∇w)`` for the field ``w``, and the pulses of ``f`` apart."""
@@ -172,12 +190,15 @@ class _Estimator:
         table = space.moments.table
         middles = np.append(((table.start + table.end) / 2)[space.moments.rows], 0)
         means = np.zeros(len(space.element_cells))
-        for (place, stack, _, resolution), trace in zip(self._batches, traces, strict=True):
+        for (place, stack, _, areas, _, resolution), trace in zip(
+            self._batches, traces, strict=True
+        ):
             dofs = place.dofs
             squares = (2 * trace - both[dofs]) ** 2 / (resolution * mean_resistance[dofs])
             squares += outflow[dofs] ** 2 * resolution / mean_kappa[dofs]
-            elements = place.elements[:, 0] + (middles[dofs] * stack.substeps).astype(int)
-            np.add.at(means, elements, stack.areas * squares * stack.substeps)
+            steps = (middles[dofs] * stack.substeps).astype(int).reshape(len(dofs), -1)
+            shares = areas * squares * stack.substeps
+            np.add.at(means, (place.elements[:, 0] + steps).ravel(), shares.ravel())
         return means
 
     def _facet_sums(self, slab: SlabData, fluxes: Floats) -> tuple[list[Floats], Floats]:
@@ -190,14 +211,17 @@ class _Estimator:
         moments = self._space.moments
         traces = []
         sums = np.zeros((4, len(moments) + 1))
-        for place, stack, conductivity, _ in self._batches:
+        for place, stack, normal_traces, _, conductivity, _ in self._batches:
+            shape = *place.dofs.shape[:-1], -1
             field = place.take(slab.unknowns.field, stack.field)
-            trace = stack.facet_moments(field[..., None])[..., 0]
-            outflow = stack.normal_moments(place.take(transposed(fluxes), stack.field))
+            trace = apply(stack.traces.reshape(*stack.areas.shape, -1), field)
+            outflow = apply(
+                normal_traces, place.take(transposed(fluxes), stack.field).reshape(shape)
+            )
             kappa = conductivity * np.ones_like(trace)
             terms = trace, outflow, kappa / 2, 0.5 / kappa
             for total, term in zip(sums, terms, strict=True):
-                np.add.at(total, place.dofs, term)
+                np.add.at(total, place.dofs.ravel(), term.ravel())
             traces.append(trace)
         sums[:, :-1] = [self._halo.add(total[:-1]) for total in sums]
 
@@ -213,3 +237,8 @@ class _Estimator:
         outflow[outer] = np.where(fixed, 0, outflow[outer] + loss)
         sums[2:, outer] *= 2
         return traces, sums
+
+
+def _for_squares(choices: Choices) -> Choices:
+    """Keep those rules of a solve that suit squares too. A singular start's need not be finite."""
+    return {key: own for key, own in choices.items() if not (own.in_time and own.in_time.graded)}

@@ -12,6 +12,20 @@ from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.facade import Facade
 
 
+class Squares(NamedTuple):
+    """The squared indicators of the elements of a slab.
+
+    Attributes:
+        whole: The squares.
+        in_time: The part of them that comes from the jumps in time.
+        from_pulses: The part that comes from data that the step does not resolve.
+    """
+
+    whole: Floats
+    in_time: Floats
+    from_pulses: Floats
+
+
 class IndicatorData(NamedTuple):
     """The record behind :class:`Indicators`.
 
@@ -19,15 +33,13 @@ class IndicatorData(NamedTuple):
         times: The knots.
         spaces: The space of each slab.
         elements: The indicators on each slab.
-        in_time: The part of their squares that comes from the jumps in time.
-        from_pulses: The part that comes from data that the step does not resolve.
+        squares: Their squares, with some parts of these.
     """
 
     times: Floats
     spaces: list[Discretisation]
     elements: tuple[Floats, ...]
-    in_time: list[Floats]
-    from_pulses: list[Floats]
+    squares: list[Squares]
 
     def at(self, t: float | None) -> tuple[MeshData, Floats]:
         """Return the mesh at a time, and the indicator of the element over each of its cells."""
@@ -65,9 +77,11 @@ class Indicators(Facade[IndicatorData]):
             A function on the background that is constant on each polytope.
         """
         mesh, values = self._record.at(t)
-        V = mesh.discontinuous_space(0)
-        function = mesh.new_function(V, "indicator")
-        function.x.array[V.dofmap.list[: len(mesh.polytopes), 0]] = values[mesh.polytopes]
+        background = mesh.support.background()
+        V = background.discontinuous_space(0)
+        function = background.new_function(V, "indicator")
+        polytopes = background.polytopes
+        function.x.array[V.dofmap.list[: len(polytopes), 0]] = values[polytopes]
         function.x.scatter_forward()
         return function
 

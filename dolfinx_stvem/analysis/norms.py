@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_stvem.element.integrator import Integrator
-from dolfinx_stvem.element.polynomials import legendre, legendre_ends
+from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.medium import Medium
@@ -19,20 +19,6 @@ def energy_density(space: Discretisation, medium: Medium, polynomials: Floats) -
     slopes = space.basis.gradient(polynomials, space.element_cells)
     products = slopes * medium.conductivity.times(slopes, space.element_cells)
     return products.sum(axis=tuple(range(1, products.ndim)))
-
-
-def jumps_in_time(space: Discretisation, table: Floats, before: Floats) -> tuple[Floats, Floats]:
-    """Return a table's jump across the bottom of each element, and its trace on top of the slab.
-
-    Args:
-        space: The space of the slab.
-        table: The polynomials on its elements.
-        before: The trace on each cell that comes from below the slab.
-    """
-    bottom, top = np.einsum("ej,nja->ena", legendre_ends(space.time_degree), table)
-    below = np.roll(top, 1, axis=0)
-    below[space.element_offsets[:-1]] = before
-    return bottom - below, top[space.element_offsets[1:] - 1]
 
 
 def mean_squares(

@@ -111,11 +111,15 @@ def congruence(rows: Ints, items: Ragged) -> tuple[Ints, Ints]:
     Returns:
         The first item of each kind, and the kind of each item.
     """
-    # Each row's position and columns go through the mixing function of SplitMix64.
-    state = items.positions.astype(np.uint64)
-    for column in [np.zeros_like(state), *rows.T.astype(np.uint64)]:
-        state = state + column + np.uint64(0x9E3779B97F4A7C15)
-        for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-            state = (state ^ (state >> np.uint64(30))) * np.uint64(factor)
-        state ^= state >> np.uint64(31)
-    return classify(items.reduce(np.add, state))
+    state = mixed(items.positions)
+    for column in rows.T:
+        state = mixed(state + column)
+    return classify(items.reduce(np.add, state).view(np.uint64))
+
+
+def mixed(numbers: Ints) -> Ints:
+    """Scramble 64-bit integers, by the mixing function of SplitMix64."""
+    state = numbers.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        state = (state ^ (state >> np.uint64(30))) * np.uint64(factor)
+    return (state ^ (state >> np.uint64(31))).view(np.int64)

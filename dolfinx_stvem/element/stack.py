@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_stvem.element.batching import apply, transposed
+from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.polynomials import Modes, legendre
 from dolfinx_stvem.element.quadrature import gauss
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
@@ -86,11 +86,12 @@ class Stack:
         traces = self.traces.reshape(*self.areas.shape, -1)
         return traces @ field.reshape(len(field), -1, field.shape[-1])
 
-    def normal_moments(self, flux: Floats) -> Floats:
-        """Return the moments of ``flux·n``, given a ``flux`` ``(k, s * field modes, dim)``."""
+    @property
+    def normal_traces(self) -> Floats:
+        """The matrices that take a flux ``(s, field modes, dim)`` to the moments of ``flux·n``."""
         in_normal = transposed(self.in_normal)[:, :, None, self.field.space]
         traces = self.in_time[..., self.field.time, None] * in_normal
-        return apply(traces.reshape(*self.areas.shape, -1), flux.reshape(len(flux), -1))
+        return traces.reshape(*self.areas.shape, -1)
 
 
 def time_coupling(mode: Ints, start: Floats, end: Floats, substeps: int, degree: int) -> Floats:

@@ -1,16 +1,17 @@
 """What each kind of boundary condition adds to the equations of a slab."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
 from dolfinx_stvem.element.batching import apply
 from dolfinx_stvem.physics.conditions import ConditionData, DirichletBC, NeumannBC, RobinBC
-from dolfinx_stvem.space.data_moments import DataMoments
+from dolfinx_stvem.space.data_moments import DataMoments, Misfit
 from dolfinx_stvem.space.medium import Coefficient
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.util.arrays import Array, Floats, Ints, groups
+from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints, groups
 
 #: Unknowns ``(n, r)`` and the matrices ``(n, r, r)`` that couple them, or one matrix for all.
 Contribution = tuple[Ints, Array]
@@ -56,6 +57,7 @@ class FacetTerm(ABC):
         table = moments.table[moments.rows[self.dofs]]
         pieces = sampling.offsets[facets[unknowns.rows]] + table.piece
         self.entries = pieces, table.time, table.space
+        self._shape = sampling.offsets[-1], sampling.space.time_degree + 1, sampling.basis.size
 
     @property
     def conductances(self) -> Floats:
@@ -72,6 +74,18 @@ class FacetTerm(ABC):
             level: The temperature from which ``values`` will be measured.
         """
         return self._moments.on(span).values[self.entries]
+
+    def misfit(self) -> Misfit:
+        """Return the datum's misfit on the last checked slab, with moments that serve as data."""
+        misfit = self._moments.misfit(self._modes)
+        return misfit._replace(moments=misfit.moments[self.entries])
+
+    @cached_property
+    def _modes(self) -> Bools:
+        """The ``entries``, as a mask."""
+        modes = np.zeros(self._shape, dtype=bool)
+        modes[self.entries] = True
+        return modes
 
     @abstractmethod
     def residual(self, data: Floats, values: Floats) -> Floats:

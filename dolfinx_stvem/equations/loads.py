@@ -2,7 +2,7 @@
 
 from dolfinx_stvem.element.polynomials import legendre_ends
 from dolfinx_stvem.physics.problem import ProblemData
-from dolfinx_stvem.space.data_moments import DataMoments
+from dolfinx_stvem.space.data_moments import DataMoments, Misfit
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.times import Span
@@ -29,8 +29,14 @@ class SourceLoad:
         space = sampling.space
         self._moments = DataMoments(sampling, problem.source.parts(space.mesh))
         substeps = space.substeps[space.element_cells, None, None]
-        self._weights = space.mask(space.scheme.load) / substeps
+        self._modes = space.mask(space.scheme.load)
+        self._weights = self._modes / substeps
 
     def __call__(self, span: Span) -> Floats:
         """Return the term on a slab. This is collective."""
         return self._moments.on(span).values * self._weights
+
+    def misfit(self) -> Misfit:
+        """Return the source's misfit on the last checked slab, with moments that are a load."""
+        misfit = self._moments.misfit(self._modes)
+        return misfit._replace(moments=misfit.moments * self._weights)

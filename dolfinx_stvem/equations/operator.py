@@ -6,7 +6,10 @@ correction on the facets, and recover the unknowns inside the elements. Further 
 solution itself, win back digits that round-off has taken.
 """
 
-from collections.abc import Iterator
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +23,10 @@ from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.equations.facet_terms import Contribution
 from dolfinx_stvem.space.discretisation import Discretisation, Unknowns
 from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.stacks import Placement, stacks
+from dolfinx_stvem.space.stacks import Placement, slab_stacks
 from dolfinx_stvem.util.arrays import IN_CACHE, Bools, Floats, chunks
 from dolfinx_stvem.util.parallel import collective
+from dolfinx_stvem.util.timing import stage
 
 
 class Residual(NamedTuple):
@@ -85,6 +89,12 @@ class _Batch:
         self.reactions = conduction[kept, stack.num_interior :]
         self.held_volumes = self.volumes[kept]
 
+    def twin(self) -> _Batch:
+        """Return a batch with the same matrices, which can be condensed for another step."""
+        twin = copy(self)
+        twin.condensation = copy(self.condensation)
+        return twin
+
 
 class SlabOperator:
     """This rank's share of the equations on a space. Making it is collective.
@@ -93,20 +103,34 @@ class SlabOperator:
         space: The space.
         medium: The coefficients.
         boundary: The facet terms.
+        stacks: The :func:`slab_stacks`, if they are at hand.
 
     Attributes:
         held: The result of :meth:`Boundary.held`.
+        batches: The local matrices.
     """
 
-    def __init__(self, space: Discretisation, medium: Medium, boundary: Boundary) -> None:
+    def __init__(
+        self,
+        space: Discretisation,
+        medium: Medium,
+        boundary: Boundary,
+        stacks: Iterable[tuple[Placement, Stack]] | None = None,
+    ) -> None:
         self.space = space
         self.medium = medium
         self.boundary = boundary
         self.held = boundary.held(medium)
         held = np.append(self.held, False)
-        local = space.stationary if space.decouples else space
-        with collective(space.mesh.comm):
-            self._batches = [_Batch(space, medium, held, *pair) for pair in stacks(local, medium)]
+        stacks = slab_stacks(space, medium) if stacks is None else stacks
+        with stage("local matrices"), collective(space.mesh.comm):
+            self.batches = [_Batch(space, medium, held, *pair) for pair in stacks]
+
+    def twin(self) -> SlabOperator:
+        """Return an operator that shares the local matrices, and takes tangents of its own."""
+        twin = copy(self)
+        twin.batches = [batch.twin() for batch in self.batches]
+        return twin
 
     def tangent(self, inverse_step: float) -> Iterator[Contribution]:
         """Condense ``M / τ + A`` for a given ``1 / τ``, and yield the shares of the matrix.
@@ -116,7 +140,7 @@ class SlabOperator:
 
         The other methods refer to the last tangent that has been taken to its end.
         """
-        for batch in self._batches:
+        for batch in self.batches:
             schur = batch.condensation.condense(inverse_step)
             for part in chunks(len(schur), IN_CACHE * schur[0].size):
                 rows = batch.rows[part] if len(schur) > 1 else batch.rows
@@ -131,7 +155,7 @@ class SlabOperator:
         padded = np.append(lifting, 0)
         facets = np.append(self.boundary.residual(data, lifting), 0)
         interiors = []
-        for batch in self._batches:
+        for batch in self.batches:
             inside = batch.place.take(load, batch.star)
             dofs = batch.place.dofs
             size = inside.shape[-1]
@@ -157,7 +181,7 @@ class SlabOperator:
         facets = np.append(self.boundary.residual(data, unknowns.facets), 0)
         reactions = np.zeros_like(facets)
         interiors = []
-        for batch in self._batches:
+        for batch in self.batches:
             dofs = batch.place.dofs
             interior = batch.place.take(unknowns.star, batch.star)
             inside = batch.place.take(load, batch.star)
@@ -181,7 +205,7 @@ class SlabOperator:
         corrections = np.append(correction, 0)
         facets = np.append(unknowns.facets, 0)
         reactions = np.zeros_like(facets)
-        for batch, particular in zip(self._batches, residual.interiors, strict=True):
+        for batch, particular in zip(self.batches, residual.interiors, strict=True):
             dofs = batch.place.dofs
             interior = batch.condensation.backward(particular, corrections[dofs])
             local = np.concatenate([interior, facets[dofs]], axis=-1)
@@ -214,7 +238,7 @@ class SlabOperator:
     def storage(self, table: Floats) -> Floats:
         """Multiply a table by ``M``."""
         product = self.space.zeros()
-        for batch in self._batches:
+        for batch in self.batches:
             interior = batch.place.take(table, batch.star)
             batch.place.put(product, batch.star, batch.condensation.storage(interior))
         return product

@@ -1,11 +1,15 @@
 """Checkpoints, which store the end of a slab and find it again on any number of ranks.
 
-Cells are matched by position, so neither their order nor the partition matters.
+Cells are matched by position, so neither their order nor the partition matters. The checkpoint of
+an adaptive run holds its mesh too.
 """
 
 from dataclasses import replace
 from math import factorial
 from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -14,22 +18,28 @@ from dolfinx_stvem.element.polynomials import dimension
 from dolfinx_stvem.element.regions import Frames
 from dolfinx_stvem.geometry.cells import centres_and_volumes
 from dolfinx_stvem.geometry.simplices import split, volumes
+from dolfinx_stvem.io import forests
 from dolfinx_stvem.io.container import Header, Tables, damaged, load, store
 from dolfinx_stvem.mesh import PolytopalMesh
 from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.mesh.forest import Leaves
 from dolfinx_stvem.mesh.grouping import join
 from dolfinx_stvem.mesh.locate import Probe
+from dolfinx_stvem.solution.data import Memory
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solver.start import Checkpoint, CheckpointData
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.space.slab_space import SlabSpace
-from dolfinx_stvem.util.arrays import Floats, Ints, least_in_class, sum_rows
+from dolfinx_stvem.space.slab_space import SlabSpace, on_mesh
+from dolfinx_stvem.util.arrays import Floats, Ints, least_in_class, lengths, sum_rows
 from dolfinx_stvem.util.checks import FilePath, instance_of
 from dolfinx_stvem.util.facade import unwrap
-from dolfinx_stvem.util.parallel import distinct, on_any_rank
+from dolfinx_stvem.util.parallel import Comm, distinct, fetch, on_any_rank
 from dolfinx_stvem.util.timing import stage
 
 _CURE = "Make the mesh and the space as the run that wrote it did."
+
+#: The prefix of the attributes and tables that hold the memory of a run.
+_MEMORY = "memory_"
 
 #: What a row of each table of the cells is.
 _CELL_TABLES = {
@@ -71,39 +81,103 @@ def write_checkpoint(path: FilePath, slab: Slab) -> None:
             "cells/field": series[:, 0],
             "cells/upwind": series[:, 1],
         }
+        memory = unwrap(slab).memory
+        tables |= {f"cells/{_MEMORY}{name}": values for name, values in memory.cells.items()}
         if mesh.agglomeration:
             tables |= {"background/anchor": centres, "background/label": mesh.marks.labels}
-        header = {
+        header: Header = {
             "time": slab.t1,
             "dim": mesh.dim,
             "scheme": space.scheme.name,
             "series_degree": space.basis.degree,
             "cells_per_polytope": float(mesh.agglomeration),
+            "time_degree": -1 if space.scheme.time_degree is None else space.scheme.time_degree,
+            **{_MEMORY + name: float(value) for name, value in memory.numbers.items()},
         }
+        if memory.adaptive or isinstance(mesh.support, Leaves):
+            description, mesh_tables = forests.pack(mesh)
+            header |= description
+            tables |= mesh_tables
         store(mesh.comm, Path(path), header, tables)
 
 
-def read_checkpoint(path: FilePath, V: SlabSpace) -> Checkpoint:
+def read_checkpoint(
+    path: FilePath, V: SlabSpace | None = None, *, comm: Comm | None = None
+) -> Checkpoint:
     """Read the state from which a run continues.
 
     Args:
         path: The file. All ranks read it, and their number need not be that of the writing run.
-        V: The space of the slab that was stored.
+        V: The space of the slab that was stored. Leave it out for a slab of an adaptive run, whose
+            file holds it.
+        comm: The ranks, if there is no ``V``. The default is ``MPI.COMM_WORLD``.
 
     Returns:
-        What :func:`dolfinx_stvem.march` takes as ``start``.
+        What :func:`dolfinx_stvem.march` and :func:`dolfinx_stvem.march_adaptive` take as ``start``.
 
     Raises:
         ValueError: If the file is damaged, of a newer version, or of another mesh or space.
     """
-    instance_of("V", V, SlabSpace, "Pass the space of the slab that was stored.")
-    given = unwrap(V)
+    if V is not None:
+        cure = "Pass the space of the slab that was stored, or comm= by name."
+        instance_of("V", V, SlabSpace, cure)
+        comm = V.mesh.comm
+    comm = MPI.COMM_WORLD if comm is None else comm
+    instance_of("comm", comm, Comm)
     path = Path(path)
-    header, tables = load(given.mesh.comm, path)
+    header, tables = load(comm, path)
     _check_layout(path, header, tables)
+    W, cells = (
+        _own_space(comm, path, header, tables)
+        if V is None
+        else _given_space(V, path, header, tables)
+    )
+
+    series = np.stack([cells["cells/field"], cells["cells/upwind"]], axis=1)
+    frames = Frames.unpack(cells["cells/frame"], W.mesh.dim, W.mesh.dim)
+    field, star = _project(unwrap(W), frames, int(header["series_degree"]), series).swapaxes(0, 1)
+    memory = Memory(_with_prefix(_MEMORY, header), _with_prefix(f"cells/{_MEMORY}", cells))
+    record = CheckpointData(field, star, V or W, memory, brings_its_mesh=V is None)
+    return Checkpoint(float(header["time"]), W, record)
+
+
+def _with_prefix(prefix: str, items: dict[str, Any]) -> dict[str, Any]:
+    return {name[len(prefix) :]: item for name, item in items.items() if name.startswith(prefix)}
+
+
+def _own_space(comm: Comm, path: Path, header: Header, tables: Tables) -> tuple[SlabSpace, Tables]:
+    """Make the space that a file holds, and return the rows of this rank's cells too."""
+    if "mesh" not in header:
+        raise ValueError(
+            f"{path} holds no mesh, as only the checkpoints of adaptive runs do. Pass the space of "
+            "the slab that was stored: read_checkpoint(path, V)."
+        )
+    try:
+        mesh, rows = forests.unpack(comm, header, tables)
+        cells = {name: fetch(comm, tables[name], rows) for name in tables if "cells/" in name}
+        if _differ(mesh, cells, mesh.cells.centroids, mesh.cells.measures):
+            raise ValueError("its cells are not those of its mesh")
+        V = SlabSpace(
+            PolytopalMesh(mesh),
+            cells["cells/degree"],
+            scheme=header["scheme"],
+            time_degree=None if header["time_degree"] < 0 else int(header["time_degree"]),
+            substeps=cells["cells/substeps"],
+        )
+    except (KeyError, ValueError, TypeError) as error:
+        raise damaged(path, str(error)) from None
+    return V, cells
+
+
+def _given_space(
+    V: SlabSpace, path: Path, header: Header, tables: Tables
+) -> tuple[SlabSpace, Tables]:
+    """Find the stored cells in a user's space, or in an agglomerate that stands for it."""
+    given = unwrap(V)
+    cure = _CURE if "mesh" not in header else "It holds its own: call read_checkpoint(path) alone."
     mesh, cells = _stored_mesh(given.mesh, header, tables)
     if cells is None:
-        raise ValueError(f"{path} is a checkpoint of another mesh. {_CURE}")
+        raise ValueError(f"{path} is a checkpoint of another mesh. {cure}")
 
     degrees = cells["cells/degree"]
     substeps = cells["cells/substeps"]
@@ -113,21 +187,9 @@ def read_checkpoint(path: FilePath, V: SlabSpace) -> Checkpoint:
     if not alike or stored != (V.scheme, given.all_degrees, given.all_substeps):
         raise ValueError(
             f"{path} is a checkpoint of another space: it has the {stored[0]} scheme with the "
-            f"degrees {stored[1]} and the substeps {stored[2]} on its cells, and V is {V}. {_CURE}"
+            f"degrees {stored[1]} and the substeps {stored[2]} on its cells, and V is {V}. {cure}"
         )
-    W = V
-    if rebuilt:
-        W = SlabSpace(
-            PolytopalMesh(mesh),
-            degrees,
-            scheme=V.scheme,
-            time_degree=V.time_degree,
-            substeps=substeps,
-        )
-    series = np.stack([cells["cells/field"], cells["cells/upwind"]], axis=1)
-    frames = Frames.unpack(cells["cells/frame"], mesh.dim, mesh.dim)
-    field, star = _project(unwrap(W), frames, int(header["series_degree"]), series).swapaxes(0, 1)
-    return Checkpoint(float(header["time"]), W, CheckpointData(field, star, V))
+    return on_mesh(V, PolytopalMesh(mesh), degrees, substeps) if rebuilt else V, cells
 
 
 def _check_layout(path: Path, header: Header, tables: Tables) -> None:
@@ -135,6 +197,8 @@ def _check_layout(path: Path, header: Header, tables: Tables) -> None:
     due = {"dim", "time", "scheme", "series_degree", "cells_per_polytope", *_CELL_TABLES}
     if header.get("cells_per_polytope"):
         due |= {"background/anchor", "background/label"}
+    if "mesh" in header:
+        due |= {"roots/nodes", "time_degree"}
     if missing := due - {*header, *tables}:
         raise damaged(path, f"{min(missing)!r} is missing")
     dim = int(header["dim"])
@@ -171,15 +235,18 @@ def _own_cells(mesh: MeshData, tables: Tables) -> Tables | None:
     cells = _deliver(mesh, tables, "cells", mesh.polytopes)
     if cells is None:
         return None
-
-    def differ(centroids: Floats, measures: Floats) -> bool:
-        shifts = np.abs(cells["cells/centroid"] - centroids).max(axis=1) / mesh.diameters
-        gains = np.abs(cells["cells/volume"] / measures - 1)
-        return on_any_rank(mesh.comm, shifts + gains > 1e-7)
-
     # The first release took curved cells as straight, and so stored the skeleton's measures.
-    other = differ(mesh.cells.centroids, mesh.cells.measures) and differ(*_skeleton_measures(mesh))
-    return None if other else cells
+    other = _differ(mesh, cells, mesh.cells.centroids, mesh.cells.measures)
+    return None if other and _differ(mesh, cells, *_skeleton_measures(mesh)) else cells
+
+
+def _differ(mesh: MeshData, cells: Tables, centroids: Floats, measures: Floats) -> bool:
+    """Tell whether any stored cell has another centroid or volume."""
+    shifts = np.abs(cells["cells/centroid"] - centroids).max(axis=1) / mesh.diameters
+    gains = np.abs(cells["cells/volume"] / measures - 1)
+    return on_any_rank(
+        mesh.comm, shifts + gains > 1e-7 + 1e-15 * lengths(centroids) / mesh.diameters
+    )
 
 
 def _skeleton_measures(mesh: MeshData) -> tuple[Floats, Floats]:
@@ -204,7 +271,9 @@ def _stored_mesh(mesh: MeshData, header: Header, tables: Tables) -> tuple[MeshDa
         rows = _deliver(mesh, tables, "background", np.arange(len(mesh.polytopes)))
         if rows is not None:
             marks = replace(mesh.marks, labels=rows["background/label"])
-            mesh = join(mesh.background, marks, mesh.agglomeration, mesh.merge_facets)
+            mesh = join(
+                mesh.support.background().mesh, marks, mesh.agglomeration, mesh.merge_facets
+            )
             cells = _own_cells(mesh, tables)
     return mesh, cells
 

@@ -13,7 +13,7 @@ from dolfinx_stvem.util.optional import require
 from dolfinx_stvem.util.parallel import Comm, collective
 
 FORMAT = "dolfinx_stvem checkpoint"
-VERSION = 1
+VERSION = 2
 
 Header = dict[str, Any]
 Tables = dict[str, Array]

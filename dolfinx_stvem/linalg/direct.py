@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from dolfinx_stvem.geometry.clusters import partition
 from dolfinx_stvem.linalg.facet_solver import FacetSolver
@@ -27,7 +28,7 @@ class DirectSolver(FacetSolver):
         options: The user's options for PETSc.
         tolerance: The relative residual at which an iteration ends, if the options ask for one.
         dim: The space dimension.
-        dissect: It returns the :func:`dissection` of the unknowns.
+        dissect: It returns an order of the unknowns, such as their :func:`dissection`.
         symmetric: Whether the caller can make the matrix symmetric and quasi-definite.
     """
 
@@ -65,6 +66,21 @@ class DirectSolver(FacetSolver):
         if kind == "cholesky":  # a quasi-definite matrix needs no pivoting
             defaults["mat_mumps_cntl_1"] = 0.0
         super().__init__(dofmap, fixed, options, defaults | {"ksp_rtol": tolerance}, order)
+
+
+def graph_order(dofmap: DofMap) -> Ints:
+    """Order the blocks on one rank by the graph of the facets, as a graded mesh needs.
+
+    Straight cuts would run through its smallest cells, and take three times the operations.
+    """
+    sides = dofmap.cell_facets
+    incidence = sparse.csr_matrix((np.ones(len(sides.values)), (sides.values, sides.rows)))
+    graph = (incidence @ incidence.T).sorted_indices()
+    indices = (array.astype(PETSc.IntType) for array in (graph.indptr, graph.indices))
+    matrix = PETSc.Mat().createAIJ(graph.shape, csr=(*indices, graph.data), comm=PETSc.COMM_SELF)
+    rows, _ = matrix.getOrdering("metisnd" if PETSc.Sys.hasExternalPackage("metis") else "qmd")
+    matrix.destroy()
+    return Ragged.consecutive(dofmap.blocks).take(rows.indices.astype(np.int64)).values
 
 
 def dissection(dofmap: DofMap, centroids: Floats) -> Ints:

@@ -17,7 +17,7 @@ def bodies(mesh: MeshData) -> tuple[Ints, Ints]:
     parts = connected_parts((sides.values, count + sides.rows), count + mesh.num_cells)
     num_parts = int(parts.max(initial=-1)) + 1
     numbers = first_index(mesh.comm, num_parts) + np.arange(num_parts)
-    halo = Halo(mesh.facets.index_map)
+    halo = Halo(mesh.facets.layout)
     ranks = halo.add(np.ones(count))  # a facet lies on one rank or on two
     while True:  # each round crosses one border between ranks
         own = numbers[parts[:count]]

@@ -16,6 +16,7 @@ from dolfinx_stvem.geometry.lists import describe
 from dolfinx_stvem.geometry.tessellate import tessellate
 from dolfinx_stvem.geometry.voronoi import voronoi
 from dolfinx_stvem.mesh import background as bg
+from dolfinx_stvem.mesh.conforming import Background
 from dolfinx_stvem.mesh.curved import bend
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
@@ -104,7 +105,7 @@ def distribute(comm: Comm, make: Callable[[], Description], source: str = "") ->
             nodes = fetch(comm, whole.nodes, bg.original_cells(background))
             background, marks = bend(background, marks, kind.degree, nodes)
         del whole
-        return PolytopalMesh(MeshData(background, marks))
+        return PolytopalMesh(MeshData(Background(background, marks)))
 
 
 class _Partition(NamedTuple):

@@ -1,26 +1,37 @@
-"""The facets between polytopes, found among the facets of the background."""
+"""The facets between polytopes, put together from the facets of their pieces."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from dolfinx.common import IndexMap
-from dolfinx.mesh import Mesh
 
 from dolfinx_stvem.element.pieces import Pieces
 from dolfinx_stvem.element.regions import Regions
-from dolfinx_stvem.geometry.cells import facets_of
 from dolfinx_stvem.geometry.planes import Planes
-from dolfinx_stvem.mesh import background as bg
-from dolfinx_stvem.util import compat
-from dolfinx_stvem.util.arrays import (
-    Bools,
-    Ints,
-    Ragged,
-    classify,
-    classify_in_order,
-    ranges,
-)
-from dolfinx_stvem.util.parallel import Halo, collective, first_index, num_local, rank_offsets
+from dolfinx_stvem.mesh.background import Marks
+from dolfinx_stvem.util.arrays import Bools, Ints, Ragged, classify, classify_in_order, ranges
+from dolfinx_stvem.util.parallel import Comm, Halo, Layout, num_local, rank_offsets
+
+
+class Sides(NamedTuple):
+    """The places where a piece of this rank meets another polytope, or the boundary.
+
+    Attributes:
+        cells: The piece, in increasing order.
+        facets: The facet of that piece.
+        shapes: The shape of the place, which is all or some of that facet.
+        outward: 1 if the order of its nodes gives the outward normal, and else -1.
+        others: The polytope across it, by its position over all ranks, or -1.
+        add: It adds to a number for each side that of the side across. It is collective.
+    """
+
+    cells: Ints
+    facets: Ints
+    shapes: Pieces
+    outward: Ints
+    others: Ints
+    add: Callable[[Ints], Ints]
 
 
 @dataclass(frozen=True)
@@ -32,18 +43,18 @@ class Facets:
 
     Attributes:
         regions: Their geometry.
-        index_map: Their layout over the ranks.
+        layout: Their layout over the ranks.
         of_cells: The facets of each polytope. A position in its values is called a side.
         signs: For each side, 1 if the polytope leads, and else -1.
         boundary: The facets on the boundary of the domain, in increasing order.
         codes: The tags of each facet.
         merged: Whether each facet was formed by merging, and not given as a face.
-        piece_cells: The background cell behind each piece of ``regions``.
-        piece_facets: The facet of that cell that the piece lies in.
+        piece_cells: The piece of a polytope behind each piece of ``regions``.
+        piece_facets: The facet of the former that the latter lies in.
     """
 
     regions: Regions
-    index_map: IndexMap
+    layout: Layout
     of_cells: Ragged
     signs: Ints
     boundary: Ints
@@ -58,23 +69,19 @@ class Facets:
         return facets, self.signs[ranges(self.of_cells.offsets[cells], facets.counts)]
 
 
-def find_facets(
-    mesh: Mesh, marks: bg.Marks, shapes: Pieces, polytopes: Ints, merge: bool
-) -> Facets:
+def find_facets(comm: Comm, marks: Marks, sides: Sides, own: Ints, merge: bool) -> Facets:
     """Find and number the facets.
 
     Args:
-        mesh: The background.
-        marks: Its tags and given faces.
-        shapes: The shapes of its owned cells.
-        polytopes: The polytope of each of these, local to the rank.
-        merge: Whether pieces form one facet even if they do not lie in a plane.
+        comm: The ranks.
+        marks: The tags and the given faces of this rank's pieces.
+        sides: Where these meet other polytopes, or the boundary.
+        own: The polytope of each of them, by its position over all ranks.
+        merge: Whether sides form one facet even if they do not lie in a plane.
     """
-    own = polytopes + first_index(mesh.comm, polytopes.max(initial=-1) + 1)
-    neighbours = neighbours_of(mesh, own)
-    side = cells, local_facets = np.nonzero(neighbours != own[:, None])
-    pieces, outward = facets_of(shapes, cells, local_facets)
-    other = neighbours[side]
+    cells, local_facets, pieces, outward, other, _ = sides
+    side = cells, local_facets
+    dim = pieces.map.dim + 1
     codes = marks.facet_codes[side]
     faces = marks.faces[side]
     leads = (other < 0) | (other > own[cells])
@@ -85,29 +92,29 @@ def find_facets(
     led = np.flatnonzero(leads)
     planes = Planes(pieces.take(led), turns[led])
     classes = classify(own[cells[led]], other[led], codes[led], faces[led])[1]
-    if not merge or mesh.topology.dim == 1:
+    if not merge or dim == 1:
         classes = planes.split(classes, faces[led] < 0)
-    _, facet = classify_in_order(classes)  # the background's order gives locality
-    index_map, local = _number(mesh, bg.cell_facets(mesh)[side], led, facet)
-    normals = np.zeros((num_local(index_map), mesh.topology.dim))
-    normals[: index_map.size_local] = planes.normals(facet, faces[led] < 0)
+    _, facet = classify_in_order(classes)  # the order of the pieces gives locality
+    layout, local = _number(comm, sides, led, facet)
+    normals = np.zeros((num_local(layout), dim))
+    normals[: layout.size_local] = planes.normals(facet, faces[led] < 0)
 
     # A facet takes its pieces from the leading side, or from this rank's side if it is a ghost.
-    kept = np.flatnonzero(leads | (local >= index_map.size_local))
+    kept = np.flatnonzero(leads | (local >= layout.size_local))
     members = Ragged.from_rows(local[kept])
     kept = kept[members.values]
     heads = kept[members.offsets[:-1]]
-    normals = Halo(index_map, normals.shape[1]).share(normals)
+    normals = Halo(layout, dim).share(normals)
 
     # In the cell's own order, the sides of congruent cells correspond.
-    owners = polytopes[cells]
-    sides = classify(owners, local)[0]
-    sides = sides[np.lexsort((sides, owners[sides]))]
+    owners = own[cells] - own.min(initial=np.iinfo(own.dtype).max)
+    firsts = classify(owners, local)[0]
+    firsts = firsts[np.lexsort((firsts, owners[firsts]))]
     return Facets(
         regions=Regions(pieces.take(kept), members.offsets, normals, turns[kept]),
-        index_map=index_map,
-        of_cells=Ragged.from_counts(local[sides], np.bincount(owners[sides])),
-        signs=signs[sides],
+        layout=layout,
+        of_cells=Ragged.from_counts(local[firsts], np.bincount(owners[firsts])),
+        signs=signs[firsts],
         boundary=np.flatnonzero(other[heads] < 0),
         codes=codes[heads],
         merged=faces[heads] < 0,
@@ -116,45 +123,26 @@ def find_facets(
     )
 
 
-def _number(mesh: Mesh, slots: Ints, led: Ints, facets: Ints) -> tuple[IndexMap, Ints]:
+def _number(comm: Comm, sides: Sides, led: Ints, facets: Ints) -> tuple[Layout, Ints]:
     """Number the facets over all ranks.
 
     Args:
-        mesh: The background.
-        slots: The facet of the background that each piece is.
-        led: The pieces whose facets this rank owns.
+        comm: The ranks.
+        sides: The sides.
+        led: Those whose facets this rank owns.
         facets: The facet of each of these, counted from 0.
 
     Returns:
-        The layout of the facets, and the facet of each piece, local to the rank.
+        The layout of the facets, and the facet of each side, local to the rank.
     """
     owned = int(facets.max(initial=-1)) + 1
-    starts = rank_offsets(mesh.comm, owned)
-    start = starts[mesh.comm.rank]
-    layout = mesh.topology.index_map(mesh.topology.dim - 1)
-    table = np.zeros(num_local(layout), dtype=np.int64)
-    table[slots[led]] = start + facets
-    local = Halo(layout).add(table)[slots] - start
+    starts = rank_offsets(comm, owned)
+    start = starts[comm.rank]
+    numbers = np.zeros(len(sides.cells), dtype=np.int64)
+    numbers[led] = start + facets
+    local = sides.add(numbers) - start
     remote = (local < 0) | (local >= owned)
     ghosts, position = np.unique(local[remote] + start, return_inverse=True)
     local[remote] = owned + position
     owners = np.searchsorted(starts, ghosts, side="right") - 1
-    return compat.index_map(mesh.comm, owned, ghosts, owners), local
-
-
-def neighbours_of(mesh: Mesh, own: Ints) -> Ints:
-    """Return the polytope across each facet of each background cell, or -1."""
-    facets = bg.cell_facets(mesh)
-    layout = mesh.topology.index_map(mesh.topology.dim - 1)
-    weights = None, np.repeat(own, facets.shape[1])
-    sums = np.column_stack([np.bincount(facets.ravel(), w, num_local(layout)) for w in weights])
-    counts, totals = Halo(layout, 2).add(sums.astype(np.int64)).T
-    with collective(mesh.comm):
-        crowded = (counts[facets] > 2).any(axis=1)
-        if crowded.any():
-            raise ValueError(
-                "A facet belongs to three or more cells, near "
-                f"{bg.cell_corners(mesh)[np.argmax(crowded)].mean(axis=0)}. Remove the "
-                "cells that overlap or are listed twice."
-            )
-    return np.where(counts[facets] == 2, totals[facets] - own[:, None], -1)
+    return Layout(comm, owned, int(starts[-1]), ghosts, owners), local

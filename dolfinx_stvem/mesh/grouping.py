@@ -14,9 +14,9 @@ from dolfinx_stvem.geometry.clusters import components
 from dolfinx_stvem.geometry.simplices import facet_normals
 from dolfinx_stvem.mesh import background as bg
 from dolfinx_stvem.mesh.bodies import warn_of_unglued_parts
+from dolfinx_stvem.mesh.conforming import Background, neighbours_of
 from dolfinx_stvem.mesh.curved import move
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.facets import neighbours_of
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
 from dolfinx_stvem.mesh.tags import Tags
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, classify, dot, least_in_class, sum_rows
@@ -65,13 +65,13 @@ def from_dolfinx(
     with stage("mesh"):
         mesh, marks = _read(mesh, cell_tags, facet_tags)
         if labels is None:
-            return _checked(MeshData(mesh, marks, merge_facets=merge_facets))
+            return _checked(MeshData(Background(mesh, marks), merge_facets=merge_facets))
         values, given = _tag_values(mesh, labels, mesh.topology.dim, "labels")
         owned = slice(len(marks.labels))
         unused = int(reduce(mesh.comm, values.max(initial=0), MPI.MAX)) + 1
         values = np.where(given[owned], values[owned], unused + marks.labels)
         joined = join(mesh, replace(marks, labels=values), 0.0, merge_facets)
-        parts = components(bg.adjacency(joined.background), joined.polytopes)
+        parts = components(bg.adjacency(joined.support.background().mesh), joined.polytopes)
         if mesh.comm.allreduce(len(np.unique(parts))) > joined.num_cells_global:
             warn(
                 "The cells of some label are not connected through facets. They still form one "
@@ -110,8 +110,9 @@ def agglomerate(
         if not isinstance(mesh, PolytopalMesh):
             background, marks = _read(mesh, cell_tags, facet_tags)
         elif cell_tags is None and facet_tags is None:
-            background = mesh.background
-            marks = unwrap(mesh).marks
+            given = unwrap(mesh).support.background()
+            background = given.mesh
+            marks = given.marks
             require_communicators(mesh.comm)
         else:
             raise TypeError("A PolytopalMesh brings its own tags: omit cell_tags and facet_tags.")
@@ -157,7 +158,7 @@ def join(mesh: Mesh, marks: bg.Marks, agglomeration: float, merge_facets: bool) 
     winners = route.sources[least_in_class(claims, -route.send(counts))]
     destinations = route.reply(winners[classify(claims)[1]])[cells]
     marks = replace(marks, faces=np.full_like(marks.faces, -1))
-    return MeshData(*move(mesh, destinations, marks), agglomeration, merge_facets)
+    return MeshData(Background(*move(mesh, destinations, marks)), agglomeration, merge_facets)
 
 
 def _read(

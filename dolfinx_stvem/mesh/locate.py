@@ -3,7 +3,6 @@
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.mesh import Mesh
 
 from dolfinx_stvem.element.maps import Map
 from dolfinx_stvem.element.pieces import Pieces
@@ -19,7 +18,7 @@ from dolfinx_stvem.util.arrays import (
     lengths,
     sum_rows,
 )
-from dolfinx_stvem.util.parallel import Route, reduce
+from dolfinx_stvem.util.parallel import Comm, Route, reduce
 
 #: A point this close to a cell, relative to its size, lies in it.
 _REACH = 1e-9
@@ -33,11 +32,12 @@ _NEAR_MISS = 1e-100
 
 
 class Locator:
-    """A search structure over the cells of a DOLFINx mesh.
+    """A search structure over the cells of a mesh.
 
     Args:
-        mesh: The mesh.
+        comm: The ranks.
         shapes: The shapes of the cells that this rank owns.
+        precision: The type in which their coordinates were given.
 
     Attributes:
         shapes: The same.
@@ -45,12 +45,12 @@ class Locator:
         boxes: A box around each of these cells.
     """
 
-    def __init__(self, mesh: Mesh, shapes: Pieces) -> None:
-        self.comm = mesh.comm
+    def __init__(self, comm: Comm, shapes: Pieces, precision: np.dtype) -> None:
+        self.comm = comm
         self.shapes = shapes
         self.corners = shapes.corners
         largest = reduce(self.comm, np.abs(self.corners).max(initial=0), MPI.MAX)
-        round_off = 4 * np.finfo(mesh.geometry.x.dtype).eps * largest
+        round_off = 4 * np.finfo(precision).eps * largest
         self._slack = _REACH * extents(self.corners) + round_off
         self._margin = self._slack + _geometry_errors(shapes)
         low, high = bounds(self.corners)

@@ -3,7 +3,7 @@
 from dolfinx.mesh import Mesh
 
 from dolfinx_stvem.geometry.description import POLYTOPES
-from dolfinx_stvem.mesh import background as bg
+from dolfinx_stvem.mesh.conforming import Background
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.quality import Quality, assess
 from dolfinx_stvem.util.arrays import Floats
@@ -31,8 +31,11 @@ class PolytopalMesh(Facade[MeshData]):
 
     @property
     def background(self) -> Mesh:
-        """The DOLFINx mesh whose cells make up the polytopes."""
-        return self._record.background
+        """The DOLFINx mesh whose cells make up the polytopes.
+
+        For a mesh that adaptivity has made, it is built on demand. All ranks must then ask for it.
+        """
+        return self._record.support.background().mesh
 
     @property
     def num_cells(self) -> int:
@@ -80,16 +83,17 @@ class PolytopalMesh(Facade[MeshData]):
     def __repr__(self) -> str:
         mesh = self._record
         measure = ("length:", "area:", "volume:")[mesh.dim - 1]
-        facets = mesh.facets.index_map.size_global
+        facets = mesh.facets.layout.size_global
         smallest, largest = mesh.diameter_range
-        pieces = mesh.background.topology.index_map(mesh.dim).size_global
+        pieces = f"{mesh.num_pieces_global} cells of type {mesh.cells.pieces.map.cell}"
+        pieces += "" if isinstance(mesh.support, Background) else ", with hanging nodes"
         return (
             f"PolytopalMesh of {mesh.num_cells_global} {POLYTOPES[mesh.dim]} in {mesh.dim}D on "
             f"{mesh.comm.size} rank(s)\n"
             f"  facets:     {facets}, of which {mesh.num_boundary_facets_global} on the boundary\n"
             f"  {measure:11} {mesh.volume:.6g}\n"
             f"  diameters:  {smallest:.3g} to {largest:.3g}\n"
-            f"  background: {pieces} cells of type {bg.cell_name(mesh.background)}\n"
+            f"  background: {pieces}\n"
             f"  cell tags:  {mesh.marks.cell_tags.describe()}\n"
             f"  facet tags: {mesh.marks.facet_tags.describe()}"
         )

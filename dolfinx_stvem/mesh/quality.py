@@ -69,7 +69,7 @@ def _size_ratios(mesh: MeshData) -> Floats:
     facets = mesh.facets
     sides = facets.of_cells
     own = mesh.diameters[sides.rows]
-    both = Halo(facets.index_map).add(np.bincount(sides.values, own, len(facets.regions)))
+    both = Halo(facets.layout).add(np.bincount(sides.values, own, len(facets.regions)))
     other = np.where(np.isin(sides.values, facets.boundary), own, both[sides.values] - own)
     return sides.reduce(np.maximum, np.maximum(own / other, other / own))
 

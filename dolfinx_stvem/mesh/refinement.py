@@ -1,27 +1,31 @@
-"""The splitting of polytopes of any shape, and the balancing of the ranks' loads."""
+"""The splitting and merging of polytopes of any shape, and the balancing of the ranks' loads.
 
-from collections.abc import Iterable
-from dataclasses import replace
+Each polytope of the coarsest mesh is the root of a :mod:`tree <dolfinx_stvem.geometry.trees>`. How
+one is split depends on nothing but its shape, so merging its children gives it back exactly.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
-from dolfinx.mesh import Mesh
 
-from dolfinx_stvem.element.maps import Map
-from dolfinx_stvem.geometry.cells import centres_and_volumes
+from dolfinx_stvem.geometry import trees
+from dolfinx_stvem.geometry.cells import centres_and_volumes, diameters
 from dolfinx_stvem.geometry.clusters import cluster, components, partition
-from dolfinx_stvem.geometry.simplices import split
-from dolfinx_stvem.geometry.skeleton import cut, reference_points, simplex_degree
-from dolfinx_stvem.mesh import background as bg
-from dolfinx_stvem.mesh.curved import bend, move
+from dolfinx_stvem.geometry.halving import Parts
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.selection import Marker, with_markers
-from dolfinx_stvem.mesh.subdivision import subdivide, triangulate
+from dolfinx_stvem.mesh.forest import Leaves
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, classify, lengths, sum_rows
-from dolfinx_stvem.util.parallel import Comm, fetch, first_index
+from dolfinx_stvem.util.parallel import Comm, Route, fetch, first_index, on_any_rank, owners
 from dolfinx_stvem.util.timing import stage
 
-#: A simplex is refined if it spans more than this share of its polytope.
+#: It takes the centres and the diameters of polytopes, and tells which of them to split.
+Again = Callable[[Floats, Floats], Bools]
+
+#: A piece is halved if it spans more than this share of its polytope.
 _COARSE = 0.6
+
+#: Round-off would blur the parts of a polytope that is smaller than this share of its coordinates.
+_SMALLEST = 1e-9
 
 #: The ranks are left as they are while none has more than this multiple of the mean load.
 _IMBALANCE = 1.1
@@ -30,70 +34,141 @@ _IMBALANCE = 1.1
 _GROUPS = 64
 
 
-def refine(
-    mesh: MeshData, chosen: Bools, costs: Floats, markers: Iterable[Marker] = ()
-) -> tuple[MeshData, Ints]:
-    """Split some polytopes into up to ``2 ** dim`` connected ones. This is collective.
+def levels(leaves: Leaves) -> Ints:
+    """Return how often each polytope's coarsest ancestor has been split to make it."""
+    first = classify(leaves.marks.labels)[0]
+    return trees.depths(leaves.table[first, 3]) // leaves.forest.shapes.map.dim
 
-    Their neighbours keep their shape and gain facets.
+
+def can_split(mesh: MeshData, leaves: Leaves) -> Bools:
+    """Tell whether each polytope is large enough to be split."""
+    room = _have_room(leaves.table, classify(leaves.marks.labels)[1], mesh.dim)
+    return room & (mesh.diameters > _SMALLEST * lengths(mesh.cells.centroids))
+
+
+@stage("refinement")
+def adapt(
+    mesh: MeshData, leaves: Leaves, changes: Ints, costs: Floats, again: Again | None = None
+) -> tuple[Leaves, Ints] | None:
+    """Split and merge polytopes. This is collective.
+
+    A polytope is split into up to ``2 ** dim`` connected ones. Its neighbours keep their shape and
+    gain facets.
 
     Args:
         mesh: The mesh.
-        chosen: Whether to split each polytope of this rank.
+        leaves: Its pieces in a forest.
+        changes: How often to split each polytope of this rank, up to 3 times. A negative number is
+            how many splits may be undone, which happens if all the polytopes concerned allow it.
         costs: The work that each polytope, and later each of its parts, causes.
-        markers: Markers that shall select the same boundary on the new mesh.
+        again: It asks for further splits of the new polytopes.
 
     Returns:
-        The new mesh, and the parent of each of its polytopes, by its position over all ranks.
+        The new pieces. And for each of their polytopes, an old one that it overlaps, by its
+        position over all ranks. None if nothing changes.
     """
     comm = mesh.comm
-    with stage("refinement"):
-        background, marks = _finer_background(mesh, chosen, markers)
+    first, polytopes = classify(leaves.marks.labels)
+    nodes, heads = _merged(mesh, leaves.table[first, 2:], changes)
+    if not on_any_rank(comm, (changes > 0) | (nodes != leaves.table[first, 3])):
+        return None
+    # A row has the tree and the node of a piece, those of its polytope, and an old polytope.
+    rows = np.column_stack([leaves.table[:, :3], nodes[polytopes], heads[polytopes]])
+    rows, centres = _split(leaves.parts, rows, changes[polytopes], again)
 
-        pairs = bg.adjacency(background)
-        centres, volumes = centres_and_volumes(bg.skeleton(background, marks))
-        bodies = components(pairs, marks.labels)
-        parts = np.where(chosen[marks.labels[classify(bodies)[0]]], 2**mesh.dim, 1)
-        children = cluster(pairs, centres, volumes, bodies, parts)
-        first = classify(children)[0]
-        parents = marks.labels[first]
+    route = Route(comm, owners(comm, mesh.num_cells, rows[:, 4]))
+    rows, centres = route.send(rows), route.send(centres)
+    groups = classify(*rows.T[[0, 2, 3]])[1]
+    kept, rows[:, 1] = trees.joined(groups, rows[:, 1], leaves.parts.cells.bits)
+    rows = rows[kept]
 
-        destinations = _balance(comm, centres[first], costs[parents])[children]
-        marks = replace(marks, labels=first_index(comm, len(first)) + children)
-        refined = MeshData(*move(background, destinations, marks), merge_facets=mesh.merge_facets)
-        start = first_index(comm, mesh.num_cells)
-        return refined, fetch(comm, start + parents, refined.labels)
+    first, polytopes = classify(rows[:, 2], rows[:, 3])
+    ranks = balanced_ranks(comm, centres[kept][first], fetch(comm, costs, rows[first, 4]))
+    rows = Route(comm, ranks[polytopes]).send(rows)
+    return Leaves(leaves.forest, rows[:, :4]), rows[classify(rows[:, 2], rows[:, 3])[0], 4]
 
 
-def _finer_background(
-    mesh: MeshData, chosen: Bools, markers: Iterable[Marker]
-) -> tuple[Mesh, bg.Marks]:
-    """Refine the background under some polytopes. The labels are the polytopes of this rank."""
-    skeleton = mesh.skeleton
-    polytopes = mesh.polytopes.repeat(split(skeleton[:0]).shape[1])
-    background, marks = triangulate(mesh.background, with_markers(mesh, markers))
-    corners = bg.cell_corners(background)
+def _merged(mesh: MeshData, addresses: Ints, changes: Ints) -> Ints:
+    """Return the node that each polytope becomes a part of, and the first polytope in that."""
+    route = Route(mesh.comm, addresses[:, 0] % mesh.comm.size)
+    least = (trees.depths(addresses[:, 1]) + mesh.dim * changes.clip(max=0)).clip(0)
+    tree, node, least, position = route.send(np.column_stack([addresses, least, mesh.positions])).T
+    merged = trees.pruned(tree, node, least, mesh.dim)
+    first, families = classify(tree, merged)
+    return route.reply(np.column_stack([merged, position[first[families]]])).T
+
+
+def _split(parts: Parts, rows: Ints, times: Ints, again: Again | None) -> tuple[Ints, Floats]:
+    """Split the polytope of each piece some times. Return the new rows, and the pieces' centres."""
+    dim = parts.reference.shape[2]
+    done = []
+    while True:
+        done.append((rows[times <= 0], parts.corners[times <= 0].mean(axis=1)))
+        chosen = np.flatnonzero(times > 0)
+        if len(chosen) == 0:
+            new_rows, centres = zip(*done, strict=True)
+            return np.concatenate(new_rows), np.concatenate(centres)
+        polytopes = classify(rows[chosen, 2], rows[chosen, 3])[1]
+        parts, parents = _halve_coarse(parts.take(chosen), polytopes)
+        rows = rows[chosen[parents]]
+        rows[:, 1] = parts.nodes
+        rows[:, 3] = trees.children(rows[:, 3], _children(parts, polytopes[parents]), dim)
+        times = times[chosen[parents]] - 1
+        if again:
+            times = np.maximum(times, _asked_for(parts, rows, again))
+
+
+def _asked_for(parts: Parts, rows: Ints, again: Again) -> Bools:
+    """Tell whether the polytope of each piece shall be split again, and its trees allow that."""
+    first, polytopes = classify(rows[:, 2], rows[:, 3])
+    centres, volumes = centres_and_volumes(parts.corners)
+    moments = sum_rows(
+        polytopes, np.column_stack([centres, np.ones(len(rows))]) * volumes[:, None], len(first)
+    )
+    asked = again(moments[:, :-1] / moments[:, -1:], diameters(*parts.vertices(), polytopes))
+    return (asked & _have_room(rows, polytopes, centres.shape[1]))[polytopes]
+
+
+def _have_room(rows: Ints, polytopes: Ints, dim: int) -> Bools:
+    """Tell whether the trees of each polytope, and of its pieces, can take three more splits."""
+    depths = trees.depths(rows[:, [1, 3]]).max(axis=1, initial=0)
+    return np.bincount(polytopes, depths + 3 * dim > trees.DEEPEST) == 0
+
+
+def _halve_coarse(parts: Parts, polytopes: Ints) -> tuple[Parts, Ints]:
+    """Halve the pieces that are large for their polytopes. Return the parent of each new one too."""
+    corners = parts.corners
     spans = lengths(corners[:, :, None] - corners[:, None]).max(axis=(1, 2))
-    owners = polytopes[marks.labels]
-    coarse = chosen[owners] & (spans > _COARSE * mesh.diameters[owners])
-    background, marks = subdivide(background, marks, coarse)
-    parents = marks.labels
-    marks = replace(marks, labels=polytopes[parents])
-
-    kind = mesh.cells.pieces.map
-    if kind.degree == 1:  # curved tetrahedra would be slow, so a warped face becomes four triangles
-        return background, marks
-    straight, images = cut(mesh.shapes, skeleton, simplex_degree(kind))
-    places = Map(images.map.cell).push_forward(bg.cell_corners(background), images.map.nodes)
-    reference = reference_points(straight[parents], places - straight[parents, :1])
-    nodes = images.map.push_forward(images.nodes[parents], reference)
-    return bend(background, marks, images.map.degree, nodes)
+    coarse = spans > _COARSE * diameters(*parts.vertices(), polytopes)[polytopes]
+    parents = np.append(
+        np.flatnonzero(~coarse), np.flatnonzero(coarse).repeat(2 ** corners.shape[2])
+    )
+    return Parts.concatenate([parts.take(~coarse), parts.take(coarse).halved()]), parents
 
 
-def _balance(comm: Comm, points: Floats, costs: Floats) -> Ints:
-    """Choose a rank for each polytope, so that all ranks have about the same cost."""
+def _children(parts: Parts, polytopes: Ints) -> Ints:
+    """Cluster the pieces of each polytope, and return the number of each one's cluster."""
+    count = 2 ** parts.reference.shape[2]
+    clusters: Ints = np.arange(len(parts))
+    if np.bincount(polytopes).max() > count:
+        pairs = parts.neighbours()
+        bodies = components(pairs, polytopes)
+        centres, volumes = centres_and_volumes(parts.corners)
+        clusters = cluster(pairs, centres, volumes, bodies, np.full(bodies.max() + 1, count))
+        few = np.bincount(polytopes)[polytopes] <= count
+        clusters = np.where(few, np.arange(len(parts)), clusters)
+    first, numbers = classify(polytopes, clusters)
+    starts = np.searchsorted(polytopes[first], polytopes)
+    return np.minimum(numbers - starts, count - 1)  # a polytope that is not connected has more
+
+
+def balanced_ranks(comm: Comm, points: Floats, costs: Floats, anew: bool = False) -> Ints:
+    """Choose a rank for each polytope, so that all ranks have about the same cost.
+
+    They stay where they are if that is so already, unless they shall be shared out ``anew``.
+    """
     loads = np.array(comm.allgather(costs.sum()))
-    if loads.max() <= _IMBALANCE * loads.mean():
+    if comm.size == 1 or (loads.max() <= _IMBALANCE * loads.mean() and not anew):
         return np.full(len(points), comm.rank)
     first, group = classify(partition(points, costs, _GROUPS))
     moments = sum_rows(group, np.column_stack([points * costs[:, None], costs]), len(first))

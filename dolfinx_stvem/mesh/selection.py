@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_stvem.mesh import background as bg
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.tags import as_tag, check_dimension
-from dolfinx_stvem.util.arrays import Bools, Floats
+from dolfinx_stvem.util.arrays import Bools, Floats, in_3d
 from dolfinx_stvem.util.checks import blame, warn
 from dolfinx_stvem.util.parallel import collective, distinct, on_any_rank, reduce
 
@@ -97,21 +97,23 @@ def _marked(mesh: MeshData, marker: Marker) -> Bools:
     """Tell for each boundary facet whether a marker is true at all of its vertices."""
     facets = mesh.facets
     pieces = facets.regions.members.take(facets.boundary)
-    side = facets.piece_cells[pieces.values], facets.piece_facets[pieces.values]
-    nodes = bg.facet_nodes(mesh.background, *side)
+    corners = facets.regions.pieces.corners[pieces.values]
+    shape = corners.shape[:2]
     mesh.check_unmoved()
-    x = mesh.marks.lifted(mesh.background.geometry.x[nodes.ravel()].T.copy())
+    x = mesh.marks.lifted(in_3d(corners.reshape(-1, mesh.dim)).T)
+    x = x.astype(mesh.support.precision, order="C")
+    count = x.shape[1]
     with collective(mesh.comm):
         try:
-            answer = np.asarray(marker(x)) if nodes.size else np.zeros(0, dtype=bool)
+            answer = np.asarray(marker(x)) if count else np.zeros(0, dtype=bool)
         except Exception as error:
             blame(f"where: {describe([marker])}", error)
-        if answer.dtype != bool or answer.shape not in ((), (nodes.size,)):
+        if answer.dtype != bool or answer.shape not in ((), (count,)):
             raise ValueError(
                 f"where: {describe([marker])} must return one boolean per point, shape "
-                f"({nodes.size},), not {answer.dtype} of shape {answer.shape}."
+                f"({count},), not {answer.dtype} of shape {answer.shape}."
             )
-        whole = np.broadcast_to(answer, nodes.size).reshape(nodes.shape).all(axis=1)
+        whole = np.broadcast_to(answer, count).reshape(shape).all(axis=1)
         hits = np.bincount(pieces.rows, whole, len(pieces))
         partial = (hits > 0) & (hits < pieces.counts) & facets.merged[facets.boundary]
         if partial.any():
@@ -124,11 +126,7 @@ def _marked(mesh: MeshData, marker: Marker) -> Bools:
 
 
 def with_markers(mesh: MeshData, markers: Iterable[Marker]) -> bg.Marks:
-    """Return the mesh's marks, with each marker as a tag on the facets that it selects.
-
-    A refinement inherits them. It must not ask the markers again: one that is true on a circle
-    is false between the vertices.
-    """
+    """Return the mesh's marks, with each marker as a tag on the facets that it selects."""
     facets = mesh.facets
     marks = mesh.marks
     for marker in markers:

@@ -94,9 +94,9 @@ class Datum:
         return self._value.inputs() if isinstance(self._value, Symbolic) else []
 
     def is_resolved_by(self, mesh: MeshData) -> bool:
-        """Tell whether the datum is known to have no detail finer than the background's cells."""
+        """Tell whether the datum is known to have no detail finer than the mesh's pieces."""
         if isinstance(self._value, Symbolic):
-            return self._value.is_resolved_by(mesh.background)
+            return self._value.is_resolved_by(mesh.support.host)
         return self.constant is not None
 
     def nodal_values(self, mesh: MeshData) -> list[Floats]:

@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx_stvem.element.pieces import Pieces
 from dolfinx_stvem.element.polynomials import dimension
 from dolfinx_stvem.mesh import background as bg
+from dolfinx_stvem.mesh.conforming import Background
 from dolfinx_stvem.mesh.curved import cell_pieces
 from dolfinx_stvem.mesh.locate import Locator
 from dolfinx_stvem.physics.sites import Sites
@@ -40,7 +41,7 @@ class Field:
         """
         mesh = sites.mesh
         self._function.x.scatter_forward()
-        if bg.same_mesh(self._host, mesh.background):
+        if isinstance(mesh.support, Background) and bg.same_mesh(self._host, mesh.support.mesh):
             return self._evaluate(sites.x[: mesh.dim].T, sites.cells).T
         if self._host.topology.dim != mesh.dim:
             raise ValueError(
@@ -61,10 +62,11 @@ class Field:
 
     def _locator(self) -> Locator:
         """Return the search structure over the host, as that is now."""
-        checksum = bg.checksum(self._host)
+        host = self._host
+        checksum = bg.checksum(host)
         moved = self._search is None or self._search[0] != checksum
-        if on_any_rank(self._host.comm, moved) or self._search is None:
-            self._search = checksum, Locator(self._host, cell_pieces(self._host))
+        if on_any_rank(host.comm, moved) or self._search is None:
+            self._search = checksum, Locator(host.comm, cell_pieces(host), host.geometry.x.dtype)
         return self._search[1]
 
     def _evaluate(self, points: Floats, cells: Ints) -> Floats:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from dolfinx_stvem.mesh.selection import Marker
 from dolfinx_stvem.physics.cell_data import CellData
 from dolfinx_stvem.physics.conditions import Condition, ConditionData
 from dolfinx_stvem.physics.data import Computed, Datum, Kind, coefficient
@@ -25,6 +26,11 @@ class ProblemData:
     def initial_data(self) -> list[Datum]:
         """The data of the initial temperature, unless that is a computed one."""
         return self.initial.data if isinstance(self.initial, CellData) else []
+
+    @property
+    def markers(self) -> list[Marker]:
+        """The functions that say where conditions hold."""
+        return [item for bc in self.conditions for item in bc.where or () if callable(item)]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

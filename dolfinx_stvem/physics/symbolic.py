@@ -107,10 +107,12 @@ class Symbolic:
         nodes = [f.function_space.mesh.geometry.x for f in self.functions]
         return [*owned, *nodes, *(constant.value for constant in self._constants)]
 
-    def is_resolved_by(self, mesh: Mesh) -> bool:
+    def is_resolved_by(self, mesh: Mesh | None) -> bool:
         """Tell whether the expression is the same everywhere, or is one function on a mesh."""
         if all(isinstance(leaf, fem.Constant) for leaf in self._leaves):
             return True
+        if mesh is None:
+            return False
         leaves = {_unindexed(component)[0] for component in self._components}
         return all(f in self._fields and bg.same_mesh(f.function_space.mesh, mesh) for f in leaves)
 

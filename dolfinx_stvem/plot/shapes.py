@@ -63,7 +63,7 @@ def outlines(mesh: MeshData) -> Floats:
     """Return the facets in 2D, and in 3D the edges around each polytope's part of the boundary."""
     if mesh.dim < 3:
         regions = mesh.facets.regions
-        owned = regions.members.offsets[mesh.facets.index_map.size_local]
+        owned = regions.members.offsets[mesh.facets.layout.size_local]
         edges = regions.pieces.take(np.arange(owned))
     else:
         pieces, cells = _boundary(mesh)

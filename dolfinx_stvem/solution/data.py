@@ -1,7 +1,8 @@
 """The records behind a slab, a steady state and a solution."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,32 @@ from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation, Unknowns
 from dolfinx_stvem.space.medium import Medium
+from dolfinx_stvem.space.sampling import Choices
 from dolfinx_stvem.space.times import Interval, Run, Span, find_slab, find_substeps, time_slack
 from dolfinx_stvem.space.watch import Reading
-from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.checks import Doubts
 from dolfinx_stvem.util.parallel import Comm, reduce
+
+
+class Memory(NamedTuple):
+    """What a run has learnt about its steps and its meshes, and a restart needs to know.
+
+    Attributes:
+        numbers: Those that are the same on all ranks.
+        cells: Those of which there is one for each cell.
+    """
+
+    numbers: Mapping[str, float]
+    cells: Mapping[str, Ints]
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the run chooses its meshes."""
+        return "refined" in self.numbers
+
+
+NO_MEMORY = Memory({}, {})
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +57,14 @@ class SlabData:
         medium: Its coefficients on this slab.
         boundary: Its conditions, with their coefficients on this slab.
         readings: What its source and its boundary data were on this slab.
+        rules: Those that they have needed, in the cells and on the boundary.
         before: The solution that the slab starts from, in the space of the slab before.
         flows: The heat that entered through each boundary facet.
         iterations: The number of iterations of the linear solver.
         doubts: The reasons to distrust the slab.
         run: The run that it is a part of.
         first: Whether it starts from the initial datum.
+        memory: What the choice of the next slabs depends on.
     """
 
     space: Discretisation
@@ -51,12 +75,14 @@ class SlabData:
     medium: Medium
     boundary: Boundary
     readings: list[Reading]
+    rules: tuple[Choices, Choices]
     before: Snapshot
     flows: Floats
     iterations: int
     doubts: Doubts
     run: Run
     first: bool = False
+    memory: Memory = NO_MEMORY
 
     @property
     def interval(self) -> Interval:
@@ -116,6 +142,18 @@ class SlabData:
             field[cells] = in_time @ self.unknowns.field[elements]
             star[cells] = in_time @ self.unknowns.star[elements]
         return Snapshot(self.space, self.medium, field, star)
+
+
+class Round(NamedTuple):
+    """One solve of the adaptive loop.
+
+    Attributes:
+        num_dofs: The number of moments of all slabs.
+        estimate: The total of the error indicators.
+    """
+
+    num_dofs: int
+    estimate: float
 
 
 class SolutionData:

@@ -13,18 +13,20 @@ from dolfinx_stvem.util.parallel import collective
 def to_function(snapshot: Snapshot, V: fem.FunctionSpace | None) -> fem.Function:
     """Interpolate the field into ``V``, by default a space that holds it exactly."""
     mesh = snapshot.space.mesh
-    mesh.check_unmoved()
+    background = mesh.support.background()
+    background.check_unmoved()
     if V is None:
-        V = mesh.discontinuous_space(snapshot.space.basis.degree * mesh.cells.pieces.map.degree)
+        degree = snapshot.space.basis.degree * mesh.cells.pieces.map.degree
+        V = background.discontinuous_space(degree)
     instance_of("V", V, fem.FunctionSpace, "Make one with dolfinx.fem.functionspace.")
     if tuple(V.value_shape) != () or V.mesh.topology.dim != mesh.dim:
         raise ValueError(f"V must be a space of scalars on a mesh of dimension {mesh.dim}.")
-    function = mesh.new_function(V, "temperature")
+    function = background.new_function(V, "temperature")
     cells = np.arange(num_owned(V.mesh), dtype=np.int32)
     points = _interpolation_points(function, cells)[:, : mesh.dim]
-    if same_mesh(V.mesh, mesh.background):
+    if same_mesh(V.mesh, background.mesh):
         by_cell = points.reshape(len(cells), len(points) // max(1, len(cells)), mesh.dim)
-        values = snapshot.temperatures(mesh.polytopes, by_cell).ravel()
+        values = snapshot.temperatures(background.polytopes, by_cell).ravel()
         if not V.ufl_element().discontinuous:
             means = snapshot.eval(points)
             values = np.where(np.isnan(means), values, means)  # beside a cell that was unfolded

@@ -44,6 +44,14 @@ class Snapshot:
         means = self.medium.heat_density(self.star)[:, 0]
         return float(reduce(mesh.comm, mesh.cells.measures @ means))
 
+    def excess_heat(self) -> tuple[float, Floats]:
+        """Return the mean temperature, and the heat density of the difference to it."""
+        weights = self.medium.cell_capacities
+        excess = self.star.copy()
+        heat, capacity = reduce(self.space.mesh.comm, [weights @ excess[:, 0], weights.sum()])
+        excess[:, 0] -= heat / capacity
+        return heat / capacity, self.medium.heat_density(excess)
+
     def within(self, coefficients: Floats, cells: Ints, points: Floats) -> Floats:
         """Evaluate polynomials ``(cells, k, modes)`` at ``points[i, q]`` of ``cells[i]``.
 

@@ -1,30 +1,18 @@
 """The solution on all slabs, as users see it."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from dolfinx_stvem.mesh.selection import Where
-from dolfinx_stvem.solution.data import SlabData, SolutionData
+from dolfinx_stvem.solution.data import Round, SlabData, SolutionData
 from dolfinx_stvem.solution.outputs import Outputs
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.facade import unwrap
-
-
-class Round(NamedTuple):
-    """One solve of the adaptive loop.
-
-    Attributes:
-        num_dofs: The number of moments of all slabs.
-        estimate: The total of the error indicators.
-    """
-
-    num_dofs: int
-    estimate: float
 
 
 class Solution(Outputs[SolutionData]):

@@ -1,14 +1,17 @@
 """The solution of a steady problem, as users see it."""
 
+from collections.abc import Sequence
+
 import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_stvem.mesh.selection import Where
 from dolfinx_stvem.physics.data import Computed
-from dolfinx_stvem.solution.data import SlabData
+from dolfinx_stvem.solution.data import Round, SlabData
 from dolfinx_stvem.solution.functions import to_function
 from dolfinx_stvem.solution.limiter import Bounds, limit
 from dolfinx_stvem.solution.snapshot import history
+from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.util.arrays import Floats
 
 
@@ -18,6 +21,33 @@ class SteadyState(Computed[SlabData]):
     It serves as the ``initial`` of a :class:`HeatProblem`, on any mesh of the same domain.
     :func:`errors`, :func:`estimate`, the writer and the pictures take it in place of a solution.
     """
+
+    def __init__(
+        self,
+        record: SlabData,
+        space: SlabSpace,
+        history: Sequence[Round] = (),
+        stopped_by: str | None = None,
+    ) -> None:
+        super().__init__(record)
+        self._space = space
+        self._history = tuple(history)
+        self._stopped_by = stopped_by
+
+    @property
+    def space(self) -> SlabSpace:
+        """The space, which has the mesh. After a refinement it is not the one that was passed."""
+        return self._space
+
+    @property
+    def history(self) -> tuple[Round, ...]:
+        """The ``num_dofs`` and the ``estimate`` of each round of a refinement."""
+        return self._history
+
+    @property
+    def stopped_by(self) -> str | None:
+        """Why a refinement ended: ``"tolerance"``, ``"max_dofs"`` or ``"limit"``."""
+        return self._stopped_by
 
     @property
     def num_dofs(self) -> int:
@@ -52,7 +82,8 @@ class SteadyState(Computed[SlabData]):
 
     def __repr__(self) -> str:
         space = self._record.space
+        reason = f", stopped by {self._stopped_by}" if self._stopped_by else ""
         return (
             f"SteadyState({space.mesh.num_cells_global} cells, {space.scheme.name}, "
-            f"{space.num_dofs} unknowns)"
+            f"{space.num_dofs} unknowns{reason})"
         )

@@ -8,14 +8,15 @@ from dolfinx_stvem.element.batching import apply
 from dolfinx_stvem.element.maps import Map
 from dolfinx_stvem.element.pieces import Pieces
 from dolfinx_stvem.element.quadrature import reference_rule, signed_measure
-from dolfinx_stvem.element.regions import Frames
+from dolfinx_stvem.element.regions import Frames, Regions
 from dolfinx_stvem.geometry.clipping import intersections
 from dolfinx_stvem.geometry.simplices import bounds, volumes
 from dolfinx_stvem.geometry.skeleton import Simplices, cut, reference_points, simplex_degree
 from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.mesh.nesting import nested_pieces
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks, groups, sum_rows
-from dolfinx_stvem.util.parallel import extremes, reduce
+from dolfinx_stvem.util.parallel import extremes, fetch, on_any_rank, reduce
 
 
 def transfer(polynomials: Floats, old: Discretisation, new: Discretisation) -> Floats:
@@ -34,6 +35,8 @@ def transfer(polynomials: Floats, old: Discretisation, new: Discretisation) -> F
     if new.mesh is old.mesh:  # the bases are hierarchical, so modes are dropped or added
         missing = max(new.basis.size - old.basis.size, 0)
         return np.pad(polynomials[:, : new.basis.size], ((0, 0), (0, missing)))
+    if not on_any_rank(new.mesh.comm, new.mesh.support.lineage != old.mesh.support.lineage):
+        return _within_trees(polynomials, old, new)
     means = _legendre_moments(polynomials, old, new)
     _check_cover(old.mesh, new.mesh, means[:, 1, 0])
     result = np.einsum("nab,nb->na", new.basis.series[new.basis.kinds], means[:, 0])
@@ -42,6 +45,30 @@ def transfer(polynomials: Floats, old: Discretisation, new: Discretisation) -> F
         lost = old.mesh.cells.measures @ polynomials[:, 0] - new.mesh.cells.measures @ result[:, 0]
         result[:, 0] += reduce(new.mesh.comm, lost) / new.mesh.volume
     return result
+
+
+def _within_trees(polynomials: Floats, old: Discretisation, new: Discretisation) -> Floats:
+    """Project between meshes whose pieces are either disjoint or nested."""
+    comm = new.mesh.comm
+    dim = new.mesh.dim
+    source = old.basis
+    pieces, old_cells, new_cells = nested_pieces(old.mesh, new.mesh)
+    needed, old_cells = np.unique(old_cells, return_inverse=True)
+    series = fetch(comm, source.to_legendre(polynomials[:, None]), needed)
+    frames = Frames.unpack(fetch(comm, source.frames.pack(), needed), dim, dim)
+
+    regions = Regions(pieces, np.arange(len(pieces) + 1))
+    integrals = np.empty((len(pieces), new.basis.size))
+    degree = source.degree + new.basis.degree
+    for rule in regions.rules(np.arange(len(pieces)), degree, max(source.size, new.basis.size)):
+        rows = rule.batch.members
+        points = regions.origin[rows], rule.offsets
+        values = series[old_cells[rows]] @ frames.legendre(source.degree, old_cells[rows], *points)
+        values *= (rule.weights * regions.measures[rows, None])[:, None]
+        table = new.basis.frames.legendre(new.basis.degree, new_cells[rows], *points)
+        integrals[rows] = apply(table, values)[:, 0]
+    means = sum_rows(new_cells, integrals, new.mesh.num_cells) / new.mesh.cells.measures[:, None]
+    return np.einsum("nab,nb->na", new.basis.series[new.basis.kinds], means)
 
 
 def _legendre_moments(polynomials: Floats, old: Discretisation, new: Discretisation) -> Floats:

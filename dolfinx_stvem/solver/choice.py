@@ -25,6 +25,16 @@ def decide(settings: Settings, space: Discretisation, steps: Floats) -> Settings
     return replace(settings, solver=solver, automatic=True, tolerance=1e-11)
 
 
+def price_of_a_new_step(settings: Settings, space: Discretisation) -> float:
+    """Guess what a new factorisation costs, in slabs. The result does not depend on the ranks."""
+    if space.mesh.dim == 1:
+        return 1.0
+    if settings.solver == "multigrid":
+        return 2.0
+    entries = sum((space.stationary if space.decouples else space).num_entries)
+    return float(np.clip(np.sqrt(entries) / (110 if space.mesh.dim == 2 else 35), 1, 32))
+
+
 def _direct_is_faster(space: Discretisation, steps: Floats) -> bool:
     """Compare the solvers on some steps. The result does not depend on the ranks.
 
@@ -70,4 +80,4 @@ def _symmetric_costs(space: Discretisation, width: int) -> tuple[float, float]:
 
 
 def _facets_per_cell(space: Discretisation) -> float:
-    return float(2 * space.mesh.facets.index_map.size_global / space.mesh.num_cells_global)
+    return float(2 * space.mesh.facets.layout.size_global / space.mesh.num_cells_global)

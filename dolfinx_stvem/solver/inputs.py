@@ -1,11 +1,16 @@
 """The coefficients and the data of a problem on one space, as a solve reads them."""
 
+from collections.abc import Callable
+
+from dolfinx_stvem.element.stack import Stack
 from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.equations.loads import SourceLoad
 from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.space.data_moments import Misfit
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Sampling
+from dolfinx_stvem.space.stacks import Placement, slab_stacks
 from dolfinx_stvem.space.thin_cells import fit_to_shapes, thin_cell_doubts
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.watch import Reading, Watch
@@ -28,12 +33,14 @@ class Inputs:
         medium: The coefficients, as they were last read.
         space: The space to solve in, which may have more moments around thin cells.
         boundary: The facet terms.
+        capacity_factor: What :meth:`match_capacity` has scaled the capacity by.
+        kept_stacks: The result of :meth:`stacks`, if that has been called.
     """
 
     def __init__(self, problem: ProblemData, space: Discretisation, degree: int | None) -> None:
         self.problem = problem
         self._degree = degree
-        self._capacity_factor = 1.0
+        self.capacity_factor = 1.0
         space.mesh.check_unmoved()
         with stage("data"):
             with collective(space.mesh.comm):
@@ -47,8 +54,9 @@ class Inputs:
             )
 
     def _read_coefficients(self) -> None:
+        self.kept_stacks: list[tuple[Placement, Stack]] | None = None
         self.medium = medium = Medium(self.problem, self.sampling)
-        medium.scale_capacity(self._capacity_factor)
+        medium.scale_capacity(self.capacity_factor)
         self.space = fit_to_shapes(self.sampling.space, medium)
         self.boundary = Boundary(self.problem, self.space, self._degree)
         self._doubts = medium.conductivity.doubts | medium.capacity.doubts
@@ -66,13 +74,35 @@ class Inputs:
 
     def match_capacity(self, earlier: Medium) -> None:
         """Do what :meth:`Medium.match_capacity` does, also for coefficients that are read later."""
-        self._capacity_factor, doubts = self.medium.match_capacity(earlier)
+        self.capacity_factor, doubts = self.medium.match_capacity(earlier)
         self._doubts |= doubts
+
+    def stacks(self) -> list[tuple[Placement, Stack]]:
+        """Return the :func:`slab_stacks`, and keep them for the solve."""
+        if self.kept_stacks is None:
+            stacks = slab_stacks(self.space, self.medium)
+            with stage("local matrices"), collective(self.space.mesh.comm):
+                self.kept_stacks = list(stacks)
+        return self.kept_stacks
 
     def readings(self, span: Span) -> list[Reading]:
         """Note what the source and the boundary data are on a slab, for a later analysis."""
         t = span.t0 + 0.618 * (span.t1 - span.t0)
         return [*(watch.read(t) for watch in self._watches), *self.boundary.readings]
+
+    def misfits(self) -> list[Misfit]:
+        """Return those of the source and of each condition on the last checked slab."""
+        return [self.source.misfit(), *(term.misfit() for term in self.boundary.terms)]
+
+    def undo_point(self) -> Callable[[], None]:
+        """Return a function that makes the rules for the data forget the slabs from now on."""
+        undos = self.sampling.undo_point(), self.boundary.sampling.undo_point()
+
+        def undo() -> None:
+            for own in undos:
+                own()
+
+        return undo
 
     @property
     def doubts(self) -> Doubts:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_stvem.element.decoupling import decoupling
 from dolfinx_stvem.linalg.decoupled import DecoupledSolver
-from dolfinx_stvem.linalg.direct import DirectSolver, dissection
+from dolfinx_stvem.linalg.direct import DirectSolver, dissection, graph_order
 from dolfinx_stvem.linalg.facet_solver import FacetSolver
 from dolfinx_stvem.linalg.multigrid import MultigridSolver
 from dolfinx_stvem.linalg.smoothers import GaussSeidel, PartlyExact, Smoother
@@ -25,6 +25,9 @@ _LEAST_TOLERANCE = 1e-13
 
 #: On cells with more stretch than this, sweeps alone would take hundreds of iterations.
 _EXACT_FROM = 20
+
+#: A mesh is graded if the diameters of its cells differ by more than this factor.
+_GRADED = 3.5
 
 
 def create_solver(
@@ -53,7 +56,13 @@ class _FacetSolvers:
         self._fixed = fixed
         self._settings = settings
         self._dofmap = dofmap = cache(space.dofmap)
-        self._dissection = cache(lambda: dissection(dofmap(1), space.mesh.cells.centroids))
+        mesh = space.mesh
+        graded = mesh.dim > 1 and mesh.diameter_range[1] > _GRADED * mesh.diameter_range[0]
+        self._dissection = cache(
+            lambda: (
+                graph_order(dofmap(1)) if graded else dissection(dofmap(1), mesh.cells.centroids)
+            )
+        )
 
     def create(self, width: int) -> FacetSolver:
         """Make a solver that has ``width`` consecutive numbers for each unknown."""

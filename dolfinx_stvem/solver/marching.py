@@ -2,33 +2,34 @@
 
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import replace
 from itertools import groupby
 from typing import Any, cast
 
 import numpy.typing as npt
-from tqdm import tqdm
 
-from dolfinx_stvem.physics.problem import HeatProblem, ProblemData
+from dolfinx_stvem.mesh import PolytopalMesh
+from dolfinx_stvem.physics.problem import HeatProblem
+from dolfinx_stvem.solution.data import NO_MEMORY
 from dolfinx_stvem.solution.slab import Slab
-from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.solution import Solution
-from dolfinx_stvem.solver.inputs import Inputs
-from dolfinx_stvem.solver.overshoots import MaximumPrinciple
+from dolfinx_stvem.solver.control import controlled_slabs
+from dolfinx_stvem.solver.marcher import Marcher
 from dolfinx_stvem.solver.settings import Settings
-from dolfinx_stvem.solver.start import Checkpoint, as_checkpoint, first_knot
-from dolfinx_stvem.solver.stepper import Stepper
+from dolfinx_stvem.solver.start import (
+    Checkpoint,
+    as_checkpoint,
+    resumed_state,
+    resumed_time,
+    with_markers_of,
+)
 from dolfinx_stvem.solver.system import ConvergenceError
-from dolfinx_stvem.solver.times import checked_times, step_lengths
-from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.sampling import Sampling
+from dolfinx_stvem.solver.times import agreed_times, step_lengths
 from dolfinx_stvem.space.slab_space import SlabSpace
-from dolfinx_stvem.space.times import PROBES_IN_A_RUN, Run
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.checks import instance_of, warn_of
+from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.facade import unwrap
-from dolfinx_stvem.util.parallel import collective
-from dolfinx_stvem.util.progress import shows_progress
+from dolfinx_stvem.util.parallel import agreed_limit, collective
+from dolfinx_stvem.util.progress import TimeBar, shows_progress
 
 
 def march(
@@ -36,6 +37,7 @@ def march(
     V: SlabSpace | Sequence[SlabSpace],
     times: npt.ArrayLike,
     *,
+    tolerance: float | None = None,
     solver: str = "auto",
     petsc_options: Mapping[str, Any] | None = None,
     petsc_options_prefix: str | None = None,
@@ -47,8 +49,11 @@ def march(
 
     Args:
         problem: What to solve. Its functions, constants and callables are read anew on each slab.
-        V: The space, or one for each slab. Their meshes must cover the same domain.
+        V: The space, or one between each two ``times``. Their meshes must cover the same domain.
         times: The increasing knots. Slabs of equal length in a row share one factorisation.
+        tolerance: The error from time stepping that is acceptable, as a temperature. With it, the
+            ``times`` are stops that are hit exactly, and the slabs between them are chosen. It does
+            not cover the error of the mesh.
         solver: ``"direct"``, ``"multigrid"``, or ``"auto"`` for the one expected to be faster.
         petsc_options: Options for the KSP, which override the solver's own. One that PETSc does
             not use is an error, unless another solver that might have been chosen uses it.
@@ -57,40 +62,50 @@ def march(
             are finer. The default is ``2 p + 1``, and in space it is never below ``2 p``. The
             tensor scheme takes at least ``2 p + 2`` in space and ``2 q + 4`` in time.
         progress: Whether rank 0 shows a progress bar. By default it does on a terminal.
-        start: A slab, or a checkpoint, to continue from. Its end must be one of the ``times``,
-            and the slabs before that are skipped.
+        start: A slab, or a checkpoint, to continue from. The times before its end are skipped.
+            Without a tolerance, that end must be one of the ``times``.
 
     Returns:
         An iterator that solves on the next slab each time it is asked for one.
 
     Raises:
-        ConvergenceError: If the linear solver fails on a slab.
+        ConvergenceError: If the linear solver fails on a slab, or the tolerance cannot be met.
     """
     instance_of("problem", problem, HeatProblem)
     spaces = list(V) if isinstance(V, Sequence) and V else [cast(SlabSpace, V)]
     for space in spaces:
         instance_of("V", space, SlabSpace, "Make one with SlabSpace(mesh, degree).")
     comm = spaces[0].mesh.comm
+    knots = agreed_times(comm, times)
+    tolerance = agreed_limit(comm, "tolerance", tolerance)
     with collective(comm):
-        knots = checked_times(times)
         settings = Settings.checked(solver, petsc_options, petsc_options_prefix, quadrature_degree)
-    if len(set(comm.allgather(hash(tuple(knots))))) > 1:
-        raise ValueError("times differ between the ranks. Broadcast them from rank 0.")
     spaces = spaces if isinstance(V, Sequence) else spaces * (len(knots) - 1)
     if len(spaces) != len(knots) - 1:
         raise ValueError(f"V has {len(spaces)} spaces for {len(knots) - 1} slabs: give one each.")
 
-    meshes = {space.mesh for space in spaces}
-    skipped = 0
+    check_alike([space.mesh for space in spaces])
+    t = float(knots[0])
     if start is not None:
         start = as_checkpoint(start)
-        skipped = first_knot(knots, start.t1)
+        if unwrap(start).brings_its_mesh:
+            start = with_markers_of(unwrap(problem), start)
+        t = resumed_time(knots, start.t1, anywhere=tolerance is not None)
         spaces = [start.space if space is unwrap(start).replaces else space for space in spaces]
-        meshes.add(start.space.mesh)
-    if len({(mesh.dim, mesh.comm.size) for mesh in meshes}) > 1:
-        raise ValueError("All meshes of a run must have the same dimension and the same ranks.")
-    slabs = _slabs(unwrap(problem), spaces, knots, settings, start, skipped)
-    return _with_bar(slabs, skipped, len(spaces)) if shows_progress(comm, progress) else slabs
+        check_alike([spaces[0].mesh, start.space.mesh])
+
+    def slabs() -> Generator[Slab, None, None]:
+        earlier = spaces[: int(knots.searchsorted(t))]
+        state = resumed_state(unwrap(problem), start, earlier, quadrature_degree)
+        with closing(Marcher(unwrap(problem), settings, knots, t, state)) as marcher:
+            if tolerance is None:
+                yield from _given_slabs(marcher, spaces, knots)
+            elif not marcher.done:
+                memory = unwrap(start).memory if start else NO_MEMORY
+                numbers = {} if memory.adaptive else memory.numbers  # those are about energies
+                yield from controlled_slabs(marcher, spaces, knots, tolerance, numbers)
+
+    return with_bar(slabs(), knots, t) if shows_progress(comm, progress) else slabs()
 
 
 def solve(
@@ -103,86 +118,59 @@ def solve(
 
     Args:
         problem: What to solve.
-        V: The space, or one for each slab.
-        times: The increasing knots.
+        V: The space, or one between each two ``times``.
+        times: The increasing knots, or with a ``tolerance`` the stops.
         options: The keyword arguments of :func:`march`.
 
     Returns:
         The solution on all slabs.
 
     Raises:
-        ConvergenceError: If the linear solver fails. Its ``solution`` has the earlier slabs.
+        ConvergenceError: As for :func:`march`. Its ``solution`` has the earlier slabs.
     """
-    slabs: list[Slab] = []
+    return collect(march(problem, V, times, **options))
+
+
+def collect(slabs: Iterator[Slab]) -> Solution:
+    """Keep the slabs of a run, also if it ends with a ConvergenceError."""
+    kept: list[Slab] = []
     try:
-        for slab in march(problem, V, times, **options):
-            slabs.append(slab)
-    except ConvergenceError as error:
-        error.solution = Solution(slabs) if slabs else None
-        raise
-    if not slabs:
-        raise ValueError("start lies at the last of the times, so there is nothing left to solve.")
-    return Solution(slabs)
-
-
-def _slabs(
-    problem: ProblemData,
-    spaces: list[SlabSpace],
-    knots: Floats,
-    settings: Settings,
-    start: Checkpoint | None,
-    skipped: int,
-) -> Generator[Slab, None, None]:
-    """Yield the slabs after the first ``skipped``. Those in a row on one space share a stepper."""
-    steps = step_lengths(knots)
-    run = Run(knots[skipped], (knots[-1] - knots[0]) / PROBES_IN_A_RUN, resumed=start is not None)
-    degree = settings.quadrature_degree
-    state = None if start is None else _resumed_state(problem, start, spaces[:skipped], degree)
-    principle = MaximumPrinciple(spaces[0].mesh.comm)
-    told: set[str] = set()
-    for V, group in groupby(range(skipped, len(steps)), key=spaces.__getitem__):
-        indices = list(group)
-        inputs = Inputs(problem, unwrap(V), degree)
-        warn_of(inputs.doubts, told)
-        if state is not None:
-            inputs.match_capacity(state.medium)
-        with closing(Stepper(inputs, settings, steps[indices], run)) as stepper:
-            for index in indices:
-                t0, t1 = knots[index : index + 2].tolist()
-                try:
-                    slab = stepper.advance(state, (t0, t1), steps[index])
-                except ConvergenceError as error:
-                    raise ConvergenceError(f"On slab {index}, [{t0:g}, {t1:g}], {error}.") from None
-                state = slab.at(t1)
-                last = index + 1 == len(steps)
-                if index == skipped and not (slab.first and problem.initial_data):
-                    principle.admit_field(slab.before)
-                principle.admit_data(inputs)
-                overshoot = principle.check(state, f" and t = {t1:g}", last)
-                slab = replace(slab, doubts={**slab.doubts, **overshoot})
-                warn_of(slab.doubts, told)
-                yield Slab(slab, V)
-                if not last:
-                    stepper.refresh()
-                    state = replace(state, medium=inputs.medium)
-
-
-def _resumed_state(
-    problem: ProblemData, start: Checkpoint, earlier: list[SlabSpace], degree: int | None
-) -> Snapshot:
-    """Give a checkpoint the coefficients that it had after the slabs on the ``earlier`` spaces."""
-    record = unwrap(start)
-    space = unwrap(start.space)
-    space.mesh.check_unmoved()
-    medium = Medium(problem, Sampling(space, degree))
-    if earlier and earlier[0] is not earlier[-1]:
-        medium.match_capacity(Medium(problem, Sampling(unwrap(earlier[0]), degree)))
-    return Snapshot(space, medium, record.field, record.star)
-
-
-def _with_bar(slabs: Generator[Slab, None, None], skipped: int, total: int) -> Iterator[Slab]:
-    """Pass the slabs on, and count them in a progress bar."""
-    with closing(slabs), tqdm(total=total, initial=skipped, unit="slab", leave=False) as bar:
         for slab in slabs:
-            bar.update()
+            kept.append(slab)
+    except ConvergenceError as error:
+        error.solution = Solution(kept) if kept else None
+        raise
+    if not kept:
+        raise ValueError("start lies at the last of the times, so there is nothing left to solve.")
+    return Solution(kept)
+
+
+def check_alike(meshes: list[PolytopalMesh]) -> None:
+    """Refuse meshes that cannot be those of one run."""
+    if len({(mesh.dim, mesh.comm.size) for mesh in meshes}) > 1:
+        raise ValueError("All meshes of a run must have the same dimension and the same ranks.")
+
+
+def with_bar(slabs: Generator[Slab, None, None], times: Floats, t: float) -> Iterator[Slab]:
+    """Pass on the slabs of a run from ``t``, and show the time that they have reached."""
+    with closing(slabs), closing(TimeBar(times[0], t, times[-1])) as bar:
+        for slab in slabs:
+            bar.advance(slab.t1)
             yield slab
+
+
+def _given_slabs(marcher: Marcher, spaces: list[SlabSpace], knots: Floats) -> Iterator[Slab]:
+    """Yield the slabs between the knots. Those in a row on one space share a stepper."""
+    steps = step_lengths(knots)
+    remaining = range(int(knots.searchsorted(marcher.t)), len(steps))
+    for V, group in groupby(remaining, key=spaces.__getitem__):
+        indices = list(group)
+        marcher.enter(V, steps[indices])
+        for index in indices:
+            t0, t1 = knots[index : index + 2].tolist()
+            try:
+                slab = marcher.attempt((t0, t1), steps[index])
+            except ConvergenceError as error:
+                raise ConvergenceError(f"On slab {index}, [{t0:g}, {t1:g}], {error}.") from None
+            yield marcher.accept(slab)
+            marcher.refresh()

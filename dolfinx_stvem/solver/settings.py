@@ -29,14 +29,14 @@ class Settings:
     def checked(
         cls,
         solver: str = "auto",
-        options: Mapping[str, Any] | None = None,
-        prefix: str | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
         quadrature_degree: int | None = None,
     ) -> Settings:
         """Check and convert the arguments as the user gives them."""
         one_of("solver", solver, ("auto", "direct", "multigrid"))
-        options = {} if options is None else options
-        prefix = prefix or "stvem_"
+        options = {} if petsc_options is None else petsc_options
+        prefix = petsc_options_prefix or "stvem_"
         instance_of("petsc_options", options, Mapping, 'An example is {"ksp_rtol": 1e-10}.')
         instance_of("petsc_options_prefix", prefix, str)
         if not prefix.isidentifier():

@@ -5,15 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_stvem.mesh import PolytopalMesh
+from dolfinx_stvem.mesh.planting import with_inherited
 from dolfinx_stvem.physics.data import Computed
 from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.solution.data import Memory
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.space.data_moments import DataMoments
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Sampling
-from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.space.slab_space import SlabSpace, on_mesh
 from dolfinx_stvem.space.times import time_slack
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.facade import Facade, unwrap
@@ -27,11 +30,15 @@ class CheckpointData(NamedTuple):
         field: The coefficients of ``Π^N u`` on each cell.
         star: The coefficients of ``Π* u`` on each cell.
         replaces: The user's space, for which the checkpoint's own one stands.
+        memory: That of the slab.
+        brings_its_mesh: Whether the mesh has been read from the file.
     """
 
     field: Floats
     star: Floats
     replaces: SlabSpace
+    memory: Memory
+    brings_its_mesh: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +47,8 @@ class Checkpoint(Facade[CheckpointData]):
 
     Attributes:
         t1: The time to continue from.
-        space: The space of the slab. It is the one that was passed, unless that lies on an
-            agglomerate of other shapes; then ``march`` takes this one in its place.
+        space: The space of the slab. It is the one that was passed, or the one that the file
+            holds. For an agglomerate of other shapes, ``march`` takes it in place of the former.
     """
 
     t1: float
@@ -75,7 +82,8 @@ def as_checkpoint(start: Slab | Checkpoint) -> Checkpoint:
     """Bring what ``march`` takes as ``start`` into one form."""
     if isinstance(start, Slab):
         end = unwrap(start).at(start.t1)
-        return Checkpoint(start.t1, start.space, CheckpointData(end.field, end.star, start.space))
+        record = CheckpointData(end.field, end.star, start.space, unwrap(start).memory)
+        return Checkpoint(start.t1, start.space, record)
     if not isinstance(start, Checkpoint):
         raise TypeError(
             f"start must be a Slab or the result of io.read_checkpoint, not {type(start).__name__}."
@@ -84,13 +92,46 @@ def as_checkpoint(start: Slab | Checkpoint) -> Checkpoint:
     return start
 
 
-def first_knot(knots: Floats, t: float) -> int:
-    """Find the knot at which a run resumes."""
+def with_markers_of(problem: ProblemData, start: Checkpoint) -> Checkpoint:
+    """Let the refined mesh of a start inherit the markers of a problem. This is collective."""
+    V = start.space
+    if not unwrap(start).memory.numbers.get("refined"):
+        return start
+    mesh = with_inherited(unwrap(V.mesh), problem.markers)
+    if mesh is unwrap(V.mesh):
+        return start
+    return Checkpoint(
+        start.t1, on_mesh(V, PolytopalMesh(mesh), V.degree, V.substeps), unwrap(start)
+    )
+
+
+def resumed_time(knots: Floats, t: float, anywhere: bool) -> float:
+    """Return the knot at which a run resumes from a time, or else that time if it may."""
+    if anywhere and knots[0] <= t <= knots[-1]:
+        nearest = float(knots[np.abs(knots - t).argmin()])
+        return nearest if abs(nearest - t) <= 16 * np.spacing(abs(t)) else t
     index = int(np.abs(knots - t).argmin())
     slab = min(index, len(knots) - 2)
     if abs(knots[index] - t) > time_slack(knots[slab], knots[slab + 1]):
         raise ValueError(
-            f"start ends at t = {t!r}, which is not one of the times; the nearest is "
-            f"{knots[index]}. Pass the times of the first run, or times that begin there."
+            f"start ends at t = {t!r}, which is not {'within' if anywhere else 'one of'} the "
+            f"times; the nearest is {knots[index]}. Pass the times of the first run, or times that "
+            "begin there."
         )
-    return index
+    return float(knots[index])
+
+
+def resumed_state(
+    problem: ProblemData, start: Checkpoint | None, earlier: list[SlabSpace], degree: int | None
+) -> Snapshot | None:
+    """Give a checkpoint the coefficients that it had after the slabs on the ``earlier`` spaces."""
+    if start is None:
+        return None
+    record = unwrap(start)
+    space = unwrap(start.space)
+    space.mesh.check_unmoved()
+    medium = Medium(problem, Sampling(space, degree))
+    medium.scale_capacity(record.memory.numbers.get("capacity_factor", 1.0))
+    if earlier and earlier[0] is not earlier[-1]:
+        medium.match_capacity(Medium(problem, Sampling(unwrap(earlier[0]), degree)))
+    return Snapshot(space, medium, record.field, record.star)

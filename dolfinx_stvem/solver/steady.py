@@ -1,17 +1,14 @@
 """The steady problem, whose equations are those of a slab with ``1 / τ = 0``."""
 
-from collections.abc import Mapping
 from contextlib import closing
-from numbers import Real
-from typing import Any
 
 import numpy as np
 
+from dolfinx_stvem.equations.operator import SlabOperator
 from dolfinx_stvem.mesh.bodies import connected_to
-from dolfinx_stvem.physics.problem import HeatProblem
+from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.snapshot import Snapshot
-from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.solver.choice import decide
 from dolfinx_stvem.solver.inputs import Inputs
 from dolfinx_stvem.solver.overshoots import MaximumPrinciple
@@ -21,52 +18,18 @@ from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.space.times import Run, Span
 from dolfinx_stvem.util.arrays import Ints
-from dolfinx_stvem.util.checks import coordinates, instance_of, warn_of
+from dolfinx_stvem.util.checks import coordinates, warn_of
 from dolfinx_stvem.util.facade import unwrap
-from dolfinx_stvem.util.parallel import collective, distinct, first_row, reduce
+from dolfinx_stvem.util.parallel import distinct, first_row, reduce
 from dolfinx_stvem.util.timing import stage
 
 
-def solve_steady(
-    problem: HeatProblem,
-    V: SlabSpace,
-    *,
-    t: float = 0.0,
-    solver: str = "auto",
-    petsc_options: Mapping[str, Any] | None = None,
-    petsc_options_prefix: str | None = None,
-    quadrature_degree: int | None = None,
-) -> SteadyState:
-    """Solve ``-div(conductivity ∇u) = source``. This is collective.
-
-    Args:
-        problem: What to solve. Its initial datum is not used, and its capacity only for ``heat``.
-        V: A space of any scheme. Its degree in time and its substeps are not used.
-        t: The time at which the data are read.
-        solver: As for :func:`march`.
-        petsc_options: As for :func:`march`.
-        petsc_options_prefix: As for :func:`march`.
-        quadrature_degree: As for :func:`march`.
-
-    Returns:
-        The steady temperature.
-
-    Raises:
-        ValueError: If nothing fixes the level of the temperature in some connected body.
-        ConvergenceError: If the linear solver fails.
-    """
-    instance_of("problem", problem, HeatProblem)
-    instance_of("V", V, SlabSpace, "Make one with SlabSpace(mesh, degree).")
+def steady_slab(problem: ProblemData, V: SlabSpace, t: float, settings: Settings) -> SlabData:
+    """Solve with the data at a time, and warn of the result's doubts. This is collective."""
     comm = V.mesh.comm
-    with collective(comm):
-        settings = Settings.checked(solver, petsc_options, petsc_options_prefix, quadrature_degree)
-        if not isinstance(t, Real) or isinstance(t, np.timedelta64) or not np.isfinite(float(t)):
-            raise ValueError(f"t must be one finite number, not {t!r:.80}.")
-    if len(set(comm.allgather(t))) > 1:
-        raise ValueError("t differs between the ranks. Broadcast it from rank 0.")
-    instant = Span(float(t), float(t))
+    instant = Span(t, t)
 
-    inputs = Inputs(unwrap(problem), unwrap(V).stationary, quadrature_degree)
+    inputs = Inputs(problem, unwrap(V).stationary, settings.quadrature_degree)
     space, medium, boundary = inputs.space, inputs.medium, inputs.boundary
     with stage("data"):
         anchors, temperatures = boundary.surroundings(instant)
@@ -79,7 +42,8 @@ def solve_steady(
     told: set[str] = set()
     warn_of(inputs.doubts, told)
 
-    with closing(System(space, medium, boundary, decide(settings, space, np.ones(1)))) as system:
+    operator = SlabOperator(space, medium, boundary)
+    with closing(System(operator, decide(settings, space, np.ones(1)))) as system:
         system.assemble(0.0)
         try:
             unknowns, powers, iterations, doubts = system.solve(load, data, level)
@@ -90,7 +54,7 @@ def solve_steady(
     principle.admit_data(inputs)
     doubts = {**inputs.doubts, **doubts, **principle.check(state, "", last=True)}
     warn_of(doubts, told)
-    record = SlabData(
+    return SlabData(
         space,
         instant.t0,
         instant.t1,
@@ -99,13 +63,13 @@ def solve_steady(
         medium,
         boundary,
         inputs.readings(instant),
+        ({}, {}),
         state,
         flows=powers,
         iterations=iterations,
         doubts=doubts,
         run=Run(instant.t0),
     )
-    return SteadyState(record)
 
 
 def _check_level(space: Discretisation, anchors: Ints) -> None:

@@ -1,17 +1,18 @@
 """The equations of one slab, joined with a linear solver."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.equations.operator import Residual, SlabOperator
 from dolfinx_stvem.linalg.rehearsal import refuse_unknown
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.solver.linear import create_solver
 from dolfinx_stvem.solver.settings import Settings
-from dolfinx_stvem.space.discretisation import Discretisation, Unknowns
+from dolfinx_stvem.space.discretisation import Unknowns
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import Doubts
@@ -28,13 +29,17 @@ _MOST_CORRECTIONS = 12
 
 
 class ConvergenceError(RuntimeError):
-    """The linear solver failed on a slab, or for a steady state.
+    """The linear solver has failed, or a tolerance cannot be met.
 
     Attributes:
-        solution: If :func:`solve` raised this, the slabs before that one, and else None.
+        solution: If :func:`solve` raised this, the slabs that it has accepted, and else None.
     """
 
     solution: Solution | None = None
+
+
+class OutOfReach(ConvergenceError):
+    """A tolerance cannot be met."""
 
 
 class Solved(NamedTuple):
@@ -61,15 +66,13 @@ class System:
         inverse_step: The ``1 / τ`` that the matrix holds.
     """
 
-    def __init__(
-        self, space: Discretisation, medium: Medium, boundary: Boundary, settings: Settings
-    ) -> None:
+    def __init__(self, operator: SlabOperator, settings: Settings) -> None:
+        self.operator = operator
+        space, medium, boundary = operator.space, operator.medium, operator.boundary
         self._comm = space.mesh.comm
         require_communicators(self._comm)
         self._settings = settings
         self._options_checked = False
-        with stage("local matrices"):
-            self.operator = SlabOperator(space, medium, boundary)
         with stage("assembly"):
             self._solver = create_solver(space, medium, boundary.fixed, settings)
         self._scale = _matrix_scale(space.mesh, medium)
@@ -78,6 +81,10 @@ class System:
         #: The heat that each unknown absorbs as it rises, once an iteration has needed it.
         self._absorption: Floats | None = None
         self.inverse_step = np.nan
+
+    def twin(self) -> System:
+        """Return a system for another step, which shares the local matrices."""
+        return System(self.operator.twin(), self._settings)
 
     def assemble(self, inverse_step: float) -> None:
         """Set the solver's matrix to the tangent for a given ``1 / τ``."""

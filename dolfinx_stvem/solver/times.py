@@ -6,6 +6,7 @@ import numpy.typing as npt
 from dolfinx_stvem.space.times import as_times
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import whole_number
+from dolfinx_stvem.util.parallel import Comm, check_same, collective
 
 
 def graded_times(start: float, end: float, num_slabs: int, *, ratio: float = 0.5) -> Floats:
@@ -26,6 +27,14 @@ def graded_times(start: float, end: float, num_slabs: int, *, ratio: float = 0.5
     start, end = as_times("start and end", [start, end])
     inner = start + (end - start) * ratio ** np.arange(num_slabs - 1, 0, -1.0)
     return checked_times(np.concatenate([[start], inner, [end]]))
+
+
+def agreed_times(comm: Comm, times: npt.ArrayLike) -> Floats:
+    """Do what :func:`checked_times` does on all ranks, and refuse times that differ among them."""
+    with collective(comm):
+        knots = checked_times(times)
+    check_same(comm, "The list of times", hash(tuple(knots)))
+    return knots
 
 
 def checked_times(times: npt.ArrayLike) -> Floats:

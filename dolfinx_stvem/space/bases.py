@@ -37,7 +37,7 @@ def _polynomials(mesh: MeshData, degree: int) -> Basis:
         own = Basis.orthonormal(mesh.facets.regions, degree)
     if mesh.comm.size == 1:
         return own
-    layout = mesh.facets.index_map
+    layout = mesh.facets.layout
     rows = own.frames.pack()
     frames = Frames.unpack(Halo(layout, rows.shape[1]).share(rows), mesh.dim - 1, mesh.dim)
     ghosts = Halo(layout, own.size**2).share(own.series[own.kinds])[layout.size_local :]
@@ -48,7 +48,7 @@ def _polynomials(mesh: MeshData, degree: int) -> Basis:
 def _traces(mesh: MeshData, degree: int) -> tuple[Traces, TraceIntegrals]:
     """Make a basis on the other facets that this rank owns, and fetch the ghosts' integrals."""
     comm = mesh.comm
-    layout = mesh.facets.index_map
+    layout = mesh.facets.layout
     regions = mesh.facets.regions
     owned = np.flatnonzero(~regions.flat[: layout.size_local])
     with collective(comm):

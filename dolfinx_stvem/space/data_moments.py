@@ -3,15 +3,39 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import accumulate
+from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_stvem.element.integrator import Integrator
+from dolfinx_stvem.element.polynomials import legendre, legendre_ends
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.space.medium import Coefficient
 from dolfinx_stvem.space.sampling import Integrals, Sampling
+from dolfinx_stvem.space.time_rules import FIRST_CHECK_WITHIN
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
+from dolfinx_stvem.util.parallel import reduce
+
+#: A misfit below this share of the datum is round-off.
+_ROUND_OFF = 1e-13
+
+
+class Misfit(NamedTuple):
+    """What the polynomials in time miss of a datum on a slab.
+
+    Attributes:
+        moments: They reach on each element the misfit at its worst time, with the highest mode.
+        unseen: The size of that over what the solution's upwind jump responds to: the misfit at the
+            start, or the highest mode. It is 0 without a misfit, and infinite for a rough datum.
+        jump: The first time at which the datum jumps, or infinity.
+    """
+
+    moments: Floats
+    unseen: float
+    jump: float
 
 
 class DataMoments:
@@ -45,6 +69,7 @@ class DataMoments:
         self._changeable = [part for part in steady if part[1][0].inputs()]
         self._fixed_parts = [part for part in steady if not part[1][0].inputs()]
         self._fixed: Integrals | None = None
+        self._checked: Integrals
 
     def at(self, t: float, again: bool = False) -> Floats:
         """Return the moments ``(regions, modes)`` at a time. Say if you will ask ``again``."""
@@ -54,11 +79,15 @@ class DataMoments:
         """Return the moments on a slab, of the shape ``(elements, time modes, space modes)``."""
         sampling = self._sampling
         space = sampling.space
-        shape = self._num_products, space.time_degree + 1, sampling.basis.size
-        in_time = partial(space.scheme.time_weights, space.time_degree)
+        count = space.time_degree + 1
+        shape = self._num_products, count + 3 * span.checked, sampling.basis.size
+        in_time = partial(self._in_time, span.checked)
         timed = sampling.integrate(self._timed, partial(self._integrand, in_time), shape, span)
         regions = np.repeat(np.arange(len(sampling.steps)), sampling.steps)
         result = self._weighted(timed, regions)
+        if span.checked:
+            self._checked = result
+            result = result._replace(values=result.values[:, :count].copy())
         if self._fixed is None and self._fixed_parts:
             self._fixed = self._project(self._fixed_parts, span.t0, again=False)
         changeable = (
@@ -69,11 +98,42 @@ class DataMoments:
             result.rough_in_space[steady.rough_in_space[regions]] = True
         return result
 
+    def misfit(self, modes: Bools) -> Misfit:
+        """Tell what the moments marked in a table miss of the datum on the last checked slab."""
+        if not self._timed:
+            return Misfit(np.zeros(modes.shape), 0.0, np.inf)
+        rows, _, _, checks, smooth, jump = self._checked
+        degree = modes.shape[1] - 1
+        moments = rows[:, [*range(degree), degree + 1]] * modes
+        misfits = rows[:, -2:] - np.moveaxis(legendre(degree, checks), 0, 2) @ moments
+        sizes = np.abs([*misfits.swapaxes(0, 1), moments[:, -1], rows[:, -1]]).max(
+            (1, 2), initial=0
+        )
+        at_the_start, worst, last_mode, size = reduce(
+            self._sampling.space.mesh.comm, sizes, MPI.MAX
+        )
+        if worst <= _ROUND_OFF * size:
+            return Misfit(np.zeros(modes.shape), 0.0, jump)
+        seen = min(at_the_start, last_mode)
+        highest = np.arange(degree + 1)[:, None] == modes.sum(axis=1, keepdims=True) - 1
+        table = highest * misfits[:, 1:] / legendre_ends(degree)[1, :, None]
+        return Misfit(table, worst / seen if smooth and seen > 0 else np.inf, jump)
+
+    def _in_time(self, checked: bool, points: Floats, weights: Floats) -> Floats:
+        """Weight some points for each mode, and maybe for the plain last mode and the checks."""
+        space = self._sampling.space
+        modes = space.scheme.time_weights(space.time_degree, points) * weights
+        if not checked:
+            return modes
+        last_mode = legendre(space.time_degree, points)[-1] * weights
+        first = points < FIRST_CHECK_WITHIN
+        return np.vstack([modes, last_mode, (weights == 0) & first, (weights == 0) & ~first])
+
     def _project(self, parts: Sequence[Part], t: float, again: bool) -> Integrals:
         sampling = self._sampling
         constant = [part for part in parts if part[1][0].constant is not None]
         others = [part for part in parts if part[1][0].constant is None]
-        integrand = partial(self._integrand, lambda points: np.ones((1, 1)))
+        integrand = partial(self._integrand, lambda points, weights: weights[None])
         shape = self._num_products, 1, sampling.basis.size
         moments = sampling.at_time(others, integrand, shape, t, again)
         exact = np.zeros(len(sampling.regions), dtype=bool)
@@ -101,7 +161,7 @@ class DataMoments:
 
     def _integrand(
         self,
-        in_time: Callable[[Floats], Floats],
+        in_time: Callable[[Floats, Floats], Floats],
         integrator: Integrator,
         _: Ints,
         values: list[Floats],
@@ -109,5 +169,5 @@ class DataMoments:
         weights: Floats,
     ) -> Floats:
         products = accumulate((factor[:, 0] for factor in values), np.multiply)
-        modes = in_time(points) * weights
+        modes = in_time(points, weights)
         return np.stack([integrator.moments(modes @ product) for product in products], axis=1)

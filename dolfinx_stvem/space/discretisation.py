@@ -16,7 +16,7 @@ import numpy as np
 
 from dolfinx_stvem.element.basis import Basis
 from dolfinx_stvem.element.facet_basis import FacetBasis
-from dolfinx_stvem.element.polynomials import Modes
+from dolfinx_stvem.element.polynomials import Modes, legendre_ends
 from dolfinx_stvem.element.schemes import Scheme, Stationary
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.space.bases import Bases
@@ -89,7 +89,7 @@ class Discretisation:
         self.moments = FacetMoments(mesh.facets, scheme, degrees, self._raised, substeps)
 
         interior = sum(len(scheme.star(p)) * substeps[degrees == p].sum() for p in self.all_degrees)
-        owned = self.moments.offsets[mesh.facets.index_map.size_local]
+        owned = self.moments.offsets[mesh.facets.layout.size_local]
         self.num_facet_dofs = mesh.comm.allreduce(int(owned))
         self.num_dofs = self.num_facet_dofs + mesh.comm.allreduce(int(interior))
         self.num_entries = mesh.comm.allgather((self.moments.cell_counts.astype(float) ** 2).sum())
@@ -155,11 +155,23 @@ class Discretisation:
         """
         facets = self.mesh.facets
         counts = width * self.moments.counts
-        return DofMap(facets.index_map, facets.of_cells, counts, width * self.block_size)
+        return DofMap(facets.layout, facets.of_cells, counts, width * self.block_size)
 
     def zeros(self) -> Floats:
         """Return a table of zeros."""
         return np.zeros((len(self.element_cells), self.time_degree + 1, self.basis.size))
+
+    def jumps_in_time(self, table: Floats, before: Floats) -> tuple[Floats, Floats]:
+        """Return a table's jump across the bottom of each element, and its trace on the slab's top.
+
+        Args:
+            table: The polynomials on the elements.
+            before: The trace on each cell that comes from below the slab.
+        """
+        bottom, top = (legendre_ends(self.time_degree) @ table).swapaxes(0, 1)
+        below = np.roll(top, 1, axis=0)
+        below[self.element_offsets[:-1]] = before
+        return bottom - below, top[self.element_offsets[1:] - 1]
 
     def mask(self, modes_of: Callable[[int], Modes], lower_by: int = 0) -> Bools:
         """Mark the entries of a table that belong to some modes.

@@ -3,11 +3,10 @@
 from functools import cached_property
 
 import numpy as np
-from dolfinx.common import IndexMap
 
 from dolfinx_stvem.util import compat
 from dolfinx_stvem.util.arrays import Ints, Ragged, offsets_of, ranges, sum_rows
-from dolfinx_stvem.util.parallel import Halo, first_index
+from dolfinx_stvem.util.parallel import Halo, Layout, first_index
 
 
 class DofMap:
@@ -28,7 +27,7 @@ class DofMap:
     """
 
     def __init__(
-        self, facet_map: IndexMap, cell_facets: Ragged, counts: Ints, block_size: int
+        self, facet_map: Layout, cell_facets: Ragged, counts: Ints, block_size: int
     ) -> None:
         self.comm = facet_map.comm
         self.facet_map = facet_map

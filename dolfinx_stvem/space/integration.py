@@ -1,6 +1,7 @@
 """The integrals of one datum over some regions, on rules that follow it in time and in space."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -59,6 +60,13 @@ class Task(NamedTuple):
     rows: Ints
 
 
+class Choice(NamedTuple):
+    """The rules that a datum has needed on a step, where the plain ones have fallen short."""
+
+    in_time: TimeRule | None = None
+    in_space: Fragments | None = None
+
+
 class _Scanned(NamedTuple):
     """The last scan, whose points the next may use again."""
 
@@ -78,6 +86,9 @@ class Integration:
         data: The data. The rules follow the first.
         findings: Where to note what is seen. With None, only the first step of a run is probed,
             and only in time.
+
+    Attributes:
+        suspects: All that the rules on a step take from the steps before.
     """
 
     def __init__(
@@ -103,34 +114,52 @@ class Integration:
         #: Whether a callable has only been zero, so that it may yet mix up its points.
         self._unchecked = data[0].opaque
         self._witnesses = Witnesses(portions, data[0], self._findings)
-        self._suspects = Suspects(mesh.comm, self._regions)
+        self.suspects = Suspects(mesh.comm, self._regions)
         self._scanned: _Scanned | None = None
-        self._scans_wide = True
 
-    def run(self, task: Task) -> tuple[bool, Ints]:
+    def run(self, task: Task) -> tuple[TimeRule, Ints, Choice]:
         """Integrate over a step.
 
         Returns:
-            Whether the rule in time has several panels, and the regions with a refined rule.
+            The rule in time, the regions with a refined rule in space, and what :meth:`follow` takes.
         """
         span = task.span if self._thorough else task.span._replace(resolution=np.inf)
+        rule = plain_rule(task.degree, span.first).checked(span)
         if self._num_points == 0:
-            return False, NO_INDICES
-        readers = [[datum.bind(p.sites) for datum in self._data] for p in self._portions]
-        rule = plain_rule(task.degree, span.first)
+            return rule, NO_INDICES, Choice()
+        readers = self._readers()
         seen = self._plain_pass(task, rule, readers)
         probed = span.t1 > span.t0 and not self._data[0].steady and (self._thorough or span.first)
-        if probed and (adapted := self._witnesses.rule(seen, task.degree, span)):
+        adapted = self._witnesses.rule(seen, task.degree, span) if probed else None
+        if adapted:
             rule = adapted
             seen = self._plain_pass(task, rule, readers)
         if len(rule.knots) > 2:
             self._findings.refined_in_time(self._data[0], span, rule.doubt)
-        rough = NO_INDICES
+        fragments = None
         if self._scans and not self._has_settled(seen):
-            rough = self._refined_pass(task, rule, seen)
+            fragments = self._refine(task, rule, seen)
+        rough = NO_INDICES if fragments is None else self._integrate_on(fragments, task, rule)
         for values in self._data[0].nodal_values(self._mesh):
             self._findings.see(self._data[0], values)
-        return len(rule.knots) > 2, rough
+        return rule, rough, Choice(adapted and replace(adapted, checks=()), fragments)
+
+    def follow(self, task: Task, choice: Choice) -> tuple[TimeRule, Ints, Choice]:
+        """Do what :meth:`run` does, with the panels and the fragments that another has found."""
+        rule = choice.in_time or plain_rule(task.degree, False)
+        rule = replace(rule, degree=task.degree) if rule.degree < task.degree else rule
+        rough = NO_INDICES
+        if self._num_points:
+            self._plain_pass(task, rule, self._readers())
+        if choice.in_space is not None:
+            degree = Fragments.whole(self._regions, self._degree, NO_INDICES).degree
+            rough = self._integrate_on(replace(choice.in_space, degree=degree), task, rule)
+        if len(rule.knots) > 2 or choice.in_space is not None:
+            self._findings.refined.add(self._data[0])
+        return rule, rough, choice
+
+    def _readers(self) -> list[list[Reader]]:
+        return [[datum.bind(p.sites) for datum in self._data] for p in self._portions]
 
     def _plain_pass(self, task: Task, rule: TimeRule, readers: list[list[Reader]]) -> list[Floats]:
         """Integrate with the plain rule in space.
@@ -183,21 +212,21 @@ class Integration:
         )
         return has_settled(self._mesh.comm, measures, moments, self._mesh.dim, degree)
 
-    def _refined_pass(self, task: Task, rule: TimeRule, sums: list[Floats]) -> Ints:
-        """Integrate anew over the regions in which the plain rule falls short, and return them."""
+    def _refine(self, task: Task, rule: TimeRule, sums: list[Floats]) -> Fragments | None:
+        """Cut up the regions in which the plain rule falls short, if any rank has one."""
         parts = [
             p.integrator.piece_means(*own) for p, own in zip(self._portions, sums, strict=True)
         ]
         seen = PieceMeans(*map(np.concatenate, zip(*parts, strict=True)))
-        points, weights = rule.points_and_weights
-        wide = self._scans_wide
-        glanced = rule.glance > 0
+        points, weights = replace(rule, checks=()).points_and_weights
+        wide = self.suspects.wide
+        glanced = np.flatnonzero(rule.glance)
         glance = partial(self._look, task.span, points[glanced], rule.glance[None, glanced])
         scan = self._scan(seen, wide, task)
-        self._scans_wide = scan is not None and scan.finds_something(glance)
-        if scan is None or not self._scans_wide:
-            self._suspects.forget()
-            return NO_INDICES
+        self.suspects.wide = scan is not None and scan.finds_something(glance)
+        if scan is None or not self.suspects.wide:
+            self.suspects.forget()
+            return None
 
         modes = legendre(min(len(points) - 1, rule.degree // 2), points) * weights
         look = partial(self._look, task.span, points, modes)
@@ -205,16 +234,16 @@ class Integration:
         fragments, error = scan.refine(
             look, max(_MOST_VALUES // max(len(points), 5), _LEAST_POINTS)
         )
-        self._suspects.remember(fragments)
+        self.suspects.remember(fragments)
         self._findings.refined_in_space(self._data[0], fragments, error)
-        return self._integrate_on(self._completed(fragments), task, rule)
+        return self._completed(fragments)
 
     def _scan(self, seen: PieceMeans, wide: bool, task: Task) -> Scan | None:
         """Choose the pieces to scan, or return None if a narrow scan has none."""
         comm = self._mesh.comm
         least, share = _WIDE_SCAN if wide else _NARROW_SCAN
         points = int(max(least, share * self._num_points * (task.degree // 2 + 1)))
-        chosen = self._suspects.choose(seen, points // self._points_each, wide)
+        chosen = self.suspects.choose(seen, points // self._points_each, wide)
         if not (wide or on_any_rank(comm, chosen)):
             return None
         pieces = seen.pieces[chosen]

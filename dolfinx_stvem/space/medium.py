@@ -13,7 +13,7 @@ from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.watch import Watch
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, classify
 from dolfinx_stvem.util.checks import Doubts
-from dolfinx_stvem.util.parallel import collective, on_any_rank, reduce
+from dolfinx_stvem.util.parallel import collective, extremes, on_any_rank, reduce
 
 #: Two quadratures of one capacity differ by less than this share.
 _QUADRATURE_ERROR = 0.03
@@ -176,6 +176,10 @@ class Medium:
     def diffusivities(self) -> Floats:
         """The size of the conductivity over that of the capacity, on each cell."""
         return self.conductivity.sizes / self.capacity.sizes
+
+    def diffusion_time(self, length: float) -> float:
+        """Return the time that heat takes for a length in the fastest cell. This is collective."""
+        return length**2 / float(extremes(self._mesh.comm, self.diffusivities)[1])
 
     @property
     def kinds(self) -> Ints:

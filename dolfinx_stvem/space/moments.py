@@ -51,9 +51,9 @@ class FacetMoments:
         front_or_back = np.where(facets.signs > 0, 0, 1)
         both[sides.values, front_or_back] = np.column_stack([degrees, substeps])[sides.rows]
         both[sides.values, front_or_back, 0] += raised[sides.rows] & flat[sides.values]
-        both = Halo(facets.index_map, 4).add(both)
+        both = Halo(facets.layout, 4).add(both)
         highest = both[..., 0].max(axis=1)
-        comm = facets.index_map.comm
+        comm = facets.layout.comm
         self.flat_modes = [scheme.facet(p) for p in distinct(comm, highest[flat])]
         self.trace_modes = [scheme.field(p) for p in distinct(comm, highest[~flat])]
         few, many = np.sort(np.maximum(both[..., 1], 1), axis=1).T

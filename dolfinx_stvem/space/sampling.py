@@ -1,6 +1,6 @@
 """Integrals of data over the elements, or over the boundary facets, of a slab."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,20 +13,35 @@ from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.sites import Portion, Sites
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.findings import Findings
-from dolfinx_stvem.space.integration import Integrand, Integration, Task
+from dolfinx_stvem.space.integration import Choice, Integrand, Integration, Task
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, offsets_of
 
-#: A rank integrates data on about so many cells of the background at a time.
+#: A rank integrates data on about so many pieces at a time.
 _PORTION = 100_000
+
+#: What each datum has needed on each substep of a slab, by the data, their substeps and the step.
+Choices = dict[tuple[tuple[Datum, ...], int, int], Choice]
 
 
 class Integrals(NamedTuple):
-    """The means of an integrand, and where the plain rules fell short, by element or region."""
+    """The means of an integrand, by element or region, and what their rules have found.
+
+    Attributes:
+        values: The means.
+        rough_in_time: Whether the plain rule in time has fallen short.
+        rough_in_space: Whether that in space has.
+        checks: On a checked span, the :attr:`TimeRule.checks` of each element.
+        smooth: Whether all of its rules in time are :attr:`TimeRule.smooth`.
+        jump: The first :attr:`TimeRule.jump` of these.
+    """
 
     values: Floats
     rough_in_time: Bools
     rough_in_space: Bools
+    checks: Floats
+    smooth: bool = True
+    jump: float = np.inf
 
 
 class Sampling:
@@ -42,6 +57,8 @@ class Sampling:
         steps: The number of elements, or of time-like facets, over each region.
         offsets: The first of these over each region, and their total number.
         findings: What has been seen of the data.
+        choices: The rules that the last slab has needed.
+        given: Rules to take on the next slab, in place of looking for them.
     """
 
     def __init__(
@@ -65,6 +82,8 @@ class Sampling:
             self.steps = space.substeps
         self.offsets = offsets_of(self.steps)
         self.findings = Findings(space.mesh.comm)
+        self.choices: Choices = {}
+        self.given: Choices = {}
         self._thorough = thorough
         degree, self._time_degree = space.scheme.rule_degrees(space.all_degrees[-1], degree)
         if on_facets:  # with the rule of the basis, data are projected exactly on curved facets
@@ -90,6 +109,18 @@ class Sampling:
             k: i for k, i in self._integrators.items() if k[0] == self._load_degree
         }
 
+    def undo_point(self) -> Callable[[], None]:
+        """Return a function that restores the doubts, and where the rules look for detail."""
+        doubts = dict(self.findings.doubts)
+        suspects = {key: own.suspects.copy() for key, own in self._integrations.items()}
+
+        def undo() -> None:
+            self.findings.doubts = dict(doubts)
+            for key, own in self._integrations.items():
+                own.suspects = suspects[key].copy() if key in suspects else own.suspects.fresh()
+
+        return undo
+
     def integrate(
         self, parts: Sequence[Part], integrand: Integrand, shape: tuple[int, ...], span: Span
     ) -> Integrals:
@@ -111,10 +142,16 @@ class Sampling:
                 for step, own in enumerate(span.split(count)):
                     rows = self.offsets[:-1] + step
                     task = Task(integrand, own, self._time_degree, result.values, rows)
-                    result.rough_in_time[rows[some]], rough = self._integrations[data, count].run(
-                        task
-                    )
+                    integration = self._integrations[data, count]
+                    given = self.given.get((data, count, step))
+                    found = integration.follow(task, given) if given else integration.run(task)
+                    rule, rough, self.choices[data, count, step] = found
+                    result.rough_in_time[rows[some]] = len(rule.knots) > 2
                     result.rough_in_space[rows[rough]] = True
+                    if rule.checks:
+                        result.checks[rows[some]] = rule.checks
+                        jump = min(result.jump, rule.jump)
+                        result = result._replace(smooth=result.smooth and rule.smooth, jump=jump)
         return result
 
     def at_time(
@@ -141,7 +178,7 @@ class Sampling:
     def _start(self, ids: Ints, data: tuple[Datum, ...], degree: int) -> Integration:
         """Split some regions into as many portions on each rank, so that arrays stay small."""
         mesh = self.space.mesh
-        cells_per_rank = mesh.background.topology.index_map(mesh.dim).size_global // mesh.comm.size
+        cells_per_rank = mesh.num_pieces_global // mesh.comm.size
         count = 1 if self.on_facets else 1 + cells_per_rank // _PORTION
         portions = [self.portion(some, degree) for some in np.array_split(ids, count)]
         findings = self.findings if self._thorough else None
@@ -149,4 +186,6 @@ class Sampling:
 
 
 def _zeros(count: int, shape: tuple[int, ...]) -> Integrals:
-    return Integrals(np.zeros((count, *shape)), *np.zeros((2, count), dtype=bool))
+    return Integrals(
+        np.zeros((count, *shape)), *np.zeros((2, count), dtype=bool), np.zeros((count, 2))
+    )

@@ -119,6 +119,11 @@ class SlabSpace(Facade[Discretisation]):
         )
 
 
+def on_mesh(V: SlabSpace, mesh: PolytopalMesh, degree: PerCell, substeps: PerCell = 1) -> SlabSpace:
+    """Make another space with the scheme of ``V``."""
+    return SlabSpace(mesh, degree, scheme=V.scheme, time_degree=V.time_degree, substeps=substeps)
+
+
 def _time_degree(
     mesh: PolytopalMesh, scheme: type[Scheme], given: int | None, degrees: Ints
 ) -> int | None:

@@ -6,6 +6,7 @@ polynomial. Errors are shares of how much the datum varies over the whole mesh.
 """
 
 from collections.abc import Callable
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -198,7 +199,11 @@ def has_settled(comm: Comm, measures: Floats, moments: Floats, dim: int, degree:
 
 
 class Suspects:
-    """The choice of the pieces to scan, from step to step. All methods are collective."""
+    """The choice of the pieces to scan, from step to step. All methods are collective.
+
+    Attributes:
+        wide: Whether the next scan is a wide one.
+    """
 
     def __init__(self, comm: Comm, regions: Regions) -> None:
         self._comm = comm
@@ -206,6 +211,15 @@ class Suspects:
         #: The highest score with which each piece has been scanned and found smooth.
         self._cleared = np.zeros(len(regions.pieces), dtype=np.float32)
         self._rough = NO_INDICES
+        self.wide = True
+
+    def copy(self) -> "Suspects":
+        """Return suspects that go their own way from now on."""
+        return copy(self)
+
+    def fresh(self) -> "Suspects":
+        """Return the suspects before the first step."""
+        return Suspects(self._comm, self._regions)
 
     def choose(self, seen: PieceMeans, count: int, wide: bool) -> Bools:
         """Choose all pieces if they are at most ``count``, and else about as many as that.
@@ -226,6 +240,7 @@ class Suspects:
         else:
             usual = np.maximum(self._cleared[seen.pieces], 2 * reduce(comm, scores.sum()) / pieces)
             chosen = among_the_largest(comm, scores * (scores > 2 * usual), count)
+        self._cleared = self._cleared.copy()  # a copy of the suspects may share it
         self._cleared[seen.pieces[chosen]] = scores[chosen]
         return chosen | np.isin(seen.pieces, self._rough) if len(self._rough) else chosen
 

@@ -58,6 +58,11 @@ class _ProductPlacement(Placement):
         table[self.cells, :, : len(modes)] = values
 
 
+def slab_stacks(space: Discretisation, medium: Medium) -> Iterator[tuple[Placement, Stack]]:
+    """Yield the :func:`stacks` of a space, or of its stationary part if that serves each mode."""
+    return stacks(space.stationary if space.decouples else space, medium)
+
+
 def stacks(space: Discretisation, medium: Medium) -> Iterator[tuple[Placement, Stack]]:
     """Yield the cells of this rank in batches. This is collective.
 

@@ -44,7 +44,7 @@ def thin_cell_doubts(space: Discretisation, medium: Medium) -> Doubts:
     thin = stretch > _TOO_THIN
     sides = mesh.facets.of_cells
     thin_sides = np.bincount(sides.values, thin[sides.rows], len(mesh.facets.regions))
-    side_by_side = Halo(mesh.facets.index_map).add(thin_sides) > 1
+    side_by_side = Halo(mesh.facets.layout).add(thin_sides) > 1
     count = mesh.comm.allreduce(int(thin.sum()))
     if not on_any_rank(mesh.comm, side_by_side) and count < mesh.num_cells_global:
         return {}

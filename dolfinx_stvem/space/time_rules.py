@@ -6,10 +6,10 @@ the same numbers, and so get the same rule. Times are fractions of the step.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
 from itertools import pairwise
-from math import ceil
+from math import ceil, ulp
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +40,12 @@ _SHARPNESS = 1e-11
 _LEVELS = 24
 _RATIO = 0.25
 
+#: The checks lie this share inside the step. The second one leaves the end for a probe whose misfit
+#: is some times larger, unless that is at the very start, where the datum may be unbounded.
+_CHECK_INSET = 1e-9
+_FARTHER = 3
+FIRST_CHECK_WITHIN = 1e-3
+
 #: Close to the start, the second difference on these times vanishes unless there is a singularity.
 _NEAR_THE_START = 1e-8 * np.array([1.0, 2.0, 4.0])
 _SECOND_DIFFERENCE = np.array([2.0, -3.0, 1.0])
@@ -57,25 +63,47 @@ class TimeRule:
         knots: The ends of the panels.
         degree: The degree of the rule on each.
         doubt: The share of the datum's variation that the panels still do not follow.
+        checks: Two further points without weight, or none. One is at the start, and the other one
+            where else the datum is farthest from a polynomial.
+        smooth: Whether that is at the end, and the rule has one panel.
+        jump: The time, not the fraction, of the first jump. It is looked for on a checked span.
     """
 
     knots: Floats
     degree: int
     doubt: float = 0.0
+    checks: tuple[float, ...] = ()
+    smooth: bool = True
+    jump: float = np.inf
+
+    @property
+    def graded(self) -> bool:
+        """Whether the panels crowd towards the start."""
+        return bool(self.knots[1] < _RATIO**8)
 
     @cached_property
     def points_and_weights(self) -> tuple[Floats, Floats]:
-        """Those of all panels."""
+        """Those of all panels, and then the checks."""
         points, weights = gauss(self.degree)
         lengths = np.diff(self.knots)[:, None]
-        return (self.knots[:-1, None] + lengths * points).ravel(), (lengths * weights).ravel()
+        points = np.append(self.knots[:-1, None] + lengths * points, self.checks)
+        return points, np.append(lengths * weights, [0] * len(self.checks))
 
     @cached_property
     def glance(self) -> Floats:
         """Weights for a cheap look at a datum: one point of each panel, beside its middle."""
         count = len(gauss(self.degree)[0])
         chosen = np.arange(count) == min((count + 1) // 2, count - 1)
-        return np.outer(np.diff(self.knots), chosen).ravel()
+        return np.append(np.outer(np.diff(self.knots), chosen), [0] * len(self.checks))
+
+    def checked(self, span: Span, farthest: float | None = None) -> "TimeRule":
+        """Add the checks if a span asks for them. They stay clear of jumps at its ends."""
+        if not span.checked:
+            return self
+        inset = 16 * ulp(max(abs(span.t0), abs(span.t1))) / (span.t1 - span.t0)
+        inset = min(max(inset, _CHECK_INSET), FIRST_CHECK_WITHIN / 2)
+        smooth = farthest is None and len(self.knots) == 2
+        return replace(self, checks=(inset, farthest or 1 - inset), smooth=smooth)
 
 
 @cache
@@ -104,13 +132,15 @@ class _Panel(NamedTuple):
 
 def adapted_rule(series: Series, degree: int, span: Span) -> TimeRule | None:
     """Return a rule that follows a datum, or None if :func:`plain_rule` does."""
-    probing = _Probing(series, plain_rule(degree, span.first).degree, span)
+    plain = plain_rule(degree, span.first)
+    probing = _Probing(series, plain.degree, span)
     if probing.shortest >= 1:
         return None
     (whole,) = panels = probing.survey([(0.0, 1.0)])
     knots = probing.graded_knots() if span.first else [0.0, 1.0]
     if (len(knots) == 2 and whole.suits_the_plain_rule) or probing.is_noise(whole):
-        return None
+        farthest = _farthest(panels, span)
+        return None if farthest is None else plain.checked(span, farthest)
     if len(knots) > 2:
         panels = probing.survey(list(pairwise(knots)))
 
@@ -126,7 +156,21 @@ def adapted_rule(series: Series, degree: int, span: Span) -> TimeRule | None:
         panels = [panel for panel in panels if panel.misfit <= allowed]
         panels += probing.survey([pair for own in ends for pair in pairwise(own)])
     misfit = sum(panel.misfit for panel in panels)
-    return TimeRule(np.sort(knots), probing.degree, misfit and misfit / _variation(panels))
+    rule = TimeRule(np.sort(knots), probing.degree, misfit and misfit / _variation(panels))
+    jump = probing.first_jump() if span.checked else np.inf
+    return replace(rule.checked(span, _farthest(panels, span)), jump=jump)
+
+
+def _farthest(panels: list[_Panel], span: Span) -> float | None:
+    """Find the probe that is farthest from a polynomial, unless the last one is about as far."""
+    if span.degree is None or not panels:
+        return None
+    times, weights, values = map(np.concatenate, zip(*(p[2:5] for p in panels), strict=True))
+    table = legendre(span.degree, times).T
+    series = np.linalg.solve((table.T * weights) @ table, (table.T * weights) @ values)
+    misfits = np.abs(values - table @ series).sum(axis=1) * (times > FIRST_CHECK_WITHIN)
+    at_the_end = misfits[times.argmax()] + 1e-12 * np.abs(values).max()
+    return float(times[misfits.argmax()]) if misfits.max() > _FARTHER * at_the_end else None
 
 
 class _Probing:
@@ -140,12 +184,14 @@ class _Probing:
 
     def __init__(self, series: Series, plain_degree: int, span: Span) -> None:
         self._series = series
+        self._span = span
+        #: The gaps in which the datum has been found to jump.
+        self._jumps = np.zeros((0, 2))
         self._plain_degree = plain_degree
         self.degree = max(plain_degree, _LEAST_DEGREE)
         self.spacing = min(span.resolution / (span.t1 - span.t0), 1)
-        ulp = float(np.spacing(abs(span.t0)))
         #: The least time that surely does not round to the start.
-        self._closest = 8 * ulp / (span.t1 - span.t0)
+        self._closest = 8 * ulp(span.t0) / (span.t1 - span.t0)
         self._sharpness = max(_SHARPNESS, self._closest)
         self.shortest = 1e3 * self._sharpness
 
@@ -196,15 +242,29 @@ class _Probing:
             gaps = np.flatnonzero(changes >= changes.max() / 2)[:, None] + np.arange(2)
             ends.append(panel.times[gaps])
             values.append(panel.values[gaps])
-        jumps = self._bisect(np.concatenate(ends), np.concatenate(values))
+        gaps = self._bisect(np.concatenate(ends), np.concatenate(values), self._sharpness)
+        self._jumps = np.vstack([self._jumps, gaps])
+        jumps = np.sort(gaps.mean(axis=1))
         return [
             jumps[(jumps > start) & (jumps < end)].tolist() or [(start + end) / 2]
             for start, end, *_ in panels
         ]
 
-    def _bisect(self, ends: Floats, values: Floats) -> Floats:
+    def first_jump(self) -> float:
+        """Return the time of the first jump that has been cut at, to the last digit, or infinity."""
+        if len(self._jumps) == 0:
+            return np.inf
+        gap = self._jumps[self._jumps[:, 0].argmin()]
+        t0, t1 = self._span[:2]
+        digit = ulp(max(abs(t0), gap[1] * (t1 - t0)))
+        sharper = self._bisect(gap[None], self._series(gap)[None, :, :-1], 2 * digit / (t1 - t0))
+        (time,) = self._span.times(np.vstack([gap, sharper])[-1].mean(keepdims=True))
+        rounded = float(f"{time:.13g}")  # as the user has probably written it
+        return rounded if abs(rounded - time) <= 4 * digit else time
+
+    def _bisect(self, ends: Floats, values: Floats, width: float) -> Floats:
         """Narrow gaps ``(n, 2)`` down for as long as one half holds nearly all of their change."""
-        while len(ends) and np.ptp(ends, axis=1).max() > self._sharpness:
+        while len(ends) and np.ptp(ends, axis=1).max() > width:
             middles = ends.mean(axis=1)
             between = self._series(middles)[:, :-1]
             halves = np.abs(values - between[:, None]).sum(axis=2)
@@ -215,7 +275,7 @@ class _Probing:
             sharp = halves.max(axis=1) > 0.75 * whole
             ends = ends[sharp]
             values = values[sharp]
-        return np.sort(ends.mean(axis=1))
+        return ends
 
 
 def _variation(panels: list[_Panel]) -> float:

@@ -30,12 +30,19 @@ class Span(NamedTuple):
         t1: Its end.
         first: Whether it is the first of a run, so that the data may be unbounded at its start.
         resolution: The length of the shortest pulse that must not be overlooked.
+        degree: If given, the data are checked against the polynomials of this degree in time.
     """
 
     t0: float
     t1: float
     first: bool = False
     resolution: float = np.inf
+    degree: int | None = None
+
+    @property
+    def checked(self) -> bool:
+        """Whether to find out how far the data are from polynomials in time."""
+        return self.degree is not None
 
     def times(self, fractions: Floats) -> list[float]:
         """Return the times at some fractions of the step."""
@@ -46,7 +53,7 @@ class Span(NamedTuple):
         if count == 1:
             return [self]
         steps = enumerate(pairwise(np.linspace(self.t0, self.t1, count + 1).tolist()))
-        return [Span(*ends, self.first and step == 0, self.resolution) for step, ends in steps]
+        return [self._replace(t0=a, t1=b, first=self.first and i == 0) for i, (a, b) in steps]
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,10 +2,10 @@
 
 import pickle
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from mpi4py import MPI
 
@@ -14,6 +14,7 @@ import numpy.typing as npt
 from dolfinx import la
 from dolfinx.common import IndexMap
 
+from dolfinx_stvem.util import compat
 from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints, offsets_of
 
 Comm: TypeAlias = MPI.Intracomm
@@ -154,6 +155,29 @@ def distinct(comm: Comm, values: Ints) -> list[int]:
     return sorted(set().union(*comm.allgather(np.unique(values).tolist())))
 
 
+def check_same(comm: Comm, name: str, value: Hashable) -> None:
+    """Refuse a user's argument, or a digest of it, that differs between the ranks."""
+    if len(set(comm.allgather(value))) > 1:
+        raise ValueError(f"{name} differs between the ranks. Broadcast it from rank 0.")
+
+
+def agreed_limit(comm: Comm, name: str, value: Any) -> float | None:
+    """Check a user's tolerance or budget, which is None or a positive number, on all ranks."""
+    with collective(comm):
+        if value is not None:
+            if (
+                isinstance(value, bool)
+                or np.ndim(value)
+                or np.asarray(value).dtype.kind not in "iuf"
+            ):
+                raise TypeError(f"{name} must be one number, not {value!r:.80}.")
+            if not value > 0:
+                raise ValueError(f"{name} must be positive, not {value}.")
+            value = float(value)
+    check_same(comm, name, value)
+    return value
+
+
 def first_row(comm: Comm, rows: Array) -> Array:
     """Return the first row of the lowest rank that has one, as an example for a message."""
     return np.concatenate(comm.allgather(rows[:1]))[0]
@@ -202,24 +226,57 @@ class Route:
         return answers
 
 
+def owners(comm: Comm, count: int, indices: Ints) -> Ints:
+    """Return the rank of some global indices, if each rank has ``count`` rows of its own."""
+    return np.searchsorted(rank_offsets(comm, count), indices, side="right") - 1
+
+
 def fetch(comm: Comm, rows: Array, indices: Ints) -> Array:
     """Look up global ``indices`` in an array whose ``rows`` the ranks hold in rank order."""
-    offsets = rank_offsets(comm, len(rows))
-    route = Route(comm, np.searchsorted(offsets, indices, side="right") - 1)
-    return route.reply(rows[route.send(indices.astype(np.int64)) - offsets[comm.rank]])
+    if comm.size == 1:
+        return rows[indices]
+    route = Route(comm, owners(comm, len(rows), indices))
+    return route.reply(rows[route.send(indices.astype(np.int64)) - first_index(comm, len(rows))])
 
 
-def num_local(index_map: IndexMap) -> int:
-    """Count the indices that a map has on this rank, ghosts included."""
-    return index_map.size_local + index_map.num_ghosts
+class Layout(NamedTuple):
+    """Indices over the ranks. Unlike an ``IndexMap`` of DOLFINx, it takes up no communicator.
+
+    Attributes:
+        comm: The ranks.
+        size_local: The number of indices that this rank owns.
+        size_global: That of all ranks.
+        ghosts: The global index of each further one that this rank has.
+        owners: The rank that owns each of these.
+    """
+
+    comm: Comm
+    size_local: int
+    size_global: int
+    ghosts: Ints
+    owners: Ints
+
+    @property
+    def num_ghosts(self) -> int:
+        """The number of ghosts."""
+        return len(self.ghosts)
+
+
+def num_local(layout: IndexMap | Layout) -> int:
+    """Count the indices that a layout has on this rank, ghosts included."""
+    return layout.size_local + layout.num_ghosts
 
 
 class Halo:
-    """The ghost updates of arrays that have ``width`` numbers for each index of a map."""
+    """The ghost updates of arrays that have ``width`` numbers for each index of a layout."""
 
-    def __init__(self, index_map: IndexMap, width: int = 1) -> None:
-        serial = index_map.comm.size == 1
-        self._vector = None if serial else la.vector(index_map, width, dtype=np.float64)
+    def __init__(self, layout: IndexMap | Layout, width: int = 1) -> None:
+        self._vector = None
+        if layout.comm.size > 1:
+            if isinstance(layout, Layout):
+                arguments = layout.size_local, layout.ghosts, layout.owners
+                layout = compat.index_map(layout.comm, *arguments)
+            self._vector = la.vector(layout, width, dtype=np.float64)
 
     def _update(self, values: Array, add: bool) -> Array:
         if self._vector is None:

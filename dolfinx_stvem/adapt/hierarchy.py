@@ -1,0 +1,72 @@
+"""The meshes that come from a coarsest one."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_stvem.mesh import refinement
+from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.mesh.forest import Leaves
+from dolfinx_stvem.mesh.planting import plant
+from dolfinx_stvem.mesh.polytopal import PolytopalMesh
+from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints
+from dolfinx_stvem.util.facade import unwrap
+from dolfinx_stvem.util.parallel import on_any_rank
+
+
+class Hierarchy:
+    """A maker of refinements of a mesh. All methods are collective.
+
+    Args:
+        problem: Its markers will select the same boundary on all of them.
+        coarsest: The mesh, or None if a run goes on from one of its refinements.
+    """
+
+    def __init__(self, problem: ProblemData, coarsest: PolytopalMesh | None) -> None:
+        self._problem = problem
+        self._coarsest = coarsest
+
+    def memory(self, mesh: PolytopalMesh) -> dict[str, float]:
+        """Return what a restart needs to know of a mesh."""
+        return {"refined": float(mesh is not self._coarsest)}
+
+    def levels(self, mesh: PolytopalMesh) -> Ints:
+        """Return the number of splits that have led to each polytope."""
+        if mesh is self._coarsest:
+            return np.zeros(mesh.num_cells, dtype=np.int64)
+        return refinement.levels(self._leaves(mesh))
+
+    def can_split(self, mesh: PolytopalMesh) -> Bools:
+        """Tell whether round-off allows each polytope to be split."""
+        return refinement.can_split(unwrap(mesh), self._leaves(mesh))
+
+    def changed(
+        self,
+        mesh: PolytopalMesh,
+        changes: Ints,
+        costs: Floats,
+        again: refinement.Again | None = None,
+    ) -> tuple[PolytopalMesh, Ints]:
+        """Do what :func:`~dolfinx_stvem.mesh.refinement.adapt` does, as far as round-off allows.
+
+        Returns:
+            The new mesh, which is the old one if nothing changes, and the parent of each polytope.
+        """
+        old = unwrap(mesh)
+        if on_any_rank(old.comm, changes):
+            changes = np.where(self.can_split(mesh), changes, changes.clip(max=0))
+            if adapted := refinement.adapt(old, self._leaves(mesh), changes, costs, again):
+                leaves, parents = adapted
+                return PolytopalMesh(MeshData(leaves, merge_facets=old.merge_facets)), parents
+        return mesh, old.positions
+
+    def _leaves(self, mesh: PolytopalMesh) -> Leaves:
+        support = unwrap(mesh).support
+        refined = mesh is not self._coarsest and isinstance(support, Leaves)
+        return support if refined else self._planted
+
+    @cached_property
+    def _planted(self) -> Leaves:
+        assert self._coarsest is not None
+        return plant(unwrap(self._coarsest), self._problem.markers)

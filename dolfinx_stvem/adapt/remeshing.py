@@ -1,0 +1,176 @@
+"""The choice of the mesh for the next attempt at a slab.
+
+A new mesh costs as much as several slabs. So a mesh is kept for as long as it serves, is refined
+ahead of a feature that moves, and is coarsened only when that has become worth while.
+"""
+
+import numpy as np
+
+from dolfinx_stvem.adapt.foresight import Track
+from dolfinx_stvem.adapt.hierarchy import Hierarchy
+from dolfinx_stvem.adapt.marking import dorfler, gains_from_degree, spare_levels
+from dolfinx_stvem.solution.data import Memory, SlabData
+from dolfinx_stvem.solver.system import OutOfReach
+from dolfinx_stvem.space.slab_space import SlabSpace, on_mesh
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints
+from dolfinx_stvem.util.facade import unwrap
+from dolfinx_stvem.util.parallel import fetch, on_any_rank, reduce
+
+#: What a new mesh costs, in slabs.
+_PRICE = 4
+
+#: A feature that moves will soon ask for a new mesh anyway, so a coarsening waits this much longer.
+_PATIENCE = 4
+
+#: With no more than this multiple of the allowed error, an attempt shows how the solution moves.
+_RESOLVED = 10
+
+#: A refinement aims at this share of what the mesh is allowed, within these shares of the error.
+_AIM = 0.2
+_BULKS = 0.5, 0.97
+
+#: The cells that are coarsened may get this share of what the mesh is allowed.
+_FOR_COARSE_CELLS = 0.4
+
+#: If the cells that a track splits hold this share of the error, no others are split at first.
+_ARRIVAL = 0.3
+
+#: So many cells cost less than the fixed part of a new mesh, and are added without much need.
+_CHEAP_CELLS = 64
+
+#: A cell is split up to so many times at once.
+_MOST_SPLITS = 3
+
+
+class Remesher:
+    """The spaces of an adaptive march. All methods are collective.
+
+    Args:
+        hierarchy: The meshes.
+        V: The first space.
+        hp: Whether degrees may change.
+        memory: The :attr:`memory` of a run that is continued, or else an empty one.
+    """
+
+    def __init__(self, hierarchy: Hierarchy, V: SlabSpace, hp: bool, memory: Memory) -> None:
+        self._hierarchy = hierarchy
+        self._space = V
+        self._hp = hp
+        self._lowest_degree = int(memory.numbers.get("lowest_degree", unwrap(V).all_degrees[0]))
+        #: The number of slabs that the mesh has served for.
+        self._served = memory.numbers.get("served", 0)
+        #: The splits of each cell that are to be undone before the next slab, if any are.
+        self._spare = memory.cells.get("spare")
+
+    @property
+    def memory(self) -> Memory:
+        """What a restart needs, to choose the same meshes."""
+        numbers = {"served": self._served, "lowest_degree": self._lowest_degree}
+        cells = {} if self._spare is None else {"spare": self._spare}
+        return Memory(numbers | self._hierarchy.memory(self._space.mesh), cells)
+
+    def space(self) -> SlabSpace:
+        """Return the space of the next attempt."""
+        if self._spare is not None:
+            none = np.zeros_like(self._spare)
+            self._change(none, none > 0, self._spare)
+            self._spare = None
+        return self._space
+
+    def accept(self, slab: SlabData, spatial: Floats, allowed: float) -> None:
+        """Note a slab that is good enough. The arguments are those of :meth:`refine`."""
+        self._served += 1
+        spare = self._spare_levels(slab, spatial, allowed)
+        if self._waste(spare) >= _PRICE:
+            track, _, spare = self._look_ahead(slab, spare)
+            if self._waste(spare) >= _PRICE * (_PATIENCE if track.exists else 1):
+                self._spare = spare
+
+    def refine(self, slab: SlabData, spatial: Floats, allowed: float) -> int:
+        """Refine after an attempt whose mesh has too large an error.
+
+        Args:
+            slab: The attempt.
+            spatial: The parts of its squared indicators that are owed to the mesh.
+            allowed: What they may add up to.
+
+        Returns:
+            How often the worst cells are split.
+
+        Raises:
+            OutOfReach: If round-off allows no finer mesh.
+        """
+        mesh = slab.space.mesh
+        total = float(reduce(mesh.comm, spatial.sum()))
+        spare = self._spare_levels(slab, spatial, allowed)
+        track = None
+        on_the_track = np.zeros(mesh.num_cells, dtype=bool)
+        if self._served or total < _RESOLVED * allowed:
+            track, on_the_track, spare = self._look_ahead(slab, spare)
+        bulk = float(np.clip(1 - _AIM * allowed / total, *_BULKS))
+        (marked,) = dorfler(mesh.comm, [spatial], total, bulk)
+        if self._served and reduce(mesh.comm, spatial @ on_the_track) > _ARRIVAL * total:
+            marked[:] = False  # the feature has merely reached the end of the small cells
+        raised = marked & self._hp & gains_from_degree(slab)
+        marked &= ~raised
+        depth = 1 if self._served else self._depth(slab, marked, total / allowed)
+        spare *= ~raised & (self._served > 0)  # two attempts shall not undo each other's work
+        if not self._change(np.maximum(depth * marked, on_the_track), raised, spare, track):
+            raise OutOfReach(
+                "the cells with the largest error are as small as round-off allows. The solution "
+                "may have no finite energy there: mend the data, or raise the tolerance"
+            )
+        return depth
+
+    def _depth(self, slab: SlabData, marked: Bools, excess: float) -> int:
+        """Choose how often to split the marked cells, whose error is some times too large."""
+        mesh = slab.space.mesh
+        count = max(float(reduce(mesh.comm, marked.sum())), 1)
+        affordable = np.log2(_CHEAP_CELLS / count) / mesh.dim
+        needed = np.log2(excess) / 4  # a split is taken to quarter the error
+        return int(np.clip(min(affordable, needed + 1), 1, _MOST_SPLITS))
+
+    def _look_ahead(self, slab: SlabData, spare: Ints) -> tuple[Track, Bools, Ints]:
+        """Find the track of what moves, the cells that it splits, and the levels still spare."""
+        mesh = slab.space.mesh
+        needed = (spare == 0) & (self._hierarchy.levels(self._space.mesh) > 0)
+        track = Track.ahead_of(slab, needed)
+        levels = track.levels(mesh.cells.centroids, mesh.diameters)
+        return track, levels < 0, np.minimum(spare, levels.clip(0)).astype(np.int64)
+
+    def _waste(self, spare: Ints) -> float:
+        """Guess what the cells that could go have cost so far, in slabs on the coarser mesh."""
+        mesh = unwrap(self._space.mesh)
+        merges, lowerings = self._savings(spare)
+        saving = reduce(mesh.comm, (1 - 0.5 ** (mesh.dim * merges + lowerings / 2)).sum())
+        return float(self._served * saving / (mesh.num_cells_global - saving))
+
+    def _spare_levels(self, slab: SlabData, squares: Floats, allowed: float) -> Ints:
+        levels = self._hierarchy.levels(self._space.mesh) + self._surplus()
+        return spare_levels(slab.space, squares, levels, _FOR_COARSE_CELLS * allowed)
+
+    def _surplus(self) -> Ints:
+        """Return by how much each cell's degree may fall."""
+        return (unwrap(self._space).degrees - self._lowest_degree) * self._hp
+
+    def _savings(self, spare: Ints) -> tuple[Ints, Ints]:
+        """Spend the spare levels of each cell on a lower degree first, and then on merges."""
+        lowerings = np.minimum(spare, self._surplus())
+        return spare - lowerings, lowerings
+
+    def _change(self, splits: Ints, raised: Bools, spare: Ints, track: Track | None = None) -> bool:
+        """Go on to another space, and tell whether it is finer anywhere."""
+        V = self._space
+        comm = V.mesh.comm
+        merges, lowerings = self._savings(spare)
+        splits = splits * self._hierarchy.can_split(V.mesh)
+        degrees = unwrap(V).degrees + raised - lowerings
+        costs = (degrees + 1.0) ** V.mesh.dim
+        changes = np.where(splits, splits, -merges)
+        again = track.splits if track else None
+        mesh, parents = self._hierarchy.changed(V.mesh, changes, costs, again)
+        degrees = fetch(comm, degrees, parents)
+        if mesh is not V.mesh or not unwrap(V).has(degrees, unwrap(V).substeps):
+            self._space = on_mesh(V, mesh, degrees)
+        self._served = 0
+        return on_any_rank(comm, (splits > 0) | raised)

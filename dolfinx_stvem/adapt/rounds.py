@@ -1,0 +1,146 @@
+"""Rounds that solve on all slabs, estimate, mark and refine."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Generic, TypeVar
+
+from tqdm import tqdm
+
+from dolfinx_stvem.adapt.hierarchy import Hierarchy
+from dolfinx_stvem.adapt.marking import choose_refinement, dorfler, spare_levels
+from dolfinx_stvem.adapt.planning import Entry, next_plan
+from dolfinx_stvem.analysis.estimate import estimate
+from dolfinx_stvem.physics.problem import HeatProblem
+from dolfinx_stvem.solution.data import Round
+from dolfinx_stvem.solution.solution import Solution, slabs_of
+from dolfinx_stvem.solution.steady_state import SteadyState
+from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.space.medium import Medium
+from dolfinx_stvem.space.sampling import Sampling
+from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.space.thin_cells import fit_to_shapes
+from dolfinx_stvem.util.checks import AccuracyWarning, warn_of
+from dolfinx_stvem.util.facade import unwrap
+
+#: The shares of the squared estimate that are marked. The first serves far from a tolerance. The
+#: last two serve a last round, when more would exceed the budget.
+_BOLD_BULK = 0.9
+_BULK = 0.6
+_LAST_BULKS = (0.3, 0.1)
+
+#: The cells that are coarsened may get this share of the squared estimate.
+_NEGLIGIBLE = 0.01
+
+_MOST_ROUNDS = 60
+
+#: The budget of unknowns if the user gives none, so that a hopeless tolerance ends.
+DEFAULT_MAX_DOFS = 20_000_000
+
+Result = TypeVar("Result", Solution, SteadyState)
+
+
+class Rounds(Generic[Result]):
+    """The loop, whose first round is solved at once. All methods are collective.
+
+    Args:
+        problem: What to solve.
+        solve: It solves it on a plan.
+        plan: The first plan.
+        shown: Whether this rank reports the rounds.
+
+    Attributes:
+        result: That of the last round.
+        history: All rounds so far.
+    """
+
+    def __init__(
+        self,
+        problem: HeatProblem,
+        solve: Callable[[list[Entry]], Result],
+        plan: list[Entry],
+        shown: bool,
+    ) -> None:
+        self._problem = problem
+        self._solve: Callable[[list[Entry]], Result] = solve
+        self._shown = shown
+        self.history: list[Round] = []
+        self._run(plan)
+
+    def refine(
+        self,
+        hierarchy: Hierarchy,
+        settings: Settings,
+        tolerance: float | None,
+        max_dofs: float | None,
+        hp: bool = False,
+    ) -> str:
+        """Run rounds up to a tolerance or a budget, and return what has stopped them."""
+        last = False
+        while self._indicators.total > (tolerance or 0):
+            if last or len(self.history) == _MOST_ROUNDS:
+                return "max_dofs" if last else "limit"
+            far = tolerance and (1 - _BOLD_BULK) * self._indicators.total**2 > tolerance**2
+            for bulk in (_BOLD_BULK, _BULK, *_LAST_BULKS)[0 if far else 1 :]:
+                plan = self._next_plan(hierarchy, bulk, hp)
+                if self._num_dofs(plan, settings) <= (max_dofs or DEFAULT_MAX_DOFS):
+                    break
+            else:
+                return "max_dofs"
+            if plan == self._plan:  # the cells and the steps are as small as round-off allows
+                return "limit"
+            last = bulk in _LAST_BULKS
+            del self.result, self._indicators
+            self._run(plan)
+        return "tolerance"
+
+    def _run(self, plan: list[Entry]) -> None:
+        self._plan = plan
+        with without_doubts():
+            self.result: Result = self._solve(plan)
+        self._indicators = estimate(self._problem, self.result)
+        self.history.append(Round(self.result.num_dofs, self._indicators.total))
+        if self._shown:
+            tqdm.write(f"{self.result!r}: estimate {self._indicators.total:.3g}", file=sys.stderr)
+
+    def _next_plan(self, hierarchy: Hierarchy, bulk: float, hp: bool) -> list[Entry]:
+        comm = self._plan[0].space.mesh.comm
+        squares = unwrap(self._indicators).squares
+        total = self._indicators.total**2
+        marked = dorfler(comm, [own.whole for own in squares], total, bulk)
+        negligible = _NEGLIGIBLE * total / len(marked)
+        refinements = []
+        spare = []
+        slabs = zip(self._plan, slabs_of(self.result), squares, marked, strict=True)
+        for entry, slab, own, flags in slabs:
+            refinements.append(choose_refinement(slab, own, flags, hp))
+            levels = hierarchy.levels(entry.space.mesh)
+            spare.append(spare_levels(slab.space, own.whole, levels, negligible))
+        return next_plan(hierarchy, self._plan, refinements, spare)
+
+    def _num_dofs(self, plan: list[Entry], settings: Settings) -> int:
+        """Count the unknowns that a solve will have, with those around thin cells."""
+        counts: dict[SlabSpace, int] = {}
+        for V in dict.fromkeys(entry.space for entry in plan):
+            space = unwrap(V).stationary if isinstance(self.result, SteadyState) else unwrap(V)
+            if space.scheme.follows_shape:
+                sampling = Sampling(space, settings.quadrature_degree)
+                space = fit_to_shapes(space, Medium(unwrap(self._problem), sampling))
+            counts[V] = space.num_dofs
+        return sum(counts[entry.space] for entry in plan)
+
+
+@contextmanager
+def without_doubts() -> Iterator[None]:
+    """Hold back warnings about accuracy, since refinement may be their cure."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)
+        yield
+
+
+def warn_of_doubts(result: Solution | SteadyState) -> None:
+    """Give the warnings about accuracy that hold for a result."""
+    told: set[str] = set()
+    for slab in slabs_of(result):
+        warn_of(slab.doubts, told)

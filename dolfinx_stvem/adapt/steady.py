@@ -1,0 +1,79 @@
+"""The steady solve as users call it, on a given mesh or on a refinement of it."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from dolfinx_stvem.adapt.hierarchy import Hierarchy
+from dolfinx_stvem.adapt.planning import Entry
+from dolfinx_stvem.adapt.rounds import Rounds, warn_of_doubts
+from dolfinx_stvem.physics.problem import HeatProblem
+from dolfinx_stvem.solution.steady_state import SteadyState
+from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.solver.steady import steady_slab
+from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.facade import unwrap
+from dolfinx_stvem.util.parallel import agreed_limit, check_same, collective
+from dolfinx_stvem.util.progress import shows_progress
+
+
+def solve_steady(
+    problem: HeatProblem,
+    V: SlabSpace,
+    *,
+    t: float = 0.0,
+    tolerance: float | None = None,
+    max_dofs: float | None = None,
+    solver: str = "auto",
+    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options_prefix: str | None = None,
+    quadrature_degree: int | None = None,
+) -> SteadyState:
+    """Solve ``-div(conductivity ∇u) = source``. This is collective.
+
+    With a ``tolerance`` or ``max_dofs``, cells are split where that is needed, in rounds.
+
+    Args:
+        problem: What to solve. Its initial datum is not used, and its capacity only for ``heat``.
+        V: A space of any scheme. Its degree in time and its substeps are not used.
+        t: The time at which the data are read.
+        tolerance: The rounds stop when the total of :func:`estimate` is at most this. It is an
+            energy, and not a temperature.
+        max_dofs: The rounds stop before the unknowns exceed this. The default is 20 million.
+        solver: As for :func:`march`.
+        petsc_options: As for :func:`march`.
+        petsc_options_prefix: As for :func:`march`.
+        quadrature_degree: As for :func:`march`.
+
+    Returns:
+        The steady temperature. After rounds, its ``stopped_by`` says why they ended.
+
+    Raises:
+        ValueError: If nothing fixes the level of the temperature in some connected body.
+        ConvergenceError: If the linear solver fails.
+    """
+    instance_of("problem", problem, HeatProblem)
+    instance_of("V", V, SlabSpace, "Make one with SlabSpace(mesh, degree).")
+    comm = V.mesh.comm
+    with collective(comm):
+        settings = Settings.checked(solver, petsc_options, petsc_options_prefix, quadrature_degree)
+        if not isinstance(t, Real) or isinstance(t, np.timedelta64) or not np.isfinite(float(t)):
+            raise ValueError(f"t must be one finite number, not {t!r:.80}.")
+    check_same(comm, "t", t)
+    tolerance = agreed_limit(comm, "tolerance", tolerance)
+    max_dofs = agreed_limit(comm, "max_dofs", max_dofs)
+
+    def solve(plan: list[Entry]) -> SteadyState:
+        return SteadyState(
+            steady_slab(unwrap(problem), plan[0].space, float(t), settings), plan[0].space
+        )
+
+    if tolerance is None and max_dofs is None:
+        return solve([Entry(t, t, V)])
+    rounds = Rounds(problem, solve, [Entry(t, t, V)], shows_progress(comm, None))
+    stopped_by = rounds.refine(Hierarchy(unwrap(problem), V.mesh), settings, tolerance, max_dofs)
+    warn_of_doubts(rounds.result)
+    return SteadyState(unwrap(rounds.result), rounds.result.space, rounds.history, stopped_by)

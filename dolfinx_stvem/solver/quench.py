@@ -1,0 +1,67 @@
+"""The first instants of a quench, which no step resolves and whose errors fade quickly."""
+
+import math
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_stvem.equations.boundary import Boundary
+from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.solver.inputs import Inputs
+from dolfinx_stvem.solver.step_error import peaks
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.times import Interval, Span
+from dolfinx_stvem.util.parallel import reduce
+
+#: The first instants are this share of the time of diffusion, or of the time to the first stop.
+_FIRST_INSTANTS = 1e-3
+
+
+class Quench(NamedTuple):
+    """A gap between the initial and the surrounding temperature, if a run has one.
+
+    Attributes:
+        origin: The start of the run.
+        instants: The time from then on in which the tolerance need not hold. It is 0 without a gap.
+        gap: The largest gap.
+    """
+
+    origin: float
+    instants: float = 0.0
+    gap: float = 0.0
+
+    @classmethod
+    def find(cls, inputs: Inputs, initial: Snapshot, ahead: Interval, tolerance: float) -> "Quench":
+        """Look for a gap above the tolerance, before the first stop. This is collective."""
+        t, stop = ahead
+        shortest = 1e4 * math.ulp(t)
+        space = inputs.space
+        mesh = space.mesh
+        boundary = Boundary(inputs.problem, space, None)  # the run's own shall see only its slabs
+        dofs, surroundings = boundary.surroundings(Span(t, t + max(1e-12 * (stop - t), shortest)))
+        facets = np.searchsorted(space.moments.offsets, dofs, side="right") - 1
+        differences = initial.field[mesh.facet_cells[facets]]
+        differences[:, 0] -= surroundings
+        gaps = 2 * np.abs(differences[:, 0]) - peaks(initial.space, differences)
+        areas = mesh.facets.regions.measures[np.unique(facets[gaps > tolerance])]
+        area = float(reduce(mesh.comm, areas.sum()))
+        if area == 0:
+            return cls(t)
+        instants = _FIRST_INSTANTS * min(stop - t, inputs.medium.diffusion_time(mesh.volume / area))
+        gap = float(reduce(mesh.comm, gaps.max(initial=0), MPI.MAX))
+        return cls(t, instants, gap) if instants > shortest else cls(t)
+
+    def allowance(self, t: float, space: Discretisation) -> float:
+        """Return by what factor the error of a slab that ends at a time may exceed the tolerance."""
+        return max(self.instants / 2 / (t - self.origin), 1) ** _fading(space)
+
+    def first_step(self, tolerance: float, space: Discretisation) -> float:
+        """Return a step whose allowance covers the gap."""
+        return self.instants / 2 * (tolerance / (3 * self.gap)) ** (1 / _fading(space))
+
+
+def _fading(space: Discretisation) -> int:
+    """Return a power of the time with which the error of an early slab has been seen to fade."""
+    return space.time_degree + 1 if space.scheme.product else 2
