@@ -136,7 +136,7 @@ def main():
         "case           tolerance  error/tol  slabs  rejected  rival's slabs  time over the rival's"
     )
     for name, case in CASES.items():
-        problem, end, jumps, after = case
+        problem, end, _, after = case
         reference = stvem.solve(problem, sharp, [0, (after or end) / 10, end], tolerance=1e-9)
         for tolerance in map(float, sys.argv[1:] or (1e-2, 1e-4, 1e-6)):
             with mock.patch.object(Pace, "reject", autospec=True, side_effect=Pace.reject) as spy:

@@ -1,5 +1,6 @@
 """Checkpoints: the same result on other ranks, and refusals."""
 
+import shutil
 from pathlib import Path
 
 from mpi4py import MPI
@@ -80,6 +81,97 @@ def test_version_1_stays_readable(name, make):
         np.testing.assert_allclose(solution.eval(points, t), u(points.T, t), atol=1e-12)
 
 
+def adaptive_case(name, comm):
+    """A problem with tags, a marker that is true at the coarse vertices only, and a moving source."""
+    if name == "voronoi":
+        mesh = stvem.mesh.create_voronoi(comm, 6)
+    elif name == "curved":
+        mesh = stvem.mesh.from_dolfinx(bent("quadrilateral", 2, 2, swirl, comm))
+    else:
+        mesh = grid(1, 2, comm)
+
+    def at_old_vertices(x):
+        return np.isclose(x[0], 0) & np.isclose(np.sin(2 * np.pi * x[1]), 0)
+
+    def source(x, t):
+        return 50 * np.exp(-(((x[0] - 0.1 - 2 * t) / 0.08) ** 2) - (x[1] / 0.1) ** 2)
+
+    wall = stvem.DirichletBC(0.0, "left" if name == "voronoi" else at_old_vertices)
+    capacity = (lambda x: np.exp(x[0])) if name == "rod" else 1.0
+    return stvem.HeatProblem(source=source, capacity=capacity, bcs=[wall]), mesh
+
+
+@pytest.mark.parametrize("writers", ["one rank", "all ranks"])
+@pytest.mark.parametrize(("name", "tolerance"), [("rod", 2e-3), ("voronoi", 0.02), ("curved", 0.02)])
+def test_an_adaptive_run_resumes_from_its_checkpoint_alone(name, tolerance, writers, folder):
+    before, after = (MPI.COMM_SELF, WORLD) if writers == "one rank" else (WORLD, MPI.COMM_SELF)
+    options = {"tolerance": tolerance, "scheme": "tensor", "time_degree": 2, "hp": name == "rod"}
+    times = [0, 0.4]
+    whole_problem, mesh = adaptive_case(name, before)
+    whole = stvem.Solution(stvem.march_adaptive(whole_problem, mesh, times, 2, **options))
+    middle = len(whole.slabs) // 3
+    assert len({slab.space for slab in whole.slabs[middle:]}) > 1 and middle > 0
+    if before.size > 1 or WORLD.rank == 0:
+        stvem.io.write_checkpoint(folder / "state.h5", whole.slabs[middle])
+    WORLD.barrier()
+
+    start = stvem.io.read_checkpoint(folder / "state.h5", comm=after)
+    problem, _ = adaptive_case(name, MPI.COMM_SELF)
+    rest = stvem.solve_adaptive(problem, start.space.mesh, times, 2, start=start, **options)
+    assert [s.num_dofs for s in rest.slabs] == [s.num_dofs for s in whole.slabs[middle + 1 :]]
+    np.testing.assert_allclose(rest.times, whole.times[middle + 1 :], rtol=1e-12)
+    points = scatter(start.space.mesh.dim)
+    np.testing.assert_allclose(*(u.eval(points, rest.times) for u in (rest, whole)), atol=1e-7)
+
+    onward = [
+        stvem.solve(problem, start.space, [start.t1, 1], start=start),
+        stvem.solve(whole_problem, whole.slabs[middle].space, [start.t1, 1], start=whole.slabs[middle]),
+    ]
+    np.testing.assert_allclose(*(u.eval(points, 1) for u in onward), atol=1e-7)
+    WORLD.barrier()
+
+
+@pytest.mark.parametrize("budget", [10, 400])
+def test_the_slabs_of_rounds_hold_their_meshes_too(budget, folder):
+    problem = waves(1).problem()
+    whole = stvem.solve_adaptive(problem, grid(1, 3), [0, 0.5, 1], 1, max_dofs=budget)
+    stvem.io.write_checkpoint(folder / "state.h5", whole.slabs[0])
+    start = stvem.io.read_checkpoint(folder / "state.h5")
+    assert repr(start.space) == repr(whole.slabs[0].space)
+    rest = stvem.solve_adaptive(problem, start.space.mesh, [0, 1], 1, max_dofs=budget, start=start)
+    np.testing.assert_allclose(*(u.eval([0.1, 0.7], start.t1) for u in (rest, whole)), atol=1e-12)
+    with pytest.raises(ValueError, match="Pass its scheme"):
+        stvem.march_adaptive(problem, grid(1, 3), [0, 1], 1, tolerance=1, scheme="tensor", start=start)
+    with pytest.raises(ValueError, match=r"another mesh.* read_checkpoint\(path\) alone"):
+        stvem.io.read_checkpoint(folder / "state.h5", stvem.SlabSpace(grid(1, 2), 1))
+    WORLD.barrier()
+
+
+def test_version_2_stays_readable():
+    """The file holds a quadratic at t = 0.5 on a refined Voronoi mesh, written on two ranks."""
+    start = stvem.io.read_checkpoint(Path(__file__).parent / "checkpoints" / "v2_adaptive.h5")
+    mesh = start.space.mesh
+    assert mesh.num_cells_global == 7 and mesh.facet_tags[1] == "left"
+    u, points = polynomial(2, 2), scatter(2)
+    options = {"tolerance": 1e-3, "scheme": "tensor", "start": start}
+    solution = stvem.solve_adaptive(u.problem(), mesh, [0, 5], 1, **options)
+    for t in (0.5, 5):
+        np.testing.assert_allclose(solution.eval(points, t), u(points.T, t), atol=1e-10)
+
+
+@pytest.mark.parametrize("table", ["pieces/address", "pieces/cell", "roots/facet_codes", "roots/nodes"])
+def test_a_mesh_that_does_not_fit_together_is_refused(table, folder):
+    path = folder / "state.h5"
+    if WORLD.rank == 0:
+        shutil.copy(Path(__file__).parent / "checkpoints" / "v2_adaptive.h5", path)
+        with h5py.File(path, "r+") as file:
+            file[table][-1] += 1000
+    WORLD.barrier()
+    with pytest.raises(ValueError, match="damaged"):
+        stvem.io.read_checkpoint(path)
+    WORLD.barrier()
+
+
 @pytest.fixture
 def stored(folder):
     V = stvem.SlabSpace(grid(2, 3), 2)
@@ -109,13 +201,15 @@ def test_another_mesh_or_space_is_refused(stored):
             stvem.io.read_checkpoint(path, stvem.SlabSpace(V.mesh, degree, **options))
     with pytest.raises(ValueError, match="not one of the times"):
         stvem.march(stvem.HeatProblem(), V, [0, 1], start=stvem.io.read_checkpoint(path, V))
+    with pytest.raises(ValueError, match="holds no mesh"):
+        stvem.io.read_checkpoint(path)
     with pytest.raises(FileNotFoundError):
         stvem.io.read_checkpoint(path if WORLD.rank < WORLD.size - 1 else path.with_name("no"), V)
 
 
 @pytest.mark.parametrize(
     ("attributes", "message"),
-    [({"version": 2}, "version 2, which is newer"), ({"format": "x"}, "not a checkpoint")],
+    [({"version": 3}, "version 3, which is newer"), ({"format": "x"}, "not a checkpoint")],
 )
 def test_a_newer_or_foreign_file_is_refused(stored, attributes, message):
     path, V = stored

@@ -67,7 +67,7 @@ class Track:
         return cls(ahead[:, :count].reshape(-1, mesh.dim), sizes.repeat(count))
 
     def levels(self, centres: Floats, diameters: Floats) -> Floats:
-        """Tell how often each of some cells may double its size. If it is negative, it must halve."""
+        """Tell how often each of some cells may double its size, or else must halve it."""
         sizes = np.full(len(centres), np.inf)
         for tree, size in self._octaves:
             reached = tree.query(centres)[0] < _REACH * diameters

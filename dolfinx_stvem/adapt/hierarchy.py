@@ -63,8 +63,9 @@ class Hierarchy:
 
     def _leaves(self, mesh: PolytopalMesh) -> Leaves:
         support = unwrap(mesh).support
-        refined = mesh is not self._coarsest and isinstance(support, Leaves)
-        return support if refined else self._planted
+        if mesh is not self._coarsest and isinstance(support, Leaves):
+            return support
+        return self._planted
 
     @cached_property
     def _planted(self) -> Leaves:

@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_stvem.analysis.indicators import Squares
 from dolfinx_stvem.element.polynomials import exponents
+from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
@@ -23,6 +24,11 @@ _DECAY = 0.3
 
 #: The hp option raises no degree beyond this, by dimension.
 _HIGHEST = {1: 10, 2: 6, 3: 4}
+
+#: So many cells cost less than the fixed part of a new mesh, and are added without much need.
+_CHEAP_CELLS = 64
+
+_MOST_SPLITS = 3
 
 #: So many thresholds are tried for a coarsening, each half the last.
 _THRESHOLDS = 24
@@ -83,6 +89,13 @@ def gains_from_degree(slab: SlabData) -> Bools:
     highest, lower = (_terms(slab, k).sum(axis=(1, 2)) for k in range(2))
     smooth = (highest < _DECAY**2 * lower) | (degrees == space.scheme.lowest_degree)
     return smooth & (degrees < _HIGHEST[space.mesh.dim])
+
+
+def splits_at_once(mesh: MeshData, marked: Bools, excess: float) -> int:
+    """Choose how often to split marked cells, if the squared estimate is some times too large."""
+    affordable = np.log2(_CHEAP_CELLS / max(reduce(mesh.comm, marked.sum()), 1)) / mesh.dim
+    needed = 1 + np.log2(excess) / 4  # a split is taken to quarter the error
+    return int(np.clip(min(affordable, needed), 1, _MOST_SPLITS))
 
 
 def spare_levels(space: Discretisation, squares: Floats, levels: Ints, allowed: float) -> Ints:

@@ -48,15 +48,15 @@ def first_plan(space: SlabSpace, knots: Sequence[float]) -> list[Entry]:
 
 
 def next_plan(
-    hierarchy: Hierarchy, plan: list[Entry], refinements: list[Refinement], spare: list[Ints]
+    hierarchy: Hierarchy, plan: list[Entry], refinements: list[Refinement], spare: list[Ints], depth: int
 ) -> list[Entry]:
-    """Refine each slab, and undo the ``spare`` splits of each of its cells. This is collective."""
+    """Refine each slab, with ``depth`` splits at once, and undo its ``spare`` ones."""
     slabs = zip(plan, refinements, spare, strict=True)
-    drafts = [draft for slab in slabs for draft in _drafts(*slab)]
+    drafts = [draft for slab in slabs for draft in _drafts(*slab, depth)]
     return [entry for family in _families(drafts) for entry in _realise(hierarchy, family)]
 
 
-def _drafts(entry: Entry, refinement: Refinement, spare: Ints) -> list[_Draft]:
+def _drafts(entry: Entry, refinement: Refinement, spare: Ints, depth: int) -> list[_Draft]:
     """Draft the slab with more substeps, or else its two halves."""
     space = unwrap(entry.space)
     cells = space.element_cells
@@ -65,7 +65,7 @@ def _drafts(entry: Entry, refinement: Refinement, spare: Ints) -> list[_Draft]:
         split, halved, raised = (
             np.bincount(cells, flags & elements, space.mesh.num_cells) > 0 for flags in refinement
         )
-        changes = np.where(split, 1, -spare)
+        changes = np.where(split, depth, -spare)
         return _Draft(part, changes, space.degrees + raised, space.substeps * (1 + halved))
 
     whole = draft(entry, True)
@@ -116,7 +116,7 @@ def _realise(hierarchy: Hierarchy, family: list[_Draft]) -> list[Entry]:
     degrees = np.column_stack([draft.degrees for draft in family])
     substeps = np.column_stack([draft.substeps for draft in family])
     costs: Any = (substeps * (degrees + 1.0) ** V.mesh.dim).sum(axis=1)
-    changes = np.max([draft.changes for draft in family], axis=0)
+    changes: Any = np.max([draft.changes for draft in family], axis=0)
     mesh, parents = hierarchy.changed(V.mesh, changes, costs)
     entries = []
     for draft, degree, steps in zip(

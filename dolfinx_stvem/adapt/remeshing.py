@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_stvem.adapt.foresight import Track
 from dolfinx_stvem.adapt.hierarchy import Hierarchy
-from dolfinx_stvem.adapt.marking import dorfler, gains_from_degree, spare_levels
+from dolfinx_stvem.adapt.marking import dorfler, gains_from_degree, spare_levels, splits_at_once
 from dolfinx_stvem.solution.data import Memory, SlabData
 from dolfinx_stvem.solver.system import OutOfReach
 from dolfinx_stvem.space.slab_space import SlabSpace, on_mesh
@@ -34,12 +34,6 @@ _FOR_COARSE_CELLS = 0.4
 
 #: If the cells that a track splits hold this share of the error, no others are split at first.
 _ARRIVAL = 0.3
-
-#: So many cells cost less than the fixed part of a new mesh, and are added without much need.
-_CHEAP_CELLS = 64
-
-#: A cell is split up to so many times at once.
-_MOST_SPLITS = 3
 
 
 class Remesher:
@@ -113,7 +107,7 @@ class Remesher:
             marked[:] = False  # the feature has merely reached the end of the small cells
         raised = marked & self._hp & gains_from_degree(slab)
         marked &= ~raised
-        depth = 1 if self._served else self._depth(slab, marked, total / allowed)
+        depth = 1 if self._served else splits_at_once(mesh, marked, total / allowed)
         spare *= ~raised & (self._served > 0)  # two attempts shall not undo each other's work
         if not self._change(np.maximum(depth * marked, on_the_track), raised, spare, track):
             raise OutOfReach(
@@ -121,14 +115,6 @@ class Remesher:
                 "may have no finite energy there: mend the data, or raise the tolerance"
             )
         return depth
-
-    def _depth(self, slab: SlabData, marked: Bools, excess: float) -> int:
-        """Choose how often to split the marked cells, whose error is some times too large."""
-        mesh = slab.space.mesh
-        count = max(float(reduce(mesh.comm, marked.sum())), 1)
-        affordable = np.log2(_CHEAP_CELLS / count) / mesh.dim
-        needed = np.log2(excess) / 4  # a split is taken to quarter the error
-        return int(np.clip(min(affordable, needed + 1), 1, _MOST_SPLITS))
 
     def _look_ahead(self, slab: SlabData, spare: Ints) -> tuple[Track, Bools, Ints]:
         """Find the track of what moves, the cells that it splits, and the levels still spare."""

@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Generic, TypeVar
 
+import numpy as np
 from tqdm import tqdm
 
 from dolfinx_stvem.adapt.hierarchy import Hierarchy
-from dolfinx_stvem.adapt.marking import choose_refinement, dorfler, spare_levels
+from dolfinx_stvem.adapt.marking import choose_refinement, dorfler, spare_levels, splits_at_once
 from dolfinx_stvem.adapt.planning import Entry, next_plan
 from dolfinx_stvem.analysis.estimate import estimate
 from dolfinx_stvem.physics.problem import HeatProblem
@@ -81,9 +82,10 @@ class Rounds(Generic[Result]):
         while self._indicators.total > (tolerance or 0):
             if last or len(self.history) == _MOST_ROUNDS:
                 return "max_dofs" if last else "limit"
-            far = tolerance and (1 - _BOLD_BULK) * self._indicators.total**2 > tolerance**2
+            excess = (self._indicators.total / tolerance) ** 2 if tolerance else 1
+            far = (1 - _BOLD_BULK) * excess > 1
             for bulk in (_BOLD_BULK, _BULK, *_LAST_BULKS)[0 if far else 1 :]:
-                plan = self._next_plan(hierarchy, bulk, hp)
+                plan = self._next_plan(hierarchy, bulk, excess if bulk == _BOLD_BULK else 1, hp)
                 if self._num_dofs(plan, settings) <= (max_dofs or DEFAULT_MAX_DOFS):
                     break
             else:
@@ -96,7 +98,7 @@ class Rounds(Generic[Result]):
         return "tolerance"
 
     def _run(self, plan: list[Entry]) -> None:
-        self._plan = plan
+        self._plan: list[Entry] = plan
         with without_doubts():
             self.result: Result = self._solve(plan)
         self._indicators = estimate(self._problem, self.result)
@@ -104,8 +106,9 @@ class Rounds(Generic[Result]):
         if self._shown:
             tqdm.write(f"{self.result!r}: estimate {self._indicators.total:.3g}", file=sys.stderr)
 
-    def _next_plan(self, hierarchy: Hierarchy, bulk: float, hp: bool) -> list[Entry]:
-        comm = self._plan[0].space.mesh.comm
+    def _next_plan(self, hierarchy: Hierarchy, bulk: float, excess: float, hp: bool) -> list[Entry]:
+        mesh = unwrap(self._plan[0].space.mesh)
+        comm = mesh.comm
         squares = unwrap(self._indicators).squares
         total = self._indicators.total**2
         marked = dorfler(comm, [own.whole for own in squares], total, bulk)
@@ -117,7 +120,8 @@ class Rounds(Generic[Result]):
             refinements.append(choose_refinement(slab, own, flags, hp))
             levels = hierarchy.levels(entry.space.mesh)
             spare.append(spare_levels(slab.space, own.whole, levels, negligible))
-        return next_plan(hierarchy, self._plan, refinements, spare)
+        depth = splits_at_once(mesh, np.concatenate(marked), excess)
+        return next_plan(hierarchy, self._plan, refinements, spare, depth)
 
     def _num_dofs(self, plan: list[Entry], settings: Settings) -> int:
         """Count the unknowns that a solve will have, with those around thin cells."""

@@ -120,7 +120,7 @@ class Estimator:
             scales = space.scheme.scales(stack, medium.conductivity.means[place.models])
             order = stack.star.degrees[0]
             self._stiffness[place.cells] = scales.stiffness * order**2
-            rows = stack.areas, scales.conductivity, scales.width / order
+            rows: tuple[Floats, ...] = stack.areas, scales.conductivity, scales.width / order
             if space.decouples:
                 place = place.for_each_time_mode(space.moments.by_time_mode)
                 rows = tuple(array[:, None] for array in rows)

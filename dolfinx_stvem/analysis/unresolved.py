@@ -41,7 +41,7 @@ def unresolved_on_boundary(slab: SlabData, boundary: Boundary) -> tuple[Floats, 
         projection = np.zeros_like(moments)
         projection[term.entries] = moments[term.entries]
         span = slab.span._replace(first=False)
-        squares, in_time, in_space = mean_squares(sampling, parts, projection[:, :, None], span)
+        squares, in_time, in_space, _ = mean_squares(sampling, parts, projection[:, :, None], span)
 
         rows = Ragged.from_ranges(sampling.offsets[term.facets], sampling.steps[term.facets])
         facets = term.facets[rows.rows]

@@ -26,7 +26,6 @@ from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.stacks import Placement, slab_stacks
 from dolfinx_stvem.util.arrays import IN_CACHE, Bools, Floats, chunks
 from dolfinx_stvem.util.parallel import collective
-from dolfinx_stvem.util.timing import stage
 
 
 class Residual(NamedTuple):
@@ -123,7 +122,7 @@ class SlabOperator:
         self.held = boundary.held(medium)
         held = np.append(self.held, False)
         stacks = slab_stacks(space, medium) if stacks is None else stacks
-        with stage("local matrices"), collective(space.mesh.comm):
+        with collective(space.mesh.comm):
             self.batches = [_Batch(space, medium, held, *pair) for pair in stacks]
 
     def twin(self) -> SlabOperator:

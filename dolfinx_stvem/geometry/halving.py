@@ -168,8 +168,8 @@ class Parts:
         # The children of a facet are numbered by the keys of the corners that they keep.
         in_facets = facet_corners(cells.cell)
         keys = self.keys
-        earlier = (moved & (keys < keys[rows, kept, None])) @ in_facets.T.astype(np.int64)
-        bits = np.frexp(np.maximum(moved @ in_facets.T.astype(np.int64), 1))[1] - 1
+        earlier = (in_facets & (moved & (keys < keys[rows, kept, None]))[:, None]).sum(axis=2)
+        bits = np.frexp((in_facets & moved[:, None]).sum(axis=2).clip(1))[1] - 1
         inherited = in_facets.T[kept]
         cuts = _facet_keys(cells.cell, cells.keys(self.roots, reference))
         return replace(

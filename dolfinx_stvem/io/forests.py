@@ -66,7 +66,10 @@ def unpack(comm: Comm, header: Header, tables: Tables) -> tuple[MeshData, Ints]:
         kind = Map(description["cell"], description["degree"])
         curved = tables["roots/curved"].astype(bool)
         marks = bg.Marks(
-            *(tables[f"roots/{name}"] for name in _MARKS),
+            labels=tables["roots/labels"],
+            cell_codes=tables["roots/cell_codes"],
+            facet_codes=tables["roots/facet_codes"],
+            faces=tables["roots/faces"],
             cell_tags=_unpack_tags(description["cell_tags"]),
             facet_tags=_unpack_tags(description["facet_tags"]),
             skeleton=tables.get("roots/skeleton"),

@@ -45,7 +45,7 @@ class Simplices(NamedTuple):
 
     def take(self, chosen: Array) -> Simplices:
         """Select some of the simplices."""
-        return Simplices(*(column[chosen] for column in self))
+        return Simplices(self.parts[chosen], self.reference[chosen], self.facets[chosen])
 
     def marks(self, of_parts: bg.Marks) -> bg.Marks:
         """Give each simplex the marks of its part. Its coplanar facets will merge."""
@@ -93,8 +93,8 @@ def _closure(comm: Comm, parts: Parts) -> Simplices:
     corners, middles = _keys(cells, parts.roots, simplices)
     while on_any_rank(comm, hanging := _occur(comm, middles, corners).any(axis=1)):
         halves = _halves(cells, parts.roots, simplices.take(hanging))
-        old = *simplices, corners, middles
-        new = *halves, *_keys(cells, parts.roots, halves)
+        old: tuple[Array, ...] = *simplices, corners, middles
+        new: tuple[Array, ...] = *halves, *_keys(cells, parts.roots, halves)
         *columns, corners, middles = (
             np.concatenate([kept[~hanging], added]) for kept, added in zip(old, new, strict=True)
         )

@@ -75,10 +75,10 @@ class Background:
         """List where the pieces, of the polytopes ``own``, meet others or the boundary."""
         mesh = self.mesh
         neighbours = neighbours_of(mesh, own)
-        side = np.nonzero(neighbours != own[:, None])
+        side = cells, facets = np.nonzero(neighbours != own[:, None])
         layout = mesh.topology.index_map(mesh.topology.dim - 1)
         add = partial(_add_over_facets, layout, bg.cell_facets(mesh)[side])
-        return Sides(*side, *facets_of(shapes, *side), neighbours[side], add)
+        return Sides(cells, facets, *facets_of(shapes, cells, facets), neighbours[side], add)
 
     def check_unmoved(self) -> None:
         """Refuse to go on if the user has moved the mesh."""

@@ -136,7 +136,7 @@ def _have_room(rows: Ints, polytopes: Ints, dim: int) -> Bools:
 
 
 def _halve_coarse(parts: Parts, polytopes: Ints) -> tuple[Parts, Ints]:
-    """Halve the pieces that are large for their polytopes. Return the parent of each new one too."""
+    """Halve the pieces that are large for their polytopes. Return each new one's parent too."""
     corners = parts.corners
     spans = lengths(corners[:, :, None] - corners[:, None]).max(axis=(1, 2))
     coarse = spans > _COARSE * diameters(*parts.vertices(), polytopes)[polytopes]

@@ -67,7 +67,7 @@ class Marcher:
     def enter(self, V: SlabSpace, steps: Floats, on_trial: bool = False) -> None:
         """Go on in another space, with slabs of about the given lengths.
 
-        Unless the space is ``on_trial``, the user is warned at once if it does not suit the problem.
+        Unless the space is ``on_trial``, the user is told at once if it does not suit the problem.
         """
         self.close()
         inputs = Inputs(self._problem, unwrap(V), self._settings.quadrature_degree)

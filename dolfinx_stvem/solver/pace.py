@@ -209,7 +209,7 @@ class Pace:
         return min(max(self._now.order, self.orders[0]), self.orders[1])
 
     def _note(self, step: float, error: float, after_an_event: bool) -> float:
-        """Note a slab, and return by what factor the error of one step changes from slab to slab."""
+        """Note a slab, and return the factor by which the error of equal steps has changed."""
         now = self._now
         trend = 1.0
         if after_an_event:

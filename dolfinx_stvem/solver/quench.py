@@ -54,7 +54,7 @@ class Quench(NamedTuple):
         return cls(t, instants, gap) if instants > shortest else cls(t)
 
     def allowance(self, t: float, space: Discretisation) -> float:
-        """Return by what factor the error of a slab that ends at a time may exceed the tolerance."""
+        """Return the factor by which the error of a slab that ends at a time may be larger."""
         return max(self.instants / 2 / (t - self.origin), 1) ** _fading(space)
 
     def first_step(self, tolerance: float, space: Discretisation) -> float:

@@ -42,7 +42,8 @@ def steady_slab(problem: ProblemData, V: SlabSpace, t: float, settings: Settings
     told: set[str] = set()
     warn_of(inputs.doubts, told)
 
-    operator = SlabOperator(space, medium, boundary)
+    with stage("local matrices"):
+        operator = SlabOperator(space, medium, boundary)
     with closing(System(operator, decide(settings, space, np.ones(1)))) as system:
         system.assemble(0.0)
         try:

@@ -53,7 +53,8 @@ class Stepper:
         space = inputs.space
         if self._systems is None:
             inputs.sampling.release()
-            operator = SlabOperator(space, inputs.medium, inputs.boundary, inputs.kept_stacks)
+            with stage("local matrices"):
+                operator = SlabOperator(space, inputs.medium, inputs.boundary, inputs.kept_stacks)
             self._systems = Systems(System(operator, self._settings), keep=span.checked)
         system = self._systems.for_step(step)
 

@@ -22,6 +22,9 @@ from dolfinx_stvem.util.parallel import reduce
 #: A misfit below this share of the datum is round-off.
 _ROUND_OFF = 1e-13
 
+#: With a larger :attr:`Misfit.unseen` than this, a datum counts as rough.
+_MOST_UNSEEN = 100
+
 
 class Misfit(NamedTuple):
     """What the polynomials in time miss of a datum on a slab.
@@ -69,6 +72,7 @@ class DataMoments:
         self._changeable = [part for part in steady if part[1][0].inputs()]
         self._fixed_parts = [part for part in steady if not part[1][0].inputs()]
         self._fixed: Integrals | None = None
+        #: On the last checked slab, the moments with the further rows of :meth:`_in_time`.
         self._checked: Integrals
 
     def at(self, t: float, again: bool = False) -> Floats:
@@ -102,22 +106,26 @@ class DataMoments:
         """Tell what the moments marked in a table miss of the datum on the last checked slab."""
         if not self._timed:
             return Misfit(np.zeros(modes.shape), 0.0, np.inf)
-        rows, _, _, checks, smooth, jump = self._checked
+        rows = self._checked.values
+        rules = [rule for _, rule in self._checked.rules]
+        jump = min(rule.jump for rule in rules)
+        checks = np.zeros((len(rows), 2))
+        for elements, rule in self._checked.rules:
+            checks[elements] = rule.checks
         degree = modes.shape[1] - 1
         moments = rows[:, [*range(degree), degree + 1]] * modes
         misfits = rows[:, -2:] - np.moveaxis(legendre(degree, checks), 0, 2) @ moments
-        sizes = np.abs([*misfits.swapaxes(0, 1), moments[:, -1], rows[:, -1]]).max(
-            (1, 2), initial=0
-        )
-        at_the_start, worst, last_mode, size = reduce(
-            self._sampling.space.mesh.comm, sizes, MPI.MAX
-        )
+
+        sizes = np.abs([misfits[:, 0], misfits[:, 1], moments[:, -1], rows[:, -1]])
+        sizes = reduce(self._sampling.space.mesh.comm, sizes.max((1, 2), initial=0), MPI.MAX)
+        at_the_start, worst, last_mode, size = sizes
         if worst <= _ROUND_OFF * size:
             return Misfit(np.zeros(modes.shape), 0.0, jump)
         seen = min(at_the_start, last_mode)
+        smooth = all(rule.smooth for rule in rules) and worst < _MOST_UNSEEN * seen
         highest = np.arange(degree + 1)[:, None] == modes.sum(axis=1, keepdims=True) - 1
         table = highest * misfits[:, 1:] / legendre_ends(degree)[1, :, None]
-        return Misfit(table, worst / seen if smooth and seen > 0 else np.inf, jump)
+        return Misfit(table, worst / seen if smooth else np.inf, jump)
 
     def _in_time(self, checked: bool, points: Floats, weights: Floats) -> Floats:
         """Weight some points for each mode, and maybe for the plain last mode and the checks."""

@@ -121,7 +121,7 @@ class Integration:
         """Integrate over a step.
 
         Returns:
-            The rule in time, the regions with a refined rule in space, and what :meth:`follow` takes.
+            The rule in time, the regions with a refined rule in space, and the choice of both.
         """
         span = task.span if self._thorough else task.span._replace(resolution=np.inf)
         rule = plain_rule(task.degree, span.first).checked(span)

@@ -1,6 +1,7 @@
 """Integrals of data over the elements, or over the boundary facets, of a slab."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from dolfinx_stvem.physics.sites import Portion, Sites
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.findings import Findings
 from dolfinx_stvem.space.integration import Choice, Integrand, Integration, Task
+from dolfinx_stvem.space.time_rules import TimeRule
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, offsets_of
 
@@ -31,17 +33,13 @@ class Integrals(NamedTuple):
         values: The means.
         rough_in_time: Whether the plain rule in time has fallen short.
         rough_in_space: Whether that in space has.
-        checks: On a checked span, the :attr:`TimeRule.checks` of each element.
-        smooth: Whether all of its rules in time are :attr:`TimeRule.smooth`.
-        jump: The first :attr:`TimeRule.jump` of these.
+        rules: Some elements, with their rule in time.
     """
 
     values: Floats
     rough_in_time: Bools
     rough_in_space: Bools
-    checks: Floats
-    smooth: bool = True
-    jump: float = np.inf
+    rules: list[tuple[Ints, TimeRule]]
 
 
 class Sampling:
@@ -112,12 +110,12 @@ class Sampling:
     def undo_point(self) -> Callable[[], None]:
         """Return a function that restores the doubts, and where the rules look for detail."""
         doubts = dict(self.findings.doubts)
-        suspects = {key: own.suspects.copy() for key, own in self._integrations.items()}
+        suspects = {key: copy(own.suspects) for key, own in self._integrations.items()}
 
         def undo() -> None:
             self.findings.doubts = dict(doubts)
             for key, own in self._integrations.items():
-                own.suspects = suspects[key].copy() if key in suspects else own.suspects.fresh()
+                own.suspects = copy(suspects[key]) if key in suspects else own.suspects.fresh()
 
         return undo
 
@@ -148,10 +146,7 @@ class Sampling:
                     rule, rough, self.choices[data, count, step] = found
                     result.rough_in_time[rows[some]] = len(rule.knots) > 2
                     result.rough_in_space[rows[rough]] = True
-                    if rule.checks:
-                        result.checks[rows[some]] = rule.checks
-                        jump = min(result.jump, rule.jump)
-                        result = result._replace(smooth=result.smooth and rule.smooth, jump=jump)
+                    result.rules.append((rows[some], rule))
         return result
 
     def at_time(
@@ -186,6 +181,5 @@ class Sampling:
 
 
 def _zeros(count: int, shape: tuple[int, ...]) -> Integrals:
-    return Integrals(
-        np.zeros((count, *shape)), *np.zeros((2, count), dtype=bool), np.zeros((count, 2))
-    )
+    in_time, in_space = np.zeros((2, count), dtype=bool)
+    return Integrals(np.zeros((count, *shape)), in_time, in_space, [])

@@ -6,7 +6,6 @@ polynomial. Errors are shares of how much the datum varies over the whole mesh.
 """
 
 from collections.abc import Callable
-from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -212,10 +211,6 @@ class Suspects:
         self._cleared = np.zeros(len(regions.pieces), dtype=np.float32)
         self._rough = NO_INDICES
         self.wide = True
-
-    def copy(self) -> "Suspects":
-        """Return suspects that go their own way from now on."""
-        return copy(self)
 
     def fresh(self) -> "Suspects":
         """Return the suspects before the first step."""

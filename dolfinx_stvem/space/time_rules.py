@@ -242,16 +242,16 @@ class _Probing:
             gaps = np.flatnonzero(changes >= changes.max() / 2)[:, None] + np.arange(2)
             ends.append(panel.times[gaps])
             values.append(panel.values[gaps])
-        gaps = self._bisect(np.concatenate(ends), np.concatenate(values), self._sharpness)
-        self._jumps = np.vstack([self._jumps, gaps])
-        jumps = np.sort(gaps.mean(axis=1))
+        sharp = self._bisect(np.concatenate(ends), np.concatenate(values), self._sharpness)
+        self._jumps = np.vstack([self._jumps, sharp])
+        jumps = np.sort(sharp.mean(axis=1))
         return [
             jumps[(jumps > start) & (jumps < end)].tolist() or [(start + end) / 2]
             for start, end, *_ in panels
         ]
 
     def first_jump(self) -> float:
-        """Return the time of the first jump that has been cut at, to the last digit, or infinity."""
+        """Return the time of the first jump that has been found, to the last digit, or infinity."""
         if len(self._jumps) == 0:
             return np.inf
         gap = self._jumps[self._jumps[:, 0].argmin()]
