@@ -31,8 +31,8 @@ def graded(slabs, ratio):
 #: The case, the relative error, and two runs: cells a side, degrees in space and time, and then the
 #: tolerance or the times.
 RACES = [
-    ("crack tip", 1e-2, (4, 3, None, 0.02), (43, 12, None, None)),
-    ("crack tip", 5e-3, (4, 3, None, 0.01), (170, 12, None, None)),
+    ("crack tip", 1e-2, (4, 3, 0, 0.02), (44, 12, 0, None)),
+    ("crack tip", 5e-3, (4, 3, 0, 0.01), (170, 12, 0, None)),
     ("quenched rod", 1e-3, (2, 4, 3, 1e-3), (4500, 20, 7, graded(20, 1 / 3))),
     ("quenched rod", 3e-4, (2, 4, 3, 3e-4), (50_000, 20, 7, graded(25, 1 / 3))),
     ("quenched plate", 2e-2, (2, 7, 3, 0.1), (34, 12, 3, graded(9, 1 / 4))),
@@ -75,11 +75,15 @@ def measure(method, name, cells, *settings):
 
 def main():
     warnings.filterwarnings("ignore", "The temperature reaches")
-    say("case            error   adaptive: s, error, unknowns    uniform: s, error, unknowns    ratio")
+    say(
+        "case            error   adaptive: s, error, unknowns    uniform: s, error, unknowns    ratio"
+    )
     for name, error, *settings in RACES:
         if sys.argv[1:] and name not in sys.argv[1:]:
             continue
-        ours, rival = (measure(m, name, *s) for m, s in zip((adaptive, uniform), settings, strict=True))
+        ours, rival = (
+            measure(m, name, *s) for m, s in zip((adaptive, uniform), settings, strict=True)
+        )
         runs = "    ".join(f"{s:8.2f} {e:9.2e} {n:10}" for s, e, n in (ours, rival))
         missed = "" if ours[1] <= error else "  the adaptive run misses the error"
         say(f"{name:15} {error:.0e} {runs} {rival[0] / ours[0]:7.1f}{missed}")

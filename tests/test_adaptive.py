@@ -203,7 +203,9 @@ def test_a_quench_is_followed_as_it_marches(scheme, degree, hp, tolerance):
 def test_a_budget_that_is_too_small_ends_the_march():
     problem, _, _, mesh = moving_spot(1, 0.004)
     slabs = stvem.march_adaptive(problem, mesh, [0, 1], 1, tolerance=1e-3, max_dofs=200)
-    with pytest.raises(stvem.ConvergenceError, match="t = 0. There, a slab needs more than the 200"):
+    with pytest.raises(
+        stvem.ConvergenceError, match="t = 0. There, a slab needs more than the 200"
+    ):
         next(slabs)
     with pytest.raises(ValueError, match="needs a tolerance"):
         stvem.march_adaptive(problem, mesh, [0, 1], 1, tolerance=None)
@@ -226,7 +228,9 @@ def test_a_steady_crack_tip_has_the_order_of_a_smooth_solution(scheme):
     u = stvem.solve_steady(problem, V, tolerance=0.02)
     assert u.stopped_by == "tolerance" and u.history[-1].estimate <= 0.02 < u.history[-2].estimate
     assert 0.002 < stvem.errors(u, exact, gradient).energy < 0.02 and u.num_dofs < 5000
-    assert stvem.solve_steady(problem, u.space).eval([0.6, 0.1]) == pytest.approx(u.eval([0.6, 0.1]))
+    assert stvem.solve_steady(problem, u.space).eval([0.6, 0.1]) == pytest.approx(
+        u.eval([0.6, 0.1])
+    )
     cut = stvem.solve_steady(problem, V, max_dofs=300)
     assert cut.stopped_by == "max_dofs" and 150 < cut.num_dofs <= 300
     assert stvem.solve_steady(problem, V).stopped_by is None
@@ -236,7 +240,9 @@ def test_a_steady_crack_tip_has_the_order_of_a_smooth_solution(scheme):
 def test_a_solution_without_finite_energy_ends():
     problem = stvem.HeatProblem(bcs=[stvem.DirichletBC(lambda x, t: 1.0 * (x[0] > 0.5))])
     with pytest.warns(UserWarning, match="maximum principle"):
-        u = stvem.solve_steady(problem, stvem.SlabSpace(grid(2, 2), 2), tolerance=0.01, max_dofs=4000)
+        u = stvem.solve_steady(
+            problem, stvem.SlabSpace(grid(2, 2), 2), tolerance=0.01, max_dofs=4000
+        )
     assert u.stopped_by in ("limit", "max_dofs") and u.history[-1].estimate > 0.1
 
 
@@ -257,7 +263,7 @@ def test_more_than_100_slabs_can_have_their_own_meshes():
     hierarchy = Hierarchy(unwrap(stvem.HeatProblem()), mesh)
     plan = first_plan(stvem.SlabSpace(mesh, 1), range(111))
     own = (mesh.centroids[:, 0] * 110).astype(int) == np.arange(110)[:, None]
-    refinements = [Refinement(cells, False, False) for cells in own]
+    refinements = [Refinement(cells, cells < 0, cells < 0) for cells in own]
     finer = next_plan(hierarchy, plan, refinements, [np.zeros(mesh.num_cells, dtype=int)] * 110, 1)
     assert {entry.space.mesh.num_cells_global for entry in finer} == {111}
 

@@ -102,15 +102,16 @@ def adaptive_case(name, comm):
 
 
 @pytest.mark.parametrize("writers", ["one rank", "all ranks"])
-@pytest.mark.parametrize(("name", "tolerance"), [("rod", 2e-3), ("voronoi", 0.02), ("curved", 0.02)])
+@pytest.mark.parametrize(
+    ("name", "tolerance"), [("rod", 2e-3), ("voronoi", 0.05), ("curved", 0.05)]
+)
 def test_an_adaptive_run_resumes_from_its_checkpoint_alone(name, tolerance, writers, folder):
     before, after = (MPI.COMM_SELF, WORLD) if writers == "one rank" else (WORLD, MPI.COMM_SELF)
     options = {"tolerance": tolerance, "scheme": "tensor", "time_degree": 2, "hp": name == "rod"}
-    times = [0, 0.4]
+    times = [0, 0.4, 3]
     whole_problem, mesh = adaptive_case(name, before)
     whole = stvem.Solution(stvem.march_adaptive(whole_problem, mesh, times, 2, **options))
-    middle = len(whole.slabs) // 3
-    assert len({slab.space for slab in whole.slabs[middle:]}) > 1 and middle > 0
+    middle = max(i for i, slab in enumerate(whole.slabs) if slab.space is not whole.slabs[-1].space)
     if before.size > 1 or WORLD.rank == 0:
         stvem.io.write_checkpoint(folder / "state.h5", whole.slabs[middle])
     WORLD.barrier()
@@ -124,10 +125,12 @@ def test_an_adaptive_run_resumes_from_its_checkpoint_alone(name, tolerance, writ
     np.testing.assert_allclose(*(u.eval(points, rest.times) for u in (rest, whole)), atol=1e-7)
 
     onward = [
-        stvem.solve(problem, start.space, [start.t1, 1], start=start),
-        stvem.solve(whole_problem, whole.slabs[middle].space, [start.t1, 1], start=whole.slabs[middle]),
+        stvem.solve(problem, start.space, [start.t1, 4], start=start),
+        stvem.solve(
+            whole_problem, whole.slabs[middle].space, [start.t1, 4], start=whole.slabs[middle]
+        ),
     ]
-    np.testing.assert_allclose(*(u.eval(points, 1) for u in onward), atol=1e-7)
+    np.testing.assert_allclose(*(u.eval(points, 4) for u in onward), atol=1e-7)
     WORLD.barrier()
 
 
@@ -141,7 +144,9 @@ def test_the_slabs_of_rounds_hold_their_meshes_too(budget, folder):
     rest = stvem.solve_adaptive(problem, start.space.mesh, [0, 1], 1, max_dofs=budget, start=start)
     np.testing.assert_allclose(*(u.eval([0.1, 0.7], start.t1) for u in (rest, whole)), atol=1e-12)
     with pytest.raises(ValueError, match="Pass its scheme"):
-        stvem.march_adaptive(problem, grid(1, 3), [0, 1], 1, tolerance=1, scheme="tensor", start=start)
+        stvem.march_adaptive(
+            problem, grid(1, 3), [0, 1], 1, tolerance=1, scheme="tensor", start=start
+        )
     with pytest.raises(ValueError, match=r"another mesh.* read_checkpoint\(path\) alone"):
         stvem.io.read_checkpoint(folder / "state.h5", stvem.SlabSpace(grid(1, 2), 1))
     WORLD.barrier()
@@ -159,7 +164,9 @@ def test_version_2_stays_readable():
         np.testing.assert_allclose(solution.eval(points, t), u(points.T, t), atol=1e-10)
 
 
-@pytest.mark.parametrize("table", ["pieces/address", "pieces/cell", "roots/facet_codes", "roots/nodes"])
+@pytest.mark.parametrize(
+    "table", ["pieces/address", "pieces/cell", "roots/facet_codes", "roots/nodes"]
+)
 def test_a_mesh_that_does_not_fit_together_is_refused(table, folder):
     path = folder / "state.h5"
     if WORLD.rank == 0:

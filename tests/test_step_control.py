@@ -196,7 +196,9 @@ def test_a_rejected_slab_leaves_no_trace(counts, folder):
 
     problem, V = stvem.HeatProblem(source=spot, bcs=COLD), tensor(2, rod(6))
     with stvem.io.VTKWriter(folder / "u.pvd") as writer:
-        slabs = [s for s in stvem.march(problem, V, [0, 0.4], tolerance=1e-2) if not writer.write(s)]
+        slabs = [
+            s for s in stvem.march(problem, V, [0, 0.4], tolerance=1e-2) if not writer.write(s)
+        ]
     u = stvem.Solution(slabs)
     assert counts["reject"] > 0
     written = re.findall(r'timestep="([^"]*)"', (folder / "u.pvd").read_text())

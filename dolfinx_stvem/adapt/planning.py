@@ -48,7 +48,11 @@ def first_plan(space: SlabSpace, knots: Sequence[float]) -> list[Entry]:
 
 
 def next_plan(
-    hierarchy: Hierarchy, plan: list[Entry], refinements: list[Refinement], spare: list[Ints], depth: int
+    hierarchy: Hierarchy,
+    plan: list[Entry],
+    refinements: list[Refinement],
+    spare: list[Ints],
+    depth: int,
 ) -> list[Entry]:
     """Refine each slab, with ``depth`` splits at once, and undo its ``spare`` ones."""
     slabs = zip(plan, refinements, spare, strict=True)

@@ -25,6 +25,9 @@ _ROUND_OFF = 1e-13
 #: With a larger :attr:`Misfit.unseen` than this, a datum counts as rough.
 _MOST_UNSEEN = 100
 
+#: At a kink between two probes, the misfit can be about this much larger than they show.
+_BETWEEN_PROBES = 1.7
+
 
 class Misfit(NamedTuple):
     """What the polynomials in time miss of a datum on a slab.
@@ -122,10 +125,12 @@ class DataMoments:
         if worst <= _ROUND_OFF * size:
             return Misfit(np.zeros(modes.shape), 0.0, jump)
         seen = min(at_the_start, last_mode)
-        smooth = all(rule.smooth for rule in rules) and worst < _MOST_UNSEEN * seen
+        smooth = all(rule.smooth for rule in rules)
         highest = np.arange(degree + 1)[:, None] == modes.sum(axis=1, keepdims=True) - 1
         table = highest * misfits[:, 1:] / legendre_ends(degree)[1, :, None]
-        return Misfit(table, worst / seen if smooth else np.inf, jump)
+        if not smooth:
+            return Misfit(_BETWEEN_PROBES * table, np.inf, jump)
+        return Misfit(table, worst / seen if worst < _MOST_UNSEEN * seen else np.inf, jump)
 
     def _in_time(self, checked: bool, points: Floats, weights: Floats) -> Floats:
         """Weight some points for each mode, and maybe for the plain last mode and the checks."""

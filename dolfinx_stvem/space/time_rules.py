@@ -43,7 +43,7 @@ _RATIO = 0.25
 #: The checks lie this share inside the step. The second one leaves the end for a probe whose misfit
 #: is some times larger, unless that is at the very start, where the datum may be unbounded.
 _CHECK_INSET = 1e-9
-_FARTHER = 3
+_FARTHER = 2
 FIRST_CHECK_WITHIN = 1e-3
 
 #: Close to the start, the second difference on these times vanishes unless there is a singularity.

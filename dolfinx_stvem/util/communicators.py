@@ -17,10 +17,10 @@ def require_communicators(comm: Comm) -> None:
     gc.collect()
     if on_any_rank(comm, not _has_reserve()):
         raise RuntimeError(
-            "MPI is about to run out of communicators, of which MPICH has 2048. Each mesh holds "
-            "six, and a solution keeps its meshes: one from solve_adaptive has up to 100. Keep the "
-            "numbers that you need, and del the solutions, meshes and unfinished iterators of "
-            "march that you are done with."
+            "MPI is about to run out of communicators, of which MPICH has 2048. Each mesh of "
+            "DOLFINx holds five, and so does the background of a refined mesh while you keep it "
+            "or a function on it. Keep the numbers that you need, and del the solutions, meshes, "
+            "functions and unfinished iterators of march that you are done with."
         )
 
 

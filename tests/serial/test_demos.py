@@ -57,6 +57,12 @@ def test_bracket(demo):
     np.testing.assert_array_less(errors, [4e-2, 6e-3, 6e-3, 3e-2, 6e-3, 2e-3, 2e-3])
 
 
+def test_laser(demo):
+    pytest.importorskip("h5py")
+    names = demo("laser", END=0.6)
+    assert names["heat"] == pytest.approx(60, rel=1e-3) and max(names["cells"]) < 600
+
+
 def test_thermal_bridge(demo):
     names = demo("thermal_bridge")
     np.testing.assert_allclose(names["temperatures"], list(names["targets"].values()), atol=0.1)
