@@ -36,8 +36,8 @@ RACES = [
     ("quenched rod", 1e-3, (2, 4, 3, 1e-3), (4500, 20, 7, graded(20, 1 / 3))),
     ("quenched rod", 3e-4, (2, 4, 3, 3e-4), (50_000, 20, 7, graded(25, 1 / 3))),
     ("quenched plate", 2e-2, (2, 7, 3, 0.1), (34, 12, 3, graded(9, 1 / 4))),
-    ("moving spot", 5e-2, (8, 4, 5, 0.15), (51, 9, 5, np.linspace(0, 1, 65))),
-    ("moving spot", 2e-2, (8, 5, 6, 0.04), (60, 9, 5, np.linspace(0, 1, 79))),
+    ("moving spot", 5e-2, (8, 4, 5, 0.13), (51, 9, 5, np.linspace(0, 1, 65))),
+    ("moving spot", 2e-2, (8, 5, 5, 0.05), (60, 9, 5, np.linspace(0, 1, 79))),
 ]
 
 
@@ -57,7 +57,9 @@ def adaptive(problem, mesh, end, degree, time_degree, tolerance):
 def uniform(problem, mesh, end, degree, time_degree, times):
     V = stvem.SlabSpace(mesh, degree, scheme="tensor", time_degree=time_degree)
     if end is None:
-        return stvem.solve_steady(problem, V, solver="direct")
+        return stvem.solve_steady(
+            problem, V, solver="direct" if mesh.num_cells < 5000 else "multigrid"
+        )
     return stvem.solve(problem, V, times, solver="direct", progress=False)
 
 
@@ -75,9 +77,7 @@ def measure(method, name, cells, *settings):
 
 def main():
     warnings.filterwarnings("ignore", "The temperature reaches")
-    say(
-        "case            error   adaptive: s, error, unknowns    uniform: s, error, unknowns    ratio"
-    )
+    say("case            error  adaptive: s, error, unknowns     uniform: the same        ratio")
     for name, error, *settings in RACES:
         if sys.argv[1:] and name not in sys.argv[1:]:
             continue

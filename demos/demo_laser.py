@@ -13,7 +13,7 @@
 # ## Equation and problem definition
 #
 # A steel sheet is 100 mm wide, 50 mm high and 1 mm thick. A laser of 100 W, whose spot is 1 mm
-# wide, crosses it on a wavy path in 4 s. The sheet starts at 20 °C, and its lower edge is held there.
+# wide, crosses it on a wavy path in 4 s. The sheet starts at 20 °C, and its lower edge stays so.
 #
 # ## Implementation
 

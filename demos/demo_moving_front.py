@@ -70,8 +70,9 @@ for n in (32, 64, 128, 256):
 
 # %%
 mesh = stvem.mesh.from_dolfinx(dolfinx.mesh.create_unit_interval(comm, 16))
+BUDGETS = 2_000, 6_000, 22_000
 adaptive = []
-for budget in (2_000, 6_000, 22_000):
+for budget in BUDGETS:
     u = stvem.solve_adaptive(problem, mesh, np.linspace(0, 0.25, 5), degree=2, max_dofs=budget)
     adaptive.append((u.num_dofs, stvem.errors(u, exact, gradient).energy))
 

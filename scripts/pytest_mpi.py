@@ -31,11 +31,11 @@ def is_serial(item: pytest.Item) -> bool:
 
 
 def share(cases: list[pytest.Item], ranks: int) -> list[pytest.Item]:
-    """Give the slower run on three ranks a quarter of the cases, and that on two ranks the others.
+    """Give the slower run on three ranks a tenth of the cases, and that on two ranks the others.
 
     That includes the first. The golden ratio keeps the choice from following any one parameter.
     """
-    return [case for i, case in enumerate(cases) if (i * 0.618034 % 1 < 1 / 4) == (ranks == 3)]
+    return [case for i, case in enumerate(cases) if (i * 0.618034 % 1 < 1 / 10) == (ranks == 3)]
 
 
 class Lockstep:

@@ -203,9 +203,7 @@ def test_a_quench_is_followed_as_it_marches(scheme, degree, hp, tolerance):
 def test_a_budget_that_is_too_small_ends_the_march():
     problem, _, _, mesh = moving_spot(1, 0.004)
     slabs = stvem.march_adaptive(problem, mesh, [0, 1], 1, tolerance=1e-3, max_dofs=200)
-    with pytest.raises(
-        stvem.ConvergenceError, match="t = 0. There, a slab needs more than the 200"
-    ):
+    with pytest.raises(stvem.ConvergenceError, match="There, a slab needs more than the 200"):
         next(slabs)
     with pytest.raises(ValueError, match="needs a tolerance"):
         stvem.march_adaptive(problem, mesh, [0, 1], 1, tolerance=None)

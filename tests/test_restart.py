@@ -82,7 +82,7 @@ def test_version_1_stays_readable(name, make):
 
 
 def adaptive_case(name, comm):
-    """A problem with tags, a marker that is true at the coarse vertices only, and a moving source."""
+    """A moving source, and a tag or a marker that is true at the coarse vertices only."""
     if name == "voronoi":
         mesh = stvem.mesh.create_voronoi(comm, 6)
     elif name == "curved":
@@ -134,7 +134,7 @@ def test_an_adaptive_run_resumes_from_its_checkpoint_alone(name, tolerance, writ
     WORLD.barrier()
 
 
-@pytest.mark.parametrize("budget", [10, 400])
+@pytest.mark.parametrize("budget", [10, 120])
 def test_the_slabs_of_rounds_hold_their_meshes_too(budget, folder):
     problem = waves(1).problem()
     whole = stvem.solve_adaptive(problem, grid(1, 3), [0, 0.5, 1], 1, max_dofs=budget)

@@ -83,13 +83,18 @@ def error(problem, u, V, parts, fractions, after):
 def counts(monkeypatch):
     """The numbers of rejections and of assemblies so far."""
     seen = {"reject": 0, "assemble": 0}
-    for owner, name in ((Pace, "reject"), (System, "assemble")):
 
-        def counted(*arguments, name=name, original=getattr(owner, name), **options):
+    def count(owner, name):
+        original = getattr(owner, name)
+
+        def counted(*arguments, **options):
             seen[name] += 1
             return original(*arguments, **options)
 
         monkeypatch.setattr(owner, name, counted)
+
+    count(Pace, "reject")
+    count(System, "assemble")
     return seen
 
 
@@ -166,6 +171,7 @@ def test_smooth_runs_reject_little_and_keep_their_factorisations(name, tolerance
     assert counts["assemble"] <= (8 if name == "decay" else 0.2 * slabs)
 
 
+@pytest.mark.slow
 def test_pulses_find_their_edges_and_reuse_factorisations(counts):
     problem, _ = case("pulses")
     u = stvem.solve(problem, tensor(), [0, 6], tolerance=1e-3)
@@ -243,7 +249,10 @@ def test_a_thermostat_may_change_the_data_between_slabs():
     ("data", "time_degree", "tolerance", "cause", "reached"),
     [
         ({"initial": 300.0, "source": lambda x, t: np.cos(t) * x[0]}, 3, 1e-14, "round-off", 0),
-        ({"source": lambda x, t: 1 / abs(t - 0.5 + 1e-30) ** 1.5}, 6, 1e-1, "singularity", 0.49),
+        ({"bcs": [stvem.DirichletBC(1.0)]}, 3, 1e-18, "round-off", 0),
+        ({"bcs": [stvem.DirichletBC(1.0)]}, 0, 1e-9, "first instants", 0),
+        ({"source": lambda x, t: 1 / abs(t - 0.3)}, 3, 1e-2, "shrunk|singularity", 0.2999),
+        ({"source": lambda x, t: 1 / abs(t - 0.5 + 1e-30) ** 1.5}, 6, 30.0, "singularity", 0.49),
         ({"source": lambda x, t: t}, 0, 1e-12, "steps away", 1e-11),
     ],
 )

@@ -93,7 +93,7 @@ def gains_from_degree(slab: SlabData) -> Bools:
 
 def splits_at_once(mesh: MeshData, marked: Bools, excess: float) -> int:
     """Choose how often to split marked cells, if the squared estimate is some times too large."""
-    affordable = np.log2(_CHEAP_CELLS / max(reduce(mesh.comm, marked.sum()), 1)) / mesh.dim
+    affordable = np.log2(_CHEAP_CELLS / max(float(reduce(mesh.comm, marked.sum())), 1)) / mesh.dim
     needed = 1 + np.log2(excess) / 4  # a split is taken to quarter the error
     return int(np.clip(min(affordable, needed), 1, _MOST_SPLITS))
 

@@ -133,7 +133,7 @@ def solve_adaptive(
     if tolerance is None and max_dofs is None:
         raise ValueError("Give a tolerance, max_dofs or both, so that the refinement ends.")
 
-    rounds = None if run.memory.adaptive else run.first_round()
+    rounds = None if "spent" in run.memory.numbers else run.first_round()
     history = rounds.history if rounds else []
     if tolerance is not None and not (history and history[0].estimate <= tolerance):
         most = max_dofs or DEFAULT_MAX_DOFS

@@ -5,8 +5,9 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from dolfinx_stvem.solution.data import Memory, SlabData
+from dolfinx_stvem.solution.data import Memory
 from dolfinx_stvem.solution.slab import Slab
+from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.marcher import Marcher
 from dolfinx_stvem.solver.pace import Pace
 from dolfinx_stvem.solver.quench import Quench
@@ -46,7 +47,11 @@ def controlled_slabs(
         quench = Quench(*(memory[name] for name in Quench._fields))
     else:
         quench = Quench.find(inputs, marcher.state(), (marcher.t, float(stops[index])), tolerance)
-    first = quench.first_step(tolerance, inputs.space) if quench.gap else first_step(marcher, stops)
+    with reporting_the_time(marcher, tolerance):
+        _check_digits(marcher.state(), tolerance, quench.gap)
+        first = first_step(marcher, stops)
+        if marcher.t < quench.origin + quench.instants:
+            first = quench.first_step(tolerance, inputs.space)
     pace = Pace(stops, first, memory)
     while not marcher.done:
         V = spaces[pace.last_stop(marcher.t)]
@@ -63,7 +68,7 @@ def controlled_slabs(
             misfits = stepper.inputs.misfits()
             error = step_error(stepper, slab, step, misfits, allowed)
             if error > 1:
-                _check_digits(slab, tolerance)
+                _check_digits(slab.before, tolerance)
                 pace.reject(interval, error, min(misfit.jump for misfit in misfits))
                 continue
         if allowed > tolerance:
@@ -93,9 +98,9 @@ def first_step(marcher: Marcher, stops: Floats) -> float:
     return min(float(stops[-1] - stops[0]), through_the_body) / 16
 
 
-def _check_digits(slab: SlabData, tolerance: float) -> None:
-    """Refuse a tolerance that the temperature at the start of a slab has no digits for."""
-    _, size = extremes(slab.comm, np.abs(slab.before.field[:, 0]))
+def _check_digits(state: Snapshot, tolerance: float, gap: float = 0) -> None:
+    """Refuse a tolerance that a temperature, or its gap to the surroundings, has no digits for."""
+    size = max(float(extremes(state.space.mesh.comm, np.abs(state.field[:, 0]))[1]), gap)
     if tolerance < _ROUND_OFF * size:
         raise OutOfReach(
             f"the temperature is {size:.3g}, and its round-off exceeds the tolerance. Raise that "

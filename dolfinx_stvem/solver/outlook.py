@@ -10,7 +10,7 @@ from dolfinx_stvem.solver.system import OutOfReach
 _MOST_SLABS = 1e7
 
 #: Steps are compared by their means over so many slabs.
-_WINDOW = 500
+_WINDOW = 200
 
 #: The run ends after so many windows in a row in which the steps have shrunk, as they also do when
 #: a pulse begins. A window in which they have stayed the same counts as several.

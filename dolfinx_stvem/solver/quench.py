@@ -11,12 +11,16 @@ from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.inputs import Inputs
 from dolfinx_stvem.solver.step_error import peaks
+from dolfinx_stvem.solver.system import OutOfReach
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.times import Interval, Span
 from dolfinx_stvem.util.parallel import reduce
 
 #: The first instants are this share of the time of diffusion, or of the time to the first stop.
 _FIRST_INSTANTS = 1e-3
+
+#: With more slabs than this in them, the rest of the run would take far too many.
+_MOST_SLABS = 3.1e5
 
 
 class Quench(NamedTuple):
@@ -58,8 +62,14 @@ class Quench(NamedTuple):
         return max(self.instants / 2 / (t - self.origin), 1) ** _fading(space)
 
     def first_step(self, tolerance: float, space: Discretisation) -> float:
-        """Return a step whose allowance covers the gap."""
-        return self.instants / 2 * (tolerance / (3 * self.gap)) ** (1 / _fading(space))
+        """Return a step whose allowance covers the gap, or raise an error if that is hopeless."""
+        slabs = (3 * self.gap / tolerance) ** (1 / _fading(space))
+        if slabs > _MOST_SLABS:
+            raise OutOfReach(
+                f"the first instants of the quench alone would take {slabs:.1g} slabs. Raise the "
+                'tolerance, or use scheme="tensor" with a higher time_degree'
+            )
+        return self.instants / 2 / slabs
 
 
 def _fading(space: Discretisation) -> int:

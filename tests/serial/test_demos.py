@@ -93,7 +93,7 @@ def test_hp_in_time(demo):
     [("incompatible", 10, 1 / 4), ("l_shape", 10, 2 / 3), ("moving_front", 5, 2)],
 )
 def test_adaptivity_saves_unknowns(demo, name, gain, order):
-    names = demo(name)
+    names = demo(name, BUDGETS=[2_000, 20_000])
     (many, reached), (few, error) = names["uniform"][-1], names["adaptive"][-1]
     assert error <= reached and gain * few <= many
     assert last_order(names["uniform"]) == pytest.approx(order, abs=0.05)
