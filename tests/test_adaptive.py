@@ -222,7 +222,7 @@ def test_a_steady_crack_tip_has_the_order_of_a_smooth_solution(scheme):
 
     crack = stvem.NeumannBC(0, lambda x: np.isclose(x[1], 0) & (x[0] < 0.5001))
     problem = stvem.HeatProblem(bcs=[crack, stvem.DirichletBC(exact)])
-    V = stvem.SlabSpace(grid(2, 2), 2, scheme=scheme)
+    V = stvem.SlabSpace(grid(2, 2), 2, scheme=scheme, substeps=1 + (scheme == "enhanced"))
     u = stvem.solve_steady(problem, V, tolerance=0.02)
     assert u.stopped_by == "tolerance" and u.history[-1].estimate <= 0.02 < u.history[-2].estimate
     assert 0.002 < stvem.errors(u, exact, gradient).energy < 0.02 and u.num_dofs < 5000

@@ -13,7 +13,7 @@ from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.steady import steady_slab
-from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.space.slab_space import SlabSpace, without_substeps
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import agreed_limit, check_same, collective
@@ -73,7 +73,8 @@ def solve_steady(
 
     if tolerance is None and max_dofs is None:
         return solve([Entry(t, t, V)])
-    rounds = Rounds(problem, solve, [Entry(t, t, V)], shows_progress(comm, None))
+    plan = [Entry(t, t, without_substeps(V))]
+    rounds = Rounds(problem, solve, plan, shows_progress(comm, None))
     stopped_by = rounds.refine(Hierarchy(unwrap(problem), V.mesh), settings, tolerance, max_dofs)
     warn_of_doubts(rounds.result)
     return SteadyState(unwrap(rounds.result), rounds.result.space, rounds.history, stopped_by)

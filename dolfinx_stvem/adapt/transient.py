@@ -13,6 +13,7 @@ from dolfinx_stvem.adapt.planning import Entry, first_plan
 from dolfinx_stvem.adapt.rounds import DEFAULT_MAX_DOFS, Rounds, warn_of_doubts, without_doubts
 from dolfinx_stvem.adapt.tracking import Goal, adaptive_slabs
 from dolfinx_stvem.mesh import PolytopalMesh
+from dolfinx_stvem.mesh.forest import Leaves
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.solution.data import NO_MEMORY, Memory, Round
 from dolfinx_stvem.solution.slab import Slab
@@ -29,7 +30,7 @@ from dolfinx_stvem.solver.start import (
 )
 from dolfinx_stvem.solver.system import OutOfReach
 from dolfinx_stvem.solver.times import agreed_times
-from dolfinx_stvem.space.slab_space import PerCell, SlabSpace, on_mesh
+from dolfinx_stvem.space.slab_space import PerCell, SlabSpace, without_substeps
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import agreed_limit, collective
@@ -199,10 +200,9 @@ class _Run:
         V = self._start.space
         if scheme != V.scheme or time_degree not in (None, V.time_degree):
             raise ValueError(f"start is of a run with {V}. Pass its scheme and its time_degree.")
-        self._space = V if unwrap(V).all_substeps == [1] else on_mesh(V, V.mesh, V.degree)
-        self.hierarchy = Hierarchy(
-            unwrap(problem), None if self.memory.numbers["refined"] else V.mesh
-        )
+        self._space = without_substeps(V)
+        refined = self.memory.numbers["refined"] and isinstance(unwrap(V.mesh).support, Leaves)
+        self.hierarchy = Hierarchy(unwrap(problem), None if refined else V.mesh)
 
     def as_adaptive(self, slab: Slab) -> Slab:
         """Mark a slab of a round, so that its checkpoint holds the mesh."""

@@ -11,11 +11,11 @@ from dolfinx_stvem.geometry.simplices import facet_vertices
 from dolfinx_stvem.io.container import Header, Tables
 from dolfinx_stvem.mesh import background as bg
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.forest import Forest, Leaves
+from dolfinx_stvem.mesh.forest import CELL_NODE, NODE, TREE, Forest, Leaves, polytopes_of
 from dolfinx_stvem.mesh.planting import as_forest, coarsest
 from dolfinx_stvem.mesh.refinement import balanced_ranks
 from dolfinx_stvem.mesh.tags import Tags
-from dolfinx_stvem.util.arrays import Ints, classify
+from dolfinx_stvem.util.arrays import Ints
 from dolfinx_stvem.util.parallel import Comm, Route, collective, fetch, reduce
 
 _MARKS = "labels", "cell_codes", "facet_codes", "faces"
@@ -81,10 +81,10 @@ def unpack(comm: Comm, header: Header, tables: Tables) -> tuple[MeshData, Ints]:
         _check(forest, rows, num_roots * forest.trees_of_a_root, num_cells)
     centroids = tables["cells/centroid"]
     ranks = balanced_ranks(comm, centroids, np.ones(len(centroids)), anew=True)
-    ranks = fetch(comm, ranks, rows[:, 4])
+    ranks = fetch(comm, ranks, rows[:, -1])
     rows = Route(comm, ranks).send(rows)
-    leaves = Leaves(forest, rows[:, :4])
-    cells = rows[classify(rows[:, 2], rows[:, 3])[0], 4]
+    leaves = Leaves(forest, rows[:, :-1])
+    cells = rows[polytopes_of(rows)[0], -1]
     return MeshData(leaves, merge_facets=description["merge_facets"]), cells
 
 
@@ -106,9 +106,9 @@ def _check(forest: Forest, rows: Ints, num_trees: float, num_cells: float) -> No
     bounds = [
         (marks.cell_codes, 0, len(marks.cell_tags.sets)),
         (marks.facet_codes, 0, len(marks.facet_tags.sets)),
-        (rows[:, 0], 0, num_trees),
-        (rows[:, 4], 0, num_cells),
-        (rows[:, [1, 3]], 1, 2 * trees.ROOT),
+        (rows[:, TREE], 0, num_trees),
+        (rows[:, -1], 0, num_cells),
+        (rows[:, [NODE, CELL_NODE]], 1, 2 * trees.ROOT),
     ]
     if any(((array < low) | (array >= high)).any() for array, low, high in bounds):
         raise ValueError("a number of the mesh is out of range")

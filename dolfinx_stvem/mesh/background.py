@@ -108,11 +108,6 @@ def cell_corners(mesh: Mesh) -> Floats:
     return coordinates(mesh)[cell_nodes(mesh)]
 
 
-def skeleton(mesh: Mesh, marks: Marks) -> Floats:
-    """Return the corners of each owned cell in the skeleton."""
-    return cell_corners(mesh) if marks.skeleton is None else marks.skeleton
-
-
 def adjacency(mesh: Mesh) -> tuple[Ints, Ints]:
     """Return the pairs of owned cells that share a facet."""
     facets = cell_facets(mesh)

@@ -27,6 +27,14 @@ from dolfinx_stvem.mesh.facets import Sides
 from dolfinx_stvem.util.arrays import Floats, Ints, classify
 from dolfinx_stvem.util.parallel import Comm, Route, fetch, first_index, on_any_rank
 
+#: The columns of a table of pieces: their tree and their node, and those of their polytopes.
+TREE, NODE, CELL_TREE, CELL_NODE = range(4)
+
+
+def polytopes_of(table: Ints) -> tuple[Ints, Ints]:
+    """Return the first piece of each polytope in a table, and the polytope of each piece."""
+    return classify(table[:, CELL_TREE], table[:, CELL_NODE])
+
 
 @dataclass(frozen=True, eq=False)
 class Forest:
@@ -98,8 +106,8 @@ class Leaves:
 
     Args:
         forest: The forest.
-        table: For each piece, its tree and its node, and then those of its polytope. The tree of a
-            polytope is the label of its coarsest ancestor. A polytope's pieces are on one rank.
+        table: The pieces. Those of a polytope are on one rank, and its tree is the label of its
+            coarsest ancestor.
 
     Attributes:
         table: The same, sorted by polytope.
@@ -113,9 +121,9 @@ class Leaves:
         self.precision = np.dtype(float)
         self.lineage = (forest.lineage, "cut") if forest.cut else forest.lineage
         self.host = forest.host
-        self.table = table = table[np.lexsort(table.T[[1, 0, 3, 2]])]
+        self.table = table = table[np.lexsort(table.T[[NODE, TREE, CELL_NODE, CELL_TREE]])]
         self.parts, self._roots, marks = forest.parts(*self.addresses())
-        first, polytopes = classify(table[:, 2], table[:, 3])
+        first, polytopes = polytopes_of(table)
         roots = self.parts.roots
         outer = self.parts.on_whole_facets
         self.marks = replace(
@@ -159,7 +167,7 @@ class Leaves:
 
     def addresses(self) -> tuple[Ints, Ints]:
         """Return the tree of each piece, and its node in that."""
-        return self.table[:, 0], self.table[:, 1]
+        return self.table[:, TREE], self.table[:, NODE]
 
     def sides(self, shapes: Pieces, own: Ints) -> Sides:
         """List where the pieces, of the polytopes ``own``, meet others or the boundary.

@@ -13,13 +13,24 @@ from dolfinx_stvem.geometry.cells import centres_and_volumes, diameters
 from dolfinx_stvem.geometry.clusters import cluster, components, partition
 from dolfinx_stvem.geometry.halving import Parts
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.forest import Leaves
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, classify, lengths, sum_rows
+from dolfinx_stvem.mesh.forest import CELL_NODE, CELL_TREE, NODE, TREE, Leaves, polytopes_of
+from dolfinx_stvem.util.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    classify,
+    least_in_class,
+    lengths,
+    sum_rows,
+)
 from dolfinx_stvem.util.parallel import Comm, Route, fetch, first_index, on_any_rank, owners
 from dolfinx_stvem.util.timing import stage
 
 #: It takes the centres and the diameters of polytopes, and tells which of them to split.
 Again = Callable[[Floats, Floats], Bools]
+
+#: A further column of the table of pieces has an old polytope, by its position over all ranks.
+_OLD = 4
 
 #: A piece is halved if it spans more than this share of its polytope.
 _COARSE = 0.6
@@ -36,13 +47,13 @@ _GROUPS = 64
 
 def levels(leaves: Leaves) -> Ints:
     """Return how often each polytope's coarsest ancestor has been split to make it."""
-    first = classify(leaves.marks.labels)[0]
-    return trees.depths(leaves.table[first, 3]) // leaves.forest.shapes.map.dim
+    first, _ = polytopes_of(leaves.table)
+    return trees.depths(leaves.table[first, CELL_NODE]) // leaves.forest.shapes.map.dim
 
 
 def can_split(mesh: MeshData, leaves: Leaves) -> Bools:
     """Tell whether each polytope is large enough to be split."""
-    room = _have_room(leaves.table, classify(leaves.marks.labels)[1], mesh.dim)
+    room = _have_room(leaves.table, polytopes_of(leaves.table)[1], mesh.dim)
     return room & (mesh.diameters > _SMALLEST * lengths(mesh.cells.centroids))
 
 
@@ -68,24 +79,24 @@ def adapt(
         position over all ranks. None if nothing changes.
     """
     comm = mesh.comm
-    first, polytopes = classify(leaves.marks.labels)
-    nodes, heads = _merged(mesh, leaves.table[first, 2:], changes)
-    if not on_any_rank(comm, (changes > 0) | (nodes != leaves.table[first, 3])):
+    first, polytopes = polytopes_of(leaves.table)
+    nodes, heads = _merged(mesh, leaves.table[first, CELL_TREE:], changes)
+    if not on_any_rank(comm, (changes > 0) | (nodes != leaves.table[first, CELL_NODE])):
         return None
-    # A row has the tree and the node of a piece, those of its polytope, and an old polytope.
-    rows = np.column_stack([leaves.table[:, :3], nodes[polytopes], heads[polytopes]])
+    rows = np.column_stack([leaves.table[:, :CELL_NODE], nodes[polytopes], heads[polytopes]])
     rows, centres = _split(leaves.parts, rows, changes[polytopes], again)
 
-    route = Route(comm, owners(comm, mesh.num_cells, rows[:, 4]))
+    # Each polytope comes together on one rank, and keeps as few pieces as it can.
+    route = Route(comm, owners(comm, mesh.num_cells, rows[:, _OLD]))
     rows, centres = route.send(rows), route.send(centres)
-    groups = classify(*rows.T[[0, 2, 3]])[1]
-    kept, rows[:, 1] = trees.joined(groups, rows[:, 1], leaves.parts.cells.bits)
+    _, groups = classify(rows[:, TREE], rows[:, CELL_TREE], rows[:, CELL_NODE])
+    kept, rows[:, NODE] = trees.joined(groups, rows[:, NODE], leaves.parts.cells.bits)
     rows = rows[kept]
 
-    first, polytopes = classify(rows[:, 2], rows[:, 3])
-    ranks = balanced_ranks(comm, centres[kept][first], fetch(comm, costs, rows[first, 4]))
+    first, polytopes = polytopes_of(rows)
+    ranks = balanced_ranks(comm, centres[kept][first], fetch(comm, costs, rows[first, _OLD]))
     rows = Route(comm, ranks[polytopes]).send(rows)
-    return Leaves(leaves.forest, rows[:, :4]), rows[classify(rows[:, 2], rows[:, 3])[0], 4]
+    return Leaves(leaves.forest, rows[:, :_OLD]), rows[polytopes_of(rows)[0], _OLD]
 
 
 def _merged(mesh: MeshData, addresses: Ints, changes: Ints) -> Ints:
@@ -94,7 +105,8 @@ def _merged(mesh: MeshData, addresses: Ints, changes: Ints) -> Ints:
     least = (trees.depths(addresses[:, 1]) + mesh.dim * changes.clip(max=0)).clip(0)
     tree, node, least, position = route.send(np.column_stack([addresses, least, mesh.positions])).T
     merged = trees.pruned(tree, node, least, mesh.dim)
-    first, families = classify(tree, merged)
+    _, families = classify(tree, merged)
+    first = least_in_class(families, node)
     return route.reply(np.column_stack([merged, position[first[families]]])).T
 
 
@@ -108,11 +120,12 @@ def _split(parts: Parts, rows: Ints, times: Ints, again: Again | None) -> tuple[
         if len(chosen) == 0:
             new_rows, centres = zip(*done, strict=True)
             return np.concatenate(new_rows), np.concatenate(centres)
-        polytopes = classify(rows[chosen, 2], rows[chosen, 3])[1]
+        _, polytopes = polytopes_of(rows[chosen])
         parts, parents = _halve_coarse(parts.take(chosen), polytopes)
         rows = rows[chosen[parents]]
-        rows[:, 1] = parts.nodes
-        rows[:, 3] = trees.children(rows[:, 3], _children(parts, polytopes[parents]), dim)
+        rows[:, NODE] = parts.nodes
+        digits = _children(parts, polytopes[parents])
+        rows[:, CELL_NODE] = trees.children(rows[:, CELL_NODE], digits, dim)
         times = times[chosen[parents]] - 1
         if again:
             times = np.maximum(times, _asked_for(parts, rows, again))
@@ -120,18 +133,17 @@ def _split(parts: Parts, rows: Ints, times: Ints, again: Again | None) -> tuple[
 
 def _asked_for(parts: Parts, rows: Ints, again: Again) -> Bools:
     """Tell whether the polytope of each piece shall be split again, and its trees allow that."""
-    first, polytopes = classify(rows[:, 2], rows[:, 3])
+    first, polytopes = polytopes_of(rows)
     centres, volumes = centres_and_volumes(parts.corners)
-    moments = sum_rows(
-        polytopes, np.column_stack([centres, np.ones(len(rows))]) * volumes[:, None], len(first)
-    )
-    asked = again(moments[:, :-1] / moments[:, -1:], diameters(*parts.vertices(), polytopes))
+    moments = sum_rows(polytopes, centres * volumes[:, None], len(first))
+    centroids = moments / np.bincount(polytopes, volumes)[:, None]
+    asked = again(centroids, diameters(*parts.vertices(), polytopes))
     return (asked & _have_room(rows, polytopes, centres.shape[1]))[polytopes]
 
 
 def _have_room(rows: Ints, polytopes: Ints, dim: int) -> Bools:
     """Tell whether the trees of each polytope, and of its pieces, can take three more splits."""
-    depths = trees.depths(rows[:, [1, 3]]).max(axis=1, initial=0)
+    depths = trees.depths(rows[:, [NODE, CELL_NODE]]).max(axis=1, initial=0)
     return np.bincount(polytopes, depths + 3 * dim > trees.DEEPEST) == 0
 
 

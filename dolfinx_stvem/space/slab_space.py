@@ -124,6 +124,11 @@ def on_mesh(V: SlabSpace, mesh: PolytopalMesh, degree: PerCell, substeps: PerCel
     return SlabSpace(mesh, degree, scheme=V.scheme, time_degree=V.time_degree, substeps=substeps)
 
 
+def without_substeps(V: SlabSpace) -> SlabSpace:
+    """Return the space in which each cell takes one step."""
+    return V if unwrap(V).all_substeps == [1] else on_mesh(V, V.mesh, V.degree)
+
+
 def _time_degree(
     mesh: PolytopalMesh, scheme: type[Scheme], given: int | None, degrees: Ints
 ) -> int | None:

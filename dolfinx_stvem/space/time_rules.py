@@ -145,7 +145,7 @@ def adapted_rule(series: Series, degree: int, span: Span) -> TimeRule | None:
         panels = probing.survey(list(pairwise(knots)))
 
     most = 64 + 4 / probing.spacing
-    while len(panels) < most:
+    while 0 < len(panels) < most:  # those that are too short to probe are left out
         allowed = _MISFIT * _variation(panels) / len(panels)
         rough = [panel for panel in panels if panel.misfit > allowed]
         if not rough:
