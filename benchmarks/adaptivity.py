@@ -36,8 +36,8 @@ RACES = [
     ("quenched rod", 1e-3, (2, 4, 3, 1e-3), (4500, 20, 7, graded(20, 1 / 3))),
     ("quenched rod", 3e-4, (2, 4, 3, 3e-4), (50_000, 20, 7, graded(25, 1 / 3))),
     ("quenched plate", 2e-2, (2, 7, 3, 0.1), (34, 12, 3, graded(9, 1 / 4))),
-    ("moving spot", 5e-2, (8, 4, 5, 0.13), (51, 9, 5, np.linspace(0, 1, 65))),
-    ("moving spot", 2e-2, (8, 5, 5, 0.05), (60, 9, 5, np.linspace(0, 1, 79))),
+    ("moving spot", 5e-2, (8, 3, 4, 0.13), (51, 9, 5, np.linspace(0, 1, 65))),
+    ("moving spot", 2e-2, (8, 4, 5, 0.055), (60, 9, 5, np.linspace(0, 1, 79))),
 ]
 
 

@@ -252,7 +252,13 @@ def test_a_thermostat_may_change_the_data_between_slabs():
         ({"bcs": [stvem.DirichletBC(1.0)]}, 3, 1e-18, "round-off", 0),
         ({"bcs": [stvem.DirichletBC(1.0)]}, 0, 1e-9, "first instants", 0),
         ({"source": lambda x, t: 1 / abs(t - 0.3)}, 3, 1e-2, "shrunk|singularity", 0.2999),
-        ({"source": lambda x, t: 1 / abs(t - 0.5 + 1e-30) ** 1.5}, 6, 30.0, "shrunk|singularity", 0.49),
+        (
+            {"source": lambda x, t: 1 / abs(t - 0.5 + 1e-30) ** 1.5},
+            6,
+            30.0,
+            "shrunk|singularity",
+            0.49,
+        ),
         ({"source": lambda x, t: t}, 0, 1e-12, "steps away", 1e-11),
     ],
 )
