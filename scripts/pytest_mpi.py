@@ -4,7 +4,7 @@ Tests in ``tests/serial`` and those marked ``slow`` are left out. Rank 0 gives t
 the other ranks speak only of failures that rank 0 does not share. A test that fails on some ranks
 while the others wait for them ends the run.
 
-With ``--share``, the runs on two and on three ranks share out the tests and their cases.
+With ``--share``, the runs on two and on three ranks each take some cases of the tests.
 """
 
 from __future__ import annotations
@@ -31,11 +31,13 @@ def is_serial(item: pytest.Item) -> bool:
 
 
 def share(cases: list[pytest.Item], ranks: int) -> list[pytest.Item]:
-    """Give the slower run on three ranks a tenth of the cases, and that on two ranks the others.
+    """Give the slower run on three ranks a tenth of the cases, and that on two ranks over half.
 
-    That includes the first. The golden ratio keeps the choice from following any one parameter.
+    The former has the first case, and the latter the second. The golden ratio keeps the choice from
+    following any one parameter.
     """
-    return [case for i, case in enumerate(cases) if (i * 0.618034 % 1 < 1 / 10) == (ranks == 3)]
+    low, high = (0, 0.1) if ranks == 3 else (0.1, 0.65)
+    return [case for i, case in enumerate(cases) if low <= i * 0.618034 % 1 < high]
 
 
 class Lockstep:
@@ -47,7 +49,7 @@ class Lockstep:
         self.failure: pytest.TestReport | None = None
 
     def pytest_addoption(self, parser: pytest.Parser) -> None:
-        parser.addoption("--share", action="store_true", help="leave cases to the other rank count")
+        parser.addoption("--share", action="store_true", help="run some of the cases only")
 
     def pytest_collection_modifyitems(self, config: pytest.Config, items: list) -> None:
         kept = [item for item in items if not is_serial(item)]
