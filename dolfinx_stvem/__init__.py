@@ -11,7 +11,8 @@ from dolfinx_stvem.adapt.transient import march_adaptive, solve_adaptive
 from dolfinx_stvem.analysis.errors import Errors, errors
 from dolfinx_stvem.analysis.estimate import estimate
 from dolfinx_stvem.analysis.indicators import Indicators
-from dolfinx_stvem.physics.conditions import DirichletBC, NeumannBC, RobinBC
+from dolfinx_stvem.physics.conditions import DirichletBC, NeumannBC, RadiationBC, RobinBC
+from dolfinx_stvem.physics.laws import PhaseChange, of_temperature
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.physics.symbolic import from_ufl
 from dolfinx_stvem.solution.slab import Slab
@@ -29,6 +30,8 @@ __all__ = [
     "HeatProblem",
     "Indicators",
     "NeumannBC",
+    "PhaseChange",
+    "RadiationBC",
     "RobinBC",
     "Slab",
     "SlabSpace",
@@ -42,6 +45,7 @@ __all__ = [
     "march",
     "march_adaptive",
     "mesh",
+    "of_temperature",
     "plot",
     "solve",
     "solve_adaptive",

@@ -95,7 +95,7 @@ def invert_lower(matrices: Floats) -> Floats:
 
 def jacobi_scale(matrices: Floats) -> Floats:
     """Return columns that bring the diagonals to 1 when they scale both rows and columns."""
-    return np.einsum("kaa->ka", matrices)[..., None] ** -0.5
+    return np.abs(np.einsum("kaa->ka", matrices))[..., None] ** -0.5
 
 
 def quantise(lengths: Floats, scales: Floats | float) -> Ints:

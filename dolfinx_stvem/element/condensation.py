@@ -16,12 +16,13 @@ class Condensation:
     Args:
         storage: ``M`` on the interior unknowns, shape ``(k, i, i)``.
         conduction: ``A``, symmetric, shape ``(k, i + r, i + r)``.
+        reaction: What a source that depends on the temperature adds to the interior of ``A``.
     """
 
-    def __init__(self, storage: Floats, conduction: Floats) -> None:
+    def __init__(self, storage: Floats, conduction: Floats, reaction: Floats | None = None) -> None:
         i = storage.shape[1]
         self._storage = storage
-        self._interior = conduction[:, :i, :i]
+        self._interior = _interior(conduction, i, reaction)
         self._coupling = conduction[:, i:, :i]
         self._facets = conduction[:, i:, i:]
 
@@ -64,9 +65,12 @@ class DecoupledCondensation:
         mass: ``M`` in space, shape ``(k, i, i)``.
         conduction: ``A`` in space, shape ``(k, i + r, i + r)``.
         time_degree: The degree of ``D``.
+        reaction: What a source adds to the interior of ``A``. It must be symmetric.
     """
 
-    def __init__(self, mass: Floats, conduction: Floats, time_degree: int) -> None:
+    def __init__(
+        self, mass: Floats, conduction: Floats, time_degree: int, reaction: Floats | None = None
+    ) -> None:
         i = mass.shape[1]
         self._mass = mass
         self._derivative = upwind_derivative(time_degree)
@@ -75,7 +79,7 @@ class DecoupledCondensation:
         self._synthesis = np.hstack(
             [synthesis, 1j * synthesis, 1j * synthesis, -synthesis]
         ).real.copy()
-        self._rates, self._vectors = _eigenpairs(conduction[:, :i, :i], mass)
+        self._rates, self._vectors = _eigenpairs(_interior(conduction, i, reaction), mass)
         self._coupling = conduction[:, i:, :i] @ self._vectors
         self._facets = conduction[:, i:, i:].copy()
 
@@ -118,6 +122,11 @@ class DecoupledCondensation:
         n, _, i = load.shape
         shifted = (self._analysis @ load).reshape(n, 1, 2, -1, i)
         return self._synthesis @ (self._inverse * shifted).reshape(n, -1, i)
+
+
+def _interior(conduction: Floats, size: int, reaction: Floats | None) -> Floats:
+    block = conduction[:, :size, :size]
+    return block if reaction is None else block + reaction
 
 
 def _eigenpairs(stiffness: Floats, mass: Floats) -> tuple[Floats, Floats]:

@@ -5,16 +5,19 @@ The terms of ``A`` are sums of squares. Each is given by a list of factors ``R``
 positive semidefinite by construction, and takes one matrix product.
 """
 
+from functools import cache
+
 import numpy as np
 
 from dolfinx_stvem.element.batching import transposed
-from dolfinx_stvem.element.polynomials import box_derivatives, dimension, legendre_ends
+from dolfinx_stvem.element.polynomials import Modes, box_derivatives, dimension, legendre_ends
 from dolfinx_stvem.element.projections import energy_projection, gradient_projection
 from dolfinx_stvem.element.schemes import Scheme
 from dolfinx_stvem.element.stack import Stack
 from dolfinx_stvem.util.arrays import Floats
 
 
+@cache
 def upwind_derivative(degree: int) -> Floats:
     """Return ``∫ u' v + u(0) v(0)`` on ``[0, 1]`` for Legendre polynomials, with ``v`` the row."""
     bottom = legendre_ends(degree)[0]
@@ -40,6 +43,30 @@ def storage_matrix(stack: Stack, capacity: Floats) -> Floats:
     in_time -= np.kron(np.eye(stack.substeps, k=-1), np.outer(bottom, top))  # from the one below
     space = np.tile(stack.star.space, stack.substeps)
     return in_time * capacity[:, space[:, None], space]
+
+
+def on_stacks(star: Modes, masses: Floats, differentiate: bool) -> Floats:
+    """Put weighted mass matrices of the elements together, for the interior unknowns of stacks.
+
+    Args:
+        star: The modes of ``Π*``.
+        masses: The derivative of some moments on each element by the coefficients of ``Π* u``. Its
+            axes are the stack, the substep, the two time modes and the two space modes.
+        differentiate: Whether to apply the upwind derivative to those moments. For the moments of
+            the enthalpy, that gives what :func:`storage_matrix` gives for a linear problem.
+    """
+    k, substeps, m = masses.shape[:3]
+    columns = masses.swapaxes(3, 4)[..., star.time, star.space]
+    steps = np.arange(substeps)
+    matrix = np.zeros((substeps, substeps, k, len(star), len(star)))
+    if differentiate:
+        bottom, top = legendre_ends(m - 1)
+        rows = columns.reshape(k, substeps, m, -1)
+        tops = (top @ rows[:, :-1]).reshape(k, substeps - 1, *columns.shape[3:])[:, :, star.space]
+        matrix[steps[1:], steps[:-1]] = -bottom[star.time, None] * tops.swapaxes(0, 1)
+        columns = (upwind_derivative(m - 1) @ rows).reshape(columns.shape)
+    matrix[steps, steps] = columns[:, :, star.time, star.space].swapaxes(0, 1)
+    return matrix.transpose(2, 0, 3, 1, 4).reshape(k, substeps * len(star), -1)
 
 
 def consistency(stack: Stack, mode: int, field: Floats, conductivity: Floats) -> Floats:

@@ -20,6 +20,14 @@ def gauss(degree: int) -> tuple[Floats, Floats]:
 
 
 @cache
+def radau_points(degree: int) -> Floats:
+    """Return the ``degree + 1`` points on ``[0, 1]`` of the Radau rule that has the point 1."""
+    legendre = np.polynomial.Legendre.basis
+    roots = (legendre(degree + 1) - legendre(degree)).roots().real
+    return np.append((roots[:-1] + 1) / 2, 1)
+
+
+@cache
 def reference_rule(cell: str, degree: int) -> tuple[Floats, Floats]:
     """Return the points ``(q, dim)`` and the weights of a rule on a reference cell."""
     if cell == "point":

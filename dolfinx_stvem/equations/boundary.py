@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dolfinx_stvem.equations.facet_terms import FACET_TERMS, FacetTerm
+from dolfinx_stvem.equations.nonlinear_terms import NONLINEAR_TERMS, NonlinearTerm
 from dolfinx_stvem.physics.conditions import claims
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.space.discretisation import Discretisation
@@ -12,7 +13,7 @@ from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.watch import Reading
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints
+from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints
 
 #: A film is stiff if its coefficient exceeds that of the cell behind it by this factor.
 _STIFF = 1e4
@@ -32,13 +33,18 @@ class Boundary:
     Attributes:
         sampling: The rules on the boundary.
         terms: One term for each condition.
+        nonlinear_terms: Those that are not linear in the temperature.
         fixed: Whether each unknown is given, and not solved for.
     """
 
     def __init__(self, problem: ProblemData, space: Discretisation, degree: int | None) -> None:
         self.sampling = sampling = Sampling(space, degree, on_facets=True)
         claimed = zip(problem.conditions, claims(problem.conditions, space.mesh), strict=True)
-        self.terms = [FACET_TERMS[bc.kind](bc, facets, sampling) for bc, facets in claimed]
+        self.terms = [
+            (NONLINEAR_TERMS if bc.nonlinear else FACET_TERMS)[bc.kind](bc, facets, sampling)
+            for bc, facets in claimed
+        ]
+        self.nonlinear_terms = [term for term in self.terms if isinstance(term, NonlinearTerm)]
         outer = space.moments.of_facets(space.mesh.facets.boundary)
         means = space.moments.constant[outer.values]
         #: The unknowns on the boundary that are means, and the boundary facet of each.
@@ -74,18 +80,25 @@ class Boundary:
     def surroundings(self, span: Span) -> tuple[Ints, Floats]:
         """Return the facet means that are tied to a given temperature, and that temperature.
 
-        They are those whose data depend on the level from which the temperature is measured.
+        They are those whose data depend on the level from which the temperature is measured. A mean
+        comes once for each of its terms.
         """
-        dofs, _ = self._means
-        at_zero, at_one = (
-            self._sum(self.read(span, level), lambda _, given: given)[dofs] for level in (0.0, 1.0)
-        )
-        tied = at_zero != at_one
-        return dofs[tied], at_zero[tied] / (at_zero - at_one)[tied]
+        constant = self.sampling.space.moments.constant
+        dofs, temperatures = [NO_INDICES], [np.zeros(0)]
+        for term in self.terms:
+            weights, data = term.surroundings(span)
+            tied = constant[term.dofs] & (weights != 0)
+            dofs.append(term.dofs[tied])
+            temperatures.append(term.as_temperature(data[tied] / weights[tied]))
+        return np.concatenate(dofs), np.concatenate(temperatures)
 
     def lifting(self, data: list[Floats]) -> Floats:
         """Return the facet moments that have the fixed values, and are zero otherwise."""
         return self._sum(data, lambda term, given: term.fixed * given)
+
+    def load(self, data: list[Floats]) -> Floats:
+        """Return the share of the residual that the data make."""
+        return self._sum(data, lambda term, given: term.load(given))
 
     def residual(self, data: list[Floats], facets: Floats) -> Floats:
         """Return the sum of the terms' residuals for some facet moments."""

@@ -75,6 +75,19 @@ class FacetTerm(ABC):
         """
         return self._moments.on(span).values[self.entries]
 
+    def surroundings(self, span: Span) -> tuple[Floats, Floats]:
+        """Return how much one degree outside changes the data, and the data. This is collective."""
+        at_zero = self.read(span, 0.0)
+        return at_zero - self.read(span, 1.0), at_zero
+
+    def as_temperature(self, values: Floats) -> Floats:
+        """Return the temperatures that some values of a datum that ``ties`` stand for."""
+        return values
+
+    def load(self, data: Floats) -> Floats:
+        """Return the share of the residual that the data make."""
+        return self.residual(data, np.zeros(len(data)))
+
     def misfit(self) -> Misfit:
         """Return the datum's misfit on the last checked slab, with moments that serve as data."""
         misfit = self._moments.misfit(self._modes)

@@ -3,20 +3,22 @@
 They read ``(M / τ + A) u = load``, with the facet terms added. A solve is one step of Newton's
 method from the lifting of the fixed values: take the residual there, solve with the tangent for a
 correction on the facets, and recover the unknowns inside the elements. Further steps, from the
-solution itself, win back digits that round-off has taken.
+solution itself, win back digits that round-off has taken, or solve a nonlinear problem. The tangent
+then takes the :class:`Slopes` of its laws.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from copy import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.element.condensation import Condensation, DecoupledCondensation
-from dolfinx_stvem.element.forms import conduction_matrix, storage_matrix
+from dolfinx_stvem.element.forms import conduction_matrix, on_stacks, storage_matrix
 from dolfinx_stvem.element.polynomials import legendre_ends
 from dolfinx_stvem.element.stack import Stack
 from dolfinx_stvem.equations.boundary import Boundary
@@ -24,7 +26,7 @@ from dolfinx_stvem.equations.facet_terms import Contribution
 from dolfinx_stvem.space.discretisation import Discretisation, Unknowns
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.stacks import Placement, slab_stacks
-from dolfinx_stvem.util.arrays import IN_CACHE, Bools, Floats, chunks
+from dolfinx_stvem.util.arrays import IN_CACHE, Bools, Floats, Ints, chunks
 from dolfinx_stvem.util.parallel import collective
 
 
@@ -43,6 +45,28 @@ class Residual(NamedTuple):
     interiors: list[Floats]
 
 
+class Slopes(NamedTuple):
+    """What the laws of a problem change in the tangent. None stands for no change.
+
+    The masses have the axes of :meth:`Nodes.add_masses`. If the space decouples they are means over
+    the slab, and the tangent is frozen in time.
+
+    Attributes:
+        capacity: The masses of each element, weighted by the derivative of the enthalpy.
+        reaction: The same for the derivative of the sources, with the sign of a loss.
+        on_boundary: The factor that takes a change of each facet unknown to one of temperature.
+        on_interfaces: The factor with which the cell on either side sees each facet unknown.
+    """
+
+    capacity: Floats | None = None
+    reaction: Floats | None = None
+    on_boundary: Floats | None = None
+    on_interfaces: Floats | None = None
+
+
+NO_SLOPES = Slopes()
+
+
 class _Batch:
     """The matrices of a batch of stacks, per unit volume. Only their condensation has a step.
 
@@ -55,11 +79,21 @@ class _Batch:
         reactions: The rows of ``A`` for the facet moments of those cells.
         levels: The interior unknowns that are constant in space.
         level_moments: Their facet moments, shape ``(k, r, levels)``.
+        diagonal: The diagonal of ``A``.
+        conduction: It multiplies by ``A``.
+        condensation: That of the tangent.
     """
 
     def __init__(
-        self, space: Discretisation, medium: Medium, held: Bools, place: Placement, stack: Stack
+        self,
+        space: Discretisation,
+        medium: Medium,
+        held: Bools,
+        nonlinear: bool,
+        place: Placement,
+        stack: Stack,
     ) -> None:
+        self._space = space
         kappa = medium.conductivity
         weighted_mass = kappa.mass(place.models) if kappa.slots[place.models[0]] >= 0 else None
         storage = storage_matrix(stack, medium.capacity.mass(place.models)[:, 0, 0])
@@ -73,13 +107,13 @@ class _Batch:
         in_time = stack.in_time[..., : stack.star.time_degree + 1].reshape(*stack.areas.shape, -1)
         means = (stack.in_space[..., 0] > 0.5) & (stack.areas > 0)
         self.level_moments = in_time.round(14) * means[..., None]
-        self.condensation: Condensation | DecoupledCondensation
-        if space.decouples:
-            self.place: Placement = place.for_each_time_mode(space.moments.by_time_mode)
-            self.condensation = DecoupledCondensation(storage, conduction, space.time_degree)
-        else:
-            self.place = place
-            self.condensation = Condensation(storage, conduction)
+        self.diagonal = np.einsum("kaa->ka", conduction).copy()
+        self.place = place.for_each_time_mode(space.moments.by_time_mode) if space.decouples else place
+        self.condensation = self._condensation(storage, conduction)
+        self.conduction = self.condensation.conduction
+        if nonlinear:
+            self._matrices = storage, conduction
+            self.conduction = Condensation(storage, conduction).conduction
 
         dofs = self.place.dofs
         self.volumes = space.mesh.cells.measures[place.models].reshape(-1, *[1] * (dofs.ndim - 1))
@@ -94,6 +128,37 @@ class _Batch:
         twin.condensation = copy(self.condensation)
         return twin
 
+    def linearise(self, slopes: Slopes) -> None:
+        """Put the masses of the laws into the condensation."""
+        storage, conduction = self._matrices
+        elements = self.place.elements[..., 0]
+        reaction = None
+        if slopes.capacity is not None:
+            storage = on_stacks(self.star, slopes.capacity[elements], differentiate=True)
+        if slopes.reaction is not None:
+            reaction = on_stacks(self.star, slopes.reaction[elements], differentiate=False)
+        self.condensation = self._condensation(storage, conduction, reaction)
+
+    def on_facets(self, padded: Floats) -> Floats:
+        """Return each cell's entries of an array, which may have one row for each side."""
+        return padded[self.place.dofs] if padded.ndim == 1 else padded[self._sides, self.place.dofs]
+
+    @cached_property
+    def _sides(self) -> Ints:
+        """For each facet unknown of each cell, 0 if the cell leads the facet, and else 1."""
+        facets = self._space.mesh.facets
+        leaders = np.full(len(facets.regions), -1)
+        leaders[facets.of_cells.values[facets.signs > 0]] = facets.of_cells.rows[facets.signs > 0]
+        of_dofs = np.append(leaders.repeat(self._space.moments.counts), -1)
+        return (of_dofs[self.place.dofs].T != self.place.cells).T * 1
+
+    def _condensation(
+        self, storage: Floats, conduction: Floats, reaction: Floats | None = None
+    ) -> Condensation | DecoupledCondensation:
+        if self._space.decouples:
+            return DecoupledCondensation(storage, conduction, self._space.time_degree, reaction)
+        return Condensation(storage, conduction, reaction)
+
 
 class SlabOperator:
     """This rank's share of the equations on a space. Making it is collective.
@@ -103,6 +168,7 @@ class SlabOperator:
         medium: The coefficients.
         boundary: The facet terms.
         stacks: The :func:`slab_stacks`, if they are at hand.
+        nonlinear: Whether the tangent will take slopes, for which the local matrices are kept.
 
     Attributes:
         held: The result of :meth:`Boundary.held`.
@@ -115,7 +181,9 @@ class SlabOperator:
         medium: Medium,
         boundary: Boundary,
         stacks: Iterable[tuple[Placement, Stack]] | None = None,
+        nonlinear: bool = False,
     ) -> None:
+        self._on_interfaces: Floats | None = None
         self.space = space
         self.medium = medium
         self.boundary = boundary
@@ -123,7 +191,7 @@ class SlabOperator:
         held = np.append(self.held, False)
         stacks = slab_stacks(space, medium) if stacks is None else stacks
         with collective(space.mesh.comm):
-            self.batches = [_Batch(space, medium, held, *pair) for pair in stacks]
+            self.batches = [_Batch(space, medium, held, nonlinear, *pair) for pair in stacks]
 
     def twin(self) -> SlabOperator:
         """Return an operator that shares the local matrices, and takes tangents of its own."""
@@ -131,7 +199,7 @@ class SlabOperator:
         twin.batches = [batch.twin() for batch in self.batches]
         return twin
 
-    def tangent(self, inverse_step: float) -> Iterator[Contribution]:
+    def tangent(self, inverse_step: float, slopes: Slopes = NO_SLOPES) -> Iterator[Contribution]:
         """Condense ``M / τ + A`` for a given ``1 / τ``, and yield the shares of the matrix.
 
         If the space decouples, the shares are on the unknowns of its stationary part, and have one
@@ -139,20 +207,30 @@ class SlabOperator:
 
         The other methods refer to the last tangent that has been taken to its end.
         """
+        sides = slopes.on_interfaces
+        self._on_interfaces = None if sides is None else _padded(sides)
         for batch in self.batches:
+            if slopes.capacity is not None or slopes.reaction is not None:
+                batch.linearise(slopes)
             schur = batch.condensation.condense(inverse_step)
+            if self._on_interfaces is not None:
+                factors = batch.on_facets(self._on_interfaces)
+                schur = schur * (factors[:, :1] if self.space.decouples else factors)[..., None, :]
             for part in chunks(len(schur), IN_CACHE * schur[0].size):
                 rows = batch.rows[part] if len(schur) > 1 else batch.rows
-                yield rows, schur[part] * batch.volumes[part, None]
+                volumes = batch.volumes[part] if len(batch.volumes) > 1 else batch.volumes
+                yield rows, schur[part] * volumes[:, None]
         for term in self.boundary.terms:
-            shares = term.tangent()
-            yield from map(self._in_space, shares) if self.space.decouples else shares
+            for dofs, matrices in term.tangent():
+                if slopes.on_boundary is not None:
+                    matrices = matrices * slopes.on_boundary[dofs][:, None]
+                yield self._in_space((dofs, matrices)) if self.space.decouples else (dofs, matrices)
 
     def residual(self, load: Floats, data: list[Floats]) -> Residual:
         """Evaluate the equations at the lifting, for a table of loads and the boundary's data."""
         lifting = self.boundary.lifting(data)
         padded = np.append(lifting, 0)
-        facets = np.append(self.boundary.residual(data, lifting), 0)
+        facets = np.append(self.boundary.load(data), 0)
         interiors = []
         for batch in self.batches:
             inside = batch.place.take(load, batch.star)
@@ -171,28 +249,71 @@ class SlabOperator:
     def residual_at(
         self, unknowns: Unknowns, load: Floats, data: list[Floats], inverse_step: float
     ) -> tuple[Residual, Floats]:
-        """Evaluate the equations at an approximate solution, and return its reactions too.
+        """Evaluate linear equations at an approximate solution, and return its reactions too."""
+        inside, reactions = self.conduction(unknowns.star, unknowns.facets)
+        inside += inverse_step * self.storage(unknowns.star) - load
+        on_facets = reactions + self.boundary.residual(data, unknowns.facets)
+        return self.condense(inside, on_facets), reactions
+
+    def conduction(self, star: Floats, facets: Floats) -> tuple[Floats, Floats]:
+        """Multiply by ``A``, and return a table and what the cells demand at the facet unknowns.
 
         ``A`` acts on the difference to each cell's own level. Its round-off then makes no heat,
         however large the conductivity or the step is.
         """
-        moments = np.append(unknowns.facets, 0)
-        facets = np.append(self.boundary.residual(data, unknowns.facets), 0)
-        reactions = np.zeros_like(facets)
+        moments = _padded(facets)
+        inside = self.space.zeros()
+        demand = np.zeros(moments.shape[-1])
+        for batch in self.batches:
+            interior = batch.place.take(star, batch.star)
+            levels = apply(batch.level_moments, interior[..., batch.levels])
+            interior[..., batch.levels] = 0
+            conducted, own = batch.conduction(interior, batch.on_facets(moments) - levels)
+            batch.place.put(inside, batch.star, conducted)
+            np.add.at(demand, batch.place.dofs.ravel(), (own * batch.volumes).ravel())
+        return inside, demand[:-1]
+
+    def condense(self, inside: Floats, on_facets: Floats) -> Residual:
+        """Eliminate the rows inside the elements from a residual, with the last tangent."""
+        facets = _padded(on_facets)
         interiors = []
         for batch in self.batches:
-            dofs = batch.place.dofs
-            interior = batch.place.take(unknowns.star, batch.star)
-            inside = batch.place.take(load, batch.star)
-            inside -= inverse_step * batch.condensation.storage(interior)
-            on_facets = moments[dofs] - apply(batch.level_moments, interior[..., batch.levels])
-            interior[..., batch.levels] = 0
-            conducted, demand = batch.condensation.conduction(interior, on_facets)
-            particular, condensed = batch.condensation.forward(inside - conducted)
-            np.add.at(facets, dofs.ravel(), ((demand - condensed) * batch.volumes).ravel())
-            reactions[dofs] = demand * batch.volumes
+            particular, condensed = batch.condensation.forward(-batch.place.take(inside, batch.star))
+            np.subtract.at(facets, batch.place.dofs.ravel(), (condensed * batch.volumes).ravel())
             interiors.append(particular)
-        return Residual(facets[:-1], np.zeros(len(facets) - 1), interiors), reactions[:-1]
+        return Residual(facets[:-1], np.zeros(len(on_facets)), interiors)
+
+    def expand(self, residual: Residual, correction: Floats) -> Floats:
+        """Return the table of ``Π*`` that goes with a correction on the facets."""
+        star = self.space.zeros()
+        seen = _padded(correction)
+        seen = seen if self._on_interfaces is None else seen * self._on_interfaces
+        for batch, particular in zip(self.batches, residual.interiors, strict=True):
+            interior = batch.condensation.backward(particular, batch.on_facets(seen))
+            batch.place.put(star, batch.star, interior)
+        return star
+
+    def field(self, star: Floats, facets: Floats) -> Floats:
+        """Return the table of ``Π^N``."""
+        field = self.space.zeros()
+        moments = _padded(facets)
+        for batch in self.batches:
+            local = batch.place.take(star, batch.star), batch.on_facets(moments)
+            batch.place.put(field, batch.field, apply(batch.projection, np.concatenate(local, -1)))
+        return field
+
+    def diagonal(self) -> tuple[Floats, Floats]:
+        """Return the diagonal of ``A``, in the form of :meth:`conduction`."""
+        inside = self.space.zeros()
+        on_facets = np.zeros(len(self.held) + 1)
+        for batch in self.batches:
+            dofs = batch.place.dofs
+            rows = np.expand_dims(batch.diagonal, tuple(range(1, dofs.ndim - 1)))
+            rows = np.broadcast_to(rows, (*dofs.shape[:-1], rows.shape[-1]))
+            size = rows.shape[-1] - dofs.shape[-1]
+            batch.place.put(inside, batch.star, rows[..., :size])
+            np.add.at(on_facets, dofs.ravel(), (rows[..., size:] * batch.volumes).ravel())
+        return inside, on_facets[:-1]
 
     def recover(self, residual: Residual, correction: Floats) -> tuple[Unknowns, Floats]:
         """Complete the solution whose facet moments are the lifting plus a correction.
@@ -248,3 +369,8 @@ class SlabOperator:
         means = self.space.moments.by_time_mode[0]
         size = dofs.shape[1] // (self.space.time_degree + 1)
         return np.searchsorted(means, dofs[:, :size]), matrices[:, None, :size, :size]
+
+
+def _padded(facets: Floats) -> Floats:
+    """Append the zero that the padding of a batch refers to."""
+    return np.concatenate([facets, np.zeros((*facets.shape[:-1], 1))], axis=-1)

@@ -53,6 +53,9 @@ _CELL_TABLES = {
     "cells/upwind": "series",
 }
 
+#: The tables of polynomials. Only the slab of a problem with materials has the last.
+_SERIES = "cells/field", "cells/upwind", "cells/surplus"
+
 
 def write_checkpoint(path: FilePath, slab: Slab) -> None:
     """Store what a run needs to continue after a slab.
@@ -69,8 +72,7 @@ def write_checkpoint(path: FilePath, slab: Slab) -> None:
         # A polytope's anchor is the centre of its largest cell in the skeleton.
         centres, sizes = centres_and_volumes(mesh.skeleton)
         largest = least_in_class(mesh.polytopes, -sizes)
-        polynomials = np.stack([end.field, end.star], axis=1)
-        series = space.basis.to_legendre(polynomials)
+        polynomials = dict(zip(_SERIES, (end.field, end.star, end.surplus), strict=True))
         tables: Tables = {
             "cells/anchor": centres[largest],
             "cells/centroid": mesh.cells.centroids,
@@ -78,9 +80,10 @@ def write_checkpoint(path: FilePath, slab: Slab) -> None:
             "cells/degree": space.degrees,
             "cells/substeps": space.substeps,
             "cells/frame": space.basis.frames.pack(),
-            "cells/field": series[:, 0],
-            "cells/upwind": series[:, 1],
         }
+        for name, coefficients in polynomials.items():
+            if coefficients is not None:
+                tables[name] = space.basis.to_legendre(coefficients[:, None])[:, 0]
         memory = unwrap(slab).memory
         tables |= {f"cells/{_MEMORY}{name}": values for name, values in memory.cells.items()}
         if mesh.agglomeration:
@@ -133,11 +136,12 @@ def read_checkpoint(
         else _given_space(V, path, header, tables)
     )
 
-    series = np.stack([cells["cells/field"], cells["cells/upwind"]], axis=1)
+    series = np.stack([cells[name] for name in _SERIES if name in cells], axis=1)
     frames = Frames.unpack(cells["cells/frame"], W.mesh.dim, W.mesh.dim)
-    field, star = _project(unwrap(W), frames, int(header["series_degree"]), series).swapaxes(0, 1)
+    polynomials = _project(unwrap(W), frames, int(header["series_degree"]), series)
+    field, star, surplus, *_ = *polynomials.swapaxes(0, 1), None
     memory = Memory(_with_prefix(_MEMORY, header), _with_prefix(f"cells/{_MEMORY}", cells))
-    record = CheckpointData(field, star, V or W, memory, brings_its_mesh=V is None)
+    record = CheckpointData(field, star, surplus, V or W, memory, brings_its_mesh=V is None)
     return Checkpoint(float(header["time"]), W, record)
 
 
@@ -204,8 +208,8 @@ def _check_layout(path: Path, header: Header, tables: Tables) -> None:
     dim = int(header["dim"])
     widths = {"point": (dim,), "frame": (dim * (dim + 2),), "number": ()}
     widths["series"] = (dimension(dim, int(header["series_degree"])),)
-    for name, row in _CELL_TABLES.items():
-        if tables[name].shape[1:] != widths[row]:
+    for name, row in (_CELL_TABLES | dict.fromkeys(_SERIES, "series")).items():
+        if name in tables and tables[name].shape[1:] != widths[row]:
             raise damaged(path, f"{name} has the wrong shape")
 
 

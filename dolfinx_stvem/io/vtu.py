@@ -51,7 +51,9 @@ def tabulate(snapshot: Snapshot, cell_data: Mapping[str, Array]) -> Sections:
     nodes = weights[0] @ pieces.nodes
     nodes[mirrored] = weights[1] @ pieces.nodes[mirrored]
 
-    fluxes = -snapshot.medium.conductivity.times(snapshot.gradient, np.arange(mesh.num_cells))
+    cells = np.arange(mesh.num_cells)
+    slopes = snapshot.space.basis.gradient(snapshot.medium.potential(snapshot.field), cells)
+    fluxes = -snapshot.medium.conductivity.times(slopes, cells)
     flux = in_3d(transposed(snapshot.within(fluxes, owners, nodes)).reshape(-1, dim))
     points = mesh.marks.lifted(in_3d(nodes.reshape(-1, dim)).T).T
     return {

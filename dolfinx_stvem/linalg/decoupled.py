@@ -40,7 +40,7 @@ class DecoupledSolver:
 
     @contextmanager
     def assembly(self, jumps: bool) -> Iterator[Adder]:
-        """Assemble the matrices, which must be symmetric, as :meth:`FacetSolver.assembly` does.
+        """Assemble the matrices, as :meth:`FacetSolver.assembly` does.
 
         The function takes unknowns in space, and matrices ``(n, s, r, r)`` or ``(n, 1, r, r)``.
         """
@@ -54,7 +54,7 @@ class DecoupledSolver:
             yield add
 
     def multiply_transpose(self, x: Floats) -> Floats:
-        """Return the transposed matrix times a vector, in the owned entries only."""
+        """Return the transposed matrix times a vector, in the owned entries, if each is symmetric."""
         parts = zip(self._systems, self._time.synthesis.T @ x[self._modes], strict=True)
         return self._combine(self._time.analysis.T, [system.multiply(z) for system, z in parts])
 

@@ -1,13 +1,14 @@
 """Data on cells, which may differ from tag to tag."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.tags import as_tag, check_dimension
 from dolfinx_stvem.physics.data import Datum
+from dolfinx_stvem.physics.laws import Law
 from dolfinx_stvem.util.arrays import Ints
 from dolfinx_stvem.util.parallel import distinct
 
@@ -15,22 +16,25 @@ from dolfinx_stvem.util.parallel import distinct
 Part = tuple[Ints, tuple[Datum, ...]]
 
 
-class CellData:
-    """One datum for the whole mesh, or one for each of some cell tags.
+Item = TypeVar("Item")
+
+
+class ByTag(Generic[Item]):
+    """One item for the whole mesh, or one for each of some cell tags.
 
     Args:
         name: What the user calls it.
-        value: A datum as the user gives it, or a mapping from tags and names to such data.
-        convert: It makes a datum from a name and a value.
-        sparse: Whether cells may be left without a datum.
+        value: An item as the user gives it, or a mapping from tags and names to such items.
+        convert: It makes an item from a name and a value.
+        sparse: Whether cells may be left without an item.
     """
 
     def __init__(
-        self, name: str, value: Any, convert: Callable[[str, Any], Datum], sparse: bool = False
+        self, name: str, value: Any, convert: Callable[[str, Any], Item], sparse: bool = False
     ) -> None:
         self._name = name
         self._sparse = sparse
-        self._data: dict[int | str | None, Datum] = {}
+        self._data: dict[int | str | None, Item] = {}
         if not isinstance(value, Mapping):
             self._data[None] = convert(name, value)
             return
@@ -41,14 +45,16 @@ class CellData:
             self._data[key] = convert(f"{name}[{key!r}]", item)
 
     @property
-    def data(self) -> list[Datum]:
-        """The data of all tags."""
+    def items(self) -> list[Item]:
+        """The items of all tags."""
         return list(self._data.values())
 
-    def parts(self, mesh: MeshData) -> list[Part]:
-        """Return the cells of each datum. This is collective."""
+    def regions(self, mesh: MeshData) -> list[tuple[Ints, Item]]:
+        """Return the cells of each item. This is collective."""
+        if not self._data and self._sparse:
+            return []
         if None in self._data:
-            return [(np.arange(mesh.num_cells), (self._data[None],))]
+            return [(np.arange(mesh.num_cells), self._data[None])]
         for key in self._data:
             check_dimension(self._name, key, mesh.dim)
         tags = mesh.marks.cell_tags
@@ -77,7 +83,30 @@ class CellData:
                 f"give one for each material. {existing}"
             )
         return [
-            (np.flatnonzero(covered[key][mesh.codes]), (datum,))
-            for key, datum in self._data.items()
+            (np.flatnonzero(covered[key][mesh.codes]), item)
+            for key, item in self._data.items()
             if key not in unknown
         ]
+
+
+class CellData(ByTag[Datum | Law]):
+    """A property that is a datum on some cells, and may be a law on others."""
+
+    @property
+    def data(self) -> list[Datum]:
+        """The data of all tags."""
+        return [item for item in self.items if isinstance(item, Datum)]
+
+    @property
+    def has_laws(self) -> bool:
+        """Whether it depends on the temperature anywhere."""
+        return any(isinstance(item, Law) for item in self.items)
+
+    def parts(self, mesh: MeshData) -> list[Part]:
+        """Return the cells of each datum. This is collective."""
+        return [(ids, (item,)) for ids, item in self.regions(mesh) if isinstance(item, Datum)]
+
+    def laws(self, mesh: MeshData) -> list[tuple[Ints, Law]]:
+        """Return the cells of each law. This is collective."""
+        regions = self.regions(mesh) if self.has_laws else []
+        return [(ids, item) for ids, item in regions if isinstance(item, Law)]

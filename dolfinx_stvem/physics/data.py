@@ -34,12 +34,20 @@ class Kind(Enum):
     SCALAR = "a real number"
     VECTOR = "a vector"
     NON_NEGATIVE = "zero or positive"
+    FRACTION = "between 0 and 1"
     POSITIVE = "positive"
     DEFINITE = "positive, or a symmetric positive definite matrix"
 
 
 class Computed(Facade[Record]):
     """The base of results that a problem can start from. The solver reads their records."""
+
+
+class OfTemperature(Facade[Callable[..., Any]]):
+    """The result of :func:`of_temperature`. Its record is the user's function, or a table."""
+
+    def __repr__(self) -> str:
+        return f"of_temperature({self._record!r})"
 
 
 class Datum:
@@ -68,6 +76,11 @@ class Datum:
             raise TypeError(f"{name} is a UFL expression: wrap it in from_ufl(expression, time=t).")
         if isinstance(value, Computed):
             raise TypeError(f"{name} cannot be a {type(value).__name__}: pass its to_function().")
+        if isinstance(value, OfTemperature):
+            raise TypeError(
+                f"{name} cannot depend on the temperature. Laws serve for the conductivity, the "
+                "capacity, sources, inflows, film coefficients and emissivities."
+            )
         if isinstance(self._value, Symbolic):
             self.steady = self._value.steady
         elif callable(value):
@@ -238,7 +251,7 @@ class Datum:
         if valid.all():
             if self._kind in (Kind.SCALAR, Kind.VECTOR):
                 return values
-            valid = np.array([_admissible(row, self._kind)[None] for row in values])
+            valid = np.array([admissible(row, self._kind)[None] for row in values])
             demand = self._kind.value
             if valid.all():
                 return values
@@ -247,6 +260,33 @@ class Datum:
         place += "" if self.steady else f", t = {times[time]:g}"
         value = values[time, :, point].squeeze().tolist()
         raise ValueError(f"{self.name} must be {demand}, but is {value}{place}.")
+
+
+class MappedDatum(Datum):
+    """A datum whose values are a function of those of a scalar one.
+
+    Args:
+        datum: The other datum.
+        function: It maps an array of values, entry by entry.
+    """
+
+    def __init__(self, datum: Datum, function: Callable[[Floats], Floats]) -> None:
+        vars(self).update(vars(datum), _uniform={})
+        self._datum = datum
+        self._function = function
+        if datum.constant is not None:
+            self.constant = function(datum.uniform(1))[0]
+
+    def nodal_values(self, mesh: MeshData) -> list[Floats]:
+        return []
+
+    def bind(self, sites: Sites, strict: bool = True) -> Reader:
+        read = self._datum.bind(sites, strict)
+        return lambda times: self._function(read(times))
+
+    def check_pointwise(self, sites: Sites, t: float, values: Floats) -> None:
+        if self.opaque:
+            self._datum.check_pointwise(sites, t, self._datum.bind(sites)([t])[0])
 
 
 def coefficient(name: str, value: Any, kind: Kind) -> Datum:
@@ -260,8 +300,12 @@ def coefficient(name: str, value: Any, kind: Kind) -> Datum:
     return datum
 
 
-def _admissible(values: Floats, kind: Kind) -> Any:
+def admissible(values: Floats, kind: Kind) -> Any:
     """Test the sign at each point, and for a matrix its symmetry and its leading minors."""
+    if kind is Kind.SCALAR:
+        return True
+    if kind is Kind.FRACTION:
+        return (values[0] >= 0) & (values[0] <= 1)
     valid = values[0] >= 0 if kind is Kind.NON_NEGATIVE else values[0] > 0
     dim = round(len(values) ** 0.5)
     if dim > 1:

@@ -1,14 +1,17 @@
 """The heat equation with its data."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from itertools import combinations
 from typing import Any
 
 from dolfinx_stvem.mesh.selection import Marker
-from dolfinx_stvem.physics.cell_data import CellData
-from dolfinx_stvem.physics.conditions import Condition, ConditionData
+from dolfinx_stvem.physics.cell_data import ByTag, CellData
+from dolfinx_stvem.physics.conditions import Condition, ConditionData, may_share
 from dolfinx_stvem.physics.data import Computed, Datum, Kind, coefficient
+from dolfinx_stvem.physics.laws import PhaseChange, datum_or_law
+from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.facade import Facade, unwrap
 
 
@@ -21,6 +24,18 @@ class ProblemData:
     source: CellData
     initial: CellData | Computed[Any]
     conditions: list[ConditionData]
+    latent_heat: ByTag[PhaseChange]
+
+    @cached_property
+    def has_materials(self) -> bool:
+        """Whether the conductivity or the capacity depends on the temperature, or there is latent heat."""
+        return self.conductivity.has_laws or self.capacity.has_laws or bool(self.latent_heat.items)
+
+    @cached_property
+    def nonlinear(self) -> bool:
+        """Whether anything depends on the temperature."""
+        on_facets = any(condition.nonlinear for condition in self.conditions)
+        return self.has_materials or self.source.has_laws or on_facets
 
     @property
     def initial_data(self) -> list[Datum]:
@@ -39,7 +54,8 @@ class HeatProblem(Facade[ProblemData]):
 
     Each of the first four arguments is a number, a vectorised callable, a DOLFINx ``Function`` or
     ``Constant``, the result of :func:`from_ufl`, or a dict of these by cell tag or name. Callables
-    get points ``x`` of shape ``(3, n)`` and may return a scalar.
+    get points ``x`` of shape ``(3, n)`` and may return a scalar. The first three also take the result
+    of :func:`of_temperature`.
 
     Args:
         conductivity: A positive number or a symmetric positive definite matrix. A callable takes
@@ -50,6 +66,7 @@ class HeatProblem(Facade[ProblemData]):
         initial: The temperature at the first time. A callable takes ``x``. It may also be a
             :class:`SteadyState`.
         bcs: The boundary conditions. Where there is none, the body is insulated.
+        latent_heat: A :class:`PhaseChange`, or a dict of these for some tags.
     """
 
     conductivity: Any = 1.0
@@ -57,17 +74,19 @@ class HeatProblem(Facade[ProblemData]):
     source: Any = 0.0
     initial: Any = 0.0
     bcs: Sequence[Condition] = ()
+    latent_heat: PhaseChange | Mapping[Any, PhaseChange] | None = None
 
     def __post_init__(self) -> None:
         bcs = tuple(self.bcs) if isinstance(self.bcs, Iterable) else (self.bcs,)
         for bc in bcs:
             if not isinstance(bc, Condition):
                 raise TypeError(
-                    "bcs must hold DirichletBC, NeumannBC and RobinBC of dolfinx_stvem, not "
-                    f"{type(bc).__module__}.{type(bc).__name__}."
+                    "bcs must hold DirichletBC, NeumannBC and RobinBC of dolfinx_stvem, or its "
+                    f"RadiationBC, not {type(bc).__module__}.{type(bc).__name__}."
                 )
         conditions = [unwrap(bc) for bc in bcs]
-        if sum(condition.where is None for condition in conditions) > 1:
+        on_the_rest = [condition for condition in conditions if condition.where is None]
+        if not all(may_share(*pair) for pair in combinations(on_the_rest, 2)):
             raise ValueError(
                 "Two conditions have where=None, so both claim the rest of the boundary. Give all "
                 "but one a tag, a name or a marker."
@@ -76,11 +95,20 @@ class HeatProblem(Facade[ProblemData]):
         initial = self.initial
         if not isinstance(initial, Computed):
             initial = CellData("initial", initial, partial(Datum, timed=False))
+        matrix = partial(datum_or_law, convert=coefficient)
+        load = partial(datum_or_law, kind=Kind.SCALAR, convert=partial(Datum, timed=True))
+        latent_heat = {} if self.latent_heat is None else self.latent_heat
         record = ProblemData(
-            CellData("conductivity", self.conductivity, partial(coefficient, kind=Kind.DEFINITE)),
-            CellData("capacity", self.capacity, partial(coefficient, kind=Kind.POSITIVE)),
-            CellData("source", self.source, partial(Datum, timed=True), sparse=True),
+            CellData("conductivity", self.conductivity, partial(matrix, kind=Kind.DEFINITE)),
+            CellData("capacity", self.capacity, partial(matrix, kind=Kind.POSITIVE)),
+            CellData("source", self.source, load, sparse=True),
             initial,
             conditions,
+            ByTag("latent_heat", latent_heat, _phase_change, sparse=True),
         )
         super().__init__(record)
+
+
+def _phase_change(name: str, value: Any) -> PhaseChange:
+    instance_of(name, value, PhaseChange, "Write PhaseChange(heat, solidus, liquidus).")
+    return value

@@ -41,6 +41,24 @@ class Memory(NamedTuple):
 NO_MEMORY = Memory({}, {})
 
 
+class LawTerms(NamedTuple):
+    """What the temperature on a nonlinear slab does not tell by itself.
+
+    Attributes:
+        enthalpy: The table of the enthalpy per volume.
+        potential: The table of ``Π^N θ``.
+        sources: The moments of the sources that are laws, if there are any.
+        losses: The residual of the conditions at each facet unknown.
+        newton_steps: The number of Newton steps.
+    """
+
+    enthalpy: Floats
+    potential: Floats
+    sources: Floats | None
+    losses: Floats
+    newton_steps: int
+
+
 @dataclass(frozen=True, eq=False)
 class SlabData:
     """The solution on one slab, and how it came about.
@@ -65,6 +83,8 @@ class SlabData:
         run: The run that it is a part of.
         first: Whether it starts from the initial datum.
         memory: What the choice of the next slabs depends on.
+        law_terms: What only a nonlinear problem has. Its facet moments are then those of the
+            temperature only where there are conditions.
     """
 
     space: Discretisation
@@ -83,6 +103,7 @@ class SlabData:
     run: Run
     first: bool = False
     memory: Memory = NO_MEMORY
+    law_terms: LawTerms | None = None
 
     @property
     def interval(self) -> Interval:
@@ -127,11 +148,13 @@ class SlabData:
         if t <= self.t0 + time_slack(self.t0, self.t1):
             return self.before
         space = self.space
+        tables = [self.unknowns.field, self.unknowns.star]
+        if self.law_terms and self.medium.materials:
+            tables.append(self.law_terms.enthalpy)
         if space.all_substeps == [1]:
             in_time = legendre(space.time_degree, min((t - self.t0) / (self.t1 - self.t0), 1))
-            star, field, _ = self.unknowns
-            return Snapshot(space, self.medium, in_time @ field, in_time @ star)
-        field, star = (np.empty((space.mesh.num_cells, space.basis.size)) for _ in range(2))
+            return Snapshot(space, self.medium, *(in_time @ table for table in tables))
+        traces = np.empty((len(tables), space.mesh.num_cells, space.basis.size))
         counts = np.array(space.all_substeps)
         for count, step, fraction in zip(
             counts, *find_substeps(counts, self.interval, t), strict=True
@@ -139,9 +162,8 @@ class SlabData:
             cells = space.substeps == count
             elements = space.element_offsets[:-1][cells] + step
             in_time = legendre(space.time_degree, fraction)
-            field[cells] = in_time @ self.unknowns.field[elements]
-            star[cells] = in_time @ self.unknowns.star[elements]
-        return Snapshot(self.space, self.medium, field, star)
+            traces[:, cells] = [in_time @ table[elements] for table in tables]
+        return Snapshot(space, self.medium, *traces)
 
 
 class Round(NamedTuple):

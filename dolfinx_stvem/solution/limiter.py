@@ -37,7 +37,8 @@ def limit(snapshot: Snapshot, bounds: Bounds) -> Snapshot:
     field[:, 0] += targets
     untouched = ((scales == 1) & (targets == means))[:, None]
     field, star = (np.where(untouched, old, field) for old in (snapshot.field, snapshot.star))
-    return replace(snapshot, field=field, star=star, bounds=(low, high))
+    enthalpy = snapshot.density if medium.materials else None
+    return replace(snapshot, field=field, star=star, enthalpy=enthalpy, bounds=(low, high))
 
 
 def _limited_means(

@@ -30,8 +30,16 @@ class Slab(Outputs[SlabData]):
 
     @property
     def iterations(self) -> int:
-        """The number of iterations of the linear solver. A direct solve counts as one."""
+        """The number of iterations of the linear solver. A direct solve counts as one.
+
+        For a nonlinear problem, it is the sum over all the solves that Newton's method has made.
+        """
         return self._record.iterations
+
+    @property
+    def newton_steps(self) -> int:
+        """The number of steps of Newton's method. A linear problem takes one."""
+        return self._record.law_terms.newton_steps if self._record.law_terms else 1
 
     @property
     def num_dofs(self) -> int:

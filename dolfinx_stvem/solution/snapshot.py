@@ -1,7 +1,7 @@
 """The solution at one time."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 
@@ -24,6 +24,7 @@ class Snapshot:
         medium: The coefficients of the problem.
         field: ``Π^N u``, the temperature that users see.
         star: ``Π* u``, which the next slab starts from.
+        enthalpy: With materials, the moments of the enthalpy, unless they are those of ``star``.
         bounds: The range that values are clipped to.
     """
 
@@ -31,6 +32,7 @@ class Snapshot:
     medium: Medium
     field: Floats
     star: Floats
+    enthalpy: Floats | None = None
     bounds: tuple[float, float] = (-np.inf, np.inf)
 
     @cached_property
@@ -38,11 +40,27 @@ class Snapshot:
         """The coefficients ``(cells, dim, modes)`` of the field's gradient."""
         return self.space.basis.gradient(self.field, np.arange(len(self.field)))
 
+    @property
+    def density(self) -> Floats:
+        """The moments of the heat per volume."""
+        return self.medium.enthalpy(self.star) if self.enthalpy is None else self.enthalpy
+
+    @property
+    def surplus(self) -> Floats | None:
+        """What :attr:`enthalpy` has beyond that of ``star``, such as some of the heat at a front."""
+        return None if self.enthalpy is None else self.enthalpy - self.medium.enthalpy(self.star)
+
+    def with_surplus(self, medium: Medium, surplus: Floats | None) -> "Snapshot":
+        """Return the same temperature in a medium, whose materials get some :attr:`surplus`."""
+        enthalpy = None
+        if surplus is not None and medium.materials:
+            enthalpy = medium.enthalpy(self.star) + surplus
+        return replace(self, medium=medium, enthalpy=enthalpy)
+
     def heat(self) -> float:
-        """Integrate the capacity times the temperature over the domain."""
+        """Integrate the heat per volume over the domain."""
         mesh = self.space.mesh
-        means = self.medium.heat_density(self.star)[:, 0]
-        return float(reduce(mesh.comm, mesh.cells.measures @ means))
+        return float(reduce(mesh.comm, mesh.cells.measures @ self.density[:, 0]))
 
     def excess_heat(self) -> tuple[float, Floats]:
         """Return the mean temperature, and the heat density of the difference to it."""

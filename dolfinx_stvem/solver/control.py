@@ -12,7 +12,7 @@ from dolfinx_stvem.solver.marcher import Marcher
 from dolfinx_stvem.solver.pace import Pace
 from dolfinx_stvem.solver.quench import Quench
 from dolfinx_stvem.solver.step_error import step_error
-from dolfinx_stvem.solver.system import ConvergenceError, OutOfReach
+from dolfinx_stvem.solver.system import ConvergenceError, NewtonFailure, OutOfReach
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import extremes
@@ -63,7 +63,11 @@ def controlled_slabs(
         pace.price = stepper.price
         with reporting_the_time(marcher, tolerance):
             interval, step = pace.propose(marcher.t)
-            slab = marcher.attempt(interval, step, checked=True)
+            try:
+                slab = marcher.attempt(interval, step, checked=True)
+            except NewtonFailure as failure:
+                pace.cut(interval, failure)
+                continue
             allowed = tolerance * quench.allowance(slab.t1, space)
             misfits = stepper.inputs.misfits()
             error = step_error(stepper, slab, step, misfits, allowed)

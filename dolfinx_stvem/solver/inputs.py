@@ -14,6 +14,7 @@ from dolfinx_stvem.space.stacks import Placement, slab_stacks
 from dolfinx_stvem.space.thin_cells import fit_to_shapes, thin_cell_doubts
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.watch import Reading, Watch
+from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import Doubts
 from dolfinx_stvem.util.parallel import collective
 from dolfinx_stvem.util.timing import stage
@@ -26,6 +27,7 @@ class Inputs:
         problem: What to solve.
         space: The user's space.
         degree: The degree of the rules for the data, or None for the default.
+        temperatures: A temperature of each cell, if the problem has materials.
 
     Attributes:
         sampling: The rules on the cells.
@@ -37,7 +39,8 @@ class Inputs:
         kept_stacks: The result of :meth:`stacks`, if that has been called.
     """
 
-    def __init__(self, problem: ProblemData, space: Discretisation, degree: int | None) -> None:
+    def __init__(self, problem: ProblemData, space: Discretisation, degree: int | None, temperatures: Floats | None = None) -> None:
+        self._temperatures = temperatures
         self.problem = problem
         self._degree = degree
         self.capacity_factor = 1.0
@@ -55,7 +58,7 @@ class Inputs:
 
     def _read_coefficients(self) -> None:
         self.kept_stacks: list[tuple[Placement, Stack]] | None = None
-        self.medium = medium = Medium(self.problem, self.sampling)
+        self.medium = medium = Medium(self.problem, self.sampling, self._temperatures)
         medium.scale_capacity(self.capacity_factor)
         self.space = fit_to_shapes(self.sampling.space, medium)
         self.boundary = Boundary(self.problem, self.space, self._degree)
@@ -65,8 +68,7 @@ class Inputs:
     def refresh(self) -> bool:
         """Read the coefficients anew if the user has changed one, and tell whether so."""
         self.space.mesh.check_unmoved()
-        readings = self.medium.capacity.reading, self.medium.conductivity.reading
-        changed = any(reading.is_stale() for reading in (*readings, *self.boundary.readings))
+        changed = self.medium.is_stale() or any(own.is_stale() for own in self.boundary.readings)
         if changed:
             with stage("data"):
                 self._read_coefficients()
@@ -84,6 +86,11 @@ class Inputs:
             with stage("local matrices"), collective(self.space.mesh.comm):
                 self.kept_stacks = list(stacks)
         return self.kept_stacks
+
+    def follow(self, span: Span, temperatures: Floats) -> None:
+        """Choose the nodes of the laws on a slab, given a temperature of each cell."""
+        for law in (*self.source.laws, *self.boundary.nonlinear_terms):
+            law.follow(span, temperatures)
 
     def readings(self, span: Span) -> list[Reading]:
         """Note what the source and the boundary data are on a slab, for a later analysis."""

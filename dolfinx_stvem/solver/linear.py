@@ -31,17 +31,24 @@ _GRADED = 3.5
 
 
 def create_solver(
-    space: Discretisation, medium: Medium, fixed: Bools, settings: Settings
+    space: Discretisation, medium: Medium, fixed: Bools, settings: Settings, symmetric: bool
 ) -> FacetSolver | DecoupledSolver:
-    """Make the solver that the settings name, which must not be ``"auto"``."""
+    """Make the solver that the settings name, which must not be ``"auto"``.
+
+    Args:
+        space: The space.
+        medium: The coefficients.
+        fixed: Whether each unknown is given.
+        settings: The user's choices.
+        symmetric: Whether the part of the matrix that acts in space is symmetric.
+    """
     if not space.decouples:
-        return _FacetSolvers(space, medium, fixed, settings).create(1)
+        return _FacetSolvers(space, medium, fixed, settings, symmetric).create(1)
     time = decoupling(space.time_degree)
     modes = space.moments.by_time_mode
     tolerance = max(settings.tolerance / time.amplification, _LEAST_TOLERANCE)
-    in_space = _FacetSolvers(
-        space.stationary, medium, fixed[modes[0]], replace(settings, tolerance=tolerance)
-    )
+    settings = replace(settings, tolerance=tolerance)
+    in_space = _FacetSolvers(space.stationary, medium, fixed[modes[0]], settings, symmetric)
     return DecoupledSolver(time, modes, in_space.create)
 
 
@@ -49,8 +56,9 @@ class _FacetSolvers:
     """A maker of solvers on one space, which share their dof maps and their ordering."""
 
     def __init__(
-        self, space: Discretisation, medium: Medium, fixed: Bools, settings: Settings
+        self, space: Discretisation, medium: Medium, fixed: Bools, settings: Settings, symmetric: bool
     ) -> None:
+        self._symmetric = symmetric and space.symmetric
         self._space = space
         self._medium = medium
         self._fixed = fixed
@@ -72,7 +80,7 @@ class _FacetSolvers:
         dofmap = self._dofmap(width)
         common = dofmap, self._fixed.repeat(width), settings.options, settings.tolerance
         if settings.solver == "direct":
-            return DirectSolver(*common, dim, self._dissection, space.symmetric)
+            return DirectSolver(*common, dim, self._dissection, self._symmetric)
         all_modes = space.moments.flat_modes + space.moments.trace_modes
         block_size = width * math.gcd(*(modes.time_degree + 1 for modes in all_modes))
         # The coarse space is the facet moments that are constant in space. In 1D those are all

@@ -7,11 +7,14 @@ from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.solution.data import NO_MEMORY, Memory, SlabData
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.solver.inputs import Inputs
 from dolfinx_stvem.solver.overshoots import MaximumPrinciple
+from dolfinx_stvem.solver.ranges import check_start
 from dolfinx_stvem.solver.settings import Settings
-from dolfinx_stvem.solver.start import initial_state
+from dolfinx_stvem.solver.start import initial_state, initial_temperatures
 from dolfinx_stvem.solver.stepper import Stepper
+from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.space.times import PROBES_IN_A_RUN, Interval, Run, Span
 from dolfinx_stvem.util.arrays import Floats
@@ -70,7 +73,16 @@ class Marcher:
         Unless the space is ``on_trial``, the user is told at once if it does not suit the problem.
         """
         self.close()
-        inputs = Inputs(self._problem, unwrap(V), self._settings.quadrature_degree)
+        space = unwrap(V)
+        degree = self._settings.quadrature_degree
+        temperatures = None
+        if self._problem.nonlinear and (self._first or self._state is None):
+            temperatures = initial_temperatures(self._problem, Sampling(space, degree), self.t)
+        elif self._problem.has_materials and self._state is not None:
+            temperatures = transfer(self._state.field, self._state.space, space)[:, 0]
+        inputs = Inputs(self._problem, space, degree, temperatures)
+        if self._first and temperatures is not None:
+            check_start(inputs, temperatures)
         if not on_trial:
             warn_of(inputs.doubts, self._told)
         if self._first:
@@ -123,7 +135,9 @@ class Marcher:
         """Take up the changes that the user has made to the coefficients since the last slab."""
         if not self.done:
             self.stepper.refresh()
-            self._state = replace(self.state(), medium=self.stepper.inputs.medium)
+            state = self.state()
+            if state.medium is not self.stepper.inputs.medium:
+                self._state = state.with_surplus(self.stepper.inputs.medium, state.surplus)
 
     def close(self) -> None:
         """Release the PETSc objects."""

@@ -69,7 +69,7 @@ def march(
         An iterator that solves on the next slab each time it is asked for one.
 
     Raises:
-        ConvergenceError: If the linear solver fails on a slab, or the tolerance cannot be met.
+        ConvergenceError: If the linear solver or Newton's method fails on a slab, or the tolerance cannot be met.
     """
     instance_of("problem", problem, HeatProblem)
     spaces = list(V) if isinstance(V, Sequence) and V else [cast(SlabSpace, V)]
@@ -171,6 +171,6 @@ def _given_slabs(marcher: Marcher, spaces: list[SlabSpace], knots: Floats) -> It
             try:
                 slab = marcher.attempt((t0, t1), steps[index])
             except ConvergenceError as error:
-                raise ConvergenceError(f"On slab {index}, [{t0:g}, {t1:g}], {error}.") from None
+                raise type(error)(f"On slab {index}, [{t0:g}, {t1:g}], {error}.") from None
             yield marcher.accept(slab)
             marcher.refresh()

@@ -60,6 +60,9 @@ class MaximumPrinciple:
         sources = set(problem.source.data)
         inflows = sources | {term.datum for term in boundary.terms if not term.ties}
         ranges = inputs.sampling.findings.ranges | boundary.sampling.findings.ranges
+        for term in boundary.terms:
+            if term.datum in ranges and ranges[term.datum][0] < np.inf:
+                ranges[term.datum] = tuple(term.as_temperature(np.array(ranges[term.datum])))
         temperatures = {term.datum for term in boundary.terms} | set(problem.initial_data)
         columns = [
             _SIGNS[side] * np.array([ranges[datum][side] for datum in data if datum in ranges])
@@ -68,7 +71,8 @@ class MaximumPrinciple:
         ]
         bounds, powers = self._largest(columns).reshape(2, 2)
         self._bounds = np.maximum(self._bounds, bounds)
-        self._open |= powers > 0
+        inflow_laws = not all(term.ties for term in boundary.nonlinear_terms)
+        self._open |= (powers > 0) | problem.source.has_laws | inflow_laws
         lasting = sources | {term.datum for term in boundary.terms}
         changing = any(not datum.steady or datum.inputs() for datum in lasting)
         self._may_widen = changing or bool(self._open.any())

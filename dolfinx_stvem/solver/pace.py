@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 
 from dolfinx_stvem.solver.outlook import Outlook
-from dolfinx_stvem.solver.system import OutOfReach
+from dolfinx_stvem.solver.system import NewtonFailure, OutOfRange, OutOfReach
 from dolfinx_stvem.solver.times import step_lengths
 from dolfinx_stvem.space.times import Interval
 from dolfinx_stvem.util.arrays import Floats
@@ -36,6 +36,10 @@ _NEW_STEPS = 64
 #: No step is shorter than so many units of round-off in the time, or than this share of the run.
 _LEAST_ULPS = 256
 _LEAST_SHARE = 1e-60
+
+#: A slab on which Newton's method fails is cut by this factor, up to so many times.
+_CUT = 4
+_MOST_CUTS = 20
 
 #: Steps that differ by less than this share are the same.
 _SAME = 1e-6
@@ -101,6 +105,9 @@ class Pace:
         #: The step and the error of the last attempt, if it has been rejected.
         self._rejected: tuple[float, float] | None = None
         self._outlook = Outlook()
+        #: The end of a slab that has failed and has not been passed yet, and the failures since.
+        self._failed_until = -math.inf
+        self._cuts = 0
         self.orders: tuple[float, float] = 1, 1
         self.price = 1.0
 
@@ -159,8 +166,7 @@ class Pace:
         now = self._now
         t0, t1 = interval
         step = t1 - t0
-        duration = float(self._stops[-1] - self._stops[0])
-        shortest = max(_LEAST_ULPS * math.ulp(t0), _LEAST_SHARE * duration)
+        shortest = self._shortest(t0)
         if t0 + shortest < jump < t1 - shortest:
             now.event = jump
             self._rejected = None
@@ -180,6 +186,24 @@ class Pace:
         self._rejected = step, error
         factor = min(min(error / _AIM, 1e50) ** (1 / order), most)
         self._shorten(step / factor, after_an_event=t0 == now.event)
+
+    def cut(self, interval: Interval, failure: NewtonFailure) -> None:
+        """Choose a shorter step after a slab on which Newton's method has failed.
+
+        Raises:
+            NewtonFailure: If shorter steps have not helped.
+        """
+        t0, t1 = interval
+        now = self._now
+        self._cuts = self._cuts + 1 if t1 <= self._failed_until else 1
+        self._failed_until = max(self._failed_until, t1)
+        if self._cuts > _MOST_CUTS or t1 - t0 < _CUT * 4 * self._shortest(t0):
+            cure = "The solution may run away there, or a law may jump. Smoother laws may help"
+            raise type(failure)(
+                f"even in a step of {t1 - t0:.2g}, {failure.cause}",
+                failure.cure if isinstance(failure, OutOfRange) else cure,
+            )
+        self._shorten((t1 - t0) / _CUT, after_an_event=t0 == now.event)
 
     def accept(self, interval: Interval, step: float, error: float) -> None:
         """Choose the next step after a slab that is good enough."""
@@ -246,6 +270,10 @@ class Pace:
             return False
         doubles = (growth if now.patience == 1 else now.room) >= 2
         return now.calm >= now.patience * (1 if doubles else _SLABS_FOR_A_RUNG * self.price)
+
+    def _shortest(self, t: float) -> float:
+        duration = float(self._stops[-1] - self._stops[0])
+        return max(_LEAST_ULPS * math.ulp(t), _LEAST_SHARE * duration)
 
     def _on_the_ladder(self, step: float) -> float:
         """Round a step down to a rung."""

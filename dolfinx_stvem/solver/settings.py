@@ -15,12 +15,15 @@ class Settings:
     """The checked arguments of ``march``, and what has been decided from them.
 
     Attributes:
+        options: The options for the linear solver.
+        newton_options: Those for the SNES, and for its own KSP.
         tolerance: That of an iterative solver.
         automatic: Whether the user has left the choice of the solver to us.
     """
 
     solver: str
     options: Options
+    newton_options: Options
     quadrature_degree: int | None
     tolerance: float = 1e-9
     automatic: bool = False
@@ -46,4 +49,5 @@ class Settings:
         if quadrature_degree is not None:
             whole_number("quadrature_degree", quadrature_degree, 1, MAX_QUADRATURE_DEGREE)
         values = {str(key).lstrip("-"): value for key, value in options.items()}
-        return cls(solver, Options(values, prefix), quadrature_degree)
+        newton = {key: values.pop(key) for key in list(values) if key.startswith("snes_")}
+        return cls(solver, Options(values, prefix), Options(newton, prefix), quadrature_degree)

@@ -7,13 +7,14 @@ import numpy as np
 
 from dolfinx_stvem.mesh import PolytopalMesh
 from dolfinx_stvem.mesh.planting import with_inherited
-from dolfinx_stvem.physics.data import Computed
+from dolfinx_stvem.physics.data import Computed, MappedDatum
 from dolfinx_stvem.physics.problem import ProblemData
-from dolfinx_stvem.solution.data import Memory
+from dolfinx_stvem.solution.data import Memory, SlabData
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.space.data_moments import DataMoments
+from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.slab_space import SlabSpace, on_mesh
@@ -29,6 +30,7 @@ class CheckpointData(NamedTuple):
     Attributes:
         field: The coefficients of ``Π^N u`` on each cell.
         star: The coefficients of ``Π* u`` on each cell.
+        surplus: :attr:`Snapshot.surplus`.
         replaces: The user's space, for which the checkpoint's own one stands.
         memory: That of the slab.
         brings_its_mesh: Whether the mesh has been read from the file.
@@ -36,6 +38,7 @@ class CheckpointData(NamedTuple):
 
     field: Floats
     star: Floats
+    surplus: Floats | None
     replaces: SlabSpace
     memory: Memory
     brings_its_mesh: bool = False
@@ -60,29 +63,59 @@ class Checkpoint(Facade[CheckpointData]):
 
 
 @stage("data")
+def initial_temperatures(problem: ProblemData, sampling: Sampling, t: float) -> Floats:
+    """Return the mean of the initial datum on each cell. This is collective."""
+    space = sampling.space
+    if isinstance(problem.initial, Computed):
+        state = _computed_state(problem.initial, space)
+        return transfer(state.field, state.space, space)[:, 0]
+    return DataMoments(sampling, problem.initial.parts(space.mesh)).at(t)[:, 0]
+
+
+@stage("data")
 def initial_state(problem: ProblemData, sampling: Sampling, medium: Medium, t: float) -> Snapshot:
     """Project the initial datum so that each cell keeps its heat. This is collective."""
     space = sampling.space
     if isinstance(problem.initial, Computed):
-        state: Snapshot = unwrap(problem.initial).before
-        old = state.space.mesh
-        if (old.dim, old.comm.size) != (space.mesh.dim, space.mesh.comm.size):
-            raise ValueError("initial must be on a mesh of the same dimension and the same ranks.")
+        state = _computed_state(problem.initial, space)
         field = transfer(state.field, state.space, space)
         # Only the scheme that has computed Π* u gains from it.
-        alike = old is space.mesh and state.space.scheme.name == space.scheme.name
+        alike = state.space.mesh is space.mesh and state.space.scheme.name == space.scheme.name
         star = transfer(state.star, state.space, space) if alike else field
         return Snapshot(space, medium, field, star)
-    density = DataMoments(sampling, problem.initial.parts(space.mesh), medium.capacity).at(t)
-    star = medium.temperature(density)
-    return Snapshot(space, medium, star, star)
+    parts = problem.initial.parts(space.mesh)
+    star = medium.temperature(DataMoments(sampling, parts, medium.capacity).at(t))
+    if medium.materials is None:
+        return Snapshot(space, medium, star, star)
+
+    # The enthalpy of the datum's projection would be wrong in a cell that a front runs through.
+    enthalpy = medium.enthalpy(star)
+    for material in medium.materials.each:
+        curve = material.enthalpy
+        own = [
+            (np.intersect1d(ids, material.cells), (MappedDatum(datum, curve.integral),))
+            for ids, (datum,) in parts
+        ]
+        integrator = material.nodes.integrator
+        projected = integrator.moments(curve.integral(integrator.values(star[integrator.ids, None])))
+        exact = DataMoments(sampling, own).at(t)
+        enthalpy[integrator.ids] += exact[integrator.ids] - projected[:, 0]
+    return Snapshot(space, medium, star, star, enthalpy)
+
+
+def _computed_state(initial: Computed[SlabData], space: Discretisation) -> Snapshot:
+    state = unwrap(initial).before
+    old = state.space.mesh
+    if (old.dim, old.comm.size) != (space.mesh.dim, space.mesh.comm.size):
+        raise ValueError("initial must be on a mesh of the same dimension and the same ranks.")
+    return state
 
 
 def as_checkpoint(start: Slab | Checkpoint) -> Checkpoint:
     """Bring what ``march`` takes as ``start`` into one form."""
     if isinstance(start, Slab):
         end = unwrap(start).at(start.t1)
-        record = CheckpointData(end.field, end.star, start.space, unwrap(start).memory)
+        record = CheckpointData(end.field, end.star, end.surplus, start.space, unwrap(start).memory)
         return Checkpoint(start.t1, start.space, record)
     if not isinstance(start, Checkpoint):
         raise TypeError(
@@ -130,8 +163,10 @@ def resumed_state(
     record = unwrap(start)
     space = unwrap(start.space)
     space.mesh.check_unmoved()
-    medium = Medium(problem, Sampling(space, degree))
+    medium = Medium(problem, Sampling(space, degree), record.field[:, 0])
     medium.scale_capacity(record.memory.numbers.get("capacity_factor", 1.0))
     if earlier and earlier[0] is not earlier[-1]:
-        medium.match_capacity(Medium(problem, Sampling(unwrap(earlier[0]), degree)))
-    return Snapshot(space, medium, record.field, record.star)
+        first = unwrap(earlier[0])
+        temperatures = transfer(record.field, space, first)[:, 0] if medium.materials else None
+        medium.match_capacity(Medium(problem, Sampling(first, degree), temperatures))
+    return Snapshot(space, medium, record.field, record.star).with_surplus(medium, record.surplus)

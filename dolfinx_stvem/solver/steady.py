@@ -11,13 +11,14 @@ from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.choice import decide
 from dolfinx_stvem.solver.inputs import Inputs
+from dolfinx_stvem.solver.nonlinear import NonlinearSystem
 from dolfinx_stvem.solver.overshoots import MaximumPrinciple
 from dolfinx_stvem.solver.settings import Settings
-from dolfinx_stvem.solver.system import ConvergenceError, System
-from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.solver.steady_guess import steady_guess
+from dolfinx_stvem.solver.system import ConvergenceError, Solved, System
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.space.times import Run, Span
-from dolfinx_stvem.util.arrays import Ints
+from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.checks import coordinates, warn_of
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import distinct, first_row, reduce
@@ -29,28 +30,27 @@ def steady_slab(problem: ProblemData, V: SlabSpace, t: float, settings: Settings
     comm = V.mesh.comm
     instant = Span(t, t)
 
-    inputs = Inputs(problem, unwrap(V).stationary, settings.quadrature_degree)
+    space = unwrap(V).stationary
+    guess = steady_guess(problem, space, instant, settings) if problem.nonlinear else None
+    inputs = Inputs(problem, space, settings.quadrature_degree, guess)
     space, medium, boundary = inputs.space, inputs.medium, inputs.boundary
     with stage("data"):
         anchors, temperatures = boundary.surroundings(instant)
-        _check_level(space, anchors)
-        total, count = reduce(comm, [temperatures.sum(), len(temperatures)])
-        level = total / count
-        load = inputs.source(instant)
-        data = boundary.read(instant, level)
-        inputs.sampling.release()
+        _check_level(inputs, anchors)
     told: set[str] = set()
     warn_of(inputs.doubts, told)
 
-    with stage("local matrices"):
-        operator = SlabOperator(space, medium, boundary)
-    with closing(System(operator, decide(settings, space, np.ones(1)))) as system:
-        system.assemble(0.0)
-        try:
-            unknowns, powers, iterations, doubts = system.solve(load, data, level)
-        except ConvergenceError as error:
-            raise ConvergenceError(f"For the steady state, {error}.") from None
-    state = Snapshot(space, medium, unknowns.field[:, 0], unknowns.star[:, 0])
+    try:
+        if guess is None:
+            total, count = reduce(comm, [temperatures.sum(), len(temperatures)])
+            solved = _solve_linear(inputs, instant, total / count, settings)
+        else:
+            solved = _solve_nonlinear(inputs, instant, guess, settings)
+    except ConvergenceError as error:
+        raise type(error)(f"For the steady state, {error}.") from None
+    unknowns, powers, iterations, doubts, terms = solved
+    enthalpy = terms.enthalpy[:, 0] if terms and medium.materials else None
+    state = Snapshot(space, medium, unknowns.field[:, 0], unknowns.star[:, 0], enthalpy)
     principle = MaximumPrinciple(comm)
     principle.admit_data(inputs)
     doubts = {**inputs.doubts, **doubts, **principle.check(state, "", last=True)}
@@ -70,14 +70,39 @@ def steady_slab(problem: ProblemData, V: SlabSpace, t: float, settings: Settings
         iterations=iterations,
         doubts=doubts,
         run=Run(instant.t0),
+        law_terms=terms,
     )
 
 
-def _check_level(space: Discretisation, anchors: Ints) -> None:
-    """Refuse a body that has none of the facet unknowns that are tied to a given temperature."""
+def _solve_linear(inputs: Inputs, instant: Span, level: float, settings: Settings) -> Solved:
+    with stage("data"):
+        load = inputs.source(instant)
+        data = inputs.boundary.read(instant, level)
+        inputs.sampling.release()
+    with stage("local matrices"):
+        operator = SlabOperator(inputs.space, inputs.medium, inputs.boundary)
+    with closing(System(operator, decide(settings, inputs.space, np.ones(1)))) as system:
+        system.assemble(0.0)
+        return system.solve(load, data, level)
+
+
+def _solve_nonlinear(inputs: Inputs, instant: Span, guess: Floats, settings: Settings) -> Solved:
+    start = inputs.space.zeros()[:, 0]
+    start[:, 0] = guess
+    with closing(NonlinearSystem(inputs, settings, np.ones(1))) as system:
+        return system.solve(instant, 0.0, start, np.zeros_like(start))
+
+
+def _check_level(inputs: Inputs, anchors: Ints) -> None:
+    """Refuse a body that has no law, and no facet unknown that is tied to a given temperature."""
+    space = inputs.space
     mesh = space.mesh
     tied = np.zeros(len(mesh.facets.regions), dtype=bool)
     tied[np.searchsorted(space.moments.offsets, anchors, side="right") - 1] = True
+    for term in inputs.boundary.nonlinear_terms:
+        tied[term.facets] = True
+    for cells, _ in inputs.problem.source.laws(mesh):
+        tied[mesh.facets.of_cells.take(cells).values] = True
     floating = ~connected_to(mesh, tied)
     count = mesh.comm.allreduce(int(floating.sum()))
     if count == 0:

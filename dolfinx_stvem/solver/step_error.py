@@ -56,9 +56,12 @@ def _jump(slab: SlabData) -> float:
     field, star = before.field, before.star
     if before.space is not space:
         field = transfer(field, before.space, space)
-        level, density = before.excess_heat()
-        star = slab.medium.temperature(transfer(density, before.space, space))
-        star[:, 0] += level
+        if slab.medium.materials:
+            star = transfer(star, before.space, space)
+        else:
+            level, density = before.excess_heat()
+            star = slab.medium.temperature(transfer(density, before.space, space))
+            star[:, 0] += level
     pairs = (slab.unknowns.field, field), (slab.unknowns.star, star)
     largest = [peaks(space, space.jumps_in_time(*pair)[0]).max(initial=0) for pair in pairs]
     of_field, of_star = reduce(slab.comm, largest, MPI.MAX)

@@ -7,8 +7,9 @@ from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.solver.choice import decide, price_of_a_new_step
 from dolfinx_stvem.solver.inputs import Inputs
+from dolfinx_stvem.solver.nonlinear import NonlinearSystem
 from dolfinx_stvem.solver.settings import Settings
-from dolfinx_stvem.solver.system import System
+from dolfinx_stvem.solver.system import Solved, System
 from dolfinx_stvem.solver.systems import Systems
 from dolfinx_stvem.space.times import Run, Span
 from dolfinx_stvem.util.arrays import Floats
@@ -31,10 +32,13 @@ class Stepper:
 
     def __init__(self, inputs: Inputs, settings: Settings, steps: Floats, run: Run) -> None:
         self.inputs = inputs
-        self._settings = decide(settings, inputs.space, steps)
-        self.price = price_of_a_new_step(self._settings, inputs.space)
+        self._settings = settings
+        self._steps = steps
+        decided = decide(settings, inputs.space, steps)
+        self.price = 1.0 if inputs.problem.nonlinear else price_of_a_new_step(decided, inputs.space)
         self._run = run
         self._systems: Systems | None = None
+        self._nonlinear: NonlinearSystem | None = None
 
     def refresh(self) -> None:
         """Read the coefficients anew if the user has changed one."""
@@ -51,20 +55,10 @@ class Stepper:
         """
         inputs = self.inputs
         space = inputs.space
-        if self._systems is None:
-            inputs.sampling.release()
-            with stage("local matrices"):
-                operator = SlabOperator(space, inputs.medium, inputs.boundary, inputs.kept_stacks)
-            self._systems = Systems(System(operator, self._settings), keep=span.checked)
-        system = self._systems.for_step(step)
-
+        solve = self._solve_nonlinear if inputs.problem.nonlinear else self._solve_linear
+        solved = solve(before, span, step)
         with stage("data"):
-            level, density = before.excess_heat()
-            load = upwind_load(space, transfer(density, before.space, space) / step)
-            load += inputs.source(span)
-            data = inputs.boundary.read(span, level)
             readings = inputs.readings(span)
-        solved = system.solve(load, data, level)
         return SlabData(
             space,
             span.t0,
@@ -81,15 +75,46 @@ class Stepper:
             doubts={**inputs.doubts, **solved.doubts},
             run=self._run,
             first=span.first,
+            law_terms=solved.law_terms,
         )
 
     def response(self, step: float, load: Floats, data: list[Floats]) -> Floats:
         """Return the field that a load and boundary data cause on a slab that starts from zero."""
+        if self._nonlinear is not None:
+            return self._nonlinear.response(load, data)
         assert self._systems is not None
         return self._systems.for_step(step).solve_once(load, data)[0].field
 
     def close(self) -> None:
         """Release the PETSc objects."""
-        if self._systems is not None:
-            self._systems.close()
-        self._systems = None
+        for solver in filter(None, (self._systems, self._nonlinear)):
+            solver.close()
+        self._systems = self._nonlinear = None
+
+    def _solve_linear(self, before: Snapshot, span: Span, step: float) -> Solved:
+        """Take one step of Newton's method, from the mean temperature."""
+        inputs = self.inputs
+        space = inputs.space
+        if self._systems is None:
+            inputs.sampling.release()
+            with stage("local matrices"):
+                operator = SlabOperator(space, inputs.medium, inputs.boundary, inputs.kept_stacks)
+            system = System(operator, decide(self._settings, space, self._steps))
+            self._systems = Systems(system, keep=span.checked)
+        system = self._systems.for_step(step)
+        with stage("data"):
+            level, density = before.excess_heat()
+            load = upwind_load(space, transfer(density, before.space, space) / step)
+            load += inputs.source(span)
+            data = inputs.boundary.read(span, level)
+        return system.solve(load, data, level)
+
+    def _solve_nonlinear(self, before: Snapshot, span: Span, step: float) -> Solved:
+        """Take as many as are needed."""
+        space = self.inputs.space
+        if self._nonlinear is None:
+            self._nonlinear = NonlinearSystem(self.inputs, self._settings, self._steps)
+        with stage("data"):
+            start = transfer(before.field, before.space, space)
+            density = transfer(before.density, before.space, space)
+        return self._nonlinear.solve(span, 1 / step, start, density)

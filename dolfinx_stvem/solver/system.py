@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.equations.operator import Residual, SlabOperator
+from dolfinx_stvem.equations.operator import NO_SLOPES, Residual, SlabOperator, Slopes
 from dolfinx_stvem.linalg.rehearsal import refuse_unknown
 from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.solution.data import LawTerms
 from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.solver.linear import create_solver
 from dolfinx_stvem.solver.settings import Settings
@@ -29,7 +30,7 @@ _MOST_CORRECTIONS = 12
 
 
 class ConvergenceError(RuntimeError):
-    """The linear solver has failed, or a tolerance cannot be met.
+    """The linear solver or Newton's method has failed, or a tolerance cannot be met.
 
     Attributes:
         solution: If :func:`solve` raised this, the slabs that it has accepted, and else None.
@@ -42,6 +43,35 @@ class OutOfReach(ConvergenceError):
     """A tolerance cannot be met."""
 
 
+class NewtonFailure(ConvergenceError):
+    """A nonlinear slab has not been solved. A shorter one may be.
+
+    Attributes:
+        cause: What has happened, as a part of a sentence.
+        cure: What helps.
+    """
+
+    def __init__(self, cause: str, cure: str = "") -> None:
+        super().__init__(f"{cause}. {cure}" if cure else cause)
+        self.cause = cause
+        self.cure = cure
+
+
+class OutOfRange(NewtonFailure, ValueError):
+    """The temperature has come where a law has no value that is allowed."""
+
+    @classmethod
+    def of(cls, error: Exception) -> Exception:
+        """Return one for a law's ValueError. Other errors are mistakes in its code, and stay."""
+        if not isinstance(error, ValueError):
+            return error
+        notes = " ".join(getattr(error, "__notes__", ())[:1])
+        return cls(
+            f"{str(error).rstrip('.')} {notes}".strip(),
+            "Let the law cover that temperature, as np.abs or np.clip(u, low, high) can",
+        )
+
+
 class Solved(NamedTuple):
     """The result of a solve.
 
@@ -50,23 +80,30 @@ class Solved(NamedTuple):
         inflows: The mean rate at which heat enters through each boundary facet.
         iterations: The number of iterations.
         doubts: Whether round-off has spoilt the balance of heat.
+        law_terms: What only a nonlinear problem has.
     """
 
     unknowns: Unknowns
     inflows: Floats
     iterations: int
     doubts: Doubts
+    law_terms: LawTerms | None = None
 
 
 class System:
     """The equations on a space, ready to be solved. Call :meth:`close` on all ranks when done.
+
+    Args:
+        operator: The equations.
+        settings: The user's choices.
+        symmetric: Whether the slopes that tangents will take keep them symmetric in space.
 
     Attributes:
         operator: The equations.
         inverse_step: The ``1 / τ`` that the matrix holds.
     """
 
-    def __init__(self, operator: SlabOperator, settings: Settings) -> None:
+    def __init__(self, operator: SlabOperator, settings: Settings, symmetric: bool = True) -> None:
         self.operator = operator
         space, medium, boundary = operator.space, operator.medium, operator.boundary
         self._comm = space.mesh.comm
@@ -74,7 +111,7 @@ class System:
         self._settings = settings
         self._options_checked = False
         with stage("assembly"):
-            self._solver = create_solver(space, medium, boundary.fixed, settings)
+            self._solver = create_solver(space, medium, boundary.fixed, settings, symmetric)
         self._scale = _matrix_scale(space.mesh, medium)
         #: The facet moments of a rise by one degree, wherever the temperature is not held.
         self._one = space.moments.constant & ~self.operator.held
@@ -86,12 +123,12 @@ class System:
         """Return a system for another step, which shares the local matrices."""
         return System(self.operator.twin(), self._settings)
 
-    def assemble(self, inverse_step: float) -> None:
+    def assemble(self, inverse_step: float, slopes: Slopes = NO_SLOPES) -> None:
         """Set the solver's matrix to the tangent for a given ``1 / τ``."""
         operator = self.operator
         jumps = _has_jumps(operator.space.mesh, operator.medium, inverse_step)
         with stage("assembly"), self._solver.assembly(jumps) as add:
-            for dofs, matrices in operator.tangent(inverse_step):
+            for dofs, matrices in operator.tangent(inverse_step, slopes):
                 add(dofs, self._scale * matrices)
         self._absorption = None
         self.inverse_step = inverse_step
@@ -127,8 +164,8 @@ class System:
         unknowns.star[:, 0, 0] += level
         unknowns.field[:, 0, 0] += level
         unknowns.facets[operator.space.moments.constant] += level
-        balanced = missing <= _DOUBTFUL_IMBALANCE * flowing
-        return Solved(unknowns, inflows, iterations, {} if balanced else _lost(missing / flowing))
+        doubts = imbalance_doubts(missing / flowing if missing else 0.0)
+        return Solved(unknowns, inflows, iterations, doubts)
 
     def solve_once(self, load: Floats, data: list[Floats]) -> tuple[Unknowns, Floats, int]:
         """Return the solution, its reactions and the iterations, without a look at the heat."""
@@ -136,10 +173,9 @@ class System:
             residual = self.operator.residual(load, data)
         return self._step(residual)
 
-    def _step(self, residual: Residual) -> tuple[Unknowns, Floats, int]:
-        """Take one step of Newton's method."""
-        right = -self._scale * residual.facets
-        correction, iterations, failure = self._solver.solve(right)
+    def correction(self, residual: Residual) -> tuple[Floats, int]:
+        """Return the facet unknowns of one step of Newton's method, and the iterations."""
+        correction, iterations, failure = self._solver.solve(-self._scale * residual.facets)
         if not self._options_checked and (unused := self._solver.unused_options):
             settings = self._settings
             solver = "auto" if settings.automatic else settings.solver
@@ -151,8 +187,13 @@ class System:
                 'solver="direct" or "multigrid", or other petsc_options such as a larger '
                 f"ksp_max_it{', or a shorter step' if self.inverse_step else ''}"
             )
+        return correction, iterations
+
+    def _step(self, residual: Residual) -> tuple[Unknowns, Floats, int]:
+        """Take that step for a linear problem, and let it keep the heat."""
+        correction, iterations = self.correction(residual)
         if self._solver.iterates:
-            correction += self._missing_rise(right, correction) * self._one
+            correction += self._missing_rise(-self._scale * residual.facets, correction) * self._one
         with stage("condensation"):
             return *self.operator.recover(residual, correction), iterations
 
@@ -177,7 +218,10 @@ class System:
         self._solver.destroy()
 
 
-def _lost(share: float) -> Doubts:
+def imbalance_doubts(share: float) -> Doubts:
+    """Tell the user if a share of the heat that flows goes missing, unless it is small."""
+    if share <= _DOUBTFUL_IMBALANCE:
+        return {}
     return {
         "balance": (
             f"The heat balances only to {share:.1g} of what flows, and temperatures and flows are "

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -61,6 +62,7 @@ class Discretisation:
         moments: The facet unknowns.
         num_facet_dofs: The number of facet unknowns on all ranks.
         num_dofs: The number of all unknowns on all ranks.
+        decouples: Whether a slab has several time modes, and is split into problems in space.
         num_entries: For each rank, about as many entries as its condensed matrix has.
     """
 
@@ -83,6 +85,7 @@ class Discretisation:
         self.all_substeps = distinct(mesh.comm, substeps)
         self._degree = self.all_degrees[-1]
         self.time_degree = scheme.star(self._degree).time_degree
+        self.decouples = scheme.product and self.all_substeps == [1] and self.time_degree > 0
         self.test_degree = scheme.star(self._degree).degrees[0]
         self.element_offsets = offsets_of(substeps)
         self.element_cells = np.repeat(np.arange(mesh.num_cells), substeps)
@@ -120,10 +123,11 @@ class Discretisation:
         shares = (moments.table.end - moments.table.start)[moments.rows[unknowns.values]]
         return self.facet_basis.areas[facets[unknowns.rows]] * shares
 
-    @property
-    def decouples(self) -> bool:
-        """Whether a slab has several time modes, and splits into problems in space."""
-        return self.scheme.product and self.all_substeps == [1] and self.time_degree > 0
+    def coupled(self) -> Discretisation:
+        """Return the same space, whose slabs are solved whole even if they could be decoupled."""
+        space = copy(self)
+        space.decouples = False
+        return space
 
     @property
     def symmetric(self) -> bool:
@@ -161,7 +165,7 @@ class Discretisation:
         """Return a table of zeros."""
         return np.zeros((len(self.element_cells), self.time_degree + 1, self.basis.size))
 
-    def jumps_in_time(self, table: Floats, before: Floats) -> tuple[Floats, Floats]:
+    def jumps_in_time(self, table: Floats, before: Floats | float) -> tuple[Floats, Floats]:
         """Return a table's jump across the bottom of each element, and its trace on the slab's top.
 
         Args:

@@ -9,6 +9,7 @@ from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.space.jumps import find_jumps
+from dolfinx_stvem.space.materials import Materials
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.watch import Watch
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, classify
@@ -127,13 +128,46 @@ class Coefficient:
 
 
 class Medium:
-    """The capacity and the conductivity on each cell, as they were when this was made."""
+    """The capacity and the conductivity on each cell, as they were when this was made.
 
-    def __init__(self, problem: ProblemData, sampling: Sampling) -> None:
+    Args:
+        problem: The problem.
+        sampling: The rules on the cells.
+        temperatures: A temperature of each cell, if the problem has materials.
+
+    Attributes:
+        materials: The cells that have laws or latent heat, or None if the problem has none.
+        capacity: The capacity. Where it is a law, this is a typical value.
+        conductivity: The conductivity. Where it is a law, this is its ``κ₀``.
+    """
+
+    def __init__(
+        self, problem: ProblemData, sampling: Sampling, temperatures: Floats | None = None
+    ) -> None:
         mesh = sampling.space.mesh
         self._mesh = mesh
-        self.capacity = Coefficient(sampling, problem.capacity.parts(mesh), refine=True)
-        self.conductivity = Coefficient(sampling, problem.conductivity.parts(mesh), mesh.dim)
+        capacities = problem.capacity.parts(mesh)
+        conductivities = problem.conductivity.parts(mesh)
+        #: The cells whose capacity is no law.
+        self._plain_cells = np.concatenate([NO_INDICES, *(ids for ids, _ in capacities)])
+        self.materials = None
+        if problem.has_materials:
+            assert temperatures is not None
+            self.materials = Materials(problem, sampling, temperatures)
+            capacities += self.materials.capacities
+            conductivities += self.materials.conductivities
+        self.capacity = Coefficient(sampling, capacities, refine=True)
+        self.conductivity = Coefficient(sampling, conductivities, mesh.dim)
+
+    def is_stale(self) -> bool:
+        """Tell whether the user has changed a coefficient since. This is collective."""
+        changed = self.capacity.reading.is_stale() or self.conductivity.reading.is_stale()
+        return changed or bool(self.materials and self.materials.is_stale())
+
+    @property
+    def plain_capacity(self) -> float:
+        """This rank's integral of the capacity, over the cells in which it is no law."""
+        return float(self.cell_capacities[self._plain_cells].sum())
 
     @property
     def cell_capacities(self) -> Floats:
@@ -149,8 +183,8 @@ class Medium:
         Returns:
             The factor for :meth:`scale_capacity` that was taken, and a doubt if none would serve.
         """
-        own = self.cell_capacities
-        sums = earlier.cell_capacities.sum(), own.sum(), own[self._integrated_cells].sum()
+        integrated = self.cell_capacities[self._integrated_cells].sum()
+        sums = earlier.plain_capacity, self.plain_capacity, integrated
         wanted, total, adjustable = reduce(self._mesh.comm, sums)
         if adjustable > 0 and abs(wanted - total) <= _QUADRATURE_ERROR * adjustable:
             factor = 1 + (wanted - total) / adjustable
@@ -166,6 +200,8 @@ class Medium:
     def scale_capacity(self, factor: float) -> None:
         """Multiply the capacity wherever it is not given as a number."""
         self.capacity.scale(self._integrated_cells, factor)
+        if self.materials:
+            self.materials.match(self.capacity.sizes)
 
     @property
     def _integrated_cells(self) -> Ints:
@@ -191,6 +227,15 @@ class Medium:
     def heat_density(self, temperature: Floats) -> Floats:
         """Return the moments of the capacity times a polynomial ``(cells, a)`` on each cell."""
         return self.capacity.times(temperature[:, None], np.arange(len(temperature)))[:, 0]
+
+    def enthalpy(self, temperature: Floats) -> Floats:
+        """Do what :meth:`heat_density` does, with the laws and the latent heat."""
+        density = self.heat_density(temperature)
+        return self.materials.enthalpy(temperature, density) if self.materials else density
+
+    def potential(self, temperature: Floats) -> Floats:
+        """Project Kirchhoff's potential of a polynomial ``(cells, a)`` on each cell."""
+        return self.materials.potential(temperature) if self.materials else temperature
 
     def temperature(self, density: Floats) -> Floats:
         """Return the polynomials that have a given :meth:`heat_density`."""

@@ -22,7 +22,7 @@ _INSIDE = "dolfinx_stvem.", "contextlib"
 
 #: What NumPy says if a callable treats an array as one number, and the cure.
 _SLIPS = {
-    "truth value of an array": "Write np.where(x[0] < 0.5, a, b) for if and else, & and | for and "
+    "truth value of an array": "Write np.where(condition, a, b) for if and else, & and | for and "
     "and or, and np.minimum and np.maximum for min and max.",
     "can be converted to Python scalars": "Use NumPy's functions, such as np.exp for math.exp.",
 }
@@ -54,13 +54,13 @@ def instance_of(name: str, value: object, kind: type, cure: str = "") -> None:
         )
 
 
-def blame(name: str, error: Exception) -> NoReturn:
+def blame(
+    name: str, error: Exception, gets: str = "all points at once, as x of the shape (3, n)"
+) -> NoReturn:
     """Raise the error of a user's callable with its name, and explain those about arrays."""
     cures = [cure for symptom, cure in _SLIPS.items() if symptom in str(error)]
     if cures and type(error) in (TypeError, ValueError):
-        raise type(error)(
-            f"{name} gets all points at once, as x of the shape (3, n). {cures[0]} ({error})"
-        ) from error
+        raise type(error)(f"{name} gets {gets}. {cures[0]} ({error})") from error
     error.add_note(f"(raised by {name})")
     raise error
 

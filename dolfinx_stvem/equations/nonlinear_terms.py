@@ -1,0 +1,144 @@
+"""The conditions through which the heat that enters is no linear function of the temperature."""
+
+import numpy as np
+
+from dolfinx_stvem.equations.facet_terms import Contribution, FacetTerm
+from dolfinx_stvem.equations.sampled_law import Patch, SampledLaw
+from dolfinx_stvem.physics.conditions import ConditionData, NeumannBC, RadiationBC, RobinBC
+from dolfinx_stvem.space.data_moments import Misfit
+from dolfinx_stvem.space.nodes import facet_entries
+from dolfinx_stvem.space.sampling import Sampling
+from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.util.arrays import Floats, Ints, groups
+
+
+class NonlinearTerm(FacetTerm):
+    """The term ``-(a(u) d(g, u), Π⁰ v)_F`` of a factor ``a`` and a drive ``d``, at the nodes.
+
+    Here ``u`` is ``Π⁰ u``, and ``g`` the projection of the datum. The drive is 1, which makes the
+    factor an inflow. Subclasses have others. The level of the temperature must be 0.
+    """
+
+    ties = False
+
+    def __init__(self, condition: ConditionData, facets: Ints, sampling: Sampling) -> None:
+        super().__init__(condition, facets, sampling)
+        assert condition.factor is not None
+        space = sampling.space
+        self._sampling = sampling
+        _, entries = facet_entries(space, space.mesh.facets.boundary)
+        own = np.full(len(space.moments) + 1, len(self.dofs))
+        own[self.dofs] = np.arange(len(self.dofs))
+        self._factor = SampledLaw(condition.factor, sampling, facets, own[entries])
+        #: For facets of one type, the positions of their unknowns in ``dofs``.
+        self._types = []
+        for members in groups(space.moments.types[facets]):
+            dofs = space.moments.of_facets(facets[members]).values
+            self._types.append(own[dofs].reshape(len(members), -1))
+        #: The derivative of the loss by the temperature: on each time-like facet, and its nodes.
+        self._masses = np.zeros((self._shape[0], *np.repeat(self._shape[1:], 2)))
+        self._state: list[tuple[Patch, Floats, Floats, Floats]] = []
+
+    @property
+    def conductances(self) -> Floats:
+        return np.abs(self._masses[self._sampling.offsets[self.facets], 0, 0, 0, 0])
+
+    def follow(self, span: Span, temperatures: Floats) -> None:
+        """Choose the nodes on a slab, given a temperature for each cell. This is collective."""
+        self._factor.follow(span, temperatures)
+
+    def load(self, data: Floats) -> Floats:
+        """Return the residual of an inflow, such as that of :meth:`misfit`."""
+        return -self._measures * data
+
+    def residual(self, data: Floats, values: Floats) -> Floats:
+        """Evaluate the term, and remember where for :meth:`linearise`. This is collective."""
+        data, values = np.append(data, 0), np.append(values, 0)
+        inflow = np.zeros(len(values))
+        self._state = []
+        for patch in self._factor.patches:
+            u = patch.nodes.values(values)
+            factor = self._factor.values(patch, u)
+            drive = self._drive(patch.nodes.values(data), u)
+            patch.nodes.add_moments(factor * drive, inflow)
+            self._state.append((patch, u, factor, drive))
+        return self.load(inflow[:-1])
+
+    def linearise(self) -> None:
+        """Take the tangent where the residual has been evaluated last. This is collective."""
+        self._masses = np.zeros_like(self._masses)
+        for patch, u, factor, drive in self._state:
+            slopes = factor * self._drive_slope(u) + self._factor.slopes(patch, u, factor) * drive
+            patch.nodes.add_masses(-slopes, self._masses, patch.rows)
+
+    def tangent(self) -> list[Contribution]:
+        rows, time, mode = self.entries
+        shares = []
+        for at in self._types:
+            i = at[0, :, None]
+            j = at[0]
+            masses = self._masses[rows[at][:, :, None], time[i], time[j], mode[i], mode[j]]
+            shares.append((self.dofs[at], self._measures[at, None] * masses * (rows[i] == rows[j])))
+        return shares
+
+    def misfit(self) -> Misfit:
+        """Return the misfits of the datum and of the factor, together as one of the inflow."""
+        of_datum = super().misfit()
+        of_factor = self._factor.misfit(self._modes)
+        factors, drives = np.zeros((2, self._shape[0]))
+        for patch, _, factor, drive in self._state:
+            for sizes, values in ((factors, factor), (drives, drive)):
+                _, largest = patch.nodes.integrator.extremes(np.abs(values))
+                np.maximum.at(sizes, patch.rows, largest.max(axis=1))
+        rows = self.entries[0]
+        moments = factors[rows] * of_datum.moments + drives[rows] * of_factor.moments[self.entries]
+        unseen = max(of_datum.unseen, of_factor.unseen)
+        return Misfit(moments, unseen, min(of_datum.jump, of_factor.jump))
+
+    def _drive(self, datum: Floats, u: Floats) -> Floats:
+        return np.ones(u.shape)
+
+    def _drive_slope(self, u: Floats) -> Floats | float:
+        return 0.0
+
+
+class Film(NonlinearTerm):
+    """Convection whose coefficient is a law. The drive is ``u_∞ - u``."""
+
+    ties = True
+
+    def surroundings(self, span: Span) -> tuple[Floats, Floats]:
+        return self._constant, self.read(span, 0.0)
+
+    def _drive(self, datum: Floats, u: Floats) -> Floats:
+        return datum - u
+
+    def _drive_slope(self, u: Floats) -> Floats | float:
+        return -1.0
+
+
+class Radiation(Film):
+    """Its factor is the emissivity, and its drive the difference of two black bodies' emissions."""
+
+    def __init__(self, condition: ConditionData, facets: Ints, sampling: Sampling) -> None:
+        super().__init__(condition, facets, sampling)
+        assert condition.black_body is not None
+        self.black_body = condition.black_body
+
+    def as_temperature(self, values: Floats) -> Floats:
+        return self.black_body.temperature(values)
+
+    def _drive(self, datum: Floats, u: Floats) -> Floats:
+        return datum - self.black_body.emission(u)
+
+    def _drive_slope(self, u: Floats) -> Floats | float:
+        kelvin = np.abs(u - self.black_body.absolute_zero)
+        return -4 * self.black_body.constant * kelvin * kelvin * kelvin
+
+
+#: The term of each kind of condition that has a factor.
+NONLINEAR_TERMS: dict[type, type[NonlinearTerm]] = {
+    NeumannBC: NonlinearTerm,
+    RobinBC: Film,
+    RadiationBC: Radiation,
+}

@@ -1,0 +1,196 @@
+"""Properties that depend on the temperature, and latent heat."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_stvem.physics.data import Datum, Kind, OfTemperature, admissible, takes
+from dolfinx_stvem.util.arrays import Bools, Floats
+from dolfinx_stvem.util.checks import blame, coordinates
+from dolfinx_stvem.util.facade import unwrap
+
+
+class Table(NamedTuple):
+    """Increasing temperatures, and a value for each."""
+
+    temperatures: Floats
+    values: Floats
+
+    def __call__(self, u: Floats) -> Floats:
+        """Interpolate linearly, and continue by constants."""
+        return np.interp(u, self.temperatures, self.values)
+
+
+def of_temperature(
+    law: Callable[..., Any] | npt.ArrayLike, values: npt.ArrayLike | None = None
+) -> OfTemperature:
+    """Let a property depend on the temperature, by a function or by a table.
+
+    The result serves as a conductivity, a capacity, a source, an inflow, a film coefficient or an
+    emissivity, also within a dict. No derivative is needed.
+
+    Args:
+        law: A vectorised function ``law(u)``, which returns one number for each temperature. For
+            all but the conductivity and the capacity it may be ``law(u, x, t)``. Or else the
+            increasing temperatures of a table.
+        values: The table's value at each temperature. It is linear between its rows, and constant
+            beyond them.
+
+    Returns:
+        What :class:`HeatProblem` and the conditions take in the place of a number.
+    """
+    if values is not None:
+        return OfTemperature(_table(law, values))
+    if not callable(law):
+        raise TypeError(
+            "of_temperature takes a function, or two lists: the temperatures and the values. It "
+            f"has got only {law!r:.80}."
+        )
+    if not (takes(law, "u") or takes(law, "u", "x", "t")):
+        raise TypeError("The function of of_temperature must be callable as f(u) or f(u, x, t).")
+    return OfTemperature(law)
+
+
+def _table(temperatures: Any, values: Any) -> Table:
+    """Check and copy the columns of a user's table."""
+    try:
+        u, y = (np.array(own).astype(float, casting="same_kind") for own in (temperatures, values))
+    except (TypeError, ValueError):
+        raise TypeError(
+            "A table of of_temperature must be two lists of real numbers, not "
+            f"{temperatures!r:.60} and {values!r:.60}."
+        ) from None
+    if u.ndim != 1 or u.shape != y.shape or len(u) == 0:
+        raise ValueError(
+            "A table of of_temperature needs one number for each of its temperatures, but its "
+            f"lists have the shapes {u.shape} and {y.shape}. A matrix cannot follow a law."
+        )
+    if not (finite := np.isfinite(u) & np.isfinite(y)).all():
+        row = np.argmin(finite)
+        raise ValueError(
+            f"A table of of_temperature must be finite, but has the value {y[row]} at the "
+            f"temperature {u[row]}. Leave that row out."
+        )
+    if not (rises := np.diff(u) > 0).all():
+        row = np.argmin(rises)
+        raise ValueError(
+            f"The table of of_temperature is not sorted: its temperatures must increase, but "
+            f"{u[row + 1]:g} follows {u[row]:g}. Sort the rows, and give a jump two temperatures "
+            "that are a little apart."
+        )
+    return Table(u, y)
+
+
+@dataclass(frozen=True)
+class PhaseChange:
+    """Latent heat, which a material takes up evenly between two temperatures.
+
+    Args:
+        heat: The latent heat per volume.
+        solidus: The temperature at which melting begins.
+        liquidus: The one at which it ends. For a pure substance, put it a little above.
+    """
+
+    heat: float
+    solidus: float
+    liquidus: float
+
+    def __post_init__(self) -> None:
+        for name in ("heat", "solidus", "liquidus"):
+            object.__setattr__(self, name, one_number(f"PhaseChange {name}", getattr(self, name)))
+        if self.heat < 0:
+            raise ValueError(
+                f"PhaseChange heat must be zero or positive, not {self.heat:g}. It is the same for "
+                "melting and for freezing."
+            )
+        if self.liquidus - self.solidus <= 1e-9 * abs(self.solidus):
+            raise ValueError(
+                f"PhaseChange liquidus must lie above the solidus by at least 1e-9 of it, but they "
+                f"are {self.liquidus:.12g} and {self.solidus:.12g}. Give a pure substance a narrow "
+                "range, such as 0.01 degrees."
+            )
+
+
+def one_number(name: str, value: Any) -> float:
+    """Check that a user's argument is a finite number."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be one real number, not {value!r:.80}.")
+    if not np.isfinite(float(value)):
+        raise ValueError(f"{name} must be finite, not {value}.")
+    return float(value)
+
+
+class Law:
+    """An input of a problem that depends on the temperature.
+
+    Args:
+        name: What the user calls it.
+        given: The result of :func:`of_temperature`.
+        kind: The values that are allowed.
+
+    Attributes:
+        table: Its table, if it is one.
+        timed: Whether it takes the points and the time after the temperatures.
+    """
+
+    def __init__(self, name: str, given: OfTemperature, kind: Kind) -> None:
+        self.name = name
+        self._function = function = unwrap(given)
+        self._kind = Kind.POSITIVE if kind is Kind.DEFINITE else kind
+        self.table = function if isinstance(function, Table) else None
+        self.timed = not takes(function, "u")
+        if self.timed and self._kind is Kind.POSITIVE:
+            raise TypeError(
+                f"{name} must be a law of the temperature alone, f(u). Give each material its own "
+                "in a dict by tag."
+            )
+        if self.table:
+            self.checked(self.table.temperatures)
+
+    def __call__(self, u: Floats, x: Floats | None = None, t: float = 0.0) -> Floats:
+        """Return the values at some temperatures ``(n,)``, whether they are allowed or not."""
+        u = u.view()
+        u.flags.writeable = False
+        try:
+            with np.errstate(all="ignore"):
+                answer = self._function(u, x, t) if self.timed else self._function(u)
+        except Exception as error:
+            blame(self.name, error, "all temperatures at once, as an array u")
+        values = np.asarray(answer)
+        if values.dtype.kind not in "fiub" or values.shape not in ((), u.shape, (1, len(u))):
+            raise TypeError(
+                f"{self.name} must return one real number for each of n = {len(u)} temperatures, "
+                f"not {values.dtype} of the shape {values.shape}. A matrix cannot follow a law."
+            )
+        return values if values.shape == u.shape else np.full(u.shape, values.ravel())
+
+    def allows(self, values: Floats) -> Bools:
+        """Tell whether each value is finite, and of the right kind."""
+        return np.isfinite(values) & admissible(values[None], self._kind)
+
+    def checked(self, u: Floats, x: Floats | None = None, t: float = 0.0) -> Floats:
+        """Return the values, or raise an error that gives the first wrong one and its place."""
+        values = self(u, x, t)
+        allowed = self.allows(values)
+        if allowed.all():
+            return values
+        i = np.argmin(allowed)
+        demand = self._kind.value if np.isfinite(values[i]) else "finite"
+        place = "" if x is None else f", x = {coordinates(x[:, i])}, t = {t:g}"
+        raise ValueError(
+            f"{self.name} must be {demand}, but is {values[i]:.6g} at the temperature "
+            f"{u[i]:.6g}{place}."
+        )
+
+
+def datum_or_law(name: str, value: Any, kind: Kind, convert: Callable[..., Datum]) -> Datum | Law:
+    """Make a law of what :func:`of_temperature` has returned, and a datum of anything else."""
+    if isinstance(value, OfTemperature):
+        return Law(name, value, kind)
+    return convert(name, value, kind=kind)

@@ -1,0 +1,247 @@
+"""The solve on one slab of a problem that depends on the temperature."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_stvem.equations.kirchhoff import Kirchhoff
+from dolfinx_stvem.equations.nonlinear import Given, NonlinearEquations, Rows
+from dolfinx_stvem.linalg.newton import Newton
+from dolfinx_stvem.solution.data import LawTerms
+from dolfinx_stvem.solver.guess import Guess
+from dolfinx_stvem.solver.inputs import Inputs
+from dolfinx_stvem.solver.ranges import check_ranges
+from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.solver.system import NewtonFailure, OutOfRange, Solved, imbalance_doubts
+from dolfinx_stvem.solver.tangent import KeptTangent
+from dolfinx_stvem.space.discretisation import Unknowns
+from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.checks import coordinates
+from dolfinx_stvem.util.parallel import first_row, reduce
+from dolfinx_stvem.util.timing import stage
+
+#: The round-off of a sum, as a share of its terms.
+_ROUND_OFF = 3e-14
+
+
+class NonlinearSystem:
+    """Newton's method on the slabs of a space. All methods are collective; :meth:`close` is last.
+
+    Its vectors hold the table of ``Π* θ``, and then the facet unknowns that the rank owns. Each row
+    of the residual is divided by its diagonal, which makes it a temperature.
+
+    Args:
+        inputs: The problem on the space.
+        settings: The user's choices.
+        steps: The lengths of the slabs to come, or a guess, for the choice of a solver.
+    """
+
+    _given: Given
+    _weights: Floats
+
+    def __init__(self, inputs: Inputs, settings: Settings, steps: Floats) -> None:
+        self._inputs = inputs
+        self._space = space = inputs.space
+        self._comm = space.mesh.comm
+        dofmap = space.dofmap()
+        self._halo = dofmap.halo
+        self._num_owned = dofmap.num_owned
+        self._kirchhoff = Kirchhoff(inputs.boundary, inputs.medium.materials, self._halo)
+        self._guess = Guess(inputs, self._kirchhoff)
+        self._tangent = KeptTangent(inputs, settings, steps, self._kirchhoff.has_interfaces)
+        operator = self._tangent.operator
+        self._equations = NonlinearEquations(operator, inputs.source, self._kirchhoff)
+        self._modes = space.mask(space.scheme.star)
+        inside, on_facets = operator.diagonal()
+        self._diagonal = Rows(inside, self._halo.add(on_facets))
+        #: Whether each entry of a vector is solved for.
+        self._free = self._pack(Rows(self._modes, ~inputs.boundary.fixed))
+        self._newton = Newton(self._comm, len(self._free), settings.newton_options)
+        self._linearised = False
+
+    def solve(self, span: Span, inverse_step: float, start: Floats, density: Floats) -> Solved:
+        """Solve on a slab.
+
+        Args:
+            span: The slab.
+            inverse_step: Its ``1 / τ``.
+            start: The temperature at its start, as a polynomial on each cell.
+            density: The moments of the enthalpy then.
+
+        Raises:
+            NewtonFailure: If Newton's method fails, or its result is out of a law's range.
+        """
+        inputs = self._inputs
+        with stage("data"):
+            inputs.follow(span, start[:, 0])
+            load = inputs.source(span)
+            self._given = Given(inverse_step, density, load, inputs.boundary.read(span, 0.0))
+        self._equations.begin(self._given)
+        self._tangent.iterations = 0
+        with np.errstate(all="ignore"), stage("Newton"):  # trial iterates may overflow
+            guess = self._start(self._guess.candidates(span, start, self._given.data))
+            outcome = self._newton.solve(self, guess, self._scaled(self._equations.last.residual))
+        if outcome.failure:
+            raise self._explain(outcome.steps, outcome.failure, outcome.error)
+        self._guess.remember(span, self._equations.last.unknowns)
+        solved = self._result(outcome.steps)
+        doubts = check_ranges(inputs, span, start[:, 0], solved.unknowns)
+        return solved._replace(doubts={**solved.doubts, **doubts})
+
+    def response(self, load: Floats, data: list[Floats]) -> Floats:
+        """Return how the field of the last slab changes with a load and with boundary data."""
+        boundary = self._inputs.boundary
+        operator = self._equations.operator
+        last = self._equations.last
+        if not self._tangent.assembled:
+            self.linearise()
+        fixed = self._kirchhoff.of_boundary(last.temperatures + boundary.lifting(data))
+        fixed -= self._kirchhoff.of_boundary(last.temperatures)
+        inside, on_facets = self._equations.multiply(Rows(self._space.zeros(), fixed))
+        right = -self._scaled(Rows(inside - load, on_facets + boundary.load(data)))
+        change = self._unpack(self._newton.solve_linear(self, right))
+        _, potentials = self._kirchhoff.linear(last.derivatives, change.on_facets + fixed)
+        return self._equations.storage.temperature_change(operator.field(change.inside, potentials))
+
+    def close(self) -> None:
+        """Release the PETSc objects."""
+        self._newton.destroy()
+        self._tangent.close()
+
+    def residual(self, x: Floats) -> Floats:
+        """Evaluate the equations. This and the next five methods are those of :class:`Equations`."""
+        self._linearised = False
+        return self._scaled(self._equations.evaluate(self._unpack(x)).residual)
+
+    def foreseen_residual(self) -> Floats:
+        """Leave out the bends of the enthalpy, which its secants take care of."""
+        inside, on_facets = self._equations.last.residual
+        return self._scaled(Rows(inside - self._equations.unforeseen_storage(), on_facets))
+
+    def linearise(self) -> None:
+        """Take the derivative, and a new tangent if the kept one no longer serves."""
+        if not self._linearised:
+            self._equations.linearise()
+        self._linearised = True
+        self._tangent.update(self._equations, self._given.inverse_step)
+
+    def multiply(self, x: Floats) -> Floats:
+        """Apply the derivative."""
+        return self._scaled(self._equations.multiply(self._unpack(x)))
+
+    def precondition(self, b: Floats) -> Floats:
+        """Solve with the tangent."""
+        rows = -b * self._sizes
+        on_facets = np.zeros(len(self._space.moments))
+        on_facets[: self._num_owned] = rows[self._modes.size :]
+        inside = rows[: self._modes.size].reshape(self._modes.shape)
+        return self._pack(self._tangent.step(Rows(inside, on_facets)))
+
+    def imbalance(self) -> float:
+        """Return the share of the flowing heat that goes missing, beyond round-off."""
+        space = self._space
+        last = self._equations.last
+        inverse_step, density, load, _ = self._given
+        volumes = space.mesh.cells.measures
+        if last.sources is not None:
+            load = load + self._inputs.source.tested(last.sources)
+        given = volumes * np.bincount(space.element_cells, load[:, 0, 0], len(volumes))
+        _, end = space.jumps_in_time(last.enthalpy[..., :1], 0.0)
+        kept = inverse_step * volumes * (end[:, 0] - density[:, 0])
+        inflows, reacting = self._inflows()
+        stored = inverse_step * volumes @ np.abs(end[:, 0])
+        sources = self._inputs.source.sensitivity(volumes, last.unknowns.inside)
+        terms = given - kept, inflows, given, kept
+        missing, flowing, noise = reduce(
+            self._comm,
+            [
+                terms[0].sum() + terms[1].sum(),
+                sum(np.abs(term).sum() for term in terms[1:]),
+                _ROUND_OFF * (stored + reacting + sources),
+            ],
+        )
+        return float(max(abs(missing) - noise, 0) / (flowing or 1))
+
+    def _start(self, candidates: list[Rows]) -> Floats:
+        """Evaluate the equations at the first guess at which they have a value, and scale them."""
+        for guess in candidates:
+            try:
+                self._equations.evaluate(guess)
+                break
+            except Exception as error:
+                if guess is candidates[-1]:
+                    raise OutOfRange.of(error) from error
+        self._equations.linearise()
+        self._linearised = True
+        space = self._space
+        rates = self._given.inverse_step * self._inputs.medium.capacity.sizes[space.element_cells]
+        self._films = self._halo.add(self._equations.film_diagonal())
+        diagonal = Rows(
+            self._diagonal.inside + rates[:, None, None], self._diagonal.on_facets + self._films
+        )
+        self._sizes = self._pack(diagonal) * self._free
+        self._weights = 1 / np.where(self._free, self._sizes, np.inf)
+        return self._pack(guess)
+
+    def _inflows(self) -> tuple[Floats, float]:
+        """Return the inflow through each boundary facet, and the size of the terms that make it."""
+        last = self._equations.last
+        boundary = self._inputs.boundary
+        held = boundary.held(self._inputs.medium)
+        sizes = np.where(held, self._diagonal.on_facets, self._films) * np.abs(last.temperatures)
+        inflows = np.where(held, last.demand, -last.losses)
+        return boundary.per_facet(inflows), float(boundary.per_facet(sizes).sum())
+
+    def _result(self, steps: int) -> Solved:
+        """Turn the last iterate into temperatures."""
+        space = self._space
+        last = self._equations.last
+        materials = self._inputs.medium.materials
+        potential = field = self._equations.operator.field(last.unknowns.inside, last.potentials)
+        star = self._equations.storage.temperature(last.unknowns.inside)
+        if materials and materials.potentials:
+            field = materials.temperature(potential) * space.mask(space.scheme.field)[:, :1]
+        unknowns = Unknowns(star * self._modes[:, :1], field, last.temperatures)
+        terms = LawTerms(last.enthalpy, potential, last.sources, last.losses, steps)
+        share = self.imbalance()
+        doubts = imbalance_doubts(share) if share > 10 * self._newton.tolerance else {}
+        return Solved(unknowns, self._inflows()[0], self._tangent.iterations, doubts, terms)
+
+    def _explain(self, steps: int, failure: str, error: Exception | None) -> Exception:
+        """Say where Newton's method has failed, and what helps."""
+        space = self._space
+        mesh = space.mesh
+        rows = self._scaled(self._equations.last.residual)
+        inside, on_facets = self._unpack(np.nan_to_num(np.abs(rows), nan=np.inf))
+        of_cells = np.zeros(mesh.num_cells)
+        np.maximum.at(of_cells, space.element_cells, inside.max(axis=(1, 2), initial=0))
+        around = space.moments.of_facets(mesh.facets.of_cells.values)
+        np.maximum.at(of_cells, mesh.facets.of_cells.rows[around.rows], on_facets[around.values])
+        worst = reduce(self._comm, of_cells.max(initial=0), MPI.MAX)
+        place = coordinates(first_row(self._comm, mesh.cells.centroids[of_cells == worst]))
+        cure = (
+            "Pass a tolerance, so that such a slab is cut, or take shorter steps"
+            if self._given.inverse_step
+            else "There may be no steady state. If there is, pass a guess at it as the problem's "
+            "initial, or approach it in time with solve and a tolerance"
+        )
+        cause = f"Newton's method stopped with {failure} after {steps} steps"
+        cause += f", with its largest residual in the cell at {place}"
+        if error is not None:
+            cause += f", and a step has met this error: {str(error).rstrip('.')}"
+        kind = OutOfRange if isinstance(error, ValueError) else NewtonFailure
+        return kind(cause, cure + ". Smoother laws and a larger snes_max_it may help too")
+
+    def _scaled(self, residual: Rows) -> Floats:
+        whole = Rows(residual.inside, self._halo.add(residual.on_facets))
+        return self._pack(whole) * self._weights
+
+    def _pack(self, rows: Rows) -> Floats:
+        return np.concatenate([rows.inside.ravel(), rows.on_facets[: self._num_owned]])
+
+    def _unpack(self, x: Floats) -> Rows:
+        size = self._modes.size
+        on_facets = np.zeros(len(self._space.moments))
+        on_facets[: self._num_owned] = x[size:]
+        return Rows(x[:size].reshape(self._modes.shape), self._halo.share(on_facets))

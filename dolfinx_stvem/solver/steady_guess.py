@@ -1,0 +1,70 @@
+"""The temperature from which Newton's method looks for a steady state."""
+
+import numpy as np
+from scipy import optimize
+
+from dolfinx_stvem.equations.boundary import Boundary
+from dolfinx_stvem.equations.loads import SourceLoad
+from dolfinx_stvem.physics.data import Computed
+from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.solver.start import initial_temperatures
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.sampling import Sampling
+from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.parallel import reduce
+
+#: A uniform temperature is looked for at these distances from that of the surroundings.
+_DISTANCES = 2.0 ** np.arange(-4, 30)
+
+
+def steady_guess(
+    problem: ProblemData, space: Discretisation, instant: Span, settings: Settings
+) -> Floats:
+    """Return a temperature for each cell. This is collective.
+
+    It is the initial datum, unless that is the default. Otherwise it is the mean of the held
+    temperatures, or without any a uniform one at which the body gains as much heat as it loses.
+    """
+    sampling = Sampling(space, settings.quadrature_degree)
+    data = problem.initial_data
+    if isinstance(problem.initial, Computed) or any(datum.constant != 0 for datum in data):
+        return initial_temperatures(problem, sampling, instant.t0)
+    boundary = Boundary(problem, space, settings.quadrature_degree)
+    dofs, temperatures = boundary.surroundings(instant)
+    held = any(term.fixed for term in boundary.terms)
+    temperatures = temperatures[boundary.fixed[dofs]] if held else temperatures
+    total, count = reduce(space.mesh.comm, [temperatures.sum(), len(temperatures)])
+    level = total / (count or 1)
+    if not held:
+        level = _balancing(SourceLoad(problem, sampling), boundary, instant, level)
+    return np.full(space.mesh.num_cells, level)
+
+
+def _balancing(source: SourceLoad, boundary: Boundary, instant: Span, level: float) -> float:
+    """Find the uniform temperature that a body would reach from a level, or return the level."""
+    space = boundary.sampling.space
+    mesh = space.mesh
+    for law in (*source.laws, *boundary.nonlinear_terms):
+        law.follow(instant, np.full(mesh.num_cells, level))
+    load = source(instant)
+    data = boundary.read(instant, 0.0)
+    one = space.zeros()
+    one[:, 0, 0] = 1
+
+    def gain(u: float) -> float:
+        inside = mesh.cells.measures @ (load + source.moments_of_laws(u * one))[:, 0, 0]
+        lost = boundary.per_facet(boundary.residual(data, u * space.moments.constant)).sum()
+        return float(reduce(mesh.comm, inside - lost))
+
+    sign = np.sign(gain(level))
+    near = level
+    for far in level + sign * _DISTANCES:
+        try:
+            if gain(far) * sign <= 0:
+                return float(optimize.brentq(gain, near, far, rtol=1e-3))
+        except ValueError:  # a law ends there
+            break
+        near = far
+    return level
