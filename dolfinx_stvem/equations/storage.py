@@ -8,6 +8,13 @@ from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.util.arrays import Floats
 
 
+#: The tangent has failed a node if it has missed the change of the enthalpy by this share.
+_MISSED = 0.01
+
+#: From one step to the next, a slope keeps at least this share. Without that, the steps can cycle.
+_KEPT = 0.03
+
+
 class Storage:
     """The moments of ``H`` on each element, for tables of ``Π* θ``. Nothing here communicates.
 
@@ -44,11 +51,11 @@ class Storage:
 
     def linearise(self) -> None:
         """Take the slopes."""
-        self.slopes = (
-            list(map(_secants, self._materials, self._values, self._predictions()))
-            if self._linearised
-            else [values.capacity for values in self._values]
-        )
+        if self._linearised:
+            each = self._materials, self._linearised, self._values, self._predictions()
+            self.slopes = list(map(_steepened, *each, self.slopes))
+        else:
+            self.slopes = [values.capacity for values in self._values]
         self._linearised = self._values
 
     def enthalpy_change(self, change: Floats) -> Floats:
@@ -97,23 +104,22 @@ class Storage:
         return table
 
 
-def _secants(material: Material, now: PointValues, predicted: Floats) -> Floats:
-    """Steepen the slopes at the nodes that have jumped across a peak of the capacity.
+def _steepened(
+    material: Material, old: PointValues, new: PointValues, predicted: Floats, slopes: Floats
+) -> Floats:
+    """Return the slopes of an iterate, steeper where a step has jumped across a peak of capacity.
 
     The tangent does not see latent heat that lies between two iterates, so Newton's method would
-    jump back and forth across it. Such a node takes the secant to the state whose enthalpy the last
-    step has predicted. This is the primal-dual Newton method of Chan, Golub and Mulet for total
-    variation. On a smooth curve the two states are so close that it converges as fast.
+    jump back and forth across it. Such a node takes the secant to the state whose enthalpy the step
+    has predicted, as in the primal-dual method of Chan, Golub and Mulet for total variation.
     """
-    gap = now.enthalpy - predicted
-    jumped = np.abs(gap) > 1e-11 * np.abs(now.enthalpy)
-    if not jumped.any():
-        return now.capacity
-    u = now.temperature[jumped]
-    other, _ = material.enthalpy.inverse(material.enthalpy(u)[0] - gap[jumped])
-    distance = now.potential[jumped] - material.to_potential(other)
-    resolved = np.abs(distance) > 1e-14 * np.abs(u)
-    slopes = now.capacity.copy()
-    secants = np.divide(gap[jumped], distance, out=np.zeros(len(u)), where=resolved)
-    slopes[jumped] = np.maximum(slopes[jumped], secants)
+    slopes = np.maximum(new.capacity, _KEPT * slopes)
+    gap = new.enthalpy - predicted
+    noise = 1e-14 * (np.abs(new.enthalpy) + new.capacity * np.abs(new.potential))
+    missed = np.abs(gap) > _MISSED * np.abs(predicted - old.enthalpy) + noise
+    if missed.any():
+        enthalpy = material.enthalpy.integral(new.temperature[missed]) - gap[missed]
+        distance = new.potential[missed] - material.to_potential(material.enthalpy.inverse(enthalpy)[0])
+        secants = np.where(distance == 0, 0, gap[missed] / distance)
+        slopes[missed] = np.maximum(slopes[missed], secants)
     return slopes

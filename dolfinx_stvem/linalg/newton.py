@@ -17,7 +17,7 @@ _DEFAULTS = {
     "snes_rtol": 1e-9,
     "snes_atol": 1e-300,
     "snes_stol": 1e-14,
-    "snes_max_it": 50,
+    "snes_max_it": 100,
     "snes_max_linear_solve_fail": 10**6,  # an inexact step is still a step
     "snes_ksp_type": "fgmres",
     "snes_ksp_max_it": 30,
@@ -214,7 +214,7 @@ class _Steps:
                 norm = self._norm(self._equations.foreseen_residual())
             if norm <= allowed:
                 self._damped = halvings > 0
-                return halvings > 0
+                return self._damped
             step.scale(0.5)
         self.broken = True
         return True

@@ -14,6 +14,7 @@ import numpy as np
 from dolfinx_stvem.element.polynomials import exponents, legendre
 from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.transfer import transfer
+from dolfinx_stvem.solver.fronts import swings
 from dolfinx_stvem.solver.stepper import Stepper
 from dolfinx_stvem.space.data_moments import Misfit
 from dolfinx_stvem.space.discretisation import Discretisation
@@ -34,7 +35,7 @@ def step_error(
     stepper: Stepper, slab: SlabData, step: float, misfits: list[Misfit], allowed: float
 ) -> float:
     """Return the error of a stepper's last slab, as a multiple of what is allowed."""
-    error = _jump(slab) / allowed
+    error = _jump(slab, allowed)
     unseen = max(misfit.unseen for misfit in misfits)
     if unseen == np.inf and error > 1:  # the slab is rejected anyway
         return error
@@ -49,8 +50,8 @@ def step_error(
     return max(error, float(largest) / allowed)
 
 
-def _jump(slab: SlabData) -> float:
-    """Measure the jumps at the bottoms of the elements."""
+def _jump(slab: SlabData, allowed: float) -> float:
+    """Measure the jumps at the bottoms of the elements, against what is allowed on each."""
     space = slab.space
     before = slab.before
     field, star = before.field, before.star
@@ -63,7 +64,9 @@ def _jump(slab: SlabData) -> float:
             star = slab.medium.temperature(transfer(density, before.space, space))
             star[:, 0] += level
     pairs = (slab.unknowns.field, field), (slab.unknowns.star, star)
-    largest = [peaks(space, space.jumps_in_time(*pair)[0]).max(initial=0) for pair in pairs]
+    limits = np.maximum(swings(slab), allowed)[space.element_cells]
+    jumps = (peaks(space, space.jumps_in_time(*pair)[0]) for pair in pairs)
+    largest = [(own / limits).max(initial=0) for own in jumps]
     of_field, of_star = reduce(slab.comm, largest, MPI.MAX)
     return float(min(of_field, _FIELD_OVER_STAR * of_star))
 

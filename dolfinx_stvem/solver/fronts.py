@@ -1,0 +1,54 @@
+"""The swings of temperature around a front of latent heat, which are an error of the mesh.
+
+If the capacity has a peak that is narrower than the nodes of a cell lie apart, the front rests on
+one node after the other. A step control that followed each of these fits would take hundreds of
+slabs, and gain nothing. The sizes in here are observed, and not proven.
+"""
+
+import numpy as np
+
+from dolfinx_stvem.solution.data import SlabData
+from dolfinx_stvem.util.arrays import Floats, lengths
+from dolfinx_stvem.util.parallel import Halo, on_any_rank
+
+#: A node is at a front if the enthalpy's rises on its two sides differ by this share of their sum.
+_BEND = 0.25
+
+#: The largest swings are this multiple of the rise from node to node, times the bend.
+_MULTIPLE = 2
+
+#: It fades by this factor from cell to cell, and is followed so far.
+_FADING = 0.7
+_LAYERS = 10
+
+
+def swings(slab: SlabData) -> Floats:
+    """Estimate by how much the temperature of each cell swings. This is collective."""
+    space = slab.space
+    star = slab.unknowns.star
+    amplitudes = np.zeros(space.mesh.num_cells)
+    for material in slab.medium.materials.each if slab.medium.materials else ():
+        nodes = material.nodes
+        members = nodes.integrator.point_members
+        across_cells = np.sqrt(12) * lengths(star[nodes.index, 0, 1:])
+        rises = (across_cells / (space.basis.degree + 1))[members]
+        u = nodes.values(star)
+        below, here, above = material.enthalpy.integral(np.array([u - rises, u, u + rises]))
+        bends = np.abs(above - 2 * here + below) / (above - below + 1e-9 * np.abs(here) + 1e-300)
+        sizes = _MULTIPLE * rises * (bends * (bends > _BEND)).max(axis=0)
+        np.maximum.at(amplitudes, nodes.integrator.ids[members], sizes)
+    return _spread(slab, amplitudes) if on_any_rank(slab.comm, amplitudes) else amplitudes
+
+
+def _spread(slab: SlabData, amplitudes: Floats) -> Floats:
+    """Pass the amplitudes on to the neighbours, layer by layer."""
+    facets = slab.space.mesh.facets
+    sides = facets.of_cells
+    halo = Halo(facets.layout, 2)
+    front_or_back = (facets.signs < 0) * 1
+    for _ in range(_LAYERS):
+        both = np.zeros((len(facets.regions), 2))
+        both[sides.values, front_or_back] = amplitudes[sides.rows]
+        across = halo.add(both)[sides.values, 1 - front_or_back]
+        amplitudes = np.maximum(amplitudes, _FADING * sides.reduce(np.maximum, across))
+    return amplitudes
