@@ -167,8 +167,8 @@ class Stage:
             self._b.array[:] = b
             self._pc.apply(self._b, self._x)
             step = self._x.array_r
-            u -= step
             sizes.append(np.abs(step).max())
+            u -= step if len(sizes) < 6 else step / 2  # a peak of the capacity can cause a cycle
             if sizes[-1] < 100 * self._tolerance:  # a step changes the temperature by about 100 K
                 return
             stale = len(sizes) > 1 and sizes[-1] > 0.1 * sizes[-2]

@@ -17,6 +17,7 @@ from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.solution.data import Round
 from dolfinx_stvem.solution.solution import Solution, slabs_of
 from dolfinx_stvem.solution.steady_state import SteadyState
+from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Sampling
@@ -130,7 +131,12 @@ class Rounds(Generic[Result]):
             space = unwrap(V).stationary if isinstance(self.result, SteadyState) else unwrap(V)
             if space.scheme.follows_shape:
                 sampling = Sampling(space, settings.quadrature_degree)
-                space = fit_to_shapes(space, Medium(unwrap(self._problem), sampling))
+                problem = unwrap(self._problem)
+                temperatures = None
+                if problem.has_materials:
+                    state = next(slabs_of(self.result)).before
+                    temperatures = transfer(state.field, state.space, space)[:, 0]
+                space = fit_to_shapes(space, Medium(problem, sampling, temperatures))
             counts[V] = space.num_dofs
         return sum(counts[entry.space] for entry in plan)
 

@@ -16,7 +16,7 @@ from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solver.control import first_step, reporting_the_time
 from dolfinx_stvem.solver.marcher import Marcher
 from dolfinx_stvem.solver.pace import Pace
-from dolfinx_stvem.solver.system import OutOfReach
+from dolfinx_stvem.solver.system import NewtonFailure, OutOfReach
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.space.times import Interval
 from dolfinx_stvem.util.arrays import Floats
@@ -115,7 +115,11 @@ def adaptive_slabs(
     while not marcher.done:
         with reporting_the_time(marcher, goal.tolerance):
             interval, step = pace.propose(marcher.t)
-            slab, errors = attempts.make(remesher.space(), interval, step)
+            try:
+                slab, errors = attempts.make(remesher.space(), interval, step)
+            except NewtonFailure as failure:
+                pace.cut(interval, failure)
+                continue
             order = slab.space.time_degree + 1  # long steps have shown no more than most of it
             pace.orders = max(order / 2, 1), max(0.8 * order, 1)
             cost = slab.space.num_dofs + _OVERHEAD

@@ -32,7 +32,9 @@ from dolfinx_stvem.util.timing import stage
 class Errors(NamedTuple):
     """Norms of the error over the whole space-time cylinder.
 
-    Those of a steady state are over the domain, and its ``newton`` and ``jump`` are zero.
+    Those of a steady state are over the domain, and its ``newton`` and ``jump`` are zero. A law of the
+    conductivity counts with its value at each element's mean temperature. ``newton`` and ``jump``
+    belong to the linear theory, and take typical constants for all laws.
 
     Attributes:
         energy: ``‖κ^½ ∇(u - Π^N u_h)‖``.
@@ -137,7 +139,7 @@ class _Distances:
             )
         metric = None if kappa.varies else kappa.means[slab.space.element_cells]
         energy = mean_squares(self.sampling, self._slopes, slopes, span, metric).values
-        return (measures @ energy).sum(), l2_upwind, l2
+        return ((measures * slab.relative_conductivities) @ energy).sum(), l2_upwind, l2
 
 
 class _Meter:

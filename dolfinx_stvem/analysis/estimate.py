@@ -2,6 +2,8 @@
 
 It looks at the field ``Π^N u`` alone. Terms in ``Π* u``, such as the stabilisation, measure a part
 of the solution that the energy error does not see, and their share grows with ``κ τ / (c h²)``.
+In a nonlinear problem the fluxes are those of Kirchhoff's potential, the rate is that of the
+enthalpy, and the weights have each element's conductivity at its mean temperature.
 """
 
 from collections.abc import Iterable
@@ -133,29 +135,31 @@ class Estimator:
         """Return the squared indicators on a slab."""
         space = self._space
         self._sampling.given, self._boundary.sampling.given = map(_for_squares, slab.rules)
-        slopes = space.basis.gradient(slab.unknowns.field, space.element_cells)
+        potential = slab.law_terms.potential if slab.law_terms else slab.unknowns.field
+        ratios = slab.relative_conductivities
+        slopes = space.basis.gradient(potential, space.element_cells)
         fluxes = self.medium.conductivity.times(slopes, space.element_cells)
         before = transfer(slab.before.field, slab.before.space, space)
         jumps, _ = space.jumps_in_time(slab.unknowns.field, before)
-        bottom = self._bottom(slab, jumps)
-        residual, pulses = self._residual(slab, fluxes, jumps)
-        lateral = self._lateral(slab, fluxes)
+        bottom = self._bottom(slab, jumps, ratios)
+        residual, pulses = self._residual(slab, fluxes, jumps, ratios)
+        lateral = self._lateral(slab, fluxes, ratios)
         spots, boundary_pulses = unresolved_on_boundary(slab, self._boundary)
         pulses += boundary_pulses
         means = residual + bottom + lateral + spots + pulses
         measures = slab.element_measures
         return Squares(means.clip(0) * measures, bottom * measures, pulses * measures)
 
-    def _residual(self, slab: SlabData, fluxes: Floats, jumps: Floats) -> tuple[Floats, Floats]:
+    def _residual(
+        self, slab: SlabData, fluxes: Floats, jumps: Floats, ratios: Floats
+    ) -> tuple[Floats, Floats]:
         """Measure ``f - c ∂t w + div(κ ∇w)`` for the field ``w``, and the pulses of ``f`` apart."""
         space = self._space
         cells = space.element_cells
-        rates = box_derivatives(1, space.time_degree)[0].T @ slab.unknowns.field
-        if space.scheme.product:  # with the upwind derivative, the error in time is not in here
-            rates += legendre_ends(space.time_degree)[0, :, None] * jumps[:, None]
-        rates *= (space.substeps[cells] * slab.inverse_step)[:, None, None]
         divergence = np.einsum("njiia->nja", space.basis.gradient(fluxes, cells))
-        balance = self.medium.capacity.times(rates[:, :, None], cells) - divergence[:, :, None]
+        balance = (self._storage(slab, jumps) - divergence)[:, :, None]
+        if slab.law_terms and slab.law_terms.sources is not None:
+            balance -= slab.law_terms.sources[:, :, None]
         without_source = (balance**2).sum(axis=(1, 2, 3))
         with_source = mean_squares(
             self._sampling, self._source, balance, slab.span._replace(first=False)
@@ -168,25 +172,45 @@ class Estimator:
             moments = DataMoments(self._sampling, self._source).on(slab.span).values
             projected = ((moments - balance[:, :, 0]) ** 2).sum(axis=(1, 2))
             pulses[pulsed] = (squares - projected)[pulsed].clip(0)
-        weights = 1 / self._stiffness[cells]
+        weights = 1 / (self._stiffness[cells] * ratios)
         return (squares - pulses) * weights, pulses * np.minimum(weights, pulse_weights(slab))
 
-    def _bottom(self, slab: SlabData, jumps: Floats) -> Floats:
+    def _storage(self, slab: SlabData, jumps: Floats) -> Floats:
+        """Return the rate at which the field stores heat, given its jumps in time."""
+        space = self._space
+        cells = space.element_cells
+        table = slab.unknowns.field
+        materials = self.medium.materials
+        if materials and not slab.steady:
+            assert slab.law_terms is not None
+            table = slab.law_terms.enthalpy
+            before = transfer(slab.before.density, slab.before.space, space)
+            jumps, _ = space.jumps_in_time(table, before)
+        rates = box_derivatives(1, space.time_degree)[0].T @ table
+        if space.scheme.product:  # with the upwind derivative, the error in time is not in here
+            rates += legendre_ends(space.time_degree)[0, :, None] * jumps[:, None]
+        rates *= (space.substeps[cells] * slab.inverse_step)[:, None, None]
+        return rates if materials else self.medium.capacity.times(rates[:, :, None], cells)[:, :, 0]
+
+    def _bottom(self, slab: SlabData, jumps: Floats, ratios: Floats) -> Floats:
         """Measure the jumps in time of the field and of its gradient."""
         space = self._space
 
         # As a residual, the jump is a pulse of heat, which a long step spreads out.
-        capacity_rate = self.medium.capacity.sizes * space.substeps * slab.inverse_step
-        weights = capacity_rate * np.minimum(1, capacity_rate / self._stiffness)
-        pulses = weights[space.element_cells] * dot(jumps, jumps)
+        cells = space.element_cells
+        capacity_rate = (self.medium.capacity.sizes * space.substeps * slab.inverse_step)[cells]
+        weights = capacity_rate * np.minimum(1, capacity_rate / (self._stiffness[cells] * ratios))
+        pulses = weights * dot(jumps, jumps)
 
         # As an error, it is lifted by a Radau polynomial in time.
-        return pulses + self._radau * energy_density(space, self.medium, jumps)
+        return pulses + self._radau * ratios * energy_density(space, self.medium, jumps)
 
-    def _lateral(self, slab: SlabData, fluxes: Floats) -> Floats:
+    def _lateral(self, slab: SlabData, fluxes: Floats, ratios: Floats) -> Floats:
         """Measure the jumps of the field and of the flux on the time-like facets."""
         space = self._space
-        traces, (both, outflow, mean_kappa, mean_resistance) = self._facet_sums(slab, fluxes)
+        traces, (both, outflow, mean_kappa, mean_resistance) = self._facet_sums(
+            slab, fluxes, ratios
+        )
         table = space.moments.table
         middles = np.append(((table.start + table.end) / 2)[space.moments.rows], 0)
         means = np.zeros(len(space.element_cells))
@@ -201,7 +225,9 @@ class Estimator:
             np.add.at(means, (place.elements[:, 0] + steps).ravel(), shares.ravel())
         return means
 
-    def _facet_sums(self, slab: SlabData, fluxes: Floats) -> tuple[list[Floats], Floats]:
+    def _facet_sums(
+        self, slab: SlabData, fluxes: Floats, ratios: Floats
+    ) -> tuple[list[Floats], Floats]:
         """Add up what the two sides of each facet contribute to each of its moments.
 
         Returns:
@@ -218,7 +244,7 @@ class Estimator:
             outflow = apply(
                 normal_traces, place.take(transposed(fluxes), stack.field).reshape(shape)
             )
-            kappa = conductivity * np.ones_like(trace)
+            kappa = ((conductivity * np.ones_like(trace)).T * ratios[place.elements[:, -1, 0]]).T
             terms = trace, outflow, kappa / 2, 0.5 / kappa
             for total, term in zip(sums, terms, strict=True):
                 np.add.at(total, place.dofs.ravel(), term.ravel())
@@ -228,10 +254,12 @@ class Estimator:
         # On the boundary, the condition plays the neighbour.
         facets = self._space.mesh.facets.boundary
         outer = moments.of_facets(facets).values
-        fixed = self._held[outer]
         data = self._boundary.read(slab.span, 0.0)
-        losses = self._boundary.residual(data, slab.unknowns.facets)[outer]
-        loss = losses / self._space.facet_measures(facets)
+        if slab.law_terms:
+            losses, fixed = slab.law_terms.losses, slab.law_terms.held[outer]
+        else:
+            losses, fixed = self._boundary.residual(data, slab.unknowns.facets), self._held[outer]
+        loss = losses[outer] / self._space.facet_measures(facets)
         both, outflow = sums[:2]
         both[outer] += np.where(fixed, slab.unknowns.facets[outer], both[outer])
         outflow[outer] = np.where(fixed, 0, outflow[outer] + loss)

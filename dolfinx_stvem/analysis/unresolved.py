@@ -34,7 +34,7 @@ def unresolved_on_boundary(slab: SlabData, boundary: Boundary) -> tuple[Floats, 
     sampling = boundary.sampling
     spots, pulses = np.zeros((2, len(space.element_cells)))
     for term in boundary.terms:
-        if term.datum not in sampling.findings.refined:
+        if term.datum not in sampling.findings.refined or term in boundary.nonlinear_terms:
             continue
         parts = [(term.facets, (term.datum,))]
         moments = DataMoments(sampling, parts).on(slab.span).values

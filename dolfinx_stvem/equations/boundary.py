@@ -73,6 +73,14 @@ class Boundary:
             held[space.moments.of_facets(term.facets[stiff]).values] = True
         return held
 
+    def film_diagonal(self) -> Floats:
+        """Return about the size of the terms' tangent at each unknown that is not fixed."""
+        space = self.sampling.space
+        conductances = np.zeros(len(space.moments.counts))
+        for term in self.terms:
+            conductances[term.facets] += 0 if term.fixed else term.conductances
+        return (conductances * space.facet_basis.areas).repeat(space.moments.counts)
+
     def read(self, span: Span, level: float) -> list[Floats]:
         """Return the data of each term on a slab, as :meth:`FacetTerm.read` does."""
         return [term.read(span, level) for term in self.terms]

@@ -7,8 +7,6 @@ moments of ``H``. These pass on to the next slab, so the heat balances.
 
 from typing import NamedTuple
 
-import numpy as np
-
 from dolfinx_stvem.element.batching import apply
 from dolfinx_stvem.equations.facet_terms import Contribution
 from dolfinx_stvem.equations.kirchhoff import Derivatives, Kirchhoff
@@ -111,7 +109,15 @@ class NonlinearEquations:
         losses = self.operator.boundary.residual(data, temperatures)
         residual = Rows(inside, demand + losses)
         self.last = Iterate(
-            unknowns, residual, enthalpy, sources, temperatures, potentials, derivatives, demand, losses
+            unknowns,
+            residual,
+            enthalpy,
+            sources,
+            temperatures,
+            potentials,
+            derivatives,
+            demand,
+            losses,
         )
         return self.last
 
@@ -154,10 +160,3 @@ class NonlinearEquations:
             reaction = -(self._source.masses(modes).T * factors).T
         capacity = self.storage.masses(modes) if self._given.inverse_step else None
         return Slopes(capacity, reaction, *self._kirchhoff.mean_slopes(self._derivatives))
-
-    def film_diagonal(self) -> Floats:
-        """Return the size of the conditions' derivative at each facet unknown."""
-        diagonal = np.zeros(len(self._space.moments))
-        for dofs, matrices in self._films:
-            diagonal[dofs] += np.abs(np.einsum("nii->ni", matrices))
-        return diagonal

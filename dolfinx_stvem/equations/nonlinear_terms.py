@@ -41,7 +41,12 @@ class NonlinearTerm(FacetTerm):
 
     @property
     def conductances(self) -> Floats:
-        return np.abs(self._masses[self._sampling.offsets[self.facets], 0, 0, 0, 0])
+        """The mean size of the factor times the drive's slope, at the last temperature."""
+        sizes = np.zeros(len(self._sampling.regions))
+        for patch, u, factor, _ in self._state:
+            means = patch.nodes.integrator.means(np.abs(factor * self._drive_slope(u))[-1])
+            np.maximum.at(sizes, patch.nodes.integrator.ids, means)
+        return sizes[self.facets]
 
     def follow(self, span: Span, temperatures: Floats) -> None:
         """Choose the nodes on a slab, given a temperature for each cell. This is collective."""

@@ -108,7 +108,9 @@ class _Batch:
         means = (stack.in_space[..., 0] > 0.5) & (stack.areas > 0)
         self.level_moments = in_time.round(14) * means[..., None]
         self.diagonal = np.einsum("kaa->ka", conduction).copy()
-        self.place = place.for_each_time_mode(space.moments.by_time_mode) if space.decouples else place
+        self.place = (
+            place.for_each_time_mode(space.moments.by_time_mode) if space.decouples else place
+        )
         self.condensation = self._condensation(storage, conduction)
         self.conduction = self.condensation.conduction
         if nonlinear:
@@ -150,7 +152,7 @@ class _Batch:
         leaders = np.full(len(facets.regions), -1)
         leaders[facets.of_cells.values[facets.signs > 0]] = facets.of_cells.rows[facets.signs > 0]
         of_dofs = np.append(leaders.repeat(self._space.moments.counts), -1)
-        return (of_dofs[self.place.dofs].T != self.place.cells).T * 1
+        return (self.place.cells != of_dofs[self.place.dofs].T).T * 1
 
     def _condensation(
         self, storage: Floats, conduction: Floats, reaction: Floats | None = None
@@ -278,7 +280,9 @@ class SlabOperator:
         facets = _padded(on_facets)
         interiors = []
         for batch in self.batches:
-            particular, condensed = batch.condensation.forward(-batch.place.take(inside, batch.star))
+            particular, condensed = batch.condensation.forward(
+                -batch.place.take(inside, batch.star)
+            )
             np.subtract.at(facets, batch.place.dofs.ravel(), (condensed * batch.volumes).ravel())
             interiors.append(particular)
         return Residual(facets[:-1], np.zeros(len(on_facets)), interiors)

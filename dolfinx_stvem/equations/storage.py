@@ -7,7 +7,6 @@ from dolfinx_stvem.space.materials import Material, PointValues
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.util.arrays import Floats
 
-
 #: The tangent has failed a node if it has missed the change of the enthalpy by this share.
 _MISSED = 0.01
 
@@ -66,7 +65,9 @@ class Storage:
     def temperature_change(self, change: Floats) -> Floats:
         """Return what it does to the temperature."""
         pairs = zip(self._materials, self._linearised, strict=True)
-        return self._with(change.copy(), [m.nodes.values(change) / v.conductivity for m, v in pairs])
+        return self._with(
+            change.copy(), [m.nodes.values(change) / v.conductivity for m, v in pairs]
+        )
 
     def masses(self, modes: int) -> Floats | None:
         """Return :attr:`Slopes.capacity` with so many time modes, or None without materials."""
@@ -119,7 +120,9 @@ def _steepened(
     missed = np.abs(gap) > _MISSED * np.abs(predicted - old.enthalpy) + noise
     if missed.any():
         enthalpy = material.enthalpy.integral(new.temperature[missed]) - gap[missed]
-        distance = new.potential[missed] - material.to_potential(material.enthalpy.inverse(enthalpy)[0])
+        distance = new.potential[missed] - material.to_potential(
+            material.enthalpy.inverse(enthalpy)[0]
+        )
         secants = np.where(distance == 0, 0, gap[missed] / distance)
         slopes[missed] = np.maximum(slopes[missed], secants)
     return slopes

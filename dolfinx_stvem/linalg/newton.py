@@ -112,13 +112,19 @@ class Newton:
         """The factor by which a solve reduces the residual."""
         return float(self._snes.getTolerances()[0])
 
-    def solve(self, equations: Equations, x: Floats, residual: Floats) -> Outcome:
+    def solve(self, equations: Equations, x: Floats, residual: Floats, reference: float) -> Outcome:
         """Solve from a first guess, at which the equations have been evaluated last.
 
         They are left evaluated at the result.
+
+        Args:
+            equations: The equations.
+            x: The guess.
+            residual: Its residual.
+            reference: The norm that the tolerance is relative to.
         """
         steps = self._steps
-        steps.begin(equations, x, residual)
+        steps.begin(equations, x, residual, reference)
         self._x.array[:] = x
         try:
             with self._options.applied({}):  # some options are read as late as this
@@ -136,7 +142,7 @@ class Newton:
     def solve_linear(self, equations: Equations, b: Floats) -> Floats:
         """Solve with the last derivative, to a few digits."""
         steps = self._steps
-        steps.begin(equations, b, b)
+        steps.begin(equations, b, b, 0.0)
         self._b.array[:] = b
         self._ksp.setOperators(self._matrix)
         if steps.chooses_forcing:
@@ -173,7 +179,8 @@ class _Steps:
         self.error: Exception | None = None
         self.broken = False
 
-    def begin(self, equations: Equations, x: Floats, residual: Floats) -> None:
+    def begin(self, equations: Equations, x: Floats, residual: Floats, reference: float) -> None:
+        self._reference = reference
         self._equations = equations
         self._last = x, residual
         self._norms: list[float] = []
@@ -194,7 +201,7 @@ class _Steps:
     def jacobian(self, snes: PETSc.SNES, *_: Any) -> None:
         self._guarded(self._equations.linearise)
         if self.chooses_forcing:
-            first, last = self._norms[0], self._norms[-1]
+            first, last = self._reference, self._norms[-1]
             enough = 0.3 * snes.getTolerances()[0] * first / last
             forcing = max(min(last / first, _FORCING[1]), _FORCING[0], enough * (enough < 0.3))
             snes.getKSP().setTolerances(rtol=forcing, atol=0)
@@ -228,7 +235,7 @@ class _Steps:
         self._norms.append(norm)
         self._noise = _ROUND_OFF * size
         reason = _Reason.CONVERGED_ITERATING
-        if norm <= relative * self._norms[0]:
+        if norm <= relative * self._reference:
             reason = _Reason.CONVERGED_FNORM_RELATIVE
         elif norm <= max(absolute, self._noise):
             reason = _Reason.CONVERGED_FNORM_ABS

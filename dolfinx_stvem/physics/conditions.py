@@ -125,7 +125,9 @@ class NeumannBC(Condition):
 
     def __post_init__(self) -> None:
         name = "NeumannBC inflow"
-        law = Law(name, self.inflow, Kind.SCALAR) if isinstance(self.inflow, OfTemperature) else None
+        law = (
+            Law(name, self.inflow, Kind.SCALAR) if isinstance(self.inflow, OfTemperature) else None
+        )
         inflow = Datum(name, 0.0 if law else self.inflow, timed=True)
         super().__init__(ConditionData(NeumannBC, selectors(self.where), inflow, factor=law))
 

@@ -141,7 +141,9 @@ class Curve:
                 self._open[end] = not ended and abs(edge) < _FARTHEST
                 if ended:
                     self.range[end] = float(more.knots[end])
-                if integrals or not (self._open[end] and direction * (reach - more.knots[end]) >= 0):
+                if integrals or not (
+                    self._open[end] and direction * (reach - more.knots[end]) >= 0
+                ):
                     self._arrange()
 
     def _arrange(self) -> None:
@@ -167,7 +169,9 @@ class Curve:
         rises, _ = _integrate(series[:, 1:-1], np.diff(self._knots))
         middle = int(self._knots.searchsorted(self._anchor))
         below = -np.cumsum(rises[:middle][::-1])[::-1]
-        self._integrals = self._at_the_anchor + np.concatenate([below, [0], rises[middle:].cumsum()])
+        self._integrals = self._at_the_anchor + np.concatenate(
+            [below, [0], rises[middle:].cumsum()]
+        )
         self._at_the_ends = self._integrals[self._knots.searchsorted(knots[[0, -1]])]
         self._rows = np.vstack([starts, np.append(self._integrals[0], self._integrals), series])
 

@@ -46,7 +46,9 @@ class Panels(NamedTuple):
 
     def joined(self, later: "Panels") -> "Panels":
         """Append panels that start at the last knot."""
-        return Panels(np.append(self.knots, later.knots[1:]), np.hstack([self.series, later.series]))
+        return Panels(
+            np.append(self.knots, later.knots[1:]), np.hstack([self.series, later.series])
+        )
 
 
 def next_octave(law: Law, start: float, direction: int, least: float) -> tuple[Panels, bool]:

@@ -16,7 +16,7 @@ from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Choices
 from dolfinx_stvem.space.times import Interval, Run, Span, find_slab, find_substeps, time_slack
 from dolfinx_stvem.space.watch import Reading
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.checks import Doubts
 from dolfinx_stvem.util.parallel import Comm, reduce
 
@@ -49,6 +49,7 @@ class LawTerms(NamedTuple):
         potential: The table of ``Π^N θ``.
         sources: The moments of the sources that are laws, if there are any.
         losses: The residual of the conditions at each facet unknown.
+        held: Whether the temperature is held there, as :meth:`Boundary.held` tells.
         newton_steps: The number of Newton steps.
     """
 
@@ -56,6 +57,7 @@ class LawTerms(NamedTuple):
     potential: Floats
     sources: Floats | None
     losses: Floats
+    held: Bools
     newton_steps: int
 
 
@@ -136,6 +138,15 @@ class SlabData:
     def comm(self) -> Comm:
         """The ranks."""
         return self.space.mesh.comm
+
+    @property
+    def relative_conductivities(self) -> Floats:
+        """The conductivity of each element, at its mean temperature, over that of the medium."""
+        materials = self.medium.materials
+        if materials is None:
+            return np.ones(len(self.space.element_cells))
+        means = self.unknowns.field[:, 0, 0]
+        return materials.relative_conductivities(means, self.space.element_cells)
 
     def heat_flow(self, where: Where) -> float:
         """Add up the flows through a part of the boundary. This is collective."""

@@ -39,7 +39,13 @@ class Inputs:
         kept_stacks: The result of :meth:`stacks`, if that has been called.
     """
 
-    def __init__(self, problem: ProblemData, space: Discretisation, degree: int | None, temperatures: Floats | None = None) -> None:
+    def __init__(
+        self,
+        problem: ProblemData,
+        space: Discretisation,
+        degree: int | None,
+        temperatures: Floats | None = None,
+    ) -> None:
         self._temperatures = temperatures
         self.problem = problem
         self._degree = degree

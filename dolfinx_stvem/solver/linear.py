@@ -56,7 +56,12 @@ class _FacetSolvers:
     """A maker of solvers on one space, which share their dof maps and their ordering."""
 
     def __init__(
-        self, space: Discretisation, medium: Medium, fixed: Bools, settings: Settings, symmetric: bool
+        self,
+        space: Discretisation,
+        medium: Medium,
+        fixed: Bools,
+        settings: Settings,
+        symmetric: bool,
     ) -> None:
         self._symmetric = symmetric and space.symmetric
         self._space = space

@@ -1,5 +1,7 @@
 """The solve on one slab of a problem that depends on the temperature."""
 
+from contextlib import suppress
+
 from mpi4py import MPI
 
 import numpy as np
@@ -39,6 +41,7 @@ class NonlinearSystem:
 
     _given: Given
     _weights: Floats
+    _stepped: bool
 
     def __init__(self, inputs: Inputs, settings: Settings, steps: Floats) -> None:
         self._inputs = inputs
@@ -58,7 +61,6 @@ class NonlinearSystem:
         #: Whether each entry of a vector is solved for.
         self._free = self._pack(Rows(self._modes, ~inputs.boundary.fixed))
         self._newton = Newton(self._comm, len(self._free), settings.newton_options)
-        self._linearised = False
 
     def solve(self, span: Span, inverse_step: float, start: Floats, density: Floats) -> Solved:
         """Solve on a slab.
@@ -80,8 +82,10 @@ class NonlinearSystem:
         self._equations.begin(self._given)
         self._tangent.iterations = 0
         with np.errstate(all="ignore"), stage("Newton"):  # trial iterates may overflow
-            guess = self._start(self._guess.candidates(span, start, self._given.data))
-            outcome = self._newton.solve(self, guess, self._scaled(self._equations.last.residual))
+            guess, norm = self._start(*self._guess.candidates(span, start, self._given.data))
+            residual = self._scaled(self._equations.last.residual)
+            outcome = self._newton.solve(self, guess, residual, norm)
+        self._stepped = outcome.steps > 0
         if outcome.failure:
             raise self._explain(outcome.steps, outcome.failure, outcome.error)
         self._guess.remember(span, self._equations.last.unknowns)
@@ -94,7 +98,7 @@ class NonlinearSystem:
         boundary = self._inputs.boundary
         operator = self._equations.operator
         last = self._equations.last
-        if not self._tangent.assembled:
+        if not self._stepped:
             self.linearise()
         fixed = self._kirchhoff.of_boundary(last.temperatures + boundary.lifting(data))
         fixed -= self._kirchhoff.of_boundary(last.temperatures)
@@ -111,7 +115,6 @@ class NonlinearSystem:
 
     def residual(self, x: Floats) -> Floats:
         """Evaluate the equations. This and the next five methods are those of :class:`Equations`."""
-        self._linearised = False
         return self._scaled(self._equations.evaluate(self._unpack(x)).residual)
 
     def foreseen_residual(self) -> Floats:
@@ -121,9 +124,7 @@ class NonlinearSystem:
 
     def linearise(self) -> None:
         """Take the derivative, and a new tangent if the kept one no longer serves."""
-        if not self._linearised:
-            self._equations.linearise()
-        self._linearised = True
+        self._equations.linearise()
         self._tangent.update(self._equations, self._given.inverse_step)
 
     def multiply(self, x: Floats) -> Floats:
@@ -163,26 +164,38 @@ class NonlinearSystem:
         )
         return float(max(abs(missing) - noise, 0) / (flowing or 1))
 
-    def _start(self, candidates: list[Rows]) -> Floats:
-        """Evaluate the equations at the first guess at which they have a value, and scale them."""
-        for guess in candidates:
-            try:
-                self._equations.evaluate(guess)
-                break
-            except Exception as error:
-                if guess is candidates[-1]:
-                    raise OutOfRange.of(error) from error
-        self._equations.linearise()
-        self._linearised = True
+    def _start(self, constant: Rows, line: Rows | None = None) -> tuple[Floats, float]:
+        """Evaluate the equations at the better of two guesses.
+
+        Returns:
+            That guess, and the norm of the residual at the constant one.
+        """
+        try:
+            self._equations.evaluate(constant)
+        except Exception as error:
+            raise OutOfRange.of(error) from None
+        self._weigh()
+        norm = self._norm(self._scaled(self._equations.last.residual))
+        if line is not None:
+            with suppress(Exception):  # it may lie outside the range of a law
+                if self._norm(self.residual(self._pack(line))) < norm:
+                    return self._pack(line), norm
+            self._equations.evaluate(constant)
+        return self._pack(constant), norm
+
+    def _norm(self, x: Floats) -> float:
+        return float(np.sqrt(reduce(self._comm, x @ x)))
+
+    def _weigh(self) -> None:
+        """Take the sizes of the rows from the last iterate."""
         space = self._space
         rates = self._given.inverse_step * self._inputs.medium.capacity.sizes[space.element_cells]
-        self._films = self._halo.add(self._equations.film_diagonal())
+        self._films = self._inputs.boundary.film_diagonal()
         diagonal = Rows(
             self._diagonal.inside + rates[:, None, None], self._diagonal.on_facets + self._films
         )
         self._sizes = self._pack(diagonal) * self._free
         self._weights = 1 / np.where(self._free, self._sizes, np.inf)
-        return self._pack(guess)
 
     def _inflows(self) -> tuple[Floats, float]:
         """Return the inflow through each boundary facet, and the size of the terms that make it."""
@@ -203,7 +216,8 @@ class NonlinearSystem:
         if materials and materials.potentials:
             field = materials.temperature(potential) * space.mask(space.scheme.field)[:, :1]
         unknowns = Unknowns(star * self._modes[:, :1], field, last.temperatures)
-        terms = LawTerms(last.enthalpy, potential, last.sources, last.losses, steps)
+        held = self._inputs.boundary.held(self._inputs.medium)
+        terms = LawTerms(last.enthalpy, potential, last.sources, last.losses, held, steps)
         share = self.imbalance()
         doubts = imbalance_doubts(share) if share > 10 * self._newton.tolerance else {}
         return Solved(unknowns, self._inflows()[0], self._tangent.iterations, doubts, terms)

@@ -95,7 +95,9 @@ def _check(inputs: Inputs, means: list[_Means], spread: float, span: Span | None
             continue
         rows = np.column_stack([values[own], mesh.cells.centroids[cells[own]]])
         u, *point = first_row(mesh.comm, rows[shares == worst])
-        cause = f"the temperature is {u:.6g} at the cell at {coordinates(point)}, {limit.complaint(u)}"
+        cause = (
+            f"the temperature is {u:.6g} at the cell at {coordinates(point)}, {limit.complaint(u)}"
+        )
         if worst > 1:
             raise OutOfRange(cause, limit.cure)
         if span is not None:

@@ -97,7 +97,9 @@ def initial_state(problem: ProblemData, sampling: Sampling, medium: Medium, t: f
             for ids, (datum,) in parts
         ]
         integrator = material.nodes.integrator
-        projected = integrator.moments(curve.integral(integrator.values(star[integrator.ids, None])))
+        projected = integrator.moments(
+            curve.integral(integrator.values(star[integrator.ids, None]))
+        )
         exact = DataMoments(sampling, own).at(t)
         enthalpy[integrator.ids] += exact[integrator.ids] - projected[:, 0]
     return Snapshot(space, medium, star, star, enthalpy)

@@ -27,7 +27,6 @@ _INNER_TOLERANCE = 1e-5
 
 #: What a new tangent costs besides its factorisation, in applications.
 _ASSEMBLY = 3
-FORCE = None
 
 
 class KeptTangent:
@@ -58,17 +57,12 @@ class KeptTangent:
         space = inputs.space
         self._symmetric = not has_interfaces and inputs.source.symmetric
         self.iterations = 0
-        self._open(space.coupled() if inputs.problem.latent_heat.items or FORCE else space)
+        self._open(space.coupled() if inputs.problem.latent_heat.items else space)
 
     @property
     def operator(self) -> SlabOperator:
         """The linear part of the equations."""
         return self._system.operator
-
-    @property
-    def assembled(self) -> bool:
-        """Whether there is a tangent."""
-        return not np.isnan(self._system.inverse_step)
 
     def update(self, equations: NonlinearEquations, inverse_step: float) -> None:
         """Get ready for a Newton step with the equations' derivative."""
