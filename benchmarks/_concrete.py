@@ -1,7 +1,7 @@
 """Moist concrete in a fire: a quarter of a square column. The clock starts from the DOLFINx mesh.
 
-Each contestant returns its seconds, and the largest error in kelvin of eight temperatures. Both take
-steps that grow as the root of the time, and end Newton's method after ``digits`` digits.
+Each contestant returns its seconds, and the largest error in kelvin of eight temperatures. Both
+take steps that grow as the root of the time, and end Newton's method after ``digits`` digits.
 """
 
 from contextlib import ExitStack

@@ -32,9 +32,9 @@ from dolfinx_stvem.util.timing import stage
 class Errors(NamedTuple):
     """Norms of the error over the whole space-time cylinder.
 
-    Those of a steady state are over the domain, and its ``newton`` and ``jump`` are zero. A law of the
-    conductivity counts with its value at each element's mean temperature. ``newton`` and ``jump``
-    belong to the linear theory, and take typical constants for all laws.
+    Those of a steady state are over the domain, and its ``newton`` and ``jump`` are zero.
+    A law of the conductivity counts with its value at each element's mean temperature. ``newton``
+    and ``jump`` belong to the linear theory, and take typical constants for all laws.
 
     Attributes:
         energy: ``‖κ^½ ∇(u - Π^N u_h)‖``.

@@ -18,6 +18,7 @@ from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.element.polynomials import box_derivatives, legendre_ends
 from dolfinx_stvem.element.stack import Stack
 from dolfinx_stvem.equations.boundary import Boundary
+from dolfinx_stvem.equations.storage import Storage
 from dolfinx_stvem.physics.problem import HeatProblem, ProblemData
 from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.solution import Result, slabs_of
@@ -183,8 +184,8 @@ class Estimator:
         materials = self.medium.materials
         if materials and not slab.steady:
             assert slab.law_terms is not None
-            table = slab.law_terms.enthalpy
-            before = transfer(slab.before.density, slab.before.space, space)
+            table = Storage(space, self.medium).enthalpy(slab.law_terms.potential)
+            before = self.medium.enthalpy(transfer(slab.before.field, slab.before.space, space))
             jumps, _ = space.jumps_in_time(table, before)
         rates = box_derivatives(1, space.time_degree)[0].T @ table
         if space.scheme.product:  # with the upwind derivative, the error in time is not in here

@@ -92,7 +92,8 @@ class Boundary:
         comes once for each of its terms.
         """
         constant = self.sampling.space.moments.constant
-        dofs, temperatures = [NO_INDICES], [np.zeros(0)]
+        dofs = [NO_INDICES]
+        temperatures: list[Floats] = [np.zeros(0)]
         for term in self.terms:
             weights, data = term.surroundings(span)
             tied = constant[term.dofs] & (weights != 0)

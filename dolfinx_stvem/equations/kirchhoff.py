@@ -5,6 +5,7 @@ for the conductivity, the facet is an interface. Its unknowns are then those of 
 each cell sees its own potential of that. Conditions see the temperature.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -139,7 +140,7 @@ class Kirchhoff:
             return factors[2, :-1], None
         return factors[2, :-1], np.array([self._halo.share(row[:-1]) for row in factors[:2]])
 
-    def _seen(self, padded: Floats, changes: list[Floats]) -> Floats:
+    def _seen(self, padded: Floats, changes: Sequence[Floats]) -> Floats:
         """Add the moments of some values on the interfaces to the unknowns, for each side."""
         if not self.has_interfaces:
             return padded[:-1]

@@ -7,11 +7,14 @@ moments of ``H``. These pass on to the next slab, so the heat balances.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from dolfinx_stvem.element.batching import apply
 from dolfinx_stvem.equations.facet_terms import Contribution
 from dolfinx_stvem.equations.kirchhoff import Derivatives, Kirchhoff
-from dolfinx_stvem.equations.loads import SourceLoad, upwind_rate
+from dolfinx_stvem.equations.loads import upwind_rate
 from dolfinx_stvem.equations.operator import SlabOperator, Slopes
+from dolfinx_stvem.equations.reaction import Reaction
 from dolfinx_stvem.equations.storage import Storage
 from dolfinx_stvem.util.arrays import Floats
 
@@ -70,7 +73,7 @@ class NonlinearEquations:
 
     Args:
         operator: The linear part.
-        source: The sources.
+        reaction: The sources that are laws, if there are any.
         kirchhoff: The maps on the facets.
 
     Attributes:
@@ -82,10 +85,12 @@ class NonlinearEquations:
     _given: Given
     _derivatives: Derivatives
 
-    def __init__(self, operator: SlabOperator, source: SourceLoad, kirchhoff: Kirchhoff) -> None:
+    def __init__(
+        self, operator: SlabOperator, reaction: Reaction | None, kirchhoff: Kirchhoff
+    ) -> None:
         self.operator = operator
         self._space = operator.space
-        self._source = source
+        self._reaction = reaction
         self._kirchhoff = kirchhoff
         self.storage = Storage(operator.space, operator.medium)
         self._films: list[Contribution] = []
@@ -103,9 +108,9 @@ class NonlinearEquations:
         enthalpy = self.storage.enthalpy(unknowns.inside)
         inside += inverse_step * upwind_rate(self._space, enthalpy, density) - load
         sources = None
-        if self._source.laws:
-            sources = self._source.moments_of_laws(self.storage.temperature(unknowns.inside))
-            inside -= self._source.tested(sources)
+        if self._reaction:
+            sources = self._reaction.moments(self.storage.temperature(unknowns.inside))
+            inside -= self._reaction.load(sources)
         losses = self.operator.boundary.residual(data, temperatures)
         residual = Rows(inside, demand + losses)
         self.last = Iterate(
@@ -121,6 +126,23 @@ class NonlinearEquations:
         )
         return self.last
 
+    def heat_rates(self) -> tuple[Floats, Floats, Floats]:
+        """Return the heat per time that each cell is given and keeps, and the size of its terms."""
+        space = self._space
+        last = self.last
+        inverse_step, density, load, _ = self._given
+        sizes = np.zeros(len(load))
+        if self._reaction and last.sources is not None:
+            load = load + self._reaction.load(last.sources)
+            sizes = np.abs(self._reaction.change(last.unknowns.inside)[:, 0, 0])
+        volumes = space.mesh.cells.measures
+        given, sizes = (
+            np.bincount(space.element_cells, own, len(volumes)) for own in (load[:, 0, 0], sizes)
+        )
+        end = space.jumps_in_time(last.enthalpy[..., :1], 0.0)[1][:, 0]
+        kept = inverse_step * (end - density[:, 0])
+        return volumes * given, volumes * kept, volumes * (sizes + inverse_step * np.abs(end))
+
     def unforeseen_storage(self) -> Floats:
         """Return the part of the last residual that is due to the bends of the enthalpy."""
         gap = self.last.enthalpy - self.storage.predicted_enthalpy(self.last.unknowns.inside)
@@ -131,7 +153,8 @@ class NonlinearEquations:
         boundary = self.operator.boundary
         self._derivatives = self.last.derivatives
         self.storage.linearise()
-        self._source.linearise()
+        if self._reaction:
+            self._reaction.linearise()
         for term in boundary.nonlinear_terms:
             term.linearise()
         self._films = [share for term in boundary.terms for share in term.tangent()]
@@ -142,21 +165,21 @@ class NonlinearEquations:
         inside, on_facets = self.operator.conduction(change.inside, potentials)
         enthalpy = self.storage.enthalpy_change(change.inside)
         inside += self._given.inverse_step * upwind_rate(self._space, enthalpy, 0.0)
-        if self._source.laws:
-            inside -= self._source.change(self.storage.temperature_change(change.inside))
+        if self._reaction:
+            inside -= self._reaction.change(self.storage.temperature_change(change.inside))
         for dofs, matrices in self._films:
             on_facets[dofs] += apply(matrices, temperatures[dofs])
         return Rows(inside, on_facets)
 
     def slopes(self) -> Slopes:
-        """Approximate the derivative for a tangent, with one conductivity for each element and facet."""
+        """Return the derivative for a tangent. Films and sources get the mean of ``du/dθ``."""
         space = self._space
         modes = 1 if self.operator.space.decouples else space.time_degree + 1
         reaction = None
-        if self._source.laws:
+        if self._reaction:
             uniform = space.zeros()
             uniform[:, 0, 0] = 1
             factors = self.storage.temperature_change(uniform)[:, 0, 0]
-            reaction = -(self._source.masses(modes).T * factors).T
+            reaction = -(self._reaction.masses(modes).T * factors).T
         capacity = self.storage.masses(modes) if self._given.inverse_step else None
         return Slopes(capacity, reaction, *self._kirchhoff.mean_slopes(self._derivatives))

@@ -96,9 +96,12 @@ class NonlinearTerm(FacetTerm):
                 _, largest = patch.nodes.integrator.extremes(np.abs(values))
                 np.maximum.at(sizes, patch.rows, largest.max(axis=1))
         rows = self.entries[0]
-        moments = factors[rows] * of_datum.moments + drives[rows] * of_factor.moments[self.entries]
-        unseen = max(of_datum.unseen, of_factor.unseen)
-        return Misfit(moments, unseen, min(of_datum.jump, of_factor.jump))
+        return Misfit.of_sum(
+            [
+                of_datum._replace(moments=factors[rows] * of_datum.moments),
+                of_factor._replace(moments=drives[rows] * of_factor.moments[self.entries]),
+            ]
+        )
 
     def _drive(self, datum: Floats, u: Floats) -> Floats:
         return np.ones(u.shape)

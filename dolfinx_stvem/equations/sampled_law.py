@@ -70,6 +70,7 @@ class SampledLaw:
         }
         self._typical = np.zeros(1)
         self._size = 1.0
+        self._unchecked = isinstance(law, Law)
         self._probed: tuple[Datum, ...] = ()
         if isinstance(law, Law) and law.timed:
             typical = self._typical
@@ -88,6 +89,8 @@ class SampledLaw:
         total, size, count = reduce(self._comm, sums)
         self._typical[:] = total / count
         self._size = size / count or 1.0
+        if self._unchecked:
+            self._check_pointwise(span)
         if self._probed:
             self._moments.on(span)
         choices = self._sampling.choices
@@ -121,6 +124,13 @@ class SampledLaw:
             if not reduce(self._comm, (~np.isfinite(slopes)).sum()):
                 return slopes
         return np.where(np.isfinite(slopes), slopes, 0)
+
+    def _check_pointwise(self, span: Span) -> None:
+        assert isinstance(self._law, Law)
+        x = next(x for _, sites in self._portions.values() for x in sites.portions)
+        with collective(self._comm):
+            self._law.check_pointwise(self._typical[0], x[:, [0, 0]], (span.t0 + span.t1) / 2)
+        self._unchecked = False
 
     def _read(self, patch: Patch, u: Floats, strict: bool) -> Floats:
         law = self._law

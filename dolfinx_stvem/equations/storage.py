@@ -1,5 +1,7 @@
 """The enthalpy on a slab as a function of the potential, and its derivative."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dolfinx_stvem.space.discretisation import Discretisation
@@ -98,7 +100,7 @@ class Storage:
             return self._capacity.times(table[:, :, None], cells)[:, :, 0]
         return self._capacity.sizes[cells, None, None] * table
 
-    def _with(self, table: Floats, values: list[Floats]) -> Floats:
+    def _with(self, table: Floats, values: Sequence[Floats]) -> Floats:
         """Put the moments of some values of each material into a table."""
         for material, own in zip(self._materials, values, strict=True):
             table[material.nodes.index] = material.nodes.moments(own)

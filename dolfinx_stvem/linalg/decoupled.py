@@ -54,7 +54,7 @@ class DecoupledSolver:
             yield add
 
     def multiply_transpose(self, x: Floats) -> Floats:
-        """Return the transposed matrix times a vector, in the owned entries, if each is symmetric."""
+        """Return the transpose times a vector, in the owned entries. Each shift's is symmetric."""
         parts = zip(self._systems, self._time.synthesis.T @ x[self._modes], strict=True)
         return self._combine(self._time.analysis.T, [system.multiply(z) for system, z in parts])
 

@@ -1,7 +1,8 @@
 """Newton's method by PETSc's SNES, for equations that work on NumPy arrays."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -26,8 +27,9 @@ _DEFAULTS = {
 #: Each linear solve reduces its residual by a factor between these two.
 _FORCING = 1e-5, 1e-3
 
-#: A step is halved up to so many times, until the residual is below the largest of the last few.
-_MOST_HALVINGS = 40
+#: A step is halved until its residual is below the largest of the last few. A solve may take so
+#: many halvings in all.
+_MOST_HALVINGS = 80
 _MEMORY = 3
 
 #: A residual below this share of the unknowns is round-off.
@@ -83,9 +85,13 @@ class Newton:
         comm: The ranks.
         size: The number of this rank's unknowns.
         options: The user's options for the SNES.
+        setbacks: The errors of a derivative that count as a failure. Others are passed on.
     """
 
-    def __init__(self, comm: Comm, size: int, options: Options) -> None:
+    def __init__(
+        self, comm: Comm, size: int, options: Options, setbacks: tuple[type[Exception], ...]
+    ) -> None:
+        self._setbacks = setbacks
         self._comm = comm.Dup()
         self._options = options
         self._steps = steps = _Steps(comm)
@@ -124,35 +130,31 @@ class Newton:
             reference: The norm that the tolerance is relative to.
         """
         steps = self._steps
-        steps.begin(equations, x, residual, reference)
         self._x.array[:] = x
-        try:
-            with self._options.applied({}):  # some options are read as late as this
-                self._snes.solve(None, self._x)
-                unused = self._unread and self._options.unused(self._comm)
-        finally:
-            steps.end()
+        # Some options are read as late as in the solve.
+        with steps.serving(equations, x, residual, reference), self._options.applied({}):
+            self._snes.solve(None, self._x)
+            unused = self._unread and self._options.unused(self._comm)
+        if steps.fatal and not isinstance(steps.fatal, self._setbacks):
+            raise steps.fatal
         if unused := [key for key in unused if key in self._unread]:
             raise ValueError(f"PETSc did not use the petsc_options {unused}. Check their spelling.")
         self._unread = []
         reason = self._snes.getConvergedReason()
         failure = _REASONS[reason] if reason <= 0 or steps.broken else ""
-        return Outcome(self._snes.getIterationNumber(), failure, steps.error)
+        return Outcome(self._snes.getIterationNumber(), failure, steps.fatal or steps.error)
 
     def solve_linear(self, equations: Equations, b: Floats) -> Floats:
         """Solve with the last derivative, to a few digits."""
         steps = self._steps
-        steps.begin(equations, b, b, 0.0)
         self._b.array[:] = b
         self._ksp.setOperators(self._matrix)
         if steps.chooses_forcing:
             self._ksp.setTolerances(rtol=_FORCING[1], atol=0)
-        try:
+        with steps.serving(equations, b, b, 0.0):
             self._ksp.solve(self._b, self._x)
-        finally:
-            steps.end()
-        if steps.error:
-            raise steps.error
+        if steps.fatal:
+            raise steps.fatal
         return self._x.array_r.copy()
 
     def destroy(self) -> None:
@@ -167,7 +169,8 @@ class _Steps:
 
     Attributes:
         chooses_forcing: Whether the tolerances of the linear solves are ours to choose.
-        error: The last error of the equations.
+        error: The last error of the residual.
+        fatal: An error of the derivative.
         broken: Whether the solve cannot go on.
     """
 
@@ -177,9 +180,14 @@ class _Steps:
         self._comm = comm
         self.chooses_forcing = True
         self.error: Exception | None = None
+        self.fatal: Exception | None = None
         self.broken = False
 
-    def begin(self, equations: Equations, x: Floats, residual: Floats, reference: float) -> None:
+    @contextmanager
+    def serving(
+        self, equations: Equations, x: Floats, residual: Floats, reference: float
+    ) -> Iterator[None]:
+        """Answer for some equations during a block. The arguments are those of a solve."""
         self._reference = reference
         self._equations = equations
         self._last = x, residual
@@ -187,11 +195,15 @@ class _Steps:
         self._imbalance = math.inf
         self._noise = 0.0
         self._damped = False
-        self.error = None
+        self._halvings = 0
+        self.error = self.fatal = None
         self.broken = False
-
-    def end(self) -> None:
-        del self._equations, self._last
+        try:
+            yield
+        except PETSc.Error as error:  # it wraps a KeyboardInterrupt
+            raise error.__cause__ or error from None
+        finally:
+            del self._equations, self._last
 
     def function(self, _: Any, x: PETSc.Vec, f: PETSc.Vec) -> None:
         if on_any_rank(self._comm, x.array_r != self._last[0]):
@@ -215,16 +227,18 @@ class _Steps:
     def damp(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Shorten a step until the equations have a value at its end, and that is not too large."""
         allowed = max(*self._norms[-_MEMORY:], self._noise)
-        for halvings in range(0 if self.broken else _MOST_HALVINGS):
+        self._damped = False
+        while not self.broken:
             norm = self._norm(self._evaluate(x.array_r - step.array_r))
             if norm > allowed and math.isfinite(norm):
                 norm = self._norm(self._equations.foreseen_residual())
             if norm <= allowed:
-                self._damped = halvings > 0
-                return self._damped
+                break
             step.scale(0.5)
-        self.broken = True
-        return True
+            self._damped = True
+            self._halvings += 1
+            self.broken = self._halvings > _MOST_HALVINGS
+        return self._damped
 
     def verdict(self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]) -> int:
         """Test the residual as PETSc does, but go on while the imbalance is large and falling."""
@@ -265,6 +279,6 @@ class _Steps:
             try:
                 return method(*arguments)
             except Exception as error:
-                self.error = error
+                self.fatal = error
                 self.broken = True
         return np.nan

@@ -51,7 +51,7 @@ class BlackBody:
     def incident(self, ambient: Floats) -> Floats:
         """Return the emission of the surroundings, which must not be below absolute zero."""
         if (ambient < self.absolute_zero).any():
-            coldest = np.nanmin(ambient)
+            coldest = float(np.nanmin(ambient))
             raise ValueError(
                 f"RadiationBC ambient is {coldest:.6g}, {self.complaint(coldest)}. {self.cure}."
             )

@@ -45,10 +45,10 @@ class Curve:
     ) -> None:
         self.law = law if isinstance(law, Law) else None
         self._phase_change = phase_change
-        self._anchor, self.typical = _anchor(self.law, anchors) if self.law else (anchors[0], law)
+        self._anchor, self.typical = _anchor(law, anchors)
         self._unit = self.typical if relative else 1.0
         self._at_the_anchor = self._anchor if relative else 0.0
-        self.range = [-np.inf, np.inf]
+        self.range = np.array([-np.inf, np.inf])
         #: Whether more of the law can be tabulated, below and above.
         self._open = [bool(self.law and not self.law.table)] * 2
         self._panels = Panels(np.array([self._anchor]), np.zeros((4 if self._open[0] else 2, 0)))
@@ -89,12 +89,13 @@ class Curve:
     def excess(self, u: Floats) -> Floats:
         """Return how far each temperature lies outside the range of the law."""
         self._cover(u, integrals=False)
-        return np.abs(u - u.clip(*self.range))
+        return np.abs(u - u.clip(self.range[0], self.range[1]))
 
     def complaint(self, u: float) -> str:
         """Say what is wrong with the law at a temperature outside its range."""
         assert self.law is not None
-        edge = np.clip(u, *self.range)
+        self._cover(np.array([u]), integrals=False)
+        edge = float(np.median([u, *self.range]))
         text = f"but {self.law.name} holds only {'up' if u > edge else 'down'} to {edge:.6g}"
         try:
             self.law.checked(np.array([u, edge + 1e-6 * (u - edge)]))
@@ -118,7 +119,7 @@ class Curve:
     def _integral_from_zero(self) -> float:
         """Integrate up to the anchor. Beyond its range, the law counts with its last value."""
         self._cover(np.zeros(1), integrals=False)
-        edge = np.clip([0.0], *self.range)
+        edge = np.zeros(1).clip(self.range[0], self.range[1])
         beyond = self.law(edge) * edge if self.law and edge.any() else edge * 0
         if self._phase_change:
             change = self._phase_change
@@ -140,7 +141,7 @@ class Curve:
                 self._panels = self._panels.joined(more) if end else more.joined(self._panels)
                 self._open[end] = not ended and abs(edge) < _FARTHEST
                 if ended:
-                    self.range[end] = float(more.knots[end])
+                    self.range[end] = more.knots[end]
                 if integrals or not (
                     self._open[end] and direction * (reach - more.knots[end]) >= 0
                 ):
@@ -176,10 +177,13 @@ class Curve:
         self._rows = np.vstack([starts, np.append(self._integrals[0], self._integrals), series])
 
 
-def _anchor(law: Law, candidates: Sequence[float]) -> tuple[float, float]:
+def _anchor(law: Law | float, candidates: Sequence[float]) -> tuple[float, float]:
     """Return the first temperature at which a law holds, and its value there."""
+    if not isinstance(law, Law):
+        return candidates[0], law
     errors = []
     for u in candidates:
+        law.check_pointwise(u)
         try:
             return u, float(law.checked(np.full(2, u))[0])
         except Exception as error:

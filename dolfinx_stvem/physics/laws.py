@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -16,7 +16,8 @@ from dolfinx_stvem.util.checks import blame, coordinates
 from dolfinx_stvem.util.facade import unwrap
 
 
-class Table(NamedTuple):
+@dataclass(frozen=True)
+class Table:
     """Increasing temperatures, and a value for each."""
 
     temperatures: Floats
@@ -169,6 +170,20 @@ class Law:
                 f"not {values.dtype} of the shape {values.shape}. A matrix cannot follow a law."
             )
         return values if values.shape == u.shape else np.full(u.shape, values.ravel())
+
+    def check_pointwise(self, u: float, x: Floats | None = None, t: float = 0.0) -> None:
+        """Refuse a function whose value at a temperature depends on the others that it gets."""
+        pairs = [u, u], [u, u + 1e-3 * (abs(u) or 1)]
+        try:
+            alone, beside = (self(np.array(pair), x, t)[0] for pair in pairs)
+        except Exception:  # that is for those to tell who need the values
+            return
+        if abs(beside - alone) > 1e-12 * abs(alone):
+            raise ValueError(
+                f"{self.name} has another value at the temperature {u:.6g} if it gets others too. "
+                "It must treat each temperature by itself: write np.maximum and np.minimum for max "
+                "and min. To act on a mean or a peak, change a Constant between the slabs of march."
+            )
 
     def allows(self, values: Floats) -> Bools:
         """Tell whether each value is finite, and of the right kind."""

@@ -28,7 +28,7 @@ class ProblemData:
 
     @cached_property
     def has_materials(self) -> bool:
-        """Whether the conductivity or the capacity depends on the temperature, or there is latent heat."""
+        """Whether the conductivity or the capacity follows a law, or there is latent heat."""
         return self.conductivity.has_laws or self.capacity.has_laws or bool(self.latent_heat.items)
 
     @cached_property
@@ -54,8 +54,8 @@ class HeatProblem(Facade[ProblemData]):
 
     Each of the first four arguments is a number, a vectorised callable, a DOLFINx ``Function`` or
     ``Constant``, the result of :func:`from_ufl`, or a dict of these by cell tag or name. Callables
-    get points ``x`` of shape ``(3, n)`` and may return a scalar. The first three also take the result
-    of :func:`of_temperature`.
+    get points ``x`` of shape ``(3, n)`` and may return a scalar. The first three also take the
+    result of :func:`of_temperature`.
 
     Args:
         conductivity: A positive number or a symmetric positive definite matrix. A callable takes

@@ -41,7 +41,7 @@ class Panels(NamedTuple):
     @classmethod
     def of_table(cls, table: Table) -> "Panels":
         """Join the rows of a table by lines."""
-        u, values = table
+        u, values = table.temperatures, table.values
         return cls(u, np.array([values[:-1], np.diff(values) / np.diff(u)]))
 
     def joined(self, later: "Panels") -> "Panels":

@@ -164,7 +164,7 @@ class SlabData:
             tables.append(self.law_terms.enthalpy)
         if space.all_substeps == [1]:
             in_time = legendre(space.time_degree, min((t - self.t0) / (self.t1 - self.t0), 1))
-            return Snapshot(space, self.medium, *(in_time @ table for table in tables))
+            return self._snapshot(*(in_time @ table for table in tables))
         traces = np.empty((len(tables), space.mesh.num_cells, space.basis.size))
         counts = np.array(space.all_substeps)
         for count, step, fraction in zip(
@@ -174,7 +174,10 @@ class SlabData:
             elements = space.element_offsets[:-1][cells] + step
             in_time = legendre(space.time_degree, fraction)
             traces[:, cells] = [in_time @ table[elements] for table in tables]
-        return Snapshot(space, self.medium, *traces)
+        return self._snapshot(*traces)
+
+    def _snapshot(self, field: Floats, star: Floats, enthalpy: Floats | None = None) -> Snapshot:
+        return Snapshot(self.space, self.medium, field, star, enthalpy)
 
 
 class Round(NamedTuple):

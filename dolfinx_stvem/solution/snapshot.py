@@ -47,7 +47,7 @@ class Snapshot:
 
     @property
     def surplus(self) -> Floats | None:
-        """What :attr:`enthalpy` has beyond that of ``star``, such as some of the heat at a front."""
+        """What :attr:`enthalpy` has beyond that of ``star``, as it does around a front."""
         return None if self.enthalpy is None else self.enthalpy - self.medium.enthalpy(self.star)
 
     def with_surplus(self, medium: Medium, surplus: Floats | None) -> "Snapshot":

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dolfinx_stvem.element.stack import Stack
 from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.equations.loads import SourceLoad
+from dolfinx_stvem.equations.reaction import Reaction
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.space.data_moments import Misfit
 from dolfinx_stvem.space.discretisation import Discretisation
@@ -31,7 +32,8 @@ class Inputs:
 
     Attributes:
         sampling: The rules on the cells.
-        source: The load of the source.
+        source: The load of the sources that are no laws.
+        reaction: Those that are, or None.
         medium: The coefficients, as they were last read.
         space: The space to solve in, which may have more moments around thin cells.
         boundary: The facet terms.
@@ -55,6 +57,7 @@ class Inputs:
             with collective(space.mesh.comm):
                 self.sampling = Sampling(space, degree)
             self.source = SourceLoad(problem, self.sampling)
+            self.reaction = Reaction(problem, self.sampling) if problem.source.has_laws else None
             self._read_coefficients()
             conditions = [(term.facets, (term.datum,)) for term in self.boundary.terms]
             self._watches = (
@@ -95,8 +98,10 @@ class Inputs:
 
     def follow(self, span: Span, temperatures: Floats) -> None:
         """Choose the nodes of the laws on a slab, given a temperature of each cell."""
-        for law in (*self.source.laws, *self.boundary.nonlinear_terms):
-            law.follow(span, temperatures)
+        if self.reaction:
+            self.reaction.follow(span, temperatures)
+        for term in self.boundary.nonlinear_terms:
+            term.follow(span, temperatures)
 
     def readings(self, span: Span) -> list[Reading]:
         """Note what the source and the boundary data are on a slab, for a later analysis."""
@@ -105,7 +110,10 @@ class Inputs:
 
     def misfits(self) -> list[Misfit]:
         """Return those of the source and of each condition on the last checked slab."""
-        return [self.source.misfit(), *(term.misfit() for term in self.boundary.terms)]
+        source = self.source.misfit()
+        if self.reaction:
+            source = Misfit.of_sum([source, self.reaction.misfit()])
+        return [source, *(term.misfit() for term in self.boundary.terms)]
 
     def undo_point(self) -> Callable[[], None]:
         """Return a function that makes the rules for the data forget the slabs from now on."""

@@ -69,7 +69,8 @@ def march(
         An iterator that solves on the next slab each time it is asked for one.
 
     Raises:
-        ConvergenceError: If the linear solver or Newton's method fails on a slab, or the tolerance cannot be met.
+        ConvergenceError: If the linear solver or Newton's method fails on a slab, or the tolerance
+            cannot be met.
     """
     instance_of("problem", problem, HeatProblem)
     spaces = list(V) if isinstance(V, Sequence) and V else [cast(SlabSpace, V)]

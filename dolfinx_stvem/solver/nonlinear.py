@@ -5,6 +5,7 @@ from contextlib import suppress
 from mpi4py import MPI
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
 from dolfinx_stvem.equations.kirchhoff import Kirchhoff
 from dolfinx_stvem.equations.nonlinear import Given, NonlinearEquations, Rows
@@ -14,7 +15,13 @@ from dolfinx_stvem.solver.guess import Guess
 from dolfinx_stvem.solver.inputs import Inputs
 from dolfinx_stvem.solver.ranges import check_ranges
 from dolfinx_stvem.solver.settings import Settings
-from dolfinx_stvem.solver.system import NewtonFailure, OutOfRange, Solved, imbalance_doubts
+from dolfinx_stvem.solver.system import (
+    ConvergenceError,
+    NewtonFailure,
+    OutOfRange,
+    Solved,
+    imbalance_doubts,
+)
 from dolfinx_stvem.solver.tangent import KeptTangent
 from dolfinx_stvem.space.discretisation import Unknowns
 from dolfinx_stvem.space.times import Span
@@ -25,6 +32,9 @@ from dolfinx_stvem.util.timing import stage
 
 #: The round-off of a sum, as a share of its terms.
 _ROUND_OFF = 3e-14
+
+#: The errors with which a tangent says that it is singular.
+_SETBACKS = ConvergenceError, LinAlgError
 
 
 class NonlinearSystem:
@@ -54,13 +64,13 @@ class NonlinearSystem:
         self._guess = Guess(inputs, self._kirchhoff)
         self._tangent = KeptTangent(inputs, settings, steps, self._kirchhoff.has_interfaces)
         operator = self._tangent.operator
-        self._equations = NonlinearEquations(operator, inputs.source, self._kirchhoff)
+        self._equations = NonlinearEquations(operator, inputs.reaction, self._kirchhoff)
         self._modes = space.mask(space.scheme.star)
         inside, on_facets = operator.diagonal()
         self._diagonal = Rows(inside, self._halo.add(on_facets))
         #: Whether each entry of a vector is solved for.
-        self._free = self._pack(Rows(self._modes, ~inputs.boundary.fixed))
-        self._newton = Newton(self._comm, len(self._free), settings.newton_options)
+        self._free = self._pack(Rows(self._modes * 1.0, ~inputs.boundary.fixed * 1.0)) > 0
+        self._newton = Newton(self._comm, len(self._free), settings.newton_options, _SETBACKS)
 
     def solve(self, span: Span, inverse_step: float, start: Floats, density: Floats) -> Solved:
         """Solve on a slab.
@@ -114,7 +124,7 @@ class NonlinearSystem:
         self._tangent.close()
 
     def residual(self, x: Floats) -> Floats:
-        """Evaluate the equations. This and the next five methods are those of :class:`Equations`."""
+        """Evaluate the equations. This and the next five methods serve :class:`Newton`."""
         return self._scaled(self._equations.evaluate(self._unpack(x)).residual)
 
     def foreseen_residual(self) -> Floats:
@@ -141,27 +151,14 @@ class NonlinearSystem:
 
     def imbalance(self) -> float:
         """Return the share of the flowing heat that goes missing, beyond round-off."""
-        space = self._space
-        last = self._equations.last
-        inverse_step, density, load, _ = self._given
-        volumes = space.mesh.cells.measures
-        if last.sources is not None:
-            load = load + self._inputs.source.tested(last.sources)
-        given = volumes * np.bincount(space.element_cells, load[:, 0, 0], len(volumes))
-        _, end = space.jumps_in_time(last.enthalpy[..., :1], 0.0)
-        kept = inverse_step * volumes * (end[:, 0] - density[:, 0])
-        inflows, reacting = self._inflows()
-        stored = inverse_step * volumes @ np.abs(end[:, 0])
-        sources = self._inputs.source.sensitivity(volumes, last.unknowns.inside)
-        terms = given - kept, inflows, given, kept
-        missing, flowing, noise = reduce(
-            self._comm,
-            [
-                terms[0].sum() + terms[1].sum(),
-                sum(np.abs(term).sum() for term in terms[1:]),
-                _ROUND_OFF * (stored + reacting + sources),
-            ],
+        given, kept, sizes = self._equations.heat_rates()
+        inflows, on_boundary = self._inflows()
+        sums = (
+            (given - kept).sum() + inflows.sum(),
+            sum(np.abs(term).sum() for term in (given, kept, inflows)),
+            _ROUND_OFF * (sizes.sum() + on_boundary),
         )
+        missing, flowing, noise = reduce(self._comm, sums)
         return float(max(abs(missing) - noise, 0) / (flowing or 1))
 
     def _start(self, constant: Rows, line: Rows | None = None) -> tuple[Floats, float]:
@@ -244,7 +241,8 @@ class NonlinearSystem:
         cause += f", with its largest residual in the cell at {place}"
         if error is not None:
             cause += f", and a step has met this error: {str(error).rstrip('.')}"
-        kind = OutOfRange if isinstance(error, ValueError) else NewtonFailure
+        out_of_range = isinstance(error, ValueError) and not isinstance(error, LinAlgError)
+        kind = OutOfRange if out_of_range else NewtonFailure
         return kind(cause, cure + ". Smoother laws and a larger snes_max_it may help too")
 
     def _scaled(self, residual: Rows) -> Floats:

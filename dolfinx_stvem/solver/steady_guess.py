@@ -5,6 +5,7 @@ from scipy import optimize
 
 from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.equations.loads import SourceLoad
+from dolfinx_stvem.equations.reaction import Reaction
 from dolfinx_stvem.physics.data import Computed
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.solver.settings import Settings
@@ -38,23 +39,28 @@ def steady_guess(
     total, count = reduce(space.mesh.comm, [temperatures.sum(), len(temperatures)])
     level = total / (count or 1)
     if not held:
-        level = _balancing(SourceLoad(problem, sampling), boundary, instant, level)
+        level = _balancing(problem, sampling, boundary, instant, level)
     return np.full(space.mesh.num_cells, level)
 
 
-def _balancing(source: SourceLoad, boundary: Boundary, instant: Span, level: float) -> float:
+def _balancing(
+    problem: ProblemData, sampling: Sampling, boundary: Boundary, instant: Span, level: float
+) -> float:
     """Find the uniform temperature that a body would reach from a level, or return the level."""
     space = boundary.sampling.space
     mesh = space.mesh
-    for law in (*source.laws, *boundary.nonlinear_terms):
-        law.follow(instant, np.full(mesh.num_cells, level))
-    load = source(instant)
+    temperatures = np.full(mesh.num_cells, level)
+    reaction = Reaction(problem, sampling)
+    reaction.follow(instant, temperatures)
+    for term in boundary.nonlinear_terms:
+        term.follow(instant, temperatures)
+    load = SourceLoad(problem, sampling)(instant)
     data = boundary.read(instant, 0.0)
     one = space.zeros()
     one[:, 0, 0] = 1
 
     def gain(u: float) -> float:
-        inside = mesh.cells.measures @ (load + source.moments_of_laws(u * one))[:, 0, 0]
+        inside = mesh.cells.measures @ (load + reaction.moments(u * one))[:, 0, 0]
         lost = boundary.per_facet(boundary.residual(data, u * space.moments.constant)).sum()
         return float(reduce(mesh.comm, inside - lost))
 

@@ -87,8 +87,9 @@ class Stepper:
 
     def close(self) -> None:
         """Release the PETSc objects."""
-        for solver in filter(None, (self._systems, self._nonlinear)):
-            solver.close()
+        for solver in (self._systems, self._nonlinear):
+            if solver is not None:
+                solver.close()
         self._systems = self._nonlinear = None
 
     def _solve_linear(self, before: Snapshot, span: Span, step: float) -> Solved:

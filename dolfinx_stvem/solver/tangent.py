@@ -55,8 +55,13 @@ class KeptTangent:
         self._settings = settings
         self._steps = steps
         space = inputs.space
-        self._symmetric = not has_interfaces and inputs.source.symmetric
+        self._symmetric = not has_interfaces
         self.iterations = 0
+        #: The applications in this Newton step, in the first with this tangent, and beyond those.
+        self._applications = 0
+        self._when_fresh: int | None = None
+        self._waste = 0
+        self._slopes: list[Floats] = []
         self._open(space.coupled() if inputs.problem.latent_heat.items else space)
 
     @property
@@ -81,10 +86,8 @@ class KeptTangent:
                 equations.operator = self.operator
         self._applications = 0
 
-        held = self._system.inverse_step
-        if self._waste < self._price and held / _OTHER_STEP <= inverse_step <= held * _OTHER_STEP:
-            if not on_any_rank(comm, any(map(_differ, slopes, self._slopes))):
-                return
+        if self._waste < self._price and self._resembles(inverse_step, slopes):
+            return
         self._system.inverse_step = np.nan  # in case the assembly fails
         self._system.assemble(inverse_step, equations.slopes())
         self._slopes = slopes
@@ -103,21 +106,25 @@ class KeptTangent:
         """Release the PETSc objects."""
         self._system.close()
 
+    def _resembles(self, inverse_step: float, slopes: list[Floats]) -> bool:
+        """Tell whether the tangent has been made for about the same step and capacity."""
+        held = self._system.inverse_step
+        if not held / _OTHER_STEP <= inverse_step <= held * _OTHER_STEP:
+            return False
+        return not on_any_rank(
+            self.operator.space.mesh.comm, any(map(_differ, slopes, self._slopes))
+        )
+
     def _open(self, space: Discretisation) -> None:
         inputs = self._inputs
         stacks = inputs.kept_stacks if space.decouples == inputs.space.decouples else None
         with stage("local matrices"):
             operator = SlabOperator(space, inputs.medium, inputs.boundary, stacks, nonlinear=True)
         # A slab takes about ten applications, and every few slabs a new tangent.
-        steps = np.arange(len(self._steps)).repeat(10) // 2
+        steps = np.arange(len(self._steps)).repeat(10) // 2.0
         settings = replace(decide(self._settings, space, steps), tolerance=_INNER_TOLERANCE)
         self._system = System(operator, settings, self._symmetric)
         self._price = _ASSEMBLY + price_of_a_new_step(settings, space) - 1
-        self._slopes: list[Floats] = []
-        #: The applications in this Newton step, in the first with this tangent, and beyond those.
-        self._applications = 0
-        self._when_fresh: int | None = None
-        self._waste = 0
 
 
 def _differ(first: Floats, second: Floats) -> bool:

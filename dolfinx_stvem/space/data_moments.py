@@ -43,6 +43,12 @@ class Misfit(NamedTuple):
     unseen: float
     jump: float
 
+    @classmethod
+    def of_sum(cls, misfits: Sequence["Misfit"]) -> "Misfit":
+        """Join the misfits of some data that add up."""
+        moments, unseen, jumps = zip(*misfits, strict=True)
+        return cls(np.sum(moments, axis=0), max(unseen), min(jumps))
+
 
 class DataMoments:
     """The moments of a datum, or of its product with a coefficient. All methods are collective.

@@ -82,6 +82,8 @@ class Nodes:
                 ``(rows, m, m, a, a)``. If ``m`` is 1, they get the mean over time.
             rows: The row of each member.
         """
+        if len(rows) == 0:
+            return
         m = total.shape[1]
         in_time = (self.time.test[:m, None] * self.time.trial.T[:m]).reshape(m * m, -1)
         if m * m < len(values):
