@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from meshes import grid, left
+from meshes import WORLD, grid, left
 from scipy.interpolate import interp1d
 from solutions import overshoots
 
@@ -80,6 +80,10 @@ def undefined_above_50(u):
         ({"capacity": of_temperature(lambda u: u - 30)}, "capacity must be positive, but is -10"),
         ({"source": of_temperature(undefined_above_50)}, "source must be finite, but is nan"),
         (
+            {"source": of_temperature(lambda u, x, t: np.sqrt(0.7 - t) + 0 * u)},
+            "source must be finite, but is nan.*t = ",
+        ),
+        (
             {
                 "capacity": of_temperature(lambda u: np.where(u < 50, 1, -1)),
                 "source": 99,
@@ -135,18 +139,30 @@ def test_a_law_may_end_just_where_the_data_do():
     np.testing.assert_allclose(*(u.eval([0.1, 0.6], 0.1) for u in results), rtol=1e-8)
 
 
-def test_a_trial_outside_the_range_of_a_law_does_not_end_the_run():
+@pytest.mark.parametrize("timed", [False, True])
+def test_a_trial_outside_the_range_of_a_law_does_not_end_the_run(timed):
     """From 9, Newton's first step goes to -3."""
     seen = []
 
     def sink(u):
-        seen.append(u.min())
+        seen.append(u.min(initial=9))
         return 1e6 * (1 - np.sqrt(u))
 
-    problem = HeatProblem(source=of_temperature(sink), initial=9.0)
+    problem = HeatProblem(
+        source=of_temperature((lambda u, x, t: sink(u)) if timed else sink), initial=9.0
+    )
     V = stvem.SlabSpace(grid(1, 6), 0, scheme="tensor", time_degree=0)
     assert stvem.solve(problem, V, [0, 1]).eval([0.5], 1) == pytest.approx(1, abs=2e-5)
-    assert min(seen) < 0
+    assert WORLD.allreduce(min(seen) < 0)
+
+
+def test_natural_convection_may_start_at_the_ambient():
+    """Its law is NaN below that, where the far end of the rod undershoots at first."""
+    results = []
+    for law in (lambda u: (u - 20) ** 0.25, lambda u: np.maximum(u - 20, 0) ** 0.25):
+        bcs = [stvem.NeumannBC(100, left), stvem.RobinBC(of_temperature(law), 20)]
+        results.append(stvem.solve(problem(bcs=bcs), rod(), [0, 0.01, 0.1, 1]).eval([1], 1))
+    assert results[0] == pytest.approx(results[1], rel=1e-9) and results[0] > 40
 
 
 def test_a_result_a_little_out_of_range_warns():

@@ -17,6 +17,9 @@ class NonlinearTerm(FacetTerm):
 
     Here ``u`` is ``Π⁰ u``, and ``g`` the projection of the datum. The drive is 1, which makes the
     factor an inflow. Subclasses have others. The level of the temperature must be 0.
+
+    Attributes:
+        factor: The law, or the emissivity.
     """
 
     ties = False
@@ -29,7 +32,7 @@ class NonlinearTerm(FacetTerm):
         _, entries = facet_entries(space, space.mesh.facets.boundary)
         own = np.full(len(space.moments) + 1, len(self.dofs))
         own[self.dofs] = np.arange(len(self.dofs))
-        self._factor = SampledLaw(condition.factor, sampling, facets, own[entries])
+        self.factor = SampledLaw(condition.factor, sampling, facets, own[entries])
         #: For facets of one type, the positions of their unknowns in ``dofs``.
         self._types = []
         for members in groups(space.moments.types[facets]):
@@ -50,7 +53,7 @@ class NonlinearTerm(FacetTerm):
 
     def follow(self, span: Span, temperatures: Floats) -> None:
         """Choose the nodes on a slab, given a temperature for each cell. This is collective."""
-        self._factor.follow(span, temperatures)
+        self.factor.follow(span, temperatures)
 
     def load(self, data: Floats) -> Floats:
         """Return the residual of an inflow, such as that of :meth:`misfit`."""
@@ -61,9 +64,9 @@ class NonlinearTerm(FacetTerm):
         data, values = np.append(data, 0), np.append(values, 0)
         inflow = np.zeros(len(values))
         self._state = []
-        for patch in self._factor.patches:
+        for patch in self.factor.patches:
             u = patch.nodes.values(values)
-            factor = self._factor.values(patch, u)
+            factor = self.factor.values(patch, u)
             drive = self._drive(patch.nodes.values(data), u)
             patch.nodes.add_moments(factor * drive, inflow)
             self._state.append((patch, u, factor, drive))
@@ -73,7 +76,7 @@ class NonlinearTerm(FacetTerm):
         """Take the tangent where the residual has been evaluated last. This is collective."""
         self._masses = np.zeros_like(self._masses)
         for patch, u, factor, drive in self._state:
-            slopes = factor * self._drive_slope(u) + self._factor.slopes(patch, u, factor) * drive
+            slopes = factor * self._drive_slope(u) + self.factor.slopes(patch, u, factor) * drive
             patch.nodes.add_masses(-slopes, self._masses, patch.rows)
 
     def tangent(self) -> list[Contribution]:
@@ -89,7 +92,7 @@ class NonlinearTerm(FacetTerm):
     def misfit(self) -> Misfit:
         """Return the misfits of the datum and of the factor, together as one of the inflow."""
         of_datum = super().misfit()
-        of_factor = self._factor.misfit(self._modes)
+        of_factor = self.factor.misfit(self._modes)
         factors, drives = np.zeros((2, self._shape[0]))
         for patch, _, factor, drive in self._state:
             for sizes, values in ((factors, factor), (drives, drive)):

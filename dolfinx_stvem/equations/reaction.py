@@ -14,13 +14,14 @@ class Reaction:
     """The term ``(f(u), Π* v)_K``, and its derivative. All methods are collective.
 
     With the paper's test functions ``Π⁰_{p-1} v``, a stiff sink would not damp the highest modes.
+
+    Attributes:
+        laws: The sources.
     """
 
     def __init__(self, problem: ProblemData, sampling: Sampling) -> None:
         self._space = space = sampling.space
-        self._laws = [
-            SampledLaw(law, sampling, ids) for ids, law in problem.source.laws(space.mesh)
-        ]
+        self.laws = [SampledLaw(law, sampling, ids) for ids, law in problem.source.laws(space.mesh)]
         self._modes = space.mask(space.scheme.star)
         self._weights = self._modes / space.substeps[space.element_cells, None, None]
         #: The temperatures and the values at the nodes of the laws, and their slopes there.
@@ -29,19 +30,19 @@ class Reaction:
 
     def follow(self, span: Span, temperatures: Floats) -> None:
         """Choose the nodes on a slab, given a temperature for each cell."""
-        for law in self._laws:
+        for law in self.laws:
             law.follow(span, temperatures)
 
     def misfit(self) -> Misfit:
         """Return the misfit on the last checked slab, with moments that are a load."""
-        misfit = Misfit.of_sum([law.misfit(self._modes) for law in self._laws])
+        misfit = Misfit.of_sum([law.misfit(self._modes) for law in self.laws])
         return misfit._replace(moments=self.load(misfit.moments))
 
     def moments(self, temperature: Floats) -> Floats:
         """Return the sources' moments for a table, and remember it for :meth:`linearise`."""
         moments = self._space.zeros()
         self._values = []
-        for law in self._laws:
+        for law in self.laws:
             for patch in law.patches:
                 u = patch.nodes.values(temperature)
                 values = law.values(patch, u)

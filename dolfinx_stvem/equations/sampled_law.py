@@ -3,10 +3,13 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_stvem.element.integrator import Integrator
 from dolfinx_stvem.physics.data import Datum
+from dolfinx_stvem.physics.law_range import LawRange
 from dolfinx_stvem.physics.laws import Law
 from dolfinx_stvem.physics.sites import Portion, Sites
 from dolfinx_stvem.space.data_moments import DataMoments, Misfit
@@ -15,7 +18,7 @@ from dolfinx_stvem.space.nodes import Nodes, TimeNodes, radau_nodes
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
-from dolfinx_stvem.util.parallel import collective, reduce
+from dolfinx_stvem.util.parallel import collective, extremes, on_any_rank, reduce
 
 #: A derivative is a difference over this share of the temperature.
 _DIFFERENCE = 2.0**-25
@@ -53,6 +56,8 @@ class SampledLaw:
         entries: On facets, the unknowns of each row of the sampling.
 
     Attributes:
+        ids: The same.
+        range: That of a function of the temperature alone, once a slab has been followed.
         patches: The nodes on the slab that has been followed last.
     """
 
@@ -63,14 +68,14 @@ class SampledLaw:
         self._sampling = sampling
         self._comm = sampling.space.mesh.comm
         self._entries = entries
-        self._ids = ids
+        self.ids = ids
+        self.range: LawRange | None = None
         self._portions = {
             count: sampling.portion(ids[sampling.steps[ids] == count])
             for count in sampling.space.all_substeps
         }
         self._typical = np.zeros(1)
-        self._size = 1.0
-        self._unchecked = isinstance(law, Law)
+        self._size = 0.0
         self._probed: tuple[Datum, ...] = ()
         if isinstance(law, Law) and law.timed:
             typical = self._typical
@@ -83,14 +88,14 @@ class SampledLaw:
     def follow(self, span: Span, temperatures: Floats) -> None:
         """Choose the nodes on a slab, given the temperature of each cell at its start."""
         mesh = self._sampling.space.mesh
-        cells = mesh.facet_cells[self._ids] if self._sampling.on_facets else self._ids
+        cells = mesh.facet_cells[self.ids] if self._sampling.on_facets else self.ids
         temperatures = temperatures[cells]
         sums = temperatures.sum(), np.abs(temperatures).sum(), len(temperatures)
         total, size, count = reduce(self._comm, sums)
         self._typical[:] = total / count
-        self._size = size / count or 1.0
-        if self._unchecked:
-            self._check_pointwise(span)
+        self._size = size / count
+        if isinstance(self._law, Law) and not self._law.table:
+            self._check(self._law, span, temperatures)
         if self._probed:
             self._moments.on(span)
         choices = self._sampling.choices
@@ -113,24 +118,31 @@ class SampledLaw:
 
     def slopes(self, patch: Patch, u: Floats, values: Floats) -> Floats:
         """Differentiate the law by a difference: upwards, or else downwards at its range's end."""
-        slopes = np.full(u.shape, 0.0 if patch.given is not None else np.nan)
-        for sign in () if patch.given is not None else (1, -1):
-            beside = u + sign * _DIFFERENCE * (np.abs(u) + self._size)
+        if patch.given is not None:
+            return np.zeros(u.shape)
+        size = self._size or reduce(self._comm, np.abs(u).max(initial=0), MPI.MAX) or 1.0
+        slopes = np.full(u.shape, np.nan)
+        for sign in (1, -1):
+            beside = u + sign * _DIFFERENCE * (np.abs(u) + size)
             try:
                 differences = (self._read(patch, beside, strict=False) - values) / (beside - u)
             except Exception:  # it has been raised on all ranks
                 continue
             slopes = np.where(np.isfinite(slopes), slopes, differences)
-            if not reduce(self._comm, (~np.isfinite(slopes)).sum()):
+            if not on_any_rank(self._comm, ~np.isfinite(slopes)):
                 return slopes
         return np.where(np.isfinite(slopes), slopes, 0)
 
-    def _check_pointwise(self, span: Span) -> None:
-        assert isinstance(self._law, Law)
-        x = next(x for _, sites in self._portions.values() for x in sites.portions)
+    def _check(self, law: Law, span: Span, temperatures: Floats) -> None:
+        """Look at a function anew, as the user may have changed it."""
+        if law.timed:
+            x = next(x for _, sites in self._portions.values() for x in sites.portions)
+            with collective(self._comm):
+                law.check_pointwise(self._typical[0], x[:, [0, 0]], (span.t0 + span.t1) / 2)
+            return
+        anchors = [self._typical[0], *map(float, extremes(self._comm, temperatures))]
         with collective(self._comm):
-            self._law.check_pointwise(self._typical[0], x[:, [0, 0]], (span.t0 + span.t1) / 2)
-        self._unchecked = False
+            self.range = LawRange(law, [*anchors, self.range.anchor] if self.range else anchors)
 
     def _read(self, patch: Patch, u: Floats, strict: bool) -> Floats:
         law = self._law
@@ -139,7 +151,7 @@ class SampledLaw:
         values = np.empty(u.shape)
         with collective(self._comm):
             if not law.timed:
-                return read(u.ravel()).reshape(u.shape) * 1.0 if u.size else values
+                return (self.range.values if self.range else law)(u.ravel()).reshape(u.shape)
             for x, part in zip(patch.sites.portions, patch.sites.slices, strict=True):
                 for row, own, t in zip(values, u[:, part], patch.times, strict=True):
                     row[part] = read(own if len(own) else self._typical, x, t)[: len(own)]

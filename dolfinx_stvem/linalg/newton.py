@@ -141,7 +141,9 @@ class Newton:
             raise ValueError(f"PETSc did not use the petsc_options {unused}. Check their spelling.")
         self._unread = []
         reason = self._snes.getConvergedReason()
-        failure = _REASONS[reason] if reason <= 0 or steps.broken else ""
+        if steps.broken:
+            reason = _Reason.DIVERGED_LINEAR_SOLVE if steps.fatal else _Reason.DIVERGED_LINE_SEARCH
+        failure = "" if reason > 0 else _REASONS[reason]
         return Outcome(self._snes.getIterationNumber(), failure, steps.fatal or steps.error)
 
     def solve_linear(self, equations: Equations, b: Floats) -> Floats:

@@ -4,12 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dolfinx_stvem.physics.law_range import LawRange
 from dolfinx_stvem.physics.laws import Law, PhaseChange
 from dolfinx_stvem.physics.tabulation import Panels, next_octave
 from dolfinx_stvem.util.arrays import Floats
 
 #: Beyond the range of a law, its value is at least this share of that at the anchor.
 _LEAST_SHARE = 1e-3
+
+#: A function holds only between these shares of that value, or no digits would be left.
+_SHARES = 1e-12, 1e30
 
 #: A function is not tabulated beyond this temperature.
 _FARTHEST = 1e15
@@ -27,14 +31,8 @@ class Curve:
 
     Attributes:
         typical: The law's value at the anchor.
-        range: The temperatures between which the law is not known to fail.
-        cure: What helps if the temperature leaves that range.
+        range: That of a function. A table and a constant hold everywhere.
     """
-
-    cure = (
-        "Let the law cover that temperature, as a table or np.clip(u, low, high) does, or refine "
-        "the mesh if it is an overshoot"
-    )
 
     def __init__(
         self,
@@ -43,17 +41,18 @@ class Curve:
         phase_change: PhaseChange | None = None,
         relative: bool = False,
     ) -> None:
-        self.law = law if isinstance(law, Law) else None
         self._phase_change = phase_change
-        self._anchor, self.typical = _anchor(law, anchors)
+        self._law = law = law if isinstance(law, Law) else Law.constant(law)
+        found = LawRange(law, anchors)
+        self._anchor, self.typical = found.anchor, found.typical
+        found.bounds = _SHARES[0] * self.typical, _SHARES[1] * self.typical
+        self.range = None if law.table else found
         self._unit = self.typical if relative else 1.0
         self._at_the_anchor = self._anchor if relative else 0.0
-        self.range = np.array([-np.inf, np.inf])
         #: Whether more of the law can be tabulated, below and above.
-        self._open = [bool(self.law and not self.law.table)] * 2
-        self._panels = Panels(np.array([self._anchor]), np.zeros((4 if self._open[0] else 2, 0)))
-        if self.law and self.law.table:
-            self._panels = Panels.of_table(self.law.table)
+        self._open = [law.table is None] * 2
+        nothing = Panels(np.array([self._anchor]), np.zeros((4, 0)))
+        self._panels = Panels.of_table(law.table) if law.table else nothing
         self._arrange()
         self._cover(np.array([self._anchor]), integrals=False)
         if not relative:
@@ -86,41 +85,24 @@ class Curve:
             distance += (rise - reached) / slopes
         return start + distance, slopes
 
-    def excess(self, u: Floats) -> Floats:
-        """Return how far each temperature lies outside the range of the law."""
-        self._cover(u, integrals=False)
-        return np.abs(u - u.clip(self.range[0], self.range[1]))
-
-    def complaint(self, u: float) -> str:
-        """Say what is wrong with the law at a temperature outside its range."""
-        assert self.law is not None
-        self._cover(np.array([u]), integrals=False)
-        edge = float(np.median([u, *self.range]))
-        text = f"but {self.law.name} holds only {'up' if u > edge else 'down'} to {edge:.6g}"
-        try:
-            self.law.checked(np.array([u, edge + 1e-6 * (u - edge)]))
-        except Exception as error:
-            text += f" ({str(error).rstrip('.')})"
-        return text
-
     def is_stale(self) -> bool:
         """Tell whether the user's function has changed since it was tabulated."""
-        if self.law is None or self.law.table:
+        if self.range is None:
             return False
         u, values = self._watched
         self._watched = self._sample()
-        return not np.allclose(self.law(u), values, rtol=1e-13, atol=0)
+        return not np.allclose(self._law(u), values, rtol=1e-13, atol=0)
 
     def _sample(self) -> tuple[Floats, Floats]:
         """Evaluate the law at some of the temperatures that have been tabulated."""
         u = np.append(self._panels.knots[:: len(self._panels.knots) // 200 + 1], self._anchor)
-        return u, self.law(u) if self.law else u
+        return u, self._law(u)
 
     def _integral_from_zero(self) -> float:
         """Integrate up to the anchor. Beyond its range, the law counts with its last value."""
         self._cover(np.zeros(1), integrals=False)
-        edge = np.zeros(1).clip(self.range[0], self.range[1])
-        beyond = self.law(edge) * edge if self.law and edge.any() else edge * 0
+        edge = np.zeros(1).clip(*self.range.ends) if self.range else np.zeros(1)
+        beyond = self._law(edge) * edge
         if self._phase_change:
             change = self._phase_change
             melted = np.interp([0, edge[0]], [change.solidus, change.liquidus], [0, change.heat])
@@ -136,12 +118,10 @@ class Curve:
                 edge = self._panels.knots[end]
                 if direction * (reach - (self._at_the_ends[end] if integrals else edge)) < 0:
                     break
-                assert self.law is not None
-                more, ended = next_octave(self.law, edge, direction, _LEAST_SHARE * self.typical)
+                assert self.range is not None
+                more = next_octave(self.range, edge, direction)
                 self._panels = self._panels.joined(more) if end else more.joined(self._panels)
-                self._open[end] = not ended and abs(edge) < _FARTHEST
-                if ended:
-                    self.range[end] = more.knots[end]
+                self._open[end] = more.knots[end] != self.range.ends[end] and abs(edge) < _FARTHEST
                 if integrals or not (
                     self._open[end] and direction * (reach - more.knots[end]) >= 0
                 ):
@@ -151,8 +131,8 @@ class Curve:
         """Make a column for each panel: its start, the integral up to there, and the series."""
         knots, series = self._panels
         outer = np.zeros((len(series), 2))
-        outer[0] = self.law(knots[[0, -1]]) if self.law else self.typical
-        if not (self.law and self.law.table):
+        outer[0] = self._law(knots[[0, -1]])
+        if self.range:
             outer[0] = np.maximum(outer[0], _LEAST_SHARE * self.typical)
         series = np.hstack([outer[:, :1], series, outer[:, 1:]]) / self._unit
 
@@ -175,20 +155,6 @@ class Curve:
         )
         self._at_the_ends = self._integrals[self._knots.searchsorted(knots[[0, -1]])]
         self._rows = np.vstack([starts, np.append(self._integrals[0], self._integrals), series])
-
-
-def _anchor(law: Law | float, candidates: Sequence[float]) -> tuple[float, float]:
-    """Return the first temperature at which a law holds, and its value there."""
-    if not isinstance(law, Law):
-        return candidates[0], law
-    errors = []
-    for u in candidates:
-        law.check_pointwise(u)
-        try:
-            return u, float(law.checked(np.full(2, u))[0])
-        except Exception as error:
-            errors.append(error)
-    raise errors[0]
 
 
 def _integrate(series: Sequence[Floats] | Floats, distance: Floats) -> tuple[Floats, Floats]:

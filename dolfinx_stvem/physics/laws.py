@@ -154,6 +154,11 @@ class Law:
         if self.table:
             self.checked(self.table.temperatures)
 
+    @classmethod
+    def constant(cls, value: float) -> Law:
+        """Make a table of one positive value."""
+        return cls("a constant", of_temperature([0], [value]), Kind.POSITIVE)
+
     def __call__(self, u: Floats, x: Floats | None = None, t: float = 0.0) -> Floats:
         """Return the values at some temperatures ``(n,)``, whether they are allowed or not."""
         u = u.view()
@@ -200,7 +205,7 @@ class Law:
         place = "" if x is None else f", x = {coordinates(x[:, i])}, t = {t:g}"
         raise ValueError(
             f"{self.name} must be {demand}, but is {values[i]:.6g} at the temperature "
-            f"{u[i]:.6g}{place}."
+            f"{u[i]:.12g}{place}."
         )
 
 

@@ -211,7 +211,8 @@ class NonlinearSystem:
         potential = field = self._equations.operator.field(last.unknowns.inside, last.potentials)
         star = self._equations.storage.temperature(last.unknowns.inside)
         if materials and materials.potentials:
-            field = materials.temperature(potential) * space.mask(space.scheme.field)[:, :1]
+            field = materials.temperature(potential, last.unknowns.inside)
+            field *= space.mask(space.scheme.field)[:, :1]
         unknowns = Unknowns(star * self._modes[:, :1], field, last.temperatures)
         held = self._inputs.boundary.held(self._inputs.medium)
         terms = LawTerms(last.enthalpy, potential, last.sources, last.losses, held, steps)
@@ -239,11 +240,11 @@ class NonlinearSystem:
         )
         cause = f"Newton's method stopped with {failure} after {steps} steps"
         cause += f", with its largest residual in the cell at {place}"
+        if isinstance(error, ValueError) and not isinstance(error, LinAlgError):
+            return OutOfRange.of(error)
         if error is not None:
-            cause += f", and a step has met this error: {str(error).rstrip('.')}"
-        out_of_range = isinstance(error, ValueError) and not isinstance(error, LinAlgError)
-        kind = OutOfRange if out_of_range else NewtonFailure
-        return kind(cause, cure + ". Smoother laws and a larger snes_max_it may help too")
+            cause += f" ({str(error).rstrip('.')})"
+        return NewtonFailure(cause, cure + ". Smoother laws and a larger snes_max_it may help too")
 
     def _scaled(self, residual: Rows) -> Floats:
         whole = Rows(residual.inside, self._halo.add(residual.on_facets))

@@ -1,4 +1,4 @@
-"""The check that a result lies where the laws of its materials hold, and above absolute zero.
+"""The check that a result lies where its laws hold, and above absolute zero.
 
 A coarse mesh overshoots, and a body often starts at the very end of a law's range. So a computed
 temperature may leave the range by a share of the spread of all temperatures. A given one may not.
@@ -11,14 +11,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_stvem.equations.nonlinear_terms import Radiation
+from dolfinx_stvem.equations.nonlinear_terms import NonlinearTerm, Radiation
+from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.conditions import BlackBody
-from dolfinx_stvem.physics.curves import Curve
+from dolfinx_stvem.physics.law_range import LawRange
 from dolfinx_stvem.solver.inputs import Inputs
 from dolfinx_stvem.solver.system import OutOfRange
 from dolfinx_stvem.space.discretisation import Unknowns
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints
 from dolfinx_stvem.util.checks import Doubts, coordinates
 from dolfinx_stvem.util.parallel import extremes, first_row, reduce
 
@@ -28,19 +29,25 @@ _WRONG = 0.1
 
 
 class _Means(NamedTuple):
-    """Some mean temperatures, the cell of each, and whether they are given or computed."""
+    """Some mean temperatures, the cell of each, and whether each is given or computed."""
 
     values: Floats
     cells: Ints
-    given: bool
+    given: Bools
+
+    def where(self, chosen: Array) -> "_Means":
+        return _Means(self.values[chosen], self.cells[chosen], self.given[chosen])
 
 
 def check_start(inputs: Inputs, temperatures: Floats) -> None:
     """Refuse an initial temperature of each cell that is out of range. This is collective."""
-    try:
-        _check(inputs, [_Means(temperatures, np.arange(len(temperatures)), True)], 0.0, None)
-    except OutOfRange as error:
-        raise ValueError(f"At the start, {error}.") from None
+    mesh = inputs.space.mesh
+    means = _Means(temperatures, np.arange(mesh.num_cells), np.ones(mesh.num_cells, dtype=bool))
+    on_facets = [means.where(mesh.facet_cells[term.facets]) for term in inputs.boundary.terms]
+    for limit, own in _limits(inputs, means, on_facets, steady=False):
+        share, cause = _worst(mesh, limit, own, 0.0)
+        if share > _WRONG:
+            raise ValueError(f"At the start, {cause}. {limit.cure}.")
 
 
 def check_ranges(inputs: Inputs, span: Span, start: Floats, unknowns: Unknowns) -> Doubts:
@@ -55,51 +62,58 @@ def check_ranges(inputs: Inputs, span: Span, start: Floats, unknowns: Unknowns) 
     Raises:
         OutOfRange: If they are far out of range.
     """
-    if not any(_limits(inputs, span.t0 == span.t1)):
-        return {}
     space = inputs.space
+    mesh = space.mesh
     end = space.jumps_in_time(unknowns.star[..., :1], 0.0)[1][:, 0]
-    means = [_Means(end, np.arange(len(end)), False)]
-    for term in inputs.boundary.terms:
-        values = unknowns.facets[space.moments.offsets[term.facets]]
-        means.append(_Means(values, space.mesh.facet_cells[term.facets], term.fixed))
-    low, high = extremes(space.mesh.comm, np.concatenate([start, *(own.values for own in means)]))
-    return _check(inputs, means, float(high - low), span)
-
-
-def _limits(inputs: Inputs, steady: bool) -> Iterator[tuple[Curve | BlackBody, Ints]]:
-    """Yield what may have a range, with the cells that it concerns."""
-    mesh = inputs.space.mesh
-    for material in inputs.medium.materials.each if inputs.medium.materials else ():
-        for curve in (material.potential, None if steady else material.enthalpy):
-            if curve and curve.law and not curve.law.table:
-                yield curve, material.cells
-    for term in inputs.boundary.terms:
-        if isinstance(term, Radiation):
-            yield term.black_body, mesh.facet_cells[term.facets]
-
-
-def _check(inputs: Inputs, means: list[_Means], spread: float, span: Span | None) -> Doubts:
-    mesh = inputs.space.mesh
-    values, cells = (np.concatenate([own[i] for own in means]) for i in (0, 1))
-    given = np.concatenate([np.full(len(own.cells), own.given) for own in means])
-    allowed = np.where(given, 0, _WRONG * spread) + 1e-9 * np.abs(values) + 1e-300
-    doubts = {}
-    for limit, concerned in _limits(inputs, steady=span is not None and span.t0 == span.t1):
-        is_concerned = np.zeros(mesh.num_cells, dtype=bool)
-        is_concerned[concerned] = True
-        own = np.flatnonzero(is_concerned[cells])
-        shares = limit.excess(values[own]) / allowed[own]
-        worst = reduce(mesh.comm, shares.max(initial=0), MPI.MAX)
-        if worst <= _DOUBTFUL / _WRONG:
-            continue
-        rows = np.column_stack([values[own], mesh.cells.centroids[cells[own]]])
-        u, *point = first_row(mesh.comm, rows[shares == worst])
-        cause = (
-            f"the temperature is {u:.6g} at the cell at {coordinates(point)}, {limit.complaint(u)}"
+    in_cells = _Means(end, np.arange(len(end)), np.zeros(len(end), dtype=bool))
+    on_facets = [
+        _Means(
+            unknowns.facets[space.moments.offsets[term.facets]],
+            mesh.facet_cells[term.facets],
+            np.full(len(term.facets), term.fixed),
         )
-        if worst > 1:
+        for term in inputs.boundary.terms
+    ]
+    low, high = extremes(mesh.comm, np.concatenate([start, end, *(m.values for m in on_facets)]))
+    doubts = {}
+    for limit, means in _limits(inputs, in_cells, on_facets, steady=span.t0 == span.t1):
+        share, cause = _worst(mesh, limit, means, float(high - low))
+        if share > _WRONG:
             raise OutOfRange(cause, limit.cure)
-        if span is not None:
+        if share > _DOUBTFUL:
             doubts["range"] = f"At t = {span.t1:g}, {cause}. {limit.cure}."
     return doubts
+
+
+def _limits(
+    inputs: Inputs, in_cells: _Means, on_facets: list[_Means], steady: bool
+) -> Iterator[tuple[LawRange | BlackBody, _Means]]:
+    """Yield what has a range, and its temperatures, given those of the cells and of each term."""
+    for material in inputs.medium.materials.each if inputs.medium.materials else ():
+        for curve in (material.potential, None if steady else material.enthalpy):
+            if curve and curve.range:
+                both = _Means(*map(np.concatenate, zip(in_cells, *on_facets, strict=True)))
+                yield curve.range, both.where(np.isin(both.cells, material.cells))
+    for law in inputs.reaction.laws if inputs.reaction else ():
+        if law.range:
+            yield law.range, in_cells.where(law.ids)
+    for term, means in zip(inputs.boundary.terms, on_facets, strict=True):
+        if isinstance(term, Radiation):
+            yield term.black_body, means
+        if isinstance(term, NonlinearTerm) and term.factor.range:
+            yield term.factor.range, means
+
+
+def _worst(
+    mesh: MeshData, limit: LawRange | BlackBody, means: _Means, spread: float
+) -> tuple[float, str]:
+    """Return the largest excess as a share of a spread, and if that matters say what it is."""
+    values, cells, given = means
+    shares = limit.excess(values) / (~given * spread + 1e-8 * np.abs(values) + 1e-300)
+    worst = float(reduce(mesh.comm, shares.max(initial=0), MPI.MAX))
+    if worst <= _DOUBTFUL:
+        return worst, ""
+    rows = np.column_stack([values, mesh.cells.centroids[cells]])
+    u, *point = first_row(mesh.comm, rows[shares == worst])
+    place = coordinates(point)
+    return worst, f"the temperature is {u:.6g} in the cell at {place}, {limit.complaint(u)}"

@@ -187,14 +187,26 @@ class Materials:
         """Project ``H`` of a polynomial on each cell, into an array that has that of the others."""
         return self._project(lambda material, u: material.to_enthalpy(u)[0], temperature, elsewhere)
 
-    def temperature(self, table: Floats) -> Floats:
-        """Turn a table of the potential into one of the temperature."""
-        result = table.copy()
+    def temperature(self, field: Floats, star: Floats) -> Floats:
+        """Turn a table of ``Π^N θ`` into one of the temperature, given that of ``Π* θ``.
+
+        Ahead of a front in which the conductivity falls steeply, a ripple of the former would be a
+        huge one of the temperature. The latter holds the heat and has none. So their difference
+        counts with at least half of the element's mean conductivity.
+        """
+        result = field.copy()
         for material in self.each:
             if material.potential:
-                potential = material.nodes.values(table)
-                u, _ = material.potential.inverse(potential)
-                material.nodes.add_moments(u - potential, result)
+                nodes = material.nodes
+                potentials = np.array([nodes.values(field), nodes.values(star)])
+                (u, held), conductivities = material.potential.inverse(potentials)
+                means = nodes.integrator.means(conductivities.max(axis=0).mean(axis=0))
+                most = (
+                    2
+                    * np.abs(potentials[0] - potentials[1])
+                    / means[nodes.integrator.point_members]
+                )
+                nodes.add_moments(u.clip(held - most, held + most) - potentials[0], result)
         return result
 
     def relative_conductivities(self, temperatures: Floats, cells: Ints) -> Floats:
@@ -220,8 +232,7 @@ def _anchors(mesh: MeshData, temperatures: Floats, cells: Ints) -> list[float]:
     volumes = mesh.cells.measures[cells]
     total, volume = reduce(mesh.comm, [volumes @ temperatures[cells], volumes.sum()])
     others = (*extremes(mesh.comm, temperatures[cells]), *extremes(mesh.comm, temperatures))
-    # A body often starts at the very end of a law's range, and round-off shall not push it out.
-    return [float(f"{u:.10g}") for u in (total / volume, *others)]
+    return [float(u) for u in (total / volume, *others)]
 
 
 def _part(cells: Ints, curve: Curve, kind: Kind) -> Part:
