@@ -1,10 +1,11 @@
-"""Moist concrete in a fire: a quarter of a square column. The clock starts from the DOLFINx mesh.
+"""Moist concrete in a fire: a square column, or a quarter. The clock starts from the DOLFINx mesh.
 
 Each contestant returns its seconds, and the largest error in kelvin of eight temperatures. Both
 take steps that grow as the root of the time, and end Newton's method after ``digits`` digits.
 """
 
 from contextlib import ExitStack
+from functools import partial
 from itertools import pairwise
 from time import perf_counter
 
@@ -13,7 +14,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import ufl
-from _stepping import JIT_OPTIONS, SDIRK4
+from _stepping import JIT_OPTIONS, SDIRK4, probe
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
@@ -52,17 +53,21 @@ def fire(t):
 
 
 def exposed(x):
-    return np.isclose(x[0], HALF_SIDE) | np.isclose(x[1], HALF_SIDE)
+    return np.isclose(np.abs(x[:2]), HALF_SIDE).any(axis=0)
 
 
 def error(temperatures):
     return np.abs(np.array(temperatures) - TEMPERATURES).max()
 
 
-def quarter(cells):
+def square(low, cells):
+    corners = [(low, low), (HALF_SIDE, HALF_SIDE)]
     shape = dolfinx.mesh.CellType.quadrilateral
-    corners = [(0, 0), (HALF_SIDE, HALF_SIDE)]
     return dolfinx.mesh.create_rectangle(MPI.COMM_WORLD, corners, (cells, cells), shape)
+
+
+whole = partial(square, -HALF_SIDE)
+quarter = partial(square, 0)
 
 
 def knots(steps):
@@ -74,9 +79,9 @@ def knots(steps):
     return times
 
 
-def tensor(degree, cells, time_degree, digits, steps):
+def tensor(section, degree, cells, time_degree, digits, steps):
     """This package."""
-    domain = quarter(cells)
+    domain = section(cells)
     start = perf_counter()
     problem = stvem.HeatProblem(
         conductivity=stvem.of_temperature(*CONDUCTIVITY),
@@ -104,6 +109,10 @@ def integral(u, table):
     for temperature, bend in zip(temperatures.tolist(), bends.tolist(), strict=True):
         total += bend / 2 * ufl.max_value(u - temperature, 0) ** 2
     return total
+
+
+ORDERING = "qmd"
+KIND = "lu"
 
 
 class Stage:
@@ -141,7 +150,7 @@ class Stage:
         self._pc = PETSc.PC().create(MPI.COMM_SELF)
         self._pc.setOperators(self._A)
         self._pc.setType("lu")
-        self._pc.setFactorOrdering("qmd")
+        self._pc.setFactorOrdering(ORDERING)
         self._factored_for = np.inf
         for owned in (self._A, self._x, self._b, self._pc):
             cleanup.callback(owned.destroy)
@@ -209,9 +218,9 @@ def bdf2(stage, times):
         yield t1
 
 
-def lagrange(degree, cells, extra_degree, order, digits, steps):
+def lagrange(section, degree, cells, extra_degree, order, digits, steps):
     """DOLFINx in the enthalpy form, with the SDIRK method of an order, or with BDF2 for 0."""
-    domain = quarter(cells)
+    domain = section(cells)
     start = perf_counter()
     V = fem.functionspace(domain, ("Lagrange", degree))
     snapshots = []
@@ -223,5 +232,8 @@ def lagrange(degree, cells, extra_degree, order, digits, steps):
             if t in STOPS:
                 snapshots.append(stage.u.x.array.copy())
     seconds = perf_counter() - start - stage.compiling
-    nodes = np.linalg.norm(V.tabulate_dof_coordinates() - POINTS[:, None], axis=2).argmin(axis=1)
-    return seconds, error([u[nodes] for u in snapshots])
+    temperatures = []
+    for values in snapshots:
+        stage.u.x.array[:] = values
+        temperatures.append(probe(stage.u, POINTS))
+    return seconds, error(temperatures)

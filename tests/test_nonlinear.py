@@ -300,6 +300,28 @@ def test_a_front_that_melts_into_a_solid_at_its_melting_point():
     assert len(solution.slabs) < 120
 
 
+def test_a_tight_tolerance_starts_from_a_datum_that_the_mesh_does_not_resolve():
+    """The first slab then jumps, however short it is."""
+    law = of_temperature(np.exp)
+    problem = stvem.HeatProblem(capacity=law, initial=lambda x: np.cos(np.pi * x[0]))
+    V = stvem.SlabSpace(grid(1, 3), 0, scheme="tensor", time_degree=3)
+    chosen = stvem.solve(problem, V, [0, 0.1], tolerance=1e-5)
+    fine = stvem.solve(problem, V, 0.1 * np.linspace(0, 1, 30) ** 3)
+    np.testing.assert_allclose(*(u.eval([0.1, 0.9], 0.1) for u in (chosen, fine)), atol=1e-5)
+    assert len(chosen.slabs) < 60
+
+
+def test_a_steep_fall_of_the_conductivity_makes_no_wild_field():
+    """Marshak's wave runs into a conductivity of 1e-5. It is at 0.3422 for x = 1/2 and t = 0.3."""
+    law = of_temperature(lambda u: u**2.5)
+    problem = stvem.HeatProblem(conductivity=law, initial=0.01, bcs=stvem.DirichletBC(1, left))
+    V = stvem.SlabSpace(grid(1, 40), 1, scheme="tensor", time_degree=1)
+    with pytest.warns(UserWarning, match="The temperature reaches"):
+        solution = stvem.solve(problem, V, np.linspace(0, 0.3, 11))
+    values = solution.eval(np.linspace(0, 1, 201), 0.3)
+    assert np.abs(values - 0.5).max() < 1 and values[100] == pytest.approx(0.342, abs=0.03)
+
+
 @pytest.mark.parametrize("where", ["source", "inflow", "film"])
 def test_a_law_sees_a_pulse_between_its_nodes(where):
     def pulse(t):

@@ -89,10 +89,10 @@ class NonlinearEquations:
         self, operator: SlabOperator, reaction: Reaction | None, kirchhoff: Kirchhoff
     ) -> None:
         self.operator = operator
-        self._space = operator.space
+        self._space = space = operator.space
         self._reaction = reaction
         self._kirchhoff = kirchhoff
-        self.storage = Storage(operator.space, operator.medium)
+        self.storage = Storage(space, operator.medium, space.mask(space.scheme.star))
         self._films: list[Contribution] = []
 
     def begin(self, given: Given) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.materials import Material, PointValues
 from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.arrays import Bools, Floats
 
 #: The tangent has failed a node if it has missed the change of the enthalpy by this share.
 _MISSED = 0.01
@@ -19,12 +19,19 @@ _KEPT = 0.03
 class Storage:
     """The moments of ``H`` on each element, for tables of ``Π* θ``. Nothing here communicates.
 
+    Args:
+        space: The space.
+        medium: The coefficients.
+        modes: The moments to keep. The equations keep those of ``Π*``. With more, the schemes of a
+            total degree are no more accurate, and Newton's method often fails at a front.
+
     Attributes:
         slopes: For each material, what stands for ``dH/dθ`` at its nodes in the tangent.
     """
 
-    def __init__(self, space: Discretisation, medium: Medium) -> None:
+    def __init__(self, space: Discretisation, medium: Medium, modes: Bools) -> None:
         self._space = space
+        self._modes = modes
         self._capacity = medium.capacity
         self._materials = medium.materials.each if medium.materials else []
         self._everywhere = sum(len(own.cells) for own in self._materials) == space.mesh.num_cells
@@ -39,7 +46,7 @@ class Storage:
     def enthalpy(self, star: Floats) -> Floats:
         """Return the table of the enthalpy. The other methods refer to the last such call."""
         self._values = [material.at_nodes(star) for material in self._materials]
-        return self._with(self._linear(star), [values.enthalpy for values in self._values])
+        return self._enthalpy(star, [values.enthalpy for values in self._values])
 
     def temperature(self, star: Floats) -> Floats:
         """Return the table of the temperature, for the same argument."""
@@ -48,7 +55,7 @@ class Storage:
 
     def predicted_enthalpy(self, star: Floats) -> Floats:
         """Return the table of the enthalpy that the tangent has promised, for the same argument."""
-        return self._with(self._linear(star), self._predictions())
+        return self._enthalpy(star, self._predictions())
 
     def linearise(self) -> None:
         """Take the slopes."""
@@ -62,7 +69,7 @@ class Storage:
     def enthalpy_change(self, change: Floats) -> Floats:
         """Return what a change of the potential does to the enthalpy, by the slopes."""
         pairs = zip(self._materials, self.slopes, strict=True)
-        return self._with(self._linear(change), [c * own.nodes.values(change) for own, c in pairs])
+        return self._enthalpy(change, [c * own.nodes.values(change) for own, c in pairs])
 
     def temperature_change(self, change: Floats) -> Floats:
         """Return what it does to the temperature."""
@@ -83,7 +90,7 @@ class Storage:
         for material, slopes in zip(self._materials, self.slopes, strict=True):
             masses[material.nodes.index] = 0
             material.nodes.add_masses(slopes, masses, material.nodes.index)
-        return masses
+        return masses * self._modes[:, :modes, None, :, None]
 
     def _predictions(self) -> list[Floats]:
         return [
@@ -91,14 +98,14 @@ class Storage:
             for old, new, slopes in zip(self._linearised, self._values, self.slopes, strict=True)
         ]
 
-    def _linear(self, table: Floats) -> Floats:
-        """Multiply a table by the capacity, which is right outside the materials."""
+    def _enthalpy(self, table: Floats, values: Sequence[Floats]) -> Floats:
+        """Take the moments of values in the materials, and of ``c`` times a table elsewhere."""
         cells = self._space.element_cells
-        if self._everywhere:
-            return np.empty(table.shape)
-        if self._capacity.varies:
-            return self._capacity.times(table[:, :, None], cells)[:, :, 0]
-        return self._capacity.sizes[cells, None, None] * table
+        if self._capacity.varies and not self._everywhere:
+            linear = self._capacity.times(table[:, :, None], cells)[:, :, 0]
+        else:
+            linear = self._capacity.sizes[cells, None, None] * table
+        return self._with(linear, values) * self._modes
 
     def _with(self, table: Floats, values: Sequence[Floats]) -> Floats:
         """Put the moments of some values of each material into a table."""

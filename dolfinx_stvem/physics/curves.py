@@ -1,6 +1,6 @@
 """The integrals of laws over the temperature: the enthalpy, and Kirchhoff's potential."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -17,6 +17,9 @@ _SHARES = 1e-12, 1e30
 
 #: A function is not tabulated beyond this temperature.
 _FARTHEST = 1e15
+
+#: So many values are evaluated at a time.
+_CHUNK = 2**13
 
 
 class Curve:
@@ -63,9 +66,7 @@ class Curve:
     def __call__(self, u: Floats) -> tuple[Floats, Floats]:
         """Return the integral and its slope at some temperatures."""
         self._cover(u, integrals=False)
-        start, base, *series = self._rows.take(self._knots.searchsorted(u, side="right"), axis=1)
-        rise, slopes = _integrate(series, u - start)
-        return base + rise, slopes
+        return _in_chunks(self._forward, u)
 
     def integral(self, u: Floats) -> Floats:
         """Return the integral alone."""
@@ -74,6 +75,22 @@ class Curve:
     def inverse(self, integrals: Floats) -> tuple[Floats, Floats]:
         """Return the temperatures at which the integral has some values, and its slopes there."""
         self._cover(integrals, integrals=True)
+        return _in_chunks(self._backward, integrals)
+
+    def is_stale(self) -> bool:
+        """Tell whether the user's function has changed since it was tabulated."""
+        if self.range is None:
+            return False
+        u, values = self._watched
+        self._watched = self._sample()
+        return not np.allclose(self._law(u), values, rtol=1e-13, atol=0)
+
+    def _forward(self, u: Floats) -> tuple[Floats, Floats]:
+        start, base, *series = self._rows.take(self._knots.searchsorted(u, side="right"), axis=1)
+        rise, slopes = _integrate(series, u - start)
+        return base + rise, slopes
+
+    def _backward(self, integrals: Floats) -> tuple[Floats, Floats]:
         panels = self._integrals.searchsorted(integrals, side="right")
         start, base, *series = self._rows.take(panels, axis=1)
         rise = integrals - base
@@ -84,14 +101,6 @@ class Curve:
             reached, slopes = _integrate(series, distance)
             distance += (rise - reached) / slopes
         return start + distance, slopes
-
-    def is_stale(self) -> bool:
-        """Tell whether the user's function has changed since it was tabulated."""
-        if self.range is None:
-            return False
-        u, values = self._watched
-        self._watched = self._sample()
-        return not np.allclose(self._law(u), values, rtol=1e-13, atol=0)
 
     def _sample(self) -> tuple[Floats, Floats]:
         """Evaluate the law at some of the temperatures that have been tabulated."""
@@ -155,6 +164,19 @@ class Curve:
         )
         self._at_the_ends = self._integrals[self._knots.searchsorted(knots[[0, -1]])]
         self._rows = np.vstack([starts, np.append(self._integrals[0], self._integrals), series])
+
+
+def _in_chunks(
+    function: Callable[[Floats], tuple[Floats, Floats]], x: Floats
+) -> tuple[Floats, Floats]:
+    """Apply a function of many passes to parts of an array that stay in the cache."""
+    if x.size <= _CHUNK:
+        return function(x)
+    flat = x.ravel()
+    results = np.empty((2, len(flat)))
+    for start in range(0, len(flat), _CHUNK):
+        results[:, start : start + _CHUNK] = function(flat[start : start + _CHUNK])
+    return results[0].reshape(x.shape), results[1].reshape(x.shape)
 
 
 def _integrate(series: Sequence[Floats] | Floats, distance: Floats) -> tuple[Floats, Floats]:

@@ -8,6 +8,7 @@ slabs, and gain nothing. The sizes in here are observed, and not proven.
 import numpy as np
 
 from dolfinx_stvem.solution.data import SlabData
+from dolfinx_stvem.space.materials import Materials
 from dolfinx_stvem.util.arrays import Floats, lengths
 from dolfinx_stvem.util.parallel import Halo, on_any_rank
 
@@ -22,12 +23,12 @@ _FADING = 0.7
 _LAYERS = 10
 
 
-def swings(slab: SlabData) -> Floats:
+def swings(slab: SlabData, materials: Materials) -> Floats:
     """Estimate by how much the temperature of each cell swings. This is collective."""
     space = slab.space
     star = slab.unknowns.star
     amplitudes = np.zeros(space.mesh.num_cells)
-    for material in slab.medium.materials.each if slab.medium.materials else ():
+    for material in materials.each:
         nodes = material.nodes
         members = nodes.integrator.point_members
         across_cells = np.sqrt(12) * lengths(star[nodes.index, 0, 1:])

@@ -54,21 +54,47 @@ def _jump(slab: SlabData, allowed: float) -> float:
     """Measure the jumps at the bottoms of the elements, against what is allowed on each."""
     space = slab.space
     before = slab.before
-    field, star = before.field, before.star
-    if before.space is not space:
-        field = transfer(field, before.space, space)
-        if slab.medium.materials:
-            star = transfer(star, before.space, space)
-        else:
-            level, density = before.excess_heat()
-            star = slab.medium.temperature(transfer(density, before.space, space))
-            star[:, 0] += level
-    pairs = (slab.unknowns.field, field), (slab.unknowns.star, star)
-    limits = np.maximum(swings(slab), allowed)[space.element_cells]
-    jumps = (peaks(space, space.jumps_in_time(*pair)[0]) for pair in pairs)
-    largest = [(own / limits).max(initial=0) for own in jumps]
-    of_field, of_star = reduce(slab.comm, largest, MPI.MAX)
-    return float(min(of_field, _FIELD_OVER_STAR * of_star))
+    star = transfer(before.star, before.space, space) if slab.medium.materials else _star(slab)
+    pairs = (
+        (slab.unknowns.field, transfer(before.field, before.space, space)),
+        (slab.unknowns.star, star),
+    )
+    of_field, of_star = (peaks(space, space.jumps_in_time(*pair)[0]) for pair in pairs)
+    limits = np.full(len(of_field), allowed)
+    if slab.medium.materials:
+        of_star = np.minimum(of_star, _jump_of_enthalpy(slab))
+        limits = np.maximum(limits, swings(slab, slab.medium.materials)[space.element_cells])
+    largest = [(own / limits).max(initial=0) for own in (of_field, _FIELD_OVER_STAR * of_star)]
+    return float(reduce(slab.comm, largest, MPI.MAX).min())
+
+
+def _star(slab: SlabData) -> Floats:
+    """Return ``Π* u`` before a slab without materials, as its space has received it."""
+    before = slab.before
+    if before.space is slab.space:
+        return before.star
+    level, density = before.excess_heat()
+    star = slab.medium.temperature(transfer(density, before.space, slab.space))
+    star[:, 0] += level
+    return star
+
+
+def _jump_of_enthalpy(slab: SlabData) -> Floats:
+    """Measure it on each element, as a temperature without latent heat.
+
+    It vanishes with the step. That of the temperature need not, if the enthalpy before is that of
+    no polynomial on this mesh.
+    """
+    space = slab.space
+    assert slab.law_terms is not None and slab.medium.materials is not None
+    density = transfer(slab.before.density, slab.before.space, space)
+    jumps, _ = space.jumps_in_time(slab.law_terms.enthalpy, density)
+    capacities = slab.medium.capacity.sizes[space.element_cells]
+    for material in slab.medium.materials.each:
+        rows = material.nodes.index
+        _, now = material.enthalpy(slab.unknowns.star[rows, 0, 0])
+        capacities[rows] = np.minimum(capacities[rows], now)
+    return peaks(space, jumps * space.mask(space.scheme.star)[:, 0]) / capacities
 
 
 def peaks(space: Discretisation, polynomials: Floats) -> Floats:
