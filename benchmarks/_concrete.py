@@ -111,10 +111,6 @@ def integral(u, table):
     return total
 
 
-ORDERING = "qmd"
-KIND = "lu"
-
-
 class Stage:
     """The equations ``(H(u), v) + weight G(u; v) = known`` in DOLFINx, with Newton's method.
 
@@ -150,7 +146,7 @@ class Stage:
         self._pc = PETSc.PC().create(MPI.COMM_SELF)
         self._pc.setOperators(self._A)
         self._pc.setType("lu")
-        self._pc.setFactorOrdering(ORDERING)
+        self._pc.setFactorOrdering("qmd")
         self._factored_for = np.inf
         for owned in (self._A, self._x, self._b, self._pc):
             cleanup.callback(owned.destroy)

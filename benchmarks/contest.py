@@ -13,6 +13,7 @@ from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
+import _concrete
 import _grains
 import _heat_sink
 import _hot_spot
@@ -83,6 +84,22 @@ RACES = {
             "dolfinx-sdirk4": Entry(_heat_sink.lagrange, (2, 13)),
         },
         {("stvem", "dolfinx-sdirk4"): 0.5},
+    ),
+    "concrete": Race(
+        0.5,
+        {
+            "stvem": Entry(partial(_concrete.tensor, _concrete.whole), (2, 9, 3, 3, 6)),
+            "dolfinx": Entry(partial(_concrete.lagrange, _concrete.whole), (3, 7, 0, 3, 3, 17)),
+        },
+        {("stvem", "dolfinx"): 2},
+    ),
+    "concrete-quarter": Race(
+        0.5,
+        {
+            "stvem": Entry(partial(_concrete.tensor, _concrete.quarter), (3, 4, 4, 3, 6)),
+            "dolfinx": Entry(partial(_concrete.lagrange, _concrete.quarter), (2, 6, 2, 2, 3, 24)),
+        },
+        {("stvem", "dolfinx"): 2},
     ),
 }
 

@@ -184,7 +184,9 @@ class Estimator:
         materials = self.medium.materials
         if materials and not slab.steady:
             assert slab.law_terms is not None
-            table = Storage(space, self.medium, space.mask(space.scheme.field)).enthalpy(slab.law_terms.potential)
+            table = Storage(space, self.medium, space.mask(space.scheme.field)).enthalpy(
+                slab.law_terms.potential
+            )
             before = self.medium.enthalpy(transfer(slab.before.field, slab.before.space, space))
             jumps, _ = space.jumps_in_time(table, before)
         rates = box_derivatives(1, space.time_degree)[0].T @ table

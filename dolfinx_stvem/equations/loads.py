@@ -1,5 +1,6 @@
 """The right-hand side of (2.25) inside the elements, as tables per unit volume and time."""
 
+from dolfinx_stvem.element.forms import upwind_derivative
 from dolfinx_stvem.element.polynomials import box_derivatives, legendre_ends
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.space.data_moments import DataMoments, Misfit
@@ -24,6 +25,10 @@ def upwind_load(space: Discretisation, density: Floats) -> Floats:
 
 def upwind_rate(space: Discretisation, table: Floats, before: Floats | float) -> Floats:
     """Return the upwind derivative of a table, per slab, given its trace from below the slab."""
+    if space.all_substeps == [1]:
+        rises = table.copy()
+        rises[:, 0] -= before
+        return upwind_derivative(space.time_degree) @ rises
     jumps, _ = space.jumps_in_time(table, before)
     bottom = legendre_ends(space.time_degree)[0]
     return box_derivatives(1, space.time_degree)[0].T @ table + bottom[:, None] * jumps[:, None]

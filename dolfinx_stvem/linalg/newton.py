@@ -24,8 +24,8 @@ _DEFAULTS = {
     "snes_ksp_max_it": 30,
 }
 
-#: Each linear solve reduces its residual by a factor between these two.
-_FORCING = 1e-5, 1e-3
+#: A linear solve outside Newton's method ends at this relative residual.
+_FEW_DIGITS = 1e-3
 
 #: A step is halved until its residual is below the largest of the last few. A solve may take so
 #: many halvings in all.
@@ -152,7 +152,7 @@ class Newton:
         self._b.array[:] = b
         self._ksp.setOperators(self._matrix)
         if steps.chooses_forcing:
-            self._ksp.setTolerances(rtol=_FORCING[1], atol=0)
+            self._ksp.setTolerances(rtol=_FEW_DIGITS, atol=0)
         with steps.serving(equations, b, b, 0.0):
             self._ksp.solve(self._b, self._x)
         if steps.fatal:
@@ -215,10 +215,7 @@ class _Steps:
     def jacobian(self, snes: PETSc.SNES, *_: Any) -> None:
         self._guarded(self._equations.linearise)
         if self.chooses_forcing:
-            first, last = self._reference, self._norms[-1]
-            enough = 0.3 * snes.getTolerances()[0] * first / last
-            forcing = max(min(last / first, _FORCING[1]), _FORCING[0], enough * (enough < 0.3))
-            snes.getKSP().setTolerances(rtol=forcing, atol=0)
+            snes.getKSP().setTolerances(rtol=self._forcing(snes.getTolerances()[0]), atol=0)
 
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self._guarded(self._equations.multiply, x.array_r)
@@ -262,6 +259,16 @@ class _Steps:
             if norm <= absolute or not relative < self._imbalance < before / 2:
                 return int(reason)
         return int(_Reason.DIVERGED_MAX_IT if steps >= most_steps else _Reason.CONVERGED_ITERATING)
+
+    def _forcing(self, tolerance: float) -> float:
+        """Ask a step for a third of the digits, or for two thirds as the steps converge faster.
+
+        The last one is asked for no more than it needs.
+        """
+        reached = self._norms[-1] / self._reference
+        third = min(max(tolerance, 1e-12) ** (1 / 3), 0.1)
+        enough = 0.3 * tolerance / reached
+        return max(min(reached, third), third**2, enough if enough < 0.3 else 0)
 
     def _evaluate(self, x: Floats) -> Floats:
         residual = np.full(len(x), np.inf)

@@ -38,7 +38,10 @@ class Slab(Outputs[SlabData]):
 
     @property
     def newton_steps(self) -> int:
-        """The number of steps of Newton's method. A linear problem takes one."""
+        """The number of steps of Newton's method. A linear problem takes one.
+
+        For a nonlinear one, they include those of the attempts that a tolerance has rejected.
+        """
         return self._record.law_terms.newton_steps if self._record.law_terms else 1
 
     @property

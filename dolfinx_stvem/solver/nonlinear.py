@@ -71,6 +71,8 @@ class NonlinearSystem:
         #: Whether each entry of a vector is solved for.
         self._free = self._pack(Rows(self._modes * 1.0, ~inputs.boundary.fixed * 1.0)) > 0
         self._newton = Newton(self._comm, len(self._free), settings.newton_options, _SETBACKS)
+        #: The start of the last slab, and the Newton steps of all attempts from there.
+        self._attempts = np.nan, 0
 
     def solve(self, span: Span, inverse_step: float, start: Floats, density: Floats) -> Solved:
         """Solve on a slab.
@@ -96,10 +98,12 @@ class NonlinearSystem:
             residual = self._scaled(self._equations.last.residual)
             outcome = self._newton.solve(self, guess, residual, norm)
         self._stepped = outcome.steps > 0
+        retried = self._attempts[0] == span.t0
+        self._attempts = span.t0, outcome.steps + retried * self._attempts[1]
         if outcome.failure:
             raise self._explain(outcome.steps, outcome.failure, outcome.error)
         self._guess.remember(span, self._equations.last.unknowns)
-        solved = self._result(outcome.steps)
+        solved = self._result(self._attempts[1])
         doubts = check_ranges(inputs, span, start[:, 0], solved.unknowns)
         return solved._replace(doubts={**solved.doubts, **doubts})
 

@@ -63,6 +63,20 @@ def test_laser(demo):
     assert names["heat"] == pytest.approx(60, rel=1e-3) and max(names["cells"]) < 600
 
 
+def test_fire(demo):
+    """The values are those of the demo's own settings."""
+    pytest.importorskip("gmsh")
+    names = demo("fire", SIZE=0.04, DEGREE=1, TOLERANCE=5.0)
+    np.testing.assert_allclose(names["steel"], [53.3, 124.1, 273.4], atol=3)
+    assert names["stored"] == pytest.approx(names["entered"], rel=1e-9)
+
+
+def test_melt_pool(demo):
+    names = demo("melt_pool", END=0.4, CELLS="20, 6")
+    assert names["pool_depth"] == pytest.approx(0.9, abs=0.1)
+    assert names["stored"] == pytest.approx(names["entered"], rel=1e-9)
+
+
 def test_thermal_bridge(demo):
     names = demo("thermal_bridge")
     np.testing.assert_allclose(names["temperatures"], list(names["targets"].values()), atol=0.1)
