@@ -311,6 +311,15 @@ def test_a_tight_tolerance_starts_from_a_datum_that_the_mesh_does_not_resolve():
     assert len(chosen.slabs) < 60
 
 
+def test_a_film_that_grows_with_the_temperature_does_not_mislead_the_steps():
+    """At the start, a warmer surface would gain more heat."""
+    film = stvem.RobinBC(of_temperature(lambda u: 1e6 * (1 + u * u)), 3.0)
+    V = stvem.SlabSpace(grid(1, 4), 1, scheme="tensor")
+    solution = stvem.solve(stvem.HeatProblem(initial=1.0, bcs=film), V, [0, 1, 9])
+    assert solution.eval([0.5], 9) == pytest.approx(3, abs=1e-3)
+    assert solution.slabs[0].newton_steps <= 6
+
+
 def test_a_steep_fall_of_the_conductivity_makes_no_wild_field():
     """Marshak's wave runs into a conductivity of 1e-5. It is at 0.3422 for x = 1/2 and t = 0.3."""
     law = of_temperature(lambda u: u**2.5)

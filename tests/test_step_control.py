@@ -150,6 +150,16 @@ def test_polygons_and_other_options(kind):
     assert 1e-3 < np.abs(gap).max() < 3e-2
 
 
+@overshoots
+def test_the_enhanced_scheme_starts_from_a_jump_inside_a_cell():
+    """The datum has terms of a degree that the scheme's state lacks, however short the step is."""
+    problem = stvem.HeatProblem(initial=lambda x: 1.0 * (x[0] > 0.37))
+    V = stvem.SlabSpace(grid(1, 5), 2, scheme="enhanced")
+    solution = stvem.solve(problem, V, [0, 0.3], tolerance=0.1)
+    exact = 0.63 - 2 / np.pi * np.sin(0.37 * np.pi) * np.exp(-0.3 * np.pi**2)
+    assert solution.eval([0], 0.3) == pytest.approx(exact, abs=2e-3)
+
+
 def test_a_weak_pulse_on_a_strong_ramp_is_followed():
     def source(x, t):
         return 8 * t + 0.1 * np.exp(-(((t - 0.4) / 0.002) ** 2))

@@ -143,20 +143,27 @@ class NonlinearEquations:
         kept = inverse_step * (end - density[:, 0])
         return volumes * given, volumes * kept, volumes * (sizes + inverse_step * np.abs(end))
 
+    def film_sizes(self) -> Floats:
+        """Return the size of the conditions' terms at each facet unknown, by their derivative."""
+        sizes = np.zeros(len(self._space.moments))
+        for dofs, matrices in self._films:
+            sizes[dofs] += apply(np.abs(matrices), np.abs(self.last.temperatures[dofs]))
+        return sizes
+
     def unforeseen_storage(self) -> Floats:
         """Return the part of the last residual that is due to the bends of the enthalpy."""
         gap = self.last.enthalpy - self.storage.predicted_enthalpy(self.last.unknowns.inside)
         return self._given.inverse_step * upwind_rate(self._space, gap, 0.0)
 
-    def linearise(self) -> None:
-        """Take the derivative at the last iterate."""
+    def linearise(self, cautious: bool) -> None:
+        """Take the derivative at the last iterate, as :meth:`NonlinearTerm.linearise` does."""
         boundary = self.operator.boundary
         self._derivatives = self.last.derivatives
         self.storage.linearise()
         if self._reaction:
             self._reaction.linearise()
         for term in boundary.nonlinear_terms:
-            term.linearise()
+            term.linearise(cautious)
         self._films = [share for term in boundary.terms for share in term.tangent()]
 
     def multiply(self, change: Rows) -> Rows:

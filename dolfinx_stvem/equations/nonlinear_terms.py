@@ -72,11 +72,18 @@ class NonlinearTerm(FacetTerm):
             self._state.append((patch, u, factor, drive))
         return self.load(inflow[:-1])
 
-    def linearise(self) -> None:
-        """Take the tangent where the residual has been evaluated last. This is collective."""
+    def linearise(self, cautious: bool) -> None:
+        """Take the tangent where the residual has been evaluated last. This is collective.
+
+        A factor that grows with the temperature can make a warmer surface gain more heat, and far
+        from the solution that leads away from it. A ``cautious`` tangent holds the factor there.
+        """
         self._masses = np.zeros_like(self._masses)
         for patch, u, factor, drive in self._state:
-            slopes = factor * self._drive_slope(u) + self.factor.slopes(patch, u, factor) * drive
+            held = factor * self._drive_slope(u)
+            slopes = held + self.factor.slopes(patch, u, factor) * drive
+            if cautious and self.ties:
+                slopes = np.where(slopes > held / 4, held, slopes)
             patch.nodes.add_masses(-slopes, self._masses, patch.rows)
 
     def tangent(self) -> list[Contribution]:

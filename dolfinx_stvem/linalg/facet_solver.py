@@ -54,6 +54,7 @@ class FacetSolver:
 
     Attributes:
         symmetric: Whether the solver reads only one triangle of the matrix.
+        checks_residual: Whether a large true residual is a failure.
         unused_options: After the first solve, the user's options that it has not read.
     """
 
@@ -93,6 +94,7 @@ class FacetSolver:
         self._configured = self._fresh = False
         self._customised = options.present
         self.unused_options: list[str] = []
+        self.checks_residual = True
 
     @property
     def iterates(self) -> bool:
@@ -176,7 +178,8 @@ class FacetSolver:
         if not np.isfinite(self._x.sum()):
             return "NaN"
         trusted = not (self.iterates or self._customised)  # our own factorisations
-        return "" if trusted or self._has_small_residual() else "a large residual"
+        accepted = trusted or not self.checks_residual or self._has_small_residual()
+        return "" if accepted else "a large residual"
 
     def _has_small_residual(self) -> bool:
         """Judge the true residual, whatever PETSc has measured, if anything.

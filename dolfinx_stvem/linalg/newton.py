@@ -32,6 +32,11 @@ _FEW_DIGITS = 1e-3
 _MOST_HALVINGS = 80
 _MEMORY = 3
 
+#: A smooth error has a tiny residual, which a good step may exceed. So each of the first steps may
+#: also leave a residual of this share of its own size.
+_TRUST = 0.3
+_TRUSTED_STEPS = 20
+
 #: A residual below this share of the unknowns is round-off.
 _ROUND_OFF = 4e-15
 
@@ -51,8 +56,8 @@ class Equations(Protocol):
     def foreseen_residual(self) -> Floats:
         """Return the last residual, without the part that no damping shall be caused by."""
 
-    def linearise(self) -> None:
-        """Take the derivative where the residual has been evaluated last."""
+    def linearise(self, reached: float) -> None:
+        """Take the derivative at the last residual, which is a share of the reference."""
 
     def multiply(self, x: Floats) -> Floats:
         """Apply the derivative."""
@@ -213,9 +218,10 @@ class _Steps:
         f.array[:] = self._last[1]
 
     def jacobian(self, snes: PETSc.SNES, *_: Any) -> None:
-        self._guarded(self._equations.linearise)
+        reached = self._norms[-1] / (self._reference or 1)
+        self._guarded(self._equations.linearise, reached)
         if self.chooses_forcing:
-            snes.getKSP().setTolerances(rtol=self._forcing(snes.getTolerances()[0]), atol=0)
+            snes.getKSP().setTolerances(rtol=_forcing(snes.getTolerances()[0], reached), atol=0)
 
     def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self._guarded(self._equations.multiply, x.array_r)
@@ -225,10 +231,12 @@ class _Steps:
 
     def damp(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Shorten a step until the equations have a value at its end, and that is not too large."""
-        allowed = max(*self._norms[-_MEMORY:], self._noise)
+        recent = max(*self._norms[-_MEMORY:], self._noise)
+        trust = _TRUST if len(self._norms) <= _TRUSTED_STEPS else 0
         self._damped = False
         while not self.broken:
             norm = self._norm(self._evaluate(x.array_r - step.array_r))
+            allowed = max(recent, trust * step.norm())
             if norm > allowed and math.isfinite(norm):
                 norm = self._norm(self._equations.foreseen_residual())
             if norm <= allowed:
@@ -260,16 +268,6 @@ class _Steps:
                 return int(reason)
         return int(_Reason.DIVERGED_MAX_IT if steps >= most_steps else _Reason.CONVERGED_ITERATING)
 
-    def _forcing(self, tolerance: float) -> float:
-        """Ask a step for a third of the digits, or for two thirds as the steps converge faster.
-
-        The last one is asked for no more than it needs.
-        """
-        reached = self._norms[-1] / self._reference
-        third = min(max(tolerance, 1e-12) ** (1 / 3), 0.1)
-        enough = 0.3 * tolerance / reached
-        return max(min(reached, third), third**2, enough if enough < 0.3 else 0)
-
     def _evaluate(self, x: Floats) -> Floats:
         residual = np.full(len(x), np.inf)
         if not on_any_rank(self._comm, not np.isfinite(x).all()):
@@ -283,7 +281,7 @@ class _Steps:
     def _norm(self, residual: Floats) -> float:
         return math.sqrt(reduce(self._comm, residual @ residual))
 
-    def _guarded(self, method: Callable[..., Floats | None], *arguments: Floats) -> Any:
+    def _guarded(self, method: Callable[..., Floats | None], *arguments: Floats | float) -> Any:
         if not self.broken:
             try:
                 return method(*arguments)
@@ -291,3 +289,13 @@ class _Steps:
                 self.fatal = error
                 self.broken = True
         return np.nan
+
+
+def _forcing(tolerance: float, reached: float) -> float:
+    """Ask a linear solve for a third of the digits, or up to two as the steps converge faster.
+
+    The last one is asked for no more than it needs.
+    """
+    third = min(max(tolerance, 1e-12) ** (1 / 3), 0.1)
+    enough = 0.3 * tolerance / reached if reached > tolerance else 0
+    return max(min(reached, third), third**2, enough)

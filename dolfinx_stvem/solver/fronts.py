@@ -7,6 +7,7 @@ slabs, and gain nothing. The sizes in here are observed, and not proven.
 
 import numpy as np
 
+from dolfinx_stvem.physics.curves import Curve
 from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.space.materials import Materials
 from dolfinx_stvem.util.arrays import Floats, lengths
@@ -15,7 +16,10 @@ from dolfinx_stvem.util.parallel import Halo, on_any_rank
 #: A node is at a front if the enthalpy's rises on its two sides differ by this share of their sum.
 _BEND = 0.25
 
-#: The largest swings are this multiple of the rise from node to node, times the bend.
+#: The bend is compared with that over so many nodes.
+_WIDER = 16
+
+#: The largest swings are this multiple of the rise from node to node, at a sharp front.
 _MULTIPLE = 2
 
 #: It fades by this factor from cell to cell, and is followed so far.
@@ -34,11 +38,24 @@ def swings(slab: SlabData, materials: Materials) -> Floats:
         across_cells = np.sqrt(12) * lengths(star[nodes.index, 0, 1:])
         rises = (across_cells / (space.basis.degree + 1))[members]
         u = nodes.values(star)
-        below, here, above = material.enthalpy.integral(np.array([u - rises, u, u + rises]))
-        bends = np.abs(above - 2 * here + below) / (above - below + 1e-9 * np.abs(here) + 1e-300)
-        sizes = _MULTIPLE * rises * (bends * (bends > _BEND)).max(axis=0)
+        sizes = _MULTIPLE * rises * _sharpness(material.enthalpy, u, rises).max(axis=0)
         np.maximum.at(amplitudes, nodes.integrator.ids[members], sizes)
     return _spread(slab, amplitudes) if on_any_rank(slab.comm, amplitudes) else amplitudes
+
+
+def _sharpness(enthalpy: Curve, u: Floats, rises: Floats) -> Floats:
+    """Return 1 where the enthalpy is a step on the scale of some rises, and 0 where it is smooth.
+
+    It is the bend on that scale, times its share of the bend on a wider one. So the edge of a
+    mushy zone that spans many nodes counts little.
+    """
+    distances = np.array([0, -1, 1, -_WIDER, _WIDER])[:, None, None] * rises
+    here, below, above, far_below, far_above = enthalpy.integral(u + distances)
+    noise = 1e-9 * np.abs(here) + 1e-300
+    bend = np.abs(above - 2 * here + below)
+    relative = bend / (above - below + noise)
+    share = bend / np.maximum(np.abs(far_above - 2 * here + far_below), bend + noise)
+    return np.where(relative > _BEND, relative * share, 0)
 
 
 def _spread(slab: SlabData, amplitudes: Floats) -> Floats:

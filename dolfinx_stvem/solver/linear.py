@@ -79,6 +79,11 @@ class _FacetSolvers:
 
     def create(self, width: int) -> FacetSolver:
         """Make a solver that has ``width`` consecutive numbers for each unknown."""
+        solver = self._new(width)
+        solver.checks_residual = not self._settings.preconditions
+        return solver
+
+    def _new(self, width: int) -> FacetSolver:
         space = self._space
         settings = self._settings
         dim = space.mesh.dim

@@ -33,6 +33,9 @@ from dolfinx_stvem.util.timing import stage
 #: The round-off of a sum, as a share of its terms.
 _ROUND_OFF = 3e-14
 
+#: Steps are cautious until the residual has fallen to this share.
+_CAUTIOUS = 0.05
+
 #: The errors with which a tangent says that it is singular.
 _SETBACKS = ConvergenceError, LinAlgError
 
@@ -113,7 +116,7 @@ class NonlinearSystem:
         operator = self._equations.operator
         last = self._equations.last
         if not self._stepped:
-            self.linearise()
+            self.linearise(0.0)
         fixed = self._kirchhoff.of_boundary(last.temperatures + boundary.lifting(data))
         fixed -= self._kirchhoff.of_boundary(last.temperatures)
         inside, on_facets = self._equations.multiply(Rows(self._space.zeros(), fixed))
@@ -136,9 +139,9 @@ class NonlinearSystem:
         inside, on_facets = self._equations.last.residual
         return self._scaled(Rows(inside - self._equations.unforeseen_storage(), on_facets))
 
-    def linearise(self) -> None:
+    def linearise(self, reached: float) -> None:
         """Take the derivative, and a new tangent if the kept one no longer serves."""
-        self._equations.linearise()
+        self._equations.linearise(cautious=reached > _CAUTIOUS)
         self._tangent.update(self._equations, self._given.inverse_step)
 
     def multiply(self, x: Floats) -> Floats:
@@ -191,9 +194,9 @@ class NonlinearSystem:
         """Take the sizes of the rows from the last iterate."""
         space = self._space
         rates = self._given.inverse_step * self._inputs.medium.capacity.sizes[space.element_cells]
-        self._films = self._inputs.boundary.film_diagonal()
+        films = self._inputs.boundary.film_diagonal()
         diagonal = Rows(
-            self._diagonal.inside + rates[:, None, None], self._diagonal.on_facets + self._films
+            self._diagonal.inside + rates[:, None, None], self._diagonal.on_facets + films
         )
         self._sizes = self._pack(diagonal) * self._free
         self._weights = 1 / np.where(self._free, self._sizes, np.inf)
@@ -203,7 +206,8 @@ class NonlinearSystem:
         last = self._equations.last
         boundary = self._inputs.boundary
         held = boundary.held(self._inputs.medium)
-        sizes = np.where(held, self._diagonal.on_facets, self._films) * np.abs(last.temperatures)
+        sizes = self._diagonal.on_facets * np.abs(last.unknowns.on_facets)
+        sizes = np.where(held, sizes, self._equations.film_sizes())
         inflows = np.where(held, last.demand, -last.losses)
         return boundary.per_facet(inflows), float(boundary.per_facet(sizes).sum())
 

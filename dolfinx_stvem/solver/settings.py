@@ -19,6 +19,7 @@ class Settings:
         newton_options: Those for the SNES, and for its own KSP.
         tolerance: That of an iterative solver.
         automatic: Whether the user has left the choice of the solver to us.
+        preconditions: Whether the solver only serves an outer iteration, which judges the result.
     """
 
     solver: str
@@ -27,6 +28,7 @@ class Settings:
     quadrature_degree: int | None
     tolerance: float = 1e-9
     automatic: bool = False
+    preconditions: bool = False
 
     @classmethod
     def checked(

@@ -54,12 +54,11 @@ def _jump(slab: SlabData, allowed: float) -> float:
     """Measure the jumps at the bottoms of the elements, against what is allowed on each."""
     space = slab.space
     before = slab.before
+    field = transfer(before.field, before.space, space)
     star = transfer(before.star, before.space, space) if slab.medium.materials else _star(slab)
-    pairs = (
-        (slab.unknowns.field, transfer(before.field, before.space, space)),
-        (slab.unknowns.star, star),
-    )
-    of_field, of_star = (peaks(space, space.jumps_in_time(*pair)[0]) for pair in pairs)
+    modes = space.mask(space.scheme.star)[:, 0]  # an initial datum has those of the field
+    of_field = peaks(space, space.jumps_in_time(slab.unknowns.field, field)[0])
+    of_star = peaks(space, space.jumps_in_time(slab.unknowns.star, star)[0] * modes)
     limits = np.full(len(of_field), allowed)
     if slab.medium.materials:
         of_star = np.minimum(of_star, _jump_of_enthalpy(slab))

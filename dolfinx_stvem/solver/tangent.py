@@ -122,7 +122,8 @@ class KeptTangent:
             operator = SlabOperator(space, inputs.medium, inputs.boundary, stacks, nonlinear=True)
         # A slab takes about ten applications, and every few slabs a new tangent.
         steps = np.arange(len(self._steps)).repeat(10) // 2.0
-        settings = replace(decide(self._settings, space, steps), tolerance=_INNER_TOLERANCE)
+        settings = decide(self._settings, space, steps)
+        settings = replace(settings, tolerance=_INNER_TOLERANCE, preconditions=True)
         self._system = System(operator, settings, self._symmetric)
         self._price = _ASSEMBLY + price_of_a_new_step(settings, space) - 1
 

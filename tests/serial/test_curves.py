@@ -48,7 +48,9 @@ def test_a_function_is_tabulated_to_ten_digits_whatever_the_anchor(function, int
     u = np.linspace(300, 800, 10_000)
     first, second = (Curve(law(function), [anchor]) for anchor in (300.0, 777.7))
     values, slopes = first(u)
-    np.testing.assert_allclose(values[1:] - values[0], integral(u[1:]) - integral(u[0]), rtol=1e-9)
+    np.testing.assert_allclose(
+        values[1:] - values[0], integral(u[1:]) - integral(u[0]), rtol=1e-10, atol=1e-9
+    )
     np.testing.assert_allclose(slopes[::7], function(u[::7]), rtol=1e-10)
     np.testing.assert_allclose(first.inverse(values)[0], u, rtol=1e-12)
     np.testing.assert_allclose(second.integral(u), values, rtol=1e-5)
