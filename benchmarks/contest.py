@@ -96,7 +96,7 @@ RACES = {
     "concrete-quarter": Race(
         0.5,
         {
-            "stvem": Entry(partial(_concrete.tensor, _concrete.quarter), (3, 4, 4, 3, 6)),
+            "stvem": Entry(partial(_concrete.tensor, _concrete.quarter), (2, 6, 2, 3, 7)),
             "dolfinx": Entry(partial(_concrete.lagrange, _concrete.quarter), (2, 6, 2, 2, 3, 24)),
         },
         {("stvem", "dolfinx"): 2},

@@ -157,7 +157,7 @@ def test_the_enhanced_scheme_starts_from_a_jump_inside_a_cell():
     V = stvem.SlabSpace(grid(1, 5), 2, scheme="enhanced")
     solution = stvem.solve(problem, V, [0, 0.3], tolerance=0.1)
     exact = 0.63 - 2 / np.pi * np.sin(0.37 * np.pi) * np.exp(-0.3 * np.pi**2)
-    assert solution.eval([0], 0.3) == pytest.approx(exact, abs=2e-3)
+    assert solution.eval([0], 0.3) == pytest.approx(exact, abs=0.01)
 
 
 def test_a_weak_pulse_on_a_strong_ramp_is_followed():

@@ -120,8 +120,9 @@ class KeptTangent:
         stacks = inputs.kept_stacks if space.decouples == inputs.space.decouples else None
         with stage("local matrices"):
             operator = SlabOperator(space, inputs.medium, inputs.boundary, stacks, nonlinear=True)
-        # A slab takes about ten applications, and every few slabs a new tangent.
-        steps = np.arange(len(self._steps)).repeat(10) // 2.0
+        # A slab takes about ten applications. A tangent serves two slabs, or at a front one step.
+        lifetime = 1 if inputs.problem.latent_heat.items else 20
+        steps = np.arange(10.0 * len(self._steps)) // lifetime
         settings = decide(self._settings, space, steps)
         settings = replace(settings, tolerance=_INNER_TOLERANCE, preconditions=True)
         self._system = System(operator, settings, self._symmetric)
