@@ -170,7 +170,7 @@ def draw(all_results, path):
     """Draw one bar for each contestant in each race."""
     heights = [len(results) for results in all_results.values()]
     figure, axes = plt.subplots(
-        len(heights), sharex=True, height_ratios=heights, layout="constrained"
+        len(heights), sharex=True, height_ratios=heights, figsize=(7, 7), layout="constrained"
     )
     for ax, (title, results) in zip(axes, all_results.items(), strict=True):
         names = sorted(results, key=results.get, reverse=True)

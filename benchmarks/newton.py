@@ -19,6 +19,7 @@ PROBLEMS = {
     "smooth laws": replace(
         LINEAR, conductivity=of_temperature(np.exp), capacity=of_temperature(lambda u: 1 + u * u)
     ),
+    "wide melting": replace(LINEAR, latent_heat=stvem.PhaseChange(1, 0.25, 0.35)),
     "sharp melting": replace(LINEAR, latent_heat=stvem.PhaseChange(1, 0.3, 0.3001)),
 }
 

@@ -37,7 +37,8 @@ def solve_steady(
     With a ``tolerance`` or ``max_dofs``, cells are split where that is needed, in rounds.
 
     Args:
-        problem: What to solve. Its initial datum is not used, and its capacity only for ``heat``.
+        problem: What to solve. Its capacity is used only for ``heat``. Its initial datum is the
+            first guess of a nonlinear problem, unless it is 0.
         V: A space of any scheme. Its degree in time and its substeps are not used.
         t: The time at which the data are read.
         tolerance: The rounds stop when the total of :func:`estimate` is at most this. It is an
@@ -53,7 +54,7 @@ def solve_steady(
 
     Raises:
         ValueError: If nothing fixes the level of the temperature in some connected body.
-        ConvergenceError: If the linear solver fails.
+        ConvergenceError: If the linear solver or Newton's method fails.
     """
     instance_of("problem", problem, HeatProblem)
     instance_of("V", V, SlabSpace, "Make one with SlabSpace(mesh, degree).")

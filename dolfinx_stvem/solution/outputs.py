@@ -80,7 +80,8 @@ class Outputs(Facade[Record]):
             bounds: The range of the field, as for :meth:`eval`.
 
         Returns:
-            The integral of the capacity times the temperature over the domain.
+            The integral of the capacity times the temperature over the domain. With laws or latent
+            heat, it is that of the enthalpy.
         """
         return self._at(t, bounds).heat()
 

@@ -69,7 +69,7 @@ class SteadyState(Computed[SlabData]):
         return to_function(limit(self._record.before, bounds), V)
 
     def heat(self) -> float:
-        """Integrate the capacity times the temperature over the domain."""
+        """Compute the heat that the body holds, as :meth:`Slab.heat` does."""
         return self._record.before.heat()
 
     def heat_flow(self, where: Where = None) -> float:

@@ -55,7 +55,7 @@ def march(
             ``times`` are stops that are hit exactly, and the slabs between them are chosen. It does
             not cover the error of the mesh.
         solver: ``"direct"``, ``"multigrid"``, or ``"auto"`` for the one expected to be faster.
-        petsc_options: Options for the KSP, which override the solver's own. One that PETSc does
+        petsc_options: Options for the KSP and the SNES, which override our own. One that PETSc does
             not use is an error, unless another solver that might have been chosen uses it.
         petsc_options_prefix: Their prefix in PETSc's database. The default is ``"stvem_"``.
         quadrature_degree: The degree of the rules for the data, which are refined where the data

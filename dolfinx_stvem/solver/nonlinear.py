@@ -49,14 +49,13 @@ class NonlinearSystem:
     Args:
         inputs: The problem on the space.
         settings: The user's choices.
-        steps: The lengths of the slabs to come, or a guess, for the choice of a solver.
     """
 
     _given: Given
     _weights: Floats
     _stepped: bool
 
-    def __init__(self, inputs: Inputs, settings: Settings, steps: Floats) -> None:
+    def __init__(self, inputs: Inputs, settings: Settings) -> None:
         self._inputs = inputs
         self._space = space = inputs.space
         self._comm = space.mesh.comm
@@ -65,7 +64,7 @@ class NonlinearSystem:
         self._num_owned = dofmap.num_owned
         self._kirchhoff = Kirchhoff(inputs.boundary, inputs.medium.materials, self._halo)
         self._guess = Guess(inputs, self._kirchhoff)
-        self._tangent = KeptTangent(inputs, settings, steps, self._kirchhoff.has_interfaces)
+        self._tangent = KeptTangent(inputs, settings, self._kirchhoff.has_interfaces)
         operator = self._tangent.operator
         self._equations = NonlinearEquations(operator, inputs.reaction, self._kirchhoff)
         self._modes = space.mask(space.scheme.star)

@@ -89,7 +89,7 @@ def _solve_linear(inputs: Inputs, instant: Span, level: float, settings: Setting
 def _solve_nonlinear(inputs: Inputs, instant: Span, guess: Floats, settings: Settings) -> Solved:
     start = inputs.space.zeros()[:, 0]
     start[:, 0] = guess
-    with closing(NonlinearSystem(inputs, settings, np.ones(1))) as system:
+    with closing(NonlinearSystem(inputs, settings)) as system:
         return system.solve(instant, 0.0, start, np.zeros_like(start))
 
 
@@ -117,6 +117,6 @@ def _check_level(inputs: Inputs, anchors: Ints) -> None:
         )
     raise ValueError(
         f"Nothing fixes the level of the temperature in {body}, so there is no unique steady "
-        "state. Give each body a DirichletBC, or a RobinBC with a positive coefficient, or follow "
-        "it in time with solve."
+        "state. Give each body a DirichletBC, or a RobinBC with a positive coefficient, or a "
+        "RadiationBC, or follow it in time with solve."
     )

@@ -114,7 +114,7 @@ class Stepper:
         """Take as many as are needed."""
         space = self.inputs.space
         if self._nonlinear is None:
-            self._nonlinear = NonlinearSystem(self.inputs, self._settings, self._steps)
+            self._nonlinear = NonlinearSystem(self.inputs, self._settings)
         with stage("data"):
             start = transfer(before.field, before.space, space)
             density = transfer(before.density, before.space, space)

@@ -25,6 +25,10 @@ _MOST_WHILE_FROZEN = 25
 #: An iterative solver within the preconditioner stops at this relative residual.
 _INNER_TOLERANCE = 1e-5
 
+#: For the choice of a solver, a tangent is taken to serve so many applications.
+_LIFETIME = 30
+_AT_A_FRONT = 2
+
 #: What a new tangent costs besides its factorisation, in applications.
 _ASSEMBLY = 3
 
@@ -39,7 +43,6 @@ class KeptTangent:
     Args:
         inputs: The problem on the space.
         settings: The user's choices.
-        steps: The lengths of the slabs to come, or a guess, for the choice of a solver.
         has_interfaces: Whether two laws of the conductivity meet.
 
     Attributes:
@@ -48,12 +51,9 @@ class KeptTangent:
 
     _system: System
 
-    def __init__(
-        self, inputs: Inputs, settings: Settings, steps: Floats, has_interfaces: bool
-    ) -> None:
+    def __init__(self, inputs: Inputs, settings: Settings, has_interfaces: bool) -> None:
         self._inputs = inputs
         self._settings = settings
-        self._steps = steps
         space = inputs.space
         self._symmetric = not has_interfaces
         self.iterations = 0
@@ -120,10 +120,8 @@ class KeptTangent:
         stacks = inputs.kept_stacks if space.decouples == inputs.space.decouples else None
         with stage("local matrices"):
             operator = SlabOperator(space, inputs.medium, inputs.boundary, stacks, nonlinear=True)
-        # A slab takes about ten applications. A tangent serves two slabs, or at a front one step.
-        lifetime = 1 if inputs.problem.latent_heat.items else 20
-        steps = np.arange(10.0 * len(self._steps)) // lifetime
-        settings = decide(self._settings, space, steps)
+        lifetime = _AT_A_FRONT if inputs.problem.latent_heat.items else _LIFETIME
+        settings = decide(self._settings, space, np.ones(lifetime))
         settings = replace(settings, tolerance=_INNER_TOLERANCE, preconditions=True)
         self._system = System(operator, settings, self._symmetric)
         self._price = _ASSEMBLY + price_of_a_new_step(settings, space) - 1
