@@ -2,6 +2,8 @@
 
 import math
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from meshes import WORLD, grid, left
@@ -203,13 +205,26 @@ def test_a_thermal_runaway_ends_with_its_time():
         stvem.solve_steady(beyond_the_fold, rod())
 
 
-def test_the_options_of_the_snes_apply_and_are_checked(capfd):
+def test_an_interrupt_in_a_law_stays_one():
+    def source(u):
+        if u.size > 2 and u.max() < 19:
+            raise KeyboardInterrupt
+        return -u
+
+    V = stvem.SlabSpace(grid(1, 2, MPI.COMM_SELF), 1)
+    with pytest.raises(KeyboardInterrupt):
+        stvem.solve(problem(source=of_temperature(source), bcs=[]), V, [0, 9])
+
+
+def test_the_options_of_the_snes_apply_and_are_checked():
     heated = problem(source=of_temperature(lambda u: -u * u), bcs=[])
     steps = [
         stvem.solve(heated, rod(), [0, 0.1], petsc_options=options).slabs[0].newton_steps
         for options in ({"snes_rtol": 1e-2}, {"snes_linesearch_type": "bt", "pc_type": "lu"})
     ]
     assert 0 < steps[0] < steps[1]
+    with pytest.raises(ValueError, match="snes_type must be 'newtonls' or 'ksponly'"):
+        stvem.solve(heated, rod(), [0, 0.1], petsc_options={"snes_type": "newtontr"})
     with pytest.raises(ValueError, match=r"did not use.*snes_rtoll"):
         stvem.solve(heated, rod(), [0, 0.1], petsc_options={"snes_rtoll": 1, "snes_max_it": 9})
     with pytest.raises(ValueError, match=r"did not use.*ksp_rtoll"):

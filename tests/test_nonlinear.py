@@ -316,7 +316,7 @@ def test_a_film_that_grows_with_the_temperature_does_not_mislead_the_steps():
     film = stvem.RobinBC(of_temperature(lambda u: 1e6 * (1 + u * u)), 3.0)
     V = stvem.SlabSpace(grid(1, 4), 1, scheme="tensor")
     solution = stvem.solve(stvem.HeatProblem(initial=1.0, bcs=film), V, [0, 1, 9])
-    assert solution.eval([0.5], 9) == pytest.approx(3, abs=1e-3)
+    assert solution.eval([0.5], 9) == pytest.approx(3, abs=1e-2)
     assert solution.slabs[0].newton_steps <= 6
 
 

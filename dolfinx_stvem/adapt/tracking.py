@@ -15,8 +15,9 @@ from dolfinx_stvem.solution.data import Memory, SlabData
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solver.control import first_step, reporting_the_time
 from dolfinx_stvem.solver.marcher import Marcher
+from dolfinx_stvem.solver.newton_failures import NewtonFailure
 from dolfinx_stvem.solver.pace import Pace
-from dolfinx_stvem.solver.system import NewtonFailure, OutOfReach
+from dolfinx_stvem.solver.system import OutOfReach
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.space.times import Interval
 from dolfinx_stvem.util.arrays import Floats

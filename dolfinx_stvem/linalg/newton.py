@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.checks import one_of
 from dolfinx_stvem.util.parallel import Comm, on_any_rank, reduce
 
 _DEFAULTS = {
@@ -96,6 +97,7 @@ class Newton:
     def __init__(
         self, comm: Comm, size: int, options: Options, setbacks: tuple[type[Exception], ...]
     ) -> None:
+        one_of("snes_type", options.given("snes_type") or "newtonls", ("newtonls", "ksponly"))
         self._setbacks = setbacks
         self._comm = comm.Dup()
         self._options = options
@@ -120,7 +122,9 @@ class Newton:
 
     @property
     def tolerance(self) -> float:
-        """The factor by which a solve reduces the residual."""
+        """The factor by which a solve reduces the residual, unless the user ends it otherwise."""
+        if self._options.given("snes_atol") or self._snes.getType() == "ksponly":
+            return 1.0
         return float(self._snes.getTolerances()[0])
 
     def solve(self, equations: Equations, x: Floats, residual: Floats, reference: float) -> Outcome:
@@ -139,6 +143,7 @@ class Newton:
         # Some options are read as late as in the solve.
         with steps.serving(equations, x, residual, reference), self._options.applied({}):
             self._snes.solve(None, self._x)
+            steps.broken |= on_any_rank(self._comm, ~np.isfinite(steps.residual_at(self._x)))
             unused = self._unread and self._options.unused(self._comm)
         if steps.fatal and not isinstance(steps.fatal, self._setbacks):
             raise steps.fatal
@@ -213,12 +218,16 @@ class _Steps:
             del self._equations, self._last
 
     def function(self, _: Any, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        f.array[:] = self.residual_at(x)
+
+    def residual_at(self, x: PETSc.Vec) -> Floats:
+        """Evaluate the equations, unless that is where they have been evaluated last."""
         if on_any_rank(self._comm, x.array_r != self._last[0]):
             self._evaluate(x.array_r.copy())
-        f.array[:] = self._last[1]
+        return self._last[1]
 
-    def jacobian(self, snes: PETSc.SNES, *_: Any) -> None:
-        reached = self._norms[-1] / (self._reference or 1)
+    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: Any) -> None:
+        reached = self._norm(self.residual_at(x)) / (self._reference or 1)
         self._guarded(self._equations.linearise, reached)
         if self.chooses_forcing:
             snes.getKSP().setTolerances(rtol=_forcing(snes.getTolerances()[0], reached), atol=0)
@@ -231,7 +240,7 @@ class _Steps:
 
     def damp(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Shorten a step until the equations have a value at its end, and that is not too large."""
-        recent = max(*self._norms[-_MEMORY:], self._noise)
+        recent = max([*self._norms[-_MEMORY:], self._noise])
         trust = _TRUST if len(self._norms) <= _TRUSTED_STEPS else 0
         self._damped = False
         while not self.broken:

@@ -123,18 +123,23 @@ class Curve:
         if not (any(self._open) and values.size):
             return
         for end, direction, reach in ((0, -1, values.min()), (-1, 1, values.max())):
-            while self._open[end]:
-                edge = self._panels.knots[end]
-                if direction * (reach - (self._at_the_ends[end] if integrals else edge)) < 0:
-                    break
-                assert self.range is not None
-                more = next_octave(self.range, edge, direction)
-                self._panels = self._panels.joined(more) if end else more.joined(self._panels)
-                self._open[end] = more.knots[end] != self.range.ends[end] and abs(edge) < _FARTHEST
-                if integrals or not (
-                    self._open[end] and direction * (reach - more.knots[end]) >= 0
-                ):
+            count = len(self._panels.knots)
+            while self._open[end] and direction * (reach - self._end(end, integrals)) >= 0:
+                self._extend(end, direction)
+                if integrals:
                     self._arrange()
+            if len(self._panels.knots) > count:
+                self._arrange()
+
+    def _end(self, end: int, integral: bool) -> float:
+        return float((self._at_the_ends if integral else self._panels.knots)[end])
+
+    def _extend(self, end: int, direction: int) -> None:
+        assert self.range is not None
+        edge = self._panels.knots[end]
+        more = next_octave(self.range, edge, direction)
+        self._panels = self._panels.joined(more) if end else more.joined(self._panels)
+        self._open[end] = more.knots[end] != self.range.ends[end] and abs(edge) < _FARTHEST
 
     def _arrange(self) -> None:
         """Make a column for each panel: its start, the integral up to there, and the series."""

@@ -9,10 +9,11 @@ from dolfinx_stvem.solution.data import Memory
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.marcher import Marcher
+from dolfinx_stvem.solver.newton_failures import NewtonFailure
 from dolfinx_stvem.solver.pace import Pace
 from dolfinx_stvem.solver.quench import Quench
 from dolfinx_stvem.solver.step_error import step_error
-from dolfinx_stvem.solver.system import ConvergenceError, NewtonFailure, OutOfReach
+from dolfinx_stvem.solver.system import ConvergenceError, OutOfReach
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import extremes

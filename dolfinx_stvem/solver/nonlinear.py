@@ -2,8 +2,6 @@
 
 from contextlib import suppress
 
-from mpi4py import MPI
-
 import numpy as np
 from numpy.linalg import LinAlgError
 
@@ -13,21 +11,16 @@ from dolfinx_stvem.linalg.newton import Newton
 from dolfinx_stvem.solution.data import LawTerms
 from dolfinx_stvem.solver.guess import Guess
 from dolfinx_stvem.solver.inputs import Inputs
+from dolfinx_stvem.solver.newton_failures import after_steps, at_the_guess
 from dolfinx_stvem.solver.ranges import check_ranges
 from dolfinx_stvem.solver.settings import Settings
-from dolfinx_stvem.solver.system import (
-    ConvergenceError,
-    NewtonFailure,
-    OutOfRange,
-    Solved,
-    imbalance_doubts,
-)
+from dolfinx_stvem.solver.system import ConvergenceError, Solved, imbalance_doubts
 from dolfinx_stvem.solver.tangent import KeptTangent
+from dolfinx_stvem.solver.vectors import Vectors
 from dolfinx_stvem.space.discretisation import Unknowns
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.checks import coordinates
-from dolfinx_stvem.util.parallel import first_row, reduce
+from dolfinx_stvem.util.parallel import reduce
 from dolfinx_stvem.util.timing import stage
 
 #: The round-off of a sum, as a share of its terms.
@@ -43,36 +36,26 @@ _SETBACKS = ConvergenceError, LinAlgError
 class NonlinearSystem:
     """Newton's method on the slabs of a space. All methods are collective; :meth:`close` is last.
 
-    Its vectors hold the table of ``Π* θ``, and then the facet unknowns that the rank owns. Each row
-    of the residual is divided by its diagonal, which makes it a temperature.
-
     Args:
         inputs: The problem on the space.
         settings: The user's choices.
     """
 
     _given: Given
-    _weights: Floats
     _stepped: bool
 
     def __init__(self, inputs: Inputs, settings: Settings) -> None:
         self._inputs = inputs
         self._space = space = inputs.space
         self._comm = space.mesh.comm
-        dofmap = space.dofmap()
-        self._halo = dofmap.halo
-        self._num_owned = dofmap.num_owned
-        self._kirchhoff = Kirchhoff(inputs.boundary, inputs.medium.materials, self._halo)
+        self._vectors = Vectors(space, inputs.boundary.fixed)
+        self._kirchhoff = Kirchhoff(inputs.boundary, inputs.medium.materials, self._vectors.halo)
         self._guess = Guess(inputs, self._kirchhoff)
+        self._newton = Newton(self._comm, len(self._vectors), settings.newton_options, _SETBACKS)
         self._tangent = KeptTangent(inputs, settings, self._kirchhoff.has_interfaces)
         operator = self._tangent.operator
         self._equations = NonlinearEquations(operator, inputs.reaction, self._kirchhoff)
-        self._modes = space.mask(space.scheme.star)
-        inside, on_facets = operator.diagonal()
-        self._diagonal = Rows(inside, self._halo.add(on_facets))
-        #: Whether each entry of a vector is solved for.
-        self._free = self._pack(Rows(self._modes * 1.0, ~inputs.boundary.fixed * 1.0)) > 0
-        self._newton = Newton(self._comm, len(self._free), settings.newton_options, _SETBACKS)
+        self._diagonal = Rows(*operator.diagonal())
         #: The start of the last slab, and the Newton steps of all attempts from there.
         self._attempts = np.nan, 0
 
@@ -97,13 +80,14 @@ class NonlinearSystem:
         self._tangent.iterations = 0
         with np.errstate(all="ignore"), stage("Newton"):  # trial iterates may overflow
             guess, norm = self._start(*self._guess.candidates(span, start, self._given.data))
-            residual = self._scaled(self._equations.last.residual)
+            residual = self._vectors.scaled(self._equations.last.residual)
             outcome = self._newton.solve(self, guess, residual, norm)
         self._stepped = outcome.steps > 0
         retried = self._attempts[0] == span.t0
         self._attempts = span.t0, outcome.steps + retried * self._attempts[1]
         if outcome.failure:
-            raise self._explain(outcome.steps, outcome.failure, outcome.error)
+            rows = self._vectors.unpack(self._vectors.scaled(self._equations.last.residual))
+            raise after_steps(outcome, self._space, rows, steady=inverse_step == 0)
         self._guess.remember(span, self._equations.last.unknowns)
         solved = self._result(self._attempts[1])
         doubts = check_ranges(inputs, span, start[:, 0], solved.unknowns)
@@ -119,8 +103,8 @@ class NonlinearSystem:
         fixed = self._kirchhoff.of_boundary(last.temperatures + boundary.lifting(data))
         fixed -= self._kirchhoff.of_boundary(last.temperatures)
         inside, on_facets = self._equations.multiply(Rows(self._space.zeros(), fixed))
-        right = -self._scaled(Rows(inside - load, on_facets + boundary.load(data)))
-        change = self._unpack(self._newton.solve_linear(self, right))
+        right = -self._vectors.scaled(Rows(inside - load, on_facets + boundary.load(data)))
+        change = self._vectors.unpack(self._newton.solve_linear(self, right))
         _, potentials = self._kirchhoff.linear(last.derivatives, change.on_facets + fixed)
         return self._equations.storage.temperature_change(operator.field(change.inside, potentials))
 
@@ -131,12 +115,12 @@ class NonlinearSystem:
 
     def residual(self, x: Floats) -> Floats:
         """Evaluate the equations. This and the next five methods serve :class:`Newton`."""
-        return self._scaled(self._equations.evaluate(self._unpack(x)).residual)
+        return self._vectors.scaled(self._equations.evaluate(self._vectors.unpack(x)).residual)
 
     def foreseen_residual(self) -> Floats:
         """Leave out the bends of the enthalpy, which its secants take care of."""
         inside, on_facets = self._equations.last.residual
-        return self._scaled(Rows(inside - self._equations.unforeseen_storage(), on_facets))
+        return self._vectors.scaled(Rows(inside - self._equations.unforeseen_storage(), on_facets))
 
     def linearise(self, reached: float) -> None:
         """Take the derivative, and a new tangent if the kept one no longer serves."""
@@ -145,15 +129,11 @@ class NonlinearSystem:
 
     def multiply(self, x: Floats) -> Floats:
         """Apply the derivative."""
-        return self._scaled(self._equations.multiply(self._unpack(x)))
+        return self._vectors.scaled(self._equations.multiply(self._vectors.unpack(x)))
 
     def precondition(self, b: Floats) -> Floats:
         """Solve with the tangent."""
-        rows = -b * self._sizes
-        on_facets = np.zeros(len(self._space.moments))
-        on_facets[: self._num_owned] = rows[self._modes.size :]
-        inside = rows[: self._modes.size].reshape(self._modes.shape)
-        return self._pack(self._tangent.step(Rows(inside, on_facets)))
+        return self._vectors.pack(self._tangent.step(self._vectors.unscaled(-b)))
 
     def imbalance(self) -> float:
         """Return the share of the flowing heat that goes missing, beyond round-off."""
@@ -176,15 +156,15 @@ class NonlinearSystem:
         try:
             self._equations.evaluate(constant)
         except Exception as error:
-            raise OutOfRange.of(error) from None
+            raise at_the_guess(error) from None
         self._weigh()
-        norm = self._norm(self._scaled(self._equations.last.residual))
+        norm = self._norm(self._vectors.scaled(self._equations.last.residual))
         if line is not None:
             with suppress(Exception):  # it may lie outside the range of a law
-                if self._norm(self.residual(self._pack(line))) < norm:
-                    return self._pack(line), norm
+                if self._norm(self.residual(self._vectors.pack(line))) < norm:
+                    return self._vectors.pack(line), norm
             self._equations.evaluate(constant)
-        return self._pack(constant), norm
+        return self._vectors.pack(constant), norm
 
     def _norm(self, x: Floats) -> float:
         return float(np.sqrt(reduce(self._comm, x @ x)))
@@ -194,11 +174,8 @@ class NonlinearSystem:
         space = self._space
         rates = self._given.inverse_step * self._inputs.medium.capacity.sizes[space.element_cells]
         films = self._inputs.boundary.film_diagonal()
-        diagonal = Rows(
-            self._diagonal.inside + rates[:, None, None], self._diagonal.on_facets + films
-        )
-        self._sizes = self._pack(diagonal) * self._free
-        self._weights = 1 / np.where(self._free, self._sizes, np.inf)
+        inside, on_facets = self._diagonal
+        self._vectors.set_sizes(Rows(inside + rates[:, None, None], on_facets + films))
 
     def _inflows(self) -> tuple[Floats, float]:
         """Return the inflow through each boundary facet, and the size of the terms that make it."""
@@ -220,48 +197,9 @@ class NonlinearSystem:
         if materials and materials.potentials:
             field = materials.temperature(potential, last.unknowns.inside)
             field *= space.mask(space.scheme.field)[:, :1]
-        unknowns = Unknowns(star * self._modes[:, :1], field, last.temperatures)
+        unknowns = Unknowns(star * space.mask(space.scheme.star)[:, :1], field, last.temperatures)
         held = self._inputs.boundary.held(self._inputs.medium)
         terms = LawTerms(last.enthalpy, potential, last.sources, last.losses, held, steps)
         share = self.imbalance()
         doubts = imbalance_doubts(share) if share > 10 * self._newton.tolerance else {}
         return Solved(unknowns, self._inflows()[0], self._tangent.iterations, doubts, terms)
-
-    def _explain(self, steps: int, failure: str, error: Exception | None) -> Exception:
-        """Say where Newton's method has failed, and what helps."""
-        space = self._space
-        mesh = space.mesh
-        rows = self._scaled(self._equations.last.residual)
-        inside, on_facets = self._unpack(np.nan_to_num(np.abs(rows), nan=np.inf))
-        of_cells = np.zeros(mesh.num_cells)
-        np.maximum.at(of_cells, space.element_cells, inside.max(axis=(1, 2), initial=0))
-        around = space.moments.of_facets(mesh.facets.of_cells.values)
-        np.maximum.at(of_cells, mesh.facets.of_cells.rows[around.rows], on_facets[around.values])
-        worst = reduce(self._comm, of_cells.max(initial=0), MPI.MAX)
-        place = coordinates(first_row(self._comm, mesh.cells.centroids[of_cells == worst]))
-        cure = (
-            "Pass a tolerance, so that such a slab is cut, or take shorter steps"
-            if self._given.inverse_step
-            else "There may be no steady state. If there is, pass a guess at it as the problem's "
-            "initial, or approach it in time with solve and a tolerance"
-        )
-        cause = f"Newton's method stopped with {failure} after {steps} steps"
-        cause += f", with its largest residual in the cell at {place}"
-        if isinstance(error, ValueError) and not isinstance(error, LinAlgError):
-            return OutOfRange.of(error)
-        if error is not None:
-            cause += f" ({str(error).rstrip('.')})"
-        return NewtonFailure(cause, cure + ". Smoother laws and a larger snes_max_it may help too")
-
-    def _scaled(self, residual: Rows) -> Floats:
-        whole = Rows(residual.inside, self._halo.add(residual.on_facets))
-        return self._pack(whole) * self._weights
-
-    def _pack(self, rows: Rows) -> Floats:
-        return np.concatenate([rows.inside.ravel(), rows.on_facets[: self._num_owned]])
-
-    def _unpack(self, x: Floats) -> Rows:
-        size = self._modes.size
-        on_facets = np.zeros(len(self._space.moments))
-        on_facets[: self._num_owned] = x[size:]
-        return Rows(x[:size].reshape(self._modes.shape), self._halo.share(on_facets))

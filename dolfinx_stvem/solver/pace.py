@@ -9,8 +9,9 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 
+from dolfinx_stvem.solver.newton_failures import NewtonFailure, OutOfRange
 from dolfinx_stvem.solver.outlook import Outlook
-from dolfinx_stvem.solver.system import NewtonFailure, OutOfRange, OutOfReach
+from dolfinx_stvem.solver.system import OutOfReach
 from dolfinx_stvem.solver.times import step_lengths
 from dolfinx_stvem.space.times import Interval
 from dolfinx_stvem.util.arrays import Floats

@@ -16,7 +16,7 @@ from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.conditions import BlackBody
 from dolfinx_stvem.physics.law_range import LawRange
 from dolfinx_stvem.solver.inputs import Inputs
-from dolfinx_stvem.solver.system import OutOfRange
+from dolfinx_stvem.solver.newton_failures import OutOfRange
 from dolfinx_stvem.space.discretisation import Unknowns
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints

@@ -43,35 +43,6 @@ class OutOfReach(ConvergenceError):
     """A tolerance cannot be met."""
 
 
-class NewtonFailure(ConvergenceError):
-    """A nonlinear slab has not been solved. A shorter one may be.
-
-    Attributes:
-        cause: What has happened, as a part of a sentence.
-        cure: What helps.
-    """
-
-    def __init__(self, cause: str, cure: str = "") -> None:
-        super().__init__(f"{cause}. {cure}" if cure else cause)
-        self.cause = cause
-        self.cure = cure
-
-
-class OutOfRange(NewtonFailure, ValueError):
-    """The temperature has come where a law has no value that is allowed."""
-
-    @classmethod
-    def of(cls, error: Exception) -> Exception:
-        """Return one for a law's ValueError. Other errors are mistakes in its code, and stay."""
-        if not isinstance(error, ValueError):
-            return error
-        notes = " ".join(getattr(error, "__notes__", ())[:1])
-        return cls(
-            f"{str(error).rstrip('.')} {notes}".strip(),
-            "Let the law cover that temperature, as np.abs or np.clip(u, low, high) can",
-        )
-
-
 class Solved(NamedTuple):
     """The result of a solve.
 

@@ -37,8 +37,9 @@ class KeptTangent:
     """A condensed tangent and its solver. All methods are collective; :meth:`close` is last.
 
     It is kept over Newton steps and slabs, until the iterations that its age has cost would have
-    paid for a new one. If the space decouples, it is frozen in time and decoupled too. That fails
-    where a front of latent heat passes within the slab, and from then on the slab is solved whole.
+    paid for a new one. If the space decouples, it is frozen in time and decoupled too. That is a
+    poor guide where a front passes within the slab. So the slab is solved whole if there is latent
+    heat, or once the frozen tangent has been poor.
 
     Args:
         inputs: The problem on the space.
@@ -81,15 +82,16 @@ class KeptTangent:
         if self.operator.space.decouples:
             steep = any(_differ(own.min(axis=0), own.max(axis=0)) for own in slopes)
             if (fresh and self._applications >= _MOST_WHILE_FROZEN) or on_any_rank(comm, steep):
-                self._system.close()
-                self._open(self.operator.space.coupled())
-                equations.operator = self.operator
+                self._reopen(self.operator.space.coupled(), equations)
         self._applications = 0
 
         if self._waste < self._price and self._resembles(inverse_step, slopes):
             return
-        self._system.inverse_step = np.nan  # in case the assembly fails
-        self._system.assemble(inverse_step, equations.slopes())
+        try:
+            self._system.assemble(inverse_step, equations.slopes())
+        except np.linalg.LinAlgError:  # it leaves half a matrix, and a shorter slab may follow
+            self._reopen(self.operator.space, equations)
+            raise
         self._slopes = slopes
         self._when_fresh = None
         self._waste = 0
@@ -114,6 +116,12 @@ class KeptTangent:
         return not on_any_rank(
             self.operator.space.mesh.comm, any(map(_differ, slopes, self._slopes))
         )
+
+    def _reopen(self, space: Discretisation, equations: NonlinearEquations) -> None:
+        poor = self._system
+        self._open(space)
+        poor.close()
+        equations.operator = self.operator
 
     def _open(self, space: Discretisation) -> None:
         inputs = self._inputs

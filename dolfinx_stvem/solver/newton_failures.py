@@ -1,0 +1,77 @@
+"""The errors of a nonlinear slab, which a run with a tolerance answers by cutting it."""
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from dolfinx_stvem.equations.nonlinear import Rows
+from dolfinx_stvem.linalg.newton import Outcome
+from dolfinx_stvem.solver.system import ConvergenceError
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.util.checks import coordinates
+from dolfinx_stvem.util.parallel import first_row, reduce
+
+_COVER = "Let the law cover that temperature, as np.abs or np.clip(u, low, high) can"
+
+
+class NewtonFailure(ConvergenceError):
+    """A nonlinear slab has not been solved. A shorter one may be.
+
+    Attributes:
+        cause: What has happened, as a part of a sentence.
+        cure: What helps.
+    """
+
+    def __init__(self, cause: str, cure: str = "") -> None:
+        super().__init__(f"{cause}. {cure}" if cure else cause)
+        self.cause = cause
+        self.cure = cure
+
+
+class OutOfRange(NewtonFailure, ValueError):
+    """The temperature has come where a law has no value that is allowed."""
+
+
+def at_the_guess(error: Exception) -> Exception:
+    """Explain a law's ValueError at the first guess. Others are mistakes in its code, and stay."""
+    return OutOfRange(_text(error), _COVER) if isinstance(error, ValueError) else error
+
+
+def after_steps(
+    outcome: Outcome, space: Discretisation, residual: Rows, steady: bool
+) -> NewtonFailure:
+    """Say where Newton's method has failed, and what helps. This is collective."""
+    cause = (
+        f"Newton's method stopped with {outcome.failure} after {outcome.steps} steps, with its "
+        f"largest residual in the cell at {_worst_cell(space, residual)}"
+    )
+    error = outcome.error
+    if error is not None:
+        cause += f" ({_text(error)})"
+    if isinstance(error, ValueError) and not isinstance(error, LinAlgError):
+        return OutOfRange(cause, f"{_COVER}, unless the temperature runs away")
+    cure = "Pass a tolerance, so that such a slab is cut, or take shorter steps"
+    if steady:
+        cure = (
+            "There may be no steady state. If there is, pass a guess at it as the problem's "
+            "initial, or approach it in time with solve and a tolerance"
+        )
+    return NewtonFailure(cause, f"{cure}. Smoother laws and a larger snes_max_it may help too")
+
+
+def _text(error: Exception) -> str:
+    """Return the message of an error, with the note that says whose it is."""
+    return " ".join([str(error).rstrip("."), *getattr(error, "__notes__", ())[:1]])
+
+
+def _worst_cell(space: Discretisation, residual: Rows) -> str:
+    mesh = space.mesh
+    inside, on_facets = (np.nan_to_num(np.abs(rows), nan=np.inf) for rows in residual)
+    sides = mesh.facets.of_cells
+    around = space.moments.of_facets(sides.values)
+    sizes = np.zeros(mesh.num_cells)
+    np.maximum.at(sizes, space.element_cells, inside.max(axis=(1, 2), initial=0))
+    np.maximum.at(sizes, sides.rows[around.rows], on_facets[around.values])
+    worst = reduce(mesh.comm, sizes.max(initial=0), MPI.MAX)
+    return coordinates(first_row(mesh.comm, mesh.cells.centroids[sizes == worst]))
