@@ -152,6 +152,20 @@ def test_the_slabs_of_rounds_hold_their_meshes_too(budget, folder):
     WORLD.barrier()
 
 
+def melting_rod():
+    melting = stvem.PhaseChange(4, 0.5, 0.501)
+    problem = stvem.HeatProblem(latent_heat=melting, bcs=stvem.NeumannBC(3, lambda x: x[0] < 1e-9))
+    return problem, stvem.SlabSpace(grid(1, 4), 1, scheme="tensor")
+
+
+def test_the_heat_of_a_front_stays_readable():
+    """The file holds the rod at t = 0.3, with a front in its first cell."""
+    problem, V = melting_rod()
+    start = stvem.io.read_checkpoint(Path(__file__).parent / "checkpoints" / "v2_front.h5", V)
+    solution = stvem.solve(problem, V, [0.3, 0.4], start=start)
+    assert [solution.heat(t) for t in (0.3, 0.4)] == pytest.approx([0.9, 1.2], rel=1e-9)
+
+
 def test_version_2_stays_readable():
     """The file holds a quadratic at t = 0.5 on a refined Voronoi mesh, written on two ranks."""
     start = stvem.io.read_checkpoint(Path(__file__).parent / "checkpoints" / "v2_adaptive.h5")

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_stvem.element.batching import apply
+from dolfinx_stvem.equations.batches import Slopes
 from dolfinx_stvem.equations.facet_terms import Contribution
 from dolfinx_stvem.equations.kirchhoff import Derivatives, Kirchhoff
 from dolfinx_stvem.equations.loads import upwind_rate
-from dolfinx_stvem.equations.operator import SlabOperator, Slopes
+from dolfinx_stvem.equations.operator import SlabOperator
 from dolfinx_stvem.equations.reaction import Reaction
 from dolfinx_stvem.equations.storage import Storage
 from dolfinx_stvem.util.arrays import Floats

@@ -11,22 +11,20 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from copy import copy
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_stvem.element.batching import apply, transposed
-from dolfinx_stvem.element.condensation import Condensation, DecoupledCondensation
-from dolfinx_stvem.element.forms import conduction_matrix, on_stacks, storage_matrix
 from dolfinx_stvem.element.polynomials import legendre_ends
 from dolfinx_stvem.element.stack import Stack
+from dolfinx_stvem.equations.batches import NO_SLOPES, Batch, Slopes
 from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.equations.facet_terms import Contribution
 from dolfinx_stvem.space.discretisation import Discretisation, Unknowns
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.stacks import Placement, slab_stacks
-from dolfinx_stvem.util.arrays import IN_CACHE, Bools, Floats, Ints, chunks
+from dolfinx_stvem.util.arrays import IN_CACHE, Floats, chunks
 from dolfinx_stvem.util.parallel import collective
 
 
@@ -43,123 +41,6 @@ class Residual(NamedTuple):
     facets: Floats
     lifting: Floats
     interiors: list[Floats]
-
-
-class Slopes(NamedTuple):
-    """What the laws of a problem change in the tangent. None stands for no change.
-
-    The masses have the axes of :meth:`Nodes.add_masses`. If the space decouples they are means over
-    the slab, and the tangent is frozen in time.
-
-    Attributes:
-        capacity: The masses of each element, weighted by the derivative of the enthalpy.
-        reaction: The same for the derivative of the sources, with the sign of a loss.
-        on_boundary: The factor that takes a change of each facet unknown to one of temperature.
-        on_interfaces: The factor with which the cell on either side sees each facet unknown.
-    """
-
-    capacity: Floats | None = None
-    reaction: Floats | None = None
-    on_boundary: Floats | None = None
-    on_interfaces: Floats | None = None
-
-
-NO_SLOPES = Slopes()
-
-
-class _Batch:
-    """The matrices of a batch of stacks, per unit volume. Only their condensation has a step.
-
-    If the space decouples, the stacks are those of its stationary part. Their matrices then act on
-    each time mode alike.
-
-    Attributes:
-        rows: The facet unknowns of each cell, as the tangent numbers them.
-        held: The positions of the cells that have held unknowns.
-        reactions: The rows of ``A`` for the facet moments of those cells.
-        levels: The interior unknowns that are constant in space.
-        level_moments: Their facet moments, shape ``(k, r, levels)``.
-        diagonal: The diagonal of ``A``.
-        conduction: It multiplies by ``A``.
-        condensation: That of the tangent.
-    """
-
-    def __init__(
-        self,
-        space: Discretisation,
-        medium: Medium,
-        held: Bools,
-        nonlinear: bool,
-        place: Placement,
-        stack: Stack,
-    ) -> None:
-        self._space = space
-        kappa = medium.conductivity
-        weighted_mass = kappa.mass(place.models) if kappa.slots[place.models[0]] >= 0 else None
-        storage = storage_matrix(stack, medium.capacity.mass(place.models)[:, 0, 0])
-        conduction, self.projection = conduction_matrix(
-            stack, space.scheme, kappa.means[place.models], weighted_mass
-        )
-        self.star = stack.star
-        self.field = stack.field
-        self.rows = place.dofs
-        self.levels = np.flatnonzero(np.tile(stack.star.space == 0, stack.substeps))
-        in_time = stack.in_time[..., : stack.star.time_degree + 1].reshape(*stack.areas.shape, -1)
-        means = (stack.in_space[..., 0] > 0.5) & (stack.areas > 0)
-        self.level_moments = in_time.round(14) * means[..., None]
-        self.diagonal = np.einsum("kaa->ka", conduction).copy()
-        self.place = (
-            place.for_each_time_mode(space.moments.by_time_mode) if space.decouples else place
-        )
-        self.condensation = self._condensation(storage, conduction)
-        self.conduction = self.condensation.conduction
-        if nonlinear:
-            self._matrices = storage, conduction
-            self.conduction = Condensation(storage, conduction).conduction
-
-        dofs = self.place.dofs
-        self.volumes = space.mesh.cells.measures[place.models].reshape(-1, *[1] * (dofs.ndim - 1))
-        self.held = np.flatnonzero(held[dofs].reshape(len(dofs), -1).any(axis=1))
-        kept = self.held if len(conduction) > 1 else [0]
-        self.reactions = conduction[kept, stack.num_interior :]
-        self.held_volumes = self.volumes[kept]
-
-    def twin(self) -> _Batch:
-        """Return a batch with the same matrices, which can be condensed for another step."""
-        twin = copy(self)
-        twin.condensation = copy(self.condensation)
-        return twin
-
-    def linearise(self, slopes: Slopes) -> None:
-        """Put the masses of the laws into the condensation."""
-        storage, conduction = self._matrices
-        elements = self.place.elements[..., 0]
-        reaction = None
-        if slopes.capacity is not None:
-            storage = on_stacks(self.star, slopes.capacity[elements], differentiate=True)
-        if slopes.reaction is not None:
-            reaction = on_stacks(self.star, slopes.reaction[elements], differentiate=False)
-        self.condensation = self._condensation(storage, conduction, reaction)
-
-    def on_facets(self, padded: Floats) -> Floats:
-        """Return each cell's entries of an array, which may have one row for each side."""
-        return padded[self.place.dofs] if padded.ndim == 1 else padded[self._sides, self.place.dofs]
-
-    @cached_property
-    def _sides(self) -> Ints:
-        """For each facet unknown of each cell, 0 if the cell leads the facet, and else 1."""
-        facets = self._space.mesh.facets
-        leaders = np.full(len(facets.regions), -1)
-        leaders[facets.of_cells.values[facets.signs > 0]] = facets.of_cells.rows[facets.signs > 0]
-        of_dofs = np.append(leaders.repeat(self._space.moments.counts), -1)
-        return (self.place.cells != of_dofs[self.place.dofs].T).T * 1
-
-    def _condensation(
-        self, storage: Floats, conduction: Floats, reaction: Floats | None = None
-    ) -> Condensation | DecoupledCondensation:
-        if self._space.decouples:
-            return DecoupledCondensation(storage, conduction, self._space.time_degree, reaction)
-        return Condensation(storage, conduction, reaction)
 
 
 class SlabOperator:
@@ -193,7 +74,7 @@ class SlabOperator:
         held = np.append(self.held, False)
         stacks = slab_stacks(space, medium) if stacks is None else stacks
         with collective(space.mesh.comm):
-            self.batches = [_Batch(space, medium, held, nonlinear, *pair) for pair in stacks]
+            self.batches = [Batch(space, medium, held, nonlinear, *pair) for pair in stacks]
 
     def twin(self) -> SlabOperator:
         """Return an operator that shares the local matrices, and takes tangents of its own."""

@@ -121,7 +121,7 @@ def _steepened(
 
     The tangent does not see latent heat that lies between two iterates, so Newton's method would
     jump back and forth across it. Such a node takes the secant to the state whose enthalpy the step
-    has predicted, as in the primal-dual method of Chan, Golub and Mulet for total variation.
+    has predicted, as primal-dual Newton methods for total variation do.
     """
     slopes = np.maximum(new.capacity, _KEPT * slopes)
     gap = new.enthalpy - predicted

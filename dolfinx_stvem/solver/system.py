@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.equations.operator import NO_SLOPES, Residual, SlabOperator, Slopes
+from dolfinx_stvem.equations.batches import NO_SLOPES, Slopes
+from dolfinx_stvem.equations.operator import Residual, SlabOperator
 from dolfinx_stvem.linalg.rehearsal import refuse_unknown
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.solution.data import LawTerms
