@@ -154,7 +154,11 @@ def test_the_slabs_of_rounds_hold_their_meshes_too(budget, folder):
 
 def melting_rod():
     melting = stvem.PhaseChange(4, 0.5, 0.501)
-    problem = stvem.HeatProblem(latent_heat=melting, bcs=stvem.NeumannBC(3, lambda x: x[0] < 1e-9))
+    problem = stvem.HeatProblem(
+        conductivity=stvem.of_temperature([0.5, 0.501], [3, 1]),
+        latent_heat=melting,
+        bcs=stvem.NeumannBC(3, lambda x: x[0] < 1e-9),
+    )
     return problem, stvem.SlabSpace(grid(1, 4), 1, scheme="tensor")
 
 

@@ -235,8 +235,9 @@ def fetch(comm: Comm, rows: Array, indices: Ints) -> Array:
     """Look up global ``indices`` in an array whose ``rows`` the ranks hold in rank order."""
     if comm.size == 1:
         return rows[indices]
-    route = Route(comm, owners(comm, len(rows), indices))
-    return route.reply(rows[route.send(indices.astype(np.int64)) - first_index(comm, len(rows))])
+    offsets = rank_offsets(comm, len(rows))
+    route = Route(comm, np.searchsorted(offsets, indices, side="right") - 1)
+    return route.reply(rows[route.send(indices.astype(np.int64)) - offsets[comm.rank]])
 
 
 class Layout(NamedTuple):
