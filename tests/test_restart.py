@@ -152,19 +152,19 @@ def test_the_slabs_of_rounds_hold_their_meshes_too(budget, folder):
     WORLD.barrier()
 
 
-def melting_rod():
+def melting_plate():
     melting = stvem.PhaseChange(4, 0.5, 0.501)
     problem = stvem.HeatProblem(
         conductivity=stvem.of_temperature([0.5, 0.501], [3, 1]),
         latent_heat=melting,
         bcs=stvem.NeumannBC(3, lambda x: x[0] < 1e-9),
     )
-    return problem, stvem.SlabSpace(grid(1, 4), 1, scheme="tensor")
+    return problem, stvem.SlabSpace(stvem.mesh.create_voronoi(WORLD, 5), 1, scheme="tensor")
 
 
 def test_the_heat_of_a_front_stays_readable():
-    """The file holds the rod at t = 0.3, with a front in its first cell."""
-    problem, V = melting_rod()
+    """The file holds the plate at t = 0.3, with more heat than its polynomials show."""
+    problem, V = melting_plate()
     start = stvem.io.read_checkpoint(Path(__file__).parent / "checkpoints" / "v2_front.h5", V)
     solution = stvem.solve(problem, V, [0.3, 0.4], start=start)
     assert [solution.heat(t) for t in (0.3, 0.4)] == pytest.approx([0.9, 1.2], rel=1e-9)

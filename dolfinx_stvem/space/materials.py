@@ -166,9 +166,8 @@ class Materials:
             if material.unevenness is not None:
                 integrator = material.nodes.integrator
                 values = material.unevenness + material.enthalpy.typical
-                values *= (capacities[integrator.ids] / integrator.means(values))[
-                    integrator.point_members
-                ]
+                factors = capacities[integrator.ids] / integrator.means(values)
+                values *= factors[integrator.point_members]
                 material.unevenness = values - material.enthalpy.typical
 
     def is_stale(self) -> bool:
@@ -201,11 +200,8 @@ class Materials:
                 potentials = np.array([nodes.values(field), nodes.values(star)])
                 (u, held), conductivities = material.potential.inverse(potentials)
                 means = nodes.integrator.means(conductivities.max(axis=0).mean(axis=0))
-                most = (
-                    2
-                    * np.abs(potentials[0] - potentials[1])
-                    / means[nodes.integrator.point_members]
-                )
+                means = means[nodes.integrator.point_members]
+                most = 2 * np.abs(potentials[0] - potentials[1]) / means
                 nodes.add_moments(u.clip(held - most, held + most) - potentials[0], result)
         return result
 
