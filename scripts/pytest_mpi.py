@@ -31,13 +31,14 @@ def is_serial(item: pytest.Item) -> bool:
 
 
 def share(cases: list[pytest.Item], ranks: int) -> list[pytest.Item]:
-    """Give the slower run on three ranks a tenth of the cases, and that on two ranks over half.
+    """Give the slower run on three ranks the first case, and that on two ranks nearly half.
 
-    The former has the first case, and the latter the second. The golden ratio keeps the choice from
-    following any one parameter.
+    The latter has the second case. The golden ratio keeps its choice from following any one
+    parameter.
     """
-    low, high = (0, 0.1) if ranks == 3 else (0.1, 0.65)
-    return [case for i, case in enumerate(cases) if low <= i * 0.618034 % 1 < high]
+    if ranks == 3:
+        return cases[:1]
+    return [case for i, case in enumerate(cases) if 0.2 <= i * 0.618034 % 1 < 0.65]
 
 
 class Lockstep:

@@ -286,6 +286,7 @@ def test_a_steady_state_needs_no_guess_and_follows_one():
     assert resting.heat(100) == pytest.approx(steady.heat(), rel=1e-10)
 
 
+@pytest.mark.slow
 @overshoots
 def test_a_front_that_melts_into_a_solid_at_its_melting_point():
     """Neumann's solution, with the Stefan number 0.1. A tolerance does not follow the swings."""
@@ -300,6 +301,7 @@ def test_a_front_that_melts_into_a_solid_at_its_melting_point():
     assert len(solution.slabs) < 120
 
 
+@pytest.mark.slow
 def test_a_tight_tolerance_starts_from_a_datum_that_the_mesh_does_not_resolve():
     """The first slab then jumps, however short it is."""
     law = of_temperature(np.exp)
@@ -320,6 +322,7 @@ def test_a_film_that_grows_with_the_temperature_does_not_mislead_the_steps():
     assert solution.slabs[0].newton_steps <= 6
 
 
+@pytest.mark.slow
 def test_a_steep_fall_of_the_conductivity_makes_no_wild_field():
     """Marshak's wave runs into a conductivity of 1e-5. It is at 0.3422 for x = 1/2 and t = 0.3."""
     law = of_temperature(lambda u: u**2.5)

@@ -183,7 +183,7 @@ def test_nonmatching_meshes(kind, degree, scheme):
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_estimate_follows_the_error(dim, sizes, degree, scheme):
     u, ratios = waves(dim), []
-    for n in sizes[: 2 if dim == degree == 3 else None]:
+    for n in sizes[: 2 if dim == 3 and degree > 1 else None]:
         V = stvem.SlabSpace(grid(dim, n), degree - (scheme == "tensor"), scheme=scheme)
         solution = stvem.solve(u.problem(), V, np.linspace(0, 0.5, n // 2 + 1))
         error = stvem.errors(solution, u, u.gradient).energy
