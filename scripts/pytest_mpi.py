@@ -31,14 +31,14 @@ def is_serial(item: pytest.Item) -> bool:
 
 
 def share(cases: list[pytest.Item], ranks: int) -> list[pytest.Item]:
-    """Give the slower run on three ranks the first case, and that on two ranks nearly half.
+    """Give the slower run on three ranks the first case, and that on two ranks over a third.
 
     The latter has the second case. The golden ratio keeps its choice from following any one
     parameter.
     """
     if ranks == 3:
         return cases[:1]
-    return [case for i, case in enumerate(cases) if 0.2 <= i * 0.618034 % 1 < 0.65]
+    return [case for i, case in enumerate(cases) if 0.3 <= i * 0.618034 % 1 < 0.65]
 
 
 class Lockstep:
