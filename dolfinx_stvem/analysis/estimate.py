@@ -143,7 +143,8 @@ class Estimator:
         before = transfer(slab.before.field, slab.before.space, space)
         jumps, _ = space.jumps_in_time(slab.unknowns.field, before)
         bottom = self._bottom(slab, jumps, ratios)
-        residual, pulses = self._residual(slab, fluxes, jumps, ratios)
+        stored = self._storage(slab, before, jumps)
+        residual, pulses = self._residual(slab, fluxes, stored, ratios)
         lateral = self._lateral(slab, fluxes, ratios)
         spots, boundary_pulses = unresolved_on_boundary(slab, self._boundary)
         pulses += boundary_pulses
@@ -152,13 +153,13 @@ class Estimator:
         return Squares(means.clip(0) * measures, bottom * measures, pulses * measures)
 
     def _residual(
-        self, slab: SlabData, fluxes: Floats, jumps: Floats, ratios: Floats
+        self, slab: SlabData, fluxes: Floats, stored: Floats, ratios: Floats
     ) -> tuple[Floats, Floats]:
         """Measure ``f - c ∂t w + div(κ ∇w)`` for the field ``w``, and the pulses of ``f`` apart."""
         space = self._space
         cells = space.element_cells
         divergence = np.einsum("njiia->nja", space.basis.gradient(fluxes, cells))
-        balance = (self._storage(slab, jumps) - divergence)[:, :, None]
+        balance = (stored - divergence)[:, :, None]
         if slab.law_terms and slab.law_terms.sources is not None:
             balance -= slab.law_terms.sources[:, :, None]
         without_source = (balance**2).sum(axis=(1, 2, 3))
@@ -176,8 +177,8 @@ class Estimator:
         weights = 1 / (self._stiffness[cells] * ratios)
         return (squares - pulses) * weights, pulses * np.minimum(weights, pulse_weights(slab))
 
-    def _storage(self, slab: SlabData, jumps: Floats) -> Floats:
-        """Return the rate at which the field stores heat, given its jumps in time."""
+    def _storage(self, slab: SlabData, before: Floats, jumps: Floats) -> Floats:
+        """Return the rate at which the field stores heat, given its start and its jumps in time."""
         space = self._space
         cells = space.element_cells
         table = slab.unknowns.field
@@ -187,8 +188,7 @@ class Estimator:
             table = Storage(space, self.medium, space.mask(space.scheme.field)).enthalpy(
                 slab.law_terms.potential
             )
-            before = self.medium.enthalpy(transfer(slab.before.field, slab.before.space, space))
-            jumps, _ = space.jumps_in_time(table, before)
+            jumps, _ = space.jumps_in_time(table, self.medium.enthalpy(before))
         rates = box_derivatives(1, space.time_degree)[0].T @ table
         if space.scheme.product:  # with the upwind derivative, the error in time is not in here
             rates += legendre_ends(space.time_degree)[0, :, None] * jumps[:, None]

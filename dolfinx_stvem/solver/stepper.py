@@ -33,9 +33,10 @@ class Stepper:
     def __init__(self, inputs: Inputs, settings: Settings, steps: Floats, run: Run) -> None:
         self.inputs = inputs
         self._settings = settings
-        self._steps = steps
-        decided = decide(settings, inputs.space, steps)
-        self.price = 1.0 if inputs.problem.nonlinear else price_of_a_new_step(decided, inputs.space)
+        self.price = 1.0
+        if not inputs.problem.nonlinear:  # Newton's method chooses for each of its tangents
+            self._settings = decide(settings, inputs.space, steps)
+            self.price = price_of_a_new_step(self._settings, inputs.space)
         self._run = run
         self._systems: Systems | None = None
         self._nonlinear: NonlinearSystem | None = None
@@ -100,8 +101,7 @@ class Stepper:
             inputs.sampling.release()
             with stage("local matrices"):
                 operator = SlabOperator(space, inputs.medium, inputs.boundary, inputs.kept_stacks)
-            system = System(operator, decide(self._settings, space, self._steps))
-            self._systems = Systems(system, keep=span.checked)
+            self._systems = Systems(System(operator, self._settings), keep=span.checked)
         system = self._systems.for_step(step)
         with stage("data"):
             level, density = before.excess_heat()
