@@ -11,8 +11,9 @@ from dolfinx_stvem.adapt.transient import march_adaptive, solve_adaptive
 from dolfinx_stvem.analysis.errors import Errors, errors
 from dolfinx_stvem.analysis.estimate import estimate
 from dolfinx_stvem.analysis.indicators import Indicators
-from dolfinx_stvem.physics.conditions import DirichletBC, NeumannBC, RadiationBC, RobinBC
+from dolfinx_stvem.physics.conditions import Contact, DirichletBC, NeumannBC, RadiationBC, RobinBC
 from dolfinx_stvem.physics.laws import PhaseChange, of_temperature
+from dolfinx_stvem.physics.point_source import PointSource
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.physics.symbolic import from_ufl
 from dolfinx_stvem.solution.slab import Slab
@@ -24,6 +25,7 @@ from dolfinx_stvem.solver.times import graded_times
 from dolfinx_stvem.space.slab_space import SlabSpace
 
 __all__ = [
+    "Contact",
     "ConvergenceError",
     "DirichletBC",
     "Errors",
@@ -31,6 +33,7 @@ __all__ = [
     "Indicators",
     "NeumannBC",
     "PhaseChange",
+    "PointSource",
     "RadiationBC",
     "RobinBC",
     "Slab",

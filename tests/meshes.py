@@ -167,3 +167,29 @@ def by_position(choices, seed):
     """A random choice for each cell that does not depend on the ranks."""
     wave = np.random.default_rng(seed).uniform(100, 200, 3)
     return lambda x: np.array(choices)[((wave @ x) % 1 * len(choices)).astype(int)]
+
+
+def at(value, axis=0):
+    """The marker of a plane."""
+    return lambda x: np.isclose(x[axis], value)
+
+
+def halves(cell, n, comm=WORLD):
+    """A box with the cell tags 1 and 2 on its halves, and the facet tag 5 on x = 0.5 between them.
+
+    The ends x = 0 and x = 1 have the facet tags 1 and 2.
+    """
+    mesh = box(cell, n, comm)
+    dim = mesh.topology.dim
+    planes = tags(mesh, dim - 1, lambda x: at(0)(x) + 2 * at(1)(x) + 5 * at(0.5)(x))
+    return mesh, {"cell_tags": tags(mesh, dim, lambda x: 1 + (x[0] > 0.5)), "facet_tags": planes}
+
+
+def halved(cell, n, comm=WORLD):
+    mesh, tagging = halves(cell, n, comm)
+    return stvem.mesh.from_dolfinx(mesh, **tagging)
+
+
+def interval(start, end, count, **options):
+    x = np.linspace(start, end, count + 1)
+    return stvem.mesh.create_polytopal(WORLD, x, np.arange(count)[:, None] + [0, 1], **options)

@@ -7,6 +7,7 @@ from meshes import ALL, by_position
 import dolfinx_stvem as stvem
 from dolfinx_stvem.element.forms import conduction_matrix, storage_matrix
 from dolfinx_stvem.equations.boundary import Boundary
+from dolfinx_stvem.equations.loads import Load
 from dolfinx_stvem.equations.operator import SlabOperator
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.system import System
@@ -38,7 +39,7 @@ def test_condensed_solve_equals_a_plain_one(scheme, inverse_step):
     load = np.random.default_rng(0).random(space.zeros().shape)
     data = boundary.read(Span(0, 0.2), 0.0)
     system.assemble(inverse_step)
-    unknowns = system.solve(load, data, 0.0).unknowns
+    unknowns = system.solve(Load(load), data, 0.0).unknowns
     system.close()
 
     facets = len(unknowns.facets)

@@ -10,7 +10,8 @@ from solutions import imbalance, relative_errors, waves
 import dolfinx_stvem as stvem
 from dolfinx_stvem.element.polynomials import Modes
 from dolfinx_stvem.element.schemes import SCHEMES, Standard
-from dolfinx_stvem.equations.facet_terms import FACET_TERMS, FacetTerm
+from dolfinx_stvem.equations.boundary import FACET_TERMS
+from dolfinx_stvem.equations.facet_terms import FacetTerm
 from dolfinx_stvem.formats import READERS
 from dolfinx_stvem.geometry.lists import describe
 from dolfinx_stvem.mesh.selection import selectors

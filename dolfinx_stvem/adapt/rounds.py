@@ -19,10 +19,10 @@ from dolfinx_stvem.solution.solution import Solution, slabs_of
 from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.space.joints import fitted
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.slab_space import SlabSpace
-from dolfinx_stvem.space.thin_cells import fit_to_shapes
 from dolfinx_stvem.util.checks import AccuracyWarning, warn_of
 from dolfinx_stvem.util.facade import unwrap
 
@@ -125,18 +125,19 @@ class Rounds(Generic[Result]):
         return next_plan(hierarchy, self._plan, refinements, spare, depth)
 
     def _num_dofs(self, plan: list[Entry], settings: Settings) -> int:
-        """Count the unknowns that a solve will have, with those around thin cells."""
+        """Count the unknowns that a solve will have, with those at thin cells and contacts."""
+        problem = unwrap(self._problem)
         counts: dict[SlabSpace, int] = {}
         for V in dict.fromkeys(entry.space for entry in plan):
-            space = unwrap(V).stationary if isinstance(self.result, SteadyState) else unwrap(V)
-            if space.scheme.follows_shape:
+            space = unwrap(V).revolved(problem.symmetry)
+            space = space.stationary if isinstance(self.result, SteadyState) else space
+            if space.scheme.follows_shape or any(bc.inner for bc in problem.conditions):
                 sampling = Sampling(space, settings.quadrature_degree)
-                problem = unwrap(self._problem)
                 temperatures = None
                 if problem.has_materials:
                     state = next(slabs_of(self.result)).before
                     temperatures = transfer(state.field, state.space, space)[:, 0]
-                space = fit_to_shapes(space, Medium(problem, sampling, temperatures))
+                space = fitted(problem, space, Medium(problem, sampling, temperatures))
             counts[V] = space.num_dofs
         return sum(counts[entry.space] for entry in plan)
 

@@ -159,7 +159,7 @@ class _Meter:
         # The potential solves A w = load. A very long step adds just enough of M to make that
         # solvable for an insulated body too.
         least_diffusivity, _ = extremes(mesh.comm, self.medium.diffusivities)
-        size = max(mesh.volume ** (1 / mesh.dim), mesh.diameter_range[1])
+        size = max(mesh.size, float(mesh.diameter_range[1]))
         self.system.assemble(float(1e-7 * least_diffusivity / size**2))
 
     def measure(self, slab: SlabData, below: Floats) -> tuple[Floats, Floats]:

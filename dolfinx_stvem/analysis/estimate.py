@@ -13,7 +13,11 @@ import numpy as np
 
 from dolfinx_stvem.analysis.indicators import IndicatorData, Indicators, Squares
 from dolfinx_stvem.analysis.norms import energy_density, mean_squares
-from dolfinx_stvem.analysis.unresolved import pulse_weights, unresolved_on_boundary
+from dolfinx_stvem.analysis.unresolved import (
+    away_from_point_sources,
+    pulse_weights,
+    unresolved_on_facets,
+)
 from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.element.polynomials import box_derivatives, legendre_ends
 from dolfinx_stvem.element.stack import Stack
@@ -28,7 +32,7 @@ from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Choices, Sampling
 from dolfinx_stvem.space.stacks import Placement, slab_stacks
-from dolfinx_stvem.util.arrays import Floats, dot
+from dolfinx_stvem.util.arrays import Bools, Floats, dot
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import on_any_rank, reduce
@@ -146,10 +150,11 @@ class Estimator:
         stored = self._storage(slab, before, jumps)
         residual, pulses = self._residual(slab, fluxes, stored, ratios)
         lateral = self._lateral(slab, fluxes, ratios)
-        spots, boundary_pulses = unresolved_on_boundary(slab, self._boundary)
+        spots, boundary_pulses = unresolved_on_facets(slab, self._boundary)
         pulses += boundary_pulses
         means = residual + bottom + lateral + spots + pulses
         measures = slab.element_measures
+        measures *= away_from_point_sources(slab)
         return Squares(means.clip(0) * measures, bottom * measures, pulses * measures)
 
     def _residual(
@@ -158,8 +163,9 @@ class Estimator:
         """Measure ``f - c ∂t w + div(κ ∇w)`` for the field ``w``, and the pulses of ``f`` apart."""
         space = self._space
         cells = space.element_cells
-        divergence = np.einsum("njiia->nja", space.basis.gradient(fluxes, cells))
-        balance = (stored - divergence)[:, :, None]
+        balance = (stored - space.basis.divergence(fluxes, cells))[:, :, None]
+        if slab.points:
+            balance -= (slab.points.table * space.substeps[cells, None, None])[:, :, None]
         if slab.law_terms and slab.law_terms.sources is not None:
             balance -= slab.law_terms.sources[:, :, None]
         without_source = (balance**2).sum(axis=(1, 2, 3))
@@ -211,9 +217,16 @@ class Estimator:
     def _lateral(self, slab: SlabData, fluxes: Floats, ratios: Floats) -> Floats:
         """Measure the jumps of the field and of the flux on the time-like facets."""
         space = self._space
-        traces, (both, outflow, mean_kappa, mean_resistance) = self._facet_sums(
-            slab, fluxes, ratios
-        )
+        traces, sums = self._facet_sums(slab, fluxes, ratios)
+        count, total, outflow, kappas, resistances = sums
+        mean_kappa, mean_resistance = np.array([kappas, resistances]) / np.maximum(count, 1)
+
+        # Where there is a condition, it plays a neighbour.
+        held, losses = self._conditions(slab)
+        given = np.append(slab.unknowns.facets, 0)
+        outflow = np.where(held, 0, outflow + losses)
+        count, total = np.where(held, 1, count), np.where(held, given, total)
+
         table = space.moments.table
         middles = np.append(((table.start + table.end) / 2)[space.moments.rows], 0)
         means = np.zeros(len(space.element_cells))
@@ -221,7 +234,9 @@ class Estimator:
             self._batches, traces, strict=True
         ):
             dofs = place.dofs
-            squares = (2 * trace - both[dofs]) ** 2 / (resolution * mean_resistance[dofs])
+            squares = (count[dofs] * trace - total[dofs]) ** 2 / (
+                resolution * mean_resistance[dofs]
+            )
             squares += outflow[dofs] ** 2 * resolution / mean_kappa[dofs]
             steps = (middles[dofs] * stack.substeps).astype(int).reshape(len(dofs), -1)
             shares = areas * squares * stack.substeps
@@ -234,40 +249,43 @@ class Estimator:
         """Add up what the two sides of each facet contribute to each of its moments.
 
         Returns:
-            The moments of the field on the facets of each batch. And, for each unknown and for the
-            padding, the sums of the field, of the outward flux, of ``κ / 2`` and of ``1 / (2 κ)``.
+            The moments of the field on the facets of each batch, less the jump behind a tight
+            contact. And, for each unknown and for the padding, the sums of 1, of these moments, of
+            the outward flux, of ``κ`` and of ``1 / κ``.
         """
         moments = self._space.moments
         traces = []
-        sums = np.zeros((4, len(moments) + 1))
+        sums = np.zeros((5, len(moments) + 1))
+        jumps = np.zeros(len(moments) + 1)
+        jumps[moments.tight[0]] = slab.unknowns.facets[moments.tight[1]]
+        behind = self._space.mesh.facets.signs < 0
         for place, stack, normal_traces, _, conductivity, _ in self._batches:
             shape = *place.dofs.shape[:-1], -1
             field = place.take(slab.unknowns.field, stack.field)
             trace = apply(stack.traces.reshape(*stack.areas.shape, -1), field)
+            trace -= jumps[place.dofs] * behind[place.sides]
             outflow = apply(
                 normal_traces, place.take(transposed(fluxes), stack.field).reshape(shape)
             )
             kappa = ((conductivity * np.ones_like(trace)).T * ratios[place.elements[:, -1, 0]]).T
-            terms = trace, outflow, kappa / 2, 0.5 / kappa
+            terms = np.ones(trace.shape), trace, outflow, kappa, 1 / kappa
             for total, term in zip(sums, terms, strict=True):
                 np.add.at(total, place.dofs.ravel(), term.ravel())
             traces.append(trace)
         sums[:, :-1] = [self._halo.add(total[:-1]) for total in sums]
+        return traces, sums
 
-        # On the boundary, the condition plays the neighbour.
-        facets = self._space.mesh.facets.boundary
-        outer = moments.of_facets(facets).values
+    def _conditions(self, slab: SlabData) -> tuple[Bools, Floats]:
+        """Tell for each unknown, and the padding, whether it is held and what flux it loses."""
         data = self._boundary.read(slab.span, 0.0)
         if slab.law_terms:
-            losses, fixed = slab.law_terms.losses, slab.law_terms.held[outer]
+            held, losses = slab.law_terms.held, slab.law_terms.losses
         else:
-            losses, fixed = self._boundary.residual(data, slab.unknowns.facets), self._held[outer]
-        loss = losses[outer] / self._space.facet_measures(facets)
-        both, outflow = sums[:2]
-        both[outer] += np.where(fixed, slab.unknowns.facets[outer], both[outer])
-        outflow[outer] = np.where(fixed, 0, outflow[outer] + loss)
-        sums[2:, outer] *= 2
-        return traces, sums
+            held, losses = self._held, self._boundary.residual(data, slab.unknowns.facets)
+        dofs = np.flatnonzero(losses)
+        fluxes = np.zeros(len(losses))
+        fluxes[dofs] = losses[dofs] / self._space.facet_measures(dofs)
+        return np.append(held, False), np.append(self._boundary.share(fluxes), 0)
 
 
 def _for_squares(choices: Choices) -> Choices:

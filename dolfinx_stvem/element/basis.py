@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,12 +28,15 @@ class Basis:
         frames: The frame of each region.
         kinds: The kind of each region. Those of one kind have the same series.
         series: Lower triangular matrices, shape ``(kinds, modes, modes)``.
+        hoops: On revolved cells, the divergence of a flux has the further term ``m q_r / r``, with
+            ``m`` the power of the symmetry. These are the means of ``m φ_a φ_b / r`` for each kind.
     """
 
     degree: int
     frames: Frames
     kinds: Ints
     series: Floats
+    hoops: Floats | None = None
 
     @classmethod
     def orthonormal(cls, regions: Regions, degree: int) -> Basis:
@@ -55,7 +58,10 @@ class Basis:
                 result = invert_lower(np.linalg.cholesky(gram)) @ result
             series[regions.kinds[ids]] = result
         series[:, 0, 0] = 1
-        return cls(degree, regions.frames, regions.kinds, series)
+        basis = cls(degree, regions.frames, regions.kinds, series)
+        if regions.symmetry and regions.dim == regions.gdim:
+            return replace(basis, hoops=_hoops(basis, regions))
+        return basis
 
     @property
     def size(self) -> int:
@@ -120,3 +126,23 @@ class Basis:
         for part in chunks(len(ids), gdim * self.size**2):
             gradient[part] = (rows[part] @ self.derivatives(ids[part])).swapaxes(1, 2)
         return gradient.reshape(*coefficients.shape[:-1], gdim, self.size)
+
+    def divergence(self, fluxes: Floats, ids: Ints) -> Floats:
+        """Project the divergence of polynomials ``(n, k, gdim, modes)`` on the cells ``ids``."""
+        divergence = np.einsum("nkiia->nka", self.gradient(fluxes, ids))
+        if self.hoops is None:
+            return divergence
+        return divergence + fluxes[:, :, 0] @ self.hoops[self.kinds[ids]]
+
+
+def _hoops(basis: Basis, cells: Regions) -> Floats:
+    """Integrate :attr:`Basis.hoops`. The weight cancels the pole, so the rule is exact."""
+    hoops = np.empty_like(basis.series)
+    for rule in cells.rules(cells.models, 2 * basis.degree, basis.size):
+        kinds = rule.batch.members
+        ids = cells.models[kinds]
+        table = basis.on_rule(cells, ids, rule)
+        radii = cells.origin[ids, :1] + rule.offsets[..., 0]
+        weights = cells.weight_degree * rule.weights / np.where(radii > 0, radii, np.inf)
+        hoops[kinds] = (table * weights[:, None]) @ transposed(table)
+    return hoops

@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.polynomials import Modes, box_derivatives, dimension, legendre_ends
-from dolfinx_stvem.element.projections import energy_projection, gradient_projection
+from dolfinx_stvem.element.projections import energy_projection, gradient_projections
 from dolfinx_stvem.element.schemes import Scheme
 from dolfinx_stvem.element.stack import Stack
 from dolfinx_stvem.util.arrays import Floats
@@ -117,8 +117,7 @@ def conduction_matrix(
     """
     field_modes = []
     factors = []
-    for mode in range(stack.field.time_degree + 1):
-        gradient = gradient_projection(stack, mode)
+    for mode, gradient in enumerate(gradient_projections(stack, conductivity)):
         field_modes.append(energy_projection(stack, mode, gradient, conductivity))
         if weighted_mass is None:
             factors.append(consistency(stack, mode, field_modes[-1], conductivity))
@@ -129,4 +128,5 @@ def conduction_matrix(
 
     shape = len(field), -1, stack.num_unknowns
     root = np.concatenate([factor.reshape(shape) for factor in factors], axis=1)
-    return transposed(root) @ root, field.reshape(shape)
+    root = stack.with_twins(root)
+    return transposed(root) @ root, stack.with_twins(field.reshape(shape))

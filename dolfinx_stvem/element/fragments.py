@@ -55,7 +55,8 @@ class Fragments:
     def whole(cls, regions: Regions, degree: int, pieces: Ints) -> Fragments:
         """Take whole pieces, with a rule that is exact for at least a degree in space."""
         shapes = regions.pieces
-        degree = max(shapes.rule_degree(degree, shapes.map.degree > 1), _LEAST_DEGREES[regions.dim])
+        degree = shapes.rule_degree(degree + regions.weight_degree, shapes.map.degree > 1)
+        degree = max(degree, _LEAST_DEGREES[regions.dim])
         frame = np.eye(regions.dim + 1)[:, 1:]
         return cls(regions, degree, pieces, np.broadcast_to(frame, (len(pieces), *frame.shape)))
 
@@ -166,7 +167,8 @@ class Fragments:
         shapes = self.regions.pieces
         nodes = shapes.nodes[self.pieces] - self.regions.origin[self.owners, None]
         nodes = shapes.map.push_forward(nodes, self._images(shapes.map.nodes))
-        return shapes.map.rule(nodes, self.degree, probing=True)
+        offsets, weights, normals = shapes.map.rule(nodes, self.degree, probing=True)
+        return offsets, self.regions.weigh(self.owners, offsets, weights), normals
 
     def _images(self, points: Floats) -> Floats:
         """Map reference points ``(q, dim)`` into each fragment."""

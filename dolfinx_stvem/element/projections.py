@@ -41,7 +41,8 @@ def gradient_projection(stack: Stack, mode: int) -> Floats:
     """Return one time mode of ``G``, the L2 projection of the gradient.
 
     Integration by parts gives it from the moments: ``(G v, q) = -(v, div q) + Σ_F (v, q·n)_F`` for
-    the vector polynomials ``q`` that have one degree less in space than ``Π^N``.
+    the vector polynomials ``q`` that have one degree less in space than ``Π^N``. In a body of
+    revolution ``div q`` is no polynomial, and ``Π* v`` stands for ``v`` in that term.
 
     Returns:
         An array of the shape ``(k, s, dim, space modes, unknowns)``.
@@ -51,14 +52,50 @@ def gradient_projection(stack: Stack, mode: int) -> Floats:
     gradient = np.zeros(shape)
     first = np.argmax(stack.star.time == mode)
     count = dimension(stack.dim, stack.star.degrees[mode])
+    divergences = stack.derivatives[..., :size, :count].copy()
+    if stack.hoops is not None:
+        divergences[:, 0] += stack.hoops[:, :size, :count]
     for step in range(stack.substeps):  # the interior unknowns are the coefficients of Π* v
         start = step * len(stack.star) + first
-        gradient[:, step, ..., start : start + count] = -stack.derivatives[..., :size, :count]
+        gradient[:, step, ..., start : start + count] = -divergences
 
     in_time = stack.in_time[..., mode] * stack.areas[..., None] * stack.substeps
     on_facets = np.einsum("krs,kria->ksiar", in_time, stack.in_normal[..., :size])
     gradient[..., stack.num_interior :] = on_facets
     return gradient
+
+
+def gradient_projections(stack: Stack, conductivity: Floats) -> list[Floats]:
+    """Return all time modes of ``G``, such that it is exact for the polynomials of ``Π^N``.
+
+    :func:`gradient_projection` is that, unless the body is revolved and the field has more modes
+    than ``Π* v``. What it then misses of the gradient of ``Π^N v`` is added, which gives an
+    equation for ``Π^N v``.
+    """
+    modes = range(stack.field.time_degree + 1)
+    gradients = [gradient_projection(stack, mode) for mode in modes]
+    if stack.hoops is None or len(stack.field) == len(stack.star):
+        return gradients
+    k = len(stack.areas)
+    unknowns = _unknowns_of_the_field(stack)
+    fits = [energy_projection(stack, mode, gradients[mode], conductivity) for mode in modes]
+    fit = np.concatenate(fits, axis=2).reshape(k, -1, stack.num_unknowns)
+    field = np.linalg.solve(fit @ unknowns, fit)
+    seen = (unknowns @ field)[:, None, None]
+    field = field.reshape(k, stack.substeps, 1, -1, stack.num_unknowns)
+    for mode, gradient in enumerate(gradients):
+        own = field[:, :, :, stack.field.time == mode]
+        slopes = transposed(stack.derivatives[:, None, :, : own.shape[3], : gradient.shape[3]])
+        gradient += slopes @ own - gradient @ seen
+    return gradients
+
+
+def _unknowns_of_the_field(stack: Stack) -> Floats:
+    """Return the unknowns of each basis function of ``Π^N``: ``(k, unknowns, s * field modes)``."""
+    moments = (interior_moments(stack.star, modes) for modes in (stack.star, stack.field))
+    interior = np.kron(np.eye(stack.substeps), np.linalg.solve(*moments))
+    on_facets = stack.traces.reshape(*stack.areas.shape, -1)
+    return np.hstack([np.broadcast_to(interior, (len(on_facets), *interior.shape)), on_facets])
 
 
 def energy_projection(stack: Stack, mode: int, gradient: Floats, conductivity: Floats) -> Floats:

@@ -22,6 +22,7 @@ from dolfinx_stvem.element.maps import Map
 from dolfinx_stvem.element.pieces import Pieces
 from dolfinx_stvem.element.polynomials import box_legendre
 from dolfinx_stvem.element.quadrature import reference_rule
+from dolfinx_stvem.element.symmetry import Symmetry
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, chunks
 
 
@@ -130,7 +131,10 @@ class Regions:
         measures: The length, area or volume of each region. That of a curved facet is not exact.
         kinds: The kind of each region. Those of one kind are translates, piece by piece.
         models: The first region of each kind.
+        symmetry: That of :mod:`revolved <.revolution>` regions, and else None.
     """
+
+    symmetry: Symmetry | None = None
 
     def __init__(
         self,
@@ -167,6 +171,15 @@ class Regions:
     def __len__(self) -> int:
         return len(self.members)
 
+    @property
+    def weight_degree(self) -> int:
+        """The degree of the factor in :meth:`weigh`."""
+        return self.symmetry.power if self.symmetry else 0
+
+    def weigh(self, ids: Ints, offsets: Floats, weights: Floats) -> Floats:
+        """Put the factor of the symmetry into the weights ``(n, q)`` of points in some regions."""
+        return weights
+
     def rules(
         self, ids: Ints, degree: int, width: int = 1, kinds: Ints | None = None
     ) -> Iterator[Rule]:
@@ -179,7 +192,9 @@ class Regions:
             kinds: If given, regions of one kind may share their points.
         """
         pieces = self.pieces
-        degrees = [pieces.rule_degree(degree, curved) for curved in (False, True)]
+        degrees = [
+            pieces.rule_degree(degree + self.weight_degree, curved) for curved in (False, True)
+        ]
         counts = [len(reference_rule(pieces.map.cell, degree)[1]) for degree in degrees]
         width = max(width, 4)
         sizes = [
@@ -201,6 +216,7 @@ class Regions:
                     patches.append(Patch(chosen, pieces.map_of(curved), degrees[curved], points))
                     parts.append(self._map_rule(regions[:k], patches[-1], real[:k]))
             offsets, weights, *normals = (_joined(arrays) for arrays in zip(*parts, strict=True))
+            weights = self.weigh(regions[:k], offsets, weights)
             measures = weights.sum(axis=1)
             weights /= measures[:, None]
             yield Rule(batch, offsets, weights, measures, patches, normals[0] if normals else None)

@@ -41,7 +41,10 @@ class Stack:
         normals: Vectors whose outer products add up to the mean of ``n nᵀ`` over the facet, shape
             ``(k, r, vectors, dim)``. A flat facet needs only one, its normal.
         areas: The measure of the time-like facet over that of the stack, shape ``(k, r)``. It is
-            0 for the moments that only pad a list.
+            0 for the moments that only pad a list, and on the axis of a body of revolution.
+        hoops: In such a body :attr:`Basis.hoops`, shape ``(k, a, a)``, and else None.
+        twins: If the cells see the sums of some moments, the position of the one that each is added
+            to, or else its own: shape ``(k, r)``. The added ones have no area.
     """
 
     star: Modes
@@ -55,6 +58,8 @@ class Stack:
     flat: Bools
     normals: Floats
     areas: Floats
+    hoops: Floats | None = None
+    twins: Ints | None = None
 
     @property
     def dim(self) -> int:
@@ -85,6 +90,13 @@ class Stack:
         """Return the moments (2.3) of polynomials ``(k, s * field modes, c)``, as ``(k, r, c)``."""
         traces = self.traces.reshape(*self.areas.shape, -1)
         return traces @ field.reshape(len(field), -1, field.shape[-1])
+
+    def with_twins(self, matrices: Floats) -> Floats:
+        """Give the moments that are added to others the columns of those."""
+        if self.twins is None:
+            return matrices
+        interior, lateral = np.split(matrices, [self.num_interior], axis=2)
+        return np.dstack([interior, np.take_along_axis(lateral, self.twins[:, None], axis=2)])
 
     @property
     def normal_traces(self) -> Floats:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from copy import copy
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from dolfinx_stvem.element.stack import Stack
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.stacks import Placement
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints
+from dolfinx_stvem.util.arrays import Bools, Floats
 
 
 class Slopes(NamedTuple):
@@ -47,7 +46,7 @@ class Batch:
 
     Attributes:
         rows: The facet unknowns of each cell, as the tangent numbers them.
-        held: The positions of the cells that have held unknowns.
+        gauged: The positions of the cells that have a side whose flow is wanted.
         reactions: The rows of ``A`` for the facet moments of those cells.
         levels: The interior unknowns that are constant in space.
         level_moments: Their facet moments, shape ``(k, r, levels)``.
@@ -60,7 +59,7 @@ class Batch:
         self,
         space: Discretisation,
         medium: Medium,
-        held: Bools,
+        gauged: Bools,
         nonlinear: bool,
         place: Placement,
         stack: Stack,
@@ -91,10 +90,10 @@ class Batch:
 
         dofs = self.place.dofs
         self.volumes = space.mesh.cells.measures[place.models].reshape(-1, *[1] * (dofs.ndim - 1))
-        self.held = np.flatnonzero(held[dofs].reshape(len(dofs), -1).any(axis=1))
-        kept = self.held if len(conduction) > 1 else [0]
+        self.gauged = np.flatnonzero(gauged[place.sides].any(axis=1))
+        kept = self.gauged if len(conduction) > 1 else [0]
         self.reactions = conduction[kept, stack.num_interior :]
-        self.held_volumes = self.volumes[kept]
+        self._gauged_volumes = self.volumes[kept]
 
     def twin(self) -> Batch:
         """Return a batch with the same matrices, which can be condensed for another step."""
@@ -115,16 +114,18 @@ class Batch:
 
     def on_facets(self, padded: Floats) -> Floats:
         """Return each cell's entries of an array, which may have one row for each side."""
-        return padded[self.place.dofs] if padded.ndim == 1 else padded[self._sides, self.place.dofs]
+        if padded.ndim == 1:
+            return padded[self.place.dofs]
+        behind = self._space.mesh.facets.signs[self.place.sides] < 0
+        return padded[behind * 1, self.place.dofs]
 
-    @cached_property
-    def _sides(self) -> Ints:
-        """For each facet unknown of each cell, 0 if the cell leads the facet, and else 1."""
-        facets = self._space.mesh.facets
-        leaders = np.full(len(facets.regions), -1)
-        leaders[facets.of_cells.values[facets.signs > 0]] = facets.of_cells.rows[facets.signs > 0]
-        of_dofs = np.append(leaders.repeat(self._space.moments.counts), -1)
-        return (self.place.cells != of_dofs[self.place.dofs].T).T * 1
+    def add_to_sides(self, rows: Floats, total: Floats) -> None:
+        """Add up the rows of the means, from rows for all facet moments of the gauged cells."""
+        dofs = self.place.dofs[self.gauged]
+        moments = self._space.moments
+        means = moments.constant.take(dofs, mode="clip") & (dofs < len(moments))
+        sides = np.broadcast_to(self.place.sides[self.gauged], dofs.shape)
+        np.add.at(total, sides[means], (rows * self._gauged_volumes)[means])
 
     def _condensation(
         self, storage: Floats, conduction: Floats, reaction: Floats | None = None

@@ -1,4 +1,4 @@
-"""What each kind of boundary condition adds to the equations of a slab."""
+"""What the conditions that are linear add to the equations of a slab."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_stvem.element.batching import apply
-from dolfinx_stvem.physics.conditions import ConditionData, DirichletBC, NeumannBC, RobinBC
+from dolfinx_stvem.physics.conditions import ConditionData
 from dolfinx_stvem.space.data_moments import DataMoments, Misfit
 from dolfinx_stvem.space.medium import Coefficient
 from dolfinx_stvem.space.sampling import Sampling
@@ -20,17 +20,18 @@ Contribution = tuple[Ints, Array]
 class FacetTerm(ABC):
     """The term of one condition on its facets.
 
-    Its arrays have one entry for each of ``dofs``, and are per unit slab length. ``data`` is a
-    result of :meth:`read`, and ``values`` are the moments of the temperature.
+    Its arrays are per unit slab length. ``values`` are the moments of the temperature, and they and
+    the residual have one entry for each of ``dofs``. ``data`` is a result of :meth:`read`.
 
     Args:
         condition: The condition.
-        facets: Its facets on this rank, in increasing order.
-        sampling: The rules on the boundary.
+        facets: Its facets that this rank owns, in increasing order.
+        sampling: The rules on the facets.
 
     Attributes:
         fixed: Whether the data are the values of the unknowns, which are then not solved for.
         ties: Whether the datum is a temperature that the body is tied to, and not an inflow.
+        symmetric: Whether its tangent is symmetric in space.
         facets: The facets.
         dofs: The unknowns on them.
         entries: The index of each of these in the moments of a datum.
@@ -40,6 +41,7 @@ class FacetTerm(ABC):
 
     fixed = False
     ties = True
+    symmetric = True
 
     def __init__(self, condition: ConditionData, facets: Ints, sampling: Sampling) -> None:
         moments = sampling.space.moments
@@ -52,7 +54,8 @@ class FacetTerm(ABC):
             parts = [(facets, (condition.coefficient,))]
             self.coefficient = Coefficient(sampling, parts, refine=True)
         self._constant = moments.constant[self.dofs] * 1.0
-        self._measures = sampling.space.facet_measures(facets)
+        self._measures = sampling.space.facet_measures(self.dofs)
+        self._facet_of = unknowns.rows
         self._moments = DataMoments(sampling, [(facets, (self.datum,))], self.coefficient)
         table = moments.table[moments.rows[self.dofs]]
         pieces = sampling.offsets[facets[unknowns.rows]] + table.piece
@@ -86,7 +89,7 @@ class FacetTerm(ABC):
 
     def load(self, data: Floats) -> Floats:
         """Return the share of the residual that the data make."""
-        return self.residual(data, np.zeros(len(data)))
+        return self.residual(data, np.zeros(len(self.dofs)))
 
     def misfit(self) -> Misfit:
         """Return the datum's misfit on the last checked slab, with moments that serve as data."""
@@ -107,6 +110,10 @@ class FacetTerm(ABC):
     def tangent(self) -> list[Contribution]:
         """Return the derivative of the residual, in matrices that each span whole facets."""
         return []
+
+    def diagonal(self) -> Floats:
+        """Return about the size of that derivative at each unknown, unless it is fixed."""
+        return self._measures * (0 if self.fixed else self.conductances[self._facet_of])
 
 
 class Dirichlet(FacetTerm):
@@ -162,11 +169,3 @@ class Robin(FacetTerm):
         for at, mass in self._masses:
             product[at] = apply(mass, values[at])
         return product
-
-
-#: The term that stands for each kind of condition.
-FACET_TERMS: dict[type, type[FacetTerm]] = {
-    DirichletBC: Dirichlet,
-    NeumannBC: Neumann,
-    RobinBC: Robin,
-}

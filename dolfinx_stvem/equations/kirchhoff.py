@@ -1,8 +1,8 @@
 """The facet moments of the temperature and of Kirchhoff's potential, and the maps between them.
 
 The unknowns of a facet are the moments of the potential of its cells. If those have different laws
-for the conductivity, the facet is an interface. Its unknowns are then those of the temperature, and
-each cell sees its own potential of that. Conditions see the temperature.
+for the conductivity, or a law and a contact, the facet is an interface. Its unknowns are then those
+of the temperature, and each cell sees its own potential of that. Conditions see the temperature.
 """
 
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ import numpy as np
 from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.physics.curves import Curve
 from dolfinx_stvem.space.materials import Materials
+from dolfinx_stvem.space.moments import Joint
 from dolfinx_stvem.space.nodes import Nodes, facet_entries, radau_nodes
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints
 from dolfinx_stvem.util.parallel import Halo, on_any_rank
@@ -27,7 +28,7 @@ class _Facets(NamedTuple):
 
 
 class Derivatives(NamedTuple):
-    """At the nodes of each group of facets, ``du/dθ`` on the boundary and ``dθ/du`` inside."""
+    """At the nodes of each group of facets, ``du/dθ`` at conditions and ``dθ/du`` on interfaces."""
 
     on_boundary: list[Floats]
     on_interfaces: list[Floats]
@@ -49,7 +50,7 @@ class Kirchhoff:
     """
 
     def __init__(self, boundary: Boundary, materials: Materials | None, halo: Halo) -> None:
-        self._sampling = boundary.sampling
+        self._boundary = boundary
         self._space = space = boundary.sampling.space
         self._halo = halo
         self._outer: list[_Facets] = []
@@ -59,25 +60,24 @@ class Kirchhoff:
         if materials is None or not self._potentials:
             return
         facets = space.mesh.facets
-        sides = facets.of_cells
-        laws = np.zeros((len(facets.regions), 2), dtype=np.int64)
-        laws[sides.values, (facets.signs < 0) * 1] = materials.potential_of_cells[sides.rows]
-        laws = Halo(facets.layout, 2).add(laws)
-        laws[facets.boundary, 1] = laws[facets.boundary, 0]
+        laws = facets.on_both_sides(materials.potential_of_cells)
+        parted = (space.moments.joints >= Joint.LOOSE) & (laws[:, 0] >= 0)
+        parted |= laws[:, 0] != laws[:, 1]
         #: The potential that the unknowns of each facet are moments of, or -1.
-        self._laws = np.where(laws[:, 0] == laws[:, 1], laws[:, 0], -1)
-        interfaces = np.flatnonzero((laws[:, 0] != laws[:, 1])[: facets.layout.size_local])
+        self._laws = np.where(parted, -1, laws[:, 0])
+        interfaces = np.flatnonzero(parted[: facets.layout.size_local])
         self.has_interfaces = on_any_rank(space.mesh.comm, len(interfaces))
         outer = np.unique(np.concatenate([NO_INDICES, *(term.facets for term in boundary.terms)]))
         for law, potential in enumerate(self._potentials):
-            self._outer.append(_Facets(self._nodes(outer[laws[outer, 0] == law]), potential))
+            self._outer.append(_Facets(self._nodes(outer[self._laws[outer] == law]), potential))
             for side in (0, 1) if self.has_interfaces else ():
-                nodes = self._nodes(interfaces[laws[interfaces, side] == law])
+                nodes = self._nodes(interfaces[laws[interfaces, side] == law], side)
                 self._inner.append(_Facets(nodes, potential, side))
 
-    def _nodes(self, facets: Ints) -> Nodes:
-        ids, entries = facet_entries(self._space, facets)
-        integrator, _ = self._sampling.portion(ids)
+    def _nodes(self, facets: Ints, side: int = 0) -> Nodes:
+        second = side * (self._space.moments.joints[facets] == Joint.LOOSE)
+        ids, entries = facet_entries(self._space, facets, second)
+        integrator, _ = self._boundary.sampling.portion(ids)
         return Nodes(integrator, entries, radau_nodes(self._space.time_degree))
 
     def of_means(self, temperatures: Floats) -> Floats:
@@ -89,13 +89,13 @@ class Kirchhoff:
         return moments.constant * means.repeat(moments.counts)
 
     def of_boundary(self, temperatures: Floats) -> Floats:
-        """Return the unknowns on the boundary that go with some moments of the temperature."""
+        """Return the unknowns at the conditions that go with some moments of the temperature."""
         given = np.append(temperatures, 0)
         unknowns = given.copy()
         for nodes, potential, _ in self._outer:
             u = nodes.values(given)
             nodes.add_moments(potential(u)[0] - u, unknowns)
-        return unknowns[:-1]
+        return self._boundary.share(unknowns[:-1])
 
     def __call__(self, unknowns: Floats) -> tuple[Floats, Floats, Derivatives]:
         """Return what the conditions see, what the cells see, and the derivatives of both."""
@@ -110,8 +110,9 @@ class Kirchhoff:
             nodes.add_moments(u - values, temperatures)
             derivatives.on_boundary.append(1 / slopes)
         changes = []
-        for nodes, potential, _ in self._inner:
-            u = nodes.values(given)
+        sides = self._on_either_side(given)
+        for nodes, potential, side in self._inner:
+            u = nodes.values(sides[side])
             values, slopes = potential(u)
             changes.append(values - u)
             derivatives.on_interfaces.append(slopes)
@@ -126,7 +127,8 @@ class Kirchhoff:
         for (nodes, *_), slopes in zip(self._outer, derivatives.on_boundary, strict=True):
             nodes.add_moments((slopes - 1) * nodes.values(given), temperatures)
         inner = zip(self._inner, derivatives.on_interfaces, strict=True)
-        changes = [(slopes - 1) * own.nodes.values(given) for own, slopes in inner]
+        sides = self._on_either_side(given)
+        changes = [(slopes - 1) * own.nodes.values(sides[own.side]) for own, slopes in inner]
         return temperatures[:-1], self._seen(given, changes)
 
     def mean_slopes(self, derivatives: Derivatives) -> tuple[Floats, Floats | None]:
@@ -138,7 +140,18 @@ class Kirchhoff:
             factors[row, nodes.index] = nodes.moments(slopes)[:, :1, :1]
         if not self.has_interfaces:
             return factors[2, :-1], None
+        values, jumps = self._space.moments.tight
+        factors[1, jumps] = factors[1, values]
         return factors[2, :-1], np.array([self._halo.share(row[:-1]) for row in factors[:2]])
+
+    def _on_either_side(self, padded: Floats) -> tuple[Floats, Floats]:
+        """Return some unknowns, and the same with the jumps of the tight contacts added on."""
+        values, jumps = self._space.moments.tight
+        if len(jumps) == 0:
+            return padded, padded
+        behind = padded.copy()
+        behind[values] += padded[jumps]
+        return padded, behind
 
     def _seen(self, padded: Floats, changes: Sequence[Floats]) -> Floats:
         """Add the moments of some values on the interfaces to the unknowns, for each side."""

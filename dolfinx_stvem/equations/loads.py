@@ -1,13 +1,28 @@
 """The right-hand side of (2.25) inside the elements, as tables per unit volume and time."""
 
+from typing import NamedTuple
+
 from dolfinx_stvem.element.forms import upwind_derivative
 from dolfinx_stvem.element.polynomials import box_derivatives, legendre_ends
+from dolfinx_stvem.equations.point_load import PointTerms
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.space.data_moments import DataMoments, Misfit
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Floats
+
+
+class Load(NamedTuple):
+    """The right-hand side on a slab.
+
+    Attributes:
+        table: What is tested with ``Π* v``. It holds all of the heat, that of point sources too.
+        points: The point sources, whose other modes are tested with ``Π^N v``.
+    """
+
+    table: Floats
+    points: PointTerms | None = None
 
 
 def upwind_load(space: Discretisation, density: Floats) -> Floats:

@@ -14,7 +14,7 @@ from dolfinx_stvem.equations.batches import Slopes
 from dolfinx_stvem.equations.facet_terms import Contribution
 from dolfinx_stvem.equations.kirchhoff import Derivatives, Kirchhoff
 from dolfinx_stvem.equations.loads import upwind_rate
-from dolfinx_stvem.equations.operator import SlabOperator
+from dolfinx_stvem.equations.operator import Push, SlabOperator
 from dolfinx_stvem.equations.reaction import Reaction
 from dolfinx_stvem.equations.storage import Storage
 from dolfinx_stvem.util.arrays import Floats
@@ -35,12 +35,14 @@ class Given(NamedTuple):
         density: The moments of the enthalpy on each cell at the start.
         load: The load of the sources that are no laws.
         data: The result of :meth:`Boundary.read`, for the level 0.
+        push: The rest of the load of point sources.
     """
 
     inverse_step: float
     density: Floats
     load: Floats
     data: list[Floats]
+    push: Push
 
 
 class Iterate(NamedTuple):
@@ -103,11 +105,12 @@ class NonlinearEquations:
 
     def evaluate(self, unknowns: Rows) -> Iterate:
         """Evaluate the equations. An error that a law raises is passed on."""
-        inverse_step, density, load, data = self._given
+        inverse_step, density, load, data, push = self._given
         temperatures, potentials, derivatives = self._kirchhoff(unknowns.on_facets)
         inside, demand = self.operator.conduction(unknowns.inside, potentials)
         enthalpy = self.storage.enthalpy(unknowns.inside)
-        inside += inverse_step * upwind_rate(self._space, enthalpy, density) - load
+        inside += inverse_step * upwind_rate(self._space, enthalpy, density) - load - push.inside
+        demand -= push.on_facets
         sources = None
         if self._reaction:
             sources = self._reaction.moments(self.storage.temperature(unknowns.inside))
@@ -131,7 +134,7 @@ class NonlinearEquations:
         """Return the heat per time that each cell is given and keeps, and the size of its terms."""
         space = self._space
         last = self.last
-        inverse_step, density, load, _ = self._given
+        inverse_step, density, load, *_ = self._given
         sizes = np.zeros(len(load))
         if self._reaction and last.sources is not None:
             load = load + self._reaction.load(last.sources)

@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_stvem.equations.facet_terms import Contribution, FacetTerm
 from dolfinx_stvem.equations.sampled_law import Patch, SampledLaw
-from dolfinx_stvem.physics.conditions import ConditionData, NeumannBC, RadiationBC, RobinBC
+from dolfinx_stvem.physics.conditions import ConditionData
 from dolfinx_stvem.space.data_moments import Misfit
 from dolfinx_stvem.space.nodes import facet_entries
 from dolfinx_stvem.space.sampling import Sampling
@@ -29,7 +29,7 @@ class NonlinearTerm(FacetTerm):
         assert condition.factor is not None
         space = sampling.space
         self._sampling = sampling
-        _, entries = facet_entries(space, space.mesh.facets.boundary)
+        _, entries = facet_entries(space, np.flatnonzero(sampling.steps))
         own = np.full(len(space.moments) + 1, len(self.dofs))
         own[self.dofs] = np.arange(len(self.dofs))
         self.factor = SampledLaw(condition.factor, sampling, facets, own[entries])
@@ -45,11 +45,8 @@ class NonlinearTerm(FacetTerm):
     @property
     def conductances(self) -> Floats:
         """The mean size of the factor times the drive's slope, at the last temperature."""
-        sizes = np.zeros(len(self._sampling.regions))
-        for patch, u, factor, _ in self._state:
-            means = patch.nodes.integrator.means(np.abs(factor * self._drive_slope(u))[-1])
-            np.maximum.at(sizes, patch.nodes.integrator.ids, means)
-        return sizes[self.facets]
+        slopes = [factor * self._drive_slope(u) for _, u, factor, _ in self._state]
+        return self._largest_means(slopes)
 
     def follow(self, span: Span, temperatures: Floats) -> None:
         """Choose the nodes on a slab, given a temperature for each cell. This is collective."""
@@ -87,14 +84,7 @@ class NonlinearTerm(FacetTerm):
             patch.nodes.add_masses(-slopes, self._masses, patch.rows)
 
     def tangent(self) -> list[Contribution]:
-        rows, time, mode = self.entries
-        shares = []
-        for at in self._types:
-            i = at[0, :, None]
-            j = at[0]
-            masses = self._masses[rows[at][:, :, None], time[i], time[j], mode[i], mode[j]]
-            shares.append((self.dofs[at], self._measures[at, None] * masses * (rows[i] == rows[j])))
-        return shares
+        return self._shares(self._masses)
 
     def misfit(self) -> Misfit:
         """Return the misfits of the datum and of the factor, together as one of the inflow."""
@@ -112,6 +102,25 @@ class NonlinearTerm(FacetTerm):
                 of_factor._replace(moments=drives[rows] * of_factor.moments[self.entries]),
             ]
         )
+
+    def _shares(self, masses: Floats) -> list[Contribution]:
+        """Turn the masses on each time-like facet into matrices that span whole facets."""
+        rows, time, mode = self.entries
+        shares = []
+        for at in self._types:
+            i = at[0, :, None]
+            j = at[0]
+            own = masses[rows[at][:, :, None], time[i], time[j], mode[i], mode[j]]
+            shares.append((self.dofs[at], self._measures[at, None] * own * (rows[i] == rows[j])))
+        return shares
+
+    def _largest_means(self, values: list[Floats]) -> Floats:
+        """Average the size of some values at each patch's last time, and take a facet's largest."""
+        sizes = np.zeros(len(self._sampling.regions))
+        for (patch, *_), own in zip(self._state, values, strict=True):
+            integrator = patch.nodes.integrator
+            np.maximum.at(sizes, integrator.ids, integrator.means(np.abs(own[-1])))
+        return sizes[self.facets]
 
     def _drive(self, datum: Floats, u: Floats) -> Floats:
         return np.ones(u.shape)
@@ -152,11 +161,3 @@ class Radiation(Film):
     def _drive_slope(self, u: Floats) -> Floats | float:
         kelvin = np.abs(u - self.black_body.absolute_zero)
         return -4 * self.black_body.constant * kelvin * kelvin * kelvin
-
-
-#: The term of each kind of condition that has a factor.
-NONLINEAR_TERMS: dict[type, type[NonlinearTerm]] = {
-    NeumannBC: NonlinearTerm,
-    RobinBC: Film,
-    RadiationBC: Radiation,
-}

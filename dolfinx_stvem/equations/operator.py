@@ -21,6 +21,7 @@ from dolfinx_stvem.element.stack import Stack
 from dolfinx_stvem.equations.batches import NO_SLOPES, Batch, Slopes
 from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.equations.facet_terms import Contribution
+from dolfinx_stvem.equations.point_load import PointTerms
 from dolfinx_stvem.space.discretisation import Discretisation, Unknowns
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.stacks import Placement, slab_stacks
@@ -43,8 +44,28 @@ class Residual(NamedTuple):
     interiors: list[Floats]
 
 
+class Push(NamedTuple):
+    """A load on ``Π^N v`` that holds no heat, as one on the unknowns.
+
+    Attributes:
+        inside: Its table.
+        on_facets: This rank's share of it on the facet unknowns.
+        on_sides: What it takes off the demand at each gauged side.
+    """
+
+    inside: Floats | float = 0.0
+    on_facets: Floats | float = 0.0
+    on_sides: Floats | float = 0.0
+
+
+NO_PUSH = Push()
+
+
 class SlabOperator:
     """This rank's share of the equations on a space. Making it is collective.
+
+    The *demand* at a side is the rate at which its cell takes heat through it. It is computed on
+    the gauged sides, which are those of held facets and :attr:`Boundary.borders`.
 
     Args:
         space: The space.
@@ -71,10 +92,12 @@ class SlabOperator:
         self.medium = medium
         self.boundary = boundary
         self.held = boundary.held(medium)
-        held = np.append(self.held, False)
+        gauged = self.held[space.moments.offsets[space.mesh.facets.of_cells.values]]
+        gauged[boundary.borders] = True
+        self._num_sides = len(gauged)
         stacks = slab_stacks(space, medium) if stacks is None else stacks
         with collective(space.mesh.comm):
-            self.batches = [Batch(space, medium, held, nonlinear, *pair) for pair in stacks]
+            self.batches = [Batch(space, medium, gauged, nonlinear, *pair) for pair in stacks]
 
     def twin(self) -> SlabOperator:
         """Return an operator that shares the local matrices, and takes tangents of its own."""
@@ -109,52 +132,55 @@ class SlabOperator:
                     matrices = matrices * slopes.on_boundary[dofs][:, None]
                 yield self._in_space((dofs, matrices)) if self.space.decouples else (dofs, matrices)
 
-    def residual(self, load: Floats, data: list[Floats]) -> Residual:
+    def residual(self, load: Floats, data: list[Floats], push: Push = NO_PUSH) -> Residual:
         """Evaluate the equations at the lifting, for a table of loads and the boundary's data."""
         lifting = self.boundary.lifting(data)
         padded = np.append(lifting, 0)
-        facets = np.append(self.boundary.load(data), 0)
+        load = load if push is NO_PUSH else load + push.inside
+        facets = np.append(self.boundary.load(data) - push.on_facets, 0)
         interiors = []
         for batch in self.batches:
             inside = batch.place.take(load, batch.star)
             dofs = batch.place.dofs
             size = inside.shape[-1]
-            if len(batch.held):
-                lifted = apply(transposed(batch.reactions), padded[dofs[batch.held]])
-                inside[batch.held] -= lifted[..., :size]
+            if len(batch.gauged):
+                lifted = apply(transposed(batch.reactions), padded[dofs[batch.gauged]])
+                inside[batch.gauged] -= lifted[..., :size]
             interior, condensed = batch.condensation.forward(inside)
-            if len(batch.held):
-                condensed[batch.held] -= lifted[..., size:]
+            if len(batch.gauged):
+                condensed[batch.gauged] -= lifted[..., size:]
             np.subtract.at(facets, dofs.ravel(), (condensed * batch.volumes).ravel())
             interiors.append(interior)
         return Residual(facets[:-1], lifting, interiors)
 
     def residual_at(
-        self, unknowns: Unknowns, load: Floats, data: list[Floats], inverse_step: float
-    ) -> tuple[Residual, Floats]:
-        """Evaluate linear equations at an approximate solution, and return its reactions too."""
-        inside, reactions = self.conduction(unknowns.star, unknowns.facets)
-        inside += inverse_step * self.storage(unknowns.star) - load
-        on_facets = reactions + self.boundary.residual(data, unknowns.facets)
-        return self.condense(inside, on_facets), reactions
+        self, unknowns: Unknowns, load: Floats, data: list[Floats], inverse_step: float, push: Push
+    ) -> Residual:
+        """Evaluate linear equations at an approximate solution."""
+        inside, on_facets = self.conduction(unknowns.star, unknowns.facets)
+        inside += inverse_step * self.storage(unknowns.star) - load - push.inside
+        on_facets += self.boundary.residual(data, unknowns.facets) - push.on_facets
+        return self.condense(inside, on_facets)
 
     def conduction(self, star: Floats, facets: Floats) -> tuple[Floats, Floats]:
-        """Multiply by ``A``, and return a table and what the cells demand at the facet unknowns.
+        """Multiply by ``A``, and return a table and the rows of the facet unknowns."""
+        return self._assembled(self._conducted(star, facets))
 
-        ``A`` acts on the difference to each cell's own level. Its round-off then makes no heat,
-        however large the conductivity or the step is.
-        """
-        moments = _padded(facets)
-        inside = self.space.zeros()
-        demand = np.zeros(moments.shape[-1])
+    def demands(self, star: Floats, facets: Floats) -> Floats:
+        """Return the demands that :meth:`conduction` makes."""
+        return self._on_sides(self._conducted(star, facets))
+
+    def push(self, points: PointTerms | None) -> Push:
+        """Test some point sources with ``Π^N v`` less its mean, which is that of ``Π* v``."""
+        if points is None:
+            return NO_PUSH
+        table = points.table * (np.arange(points.table.shape[2]) > 0)
+        rows = []
         for batch in self.batches:
-            interior = batch.place.take(star, batch.star)
-            levels = apply(batch.level_moments, interior[..., batch.levels])
-            interior[..., batch.levels] = 0
-            conducted, own = batch.conduction(interior, batch.on_facets(moments) - levels)
-            batch.place.put(inside, batch.star, conducted)
-            np.add.at(demand, batch.place.dofs.ravel(), (own * batch.volumes).ravel())
-        return inside, demand[:-1]
+            local = apply(transposed(batch.projection), batch.place.take(table, batch.field))
+            inside, on_facets = np.split(local, [-batch.place.dofs.shape[-1]], axis=-1)
+            rows.append((inside, on_facets))
+        return Push(*self._assembled(rows), self._on_sides(rows))
 
     def condense(self, inside: Floats, on_facets: Floats) -> Residual:
         """Eliminate the rows inside the elements from a residual, with the last tangent."""
@@ -204,27 +230,28 @@ class SlabOperator:
         """Complete the solution whose facet moments are the lifting plus a correction.
 
         Returns:
-            The solution, and its reactions: what the cells demand at the held unknowns.
+            The solution, and the demands that its conduction makes.
         """
         unknowns = Unknowns(self.space.zeros(), self.space.zeros(), residual.lifting + correction)
         corrections = np.append(correction, 0)
         facets = np.append(unknowns.facets, 0)
-        reactions = np.zeros_like(facets)
+        demands = np.zeros(self._num_sides)
         for batch, particular in zip(self.batches, residual.interiors, strict=True):
             dofs = batch.place.dofs
             interior = batch.condensation.backward(particular, corrections[dofs])
             local = np.concatenate([interior, facets[dofs]], axis=-1)
             batch.place.put(unknowns.star, batch.star, interior)
             batch.place.put(unknowns.field, batch.field, apply(batch.projection, local))
-            if len(batch.held):  # a held facet has one cell, so nothing needs to be added up
-                demand = apply(batch.reactions, local[batch.held])
-                reactions[dofs[batch.held]] = demand * batch.held_volumes
-        return unknowns, reactions[:-1]
+            if len(batch.gauged):
+                batch.add_to_sides(apply(batch.reactions, local[batch.gauged]), demands)
+        return unknowns, demands
 
-    def inflows(self, data: list[Floats], facets: Floats, reactions: Floats) -> Floats:
-        """Return the mean rate at which heat enters through each boundary facet."""
-        through_terms = -self.boundary.residual(data, facets)
-        return self.boundary.per_facet(np.where(self.held, reactions, through_terms))
+    def inflows(self, data: list[Floats], facets: Floats, demands: Floats) -> Floats:
+        """Return the mean rate at which heat enters through each of :attr:`Boundary.facets`."""
+        boundary = self.boundary
+        demanded = np.bincount(self.space.mesh.facets.of_cells.values, demands)[boundary.facets]
+        held = self.held[self.space.moments.offsets[boundary.facets]]
+        return np.where(held, demanded, -boundary.per_facet(boundary.residual(data, facets)))
 
     def heat_rates(self, load: Floats, star: Floats, inverse_step: float) -> tuple[Floats, Floats]:
         """Return the heat that a load gives each cell, and the heat that it ends with, per time."""
@@ -248,12 +275,42 @@ class SlabOperator:
             batch.place.put(product, batch.star, batch.condensation.storage(interior))
         return product
 
+    def _conducted(self, star: Floats, facets: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """Yield the product with ``A`` for each batch: its rows inside, and those on the facets.
+
+        ``A`` acts on the difference to each cell's own level. Its round-off then makes no heat,
+        however large the conductivity or the step is.
+        """
+        moments = _padded(facets)
+        for batch in self.batches:
+            interior = batch.place.take(star, batch.star)
+            levels = apply(batch.level_moments, interior[..., batch.levels])
+            interior[..., batch.levels] = 0
+            yield batch.conduction(interior, batch.on_facets(moments) - levels)
+
+    def _assembled(self, rows: Iterable[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+        """Put such rows of all batches into a table, and add them up on the facet unknowns."""
+        table = self.space.zeros()
+        total = np.zeros(len(self.held) + 1)
+        for batch, (inside, on_facets) in zip(self.batches, rows, strict=True):
+            batch.place.put(table, batch.star, inside)
+            np.add.at(total, batch.place.dofs.ravel(), (on_facets * batch.volumes).ravel())
+        return table, total[:-1]
+
+    def _on_sides(self, rows: Iterable[tuple[Floats, Floats]]) -> Floats:
+        """Add up the means among them on the gauged sides."""
+        total = np.zeros(self._num_sides)
+        for batch, (_, on_facets) in zip(self.batches, rows, strict=True):
+            batch.add_to_sides(on_facets[batch.gauged], total)
+        return total
+
     def _in_space(self, share: Contribution) -> Contribution:
         """Reduce the tangent of a facet term to the matrix that it has for each time mode."""
         dofs, matrices = share
-        means = self.space.moments.by_time_mode[0]
-        size = dofs.shape[1] // (self.space.time_degree + 1)
-        return np.searchsorted(means, dofs[:, :size]), matrices[:, None, :size, :size]
+        moments = self.space.moments
+        first = np.flatnonzero(moments.table.time[moments.rows[dofs[0]]] == 0)
+        in_space = np.searchsorted(moments.by_time_mode[0], dofs[:, first])
+        return in_space, matrices[:, None, first[:, None], first]
 
 
 def _padded(facets: Floats) -> Floats:

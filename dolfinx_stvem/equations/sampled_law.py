@@ -43,7 +43,7 @@ class Patch(NamedTuple):
 
 
 class SampledLaw:
-    """A law on some cells or boundary facets. All methods are collective.
+    """A law on some cells or facets. All methods are collective.
 
     Its nodes are the Radau points of the plain rule in space. If it takes the points and the time,
     it is first probed as a datum, at one typical temperature. The nodes then follow the pulses and
@@ -72,7 +72,7 @@ class SampledLaw:
         self.range: LawRange | None = None
         self._portions = {
             count: sampling.portion(ids[sampling.steps[ids] == count])
-            for count in sampling.space.all_substeps
+            for count in sampling.all_steps
         }
         self._typical = np.zeros(1)
         self._size = 0.0

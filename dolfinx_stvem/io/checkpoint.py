@@ -67,7 +67,7 @@ def write_checkpoint(path: FilePath, slab: Slab) -> None:
     instance_of("slab", slab, Slab, "Of a Solution, take slabs[-1].")
     end = unwrap(slab).at(slab.t1)
     space = end.space
-    mesh = space.mesh
+    mesh = unwrap(slab.space.mesh)  # with a symmetry, that of the space has other volumes
     with stage("output"):
         # A polytope's anchor is the centre of its largest cell in the skeleton.
         centres, sizes = centres_and_volumes(mesh.skeleton)
@@ -141,7 +141,9 @@ def read_checkpoint(
     polynomials = _project(unwrap(W), frames, int(header["series_degree"]), series)
     field, star, surplus, *_ = *polynomials.swapaxes(0, 1), None
     memory = Memory(_with_prefix(_MEMORY, header), _with_prefix(f"cells/{_MEMORY}", cells))
-    record = CheckpointData(field, star, surplus, V or W, memory, brings_its_mesh=V is None)
+    record = CheckpointData(
+        unwrap(W), field, star, surplus, V or W, memory, brings_its_mesh=V is None
+    )
     return Checkpoint(float(header["time"]), W, record)
 
 

@@ -62,6 +62,7 @@ class MultigridSolver(FacetSolver):
         options: The user's options for PETSc.
         tolerance: The relative residual at which the iteration ends.
         coarse: Whether each unknown belongs to the coarse space, or None if all do.
+        stiff: Whether each is one of the others that stays near zero in a smooth function.
         block_size: The number of coarse unknowns in each block.
         smoother: The smoother.
     """
@@ -73,6 +74,7 @@ class MultigridSolver(FacetSolver):
         options: Options,
         tolerance: float,
         coarse: Bools | None,
+        stiff: Bools,
         block_size: int,
         smoother: Smoother,
     ) -> None:
@@ -90,7 +92,7 @@ class MultigridSolver(FacetSolver):
             first_of_facets = offsets_of(dofmap.blocks) * dofmap.block_size
             counts = np.diff(coarse_before[first_of_facets])
             subspace = DofMap(dofmap.facet_map, dofmap.cell_facets, counts, block_size)
-            self._matrices.append(_CoarseMatrix(self._comm, subspace, fixed, coarse))
+            self._matrices.append(_CoarseMatrix(self._comm, subspace, fixed | stiff, coarse))
 
         # The injection has a 1 in the row of each coarse unknown.
         starts = coarse_before[: dofmap.num_owned + 1].astype(PETSc.IntType)

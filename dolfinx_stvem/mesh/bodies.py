@@ -5,37 +5,44 @@ import numpy as np
 from dolfinx_stvem.geometry.clusters import connected_parts
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.locate import Probe
-from dolfinx_stvem.util.arrays import Bools, Ints
+from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Ints
 from dolfinx_stvem.util.checks import coordinates, warn
 from dolfinx_stvem.util.parallel import Halo, distinct, first_index, first_row, on_any_rank
 
 
-def bodies(mesh: MeshData) -> tuple[Ints, Ints]:
-    """Number the connected parts over all ranks, and return that of each facet and of each cell."""
-    sides = mesh.facets.of_cells
-    count = len(mesh.facets.regions)
-    parts = connected_parts((sides.values, count + sides.rows), count + mesh.num_cells)
+def bodies(mesh: MeshData, cracks: Ints = NO_INDICES) -> Ints:
+    """Number the connected parts over all ranks, and return that of each cell.
+
+    Args:
+        mesh: The mesh.
+        cracks: The facets that connect nothing.
+    """
+    facets = mesh.facets
+    count = len(facets.regions)
+    links = np.delete([facets.of_cells.values, facets.of_cells.rows], facets.sides_of(cracks), 1)
+    parts = connected_parts((mesh.num_cells + links[0], links[1]), mesh.num_cells + count)
+    of_cells, of_facets = np.split(parts, [mesh.num_cells])
     num_parts = int(parts.max(initial=-1)) + 1
     numbers = first_index(mesh.comm, num_parts) + np.arange(num_parts)
-    halo = Halo(mesh.facets.layout)
+    halo = Halo(facets.layout)
     ranks = halo.add(np.ones(count))  # a facet lies on one rank or on two
     while True:  # each round crosses one border between ranks
-        own = numbers[parts[:count]]
+        own = numbers[of_facets]
         across = np.where(ranks > 1, halo.add(own) - own, own)
         if not on_any_rank(mesh.comm, across != own):
-            return own, numbers[parts[count:]]
-        np.minimum.at(numbers, parts[:count], across)
+            return numbers[of_cells]
+        np.minimum.at(numbers, of_facets, across)
 
 
-def connected_to(mesh: MeshData, facets: Bools) -> Bools:
-    """Tell whether a chain of neighbours leads from each cell to a marked facet, on any rank."""
-    of_facets, of_cells = bodies(mesh)
-    return np.isin(of_cells, distinct(mesh.comm, of_facets[facets]))
+def connected_to(mesh: MeshData, cells: Bools, cracks: Ints) -> Bools:
+    """Tell whether a chain of neighbours leads from each cell to a marked one, on any rank."""
+    of_cells = bodies(mesh, cracks)
+    return np.isin(of_cells, distinct(mesh.comm, of_cells[cells]))
 
 
 def warn_of_unglued_parts(mesh: MeshData) -> None:
     """Warn if two bodies touch, since no heat passes between them. This is collective."""
-    of_facets, of_cells = bodies(mesh)
+    of_cells = bodies(mesh)
     if not on_any_rank(mesh.comm, of_cells):  # the first body has the number 0
         return
     regions = mesh.facets.regions
@@ -45,7 +52,7 @@ def warn_of_unglued_parts(mesh: MeshData) -> None:
     probe = Probe(
         mesh.locator, kind.push_forward(regions.pieces.nodes[pieces.values], middle)[:, 0]
     )
-    senders = probe.deliver(of_facets[mesh.facets.boundary[pieces.rows]] * 1.0)
+    senders = probe.deliver(of_cells[mesh.facet_cells[mesh.facets.boundary[pieces.rows]]] * 1.0)
     touching = probe.x[senders != of_cells[mesh.polytopes[probe.cells]]]
     if on_any_rank(mesh.comm, len(touching)):
         place = coordinates(first_row(mesh.comm, touching))

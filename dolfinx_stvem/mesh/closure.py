@@ -14,8 +14,8 @@ from dolfinx_stvem.geometry.simplices import split
 from dolfinx_stvem.mesh import background as bg
 from dolfinx_stvem.mesh.conforming import Background
 from dolfinx_stvem.mesh.curved import bend
-from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints, classify
-from dolfinx_stvem.util.parallel import Comm, Route, fetch, first_index, on_any_rank
+from dolfinx_stvem.util.arrays import Array, Floats, Ints, classify
+from dolfinx_stvem.util.parallel import Comm, Route, fetch, first_index, occur, on_any_rank
 
 
 class Simplices(NamedTuple):
@@ -91,7 +91,7 @@ def _closure(comm: Comm, parts: Parts) -> Simplices:
     cells = parts.cells
     simplices = Simplices.of(parts)
     corners, middles = _keys(cells, parts.roots, simplices)
-    while on_any_rank(comm, hanging := _occur(comm, middles, corners).any(axis=1)):
+    while on_any_rank(comm, hanging := occur(comm, middles, corners).any(axis=1)):
         halves = _halves(cells, parts.roots, simplices.take(hanging))
         old: tuple[Array, ...] = *simplices, corners, middles
         new: tuple[Array, ...] = *halves, *_keys(cells, parts.roots, halves)
@@ -117,15 +117,6 @@ def _halves(cells: Roots, roots: Ints, simplices: Simplices) -> Simplices:
     moved = np.arange(reference.shape[1]) == edges[:, ::-1].reshape(-1, 1)
     inherited = facet_corners(SIMPLICES[reference.shape[2]]).T[kept]
     return Simplices(parts, pulled(reference, kept, moved), np.where(inherited, facets, -1))
-
-
-def _occur(comm: Comm, asked: Ints, keys: Ints) -> Bools:
-    """Tell whether each of some keys is among the ``keys`` of any rank."""
-    known = np.unique(keys)
-    questions, rows = np.unique(asked.ravel(), return_inverse=True)
-    route = Route(comm, questions % comm.size)
-    found = np.isin(route.send(questions), Route(comm, known % comm.size).send(known))
-    return route.reply(found)[rows].reshape(asked.shape)
 
 
 def _number(comm: Comm, keys: Ints, points: Floats) -> tuple[Ints, Floats]:

@@ -1,18 +1,27 @@
 """The record behind a mesh of polytopes."""
 
+from __future__ import annotations
+
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from dolfinx_stvem.element.pieces import Pieces
 from dolfinx_stvem.element.regions import Regions
+from dolfinx_stvem.element.revolution import Revolved
+from dolfinx_stvem.element.symmetry import Symmetry
 from dolfinx_stvem.geometry.cells import diameters
 from dolfinx_stvem.mesh.conforming import Background
 from dolfinx_stvem.mesh.facets import find_facets
 from dolfinx_stvem.mesh.forest import Leaves
 from dolfinx_stvem.mesh.locate import Locator
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, classify, in_3d
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, classify, in_3d
 from dolfinx_stvem.util.parallel import collective, extremes, first_index, on_any_rank, reduce
+
+#: A radius below this share of the largest coordinate is on the axis.
+_ON_THE_AXIS = 1e-12
 
 
 class MeshData:
@@ -39,6 +48,8 @@ class MeshData:
         diameters: The diameter of each polytope.
         diameter_range: The smallest and the largest of these on all ranks.
         volume: The volume of the whole domain.
+        size: The side of a cube of that volume. In a :meth:`revolved` mesh it is the section's.
+        symmetry: That of a revolved mesh, and else None.
     """
 
     def __init__(
@@ -74,6 +85,22 @@ class MeshData:
         self.diameters = diameters(*support.vertices(), self.polytopes)
         self.diameter_range = extremes(comm, self.diameters)
         self.volume = float(reduce(comm, self.cells.measures.sum()))
+        self.size: float = self.volume ** (1 / self.dim)
+        self.symmetry: Symmetry | None = None
+        self._revolved: dict[Symmetry, MeshData] = {}
+
+    def revolved(self, symmetry: Symmetry) -> MeshData:
+        """Return the same polytopes with the measures of a body of revolution, collectively."""
+        if symmetry not in self._revolved:
+            round_off = self._check_section(symmetry)
+            body = copy(self)
+            vars(body).update(symmetry=symmetry, _revolved={})
+            body.cells = Revolved(self.cells, symmetry)
+            regions = Revolved(self.facets.regions, symmetry, round_off)
+            body.facets = replace(self.facets, regions=regions)
+            body.volume = float(reduce(self.comm, body.cells.measures.sum()))
+            self._revolved[symmetry] = body
+        return self._revolved[symmetry]
 
     def check_unmoved(self) -> None:
         """Refuse to go on if the user has moved the background. This is collective."""
@@ -88,6 +115,27 @@ class MeshData:
     def facet_cells(self) -> Ints:
         """A polytope of this rank beside each facet. On the boundary it is the only one."""
         return self.polytopes[self.facets.piece_cells[self.facets.regions.members.offsets[:-1]]]
+
+    @cached_property
+    def interfaces(self) -> Ints:
+        """The facets between cells of different tags. The first use is collective."""
+        front, back = self.facets.on_both_sides(self.codes).T
+        return np.flatnonzero(front != back)
+
+    def behind(self, facets: Ints) -> Bools:
+        """Mark the facets of the pieces that give some facets of the polytopes their shape."""
+        pieces = self.facets.regions.members.take(facets).values
+        mask = np.zeros(self.marks.facet_codes.shape, dtype=bool)
+        mask[self.facets.piece_cells[pieces], self.facets.piece_facets[pieces]] = True
+        return mask
+
+    def beside(self, facets: Ints) -> Bools:
+        """Do what :meth:`behind` does, on both sides of the facets. This is collective."""
+        mask = self.behind(facets)
+        sides = self.support.sides(self.shapes, self.positions[self.polytopes])
+        touched = sides.add(mask[sides.cells, sides.facets] * 1) > 0
+        mask[sides.cells[touched], sides.facets[touched]] = True
+        return mask
 
     @property
     def shapes(self) -> Pieces:
@@ -111,6 +159,24 @@ class MeshData:
             return self.locator
         straight = Pieces.straight(self.cells.pieces.map.cell, self.skeleton)
         return Locator(self.comm, straight, self.support.precision)
+
+    def _check_section(self, symmetry: Symmetry) -> float:
+        """Refuse a mesh that cannot be revolved, and return the largest radius that counts as 0."""
+        if self.dim not in symmetry.dims:
+            raise ValueError(
+                f'symmetry="{symmetry.name}" needs a mesh of dimension '
+                f"{' or '.join(map(str, symmetry.dims))}, but this one has {self.dim}. Mesh the "
+                "section of the body, with x[0] the radius, or leave the symmetry out."
+            )
+        low, high = extremes(self.comm, self.cells.pieces.nodes.reshape(-1, self.dim))
+        share = max(_ON_THE_AXIS, 4 * float(np.finfo(self.support.precision).eps))
+        round_off = share * float(np.abs([low, high]).max())
+        if low[0] < -round_off:
+            raise ValueError(
+                f'With symmetry="{symmetry.name}", x[0] is the radius and must not be negative, '
+                f"but the mesh reaches x[0] = {low[0]:.6g}. Mesh only the side x[0] >= 0."
+            )
+        return round_off
 
     def _check_tags(self) -> None:
         """Refuse a polytope whose cells have different tags."""

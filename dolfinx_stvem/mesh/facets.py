@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,15 @@ from dolfinx_stvem.element.pieces import Pieces
 from dolfinx_stvem.element.regions import Regions
 from dolfinx_stvem.geometry.planes import Planes
 from dolfinx_stvem.mesh.background import Marks
-from dolfinx_stvem.util.arrays import Bools, Ints, Ragged, classify, classify_in_order, ranges
+from dolfinx_stvem.util.arrays import (
+    Array,
+    Bools,
+    Ints,
+    Ragged,
+    classify,
+    classify_in_order,
+    ranges,
+)
 from dolfinx_stvem.util.parallel import Comm, Halo, Layout, num_local, rank_offsets
 
 
@@ -63,10 +72,43 @@ class Facets:
     piece_cells: Ints
     piece_facets: Ints
 
+    @property
+    def inner(self) -> Ints:
+        """The facets between two polytopes, in increasing order."""
+        return np.delete(np.arange(len(self.regions)), self.boundary)
+
+    @property
+    def axis(self) -> Ints:
+        """The facets of a revolved mesh that have no area."""
+        return self.boundary[self.regions.measures[self.boundary] == 0]
+
+    def sides_of(self, facets: Ints) -> Ints:
+        """Return the sides that some facets have on this rank, in increasing order."""
+        chosen = np.zeros(len(self.regions), dtype=bool)
+        chosen[facets] = True
+        return np.flatnonzero(chosen[self.of_cells.values])
+
+    def on_both_sides(self, values: Array) -> Array:
+        """Give each facet the rows of its two polytopes, the leader's first. It is collective.
+
+        Returns:
+            An array of the shape ``(facets, 2, ...)``. On the boundary, the two rows are the same.
+        """
+        sides = self.of_cells
+        both = np.zeros((len(self.regions), 2, *values.shape[1:]), dtype=values.dtype)
+        both[sides.values, (self.signs < 0) * 1] = values[sides.rows]
+        both = Halo(self.layout, prod(both.shape[1:])).add(both)
+        both[self.boundary, 1] = both[self.boundary, 0]
+        return both
+
+    def sides_around(self, cells: Ints) -> Ints:
+        """Return the sides of some polytopes, one polytope after the other."""
+        offsets = self.of_cells.offsets
+        return ranges(offsets[cells], offsets[cells + 1] - offsets[cells])
+
     def around(self, cells: Ints) -> tuple[Ragged, Ints]:
         """Return the facets of some polytopes, and the sign that makes each normal point out."""
-        facets = self.of_cells.take(cells)
-        return facets, self.signs[ranges(self.of_cells.offsets[cells], facets.counts)]
+        return self.of_cells.take(cells), self.signs[self.sides_around(cells)]
 
 
 def find_facets(comm: Comm, marks: Marks, sides: Sides, own: Ints, merge: bool) -> Facets:

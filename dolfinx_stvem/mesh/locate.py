@@ -21,7 +21,7 @@ from dolfinx_stvem.util.arrays import (
 from dolfinx_stvem.util.parallel import Comm, Route, reduce
 
 #: A point this close to a cell, relative to its size, lies in it.
-_REACH = 1e-9
+REACH = 1e-9
 
 #: If a node bulges by b at a distance d from the nearest corner, its cell misses a round surface by
 #: less than this times b³ / d², and by less than b / 4.
@@ -51,8 +51,9 @@ class Locator:
         self.corners = shapes.corners
         largest = reduce(self.comm, np.abs(self.corners).max(initial=0), MPI.MAX)
         round_off = 4 * np.finfo(precision).eps * largest
-        self._slack = _REACH * extents(self.corners) + round_off
-        self._margin = self._slack + _geometry_errors(shapes)
+        self._round_off = round_off
+        self._extents = extents(self.corners)
+        self._margin = REACH * self._extents + round_off + _geometry_errors(shapes)
         low, high = bounds(self.corners)
         low[shapes.curved], high[shapes.curved] = bounds(
             shapes.map.hull(shapes.nodes[shapes.curved])
@@ -74,14 +75,19 @@ class Locator:
         rows, hulls = self._hulls.overlaps(low, high)
         return rows, Route(self.comm, self._ranks[hulls])
 
-    def containing(self, points: Floats, strictly: bool) -> tuple[Ints, Ints, Floats]:
-        """Find all pairs of a point and a cell of this rank that holds it, and their weights."""
+    def containing(
+        self, points: Floats, strictly: bool, reach: float = REACH
+    ) -> tuple[Ints, Ints, Floats]:
+        """Find all pairs of a point and a cell of this rank that holds it, and their weights.
+
+        The weight is 1 within a ``reach`` of the cell, and tiny for a near miss.
+        """
         rows, cells = self.boxes.overlaps(points, points)
         curved = self.shapes.curved[cells]
         gaps = np.empty(len(rows))
         gaps[~curved] = self._straight_gaps(points[rows[~curved]], cells[~curved])
         gaps[curved] = self._curved_gaps(points[rows[curved]], cells[curved])
-        weights = np.where(gaps <= self._slack[cells], 1, _NEAR_MISS)
+        weights = np.where(gaps <= reach * self._extents[cells] + self._round_off, 1, _NEAR_MISS)
         found = gaps <= (0 if strictly else self._margin[cells])
         return rows[found], cells[found], weights[found]
 

@@ -1,19 +1,15 @@
-"""Boundary conditions. A facet that none claims is insulated."""
+"""Conditions on facets. A part of the boundary that none claims is insulated."""
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.selection import Selector, Where, boundary_tags, describe, select, selectors
+from dolfinx_stvem.mesh.selection import Selector, Where, describe, inside, selectors
 from dolfinx_stvem.physics.data import Datum, Kind, MappedDatum, OfTemperature, coefficient
 from dolfinx_stvem.physics.laws import Law, datum_or_law, one_number
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.facade import Facade
-from dolfinx_stvem.util.parallel import collective, on_any_rank
 
 
 @dataclass(frozen=True)
@@ -60,7 +56,7 @@ class BlackBody:
 
 @dataclass(frozen=True)
 class ConditionData:
-    """The record behind a boundary condition.
+    """The record behind a condition.
 
     Attributes:
         kind: The public class, which decides on the term in the equations.
@@ -70,6 +66,7 @@ class ConditionData:
         factor: In its place, what must be read at the temperature of the body: the law of an inflow
             or of a film coefficient, or an emissivity in any form.
         black_body: That of a radiating surface. Its emission at the ambient is then the datum.
+        inner: Whether its facets are inner ones.
     """
 
     kind: type
@@ -78,6 +75,7 @@ class ConditionData:
     coefficient: Datum | None = None
     factor: Law | Datum | None = None
     black_body: BlackBody | None = None
+    inner: bool = False
 
     @property
     def nonlinear(self) -> bool:
@@ -89,7 +87,7 @@ class ConditionData:
 
 
 class Condition(Facade[ConditionData]):
-    """The base of all boundary conditions."""
+    """The base of all conditions."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,14 +98,18 @@ class DirichletBC(Condition):
         value: A number, a callable ``g(x, t)``, a DOLFINx function or the result of ``from_ufl``.
         where: A facet tag, a name, a marker that is true at all of a facet's vertices, or a list
             of them. None is the boundary that no other condition claims.
+        inner: Whether ``where`` selects facets inside the body, and not on its boundary.
     """
 
     value: Any
     where: Where = None
+    _: KW_ONLY
+    inner: bool = False
 
     def __post_init__(self) -> None:
         value = Datum("DirichletBC value", self.value, timed=True)
-        super().__init__(ConditionData(DirichletBC, selectors(self.where), value))
+        where = _selectors(self.where, self.inner)
+        super().__init__(ConditionData(DirichletBC, where, value, inner=self.inner))
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,10 +120,14 @@ class NeumannBC(Condition):
         inflow: The heat per area and time, in any form that a :class:`DirichletBC` takes, or the
             result of :func:`of_temperature`.
         where: The facets, as for a :class:`DirichletBC`.
+        inner: Whether they are inner facets. The inflow is then that of a sheet, into both sides
+            together.
     """
 
     inflow: Any
     where: Where = None
+    _: KW_ONLY
+    inner: bool = False
 
     def __post_init__(self) -> None:
         name = "NeumannBC inflow"
@@ -129,7 +135,8 @@ class NeumannBC(Condition):
             Law(name, self.inflow, Kind.SCALAR) if isinstance(self.inflow, OfTemperature) else None
         )
         inflow = Datum(name, 0.0 if law else self.inflow, timed=True)
-        super().__init__(ConditionData(NeumannBC, selectors(self.where), inflow, factor=law))
+        where = _selectors(self.where, self.inner)
+        super().__init__(ConditionData(NeumannBC, where, inflow, factor=law, inner=self.inner))
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,17 +148,20 @@ class RobinBC(Condition):
             ``x`` alone. It may be the result of :func:`of_temperature`.
         ambient: The temperature outside, in any form that a :class:`DirichletBC` takes.
         where: The facets, as for a :class:`DirichletBC`.
+        inner: Whether they are inner facets. The film then counts once, for both sides together.
     """
 
     coefficient: Any
     ambient: Any
     where: Where = None
+    _: KW_ONLY
+    inner: bool = False
 
     def __post_init__(self) -> None:
-        beta = datum_or_law("RobinBC coefficient", self.coefficient, Kind.NON_NEGATIVE, coefficient)
+        film = _film("RobinBC coefficient", self.coefficient)
         ambient = Datum("RobinBC ambient", self.ambient, timed=True)
-        plain, law = (None, beta) if isinstance(beta, Law) else (beta, None)
-        super().__init__(ConditionData(RobinBC, selectors(self.where), ambient, plain, law))
+        where = _selectors(self.where, self.inner)
+        super().__init__(ConditionData(RobinBC, where, ambient, *film, inner=self.inner))
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,34 +204,44 @@ class RadiationBC(Condition):
         super().__init__(ConditionData(RadiationBC, where, incident, None, share, body))
 
 
+@dataclass(frozen=True, eq=False)
+class Contact(Condition):
+    """A resistance on inner facets. The heat flux is the conductance times the jump of ``u``.
+
+    Args:
+        conductance: The heat per area, time and degree, from 0 for an insulated crack upwards. It
+            takes the forms of a film coefficient. A law gets the mean of the two temperatures.
+        where: The inner facets: a facet tag, a name, a marker or a list of them.
+    """
+
+    conductance: Any
+    where: Where
+
+    def __post_init__(self) -> None:
+        film = _film("Contact conductance", self.conductance)
+        nothing = Datum("Contact", 0.0, timed=True)
+        where = _selectors(self.where, inner=True)
+        super().__init__(ConditionData(Contact, where, nothing, *film, inner=True))
+
+
+def _selectors(where: Where, inner: bool) -> tuple[Selector, ...] | None:
+    """Check the facets of a condition."""
+    if not isinstance(inner, bool | np.bool_):
+        raise TypeError(f"inner must be True or False, not {inner!r:.80}. The facets are where.")
+    items = selectors(where)
+    if not inner:
+        return items
+    if items is None:
+        raise ValueError("A condition on inner facets needs where: a tag, a name or a marker.")
+    return tuple(map(inside, items))
+
+
+def _film(name: str, value: Any) -> tuple[Datum | None, Law | None]:
+    """Return the ``coefficient`` and the ``factor`` that a film coefficient makes."""
+    beta = datum_or_law(name, value, Kind.NON_NEGATIVE, coefficient)
+    return (None, beta) if isinstance(beta, Law) else (beta, None)
+
+
 def may_share(first: ConditionData, second: ConditionData) -> bool:
     """Tell whether two conditions may hold on one facet."""
     return {first.kind, second.kind} in ({RadiationBC, RobinBC}, {RadiationBC, NeumannBC})
-
-
-def claims(conditions: Sequence[ConditionData], mesh: MeshData) -> list[Ints]:
-    """Return the facets of each condition on this rank. This is collective."""
-    boundary = mesh.facets.boundary
-    tags = boundary_tags(mesh)
-    chosen = np.zeros((len(conditions), len(boundary)), dtype=bool)
-    for row, condition in zip(chosen, conditions, strict=True):
-        if condition.where is not None:
-            row[:] = select(mesh, condition.where)
-    chosen[[condition.where is None for condition in conditions]] = ~chosen.any(axis=0)
-    claimed = list(zip(conditions, chosen, strict=True))
-    with collective(mesh.comm):
-        for (first, own), (second, others) in combinations(claimed, 2):
-            disputed = boundary[own & others]
-            if len(disputed) and not may_share(first, second):
-                raise ValueError(
-                    f"{first} and {second} both claim the facet at "
-                    f"{mesh.facets.regions.centroids[disputed[0]]}. Give each facet one condition; "
-                    f"only radiation may join a film or an inflow. {tags}"
-                )
-    for condition, own in claimed:
-        if not on_any_rank(mesh.comm, own):
-            raise ValueError(
-                f"{condition} selects no boundary facet: the other conditions claim all. Remove "
-                f"it. {tags}"
-            )
-    return [boundary[own] for own in chosen]

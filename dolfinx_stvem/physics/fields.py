@@ -41,7 +41,10 @@ class Field:
         """
         mesh = sites.mesh
         self._function.x.scatter_forward()
-        if isinstance(mesh.support, Background) and bg.same_mesh(self._host, mesh.support.mesh):
+        at_home = isinstance(mesh.support, Background) and bg.same_mesh(
+            self._host, mesh.support.mesh
+        )
+        if at_home and not sites.between_cells:  # there it is the mean of both sides
             return self._evaluate(sites.x[: mesh.dim].T, sites.cells).T
         if self._host.topology.dim != mesh.dim:
             raise ValueError(

@@ -6,12 +6,14 @@ from functools import cached_property, partial
 from itertools import combinations
 from typing import Any
 
+from dolfinx_stvem.element.symmetry import SYMMETRIES, Symmetry
 from dolfinx_stvem.mesh.selection import Marker
 from dolfinx_stvem.physics.cell_data import ByTag, CellData
 from dolfinx_stvem.physics.conditions import Condition, ConditionData, may_share
 from dolfinx_stvem.physics.data import Computed, Datum, Kind, coefficient
 from dolfinx_stvem.physics.laws import PhaseChange, datum_or_law
-from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.physics.point_source import PointSource, PointSourceData
+from dolfinx_stvem.util.checks import instance_of, one_of
 from dolfinx_stvem.util.facade import Facade, unwrap
 
 
@@ -25,6 +27,8 @@ class ProblemData:
     initial: CellData | Computed[Any]
     conditions: list[ConditionData]
     latent_heat: ByTag[PhaseChange]
+    symmetry: Symmetry | None
+    point_sources: list[PointSourceData]
 
     @cached_property
     def has_materials(self) -> bool:
@@ -65,8 +69,12 @@ class HeatProblem(Facade[ProblemData]):
             that a dict leaves out.
         initial: The temperature at the first time. A callable takes ``x``. It may also be a
             :class:`SteadyState`.
-        bcs: The boundary conditions. Where there is none, the body is insulated.
+        bcs: The conditions on facets. Where the boundary has none, the body is insulated.
         latent_heat: A :class:`PhaseChange`, or a dict of these for some tags.
+        symmetry: ``"axial"`` on a mesh in 1D or 2D, or ``"spherical"`` in 1D. The mesh is then the
+            section of a body of revolution, with ``x[0]`` the radius. Heat, flows and norms are
+            those of the whole body, and the axis needs no condition.
+        point_sources: Some :class:`PointSource`.
     """
 
     conductivity: Any = 1.0
@@ -75,14 +83,17 @@ class HeatProblem(Facade[ProblemData]):
     initial: Any = 0.0
     bcs: Sequence[Condition] = ()
     latent_heat: PhaseChange | Mapping[Any, PhaseChange] | None = None
+    symmetry: str | None = None
+    point_sources: Sequence[PointSource] = ()
 
     def __post_init__(self) -> None:
-        bcs = tuple(self.bcs) if isinstance(self.bcs, Iterable) else (self.bcs,)
+        bcs = _as_tuple(self.bcs)
         for bc in bcs:
             if not isinstance(bc, Condition):
                 raise TypeError(
                     "bcs must hold DirichletBC, NeumannBC and RobinBC of dolfinx_stvem, or its "
-                    f"RadiationBC, not {type(bc).__module__}.{type(bc).__name__}."
+                    f"RadiationBC and Contact, not {type(bc).__module__}.{type(bc).__name__}."
+                    + (" That goes into point_sources." if isinstance(bc, PointSource) else "")
                 )
         conditions = [unwrap(bc) for bc in bcs]
         on_the_rest = [condition for condition in conditions if condition.where is None]
@@ -92,6 +103,13 @@ class HeatProblem(Facade[ProblemData]):
                 "but one a tag, a name or a marker."
             )
         object.__setattr__(self, "bcs", bcs)
+        object.__setattr__(self, "point_sources", _as_tuple(self.point_sources))
+        for source in self.point_sources:
+            instance_of(
+                "Each of point_sources", source, PointSource, "Give its power and position."
+            )
+        if self.symmetry is not None:
+            one_of("symmetry", self.symmetry, SYMMETRIES)
         initial = self.initial
         if not isinstance(initial, Computed):
             initial = CellData("initial", initial, partial(Datum, timed=False))
@@ -105,8 +123,15 @@ class HeatProblem(Facade[ProblemData]):
             initial,
             conditions,
             ByTag("latent_heat", latent_heat, _phase_change, sparse=True),
+            SYMMETRIES[self.symmetry] if self.symmetry else None,
+            [unwrap(source) for source in self.point_sources],
         )
         super().__init__(record)
+
+
+def _as_tuple(items: Any) -> tuple[Any, ...]:
+    """Copy a user's list, for which a single item may stand."""
+    return tuple(items) if isinstance(items, Iterable) else (items,)
 
 
 def _phase_change(name: str, value: Any) -> PhaseChange:

@@ -12,6 +12,7 @@ from dolfinx_stvem.element.integrator import Integrator
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.locate import Locator, Probe
 from dolfinx_stvem.util.arrays import CHUNK_SIZE, IN_CACHE, NO_INDICES, Floats, Ints, in_3d
+from dolfinx_stvem.util.parallel import on_any_rank
 
 
 class Points(Protocol):
@@ -48,7 +49,7 @@ class Selection:
 
 
 class Sites:
-    """Points on cells, or on boundary facets, of a mesh. Making them is collective.
+    """Points on cells, or on facets, of a mesh. Making them is collective.
 
     Attributes:
         x: The points, shape ``(3, N)``.
@@ -77,9 +78,18 @@ class Sites:
         return self.x.shape[1]
 
     @cached_property
-    def normals(self) -> Floats:
-        """The outward unit normals, shape ``(3, N)``."""
+    def between_cells(self) -> bool:
+        """Whether they lie on inner facets. The first use is collective."""
         if not self.on_facets:
+            return False
+        facets = self.mesh.facets
+        own = facets.regions.members.offsets.searchsorted(self.points.point_pieces[:1], "right") - 1
+        return on_any_rank(self.mesh.comm, ~np.isin(own, facets.boundary))
+
+    @cached_property
+    def normals(self) -> Floats:
+        """The outward unit normals, shape ``(3, N)``. The first use is collective."""
+        if not self.on_facets or self.between_cells:
             raise ValueError("A FacetNormal has a meaning in boundary data only.")
         return in_3d(self.points.normals).T
 
@@ -98,7 +108,7 @@ class Sites:
         if locator not in self._probes:
             self._probes[locator] = Probe(locator, self.x[: self.mesh.dim].T)
         probe = self._probes[locator]
-        if not self.on_facets:
+        if not self.on_facets or self.between_cells:
             return probe, np.ones(len(probe.cells))
         normals = probe.deliver(self.normals[: self.mesh.dim].T)
         beyond = locator.corners[probe.cells].mean(axis=1) - probe.x

@@ -8,8 +8,11 @@ import numpy as np
 
 from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.equations.boundary import Boundary
-from dolfinx_stvem.mesh.selection import Where, select
+from dolfinx_stvem.equations.flows import Flows
+from dolfinx_stvem.equations.point_load import PointTerms
+from dolfinx_stvem.mesh.selection import CellTags, Where
 from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.solution.heat_flow import heat_flow
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation, Unknowns
 from dolfinx_stvem.space.medium import Medium
@@ -18,7 +21,7 @@ from dolfinx_stvem.space.times import Interval, Run, Span, find_slab, find_subst
 from dolfinx_stvem.space.watch import Reading
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.checks import Doubts
-from dolfinx_stvem.util.parallel import Comm, reduce
+from dolfinx_stvem.util.parallel import Comm
 
 
 class Memory(NamedTuple):
@@ -79,7 +82,7 @@ class SlabData:
         readings: What its source and its boundary data were on this slab.
         rules: Those that they have needed, in the cells and on the boundary.
         before: The solution that the slab starts from, in the space of the slab before.
-        flows: The heat that entered through each boundary facet.
+        flows: The heat that has passed facets.
         iterations: The number of iterations of the linear solver.
         doubts: The reasons to distrust the slab.
         run: The run that it is a part of.
@@ -87,6 +90,7 @@ class SlabData:
         memory: What the choice of the next slabs depends on.
         law_terms: What only a nonlinear problem has. Its facet moments are then those of the
             temperature only where there are conditions.
+        points: Its point sources, if it has any.
     """
 
     space: Discretisation
@@ -99,13 +103,14 @@ class SlabData:
     readings: list[Reading]
     rules: tuple[Choices, Choices]
     before: Snapshot
-    flows: Floats
+    flows: Flows
     iterations: int
     doubts: Doubts
     run: Run
     first: bool = False
     memory: Memory = NO_MEMORY
     law_terms: LawTerms | None = None
+    points: PointTerms | None = None
 
     @property
     def interval(self) -> Interval:
@@ -148,10 +153,9 @@ class SlabData:
         means = self.unknowns.field[:, 0, 0]
         return materials.relative_conductivities(means, self.space.element_cells)
 
-    def heat_flow(self, where: Where) -> float:
-        """Add up the flows through a part of the boundary. This is collective."""
-        mesh = self.space.mesh
-        return float(reduce(mesh.comm, self.flows[select(mesh, where)].sum()))
+    def heat_flow(self, where: Where, into: CellTags) -> float:
+        """Add up what has entered the body, or some cells, through facets. This is collective."""
+        return heat_flow(self.boundary, self.flows, where, into)
 
     def at(self, t: float) -> Snapshot:
         """Return the solution at a time. At a knot, it is the limit from earlier times."""

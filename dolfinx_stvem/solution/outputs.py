@@ -5,6 +5,7 @@ from typing import TypeVar
 import numpy.typing as npt
 from dolfinx import fem
 
+from dolfinx_stvem.mesh.selection import CellTags
 from dolfinx_stvem.solution.data import SlabData, SolutionData
 from dolfinx_stvem.solution.functions import to_function
 from dolfinx_stvem.solution.limiter import Bounds, limit
@@ -72,18 +73,29 @@ class Outputs(Facade[Record]):
         """
         return to_function(self._at(t, bounds), V)
 
-    def heat(self, t: float, *, bounds: Bounds = None) -> float:
-        """Compute the heat that the body holds.
+    def heat(self, t: float, where: CellTags = None, *, bounds: Bounds = None) -> float:
+        """Compute the heat that the body, or a region of it, holds.
 
         Args:
             t: The time.
+            where: A cell tag, a name or a list of them. None is the whole body.
             bounds: The range of the field, as for :meth:`eval`.
 
         Returns:
-            The integral of the capacity times the temperature over the domain. With laws or latent
-            heat, it is that of the enthalpy.
+            The integral of the capacity times the temperature. With laws or latent heat, it is that
+            of the enthalpy.
         """
-        return self._at(t, bounds).heat()
+        return self._at(t, bounds).heat(where)
+
+    def mean(self, t: float, where: CellTags = None, *, bounds: Bounds = None) -> float:
+        """Average the temperature over the volume of the body, or of a region.
+
+        Args:
+            t: The time.
+            where: The cells, as for :meth:`heat`.
+            bounds: The range of the field, as for :meth:`eval`.
+        """
+        return self._at(t, bounds).mean(where)
 
     def _at(self, t: float, bounds: Bounds) -> Snapshot:
         return limit(self._record.at(one_time(self._agreed(t))), bounds)

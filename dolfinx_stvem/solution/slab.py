@@ -1,6 +1,6 @@
 """The solution on one slab, as users see it."""
 
-from dolfinx_stvem.mesh.selection import Where
+from dolfinx_stvem.mesh.selection import CellTags, Where
 from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.outputs import Outputs
 from dolfinx_stvem.space.slab_space import SlabSpace
@@ -49,16 +49,19 @@ class Slab(Outputs[SlabData]):
         """The number of moments."""
         return self._record.space.num_dofs
 
-    def heat_flow(self, where: Where = None) -> float:
-        """Compute the heat that entered during the slab through a part of the boundary.
+    def heat_flow(self, where: Where = None, into: CellTags = None) -> float:
+        """Compute the heat that entered the body, or a region of it, through some facets.
 
         Args:
-            where: A facet tag, a name, a marker or a list of them. None is the whole boundary.
+            where: A facet tag, a name, a marker or a list of them. None is all facets through which
+                heat can enter: the boundary, and those of conditions with ``inner=True``.
+            into: A cell tag, a name or a list of them. The result is then what entered those cells,
+                also from other cells and across contacts.
 
         Returns:
-            An amount of heat. Divide it by the length of the slab for a power.
+            The amount of heat during the slab. Divide it by the slab's length for a power.
         """
-        return self._record.heat_flow(where)
+        return self._record.heat_flow(where, into)
 
     def __repr__(self) -> str:
         return f"Slab(t0={self.t0:g}, t1={self.t1:g}, {self._space!r})"

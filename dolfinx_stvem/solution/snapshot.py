@@ -9,6 +9,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_stvem.mesh.locate import Probe
+from dolfinx_stvem.mesh.selection import CellTags, select_cells
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.util.arrays import Floats, Ints
@@ -57,10 +58,20 @@ class Snapshot:
             enthalpy = medium.enthalpy(self.star) + surplus
         return replace(self, medium=medium, enthalpy=enthalpy)
 
-    def heat(self) -> float:
-        """Integrate the heat per volume over the domain."""
+    def heat(self, where: CellTags = None) -> float:
+        """Integrate the heat per volume over the cells with some tags. This is collective."""
+        return self._integrals(self.density, where)[0]
+
+    def mean(self, where: CellTags = None) -> float:
+        """Average the temperature over the cells with some tags. This is collective."""
+        integral, volume = self._integrals(self.field, where)
+        return integral / volume
+
+    def _integrals(self, polynomials: Floats, where: CellTags) -> list[float]:
+        """Integrate some polynomials, and the function 1."""
         mesh = self.space.mesh
-        return float(reduce(mesh.comm, mesh.cells.measures @ self.density[:, 0]))
+        volumes = mesh.cells.measures * select_cells(mesh, "where", where)
+        return reduce(mesh.comm, [volumes @ polynomials[:, 0], volumes.sum()]).tolist()
 
     def excess_heat(self) -> tuple[float, Floats]:
         """Return the mean temperature, and the heat density of the difference to it."""

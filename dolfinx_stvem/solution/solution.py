@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dolfinx_stvem.mesh.selection import Where
+from dolfinx_stvem.mesh.selection import CellTags, Where
 from dolfinx_stvem.solution.data import Round, SlabData, SolutionData
 from dolfinx_stvem.solution.outputs import Outputs
 from dolfinx_stvem.solution.slab import Slab
@@ -51,16 +51,13 @@ class Solution(Outputs[SolutionData]):
         """Why :func:`solve_adaptive` ended: ``"tolerance"``, ``"max_dofs"`` or ``"limit"``."""
         return self._stopped_by
 
-    def heat_flow(self, where: Where = None) -> Floats:
-        """Compute the heat that entered during each slab through a part of the boundary.
-
-        Args:
-            where: A facet tag, a name, a marker or a list of them. None is the whole boundary.
+    def heat_flow(self, where: Where = None, into: CellTags = None) -> Floats:
+        """Compute the heat that entered during each slab, as :meth:`Slab.heat_flow` does.
 
         Returns:
             One amount of heat for each slab.
         """
-        return np.array([slab.heat_flow(where) for slab in self._slabs])
+        return np.array([slab.heat_flow(where, into) for slab in self._slabs])
 
     def __repr__(self) -> str:
         reason = f", stopped by {self._stopped_by}" if self._stopped_by else ""

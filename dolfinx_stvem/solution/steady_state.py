@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy.typing as npt
 from dolfinx import fem
 
-from dolfinx_stvem.mesh.selection import Where
+from dolfinx_stvem.mesh.selection import CellTags, Where
 from dolfinx_stvem.physics.data import Computed
 from dolfinx_stvem.solution.data import Round, SlabData
 from dolfinx_stvem.solution.functions import to_function
@@ -68,17 +68,17 @@ class SteadyState(Computed[SlabData]):
         """Interpolate the temperature into a DOLFINx space, as :meth:`Slab.to_function` does."""
         return to_function(limit(self._record.before, bounds), V)
 
-    def heat(self) -> float:
-        """Compute the heat that the body holds, as :meth:`Slab.heat` does."""
-        return self._record.before.heat()
+    def heat(self, where: CellTags = None) -> float:
+        """Compute the heat that the body or a region holds, as :meth:`Slab.heat` does."""
+        return self._record.before.heat(where)
 
-    def heat_flow(self, where: Where = None) -> float:
-        """Compute the power that enters through a part of the boundary.
+    def mean(self, where: CellTags = None) -> float:
+        """Average the temperature over the body or a region, as :meth:`Slab.mean` does."""
+        return self._record.before.mean(where)
 
-        Args:
-            where: A facet tag, a name, a marker or a list of them. None is the whole boundary.
-        """
-        return self._record.heat_flow(where)
+    def heat_flow(self, where: Where = None, into: CellTags = None) -> float:
+        """Compute the power that enters through the facets of :meth:`Slab.heat_flow`."""
+        return self._record.heat_flow(where, into)
 
     def __repr__(self) -> str:
         space = self._record.space

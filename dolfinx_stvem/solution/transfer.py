@@ -9,6 +9,7 @@ from dolfinx_stvem.element.maps import Map
 from dolfinx_stvem.element.pieces import Pieces
 from dolfinx_stvem.element.quadrature import reference_rule, signed_measure
 from dolfinx_stvem.element.regions import Frames, Regions
+from dolfinx_stvem.element.revolution import Revolved
 from dolfinx_stvem.geometry.clipping import intersections
 from dolfinx_stvem.geometry.simplices import bounds, volumes
 from dolfinx_stvem.geometry.skeleton import Simplices, cut, reference_points, simplex_degree
@@ -40,7 +41,7 @@ def transfer(polynomials: Floats, old: Discretisation, new: Discretisation) -> F
     means = _legendre_moments(polynomials, old, new)
     _check_cover(old.mesh, new.mesh, means[:, 1, 0])
     result = np.einsum("nab,nb->na", new.basis.series[new.basis.kinds], means[:, 0])
-    if old.mesh.curved or new.mesh.curved:
+    if (old.mesh.curved or new.mesh.curved) and old.mesh.symmetry is new.mesh.symmetry:
         # Unless the meshes bend their skeletons alike, the intersections are slightly off.
         lost = old.mesh.cells.measures @ polynomials[:, 0] - new.mesh.cells.measures @ result[:, 0]
         result[:, 0] += reduce(new.mesh.comm, lost) / new.mesh.volume
@@ -58,6 +59,8 @@ def _within_trees(polynomials: Floats, old: Discretisation, new: Discretisation)
     frames = Frames.unpack(fetch(comm, source.frames.pack(), needed), dim, dim)
 
     regions = Regions(pieces, np.arange(len(pieces) + 1))
+    if new.mesh.symmetry:
+        regions = Revolved(regions, new.mesh.symmetry)
     integrals = np.empty((len(pieces), new.basis.size))
     degree = source.degree + new.basis.degree
     for rule in regions.rules(np.arange(len(pieces)), degree, max(source.size, new.basis.size)):
@@ -95,12 +98,14 @@ def _legendre_moments(polynomials: Floats, old: Discretisation, new: Discretisat
     frames = Frames.unpack(route.send(basis.frames.pack()[owners[sent]]), dim, dim)
 
     series = source.to_legendre(polynomials[:, None])
-    degree = source.degree + basis.degree
+    degree = source.degree + basis.degree + new.mesh.cells.weight_degree
     width = max(source.size, basis.size)
     integrals = np.zeros((len(route.sources), 2, basis.size))
     for rows, hosts, fragments in intersections(visitors.straight, locator.corners, locator.boxes):
         for part, offsets, weights in _rules(visitors, rows, fragments, degree, width):
             base = visitors.straight[rows[part], 0]
+            if new.mesh.symmetry:
+                weights *= new.mesh.symmetry.weight(base[:, :1] + offsets[..., 0])
             cells = old.mesh.polytopes[hosts[part]]
             values = series[cells] @ source.frames.legendre(source.degree, cells, base, offsets)
             table = frames.legendre(basis.degree, rows[part], base, offsets)
@@ -147,10 +152,11 @@ def _rules(
 def _check_cover(old: MeshData, new: MeshData, shares: Floats) -> None:
     """Refuse meshes of different domains, given how much of each new cell is covered."""
     _, gap = extremes(new.comm, np.abs(shares - 1))
-    if gap > 1e-6 or abs(new.volume / old.volume - 1) > 1e-6:
+    before, after = (mesh.size**mesh.dim for mesh in (old, new))
+    if gap > 1e-6 or abs(after / before - 1) > 1e-6:
         raise ValueError(
             "A slab and the state that it starts from do not cover the same domain (their "
-            f"volumes are {old.volume:.9g} and {new.volume:.9g}, and a cell is covered to "
+            f"volumes are {before:.9g} and {after:.9g}, and a cell is covered to "
             f"within {gap:.2g}), so heat would be lost. Use meshes with the same boundary, "
             "such as agglomerates or refinements of one mesh."
         )

@@ -98,8 +98,7 @@ def reporting_the_time(marcher: Marcher, tolerance: float) -> Iterator[None]:
 def first_step(marcher: Marcher, stops: Floats) -> float:
     """Guess a step that is short for the run, and for the time that heat takes through the body."""
     inputs = marcher.stepper.inputs
-    mesh = inputs.space.mesh
-    through_the_body = inputs.medium.diffusion_time(mesh.volume ** (1 / mesh.dim))
+    through_the_body = inputs.medium.diffusion_time(inputs.space.mesh.size)
     return min(float(stops[-1] - stops[0]), through_the_body) / 16
 
 

@@ -10,7 +10,6 @@ from dolfinx_stvem.equations.nonlinear import Rows
 from dolfinx_stvem.solver.inputs import Inputs
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Floats, Ints
-from dolfinx_stvem.util.parallel import Halo
 
 
 class _End(NamedTuple):
@@ -37,7 +36,7 @@ class Guess:
         facets = np.arange(len(moments.counts)).repeat(moments.counts)
         #: For each facet unknown: a number for its function in space, its share of that function's
         #: value at the end of the slab, and its moments of the functions 1 and (t - t0) / τ.
-        self._functions = facets * space.facet_basis.size + table.space
+        self._functions = (2 * facets + table.second) * space.facet_basis.size + table.space
         self._at_the_end = legendre_ends(space.time_degree)[1, table.time] * (table.end == 1)
         self._facet_moments = _line_moments(table.time, table.start, table.end)
         steps = space.substeps[space.element_cells, None]
@@ -67,7 +66,8 @@ class Guess:
         if span.t0 in self._ends:
             values, rates = self._ends[span.t0]
         else:
-            on_facets = self._kirchhoff.of_means(self._on_facets(start[:, 0]))
+            means = self._space.mesh.facets.on_both_sides(start[:, 0]).mean(axis=1)
+            on_facets = self._kirchhoff.of_means(means)
             values, rates = Rows(self._inputs.medium.potential(start), on_facets), None
         guesses = [self._times(values, 0)]
         if rates is not None:
@@ -84,16 +84,6 @@ class Guess:
         """Multiply functions in space by a power of ``(t - t0) / τ``."""
         inside = functions.inside[self._space.element_cells, None] * self._element_moments[power]
         return Rows(inside * self._modes, functions.on_facets * self._facet_moments[power])
-
-    def _on_facets(self, of_cells: Floats) -> Floats:
-        """Average a number of each cell over the sides of each facet."""
-        facets = self._space.mesh.facets
-        sides = facets.of_cells
-        sums = np.zeros((len(facets.regions), 2))
-        np.add.at(sums[:, 0], sides.values, of_cells[sides.rows])
-        np.add.at(sums[:, 1], sides.values, 1)
-        total, count = Halo(facets.layout, 2).add(sums).T
-        return total / count
 
 
 def _line_moments(modes: Ints, start: Floats, end: Floats) -> Floats:

@@ -4,20 +4,23 @@ from collections.abc import Callable
 
 from dolfinx_stvem.element.stack import Stack
 from dolfinx_stvem.equations.boundary import Boundary
-from dolfinx_stvem.equations.loads import SourceLoad
+from dolfinx_stvem.equations.loads import Load, SourceLoad
+from dolfinx_stvem.equations.point_load import PointLoad
 from dolfinx_stvem.equations.reaction import Reaction
+from dolfinx_stvem.physics.claims import check_sheets
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.space.data_moments import Misfit
 from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.joints import fitted
 from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.stacks import Placement, slab_stacks
-from dolfinx_stvem.space.thin_cells import fit_to_shapes, thin_cell_doubts
+from dolfinx_stvem.space.thin_cells import thin_cell_doubts
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.watch import Reading, Watch
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import Doubts
-from dolfinx_stvem.util.parallel import collective
+from dolfinx_stvem.util.parallel import check_same, collective
 from dolfinx_stvem.util.timing import stage
 
 
@@ -32,10 +35,9 @@ class Inputs:
 
     Attributes:
         sampling: The rules on the cells.
-        source: The load of the sources that are no laws.
-        reaction: Those that are, or None.
+        reaction: The sources that are laws, or None.
         medium: The coefficients, as they were last read.
-        space: The space to solve in, which may have more moments around thin cells.
+        space: The space to solve in, which may have more moments at thin cells and at conditions.
         boundary: The facet terms.
         capacity_factor: What :meth:`match_capacity` has scaled the capacity by.
         kept_stacks: The result of :meth:`stacks`, if that has been called.
@@ -56,9 +58,12 @@ class Inputs:
         with stage("data"):
             with collective(space.mesh.comm):
                 self.sampling = Sampling(space, degree)
-            self.source = SourceLoad(problem, self.sampling)
+            self._source = SourceLoad(problem, self.sampling)
+            check_same(space.mesh.comm, "The number of point_sources", len(problem.point_sources))
+            self._points = PointLoad(problem, self.sampling) if problem.point_sources else None
             self.reaction = Reaction(problem, self.sampling) if problem.source.has_laws else None
             self._read_coefficients()
+            check_sheets(problem.conditions, space.mesh)
             conditions = [(term.facets, (term.datum,)) for term in self.boundary.terms]
             self._watches = (
                 Watch(space.mesh, problem.source.parts(space.mesh), on_facets=False),
@@ -69,7 +74,7 @@ class Inputs:
         self.kept_stacks: list[tuple[Placement, Stack]] | None = None
         self.medium = medium = Medium(self.problem, self.sampling, self._temperatures)
         medium.scale_capacity(self.capacity_factor)
-        self.space = fit_to_shapes(self.sampling.space, medium)
+        self.space = fitted(self.problem, self.sampling.space, medium)
         self.boundary = Boundary(self.problem, self.space, self._degree)
         self._doubts = medium.conductivity.doubts | medium.capacity.doubts
         self._doubts |= thin_cell_doubts(self.space, medium)
@@ -96,6 +101,15 @@ class Inputs:
                 self.kept_stacks = list(stacks)
         return self.kept_stacks
 
+    def load(self, span: Span) -> Load:
+        """Integrate the sources that are no laws over a slab."""
+        table = self._source(span)
+        if self._points is None:
+            return Load(table)
+        points = self._points(span, self.medium.conductivity.sizes)
+        table[..., 0] += points.table[..., 0]
+        return Load(table, points)
+
     def follow(self, span: Span, temperatures: Floats) -> None:
         """Choose the nodes of the laws on a slab, given a temperature of each cell."""
         if self.reaction:
@@ -109,10 +123,9 @@ class Inputs:
         return [*(watch.read(t) for watch in self._watches), *self.boundary.readings]
 
     def misfits(self) -> list[Misfit]:
-        """Return those of the source and of each condition on the last checked slab."""
-        source = self.source.misfit()
-        if self.reaction:
-            source = Misfit.of_sum([source, self.reaction.misfit()])
+        """Return those of the sources and of each condition on the last checked slab."""
+        others = [own.misfit() for own in (self._points, self.reaction) if own]
+        source = Misfit.of_sum([self._source.misfit(), *others])
         return [source, *(term.misfit() for term in self.boundary.terms)]
 
     def undo_point(self) -> Callable[[], None]:

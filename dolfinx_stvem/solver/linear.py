@@ -93,12 +93,13 @@ class _FacetSolvers:
             return DirectSolver(*common, dim, self._dissection, self._symmetric)
         all_modes = space.moments.flat_modes + space.moments.trace_modes
         block_size = width * math.gcd(*(modes.time_degree + 1 for modes in all_modes))
-        # The coarse space is the facet moments that are constant in space. In 1D those are all
-        # too, but the smoother is then exact.
-        if dim > 1 and space.facet_basis.size == 1:
-            return MultigridSolver(*common, None, block_size, Smoother(dofmap))
-        coarse = (space.moments.table.space == 0)[space.moments.rows].repeat(width)
-        return MultigridSolver(*common, coarse, block_size, self._smoother(dofmap, width))
+        # The coarse space is the facet moments that are constant in space, but no jumps. In 1D
+        # those are all too, but the smoother is then exact.
+        jumps = space.moments.jumps.repeat(width)
+        if dim > 1 and space.facet_basis.size == 1 and not on_any_rank(space.mesh.comm, jumps):
+            return MultigridSolver(*common, None, jumps, block_size, Smoother(dofmap))
+        coarse = (space.moments.table.space == 0)[space.moments.rows].repeat(width) & ~jumps
+        return MultigridSolver(*common, coarse, jumps, block_size, self._smoother(dofmap, width))
 
     def _smoother(self, dofmap: DofMap, width: int) -> Smoother:
         """Choose the smoother by the scheme and by the shapes of the cells."""
@@ -117,6 +118,4 @@ class _FacetSolvers:
         if not on_any_rank(space.mesh.comm, thin):
             return None
         facets = space.mesh.facets.of_cells.take(np.flatnonzero(thin)).values
-        chosen = np.zeros(len(space.moments), dtype=bool)
-        chosen[space.moments.of_facets(facets).values] = True
-        return chosen
+        return np.isin(np.arange(len(space.moments.counts)), facets).repeat(space.moments.counts)

@@ -73,7 +73,7 @@ class Marcher:
         Unless the space is ``on_trial``, the user is told at once if it does not suit the problem.
         """
         self.close()
-        space = unwrap(V)
+        space = unwrap(V).revolved(self._problem.symmetry)
         degree = self._settings.quadrature_degree
         temperatures = None
         if self._problem.nonlinear and (self._first or self._state is None):

@@ -5,7 +5,9 @@ from contextlib import suppress
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from dolfinx_stvem.equations.flows import Flows, balanced_flows
 from dolfinx_stvem.equations.kirchhoff import Kirchhoff
+from dolfinx_stvem.equations.loads import Load
 from dolfinx_stvem.equations.nonlinear import Given, NonlinearEquations, Rows
 from dolfinx_stvem.linalg.newton import Newton
 from dolfinx_stvem.solution.data import LawTerms
@@ -59,7 +61,14 @@ class NonlinearSystem:
         #: The start of the last slab, and the Newton steps of all attempts from there.
         self._attempts = np.nan, 0
 
-    def solve(self, span: Span, inverse_step: float, start: Floats, density: Floats) -> Solved:
+    def solve(
+        self,
+        span: Span,
+        inverse_step: float,
+        start: Floats,
+        density: Floats,
+        load: Load,
+    ) -> Solved:
         """Solve on a slab.
 
         Args:
@@ -67,6 +76,7 @@ class NonlinearSystem:
             inverse_step: Its ``1 / τ``.
             start: The temperature at its start, as a polynomial on each cell.
             density: The moments of the enthalpy then.
+            load: The sources that are no laws.
 
         Raises:
             NewtonFailure: If Newton's method fails, or its result is out of a law's range.
@@ -74,8 +84,9 @@ class NonlinearSystem:
         inputs = self._inputs
         with stage("data"):
             inputs.follow(span, start[:, 0])
-            load = inputs.source(span)
-            self._given = Given(inverse_step, density, load, inputs.boundary.read(span, 0.0))
+            push = self._equations.operator.push(load.points)
+            data = inputs.boundary.read(span, 0.0)
+            self._given = Given(inverse_step, density, load.table, data, push)
         self._equations.begin(self._given)
         self._tangent.iterations = 0
         with np.errstate(all="ignore"), stage("Newton"):  # trial iterates may overflow
@@ -178,7 +189,7 @@ class NonlinearSystem:
         self._vectors.set_sizes(Rows(inside + rates[:, None, None], on_facets + films))
 
     def _inflows(self) -> tuple[Floats, float]:
-        """Return the inflow through each boundary facet, and the size of the terms that make it."""
+        """Return the inflow through each of the facets, and the size of the terms that make it."""
         last = self._equations.last
         boundary = self._inputs.boundary
         held = boundary.held(self._inputs.medium)
@@ -186,6 +197,14 @@ class NonlinearSystem:
         sizes = np.where(held, sizes, self._equations.film_sizes())
         inflows = np.where(held, last.demand, -last.losses)
         return boundary.per_facet(inflows), float(boundary.per_facet(sizes).sum())
+
+    def _flows(self) -> Flows:
+        """Return the flows of the last iterate."""
+        last = self._equations.last
+        demands = self._equations.operator.demands(last.unknowns.inside, last.potentials)
+        demands -= self._given.push.on_sides
+        given, kept, _ = self._equations.heat_rates()
+        return balanced_flows(self._inputs.boundary, self._inflows()[0], demands, kept - given)
 
     def _result(self, steps: int) -> Solved:
         """Turn the last iterate into temperatures."""
@@ -197,9 +216,10 @@ class NonlinearSystem:
         if materials and materials.potentials:
             field = materials.temperature(potential, last.unknowns.inside)
             field *= space.mask(space.scheme.field)[:, :1]
-        unknowns = Unknowns(star * space.mask(space.scheme.star)[:, :1], field, last.temperatures)
+        on_facets = self._inputs.boundary.share(last.temperatures)
+        unknowns = Unknowns(star * space.mask(space.scheme.star)[:, :1], field, on_facets)
         held = self._inputs.boundary.held(self._inputs.medium)
         terms = LawTerms(last.enthalpy, potential, last.sources, last.losses, held, steps)
         share = self.imbalance()
         doubts = imbalance_doubts(share) if share > 10 * self._newton.tolerance else {}
-        return Solved(unknowns, self._inflows()[0], self._tangent.iterations, doubts, terms)
+        return Solved(unknowns, self._flows(), self._tangent.iterations, doubts, terms)

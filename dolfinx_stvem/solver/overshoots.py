@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_stvem.physics.conditions import NeumannBC
 from dolfinx_stvem.solution.extremes import largest
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.inputs import Inputs
@@ -33,7 +34,8 @@ class MaximumPrinciple:
     """The range of the initial and the surrounding temperatures. All methods are collective.
 
     Heat that is put in lifts the upper bound, and heat that is taken out the lower one. The width
-    then reaches to the result itself, and a single given temperature is not checked.
+    then reaches to the result itself, and a single given temperature is not checked. Nor is a
+    problem with point sources, since no refinement ends the ripples beside them.
 
     Pairs in here are the negative of a minimum, and a maximum.
     """
@@ -71,8 +73,9 @@ class MaximumPrinciple:
         ]
         bounds, powers = self._largest(columns).reshape(2, 2)
         self._bounds = np.maximum(self._bounds, bounds)
-        inflow_laws = not all(term.ties for term in boundary.nonlinear_terms)
-        self._open |= (powers > 0) | problem.source.has_laws | inflow_laws
+        inflow_laws = any(bc.nonlinear and bc.kind is NeumannBC for bc in problem.conditions)
+        unbounded = problem.source.has_laws or inflow_laws or bool(problem.point_sources)
+        self._open |= (powers > 0) | unbounded
         lasting = sources | {term.datum for term in boundary.terms}
         changing = any(not datum.steady or datum.inputs() for datum in lasting)
         self._may_widen = changing or bool(self._open.any())

@@ -14,6 +14,7 @@ from dolfinx_stvem.solver.step_error import peaks
 from dolfinx_stvem.solver.system import OutOfReach
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.times import Interval, Span
+from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.parallel import reduce
 
 #: The first instants are this share of the time of diffusion, or of the time to the first stop.
@@ -45,11 +46,9 @@ class Quench(NamedTuple):
         mesh = space.mesh
         boundary = Boundary(inputs.problem, space, None)  # the run's own shall see only its slabs
         dofs, surroundings = boundary.surroundings(Span(t, t + max(1e-12 * (stop - t), shortest)))
-        facets = np.searchsorted(space.moments.offsets, dofs, side="right") - 1
-        differences = initial.field[mesh.facet_cells[facets]]
-        differences[:, 0] -= surroundings
-        gaps = 2 * np.abs(differences[:, 0]) - peaks(initial.space, differences)
-        areas = mesh.facets.regions.measures[np.unique(facets[gaps > tolerance])]
+        gaps = _gaps(initial, space.moments.facets_of(dofs), surroundings)
+        owned = slice(mesh.facets.layout.size_local)
+        areas = mesh.facets.regions.measures[owned][gaps[owned] > tolerance]
         area = float(reduce(mesh.comm, areas.sum()))
         if area == 0:
             return cls(t)
@@ -70,6 +69,17 @@ class Quench(NamedTuple):
                 'tolerance, or use scheme="tensor" with a higher time_degree'
             )
         return self.instants / 2 / slabs
+
+
+def _gaps(initial: Snapshot, facets: Ints, surroundings: Floats) -> Floats:
+    """Return by how much a cell beside each facet surely differs from a temperature given there."""
+    both = initial.space.mesh.facets.on_both_sides(initial.field)
+    differences = both[facets]
+    differences[..., 0] -= surroundings[:, None]
+    own = 2 * np.abs(differences[..., 0]) - peaks(initial.space, differences)
+    gaps = np.zeros(len(both))
+    np.maximum.at(gaps, facets, own.max(axis=1))
+    return gaps
 
 
 def _fading(space: Discretisation) -> int:

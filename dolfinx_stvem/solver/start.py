@@ -28,6 +28,7 @@ class CheckpointData(NamedTuple):
     """The record behind a checkpoint.
 
     Attributes:
+        space: The space whose basis the coefficients refer to. It may be a revolved one.
         field: The coefficients of ``Π^N u`` on each cell.
         star: The coefficients of ``Π* u`` on each cell.
         surplus: :attr:`Snapshot.surplus`.
@@ -36,6 +37,7 @@ class CheckpointData(NamedTuple):
         brings_its_mesh: Whether the mesh has been read from the file.
     """
 
+    space: Discretisation
     field: Floats
     star: Floats
     surplus: Floats | None
@@ -117,7 +119,8 @@ def as_checkpoint(start: Slab | Checkpoint) -> Checkpoint:
     """Bring what ``march`` takes as ``start`` into one form."""
     if isinstance(start, Slab):
         end = unwrap(start).at(start.t1)
-        record = CheckpointData(end.field, end.star, end.surplus, start.space, unwrap(start).memory)
+        memory = unwrap(start).memory
+        record = CheckpointData(end.space, end.field, end.star, end.surplus, start.space, memory)
         return Checkpoint(start.t1, start.space, record)
     if not isinstance(start, Checkpoint):
         raise TypeError(
@@ -163,12 +166,14 @@ def resumed_state(
     if start is None:
         return None
     record = unwrap(start)
-    space = unwrap(start.space)
+    space = unwrap(start.space).revolved(problem.symmetry)
     space.mesh.check_unmoved()
-    medium = Medium(problem, Sampling(space, degree), record.field[:, 0])
+    field, star = (transfer(own, record.space, space) for own in (record.field, record.star))
+    surplus = None if record.surplus is None else transfer(record.surplus, record.space, space)
+    medium = Medium(problem, Sampling(space, degree), field[:, 0])
     medium.scale_capacity(record.memory.numbers.get("capacity_factor", 1.0))
     if earlier and earlier[0] is not earlier[-1]:
-        first = unwrap(earlier[0])
-        temperatures = transfer(record.field, space, first)[:, 0] if medium.materials else None
+        first = unwrap(earlier[0]).revolved(problem.symmetry)
+        temperatures = transfer(field, space, first)[:, 0] if medium.materials else None
         medium.match_capacity(Medium(problem, Sampling(first, degree), temperatures))
-    return Snapshot(space, medium, record.field, record.star).with_surplus(medium, record.surplus)
+    return Snapshot(space, medium, field, star).with_surplus(medium, surplus)

@@ -4,6 +4,8 @@ from contextlib import closing
 
 import numpy as np
 
+from dolfinx_stvem.equations.contact import LinearContact, NonlinearContact
+from dolfinx_stvem.equations.loads import Load
 from dolfinx_stvem.equations.operator import SlabOperator
 from dolfinx_stvem.mesh.bodies import connected_to
 from dolfinx_stvem.physics.problem import ProblemData
@@ -21,7 +23,7 @@ from dolfinx_stvem.space.times import Run, Span
 from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.checks import coordinates, warn_of
 from dolfinx_stvem.util.facade import unwrap
-from dolfinx_stvem.util.parallel import distinct, first_row, reduce
+from dolfinx_stvem.util.parallel import Halo, distinct, first_row, reduce
 from dolfinx_stvem.util.timing import stage
 
 
@@ -30,22 +32,23 @@ def steady_slab(problem: ProblemData, V: SlabSpace, t: float, settings: Settings
     comm = V.mesh.comm
     instant = Span(t, t)
 
-    space = unwrap(V).stationary
+    space = unwrap(V).revolved(problem.symmetry).stationary
     guess = steady_guess(problem, space, instant, settings) if problem.nonlinear else None
     inputs = Inputs(problem, space, settings.quadrature_degree, guess)
     space, medium, boundary = inputs.space, inputs.medium, inputs.boundary
     with stage("data"):
         anchors, temperatures = boundary.surroundings(instant)
         _check_level(inputs, anchors)
+        load = inputs.load(instant)
     told: set[str] = set()
     warn_of(inputs.doubts, told)
 
     try:
         if guess is None:
             total, count = reduce(comm, [temperatures.sum(), len(temperatures)])
-            solved = _solve_linear(inputs, instant, total / count, settings)
+            solved = _solve_linear(inputs, instant, total / count, load, settings)
         else:
-            solved = _solve_nonlinear(inputs, instant, guess, settings)
+            solved = _solve_nonlinear(inputs, instant, guess, load, settings)
     except ConvergenceError as error:
         raise type(error)(f"For the steady state, {error}.") from None
     unknowns, powers, iterations, doubts, terms = solved
@@ -71,12 +74,18 @@ def steady_slab(problem: ProblemData, V: SlabSpace, t: float, settings: Settings
         doubts=doubts,
         run=Run(instant.t0),
         law_terms=terms,
+        points=load.points,
     )
 
 
-def _solve_linear(inputs: Inputs, instant: Span, level: float, settings: Settings) -> Solved:
+def _solve_linear(
+    inputs: Inputs,
+    instant: Span,
+    level: float,
+    load: Load,
+    settings: Settings,
+) -> Solved:
     with stage("data"):
-        load = inputs.source(instant)
         data = inputs.boundary.read(instant, level)
         inputs.sampling.release()
     with stage("local matrices"):
@@ -86,24 +95,34 @@ def _solve_linear(inputs: Inputs, instant: Span, level: float, settings: Setting
         return system.solve(load, data, level)
 
 
-def _solve_nonlinear(inputs: Inputs, instant: Span, guess: Floats, settings: Settings) -> Solved:
+def _solve_nonlinear(
+    inputs: Inputs,
+    instant: Span,
+    guess: Floats,
+    load: Load,
+    settings: Settings,
+) -> Solved:
     start = inputs.space.zeros()[:, 0]
     start[:, 0] = guess
     with closing(NonlinearSystem(inputs, settings)) as system:
-        return system.solve(instant, 0.0, start, np.zeros_like(start))
+        return system.solve(instant, 0.0, start, np.zeros_like(start), load)
 
 
 def _check_level(inputs: Inputs, anchors: Ints) -> None:
     """Refuse a body that has no law, and no facet unknown that is tied to a given temperature."""
     space = inputs.space
     mesh = space.mesh
-    tied = np.zeros(len(mesh.facets.regions), dtype=bool)
-    tied[np.searchsorted(space.moments.offsets, anchors, side="right") - 1] = True
-    for term in inputs.boundary.nonlinear_terms:
-        tied[term.facets] = True
+    tied = np.zeros(mesh.num_cells, dtype=bool)
+    tied[mesh.facet_cells[space.moments.facets_of(anchors)]] = True
     for cells, _ in inputs.problem.source.laws(mesh):
-        tied[mesh.facets.of_cells.take(cells).values] = True
-    floating = ~connected_to(mesh, tied)
+        tied[cells] = True
+    cracks = np.zeros(len(mesh.facets.regions))
+    for term in inputs.boundary.terms:
+        if isinstance(term, LinearContact):
+            cracks[term.facets] = term.conductances == 0
+        elif term in inputs.boundary.nonlinear_terms and not isinstance(term, NonlinearContact):
+            tied[mesh.facet_cells[term.facets]] = True
+    floating = ~connected_to(mesh, tied, np.flatnonzero(Halo(mesh.facets.layout).share(cracks)))
     count = mesh.comm.allreduce(int(floating.sum()))
     if count == 0:
         return
@@ -112,8 +131,8 @@ def _check_level(inputs: Inputs, anchors: Ints) -> None:
         point = coordinates(first_row(mesh.comm, mesh.cells.centroids[floating]))
         tags = mesh.marks.cell_tags.describe(np.array(distinct(mesh.comm, mesh.codes[floating])))
         body = (
-            f"{count} of {mesh.num_cells_global} cells that do not touch the others, such as the "
-            f"one at {point} and with the cell tags: {tags}"
+            f"{count} of {mesh.num_cells_global} cells that do not touch the others or are cut off "
+            f"by a crack, such as the one at {point} and with the cell tags: {tags}"
         )
     raise ValueError(
         f"Nothing fixes the level of the temperature in {body}, so there is no unique steady "

@@ -5,12 +5,14 @@ from scipy import optimize
 
 from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.equations.loads import SourceLoad
+from dolfinx_stvem.equations.point_load import PointLoad
 from dolfinx_stvem.equations.reaction import Reaction
 from dolfinx_stvem.physics.data import Computed
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.start import initial_temperatures
 from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.joints import fit_to_conditions
 from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Floats
@@ -32,7 +34,7 @@ def steady_guess(
     data = problem.initial_data
     if isinstance(problem.initial, Computed) or any(datum.constant != 0 for datum in data):
         return initial_temperatures(problem, sampling, instant.t0)
-    boundary = Boundary(problem, space, settings.quadrature_degree)
+    boundary = Boundary(problem, fit_to_conditions(problem, space), settings.quadrature_degree)
     dofs, temperatures = boundary.surroundings(instant)
     held = any(term.fixed for term in boundary.terms)
     temperatures = temperatures[boundary.fixed[dofs]] if held else temperatures
@@ -55,6 +57,8 @@ def _balancing(
     for term in boundary.nonlinear_terms:
         term.follow(instant, temperatures)
     load = SourceLoad(problem, sampling)(instant)
+    if problem.point_sources:
+        load += PointLoad(problem, sampling)(instant, np.ones(mesh.num_cells)).table
     data = boundary.read(instant, 0.0)
     one = space.zeros()
     one[:, 0, 0] = 1

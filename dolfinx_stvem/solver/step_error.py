@@ -14,8 +14,8 @@ import numpy as np
 from dolfinx_stvem.element.polynomials import exponents, legendre
 from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.transfer import transfer
-from dolfinx_stvem.solver.fronts import swings
 from dolfinx_stvem.solver.stepper import Stepper
+from dolfinx_stvem.solver.swings import swings_at_fronts, swings_at_sources
 from dolfinx_stvem.space.data_moments import Misfit
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Floats
@@ -30,12 +30,15 @@ _FIELD_OVER_STAR = 4
 _AS_GOOD_AS_SEEN = 1.3
 _NEGLIGIBLE = 0.5
 
+#: The error beside a point source is about this multiple of that far from it, and must stay so.
+_AT_MOST = 1000
+
 
 def step_error(
     stepper: Stepper, slab: SlabData, step: float, misfits: list[Misfit], allowed: float
 ) -> float:
     """Return the error of a stepper's last slab, as a multiple of what is allowed."""
-    error = _jump(slab, allowed)
+    error = _jump(slab, _limits(slab, allowed))
     unseen = max(misfit.unseen for misfit in misfits)
     if unseen == np.inf and error > 1:  # the slab is rejected anyway
         return error
@@ -50,7 +53,19 @@ def step_error(
     return max(error, float(largest) / allowed)
 
 
-def _jump(slab: SlabData, allowed: float) -> float:
+def _limits(slab: SlabData, allowed: float) -> Floats:
+    """Return the jump that each element may have, which is more where the mesh makes swings."""
+    limits = np.full(slab.space.mesh.num_cells, allowed)
+    if slab.medium.materials:
+        limits = np.maximum(limits, swings_at_fronts(slab, slab.medium.materials))
+    if slab.points:
+        limits = np.maximum(
+            limits, swings_at_sources(slab, slab.points).clip(0, _AT_MOST * allowed)
+        )
+    return limits[slab.space.element_cells]
+
+
+def _jump(slab: SlabData, limits: Floats) -> float:
     """Measure the jumps at the bottoms of the elements, against what is allowed on each."""
     space = slab.space
     before = slab.before
@@ -59,10 +74,8 @@ def _jump(slab: SlabData, allowed: float) -> float:
     modes = space.mask(space.scheme.star)[:, 0]  # an initial datum has those of the field
     of_field = peaks(space, space.jumps_in_time(slab.unknowns.field, field)[0])
     of_star = peaks(space, space.jumps_in_time(slab.unknowns.star, star)[0] * modes)
-    limits = np.full(len(of_field), allowed)
     if slab.medium.materials:
         of_star = np.minimum(of_star, _jump_of_enthalpy(slab))
-        limits = np.maximum(limits, swings(slab, slab.medium.materials)[space.element_cells])
     largest = [(own / limits).max(initial=0) for own in (of_field, _FIELD_OVER_STAR * of_star)]
     return float(reduce(slab.comm, largest, MPI.MAX).min())
 

@@ -1,6 +1,6 @@
 """The step from one slab to the next."""
 
-from dolfinx_stvem.equations.loads import upwind_load
+from dolfinx_stvem.equations.loads import Load, upwind_load
 from dolfinx_stvem.equations.operator import SlabOperator
 from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.snapshot import Snapshot
@@ -57,7 +57,9 @@ class Stepper:
         inputs = self.inputs
         space = inputs.space
         solve = self._solve_nonlinear if inputs.problem.nonlinear else self._solve_linear
-        solved = solve(before, span, step)
+        with stage("data"):
+            load = inputs.load(span)
+        solved = solve(before, span, step, load)
         with stage("data"):
             readings = inputs.readings(span)
         return SlabData(
@@ -71,12 +73,13 @@ class Stepper:
             readings,
             (dict(inputs.sampling.choices), dict(inputs.boundary.sampling.choices)),
             before,
-            flows=solved.inflows * step,
+            flows=solved.flows.times(step),
             iterations=solved.iterations,
             doubts={**inputs.doubts, **solved.doubts},
             run=self._run,
             first=span.first,
             law_terms=solved.law_terms,
+            points=load.points,
         )
 
     def response(self, step: float, load: Floats, data: list[Floats]) -> Floats:
@@ -93,7 +96,7 @@ class Stepper:
                 solver.close()
         self._systems = self._nonlinear = None
 
-    def _solve_linear(self, before: Snapshot, span: Span, step: float) -> Solved:
+    def _solve_linear(self, before: Snapshot, span: Span, step: float, load: Load) -> Solved:
         """Take one step of Newton's method, from the mean temperature."""
         inputs = self.inputs
         space = inputs.space
@@ -105,12 +108,11 @@ class Stepper:
         system = self._systems.for_step(step)
         with stage("data"):
             level, density = before.excess_heat()
-            load = upwind_load(space, transfer(density, before.space, space) / step)
-            load += inputs.source(span)
+            upwind = upwind_load(space, transfer(density, before.space, space) / step)
             data = inputs.boundary.read(span, level)
-        return system.solve(load, data, level)
+        return system.solve(load._replace(table=load.table + upwind), data, level)
 
-    def _solve_nonlinear(self, before: Snapshot, span: Span, step: float) -> Solved:
+    def _solve_nonlinear(self, before: Snapshot, span: Span, step: float, load: Load) -> Solved:
         """Take as many as are needed."""
         space = self.inputs.space
         if self._nonlinear is None:
@@ -118,4 +120,4 @@ class Stepper:
         with stage("data"):
             start = transfer(before.field, before.space, space)
             density = transfer(before.density, before.space, space)
-        return self._nonlinear.solve(span, 1 / step, start, density)
+        return self._nonlinear.solve(span, 1 / step, start, density, load)

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_stvem.equations.batches import NO_SLOPES, Slopes
-from dolfinx_stvem.equations.operator import Residual, SlabOperator
+from dolfinx_stvem.equations.flows import Flows, balanced_flows
+from dolfinx_stvem.equations.loads import Load
+from dolfinx_stvem.equations.operator import NO_PUSH, Push, Residual, SlabOperator
 from dolfinx_stvem.linalg.rehearsal import refuse_unknown
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.solution.data import LawTerms
@@ -49,14 +51,14 @@ class Solved(NamedTuple):
 
     Attributes:
         unknowns: The solution.
-        inflows: The mean rate at which heat enters through each boundary facet.
+        flows: The mean rates at which heat passes facets.
         iterations: The number of iterations.
         doubts: Whether round-off has spoilt the balance of heat.
         law_terms: What only a nonlinear problem has.
     """
 
     unknowns: Unknowns
-    inflows: Floats
+    flows: Flows
     iterations: int
     doubts: Doubts
     law_terms: LawTerms | None = None
@@ -105,44 +107,49 @@ class System:
         self._absorption = None
         self.inverse_step = inverse_step
 
-    def solve(self, load: Floats, data: list[Floats], level: float) -> Solved:
-        """Solve for a table of loads and the data of the facet terms.
+    def solve(self, load: Load, data: list[Floats], level: float) -> Solved:
+        """Solve for a load and the data of the facet terms.
 
         Both refer to the difference of the temperature to ``level``. With a typical temperature for
         that, round-off and the solver's tolerance are relative to the variation of the
         temperature, and not to the zero of its scale.
         """
         operator = self.operator
-        unknowns, reactions, iterations = self.solve_once(load, data)
-        inflows = operator.inflows(data, unknowns.facets, reactions)
-        missing, flowing = self._balance(load, unknowns, inflows)
+        table = load.table
+        push = operator.push(load.points)
+        unknowns, demands, iterations = self.solve_once(table, data, push)
+        flows, missing, flowing = self._balance(table, data, unknowns, demands - push.on_sides)
         for _ in range(_MOST_CORRECTIONS):
             if missing <= _IMBALANCE * flowing:
                 break
             with stage("condensation"):
-                residual, reactions = operator.residual_at(unknowns, load, data, self.inverse_step)
+                residual = operator.residual_at(unknowns, table, data, self.inverse_step, push)
+                demands = operator.demands(unknowns.star, unknowns.facets) - push.on_sides
             try:
-                change, more_reactions, _ = self._step(residual)
+                change, more_demands, _ = self._step(residual)
             except ConvergenceError:
                 break
             better = Unknowns(*map(np.add, unknowns, change))
-            better_inflows = operator.inflows(data, better.facets, reactions + more_reactions)
-            still_missing, now_flowing = self._balance(load, better, better_inflows)
+            better_flows, still_missing, now_flowing = self._balance(
+                table, data, better, demands + more_demands
+            )
             if not still_missing < missing:
                 break
-            unknowns, inflows, missing = better, better_inflows, still_missing
+            unknowns, flows, missing = better, better_flows, still_missing
             flowing = max(flowing, now_flowing)
 
         unknowns.star[:, 0, 0] += level
         unknowns.field[:, 0, 0] += level
         unknowns.facets[operator.space.moments.constant] += level
         doubts = imbalance_doubts(missing / flowing if missing else 0.0)
-        return Solved(unknowns, inflows, iterations, doubts)
+        return Solved(unknowns, flows, iterations, doubts)
 
-    def solve_once(self, load: Floats, data: list[Floats]) -> tuple[Unknowns, Floats, int]:
-        """Return the solution, its reactions and the iterations, without a look at the heat."""
+    def solve_once(
+        self, load: Floats, data: list[Floats], push: Push = NO_PUSH
+    ) -> tuple[Unknowns, Floats, int]:
+        """Return the solution, its demands and the iterations, without a look at the heat."""
         with stage("condensation"):
-            residual = self.operator.residual(load, data)
+            residual = self.operator.residual(load, data, push)
         return self._step(residual)
 
     def correction(self, residual: Residual) -> tuple[Floats, int]:
@@ -169,13 +176,17 @@ class System:
         with stage("condensation"):
             return *self.operator.recover(residual, correction), iterations
 
-    def _balance(self, load: Floats, unknowns: Unknowns, inflows: Floats) -> tuple[float, float]:
-        """Return the rate at which heat goes missing, and a measure of all that flows."""
+    def _balance(
+        self, load: Floats, data: list[Floats], unknowns: Unknowns, demands: Floats
+    ) -> tuple[Flows, float, float]:
+        """Return the flows, the rate at which heat goes missing, and a measure of all rates."""
+        inflows = self.operator.inflows(data, unknowns.facets, demands)
         given, kept = self.operator.heat_rates(load, unknowns.star, self.inverse_step)
         stored = np.abs(given).sum() + np.abs(kept).sum()  # its round-off cannot be helped
         flowing = np.abs(given - kept).sum() + np.abs(inflows).sum() + 0.01 * stored
         missing, flowing = reduce(self._comm, [(given - kept).sum() + inflows.sum(), flowing])
-        return abs(missing), flowing
+        flows = balanced_flows(self.operator.boundary, inflows, demands, kept - given)
+        return flows, abs(missing), flowing
 
     def _missing_rise(self, right: Floats, correction: Floats) -> float:
         """Return the uniform rise after which the residual of an iteration holds no heat."""

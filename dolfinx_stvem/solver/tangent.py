@@ -56,7 +56,7 @@ class KeptTangent:
         self._inputs = inputs
         self._settings = settings
         space = inputs.space
-        self._symmetric = not has_interfaces
+        self._symmetric = not has_interfaces and all(t.symmetric for t in inputs.boundary.terms)
         self.iterations = 0
         #: The applications in this Newton step, in the first with this tangent, and beyond those.
         self._applications = 0

@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable
 from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from dolfinx_stvem.element.basis import Basis
 from dolfinx_stvem.element.facet_basis import FacetBasis
 from dolfinx_stvem.element.polynomials import Modes, legendre_ends
 from dolfinx_stvem.element.schemes import Scheme, Stationary
+from dolfinx_stvem.element.symmetry import Symmetry
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.space.bases import Bases
 from dolfinx_stvem.space.dofmap import DofMap
@@ -50,6 +51,7 @@ class Discretisation:
         degrees: The degree of each cell.
         substeps: The number of substeps of each cell.
         raised: Whether each cell asks one more degree of its flat facets. By default none does.
+        joints: The ``Joint`` of each facet. By default all are plain.
         bases: The bases of another space on the mesh, to share.
 
     Attributes:
@@ -73,6 +75,7 @@ class Discretisation:
         degrees: Ints,
         substeps: Ints,
         raised: Bools | None = None,
+        joints: Ints | None = None,
         bases: Bases | None = None,
     ) -> None:
         self.mesh = mesh
@@ -81,6 +84,7 @@ class Discretisation:
         self.substeps = substeps
         self._raised = np.zeros(len(degrees), dtype=bool) if raised is None else raised
         self._bases = bases or Bases(mesh)
+        self._revolved: dict[Symmetry, Discretisation] = {}
         self.all_degrees = distinct(mesh.comm, degrees)
         self.all_substeps = distinct(mesh.comm, substeps)
         self._degree = self.all_degrees[-1]
@@ -89,7 +93,8 @@ class Discretisation:
         self.test_degree = scheme.star(self._degree).degrees[0]
         self.element_offsets = offsets_of(substeps)
         self.element_cells = np.repeat(np.arange(mesh.num_cells), substeps)
-        self.moments = FacetMoments(mesh.facets, scheme, degrees, self._raised, substeps)
+        joints = np.zeros(len(mesh.facets.regions), dtype=np.int8) if joints is None else joints
+        self.moments = FacetMoments(mesh.facets, scheme, degrees, self._raised, substeps, joints)
 
         interior = sum(len(scheme.star(p)) * substeps[degrees == p].sum() for p in self.all_degrees)
         owned = self.moments.offsets[mesh.facets.layout.size_local]
@@ -116,12 +121,11 @@ class Discretisation:
         """The size of the matrix's blocks, which divides the moments of each time-like facet."""
         return math.gcd(*map(len, self.moments.flat_modes + self.moments.trace_modes))
 
-    def facet_measures(self, facets: Ints) -> Floats:
-        """Return, for each unknown of some facets, its facet's area times its share of the slab."""
+    def facet_measures(self, dofs: Ints) -> Floats:
+        """Return, for some facet unknowns, the area of the facet times their share of the slab."""
         moments = self.moments
-        unknowns = moments.of_facets(facets)
-        shares = (moments.table.end - moments.table.start)[moments.rows[unknowns.values]]
-        return self.facet_basis.areas[facets[unknowns.rows]] * shares
+        shares = (moments.table.end - moments.table.start)[moments.rows[dofs]]
+        return self.facet_basis.areas[moments.facets_of(dofs)] * shares
 
     def coupled(self) -> Discretisation:
         """Return the same space, whose slabs are solved whole even if they could be decoupled."""
@@ -137,15 +141,37 @@ class Discretisation:
     @cached_property
     def stationary(self) -> Discretisation:
         """The functions that are constant in time. The first use is collective."""
-        scheme = Stationary(self.scheme)
         whole = np.ones_like(self.substeps)
-        return Discretisation(self.mesh, scheme, self.degrees, whole, self._raised, self._bases)
+        return self._variant(scheme=Stationary(self.scheme), substeps=whole)
+
+    def revolved(self, symmetry: Symmetry | None) -> Discretisation:
+        """Return a user's space on the body that a problem's symmetry makes. It is collective."""
+        if symmetry is None:
+            return self
+        if symmetry not in self._revolved:
+            mesh = self.mesh.revolved(symmetry)
+            self._revolved[symmetry] = Discretisation(
+                mesh, self.scheme, self.degrees, self.substeps
+            )
+        return self._revolved[symmetry]
 
     def with_raised_facets(self, cells: Bools) -> Discretisation:
         """Return the space in which the facets of some cells have one more degree than they."""
-        return Discretisation(
-            self.mesh, self.scheme, self.degrees, self.substeps, cells, self._bases
-        )
+        return self._variant(raised=cells)
+
+    def with_joints(self, joints: Ints) -> Discretisation:
+        """Return the space whose facets have these joints."""
+        return self._variant(joints=joints)
+
+    def _variant(self, **changes: Any) -> Discretisation:
+        """Make a space with the same bases, and some other arguments."""
+        own: dict[str, Any] = {
+            "scheme": self.scheme,
+            "substeps": self.substeps,
+            "raised": self._raised,
+            "joints": self.moments.joints,
+        }
+        return Discretisation(self.mesh, degrees=self.degrees, bases=self._bases, **own | changes)
 
     def has(self, degrees: Ints, substeps: Ints) -> bool:
         """Tell whether the cells of all ranks have these degrees and substeps."""

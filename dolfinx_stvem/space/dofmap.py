@@ -5,8 +5,33 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_stvem.util import compat
-from dolfinx_stvem.util.arrays import Ints, Ragged, offsets_of, ranges, sum_rows
-from dolfinx_stvem.util.parallel import Halo, Layout, first_index
+from dolfinx_stvem.util.arrays import Array, Ints, Ragged, offsets_of, ranges, sum_rows
+from dolfinx_stvem.util.parallel import Halo, Layout, fetch, first_index
+
+
+class Ghosts:
+    """A ghost update of the unknowns on some facets which, unlike a halo, keeps no communicator.
+
+    Args:
+        facet_map: The layout of the facets over the ranks.
+        offsets: The first unknown of each facet of this rank, and their total number.
+        facets: The facets to update.
+    """
+
+    def __init__(self, facet_map: Layout, offsets: Ints, facets: Ints) -> None:
+        self._comm = facet_map.comm
+        self._owned = int(offsets[facet_map.size_local])
+        starts = Halo(facet_map).share(first_index(self._comm, self._owned) + offsets[:-1])
+        facets = facets[facets >= facet_map.size_local]
+        counts = np.diff(offsets)[facets]
+        self._local = ranges(offsets[facets], counts)
+        self._global = ranges(starts[facets], counts)
+
+    def share(self, values: Array) -> Array:
+        """Return a copy of ``values`` with the owners' entries in the ghosts. It is collective."""
+        shared = values.copy()
+        shared[self._local] = fetch(self._comm, values[: self._owned], self._global)
+        return shared
 
 
 class DofMap:

@@ -39,9 +39,13 @@ class Findings:
     def refined_in_time(self, datum: Datum, span: Span, error: float) -> None:
         """Note that the rule on a step has been refined, and the error that it has left."""
         self.refined.add(datum)
+        self.doubt_in_time(datum.name, span, error)
+
+    def doubt_in_time(self, name: str, span: Span, error: float) -> None:
+        """Note the error that the rule on a step has left in the input of a name."""
         if error > _DOUBTFUL:
-            self.doubts[f"{datum.name} in time"] = (
-                f"{datum.name} changes faster than the quadrature can follow between t = "
+            self.doubts[f"{name} in time"] = (
+                f"{name} changes faster than the quadrature can follow between t = "
                 f"{span.t0:g} and {span.t1:g}, so its integral may be wrong by more than 1%. Take "
                 "shorter steps, or give its mean over the fast changes."
             )

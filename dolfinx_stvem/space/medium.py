@@ -1,6 +1,7 @@
 """The coefficients of a problem on the cells of a space."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -212,6 +213,12 @@ class Medium:
     def diffusivities(self) -> Floats:
         """The size of the conductivity over that of the capacity, on each cell."""
         return self.conductivity.sizes / self.capacity.sizes
+
+    @cached_property
+    def facet_conductances(self) -> Floats:
+        """For each facet, the larger ``κ / h`` of its cells. The first use is collective."""
+        mesh = self._mesh
+        return mesh.facets.on_both_sides(self.conductivity.sizes / mesh.diameters).max(axis=1)
 
     def diffusion_time(self, length: float) -> float:
         """Return the time that heat takes for a length in the fastest cell. This is collective."""

@@ -1,5 +1,6 @@
 """The moments (2.3) on the time-like facets of a slab."""
 
+from enum import IntEnum
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -10,9 +11,30 @@ from dolfinx_stvem.element.polynomials import Modes
 from dolfinx_stvem.element.schemes import Scheme
 from dolfinx_stvem.mesh.facets import Facets
 from dolfinx_stvem.util.arrays import Bools, Ints, Ragged, classify, offsets_of, ranges
-from dolfinx_stvem.util.parallel import Halo, distinct
+from dolfinx_stvem.util.parallel import distinct
 
-_COLUMNS = [("piece", int), ("start", float), ("end", float), ("time", int), ("space", int)]
+_COLUMNS = [
+    *[("piece", int), ("start", float), ("end", float)],
+    *[("time", int), ("space", int), ("second", bool), ("jump", bool)],
+]
+
+
+class Joint(IntEnum):
+    """How the two cells of a facet meet.
+
+    Attributes:
+        PLAIN: They share its moments. A facet on the boundary counts as this too.
+        CONDITION: The same, with a condition. Its data need time-like facets of equal length.
+        LOOSE: A contact. The first set of moments is that of the leading cell, and a second one
+            that of the other.
+        TIGHT: A contact whose second set is the jump, so that the other cell sees the sum of both.
+            The conductance then stands on the diagonal alone, and may be as large as it likes.
+    """
+
+    PLAIN = 0
+    CONDITION = 1
+    LOOSE = 2
+    TIGHT = 3
 
 
 class FacetMoments:
@@ -21,7 +43,7 @@ class FacetMoments:
     A facet has the larger degree of its two cells, and is cut in time wherever either of them is.
     Its modes are those that the scheme gives to a facet or, if it is not flat, to the field. Facets
     of equal modes and cuts are of one type, and share the rows of a small table that describes
-    their moments: piece after piece, and on each piece in the order of its modes.
+    their moments: set after set, piece after piece, and on each piece in the order of its modes.
 
     Args:
         facets: The facets.
@@ -29,59 +51,68 @@ class FacetMoments:
         degrees: The degree of each cell.
         raised: Whether each cell asks one more degree of its flat facets.
         substeps: The number of substeps of each cell.
+        joints: The :class:`Joint` of each facet.
 
     Attributes:
         flat_modes: The modes that flat facets have on any rank, in the order of their degrees.
         trace_modes: The same for the other facets.
         pieces: The number of time-like facets over each facet.
         types: The type of each facet.
-        counts: The number of unknowns of each facet.
+        joints: The same.
+        sizes: The number of unknowns in one set of each facet.
+        counts: The number in all of its sets.
         offsets: The first unknown of each facet, and their total number.
-        cell_counts: The number of unknowns around each cell.
+        cell_counts: The number of unknowns that each cell sees.
     """
 
     def __init__(
-        self, facets: Facets, scheme: Scheme, degrees: Ints, raised: Bools, substeps: Ints
+        self,
+        facets: Facets,
+        scheme: Scheme,
+        degrees: Ints,
+        raised: Bools,
+        substeps: Ints,
+        joints: Ints,
     ) -> None:
         self._time_modes = scheme.facet(scheme.lowest_degree).time_degree + 1
-        sides = facets.of_cells
+        self._facets = facets
+        self.joints = joints
         flat = facets.regions.flat
-        # The degree and the substeps on either side of each facet, with zeros outside the domain.
-        both = np.zeros((len(facets.regions), 2, 2), dtype=np.int64)
-        front_or_back = np.where(facets.signs > 0, 0, 1)
-        both[sides.values, front_or_back] = np.column_stack([degrees, substeps])[sides.rows]
-        both[sides.values, front_or_back, 0] += raised[sides.rows] & flat[sides.values]
-        both = Halo(facets.layout, 4).add(both)
-        highest = both[..., 0].max(axis=1)
+        both = facets.on_both_sides(np.column_stack([degrees, degrees + raised, substeps]))
+        highest = np.where(flat[:, None], both[..., 1], both[..., 0]).max(axis=1)
         comm = facets.layout.comm
         self.flat_modes = [scheme.facet(p) for p in distinct(comm, highest[flat])]
         self.trace_modes = [scheme.field(p) for p in distinct(comm, highest[~flat])]
-        few, many = np.sort(np.maximum(both[..., 1], 1), axis=1).T
+        few, many = np.sort(both[..., 2], axis=1).T
+        few, many = np.where(joints == Joint.PLAIN, [few, many], np.lcm(few, many))
         self.pieces = few + many - np.gcd(few, many)
 
-        first, self.types = classify(flat, highest, few, many)
-        self._shapes: list[tuple[Modes, int, int]] = [
-            ((scheme.facet if flat[i] else scheme.field)(highest[i]), few[i], many[i])
+        first, self.types = classify(flat, highest, few, many, joints)
+        self._shapes: list[tuple[Modes, int, int, int]] = [
+            ((scheme.facet if flat[i] else scheme.field)(highest[i]), few[i], many[i], joints[i])
             for i in first
         ]
-        sizes = np.array([len(modes) for modes, _, _ in self._shapes], dtype=np.int64)
-        self._lengths = self.pieces[first] * sizes
-        self.counts = self._lengths[self.types]
+        modes = np.array([len(shape[0]) for shape in self._shapes], dtype=np.int64)
+        self.sizes = self.pieces * modes[self.types]
+        self.counts = self.sizes * np.where(joints >= Joint.LOOSE, 2, 1)
+        self._lengths = self.counts[first]
         self.offsets = offsets_of(self.counts)
-        self.cell_counts = sides.reduce(np.add, self.counts[sides.values])
+        sides = facets.of_cells
+        self.cell_counts = sides.reduce(np.add, self._seen(np.arange(len(sides.values)))[1])
 
     def __len__(self) -> int:
         return int(self.offsets[-1])
 
     @cached_property
     def table(self) -> Any:
-        """The piece of each moment, its start and end as fractions of the slab, and its mode."""
+        """The piece of each moment, its ends as fractions of the slab, its mode, and its set."""
         rows = []
-        for modes, few, many in self._shapes:
+        for modes, few, many, joint in self._shapes:
             knots = np.union1d(np.arange(few + 1) * many, np.arange(many + 1) * few) / (few * many)
-            for piece, ends in enumerate(pairwise(knots)):
-                for mode in zip(modes.time, modes.space, strict=True):
-                    rows.append((piece, *ends, *mode))
+            for second in (False, True) if joint >= Joint.LOOSE else (False,):
+                for piece, ends in enumerate(pairwise(knots)):
+                    for mode in zip(modes.time, modes.space, strict=True):
+                        rows.append((piece, *ends, *mode, second, second and joint == Joint.TIGHT))
         return np.array(rows, dtype=_COLUMNS).view(np.recarray)
 
     @cached_property
@@ -92,7 +123,13 @@ class FacetMoments:
     @cached_property
     def constant(self) -> Bools:
         """The moments of the function 1, which are 1 for the means and 0 for all others."""
-        return ((self.table.time == 0) & (self.table.space == 0))[self.rows]
+        table = self.table
+        return ((table.time == 0) & (table.space == 0) & ~table.jump)[self.rows]
+
+    @cached_property
+    def jumps(self) -> Bools:
+        """Whether each unknown is a moment of the jump across a tight contact."""
+        return self.table.jump[self.rows]
 
     @cached_property
     def by_time_mode(self) -> Ints:
@@ -100,6 +137,29 @@ class FacetMoments:
         order = np.argsort(self.table.time[self.rows], kind="stable")
         return order.reshape(self._time_modes, -1)
 
-    def of_facets(self, facets: Ints) -> Ragged:
-        """Return the unknowns of some facets."""
-        return Ragged.from_ranges(self.offsets[facets], self.counts[facets])
+    def of_facets(self, facets: Ints, second: Bools | int = 0) -> Ragged:
+        """Return the first set of unknowns of some facets, or the ``second`` one."""
+        sizes = self.sizes[facets]
+        return Ragged.from_ranges(self.offsets[facets] + second * sizes, sizes)
+
+    def of_sides(self, sides: Ints) -> Ragged:
+        """Return the unknowns that the cells of some sides see there."""
+        return Ragged.from_ranges(*self._seen(sides))
+
+    def facets_of(self, dofs: Ints) -> Ints:
+        """Return the facet of each of some unknowns."""
+        return np.searchsorted(self.offsets, dofs, side="right") - 1
+
+    @cached_property
+    def tight(self) -> tuple[Ints, Ints]:
+        """The first sets of the tight contacts, and their jumps."""
+        facets = np.flatnonzero(self.joints == Joint.TIGHT)
+        return self.of_facets(facets).values, self.of_facets(facets, second=1).values
+
+    def _seen(self, sides: Ints) -> tuple[Ints, Ints]:
+        """Return the first unknown that the cell of each side sees there, and how many it sees."""
+        facets = self._facets.of_cells.values[sides]
+        sizes = self.sizes[facets]
+        joints = np.where(self._facets.signs[sides] < 0, self.joints[facets], Joint.PLAIN.value)
+        starts = self.offsets[facets] + sizes * (joints == Joint.LOOSE)
+        return starts, sizes * (1 + (joints == Joint.TIGHT))

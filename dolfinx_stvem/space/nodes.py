@@ -9,7 +9,7 @@ from dolfinx_stvem.element.integrator import Integrator
 from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.element.quadrature import radau_points
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.util.arrays import Floats, Ints, offsets_of
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, offsets_of
 
 
 class TimeNodes(NamedTuple):
@@ -99,15 +99,17 @@ class Nodes:
             np.add.at(total, index, (terms.T * self._shares).T)
 
 
-def facet_entries(space: Discretisation, facets: Ints) -> tuple[Ints, Ints]:
-    """List the time-like facets over some facets.
+def facet_entries(
+    space: Discretisation, facets: Ints, second: Bools | int = 0
+) -> tuple[Ints, Ints]:
+    """List the time-like facets over some facets, with their first or their ``second`` sets.
 
     Returns:
         The facet of each, and its unknown for each mode: ``(n, time modes, space modes)``. The
         modes that it lacks have the number one past the last unknown.
     """
     moments = space.moments
-    unknowns = moments.of_facets(facets)
+    unknowns = moments.of_facets(facets, second)
     table = moments.table[moments.rows[unknowns.values]]
     offsets = offsets_of(moments.pieces[facets])
     entries = np.full((offsets[-1], space.time_degree + 1, space.facet_basis.size), len(moments))

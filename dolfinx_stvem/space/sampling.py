@@ -1,4 +1,4 @@
-"""Integrals of data over the elements, or over the boundary facets, of a slab."""
+"""Integrals of data over the elements, or over the facets that can have conditions."""
 
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -15,9 +15,11 @@ from dolfinx_stvem.physics.sites import Portion, Sites
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.findings import Findings
 from dolfinx_stvem.space.integration import Choice, Integrand, Integration, Task
+from dolfinx_stvem.space.moments import Joint
 from dolfinx_stvem.space.time_rules import TimeRule
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, offsets_of
+from dolfinx_stvem.util.parallel import distinct
 
 #: A rank integrates data on about so many pieces at a time.
 _PORTION = 100_000
@@ -43,16 +45,18 @@ class Integrals(NamedTuple):
 
 
 class Sampling:
-    """Quadrature on the cells, or on the boundary facets, of a space. All methods are collective.
+    """Quadrature on the cells, or on the facets, of a space. All methods are collective.
 
     Args:
         space: The space.
         degree: The degree of the plain rules in space and in time, or None for the default.
-        on_facets: Whether the regions are the boundary facets.
+        on_facets: Whether the regions are the facets. Only those on the boundary have steps, and
+            those with an inner condition that this rank owns.
         thorough: Whether the rules follow the data. If not, they only follow a singular start.
 
     Attributes:
         steps: The number of elements, or of time-like facets, over each region.
+        all_steps: The numbers of these that occur on any rank, sorted.
         offsets: The first of these over each region, and their total number.
         findings: What has been seen of the data.
         choices: The rules that the last slab has needed.
@@ -72,12 +76,16 @@ class Sampling:
             facets = space.mesh.facets
             self.regions = facets.regions
             self.basis: Basis | FacetBasis = space.facet_basis
-            self.steps: Ints = np.zeros_like(space.moments.pieces)
-            self.steps[facets.boundary] = space.moments.pieces[facets.boundary]
+            counted = space.moments.joints != Joint.PLAIN
+            counted[facets.layout.size_local :] = False
+            counted[facets.boundary] = True
+            self.steps: Ints = space.moments.pieces * counted
+            self.all_steps = distinct(space.mesh.comm, self.steps[counted])
         else:
             self.regions = space.mesh.cells
             self.basis = space.basis
             self.steps = space.substeps
+            self.all_steps = space.all_substeps
         self.offsets = offsets_of(self.steps)
         self.findings = Findings(space.mesh.comm)
         self.choices: Choices = {}
@@ -133,7 +141,7 @@ class Sampling:
         """
         result = _zeros(self.offsets[-1], shape)
         for ids, data in parts:
-            for count in self.space.all_substeps:
+            for count in self.all_steps:
                 some = ids[self.steps[ids] == count]
                 if (data, count) not in self._integrations:
                     self._integrations[data, count] = self._start(some, data, self._load_degree)

@@ -12,6 +12,7 @@ from dolfinx_stvem.element.polynomials import Modes, dimension
 from dolfinx_stvem.element.stack import Stack, time_coupling
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.medium import Medium
+from dolfinx_stvem.space.moments import Joint
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged
 
 
@@ -23,12 +24,14 @@ class Placement:
         cells: The cells.
         models: The cells whose geometry the stacks hold: one if all are congruent, and else all.
         dofs: The facet unknowns of each cell, shape ``(n, r)``. One past the last unknown pads.
+        sides: The side of the cell that each of them lies on.
         elements: The elements of each cell, shape ``(n, substeps, 1)``.
     """
 
     cells: Ints
     models: Ints
     dofs: Ints
+    sides: Ints
     elements: Ints
 
     def take(self, table: Floats, modes: Modes) -> Floats:
@@ -45,7 +48,7 @@ class Placement:
         dofs = unknowns.take(self.dofs, axis=1, mode="clip").swapaxes(0, 1)
         real = self.dofs[:, None] < unknowns.shape[1]
         dofs = np.ascontiguousarray(np.where(real, dofs, unknowns.size))
-        return _ProductPlacement(self.cells, self.models, dofs, self.elements)
+        return _ProductPlacement(self.cells, self.models, dofs, self.sides[:, None], self.elements)
 
 
 class _ProductPlacement(Placement):
@@ -70,16 +73,17 @@ def stacks(space: Discretisation, medium: Medium) -> Iterator[tuple[Placement, S
     within all cells of a batch or within none.
     """
     moments = space.moments
-    unit = max(1, np.gcd.reduce(moments.counts))
+    unit = max(1, np.gcd.reduce(moments.sizes))
     sizes = padded_size(moments.cell_counts // unit, lambda size: (size * unit) ** 2) * unit
     costs = (sizes + space.substeps * len(space.scheme.star(space.all_degrees[-1]))) ** 2
     shapes = space.degrees, space.substeps, sizes, medium.conductivity.slots >= 0
     for members, models in batches(_kinds(space, medium), costs, *shapes):
         stack = _geometry(space, models)
         elements = space.element_offsets[members, None, None] + np.arange(stack.substeps)[:, None]
-        dofs, _, real = _unknowns(space, members)
+        sides = space.mesh.facets.sides_around(members).astype(np.int32)
+        dofs, side, real = _unknowns(space, members)
         dofs = np.where(real, dofs, len(moments)).astype(np.int32)
-        yield Placement(members, models, dofs, elements), stack
+        yield Placement(members, models, dofs, sides[side], elements), stack
 
 
 def _kinds(space: Discretisation, medium: Medium) -> Ints:
@@ -92,6 +96,7 @@ def _kinds(space: Discretisation, medium: Medium) -> Ints:
         *(key[cells] for key in (mesh.cells.kinds, space.degrees, space.substeps, medium.kinds)),
         space.facet_basis.kinds[sides.values],
         space.moments.types[sides.values],
+        (space.moments.joints[sides.values] == Joint.TIGHT) * mesh.facets.signs,
         quantise(offsets, mesh.diameters[cells]),
     ]
     return congruence(np.column_stack(signature), sides)[1]
@@ -103,7 +108,7 @@ def _unknowns(space: Discretisation, cells: Ints) -> tuple[Ints, Ints, Bools]:
     Returns:
         The unknowns, the side of each among all sides of ``cells``, and whether it is no padding.
     """
-    unknowns = space.moments.of_facets(space.mesh.facets.of_cells.take(cells).values)
+    unknowns = space.moments.of_sides(space.mesh.facets.sides_around(cells))
     counts = space.moments.cell_counts[cells]
     index, real = Ragged.consecutive(counts).padded(np.arange(len(cells)), int(counts.max()))
     return unknowns.values[index], unknowns.rows[index], real
@@ -129,6 +134,9 @@ def _geometry(space: Discretisation, cells: Ints) -> Stack:
     flat = facets.regions.flat[facet]
     function = table.space[row]
     areas = basis.areas[facet] * (table.end - table.start)[row] * real
+    jumps = table.jump[row] & real
+    twins = np.arange(dofs.shape[1]) - jumps * space.moments.sizes[facet] if jumps.any() else None
+    hoops = space.basis.hoops
     return Stack(
         star=space.scheme.star(degree),
         field=field,
@@ -140,5 +148,7 @@ def _geometry(space: Discretisation, cells: Ints) -> Stack:
         degrees=basis.degrees(flat, function),
         flat=flat,
         normals=normals[side],
-        areas=areas / mesh.cells.measures[cells, None],
+        areas=areas * ~jumps / mesh.cells.measures[cells, None],
+        hoops=None if hoops is None else hoops[space.basis.kinds[cells], :size, :size],
+        twins=twins,
     )

@@ -240,6 +240,15 @@ def fetch(comm: Comm, rows: Array, indices: Ints) -> Array:
     return route.reply(rows[route.send(indices.astype(np.int64)) - offsets[comm.rank]])
 
 
+def occur(comm: Comm, asked: Ints, keys: Ints) -> Bools:
+    """Tell whether each of some keys is among the ``keys`` of any rank."""
+    known = np.unique(keys)
+    questions, rows = np.unique(asked.ravel(), return_inverse=True)
+    route = Route(comm, questions % comm.size)
+    found = np.isin(route.send(questions), Route(comm, known % comm.size).send(known))
+    return route.reply(found)[rows].reshape(asked.shape)
+
+
 class Layout(NamedTuple):
     """Indices over the ranks. Unlike an ``IndexMap`` of DOLFINx, it takes up no communicator.
 

@@ -1,17 +1,19 @@
-"""The swings of temperature around a front of latent heat, which are an error of the mesh.
+"""The swings of temperature around a moving front or point source, which are an error of the mesh.
 
 If the capacity has a peak that is narrower than the nodes of a cell lie apart, the front rests on
-one node after the other. A step control that followed each of these fits would take hundreds of
-slabs, and gain nothing. The sizes in here are observed, and not proven.
+one node after the other. A point source jumps from cell to cell in the same way. A step control
+that followed each of these fits would take hundreds of slabs, and gain nothing. The sizes in here
+are observed, and not proven.
 """
 
 import numpy as np
 
+from dolfinx_stvem.equations.point_load import PointTerms
 from dolfinx_stvem.physics.curves import Curve
 from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.space.materials import Materials
 from dolfinx_stvem.util.arrays import Floats, lengths
-from dolfinx_stvem.util.parallel import Halo, on_any_rank
+from dolfinx_stvem.util.parallel import on_any_rank
 
 #: A node is at a front if the enthalpy's rises on its two sides differ by this share of their sum.
 _BEND = 0.25
@@ -26,8 +28,13 @@ _MULTIPLE = 2
 _FADING = 0.7
 _LAYERS = 10
 
+#: At a point source they are this multiple of the power over the cell's conductance, and fade so.
+_AT_A_SOURCE = 0.3
+_FADING_FROM_A_SOURCE = 0.3
+_LAYERS_FROM_A_SOURCE = 6
 
-def swings(slab: SlabData, materials: Materials) -> Floats:
+
+def swings_at_fronts(slab: SlabData, materials: Materials) -> Floats:
     """Estimate by how much the temperature of each cell swings. This is collective."""
     space = slab.space
     star = slab.unknowns.star
@@ -40,7 +47,17 @@ def swings(slab: SlabData, materials: Materials) -> Floats:
         u = nodes.values(star)
         sizes = _MULTIPLE * rises * _sharpness(material.enthalpy, u, rises).max(axis=0)
         np.maximum.at(amplitudes, nodes.integrator.ids[members], sizes)
-    return _spread(slab, amplitudes) if on_any_rank(slab.comm, amplitudes) else amplitudes
+    return _spread(slab, amplitudes, _FADING, _LAYERS)
+
+
+def swings_at_sources(slab: SlabData, points: PointTerms) -> Floats:
+    """Do the same beside moving point sources, unless the temperature is finite there."""
+    mesh = slab.space.mesh
+    if mesh.dim == 1 and mesh.symmetry is None:
+        return np.zeros(mesh.num_cells)
+    resistances = mesh.diameters**2 / (slab.medium.conductivity.sizes * mesh.cells.measures)
+    amplitudes = _AT_A_SOURCE * points.passing * resistances
+    return _spread(slab, amplitudes, _FADING_FROM_A_SOURCE, _LAYERS_FROM_A_SOURCE)
 
 
 def _sharpness(enthalpy: Curve, u: Floats, rises: Floats) -> Floats:
@@ -58,15 +75,11 @@ def _sharpness(enthalpy: Curve, u: Floats, rises: Floats) -> Floats:
     return np.where(relative > _BEND, relative * share, 0)
 
 
-def _spread(slab: SlabData, amplitudes: Floats) -> Floats:
+def _spread(slab: SlabData, amplitudes: Floats, fading: float, layers: int) -> Floats:
     """Pass the amplitudes on to the neighbours, layer by layer."""
     facets = slab.space.mesh.facets
     sides = facets.of_cells
-    halo = Halo(facets.layout, 2)
-    front_or_back = (facets.signs < 0) * 1
-    for _ in range(_LAYERS):
-        both = np.zeros((len(facets.regions), 2))
-        both[sides.values, front_or_back] = amplitudes[sides.rows]
-        across = halo.add(both)[sides.values, 1 - front_or_back]
-        amplitudes = np.maximum(amplitudes, _FADING * sides.reduce(np.maximum, across))
+    for _ in range(layers if on_any_rank(slab.comm, amplitudes) else 0):
+        around = facets.on_both_sides(amplitudes).max(axis=1)[sides.values]
+        amplitudes = np.maximum(amplitudes, fading * sides.reduce(np.maximum, around))
     return amplitudes

@@ -1,0 +1,106 @@
+"""Heat that is put in at a point, which may move."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_stvem.physics.data import OfTemperature, takes
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.checks import blame
+from dolfinx_stvem.util.facade import Facade
+
+
+class Signal:
+    """A few numbers that may depend on time, behind one interface that checks them.
+
+    Args:
+        name: What the user calls it.
+        value: The numbers, a DOLFINx constant, or a function of the time.
+        most: How many numbers it may have.
+
+    Attributes:
+        timed: Whether it is a function.
+    """
+
+    def __init__(self, name: str, value: Any, most: int) -> None:
+        self.name = name
+        self._value = value
+        self._most = most
+        self._demand = "one real number" if most == 1 else f"up to {most} coordinates"
+        self.timed = callable(value) and not isinstance(value, fem.Constant)
+        if isinstance(value, OfTemperature):
+            raise TypeError(f"{name} cannot depend on the temperature. A source per volume can.")
+        if self.timed and not takes(value, "t"):
+            raise TypeError(f"{name} must be callable as f(t).")
+        if not callable(value):
+            self._value = self._checked(value, None)
+
+    def __call__(self, times: Sequence[float], count: int) -> Floats:
+        """Return the first ``count`` numbers at some times, with one row for each time."""
+        if self.timed:
+            rows = [self._checked(self._at(t), t) for t in times]
+        else:
+            constant = isinstance(self._value, fem.Constant)
+            rows = [self._checked(self._value.value, None) if constant else self._value]
+        for row in rows:
+            if len(row) not in (count, self._most):
+                raise ValueError(
+                    f"{self.name} has {len(row)} coordinates, {row.tolist()}, but the mesh has "
+                    f"the dimension {count}. Give {count} or {self._most}."
+                )
+        values = np.reshape([row[:count] for row in rows], (-1, count))
+        return np.broadcast_to(values, (len(times), count))
+
+    def _at(self, t: float) -> Any:
+        try:
+            return self._value(t)
+        except Exception as error:
+            blame(self.name, error)
+
+    def _checked(self, answer: Any, t: float | None) -> Floats:
+        """Turn what the user has given, or returned at a time, into a row of finite numbers."""
+        when = "" if t is None else f" at t = {t:g}"
+        try:
+            row = np.asarray(answer).astype(float, casting="same_kind")
+        except (TypeError, ValueError):
+            row = np.zeros(0)
+        if not 0 < row.size == max(row.shape, default=1) <= self._most:
+            raise TypeError(
+                f"{self.name} must be {self._demand} or a function of t that returns that, but "
+                f"is {answer!r:.80}{when}. Make one PointSource for each point."
+            )
+        if not np.isfinite(row).all():
+            raise ValueError(f"{self.name} must be finite, but is {answer!r:.80}{when}.")
+        return row.ravel()
+
+
+class PointSourceData(NamedTuple):
+    """The record behind a :class:`PointSource`."""
+
+    power: Signal
+    position: Signal
+
+
+@dataclass(frozen=True, eq=False)
+class PointSource(Facade[PointSourceData]):
+    """Heat that is put in at a point, for the ``point_sources`` of a :class:`HeatProblem`.
+
+    Cells that share the point share the heat, in proportion to their conductivities. All ranks give
+    the same sources.
+
+    Args:
+        power: The heat per time: a number, a DOLFINx ``Constant``, or a function of ``t``. It is
+            per depth in 2D and per area in 1D. With a symmetry, it is that of the whole ring or
+            shell.
+        position: The coordinates, in the same forms. They must lie in the mesh at all times.
+    """
+
+    power: Any
+    position: Any
+
+    def __post_init__(self) -> None:
+        power = Signal("PointSource power", self.power, 1)
+        super().__init__(PointSourceData(power, Signal("PointSource position", self.position, 3)))

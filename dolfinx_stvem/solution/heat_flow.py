@@ -1,0 +1,81 @@
+"""The heat that enters through the facets which a user selects. All functions are collective."""
+
+import numpy as np
+
+from dolfinx_stvem.equations.boundary import Boundary
+from dolfinx_stvem.equations.flows import Flows
+from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.mesh.selection import (
+    CellTags,
+    Selector,
+    Where,
+    among,
+    describe,
+    inside,
+    select_cells,
+    selectors,
+    selects_nothing,
+)
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints
+from dolfinx_stvem.util.checks import warn
+from dolfinx_stvem.util.parallel import collective, on_any_rank, reduce
+
+_INTO = "For the flow across inner facets, name the cells that it enters with into=."
+
+
+def heat_flow(boundary: Boundary, flows: Flows, where: Where, into: CellTags) -> float:
+    """Add up what enters the body, or the cells with some tags, through some facets."""
+    mesh = boundary.sampling.space.mesh
+    with collective(mesh.comm):
+        items = selectors(where)
+    if into is None:
+        facets, amounts = boundary.facets, flows.entering
+    else:
+        facets, amounts = _around(boundary, flows, select_cells(mesh, "into", into))
+    chosen = np.full(len(facets), items is None)
+    for item in items or ():
+        found = _selected(mesh, item, facets)
+        if into is None:
+            _check_from_outside(mesh, item, facets[found])
+        elif not on_any_rank(mesh.comm, found):
+            raise ValueError(
+                f"where: {describe([item])} selects no facet through which heat enters the cells "
+                f"of into={into!r}. Such facets lie on the boundary, between cells of different "
+                "tags, or have a condition. To measure across a material, give its parts two tags."
+            )
+        chosen |= found
+    return float(reduce(mesh.comm, amounts[chosen].sum()))
+
+
+def _around(boundary: Boundary, flows: Flows, cells: Bools) -> tuple[Ints, Floats]:
+    """Return the facets of some cells on the boundary and on borders, and what each lets in."""
+    mesh = boundary.sampling.space.mesh
+    sides = mesh.facets.of_cells
+    outer = mesh.facets.boundary[cells[mesh.facet_cells[mesh.facets.boundary]]]
+    inner = cells[sides.rows[boundary.borders]]
+    return (
+        np.append(outer, sides.values[boundary.borders[inner]]),
+        np.append(flows.entering[np.searchsorted(boundary.facets, outer)], flows.across[inner]),
+    )
+
+
+def _selected(mesh: MeshData, item: Selector, facets: Ints) -> Bools:
+    """Tell which of some facets a selector means, on the boundary and inside."""
+    outer = np.isin(facets, mesh.facets.boundary)
+    found = np.empty(len(facets), dtype=bool)
+    found[outer] = among(mesh, item, facets[outer])
+    found[~outer] = among(mesh, inside(item), facets[~outer])
+    return found
+
+
+def _check_from_outside(mesh: MeshData, item: Selector, found: Ints) -> None:
+    """Refuse a selector that has found no facet, and warn of a tag that has more."""
+    if not on_any_rank(mesh.comm, len(found)):
+        raise selects_nothing(mesh, item, False, _INTO)
+    if not callable(item):
+        tagged = mesh.marks.facet_tags.having(item)[mesh.facets.codes]
+        if on_any_rank(mesh.comm, tagged.sum() > len(found)):
+            warn(
+                f"where: {describe([item])} also has facets inside the domain; they are left out, "
+                f"as they have no condition with inner=True. {_INTO}"
+            )
