@@ -162,10 +162,22 @@ def test_a_line_through_polytopes_is_noticed():
     domain, facet_tags = crossing()
     labels = tags(domain, 2, lambda x: 1 + (x[1] > 0.5) * (1 + (x[0] > 0.5)))
     V = stvem.SlabSpace(stvem.mesh.from_dolfinx(domain, labels=labels, facet_tags=facet_tags), 1)
-    with pytest.raises(ValueError, match=r"7 runs through the polytope at \(0.5, .*cell_tags"):
+    with pytest.raises(ValueError, match=r"7 runs through a polytope at \(0.5, .*labels"):
         stvem.solve(stvem.HeatProblem(bcs=[stvem.Contact(1.0, 7)]), V, [0, 1])
-    with pytest.warns(UserWarning, match="runs through the polytope"):
+    with pytest.warns(UserWarning, match="runs through a polytope"):
         stvem.solve(stvem.HeatProblem(bcs=[stvem.Contact(1.0, at(0.5))]), V, [0, 1])
+
+
+@pytest.mark.parametrize("merge", [True, False])
+@pytest.mark.parametrize("end", [0.4, 1.0])
+def test_agglomerates_keep_a_tagged_sheet(end, merge):
+    """A tag on all facets of a region is no sheet, and does not keep its cells apart."""
+    domain = box("triangle", 10)
+    facet_tags = tags(domain, 1, lambda x: 5 * (at(0.5)(x) & (x[1] < end)) + 6 * (x[0] > 0.61))
+    mesh = stvem.mesh.agglomerate(domain, 20, facet_tags=facet_tags, merge_facets=merge)
+    assert mesh.num_cells_global < 25
+    problem = stvem.HeatProblem(bcs=[stvem.NeumannBC(1.0, 5, inner=True)])
+    assert stvem.solve(problem, stvem.SlabSpace(mesh, 1), [0, 1]).heat(1) == pytest.approx(end)
 
 
 def test_a_spot_on_a_sheet_has_its_heat_and_is_estimated():

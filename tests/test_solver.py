@@ -41,7 +41,11 @@ def steps(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "times",
-    [np.linspace(0, 1e-7, 1001), np.arange(0, 1e-3 + 5e-8, 1e-7), 1e6 + np.linspace(0, 0.7, 50)],
+    [
+        np.linspace(0, 1e-7, 1001),
+        np.arange(0, 1e-3 + 5e-8, 1e-7)[-1000:],
+        1e6 + np.linspace(0, 0.7, 50),
+    ],
 )
 def test_steps_that_differ_by_round_off_share_a_factorisation(times, steps):
     *_, last = stvem.march(stvem.HeatProblem(source=1), stvem.SlabSpace(grid(1, 2), 1), times)

@@ -190,6 +190,20 @@ def test_cold_shock_in_a_pipe(scheme):
     assert imbalance(u, lambda t0, t1: 0) < 1e-10
 
 
+def test_a_tolerance_holds_at_the_centre_of_a_ball():
+    problem = stvem.HeatProblem(
+        initial=lambda x: np.sinc(x[0]) + np.sinc(4 * x[0]),
+        bcs=[stvem.DirichletBC(0.0)],
+        symmetry="spherical",
+    )
+    u = stvem.solve(
+        problem, stvem.SlabSpace(grid(1, 6), 6, scheme="tensor"), [0, 0.3], tolerance=1e-4
+    )
+    t = np.linspace(0, 0.3, 301)
+    errors = u.eval([0], t)[:, 0] - np.exp(-(np.pi**2) * t) - np.exp(-16 * np.pi**2 * t)
+    assert 1e-6 < np.abs(errors).max() < 1.5e-4
+
+
 def test_a_narrow_spot_on_the_axis_has_its_power():
     def spot(x, t):
         return np.exp(-((x[0] / 0.02) ** 2)) / (np.pi * 0.02**2)

@@ -19,6 +19,7 @@ from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.watch import Reading
 from dolfinx_stvem.util.arrays import NO_INDICES, Array, Bools, Floats, Ints
+from dolfinx_stvem.util.parallel import on_any_rank
 
 #: The term that stands for each kind of condition, and for each kind that has a factor.
 FACET_TERMS: dict[type, type[FacetTerm]] = {
@@ -93,6 +94,11 @@ class Boundary:
         space = self.sampling.space
         inner = np.union1d(space.mesh.interfaces, np.flatnonzero(space.moments.joints))
         return space.mesh.facets.sides_of(inner)
+
+    @cached_property
+    def has_borders(self) -> bool:
+        """Whether any rank has such a side. The first use is collective."""
+        return on_any_rank(self.sampling.space.mesh.comm, len(self.borders))
 
     def share(self, values: Array) -> Array:
         """Pass the entries of facets with conditions on to their ghosts. This is collective."""

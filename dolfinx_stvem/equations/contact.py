@@ -52,11 +52,16 @@ class LinearContact(Robin):
     """A film on the jump."""
 
     ties = False
+    exchanges = False
 
     def __init__(self, condition: ConditionData, facets: Ints, sampling: Sampling) -> None:
         super().__init__(condition, facets, sampling)
         self._two = _TwoSets(sampling.space.moments, facets)
         self.dofs = self._two.dofs
+
+    @property
+    def cracks(self) -> Ints:
+        return self.facets[self.conductances == 0]
 
     def read(self, span: Span, level: float) -> Floats:
         return np.zeros(len(self._measures))
@@ -75,6 +80,7 @@ class LinearContact(Robin):
 class NonlinearContact(NonlinearTerm):
     """Its factor is read at the mean of the two temperatures, and its drive is minus their jump."""
 
+    exchanges = False
     symmetric = False
 
     def __init__(self, condition: ConditionData, facets: Ints, sampling: Sampling) -> None:

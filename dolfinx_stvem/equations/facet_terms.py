@@ -31,6 +31,7 @@ class FacetTerm(ABC):
     Attributes:
         fixed: Whether the data are the values of the unknowns, which are then not solved for.
         ties: Whether the datum is a temperature that the body is tied to, and not an inflow.
+        exchanges: Whether heat enters or leaves the body through it, and does not just cross it.
         symmetric: Whether its tangent is symmetric in space.
         facets: The facets.
         dofs: The unknowns on them.
@@ -41,6 +42,7 @@ class FacetTerm(ABC):
 
     fixed = False
     ties = True
+    exchanges = True
     symmetric = True
 
     def __init__(self, condition: ConditionData, facets: Ints, sampling: Sampling) -> None:
@@ -68,6 +70,11 @@ class FacetTerm(ABC):
         if self.coefficient is not None:
             return self.coefficient.sizes[self.facets]
         return np.full(len(self.facets), np.inf if self.fixed else 0)
+
+    @property
+    def cracks(self) -> Ints:
+        """Those of the facets across which the term lets no heat pass, at any temperature."""
+        return self.facets[:0]
 
     def read(self, span: Span, level: float) -> Floats:
         """Integrate the data over a slab. This is collective.

@@ -41,6 +41,8 @@ def balanced_flows(boundary: Boundary, entering: Floats, demands: Floats, gains:
         demands: What the cell of each side demands there.
         gains: The rate at which each cell keeps more heat than its sources give.
     """
+    if not boundary.has_borders:
+        return Flows(entering, np.zeros(0))
     mesh = boundary.sampling.space.mesh
     facets = mesh.facets
     across = demands[boundary.borders]

@@ -5,6 +5,7 @@ an integral does. So the sources are tested with ``Π^N v``, the best polynomial
 """
 
 import zlib
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,24 @@ class PointTerms(NamedTuple):
     places: Floats
 
 
+class _Visits(NamedTuple):
+    """The points of the rules on all paths, once for each cell of this rank that holds them.
+
+    Attributes:
+        points: The position of each in the list of all.
+        cells: Its cell.
+        elements: Its element.
+        within: Its time, as a fraction of that element's step.
+        weights: The cell's share of its weight, over the cell's volume.
+    """
+
+    points: Ints
+    cells: Ints
+    elements: Ints
+    within: Floats
+    weights: Floats
+
+
 class PointLoad:
     """The point sources of a problem on a space. All methods are collective.
 
@@ -54,34 +73,23 @@ class PointLoad:
     def __call__(self, span: Span, conductivities: Floats) -> PointTerms:
         """Integrate over a slab. Cells that share a point share it by their ``conductivities``."""
         space = self._space
-        mesh = space.mesh
         paths = self._paths(span)
-        fractions, weights, powers, x = (np.concatenate([p[i] for p in paths]) for i in range(4))
-        points, cells, shares = hits(mesh, x)
-        shares = shares * conductivities[cells]
-        totals = reduce(mesh.comm, np.bincount(points, shares, len(x)))
-        if not totals.all():
-            raise outside(x[np.argmin(totals)], span.t0)
+        whole = Path.joined(paths)
+        visits = self._visits(whole, conductivities, span)
+        x = whole.positions[visits.points]
+        powers = whole.powers[visits.points]
 
-        steps, within = np.divmod(fractions[points] * space.substeps[cells], 1)
-        elements = space.element_offsets[cells] + steps.astype(np.int64)
-        densities = shares / totals[points] * weights[points] / mesh.cells.measures[cells]
-        in_time = space.scheme.time_weights(space.time_degree, within).T
-        in_space = space.basis.tabulate(cells, x[points], np.zeros((len(cells), 1, mesh.dim)))
-        terms = (
-            (densities * powers[points])[:, None, None]
-            * in_time[..., None]
-            * in_space.swapaxes(1, 2)
-        )
-        table = sum_rows(elements, terms, len(space.element_cells)) * self._modes
+        in_time = space.scheme.time_weights(space.time_degree, visits.within)
+        in_space = space.basis.tabulate(visits.cells, x, np.zeros_like(x[:, None]))[..., 0]
+        terms = np.einsum("n,jn,na->nja", visits.weights * powers, in_time, in_space)
+        table = sum_rows(visits.elements, terms, len(self._modes)) * self._modes
         if span.checked:
-            self._note_misfit(paths, points, elements, densities)
-        moving = np.concatenate(
-            [np.abs(p.powers) * np.ptp(p.positions, axis=0).any() for p in paths]
-        )
-        passing = np.zeros(mesh.num_cells)
-        np.maximum.at(passing, cells, moving[points])
-        return PointTerms(table, passing, np.unique(x, axis=0))
+            self._misfit = self._misfit_of(paths, visits, whole.jump)
+
+        moves = np.concatenate([np.full(len(path.powers), path.moves) for path in paths])
+        passing = np.zeros(space.mesh.num_cells)
+        np.maximum.at(passing, visits.cells, np.abs(powers) * moves[visits.points])
+        return PointTerms(table, passing, np.unique(whole.positions, axis=0))
 
     def misfit(self) -> Misfit:
         """Return the powers' misfit on the last checked slab, with moments that are a load."""
@@ -90,24 +98,35 @@ class PointLoad:
     def _paths(self, span: Span) -> list[Path]:
         """Put a rule on each source. Those that do not depend on time are checked all at once."""
         comm = self._space.mesh.comm
-        timed = [own for own in self._sources if own.power.timed or own.position.timed]
+        along = partial(follow, space=self._space, span=span, findings=self._findings)
         with collective(comm):
-            others = (own for own in self._sources if not (own.power.timed or own.position.timed))
-            paths = [follow(own, self._space, span, self._findings) for own in others]
-        values = b"".join(own.powers.tobytes() + own.positions.tobytes() for own in paths)
-        check_same(comm, "point_sources", (len(timed), zlib.crc32(values)))
-        return paths + [follow(own, self._space, span, self._findings) for own in timed]
+            paths = [along(source) for source in self._sources if not source.timed]
+        values = b"".join(path.powers.tobytes() + path.positions.tobytes() for path in paths)
+        check_same(comm, "point_sources", zlib.crc32(values))
+        return paths + [along(source) for source in self._sources if source.timed]
 
-    def _note_misfit(
-        self, paths: list[Path], points: Ints, elements: Ints, densities: Floats
-    ) -> None:
+    def _visits(self, path: Path, conductivities: Floats, span: Span) -> _Visits:
+        """Find the elements of the points of a path, and refuse one that has none."""
+        space = self._space
+        mesh = space.mesh
+        points, cells, shares = hits(mesh, path.positions)
+        shares = shares * conductivities[cells]
+        totals = reduce(mesh.comm, np.bincount(points, shares, len(path.positions)))
+        if not totals.all():  # a source that moves has been refused on its way out
+            raise outside(path.positions[np.argmin(totals)], span.t0)
+        weights = shares / totals[points] * path.weights[points] / mesh.cells.measures[cells]
+        passed = path.fractions[points] * space.substeps[cells]
+        steps = np.minimum(passed.astype(np.int64), space.substeps[cells] - 1)
+        return _Visits(points, cells, space.element_offsets[cells] + steps, passed - steps, weights)
+
+    def _misfit_of(self, paths: list[Path], visits: _Visits, jump: float) -> Misfit:
         """Put the worst misfit of each power into the highest mode, along its path."""
         degree = self._space.time_degree
         worst = np.concatenate([np.full(len(p.powers), _worst_misfit(p, degree)) for p in paths])
+        sizes = visits.weights * worst[visits.points] / legendre_ends(degree)[1, -1]
         moments = self._space.zeros()
-        moments[:, -1, 0] = np.bincount(elements, densities * worst[points], len(moments))
-        moments /= legendre_ends(degree)[1, -1]
-        self._misfit = Misfit(moments, np.inf if worst.any() else 0.0, min(p.jump for p in paths))
+        moments[:, -1, 0] = np.bincount(visits.elements, sizes, len(moments))
+        return Misfit(moments, np.inf if worst.any() else 0.0, jump)
 
 
 def _worst_misfit(path: Path, degree: int) -> float:

@@ -110,10 +110,16 @@ def cell_corners(mesh: Mesh) -> Floats:
 
 def adjacency(mesh: Mesh) -> tuple[Ints, Ints]:
     """Return the pairs of owned cells that share a facet."""
+    return shared_facets(mesh)[:2]
+
+
+def shared_facets(mesh: Mesh) -> tuple[Ints, Ints, Ints]:
+    """Return the :func:`adjacency`, and for each pair which facet of its first cell that is."""
     facets = cell_facets(mesh)
     order = np.argsort(facets.ravel(), kind="stable")
     twice = np.flatnonzero(np.diff(facets.ravel()[order]) == 0)
-    return order[twice] // facets.shape[1], order[twice + 1] // facets.shape[1]
+    first, local_facets = np.divmod(order[twice], facets.shape[1])
+    return first, order[twice + 1] // facets.shape[1], local_facets
 
 
 def cell_facets(mesh: Mesh) -> Ints:

@@ -88,7 +88,7 @@ def agglomerate(
     facet_tags: MeshTags | None = None,
     merge_facets: bool = False,
 ) -> PolytopalMesh:
-    """Merge cells into connected polytopes that never straddle two cell tags.
+    """Merge cells into connected polytopes that straddle neither two cell tags nor a tagged sheet.
 
     Each rank merges its own cells, so the shapes depend on the number of ranks.
 
@@ -130,7 +130,10 @@ def _checked(mesh: MeshData) -> PolytopalMesh:
 def _merged_labels(mesh: Mesh, marks: bg.Marks, size: float) -> Ints:
     """Label the cells so that each label joins about ``size`` of their present polytopes."""
     first, polytopes = classify(marks.labels)
-    a, b = (polytopes[cells] for cells in bg.adjacency(mesh))
+    front, back, local_facets = bg.shared_facets(mesh)
+    parted = _sheets(mesh, marks)[marks.facet_codes[front, local_facets]]
+    front, back = polytopes[front], polytopes[back]
+    a, b = front[~parted], back[~parted]
     once = classify(a, b)[0] if len(first) < len(polytopes) else slice(None)
     centres, volumes = centres_and_volumes(bg.cell_corners(mesh))
     walls = _walls(mesh, centres)
@@ -138,7 +141,22 @@ def _merged_labels(mesh: Mesh, marks: bg.Marks, size: float) -> Ints:
     cells = Cells((a[once], b[once]), centres, np.bincount(polytopes, volumes))
     walls = walls._replace(cells=polytopes[walls.cells])
     labels = agglomerates(cells, walls, marks.cell_codes[first], size)
+    around_an_edge = back[parted & (labels[front] == labels[back])]
+    if len(around_an_edge):  # such a cluster has both sides of a sheet, and gives one of them up
+        labels[around_an_edge] = len(labels) + around_an_edge
+        labels = components(cells.pairs, labels)
     return first_index(mesh.comm, labels.max(initial=-1) + 1) + labels[polytopes]
+
+
+def _sheets(mesh: Mesh, marks: bg.Marks) -> Bools:
+    """Tell whether each code of the facets marks sheets, and not all facets of some region."""
+    codes = marks.facet_codes
+    count = len(marks.facet_tags.sets)
+    touching, enclosed = reduce(
+        mesh.comm,
+        [np.bincount(own.ravel(), minlength=count) for own in (codes, codes[codes.all(axis=1)])],
+    )
+    return (enclosed < touching / 2) & (np.arange(count) > 0)
 
 
 def _walls(mesh: Mesh, centres: Floats) -> Walls:

@@ -20,6 +20,11 @@ CellTags = int | str | Sequence[int | str] | None
 
 _COLLECTIONS = list, tuple, set, range, np.ndarray
 
+_ON_THE_BOUNDARY = (
+    "Its facets lie on the boundary. Parts that touch must share their facets, as they do after "
+    "occ.fragment in Gmsh."
+)
+
 
 @dataclass(frozen=True)
 class Inside:
@@ -112,8 +117,7 @@ def selects_nothing(mesh: MeshData, item: Selector, inner: bool, if_inside: str)
 
     why = "A marker must be true at all vertices of a facet. " if callable(item) else ""
     if on_any_rank(mesh.comm, elsewhere):
-        place = "on the boundary." if inner else f"inside the domain. {if_inside}"
-        why += f"Its facets lie {place}"
+        why += _ON_THE_BOUNDARY if inner else f"Its facets lie inside the domain. {if_inside}"
     elif callable(item):
         why += "The facets must follow the line or the sheet." if inner else ""
     elif isinstance(item, str) and not tags.names:

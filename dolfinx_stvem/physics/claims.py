@@ -6,17 +6,12 @@ from itertools import combinations
 import numpy as np
 
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.selection import among, describe, list_tags, select
+from dolfinx_stvem.mesh.selection import Selector, among, describe, list_tags, select
 from dolfinx_stvem.mesh.sheets import meant_inside, place_of
 from dolfinx_stvem.physics.conditions import ConditionData, NeumannBC, may_share
-from dolfinx_stvem.util.arrays import NO_INDICES, Ints
+from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Ints
 from dolfinx_stvem.util.checks import coordinates, warn
-from dolfinx_stvem.util.parallel import collective, first_row, on_any_rank
-
-_SWALLOWED = (
-    "A condition can only hold between polytopes: give the cells on either side different "
-    "cell_tags before you merge them, or let the mesh follow it."
-)
+from dolfinx_stvem.util.parallel import first_row, on_any_rank
 
 
 def claims(conditions: Sequence[ConditionData], mesh: MeshData) -> list[Ints]:
@@ -25,7 +20,8 @@ def claims(conditions: Sequence[ConditionData], mesh: MeshData) -> list[Ints]:
     rest = np.setdiff1d(mesh.facets.boundary, np.concatenate([NO_INDICES, *chosen]))
     chosen = [own if bc.where else rest for bc, own in zip(conditions, chosen, strict=True)]
     claimed = [own[mesh.facets.regions.measures[own] > 0] for own in chosen]
-    _check_rivals(conditions, claimed, mesh)
+    if on_any_rank(mesh.comm, np.bincount(np.concatenate([NO_INDICES, *claimed])) > 1):
+        _check_rivals(conditions, claimed, mesh)
     for condition, own, off_the_axis in zip(conditions, chosen, claimed, strict=True):
         if not on_any_rank(mesh.comm, len(own)):
             raise ValueError(
@@ -42,51 +38,58 @@ def claims(conditions: Sequence[ConditionData], mesh: MeshData) -> list[Ints]:
 
 def check_sheets(conditions: Sequence[ConditionData], mesh: MeshData) -> None:
     """Tell the user of the facets that a condition plainly means, and does not get."""
-    inner = [bc for bc in conditions if bc.inner]
-    for item in (item for bc in inner for item in bc.where or ()):
-        swallowed = meant_inside(mesh, item) & ~mesh.beside(np.arange(len(mesh.facets.regions)))
-        if on_any_rank(mesh.comm, swallowed):
-            place = coordinates(first_row(mesh.comm, place_of(mesh, swallowed)))
-            message = (
-                f"where: {describe([item])} runs through the polytope at {place}. {_SWALLOWED}"
-            )
-            if not callable(item):
-                raise ValueError(message)
-            warn(message)
-
-    claimed = np.concatenate([NO_INDICES, *claims(conditions, mesh)]) if inner else NO_INDICES
-    served = mesh.beside(claimed) if inner else False
-    insulated = np.setdiff1d(mesh.facets.boundary, np.append(claimed, mesh.facets.axis))
-    for condition in conditions:
-        for item in condition.where or ():
-            name = f"where: {describe([item])}"
-            if not condition.inner:
-                if on_any_rank(mesh.comm, meant_inside(mesh, item) & ~np.asarray(served)):
-                    warn(
-                        f"{name} also has facets inside the domain; they are left out. For those, "
-                        "add a condition with inner=True."
-                    )
-            elif not callable(item) and on_any_rank(mesh.comm, among(mesh, item, insulated)):
+    outer, inner = (
+        [item for bc in conditions if bc.inner == inside for item in bc.where or ()]
+        for inside in (False, True)
+    )
+    served = np.zeros(mesh.marks.facet_codes.shape, dtype=bool)
+    if inner:
+        claimed = np.concatenate(claims(conditions, mesh))
+        served = mesh.beside(claimed)
+        between_polytopes = mesh.beside(mesh.facets.inner)
+        insulated = np.setdiff1d(mesh.facets.boundary, np.append(claimed, mesh.facets.axis))
+        for item in inner:
+            _check_swallowed(mesh, item, meant_inside(mesh, item) & ~between_polytopes)
+            if not callable(item) and on_any_rank(mesh.comm, among(mesh, item, insulated)):
                 warn(
-                    f"{name} also has facets on the boundary; they stay insulated. For those, add "
-                    "a condition without inner=True."
+                    f"where: {describe([item])} also has facets on the boundary; they stay "
+                    "insulated. For those, add a condition without inner=True."
                 )
+    for item in outer:
+        if on_any_rank(mesh.comm, meant_inside(mesh, item) & ~served):
+            warn(
+                f"where: {describe([item])} also has facets inside the domain; they are left out. "
+                "For those, add a condition with inner=True."
+            )
+
+
+def _check_swallowed(mesh: MeshData, item: Selector, swallowed: Bools) -> None:
+    """Refuse a tag that has facets within polytopes. A marker may fit one by chance, and warns."""
+    if not on_any_rank(mesh.comm, swallowed):
+        return
+    place = coordinates(first_row(mesh.comm, place_of(mesh, swallowed)))
+    message = (
+        f"where: {describe([item])} runs through a polytope at {place}, but a condition can only "
+        "hold between two. Let the polytopes follow it: agglomerate does if you pass it in the "
+        "facet_tags, and labels must differ on its two sides."
+    )
+    if not callable(item):
+        raise ValueError(message)
+    warn(message)
 
 
 def _check_rivals(conditions: Sequence[ConditionData], claimed: list[Ints], mesh: MeshData) -> None:
     """Refuse two conditions on one facet, unless they may share it."""
-    tags = [list_tags(mesh, inner) for inner in {False, any(bc.inner for bc in conditions)}]
-    with collective(mesh.comm):
-        for (first, own), (second, others) in combinations(
-            zip(conditions, claimed, strict=True), 2
-        ):
-            disputed = np.intersect1d(own, others, assume_unique=True)
-            if len(disputed) and not may_share(first, second):
-                raise ValueError(
-                    f"{first} and {second} both claim the facet at "
-                    f"{mesh.facets.regions.centroids[disputed[0]]}. Give each facet one condition; "
-                    f"only radiation may join a film or an inflow. {tags[first.inner]}"
-                )
+    pairs = combinations(zip(conditions, claimed, strict=True), 2)
+    for (first, own), (second, others) in pairs:
+        disputed = np.intersect1d(own, others, assume_unique=True)
+        if not may_share(first, second) and on_any_rank(mesh.comm, len(disputed)):
+            place = first_row(mesh.comm, mesh.facets.regions.centroids[disputed])
+            raise ValueError(
+                f"{first} and {second} both claim the facet at {place}. Give each facet one "
+                "condition; only radiation may join a film or an inflow. "
+                + list_tags(mesh, first.inner)
+            )
 
 
 def _insulates(condition: ConditionData) -> bool:

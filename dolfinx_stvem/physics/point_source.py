@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.data import OfTemperature, takes
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.checks import blame
+from dolfinx_stvem.util.checks import blame, coordinates
 from dolfinx_stvem.util.facade import Facade
 
 
@@ -38,18 +39,19 @@ class Signal:
         if not callable(value):
             self._value = self._checked(value, None)
 
-    def __call__(self, times: Sequence[float], count: int) -> Floats:
-        """Return the first ``count`` numbers at some times, with one row for each time."""
+    def __call__(self, times: Sequence[float], mesh: MeshData) -> Floats:
+        """Return a row for each time, with no more numbers than a mesh has dimensions."""
         if self.timed:
             rows = [self._checked(self._at(t), t) for t in times]
         else:
             constant = isinstance(self._value, fem.Constant)
             rows = [self._checked(self._value.value, None) if constant else self._value]
+        count = min(self._most, mesh.dim)
         for row in rows:
-            if len(row) not in (count, self._most):
+            if len(row) != count and not _in_the_plane(row, mesh):
                 raise ValueError(
-                    f"{self.name} has {len(row)} coordinates, {row.tolist()}, but the mesh has "
-                    f"the dimension {count}. Give {count} or {self._most}."
+                    f"{self.name} is {coordinates(row)}, but the mesh has the dimension {count}. "
+                    "Give as many coordinates, or three of which the others are 0."
                 )
         values = np.reshape([row[:count] for row in rows], (-1, count))
         return np.broadcast_to(values, (len(times), count))
@@ -77,11 +79,24 @@ class Signal:
         return row.ravel()
 
 
+def _in_the_plane(point: Floats, mesh: MeshData) -> bool:
+    """Tell whether a point has three coordinates, of which the surplus ones are 0 or the mesh's."""
+    if len(point) != 3:
+        return False
+    surplus = point[mesh.dim :]
+    return not surplus.any() or np.allclose(surplus, mesh.marks.elevation or 0, atol=0)
+
+
 class PointSourceData(NamedTuple):
     """The record behind a :class:`PointSource`."""
 
     power: Signal
     position: Signal
+
+    @property
+    def timed(self) -> bool:
+        """Whether either is a function."""
+        return self.power.timed or self.position.timed
 
 
 @dataclass(frozen=True, eq=False)

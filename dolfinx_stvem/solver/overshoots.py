@@ -7,7 +7,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_stvem.physics.conditions import NeumannBC
 from dolfinx_stvem.solution.extremes import largest
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.inputs import Inputs
@@ -73,7 +72,7 @@ class MaximumPrinciple:
         ]
         bounds, powers = self._largest(columns).reshape(2, 2)
         self._bounds = np.maximum(self._bounds, bounds)
-        inflow_laws = any(bc.nonlinear and bc.kind is NeumannBC for bc in problem.conditions)
+        inflow_laws = any(term.exchanges and not term.ties for term in boundary.nonlinear_terms)
         unbounded = problem.source.has_laws or inflow_laws or bool(problem.point_sources)
         self._open |= (powers > 0) | unbounded
         lasting = sources | {term.datum for term in boundary.terms}

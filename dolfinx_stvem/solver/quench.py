@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.solver.inputs import Inputs
 from dolfinx_stvem.solver.step_error import peaks
 from dolfinx_stvem.solver.system import OutOfReach
@@ -46,7 +47,12 @@ class Quench(NamedTuple):
         mesh = space.mesh
         boundary = Boundary(inputs.problem, space, None)  # the run's own shall see only its slabs
         dofs, surroundings = boundary.surroundings(Span(t, t + max(1e-12 * (stop - t), shortest)))
-        gaps = _gaps(initial, space.moments.facets_of(dofs), surroundings)
+        gaps = _gaps(
+            space,
+            transfer(initial.field, initial.space, space),
+            space.moments.facets_of(dofs),
+            surroundings,
+        )
         owned = slice(mesh.facets.layout.size_local)
         areas = mesh.facets.regions.measures[owned][gaps[owned] > tolerance]
         area = float(reduce(mesh.comm, areas.sum()))
@@ -71,12 +77,12 @@ class Quench(NamedTuple):
         return self.instants / 2 / slabs
 
 
-def _gaps(initial: Snapshot, facets: Ints, surroundings: Floats) -> Floats:
+def _gaps(space: Discretisation, field: Floats, facets: Ints, surroundings: Floats) -> Floats:
     """Return by how much a cell beside each facet surely differs from a temperature given there."""
-    both = initial.space.mesh.facets.on_both_sides(initial.field)
+    both = space.mesh.facets.on_both_sides(field)
     differences = both[facets]
     differences[..., 0] -= surroundings[:, None]
-    own = 2 * np.abs(differences[..., 0]) - peaks(initial.space, differences)
+    own = 2 * np.abs(differences[..., 0]) - peaks(space, differences)
     gaps = np.zeros(len(both))
     np.maximum.at(gaps, facets, own.max(axis=1))
     return gaps

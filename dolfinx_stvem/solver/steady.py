@@ -4,7 +4,6 @@ from contextlib import closing
 
 import numpy as np
 
-from dolfinx_stvem.equations.contact import LinearContact, NonlinearContact
 from dolfinx_stvem.equations.loads import Load
 from dolfinx_stvem.equations.operator import SlabOperator
 from dolfinx_stvem.mesh.bodies import connected_to
@@ -116,12 +115,11 @@ def _check_level(inputs: Inputs, anchors: Ints) -> None:
     tied[mesh.facet_cells[space.moments.facets_of(anchors)]] = True
     for cells, _ in inputs.problem.source.laws(mesh):
         tied[cells] = True
+    for term in inputs.boundary.nonlinear_terms:
+        tied[mesh.facet_cells[term.facets]] |= term.exchanges
     cracks = np.zeros(len(mesh.facets.regions))
     for term in inputs.boundary.terms:
-        if isinstance(term, LinearContact):
-            cracks[term.facets] = term.conductances == 0
-        elif term in inputs.boundary.nonlinear_terms and not isinstance(term, NonlinearContact):
-            tied[mesh.facet_cells[term.facets]] = True
+        cracks[term.cracks] = 1
     floating = ~connected_to(mesh, tied, np.flatnonzero(Halo(mesh.facets.layout).share(cracks)))
     count = mesh.comm.allreduce(int(floating.sum()))
     if count == 0:

@@ -5,6 +5,7 @@ points. Times are fractions of the slab.
 """
 
 import zlib
+from collections.abc import Sequence
 from functools import partial
 from math import ulp
 from typing import NamedTuple
@@ -54,7 +55,19 @@ class Path(NamedTuple):
     weights: Floats
     powers: Floats
     positions: Floats
-    jump: float = np.inf
+    jump: float
+
+    @classmethod
+    def joined(cls, paths: Sequence["Path"]) -> "Path":
+        """Put the points of some paths into one list."""
+        *columns, jumps = zip(*paths, strict=True)
+        fractions, weights, powers, positions = map(np.concatenate, columns)
+        return cls(fractions, weights, powers, positions, min(jumps))
+
+    @property
+    def moves(self) -> bool:
+        """Whether the position changes."""
+        return bool(np.ptp(self.positions, axis=0).any())
 
 
 class Hits(NamedTuple):
@@ -68,17 +81,16 @@ class Hits(NamedTuple):
 def follow(source: PointSourceData, space: Discretisation, span: Span, findings: Findings) -> Path:
     """Put a rule on the path of a source. It is collective if the source depends on time."""
     mesh = space.mesh
-    timed = [signal for signal in source if signal.timed]
     if span.t0 == span.t1:
         rule = TimeRule(np.array([0.0, 1.0]), 0)
     else:
         substeps = np.concatenate([np.arange(count + 1) / count for count in space.all_substeps])
         rule = TimeRule(np.unique(substeps), space.time_degree + 2)
-        rule = _refined(rule, source, space, span, findings) if timed else rule
+        rule = _refined(rule, source, space, span, findings) if source.timed else rule
     fractions, weights = rule.points_and_weights
-    read = partial(_read, mesh, span) if timed else partial(_values, span)
-    powers = read(source.power, 1, fractions)[:, 0]
-    return Path(fractions, weights, powers, read(source.position, mesh.dim, fractions), rule.jump)
+    read = partial(_read if source.timed else _values, mesh, span)
+    powers = read(source.power, fractions)[:, 0]
+    return Path(fractions, weights, powers, read(source.position, fractions), rule.jump)
 
 
 def hits(mesh: MeshData, points: Floats, reach: float = REACH) -> Hits:
@@ -104,8 +116,8 @@ def _refined(
     mesh = space.mesh
     knots = plain.knots
     jump = np.inf
-    for signal, count in ((source.power, 1), (source.position, mesh.dim)):
-        series = partial(_series, mesh, span, signal, count)
+    for signal in source:
+        series = partial(_series, mesh, span, signal)
         if signal.timed and (rule := adapted_rule(series, plain.degree, span)):
             knots = np.union1d(knots, rule.knots)
             jump = min(jump, rule.jump)
@@ -121,7 +133,7 @@ def _halvings(mesh: MeshData, span: Span, power: Signal, knots: Floats) -> Float
     """Return the further knots with which the integral of the power is exact."""
     with collective(mesh.comm):
         *_, report = integrate.quad_vec(
-            lambda s: _values(span, power, 1, np.array([s]))[0, 0],
+            lambda s: _values(mesh, span, power, np.array([s]))[0, 0],
             0,
             1,
             epsrel=_EXACT,
@@ -162,7 +174,7 @@ def _probe(mesh: MeshData, span: Span, position: Signal, fractions: Floats) -> F
         For each time a row with that time, a number that stands for the cells which hold the
         source, their mean diameter, and the position. The diameter is infinite outside the mesh.
     """
-    x = _read(mesh, span, position, mesh.dim, fractions)
+    x = _read(mesh, span, position, fractions)
     points, cells, weights = hits(mesh, x, reach=_EXACT)
     keys = mixed(mesh.positions[cells]) >> 20
     own = np.column_stack(
@@ -173,19 +185,21 @@ def _probe(mesh: MeshData, span: Span, position: Signal, fractions: Floats) -> F
     return np.column_stack([fractions, np.where(holding, holding, nearby), sizes, x])
 
 
-def _series(mesh: MeshData, span: Span, signal: Signal, count: int, fractions: Floats) -> Floats:
+def _series(mesh: MeshData, span: Span, signal: Signal, fractions: Floats) -> Floats:
     """Read a signal in the form that :func:`adapted_rule` takes."""
-    values = _read(mesh, span, signal, count, fractions)
+    values = _read(mesh, span, signal, fractions)
     return np.column_stack([values, np.abs(values).sum(axis=1)])
 
 
-def _read(mesh: MeshData, span: Span, signal: Signal, count: int, fractions: Floats) -> Floats:
+def _read(mesh: MeshData, span: Span, signal: Signal, fractions: Floats) -> Floats:
     """Do what :func:`_values` does, and make sure that all ranks get the same."""
     with collective(mesh.comm):
-        values = _values(span, signal, count, fractions)
+        values = _values(mesh, span, signal, fractions)
     check_same(mesh.comm, signal.name, zlib.crc32(values.tobytes()))
     return values
 
 
-def _values(span: Span, signal: Signal, count: int, fractions: Floats) -> Floats:
-    return signal(span.times(fractions), count)
+def _values(mesh: MeshData, span: Span, signal: Signal, fractions: Floats) -> Floats:
+    """Read a signal. No time rounds to an end of the slab, where it may jump or be unbounded."""
+    first, last = np.nextafter([span.t0, span.t1], [span.t1, span.t0])
+    return signal(np.clip(span.times(fractions), first, last).tolist(), mesh)

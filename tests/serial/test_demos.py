@@ -77,6 +77,14 @@ def test_melt_pool(demo):
     assert names["stored"] == pytest.approx(names["entered"], rel=1e-9)
 
 
+def test_chip(demo):
+    names = demo("chip")
+    assert names["chip_to_air"] + names["through_paste"] == pytest.approx(6.5, rel=1e-11)
+    on_the_board = names["to_water"] + names["board_to_air"]
+    assert on_the_board == pytest.approx(names["through_paste"], rel=1e-11)
+    assert names["means"] == pytest.approx((50.8, 34.4), abs=0.05)
+
+
 def test_thermal_bridge(demo):
     names = demo("thermal_bridge")
     np.testing.assert_allclose(names["temperatures"], list(names["targets"].values()), atol=0.1)

@@ -1,0 +1,107 @@
+# %% [markdown]
+# # A chip on a board
+#
+# This demo shows how to
+#
+# - solve on a body of revolution,
+# - put a contact resistance, a heated sheet, a cooled sheet and a point source inside it, and
+# - follow the power from region to region.
+#
+# Run it with `python demo_chip.py`, also under `mpiexec`. It writes a picture to `results/`.
+#
+# ![The steady temperature in the section](../docs/images/chip.png)
+#
+# ## Equation and problem definition
+#
+# A round chip, of the radius 4 mm and 1.5 mm thick, sits on a ceramic board of the radius 10 mm and
+# 3 mm thick. With the radius $r$ and the height $z$ we solve
+#
+# $$
+# -\frac{1}{r} \partial_r (r \kappa \, \partial_r u) - \partial_z (\kappa \, \partial_z u) = 0 .
+# $$
+#
+# - The circuits are a sheet at half the chip's height, which gives 6 W. A hot spot in its centre
+#   gives 0.5 W more.
+# - Paste joins the chip to the board. The flux through it is 2e4 W/m² for each kelvin of the jump.
+# - Water at 30 °C flows through a layer of fine channels, 1 mm above the bottom of the board. It
+#   takes 5000 W/m² for each kelvin.
+# - Air at 25 °C cools all outer faces, with 50 W/m² for each kelvin.
+#
+# ## Implementation
+#
+# The mesh is the section of the body, in squares of 0.25 mm. Each has the tag of its part.
+
+# %%
+from mpi4py import MPI
+
+import numpy as np
+
+import dolfinx_stvem as stvem
+
+BOARD, CHIP = 1, 2
+MM = 1e-3
+
+rs, zs = np.arange(41) / 4, np.arange(19) / 4
+points = np.array([(r, z) for z in zs for r in rs])
+n = len(rs)
+squares = np.array([[i, i + 1, i + n + 1, i + n] for i in range(len(points) - n) if (i + 1) % n])
+r, z = points[squares].mean(axis=1).T
+kept = (z < 3) | (r < 4)
+tags = np.where(z < 3, BOARD, CHIP)
+mesh = stvem.mesh.create_polytopal(MPI.COMM_WORLD, MM * points, squares[kept], cell_tags=tags[kept])
+
+
+# %% [markdown]
+# Markers select three planes inside. A `Contact` always acts on inner facets, and the other
+# conditions do with `inner=True`. The air gets the boundary, of which the axis is no part.
+
+
+# %%
+def plane(height):
+    return lambda x: np.isclose(x[1], height * MM)
+
+
+channels, paste, circuits = plane(1), plane(3), plane(3.75)
+problem = stvem.HeatProblem(
+    symmetry="axial",
+    conductivity={BOARD: 25.0, CHIP: 130.0},
+    point_sources=[stvem.PointSource(0.5, (0, 3.75 * MM))],
+    bcs=[
+        stvem.NeumannBC(6 / (np.pi * (4 * MM) ** 2), circuits, inner=True),
+        stvem.Contact(2e4, paste),
+        stvem.RobinBC(5000.0, 30.0, channels, inner=True),
+        stvem.RobinBC(50.0, 25.0),
+    ],
+)
+u = stvem.solve_steady(problem, stvem.SlabSpace(mesh, degree=2, scheme="tensor"))
+
+# %% [markdown]
+# With `into`, a flow is what enters the cells of a tag through those of the facets that they have.
+# The powers are those of the whole body of revolution.
+
+
+# %%
+def mantle(radius):
+    return lambda x: np.isclose(x[0], radius * MM)
+
+
+def bare_top(x):
+    return paste(x) & (x[0] > 3.99 * MM)
+
+
+from_circuits = u.heat_flow(circuits)
+chip_to_air = -u.heat_flow([mantle(4), plane(4.5)], into=CHIP)
+through_paste = -u.heat_flow(paste, into=CHIP)
+to_water = -u.heat_flow(channels)
+board_to_air = -u.heat_flow([plane(0), mantle(10), bare_top], into=BOARD)
+means = u.mean(CHIP), u.mean(BOARD)
+below, above = u.eval([(0, 2.999 * MM), (0, 3.001 * MM)])
+stvem.plot.solution(u, edges=False, path="results/chip.png")
+if mesh.comm.rank == 0:
+    print(f"circuits and hot spot  {from_circuits + 0.5:6.3f} W")
+    print(f"  chip to air          {chip_to_air:6.3f} W")
+    print(f"  through the paste    {through_paste:6.3f} W")
+    print(f"    board to water     {to_water:6.3f} W")
+    print(f"    board to air       {board_to_air:6.3f} W")
+    print("mean temperatures: chip {:.1f} °C, board {:.1f} °C".format(*means))
+    print(f"jump across the paste, on the axis: {above - below:.1f} K")
