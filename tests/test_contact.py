@@ -60,6 +60,18 @@ def test_any_conductance_is_right(scheme, degree, solver, conductance):
     assert stvem.estimate(problem, u).total < 1e-6
 
 
+@pytest.mark.parametrize("degree", [1, 0])
+def test_multigrid_stays_quick(degree):
+    V = stvem.SlabSpace(halved("triangle", 24), degree, scheme="tensor")
+    counts = []
+    for contacts in ([], *([stvem.Contact(h, 5)] for h in (0.0, 1.0, 1e3, 1e12))):
+        problem = stvem.HeatProblem(
+            source=lambda x, t: x[1], bcs=[stvem.DirichletBC(0.0, 1), *contacts]
+        )
+        counts.append(stvem.solve(problem, V, [0, 10], solver="multigrid").slabs[0].iterations)
+    assert max(counts[1:3]) <= 3 * counts[0] and max(counts[3:]) <= counts[0] + 2
+
+
 class Stepped:
     """``s h(y) j(y, t) + s²`` for ``s = x - 0.5``, and the jump ``j`` more on the right."""
 

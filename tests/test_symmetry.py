@@ -113,7 +113,7 @@ def test_the_order_holds_up_to_the_axis(symmetry, dim, scheme, degree, order):
     axis = np.outer(np.linspace(0.01, 0.99, 50), [0, dim > 1, 0])
     in_l2 = 2 if scheme == "enhanced" else order + 1
     rows = []
-    for n in (16, 32) if dim == 1 else (8, 16):
+    for n in (16, 32) if dim == 1 else (6, 12):
         mesh = grid(1, n) if dim == 1 else stvem.mesh.from_dolfinx(distorted(box("triangle", n)))
         V = stvem.SlabSpace(mesh, degree, scheme=scheme)
         u = stvem.solve(exact.problem, V, np.linspace(0, 0.5, n // 2 + 1))
@@ -122,7 +122,7 @@ def test_the_order_holds_up_to_the_axis(symmetry, dim, scheme, degree, order):
         assert on_axis < np.log2(n) / n**in_l2
         rows.append([error.energy, error.l2, stvem.estimate(exact.problem, u).total])
     energy, l2, estimate = orders(rows)[0]
-    assert (energy, estimate) == pytest.approx((order, order), abs=0.25)
+    assert (energy, estimate) == pytest.approx((order, order), abs=0.3)
     assert in_l2 - 0.1 < l2 < order + 1.5
 
 

@@ -115,8 +115,8 @@ def _check_level(inputs: Inputs, anchors: Ints) -> None:
     tied[mesh.facet_cells[space.moments.facets_of(anchors)]] = True
     for cells, _ in inputs.problem.source.laws(mesh):
         tied[cells] = True
-    for term in inputs.boundary.nonlinear_terms:
-        tied[mesh.facet_cells[term.facets]] |= term.exchanges
+    for law in inputs.boundary.nonlinear_terms:
+        tied[mesh.facet_cells[law.facets]] |= law.exchanges
     cracks = np.zeros(len(mesh.facets.regions))
     for term in inputs.boundary.terms:
         cracks[term.cracks] = 1
