@@ -52,11 +52,7 @@ class Errors(NamedTuple):
 
 
 def errors(
-    solution: Result,
-    exact: Any,
-    gradient: Any,
-    *,
-    quadrature_degree: int | None = None,
+    solution: Result, exact: Any, gradient: Any, *, quadrature_degree: int | None = None
 ) -> Errors:
     """Measure a solution against the exact one. This is collective.
 

@@ -234,9 +234,8 @@ class Estimator:
             self._batches, traces, strict=True
         ):
             dofs = place.dofs
-            squares = (count[dofs] * trace - total[dofs]) ** 2 / (
-                resolution * mean_resistance[dofs]
-            )
+            jumps = count[dofs] * trace - total[dofs]
+            squares = jumps**2 / (resolution * mean_resistance[dofs])
             squares += outflow[dofs] ** 2 * resolution / mean_kappa[dofs]
             steps = (middles[dofs] * stack.substeps).astype(int).reshape(len(dofs), -1)
             shares = areas * squares * stack.substeps

@@ -62,12 +62,7 @@ class NonlinearSystem:
         self._attempts = np.nan, 0
 
     def solve(
-        self,
-        span: Span,
-        inverse_step: float,
-        start: Floats,
-        density: Floats,
-        load: Load,
+        self, span: Span, inverse_step: float, start: Floats, density: Floats, load: Load
     ) -> Solved:
         """Solve on a slab.
 

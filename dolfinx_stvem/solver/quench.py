@@ -47,12 +47,8 @@ class Quench(NamedTuple):
         mesh = space.mesh
         boundary = Boundary(inputs.problem, space, None)  # the run's own shall see only its slabs
         dofs, surroundings = boundary.surroundings(Span(t, t + max(1e-12 * (stop - t), shortest)))
-        gaps = _gaps(
-            space,
-            transfer(initial.field, initial.space, space),
-            space.moments.facets_of(dofs),
-            surroundings,
-        )
+        field = transfer(initial.field, initial.space, space)
+        gaps = _gaps(space, field, space.moments.facets_of(dofs), surroundings)
         owned = slice(mesh.facets.layout.size_local)
         areas = mesh.facets.regions.measures[owned][gaps[owned] > tolerance]
         area = float(reduce(mesh.comm, areas.sum()))

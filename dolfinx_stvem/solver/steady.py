@@ -78,11 +78,7 @@ def steady_slab(problem: ProblemData, V: SlabSpace, t: float, settings: Settings
 
 
 def _solve_linear(
-    inputs: Inputs,
-    instant: Span,
-    level: float,
-    load: Load,
-    settings: Settings,
+    inputs: Inputs, instant: Span, level: float, load: Load, settings: Settings
 ) -> Solved:
     with stage("data"):
         data = inputs.boundary.read(instant, level)
@@ -95,11 +91,7 @@ def _solve_linear(
 
 
 def _solve_nonlinear(
-    inputs: Inputs,
-    instant: Span,
-    guess: Floats,
-    load: Load,
-    settings: Settings,
+    inputs: Inputs, instant: Span, guess: Floats, load: Load, settings: Settings
 ) -> Solved:
     start = inputs.space.zeros()[:, 0]
     start[:, 0] = guess

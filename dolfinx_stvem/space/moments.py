@@ -14,8 +14,13 @@ from dolfinx_stvem.util.arrays import Bools, Ints, Ragged, classify, offsets_of,
 from dolfinx_stvem.util.parallel import distinct
 
 _COLUMNS = [
-    *[("piece", int), ("start", float), ("end", float)],
-    *[("time", int), ("space", int), ("second", bool), ("jump", bool)],
+    ("piece", int),
+    ("start", float),
+    ("end", float),
+    ("time", int),
+    ("space", int),
+    ("second", bool),
+    ("jump", bool),
 ]
 
 

@@ -103,7 +103,8 @@ class SlabSpace(Facade[Discretisation]):
     def num_dofs(self) -> int:
         """The number of moments in one slab, on all ranks.
 
-        A solve with the tensor scheme adds some around thin cells, and its result counts them.
+        A solve adds some on contacts, and with the tensor scheme around thin cells. Its result
+        counts them.
         """
         return self._record.num_dofs
 
