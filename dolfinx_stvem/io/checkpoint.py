@@ -139,7 +139,8 @@ def read_checkpoint(
     series = np.stack([cells[name] for name in _SERIES if name in cells], axis=1)
     frames = Frames.unpack(cells["cells/frame"], W.mesh.dim, W.mesh.dim)
     polynomials = _project(unwrap(W), frames, int(header["series_degree"]), series)
-    field, star, surplus, *_ = *polynomials.swapaxes(0, 1), None
+    field, star = polynomials[:, 0], polynomials[:, 1]
+    surplus = polynomials[:, 2] if "cells/surplus" in cells else None
     memory = Memory(_with_prefix(_MEMORY, header), _with_prefix(f"cells/{_MEMORY}", cells))
     record = CheckpointData(
         unwrap(W), field, star, surplus, V or W, memory, brings_its_mesh=V is None

@@ -195,7 +195,8 @@ class Leaves:
         # Congruent cells get their sides in the same order.
         order = np.lexsort((*nodes.mean(axis=1).T, facets))
         return Sides(
-            *np.divmod(facets[order], count),
+            facets[order] // count,
+            facets[order] % count,
             replace(pieces, nodes=nodes[order], curved=curved[order]),
             outward[order],
             others[order],
