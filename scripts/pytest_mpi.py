@@ -12,6 +12,7 @@ from __future__ import annotations
 import os
 import sys
 import time
+import zlib
 from itertools import groupby
 from pathlib import Path
 
@@ -30,15 +31,18 @@ def is_serial(item: pytest.Item) -> bool:
     return SERIAL in item.path.parents or item.get_closest_marker("slow") is not None
 
 
-def share(cases: list[pytest.Item], ranks: int) -> list[pytest.Item]:
-    """Give the slower run on three ranks the first case, and that on two ranks over a third.
+def share(name: str, cases: list[pytest.Item], ranks: int) -> list[pytest.Item]:
+    """Return the cases of a test that run on two or on three ranks.
 
-    The latter has the second case. The golden ratio keeps its choice from following any one
-    parameter.
+    The first case runs on three if the test's name speaks of ranks, and in half of the other
+    tests. Otherwise it runs on two, which is twice as fast. Two ranks also take over a third of the
+    other cases, the second among them. The golden ratio keeps these from following one parameter.
     """
+    on_three = "rank" in name or zlib.crc32(name.encode()) % 2 == 0
+    first = cases[:1] if on_three == (ranks == 3) else []
     if ranks == 3:
-        return cases[:1]
-    return [case for i, case in enumerate(cases) if 0.3 <= i * 0.618034 % 1 < 0.65]
+        return first
+    return first + [case for i, case in enumerate(cases) if 0.3 <= i * 0.618034 % 1 < 0.65]
 
 
 class Lockstep:
@@ -56,7 +60,7 @@ class Lockstep:
         kept = [item for item in items if not is_serial(item)]
         if config.getoption("share"):
             tests = groupby(kept, key=lambda item: item.nodeid.partition("[")[0])
-            kept = [item for _, cases in tests for item in share(list(cases), self.comm.size)]
+            kept = [item for name, own in tests for item in share(name, list(own), self.comm.size)]
         config.hook.pytest_deselected(items=list(set(items) - set(kept)))
         items[:] = kept
 
