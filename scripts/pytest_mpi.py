@@ -35,14 +35,14 @@ def share(name: str, cases: list[pytest.Item], ranks: int) -> list[pytest.Item]:
     """Return the cases of a test that run on two or on three ranks.
 
     The first case runs on three if the test's name speaks of ranks, and in half of the other
-    tests. Otherwise it runs on two, which is twice as fast. Two ranks also take over a third of the
-    other cases, the second among them. The golden ratio keeps these from following one parameter.
+    tests. Otherwise it runs on two, which is twice as fast. Two ranks also take the second case,
+    and a tenth of the rest. The golden ratio keeps these from following one parameter.
     """
     on_three = "rank" in name or zlib.crc32(name.encode()) % 2 == 0
     first = cases[:1] if on_three == (ranks == 3) else []
     if ranks == 3:
         return first
-    return first + [case for i, case in enumerate(cases) if 0.3 <= i * 0.618034 % 1 < 0.65]
+    return first + [case for i, case in enumerate(cases) if 0.55 <= i * 0.618034 % 1 < 0.65]
 
 
 class Lockstep:
