@@ -3,37 +3,60 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from dolfinx_stvem.formats import gmsh, hardcore, matlab, obj, off, vtk, xdmf
-from dolfinx_stvem.formats.errors import naming
+from dolfinx_stvem.formats import (
+    abaqus,
+    dolfin_xml,
+    exodus,
+    foreign,
+    gmsh,
+    hardcore,
+    matlab,
+    med,
+    medit,
+    obj,
+    off,
+    openfoam,
+    vtk,
+    xdmf,
+)
+from dolfinx_stvem.formats.errors import existing, naming
 from dolfinx_stvem.formats.isolation import shared_worker
+from dolfinx_stvem.formats.tag_arrays import Wanted
 from dolfinx_stvem.geometry.description import Description
 from dolfinx_stvem.util.checks import FilePath
 
-#: The reader of each suffix.
+#: The reader of each suffix, for the formats that say themselves what the tags are.
 READERS: dict[str, Callable[[Path], Description]] = {
-    ".msh": gmsh.read,
-    ".msh2": gmsh.read,
-    ".msh4": gmsh.read,
-    ".xdmf": xdmf.read,
-    ".xmf": xdmf.read,
-    ".vtu": vtk.read,
-    ".vtp": vtk.read,
-    ".vtk": vtk.read,
+    **dict.fromkeys([".msh", ".msh2", ".msh4"], gmsh.read),
+    **dict.fromkeys([".foam", ".openfoam"], openfoam.read),
+    **dict.fromkeys([".e", ".exo", ".ex2", ".exii", ".g", ".gen"], exodus.read),
+    ".inp": abaqus.read,
+    **dict.fromkeys([".med", ".mmed", ".rmed"], med.read),
+    **dict.fromkeys([".mesh", ".meshb"], medit.read),
     ".off": off.read,
     ".obj": obj.read,
     ".mat": matlab.read,
     ".typ2": hardcore.read_typ2,
-    ".node": hardcore.read_rf,
-    ".ele": hardcore.read_rf,
+    **dict.fromkeys([".node", ".ele"], hardcore.read_rf),
+}
+
+#: The readers that let the user choose the tags, among arrays or second files.
+CHOOSING_READERS: dict[str, Callable[[Path, Wanted], Description]] = {
+    **dict.fromkeys([".xdmf", ".xmf"], xdmf.read),
+    **dict.fromkeys([".vtu", ".vtp", ".vtk"], vtk.read),
+    **dict.fromkeys([".xml", ".xml.gz"], dolfin_xml.read),
 }
 
 
-def read(path: FilePath, facet_tags: FilePath | None = None) -> Description:
+def read(
+    path: FilePath, facet_tags: FilePath | None = None, cell_tags: FilePath | None = None
+) -> Description:
     """Read a mesh with its tags and their names. The geometry of its cells is not checked.
 
     Args:
-        path: The file. Its suffix, in either letter case, gives the format.
-        facet_tags: A second XDMF file that holds the facet tags of an XDMF mesh.
+        path: The file, whose suffix in either letter case gives the format, or an OpenFOAM case.
+        facet_tags: The array, or the second file, that holds the facet tags.
+        cell_tags: The same for the cell tags.
 
     Raises:
         FileNotFoundError: If the file, or another that it needs, does not exist.
@@ -41,30 +64,29 @@ def read(path: FilePath, facet_tags: FilePath | None = None) -> Description:
             and the place.
         ImportError: If the format needs a library that is not installed.
     """
-    file = _existing(path)
-    reader = READERS.get(file.suffix.lower())
+    file = Path(path).expanduser()
+    suffix = _suffix(file)
+    wanted = Wanted(cell_tags, facet_tags)
     with naming(file), shared_worker():
-        if reader is None:
+        if READERS.get(suffix) is not openfoam.read or not file.exists():  # .foam files are empty
+            foreign.refuse_known(existing(file))
+        if suffix in CHOOSING_READERS:
+            return CHOOSING_READERS[suffix](file, wanted)
+        if suffix not in READERS:
             raise ValueError(
                 f"The suffix {file.suffix!r} is not that of a known mesh format. Rename or "
-                f"convert the file to one of {', '.join(READERS)}."
+                f"convert the file to one of {', '.join([*READERS, *CHOOSING_READERS])}."
             )
-        if facet_tags is None:
-            return reader(file)
-        if reader is not xdmf.read:
-            raise ValueError("Only an XDMF mesh has its facet tags in a second file: omit it.")
-        return xdmf.read(file, _existing(facet_tags))
+        if wanted != Wanted():
+            raise ValueError(
+                "Only an XDMF mesh, or one of VTK or DOLFIN, has arrays or second files to choose "
+                "the tags from. This format has its own sets: omit cell_tags and facet_tags."
+            )
+        return READERS[suffix](file)
 
 
-def _existing(path: FilePath) -> Path:
-    """Return the path of a file, after checking that it exists and is not empty."""
-    file = Path(path).expanduser()
-    if not file.exists():
-        raise FileNotFoundError(
-            f"The mesh file {file} does not exist (looked in {file.absolute().parent})."
-        )
-    if not file.is_file():
-        raise ValueError(f"{file} is not a file: give the path of the mesh file itself.")
-    if file.stat().st_size == 0:
-        raise ValueError(f"{file}: byte 0: the file is empty. Copy or export it again.")
-    return file
+def _suffix(path: Path) -> str:
+    """Return the suffix that stands for the format."""
+    if path.is_dir():
+        return ".foam"
+    return "".join(path.suffixes[-2:] if path.suffix.lower() == ".gz" else path.suffix).lower()

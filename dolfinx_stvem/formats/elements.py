@@ -1,9 +1,8 @@
 """The elements of all dimensions in a file, and the cells, facets and names that they give."""
 
-import re
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,24 +12,16 @@ from dolfinx_stvem.formats.errors import Places, refuse_any
 from dolfinx_stvem.formats.shapes import CORNERS, DIMENSION, FACES, Shape
 from dolfinx_stvem.geometry.description import CurvedCells, Description
 from dolfinx_stvem.geometry.lists import flatten_points
+from dolfinx_stvem.geometry.loops import edges
 from dolfinx_stvem.geometry.simplices import FLATNESS, extents, round_off
 from dolfinx_stvem.util.arrays import (
     NO_INDICES,
-    Array,
     Floats,
     Ints,
     Ragged,
     groups,
     offsets_of,
     ranges,
-)
-
-#: What writers call an array of tags, the most telling first.
-_TAG_NAMES = (
-    r"physical|name_to_read|cellentityids",
-    r"material|(?<![a-z])mat_?id",
-    r"(?<![a-z])tags?(?![a-z])|(cell|facet|mesh)tag|marker|region|domain|label|attribute",
-    r":ref$|zone|block_?id|part_?id|boundar",
 )
 
 
@@ -56,6 +47,16 @@ class Elements:
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     order: NodeOrder | None = VTK
 
+    @classmethod
+    def concatenate(cls, parts: Sequence["Elements"]) -> "Elements":
+        """Join some elements on the same points, without their groups."""
+        return cls(
+            np.concatenate([NO_INDICES, *(part.shapes for part in parts)]),
+            Ragged.concatenate([part.nodes for part in parts]),
+            Ragged.concatenate([part.faces for part in parts]),
+            np.concatenate([NO_INDICES, *(part.face_counts for part in parts)]),
+        )
+
     @property
     def dim(self) -> int:
         """The highest dimension of an element."""
@@ -78,12 +79,35 @@ class Elements:
         for members in groups(dims, tags):
             self.groups[int(dims[members[0]]), int(tags[members[0]])] = distinct(rows[members])
 
+    def name(self, name: str, rows: Ints) -> None:
+        """Make a named group of some elements, with the next free tag in each dimension."""
+        dims = DIMENSION[self.shapes[rows]]
+        for dim in np.unique(dims).tolist():
+            tag = 1 + max(self.groups_of(dim), default=0)
+            self.groups[dim, tag] = distinct(rows[dims == dim])
+            self.names[dim, tag] = name
+
+    def add_facets(self, facets: Ragged) -> Ints:
+        """Append facets, given their corners, and return their numbers."""
+        shape = (Shape.POINT, Shape.LINE, Shape.POLYGON)[self.dim - 1]
+        rows = len(self.shapes) + np.arange(len(facets))
+        self.shapes = np.append(self.shapes, np.full(len(facets), shape))
+        self.nodes = Ragged.concatenate([self.nodes, facets])
+        return rows
+
     def corners(self, rows: Ints) -> Ragged:
         """Return the corners of some elements."""
         counts = CORNERS[self.shapes[rows]]
         starts = self.nodes.offsets[rows]
         counts = np.where(counts > 0, counts, self.nodes.offsets[rows + 1] - starts)
         return Ragged.from_counts(self.nodes.values[ranges(starts, counts)], counts)
+
+    def sides(self, cells: Ints) -> tuple[Ragged, Ints]:
+        """Return the corners of the facets of some cells, and the first facet of each cell."""
+        if self.dim == 3:
+            return self._faces(cells)
+        corners = self.corners(cells)
+        return Ragged.from_matrix(np.column_stack(edges(corners)[: self.dim])), corners.offsets
 
     def describe(self, points: Floats) -> Description:
         """Describe the mesh whose cells are the elements of the highest dimension."""
@@ -92,7 +116,7 @@ class Elements:
             raise ValueError("The file has no cells. Generate the mesh before you save it.")
         cells = self.rows(dim)
         if dim == 3:
-            loops, offsets = self._faces(cells)
+            loops, offsets = _with_tetrahedra(self).sides(cells)
         else:
             loops = self.corners(cells)
             offsets = np.arange(len(cells) + 1)
@@ -154,28 +178,50 @@ class Elements:
         return tuple(blocks) if any(map(_bulges, blocks)) else ()
 
     def _faces(self, cells: Ints) -> tuple[Ragged, Ints]:
-        """Return the faces of some solids, and the first face of each."""
+        """Return the faces of some solids, and the first face of each.
+
+        The polyhedra among them must be all that there are.
+        """
         parts = []
         counts = []
-        owners = []
-        for members in groups(self.shapes[cells]):
+        owners = groups(self.shapes[cells])
+        for members in owners:
             shape = Shape(self.shapes[cells[members[0]]])
             if shape == Shape.POLYHEDRON:
                 parts.append(self.faces)
                 counts.append(self.face_counts)
-            else:
-                pattern = FACES[shape]
-                index = self.nodes.offsets[cells[members], None] + np.concatenate(pattern)
-                sizes = np.tile([len(face) for face in pattern], len(members))
-                parts.append(Ragged.from_counts(self.nodes.values[index.ravel()], sizes))
-                counts.append(np.full(len(members), len(pattern)))
-            owners.append(members)
+                continue
+            corners = self.corners(cells[members]).values.reshape(len(members), -1)
+            parts.append(_faces_of(corners, FACES[shape]))
+            counts.append(np.full(len(members), len(FACES[shape])))
         if len(parts) == 1:
             return parts[0], offsets_of(counts[0])
-        order = np.argsort(np.concatenate(owners))
-        total = np.concatenate(counts)
+        order = np.argsort(np.concatenate([NO_INDICES, *owners]))
+        total = np.concatenate([NO_INDICES, *counts])
         faces = Ragged.consecutive(total).take(order)
         return Ragged.concatenate(parts).take(faces.values), faces.offsets
+
+
+def _with_tetrahedra(elements: Elements) -> Elements:
+    """Make tetrahedra of the hexahedra that have only four vertices, in whichever places."""
+    rows = np.flatnonzero(elements.shapes == Shape.HEXAHEDRON)
+    corners = np.sort(elements.corners(rows).values.reshape(-1, 8), axis=1)
+    new = np.diff(corners, prepend=-1) != 0
+    collapsed = new.sum(axis=1) == 4
+    if not collapsed.any():
+        return elements
+    shapes = elements.shapes.copy()
+    shapes[rows[collapsed]] = Shape.TETRAHEDRON
+    nodes = elements.nodes.values.copy()
+    first_four = elements.nodes.offsets[rows[collapsed], None] + np.arange(4)
+    nodes[first_four] = corners[collapsed][new[collapsed]].reshape(-1, 4)
+    return replace(elements, shapes=shapes, nodes=Ragged(nodes, elements.nodes.offsets))
+
+
+def _faces_of(corners: Ints, pattern: list[list[int]]) -> Ragged:
+    """List the faces of solids of one shape, given a row of corners for each."""
+    sizes = np.tile([len(face) for face in pattern], len(corners))
+    return Ragged.from_counts(corners[:, np.concatenate(pattern)].ravel(), sizes)
 
 
 def _bulges(block: CurvedCells) -> bool:
@@ -184,6 +230,11 @@ def _bulges(block: CurvedCells) -> bool:
     straight = Map(block.map.cell).push_forward(corners, block.map.nodes)
     noise = FLATNESS * extents(corners) + round_off(corners)
     return bool((np.abs(block.nodes - straight) > noise[:, None, None]).any())
+
+
+def alike(shape: Shape, nodes: Ints) -> Elements:
+    """Make elements of one shape from a row of nodes for each."""
+    return Elements(np.full(len(nodes), shape), Ragged.from_matrix(nodes))
 
 
 def polygons(loops: Ragged, locate: Places) -> Elements:
@@ -203,31 +254,3 @@ def distinct(values: Ints) -> Ints:
     """Sort the values and drop repeated ones. It is fast if they are nearly sorted."""
     values = np.sort(values, kind="stable")
     return values[np.diff(values, prepend=values[:1] - 1) != 0]
-
-
-def choose_tags(arrays: Mapping[str, Array]) -> Ints | None:
-    """Choose the tags among the arrays that have one number for each element.
-
-    They are the whole numbers whose name says so, or else the only array of an integer type that
-    does not just number the elements.
-    """
-    for pattern in _TAG_NAMES:
-        for name, values in arrays.items():
-            if re.search(pattern, name, re.I) and is_whole(values):
-                return values.astype(np.int64)
-    others = [
-        values.astype(np.int64)
-        for name, values in arrays.items()
-        if values.dtype.kind in "iu" and not name.startswith("vtk")
-    ]
-    if len(others) > 1:
-        others = [values for values in others if len(distinct(values)) < len(values)]
-    if len(others) != 1 or len(distinct(others[0])) == len(others[0]) > 16:
-        return None
-    return others[0]
-
-
-def is_whole(values: Array) -> bool:
-    """Tell whether all values are whole numbers, of any type."""
-    with np.errstate(invalid="ignore"):
-        return values.dtype.kind in "iu" or bool(np.all(values == values.astype(np.int32)))

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_stvem.util.arrays import Bools, Ints
+from dolfinx_stvem.util.checks import FilePath
 
 #: It returns the place in a file, such as ``"line 7"``, of item ``i`` of some array.
 Places = Callable[[int], str]
@@ -40,6 +41,21 @@ def zero_based(indices: Ints, count: int, base: int, locate: Places) -> Ints:
         ),
     )
     return indices - base
+
+
+def existing(path: FilePath) -> Path:
+    """Return the path of a file, after checking that it exists and is not empty."""
+    file = Path(path).expanduser()
+    if not file.exists():
+        raise FileNotFoundError(
+            f"The mesh file {file} does not exist (looked in {file.absolute().parent})."
+        )
+    with naming(file):
+        if not file.is_file():
+            raise ValueError("This is not a file: give the path of the file itself.")
+        if file.stat().st_size == 0:
+            raise ValueError("byte 0: the file is empty. Copy or export it again.")
+    return file
 
 
 @contextmanager

@@ -17,9 +17,9 @@ from dolfinx_stvem.geometry.description import Description
 from dolfinx_stvem.geometry.loops import fingerprints
 from dolfinx_stvem.util.arrays import Ints, Ragged, classify_in_order
 
-_FORMAT = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?)\s+([01])\s+([48])[ \t\r]*\n", re.I)
-_SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
-_NAME = re.compile(rb'\s*(\d{1,9})\s+-?(\d{1,18})\s+(?:"(.*)"|([^"\s]+))\s*')
+_FORMAT = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d*)?)\s+([01])\s+([48])[^\S\n]*\n?", re.I)
+_SECTION = re.compile(rb"\$(\w+)[^\S\n]*\n")
+_NAME = re.compile(rb'(\d{1,9})\s+-?(\d{1,18})\s+(?:"((?:[^"\n]|"(?=\S))*)"|([^"\s]+))\s*')
 _COMMENT = re.compile(rb'(?m)^((?:[^"\n#%!/]|"[^"\n]*")*+)[#%!/][^\n]*')
 
 
@@ -35,12 +35,14 @@ class _File:
         header = _FORMAT.search(self.data)
         if header is None:
             raise ValueError(
-                "line 1: there is no complete $MeshFormat section, so this is not a mesh of Gmsh "
-                "(Fluent and FreeFEM also use the suffix). Save it from Gmsh in version 4.1."
+                "line 1: there is no complete $MeshFormat section, so this is not a mesh of Gmsh. "
+                "Save it from Gmsh in version 4.1."
             )
         self.version = float(header[1])
         self.size = f"i{header[3].decode()}"
-        if not (2 <= self.version < 3 or self.version == 4.1):
+        if not (
+            2 <= self.version < 3 or self.version == 4.1 or (self.version == 4 and not self.binary)
+        ):
             raise ValueError(
                 f"{self.place(header.start(1))}: version {header[1].decode()} of the format is not "
                 "supported. Convert the file with `gmsh FILE -save -format msh41 -o NEW.msh`."
@@ -71,6 +73,10 @@ class _File:
             if not self.binary or self.data[stream.position : end].strip():
                 stream.finish()
 
+    def has(self, name: str) -> bool:
+        """Tell whether there is a section of a name."""
+        return any(key == name.lower() for key, *_ in self._sections)
+
     def names(self) -> dict[tuple[int, int], str]:
         """Read the name of each physical group, by dimension and tag."""
         names = {}
@@ -81,14 +87,17 @@ class _File:
                 first = self.data.count(b"\n", 0, start)
                 count = self.data.count(b"\n", start, end)
                 lines = self._original.split(b"\n", first + count)[first:-1]
-            lines = [_COMMENT.sub(rb"\1", line) for line in lines]
-            records = [line for line in lines if line.strip()]
-            for record in records[1:]:
-                match = _NAME.fullmatch(record)
+            text = b"\n".join(_COMMENT.sub(rb"\1", line) for line in lines)
+            records = b"".join(text.split(None, 1)[1:])  # after their count
+            position = 0
+            while position < len(records):
+                match = _NAME.match(records, position)
                 if match is None:
-                    problem = f"{quoted(record)} in this section is not 'dimension tag \"name\"'"
+                    record = quoted(records[position:])
+                    problem = f"{record} in this section is not 'dimension tag \"name\"'"
                     raise damaged(self.place(start - 1), problem)
                 names[int(match[1]), int(match[2])] = (match[3] or match[4] or b"").decode()
+                position = match.end()
         return names
 
     def _scan(self) -> Iterator[tuple[str, int, int]]:
@@ -105,24 +114,31 @@ class _File:
 
 
 def read(path: Path) -> Description:
-    """Read a mesh in version 2 or 4.1, as text or binary. The physical groups are its tags."""
+    """Read a mesh in version 2 or 4, as text or binary. The physical groups are its tags."""
     file = _File(path.read_bytes())
+    names = file.names()
     if file.version < 3:
-        nodes = [gmsh2.nodes(stream) for stream in file.streams("Nodes")]
+        if file.has("ParametricNodes") and not file.has("Nodes"):
+            nodes = [gmsh2.parametric_nodes(stream) for stream in file.streams("ParametricNodes")]
+        else:
+            nodes = [gmsh2.nodes(stream) for stream in file.streams("Nodes")]
         blocks = [block for stream in file.streams("Elements") for block in gmsh2.blocks(stream)]
     else:
+        layout = gmsh4.Layout(file.size, old=file.version == 4)
         physical: gmsh4.Physical = {}
         for name, partitioned in (("Entities", False), ("PartitionedEntities", True)):
             for stream in file.streams(name, required=False):
-                physical |= gmsh4.entities(stream, file.size, partitioned)
-        nodes = [part for s in file.streams("Nodes") for part in gmsh4.nodes(s, file.size)]
-        blocks = [b for s in file.streams("Elements") for b in gmsh4.blocks(s, file.size, physical)]
+                physical |= gmsh4.entities(stream, layout, partitioned)
+        nodes = [part for s in file.streams("Nodes") for part in gmsh4.nodes(s, layout)]
+        blocks = [b for s in file.streams("Elements") for b in gmsh4.blocks(s, layout, physical)]
     nodes = [n for n in nodes if len(n.ids)]
     blocks = [b for b in blocks if len(b.nodes)]
     if not nodes or not blocks:
         raise ValueError("The file has no cells. Generate the mesh before you save it.")
     elements = _elements(nodes, blocks, repeats=file.version < 3)
-    elements.names = file.names()
+    elements.names = names
+    if file.version < 3:  # there, 0 stands for no group, unless it has a name
+        elements.groups = {k: rows for k, rows in elements.groups.items() if k[1] or k in names}
     elements.order = None if any(block.code in AMBIGUOUS for block in blocks) else GMSH
     points = np.concatenate([part.points for part in nodes])
     try:
@@ -153,9 +169,8 @@ def _elements(nodes: list[Nodes], blocks: list[Block], repeats: bool) -> Element
     tags = []
     start = 0
     for block, count in zip(blocks, counts, strict=True):
-        row, column = np.nonzero(block.tags)  # 0 stands for no group
-        rows.append(start + row)
-        tags.append(np.abs(block.tags[row, column]))  # the sign is an orientation
+        rows.append(start + np.arange(count).repeat(block.tags.shape[1]))
+        tags.append(np.abs(block.tags).ravel())  # the sign is an orientation
         start += count
     tagged: Ints = np.concatenate(rows)
     if repeats:

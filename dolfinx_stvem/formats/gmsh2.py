@@ -5,8 +5,8 @@ from typing import cast
 
 import numpy as np
 
-from dolfinx_stvem.formats.errors import damaged, refuse_any
-from dolfinx_stvem.formats.gmsh_blocks import Block, Nodes, node_count
+from dolfinx_stvem.formats.errors import damaged
+from dolfinx_stvem.formats.gmsh_blocks import TYPES, Block, Nodes, node_count
 from dolfinx_stvem.formats.streams import BinaryStream, Stream, TextStream, finite, whole
 from dolfinx_stvem.formats.text import quoted
 from dolfinx_stvem.util.arrays import Ints
@@ -29,6 +29,22 @@ def nodes(stream: Stream) -> Nodes:
     return Nodes(whole(table[:, 0], locate), table[:, 1:], place)
 
 
+def parametric_nodes(stream: Stream) -> Nodes:
+    """Read a section ``$ParametricNodes``, of ``id x y z dim entity`` and up to two parameters."""
+    place = stream.place(stream.position)
+    if isinstance(stream, BinaryStream):
+        count = _text_count(stream, "nodes", stream.width(_NODE))
+    else:
+        count = stream.count("nodes", 6)
+    ids = np.empty(count, dtype=np.int64)
+    points = np.empty((count, 3))
+    for i in range(count):
+        ids[i] = stream.integers(1)[0]
+        points[i] = stream.reals(1, 3)
+        stream.take(int(stream.integers(2)[0]) % 3, "f8")  # a volume has no parameters
+    return Nodes(ids, points, place)
+
+
 def blocks(stream: Stream) -> Iterator[Block]:
     """Read a section ``$Elements``."""
     if isinstance(stream, BinaryStream):
@@ -37,12 +53,13 @@ def blocks(stream: Stream) -> Iterator[Block]:
 
 
 def _text_blocks(stream: TextStream) -> Iterator[Block]:
-    """Read lines ``id type k tag1 ... tagk nodes``, whose first tag is the physical group."""
+    """Read records ``id type k tag1 ... tagk nodes``, whose first tag is the physical group."""
     count = stream.count("elements", 4)
     starts, lengths = stream.lines()
+    if not _are_records(stream, starts, lengths):
+        starts = _records(stream)
     if len(starts) != count:
         raise damaged(stream.place(0), f"{count} elements are announced, but {len(starts)} follow")
-    refuse_any(lengths < 4, stream.places(starts), lambda _: "an element is incomplete")
     codes = stream.integers_at(starts + 1)
     # Gmsh lists the elements type by type, so this keeps their order.
     for first in np.sort(np.unique(codes, return_index=True)[1]):
@@ -51,15 +68,33 @@ def _text_blocks(stream: TextStream) -> Iterator[Block]:
         locate = stream.places(starts[rows])
         size = node_count(int(codes[first]), locate)
         num_tags = stream.integers_at(heads + 2)
-        refuse_any(
-            (num_tags < 0) | (lengths[rows] != 3 + num_tags + size),
-            locate,
-            lambda _: "the length of the line does not fit the element's type and tags",
-        )
         ids = stream.integers_at((heads + 3 + num_tags)[:, None] + np.arange(size))
         tags = np.where(num_tags > 0, stream.integers_at(heads + 3), 0)
         yield Block(int(codes[first]), ids, tags[:, None], locate)
     stream.position = stream.end
+
+
+def _are_records(stream: TextStream, starts: Ints, lengths: Ints) -> bool:
+    """Tell whether each line is one element, as Gmsh writes them."""
+    if np.any(lengths < 4):
+        return False
+    codes, kinds = np.unique(stream.integers_at(starts + 1), return_inverse=True)
+    sizes = np.array([TYPES[code][1] if code in TYPES else np.nan for code in codes.tolist()])
+    num_tags = stream.integers_at(starts + 2)
+    return bool(np.all((num_tags >= 0) & (lengths == 3 + num_tags + sizes[kinds])))
+
+
+def _records(stream: TextStream) -> Ints:
+    """Find the start of each element, wherever the lines break."""
+    starts = []
+    while stream.position < stream.end:
+        starts.append(stream.position)
+        locate = stream.locator()
+        _, code, num_tags = stream.integers(3).tolist()
+        size = node_count(code, locate)
+        stream.take(num_tags, "i4")
+        stream.take(size, "i4")
+    return np.array(starts, dtype=np.int64)
 
 
 def _binary_blocks(stream: BinaryStream) -> Iterator[Block]:

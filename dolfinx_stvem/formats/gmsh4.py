@@ -1,23 +1,34 @@
-"""The entities, nodes and elements of version 4.1 of Gmsh's format.
-
-The argument ``size`` is the NumPy code of the counts and ids in a binary file.
-"""
+"""The entities, nodes and elements of version 4 of Gmsh's format."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_stvem.formats.errors import damaged
 from dolfinx_stvem.formats.gmsh_blocks import Block, Nodes, node_count
-from dolfinx_stvem.formats.streams import Stream
+from dolfinx_stvem.formats.streams import Stream, whole
 from dolfinx_stvem.util.arrays import NO_INDICES, Ints
 
 #: The physical groups of each entity, by its dimension and number.
 Physical = dict[tuple[int, int], Ints]
 
 
-def entities(stream: Stream, size: str, partitioned: bool) -> Physical:
+class Layout(NamedTuple):
+    """How a file is written.
+
+    Attributes:
+        size: The NumPy code of the counts and ids, if it is binary.
+        old: Whether it has version 4.0, as text, and not 4.1.
+    """
+
+    size: str
+    old: bool
+
+
+def entities(stream: Stream, layout: Layout, partitioned: bool) -> Physical:
     """Read a section ``$Entities`` or ``$PartitionedEntities``."""
+    size = layout.size
     if partitioned:
         stream.integers(1, size)
         stream.integers(2 * stream.count("ghost entities", 2, size))
@@ -29,7 +40,7 @@ def entities(stream: Stream, size: str, partitioned: bool) -> Physical:
             if partitioned:
                 parent_dim = int(stream.integers(2)[0])
                 stream.take(stream.count("partitions", 1, size), "i4")
-            stream.take(6 if dim else 3, "f8")  # the bounding box
+            stream.take(6 if dim or layout.old else 3, "f8")  # the bounding box
             tags = stream.integers(stream.count("physical groups", 1, size))
             # An interface between partitions carries the groups of the entity that it cuts.
             physical[dim, number] = tags if parent_dim == dim else tags[:0]
@@ -38,30 +49,37 @@ def entities(stream: Stream, size: str, partitioned: bool) -> Physical:
     return physical
 
 
-def nodes(stream: Stream, size: str) -> Iterator[Nodes]:
+def nodes(stream: Stream, layout: Layout) -> Iterator[Nodes]:
     """Read a section ``$Nodes``."""
     place = stream.place(stream.position)
-    num_blocks, left = _header(stream, size, "nodes")
+    num_blocks, left = _header(stream, layout, "nodes")
     for _ in range(num_blocks):
         start = stream.position
-        dim, _, parametric = stream.integers(3).tolist()
+        dim, _, parametric = _block_header(stream, layout)
         if not 0 <= dim <= 3 or parametric not in (0, 1):
             raise damaged(stream.place(start), "the header of a block of nodes is due")
-        count = stream.count("nodes", 4, size)
-        ids = stream.integers(count, size)
-        yield Nodes(ids, stream.reals(count, 3 + dim * parametric)[:, :3], place)
+        count = stream.count("nodes", 4, layout.size)
+        width = 3 + dim * parametric
+        if layout.old:  # each node has its id before its coordinates
+            locate = stream.locator(stride=1 + width)
+            table = stream.reals(count, 1 + width)
+            yield Nodes(whole(table[:, 0], locate), table[:, 1:4], place)
+        else:
+            ids = stream.integers(count, layout.size)
+            yield Nodes(ids, stream.reals(count, width)[:, :3], place)
         left -= count
     if left:
         raise damaged(place, "the blocks do not hold as many nodes as are announced")
 
 
-def blocks(stream: Stream, size: str, physical: Physical) -> Iterator[Block]:
+def blocks(stream: Stream, layout: Layout, physical: Physical) -> Iterator[Block]:
     """Read a section ``$Elements``."""
     start = stream.position
-    num_blocks, left = _header(stream, size, "elements")
+    size = layout.size
+    num_blocks, left = _header(stream, layout, "elements")
     for _ in range(num_blocks):
         locate = stream.locator()
-        dim, entity, code = stream.integers(3).tolist()
+        dim, entity, code = _block_header(stream, layout)
         num_nodes = node_count(code, locate)
         count = stream.count("elements", 1 + num_nodes, size)
         locate = stream.locator(size, 1 + num_nodes)
@@ -75,9 +93,15 @@ def blocks(stream: Stream, size: str, physical: Physical) -> Iterator[Block]:
         )
 
 
-def _header(stream: Stream, size: str, what: str) -> tuple[int, int]:
+def _header(stream: Stream, layout: Layout, what: str) -> tuple[int, int]:
     """Read the number of blocks, and that of the items in them."""
-    num_blocks = stream.count("blocks", 4, size)
-    total = stream.count(what, 2, size)
-    stream.take(2, size)  # the lowest and the highest id
+    num_blocks = stream.count("blocks", 4, layout.size)
+    total = stream.count(what, 2, layout.size)
+    stream.take(0 if layout.old else 2, layout.size)  # the lowest and the highest id
     return num_blocks, total
+
+
+def _block_header(stream: Stream, layout: Layout) -> tuple[int, int, int]:
+    """Read the dimension and the number of a block's entity, and the kind of its items."""
+    first, second, kind = stream.integers(3).tolist()
+    return (second, first, kind) if layout.old else (first, second, kind)

@@ -43,7 +43,7 @@ class Block(NamedTuple):
     Attributes:
         code: Their type.
         nodes: The ids of their nodes, one row each.
-        tags: Their physical groups, one row each, where 0 stands for none.
+        tags: Their physical groups, one row each.
         locate: The place of each.
     """
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dolfinx_stvem.formats import foreign
 from dolfinx_stvem.formats.elements import polygons, polyhedra
 from dolfinx_stvem.formats.errors import damaged, naming, refuse_any
 from dolfinx_stvem.formats.streams import TextStream
@@ -35,6 +36,7 @@ def read_rf(path: Path) -> Description:
     """Read a pair of ``.node`` and ``.ele`` files, given either."""
     node_file = _partner(path, ".node")
     ele_file = _partner(path, ".ele")
+    _refuse_simplices(ele_file)
     with naming(node_file):
         points, base = _rf_points(_stream(node_file))
     with naming(ele_file):
@@ -70,6 +72,15 @@ def _stream(path: Path) -> TextStream:
     return TextStream(without_comments(read_text(path)))
 
 
+def _refuse_simplices(path: Path) -> None:
+    """Name the files of Triangle and TetGen, whose headers give the nodes of each cell."""
+    header = without_comments(read_text(path)).split(None, 2)
+    if header[1:2] in ([b"3"], [b"6"]):
+        foreign.refuse(path, foreign.TRIANGLE)
+    if header[1:2] in ([b"4"], [b"10"]):
+        foreign.refuse(path, foreign.TETGEN)
+
+
 def _rf_points(stream: TextStream) -> tuple[Floats, int]:
     """Read the coordinates, and the number of the first vertex."""
     count = stream.count("vertices", 4)
@@ -94,10 +105,7 @@ def _rf_cells(stream: TextStream) -> tuple[Ints, Ints]:
     """Return the position of each face's vertex list, and the number of faces of each cell."""
     count = stream.count("cells", 2)
     if stream.integers(1)[0] != 0:
-        raise ValueError(
-            f"{stream.place(1)}: the header is not 'count 0', so this may be a file of TetGen or "
-            "Triangle, not RF. Convert it to VTU, for example with meshio."
-        )
+        raise damaged(stream.place(1), "the header is not 'count 0'")
     return _rf_lines(stream, count) or _rf_records(stream, count)
 
 

@@ -1,14 +1,15 @@
-"""Calls into compiled file libraries, made in a child process.
+"""Calls into file libraries, made in a child process.
 
-VTK, HDF5 and SciPy's MATLAB reader trust the sizes and offsets in a file, so a damaged one can
-crash them or exhaust the memory. In a child that is an error message, not the end of an MPI job.
+VTK, HDF5, meshio and SciPy's MATLAB reader trust the sizes in a file, so a damaged one can crash
+them or exhaust the memory. In a child that is an error message, not the end of an MPI job.
 """
 
+import inspect
 import os
 import pickle
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
@@ -16,18 +17,18 @@ from typing import Any
 
 from dolfinx_stvem.formats.errors import damaged
 
-_SCRIPT = Path(__file__).with_name("worker.py")
+_SCRIPT = Path(__file__).parent / "child" / "serve.py"
 _LAUNCHER_VARIABLES = ("OMPI_", "PMI_", "PMIX_", "HYDRA_")
 
 
 class _Worker:
-    """A process that runs the functions of ``worker.py``. It starts at the first call."""
+    """A process that runs the functions of ``child``. It starts at the first call."""
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
 
     def call(self, request: tuple[Any, ...]) -> tuple[str, Any]:
-        """Return a request's outcome, ``"done"``, ``"failed"`` or ``"missing"``, and its value."""
+        """Return a request's outcome (done, failed, refused or missing), and its value."""
         process: Any = self._process or _start()
         self._process = process
         try:
@@ -68,17 +69,20 @@ def shared_worker() -> Iterator[_Worker]:
         worker.stop()
 
 
-def isolated(function: str, path: Path, *arguments: Any, place: str) -> Any:
-    """Call a function of ``worker.py``, with memory and time in proportion to the file's size.
+def isolated(function: Callable[..., Any], path: Path, *arguments: Any, place: str) -> Any:
+    """Call a function of ``child``, with memory and time in proportion to the file's size.
 
     Args:
-        function: Its name.
+        function: The function.
         path: The file that it reads, and its first argument.
         arguments: Its other arguments.
         place: Where in the file to report a failure.
     """
+    request = inspect.getfile(function), function.__name__, str(path.absolute()), *arguments
     with shared_worker() as worker:
-        outcome, value = worker.call((function, str(path.absolute()), *arguments))
+        outcome, value = worker.call(request)
+    if outcome == "refused":
+        raise ValueError(f"{place}: {value}.")
     if outcome == "missing":
         raise ImportError(f"A library that reads {path} is broken: {value}. Install it again.")
     if outcome == "failed":
@@ -90,8 +94,10 @@ def _start() -> subprocess.Popen[bytes]:
     """Start the child process, with the parent's import path and one thread."""
     # A library that was built with MPI must not take the child for a rank of this job.
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
+    # As in Python's imports, only the strings in its path count.
+    folders = [entry for entry in sys.path if isinstance(entry, str) and entry]
     environment |= {
-        "PYTHONPATH": os.pathsep.join(entry for entry in sys.path if entry),
+        "PYTHONPATH": os.pathsep.join(folders),
         "MPI4PY_RC_INITIALIZE": "0",
         "OMP_NUM_THREADS": "1",
         "OPENBLAS_NUM_THREADS": "1",

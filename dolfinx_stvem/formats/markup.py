@@ -38,6 +38,17 @@ def parse(text: bytes) -> Element:
     return builder.close()
 
 
+def find(root: Element, path: str) -> Element | None:
+    """Follow an XPath from the top of the file. Only its quoted values mind the letter case."""
+    top = Element("")
+    top.append(root)
+    steps = re.sub(r"""("[^"]*"|'[^']*')|[^"']+""", lambda m: m[1] or m[0].lower(), path)
+    try:
+        return top.find("." + steps)
+    except (SyntaxError, KeyError, TypeError):
+        return None
+
+
 def place_of(element: Element) -> str:
     """Name the line on which an element starts."""
     return f"line {element.get(_LINE)}"

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_stvem.formats.child import arrays
 from dolfinx_stvem.formats.elements import Elements, polygons, polyhedra
 from dolfinx_stvem.formats.errors import Places, damaged, refuse_any, zero_based
 from dolfinx_stvem.formats.isolation import isolated
@@ -27,7 +28,7 @@ _SOLIDS = {4: Shape.TETRAHEDRON, 8: Shape.HEXAHEDRON}
 def read(path: Path) -> Description:
     """Read the coordinates and the cells, whose indices count from 1."""
     size = _check_records(path)
-    variables = isolated("matlab", path, place=f"bytes 128 to {size}")
+    variables = isolated(arrays.matlab, path, place=f"bytes 128 to {size}")
     point_name, cell_name = _choose(list(variables))
     x = variables[point_name]
     cells = variables[cell_name]

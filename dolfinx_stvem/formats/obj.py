@@ -9,13 +9,17 @@ from dolfinx_stvem.formats.elements import Elements, distinct
 from dolfinx_stvem.formats.errors import damaged, refuse_any, zero_based
 from dolfinx_stvem.formats.shapes import Shape
 from dolfinx_stvem.formats.streams import TextStream
-from dolfinx_stvem.formats.text import SOFT_BREAK, line_at, quoted, read_text, without_comments
+from dolfinx_stvem.formats.text import SOFT_BREAK, line_at, quoted, read_text
 from dolfinx_stvem.geometry.description import Description
 from dolfinx_stvem.util.arrays import Ints, Ragged, ranges
 
 # Each keyword is replaced by one of these numbers, so that the file parses in one go.
 _VERTEX, _FACE, _LINE, _LABEL = range(4)
 _OTHER_STATEMENT = re.compile(rb"\n(?![vfl] |\n)(\S*)([^\n]*)")
+_BLANKS = bytes.maketrans(b"\t\f\v", b"   ")
+#: In a name, as in ``Part#1`` or ``Material #25``, the sign starts no comment.
+_COMMENT = re.compile(rb"(?mi)^( *(?:g|o|usemtl) (?:[^#\n]|(?<! )#|#(?=\d))*+)[^\n]*|#[^\n]*")
+_FREE_FORM = frozenset(b"cstype deg bmat step curv curv2 surf parm trim hole end".split())
 _LABELS = (b"g", b"usemtl", b"o")
 _IGNORED = frozenset(
     b"vt vn vp p s mg mtllib maplib usemap lod bevel c_interp d_interp shadow_obj trace_obj".split()
@@ -49,7 +53,8 @@ def read(path: Path) -> Description:
     rows = np.repeat(rows, pieces)
     is_face = kinds[rows] == _FACE
     if not is_face.any():
-        raise damaged(line_at(text, len(text)), "the file ends before the first face")
+        place = line_at(text, len(text))
+        raise ValueError(f"{place}: the file ends before the first face. Export it with its faces.")
     sizes = np.where(is_face, counts[rows], 2)
     positions = ranges(first, sizes)
     indices = stream.integers_at(positions)
@@ -63,7 +68,9 @@ def read(path: Path) -> Description:
 
 def _as_numbers(text: bytes) -> tuple[bytes, list[tuple[bytes, str]]]:
     """Reduce the text to numbers, and list the keyword and argument of each naming statement."""
-    text = without_comments(text, (b"#",)).replace(b"\t", b" ")
+    text = text.translate(_BLANKS)
+    if b"#" in text:
+        text = _COMMENT.sub(lambda match: match[1] or b"", text)
     text = re.sub(rb"\\ *\n", b" " + SOFT_BREAK, text)
     text = re.sub(rb"\n +", b"\n", b"\n" + text)
     for letter in (b"V", b"F", b"L"):
@@ -78,8 +85,11 @@ def _as_numbers(text: bytes) -> tuple[bytes, list[tuple[bytes, str]]]:
             return b"\n%d" % _LABEL + breaks
         if keyword in _IGNORED or keyword[:1] in b"%!/":
             return b"\n" + breaks
+        place = line_at(text[1:], match.start())
         problem = f"{quoted(match[0].strip())} is not a statement of a polygon mesh"
-        raise damaged(line_at(text[1:], match.start()), problem)
+        if keyword in _FREE_FORM:
+            raise ValueError(f"{place}: {problem}. Export curves and surfaces as polygons.")
+        raise damaged(place, problem)
 
     text = re.sub(rb"/\S*", b"", _OTHER_STATEMENT.sub(replace, text))
     for kind, letter in ((_VERTEX, b"v"), (_FACE, b"f"), (_LINE, b"l")):

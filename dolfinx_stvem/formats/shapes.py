@@ -1,8 +1,11 @@
 """The shapes of elements, with their corners in the order that Gmsh, VTK and XDMF share."""
 
 from enum import IntEnum
+from typing import TypeVar
 
 import numpy as np
+
+_Code = TypeVar("_Code", int, str)
 
 
 class Shape(IntEnum):
@@ -45,6 +48,6 @@ DIMENSION = np.array([0, 1, 2, 2, 2, 3, 3, 3, 3, 3, 3, 3])
 CORNERS = np.array([1, 2, 3, 4, 0, 4, 5, 6, 10, 12, 8, 0])
 
 
-def by_code(table: dict[Shape, dict[int, int]]) -> dict[int, tuple[Shape, int]]:
+def by_code(table: dict[Shape, dict[_Code, int]]) -> dict[_Code, tuple[Shape, int]]:
     """Turn a format's codes and node counts, by shape, into the shape and count of each code."""
     return {code: (shape, size) for shape, sizes in table.items() for code, size in sizes.items()}

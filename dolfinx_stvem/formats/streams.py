@@ -106,23 +106,26 @@ class BinaryStream(Stream):
 
 
 class TextStream(Stream):
-    """The numbers in ``text[start:end]``, which holds nothing else but white space.
+    """The numbers in ``text[start:end]``, between white space and the signs in ``separators``.
 
     Attributes:
         values: All of them.
     """
 
-    def __init__(self, text: bytes, start: int = 0, end: int | None = None) -> None:
+    def __init__(
+        self, text: bytes, start: int = 0, end: int | None = None, separators: bytes = b""
+    ) -> None:
         self._text = text
         self._start = start
         self._part = text[start:end]
-        self._offsets = token_offsets(self._part)
+        words = self._part.translate(bytes.maketrans(separators, b" " * len(separators)))
+        self._offsets = token_offsets(words)
         self.position = 0
         self.end = len(self._offsets)
-        self.values = _parse(self._part) if self.end else np.zeros(0)
+        self.values = _parse(words) if self.end else np.zeros(0)
         if len(self.values) != self.end:
-            word = _NOT_A_NUMBER.search(self._part)
-            offset, token = (word.start(), word[0]) if word else (0, self._part)
+            word = _NOT_A_NUMBER.search(words)
+            offset, token = (word.start(), word[0]) if word else (0, words)
             problem = f"{quoted(token)} stands where a number is due"
             if b"," in token:
                 problem += " (numbers have a decimal point, and spaces between them)"
@@ -150,10 +153,14 @@ class TextStream(Stream):
         """Return the numbers at some positions, which must be finite."""
         return finite(self.values[positions], self.places(positions))
 
+    def after(self, sign: str) -> Ints:
+        """Return the position of the first number after each occurrence of a sign."""
+        found = np.flatnonzero(np.frombuffer(self._part, np.uint8) == ord(sign))
+        return np.searchsorted(self._offsets, found)
+
     def lines(self) -> tuple[Ints, Ints]:
         """Return the first position and the length of each line that has numbers left."""
-        breaks = np.flatnonzero(np.frombuffer(self._part, np.uint8) == ord("\n"))
-        bounds = np.concatenate([[0], np.searchsorted(self._offsets, breaks), [self.end]])
+        bounds = np.concatenate([[0], self.after("\n"), [self.end]])
         bounds = np.maximum(bounds, self.position)
         counts = np.diff(bounds)
         return bounds[:-1][counts > 0], counts[counts > 0]

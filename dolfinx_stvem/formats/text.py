@@ -1,8 +1,12 @@
 """Text files as editors and other systems save them. Line numbers survive every step."""
 
 import codecs
+import gzip
 import re
+import zlib
 from pathlib import Path
+
+from dolfinx_stvem.formats.errors import damaged
 
 #: It stands for a line break that does not end a record.
 SOFT_BREAK = b"\v"
@@ -13,12 +17,24 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_GZIP = b"\x1f\x8b"
 _COMMENT_SIGNS = (b"#", b"%", b"!", b"//")
+
+
+def read_bytes(path: Path) -> bytes:
+    """Read a file, and unpack it if it is gzipped."""
+    data = path.read_bytes()
+    if not data.startswith(_GZIP):
+        return data
+    try:
+        return gzip.decompress(data)
+    except (EOFError, OSError, zlib.error) as error:
+        raise damaged(f"bytes 0 to {len(data)}", f"gzip reports {str(error)!r}") from None
 
 
 def read_text(path: Path) -> bytes:
     """Read the text of a file, and :func:`normalise` it."""
-    return normalise(path.read_bytes())
+    return normalise(read_bytes(path))
 
 
 def normalise(data: bytes) -> bytes:

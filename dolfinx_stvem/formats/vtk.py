@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from dolfinx_stvem.formats import vtk_legacy, vtk_xml
-from dolfinx_stvem.formats.elements import Elements, choose_tags
+from dolfinx_stvem.formats.child import grids
+from dolfinx_stvem.formats.elements import Elements
 from dolfinx_stvem.formats.errors import Places, damaged, refuse_any, zero_based
 from dolfinx_stvem.formats.isolation import isolated
 from dolfinx_stvem.formats.shapes import CORNERS, Shape
 from dolfinx_stvem.formats.streams import finite
+from dolfinx_stvem.formats.tag_arrays import TagChooser, Wanted
 from dolfinx_stvem.geometry.description import Description
 from dolfinx_stvem.util.arrays import Ints, Ragged
 from dolfinx_stvem.util.optional import require
@@ -54,7 +56,7 @@ for _shape, _types in _OTHER_TYPES.items():
 _SWAPS = {8: (2,), 11: (2, 6)}
 
 
-def read(path: Path) -> Description:
+def read(path: Path, wanted: Wanted) -> Description:
     """Read a grid of any cells. An array of integers on them may become their tags."""
     require("vtkmodules", "io")
     data = path.read_bytes()
@@ -62,24 +64,32 @@ def read(path: Path) -> Description:
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "mesh")
         copy.write_bytes(source.data)
-        grid = isolated("vtk", copy, source.kind, place=source.extent)
+        grid = isolated(grids.vtk, copy, source.kind, place=source.extent)
     points = finite(grid["points"], lambda i: f"{source.points}, point {i // 3}")
+    elements = elements_of(grid, len(points), source.cells)
+    count = len(elements.shapes)
+    for name, values in grid["data"].items():
+        if len(values) != count:
+            raise damaged(source.extent, f"{name} has {len(values)} values for {count} cells")
+    chooser = TagChooser(wanted, elements.dim)
+    chooser.tag(elements, grid["data"])
+    chooser.finish()
+    return elements.describe(points)
+
+
+def elements_of(grid: dict[str, Any], num_points: int, place: str) -> Elements:
+    """Check and convert the cells that VTK has read at a place."""
 
     def locate(cell: int) -> str:
-        return f"{source.cells}, cell {cell}"
+        return f"{place}, cell {cell}"
 
     types = grid["types"]
-    nodes = _ragged(grid["cells"], len(points), locate)
+    nodes = _ragged(grid["cells"], num_points, locate)
     if len(types) != len(nodes):
-        raise damaged(source.cells, f"there are {len(nodes)} cells, but {len(types)} cell types")
+        raise damaged(place, f"there are {len(nodes)} cells, but {len(types)} cell types")
     elements = _elements(types, nodes, locate)
-    _add_faces(elements, grid, len(points), locate)
-    for name, values in grid["data"].items():
-        if len(values) != len(types):
-            raise damaged(source.extent, f"{name} has {len(values)} values for {len(types)} cells")
-    if (tags := choose_tags(grid["data"])) is not None:
-        elements.tag(tags)
-    return elements.describe(points)
+    _add_faces(elements, grid, num_points, locate)
+    return elements
 
 
 def _ragged(arrays: tuple[Ints, Ints], bound: int, locate: Places) -> Ragged:

@@ -5,17 +5,22 @@ import re
 
 from dolfinx_stvem.formats.errors import damaged
 from dolfinx_stvem.formats.streams import TextStream, token_offsets
-from dolfinx_stvem.formats.text import line_at, normalise, without_comments
+from dolfinx_stvem.formats.text import line_at, normalise
 from dolfinx_stvem.formats.vtk_input import Input
 
 _VERSION = re.compile(rb"#\s*vtk\s+DataFile\s+Version\s+(\d+\.\d+)", re.I)
-_STORAGE = re.compile(rb"\n[ \t]*(ASCII|BINARY)\b(?=(?:\s|#[^\n]*+)*+DATASET\b)", re.I)
+_STORAGE = re.compile(rb"\n[^\S\n]*(ASCII|BINARY)\b(?=(?:\s|#[^\n]*+)*+DATASET\b)", re.I)
 _METADATA = re.compile(
     rb"\n[ \t]*METADATA\s+INFORMATION \d+(?:\s+NAME [^\n]*\s+DATA [^\n]*)*", re.I
 )
 _FORTRAN_EXPONENT = re.compile(rb"[dD](?<=[0-9.].)(?=[-+]?[0-9]+(?:\s|$))")
 _NUMBER_LINE = re.compile(rb"\n[ \t]*(?:[-+.0-9]|POINTS\b)[^\n]*", re.I)
-_WORD_LINE = re.compile(rb"\n[ \t]*+(?!(?:nan|inf)\b)([a-z_][^\n]*)", re.I)
+#: The sign may be part of a name too: within a word, or before the rest of an array's header.
+_COMMENT = re.compile(
+    rb"(?m)^([-+.\deE \t]*\d)#.*|(?<!\S)#(?!\S*[ \t]+(?:\d+[ \t]+\d+[ \t]+)?"
+    rb"(?:(?:unsigned_)?(?:char|short|int|long)|float|double|vtk\w+)(?:[ \t]+\d)?[ \t]*$).*"
+)
+_WORD = re.compile(rb"(?<!\S)(?![-+.\d]|(?:nan|inf)\b)\S+", re.I)
 _CELL_LISTS = (b"cells", b"polygons", b"lines", b"vertices", b"triangle_strips")
 #: The fewest bytes that a binary file needs for each item that a keyword counts.
 _BYTES = {b"points": 12, b"cell_types": 4} | dict.fromkeys(_CELL_LISTS, 4)
@@ -51,7 +56,7 @@ def prepare(data: bytes) -> Input:
     if binary:
         places = _check_binary(b"\n" * storage.end() + body)
     else:
-        body = without_comments(body, (b"#",))
+        body = _COMMENT.sub(rb"\1", body) if b"#" in body else body
         body = _METADATA.sub(lambda match: b"\n" * match[0].count(b"\n"), body)
         places = _check_text(b"\n" * data.count(b"\n", 0, storage.end()) + body)
         if _FORTRAN_EXPONENT.search(body):
@@ -83,42 +88,47 @@ def _check_binary(data: bytes) -> dict[bytes, str]:
 def _check_text(text: bytes) -> dict[bytes, str]:
     """Count the numbers after the keywords of the grid. Returns the place of each keyword."""
     places: dict[bytes, str] = {}
-    lines = list(_WORD_LINE.finditer(text))
-    ends = [line.start() for line in lines[1:]] + [len(text)]
+    words = list(_WORD.finditer(text))
+    names = [word[0].lower() for word in words]
+    starts = [word.start() for word in words] + [len(text)] * 2
     pending: dict[bytes, int] = {}  # since version 5, a list of cells is two arrays
-    for line, end in zip(lines, ends, strict=True):
-        keyword, *words = line[1].lower().split()
-        counts = [int(word) for word in words if word.isdigit() and len(word) < 100]
+    for i, (word, keyword) in enumerate(zip(words, names, strict=True)):
         if keyword in (b"cell_data", b"point_data"):
             break
-        if keyword == b"dimensions" and math.prod(counts) >= 2**31:
-            raise damaged(line_at(text, line.start(1)), "the dimensions are absurdly large")
-        if not words or keyword not in (*_BYTES, *pending, b"dimensions"):
-            continue  # a word alone is an entry of an array of strings
-        place = places[keyword] = line_at(text, line.start(1))
-        if keyword == b"dimensions":
+        head = text[word.end() : min(word.end() + 1000, starts[i + 1])].split(None, 3)[:3]
+        counts = [int(number) for number in head if number.isdigit() and len(number) < 100]
+        # In field data, these words may be entries of an array of strings.
+        if keyword not in pending and (not counts or keyword not in (*_BYTES, b"dimensions")):
             continue
-        if keyword in pending:
-            due = pending[keyword]
-            header = 1
-        elif len(counts) < (2 if keyword in _CELL_LISTS else 1):
-            raise damaged(place, f"{keyword.decode().upper()} lacks its counts")
+        place = places[keyword] = line_at(text, word.start())
+        if keyword == b"dimensions":
+            if math.prod(counts) >= 2**31:
+                raise damaged(place, "the dimensions are absurdly large")
+            continue
+        if keyword in pending or keyword == b"points":  # the numbers follow the name of their type
+            due = pending[keyword] if keyword in pending else 3 * counts[0]
+            found = len(token_offsets(text[starts[i + 1] : starts[i + 2]])) - 1
         elif keyword not in _CELL_LISTS:
-            due, header = (3 * counts[0], 2) if keyword == b"points" else (counts[0], 1)
-        elif text[end : end + 100].lower().split()[:1] == [b"offsets"]:
+            due = counts[0]
+            found = len(token_offsets(text[word.end() : starts[i + 1]])) - 1
+        elif len(counts) < 2:
+            raise damaged(place, f"{keyword.decode().upper()} lacks its counts")
+        elif names[i + 1 : i + 2] == [b"offsets"]:
             pending = {b"offsets": counts[0], b"connectivity": counts[1]}
             continue
         else:
             due = counts[1]
-            header = 2
-        found = len(words) - header + len(token_offsets(text[line.end() : end]))
+            found = len(token_offsets(text[word.end() : starts[i + 1]])) - 2
         if found != due:
-            raise damaged(place, f"{due} numbers are announced, but {found} follow")
+            raise damaged(place, f"{due} numbers are announced, but {max(found, 0)} follow")
         if keyword in _CELL_LISTS:
-            stream = TextStream(text, line.start(1) + len(keyword), end)
+            stream = TextStream(text, word.end(), starts[i + 1])
             stream.take(2, "i4")
             stream.lists(min(counts[0], due + 1), least=0)
             stream.finish()
-    if places.keys() <= {b"points"} or (b"cells" in places and b"cell_types" not in places):
-        raise damaged(line_at(text, len(text)), "the file ends before its cells and their types")
+    end = line_at(text, len(text))
+    if places.keys() == {b"points"}:
+        raise ValueError(f"{end}: the file has points, but no cells. Save it again with its cells.")
+    if not places or (b"cells" in places and b"cell_types" not in places):
+        raise damaged(end, "the file ends before its cells and their types")
     return places

@@ -1,42 +1,68 @@
 """XDMF meshes: one grid has the cells, and others, in this file or a second one, have tags."""
 
+import os
 import warnings
 from pathlib import Path
+from typing import TypeGuard
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_stvem.formats.elements import distinct
-from dolfinx_stvem.formats.errors import naming
+from dolfinx_stvem.formats.errors import existing, naming
+from dolfinx_stvem.formats.tag_arrays import TagChooser, Wanted
 from dolfinx_stvem.formats.xdmf_grids import Document, Grid
 from dolfinx_stvem.geometry.description import Description
 from dolfinx_stvem.geometry.loops import find_rows
 from dolfinx_stvem.util.arrays import Ints, Ragged
+from dolfinx_stvem.util.checks import FilePath
 
 #: Names under which the facet tags of ``{}.xdmf`` are found without being asked for.
 _SIBLINGS = ("{}_facets", "{}_facet_tags", "{}_boundaries", "facet_{}")
 
 
-def read(path: Path, facet_tags: Path | None = None) -> Description:
+def read(path: Path, wanted: Wanted) -> Description:
     """Read the largest grid of the highest dimension, with the tags of all the others."""
-    grids = Document(path).grids()
+    document = Document(path)
+    grids = document.grids()
     mesh = max(grids, key=lambda grid: (grid.elements.dim, len(grid.elements.shapes)))
     dim = mesh.elements.dim
-    if facet_tags is not None:  # they replace those in the mesh's own file
-        mesh.elements.groups = {k: v for k, v in mesh.elements.groups.items() if k[0] == dim}
-    for grid in grids:
-        if grid is not mesh:
-            _add_cell_tags(mesh, grid)
-            if facet_tags is None:
-                _add_facet_tags(mesh, grid)
-    if facet_tags is not None:
-        _add_file(mesh, facet_tags)
-    elif not _has_facet_tags(mesh) and (sibling := _sibling(path)):
+    cell_file, facet_file = files = [
+        existing(given) if _is_file(given) else None for given in wanted
+    ]
+    names = Wanted(*(None if file else given for given, file in zip(wanted, files, strict=True)))
+
+    # The tags in a second file replace those in the mesh's own.
+    chooser = TagChooser(names, dim, cells=cell_file is None, facets=facet_file is None)
+    others = [grid for grid in grids if grid is not mesh]
+    functions = document.functions(len(mesh.elements.shapes))
+    if wanted.cell_tags is None and any(grid.elements.dim == dim for grid in others):
+        chooser.pass_over(functions)  # MeshTags are better evidence
+        functions = {}
+    chooser.tag(mesh.elements, functions | mesh.arrays, mesh.for_tags)
+    for grid in others:
+        chooser.tag(grid.elements, grid.arrays, grid.for_tags)
+        _add_cell_tags(mesh, grid)
+        _add_facet_tags(mesh, grid)
+    chooser.finish()
+
+    if cell_file is not None:
+        _add_file(mesh, cell_file, dim)
+    if facet_file is not None:
+        _add_file(mesh, facet_file, dim - 1)
+    elif not mesh.elements.groups_of(dim - 1) and (sibling := _sibling(path)):
         try:
-            _add_file(mesh, sibling)
+            _add_file(mesh, sibling, dim - 1)
         except (ValueError, FileNotFoundError) as error:
             warnings.warn(f"No facet tags are taken from beside {path}. {error}", stacklevel=2)
     return mesh.elements.describe(mesh.points)
+
+
+def _is_file(given: FilePath | None) -> TypeGuard[FilePath]:
+    """Tell whether an argument stands for a second file, and not for an array."""
+    if not isinstance(given, str):
+        return given is not None
+    return given.lower().endswith((".xdmf", ".xmf")) or os.path.isfile(os.path.expanduser(given))
 
 
 def _sibling(path: Path) -> Path | None:
@@ -44,30 +70,30 @@ def _sibling(path: Path) -> Path | None:
     return next((candidate for candidate in candidates if candidate.is_file()), None)
 
 
-def _has_facet_tags(mesh: Grid) -> bool:
-    return bool(mesh.elements.groups_of(mesh.elements.dim - 1))
-
-
-def _add_file(mesh: Grid, path: Path) -> None:
-    """Add the facet tags of a second file, and its cell tags if the mesh has none."""
+def _add_file(mesh: Grid, path: Path, dim: int) -> None:
+    """Add the tags of a dimension from a second file, and its cell tags if the mesh has none."""
+    top = mesh.elements.dim
     with naming(path):
-        grids = Document(path).grids(mesh.points)
-        untagged = not mesh.elements.groups
+        document = Document(path)
+        grids = document.grids(mesh.points)
+        chooser = TagChooser(Wanted(), top, not mesh.elements.groups_of(top), facets=dim < top)
         for grid in grids:
+            arrays = grid.arrays or document.functions(len(grid.elements.shapes))
+            chooser.tag(grid.elements, arrays, grid.for_tags or grid.elements.dim == dim)
             _add_facet_tags(mesh, grid)
-        if not _has_facet_tags(mesh):
-            raise ValueError(
-                f"The file has no facet tags. It needs a grid of dimension {mesh.elements.dim - 1} "
-                "with one Attribute of integers on its cells."
-            )
         for grid in grids:
-            if untagged and grid.elements.groups:
+            if grid.elements.groups_of(top):
                 _add_cell_tags(mesh, grid)
+        if not mesh.elements.groups_of(dim):
+            raise ValueError(
+                f"The file has no {'cell' if dim == top else 'facet'} tags. It needs a grid of "
+                f"dimension {dim} with one Attribute of integers on its cells."
+            )
+        chooser.finish()
 
 
 def _add_facet_tags(mesh: Grid, grid: Grid) -> None:
     """Append the tagged facets of another grid to the elements of the mesh."""
-    elements = mesh.elements
     dim = mesh.elements.dim - 1
     rows = grid.elements.rows(dim)
     tagged = grid.elements.groups_of(dim)
@@ -76,10 +102,8 @@ def _add_facet_tags(mesh: Grid, grid: Grid) -> None:
     facets = grid.elements.corners(rows)
     if not np.array_equal(grid.points, mesh.points):
         facets = _renumber(facets, grid, mesh)
-    first = len(elements.shapes)
-    elements.shapes = np.concatenate([elements.shapes, grid.elements.shapes[rows]])
-    elements.nodes = Ragged.concatenate([elements.nodes, facets])
-    _merge(mesh, grid, {(dim, tag): first + np.searchsorted(rows, m) for tag, m in tagged.items()})
+    added = mesh.elements.add_facets(facets)
+    _merge(mesh, grid, {(dim, tag): added[np.searchsorted(rows, m)] for tag, m in tagged.items()})
 
 
 def _add_cell_tags(mesh: Grid, grid: Grid) -> None:
@@ -109,8 +133,9 @@ def _merge(mesh: Grid, grid: Grid, new: dict[tuple[int, int], Ints]) -> None:
     clashes = [key for key in new if key in known and not np.array_equal(known[key], new[key])]
     if clashes:
         warnings.warn(
-            f"The tags of the grid at {grid.place} are ignored, as an earlier grid uses the tag "
-            f"{clashes[0][1]} too. Write the tags of one dimension as one MeshTags.",
+            f"The tags {', '.join(map(repr, grid.arrays))} at {grid.place} are ignored, as an "
+            f"earlier grid uses the tag {clashes[0][1]} too. Choose one by its name, with "
+            "cell_tags= or facet_tags=.",
             stacklevel=2,
         )
     else:

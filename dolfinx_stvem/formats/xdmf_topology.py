@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from dolfinx_stvem.formats import markup
-from dolfinx_stvem.formats.elements import Elements, polyhedra
+from dolfinx_stvem.formats.elements import Elements, alike, polyhedra
 from dolfinx_stvem.formats.errors import Places, damaged, zero_based
 from dolfinx_stvem.formats.shapes import CORNERS, Shape, by_code
 from dolfinx_stvem.formats.streams import whole
@@ -48,16 +48,26 @@ _CODES = by_code(
 _NO_POLYLINES = "polylines are not supported. Cut them into single segments."
 
 
+def type_of(topology: Element) -> str:
+    """Return the type of a Topology, and refuse those that do not list their cells."""
+    kind = topology.get("topologytype", topology.get("type", "")).lower()
+    if kind.partition("_")[0] not in (*_NAMES, "mixed"):
+        raise ValueError(
+            f"{markup.place_of(topology)}: the topology type {kind!r} is not supported. Save the "
+            "mesh as an unstructured grid, or from ParaView as a .vtu file."
+        )
+    return kind
+
+
 def decode(topology: Element, numbers: Floats, locate: Places, num_points: int) -> Elements:
     """Make the elements of a Topology from the numbers of its DataItem and their places."""
     place = markup.place_of(topology)
     base = sum(markup.counts_in(topology, "BaseOffset"))
     values = whole(numbers, locate).ravel()
-    kind = topology.get("topologytype", topology.get("type", "")).lower()
-    name, _, suffix = kind.partition("_")
+    name, _, suffix = type_of(topology).partition("_")
     if name == "mixed":
         elements = _mixed(values, locate, num_points, base)
-    elif name in _NAMES:
+    else:
         shape = _NAMES[name]
         if numbers.ndim == 2:
             size = numbers.shape[1]
@@ -68,13 +78,7 @@ def decode(topology: Element, numbers: Floats, locate: Places, num_points: int) 
             raise ValueError(f"{place}: {_NO_POLYLINES}")
         if size == 0 or values.size % size:
             raise damaged(place, f"{values.size} indices do not make cells of {size} nodes")
-        nodes = Ragged.from_matrix(zero_based(values, num_points, base, locate).reshape(-1, size))
-        elements = Elements(np.full(len(nodes), shape), nodes)
-    else:
-        raise ValueError(
-            f"{place}: the topology type {kind!r} is not supported. Save the mesh as an "
-            "unstructured grid, or from ParaView as a .vtu file."
-        )
+        elements = alike(shape, zero_based(values, num_points, base, locate).reshape(-1, size))
     elements.check(lambda i: f"{place}, cell {i}")
     announced = markup.counts_in(topology, "NumberOfElements")
     count = len(elements.shapes)

@@ -1,6 +1,7 @@
 """The search for a point inside each polyhedron from which all of its faces are visible."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,9 +14,21 @@ from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, dot, lengths,
 _DEEP_ENOUGH = 0.02
 
 
-def find_apexes(
-    triangles: Floats, counts: Ints, noise: Floats, first_cell: int
-) -> tuple[Floats, Bools]:
+class Apexes(NamedTuple):
+    """A point for each of some cells.
+
+    Attributes:
+        points: The points.
+        inward: Whether the cell's triangles point inward.
+        star_shaped: Whether the point sees all of them.
+    """
+
+    points: Floats
+    inward: Bools
+    star_shaped: Bools
+
+
+def find_apexes(triangles: Floats, counts: Ints, noise: Floats, first_cell: int) -> Apexes:
     """Choose the centroid of each cell if it lies well in the kernel, else the kernel's centre.
 
     Args:
@@ -24,11 +37,8 @@ def find_apexes(
         noise: The uncertainty of each cell's coordinates.
         first_cell: The number of the first cell, for messages.
 
-    Returns:
-        A point in each cell, and whether the cell's triangles point inward.
-
     Raises:
-        ValueError: If a cell has no volume, is not star-shaped or crosses itself.
+        ValueError: If a cell has no volume, or winds around its point twice.
     """
     surfaces = Ragged.consecutive(counts)
     cells = surfaces.rows
@@ -47,7 +57,7 @@ def find_apexes(
     depths = abs(volumes) / total(areas)
     refuse(depths <= noise, "has no volume. Remove it, or correct its vertices.")
     apexes = total(cones[:, None] * (x[:, 0] + x[:, 1] + x[:, 2])) / (4 * volumes[:, None])
-    normals *= (np.sign(volumes)[cells] / areas)[:, None]
+    normals = unit_vectors(normals) * np.sign(volumes)[cells, None]
 
     def clearances() -> Floats:
         return surfaces.reduce(np.minimum, dot(normals, x[:, 0] - apexes[cells]))
@@ -57,15 +67,11 @@ def find_apexes(
         own = surfaces.take(hard)
         centred = x[own.values] - apexes[cells[own.values], None]
         apexes[hard] += _kernel_centres(centred, normals[own.values], own)
-        refuse(
-            (clearances() <= 1e-9 * depths + noise) & (counts > 4),
-            "is not star-shaped: no point inside it sees all of its faces. Split it into "
-            "star-shaped cells, or mesh it with tetrahedra and group those by labels.",
-        )
+    star_shaped = (clearances() > 1e-9 * depths + noise) | (counts == 4)
     rays = x - apexes[cells, None]
     angles = total(_solid_angles(rays, areas * dot(normals, rays[:, 0])))
     refuse(angles > 6 * np.pi, "crosses itself. Check the order of the vertices of its faces.")
-    return origins + apexes, volumes < 0
+    return Apexes(origins + apexes, volumes < 0, star_shaped)
 
 
 def _solid_angles(rays: Floats, determinants: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """A whole mesh as plain arrays on one rank: as it is given, and cut into simplices."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from typing import NamedTuple
 
 from dolfinx_stvem.element.maps import Map
@@ -8,6 +9,17 @@ from dolfinx_stvem.util.arrays import Floats, Ints, Ragged
 
 #: What the cells of each dimension are called in messages.
 POLYTOPES = {1: "intervals", 2: "polygons", 3: "polyhedra"}
+
+
+class Touching(Enum):
+    """What becomes of cells that touch, but do not list the same facet."""
+
+    #: They are joined where the intent is clear, and else refused.
+    WELDED = auto()
+    #: There is a crack between them. They must not overlap.
+    CRACKED = auto()
+    #: The file has named all neighbours. Other cells are apart, even if they overlap.
+    AS_LISTED = auto()
 
 
 class CurvedCells(NamedTuple):
@@ -38,6 +50,7 @@ class Description:
         cell_names: The cell tag that each name stands for.
         facet_names: The facet tag that each name stands for.
         curved: The true shapes of the cells for which ``loops`` have only the corners.
+        touching: What becomes of cells that touch without a common facet.
     """
 
     points: Floats
@@ -48,6 +61,12 @@ class Description:
     cell_names: dict[str, int] = field(default_factory=dict)
     facet_names: dict[str, int] = field(default_factory=dict)
     curved: tuple[CurvedCells, ...] = ()
+    touching: Touching = Touching.WELDED
+
+    def scaled(self, factor: float) -> "Description":
+        """Multiply all coordinates by a factor."""
+        curved = tuple(block._replace(nodes=factor * block.nodes) for block in self.curved)
+        return replace(self, points=factor * self.points, curved=curved)
 
 
 @dataclass(frozen=True)

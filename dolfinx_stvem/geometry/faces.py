@@ -1,38 +1,48 @@
-"""The cutting of the faces of polyhedra into triangles, the same from both sides."""
+"""The cutting of the faces of polyhedra into triangles, the same from both sides.
+
+A warped face is a fan around the mean of its vertices, as in OpenFOAM. That gives a hexahedron the
+volume of its trilinear map. A flat face, and one that is too concave for a fan, loses its ears.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_stvem.geometry.loops import ListedFacets, geometric_ranks, place, uncertainty
-from dolfinx_stvem.geometry.polygons import Complexes, triangulate
+from dolfinx_stvem.geometry.loops import (
+    ListedFacets,
+    edges,
+    geometric_ranks,
+    place,
+    uncertainty,
+    vertex_means,
+)
+from dolfinx_stvem.geometry.polygons import Complexes, are_fans, have_small_loops, triangulate
 from dolfinx_stvem.geometry.simplices import FLATNESS
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, dot, lengths, unit_vectors
 
 
 @dataclass(frozen=True)
 class Surface:
-    """The triangles of all facets.
+    """The triangles of some faces.
 
     Attributes:
-        triangles: Vertices, shape ``(t, 3)``. Those of one facet turn the same way.
-        of_facet: The triangles of each facet.
-        backwards: Whether each listing of a facet turns against its triangles.
+        points: The given points, and then the centres of the fans.
+        triangles: Vertices, shape ``(t, 3)``. They turn the same way as their faces.
+        of_face: The triangles of each face.
     """
 
+    points: Floats
     triangles: Ints
-    of_facet: Ragged
-    backwards: Bools
+    of_face: Ragged
 
 
-def cut_faces(points: Floats, facets: ListedFacets) -> Surface:
-    """Triangulate each facet in its mean plane.
+def cut_facets(points: Floats, facets: ListedFacets) -> tuple[Surface, Bools]:
+    """Triangulate each facet, and tell whether each of its listings turns against its triangles.
 
     Raises:
         ValueError: If a face is not a simple polygon, or its two cells disagree on its edges.
     """
-    ranks = geometric_ranks(points)
-    listings, backwards = _standard_order(facets.listings, ranks)
+    listings, backwards = _standard_order(facets.listings, geometric_ranks(points))
     loops = listings.take(facets.first)
     differs = np.flatnonzero(loops.take(facets.numbers).values != listings.values)
     if len(differs):
@@ -43,17 +53,45 @@ def cut_faces(points: Floats, facets: ListedFacets) -> Surface:
             f"their face at {place(points[listings.take(listing).values])} by different edges. "
             "List the vertices of each face in order around it."
         )
+    return cut_faces(points, loops, facets.cells[facets.first]), backwards
 
-    def name(facet: int) -> str:
-        where = place(points[loops.take(np.array([facet])).values])
-        return f"Cell {facets.cells[facets.first[facet]]} has a face at {where} that"
 
+def cut_faces(points: Floats, loops: Ragged, cells: Ints, flat_fans: bool = False) -> Surface:
+    """Triangulate some faces.
+
+    Args:
+        points: The coordinates.
+        loops: The vertices of each face.
+        cells: A cell of each, for messages.
+        flat_fans: Whether flat faces become fans too.
+
+    Raises:
+        ValueError: If a face is not a simple polygon in its mean plane.
+    """
+    corners, warps = _project(points, loops)
     noise = uncertainty(points, loops)
-    corners = _project(points, loops)
-    triangles, clockwise = triangulate(corners, loops, ranks[loops.values], noise, name)
-    of_facet = Ragged.consecutive(loops.counts - 2)
-    backwards ^= clockwise[facets.numbers]
-    return Surface(loops.values[triangles], of_facet, backwards)
+    warped = (warps > FLATNESS * loops.reduce(np.maximum, abs(corners)) + noise) & (
+        loops.counts > 3
+    )
+    is_fan = (warped | flat_fans) & are_fans(corners, loops) | have_small_loops(corners, loops)
+    of_face = Ragged.consecutive(loops.counts - 2 * ~is_fan)
+    triangles = np.empty((len(of_face.values), 3), dtype=np.int64)
+
+    fans = loops.take(np.flatnonzero(is_fan))
+    triangles[is_fan[of_face.rows]] = np.column_stack([*edges(fans), len(points) + fans.rows])
+
+    others = np.flatnonzero(~is_fan)
+    rest = loops.take(others)
+
+    def name(i: int) -> str:
+        where = place(points[rest.take(np.array([i])).values])
+        return f"Cell {cells[others[i]]} has a face at {where} that"
+
+    ranks = geometric_ranks(points)[rest.values]
+    ears, clockwise = triangulate(corners[~is_fan[loops.rows]], rest, ranks, noise[others], name)
+    ears = np.where(clockwise.repeat(rest.counts - 2)[:, None], ears[:, ::-1], ears)
+    triangles[~is_fan[of_face.rows]] = rest.values[ears]
+    return Surface(np.concatenate([points, vertex_means(points, fans)]), triangles, of_face)
 
 
 def _standard_order(loops: Ragged, ranks: Ints) -> tuple[Ragged, Bools]:
@@ -74,9 +112,10 @@ def _standard_order(loops: Ragged, ranks: Ints) -> tuple[Ragged, Bools]:
     return Ragged(values, loops.offsets), turned
 
 
-def _project(points: Floats, loops: Ragged) -> Complexes:
-    """Return the corners of each loop in its mean plane."""
+def _project(points: Floats, loops: Ragged) -> tuple[Complexes, Floats]:
+    """Return the corners of each loop in its mean plane, from their mean, and its warp."""
     corners = np.empty(len(loops.values), dtype=complex)
+    warps = np.empty(len(loops))
     for batch, index in loops.batches(12):
         x = points[loops.values[index]]
         x = x - x[0]
@@ -86,7 +125,8 @@ def _project(points: Floats, loops: Ragged) -> Complexes:
         # The area vector of a narrow face tilts along it by round-off: keep only the rest.
         across = unit_vectors(np.cross(_area_vectors(x), along))
         corners[index] = dot(x, along) + 1j * dot(x, across)
-    return corners
+        warps[batch] = abs(dot(x, np.cross(along, across))).max(axis=0)
+    return corners, warps
 
 
 def _area_vectors(x: Floats) -> Floats:

@@ -15,7 +15,7 @@ from dolfinx_stvem.geometry.loops import (
     place,
     uncertainty,
 )
-from dolfinx_stvem.geometry.mending import TOUCHING
+from dolfinx_stvem.geometry.mending import KEEP_A_CRACK, TOUCHING
 from dolfinx_stvem.util.arrays import Ints, Ragged, classify, dot, lengths, offsets_of, ranges
 
 
@@ -29,7 +29,7 @@ def split_edges(description: Description, facets: ListedFacets) -> Description:
     warnings.warn(
         f"Added {len(np.unique(nodes))} hanging node(s) to the edges that they lie on, such as "
         f"node {nodes[0]} at {place(points[nodes[0]])} to cell {cells[0]}, so that heat flows "
-        "there. For an insulated crack, leave a gap.",
+        f"there. {KEEP_A_CRACK}",
         stacklevel=2,
     )
 

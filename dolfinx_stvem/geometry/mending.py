@@ -22,6 +22,9 @@ from dolfinx_stvem.util.arrays import Ints, Ragged, least_in_class, lengths, off
 #: Cells touch if they are closer than this fraction of their thickness.
 TOUCHING = 1e-4
 
+#: The end of each warning that cells have been joined.
+KEEP_A_CRACK = "For an insulated crack, read the file with weld=False, or leave a gap."
+
 
 def collapse_null_edges(description: Description) -> Description:
     """Remove edges no longer than round-off, as where a loop ends by repeating its start."""
@@ -54,8 +57,7 @@ def merge_duplicates(description: Description, facets: ListedFacets) -> Descript
     other = vertices[other[same]]
     warnings.warn(
         f"Merged {len(np.unique(other))} duplicated node(s), such as {one[0]} and {other[0]} at "
-        f"{place(points[one[0]])}, so that heat flows between their cells. For an insulated "
-        "crack, leave a gap.",
+        f"{place(points[one[0]])}, so that heat flows between their cells. {KEEP_A_CRACK}",
         stacklevel=2,
     )
     return _merge(description, one, other)

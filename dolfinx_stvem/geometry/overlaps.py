@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from dolfinx_stvem.geometry.boxes import Boxes
-from dolfinx_stvem.geometry.description import Description, Tessellation
+from dolfinx_stvem.geometry.description import Description, Tessellation, Touching
 from dolfinx_stvem.geometry.loops import (
     ListedFacets,
     bounding_boxes,
@@ -55,7 +55,7 @@ def check_sides(points: Floats, facets: ListedFacets, sides: Bools) -> None:
 
 
 def check_boundary(description: Description, facets: ListedFacets, mesh: Tessellation) -> None:
-    """Look for cells just outside the faces that have only one.
+    """Look for cells just outside the faces that have only one, or inside if there may be cracks.
 
     Args:
         description: The cells.
@@ -65,6 +65,8 @@ def check_boundary(description: Description, facets: ListedFacets, mesh: Tessell
     Raises:
         ValueError: If cells overlap, or touch without sharing a facet.
     """
+    if description.touching == Touching.AS_LISTED:
+        return
     dim = mesh.points.shape[1]
     exposed = np.bincount(facets.numbers) == 1
     simplex, opposite = np.nonzero(np.append(exposed, False)[mesh.faces])
@@ -80,6 +82,14 @@ def check_boundary(description: Description, facets: ListedFacets, mesh: Tessell
     sizes[TOUCHING * sizes <= noise] = np.nan  # too small to tell: such a probe finds nothing
     distances = np.outer([_CONTACT, _GAP], sizes) + noise
     probes = (centres + distances[:, :, None] * normals).reshape(-1, dim)
+    cure = (
+        "Cells must not overlap, and neighbours must list the same facets with the same vertices."
+    )
+    problem = "overlap, or touch without sharing a facet,"
+    if description.touching == Touching.CRACKED:
+        probes = x.mean(axis=1)
+        problem = "overlap"
+        cure = "Cells must not overlap, even along a crack."
     probe, hosts = _containing_cells(description, mesh, probes)
     far, facet = np.divmod(probe, len(cells))
     foreign = np.flatnonzero(hosts != cells[facet])
@@ -89,10 +99,7 @@ def check_boundary(description: Description, facets: ListedFacets, mesh: Tessell
     pair = f"{cells[facet[hit]]} and {hosts[hit]}"
     where = place(centres[facet[hit]])
     if not far[hit]:
-        raise ValueError(
-            f"Cells {pair} overlap, or touch without sharing a facet, at {where}. Cells must not "
-            "overlap, and neighbours must list the same facets with the same vertices."
-        )
+        raise ValueError(f"Cells {pair} {problem} at {where}. {cure}")
     warnings.warn(
         f"Cells {pair} are separated by a very thin gap at {where}, which no heat will cross. "
         "If they should touch, give them the same vertices there.",

@@ -17,6 +17,12 @@ Complexes: TypeAlias = npt.NDArray[np.complex128]
 #: Ears whose qualities agree to this fraction are equally good.
 _TIE = 1e-6
 
+#: No edge of a fan is closer to its centre than this fraction of the mean distance.
+_CLEARANCE = 1e-3
+
+#: A polygon goes mostly one way if this fraction of the area that it sweeps does not cancel.
+_ONE_WAY = 0.1
+
 _CROSSES = (
     "crosses or touches itself. List its vertices once each, in order around its boundary, and "
     "split it if it has a hole."
@@ -65,6 +71,34 @@ def triangulate(
         refuse(batch[stuck | _is_flat(corners[ears], noise[batch]).any(axis=0)], _CROSSES)
         triangles[starts[batch] + np.arange(len(ears))[:, None]] = ears
     return triangles, clockwise
+
+
+def are_fans(corners: Complexes, loops: Ragged) -> Bools:
+    """Tell whether each polygon goes once around the origin, which sees all of its edges well."""
+    fans = np.empty(len(loops), dtype=bool)
+    for batch, index in loops.batches(8):
+        z = corners[index]
+        following = np.roll(z, -1, axis=0)
+        areas = _cross(z, following)
+        total = areas.sum(axis=0)
+        sides = abs(following - z)
+        # The distance of each edge from the origin, against the mean one.
+        seen = areas * np.sign(total) * sides.sum(axis=0) > _CLEARANCE * sides * abs(total)
+        turns = ((z.imag < 0) & (following.imag >= 0)).sum(axis=0)
+        fans[batch] = seen.all(axis=0) & (turns == 1)
+    return fans
+
+
+def have_small_loops(corners: Complexes, loops: Ragged) -> Bools:
+    """Tell whether each polygon crosses itself, yet goes mostly one way around the origin."""
+    looped = np.empty(len(loops), dtype=bool)
+    for batch, index in loops.batches(8):
+        z = corners[index]
+        areas = _cross(z, np.roll(z, -1, axis=0))
+        total = areas.sum(axis=0)
+        crosses = _crosses_itself(np.where(total < 0, z[::-1], z))
+        looped[batch] = crosses & (abs(total) > _ONE_WAY * abs(areas).sum(axis=0))
+    return looped
 
 
 def _cross(first: Complexes, second: Complexes) -> Floats:

@@ -1,11 +1,11 @@
-"""The cutting of star-shaped polyhedra into tetrahedra, as cones from one inner point."""
+"""The cutting of polyhedra into tetrahedra, as cones from one inner point where that works."""
 
 import numpy as np
 
 from dolfinx_stvem.geometry.apexes import find_apexes
 from dolfinx_stvem.geometry.clusters import connected_parts
 from dolfinx_stvem.geometry.description import Description, Tessellation
-from dolfinx_stvem.geometry.faces import cut_faces
+from dolfinx_stvem.geometry.faces import cut_facets
 from dolfinx_stvem.geometry.loops import (
     ListedFacets,
     cell_vertices,
@@ -14,6 +14,7 @@ from dolfinx_stvem.geometry.loops import (
     place,
     uncertainty,
 )
+from dolfinx_stvem.geometry.odd_cells import mend_odd_cells
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, chunks, offsets_of
 
 
@@ -25,28 +26,31 @@ def cut_polyhedra(description: Description, facets: ListedFacets) -> tuple[Tesse
         sides the cell is on.
 
     Raises:
-        ValueError: If a cell is not closed, has no volume or is not star-shaped.
+        ValueError: If a cell is not closed, has no volume or cannot be cut.
     """
-    points = description.points
+    surface, backwards = cut_facets(description.points, facets)
+    points = surface.points
     cell_offsets = description.cell_offsets
     num_cells = len(cell_offsets) - 1
-    surface = cut_faces(points, facets)
     noise = uncertainty(points, cell_vertices(description))
-    bases = surface.of_facet.take(facets.numbers)
+    bases = surface.of_face.take(facets.numbers)
     listings = bases.rows
     starts = bases.offsets[cell_offsets]
     sides = np.empty(len(facets.cells), dtype=bool)
     apexes = np.empty((num_cells, 3))
+    star_shaped = np.empty(num_cells, dtype=bool)
     for part in chunks(num_cells, 16 * len(listings) // num_cells):
         rows = np.arange(cell_offsets[part.start], cell_offsets[part.stop])
         loops = facets.listings.take(rows)
-        sides[rows] = _orient(points, loops, facets.cells[rows]) ^ surface.backwards[rows]
+        sides[rows] = _orient(points, loops, facets.cells[rows]) ^ backwards[rows]
         own = slice(starts[part.start], starts[part.stop])
         triangles = surface.triangles[bases.values[own]]
         triangles = np.where(sides[listings[own], None], triangles[:, ::-1], triangles)
         counts = np.diff(starts[part.start : part.stop + 1])
-        apexes[part], inward = find_apexes(points[triangles], counts, noise[part], part.start)
-        sides[rows] ^= inward[facets.cells[rows] - part.start]
+        found = find_apexes(points[triangles], counts, noise[part], part.start)
+        apexes[part] = found.points
+        star_shaped[part] = found.star_shaped
+        sides[rows] ^= found.inward[facets.cells[rows] - part.start]
 
     coned = np.diff(starts) > 4
     cells = facets.cells[listings]
@@ -59,7 +63,11 @@ def cut_polyhedra(description: Description, facets: ListedFacets) -> tuple[Tesse
     keep = coned[cells]
     keep[whole] = True
     points = np.concatenate([points, apexes[coned]])
-    return Tessellation(points, simplices[keep], cells[keep], faces[keep], {}), sides
+    mesh = Tessellation(points, simplices[keep], cells[keep], faces[keep], {})
+    if not star_shaped.all():
+        inward = sides[listings[keep]]
+        mesh = mend_odd_cells(mesh, inward, np.flatnonzero(~star_shaped), len(description.points))
+    return mesh, sides
 
 
 def _join_tetrahedra(simplices: Ints, faces: Ints, first: Ints) -> None:

@@ -16,6 +16,9 @@ from dolfinx_stvem.util.arrays import Floats, Ints, dot, lengths
 #: The edges of a quadrilateral in tensor order, once around.
 QUAD_EDGES = np.array([[0, 1], [1, 3], [3, 2], [2, 0]])
 
+#: The face opposite each vertex of a tetrahedron, pointing outward if the volume is positive.
+OUTWARD = np.array([[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]])
+
 #: A facet is flat if it leaves its plane by less than this share of its size.
 FLATNESS = 1e-10
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_stvem.geometry.description import Description, Tessellation
+from dolfinx_stvem.geometry.description import Description, Tessellation, Touching
 from dolfinx_stvem.geometry.hanging import split_edges
 from dolfinx_stvem.geometry.loops import (
     ListedFacets,
@@ -26,10 +26,11 @@ from dolfinx_stvem.util.arrays import Bools, Ints, Ragged
 def tessellate(description: Description) -> Tessellation:
     """Check and mend a mesh, and cut its cells into simplices.
 
-    Duplicated nodes, and hanging nodes that only one side lists, are mended with a warning.
+    If the mesh is to be welded, duplicated nodes and hanging nodes that only one side lists are
+    mended with a warning.
 
     Args:
-        description: Intervals, simple polygons or star-shaped polyhedra.
+        description: Intervals, simple polygons or polyhedra.
 
     Returns:
         The simplices, those of each cell together and in the order of the cells.
@@ -37,6 +38,19 @@ def tessellate(description: Description) -> Tessellation:
     Raises:
         ValueError: If a cell is not a valid polytope, or the cells do not fit together.
     """
+    try:
+        return _tessellate(description)
+    except ValueError as error:
+        if not description.curved:
+            raise
+        raise ValueError(
+            f"{error} Straightening may be the cause: cells of second or higher order must fit "
+            "together also when straightened between their corners. If one is thinner than its "
+            "bulge, make the cells shorter along the bend."
+        ) from None
+
+
+def _tessellate(description: Description) -> Tessellation:
     description, facets = _mend(description)
     points = description.points
     check_sharing(points, facets)
@@ -59,6 +73,8 @@ def _mend(description: Description) -> tuple[Description, ListedFacets]:
     description = collapse_null_edges(description)
     _check_counts(description)
     facets = ListedFacets(description)
+    if description.touching != Touching.WELDED:
+        return description, facets
     for step in (merge_duplicates, split_edges, split_faces)[: description.points.shape[1]]:
         mended = step(description, facets)
         if mended is not description:

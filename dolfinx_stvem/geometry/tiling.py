@@ -17,7 +17,7 @@ from dolfinx_stvem.geometry.loops import (
     uncertainty,
     vertex_means,
 )
-from dolfinx_stvem.geometry.mending import TOUCHING
+from dolfinx_stvem.geometry.mending import KEEP_A_CRACK, TOUCHING
 from dolfinx_stvem.util.arrays import (
     Bools,
     Floats,
@@ -56,8 +56,8 @@ def split_faces(description: Description, facets: ListedFacets) -> Description:
     warnings.warn(
         f"Divided {len(np.unique(large))} face(s) at hanging nodes or edges that only the other "
         f"side lists, such as that of cell {cells[large[0]]} at "
-        f"{place(points[faces.take(large[:1]).values])}, so that heat flows there. For an "
-        "insulated crack, leave a gap.",
+        f"{place(points[faces.take(large[:1]).values])}, so that heat flows there. "
+        f"{KEEP_A_CRACK}",
         stacklevel=2,
     )
     divided, counts = np.unique(large, return_counts=True)

@@ -237,23 +237,41 @@ def _deliver(mesh: MeshData, tables: Tables, group: str, targets: Ints) -> Table
     }
 
 
-def _own_cells(mesh: MeshData, tables: Tables) -> Tables | None:
+def _own_cells(mesh: MeshData, header: Header, tables: Tables) -> Tables | None:
     """Return the rows of this rank's polytopes, or None if the file has other polytopes."""
     cells = _deliver(mesh, tables, "cells", mesh.polytopes)
-    if cells is None:
-        return None
-    # The first release took curved cells as straight, and so stored the skeleton's measures.
-    other = _differ(mesh, cells, mesh.cells.centroids, mesh.cells.measures)
-    return None if other and _differ(mesh, cells, *_skeleton_measures(mesh)) else cells
+    if cells is not None and not _differ(mesh, cells, mesh.cells.centroids, mesh.cells.measures):
+        return cells
+    # The first release took curved cells as straight, and so stored the skeleton's measures. It
+    # also cut listed faces that are warped along diagonals, which may pass an anchor.
+    slack = _share_in_warps(mesh) if header["version"] == 1 else 0.0
+    if cells is None and on_any_rank(mesh.comm, slack):
+        by_centroids = tables | {"cells/anchor": tables["cells/centroid"]}
+        cells = _deliver(mesh, by_centroids, "cells", mesh.polytopes)
+    return (
+        None if cells is None or _differ(mesh, cells, *_skeleton_measures(mesh), slack) else cells
+    )
 
 
-def _differ(mesh: MeshData, cells: Tables, centroids: Floats, measures: Floats) -> bool:
-    """Tell whether any stored cell has another centroid or volume."""
+def _differ(
+    mesh: MeshData, cells: Tables, centroids: Floats, measures: Floats, slack: Floats | float = 0.0
+) -> bool:
+    """Tell whether any stored cell has another centroid or volume, beyond a relative slack."""
     shifts = np.abs(cells["cells/centroid"] - centroids).max(axis=1) / mesh.diameters
     gains = np.abs(cells["cells/volume"] / measures - 1)
-    return on_any_rank(
-        mesh.comm, shifts + gains > 1e-7 + 1e-15 * lengths(centroids) / mesh.diameters
-    )
+    round_off = 1e-7 + 1e-15 * lengths(centroids) / mesh.diameters
+    return on_any_rank(mesh.comm, shifts + gains > round_off + 2 * slack)
+
+
+def _share_in_warps(mesh: MeshData) -> Floats:
+    """Bound the share of each polyhedron that depends on how its listed faces are cut."""
+    facets = mesh.facets
+    warped = np.flatnonzero(~facets.regions.flat & ~facets.merged & (mesh.dim == 3))
+    thicknesses = 1 / lengths(facets.regions.frames_in_space(warped).axes).max(axis=1)
+    sizes = np.zeros(len(facets.regions))
+    sizes[warped] = thicknesses * facets.regions.measures[warped]
+    sides = facets.of_cells
+    return np.bincount(sides.rows, sizes[sides.values], mesh.num_cells) / mesh.cells.measures
 
 
 def _skeleton_measures(mesh: MeshData) -> tuple[Floats, Floats]:
@@ -273,7 +291,7 @@ def _stored_mesh(mesh: MeshData, header: Header, tables: Tables) -> tuple[MeshDa
     """
     if (header["dim"], header["cells_per_polytope"]) != (mesh.dim, mesh.agglomeration):
         return mesh, None
-    cells = _own_cells(mesh, tables)
+    cells = _own_cells(mesh, header, tables)
     if cells is None and mesh.agglomeration:
         rows = _deliver(mesh, tables, "background", np.arange(len(mesh.polytopes)))
         if rows is not None:
@@ -281,7 +299,7 @@ def _stored_mesh(mesh: MeshData, header: Header, tables: Tables) -> tuple[MeshDa
             mesh = join(
                 mesh.support.background().mesh, marks, mesh.agglomeration, mesh.merge_facets
             )
-            cells = _own_cells(mesh, tables)
+            cells = _own_cells(mesh, header, tables)
     return mesh, cells
 
 

@@ -1,19 +1,42 @@
 """Meshes from files, which rank 0 reads and then shares out."""
 
+from dataclasses import replace
+from numbers import Real
+from os import PathLike
+
+import numpy as np
+
 from dolfinx_stvem.formats import read
+from dolfinx_stvem.geometry.description import Description, Touching
 from dolfinx_stvem.mesh import PolytopalMesh
 from dolfinx_stvem.mesh.create import distribute
 from dolfinx_stvem.util.checks import FilePath
 from dolfinx_stvem.util.parallel import Comm
 
 
-def read_mesh(comm: Comm, path: FilePath, *, facet_tags: FilePath | None = None) -> PolytopalMesh:
+def read_mesh(
+    comm: Comm,
+    path: FilePath,
+    *,
+    cell_tags: FilePath | None = None,
+    facet_tags: FilePath | None = None,
+    scale: float = 1.0,
+    weld: bool = True,
+) -> PolytopalMesh:
     """Read a mesh with its tags and their names.
 
     Args:
         comm: The ranks that share the mesh. Rank 0 reads the file.
-        path: A Gmsh, XDMF, VTK, OFF, OBJ, MATLAB, ``.typ2`` or RF file. The suffix tells which.
-        facet_tags: A second XDMF file that holds the facet tags.
+        path: An OpenFOAM case or its ``polyMesh`` folder, or a file whose suffix tells its format:
+            Gmsh, XDMF, VTK, Exodus, Abaqus, MED, Medit, DOLFIN XML, OFF, OBJ, MATLAB, ``.typ2``
+            or RF.
+        cell_tags: The name of the array that holds the cell tags in a VTK or XDMF file, or a
+            second XDMF or DOLFIN XML file with them. By default, the arrays' names decide.
+        facet_tags: The same for the facet tags.
+        scale: The factor on all coordinates, such as 1e-3 for a file in millimetres.
+        weld: Whether cells that touch are joined, with a warning, although they do not list the
+            same nodes. Otherwise an insulated crack stays between them. A mesh of OpenFOAM names
+            all neighbours itself, and is never welded.
 
     Returns:
         The mesh, shared out among the ranks.
@@ -22,4 +45,26 @@ def read_mesh(comm: Comm, path: FilePath, *, facet_tags: FilePath | None = None)
         FileNotFoundError: If the file, or another that it needs, does not exist.
         ValueError: If the file is damaged, or its cells do not form a mesh.
     """
-    return distribute(comm, lambda: read(path, facet_tags), source=f"{path}: ")
+
+    def describe() -> Description:
+        _check_options(cell_tags, facet_tags, scale, weld)
+        description = read(path, facet_tags, cell_tags).scaled(float(scale))
+        if not weld and description.touching == Touching.WELDED:
+            return replace(description, touching=Touching.CRACKED)
+        return description
+
+    return distribute(comm, describe, source=f"{path}: ")
+
+
+def _check_options(cell_tags: object, facet_tags: object, scale: object, weld: object) -> None:
+    for name, value in {"cell_tags": cell_tags, "facet_tags": facet_tags}.items():
+        if not isinstance(value, str | PathLike | None):
+            raise TypeError(
+                f"{name} must be the name of an array or of a file, not {type(value).__name__}."
+            )
+    if isinstance(scale, bool) or not isinstance(scale, Real):
+        raise TypeError(f"scale must be one number, such as 1e-3 for millimetres, not {scale!r}.")
+    if not 1e-30 < float(scale) < 1e30:
+        raise ValueError(f"scale must be positive, and between 1e-30 and 1e30, not {scale}.")
+    if not isinstance(weld, bool | np.bool_):
+        raise TypeError(f"weld must be True or False, not {weld!r}.")

@@ -40,7 +40,7 @@ def create_polytopal(
         comm: The ranks that share the mesh.
         points: The coordinates, shape ``(n, dim)``.
         cells: For each cell a pair of vertices (1D), a loop of vertices (2D) or a list of such
-            loops (3D), in any orientation. Polyhedra must be star-shaped.
+            loops (3D), in any orientation.
         cell_tags: One integer for each cell.
 
     Returns:
