@@ -1,8 +1,10 @@
 """The seconds that this package and tuned finite elements take to reach an error, on one thread.
 
 Each contestant runs the settings that were its fastest, in turn with the others, and its best time
-counts. `--search RACE NAME LIST...` looks for such settings: it takes one comma-separated list for
-each setting but the last, which is the number of steps.
+counts. The names of some races select them.
+
+`--search RACE NAME LIST...` looks for such settings: it takes one comma-separated list for each
+setting but the last, which is the number of steps.
 """
 
 import importlib.util
@@ -18,6 +20,8 @@ import _grains
 import _heat_sink
 import _hot_spot
 import _ngsolve
+import _openfoam
+import _quench
 import matplotlib.pyplot as plt
 from _measure import WORLD
 from _stepping import CRANK_NICOLSON, SDIRK4
@@ -84,6 +88,14 @@ RACES = {
             "dolfinx-sdirk4": Entry(_heat_sink.lagrange, (2, 13)),
         },
         {("stvem", "dolfinx-sdirk4"): 0.5},
+    ),
+    "quench": Race(
+        4.2e-3,
+        {
+            "stvem": Entry(_quench.tensor, (5, 0, 1, 4)),
+            "laplacianFoam": Entry(_quench.laplacian_foam, (36, 1, 3, 18)),
+        },
+        {("stvem", "laplacianFoam"): 1.5},
     ),
     "concrete": Race(
         0.5,
@@ -184,13 +196,19 @@ def draw(all_results, path):
     figure.savefig(path)
 
 
-def contest():
+def contest(titles):
     all_results = {}
     for title, race in RACES.items():
+        if titles and title not in titles:
+            continue
         print(title, flush=True)
+        if title == "quench" and not _openfoam.is_available():
+            print("  OpenFOAM's programs or Gmsh are not installed, so this race is left out.")
+            continue
         all_results[title] = hold(race)
         report(race, all_results[title])
-    draw(all_results, Path("results/contest.png"))
+    if not titles:
+        draw(all_results, Path("results/contest.png"))
 
 
 if WORLD.size > 1:
@@ -198,5 +216,7 @@ if WORLD.size > 1:
 if sys.argv[1:2] == ["--search"]:
     lists = [[int(word) for word in text.split(",")] for text in sys.argv[4:]]
     search(RACES[sys.argv[2]], sys.argv[3], lists)
+elif set(sys.argv[1:]) <= set(RACES):
+    contest(sys.argv[1:])
 else:
-    contest()
+    sys.exit(f"The races are {', '.join(RACES)}.")

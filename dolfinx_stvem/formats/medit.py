@@ -80,10 +80,7 @@ def _respell(text: bytes) -> bytes:
         keyword = (word[1] or b"").capitalize()
         keyword = _SYNONYMS.get(keyword, keyword)
         if _HIGHER_ORDER.fullmatch(keyword):
-            raise ValueError(
-                f"{line_at(text, word.start())}: Medit's elements of higher order are not "
-                "supported. Convert the file with `gmsh FILE -save -o NEW.msh`."
-            )
+            raise _higher_order(line_at(text, word.start()))
         if keyword == b"End":
             break
         if keyword not in (b"Dimension", b"Vertices", *widths):
@@ -96,10 +93,20 @@ def _respell(text: bytes) -> bytes:
             continue
         numbers = b"".join(rest).replace(b"D", b"e").replace(b"d", b"e")
         due = int(count) * int(widths.get(keyword, dim + 1))
-        if (found := len(token_offsets(numbers))) != due:
+        found = len(token_offsets(numbers))
+        if keyword in widths and found > 1.5 * due > 0 and found % int(count) == 0:
+            raise _higher_order(line_at(text, word.start()))  # as Gmsh writes quadrilaterals
+        if found != due:
             problem = f"{int(count)} {keyword.decode()} need {due} numbers, but {found} follow"
             raise damaged(line_at(text, word.start()), problem)
         sections.append(b"%b\n%b\n%b\n" % (keyword, count, numbers))
     if len(sections) < 2:
         raise damaged(line_at(text, len(text)), "the file ends before its vertices and cells")
     return b"MeshVersionFormatted 2\nDimension %d\n%bEnd\n" % (dim, b"".join(sections))
+
+
+def _higher_order(place: str) -> ValueError:
+    return ValueError(
+        f"{place}: Medit's elements of higher order are not supported. Save the mesh from Gmsh as "
+        "an .msh file, or convert it with `gmsh FILE -save -o NEW.msh`."
+    )

@@ -1,7 +1,8 @@
 """The cutting of the faces of polyhedra into triangles, the same from both sides.
 
 A warped face is a fan around the mean of its vertices, as in OpenFOAM. That gives a hexahedron the
-volume of its trilinear map. A flat face, and one that is too concave for a fan, loses its ears.
+volume of its trilinear map. A flat face, and one that is too concave for a fan, loses its ears. One
+that crosses itself in its mean plane has none, and is a fan that folds over.
 """
 
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from dolfinx_stvem.geometry.loops import (
     uncertainty,
     vertex_means,
 )
-from dolfinx_stvem.geometry.polygons import Complexes, are_fans, have_small_loops, triangulate
+from dolfinx_stvem.geometry.polygons import Complexes, are_fans, are_twisted, triangulate
 from dolfinx_stvem.geometry.simplices import FLATNESS
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, dot, lengths, unit_vectors
 
@@ -40,7 +41,7 @@ def cut_facets(points: Floats, facets: ListedFacets) -> tuple[Surface, Bools]:
     """Triangulate each facet, and tell whether each of its listings turns against its triangles.
 
     Raises:
-        ValueError: If a face is not a simple polygon, or its two cells disagree on its edges.
+        ValueError: If a face has no area, or its two cells disagree on its edges.
     """
     listings, backwards = _standard_order(facets.listings, geometric_ranks(points))
     loops = listings.take(facets.first)
@@ -66,14 +67,14 @@ def cut_faces(points: Floats, loops: Ragged, cells: Ints, flat_fans: bool = Fals
         flat_fans: Whether flat faces become fans too.
 
     Raises:
-        ValueError: If a face is not a simple polygon in its mean plane.
+        ValueError: If a face has no area.
     """
     corners, warps = _project(points, loops)
     noise = uncertainty(points, loops)
     warped = (warps > FLATNESS * loops.reduce(np.maximum, abs(corners)) + noise) & (
         loops.counts > 3
     )
-    is_fan = (warped | flat_fans) & are_fans(corners, loops) | have_small_loops(corners, loops)
+    is_fan = (warped | flat_fans) & are_fans(corners, loops) | are_twisted(corners, loops)
     of_face = Ragged.consecutive(loops.counts - 2 * ~is_fan)
     triangles = np.empty((len(of_face.values), 3), dtype=np.int64)
 

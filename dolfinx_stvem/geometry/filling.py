@@ -6,9 +6,12 @@ to the cavity's surface. So cavities are exchanged until no tetrahedron is negat
 tile the polyhedron. It is the principle of minimal volume, by which Coupez generates meshes.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from dolfinx_stvem.geometry.apexes import largest_balls
 from dolfinx_stvem.geometry.simplices import OUTWARD, facet_normals, volumes
@@ -82,14 +85,14 @@ def fill(points: Floats, triangles: Ints) -> tuple[Floats, Ints] | None:
 def _improvement(x: Floats, tetrahedra: Ints, least: float) -> _Exchange | None:
     """Find the best exchange around the worst tetrahedron that has one."""
     missing = np.maximum(least - volumes(x[tetrahedra]), 0)
-    for worst in np.argsort(-missing)[: np.count_nonzero(missing)]:
-        cavities = _cavities(tetrahedra, tetrahedra[worst])
+    worst_first = np.argsort(-missing)[: np.count_nonzero(missing)]
+    for find_cavities, worst in product((_small_cavities, _large_cavities), worst_first):
+        cavities = find_cavities(tetrahedra, worst)
         surfaces = [_surface(tetrahedra[cavity]) for cavity in cavities]
+        centres = _centres(x, surfaces)
         exchanges = [
             _best_cones(np.vstack([x, centre]), cavity, surface, missing[cavity].sum(), least)
-            for cavity, surface, centre in zip(
-                cavities, surfaces, _centres(x, surfaces), strict=True
-            )
+            for cavity, surface, centre in zip(cavities, surfaces, centres, strict=True)
         ]
         best = max(exchanges, key=lambda exchange: (exchange.gain, exchange.smallest))
         if best.gain > 0:
@@ -97,10 +100,20 @@ def _improvement(x: Floats, tetrahedra: Ints, least: float) -> _Exchange | None:
     return None
 
 
-def _cavities(tetrahedra: Ints, vertices: Ints) -> Bools:
-    """Mark the tetrahedra that have all, or any, of each set of some four vertices."""
-    shared = (tetrahedra[:, :, None] == vertices).any(axis=1) @ (1 << np.arange(4)) & _SUBSETS
+def _small_cavities(tetrahedra: Ints, seed: int) -> Bools:
+    """Mark the tetrahedra that have all, or any, of each set of the vertices of one."""
+    has_vertex = (tetrahedra[:, :, None] == tetrahedra[seed]).any(axis=1)
+    shared = has_vertex @ (1 << np.arange(4)) & _SUBSETS
     return np.unique(np.concatenate([shared == _SUBSETS, shared > 0]), axis=0)
+
+
+def _large_cavities(tetrahedra: Ints, seed: int) -> Bools:
+    """Mark the tetrahedra that lie within one, two or more steps of one, across faces or edges."""
+    rows = Ragged.from_matrix(tetrahedra)
+    vertices = sparse.csr_matrix((np.ones(tetrahedra.size), rows.values, rows.offsets))
+    common = vertices @ vertices.T
+    steps = [csgraph.dijkstra(common >= count, indices=seed) for count in (3, 2)]
+    return np.unique([own <= most for own in steps for most in range(1, 9)], axis=0)
 
 
 def _surface(tetrahedra: Ints) -> Ints:

@@ -13,17 +13,19 @@ from dolfinx_stvem.geometry.filling import fill
 from dolfinx_stvem.geometry.loops import find_rows, place
 from dolfinx_stvem.geometry.simplices import OUTWARD, facet_normals, volumes
 from dolfinx_stvem.geometry.untangling import untangle
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, lengths
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, classify, lengths, unit_vectors
 from dolfinx_stvem.util.checks import warn
 
 #: What it costs to move an apex, the centre of a face, and a vertex.
 _PRICES = np.array([1e-2, 1, 1e2])
 #: How far they may move, as fractions of the radius of the smallest cell around them.
-_REACHES = np.array([1, 1, 0.25])
+_REACHES = np.array([1, 1, 0.5])
 #: The factor on the price of a point on the boundary.
 _ON_THE_BOUNDARY = 10
 #: A cone shall be so high, as a fraction of the mean height in its cell.
 _LEAST_HEIGHT = 0.01
+#: A face is flat, but for the digits of a file, if its triangles turn by less than this angle.
+_FLAT = 1e-4
 
 
 def mend_odd_cells(mesh: Tessellation, inward: Bools, odd: Ints, num_vertices: int) -> Tessellation:
@@ -48,8 +50,11 @@ def mend_odd_cells(mesh: Tessellation, inward: Bools, odd: Ints, num_vertices: i
 
     parts = {}
     for cell in odd:
-        if part := _filled(mesh, np.arange(*members.offsets[cell : cell + 2])):
+        cones = np.arange(*members.offsets[cell : cell + 2])
+        if part := _filled(mesh, cones):
             parts[cell] = part
+        elif _has_flat_faces(mesh, cones):  # its shape is not in doubt
+            raise _unfilled(mesh, cell)
     mesh = _with_parts(mesh, parts)
     tangled = np.setdiff1d(odd, list(parts))
     return _untangled(mesh, tangled, num_vertices) if len(tangled) else mesh
@@ -93,10 +98,47 @@ def _with_parts(mesh: Tessellation, parts: dict[int, Tessellation]) -> Tessellat
 
 
 def _untangled(mesh: Tessellation, tangled: Ints, num_vertices: int) -> Tessellation:
-    """Move the points of some cells until they are star-shaped, and warn if a vertex has to."""
-    own = np.zeros(len(mesh.points), dtype=bool)
-    own[mesh.simplices[np.isin(mesh.polytopes, tangled)]] = True
-    near = np.isin(mesh.polytopes, mesh.polytopes[own[mesh.simplices].any(axis=1)])
+    """Move the points of some cells until they are star-shaped, if need be with their neighbours."""
+    for cells in (tangled, _with_neighbours(mesh, tangled)):
+        points, failed = _moved(mesh, cells, num_vertices)
+        if len(failed) == 0:
+            return replace(mesh, points=points)
+    raise _unfilled(mesh, tangled[np.isin(tangled, failed).argmax()])
+
+
+def _has_flat_faces(mesh: Tessellation, cones: Ints) -> bool:
+    """Tell whether the bases of some cones point the same way within each face."""
+    normals = unit_vectors(facet_normals(mesh.points[mesh.simplices[cones, 1:]]))
+    first, faces = classify(mesh.faces[cones, 0])
+    return bool(lengths(normals - normals[first][faces]).max() < _FLAT)
+
+
+def _unfilled(mesh: Tessellation, cell: int) -> ValueError:
+    where = place(mesh.points[mesh.simplices[mesh.polytopes == cell, 0]])
+    return ValueError(
+        f"Cell {cell} at {where} is not star-shaped, and no tetrahedra were found that fill it: "
+        "its faces may cut through each other. Split it, or mesh it with tetrahedra and group "
+        "those by labels."
+    )
+
+
+def _points_of(mesh: Tessellation, cells: Ints) -> Bools:
+    own = mesh.simplices[np.isin(mesh.polytopes, cells)]
+    return np.bincount(own.ravel(), minlength=len(mesh.points)) > 0
+
+
+def _with_neighbours(mesh: Tessellation, cells: Ints) -> Ints:
+    """Return the cells that share a point with some."""
+    return np.unique(mesh.polytopes[_points_of(mesh, cells)[mesh.simplices].any(axis=1)])
+
+
+def _moved(mesh: Tessellation, free: Ints, num_vertices: int) -> tuple[Floats, Ints]:
+    """Untangle the mesh with the points of some cells, and warn if that works by moving a vertex.
+
+    Returns:
+        All points, and the cells that still have a tetrahedron inside out.
+    """
+    near = np.isin(mesh.polytopes, _with_neighbours(mesh, free))
     numbers, tetrahedra = np.unique(mesh.simplices[near], return_inverse=True)
     tetrahedra = tetrahedra.reshape(-1, 4)
     x = mesh.points[numbers]
@@ -108,25 +150,18 @@ def _untangled(mesh: Tessellation, tangled: Ints, num_vertices: int) -> Tessella
     faces = mesh.faces[near]
     kinds = mark(faces >= 0) * 1 + (numbers < num_vertices)
     prices = _PRICES[kinds] * np.where(mark(_on_the_boundary(mesh)[faces]), _ON_THE_BOUNDARY, 1)
-    prices[~own[numbers] & (kinds > 0)] = np.inf
+    prices[~_points_of(mesh, free)[numbers] & (kinds > 0)] = np.inf
     least, radii = _measures(x[tetrahedra], faces, cells)
     reach = np.full(len(x), np.inf)
     np.minimum.at(reach, tetrahedra, radii[cells, None])
     moved = untangle(x, tetrahedra, least, prices, _REACHES[kinds] * reach)
 
-    wrong = volumes(moved[tetrahedra]) < least / 100
-    if wrong.any():
-        cell = tangled[np.isin(tangled, mesh.polytopes[near][wrong]).argmax()]
-        where = place(mesh.points[mesh.simplices[mesh.polytopes == cell, 0]])
-        raise ValueError(
-            f"Cell {cell} at {where} is not star-shaped, and no tetrahedra were found that fill "
-            "it: its faces may cut through each other. Split it, or mesh it with tetrahedra and "
-            "group those by labels."
-        )
-    _warn_of_moves(x[kinds == 2], moved[kinds == 2], reach[kinds == 2])
+    failed = mesh.polytopes[near][volumes(moved[tetrahedra]) < least / 100]
+    if len(failed) == 0:
+        _warn_of_moves(x[kinds == 2], moved[kinds == 2], reach[kinds == 2])
     points = mesh.points.copy()
     points[numbers] = moved
-    return replace(mesh, points=points)
+    return points, failed
 
 
 def _on_the_boundary(mesh: Tessellation) -> Bools:
@@ -143,7 +178,8 @@ def _measures(x: Floats, faces: Ints, cells: Ints) -> tuple[Floats, Floats]:
     sizes = volumes(x)
     areas = lengths(facet_normals(x[:, OUTWARD].reshape(-1, 3, 3))).reshape(-1, 4)
     surfaces = np.bincount(cells, (areas * (faces >= 0)).sum(axis=1))
-    least = _LEAST_HEIGHT * areas[:, 0] * (np.bincount(cells, sizes) / surfaces)[cells]
+    bases = np.maximum(areas[:, 0], 1e-12 * surfaces[cells])
+    least = _LEAST_HEIGHT * bases * (np.bincount(cells, sizes) / surfaces)[cells]
     is_sound = (np.bincount(cells, sizes <= 1e-3 * least) == 0)[cells]
     return np.where(is_sound, np.minimum(least, sizes), least), np.sqrt(surfaces / (8 * np.pi))
 

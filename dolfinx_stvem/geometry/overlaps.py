@@ -82,10 +82,11 @@ def check_boundary(description: Description, facets: ListedFacets, mesh: Tessell
     sizes[TOUCHING * sizes <= noise] = np.nan  # too small to tell: such a probe finds nothing
     distances = np.outer([_CONTACT, _GAP], sizes) + noise
     probes = (centres + distances[:, :, None] * normals).reshape(-1, dim)
-    cure = (
-        "Cells must not overlap, and neighbours must list the same facets with the same vertices."
-    )
     problem = "overlap, or touch without sharing a facet,"
+    cure = (
+        "Neighbours must list the same facets with the same vertices. For an insulated crack "
+        "between them, read the file with weld=False."
+    )
     if description.touching == Touching.CRACKED:
         probes = x.mean(axis=1)
         problem = "overlap"

@@ -20,8 +20,8 @@ _TIE = 1e-6
 #: No edge of a fan is closer to its centre than this fraction of the mean distance.
 _CLEARANCE = 1e-3
 
-#: A polygon goes mostly one way if this fraction of the area that it sweeps does not cancel.
-_ONE_WAY = 0.1
+#: A polygon that crosses itself has a direction if this fraction of its area does not cancel.
+_ONE_WAY = 1e-3
 
 _CROSSES = (
     "crosses or touches itself. List its vertices once each, in order around its boundary, and "
@@ -89,16 +89,16 @@ def are_fans(corners: Complexes, loops: Ragged) -> Bools:
     return fans
 
 
-def have_small_loops(corners: Complexes, loops: Ragged) -> Bools:
-    """Tell whether each polygon crosses itself, yet goes mostly one way around the origin."""
-    looped = np.empty(len(loops), dtype=bool)
+def are_twisted(corners: Complexes, loops: Ragged) -> Bools:
+    """Tell whether each polygon crosses itself, yet goes more one way than the other."""
+    twisted = np.empty(len(loops), dtype=bool)
     for batch, index in loops.batches(8):
         z = corners[index]
         areas = _cross(z, np.roll(z, -1, axis=0))
         total = areas.sum(axis=0)
         crosses = _crosses_itself(np.where(total < 0, z[::-1], z))
-        looped[batch] = crosses & (abs(total) > _ONE_WAY * abs(areas).sum(axis=0))
-    return looped
+        twisted[batch] = crosses & (abs(total) > _ONE_WAY * abs(areas).sum(axis=0))
+    return twisted
 
 
 def _cross(first: Complexes, second: Complexes) -> Floats:

@@ -8,6 +8,9 @@ from dolfinx_stvem.geometry.simplices import lattice, split
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks
 
+#: With so many pieces in a cell, each spans half of it or less.
+_MANY_PIECES = 24
+
 
 def largest(
     snapshot: Snapshot, polynomials: Floats, threshold: Floats | float, zooms: int
@@ -46,8 +49,11 @@ def _search(
     zooms: int,
 ) -> Floats:
     """Find the maximum in a simplex of each piece, by lattices that close in on the best point."""
-    degree = snapshot.space.basis.degree * (1 + snapshot.space.mesh.curved)
-    start = lattice(pieces.map.dim, 2 * degree - 1) @ simplex
+    mesh = snapshot.space.mesh
+    degree = snapshot.space.basis.degree * (1 + mesh.curved)
+    # For a single look at small pieces, a coarse lattice in each is a fine one in the cell.
+    coarse = zooms == 1 and mesh.num_pieces_global >= _MANY_PIECES * mesh.num_cells_global
+    start = lattice(pieces.map.dim, degree if coarse else 2 * degree - 1) @ simplex
     best = np.empty(len(cells))
     for part in chunks(len(cells), len(start) * len(pieces.map.nodes)):
         points = np.broadcast_to(start, (len(cells[part]), *start.shape))
