@@ -77,6 +77,5 @@ def dual_cube(divisions):
     gmsh.finalize()
     run(case, "gmshToFoam", "cube.msh")
     run(case, "polyDualMesh", "60", "-overwrite")
-    (case / "constant/polyMesh/cellZones").unlink(missing_ok=True)  # those of the tetrahedra
     run(case, "renumberMesh", "-overwrite", "-constant")
     return case

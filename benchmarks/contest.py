@@ -92,8 +92,9 @@ RACES = {
     "quench": Race(
         4.2e-3,
         {
-            "stvem": Entry(_quench.tensor, (5, 0, 1, 4)),
-            "laplacianFoam": Entry(_quench.laplacian_foam, (36, 1, 3, 18)),
+            "stvem": Entry(_quench.tensor, (5, 0, 1, 3)),
+            "stvem-14-cells": Entry(_quench.tensor, (5, 1, 1, 3)),
+            "laplacianFoam": Entry(_quench.laplacian_foam, (39, 1, 2, 15)),
         },
         {("stvem", "laplacianFoam"): 1.5},
     ),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,6 +16,9 @@ from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify
 
 #: With larger coefficients than this, one pass leaves a basis visibly short of orthonormal.
 _WELL_CONDITIONED = 1e3
+
+#: Up to this size of the coefficients, a Gram matrix keeps enough digits for a second pass.
+_FIT_FOR_GRAM = 1e5
 
 
 @dataclass(frozen=True)
@@ -48,14 +52,11 @@ class Basis:
             ids = models[rows]
             table = regions.frames.legendre(degree, ids, regions.origin[ids], offsets)
             table = table * np.sqrt(np.abs(weights))[:, None]
-            # A Gram matrix would square the condition number, so the first pass is a QR.
-            upper = np.linalg.qr(transposed(table), mode="r")
-            upper *= np.sign(np.diagonal(upper, axis1=1, axis2=2))[..., None]
-            result = invert_lower(transposed(upper))
-            if np.abs(result).max() > _WELL_CONDITIONED or weights.min() < 0:
+            result, loss = _first_pass(table)
+            if loss > _WELL_CONDITIONED or weights.min() < 0:
                 table = result @ table
-                gram = (table * np.sign(weights)[:, None]) @ transposed(table)
-                result = invert_lower(np.linalg.cholesky(gram)) @ result
+                signed = table * np.sign(weights)[:, None] if weights.min() < 0 else table
+                result = invert_lower(np.linalg.cholesky(signed @ transposed(table))) @ result
             series[regions.kinds[ids]] = result
         series[:, 0, 0] = 1
         basis = cls(degree, regions.frames, regions.kinds, series)
@@ -146,3 +147,20 @@ def _hoops(basis: Basis, cells: Regions) -> Floats:
         weights = cells.weight_degree * rule.weights / np.where(radii > 0, radii, np.inf)
         hoops[kinds] = (table * weights[:, None]) @ transposed(table)
     return hoops
+
+
+def _first_pass(table: Floats) -> tuple[Floats, float]:
+    """Orthonormalise the rows of some tables.
+
+    Returns:
+        Lower triangular matrices that do it, and about the factor by which they magnify round-off.
+    """
+    # A Gram matrix squares the condition number, but takes a fraction of the time of a QR.
+    with suppress(np.linalg.LinAlgError):
+        result = invert_lower(np.linalg.cholesky(table @ transposed(table)))
+        if (largest := np.abs(result).max()) < _FIT_FOR_GRAM:
+            return result, largest**2
+    upper = np.linalg.qr(transposed(table), mode="r")
+    upper *= np.sign(np.diagonal(upper, axis1=1, axis2=2))[..., None]
+    result = invert_lower(transposed(upper))
+    return result, np.abs(result).max()

@@ -11,9 +11,13 @@ from dolfinx_stvem.geometry.clusters import partition
 from dolfinx_stvem.linalg.facet_solver import FacetSolver
 from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.space.dofmap import DofMap
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, offsets_of
 
 _FACTORISATION = {"ksp_type": "preonly", "pc_factor_zeropivot": 0.0}
+
+#: A matrix is stored as a dense one if it has more rows than this, and this share of all entries.
+_FEWEST_FOR_DENSE = 500
+_NEARLY_FULL = 0.4
 
 
 class DirectSolver(FacetSolver):
@@ -46,7 +50,8 @@ class DirectSolver(FacetSolver):
         small = dim == 1 or dofmap.num_owned < 1500
         large_blocks = dim == 2 and dofmap.block_size >= (8 if symmetric else 15)
         asks_for_mumps = any(name.startswith("mat_mumps_") for name in options.values)
-        prefers_petsc = serial and (small or large_blocks) and not asks_for_mumps
+        dense = serial and dim == 3 and not options.present and _is_nearly_full(dofmap, fixed)
+        prefers_petsc = serial and (small or large_blocks or dense) and not asks_for_mumps
         mumps = PETSc.Sys.hasExternalPackage("mumps") and not prefers_petsc
         own_package = bool(options.given("pc_factor_mat_solver_type"))
         prefers_cholesky = symmetric and (mumps or serial) and not own_package
@@ -65,7 +70,16 @@ class DirectSolver(FacetSolver):
                 order = order[~fixed[order * dofmap.block_size]]
         if kind == "cholesky":  # a quasi-definite matrix needs no pivoting
             defaults["mat_mumps_cntl_1"] = 0.0
-        super().__init__(dofmap, fixed, options, defaults | {"ksp_rtol": tolerance}, order)
+        super().__init__(dofmap, fixed, options, defaults | {"ksp_rtol": tolerance}, order, dense=dense)
+
+
+def _is_nearly_full(dofmap: DofMap, fixed: Bools) -> bool:
+    """Tell whether LAPACK beats a sparse solver, as on a few polyhedra of a high degree."""
+    sides = dofmap.cell_facets
+    starts = offsets_of(dofmap.blocks)[:-1] * dofmap.block_size
+    free = np.add.reduceat(~fixed * 1.0, starts)
+    entries = np.sum(np.bincount(sides.rows, free[sides.values]) ** 2)
+    return bool(free.sum() > _FEWEST_FOR_DENSE and entries > _NEARLY_FULL * free.sum() ** 2)
 
 
 def graph_order(dofmap: DofMap) -> Ints:

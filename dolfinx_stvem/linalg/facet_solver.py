@@ -51,6 +51,7 @@ class FacetSolver:
         defaults: The options that hold where the user gives none.
         order: On one rank, the blocks of unknowns that the matrix holds, in its order.
         blocked: Whether the defaults can work with a blocked matrix.
+        dense: Whether they need a dense one, on one rank.
 
     Attributes:
         symmetric: Whether the solver reads only one triangle of the matrix.
@@ -66,6 +67,7 @@ class FacetSolver:
         defaults: dict[str, Any],
         order: Ints | None = None,
         blocked: bool = True,
+        dense: bool = False,
     ) -> None:
         self._halo = dofmap.halo
         self._options = options
@@ -78,7 +80,7 @@ class FacetSolver:
         blocked &= options.given("pc_factor_mat_solver_type") in ("", "petsc", "mumps")
         self.symmetric = defaults.get("pc_type") == "cholesky"
         kind = "sbaij" if self.symmetric else "baij" if blocked else "aij"
-        matrix = FacetMatrix(self._comm, dofmap, fixed, kind, order)
+        matrix = FacetMatrix(self._comm, dofmap, fixed, "dense" if dense else kind, order)
         #: The matrices that contributions go into. The first is that of the system.
         self._matrices = [matrix]
         #: The unknown in each row that this rank owns.
