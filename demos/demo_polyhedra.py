@@ -65,7 +65,7 @@ problem = stvem.HeatProblem(
     ],
 )
 V = stvem.SlabSpace(mesh, degree=0, scheme="tensor")
-u = stvem.solve(problem, V, np.linspace(0, 60, 7))
+u = stvem.solve(problem, V, np.linspace(0, 60, 7), solver="direct")
 
 # %% [markdown]
 # A heat flow has one value for each slab. What has come through the patches is what the block has

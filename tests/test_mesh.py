@@ -1,5 +1,7 @@
 """Polytopal meshes: their measures, their layout over the ranks, and bad input."""
 
+from itertools import combinations
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -111,8 +113,7 @@ def test_a_flat_mesh_in_space_is_2d():
 
 
 TETRAHEDRON = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)]
-U = [(0, 0), (3, 0), (3, 3), (2, 3), (2, 1), (1, 1), (1, 3), (0, 3)]
-U_FACES = [range(8), range(8, 16), *([i, (i + 1) % 8, (i + 1) % 8 + 8, i + 8] for i in range(8))]
+HOLLOW = [face for first in (0, 4) for face in combinations(range(first, first + 4), 3)]
 
 
 @pytest.mark.parametrize(
@@ -123,7 +124,7 @@ U_FACES = [range(8), range(8, 16), *([i, (i + 1) % 8, (i + 1) % 8 + 8, i + 8] fo
         ([*SQUARE, (0.5, -1)], [[0, 1, 2], [0, 1, 3], [0, 1, 4]], "two cells at most"),
         (SQUARE, [[0, 1, 7]], "out of range"),
         (TETRAHEDRON, [[[0, 1, 2], [0, 1, 3], [0, 2, 3]]], "not closed"),
-        ([(x, y, z) for z in (0, 1) for x, y in U], [U_FACES], "star-shaped"),
+        ([*TETRAHEDRON, *(0.1 + 0.2 * np.array(TETRAHEDRON))], [HOLLOW], "cavity"),
     ],
 )
 def test_bad_cells_are_refused_on_every_rank(points, cells, message):

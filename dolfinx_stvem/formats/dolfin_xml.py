@@ -148,7 +148,7 @@ def _table(parent: Element, keys: list[str]) -> tuple[Floats, Places]:
     rows = []
     for child in parent:
         try:
-            rows.append([float(child.attrib[key]) for key in keys])
+            rows.append([float(child.attrib[key].lower().replace("d", "e")) for key in keys])
         except (KeyError, ValueError):
             problem = f"the {child.tag} lacks a number for one of {', '.join(keys)}"
             raise damaged(markup.place_of(child), problem) from None

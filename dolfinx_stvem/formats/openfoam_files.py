@@ -38,11 +38,15 @@ class FoamFile:
         self._data = data if self._binary else _without_comments(normalise(data))
         self._limit = limit
         self._position = 0
+        self._set_architecture("")
         self._expect(b"FoamFile")
         self._expect(b"{")
         header = self._entries()
         self._compact = header.get("class") == "faceCompactList"
-        arch = str(header.get("arch", ""))
+        self._set_architecture(str(header.get("arch")))
+
+    def _set_architecture(self, arch: str) -> None:
+        """Take the byte order and the sizes of numbers from a text such as ``LSB;label=32``."""
         self._order = ">" if "MSB" in arch else "<"
         self._label = "i8" if "label=64" in arch else "i4"
         self._scalar = "f4" if "scalar=32" in arch else "f8"

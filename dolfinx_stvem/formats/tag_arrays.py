@@ -25,12 +25,12 @@ _QUANTITY = re.compile(
     r"^vtk|geometrical|global|pedigree|ghost|quality|density|conductivity|capacity|temperature",
     re.I,
 )
-#: One with such a name numbers, sorts or distributes the elements, unless it says more.
-_BOOKKEEPING = re.compile(
-    r"^(cell|elem(ent)?)?_?(ids?|index|num(ber)?s?)$|orig|(cell|elem(ent)?)_?type"
-    r"|rank|proc|partition|owner|level|order|degree|iter|count",
-    re.I,
+#: One with such a name numbers the elements or gives their shapes, unless the name says more.
+_NUMBERING = re.compile(
+    r"^(cell|elem(ent)?)?_?(ids?|index|num(ber)?s?)$|orig|(cell|elem(ent)?)_?type", re.I
 )
+#: Solvers write such arrays too, so they are named but not taken.
+_OF_A_RUN = re.compile(r"rank|proc|partition|owner|level|order|degree|iter|count", re.I)
 
 #: Arcane stores each named set as an array of zeros and ones.
 _MASK = "GROUP_"
@@ -124,7 +124,7 @@ class TagChooser:
         chosen = telling[0] if telling else None
         if chosen is None and may_guess and len(plausible) == 1:
             # Facets are listed only for their tags, even if all have the same.
-            if varying or dim < self._dim:
+            if (varying or dim < self._dim) and not _OF_A_RUN.search(plausible[0]):
                 chosen = plausible[0]
             if chosen is not None and not for_tags and chosen not in self._taken[self._dim]:
                 argument = self._arguments[dim]
@@ -162,7 +162,7 @@ class TagChooser:
 
     def _is_plausible(self, dim: int, name: str, values: Array) -> bool:
         """Tell whether an array could hold tags, although its name does not say so."""
-        if values.dtype.kind not in "iu" or _QUANTITY.search(name) or _BOOKKEEPING.search(name):
+        if values.dtype.kind not in "iu" or _QUANTITY.search(name) or _NUMBERING.search(name):
             return False
         if dim == self._dim and _OF_FACETS.search(name):
             return bool(np.ptp(values) > 0)

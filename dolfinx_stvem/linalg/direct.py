@@ -70,7 +70,9 @@ class DirectSolver(FacetSolver):
                 order = order[~fixed[order * dofmap.block_size]]
         if kind == "cholesky":  # a quasi-definite matrix needs no pivoting
             defaults["mat_mumps_cntl_1"] = 0.0
-        super().__init__(dofmap, fixed, options, defaults | {"ksp_rtol": tolerance}, order, dense=dense)
+        super().__init__(
+            dofmap, fixed, options, defaults | {"ksp_rtol": tolerance}, order, dense=dense
+        )
 
 
 def _is_nearly_full(dofmap: DofMap, fixed: Bools) -> bool:

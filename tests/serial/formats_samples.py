@@ -3,6 +3,8 @@
 The 2D samples all hold a house: a unit square under a triangle of height 1/4.
 """
 
+import re
+
 import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
@@ -118,6 +120,46 @@ OBJ = "".join(f"v {line}\n" for line in XYZ.splitlines()) + "g Wände\nf 1 2 3 4
 TYP2 = "Vertices\n5\n0 0\n1 0\n1 1\n0 1\n0.5 1.25\ncells\n2\n4 1 2 3 4\n3 4 3 5\n"
 NODE = "# a tetrahedron\n4 3 0 0\n0 0 0 0\n1 1 0 0\n2 0 1 0\n3 0 0 1.25\n"
 ELE = "1 0\n0 4\n0 3 0 1 2\n1 3 0 1 3\n2 3 1 2 3\n3 3 0 2 3\n"
+INP = f"""*HEADING
+A house, façade
+*NODE
+{NUMBERED.replace(" ", ", ")}*ELEMENT, TYPE=DC2D4, ELSET=Wände
+1, 1, 2, 3, 4
+*ELEMENT, TYPE=DC2D3
+2, 4, 3, 5
+*ELSET, ELSET=roof, GENERATE
+2, 2, 1
+*SURFACE, NAME="Boden"
+1, S1
+"""
+MEDIT = (
+    "MeshVersionFormatted 1\nDimension\n3\nVertices\n5\n"
+    + XYZ.replace("\n", " 0\n")
+    + "Edges\n1\n1 2 3\nQuadrilaterals\n1\n1 2 3 4 1\nTriangles\n1\n4 3 5 2\nEnd\n"
+)
+XML = """<?xml version="1.0"?>
+<dolfin xmlns:dolfin="http://fenicsproject.org">
+<mesh celltype="triangle" dim="2">
+<vertices size="5">
+<vertex index="1" x="1" y="0"/> <vertex index="0" x="0" y="0"/> <vertex index="2" x="1" y="1"/>
+<vertex index="3" x="0" y="1"/> <vertex index="4" x="0.5" y="1.25"/>
+</vertices>
+<cells size="3">
+<triangle index="0" v0="0" v1="1" v2="2"/>
+<triangle index="1" v0="0" v1="2" v2="3"/>
+<triangle index="2" v0="2" v1="3" v2="4"/>
+</cells>
+<domains>
+<mesh_value_collection type="uint" dim="2" size="1">
+<value cell_index="2" local_entity="0" value="2"/>
+</mesh_value_collection>
+<mesh_value_collection type="uint" dim="1" size="2">
+<value cell_index="1" local_entity="0" value="3"/> <value cell_index="2" local_entity="2" value="3"/>
+</mesh_value_collection>
+</domains>
+</mesh>
+</dolfin>
+"""
 
 TEXTS = {
     "v2.msh": GMSH2,
@@ -125,6 +167,9 @@ TEXTS = {
     "house.vtk": VTK,
     "house.vtu": VTU,
     "house.xdmf": XDMF,
+    "house.inp": INP,
+    "house.mesh": MEDIT,
+    "triangles.xml": XML,
     "house.off": OFF,
     "house.obj": OBJ,
     "house.typ2": TYP2,
@@ -206,3 +251,57 @@ def facet_points(mesh, tag):
 
 def facet_area(mesh, tag):
     return sum(measure(mesh.points[facet]) for facet in rows(mesh.facet_groups[tag]))
+
+
+def named(mesh):
+    """The measure of the cells of each name, and that of the facets."""
+    sizes = volumes(mesh)
+    return (
+        {name: sizes[mesh.cell_groups[tag]].sum() for name, tag in mesh.cell_names.items()},
+        {name: facet_area(mesh, tag) for name, tag in mesh.facet_names.items()},
+    )
+
+
+def commented(text):
+    if text.startswith("<"):
+        return text.replace("\n", "\n<!-- côté -->\n")
+    if text.startswith("*"):
+        return text.replace("\n", "\n** côté, 1\n")
+    return text.replace("\n", " # côté\n# 1 2 3 cells\n")
+
+
+def recased(text, change):
+    """The text with other letter case, but for the names of groups."""
+    if "<VTKFile" in text:
+        return re.sub(r"</?\w+|\w+=|Unstr\w+|ascii|Int32", lambda word: change(word[0]), text)
+    return re.sub(r'("Boden"|Wände|roof)|[A-Za-z]', lambda m: m[1] or change(m[0]), text)
+
+
+VARIANTS = {
+    "crlf": lambda text: text.replace("\n", "\r\n"),
+    "cr": lambda text: text.replace("\n", "\r"),
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "latin-1": lambda text: text.encode("latin-1"),
+    "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "utf-16-unmarked": lambda text: text.encode("utf-16-be"),
+    "blank-lines": lambda text: "\n" + text.replace("\n", "\n \n\n"),
+    "no-last-break": lambda text: text.rstrip(),
+    "indented": lambda text: re.sub(r"(?<=\d) (?=\d)", " \t", text).replace("\n", " \n\t"),
+    "comments": commented,
+    "lower": lambda text: recased(text, str.lower),
+    "upper": lambda text: recased(text, str.upper),
+    "fortran": lambda text: text.replace("1.25", "1250.0D-003").replace("0.5 ", "+.05d1 "),
+}
+
+
+def mutate(data, rng):
+    """Change, drop or repeat a few words, lines or bytes."""
+    for _ in range(rng.randint(1, 3)):
+        pieces = re.split(rng.choice([rb"(\s+)", rb"(\n)", rb"(-?[\d.]+)", rb"(?s)(.)"]), data)
+        i, words = rng.randrange(len(pieces)), b"0 1 2 3 9 -1 0.5 1e12 1e999 nan x 4294967296"
+        pieces[i] = rng.choice(
+            [b"", pieces[i] * 2, rng.choice(pieces), rng.randbytes(1), b"9" * 19]
+            + [rng.choice(words.split())] * 3
+        )
+        data = b"".join(pieces)
+    return data

@@ -85,6 +85,13 @@ def test_chip(demo):
     assert names["means"] == pytest.approx((50.8, 34.4), abs=0.05)
 
 
+def test_polyhedra(demo):
+    """Degree 1 gives 56.0 degrees."""
+    names = demo("polyhedra")
+    assert names["between_the_bores"] == pytest.approx(56.0, abs=0.2)
+    assert names["stored"] == pytest.approx(sum(names["entered"].values()), rel=1e-9)
+
+
 def test_thermal_bridge(demo):
     names = demo("thermal_bridge")
     np.testing.assert_allclose(names["temperatures"], list(names["targets"].values()), atol=0.1)

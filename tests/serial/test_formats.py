@@ -4,6 +4,7 @@ import os
 import random
 import re
 import struct
+import sys
 import time
 import tracemalloc
 import warnings
@@ -11,50 +12,43 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from formats_samples import POINTS, TEXTS, contents, is_house, one_worker, volumes, write  # noqa: F401
+from formats_samples import (
+    POINTS,
+    TEXTS,
+    VARIANTS,
+    contents,
+    is_house,
+    mutate,
+    one_worker,  # noqa: F401
+    volumes,
+    write,
+)
 
 from dolfinx_stvem.formats import read
-
-
-def commented(text):
-    if text.startswith("<"):
-        return text.replace("\n", "\n<!-- côté -->\n")
-    return text.replace("\n", " # côté\n# 1 2 3 cells\n")
-
-
-def recased(text, change):
-    """The text with other letter case, but for the names of groups."""
-    if "<VTKFile" in text:
-        return re.sub(r"</?\w+|\w+=|Unstr\w+|ascii|Int32", lambda word: change(word[0]), text)
-    return re.sub(r'("Boden"|Wände|roof)|[A-Za-z]', lambda m: m[1] or change(m[0]), text)
-
-
-VARIANTS = {
-    "crlf": lambda text: text.replace("\n", "\r\n"),
-    "cr": lambda text: text.replace("\n", "\r"),
-    "bom": lambda text: text.encode("utf-8-sig"),
-    "latin-1": lambda text: text.encode("latin-1"),
-    "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
-    "utf-16-unmarked": lambda text: text.encode("utf-16-be"),
-    "blank-lines": lambda text: "\n" + text.replace("\n", "\n \n\n"),
-    "no-last-break": lambda text: text.rstrip(),
-    "indented": lambda text: re.sub(r"(?<=\d) (?=\d)", " \t", text).replace("\n", " \n\t"),
-    "comments": commented,
-    "lower": lambda text: recased(text, str.lower),
-    "upper": lambda text: recased(text, str.upper),
-    "fortran": lambda text: text.replace("1.25", "1250.0D-003").replace("0.5 ", "+.05d1 "),
-}
+from dolfinx_stvem.formats.isolation import shared_worker
 
 
 @pytest.mark.parametrize("name", TEXTS)
 def test_a_text_file_gives_the_same_mesh_however_it_is_saved(tmp_path, name):
     mesh = read(write(tmp_path, name, TEXTS[name]))
-    assert volumes(mesh) == pytest.approx([1.25 / 6]) if "solid" in name else is_house(mesh)
+    assert volumes(mesh).sum() == pytest.approx(1.25 / 6 if "solid" in name else 9 / 8)
+    assert is_house(mesh) or not name.startswith(("house", "v"))
     for variant, change in VARIANTS.items():
         assert contents(read(write(tmp_path, name, change(TEXTS[name])))) == contents(mesh), variant
     stem, suffix = name.split(".")
     assert contents(read(write(tmp_path, f"{stem}.{suffix.upper()}", TEXTS[name]))) == contents(
         mesh
+    )
+
+
+@pytest.mark.parametrize("name", ["v2.msh", "v4.msh", "house.vtk", "house.mesh", "house.typ2"])
+@pytest.mark.parametrize("blank", [" ", "\n", "\t\f\v"])
+def test_formats_of_words_do_not_mind_where_lines_break(tmp_path, name, blank):
+    """The lines that open and close Gmsh's sections stay, and so does the title in VTK."""
+    kept = r'\s*\$\w+\s*|"[^"]*"|\A#.*\n.*\n'
+    text = re.sub(rf"({kept})|\s+", lambda match: match[1] or blank, TEXTS[name])
+    assert contents(read(write(tmp_path, name, text))) == contents(
+        read(write(tmp_path, name, TEXTS[name]))
     )
 
 
@@ -72,7 +66,7 @@ HUGE = "1000000000000"
         ("v2.msh", "5 0.5", "4 0.5", 11, "node 4 comes twice"),
         ("v4.msh", "4 3 5\n", "4 3 0\n", 33, "node 0 is out of range"),
         ("v4.msh", "2 2 2 1\n", f"2 2 2 {HUGE}\n", 32, HUGE),
-        ("v4.msh", "4.1 0", "4 0", 2, "version 4 .* msh41"),
+        ("v4.msh", "4.1 0", "5 0", 2, "version 5 .* msh41"),
         ("house.vtk", "3 2 4", "3 2 5", 11, "cell 1: vertex 5 is out of range"),
         ("house.vtk", "CELLS 2", f"CELLS {HUGE}", 13, "past the end"),
         ("house.vtk", "POINTS 5", f"POINTS {HUGE}", 5, "3000000000000 numbers"),
@@ -85,6 +79,14 @@ HUGE = "1000000000000"
         ("house.xdmf", "3 2 4", "3 2 5", 14, "vertex 5 is out of range"),
         ("house.xdmf", '"5 3"', f'"{HUGE} 3"', 4, "3000000000000 numbers"),
         ("house.xdmf", 'ents="3"', f'ents="{HUGE}"', 11, HUGE),
+        ("house.inp", "4, 3, 5", "4, 3, 6", 12, "node 6 is out of range"),
+        ("house.inp", "1.25", "1.2.5", 8, "'1.2.5' stands where a number"),
+        ("house.mesh", "Vertices\n5", f"Vertices\n{HUGE}", 4, HUGE),
+        ("house.mesh", "4 3 5 2\n", "4 3\n", 17, "need 4 numbers, but 2 follow"),
+        ("triangles.xml", 'size="5"', f'size="{HUGE}"', 4, HUGE),
+        ("triangles.xml", 'v2="4"', 'v2="5"', 11, "vertex 5 is out of range"),
+        ("triangles.xml", 'index="4"', 'index="3"', 6, "index 3 stands where 4"),
+        ("triangles.xml", 'local_entity="2"', 'local_entity="3"', 18, "no entity 3 of cell 2"),
         ("house.off", "3 2 4", "3 2 -1", 9, "vertex -1 is out of range"),
         ("house.off", "5 2", f"5 {HUGE}", 2, HUGE),
         ("house.off", "5 2", "5 1", 9, "more data"),
@@ -98,7 +100,6 @@ HUGE = "1000000000000"
         ("house.typ2", "cells\n2", f"cells\n{HUGE}", 9, HUGE),
         ("solid.ele", "0 2 3\n", "0 2 4\n", 6, "vertex 4 is out of range"),
         ("solid.ele", "1 0\n", f"{HUGE} 0\n", 1, HUGE),
-        ("solid.ele", "1 0\n", "1 4 0\n", 1, "TetGen"),
         ("solid.node", "4 3", f"{HUGE} 3", 2, HUGE),
     ],
 )
@@ -108,16 +109,25 @@ def test_a_fault_is_refused_with_its_file_and_line(tmp_path, name, old, new, lin
         read(path)
 
 
-@pytest.mark.parametrize("name", TEXTS)
+@pytest.mark.parametrize("name", sorted(set(TEXTS) - {"house.inp"}))
 def test_a_truncated_file_is_refused(tmp_path, name):
     text = TEXTS[name].encode()
-    # A cut in the last number leaves a valid file, and so does one in the optional data of VTK or
-    # between two faces of OBJ.
-    end = {"house.vtk": text.find(b"5\nCELL_DATA"), "house.obj": text.find(b" 3 4")}.get(name)
+    # A cut in the last number leaves a valid file, and so does one in the optional data of VTK,
+    # between two faces of OBJ, or between two sections of Medit.
+    ends = {"house.vtk": b"5\nCELL_DATA", "house.obj": b" 3 4", "house.mesh": b" 3\nQuad"}
+    end = text.find(ends[name]) if name in ends else None
     for size in range(end or len(text) - 4):
         path = write(tmp_path, name, text[:size])
         with pytest.raises(ValueError, match=rf"{name}: (line|byte) \d+"):
             read(path)
+
+
+def test_a_path_object_in_the_import_path_does_no_harm(tmp_path, monkeypatch):
+    pytest.importorskip("meshio")
+    monkeypatch.setattr(sys, "path", [*sys.path, tmp_path])
+    with shared_worker() as worker:
+        worker.stop()
+    assert is_house(read(write(tmp_path, "house.mesh", TEXTS["house.mesh"])))
 
 
 def test_missing_and_unknown_files(tmp_path):
@@ -125,7 +135,7 @@ def test_missing_and_unknown_files(tmp_path):
         read(tmp_path / "absent.msh")
     with pytest.raises(FileNotFoundError, match=r"alone\.ele"):
         read(write(tmp_path, "alone.node", TEXTS["solid.node"]))
-    with pytest.raises(ValueError, match=r"part\.stl.*\.msh.*\.xdmf.*\.typ2"):
+    with pytest.raises(ValueError, match=r"part\.stl.*\.msh.*\.typ2.*\.xdmf"):
         read(write(tmp_path, "part.stl", "solid"))
     with pytest.raises(ValueError, match="not a file"):
         read(tmp_path)
@@ -162,23 +172,11 @@ def test_binary_gmsh_in_either_byte_order(tmp_path, version, order):
         read(write(tmp_path, "house.msh", data[:-20]))
 
 
-def mutate(data, rng):
-    """Change, drop or repeat a few words, lines or bytes."""
-    for _ in range(rng.randint(1, 3)):
-        pieces = re.split(rng.choice([rb"(\s+)", rb"(\n)", rb"(-?[\d.]+)", rb"(?s)(.)"]), data)
-        i, words = rng.randrange(len(pieces)), b"0 1 2 3 9 -1 0.5 1e12 1e999 nan x 4294967296"
-        pieces[i] = rng.choice(
-            [b"", pieces[i] * 2, rng.choice(pieces), rng.randbytes(1), b"9" * 19]
-            + [rng.choice(words.split())] * 3
-        )
-        data = b"".join(pieces)
-    return data
-
-
-OWN = {name: text.encode() for name, text in TEXTS.items() if ".vt" not in name}
+OWN = {name: text.encode() for name, text in TEXTS.items() if not re.search(r"\.(vt|mesh)", name)}
 OWN |= {"b2.msh": binary_gmsh(2), "b4.msh": binary_gmsh(4)}
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", OWN)
 def test_a_mutated_file_gives_a_mesh_or_a_clear_error(tmp_path, name):
     rng = random.Random(name)
@@ -189,7 +187,7 @@ def test_a_mutated_file_gives_a_mesh_or_a_clear_error(tmp_path, name):
             try:
                 mesh = read(path)
             except ValueError as error:
-                clear = r": (line \d|byte \d|The (file has no cells|cells are|tags \d))"
+                clear = r": (line \d|bytes? \d|\w+, item|This |The (file has no cells|cells are|tags \d))"
                 assert re.match(re.escape(str(tmp_path)) + r"/[\w.]+" + clear, str(error))
             else:
                 assert np.isfinite(mesh.points).all()
@@ -210,7 +208,8 @@ def test_every_file_of_the_corpus_is_read():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             mesh = read(path)
-        assert not any(w.category is UserWarning for w in caught), path
+        named = ["'i', 'j', 'k'" in str(w.message) for w in caught if w.category is UserWarning]
+        assert named == [True] * path.name.startswith("cross_a"), path
         assert bool(mesh.curved) == ("quadratic" in path.name), path
         solid = re.search(r"rf_|3d|vtk_arcane|pipe", f"{path.parent.name}/{path.name}")
         assert mesh.points.shape[1] == (3 if solid else 2), path

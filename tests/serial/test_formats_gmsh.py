@@ -1,4 +1,4 @@
-"""Files that Gmsh itself writes, in both versions, as text and binary."""
+"""Files that Gmsh itself writes, in all versions, as text and binary."""
 
 import numpy as np
 import pytest
@@ -31,7 +31,7 @@ def gmsh():
     gmsh.finalize()
 
 
-@pytest.fixture(params=[(2.2, 0), (2.2, 1), (4.1, 0), (4.1, 1)], ids=str)
+@pytest.fixture(params=[(2.2, 0), (2.2, 1), (4.0, 0), (4.1, 0), (4.1, 1)], ids=str)
 def saved(request, gmsh, tmp_path):
     """Save Gmsh's mesh and read it."""
 
@@ -148,6 +148,57 @@ def test_parametric_nodes_and_cells_in_no_group(gmsh, tmp_path):
     mesh = read(tmp_path / "part.msh")
     assert volumes(mesh).sum() == pytest.approx(2)
     assert volumes(mesh)[mesh.cell_groups[1]].sum() == pytest.approx(1)
+
+
+def test_parametric_nodes_in_every_version(gmsh, saved):
+    gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
+    gmsh.model.occ.synchronize()
+    gmsh.option.setNumber("Mesh.MeshSizeMin", 0)
+    gmsh.model.mesh.generate(3)
+    gmsh.option.setNumber("Mesh.SaveParametric", 1)
+    mesh = saved()
+    np.testing.assert_allclose(mesh.points.ravel(), gmsh.model.mesh.getNodes()[1], atol=1e-15)
+
+
+def test_a_group_may_have_the_tag_zero(gmsh, saved):
+    two_squares(gmsh)
+    gmsh.model.addPhysicalGroup(2, [1], 0)
+    gmsh.model.addPhysicalGroup(2, [2], 1)
+    gmsh.model.addPhysicalGroup(1, within(gmsh, 1, (0, 0, 0), (0, 1, 0)), 0)
+    gmsh.model.mesh.generate(2)
+    mesh = saved()
+    if saved.version < 4:  # there it stands for no group
+        assert (list(mesh.cell_groups), mesh.facet_groups) == ([1], {})
+    else:
+        assert volumes(mesh)[mesh.cell_groups[0]].sum() == pytest.approx(1)
+        assert facet_area(mesh, 0) == pytest.approx(1)
+
+
+def test_a_named_zero_is_a_group_in_version_2_too(tmp_path):
+    text = GMSH2.replace('2 2 "roof"', '2 0 "roof"').replace("3 2 2 2 2", "3 2 2 0 2")
+    assert read(write(tmp_path, "house.msh", text)).cell_names["roof"] == 0
+
+
+@pytest.mark.parametrize("suffix", ["inp", "med"])
+@pytest.mark.parametrize("cell", ["triangle", "tetrahedron", "hexahedron"])
+def test_curved_cells_are_the_same_in_other_formats(gmsh, tmp_path, suffix, cell):
+    occ = gmsh.model.occ
+    occ.addDisk(0, 0, 0, 1, 1)
+    if cell != "triangle":
+        occ.revolve([(2, 1)], 3, 0, 0, 0, 1, 0, 1, [2], recombine=cell == "hexahedron")
+    occ.synchronize()
+    gmsh.option.setNumber("Mesh.RecombineAll", cell == "hexahedron")
+    gmsh.option.setNumber("Mesh.RecombinationAlgorithm", 3)
+    gmsh.option.setNumber("Mesh.ElementOrder", 2)
+    gmsh.model.mesh.generate(3)
+    if suffix == "med" and "Med" not in gmsh.option.getString("General.BuildOptions").split():
+        pytest.skip("Gmsh was built without MED")
+    sizes = []
+    for name in ("part.msh", f"part.{suffix}"):
+        gmsh.write(str(tmp_path / name))
+        (block,) = read(tmp_path / name).curved
+        sizes.append(block.map.rule(block.nodes, 6)[1].sum(axis=1))
+    np.testing.assert_allclose(*sizes, rtol=1e-9)
 
 
 def test_a_forgotten_group_of_cells_is_explained(gmsh, saved):

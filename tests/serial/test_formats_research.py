@@ -151,3 +151,14 @@ def test_matlab_files_that_are_cut_short_or_of_version_7_3(tmp_path):
         read(write(tmp_path, "cut.mat", data[:-5]))
     with pytest.raises(ValueError, match=r"version 7\.3 .*'-v7'"):
         read(write(tmp_path, "new.mat", b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM"))
+
+
+@pytest.mark.parametrize(
+    ("statement", "names"),
+    [("g Part#{}", ["Part#1", "Part#2"]), ("usemtl Wood #{} # oak", ["Wood #1", "Wood #2"])],
+)
+def test_a_comment_sign_in_a_name_of_obj(tmp_path, statement, names):
+    vertices = "".join(f"v {line}\n" for line in XYZ.splitlines())
+    faces = f"{statement.format(1)}\nf 1 2 3 4#first\n{statement.format(2)}\nf 4 3 5\n"
+    mesh = read(write(tmp_path, "house.obj", vertices + faces))
+    assert is_house(mesh) and list(mesh.cell_names) == names

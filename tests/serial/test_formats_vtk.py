@@ -17,7 +17,6 @@ from formats_samples import (
 )
 
 from dolfinx_stvem.formats import isolation, read
-from dolfinx_stvem.formats.elements import choose_tags
 
 pytest.importorskip("vtkmodules")
 
@@ -111,9 +110,11 @@ def test_files_of_meshio(tmp_path, suffix, binary):
     data = {"region": [np.int32([-1]), np.int32([2])], "flag": [np.uint8([0]), np.uint8([1])]}
     path = tmp_path / f"house.{suffix}"
     meshio.Mesh(np.c_[POINTS, np.zeros(5)], cells, cell_data=data).write(path, binary=binary)
-    mesh = read(path)
+    with pytest.warns(UserWarning, match="those of 'region', and not taken from 'flag'"):
+        mesh = read(path)
     assert is_house(mesh)
     assert list(mesh.cell_groups) == [-1, 2]
+    assert list(read(path, cell_tags="flag").cell_groups) == [0, 1]
 
 
 def test_offsets_and_types_stored_as_floats(tmp_path):
@@ -134,20 +135,30 @@ def test_bezier_cells_are_taken_as_straight(tmp_path):
         assert is_house(read(write(tmp_path, "house.vtk", text)))
 
 
+@pytest.mark.parametrize("name", ["material%20#", "#material", "material#1"])
 @pytest.mark.parametrize(
-    ("arrays", "expected"),
-    [
-        ({"cell_id": [0, 1, 2], "pressure": [1.0, 2.0, 2.0], "kind": [3, 3, 4]}, [3, 3, 4]),
-        ({"i": [0, 0, 1], "j": [0, 1, 1]}, None),
-        ({"i": [0, 0, 1], "Region": [5.0, 6.0, 7.0]}, [5, 6, 7]),
-        ({"material_density": [0.5, 0.5, 1.0]}, None),
-        ({"vtkGhostType": [0, 0, 0]}, None),
-        ({"number": range(100)}, None),
-    ],
+    "header", ["SCALARS {} int 1\nLOOKUP_TABLE default", "FIELD a 1\n{} 1 2 int"]
 )
-def test_which_array_holds_the_tags(arrays, expected):
-    tags = choose_tags({name: np.array(values) for name, values in arrays.items()})
-    assert (tags if tags is None else tags.tolist()) == expected
+def test_a_comment_sign_in_the_name_of_an_array(tmp_path, name, header):
+    text = VTK.replace("SCALARS material int 1\nLOOKUP_TABLE default", header.format(name))
+    path = write(tmp_path, "house.vtk", text)
+    assert list(read(path, cell_tags=name.replace("%20", " ")).cell_groups) == [1, 2]
+
+
+@pytest.mark.parametrize("nodes", ["0 1 2 4 4 4 4 4", "0 1 2 2 4 4 4 4", "0 0 1 2 0 0 4 4"])
+def test_a_hexahedron_with_four_vertices_is_a_tetrahedron(tmp_path, nodes):
+    points = " ".join(map(str, np.ravel(CUBE)))
+    text = f"DATASET UNSTRUCTURED_GRID POINTS 8 int {points} CELLS 1 9 8 {nodes} CELL_TYPES 1 12"
+    assert volumes(read(write(tmp_path, "one.vtk", HEADER + text))) == pytest.approx([1 / 6])
+
+
+def test_a_valid_file_is_not_called_damaged(tmp_path):
+    assert is_house(read(write(tmp_path, "new.vtk", VTK.replace("Version 2.0", "Version 4.9"))))
+    strings = "FIELD a 2\nwords 1 2 string\npoints\ncells\nTIME 1 1 double\n0.5\nPOINTS"
+    assert is_house(read(write(tmp_path, "field.vtk", VTK.replace("POINTS", strings))))
+    with pytest.raises(ValueError, match="no cells") as error:
+        read(write(tmp_path, "cloud.vtk", VTK[: VTK.index("CELLS")]))
+    assert "damaged" not in str(error.value)
 
 
 def test_a_complaint_of_vtk_is_an_error(tmp_path, capfd):

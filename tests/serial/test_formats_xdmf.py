@@ -89,7 +89,58 @@ def test_two_sets_that_use_one_tag_are_not_mixed(tmp_path):
     mesh, cells, facets = tagged_box("triangle")
     other = dolfinx.mesh.meshtags(mesh, 1, np.array([0], dtype=np.int32), 7)
     with pytest.warns(UserWarning, match="earlier grid uses the tag 7"):
-        check_box(read(save(tmp_path / "box.xdmf", mesh, [cells, facets, other])))
+        check_box(read(path := save(tmp_path / "box.xdmf", mesh, [cells, facets, other])))
+    assert len(read(path, facet_tags="set2").facet_groups[7]) == 1
+    with pytest.raises(ValueError, match="has 'set1', 'set2'"):
+        read(path, facet_tags="walls")
+
+
+def test_cell_tags_in_a_second_file(tmp_path):
+    mesh, cells, facets = tagged_box("triangle")
+    second = save(tmp_path / "parts.xdmf", mesh, [cells], with_mesh=False)
+    check_box(read(save(tmp_path / "box.xdmf", mesh, [facets]), cell_tags=str(second)))
+
+
+def test_a_function_on_the_cells_gives_tags_unless_there_are_mesh_tags(tmp_path):
+    mesh, cells, _ = tagged_box("triangle")
+    material = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)), name="material")
+    material.interpolate(lambda x: 1 + (x[0] > 0.5))
+    for name, tags in {"alone.xdmf": [], "both.xdmf": [cells]}.items():
+        with dolfinx.io.XDMFFile(mesh.comm, save(tmp_path / name, mesh, tags), "a") as file:
+            file.write_function(material)
+    described = read(tmp_path / "alone.xdmf")
+    assert cell_points(described, 1)[:, 0].max() == cell_points(described, 2)[:, 0].min() == 0.5
+    with pytest.warns(UserWarning, match="those of 'set0', and not taken from 'material'"):
+        assert list(read(tmp_path / "both.xdmf").cell_groups) == [4]
+    assert list(read(tmp_path / "both.xdmf", cell_tags="material").cell_groups) == [1, 2]
+
+
+@pytest.mark.parametrize(("kind", "code"), [("UChar", "u1"), ("Short", ">i2"), ("UInt", "<u8")])
+def test_raw_data_of_any_type_anywhere_in_a_file(tmp_path, kind, code):
+    cells, tags = np.array(TRIANGLES[0][1], code), np.array([3, 4], code)
+    write(tmp_path, "all", b"12345" + SQUARE.tobytes() + cells.tobytes() + tags.tobytes())
+    item = '<DataItem Name="{}" Format="Binary" Dimensions="{}" Seek="{}" {}>all</DataItem>'.format
+    integers = f'NumberType="{kind}" Precision="{cells.itemsize}" '
+    integers += f'Endian="{"Big" if ">" in code else "Little"}"'
+    text = f"""<Xdmf><Domain>{item("Cells", "2 3", 69, integers)}<Grid>
+        <Topology TopologyType="Triangle">
+            <DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="Cells"]</DataItem>
+        </Topology>
+        <Geometry GeometryType="XY">{item("x", "4 2", 5, 'Precision="8"')}</Geometry>
+        <Attribute Name="material" Center="Cell">{item("m", 2, 69 + cells.nbytes, integers)}</Attribute>
+        <Attribute Name="speed" Center="Cell"><DataItem ItemType="Function"/></Attribute>
+        </Grid></Domain></Xdmf>"""
+    mesh = read(write(tmp_path, "raw.xmf", text))
+    assert np.array_equal(mesh.points, SQUARE) and rows(mesh.loops) == TRIANGLES[0][1]
+    assert list(mesh.cell_groups) == [3, 4]
+    with pytest.raises(ValueError, match="leads to no DataItem"):
+        read(write(tmp_path, "raw.xmf", text.replace('[@Name="Cells"]', "[9]")))
+
+
+def test_a_structured_grid_is_not_called_damaged(tmp_path):
+    text = '<Xdmf><Domain><Grid><Topology Type="2DCoRectMesh" Dimensions="3 3"/></Grid></Domain></Xdmf>'
+    with pytest.raises(ValueError, match=r"not supported\. Save"):
+        read(write(tmp_path, "image.xmf", text))
 
 
 @pytest.mark.parametrize("storage", ["HDF", "XML", "Binary"])

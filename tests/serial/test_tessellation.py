@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from foam_cases import shaken
 from tessellations import (
     PLACEMENTS,
     area,
@@ -151,6 +152,70 @@ def test_polyhedron_with_its_centroid_outside(stretch, scale, shift):
     assert mesh.faces.max() + 1 == 8
 
 
+def twisted_prism():
+    """Schönhardt's polyhedron, which has no tetrahedra on its own vertices."""
+    angles = 2 * np.pi * np.arange(3) / 3
+    points = np.vstack([np.c_[polar(1, angles + 0.9 * z), np.full(3, z)] for z in (0, 1)])
+    sides = [[[i, j, j + 3], [i, j + 3, i + 3]] for i, j in ((0, 1), (1, 2), (2, 0))]
+    return points, [[2, 1, 0], [3, 4, 5], *np.concatenate(sides)]
+
+
+COMB = [
+    (0, 0),
+    (5, 0),
+    (5, 3),
+    (4, 3),
+    (4, 1),
+    (3, 1),
+    (3, 3),
+    (2, 3),
+    (2, 1),
+    (1, 1),
+    (1, 3),
+    (0, 3),
+]
+
+
+@pytest.mark.parametrize(
+    ("shape", "volume"),
+    [
+        (prism(U), 7),
+        (prism(COMB), 11),
+        (prism(subdivided(U, [0, 0.5])), 7),
+        (twisted_prism(), np.linalg.det(twisted_prism()[0][twisted_prism()[1]]).sum() / 6),
+    ],
+    ids=["U", "comb", "collinear U", "Schönhardt"],
+)
+@pytest.mark.parametrize(("scale", "shift"), PLACEMENTS)
+def test_a_polyhedron_that_is_not_star_shaped_is_filled_as_it_is(shape, volume, scale, shift):
+    points, faces = shape
+    description = scrambled(rotated(describe(points * [1, 1, 1e-3], [faces])))
+    mesh = tessellate(placed(description, scale, shift))
+    check(mesh)
+    assert volumes(mesh) / scale**3 == pytest.approx([1e-3 * volume])
+    assert mesh.faces.max() + 1 == len(faces)
+
+
+def keeps_its_vertices(mesh, points):
+    return {*map(tuple, points)} <= {*map(tuple, mesh.points)}
+
+
+@pytest.mark.parametrize("seed", [0, 8, 18])
+def test_faces_that_cut_each_other_give_way_at_their_centres(seed):
+    points, cells = shaken(seed)
+    mesh = tessellate(describe(points, cells))
+    assert check(mesh) == pytest.approx(6) and volumes(mesh).sum() == pytest.approx(1)
+    assert keeps_its_vertices(mesh, points)
+
+
+def test_a_vertex_moves_only_with_a_warning():
+    points, cells = shaken(5)
+    with pytest.warns(UserWarning, match="Moved 1 node"):
+        mesh = tessellate(describe(points, cells))
+    assert check(mesh) == pytest.approx(6) and volumes(mesh).sum() == pytest.approx(1)
+    assert not keeps_its_vertices(mesh, points)
+
+
 def test_tetrahedron_stays_whole_beside_a_pyramid():
     points = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1), (-1, 0, 0), (-1, 1, 0), (7, 7, 7)]
     pyramid = [[0, 2, 5, 4], [0, 2, 3], [2, 5, 3], [5, 4, 3], [4, 0, 3]]
@@ -189,6 +254,12 @@ def star_bipyramid():
     return single(np.vstack([ring, [(0, 0, 1), (0, 0, -1)]]), faces)
 
 
+def swapped_brick():
+    """A brick that lists two of its vertices in each other's place."""
+    points, faces = prism([(0, 0), (1, 0), (0.9, 1), (0.2, 1)])
+    return single(points[[1, 0, 2, 3, 4, 5, 6, 7]], faces)
+
+
 CUBE, FACES = prism(SQUARE)
 INVALID = [
     (describe([0, 1, 1], [[0, 1], [1, 2]]), "Cell 1 has no volume"),
@@ -212,7 +283,7 @@ INVALID = [
     (single(CUBE, FACES[1:]), "Cell 0 is not closed"),
     (single(CUBE, [*FACES, FACES[0]]), "Cell 0 is not closed"),
     (single(CUBE, [[0, 2, 1, 3], *FACES[1:]]), "Cell 0 has a face .* crosses"),
-    (single(*prism(U)), "Cell 0 is not star-shaped"),
+    (swapped_brick(), "Cell 0 (has a face .* crosses|at .* is not star-shaped)"),
     (single(np.vstack([CUBE, 3 * CUBE - 1]), [*FACES, *np.add(FACES, 8)]), "Cell 0 is not star"),
     (rotated(single(CUBE[:4], TETRAHEDRON)), "Cell 0 has no volume"),
     (star_bipyramid(), "Cell 0 crosses itself"),
