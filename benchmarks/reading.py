@@ -1,10 +1,11 @@
-"""The time and the memory of read_mesh, for ten times the cells.
+"""How the time and the memory of reading grow with the cells: for the file alone, and in read_mesh.
 
 The formats hold the tetrahedra of a cube. OpenFOAM's has the polyhedra of polyDualMesh, and is left
-out if that is not installed. Each reading has a process of its own, and its child's memory counts.
+out if that is not installed. Each reading has a process of its own, and the memory of the child
+in which a library runs does not count.
 """
 
-import resource
+import re
 import subprocess
 import sys
 import tempfile
@@ -17,9 +18,10 @@ import _openfoam as foam
 import meshio
 import numpy as np
 import scipy.io
-from _measure import gigabytes, grid, peak_gigabytes
+from _measure import gigabytes, grid
 
 import dolfinx_stvem as stvem
+from dolfinx_stvem.formats import read
 from dolfinx_stvem.util.compat import geometry_dofmap
 
 SUFFIXES = ("msh", "vtu", "exo", "inp", "med", "mesh", "meshb", "xml")
@@ -62,35 +64,40 @@ def polyhedra(divisions, storage):
     return case
 
 
-def measure(path):
+def measure(path, whole):
     """Print the cells, the seconds and the gigabytes beyond those of the imports."""
     before = gigabytes()
     start = perf_counter()
-    count = stvem.io.read_mesh(MPI.COMM_WORLD, path).num_cells_global
-    child = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
-    print(count, perf_counter() - start, max(peak_gigabytes(), child) - before)
+    if whole:
+        count = stvem.io.read_mesh(MPI.COMM_WORLD, path).num_cells_global
+    else:
+        count = len(read(path).cell_offsets) - 1
+    # The peak of getrusage would be that of the process which has started this one.
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+    print(count, perf_counter() - start, int(peak) * 1024 / 1e9 - before)
 
 
 def compare(name, paths):
-    def best(path):
-        command = sys.executable, __file__, path
-        runs = [subprocess.check_output(command).split() for _ in range(3)]
-        return np.array(runs, dtype=float).min(axis=0)
-
-    small, large = map(best, paths)
-    time, memory = (10 * large / small / (large[0] / small[0]))[1:]
-    print(
-        f"{name:16} {large[0]:7.0f} cells: {large[1]:5.1f} s, {large[2]:.2f} GB. Ten times the cells "
-        f"take {time:4.1f} times the time, and {memory:4.1f} times the memory.",
-        flush=True,
-    )
+    """Print how the best of three runs grows from size to size, for ten times the cells."""
+    for stage in ("file", "whole"):
+        commands = [(sys.executable, __file__, path, stage) for path in paths]
+        runs = [
+            [subprocess.check_output(command).split() for command in commands] for _ in range(3)
+        ]
+        cells, seconds, memory = np.array(runs, dtype=float).min(axis=0).T
+        time, room = (10 * (x / cells)[1:] / (x / cells)[:-1] for x in (seconds, memory))
+        print(
+            f"{name:17}{stage:6}{cells[-1]:7.0f} cells: {seconds[-1]:5.2f} s, {memory[-1]:.2f} GB. "
+            f"Growth in time {time.round(1)}, in memory {room.round(1)}",
+            flush=True,
+        )
 
 
 if sys.argv[1:]:
-    measure(sys.argv[1])
+    measure(sys.argv[1], sys.argv[2] == "whole")
     sys.exit()
 with tempfile.TemporaryDirectory() as folder:
     for suffix in SUFFIXES:
-        compare(suffix, [tetrahedra(folder, suffix, n) for n in (20, 43)])
+        compare(suffix, [tetrahedra(folder, suffix, n) for n in (9, 20, 43)])
 for storage in ("binary", "ascii") if foam.is_available() else ():
-    compare(f"OpenFOAM, {storage}", [polyhedra(divisions, storage) for divisions in (16, 37)])
+    compare(f"OpenFOAM, {storage}", [polyhedra(divisions, storage) for divisions in (6, 16, 37)])

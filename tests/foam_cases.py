@@ -50,7 +50,7 @@ def write_case(folder, points, cells, patches, zones=None, baffle=None, style=""
             the patch, and maybe after a blank its type.
         zones: The cells of each name.
         baffle: It tells from its centre whether an inner face is two boundary faces.
-        style: Any of the words binary, compact, gzip, wide (64-bit labels), big (-endian), uncounted.
+        style: Any of binary, compact, gzip, wide (64-bit labels), big (-endian), uncounted.
     """
     sides = {}
     for cell, faces in enumerate(cells):
@@ -66,7 +66,7 @@ def write_case(folder, points, cells, patches, zones=None, baffle=None, style=""
         for cell, face in pair:
             middle = points[np.concatenate(cells[cell])].mean(axis=0)
             outer.setdefault(patches(centre, middle), []).append((cell, face))
-    owned = [pair[0] for pair in inner] + sum(outer.values(), [])
+    owned = [pair[0] for pair in inner] + [side for own in outer.values() for side in own]
     boundary = ""
     start = len(inner)
     for patch, members in outer.items():
@@ -102,11 +102,12 @@ class Files:
 
     def write(self, name, body):
         kind = "faceCompactList" if name == "faces" and "compact" in self.style else "list"
+        label = 64 if "wide" in self.style else 32
         header = f"""/* made by a test */
 FoamFile
 {{
     format {"binary" if "binary" in self.style else "ascii"};
-    arch "{"MSB" if "big" in self.style else "LSB"};label={64 if "wide" in self.style else 32};scalar=64";
+    arch "{"MSB" if "big" in self.style else "LSB"};label={label};scalar=64";
     class {kind};
     meta {{ names 1(a); }}
 }}
@@ -138,7 +139,7 @@ FoamFile
     def faces(self, faces):
         if "compact" in self.style:
             offsets = np.cumsum([0, *map(len, faces)]).tolist()
-            return self.labels(offsets) + b"\n" + self.labels(sum(faces, []))
+            return self.labels(offsets) + b"\n" + self.labels(np.concatenate(faces).tolist())
         return self.listed(len(faces), b"".join(b"\n" + self.labels(face) for face in faces))
 
 

@@ -60,7 +60,7 @@ def test_a_baffle_is_two_walls(folder):
 def test_a_concave_baffle_is_two_walls_too(folder):
     """It lies between two horseshoes, one on top of the other."""
     points, cells = horseshoe()
-    points = np.vstack([points, points[8:] + [0, 0, 1]])
+    points = np.vstack([points, np.add(points[8:], [0, 0, 1])])
     cells = [cells[0], [np.add(face, 8).tolist() for face in cells[0]]]
     mesh = read_case(folder, points, cells, ends, baffle=at(1, axis=2))
     assert volume(mesh) == pytest.approx(2 * 0.68)

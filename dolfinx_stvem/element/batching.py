@@ -111,10 +111,15 @@ def congruence(rows: Ints, items: Ragged) -> tuple[Ints, Ints]:
     Returns:
         The first item of each kind, and the kind of each item.
     """
-    state = mixed(items.positions)
+    return classify(items.reduce(np.add, hashed(rows, items.positions)).view(np.uint64))
+
+
+def hashed(rows: Ints, seeds: Ints) -> Ints:
+    """Return a 64-bit hash of each row and its seed."""
+    state = mixed(seeds)
     for column in rows.T:
         state = mixed(state + column)
-    return classify(items.reduce(np.add, state).view(np.uint64))
+    return state
 
 
 def mixed(numbers: Ints) -> Ints:

@@ -14,6 +14,7 @@ from dolfinx_stvem.element.batching import (
     Batch,
     batches,
     congruence,
+    hashed,
     padded_size,
     quantise,
     transposed,
@@ -23,7 +24,7 @@ from dolfinx_stvem.element.pieces import Pieces
 from dolfinx_stvem.element.polynomials import box_legendre
 from dolfinx_stvem.element.quadrature import reference_rule
 from dolfinx_stvem.element.symmetry import Symmetry
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, chunks
+from dolfinx_stvem.util.arrays import IN_CACHE, Bools, Floats, Ints, Ragged, chunks
 
 
 @dataclass(frozen=True)
@@ -160,13 +161,7 @@ class Regions:
         ]
         self.measures = self.members.reduce(np.add, self._piece_measures())
 
-        corners = pieces.corners
-        local = (corners - self.origin[owner, None]).reshape(-1, corners.shape[1] * self.gdim)
-        extent = self.members.reduce(np.maximum, np.abs(local).max(axis=1))
-        thickness = np.maximum(self.measures / extent ** max(self.dim - 1, 0), 1e-7 * extent)
-        shape = quantise(local, thickness[owner])
-        shape[:, -1] += (pieces.curved | ~self.flat[owner]) * (owner + 1 << 16)  # one of its kind
-        self.models, self.kinds = congruence(shape, self.members)
+        self.models, self.kinds = congruence(self._shapes()[:, None], self.members)
 
     def __len__(self) -> int:
         return len(self.members)
@@ -234,6 +229,25 @@ class Regions:
             normals = np.broadcast_to(normals * self.turns[chosen].reshape(-1, 1, 1), offsets.shape)
             arrays.append(normals.reshape(k, -1, self.gdim))
         return arrays
+
+    def _shapes(self) -> Ints:
+        """Return a hash of the corners of each piece, as the origin of its region sees them."""
+        corners = self.pieces.corners
+        owner = self.members.rows
+        parts = list(chunks(len(corners), IN_CACHE * corners.shape[1]))
+
+        def local(part: slice) -> Floats:
+            offsets = corners[part] - self.origin[owner[part], None]
+            return offsets.reshape(len(offsets), -1)
+
+        reach = np.concatenate([np.zeros(0), *(np.abs(local(part)).max(axis=1) for part in parts)])
+        extent = self.members.reduce(np.maximum, reach)
+        thickness = np.maximum(self.measures / extent ** max(self.dim - 1, 0), 1e-7 * extent)
+        unlike = (self.pieces.curved | ~self.flat[owner]) * (owner + 1)  # one of its kind
+        hashes = np.empty(len(corners), dtype=np.int64)
+        for part in parts:
+            hashes[part] = hashed(quantise(local(part), thickness[owner[part]]), unlike[part])
+        return hashes
 
     def _piece_measures(self) -> Floats:
         """Return the length, area or volume of each piece."""

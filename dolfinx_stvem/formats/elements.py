@@ -22,6 +22,7 @@ from dolfinx_stvem.util.arrays import (
     groups,
     offsets_of,
     ranges,
+    unique,
 )
 
 
@@ -77,14 +78,14 @@ class Elements:
         rows = np.arange(len(tags)) if rows is None else rows
         dims = DIMENSION[self.shapes[rows]]
         for members in groups(dims, tags):
-            self.groups[int(dims[members[0]]), int(tags[members[0]])] = distinct(rows[members])
+            self.groups[int(dims[members[0]]), int(tags[members[0]])] = unique(rows[members])
 
     def name(self, name: str, rows: Ints) -> None:
         """Make a named group of some elements, with the next free tag in each dimension."""
         dims = DIMENSION[self.shapes[rows]]
         for dim in np.unique(dims).tolist():
             tag = 1 + max(self.groups_of(dim), default=0)
-            self.groups[dim, tag] = distinct(rows[dims == dim])
+            self.groups[dim, tag] = unique(rows[dims == dim])
             self.names[dim, tag] = name
 
     def add_facets(self, facets: Ragged) -> Ints:
@@ -248,9 +249,3 @@ def polyhedra(faces: Ragged, face_counts: Ints) -> Elements:
     """Make elements from the faces of each."""
     nodes = Ragged(faces.values, faces.offsets[offsets_of(face_counts)])
     return Elements(np.full(len(face_counts), Shape.POLYHEDRON), nodes, faces, face_counts)
-
-
-def distinct(values: Ints) -> Ints:
-    """Sort the values and drop repeated ones. It is fast if they are nearly sorted."""
-    values = np.sort(values, kind="stable")
-    return values[np.diff(values, prepend=values[:1] - 1) != 0]

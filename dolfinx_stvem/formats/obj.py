@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_stvem.formats.elements import Elements, distinct
+from dolfinx_stvem.formats.elements import Elements
 from dolfinx_stvem.formats.errors import damaged, refuse_any, zero_based
 from dolfinx_stvem.formats.shapes import Shape
 from dolfinx_stvem.formats.streams import TextStream
 from dolfinx_stvem.formats.text import SOFT_BREAK, line_at, quoted, read_text
 from dolfinx_stvem.geometry.description import Description
-from dolfinx_stvem.util.arrays import Ints, Ragged, ranges
+from dolfinx_stvem.util.arrays import Ints, Ragged, ranges, unique
 
 # Each keyword is replaced by one of these numbers, so that the file parses in one go.
 _VERTEX, _FACE, _LINE, _LABEL = range(4)
@@ -110,7 +110,7 @@ def _group(elements: Elements, labels: list[tuple[bytes, str]], firsts: Ints) ->
                 if name and name != "default" and first < end:
                     members.setdefault(name, []).append(np.arange(first, end))
         for tag, (name, parts) in enumerate(members.items(), start=1):
-            rows = distinct(np.concatenate(parts))
+            rows = unique(np.concatenate(parts))
             for dim, shape in ((2, Shape.POLYGON), (1, Shape.LINE)):
                 elements.groups[dim, tag] = rows[elements.shapes[rows] == shape]
                 elements.names[dim, tag] = name

@@ -5,13 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_stvem.formats.elements import distinct
 from dolfinx_stvem.formats.errors import damaged, naming, refuse_any, zero_based
 from dolfinx_stvem.formats.openfoam_files import Entries, FoamFile
 from dolfinx_stvem.geometry.baffles import separate_baffles
 from dolfinx_stvem.geometry.description import Description, Touching
 from dolfinx_stvem.geometry.loops import fingerprints
-from dolfinx_stvem.util.arrays import Ints, Ragged, classify_in_order
+from dolfinx_stvem.util.arrays import Ints, Ragged, classify_in_order, unique
 from dolfinx_stvem.util.checks import warn
 
 #: The types of patches that join nothing. No heat crosses the last four, as here by default.
@@ -96,7 +95,7 @@ class _Folder:
                     problem = f"the zone {name!r} does not list some of the mesh's {count} {kind}s"
                     raise damaged(file.place(), problem)
                 if len(members):
-                    zones[name] = distinct(members)
+                    zones[name] = unique(members)
         return zones
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.formats.elements import Elements, distinct
-from dolfinx_stvem.util.arrays import Array, Ints
+from dolfinx_stvem.formats.elements import Elements
+from dolfinx_stvem.util.arrays import Array, Ints, unique
 from dolfinx_stvem.util.checks import FilePath, warn
 
 #: What writers call an array of tags, the most telling first.
@@ -182,7 +182,7 @@ def _is_mask(name: str, values: Array) -> bool:
 def _numbers_the_elements(values: Ints) -> bool:
     """Tell whether no two elements have the same value, although they are many or count from 0."""
     count = len(values)
-    return len(distinct(values)) == count and (count > 16 or (count > 2 and values.min() == 0))
+    return len(unique(values)) == count and (count > 16 or (count > 2 and values.min() == 0))
 
 
 def _spelling(wanted: str, names: Iterable[str]) -> str | None:

@@ -8,13 +8,12 @@ from typing import TypeGuard
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_stvem.formats.elements import distinct
 from dolfinx_stvem.formats.errors import existing, naming
 from dolfinx_stvem.formats.tag_arrays import TagChooser, Wanted
 from dolfinx_stvem.formats.xdmf_grids import Document, Grid
 from dolfinx_stvem.geometry.description import Description
 from dolfinx_stvem.geometry.loops import find_rows
-from dolfinx_stvem.util.arrays import Ints, Ragged
+from dolfinx_stvem.util.arrays import Ints, Ragged, unique
 from dolfinx_stvem.util.checks import FilePath
 
 #: Names under which the facet tags of ``{}.xdmf`` are found without being asked for.
@@ -123,7 +122,7 @@ def _add_cell_tags(mesh: Grid, grid: Grid) -> None:
     if np.any(found < 0):
         raise _foreign(grid, f"its cell {rows[np.argmin(found)]} is not a cell of the mesh")
     tagged = grid.elements.groups_of(dim).items()
-    new = {(dim, tag): distinct(cells[found[np.searchsorted(rows, m)]]) for tag, m in tagged}
+    new = {(dim, tag): unique(cells[found[np.searchsorted(rows, m)]]) for tag, m in tagged}
     _merge(mesh, grid, new)
 
 

@@ -20,7 +20,18 @@ from dolfinx_stvem.geometry.simplices import (
     split,
     volumes,
 )
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, chunks, dot, groups, lengths
+from dolfinx_stvem.util.arrays import (
+    IN_CACHE,
+    Bools,
+    Floats,
+    Ints,
+    Ragged,
+    chunks,
+    dot,
+    groups,
+    lengths,
+    unique,
+)
 
 #: A curved cell must not fold over at the points of a rule of this degree.
 _FOLD_RULE = 7
@@ -120,7 +131,11 @@ def orientations(cells: Pieces) -> Floats:
     """Return the sign of the Jacobian at the centre of each cell."""
     centre = cells.map.corners.mean(axis=0, keepdims=True)
     gradients = cells.map.shape_functions(centre, derivatives=True)[1:, 0]
-    return np.sign(signed_measure(gradients @ (cells.nodes - cells.nodes[:, :1])))
+    signs = np.empty(len(cells))
+    for part in chunks(len(cells), IN_CACHE):
+        nodes = cells.nodes[part]
+        signs[part] = np.sign(signed_measure(gradients @ (nodes - nodes[:, :1])))
+    return signs
 
 
 def any_nonaffine(corners: Floats) -> bool:
@@ -149,7 +164,7 @@ def diameters(points: Floats, cells: Ints, polytopes: Ints) -> Floats:
         cells: The vertices of each cell.
         polytopes: The polytope that each cell is part of.
     """
-    pairs = np.unique(polytopes[:, None] * len(points) + cells)
+    pairs = unique(polytopes[:, None] * len(points) + cells)
     owners, members = np.divmod(pairs, max(1, len(points)))
     vertices = Ragged.from_counts(members, np.bincount(owners))
     squares = np.zeros(len(vertices))

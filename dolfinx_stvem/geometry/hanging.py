@@ -16,7 +16,16 @@ from dolfinx_stvem.geometry.loops import (
     uncertainty,
 )
 from dolfinx_stvem.geometry.mending import KEEP_A_CRACK, TOUCHING
-from dolfinx_stvem.util.arrays import Ints, Ragged, classify, dot, lengths, offsets_of, ranges
+from dolfinx_stvem.util.arrays import (
+    Ints,
+    Ragged,
+    classify,
+    dot,
+    lengths,
+    offsets_of,
+    ranges,
+    unique,
+)
 
 
 def split_edges(description: Description, facets: ListedFacets) -> Description:
@@ -73,7 +82,7 @@ def _hanging_nodes(description: Description, facets: ListedFacets) -> tuple[Ints
     a, b = points[ends]
     noise = uncertainty(points, Ragged.from_matrix(ends.T))
     reach = TOUCHING * facets.thicknesses[cells] + noise
-    vertices = np.unique(listings.values)
+    vertices = unique(listings.values)
     boxes = Boxes(points[vertices], points[vertices])
     edge, found = boxes.overlaps(
         np.minimum(a, b) - reach[:, None], np.maximum(a, b) + reach[:, None]

@@ -3,7 +3,15 @@
 import numpy as np
 
 from dolfinx_stvem.geometry.description import Description
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, classify_in_order, dot, offsets_of
+from dolfinx_stvem.util.arrays import (
+    Floats,
+    Ints,
+    Ragged,
+    classify_in_order,
+    dot,
+    offsets_of,
+    unique,
+)
 
 
 def successors(loops: Ragged) -> Ints:
@@ -104,7 +112,7 @@ class ListedFacets:
         single = np.flatnonzero(np.bincount(self.numbers)[self.numbers] == 1)
         self.unmatched = self.listings.take(single)
         self.unmatched_cells = self.cells[single]
-        outer = np.unique(self.unmatched_cells)
+        outer = unique(self.unmatched_cells)
         vertices = cell_vertices(description)
         self.thicknesses = np.full(len(vertices), np.nan)
         self.thicknesses[outer] = _thicknesses(description.points, vertices.take(outer))

@@ -17,7 +17,16 @@ from dolfinx_stvem.geometry.loops import (
     successors,
     uncertainty,
 )
-from dolfinx_stvem.util.arrays import Ints, Ragged, least_in_class, lengths, offsets_of
+from dolfinx_stvem.util.arrays import (
+    IN_CACHE,
+    Ints,
+    Ragged,
+    chunks,
+    least_in_class,
+    lengths,
+    offsets_of,
+    unique,
+)
 
 #: Cells touch if they are closer than this fraction of their thickness.
 TOUCHING = 1e-4
@@ -31,7 +40,10 @@ def collapse_null_edges(description: Description) -> Description:
     points = description.points
     loops = description.loops
     tails, heads = edges(loops)
-    null = lengths(points[heads] - points[tails]) <= uncertainty(points, loops)[loops.rows]
+    noise = uncertainty(points, loops)[loops.rows]
+    null = np.empty(len(tails), dtype=bool)
+    for part in chunks(len(tails), IN_CACHE):
+        null[part] = lengths(points[heads[part]] - points[tails[part]]) <= noise[part]
     return _merge(description, tails[null], heads[null]) if null.any() else description
 
 
@@ -46,7 +58,7 @@ def merge_duplicates(description: Description, facets: ListedFacets) -> Descript
             np.minimum.at(scales, ends, lengths(points[tails] - points[heads]))
     noise = np.zeros(len(points))
     np.maximum.at(noise, listings.values, uncertainty(points, listings)[listings.rows])
-    vertices = np.unique(listings.values)
+    vertices = unique(listings.values)
     x = points[vertices]
     reach = (TOUCHING * scales + noise)[vertices]
     one, other = Boxes(x, x).overlaps(x - reach[:, None], x + reach[:, None])

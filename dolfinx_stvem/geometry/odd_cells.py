@@ -98,7 +98,7 @@ def _with_parts(mesh: Tessellation, parts: dict[int, Tessellation]) -> Tessellat
 
 
 def _untangled(mesh: Tessellation, tangled: Ints, num_vertices: int) -> Tessellation:
-    """Move the points of some cells until they are star-shaped, if need be with their neighbours."""
+    """Make some cells star-shaped by moving their points, and if need be their neighbours'."""
     for cells in (tangled, _with_neighbours(mesh, tangled)):
         points, failed = _moved(mesh, cells, num_vertices)
         if len(failed) == 0:

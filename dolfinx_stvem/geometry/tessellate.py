@@ -20,7 +20,7 @@ from dolfinx_stvem.geometry.overlaps import check_boundary, check_sharing, check
 from dolfinx_stvem.geometry.polygons import triangulate
 from dolfinx_stvem.geometry.polyhedra import cut_polyhedra
 from dolfinx_stvem.geometry.tiling import split_faces
-from dolfinx_stvem.util.arrays import Bools, Ints, Ragged
+from dolfinx_stvem.util.arrays import Bools, Ints, Ragged, unique
 
 
 def tessellate(description: Description) -> Tessellation:
@@ -154,5 +154,5 @@ def _face_groups(description: Description, facets: ListedFacets) -> dict[int, In
                 "no cell has a facet with their vertices.",
                 stacklevel=2,
             )
-        face_groups[tag] = np.unique(members[members >= 0])
+        face_groups[tag] = unique(members[members >= 0])
     return face_groups

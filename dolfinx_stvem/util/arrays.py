@@ -45,6 +45,12 @@ def chunks(count: int, cost: int) -> Iterator[slice]:
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
+def unique(values: Ints) -> Ints:
+    """Sort some integers and drop repeated ones. On large arrays, NumPy's own is far slower."""
+    values = np.sort(values, axis=None)
+    return values[np.diff(values, prepend=values[:1] - 1) != 0]
+
+
 def classify(*keys: Array) -> tuple[Ints, Ints]:
     """Number the distinct rows of some columns in lexicographic order.
 

@@ -154,7 +154,8 @@ XML = """<?xml version="1.0"?>
 <value cell_index="2" local_entity="0" value="2"/>
 </mesh_value_collection>
 <mesh_value_collection type="uint" dim="1" size="2">
-<value cell_index="1" local_entity="0" value="3"/> <value cell_index="2" local_entity="2" value="3"/>
+<value cell_index="1" local_entity="0" value="3"/>
+<value cell_index="2" local_entity="2" value="3"/>
 </mesh_value_collection>
 </domains>
 </mesh>

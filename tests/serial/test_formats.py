@@ -86,7 +86,7 @@ HUGE = "1000000000000"
         ("triangles.xml", 'size="5"', f'size="{HUGE}"', 4, HUGE),
         ("triangles.xml", 'v2="4"', 'v2="5"', 11, "vertex 5 is out of range"),
         ("triangles.xml", 'index="4"', 'index="3"', 6, "index 3 stands where 4"),
-        ("triangles.xml", 'local_entity="2"', 'local_entity="3"', 18, "no entity 3 of cell 2"),
+        ("triangles.xml", 'local_entity="2"', 'local_entity="3"', 19, "no entity 3 of cell 2"),
         ("house.off", "3 2 4", "3 2 -1", 9, "vertex -1 is out of range"),
         ("house.off", "5 2", f"5 {HUGE}", 2, HUGE),
         ("house.off", "5 2", "5 1", 9, "more data"),
@@ -187,7 +187,7 @@ def test_a_mutated_file_gives_a_mesh_or_a_clear_error(tmp_path, name):
             try:
                 mesh = read(path)
             except ValueError as error:
-                clear = r": (line \d|bytes? \d|\w+, item|This |The (file has no cells|cells are|tags \d))"
+                clear = r": (line \d|bytes? \d|This |The (file has no cells|cells are|tags \d))"
                 assert re.match(re.escape(str(tmp_path)) + r"/[\w.]+" + clear, str(error))
             else:
                 assert np.isfinite(mesh.points).all()

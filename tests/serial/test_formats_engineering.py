@@ -91,15 +91,14 @@ def test_exodus_that_is_cut_short_or_has_an_absurd_count(tmp_path):
 
 
 def med(path, points, blocks):
-    """Family -1 is in the groups "one" and "Größe", -2 in the latter, and the first nodes in "base"."""
+    """Family -1 is in "one" and "Größe", family -2 in the latter, the first nodes in "base"."""
     h5py = pytest.importorskip("h5py")
     with h5py.File(path, "w") as file:
         mesh = file.create_group("ENS_MAA/part")
         mesh.attrs["ESP"] = points.shape[1]
         step = mesh.create_group("-01-01")
         step["NOE/COO"] = points.T.ravel()
-        step["NOE/FAM"] = np.arange(len(points)) < points.shape[1]
-        step["NOE/FAM"] = step.pop("NOE/FAM")[:] * 1
+        step["NOE/FAM"] = 1 * (np.arange(len(points)) < points.shape[1])
         for kind, arrays in blocks.items():
             for name, values in arrays.items():
                 step[f"MAI/{kind}/{name}"] = values

@@ -127,7 +127,9 @@ def test_raw_data_of_any_type_anywhere_in_a_file(tmp_path, kind, code):
             <DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="Cells"]</DataItem>
         </Topology>
         <Geometry GeometryType="XY">{item("x", "4 2", 5, 'Precision="8"')}</Geometry>
-        <Attribute Name="material" Center="Cell">{item("m", 2, 69 + cells.nbytes, integers)}</Attribute>
+        <Attribute Name="material" Center="Cell">
+            {item("m", 2, 69 + cells.nbytes, integers)}
+        </Attribute>
         <Attribute Name="speed" Center="Cell"><DataItem ItemType="Function"/></Attribute>
         </Grid></Domain></Xdmf>"""
     mesh = read(write(tmp_path, "raw.xmf", text))
@@ -138,7 +140,7 @@ def test_raw_data_of_any_type_anywhere_in_a_file(tmp_path, kind, code):
 
 
 def test_a_structured_grid_is_not_called_damaged(tmp_path):
-    text = '<Xdmf><Domain><Grid><Topology Type="2DCoRectMesh" Dimensions="3 3"/></Grid></Domain></Xdmf>'
+    text = '<Xdmf><Domain><Grid><Topology Type="2DCoRectMesh"/></Grid></Domain></Xdmf>'
     with pytest.raises(ValueError, match=r"not supported\. Save"):
         read(write(tmp_path, "image.xmf", text))
 
