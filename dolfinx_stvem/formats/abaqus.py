@@ -16,12 +16,12 @@ from dolfinx_stvem.formats.node_sets import with_node_sets
 from dolfinx_stvem.formats.shapes import DIMENSION
 from dolfinx_stvem.geometry.description import Description
 from dolfinx_stvem.geometry.loops import fingerprints
-from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints
+from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, unique
 from dolfinx_stvem.util.checks import warn
 
 #: The types whose faces S1 and S2 are the element itself in CalculiX, and S3 and on its edges.
 _SHELL = re.compile(r"D?S\d|STRI|M3D", re.I)
-_SIDE = re.compile(r"(S|E|END)(\d)")
+_SIDE = re.compile(r"(S|E|END)([1-6])")
 
 
 @dataclass
@@ -45,14 +45,21 @@ class _Model:
         self._labels: dict[tuple[str, str], Labels] = {}
         self._sets: dict[tuple[str, str, str], _Set] = {}
         self._shells = [NO_INDICES]
+        self._complete = True  # or some elements are left out
         self._points = np.concatenate([np.zeros((0, 3)), *self._read_nodes(instances)])
         self._elements = Elements.concatenate(self._read_elements(instances))
         self._instance_names = {instance.name.lower(): instance.name for instance in instances}
 
+    @property
+    def unused_nodes(self) -> int:
+        """The number of nodes that no element has, unless elements are left out."""
+        return (len(self._points) - len(unique(self._elements.nodes.values))) * self._complete
+
     def read_sets(self, instance: Instance) -> None:
         """Read the sets, surfaces and sections of an instance."""
         scope = instance.name.lower()
-        for card in instance.cards:
+        # A surface or a section may come before the sets that it names.
+        for card in sorted(instance.cards, key=lambda card: not card.keyword.endswith("set")):
             with naming(card.path):
                 if card.keyword in ("nset", "elset"):
                     self._read_set(scope, card)
@@ -110,6 +117,7 @@ class _Model:
                         blocks.append(block)
                     else:
                         warn(f"The elements of the type {kind} are left out: it is not supported.")
+                        self._complete = False
                 labels.append(own)
                 if _SHELL.match(kind):
                     self._shells.append(count + np.arange(len(own)))
@@ -174,22 +182,22 @@ class _Model:
         is_cell = DIMENSION[elements.shapes[rows]] == elements.dim
         cells = rows[is_cell]
         facets, offsets = elements.sides(cells)
-        if not side:
+        if side in ("", "EDGE"):
             every = fingerprints(elements.sides(elements.rows(elements.dim))[0], len(self._points))
             keys, counts = np.unique(every, return_counts=True)
             own = np.searchsorted(keys, fingerprints(facets, len(self._points)))
             chosen: Ints = np.flatnonzero(counts[own] == 1)
-        elif side in ("SPOS", "SNEG"):
+        elif side in ("SPOS", "SNEG", "SP", "SN"):
             chosen = NO_INDICES
-        else:
-            match = _SIDE.fullmatch(side)
-            local = np.full(len(cells), int(match[2]) - 1 if match else 99)
-            refuse_any(local < 0, lambda _: card.place, lambda _: f"there is no face {side}")
-            if match and match[1] == "S":
+        elif match := _SIDE.fullmatch(side):
+            local = np.full(len(cells), int(match[2]) - 1)
+            if match[1] == "S":
                 local -= 2 * np.isin(cells, np.concatenate(self._shells))
-            wrong = local >= np.diff(offsets)
-            refuse_any(wrong, lambda _: card.place, lambda _: f"an element has no face {side}")
+            if np.any(local >= np.diff(offsets)):
+                raise damaged(card.place, f"an element has no face {side}")
             chosen = (offsets[:-1] + local)[local >= 0]
+        else:
+            raise damaged(card.place, f"{side!r} is not the name of a face")
         # Shells on the faces of solids are facets themselves.
         return np.append(elements.add_facets(facets.take(chosen)), rows[~is_cell])
 
@@ -214,7 +222,7 @@ class _Model:
                 raise damaged(card.place, f"there is no {kind} {text!r}")
         for source, numbers in labels.items():
             found = self._labels[source, kind].find(np.array(numbers))
-            if strictly and found.min() < 0:
+            if strictly and self._complete and found.min() < 0:
                 raise damaged(card.place, f"the label {numbers[found.argmin()]} is out of range")
             rows.append(found[found >= 0])
         return np.concatenate(rows)
@@ -222,8 +230,11 @@ class _Model:
 
 def read(path: Path) -> Description:
     """Read the nodes and elements of all instances, with their sets."""
-    instances = parts.instances(read_cards(path))
+    cards = read_cards(path)
+    instances = parts.instances(cards)
     model = _Model(instances)
+    if cards and cards[-1].keyword == "element" and (count := model.unused_nodes):
+        warn(f"{path} may be truncated: it ends with elements, and {count} node(s) are in none.")
     for instance in instances:
         model.read_sets(instance)
     return model.describe()

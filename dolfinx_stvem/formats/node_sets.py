@@ -13,10 +13,10 @@ from dolfinx_stvem.util.arrays import Bools, Ints, Ragged
 def with_node_sets(description: Description, node_sets: Mapping[str, Ints]) -> Description:
     """Tag the facets of the boundary whose vertices are all in a set, with the next free tags.
 
-    A set is left out if its name is taken, or if it stands for a volume: it has a vertex inside the
-    mesh, or is just the vertices of some cells.
+    A set is left out if facets have its name, or if it stands for a volume: it has a vertex inside
+    the mesh, or is just the vertices of some cells.
     """
-    taken = {name.lower() for name in (*description.cell_names, *description.facet_names)}
+    taken = {name.lower() for name in description.facet_names}
     node_sets = {name: nodes for name, nodes in node_sets.items() if name.lower() not in taken}
     if not node_sets:
         return description

@@ -89,10 +89,13 @@ class _Folder:
             file = FoamFile(path, count)
             for name, entries in file.dictionaries().items():
                 members = entries.get(f"{kind}Labels")
-                if not isinstance(members, np.ndarray) or np.any(
-                    (members < 0) | (members >= count)
-                ):
-                    problem = f"the zone {name!r} does not list some of the mesh's {count} {kind}s"
+                if not isinstance(members, np.ndarray):
+                    raise ValueError(
+                        f"{file.place()}: the zone {name!r} does not list its {kind}Labels. Write "
+                        "the mesh again with `foamFormatConvert -constant`."
+                    )
+                if np.any((members < 0) | (members >= count)):
+                    problem = f"the zone {name!r} goes beyond the mesh's {count} {kind}s"
                     raise damaged(file.place(), problem)
                 if len(members):
                     zones[name] = unique(members)

@@ -20,14 +20,13 @@ _OF_CELLS = (
     re.compile(r":ref$|zone|block_?id|part_?id", re.I),
 )
 
-#: An array with such a name holds something else, whatever else its name says.
-_QUANTITY = re.compile(
-    r"^vtk|geometrical|global|pedigree|ghost|quality|density|conductivity|capacity|temperature",
-    re.I,
-)
+#: An array whose name ends so holds something else, whatever else the name says.
+_QUANTITY = re.compile(r"(quality|density|conductivity|capacity|temperature)$", re.I)
 #: One with such a name numbers the elements or gives their shapes, unless the name says more.
 _NUMBERING = re.compile(
-    r"^(cell|elem(ent)?)?_?(ids?|index|num(ber)?s?)$|orig|(cell|elem(ent)?)_?type", re.I
+    r"^(cell|elem(ent)?)?_?(ids?|index|num(ber)?s?)$|(cell|elem(ent)?)_?type"
+    r"|^vtk|orig|geometrical|global|pedigree|ghost",
+    re.I,
 )
 #: Solvers write such arrays too, so they are named but not taken.
 _OF_A_RUN = re.compile(r"rank|proc|partition|owner|level|order|degree|iter|count", re.I)
@@ -115,34 +114,40 @@ class TagChooser:
         if for_tags and len(arrays) == 1:
             return next(iter(arrays))
         telling = self._telling(dim, arrays)
-        plausible = [
-            name
-            for name, values in arrays.items()
-            if name not in telling and self._is_plausible(dim, name, values)
-        ]
-        varying = [name for name in (*telling, *plausible) if np.ptp(arrays[name]) > 0]
-        chosen = telling[0] if telling else None
-        if chosen is None and may_guess and len(plausible) == 1:
-            # Facets are listed only for their tags, even if all have the same.
-            if (varying or dim < self._dim) and not _OF_A_RUN.search(plausible[0]):
-                chosen = plausible[0]
-            if chosen is not None and not for_tags and chosen not in self._taken[self._dim]:
-                argument = self._arguments[dim]
-                warn(
-                    f"The array {chosen!r} is taken for the {argument.replace('_', ' ')}, as the "
-                    "only one of integers that could be. If that is right, say "
-                    f"{argument}={chosen!r}."
-                )
+        plausible = [n for n in arrays if n not in telling and _is_plausible(n, arrays[n])]
+        if telling:
+            chosen: str | None = telling[0]
+        elif may_guess and len(plausible) == 1:
+            chosen = self._guess(dim, plausible[0], arrays, for_tags)
+        else:
+            chosen = None
         if chosen is None:
             self._passed_over[dim] += plausible
-        else:
-            self._passed_over[dim] += [
-                name
-                for name in varying
-                if name not in self._taken[self._dim]
-                and not np.array_equal(arrays[name], arrays[chosen])
-            ]
+            return None
+        self._passed_over[dim] += [
+            name
+            for name in (*telling, *plausible)
+            if name not in self._taken[self._dim]
+            and np.ptp(arrays[name]) > 0
+            and not np.array_equal(arrays[name], arrays[chosen])
+        ]
         return chosen
+
+    def _guess(
+        self, dim: int, name: str, arrays: Mapping[str, Array], for_tags: bool
+    ) -> str | None:
+        """Take the only array that could hold tags, with a warning, unless it says nothing."""
+        # Facets are listed only for their tags, even if all have the same.
+        says_something = np.ptp(arrays[name]) > 0 or len(arrays) == 1 or dim < self._dim
+        if not says_something or _OF_A_RUN.search(name):
+            return None
+        if not for_tags and name not in self._taken[self._dim]:
+            argument = self._arguments[dim]
+            warn(
+                f"The array {name!r} is taken for the {argument.replace('_', ' ')}, as the only "
+                f"one of integers that could be. If that is right, say {argument}={name!r}."
+            )
+        return name
 
     def _telling(self, dim: int, names: Iterable[str]) -> list[str]:
         """Sort the names that speak of tags, the most telling first."""
@@ -160,13 +165,14 @@ class TagChooser:
             found = [name for name in names if name in self._taken[self._dim]] + found
         return list(dict.fromkeys(found))
 
-    def _is_plausible(self, dim: int, name: str, values: Array) -> bool:
-        """Tell whether an array could hold tags, although its name does not say so."""
-        if values.dtype.kind not in "iu" or _QUANTITY.search(name) or _NUMBERING.search(name):
-            return False
-        if dim == self._dim and _OF_FACETS.search(name):
-            return bool(np.ptp(values) > 0)
-        return not _numbers_the_elements(values)
+
+def _is_plausible(name: str, values: Array) -> bool:
+    """Tell whether an array could hold tags, although its name does not say so."""
+    if _QUANTITY.search(name) or _NUMBERING.search(name):
+        return False
+    if _OF_FACETS.search(name):  # and yet on the cells
+        return bool(np.ptp(values) > 0)
+    return values.dtype.kind in "iu" and not _numbers_the_elements(values)
 
 
 def _is_whole(values: Array) -> bool:

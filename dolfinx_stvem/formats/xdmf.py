@@ -26,9 +26,8 @@ def read(path: Path, wanted: Wanted) -> Description:
     grids = document.grids()
     mesh = max(grids, key=lambda grid: (grid.elements.dim, len(grid.elements.shapes)))
     dim = mesh.elements.dim
-    cell_file, facet_file = files = [
-        existing(given) if _is_file(given) else None for given in wanted
-    ]
+    files = [existing(given) if _is_file(given) else None for given in wanted]
+    cell_file, facet_file = files
     names = Wanted(*(None if file else given for given, file in zip(wanted, files, strict=True)))
 
     # The tags in a second file replace those in the mesh's own.
@@ -76,8 +75,9 @@ def _add_file(mesh: Grid, path: Path, dim: int) -> None:
         document = Document(path)
         grids = document.grids(mesh.points)
         chooser = TagChooser(Wanted(), top, not mesh.elements.groups_of(top), facets=dim < top)
+        has_arrays = any(grid.arrays for grid in grids)
         for grid in grids:
-            arrays = grid.arrays or document.functions(len(grid.elements.shapes))
+            arrays = grid.arrays if has_arrays else document.functions(len(grid.elements.shapes))
             chooser.tag(grid.elements, arrays, grid.for_tags or grid.elements.dim == dim)
             _add_facet_tags(mesh, grid)
         for grid in grids:

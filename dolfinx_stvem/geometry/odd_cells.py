@@ -16,7 +16,9 @@ from dolfinx_stvem.geometry.untangling import untangle
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, classify, lengths, unit_vectors
 from dolfinx_stvem.util.checks import warn
 
-#: What it costs to move an apex, the centre of a face, and a vertex.
+#: The kinds of points: inside a cell, at the centre of a face, and given.
+_INNER, _CENTRE, _VERTEX = range(3)
+#: What it costs to move one of each kind.
 _PRICES = np.array([1e-2, 1, 1e2])
 #: How far they may move, as fractions of the radius of the smallest cell around them.
 _REACHES = np.array([1, 1, 0.5])
@@ -24,8 +26,8 @@ _REACHES = np.array([1, 1, 0.5])
 _ON_THE_BOUNDARY = 10
 #: A cone shall be so high, as a fraction of the mean height in its cell.
 _LEAST_HEIGHT = 0.01
-#: A face is flat, but for the digits of a file, if its triangles turn by less than this angle.
-_FLAT = 1e-4
+#: A face is flat if its triangles turn by less than this angle.
+_FLAT = 1e-7
 
 
 def mend_odd_cells(mesh: Tessellation, inward: Bools, odd: Ints, num_vertices: int) -> Tessellation:
@@ -148,9 +150,9 @@ def _moved(mesh: Tessellation, free: Ints, num_vertices: int) -> tuple[Floats, I
         return np.bincount(tetrahedra[:, OUTWARD][facets].ravel(), minlength=len(x)) > 0
 
     faces = mesh.faces[near]
-    kinds = mark(faces >= 0) * 1 + (numbers < num_vertices)
+    kinds = np.select([numbers < num_vertices, mark(faces >= 0)], [_VERTEX, _CENTRE], _INNER)
     prices = _PRICES[kinds] * np.where(mark(_on_the_boundary(mesh)[faces]), _ON_THE_BOUNDARY, 1)
-    prices[~_points_of(mesh, free)[numbers] & (kinds > 0)] = np.inf
+    prices[~_points_of(mesh, free)[numbers] & (kinds != _INNER)] = np.inf
     least, radii = _measures(x[tetrahedra], faces, cells)
     reach = np.full(len(x), np.inf)
     np.minimum.at(reach, tetrahedra, radii[cells, None])
@@ -158,7 +160,8 @@ def _moved(mesh: Tessellation, free: Ints, num_vertices: int) -> tuple[Floats, I
 
     failed = mesh.polytopes[near][volumes(moved[tetrahedra]) < least / 100]
     if len(failed) == 0:
-        _warn_of_moves(x[kinds == 2], moved[kinds == 2], reach[kinds == 2])
+        given = kinds == _VERTEX
+        _warn_of_moves(x[given], moved[given], reach[given])
     points = mesh.points.copy()
     points[numbers] = moved
     return points, failed

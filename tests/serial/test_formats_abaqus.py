@@ -77,13 +77,14 @@ def test_instances_are_placed_and_keep_their_sets_apart(tmp_path):
 def test_sets_of_sets_free_faces_and_springs(tmp_path):
     text = INP + "*ELEMENT, TYPE=SPRINGA, ELSET=spring\n9, 1, 3\n*ELSET, ELSET=all\nROOF, 1, 9\n"
     text += "*SURFACE, NAME=outline\nall,\n*SURFACE, NAME=ridge, TYPE=NODE\n3, 1.\n5\n"
-    text += "*SURFACE, NAME=both, COMBINE=UNION\nBoden, outline\n"
+    text += "*SURFACE, NAME=both, COMBINE=UNION\nBoden, top\n*NSET, NSET=roof\n4, 5\n"
+    text = text.replace("*ELSET", "*SURFACE, NAME=top\nroof, S2\n*ELSET", 1)
     with pytest.warns(UserWarning, match="SPRINGA are left out"):
         cells, facets = named(read(write(tmp_path, "house.inp", text)))
     assert cells == pytest.approx({"Wände": 1, "roof": 1 / 8, "all": 9 / 8})
     slope = np.hypot(0.5, 0.25)
-    assert [facets["outline"], facets["ridge"]] == pytest.approx([3 + 2 * slope, slope])
-    assert "both" in facets
+    expected = {"Boden": 1, "outline": 3 + 2 * slope, "both": 1 + slope}
+    assert facets == pytest.approx(expected | dict.fromkeys(["top", "ridge", "roof"], slope))
 
 
 def test_included_files_may_hold_cards_or_data(tmp_path):
@@ -113,14 +114,23 @@ def test_included_files_may_hold_cards_or_data(tmp_path):
         (PARTS[: PARTS.index("*End Part")], "ends within 'Brick'"),
         (BRICK[:-4], "line 11: an element does not have 8 nodes"),
         (CUBE, "no cells"),
-        (BRICK + "*SURFACE, NAME=S\n7, S7\n", "line 13: .* no face S7"),
+        (BRICK + "*SURFACE, NAME=S\n7, S7\n", "line 13: 'S7' is not the name of a face"),
+        (
+            BRICK.replace("DC3D8", "C3D6").replace(", 7, 8", "") + "*SURFACE, NAME=S\n7, S6",
+            "no face S6",
+        ),
         (BRICK + "*SURFACE, NAME=S\n8, S1\n", "line 13: the label 8"),
         (BRICK + "*SURFACE, NAME=S\nother, S1\n", "line 13: there is no elset 'other'"),
         (BRICK + "*ELSET, ELSET=S, GENERATE\n1, 9, 0\n", "line 14: a first label"),
         (BRICK + "*NGEN\n1, 9\n", r"line 13: .*\*NGEN .* not supported"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_faults(tmp_path, text, message):
     with pytest.raises(ValueError, match=message):
         read(write(tmp_path, "part.inp", text))
+
+
+def test_a_cut_between_two_elements_leaves_nodes_over(tmp_path):
+    with pytest.warns(UserWarning, match="may be truncated.* 1 node"):
+        read(write(tmp_path, "house.inp", INP[: INP.index("*ELEMENT, TYPE=DC2D3")]))
