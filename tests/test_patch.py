@@ -86,7 +86,7 @@ def corpus_files(corpus):
 
 
 @pytest.mark.skipif(WORLD.size > 2, reason="one and two ranks are enough")
-@pytest.mark.filterwarnings("ignore:.*too thin")
+@pytest.mark.filterwarnings("ignore:.*too thin", "ignore:The cell tags are not taken")
 @pytest.mark.parametrize(
     ("scheme", "degree"), [("standard", 2), pytest.param("tensor", 1, marks=pytest.mark.slow)]
 )

@@ -67,7 +67,7 @@ def fill(points: Floats, triangles: Ints) -> tuple[Floats, Ints] | None:
     axes = np.linalg.qr(points[:-1] - centre, mode="r") / np.sqrt(len(points))
     axes *= np.sign(np.linalg.det(axes))
     x = (points - centre) @ np.linalg.inv(axes)
-    least = _LEAST_SHARE * float(lengths(facet_normals(x[triangles])).min())
+    least = _LEAST_SHARE * max(float(lengths(facet_normals(x[triangles])).min()), 1e-9)
 
     tetrahedra = _cones(len(x) - 1, triangles)
     for _ in range(len(triangles)):

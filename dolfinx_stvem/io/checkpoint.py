@@ -248,9 +248,9 @@ def _own_cells(mesh: MeshData, header: Header, tables: Tables) -> Tables | None:
     if cells is None and on_any_rank(mesh.comm, slack):
         by_centroids = tables | {"cells/anchor": tables["cells/centroid"]}
         cells = _deliver(mesh, by_centroids, "cells", mesh.polytopes)
-    return (
-        None if cells is None or _differ(mesh, cells, *_skeleton_measures(mesh), slack) else cells
-    )
+    if cells is None or _differ(mesh, cells, *_skeleton_measures(mesh), slack):
+        return None
+    return cells
 
 
 def _differ(
