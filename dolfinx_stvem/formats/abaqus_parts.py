@@ -1,7 +1,7 @@
 """The nodes and elements of an Abaqus file, in each instance of a part and outside them."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -44,8 +44,8 @@ class Labels:
         rows: The position of each among those of the whole mesh.
     """
 
-    labels: Ints = field(default_factory=NO_INDICES.copy)
-    rows: Ints = field(default_factory=NO_INDICES.copy)
+    labels: Ints
+    rows: Ints
 
     @classmethod
     def of(cls, parts: list[Ints], first_row: int) -> "Labels":

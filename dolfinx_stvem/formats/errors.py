@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_stvem.util.arrays import Bools, Ints
+from dolfinx_stvem.util.arrays import Bools, Ints, Ragged
 from dolfinx_stvem.util.checks import FilePath
 
 #: It returns the place in a file, such as ``"line 7"``, of item ``i`` of some array.
@@ -41,6 +41,14 @@ def zero_based(indices: Ints, count: int, base: int, locate: Places) -> Ints:
         ),
     )
     return indices - base
+
+
+def checked_lists(values: Ints, offsets: Ints, locate: Places) -> Ragged:
+    """Split vertices into lists at some offsets from 0, given the place of each offset."""
+    if len(offsets) == 0 or offsets[0] != 0 or offsets[-1] != len(values):
+        raise damaged(locate(0), "the offsets do not span the lists of vertices")
+    refuse_any(offsets[1:] < offsets[:-1], locate, lambda _: "the offsets decrease")
+    return Ragged(values, offsets)
 
 
 def existing(path: FilePath) -> Path:

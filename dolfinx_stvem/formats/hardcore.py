@@ -36,11 +36,12 @@ def read_rf(path: Path) -> Description:
     """Read a pair of ``.node`` and ``.ele`` files, given either."""
     node_file = _partner(path, ".node")
     ele_file = _partner(path, ".ele")
-    _refuse_simplices(ele_file)
+    ele_text = without_comments(read_text(ele_file))
+    _refuse_simplices(ele_file, ele_text)
     with naming(node_file):
-        points, base = _rf_points(_stream(node_file))
+        points, base = _rf_points(TextStream(without_comments(read_text(node_file))))
     with naming(ele_file):
-        stream = _stream(ele_file)
+        stream = TextStream(ele_text)
         heads, face_counts = _rf_cells(stream)
         faces, locate = stream.lists_at(heads, len(points), base)
         polygons(faces, locate)  # refuses a face of two vertices
@@ -68,13 +69,9 @@ def _partner(path: Path, suffix: str) -> Path:
     )
 
 
-def _stream(path: Path) -> TextStream:
-    return TextStream(without_comments(read_text(path)))
-
-
-def _refuse_simplices(path: Path) -> None:
+def _refuse_simplices(path: Path, text: bytes) -> None:
     """Name the files of Triangle and TetGen, whose headers give the nodes of each cell."""
-    header = without_comments(read_text(path)).split(None, 2)
+    header = text.split(None, 2)
     if header[1:2] in ([b"3"], [b"6"]):
         foreign.refuse(path, foreign.TRIANGLE)
     if header[1:2] in ([b"4"], [b"10"]):

@@ -104,7 +104,8 @@ def _elements(kind: str, block: _Group, num_points: int) -> Elements:
 def _offsets(starts: Ints, total: int, locate: Places) -> Ints:
     """Check the starts of some lists, which count from 1."""
     offsets = whole(starts.ravel(), locate) - 1
-    if len(offsets) == 0 or offsets[0] != 0 or offsets[-1] != total or any(np.diff(offsets) <= 0):
+    spans = len(offsets) > 0 and offsets[0] == 0 and offsets[-1] == total
+    if not spans or np.any(np.diff(offsets) <= 0):
         raise damaged(locate(0), "the offsets do not span their lists")
     return offsets
 

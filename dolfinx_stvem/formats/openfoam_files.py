@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_stvem.formats.errors import Places, damaged, refuse_any
+from dolfinx_stvem.formats.errors import Places, checked_lists, damaged, refuse_any
 from dolfinx_stvem.formats.streams import BinaryStream, TextStream, finite, whole
 from dolfinx_stvem.formats.text import line_at, normalise, quoted, read_bytes
 from dolfinx_stvem.util.arrays import NO_INDICES, Array, Floats, Ints, Ragged
@@ -77,10 +77,7 @@ class FoamFile:
         if self._compact:
             offsets, locate_offset = self.labels()
             values, locate = self.labels()
-            if len(offsets) == 0 or offsets[0] != 0 or offsets[-1] != len(values):
-                raise damaged(locate_offset(0), "the offsets do not span the list of vertices")
-            refuse_any(np.diff(offsets) < 0, locate_offset, lambda _: "the offsets decrease")
-            return Ragged(values, offsets), locate
+            return checked_lists(values, offsets, locate_offset), locate
         if self._binary:
             return self._binary_faces()
         stream, rows = self._nested_list()
@@ -131,11 +128,10 @@ class FoamFile:
     def _flat_list(self, code: str, width: int = 1) -> tuple[Array, Places]:
         """Read ``n(v1 ... vn)`` or ``n{v}``. In a binary file, an item has ``width`` numbers."""
         count = self._count()
-        place = self.place
         if count == 0 and self._peek() != b"(":
-            return NO_INDICES, lambda _: place()
+            return NO_INDICES, lambda _: self.place()
         if self._peek() == b"{":
-            return self._uniform_list(count or 0), lambda _: place()
+            return self._uniform_list(count or 0), lambda _: self.place()
         self._expect(b"(")
         if self._binary:
             raw = BinaryStream(self._data, self._position, len(self._data), self._order)
@@ -169,9 +165,9 @@ class FoamFile:
             raise damaged(self.place(), "the list is not closed")
         self._check_count(count, len(starts))
         # Before each list, there may be its count and nothing else.
-        gaps = np.append(starts, stream.end) - np.append(0, ends)
-        sizes = np.append(ends - starts, -1)
         firsts = np.append(starts, stream.end)
+        gaps = firsts - np.append(0, ends)
+        sizes = np.append(ends - starts, -1)
         counted = np.flatnonzero(gaps == 1)
         wrong = (gaps != 0) & (gaps != 1)
         wrong[counted] = stream.values[firsts[counted] - 1] != sizes[counted]

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_stvem.formats import vtk_legacy, vtk_xml
 from dolfinx_stvem.formats.child import grids
 from dolfinx_stvem.formats.elements import Elements
-from dolfinx_stvem.formats.errors import Places, damaged, refuse_any, zero_based
+from dolfinx_stvem.formats.errors import Places, checked_lists, damaged, refuse_any, zero_based
 from dolfinx_stvem.formats.isolation import isolated
 from dolfinx_stvem.formats.shapes import CORNERS, Shape
 from dolfinx_stvem.formats.streams import finite
@@ -94,12 +94,8 @@ def elements_of(grid: dict[str, Any], num_points: int, place: str) -> Elements:
 
 def _ragged(arrays: tuple[Ints, Ints], bound: int, locate: Places) -> Ragged:
     """Check VTK's offsets, and that its indices lie below a bound."""
-    values, offsets = arrays
-    if len(offsets) == 0 or offsets[0] != 0 or offsets[-1] != len(values):
-        raise damaged(locate(0), "the offsets do not span the lists of vertices")
-    refuse_any(offsets[1:] < offsets[:-1], locate, lambda _: "the offsets decrease")
-    rows = Ragged(values, offsets)
-    zero_based(values, bound, 0, lambda i: locate(int(rows.rows[i])))
+    rows = checked_lists(*arrays, locate)
+    zero_based(rows.values, bound, 0, lambda i: locate(int(rows.rows[i])))
     return rows
 
 

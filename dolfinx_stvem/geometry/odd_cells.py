@@ -101,11 +101,12 @@ def _with_parts(mesh: Tessellation, parts: dict[int, Tessellation]) -> Tessellat
 
 def _untangled(mesh: Tessellation, tangled: Ints, num_vertices: int) -> Tessellation:
     """Make some cells star-shaped by moving their points, and if need be their neighbours'."""
-    for cells in (tangled, _with_neighbours(mesh, tangled)):
-        points, failed = _moved(mesh, cells, num_vertices)
-        if len(failed) == 0:
-            return replace(mesh, points=points)
-    raise _unfilled(mesh, tangled[np.isin(tangled, failed).argmax()])
+    points, failed = _moved(mesh, tangled, num_vertices)
+    if len(failed):
+        points, failed = _moved(mesh, _with_neighbours(mesh, tangled), num_vertices)
+    if len(failed):
+        raise _unfilled(mesh, tangled[np.isin(tangled, failed).argmax()])
+    return replace(mesh, points=points)
 
 
 def _has_flat_faces(mesh: Tessellation, cones: Ints) -> bool:

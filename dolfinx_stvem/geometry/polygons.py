@@ -84,8 +84,7 @@ def are_fans(corners: Complexes, loops: Ragged) -> Bools:
         sides = abs(following - z)
         # The distance of each edge from the origin, against the mean one.
         seen = areas * np.sign(total) * sides.sum(axis=0) > _CLEARANCE * sides * abs(total)
-        turns = ((z.imag < 0) & (following.imag >= 0)).sum(axis=0)
-        fans[batch] = seen.all(axis=0) & (turns == 1)
+        fans[batch] = seen.all(axis=0) & (_turns(z, following) == 1)
     return fans
 
 
@@ -105,11 +104,16 @@ def _cross(first: Complexes, second: Complexes) -> Floats:
     return first.real * second.imag - first.imag * second.real
 
 
+def _turns(starts: Complexes, ends: Complexes) -> Ints:
+    """Count the edges of each polygon that cross the real axis upwards: one for each turn."""
+    return ((starts.imag < 0) & (ends.imag >= 0)).sum(axis=0)
+
+
 def _crosses_itself(z: Complexes) -> Bools:
     """Tell whether two edges of each anticlockwise polygon meet that are not neighbours."""
     rays = z - z.mean(axis=0)
     following = np.roll(rays, -1, axis=0)
-    turns = ((rays.imag < 0) & (following.imag >= 0)).sum(axis=0)
+    turns = _turns(rays, following)
     doubtful = np.flatnonzero((_cross(rays, following) <= 0).any(axis=0) | (turns != 1))
     crosses = np.zeros(z.shape[1], dtype=bool)
     if len(doubtful):  # the others are star-shaped about their mean
