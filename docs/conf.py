@@ -1,5 +1,6 @@
 """Sphinx settings. The demos become pages through jupytext."""
 
+import re
 from pathlib import Path
 
 import jupytext
@@ -37,5 +38,11 @@ def visit_math(translator, node):
     raise nodes.SkipNode
 
 
+def link_demos(app, name, source):
+    """Lead the links to the demos' scripts to their pages."""
+    source[0] = re.sub(r"\]\(\.\./(demos/\w+)\.py\)", r"](\1.md)", source[0])
+
+
 def setup(app):
+    app.connect("source-read", link_demos)
     app.add_html_math_renderer("mathml", (visit_math, None), (visit_math, None))

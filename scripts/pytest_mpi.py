@@ -1,14 +1,15 @@
 """Run pytest on every rank, with one readable report: ``mpiexec -n 2 python pytest_mpi.py``.
 
 Tests in ``tests/serial`` and those marked ``slow`` are left out. Rank 0 gives the usual report, and
-the other ranks speak only of failures that rank 0 does not share. A test that fails on some ranks
-while the others wait for them ends the run.
+the other ranks speak only of failures that rank 0 does not share. A test that hangs, or that fails
+on some ranks while the others wait for them, ends the run; ``pytest_ranks.py`` then goes on.
 
 With ``--share``, the runs on two and on three ranks each take some cases of the tests.
 """
 
 from __future__ import annotations
 
+import faulthandler
 import os
 import sys
 import time
@@ -18,13 +19,11 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import numpy as np
 import pytest
+from journal import Journal
 
 ROOT = Path(__file__).resolve().parent.parent
 SERIAL = ROOT / "tests" / "serial"
-#: Seconds that a rank with a failed test waits for the others to finish that test.
-PATIENCE = 60
 
 
 def is_serial(item: pytest.Item) -> bool:
@@ -46,56 +45,83 @@ def share(name: str, cases: list[pytest.Item], ranks: int) -> list[pytest.Item]:
 
 
 class Lockstep:
-    """A pytest plugin that compares the ranks' outcomes after each test."""
+    """A pytest plugin that keeps the ranks in the same test, and compares their outcomes."""
 
     def __init__(self) -> None:
         self.comm = MPI.COMM_WORLD.Dup()
         self.stderr = os.fdopen(os.dup(2), "w")
-        self.failure: pytest.TestReport | None = None
+        self.reports: list[pytest.TestReport] = []
 
     def pytest_addoption(self, parser: pytest.Parser) -> None:
         parser.addoption("--share", action="store_true", help="run some of the cases only")
+        parser.addoption("--journal", help="a file that lists the tests that have begun")
+        parser.addoption("--hung", type=float, default=300, help="seconds that a test may take")
+        parser.addoption(
+            "--patience", type=float, default=60, help="seconds that a failed rank waits for others"
+        )
+
+    def pytest_configure(self, config: pytest.Config) -> None:
+        self.options = config.option
+        self.journal = Journal(self.options.journal or os.devnull)
+
+    def pytest_collectreport(self, report: pytest.CollectReport) -> None:
+        if report.failed and self.comm.rank > 0:
+            self.show(report)
 
     def pytest_collection_modifyitems(self, config: pytest.Config, items: list) -> None:
-        kept = [item for item in items if not is_serial(item)]
-        if config.getoption("share"):
+        # A module may have failed to load on some ranks only.
+        common = set.intersection(*self.comm.allgather({item.nodeid for item in items}))
+        kept = [item for item in items if item.nodeid in common and not is_serial(item)]
+        if self.options.share:
             tests = groupby(kept, key=lambda item: item.nodeid.partition("[")[0])
             kept = [item for name, own in tests for item in share(name, list(own), self.comm.size)]
+        begun = self.journal.read()
+        kept = [item for item in kept if item.nodeid not in begun]
         config.hook.pytest_deselected(items=list(set(items) - set(kept)))
         items[:] = kept
 
-    def pytest_collectreport(self, report: pytest.CollectReport) -> None:
-        if report.failed:
-            self.abort(report)
+    def pytest_runtest_logstart(self, nodeid: str) -> None:
+        self.reports = []
+        self.comm.Barrier()  # all have read the journal
+        if self.comm.rank == 0:
+            self.journal.begin(nodeid)
+        self.comm.Barrier()  # none can crash before it names this test
+        faulthandler.dump_traceback_later(self.options.hung, exit=True, file=self.stderr)
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
-        # A rank that skips or fails in the set-up has no call phase, so all meet at the teardown.
-        if report.failed:
-            self.failure = report
-        if report.when == "teardown":
-            self.meet(self.failure)
-            self.failure = None
+        self.reports.append(report)
 
-    def meet(self, failure: pytest.TestReport | None) -> None:
-        failed = np.zeros(self.comm.size, dtype=bool)
-        failed[self.comm.rank] = failure is not None
-        request = self.comm.Iallgather(MPI.IN_PLACE, failed)
-        deadline = time.monotonic() + PATIENCE
-        while not request.Test():
-            if failure is not None and time.monotonic() > deadline:
-                self.abort(failure)
-            time.sleep(0.001)
+    def pytest_runtest_logfinish(self, nodeid: str) -> None:
+        failure = next((report for report in self.reports if report.failed), None)
+        self.wait_for_others(failure)
+        faulthandler.cancel_dump_traceback_later()
+        failed = self.comm.allgather(failure is not None)
         if failure is not None and not failed[0]:
             self.show(failure)
+        if self.comm.rank == 0:
+            skipped = any(report.skipped for report in self.reports)
+            outcome = "failed" if any(failed) else "skipped" if skipped else "passed"
+            self.journal.end(nodeid, outcome, failure.longreprtext if failure else "")
+        if any(failed) and self.options.maxfail == 1:
+            self.session.shouldfail = "stopping after 1 failure"
+
+    def pytest_sessionstart(self, session: pytest.Session) -> None:
+        self.session = session
+
+    def wait_for_others(self, failure: pytest.TestReport | None) -> None:
+        """Wait until all ranks are through the test, or end the run if they wait for this one."""
+        request = self.comm.Ibarrier()
+        deadline = time.monotonic() + self.options.patience
+        while not request.Test():
+            if failure is not None and time.monotonic() > deadline:
+                self.show(failure)
+                time.sleep(1)  # for mpiexec to pass the text on
+                MPI.COMM_WORLD.Abort(1)
+            time.sleep(0.001)
 
     def show(self, report: pytest.TestReport | pytest.CollectReport) -> None:
         heading = f"FAILED on rank {self.comm.rank}: {report.nodeid}"
         print(f"\n{heading}\n{report.longreprtext}", file=self.stderr, flush=True)
-
-    def abort(self, report: pytest.TestReport | pytest.CollectReport) -> None:
-        self.show(report)
-        time.sleep(1)  # for mpiexec to pass the text on
-        MPI.COMM_WORLD.Abort(1)
 
 
 def main() -> int:
@@ -103,7 +129,8 @@ def main() -> int:
     plugin = Lockstep()
     if plugin.comm.rank > 0:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    code = pytest.main(["-q", f"--ignore={SERIAL}", *sys.argv[1:]], plugins=[plugin])
+    options = ["-q", f"--ignore={SERIAL}", "--continue-on-collection-errors"]
+    code = pytest.main([*options, *sys.argv[1:]], plugins=[plugin])
     # A selection may hold serial tests only. The run on one rank reports an empty one.
     return 0 if code == pytest.ExitCode.NO_TESTS_COLLECTED else code
 

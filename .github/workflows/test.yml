@@ -17,13 +17,7 @@ jobs:
       UCX_TLS: self,sm,tcp
     steps:
       - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: mamba-org/setup-micromamba@v2
         with:
-          python-version: "3.12"
-          cache: pip
-          cache-dependency-path: constraints.txt
-      - name: Install the libraries of Gmsh and VTK
-        run: |
-          sudo apt-get update
-          grep -v '^#' scripts/apt-graphics.txt | xargs sudo apt-get install -y --no-install-recommends
+          init-shell: none
       - run: .ci/run

@@ -1,0 +1,29 @@
+# The environment that ./run makes. It adds the tools for the tests and the manual with pip.
+name: dolfinx_stvem
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.12
+  - pip
+  - setuptools>=77
+
+  # FEniCSx
+  - fenics-dolfinx=0.11
+  - mpich
+  - petsc=*=*real*
+  - petsc4py
+  - libblas=*=*openblas  # the solver may otherwise choose the slow reference LAPACK
+
+  # The package, with its extras io and plot
+  - numpy=2.5
+  - scipy=1.18
+  - threadpoolctl>=3
+  - tqdm>=4
+  - h5py
+  - meshio
+  - vtk
+  - matplotlib-base
+  - pyvista
+  - mesalib  # draws in 3D without a screen
+  - python-gmsh  # for some demos and tests
