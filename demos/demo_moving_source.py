@@ -84,7 +84,7 @@ problem = stvem.HeatProblem(
 # takes the knots in time, here those of 20 slabs, and keeps the solution on all of them.
 
 # %%
-mesh = stvem.mesh.create_voronoi(MPI.COMM_WORLD, 1000)
+mesh = stvem.mesh.create_voronoi(MPI.COMM_WORLD, 2000)
 V = stvem.SlabSpace(mesh, degree=2, scheme="tensor", time_degree=3)
 u = stvem.solve(problem, V, np.linspace(0, 1, 21))
 
@@ -95,7 +95,7 @@ u = stvem.solve(problem, V, np.linspace(0, 1, 21))
 
 # %%
 errors = stvem.errors(u, exact, gradient)
-stvem.io.VTKWriter("results/moving_source.pvd", times=np.linspace(0, 1, 21)).write(u)
+stvem.io.VTKWriter("results/moving_source.pvd", times=np.linspace(0, 1, 21), digits=6).write(u)
 stvem.plot.solution(u, path="results/moving_source.png")
 if mesh.comm.rank == 0:
     print(mesh, u, sep="\n")

@@ -24,6 +24,21 @@ def box(cell, n, comm=WORLD, **options):
     return dolfinx.mesh.create_unit_cube(comm, n, n, n, CellType[cell], **options)
 
 
+def from_lists(cells, x, coordinates, comm=WORLD):
+    """A DOLFINx mesh from the arrays of rank 0. A few cells are dealt, as ParMETIS would fail."""
+    keep = slice(None) if comm.rank == 0 else slice(0)
+    own = np.array(cells, dtype=np.int64)[keep]
+
+    def deal(*_):
+        ranks = np.arange(len(own), dtype=np.int32) % comm.size
+        return dolfinx.cpp.graph.AdjacencyList_int32(ranks[:, None])
+
+    few = comm.size > 1 and len(cells) < 2 * comm.size
+    return dolfinx.mesh.create_mesh(
+        comm, own, x=x[keep], e=ufl.Mesh(coordinates), partitioner=deal if few else None
+    )
+
+
 def grid(dim, n, comm=WORLD):
     return stvem.mesh.from_dolfinx(
         box(("interval", "quadrilateral", "hexahedron")[dim - 1], n, comm)
@@ -53,10 +68,8 @@ def bent(cell, n, degree, shape, comm=WORLD, variant=basix.LagrangeVariant.equis
     dim = straight.topology.dim
     space = dolfinx.fem.functionspace(straight, basix.ufl.element("P", cell, degree, variant))
     x = np.ascontiguousarray(shape(space.tabulate_dof_coordinates()[:, :dim]))
-    keep = slice(None) if comm.rank == 0 else slice(0)
-    domain = ufl.Mesh(basix.ufl.element("P", cell, degree, variant, shape=(dim,)))
-    cells = space.dofmap.list.astype(np.int64)
-    return dolfinx.mesh.create_mesh(comm, cells[keep], x=x[keep], e=domain)
+    coordinates = basix.ufl.element("P", cell, degree, variant, shape=(dim,))
+    return from_lists(space.dofmap.list, x, coordinates, comm)
 
 
 def tags(mesh, dim, rule):

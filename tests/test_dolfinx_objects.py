@@ -10,7 +10,7 @@ import pytest
 import ufl
 from basix.ufl import element, mixed_element, quadrature_element
 from dolfinx import fem
-from meshes import WORLD, box, grid
+from meshes import WORLD, box, from_lists, grid
 
 import dolfinx_stvem as stvem
 
@@ -25,11 +25,6 @@ def filled(domain, kind, formula):
     function = fem.Function(fem.functionspace(domain, kind), dtype=domain.geometry.x.dtype)
     function.interpolate(formula)
     return function
-
-
-def from_lists(cells, x, coordinates):
-    keep = slice(None) if WORLD.rank == 0 else slice(0)
-    return dolfinx.mesh.create_mesh(WORLD, cells[keep], x=x[keep], e=ufl.Mesh(coordinates))
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from meshes import ALL, WORLD, by_position, grid, scatter
+from meshes import ALL, WORLD, box, by_position, grid, scatter, tags
 from solutions import overshoots, polynomial, waves
 
 import dolfinx_stvem as stvem
@@ -41,6 +41,49 @@ def test_a_series_holds_temperature_flux_and_polytopes(name, folder):
     points = np.pad(scatter(mesh.dim, 10), ((0, 0), (0, 3 - mesh.dim)))
     sampled = pyvista.PolyData(points).sample(data)["temperature"]
     np.testing.assert_allclose(sampled, u(points.T, 0.7), atol=1e-3)
+    WORLD.barrier()
+
+
+def test_arrays_are_compressed_and_inline_and_a_polytope_shares_its_points(folder):
+    """So the file is plain XML, which every version of ParaView parses."""
+    background = box("quadrilateral", 160)
+    mesh = stvem.mesh.from_dolfinx(
+        background, labels=tags(background, 2, lambda x: 1 + (x[0] > 0.5))
+    )
+    u = polynomial(2, 1)
+    solution = stvem.solve(u.problem(), stvem.SlabSpace(mesh, 2), [0, 1])
+    stvem.io.VTKWriter(folder / "u").write(solution, 1)
+    data = pyvista.read(listed(folder / "u.pvd")[1])
+    assert data.n_points == pytest.approx(2 * 161 * 321, rel=0.02)  # in several blocks
+    np.testing.assert_allclose(data["temperature"], u(data.points.T, 1), atol=1e-9)
+    for piece in folder.glob("u/*.vtu"):
+        root = ElementTree.parse(piece).getroot()
+        assert root.get("compressor") == "vtkZLibDataCompressor"
+        assert {array.get("format") for array in root.iter("DataArray")} == {"binary"}
+    WORLD.barrier()
+
+
+def test_digits_count_from_the_range_of_a_field_on_all_ranks(folder):
+    mesh = stvem.mesh.create_voronoi(WORLD, 100)
+    problem = stvem.HeatProblem(initial=lambda x: 300 + 1e-3 * np.sin(3 * x[0] + x[1]))
+    solution = stvem.solve(problem, stvem.SlabSpace(mesh, 3), [0, 1e-3])
+    data = {}
+    sizes = {}
+    for digits in (None, 4):
+        stvem.io.VTKWriter(folder / f"{digits}", digits=digits).write(solution, 1e-3)
+        data[digits] = pyvista.read(listed(folder / f"{digits}.pvd")[1e-3])
+        sizes[digits] = sum(path.stat().st_size for path in folder.glob(f"{digits}/*.vtu"))
+    exact = data[None]
+    scales = {
+        "temperature": np.ptp(exact["temperature"]),
+        "heat_flux": abs(exact["heat_flux"]).max(),
+    }
+    for name, scale in scales.items():
+        assert 1e-5 < abs(data[4][name] - exact[name]).max() / scale <= 5e-5
+    assert abs(data[4].points - exact.points).max() < 1e-5
+    assert sizes[4] < sizes[None] / 2
+    with pytest.raises(ValueError, match="digits must be between 1 and 16"):
+        stvem.io.VTKWriter(folder / "u", digits=0)
     WORLD.barrier()
 
 

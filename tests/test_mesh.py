@@ -8,8 +8,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
-import ufl
-from meshes import ALL, WORLD, box, comb, grid, labelled, tags
+from meshes import ALL, WORLD, box, comb, from_lists, grid, labelled, tags
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.geometry.clusters import components
@@ -98,10 +97,8 @@ def test_summary_and_quality_report():
 
 
 def from_arrays(cell, x, cells):
-    x, cells = np.array(x, dtype=float), np.array(cells, dtype=np.int64)
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(x.shape[1],)))
-    keep = slice(None) if WORLD.rank == 0 else slice(0)
-    return dolfinx.mesh.create_mesh(WORLD, cells[keep], x=x[keep], e=domain)
+    x = np.array(x, dtype=float)
+    return from_lists(cells, x, basix.ufl.element("Lagrange", cell, 1, shape=(x.shape[1],)))
 
 
 def test_a_flat_mesh_in_space_is_2d():

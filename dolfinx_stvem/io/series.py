@@ -13,6 +13,7 @@ import numpy.typing as npt
 from dolfinx_stvem.analysis.indicators import Indicators
 from dolfinx_stvem.io import vtu
 from dolfinx_stvem.io.atomic import atomic
+from dolfinx_stvem.io.packing import Packer
 from dolfinx_stvem.solution.data import SlabData, SolutionData
 from dolfinx_stvem.solution.limiter import Bounds, limit
 from dolfinx_stvem.solution.slab import Slab
@@ -20,7 +21,7 @@ from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.solution import Solution, slabs_of
 from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.space.times import Run, as_times, time_slack
-from dolfinx_stvem.util.checks import FilePath, warn
+from dolfinx_stvem.util.checks import FilePath, warn, whole_number
 from dolfinx_stvem.util.facade import ReadOnly, unwrap
 from dolfinx_stvem.util.parallel import collective
 from dolfinx_stvem.util.timing import stage
@@ -37,9 +38,13 @@ class VTKWriter(ReadOnly):
         path: The ``.pvd`` file to open in ParaView. The data go into a folder of the same name.
         times: The times to write. By default they are the knots. :meth:`close` warns of those
             that no slab has covered.
+        digits: If given, the files are smaller and keep so many decimal digits: of the range of
+            the temperature, of the largest flux, and of the size of the smallest cell.
     """
 
-    def __init__(self, path: FilePath, *, times: npt.ArrayLike | None = None) -> None:
+    def __init__(
+        self, path: FilePath, *, times: npt.ArrayLike | None = None, digits: int | None = None
+    ) -> None:
         self._path = Path(path)
         if self._path.suffix in (".vtu", ".vtk", ".pvtu", ".xdmf", ".bp"):
             raise ValueError(
@@ -50,6 +55,9 @@ class VTKWriter(ReadOnly):
         self._times = None if times is None else np.sort(as_times("times", times), axis=None)
         #: Those of the times that have been neither covered nor warned of.
         self._missing = np.zeros(0) if self._times is None else self._times
+        if digits is not None:
+            whole_number("digits", digits, 1, 16)
+        self._packer = Packer(digits)
         self._run: Run | None = None
         #: The number of the files of each time; None until the first write.
         self._steps: dict[float, int] | None = None
@@ -156,8 +164,8 @@ class VTKWriter(ReadOnly):
         comm = mesh.comm
         number = steps.get(time, max(steps.values(), default=-1) + 1)
         piece = f"{number:06d}_{comm.rank}_of_{comm.size}.vtu"
+        sections = self._packer.pack(snapshot, data)
         with collective(comm):
-            sections = vtu.tabulate(snapshot, data)
             if mesh.num_cells:
                 with atomic(folder / piece) as file:
                     vtu.write_piece(file, sections)

@@ -1,77 +1,53 @@
-"""One rank's part of a snapshot, as a VTK grid of Lagrange cells."""
+"""The XML files of VTK: the pieces of a grid, their index, and the list of all times.
+
+Arrays are compressed, and stand inline in base64. Appended raw data would be smaller, but
+ParaView 5.11 cannot parse them with a current version of expat.
+"""
 
 import sys
+import zlib
+from base64 import b64encode
 from collections.abc import Mapping
-from functools import cache
-from typing import Any, BinaryIO
+from typing import BinaryIO, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
-from dolfinx.cpp.io import perm_vtk
-from dolfinx.mesh import CellType
 
-from dolfinx_stvem.element.batching import transposed
-from dolfinx_stvem.element.maps import Map
-from dolfinx_stvem.geometry.cells import orientations
-from dolfinx_stvem.solution.snapshot import Snapshot
-from dolfinx_stvem.util.arrays import Array, Floats, in_3d
+from dolfinx_stvem.util.arrays import Array
 
-#: Arrays by the section of the file and by name.
-Sections = Mapping[str, Mapping[str, Array]]
-
-_VTK_TYPES = {
-    "interval": 68,
-    "triangle": 69,
-    "quadrilateral": 70,
-    "tetrahedron": 71,
-    "hexahedron": 72,
-}
 _NUMBER_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 
+#: The bytes that are compressed at a time.
+_BLOCK = 2**20
 
-@cache
-def _vtk_nodes(kind: Map) -> Floats:
-    """Return the nodes on the reference cell in VTK's order, and their mirror image."""
-    nodes = kind.nodes[np.argsort(perm_vtk(CellType[kind.cell], len(kind.nodes)))]
-    mirrored = nodes.copy()
-    mirrored[:, 0] = 1 - (nodes.sum(axis=1) if kind.simplex else nodes[:, 0])
-    return np.stack([nodes, mirrored])
+#: The fastest level of zlib. Its default takes several times as long, and saves a few per cent.
+_LEVEL = 1
 
 
-def tabulate(snapshot: Snapshot, cell_data: Mapping[str, Array]) -> Sections:
-    """Make the grid, with the temperature, the heat flux, and some data for each polytope."""
-    mesh = snapshot.space.mesh
-    dim = mesh.dim
-    pieces = mesh.cells.pieces
-    owners = mesh.cells.members.rows
-    kind = Map(pieces.map.cell, max(snapshot.space.basis.degree, pieces.map.degree))
-    # VTK expects a positive orientation, so the other cells are mirrored.
-    weights = pieces.map.shape_functions(_vtk_nodes(kind))[0]
-    mirrored = orientations(pieces) < 0
-    nodes = weights[0] @ pieces.nodes
-    nodes[mirrored] = weights[1] @ pieces.nodes[mirrored]
+class Packed(NamedTuple):
+    """An array as it stands in a file."""
 
-    cells = np.arange(mesh.num_cells)
-    slopes = snapshot.space.basis.gradient(snapshot.medium.potential(snapshot.field), cells)
-    fluxes = -snapshot.medium.conductivity.times(slopes, cells)
-    flux = in_3d(transposed(snapshot.within(fluxes, owners, nodes)).reshape(-1, dim))
-    points = mesh.marks.lifted(in_3d(nodes.reshape(-1, dim)).T).T
-    return {
-        "Points": {"Points": points},
-        "Cells": {
-            "connectivity": np.arange(len(points)),
-            "offsets": nodes.shape[1] * np.arange(1, len(nodes) + 1),
-            "types": np.full(len(nodes), _VTK_TYPES[kind.cell], dtype=np.uint8),
-        },
-        "PointData": {
-            "temperature": snapshot.temperatures(owners, nodes).ravel(),
-            "heat_flux": flux,
-        },
-        "CellData": {name: values[owners] for name, values in cell_data.items()},
-    }
+    rows: int
+    components: int
+    number_type: str
+    text: str
 
 
-def document(kind: str) -> tuple[ElementTree.Element, ElementTree.Element]:
+#: Arrays by the section of the file and by name.
+Sections = Mapping[str, Mapping[str, Packed]]
+
+
+def pack(array: Array) -> Packed:
+    """Compress an array in blocks, and encode these after the header that lists their sizes."""
+    data = np.ascontiguousarray(array).ravel().view(np.uint8)
+    blocks = [zlib.compress(data[i : i + _BLOCK].data, _LEVEL) for i in range(0, len(data), _BLOCK)]
+    header = np.array([len(blocks), _BLOCK, len(data) % _BLOCK, *map(len, blocks)], dtype=np.uint64)
+    text = b64encode(header.tobytes()) + b64encode(b"".join(blocks))
+    components = int(np.prod(array.shape[1:]))
+    return Packed(len(array), components, _NUMBER_TYPES[array.dtype.name], text.decode())
+
+
+def _document(kind: str) -> tuple[ElementTree.Element, ElementTree.Element]:
     """Return the root of a VTK file, and its only child."""
     order = f"{sys.byteorder.capitalize()}Endian"
     root = ElementTree.Element(
@@ -80,46 +56,36 @@ def document(kind: str) -> tuple[ElementTree.Element, ElementTree.Element]:
     return root, ElementTree.SubElement(root, kind)
 
 
-def _declare(parent: ElementTree.Element, sections: Sections, prefix: str = "") -> list[Any]:
-    """Add an element for each section and array, and return those of the arrays."""
-    elements = []
+def _add_arrays(parent: ElementTree.Element, sections: Sections, index: bool) -> None:
+    """Add an element for each section and array. In an index they hold no data."""
+    prefix = "P" if index else ""
     for section, arrays in sections.items():
         active = {"Scalars": "temperature", "Vectors": "heat_flux"} if "heat_flux" in arrays else {}
         group = ElementTree.SubElement(parent, prefix + section, active)
         for name, array in arrays.items():
-            attributes = {
-                "Name": name,
-                "type": _NUMBER_TYPES[array.dtype.name],
-                "NumberOfComponents": str(np.prod(array.shape[1:], dtype=int)),
-            }
-            elements.append(ElementTree.SubElement(group, prefix + "DataArray", attributes))
-    return elements
+            element = ElementTree.SubElement(group, prefix + "DataArray", Name=name)
+            element.attrib.update(type=array.number_type, NumberOfComponents=str(array.components))
+            if not index:
+                element.set("format", "binary")
+                element.text = array.text
 
 
 def write_piece(file: BinaryIO, sections: Sections) -> None:
-    """Write a ``.vtu`` file, with the arrays appended in binary."""
-    root, grid = document("UnstructuredGrid")
-    sizes = len(sections["Points"]["Points"]), len(sections["Cells"]["types"])
-    piece = ElementTree.SubElement(
-        grid, "Piece", NumberOfPoints=str(sizes[0]), NumberOfCells=str(sizes[1])
-    )
-    arrays = [array for section in sections.values() for array in section.values()]
-    offset = 0
-    for element, array in zip(_declare(piece, sections), arrays, strict=True):
-        element.attrib.update(format="appended", offset=str(offset))
-        offset += 8 + array.nbytes
-    file.write(ElementTree.tostring(root).removesuffix(b"</VTKFile>"))
-    file.write(b'\n<AppendedData encoding="raw">_')
-    for array in arrays:
-        file.write(np.uint64(array.nbytes).tobytes())
-        file.write(np.ascontiguousarray(array).data)
-    file.write(b"\n</AppendedData></VTKFile>\n")
+    """Write a ``.vtu`` file."""
+    root, grid = _document("UnstructuredGrid")
+    root.set("compressor", "vtkZLibDataCompressor")
+    piece = ElementTree.SubElement(grid, "Piece")
+    piece.set("NumberOfPoints", str(sections["Points"]["Points"].rows))
+    piece.set("NumberOfCells", str(sections["Cells"]["types"].rows))
+    _add_arrays(piece, sections, index=False)
+    file.write(ElementTree.tostring(root))
 
 
 def write_index(file: BinaryIO, sections: Sections, pieces: list[str]) -> None:
     """Write the ``.pvtu`` file that joins the ranks' pieces."""
-    root, grid = document("PUnstructuredGrid")
-    _declare(grid, {name: arrays for name, arrays in sections.items() if name != "Cells"}, "P")
+    root, grid = _document("PUnstructuredGrid")
+    declared = {name: arrays for name, arrays in sections.items() if name != "Cells"}
+    _add_arrays(grid, declared, index=True)
     for name in pieces:
         ElementTree.SubElement(grid, "Piece", Source=name)
     file.write(ElementTree.tostring(root))
@@ -127,7 +93,7 @@ def write_index(file: BinaryIO, sections: Sections, pieces: list[str]) -> None:
 
 def write_collection(file: BinaryIO, names: Mapping[float, str]) -> None:
     """Write the ``.pvd`` file that lists the file of each time."""
-    root, collection = document("Collection")
+    root, collection = _document("Collection")
     for time, name in sorted(names.items()):
         ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=name)
     ElementTree.indent(root)

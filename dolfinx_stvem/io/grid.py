@@ -1,0 +1,86 @@
+"""One rank's polytopes as VTK's Lagrange cells, and the fields at their nodes."""
+
+from functools import cache
+
+import numpy as np
+from dolfinx.cpp.io import perm_vtk
+from dolfinx.mesh import CellType
+
+from dolfinx_stvem.element.batching import transposed
+from dolfinx_stvem.element.maps import Map
+from dolfinx_stvem.geometry.cells import orientations
+from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.util.arrays import Array, Floats, classify_in_order, in_3d
+
+_VTK_TYPES = {
+    "interval": 68,
+    "triangle": 69,
+    "quadrilateral": 70,
+    "tetrahedron": 71,
+    "hexahedron": 72,
+}
+
+#: Nodes of a polytope that are closer than this share of its diameter may be one point.
+_SAME_POINT = 1e-11
+
+
+@cache
+def _vtk_nodes(kind: Map) -> Floats:
+    """Return the nodes on the reference cell in VTK's order, and their mirror image."""
+    nodes = kind.nodes[np.argsort(perm_vtk(CellType[kind.cell], len(kind.nodes)))]
+    mirrored = nodes.copy()
+    mirrored[:, 0] = 1 - (nodes.sum(axis=1) if kind.simplex else nodes[:, 0])
+    return np.stack([nodes, mirrored])
+
+
+class Grid:
+    """A Lagrange cell for each piece of a mesh, which holds polynomials of a degree.
+
+    The pieces of a polytope share their points. Two polytopes do not, as the field jumps.
+
+    Attributes:
+        owners: The polytope of each cell.
+    """
+
+    def __init__(self, mesh: MeshData, degree: int) -> None:
+        self.mesh = mesh
+        self.degree = degree
+        self.owners = mesh.cells.members.rows
+        pieces = mesh.cells.pieces
+        self._kind = Map(pieces.map.cell, max(degree, pieces.map.degree))
+
+        # VTK expects a positive orientation, so the other cells are mirrored.
+        weights = pieces.map.shape_functions(_vtk_nodes(self._kind))[0]
+        mirrored = orientations(pieces) < 0
+        self._nodes = weights[0] @ pieces.nodes
+        self._nodes[mirrored] = weights[1] @ pieces.nodes[mirrored]
+
+        polytopes = self.owners.repeat(self._nodes.shape[1])
+        offsets = self._nodes.reshape(-1, mesh.dim) - mesh.cells.centroids[polytopes]
+        places = np.rint(offsets.T / (_SAME_POINT * mesh.diameters[polytopes]))
+        self._distinct, self._connectivity = classify_in_order(polytopes, *places)
+
+    def points(self) -> Floats:
+        """Return the points, with three coordinates."""
+        points = self._nodes.reshape(-1, self.mesh.dim)[self._distinct]
+        return self.mesh.marks.lifted(in_3d(points).T).T
+
+    def cells(self) -> dict[str, Array]:
+        """Return the arrays by which VTK describes the cells."""
+        count, nodes, _ = self._nodes.shape
+        return {
+            "connectivity": self._connectivity,
+            "offsets": nodes * np.arange(1, count + 1),
+            "types": np.full(count, _VTK_TYPES[self._kind.cell], dtype=np.uint8),
+        }
+
+    def fields(self, snapshot: Snapshot) -> tuple[Floats, Floats]:
+        """Evaluate the temperature, and the heat flux with three components, at the points."""
+        cells = np.arange(self.mesh.num_cells)
+        slopes = snapshot.space.basis.gradient(snapshot.medium.potential(snapshot.field), cells)
+        fluxes = -snapshot.medium.conductivity.times(slopes, cells)
+        both = np.concatenate([snapshot.field[:, None], fluxes], axis=1)
+        values = transposed(snapshot.within(both, self.owners, self._nodes))
+        values = values.reshape(-1, 1 + self.mesh.dim)[self._distinct]
+        return values[:, 0], in_3d(values[:, 1:])

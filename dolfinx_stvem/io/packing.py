@@ -1,0 +1,61 @@
+"""The arrays that a series holds of each snapshot, rounded and packed."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dolfinx_stvem.io import vtu
+from dolfinx_stvem.io.grid import Grid
+from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.util.arrays import Array, Floats
+from dolfinx_stvem.util.parallel import collective, extremes
+
+
+class Packer:
+    """It packs snapshots, and their grid only once while that stays the same.
+
+    Args:
+        digits: The decimal digits to keep, or None for all.
+    """
+
+    def __init__(self, digits: int | None) -> None:
+        self._digits = digits
+        self._grid: Grid | None = None
+        self._geometry: vtu.Sections = {}
+
+    def pack(self, snapshot: Snapshot, cell_data: Mapping[str, Array]) -> vtu.Sections:
+        """Pack the grid, the fields, and some data for each polytope. This is collective."""
+        comm = snapshot.space.mesh.comm
+        with collective(comm):
+            grid = self._grid_of(snapshot)
+            temperature, flux = grid.fields(snapshot)
+        if self._digits is not None:
+            coldest, hottest = extremes(comm, temperature)
+            temperature = self._rounded(temperature, hottest - coldest)
+            flux = self._rounded(flux, extremes(comm, np.abs(flux).ravel())[1])
+        temperature = temperature.clip(*snapshot.bounds)
+        return {
+            **self._geometry,
+            "PointData": {"temperature": vtu.pack(temperature), "heat_flux": vtu.pack(flux)},
+            "CellData": {name: vtu.pack(values[grid.owners]) for name, values in cell_data.items()},
+        }
+
+    def _grid_of(self, snapshot: Snapshot) -> Grid:
+        mesh = snapshot.space.mesh
+        degree = snapshot.space.basis.degree
+        if self._grid is None or self._grid.mesh is not mesh or self._grid.degree != degree:
+            grid = Grid(mesh, degree)
+            points = self._rounded(grid.points(), mesh.diameter_range[0])
+            self._geometry = {
+                "Points": {"Points": vtu.pack(points)},
+                "Cells": {name: vtu.pack(array) for name, array in grid.cells().items()},
+            }
+            self._grid = grid
+        return self._grid
+
+    def _rounded(self, values: Floats, scale: Floats) -> Floats:
+        """Keep the digits of a scale. The bits after them become zeros, which compress well."""
+        if self._digits is None or scale == 0:
+            return values
+        exponent = int(np.floor(np.log2(scale) - self._digits * np.log2(10)))
+        return np.ldexp(np.rint(np.ldexp(values, -exponent)), exponent) + 0.0  # no negative zeros
