@@ -24,6 +24,7 @@ dependencies:
   - meshio
   - vtk
   - matplotlib-base
-  - pyvista
+  - pillow
+  - pyvista>=0.45
   - mesalib  # draws in 3D without a screen
   - python-gmsh  # for some demos and tests

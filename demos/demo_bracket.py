@@ -136,7 +136,7 @@ def polytopes(degree, cells_per_polytope, time_degree, slabs_per_pulse):
 
 
 _, u = polytopes(degree=0, cells_per_polytope=300, time_degree=2, slabs_per_pulse=2)
-stvem.plot.solution(u, path="results/bracket.png")
+stvem.plot.solution(u, edges="always", label="rise in K", path="results/bracket.png")
 
 
 # %% [markdown]

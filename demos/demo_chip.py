@@ -96,7 +96,7 @@ to_water = -u.heat_flow(channels)
 board_to_air = -u.heat_flow([plane(0), mantle(10), bare_top], into=BOARD)
 means = u.mean(CHIP), u.mean(BOARD)
 below, above = u.eval([(0, 2.999 * MM), (0, 3.001 * MM)])
-stvem.plot.solution(u, edges=False, path="results/chip.png")
+stvem.plot.solution(u, edges=False, label="temperature in °C", path="results/chip.png")
 if mesh.comm.rank == 0:
     print(f"circuits and hot spot  {from_circuits + 0.5:6.3f} W")
     print(f"  chip to air          {chip_to_air:6.3f} W")

@@ -5,12 +5,12 @@
 #
 # - give a conductivity as a table over the temperature,
 # - put convection and radiation on the same facets, and
-# - draw isotherms.
+# - draw isotherms, and the history of some probes.
 #
 # Run it with `python demo_fire.py`, also under `mpiexec`. It needs Gmsh, and writes a picture to
 # `results/`.
 #
-# ![Isotherms in the column after 15, 30 and 60 minutes](../docs/images/fire.png)
+# ![Isotherms in the column after an hour, and the history of three probes](../docs/images/fire.png)
 #
 # ## Equation and problem definition
 #
@@ -95,19 +95,18 @@ V = stvem.SlabSpace(mesh, DEGREE, scheme="tensor")
 u = stvem.solve(problem, V, [0, 3600], tolerance=TOLERANCE)
 
 times = [900, 1800, 3600]
-centre, steel, surface = u.eval([(0, 0), bars[0], (0.999 * radius, 0)], t=times).T
+probes = {"surface": (0.999 * radius, 0), "steel": bars[0], "centre": (0, 0)}
+surface, steel, centre = u.eval(list(probes.values()), t=times).T
 stored = u.heat(3600) - u.heat(0)
 entered = u.heat_flow("exposed").sum()
 
 # %% [markdown]
-# For the isotherms, rank 0 asks for the temperature on a polar grid. Concrete counts as lost beyond
-# 500 °C, so that line is drawn thicker.
+# Concrete counts as lost beyond 500 °C. After an hour, that isotherm has not reached the bars.
 
 # %%
-r, phi = np.meshgrid(np.linspace(0, 0.999 * radius, 120), np.linspace(0, 2 * np.pi, 241))
-x, y = r * np.cos(phi), r * np.sin(phi)
-grid = np.column_stack([x.ravel(), y.ravel()]) if comm.rank == 0 else np.zeros((0, 2))
-fields = u.eval(grid, t=times)
+figure, (left, right) = plt.subplots(1, 2, figsize=(10.5, 4.2), layout="constrained")
+stvem.plot.solution(u, edges=False, label="temperature in °C", ax=left)
+stvem.plot.history(u, probes, ax=right)
 
 if comm.rank == 0:
     steps = sum(slab.newton_steps for slab in u.slabs)
@@ -115,16 +114,5 @@ if comm.rank == 0:
     for row in zip(times, centre, steel, surface, strict=True):
         print("{:5.0f} s: centre {:5.1f}, steel {:5.1f}, surface {:5.1f} °C".format(*row))
     print(f"Each metre has stored {stored / 1e6:.6f} MJ, and {entered / 1e6:.6f} MJ have entered.")
-
-    figure, axes = plt.subplots(1, 3, figsize=(12, 4), sharey=True, layout="constrained")
-    levels = np.arange(0, 1001, 100)
-    for ax, t, field in zip(axes, times, fields, strict=True):
-        values = 1e3 * x, 1e3 * y, field.reshape(x.shape)
-        colours = ax.contourf(*values, levels, cmap="inferno")
-        ax.contour(*values, levels, colors="white", linewidths=np.where(levels == 500, 2, 0.4))
-        for bar in bars:
-            ax.add_patch(plt.Circle(1e3 * bar, 1e3 * bar_radius, fill=False, color="cyan"))
-        ax.set(title=f"{t // 60} min", xlabel="x in mm", aspect="equal")
-    axes[0].set_ylabel("y in mm")
-    figure.colorbar(colours, ax=axes, label="temperature in °C", ticks=levels)
-    figure.savefig("results/fire.png", dpi=100)
+    right.set(xlabel="t in s", ylabel="")
+    figure.savefig("results/fire.png", dpi=130)

@@ -10,7 +10,7 @@
 # Run it with `python demo_heat_sink.py`, also under `mpiexec`. It needs the package `gmsh`, and
 # writes its files to `results/`.
 #
-# ![The temperature after five minutes](../docs/images/heat_sink.png)
+# ![The temperature after five minutes, in a cut through the chip](../docs/images/heat_sink.png)
 #
 # ## Equation and problem definition
 #
@@ -104,4 +104,4 @@ with stvem.io.VTKWriter("results/heat_sink.pvd") as writer:
         cooling = -slab.heat_flow("air") / (slab.t1 - slab.t0)
         if comm.rank == 0:
             print(f"t = {slab.t1:3.0f} s: chip at {peak:.2f} °C, {cooling:5.2f} W to the air")
-stvem.plot.solution(slab, path="results/heat_sink.png")
+stvem.plot.solution(slab, label="temperature in °C", path="results/heat_sink.png")

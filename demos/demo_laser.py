@@ -78,9 +78,9 @@ cells = [slab.space.mesh.num_cells_global for slab in rest.slabs]
 # The small cells lie at the spot and on its way ahead, and the trail behind it is coarse again.
 
 # %%
-figure, axes = plt.subplots(2, 1, figsize=(9, 8), layout="constrained")
+figure, axes = plt.subplots(2, 1, figsize=(8, 7.4), layout="compressed")
 for result, ax in zip((halfway, rest), axes, strict=True):
-    stvem.plot.solution(result, ax=ax)
+    stvem.plot.solution(result, label="temperature in °C", ax=ax)
 if comm.rank == 0:
     print(f"{len(cells)} slabs in the second half, with {min(cells)} to {max(cells)} cells")
     print(f"The sheet has taken up {heat:.1f} of {power * END:.0f} J.")

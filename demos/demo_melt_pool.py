@@ -104,7 +104,7 @@ if comm.rank == 0:
     levels = np.arange(0, fields.max() + 50, 50)
     for ax, t, field in zip(axes, times, fields, strict=True):
         values = 1e3 * x, 1e3 * y, field.reshape(x.shape)
-        colours = ax.contourf(*values, levels, cmap="inferno")
+        colours = ax.contourf(*values, levels, cmap="plasma")
         ax.contour(*values, [solidus, liquidus], colors=["white", "cyan"], linewidths=1)
         ax.set(title=f"t = {t:.1f} s", ylabel="y in mm", aspect="equal")
     axes[-1].set_xlabel("x in mm (white: solidus, blue: liquidus)")

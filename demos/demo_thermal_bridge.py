@@ -107,7 +107,7 @@ targets = {
 }
 temperatures = u.eval(1e-3 * np.array(list(targets)))
 flow = u.heat_flow(inside)
-stvem.plot.solution(u, edges=False, path="results/thermal_bridge.png")
+stvem.plot.solution(u, edges=False, label="temperature in °C", path="results/thermal_bridge.png")
 if mesh.comm.rank == 0:
     for (point, target), value in zip(targets.items(), temperatures, strict=True):
         print(f"at {point!s:12} mm: {value:5.2f} °C, target {target:4.1f}")

@@ -116,7 +116,8 @@ class Environment(ABC):
 class Conda(Environment):
     """The official build of DOLFINx, with the other packages of ``environment.yml``."""
 
-    pip_options = ("--no-build-isolation",)  # so that only the tools come from PyPI
+    # Without isolation, only the tools come from PyPI. To pip, this is no virtual environment.
+    pip_options = ("--no-build-isolation", "--root-user-action=ignore")
 
     def __init__(self) -> None:
         super().__init__(ROOT / "build" / "conda")

@@ -206,3 +206,8 @@ def halved(cell, n, comm=WORLD):
 def interval(start, end, count, **options):
     x = np.linspace(start, end, count + 1)
     return stvem.mesh.create_polytopal(WORLD, x, np.arange(count)[:, None] + [0, 1], **options)
+
+
+def total_length(lines):
+    """Of segments with the shape ``(n, 2, dim)``."""
+    return np.linalg.norm(lines[:, 1] - lines[:, 0], axis=1).sum()

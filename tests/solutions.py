@@ -109,3 +109,11 @@ def imbalance(solution, heating):
         [[-s.heat(s.t1), s.heat(s.t0), s.heat_flow(), heating(s.t0, s.t1)] for s in solution.slabs]
     )
     return np.abs(terms.sum(axis=1)).max() / np.abs(terms).max()
+
+
+def held(mesh, field):
+    """The steady state that is a quadratic field."""
+    x = np.eye(3)[:, : mesh.dim]
+    laplacian = (field(x) + field(-x) - 2 * field(0 * x)).sum()
+    problem = stvem.HeatProblem(source=-laplacian, bcs=[stvem.DirichletBC(lambda x, t: field(x))])
+    return stvem.solve_steady(problem, stvem.SlabSpace(mesh, 2))

@@ -5,6 +5,8 @@ return its figure there (in 3D a ``pyvista.Plotter``), and None on the other ran
 they also save it. For large meshes, write a series with :class:`dolfinx_stvem.io.VTKWriter`.
 """
 
-from dolfinx_stvem.plot.pictures import convergence, indicators, mesh, solution, spacetime
+from dolfinx_stvem.plot.frames import animation
+from dolfinx_stvem.plot.graphs import convergence, history, spacetime
+from dolfinx_stvem.plot.pictures import indicators, mesh, solution
 
-__all__ = ["convergence", "indicators", "mesh", "solution", "spacetime"]
+__all__ = ["animation", "convergence", "history", "indicators", "mesh", "solution", "spacetime"]

@@ -1,128 +1,108 @@
-"""The drawing of gathered shapes on a canvas. Each function returns the figure."""
+"""The drawing of meshes and fields in 1D and 2D, with Matplotlib."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from dolfinx_stvem.geometry.simplices import extents, volumes
+from dolfinx_stvem.plot.colours import COLOUR_MAP, Scale, literal
+from dolfinx_stvem.plot.scene import Scene
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.optional import require
 
-_COLOURS = "inferno"
+#: A domain that is more than so many times as wide as high has its colour bar below it.
+_WIDE = 3
+
+_ISOTHERMS = {"colors": "white", "linewidths": 0.7}
 
 
-def _axes(ax: Any) -> Any:
-    return ax or require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+def axes(ax: Any, size: tuple[float, float] = (5.6, 4.0)) -> Any:
+    """Return a user's axes, or new ones in a figure of some inches."""
+    if ax is not None:
+        return ax
+    return require("matplotlib.pyplot", "plot").subplots(figsize=size, layout="compressed")[1]
 
 
-def plotter(off_screen: bool) -> Any:
-    """Make a new PyVista canvas."""
-    return require("pyvista", "plot").Plotter(window_size=(900, 700), off_screen=off_screen or None)
-
-
-def _literal(text: str) -> str:
-    """Escape text so that Matplotlib does not read it as a formula."""
-    return text.replace("$", r"\$")
-
-
-def line(segments: Floats, values: Floats | None, knots: Floats | None, label: str, ax: Any) -> Any:
+def line(scene: Scene, scale: Scale | None, title: str, ax: Any) -> Any:
     """Draw a function, or just a mesh, in 1D."""
-    ax = _axes(ax)
-    x = segments[..., 0]
-    heights = np.zeros(len(x)) if values is None else values
-    heights = np.broadcast_to(heights.reshape(len(x), -1), x.shape)
+    ax = axes(ax)
+    x = scene.simplices[..., 0]
+    heights = np.zeros(x.shape) if scene.values is None else scene.values
     gaps = np.full((len(x), 1), np.nan)
     ax.plot(np.hstack([x, gaps]).ravel(), np.hstack([heights, gaps]).ravel())
-    if knots is not None:
-        ax.plot(knots.ravel(), np.zeros(knots.size), "k|", transform=ax.get_xaxis_transform())
-    ax.set(xlabel="x", ylabel=_literal(label))
-    return ax.figure
+    knots = np.concatenate([scene.outlines, scene.borders]).ravel()
+    ax.plot(knots, np.zeros(len(knots)), "k|", transform=ax.get_xaxis_transform())
+    ax.set(xlabel=scene.axes[0])
+    if scale is not None:
+        margin = 0.05 * (scale.high - scale.low)
+        ax.set_ylabel(literal(scale.label))
+        ax.update_datalim([(x.min(), scale.low - margin), (x.min(), scale.high + margin)])
+        ax.autoscale_view()
+    return _titled(ax, title)
 
 
-def plane(
-    triangles: Floats, values: Floats | None, lines: Floats | None, label: str, ax: Any
-) -> Any:
-    """Draw triangles with a value each, or with one at each corner."""
-    ax = _axes(ax)
+def plane(scene: Scene, scale: Scale | None, title: str, ax: Any) -> Any:
+    """Draw triangles with their lines, and a colour bar beside them."""
+    triangles = scene.simplices
     x, y = triangles.reshape(-1, 2).T
-    indices = np.arange(len(x)).reshape(-1, 3)
-    wide = np.ptp(x) > 2 * np.ptp(y)
-    if values is not None:
-        colours = np.broadcast_to(values.reshape(len(indices), -1), indices.shape).ravel()
+    aspect = float(np.ptp(x) / np.ptp(y))
+    height = np.clip(5 / aspect, 0.3, 4.2) + (1.8 if aspect > _WIDE else 0.9)
+    ax = axes(ax, (np.clip(4.2 * aspect, 1, 5) + 1.8, height))
+    thickness = float(np.clip(20 / np.sqrt(len(scene.outlines) + 1), 0.1, 0.7))
+    if scene.values is None or scale is None:
+        _add_lines(ax, scene.outlines, colors="black", linewidths=thickness)
+    else:
         # Smooth shading makes streaks of triangles that are thinner than a pixel.
         heights = np.abs(volumes(triangles)) / extents(triangles)
         thin = np.quantile(heights, 0.25) < max(np.ptp(x), np.ptp(y)) / 1500
-        style = {"shading": "flat" if thin else "gouraud", "cmap": _COLOURS, "rasterized": True}
-        image = ax.tripcolor(x, y, colours, triangles=indices, **style)
-        ax.figure.colorbar(image, ax=ax, label=_literal(label), location="bottom" if wide else None)
-    if lines is not None:
-        width = float(np.clip(15 / np.sqrt(len(lines)), 0.1, 0.8))
-        colour = "black" if values is None else (0.6, 0.6, 0.6, 0.7)
-        collections = require("matplotlib.collections", "plot")
-        ax.add_collection(collections.LineCollection(lines, linewidths=width, colors=[colour]))
-    ax.set(xlabel="x", ylabel="y", xlim=(x.min(), x.max()), ylim=(y.min(), y.max()), aspect="equal")
-    return ax.figure
+        indices = np.arange(len(x)).reshape(-1, 3)
+        shading = "flat" if thin else "gouraud"
+        image = ax.tripcolor(
+            x, y, scene.values.ravel(), triangles=indices, shading=shading, **_colours(scale)
+        )
+        _add_bar(ax, image, scale, below=aspect > _WIDE)
+        _add_lines(ax, scene.outlines, colors="0.75", alpha=0.45, linewidths=thickness)
+        _add_lines(ax, scene.isotherms(scale), capstyle="round", **_ISOTHERMS)
+    _add_lines(ax, scene.borders, colors="black", linewidths=0.8, capstyle="round")
+    ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()), aspect="equal")
+    ax.set(xlabel=scene.axes[0], ylabel=scene.axes[1])
+    return _titled(ax, title)
 
 
-def solid(
-    triangles: Floats, values: Floats | None, lines: Floats | None, label: str, ax: Any
-) -> Any:
-    """Draw a surface in space, in a PyVista plotter."""
-    pyvista = require("pyvista", "plot")
-    points = triangles.reshape(-1, 3)
-    skin = pyvista.PolyData.from_regular_faces(points, np.arange(len(points)).reshape(-1, 3))
-    if values is None:
-        ax.add_mesh(skin, color="lightsteelblue")
-    else:
-        bar = {"title": label, "fmt": "%.4g", "position_x": 0.2, "position_y": 0.01, "height": 0.11}
-        ax.add_mesh(skin, scalars=values.ravel(), cmap="coolwarm", ambient=0.2, scalar_bar_args=bar)
-    if lines is not None:
-        segments = pyvista.line_segments_from_points(lines.reshape(-1, 3))
-        # Plain lines would sink into the surface in places.
-        ax.add_mesh(segments, color="black", line_width=1.5, render_lines_as_tubes=True)
-    ax.view_isometric()
-    ax.camera.zoom(0.85)
-    return ax
-
-
-def history(x: Floats, times: Floats, values: Floats, ax: Any) -> Any:
-    """Draw a function of space and time."""
-    ax = _axes(ax)
-    image = ax.pcolormesh(x, times, values, shading="gouraud", cmap=_COLOURS, rasterized=True)
-    ax.figure.colorbar(image, ax=ax, label="temperature")
+def over_time(x: Floats, times: Floats, values: Floats, scale: Scale, ax: Any) -> Any:
+    """Draw a function of one coordinate and of time."""
+    ax = axes(ax)
+    image = ax.pcolormesh(x, times, values, shading="gouraud", **_colours(scale))
+    _add_bar(ax, image, scale, below=False)
+    levels = scale.levels_on(values.ravel(), np.ones(values.size))
+    if len(levels):
+        ax.contour(x, times, values, levels, linestyles="solid", **_ISOTHERMS)
     ax.set(xlabel="x", ylabel="t")
     return ax.figure
 
 
-def elements(table: Floats, name: str, ax: Any) -> Any:
-    """Draw rectangles, from rows of two positions, two times and a degree."""
-    ax = _axes(ax)
-    degrees = np.unique(table[:, 4])
-    corners = np.stack([table[:, [0, 1, 1, 0]], table[:, [2, 2, 3, 3]]], axis=2)
-    collections = require("matplotlib.collections", "plot")
-    boxes = collections.PolyCollection(corners, facecolors="white", edgecolors="k", linewidths=0.3)
-    ax.add_collection(boxes)
-    if len(degrees) > 1:
-        colours = require("matplotlib", "plot").colormaps["YlGnBu"].resampled(np.ptp(degrees) + 1)
-        boxes.set(array=table[:, 4], cmap=colours, clim=(degrees[0] - 0.5, degrees[-1] + 0.5))
-        ax.figure.colorbar(boxes, ax=ax, label="degree", ticks=degrees)
-    ax.margins(0)
-    ax.autoscale_view()
-    ax.set(xlabel=name, ylabel="t")
-    return ax.figure
+def _colours(scale: Scale) -> dict[str, Any]:
+    return {"cmap": COLOUR_MAP, "vmin": scale.low, "vmax": scale.high, "rasterized": True}
 
 
-def curves(x: Floats, named: Mapping[str, Floats], xlabel: str, ylabel: str, ax: Any) -> Any:
-    """Draw curves on logarithmic axes."""
-    ax = _axes(ax)
-    for name, y in named.items():
-        words = [_literal(str(name))] if name else []
-        if len(x) > 1 and min(*y[-2:], *x[-2:]) > 0 and x[-1] != x[-2]:
-            words.append(f"slope {np.log(y[-1] / y[-2]) / np.log(x[-1] / x[-2]):.2f}")
-        ax.loglog(x, y, "o-", markersize=4, label=", ".join(words))
-    ax.tick_params(axis="x", which="minor", labelrotation=45, labelsize="x-small")
-    ax.set(xlabel=_literal(xlabel), ylabel=_literal(ylabel))
-    ax.grid(alpha=0.3)
-    ax.legend(fontsize="small")
+def _add_bar(ax: Any, image: Any, scale: Scale, below: bool) -> None:
+    """Add a colour bar, on which the isotherms are marked."""
+    place = {"location": "bottom", "aspect": 40} if below else {}
+    bar = ax.figure.colorbar(image, ax=ax, label=literal(scale.label), ticks=scale.ticks, **place)
+    bar.formatter.set_useOffset(False)
+    count = len(scale.levels)
+    if count:
+        bar.add_lines(scale.levels, ["white"] * count, np.full(count, _ISOTHERMS["linewidths"]))
+
+
+def _add_lines(ax: Any, segments: Floats, **style: Any) -> None:
+    """Add segments as one path, so that they take little time and room."""
+    gaps = np.full((len(segments), 1, 2), np.nan)
+    path = np.concatenate([segments, gaps], axis=1).reshape(-1, 2)
+    ax.add_collection(require("matplotlib.collections", "plot").LineCollection([path], **style))
+
+
+def _titled(ax: Any, title: str) -> Any:
+    if title:
+        ax.set_title(title)
     return ax.figure

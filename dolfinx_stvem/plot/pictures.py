@@ -1,10 +1,5 @@
-"""The public functions that draw.
+"""Pictures of meshes and of fields on them."""
 
-Each gathers its shapes with :mod:`.shapes`, and hands them to :mod:`.figures` on rank 0.
-"""
-
-from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,8 +7,10 @@ import numpy.typing as npt
 
 from dolfinx_stvem.analysis.indicators import Indicators
 from dolfinx_stvem.mesh import PolytopalMesh
-from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.plot import figures, shapes
+from dolfinx_stvem.plot import canvas, figures, shapes
+from dolfinx_stvem.plot.colours import Isotherms, Limits, Style
+from dolfinx_stvem.plot.scene import Edges, Scene, Stage
+from dolfinx_stvem.plot.view import Cut, view_of_field, view_of_mesh
 from dolfinx_stvem.solution.data import SolutionData
 from dolfinx_stvem.solution.limiter import Bounds, limit
 from dolfinx_stvem.solution.slab import Slab
@@ -21,12 +18,9 @@ from dolfinx_stvem.solution.snapshot import history
 from dolfinx_stvem.solution.solution import Solution, slabs_of
 from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.space.times import one_time
-from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import FilePath, instance_of
 from dolfinx_stvem.util.facade import unwrap
-from dolfinx_stvem.util.parallel import collective, on_root
-
-_Path = FilePath | None
+from dolfinx_stvem.util.parallel import Comm, collective, on_root
 
 
 def mesh(
@@ -34,15 +28,18 @@ def mesh(
     values: npt.ArrayLike | None = None,
     *,
     label: str = "",
+    cut: Cut = None,
     ax: Any = None,
-    path: _Path = None,
+    path: FilePath | None = None,
 ) -> Any:
-    """Draw the polytopes, or in 3D the boundary.
+    """Draw the polytopes, or in 3D the surface.
 
     Args:
         mesh: The mesh.
         values: One number for each cell of this rank, to colour it by.
         label: What the values are.
+        cut: In 3D, ``"x"``, ``"y"`` or ``"z"`` to halve the body across that axis, or a point and
+            a normal. What lies on the normal's side is taken away.
         ax: The Matplotlib axes, or in 3D the PyVista plotter, to draw into.
         path: A file to save the picture as.
 
@@ -50,30 +47,42 @@ def mesh(
         The figure or the plotter on rank 0, and None on the other ranks.
     """
     instance_of("mesh", mesh, PolytopalMesh)
-    simplices, cells = shapes.surface(unwrap(mesh))
     with collective(mesh.comm):
         if values is not None and np.shape(values) != (mesh.num_cells,):
             raise ValueError(f"values must have shape ({mesh.num_cells},), not {np.shape(values)}.")
-    colours = None if values is None else np.asarray(values, dtype=float)[cells]
-    return _show(unwrap(mesh), simplices, colours, True, label, ax, path)
+        colours = None if values is None else np.asarray(values, dtype=float)
+    domain = unwrap(mesh)
+    scene = Stage(domain, view_of_mesh(domain, cut), "always").with_cell_values(colours)
+    return _show(mesh.comm, scene, Style(label), "", ax, path)
 
 
 def solution(
     solution: Solution | Slab | SteadyState,
     t: float | None = None,
     *,
-    edges: bool = True,
+    edges: Edges = True,
     bounds: Bounds = None,
+    cut: Cut = "auto",
+    isotherms: Isotherms = True,
+    clim: Limits = None,
+    label: str = "temperature",
     ax: Any = None,
-    path: _Path = None,
+    path: FilePath | None = None,
 ) -> Any:
-    """Draw the temperature, in 3D on the boundary.
+    """Draw the temperature.
 
     Args:
         solution: A solution, a slab or a steady state.
         t: The time. The default is the last one, and in 1D all times in one picture.
-        edges: Whether to outline the cells.
+        edges: Whether to outline the cells. The ragged outlines of agglomerates in 3D show only
+            with ``"always"``.
         bounds: The range of the field, as for :meth:`dolfinx_stvem.Slab.eval`.
+        cut: In 3D, ``"auto"`` cuts the body open if its hottest or its coldest part would be
+            hidden. ``"x"``, ``"y"`` or ``"z"`` cuts through that part, across the axis. A point
+            and a normal give any plane, as for :func:`mesh`. None leaves the body whole.
+        isotherms: Their temperatures, True for those at the ticks of the colour bar, or False.
+        clim: The ends ``(low, high)`` of the colour bar. By default they are those of the picture.
+        label: The text at the colour bar, such as ``"temperature in °C"``.
         ax: What to draw into, as for :func:`mesh`.
         path: A file to save the picture as.
 
@@ -81,33 +90,31 @@ def solution(
         The figure or the plotter on rank 0, and None on the other ranks.
     """
     whole = SolutionData(slabs_of(solution))
-    domain = whole.slabs[0].space.mesh
+    with collective(whole.comm):
+        style = Style.checked(label, clim, isotherms)
     steady = whole.slabs[0].steady
-    if t is None and domain.dim == 1 and not steady:
-        low, high = shapes.bounding_box(domain)[:, 0]
-        x = np.linspace(low, high, 400)
-        times = np.linspace(whole.times[0], whole.times[-1], 200)
-        image = history((limit(whole.at(time), bounds) for time in times), x, gradient=False)
-        return on_root(domain.comm, lambda: _save(figures.history(x, times, image, ax), path))
+    if t is None and whole.slabs[0].space.mesh.dim == 1 and not steady:
+        return _over_time(whole, bounds, style, ax, path)
     time = float(whole.times[-1]) if t is None else one_time(t)
     snapshot = limit(whole.at(time), bounds)
-    domain = snapshot.space.mesh
-    degree = snapshot.space.basis.degree
-    wanted = round((20_000 / domain.num_cells_global) ** 0.5)
-    simplices, cells = shapes.surface(domain, int(np.clip(wanted, 1, 3 * degree - 2)))
-    values = snapshot.temperatures(cells, simplices)
-    label = "steady temperature" if steady else f"temperature at t = {time:g}"
-    return _show(domain, simplices, values, edges, label, ax, path)
+    scene = Stage(snapshot.space.mesh, view_of_field(snapshot, cut), edges).with_field(snapshot)
+    return _show(whole.comm, scene, style, "" if steady else f"t = {time:g}", ax, path)
 
 
 def indicators(
-    indicators: Indicators, t: float | None = None, *, ax: Any = None, path: _Path = None
+    indicators: Indicators,
+    t: float | None = None,
+    *,
+    cut: Cut = None,
+    ax: Any = None,
+    path: FilePath | None = None,
 ) -> Any:
     """Draw the error indicators of the elements at a time.
 
     Args:
         indicators: The result of :func:`dolfinx_stvem.estimate`.
         t: The time. The default is the last one.
+        cut: Where to cut a body in 3D, as for :func:`mesh`.
         ax: What to draw into, as for :func:`mesh`.
         path: A file to save the picture as.
 
@@ -117,110 +124,32 @@ def indicators(
     instance_of("indicators", indicators, Indicators, "Pass the result of estimate.")
     domain, values = unwrap(indicators).at(t)
     label = "indicator" if t is None else f"indicator at t = {t:g}"
-    return mesh(PolytopalMesh(domain), values, label=label, ax=ax, path=path)
+    return mesh(PolytopalMesh(domain), values, label=label, cut=cut, ax=ax, path=path)
 
 
-def spacetime(
-    solution: Solution | Slab,
-    *,
-    line: npt.ArrayLike | None = None,
-    ax: Any = None,
-    path: _Path = None,
+def _over_time(
+    whole: SolutionData, bounds: Bounds, style: Style, ax: Any, path: FilePath | None
 ) -> Any:
-    """Draw the space-time elements over a line, coloured by degree.
+    """Draw a solution in 1D over space and time."""
+    left, right = shapes.bounding_box(whole.slabs[0].space.mesh)[:, 0]
+    x = np.linspace(left, right, 400)
+    times = np.linspace(whole.times[0], whole.times[-1], 200)
+    image = history((limit(whole.at(time), bounds) for time in times), x, gradient=False)
 
-    Args:
-        solution: A solution or a slab.
-        line: Its two ends. By default it runs along x through the middle of the domain.
-        ax: The Matplotlib axes to draw into.
-        path: A file to save the picture as.
+    def figure() -> Any:
+        return canvas.save(figures.over_time(x, times, image, style.scale(image), ax), path)
 
-    Returns:
-        The figure on rank 0, and None on the other ranks.
-    """
-    slabs = list(slabs_of(solution))
-    if slabs[0].steady:
-        raise TypeError("A steady state has no elements in time. Draw its cells with plot.mesh.")
-    domain = slabs[0].space.mesh
-    if line is None:
-        ends = shapes.bounding_box(domain)
-        ends[:, 1:] = ends[0, 1:] + 0.5001 * (ends[1, 1:] - ends[0, 1:])
-    else:
-        ends = np.asarray(line, dtype=float).reshape(2, -1)[:, : domain.dim]
-    origin = ends[0, 0] * (line is None)
-    length = np.linalg.norm(ends[1] - ends[0])
-    rows = []
-    for slab in slabs:
-        cells, spans, durations = shapes.section(slab.space, *ends)
-        times = slab.t0 + durations * (slab.t1 - slab.t0)
-        rows.append(np.column_stack([origin + length * spans, times, slab.space.degrees[cells]]))
-    table = shapes.gather(domain.comm, np.vstack(rows))
-    name = "x" if line is None else "distance along the line"
-    return on_root(domain.comm, lambda: _save(figures.elements(table, name, ax), path))
-
-
-def convergence(
-    sizes: npt.ArrayLike,
-    errors: npt.ArrayLike | Mapping[str, npt.ArrayLike],
-    *,
-    xlabel: str = "h",
-    ylabel: str = "error",
-    ax: Any = None,
-    path: _Path = None,
-) -> Any:
-    """Draw errors on logarithmic axes, with the slope of each curve's last two points.
-
-    This is not collective: call it on one rank.
-
-    Args:
-        sizes: The mesh sizes, or the numbers of unknowns.
-        errors: One error for each size, or several such lists by name.
-        xlabel: What the sizes are.
-        ylabel: What the errors are.
-        ax: The Matplotlib axes to draw into, beside the curves that they have.
-        path: A file to save the picture as.
-
-    Returns:
-        The figure.
-    """
-    named = errors if isinstance(errors, Mapping) else {"": errors}
-    x = np.asarray(sizes, dtype=float)
-    curves = {k: np.asarray(v, float) for k, v in named.items()}
-    for name, values in curves.items():
-        if x.ndim != 1 or values.shape != x.shape:
-            raise ValueError(f"errors {name} has shape {values.shape}, but sizes has {x.shape}.")
-    return _save(figures.curves(x, curves, xlabel, ylabel, ax), path)
+    return on_root(whole.comm, figure)
 
 
 def _show(
-    mesh: MeshData,
-    simplices: Floats,
-    values: Floats | None,
-    edges: bool,
-    label: str,
-    ax: Any,
-    path: _Path,
+    comm: Comm, scene: Scene | None, style: Style, title: str, ax: Any, path: FilePath | None
 ) -> Any:
-    """Gather simplices and their values on rank 0, and draw them there."""
-    comm = mesh.comm
-    draw = (figures.line, figures.plane, figures.solid)[mesh.dim - 1]
-    gathered = shapes.gather(comm, simplices)
-    colours = None if values is None else shapes.gather(comm, values)
-    lines = shapes.gather(comm, shapes.outlines(mesh)) if edges else None
+    """Draw the scene that rank 0 has."""
 
     def figure() -> Any:
-        canvas = figures.plotter(path is not None) if mesh.dim == 3 and ax is None else ax
-        return _save(draw(gathered, colours, lines, label, canvas), path)
+        assert scene is not None
+        scale = None if scene.values is None else style.scale(scene.values)
+        return canvas.save(canvas.draw(scene, scale, title, ax, path is not None), path)
 
     return on_root(comm, figure)
-
-
-def _save(figure: Any, path: _Path) -> Any:
-    """Save a Matplotlib figure or a PyVista plotter if there is a path, and return it."""
-    if path is not None:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        if hasattr(figure, "savefig"):
-            figure.savefig(path, dpi=130, bbox_inches="tight")
-        else:
-            figure.screenshot(path)
-    return figure

@@ -1,20 +1,54 @@
-"""The shapes that pictures are made of, gathered on rank 0."""
+"""The simplices that stand for this rank's cells in a picture."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial import Delaunay
 
-from dolfinx_stvem.element.maps import Map
 from dolfinx_stvem.element.pieces import Pieces
-from dolfinx_stvem.geometry.simplices import inward_planes, lattice, split
+from dolfinx_stvem.geometry.simplices import extents, inward_planes, split
 from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.plot.slicing import negative_part, subdivide, zero_set
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.util.arrays import Array, Floats, Ints, Ragged, classify, dot
-from dolfinx_stvem.util.parallel import Comm, extremes
+from dolfinx_stvem.util.arrays import Array, Floats, Ints, Ragged, dot
+from dolfinx_stvem.util.parallel import Comm, extremes, reduce
 
-#: A curved edge is drawn as at least so many segments.
-_SEGMENTS = 4
+#: A curved mesh is drawn as about so many straight cells, with 2 to 8 to an edge of each piece.
+_STRAIGHT_CELLS = 20_000
+
+#: A field is sampled so often across a line or a surface, unless that takes too many simplices.
+_SAMPLES_ACROSS = {1: 600, 2: 120}
+_MOST_SIMPLICES = 300_000
+
+
+class Plane(NamedTuple):
+    """A cut. What lies on the side that the unit normal points to is taken away."""
+
+    point: Floats
+    normal: Floats
+
+    def heights(self, x: Floats) -> Floats:
+        """Return the signed distances of points from the plane."""
+        return (x - self.point) @ self.normal
+
+
+class Tiles(NamedTuple):
+    """Segments or triangles of the shape ``(n, corners, gdim)``, and the polytope of each."""
+
+    simplices: Floats
+    cells: Ints
+
+
+class Parts(NamedTuple):
+    """Parts of tiles: the barycentric coordinates of their corners, and the tile of each."""
+
+    weights: Floats
+    parents: Ints
+
+    def of(self, tiles: Tiles) -> Tiles:
+        """Return the parts as tiles."""
+        return Tiles(self.weights @ tiles.simplices[self.parents], tiles.cells[self.parents])
 
 
 def gather(comm: Comm, rows: Array) -> Any:
@@ -23,73 +57,69 @@ def gather(comm: Comm, rows: Array) -> Any:
     return None if parts is None else np.concatenate(parts)
 
 
-def surface(mesh: MeshData, divisions: int = 1) -> tuple[Floats, Ints]:
-    """Cut the cells, or in 3D the boundary, into simplices with ``divisions`` parts to an edge.
-
-    Returns:
-        The simplices, of the shape ``(n, corners, dim)``, and the polytope of each.
-    """
-    pieces, cells = (
-        (mesh.cells.pieces, mesh.cells.members.rows) if mesh.dim < 3 else _boundary(mesh)
-    )
-    simplices = []
-    owners = []
-    for curved in (False, True):
-        some = np.flatnonzero(pieces.curved == curved)
-        reference = _grid(pieces.map, max(divisions, _SEGMENTS * curved))
-        simplices.append(_images(pieces.take(some), reference))
-        owners.append(cells[some].repeat(len(reference)))
-    return np.concatenate(simplices), np.concatenate(owners)
-
-
-def _grid(kind: Map, divisions: int) -> Floats:
-    """Cut a reference cell of one or two dimensions into simplices."""
-    weights = lattice(kind.dim, divisions)
-    segments = np.arange(divisions)[:, None] + [0, 1]
-    parts: Any = Delaunay(weights[:, 1:]).simplices if kind.dim > 1 else segments
-    return (weights[parts] @ split(kind.corners[None])[0, :, None]).reshape(
-        -1, kind.dim + 1, kind.dim
-    )
-
-
-def _images(pieces: Pieces, reference: Floats) -> Floats:
-    """Map the corners of the same simplices of the reference cell to each piece."""
-    count, corners, dim = reference.shape
-    points = pieces.map.push_forward(pieces.nodes, reference.reshape(count * corners, dim))
-    return points.reshape(-1, corners, pieces.nodes.shape[2])
-
-
-def outlines(mesh: MeshData) -> Floats:
-    """Return the facets in 2D, and in 3D the edges around each polytope's part of the boundary."""
-    if mesh.dim < 3:
-        regions = mesh.facets.regions
-        owned = regions.members.offsets[mesh.facets.layout.size_local]
-        edges = regions.pieces.take(np.arange(owned))
-    else:
-        pieces, cells = _boundary(mesh)
-        nodes = pieces.nodes[:, pieces.map.facet_nodes].reshape(-1, pieces.map.degree + 1, 3)
-        count = len(pieces.map.facet_nodes)
-        first, kind = classify(cells.repeat(count), *(nodes[:, 0] + nodes[:, 1]).T)
-        once = first[np.bincount(kind) == 1]
-        edges = Pieces(pieces.map.facet, nodes[once], pieces.curved[once // count])
-    if mesh.dim == 1 or edges.map.degree == 1:
-        return edges.corners
-    return _images(edges, _grid(edges.map, _SEGMENTS))
-
-
-def _boundary(mesh: MeshData) -> tuple[Pieces, Ints]:
-    """Return the pieces of the boundary, and the polytope of each."""
-    facets = mesh.facets
-    chosen = facets.regions.members.take(facets.boundary).values
-    return facets.regions.pieces.take(chosen), mesh.polytopes[facets.piece_cells[chosen]]
-
-
 def bounding_box(mesh: MeshData) -> Floats:
-    """Return the lowest and the highest corner of the box around a mesh."""
+    """Return the lowest and the highest corner of the box around a mesh. This is collective."""
     return np.array(extremes(mesh.comm, mesh.cells.pieces.nodes.reshape(-1, mesh.dim)))
 
 
-def section(space: Discretisation, start: Floats, end: Floats) -> tuple[Ints, Floats, Floats]:
+def surface(mesh: MeshData, cut: Plane | None = None) -> Tiles:
+    """Tile the cells, or in 3D the surface of what a cut leaves of the body."""
+    pieces = mesh.cells.pieces
+    owners = mesh.cells.members.rows
+    if mesh.dim < 3:
+        return _straightened(mesh, pieces, owners)
+    facets = mesh.facets
+    outer = facets.regions.members.take(facets.boundary).values
+    behind = mesh.polytopes[facets.piece_cells[outer]]
+    skin = _straightened(mesh, facets.regions.pieces.take(outer), behind)
+    if cut is None:
+        return skin
+    heights = cut.heights(pieces.map.hull(pieces.nodes))
+    crossed = np.flatnonzero((heights < 0).any(axis=1) & (heights >= 0).any(axis=1))
+    solid = _straightened(mesh, pieces.take(crossed), owners[crossed])
+    section, in_solid = zero_set(solid.simplices, cut.heights(solid.simplices))
+    kept, in_skin = negative_part(skin.simplices, cut.heights(skin.simplices))
+    return Tiles(np.vstack([section, kept]), np.r_[solid.cells[in_solid], skin.cells[in_skin]])
+
+
+def facet_segments(mesh: MeshData, facets: Ints) -> Floats:
+    """Return those of some facets that this rank owns, as segments in 2D and as points in 1D."""
+    regions = mesh.facets.regions
+    chosen = regions.members.take(facets[facets < mesh.facets.layout.size_local]).values
+    pieces = regions.pieces.take(chosen)
+    return pieces.corners if mesh.dim == 1 else _straightened(mesh, pieces, chosen).simplices
+
+
+def _straightened(mesh: MeshData, pieces: Pieces, cells: Ints) -> Tiles:
+    """Cut some pieces of a mesh, or of its facets, into simplices that follow their shapes."""
+    divisions = round((_STRAIGHT_CELLS / mesh.num_pieces_global) ** (1 / mesh.dim))
+    divisions = int(np.clip(divisions, 2, 8)) if mesh.curved else 1
+    kind = pieces.map
+    reference = subdivide(split(kind.corners[None])[0], divisions).reshape(-1, kind.dim)
+    points = kind.push_forward(pieces.nodes, reference)
+    count = len(reference) // (kind.dim + 1)
+    return Tiles(points.reshape(-1, kind.dim + 1, mesh.dim), cells.repeat(count))
+
+
+def fine_parts(mesh: MeshData, tiles: Tiles) -> Parts:
+    """Split tiles until a field looks smooth if it is linear on each part. This is collective."""
+    corners = tiles.simplices.shape[1]
+    dim = corners - 1
+    size = np.ptp(bounding_box(mesh), axis=0).max()
+    wanted = extents(tiles.simplices) / size * _SAMPLES_ACROSS[dim]
+    count = reduce(mesh.comm, (np.ceil(wanted) ** dim).sum())
+    divisions = np.ceil(wanted * min(1, _MOST_SIMPLICES / count) ** (1 / dim) - 1e-6).clip(1)
+    weights = []
+    parents = []
+    for n in np.union1d(divisions, [1]):  # which is not empty on a rank without tiles
+        chosen = np.flatnonzero(divisions == n)
+        pattern = subdivide(np.eye(corners)[None], int(n))[0]
+        weights.append(np.tile(pattern, (len(chosen), 1, 1)))
+        parents.append(chosen.repeat(len(pattern)))
+    return Parts(np.concatenate(weights), np.concatenate(parents))
+
+
+def elements_over(space: Discretisation, start: Floats, end: Floats) -> tuple[Ints, Floats, Floats]:
     """Find the elements of a slab that stand over a segment. Curved cells count as straight.
 
     Returns:

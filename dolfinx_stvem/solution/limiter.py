@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx_stvem.solution.extremes import largest
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.checks import as_interval
 from dolfinx_stvem.util.parallel import extremes, reduce
 
 Bounds = Sequence[float | None] | None
@@ -20,7 +21,7 @@ def limit(snapshot: Snapshot, bounds: Bounds) -> Snapshot:
     """Bring the cell means into the bounds, and flatten the polynomials that stick out."""
     if bounds is None:
         return snapshot
-    low, high = _interval(bounds)
+    low, high = as_interval("bounds", bounds)
     medium = snapshot.medium
     means = medium.heat_density(snapshot.field)[:, 0] / medium.capacity.sizes
     slack = 1e-12 * float(extremes(snapshot.space.mesh.comm, np.abs(means))[1])
@@ -60,15 +61,3 @@ def _limited_means(
             "them holds the same heat. Widen the bounds."
         )
     return targets + surplus * room / (available or 1)
-
-
-def _interval(bounds: Sequence[float | None]) -> tuple[float, float]:
-    """Check the user's bounds, and replace None by infinity."""
-    try:
-        low, high = bounds
-        interval = -np.inf if low is None else float(low), np.inf if high is None else float(high)
-    except (TypeError, ValueError):
-        raise TypeError(f"bounds must be a pair (low, high), not {bounds!r}.") from None
-    if not interval[0] <= interval[1]:
-        raise ValueError(f"bounds must be a pair with low <= high, not {bounds!r}.")
-    return interval

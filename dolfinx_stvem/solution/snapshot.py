@@ -112,7 +112,7 @@ def history(snapshots: Iterable[Snapshot], points: npt.ArrayLike, gradient: bool
     results = []
     for mesh, on_mesh in groupby(snapshots, key=lambda snapshot: snapshot.space.mesh):
         with collective(mesh.comm):
-            x = _as_points(points, mesh.dim)
+            x = as_points(points, mesh.dim)
         probe = Probe(mesh.locator, x, regions=mesh.polytopes)
         cells = mesh.polytopes[probe.cells]
         for snapshot in on_mesh:
@@ -123,7 +123,7 @@ def history(snapshots: Iterable[Snapshot], points: npt.ArrayLike, gradient: bool
     return np.array(results)
 
 
-def _as_points(points: npt.ArrayLike, dim: int) -> Floats:
+def as_points(points: npt.ArrayLike, dim: int) -> Floats:
     """Check the user's points, and return them with the shape ``(n, dim)``."""
     x = np.asarray(points, dtype=float)
     if x.ndim < 2:

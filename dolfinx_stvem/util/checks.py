@@ -3,7 +3,7 @@
 import inspect
 import math
 import warnings
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from numbers import Integral
 from os import PathLike
 from typing import Any, NoReturn, TypeAlias
@@ -44,6 +44,21 @@ def one_of(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
     return value
+
+
+def as_interval(name: str, pair: Sequence[float | None]) -> tuple[float, float]:
+    """Check a user's lowest and highest value, and replace None by infinity."""
+    try:
+        low, high = pair
+        interval = (
+            -math.inf if low is None else float(low),
+            math.inf if high is None else float(high),
+        )
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a pair (low, high), not {pair!r}.") from None
+    if not interval[0] <= interval[1]:
+        raise ValueError(f"{name} must be a pair with low <= high, not {pair!r}.")
+    return interval
 
 
 def instance_of(name: str, value: object, kind: type, cure: str = "") -> None:

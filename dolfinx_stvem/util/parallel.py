@@ -105,7 +105,11 @@ def on_root(comm: Comm, work: Callable[[], _T]) -> _T | None:
     with collective(comm), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         result = work() if comm.rank == 0 else None
-    for message, category in comm.bcast([(str(w.message), w.category) for w in caught]):
+    for_users = [w for w in caught if issubclass(w.category, UserWarning)]
+    for w in caught:
+        if w not in for_users:  # such as a library's deprecation, which keeps its place
+            warnings.showwarning(w.message, w.category, w.filename, w.lineno)
+    for message, category in comm.bcast([(str(w.message), w.category) for w in for_users]):
         warnings.warn(message, category, stacklevel=4)
     return result
 

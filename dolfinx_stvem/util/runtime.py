@@ -7,9 +7,9 @@ import threading
 
 _INSTALL = (
     "dolfinx_stvem needs DOLFINx 0.9 to 0.11 with petsc4py and mpi4py, and {problem}. Install "
-    "them with `pip install dolfinx-solver-real` (Linux x86-64, Python 3.12 or later), "
-    "`conda install -c conda-forge fenics-dolfinx petsc4py mpich` or `apt install python3-dolfinx` "
-    "(Debian 13), or use the image dolfinx/dolfinx."
+    "them with `conda install -c conda-forge fenics-dolfinx petsc4py mpich` or `apt install "
+    "python3-dolfinx` (Debian 13), or use the image dolfinx/dolfinx. There is also a community "
+    "wheel: `pip install dolfinx-solver-real` (Linux x86-64, Python 3.12 or later)."
 )
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from ctypes.util import find_library
 from xml.etree import ElementTree
 
 import numpy as np
@@ -148,10 +149,19 @@ print("solves:", timing("stvem: linear solve")[0])
     assert "stvem: local matrices" in printed and "solves: 3" in printed
 
 
+def test_a_picture_without_opengl_is_refused(tmp_path):
+    pytest.importorskip("pyvista", minversion="0.45")
+    if find_library("OSMesa"):
+        pytest.skip("VTK would draw with OSMesa")
+    script = "stvem.plot.mesh(stvem.mesh.create_voronoi(MPI.COMM_WORLD, 4, dim=3), path='a.png')"
+    blind = ENVIRONMENT | {"DISPLAY": "", "__EGL_VENDOR_LIBRARY_FILENAMES": "none"}
+    assert "needs OpenGL" in output(SET_UP + script, tmp_path, environment=blind)
+
+
 @pytest.mark.parametrize(
     ("fault", "message"),
     [
-        ("import sys; sys.modules['dolfinx'] = None", "pip install dolfinx-solver-real"),
+        ("import sys; sys.modules['dolfinx'] = None", "conda-forge fenics-dolfinx"),
         (
             "from mpi4py import MPI; import dolfinx, numpy; from petsc4py import PETSc\n"
             "PETSc.ScalarType = numpy.complex128",
