@@ -2,7 +2,6 @@
 name: dolfinx_stvem
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.12
   - pip

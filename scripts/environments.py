@@ -9,6 +9,7 @@ import hashlib
 import json
 import os
 import platform
+import re
 import shutil
 import site
 import subprocess
@@ -20,8 +21,10 @@ from typing import NoReturn
 
 ROOT = Path(__file__).resolve().parent.parent
 PINS = ROOT / "constraints.txt"
-CONDA_PACKAGES = ROOT / "environment.yml"
+CONDA_FILE = ROOT / "environment.yml"
 MANAGERS = ("micromamba", "mamba", "conda")
+#: With these in its path, the Python of conda-forge cannot compile UFL forms.
+UNFIT_FOR_CONDA = re.compile(r"[\s'\"]")
 STATE = "stvem-setup.json"
 OTHER_WAYS = "docs/installing.md shows how to get DOLFINx from conda-forge, Docker or Debian."
 
@@ -62,6 +65,12 @@ def active_dolfinx() -> str:
 
 def package_manager() -> str | None:
     return next(filter(shutil.which, MANAGERS), None)
+
+
+def conda_packages() -> list[str]:
+    """Return the dependencies of ``environment.yml``, which are its last entry."""
+    listed = CONDA_FILE.read_text().partition("\ndependencies:")[2]
+    return re.findall(r"^ +- (\S+)", listed, re.MULTILINE)
 
 
 def tool_pins() -> list[str]:
@@ -120,28 +129,34 @@ class Conda(Environment):
     pip_options = ("--no-build-isolation", "--root-user-action=ignore")
 
     def __init__(self) -> None:
-        super().__init__(ROOT / "build" / "conda")
+        folder = ROOT / "build" / "conda"
+        if UNFIT_FOR_CONDA.search(str(folder)):
+            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+            folder = cache / "dolfinx_stvem" / digest(str(ROOT))
+        super().__init__(folder)
 
     def describe(self) -> str:
         return "the DOLFINx of conda-forge, which takes about 4 GB"
 
     def create(self) -> None:
         os.environ["PYTHONNOUSERSITE"] = "1"  # as ./run has it, so that pip sees the same packages
-        packages = digest(CONDA_PACKAGES.read_bytes())
+        packages = digest(conda_packages())
         sound = "packages" in self.state and self.python.exists() and not self.has_moved()
         if sound and self.state["packages"] == packages:
             return
         manager = package_manager()
         if manager is None:
             fail(f"{self.folder} needs one of {', '.join(MANAGERS)} on the PATH. {OTHER_WAYS}")
+        if UNFIT_FOR_CONDA.search(str(self.folder)):
+            fail(f"{self.folder} has a space or a quote. Set XDG_CACHE_HOME to a path without.")
         if not sound and self.folder.exists():
             shutil.rmtree(self.folder)
         self.folder.parent.mkdir(parents=True, exist_ok=True)
-        # Not all versions of `conda env` know the option --yes.
-        os.environ.update(CONDA_ALWAYS_YES="true", MAMBA_ALWAYS_YES="true")
+        # `env create --file` would add the channels of the user's configuration, in some versions.
         call(
-            *(manager, "env", "update" if sound else "create", "--quiet"),
-            *("--prefix", self.folder, "--file", CONDA_PACKAGES),
+            *(manager, "install" if sound else "create", "--yes", "--quiet"),
+            *("--prefix", self.folder, "--override-channels", "--channel", "conda-forge"),
+            *conda_packages(),
             otherwise=f"{manager} failed. The next run takes up the set-up again. To use the "
             "community wheel of DOLFINx instead, set STVEM_DOLFINX=wheel.",
         )

@@ -13,7 +13,7 @@ import os
 import sys
 
 from environments import (
-    CONDA_PACKAGES,
+    CONDA_FILE,
     MANAGERS,
     OTHER_WAYS,
     PINS,
@@ -81,7 +81,7 @@ def main(requested: list[str]) -> None:
         fail(f"the extras to set up are test and docs, not {' '.join(requested)}.")
     extras = {"io", "plot", *requested}
     env, reason = choose()
-    files = (ROOT / "pyproject.toml", PINS, CONDA_PACKAGES)
+    files = (ROOT / "pyproject.toml", PINS, CONDA_FILE)
     recipe = digest(str(ROOT), *(file.read_bytes() for file in files))
 
     def is_current() -> bool:

@@ -98,7 +98,7 @@ def test_isotherms_join_across_the_jumps_between_cells():
     lines = isotherms_of(stvem.solve_steady(problem, V), isotherms=[0.02, 0.05])
     if WORLD.rank == 0:
         ends = lines.reshape(-1, 2)
-        assert KDTree(ends).query(ends, k=2)[0].max() < 5e-4  # 7e-3 with the jumps
+        assert KDTree(ends).query(ends, k=2)[0].max() < 5e-4  # 6e-3 with the jumps
 
 
 def test_the_jump_at_a_contact_stays():

@@ -90,3 +90,13 @@ def test_the_bar_stands_beside_the_body_and_text_stays_text(folder):
         assert columns[: bar - 10].mean() > 0.6 and not columns[bar - 10 : bar - 2].any()
         assert not (drawn[[0, -1]].any() or drawn[:, [0, -1]].any())
     WORLD.barrier()
+
+
+def test_subplots_keep_their_own_bars():
+    plotter = pyvista.Plotter(shape=(1, 2), off_screen=True)
+    for column, slope in enumerate([1, 10]):
+        plotter.subplot(0, column)
+        stvem.plot.solution(held(grid(3, 1), lambda x, slope=slope: slope * x[0]), ax=plotter)
+    if WORLD.rank == 0:
+        tops = [bar.GetLookupTable().GetRange()[1] for bar in plotter.scalar_bars.values()]
+        assert tops == pytest.approx([1, 10])

@@ -94,6 +94,7 @@ def literal(text: str) -> str:
 
 
 def _levels(isotherms: Isotherms) -> Floats | None:
+    """Check a user's isotherms. None stands for round values."""
     if isotherms is None or isinstance(isotherms, bool | np.bool_):
         return None if isotherms else np.zeros(0)
     with suppress(TypeError, ValueError):

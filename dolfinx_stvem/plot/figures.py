@@ -60,7 +60,7 @@ def plane(scene: Scene, scale: Scale | None, title: str, ax: Any) -> Any:
         image = ax.tripcolor(
             x, y, scene.values.ravel(), triangles=indices, shading=shading, **_colours(scale)
         )
-        _add_bar(ax, image, scale, below=aspect > _WIDE)
+        _add_bar(ax, image, scale, aspect)
         _add_lines(ax, scene.outlines, colors="0.75", alpha=0.45, linewidths=thickness)
         _add_lines(ax, scene.isotherms(scale), capstyle="round", **_ISOTHERMS)
     _add_lines(ax, scene.borders, colors="black", linewidths=0.8, capstyle="round")
@@ -73,7 +73,7 @@ def over_time(x: Floats, times: Floats, values: Floats, scale: Scale, ax: Any) -
     """Draw a function of one coordinate and of time."""
     ax = axes(ax)
     image = ax.pcolormesh(x, times, values, shading="gouraud", **_colours(scale))
-    _add_bar(ax, image, scale, below=False)
+    _add_bar(ax, image, scale)
     levels = scale.levels_on(values.ravel(), np.ones(values.size))
     if len(levels):
         ax.contour(x, times, values, levels, linestyles="solid", **_ISOTHERMS)
@@ -85,9 +85,10 @@ def _colours(scale: Scale) -> dict[str, Any]:
     return {"cmap": COLOUR_MAP, "vmin": scale.low, "vmax": scale.high, "rasterized": True}
 
 
-def _add_bar(ax: Any, image: Any, scale: Scale, below: bool) -> None:
-    """Add a colour bar, on which the isotherms are marked."""
-    place = {"location": "bottom", "aspect": 40} if below else {}
+def _add_bar(ax: Any, image: Any, scale: Scale, aspect: float = 1.0) -> None:
+    """Add a colour bar to axes of some width over height, and mark the isotherms on it."""
+    beside = {"fraction": np.clip(0.1 / aspect, 0.15, 0.6)}  # so that it gets their height
+    place = {"location": "bottom", "aspect": 40} if aspect > _WIDE else beside
     bar = ax.figure.colorbar(image, ax=ax, label=literal(scale.label), ticks=scale.ticks, **place)
     bar.formatter.set_useOffset(False)
     count = len(scale.levels)

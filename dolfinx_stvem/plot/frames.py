@@ -75,9 +75,8 @@ def animation(
     scale = on_root(comm, lambda: style.scale(np.array(ranges)))
 
     frames = []
-    for time, (stage, snapshot) in zip(
-        moments, _staged(map(at, moments), view, edges), strict=True
-    ):
+    staged = _staged(map(at, moments), view, edges)
+    for time, (stage, snapshot) in zip(moments, staged, strict=True):
         scene = stage.with_field(snapshot)
         with collective(comm):
             if scene is not None:
@@ -107,11 +106,10 @@ def _staged(
 def _write_gif(frames: list[Array], path: Path, fps: float) -> None:
     """Write the frames with one palette, so that their colours do not flicker."""
     image: Any = require("PIL.Image", "plot")
-    some = np.concatenate([frame[::3, ::3] for frame in frames])
-    palette = image.fromarray(some).quantize(256, image.Quantize.MAXCOVERAGE)
-    first, *others = (
-        image.fromarray(frame).quantize(palette=palette, dither=image.Dither.NONE)
-        for frame in frames
-    )
+    size = frames[0].shape[1::-1]  # another mesh of a curved body may give another by a pixel
+    pictures = [image.fromarray(frame).resize(size) for frame in frames]
+    sample = np.concatenate([np.asarray(picture)[::3, ::3] for picture in pictures])
+    palette = image.fromarray(sample).quantize(256, image.Quantize.MEDIANCUT)
+    first, *others = (p.quantize(palette=palette, dither=image.Dither.NONE) for p in pictures)
     with atomic(path) as file:
         first.save(file, "GIF", save_all=True, append_images=others, duration=1000 / fps, loop=0)

@@ -54,16 +54,18 @@ def draw(scene: Scene, scale: Scale | None, title: str, plotter: Any) -> Any:
     points = scene.simplices.reshape(-1, 3)
     skin = pyvista.PolyData.from_regular_faces(points, np.arange(len(points)).reshape(-1, 3))
     shading = {"ambient": 0.68, "diffuse": 0.38}  # what faces the eye has the bar's colours
+    # Lines in the surface itself would be hidden in places. The borders lie on top.
+    lift = 1e-3 * np.ptp(points, axis=0).max() * scene.view.frame[2]
     if scene.values is None or scale is None:
         plotter.add_mesh(skin, color="lightsteelblue", **shading)
-        _add_lines(plotter, scene, scene.outlines, "black", 1.0, 1.2 * zoom)
+        _add_lines(plotter, scene.outlines + lift, "black", 1.0, 1.2 * zoom)
     else:
         colours = {"cmap": COLOUR_MAP, "clim": (scale.low, scale.high), "show_scalar_bar": False}
         actor = plotter.add_mesh(skin, scalars=scene.values.ravel(), **colours, **shading)
         _add_bar(plotter, actor.mapper, scale, zoom)
-        _add_lines(plotter, scene, scene.outlines, "darkgrey", 0.45, 1.2 * zoom)
-        _add_lines(plotter, scene, scene.isotherms(scale), "white", 1.0, 2 * zoom)
-    _add_lines(plotter, scene, scene.borders, "black", 1.0, 1.8 * zoom)
+        _add_lines(plotter, scene.outlines + lift, "darkgrey", 0.45, 1.2 * zoom)
+        _add_lines(plotter, scene.isotherms(scale) + lift, "white", 1.0, 2 * zoom)
+    _add_lines(plotter, scene.borders + 3 * lift, "black", 1.0, 1.8 * zoom)
     free = np.array([1 - _BAR * (scale is not None), 1 - _TITLE * bool(title)])
     _add_text(plotter, title, (free[0] / 2, 1 - _TITLE / 1.5), zoom)
     _aim(plotter, scene, free)
@@ -89,13 +91,9 @@ def _aim(plotter: Any, scene: Scene, free: Floats) -> None:
     plotter.reset_camera_clipping_range()
 
 
-def _add_lines(
-    plotter: Any, scene: Scene, segments: Floats, colour: str, opacity: float, width: float
-) -> None:
+def _add_lines(plotter: Any, segments: Floats, colour: str, opacity: float, width: float) -> None:
     if len(segments):
-        # In the surface itself, the lines would be hidden in places.
-        lift = 2e-3 * np.ptp(scene.simplices, axis=(0, 1)).max() * scene.view.frame[2]
-        lines = require("pyvista", "plot").line_segments_from_points(segments.reshape(-1, 3) + lift)
+        lines = require("pyvista", "plot").line_segments_from_points(segments.reshape(-1, 3))
         style = {"color": colour, "opacity": opacity, "line_width": max(width, 1)}
         plotter.add_mesh(lines, lighting=False, **style)
 
@@ -104,10 +102,12 @@ def _add_bar(plotter: Any, mapper: Any, scale: Scale, zoom: float) -> None:
     """Add an upright colour bar with round ticks, and its label along it."""
     pyvista = require("pyvista", "plot")
     left = 1 - _BAR + 0.015
-    digits = int(np.log10(np.abs(scale.ticks).max() / np.diff(scale.ticks).min())) + 3
-    form = f"%.{max(digits, 5)}g"
+    form = _format(scale.ticks)
     place = {"position_x": left, "position_y": 0.12, "width": 0.09, "height": 0.74}
-    bar = plotter.add_scalar_bar(scale.label, mapper=mapper, vertical=True, fmt=f" {form}", **place)
+    name = scale.label
+    while name in plotter.scalar_bars:  # or PyVista would merge this bar with another subplot's
+        name += "'"
+    bar = plotter.add_scalar_bar(name, mapper=mapper, vertical=True, fmt=f" {form}", **place)
     bar.SetTitle("")  # which could only stand on top
     bar.SetBarRatio(0.28)
     bar.SetTextPad(0)  # or the ticks would be out of line with the colours
@@ -129,11 +129,19 @@ def _add_bar(plotter: Any, mapper: Any, scale: Scale, zoom: float) -> None:
     _add_text(plotter, scale.label, (min(left + 0.06 + 0.013 * letters, 0.985), 0.49), zoom, 90)
 
 
+def _format(ticks: Floats) -> str:
+    """Return a format that gives all ticks the same digits, and just enough of them."""
+    last = int(np.floor(np.log10(1.001 * np.diff(ticks).min())))
+    first = int(np.floor(np.log10(1.001 * np.abs(ticks).max())))
+    return f"%.{max(-last, 0)}f" if -4 < first < 6 else f"%.{first - last}e"
+
+
 def _add_text(
     plotter: Any, text: str, centre: tuple[float, float], zoom: float, angle: float = 0
 ) -> None:
     if text:
-        actor = plotter.add_text(literal(text), position=centre, viewport=True, orientation=angle)
+        plain = literal(text).replace("|", "∣")  # which VTK would take for a column's end
+        actor = plotter.add_text(plain, position=centre, viewport=True, orientation=angle)
         font = actor.GetTextProperty()
         font.SetJustificationToCentered()
         font.SetVerticalJustificationToCentered()

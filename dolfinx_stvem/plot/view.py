@@ -83,11 +83,18 @@ def view_of_field(snapshot: Snapshot, cut: Cut) -> View:
         good = shown >= min(_ENOUGH, shown.max())
         return View(None, eyes[_first_good(warmth * good)])
 
-    hidden_cold = coldest.min() > (1 - _ENOUGH) / 2 > 1 - hottest.max()
-    rank = (high - values if hidden_cold else values - low) / (high - low)
-    focus = _middle(mesh, points[rank > 0.95])
+    hot_is_seen = hottest.max() > (1 + _ENOUGH) / 2
+    cold_is_seen = coldest.min() < (1 - _ENOUGH) / 2
+    shares = (values - low) / (high - low)
+    hidden = shares < 0.05 if hot_is_seen and not cold_is_seen else shares > 0.95
+    return _cut_open(scaled, _middle(mesh, points[hidden]), "yxz" if plane == "auto" else plane)
+
+
+def _cut_open(scaled: _Scaled, focus: Floats, axes: str) -> View:
+    """Cut through a point, across that of some axes whose section holds most of the range."""
+    mesh = scaled.snapshot.space.mesh
     box = shapes.bounding_box(mesh)
-    cuts = [_across(axis, focus, box) for axis in ("yxz" if plane == "auto" else plane)]
+    cuts = [_across(axis, focus, box) for axis in axes]
     return _facing(mesh, cuts[_first_good(np.array([scaled.range_in(cut) for cut in cuts]))])
 
 
@@ -175,10 +182,9 @@ def _facing(mesh: MeshData, cut: Plane) -> View:
 
 def _checked(mesh: MeshData, cut: Any, names: tuple[str, ...]) -> Plane | str | None:
     """Check a user's cut, and turn a point and a normal into a plane."""
+    named = cut is None or (isinstance(cut, str) and cut in names)
     with collective(mesh.comm):
-        plane = (
-            cut if cut is None or (isinstance(cut, str) and cut in names) else _plane(cut, names)
-        )
+        plane = cut if named else _plane(cut, names)
     check_same(mesh.comm, "cut", repr(plane))
     if mesh.dim < 3 and plane not in (None, "auto"):
         raise ValueError(f"cut is for bodies in 3D, and this mesh is {mesh.dim}D. Leave it out.")
@@ -193,6 +199,7 @@ def _checked(mesh: MeshData, cut: Any, names: tuple[str, ...]) -> Plane | str | 
 
 
 def _plane(cut: Any, names: tuple[str, ...]) -> Plane:
+    """Read a point and a normal, or list what else a cut may be."""
     with suppress(TypeError, ValueError):
         point, normal = rows = np.array(cut, dtype=float)
         if rows.shape == (2, 3) and np.isfinite(rows).all() and normal.any():

@@ -39,8 +39,9 @@ def test_a_demo_imports_no_neighbour(script):
 
 def test_moving_source(demo):
     errors = demo("moving_source")["errors"]
-    assert (errors.l2, errors.energy) == pytest.approx((7.30e-5, 4.30e-4), rel=0.02)
+    assert (errors.l2, errors.energy) == pytest.approx((7.19e-5, 2.54e-4), rel=0.02)
     assert Path("results/moving_source.pvd").read_text().count("<DataSet") == 21
+    assert sum(path.stat().st_size for path in Path("results/moving_source").iterdir()) < 25e6
 
 
 def test_heat_sink(demo):
@@ -160,4 +161,5 @@ def test_the_snippets_of_a_page_run(page, demo):
     """The Python blocks of a page form one script."""
     text = page.read_text()
     assert text.startswith("# ")
+    Path("demos").symlink_to(ROOT / "demos")
     exec("\n".join(re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)), {})
