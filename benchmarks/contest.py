@@ -84,7 +84,7 @@ RACES = {
     "heat-sink": Race(
         5e-4,
         {
-            "stvem": Entry(_heat_sink.tensor, (0, 12, 1, 18)),
+            "stvem": Entry(_heat_sink.tensor, (0, 8, 2, 7)),
             "dolfinx-sdirk4": Entry(_heat_sink.lagrange, (2, 13)),
         },
         {("stvem", "dolfinx-sdirk4"): 0.5},
