@@ -10,7 +10,7 @@
 # Run it with `python demo_polyhedra.py`, also under `mpiexec`. It reads the case `demos/manifold`,
 # needs no OpenFOAM, and writes a picture to `results/`.
 #
-# ![The temperature after one minute](../docs/images/polyhedra.png)
+# ![The temperature after one minute, in a cut across the bores](../docs/images/polyhedra.png)
 #
 # ## Equation and problem definition
 #
@@ -75,7 +75,7 @@ u = stvem.solve(problem, V, np.linspace(0, 60, 7), solver="direct")
 entered = {patch: u.heat_flow(patch).sum() for patch in mesh.facet_tags.values()}
 stored = u.heat(60) - u.heat(0)
 between_the_bores = u.eval([0.06, 0.02, 0.025], t=60).item()
-stvem.plot.solution(u, label="temperature in °C", path="results/polyhedra.png")
+stvem.plot.solution(u, cut="y", label="temperature in °C", path="results/polyhedra.png")
 if mesh.comm.rank == 0:
     print(mesh)
     for patch, heat in entered.items():

@@ -61,7 +61,7 @@ def plane(scene: Scene, scale: Scale | None, title: str, ax: Any) -> Any:
             x, y, scene.values.ravel(), triangles=indices, shading=shading, **_colours(scale)
         )
         _add_bar(ax, image, scale, aspect)
-        _add_lines(ax, scene.outlines, colors="0.75", alpha=0.45, linewidths=thickness)
+        _add_lines(ax, scene.outlines, colors="0.55", alpha=0.7, linewidths=thickness)
         _add_lines(ax, scene.isotherms(scale), capstyle="round", **_ISOTHERMS)
     _add_lines(ax, scene.borders, colors="black", linewidths=0.8, capstyle="round")
     ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()), aspect="equal")

@@ -8,10 +8,11 @@ from scipy.spatial import KDTree
 from dolfinx_stvem.geometry.simplices import facet_normals, facet_vertices
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.plot.shapes import Tiles, facet_segments, gather
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, dot, lengths, unit_vectors
+from dolfinx_stvem.util.arrays import Floats, Ints, dot, lengths, unit_vectors
 
-#: A surface that bends by more than this angle along an edge has a crease there.
-_CREASE = np.radians(40)
+#: A surface that bends by more than this angle along an edge has a crease there. A coarse
+#: fillet bends by 45 degrees.
+_CREASE = np.radians(50)
 
 #: Two edges are the same if their midpoints differ by less than this share of their length.
 _SAME_EDGE = 1e-5
@@ -39,25 +40,27 @@ def find_lines(mesh: MeshData, tiles: Tiles) -> Lines | None:
 
 def _on_surface(triangles: Floats, cells: Ints, tags: Ints) -> Lines:
     """Find the edges between triangles of different cells or tags, and the creases."""
-    normals = facet_normals(triangles)
     edges = triangles[:, facet_vertices("triangle")]
-    sides = lengths(edges[:, :, 1] - edges[:, :, 0])
-    # A cut through a vertex leaves triangles without area, and these have no normal.
-    proper = np.flatnonzero(lengths(normals) > 1e-9 * sides.max(axis=1) ** 2)
+    tangents = edges[:, :, 1] - edges[:, :, 0]
+    # A cut through a vertex leaves triangles without area.
+    proper = lengths(facet_normals(triangles)) > 1e-9 * lengths(tangents).max(axis=1) ** 2
     edges = edges[proper].reshape(-1, 2, 3)
-    normals = unit_vectors(normals[proper])
+    tangents = tangents[proper].reshape(-1, 3)
+    cells = cells[proper].repeat(3)
+    tags = tags[proper].repeat(3)
 
     midpoints = edges.mean(axis=1)
     distances, nearest = KDTree(midpoints).query(midpoints, k=2)
     own = np.arange(len(edges))
     twins = np.where(nearest[:, 0] == own, nearest[:, 1], nearest[:, 0])
-    paired = distances[:, 1] < _SAME_EDGE * sides[proper].ravel()  # but beside hanging nodes
-
-    def differ(values: Ints) -> Bools:
-        return values[proper][own // 3] != values[proper][twins // 3]
-
-    creased = np.abs(dot(normals[own // 3], normals[twins // 3])) < np.cos(_CREASE)
+    paired = distances[:, 1] < _SAME_EDGE * lengths(tangents)  # but beside hanging nodes
     first = paired & (own < twins)
-    borders = first & (creased | differ(tags))
-    outlines = ~paired | (first & differ(cells) & ~borders)
+
+    # On a flat surface, the ways from an edge into its two triangles are opposite.
+    to_corners = triangles[proper].reshape(-1, 3) - midpoints  # edge i faces corner i
+    inwards = unit_vectors(np.cross(np.cross(tangents, to_corners), tangents))
+    creased = -dot(inwards, inwards[twins]) < np.cos(_CREASE)
+
+    borders = first & (creased | (tags != tags[twins]))
+    outlines = ~paired | (first & (cells != cells[twins]) & ~borders)
     return Lines(edges[outlines], edges[borders])

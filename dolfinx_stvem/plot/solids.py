@@ -63,7 +63,7 @@ def draw(scene: Scene, scale: Scale | None, title: str, plotter: Any) -> Any:
         colours = {"cmap": COLOUR_MAP, "clim": (scale.low, scale.high), "show_scalar_bar": False}
         actor = plotter.add_mesh(skin, scalars=scene.values.ravel(), **colours, **shading)
         _add_bar(plotter, actor.mapper, scale, zoom)
-        _add_lines(plotter, scene.outlines + lift, "darkgrey", 0.45, 1.2 * zoom)
+        _add_lines(plotter, scene.outlines + lift, "grey", 0.6, 1.2 * zoom)
         _add_lines(plotter, scene.isotherms(scale) + lift, "white", 1.0, 2 * zoom)
     _add_lines(plotter, scene.borders + 3 * lift, "black", 1.0, 1.8 * zoom)
     free = np.array([1 - _BAR * (scale is not None), 1 - _TITLE * bool(title)])
