@@ -60,8 +60,9 @@ class Lockstep:
             "--patience", type=float, default=60, help="seconds that a failed rank waits for others"
         )
 
-    def pytest_configure(self, config: pytest.Config) -> None:
-        self.options = config.option
+    def pytest_sessionstart(self, session: pytest.Session) -> None:
+        self.session = session
+        self.options = session.config.option
         self.journal = Journal(self.options.journal or os.devnull)
 
     def pytest_collectreport(self, report: pytest.CollectReport) -> None:
@@ -104,9 +105,6 @@ class Lockstep:
             self.journal.end(nodeid, outcome, failure.longreprtext if failure else "")
         if any(failed) and self.options.maxfail == 1:
             self.session.shouldfail = "stopping after 1 failure"
-
-    def pytest_sessionstart(self, session: pytest.Session) -> None:
-        self.session = session
 
     def wait_for_others(self, failure: pytest.TestReport | None) -> None:
         """Wait until all ranks are through the test, or end the run if they wait for this one."""
