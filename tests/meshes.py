@@ -16,7 +16,9 @@ WORLD = MPI.COMM_WORLD
 
 
 def box(cell, n, comm=WORLD, **options):
-    """A DOLFINx mesh."""
+    """A DOLFINx mesh. ParMETIS does not get to see a single cell."""
+    if n == 1 and comm.size > 1 and cell in ("interval", "quadrilateral", "hexahedron"):
+        return bent(cell, 1, 1, lambda x: x, comm, **options)
     if cell == "interval":
         return dolfinx.mesh.create_unit_interval(comm, n, **options)
     if cell in ("triangle", "quadrilateral"):

@@ -312,13 +312,15 @@ def test_progress_is_shown_by_rank_0_on_request(V, capsys):
 
 
 def test_the_memory_of_march_does_not_grow(V):
+    held = []
     tracemalloc.start()
-    held = [
-        tracemalloc.get_traced_memory()[0] for _ in stvem.march(PROBLEM, V, np.linspace(0, 1, 41))
-    ]
+    for index, _ in enumerate(stvem.march(PROBLEM, V, np.linspace(0, 1, 41))):
+        if index in (10, 39):
+            gc.collect()  # which empties Python's free lists, as they fill in a new process
+            held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     one_slab = unwrap(V).zeros().nbytes
-    assert held[-1] - held[10] < 3 * one_slab + 30_000
+    assert held[1] - held[0] < 3 * one_slab + 30_000
 
 
 @pytest.mark.slow
