@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from meshes import ALL, WORLD, box, grid, halved, total_length
+from scipy.spatial import KDTree
 from solutions import held
 
 import dolfinx_stvem as stvem
@@ -76,6 +77,18 @@ def test_agglomerates_are_outlined_on_request():
     if WORLD.rank == 0:
         assert lengths_of_lines(plain) == pytest.approx([4, 12])
         assert lengths_of_lines(outlined)[0] > 4
+
+
+def test_isotherms_join_in_a_cut_along_the_facets():
+    """That cut has slivers, in which the lines would crowd."""
+    problem = stvem.HeatProblem(source=1.0, bcs=[stvem.RobinBC(5.0, 0.0)])
+    V = stvem.SlabSpace(stvem.mesh.from_dolfinx(box("tetrahedron", 4)), 1, scheme="tensor")
+    cut = [(0.5, 0.5, 0.5), (0, -1, 0)]
+    plotter = stvem.plot.solution(stvem.solve_steady(problem, V), cut=cut, edges=False)
+    if WORLD.rank == 0:
+        ends = plotter.meshes[1].points
+        assert lengths_of_lines(plotter)[0] > 10
+        assert KDTree(ends).query(ends, k=2)[0].max() < 1e-4
 
 
 def test_the_bar_stands_beside_the_body_and_text_stays_text(folder):

@@ -2,44 +2,62 @@
 
 import numpy as np
 
-from dolfinx_stvem.element.maps import Map
+from dolfinx_stvem.element.maps import SIMPLICES, Map
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.plot.shapes import Parts, Tiles, gather
+from dolfinx_stvem.plot.shapes import Parts, Patch, gather
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.util.arrays import Floats, Ints, classify
 
 #: A jump of more than this share of the range stays, as at a contact or a crack.
 _LARGEST_JUMP = 0.1
 
-_QUADRATIC = Map("triangle", 2)
+_TRIANGLE = Map("triangle", 2)
 
 
-def corrections(snapshot: Snapshot, tiles: Tiles, parts: Parts) -> Floats:
-    """Return what to add to the temperature at the corners of some triangles' parts.
+def corrections(snapshot: Snapshot, patches: list[Patch], parts: Parts) -> Floats:
+    """Return what to add to the temperature at the corners of some parts of the shown triangles.
 
-    It is quadratic on each triangle, and makes those of one material agree at their corners and
-    their edges' midpoints. This is collective.
+    It is quadratic on the patches' whole simplices, and makes those of one material agree at their
+    corners and their edges' midpoints. Averaging on a section instead would squeeze the jumps into
+    its slivers. This is collective.
     """
     mesh = snapshot.space.mesh
-    comm = mesh.comm
-    nodes = Map("triangle").push_forward(tiles.simplices, _QUADRATIC.nodes)
-    values = snapshot.temperatures(tiles.cells, nodes)
-    gathered = [gather(comm, rows) for rows in (nodes, mesh.codes[tiles.cells], values)]
-    counts = comm.gather(len(values))
-    shares = None
-    if counts is not None:
-        shares = np.split(_to_the_mean(mesh, *gathered), np.cumsum(counts)[:-1])
-    at_nodes = comm.scatter(shares)
-    return _QUADRATIC.push_forward(at_nodes[parts.parents, :, None], parts.weights[..., 1:])[..., 0]
+    maps = [Map(SIMPLICES[whole.simplices.shape[1] - 1], 2) for whole, _ in patches]
+    points, tags, values = [], [], []
+    for quadratic, (whole, _) in zip(maps, patches, strict=True):
+        nodes = Map(quadratic.cell).push_forward(whole.simplices, quadratic.nodes)
+        points.append(nodes.reshape(-1, mesh.dim))
+        tags.append(mesh.codes[whole.cells].repeat(len(quadratic.nodes)))
+        values.append(snapshot.temperatures(whole.cells, nodes).ravel())
+    gaps = _gaps_among_ranks(mesh, np.vstack(points), np.hstack(tags), np.hstack(values))
+
+    on_triangles = []
+    by_patch = np.split(gaps, np.cumsum([len(some) for some in values])[:-1])
+    for quadratic, (_, shown), own in zip(maps, patches, by_patch, strict=True):
+        weights = Map("triangle").push_forward(shown.weights, _TRIANGLE.nodes)
+        at_nodes = own.reshape(-1, len(quadratic.nodes))
+        on_triangles.append(_interpolate(quadratic, at_nodes[shown.parents], weights))
+    return _interpolate(_TRIANGLE, np.concatenate(on_triangles)[parts.parents], parts.weights)
 
 
-def _to_the_mean(mesh: MeshData, nodes: Floats, tags: Ints, values: Floats) -> Floats:
-    """Return the difference of each value to the mean of those at the same place."""
-    places = np.rint(nodes.reshape(-1, mesh.dim) / (1e-7 * mesh.diameter_range[0]))
-    first, points = classify(tags.repeat(values.shape[1]), *places.T)
-    flat = values.ravel()
-    gaps = (np.bincount(points, flat) / np.bincount(points))[points] - flat
+def _interpolate(quadratic: Map, values: Floats, weights: Floats) -> Floats:
+    """Evaluate polynomials with some values at the nodes, at barycentric coordinates."""
+    return quadratic.push_forward(values[..., None], weights[..., 1:])[..., 0]
+
+
+def _gaps_among_ranks(mesh: MeshData, points: Floats, tags: Ints, values: Floats) -> Floats:
+    """Return this rank's share of the :func:`_gaps` between all ranks' values."""
+    gathered = [gather(mesh.comm, rows) for rows in (points, tags, values)]
+    counts = mesh.comm.gather(len(values))
+    if counts is None:
+        return mesh.comm.scatter(None)
+    return mesh.comm.scatter(np.split(_gaps(mesh, *gathered), np.cumsum(counts)[:-1]))
+
+
+def _gaps(mesh: MeshData, points: Floats, tags: Ints, values: Floats) -> Floats:
+    """Return the way from each value to the mean of those with the same point and tag."""
+    first, places = classify(tags, *np.rint(points.T / (1e-7 * mesh.diameter_range[0])))
+    gaps = (np.bincount(places, values) / np.bincount(places))[places] - values
     largest = np.zeros(len(first))
-    np.maximum.at(largest, points, np.abs(gaps))
-    small = largest[points] < _LARGEST_JUMP / 2 * np.ptp(flat)
-    return (gaps * small).reshape(values.shape)
+    np.maximum.at(largest, places, np.abs(gaps))
+    return gaps * (largest[places] < _LARGEST_JUMP / 2 * np.ptp(values))

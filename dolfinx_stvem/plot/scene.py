@@ -78,7 +78,8 @@ class Stage:
             raise ValueError(f"edges must be True, False or 'always', not {edges!r}.")
         self._mesh = mesh
         self._view = view
-        self._tiles = shapes.surface(mesh, view.cut)
+        self._patches = shapes.surface(mesh, view.cut)
+        self._tiles = shapes.shown_tiles(self._patches)
         self._lines = find_lines(mesh, self._tiles)
         # In 3D, the outlines of agglomerates are so ragged that they look like scratches.
         ragged = mesh.dim == 3 and (mesh.agglomeration > 0 or mesh.merge_facets)
@@ -99,7 +100,7 @@ class Stage:
         values = snapshot.temperatures(cells, simplices)
         if self._mesh.dim == 1:
             return self._scene(simplices, values, None)
-        averaged = values + corrections(snapshot, self._tiles, self._parts)
+        averaged = values + corrections(snapshot, self._patches, self._parts)
         return self._scene(simplices, values, averaged)
 
     def with_cell_values(self, values: Floats | None) -> Scene | None:

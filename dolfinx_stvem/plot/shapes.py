@@ -34,7 +34,7 @@ class Plane(NamedTuple):
 
 
 class Tiles(NamedTuple):
-    """Segments or triangles of the shape ``(n, corners, gdim)``, and the polytope of each."""
+    """Simplices of the shape ``(n, corners, gdim)``, and the polytope of each."""
 
     simplices: Floats
     cells: Ints
@@ -51,6 +51,13 @@ class Parts(NamedTuple):
         return Tiles(self.weights @ tiles.simplices[self.parents], tiles.cells[self.parents])
 
 
+class Patch(NamedTuple):
+    """Simplices that fill some cells or facets, and the parts of them that a picture shows."""
+
+    whole: Tiles
+    shown: Parts
+
+
 def gather(comm: Comm, rows: Array) -> Any:
     """Return all ranks' rows on rank 0, and None on the others."""
     parts = comm.gather(rows)
@@ -62,24 +69,40 @@ def bounding_box(mesh: MeshData) -> Floats:
     return np.array(extremes(mesh.comm, mesh.cells.pieces.nodes.reshape(-1, mesh.dim)))
 
 
-def surface(mesh: MeshData, cut: Plane | None = None) -> Tiles:
-    """Tile the cells, or in 3D the surface of what a cut leaves of the body."""
+def surface(mesh: MeshData, cut: Plane | None = None) -> list[Patch]:
+    """Return the cells, or in 3D the surface of what a cut leaves of the body."""
     pieces = mesh.cells.pieces
     owners = mesh.cells.members.rows
     if mesh.dim < 3:
-        return _straightened(mesh, pieces, owners)
+        return [_uncut(_straightened(mesh, pieces, owners))]
     facets = mesh.facets
     outer = facets.regions.members.take(facets.boundary).values
     behind = mesh.polytopes[facets.piece_cells[outer]]
     skin = _straightened(mesh, facets.regions.pieces.take(outer), behind)
     if cut is None:
-        return skin
+        return [_uncut(skin)]
     heights = cut.heights(pieces.map.hull(pieces.nodes))
     crossed = np.flatnonzero((heights < 0).any(axis=1) & (heights >= 0).any(axis=1))
     solid = _straightened(mesh, pieces.take(crossed), owners[crossed])
-    section, in_solid = zero_set(solid.simplices, cut.heights(solid.simplices))
-    kept, in_skin = negative_part(skin.simplices, cut.heights(skin.simplices))
-    return Tiles(np.vstack([section, kept]), np.r_[solid.cells[in_solid], skin.cells[in_skin]])
+    section = Parts(*zero_set(_corners(solid), cut.heights(solid.simplices)))
+    kept = Parts(*negative_part(_corners(skin), cut.heights(skin.simplices)))
+    return [Patch(solid, section), Patch(skin, kept)]
+
+
+def shown_tiles(patches: list[Patch]) -> Tiles:
+    """Return the segments or triangles that some patches show, one patch after the other."""
+    simplices, cells = zip(*(shown.of(whole) for whole, shown in patches), strict=True)
+    return Tiles(np.concatenate(simplices), np.concatenate(cells))
+
+
+def _uncut(tiles: Tiles) -> Patch:
+    return Patch(tiles, Parts(_corners(tiles), np.arange(len(tiles.cells))))
+
+
+def _corners(tiles: Tiles) -> Floats:
+    """Return the barycentric coordinates of each tile's own corners."""
+    count, corners, _ = tiles.simplices.shape
+    return np.broadcast_to(np.eye(corners), (count, corners, corners))
 
 
 def facet_segments(mesh: MeshData, facets: Ints) -> Floats:

@@ -108,7 +108,7 @@ class _Scaled(NamedTuple):
     def on_surface(self, cut: Plane | None) -> tuple[Floats, Floats]:
         """Return points that cover the surface, and the values there."""
         mesh = self.snapshot.space.mesh
-        coarse = shapes.surface(mesh, cut)
+        coarse = shapes.shown_tiles(shapes.surface(mesh, cut))
         tiles = shapes.fine_parts(mesh, coarse).of(coarse)
         centres = tiles.simplices.mean(axis=1)
         values = self.snapshot.temperatures(tiles.cells, centres[:, None])[:, 0]
