@@ -49,7 +49,7 @@ class Lockstep:
 
     def __init__(self) -> None:
         self.comm = MPI.COMM_WORLD.Dup()
-        self.stderr = os.fdopen(os.dup(2), "w")
+        self.stderr = os.fdopen(os.dup(2), "w", closefd=False)
         self.reports: list[pytest.TestReport] = []
 
     def pytest_addoption(self, parser: pytest.Parser) -> None:
