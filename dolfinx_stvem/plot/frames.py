@@ -66,17 +66,14 @@ def animation(
             raise ValueError("times is empty. Give the time of each frame, or leave it out.")
     check_same(comm, "times", tuple(moments))
 
-    def at(time: float) -> Snapshot:
-        return limit(whole.at(time), bounds)
-
-    contrasts = [np.ptp(extremes(comm, at(time).field[:, 0])) for time in moments]
-    view = view_of_field(at(moments[int(np.argmax(contrasts))]), cut)
-    ranges = [stage.range_of(field) for stage, field in _staged(map(at, moments), view, edges)]
+    snapshots = [limit(whole.at(time), bounds) for time in moments]
+    contrasts = [np.ptp(extremes(comm, snapshot.field[:, 0])) for snapshot in snapshots]
+    view = view_of_field(snapshots[int(np.argmax(contrasts))], cut)
+    ranges = [stage.range_of(field) for stage, field in _staged(snapshots, view, edges)]
     scale = on_root(comm, lambda: style.scale(np.array(ranges)))
 
     frames = []
-    staged = _staged(map(at, moments), view, edges)
-    for time, (stage, snapshot) in zip(moments, staged, strict=True):
+    for time, (stage, snapshot) in zip(moments, _staged(snapshots, view, edges), strict=True):
         scene = stage.with_field(snapshot)
         with collective(comm):
             if scene is not None:
@@ -95,9 +92,9 @@ def _check(whole: SolutionData, path: FilePath, fps: float) -> None:
 
 
 def _staged(
-    snapshots: Iterator[Snapshot], view: View, edges: Edges
+    snapshots: list[Snapshot], view: View, edges: Edges
 ) -> Iterator[tuple[Stage, Snapshot]]:
-    """Give each snapshot a stage, which stays as long as the mesh does."""
+    """Give each snapshot a stage, which stays as long as the mesh does. Stages are large."""
     for mesh, on_mesh in groupby(snapshots, key=lambda snapshot: snapshot.space.mesh):
         stage = Stage(mesh, view, edges)
         yield from ((stage, snapshot) for snapshot in on_mesh)
