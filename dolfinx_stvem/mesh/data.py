@@ -89,6 +89,10 @@ class MeshData:
         self.symmetry: Symmetry | None = None
         self._revolved: dict[Symmetry, MeshData] = {}
 
+    def bounding_box(self) -> Floats:
+        """Return the lowest and the highest corner of the box around the mesh, collectively."""
+        return np.array(extremes(self.comm, self.cells.pieces.nodes.reshape(-1, self.dim)))
+
     def revolved(self, symmetry: Symmetry) -> MeshData:
         """Return the same polytopes with the measures of a body of revolution, collectively."""
         if symmetry not in self._revolved:
@@ -168,7 +172,7 @@ class MeshData:
                 f"{' or '.join(map(str, symmetry.dims))}, but this one has {self.dim}. Mesh the "
                 "section of the body, with x[0] the radius, or leave the symmetry out."
             )
-        low, high = extremes(self.comm, self.cells.pieces.nodes.reshape(-1, self.dim))
+        low, high = self.bounding_box()
         share = max(_ON_THE_AXIS, 4 * float(np.finfo(self.support.precision).eps))
         round_off = share * float(np.abs([low, high]).max())
         if low[0] < -round_off:

@@ -7,6 +7,7 @@ from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.plot.shapes import Parts, Patch, gather
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.util.arrays import Floats, Ints, classify
+from dolfinx_stvem.util.parallel import rank_offsets
 
 #: A jump of more than this share of the range stays, as at a contact or a crack.
 _LARGEST_JUMP = 0.1
@@ -48,10 +49,9 @@ def _interpolate(quadratic: Map, values: Floats, weights: Floats) -> Floats:
 def _gaps_among_ranks(mesh: MeshData, points: Floats, tags: Ints, values: Floats) -> Floats:
     """Return this rank's share of the :func:`_gaps` between all ranks' values."""
     gathered = [gather(mesh.comm, rows) for rows in (points, tags, values)]
-    counts = mesh.comm.gather(len(values))
-    if counts is None:
-        return mesh.comm.scatter(None)
-    return mesh.comm.scatter(np.split(_gaps(mesh, *gathered), np.cumsum(counts)[:-1]))
+    offsets = rank_offsets(mesh.comm, len(values))
+    shares = np.split(_gaps(mesh, *gathered), offsets[1:-1]) if mesh.comm.rank == 0 else None
+    return mesh.comm.scatter(shares)
 
 
 def _gaps(mesh: MeshData, points: Floats, tags: Ints, values: Floats) -> Floats:

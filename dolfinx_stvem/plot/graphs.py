@@ -116,7 +116,7 @@ def spacetime(
         raise TypeError("A steady state has no elements in time. Draw its cells with plot.mesh.")
     domain = slabs[0].space.mesh
     if line is None:
-        ends = shapes.bounding_box(domain)
+        ends = domain.bounding_box()
         ends[:, 1:] = ends[0, 1:] + 0.5001 * (ends[1, 1:] - ends[0, 1:])
     else:
         ends = np.asarray(line, dtype=float).reshape(2, -1)[:, : domain.dim]

@@ -7,7 +7,7 @@ import numpy.typing as npt
 
 from dolfinx_stvem.analysis.indicators import Indicators
 from dolfinx_stvem.mesh import PolytopalMesh
-from dolfinx_stvem.plot import canvas, figures, shapes
+from dolfinx_stvem.plot import canvas, figures
 from dolfinx_stvem.plot.colours import Isotherms, Limits, Style
 from dolfinx_stvem.plot.scene import Edges, Scene, Stage
 from dolfinx_stvem.plot.view import Cut, view_of_field, view_of_mesh
@@ -131,7 +131,7 @@ def _over_time(
     whole: SolutionData, bounds: Bounds, style: Style, ax: Any, path: FilePath | None
 ) -> Any:
     """Draw a solution in 1D over space and time."""
-    left, right = shapes.bounding_box(whole.slabs[0].space.mesh)[:, 0]
+    left, right = whole.slabs[0].space.mesh.bounding_box()[:, 0]
     x = np.linspace(left, right, 400)
     times = np.linspace(whole.times[0], whole.times[-1], 200)
     image = history((limit(whole.at(time), bounds) for time in times), x, gradient=False)

@@ -12,7 +12,7 @@ from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.plot.slicing import negative_part, subdivide, zero_set
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Array, Floats, Ints, Ragged, dot
-from dolfinx_stvem.util.parallel import Comm, extremes, reduce
+from dolfinx_stvem.util.parallel import Comm, reduce
 
 #: A curved mesh is drawn as about so many straight cells, with 2 to 8 to an edge of each piece.
 _STRAIGHT_CELLS = 20_000
@@ -62,11 +62,6 @@ def gather(comm: Comm, rows: Array) -> Any:
     """Return all ranks' rows on rank 0, and None on the others."""
     parts = comm.gather(rows)
     return None if parts is None else np.concatenate(parts)
-
-
-def bounding_box(mesh: MeshData) -> Floats:
-    """Return the lowest and the highest corner of the box around a mesh. This is collective."""
-    return np.array(extremes(mesh.comm, mesh.cells.pieces.nodes.reshape(-1, mesh.dim)))
 
 
 def surface(mesh: MeshData, cut: Plane | None = None) -> list[Patch]:
@@ -128,7 +123,7 @@ def fine_parts(mesh: MeshData, tiles: Tiles) -> Parts:
     """Split tiles until a field looks smooth if it is linear on each part. This is collective."""
     corners = tiles.simplices.shape[1]
     dim = corners - 1
-    size = np.ptp(bounding_box(mesh), axis=0).max()
+    size = np.ptp(mesh.bounding_box(), axis=0).max()
     wanted = extents(tiles.simplices) / size * _SAMPLES_ACROSS[dim]
     count = reduce(mesh.comm, (np.ceil(wanted) ** dim).sum())
     divisions = np.ceil(wanted * min(1, _MOST_SIMPLICES / count) ** (1 / dim) - 1e-6).clip(1)

@@ -58,7 +58,7 @@ def view_of_mesh(mesh: MeshData, cut: Cut) -> View:
     plane = _checked(mesh, cut, _AXES)
     if plane is None:
         return View()
-    box = shapes.bounding_box(mesh)
+    box = mesh.bounding_box()
     return _facing(mesh, _across(plane, box.mean(axis=0), box) if isinstance(plane, str) else plane)
 
 
@@ -93,7 +93,7 @@ def view_of_field(snapshot: Snapshot, cut: Cut) -> View:
 def _cut_open(scaled: _Scaled, focus: Floats, axes: str) -> View:
     """Cut through a point, across that of some axes whose section holds most of the range."""
     mesh = scaled.snapshot.space.mesh
-    box = shapes.bounding_box(mesh)
+    box = mesh.bounding_box()
     cuts = [_across(axis, focus, box) for axis in axes]
     return _facing(mesh, cuts[_first_good(np.array([scaled.range_in(cut) for cut in cuts]))])
 
@@ -191,7 +191,7 @@ def _checked(mesh: MeshData, cut: Any, names: tuple[str, ...]) -> Plane | str | 
     if isinstance(plane, Plane):
         low, high = extremes(mesh.comm, plane.heights(mesh.cells.pieces.nodes).ravel())
         if not low + 1e-4 * mesh.size < 0 <= high:
-            corners = " to ".join(map(coordinates, shapes.bounding_box(mesh)))
+            corners = " to ".join(map(coordinates, mesh.bounding_box()))
             raise ValueError(
                 f"The cut misses the body, which reaches from {corners}. Move its point."
             )
