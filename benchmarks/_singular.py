@@ -8,8 +8,8 @@ from scipy.special import erf
 import dolfinx_stvem as stvem
 from dolfinx_stvem.analysis.norms import mean_squares
 from dolfinx_stvem.physics.data import Datum, Kind
+from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.solution.solution import slabs_of
-from dolfinx_stvem.space.sampling import Sampling
 
 
 class Case(NamedTuple):
@@ -22,14 +22,14 @@ class Case(NamedTuple):
     def error(self, slabs):
         """The relative energy error, which unlike ``stvem.errors`` needs no factorisation."""
         datum = Datum("gradient", self.gradient, True, Kind.VECTOR)
-        square, sampling = 0.0, None
+        square, quadrature = 0.0, None
         for slab in slabs_of(slabs):
             space = slab.space
-            if sampling is None or sampling.space is not space:
-                sampling = Sampling(space, 2 * space.basis.degree + 6, thorough=False)
+            if quadrature is None or quadrature.space is not space:
+                quadrature = Quadrature(space, 2 * space.basis.degree + 6, thorough=False)
             slopes = space.basis.gradient(slab.unknowns.field, space.element_cells)
             parts = [(np.arange(space.mesh.num_cells), (datum,))]
-            means = mean_squares(sampling, parts, slopes, slab.span).values
+            means = mean_squares(quadrature, parts, slopes, slab.span).values
             square += (slab.element_measures @ means).sum()
         return np.sqrt(slab.comm.allreduce(square)) / self.norm
 

@@ -10,7 +10,7 @@ from _measure import grid, march, say
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.physics.data import Datum
-from dolfinx_stvem.space.witnesses import Witnesses
+from dolfinx_stvem.quadrature.sample_points import SamplePoints
 
 
 def hot_spot(*settings):
@@ -26,7 +26,7 @@ def ten_slabs(cell, cells, degree, scheme):
 
 def without_probes(run):
     with (
-        patch.object(Witnesses, "rule", lambda *_: None),
+        patch.object(SamplePoints, "rule", lambda *_: None),
         patch.object(Datum, "is_resolved_by", lambda *_: True),
     ):
         return run()

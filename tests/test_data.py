@@ -11,7 +11,7 @@ from meshes import WORLD, box, grid, labelled, scatter, tags
 from solutions import imbalance
 
 import dolfinx_stvem as stvem
-from dolfinx_stvem.space import sampling
+from dolfinx_stvem.quadrature import rules as quadrature
 
 TIMES, POINTS = [0, 0.5, 1], scatter(2)
 
@@ -220,7 +220,7 @@ def test_a_problem_is_immutable():
 
 def test_data_may_be_integrated_in_portions(monkeypatch):
     """A portion has one or two cells here, or none."""
-    monkeypatch.setattr(sampling, "_PORTION", 1)
+    monkeypatch.setattr(quadrature, "_PORTION", 1)
     bcs = [stvem.DirichletBC(tutorial)]
     solution = run(grid(2, 3), source=lambda x, t: -6.8, initial=lambda x: tutorial(x, 0), bcs=bcs)
     assert_tutorial(solution)

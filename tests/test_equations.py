@@ -5,22 +5,22 @@ import pytest
 from meshes import ALL, by_position
 
 import dolfinx_stvem as stvem
-from dolfinx_stvem.element.forms import conduction_matrix, storage_matrix
+from dolfinx_stvem.element.vem.forms import conduction_matrix, storage_matrix
 from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.equations.loads import Load
 from dolfinx_stvem.equations.operator import SlabOperator
+from dolfinx_stvem.equations.stacks import stacks
+from dolfinx_stvem.materials.medium import Medium
+from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.system import System
-from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.sampling import Sampling
-from dolfinx_stvem.space.stacks import stacks
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.facade import unwrap
 
 
 def system_of(problem, V):
     space = unwrap(V)
-    medium = Medium(unwrap(problem), Sampling(space, None))
+    medium = Medium(unwrap(problem), Quadrature(space, None))
     operator = SlabOperator(space, medium, Boundary(unwrap(problem), space, None))
     return System(operator, Settings.checked("direct"))
 

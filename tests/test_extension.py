@@ -9,12 +9,12 @@ from solutions import imbalance, relative_errors, waves
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.element.polynomials import Modes
-from dolfinx_stvem.element.schemes import SCHEMES, Standard
+from dolfinx_stvem.element.vem.schemes import SCHEMES, Standard
 from dolfinx_stvem.equations.boundary import FACET_TERMS
 from dolfinx_stvem.equations.facet_terms import FacetTerm
 from dolfinx_stvem.formats import READERS
-from dolfinx_stvem.geometry.lists import describe
-from dolfinx_stvem.mesh.selection import selectors
+from dolfinx_stvem.geometry.listed.lists import describe
+from dolfinx_stvem.mesh.select.selection import selectors
 from dolfinx_stvem.physics.conditions import Condition, ConditionData
 from dolfinx_stvem.physics.data import Datum
 
@@ -99,9 +99,9 @@ class LeakBC(Condition):
 
 
 class Leak(FacetTerm):
-    def __init__(self, condition, facets, sampling):
-        super().__init__(condition, facets, sampling)
-        self._size = sampling.space.block_size
+    def __init__(self, condition, facets, quadrature):
+        super().__init__(condition, facets, quadrature)
+        self._size = quadrature.space.block_size
 
     def read(self, span, level):
         return level * self._constant - super().read(span, level)

@@ -9,7 +9,7 @@ from meshes import WORLD, box, scatter
 from scipy.linalg import expm
 
 import dolfinx_stvem as stvem
-from dolfinx_stvem.geometry.voronoi import voronoi
+from dolfinx_stvem.geometry.voronoi.centroidal import voronoi
 
 
 def lists(dim):

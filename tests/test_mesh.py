@@ -11,8 +11,8 @@ import pytest
 from meshes import ALL, WORLD, box, comb, from_lists, grid, labelled, tags
 
 import dolfinx_stvem as stvem
-from dolfinx_stvem.geometry.clusters import components
-from dolfinx_stvem.mesh.background import adjacency
+from dolfinx_stvem.geometry.clustering.clusters import components
+from dolfinx_stvem.mesh.support.background import adjacency
 from dolfinx_stvem.util.compat import geometry_dofmap
 from dolfinx_stvem.util.facade import unwrap
 

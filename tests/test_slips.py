@@ -1,4 +1,4 @@
-"""A slip gets a message that names its cause and its cure."""
+"""A slip gets a message that names its cause and its hint."""
 
 import math
 import re
@@ -36,13 +36,13 @@ PLACES = {
 
 @pytest.mark.parametrize("name", PLACES)
 def test_a_callable_that_does_not_treat_each_point_by_itself(V, name):
-    for callable_, cure in [
+    for callable_, hint in [
         (lambda x, t=0: 1 + np.linalg.norm(x), "axis=0"),
         (lambda x, t=0: 1 + x[0] / np.linalg.norm(x), "axis=0"),
         (lambda x, t=0: 1.0 if x[0] < 0.5 else 2.0, "np.where"),
         (lambda x, t=0: math.exp(x[0]), "np.exp"),
     ]:
-        with pytest.raises((TypeError, ValueError), match=f"{name}.*{cure}"):
+        with pytest.raises((TypeError, ValueError), match=f"{name}.*{hint}"):
             run(V, **PLACES[name](callable_))
 
 

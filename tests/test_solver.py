@@ -13,10 +13,10 @@ from solutions import overshoots, polynomial, waves
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.equations import operator
+from dolfinx_stvem.equations.stacks import slab_stacks
 from dolfinx_stvem.linalg.matrix import FacetMatrix
 from dolfinx_stvem.linalg.multigrid import MultigridSolver
 from dolfinx_stvem.solver.system import System
-from dolfinx_stvem.space.stacks import slab_stacks
 from dolfinx_stvem.util.facade import unwrap
 
 PROBLEM, POINTS = waves(2).problem(), scatter(2)

@@ -76,7 +76,7 @@ def test_the_error_does_not_grow_with_stretch_or_anisotropy(kind, degree):
 
 @pytest.mark.slow
 def test_staggered_cells_lock_if_heat_flows_along_them():
-    """The manual gives this limit, and a higher degree as one cure."""
+    """The manual gives this limit, and a higher degree as one hint."""
     mesh, conductivity = plate("voronoi", 1), np.diag([1e6, 1])
     assert steady_error(mesh, 1, conductivity) > 100 * steady_error(mesh, 1)
     assert steady_error(mesh, 3, conductivity) < steady_error(mesh, 1)

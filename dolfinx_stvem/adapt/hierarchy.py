@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_stvem.mesh import refinement
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.forest import Leaves
-from dolfinx_stvem.mesh.planting import plant
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
+from dolfinx_stvem.mesh.refine import refinement
+from dolfinx_stvem.mesh.refine.roots import plant
+from dolfinx_stvem.mesh.support.forest import Leaves
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.facade import unwrap
@@ -48,7 +48,7 @@ class Hierarchy:
         costs: Floats,
         again: refinement.Again | None = None,
     ) -> tuple[PolytopalMesh, Ints]:
-        """Do what :func:`~dolfinx_stvem.mesh.refinement.adapt` does, as far as round-off allows.
+        """Do what :func:`.refinement.adapt` does, as far as round-off allows.
 
         Returns:
             The new mesh, which is the old one if nothing changes, and the parent of each polytope.

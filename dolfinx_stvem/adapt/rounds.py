@@ -13,16 +13,16 @@ from dolfinx_stvem.adapt.hierarchy import Hierarchy
 from dolfinx_stvem.adapt.marking import choose_refinement, dorfler, spare_levels, splits_at_once
 from dolfinx_stvem.adapt.planning import Entry, next_plan
 from dolfinx_stvem.analysis.estimate import estimate
+from dolfinx_stvem.equations.joints import fitted
+from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.physics.problem import HeatProblem
+from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.solution.data import Round
 from dolfinx_stvem.solution.solution import Solution, slabs_of
 from dolfinx_stvem.solution.steady_state import SteadyState
-from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.solver.settings import Settings
-from dolfinx_stvem.space.joints import fitted
-from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.space.transfer import transfer
 from dolfinx_stvem.util.checks import AccuracyWarning, warn_of
 from dolfinx_stvem.util.facade import unwrap
 
@@ -132,19 +132,19 @@ class Rounds(Generic[Result]):
             space = unwrap(V).revolved(problem.symmetry)
             space = space.stationary if isinstance(self.result, SteadyState) else space
             if space.scheme.follows_shape or any(bc.inner for bc in problem.conditions):
-                sampling = Sampling(space, settings.quadrature_degree)
+                quadrature = Quadrature(space, settings.quadrature_degree)
                 temperatures = None
                 if problem.has_materials:
                     state = next(slabs_of(self.result)).before
                     temperatures = transfer(state.field, state.space, space)[:, 0]
-                space = fitted(problem, space, Medium(problem, sampling, temperatures))
+                space = fitted(problem, space, Medium(problem, quadrature, temperatures))
             counts[V] = space.num_dofs
         return sum(counts[entry.space] for entry in plan)
 
 
 @contextmanager
 def without_doubts() -> Iterator[None]:
-    """Hold back warnings about accuracy, since refinement may be their cure."""
+    """Hold back warnings about accuracy, since refinement may be their hint."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)
         yield
@@ -154,4 +154,4 @@ def warn_of_doubts(result: Solution | SteadyState) -> None:
     """Give the warnings about accuracy that hold for a result."""
     told: set[str] = set()
     for slab in slabs_of(result):
-        warn_of(slab.doubts, told)
+        warn_of(slab.warnings, told)

@@ -13,7 +13,7 @@ from dolfinx_stvem.adapt.planning import Entry, first_plan
 from dolfinx_stvem.adapt.rounds import DEFAULT_MAX_DOFS, Rounds, warn_of_doubts, without_doubts
 from dolfinx_stvem.adapt.tracking import Goal, adaptive_slabs
 from dolfinx_stvem.mesh import PolytopalMesh
-from dolfinx_stvem.mesh.forest import Leaves
+from dolfinx_stvem.mesh.support.forest import Leaves
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.solution.data import NO_MEMORY, Memory, Round
 from dolfinx_stvem.solution.slab import Slab

@@ -13,15 +13,15 @@ from dolfinx_stvem.equations.loads import upwind_load
 from dolfinx_stvem.equations.operator import SlabOperator
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.data import Datum, Kind, takes
+from dolfinx_stvem.quadrature.data_moments import DataMoments
+from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.solution import Result, slabs_of
 from dolfinx_stvem.solution.steady_state import SteadyState
-from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.solver.choice import decide
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.system import System
-from dolfinx_stvem.space.data_moments import DataMoments
-from dolfinx_stvem.space.sampling import Sampling
+from dolfinx_stvem.space.transfer import transfer
 from dolfinx_stvem.util.arrays import Floats, dot
 from dolfinx_stvem.util.checks import MAX_QUADRATURE_DEGREE
 from dolfinx_stvem.util.facade import unwrap
@@ -112,7 +112,7 @@ class _Distances:
         mesh = slab.space.mesh
         mesh.check_unmoved()
         degree = settings.quadrature_degree or 2 * slab.space.basis.degree + 4
-        self.sampling = Sampling(slab.space, min(degree, MAX_QUADRATURE_DEGREE), thorough=False)
+        self.quadrature = Quadrature(slab.space, min(degree, MAX_QUADRATURE_DEGREE), thorough=False)
         self.values = [(np.arange(mesh.num_cells), (exact,))]
         conductivity = slab.medium.conductivity
         self._slopes: list[Part] = [(np.arange(mesh.num_cells), (gradient,))]
@@ -126,15 +126,15 @@ class _Distances:
         span = slab.span
         measures = slab.element_measures
         both = np.stack([star, field], axis=2)
-        l2_upwind, l2 = measures @ mean_squares(self.sampling, self.values, both, span).values
+        l2_upwind, l2 = measures @ mean_squares(self.quadrature, self.values, both, span).values
         kappa = slab.medium.conductivity
-        if kappa.varies and kappa.reading.is_stale():
+        if kappa.varies and kappa.fingerprint.is_stale():
             raise ValueError(
                 "The conductivity has changed since the solve, and its values within the cells are "
                 "not kept. Call errors before you change it, or restore it."
             )
         metric = None if kappa.varies else kappa.means[slab.space.element_cells]
-        energy = mean_squares(self.sampling, self._slopes, slopes, span, metric).values
+        energy = mean_squares(self.quadrature, self._slopes, slopes, span, metric).values
         return ((measures * slab.relative_conductivities) @ energy).sum(), l2_upwind, l2
 
 
@@ -146,7 +146,7 @@ class _Meter:
         self._space = space = slab.space
         mesh = space.mesh
         self._distances = _Distances(slab, exact, gradient, settings)
-        self._moments = DataMoments(self._distances.sampling, self._distances.values)
+        self._moments = DataMoments(self._distances.quadrature, self._distances.values)
 
         boundary = slab.boundary
         self._homogeneous: list[Floats] = [np.zeros(len(term.dofs)) for term in boundary.terms]

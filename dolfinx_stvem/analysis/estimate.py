@@ -20,18 +20,18 @@ from dolfinx_stvem.analysis.unresolved import (
 )
 from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.element.polynomials import box_derivatives, legendre_ends
-from dolfinx_stvem.element.stack import Stack
+from dolfinx_stvem.element.vem.stack import Stack
 from dolfinx_stvem.equations.boundary import Boundary
+from dolfinx_stvem.equations.stacks import Placement, slab_stacks
 from dolfinx_stvem.equations.storage import Storage
+from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.physics.problem import HeatProblem, ProblemData
+from dolfinx_stvem.quadrature.data_moments import DataMoments
+from dolfinx_stvem.quadrature.rules import Choices, Quadrature
 from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.solution import Result, slabs_of
-from dolfinx_stvem.solution.transfer import transfer
-from dolfinx_stvem.space.data_moments import DataMoments
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.sampling import Choices, Sampling
-from dolfinx_stvem.space.stacks import Placement, slab_stacks
+from dolfinx_stvem.space.transfer import transfer
 from dolfinx_stvem.util.arrays import Bools, Floats, dot
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.facade import unwrap
@@ -115,7 +115,7 @@ class Estimator:
         space.mesh.check_unmoved()
         self.medium = medium
         self._space = space
-        self._sampling = Sampling(space, 2 * space.test_degree + 2)
+        self._quadrature = Quadrature(space, 2 * space.test_degree + 2)
         self._source = problem.source.parts(space.mesh)
         self._boundary = Boundary(problem, space, None)
         self._held = self._boundary.held(medium)
@@ -139,7 +139,7 @@ class Estimator:
     def squares(self, slab: SlabData) -> Squares:
         """Return the squared indicators on a slab."""
         space = self._space
-        self._sampling.given, self._boundary.sampling.given = map(_for_squares, slab.rules)
+        self._quadrature.given, self._boundary.quadrature.given = map(_for_squares, slab.rules)
         potential = slab.law_terms.potential if slab.law_terms else slab.unknowns.field
         ratios = slab.relative_conductivities
         slopes = space.basis.gradient(potential, space.element_cells)
@@ -170,14 +170,14 @@ class Estimator:
             balance -= slab.law_terms.sources[:, :, None]
         without_source = (balance**2).sum(axis=(1, 2, 3))
         with_source = mean_squares(
-            self._sampling, self._source, balance, slab.span._replace(first=False)
+            self._quadrature, self._source, balance, slab.span._replace(first=False)
         )
         heated = np.isin(cells, np.concatenate([cells[:0], *(ids for ids, _ in self._source)]))
         squares = np.where(heated, with_source.values[:, 0], without_source)
         pulses = np.zeros(len(cells))
         pulsed = with_source.rough_in_time & ~with_source.rough_in_space
         if on_any_rank(space.mesh.comm, pulsed):
-            moments = DataMoments(self._sampling, self._source).on(slab.span).values
+            moments = DataMoments(self._quadrature, self._source).on(slab.span).values
             projected = ((moments - balance[:, :, 0]) ** 2).sum(axis=(1, 2))
             pulses[pulsed] = (squares - projected)[pulsed].clip(0)
         weights = 1 / (self._stiffness[cells] * ratios)

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_stvem.element.integrator import Integrator
+from dolfinx_stvem.element.basis.integrator import Integrator
 from dolfinx_stvem.element.polynomials import legendre
+from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.physics.cell_data import Part
+from dolfinx_stvem.quadrature.rules import Integrals, Quadrature
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.sampling import Integrals, Sampling
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Floats, Ints
 
@@ -22,7 +22,7 @@ def energy_density(space: Discretisation, medium: Medium, polynomials: Floats) -
 
 
 def mean_squares(
-    sampling: Sampling,
+    quadrature: Quadrature,
     parts: Sequence[Part],
     polynomials: Floats,
     span: Span,
@@ -31,7 +31,7 @@ def mean_squares(
     """Average ``(datum - polynomial)²`` over each element, for each component.
 
     Args:
-        sampling: The rules.
+        quadrature: The rules.
         parts: The datum, and optionally a matrix that weights the square.
         polynomials: Their coefficients, shape ``(elements, time modes, components, space modes)``.
         span: The slab.
@@ -55,4 +55,4 @@ def mean_squares(
             total += weight * gap * weighted
         return np.column_stack([integrator.means(row) for row in total])
 
-    return sampling.integrate(parts, integrand, polynomials.shape[2:3], span)
+    return quadrature.integrate(parts, integrand, polynomials.shape[2:3], span)

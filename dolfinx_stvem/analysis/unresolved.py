@@ -6,8 +6,8 @@ from scipy.spatial import KDTree
 from dolfinx_stvem.analysis.norms import mean_squares
 from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.equations.facet_terms import FacetTerm
+from dolfinx_stvem.quadrature.data_moments import DataMoments
 from dolfinx_stvem.solution.data import SlabData
-from dolfinx_stvem.space.data_moments import DataMoments
 from dolfinx_stvem.util.arrays import Floats
 
 
@@ -49,7 +49,10 @@ def unresolved_on_facets(slab: SlabData, boundary: Boundary) -> tuple[Floats, Fl
     moments = space.moments
     spots, pulses = np.zeros((2, len(space.element_cells)))
     for term in boundary.terms:
-        if term.datum not in boundary.sampling.findings.refined or term in boundary.nonlinear_terms:
+        if (
+            term.datum not in boundary.quadrature.diagnostics.refined
+            or term in boundary.nonlinear_terms
+        ):
             continue
         seen = np.array([boundary.share(row) for row in _roughness(slab, boundary, term)])
         sides = mesh.facets.sides_of(moments.facets_of(np.flatnonzero(seen[0])))
@@ -85,17 +88,17 @@ def _roughness(slab: SlabData, boundary: Boundary, term: FacetTerm) -> Floats:
         Rows with the mean square of its distance from its projection, whether it is rough in time
         and in space, and the term's conductance.
     """
-    sampling = boundary.sampling
+    quadrature = boundary.quadrature
     parts = [(term.facets, (term.datum,))]
-    moments = DataMoments(sampling, parts).on(slab.span).values
+    moments = DataMoments(quadrature, parts).on(slab.span).values
     projection = np.zeros_like(moments)
     projection[term.entries] = moments[term.entries]
     span = slab.span._replace(first=False)
-    squares, in_time, in_space, _ = mean_squares(sampling, parts, projection[:, :, None], span)
+    squares, in_time, in_space, _ = mean_squares(quadrature, parts, projection[:, :, None], span)
 
     means = slab.space.moments.constant[term.dofs]
     rows = term.entries[0][means]
-    conductances = term.conductances.repeat(sampling.steps[term.facets])
+    conductances = term.conductances.repeat(quadrature.steps[term.facets])
     seen = np.zeros((4, len(boundary.fixed)))
     seen[:, term.dofs[means]] = squares[rows, 0], in_time[rows], in_space[rows], conductances
     return seen

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.element.condensation import Condensation, DecoupledCondensation
-from dolfinx_stvem.element.forms import conduction_matrix, on_stacks, storage_matrix
-from dolfinx_stvem.element.stack import Stack
+from dolfinx_stvem.element.vem.condensation import Condensation, DecoupledCondensation
+from dolfinx_stvem.element.vem.forms import conduction_matrix, on_stacks, storage_matrix
+from dolfinx_stvem.element.vem.stack import Stack
+from dolfinx_stvem.equations.stacks import Placement
+from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.stacks import Placement
 from dolfinx_stvem.util.arrays import Bools, Floats
 
 

@@ -8,16 +8,16 @@ import numpy as np
 from dolfinx_stvem.equations.contact import LinearContact, NonlinearContact
 from dolfinx_stvem.equations.facet_terms import Dirichlet, FacetTerm, Neumann, Robin
 from dolfinx_stvem.equations.nonlinear_terms import Film, NonlinearTerm, Radiation
-from dolfinx_stvem.physics.claims import claims
+from dolfinx_stvem.materials.medium import Medium
+from dolfinx_stvem.physics.condition_facets import condition_facets
 from dolfinx_stvem.physics.conditions import Contact, DirichletBC, NeumannBC, RadiationBC, RobinBC
 from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.quadrature.change_detection import Fingerprint
+from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.dofmap import Ghosts
-from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.space.moments import Joint
-from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.space.watch import Reading
 from dolfinx_stvem.util.arrays import NO_INDICES, Array, Bools, Floats, Ints
 from dolfinx_stvem.util.parallel import on_any_rank
 
@@ -51,7 +51,7 @@ class Boundary:
         degree: The degree of the rules for the data, or None for the default.
 
     Attributes:
-        sampling: The rules on the facets.
+        quadrature: The rules on the facets.
         terms: One term for each condition.
         nonlinear_terms: Those that are not linear in the temperature.
         facets: Those through which heat can enter the body: on the boundary, or with an inner
@@ -60,13 +60,15 @@ class Boundary:
     """
 
     def __init__(self, problem: ProblemData, space: Discretisation, degree: int | None) -> None:
-        self.sampling = sampling = Sampling(space, degree, on_facets=True)
+        self.quadrature = quadrature = Quadrature(space, degree, on_facets=True)
         facets = space.mesh.facets
         moments = space.moments
-        claimed = zip(problem.conditions, claims(problem.conditions, space.mesh), strict=True)
+        claimed = zip(
+            problem.conditions, condition_facets(problem.conditions, space.mesh), strict=True
+        )
         self.terms = [
             (NONLINEAR_TERMS if bc.nonlinear else FACET_TERMS)[bc.kind](
-                bc, own[own < facets.layout.size_local], sampling
+                bc, own[own < facets.layout.size_local], quadrature
             )
             for bc, own in claimed
         ]
@@ -91,23 +93,23 @@ class Boundary:
 
         The first use is collective.
         """
-        space = self.sampling.space
+        space = self.quadrature.space
         inner = np.union1d(space.mesh.interfaces, np.flatnonzero(space.moments.joints))
         return space.mesh.facets.sides_of(inner)
 
     @cached_property
     def has_borders(self) -> bool:
         """Whether any rank has such a side. The first use is collective."""
-        return on_any_rank(self.sampling.space.mesh.comm, len(self.borders))
+        return on_any_rank(self.quadrature.space.mesh.comm, len(self.borders))
 
     def share(self, values: Array) -> Array:
         """Pass the entries of facets with conditions on to their ghosts. This is collective."""
         return self._ghosts.share(values) if self._ghosts else values
 
     @property
-    def readings(self) -> list[Reading]:
+    def readings(self) -> list[Fingerprint]:
         """Those of the terms' coefficients."""
-        return [term.coefficient.reading for term in self.terms if term.coefficient]
+        return [term.coefficient.fingerprint for term in self.terms if term.coefficient]
 
     def held(self, medium: Medium) -> Bools:
         """Tell whether each unknown is fixed, or is tied to the ambient by a stiff film.
@@ -115,7 +117,7 @@ class Boundary:
         The difference to the ambient is then lost in round-off. The heat flow must be taken from
         what the cells demand. This is collective.
         """
-        moments = self.sampling.space.moments
+        moments = self.quadrature.space.moments
         held = np.zeros(len(self.fixed), dtype=bool)
         for term in self.terms:
             if term.ties:
@@ -140,7 +142,7 @@ class Boundary:
         They are those whose data depend on the level from which the temperature is measured. A mean
         comes once for each of its terms.
         """
-        constant = self.sampling.space.moments.constant
+        constant = self.quadrature.space.moments.constant
         dofs = [NO_INDICES]
         temperatures: list[Floats] = [np.zeros(0)]
         for term in (term for term in self.terms if term.ties):

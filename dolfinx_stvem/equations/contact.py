@@ -9,8 +9,8 @@ import numpy as np
 from dolfinx_stvem.equations.facet_terms import Contribution, Robin
 from dolfinx_stvem.equations.nonlinear_terms import NonlinearTerm
 from dolfinx_stvem.physics.conditions import ConditionData
+from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.moments import FacetMoments
-from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Floats, Ints
 
@@ -54,9 +54,9 @@ class LinearContact(Robin):
     ties = False
     exchanges = False
 
-    def __init__(self, condition: ConditionData, facets: Ints, sampling: Sampling) -> None:
-        super().__init__(condition, facets, sampling)
-        self._two = _TwoSets(sampling.space.moments, facets)
+    def __init__(self, condition: ConditionData, facets: Ints, quadrature: Quadrature) -> None:
+        super().__init__(condition, facets, quadrature)
+        self._two = _TwoSets(quadrature.space.moments, facets)
         self.dofs = self._two.dofs
 
     @property
@@ -83,9 +83,9 @@ class NonlinearContact(NonlinearTerm):
     exchanges = False
     symmetric = False
 
-    def __init__(self, condition: ConditionData, facets: Ints, sampling: Sampling) -> None:
-        super().__init__(condition, facets, sampling)
-        self._two = _TwoSets(sampling.space.moments, facets)
+    def __init__(self, condition: ConditionData, facets: Ints, quadrature: Quadrature) -> None:
+        super().__init__(condition, facets, quadrature)
+        self._two = _TwoSets(quadrature.space.moments, facets)
         self.dofs = self._two.dofs
         #: The derivative of the loss by the jump, in the form of that by the mean.
         self._films = self._masses

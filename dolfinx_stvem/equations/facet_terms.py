@@ -7,9 +7,9 @@ import numpy as np
 
 from dolfinx_stvem.element.batching import apply
 from dolfinx_stvem.physics.conditions import ConditionData
-from dolfinx_stvem.space.data_moments import DataMoments, Misfit
-from dolfinx_stvem.space.medium import Coefficient
-from dolfinx_stvem.space.sampling import Sampling
+from dolfinx_stvem.quadrature.coefficient import Coefficient
+from dolfinx_stvem.quadrature.data_moments import DataMoments, DataOscillation
+from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints, groups
 
@@ -26,7 +26,7 @@ class FacetTerm(ABC):
     Args:
         condition: The condition.
         facets: Its facets that this rank owns, in increasing order.
-        sampling: The rules on the facets.
+        quadrature: The rules on the facets.
 
     Attributes:
         fixed: Whether the data are the values of the unknowns, which are then not solved for.
@@ -45,8 +45,8 @@ class FacetTerm(ABC):
     exchanges = True
     symmetric = True
 
-    def __init__(self, condition: ConditionData, facets: Ints, sampling: Sampling) -> None:
-        moments = sampling.space.moments
+    def __init__(self, condition: ConditionData, facets: Ints, quadrature: Quadrature) -> None:
+        moments = quadrature.space.moments
         unknowns = moments.of_facets(facets)
         self.facets = facets
         self.dofs = unknowns.values
@@ -54,15 +54,19 @@ class FacetTerm(ABC):
         self.coefficient = None
         if condition.coefficient is not None:
             parts = [(facets, (condition.coefficient,))]
-            self.coefficient = Coefficient(sampling, parts, refine=True)
+            self.coefficient = Coefficient(quadrature, parts, refine=True)
         self._constant = moments.constant[self.dofs] * 1.0
-        self._measures = sampling.space.facet_measures(self.dofs)
+        self._measures = quadrature.space.facet_measures(self.dofs)
         self._facet_of = unknowns.rows
-        self._moments = DataMoments(sampling, [(facets, (self.datum,))], self.coefficient)
+        self._moments = DataMoments(quadrature, [(facets, (self.datum,))], self.coefficient)
         table = moments.table[moments.rows[self.dofs]]
-        pieces = sampling.offsets[facets[unknowns.rows]] + table.piece
+        pieces = quadrature.offsets[facets[unknowns.rows]] + table.piece
         self.entries = pieces, table.time, table.space
-        self._shape = sampling.offsets[-1], sampling.space.time_degree + 1, sampling.basis.size
+        self._shape = (
+            quadrature.offsets[-1],
+            quadrature.space.time_degree + 1,
+            quadrature.basis.size,
+        )
 
     @property
     def conductances(self) -> Floats:
@@ -98,7 +102,7 @@ class FacetTerm(ABC):
         """Return the share of the residual that the data make."""
         return self.residual(data, np.zeros(len(self.dofs)))
 
-    def misfit(self) -> Misfit:
+    def misfit(self) -> DataOscillation:
         """Return the datum's misfit on the last checked slab, with moments that serve as data."""
         misfit = self._moments.misfit(self._modes)
         return misfit._replace(moments=misfit.moments[self.entries])
@@ -147,9 +151,9 @@ class Neumann(FacetTerm):
 class Robin(FacetTerm):
     """The term ``(β Π⁰ u, Π⁰ v)_F - (β u_∞, Π⁰ v)_F``."""
 
-    def __init__(self, condition: ConditionData, facets: Ints, sampling: Sampling) -> None:
-        super().__init__(condition, facets, sampling)
-        moments = sampling.space.moments
+    def __init__(self, condition: ConditionData, facets: Ints, quadrature: Quadrature) -> None:
+        super().__init__(condition, facets, quadrature)
+        moments = quadrature.space.moments
         beta = self.coefficient
         assert beta is not None
         #: Positions in ``dofs``, and the mass matrices on them that are weighted by β.

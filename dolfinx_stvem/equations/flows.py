@@ -43,7 +43,7 @@ def balanced_flows(boundary: Boundary, entering: Floats, demands: Floats, gains:
     """
     if not boundary.has_borders:
         return Flows(entering, np.zeros(0))
-    mesh = boundary.sampling.space.mesh
+    mesh = boundary.quadrature.space.mesh
     facets = mesh.facets
     across = demands[boundary.borders]
     regions = mesh.codes[facets.of_cells.rows[boundary.borders]]

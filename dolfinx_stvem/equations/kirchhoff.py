@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_stvem.equations.boundary import Boundary
+from dolfinx_stvem.materials.laws import Materials
 from dolfinx_stvem.physics.curves import Curve
-from dolfinx_stvem.space.materials import Materials
+from dolfinx_stvem.quadrature.nodes import Nodes, facet_entries, radau_nodes
 from dolfinx_stvem.space.moments import Joint
-from dolfinx_stvem.space.nodes import Nodes, facet_entries, radau_nodes
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints
 from dolfinx_stvem.util.parallel import Halo, on_any_rank
 
@@ -51,7 +51,7 @@ class Kirchhoff:
 
     def __init__(self, boundary: Boundary, materials: Materials | None, halo: Halo) -> None:
         self._boundary = boundary
-        self._space = space = boundary.sampling.space
+        self._space = space = boundary.quadrature.space
         self._halo = halo
         self._outer: list[_Facets] = []
         self._inner: list[_Facets] = []
@@ -77,7 +77,7 @@ class Kirchhoff:
     def _nodes(self, facets: Ints, side: int = 0) -> Nodes:
         second = side * (self._space.moments.joints[facets] == Joint.LOOSE)
         ids, entries = facet_entries(self._space, facets, second)
-        integrator, _ = self._boundary.sampling.portion(ids)
+        integrator, _ = self._boundary.quadrature.portion(ids)
         return Nodes(integrator, entries, radau_nodes(self._space.time_degree))
 
     def of_means(self, temperatures: Floats) -> Floats:

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-from dolfinx_stvem.element.forms import upwind_derivative
 from dolfinx_stvem.element.polynomials import box_derivatives, legendre_ends
+from dolfinx_stvem.element.vem.forms import upwind_derivative
 from dolfinx_stvem.equations.point_load import PointTerms
 from dolfinx_stvem.physics.problem import ProblemData
-from dolfinx_stvem.space.data_moments import DataMoments, Misfit
+from dolfinx_stvem.quadrature.data_moments import DataMoments, DataOscillation
+from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Floats
 
@@ -52,9 +52,9 @@ def upwind_rate(space: Discretisation, table: Floats, before: Floats | float) ->
 class SourceLoad:
     """The term ``(f, Π⁰_{p-1} v)_K`` of (2.25), with the scheme's test functions."""
 
-    def __init__(self, problem: ProblemData, sampling: Sampling) -> None:
-        space = sampling.space
-        self._moments = DataMoments(sampling, problem.source.parts(space.mesh))
+    def __init__(self, problem: ProblemData, quadrature: Quadrature) -> None:
+        space = quadrature.space
+        self._moments = DataMoments(quadrature, problem.source.parts(space.mesh))
         substeps = space.substeps[space.element_cells, None, None]
         self._modes = space.mask(space.scheme.load)
         self._weights = self._modes / substeps
@@ -63,7 +63,7 @@ class SourceLoad:
         """Return the term on a slab. This is collective."""
         return self._moments.on(span).values * self._weights
 
-    def misfit(self) -> Misfit:
+    def misfit(self) -> DataOscillation:
         """Return the source's misfit on the last checked slab, with moments that are a load."""
         misfit = self._moments.misfit(self._modes)
         return misfit._replace(moments=misfit.moments * self._weights)

@@ -5,9 +5,9 @@ import numpy as np
 from dolfinx_stvem.equations.facet_terms import Contribution, FacetTerm
 from dolfinx_stvem.equations.sampled_law import Patch, SampledLaw
 from dolfinx_stvem.physics.conditions import ConditionData
-from dolfinx_stvem.space.data_moments import Misfit
-from dolfinx_stvem.space.nodes import facet_entries
-from dolfinx_stvem.space.sampling import Sampling
+from dolfinx_stvem.quadrature.data_moments import DataOscillation
+from dolfinx_stvem.quadrature.nodes import facet_entries
+from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Floats, Ints, groups
 
@@ -24,15 +24,15 @@ class NonlinearTerm(FacetTerm):
 
     ties = False
 
-    def __init__(self, condition: ConditionData, facets: Ints, sampling: Sampling) -> None:
-        super().__init__(condition, facets, sampling)
+    def __init__(self, condition: ConditionData, facets: Ints, quadrature: Quadrature) -> None:
+        super().__init__(condition, facets, quadrature)
         assert condition.factor is not None
-        space = sampling.space
-        self._sampling = sampling
-        _, entries = facet_entries(space, np.flatnonzero(sampling.steps))
+        space = quadrature.space
+        self._quadrature = quadrature
+        _, entries = facet_entries(space, np.flatnonzero(quadrature.steps))
         own = np.full(len(space.moments) + 1, len(self.dofs))
         own[self.dofs] = np.arange(len(self.dofs))
-        self.factor = SampledLaw(condition.factor, sampling, facets, own[entries])
+        self.factor = SampledLaw(condition.factor, quadrature, facets, own[entries])
         #: For facets of one type, the positions of their unknowns in ``dofs``.
         self._types = []
         for members in groups(space.moments.types[facets]):
@@ -86,7 +86,7 @@ class NonlinearTerm(FacetTerm):
     def tangent(self) -> list[Contribution]:
         return self._shares(self._masses)
 
-    def misfit(self) -> Misfit:
+    def misfit(self) -> DataOscillation:
         """Return the misfits of the datum and of the factor, together as one of the inflow."""
         of_datum = super().misfit()
         of_factor = self.factor.misfit(self._modes)
@@ -96,7 +96,7 @@ class NonlinearTerm(FacetTerm):
                 _, largest = patch.nodes.integrator.extremes(np.abs(values))
                 np.maximum.at(sizes, patch.rows, largest.max(axis=1))
         rows = self.entries[0]
-        return Misfit.of_sum(
+        return DataOscillation.of_sum(
             [
                 of_datum._replace(moments=factors[rows] * of_datum.moments),
                 of_factor._replace(moments=drives[rows] * of_factor.moments[self.entries]),
@@ -116,7 +116,7 @@ class NonlinearTerm(FacetTerm):
 
     def _largest_means(self, values: list[Floats]) -> Floats:
         """Average the size of some values at each patch's last time, and take a facet's largest."""
-        sizes = np.zeros(len(self._sampling.regions))
+        sizes = np.zeros(len(self._quadrature.regions))
         for (patch, *_), own in zip(self._state, values, strict=True):
             integrator = patch.nodes.integrator
             np.maximum.at(sizes, integrator.ids, integrator.means(np.abs(own[-1])))
@@ -147,8 +147,8 @@ class Film(NonlinearTerm):
 class Radiation(Film):
     """Its factor is the emissivity, and its drive the difference of two black bodies' emissions."""
 
-    def __init__(self, condition: ConditionData, facets: Ints, sampling: Sampling) -> None:
-        super().__init__(condition, facets, sampling)
+    def __init__(self, condition: ConditionData, facets: Ints, quadrature: Quadrature) -> None:
+        super().__init__(condition, facets, quadrature)
         assert condition.black_body is not None
         self.black_body = condition.black_body
 

@@ -17,14 +17,14 @@ import numpy as np
 
 from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.element.polynomials import legendre_ends
-from dolfinx_stvem.element.stack import Stack
+from dolfinx_stvem.element.vem.stack import Stack
 from dolfinx_stvem.equations.batches import NO_SLOPES, Batch, Slopes
 from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.equations.facet_terms import Contribution
 from dolfinx_stvem.equations.point_load import PointTerms
+from dolfinx_stvem.equations.stacks import Placement, slab_stacks
+from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.space.discretisation import Discretisation, Unknowns
-from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.stacks import Placement, slab_stacks
 from dolfinx_stvem.util.arrays import IN_CACHE, Floats, chunks
 from dolfinx_stvem.util.parallel import collective
 

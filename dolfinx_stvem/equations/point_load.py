@@ -12,9 +12,9 @@ import numpy as np
 
 from dolfinx_stvem.element.polynomials import legendre, legendre_ends
 from dolfinx_stvem.physics.problem import ProblemData
-from dolfinx_stvem.space.data_moments import Misfit
-from dolfinx_stvem.space.paths import Path, follow, hits, outside
-from dolfinx_stvem.space.sampling import Sampling
+from dolfinx_stvem.quadrature.data_moments import DataOscillation
+from dolfinx_stvem.quadrature.paths import Path, follow, hits, outside
+from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Floats, Ints, sum_rows
 from dolfinx_stvem.util.parallel import check_same, collective, reduce
@@ -60,15 +60,15 @@ class PointLoad:
 
     Args:
         problem: It has the sources.
-        sampling: It has the space, and notes what the rules cannot follow.
+        quadrature: It has the space, and notes what the rules cannot follow.
     """
 
-    def __init__(self, problem: ProblemData, sampling: Sampling) -> None:
+    def __init__(self, problem: ProblemData, quadrature: Quadrature) -> None:
         self._sources = problem.point_sources
-        self._space = space = sampling.space
-        self._findings = sampling.findings
+        self._space = space = quadrature.space
+        self._diagnostics = quadrature.diagnostics
         self._modes = space.mask(space.scheme.field)
-        self._misfit = Misfit(space.zeros(), 0.0, np.inf)
+        self._misfit = DataOscillation(space.zeros(), 0.0, np.inf)
 
     def __call__(self, span: Span, conductivities: Floats) -> PointTerms:
         """Integrate over a slab. Cells that share a point share it by their ``conductivities``."""
@@ -91,14 +91,14 @@ class PointLoad:
         np.maximum.at(passing, visits.cells, np.abs(powers) * moves[visits.points])
         return PointTerms(table, passing, np.unique(whole.positions, axis=0))
 
-    def misfit(self) -> Misfit:
+    def misfit(self) -> DataOscillation:
         """Return the powers' misfit on the last checked slab, with moments that are a load."""
         return self._misfit
 
     def _paths(self, span: Span) -> list[Path]:
         """Put a rule on each source. Those that do not depend on time are checked all at once."""
         comm = self._space.mesh.comm
-        along = partial(follow, space=self._space, span=span, findings=self._findings)
+        along = partial(follow, space=self._space, span=span, diagnostics=self._diagnostics)
         with collective(comm):
             paths = [along(source) for source in self._sources if not source.timed]
         values = b"".join(path.powers.tobytes() + path.positions.tobytes() for path in paths)
@@ -119,14 +119,14 @@ class PointLoad:
         steps = np.minimum(passed.astype(np.int64), space.substeps[cells] - 1)
         return _Visits(points, cells, space.element_offsets[cells] + steps, passed - steps, weights)
 
-    def _misfit_of(self, paths: list[Path], visits: _Visits, jump: float) -> Misfit:
+    def _misfit_of(self, paths: list[Path], visits: _Visits, jump: float) -> DataOscillation:
         """Put the worst misfit of each power into the highest mode, along its path."""
         degree = self._space.time_degree
         worst = np.concatenate([np.full(len(p.powers), _worst_misfit(p, degree)) for p in paths])
         sizes = visits.weights * worst[visits.points] / legendre_ends(degree)[1, -1]
         moments = self._space.zeros()
         moments[:, -1, 0] = np.bincount(visits.elements, sizes, len(moments))
-        return Misfit(moments, np.inf if worst.any() else 0.0, jump)
+        return DataOscillation(moments, np.inf if worst.any() else 0.0, jump)
 
 
 def _worst_misfit(path: Path, degree: int) -> float:

@@ -4,8 +4,8 @@ import numpy as np
 
 from dolfinx_stvem.equations.sampled_law import Patch, SampledLaw
 from dolfinx_stvem.physics.problem import ProblemData
-from dolfinx_stvem.space.data_moments import Misfit
-from dolfinx_stvem.space.sampling import Sampling
+from dolfinx_stvem.quadrature.data_moments import DataOscillation
+from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Floats
 
@@ -19,9 +19,11 @@ class Reaction:
         laws: The sources.
     """
 
-    def __init__(self, problem: ProblemData, sampling: Sampling) -> None:
-        self._space = space = sampling.space
-        self.laws = [SampledLaw(law, sampling, ids) for ids, law in problem.source.laws(space.mesh)]
+    def __init__(self, problem: ProblemData, quadrature: Quadrature) -> None:
+        self._space = space = quadrature.space
+        self.laws = [
+            SampledLaw(law, quadrature, ids) for ids, law in problem.source.laws(space.mesh)
+        ]
         self._modes = space.mask(space.scheme.star)
         self._weights = self._modes / space.substeps[space.element_cells, None, None]
         #: The temperatures and the values at the nodes of the laws, and their slopes there.
@@ -33,9 +35,9 @@ class Reaction:
         for law in self.laws:
             law.follow(span, temperatures)
 
-    def misfit(self) -> Misfit:
+    def misfit(self) -> DataOscillation:
         """Return the misfit on the last checked slab, with moments that are a load."""
-        misfit = Misfit.of_sum([law.misfit(self._modes) for law in self.laws])
+        misfit = DataOscillation.of_sum([law.misfit(self._modes) for law in self.laws])
         return misfit._replace(moments=self.load(misfit.moments))
 
     def moments(self, temperature: Floats) -> Floats:

@@ -7,15 +7,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_stvem.element.integrator import Integrator
+from dolfinx_stvem.element.basis.integrator import Integrator
 from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.law_range import LawRange
 from dolfinx_stvem.physics.laws import Law
 from dolfinx_stvem.physics.sites import Portion, Sites
-from dolfinx_stvem.space.data_moments import DataMoments, Misfit
-from dolfinx_stvem.space.integration import Choice
-from dolfinx_stvem.space.nodes import Nodes, TimeNodes, radau_nodes
-from dolfinx_stvem.space.sampling import Sampling
+from dolfinx_stvem.quadrature.data_moments import DataMoments, DataOscillation
+from dolfinx_stvem.quadrature.integration import Choice
+from dolfinx_stvem.quadrature.nodes import Nodes, TimeNodes, radau_nodes
+from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.parallel import collective, extremes, on_any_rank, reduce
@@ -51,9 +51,9 @@ class SampledLaw:
 
     Args:
         law: The law. A datum stands for one that does not depend on the temperature.
-        sampling: The rules.
+        quadrature: The rules.
         ids: The regions.
-        entries: On facets, the unknowns of each row of the sampling.
+        entries: On facets, the unknowns of each row of the quadrature.
 
     Attributes:
         ids: The same.
@@ -62,17 +62,17 @@ class SampledLaw:
     """
 
     def __init__(
-        self, law: Law | Datum, sampling: Sampling, ids: Ints, entries: Ints | None = None
+        self, law: Law | Datum, quadrature: Quadrature, ids: Ints, entries: Ints | None = None
     ) -> None:
         self._law = law
-        self._sampling = sampling
-        self._comm = sampling.space.mesh.comm
+        self._quadrature = quadrature
+        self._comm = quadrature.space.mesh.comm
         self._entries = entries
         self.ids = ids
         self.range: LawRange | None = None
         self._portions = {
-            count: sampling.portion(ids[sampling.steps[ids] == count])
-            for count in sampling.all_steps
+            count: quadrature.portion(ids[quadrature.steps[ids] == count])
+            for count in quadrature.all_steps
         }
         self._typical = np.zeros(1)
         self._size = 0.0
@@ -82,13 +82,13 @@ class SampledLaw:
             self._probed = (
                 Datum(law.name, lambda x, t: law(typical.repeat(x.shape[1]), x, t), timed=True),
             )
-        self._moments = DataMoments(sampling, [(ids, self._probed)] if self._probed else [])
+        self._moments = DataMoments(quadrature, [(ids, self._probed)] if self._probed else [])
         self.patches: list[Patch] = []
 
     def follow(self, span: Span, temperatures: Floats) -> None:
         """Choose the nodes on a slab, given the temperature of each cell at its start."""
-        mesh = self._sampling.space.mesh
-        cells = mesh.facet_cells[self.ids] if self._sampling.on_facets else self.ids
+        mesh = self._quadrature.space.mesh
+        cells = mesh.facet_cells[self.ids] if self._quadrature.on_facets else self.ids
         temperatures = temperatures[cells]
         sums = temperatures.sum(), np.abs(temperatures).sum(), len(temperatures)
         total, size, count = reduce(self._comm, sums)
@@ -98,7 +98,7 @@ class SampledLaw:
             self._check(self._law, span, temperatures)
         if self._probed:
             self._moments.on(span)
-        choices = self._sampling.choices
+        choices = self._quadrature.choices
         self.patches = [
             patch
             for count, portion in self._portions.items()
@@ -108,7 +108,7 @@ class SampledLaw:
             )
         ]
 
-    def misfit(self, modes: Bools) -> Misfit:
+    def misfit(self, modes: Bools) -> DataOscillation:
         """Return :meth:`DataMoments.misfit` of the law at the typical temperature."""
         return self._moments.misfit(modes)
 
@@ -159,8 +159,8 @@ class SampledLaw:
 
     def _patches(self, portion: Portion, step: int, span: Span, choice: Choice) -> Iterator[Patch]:
         """Yield the nodes on one substep: those of the plain rule, and those of its fragments."""
-        sampling = self._sampling
-        degree = sampling.space.time_degree
+        quadrature = self._quadrature
+        degree = quadrature.space.time_degree
         time = radau_nodes(degree)
         if choice.in_time is not None:
             time = TimeNodes.of_rule(degree, *choice.in_time.points_and_weights)
@@ -171,15 +171,15 @@ class SampledLaw:
         whole = ~np.isin(portion.integrator.ids, fragments.owners)
         yield self._patch(portion, whole * 1.0, step, span, time)
         measures = np.bincount(fragments.owners, fragments.weights.sum(axis=1))
-        sites = Sites(sampling.space.mesh, fragments, sampling.on_facets)
-        parts = Portion(Integrator.on_fragments(fragments, sampling.basis), sites)
+        sites = Sites(quadrature.space.mesh, fragments, quadrature.on_facets)
+        parts = Portion(Integrator.on_fragments(fragments, quadrature.basis), sites)
         yield self._patch(parts, 1 / measures[fragments.owners], step, span, time)
 
     def _patch(
         self, portion: Portion, shares: Floats | None, step: int, span: Span, time: TimeNodes
     ) -> Patch:
         integrator, sites = portion
-        rows = self._sampling.offsets[integrator.ids] + step
+        rows = self._quadrature.offsets[integrator.ids] + step
         index = rows if self._entries is None else self._entries[rows]
         # A law may be switched at the end of the step, and must be read before that.
         last = span.t1 - min(16 * np.spacing(abs(span.t1)), (span.t1 - span.t0) / 1000)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dolfinx_stvem.materials.laws import Material, PointValues
+from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.space.materials import Material, PointValues
-from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.util.arrays import Bools, Floats
 
 #: The tangent has failed a node if it has missed the change of the enthalpy by this share.

@@ -3,34 +3,26 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from dolfinx_stvem.formats import (
-    abaqus,
-    dolfin_xml,
-    exodus,
-    foreign,
-    gmsh,
-    hardcore,
-    matlab,
-    med,
-    medit,
-    obj,
-    off,
-    openfoam,
-    vtk,
-    xdmf,
-)
-from dolfinx_stvem.formats.errors import existing, naming
+from dolfinx_stvem.formats import foreign
+from dolfinx_stvem.formats.abaqus import reader as abaqus_reader
+from dolfinx_stvem.formats.elements.tag_arrays import Wanted
+from dolfinx_stvem.formats.finite_element import dolfin_xml, exodus, med, medit
+from dolfinx_stvem.formats.gmsh import reader as gmsh_reader
 from dolfinx_stvem.formats.isolation import shared_worker
-from dolfinx_stvem.formats.tag_arrays import Wanted
-from dolfinx_stvem.geometry.description import Description
+from dolfinx_stvem.formats.openfoam import reader as openfoam_reader
+from dolfinx_stvem.formats.parsing.errors import existing, naming
+from dolfinx_stvem.formats.polytopal import hardcore, matlab, obj, off
+from dolfinx_stvem.formats.vtk import reader as vtk_reader
+from dolfinx_stvem.formats.xdmf import reader as xdmf_reader
+from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.util.checks import FilePath
 
 #: The reader of each suffix, for the formats that say themselves what the tags are.
 READERS: dict[str, Callable[[Path], Description]] = {
-    **dict.fromkeys([".msh", ".msh2", ".msh4"], gmsh.read),
-    **dict.fromkeys([".foam", ".openfoam"], openfoam.read),
+    **dict.fromkeys([".msh", ".msh2", ".msh4"], gmsh_reader.read),
+    **dict.fromkeys([".foam", ".openfoam"], openfoam_reader.read),
     **dict.fromkeys([".e", ".exo", ".ex2", ".exii", ".g", ".gen"], exodus.read),
-    ".inp": abaqus.read,
+    ".inp": abaqus_reader.read,
     **dict.fromkeys([".med", ".mmed", ".rmed"], med.read),
     **dict.fromkeys([".mesh", ".meshb"], medit.read),
     ".off": off.read,
@@ -42,8 +34,8 @@ READERS: dict[str, Callable[[Path], Description]] = {
 
 #: The readers that let the user choose the tags, among arrays or second files.
 CHOOSING_READERS: dict[str, Callable[[Path, Wanted], Description]] = {
-    **dict.fromkeys([".xdmf", ".xmf"], xdmf.read),
-    **dict.fromkeys([".vtu", ".vtp", ".vtk"], vtk.read),
+    **dict.fromkeys([".xdmf", ".xmf"], xdmf_reader.read),
+    **dict.fromkeys([".vtu", ".vtp", ".vtk"], vtk_reader.read),
     **dict.fromkeys([".xml", ".xml.gz"], dolfin_xml.read),
 }
 
@@ -68,7 +60,8 @@ def read(
     suffix = _suffix(file)
     wanted = Wanted(cell_tags, facet_tags)
     with naming(file), shared_worker():
-        if READERS.get(suffix) is not openfoam.read or not file.exists():  # .foam files are empty
+        is_case = READERS.get(suffix) is openfoam_reader.read and file.exists()  # it may be empty
+        if not is_case:
             foreign.refuse_known(existing(file))
         if suffix in CHOOSING_READERS:
             return CHOOSING_READERS[suffix](file, wanted)

@@ -5,14 +5,14 @@ from pathlib import Path
 from shlex import quote
 from typing import NamedTuple, NoReturn
 
-from dolfinx_stvem.formats.text import normalise
+from dolfinx_stvem.formats.parsing.text import normalise
 
 
 class Foreign(NamedTuple):
-    """A format's name, and the cure. In that, ``{file}`` and ``{stem}`` stand for the path."""
+    """A format's name, and the hint. In that, ``{file}`` and ``{stem}`` stand for the path."""
 
     name: str
-    cure: str
+    hint: str
 
 
 _BY_GMSH = "Convert it with `gmsh {file} -save -format msh41 -o {stem}_new.msh`."
@@ -73,5 +73,5 @@ def refuse_known(path: Path) -> None:
 
 def refuse(path: Path, known: Foreign) -> NoReturn:
     """Raise the error for a file of a format that is not read."""
-    cure = known.cure.format(file=quote(str(path)), stem=quote(str(path.with_suffix(""))))
-    raise ValueError(f"This is {known.name}, which is not read. {cure}")
+    hint = known.hint.format(file=quote(str(path)), stem=quote(str(path.with_suffix(""))))
+    raise ValueError(f"This is {known.name}, which is not read. {hint}")

@@ -15,7 +15,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-from dolfinx_stvem.formats.errors import damaged
+from dolfinx_stvem.formats.parsing.errors import damaged
 
 _SCRIPT = Path(__file__).parent / "child" / "serve.py"
 _LAUNCHER_VARIABLES = ("OMPI_", "PMI_", "PMIX_", "HYDRA_")

@@ -14,17 +14,17 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_stvem.element.batching import apply
+from dolfinx_stvem.element.cells.regions import Frames
 from dolfinx_stvem.element.polynomials import dimension
-from dolfinx_stvem.element.regions import Frames
-from dolfinx_stvem.geometry.cells import centres_and_volumes
-from dolfinx_stvem.geometry.simplices import split, volumes
+from dolfinx_stvem.geometry.primitives.cells import centres_and_volumes
+from dolfinx_stvem.geometry.primitives.simplices import split, volumes
 from dolfinx_stvem.io import forests
 from dolfinx_stvem.io.container import Header, Tables, damaged, load, store
 from dolfinx_stvem.mesh import PolytopalMesh
+from dolfinx_stvem.mesh.build.grouping import join
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.forest import Leaves
-from dolfinx_stvem.mesh.grouping import join
 from dolfinx_stvem.mesh.locate import Probe
+from dolfinx_stvem.mesh.support.forest import Leaves
 from dolfinx_stvem.solution.data import Memory
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solver.start import Checkpoint, CheckpointData
@@ -36,7 +36,7 @@ from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import Comm, distinct, fetch, on_any_rank
 from dolfinx_stvem.util.timing import stage
 
-_CURE = "Make the mesh and the space as the run that wrote it did."
+_HINT = "Make the mesh and the space as the run that wrote it did."
 
 #: The prefix of the attributes and tables that hold the memory of a run.
 _MEMORY = "memory_"
@@ -72,7 +72,9 @@ def write_checkpoint(path: FilePath, slab: Slab) -> None:
         # A polytope's anchor is the centre of its largest cell in the skeleton.
         centres, sizes = centres_and_volumes(mesh.skeleton)
         largest = least_in_class(mesh.polytopes, -sizes)
-        polynomials = dict(zip(_SERIES, (end.field, end.star, end.surplus), strict=True))
+        polynomials = dict(
+            zip(_SERIES, (end.field, end.star, end.enthalpy_correction), strict=True)
+        )
         tables: Tables = {
             "cells/anchor": centres[largest],
             "cells/centroid": mesh.cells.centroids,
@@ -122,8 +124,8 @@ def read_checkpoint(
         ValueError: If the file is damaged, of a newer version, or of another mesh or space.
     """
     if V is not None:
-        cure = "Pass the space of the slab that was stored, or comm= by name."
-        instance_of("V", V, SlabSpace, cure)
+        hint = "Pass the space of the slab that was stored, or comm= by name."
+        instance_of("V", V, SlabSpace, hint)
         comm = V.mesh.comm
     comm = MPI.COMM_WORLD if comm is None else comm
     instance_of("comm", comm, Comm)
@@ -140,10 +142,10 @@ def read_checkpoint(
     frames = Frames.unpack(cells["cells/frame"], W.mesh.dim, W.mesh.dim)
     polynomials = _project(unwrap(W), frames, int(header["series_degree"]), series)
     field, star = polynomials[:, 0], polynomials[:, 1]
-    surplus = polynomials[:, 2] if "cells/surplus" in cells else None
+    enthalpy_correction = polynomials[:, 2] if "cells/surplus" in cells else None
     memory = Memory(_with_prefix(_MEMORY, header), _with_prefix(f"cells/{_MEMORY}", cells))
     record = CheckpointData(
-        unwrap(W), field, star, surplus, V or W, memory, brings_its_mesh=V is None
+        unwrap(W), field, star, enthalpy_correction, V or W, memory, brings_its_mesh=V is None
     )
     return Checkpoint(float(header["time"]), W, record)
 
@@ -181,10 +183,10 @@ def _given_space(
 ) -> tuple[SlabSpace, Tables]:
     """Find the stored cells in a user's space, or in an agglomerate that stands for it."""
     given = unwrap(V)
-    cure = _CURE if "mesh" not in header else "It holds its own: call read_checkpoint(path) alone."
+    hint = _HINT if "mesh" not in header else "It holds its own: call read_checkpoint(path) alone."
     mesh, cells = _stored_mesh(given.mesh, header, tables)
     if cells is None:
-        raise ValueError(f"{path} is a checkpoint of another mesh. {cure}")
+        raise ValueError(f"{path} is a checkpoint of another mesh. {hint}")
 
     degrees = cells["cells/degree"]
     substeps = cells["cells/substeps"]
@@ -194,7 +196,7 @@ def _given_space(
     if not alike or stored != (V.scheme, given.all_degrees, given.all_substeps):
         raise ValueError(
             f"{path} is a checkpoint of another space: it has the {stored[0]} scheme with the "
-            f"degrees {stored[1]} and the substeps {stored[2]} on its cells, and V is {V}. {cure}"
+            f"degrees {stored[1]} and the substeps {stored[2]} on its cells, and V is {V}. {hint}"
         )
     return on_mesh(V, PolytopalMesh(mesh), degrees, substeps) if rebuilt else V, cells
 

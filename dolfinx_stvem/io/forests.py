@@ -4,17 +4,17 @@ import json
 
 import numpy as np
 
-from dolfinx_stvem.element.maps import Map
-from dolfinx_stvem.element.pieces import Pieces
-from dolfinx_stvem.geometry import trees
-from dolfinx_stvem.geometry.simplices import facet_vertices
+from dolfinx_stvem.element.cells.maps import Map
+from dolfinx_stvem.element.cells.pieces import Pieces
+from dolfinx_stvem.geometry.primitives.simplices import facet_vertices
+from dolfinx_stvem.geometry.refinement import trees
 from dolfinx_stvem.io.container import Header, Tables
-from dolfinx_stvem.mesh import background as bg
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.forest import CELL_NODE, NODE, TREE, Forest, Leaves, polytopes_of
-from dolfinx_stvem.mesh.planting import as_forest, coarsest
-from dolfinx_stvem.mesh.refinement import balanced_ranks
-from dolfinx_stvem.mesh.tags import Tags
+from dolfinx_stvem.mesh.refine.refinement import balanced_ranks
+from dolfinx_stvem.mesh.refine.roots import as_forest, coarsest
+from dolfinx_stvem.mesh.support import background as bg
+from dolfinx_stvem.mesh.support.forest import CELL_NODE, NODE, TREE, Forest, Leaves, polytopes_of
+from dolfinx_stvem.mesh.support.tags import Tags
 from dolfinx_stvem.util.arrays import Ints
 from dolfinx_stvem.util.parallel import Comm, Route, collective, fetch, reduce
 

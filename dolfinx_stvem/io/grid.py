@@ -7,8 +7,8 @@ from dolfinx.cpp.io import perm_vtk
 from dolfinx.mesh import CellType
 
 from dolfinx_stvem.element.batching import transposed
-from dolfinx_stvem.element.maps import Map
-from dolfinx_stvem.geometry.cells import orientations
+from dolfinx_stvem.element.cells.maps import Map
+from dolfinx_stvem.geometry.primitives.cells import orientations
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.util.arrays import Array, Floats, classify_in_order, in_3d

@@ -7,9 +7,9 @@ from os import PathLike
 import numpy as np
 
 from dolfinx_stvem.formats import read
-from dolfinx_stvem.geometry.description import Description, Touching
+from dolfinx_stvem.geometry.listed.description import Description, Touching
 from dolfinx_stvem.mesh import PolytopalMesh
-from dolfinx_stvem.mesh.create import distribute
+from dolfinx_stvem.mesh.build.create import distribute
 from dolfinx_stvem.util.checks import FilePath
 from dolfinx_stvem.util.parallel import Comm
 

@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
-from dolfinx_stvem.element.decoupling import Decoupling
+from dolfinx_stvem.element.vem.decoupling import Decoupling
 from dolfinx_stvem.linalg.facet_solver import Adder, FacetSolver, Outcome
 from dolfinx_stvem.util.arrays import Array, Complexes, Floats, Ints
 

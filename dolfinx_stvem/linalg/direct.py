@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_stvem.geometry.clusters import partition
+from dolfinx_stvem.geometry.clustering.clusters import partition
 from dolfinx_stvem.linalg.facet_solver import FacetSolver
 from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.space.dofmap import DofMap

@@ -1,7 +1,7 @@
 """Meshes of polytopes. Every function here is collective."""
 
-from dolfinx_stvem.mesh.create import create_polytopal, create_voronoi
-from dolfinx_stvem.mesh.grouping import agglomerate, from_dolfinx
+from dolfinx_stvem.mesh.build.create import create_polytopal, create_voronoi
+from dolfinx_stvem.mesh.build.grouping import agglomerate, from_dolfinx
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
 from dolfinx_stvem.mesh.quality import Quality
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_stvem.geometry.clusters import connected_parts
+from dolfinx_stvem.geometry.clustering.clusters import connected_parts
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.locate import Probe
 from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Ints

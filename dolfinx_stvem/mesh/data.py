@@ -8,15 +8,15 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_stvem.element.pieces import Pieces
-from dolfinx_stvem.element.regions import Regions
-from dolfinx_stvem.element.revolution import Revolved
-from dolfinx_stvem.element.symmetry import Symmetry
-from dolfinx_stvem.geometry.cells import diameters
-from dolfinx_stvem.mesh.conforming import Background
-from dolfinx_stvem.mesh.facets import find_facets
-from dolfinx_stvem.mesh.forest import Leaves
+from dolfinx_stvem.element.cells.pieces import Pieces
+from dolfinx_stvem.element.cells.regions import Regions
+from dolfinx_stvem.element.cells.revolution import Revolved
+from dolfinx_stvem.element.cells.symmetry import Symmetry
+from dolfinx_stvem.geometry.primitives.cells import diameters
 from dolfinx_stvem.mesh.locate import Locator
+from dolfinx_stvem.mesh.support.conforming import Background
+from dolfinx_stvem.mesh.support.facets import find_facets
+from dolfinx_stvem.mesh.support.forest import Leaves
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, classify, in_3d
 from dolfinx_stvem.util.parallel import collective, extremes, first_index, on_any_rank, reduce
 
@@ -148,7 +148,7 @@ class MeshData:
 
     @property
     def skeleton(self) -> Floats:
-        """The corners of these in the :mod:`~dolfinx_stvem.geometry.skeleton`."""
+        """The corners of these in the :mod:`~dolfinx_stvem.geometry.primitives.skeleton`."""
         return self.shapes.corners if self.marks.skeleton is None else self.marks.skeleton
 
     @cached_property

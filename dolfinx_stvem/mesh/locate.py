@@ -4,10 +4,16 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_stvem.element.maps import Map
-from dolfinx_stvem.element.pieces import Pieces
-from dolfinx_stvem.geometry.boxes import Boxes
-from dolfinx_stvem.geometry.simplices import bounds, extents, inward_planes, pattern, split
+from dolfinx_stvem.element.cells.maps import Map
+from dolfinx_stvem.element.cells.pieces import Pieces
+from dolfinx_stvem.geometry.primitives.boxes import Boxes
+from dolfinx_stvem.geometry.primitives.simplices import (
+    bounds,
+    extents,
+    inward_planes,
+    pattern,
+    split,
+)
 from dolfinx_stvem.util.arrays import (
     Floats,
     Ints,

@@ -2,10 +2,10 @@
 
 from dolfinx.mesh import Mesh
 
-from dolfinx_stvem.geometry.description import POLYTOPES
-from dolfinx_stvem.mesh.conforming import Background
+from dolfinx_stvem.geometry.listed.description import POLYTOPES
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.quality import Quality, assess
+from dolfinx_stvem.mesh.support.conforming import Background
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.facade import Facade
 from dolfinx_stvem.util.parallel import Comm

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_stvem.geometry.apexes import largest_balls
-from dolfinx_stvem.geometry.simplices import facet_normals
+from dolfinx_stvem.geometry.primitives.simplices import facet_normals
+from dolfinx_stvem.geometry.tessellation.apexes import largest_balls
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, chunks, dot, unit_vectors
 from dolfinx_stvem.util.parallel import Halo, extremes, reduce

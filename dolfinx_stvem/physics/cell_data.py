@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.tags import as_tag, check_dimension
+from dolfinx_stvem.mesh.support.tags import as_tag, check_dimension
 from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.laws import Law
 from dolfinx_stvem.util.arrays import Ints

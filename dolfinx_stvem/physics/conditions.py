@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_stvem.mesh.selection import Selector, Where, describe, inside, selectors
+from dolfinx_stvem.mesh.select.selection import Selector, Where, describe, inside, selectors
 from dolfinx_stvem.physics.data import Datum, Kind, MappedDatum, OfTemperature, coefficient
 from dolfinx_stvem.physics.laws import Law, datum_or_law, one_number
 from dolfinx_stvem.util.arrays import Floats
@@ -37,7 +37,7 @@ class BlackBody:
         return "which is below absolute zero"
 
     @property
-    def cure(self) -> str:
+    def hint(self) -> str:
         """What helps then."""
         return (
             f"Check the data, and that absolute_zero = {self.absolute_zero:g} of the RadiationBC "
@@ -49,7 +49,7 @@ class BlackBody:
         if (ambient < self.absolute_zero).any():
             coldest = float(np.nanmin(ambient))
             raise ValueError(
-                f"RadiationBC ambient is {coldest:.6g}, {self.complaint(coldest)}. {self.cure}."
+                f"RadiationBC ambient is {coldest:.6g}, {self.complaint(coldest)}. {self.hint}."
             )
         return self.emission(ambient)
 

@@ -90,8 +90,8 @@ class Datum:
                 timed_coefficient = kind not in (Kind.SCALAR, Kind.VECTOR) and takes(
                     value, "x", "t"
                 )
-                cure = f" {_NOT_IN_TIME}" if timed_coefficient else ""
-                raise TypeError(f"{name} must be callable as f({', '.join(arguments)}).{cure}")
+                hint = f" {_NOT_IN_TIME}" if timed_coefficient else ""
+                raise TypeError(f"{name} must be callable as f({', '.join(arguments)}).{hint}")
         else:
             self.constant = self._real(value).copy()
             dim = len(self.constant) if self.constant.ndim == 2 else 1

@@ -6,12 +6,12 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_stvem.element.pieces import Pieces
+from dolfinx_stvem.element.cells.pieces import Pieces
 from dolfinx_stvem.element.polynomials import dimension
-from dolfinx_stvem.mesh import background as bg
-from dolfinx_stvem.mesh.conforming import Background
-from dolfinx_stvem.mesh.curved import cell_pieces
 from dolfinx_stvem.mesh.locate import Locator
+from dolfinx_stvem.mesh.support import background as bg
+from dolfinx_stvem.mesh.support.conforming import Background
+from dolfinx_stvem.mesh.support.curved import cell_pieces
 from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks, dot, in_3d
 from dolfinx_stvem.util.communicators import require_communicators

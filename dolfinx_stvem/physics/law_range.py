@@ -23,10 +23,10 @@ class LawRange:
         typical: The law's value at the anchor.
         ends: The ends of the interval.
         bounds: The least and the largest value that count as holding.
-        cure: What helps if the temperature leaves the interval.
+        hint: What helps if the temperature leaves the interval.
     """
 
-    cure = (
+    hint = (
         "Let the law cover that temperature, as a table or np.clip(u, low, high) does, or refine "
         "the mesh if it is an overshoot"
     )

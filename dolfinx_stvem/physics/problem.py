@@ -6,8 +6,8 @@ from functools import cached_property, partial
 from itertools import combinations
 from typing import Any
 
-from dolfinx_stvem.element.symmetry import SYMMETRIES, Symmetry
-from dolfinx_stvem.mesh.selection import Marker
+from dolfinx_stvem.element.cells.symmetry import SYMMETRIES, Symmetry
+from dolfinx_stvem.mesh.select.selection import Marker
 from dolfinx_stvem.physics.cell_data import ByTag, CellData
 from dolfinx_stvem.physics.conditions import Condition, ConditionData, may_share
 from dolfinx_stvem.physics.data import Computed, Datum, Kind, coefficient

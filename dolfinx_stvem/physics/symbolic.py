@@ -13,7 +13,7 @@ from ufl import algorithms, classes
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
-from dolfinx_stvem.mesh import background as bg
+from dolfinx_stvem.mesh.support import background as bg
 from dolfinx_stvem.physics.fields import Field
 from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.util.arrays import Floats

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_stvem.element.maps import SIMPLICES, Map
+from dolfinx_stvem.element.cells.maps import SIMPLICES, Map
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.plot.shapes import Parts, Patch, gather
 from dolfinx_stvem.solution.snapshot import Snapshot

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_stvem.geometry.simplices import extents, volumes
+from dolfinx_stvem.geometry.primitives.simplices import extents, volumes
 from dolfinx_stvem.plot.colours import COLOUR_MAP, Scale, literal
 from dolfinx_stvem.plot.scene import Scene
 from dolfinx_stvem.util.arrays import Floats

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_stvem.geometry.simplices import facet_normals, facet_vertices
+from dolfinx_stvem.geometry.primitives.simplices import facet_normals, facet_vertices
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.plot.shapes import Tiles, facet_segments, gather
 from dolfinx_stvem.util.arrays import Floats, Ints, dot, lengths, unit_vectors

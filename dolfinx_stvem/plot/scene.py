@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from dolfinx_stvem.geometry.simplices import facet_normals
+from dolfinx_stvem.geometry.primitives.simplices import facet_normals
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.plot import shapes
 from dolfinx_stvem.plot.averaging import corrections

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.element.pieces import Pieces
-from dolfinx_stvem.geometry.simplices import extents, inward_planes, split
+from dolfinx_stvem.element.cells.pieces import Pieces
+from dolfinx_stvem.geometry.primitives.simplices import extents, inward_planes, split
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.plot.slicing import negative_part, subdivide, zero_set
 from dolfinx_stvem.space.discretisation import Discretisation

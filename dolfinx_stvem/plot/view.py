@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_stvem.element.maps import Map
+from dolfinx_stvem.element.cells.maps import Map
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.plot import shapes
 from dolfinx_stvem.plot.colours import is_constant

@@ -10,17 +10,17 @@ from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.equations.flows import Flows
 from dolfinx_stvem.equations.point_load import PointTerms
-from dolfinx_stvem.mesh.selection import CellTags, Where
+from dolfinx_stvem.materials.medium import Medium
+from dolfinx_stvem.mesh.select.selection import CellTags, Where
 from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.quadrature.change_detection import Fingerprint
+from dolfinx_stvem.quadrature.rules import Choices
 from dolfinx_stvem.solution.heat_flow import heat_flow
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation, Unknowns
-from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.sampling import Choices
 from dolfinx_stvem.space.times import Interval, Run, Span, find_slab, find_substeps, time_slack
-from dolfinx_stvem.space.watch import Reading
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
-from dolfinx_stvem.util.checks import Doubts
+from dolfinx_stvem.util.checks import AccuracyWarnings
 from dolfinx_stvem.util.parallel import Comm
 
 
@@ -100,12 +100,12 @@ class SlabData:
     problem: ProblemData
     medium: Medium
     boundary: Boundary
-    readings: list[Reading]
+    readings: list[Fingerprint]
     rules: tuple[Choices, Choices]
     before: Snapshot
     flows: Flows
     iterations: int
-    doubts: Doubts
+    warnings: AccuracyWarnings
     run: Run
     first: bool = False
     memory: Memory = NO_MEMORY

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dolfinx_stvem.element.pieces import Pieces
+from dolfinx_stvem.element.cells.pieces import Pieces
 from dolfinx_stvem.element.polynomials import exponents
-from dolfinx_stvem.geometry.simplices import lattice, split
+from dolfinx_stvem.geometry.primitives.simplices import lattice, split
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks
 

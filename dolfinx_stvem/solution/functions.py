@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_stvem.mesh.background import num_owned, same_mesh
+from dolfinx_stvem.mesh.support.background import num_owned, same_mesh
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.util.arrays import Array, Floats
 from dolfinx_stvem.util.checks import instance_of

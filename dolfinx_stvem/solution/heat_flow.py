@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.equations.flows import Flows
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.selection import (
+from dolfinx_stvem.mesh.select.selection import (
     CellTags,
     Selector,
     Where,
@@ -25,7 +25,7 @@ _INTO = "For the flow across inner facets, name the cells that it enters with in
 
 def heat_flow(boundary: Boundary, flows: Flows, where: Where, into: CellTags) -> float:
     """Add up what enters the body, or the cells with some tags, through some facets."""
-    mesh = boundary.sampling.space.mesh
+    mesh = boundary.quadrature.space.mesh
     with collective(mesh.comm):
         items = selectors(where)
     if into is None:
@@ -49,7 +49,7 @@ def heat_flow(boundary: Boundary, flows: Flows, where: Where, into: CellTags) ->
 
 def _around(boundary: Boundary, flows: Flows, cells: Bools) -> tuple[Ints, Floats]:
     """Return the facets of some cells on the boundary and on borders, and what each lets in."""
-    mesh = boundary.sampling.space.mesh
+    mesh = boundary.quadrature.space.mesh
     sides = mesh.facets.of_cells
     outer = mesh.facets.boundary[cells[mesh.facet_cells[mesh.facets.boundary]]]
     inner = cells[sides.rows[boundary.borders]]

@@ -5,7 +5,7 @@ from typing import TypeVar
 import numpy.typing as npt
 from dolfinx import fem
 
-from dolfinx_stvem.mesh.selection import CellTags
+from dolfinx_stvem.mesh.select.selection import CellTags
 from dolfinx_stvem.solution.data import SlabData, SolutionData
 from dolfinx_stvem.solution.functions import to_function
 from dolfinx_stvem.solution.limiter import Bounds, limit

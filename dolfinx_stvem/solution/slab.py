@@ -1,6 +1,6 @@
 """The solution on one slab, as users see it."""
 
-from dolfinx_stvem.mesh.selection import CellTags, Where
+from dolfinx_stvem.mesh.select.selection import CellTags, Where
 from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.outputs import Outputs
 from dolfinx_stvem.space.slab_space import SlabSpace

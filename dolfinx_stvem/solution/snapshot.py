@@ -8,10 +8,10 @@ from itertools import groupby
 import numpy as np
 import numpy.typing as npt
 
+from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.mesh.locate import Probe
-from dolfinx_stvem.mesh.selection import CellTags, select_cells
+from dolfinx_stvem.mesh.select.selection import CellTags, select_cells
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.parallel import collective, reduce
 
@@ -47,15 +47,17 @@ class Snapshot:
         return self.medium.enthalpy(self.star) if self.enthalpy is None else self.enthalpy
 
     @property
-    def surplus(self) -> Floats | None:
+    def enthalpy_correction(self) -> Floats | None:
         """What :attr:`enthalpy` has beyond that of ``star``, as it does around a front."""
         return None if self.enthalpy is None else self.enthalpy - self.medium.enthalpy(self.star)
 
-    def with_surplus(self, medium: Medium, surplus: Floats | None) -> "Snapshot":
-        """Return the same temperature in a medium, whose materials get some :attr:`surplus`."""
+    def with_enthalpy_correction(
+        self, medium: Medium, enthalpy_correction: Floats | None
+    ) -> "Snapshot":
+        """Return the same temperature in a medium, with some :attr:`enthalpy_correction`."""
         enthalpy = None
-        if surplus is not None and medium.materials:
-            enthalpy = medium.enthalpy(self.star) + surplus
+        if enthalpy_correction is not None and medium.materials:
+            enthalpy = medium.enthalpy(self.star) + enthalpy_correction
         return replace(self, medium=medium, enthalpy=enthalpy)
 
     def heat(self, where: CellTags = None) -> float:

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dolfinx_stvem.mesh.selection import CellTags, Where
+from dolfinx_stvem.mesh.select.selection import CellTags, Where
 from dolfinx_stvem.solution.data import Round, SlabData, SolutionData
 from dolfinx_stvem.solution.outputs import Outputs
 from dolfinx_stvem.solution.slab import Slab

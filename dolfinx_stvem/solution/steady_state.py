@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy.typing as npt
 from dolfinx import fem
 
-from dolfinx_stvem.mesh.selection import CellTags, Where
+from dolfinx_stvem.mesh.select.selection import CellTags, Where
 from dolfinx_stvem.physics.data import Computed
 from dolfinx_stvem.solution.data import Round, SlabData
 from dolfinx_stvem.solution.functions import to_function

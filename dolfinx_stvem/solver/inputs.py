@@ -2,24 +2,24 @@
 
 from collections.abc import Callable
 
-from dolfinx_stvem.element.stack import Stack
+from dolfinx_stvem.element.vem.stack import Stack
 from dolfinx_stvem.equations.boundary import Boundary
+from dolfinx_stvem.equations.joints import fitted
 from dolfinx_stvem.equations.loads import Load, SourceLoad
 from dolfinx_stvem.equations.point_load import PointLoad
 from dolfinx_stvem.equations.reaction import Reaction
-from dolfinx_stvem.physics.claims import check_sheets
+from dolfinx_stvem.equations.stacks import Placement, slab_stacks
+from dolfinx_stvem.materials.medium import Medium
+from dolfinx_stvem.materials.thin_cells import thin_cell_warnings
+from dolfinx_stvem.physics.condition_facets import check_sheets
 from dolfinx_stvem.physics.problem import ProblemData
-from dolfinx_stvem.space.data_moments import Misfit
+from dolfinx_stvem.quadrature.change_detection import ChangeDetector, Fingerprint
+from dolfinx_stvem.quadrature.data_moments import DataOscillation
+from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.space.joints import fitted
-from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.sampling import Sampling
-from dolfinx_stvem.space.stacks import Placement, slab_stacks
-from dolfinx_stvem.space.thin_cells import thin_cell_doubts
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.space.watch import Reading, Watch
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.checks import Doubts
+from dolfinx_stvem.util.checks import AccuracyWarnings
 from dolfinx_stvem.util.parallel import check_same, collective
 from dolfinx_stvem.util.timing import stage
 
@@ -34,7 +34,7 @@ class Inputs:
         temperatures: A temperature of each cell, if the problem has materials.
 
     Attributes:
-        sampling: The rules on the cells.
+        quadrature: The rules on the cells.
         reaction: The sources that are laws, or None.
         medium: The coefficients, as they were last read.
         space: The space to solve in, which may have more moments at thin cells and at conditions.
@@ -57,27 +57,27 @@ class Inputs:
         space.mesh.check_unmoved()
         with stage("data"):
             with collective(space.mesh.comm):
-                self.sampling = Sampling(space, degree)
-            self._source = SourceLoad(problem, self.sampling)
+                self.quadrature = Quadrature(space, degree)
+            self._source = SourceLoad(problem, self.quadrature)
             check_same(space.mesh.comm, "The number of point_sources", len(problem.point_sources))
-            self._points = PointLoad(problem, self.sampling) if problem.point_sources else None
-            self.reaction = Reaction(problem, self.sampling) if problem.source.has_laws else None
+            self._points = PointLoad(problem, self.quadrature) if problem.point_sources else None
+            self.reaction = Reaction(problem, self.quadrature) if problem.source.has_laws else None
             self._read_coefficients()
             check_sheets(problem.conditions, space.mesh)
             conditions = [(term.facets, (term.datum,)) for term in self.boundary.terms]
             self._watches = (
-                Watch(space.mesh, problem.source.parts(space.mesh), on_facets=False),
-                Watch(space.mesh, conditions, on_facets=True),
+                ChangeDetector(space.mesh, problem.source.parts(space.mesh), on_facets=False),
+                ChangeDetector(space.mesh, conditions, on_facets=True),
             )
 
     def _read_coefficients(self) -> None:
         self.kept_stacks: list[tuple[Placement, Stack]] | None = None
-        self.medium = medium = Medium(self.problem, self.sampling, self._temperatures)
+        self.medium = medium = Medium(self.problem, self.quadrature, self._temperatures)
         medium.scale_capacity(self.capacity_factor)
-        self.space = fitted(self.problem, self.sampling.space, medium)
+        self.space = fitted(self.problem, self.quadrature.space, medium)
         self.boundary = Boundary(self.problem, self.space, self._degree)
-        self._doubts = medium.conductivity.doubts | medium.capacity.doubts
-        self._doubts |= thin_cell_doubts(self.space, medium)
+        self._doubts = medium.conductivity.warnings | medium.capacity.warnings
+        self._doubts |= thin_cell_warnings(self.space, medium)
 
     def refresh(self) -> bool:
         """Read the coefficients anew if the user has changed one, and tell whether so."""
@@ -117,20 +117,20 @@ class Inputs:
         for term in self.boundary.nonlinear_terms:
             term.follow(span, temperatures)
 
-    def readings(self, span: Span) -> list[Reading]:
+    def readings(self, span: Span) -> list[Fingerprint]:
         """Note what the source and the boundary data are on a slab, for a later analysis."""
         t = span.t0 + 0.618 * (span.t1 - span.t0)
         return [*(watch.read(t) for watch in self._watches), *self.boundary.readings]
 
-    def misfits(self) -> list[Misfit]:
+    def misfits(self) -> list[DataOscillation]:
         """Return those of the sources and of each condition on the last checked slab."""
         others = [own.misfit() for own in (self._points, self.reaction) if own]
-        source = Misfit.of_sum([self._source.misfit(), *others])
+        source = DataOscillation.of_sum([self._source.misfit(), *others])
         return [source, *(term.misfit() for term in self.boundary.terms)]
 
     def undo_point(self) -> Callable[[], None]:
         """Return a function that makes the rules for the data forget the slabs from now on."""
-        undos = self.sampling.undo_point(), self.boundary.sampling.undo_point()
+        undos = self.quadrature.undo_point(), self.boundary.quadrature.undo_point()
 
         def undo() -> None:
             for own in undos:
@@ -139,7 +139,7 @@ class Inputs:
         return undo
 
     @property
-    def doubts(self) -> Doubts:
+    def warnings(self) -> AccuracyWarnings:
         """The reasons to distrust a result that the coefficients and the data have given so far."""
-        findings = self.sampling.findings, self.boundary.sampling.findings
-        return self._doubts | findings[0].doubts | findings[1].doubts
+        diagnostics = self.quadrature.diagnostics, self.boundary.quadrature.diagnostics
+        return self._doubts | diagnostics[0].warnings | diagnostics[1].warnings

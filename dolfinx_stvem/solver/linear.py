@@ -6,17 +6,17 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from dolfinx_stvem.element.decoupling import decoupling
+from dolfinx_stvem.element.vem.decoupling import decoupling
 from dolfinx_stvem.linalg.decoupled import DecoupledSolver
 from dolfinx_stvem.linalg.direct import DirectSolver, dissection, graph_order
 from dolfinx_stvem.linalg.facet_solver import FacetSolver
 from dolfinx_stvem.linalg.multigrid import MultigridSolver
 from dolfinx_stvem.linalg.smoothers import GaussSeidel, PartlyExact, Smoother
+from dolfinx_stvem.materials.medium import Medium
+from dolfinx_stvem.materials.thin_cells import aspect_ratios
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.dofmap import DofMap
-from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.thin_cells import stretches
 from dolfinx_stvem.util.arrays import Bools
 from dolfinx_stvem.util.parallel import on_any_rank
 
@@ -114,7 +114,7 @@ class _FacetSolvers:
     def _on_thin_cells(self) -> Bools | None:
         """Whether each unknown is on a very thin cell, or None if no rank has such a cell."""
         space = self._space
-        thin = stretches(space, self._medium) > _EXACT_FROM
+        thin = aspect_ratios(space, self._medium) > _EXACT_FROM
         if not on_any_rank(space.mesh.comm, thin):
             return None
         facets = space.mesh.facets.of_cells.take(np.flatnonzero(thin)).values

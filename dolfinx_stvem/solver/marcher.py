@@ -4,19 +4,19 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.solution.data import NO_MEMORY, Memory, SlabData
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
-from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.solver.inputs import Inputs
 from dolfinx_stvem.solver.overshoots import MaximumPrinciple
 from dolfinx_stvem.solver.ranges import check_start
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.start import initial_state, initial_temperatures
 from dolfinx_stvem.solver.stepper import Stepper
-from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.space.times import PROBES_IN_A_RUN, Interval, Run, Span
+from dolfinx_stvem.space.transfer import transfer
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import warn_of
 from dolfinx_stvem.util.facade import unwrap
@@ -77,14 +77,14 @@ class Marcher:
         degree = self._settings.quadrature_degree
         temperatures = None
         if self._problem.nonlinear and (self._first or self._state is None):
-            temperatures = initial_temperatures(self._problem, Sampling(space, degree), self.t)
+            temperatures = initial_temperatures(self._problem, Quadrature(space, degree), self.t)
         elif self._problem.has_materials and self._state is not None:
             temperatures = transfer(self._state.field, self._state.space, space)[:, 0]
         inputs = Inputs(self._problem, space, degree, temperatures)
         if self._first and temperatures is not None:
             check_start(inputs, temperatures)
         if not on_trial:
-            warn_of(inputs.doubts, self._told)
+            warn_of(inputs.warnings, self._told)
         if self._first:
             self._state = None
         elif self._state is not None:
@@ -97,7 +97,7 @@ class Marcher:
         """Return the solution at the time that has been reached."""
         if self._state is None:
             inputs = self.stepper.inputs
-            self._state = initial_state(self._problem, inputs.sampling, inputs.medium, self.t)
+            self._state = initial_state(self._problem, inputs.quadrature, inputs.medium, self.t)
         return self._state
 
     def attempt(self, interval: Interval, step: float, checked: bool = False) -> SlabData:
@@ -127,8 +127,8 @@ class Marcher:
         self._undo = None
         self._principle.admit_data(self.stepper.inputs)
         overshoot = self._principle.check(self._state, f" and t = {slab.t1:g}", self.done)
-        slab = replace(slab, doubts={**slab.doubts, **overshoot}, memory=memory)
-        warn_of(slab.doubts, self._told)
+        slab = replace(slab, warnings={**slab.warnings, **overshoot}, memory=memory)
+        warn_of(slab.warnings, self._told)
         return Slab(slab, self.space)
 
     def refresh(self) -> None:
@@ -137,7 +137,9 @@ class Marcher:
             self.stepper.refresh()
             state = self.state()
             if state.medium is not self.stepper.inputs.medium:
-                self._state = state.with_surplus(self.stepper.inputs.medium, state.surplus)
+                self._state = state.with_enthalpy_correction(
+                    self.stepper.inputs.medium, state.enthalpy_correction
+                )
 
     def close(self) -> None:
         """Release the PETSc objects."""

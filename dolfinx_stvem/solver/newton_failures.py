@@ -20,13 +20,13 @@ class NewtonFailure(ConvergenceError):
 
     Attributes:
         cause: What has happened, as a part of a sentence.
-        cure: What helps.
+        hint: What helps.
     """
 
-    def __init__(self, cause: str, cure: str = "") -> None:
-        super().__init__(f"{cause}. {cure}" if cure else cause)
+    def __init__(self, cause: str, hint: str = "") -> None:
+        super().__init__(f"{cause}. {hint}" if hint else cause)
         self.cause = cause
-        self.cure = cure
+        self.hint = hint
 
 
 class OutOfRange(NewtonFailure, ValueError):
@@ -51,13 +51,13 @@ def after_steps(
         cause += f" ({_text(error)})"
     if isinstance(error, ValueError) and not isinstance(error, LinAlgError):
         return OutOfRange(cause, f"{_COVER}, unless the temperature runs away")
-    cure = "Pass a tolerance, so that such a slab is cut, or take shorter steps"
+    hint = "Pass a tolerance, so that such a slab is cut, or take shorter steps"
     if steady:
-        cure = (
+        hint = (
             "There may be no steady state. If there is, pass a guess at it as the problem's "
             "initial, or approach it in time with solve and a tolerance"
         )
-    return NewtonFailure(cause, f"{cure}. Smoother laws and a larger snes_max_it may help too")
+    return NewtonFailure(cause, f"{hint}. Smoother laws and a larger snes_max_it may help too")
 
 
 def _text(error: Exception) -> str:

@@ -97,7 +97,7 @@ class NonlinearSystem:
         self._guess.remember(span, self._equations.last.unknowns)
         solved = self._result(self._attempts[1])
         doubts = check_ranges(inputs, span, start[:, 0], solved.unknowns)
-        return solved._replace(doubts={**solved.doubts, **doubts})
+        return solved._replace(warnings={**solved.warnings, **doubts})
 
     def response(self, load: Floats, data: list[Floats]) -> Floats:
         """Return how the field of the last slab changes with a load and with boundary data."""

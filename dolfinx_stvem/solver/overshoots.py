@@ -11,7 +11,7 @@ from dolfinx_stvem.solution.extremes import largest
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.inputs import Inputs
 from dolfinx_stvem.util.arrays import Floats, lengths
-from dolfinx_stvem.util.checks import Doubts, coordinates
+from dolfinx_stvem.util.checks import AccuracyWarnings, coordinates
 from dolfinx_stvem.util.parallel import Comm, first_row, reduce
 
 #: A result is doubted if it leaves the range by more than this share of its width.
@@ -60,7 +60,7 @@ class MaximumPrinciple:
         boundary = inputs.boundary
         sources = set(problem.source.data)
         inflows = sources | {term.datum for term in boundary.terms if not term.ties}
-        ranges = inputs.sampling.findings.ranges | boundary.sampling.findings.ranges
+        ranges = inputs.quadrature.diagnostics.ranges | boundary.quadrature.diagnostics.ranges
         for term in boundary.terms:
             if term.datum in ranges and ranges[term.datum][0] < np.inf:
                 ranges[term.datum] = tuple(term.as_temperature(np.array(ranges[term.datum])))
@@ -79,7 +79,7 @@ class MaximumPrinciple:
         changing = any(not datum.steady or datum.inputs() for datum in lasting)
         self._may_widen = changing or bool(self._open.any())
 
-    def check(self, state: Snapshot, when: str, last: bool) -> Doubts:
+    def check(self, state: Snapshot, when: str, last: bool) -> AccuracyWarnings:
         """Look at a result. The verdict comes once, as soon as the range can widen no more."""
         if self._told or self._open.all() or (self._open.any() and self._bounds.sum() <= 0):
             return {}

@@ -199,10 +199,10 @@ class Pace:
         self._cuts = self._cuts + 1 if t1 <= self._failed_until else 1
         self._failed_until = max(self._failed_until, t1)
         if self._cuts > _MOST_CUTS or t1 - t0 < _CUT * 4 * self._shortest(t0):
-            cure = "The solution may run away there, or a law may jump. Smoother laws may help"
+            hint = "The solution may run away there, or a law may jump. Smoother laws may help"
             raise type(failure)(
                 f"even in a step of {t1 - t0:.2g}, {failure.cause}",
-                failure.cure if isinstance(failure, OutOfRange) else cure,
+                failure.hint if isinstance(failure, OutOfRange) else hint,
             )
         self._shorten((t1 - t0) / _CUT, after_an_event=t0 == now.event)
 

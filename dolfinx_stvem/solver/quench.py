@@ -9,12 +9,12 @@ import numpy as np
 
 from dolfinx_stvem.equations.boundary import Boundary
 from dolfinx_stvem.solution.snapshot import Snapshot
-from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.solver.inputs import Inputs
 from dolfinx_stvem.solver.step_error import peaks
 from dolfinx_stvem.solver.system import OutOfReach
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.times import Interval, Span
+from dolfinx_stvem.space.transfer import transfer
 from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.parallel import reduce
 

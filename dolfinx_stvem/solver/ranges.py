@@ -20,7 +20,7 @@ from dolfinx_stvem.solver.newton_failures import OutOfRange
 from dolfinx_stvem.space.discretisation import Unknowns
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints
-from dolfinx_stvem.util.checks import Doubts, coordinates
+from dolfinx_stvem.util.checks import AccuracyWarnings, coordinates
 from dolfinx_stvem.util.parallel import extremes, first_row, reduce
 
 #: Beyond the first share of the spread the user is warned, and beyond the second the slab fails.
@@ -47,10 +47,10 @@ def check_start(inputs: Inputs, temperatures: Floats) -> None:
     for limit, own in _limits(inputs, means, on_facets, steady=False):
         share, cause = _worst(mesh, limit, own, 0.0)
         if share > _WRONG:
-            raise ValueError(f"At the start, {cause}. {limit.cure}.")
+            raise ValueError(f"At the start, {cause}. {limit.hint}.")
 
 
-def check_ranges(inputs: Inputs, span: Span, start: Floats, unknowns: Unknowns) -> Doubts:
+def check_ranges(inputs: Inputs, span: Span, start: Floats, unknowns: Unknowns) -> AccuracyWarnings:
     """Look at the means over the cells and the boundary facets of a slab. This is collective.
 
     Args:
@@ -79,9 +79,9 @@ def check_ranges(inputs: Inputs, span: Span, start: Floats, unknowns: Unknowns) 
     for limit, means in _limits(inputs, in_cells, on_facets, steady=span.t0 == span.t1):
         share, cause = _worst(mesh, limit, means, float(high - low))
         if share > _WRONG:
-            raise OutOfRange(cause, limit.cure)
+            raise OutOfRange(cause, limit.hint)
         if share > _DOUBTFUL:
-            doubts["range"] = f"At t = {span.t1:g}, {cause}. {limit.cure}."
+            doubts["range"] = f"At t = {span.t1:g}, {cause}. {limit.hint}."
     return doubts
 
 

@@ -5,20 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.mesh import PolytopalMesh
-from dolfinx_stvem.mesh.planting import with_inherited
+from dolfinx_stvem.mesh.refine.roots import with_inherited
 from dolfinx_stvem.physics.data import Computed, MappedDatum
 from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.quadrature.data_moments import DataMoments
+from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.solution.data import Memory, SlabData
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
-from dolfinx_stvem.solution.transfer import transfer
-from dolfinx_stvem.space.data_moments import DataMoments
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.space.medium import Medium
-from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.slab_space import SlabSpace, on_mesh
 from dolfinx_stvem.space.times import time_slack
+from dolfinx_stvem.space.transfer import transfer
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.facade import Facade, unwrap
 from dolfinx_stvem.util.timing import stage
@@ -31,7 +31,7 @@ class CheckpointData(NamedTuple):
         space: The space whose basis the coefficients refer to. It may be a revolved one.
         field: The coefficients of ``Π^N u`` on each cell.
         star: The coefficients of ``Π* u`` on each cell.
-        surplus: :attr:`Snapshot.surplus`.
+        enthalpy_correction: :attr:`Snapshot.enthalpy_correction`.
         replaces: The user's space, for which the checkpoint's own one stands.
         memory: That of the slab.
         brings_its_mesh: Whether the mesh has been read from the file.
@@ -40,7 +40,7 @@ class CheckpointData(NamedTuple):
     space: Discretisation
     field: Floats
     star: Floats
-    surplus: Floats | None
+    enthalpy_correction: Floats | None
     replaces: SlabSpace
     memory: Memory
     brings_its_mesh: bool = False
@@ -65,19 +65,21 @@ class Checkpoint(Facade[CheckpointData]):
 
 
 @stage("data")
-def initial_temperatures(problem: ProblemData, sampling: Sampling, t: float) -> Floats:
+def initial_temperatures(problem: ProblemData, quadrature: Quadrature, t: float) -> Floats:
     """Return the mean of the initial datum on each cell. This is collective."""
-    space = sampling.space
+    space = quadrature.space
     if isinstance(problem.initial, Computed):
         state = _computed_state(problem.initial, space)
         return transfer(state.field, state.space, space)[:, 0]
-    return DataMoments(sampling, problem.initial.parts(space.mesh)).at(t)[:, 0]
+    return DataMoments(quadrature, problem.initial.parts(space.mesh)).at(t)[:, 0]
 
 
 @stage("data")
-def initial_state(problem: ProblemData, sampling: Sampling, medium: Medium, t: float) -> Snapshot:
+def initial_state(
+    problem: ProblemData, quadrature: Quadrature, medium: Medium, t: float
+) -> Snapshot:
     """Project the initial datum so that each cell keeps its heat. This is collective."""
-    space = sampling.space
+    space = quadrature.space
     if isinstance(problem.initial, Computed):
         state = _computed_state(problem.initial, space)
         field = transfer(state.field, state.space, space)
@@ -86,7 +88,7 @@ def initial_state(problem: ProblemData, sampling: Sampling, medium: Medium, t: f
         star = transfer(state.star, state.space, space) if alike else field
         return Snapshot(space, medium, field, star)
     parts = problem.initial.parts(space.mesh)
-    star = medium.temperature(DataMoments(sampling, parts, medium.capacity).at(t))
+    star = medium.temperature(DataMoments(quadrature, parts, medium.capacity).at(t))
     if medium.materials is None:
         return Snapshot(space, medium, star, star)
 
@@ -102,7 +104,7 @@ def initial_state(problem: ProblemData, sampling: Sampling, medium: Medium, t: f
         projected = integrator.moments(
             curve.integral(integrator.values(star[integrator.ids, None]))
         )
-        exact = DataMoments(sampling, own).at(t)
+        exact = DataMoments(quadrature, own).at(t)
         enthalpy[integrator.ids] += exact[integrator.ids] - projected[:, 0]
     return Snapshot(space, medium, star, star, enthalpy)
 
@@ -120,7 +122,9 @@ def as_checkpoint(start: Slab | Checkpoint) -> Checkpoint:
     if isinstance(start, Slab):
         end = unwrap(start).at(start.t1)
         memory = unwrap(start).memory
-        record = CheckpointData(end.space, end.field, end.star, end.surplus, start.space, memory)
+        record = CheckpointData(
+            end.space, end.field, end.star, end.enthalpy_correction, start.space, memory
+        )
         return Checkpoint(start.t1, start.space, record)
     if not isinstance(start, Checkpoint):
         raise TypeError(
@@ -169,11 +173,17 @@ def resumed_state(
     space = unwrap(start.space).revolved(problem.symmetry)
     space.mesh.check_unmoved()
     field, star = (transfer(own, record.space, space) for own in (record.field, record.star))
-    surplus = None if record.surplus is None else transfer(record.surplus, record.space, space)
-    medium = Medium(problem, Sampling(space, degree), field[:, 0])
+    enthalpy_correction = (
+        None
+        if record.enthalpy_correction is None
+        else transfer(record.enthalpy_correction, record.space, space)
+    )
+    medium = Medium(problem, Quadrature(space, degree), field[:, 0])
     medium.scale_capacity(record.memory.numbers.get("capacity_factor", 1.0))
     if earlier and earlier[0] is not earlier[-1]:
         first = unwrap(earlier[0]).revolved(problem.symmetry)
         temperatures = transfer(field, space, first)[:, 0] if medium.materials else None
-        medium.match_capacity(Medium(problem, Sampling(first, degree), temperatures))
-    return Snapshot(space, medium, field, star).with_surplus(medium, surplus)
+        medium.match_capacity(Medium(problem, Quadrature(first, degree), temperatures))
+    return Snapshot(space, medium, field, star).with_enthalpy_correction(
+        medium, enthalpy_correction
+    )

@@ -40,7 +40,7 @@ def steady_slab(problem: ProblemData, V: SlabSpace, t: float, settings: Settings
         _check_level(inputs, anchors)
         load = inputs.load(instant)
     told: set[str] = set()
-    warn_of(inputs.doubts, told)
+    warn_of(inputs.warnings, told)
 
     try:
         if guess is None:
@@ -55,7 +55,7 @@ def steady_slab(problem: ProblemData, V: SlabSpace, t: float, settings: Settings
     state = Snapshot(space, medium, unknowns.field[:, 0], unknowns.star[:, 0], enthalpy)
     principle = MaximumPrinciple(comm)
     principle.admit_data(inputs)
-    doubts = {**inputs.doubts, **doubts, **principle.check(state, "", last=True)}
+    doubts = {**inputs.warnings, **doubts, **principle.check(state, "", last=True)}
     warn_of(doubts, told)
     return SlabData(
         space,
@@ -70,7 +70,7 @@ def steady_slab(problem: ProblemData, V: SlabSpace, t: float, settings: Settings
         state,
         flows=powers,
         iterations=iterations,
-        doubts=doubts,
+        warnings=doubts,
         run=Run(instant.t0),
         law_terms=terms,
         points=load.points,
@@ -82,7 +82,7 @@ def _solve_linear(
 ) -> Solved:
     with stage("data"):
         data = inputs.boundary.read(instant, level)
-        inputs.sampling.release()
+        inputs.quadrature.release()
     with stage("local matrices"):
         operator = SlabOperator(inputs.space, inputs.medium, inputs.boundary)
     with closing(System(operator, decide(settings, inputs.space, np.ones(1)))) as system:

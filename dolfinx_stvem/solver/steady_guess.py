@@ -4,16 +4,16 @@ import numpy as np
 from scipy import optimize
 
 from dolfinx_stvem.equations.boundary import Boundary
+from dolfinx_stvem.equations.joints import fit_to_conditions
 from dolfinx_stvem.equations.loads import SourceLoad
 from dolfinx_stvem.equations.point_load import PointLoad
 from dolfinx_stvem.equations.reaction import Reaction
 from dolfinx_stvem.physics.data import Computed
 from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.start import initial_temperatures
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.space.joints import fit_to_conditions
-from dolfinx_stvem.space.sampling import Sampling
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import reduce
@@ -30,10 +30,10 @@ def steady_guess(
     It is the initial datum, unless that is the default. Otherwise it is the mean of the held
     temperatures, or without any a uniform one at which the body gains as much heat as it loses.
     """
-    sampling = Sampling(space, settings.quadrature_degree)
+    quadrature = Quadrature(space, settings.quadrature_degree)
     data = problem.initial_data
     if isinstance(problem.initial, Computed) or any(datum.constant != 0 for datum in data):
-        return initial_temperatures(problem, sampling, instant.t0)
+        return initial_temperatures(problem, quadrature, instant.t0)
     boundary = Boundary(problem, fit_to_conditions(problem, space), settings.quadrature_degree)
     dofs, temperatures = boundary.surroundings(instant)
     held = any(term.fixed for term in boundary.terms)
@@ -41,24 +41,24 @@ def steady_guess(
     total, count = reduce(space.mesh.comm, [temperatures.sum(), len(temperatures)])
     level = total / (count or 1)
     if not held:
-        level = _balancing(problem, sampling, boundary, instant, level)
+        level = _balancing(problem, quadrature, boundary, instant, level)
     return np.full(space.mesh.num_cells, level)
 
 
 def _balancing(
-    problem: ProblemData, sampling: Sampling, boundary: Boundary, instant: Span, level: float
+    problem: ProblemData, quadrature: Quadrature, boundary: Boundary, instant: Span, level: float
 ) -> float:
     """Find the uniform temperature that a body would reach from a level, or return the level."""
-    space = boundary.sampling.space
+    space = boundary.quadrature.space
     mesh = space.mesh
     temperatures = np.full(mesh.num_cells, level)
-    reaction = Reaction(problem, sampling)
+    reaction = Reaction(problem, quadrature)
     reaction.follow(instant, temperatures)
     for term in boundary.nonlinear_terms:
         term.follow(instant, temperatures)
-    load = SourceLoad(problem, sampling)(instant)
+    load = SourceLoad(problem, quadrature)(instant)
     if problem.point_sources:
-        load += PointLoad(problem, sampling)(instant, np.ones(mesh.num_cells)).table
+        load += PointLoad(problem, quadrature)(instant, np.ones(mesh.num_cells)).table
     data = boundary.read(instant, 0.0)
     one = space.zeros()
     one[:, 0, 0] = 1

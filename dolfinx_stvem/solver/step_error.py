@@ -12,12 +12,12 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_stvem.element.polynomials import exponents, legendre
+from dolfinx_stvem.quadrature.data_moments import DataOscillation
 from dolfinx_stvem.solution.data import SlabData
-from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.solver.stepper import Stepper
 from dolfinx_stvem.solver.swings import swings_at_fronts, swings_at_sources
-from dolfinx_stvem.space.data_moments import Misfit
 from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.transfer import transfer
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import reduce
 
@@ -35,7 +35,7 @@ _AT_MOST = 1000
 
 
 def step_error(
-    stepper: Stepper, slab: SlabData, step: float, misfits: list[Misfit], allowed: float
+    stepper: Stepper, slab: SlabData, step: float, misfits: list[DataOscillation], allowed: float
 ) -> float:
     """Return the error of a stepper's last slab, as a multiple of what is allowed."""
     error = _jump(slab, _limits(slab, allowed))

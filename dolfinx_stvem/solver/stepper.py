@@ -4,7 +4,6 @@ from dolfinx_stvem.equations.loads import Load, upwind_load
 from dolfinx_stvem.equations.operator import SlabOperator
 from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.snapshot import Snapshot
-from dolfinx_stvem.solution.transfer import transfer
 from dolfinx_stvem.solver.choice import decide, price_of_a_new_step
 from dolfinx_stvem.solver.inputs import Inputs
 from dolfinx_stvem.solver.nonlinear import NonlinearSystem
@@ -12,6 +11,7 @@ from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.system import Solved, System
 from dolfinx_stvem.solver.systems import Systems
 from dolfinx_stvem.space.times import Run, Span
+from dolfinx_stvem.space.transfer import transfer
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.timing import stage
 
@@ -71,11 +71,11 @@ class Stepper:
             inputs.medium,
             inputs.boundary,
             readings,
-            (dict(inputs.sampling.choices), dict(inputs.boundary.sampling.choices)),
+            (dict(inputs.quadrature.choices), dict(inputs.boundary.quadrature.choices)),
             before,
             flows=solved.flows.times(step),
             iterations=solved.iterations,
-            doubts={**inputs.doubts, **solved.doubts},
+            warnings={**inputs.warnings, **solved.warnings},
             run=self._run,
             first=span.first,
             law_terms=solved.law_terms,
@@ -101,7 +101,7 @@ class Stepper:
         inputs = self.inputs
         space = inputs.space
         if self._systems is None:
-            inputs.sampling.release()
+            inputs.quadrature.release()
             with stage("local matrices"):
                 operator = SlabOperator(space, inputs.medium, inputs.boundary, inputs.kept_stacks)
             self._systems = Systems(System(operator, self._settings), keep=span.checked)

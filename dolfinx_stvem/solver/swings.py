@@ -9,9 +9,9 @@ are observed, and not proven.
 import numpy as np
 
 from dolfinx_stvem.equations.point_load import PointTerms
+from dolfinx_stvem.materials.laws import Materials
 from dolfinx_stvem.physics.curves import Curve
 from dolfinx_stvem.solution.data import SlabData
-from dolfinx_stvem.space.materials import Materials
 from dolfinx_stvem.util.arrays import Floats, lengths
 from dolfinx_stvem.util.parallel import on_any_rank
 

@@ -11,15 +11,15 @@ from dolfinx_stvem.equations.flows import Flows, balanced_flows
 from dolfinx_stvem.equations.loads import Load
 from dolfinx_stvem.equations.operator import NO_PUSH, Push, Residual, SlabOperator
 from dolfinx_stvem.linalg.rehearsal import refuse_unknown
+from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.solution.data import LawTerms
 from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.solver.linear import create_solver
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Unknowns
-from dolfinx_stvem.space.medium import Medium
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.checks import Doubts
+from dolfinx_stvem.util.checks import AccuracyWarnings
 from dolfinx_stvem.util.communicators import require_communicators
 from dolfinx_stvem.util.parallel import extremes, reduce
 from dolfinx_stvem.util.timing import stage
@@ -60,7 +60,7 @@ class Solved(NamedTuple):
     unknowns: Unknowns
     flows: Flows
     iterations: int
-    doubts: Doubts
+    warnings: AccuracyWarnings
     law_terms: LawTerms | None = None
 
 
@@ -201,7 +201,7 @@ class System:
         self._solver.destroy()
 
 
-def imbalance_doubts(share: float) -> Doubts:
+def imbalance_doubts(share: float) -> AccuracyWarnings:
     """Tell the user if a share of the heat that flows goes missing, unless it is small."""
     if share <= _DOUBTFUL_IMBALANCE:
         return {}

@@ -4,10 +4,10 @@ from functools import cache, partial
 
 import numpy as np
 
-from dolfinx_stvem.element.basis import Basis
-from dolfinx_stvem.element.facet_basis import FacetBasis
-from dolfinx_stvem.element.regions import Frames
-from dolfinx_stvem.element.traces import TraceIntegrals, Traces
+from dolfinx_stvem.element.basis.cell import Basis
+from dolfinx_stvem.element.basis.facet import FacetBasis
+from dolfinx_stvem.element.basis.traces import TraceIntegrals, Traces
+from dolfinx_stvem.element.cells.regions import Frames
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.util.parallel import Halo, collective, fetch, first_index
 

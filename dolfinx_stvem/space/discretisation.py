@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.element.basis import Basis
-from dolfinx_stvem.element.facet_basis import FacetBasis
+from dolfinx_stvem.element.basis.cell import Basis
+from dolfinx_stvem.element.basis.facet import FacetBasis
+from dolfinx_stvem.element.cells.symmetry import Symmetry
 from dolfinx_stvem.element.polynomials import Modes, legendre_ends
-from dolfinx_stvem.element.schemes import Scheme, Stationary
-from dolfinx_stvem.element.symmetry import Symmetry
+from dolfinx_stvem.element.vem.schemes import Scheme, Stationary
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.space.bases import Bases
 from dolfinx_stvem.space.dofmap import DofMap

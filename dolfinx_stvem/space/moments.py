@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_stvem.element.polynomials import Modes
-from dolfinx_stvem.element.schemes import Scheme
-from dolfinx_stvem.mesh.facets import Facets
+from dolfinx_stvem.element.vem.schemes import Scheme
+from dolfinx_stvem.mesh.support.facets import Facets
 from dolfinx_stvem.util.arrays import Bools, Ints, Ragged, classify, offsets_of, ranges
 from dolfinx_stvem.util.parallel import distinct
 

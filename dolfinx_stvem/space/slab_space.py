@@ -7,7 +7,7 @@ import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc
 
-from dolfinx_stvem.element.schemes import SCHEMES, Scheme
+from dolfinx_stvem.element.vem.schemes import SCHEMES, Scheme
 from dolfinx_stvem.mesh import PolytopalMesh
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Floats, Ints

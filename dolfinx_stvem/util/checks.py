@@ -20,7 +20,7 @@ MAX_QUADRATURE_DEGREE = 60
 #: The modules that stand between a user's line and a warning.
 _INSIDE = "dolfinx_stvem.", "contextlib"
 
-#: What NumPy says if a callable treats an array as one number, and the cure.
+#: What NumPy says if a callable treats an array as one number, and the hint.
 _SLIPS = {
     "truth value of an array": "Write np.where(condition, a, b) for if and else, & and | for and "
     "and or, and np.minimum and np.maximum for min and max.",
@@ -61,11 +61,11 @@ def as_interval(name: str, pair: Sequence[float | None]) -> tuple[float, float]:
     return interval
 
 
-def instance_of(name: str, value: object, kind: type, cure: str = "") -> None:
+def instance_of(name: str, value: object, kind: type, hint: str = "") -> None:
     """Raise a TypeError unless ``value`` is of the given kind."""
     if not isinstance(value, kind):
         raise TypeError(
-            f"{name} must be a {kind.__name__}, not {type(value).__name__}. {cure}".strip()
+            f"{name} must be a {kind.__name__}, not {type(value).__name__}. {hint}".strip()
         )
 
 
@@ -73,9 +73,9 @@ def blame(
     name: str, error: Exception, gets: str = "all points at once, as x of the shape (3, n)"
 ) -> NoReturn:
     """Raise the error of a user's callable with its name, and explain those about arrays."""
-    cures = [cure for symptom, cure in _SLIPS.items() if symptom in str(error)]
-    if cures and type(error) in (TypeError, ValueError):
-        raise type(error)(f"{name} gets {gets}. {cures[0]} ({error})") from error
+    hints = [hint for symptom, hint in _SLIPS.items() if symptom in str(error)]
+    if hints and type(error) in (TypeError, ValueError):
+        raise type(error)(f"{name} gets {gets}. {hints[0]} ({error})") from error
     error.add_note(f"(raised by {name})")
     raise error
 
@@ -90,10 +90,10 @@ class AccuracyWarning(UserWarning):
 
 
 #: The message of each reason to distrust a result, by a key for that reason.
-Doubts: TypeAlias = Mapping[str, str]
+AccuracyWarnings: TypeAlias = Mapping[str, str]
 
 
-def warn_of(doubts: Doubts, told: set[str]) -> None:
+def warn_of(doubts: AccuracyWarnings, told: set[str]) -> None:
     """Warn of the doubts whose keys are not in ``told``, and add them to it."""
     for key, message in doubts.items():
         if key not in told:

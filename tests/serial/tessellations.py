@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_stvem.geometry.lists import describe
+from dolfinx_stvem.geometry.listed.lists import describe
 from dolfinx_stvem.util.arrays import Ragged
 
 #: Pairs of a factor and a shift: tiny, huge, and far from the origin.

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dolfinx_stvem.geometry.boxes import Boxes
+from dolfinx_stvem.geometry.primitives.boxes import Boxes
 
 
 def graded_boxes(rng, count, dim):

@@ -5,12 +5,12 @@ from math import factorial, prod
 import numpy as np
 import pytest
 
-from dolfinx_stvem.element.basis import Basis
-from dolfinx_stvem.element.integrator import Integrator
-from dolfinx_stvem.element.maps import Map
-from dolfinx_stvem.element.pieces import Pieces
+from dolfinx_stvem.element.basis.cell import Basis
+from dolfinx_stvem.element.basis.integrator import Integrator
+from dolfinx_stvem.element.cells.maps import Map
+from dolfinx_stvem.element.cells.pieces import Pieces
+from dolfinx_stvem.element.cells.regions import Regions
 from dolfinx_stvem.element.polynomials import exponents
-from dolfinx_stvem.element.regions import Regions
 
 TETRAHEDRON = np.eye(4, 3, -1)[None]
 

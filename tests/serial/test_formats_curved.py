@@ -12,7 +12,7 @@ from round_parts import modeller
 from solutions import polynomial, relative_errors
 
 import dolfinx_stvem as stvem
-from dolfinx_stvem.element.maps import Map
+from dolfinx_stvem.element.cells.maps import Map
 from dolfinx_stvem.formats import read
 
 SELF = MPI.COMM_SELF

@@ -14,8 +14,8 @@ from formats_samples import (
 )
 
 from dolfinx_stvem.formats import read
-from dolfinx_stvem.formats.gmsh_blocks import TYPES
-from dolfinx_stvem.formats.shapes import CORNERS, DIMENSION
+from dolfinx_stvem.formats.elements.shapes import CORNERS, DIMENSION
+from dolfinx_stvem.formats.gmsh.blocks import TYPES
 
 
 @pytest.fixture

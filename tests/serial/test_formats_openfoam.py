@@ -11,7 +11,7 @@ from foam_cases import MANIFOLD, bricks, ends, write_case
 from formats_samples import VARIANTS, contents, facet_area, mutate, volumes
 
 from dolfinx_stvem.formats import read
-from dolfinx_stvem.geometry.tessellate import tessellate
+from dolfinx_stvem.geometry.tessellation.tessellate import tessellate
 
 ZONES = {"steel": [0, 1], "nothing": [], "all": [0, 1, 2]}
 FILES = ("points", "faces", "owner", "neighbour", "boundary", "cellZones")

@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 import pytest
 
-from dolfinx_stvem.formats.elements import Elements, alike
-from dolfinx_stvem.formats.shapes import Shape
-from dolfinx_stvem.formats.tag_arrays import TagChooser, Wanted
+from dolfinx_stvem.formats.elements.listing import Elements, alike
+from dolfinx_stvem.formats.elements.shapes import Shape
+from dolfinx_stvem.formats.elements.tag_arrays import TagChooser, Wanted
 
 
 def chosen(arrays, **wanted):

@@ -17,8 +17,8 @@ from tessellations import (
     volumes,
 )
 
-from dolfinx_stvem.geometry.lists import describe
-from dolfinx_stvem.geometry.tessellate import tessellate
+from dolfinx_stvem.geometry.listed.lists import describe
+from dolfinx_stvem.geometry.tessellation.tessellate import tessellate
 from dolfinx_stvem.util.arrays import Ragged
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from tessellations import area, check, facet_vertices, measures, volumes
 
-from dolfinx_stvem.geometry.diagram import Diagram
-from dolfinx_stvem.geometry.tessellate import tessellate
-from dolfinx_stvem.geometry.voronoi import voronoi
+from dolfinx_stvem.geometry.tessellation.tessellate import tessellate
+from dolfinx_stvem.geometry.voronoi.centroidal import voronoi
+from dolfinx_stvem.geometry.voronoi.diagram import Diagram
 from dolfinx_stvem.util.arrays import sum_rows
 
 pytestmark = pytest.mark.filterwarnings("error")

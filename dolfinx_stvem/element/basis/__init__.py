@@ -1,0 +1,1 @@
+"""Orthonormal bases on cells and on facets, and integration against them."""

@@ -1,0 +1,166 @@
+"""Hierarchical bases, orthonormal in the mean over each region. The first function is 1."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_stvem.element.batching import invert_lower, transposed
+from dolfinx_stvem.element.cells.fragments import Fragments
+from dolfinx_stvem.element.cells.regions import Frames, Regions, Rule
+from dolfinx_stvem.element.polynomials import box_derivatives, dimension, exponents
+from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify
+
+#: With larger coefficients than this, one pass leaves a basis visibly short of orthonormal.
+_WELL_CONDITIONED = 1e3
+
+#: Up to this size of the coefficients, a Gram matrix keeps enough digits for a second pass.
+_FIT_FOR_GRAM = 1e5
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A basis on each of some cells or facets, as series in the Legendre products ``L_b``.
+
+    Function ``a`` of region ``i`` is ``Σ_b series[kinds[i], a, b] L_b`` in that region's frame.
+
+    Attributes:
+        degree: The total degree.
+        frames: The frame of each region.
+        kinds: The kind of each region. Those of one kind have the same series.
+        series: Lower triangular matrices, shape ``(kinds, modes, modes)``.
+        hoops: On revolved cells, the divergence of a flux has the further term ``m q_r / r``, with
+            ``m`` the power of the symmetry. These are the means of ``m φ_a φ_b / r`` for each kind.
+    """
+
+    degree: int
+    frames: Frames
+    kinds: Ints
+    series: Floats
+    hoops: Floats | None = None
+
+    @classmethod
+    def orthonormal(cls, regions: Regions, degree: int) -> Basis:
+        """Orthonormalise the Legendre products of the frame of each cell, or each flat facet."""
+        size = dimension(regions.dim, degree)
+        series = np.zeros((len(regions.models), size, size))
+        models = regions.models[regions.flat[regions.models]]
+        for (rows, _), offsets, weights, *_ in regions.rules(models, 2 * degree, size):
+            ids = models[rows]
+            table = regions.frames.legendre(degree, ids, regions.origin[ids], offsets)
+            table = table * np.sqrt(np.abs(weights))[:, None]
+            result, loss = _first_pass(table)
+            if loss > _WELL_CONDITIONED or weights.min() < 0:
+                table = result @ table
+                signed = table * np.sign(weights)[:, None] if weights.min() < 0 else table
+                result = invert_lower(np.linalg.cholesky(signed @ transposed(table))) @ result
+            series[regions.kinds[ids]] = result
+        series[:, 0, 0] = 1
+        basis = cls(degree, regions.frames, regions.kinds, series)
+        if regions.symmetry and regions.dim == regions.gdim:
+            return replace(basis, hoops=_hoops(basis, regions))
+        return basis
+
+    @property
+    def size(self) -> int:
+        """The number of functions on each region."""
+        return self.series.shape[1]
+
+    def tabulate(self, ids: Ints, base: Floats, offsets: Floats) -> Floats:
+        """Evaluate the functions of region ``ids[i]`` at ``base[i] + offsets[i, :]``.
+
+        Returns:
+            An array of the shape ``(n, modes, q)``.
+        """
+        return self.series[self.kinds[ids]] @ self.frames.legendre(self.degree, ids, base, offsets)
+
+    def on_rule(self, regions: Regions, ids: Ints, rule: Rule) -> Floats:
+        """Evaluate the functions of the models ``ids`` of a rule at its points."""
+        return self.tabulate(ids, regions.origin[ids], rule.offsets)
+
+    def on_fragments(self, fragments: Fragments) -> Floats:
+        """Evaluate the functions at the points of some fragments."""
+        ids = fragments.owners
+        return self.tabulate(ids, fragments.regions.origin[ids], fragments.offsets)
+
+    def to_legendre(self, coefficients: Floats, ids: Ints | slice = slice(None)) -> Floats:
+        """Turn polynomials ``(n, k, modes)`` on some regions, or all, into Legendre series."""
+        kinds = self.kinds[ids]
+        series = np.empty_like(coefficients)
+        for part in chunks(len(series), self.size**2):
+            series[part] = coefficients[part] @ self.series[kinds[part]]
+        return series
+
+    @cached_property
+    def _derivatives(self) -> Floats:
+        _, dim, gdim = self.frames.axes.shape
+        models = classify(self.kinds)[0]
+        degrees = exponents(dim, self.degree).sum(axis=1)
+        lowers_the_degree = degrees[:, None] > degrees
+        result = np.empty((len(models), gdim, self.size, self.size))
+        for part in chunks(len(models), gdim * self.size**2):
+            series = self.series[part]
+            inverse = invert_lower(series)
+            axes = self.frames.axes[models[part]]
+            box = np.tensordot(axes, box_derivatives(dim, self.degree), (1, 0))
+            result[part] = series[:, None] @ box @ inverse[:, None] * lowers_the_degree
+        return result
+
+    @property
+    def slopes(self) -> Floats:
+        """The gradients of the linear functions on each cell, as columns: ``(n, gdim, gdim)``."""
+        return self._derivatives[:, :, 1 : self.frames.axes.shape[1] + 1, 0][self.kinds]
+
+    def derivatives(self, ids: Ints) -> Floats:
+        """Return ``D`` with ``∂_i φ_a = Σ_b D[n, i, a, b] φ_b`` on the cells ``ids``."""
+        return self._derivatives[self.kinds[ids]]
+
+    def gradient(self, coefficients: Floats, ids: Ints) -> Floats:
+        """Return the gradients ``(n, ..., gdim, modes)`` of polynomials on the cells ``ids``."""
+        gdim = self.frames.axes.shape[2]
+        count = int(np.prod(coefficients.shape[1:-1]))
+        rows = coefficients.reshape(len(ids), 1, count, self.size)
+        gradient = np.empty((len(ids), count, gdim, self.size))
+        for part in chunks(len(ids), gdim * self.size**2):
+            gradient[part] = (rows[part] @ self.derivatives(ids[part])).swapaxes(1, 2)
+        return gradient.reshape(*coefficients.shape[:-1], gdim, self.size)
+
+    def divergence(self, fluxes: Floats, ids: Ints) -> Floats:
+        """Project the divergence of polynomials ``(n, k, gdim, modes)`` on the cells ``ids``."""
+        divergence = np.einsum("nkiia->nka", self.gradient(fluxes, ids))
+        if self.hoops is None:
+            return divergence
+        return divergence + fluxes[:, :, 0] @ self.hoops[self.kinds[ids]]
+
+
+def _hoops(basis: Basis, cells: Regions) -> Floats:
+    """Integrate :attr:`Basis.hoops`. The weight cancels the pole, so the rule is exact."""
+    hoops = np.empty_like(basis.series)
+    for rule in cells.rules(cells.models, 2 * basis.degree, basis.size):
+        kinds = rule.batch.members
+        ids = cells.models[kinds]
+        table = basis.on_rule(cells, ids, rule)
+        radii = cells.origin[ids, :1] + rule.offsets[..., 0]
+        weights = cells.weight_degree * rule.weights / np.where(radii > 0, radii, np.inf)
+        hoops[kinds] = (table * weights[:, None]) @ transposed(table)
+    return hoops
+
+
+def _first_pass(table: Floats) -> tuple[Floats, float]:
+    """Orthonormalise the rows of some tables.
+
+    Returns:
+        Lower triangular matrices that do it, and about the factor by which they magnify round-off.
+    """
+    # A Gram matrix squares the condition number, but takes a fraction of the time of a QR.
+    with suppress(np.linalg.LinAlgError):
+        result = invert_lower(np.linalg.cholesky(table @ transposed(table)))
+        if (largest := np.abs(result).max()) < _FIT_FOR_GRAM:
+            return result, largest**2
+    upper = np.linalg.qr(transposed(table), mode="r")
+    upper *= np.sign(np.diagonal(upper, axis1=1, axis2=2))[..., None]
+    result = invert_lower(transposed(upper))
+    return result, np.abs(result).max()

@@ -1,0 +1,135 @@
+"""One basis on facets of any shape: polynomials on the flat ones, and traces on the others."""
+
+import numpy as np
+
+from dolfinx_stvem.element.basis.cell import Basis
+from dolfinx_stvem.element.basis.traces import TraceIntegrals, Traces
+from dolfinx_stvem.element.batching import transposed
+from dolfinx_stvem.element.cells.fragments import Fragments
+from dolfinx_stvem.element.cells.regions import Frames, Regions, Rule
+from dolfinx_stvem.element.polynomials import box_legendre, dimension, exponents
+from dolfinx_stvem.element.quadrature import reference_rule
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, chunks
+
+
+class FacetBasis:
+    """The functions that the moments on each facet are taken against. Zeros pad the shorter lists.
+
+    Args:
+        regions: The facets.
+        polynomials: The basis on the flat ones.
+        traces: The basis on the others, where this rank owns them.
+        integrals: Those of the traces, for all facets that are not flat.
+
+    Attributes:
+        size: The largest number of functions on a facet.
+        degree: Their highest degree.
+        rule_degree: The degree of the rule on which the traces are orthonormal.
+        kinds: The kind of each facet. Those of one kind have the same functions around ``origin``.
+        origin: A point of each facet.
+        areas: The measure of each facet.
+    """
+
+    def __init__(
+        self, regions: Regions, polynomials: Basis, traces: Traces, integrals: TraceIntegrals
+    ) -> None:
+        self._regions = regions
+        self._polynomials = polynomials
+        self._traces = traces
+        self._integrals = integrals
+        self._rows = np.cumsum(~regions.flat) - 1
+        self.size = max(polynomials.size, dimension(regions.gdim, traces.degree))
+        self.degree = max(polynomials.degree, traces.degree)
+        self.rule_degree = traces.rule_degree(traces.degree)
+        self.kinds = polynomials.kinds
+        self.origin = polynomials.frames.origin
+        self.areas = regions.measures.copy()
+        self.areas[~regions.flat] = integrals.areas
+
+    def degrees(self, flat: Bools, functions: Ints) -> Ints:
+        """Return the degree of some functions, given whether the facet of each is flat."""
+        in_plane, in_space = (
+            exponents(dim, self.degree).sum(axis=1).take(functions, mode="clip")
+            for dim in (self._regions.dim, self._regions.gdim)
+        )
+        return np.where(flat, in_plane, in_space)
+
+    def on_rule(self, regions: Regions, ids: Ints, rule: Rule) -> Floats:
+        """Do what :meth:`Basis.on_rule` does, on facets that this rank owns."""
+        if regions.flat[ids[0]]:
+            table = self._polynomials.on_rule(regions, ids, rule)
+        else:
+            table = self._traces.on_rule(rule)
+        missing = self.size - table.shape[1]
+        return np.pad(table, ((0, 0), (0, missing), (0, 0))) if missing else table
+
+    def on_fragments(self, fragments: Fragments) -> Floats:
+        """Do what :meth:`Basis.on_fragments` does, on facets that this rank owns."""
+        pieces = self._regions.pieces
+        flat = self._regions.flat[fragments.owners]
+        table = np.zeros((len(fragments), self.size, fragments.points_each))
+        table[:, : self._polynomials.size] = self._polynomials.on_fragments(fragments)
+        for curved in (False, True):
+            some = np.flatnonzero(~flat & (pieces.curved[fragments.pieces] == curved))
+            if len(some):
+                where = fragments.pieces[some], fragments.take(some).reference_points
+                traces = self._traces.on_pieces(pieces.map_of(curved), *where)
+                table[some] = np.pad(traces, ((0, 0), (0, self.size - traces.shape[1]), (0, 0)))
+        return table
+
+    def against(self, basis: Basis, ids: Ints, cells: Ints) -> tuple[Floats, Floats, Floats]:
+        """Average the functions of facet ``ids[i]`` times those of the cell ``cells[i]``.
+
+        Returns:
+            The means ``(n, functions on the facet, functions in the cell)``; the same with each
+            component of the facet's normal as a factor, ``(n, dim, ...)``; and vectors whose outer
+            products add up to the mean of ``n nᵀ``, as ``(n, vectors, dim)``.
+        """
+        regions = self._regions
+        dim = regions.gdim
+        flat = regions.flat[ids]
+        means = np.zeros((len(ids), 1 + dim, self.size, basis.size))
+        normals = np.zeros((len(ids), 1 if flat.all() else dim, dim))
+
+        normals[:, 0] = regions.normals[ids]
+        plain = self._on_flat_facets(basis, ids[flat], cells[flat])[:, None]
+        factors = np.column_stack([np.ones(len(plain)), normals[flat, 0]])
+        means[flat, :, : self._polynomials.size] = factors[..., None, None] * plain
+        if not flat.all():
+            rows = self._rows[ids[~flat]]
+            series = self._expand(basis, rows, cells[~flat])
+            means[~flat, :, : series.shape[1]] = self._integrals.means[rows] @ series[:, None]
+            normals[~flat] = self._integrals.normals[rows]
+        return means[:, 0], means[:, 1:], normals
+
+    def _on_flat_facets(self, basis: Basis, ids: Ints, cells: Ints) -> Floats:
+        """Return the first result of :meth:`against`, by quadrature."""
+        regions = self._regions
+        own = self._polynomials
+        means = np.empty((len(ids), own.size, basis.size))
+        for rule in regions.rules(ids, own.degree + basis.degree, basis.size):
+            rows = rule.batch.members
+            left = own.on_rule(regions, ids[rows], rule) * rule.weights[:, None]
+            right = basis.tabulate(cells[rows], regions.origin[ids[rows]], rule.offsets)
+            means[rows] = left @ transposed(right)
+        return means
+
+    def _expand(self, basis: Basis, rows: Ints, cells: Ints) -> Floats:
+        """Write the functions of some cells as columns of Legendre series in the facets' frames.
+
+        So both cells of a facet, on whichever ranks, take the same numbers from one integration.
+        """
+        dim = self._regions.gdim
+        degree = self._traces.degree
+        box = "quadrilateral" if dim == 2 else "hexahedron"
+        points, weights = reference_rule(box, degree + basis.degree)
+        analysis = box_legendre(degree, points.T[None])[0] * weights
+        frames = Frames.unpack(self._integrals.frames[rows], dim, dim)
+        series = np.empty((len(rows), len(analysis), basis.size))
+        for part in chunks(len(rows), len(points) * basis.size):
+            axes = frames.axes[part]
+            edges = axes / (axes**2).sum(axis=2, keepdims=True)
+            offsets = (points - frames.shift[part, None]) @ edges
+            table = basis.tabulate(cells[part], frames.origin[part], offsets)
+            series[part] = analysis @ transposed(table)
+        return series

@@ -1,0 +1,192 @@
+"""Quadrature that turns values at points into coefficients in a basis, and back."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_stvem.element.basis.cell import Basis
+from dolfinx_stvem.element.basis.facet import FacetBasis
+from dolfinx_stvem.element.batching import apply, transposed
+from dolfinx_stvem.element.cells.fragments import Fragments
+from dolfinx_stvem.element.cells.regions import Patch, Regions
+from dolfinx_stvem.util.arrays import NO_INDICES, Array, Floats, Ints, chunks, dot
+
+
+class _Block(NamedTuple):
+    """A batch of members, its share of the points, its weights and its tabulated basis."""
+
+    members: Ints
+    points: slice
+    patches: list[Patch]
+    normals: Floats | None
+    weights: Floats
+    table: Floats
+
+
+class PieceMeans(NamedTuple):
+    """What a rule sees of a function on some pieces, with one entry for each.
+
+    Attributes:
+        pieces: The pieces.
+        measures: Their lengths, areas or volumes.
+        means: The means of the function.
+        spreads: Its standard deviations.
+        glances: The means of a second function.
+    """
+
+    pieces: Ints
+    measures: Floats
+    means: Floats
+    spreads: Floats
+    glances: Floats
+
+
+class Integrator:
+    """Quadrature points on some regions, in one flat list, and a basis at them.
+
+    Attributes:
+        ids: The region of each member. Results follow their order. If the members are fragments,
+            they get integrals in the place of means.
+        x: The points, in a read-only array of the shape ``(3, N)``.
+    """
+
+    def __init__(
+        self, regions: Regions, size: int, ids: Ints, blocks: list[_Block], x: Floats
+    ) -> None:
+        self.ids = ids
+        self._regions = regions
+        self._size = size
+        self._blocks = blocks
+        self.x = x
+        self.x.flags.writeable = False
+
+    @classmethod
+    def on_regions(
+        cls, regions: Regions, basis: Basis | FacetBasis, degree: int, ids: Ints
+    ) -> Integrator:
+        """Put a rule that is exact for a degree on the regions ``ids``."""
+        blocks = []
+        points = [np.empty((regions.gdim, 0))]
+        start = 0
+        # Congruent facets can have different bases, if another rank owns one of them.
+        for rule in regions.rules(ids, degree, basis.size, basis.kinds[ids]):
+            members, models = rule.batch
+            table = basis.on_rule(regions, ids[models], rule)
+            x = regions.origin[ids[members], None] + rule.offsets
+            points.append(x.reshape(-1, regions.gdim).T)
+            where = slice(start, start + points[-1].shape[1])
+            blocks.append(_Block(members, where, rule.patches, rule.normals, rule.weights, table))
+            start = where.stop
+        x = np.zeros((3, start))
+        np.concatenate(points, axis=1, out=x[: regions.gdim])
+        return cls(regions, basis.size, ids, blocks, x)
+
+    @classmethod
+    def on_fragments(cls, fragments: Fragments, basis: Basis | FacetBasis) -> Integrator:
+        """Take the rule of some fragments."""
+        regions = fragments.regions
+        blocks = []
+        if len(fragments):
+            points = slice(0, fragments.points_each)
+            patch = Patch(fragments.pieces[:, None], regions.pieces.map, fragments.degree, points)
+            normals = fragments.normals if regions.dim < regions.gdim else None
+            weights = fragments.weights
+            table = basis.on_fragments(fragments)
+            blocks = [_Block(np.arange(len(table)), slice(None), [patch], normals, weights, table)]
+        return cls(regions, basis.size, fragments.owners, blocks, fragments.x)
+
+    @cached_property
+    def point_pieces(self) -> Ints:
+        """The piece that each point lies in."""
+        pieces = np.empty(self.x.shape[1], dtype=np.int32)
+        for block in self._blocks:
+            rows = pieces[block.points].reshape(len(block.members), -1)
+            for patch in block.patches:
+                count = (patch.points.stop - patch.points.start) // patch.pieces.shape[1]
+                rows[:, patch.points] = patch.pieces.repeat(count, axis=1)
+        return pieces
+
+    @cached_property
+    def point_members(self) -> Ints:
+        """The member that each point belongs to."""
+        runs = [block.members.repeat(block.weights.shape[1]) for block in self._blocks]
+        return np.concatenate([NO_INDICES, *runs])
+
+    @property
+    def normals(self) -> Floats:
+        """On facets, the unit normal at each point: shape ``(N, gdim)``."""
+        regions = self._regions
+        normals = regions.normals[regions.members.rows[self.point_pieces]]
+        for block in self._blocks:
+            if block.normals is not None:
+                normals[block.points] = block.normals.reshape(-1, regions.gdim)
+        return normals
+
+    def moments(self, values: Floats) -> Floats:
+        """Average ``values`` ``(k, N)`` times each basis function, to ``(n, k, modes)``."""
+        moments = np.empty((len(self.ids), len(values), self._size))
+        for members, points, *_, weights, table in self._blocks:
+            local = values[:, points].reshape(len(values), len(members), -1).swapaxes(0, 1)
+            moments[members] = apply(table, np.multiply(local, weights[:, None], order="C"))
+        return moments
+
+    def means(self, values: Floats) -> Floats:
+        """Average ``values`` ``(N,)`` over each region."""
+        means = np.empty(len(self.ids))
+        for members, points, *_, weights, _ in self._blocks:
+            means[members] = (values[points].reshape(len(members), -1) * weights).sum(axis=1)
+        return means
+
+    def piece_means(self, values: Floats, glance: Floats) -> PieceMeans:
+        """Average two functions ``(N,)`` over each piece of whole regions."""
+        columns: list[tuple[Array, ...]] = [(NO_INDICES, *np.zeros((4, 0)))]
+        for members, points, patches, _, weights, _ in self._blocks:
+            for patch in patches:
+                local, second = (
+                    row[points]
+                    .reshape(len(members), -1)[:, patch.points]
+                    .reshape(*patch.pieces.shape, -1)
+                    for row in (values, glance)
+                )
+                own = weights[:, patch.points].reshape(len(weights), *local.shape[1:])
+                shares = np.einsum("kpq->kp", own)
+                real = np.broadcast_to(shares > 0, patch.pieces.shape)  # the others only pad
+                own = own / np.where(shares > 0, shares, 1)[..., None]
+                means = dot(local, own)
+                local = local - means[..., None]
+                spreads = np.sqrt(dot(local, local) / local.shape[2])
+                measures = shares * self._regions.measures[self.ids[members], None]
+                seen = patch.pieces, measures, means, spreads, dot(second, own)
+                columns.append(tuple(column[real] for column in seen))
+        return PieceMeans(*map(np.concatenate, zip(*columns, strict=True)))
+
+    def extremes(self, values: Floats) -> tuple[Floats, Floats]:
+        """Return the least and the largest of ``values`` ``(k, N)`` in each region: ``(n, k)``."""
+        low, high = np.empty((2, len(self.ids), len(values)))
+        for members, points, *_ in self._blocks:
+            local = values[:, points].reshape(len(values), len(members), -1)
+            low[members] = local.min(axis=2).T
+            high[members] = local.max(axis=2).T
+        return low, high
+
+    def mass(self, values: Floats) -> Floats:
+        """Average ``values`` ``(k, N)`` times two basis functions, to ``(n, k, modes, modes)``."""
+        mass = np.empty((len(self.ids), len(values), self._size, self._size))
+        for members, points, *_, weights, table in self._blocks:
+            local = values[:, points].reshape(len(values), len(members), -1) * weights
+            tables = np.broadcast_to(table, (len(members), *table.shape[1:]))[:, None]
+            for part in chunks(len(members), len(values) * table[0].size):
+                weighted = tables[part] * local[:, part, None].swapaxes(0, 1)
+                mass[members[part]] = weighted @ transposed(tables[part])
+        return mass
+
+    def values(self, coefficients: Floats) -> Floats:
+        """Evaluate polynomials ``(n, k, modes)`` at the points, with the shape ``(k, N)``."""
+        values = np.empty((coefficients.shape[1], self.x.shape[1]))
+        for members, points, *_, table in self._blocks:
+            local = apply(transposed(table), coefficients[members])
+            values[:, points] = local.swapaxes(0, 1).reshape(len(values), -1)
+        return values

@@ -1,0 +1,219 @@
+"""The traces of polynomials in space on facets that are not flat.
+
+Some polynomials vanish on such a facet, and others nearly do. A series that normalises one of the
+latter would give other digits at each point, and the patch test would lose half of its digits. So
+the functions are held as what they are on each piece: polynomials on the reference cell.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+
+from dolfinx_stvem.element.batching import invert_lower, transposed
+from dolfinx_stvem.element.cells.maps import Map
+from dolfinx_stvem.element.cells.regions import Frames, Patch, Regions, Rule
+from dolfinx_stvem.element.polynomials import dimension, exponents
+from dolfinx_stvem.element.quadrature import reference_rule
+from dolfinx_stvem.util.arrays import Floats, Ints, lengths
+
+#: A polynomial that is about 1 around a facet, and smaller than this on it, vanishes there.
+_VANISHING = 1e-12
+
+
+class TraceIntegrals(NamedTuple):
+    """All that the cells need to know of some facets, with one row for each.
+
+    Attributes:
+        frames: The packed frames. Their Legendre products are called ``L_b`` below.
+        areas: The measures of the facets, by the rule that the functions are orthonormal on.
+        means: The means of ``φ_a L_b``, and of its products with each component of the normal:
+            shape ``(n, 1 + dim, a, b)``.
+        normals: Vectors whose outer products add up to the mean of ``n nᵀ``: ``(n, dim, dim)``.
+    """
+
+    frames: Floats
+    areas: Floats
+    means: Floats
+    normals: Floats
+
+
+@dataclass(frozen=True)
+class Traces:
+    """A hierarchical basis ``φ_a`` of the traces on each of some facets, orthonormal in the mean.
+
+    The first function is 1. Each degree adds as many functions as it has polynomials, and those in
+    the place of the polynomials that vanish are zero. So all facets have equally many.
+
+    Attributes:
+        degree: The total degree.
+        slots: For each piece of the regions, its row in one of ``coefficients``.
+        coefficients: For the kinds of map, the functions on each piece, in the orthonormal
+            polynomials of the reference cell: shape ``(pieces, functions, modes)``.
+    """
+
+    degree: int
+    slots: Ints
+    coefficients: dict[Map, Floats]
+
+    @staticmethod
+    def rule_degree(degree: int) -> int:
+        """Return the degree of the rule that the functions of a degree are orthonormal on."""
+        return 2 * degree + 1
+
+    @classmethod
+    def orthonormal(cls, regions: Regions, ids: Ints, degree: int) -> tuple[Traces, TraceIntegrals]:
+        """Make the basis on some facets that are not flat, and integrate it."""
+        dim = regions.gdim
+        size = dimension(dim, degree)
+        frames = regions.frames_in_space(ids)
+        traces = cls._allocate(regions, ids, degree)
+        shapes = (), (1 + dim, size, size), (dim, dim)
+        areas, means, normals = (np.empty((len(ids), *shape)) for shape in shapes)
+        for rule in regions.rules(ids, cls.rule_degree(degree), (1 + dim) * size):
+            rows = rule.batch.members
+            assert rule.normals is not None
+            legendre = frames.legendre(degree, rows, frames.origin[rows], rule.offsets)
+            functions, table = _orthonormalise(legendre, frames.take(rows), rule, degree)
+            for patch, values in zip(rule.patches, functions, strict=True):
+                # Backwards, so that a piece overwrites its copies in the padding.
+                slots = traces.slots[patch.pieces[:, ::-1]]
+                traces.coefficients[patch.map][slots] = values.swapaxes(1, 2)[:, ::-1]
+
+            weighted = table * rule.weights[:, None]
+            means[rows, 0] = weighted @ transposed(legendre)
+            for i in range(dim):
+                means[rows, 1 + i] = (weighted * rule.normals[:, None, :, i]) @ transposed(legendre)
+            normals[rows] = _root(rule.normals * np.sqrt(np.abs(rule.weights))[..., None])
+            areas[rows] = rule.measures
+        return traces, TraceIntegrals(frames.pack(), areas, means, normals)
+
+    @classmethod
+    def _allocate(cls, regions: Regions, ids: Ints, degree: int) -> Traces:
+        pieces = regions.pieces
+        chosen = regions.members.take(ids).values
+        slots = np.zeros(len(pieces), dtype=np.int64)
+        coefficients: dict[Map, Floats] = {}
+        # Warped and flat pieces of the first degree have the same map, and share an array.
+        curved = pieces.curved[chosen] & (pieces.map.degree > 1)
+        for kind, some in (pieces.map, chosen[curved]), (pieces.map_of(False), chosen[~curved]):
+            slots[some] = np.arange(len(some))
+            modes = len(_polynomials(kind, degree, 0)) if len(some) else 0
+            coefficients[kind] = np.empty((len(some), dimension(regions.gdim, degree), modes))
+        return cls(degree, slots, coefficients)
+
+    def on_rule(self, rule: Rule) -> Floats:
+        """Evaluate the functions at the points of a rule, with the shape ``(k, functions, q)``."""
+        functions = [
+            self.coefficients[patch.map][self.slots[patch.pieces]].swapaxes(1, 2)
+            for patch in rule.patches
+        ]
+        return _evaluate(functions, rule.patches, self.degree)
+
+    def on_pieces(self, kind: Map, pieces: Ints, points: Floats) -> Floats:
+        """Evaluate the functions at reference points ``(n, q, dim)`` of pieces of one kind."""
+        n, q, dim = points.shape
+        table = _tabulate(kind, self.degree, points.reshape(-1, dim)).reshape(-1, n, q)
+        return self.coefficients[kind][self.slots[pieces]] @ table.swapaxes(0, 1)
+
+
+@cache
+def _polynomials(kind: Map, degree: int, rule_degree: int) -> Floats:
+    """Return :func:`_tabulate` for the points of a rule."""
+    return _tabulate(kind, degree, reference_rule(kind.cell, rule_degree)[0])
+
+
+def _tabulate(kind: Map, degree: int, points: Floats) -> Floats:
+    """Tabulate ``(modes, q)`` a basis that holds the traces on a piece, orthonormal in the mean."""
+    family = basix.PolynomialType.legendre
+    cell = basix.CellType[kind.cell]
+    table = basix.tabulate_polynomials(family, cell, degree * kind.degree, points)
+    return np.asarray(table) * np.sqrt(reference_rule(kind.cell, 0)[1].sum())
+
+
+def _evaluate(functions: list[Floats], patches: list[Patch], degree: int) -> Floats:
+    """Turn coefficients ``(k, a, pieces, modes)`` on each patch into values ``(k, a, q)``."""
+    tables = []
+    for values, patch in zip(functions, patches, strict=True):
+        k, size, _, modes = values.shape
+        table = values.reshape(-1, modes) @ _polynomials(patch.map, degree, patch.degree)
+        tables.append(table.reshape(k, size, -1))
+    return np.concatenate(tables, axis=2)
+
+
+def _orthonormalise(
+    legendre: Floats, frames: Frames, rule: Rule, degree: int
+) -> tuple[list[Floats], Floats]:
+    """Turn the Legendre products at the points of a rule into the basis.
+
+    Returns:
+        Its coefficients ``(k, a, pieces, modes)`` on each patch, and its values ``(k, a, q)``.
+    """
+    k, size, _ = legendre.shape
+    scales = []
+    parts = []
+    for patch in rule.patches:
+        polynomials = _polynomials(patch.map, degree, patch.degree)
+        weights = reference_rule(patch.map.cell, patch.degree)[1]
+        values = legendre[:, :, patch.points].reshape(-1, len(weights))
+        shares = rule.weights[:, patch.points].reshape(k, 1, -1, len(weights)).sum(axis=3)
+        scales.append(np.sqrt(shares)[..., None])
+        modes = values @ (polynomials * weights / weights.sum()).T
+        parts.append(modes.reshape(k, size, -1, len(polynomials)) * scales[-1])
+
+    # In these coordinates, the scalar product is the mean as if each piece were affine.
+    vectors = np.concatenate([part.reshape(k, size, -1) for part in parts], axis=2)
+    vectors = _reveal_rank(vectors * _physical_sizes(frames, degree), frames, degree)
+    ends = np.cumsum([part[0, 0].size for part in parts])[:-1]
+    functions: list[Floats] = [
+        block.reshape(part.shape) / np.where(scale > 0, scale, np.inf)
+        for block, part, scale in zip(np.split(vectors, ends, axis=2), parts, scales, strict=True)
+    ]
+
+    table = _evaluate(functions, rule.patches, degree)
+    gram = (table * rule.weights[:, None]) @ transposed(table)
+    gram += np.eye(size) * (gram == 0)  # for the functions that are zero
+    correction = invert_lower(np.linalg.cholesky(gram))
+    functions = [(correction @ f.reshape(k, size, -1)).reshape(f.shape) for f in functions]
+    return functions, correction @ table
+
+
+def _physical_sizes(frames: Frames, degree: int) -> Floats:
+    """Return factors ``(k, a, 1)`` that undo how a frame stretches a facet along its thinnest axis.
+
+    Without them, round-off across a nearly flat facet would count as a shape.
+    """
+    inverse_extents = lengths(frames.axes)
+    second = np.sort(inverse_extents, axis=1)[:, -2:-1]
+    ratios: Any = np.minimum(second / inverse_extents, 1)
+    return (ratios[:, None] ** exponents(ratios.shape[1], degree)).prod(axis=2, keepdims=True)
+
+
+def _reveal_rank(vectors: Floats, frames: Frames, degree: int) -> Floats:
+    """Orthonormalise rows degree after degree, and put zeros for those that depend on others."""
+    inverse_width = np.sort(lengths(frames.axes), axis=1)[:, -2]
+    round_off = 50 * np.spacing(np.abs(frames.origin).max(axis=1)) * inverse_width
+    least = (_VANISHING + round_off)[:, None, None]
+    basis = np.zeros_like(vectors)
+    basis[:, 0] = vectors[:, 0]
+    for start, end in pairwise(dimension(frames.axes.shape[1], n) for n in range(degree + 1)):
+        rest = vectors[:, start:end]
+        earlier = basis[:, :start]
+        for _ in range(2):
+            rest = rest - (rest @ transposed(earlier)) @ earlier
+        _, sizes, turn = np.linalg.svd(_root(transposed(rest)))
+        rest = (turn @ rest) / np.where(sizes[..., None] > least, sizes[..., None], np.inf)
+        # The division has magnified the round-off along the earlier rows too.
+        basis[:, start:end] = rest - (rest @ transposed(earlier)) @ earlier
+    return basis
+
+
+def _root(columns: Floats) -> Floats:
+    """Return square matrices ``R`` with ``Rᵀ R = Cᵀ C``, without forming that product."""
+    upper = np.linalg.qr(columns, mode="r")
+    return np.pad(upper, ((0, 0), (0, columns.shape[2] - upper.shape[1]), (0, 0)))

@@ -1,0 +1,1 @@
+"""The shapes of cells and facets: their pieces, maps, frames and quadrature points."""

@@ -1,0 +1,315 @@
+"""Polytopes and facets as unions of pieces, each in a frame along its principal axes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
+from operator import mul
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_stvem.element.batching import (
+    Batch,
+    batches,
+    congruence,
+    hashed,
+    padded_size,
+    quantise,
+    transposed,
+)
+from dolfinx_stvem.element.cells.maps import Map
+from dolfinx_stvem.element.cells.pieces import Pieces
+from dolfinx_stvem.element.cells.symmetry import Symmetry
+from dolfinx_stvem.element.polynomials import box_legendre
+from dolfinx_stvem.element.quadrature import reference_rule
+from dolfinx_stvem.util.arrays import IN_CACHE, Bools, Floats, Ints, Ragged, chunks
+
+
+@dataclass(frozen=True)
+class Frames:
+    """Affine maps ``s = axes (x - origin) + shift`` that put each region into the unit box.
+
+    Attributes:
+        origin: A corner of each region, shape ``(n, gdim)``.
+        axes: Its principal axes over its extents along them, shape ``(n, dim, gdim)``.
+        shift: The image of the origin, shape ``(n, dim)``.
+    """
+
+    origin: Floats
+    axes: Floats
+    shift: Floats
+
+    def take(self, ids: Ints) -> Frames:
+        """Select some of the frames."""
+        return Frames(self.origin[ids], self.axes[ids], self.shift[ids])
+
+    def pack(self) -> Floats:
+        """Return one row of numbers for each frame."""
+        n, dim, gdim = self.axes.shape
+        return np.hstack([self.origin, self.axes.reshape(n, dim * gdim), self.shift])
+
+    @classmethod
+    def unpack(cls, rows: Floats, dim: int, gdim: int) -> Frames:
+        """Make frames from the result of :meth:`pack`."""
+        origin, axes, shift = np.split(rows, [gdim, gdim + dim * gdim], axis=1)
+        return cls(origin, axes.reshape(len(rows), dim, gdim), shift)
+
+    def legendre(self, degree: int, ids: Ints, base: Floats, offsets: Floats) -> Floats:
+        """Evaluate the Legendre products of frame ``ids[i]`` at ``base[i] + offsets[i, :]``.
+
+        Points come in two parts so that no digits are lost in small cells far from the origin.
+
+        Returns:
+            An array of the shape ``(n, modes, q)``.
+        """
+        local = offsets + (base - self.origin[ids])[:, None]
+        s = self.axes[ids] @ transposed(local) + self.shift[ids, :, None]
+        return box_legendre(degree, s)
+
+    def evaluate(self, degree: int, series: Floats, ids: Ints, points: Floats) -> Floats:
+        """Sum the Legendre series ``series[ids[i], k]`` at ``points[i, q]``, to ``(n, k, q)``."""
+        values = np.empty((len(ids), series.shape[1], points.shape[1]))
+        for part in chunks(len(ids), series.shape[2] * max(values.shape[1:])):
+            base = self.origin[ids[part]]
+            table = self.legendre(degree, ids[part], base, points[part] - base[:, None])
+            values[part] = series[ids[part]] @ table
+        return values
+
+
+class Patch(NamedTuple):
+    """The straight or the curved pieces of a batch of regions, and the rule that each has.
+
+    Attributes:
+        pieces: The pieces of each member, shape ``(n, count)``. The last may repeat as padding.
+        map: The kind of their maps.
+        degree: The degree of the reference rule.
+        points: Their share of each region's points, piece after piece.
+    """
+
+    pieces: Ints
+    map: Map
+    degree: int
+    points: slice
+
+
+class Rule(NamedTuple):
+    """A quadrature rule on a batch of regions.
+
+    Attributes:
+        batch: The positions of its regions in the list that was asked for.
+        offsets: The points of the batch's models, from their origins: shape ``(k, q, gdim)``.
+        weights: The weights of the batch's models, which sum to one: shape ``(k, q)``.
+        measures: The sums that the weights have been divided by.
+        patches: The pieces that the points lie in.
+        normals: On facets that are not flat, the unit normal at each point, and else None.
+    """
+
+    batch: Batch
+    offsets: Floats
+    weights: Floats
+    measures: Floats
+    patches: list[Patch]
+    normals: Floats | None
+
+
+class Regions:
+    """The cells, or the facets, of one mesh.
+
+    Args:
+        pieces: The pieces, region after region.
+        offsets: Region ``i`` has the pieces ``offsets[i]:offsets[i + 1]``.
+        normals: If the regions are facets, the unit normal of each flat one and zeros for the
+            others: shape ``(n, gdim)``.
+        turns: If the regions are facets, 1 for each piece whose nodes go with the facet's normal,
+            and -1 for the others.
+
+    Attributes:
+        members: The pieces of each region.
+        flat: Whether each region is a cell or a flat facet.
+        origin: The first corner of each region.
+        measures: The length, area or volume of each region. That of a curved facet is not exact.
+        kinds: The kind of each region. Those of one kind are translates, piece by piece.
+        models: The first region of each kind.
+        symmetry: That of :mod:`revolved <.revolution>` regions, and else None.
+    """
+
+    symmetry: Symmetry | None = None
+
+    def __init__(
+        self,
+        pieces: Pieces,
+        offsets: Ints,
+        normals: Floats | None = None,
+        turns: Ints | None = None,
+    ) -> None:
+        self.pieces = pieces
+        self.members = Ragged(np.arange(len(pieces)), offsets)
+        self.dim = pieces.map.dim
+        self.gdim = pieces.nodes.shape[2]
+        self.normals = np.zeros((len(self), self.gdim)) if normals is None else normals
+        self.turns = np.ones(len(pieces), dtype=np.int8) if turns is None else turns
+        self.flat = self.normals.any(axis=1) | (normals is None)
+        self.origin = pieces.nodes[offsets[:-1], 0]
+
+        owner = self.members.rows
+        #: The straight pieces of each region, and the curved ones.
+        self._sorted = [
+            Ragged.from_counts(np.flatnonzero(some), np.bincount(owner[some], minlength=len(self)))
+            for some in (~pieces.curved, pieces.curved)
+        ]
+        self.measures = self.members.reduce(np.add, self._piece_measures())
+
+        self.models, self.kinds = congruence(self._shapes()[:, None], self.members)
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+    @property
+    def weight_degree(self) -> int:
+        """The degree of the factor in :meth:`weigh`."""
+        return self.symmetry.power if self.symmetry else 0
+
+    def weigh(self, ids: Ints, offsets: Floats, weights: Floats) -> Floats:
+        """Put the factor of the symmetry into the weights ``(n, q)`` of points in some regions."""
+        return weights
+
+    def rules(
+        self, ids: Ints, degree: int, width: int = 1, kinds: Ints | None = None
+    ) -> Iterator[Rule]:
+        """Yield quadrature rules on some regions, batch after batch.
+
+        Args:
+            ids: The regions.
+            degree: The polynomial degree that is integrated exactly.
+            width: How many numbers the caller computes at each point, which bounds the batches.
+            kinds: If given, regions of one kind may share their points.
+        """
+        pieces = self.pieces
+        degrees = [
+            pieces.rule_degree(degree + self.weight_degree, curved) for curved in (False, True)
+        ]
+        counts = [len(reference_rule(pieces.map.cell, degree)[1]) for degree in degrees]
+        width = max(width, 4)
+        sizes = [
+            padded_size(some.offsets[ids + 1] - some.offsets[ids], partial(mul, count * width))
+            for some, count in zip(self._sorted, counts, strict=True)
+        ]
+        costs = (sizes[0] * counts[0] + sizes[1] * counts[1]) * width
+        kinds = np.arange(len(ids)) if kinds is None else kinds
+        for batch in batches(kinds, costs, *sizes, self.flat[ids]):
+            regions = ids[batch.members]
+            k = len(batch.models)
+            patches: list[Patch] = []
+            parts = []
+            for curved in (False, True):
+                if size := sizes[curved][batch.members[0]]:
+                    chosen, real = self._sorted[curved].padded(regions, size)
+                    start = patches[-1].points.stop if patches else 0
+                    points = slice(start, start + size * counts[curved])
+                    patches.append(Patch(chosen, pieces.map_of(curved), degrees[curved], points))
+                    parts.append(self._map_rule(regions[:k], patches[-1], real[:k]))
+            offsets, weights, *normals = (_joined(arrays) for arrays in zip(*parts, strict=True))
+            weights = self.weigh(regions[:k], offsets, weights)
+            measures = weights.sum(axis=1)
+            weights /= measures[:, None]
+            yield Rule(batch, offsets, weights, measures, patches, normals[0] if normals else None)
+
+    def _map_rule(self, regions: Ints, patch: Patch, real: Bools) -> list[Floats]:
+        """Return the offsets and weights on a patch of some regions, and normals if they vary."""
+        k = len(regions)
+        chosen = patch.pieces[:k]
+        nodes = self.pieces.nodes[chosen, : len(patch.map.nodes)] - self.origin[regions, None, None]
+        offsets, weights, normals = patch.map.rule(
+            nodes.reshape(-1, *nodes.shape[2:]), patch.degree
+        )
+        arrays = [offsets.reshape(k, -1, self.gdim), (weights * real.reshape(-1, 1)).reshape(k, -1)]
+        if normals is not None and not self.flat[regions[0]]:
+            normals = np.broadcast_to(normals * self.turns[chosen].reshape(-1, 1, 1), offsets.shape)
+            arrays.append(normals.reshape(k, -1, self.gdim))
+        return arrays
+
+    def _shapes(self) -> Ints:
+        """Return a hash of the corners of each piece, as the origin of its region sees them."""
+        corners = self.pieces.corners
+        owner = self.members.rows
+        parts = list(chunks(len(corners), IN_CACHE * corners.shape[1]))
+
+        def local(part: slice) -> Floats:
+            offsets = corners[part] - self.origin[owner[part], None]
+            return offsets.reshape(len(offsets), -1)
+
+        reach = np.concatenate([np.zeros(0), *(np.abs(local(part)).max(axis=1) for part in parts)])
+        extent = self.members.reduce(np.maximum, reach)
+        thickness = np.maximum(self.measures / extent ** max(self.dim - 1, 0), 1e-7 * extent)
+        unlike = (self.pieces.curved | ~self.flat[owner]) * (owner + 1)  # one of its kind
+        hashes = np.empty(len(corners), dtype=np.int64)
+        for part in parts:
+            hashes[part] = hashed(quantise(local(part), thickness[owner[part]]), unlike[part])
+        return hashes
+
+    def _piece_measures(self) -> Floats:
+        """Return the length, area or volume of each piece."""
+        pieces = self.pieces
+        measures = np.empty(len(pieces))
+        for curved in (False, True):
+            kind = pieces.map_of(curved)
+            degree = pieces.rule_degree(0, curved)
+            ids = self._sorted[curved].values
+            for part in chunks(len(ids), 32 * len(reference_rule(kind.cell, degree)[1])):
+                nodes = pieces.nodes[ids[part], : len(kind.nodes)]
+                measures[ids[part]] = kind.rule(nodes, degree)[1].sum(axis=1)
+        return measures
+
+    @cached_property
+    def _principal(self) -> tuple[Floats, Floats, Floats]:
+        """The centroid, measured from the origin, the axes and the shift of each kind.
+
+        There are ``gdim`` axes, of which the first is the normal of a flat facet.
+        """
+        count = len(self.models)
+        gdim = self.gdim
+        centre = np.empty((count, gdim))
+        inertia = np.empty((count, gdim, gdim))
+        for (kinds, _), offsets, weights, *_ in self.rules(self.models, 2):
+            centre[kinds] = (weights[:, None] @ offsets)[:, 0]
+            spread = offsets - centre[kinds, None]
+            inertia[kinds] = transposed(spread * weights[:, :, None]) @ spread
+        # Squares and cubes have no principal axes: a slight bias picks the coordinate axes.
+        inertia *= 1 + 1e-6 * np.diag(np.arange(gdim))
+        normals = self.normals[self.models]
+        size = np.trace(inertia, axis1=1, axis2=2)[:, None, None]
+        inertia -= size * normals[:, :, None] * normals[:, None]
+        unit = transposed(np.linalg.eigh(inertia)[1])
+        oblique = np.exp(np.arange(gdim))  # a direction that settles the sign of each axis
+        unit *= np.where(unit @ oblique < 0, -1, 1)[..., None]
+
+        members = self.members.take(self.models)
+        nodes = self.pieces.nodes[members.values] - self.origin[self.models[members.rows], None]
+        along = (nodes @ transposed(unit)[members.rows]).swapaxes(0, 1)
+        low = members.reduce(np.minimum, reduce(np.minimum, along))
+        length = members.reduce(np.maximum, reduce(np.maximum, along)) - low
+        length = np.maximum(length, 1e-15 * length.max(axis=1, keepdims=True))
+        length[length == 0] = 1  # a point
+        return centre, unit / length[..., None], -low / length
+
+    @cached_property
+    def centroids(self) -> Floats:
+        """The centroid of each region, shape ``(n, gdim)``."""
+        return self.origin + self._principal[0][self.kinds]
+
+    @cached_property
+    def frames(self) -> Frames:
+        """The frame of each cell, or in the plane of each flat facet."""
+        in_plane = slice(self.gdim - self.dim, None)
+        return Frames(self.origin, *(array[self.kinds, in_plane] for array in self._principal[1:]))
+
+    def frames_in_space(self, ids: Ints) -> Frames:
+        """Return frames with all ``gdim`` axes for some regions."""
+        return Frames(self.origin[ids], *(array[self.kinds[ids]] for array in self._principal[1:]))
+
+
+def _joined(arrays: Sequence[Floats]) -> Floats:
+    """Put the arrays of a rule's patches one after the other."""
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=1)

@@ -1,0 +1,1 @@
+"""The virtual element: schemes, projections, local forms and static condensation."""

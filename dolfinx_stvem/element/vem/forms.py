@@ -1,0 +1,132 @@
+"""The local form (2.22) of a stack, as the matrix ``M / τ + A`` per unit volume and time.
+
+The terms of ``A`` are sums of squares. Each is given by a list of factors ``R``, of the shape
+``(k, ..., unknowns)``, and stands for the sum of their products ``Rᵀ R``. So ``A`` is symmetric and
+positive semidefinite by construction, and takes one matrix product.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from dolfinx_stvem.element.batching import transposed
+from dolfinx_stvem.element.polynomials import Modes, box_derivatives, dimension, legendre_ends
+from dolfinx_stvem.element.vem.projections import energy_projection, gradient_projections
+from dolfinx_stvem.element.vem.schemes import Scheme
+from dolfinx_stvem.element.vem.stack import Stack
+from dolfinx_stvem.util.arrays import Floats
+
+
+@cache
+def upwind_derivative(degree: int) -> Floats:
+    """Return ``∫ u' v + u(0) v(0)`` on ``[0, 1]`` for Legendre polynomials, with ``v`` the row."""
+    bottom = legendre_ends(degree)[0]
+    return box_derivatives(1, degree)[0].T + np.outer(bottom, bottom)
+
+
+def storage_matrix(stack: Stack, capacity: Floats) -> Floats:
+    """Return ``M``, the terms ``(c ∂t Π* u, v)_K + (c (Π* u - u⁻), v)_bottom`` of (2.22).
+
+    On the first substep, ``u⁻`` is known and belongs to the load.
+
+    Args:
+        stack: The elements.
+        capacity: The mass matrices of the cell's basis, weighted by ``c``: shape ``(k, a, a)``.
+
+    Returns:
+        A matrix on the interior unknowns of each stack.
+    """
+    time = stack.star.time
+    bottom, top = legendre_ends(stack.star.time_degree)[:, time]
+    within = upwind_derivative(stack.star.time_degree)[np.ix_(time, time)]
+    in_time = np.kron(np.eye(stack.substeps), within)
+    in_time -= np.kron(np.eye(stack.substeps, k=-1), np.outer(bottom, top))  # from the one below
+    space = np.tile(stack.star.space, stack.substeps)
+    return in_time * capacity[:, space[:, None], space]
+
+
+def on_stacks(star: Modes, masses: Floats, differentiate: bool) -> Floats:
+    """Put weighted mass matrices of the elements together, for the interior unknowns of stacks.
+
+    Args:
+        star: The modes of ``Π*``.
+        masses: The derivative of some moments on each element by the coefficients of ``Π* u``. Its
+            axes are the stack, the substep, the two time modes and the two space modes.
+        differentiate: Whether to apply the upwind derivative to those moments. For the moments of
+            the enthalpy, that gives what :func:`storage_matrix` gives for a linear problem.
+    """
+    k, substeps, m = masses.shape[:3]
+    columns = masses.swapaxes(3, 4)[..., star.time, star.space]
+    steps = np.arange(substeps)
+    matrix = np.zeros((substeps, substeps, k, len(star), len(star)))
+    if differentiate:
+        bottom, top = legendre_ends(m - 1)
+        rows = columns.reshape(k, substeps, m, -1)
+        tops = (top @ rows[:, :-1]).reshape(k, substeps - 1, *columns.shape[3:])[:, :, star.space]
+        matrix[steps[1:], steps[:-1]] = -bottom[star.time, None] * tops.swapaxes(0, 1)
+        columns = (upwind_derivative(m - 1) @ rows).reshape(columns.shape)
+    matrix[steps, steps] = columns[:, :, star.time, star.space].swapaxes(0, 1)
+    return matrix.transpose(2, 0, 3, 1, 4).reshape(k, substeps * len(star), -1)
+
+
+def consistency(stack: Stack, mode: int, field: Floats, conductivity: Floats) -> Floats:
+    """Return a factor of ``(κ ∇Π^N u, ∇Π^N v)_K``, the first term of (2.16), for one time mode.
+
+    Args:
+        stack: The elements.
+        mode: The degree of the Legendre polynomial in time.
+        field: That time mode of ``Π^N``.
+        conductivity: A constant in each cell, shape ``(k, dim, dim)``.
+    """
+    k, _, size, _ = field.shape
+    slopes = stack.derivatives[:, :, :size, : dimension(stack.dim, stack.field.degrees[mode] - 1)]
+    root = np.linalg.cholesky(conductivity / stack.substeps)
+    # This is einsum("kij,kiab->kjba", root, slopes), through the BLAS.
+    fluxes = transposed(root) @ transposed(slopes).reshape(k, stack.dim, -1)
+    return fluxes.reshape(k, 1, -1, size) @ field
+
+
+def varying_consistency(stack: Stack, gradient: Floats, conductivity: Floats) -> Floats:
+    """Return a factor of ``(κ G u, G v)_K``, which replaces :func:`consistency` if ``κ`` varies.
+
+    Args:
+        stack: The elements.
+        gradient: One time mode of ``G``.
+        conductivity: The mass matrices of the cell's basis, weighted by each component of ``κ``:
+            shape ``(k, dim, dim, a, a)``.
+    """
+    k, substeps, dim, size, unknowns = gradient.shape
+    mass = np.einsum("kijab->kiajb", conductivity[..., :size, :size])
+    root = np.linalg.cholesky(mass.reshape(k, 1, dim * size, dim * size) / stack.substeps)
+    return transposed(root) @ gradient.reshape(k, substeps, -1, unknowns)
+
+
+def conduction_matrix(
+    stack: Stack, scheme: Scheme, conductivity: Floats, weighted_mass: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Return ``A``, the form ``a_h`` of (2.16), and the ``Π^N`` that it is built on.
+
+    Args:
+        stack: The elements.
+        scheme: It provides the stabilisation.
+        conductivity: Its mean over each cell, shape ``(k, dim, dim)``.
+        weighted_mass: If the conductivity varies, the last argument of :func:`varying_consistency`.
+
+    Returns:
+        Matrices of the shapes ``(k, unknowns, unknowns)`` and ``(k, s * field modes, unknowns)``.
+    """
+    field_modes = []
+    factors = []
+    for mode, gradient in enumerate(gradient_projections(stack, conductivity)):
+        field_modes.append(energy_projection(stack, mode, gradient, conductivity))
+        if weighted_mass is None:
+            factors.append(consistency(stack, mode, field_modes[-1], conductivity))
+        else:
+            factors.append(varying_consistency(stack, gradient, weighted_mass))
+    field = np.concatenate(field_modes, axis=2)
+    factors += scheme.stabilisation(stack, field, conductivity)
+
+    shape = len(field), -1, stack.num_unknowns
+    root = np.concatenate([factor.reshape(shape) for factor in factors], axis=1)
+    root = stack.with_twins(root)
+    return transposed(root) @ root, stack.with_twins(field.reshape(shape))

@@ -1,0 +1,286 @@
+"""The schemes: which polynomials each one uses, how it stabilises, and how it reads data."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_stvem.element.polynomials import Modes, legendre, legendre_ends
+from dolfinx_stvem.element.vem.projections import interior_moments, star_projection
+from dolfinx_stvem.element.vem.stack import Stack
+from dolfinx_stvem.util.arrays import Floats, dot, lengths
+
+
+class Scales(NamedTuple):
+    """The sizes of some cells and of their conductivity, as a scheme measures them.
+
+    Attributes:
+        stiffness: What stands for ``κ / h²`` in each cell, shape ``(k,)``.
+        conductivity: What stands for ``κ`` at each facet moment, shape ``(k, r)`` or ``(k, 1)``.
+        width: What stands for ``h`` at each facet moment, with the same shape.
+    """
+
+    stiffness: Floats
+    conductivity: Floats
+    width: Floats
+
+
+class Scheme(ABC):
+    """The choices that make a space-time virtual element method.
+
+    The methods take the degree ``p`` of an element or facet. Their spaces must grow with it.
+    Adaptivity finds the highest terms of a field by asking :meth:`star` for ``p - 1`` and
+    ``p - 2`` too, and so for degrees down to two below the lowest.
+
+    Args:
+        dim: The space dimension.
+        time_degree: The degree in time of a product. None for other schemes.
+
+    Attributes:
+        name: What users pass as ``scheme``, and what checkpoints store.
+        lowest_degree: The lowest ``p`` that users may pass.
+        product: Whether all time modes have the same polynomials in space and the same form, for
+            a degree in time that does not depend on ``p``. Slabs then decouple in time.
+        follows_shape: Whether the scheme is right on thin cells, given that their facets have one
+            more degree.
+    """
+
+    name: str
+    lowest_degree = 1
+    product = False
+    follows_shape = False
+
+    def __init__(self, dim: int, time_degree: int | None = None) -> None:
+        self.dim = dim
+        self.time_degree = time_degree
+
+    @abstractmethod
+    def star(self, p: int) -> Modes:
+        """Return the range of ``Π*``, whose coefficients are the unknowns inside an element."""
+
+    @abstractmethod
+    def field(self, p: int) -> Modes:
+        """Return the range of ``Π^N``.
+
+        It must have the time modes of :meth:`star`, each with the same degree in space or one more.
+        """
+
+    @abstractmethod
+    def facet(self, p: int) -> Modes:
+        """Return the polynomials on a time-like facet against which moments are taken.
+
+        They must hold the traces of the gradient of :meth:`field`. A facet that is not flat takes
+        the traces of :meth:`field` itself instead.
+        """
+
+    @abstractmethod
+    def load(self, p: int) -> Modes:
+        """Return the modes of ``Π* v`` that the source is tested with."""
+
+    @abstractmethod
+    def scales(self, stack: Stack, conductivity: Floats) -> Scales:
+        """Measure some cells, given the mean conductivity ``(k, dim, dim)`` of each."""
+
+    @abstractmethod
+    def stabilisation(self, stack: Stack, field: Floats, conductivity: Floats) -> list[Floats]:
+        """Return the second term of (2.16), as factors in the sense of :mod:`.forms`.
+
+        Args:
+            stack: The elements.
+            field: ``Π^N``, shape ``(k, s, field modes, unknowns)``.
+            conductivity: Its mean over each cell, shape ``(k, dim, dim)``.
+        """
+
+    def rule_degrees(self, p: int, wanted: int | None) -> tuple[int, int]:
+        """Return the degrees of the rules for data in space and in time, given the user's wish."""
+        star = self.star(p)
+        degree = wanted or 2 * max(star.degrees[0], star.time_degree) + 1
+        return degree, degree
+
+    def time_weights(self, degree: int, s: Floats) -> Floats:
+        """Evaluate on ``[0, 1]`` the functions whose moments are the time modes of a datum."""
+        return legendre(degree, s)
+
+
+class Standard(Scheme):
+    """The scheme of the paper, in which every space has a total degree in space and time."""
+
+    name = "standard"
+    sigma = 1
+
+    def star(self, p: int) -> Modes:
+        """Return ``P_p(K)``, as in (2.6)."""
+        return Modes(self.dim, range(p, -1, -1))
+
+    def field(self, p: int) -> Modes:
+        """Return ``P_p(K)``, as in (2.5)."""
+        return self.star(p)
+
+    def facet(self, p: int) -> Modes:
+        """Return ``P_p(F)``, as in (2.3)."""
+        return Modes(self.dim - 1, range(p, -1, -1))
+
+    def load(self, p: int) -> Modes:
+        """Return ``P_{p-1}(K)``, as in (2.25)."""
+        return self.star(p - 1)
+
+    def scales(self, stack: Stack, conductivity: Floats) -> Scales:
+        """Return the diameter ``h``, and the mean ``κ̄`` of the conductivity's diagonal."""
+        kappa = np.einsum("kii->k", conductivity) / stack.dim
+        return Scales(kappa / stack.diameter**2, kappa[:, None], stack.diameter[:, None])
+
+    def stabilisation(self, stack: Stack, field: Floats, conductivity: Floats) -> list[Floats]:
+        """Return ``σ κ̄ S(u - Π^N u, v - Π^N v)``, with ``S`` of (2.24).
+
+        ``S`` sums the squares of all moments. It weights those in the bulk and on the bottom by
+        ``|K| / h²``, and those on a facet ``F`` by ``|F| / h``.
+        """
+        interior = interior_moments(stack.star, stack.star) @ star_projection(stack)
+        interior = interior - interior_moments(stack.star, stack.field) @ field
+        return _misfits(stack, interior, field, self.scales(stack, conductivity), self.sigma)
+
+
+class Enhanced(Standard):
+    """The unknowns of the paper, with a field of one more degree in space. It is not proven."""
+
+    name = "enhanced"
+    sigma = 10
+
+    def field(self, p: int) -> Modes:
+        """Return the polynomials of ``P_{p+1}(K)`` whose degree in time is at most ``p``."""
+        return Modes(self.dim, range(p + 1, 0, -1))
+
+    def load(self, p: int) -> Modes:
+        """Return ``P_p(K)``, so that the source is tested with all of ``Π* v``."""
+        return self.star(p)
+
+
+class Tensor(Scheme):
+    """Nonconforming virtual elements in space, times ``P_q`` in time. It is not proven."""
+
+    name = "tensor"
+    lowest_degree = 0
+    product = True
+    follows_shape = True
+    time_degree: int
+
+    def star(self, p: int) -> Modes:
+        """Return ``P_{p+1}`` in the cell, times ``P_q``."""
+        return Modes(self.dim, [p + 1] * (self.time_degree + 1))
+
+    def field(self, p: int) -> Modes:
+        """Return the same polynomials as :meth:`star`."""
+        return self.star(p)
+
+    def facet(self, p: int) -> Modes:
+        """Return ``P_p`` on the facet, times ``P_q``."""
+        return Modes(self.dim - 1, [p] * (self.time_degree + 1))
+
+    def load(self, p: int) -> Modes:
+        """Return all modes of :meth:`star`."""
+        return self.star(p)
+
+    def scales(self, stack: Stack, conductivity: Floats) -> Scales:
+        """Measure each direction on its own, by the covariance ``C`` of the points of a cell.
+
+        The stiffness is ``trace(κ C⁻¹) / 12``. A facet has the conductivity ``n·κn`` and the width
+        ``sqrt(12 n·Cn)``, which on a box is the length of the edges that end in it. With these,
+        the scheme is invariant under affine maps. Where ``n`` varies, the means of ``n·κn`` and of
+        ``n·sqrt(12 C) n`` stand for them. That of ``n·Cn`` would follow the short steps of a jagged
+        facet on a thin cell.
+        """
+        slopes = stack.derivatives[:, :, 1 : stack.dim + 1, 0]  # slopes @ slopes.T is C⁻¹
+        normals = stack.normals.reshape(len(slopes), -1, stack.dim)
+        shape = *stack.areas.shape, -1
+        spread = lengths((normals @ np.linalg.inv(slopes).swapaxes(1, 2)).reshape(shape))
+        if not stack.flat.all():
+            axes, inverse_extents, _ = np.linalg.svd(slopes)
+            means = ((normals @ axes) ** 2 / inverse_extents[:, None]).reshape(shape).sum(axis=2)
+            spread = np.where(stack.flat, spread, means)
+        return Scales(
+            stiffness=np.einsum("kia,kia->k", slopes, conductivity @ slopes) / 12,
+            conductivity=dot(normals.reshape(shape), (normals @ conductivity).reshape(shape)),
+            width=np.sqrt(12) * spread,
+        )
+
+    def stabilisation(self, stack: Stack, field: Floats, conductivity: Floats) -> list[Floats]:
+        """Return the squares of ``u - Π^N u`` in the bulk and on the facets.
+
+        They have the factor ``σ = 10 (p + 1)``. Moments beyond the degree ``p``, as around thin
+        cells, get a quarter of it in 2D and half of it in 3D. More would lock thin simplices
+        together, and with less they would have modes that decay too slowly.
+
+        A facet that is not flat has ``σ = 2.5``. Its moments tie the normal derivatives of the two
+        cells together as well, so a larger factor makes the mesh stiff.
+        """
+        p = stack.star.degrees[0] - 1
+        scales = self.scales(stack, conductivity)
+        share = np.where(stack.degrees > p, 1 / 4 if self.dim == 2 else 1 / 2, 1)
+        share = np.where(stack.flat, share, 1 / 4 / (p + 1))
+        scales = scales._replace(width=scales.width / share)
+        return _misfits(stack, star_projection(stack) - field, field, scales, 10 * (p + 1))
+
+    def rule_degrees(self, p: int, wanted: int | None) -> tuple[int, int]:
+        """Return rules that are exact for masses in space, and for :meth:`time_weights`."""
+        return wanted or 2 * p + 2, max(wanted or 0, 2 * self.time_degree + 4)
+
+    def time_weights(self, degree: int, s: Floats) -> Floats:
+        """Let the highest mode give a datum the end value of its projection onto ``P_{q+2}``.
+
+        The fast modes of the solution follow the data, so the plain moments would leave them wrong
+        at the end of a slab. The mean is the heat that enters, and always stays.
+        """
+        if degree == 0:
+            return legendre(0, s)
+        weights = legendre(degree + 2, s)
+        at_end = legendre_ends(degree + 2)[1, degree:]
+        weights[degree] = at_end @ weights[degree:] / at_end[0]
+        return weights[: degree + 1]
+
+
+class Stationary(Scheme):
+    """The part of a scheme that is constant in time, which is a method for steady problems."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        super().__init__(scheme.dim)
+        self._scheme = scheme
+        self.name = scheme.name
+        self.follows_shape = scheme.follows_shape
+
+    def star(self, p: int) -> Modes:
+        return Modes(self.dim, self._scheme.star(p).degrees[:1])
+
+    def field(self, p: int) -> Modes:
+        return Modes(self.dim, self._scheme.field(p).degrees[:1])
+
+    def facet(self, p: int) -> Modes:
+        return Modes(self.dim - 1, self._scheme.facet(p).degrees[:1])
+
+    def load(self, p: int) -> Modes:
+        return Modes(self.dim, self._scheme.load(p).degrees[:1])
+
+    def scales(self, stack: Stack, conductivity: Floats) -> Scales:
+        return self._scheme.scales(stack, conductivity)
+
+    def stabilisation(self, stack: Stack, field: Floats, conductivity: Floats) -> list[Floats]:
+        return self._scheme.stabilisation(stack, field, conductivity)
+
+    def rule_degrees(self, p: int, wanted: int | None) -> tuple[int, int]:
+        return self._scheme.rule_degrees(p, wanted)[0], 0
+
+
+def _misfits(
+    stack: Stack, interior: Floats, field: Floats, scales: Scales, sigma: float
+) -> list[Floats]:
+    """Weight the moments of ``u - Π^N u``: the given ones inside, and those on the facets."""
+    lateral = np.eye(stack.num_unknowns)[stack.num_interior :] - stack.facet_moments(field)
+    in_bulk = sigma * scales.stiffness / stack.substeps
+    on_facets = sigma * stack.areas * scales.conductivity / scales.width
+    return [
+        np.sqrt(in_bulk)[:, None, None, None] * interior,
+        np.sqrt(on_facets)[:, :, None] * lateral,
+    ]
+
+
+#: The schemes that users can choose, by name.
+SCHEMES: dict[str, type[Scheme]] = {scheme.name: scheme for scheme in (Standard, Enhanced, Tensor)}

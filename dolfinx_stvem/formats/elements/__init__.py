@@ -1,0 +1,1 @@
+"""Lists of finite elements and their tags, as most formats have them."""

@@ -1,0 +1,251 @@
+"""The elements of all dimensions in a file, and the cells, facets and names that they give."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dolfinx_stvem.element.cells.maps import Map
+from dolfinx_stvem.formats.elements.curved import VTK, NodeOrder
+from dolfinx_stvem.formats.elements.shapes import CORNERS, DIMENSION, FACES, Shape
+from dolfinx_stvem.formats.parsing.errors import Places, refuse_any
+from dolfinx_stvem.geometry.listed.description import CurvedCells, Description
+from dolfinx_stvem.geometry.listed.lists import flatten_points
+from dolfinx_stvem.geometry.listed.loops import edges
+from dolfinx_stvem.geometry.primitives.simplices import FLATNESS, extents, round_off
+from dolfinx_stvem.util.arrays import (
+    NO_INDICES,
+    Floats,
+    Ints,
+    Ragged,
+    groups,
+    offsets_of,
+    ranges,
+    unique,
+)
+
+
+@dataclass
+class Elements:
+    """The elements of a file, of any dimensions, in the file's order.
+
+    Attributes:
+        shapes: The :class:`Shape` of each.
+        nodes: The points of each, corners first, as valid indices from 0.
+        faces: The faces of all elements of the shape ``POLYHEDRON``, one after the other.
+        face_counts: How many faces each of those has.
+        groups: The elements of each pair of dimension and tag.
+        names: The name of such a pair.
+        order: The order of the other nodes, or None if they are not those of Lagrange elements.
+    """
+
+    shapes: Ints
+    nodes: Ragged
+    faces: Ragged = field(default_factory=lambda: Ragged.concatenate([]))
+    face_counts: Ints = field(default_factory=NO_INDICES.copy)
+    groups: dict[tuple[int, int], Ints] = field(default_factory=dict)
+    names: dict[tuple[int, int], str] = field(default_factory=dict)
+    order: NodeOrder | None = VTK
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Elements"]) -> "Elements":
+        """Join some elements on the same points, without their groups."""
+        return cls(
+            np.concatenate([NO_INDICES, *(part.shapes for part in parts)]),
+            Ragged.concatenate([part.nodes for part in parts]),
+            Ragged.concatenate([part.faces for part in parts]),
+            np.concatenate([NO_INDICES, *(part.face_counts for part in parts)]),
+        )
+
+    @property
+    def dim(self) -> int:
+        """The highest dimension of an element."""
+        return int(DIMENSION[self.shapes].max(initial=0))
+
+    def check(self, locate: Places) -> None:
+        """Refuse an element that has too few nodes for its shape."""
+        least = np.maximum(CORNERS, DIMENSION + 1)[self.shapes]
+        counts = self.nodes.counts
+        refuse_any(
+            (counts < least) & (self.shapes != Shape.POLYHEDRON),
+            locate,
+            lambda i: f"a {Shape(self.shapes[i]).name.lower()} has only {counts[i]} vertices",
+        )
+
+    def tag(self, tags: Ints, rows: Ints | None = None) -> None:
+        """Make the groups from one tag per element, or per entry of ``rows``."""
+        rows = np.arange(len(tags)) if rows is None else rows
+        dims = DIMENSION[self.shapes[rows]]
+        for members in groups(dims, tags):
+            self.groups[int(dims[members[0]]), int(tags[members[0]])] = unique(rows[members])
+
+    def name(self, name: str, rows: Ints) -> None:
+        """Make a named group of some elements, with the next free tag in each dimension."""
+        dims = DIMENSION[self.shapes[rows]]
+        for dim in np.unique(dims).tolist():
+            tag = 1 + max(self.groups_of(dim), default=0)
+            self.groups[dim, tag] = unique(rows[dims == dim])
+            self.names[dim, tag] = name
+
+    def add_facets(self, facets: Ragged) -> Ints:
+        """Append facets, given their corners, and return their numbers."""
+        shape = (Shape.POINT, Shape.LINE, Shape.POLYGON)[self.dim - 1]
+        rows = len(self.shapes) + np.arange(len(facets))
+        self.shapes = np.append(self.shapes, np.full(len(facets), shape))
+        self.nodes = Ragged.concatenate([self.nodes, facets])
+        return rows
+
+    def corners(self, rows: Ints) -> Ragged:
+        """Return the corners of some elements."""
+        counts = CORNERS[self.shapes[rows]]
+        starts = self.nodes.offsets[rows]
+        counts = np.where(counts > 0, counts, self.nodes.offsets[rows + 1] - starts)
+        return Ragged.from_counts(self.nodes.values[ranges(starts, counts)], counts)
+
+    def sides(self, cells: Ints) -> tuple[Ragged, Ints]:
+        """Return the corners of the facets of some cells, and the first facet of each cell."""
+        if self.dim == 3:
+            return self._faces(cells)
+        corners = self.corners(cells)
+        return Ragged.from_matrix(np.column_stack(edges(corners)[: self.dim])), corners.offsets
+
+    def describe(self, points: Floats) -> Description:
+        """Describe the mesh whose cells are the elements of the highest dimension."""
+        dim = self.dim
+        if dim == 0:
+            raise ValueError("The file has no cells. Generate the mesh before you save it.")
+        cells = self.rows(dim)
+        if dim == 3:
+            loops, offsets = _with_tetrahedra(self).sides(cells)
+        else:
+            loops = self.corners(cells)
+            offsets = np.arange(len(cells) + 1)
+        facet_groups = {tag: self.corners(rows) for tag, rows in self.groups_of(dim - 1).items()}
+        points = flatten_points(points, dim, [loops, *facet_groups.values()])
+        return Description(
+            points,
+            loops,
+            offsets,
+            {tag: cells.searchsorted(rows) for tag, rows in self.groups_of(dim).items()},
+            facet_groups,
+            self._names(dim),
+            self._names(dim - 1),
+            self._curved(points, cells) if dim > 1 else (),
+        )
+
+    def rows(self, dim: int) -> Ints:
+        """Return the elements of a dimension."""
+        return np.flatnonzero(DIMENSION[self.shapes] == dim)
+
+    def groups_of(self, dim: int) -> dict[int, Ints]:
+        """Return the elements of each tag that occurs in a dimension."""
+        return {tag: rows for (d, tag), rows in self.groups.items() if d == dim and len(rows)}
+
+    def _names(self, dim: int) -> dict[str, int]:
+        """Return the tag that each name stands for, in one dimension."""
+        names: dict[str, int] = {}
+        for tag in self.groups_of(dim):
+            name = self.names.get((dim, tag))
+            if name and names.setdefault(name, tag) != tag:
+                raise ValueError(
+                    f"The tags {names[name]} and {tag} are both named {name!r}. Rename one, or "
+                    "join them in one group."
+                )
+        return names
+
+    def _curved(self, points: Floats, cells: Ints) -> tuple[CurvedCells, ...]:
+        """Return the shapes of the ``cells`` that have a higher order, unless all are straight."""
+        shapes = self.shapes[cells]
+        counts = self.nodes.counts[cells]
+        higher = np.flatnonzero((CORNERS[shapes] > 0) & (counts > CORNERS[shapes]))
+        blocks = []
+        for members in (higher[some] for some in groups(shapes[higher], counts[higher])):
+            shape = Shape(shapes[members[0]])
+            count = counts[members[0]]
+            found = self.order.interpolation(shape, count) if self.order else None
+            if found is None:
+                warnings.warn(
+                    f"The curved cells are taken as straight, since a {shape.name.lower()} of this "
+                    f"kind, with {count} nodes, is not supported. Save the mesh with Lagrange "
+                    "elements of second order, or with complete triangles, quadrilaterals, "
+                    "tetrahedra or hexahedra of any order.",
+                    stacklevel=2,
+                )
+                return ()
+            kind, weights = found
+            nodes = points[self.nodes.take(cells[members]).values.reshape(-1, count)]
+            blocks.append(CurvedCells(kind, members, weights @ nodes))
+        return tuple(blocks) if any(map(_bulges, blocks)) else ()
+
+    def _faces(self, cells: Ints) -> tuple[Ragged, Ints]:
+        """Return the faces of some solids, and the first face of each.
+
+        The polyhedra among them must be all that there are.
+        """
+        parts = []
+        counts = []
+        owners = groups(self.shapes[cells])
+        for members in owners:
+            shape = Shape(self.shapes[cells[members[0]]])
+            if shape == Shape.POLYHEDRON:
+                parts.append(self.faces)
+                counts.append(self.face_counts)
+                continue
+            corners = self.corners(cells[members]).values.reshape(len(members), -1)
+            parts.append(_faces_of(corners, FACES[shape]))
+            counts.append(np.full(len(members), len(FACES[shape])))
+        if len(parts) == 1:
+            return parts[0], offsets_of(counts[0])
+        order = np.argsort(np.concatenate([NO_INDICES, *owners]))
+        total = np.concatenate([NO_INDICES, *counts])
+        faces = Ragged.consecutive(total).take(order)
+        return Ragged.concatenate(parts).take(faces.values), faces.offsets
+
+
+def _with_tetrahedra(elements: Elements) -> Elements:
+    """Make tetrahedra of the hexahedra that have only four vertices, in whichever places."""
+    rows = np.flatnonzero(elements.shapes == Shape.HEXAHEDRON)
+    corners = np.sort(elements.corners(rows).values.reshape(-1, 8), axis=1)
+    new = np.diff(corners, prepend=-1) != 0
+    collapsed = new.sum(axis=1) == 4
+    if not collapsed.any():
+        return elements
+    shapes = elements.shapes.copy()
+    shapes[rows[collapsed]] = Shape.TETRAHEDRON
+    nodes = elements.nodes.values.copy()
+    first_four = elements.nodes.offsets[rows[collapsed], None] + np.arange(4)
+    nodes[first_four] = corners[collapsed][new[collapsed]].reshape(-1, 4)
+    return replace(elements, shapes=shapes, nodes=Ragged(nodes, elements.nodes.offsets))
+
+
+def _faces_of(corners: Ints, pattern: list[list[int]]) -> Ragged:
+    """List the faces of solids of one shape, given a row of corners for each."""
+    sizes = np.tile([len(face) for face in pattern], len(corners))
+    return Ragged.from_counts(corners[:, np.concatenate(pattern)].ravel(), sizes)
+
+
+def _bulges(block: CurvedCells) -> bool:
+    """Tell whether a node of some cells is not where a straight cell would have it."""
+    corners = block.nodes[:, : len(block.map.corners)]
+    straight = Map(block.map.cell).push_forward(corners, block.map.nodes)
+    noise = FLATNESS * extents(corners) + round_off(corners)
+    return bool((np.abs(block.nodes - straight) > noise[:, None, None]).any())
+
+
+def alike(shape: Shape, nodes: Ints) -> Elements:
+    """Make elements of one shape from a row of nodes for each."""
+    return Elements(np.full(len(nodes), shape), Ragged.from_matrix(nodes))
+
+
+def polygons(loops: Ragged, locate: Places) -> Elements:
+    """Make elements from vertex loops, given the place of each of their vertices."""
+    elements = Elements(np.full(len(loops), Shape.POLYGON), loops)
+    elements.check(lambda i: locate(min(int(loops.offsets[i]), len(loops.values) - 1)))
+    return elements
+
+
+def polyhedra(faces: Ragged, face_counts: Ints) -> Elements:
+    """Make elements from the faces of each."""
+    nodes = Ragged(faces.values, faces.offsets[offsets_of(face_counts)])
+    return Elements(np.full(len(face_counts), Shape.POLYHEDRON), nodes, faces, face_counts)

@@ -1,0 +1,1 @@
+"""The formats of finite element codes: Exodus, MED, Medit and DOLFIN XML."""

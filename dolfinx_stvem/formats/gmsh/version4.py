@@ -1,0 +1,107 @@
+"""The entities, nodes and elements of version 4 of Gmsh's format."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_stvem.formats.gmsh.blocks import Block, Nodes, node_count
+from dolfinx_stvem.formats.parsing.errors import damaged
+from dolfinx_stvem.formats.parsing.streams import Stream, whole
+from dolfinx_stvem.util.arrays import NO_INDICES, Ints
+
+#: The physical groups of each entity, by its dimension and number.
+Physical = dict[tuple[int, int], Ints]
+
+
+class Layout(NamedTuple):
+    """How a file is written.
+
+    Attributes:
+        size: The NumPy code of the counts and ids, if it is binary.
+        old: Whether it has version 4.0, as text, and not 4.1.
+    """
+
+    size: str
+    old: bool
+
+
+def entities(stream: Stream, layout: Layout, partitioned: bool) -> Physical:
+    """Read a section ``$Entities`` or ``$PartitionedEntities``."""
+    size = layout.size
+    if partitioned:
+        stream.integers(1, size)
+        stream.integers(2 * stream.count("ghost entities", 2, size))
+    physical = {}
+    for dim, count in enumerate([stream.count("entities", 1, size) for _ in range(4)]):
+        for _ in range(count):
+            number = int(stream.integers(1)[0])
+            parent_dim = dim
+            if partitioned:
+                parent_dim = int(stream.integers(2)[0])
+                stream.take(stream.count("partitions", 1, size), "i4")
+            stream.take(6 if dim or layout.old else 3, "f8")  # the bounding box
+            tags = stream.integers(stream.count("physical groups", 1, size))
+            # An interface between partitions carries the groups of the entity that it cuts.
+            physical[dim, number] = tags if parent_dim == dim else tags[:0]
+            if dim:
+                stream.take(stream.count("bounding entities", 1, size), "i4")
+    return physical
+
+
+def nodes(stream: Stream, layout: Layout) -> Iterator[Nodes]:
+    """Read a section ``$Nodes``."""
+    place = stream.place(stream.position)
+    num_blocks, left = _header(stream, layout, "nodes")
+    for _ in range(num_blocks):
+        start = stream.position
+        dim, _, parametric = _block_header(stream, layout)
+        if not 0 <= dim <= 3 or parametric not in (0, 1):
+            raise damaged(stream.place(start), "the header of a block of nodes is due")
+        count = stream.count("nodes", 4, layout.size)
+        width = 3 + dim * parametric
+        if layout.old:  # each node has its id before its coordinates
+            locate = stream.locator(stride=1 + width)
+            table = stream.reals(count, 1 + width)
+            yield Nodes(whole(table[:, 0], locate), table[:, 1:4], place)
+        else:
+            ids = stream.integers(count, layout.size)
+            yield Nodes(ids, stream.reals(count, width)[:, :3], place)
+        left -= count
+    if left:
+        raise damaged(place, "the blocks do not hold as many nodes as are announced")
+
+
+def blocks(stream: Stream, layout: Layout, physical: Physical) -> Iterator[Block]:
+    """Read a section ``$Elements``."""
+    start = stream.position
+    size = layout.size
+    num_blocks, left = _header(stream, layout, "elements")
+    for _ in range(num_blocks):
+        locate = stream.locator()
+        dim, entity, code = _block_header(stream, layout)
+        num_nodes = node_count(code, locate)
+        count = stream.count("elements", 1 + num_nodes, size)
+        locate = stream.locator(size, 1 + num_nodes)
+        table = stream.integers(count * (1 + num_nodes), size).reshape(count, 1 + num_nodes)
+        tags = physical.get((dim, entity), NO_INDICES)
+        yield Block(code, table[:, 1:], np.broadcast_to(tags, (count, len(tags))), locate)
+        left -= count
+    if left:
+        raise damaged(
+            stream.place(start), "the blocks do not hold as many elements as are announced"
+        )
+
+
+def _header(stream: Stream, layout: Layout, what: str) -> tuple[int, int]:
+    """Read the number of blocks, and that of the items in them."""
+    num_blocks = stream.count("blocks", 4, layout.size)
+    total = stream.count(what, 2, layout.size)
+    stream.take(0 if layout.old else 2, layout.size)  # the lowest and the highest id
+    return num_blocks, total
+
+
+def _block_header(stream: Stream, layout: Layout) -> tuple[int, int, int]:
+    """Read the dimension and the number of a block's entity, and the kind of its items."""
+    first, second, kind = stream.integers(3).tolist()
+    return (second, first, kind) if layout.old else (first, second, kind)

@@ -1,0 +1,233 @@
+"""The syntax of the files in a polyMesh folder: a header, and then lists as text or binary."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from dolfinx_stvem.formats.parsing.errors import Places, checked_lists, damaged, refuse_any
+from dolfinx_stvem.formats.parsing.streams import BinaryStream, TextStream, finite, whole
+from dolfinx_stvem.formats.parsing.text import line_at, normalise, quoted, read_bytes
+from dolfinx_stvem.util.arrays import NO_INDICES, Array, Floats, Ints, Ragged
+
+#: The first word or the list of labels that each keyword of a dictionary has.
+Entries = dict[str, str | Ints]
+
+_COMMENT = rb"//[^\n\r]*|/\*(?s:.*?)\*/"
+_STRING = rb'"(?:[^"\\]|\\.)*+"'
+_TOKEN = re.compile(
+    rb"(?:\s|%b)*+(%b|[(){};]|(?:[^\s(){};/\"]|/(?![/*]))++|)" % (_COMMENT, _STRING)
+)
+_STRING_OR_COMMENT = re.compile(rb"(%b)|%b" % (_STRING, _COMMENT))
+_BINARY = re.compile(rb"FoamFile\s*\{[^}]*?\bformat\s+binary\s*;")
+#: The numbers in an item of each type of list.
+_COMPONENTS = {b"List<scalar>": 1, b"List<vector>": 3, b"List<tensor>": 9}
+
+
+class FoamFile:
+    """A cursor that stands behind the header of a file, which may be gzipped.
+
+    Args:
+        path: The file.
+        limit: No list has more items. One whose items are all equal takes no room in the file.
+    """
+
+    def __init__(self, path: Path, limit: int = 0) -> None:
+        data = read_bytes(path)
+        self._binary = _BINARY.search(data, 0, 2**16) is not None
+        self._data = data if self._binary else _without_comments(normalise(data))
+        self._limit = limit
+        self._position = 0
+        self._set_architecture("")
+        self._expect(b"FoamFile")
+        self._expect(b"{")
+        header = self._entries()
+        self._compact = header.get("class") == "faceCompactList"
+        self._set_architecture(str(header.get("arch")))
+
+    def _set_architecture(self, arch: str) -> None:
+        """Take the byte order and the sizes of numbers from a text such as ``LSB;label=32``."""
+        self._order = ">" if "MSB" in arch else "<"
+        self._label = "i8" if "label=64" in arch else "i4"
+        self._scalar = "f4" if "scalar=32" in arch else "f8"
+
+    def place(self) -> str:
+        """Name the line or byte that has been reached."""
+        return f"byte {self._position}" if self._binary else line_at(self._data, self._position)
+
+    def labels(self) -> tuple[Ints, Places]:
+        """Read a list of whole numbers, with the place of each."""
+        values, locate = self._flat_list(self._label)
+        return whole(values, locate), locate
+
+    def points(self) -> Floats:
+        """Read a list of vectors."""
+        if self._binary:
+            return finite(*self._flat_list(self._scalar, 3)).reshape(-1, 3)
+        stream, rows = self._nested_list()
+        refuse_any(
+            rows.counts != 3,
+            stream.places(rows.offsets),
+            lambda i: f"a point has {rows.counts[i]} coordinates",
+        )
+        return stream.reals_at(rows.values).reshape(-1, 3)
+
+    def faces(self) -> tuple[Ragged, Places]:
+        """Read a list of faces, with the place of each of their vertices."""
+        if self._compact:
+            offsets, locate_offset = self.labels()
+            values, locate = self.labels()
+            return checked_lists(values, offsets, locate_offset), locate
+        if self._binary:
+            return self._binary_faces()
+        stream, rows = self._nested_list()
+        return Ragged(stream.integers_at(rows.values), rows.offsets), stream.places(rows.values)
+
+    def dictionaries(self) -> dict[str, Entries]:
+        """Read a list of named dictionaries, such as the patches or the zones."""
+        count = self._count()
+        if count == 0 and self._peek() != b"(":
+            return {}
+        self._expect(b"(")
+        found = {}
+        while (name := self._word()) != b")":
+            self._expect(b"{")
+            found[_decoded(name)] = self._entries()
+        self._check_count(count, len(found))
+        return found
+
+    def _entries(self) -> Entries:
+        """Read the rest of a dictionary."""
+        entries: Entries = {}
+        while (token := self._word()) != b"}":
+            key = _decoded(token)
+            if key.endswith("Labels"):
+                if self._peek() == b"List<label>":
+                    self._word()
+                entries[key] = self.labels()[0]
+                self._expect(b";")
+            elif key != ";":
+                entries[key] = _decoded(self._peek())
+                self._skip_value()
+        return entries
+
+    def _skip_value(self) -> None:
+        """Pass over a dictionary, or else over everything up to the next semicolon."""
+        is_dictionary = self._peek() == b"{"
+        depth = 0
+        while True:
+            token = self._word()
+            depth += (token == b"{") - (token == b"}")
+            if depth == 0 and token == (b"}" if is_dictionary else b";"):
+                return
+            if self._binary and token in _COMPONENTS:
+                self._flat_list(self._scalar, _COMPONENTS[token])
+            elif self._binary and token in (b"List<label>", b"List<bool>"):
+                self._flat_list("i1" if b"bool" in token else self._label)
+
+    def _flat_list(self, code: str, width: int = 1) -> tuple[Array, Places]:
+        """Read ``n(v1 ... vn)`` or ``n{v}``. In a binary file, an item has ``width`` numbers."""
+        count = self._count()
+        if count == 0 and self._peek() != b"(":
+            return NO_INDICES, lambda _: self.place()
+        if self._peek() == b"{":
+            return self._uniform_list(count or 0), lambda _: self.place()
+        self._expect(b"(")
+        if self._binary:
+            raw = BinaryStream(self._data, self._position, len(self._data), self._order)
+            locate = raw.locator(code)
+            values = raw.take(width * (count or 0), code)
+            self._position = raw.position
+            self._expect(b")")
+            return values, locate
+        stream = self._numbers(self._data.find(b")", self._position))
+        self._check_count(count, stream.end)
+        return stream.values, stream.place
+
+    def _uniform_list(self, count: int) -> Ints:
+        """Read the value that all items of a list have."""
+        if count > self._limit:
+            problem = f"{count} items are announced, but the mesh has room for {self._limit}"
+            raise damaged(self.place(), problem)
+        self._expect(b"{")
+        value = self._count()
+        self._expect(b"}")
+        return np.full(count, -1 if value is None else value)
+
+    def _nested_list(self) -> tuple[TextStream, Ragged]:
+        """Read the file's last list, of lists as text. Returns the positions of their items."""
+        count = self._count()
+        self._expect(b"(")
+        stream = self._numbers(self._data.rfind(b")", self._position))
+        starts = stream.after("(")
+        ends = stream.after(")")
+        if len(starts) != len(ends):
+            raise damaged(self.place(), "the list is not closed")
+        self._check_count(count, len(starts))
+        # Before each list, there may be its count and nothing else.
+        firsts = np.append(starts, stream.end)
+        gaps = firsts - np.append(0, ends)
+        sizes = np.append(ends - starts, -1)
+        counted = np.flatnonzero(gaps == 1)
+        wrong = (gaps != 0) & (gaps != 1)
+        wrong[counted] = stream.values[firsts[counted] - 1] != sizes[counted]
+        wrong[:-1] |= ends < starts
+        refuse_any(wrong, stream.places(firsts - 1), lambda _: "a list does not fit its count")
+        return stream, Ragged.from_ranges(starts, ends - starts)
+
+    def _binary_faces(self) -> tuple[Ragged, Places]:
+        """Read faces that have a count each, as old versions of OpenFOAM write them."""
+        count = self._count()
+        self._expect(b"(")
+        start = self.place()
+        rows = []
+        while self._peek() != b")":
+            rows.append(self._flat_list(self._label)[0])
+        self._check_count(count, len(rows))
+        faces = Ragged.from_counts(np.concatenate([NO_INDICES, *rows]), list(map(len, rows)))
+        return faces, lambda i: f"{start}, face {faces.rows[i]}"
+
+    def _numbers(self, end: int) -> TextStream:
+        """Take the text up to a closing parenthesis, and move behind that."""
+        if end < 0:
+            raise damaged(self.place(), "the list that starts here is not closed")
+        stream = TextStream(self._data, self._position, end, separators=b"()")
+        self._position = end + 1
+        return stream
+
+    def _count(self) -> int | None:
+        """Read the count before a list, if there is one."""
+        return int(self._word()) if re.fullmatch(rb"\d{1,18}", self._peek()) else None
+
+    def _check_count(self, count: int | None, found: int) -> None:
+        if count not in (None, found):
+            raise damaged(self.place(), f"{count} items are announced, but the list has {found}")
+
+    def _expect(self, token: bytes) -> None:
+        if (found := self._word()) != token:
+            raise damaged(self.place(), f"{quoted(found)} stands where {quoted(token)} is due")
+
+    def _word(self) -> bytes:
+        """Read the next word, string or sign."""
+        match = self._next()
+        self._position = match.end()
+        if not match[1]:
+            raise damaged(self.place(), "the file ends too early")
+        return match[1]
+
+    def _peek(self) -> bytes:
+        return self._next()[1]
+
+    def _next(self) -> re.Match[bytes]:
+        match = _TOKEN.match(self._data, self._position)
+        assert match is not None  # the pattern matches nothing too
+        return match
+
+
+def _without_comments(text: bytes) -> bytes:
+    """Replace each comment by its line breaks."""
+    return _STRING_OR_COMMENT.sub(lambda m: m[1] or b" " + b"\n" * m[0].count(b"\n"), text)
+
+
+def _decoded(token: bytes) -> str:
+    return normalise(token).decode().strip('"')

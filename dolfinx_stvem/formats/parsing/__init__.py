@@ -1,0 +1,1 @@
+"""Text, numbers and XML from files, with errors that name the line."""

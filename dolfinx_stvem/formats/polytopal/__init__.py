@@ -1,0 +1,1 @@
+"""Formats that list polygons or polyhedra: OBJ, OFF, HArDCore and MATLAB."""

@@ -1,0 +1,1 @@
+"""The XML and legacy files of VTK."""

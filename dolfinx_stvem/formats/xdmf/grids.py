@@ -1,0 +1,155 @@
+"""The grids of one XDMF file, with the arrays on their cells."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from dolfinx_stvem.formats.elements.listing import Elements
+from dolfinx_stvem.formats.parsing import markup
+from dolfinx_stvem.formats.parsing.errors import damaged
+from dolfinx_stvem.formats.parsing.streams import finite
+from dolfinx_stvem.formats.parsing.text import read_text
+from dolfinx_stvem.formats.xdmf.items import Items
+from dolfinx_stvem.formats.xdmf.topology import decode, type_of
+from dolfinx_stvem.util.arrays import Array, Floats, in_3d
+
+
+class Grid(NamedTuple):
+    """Elements on some points.
+
+    Attributes:
+        place: Where the grid starts.
+        points: Coordinates, shape ``(n, 3)``.
+        elements: The elements.
+        arrays: Its attributes with one number for each element.
+        for_tags: Whether it borrows its points, as a grid does that is there for its tags.
+    """
+
+    place: str
+    points: Floats
+    elements: Elements
+    arrays: dict[str, Array]
+    for_tags: bool
+
+
+class Document:
+    """An XDMF file."""
+
+    def __init__(self, path: Path) -> None:
+        self._root = markup.parse(read_text(path))
+        self._items = Items(self._root, path.parent)
+        self._points: dict[Element, Floats] = {}
+
+    def grids(self, points: Floats | None = None) -> list[Grid]:
+        """Read the grids that list their elements.
+
+        Args:
+            points: The points of a grid that refers to a geometry which this file lacks.
+        """
+        grids = []
+        for node in _uniform_grids(self._root):
+            if (topology := _own_topology(node)) is None:
+                continue
+            if type_of(topology) == "polyvertex" and topology.find("dataitem") is None:
+                continue  # a cloud of points
+            geometry = self._geometry(node)
+            x = points if geometry is None else self._coordinates(geometry)
+            if x is None:
+                raise ValueError(
+                    f"{markup.place_of(node)}: the grid has no Geometry in this file. If it holds "
+                    "tags only, read the mesh's file and give this one as facet_tags."
+                )
+            elements = decode(topology, *self._items.read(self._items.of(topology)), len(x))
+            arrays = self._arrays(node, len(elements.shapes), strictly=True)
+            for_tags = node.find("geometry/dataitem") is None
+            grids.append(Grid(markup.place_of(node), x, elements, arrays, for_tags))
+        if not grids:
+            raise damaged(markup.place_of(self._root), "there is no Grid with a Topology")
+        return grids
+
+    def functions(self, count: int) -> dict[str, Array]:
+        """Read the arrays on ``count`` cells of the grids that borrow their topology."""
+        arrays: dict[str, Array] = {}
+        for node in _uniform_grids(self._root):
+            if _own_topology(node) is None:
+                arrays |= self._arrays(node, count, strictly=False)
+        return arrays
+
+    def _geometry(self, grid: Element) -> Element | None:
+        """Find the Geometry of a grid, which may be that of another grid."""
+        own = grid.find("geometry")
+        if own is not None and own.find("dataitem") is not None:
+            return own
+        for child in grid:  # an xi:include or a Reference, which may name the grid
+            pointer = " ".join([*child.attrib.values(), child.text or ""])
+            included = child.tag.endswith("include") and "geometry" in pointer.lower()
+            if included or child.tag == "geometry":
+                name = re.search(r"""@Name=["']([^"']*)""", pointer, re.I)
+                owners = [g for g in self._root.iter("grid") if g.findall("geometry/dataitem")]
+                named = [g for g in owners if name and g.get("name") == name[1]]
+                return (named or owners)[0].find("geometry") if owners else None
+        return None
+
+    def _coordinates(self, geometry: Element) -> Floats:
+        """Read the points of a Geometry, once for all grids that share it."""
+        if geometry not in self._points:
+            kind = geometry.get("geometrytype", geometry.get("type", "xyz")).upper()
+            if kind not in ("X", "XY", "XYZ", "X_Y", "X_Y_Z"):
+                raise ValueError(
+                    f"{markup.place_of(geometry)}: the geometry type {kind} is not supported. "
+                    "Save the mesh as an unstructured grid."
+                )
+            arrays = [finite(*self._items.read(item)) for item in geometry.iterfind("dataitem")]
+            dim = len(kind.replace("_", ""))
+            if "_" in kind and [a.size for a in arrays] == [arrays[0].size] * dim:
+                x = np.column_stack([a.ravel() for a in arrays])
+            elif "_" not in kind and arrays[0].ndim == 2 and 1 <= arrays[0].shape[1] <= 3:
+                x = arrays[0]
+            elif "_" not in kind and arrays[0].size % dim == 0:
+                x = arrays[0].reshape(-1, dim)
+            else:
+                raise damaged(
+                    markup.place_of(geometry), f"the coordinates are not of the type {kind}"
+                )
+            self._points[geometry] = in_3d(x)
+        return self._points[geometry]
+
+    def _arrays(self, grid: Element, count: int, strictly: bool) -> dict[str, Array]:
+        """Read a grid's scalars on ``count`` cells. Other sizes are refused, if ``strictly``."""
+        arrays = {}
+        for attribute in grid.iterfind("attribute"):
+            kind = attribute.get("attributetype", attribute.get("type", "scalar"))
+            if attribute.get("center", "").lower() != "cell" or kind.lower() != "scalar":
+                continue
+            if not self._items.is_plain(item := self._items.of(attribute)):
+                continue
+            values = self._items.read(item)[0]
+            if values.size == count:
+                arrays[attribute.get("name", "")] = values.ravel()
+            elif strictly and values.shape[:1] != (count,):
+                problem = f"the attribute has {values.size} values for {count} cells"
+                raise damaged(markup.place_of(attribute), problem)
+        return arrays
+
+
+def _own_topology(grid: Element) -> Element | None:
+    """Return the Topology of a grid, or None for a function on another grid."""
+    topology = grid.find("topology")
+    return None if topology is None or "reference" in topology.attrib else topology
+
+
+def _uniform_grids(root: Element) -> Iterator[Element]:
+    """Yield the grids in the order of the file. Of a time series, only the first step counts."""
+    stack = [root]
+    while stack:
+        node = stack.pop()
+        children = [child for child in node if child.tag in ("domain", "grid")]
+        if node.get("collectiontype", "").lower() == "temporal":
+            children = children[:1]
+        if node.tag == "grid":
+            yield node
+        stack += reversed(children)

@@ -1,0 +1,163 @@
+"""XDMF meshes: one grid has the cells, and others, in this file or a second one, have tags."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import TypeGuard
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dolfinx_stvem.formats.elements.tag_arrays import TagChooser, Wanted
+from dolfinx_stvem.formats.parsing.errors import existing, naming
+from dolfinx_stvem.formats.xdmf.grids import Document, Grid
+from dolfinx_stvem.geometry.listed.description import Description
+from dolfinx_stvem.geometry.listed.loops import find_rows
+from dolfinx_stvem.util.arrays import Ints, Ragged, unique
+from dolfinx_stvem.util.checks import FilePath
+
+#: Names under which the facet tags of ``{}.xdmf`` are found without being asked for.
+_SIBLINGS = ("{}_facets", "{}_facet_tags", "{}_boundaries", "facet_{}")
+
+
+def read(path: Path, wanted: Wanted) -> Description:
+    """Read the largest grid of the highest dimension, with the tags of all the others."""
+    document = Document(path)
+    grids = document.grids()
+    mesh = max(grids, key=lambda grid: (grid.elements.dim, len(grid.elements.shapes)))
+    dim = mesh.elements.dim
+    files = [existing(given) if _is_file(given) else None for given in wanted]
+    cell_file, facet_file = files
+    names = Wanted(*(None if file else given for given, file in zip(wanted, files, strict=True)))
+
+    # The tags in a second file replace those in the mesh's own.
+    chooser = TagChooser(names, dim, cells=cell_file is None, facets=facet_file is None)
+    others = [grid for grid in grids if grid is not mesh]
+    functions = document.functions(len(mesh.elements.shapes))
+    if wanted.cell_tags is None and any(grid.elements.dim == dim for grid in others):
+        chooser.pass_over(functions)  # MeshTags are better evidence
+        functions = {}
+    chooser.tag(mesh.elements, functions | mesh.arrays, mesh.for_tags)
+    for grid in others:
+        chooser.tag(grid.elements, grid.arrays, grid.for_tags)
+        _add_cell_tags(mesh, grid)
+        _add_facet_tags(mesh, grid)
+    chooser.finish()
+
+    if cell_file is not None:
+        _add_file(mesh, cell_file, dim)
+    if facet_file is not None:
+        _add_file(mesh, facet_file, dim - 1)
+    elif not mesh.elements.groups_of(dim - 1) and (sibling := _sibling(path)):
+        try:
+            _add_file(mesh, sibling, dim - 1)
+        except (ValueError, FileNotFoundError) as error:
+            warnings.warn(f"No facet tags are taken from beside {path}. {error}", stacklevel=2)
+    return mesh.elements.describe(mesh.points)
+
+
+def _is_file(given: FilePath | None) -> TypeGuard[FilePath]:
+    """Tell whether an argument stands for a second file, and not for an array."""
+    if not isinstance(given, str):
+        return given is not None
+    return given.lower().endswith((".xdmf", ".xmf")) or os.path.isfile(os.path.expanduser(given))
+
+
+def _sibling(path: Path) -> Path | None:
+    candidates = (path.with_stem(pattern.format(path.stem)) for pattern in _SIBLINGS)
+    return next((candidate for candidate in candidates if candidate.is_file()), None)
+
+
+def _add_file(mesh: Grid, path: Path, dim: int) -> None:
+    """Add the tags of a dimension from a second file, and its cell tags if the mesh has none."""
+    top = mesh.elements.dim
+    with naming(path):
+        document = Document(path)
+        grids = document.grids(mesh.points)
+        chooser = TagChooser(Wanted(), top, not mesh.elements.groups_of(top), facets=dim < top)
+        has_arrays = any(grid.arrays for grid in grids)
+        for grid in grids:
+            arrays = grid.arrays if has_arrays else document.functions(len(grid.elements.shapes))
+            chooser.tag(grid.elements, arrays, grid.for_tags or grid.elements.dim == dim)
+            _add_facet_tags(mesh, grid)
+        for grid in grids:
+            if grid.elements.groups_of(top):
+                _add_cell_tags(mesh, grid)
+        if not mesh.elements.groups_of(dim):
+            raise ValueError(
+                f"The file has no {'cell' if dim == top else 'facet'} tags. It needs a grid of "
+                f"dimension {dim} with one Attribute of integers on its cells."
+            )
+        chooser.finish()
+
+
+def _add_facet_tags(mesh: Grid, grid: Grid) -> None:
+    """Append the tagged facets of another grid to the elements of the mesh."""
+    dim = mesh.elements.dim - 1
+    rows = grid.elements.rows(dim)
+    tagged = grid.elements.groups_of(dim)
+    if not tagged:
+        return
+    facets = grid.elements.corners(rows)
+    if not np.array_equal(grid.points, mesh.points):
+        facets = _renumber(facets, grid, mesh)
+    added = mesh.elements.add_facets(facets)
+    _merge(mesh, grid, {(dim, tag): added[np.searchsorted(rows, m)] for tag, m in tagged.items()})
+
+
+def _add_cell_tags(mesh: Grid, grid: Grid) -> None:
+    """Find the cells of another grid in the mesh, and give them its tags."""
+    dim = mesh.elements.dim
+    rows = grid.elements.rows(dim)
+    if len(rows) == 0:
+        return
+    cells = mesh.elements.rows(dim)
+    ours = mesh.elements.corners(cells)
+    theirs = grid.elements.corners(rows)
+    if not np.array_equal(grid.points, mesh.points):
+        # Of two equal points in the mesh, both sides get the same one.
+        ours = _renumber(ours, mesh, mesh)
+        theirs = _renumber(theirs, grid, mesh)
+    found = find_rows(ours, theirs, len(mesh.points))
+    if np.any(found < 0):
+        raise _foreign(grid, f"its cell {rows[np.argmin(found)]} is not a cell of the mesh")
+    tagged = grid.elements.groups_of(dim).items()
+    new = {(dim, tag): unique(cells[found[np.searchsorted(rows, m)]]) for tag, m in tagged}
+    _merge(mesh, grid, new)
+
+
+def _merge(mesh: Grid, grid: Grid, new: dict[tuple[int, int], Ints]) -> None:
+    """Add the groups of a grid, unless another one has used their tags for something else."""
+    known = mesh.elements.groups
+    clashes = [key for key in new if key in known and not np.array_equal(known[key], new[key])]
+    if clashes:
+        warnings.warn(
+            f"The tags {', '.join(map(repr, grid.arrays))} at {grid.place} are ignored, as an "
+            f"earlier grid uses the tag {clashes[0][1]} too. Choose one by its name, with "
+            "cell_tags= or facet_tags=.",
+            stacklevel=2,
+        )
+    else:
+        known.update(new)
+
+
+def _renumber(rows: Ragged, grid: Grid, mesh: Grid) -> Ragged:
+    """Replace the points of a grid in some rows by the vertices of the mesh that lie there."""
+    wanted, inverse = np.unique(rows.values, return_inverse=True)
+    listed = np.append(mesh.elements.nodes.values, mesh.elements.faces.values)
+    used = np.flatnonzero(np.bincount(listed))
+    x = mesh.points[used]
+    distance, nearest = KDTree(x, balanced_tree=False).query(grid.points[wanted])
+    far = distance > 1e-6 * np.ptp(x, axis=0).max()  # one file may have single precision
+    if far.any():
+        point = grid.points[wanted[np.argmax(far)]].tolist()
+        raise _foreign(grid, f"its point {point} is not a vertex of the mesh")
+    return Ragged(used[nearest][inverse], rows.offsets)
+
+
+def _foreign(grid: Grid, reason: str) -> ValueError:
+    """Make the error for a grid that does not fit the mesh."""
+    return ValueError(
+        f"{grid.place}: this grid belongs to another mesh, as {reason}. Write one mesh per file, "
+        "and its tags from that same mesh."
+    )

@@ -1,0 +1,1 @@
+"""The clustering of cells into compact, connected groups."""

@@ -1,0 +1,1 @@
+"""Meshes that are given as lists of vertices: their description, checks and repair."""

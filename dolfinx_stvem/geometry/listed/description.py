@@ -1,0 +1,90 @@
+"""A whole mesh as plain arrays on one rank: as it is given, and cut into simplices."""
+
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from typing import NamedTuple
+
+from dolfinx_stvem.element.cells.maps import Map
+from dolfinx_stvem.util.arrays import Floats, Ints, Ragged
+
+#: What the cells of each dimension are called in messages.
+POLYTOPES = {1: "intervals", 2: "polygons", 3: "polyhedra"}
+
+
+class Touching(Enum):
+    """What becomes of cells that touch, but do not list the same facet."""
+
+    #: They are joined where the intent is clear, and else refused.
+    WELDED = auto()
+    #: There is a crack between them. They must not overlap.
+    CRACKED = auto()
+    #: The file has named all neighbours. Other cells are apart, even if they overlap.
+    AS_LISTED = auto()
+
+
+class CurvedCells(NamedTuple):
+    """Cells of higher order that have the same kind of map.
+
+    Attributes:
+        map: That kind.
+        cells: The cells.
+        nodes: The coordinates of their nodes, shape ``(n, nodes, dim)``.
+    """
+
+    map: Map
+    cells: Ints
+    nodes: Floats
+
+
+@dataclass(frozen=True)
+class Description:
+    """Polytopes as a user or a file lists them. All indices count from 0.
+
+    Attributes:
+        points: Coordinates, shape ``(n, dim)``. Some may be unused.
+        loops: Vertex lists in any orientation: one pair per cell in 1D, one loop per cell in 2D,
+            and in 3D one loop for each face of each cell.
+        cell_offsets: Cell ``i`` owns the rows ``cell_offsets[i]:cell_offsets[i + 1]`` of ``loops``.
+        cell_groups: The cells of each tag. Groups may overlap and need not cover the mesh.
+        facet_groups: The facets of each tag, as rows of their vertices.
+        cell_names: The cell tag that each name stands for.
+        facet_names: The facet tag that each name stands for.
+        curved: The true shapes of the cells for which ``loops`` have only the corners.
+        touching: What becomes of cells that touch without a common facet.
+    """
+
+    points: Floats
+    loops: Ragged
+    cell_offsets: Ints
+    cell_groups: dict[int, Ints] = field(default_factory=dict)
+    facet_groups: dict[int, Ragged] = field(default_factory=dict)
+    cell_names: dict[str, int] = field(default_factory=dict)
+    facet_names: dict[str, int] = field(default_factory=dict)
+    curved: tuple[CurvedCells, ...] = ()
+    touching: Touching = Touching.WELDED
+
+    def scaled(self, factor: float) -> "Description":
+        """Multiply all coordinates by a factor."""
+        curved = tuple(block._replace(nodes=factor * block.nodes) for block in self.curved)
+        return replace(self, points=factor * self.points, curved=curved)
+
+
+@dataclass(frozen=True)
+class Tessellation:
+    """A conforming simplicial mesh that refines a :class:`Description`.
+
+    Attributes:
+        points: Coordinates, shape ``(n, dim)``. All are used.
+        simplices: Vertices, shape ``(m, dim + 1)``, in any orientation.
+        polytopes: The given cell that each simplex lies in, shape ``(m,)``.
+        faces: The face that holds the facet opposite each vertex of each simplex, shape
+            ``(m, dim + 1)``, or -1 inside a polytope. Faces are numbered over the whole mesh, so
+            both neighbours name the same one.
+        face_groups: The faces of each facet tag.
+    """
+
+    points: Floats
+    simplices: Ints
+    polytopes: Ints
+    faces: Ints
+    face_groups: dict[int, Ints]

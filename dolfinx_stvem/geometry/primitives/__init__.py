@@ -1,0 +1,1 @@
+"""Measures, intersections and searches for boxes, simplices and reference cells."""

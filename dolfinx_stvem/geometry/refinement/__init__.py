@@ -1,0 +1,1 @@
+"""The trees that come from bisecting cells repeatedly."""

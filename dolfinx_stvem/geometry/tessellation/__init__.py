@@ -1,0 +1,1 @@
+"""The subdivision of polygons and polyhedra into simplices."""

@@ -1,0 +1,118 @@
+"""The search for a point inside each polyhedron from which all of its faces are visible."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from dolfinx_stvem.geometry.primitives.simplices import facet_normals
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, dot, lengths, unit_vectors
+
+#: The centroid serves if its least distance from a face's plane is this fraction of the mean one.
+_DEEP_ENOUGH = 0.02
+
+
+class Apexes(NamedTuple):
+    """A point for each of some cells.
+
+    Attributes:
+        points: The points.
+        inward: Whether the cell's triangles point inward.
+        star_shaped: Whether the point sees all of them.
+    """
+
+    points: Floats
+    inward: Bools
+    star_shaped: Bools
+
+
+def find_apexes(triangles: Floats, counts: Ints, noise: Floats, first_cell: int) -> Apexes:
+    """Choose the centroid of each cell if it lies well in the kernel, else the kernel's centre.
+
+    Args:
+        triangles: The closed, consistently oriented surfaces of the cells, shape ``(t, 3, 3)``.
+        counts: The number of triangles of each cell.
+        noise: The uncertainty of each cell's coordinates.
+        first_cell: The number of the first cell, for messages.
+
+    Raises:
+        ValueError: If a cell has no volume, or winds around its point twice.
+    """
+    surfaces = Ragged.consecutive(counts)
+    cells = surfaces.rows
+    total = partial(surfaces.reduce, np.add)
+
+    def refuse(wrong: Bools, reason: str) -> None:
+        if wrong.any():
+            raise ValueError(f"Cell {first_cell + wrong.argmax()} {reason}")
+
+    origins = triangles[surfaces.offsets[:-1], 0]
+    x = triangles - origins[cells, None]
+    normals = facet_normals(x)
+    areas = lengths(normals)
+    cones = dot(normals, x[:, 0])
+    volumes = total(cones)
+    depths = abs(volumes) / total(areas)
+    refuse(depths <= noise, "has no volume. Remove it, or correct its vertices.")
+    apexes = total(cones[:, None] * (x[:, 0] + x[:, 1] + x[:, 2])) / (4 * volumes[:, None])
+    normals = unit_vectors(normals) * np.sign(volumes)[cells, None]
+
+    def clearances() -> Floats:
+        return surfaces.reduce(np.minimum, dot(normals, x[:, 0] - apexes[cells]))
+
+    hard = np.flatnonzero((clearances() <= _DEEP_ENOUGH * depths + noise) & (counts > 4))
+    if len(hard):
+        own = surfaces.take(hard)
+        centred = x[own.values] - apexes[cells[own.values], None]
+        apexes[hard] += _kernel_centres(centred, normals[own.values], own)
+    star_shaped = (clearances() > 1e-9 * depths + noise) | (counts == 4)
+    rays = x - apexes[cells, None]
+    angles = total(_solid_angles(rays, areas * dot(normals, rays[:, 0])))
+    refuse(angles > 6 * np.pi, "crosses itself. Check the order of the vertices of its faces.")
+    return Apexes(origins + apexes, volumes < 0, star_shaped)
+
+
+def _solid_angles(rays: Floats, determinants: Floats) -> Floats:
+    """Return the solid angle of each triple of rays, by Van Oosterom and Strackee's formula."""
+    a, b, c = rays.swapaxes(0, 1)
+    la, lb, lc = lengths(rays).T
+    denominators = la * lb * lc + dot(a, b) * lc + dot(b, c) * la + dot(c, a) * lb
+    return 2 * np.arctan2(determinants, denominators)
+
+
+def _kernel_centres(x: Floats, normals: Floats, surfaces: Ragged) -> Floats:
+    """Find the point of each cell that lies deepest below all of its triangles' planes.
+
+    Depth is measured after stretching the cell to be about round, so that the tolerances of the
+    one linear programme for all cells hold for thin ones too.
+    """
+    spread = surfaces.reduce(np.add, np.einsum("tvi,tvj->tij", x, x))
+    variances, axes = np.linalg.eigh(spread / surfaces.counts[:, None, None])
+    stretch = axes * np.sqrt(np.maximum(variances, 1e-16 * variances[:, -1:]))[:, None]
+    slopes = np.einsum("ti,tij->tj", normals, stretch[surfaces.rows])
+    distances = dot(normals, x[:, 0]) / lengths(slopes)
+    centres, _ = largest_balls(surfaces, unit_vectors(slopes), distances)
+    return np.einsum("cij,cj->ci", stretch, centres)
+
+
+def largest_balls(cells: Ragged, normals: Floats, distances: Floats) -> tuple[Floats, Floats]:
+    """Find the largest ball behind the planes of each cell, by one linear programme.
+
+    Args:
+        cells: Each has one plane for each of its values. The cells must be about as large as 1.
+        normals: The outward unit normal of each plane.
+        distances: Its distance from the origin along that normal.
+
+    Returns:
+        The centre and the radius of each ball. The radius is negative if there is none.
+    """
+    blocks = np.column_stack([normals, np.ones(len(normals))])[:, None]
+    matrix = sparse.bsr_array((blocks, cells.rows, np.arange(len(normals) + 1)))
+    radii = np.tile(np.eye(blocks.shape[2])[-1], len(cells))
+    result = linprog(-radii, matrix, distances, bounds=(-100, 100))
+    if not result.success:
+        raise RuntimeError(f"The search for points inside the cells failed: {result.message}")
+    balls = result.x.reshape(len(cells), -1)
+    return balls[:, :-1], balls[:, -1]

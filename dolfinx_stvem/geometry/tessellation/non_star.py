@@ -1,0 +1,198 @@
+"""Polyhedra that are not star-shaped, so that some of the cones from their apexes are inside out.
+
+Such a cell gets other tetrahedra. If there are none, because its faces cut through each other, the
+centres of its warped faces move until it is star-shaped, and only if need be its vertices.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_stvem.geometry.listed.description import Tessellation
+from dolfinx_stvem.geometry.listed.loops import find_rows, place
+from dolfinx_stvem.geometry.primitives.simplices import OUTWARD, facet_normals, volumes
+from dolfinx_stvem.geometry.tessellation.filling import fill
+from dolfinx_stvem.geometry.tessellation.untangling import untangle
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, classify, lengths, unit_vectors
+from dolfinx_stvem.util.checks import warn
+
+#: The kinds of points: inside a cell, at the centre of a face, and given.
+_INNER, _CENTRE, _VERTEX = range(3)
+#: What it costs to move one of each kind.
+_PRICES = np.array([1e-2, 1, 1e2])
+#: How far they may move, as fractions of the radius of the smallest cell around them.
+_REACHES = np.array([1, 1, 0.5])
+#: The factor on the price of a point on the boundary.
+_ON_THE_BOUNDARY = 10
+#: A cone shall be so high, as a fraction of the mean height in its cell.
+_LEAST_HEIGHT = 0.01
+#: A face is flat if its triangles turn by less than this angle.
+_FLAT = 1e-7
+
+
+def mend_odd_cells(mesh: Tessellation, inward: Bools, odd: Ints, num_vertices: int) -> Tessellation:
+    """Cut some cells anew, or make them star-shaped.
+
+    Args:
+        mesh: Whole tetrahedra, and cones whose last vertex is the apex.
+        inward: Whether the base of each cone points into its cell.
+        odd: The cells that are not star-shaped.
+        num_vertices: The points from this one on are centres of faces, and apexes.
+
+    Raises:
+        ValueError: If neither works.
+    """
+    members = Ragged.from_rows(mesh.polytopes)
+    whole = members.counts[mesh.polytopes] == 1
+    positive = np.where(whole, volumes(mesh.points[mesh.simplices]) > 0, inward)
+    # The apex comes first, and the base points outward.
+    order = np.where(positive[:, None], [3, 0, 2, 1], [3, 0, 1, 2])
+    simplices, faces = (np.take_along_axis(rows, order, 1) for rows in (mesh.simplices, mesh.faces))
+    mesh = replace(mesh, simplices=simplices, faces=faces)
+
+    parts = {}
+    for cell in odd:
+        cones = np.arange(*members.offsets[cell : cell + 2])
+        if part := _filled(mesh, cones):
+            parts[cell] = part
+        elif _has_flat_faces(mesh, cones):  # its shape is not in doubt
+            raise _unfilled(mesh, cell)
+    mesh = _with_parts(mesh, parts)
+    tangled = np.setdiff1d(odd, list(parts))
+    return _untangled(mesh, tangled, num_vertices) if len(tangled) else mesh
+
+
+def _filled(mesh: Tessellation, cones: Ints) -> Tessellation | None:
+    """Find other tetrahedra for the cones of one cell.
+
+    Returns:
+        Them, with only the new points. These are numbered as if they followed those of the mesh.
+    """
+    bases = mesh.simplices[cones, 1:]
+    vertices, triangles = np.unique(bases, return_inverse=True)
+    given = np.append(vertices, mesh.simplices[cones[0], 0])
+    triangles = triangles.reshape(-1, 3)
+    filled = fill(mesh.points[given], triangles)
+    if filled is None:
+        return None
+    points, tetrahedra = filled
+    sides = Ragged.from_matrix(tetrahedra[:, OUTWARD].reshape(-1, 3))
+    base = find_rows(Ragged.from_matrix(triangles), sides, len(points)).reshape(-1, 4)
+    faces = np.where(base >= 0, mesh.faces[cones[base], 0], -1)
+    numbers = np.append(given, len(mesh.points) + np.arange(len(points) - len(given)))
+    cells = np.full(len(tetrahedra), mesh.polytopes[cones[0]])
+    return Tessellation(points[len(given) :], numbers[tetrahedra], cells, faces, {})
+
+
+def _with_parts(mesh: Tessellation, parts: dict[int, Tessellation]) -> Tessellation:
+    """Replace the cones of some cells by what :func:`_filled` has found."""
+    kept = ~np.isin(mesh.polytopes, list(parts))
+    simplices = [mesh.simplices[kept]]
+    added = 0
+    for part in parts.values():
+        simplices.append(part.simplices + added * (part.simplices >= len(mesh.points)))
+        added += len(part.points)
+    cells = np.concatenate([mesh.polytopes[kept], *(part.polytopes for part in parts.values())])
+    faces = np.concatenate([mesh.faces[kept], *(part.faces for part in parts.values())])
+    points = np.concatenate([mesh.points, *(part.points for part in parts.values())])
+    order = np.argsort(cells, kind="stable")
+    return Tessellation(points, np.concatenate(simplices)[order], cells[order], faces[order], {})
+
+
+def _untangled(mesh: Tessellation, tangled: Ints, num_vertices: int) -> Tessellation:
+    """Make some cells star-shaped by moving their points, and if need be their neighbours'."""
+    points, failed = _moved(mesh, tangled, num_vertices)
+    if len(failed):
+        points, failed = _moved(mesh, _with_neighbours(mesh, tangled), num_vertices)
+    if len(failed):
+        raise _unfilled(mesh, tangled[np.isin(tangled, failed).argmax()])
+    return replace(mesh, points=points)
+
+
+def _has_flat_faces(mesh: Tessellation, cones: Ints) -> bool:
+    """Tell whether the bases of some cones point the same way within each face."""
+    normals = unit_vectors(facet_normals(mesh.points[mesh.simplices[cones, 1:]]))
+    first, faces = classify(mesh.faces[cones, 0])
+    return bool(lengths(normals - normals[first][faces]).max() < _FLAT)
+
+
+def _unfilled(mesh: Tessellation, cell: int) -> ValueError:
+    where = place(mesh.points[mesh.simplices[mesh.polytopes == cell, 0]])
+    return ValueError(
+        f"Cell {cell} at {where} is not star-shaped, and no tetrahedra were found that fill it: "
+        "its faces may cut through each other. Split it, or mesh it with tetrahedra and group "
+        "those by labels."
+    )
+
+
+def _points_of(mesh: Tessellation, cells: Ints) -> Bools:
+    own = mesh.simplices[np.isin(mesh.polytopes, cells)]
+    return np.bincount(own.ravel(), minlength=len(mesh.points)) > 0
+
+
+def _with_neighbours(mesh: Tessellation, cells: Ints) -> Ints:
+    """Return the cells that share a point with some."""
+    return np.unique(mesh.polytopes[_points_of(mesh, cells)[mesh.simplices].any(axis=1)])
+
+
+def _moved(mesh: Tessellation, free: Ints, num_vertices: int) -> tuple[Floats, Ints]:
+    """Untangle the mesh with the points of some cells, and warn if that works by moving a vertex.
+
+    Returns:
+        All points, and the cells that still have a tetrahedron inside out.
+    """
+    near = np.isin(mesh.polytopes, _with_neighbours(mesh, free))
+    numbers, tetrahedra = np.unique(mesh.simplices[near], return_inverse=True)
+    tetrahedra = tetrahedra.reshape(-1, 4)
+    x = mesh.points[numbers]
+    cells = np.unique(mesh.polytopes[near], return_inverse=True)[1]
+
+    def mark(facets: Bools) -> Bools:
+        return np.bincount(tetrahedra[:, OUTWARD][facets].ravel(), minlength=len(x)) > 0
+
+    faces = mesh.faces[near]
+    kinds = np.select([numbers < num_vertices, mark(faces >= 0)], [_VERTEX, _CENTRE], _INNER)
+    prices = _PRICES[kinds] * np.where(mark(_on_the_boundary(mesh)[faces]), _ON_THE_BOUNDARY, 1)
+    prices[~_points_of(mesh, free)[numbers] & (kinds != _INNER)] = np.inf
+    least, radii = _measures(x[tetrahedra], faces, cells)
+    reach = np.full(len(x), np.inf)
+    np.minimum.at(reach, tetrahedra, radii[cells, None])
+    moved = untangle(x, tetrahedra, least, prices, _REACHES[kinds] * reach)
+
+    failed = mesh.polytopes[near][volumes(moved[tetrahedra]) < least / 100]
+    if len(failed) == 0:
+        given = kinds == _VERTEX
+        _warn_of_moves(x[given], moved[given], reach[given])
+    points = mesh.points.copy()
+    points[numbers] = moved
+    return points, failed
+
+
+def _on_the_boundary(mesh: Tessellation) -> Bools:
+    """Tell whether each face has only one cell. The last entry is false, for no face."""
+    simplex, corner = np.nonzero(mesh.faces >= 0)
+    faces = mesh.faces[simplex, corner]
+    some_cell = np.zeros(faces.max() + 1, dtype=np.int64)
+    some_cell[faces] = mesh.polytopes[simplex]
+    return np.append(np.bincount(faces, mesh.polytopes[simplex] != some_cell[faces]) == 0, False)
+
+
+def _measures(x: Floats, faces: Ints, cells: Ints) -> tuple[Floats, Floats]:
+    """Return the volume that each tetrahedron shall have, and the radius of each cell."""
+    sizes = volumes(x)
+    areas = lengths(facet_normals(x[:, OUTWARD].reshape(-1, 3, 3))).reshape(-1, 4)
+    surfaces = np.bincount(cells, (areas * (faces >= 0)).sum(axis=1))
+    bases = np.maximum(areas[:, 0], 1e-12 * surfaces[cells])
+    least = _LEAST_HEIGHT * bases * (np.bincount(cells, sizes) / surfaces)[cells]
+    is_sound = (np.bincount(cells, sizes <= 1e-3 * least) == 0)[cells]
+    return np.where(is_sound, np.minimum(least, sizes), least), np.sqrt(surfaces / (8 * np.pi))
+
+
+def _warn_of_moves(before: Floats, after: Floats, radii: Floats) -> None:
+    shares = lengths(after - before) / (2 * radii)
+    if shares.any():
+        warn(
+            f"Moved {np.count_nonzero(shares)} node(s) by up to {100 * shares.max():.2g}% of a "
+            f"cell's size, at {place(before[shares.argmax()])}, since no tetrahedra were found "
+            "that fill the cells as they are. Their faces may cut through each other."
+        )

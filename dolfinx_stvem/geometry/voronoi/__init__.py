@@ -1,0 +1,1 @@
+"""Voronoi diagrams of a box."""

@@ -1,0 +1,243 @@
+"""The cells whose conductivity or capacity depends on the temperature, or that have latent heat.
+
+Their unknown is Kirchhoff's potential ``θ(u) = ∫ κ du / κ₀``, with ``κ₀`` a typical conductivity.
+It is a temperature too, and conduction is linear in it. Without a law for ``κ``, it is ``u``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.physics.cell_data import Part
+from dolfinx_stvem.physics.curves import Curve
+from dolfinx_stvem.physics.data import Datum, Kind
+from dolfinx_stvem.physics.laws import Law, PhaseChange
+from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.quadrature.nodes import Nodes, radau_nodes
+from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.util.arrays import Floats, Ints, Ragged
+from dolfinx_stvem.util.parallel import collective, distinct, extremes, on_any_rank, reduce
+
+
+class PointValues(NamedTuple):
+    """The state of a material at its nodes.
+
+    Attributes:
+        potential: ``θ``.
+        temperature: ``u``.
+        enthalpy: ``H``, per volume.
+        conductivity: ``dθ/du``.
+        capacity: ``dH/dθ``.
+    """
+
+    potential: Floats
+    temperature: Floats
+    enthalpy: Floats
+    conductivity: Floats
+    capacity: Floats
+
+
+class Material:
+    """The cells that share their laws.
+
+    Attributes:
+        cells: The cells.
+        nodes: The quadrature on their elements.
+        potential: ``θ(u)``, or None if it is ``u``.
+        enthalpy: ``H(u)``.
+        unevenness: If the capacity varies in space, what it adds to that curve's slope at each
+            point in space.
+    """
+
+    def __init__(self, cells: Ints, nodes: Nodes, potential: Curve | None, enthalpy: Curve) -> None:
+        self.cells = cells
+        self.nodes = nodes
+        self.potential = potential
+        self.enthalpy = enthalpy
+        self.unevenness: Floats | None = None
+
+    def to_potential(self, u: Floats) -> Floats:
+        """Return ``θ`` for some temperatures."""
+        return self.potential(u)[0] if self.potential else u
+
+    def to_temperature(self, potential: Floats) -> tuple[Floats, Floats]:
+        """Return ``u`` and ``dθ/du`` for some values of ``θ``."""
+        if self.potential is None:
+            return potential, np.ones(potential.shape)
+        return self.potential.inverse(potential)
+
+    def to_enthalpy(self, u: Floats) -> tuple[Floats, Floats]:
+        """Return ``H`` and ``dH/du`` for temperatures at the nodes."""
+        enthalpy, capacity = self.enthalpy(u)
+        if self.unevenness is None:
+            return enthalpy, capacity
+        return enthalpy + self.unevenness * u, capacity + self.unevenness
+
+    def at_nodes(self, table: Floats) -> PointValues:
+        """Evaluate the state for a table of the potential."""
+        potential = self.nodes.values(table)
+        u, conductivity = self.to_temperature(potential)
+        enthalpy, capacity = self.to_enthalpy(u)
+        return PointValues(potential, u, enthalpy, conductivity, capacity / conductivity)
+
+
+class Materials:
+    """All materials of a problem on a space. Making them is collective.
+
+    Args:
+        problem: The problem.
+        quadrature: The rules on the cells.
+        temperatures: A temperature of each cell, near which the laws are first read.
+
+    Attributes:
+        each: The materials. All ranks have the same list.
+        potentials: Kirchhoff's potential of each law of the conductivity.
+        potential_of_cells: The position of each cell's in that list, or -1.
+        conductivities: The typical conductivity of each law, with its cells.
+        capacities: The same for the capacity.
+    """
+
+    def __init__(self, problem: ProblemData, quadrature: Quadrature, temperatures: Floats) -> None:
+        self._space = space = quadrature.space
+        mesh = space.mesh
+        self.potentials: list[Curve] = []
+        self.potential_of_cells = np.full(mesh.num_cells, -1)
+        self.conductivities: list[Part] = []
+        for cells, law in problem.conductivity.laws(mesh):
+            self.potential_of_cells[cells] = len(self.potentials)
+            self.potentials.append(Curve(law, _anchors(mesh, temperatures, cells), relative=True))
+            self.conductivities.append(_part(cells, self.potentials[-1], Kind.DEFINITE))
+
+        capacities = problem.capacity.regions(mesh)
+        latent_heats = problem.latent_heat.regions(mesh)
+        keys = (
+            self.potential_of_cells + 1,
+            _positions(mesh, [cells for cells, _ in capacities]),
+            _positions(mesh, [cells for cells, _ in latent_heats]) + 1,
+        )
+        counts = len(self.potentials) + 1, len(capacities), len(latent_heats) + 1
+        kinds = np.ravel_multi_index(keys, counts)
+        self.each: list[Material] = []
+        self.capacities: list[Part] = []
+        for kind in distinct(mesh.comm, kinds):
+            i, j, k = np.unravel_index(kind, counts)
+            potential = self.potentials[i - 1] if i else None
+            change = latent_heats[k - 1][1] if k else None
+            if potential or change or isinstance(capacities[j][1], Law):
+                cells = np.flatnonzero(kinds == kind)
+                anchors = _anchors(mesh, temperatures, cells)
+                self._add(quadrature, cells, anchors, potential, capacities[j][1], change)
+
+    def _add(
+        self,
+        quadrature: Quadrature,
+        cells: Ints,
+        anchors: list[float],
+        potential: Curve | None,
+        capacity: Datum | Law,
+        change: PhaseChange | None,
+    ) -> None:
+        space = self._space
+        comm = space.mesh.comm
+        elements = Ragged.from_ranges(space.element_offsets[cells], space.substeps[cells]).values
+        integrator, sites = quadrature.portion(space.element_cells[elements])
+        nodes = Nodes(integrator, elements, radau_nodes(space.time_degree))
+        if isinstance(capacity, Law):
+            material = Material(cells, nodes, potential, Curve(capacity, anchors, change))
+            self.capacities.append(_part(cells, material.enthalpy, Kind.POSITIVE))
+        else:
+            read = capacity.bind(sites)
+            with collective(comm):
+                values = read([0.0])[0, 0]
+            least = float(reduce(comm, values.min(initial=np.inf), MPI.MIN))
+            material = Material(cells, nodes, potential, Curve(least, anchors, change))
+            material.unevenness = values - least if capacity.constant is None else None
+        self.each.append(material)
+
+    def match(self, capacities: Floats) -> None:
+        """Scale a capacity that varies in space, so that it has a given mean on each cell."""
+        for material in self.each:
+            if material.unevenness is not None:
+                integrator = material.nodes.integrator
+                values = material.unevenness + material.enthalpy.typical
+                factors = capacities[integrator.ids] / integrator.means(values)
+                values *= factors[integrator.point_members]
+                material.unevenness = values - material.enthalpy.typical
+
+    def is_stale(self) -> bool:
+        """Tell whether the user has changed the function of a law. This is collective."""
+        comm = self._space.mesh.comm
+        curves = [*self.potentials, *(material.enthalpy for material in self.each)]
+        with collective(comm):
+            stale = [curve.is_stale() for curve in curves]
+        return on_any_rank(comm, stale)
+
+    def potential(self, temperature: Floats) -> Floats:
+        """Project ``θ`` of a polynomial ``(cells, a)`` on each cell."""
+        return self._project(Material.to_potential, temperature, temperature.copy())
+
+    def enthalpy(self, temperature: Floats, elsewhere: Floats) -> Floats:
+        """Project ``H`` of a polynomial on each cell, into an array that has that of the others."""
+        return self._project(lambda material, u: material.to_enthalpy(u)[0], temperature, elsewhere)
+
+    def temperature(self, field: Floats, star: Floats) -> Floats:
+        """Turn a table of ``Π^N θ`` into one of the temperature, given that of ``Π* θ``.
+
+        Ahead of a front in which the conductivity falls steeply, a ripple of the former would be a
+        huge one of the temperature. The latter holds the heat and has none. So their difference
+        counts with at least half of the element's mean conductivity.
+        """
+        result = field.copy()
+        for material in self.each:
+            if material.potential:
+                nodes = material.nodes
+                potentials = np.array([nodes.values(field), nodes.values(star)])
+                (u, held), conductivities = material.potential.inverse(potentials)
+                means = nodes.integrator.means(conductivities.max(axis=0).mean(axis=0))
+                means = means[nodes.integrator.point_members]
+                most = 2 * np.abs(potentials[0] - potentials[1]) / means
+                nodes.add_moments(u.clip(held - most, held + most) - potentials[0], result)
+        return result
+
+    def relative_conductivities(self, temperatures: Floats, cells: Ints) -> Floats:
+        """Return ``κ / κ₀`` for one temperature in each of some cells."""
+        ratios = np.ones(len(cells))
+        for position, potential in enumerate(self.potentials):
+            own = self.potential_of_cells[cells] == position
+            ratios[own] = potential(temperatures[own])[1]
+        return ratios
+
+    def _project(
+        self, function: Callable[[Material, Floats], Floats], temperature: Floats, result: Floats
+    ) -> Floats:
+        for material in self.each:
+            integrator = material.nodes.integrator
+            values = function(material, integrator.values(temperature[integrator.ids, None]))
+            result[integrator.ids] = integrator.moments(values)[:, 0]
+        return result
+
+
+def _anchors(mesh: MeshData, temperatures: Floats, cells: Ints) -> list[float]:
+    """List temperatures that a law may hold at: the mean of some cells, and then extreme ones."""
+    volumes = mesh.cells.measures[cells]
+    total, volume = reduce(mesh.comm, [volumes @ temperatures[cells], volumes.sum()])
+    others = (*extremes(mesh.comm, temperatures[cells]), *extremes(mesh.comm, temperatures))
+    return [float(u) for u in (total / volume, *others)]
+
+
+def _part(cells: Ints, curve: Curve, kind: Kind) -> Part:
+    return cells, (Datum("a law", curve.typical, timed=False, kind=kind),)
+
+
+def _positions(mesh: MeshData, regions: list[Ints]) -> Ints:
+    """Return the position of each cell's region in a list, or -1."""
+    positions = np.full(mesh.num_cells, -1)
+    for position, cells in enumerate(regions):
+        positions[cells] = position
+    return positions

@@ -1,0 +1,144 @@
+"""The coefficients of a problem on the cells of a space."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_stvem.materials.laws import Materials
+from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.quadrature.coefficient import Coefficient
+from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, classify
+from dolfinx_stvem.util.checks import AccuracyWarnings
+from dolfinx_stvem.util.parallel import extremes, reduce
+
+#: Two quadratures of one capacity differ by less than this share.
+_QUADRATURE_ERROR = 0.03
+
+#: Meshes of one domain have the same volume to within this share.
+_SAME_VOLUME = 2e-6
+
+
+class Medium:
+    """The capacity and the conductivity on each cell, as they were when this was made.
+
+    Args:
+        problem: The problem.
+        quadrature: The rules on the cells.
+        temperatures: A temperature of each cell, if the problem has materials.
+
+    Attributes:
+        materials: The cells that have laws or latent heat, or None if the problem has none.
+        capacity: The capacity. Where it is a law, this is a typical value.
+        conductivity: The conductivity. Where it is a law, this is its ``κ₀``.
+    """
+
+    def __init__(
+        self, problem: ProblemData, quadrature: Quadrature, temperatures: Floats | None = None
+    ) -> None:
+        mesh = quadrature.space.mesh
+        self._mesh = mesh
+        capacities = problem.capacity.parts(mesh)
+        conductivities = problem.conductivity.parts(mesh)
+        #: The cells whose capacity is no law.
+        self._plain_cells = np.concatenate([NO_INDICES, *(ids for ids, _ in capacities)])
+        self.materials = None
+        if problem.has_materials:
+            assert temperatures is not None
+            self.materials = Materials(problem, quadrature, temperatures)
+            capacities += self.materials.capacities
+            conductivities += self.materials.conductivities
+        self.capacity = Coefficient(quadrature, capacities, refine=True)
+        self.conductivity = Coefficient(quadrature, conductivities, mesh.dim)
+
+    def is_stale(self) -> bool:
+        """Tell whether the user has changed a coefficient since. This is collective."""
+        changed = self.capacity.fingerprint.is_stale() or self.conductivity.fingerprint.is_stale()
+        return changed or bool(self.materials and self.materials.is_stale())
+
+    @property
+    def plain_capacity(self) -> float:
+        """This rank's integral of the capacity, over the cells in which it is no law."""
+        return float(self.cell_capacities[self._plain_cells].sum())
+
+    @property
+    def cell_capacities(self) -> Floats:
+        """The integral of the capacity over each cell."""
+        return self.capacity.sizes * self._mesh.cells.measures
+
+    def match_capacity(self, earlier: "Medium") -> tuple[float, AccuracyWarnings]:
+        """Give the body the heat capacity that it has had on another space. This is collective.
+
+        Each space has its own quadrature of a capacity that varies. Without this, the heat and a
+        uniform temperature could not both be kept.
+
+        Returns:
+            The factor for :meth:`scale_capacity` that was taken, and a doubt if none would serve.
+        """
+        integrated = self.cell_capacities[self._integrated_cells].sum()
+        sums = earlier.plain_capacity, self.plain_capacity, integrated
+        wanted, total, adjustable = reduce(self._mesh.comm, sums)
+        if adjustable > 0 and abs(wanted - total) <= _QUADRATURE_ERROR * adjustable:
+            factor = 1 + (wanted - total) / adjustable
+            self.scale_capacity(factor)
+            return factor, {}
+        message = (
+            f"The body has the heat capacity {wanted:.6g} on one mesh and {total:.6g} on the next, "
+            "so it keeps its mean temperature and not its heat. Give both meshes the same "
+            "interfaces between the materials."
+        )
+        return 1.0, {"capacity": message} if abs(wanted - total) > _SAME_VOLUME * total else {}
+
+    def scale_capacity(self, factor: float) -> None:
+        """Multiply the capacity wherever it is not given as a number."""
+        self.capacity.scale(self._integrated_cells, factor)
+        if self.materials:
+            self.materials.match(self.capacity.sizes)
+
+    @property
+    def _integrated_cells(self) -> Ints:
+        parts = self.capacity.parts
+        return np.concatenate([NO_INDICES, *(ids for ids, (c,) in parts if c.constant is None)])
+
+    @property
+    def diffusivities(self) -> Floats:
+        """The size of the conductivity over that of the capacity, on each cell."""
+        return self.conductivity.sizes / self.capacity.sizes
+
+    @cached_property
+    def facet_conductances(self) -> Floats:
+        """For each facet, the larger ``κ / h`` of its cells. The first use is collective."""
+        mesh = self._mesh
+        return mesh.facets.on_both_sides(self.conductivity.sizes / mesh.diameters).max(axis=1)
+
+    def diffusion_time(self, length: float) -> float:
+        """Return the time that heat takes for a length in the fastest cell. This is collective."""
+        return length**2 / float(extremes(self._mesh.comm, self.diffusivities)[1])
+
+    @property
+    def kinds(self) -> Ints:
+        """A number for each cell. Cells with the same one have the same, constant coefficients."""
+        kappa = self.conductivity
+        components = kappa.means.reshape(len(kappa.means), kappa.means.shape[1] ** 2).T
+        return classify(self.capacity.sizes, self.capacity.slots, kappa.slots, *components)[1]
+
+    def heat_density(self, temperature: Floats) -> Floats:
+        """Return the moments of the capacity times a polynomial ``(cells, a)`` on each cell."""
+        return self.capacity.times(temperature[:, None], np.arange(len(temperature)))[:, 0]
+
+    def enthalpy(self, temperature: Floats) -> Floats:
+        """Do what :meth:`heat_density` does, with the laws and the latent heat."""
+        density = self.heat_density(temperature)
+        return self.materials.enthalpy(temperature, density) if self.materials else density
+
+    def potential(self, temperature: Floats) -> Floats:
+        """Project Kirchhoff's potential of a polynomial ``(cells, a)`` on each cell."""
+        return self.materials.potential(temperature) if self.materials else temperature
+
+    def temperature(self, density: Floats) -> Floats:
+        """Return the polynomials that have a given :meth:`heat_density`."""
+        temperature = density / self.capacity.sizes[:, None]
+        cells = np.flatnonzero(self.capacity.slots >= 0)
+        mass = self.capacity.mass(cells)[:, 0, 0]
+        temperature[cells] = np.linalg.solve(mass, density[cells, :, None])[..., 0]
+        return temperature

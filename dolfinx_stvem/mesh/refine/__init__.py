@@ -1,0 +1,1 @@
+"""The refinement and coarsening of meshes."""

@@ -1,0 +1,189 @@
+"""The splitting and merging of polytopes of any shape, and the balancing of the ranks' loads.
+
+Each polytope of the coarsest mesh is the root of a :mod:`tree <.refinement.trees>`. How
+one is split depends on nothing but its shape, so merging its children gives it back exactly.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dolfinx_stvem.geometry.clustering.clusters import cluster, components, partition
+from dolfinx_stvem.geometry.primitives.cells import centres_and_volumes, diameters
+from dolfinx_stvem.geometry.refinement import trees
+from dolfinx_stvem.geometry.refinement.bisection import Parts
+from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.mesh.support.forest import CELL_NODE, CELL_TREE, NODE, TREE, Leaves, polytopes_of
+from dolfinx_stvem.util.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    classify,
+    least_in_class,
+    lengths,
+    sum_rows,
+)
+from dolfinx_stvem.util.parallel import Comm, Route, fetch, first_index, on_any_rank, owners
+from dolfinx_stvem.util.timing import stage
+
+#: It takes the centres and the diameters of polytopes, and tells which of them to split.
+Again = Callable[[Floats, Floats], Bools]
+
+#: A further column of the table of pieces has an old polytope, by its position over all ranks.
+_OLD = 4
+
+#: A piece is halved if it spans more than this share of its polytope.
+_COARSE = 0.6
+
+#: Round-off would blur the parts of a polytope that is smaller than this share of its coordinates.
+_SMALLEST = 1e-9
+
+#: The ranks are left as they are while none has more than this multiple of the mean load.
+_IMBALANCE = 1.1
+
+#: Each rank's polytopes move in about this many groups.
+_GROUPS = 64
+
+
+def levels(leaves: Leaves) -> Ints:
+    """Return how often each polytope's coarsest ancestor has been split to make it."""
+    first, _ = polytopes_of(leaves.table)
+    return trees.depths(leaves.table[first, CELL_NODE]) // leaves.forest.shapes.map.dim
+
+
+def can_split(mesh: MeshData, leaves: Leaves) -> Bools:
+    """Tell whether each polytope is large enough to be split."""
+    room = _have_room(leaves.table, polytopes_of(leaves.table)[1], mesh.dim)
+    return room & (mesh.diameters > _SMALLEST * lengths(mesh.cells.centroids))
+
+
+@stage("refinement")
+def adapt(
+    mesh: MeshData, leaves: Leaves, changes: Ints, costs: Floats, again: Again | None = None
+) -> tuple[Leaves, Ints] | None:
+    """Split and merge polytopes. This is collective.
+
+    A polytope is split into up to ``2 ** dim`` connected ones. Its neighbours keep their shape and
+    gain facets.
+
+    Args:
+        mesh: The mesh.
+        leaves: Its pieces in a forest.
+        changes: How often to split each polytope of this rank, up to 3 times. A negative number is
+            how many splits may be undone, which happens if all the polytopes concerned allow it.
+        costs: The work that each polytope, and later each of its parts, causes.
+        again: It asks for further splits of the new polytopes.
+
+    Returns:
+        The new pieces. And for each of their polytopes, an old one that it overlaps, by its
+        position over all ranks. None if nothing changes.
+    """
+    comm = mesh.comm
+    first, polytopes = polytopes_of(leaves.table)
+    nodes, heads = _merged(mesh, leaves.table[first, CELL_TREE:], changes)
+    if not on_any_rank(comm, (changes > 0) | (nodes != leaves.table[first, CELL_NODE])):
+        return None
+    rows = np.column_stack([leaves.table[:, :CELL_NODE], nodes[polytopes], heads[polytopes]])
+    rows, centres = _split(leaves.parts, rows, changes[polytopes], again)
+
+    # Each polytope comes together on one rank, and keeps as few pieces as it can.
+    route = Route(comm, owners(comm, mesh.num_cells, rows[:, _OLD]))
+    rows, centres = route.send(rows), route.send(centres)
+    _, groups = classify(rows[:, TREE], rows[:, CELL_TREE], rows[:, CELL_NODE])
+    kept, rows[:, NODE] = trees.joined(groups, rows[:, NODE], leaves.parts.cells.bits)
+    rows = rows[kept]
+
+    first, polytopes = polytopes_of(rows)
+    ranks = balanced_ranks(comm, centres[kept][first], fetch(comm, costs, rows[first, _OLD]))
+    rows = Route(comm, ranks[polytopes]).send(rows)
+    return Leaves(leaves.forest, rows[:, :_OLD]), rows[polytopes_of(rows)[0], _OLD]
+
+
+def _merged(mesh: MeshData, addresses: Ints, changes: Ints) -> Ints:
+    """Return the node that each polytope becomes a part of, and the first polytope in that."""
+    route = Route(mesh.comm, addresses[:, 0] % mesh.comm.size)
+    least = (trees.depths(addresses[:, 1]) + mesh.dim * changes.clip(max=0)).clip(0)
+    tree, node, least, position = route.send(np.column_stack([addresses, least, mesh.positions])).T
+    merged = trees.pruned(tree, node, least, mesh.dim)
+    _, families = classify(tree, merged)
+    first = least_in_class(families, node)
+    return route.reply(np.column_stack([merged, position[first[families]]])).T
+
+
+def _split(parts: Parts, rows: Ints, times: Ints, again: Again | None) -> tuple[Ints, Floats]:
+    """Split the polytope of each piece some times. Return the new rows, and the pieces' centres."""
+    dim = parts.reference.shape[2]
+    done = []
+    while True:
+        done.append((rows[times <= 0], parts.corners[times <= 0].mean(axis=1)))
+        chosen = np.flatnonzero(times > 0)
+        if len(chosen) == 0:
+            new_rows, centres = zip(*done, strict=True)
+            return np.concatenate(new_rows), np.concatenate(centres)
+        _, polytopes = polytopes_of(rows[chosen])
+        parts, parents = _halve_coarse(parts.take(chosen), polytopes)
+        rows = rows[chosen[parents]]
+        rows[:, NODE] = parts.nodes
+        digits = _children(parts, polytopes[parents])
+        rows[:, CELL_NODE] = trees.children(rows[:, CELL_NODE], digits, dim)
+        times = times[chosen[parents]] - 1
+        if again:
+            times = np.maximum(times, _asked_for(parts, rows, again))
+
+
+def _asked_for(parts: Parts, rows: Ints, again: Again) -> Bools:
+    """Tell whether the polytope of each piece shall be split again, and its trees allow that."""
+    first, polytopes = polytopes_of(rows)
+    centres, volumes = centres_and_volumes(parts.corners)
+    moments = sum_rows(polytopes, centres * volumes[:, None], len(first))
+    centroids = moments / np.bincount(polytopes, volumes)[:, None]
+    asked = again(centroids, diameters(*parts.vertices(), polytopes))
+    return (asked & _have_room(rows, polytopes, centres.shape[1]))[polytopes]
+
+
+def _have_room(rows: Ints, polytopes: Ints, dim: int) -> Bools:
+    """Tell whether the trees of each polytope, and of its pieces, can take three more splits."""
+    depths = trees.depths(rows[:, [NODE, CELL_NODE]]).max(axis=1, initial=0)
+    return np.bincount(polytopes, depths + 3 * dim > trees.DEEPEST) == 0
+
+
+def _halve_coarse(parts: Parts, polytopes: Ints) -> tuple[Parts, Ints]:
+    """Halve the pieces that are large for their polytopes. Return each new one's parent too."""
+    corners = parts.corners
+    spans = lengths(corners[:, :, None] - corners[:, None]).max(axis=(1, 2))
+    coarse = spans > _COARSE * diameters(*parts.vertices(), polytopes)[polytopes]
+    parents = np.append(
+        np.flatnonzero(~coarse), np.flatnonzero(coarse).repeat(2 ** corners.shape[2])
+    )
+    return Parts.concatenate([parts.take(~coarse), parts.take(coarse).halved()]), parents
+
+
+def _children(parts: Parts, polytopes: Ints) -> Ints:
+    """Cluster the pieces of each polytope, and return the number of each one's cluster."""
+    count = 2 ** parts.reference.shape[2]
+    clusters: Ints = np.arange(len(parts))
+    if np.bincount(polytopes).max() > count:
+        pairs = parts.neighbours()
+        bodies = components(pairs, polytopes)
+        centres, volumes = centres_and_volumes(parts.corners)
+        clusters = cluster(pairs, centres, volumes, bodies, np.full(bodies.max() + 1, count))
+        few = np.bincount(polytopes)[polytopes] <= count
+        clusters = np.where(few, np.arange(len(parts)), clusters)
+    first, numbers = classify(polytopes, clusters)
+    starts = np.searchsorted(polytopes[first], polytopes)
+    return np.minimum(numbers - starts, count - 1)  # a polytope that is not connected has more
+
+
+def balanced_ranks(comm: Comm, points: Floats, costs: Floats, anew: bool = False) -> Ints:
+    """Choose a rank for each polytope, so that all ranks have about the same cost.
+
+    They stay where they are if that is so already, unless they shall be shared out ``anew``.
+    """
+    loads = np.array(comm.allgather(costs.sum()))
+    if comm.size == 1 or (loads.max() <= _IMBALANCE * loads.mean() and not anew):
+        return np.full(len(points), comm.rank)
+    first, group = classify(partition(points, costs, _GROUPS))
+    moments = sum_rows(group, np.column_stack([points * costs[:, None], costs]), len(first))
+    moments = np.vstack(comm.allgather(moments))
+    ranks = partition(moments[:, :-1] / moments[:, -1:], moments[:, -1], comm.size)
+    return ranks[first_index(comm, len(first)) + group]

@@ -1,0 +1,75 @@
+"""The way from a mesh to a forest, with the markers of a problem as tags on its roots.
+
+A refinement inherits such tags. It must not ask the markers again: one that is true on a circle is
+false between the vertices.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_stvem.geometry.refinement import trees
+from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.mesh.select.selection import Marker, with_markers
+from dolfinx_stvem.mesh.support import background as bg
+from dolfinx_stvem.mesh.support.conforming import Background
+from dolfinx_stvem.mesh.support.forest import Forest, Leaves
+from dolfinx_stvem.util.parallel import Route, first_index, on_any_rank, owners
+from dolfinx_stvem.util.timing import stage
+
+
+@stage("refinement")
+def plant(mesh: MeshData, markers: Sequence[Marker] = ()) -> Leaves:
+    """Make a mesh the coarsest one of a new forest. This is collective.
+
+    Returns:
+        Pieces with the polytopes of the mesh, on the same ranks and in the same order.
+    """
+    if on_any_rank(mesh.comm, mesh.support.addresses()[1] != trees.ROOT):
+        mesh = MeshData(mesh.support.background(), merge_facets=mesh.merge_facets)
+    forest = as_forest(mesh)
+    marks = replace(with_markers(mesh, markers), labels=forest.marks.labels)
+    # The skeletons of the halves of such boxes would not fill their own.
+    shapes = forest.shapes
+    cut = not shapes.map.simplex and (mesh.curved or (mesh.dim == 3 and not shapes.affine))
+    return coarsest(replace(forest, marks=marks, cut=cut))
+
+
+def as_forest(mesh: MeshData) -> Forest:
+    """Take the pieces of a mesh as roots. They must have no hanging nodes. This is collective."""
+    support = mesh.support
+    marks = replace(mesh.marks, labels=mesh.positions[mesh.polytopes])
+    if isinstance(support, Background):
+        vertices = bg.global_nodes(support.mesh)[0][bg.cell_nodes(support.mesh)].astype(np.int64)
+        return Forest(mesh.comm, mesh.shapes, vertices, marks, support.lineage, support.host)
+    return Forest(mesh.comm, mesh.shapes, support.parts.keys, marks, host=support.host)
+
+
+def coarsest(forest: Forest, gather: bool = False) -> Leaves:
+    """Return the roots of a forest. To ``gather`` those of each polytope is collective."""
+    labels = forest.marks.labels.repeat(forest.trees_of_a_root)
+    roots = np.full(len(labels), trees.ROOT)
+    own = first_index(forest.comm, len(labels)) + np.arange(len(labels))
+    table = np.column_stack([own, roots, labels, roots])
+    if gather:
+        table = Route(forest.comm, labels % forest.comm.size).send(table)
+    return Leaves(forest, table)
+
+
+def with_inherited(mesh: MeshData, markers: Sequence[Marker]) -> MeshData:
+    """Return a refined mesh with more markers as tags, read on its coarsest one."""
+    leaves = mesh.support
+    known = mesh.marks.facet_tags
+    if isinstance(leaves, Background) or all(known.having(marker).any() for marker in markers):
+        return mesh
+    forest = leaves.forest
+    roots = coarsest(replace(forest, cut=False), gather=True)
+    marks = with_markers(MeshData(roots, merge_facets=mesh.merge_facets), markers)
+    positions, _ = roots.addresses()
+    route = Route(mesh.comm, owners(mesh.comm, len(forest.shapes), positions))
+    codes = route.send(marks.facet_codes)[np.argsort(route.send(positions))]
+    marks = replace(forest.marks, facet_codes=codes, facet_tags=marks.facet_tags)
+    return MeshData(
+        Leaves(replace(forest, marks=marks), leaves.table), merge_facets=mesh.merge_facets
+    )

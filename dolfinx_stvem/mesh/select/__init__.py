@@ -1,0 +1,1 @@
+"""The selection of facets and cells by tags, names and markers."""

@@ -1,0 +1,72 @@
+"""The lines and sheets inside the body that a tag or a marker plainly means.
+
+They are looked for among the facets of the pieces, so also within polytopes. Masks have one entry
+for each facet of each piece of this rank, and all functions are collective.
+"""
+
+import numpy as np
+
+from dolfinx_stvem.element.batching import mixed
+from dolfinx_stvem.geometry.primitives.simplices import facet_normals, facet_vertices
+from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.mesh.select.selection import Marker, Selector, is_true
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, dot, lengths, unit_vectors
+from dolfinx_stvem.util.parallel import occur, on_any_rank
+
+#: A sheet is thinner than this share of the way from a facet to the centre of its piece.
+_THIN = 0.4
+
+
+def meant_inside(mesh: MeshData, item: Selector) -> Bools:
+    """Mark what a selector has inside the body, unless it is a marker of a whole region."""
+    tagged = mesh.marks.facet_tags.having(item)
+    if not callable(item) or tagged.any():
+        return tagged[mesh.marks.facet_codes] & ~mesh.behind(mesh.facets.boundary)
+    try:
+        with np.errstate(all="ignore"):
+            return _thin(mesh, item)
+    except Exception:  # a marker of the boundary need have no meaning elsewhere
+        return np.zeros(mesh.marks.facet_codes.shape, dtype=bool)
+
+
+def place_of(mesh: MeshData, mask: Bools) -> Floats:
+    """Return the middles of the marked facets."""
+    return _corners(mesh, *np.nonzero(mask)).mean(axis=1)
+
+
+def _corners(mesh: MeshData, pieces: Ints, facets: Ints) -> Floats:
+    shapes = mesh.shapes
+    return shapes.corners[pieces[:, None], facet_vertices(shapes.map.cell)[facets]]
+
+
+def _thin(mesh: MeshData, marker: Marker) -> Bools:
+    """Mark the inner facets on which a marker is true, while it is false on either side.
+
+    A chord between two vertices on the boundary counts only if its middle is marked too.
+    """
+    shapes = mesh.shapes
+    outer = mesh.behind(mesh.facets.boundary)
+    vertices = facet_vertices(shapes.map.cell)
+    mask = is_true(mesh, marker, shapes.corners)[:, vertices].all(axis=2) & ~outer
+    if not on_any_rank(mesh.comm, mask):
+        return mask
+    pieces, facets = np.nonzero(mask)
+    corners = _corners(mesh, pieces, facets)
+    middles = corners.mean(axis=1)
+    normals = unit_vectors(facet_normals(corners))
+    depths = np.abs(dot(normals, shapes.corners[pieces].mean(axis=1) - middles))
+    if mesh.dim > 1:
+        depths = np.minimum(depths, lengths(corners - middles[:, None]).min(axis=1))
+    offsets = _THIN * depths[:, None] * normals
+    middle, front, back = is_true(mesh, marker, middles + np.multiply.outer([0, 1, -1], offsets))
+    on_the_boundary = occur(mesh.comm, _keys(corners), _keys(_corners(mesh, *np.nonzero(outer))))
+    mask[pieces, facets] = ~front & ~back & (middle | ~on_the_boundary.all(axis=1))
+    return mask
+
+
+def _keys(points: Floats) -> Ints:
+    """Hash points ``(..., dim)``."""
+    keys: Ints = np.zeros(points.shape[:-1], dtype=np.int64)
+    for coordinate in np.moveaxis(points + 0.0, -1, 0):
+        keys = mixed(keys + np.ascontiguousarray(coordinate).view(np.int64))
+    return keys

@@ -1,0 +1,134 @@
+"""Simplices without hanging nodes within some parts of cells, and a DOLFINx mesh of them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_stvem.element.cells.maps import SIMPLICES, Map
+from dolfinx_stvem.element.cells.pieces import Pieces
+from dolfinx_stvem.geometry.primitives.simplices import split
+from dolfinx_stvem.geometry.refinement.bisection import (
+    Parts,
+    Roots,
+    edge_corners,
+    facet_corners,
+    pulled,
+)
+from dolfinx_stvem.mesh.support import background as bg
+from dolfinx_stvem.mesh.support.conforming import Background
+from dolfinx_stvem.mesh.support.curved import bend
+from dolfinx_stvem.util.arrays import Array, Floats, Ints, classify
+from dolfinx_stvem.util.parallel import Comm, Route, fetch, first_index, occur, on_any_rank
+
+
+class Simplices(NamedTuple):
+    """Simplices within parts of cells.
+
+    Attributes:
+        parts: The part that each lies in.
+        reference: Its corners in the reference cell of that part's root.
+        facets: The facet of the part that each of its facets lies in, or -1.
+    """
+
+    parts: Ints
+    reference: Floats
+    facets: Ints
+
+    @classmethod
+    def of(cls, parts: Parts) -> Simplices:
+        """Cut boxes as :func:`.primitives.simplices.split` does. Simplices stay."""
+        reference = split(parts.reference)
+        _, count, corners, dim = reference.shape
+        facets = np.arange(corners)[None]
+        if count > 1:  # facet 0 of each simplex lies in a facet of its box
+            facets = np.full((count, corners), -1)
+            facets[:, 0] = np.arange(count) // (count // (2 * dim))
+        owners = np.arange(len(parts)).repeat(count)
+        return cls(owners, reference.reshape(-1, corners, dim), np.tile(facets, (len(parts), 1)))
+
+    def take(self, chosen: Array) -> Simplices:
+        """Select some of the simplices."""
+        return Simplices(self.parts[chosen], self.reference[chosen], self.facets[chosen])
+
+    def marks(self, of_parts: bg.Marks) -> bg.Marks:
+        """Give each simplex the marks of its part. Its coplanar facets will merge."""
+        codes = of_parts.facet_codes[self.parts[:, None], self.facets]
+        return replace(
+            of_parts,
+            labels=of_parts.labels[self.parts],
+            cell_codes=of_parts.cell_codes[self.parts],
+            facet_codes=np.where(self.facets < 0, 0, codes),
+            faces=np.full(self.facets.shape, -1),
+            skeleton=None,
+        )
+
+
+def conforming_mesh(comm: Comm, parts: Parts, roots: Pieces, marks: bg.Marks) -> Background:
+    """Make a DOLFINx mesh with each cell inside one of some parts, on the rank of that part.
+
+    Args:
+        comm: The ranks.
+        parts: The parts.
+        roots: The shapes of the cells that they are parts of.
+        marks: The marks of the parts.
+    """
+    simplices = _closure(comm, parts)
+    cells = parts.roots[simplices.parts]
+    kind = Map(SIMPLICES[roots.map.dim], roots.map.degree)
+    straight = parts.cells.corners if kind.degree > 1 else roots.corners
+    corners = parts.cells.weights(simplices.reference) @ straight[cells]
+    vertices, x = _number(comm, parts.cells.keys(cells, simplices.reference), corners)
+    ranks = np.full(len(cells), comm.rank)
+    mesh, marks = bg.create(comm, Map(kind.cell), vertices, x, ranks, simplices.marks(marks))
+    if kind.degree == 1:
+        return Background(mesh, marks)
+    reference = Map(kind.cell).push_forward(simplices.reference, kind.nodes)
+    nodes = fetch(
+        comm, roots.map.push_forward(roots.nodes[cells], reference), bg.original_cells(mesh)
+    )
+    return Background(*bend(mesh, marks, kind.degree, nodes))
+
+
+def _closure(comm: Comm, parts: Parts) -> Simplices:
+    """Cut the parts into simplices, and halve each until no vertex lies on one of its edges."""
+    cells = parts.cells
+    simplices = Simplices.of(parts)
+    corners, middles = _keys(cells, parts.roots, simplices)
+    while on_any_rank(comm, hanging := occur(comm, middles, corners).any(axis=1)):
+        halves = _halves(cells, parts.roots, simplices.take(hanging))
+        old: tuple[Array, ...] = *simplices, corners, middles
+        new: tuple[Array, ...] = *halves, *_keys(cells, parts.roots, halves)
+        *columns, corners, middles = (
+            np.concatenate([kept[~hanging], added]) for kept, added in zip(old, new, strict=True)
+        )
+        simplices = Simplices(*columns)
+    return simplices
+
+
+def _keys(cells: Roots, roots: Ints, simplices: Simplices) -> tuple[Ints, Ints]:
+    """Return the keys of the corners of some simplices, and of the middles of their edges."""
+    corners = simplices.reference
+    middles = corners[:, edge_corners(corners.shape[2])].mean(axis=2)
+    return cells.keys(roots[simplices.parts], corners), cells.keys(roots[simplices.parts], middles)
+
+
+def _halves(cells: Roots, roots: Ints, simplices: Simplices) -> Simplices:
+    """Cut each simplex at its longest edge."""
+    edges = cells.longest_edges(roots[simplices.parts], simplices.reference)
+    parts, reference, facets = simplices.take(np.arange(len(edges)).repeat(2))
+    kept = edges.ravel()
+    moved = np.arange(reference.shape[1]) == edges[:, ::-1].reshape(-1, 1)
+    inherited = facet_corners(SIMPLICES[reference.shape[2]]).T[kept]
+    return Simplices(parts, pulled(reference, kept, moved), np.where(inherited, facets, -1))
+
+
+def _number(comm: Comm, keys: Ints, points: Floats) -> tuple[Ints, Floats]:
+    """Number points by their keys over all ranks, and return this rank's share of them too."""
+    first, rows = classify(keys.ravel())
+    route = Route(comm, keys.ravel()[first] % comm.size)
+    own, numbers = classify(route.send(keys.ravel()[first]))
+    x = route.send(points.reshape(-1, points.shape[2])[first])[own]
+    return route.reply(first_index(comm, len(own)) + numbers)[rows].reshape(keys.shape), x

@@ -1,0 +1,234 @@
+"""The pieces of refined meshes: parts of the cells of a coarse mesh, with hanging nodes.
+
+They are plain arrays, and take up no MPI communicator. A DOLFINx mesh is made only on demand.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass, field, replace
+from functools import partial
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfinx_stvem.element.cells.maps import Map
+from dolfinx_stvem.element.cells.pieces import Pieces
+from dolfinx_stvem.geometry.primitives.cells import facets_of
+from dolfinx_stvem.geometry.primitives.simplices import pattern
+from dolfinx_stvem.geometry.primitives.skeleton import cut, simplex_degree
+from dolfinx_stvem.geometry.refinement import trees
+from dolfinx_stvem.geometry.refinement.bisection import Parts, Roots
+from dolfinx_stvem.mesh.support import background as bg
+from dolfinx_stvem.mesh.support.closure import Simplices, conforming_mesh
+from dolfinx_stvem.mesh.support.conforming import Background
+from dolfinx_stvem.mesh.support.facets import Sides
+from dolfinx_stvem.util.arrays import Floats, Ints, classify
+from dolfinx_stvem.util.parallel import Comm, Route, fetch, first_index, on_any_rank
+
+#: The columns of a table of pieces: their tree and their node, and those of their polytopes.
+TREE, NODE, CELL_TREE, CELL_NODE = range(4)
+
+
+def polytopes_of(table: Ints) -> tuple[Ints, Ints]:
+    """Return the first piece of each polytope in a table, and the polytope of each piece."""
+    return classify(table[:, CELL_TREE], table[:, CELL_NODE])
+
+
+@dataclass(frozen=True, eq=False)
+class Forest:
+    """The cells of a coarse mesh without hanging nodes, each the root of a tree of parts.
+
+    A tree is named by the position of its root over all ranks.
+
+    Attributes:
+        comm: The ranks.
+        shapes: The shapes of this rank's roots.
+        vertices: Their vertices, by numbers that all ranks agree on.
+        marks: Their marks.
+        lineage: As for a :class:`Background`.
+        host: As for a :class:`Background`. It owns ``comm``, if it is known.
+        cut: Whether the roots are boxes that stand for their simplices, each with a tree.
+        recent: The last backgrounds that have been made, which are kept for another use.
+    """
+
+    comm: Comm
+    shapes: Pieces
+    vertices: Ints
+    marks: bg.Marks
+    lineage: object = field(default_factory=object)
+    host: Mesh | None = None
+    cut: bool = False
+    recent: deque[Background] = field(default_factory=lambda: deque(maxlen=4))
+
+    @property
+    def trees_of_a_root(self) -> int:
+        """The number of trees that each root stands for."""
+        kind = self.shapes.map
+        return len(pattern(kind.dim, len(kind.corners))[1]) if self.cut else 1
+
+    def parts(self, tree_of_each: Ints, nodes: Ints) -> tuple[Parts, Pieces, bg.Marks]:
+        """Find some parts, and the shapes and the marks of their roots. This is collective."""
+        roots, simplices = np.divmod(tree_of_each, self.trees_of_a_root)
+        used, rows = np.unique(roots, return_inverse=True)
+        shapes = self.shapes
+        vertices, points, curved = (
+            fetch(self.comm, array, used) for array in (self.vertices, shapes.nodes, shapes.curved)
+        )
+        shapes = replace(shapes, nodes=points, curved=curved)
+        marks = self.marks.fetched(self.comm, used)
+        corners = shapes.corners if marks.skeleton is None else marks.skeleton
+        cells = Roots(shapes.map.cell, vertices, corners)
+        if self.cut:
+            cells, shapes, marks = _as_simplices(cells, shapes, marks)
+        return Parts.at(cells, rows * self.trees_of_a_root + simplices, nodes), shapes, marks
+
+
+def _as_simplices(boxes: Roots, shapes: Pieces, marks: bg.Marks) -> tuple[Roots, Pieces, bg.Marks]:
+    """Cut boxes into simplices. Curved tetrahedra are slow, so a warped face becomes triangles."""
+    simplices = Simplices.of(Parts.whole(boxes, np.arange(len(shapes))))
+    marks = simplices.marks(marks)
+    bent = shapes.map.degree > 1
+    straight, shapes = cut(shapes, boxes.corners, simplex_degree(shapes.map) if bent else 1)
+    vertices = boxes.keys(simplices.parts, simplices.reference)
+    return (
+        Roots(shapes.map.cell, vertices, straight),
+        replace(shapes, curved=shapes.curved & bent),
+        replace(marks, skeleton=straight if bent else None),
+    )
+
+
+class Leaves:
+    """Parts from a forest that cover its domain, grouped into polytopes.
+
+    It offers what a :class:`Background` does to a mesh. All methods are collective.
+
+    Args:
+        forest: The forest.
+        table: The pieces. Those of a polytope are on one rank, and its tree is the label of its
+            coarsest ancestor.
+
+    Attributes:
+        table: The same, sorted by polytope.
+        parts: The pieces.
+        marks: Their marks.
+    """
+
+    def __init__(self, forest: Forest, table: Ints) -> None:
+        self.forest = forest
+        self.comm = forest.comm
+        self.precision = np.dtype(float)
+        self.lineage = (forest.lineage, "cut") if forest.cut else forest.lineage
+        self.host = forest.host
+        self.table = table = table[np.lexsort(table.T[[NODE, TREE, CELL_NODE, CELL_TREE]])]
+        self.parts, self._roots, marks = forest.parts(*self.addresses())
+        first, polytopes = polytopes_of(table)
+        roots = self.parts.roots
+        outer = self.parts.on_whole_facets
+        self.marks = replace(
+            marks,
+            labels=first_index(self.comm, len(first)) + polytopes,
+            cell_codes=marks.cell_codes[roots],
+            facet_codes=np.where(outer, marks.facet_codes[roots], 0),
+            faces=np.where(outer, marks.faces[roots], -1),
+            skeleton=None if marks.skeleton is None else self.parts.corners,
+        )
+        #: The marks of the DOLFINx mesh that has been made, for as long as someone holds that.
+        self._made: WeakKeyDictionary[Mesh, bg.Marks] = WeakKeyDictionary()
+
+    def background(self) -> Background:
+        """Return a DOLFINx mesh of simplices under the polytopes."""
+        recent = self.forest.recent
+        known = [item for item in recent if item.mesh in self._made]
+        known = known or [Background(*item) for item in self._made.items()]
+        if on_any_rank(self.comm, not known):
+            known = [conforming_mesh(self.comm, self.parts, self._roots, self.marks)]
+            self._made = WeakKeyDictionary({known[0].mesh: known[0].marks})
+        if known[0] not in recent:
+            recent.append(known[0])
+        return known[0]
+
+    def shapes(self) -> Pieces:
+        """Return the shapes of the pieces."""
+        parts = self.parts
+        roots = self._roots.take(parts.roots)
+        if roots.map.degree == 1:
+            return replace(roots, nodes=parts.cells.weights(parts.reference) @ roots.nodes)
+        reference = Map(roots.map.cell).push_forward(parts.reference, roots.map.nodes)
+        return replace(roots, nodes=roots.map.push_forward(roots.nodes, reference))
+
+    def vertices(self) -> tuple[Floats, Ints]:
+        """Return some points, and those at the corners of each piece."""
+        points, numbers = self.parts.vertices()
+        if self.marks.skeleton is not None:
+            points[numbers] = self.shapes().corners
+        return points, numbers
+
+    def addresses(self) -> tuple[Ints, Ints]:
+        """Return the tree of each piece, and its node in that."""
+        return self.table[:, TREE], self.table[:, NODE]
+
+    def sides(self, shapes: Pieces, own: Ints) -> Sides:
+        """List where the pieces, of the polytopes ``own``, meet others or the boundary.
+
+        Of two facets that overlap, the smaller one gives both sides their shape.
+        """
+        count = self.parts.facet_trees.shape[1]
+        polytopes = own.repeat(count)
+        others, ranks, larger = self._match(polytopes)
+        small = np.flatnonzero(others != polytopes)
+        pieces, outward = facets_of(shapes, *np.divmod(small, count))
+
+        inner = np.flatnonzero(others[small] >= 0)
+        route = Route(self.comm, ranks[small[inner]])
+        facets = np.append(small, route.send(larger[small[inner]]))
+        nodes, curved, outward, others = (
+            np.concatenate([mine, route.send(theirs[inner])])
+            for mine, theirs in (
+                (pieces.nodes, pieces.nodes),
+                (pieces.curved, pieces.curved),
+                (outward, -outward),
+                (others[small], polytopes[small]),
+            )
+        )
+        # Congruent cells get their sides in the same order.
+        order = np.lexsort((*nodes.mean(axis=1).T, facets))
+        return Sides(
+            facets[order] // count,
+            facets[order] % count,
+            replace(pieces, nodes=nodes[order], curved=curved[order]),
+            outward[order],
+            others[order],
+            partial(_add_over_sides, route, inner, order),
+        )
+
+    def check_unmoved(self) -> None:
+        """Do nothing, since users cannot reach the coordinates."""
+
+    def _match(self, polytopes: Ints) -> Ints:
+        """Find the facet across each facet of each piece, given the polytope that has it.
+
+        Returns:
+            The polytope across each, or -1 on the boundary, and the rank and the position of its
+            facet. A facet that holds those across it gets its own polytope.
+        """
+        keys = self.parts.facet_trees.ravel()
+        route = Route(self.comm, keys % self.comm.size)
+        rows = keys, self.parts.facet_nodes.ravel(), polytopes, np.arange(len(keys))
+        keys, nodes, polytopes, positions = route.send(np.column_stack(rows)).T
+        outer = trees.containers(keys, nodes)
+        inner = outer >= 0
+        others = np.where(inner, polytopes[outer], -1)
+        others[outer[inner]] = polytopes[outer[inner]]
+        return route.reply(np.column_stack([others, route.sources[outer], positions[outer]])).T
+
+
+def _add_over_sides(route: Route, inner: Ints, order: Ints, values: Ints) -> Ints:
+    """Add up the values of both sides, of which the last ones came along a route from ``inner``."""
+    sums = np.empty_like(values)
+    sums[order] = values
+    received = slice(len(sums) - len(route.sources), None)
+    sums[received] += route.send(sums[inner])
+    sums[inner] = route.reply(sums[received])
+    return sums[order]

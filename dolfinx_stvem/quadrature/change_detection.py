@@ -1,0 +1,96 @@
+"""Digests of data, which show whether the user has changed them since."""
+
+import zlib
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_stvem.element.cells.regions import Regions
+from dolfinx_stvem.element.quadrature import reference_rule
+from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.physics.cell_data import Part
+from dolfinx_stvem.physics.data import Reader
+from dolfinx_stvem.physics.sites import Sites
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, in_3d, scatter_of
+from dolfinx_stvem.util.parallel import collective, on_any_rank, reduce
+
+#: A callable is read on a rule in each piece while that takes fewer points than this. Beyond that
+#: it is read at the centre of each piece, and beyond that of one piece in each region.
+_POINTS = 5000
+
+
+class Fingerprint(NamedTuple):
+    """A digest of some data at a time: on this rank, rows of a number and its round-off."""
+
+    watch: "ChangeDetector"
+    t: float
+    digest: Floats
+
+    def is_stale(self) -> bool:
+        """Tell whether the data have changed since. Random ones have not. This is collective."""
+        if len(self.digest) == 0:
+            return False
+        comm = self.watch.comm
+        now = self.watch.read(self.t).digest
+        changed = _differ(now, self.digest)
+        if not on_any_rank(comm, changed):
+            return False
+        return on_any_rank(comm, changed & ~_differ(now, self.watch.read(self.t).digest))
+
+
+class ChangeDetector:
+    """Some data on cells or on boundary facets. All methods are collective.
+
+    Functions and constants are watched in full. Of a callable, only some values can be seen.
+    """
+
+    def __init__(self, mesh: MeshData, parts: Sequence[Part], on_facets: bool) -> None:
+        self.comm = mesh.comm
+        self._data = [datum for _, data in parts for datum in data if datum.constant is None]
+        #: For each callable, its values at some points, and a random weight for each point.
+        self._callables: list[tuple[Reader, Floats]] = []
+        for ids, data in parts:
+            for datum in data:
+                if datum.opaque:
+                    regions = mesh.facets.regions if on_facets else mesh.cells
+                    sites = Sites(mesh, _lookouts(mesh, regions, ids), on_facets)
+                    weights = 1 + scatter_of(sites.x, float(mesh.diameter_range[0]))
+                    self._callables.append((datum.bind(sites, strict=False), weights))
+
+    def read(self, t: float = 0.0) -> Fingerprint:
+        """Take a digest of the data at a time."""
+        arrays = [array for datum in self._data for array in datum.inputs()]
+        rows: list[tuple[float, float]] = [(zlib.crc32(array.tobytes()), 0) for array in arrays]
+        for read, weights in self._callables:
+            with collective(self.comm):
+                values = read([t])[0]
+            values[~np.isfinite(values)] = 0
+            values *= weights * np.sqrt(np.arange(2, len(values) + 2))[:, None]
+            rows.append((values.sum(), 1e-12 * np.abs(values).sum()))
+        return Fingerprint(self, t, np.reshape(rows, (-1, 2)))
+
+
+def _differ(first: Floats, second: Floats) -> Bools:
+    return np.abs(first[:, 0] - second[:, 0]) > first[:, 1]
+
+
+class _Lookouts(NamedTuple):
+    """The points at which a callable is watched."""
+
+    x: Floats
+    point_pieces: Ints
+    normals: Floats
+
+
+def _lookouts(mesh: MeshData, regions: Regions, ids: Ints) -> _Lookouts:
+    members = regions.members.take(ids)
+    count = reduce(mesh.comm, len(members.values))
+    kind = regions.pieces.map
+    points = reference_rule(kind.cell, 5)[0]
+    if count * len(points) > _POINTS:
+        points = kind.corners.mean(axis=0, keepdims=True)
+    pieces = members.values if count <= _POINTS else regions.members.offsets[ids]
+    x = in_3d(kind.push_forward(regions.pieces.nodes[pieces], points).reshape(-1, mesh.dim)).T
+    x.flags.writeable = False
+    return _Lookouts(x, pieces.repeat(len(points)), np.zeros((0, mesh.dim)))

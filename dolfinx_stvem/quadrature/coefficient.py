@@ -1,0 +1,118 @@
+"""A coefficient on cells or facets, as its means and its weighted mass matrices."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx_stvem.element.basis.integrator import Integrator
+from dolfinx_stvem.physics.cell_data import Part
+from dolfinx_stvem.physics.data import Datum
+from dolfinx_stvem.quadrature.change_detection import ChangeDetector
+from dolfinx_stvem.quadrature.jumps import find_jumps
+from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.parallel import collective, on_any_rank
+
+
+class Coefficient:
+    """A matrix-valued coefficient, by its mean on each region and, if it varies, mass matrices.
+
+    Args:
+        quadrature: The regions.
+        parts: The regions on which the coefficient has each value.
+        rows: It has ``rows * rows`` components.
+        refine: Whether the rule shall follow a scalar coefficient.
+
+    Attributes:
+        means: Its mean on each region, shape ``(n, rows, rows)``.
+        slots: A number from 0 on for each region in which it varies, and -1 for the others.
+        varies: Whether any rank has such a region.
+        rough: Whether the rule has been refined on each region.
+        doubts: Where it jumps inside a cell.
+        reading: It tells whether the user has changed the coefficient since.
+    """
+
+    def __init__(
+        self, quadrature: Quadrature, parts: Sequence[Part], rows: int = 1, refine: bool = False
+    ) -> None:
+        count = len(quadrature.regions)
+        size = quadrature.basis.size
+        mesh = quadrature.space.mesh
+        self.parts = parts
+        self.means = np.zeros((count, rows, rows))
+        self.slots = np.full(count, -1)
+        self.rough = np.zeros(count, dtype=bool)
+        self.warnings: dict[str, str] = {}
+        self._masses = np.zeros((0, rows, rows, size, size))
+        for ids, (datum,) in parts:
+            if datum.constant is not None:
+                self.means[ids] = datum.uniform(mesh.dim).reshape(rows, rows)
+                continue
+            self._integrate(quadrature, ids, datum)
+            if refine and not datum.is_resolved_by(mesh):
+                self._refine(quadrature, ids, datum)
+        self.varies = on_any_rank(mesh.comm, self.slots >= 0)
+        self.fingerprint = ChangeDetector(mesh, parts, quadrature.on_facets).read()
+
+    def _integrate(self, quadrature: Quadrature, ids: Ints, datum: Datum) -> None:
+        """Take the means and the masses on some regions from the plain rule."""
+        integrator, sites = portion = quadrature.portion(ids)
+        read = datum.bind(sites)
+        with collective(sites.mesh.comm):
+            values = read([0.0])[0]
+            datum.check_pointwise(sites, 0.0, values)
+        means = integrator.moments(values)[..., 0]
+        self.means[ids] = means.reshape(-1, *self.means.shape[1:])
+        low, high = integrator.extremes(values)
+        varies = (high - low).max(axis=1) > 1e-12 * np.abs(means).max(axis=1)
+        if varies.any():
+            self._store(ids[varies], integrator.mass(values)[varies])
+        if not quadrature.on_facets:
+            self.warnings |= find_jumps(datum, portion, low, high)
+
+    def _refine(self, quadrature: Quadrature, ids: Ints, datum: Datum) -> None:
+        """Take them anew on the regions in which that rule falls short."""
+
+        def masses(integrator: Integrator, _: Ints, values: list[Floats], *__: Floats) -> Floats:
+            return integrator.mass(values[0][0])
+
+        def means(integrator: Integrator, _: Ints, values: list[Floats], *__: Floats) -> Floats:
+            return integrator.means(values[0][0, 0])
+
+        rough = quadrature.at_time([(ids, (datum,))], means, (), 0.0).rough_in_space
+        if on_any_rank(quadrature.space.mesh.comm, rough):
+            ids = np.flatnonzero(rough)
+            shape = self._masses.shape[2:]
+            self._store(ids, quadrature.at_time([(ids, (datum,))], masses, shape, 0.0).values[ids])
+            self.means[ids] = self._masses[self.slots[ids], ..., 0, 0]
+            self.rough[ids] = True
+
+    def _store(self, ids: Ints, masses: Floats) -> None:
+        self.slots[ids] = len(self._masses) + np.arange(len(ids))
+        self._masses = np.concatenate([self._masses, masses.reshape(-1, *self._masses.shape[1:])])
+
+    @property
+    def sizes(self) -> Floats:
+        """The mean of the diagonal entries on each region."""
+        return np.einsum("nii->n", self.means) / self.means.shape[1]
+
+    def scale(self, ids: Ints, factor: float) -> None:
+        """Multiply the coefficient on some regions."""
+        self.means[ids] *= factor
+        slots = self.slots[ids]
+        self._masses[slots[slots >= 0]] *= factor
+
+    def mass(self, ids: Ints) -> Floats:
+        """Return the mass matrices, weighted by each component: ``(n, rows, rows, a, a)``."""
+        mass = self.means[ids, :, :, None, None] * np.eye(self._masses.shape[-1])
+        slots = self.slots[ids]
+        mass[slots >= 0] = self._masses[slots[slots >= 0]]
+        return mass
+
+    def times(self, vectors: Floats, ids: Ints) -> Floats:
+        """Project the product with polynomials ``(n, ..., rows, a)`` on ``ids`` onto the basis."""
+        product = np.einsum("nij,n...ja->n...ia", self.means[ids], vectors)
+        varies = self.slots[ids] >= 0
+        masses = self._masses[self.slots[ids[varies]]]
+        product[varies] = np.einsum("nijab,n...jb->n...ia", masses, vectors[varies])
+        return product

@@ -1,0 +1,113 @@
+"""Materials that jump inside a polytope, whose polynomials cannot follow the kink."""
+
+import numpy as np
+
+from dolfinx_stvem.element.cells.fragments import Fragments
+from dolfinx_stvem.physics.data import Datum
+from dolfinx_stvem.physics.sites import Portion, Sites
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints
+from dolfinx_stvem.util.checks import AccuracyWarnings, coordinates
+from dolfinx_stvem.util.parallel import among_the_largest, collective, first_row, reduce
+
+#: A jump is a gap in the values of a cell: by this factor, and by this share of their range.
+_FACTOR = 1.5
+_SHARE = 0.25
+
+#: Many small steps count if the arithmetic mean exceeds the harmonic one by this factor.
+_MEANS_APART = 1.2
+
+#: The search takes about so many points, and halves the pieces at most so often.
+_POINTS = 40_000
+_HALVINGS = 4
+
+
+def find_jumps(datum: Datum, portion: Portion, low: Floats, high: Floats) -> AccuracyWarnings:
+    """Look for a jump of a coefficient within the cells. This is collective.
+
+    Args:
+        datum: The coefficient.
+        portion: The plain rule on its cells.
+        low: The least value ``(n, k)`` that it has seen of each component in each cell.
+        high: The largest one.
+    """
+    mesh = portion.sites.mesh
+    diagonal = slice(None, None, mesh.dim + 1)
+    low = low[:, diagonal]
+    high = high[:, diagonal]
+    contrasts = (high / low).max(axis=1)
+    fragments = _search(datum, portion, contrasts)
+    if fragments is None:
+        return {}
+    read = datum.bind(Sites(mesh, fragments, on_facets=False), strict=False)
+    with collective(mesh.comm):
+        dense = read([0.0])[0, diagonal]
+
+    # The extremes stand for the plain rule, which may have met a layer that the search has not.
+    ids = portion.integrator.ids
+    searched = np.isin(ids, fragments.owners)
+    cells = np.concatenate([fragments.owners.repeat(fragments.points_each), *[ids[searched]] * 2])
+    rows = np.hstack([dense, low[searched].T, high[searched].T])
+    factors = np.max([_gaps(cells, row, mesh.num_cells) for row in rows], axis=0)
+    steps = _has_steps(fragments, dense[0], mesh.num_cells)
+    factors[ids] = np.where(steps[ids], contrasts, factors[ids])
+
+    count = int(reduce(mesh.comm, (factors > _FACTOR).sum()))
+    if count == 0:
+        return {}
+    largest = max(mesh.comm.allgather(factors.max(initial=0)))
+    place = coordinates(first_row(mesh.comm, mesh.cells.centroids[factors == largest]))
+    return {
+        f"{datum.name} jumps": (
+            f"{datum.name} jumps inside a cell, by a factor {largest:.3g} in the one at {place}"
+            f"{f', and in {count - 1} more' if count > 1 else ''}. The temperature cannot follow "
+            "that, and the result can be wrong by factors. Let the mesh follow the materials, and "
+            "tag them before merging cells: pass cell_tags to agglomerate or from_dolfinx."
+        )
+    }
+
+
+def _search(datum: Datum, portion: Portion, contrasts: Floats) -> Fragments | None:
+    """Cover the cells densely: all if they are few, and else those of the largest contrast."""
+    mesh = portion.sites.mesh
+    comm = mesh.comm
+    ids = portion.integrator.ids
+    regions = mesh.cells
+    room = _POINTS // Fragments.whole(regions, 0, ids[:0]).points_each
+    cells, pieces = reduce(comm, [len(ids), regions.members.counts[ids].sum()])
+    if pieces * 2**mesh.dim > room or datum.is_resolved_by(mesh):
+        most = max(int(room * cells / max(pieces, 1)) // 2**mesh.dim, 1)
+        ids = ids[among_the_largest(comm, contrasts * (contrasts > _FACTOR), most, at_least=True)]
+    # A callable may put a round interface slightly off the straight facets that stand for it.
+    fragments = Fragments.whole(regions, 0, regions.members.take(ids).values).shrunk(0.1)
+    count = int(reduce(comm, len(fragments)))
+    for halvings in range(1, _HALVINGS + 1):
+        if count * 2 ** (halvings * mesh.dim) <= (16 * room if halvings == 1 else room):
+            fragments = fragments.halved()
+    return fragments if count else None
+
+
+def _gaps(cells: Ints, values: Floats, count: int) -> Floats:
+    """Return the factor of the largest jump among the values of each cell, or 1."""
+    valid = values > 0
+    order = np.lexsort((values[valid], cells[valid]))
+    cells = cells[valid][order]
+    values = values[valid][order]
+    span = (
+        values[np.searchsorted(cells, cells, "right") - 1] - values[np.searchsorted(cells, cells)]
+    )
+    jumps = np.flatnonzero((np.diff(cells) == 0) & (np.diff(values) > _SHARE * span[1:]))
+    factors = np.ones(count)
+    np.maximum.at(factors, cells[jumps], values[jumps + 1] / values[jumps])
+    return factors
+
+
+def _has_steps(fragments: Fragments, values: Floats, count: int) -> Bools:
+    """Tell whether each cell has a constant on each piece, and these differ much."""
+    rows = values.reshape(len(fragments), fragments.points_each)
+    valid = (rows > 0).all(axis=1)
+    rows = rows[valid]
+    number, varying, total, inverses = (
+        np.bincount(fragments.owners[valid], weights, count)
+        for weights in (None, np.ptp(rows, axis=1), rows[:, 0], 1 / rows[:, 0])
+    )
+    return (varying == 0) & (total * inverses > _MEANS_APART * number**2)

@@ -1,0 +1,167 @@
+"""The exact transfer of piecewise polynomials to the cells of another space."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dolfinx_stvem.element.batching import apply
+from dolfinx_stvem.element.cells.maps import Map
+from dolfinx_stvem.element.cells.pieces import Pieces
+from dolfinx_stvem.element.cells.regions import Frames, Regions
+from dolfinx_stvem.element.cells.revolution import Revolved
+from dolfinx_stvem.element.quadrature import reference_rule, signed_measure
+from dolfinx_stvem.geometry.primitives.clipping import intersections
+from dolfinx_stvem.geometry.primitives.simplices import bounds, volumes
+from dolfinx_stvem.geometry.primitives.skeleton import (
+    Simplices,
+    cut,
+    reference_points,
+    simplex_degree,
+)
+from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.mesh.refine.nesting import nested_pieces
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.util.arrays import Floats, Ints, chunks, groups, sum_rows
+from dolfinx_stvem.util.parallel import extremes, fetch, on_any_rank, reduce
+
+
+def transfer(polynomials: Floats, old: Discretisation, new: Discretisation) -> Floats:
+    """Project polynomials in L2 onto the cell basis of another space. This is collective.
+
+    Args:
+        polynomials: The coefficients ``(cells, modes)`` in the cell basis of ``old``.
+        old: Their space.
+        new: A space on the same domain.
+
+    Returns:
+        The coefficients in the basis of ``new``. If that is ``old``, they are the array passed.
+    """
+    if new is old:
+        return polynomials
+    if new.mesh is old.mesh:  # the bases are hierarchical, so modes are dropped or added
+        missing = max(new.basis.size - old.basis.size, 0)
+        return np.pad(polynomials[:, : new.basis.size], ((0, 0), (0, missing)))
+    if not on_any_rank(new.mesh.comm, new.mesh.support.lineage != old.mesh.support.lineage):
+        return _within_trees(polynomials, old, new)
+    means = _legendre_moments(polynomials, old, new)
+    _check_cover(old.mesh, new.mesh, means[:, 1, 0])
+    result = np.einsum("nab,nb->na", new.basis.series[new.basis.kinds], means[:, 0])
+    if (old.mesh.curved or new.mesh.curved) and old.mesh.symmetry is new.mesh.symmetry:
+        # Unless the meshes bend their skeletons alike, the intersections are slightly off.
+        lost = old.mesh.cells.measures @ polynomials[:, 0] - new.mesh.cells.measures @ result[:, 0]
+        result[:, 0] += reduce(new.mesh.comm, lost) / new.mesh.volume
+    return result
+
+
+def _within_trees(polynomials: Floats, old: Discretisation, new: Discretisation) -> Floats:
+    """Project between meshes whose pieces are either disjoint or nested."""
+    comm = new.mesh.comm
+    dim = new.mesh.dim
+    source = old.basis
+    pieces, old_cells, new_cells = nested_pieces(old.mesh, new.mesh)
+    needed, old_cells = np.unique(old_cells, return_inverse=True)
+    series = fetch(comm, source.to_legendre(polynomials[:, None]), needed)
+    frames = Frames.unpack(fetch(comm, source.frames.pack(), needed), dim, dim)
+
+    regions = Regions(pieces, np.arange(len(pieces) + 1))
+    if new.mesh.symmetry:
+        regions = Revolved(regions, new.mesh.symmetry)
+    integrals = np.empty((len(pieces), new.basis.size))
+    degree = source.degree + new.basis.degree
+    for rule in regions.rules(np.arange(len(pieces)), degree, max(source.size, new.basis.size)):
+        rows = rule.batch.members
+        points = regions.origin[rows], rule.offsets
+        values = series[old_cells[rows]] @ frames.legendre(source.degree, old_cells[rows], *points)
+        values *= (rule.weights * regions.measures[rows, None])[:, None]
+        table = new.basis.frames.legendre(new.basis.degree, new_cells[rows], *points)
+        integrals[rows] = apply(table, values)[:, 0]
+    means = sum_rows(new_cells, integrals, new.mesh.num_cells) / new.mesh.cells.measures[:, None]
+    return np.einsum("nab,nb->na", new.basis.series[new.basis.kinds], means)
+
+
+def _legendre_moments(polynomials: Floats, old: Discretisation, new: Discretisation) -> Floats:
+    """Average the polynomials, and the function 1, times the Legendre products of each new cell.
+
+    The integrals are taken on the intersections of the two meshes' skeletons, so they are exact
+    whether or not the meshes are nested. Each new simplex visits the ranks whose old cells it may
+    meet.
+    """
+    basis = new.basis
+    source = old.basis
+    dim = new.mesh.dim
+    locator = old.mesh.skeleton_locator
+    shapes = new.mesh.shapes
+    straight, images = cut(
+        shapes, new.mesh.skeleton, simplex_degree(shapes.map) if new.mesh.curved else 1
+    )
+    owners = new.mesh.polytopes.repeat(len(straight) // max(len(shapes), 1))
+    sent, route = locator.route(*bounds(straight))
+    visitors = Simplices(
+        route.send(straight[sent]),
+        Pieces(images.map, route.send(images.nodes[sent]), route.send(images.curved[sent])),
+    )
+    frames = Frames.unpack(route.send(basis.frames.pack()[owners[sent]]), dim, dim)
+
+    series = source.to_legendre(polynomials[:, None])
+    degree = source.degree + basis.degree + new.mesh.cells.weight_degree
+    width = max(source.size, basis.size)
+    integrals = np.zeros((len(route.sources), 2, basis.size))
+    for rows, hosts, fragments in intersections(visitors.straight, locator.corners, locator.boxes):
+        for part, offsets, weights in _rules(visitors, rows, fragments, degree, width):
+            base = visitors.straight[rows[part], 0]
+            if new.mesh.symmetry:
+                weights *= new.mesh.symmetry.weight(base[:, :1] + offsets[..., 0])
+            cells = old.mesh.polytopes[hosts[part]]
+            values = series[cells] @ source.frames.legendre(source.degree, cells, base, offsets)
+            table = frames.legendre(basis.degree, rows[part], base, offsets)
+            values = np.concatenate([values * weights[:, None], weights[:, None]], axis=1)
+            np.add.at(integrals, rows[part], apply(table, values))
+
+    totals = sum_rows(owners[sent], route.reply(integrals), new.mesh.num_cells)
+    return totals / new.mesh.cells.measures[:, None, None]
+
+
+def _rules(
+    simplices: Simplices, rows: Ints, fragments: Floats, degree: int, width: int
+) -> Iterator[tuple[Ints, Floats, Floats]]:
+    """Yield rules on the images of fragments of some simplices.
+
+    Args:
+        simplices: The simplices.
+        rows: The simplex of each fragment.
+        fragments: Their corners. These and the points are measured from that simplex's first one.
+        degree: The polynomial degree that is integrated exactly.
+        width: How many numbers the caller computes at each point.
+
+    Yields:
+        Some of the fragments, their points and their weights.
+    """
+    straight, images = simplices
+    linear = Map(images.map.cell)
+    for members in groups(images.curved[rows]):
+        curved = images.curved[rows[members[0]]]
+        rule_degree = images.rule_degree(degree, curved)
+        count = len(reference_rule(linear.cell, rule_degree)[1])
+        for part in chunks(len(members), count * max(width, 4 * len(images.map.nodes))):
+            offsets, weights, _ = linear.rule(fragments[members[part]], rule_degree)
+            if curved:
+                corners = straight[rows[members[part]]]
+                nodes = images.nodes[rows[members[part]]] - corners[:, :1]
+                reference = reference_points(corners, offsets)
+                offsets = images.map.push_forward(nodes, reference)
+                weights *= signed_measure(images.map.tangents(nodes, reference))
+                weights /= volumes(corners)[:, None]
+            yield members[part], offsets, weights
+
+
+def _check_cover(old: MeshData, new: MeshData, shares: Floats) -> None:
+    """Refuse meshes of different domains, given how much of each new cell is covered."""
+    _, gap = extremes(new.comm, np.abs(shares - 1))
+    before, after = (mesh.size**mesh.dim for mesh in (old, new))
+    if gap > 1e-6 or abs(after / before - 1) > 1e-6:
+        raise ValueError(
+            "A slab and the state that it starts from do not cover the same domain (their "
+            f"volumes are {before:.9g} and {after:.9g}, and a cell is covered to "
+            f"within {gap:.2g}), so heat would be lost. Use meshes with the same boundary, "
+            "such as agglomerates or refinements of one mesh."
+        )
