@@ -1,6 +1,6 @@
 """Run pytest on every rank, with one readable report: ``mpiexec -n 2 python pytest_mpi.py``.
 
-Tests in ``tests/serial`` and those marked ``slow`` are left out. Rank 0 gives the usual report, and
+Tests marked ``serial`` or ``slow`` are left out. Rank 0 gives the usual report, and
 the other ranks speak only of failures that rank 0 does not share. A test that hangs, or that fails
 on some ranks while the others wait for them, ends the run; ``pytest_ranks.py`` then goes on.
 
@@ -23,11 +23,10 @@ import pytest
 from journal import Journal
 
 ROOT = Path(__file__).resolve().parent.parent
-SERIAL = ROOT / "tests" / "serial"
 
 
 def is_serial(item: pytest.Item) -> bool:
-    return SERIAL in item.path.parents or item.get_closest_marker("slow") is not None
+    return any(item.get_closest_marker(name) for name in ("serial", "slow"))
 
 
 def share(name: str, cases: list[pytest.Item], ranks: int) -> list[pytest.Item]:
@@ -127,7 +126,7 @@ def main() -> int:
     plugin = Lockstep()
     if plugin.comm.rank > 0:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    options = ["-q", f"--ignore={SERIAL}", "--continue-on-collection-errors"]
+    options = ["-q", "--continue-on-collection-errors"]
     code = pytest.main([*options, *sys.argv[1:]], plugins=[plugin])
     # A selection may hold serial tests only. The run on one rank reports an empty one.
     return 0 if code == pytest.ExitCode.NO_TESTS_COLLECTED else code

@@ -1,4 +1,4 @@
-"""Tests outside tests/serial run on any number of ranks."""
+"""Settings and fixtures for all tests."""
 
 import os
 import shutil

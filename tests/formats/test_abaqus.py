@@ -1,0 +1,137 @@
+"""Input files of Abaqus and CalculiX."""
+
+import numpy as np
+import pytest
+from formats_samples import INP, cell_points, contents, facet_points, is_house, named, write
+
+from dolfinx_stvem.formats import read
+
+pytestmark = pytest.mark.serial
+CUBE = """*NODE, NSET=Nall
+1, 0, 0, 0
+2, 1
+3, 1, 1
+4, , 1
+5, 0, 0, 1
+6, 1, 0, 1
+7, 1, 1, 1
+8, 0, 1, 1
+"""
+BRICK = CUBE + "*ELEMENT, TYPE=DC3D8, ELSET=Eall\n7, 1, 2, 3, 4,\n 5, 6, 7, 8\n"
+PARTS = f"""*Part, name=Brick
+{BRICK}*Elset, elset=_Picked, internal
+7,
+*Solid Section, elset=_Picked, material="Stainless, rolled"
+,
+*End Part
+*Assembly, name=Assembly
+*Instance, name=A, part=brick
+*End Instance
+*Instance, name=B, part=Brick
+1., 0., 0.
+1., 0., 0., 1., 0., 1., -90.
+*End Instance
+*Elset, elset=_Top_S2, internal, instance=B, generate
+1, 1000000000000, 6
+*Surface, type=ELEMENT,
+ name=Top
+_Top_S2, S2
+A.7, S2
+*Nset, nset=Floor, instance=A
+1, 2, 3, 4
+*End Assembly
+"""
+
+
+@pytest.mark.parametrize(
+    ("element", "nodes", "faces"),
+    [
+        ("DC3D4", "1,2,4,5", ["124", "125", "245", "145"]),
+        ("C3D6", "1,2,4,5,6,8", ["124", "568", "1256", "2468", "1458"]),
+        ("C3D8RT", "1,2,3,4,5,6,7,8", ["1234", "5678", "1256", "2367", "3478", "1458"]),
+        ("DCAX4", "1,2,3,4", ["12", "23", "34", "14"]),
+        ("S3", "1,2,4", ["", "", "12", "24", "14"]),
+    ],
+)
+def test_the_faces_have_the_numbers_of_the_manuals(tmp_path, element, nodes, faces):
+    text = f"{CUBE}*ELEMENT, TYPE={element}\n1,{nodes}\n"
+    text += "".join(f"*SURFACE, NAME=F{i}\n1, S{i + 1}\n" for i in range(len(faces)))
+    mesh = read(write(tmp_path, "one.inp", text))
+    found = {name: mesh.facet_groups[tag].values + 1 for name, tag in mesh.facet_names.items()}
+    assert {name: "".join(map(str, sorted(own))) for name, own in found.items()} == {
+        f"F{i}": face for i, face in enumerate(faces) if face
+    }
+
+
+def test_instances_are_placed_and_keep_their_sets_apart(tmp_path):
+    mesh = read(write(tmp_path, "parts.inp", PARTS))
+    cells, facets = named(mesh)
+    sets = dict.fromkeys(["A.Eall", "B.Eall", "A._Picked", "B._Picked"], 1)
+    assert cells == pytest.approx(sets | {"Stainless, rolled": 2})
+    assert facets == pytest.approx({"Top": 2, "Floor": 1})
+    assert cell_points(mesh, mesh.cell_names["B.Eall"]).mean(axis=0) == pytest.approx(
+        [1.5, -0.5, 0.5]
+    )
+    assert facet_points(mesh, mesh.facet_names["Top"])[:, 2] == pytest.approx(1)
+
+
+def test_sets_of_sets_free_faces_and_springs(tmp_path):
+    text = INP + "*ELEMENT, TYPE=SPRINGA, ELSET=spring\n9, 1, 3\n*ELSET, ELSET=all\nROOF, 1, 9\n"
+    text += "*SURFACE, NAME=outline\nall,\n*SURFACE, NAME=ridge, TYPE=NODE\n3, 1.\n5\n"
+    text += "*SURFACE, NAME=both, COMBINE=UNION\nBoden, top\n*NSET, NSET=roof\n4, 5\n"
+    text = text.replace("*ELSET", "*SURFACE, NAME=top\nroof, S2\n*ELSET", 1)
+    with pytest.warns(UserWarning, match="SPRINGA are left out"):
+        cells, facets = named(read(write(tmp_path, "house.inp", text)))
+    assert cells == pytest.approx({"Wände": 1, "roof": 1 / 8, "all": 9 / 8})
+    slope = np.hypot(0.5, 0.25)
+    expected = {"Boden": 1, "outline": 3 + 2 * slope, "both": 1 + slope}
+    assert facets == pytest.approx(expected | dict.fromkeys(["top", "ridge", "roof"], slope))
+
+
+def test_included_files_may_hold_cards_or_data(tmp_path):
+    (tmp_path / "mesh").mkdir()
+    head, nodes, rest = INP.partition("*NODE\n")
+    write(tmp_path / "mesh", "first.txt", rest[: rest.index("3,")])
+    write(tmp_path / "mesh", "cells.inp", rest[rest.index("*ELEMENT") :])
+    others = rest[rest.index("3,") : rest.index("*ELEMENT")]
+    text = f"{head}{nodes}*INCLUDE, INPUT=mesh\\first.txt\n{others}*include,input=mesh/cells.inp"
+    mesh = read(path := write(tmp_path, "main.inp", text))
+    assert is_house(mesh) and contents(mesh) == contents(read(write(tmp_path, "one.inp", INP)))
+
+    write(tmp_path / "mesh", "first.txt", "1, 0, 0\n2, x\n")
+    with pytest.raises(ValueError, match=r"^\S*first\.txt: line 2: 'x'"):
+        read(path)
+    write(tmp_path / "mesh", "first.txt", "*INCLUDE, INPUT=main.inp\n")
+    with pytest.raises(ValueError, match="includes itself"):
+        read(path)
+    (tmp_path / "mesh" / "first.txt").unlink()
+    with pytest.raises(FileNotFoundError, match=r"first\.txt"):
+        read(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (PARTS[: PARTS.index("*End Part")], "ends within 'Brick'"),
+        (BRICK[:-4], "line 11: an element does not have 8 nodes"),
+        (CUBE, "no cells"),
+        (BRICK + "*SURFACE, NAME=S\n7, S7\n", "line 13: 'S7' is not the name of a face"),
+        (
+            BRICK.replace("DC3D8", "C3D6").replace(", 7, 8", "") + "*SURFACE, NAME=S\n7, S6",
+            "no face S6",
+        ),
+        (BRICK + "*SURFACE, NAME=S\n8, S1\n", "line 13: the label 8"),
+        (BRICK + "*SURFACE, NAME=S\nother, S1\n", "line 13: there is no elset 'other'"),
+        (BRICK + "*ELSET, ELSET=S, GENERATE\n1, 9, 0\n", "line 14: a first label"),
+        (BRICK + "*NGEN\n1, 9\n", r"line 13: .*\*NGEN .* not supported"),
+    ],
+    ids=range(9),
+)
+def test_faults(tmp_path, text, message):
+    with pytest.raises(ValueError, match=message):
+        read(write(tmp_path, "part.inp", text))
+
+
+def test_a_cut_between_two_elements_leaves_nodes_over(tmp_path):
+    with pytest.warns(UserWarning, match="may be truncated.* 1 node"):
+        read(write(tmp_path, "house.inp", INP[: INP.index("*ELEMENT, TYPE=DC2D3")]))
