@@ -9,7 +9,7 @@
 # Run it with `python demo_bracket.py`, also under `mpiexec`. It needs the package `gmsh`, takes
 # about a minute, and writes its picture to `results/`.
 #
-# ![The temperature, and the outlines of the polyhedra](../docs/images/bracket.png)
+# ![The temperature, and the outlines of the polyhedra](../docs/images/demos/bracket.png)
 #
 # ## Equation and problem definition
 #
@@ -228,7 +228,7 @@ def probe(function):
 # Linear elements cannot reach the smaller error on this mesh. The polytopes spend most of their
 # time before the first step, so they gain with the length of the run. Their shapes depend on the
 # number of ranks, and at degree 0 so does the error at a point; degree 1 is much steadier. The
-# [manual](../performance.md#agglomerates) has the figures.
+# [manual](../docs/verification/performance.md#agglomerates) has the figures.
 
 # %%
 RACES = {  # by pulses and error: the settings for polytopes, and those for finite elements

@@ -9,7 +9,7 @@
 #
 # Run it with `python demo_chip.py`, also under `mpiexec`. It writes a picture to `results/`.
 #
-# ![The steady temperature in the section](../docs/images/chip.png)
+# ![The steady temperature in the section](../docs/images/demos/chip.png)
 #
 # ## Equation and problem definition
 #

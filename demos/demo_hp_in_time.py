@@ -8,7 +8,7 @@
 #
 # Run it with `python demo_hp_in_time.py`, also under `mpiexec`. It writes a picture to `results/`.
 #
-# ![The mesh and the errors](../docs/images/hp_in_time.png)
+# ![The mesh and the errors](../docs/images/demos/hp_in_time.png)
 #
 # ## Equation and problem definition
 #

@@ -9,7 +9,7 @@
 # Run it with `python demo_incompatible.py`, also under `mpiexec`. It writes a picture to
 # `results/`.
 #
-# ![The mesh and the errors](../docs/images/incompatible.png)
+# ![The mesh and the errors](../docs/images/demos/incompatible.png)
 #
 # ## Equation and problem definition
 #

@@ -8,8 +8,8 @@
 #
 # Run it with `python demo_l_shape.py`, also under `mpiexec`. It writes two pictures to `results/`.
 #
-# ![The mesh over the diagonal, and the errors](../docs/images/l_shape.png)
-# ![The mesh of the last slab](../docs/images/l_shape_mesh.png)
+# ![The mesh over the diagonal, and the errors](../docs/images/demos/l_shape.png)
+# ![The mesh of the last slab](../docs/images/demos/l_shape_mesh.png)
 #
 # ## Equation and problem definition
 #

@@ -8,7 +8,7 @@
 #
 # Run it with `python demo_laser.py`, also under `mpiexec`. It writes a picture to `results/`.
 #
-# ![The temperature and the mesh at two times](../docs/images/laser.png)
+# ![The temperature and the mesh at two times](../docs/images/demos/laser.png)
 #
 # ## Equation and problem definition
 #

@@ -8,7 +8,7 @@
 #
 # Run it with `python demo_local_steps.py`, also under `mpiexec`. It writes a picture to `results/`.
 #
-# ![The mesh through the source, and the errors](../docs/images/local_steps.png)
+# ![The mesh through the source, and the errors](../docs/images/demos/local_steps.png)
 #
 # ## Equation and problem definition
 #

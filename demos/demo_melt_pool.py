@@ -9,7 +9,7 @@
 #
 # Run it with `python demo_melt_pool.py`, also under `mpiexec`. It writes a picture to `results/`.
 #
-# ![The temperature and the pool at two times](../docs/images/melt_pool.png)
+# ![The temperature and the pool at two times](../docs/images/demos/melt_pool.png)
 #
 # ## Equation and problem definition
 #

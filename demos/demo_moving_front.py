@@ -7,7 +7,7 @@
 # Run it with `python demo_moving_front.py`, also under `mpiexec`. It writes a picture to
 # `results/`.
 #
-# ![The mesh and the errors](../docs/images/moving_front.png)
+# ![The mesh and the errors](../docs/images/demos/moving_front.png)
 #
 # ## Equation and problem definition
 #

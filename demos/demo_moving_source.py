@@ -10,7 +10,7 @@
 # Run it with `python demo_moving_source.py`, also under `mpiexec`. In the checkout, `./run demo`
 # does the same. It writes its files to `results/`.
 #
-# ![The temperature at the end](../docs/images/moving_source.png)
+# ![The temperature at the end](../docs/images/demos/moving_source.png)
 #
 # ## Equation and problem definition
 #

@@ -10,7 +10,7 @@
 # Run it with `python demo_polyhedra.py`, also under `mpiexec`. It reads the case `demos/manifold`,
 # needs no OpenFOAM, and writes a picture to `results/`.
 #
-# ![The temperature after one minute, in a cut across the bores](../docs/images/polyhedra.png)
+# ![The temperature after one minute, in a cut across the bores](../docs/images/demos/polyhedra.png)
 #
 # ## Equation and problem definition
 #

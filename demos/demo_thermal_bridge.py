@@ -10,7 +10,7 @@
 # Run it with `python demo_thermal_bridge.py`, also under `mpiexec`. It writes a picture to
 # `results/`.
 #
-# ![The steady temperature](../docs/images/thermal_bridge.png)
+# ![The steady temperature](../docs/images/demos/thermal_bridge.png)
 #
 # ## Equation and problem definition
 #

@@ -9,7 +9,7 @@
 # Run it with `python demo_thermoelasticity.py`, also under `mpiexec`. DOLFINx needs a C compiler
 # for the forms. The demo writes two pictures to `results/`.
 #
-# ![The deflection of the tip](../docs/images/thermoelasticity.png)
+# ![The deflection of the tip](../docs/images/demos/thermoelasticity.png)
 #
 # ## Equation and problem definition
 #

@@ -3,7 +3,7 @@
 #
 # For $\sin(t) \sin(3 \pi x)$ the four errors have the orders $p$, $p + 1$, $p + 1/2$ and $p + 1$.
 #
-# ![The errors](../docs/images/smooth.png)
+# ![The errors](../docs/images/paper/smooth.png)
 
 # %%
 import numpy as np

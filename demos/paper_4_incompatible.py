@@ -5,7 +5,7 @@
 # the order 1/4. Continuous space-time finite elements (O. Steinbach, 2015) must bridge the jump
 # within one element. Beside the jump the temperature overshoots, which `solve` would warn of.
 #
-# ![The errors](../docs/images/incompatible_uniform.png)
+# ![The errors](../docs/images/paper/incompatible_uniform.png)
 
 # %%
 import warnings

@@ -5,7 +5,7 @@
 # schemes have the same unknowns. The order $p + 1$ of the enhanced scheme is observed, not proven.
 # The meshes in 3D are coarse, and where the order 2 is expected, the observed one is still higher.
 #
-# ![The errors](../docs/images/beyond.png)
+# ![The errors](../docs/images/paper/beyond.png)
 
 # %%
 from mpi4py import MPI

@@ -28,7 +28,7 @@ for script in here.parent.glob("demos/*_*.py"):
     parts = [
         c.source if c.cell_type == "markdown" else f"```python\n{c.source}\n```" for c in cells
     ]
-    page = "\n\n".join(parts).replace("../docs/images", "../images")
+    page = "\n\n".join(parts).replace("](../docs/", "](../")
     (here / "demos" / f"{script.stem}.md").write_text(page + "\n", encoding="utf-8")
 
 
@@ -40,7 +40,7 @@ def visit_math(translator, node):
 
 def link_demos(app, name, source):
     """Lead the links to the demos' scripts to their pages."""
-    source[0] = re.sub(r"\]\(\.\./(demos/\w+)\.py\)", r"](\1.md)", source[0])
+    source[0] = re.sub(r"\]\(\.\./((?:\.\./)*demos/\w+)\.py\)", r"](\1.md)", source[0])
 
 
 def setup(app):
