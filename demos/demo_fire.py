@@ -10,7 +10,7 @@
 # Run it with `python demo_fire.py`, also under `mpiexec`. It needs Gmsh, and writes a picture to
 # `results/`.
 #
-# ![Isotherms in the column after an hour, and the history of three probes](../docs/images/demos/fire.png)
+# ![Isotherms after an hour, and the history of three probes](../docs/images/demos/fire.png)
 #
 # ## Equation and problem definition
 #

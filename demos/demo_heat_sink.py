@@ -10,7 +10,7 @@
 # Run it with `python demo_heat_sink.py`, also under `mpiexec`. It needs the package `gmsh`, and
 # writes its files to `results/`.
 #
-# ![The temperature after five minutes, in a cut through the chip](../docs/images/demos/heat_sink.png)
+# ![The temperature after five minutes, cut through the chip](../docs/images/demos/heat_sink.png)
 #
 # ## Equation and problem definition
 #

@@ -26,7 +26,10 @@ MANAGERS = ("micromamba", "mamba", "conda")
 #: With these in its path, the Python of conda-forge cannot compile UFL forms.
 UNFIT_FOR_CONDA = re.compile(r"[\s'\"]")
 STATE = "stvem-setup.json"
-OTHER_WAYS = "docs/getting_started/installing.md shows how to get DOLFINx from conda-forge, Docker or Debian."
+OTHER_WAYS = (
+    "docs/getting_started/installing.md shows how to get DOLFINx "
+    "from conda-forge, Docker or Debian."
+)
 
 
 def fail(message: str) -> NoReturn:
