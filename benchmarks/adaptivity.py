@@ -85,8 +85,8 @@ def main():
             measure(m, name, *s) for m, s in zip((adaptive, uniform), settings, strict=True)
         )
         runs = "    ".join(f"{s:8.2f} {e:9.2e} {n:10}" for s, e, n in (ours, rival))
-        missed = "" if ours[1] <= error else "  the adaptive run misses the error"
-        say(f"{name:15} {error:.0e} {runs} {rival[0] / ours[0]:7.1f}{missed}")
+        note = "" if ours[1] <= error else "  the adaptive run does not reach the error"
+        say(f"{name:15} {error:.0e} {runs} {rival[0] / ours[0]:7.1f}{note}")
 
 
 if __name__ == "__main__":

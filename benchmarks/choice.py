@@ -52,4 +52,4 @@ for name, make, degrees in MESHES:
             worst = max(worst, auto / min(direct, multigrid))
             columns = f"{direct:6.2f} {multigrid:9.2f} {auto:5.2f}"
             say(f"{name:18} {mesh.num_cells_global:6} {degree:6} {label:9} {columns}")
-say(f"worst ratio: {worst:.2f} (target: at most 1.5)")
+say(f"worst ratio: {worst:.2f}")

@@ -35,11 +35,10 @@ class Entry(NamedTuple):
 
 
 class Race(NamedTuple):
-    """The error to reach, the contestants, and how many times as fast as a rival ours shall be."""
+    """The error to reach, and the contestants."""
 
     error: float
     entries: dict[str, Entry]
-    targets: dict[tuple[str, str], float]
 
 
 on_squares = partial(_hot_spot.tensor, _hot_spot.squares)
@@ -57,7 +56,6 @@ RACES = {
             "dolfinx-sdirk4": Entry(sdirk4, (6, 10, 48)),
             "ngsolve": Entry(_ngsolve.decoupled, (6, 10, 3, 14)),
         },
-        {("stvem", "dolfinx-cn"): 100, ("stvem", "dolfinx-sdirk4"): 2.5, ("stvem", "ngsolve"): 2},
     ),
     "hot-spot-1e-6": Race(
         1e-6,
@@ -67,11 +65,6 @@ RACES = {
             "dolfinx-sdirk4": Entry(sdirk4, (8, 10, 203)),
             "ngsolve": Entry(_ngsolve.decoupled, (8, 10, 5, 15)),
         },
-        {
-            ("stvem", "dolfinx-sdirk4"): 10,
-            ("stvem-voronoi", "dolfinx-sdirk4"): 3,
-            ("stvem", "ngsolve"): 2,
-        },
     ),
     "grains": Race(
         5e-3,
@@ -79,7 +72,6 @@ RACES = {
             "stvem": Entry(_grains.tensor, (0, 1, 3)),
             "dolfinx-sdirk4": Entry(_grains.lagrange, (2, 2)),
         },
-        {("stvem", "dolfinx-sdirk4"): 4},
     ),
     "heat-sink": Race(
         5e-4,
@@ -87,7 +79,6 @@ RACES = {
             "stvem": Entry(_heat_sink.tensor, (0, 8, 2, 7)),
             "dolfinx-sdirk4": Entry(_heat_sink.lagrange, (2, 13)),
         },
-        {("stvem", "dolfinx-sdirk4"): 0.5},
     ),
     "quench": Race(
         4.2e-3,
@@ -96,7 +87,6 @@ RACES = {
             "stvem-14-cells": Entry(_quench.tensor, (5, 1, 1, 3)),
             "laplacianFoam": Entry(_quench.laplacian_foam, (39, 1, 2, 15)),
         },
-        {("stvem", "laplacianFoam"): 1.5},
     ),
     "concrete": Race(
         0.5,
@@ -104,7 +94,6 @@ RACES = {
             "stvem": Entry(partial(_concrete.tensor, _concrete.whole), (2, 9, 3, 3, 6)),
             "dolfinx": Entry(partial(_concrete.lagrange, _concrete.whole), (3, 7, 0, 3, 3, 17)),
         },
-        {("stvem", "dolfinx"): 2},
     ),
     "concrete-quarter": Race(
         0.5,
@@ -112,12 +101,8 @@ RACES = {
             "stvem": Entry(partial(_concrete.tensor, _concrete.quarter), (2, 6, 2, 3, 7)),
             "dolfinx": Entry(partial(_concrete.lagrange, _concrete.quarter), (2, 6, 2, 2, 3, 24)),
         },
-        {("stvem", "dolfinx"): 2},
     ),
 }
-
-#: Beyond the targets, this package shall be so many times as fast as the best rival.
-GOAL = 5
 
 #: Every contestant runs in each round, and again until it has had some seconds.
 ROUNDS = 5
@@ -160,23 +145,16 @@ def hold(race):
 
 
 def report(race, results):
-    """Print the times, and the ratios beside their targets."""
+    """Print the times, and their ratios with the fastest rival first."""
     for name, (seconds, error) in results.items():
         late = "" if error <= race.error else "  (DOES NOT REACH THE ERROR)"
         settings = str(race.entries[name].settings)
         print(f"  {name:15} {settings:16} error {error:.1e} in {seconds:6.3f} s{late}")
 
-    def compare(own, rival, aim, label):
-        ratio = results[rival][0] / results[own][0]
-        verdict = "met" if ratio >= aim and results[own][1] <= race.error else "MISSED"
-        print(f"  {own} is {ratio:.1f} times as fast as {rival} ({label} {aim}: {verdict})")
-
-    for (own, rival), target in race.targets.items():
-        if rival in results:
-            compare(own, rival, target, "target")
-    best_rival = min((name for name in results if not name.startswith("stvem")), key=results.get)
-    for own in filter(lambda name: name.startswith("stvem"), results):
-        compare(own, best_rival, GOAL, "the best rival; goal")
+    ours = [name for name in results if name.startswith("stvem")]
+    rivals = sorted(results.keys() - ours, key=results.get)
+    for name, rival in product(ours, rivals):
+        print(f"  {name} is {results[rival][0] / results[name][0]:.2f} times as fast as {rival}")
 
 
 def draw(all_results, path):

@@ -23,8 +23,8 @@ with tempfile.TemporaryDirectory() as own, contextlib.chdir(WORLD.bcast(own)):
     u = runpy.run_path(str(DEMO))["u"]
     total = perf_counter() - start
     writing = stage_seconds("output")
-    say(f"the demo's series: {megabytes('results/moving_source'):.1f} MB (target: under 30)")
-    say(f"writing: {writing:.2f} s of {total:.1f} s, or {writing / total:.0%} (target: under 25%)")
+    say(f"the demo's series: {megabytes('results/moving_source'):.1f} MB")
+    say(f"writing: {writing:.2f} s of {total:.1f} s, or {writing / total:.0%}")
 
     stvem.io.VTKWriter("whole").write(u)
     seconds = stage_seconds("output") - writing

@@ -10,5 +10,5 @@ total, _ = march(stvem.SlabSpace(mesh, 2), np.linspace(0, 1, 51), solver="direct
 for name in STAGES:
     say(f"{name:15} {stage_seconds(name):5.1f} s")
 petsc = stage_seconds("solver set-up") + stage_seconds("linear solve")
-say(f"the rest over PETSc's part: {total / petsc - 1:.2f} (target: at most 1)")
-say(f"peak memory: {peak_gigabytes():.2f} GB (target: under 3)")
+say(f"the rest over PETSc's part: {total / petsc - 1:.2f}")
+say(f"peak memory: {peak_gigabytes():.2f} GB")

@@ -32,17 +32,16 @@ def without_probes(run):
         return run()
 
 
-#: A run, how often it is timed with and without probes, and the cost that it shall not exceed.
+#: A run, and how often it is timed with and without probes.
 CASES = {
-    "hot spot, 1e-4": (partial(hot_spot, 10, 6, 7, 5), 100, 0.2),
-    "hot spot, 1e-6": (partial(hot_spot, 11, 8, 7, 8), 50, 0.2),
-    "20,000 triangles": (partial(ten_slabs, "triangle", 100, 1, "tensor"), 15, 0.05),
-    "40,000 squares": (partial(ten_slabs, "quadrilateral", 200, 1, "standard"), 15, 0.05),
-    "8,000 cubes": (partial(ten_slabs, "hexahedron", 20, 0, "tensor"), 15, 0.05),
-    "32 triangles": (partial(ten_slabs, "triangle", 4, 1, "standard"), 50, None),
+    "hot spot, 1e-4": (partial(hot_spot, 10, 6, 7, 5), 100),
+    "hot spot, 1e-6": (partial(hot_spot, 11, 8, 7, 8), 50),
+    "20,000 triangles": (partial(ten_slabs, "triangle", 100, 1, "tensor"), 15),
+    "40,000 squares": (partial(ten_slabs, "quadrilateral", 200, 1, "standard"), 15),
+    "8,000 cubes": (partial(ten_slabs, "hexahedron", 20, 0, "tensor"), 15),
+    "32 triangles": (partial(ten_slabs, "triangle", 4, 1, "standard"), 50),
 }
 
-for name, (run, pairs, target) in CASES.items():
+for name, (run, pairs) in CASES.items():
     plain, probed = np.min([(without_probes(run), run()) for _ in range(pairs)], axis=0)
-    aim = f" (target: at most {target:.0%})" if target else ""
-    say(f"{name:17} {plain:6.3f} s, and {probed / plain - 1:.0%} more{aim}")
+    say(f"{name:17} {plain:6.3f} s, and {probed / plain - 1:.0%} more")

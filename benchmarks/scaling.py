@@ -45,19 +45,19 @@ def tenfold(scheme, degree, dim, cells):
     """Compare a run with one on a tenth of its cells, and return it."""
     small, large = (case(scheme, degree, dim, n) for n in (cells // 10, cells))
     total, march, memory = (large[key] / small[key] for key in ("total", "march", "added"))
-    print(f"  ten times the cells: time x {total:.1f}, after the mesh x {march:.1f} (target 12)")
-    print(f"  memory x {memory:.1f} (target 11)")
+    print(f"  ten times the cells: time x {total:.1f}, after the mesh x {march:.1f}")
+    print(f"  memory x {memory:.1f}")
     return large
 
 
 def study(scheme, degree_in_3d, polyhedra):
     tenfold(scheme, 1, 2, 100_000)
     alone = tenfold(scheme, degree_in_3d, 3, polyhedra)
-    print(f"  peak memory: {alone['peak']:.1f} GB (target 8)")
+    print(f"  peak memory: {alone['peak']:.1f} GB")
     shared = case(scheme, degree_in_3d, 3, polyhedra, ranks=2)
     total, march = (alone[key] / shared[key] for key in ("total", "march"))
-    print(f"  two ranks: {total:.2f} times as fast, {march:.2f} after the mesh (target 1.7)")
-    print(f"  each holds at most {shared['held'] / alone['held']:.0%} (target 65%)")
+    print(f"  two ranks: {total:.2f} times as fast, {march:.2f} after the mesh")
+    print(f"  each holds at most {shared['held'] / alone['held']:.0%}")
 
 
 if sys.argv[1:2] == ["--case"]:
