@@ -17,20 +17,20 @@ _WORTH_A_BATCH = 2**14
 _DIGITS = 39
 
 
-class Batch(NamedTuple):
-    """Items that are treated together.
+class CongruenceBatch(NamedTuple):
+    """Items of equal shape that are processed together, and share matrices if congruent.
 
     Attributes:
         members: The items.
-        models: The items whose matrices are computed: one if all are congruent, else all.
+        models: The items whose matrices are computed: one if all are congruent, and else all.
     """
 
     members: Ints
     models: Ints
 
 
-def batches(kinds: Ints, costs: Ints, *shapes: Array) -> Iterator[Batch]:
-    """Sort items into batches.
+def batches(kinds: Ints, costs: Ints, *shapes: Array) -> Iterator[CongruenceBatch]:
+    """Sort items into batches of equal shape and bounded memory, and yield each batch.
 
     Args:
         kinds: The kind of each item. Items of one kind are congruent, and so of one shape.
@@ -40,10 +40,10 @@ def batches(kinds: Ints, costs: Ints, *shapes: Array) -> Iterator[Batch]:
     shared = (np.bincount(kinds)[kinds] - 1) * costs >= _WORTH_SHARING
     for members in groups(np.where(shared, kinds, -1), *shapes):
         if shared[members[0]]:
-            yield Batch(members, members[:1])
+            yield CongruenceBatch(members, members[:1])
         else:
             for part in chunks(len(members), int(costs[members].max())):
-                yield Batch(members[part], members[part])
+                yield CongruenceBatch(members[part], members[part])
 
 
 def padded_size(counts: Ints, cost: Callable[[int], float] = float) -> Ints:
@@ -94,7 +94,7 @@ def invert_lower(matrices: Floats) -> Floats:
 
 
 def jacobi_scale(matrices: Floats) -> Floats:
-    """Return columns that bring the diagonals to 1 when they scale both rows and columns."""
+    """Return the scaling vectors, as columns, that give a batch of matrices unit diagonals."""
     return np.abs(np.einsum("kaa->ka", matrices))[..., None] ** -0.5
 
 
@@ -106,7 +106,7 @@ def quantise(lengths: Floats, scales: Floats | float) -> Ints:
 
 
 def congruence(rows: Ints, items: Ragged) -> tuple[Ints, Ints]:
-    """Classify items, each of which has one row for each of its values, by a 64-bit hash.
+    """Sort items into kinds by a 64-bit hash of their rows, which are one for each value.
 
     Returns:
         The first item of each kind, and the kind of each item.

@@ -25,8 +25,9 @@ def exponents(dim: int, degree: int) -> Ints:
 class Modes:
     """A space of polynomials in space and time, by its basis.
 
-    Each basis function is a Legendre polynomial in time, times a function of the hierarchical
-    basis of a cell or facet. They are ordered by the former, and then by the latter.
+    Each basis function is a Legendre polynomial in time, times a function of the hierarchical basis
+    of a cell or facet. They are ordered by the polynomial in time, and then by the function in
+    space.
 
     Args:
         dim: The number of space variables.
@@ -49,7 +50,7 @@ class Modes:
 
     @property
     def highest(self) -> Bools:
-        """Whether each basis function is the last in time of those with its spatial function."""
+        """Whether each basis function has the highest degree in time for its spatial function."""
         return self.space >= np.append(self._counts, 0)[self.time + 1]
 
 
@@ -61,7 +62,7 @@ def _list_modes(dim: int, degrees: tuple[int, ...]) -> tuple[Ints, Ints, Ints]:
 
 
 def legendre(degree: int, s: Floats | float) -> Floats:
-    """Evaluate the polynomials at ``s``, with the shape ``(degree + 1, *s.shape)``."""
+    """Evaluate the Legendre polynomials at ``s``, with the shape ``(degree + 1, *s.shape)``."""
     z = 2 * np.asarray(s, dtype=float) - 1
     values = np.empty((degree + 1, *z.shape))
     values[0] = 1
@@ -75,12 +76,12 @@ def legendre(degree: int, s: Floats | float) -> Floats:
 
 @cache
 def legendre_ends(degree: int) -> Floats:
-    """Evaluate the polynomials at 0 and at 1, with the shape ``(2, degree + 1)``."""
+    """Evaluate the Legendre polynomials at 0 and at 1, with the shape ``(2, degree + 1)``."""
     return legendre(degree, np.array([0.0, 1.0])).T
 
 
 def box_legendre(degree: int, s: Floats) -> Floats:
-    """Evaluate the products at points ``(n, dim, q)``, with the shape ``(n, dimension, q)``."""
+    """Evaluate the Legendre products at points ``(n, dim, q)``, to ``(n, dimension, q)``."""
     factors = legendre(degree, np.ascontiguousarray(s.swapaxes(0, 1)))
     powers = exponents(s.shape[1], degree)
     values = np.empty((len(powers), s.shape[0], s.shape[2]))
@@ -97,7 +98,7 @@ def box_legendre(degree: int, s: Floats) -> Floats:
 
 @cache
 def box_derivatives(dim: int, degree: int) -> Floats:
-    """Return ``D`` such that ``∂_i L_a = Σ_b D[i, a, b] L_b`` for the products ``L``."""
+    """Return ``D`` such that ``∂_i L_a = Σ_b D[i, a, b] L_b`` for the Legendre products ``L``."""
     n, k = np.ogrid[: degree + 1, : degree + 1]
     in_one_variable = 2 * np.sqrt((2 * n + 1) * (2 * k + 1)) * ((n > k) & ((n - k) % 2 == 1))
     a = exponents(dim, degree).T[:, :, None]

@@ -42,7 +42,7 @@ def reference_rule(cell: str, degree: int) -> tuple[Floats, Floats]:
 
 @cache
 def probing_rule(cell: str, degree: int) -> tuple[Floats, Floats]:
-    """Return :func:`reference_rule`, followed by points without weight just inside the corners.
+    """Return a rule on a reference cell, plus points of weight zero just inside the corners.
 
     A plane that cuts the cell passes between its corners, but may miss the points of a rule.
     """
@@ -60,7 +60,7 @@ def signed_measure(edges: Floats) -> Floats:
 
 
 def normal_vector(edges: Floats) -> Floats:
-    """Return the normal to ``dim - 1`` vectors that is as long as the area that they span."""
+    """Return the normal to ``dim - 1`` vectors, whose length is the measure that they span."""
     if edges.shape[-1] == 1:
         return np.ones((*edges.shape[:-2], 1))
     if edges.shape[-1] == 2:

@@ -10,8 +10,8 @@ import numpy as np
 
 from dolfinx_stvem.util.arrays import Floats
 
-#: For each degree and orbit: its share of the volume, its barycentric coordinates, and the values
-#: of a and b in them. The coordinate c makes their sum 1.
+#: The orbits of each degree. Each has its share of the volume, its barycentric coordinates, and the
+#: values of a and b in them. The coordinate c makes their sum 1.
 ORBITS = {
     3: [
         (0.4948540571626627, "aaac", 0.11242540772780157, 0.0),

@@ -1,4 +1,4 @@
-"""Digests of data, which show whether the user has changed them since."""
+"""Fingerprints of data, which show whether the user has changed the data between slabs."""
 
 import zlib
 from collections.abc import Sequence
@@ -15,51 +15,57 @@ from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, in_3d, scatter_of
 from dolfinx_stvem.util.parallel import collective, on_any_rank, reduce
 
-#: A callable is read on a rule in each piece while that takes fewer points than this. Beyond that
-#: it is read at the centre of each piece, and beyond that of one piece in each region.
+#: A callable is evaluated on a rule in each piece if that takes at most this many points. Otherwise
+#: it is evaluated at the centre of each piece or, if the pieces too exceed this number, at the
+#: centre of one piece in each region.
 _POINTS = 5000
 
 
 class Fingerprint(NamedTuple):
-    """A digest of some data at a time: on this rank, rows of a number and its round-off."""
+    """A digest of some data at a time, with rows of a checksum and its round-off on this rank."""
 
-    watch: "ChangeDetector"
+    detector: "ChangeDetector"
     t: float
     digest: Floats
 
     def is_stale(self) -> bool:
-        """Tell whether the data have changed since. Random ones have not. This is collective."""
+        """Tell whether the data have changed since the fingerprint was taken. This is collective.
+
+        Data that give other values on every call count as unchanged.
+        """
         if len(self.digest) == 0:
             return False
-        comm = self.watch.comm
-        now = self.watch.read(self.t).digest
+        comm = self.detector.comm
+        now = self.detector.read(self.t).digest
         changed = _differ(now, self.digest)
         if not on_any_rank(comm, changed):
             return False
-        return on_any_rank(comm, changed & ~_differ(now, self.watch.read(self.t).digest))
+        return on_any_rank(comm, changed & ~_differ(now, self.detector.read(self.t).digest))
 
 
 class ChangeDetector:
-    """Some data on cells or on boundary facets. All methods are collective.
+    """Takes fingerprints of data on cells or on boundary facets. All methods are collective.
 
-    Functions and constants are watched in full. Of a callable, only some values can be seen.
+    All values of a Function or Constant enter the fingerprint. A callable enters only by its values
+    at some points.
     """
 
     def __init__(self, mesh: MeshData, parts: Sequence[Part], on_facets: bool) -> None:
         self.comm = mesh.comm
         self._data = [datum for _, data in parts for datum in data if datum.constant is None]
-        #: For each callable, its values at some points, and a random weight for each point.
+        #: For each callable, a reader of its values at some points, and a random weight for each
+        #: point.
         self._callables: list[tuple[Reader, Floats]] = []
         for ids, data in parts:
             for datum in data:
                 if datum.opaque:
                     regions = mesh.facets.regions if on_facets else mesh.cells
-                    sites = Sites(mesh, _lookouts(mesh, regions, ids), on_facets)
+                    sites = Sites(mesh, _check_points(mesh, regions, ids), on_facets)
                     weights = 1 + scatter_of(sites.x, float(mesh.diameter_range[0]))
                     self._callables.append((datum.bind(sites, strict=False), weights))
 
     def read(self, t: float = 0.0) -> Fingerprint:
-        """Take a digest of the data at a time."""
+        """Return the fingerprint of the data at the time ``t``."""
         arrays = [array for datum in self._data for array in datum.inputs()]
         rows: list[tuple[float, float]] = [(zlib.crc32(array.tobytes()), 0) for array in arrays]
         for read, weights in self._callables:
@@ -75,15 +81,15 @@ def _differ(first: Floats, second: Floats) -> Bools:
     return np.abs(first[:, 0] - second[:, 0]) > first[:, 1]
 
 
-class _Lookouts(NamedTuple):
-    """The points at which a callable is watched."""
+class _CheckPoints(NamedTuple):
+    """The points at which a callable is evaluated for its fingerprint."""
 
     x: Floats
     point_pieces: Ints
     normals: Floats
 
 
-def _lookouts(mesh: MeshData, regions: Regions, ids: Ints) -> _Lookouts:
+def _check_points(mesh: MeshData, regions: Regions, ids: Ints) -> _CheckPoints:
     members = regions.members.take(ids)
     count = reduce(mesh.comm, len(members.values))
     kind = regions.pieces.map
@@ -93,4 +99,4 @@ def _lookouts(mesh: MeshData, regions: Regions, ids: Ints) -> _Lookouts:
     pieces = members.values if count <= _POINTS else regions.members.offsets[ids]
     x = in_3d(kind.push_forward(regions.pieces.nodes[pieces], points).reshape(-1, mesh.dim)).T
     x.flags.writeable = False
-    return _Lookouts(x, pieces.repeat(len(points)), np.zeros((0, mesh.dim)))
+    return _CheckPoints(x, pieces.repeat(len(points)), np.zeros((0, mesh.dim)))

@@ -18,18 +18,19 @@ class Coefficient:
     """A matrix-valued coefficient, by its mean on each region and, if it varies, mass matrices.
 
     Args:
-        quadrature: The regions.
+        quadrature: The quadrature on the cells or facets, which are called regions here.
         parts: The regions on which the coefficient has each value.
-        rows: It has ``rows * rows`` components.
-        refine: Whether the rule shall follow a scalar coefficient.
+        rows: The number of rows. The coefficient has ``rows * rows`` components.
+        refine: Whether to refine the rule where it does not resolve a scalar coefficient.
 
     Attributes:
-        means: Its mean on each region, shape ``(n, rows, rows)``.
-        slots: A number from 0 on for each region in which it varies, and -1 for the others.
-        varies: Whether any rank has such a region.
+        means: The mean of the coefficient on each region, shape ``(n, rows, rows)``.
+        slots: The index of the mass matrices of each region, or -1 where the coefficient is
+            constant.
+        varies: Whether the coefficient varies within a region on any rank.
         rough: Whether the rule has been refined on each region.
-        doubts: Where it jumps inside a cell.
-        reading: It tells whether the user has changed the coefficient since.
+        warnings: The accuracy warnings about jumps of the coefficient inside a cell.
+        fingerprint: The fingerprint, which tells whether the user has changed the coefficient.
     """
 
     def __init__(
@@ -55,7 +56,7 @@ class Coefficient:
         self.fingerprint = ChangeDetector(mesh, parts, quadrature.on_facets).read()
 
     def _integrate(self, quadrature: Quadrature, ids: Ints, datum: Datum) -> None:
-        """Take the means and the masses on some regions from the plain rule."""
+        """Compute the means and the mass matrices on some regions with the plain rule."""
         integrator, sites = portion = quadrature.portion(ids)
         read = datum.bind(sites)
         with collective(sites.mesh.comm):
@@ -71,7 +72,7 @@ class Coefficient:
             self.warnings |= find_jumps(datum, portion, low, high)
 
     def _refine(self, quadrature: Quadrature, ids: Ints, datum: Datum) -> None:
-        """Take them anew on the regions in which that rule falls short."""
+        """Recompute the means and the mass matrices where the plain rule is not accurate enough."""
 
         def masses(integrator: Integrator, _: Ints, values: list[Floats], *__: Floats) -> Floats:
             return integrator.mass(values[0][0])
@@ -97,7 +98,7 @@ class Coefficient:
         return np.einsum("nii->n", self.means) / self.means.shape[1]
 
     def scale(self, ids: Ints, factor: float) -> None:
-        """Multiply the coefficient on some regions."""
+        """Multiply the coefficient on the regions ``ids`` by a factor, in place."""
         self.means[ids] *= factor
         slots = self.slots[ids]
         self._masses[slots[slots >= 0]] *= factor
@@ -110,7 +111,10 @@ class Coefficient:
         return mass
 
     def times(self, vectors: Floats, ids: Ints) -> Floats:
-        """Project the product with polynomials ``(n, ..., rows, a)`` on ``ids`` onto the basis."""
+        """Multiply polynomials ``(n, ..., rows, a)`` on the regions ``ids`` by the coefficient.
+
+        The result is the projection of the product onto the basis.
+        """
         product = np.einsum("nij,n...ja->n...ia", self.means[ids], vectors)
         varies = self.slots[ids] >= 0
         masses = self._masses[self.slots[ids[varies]]]

@@ -1,4 +1,4 @@
-"""What the integration of data shows besides their integrals."""
+"""The ranges of data and the accuracy warnings that their integration yields."""
 
 import numpy as np
 
@@ -9,17 +9,17 @@ from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import coordinates
 from dolfinx_stvem.util.parallel import Comm, first_row
 
-#: Beyond this estimate of the error that is left, the user is warned. True errors are smaller.
-_DOUBTFUL = 0.05
+#: The user is warned if the estimate of the remaining error exceeds this. True errors are smaller.
+_WARNING_THRESHOLD = 0.05
 
 
 class QuadratureDiagnostics:
-    """What has been seen of some data so far.
+    """A record of the values of some data, and of the rules that they have needed so far.
 
     Attributes:
         ranges: The least and the largest value that this rank has seen of each datum.
-        refined: The data for which a plain rule has fallen short.
-        doubts: What has not been resolved.
+        refined: The data for which a plain rule has been refined.
+        warnings: The accuracy warnings about data that the refined rules have not resolved.
     """
 
     def __init__(self, comm: Comm) -> None:
@@ -29,31 +29,34 @@ class QuadratureDiagnostics:
         self.warnings: dict[str, str] = {}
 
     def see(self, datum: Datum, values: Floats) -> None:
-        """Widen the range of a datum by some of its values. NaN does not count."""
+        """Widen the range of a datum to include some of its values. NaN is ignored."""
         low, high = self.ranges.get(datum, (np.inf, -np.inf))
         self.ranges[datum] = (
             np.fmin.reduce(values, axis=None, initial=low),
             np.fmax.reduce(values, axis=None, initial=high),
         )
 
-    def refined_in_time(self, datum: Datum, span: Span, error: float) -> None:
-        """Note that the rule on a step has been refined, and the error that it has left."""
+    def record_time_refinement(self, datum: Datum, span: Span, error: float) -> None:
+        """Record that the rule in time has been refined for a datum, and the remaining error."""
         self.refined.add(datum)
-        self.doubt_in_time(datum.name, span, error)
+        self.record_time_error(datum.name, span, error)
 
-    def doubt_in_time(self, name: str, span: Span, error: float) -> None:
-        """Note the error that the rule on a step has left in the input of a name."""
-        if error > _DOUBTFUL:
+    def record_time_error(self, name: str, span: Span, error: float) -> None:
+        """Add an accuracy warning if the error in time of the input ``name`` is large."""
+        if error > _WARNING_THRESHOLD:
             self.warnings[f"{name} in time"] = (
                 f"{name} changes faster than the quadrature can follow between t = "
                 f"{span.t0:g} and {span.t1:g}, so its integral may be wrong by more than 1%. Take "
                 "shorter steps, or give its mean over the fast changes."
             )
 
-    def refined_in_space(self, datum: Datum, fragments: Fragments, error: float) -> None:
-        """Note the same for the rule on some fragments. This is collective."""
+    def record_space_refinement(self, datum: Datum, fragments: Fragments, error: float) -> None:
+        """Record that the rule in space has been refined for a datum. This is collective.
+
+        If the remaining error is large, an accuracy warning names the region with most fragments.
+        """
         self.refined.add(datum)
-        if error > _DOUBTFUL:
+        if error > _WARNING_THRESHOLD:
             regions = fragments.regions
             counts = np.bincount(fragments.owners, minlength=len(regions))
             worst = counts == max(self._comm.allgather(counts.max(initial=0)))

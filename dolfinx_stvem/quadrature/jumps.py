@@ -1,4 +1,4 @@
-"""Materials that jump inside a polytope, whose polynomials cannot follow the kink."""
+"""The detection of coefficients that jump inside a polytope, where no polynomial fits the kink."""
 
 import numpy as np
 
@@ -9,26 +9,27 @@ from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.checks import AccuracyWarnings, coordinates
 from dolfinx_stvem.util.parallel import among_the_largest, collective, first_row, reduce
 
-#: A jump is a gap in the values of a cell: by this factor, and by this share of their range.
+#: A jump is a gap between the sorted values of a cell that exceeds this factor, and this share of
+#: their range.
 _FACTOR = 1.5
 _SHARE = 0.25
 
-#: Many small steps count if the arithmetic mean exceeds the harmonic one by this factor.
+#: Many small steps count as a jump if the arithmetic mean exceeds the harmonic one by this factor.
 _MEANS_APART = 1.2
 
-#: The search takes about so many points, and halves the pieces at most so often.
+#: The approximate number of points of the search, and how often it may halve the pieces.
 _POINTS = 40_000
 _HALVINGS = 4
 
 
 def find_jumps(datum: Datum, portion: Portion, low: Floats, high: Floats) -> AccuracyWarnings:
-    """Look for a jump of a coefficient within the cells. This is collective.
+    """Return an accuracy warning if a coefficient jumps within a cell. This is collective.
 
     Args:
         datum: The coefficient.
         portion: The plain rule on its cells.
-        low: The least value ``(n, k)`` that it has seen of each component in each cell.
-        high: The largest one.
+        low: The least value of each component on the plain rule of each cell, shape ``(n, k)``.
+        high: The largest value of each component, with the shape of ``low``.
     """
     mesh = portion.sites.mesh
     diagonal = slice(None, None, mesh.dim + 1)
@@ -67,21 +68,25 @@ def find_jumps(datum: Datum, portion: Portion, low: Floats, high: Floats) -> Acc
 
 
 def _search(datum: Datum, portion: Portion, contrasts: Floats) -> Fragments | None:
-    """Cover the cells densely: all if they are few, and else those of the largest contrast."""
+    """Return dense fragments on all cells if they are few, and else on those of most contrast."""
     mesh = portion.sites.mesh
     comm = mesh.comm
     ids = portion.integrator.ids
     regions = mesh.cells
-    room = _POINTS // Fragments.whole(regions, 0, ids[:0]).points_each
+    max_fragments = _POINTS // Fragments.whole(regions, 0, ids[:0]).points_each
     cells, pieces = reduce(comm, [len(ids), regions.members.counts[ids].sum()])
-    if pieces * 2**mesh.dim > room or datum.is_resolved_by(mesh):
-        most = max(int(room * cells / max(pieces, 1)) // 2**mesh.dim, 1)
-        ids = ids[among_the_largest(comm, contrasts * (contrasts > _FACTOR), most, at_least=True)]
+    if pieces * 2**mesh.dim > max_fragments or datum.is_resolved_by(mesh):
+        max_cells = max(int(max_fragments * cells / max(pieces, 1)) // 2**mesh.dim, 1)
+        ids = ids[
+            among_the_largest(comm, contrasts * (contrasts > _FACTOR), max_cells, at_least=True)
+        ]
     # A callable may put a round interface slightly off the straight facets that stand for it.
     fragments = Fragments.whole(regions, 0, regions.members.take(ids).values).shrunk(0.1)
     count = int(reduce(comm, len(fragments)))
     for halvings in range(1, _HALVINGS + 1):
-        if count * 2 ** (halvings * mesh.dim) <= (16 * room if halvings == 1 else room):
+        if count * 2 ** (halvings * mesh.dim) <= (
+            16 * max_fragments if halvings == 1 else max_fragments
+        ):
             fragments = fragments.halved()
     return fragments if count else None
 
@@ -102,7 +107,7 @@ def _gaps(cells: Ints, values: Floats, count: int) -> Floats:
 
 
 def _has_steps(fragments: Fragments, values: Floats, count: int) -> Bools:
-    """Tell whether each cell has a constant on each piece, and these differ much."""
+    """Tell for each cell whether the values are constant on each fragment, and differ much."""
     rows = values.reshape(len(fragments), fragments.points_each)
     valid = (rows > 0).all(axis=1)
     rows = rows[valid]

@@ -1,4 +1,4 @@
-"""Quadrature in space and time, at whose points functions of the temperature are taken."""
+"""Quadrature in space and time, for functions that depend on the temperature."""
 
 from functools import cache
 from typing import NamedTuple
@@ -27,7 +27,7 @@ class TimeNodes(NamedTuple):
 
     @classmethod
     def of_rule(cls, degree: int, points: Floats, weights: Floats) -> "TimeNodes":
-        """Take the points of a rule, for the polynomials of a degree."""
+        """Make the nodes of a quadrature rule, for the polynomials of a degree."""
         values = legendre(degree, points)
         return cls(points, values.T, values * weights)
 
@@ -47,10 +47,11 @@ class Nodes:
 
     Args:
         integrator: The rule in space.
-        index: It picks the coefficients ``(members, time modes, space modes)`` out of an array:
-            the rows of a table, or a result of :func:`facet_entries`.
-        time: The times.
-        shares: If the members are only parts of their regions, or do not count, a factor for each.
+        index: The index that picks the coefficients ``(members, time modes, space modes)`` out of
+            an array: the rows of a table, or a result of :func:`facet_entries`.
+        time: The nodes in time.
+        shares: A factor for each member, if the members are only parts of their regions or do not
+            all count.
     """
 
     def __init__(
@@ -70,14 +71,14 @@ class Nodes:
         return self.time.test @ self.integrator.moments(values)
 
     def add_moments(self, values: Floats, total: Floats) -> None:
-        """Add the :meth:`moments` to an array such as :meth:`values` takes."""
+        """Add the moments of values at the nodes to ``total``, an array of coefficients."""
         self._add(self.moments(values), total, self.index)
 
     def add_masses(self, values: Floats, total: Floats, rows: Ints) -> None:
-        """Add the mass matrices that some values weight to some rows of an array.
+        """Add mass matrices, weighted by values at the nodes, to some rows of an array.
 
         Args:
-            values: The weight.
+            values: The weight at the nodes.
             total: The matrices, by the test mode and the trial mode in time, and then in space:
                 ``(rows, m, m, a, a)``. If ``m`` is 1, they get the mean over time.
             rows: The row of each member.
@@ -102,11 +103,11 @@ class Nodes:
 def facet_entries(
     space: Discretisation, facets: Ints, second: Bools | int = 0
 ) -> tuple[Ints, Ints]:
-    """List the time-like facets over some facets, with their first or their ``second`` sets.
+    """List the time-like facets over some facets, with their first or ``second`` unknowns.
 
     Returns:
-        The facet of each, and its unknown for each mode: ``(n, time modes, space modes)``. The
-        modes that it lacks have the number one past the last unknown.
+        The facet under each time-like facet, and the unknown of each of its modes: shape
+        ``(n, time modes, space modes)``. A missing mode has the number one past the last unknown.
     """
     moments = space.moments
     unknowns = moments.of_facets(facets, second)

@@ -1,6 +1,8 @@
-"""Rules in time along the path of a point source, which is smooth and in one cell on each panel.
+"""Rules in time along the path of a point source.
 
-All ranks call the user's functions at the same times, and search their own cells for the same
+On each panel of these rules, the source is smooth and stays in one cell.
+
+All ranks call the user's functions at the same times, and search their local cells for the same
 points. Times are fractions of the slab.
 """
 
@@ -25,29 +27,29 @@ from dolfinx_stvem.util.arrays import Floats, Ints, classify, least_in_class, le
 from dolfinx_stvem.util.checks import coordinates
 from dolfinx_stvem.util.parallel import check_same, collective, reduce
 
-#: The power is integrated to this share of the heat, and crossings are found to this of the slab.
+#: The relative tolerance of the integral of the power, and of the times of crossings in a slab.
 _EXACT = 1e-13
 
-#: The degree of the rule with which SciPy's ``quad_vec`` reaches that, and its most halvings.
+#: The degree of the rule of SciPy's ``quad_vec``, and the most halvings that it may take.
 _DEGREE = 31
 _MOST_HALVINGS = 300
 
 #: The path is probed at places that are at most this share of their cells apart.
 _STRIDE = 0.25
 
-#: A gap between two probes is cut into so many, while there are fewer probes than the second.
+#: The number of parts into which a gap between two probes is cut, and the limit on the probes.
 _CUTS = 8
 _MOST_PROBES = 300_000
 
 
 class Path(NamedTuple):
-    """A source at the points of a rule on a slab.
+    """The power and the position of a point source at the points of a rule on a slab.
 
     Attributes:
-        fractions: The points in time.
-        weights: Their weights.
-        powers: The power at each.
-        positions: The position at each, shape ``(n, dim)``.
+        fractions: The points in time, as fractions of the slab.
+        weights: The quadrature weight of each point.
+        powers: The power at each point.
+        positions: The position at each point, shape ``(n, dim)``.
         jump: The time at which the power or the position first jumps, or infinity.
     """
 
@@ -59,7 +61,7 @@ class Path(NamedTuple):
 
     @classmethod
     def joined(cls, paths: Sequence["Path"]) -> "Path":
-        """Put the points of some paths into one list."""
+        """Concatenate the points of some paths into one path."""
         *columns, jumps = zip(*paths, strict=True)
         fractions, weights, powers, positions = map(np.concatenate, columns)
         return cls(fractions, weights, powers, positions, min(jumps))
@@ -81,7 +83,10 @@ class Hits(NamedTuple):
 def follow(
     source: PointSourceData, space: Discretisation, span: Span, diagnostics: QuadratureDiagnostics
 ) -> Path:
-    """Put a rule on the path of a source. It is collective if the source depends on time."""
+    """Return a quadrature rule along the path of a point source, with its values there.
+
+    This is collective if the source depends on time.
+    """
     mesh = space.mesh
     if span.t0 == span.t1:
         rule = TimeRule(np.array([0.0, 1.0]), 0)
@@ -96,7 +101,7 @@ def follow(
 
 
 def hits(mesh: MeshData, points: Floats, reach: float = REACH) -> Hits:
-    """Search this rank's cells for some points, as :meth:`Locator.containing` does."""
+    """Find the cells of this rank that hold some points, with the weights of the locator."""
     rows, pieces, weights = mesh.locator.containing(points, False, reach)
     cells = mesh.polytopes[pieces]
     once = least_in_class(classify(rows, cells)[1], -weights)
@@ -127,7 +132,7 @@ def _refined(
         if signal.timed and (rule := adapted_rule(series, plain.degree, span)):
             knots = np.union1d(knots, rule.knots)
             jump = min(jump, rule.jump)
-            diagnostics.doubt_in_time(signal.name, span, rule.doubt)
+            diagnostics.record_time_error(signal.name, span, rule.error)
     if source.position.timed:
         knots = np.union1d(knots, _crossings(mesh, span, source.position, knots))
     if source.power.timed:
@@ -136,7 +141,7 @@ def _refined(
 
 
 def _halvings(mesh: MeshData, span: Span, power: Signal, knots: Floats) -> Floats:
-    """Return the further knots with which the integral of the power is exact."""
+    """Return the additional knots that make the integral of the power exact to round-off."""
     with collective(mesh.comm):
         *_, report = integrate.quad_vec(
             lambda s: _values(mesh, span, power, np.array([s]))[0, 0],
@@ -152,29 +157,29 @@ def _halvings(mesh: MeshData, span: Span, power: Signal, knots: Floats) -> Float
 
 def _crossings(mesh: MeshData, span: Span, position: Signal, knots: Floats) -> Floats:
     """Find the times at which a position passes into other cells, given panels that resolve it."""
-    sharpness = max(_EXACT, 8 * ulp(max(abs(span.t0), abs(span.t1))) / (span.t1 - span.t0))
+    resolution = max(_EXACT, 8 * ulp(max(abs(span.t0), abs(span.t1))) / (span.t1 - span.t0))
     probe = partial(_probe, mesh, span, position)
     inner = TimeRule(knots, 2 * _CUTS).points_and_weights[0]
-    probes = probe(np.append(inner, [0, 1]).clip(sharpness, 1 - sharpness))
+    probes = probe(np.append(inner, [0, 1]).clip(resolution, 1 - resolution))
     while True:
         probes = probes[np.argsort(probes[:, 0])]
         s, keys, sizes = probes[:, :3].T
         gaps = np.diff(s)
         crossed = np.diff(keys) != 0
         far = lengths(np.diff(probes[:, 3:], axis=0)) > _STRIDE * np.minimum(sizes[:-1], sizes[1:])
-        cut = np.flatnonzero((crossed | far) & (gaps > sharpness))
+        cut = np.flatnonzero((crossed | far) & (gaps > resolution))
         if len(cut) == 0 or len(s) + _CUTS * len(cut) > _MOST_PROBES:
             break
         between = s[cut, None] + gaps[cut, None] * np.arange(1, _CUTS) / _CUTS
         probes = np.vstack([probes, probe(between.ravel())])
-    if (lost := np.isinf(sizes)).any():
-        first = np.argmax(lost)
+    if (is_outside := np.isinf(sizes)).any():
+        first = np.argmax(is_outside)
         raise outside(probes[first, 3:], span.times(s[[first]])[0] if first else span.t0)
     return (s[:-1] + gaps / 2)[crossed]
 
 
 def _probe(mesh: MeshData, span: Span, position: Signal, fractions: Floats) -> Floats:
-    """Look where a source is at some times.
+    """Locate a moving source at some times.
 
     Returns:
         For each time a row with that time, a number that stands for the cells which hold the
@@ -183,10 +188,10 @@ def _probe(mesh: MeshData, span: Span, position: Signal, fractions: Floats) -> F
     x = _read(mesh, span, position, fractions)
     points, cells, weights = hits(mesh, x, reach=_EXACT)
     keys = mixed(mesh.positions[cells]) >> 20
-    own = np.column_stack(
+    contributions = np.column_stack(
         [keys * (weights == 1), keys, np.ones(len(keys)), 1 / mesh.diameters[cells]]
     )
-    holding, nearby, counts, inverses = reduce(mesh.comm, sum_rows(points, own, len(x))).T
+    holding, nearby, counts, inverses = reduce(mesh.comm, sum_rows(points, contributions, len(x))).T
     sizes = np.divide(counts, inverses, out=np.full(len(x), np.inf), where=counts > 0)
     return np.column_stack([fractions, np.where(holding, holding, nearby), sizes, x])
 
@@ -198,7 +203,7 @@ def _series(mesh: MeshData, span: Span, signal: Signal, fractions: Floats) -> Fl
 
 
 def _read(mesh: MeshData, span: Span, signal: Signal, fractions: Floats) -> Floats:
-    """Do what :func:`_values` does, and make sure that all ranks get the same."""
+    """Evaluate a signal at fractions of the slab, and check that all ranks get the same values."""
     with collective(mesh.comm):
         values = _values(mesh, span, signal, fractions)
     check_same(mesh.comm, signal.name, zlib.crc32(values.tobytes()))
@@ -206,6 +211,9 @@ def _read(mesh: MeshData, span: Span, signal: Signal, fractions: Floats) -> Floa
 
 
 def _values(mesh: MeshData, span: Span, signal: Signal, fractions: Floats) -> Floats:
-    """Read a signal. No time rounds to an end of the slab, where it may jump or be unbounded."""
+    """Evaluate a signal at fractions of the slab, on this rank alone.
+
+    No time rounds to an end of the slab, where the signal may jump or be unbounded.
+    """
     first, last = np.nextafter([span.t0, span.t1], [span.t1, span.t0])
     return signal(np.clip(span.times(fractions), first, last).tolist(), mesh)

@@ -13,7 +13,7 @@ from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.sites import Portion, Sites
 from dolfinx_stvem.quadrature.diagnostics import QuadratureDiagnostics
-from dolfinx_stvem.quadrature.integration import Choice, Integrand, Integration, Task
+from dolfinx_stvem.quadrature.integration import Choice, Integrand, Integration, IntegrationTask
 from dolfinx_stvem.quadrature.time_rules import TimeRule
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.moments import Joint
@@ -21,21 +21,21 @@ from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, offsets_of
 from dolfinx_stvem.util.parallel import distinct
 
-#: A rank integrates data on about so many pieces at a time.
+#: The approximate number of pieces on which a rank integrates data at a time.
 _PORTION = 100_000
 
-#: What each datum has needed on each substep of a slab, by the data, their substeps and the step.
+#: The rules chosen on a slab. The key is the data, their number of substeps, and the substep.
 Choices = dict[tuple[tuple[Datum, ...], int, int], Choice]
 
 
 class Integrals(NamedTuple):
-    """The means of an integrand, by element or region, and what their rules have found.
+    """The means of an integrand, by element or region, and where the rules have been refined.
 
     Attributes:
         values: The means.
-        rough_in_time: Whether the plain rule in time has fallen short.
-        rough_in_space: Whether that in space has.
-        rules: Some elements, with their rule in time.
+        rough_in_time: Whether the rule in time has been refined, for each entry of ``values``.
+        rough_in_space: Whether the rule in space has been refined, for each entry of ``values``.
+        rules: Pairs of some elements and their rule in time.
     """
 
     values: Floats
@@ -50,17 +50,18 @@ class Quadrature:
     Args:
         space: The space.
         degree: The degree of the plain rules in space and in time, or None for the default.
-        on_facets: Whether the regions are the facets. Only those on the boundary have steps, and
-            those with an inner condition that this rank owns.
-        thorough: Whether the rules follow the data. If not, they only follow a singular start.
+        on_facets: Whether the regions are the facets. Only boundary facets then have steps, and the
+            owned facets with an inner condition.
+        thorough: Whether the rules adapt to the data. If not, they adapt only to a singularity at
+            the start of a run.
 
     Attributes:
         steps: The number of elements, or of time-like facets, over each region.
-        all_steps: The numbers of these that occur on any rank, sorted.
-        offsets: The first of these over each region, and their total number.
-        diagnostics: What has been seen of the data.
+        all_steps: The distinct values of ``steps`` on all ranks, sorted.
+        offsets: The first element or time-like facet over each region, followed by their total.
+        diagnostics: The ranges of the data, and the accuracy warnings.
         choices: The rules that the last slab has needed.
-        given: Rules to take on the next slab, in place of looking for them.
+        given: The rules to use on the next slab, in place of adapting them.
     """
 
     def __init__(
@@ -90,14 +91,14 @@ class Quadrature:
         self.diagnostics = QuadratureDiagnostics(space.mesh.comm)
         self.choices: Choices = {}
         self.given: Choices = {}
-        self._thorough = thorough
+        self._adaptive = thorough
         degree, self._time_degree = space.scheme.rule_degrees(space.all_degrees[-1], degree)
         if on_facets:  # with the rule of the basis, data are projected exactly on curved facets
             degree = max(degree, space.facet_basis.rule_degree)
         self._load_degree = max(degree, 2 * space.test_degree)
         self._mass_degree = max(degree, 2 * self.basis.degree)
         self._integrators: dict[tuple[int, bytes], Integrator] = {}
-        #: The rules of some data on the regions with a number of steps, or with 0 at one time.
+        #: The integration of some data, by the number of steps of its regions. 0 is an instant.
         self._integrations: dict[tuple[tuple[Datum, ...], int], Integration] = {}
 
     def portion(self, ids: Ints, degree: int | None = None) -> Portion:
@@ -116,14 +117,18 @@ class Quadrature:
         }
 
     def undo_point(self) -> Callable[[], None]:
-        """Return a function that restores the doubts, and where the rules look for detail."""
-        doubts = dict(self.diagnostics.warnings)
-        suspects = {key: copy(own.suspects) for key, own in self._integrations.items()}
+        """Return a function that restores the present warnings and candidates for oversampling."""
+        warnings = dict(self.diagnostics.warnings)
+        saved = {
+            key: copy(integration.candidates) for key, integration in self._integrations.items()
+        }
 
         def undo() -> None:
-            self.diagnostics.warnings = dict(doubts)
-            for key, own in self._integrations.items():
-                own.suspects = copy(suspects[key]) if key in suspects else own.suspects.fresh()
+            self.diagnostics.warnings = dict(warnings)
+            for key, integration in self._integrations.items():
+                integration.candidates = (
+                    copy(saved[key]) if key in saved else integration.candidates.fresh()
+                )
 
         return undo
 
@@ -133,10 +138,10 @@ class Quadrature:
         """Average an integrand over each element.
 
         Args:
-            parts: The regions and their data, of which the rules follow the first. Other regions
+            parts: The regions and their data, with rules adapted to the first datum. Other regions
                 get zeros. The same data must come with the same regions each time.
             integrand: What to integrate.
-            shape: The shape of its result on one element.
+            shape: The shape of the integrand's result on one element.
             span: The slab.
         """
         result = _zeros(self.offsets[-1], shape)
@@ -144,13 +149,17 @@ class Quadrature:
             for count in self.all_steps:
                 some = ids[self.steps[ids] == count]
                 if (data, count) not in self._integrations:
-                    self._integrations[data, count] = self._start(some, data, self._load_degree)
-                for step, own in enumerate(span.split(count)):
+                    self._integrations[data, count] = self._create_integration(
+                        some, data, self._load_degree
+                    )
+                for step, substep in enumerate(span.split(count)):
                     rows = self.offsets[:-1] + step
-                    task = Task(integrand, own, self._time_degree, result.values, rows)
+                    task = IntegrationTask(
+                        integrand, substep, self._time_degree, result.values, rows
+                    )
                     integration = self._integrations[data, count]
-                    given = self.given.get((data, count, step))
-                    found = integration.follow(task, given) if given else integration.run(task)
+                    choice = self.given.get((data, count, step))
+                    found = integration.run_with(task, choice) if choice else integration.run(task)
                     rule, rough, self.choices[data, count, step] = found
                     result.rough_in_time[rows[some]] = len(rule.knots) > 2
                     result.rough_in_space[rows[rough]] = True
@@ -165,26 +174,29 @@ class Quadrature:
         t: float,
         again: bool = False,
     ) -> Integrals:
-        """Do what :meth:`integrate` does on each region at one time, with the rule for masses.
+        """Average an integrand over each region at the time ``t``, with the rule for masses.
 
-        The rules are kept if the same parts will come ``again``.
+        The other arguments are explained in :meth:`integrate`. With ``again``, the rules are kept
+        for later calls with the same parts.
         """
         result = _zeros(len(self.regions), shape)
-        task = Task(integrand, Span(t, t), 0, result.values, np.arange(len(self.regions)))
+        task = IntegrationTask(
+            integrand, Span(t, t), 0, result.values, np.arange(len(self.regions))
+        )
         kept = self._integrations if again else {}
         for ids, data in parts:
             if (data, 0) not in kept:
-                kept[data, 0] = self._start(ids, data, self._mass_degree)
+                kept[data, 0] = self._create_integration(ids, data, self._mass_degree)
             result.rough_in_space[kept[data, 0].run(task)[1]] = True
         return result
 
-    def _start(self, ids: Ints, data: tuple[Datum, ...], degree: int) -> Integration:
-        """Split some regions into as many portions on each rank, so that arrays stay small."""
+    def _create_integration(self, ids: Ints, data: tuple[Datum, ...], degree: int) -> Integration:
+        """Prepare the integration on some regions, in equally many small portions on each rank."""
         mesh = self.space.mesh
         cells_per_rank = mesh.num_pieces_global // mesh.comm.size
         count = 1 if self.on_facets else 1 + cells_per_rank // _PORTION
         portions = [self.portion(some, degree) for some in np.array_split(ids, count)]
-        diagnostics = self.diagnostics if self._thorough else None
+        diagnostics = self.diagnostics if self._adaptive else None
         return Integration(portions, degree, self.basis, data, diagnostics)
 
 

@@ -1,4 +1,4 @@
-"""Rules in time that follow the pulses, jumps and singularities of a datum.
+"""Rules in time that adapt to the pulses, jumps and singularities of a datum.
 
 The datum is probed at a few points and many times. Where a polynomial does not fit these values,
 the step is cut into panels: at the jumps if there are any, and else in the middle. All ranks see
@@ -22,8 +22,8 @@ from dolfinx_stvem.util.arrays import Floats
 #: The least degree of the rule on a panel or on the first step, and of the fit.
 _LEAST_DEGREE = 9
 
-#: The misfit of all panels, and the error of the plain rule for a smooth datum, that are left
-#: alone. Both are shares of how much the datum varies over the step.
+#: The tolerated misfit of all panels, and the tolerated error of the plain rule for a smooth datum.
+#: Both are relative to the variation of the datum over the step.
 _MISFIT = 1e-3
 _PLAIN_ERROR = 5e-3
 
@@ -34,76 +34,81 @@ _ROUND_OFF = 2e-7
 _INSET = 1e-6
 
 #: A jump is located to within this share of the step.
-_SHARPNESS = 1e-11
+_JUMP_TOLERANCE = 1e-11
 
-#: Towards a singular start, each of so many panels is shorter than the next by the ratio.
+#: The number of panels graded towards a singular start, and the ratio of their lengths.
 _LEVELS = 24
 _RATIO = 0.25
 
-#: The checks lie this share inside the step. The second one leaves the end for a probe whose misfit
-#: is some times larger, unless that is at the very start, where the datum may be unbounded.
+#: The check points lie this share of the step inside its ends. The second one moves from the end to
+#: a probe whose misfit is ``_CHECK_RATIO`` times larger, unless that probe lies within
+#: ``FIRST_CHECK_WITHIN`` of the start, where the datum may be unbounded.
 _CHECK_INSET = 1e-9
-_FARTHER = 2
+_CHECK_RATIO = 2
 FIRST_CHECK_WITHIN = 1e-3
 
 #: Close to the start, the second difference on these times vanishes unless there is a singularity.
 _NEAR_THE_START = 1e-8 * np.array([1.0, 2.0, 4.0])
 _SECOND_DIFFERENCE = np.array([2.0, -3.0, 1.0])
 
-#: It takes times, and returns a row of sums over the probed points for each. The last column is the
-#: sum of the absolute values, and the others are linear in the datum.
+#: A series takes times, and returns a row of sums over the probed points for each time. The last
+#: column is the sum of the absolute values, and the others are linear in the datum.
 Series = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True)
 class TimeRule:
-    """A Gauss rule on each of some panels.
+    """A composite Gauss rule on ``[0, 1]``.
 
     Attributes:
         knots: The ends of the panels.
-        degree: The degree of the rule on each.
-        doubt: The share of the datum's variation that the panels still do not follow.
-        checks: Two further points without weight, or none. One is at the start, and the other one
-            where else the datum is farthest from a polynomial.
-        smooth: Whether that is at the end, and the rule has one panel.
-        jump: The time, not the fraction, of the first jump. It is looked for on a checked span.
+        degree: The degree of the rule on each panel.
+        error: The share of the datum's variation that the panels do not resolve.
+        checks: Two check points of weight zero, or none. The first is at the start. The second is
+            where the datum is farthest from a polynomial, apart from the start.
+        smooth: Whether the rule has one panel, and its second check point is at the end.
+        jump: The time, not the fraction, of the first jump. It is located only if the span is
+            ``checked``, and is infinite otherwise.
     """
 
     knots: Floats
     degree: int
-    doubt: float = 0.0
+    error: float = 0.0
     checks: tuple[float, ...] = ()
     smooth: bool = True
     jump: float = np.inf
 
     @property
     def graded(self) -> bool:
-        """Whether the panels crowd towards the start."""
+        """Whether the panels are graded towards the start."""
         return bool(self.knots[1] < _RATIO**8)
 
     @cached_property
     def points_and_weights(self) -> tuple[Floats, Floats]:
-        """Those of all panels, and then the checks."""
+        """The points and the weights of all panels, followed by the check points."""
         points, weights = gauss(self.degree)
         lengths = np.diff(self.knots)[:, None]
         points = np.append(self.knots[:-1, None] + lengths * points, self.checks)
         return points, np.append(lengths * weights, [0] * len(self.checks))
 
     @cached_property
-    def glance(self) -> Floats:
-        """Weights for a cheap look at a datum: one point of each panel, beside its middle."""
+    def coarse_weights(self) -> Floats:
+        """Weights for a cheap estimate of the mean, from one point near the middle of a panel."""
         count = len(gauss(self.degree)[0])
         chosen = np.arange(count) == min((count + 1) // 2, count - 1)
         return np.append(np.outer(np.diff(self.knots), chosen), [0] * len(self.checks))
 
-    def checked(self, span: Span, farthest: float | None = None) -> "TimeRule":
-        """Add the checks if a span asks for them. They stay clear of jumps at its ends."""
+    def checked(self, span: Span, worst_fit: float | None = None) -> "TimeRule":
+        """Return the rule with check points if the span asks for them, and else unchanged.
+
+        The check points stay clear of jumps at the ends of the span.
+        """
         if not span.checked:
             return self
         inset = 16 * ulp(max(abs(span.t0), abs(span.t1))) / (span.t1 - span.t0)
         inset = min(max(inset, _CHECK_INSET), FIRST_CHECK_WITHIN / 2)
-        smooth = farthest is None and len(self.knots) == 2
-        return replace(self, checks=(inset, farthest or 1 - inset), smooth=smooth)
+        smooth = worst_fit is None and len(self.knots) == 2
+        return replace(self, checks=(inset, worst_fit or 1 - inset), smooth=smooth)
 
 
 @cache
@@ -113,7 +118,7 @@ def plain_rule(degree: int, first: bool) -> TimeRule:
 
 
 class _Panel(NamedTuple):
-    """A part of the step, and what its probes have seen."""
+    """A part of the step, with the values of the datum at its probes."""
 
     start: float
     end: float
@@ -125,43 +130,48 @@ class _Panel(NamedTuple):
 
     @property
     def suits_the_plain_rule(self) -> bool:
-        """Whether the datum is smooth enough for it."""
+        """Whether the datum is smooth enough on this panel for the plain rule."""
         variation = _variation([self])
         return self.misfit <= _MISFIT * variation and self.plain_error <= _PLAIN_ERROR * variation
 
 
 def adapted_rule(series: Series, degree: int, span: Span) -> TimeRule | None:
-    """Return a rule that follows a datum, or None if :func:`plain_rule` does."""
+    """Return a rule in time adapted to a datum, or None if :func:`plain_rule` suffices."""
     plain = plain_rule(degree, span.first)
-    probing = _Probing(series, plain.degree, span)
-    if probing.shortest >= 1:
+    prober = _Prober(series, plain.degree, span)
+    if prober.shortest >= 1:
         return None
-    (whole,) = panels = probing.survey([(0.0, 1.0)])
-    knots = probing.graded_knots() if span.first else [0.0, 1.0]
-    if (len(knots) == 2 and whole.suits_the_plain_rule) or probing.is_noise(whole):
-        farthest = _farthest(panels, span)
-        return None if farthest is None else plain.checked(span, farthest)
+    (whole,) = panels = prober.probe_panels([(0.0, 1.0)])
+    knots = prober.graded_knots() if span.first else [0.0, 1.0]
+    if (len(knots) == 2 and whole.suits_the_plain_rule) or prober.is_noise(whole):
+        worst_fit = _worst_fit(panels, span)
+        return None if worst_fit is None else plain.checked(span, worst_fit)
     if len(knots) > 2:
-        panels = probing.survey(list(pairwise(knots)))
+        panels = prober.probe_panels(list(pairwise(knots)))
 
-    most = 64 + 4 / probing.spacing
-    while 0 < len(panels) < most:  # those that are too short to probe are left out
+    max_panels = 64 + 4 / prober.spacing
+    while 0 < len(panels) < max_panels:  # those that are too short to probe are left out
         allowed = _MISFIT * _variation(panels) / len(panels)
         rough = [panel for panel in panels if panel.misfit > allowed]
         if not rough:
             break
-        cuts = probing.cuts(rough)
-        knots += [cut for own in cuts for cut in own]
-        ends = [[panel.start, *own, panel.end] for panel, own in zip(rough, cuts, strict=True)]
+        cuts = prober.cuts(rough)
+        knots += [cut for panel_knots in cuts for cut in panel_knots]
+        ends = [
+            [panel.start, *panel_knots, panel.end]
+            for panel, panel_knots in zip(rough, cuts, strict=True)
+        ]
         panels = [panel for panel in panels if panel.misfit <= allowed]
-        panels += probing.survey([pair for own in ends for pair in pairwise(own)])
+        panels += prober.probe_panels(
+            [pair for panel_knots in ends for pair in pairwise(panel_knots)]
+        )
     misfit = sum(panel.misfit for panel in panels)
-    rule = TimeRule(np.sort(knots), probing.degree, misfit and misfit / _variation(panels))
-    jump = probing.first_jump() if span.checked else np.inf
-    return replace(rule.checked(span, _farthest(panels, span)), jump=jump)
+    rule = TimeRule(np.sort(knots), prober.degree, misfit and misfit / _variation(panels))
+    jump = prober.first_jump() if span.checked else np.inf
+    return replace(rule.checked(span, _worst_fit(panels, span)), jump=jump)
 
 
-def _farthest(panels: list[_Panel], span: Span) -> float | None:
+def _worst_fit(panels: list[_Panel], span: Span) -> float | None:
     """Find the probe that is farthest from a polynomial, unless the last one is about as far."""
     if span.degree is None or not panels:
         return None
@@ -170,11 +180,11 @@ def _farthest(panels: list[_Panel], span: Span) -> float | None:
     series = np.linalg.solve((table.T * weights) @ table, (table.T * weights) @ values)
     misfits = np.abs(values - table @ series).sum(axis=1) * (times > FIRST_CHECK_WITHIN)
     at_the_end = misfits[times.argmax()] + 1e-12 * np.abs(values).max()
-    return float(times[misfits.argmax()]) if misfits.max() > _FARTHER * at_the_end else None
+    return float(times[misfits.argmax()]) if misfits.max() > _CHECK_RATIO * at_the_end else None
 
 
-class _Probing:
-    """The probes of a datum on one step.
+class _Prober:
+    """Probes a datum on one step, and locates its jumps.
 
     Attributes:
         degree: The degree of the fits.
@@ -192,11 +202,11 @@ class _Probing:
         self.spacing = min(span.resolution / (span.t1 - span.t0), 1)
         #: The least time that surely does not round to the start.
         self._closest = 8 * ulp(span.t0) / (span.t1 - span.t0)
-        self._sharpness = max(_SHARPNESS, self._closest)
-        self.shortest = 1e3 * self._sharpness
+        self._jump_tolerance = max(_JUMP_TOLERANCE, self._closest)
+        self.shortest = 1e3 * self._jump_tolerance
 
     def graded_knots(self) -> list[float]:
-        """Return knots that crowd towards the start if the datum is singular there."""
+        """Return knots graded towards the start if the datum is singular there, else 0 and 1."""
         if self._closest < _NEAR_THE_START[0]:
             values = self._series(_NEAR_THE_START)
             if np.abs(_SECOND_DIFFERENCE @ values[:, :-1]).max() <= 1e-6 * values[:, -1].max():
@@ -204,8 +214,8 @@ class _Probing:
         knots = _RATIO ** np.arange(_LEVELS, -1.0, -1)
         return [0.0, *knots[knots * gauss(self.degree)[0][0] > self._closest]]
 
-    def survey(self, intervals: list[tuple[float, float]]) -> list[_Panel]:
-        """Probe some panels, and leave out those that are too short for it."""
+    def probe_panels(self, intervals: list[tuple[float, float]]) -> list[_Panel]:
+        """Return a probed panel for each interval that is not too short to probe."""
         intervals = [(a, b) for a, b in intervals if b - a > self.shortest]
         fits = [
             _fit(self.degree, self._plain_degree, ceil((b - a) / self.spacing))
@@ -213,17 +223,21 @@ class _Probing:
         ]
         times = []
         for (a, b), fit in zip(intervals, fits, strict=True):
-            inset = max(_INSET * (b - a), 2 * self._sharpness)
+            inset = max(_INSET * (b - a), 2 * self._jump_tolerance)
             times.append(a + inset + (b - a - 2 * inset) * fit.points)
         sums = self._series(np.concatenate([[], *times]))
         panels = []
-        for (a, b), fit, own in zip(intervals, fits, times, strict=True):
-            values, sizes, sums = sums[: len(own), :-1], sums[: len(own), -1:], sums[len(own) :]
+        for (a, b), fit, probes in zip(intervals, fits, times, strict=True):
+            values, sizes, sums = (
+                sums[: len(probes), :-1],
+                sums[: len(probes), -1:],
+                sums[len(probes) :],
+            )
             misfits = np.abs(values - fit.synthesis @ (fit.analysis @ values))
             weights = (b - a) * fit.weights
             misfit = (weights @ (misfits - _ROUND_OFF * sizes.max()).clip(0)).sum()
             error = (np.abs(fit.plain_error @ values) - _ROUND_OFF * sizes.max()).clip(0).sum()
-            panels.append(_Panel(a, b, own, weights, values, misfit, error))
+            panels.append(_Panel(a, b, probes, weights, values, misfit, error))
         return panels
 
     def is_noise(self, whole: _Panel) -> bool:
@@ -242,7 +256,7 @@ class _Probing:
             gaps = np.flatnonzero(changes >= changes.max() / 2)[:, None] + np.arange(2)
             ends.append(panel.times[gaps])
             values.append(panel.values[gaps])
-        sharp = self._bisect(np.concatenate(ends), np.concatenate(values), self._sharpness)
+        sharp = self._bisect(np.concatenate(ends), np.concatenate(values), self._jump_tolerance)
         self._jumps = np.vstack([self._jumps, sharp])
         jumps = np.sort(sharp.mean(axis=1))
         return [
@@ -263,15 +277,15 @@ class _Probing:
         return rounded if abs(rounded - time) <= 4 * digit else time
 
     def _bisect(self, ends: Floats, values: Floats, width: float) -> Floats:
-        """Narrow gaps ``(n, 2)`` down for as long as one half holds nearly all of their change."""
+        """Bisect gaps ``(n, 2)``, and keep each while one half holds nearly all of its change."""
         while len(ends) and np.ptp(ends, axis=1).max() > width:
             middles = ends.mean(axis=1)
             between = self._series(middles)[:, :-1]
             halves = np.abs(values - between[:, None]).sum(axis=2)
             whole = np.abs(values[:, 1] - values[:, 0]).sum(axis=1)
-            calm = np.arange(2) == halves.argmin(axis=1)[:, None]
-            ends = np.where(calm, middles[:, None], ends)
-            values = np.where(calm[..., None], between[:, None], values)
+            smooth_half = np.arange(2) == halves.argmin(axis=1)[:, None]
+            ends = np.where(smooth_half, middles[:, None], ends)
+            values = np.where(smooth_half[..., None], between[:, None], values)
             sharp = halves.max(axis=1) > 0.75 * whole
             ends = ends[sharp]
             values = values[sharp]
@@ -290,10 +304,10 @@ class _Fit(NamedTuple):
 
     Attributes:
         points: The probes.
-        weights: Those of the trapezoidal rule.
-        analysis: It takes the values to the polynomial's Legendre series.
-        synthesis: It takes that to the polynomial's values.
-        plain_error: It takes the values to the error of the plain rule for the polynomial.
+        weights: The weights of the trapezoidal rule on the probes.
+        analysis: The matrix from the values to the polynomial's Legendre series.
+        synthesis: The matrix from a Legendre series to its values at the probes.
+        plain_error: The row from the values to the error of the plain rule for the polynomial.
     """
 
     points: Floats

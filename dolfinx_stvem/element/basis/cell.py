@@ -30,10 +30,11 @@ class Basis:
     Attributes:
         degree: The total degree.
         frames: The frame of each region.
-        kinds: The kind of each region. Those of one kind have the same series.
+        kinds: The kind of each region. Regions of one kind have the same series.
         series: Lower triangular matrices, shape ``(kinds, modes, modes)``.
-        hoops: On revolved cells, the divergence of a flux has the further term ``m q_r / r``, with
-            ``m`` the power of the symmetry. These are the means of ``m φ_a φ_b / r`` for each kind.
+        hoops: The means of ``m φ_a φ_b / r`` for each kind of revolved cell, and else None. Here
+            ``m`` is the power of the symmetry. They give the term ``m q_r / r`` in the divergence
+            of a flux.
     """
 
     degree: int
@@ -61,7 +62,7 @@ class Basis:
         series[:, 0, 0] = 1
         basis = cls(degree, regions.frames, regions.kinds, series)
         if regions.symmetry and regions.dim == regions.gdim:
-            return replace(basis, hoops=_hoops(basis, regions))
+            return replace(basis, hoops=_hoop_matrices(basis, regions))
         return basis
 
     @property
@@ -78,11 +79,11 @@ class Basis:
         return self.series[self.kinds[ids]] @ self.frames.legendre(self.degree, ids, base, offsets)
 
     def on_rule(self, regions: Regions, ids: Ints, rule: Rule) -> Floats:
-        """Evaluate the functions of the models ``ids`` of a rule at its points."""
+        """Evaluate the basis of the regions ``ids`` at the points of their rule."""
         return self.tabulate(ids, regions.origin[ids], rule.offsets)
 
     def on_fragments(self, fragments: Fragments) -> Floats:
-        """Evaluate the functions at the points of some fragments."""
+        """Evaluate the basis at the points of some fragments, to ``(n, modes, q)``."""
         ids = fragments.owners
         return self.tabulate(ids, fragments.regions.origin[ids], fragments.offsets)
 
@@ -136,8 +137,8 @@ class Basis:
         return divergence + fluxes[:, :, 0] @ self.hoops[self.kinds[ids]]
 
 
-def _hoops(basis: Basis, cells: Regions) -> Floats:
-    """Integrate :attr:`Basis.hoops`. The weight cancels the pole, so the rule is exact."""
+def _hoop_matrices(basis: Basis, cells: Regions) -> Floats:
+    """Return the means of ``m φ_a φ_b / r``. The weight cancels the pole, so they are exact."""
     hoops = np.empty_like(basis.series)
     for rule in cells.rules(cells.models, 2 * basis.degree, basis.size):
         kinds = rule.batch.members
@@ -153,7 +154,8 @@ def _first_pass(table: Floats) -> tuple[Floats, float]:
     """Orthonormalise the rows of some tables.
 
     Returns:
-        Lower triangular matrices that do it, and about the factor by which they magnify round-off.
+        The lower triangular matrices that orthonormalise the rows, and an estimate of the factor by
+        which they magnify round-off.
     """
     # A Gram matrix squares the condition number, but takes a fraction of the time of a QR.
     with suppress(np.linalg.LinAlgError):

@@ -17,15 +17,15 @@ class FacetBasis:
 
     Args:
         regions: The facets.
-        polynomials: The basis on the flat ones.
-        traces: The basis on the others, where this rank owns them.
-        integrals: Those of the traces, for all facets that are not flat.
+        polynomials: The basis on the flat facets.
+        traces: The basis on the facets that are not flat and that this rank owns.
+        integrals: The integrals of the traces, for all facets that are not flat.
 
     Attributes:
         size: The largest number of functions on a facet.
-        degree: Their highest degree.
+        degree: The highest degree of the functions.
         rule_degree: The degree of the rule on which the traces are orthonormal.
-        kinds: The kind of each facet. Those of one kind have the same functions around ``origin``.
+        kinds: The kind of each facet. Facets of one kind have the same functions around ``origin``.
         origin: A point of each facet.
         areas: The measure of each facet.
     """
@@ -55,7 +55,7 @@ class FacetBasis:
         return np.where(flat, in_plane, in_space)
 
     def on_rule(self, regions: Regions, ids: Ints, rule: Rule) -> Floats:
-        """Do what :meth:`Basis.on_rule` does, on facets that this rank owns."""
+        """Evaluate the basis of the owned facets ``ids`` at the points of their rule."""
         if regions.flat[ids[0]]:
             table = self._polynomials.on_rule(regions, ids, rule)
         else:
@@ -64,7 +64,7 @@ class FacetBasis:
         return np.pad(table, ((0, 0), (0, missing), (0, 0))) if missing else table
 
     def on_fragments(self, fragments: Fragments) -> Floats:
-        """Do what :meth:`Basis.on_fragments` does, on facets that this rank owns."""
+        """Evaluate the basis at the points of fragments of owned facets, to ``(n, modes, q)``."""
         pieces = self._regions.pieces
         flat = self._regions.flat[fragments.owners]
         table = np.zeros((len(fragments), self.size, fragments.points_each))
@@ -78,10 +78,10 @@ class FacetBasis:
         return table
 
     def against(self, basis: Basis, ids: Ints, cells: Ints) -> tuple[Floats, Floats, Floats]:
-        """Average the functions of facet ``ids[i]`` times those of the cell ``cells[i]``.
+        """Average the functions of facet ``ids[i]`` times the basis of cell ``cells[i]``.
 
         Returns:
-            The means ``(n, functions on the facet, functions in the cell)``; the same with each
+            The means ``(n, functions on the facet, functions in the cell)``; the means with each
             component of the facet's normal as a factor, ``(n, dim, ...)``; and vectors whose outer
             products add up to the mean of ``n nᵀ``, as ``(n, vectors, dim)``.
         """
@@ -103,13 +103,13 @@ class FacetBasis:
         return means[:, 0], means[:, 1:], normals
 
     def _on_flat_facets(self, basis: Basis, ids: Ints, cells: Ints) -> Floats:
-        """Return the first result of :meth:`against`, by quadrature."""
+        """Average the functions of flat facets times the basis of their cells, by quadrature."""
         regions = self._regions
-        own = self._polynomials
-        means = np.empty((len(ids), own.size, basis.size))
-        for rule in regions.rules(ids, own.degree + basis.degree, basis.size):
+        polynomials = self._polynomials
+        means = np.empty((len(ids), polynomials.size, basis.size))
+        for rule in regions.rules(ids, polynomials.degree + basis.degree, basis.size):
             rows = rule.batch.members
-            left = own.on_rule(regions, ids[rows], rule) * rule.weights[:, None]
+            left = polynomials.on_rule(regions, ids[rows], rule) * rule.weights[:, None]
             right = basis.tabulate(cells[rows], regions.origin[ids[rows]], rule.offsets)
             means[rows] = left @ transposed(right)
         return means

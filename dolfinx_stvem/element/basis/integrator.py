@@ -11,55 +11,55 @@ from dolfinx_stvem.element.basis.cell import Basis
 from dolfinx_stvem.element.basis.facet import FacetBasis
 from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.element.cells.fragments import Fragments
-from dolfinx_stvem.element.cells.regions import Patch, Regions
+from dolfinx_stvem.element.cells.regions import PieceGroup, Regions
 from dolfinx_stvem.util.arrays import NO_INDICES, Array, Floats, Ints, chunks, dot
 
 
-class _Block(NamedTuple):
+class _TabulatedBatch(NamedTuple):
     """A batch of members, its share of the points, its weights and its tabulated basis."""
 
     members: Ints
     points: slice
-    patches: list[Patch]
+    groups: list[PieceGroup]
     normals: Floats | None
     weights: Floats
     table: Floats
 
 
 class PieceMeans(NamedTuple):
-    """What a rule sees of a function on some pieces, with one entry for each.
+    """The statistics of a function on some pieces by a quadrature rule, with one entry for each.
 
     Attributes:
         pieces: The pieces.
-        measures: Their lengths, areas or volumes.
+        measures: The length, area or volume of each piece.
         means: The means of the function.
-        spreads: Its standard deviations.
-        glances: The means of a second function.
+        spreads: The standard deviations of the function.
+        coarse_means: The means of a second function, which is a coarse estimate of the first.
     """
 
     pieces: Ints
     measures: Floats
     means: Floats
     spreads: Floats
-    glances: Floats
+    coarse_means: Floats
 
 
 class Integrator:
     """Quadrature points on some regions, in one flat list, and a basis at them.
 
     Attributes:
-        ids: The region of each member. Results follow their order. If the members are fragments,
-            they get integrals in the place of means.
+        ids: The region of each member. Results are in the order of the members. If the members are
+            fragments, the results are integrals in the place of means.
         x: The points, in a read-only array of the shape ``(3, N)``.
     """
 
     def __init__(
-        self, regions: Regions, size: int, ids: Ints, blocks: list[_Block], x: Floats
+        self, regions: Regions, size: int, ids: Ints, batches: list[_TabulatedBatch], x: Floats
     ) -> None:
         self.ids = ids
         self._regions = regions
         self._size = size
-        self._blocks = blocks
+        self._batches = batches
         self.x = x
         self.x.flags.writeable = False
 
@@ -67,8 +67,8 @@ class Integrator:
     def on_regions(
         cls, regions: Regions, basis: Basis | FacetBasis, degree: int, ids: Ints
     ) -> Integrator:
-        """Put a rule that is exact for a degree on the regions ``ids``."""
-        blocks = []
+        """Make an integrator on the regions ``ids`` that is exact for a degree."""
+        batches = []
         points = [np.empty((regions.gdim, 0))]
         start = 0
         # Congruent facets can have different bases, if another rank owns one of them.
@@ -78,41 +78,49 @@ class Integrator:
             x = regions.origin[ids[members], None] + rule.offsets
             points.append(x.reshape(-1, regions.gdim).T)
             where = slice(start, start + points[-1].shape[1])
-            blocks.append(_Block(members, where, rule.patches, rule.normals, rule.weights, table))
+            batches.append(
+                _TabulatedBatch(members, where, rule.groups, rule.normals, rule.weights, table)
+            )
             start = where.stop
         x = np.zeros((3, start))
         np.concatenate(points, axis=1, out=x[: regions.gdim])
-        return cls(regions, basis.size, ids, blocks, x)
+        return cls(regions, basis.size, ids, batches, x)
 
     @classmethod
     def on_fragments(cls, fragments: Fragments, basis: Basis | FacetBasis) -> Integrator:
-        """Take the rule of some fragments."""
+        """Make an integrator whose members are some fragments, with their rule."""
         regions = fragments.regions
-        blocks = []
+        batches = []
         if len(fragments):
             points = slice(0, fragments.points_each)
-            patch = Patch(fragments.pieces[:, None], regions.pieces.map, fragments.degree, points)
+            group = PieceGroup(
+                fragments.pieces[:, None], regions.pieces.map, fragments.degree, points
+            )
             normals = fragments.normals if regions.dim < regions.gdim else None
             weights = fragments.weights
             table = basis.on_fragments(fragments)
-            blocks = [_Block(np.arange(len(table)), slice(None), [patch], normals, weights, table)]
-        return cls(regions, basis.size, fragments.owners, blocks, fragments.x)
+            batches = [
+                _TabulatedBatch(
+                    np.arange(len(table)), slice(None), [group], normals, weights, table
+                )
+            ]
+        return cls(regions, basis.size, fragments.owners, batches, fragments.x)
 
     @cached_property
     def point_pieces(self) -> Ints:
         """The piece that each point lies in."""
         pieces = np.empty(self.x.shape[1], dtype=np.int32)
-        for block in self._blocks:
-            rows = pieces[block.points].reshape(len(block.members), -1)
-            for patch in block.patches:
-                count = (patch.points.stop - patch.points.start) // patch.pieces.shape[1]
-                rows[:, patch.points] = patch.pieces.repeat(count, axis=1)
+        for batch in self._batches:
+            rows = pieces[batch.points].reshape(len(batch.members), -1)
+            for group in batch.groups:
+                count = (group.points.stop - group.points.start) // group.pieces.shape[1]
+                rows[:, group.points] = group.pieces.repeat(count, axis=1)
         return pieces
 
     @cached_property
     def point_members(self) -> Ints:
         """The member that each point belongs to."""
-        runs = [block.members.repeat(block.weights.shape[1]) for block in self._blocks]
+        runs = [batch.members.repeat(batch.weights.shape[1]) for batch in self._batches]
         return np.concatenate([NO_INDICES, *runs])
 
     @property
@@ -120,15 +128,15 @@ class Integrator:
         """On facets, the unit normal at each point: shape ``(N, gdim)``."""
         regions = self._regions
         normals = regions.normals[regions.members.rows[self.point_pieces]]
-        for block in self._blocks:
-            if block.normals is not None:
-                normals[block.points] = block.normals.reshape(-1, regions.gdim)
+        for batch in self._batches:
+            if batch.normals is not None:
+                normals[batch.points] = batch.normals.reshape(-1, regions.gdim)
         return normals
 
     def moments(self, values: Floats) -> Floats:
         """Average ``values`` ``(k, N)`` times each basis function, to ``(n, k, modes)``."""
         moments = np.empty((len(self.ids), len(values), self._size))
-        for members, points, *_, weights, table in self._blocks:
+        for members, points, *_, weights, table in self._batches:
             local = values[:, points].reshape(len(values), len(members), -1).swapaxes(0, 1)
             moments[members] = apply(table, np.multiply(local, weights[:, None], order="C"))
         return moments
@@ -136,37 +144,37 @@ class Integrator:
     def means(self, values: Floats) -> Floats:
         """Average ``values`` ``(N,)`` over each region."""
         means = np.empty(len(self.ids))
-        for members, points, *_, weights, _ in self._blocks:
+        for members, points, *_, weights, _ in self._batches:
             means[members] = (values[points].reshape(len(members), -1) * weights).sum(axis=1)
         return means
 
-    def piece_means(self, values: Floats, glance: Floats) -> PieceMeans:
-        """Average two functions ``(N,)`` over each piece of whole regions."""
+    def piece_means(self, values: Floats, coarse_values: Floats) -> PieceMeans:
+        """Average ``values`` and ``coarse_values``, both ``(N,)``, over each piece of a region."""
         columns: list[tuple[Array, ...]] = [(NO_INDICES, *np.zeros((4, 0)))]
-        for members, points, patches, _, weights, _ in self._blocks:
-            for patch in patches:
-                local, second = (
+        for members, points, groups, _, weights, _ in self._batches:
+            for group in groups:
+                local, coarse = (
                     row[points]
-                    .reshape(len(members), -1)[:, patch.points]
-                    .reshape(*patch.pieces.shape, -1)
-                    for row in (values, glance)
+                    .reshape(len(members), -1)[:, group.points]
+                    .reshape(*group.pieces.shape, -1)
+                    for row in (values, coarse_values)
                 )
-                own = weights[:, patch.points].reshape(len(weights), *local.shape[1:])
-                shares = np.einsum("kpq->kp", own)
-                real = np.broadcast_to(shares > 0, patch.pieces.shape)  # the others only pad
-                own = own / np.where(shares > 0, shares, 1)[..., None]
-                means = dot(local, own)
+                piece_weights = weights[:, group.points].reshape(len(weights), *local.shape[1:])
+                shares = np.einsum("kpq->kp", piece_weights)
+                real = np.broadcast_to(shares > 0, group.pieces.shape)  # the others only pad
+                piece_weights = piece_weights / np.where(shares > 0, shares, 1)[..., None]
+                means = dot(local, piece_weights)
                 local = local - means[..., None]
                 spreads = np.sqrt(dot(local, local) / local.shape[2])
                 measures = shares * self._regions.measures[self.ids[members], None]
-                seen = patch.pieces, measures, means, spreads, dot(second, own)
-                columns.append(tuple(column[real] for column in seen))
+                found = group.pieces, measures, means, spreads, dot(coarse, piece_weights)
+                columns.append(tuple(column[real] for column in found))
         return PieceMeans(*map(np.concatenate, zip(*columns, strict=True)))
 
     def extremes(self, values: Floats) -> tuple[Floats, Floats]:
         """Return the least and the largest of ``values`` ``(k, N)`` in each region: ``(n, k)``."""
         low, high = np.empty((2, len(self.ids), len(values)))
-        for members, points, *_ in self._blocks:
+        for members, points, *_ in self._batches:
             local = values[:, points].reshape(len(values), len(members), -1)
             low[members] = local.min(axis=2).T
             high[members] = local.max(axis=2).T
@@ -175,7 +183,7 @@ class Integrator:
     def mass(self, values: Floats) -> Floats:
         """Average ``values`` ``(k, N)`` times two basis functions, to ``(n, k, modes, modes)``."""
         mass = np.empty((len(self.ids), len(values), self._size, self._size))
-        for members, points, *_, weights, table in self._blocks:
+        for members, points, *_, weights, table in self._batches:
             local = values[:, points].reshape(len(values), len(members), -1) * weights
             tables = np.broadcast_to(table, (len(members), *table.shape[1:]))[:, None]
             for part in chunks(len(members), len(values) * table[0].size):
@@ -186,7 +194,7 @@ class Integrator:
     def values(self, coefficients: Floats) -> Floats:
         """Evaluate polynomials ``(n, k, modes)`` at the points, with the shape ``(k, N)``."""
         values = np.empty((coefficients.shape[1], self.x.shape[1]))
-        for members, points, *_, table in self._blocks:
+        for members, points, *_, table in self._batches:
             local = apply(transposed(table), coefficients[members])
             values[:, points] = local.swapaxes(0, 1).reshape(len(values), -1)
         return values

@@ -1,8 +1,8 @@
 """The traces of polynomials in space on facets that are not flat.
 
-Some polynomials vanish on such a facet, and others nearly do. A series that normalises one of the
-latter would give other digits at each point, and the patch test would lose half of its digits. So
-the functions are held as what they are on each piece: polynomials on the reference cell.
+Some polynomials vanish on a facet that is not flat, and others nearly do. A series that normalises
+one of the latter would have different round-off at each point, and the patch test would lose half
+of its digits. So the functions are stored piece by piece, as polynomials on the reference cell.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import numpy as np
 
 from dolfinx_stvem.element.batching import invert_lower, transposed
 from dolfinx_stvem.element.cells.maps import Map
-from dolfinx_stvem.element.cells.regions import Frames, Patch, Regions, Rule
+from dolfinx_stvem.element.cells.regions import Frames, PieceGroup, Regions, Rule
 from dolfinx_stvem.element.polynomials import dimension, exponents
 from dolfinx_stvem.element.quadrature import reference_rule
 from dolfinx_stvem.util.arrays import Floats, Ints, lengths
@@ -27,7 +27,7 @@ _VANISHING = 1e-12
 
 
 class TraceIntegrals(NamedTuple):
-    """All that the cells need to know of some facets, with one row for each.
+    """The integrals that the cells need of facets that are not flat, with one row for each.
 
     Attributes:
         frames: The packed frames. Their Legendre products are called ``L_b`` below.
@@ -47,8 +47,8 @@ class TraceIntegrals(NamedTuple):
 class Traces:
     """A hierarchical basis ``φ_a`` of the traces on each of some facets, orthonormal in the mean.
 
-    The first function is 1. Each degree adds as many functions as it has polynomials, and those in
-    the place of the polynomials that vanish are zero. So all facets have equally many.
+    The first function is 1. Each degree adds as many functions as it has polynomials, and a
+    polynomial that vanishes on the facet gives the zero function. So all facets have equally many.
 
     Attributes:
         degree: The total degree.
@@ -68,7 +68,7 @@ class Traces:
 
     @classmethod
     def orthonormal(cls, regions: Regions, ids: Ints, degree: int) -> tuple[Traces, TraceIntegrals]:
-        """Make the basis on some facets that are not flat, and integrate it."""
+        """Return the basis on some facets that are not flat, and its integrals."""
         dim = regions.gdim
         size = dimension(dim, degree)
         frames = regions.frames_in_space(ids)
@@ -80,10 +80,10 @@ class Traces:
             assert rule.normals is not None
             legendre = frames.legendre(degree, rows, frames.origin[rows], rule.offsets)
             functions, table = _orthonormalise(legendre, frames.take(rows), rule, degree)
-            for patch, values in zip(rule.patches, functions, strict=True):
+            for group, values in zip(rule.groups, functions, strict=True):
                 # Backwards, so that a piece overwrites its copies in the padding.
-                slots = traces.slots[patch.pieces[:, ::-1]]
-                traces.coefficients[patch.map][slots] = values.swapaxes(1, 2)[:, ::-1]
+                slots = traces.slots[group.pieces[:, ::-1]]
+                traces.coefficients[group.map][slots] = values.swapaxes(1, 2)[:, ::-1]
 
             weighted = table * rule.weights[:, None]
             means[rows, 0] = weighted @ transposed(legendre)
@@ -110,10 +110,10 @@ class Traces:
     def on_rule(self, rule: Rule) -> Floats:
         """Evaluate the functions at the points of a rule, with the shape ``(k, functions, q)``."""
         functions = [
-            self.coefficients[patch.map][self.slots[patch.pieces]].swapaxes(1, 2)
-            for patch in rule.patches
+            self.coefficients[group.map][self.slots[group.pieces]].swapaxes(1, 2)
+            for group in rule.groups
         ]
-        return _evaluate(functions, rule.patches, self.degree)
+        return _evaluate(functions, rule.groups, self.degree)
 
     def on_pieces(self, kind: Map, pieces: Ints, points: Floats) -> Floats:
         """Evaluate the functions at reference points ``(n, q, dim)`` of pieces of one kind."""
@@ -124,7 +124,7 @@ class Traces:
 
 @cache
 def _polynomials(kind: Map, degree: int, rule_degree: int) -> Floats:
-    """Return :func:`_tabulate` for the points of a rule."""
+    """Tabulate ``(modes, q)`` the orthonormal polynomials of a piece at the points of a rule."""
     return _tabulate(kind, degree, reference_rule(kind.cell, rule_degree)[0])
 
 
@@ -136,12 +136,12 @@ def _tabulate(kind: Map, degree: int, points: Floats) -> Floats:
     return np.asarray(table) * np.sqrt(reference_rule(kind.cell, 0)[1].sum())
 
 
-def _evaluate(functions: list[Floats], patches: list[Patch], degree: int) -> Floats:
-    """Turn coefficients ``(k, a, pieces, modes)`` on each patch into values ``(k, a, q)``."""
+def _evaluate(functions: list[Floats], groups: list[PieceGroup], degree: int) -> Floats:
+    """Turn coefficients ``(k, a, pieces, modes)`` of each group into values ``(k, a, q)``."""
     tables = []
-    for values, patch in zip(functions, patches, strict=True):
+    for values, group in zip(functions, groups, strict=True):
         k, size, _, modes = values.shape
-        table = values.reshape(-1, modes) @ _polynomials(patch.map, degree, patch.degree)
+        table = values.reshape(-1, modes) @ _polynomials(group.map, degree, group.degree)
         tables.append(table.reshape(k, size, -1))
     return np.concatenate(tables, axis=2)
 
@@ -152,16 +152,17 @@ def _orthonormalise(
     """Turn the Legendre products at the points of a rule into the basis.
 
     Returns:
-        Its coefficients ``(k, a, pieces, modes)`` on each patch, and its values ``(k, a, q)``.
+        The basis as coefficients ``(k, a, pieces, modes)`` on each group of pieces, and as values
+        ``(k, a, q)``.
     """
     k, size, _ = legendre.shape
     scales = []
     parts = []
-    for patch in rule.patches:
-        polynomials = _polynomials(patch.map, degree, patch.degree)
-        weights = reference_rule(patch.map.cell, patch.degree)[1]
-        values = legendre[:, :, patch.points].reshape(-1, len(weights))
-        shares = rule.weights[:, patch.points].reshape(k, 1, -1, len(weights)).sum(axis=3)
+    for group in rule.groups:
+        polynomials = _polynomials(group.map, degree, group.degree)
+        weights = reference_rule(group.map.cell, group.degree)[1]
+        values = legendre[:, :, group.points].reshape(-1, len(weights))
+        shares = rule.weights[:, group.points].reshape(k, 1, -1, len(weights)).sum(axis=3)
         scales.append(np.sqrt(shares)[..., None])
         modes = values @ (polynomials * weights / weights.sum()).T
         parts.append(modes.reshape(k, size, -1, len(polynomials)) * scales[-1])
@@ -175,7 +176,7 @@ def _orthonormalise(
         for block, part, scale in zip(np.split(vectors, ends, axis=2), parts, scales, strict=True)
     ]
 
-    table = _evaluate(functions, rule.patches, degree)
+    table = _evaluate(functions, rule.groups, degree)
     gram = (table * rule.weights[:, None]) @ transposed(table)
     gram += np.eye(size) * (gram == 0)  # for the functions that are zero
     correction = invert_lower(np.linalg.cholesky(gram))

@@ -14,8 +14,8 @@ from dolfinx_stvem.element.polynomials import box_legendre, dimension
 from dolfinx_stvem.element.quadrature import probing_rule
 from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints
 
-#: The halves of each simplex, by pairs of corners whose midpoints they span. Those of the
-#: tetrahedron are Bey's, which do not degenerate. The others keep the orientation.
+#: The halves of each simplex, by pairs of corners whose midpoints they span. The tetrahedron has
+#: Bey's subdivision, which does not degenerate. The triangle's halves keep the orientation.
 _SIMPLEX_HALVES = {
     "triangle": ["00 01 02", "01 11 12", "02 12 22", "12 02 01"],
     "tetrahedron": [
@@ -37,7 +37,9 @@ _ROUND_OFF = 3e-7
 
 @dataclass(frozen=True)
 class Fragments:
-    """Affine images of the reference cell within that of some pieces, with a probing rule on each.
+    """Parts of some pieces, each with a probing rule.
+
+    Each fragment is an affine image of the reference cell within the reference cell of its piece.
 
     Attributes:
         regions: The cells or facets that the pieces belong to.
@@ -53,7 +55,7 @@ class Fragments:
 
     @classmethod
     def whole(cls, regions: Regions, degree: int, pieces: Ints) -> Fragments:
-        """Take whole pieces, with a rule that is exact for at least a degree in space."""
+        """Make one fragment of each piece, with a rule that is exact for at least a degree."""
         shapes = regions.pieces
         degree = shapes.rule_degree(degree + regions.weight_degree, shapes.map.degree > 1)
         degree = max(degree, _LEAST_DEGREES[regions.dim])
@@ -74,7 +76,7 @@ class Fragments:
         return replace(self, pieces=self.pieces[chosen], frames=self.frames[chosen])
 
     def halved(self) -> Fragments:
-        """Cut each fragment into ``2 ** dim``, which follow each other."""
+        """Cut each fragment into ``2 ** dim`` consecutive fragments."""
         halves = _halves(self.regions.pieces.map.cell, self.regions.dim)
         frames = self._images(halves.reshape(-1, self.regions.dim)).reshape(-1, *halves.shape[1:])
         return replace(self, pieces=self.pieces.repeat(len(halves)), frames=frames)
@@ -94,7 +96,7 @@ class Fragments:
 
     @property
     def are_parts(self) -> Bools:
-        """Whether each fragment is less than its piece."""
+        """Whether each fragment is smaller than its piece."""
         return (self.frames != np.eye(self.regions.dim + 1)[:, 1:]).any(axis=(1, 2))
 
     @cached_property
@@ -104,7 +106,7 @@ class Fragments:
 
     @property
     def reference_points(self) -> Floats:
-        """The points in the reference cell of each one's piece, shape ``(n, q, dim)``."""
+        """The points of each fragment in the reference cell of its piece: ``(n, q, dim)``."""
         return self._images(probing_rule(self.regions.pieces.map.cell, self.degree)[0])
 
     @property
@@ -136,18 +138,18 @@ class Fragments:
     def normals(self) -> Floats:
         """On facets, the unit normal at each point: shape ``(N, gdim)``."""
         regions = self.regions
-        own = self._rule[2]
-        assert own is not None
+        mapped = self._rule[2]
+        assert mapped is not None
         flat = regions.flat[self.owners, None, None]
         turns = regions.turns[self.pieces, None, None]
-        normals = np.where(flat, regions.normals[self.owners, None], own * turns)
+        normals = np.where(flat, regions.normals[self.owners, None], mapped * turns)
         return np.broadcast_to(normals, self.offsets.shape).reshape(-1, regions.gdim)
 
     def roughness(self, values: Floats) -> tuple[Floats, Floats]:
         """Measure how far ``values`` ``(k, n, q)`` are from a polynomial on each fragment.
 
         Returns:
-            The mean distance, summed over the rows. And an estimate of the rule's error in the
+            The mean distance, summed over the rows, and an estimate of the rule's error in the
             mean, which is less if the distance falls quickly with the polynomial's degree.
         """
         analysis, synthesis, lower = _fits(self.regions.pieces.map.cell, self.degree)
@@ -159,11 +161,11 @@ class Fragments:
         rest -= series[..., lower:] @ synthesis[lower:]
         fine = (np.abs(rest) @ average).sum(axis=0)
         noise = _ROUND_OFF * (np.abs(values) @ average).sum(axis=0)
-        return fine, (fine - noise).clip(0) * discount(coarse, fine)
+        return fine, (fine - noise).clip(0) * error_factor(coarse, fine)
 
     @cached_property
     def _rule(self) -> tuple[Floats, Floats, Floats | None]:
-        """A fragment is an image under the same kind of map as its piece."""
+        """The offsets, weights and normals of the rule, by the same kind of map as the piece's."""
         shapes = self.regions.pieces
         nodes = shapes.nodes[self.pieces] - self.regions.origin[self.owners, None]
         nodes = shapes.map.push_forward(nodes, self._images(shapes.map.nodes))
@@ -175,10 +177,11 @@ class Fragments:
         return np.column_stack([1 - points.sum(axis=1), points]) @ self.frames
 
 
-def discount(coarse: Floats, fine: Floats) -> Floats:
-    """Guess a rule's error over a misfit, given the misfits at two degrees of about half its own.
+def error_factor(coarse: Floats, fine: Floats) -> Floats:
+    """Estimate the ratio of a rule's error to the misfit of a polynomial.
 
-    At a jump or a spike, two more degrees do not halve the misfit.
+    ``coarse`` and ``fine`` are the misfits at two degrees of about half the rule's degree. At a
+    jump or a spike, two more degrees do not halve the misfit.
     """
     return (2 * fine / np.maximum(np.maximum(coarse, 2 * fine), np.finfo(float).tiny)) ** 3
 
@@ -198,8 +201,8 @@ def _fits(cell: str, degree: int) -> tuple[Floats, Floats, int]:
     """Prepare the projection onto polynomials of under half the degree of a probing rule.
 
     Returns:
-        The matrices that take values to orthonormal polynomials and back, and how many of those
-        are lower by two degrees.
+        The matrices that take values to orthonormal polynomials and back, and how many of the
+        polynomials are lower by two degrees.
     """
     points, weights = probing_rule(cell, degree)
     dim = points.shape[1]

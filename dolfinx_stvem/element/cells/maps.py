@@ -92,7 +92,7 @@ class Map:
     def rule(
         self, nodes: Floats, degree: int, probing: bool = False
     ) -> tuple[Floats, Floats, Floats | None]:
-        """Map the reference rule of a degree, or its ``probing_rule``.
+        """Map the reference rule of a degree, or with ``probing`` the rule with corner probes.
 
         Where a map folds over, the weights are negative, so that the overlap counts once.
 
@@ -172,7 +172,7 @@ def _facet_nodes(kind: Map) -> Ints:
 def _to_bezier(kind: Map) -> Floats:
     """Return the matrix that turns the values at the nodes into Bernstein coefficients."""
     nodes = kind.nodes
-    # They are the monomials in these coordinates, scaled so that they sum to one.
+    # Bernstein polynomials are the monomials in these coordinates, scaled so that they sum to one.
     both = [1 - nodes.sum(axis=1, keepdims=True), nodes] if kind.simplex else [1 - nodes, nodes]
     coordinates = np.hstack(both).clip(0)
     powers = np.rint(kind.degree * coordinates)

@@ -9,19 +9,19 @@ import numpy as np
 from dolfinx_stvem.element.cells.maps import Map
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 
-#: In a curved cell, the terms of an integrand beyond so many added degrees are round-off.
+#: The most degrees that a curved cell adds to a rule. Higher terms of an integrand are round-off.
 _MOST_SURPLUS = 10
 
 
 @dataclass(frozen=True)
 class Pieces:
-    """Images of one reference cell.
+    """Cells or facets of the background mesh, which are images of one reference cell.
 
     Attributes:
         map: The kind of their maps, which is the same on all ranks.
-        nodes: The nodes of each, shape ``(m, nodes, gdim)``.
-        curved: Whether each needs all of its nodes, or has a warped face.
-        affine: Whether all others, on all ranks, are affine images.
+        nodes: The nodes of each piece, shape ``(m, nodes, gdim)``.
+        curved: Whether each piece needs all of its nodes, or has a warped face.
+        affine: Whether all pieces that are not curved, on all ranks, are affine images.
     """
 
     map: Map
@@ -48,7 +48,7 @@ class Pieces:
         return replace(self, nodes=self.nodes[ids], curved=self.curved[ids])
 
     def map_of(self, curved: bool) -> Map:
-        """Return the simplest kind of map that serves the curved pieces, or the others."""
+        """Return the simplest kind of map that serves the curved pieces, or the straight ones."""
         return self.map if curved else Map(self.map.cell)
 
     def rule_degree(self, degree: int, curved: bool) -> int:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_stvem.element.batching import (
-    Batch,
+    CongruenceBatch,
     batches,
     congruence,
     hashed,
@@ -33,7 +33,7 @@ class Frames:
 
     Attributes:
         origin: A corner of each region, shape ``(n, gdim)``.
-        axes: Its principal axes over its extents along them, shape ``(n, dim, gdim)``.
+        axes: The principal axes of each region over its extents along them: ``(n, dim, gdim)``.
         shift: The image of the origin, shape ``(n, dim)``.
     """
 
@@ -46,7 +46,7 @@ class Frames:
         return Frames(self.origin[ids], self.axes[ids], self.shift[ids])
 
     def pack(self) -> Floats:
-        """Return one row of numbers for each frame."""
+        """Pack each frame into one row of numbers, to send it to another rank."""
         n, dim, gdim = self.axes.shape
         return np.hstack([self.origin, self.axes.reshape(n, dim * gdim), self.shift])
 
@@ -78,14 +78,14 @@ class Frames:
         return values
 
 
-class Patch(NamedTuple):
+class PieceGroup(NamedTuple):
     """The straight or the curved pieces of a batch of regions, and the rule that each has.
 
     Attributes:
         pieces: The pieces of each member, shape ``(n, count)``. The last may repeat as padding.
-        map: The kind of their maps.
+        map: The kind of the pieces' maps.
         degree: The degree of the reference rule.
-        points: Their share of each region's points, piece after piece.
+        points: The slice of each region's points that lie in these pieces, piece after piece.
     """
 
     pieces: Ints
@@ -102,15 +102,15 @@ class Rule(NamedTuple):
         offsets: The points of the batch's models, from their origins: shape ``(k, q, gdim)``.
         weights: The weights of the batch's models, which sum to one: shape ``(k, q)``.
         measures: The sums that the weights have been divided by.
-        patches: The pieces that the points lie in.
+        groups: The straight and the curved pieces that the points lie in.
         normals: On facets that are not flat, the unit normal at each point, and else None.
     """
 
-    batch: Batch
+    batch: CongruenceBatch
     offsets: Floats
     weights: Floats
     measures: Floats
-    patches: list[Patch]
+    groups: list[PieceGroup]
     normals: Floats | None
 
 
@@ -129,10 +129,10 @@ class Regions:
         members: The pieces of each region.
         flat: Whether each region is a cell or a flat facet.
         origin: The first corner of each region.
-        measures: The length, area or volume of each region. That of a curved facet is not exact.
-        kinds: The kind of each region. Those of one kind are translates, piece by piece.
+        measures: The length, area or volume of each region. It is not exact for a curved facet.
+        kinds: The kind of each region. Regions of one kind are translates, piece by piece.
         models: The first region of each kind.
-        symmetry: That of :mod:`revolved <.revolution>` regions, and else None.
+        symmetry: The symmetry of :class:`~.revolution.Revolved` regions, and else None.
     """
 
     symmetry: Symmetry | None = None
@@ -168,11 +168,11 @@ class Regions:
 
     @property
     def weight_degree(self) -> int:
-        """The degree of the factor in :meth:`weigh`."""
+        """The polynomial degree of the symmetry's weight, or 0 without a symmetry."""
         return self.symmetry.power if self.symmetry else 0
 
     def weigh(self, ids: Ints, offsets: Floats, weights: Floats) -> Floats:
-        """Put the factor of the symmetry into the weights ``(n, q)`` of points in some regions."""
+        """Return the weights ``(n, q)`` of points in some regions, times the symmetry's weight."""
         return weights
 
     def rules(
@@ -201,28 +201,30 @@ class Regions:
         for batch in batches(kinds, costs, *sizes, self.flat[ids]):
             regions = ids[batch.members]
             k = len(batch.models)
-            patches: list[Patch] = []
+            groups: list[PieceGroup] = []
             parts = []
             for curved in (False, True):
                 if size := sizes[curved][batch.members[0]]:
                     chosen, real = self._sorted[curved].padded(regions, size)
-                    start = patches[-1].points.stop if patches else 0
+                    start = groups[-1].points.stop if groups else 0
                     points = slice(start, start + size * counts[curved])
-                    patches.append(Patch(chosen, pieces.map_of(curved), degrees[curved], points))
-                    parts.append(self._map_rule(regions[:k], patches[-1], real[:k]))
+                    groups.append(
+                        PieceGroup(chosen, pieces.map_of(curved), degrees[curved], points)
+                    )
+                    parts.append(self._map_rule(regions[:k], groups[-1], real[:k]))
             offsets, weights, *normals = (_joined(arrays) for arrays in zip(*parts, strict=True))
             weights = self.weigh(regions[:k], offsets, weights)
             measures = weights.sum(axis=1)
             weights /= measures[:, None]
-            yield Rule(batch, offsets, weights, measures, patches, normals[0] if normals else None)
+            yield Rule(batch, offsets, weights, measures, groups, normals[0] if normals else None)
 
-    def _map_rule(self, regions: Ints, patch: Patch, real: Bools) -> list[Floats]:
-        """Return the offsets and weights on a patch of some regions, and normals if they vary."""
+    def _map_rule(self, regions: Ints, group: PieceGroup, real: Bools) -> list[Floats]:
+        """Return the offsets and weights on a group of pieces, and the normals if they vary."""
         k = len(regions)
-        chosen = patch.pieces[:k]
-        nodes = self.pieces.nodes[chosen, : len(patch.map.nodes)] - self.origin[regions, None, None]
-        offsets, weights, normals = patch.map.rule(
-            nodes.reshape(-1, *nodes.shape[2:]), patch.degree
+        chosen = group.pieces[:k]
+        nodes = self.pieces.nodes[chosen, : len(group.map.nodes)] - self.origin[regions, None, None]
+        offsets, weights, normals = group.map.rule(
+            nodes.reshape(-1, *nodes.shape[2:]), group.degree
         )
         arrays = [offsets.reshape(k, -1, self.gdim), (weights * real.reshape(-1, 1)).reshape(k, -1)]
         if normals is not None and not self.flat[regions[0]]:
@@ -231,7 +233,7 @@ class Regions:
         return arrays
 
     def _shapes(self) -> Ints:
-        """Return a hash of the corners of each piece, as the origin of its region sees them."""
+        """Return a hash of the corners of each piece, relative to the origin of its region."""
         corners = self.pieces.corners
         owner = self.members.rows
         parts = list(chunks(len(corners), IN_CACHE * corners.shape[1]))
@@ -311,5 +313,5 @@ class Regions:
 
 
 def _joined(arrays: Sequence[Floats]) -> Floats:
-    """Put the arrays of a rule's patches one after the other."""
+    """Concatenate the arrays of a rule's groups of pieces along the axis of the points."""
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=1)

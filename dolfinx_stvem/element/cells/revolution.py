@@ -10,7 +10,7 @@ from dolfinx_stvem.util.arrays import Floats, Ints, classify
 class Revolved(Regions):
     """Regions whose measures, rules and means have the weight of a symmetry.
 
-    The frames and the centroids stay those of the section. A facet on the axis has the measure 0.
+    The frames and the centroids are those of the section. A facet on the axis has the measure 0.
     Its means are taken without the weight, so that it has a basis like any other.
 
     Args:

@@ -27,5 +27,6 @@ class Symmetry:
 
 #: The symmetries that users can choose, by name.
 SYMMETRIES = {
-    own.name: own for own in (Symmetry("axial", 1, (1, 2)), Symmetry("spherical", 2, (1,)))
+    symmetry.name: symmetry
+    for symmetry in (Symmetry("axial", 1, (1, 2)), Symmetry("spherical", 2, (1,)))
 }

@@ -1,8 +1,8 @@
 """The eigenvectors of the upwind derivative, in which the time modes of a product do not couple.
 
 With ``D = W Λ W⁻¹``, the slab ``(D / τ ⊗ M + I ⊗ A) u = b`` becomes one problem in space,
-``(λ / τ M + A) z = r``, for each eigenvalue ``λ``. Those of a conjugate pair have conjugate
-solutions, so one of them is enough.
+``(λ / τ M + A) z = r``, for each eigenvalue ``λ``. The two problems of a conjugate pair have
+conjugate solutions, so only one is solved.
 """
 
 from functools import cache
@@ -19,9 +19,9 @@ class Decoupling(NamedTuple):
 
     Attributes:
         shifts: The real eigenvalue, if there is one, and one of each conjugate pair.
-        analysis: Their rows of ``W⁻¹``, shape ``(s, m)``.
-        synthesis: Their columns of ``W``, shape ``(m, s)``. Those of pairs are doubled, so the
-            real part of a product with it gives the Legendre modes.
+        analysis: The rows of ``W⁻¹`` that belong to the shifts, shape ``(s, m)``.
+        synthesis: The columns of ``W`` that belong to the shifts, shape ``(m, s)``. The column of a
+            conjugate pair is doubled, so the real part of a product gives the Legendre modes.
     """
 
     shifts: Complexes
@@ -30,7 +30,7 @@ class Decoupling(NamedTuple):
 
     @property
     def amplification(self) -> float:
-        """How much larger than the solution the part of one shift can be, and so its error."""
+        """The most by which one shift's part, and so its error, can exceed the solution."""
         sizes = np.linalg.norm(self.analysis, axis=1) * np.linalg.norm(self.synthesis, axis=0)
         return float(sizes.max())
 

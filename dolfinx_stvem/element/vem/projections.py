@@ -68,9 +68,9 @@ def gradient_projection(stack: Stack, mode: int) -> Floats:
 def gradient_projections(stack: Stack, conductivity: Floats) -> list[Floats]:
     """Return all time modes of ``G``, such that it is exact for the polynomials of ``Π^N``.
 
-    :func:`gradient_projection` is that, unless the body is revolved and the field has more modes
-    than ``Π* v``. What it then misses of the gradient of ``Π^N v`` is added, which gives an
-    equation for ``Π^N v``.
+    :func:`gradient_projection` is already exact, unless the body is revolved and the field has more
+    modes than ``Π* v``. In that case the part of the gradient of ``Π^N v`` that it misses is added,
+    which gives an equation for ``Π^N v``.
     """
     modes = range(stack.field.time_degree + 1)
     gradients = [gradient_projection(stack, mode) for mode in modes]
@@ -81,12 +81,14 @@ def gradient_projections(stack: Stack, conductivity: Floats) -> list[Floats]:
     fits = [energy_projection(stack, mode, gradients[mode], conductivity) for mode in modes]
     fit = np.concatenate(fits, axis=2).reshape(k, -1, stack.num_unknowns)
     field = np.linalg.solve(fit @ unknowns, fit)
-    seen = (unknowns @ field)[:, None, None]
+    field_unknowns = (unknowns @ field)[:, None, None]
     field = field.reshape(k, stack.substeps, 1, -1, stack.num_unknowns)
     for mode, gradient in enumerate(gradients):
-        own = field[:, :, :, stack.field.time == mode]
-        slopes = transposed(stack.derivatives[:, None, :, : own.shape[3], : gradient.shape[3]])
-        gradient += slopes @ own - gradient @ seen
+        field_mode = field[:, :, :, stack.field.time == mode]
+        derivatives = transposed(
+            stack.derivatives[:, None, :, : field_mode.shape[3], : gradient.shape[3]]
+        )
+        gradient += derivatives @ field_mode - gradient @ field_unknowns
     return gradients
 
 
@@ -108,16 +110,16 @@ def energy_projection(stack: Stack, mode: int, gradient: Floats, conductivity: F
         stack: The elements.
         mode: The degree of the Legendre polynomial in time.
         gradient: The same time mode of :func:`gradient_projection`.
-        conductivity: Its mean over each cell, shape ``(k, dim, dim)``.
+        conductivity: The mean conductivity of each cell, shape ``(k, dim, dim)``.
     """
     k, substeps, dim, rows, unknowns = gradient.shape
     size = dimension(dim, stack.field.degrees[mode])
     projection = np.empty((k, substeps, size, unknowns))
     projection[:, :, 0] = star_projection(stack)[:, :, np.argmax(stack.star.time == mode)]
     if size > 1:
-        slopes = stack.derivatives[:, :, 1:size, :rows].swapaxes(1, 2)
-        fluxes = (conductivity[:, None] @ slopes).reshape(k, size - 1, -1)
-        stiffness = fluxes @ transposed(slopes.reshape(fluxes.shape))
+        basis_gradients = stack.derivatives[:, :, 1:size, :rows].swapaxes(1, 2)
+        fluxes = (conductivity[:, None] @ basis_gradients).reshape(k, size - 1, -1)
+        stiffness = fluxes @ transposed(basis_gradients.reshape(fluxes.shape))
         scale = jacobi_scale(stiffness)
         # This solves stiffness @ fit = fluxes. The scaling keeps the digits in thin cells.
         fit = scale * np.linalg.solve(scale * stiffness * transposed(scale), scale * fluxes)

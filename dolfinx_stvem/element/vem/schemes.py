@@ -15,9 +15,9 @@ class Scales(NamedTuple):
     """The sizes of some cells and of their conductivity, as a scheme measures them.
 
     Attributes:
-        stiffness: What stands for ``κ / h²`` in each cell, shape ``(k,)``.
-        conductivity: What stands for ``κ`` at each facet moment, shape ``(k, r)`` or ``(k, 1)``.
-        width: What stands for ``h`` at each facet moment, with the same shape.
+        stiffness: The scheme's measure of ``κ / h²`` in each cell, shape ``(k,)``.
+        conductivity: The measure of ``κ`` at each facet moment, shape ``(k, r)`` or ``(k, 1)``.
+        width: The measure of ``h`` at each facet moment, shape ``(k, r)`` or ``(k, 1)``.
     """
 
     stiffness: Floats
@@ -34,7 +34,7 @@ class Scheme(ABC):
 
     Args:
         dim: The space dimension.
-        time_degree: The degree in time of a product. None for other schemes.
+        time_degree: The degree in time of a tensor-product scheme. None for other schemes.
 
     Attributes:
         name: What users pass as ``scheme``, and what checkpoints store.
@@ -79,7 +79,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def scales(self, stack: Stack, conductivity: Floats) -> Scales:
-        """Measure some cells, given the mean conductivity ``(k, dim, dim)`` of each."""
+        """Return the scales of some cells, given the mean conductivity ``(k, dim, dim)``."""
 
     @abstractmethod
     def stabilisation(self, stack: Stack, field: Floats, conductivity: Floats) -> list[Floats]:
@@ -88,11 +88,11 @@ class Scheme(ABC):
         Args:
             stack: The elements.
             field: ``Π^N``, shape ``(k, s, field modes, unknowns)``.
-            conductivity: Its mean over each cell, shape ``(k, dim, dim)``.
+            conductivity: The mean conductivity of each cell, shape ``(k, dim, dim)``.
         """
 
     def rule_degrees(self, p: int, wanted: int | None) -> tuple[int, int]:
-        """Return the degrees of the rules for data in space and in time, given the user's wish."""
+        """Return the degrees of the rules for data in space and time. ``wanted`` is the user's."""
         star = self.star(p)
         degree = wanted or 2 * max(star.degrees[0], star.time_degree) + 1
         return degree, degree
@@ -137,7 +137,9 @@ class Standard(Scheme):
         """
         interior = interior_moments(stack.star, stack.star) @ star_projection(stack)
         interior = interior - interior_moments(stack.star, stack.field) @ field
-        return _misfits(stack, interior, field, self.scales(stack, conductivity), self.sigma)
+        return _stabilisation_factors(
+            stack, interior, field, self.scales(stack, conductivity), self.sigma
+        )
 
 
 class Enhanced(Standard):
@@ -169,7 +171,7 @@ class Tensor(Scheme):
         return Modes(self.dim, [p + 1] * (self.time_degree + 1))
 
     def field(self, p: int) -> Modes:
-        """Return the same polynomials as :meth:`star`."""
+        """Return ``P_{p+1}`` in the cell, times ``P_q``, which is also the range of ``Π*``."""
         return self.star(p)
 
     def facet(self, p: int) -> Modes:
@@ -177,28 +179,28 @@ class Tensor(Scheme):
         return Modes(self.dim - 1, [p] * (self.time_degree + 1))
 
     def load(self, p: int) -> Modes:
-        """Return all modes of :meth:`star`."""
+        """Return all modes of ``Π* v``: ``P_{p+1}`` in the cell, times ``P_q``."""
         return self.star(p)
 
     def scales(self, stack: Stack, conductivity: Floats) -> Scales:
-        """Measure each direction on its own, by the covariance ``C`` of the points of a cell.
+        """Return scales that depend on the direction, by the covariance ``C`` of a cell.
 
         The stiffness is ``trace(κ C⁻¹) / 12``. A facet has the conductivity ``n·κn`` and the width
-        ``sqrt(12 n·Cn)``, which on a box is the length of the edges that end in it. With these,
-        the scheme is invariant under affine maps. Where ``n`` varies, the means of ``n·κn`` and of
-        ``n·sqrt(12 C) n`` stand for them. That of ``n·Cn`` would follow the short steps of a jagged
-        facet on a thin cell.
+        ``sqrt(12 n·Cn)``, which on a box is the length of the edges that end in it. With these, the
+        scheme is invariant under affine maps. Where ``n`` varies, the means of ``n·κn`` and of
+        ``n·sqrt(12 C) n`` stand for them. The mean of ``n·Cn`` would be dominated by the short
+        steps of a jagged facet on a thin cell.
         """
-        slopes = stack.derivatives[:, :, 1 : stack.dim + 1, 0]  # slopes @ slopes.T is C⁻¹
-        normals = stack.normals.reshape(len(slopes), -1, stack.dim)
+        gradients = stack.derivatives[:, :, 1 : stack.dim + 1, 0]  # times its transpose is C⁻¹
+        normals = stack.normals.reshape(len(gradients), -1, stack.dim)
         shape = *stack.areas.shape, -1
-        spread = lengths((normals @ np.linalg.inv(slopes).swapaxes(1, 2)).reshape(shape))
+        spread = lengths((normals @ np.linalg.inv(gradients).swapaxes(1, 2)).reshape(shape))
         if not stack.flat.all():
-            axes, inverse_extents, _ = np.linalg.svd(slopes)
+            axes, inverse_extents, _ = np.linalg.svd(gradients)
             means = ((normals @ axes) ** 2 / inverse_extents[:, None]).reshape(shape).sum(axis=2)
             spread = np.where(stack.flat, spread, means)
         return Scales(
-            stiffness=np.einsum("kia,kia->k", slopes, conductivity @ slopes) / 12,
+            stiffness=np.einsum("kia,kia->k", gradients, conductivity @ gradients) / 12,
             conductivity=dot(normals.reshape(shape), (normals @ conductivity).reshape(shape)),
             width=np.sqrt(12) * spread,
         )
@@ -218,17 +220,20 @@ class Tensor(Scheme):
         share = np.where(stack.degrees > p, 1 / 4 if self.dim == 2 else 1 / 2, 1)
         share = np.where(stack.flat, share, 1 / 4 / (p + 1))
         scales = scales._replace(width=scales.width / share)
-        return _misfits(stack, star_projection(stack) - field, field, scales, 10 * (p + 1))
+        return _stabilisation_factors(
+            stack, star_projection(stack) - field, field, scales, 10 * (p + 1)
+        )
 
     def rule_degrees(self, p: int, wanted: int | None) -> tuple[int, int]:
         """Return rules that are exact for masses in space, and for :meth:`time_weights`."""
         return wanted or 2 * p + 2, max(wanted or 0, 2 * self.time_degree + 4)
 
     def time_weights(self, degree: int, s: Floats) -> Floats:
-        """Let the highest mode give a datum the end value of its projection onto ``P_{q+2}``.
+        """Evaluate the test functions in time, with the highest one changed to match end values.
 
-        The fast modes of the solution follow the data, so the plain moments would leave them wrong
-        at the end of a slab. The mean is the heat that enters, and always stays.
+        The highest mode gives a datum the end value of its projection onto ``P_{q+2}``. The fast
+        modes of the solution track the data, so the plain moments would leave them wrong at the end
+        of a slab. The mean is the heat that enters, and is never changed.
         """
         if degree == 0:
             return legendre(0, s)
@@ -269,7 +274,7 @@ class Stationary(Scheme):
         return self._scheme.rule_degrees(p, wanted)[0], 0
 
 
-def _misfits(
+def _stabilisation_factors(
     stack: Stack, interior: Floats, field: Floats, scales: Scales, sigma: float
 ) -> list[Floats]:
     """Weight the moments of ``u - Π^N u``: the given ones inside, and those on the facets."""

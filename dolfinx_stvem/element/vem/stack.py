@@ -34,17 +34,18 @@ class Stack:
             the cell's basis, shape ``(k, r, a)``.
         in_time: The mean over the time-like facet of each moment's weight in time times each
             Legendre polynomial of each substep, shape ``(k, r, s, time modes)``.
-        in_normal: The same as ``in_space``, with each component of the outward unit normal as a
-            further factor: shape ``(k, r, dim, a)``.
+        in_normal: The means of ``in_space`` with each component of the outward unit normal as a
+            further factor, shape ``(k, r, dim, a)``.
         degrees: The degree of each moment's spatial weight, shape ``(k, r)``.
         flat: Whether each moment's facet is flat, shape ``(k, r)``.
         normals: Vectors whose outer products add up to the mean of ``n nᵀ`` over the facet, shape
             ``(k, r, vectors, dim)``. A flat facet needs only one, its normal.
         areas: The measure of the time-like facet over that of the stack, shape ``(k, r)``. It is
             0 for the moments that only pad a list, and on the axis of a body of revolution.
-        hoops: In such a body :attr:`Basis.hoops`, shape ``(k, a, a)``, and else None.
-        twins: If the cells see the sums of some moments, the position of the one that each is added
-            to, or else its own: shape ``(k, r)``. The added ones have no area.
+        hoops: In a body of revolution :attr:`Basis.hoops`, shape ``(k, a, a)``, and else None.
+        twins: For each moment the position of the moment that it is added to, or else its own
+            position: shape ``(k, r)``. Moments are added on tight contacts, and the added ones have
+            no area. None if no moment is added.
     """
 
     star: Modes
@@ -92,7 +93,7 @@ class Stack:
         return traces @ field.reshape(len(field), -1, field.shape[-1])
 
     def with_twins(self, matrices: Floats) -> Floats:
-        """Give the moments that are added to others the columns of those."""
+        """Return matrices in which each added moment has the column of the one it is added to."""
         if self.twins is None:
             return matrices
         interior, lateral = np.split(matrices, [self.num_interior], axis=2)
@@ -120,8 +121,10 @@ def time_coupling(mode: Ints, start: Floats, end: Floats, substeps: int, degree:
     points, weights = gauss(highest + degree)
     step = ((start + end) / 2 * substeps).astype(np.int64)
     local = (start[:, None] + (end - start)[:, None] * points) * substeps - step[:, None]
-    own = (legendre(highest, points) * weights)[mode]
+    moment_weights = (legendre(highest, points) * weights)[mode]
     coupling = np.zeros((len(mode), substeps, degree + 1))
-    coupling[np.arange(len(mode)), step] = np.einsum("rq,jrq->rj", own, legendre(degree, local))
+    coupling[np.arange(len(mode)), step] = np.einsum(
+        "rq,jrq->rj", moment_weights, legendre(degree, local)
+    )
     # What vanishes by orthogonality shall vanish exactly.
     return np.where(np.abs(coupling) > 1e-13, coupling, 0)
