@@ -23,9 +23,9 @@ class ByTag(Generic[Item]):
     """One item for the whole mesh, or one for each of some cell tags.
 
     Args:
-        name: What the user calls it.
+        name: The name of the argument, for messages.
         value: An item as the user gives it, or a mapping from tags and names to such items.
-        convert: It makes an item from a name and a value.
+        convert: The function that makes an item from a name and a value.
         sparse: Whether cells may be left without an item.
     """
 
@@ -50,7 +50,7 @@ class ByTag(Generic[Item]):
         return list(self._data.values())
 
     def regions(self, mesh: MeshData) -> list[tuple[Ints, Item]]:
-        """Return the cells of each item. This is collective."""
+        """Return pairs of some cells and their item. This is collective."""
         if not self._data and self._sparse:
             return []
         if None in self._data:
@@ -66,9 +66,9 @@ class ByTag(Generic[Item]):
         if self._sparse and unknown:
             raise ValueError(f"{self._name} names {unknown[0]!r}, which no cell has. {existing}")
         if (counts > 1).any():
-            rivals = [key for key, codes in covered.items() if codes[present[np.argmax(counts)]]]
+            keys = [key for key, codes in covered.items() if codes[present[np.argmax(counts)]]]
             raise ValueError(
-                f"{self._name} has several values for the same cells, under {rivals}. Keep one. "
+                f"{self._name} has several values for the same cells, under {keys}. Keep one. "
                 + existing
             )
         if not self._sparse and not all(tags.sets[code] for code in present):
@@ -99,7 +99,7 @@ class CellData(ByTag[Datum | Law]):
 
     @property
     def has_laws(self) -> bool:
-        """Whether it depends on the temperature anywhere."""
+        """Whether the property depends on the temperature anywhere."""
         return any(isinstance(item, Law) for item in self.items)
 
     def parts(self, mesh: MeshData) -> list[Part]:

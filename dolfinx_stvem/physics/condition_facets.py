@@ -18,12 +18,12 @@ def condition_facets(conditions: Sequence[ConditionData], mesh: MeshData) -> lis
     """Return the facets of each condition on this rank, ghosts included and the axis left out."""
     chosen = [select(mesh, bc.where, bc.inner) if bc.where else NO_INDICES for bc in conditions]
     rest = np.setdiff1d(mesh.facets.boundary, np.concatenate([NO_INDICES, *chosen]))
-    chosen = [own if bc.where else rest for bc, own in zip(conditions, chosen, strict=True)]
-    claimed = [own[mesh.facets.regions.measures[own] > 0] for own in chosen]
-    if on_any_rank(mesh.comm, np.bincount(np.concatenate([NO_INDICES, *claimed])) > 1):
-        _check_rivals(conditions, claimed, mesh)
-    for condition, own, off_the_axis in zip(conditions, chosen, claimed, strict=True):
-        if not on_any_rank(mesh.comm, len(own)):
+    chosen = [facets if bc.where else rest for bc, facets in zip(conditions, chosen, strict=True)]
+    selected = [facets[mesh.facets.regions.measures[facets] > 0] for facets in chosen]
+    if on_any_rank(mesh.comm, np.bincount(np.concatenate([NO_INDICES, *selected])) > 1):
+        _check_overlaps(conditions, selected, mesh)
+    for condition, facets, off_the_axis in zip(conditions, chosen, selected, strict=True):
+        if not on_any_rank(mesh.comm, len(facets)):
             raise ValueError(
                 f"{condition} selects no boundary facet: the other conditions claim all. Remove "
                 f"it. {list_tags(mesh)}"
@@ -33,41 +33,48 @@ def condition_facets(conditions: Sequence[ConditionData], mesh: MeshData) -> lis
                 f"{condition} selects only the axis, which has no area and needs no condition. "
                 "Remove it, or give the body a bore. Heat on the axis is a PointSource."
             )
-    return claimed
+    return selected
 
 
 def check_sheets(conditions: Sequence[ConditionData], mesh: MeshData) -> None:
-    """Tell the user of the facets that a condition plainly means, and does not get."""
+    """Report facets that a condition's ``where`` matches, but that the condition does not get.
+
+    These are inner facets of a boundary condition and boundary facets of an inner one, which give a
+    warning, and facets inside a polytope, which are an error for a tag.
+    """
     outer, inner = (
         [item for bc in conditions if bc.inner == inside for item in bc.where or ()]
         for inside in (False, True)
     )
-    served = np.zeros(mesh.marks.facet_codes.shape, dtype=bool)
+    covered = np.zeros(mesh.marks.facet_codes.shape, dtype=bool)
     if inner:
-        claimed = np.concatenate(condition_facets(conditions, mesh))
-        served = mesh.beside(claimed)
+        selected = np.concatenate(condition_facets(conditions, mesh))
+        covered = mesh.beside(selected)
         between_polytopes = mesh.beside(mesh.facets.inner)
-        insulated = np.setdiff1d(mesh.facets.boundary, np.append(claimed, mesh.facets.axis))
+        insulated = np.setdiff1d(mesh.facets.boundary, np.append(selected, mesh.facets.axis))
         for item in inner:
-            _check_swallowed(mesh, item, meant_inside(mesh, item) & ~between_polytopes)
+            _check_within_polytopes(mesh, item, meant_inside(mesh, item) & ~between_polytopes)
             if not callable(item) and on_any_rank(mesh.comm, among(mesh, item, insulated)):
                 warn(
                     f"where: {describe([item])} also has facets on the boundary; they stay "
                     "insulated. For those, add a condition without inner=True."
                 )
     for item in outer:
-        if on_any_rank(mesh.comm, meant_inside(mesh, item) & ~served):
+        if on_any_rank(mesh.comm, meant_inside(mesh, item) & ~covered):
             warn(
                 f"where: {describe([item])} also has facets inside the domain; they are left out. "
                 "For those, add a condition with inner=True."
             )
 
 
-def _check_swallowed(mesh: MeshData, item: Selector, swallowed: Bools) -> None:
-    """Refuse a tag that has facets within polytopes. A marker may fit one by chance, and warns."""
-    if not on_any_rank(mesh.comm, swallowed):
+def _check_within_polytopes(mesh: MeshData, item: Selector, within: Bools) -> None:
+    """Refuse a tag that has facets within polytopes.
+
+    A marker may match a facet within a polytope by chance, and so only gives a warning.
+    """
+    if not on_any_rank(mesh.comm, within):
         return
-    place = coordinates(first_row(mesh.comm, place_of(mesh, swallowed)))
+    place = coordinates(first_row(mesh.comm, place_of(mesh, within)))
     message = (
         f"where: {describe([item])} runs through a polytope at {place}, but a condition can only "
         "hold between two. Let the polytopes follow it: agglomerate does if you pass it in the "
@@ -78,13 +85,15 @@ def _check_swallowed(mesh: MeshData, item: Selector, swallowed: Bools) -> None:
     warn(message)
 
 
-def _check_rivals(conditions: Sequence[ConditionData], claimed: list[Ints], mesh: MeshData) -> None:
+def _check_overlaps(
+    conditions: Sequence[ConditionData], selected: list[Ints], mesh: MeshData
+) -> None:
     """Refuse two conditions on one facet, unless they may share it."""
-    pairs = combinations(zip(conditions, claimed, strict=True), 2)
-    for (first, own), (second, others) in pairs:
-        disputed = np.intersect1d(own, others, assume_unique=True)
-        if not may_share(first, second) and on_any_rank(mesh.comm, len(disputed)):
-            place = first_row(mesh.comm, mesh.facets.regions.centroids[disputed])
+    pairs = combinations(zip(conditions, selected, strict=True), 2)
+    for (first, first_facets), (second, second_facets) in pairs:
+        shared = np.intersect1d(first_facets, second_facets, assume_unique=True)
+        if not may_share(first, second) and on_any_rank(mesh.comm, len(shared)):
+            place = first_row(mesh.comm, mesh.facets.regions.centroids[shared])
             raise ValueError(
                 f"{first} and {second} both claim the facet at {place}. Give each facet one "
                 "condition; only radiation may join a film or an inflow. "
@@ -93,5 +102,5 @@ def _check_rivals(conditions: Sequence[ConditionData], claimed: list[Ints], mesh
 
 
 def _insulates(condition: ConditionData) -> bool:
-    """Tell whether a condition says no more than that no heat passes."""
+    """Tell whether a condition is a Neumann condition with zero inflow."""
     return condition.kind is NeumannBC and not condition.nonlinear and condition.datum.constant == 0

@@ -1,4 +1,4 @@
-"""Conditions on facets. A part of the boundary that none claims is insulated."""
+"""Conditions on facets. A part of the boundary without a condition is insulated."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -20,12 +20,15 @@ class BlackBody:
     constant: float
 
     def emission(self, u: Floats) -> Floats:
-        """Return the power per area. It goes on falling below absolute zero, for trial values."""
+        """Return the emitted power per area at the temperatures ``u``.
+
+        It is negative below absolute zero, so that it stays monotone for trial values.
+        """
         kelvin = u - self.absolute_zero
         return self.constant * kelvin * kelvin * kelvin * np.abs(kelvin)
 
     def temperature(self, emission: Floats) -> Floats:
-        """Return the temperatures that have some emissions."""
+        """Return the temperatures at which a black body emits some powers per area."""
         return self.absolute_zero + (np.abs(emission) / self.constant) ** 0.25
 
     def excess(self, u: Floats) -> Floats:
@@ -33,12 +36,12 @@ class BlackBody:
         return np.maximum(self.absolute_zero - u, 0)
 
     def complaint(self, u: float) -> str:
-        """Say what is wrong with such a temperature."""
+        """Return the clause of an error message for a temperature below absolute zero."""
         return "which is below absolute zero"
 
     @property
     def hint(self) -> str:
-        """What helps then."""
+        """The advice in the error message for a temperature below absolute zero."""
         return (
             f"Check the data, and that absolute_zero = {self.absolute_zero:g} of the RadiationBC "
             "suits their scale: it is 0 in kelvin, and -273.15 in degrees Celsius"
@@ -56,17 +59,19 @@ class BlackBody:
 
 @dataclass(frozen=True)
 class ConditionData:
-    """The record behind a condition.
+    """The checked arguments of a condition on facets.
 
     Attributes:
-        kind: The public class, which decides on the term in the equations.
-        where: The tags, names and markers that select its facets, or None for the rest.
+        kind: The public class, which determines the term in the equations.
+        where: The tags, names and markers that select the facets, or None for the part of the
+            boundary that has no other condition.
         datum: The given temperature or inflow.
-        coefficient: The datum on which the matrix depends, if there is one.
-        factor: In its place, what must be read at the temperature of the body: the law of an inflow
-            or of a film coefficient, or an emissivity in any form.
-        black_body: That of a radiating surface. Its emission at the ambient is then the datum.
-        inner: Whether its facets are inner ones.
+        coefficient: The film coefficient or conductance if it enters the matrix, and else None.
+        factor: What is evaluated at the temperature of the body, in place of ``coefficient``: the
+            law of an inflow or of a film coefficient, or an emissivity in any form.
+        black_body: The law of a radiating surface. ``datum`` is then the emission at the ambient
+            temperature.
+        inner: Whether the facets are inside the body.
     """
 
     kind: type
@@ -79,7 +84,7 @@ class ConditionData:
 
     @property
     def nonlinear(self) -> bool:
-        """Whether the heat that enters is no linear function of the temperature."""
+        """Whether the heat that enters is a nonlinear function of the temperature."""
         return self.factor is not None
 
     def __str__(self) -> str:
@@ -87,7 +92,7 @@ class ConditionData:
 
 
 class Condition(Facade[ConditionData]):
-    """The base of all conditions."""
+    """The base class of all conditions on facets."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +101,13 @@ class DirichletBC(Condition):
 
     Args:
         value: A number, a callable ``g(x, t)``, a DOLFINx function or the result of ``from_ufl``.
-        where: A facet tag, a name, a marker that is true at all of a facet's vertices, or a list
-            of them. None is the boundary that no other condition claims.
+        where: A facet tag, a name, a marker that is true at all of a facet's vertices, or a list of
+            them. None is the boundary that no other condition selects.
         inner: Whether ``where`` selects facets inside the body, and not on its boundary.
+
+    Example:
+        >>> cooled = stvem.DirichletBC(20.0, "inlet")
+        >>> ramp = stvem.DirichletBC(lambda x, t: 20 + 5 * t, lambda x: np.isclose(x[0], 0))
     """
 
     value: Any
@@ -117,11 +126,16 @@ class NeumannBC(Condition):
     """A given flow of heat into the body, ``κ∇u·n = inflow``.
 
     Args:
-        inflow: The heat per area and time, in any form that a :class:`DirichletBC` takes, or the
-            result of :func:`of_temperature`.
-        where: The facets, as for a :class:`DirichletBC`.
-        inner: Whether they are inner facets. The inflow is then that of a sheet, into both sides
-            together.
+        inflow: The heat per area and time: a number, a callable ``g(x, t)``, a DOLFINx function, or
+            the result of :func:`from_ufl` or :func:`of_temperature`.
+        where: A facet tag, a name, a marker that is true at all of a facet's vertices, or a list of
+            them. None is the boundary that no other condition selects.
+        inner: Whether ``where`` selects facets inside the body. The inflow is then that of a heated
+            sheet, into both sides together.
+
+    Example:
+        >>> heated = stvem.NeumannBC(1e4, "chip")
+        >>> pulsed = stvem.NeumannBC(lambda x, t: 1e4 * (t < 0.5), "chip")
     """
 
     inflow: Any
@@ -146,9 +160,17 @@ class RobinBC(Condition):
     Args:
         coefficient: The heat transfer coefficient, which must not be negative. A callable takes
             ``x`` alone. It may be the result of :func:`of_temperature`.
-        ambient: The temperature outside, in any form that a :class:`DirichletBC` takes.
-        where: The facets, as for a :class:`DirichletBC`.
-        inner: Whether they are inner facets. The film then counts once, for both sides together.
+        ambient: The temperature outside: a number, a callable ``g(x, t)``, a DOLFINx function or
+            the result of :func:`from_ufl`.
+        where: A facet tag, a name, a marker that is true at all of a facet's vertices, or a list of
+            them. None is the boundary that no other condition selects.
+        inner: Whether ``where`` selects facets inside the body. The film then counts once, for both
+            sides together.
+
+    Example:
+        >>> air = stvem.RobinBC(50.0, 25.0, "fins")
+        >>> film = stvem.of_temperature(lambda u: 1.3 * np.abs(u - 25) ** (1 / 3))
+        >>> still_air = stvem.RobinBC(film, 25.0)
     """
 
     coefficient: Any
@@ -171,11 +193,18 @@ class RadiationBC(Condition):
     It may share its facets with a :class:`RobinBC` or a :class:`NeumannBC`. Their flows add up.
 
     Args:
-        emissivity: A share between 0 and 1, in any form that a film coefficient takes.
-        ambient: The temperature of the surroundings, in any form that a :class:`DirichletBC` takes.
-        where: The facets, as for a :class:`DirichletBC`.
-        absolute_zero: Its value on the problem's scale: 0 in kelvin, -273.15 in degrees Celsius.
+        emissivity: A share between 0 and 1: a number, a callable of ``x``, a DOLFINx function, or
+            the result of :func:`from_ufl` or :func:`of_temperature`.
+        ambient: The temperature of the surroundings: a number, a callable ``g(x, t)``, a DOLFINx
+            function or the result of :func:`from_ufl`.
+        where: A facet tag, a name, a marker that is true at all of a facet's vertices, or a list of
+            them. None is the boundary that no other condition selects.
+        absolute_zero: Absolute zero on the problem's scale: 0 in kelvin, -273.15 in degrees
+            Celsius.
         stefan_boltzmann: The constant ``σ``. The default is in watts, metres and kelvin.
+
+    Example:
+        >>> radiating = stvem.RadiationBC(0.8, 25.0, "fins", absolute_zero=-273.15)
     """
 
     emissivity: Any
@@ -209,9 +238,13 @@ class Contact(Condition):
     """A resistance on inner facets. The heat flux is the conductance times the jump of ``u``.
 
     Args:
-        conductance: The heat per area, time and degree, from 0 for an insulated crack upwards. It
-            takes the forms of a film coefficient. A law gets the mean of the two temperatures.
+        conductance: The heat per area, time and degree, from 0 for an insulated crack upwards: a
+            number, a callable of ``x``, a DOLFINx function, or the result of :func:`from_ufl` or
+            :func:`of_temperature`. A law is evaluated at the mean of the two sides' temperatures.
         where: The inner facets: a facet tag, a name, a marker or a list of them.
+
+    Example:
+        >>> paste = stvem.Contact(2e4, "interface")
     """
 
     conductance: Any
@@ -219,13 +252,13 @@ class Contact(Condition):
 
     def __post_init__(self) -> None:
         film = _film("Contact conductance", self.conductance)
-        nothing = Datum("Contact", 0.0, timed=True)
+        zero = Datum("Contact", 0.0, timed=True)
         where = _selectors(self.where, inner=True)
-        super().__init__(ConditionData(Contact, where, nothing, *film, inner=True))
+        super().__init__(ConditionData(Contact, where, zero, *film, inner=True))
 
 
 def _selectors(where: Where, inner: bool) -> tuple[Selector, ...] | None:
-    """Check the facets of a condition."""
+    """Check the ``where`` and ``inner`` of a condition, and return its selectors."""
     if not isinstance(inner, bool | np.bool_):
         raise TypeError(f"inner must be True or False, not {inner!r:.80}. The facets are where.")
     items = selectors(where)
@@ -237,7 +270,7 @@ def _selectors(where: Where, inner: bool) -> tuple[Selector, ...] | None:
 
 
 def _film(name: str, value: Any) -> tuple[Datum | None, Law | None]:
-    """Return the ``coefficient`` and the ``factor`` that a film coefficient makes."""
+    """Return a film coefficient as ``(datum, None)``, or as ``(None, law)`` if it is a law."""
     beta = datum_or_law(name, value, Kind.NON_NEGATIVE, coefficient)
     return (None, beta) if isinstance(beta, Law) else (beta, None)
 

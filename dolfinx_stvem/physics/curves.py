@@ -12,13 +12,14 @@ from dolfinx_stvem.util.arrays import Floats
 #: Beyond the range of a law, its value is at least this share of that at the anchor.
 _LEAST_SHARE = 1e-3
 
-#: A function holds only between these shares of that value, or no digits would be left.
-_SHARES = 1e-12, 1e30
+#: A function counts as valid only between these multiples of its value at the anchor. Beyond them,
+#: its integral would lose all precision.
+_VALID_SHARES = 1e-12, 1e30
 
 #: A function is not tabulated beyond this temperature.
-_FARTHEST = 1e15
+_MAX_TEMPERATURE = 1e15
 
-#: So many values are evaluated at a time.
+#: The number of values that are evaluated at a time.
 _CHUNK = 2**13
 
 
@@ -27,14 +28,15 @@ class Curve:
 
     Args:
         law: The law, or a constant.
-        anchors: Typical temperatures. The first at which the law holds is the anchor.
+        anchors: Typical temperatures. The first at which the law is valid is the anchor.
         phase_change: Latent heat to add.
         relative: Whether the integral is that of the law over its value at the anchor, and equals
             the temperature there. Otherwise it starts from the temperature 0.
 
     Attributes:
         typical: The law's value at the anchor.
-        range: That of a function. A table and a constant hold everywhere.
+        range: The temperatures at which the law is valid if it is a function. None for a table or a
+            constant, which are valid everywhere.
     """
 
     def __init__(
@@ -46,43 +48,43 @@ class Curve:
     ) -> None:
         self._phase_change = phase_change
         self._law = law = law if isinstance(law, Law) else Law.constant(law)
-        found = LawRange(law, anchors)
-        self._anchor, self.typical = found.anchor, found.typical
-        found.bounds = _SHARES[0] * self.typical, _SHARES[1] * self.typical
-        self.range = None if law.table else found
+        law_range = LawRange(law, anchors)
+        self._anchor, self.typical = law_range.anchor, law_range.typical
+        law_range.bounds = _VALID_SHARES[0] * self.typical, _VALID_SHARES[1] * self.typical
+        self.range = None if law.table else law_range
         self._unit = self.typical if relative else 1.0
         self._at_the_anchor = self._anchor if relative else 0.0
         #: Whether more of the law can be tabulated, below and above.
-        self._open = [law.table is None] * 2
-        nothing = Panels(np.array([self._anchor]), np.zeros((4, 0)))
-        self._panels = Panels.of_table(law.table) if law.table else nothing
-        self._arrange()
-        self._cover(np.array([self._anchor]), integrals=False)
+        self._extensible = [law.table is None] * 2
+        empty = Panels(np.array([self._anchor]), np.zeros((4, 0)))
+        self._panels = Panels.of_table(law.table) if law.table else empty
+        self._rebuild_table()
+        self._tabulate_to(np.array([self._anchor]), integrals=False)
         if not relative:
             self._at_the_anchor = self._integral_from_zero()
-            self._arrange()
-        self._watched = self._sample()
+            self._rebuild_table()
+        self._fingerprint = self._sample()
 
     def __call__(self, u: Floats) -> tuple[Floats, Floats]:
         """Return the integral and its slope at some temperatures."""
-        self._cover(u, integrals=False)
+        self._tabulate_to(u, integrals=False)
         return _in_chunks(self._forward, u)
 
     def integral(self, u: Floats) -> Floats:
-        """Return the integral alone."""
+        """Return the integral of the law up to some temperatures."""
         return self(u)[0]
 
     def inverse(self, integrals: Floats) -> tuple[Floats, Floats]:
         """Return the temperatures at which the integral has some values, and its slopes there."""
-        self._cover(integrals, integrals=True)
+        self._tabulate_to(integrals, integrals=True)
         return _in_chunks(self._backward, integrals)
 
     def is_stale(self) -> bool:
         """Tell whether the user's function has changed since it was tabulated."""
         if self.range is None:
             return False
-        u, values = self._watched
-        self._watched = self._sample()
+        u, values = self._fingerprint
+        self._fingerprint = self._sample()
         return not np.allclose(self._law(u), values, rtol=1e-13, atol=0)
 
     def _forward(self, u: Floats) -> tuple[Floats, Floats]:
@@ -109,7 +111,7 @@ class Curve:
 
     def _integral_from_zero(self) -> float:
         """Integrate up to the anchor. Beyond its range, the law counts with its last value."""
-        self._cover(np.zeros(1), integrals=False)
+        self._tabulate_to(np.zeros(1), integrals=False)
         edge = np.zeros(1).clip(*self.range.ends) if self.range else np.zeros(1)
         beyond = self._law(edge) * edge
         if self._phase_change:
@@ -118,18 +120,18 @@ class Curve:
             beyond += melted[1] - melted[0]
         return float((beyond - self(edge)[0])[0])
 
-    def _cover(self, values: Floats, integrals: bool) -> None:
+    def _tabulate_to(self, values: Floats, integrals: bool) -> None:
         """Tabulate the law as far as some temperatures, or some integrals, reach."""
-        if not (any(self._open) and values.size):
+        if not (any(self._extensible) and values.size):
             return
         for end, direction, reach in ((0, -1, values.min()), (-1, 1, values.max())):
             count = len(self._panels.knots)
-            while self._open[end] and direction * (reach - self._end(end, integrals)) >= 0:
+            while self._extensible[end] and direction * (reach - self._end(end, integrals)) >= 0:
                 self._extend(end, direction)
                 if integrals:
-                    self._arrange()
+                    self._rebuild_table()
             if len(self._panels.knots) > count:
-                self._arrange()
+                self._rebuild_table()
 
     def _end(self, end: int, integral: bool) -> float:
         return float((self._at_the_ends if integral else self._panels.knots)[end])
@@ -139,10 +141,12 @@ class Curve:
         edge = self._panels.knots[end]
         more = next_octave(self.range, edge, direction)
         self._panels = self._panels.joined(more) if end else more.joined(self._panels)
-        self._open[end] = more.knots[end] != self.range.ends[end] and abs(edge) < _FARTHEST
+        self._extensible[end] = (
+            more.knots[end] != self.range.ends[end] and abs(edge) < _MAX_TEMPERATURE
+        )
 
-    def _arrange(self) -> None:
-        """Make a column for each panel: its start, the integral up to there, and the series."""
+    def _rebuild_table(self) -> None:
+        """Store a column for each panel: its start, the integral up to there, and the series."""
         knots, series = self._panels
         outer = np.zeros((len(series), 2))
         outer[0] = self._law(knots[[0, -1]])
@@ -174,7 +178,7 @@ class Curve:
 def _in_chunks(
     function: Callable[[Floats], tuple[Floats, Floats]], x: Floats
 ) -> tuple[Floats, Floats]:
-    """Apply a function of many passes to parts of an array that stay in the cache."""
+    """Apply a function to an array in chunks that stay in the cache."""
     if x.size <= _CHUNK:
         return function(x)
     flat = x.ravel()
@@ -195,7 +199,7 @@ def _integrate(series: Sequence[Floats] | Floats, distance: Floats) -> tuple[Flo
 
 
 def _shifted(series: Floats, distance: Floats) -> Floats:
-    """Expand power series anew, around points at some distances."""
+    """Re-expand power series around points that are shifted by some distances."""
     series = series.copy()
     for lowest in range(len(series) - 1):
         for power in range(len(series) - 1, lowest, -1):

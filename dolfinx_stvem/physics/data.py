@@ -19,7 +19,7 @@ from dolfinx_stvem.util.arrays import IN_CACHE, Floats, chunks
 from dolfinx_stvem.util.checks import blame
 from dolfinx_stvem.util.facade import Facade, Record
 
-#: It returns the values ``(m, k, N)`` of a datum with ``k`` components at ``m`` times.
+#: A reader returns the values ``(m, k, N)`` of a datum with ``k`` components at ``m`` times.
 Reader = Callable[[Sequence[float]], Floats]
 
 _NOT_IN_TIME = (
@@ -40,7 +40,7 @@ class Kind(Enum):
 
 
 class Computed(Facade[Record]):
-    """The base of results that a problem can start from. The solver reads their records."""
+    """The base class of results that can serve as the initial temperature of a problem."""
 
 
 class OfTemperature(Facade[Callable[..., Any]]):
@@ -51,17 +51,17 @@ class OfTemperature(Facade[Callable[..., Any]]):
 
 
 class Datum:
-    """One input of a problem.
+    """One input of a problem, such as a source, that may vary in space and time.
 
     Args:
-        name: What the user calls it.
+        name: The name of the input, for messages.
         value: A number or matrix, a callable, a DOLFINx function or constant, or UFL data.
         timed: Whether a callable takes the time after the points.
         kind: The values that are allowed.
 
     Attributes:
-        constant: The value, if it is the same everywhere and for good, and else None.
-        steady: Whether it does not depend on time.
+        constant: The value, if it is the same everywhere and cannot change, and else None.
+        steady: Whether the datum is constant in time.
     """
 
     def __init__(self, name: str, value: Any, timed: bool, kind: Kind = Kind.SCALAR) -> None:
@@ -82,7 +82,7 @@ class Datum:
                 "capacity, sources, inflows, film coefficients and emissivities."
             )
         if isinstance(self._value, Symbolic):
-            self.steady = self._value.steady
+            self.steady = self._value.constant_in_time
         elif callable(value):
             self.steady = not timed
             arguments = ("x", "t") if timed else ("x",)
@@ -99,7 +99,7 @@ class Datum:
 
     @property
     def opaque(self) -> bool:
-        """Whether it is a callable, of which only the values can be seen."""
+        """Whether the datum is a Python callable, which is known only by its values at points."""
         return self.constant is None and not isinstance(self._value, Symbolic)
 
     def inputs(self) -> list[Floats]:
@@ -113,12 +113,12 @@ class Datum:
         return self.constant is not None
 
     def nodal_values(self, mesh: MeshData) -> list[Floats]:
-        """If the datum is a function on the background, return its values at the nodes."""
+        """Return the nodal values if the datum is a Function on the background, and else none."""
         resolved = isinstance(self._value, Symbolic) and self.is_resolved_by(mesh)
         return [function.x.array for function in self._value.functions] if resolved else []
 
     def uniform(self, dim: int) -> Floats:
-        """Return the components of :attr:`constant`, after checking them."""
+        """Check the value of a constant datum in ``dim`` dimensions, and return its components."""
         value = np.asarray(self.constant)
         if value.ndim not in (0, 2 * (self._kind is Kind.DEFINITE)):
             raise ValueError(
@@ -130,7 +130,7 @@ class Datum:
         return self._uniform[dim][0, :, 0]
 
     def bind(self, sites: Sites, strict: bool = True) -> Reader:
-        """Prepare the datum at some points. This is collective.
+        """Return a function that evaluates the datum at some points. This is collective.
 
         Args:
             sites: The points.
@@ -188,18 +188,22 @@ class Datum:
             )
 
     def _call(self, x: Floats, times: Sequence[float], dim: int, values: Floats) -> None:
-        """Fill ``values`` ``(m, k, n)`` from the callable. They are empty for a borrowed point."""
+        """Fill ``values`` ``(m, k, n)`` from the callable. ``n`` is 0 for a dummy point."""
         function: Any = self._value
         count = x.shape[1]
-        plain = (count,) if values.shape[1] == 1 else None
+        scalar_shape = (count,) if values.shape[1] == 1 else None
         for row, t in zip(values, times, strict=True):
             try:
                 answer = function(x, t) if self._timed else function(x)
             except Exception as error:
                 blame(self.name, error)
             # A callable is probed at hundreds of times, so the usual answers take a short cut.
-            usual = type(answer) is np.ndarray and answer.shape == plain and answer.dtype == float
-            usual = usual or (plain is not None and isinstance(answer, float))
+            usual = (
+                type(answer) is np.ndarray
+                and answer.shape == scalar_shape
+                and answer.dtype == float
+            )
+            usual = usual or (scalar_shape is not None and isinstance(answer, float))
             row[:] = answer if usual else self._shaped(answer, dim, count)
 
     def _components(self, dim: int) -> int:
@@ -247,27 +251,27 @@ class Datum:
     def _checked(self, values: Floats, x: Floats | None, times: Sequence[float]) -> Floats:
         """Return the values, or raise an error that gives the first wrong one and its place."""
         valid = np.isfinite(values)
-        demand = "finite"
+        requirement = "finite"
         if valid.all():
             if self._kind in (Kind.SCALAR, Kind.VECTOR):
                 return values
             valid = np.array([admissible(row, self._kind)[None] for row in values])
-            demand = self._kind.value
+            requirement = self._kind.value
             if valid.all():
                 return values
         time, point = np.argwhere(~valid.all(axis=1))[0]
         place = "" if x is None else f" at x = {x[:, point].tolist()}"
         place += "" if self.steady else f", t = {times[time]:g}"
         value = values[time, :, point].squeeze().tolist()
-        raise ValueError(f"{self.name} must be {demand}, but is {value}{place}.")
+        raise ValueError(f"{self.name} must be {requirement}, but is {value}{place}.")
 
 
 class MappedDatum(Datum):
-    """A datum whose values are a function of those of a scalar one.
+    """A datum whose values are a function of the values of a scalar datum.
 
     Args:
-        datum: The other datum.
-        function: It maps an array of values, entry by entry.
+        datum: The scalar datum.
+        function: The function, which maps an array of values entry by entry.
     """
 
     def __init__(self, datum: Datum, function: Callable[[Floats], Floats]) -> None:
@@ -317,7 +321,7 @@ def admissible(values: Floats, kind: Kind) -> Any:
 
 
 def takes(function: Any, *arguments: str) -> bool:
-    """Tell whether something may be called with as many arguments."""
+    """Tell whether a function may be called with as many arguments as are given."""
     try:
         inspect.signature(function).bind(*arguments)
     except TypeError:

@@ -19,14 +19,14 @@ from dolfinx_stvem.util.parallel import collective, on_any_rank
 
 
 class Field:
-    """A function in a datum. Its values, and the nodes of its mesh, are read anew each time."""
+    """A DOLFINx function in a datum. Its values and its mesh's nodes are read anew each time."""
 
     def __init__(self, function: fem.Function) -> None:
         if np.iscomplexobj(function.x.array):
             raise TypeError(f"The Function {function.name} is complex. Data must be real.")
         self._function = function
         self._host = function.function_space.mesh
-        #: The search structure over the host, and the checksum of the nodes that it was made for.
+        #: The locator of the function's mesh, and the checksum of the nodes that it was made for.
         self._search: tuple[int, Locator] | None = None
         #: For each part that DOLFINx cannot evaluate, a discontinuous function to hold a copy.
         self._copies: dict[int, fem.Function] = {}
@@ -36,15 +36,15 @@ class Field:
 
         Args:
             sites: The points.
-            name: What the user calls the datum.
+            name: The name of the datum, for messages.
             strict: Whether a point outside the function's mesh is an error. If not, it gets NaN.
         """
         mesh = sites.mesh
         self._function.x.scatter_forward()
-        at_home = isinstance(mesh.support, Background) and bg.same_mesh(
+        on_background = isinstance(mesh.support, Background) and bg.same_mesh(
             self._host, mesh.support.mesh
         )
-        if at_home and not sites.between_cells:  # there it is the mean of both sides
+        if on_background and not sites.between_cells:  # there it is the mean of both sides
             return self._evaluate(sites.x[: mesh.dim].T, sites.cells).T
         if self._host.topology.dim != mesh.dim:
             raise ValueError(
@@ -64,7 +64,7 @@ class Field:
         return found[1:]
 
     def _locator(self) -> Locator:
-        """Return the search structure over the host, as that is now."""
+        """Return the locator of the function's mesh, which is rebuilt if the nodes have moved."""
         host = self._host
         checksum = bg.checksum(host)
         moved = self._search is None or self._search[0] != checksum
@@ -114,7 +114,7 @@ def _parts(function: fem.Function) -> list[fem.Function]:
 
 
 def _degree(element: Any) -> int:
-    """Return the degree of the Lagrange elements that hold an element."""
+    """Return the lowest degree of a Lagrange element whose space contains an element's space."""
     return int(element.embedded_superdegree)
 
 

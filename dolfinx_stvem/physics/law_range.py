@@ -1,7 +1,7 @@
-"""The temperatures at which a user's function holds. They are found out as they occur.
+"""The temperatures at which a user's function is valid, which are found as they occur.
 
-Beyond them, a law is continued by a constant. So a trial iterate, or an overshoot of a coarse mesh,
-does no harm, and it is for the solver to judge its result.
+Beyond its range, a law is continued by a constant. So a trial iterate, or an overshoot on a coarse
+mesh, does no harm. The solver checks whether its final result lies within the range.
 """
 
 from collections.abc import Sequence
@@ -17,13 +17,13 @@ class LawRange:
 
     Args:
         law: The law.
-        anchors: Typical temperatures. The first at which the law holds is the anchor.
+        anchors: Typical temperatures. The first at which the law is valid is the anchor.
 
     Attributes:
         typical: The law's value at the anchor.
         ends: The ends of the interval.
-        bounds: The least and the largest value that count as holding.
-        hint: What helps if the temperature leaves the interval.
+        bounds: The least and the largest value of the law that count as valid.
+        hint: The advice in the error message for a temperature outside the interval.
     """
 
     hint = (
@@ -38,21 +38,21 @@ class LawRange:
         self.bounds = -np.inf, np.inf
 
     def values(self, u: Floats) -> Floats:
-        """Evaluate the law, at the nearest end for temperatures outside."""
+        """Evaluate the law. A temperature outside the range gets the value at the nearest end."""
         values = self.leading_values(self._clipped(u))
         if len(values) == len(u):
             return values
-        self._learn(u)
+        self._find_ends(u)
         return self.law.checked(self._clipped(u))
 
     def excess(self, u: Floats) -> Floats:
-        """Return how far each temperature lies outside."""
-        self._learn(u)
+        """Return how far each temperature lies outside the range."""
+        self._find_ends(u)
         return np.abs(u - self._clipped(u))
 
     def complaint(self, u: float) -> str:
-        """Say what is wrong with the law at a temperature outside."""
-        self._learn(np.array([u]))
+        """Return the clause of an error message for a temperature outside the range."""
+        self._find_ends(np.array([u]))
         end = self._clipped(np.array([u]))[0]
         text = f"but {self.law.name} holds only {'up' if u > end else 'down'} to {end:.6g}"
         try:
@@ -74,7 +74,7 @@ class LawRange:
         return values[: len(u) if holds.all() else np.argmin(holds)] * 1.0
 
     def end_before(self, good: float, bad: float) -> float:
-        """Find and note the end between a temperature that is inside and one that is not."""
+        """Find, store and return the end of the range between a valid and a bad temperature."""
         upper = bad > good
         for _ in range(9):
             u = np.linspace(good, bad, 65)
@@ -83,8 +83,8 @@ class LawRange:
         self.ends[int(upper)] = good
         return good
 
-    def _learn(self, u: Floats) -> None:
-        """Look for the ends on the way from the anchor to some temperatures."""
+    def _find_ends(self, u: Floats) -> None:
+        """Find the ends of the range that lie between the anchor and some temperatures."""
         u = np.sort(self._clipped(u))
         for outwards in (u[u < self.anchor][::-1], u[u > self.anchor]):
             count = len(self.leading_values(outwards))
@@ -96,7 +96,7 @@ class LawRange:
 
 
 def _anchor(law: Law, candidates: Sequence[float]) -> tuple[float, float]:
-    """Return the first temperature at which a law holds, and its value there."""
+    """Return the first temperature at which a law is valid, and its value there."""
     errors = []
     for candidate in candidates:
         # A body often starts at the very end of a range, and round-off shall not push it out.

@@ -24,7 +24,7 @@ class Table:
     values: Floats
 
     def __call__(self, u: Floats) -> Floats:
-        """Interpolate linearly, and continue by constants."""
+        """Interpolate the table linearly at ``u``. Beyond its ends it is constant."""
         return np.interp(u, self.temperatures, self.values)
 
 
@@ -38,13 +38,18 @@ def of_temperature(
 
     Args:
         law: A vectorised function ``law(u)``, which returns one number for each temperature. For
-            all but the conductivity and the capacity it may be ``law(u, x, t)``. Or else the
+            all but the conductivity and the capacity it may be ``law(u, x, t)``. For a table, the
             increasing temperatures of a table.
-        values: The table's value at each temperature. It is linear between its rows, and constant
-            beyond them.
+        values: The table's value at each temperature. A table is linear between its rows, and
+            constant beyond them.
 
     Returns:
-        What :class:`HeatProblem` and the conditions take in the place of a number.
+        A law, which :class:`HeatProblem` and the conditions take in the place of a number.
+
+    Example:
+        >>> table = stvem.of_temperature([20, 400, 800], [52.0, 43.0, 27.0])
+        >>> formula = stvem.of_temperature(lambda u: 3.6e6 * (1 + 5e-4 * u))
+        >>> problem = stvem.HeatProblem(conductivity=table, capacity=formula, initial=20.0)
     """
     if values is not None:
         return OfTemperature(_table(law, values))
@@ -61,7 +66,9 @@ def of_temperature(
 def _table(temperatures: Any, values: Any) -> Table:
     """Check and copy the columns of a user's table."""
     try:
-        u, y = (np.array(own).astype(float, casting="same_kind") for own in (temperatures, values))
+        u, y = (
+            np.array(column).astype(float, casting="same_kind") for column in (temperatures, values)
+        )
     except (TypeError, ValueError):
         raise TypeError(
             "A table of of_temperature must be two lists of real numbers, not "
@@ -95,7 +102,8 @@ class PhaseChange:
     Args:
         heat: The latent heat per volume.
         solidus: The temperature at which melting begins.
-        liquidus: The one at which it ends. For a pure substance, put it a little above.
+        liquidus: The temperature at which melting ends. For a pure substance, put it a little above
+            the solidus.
     """
 
     heat: float
@@ -119,7 +127,7 @@ class PhaseChange:
 
 
 def one_number(name: str, value: Any) -> float:
-    """Check that a user's argument is a finite number."""
+    """Return a user's argument as a float, or raise an error unless it is a finite number."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be one real number, not {value!r:.80}.")
     if not np.isfinite(float(value)):
@@ -131,13 +139,13 @@ class Law:
     """An input of a problem that depends on the temperature.
 
     Args:
-        name: What the user calls it.
+        name: The name of the input, for messages.
         given: The result of :func:`of_temperature`.
         kind: The values that are allowed.
 
     Attributes:
-        table: Its table, if it is one.
-        timed: Whether it takes the points and the time after the temperatures.
+        table: The table of the law, or None if the law is a function.
+        timed: Whether the function takes the points and the time after the temperatures.
     """
 
     def __init__(self, name: str, given: OfTemperature, kind: Kind) -> None:
@@ -156,7 +164,7 @@ class Law:
 
     @classmethod
     def constant(cls, value: float) -> Law:
-        """Make a table of one positive value."""
+        """Make a law that has one positive value at all temperatures."""
         return cls("a constant", of_temperature([0], [value]), Kind.POSITIVE)
 
     def __call__(self, u: Floats, x: Floats | None = None, t: float = 0.0) -> Floats:
@@ -181,7 +189,7 @@ class Law:
         pairs = [u, u], [u, u + 1e-3 * (abs(u) or 1)]
         try:
             alone, beside = (self(np.array(pair), x, t)[0] for pair in pairs)
-        except Exception:  # that is for those to tell who need the values
+        except Exception:  # the error is raised later, where the values are needed
             return
         if abs(beside - alone) > 1e-12 * abs(alone):
             raise ValueError(
@@ -201,10 +209,10 @@ class Law:
         if allowed.all():
             return values
         i = np.argmin(allowed)
-        demand = self._kind.value if np.isfinite(values[i]) else "finite"
+        requirement = self._kind.value if np.isfinite(values[i]) else "finite"
         place = "" if x is None else f", x = {coordinates(x[:, i])}, t = {t:g}"
         raise ValueError(
-            f"{self.name} must be {demand}, but is {values[i]:.6g} at the temperature "
+            f"{self.name} must be {requirement}, but is {values[i]:.6g} at the temperature "
             f"{u[i]:.12g}{place}."
         )
 

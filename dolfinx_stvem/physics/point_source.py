@@ -15,22 +15,22 @@ from dolfinx_stvem.util.facade import Facade
 
 
 class Signal:
-    """A few numbers that may depend on time, behind one interface that checks them.
+    """The power or the position of a point source: a few numbers that may depend on time.
 
     Args:
-        name: What the user calls it.
+        name: The name of the input, for messages.
         value: The numbers, a DOLFINx constant, or a function of the time.
-        most: How many numbers it may have.
+        max_size: The largest allowed number of values.
 
     Attributes:
-        timed: Whether it is a function.
+        timed: Whether the signal is a function of the time.
     """
 
-    def __init__(self, name: str, value: Any, most: int) -> None:
+    def __init__(self, name: str, value: Any, max_size: int) -> None:
         self.name = name
         self._value = value
-        self._most = most
-        self._demand = "one real number" if most == 1 else f"up to {most} coordinates"
+        self._max_size = max_size
+        self._expected = "one real number" if max_size == 1 else f"up to {max_size} coordinates"
         self.timed = callable(value) and not isinstance(value, fem.Constant)
         if isinstance(value, OfTemperature):
             raise TypeError(f"{name} cannot depend on the temperature. A source per volume can.")
@@ -46,7 +46,7 @@ class Signal:
         else:
             constant = isinstance(self._value, fem.Constant)
             rows = [self._checked(self._value.value, None) if constant else self._value]
-        count = min(self._most, mesh.dim)
+        count = min(self._max_size, mesh.dim)
         for row in rows:
             if len(row) != count and not _in_the_plane(row, mesh):
                 raise ValueError(
@@ -69,9 +69,9 @@ class Signal:
             row = np.asarray(answer).astype(float, casting="same_kind")
         except (TypeError, ValueError):
             row = np.zeros(0)
-        if not 0 < row.size == max(row.shape, default=1) <= self._most:
+        if not 0 < row.size == max(row.shape, default=1) <= self._max_size:
             raise TypeError(
-                f"{self.name} must be {self._demand} or a function of t that returns that, but "
+                f"{self.name} must be {self._expected} or a function of t that returns that, but "
                 f"is {answer!r:.80}{when}. Make one PointSource for each point."
             )
         if not np.isfinite(row).all():
@@ -80,22 +80,22 @@ class Signal:
 
 
 def _in_the_plane(point: Floats, mesh: MeshData) -> bool:
-    """Tell whether a point has three coordinates, of which the surplus ones are 0 or the mesh's."""
+    """Tell whether a point has three coordinates, of which the extra ones are 0 or the mesh's."""
     if len(point) != 3:
         return False
-    surplus = point[mesh.dim :]
-    return not surplus.any() or np.allclose(surplus, mesh.marks.elevation or 0, atol=0)
+    extra = point[mesh.dim :]
+    return not extra.any() or np.allclose(extra, mesh.marks.elevation or 0, atol=0)
 
 
 class PointSourceData(NamedTuple):
-    """The record behind a :class:`PointSource`."""
+    """The checked arguments of a :class:`PointSource`."""
 
     power: Signal
     position: Signal
 
     @property
     def timed(self) -> bool:
-        """Whether either is a function."""
+        """Whether the power or the position is a function of the time."""
         return self.power.timed or self.position.timed
 
 
@@ -108,9 +108,14 @@ class PointSource(Facade[PointSourceData]):
 
     Args:
         power: The heat per time: a number, a DOLFINx ``Constant``, or a function of ``t``. It is
-            per depth in 2D and per area in 1D. With a symmetry, it is that of the whole ring or
-            shell.
-        position: The coordinates, in the same forms. They must lie in the mesh at all times.
+            per depth in 2D and per area in 1D. With a symmetry, it is the power of the whole ring
+            or shell.
+        position: The coordinates: a sequence, a DOLFINx ``Constant``, or a function of ``t``. They
+            must lie in the mesh at all times.
+
+    Example:
+        >>> laser = stvem.PointSource(200.0, lambda t: (0.1 + 0.5 * t, 0.5))
+        >>> problem = stvem.HeatProblem(point_sources=[laser])
     """
 
     power: Any

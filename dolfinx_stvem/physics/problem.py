@@ -19,7 +19,7 @@ from dolfinx_stvem.util.facade import Facade, unwrap
 
 @dataclass(frozen=True)
 class ProblemData:
-    """The record behind a :class:`HeatProblem`: its arguments, checked and in one form."""
+    """The arguments of a :class:`HeatProblem`, checked and converted to one form."""
 
     conductivity: CellData
     capacity: CellData
@@ -32,7 +32,7 @@ class ProblemData:
 
     @cached_property
     def has_materials(self) -> bool:
-        """Whether the conductivity or the capacity follows a law, or there is latent heat."""
+        """Whether the conductivity or the capacity is a law, or there is latent heat."""
         return self.conductivity.has_laws or self.capacity.has_laws or bool(self.latent_heat.items)
 
     @cached_property
@@ -43,12 +43,12 @@ class ProblemData:
 
     @property
     def initial_data(self) -> list[Datum]:
-        """The data of the initial temperature, unless that is a computed one."""
+        """The data of the initial temperature, or an empty list if it is a computed result."""
         return self.initial.data if isinstance(self.initial, CellData) else []
 
     @property
     def markers(self) -> list[Marker]:
-        """The functions that say where conditions hold."""
+        """The marker functions that select the facets of the conditions."""
         return [item for bc in self.conditions for item in bc.where or () if callable(item)]
 
 
@@ -74,7 +74,15 @@ class HeatProblem(Facade[ProblemData]):
         symmetry: ``"axial"`` on a mesh in 1D or 2D, or ``"spherical"`` in 1D. The mesh is then the
             section of a body of revolution, with ``x[0]`` the radius. Heat, flows and norms are
             those of the whole body, and the axis needs no condition.
-        point_sources: Some :class:`PointSource`.
+        point_sources: A sequence of :class:`PointSource` objects.
+
+    Example:
+        >>> problem = stvem.HeatProblem(
+        ...     conductivity={"aluminium": 205.0, "copper": 390.0},
+        ...     capacity={"aluminium": 2.43e6, "copper": 3.45e6},
+        ...     initial=25.0,
+        ...     bcs=[stvem.NeumannBC(1e5, "chip"), stvem.RobinBC(50.0, 25.0, "air")],
+        ... )
     """
 
     conductivity: Any = 1.0
@@ -130,7 +138,7 @@ class HeatProblem(Facade[ProblemData]):
 
 
 def _as_tuple(items: Any) -> tuple[Any, ...]:
-    """Copy a user's list, for which a single item may stand."""
+    """Return a user's list, or a single item, as a tuple."""
     return tuple(items) if isinstance(items, Iterable) else (items,)
 
 

@@ -20,19 +20,19 @@ class Points(Protocol):
 
     @property
     def x(self) -> Floats:
-        """Their coordinates, shape ``(3, N)``."""
+        """The coordinates of the points, shape ``(3, N)``."""
 
     @property
     def point_pieces(self) -> Ints:
-        """The piece that each lies in."""
+        """The piece that each point lies in."""
 
     @property
     def normals(self) -> Floats:
-        """On facets, the unit normal at each: shape ``(N, dim)``."""
+        """On facets, the unit normal at each point: shape ``(N, dim)``."""
 
 
 class Selection:
-    """Some points out of each of several lists, which are given with their indices."""
+    """A subset of points, given as pairs of a list of points and the indices chosen from it."""
 
     def __init__(self, parts: Sequence[tuple[Points, Ints]]) -> None:
         self._parts = parts
@@ -41,21 +41,24 @@ class Selection:
 
     @property
     def point_pieces(self) -> Ints:
+        """The piece that each point lies in."""
         return np.concatenate([NO_INDICES, *(p.point_pieces[chosen] for p, chosen in self._parts)])
 
     @property
     def normals(self) -> Floats:
+        """On facets, the unit normal at each point: shape ``(N, dim)``."""
         return np.vstack([points.normals[chosen] for points, chosen in self._parts])
 
 
 class Sites:
-    """Points on cells, or on facets, of a mesh. Making them is collective.
+    """The points at which data are evaluated, on cells or on facets. Making them is collective.
 
     Attributes:
         x: The points, shape ``(3, N)``.
-        total: Their number on all ranks.
+        total: The number of points on all ranks.
         portions: The arrays that a callable gets. All ranks have equally many, so that it may use
-            collective methods. Where a rank would have an empty one, it borrows a point.
+            collective methods. Where a rank would have an empty one, it gets one dummy point from
+            another rank.
         slices: The share of ``x`` that each portion holds.
     """
 
@@ -65,13 +68,13 @@ class Sites:
         self.on_facets = on_facets
         self.x = mesh.marks.lifted(points.x)
         count = self.x.shape[1]
-        own = count, self.x[:, :1].tolist()
-        ranks = mesh.comm.allgather(own) if mesh.comm.size > 1 else [own]
+        local = count, self.x[:, :1].tolist()
+        ranks = mesh.comm.allgather(local) if mesh.comm.size > 1 else [local]
         self.total: int = sum(size for size, _ in ranks)
-        most, spare = max(ranks)
-        calls = -(-most * IN_CACHE // CHUNK_SIZE)
+        max_count, dummy = max(ranks)
+        calls = -(-max_count * IN_CACHE // CHUNK_SIZE)
         self.slices = [slice(count * i // calls, count * (i + 1) // calls) for i in range(calls)]
-        self.portions = [self.x[:, s] if s.stop > s.start else np.array(spare) for s in self.slices]
+        self.portions = [self.x[:, s] if s.stop > s.start else np.array(dummy) for s in self.slices]
         self._probes: dict[Locator, Probe] = {}
 
     def __len__(self) -> int:
@@ -79,12 +82,14 @@ class Sites:
 
     @cached_property
     def between_cells(self) -> bool:
-        """Whether they lie on inner facets. The first use is collective."""
+        """Whether the points lie on inner facets. The first use is collective."""
         if not self.on_facets:
             return False
         facets = self.mesh.facets
-        own = facets.regions.members.offsets.searchsorted(self.points.point_pieces[:1], "right") - 1
-        return on_any_rank(self.mesh.comm, ~np.isin(own, facets.boundary))
+        first_facet = (
+            facets.regions.members.offsets.searchsorted(self.points.point_pieces[:1], "right") - 1
+        )
+        return on_any_rank(self.mesh.comm, ~np.isin(first_facet, facets.boundary))
 
     @cached_property
     def normals(self) -> Floats:
@@ -96,14 +101,15 @@ class Sites:
     @property
     def cells(self) -> Ints:
         """The cell of the background that each point lies in."""
-        behind = (self.mesh.facets if self.on_facets else self.mesh).piece_cells
-        return behind[self.points.point_pieces]
+        piece_cells = (self.mesh.facets if self.on_facets else self.mesh).piece_cells
+        return piece_cells[self.points.point_pieces]
 
     def probe(self, locator: Locator) -> tuple[Probe, Floats]:
         """Search another mesh for the points. This is collective.
 
         Returns:
-            The hits, and a weight for each. On the boundary, a cell on our side takes precedence.
+            The hits, and a weight for each. On the boundary, a cell on the inner side takes
+            precedence.
         """
         if locator not in self._probes:
             self._probes[locator] = Probe(locator, self.x[: self.mesh.dim].T)

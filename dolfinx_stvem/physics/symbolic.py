@@ -63,7 +63,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 
 
-#: What has a value on facets only, or as a mean, and so none at a point of a cell.
+#: The UFL types that have a value only on facets or as a mean, and none at a point of a cell.
 _NOT_POINTWISE = (
     classes.Restricted,
     classes.CellAvg,
@@ -83,15 +83,15 @@ class Symbolic:
         self.shape: tuple[int, ...] = expression.ufl_shape
         self._components = [_scalar(expression, index) for index in np.ndindex(self.shape)]
         self._steps, self._results = _in_steps(self._components)
-        #: The last step that needs each result. Freeing it then keeps the others in the cache.
+        #: The last step that needs each result. Freeing it there keeps the others in the cache.
         self._last_uses = {
             i: n for n, step in enumerate(self._steps) if step.operator for i in step.operands
         } | dict.fromkeys(self._results, -1)
         leaves = {step.leaf: None for step in self._steps if step.leaf is not None}
-        #: What is not an operator or a number, in an order that all ranks agree on.
+        #: The nodes other than operators and numbers, in an order that all ranks agree on.
         self._leaves = sorted(leaves, key=lambda leaf: getattr(leaf, "count", lambda: -1)())
         constants = algorithms.extract_type(expression, classes.Constant)
-        self.steady = time not in constants
+        self.constant_in_time = time not in constants
         self._time = time
         self._constants = sorted(constants - {time}, key=classes.Constant.count)
         self.functions = algorithms.extract_coefficients(expression)
@@ -210,7 +210,7 @@ def _scalar(expression: Any, index: tuple[int, ...]) -> Any:
 
 
 class _WithoutVariables(MultiFunction):
-    """It puts its content in the place of each ``ufl.variable``, which may hide the time."""
+    """A map that replaces each ``ufl.variable``, which may hide the time, by its content."""
 
     expr = MultiFunction.reuse_if_untouched
 
@@ -228,12 +228,12 @@ def _unindexed(node: Any) -> tuple[Any, tuple[int, ...]]:
 def from_ufl(expression: Any, *, time: fem.Constant | None = None) -> Symbolic:
     """Use a UFL expression as a coefficient, a source, an initial datum or boundary data.
 
-    Its ``Function`` and ``Constant`` objects are read anew on every slab. They may live on any
-    mesh that covers the domain. Boundary data may use ``ufl.FacetNormal``.
+    The expression's ``Function`` and ``Constant`` objects are read anew on every slab. They may
+    live on any mesh that covers the domain. Boundary data may use ``ufl.FacetNormal``.
 
     Args:
         expression: A scalar expression, or a matrix for the conductivity.
-        time: The scalar constant in it that stands for time. Its own value is left alone.
+        time: The scalar constant that stands for time in the expression. Its value is not changed.
 
     Returns:
         A datum for a :class:`HeatProblem` or a boundary condition.

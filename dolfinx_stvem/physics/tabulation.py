@@ -1,7 +1,7 @@
 """Piecewise cubics that stand for a user's function of the temperature.
 
-The function is sampled outwards from a temperature at which it holds, octave by octave, so it is
-asked only near the temperatures that occur. Its range ends where it first fails.
+The function is sampled outwards from a temperature at which it is valid, octave by octave, so it is
+evaluated only near the temperatures that occur. Its range ends where it first fails.
 """
 
 import math
@@ -13,7 +13,7 @@ from dolfinx_stvem.physics.law_range import LawRange
 from dolfinx_stvem.physics.laws import Table
 from dolfinx_stvem.util.arrays import Floats
 
-#: An octave of temperatures starts with so many panels, and may get up to so many.
+#: The initial and the largest number of panels in an octave of temperatures.
 _PANELS = 256
 _MOST_PANELS = 2**15
 
@@ -41,25 +41,25 @@ class Panels(NamedTuple):
 
     @classmethod
     def of_table(cls, table: Table) -> "Panels":
-        """Join the rows of a table by lines."""
+        """Make linear panels between the rows of a table."""
         u, values = table.temperatures, table.values
         return cls(u, np.array([values[:-1], np.diff(values) / np.diff(u)]))
 
     def joined(self, later: "Panels") -> "Panels":
-        """Append panels that start at the last knot."""
+        """Return these panels followed by ``later`` ones, which start at the last knot."""
         return Panels(
             np.append(self.knots, later.knots[1:]), np.hstack([self.series, later.series])
         )
 
 
-def next_octave(law: LawRange, start: float, direction: int) -> Panels:
-    """Tabulate a law from a temperature at which it holds to the next power of two, or to 0.
+def next_octave(law_range: LawRange, start: float, direction: int) -> Panels:
+    """Tabulate a law from a temperature at which it is valid to the next power of two, or to 0.
 
-    If its range ends before that, so do the panels.
+    If the law's range ends earlier, the panels end there.
 
     Args:
-        law: The law.
-        start: The temperature.
+        law_range: The law, with the range in which it is valid.
+        start: The temperature to start from.
         direction: 1 to go up, and -1 to go down.
     """
     inside = math.nextafter(start, direction * math.inf)
@@ -67,35 +67,39 @@ def next_octave(law: LawRange, start: float, direction: int) -> Panels:
     grid = (math.floor(inside / width) + np.linspace(0, 1, _PANELS + 1)) * width
     end = grid[-1] if direction > 0 else grid[0]
     while True:
-        low, high = np.sort([start, end]).clip(law.ends[0], law.ends[1])
+        low, high = np.sort([start, end]).clip(law_range.ends[0], law_range.ends[1])
         knots = np.unique(np.append(grid.clip(low, high), start))
-        found = _refined(law, knots, direction, _NARROWEST * width)
+        found = _refined(law_range, knots, direction, _NARROWEST * width)
         if isinstance(found, Panels):
             return found
-        end = law.end_before(start, found)
+        end = law_range.end_before(start, found)
 
 
-def _refined(law: LawRange, knots: Floats, direction: int, narrowest: float) -> Panels | float:
+def _refined(
+    law_range: LawRange, knots: Floats, direction: int, narrowest: float
+) -> Panels | float:
     """Fit cubics, or return the first temperature in a direction at which the law fails."""
     starts, ends = knots[:-1], knots[1:]
     done = [np.zeros((5, 0))]
     while len(starts):
         widths = ends - starts
         u = np.minimum(starts[:, None] + widths[:, None] * _SAMPLES, ends[:, None])
-        values = law.leading_values(u.ravel()[::direction])
+        values = law_range.leading_values(u.ravel()[::direction])
         if len(values) < u.size:
             return float(u.ravel()[::direction][len(values)])
         values = values[::direction].reshape(u.shape)
         series = _FIT @ (values[:, ::3] - values[:, :1]).T
         series[0] += values[:, 0]
         misfits = np.abs(_POWERS @ series - values.T).max(axis=0)
-        sizes = np.maximum(values.max(axis=1), 1e-3 * law.typical)
+        sizes = np.maximum(values.max(axis=1), 1e-3 * law_range.typical)
         # The samples lie off their places by round-off, which a steep law magnifies.
         slack = 4 * np.spacing(np.abs(u).max(axis=1)) * np.abs(series[1]) / widths
         fits = misfits <= _ACCURACY * sizes + slack * (widths > 64 * narrowest)
         last = fits | (widths <= narrowest) | (2 * len(starts) > _MOST_PANELS)
-        wild = misfits > 0.01 * values.min(axis=1)  # as across a jump; a cubic might change sign
-        series[:, wild] = np.outer([1, 0, 0, 0], values[wild].mean(axis=1))
+        poor_fit = misfits > 0.01 * values.min(
+            axis=1
+        )  # as across a jump; a cubic might change sign
+        series[:, poor_fit] = np.outer([1, 0, 0, 0], values[poor_fit].mean(axis=1))
         scales = np.maximum(widths, 1e-60) ** np.arange(4)[:, None]
         done.append(np.vstack([starts, series / scales])[:, last])
         starts, ends = starts[~last], ends[~last]
