@@ -26,7 +26,10 @@ class Bases:
         return self._cells(degree)
 
     def on_facets(self, if_flat: int, otherwise: int) -> FacetBasis:
-        """Return the basis of these degrees on the facets. This is collective."""
+        """Return the facet basis of degree ``if_flat`` on flat facets, and ``otherwise`` on others.
+
+        This is collective.
+        """
         regions = self._mesh.facets.regions
         return FacetBasis(regions, self._polynomials(if_flat), *self._traces(otherwise))
 
@@ -34,19 +37,19 @@ class Bases:
 def _polynomials(mesh: MeshData, degree: int) -> Basis:
     """Make a basis on the flat facets in which each ghost has the functions of its owner."""
     with collective(mesh.comm):
-        own = Basis.orthonormal(mesh.facets.regions, degree)
+        local = Basis.orthonormal(mesh.facets.regions, degree)
     if mesh.comm.size == 1:
-        return own
+        return local
     layout = mesh.facets.layout
-    rows = own.frames.pack()
+    rows = local.frames.pack()
     frames = Frames.unpack(Halo(layout, rows.shape[1]).share(rows), mesh.dim - 1, mesh.dim)
-    ghosts = Halo(layout, own.size**2).share(own.series[own.kinds])[layout.size_local :]
-    kinds = np.append(own.kinds[: layout.size_local], len(own.series) + np.arange(len(ghosts)))
-    return Basis(own.degree, frames, kinds, np.concatenate([own.series, ghosts]))
+    ghosts = Halo(layout, local.size**2).share(local.series[local.kinds])[layout.size_local :]
+    kinds = np.append(local.kinds[: layout.size_local], len(local.series) + np.arange(len(ghosts)))
+    return Basis(local.degree, frames, kinds, np.concatenate([local.series, ghosts]))
 
 
 def _traces(mesh: MeshData, degree: int) -> tuple[Traces, TraceIntegrals]:
-    """Make a basis on the other facets that this rank owns, and fetch the ghosts' integrals."""
+    """Make a basis on the owned facets that are not flat, and fetch the ghosts' integrals."""
     comm = mesh.comm
     layout = mesh.facets.layout
     regions = mesh.facets.regions

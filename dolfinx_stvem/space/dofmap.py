@@ -10,7 +10,7 @@ from dolfinx_stvem.util.parallel import Halo, Layout, fetch, first_index
 
 
 class Ghosts:
-    """A ghost update of the unknowns on some facets which, unlike a halo, keeps no communicator.
+    """A ghost update of the unknowns on some facets. Unlike a ``Halo``, it holds no communicator.
 
     Args:
         facet_map: The layout of the facets over the ranks.
@@ -79,15 +79,17 @@ class DofMap:
         # Each side couples to the blocks on the other sides of its cell.
         others = np.bincount(sides.rows, blocks)[sides.rows] - blocks
         ghosts = np.bincount(sides.rows, blocks * ghost)[sides.rows]
-        # A cell beside a ghost facet cannot be seen from the owner, so they then count as both.
+        # A cell beside a ghost facet is unknown to the owner, so its blocks count in both bounds.
         bounds = np.where(ghost, others, [others - ghosts, ghosts])
         sums = sum_rows(sides.values, bounds.T, len(self.blocks))
-        near, far = Halo(self.facet_map, 2).add(sums.astype(np.int64))[:num_facets].T
+        diagonal, off_diagonal = Halo(self.facet_map, 2).add(sums.astype(np.int64))[:num_facets].T
 
-        own = self.blocks[:num_facets]
-        near = np.minimum(near + own, self.index_map.size_local)
-        far = np.minimum(far, self.index_map.size_global - self.index_map.size_local)
-        return np.repeat(near, own), np.repeat(far, own)
+        owned_blocks = self.blocks[:num_facets]
+        diagonal = np.minimum(diagonal + owned_blocks, self.index_map.size_local)
+        off_diagonal = np.minimum(
+            off_diagonal, self.index_map.size_global - self.index_map.size_local
+        )
+        return np.repeat(diagonal, owned_blocks), np.repeat(off_diagonal, owned_blocks)
 
     def upper_couplings(self, rows: Ints) -> Ints:
         """On one rank, bound the number of blocks from the diagonal on that each block couples to.

@@ -28,12 +28,14 @@ class Joint(IntEnum):
     """How the two cells of a facet meet.
 
     Attributes:
-        PLAIN: They share its moments. A facet on the boundary counts as this too.
-        CONDITION: The same, with a condition. Its data need time-like facets of equal length.
-        LOOSE: A contact. The first set of moments is that of the leading cell, and a second one
-            that of the other.
-        TIGHT: A contact whose second set is the jump, so that the other cell sees the sum of both.
-            The conductance then stands on the diagonal alone, and may be as large as it likes.
+        PLAIN: The cells share the facet's moments. A facet on the boundary is plain too.
+        CONDITION: The cells share the moments, and the facet has a condition, whose data need
+            time-like facets of equal length.
+        LOOSE: A contact with two sets of moments: the first for the leading cell, and the second
+            for the other cell.
+        TIGHT: A contact whose second set of moments is the jump, so that the other cell uses the
+            sum of both sets. The conductance then enters only the diagonal, and may be arbitrarily
+            large.
     """
 
     PLAIN = 0
@@ -43,7 +45,7 @@ class Joint(IntEnum):
 
 
 class FacetMoments:
-    """The facet unknowns of a rank, facet after facet, those of ghost facets last.
+    """The facet unknowns of a rank, facet after facet, with the ghost facets last.
 
     A facet has the larger degree of its two cells, and is cut in time wherever either of them is.
     Its modes are those that the scheme gives to a facet or, if it is not flat, to the field. Facets
@@ -52,7 +54,7 @@ class FacetMoments:
 
     Args:
         facets: The facets.
-        scheme: It gives the modes of each degree.
+        scheme: The scheme, which gives the modes of each degree.
         degrees: The degree of each cell.
         raised: Whether each cell asks one more degree of its flat facets.
         substeps: The number of substeps of each cell.
@@ -60,14 +62,15 @@ class FacetMoments:
 
     Attributes:
         flat_modes: The modes that flat facets have on any rank, in the order of their degrees.
-        trace_modes: The same for the other facets.
+        trace_modes: The modes that the facets that are not flat have on any rank, in the order of
+            their degrees.
         pieces: The number of time-like facets over each facet.
         types: The type of each facet.
-        joints: The same.
+        joints: The :class:`Joint` of each facet.
         sizes: The number of unknowns in one set of each facet.
-        counts: The number in all of its sets.
+        counts: The number of unknowns in all sets of each facet.
         offsets: The first unknown of each facet, and their total number.
-        cell_counts: The number of unknowns that each cell sees.
+        cell_counts: The number of facet unknowns of each cell.
     """
 
     def __init__(
@@ -103,7 +106,7 @@ class FacetMoments:
         self._lengths = self.counts[first]
         self.offsets = offsets_of(self.counts)
         sides = facets.of_cells
-        self.cell_counts = sides.reduce(np.add, self._seen(np.arange(len(sides.values)))[1])
+        self.cell_counts = sides.reduce(np.add, self._side_ranges(np.arange(len(sides.values)))[1])
 
     def __len__(self) -> int:
         return int(self.offsets[-1])
@@ -148,8 +151,8 @@ class FacetMoments:
         return Ragged.from_ranges(self.offsets[facets] + second * sizes, sizes)
 
     def of_sides(self, sides: Ints) -> Ragged:
-        """Return the unknowns that the cells of some sides see there."""
-        return Ragged.from_ranges(*self._seen(sides))
+        """Return the unknowns that belong to each of some sides, which are a cell and a facet."""
+        return Ragged.from_ranges(*self._side_ranges(sides))
 
     def facets_of(self, dofs: Ints) -> Ints:
         """Return the facet of each of some unknowns."""
@@ -157,12 +160,12 @@ class FacetMoments:
 
     @cached_property
     def tight(self) -> tuple[Ints, Ints]:
-        """The first sets of the tight contacts, and their jumps."""
+        """The unknowns of the first sets of the tight contacts, and the unknowns of their jumps."""
         facets = np.flatnonzero(self.joints == Joint.TIGHT)
         return self.of_facets(facets).values, self.of_facets(facets, second=1).values
 
-    def _seen(self, sides: Ints) -> tuple[Ints, Ints]:
-        """Return the first unknown that the cell of each side sees there, and how many it sees."""
+    def _side_ranges(self, sides: Ints) -> tuple[Ints, Ints]:
+        """Return the first unknown of each side, and the number of its unknowns."""
         facets = self._facets.of_cells.values[sides]
         sizes = self.sizes[facets]
         joints = np.where(self._facets.signs[sides] < 0, self.joints[facets], Joint.PLAIN.value)

@@ -1,4 +1,4 @@
-"""The discrete space on one slab, as users see it."""
+"""The public class for the discrete space on one slab."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -41,8 +41,13 @@ class SlabSpace(Facade[Discretisation]):
             thin cells. The orders of the last two are observed, not proven.
         time_degree: The degree in time of the tensor scheme, from 0 to 8. The default is one more
             than the highest ``degree``, but at most 5. The other schemes take only None.
-        substeps: The number of equal time steps that a cell takes within a slab, given in the same
-            ways as ``degree``.
+        substeps: The number of equal time steps that a cell takes within a slab, given as an int,
+            one int for each cell of this rank, or a callable of the centroids.
+
+    Example:
+        >>> mesh = stvem.mesh.create_voronoi(MPI.COMM_WORLD, 100)
+        >>> V = stvem.SlabSpace(mesh, degree=2)
+        >>> W = stvem.SlabSpace(mesh, degree=1, scheme="tensor", time_degree=2)
     """
 
     def __init__(
@@ -74,7 +79,7 @@ class SlabSpace(Facade[Discretisation]):
 
     @property
     def mesh(self) -> PolytopalMesh:
-        """The polytopes."""
+        """The polytopal mesh of the space."""
         return self._mesh
 
     @property
@@ -84,7 +89,7 @@ class SlabSpace(Facade[Discretisation]):
 
     @property
     def degree(self) -> int | Ints:
-        """The degree if all cells of all ranks have the same, and else that of each cell."""
+        """The degree: an int if uniform over all ranks, else an array for this rank's cells."""
         space = self._record
         return space.all_degrees[0] if len(space.all_degrees) == 1 else space.degrees.copy()
 
@@ -95,7 +100,7 @@ class SlabSpace(Facade[Discretisation]):
 
     @property
     def substeps(self) -> int | Ints:
-        """The number of substeps, in the manner of :attr:`degree`."""
+        """The substeps: an int if uniform over all ranks, else an array for this rank's cells."""
         space = self._record
         return space.all_substeps[0] if len(space.all_substeps) == 1 else space.substeps.copy()
 
@@ -103,8 +108,8 @@ class SlabSpace(Facade[Discretisation]):
     def num_dofs(self) -> int:
         """The number of moments in one slab, on all ranks.
 
-        A solve adds some on contacts, and with the tensor scheme around thin cells. Its result
-        counts them.
+        A solve adds moments on contacts, and with the tensor scheme around thin cells. The result
+        of the solve includes them in its count.
         """
         return self._record.num_dofs
 
@@ -121,12 +126,12 @@ class SlabSpace(Facade[Discretisation]):
 
 
 def on_mesh(V: SlabSpace, mesh: PolytopalMesh, degree: PerCell, substeps: PerCell = 1) -> SlabSpace:
-    """Make another space with the scheme of ``V``."""
+    """Make a space on a mesh with the scheme and the degree in time of ``V``."""
     return SlabSpace(mesh, degree, scheme=V.scheme, time_degree=V.time_degree, substeps=substeps)
 
 
 def without_substeps(V: SlabSpace) -> SlabSpace:
-    """Return the space in which each cell takes one step."""
+    """Return the variant of ``V`` in which each cell takes one step in a slab."""
     return V if unwrap(V).all_substeps == [1] else on_mesh(V, V.mesh, V.degree)
 
 

@@ -30,11 +30,12 @@ def transfer(polynomials: Floats, old: Discretisation, new: Discretisation) -> F
 
     Args:
         polynomials: The coefficients ``(cells, modes)`` in the cell basis of ``old``.
-        old: Their space.
+        old: The space of the polynomials.
         new: A space on the same domain.
 
     Returns:
-        The coefficients in the basis of ``new``. If that is ``old``, they are the array passed.
+        The coefficients in the basis of ``new``. If ``new`` is ``old``, the result is
+        ``polynomials`` itself.
     """
     if new is old:
         return polynomials
@@ -83,8 +84,8 @@ def _legendre_moments(polynomials: Floats, old: Discretisation, new: Discretisat
     """Average the polynomials, and the function 1, times the Legendre products of each new cell.
 
     The integrals are taken on the intersections of the two meshes' skeletons, so they are exact
-    whether or not the meshes are nested. Each new simplex visits the ranks whose old cells it may
-    meet.
+    whether or not the meshes are nested. Each new simplex is sent to the ranks whose old cells it
+    may meet.
     """
     basis = new.basis
     source = old.basis
@@ -96,7 +97,7 @@ def _legendre_moments(polynomials: Floats, old: Discretisation, new: Discretisat
     )
     owners = new.mesh.polytopes.repeat(len(straight) // max(len(shapes), 1))
     sent, route = locator.route(*bounds(straight))
-    visitors = Simplices(
+    received = Simplices(
         route.send(straight[sent]),
         Pieces(images.map, route.send(images.nodes[sent]), route.send(images.curved[sent])),
     )
@@ -106,9 +107,9 @@ def _legendre_moments(polynomials: Floats, old: Discretisation, new: Discretisat
     degree = source.degree + basis.degree + new.mesh.cells.weight_degree
     width = max(source.size, basis.size)
     integrals = np.zeros((len(route.sources), 2, basis.size))
-    for rows, hosts, fragments in intersections(visitors.straight, locator.corners, locator.boxes):
-        for part, offsets, weights in _rules(visitors, rows, fragments, degree, width):
-            base = visitors.straight[rows[part], 0]
+    for rows, hosts, fragments in intersections(received.straight, locator.corners, locator.boxes):
+        for part, offsets, weights in _rules(received, rows, fragments, degree, width):
+            base = received.straight[rows[part], 0]
             if new.mesh.symmetry:
                 weights *= new.mesh.symmetry.weight(base[:, :1] + offsets[..., 0])
             cells = old.mesh.polytopes[hosts[part]]
@@ -129,7 +130,8 @@ def _rules(
     Args:
         simplices: The simplices.
         rows: The simplex of each fragment.
-        fragments: Their corners. These and the points are measured from that simplex's first one.
+        fragments: The corners of the fragments. They and the points of the rules are relative to
+            the first corner of the fragment's simplex.
         degree: The polynomial degree that is integrated exactly.
         width: How many numbers the caller computes at each point.
 
