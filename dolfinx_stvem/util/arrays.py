@@ -15,7 +15,7 @@ Complexes: TypeAlias = npt.NDArray[np.complexfloating[Any, Any]]
 Ints: TypeAlias = npt.NDArray[np.integer[Any]]
 Bools: TypeAlias = npt.NDArray[np.bool_]
 
-#: An array without any index.
+#: An empty array of indices.
 NO_INDICES: Ints = np.zeros(0, dtype=np.int64)
 
 #: The size of the largest temporary array in one chunk of work.
@@ -46,7 +46,7 @@ def chunks(count: int, cost: int) -> Iterator[slice]:
 
 
 def unique(values: Ints) -> Ints:
-    """Sort some integers and drop repeated ones. On large arrays, NumPy's own is far slower."""
+    """Return the distinct integers, sorted. On large arrays, ``np.unique`` is far slower."""
     values = np.sort(values, axis=None)
     return values[np.diff(values, prepend=values[:1] - 1) != 0]
 
@@ -69,7 +69,11 @@ def classify(*keys: Array) -> tuple[Ints, Ints]:
 
 
 def classify_in_order(*keys: Array) -> tuple[Ints, Ints]:
-    """Do what :func:`classify` does, but number the classes in the order in which they appear."""
+    """Number the distinct rows of some columns in the order in which they first appear.
+
+    Returns:
+        The first row of each class, and the class of each row.
+    """
     first, classes = classify(*keys)
     is_first = np.zeros(len(classes), dtype=bool)
     is_first[first] = True
@@ -83,7 +87,7 @@ def least_in_class(classes: Ints, *keys: Array) -> Ints:
 
 
 def groups(*keys: Array) -> list[Ints]:
-    """Return the rows of each class of :func:`classify`, in increasing order."""
+    """Group the rows with equal keys, and return each group's rows in increasing order."""
     members = Ragged.from_rows(classify(*keys)[1])
     return np.split(members.values, members.offsets[1:-1]) if len(members) else []
 
@@ -97,10 +101,10 @@ def sum_rows(rows: Ints, values: Array, count: int) -> Floats:
 
 
 def scatter_of(points: Floats, length: float) -> Floats:
-    """Give points ``(3, n)`` numbers that are spread evenly over ``[0, 1)``, by their places alone.
+    """Map points ``(3, n)`` to pseudo-random numbers in ``[0, 1)``, by their coordinates alone.
 
-    They serve as random numbers that are the same on any number of ranks. Points that are much
-    closer than ``length`` get similar ones.
+    The numbers are spread evenly, and are the same on any number of ranks. Points that are much
+    closer than ``length`` get similar numbers.
     """
     phases = (np.sqrt([98_317.0, 196_613.0, 393_241.0]) / length) @ points
     return phases - np.floor(phases)
@@ -122,7 +126,7 @@ def lengths(vectors: Floats) -> Floats:
 
 
 def unit_vectors(vectors: Floats) -> Floats:
-    """Scale vectors to the length 1. Those that are zero stay so."""
+    """Scale vectors to the length 1. Zero vectors stay zero."""
     return vectors / np.maximum(lengths(vectors), np.finfo(float).tiny)[..., None]
 
 

@@ -18,10 +18,10 @@ MAX_SUBSTEPS = 64
 MAX_QUADRATURE_DEGREE = 60
 
 #: The modules that stand between a user's line and a warning.
-_INSIDE = "dolfinx_stvem.", "contextlib"
+_INTERNAL_MODULES = "dolfinx_stvem.", "contextlib"
 
-#: What NumPy says if a callable treats an array as one number, and the hint.
-_SLIPS = {
+#: For each error that NumPy raises if a callable treats an array as one number, a hint.
+_VECTORISATION_HINTS = {
     "truth value of an array": "Write np.where(condition, a, b) for if and else, & and | for and "
     "and or, and np.minimum and np.maximum for min and max.",
     "can be converted to Python scalars": "Use NumPy's functions, such as np.exp for math.exp.",
@@ -72,8 +72,8 @@ def instance_of(name: str, value: object, kind: type, hint: str = "") -> None:
 def blame(
     name: str, error: Exception, gets: str = "all points at once, as x of the shape (3, n)"
 ) -> NoReturn:
-    """Raise the error of a user's callable with its name, and explain those about arrays."""
-    hints = [hint for symptom, hint in _SLIPS.items() if symptom in str(error)]
+    """Re-raise the error of a user's callable with its name, and a hint if it is not vectorised."""
+    hints = [hint for symptom, hint in _VECTORISATION_HINTS.items() if symptom in str(error)]
     if hints and type(error) in (TypeError, ValueError):
         raise type(error)(f"{name} gets {gets}. {hints[0]} ({error})") from error
     error.add_note(f"(raised by {name})")
@@ -81,7 +81,7 @@ def blame(
 
 
 def coordinates(point: Iterable[float]) -> str:
-    """Write a point for a message."""
+    """Format the coordinates of a point for a message."""
     return f"({', '.join(f'{x:.4g}' for x in point)})"
 
 
@@ -93,11 +93,11 @@ class AccuracyWarning(UserWarning):
 AccuracyWarnings: TypeAlias = Mapping[str, str]
 
 
-def warn_of(doubts: AccuracyWarnings, told: set[str]) -> None:
-    """Warn of the doubts whose keys are not in ``told``, and add them to it."""
-    for key, message in doubts.items():
-        if key not in told:
-            told.add(key)
+def warn_of(messages: AccuracyWarnings, issued: set[str]) -> None:
+    """Issue each accuracy warning whose key is not yet in ``issued``, and add its key there."""
+    for key, message in messages.items():
+        if key not in issued:
+            issued.add(key)
             warn(message, AccuracyWarning)
 
 
@@ -105,7 +105,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue a warning that points at the user's line, however deep in the package it arises."""
     level = 1
     frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith(_INSIDE):
+    while frame and frame.f_globals.get("__name__", "").startswith(_INTERNAL_MODULES):
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)

@@ -1,4 +1,4 @@
-"""MPI's communicators, of which a process has few. DOLFINx aborts when it cannot get one."""
+"""A check that MPI has communicators left, because DOLFINx aborts when it cannot get one."""
 
 import gc
 
@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 from dolfinx_stvem.util.parallel import Comm, on_any_rank
 
-#: No mesh or solver takes more than so many at a time.
+#: The most communicators that a mesh or a solver takes at a time.
 _RESERVE = 48
 
 
@@ -25,7 +25,10 @@ def require_communicators(comm: Comm) -> None:
 
 
 def _has_reserve() -> bool:
-    """Try to take the reserve. Communicators of one rank come from the same supply as others."""
+    """Tell whether this rank can create ``_RESERVE`` more communicators.
+
+    Communicators of one rank come from the same supply as all others.
+    """
     taken: list[Comm] = []
     try:
         while len(taken) < _RESERVE:

@@ -29,8 +29,8 @@ _OUT_OF_STEP = (
 )
 
 
-def _portable(error: Exception) -> Exception:
-    """Return the error itself if it survives the trip to another rank, and else its text."""
+def _picklable(error: Exception) -> Exception:
+    """Return the error if it survives pickling, and else a RuntimeError with its text."""
     try:
         if str(pickle.loads(pickle.dumps(error))) == str(error):
             return error
@@ -39,11 +39,11 @@ def _portable(error: Exception) -> Exception:
     return RuntimeError(f"{type(error).__name__}: {error}")
 
 
-class _Block:
-    """A block of local work, at whose end the ranks meet.
+class _CollectiveBlock:
+    """A block of local work, at whose end the ranks synchronise.
 
-    A user's callable in it may use a collective method of this package. The ranks then meet before
-    each such use too, so that none waits for a rank that has left the block.
+    A user's callable in the block may use a collective method of this package. The ranks then also
+    synchronise before each use, so that none waits for a rank that has left the block.
 
     Attributes:
         failure: The error that all ranks have agreed on, if there is one.
@@ -53,7 +53,7 @@ class _Block:
         self.comm = comm
         self.failure: Exception | None = None
 
-    def meet(self, error: Exception | None, inside: bool) -> None:
+    def synchronise(self, error: Exception | None, inside: bool) -> None:
         """Raise an error on all ranks if one has failed, or if only some are still inside."""
         comm = self.comm
         if self.failure is None:
@@ -61,27 +61,29 @@ class _Block:
             comm.Allreduce(MPI.IN_PLACE, state, MPI.MIN)
             first, all_inside, all_outside = state.tolist()
             if first < comm.size:
-                own = error if comm.rank == first else None
-                shared = comm.bcast(None if own is None else _portable(own), root=first)
+                local_error = error if comm.rank == first else None
+                shared = comm.bcast(
+                    None if local_error is None else _picklable(local_error), root=first
+                )
                 shared.add_note(f"(raised on rank {first} of {comm.size})")
-                self.failure = shared if own is None else own
+                self.failure = shared if local_error is None else local_error
             elif not (all_inside or all_outside):
                 self.failure = RuntimeError(_OUT_OF_STEP)
         if self.failure is not None:
             raise self.failure
 
 
-_OPEN_BLOCK: ContextVar[_Block | None] = ContextVar("block", default=None)
+_OPEN_BLOCK: ContextVar[_CollectiveBlock | None] = ContextVar("block", default=None)
 
 
 @contextmanager
 def collective(comm: Comm) -> Iterator[None]:
-    """Raise on all ranks what the block raises on any. The block must not communicate."""
+    """Raise on all ranks an error that the block raises on any. The block must not communicate."""
     if comm.size == 1:
         yield
         return
-    _meet_inside_a_block(comm)
-    block = _Block(comm)
+    _synchronise_in_block(comm)
+    block = _CollectiveBlock(comm)
     token = _OPEN_BLOCK.set(block)
     error = None
     try:
@@ -90,18 +92,21 @@ def collective(comm: Comm) -> Iterator[None]:
         error = caught
     finally:
         _OPEN_BLOCK.reset(token)
-    block.meet(error, inside=False)
+    block.synchronise(error, inside=False)
 
 
-def _meet_inside_a_block(comm: Comm) -> None:
+def _synchronise_in_block(comm: Comm) -> None:
     """If the ranks are about to communicate within a block, make sure that all of them are."""
     block = _OPEN_BLOCK.get()
     if block is not None and block.comm.size == comm.size:
-        block.meet(None, inside=True)
+        block.synchronise(None, inside=True)
 
 
 def on_root(comm: Comm, work: Callable[[], _T]) -> _T | None:
-    """Do some work on rank 0, and pass its errors and warnings on to all ranks."""
+    """Call ``work`` on rank 0, and pass its errors and warnings on to all ranks.
+
+    The result is returned on rank 0, and None on the other ranks.
+    """
     with collective(comm), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         result = work() if comm.rank == 0 else None
@@ -115,10 +120,10 @@ def on_root(comm: Comm, work: Callable[[], _T]) -> _T | None:
 
 
 def reduce(comm: Comm, values: npt.ArrayLike | Sequence[Any], op: MPI.Op = MPI.SUM) -> Floats:
-    """Combine numbers of all ranks, entry by entry."""
+    """Reduce numbers over all ranks, entry by entry, and return the result on each rank."""
     total = np.array(values, dtype=float, order="C")
     if comm.size > 1:
-        _meet_inside_a_block(comm)
+        _synchronise_in_block(comm)
         comm.Allreduce(MPI.IN_PLACE, total, op)
     return total
 
@@ -138,7 +143,7 @@ def extremes(comm: Comm, values: Floats) -> tuple[Floats, Floats]:
 def among_the_largest(comm: Comm, values: Floats, count: int, at_least: bool = False) -> Bools:
     """Mark up to ``count`` of the largest positive values of all ranks.
 
-    Values are sorted into bins, so that no rank needs all, and equal ones fare alike. With
+    Values are sorted into bins, so that no rank needs all, and equal values are marked alike. With
     ``at_least``, the bin of the largest is marked however many it holds.
     """
     positive = values > 0
@@ -245,23 +250,25 @@ def fetch(comm: Comm, rows: Array, indices: Ints) -> Array:
 
 
 def occur(comm: Comm, asked: Ints, keys: Ints) -> Bools:
-    """Tell whether each of some keys is among the ``keys`` of any rank."""
+    """Tell whether each of the keys ``asked`` is among the ``keys`` of any rank."""
     known = np.unique(keys)
-    questions, rows = np.unique(asked.ravel(), return_inverse=True)
-    route = Route(comm, questions % comm.size)
-    found = np.isin(route.send(questions), Route(comm, known % comm.size).send(known))
+    distinct_keys, rows = np.unique(asked.ravel(), return_inverse=True)
+    route = Route(comm, distinct_keys % comm.size)
+    found = np.isin(route.send(distinct_keys), Route(comm, known % comm.size).send(known))
     return route.reply(found)[rows].reshape(asked.shape)
 
 
 class Layout(NamedTuple):
-    """Indices over the ranks. Unlike an ``IndexMap`` of DOLFINx, it takes up no communicator.
+    """The distribution of indices over the ranks, like an ``IndexMap`` of DOLFINx.
+
+    Unlike an ``IndexMap``, a layout does not duplicate the communicator.
 
     Attributes:
-        comm: The ranks.
+        comm: The communicator.
         size_local: The number of indices that this rank owns.
-        size_global: That of all ranks.
-        ghosts: The global index of each further one that this rank has.
-        owners: The rank that owns each of these.
+        size_global: The number of indices that all ranks own together.
+        ghosts: The global index of each ghost of this rank.
+        owners: The rank that owns each ghost.
     """
 
     comm: Comm

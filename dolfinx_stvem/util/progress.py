@@ -30,7 +30,7 @@ class TimeBar:
         )
 
     def advance(self, t: float) -> None:
-        """Count a slab that ends at a time."""
+        """Advance the bar by one slab, which ends at the time ``t``."""
         self._slabs += 1
         self._bar.set_description_str(self._describe(t), refresh=False)
         self._bar.n = self._share(t)

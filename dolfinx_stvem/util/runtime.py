@@ -1,4 +1,4 @@
-"""What the process needs: its libraries, one BLAS thread per rank, and a way out of MPI."""
+"""The set-up of the process: its libraries, one BLAS thread per rank, and Ctrl-C under MPI."""
 
 import importlib
 import os
@@ -15,7 +15,7 @@ _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 
 
 def _load_libraries() -> None:
-    """Import MPI, DOLFINx and PETSc, and refuse versions that do not serve."""
+    """Import MPI, DOLFINx and PETSc, and refuse unsupported versions."""
     try:  # MPI comes first: some builds of the others do not find its library by themselves.
         names = ("mpi4py.MPI", "dolfinx", "petsc4py.PETSc")
         _, dolfinx, petsc = (importlib.import_module(name) for name in names)
