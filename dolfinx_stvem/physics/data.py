@@ -98,7 +98,7 @@ class Datum:
             self.uniform(min(dim, 3))
 
     @property
-    def opaque(self) -> bool:
+    def is_callable(self) -> bool:
         """Whether the datum is a Python callable, which is known only by its values at points."""
         return self.constant is None and not isinstance(self._value, Symbolic)
 
@@ -146,7 +146,7 @@ class Datum:
         if self.constant is not None:
             column = self.uniform(dim)[:, None]
             return lambda times: np.broadcast_to(column, (len(times), *shape))
-        symbolic = None if self.opaque else self._value.bind(sites, self.name, strict)
+        symbolic = None if self.is_callable else self._value.bind(sites, self.name, strict)
 
         def read(times: Sequence[float]) -> Floats:
             values = np.empty((len(times), *shape))
@@ -165,7 +165,7 @@ class Datum:
 
     def check_pointwise(self, sites: Sites, t: float, values: Floats) -> None:
         """Refuse a callable whose ``values`` ``(k, N)`` at a time depend on the other points."""
-        if not (self.opaque and sites.portions):
+        if not (self.is_callable and sites.portions):
             return
         x = sites.portions[-1]
         dim = sites.mesh.dim
@@ -289,7 +289,7 @@ class MappedDatum(Datum):
         return lambda times: self._function(read(times))
 
     def check_pointwise(self, sites: Sites, t: float, values: Floats) -> None:
-        if self.opaque:
+        if self.is_callable:
             self._datum.check_pointwise(sites, t, self._datum.bind(sites)([t])[0])
 
 

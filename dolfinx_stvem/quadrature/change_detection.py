@@ -12,7 +12,7 @@ from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.data import Reader
 from dolfinx_stvem.physics.sites import Sites
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, in_3d, scatter_of
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, in_3d, pseudo_random
 from dolfinx_stvem.util.parallel import collective, on_any_rank, reduce
 
 #: A callable is evaluated on a rule in each piece if that takes at most this many points. Otherwise
@@ -58,10 +58,10 @@ class ChangeDetector:
         self._callables: list[tuple[Reader, Floats]] = []
         for ids, data in parts:
             for datum in data:
-                if datum.opaque:
+                if datum.is_callable:
                     regions = mesh.facets.regions if on_facets else mesh.cells
                     sites = Sites(mesh, _check_points(mesh, regions, ids), on_facets)
-                    weights = 1 + scatter_of(sites.x, float(mesh.diameter_range[0]))
+                    weights = 1 + pseudo_random(sites.x, float(mesh.diameter_range[0]))
                     self._callables.append((datum.bind(sites, strict=False), weights))
 
     def read(self, t: float = 0.0) -> Fingerprint:

@@ -121,7 +121,7 @@ class Integration:
             self._adaptive and self._regions.dim > 0 and not data[0].is_resolved_by(mesh)
         )
         #: Whether a callable has only returned zeros, so that it must be checked again.
-        self._unchecked = data[0].opaque
+        self._unchecked = data[0].is_callable
         self._sample_points = SamplePoints(portions, data[0], self._diagnostics)
         self.candidates = CandidateCells(mesh.comm, self._regions)
         self._last_oversampled: _OversampledPoints | None = None

@@ -9,7 +9,7 @@ from dolfinx_stvem.physics.sites import Portion, Selection, Sites
 from dolfinx_stvem.quadrature.diagnostics import QuadratureDiagnostics
 from dolfinx_stvem.quadrature.time_rules import TimeRule, adapted_rule
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.util.arrays import Floats, chunks, scatter_of
+from dolfinx_stvem.util.arrays import Floats, chunks, pseudo_random
 from dolfinx_stvem.util.parallel import collective, reduce
 
 #: The mean number of sample points in a region, and their least and largest number in all.
@@ -56,7 +56,7 @@ class SamplePoints:
         sites = self._choose(portion_sums)
         read = self._datum.bind(sites)
         # With random signs, the changes at different points do not cancel in all of the sums.
-        random = scatter_of(sites.x, 0.7 * self._length)
+        random = pseudo_random(sites.x, 0.7 * self._length)
         signs = 1 - 2 * np.floor(random[:, None] * [0, 1, 2, 4] % 1 * 2)
 
         def series(points: Floats) -> Floats:
@@ -91,7 +91,7 @@ class SamplePoints:
         If the regions are few, one number in each is zero, so that each gets a sample point.
         """
         by_portion = [
-            scatter_of(p.sites.x, self._length).astype(np.float32) for p in self._portions
+            pseudo_random(p.sites.x, self._length).astype(np.float32) for p in self._portions
         ]
         if self._num_regions <= _MOST_POINTS:
             for random, (integrator, _) in zip(by_portion, self._portions, strict=True):

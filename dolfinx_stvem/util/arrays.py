@@ -100,7 +100,7 @@ def sum_rows(rows: Ints, values: Array, count: int) -> Floats:
     return total.astype(float, copy=False).reshape(count, *values.shape[1:])
 
 
-def scatter_of(points: Floats, length: float) -> Floats:
+def pseudo_random(points: Floats, length: float) -> Floats:
     """Map points ``(3, n)`` to pseudo-random numbers in ``[0, 1)``, by their coordinates alone.
 
     The numbers are spread evenly, and are the same on any number of ranks. Points that are much
