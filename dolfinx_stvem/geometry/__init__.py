@@ -1,1 +1,1 @@
-"""Serial geometry in NumPy: describe, mend and cut listed cells, and make Voronoi diagrams."""
+"""Serial geometry in NumPy: describe, repair and cut listed cells, and make Voronoi diagrams."""

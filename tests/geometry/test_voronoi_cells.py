@@ -6,7 +6,7 @@ from tessellations import area, check, facet_vertices, measures, volumes
 
 from dolfinx_stvem.geometry.tessellation.tessellate import tessellate
 from dolfinx_stvem.geometry.voronoi.centroidal import voronoi
-from dolfinx_stvem.geometry.voronoi.diagram import Diagram
+from dolfinx_stvem.geometry.voronoi.diagram import VoronoiDiagram
 from dolfinx_stvem.util.arrays import sum_rows
 
 pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("error")]
@@ -64,7 +64,7 @@ def test_lloyd_may_converge_to_a_grid(num_cells, dim):
 def test_vertices_are_nearest_to_their_own_seeds(dim):
     half = np.array([1, 0.5, 0.7])[:dim]
     seeds = half * np.random.default_rng(0).uniform(-1, 1, (80, dim))
-    diagram = Diagram(seeds, half)
+    diagram = VoronoiDiagram(seeds, half)
     distances = np.linalg.norm(diagram.vertices()[:, None] - seeds, axis=2)
     vertex, column = np.nonzero(diagram.sites < len(seeds))
     own = distances[vertex, diagram.sites[vertex, column]]

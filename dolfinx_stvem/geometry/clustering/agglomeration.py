@@ -19,10 +19,11 @@ from dolfinx_stvem.util.arrays import (
     lengths,
 )
 
-#: The search for a gap looks at so many walls of an agglomerate, at most.
+#: The search for a gap looks at no more than this many boundary facets of an agglomerate.
 _SAMPLE = 64
 
-#: A gap counts if its walls have this share of the area of a cross-section. Pinholes do not.
+#: A gap counts if its boundary facets have this share of the area of a cross-section. Pinholes do
+#: not.
 _LARGE_GAP = 0.1
 
 _SMOOTHING_SWEEPS = 3
@@ -32,7 +33,7 @@ _SMOOTHING_SWEEPS = 3
 _LARGE_CELL = 2
 
 
-class Cells(NamedTuple):
+class CellGraph(NamedTuple):
     """The cells to merge: their pairs of neighbours, their centres, and their volumes."""
 
     pairs: Pairs
@@ -40,16 +41,16 @@ class Cells(NamedTuple):
     volumes: Floats
 
 
-class Walls(NamedTuple):
-    """The pieces of the domain's boundary: the cell, centre and outward area vector of each."""
+class BoundaryFacets(NamedTuple):
+    """The facets of the domain's boundary: the cell, centre and outward area vector of each."""
 
     cells: Ints
     centres: Floats
     areas: Floats
 
 
-def agglomerates(cells: Cells, walls: Walls, materials: Ints, size: float) -> Ints:
-    """Number clusters of about ``size`` cells, each within one material.
+def agglomerates(cells: CellGraph, boundary: BoundaryFacets, materials: Ints, size: float) -> Ints:
+    """Return the cluster of each cell. A cluster has about ``size`` cells, of one material.
 
     The connected parts are halved again and again. Since a half that falls apart goes on as several
     parts, a cluster follows the shape of the domain.
@@ -65,24 +66,26 @@ def agglomerates(cells: Cells, walls: Walls, materials: Ints, size: float) -> In
         shares = np.where(counts > 1, left / np.maximum(counts, 1), 1)
         beyond = halve(cells.centres, weights, parts, shares)
         halves = np.column_stack([left, counts - left]).ravel()
-        parts, counts = _share_out(cells.pairs, weights, 2 * parts + beyond, halves)
+        parts, counts = _allocate_clusters(cells.pairs, weights, 2 * parts + beyond, halves)
 
-    clusters = _absorb(cells, bodies, parts, counts[parts] > 0)
+    clusters = _join_nearest_cores(cells, bodies, parts, counts[parts] > 0)
     for _ in range(_SMOOTHING_SWEEPS):
         clusters = _smooth(cells.pairs, bodies, clusters)
     while True:
         one_each = np.ones(clusters.max() + 1, dtype=np.int64)
-        parts, counts = _share_out(cells.pairs, weights, clusters, one_each)
-        clusters = _absorb(cells, bodies, parts, counts[parts] > 0)
-        beyond = _beyond_a_gap(cells, walls, clusters)
+        parts, counts = _allocate_clusters(cells.pairs, weights, clusters, one_each)
+        clusters = _join_nearest_cores(cells, bodies, parts, counts[parts] > 0)
+        beyond = _beyond_a_gap(cells, boundary, clusters)
         divided = classify(clusters, beyond)[1]
         if divided.max() == clusters.max():
             return clusters
         clusters = divided
 
 
-def _share_out(pairs: Pairs, weights: Floats, parts: Ints, counts: Ints) -> tuple[Ints, Ints]:
-    """Split parts into their components, and share each one's count of clusters out among them.
+def _allocate_clusters(
+    pairs: Pairs, weights: Floats, parts: Ints, counts: Ints
+) -> tuple[Ints, Ints]:
+    """Split parts into their components, and divide each part's count of clusters among these.
 
     The largest component gets at least one, and small ones get none.
     """
@@ -100,8 +103,8 @@ def _share_out(pairs: Pairs, weights: Floats, parts: Ints, counts: Ints) -> tupl
     return pieces, shares
 
 
-def _absorb(cells: Cells, bodies: Ints, parts: Ints, cores: Bools) -> Ints:
-    """Let the cells that are not in a core join the nearest one, and number the results."""
+def _join_nearest_cores(cells: CellGraph, bodies: Ints, parts: Ints, cores: Bools) -> Ints:
+    """Join each cell outside a core to the nearest core, and return the cluster of each cell."""
     nearest = nearest_cores(cells.pairs, cells.centres, bodies, cores)
     used = np.bincount(parts[cores]) > 0
     return (np.cumsum(used) - 1)[parts[nearest]]
@@ -111,8 +114,13 @@ def _smooth(pairs: Pairs, bodies: Ints, clusters: Ints) -> Ints:
     """Move the cells that have one neighbour in their own cluster, and more in another."""
     cells, others = np.concatenate(pairs), np.concatenate(pairs[::-1])
     inside = clusters[cells] == clusters[others]
-    loose = np.bincount(cells[inside], minlength=len(clusters)) == 1
-    outward = ~inside & loose[cells] & (bodies[cells] == bodies[others]) & ~loose[others]
+    weakly_attached = np.bincount(cells[inside], minlength=len(clusters)) == 1
+    outward = (
+        ~inside
+        & weakly_attached[cells]
+        & (bodies[cells] == bodies[others])
+        & ~weakly_attached[others]
+    )
     cells = cells[outward]
     targets = clusters[others[outward]]
     first, kind = classify(cells, targets)
@@ -122,37 +130,37 @@ def _smooth(pairs: Pairs, bodies: Ints, clusters: Ints) -> Ints:
     return smoothed
 
 
-def _beyond_a_gap(cells: Cells, walls: Walls, clusters: Ints) -> Bools:
-    """Find a gap in each cluster that has one, and mark its cells on one side of that."""
+def _beyond_a_gap(cells: CellGraph, boundary: BoundaryFacets, clusters: Ints) -> Bools:
+    """Find a gap in each cluster that has one, and mark the cells on one side of the gap."""
     dim = cells.centres.shape[1]
     count = clusters.max() + 1
     origins = np.zeros((count, dim))
     normals = np.zeros((count, dim))
-    of_clusters = Ragged.from_rows(clusters[walls.cells], count)
+    of_clusters = Ragged.from_rows(clusters[boundary.cells], count)
     sections = np.bincount(clusters, cells.volumes) ** (1 - 1 / dim)
-    suspects = np.flatnonzero(of_clusters.counts > 1)
-    samples = np.minimum(2 ** np.frexp(of_clusters.counts[suspects] - 1)[1], _SAMPLE)
+    candidates = np.flatnonzero(of_clusters.counts > 1)
+    samples = np.minimum(2 ** np.frexp(of_clusters.counts[candidates] - 1)[1], _SAMPLE)
     for members in groups(samples):
         sample = samples[members[0]]
         for part in chunks(len(members), 4 * sample**2):
-            some = suspects[members[part]]
+            some = candidates[members[part]]
             totals = of_clusters.counts[some, None]
             chosen = of_clusters.values[
                 of_clusters.offsets[some, None] + np.arange(sample) * totals // sample
             ]
-            x = walls.centres[chosen]
-            facing = _facing(x - x[:, :1], walls.areas[chosen])
-            facing &= walls.cells[chosen][:, :, None] != walls.cells[chosen][:, None]
-            areas = lengths(walls.areas[chosen]) * facing.any(axis=2) * totals / sample
+            x = boundary.centres[chosen]
+            facing = _facing(x - x[:, :1], boundary.areas[chosen])
+            facing &= boundary.cells[chosen][:, :, None] != boundary.cells[chosen][:, None]
+            areas = lengths(boundary.areas[chosen]) * facing.any(axis=2) * totals / sample
             rows = np.flatnonzero(areas.sum(axis=1) > _LARGE_GAP * sections[some])
-            wall = areas[rows].argmax(axis=1)
-            origins[some[rows]] = (x[rows, wall] + x[rows, facing[rows, wall].argmax(axis=1)]) / 2
-            normals[some[rows]] = walls.areas[chosen[rows, wall]]
+            facet = areas[rows].argmax(axis=1)
+            origins[some[rows]] = (x[rows, facet] + x[rows, facing[rows, facet].argmax(axis=1)]) / 2
+            normals[some[rows]] = boundary.areas[chosen[rows, facet]]
     return dot(cells.centres - origins[clusters], normals[clusters]) > 0
 
 
 def _facing(centres: Floats, areas: Floats) -> Bools:
-    """Tell for each two of some sets ``(n, walls, dim)`` whether they look at each other."""
+    """Tell which pairs of facets face each other, within sets of shape ``(n, facets, dim)``."""
     normals = areas / lengths(areas)[..., None]
     squares = dot(centres, centres)
     distances = squares[:, :, None] + squares[:, None] - 2 * centres @ transposed(centres)

@@ -24,7 +24,7 @@ def bisect(points: Floats, weights: Floats, groups: Ints, parts: Ints) -> Ints:
     Ties are broken by position, so the result does not depend on the order of the points.
 
     Returns:
-        The part of each point; those of one group are consecutive, and some may be empty.
+        The part of each point; the parts of one group are consecutive, and some may be empty.
     """
     result = offsets_of(parts)[groups]
     counts = np.zeros(parts.sum(), dtype=np.int64)
@@ -57,12 +57,12 @@ def halve(points: Floats, weights: Floats, groups: Ints, shares: Floats) -> Bool
 
 
 def partition(points: Floats, weights: Floats, parts: int) -> Ints:
-    """Cut all points into a number of parts, as :func:`bisect` cuts one group."""
+    """Cut points into ``parts`` parts of equal weight, and return the part of each point."""
     return bisect(points, weights, np.zeros(len(points), dtype=np.int64), np.array([parts]))
 
 
 def _within(pairs: Pairs, groups: Ints) -> Pairs:
-    """Keep those pairs of neighbours that lie in one group."""
+    """Return the pairs of neighbours whose two cells lie in one group."""
     a, b = pairs
     kept = groups[a] == groups[b]
     return a[kept], b[kept]
@@ -95,12 +95,12 @@ def cluster(pairs: Pairs, points: Floats, weights: Floats, groups: Ints, parts: 
 
 
 def nearest_cores(pairs: Pairs, points: Floats, groups: Ints, cores: Bools) -> Ints:
-    """Return for each cell the one of the ``cores`` that is nearest on a path within its group."""
+    """Return for each cell the nearest core cell, measured along paths within its group."""
     a, b = _within(pairs, groups)
     needed = ~(cores[a] & cores[b])
     a, b = a[needed], b[needed]
-    stretch = 1 + 1e-5 * np.arange(points.shape[1])  # it breaks ties
-    distances = lengths((points[a] - points[b]) * stretch)
+    axis_scales = 1 + 1e-5 * np.arange(points.shape[1])  # it breaks ties
+    distances = lengths((points[a] - points[b]) * axis_scales)
     graph = sparse.csr_matrix((distances, (a, b)), (len(points), len(points)))
     starts = np.flatnonzero(cores & (np.bincount(np.append(a, b), minlength=len(cores)) > 0))
     *_, nearest = csgraph.dijkstra(graph, False, starts, return_predecessors=True, min_only=True)

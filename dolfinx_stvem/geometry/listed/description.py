@@ -14,9 +14,9 @@ POLYTOPES = {1: "intervals", 2: "polygons", 3: "polyhedra"}
 class Touching(Enum):
     """What becomes of cells that touch, but do not list the same facet."""
 
-    #: They are joined where the intent is clear, and else refused.
+    #: The cells are joined where the intent is clear, and else refused.
     WELDED = auto()
-    #: There is a crack between them. They must not overlap.
+    #: There is a crack between the cells, which must not overlap.
     CRACKED = auto()
     #: The file has named all neighbours. Other cells are apart, even if they overlap.
     AS_LISTED = auto()
@@ -26,8 +26,8 @@ class CurvedCells(NamedTuple):
     """Cells of higher order that have the same kind of map.
 
     Attributes:
-        map: That kind.
-        cells: The cells.
+        map: The map from the reference cell.
+        cells: The indices of the cells.
         nodes: The coordinates of their nodes, shape ``(n, nodes, dim)``.
     """
 
@@ -64,7 +64,7 @@ class Description:
     touching: Touching = Touching.WELDED
 
     def scaled(self, factor: float) -> "Description":
-        """Multiply all coordinates by a factor."""
+        """Return a copy with all coordinates multiplied by a factor."""
         curved = tuple(block._replace(nodes=factor * block.nodes) for block in self.curved)
         return replace(self, points=factor * self.points, curved=curved)
 

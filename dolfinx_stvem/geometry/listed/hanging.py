@@ -1,4 +1,4 @@
-"""The mending of hanging nodes, which only the neighbours of a cell list."""
+"""The repair of hanging nodes, which only the neighbours of a cell list."""
 
 import warnings
 from dataclasses import replace
@@ -11,10 +11,10 @@ from dolfinx_stvem.geometry.listed.loops import (
     cell_vertices,
     edge_keys,
     edges,
-    place,
+    format_point,
     uncertainty,
 )
-from dolfinx_stvem.geometry.listed.mending import KEEP_A_CRACK, TOUCHING
+from dolfinx_stvem.geometry.listed.repair import CRACK_HINT, TOUCHING
 from dolfinx_stvem.geometry.primitives.boxes import Boxes
 from dolfinx_stvem.util.arrays import (
     Ints,
@@ -37,16 +37,16 @@ def split_edges(description: Description, facets: ListedFacets) -> Description:
         return description
     warnings.warn(
         f"Added {len(np.unique(nodes))} hanging node(s) to the edges that they lie on, such as "
-        f"node {nodes[0]} at {place(points[nodes[0]])} to cell {cells[0]}, so that heat flows "
-        f"there. {KEEP_A_CRACK}",
+        f"node {nodes[0]} at {format_point(points[nodes[0]])} to cell {cells[0]}, so that heat "
+        f"flows there. {CRACK_HINT}",
         stacklevel=2,
     )
 
     def split(loops: Ragged) -> Ragged:
         tails, heads = edges(loops)
-        own = edge_keys(tails, heads, len(points))
-        first = np.searchsorted(keys, own)
-        counts = np.searchsorted(keys, own, side="right") - first
+        loop_keys = edge_keys(tails, heads, len(points))
+        first = np.searchsorted(keys, loop_keys)
+        counts = np.searchsorted(keys, loop_keys, side="right") - first
         # The nodes of an edge are sorted from its lower vertex on, which may be its head.
         forwards = ranges(first, counts)
         backwards = np.repeat(2 * first + counts - 1, counts) - forwards
@@ -67,7 +67,7 @@ def split_edges(description: Description, facets: ListedFacets) -> Description:
 
 
 def _hanging_nodes(description: Description, facets: ListedFacets) -> tuple[Ints, Ints, Ints]:
-    """Find the vertices of unmatched facets that lie on an edge of another.
+    """Find the vertices of unmatched facets that lie on an edge of another unmatched facet.
 
     Returns:
         The key of the edge, the vertex, and a cell of the edge. They are sorted by edge, and then
@@ -99,8 +99,8 @@ def _hanging_nodes(description: Description, facets: ListedFacets) -> tuple[Ints
     on = (margin > 4 * noise[edge]) & (lengths(offset - along[:, None] * direction) <= tolerance)
 
     if points.shape[1] == 2:  # a polygon with its own vertex on an edge is pinched, and stays so
-        own = cell_vertices(description).take(cells[edge])
-        on[own.rows[own.values == nodes[own.rows]]] = False
+        cell_corners = cell_vertices(description).take(cells[edge])
+        on[cell_corners.rows[cell_corners.values == nodes[cell_corners.rows]]] = False
     order = np.lexsort((along, edge))
     order = order[on[order]]
     edge = edge[order]

@@ -38,13 +38,14 @@ def describe(
     return Description(flatten_points(coordinates, dim, [loops]), loops, cell_offsets, cell_groups)
 
 
-def flatten_points(x: Floats, dim: int, users: list[Ragged]) -> Floats:
+def flatten_points(x: Floats, dim: int, vertex_lists: list[Ragged]) -> Floats:
     """Drop constant coordinates, the last ones first, until ``dim`` are left.
 
     Args:
         x: The points, with one to three finite coordinates each.
         dim: The dimension of the cells.
-        users: The vertices of the cells and facets. Other points need not lie in their plane.
+        vertex_lists: The vertices of the cells and facets. Other points need not lie in the plane
+            of the cells.
 
     Raises:
         ValueError: If the points do not have ``dim`` coordinates that vary.
@@ -56,12 +57,12 @@ def flatten_points(x: Floats, dim: int, users: list[Ragged]) -> Floats:
         )
     if x.shape[1] == dim:
         return np.ascontiguousarray(x)
-    used = x[np.flatnonzero(np.bincount(Ragged.concatenate(users).values))]
+    used = x[np.flatnonzero(np.bincount(Ragged.concatenate(vertex_lists).values))]
     spread = np.ptp(used, axis=0)
     round_off = 8 * np.spacing(abs(used).max(axis=0))
     constant = np.flatnonzero(spread <= 1e-10 * spread.max() + round_off)
-    surplus = x.shape[1] - dim
-    if len(constant) < surplus:
+    extra_dims = x.shape[1] - dim
+    if len(constant) < extra_dims:
         extents = " by ".join(f"{extent:.3g}" for extent in spread)
         hint = {
             1: "Give one coordinate per point, such as the arc length.",
@@ -72,7 +73,7 @@ def flatten_points(x: Floats, dim: int, users: list[Ragged]) -> Floats:
             f"The cells are {kind}, but the mesh is not flat along the axes: its points span "
             f"{extents}. {hint}"
         )
-    return np.ascontiguousarray(np.delete(x, constant[-surplus:], axis=1))
+    return np.ascontiguousarray(np.delete(x, constant[-extra_dims:], axis=1))
 
 
 def _check_indices(loops: Ragged, cell_offsets: Ints, num_points: int) -> None:

@@ -47,14 +47,14 @@ def cell_vertices(description: Description) -> Ragged:
 
 
 def uncertainty(points: Floats, rows: Ragged) -> Floats:
-    """Return the distance below which the coordinates of each row of vertices mean nothing."""
+    """Return the round-off in the coordinates of each row of vertices, as a distance."""
     return 4 * np.finfo(float).eps * rows.reduce(np.maximum, abs(points).max(axis=1)[rows.values])
 
 
 def geometric_ranks(points: Floats) -> Ints:
     """Rank the points in an order that does not depend on their numbers, to settle ties.
 
-    It follows a direction that no edge of a regular grid is perpendicular to.
+    The order follows a direction that no edge of a regular grid is perpendicular to.
     """
     heights = sum(x * np.exp(-0.4 * axis) for axis, x in enumerate(points.T))
     return np.argsort(np.argsort(heights, kind="stable"))
@@ -67,7 +67,7 @@ def fingerprints(rows: Ragged, num_points: int) -> Ints:
 
 
 def find_rows(known: Ragged, wanted: Ragged, num_points: int) -> Ints:
-    """Find the known row that has the vertices of each wanted one, in any order, or -1."""
+    """Return for each wanted row the known row with the same vertices in any order, or -1."""
     keys = fingerprints(known, num_points)
     queries = fingerprints(wanted, num_points)
     order = np.argsort(keys)
@@ -81,13 +81,13 @@ def bounding_boxes(points: Floats, rows: Ragged) -> tuple[Floats, Floats]:
     return rows.reduce(np.minimum, x), rows.reduce(np.maximum, x)
 
 
-def place(points: Floats) -> str:
-    """Give the mean of some points, for a message."""
+def format_point(points: Floats) -> str:
+    """Format the mean of some points as coordinates, for a message."""
     return "(" + ", ".join(f"{x:.8g}" for x in np.atleast_2d(points).mean(axis=0)) + ")"
 
 
 class ListedFacets:
-    """The end points, edges or faces of all cells. One that two cells share has two *listings*.
+    """The end points, edges or faces of all cells. A shared facet has two *listings*.
 
     Attributes:
         listings: The vertices of each listing, cell after cell.
@@ -95,8 +95,9 @@ class ListedFacets:
         numbers: The facet of each listing.
         first: The first listing of each facet.
         unmatched: The vertices of the listings that no second cell shares.
-        unmatched_cells: The cell of each of these.
-        thicknesses: About the least width of each cell with such a listing, and NaN for the others.
+        unmatched_cells: The cell of each unmatched listing.
+        thicknesses: About the least width of each cell with an unmatched listing, and NaN for other
+            cells.
     """
 
     def __init__(self, description: Description) -> None:
@@ -126,7 +127,7 @@ class ListedFacets:
 
 
 def _thicknesses(points: Floats, vertices: Ragged) -> Floats:
-    """Return twice the standard deviation of each row of vertices, where it is least."""
+    """Return twice the standard deviation of each row of vertices along its thinnest axis."""
     rows = vertices.rows
     x = points[vertices.values] - vertex_means(points, vertices)[rows]
     axes = np.linalg.eigh(vertices.reduce(np.add, x[:, :, None] * x[:, None]))[1]

@@ -9,10 +9,10 @@ from dolfinx_stvem.geometry.listed.loops import (
     ListedFacets,
     bounding_boxes,
     cell_vertices,
-    place,
+    format_point,
     uncertainty,
 )
-from dolfinx_stvem.geometry.listed.mending import TOUCHING
+from dolfinx_stvem.geometry.listed.repair import TOUCHING
 from dolfinx_stvem.geometry.primitives.boxes import Boxes
 from dolfinx_stvem.geometry.primitives.simplices import facet_normals
 from dolfinx_stvem.util.arrays import (
@@ -26,8 +26,8 @@ from dolfinx_stvem.util.arrays import (
     unit_vectors,
 )
 
-#: How far outside the boundary to look for cells, as fractions of the local size: one that is
-#: found at the first distance touches or overlaps, and one at the second leaves a suspect gap.
+#: How far outside the boundary to look for cells, as fractions of the local size: a cell that is
+#: found at the first distance touches or overlaps, and a cell at the second leaves a suspect gap.
 _CONTACT = 1e-6
 _GAP = 0.05
 
@@ -36,7 +36,7 @@ def check_sharing(points: Floats, facets: ListedFacets) -> None:
     """Raise a ValueError if a facet belongs to more than two cells."""
     crowded = np.flatnonzero(np.bincount(facets.numbers) > 2)
     if len(crowded):
-        cells, where = _locate(points, facets, crowded[0])
+        cells, where = _describe_facet(points, facets, crowded[0])
         raise ValueError(
             f"Cells {cells} share the facet at {where}, but a facet can belong to two cells at "
             "most. Remove the cells that are duplicated or overlap."
@@ -47,7 +47,7 @@ def check_sides(points: Floats, facets: ListedFacets, sides: Bools) -> None:
     """Raise a ValueError if both listings of a facet have their cells on the same side."""
     folded = np.flatnonzero(abs(np.bincount(facets.numbers, 2.0 * sides - 1)) > 1)
     if len(folded):
-        cells, where = _locate(points, facets, folded[0])
+        cells, where = _describe_facet(points, facets, folded[0])
         raise ValueError(
             f"Cells {cells} overlap: they lie on the same side of their facet at {where}. Remove "
             "a duplicated cell, or move the vertices of one that is folded over."
@@ -55,12 +55,14 @@ def check_sides(points: Floats, facets: ListedFacets, sides: Bools) -> None:
 
 
 def check_boundary(description: Description, facets: ListedFacets, mesh: Tessellation) -> None:
-    """Look for cells just outside the faces that have only one, or inside if there may be cracks.
+    """Check that no other cell lies just outside a boundary face.
+
+    If the mesh may have cracks, the test points lie just inside the faces instead.
 
     Args:
         description: The cells.
-        facets: Their facets.
-        mesh: Their simplices.
+        facets: The facets of the cells.
+        mesh: The simplices of the cells.
 
     Raises:
         ValueError: If cells overlap, or touch without sharing a facet.
@@ -79,26 +81,26 @@ def check_boundary(description: Description, facets: ListedFacets, mesh: Tessell
     normals *= np.sign(dot(normals, centres - x[:, 0]))[:, None]
     sizes = np.minimum(widths, facets.thicknesses[cells])
     noise = uncertainty(mesh.points, Ragged.from_matrix(vertices))
-    sizes[TOUCHING * sizes <= noise] = np.nan  # too small to tell: such a probe finds nothing
+    sizes[TOUCHING * sizes <= noise] = np.nan  # too small to tell: a NaN test point finds nothing
     distances = np.outer([_CONTACT, _GAP], sizes) + noise
-    probes = (centres + distances[:, :, None] * normals).reshape(-1, dim)
+    test_points = (centres + distances[:, :, None] * normals).reshape(-1, dim)
     problem = "overlap, or touch without sharing a facet,"
     hint = (
         "Neighbours must list the same facets with the same vertices. For an insulated crack "
         "between them, read the file with weld=False."
     )
     if description.touching == Touching.CRACKED:
-        probes = x.mean(axis=1)
+        test_points = x.mean(axis=1)
         problem = "overlap"
         hint = "Cells must not overlap, even along a crack."
-    probe, hosts = _containing_cells(description, mesh, probes)
-    far, facet = np.divmod(probe, len(cells))
-    foreign = np.flatnonzero(hosts != cells[facet])
-    if len(foreign) == 0:
+    point, hosts = _containing_cells(description, mesh, test_points)
+    far, facet = np.divmod(point, len(cells))
+    in_other_cell = np.flatnonzero(hosts != cells[facet])
+    if len(in_other_cell) == 0:
         return
-    hit = foreign[0]
+    hit = in_other_cell[0]
     pair = f"{cells[facet[hit]]} and {hosts[hit]}"
-    where = place(centres[facet[hit]])
+    where = format_point(centres[facet[hit]])
     if not far[hit]:
         raise ValueError(f"Cells {pair} {problem} at {where}. {hint}")
     warnings.warn(
@@ -108,11 +110,13 @@ def check_boundary(description: Description, facets: ListedFacets, mesh: Tessell
     )
 
 
-def _locate(points: Floats, facets: ListedFacets, facet: int) -> tuple[str, str]:
-    """Name the cells of a facet and its place, for a message."""
+def _describe_facet(points: Floats, facets: ListedFacets, facet: int) -> tuple[str, str]:
+    """Return the cells of a facet and its position as text, for a message."""
     listings = np.flatnonzero(facets.numbers == facet)
     *others, last = map(str, facets.cells[listings])
-    return f"{', '.join(others)} and {last}", place(points[facets.listings.take(listings).values])
+    return f"{', '.join(others)} and {last}", format_point(
+        points[facets.listings.take(listings).values]
+    )
 
 
 def _normals(x: Floats) -> tuple[Floats, Floats]:
@@ -125,21 +129,23 @@ def _normals(x: Floats) -> tuple[Floats, Floats]:
 
 
 def _containing_cells(
-    description: Description, mesh: Tessellation, probes: Floats
+    description: Description, mesh: Tessellation, test_points: Floats
 ) -> tuple[Ints, Ints]:
     """Find each pair of a point and a cell that holds it, sorted by point."""
     low, high = bounding_boxes(description.points, cell_vertices(description))
-    inside = probes[((probes >= low.min(axis=0)) & (probes <= high.max(axis=0))).all(axis=1)]
+    inside = test_points[
+        ((test_points >= low.min(axis=0)) & (test_points <= high.max(axis=0))).all(axis=1)
+    ]
     near = Boxes(inside, inside).overlaps(low, high)[0]
     simplices = np.flatnonzero(np.isin(mesh.polytopes, near, kind="table"))
     x = mesh.points[mesh.simplices[simplices]]
-    probe, found = Boxes(x.min(axis=1), x.max(axis=1)).overlaps(probes, probes)
-    holds = np.empty(len(probe), dtype=bool)
-    dim = probes.shape[1]
+    point, found = Boxes(x.min(axis=1), x.max(axis=1)).overlaps(test_points, test_points)
+    holds = np.empty(len(point), dtype=bool)
+    dim = test_points.shape[1]
     facets = (np.arange(dim + 1)[:, None] + np.arange(1, dim + 1)) % (dim + 1)
-    for part in chunks(len(probe), facets.size * dim):
+    for part in chunks(len(point), facets.size * dim):
         # The cones from a point inside to the facets all have the same orientation.
-        rays = x[found[part]] - probes[probe[part], None]
+        rays = x[found[part]] - test_points[point[part], None]
         cones = np.linalg.det(rays[:, facets]) * (-1) ** (dim * np.arange(dim + 1))
         holds[part] = abs(cones).sum(axis=1) < (1 + 1e-9) * abs(cones.sum(axis=1))
-    return probe[holds], mesh.polytopes[simplices[found[holds]]]
+    return point[holds], mesh.polytopes[simplices[found[holds]]]

@@ -1,4 +1,4 @@
-"""The mending of a face that a polyhedron's neighbours divide into smaller ones."""
+"""The repair of a face that a polyhedron's neighbours divide into smaller faces."""
 
 import warnings
 from dataclasses import replace
@@ -12,11 +12,11 @@ from dolfinx_stvem.geometry.listed.loops import (
     edge_keys,
     edges,
     find_rows,
-    place,
+    format_point,
     uncertainty,
     vertex_means,
 )
-from dolfinx_stvem.geometry.listed.mending import KEEP_A_CRACK, TOUCHING
+from dolfinx_stvem.geometry.listed.repair import CRACK_HINT, TOUCHING
 from dolfinx_stvem.geometry.primitives.boxes import Boxes
 from dolfinx_stvem.util.arrays import (
     Bools,
@@ -31,9 +31,9 @@ from dolfinx_stvem.util.arrays import (
 
 
 def split_faces(description: Description, facets: ListedFacets) -> Description:
-    """Replace each unmatched convex face that others tile by those, with a warning.
+    """Replace each unmatched convex face by the smaller faces that tile it, with a warning.
 
-    That is the case beside the finer cells of an octree, or where a hexahedron meets tetrahedra.
+    Tiled faces occur beside the finer cells of an octree, or where a hexahedron meets tetrahedra.
     The edges must have their hanging nodes already.
     """
     points = description.points
@@ -56,8 +56,8 @@ def split_faces(description: Description, facets: ListedFacets) -> Description:
     warnings.warn(
         f"Divided {len(np.unique(large))} face(s) at hanging nodes or edges that only the other "
         f"side lists, such as that of cell {cells[large[0]]} at "
-        f"{place(points[faces.take(large[:1]).values])}, so that heat flows there. "
-        f"{KEEP_A_CRACK}",
+        f"{format_point(points[faces.take(large[:1]).values])}, so that heat flows there. "
+        f"{CRACK_HINT}",
         stacklevel=2,
     )
     divided, counts = np.unique(large, return_counts=True)

@@ -37,8 +37,9 @@ class Boxes:
         """Find every pair of a given box and a stored box that share a point.
 
         Args:
-            low: The lower corners of the queries, shape ``(m, d)``. One with a NaN meets nothing.
-            high: Their upper corners, which equal ``low`` for points.
+            low: The lower corners of the queries, shape ``(m, d)``. A query with a NaN meets
+                nothing.
+            high: The upper corners of the queries, which equal ``low`` for points.
 
         Returns:
             The query and the stored box of each pair, sorted by query and then by box.

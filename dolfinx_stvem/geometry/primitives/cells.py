@@ -51,8 +51,8 @@ def check_cells(corners: Floats, nodes: Floats) -> None:
         wrong = (signed * np.sign(total) <= 0).any(axis=1)
         if cells.shape[1:] == (4, 2):
             three_in_a_row = np.column_stack([QUAD_EDGES, np.roll(QUAD_EDGES[:, 1], -1)])
-            turns = volumes(cells[:, three_in_a_row])
-            wrong |= (turns * np.sign(total) < -1e-10 * np.abs(total)).any(axis=1)
+            corner_areas = volumes(cells[:, three_in_a_row])
+            wrong |= (corner_areas * np.sign(total) < -1e-10 * np.abs(total)).any(axis=1)
         if wrong.any():
             raise ValueError(
                 f"The cell with the vertices {cells[np.argmax(wrong)].tolist()} has no volume, "
@@ -61,31 +61,32 @@ def check_cells(corners: Floats, nodes: Floats) -> None:
             )
 
 
-class Faults(NamedTuple):
-    """What is wrong with each of some curved cells.
+class CellDefects(NamedTuple):
+    """The defects of some curved cells, as one flag for each cell.
 
     Attributes:
-        folded: It folds over, by more than a tip at a corner.
-        bowed: It is so thin for its bend that polynomials cannot vary across it alone.
+        folded: Whether the cell folds over, by more than a tip at a corner.
+        bowed: Whether the cell is so thin for its bend that polynomials cannot vary across it
+            alone.
     """
 
     folded: Bools
     bowed: Bools
 
 
-def faults(kind: Map, nodes: Floats) -> Faults:
-    """Examine some curved cells."""
+def find_defects(kind: Map, nodes: Floats) -> CellDefects:
+    """Find the curved cells that fold over or are bowed, given their map and their nodes."""
     folded, bowed = np.empty((2, len(nodes)), dtype=bool)
-    straight = _fill(*kind.rule(kind.nodes[None], _FOLD_RULE)[:2])
+    straight = _fill_ratio(*kind.rule(kind.nodes[None], _FOLD_RULE)[:2])
     for part in chunks(len(nodes), 2000):
         points, weights, _ = kind.rule(nodes[part] - nodes[part, :1], _FOLD_RULE)
         folded[part] = weights.min(axis=1) <= 0
-        bowed[part] = _fill(points, np.abs(weights)) < _LEAST_FILL * straight
-    return Faults(folded, bowed & ~folded)
+        bowed[part] = _fill_ratio(points, np.abs(weights)) < _LEAST_FILL * straight
+    return CellDefects(folded, bowed & ~folded)
 
 
-def _fill(points: Floats, weights: Floats) -> Floats:
-    """Return the volume of each cell over that of its ellipsoid of inertia, up to a factor."""
+def _fill_ratio(points: Floats, weights: Floats) -> Floats:
+    """Return the ratio of each cell's volume to its ellipsoid of inertia's, up to a factor."""
     sizes = weights.sum(axis=1)
     shares = weights / sizes[:, None]
     spread = (points - shares[:, None] @ points) * np.sqrt(shares)[..., None]
@@ -108,7 +109,7 @@ def bent(corners: Floats, nodes: Floats) -> Bools:
 
 
 def facets_of(cells: Pieces, ids: Ints, local_facets: Ints) -> tuple[Pieces, Ints]:
-    """Take the facet ``local_facets[i]`` of the cell ``ids[i]``.
+    """Return the facet ``local_facets[i]`` of the cell ``ids[i]``, for each ``i``.
 
     Returns:
         The facets, and for each 1 if the order of its nodes gives the outward normal, or else -1.
@@ -123,8 +124,8 @@ def facets_of(cells: Pieces, ids: Ints, local_facets: Ints) -> tuple[Pieces, Int
 
     reference = cells.map.corners[facet_vertices(cells.map.cell)]
     outward = reference.mean(axis=1) - cells.map.corners.mean(axis=0)
-    turns = np.sign(dot(facet_normals(reference), outward))[local_facets] * orientations(cells)[ids]
-    return Pieces(kind, nodes, curved, cells.affine), turns.astype(np.int8)
+    signs = np.sign(dot(facet_normals(reference), outward))[local_facets] * orientations(cells)[ids]
+    return Pieces(kind, nodes, curved, cells.affine), signs.astype(np.int8)
 
 
 def orientations(cells: Pieces) -> Floats:

@@ -17,7 +17,7 @@ def intersections(
     """Cut simplices along the boundaries of some cells.
 
     Args:
-        simplices: Their corners, shape ``(n, dim + 1, dim)``.
+        simplices: The corners of the simplices, shape ``(n, dim + 1, dim)``.
         corners: The corners of the cells, shape ``(m, corners, dim)``.
         boxes: A box around each cell.
 
@@ -32,17 +32,17 @@ def intersections(
         rows = np.repeat(all_rows[part], count)
         cells = np.repeat(all_cells[part], count)
         base = simplices[rows, :1]
-        walls = split(corners[all_cells[part]]).reshape(-1, dim + 1, dim) - base
+        cell_simplices = split(corners[all_cells[part]]).reshape(-1, dim + 1, dim) - base
         fragments: Floats = simplices[rows] - base
         slack = 1e-14 * extents(fragments) + round_off(base) / 4
-        origins, normals = inward_planes(walls)
+        origins, normals = inward_planes(cell_simplices)
         levels = dot(origins, normals)
         depths = normals @ transposed(fragments) - levels[..., None]
         pairs = np.flatnonzero((depths.max(axis=2) > slack[:, None]).all(axis=1))
         fragments = fragments[pairs]
-        for wall in range(dim + 1):
-            depths = np.einsum("nvi,ni->nv", fragments, normals[pairs, wall])
-            depths -= levels[pairs, wall, None]
+        for plane in range(dim + 1):
+            depths = np.einsum("nvi,ni->nv", fragments, normals[pairs, plane])
+            depths -= levels[pairs, plane, None]
             depths[np.abs(depths) <= slack[pairs, None]] = 0
             kept, fragments = _clip(fragments, depths)
             pairs = pairs[kept]
@@ -52,7 +52,7 @@ def intersections(
 def _clip(simplices: Any, depths: Any) -> tuple[Ints, Floats]:
     """Keep the part of each simplex where a linear function, given at its corners, is positive.
 
-    An edge along which the sign changes is split at the zero, until there is none.
+    An edge along which the sign changes is split at the zero, until no edge changes sign.
 
     Returns:
         The simplex that each fragment comes from, and its corners.

@@ -19,8 +19,9 @@ class Simplices(NamedTuple):
     """The simplices of a skeleton, and their images.
 
     Attributes:
-        straight: Their corners, shape ``(n, dim + 1, dim)``.
-        images: What each stands for. An image counts as curved unless it is the simplex itself.
+        straight: The corners of the simplices, shape ``(n, dim + 1, dim)``.
+        images: The shape that each simplex stands for. An image counts as curved unless it is the
+            simplex itself.
     """
 
     straight: Floats
@@ -50,5 +51,8 @@ def cut(cells: Pieces, skeleton: Floats, degree: int) -> Simplices:
 
 
 def reference_points(simplices: Floats, offsets: Floats) -> Floats:
-    """Pull points ``(n, q, dim)``, measured from the simplices' first corners, back to these."""
+    """Return the reference coordinates of points ``(n, q, dim)`` in ``n`` simplices.
+
+    The ``offsets`` of the points are measured from the first corner of their simplex.
+    """
     return offsets @ np.linalg.inv(simplices[:, 1:] - simplices[:, :1])

@@ -1,8 +1,9 @@
-"""The parts that come from halving cells again and again, and which of them touch.
+"""The subcells that come from bisecting cells repeatedly, and which of them touch.
 
 A box is cut into ``2 ** dim`` boxes, and a simplex in two at its longest edge. Either cut depends
-on nothing but the cell, so each cell is the root of one fixed :mod:`tree <.trees>` of parts. Each
-facet is the root of such a tree too, on which the cells on its two sides agree.
+on nothing but the cell, so each cell is the root of one fixed tree of subcells (see
+:mod:`~dolfinx_stvem.geometry.refinement.trees`). Each facet is the root of a tree too, on which the
+cells on its two sides agree.
 """
 
 from __future__ import annotations
@@ -24,13 +25,13 @@ _DISTORTION = np.eye(3) + 1e-6 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
 
 
 @dataclass(frozen=True)
-class Roots:
-    """Straight cells of one type.
+class RootCells:
+    """Straight cells of one type, each the root of a tree of subcells.
 
     Attributes:
-        cell: Their type.
-        vertices: A number for each of their vertices, which is the same in all cells that share it.
-        corners: The coordinates of these, shape ``(n, vertices, dim)``.
+        cell: The name of the cell type.
+        vertices: A number for each vertex of each cell, the same in all cells that share it.
+        corners: The coordinates of the vertices, shape ``(n, vertices, dim)``.
     """
 
     cell: str
@@ -39,16 +40,19 @@ class Roots:
 
     @property
     def boxes(self) -> bool:
-        """Whether they are boxes, as intervals are."""
+        """Whether the cells are boxes: intervals, quadrilaterals or hexahedra."""
         return self.vertices.shape[1] == 2 ** self.corners.shape[2]
 
     @property
     def bits(self) -> int:
-        """The difference in depth between a part and its children."""
+        """The difference in depth between a subcell and its children."""
         return self.corners.shape[2] if self.boxes else 1
 
     def weights(self, points: Floats) -> Floats:
-        """Weight the vertices for reference points ``(n, q, dim)``. Zeros and halves are exact."""
+        """Return the weights of the vertices at reference points ``(n, q, dim)``.
+
+        Weights of zero and of one half are exact.
+        """
         if not self.boxes:
             return np.concatenate([1 - points.sum(axis=2, keepdims=True), points], axis=2)
         points = points[:, :, None]
@@ -63,8 +67,8 @@ class Roots:
     def longest_edges(self, roots: Ints, simplices: Floats) -> Ints:
         """Return the two corners of the longest edge of each of some reference simplices.
 
-        Within boxes, the length is that in the reference cell. The simplices of a box then lead to
-        those of its halves.
+        Within boxes, lengths are measured in the reference cell. Bisecting the simplices of a box
+        then gives the simplices of its halves.
         """
         dim = simplices.shape[2]
         edges = edge_corners(dim)
@@ -76,19 +80,19 @@ class Roots:
 
 
 @dataclass(frozen=True)
-class Parts:
-    """Some parts of some cells.
+class Subcells:
+    """A list of subcells, each a node in the tree of a root cell.
 
     Attributes:
-        cells: The cells.
-        roots: The cell of each part.
-        nodes: Its node in the tree of that cell.
-        reference: Its corners in the reference cell, shape ``(n, vertices, dim)``.
-        facet_trees: For each of its facets, a hash of the whole facet or cut that this lies in.
-        facet_nodes: Its node in the tree of that facet or cut.
+        cells: The root cells.
+        roots: The root cell of each subcell.
+        nodes: The node of each subcell in the tree of its root.
+        reference: The corners of each subcell in the reference cell, shape ``(n, vertices, dim)``.
+        facet_trees: For each facet of each subcell, a hash of the whole facet or cut it lies in.
+        facet_nodes: The node of each facet of each subcell in the tree of its whole facet or cut.
     """
 
-    cells: Roots
+    cells: RootCells
     roots: Ints
     nodes: Ints
     reference: Floats
@@ -96,8 +100,8 @@ class Parts:
     facet_nodes: Ints
 
     @classmethod
-    def whole(cls, cells: Roots, roots: Ints) -> Parts:
-        """Take whole cells."""
+    def whole(cls, cells: RootCells, roots: Ints) -> Subcells:
+        """Return the subcells that are whole root cells."""
         corners = Map(cells.cell).corners
         reference = np.broadcast_to(corners, (len(roots), *corners.shape))
         facets = _facet_keys(cells.cell, cells.keys(roots, reference))
@@ -105,11 +109,11 @@ class Parts:
         return cls(cells, roots, nodes[:, 0], reference, facets, nodes)
 
     @classmethod
-    def at(cls, cells: Roots, roots: Ints, nodes: Ints) -> Parts:
-        """Find the parts with given nodes, by halving their ancestors level after level."""
+    def at(cls, cells: RootCells, roots: Ints, nodes: Ints) -> Subcells:
+        """Return the subcells at given nodes, by halving their ancestors level after level."""
         depths = trees.depths(nodes)
         levels = [cls.whole(cells, np.arange(len(cells.corners)))]
-        rows = roots.copy()  # those of the latest ancestors, within their level
+        rows = roots.copy()  # the rows of the latest ancestors, within their level
         starts = np.zeros(len(nodes), dtype=np.int64)
         for depth in range(cells.bits, depths.max(initial=0) + 1, cells.bits):
             below = np.flatnonzero(depths >= depth)
@@ -121,9 +125,9 @@ class Parts:
         return cls.concatenate(levels).take(starts + rows)
 
     @classmethod
-    def concatenate(cls, lists: list[Parts]) -> Parts:
-        """Join lists of parts of the same cells."""
-        columns = zip(*(parts.columns for parts in lists), strict=True)
+    def concatenate(cls, lists: list[Subcells]) -> Subcells:
+        """Join lists of subcells of the same root cells."""
+        columns = zip(*(subcells.columns for subcells in lists), strict=True)
         return cls(lists[0].cells, *map(np.concatenate, columns))
 
     def __len__(self) -> int:
@@ -131,30 +135,30 @@ class Parts:
 
     @property
     def columns(self) -> tuple[Array, ...]:
-        """The arrays that have one row for each part."""
+        """The arrays that have one row for each subcell."""
         return self.roots, self.nodes, self.reference, self.facet_trees, self.facet_nodes
 
     @cached_property
     def corners(self) -> Floats:
-        """The coordinates of the corners of each part."""
+        """The coordinates of the corners of each subcell."""
         return self.cells.weights(self.reference) @ self.cells.corners[self.roots]
 
     @property
     def keys(self) -> Ints:
-        """The :meth:`Roots.keys` of the corners of each part."""
+        """A hash of each corner of each subcell, the same in all cells that share the corner."""
         return self.cells.keys(self.roots, self.reference)
 
     @property
     def on_whole_facets(self) -> Bools:
-        """Whether each facet of each part lies in the facet of its cell with the same number."""
-        return self.facet_trees == Parts.whole(self.cells, self.roots).facet_trees
+        """Whether each facet of each subcell lies in its root's facet of the same number."""
+        return self.facet_trees == Subcells.whole(self.cells, self.roots).facet_trees
 
-    def take(self, chosen: Array) -> Parts:
-        """Select some of the parts."""
-        return Parts(self.cells, *(column[chosen] for column in self.columns))
+    def take(self, chosen: Array) -> Subcells:
+        """Return the chosen subcells."""
+        return Subcells(self.cells, *(column[chosen] for column in self.columns))
 
-    def child(self, digits: Ints) -> Parts:
-        """Take one child of each part."""
+    def child(self, digits: Ints) -> Subcells:
+        """Return the child ``digits[i]`` of each subcell."""
         cells = self.cells
         rows = np.arange(len(self))
         moved = np.ones(self.reference.shape[:2], dtype=bool)
@@ -163,7 +167,7 @@ class Parts:
             edges = cells.longest_edges(self.roots, self.reference)
             moved = (np.arange(moved.shape[1]) == edges[:, :, None]).any(axis=1)
             kept = edges[rows, digits]
-        reference = pulled(self.reference, kept, moved)
+        reference = halve_towards(self.reference, kept, moved)
 
         # The children of a facet are numbered by the keys of the corners that they keep.
         in_facets = facet_corners(cells.cell)
@@ -182,30 +186,30 @@ class Parts:
             ),
         )
 
-    def halved(self) -> Parts:
-        """Cut each part into ``2 ** dim``, which follow each other."""
+    def halved(self) -> Subcells:
+        """Cut each subcell into ``2 ** dim`` subcells, which are consecutive in the result."""
         count = 1 << self.cells.bits
-        parts = self
+        subcells = self
         for _ in range(self.reference.shape[2] // self.cells.bits):
-            parents, digits = np.divmod(np.arange(len(parts) * count), count)
-            parts = parts.take(parents).child(digits)
-        return parts
+            parents, digits = np.divmod(np.arange(len(subcells) * count), count)
+            subcells = subcells.take(parents).child(digits)
+        return subcells
 
     def neighbours(self) -> tuple[Ints, Ints]:
-        """Return the pairs of parts that share some of a facet."""
+        """Return the pairs of subcells that share all or part of a facet."""
         outer = trees.containers(self.facet_trees.ravel(), self.facet_nodes.ravel())
         inner = np.flatnonzero(outer >= 0)
         count = self.facet_trees.shape[1]
         return inner // count, outer[inner] // count
 
     def vertices(self) -> tuple[Floats, Ints]:
-        """Return the distinct corners, and those of each part."""
+        """Return the distinct corners, and the indices of each subcell's corners among them."""
         first, numbers = classify(self.keys.ravel())
         points = self.corners.reshape(-1, self.corners.shape[2])
         return points[first], numbers.reshape(self.corners.shape[:2])
 
 
-def pulled(corners: Floats, kept: Ints, moved: Bools) -> Floats:
+def halve_towards(corners: Floats, kept: Ints, moved: Bools) -> Floats:
     """Move some corners of each cell half the way to the corner ``kept[i]``."""
     middles = (corners + corners[np.arange(len(corners)), kept, None]) / 2
     return np.where(moved[..., None], middles, corners)

@@ -9,13 +9,14 @@ import numpy as np
 
 from dolfinx_stvem.util.arrays import Bools, Ints, classify
 
-DEEPEST = 61
-ROOT = 1 << DEEPEST
+#: The greatest depth of a node.
+MAX_DEPTH = 61
+ROOT = 1 << MAX_DEPTH
 
 
 def depths(nodes: Ints) -> Ints:
     """Return the depth of each node."""
-    return DEEPEST + 1 - np.frexp(nodes & -nodes)[1].astype(np.int64)
+    return MAX_DEPTH + 1 - np.frexp(nodes & -nodes)[1].astype(np.int64)
 
 
 def children(nodes: Ints, digits: Ints, bits: Ints | int) -> Ints:
@@ -25,7 +26,7 @@ def children(nodes: Ints, digits: Ints, bits: Ints | int) -> Ints:
 
 
 def ancestors(nodes: Ints, depth: Ints | int) -> Ints:
-    """Return the ancestor of each node at a depth, which must not exceed its own."""
+    """Return the ancestor of each node at a depth, which must not exceed the node's depth."""
     half = np.int64(ROOT) >> depth
     return nodes & -(2 * half) | half
 
@@ -36,9 +37,9 @@ def last_digits(nodes: Ints, bits: int) -> Ints:
 
 
 def containers(trees: Ints, nodes: Ints) -> Ints:
-    """Return for each node the position of the outermost other one that holds it, or -1.
+    """Return for each node the position of the outermost other node that contains it, or -1.
 
-    Of two equal nodes, the first holds the second.
+    Of two equal nodes, the first contains the second.
     """
     half = nodes & -nodes
     order = np.lexsort((-half, nodes - half, trees))
@@ -50,24 +51,24 @@ def containers(trees: Ints, nodes: Ints) -> Ints:
 
 
 def pruned(trees: Ints, leaves: Ints, least_depths: Ints, bits: int) -> Ints:
-    """Return for each leaf its highest ancestor that all leaves below that one agree to.
+    """Return for each leaf its highest ancestor that all leaves below that ancestor allow.
 
     Args:
         trees: The tree of each leaf. All leaves of these trees must be given.
         leaves: The leaves.
-        least_depths: How high each leaf agrees to go.
+        least_depths: The least depth that each leaf allows for the ancestor that replaces it.
         bits: The difference in depth between a node and its children.
     """
     result = leaves.copy()
-    own = depths(leaves)
-    willing = least_depths < own
-    highest = least_depths[willing].min(initial=DEEPEST)
-    for depth in range(highest, own[willing].max(initial=0), bits):
+    leaf_depths = depths(leaves)
+    can_merge = least_depths < leaf_depths
+    highest = least_depths[can_merge].min(initial=MAX_DEPTH)
+    for depth in range(highest, leaf_depths[can_merge].max(initial=0), bits):
         below = np.flatnonzero(depths(result) > depth)
         above = ancestors(leaves[below], depth)
         families = classify(trees[below], above)[1]
-        agreed = np.bincount(families, least_depths[below] > depth)[families] == 0
-        result[below[agreed]] = above[agreed]
+        allowed = np.bincount(families, least_depths[below] > depth)[families] == 0
+        result[below[allowed]] = above[allowed]
     return result
 
 

@@ -10,17 +10,18 @@ from scipy.optimize import linprog
 from dolfinx_stvem.geometry.primitives.simplices import facet_normals
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, dot, lengths, unit_vectors
 
-#: The centroid serves if its least distance from a face's plane is this fraction of the mean one.
+#: The centroid is the apex if its least distance from a face's plane exceeds this fraction of the
+#: mean distance.
 _DEEP_ENOUGH = 0.02
 
 
 class Apexes(NamedTuple):
-    """A point for each of some cells.
+    """The apex of each of some cells: the point that the cones over its faces share.
 
     Attributes:
-        points: The points.
+        points: The coordinates of the apexes.
         inward: Whether the cell's triangles point inward.
-        star_shaped: Whether the point sees all of them.
+        star_shaped: Whether all of the cell's triangles are visible from its apex.
     """
 
     points: Floats
@@ -62,11 +63,13 @@ def find_apexes(triangles: Floats, counts: Ints, noise: Floats, first_cell: int)
     def clearances() -> Floats:
         return surfaces.reduce(np.minimum, dot(normals, x[:, 0] - apexes[cells]))
 
-    hard = np.flatnonzero((clearances() <= _DEEP_ENOUGH * depths + noise) & (counts > 4))
-    if len(hard):
-        own = surfaces.take(hard)
-        centred = x[own.values] - apexes[cells[own.values], None]
-        apexes[hard] += _kernel_centres(centred, normals[own.values], own)
+    shallow = np.flatnonzero((clearances() <= _DEEP_ENOUGH * depths + noise) & (counts > 4))
+    if len(shallow):
+        shallow_surfaces = surfaces.take(shallow)
+        centred = x[shallow_surfaces.values] - apexes[cells[shallow_surfaces.values], None]
+        apexes[shallow] += _kernel_centres(
+            centred, normals[shallow_surfaces.values], shallow_surfaces
+        )
     star_shaped = (clearances() > 1e-9 * depths + noise) | (counts == 4)
     rays = x - apexes[cells, None]
     angles = total(_solid_angles(rays, areas * dot(normals, rays[:, 0])))
@@ -90,20 +93,21 @@ def _kernel_centres(x: Floats, normals: Floats, surfaces: Ragged) -> Floats:
     """
     spread = surfaces.reduce(np.add, np.einsum("tvi,tvj->tij", x, x))
     variances, axes = np.linalg.eigh(spread / surfaces.counts[:, None, None])
-    stretch = axes * np.sqrt(np.maximum(variances, 1e-16 * variances[:, -1:]))[:, None]
-    slopes = np.einsum("ti,tij->tj", normals, stretch[surfaces.rows])
-    distances = dot(normals, x[:, 0]) / lengths(slopes)
-    centres, _ = largest_balls(surfaces, unit_vectors(slopes), distances)
-    return np.einsum("cij,cj->ci", stretch, centres)
+    scaling = axes * np.sqrt(np.maximum(variances, 1e-16 * variances[:, -1:]))[:, None]
+    scaled_normals = np.einsum("ti,tij->tj", normals, scaling[surfaces.rows])
+    distances = dot(normals, x[:, 0]) / lengths(scaled_normals)
+    centres, _ = largest_balls(surfaces, unit_vectors(scaled_normals), distances)
+    return np.einsum("cij,cj->ci", scaling, centres)
 
 
 def largest_balls(cells: Ragged, normals: Floats, distances: Floats) -> tuple[Floats, Floats]:
     """Find the largest ball behind the planes of each cell, by one linear programme.
 
     Args:
-        cells: Each has one plane for each of its values. The cells must be about as large as 1.
+        cells: A row for each cell, with one value for each of its planes. The cells must be about
+            as large as 1.
         normals: The outward unit normal of each plane.
-        distances: Its distance from the origin along that normal.
+        distances: The distance of each plane from the origin, along its normal.
 
     Returns:
         The centre and the radius of each ball. The radius is negative if there is none.

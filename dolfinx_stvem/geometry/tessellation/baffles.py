@@ -13,7 +13,7 @@ def separate_baffles(points: Floats, faces: Ragged, cells: Ints) -> tuple[Floats
     Args:
         points: The coordinates.
         faces: The vertices of each face. A face between two neighbours occurs once.
-        cells: A cell of each, for messages.
+        cells: A cell of each face, for messages.
 
     Returns:
         The points, a list of loops, and the loops that make up each face.

@@ -15,7 +15,7 @@ _SAME_POINT = 1e-3
 
 
 def curved_simplices(mesh: Tessellation, blocks: Sequence[CurvedCells]) -> tuple[int, Floats]:
-    """Map the simplices of some curved cells as the cells map their straight shapes.
+    """Bend the simplices of curved cells, by the map from each straight cell to its true shape.
 
     Returns:
         The degree with which simplices follow all facets exactly, and the nodes of each simplex.
@@ -29,16 +29,18 @@ def curved_simplices(mesh: Tessellation, blocks: Sequence[CurvedCells]) -> tuple
         simplices = of_cells.take(cells)
         owners = simplices.rows
         for part in chunks(len(owners), len(lattice) * len(kind.nodes)):
-            own = cell_nodes[owners[part]]
+            owner_nodes = cell_nodes[owners[part]]
             vertices = mesh.points[mesh.simplices[simplices.values[part]]]
-            corners = _on_reference_cell(Map(kind.cell), own[:, : len(kind.corners)], vertices)
+            corners = _on_reference_cell(
+                Map(kind.cell), owner_nodes[:, : len(kind.corners)], vertices
+            )
             reference = linear.push_forward(corners, lattice)
-            nodes[simplices.values[part]] = kind.push_forward(own, reference)
+            nodes[simplices.values[part]] = kind.push_forward(owner_nodes, reference)
     return degree, nodes
 
 
 def _on_reference_cell(kind: Map, corners: Floats, vertices: Floats) -> Floats:
-    """Pull the vertices of simplices back, given the corners of the straight cell of each."""
+    """Return the reference coordinates of simplices' vertices in their straight cells."""
     distances = lengths(vertices[:, :, None] - corners[:, None])
     reference = kind.corners[distances.argmin(axis=2)]
     others = rows, _ = np.nonzero(distances.min(axis=2) > _SAME_POINT * extents(corners)[:, None])

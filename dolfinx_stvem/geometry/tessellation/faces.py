@@ -1,8 +1,8 @@
 """The cutting of the faces of polyhedra into triangles, the same from both sides.
 
 A warped face is a fan around the mean of its vertices, as in OpenFOAM. That gives a hexahedron the
-volume of its trilinear map. A flat face, and one that is too concave for a fan, loses its ears. One
-that crosses itself in its mean plane has none, and is a fan that folds over.
+volume of its trilinear map. A face that is flat, or too concave for a fan, is cut by ear clipping.
+A face that crosses itself in its mean plane has no ears, and becomes a fan that folds over.
 """
 
 from dataclasses import dataclass
@@ -12,8 +12,8 @@ import numpy as np
 from dolfinx_stvem.geometry.listed.loops import (
     ListedFacets,
     edges,
+    format_point,
     geometric_ranks,
-    place,
     uncertainty,
     vertex_means,
 )
@@ -33,7 +33,7 @@ class Surface:
 
     Attributes:
         points: The given points, and then the centres of the fans.
-        triangles: Vertices, shape ``(t, 3)``. They turn the same way as their faces.
+        triangles: Vertices, shape ``(t, 3)``. Each triangle has the orientation of its face.
         of_face: The triangles of each face.
     """
 
@@ -43,7 +43,7 @@ class Surface:
 
 
 def cut_facets(points: Floats, facets: ListedFacets) -> tuple[Surface, Bools]:
-    """Triangulate each facet, and tell whether each of its listings turns against its triangles.
+    """Triangulate each facet, and tell which listings have the opposite orientation.
 
     Raises:
         ValueError: If a face has no area, or its two cells disagree on its edges.
@@ -56,8 +56,8 @@ def cut_facets(points: Floats, facets: ListedFacets) -> tuple[Surface, Bools]:
         other = facets.first[facets.numbers[listing]]
         raise ValueError(
             f"Cells {facets.cells[other[0]]} and {facets.cells[listing[0]]} join the vertices of "
-            f"their face at {place(points[listings.take(listing).values])} by different edges. "
-            "List the vertices of each face in order around it."
+            f"their face at {format_point(points[listings.take(listing).values])} by different "
+            "edges. List the vertices of each face in order around it."
         )
     return cut_faces(points, loops, facets.cells[facets.first]), backwards
 
@@ -68,7 +68,7 @@ def cut_faces(points: Floats, loops: Ragged, cells: Ints, flat_fans: bool = Fals
     Args:
         points: The coordinates.
         loops: The vertices of each face.
-        cells: A cell of each, for messages.
+        cells: A cell of each face, for messages.
         flat_fans: Whether flat faces become fans too.
 
     Raises:
@@ -90,7 +90,7 @@ def cut_faces(points: Floats, loops: Ragged, cells: Ints, flat_fans: bool = Fals
     rest = loops.take(others)
 
     def name(i: int) -> str:
-        where = place(points[rest.take(np.array([i])).values])
+        where = format_point(points[rest.take(np.array([i])).values])
         return f"Cell {cells[others[i]]} has a face at {where} that"
 
     ranks = geometric_ranks(points)[rest.values]
@@ -119,7 +119,7 @@ def _standard_order(loops: Ragged, ranks: Ints) -> tuple[Ragged, Bools]:
 
 
 def _project(points: Floats, loops: Ragged) -> tuple[Complexes, Floats]:
-    """Return the corners of each loop in its mean plane, from their mean, and its warp."""
+    """Return the corners of each loop in its mean plane, relative to their mean, and its warp."""
     corners = np.empty(len(loops.values), dtype=complex)
     warps = np.empty(len(loops))
     for batch, index in loops.batches(12):

@@ -1,9 +1,9 @@
 """The cutting of a polyhedron that is not star-shaped into tetrahedra, without changing its faces.
 
-The cones from any point to the faces add up to the polyhedron, if those that are inside out count
-as negative. That stays true when some of them, a *cavity*, give way to the cones from another point
-to the cavity's surface. So cavities are exchanged until no tetrahedron is negative, and these then
-tile the polyhedron. It is the principle of minimal volume, by which Coupez generates meshes.
+The cones from any point to the faces add up to the polyhedron, if inverted cones count as negative.
+That stays true when some cones, a *cavity*, are replaced by the cones from another point to the
+cavity's surface. So cavities are exchanged until no tetrahedron is negative, and these then tile
+the polyhedron. This is the principle of minimal volume, by which Coupez generates meshes.
 """
 
 from itertools import product
@@ -37,11 +37,11 @@ class _Exchange(NamedTuple):
     """A cavity, and the cones over its surface that can replace it.
 
     Attributes:
-        gain: How much of the missing volume they make up.
-        smallest: The volume of the smallest.
-        cavity: The tetrahedra that go.
-        cones: The new ones. A new point has the next free number.
-        apex: The point that they share.
+        gain: How much of the missing volume the new cones make up.
+        smallest: The volume of the smallest new cone.
+        cavity: Whether each tetrahedron is removed.
+        cones: The new tetrahedra. A new point has the next free number.
+        apex: The point that the new tetrahedra share.
     """
 
     gain: float
@@ -55,8 +55,8 @@ def fill(points: Floats, triangles: Ints) -> tuple[Floats, Ints] | None:
     """Cut one polyhedron into tetrahedra, with further points inside where they are needed.
 
     Args:
-        points: Its vertices, and last a first guess for a point inside.
-        triangles: Its surface, pointing outward.
+        points: The polyhedron's vertices, and last a first guess for a point inside.
+        triangles: The polyhedron's surface, pointing outward.
 
     Returns:
         The given points and the new ones, and the tetrahedra, whose volumes are positive. The
@@ -83,7 +83,7 @@ def fill(points: Floats, triangles: Ints) -> tuple[Floats, Ints] | None:
 
 
 def _improvement(x: Floats, tetrahedra: Ints, least: float) -> _Exchange | None:
-    """Find the best exchange around the worst tetrahedron that has one."""
+    """Return the best exchange around the worst tetrahedron that can be improved, or None."""
     missing = np.maximum(least - volumes(x[tetrahedra]), 0)
     worst_first = np.argsort(-missing)[: np.count_nonzero(missing)]
     for find_cavities, worst in product((_small_cavities, _large_cavities), worst_first):
@@ -101,19 +101,19 @@ def _improvement(x: Floats, tetrahedra: Ints, least: float) -> _Exchange | None:
 
 
 def _small_cavities(tetrahedra: Ints, seed: int) -> Bools:
-    """Mark the tetrahedra that have all, or any, of each set of the vertices of one."""
+    """Mark the tetrahedra that have all, or any, of each subset of the seed's vertices."""
     has_vertex = (tetrahedra[:, :, None] == tetrahedra[seed]).any(axis=1)
     shared = has_vertex @ (1 << np.arange(4)) & _SUBSETS
     return np.unique(np.concatenate([shared == _SUBSETS, shared > 0]), axis=0)
 
 
 def _large_cavities(tetrahedra: Ints, seed: int) -> Bools:
-    """Mark the tetrahedra that lie within one, two or more steps of one, across faces or edges."""
+    """Mark the tetrahedra within one, two or more steps of the seed, across faces or edges."""
     rows = Ragged.from_matrix(tetrahedra)
     vertices = sparse.csr_matrix((np.ones(tetrahedra.size), rows.values, rows.offsets))
     common = vertices @ vertices.T
     steps = [csgraph.dijkstra(common >= count, indices=seed) for count in (3, 2)]
-    return np.unique([own <= most for own in steps for most in range(1, 9)], axis=0)
+    return np.unique([distances <= most for distances in steps for most in range(1, 9)], axis=0)
 
 
 def _surface(tetrahedra: Ints) -> Ints:

@@ -1,7 +1,8 @@
-"""Polyhedra that are not star-shaped, so that some of the cones from their apexes are inside out.
+"""The repair of polyhedra that are not star-shaped, where some cones from the apex are inverted.
 
-Such a cell gets other tetrahedra. If there are none, because its faces cut through each other, the
-centres of its warped faces move until it is star-shaped, and only if need be its vertices.
+A cell that is not star-shaped gets other tetrahedra. If none are found, because its faces cut
+through each other, the centres of its warped faces move until it is star-shaped, and its vertices
+move only if that is not enough.
 """
 
 from dataclasses import replace
@@ -9,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_stvem.geometry.listed.description import Tessellation
-from dolfinx_stvem.geometry.listed.loops import find_rows, place
+from dolfinx_stvem.geometry.listed.loops import find_rows, format_point
 from dolfinx_stvem.geometry.primitives.simplices import OUTWARD, facet_normals, volumes
 from dolfinx_stvem.geometry.tessellation.filling import fill
 from dolfinx_stvem.geometry.tessellation.untangling import untangle
@@ -18,25 +19,27 @@ from dolfinx_stvem.util.checks import warn
 
 #: The kinds of points: inside a cell, at the centre of a face, and given.
 _INNER, _CENTRE, _VERTEX = range(3)
-#: What it costs to move one of each kind.
-_PRICES = np.array([1e-2, 1, 1e2])
-#: How far they may move, as fractions of the radius of the smallest cell around them.
+#: The cost of moving a point of each kind.
+_COSTS = np.array([1e-2, 1, 1e2])
+#: How far a point of each kind may move, as a fraction of the radius of its smallest cell.
 _REACHES = np.array([1, 1, 0.5])
-#: The factor on the price of a point on the boundary.
-_ON_THE_BOUNDARY = 10
-#: A cone shall be so high, as a fraction of the mean height in its cell.
+#: The factor on the cost of moving a point on the boundary.
+_BOUNDARY_FACTOR = 10
+#: The least height of a cone, as a fraction of the mean height in its cell.
 _LEAST_HEIGHT = 0.01
 #: A face is flat if its triangles turn by less than this angle.
 _FLAT = 1e-7
 
 
-def mend_odd_cells(mesh: Tessellation, inward: Bools, odd: Ints, num_vertices: int) -> Tessellation:
-    """Cut some cells anew, or make them star-shaped.
+def repair_non_star_cells(
+    mesh: Tessellation, inward: Bools, non_star: Ints, num_vertices: int
+) -> Tessellation:
+    """Cut cells that are not star-shaped into other tetrahedra, or make them star-shaped.
 
     Args:
         mesh: Whole tetrahedra, and cones whose last vertex is the apex.
         inward: Whether the base of each cone points into its cell.
-        odd: The cells that are not star-shaped.
+        non_star: The cells that are not star-shaped.
         num_vertices: The points from this one on are centres of faces, and apexes.
 
     Raises:
@@ -51,14 +54,14 @@ def mend_odd_cells(mesh: Tessellation, inward: Bools, odd: Ints, num_vertices: i
     mesh = replace(mesh, simplices=simplices, faces=faces)
 
     parts = {}
-    for cell in odd:
+    for cell in non_star:
         cones = np.arange(*members.offsets[cell : cell + 2])
         if part := _filled(mesh, cones):
             parts[cell] = part
         elif _has_flat_faces(mesh, cones):  # its shape is not in doubt
-            raise _unfilled(mesh, cell)
-    mesh = _with_parts(mesh, parts)
-    tangled = np.setdiff1d(odd, list(parts))
+            raise _cannot_fill_error(mesh, cell)
+    mesh = _replace_cones(mesh, parts)
+    tangled = np.setdiff1d(non_star, list(parts))
     return _untangled(mesh, tangled, num_vertices) if len(tangled) else mesh
 
 
@@ -66,7 +69,8 @@ def _filled(mesh: Tessellation, cones: Ints) -> Tessellation | None:
     """Find other tetrahedra for the cones of one cell.
 
     Returns:
-        Them, with only the new points. These are numbered as if they followed those of the mesh.
+        The tetrahedra with only the new points, which are numbered after the points of the mesh.
+        None if no tetrahedra are found.
     """
     bases = mesh.simplices[cones, 1:]
     vertices, triangles = np.unique(bases, return_inverse=True)
@@ -84,8 +88,8 @@ def _filled(mesh: Tessellation, cones: Ints) -> Tessellation | None:
     return Tessellation(points[len(given) :], numbers[tetrahedra], cells, faces, {})
 
 
-def _with_parts(mesh: Tessellation, parts: dict[int, Tessellation]) -> Tessellation:
-    """Replace the cones of some cells by what :func:`_filled` has found."""
+def _replace_cones(mesh: Tessellation, parts: dict[int, Tessellation]) -> Tessellation:
+    """Replace the cones of some cells by other tetrahedra, given for each cell."""
     kept = ~np.isin(mesh.polytopes, list(parts))
     simplices = [mesh.simplices[kept]]
     added = 0
@@ -105,7 +109,7 @@ def _untangled(mesh: Tessellation, tangled: Ints, num_vertices: int) -> Tessella
     if len(failed):
         points, failed = _moved(mesh, _with_neighbours(mesh, tangled), num_vertices)
     if len(failed):
-        raise _unfilled(mesh, tangled[np.isin(tangled, failed).argmax()])
+        raise _cannot_fill_error(mesh, tangled[np.isin(tangled, failed).argmax()])
     return replace(mesh, points=points)
 
 
@@ -116,8 +120,9 @@ def _has_flat_faces(mesh: Tessellation, cones: Ints) -> bool:
     return bool(lengths(normals - normals[first][faces]).max() < _FLAT)
 
 
-def _unfilled(mesh: Tessellation, cell: int) -> ValueError:
-    where = place(mesh.points[mesh.simplices[mesh.polytopes == cell, 0]])
+def _cannot_fill_error(mesh: Tessellation, cell: int) -> ValueError:
+    """Make the error for a cell that cannot be cut into tetrahedra."""
+    where = format_point(mesh.points[mesh.simplices[mesh.polytopes == cell, 0]])
     return ValueError(
         f"Cell {cell} at {where} is not star-shaped, and no tetrahedra were found that fill it: "
         "its faces may cut through each other. Split it, or mesh it with tetrahedra and group "
@@ -126,17 +131,18 @@ def _unfilled(mesh: Tessellation, cell: int) -> ValueError:
 
 
 def _points_of(mesh: Tessellation, cells: Ints) -> Bools:
-    own = mesh.simplices[np.isin(mesh.polytopes, cells)]
-    return np.bincount(own.ravel(), minlength=len(mesh.points)) > 0
+    """Mark the points that belong to some cells."""
+    simplices = mesh.simplices[np.isin(mesh.polytopes, cells)]
+    return np.bincount(simplices.ravel(), minlength=len(mesh.points)) > 0
 
 
 def _with_neighbours(mesh: Tessellation, cells: Ints) -> Ints:
-    """Return the cells that share a point with some."""
+    """Return the given cells, and all cells that share a point with one of them."""
     return np.unique(mesh.polytopes[_points_of(mesh, cells)[mesh.simplices].any(axis=1)])
 
 
 def _moved(mesh: Tessellation, free: Ints, num_vertices: int) -> tuple[Floats, Ints]:
-    """Untangle the mesh with the points of some cells, and warn if that works by moving a vertex.
+    """Untangle the mesh by moving the points of the ``free`` cells, and warn if a vertex moves.
 
     Returns:
         All points, and the cells that still have a tetrahedron inside out.
@@ -152,12 +158,12 @@ def _moved(mesh: Tessellation, free: Ints, num_vertices: int) -> tuple[Floats, I
 
     faces = mesh.faces[near]
     kinds = np.select([numbers < num_vertices, mark(faces >= 0)], [_VERTEX, _CENTRE], _INNER)
-    prices = _PRICES[kinds] * np.where(mark(_on_the_boundary(mesh)[faces]), _ON_THE_BOUNDARY, 1)
-    prices[~_points_of(mesh, free)[numbers] & (kinds != _INNER)] = np.inf
+    costs = _COSTS[kinds] * np.where(mark(_on_the_boundary(mesh)[faces]), _BOUNDARY_FACTOR, 1)
+    costs[~_points_of(mesh, free)[numbers] & (kinds != _INNER)] = np.inf
     least, radii = _measures(x[tetrahedra], faces, cells)
     reach = np.full(len(x), np.inf)
     np.minimum.at(reach, tetrahedra, radii[cells, None])
-    moved = untangle(x, tetrahedra, least, prices, _REACHES[kinds] * reach)
+    moved = untangle(x, tetrahedra, least, costs, _REACHES[kinds] * reach)
 
     failed = mesh.polytopes[near][volumes(moved[tetrahedra]) < least / 100]
     if len(failed) == 0:
@@ -184,8 +190,8 @@ def _measures(x: Floats, faces: Ints, cells: Ints) -> tuple[Floats, Floats]:
     surfaces = np.bincount(cells, (areas * (faces >= 0)).sum(axis=1))
     bases = np.maximum(areas[:, 0], 1e-12 * surfaces[cells])
     least = _LEAST_HEIGHT * bases * (np.bincount(cells, sizes) / surfaces)[cells]
-    is_sound = (np.bincount(cells, sizes <= 1e-3 * least) == 0)[cells]
-    return np.where(is_sound, np.minimum(least, sizes), least), np.sqrt(surfaces / (8 * np.pi))
+    is_valid = (np.bincount(cells, sizes <= 1e-3 * least) == 0)[cells]
+    return np.where(is_valid, np.minimum(least, sizes), least), np.sqrt(surfaces / (8 * np.pi))
 
 
 def _warn_of_moves(before: Floats, after: Floats, radii: Floats) -> None:
@@ -193,6 +199,6 @@ def _warn_of_moves(before: Floats, after: Floats, radii: Floats) -> None:
     if shares.any():
         warn(
             f"Moved {np.count_nonzero(shares)} node(s) by up to {100 * shares.max():.2g}% of a "
-            f"cell's size, at {place(before[shares.argmax()])}, since no tetrahedra were found "
-            "that fill the cells as they are. Their faces may cut through each other."
+            f"cell's size, at {format_point(before[shares.argmax()])}, since no tetrahedra were "
+            "found that fill the cells as they are. Their faces may cut through each other."
         )

@@ -40,7 +40,7 @@ def triangulate(
         loops: The vertices of each polygon, in order around it.
         ranks: A number for each corner. Of equally good ears, the highest is clipped.
         noise: The uncertainty of each polygon's coordinates.
-        name: What to call a polygon at the start of a message.
+        name: A function that names a polygon at the start of a message.
 
     Returns:
         Anticlockwise triangles as indices into ``corners``, polygon after polygon, and whether
@@ -114,16 +114,16 @@ def _crosses_itself(z: Complexes) -> Bools:
     rays = z - z.mean(axis=0)
     following = np.roll(rays, -1, axis=0)
     turns = _turns(rays, following)
-    doubtful = np.flatnonzero((_cross(rays, following) <= 0).any(axis=0) | (turns != 1))
+    candidates = np.flatnonzero((_cross(rays, following) <= 0).any(axis=0) | (turns != 1))
     crosses = np.zeros(z.shape[1], dtype=bool)
-    if len(doubtful):  # the others are star-shaped about their mean
-        a = z[:, doubtful]
+    if len(candidates):  # the others are star-shaped about their mean
+        a = z[:, candidates]
         b = np.roll(a, -1, axis=0)
         for shift in range(2, len(z) // 2 + 1):
             c = np.roll(a, -shift, axis=0)
             d = np.roll(b, -shift, axis=0)
             meet = _straddles(a, b, c, d) & _straddles(c, d, a, b)
-            crosses[doubtful] |= meet.any(axis=0)
+            crosses[candidates] |= meet.any(axis=0)
     return crosses
 
 

@@ -9,12 +9,12 @@ from dolfinx_stvem.geometry.listed.loops import (
     cell_vertices,
     edge_keys,
     edges,
-    place,
+    format_point,
     uncertainty,
 )
 from dolfinx_stvem.geometry.tessellation.apexes import find_apexes
 from dolfinx_stvem.geometry.tessellation.faces import cut_facets
-from dolfinx_stvem.geometry.tessellation.non_star import mend_odd_cells
+from dolfinx_stvem.geometry.tessellation.non_star import repair_non_star_cells
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, chunks, offsets_of
 
 
@@ -43,9 +43,9 @@ def cut_polyhedra(description: Description, facets: ListedFacets) -> tuple[Tesse
         rows = np.arange(cell_offsets[part.start], cell_offsets[part.stop])
         loops = facets.listings.take(rows)
         sides[rows] = _orient(points, loops, facets.cells[rows]) ^ backwards[rows]
-        own = slice(starts[part.start], starts[part.stop])
-        triangles = surface.triangles[bases.values[own]]
-        triangles = np.where(sides[listings[own], None], triangles[:, ::-1], triangles)
+        span = slice(starts[part.start], starts[part.stop])
+        triangles = surface.triangles[bases.values[span]]
+        triangles = np.where(sides[listings[span], None], triangles[:, ::-1], triangles)
         counts = np.diff(starts[part.start : part.stop + 1])
         found = find_apexes(points[triangles], counts, noise[part], part.start)
         apexes[part] = found.points
@@ -66,12 +66,14 @@ def cut_polyhedra(description: Description, facets: ListedFacets) -> tuple[Tesse
     mesh = Tessellation(points, simplices[keep], cells[keep], faces[keep], {})
     if not star_shaped.all():
         inward = sides[listings[keep]]
-        mesh = mend_odd_cells(mesh, inward, np.flatnonzero(~star_shaped), len(description.points))
+        mesh = repair_non_star_cells(
+            mesh, inward, np.flatnonzero(~star_shaped), len(description.points)
+        )
     return mesh, sides
 
 
 def _join_tetrahedra(simplices: Ints, faces: Ints, first: Ints) -> None:
-    """Turn the first of the four cones of each tetrahedron into the whole, in place."""
+    """Overwrite the first of the four cones of each tetrahedral cell with the cell itself."""
     cones = first[:, None] + np.arange(4)
     sums = simplices[cones, :3].sum(axis=2)
     opposite = sums.sum(axis=1, keepdims=True) // 3 - sums  # each vertex is in three faces
@@ -80,7 +82,7 @@ def _join_tetrahedra(simplices: Ints, faces: Ints, first: Ints) -> None:
 
 
 def _orient(points: Floats, loops: Ragged, cells: Ints) -> Bools:
-    """Tell which faces to reverse, so that those of each cell all point outward or all inward."""
+    """Tell which faces to reverse, so that a cell's faces all point outward or all inward."""
     left, right, agree = _neighbours(points, loops, cells)
     # Node f of the graph is face f as listed, and node f + n is its reverse.
     n = len(loops)
@@ -111,8 +113,9 @@ def _neighbours(points: Floats, loops: Ragged, cells: Ints) -> tuple[Ints, Ints,
         worst = wrong[owners[starts[wrong]].argmin()]
         edge = order[starts[worst]]
         raise ValueError(
-            f"Cell {cells[faces[edge]]} is not closed: its edge from {place(points[tails[edge]])} "
-            f"to {place(points[heads[edge]])} is in {counts[worst]} of its faces instead of 2. "
+            f"Cell {cells[faces[edge]]} is not closed: its edge from "
+            f"{format_point(points[tails[edge]])} to {format_point(points[heads[edge]])} "
+            f"is in {counts[worst]} of its faces instead of 2. "
             "List every face once, with its vertices in order around it."
         )
     left, right = order.reshape(-1, 2).T

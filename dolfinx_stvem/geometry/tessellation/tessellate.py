@@ -15,8 +15,8 @@ from dolfinx_stvem.geometry.listed.loops import (
     successors,
     uncertainty,
 )
-from dolfinx_stvem.geometry.listed.mending import collapse_null_edges, merge_duplicates
 from dolfinx_stvem.geometry.listed.overlaps import check_boundary, check_sharing, check_sides
+from dolfinx_stvem.geometry.listed.repair import collapse_null_edges, merge_duplicates
 from dolfinx_stvem.geometry.listed.tiling import split_faces
 from dolfinx_stvem.geometry.tessellation.polygons import triangulate
 from dolfinx_stvem.geometry.tessellation.polyhedra import cut_polyhedra
@@ -24,16 +24,16 @@ from dolfinx_stvem.util.arrays import Bools, Ints, Ragged, unique
 
 
 def tessellate(description: Description) -> Tessellation:
-    """Check and mend a mesh, and cut its cells into simplices.
+    """Check and repair a mesh, and cut its cells into simplices.
 
     If the mesh is to be welded, duplicated nodes and hanging nodes that only one side lists are
-    mended with a warning.
+    repaired with a warning.
 
     Args:
         description: Intervals, simple polygons or polyhedra.
 
     Returns:
-        The simplices, those of each cell together and in the order of the cells.
+        The simplices, grouped by cell and in the order of the cells.
 
     Raises:
         ValueError: If a cell is not a valid polytope, or the cells do not fit together.
@@ -51,7 +51,7 @@ def tessellate(description: Description) -> Tessellation:
 
 
 def _tessellate(description: Description) -> Tessellation:
-    description, facets = _mend(description)
+    description, facets = _repair(description)
     points = description.points
     check_sharing(points, facets)
     cut = (_cut_intervals, _cut_polygons, cut_polyhedra)[points.shape[1] - 1]
@@ -67,7 +67,7 @@ def _tessellate(description: Description) -> Tessellation:
     )
 
 
-def _mend(description: Description) -> tuple[Description, ListedFacets]:
+def _repair(description: Description) -> tuple[Description, ListedFacets]:
     """Make cells that touch list the same facets."""
     _check_counts(description)
     description = collapse_null_edges(description)
@@ -76,11 +76,11 @@ def _mend(description: Description) -> tuple[Description, ListedFacets]:
     if description.touching != Touching.WELDED:
         return description, facets
     for step in (merge_duplicates, split_edges, split_faces)[: description.points.shape[1]]:
-        mended = step(description, facets)
-        if mended is not description:
-            _check_counts(mended)
-            description = mended
-            facets = ListedFacets(mended)
+        repaired = step(description, facets)
+        if repaired is not description:
+            _check_counts(repaired)
+            description = repaired
+            facets = ListedFacets(repaired)
     return description, facets
 
 
@@ -107,7 +107,7 @@ def _check_counts(description: Description) -> None:
 
 
 def _cut_intervals(description: Description, facets: ListedFacets) -> tuple[Tessellation, Bools]:
-    """Do in 1D what :func:`cut_polyhedra` does in 3D."""
+    """Return the intervals as simplices, and on which side of each listed facet its cell lies."""
     points = description.points
     simplices = description.loops.values.reshape(-1, 2)
     faces = facets.numbers.reshape(-1, 2)[:, ::-1].copy()
@@ -117,7 +117,7 @@ def _cut_intervals(description: Description, facets: ListedFacets) -> tuple[Tess
 
 
 def _cut_polygons(description: Description, facets: ListedFacets) -> tuple[Tessellation, Bools]:
-    """Do in 2D what :func:`cut_polyhedra` does in 3D."""
+    """Return the polygons' triangles, and on which side of each listed facet its cell lies."""
     points = description.points
     loops = description.loops
     corners, clockwise = triangulate(

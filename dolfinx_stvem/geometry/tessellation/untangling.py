@@ -1,8 +1,8 @@
-"""The least movement of points that turns some tetrahedra right side out.
+"""The least movement of points that gives inverted tetrahedra a positive volume.
 
 Where warped faces meet at a sharp edge, their triangles can cut through each other, and no
 tetrahedra fill the cell. The volume of a tetrahedron is linear in each vertex, so a sequence of
-linear programmes finds the cheapest movement that mends it.
+linear programmes finds the cheapest movement that repairs the cell.
 """
 
 import numpy as np
@@ -15,26 +15,26 @@ from dolfinx_stvem.util.arrays import Floats, Ints
 #: The step that a point may take in each round, as a fraction of its reach.
 _STEPS = 0.3 * 0.8 ** np.arange(30)
 
-#: The price of a tetrahedron that is too small, over that of the dearest movement.
+#: The cost of a tetrahedron that is too small, relative to the costliest movement.
 _PENALTY = 1e2
 
 
 def untangle(
-    points: Floats, tetrahedra: Ints, least: Floats, prices: Floats, reach: Floats
+    points: Floats, tetrahedra: Ints, least: Floats, costs: Floats, reach: Floats
 ) -> Floats:
     """Move some points until each tetrahedron has at least half of a given volume, if they can.
 
     Args:
         points: The coordinates.
-        tetrahedra: All that have a point which may move.
-        least: The volume that each shall get.
-        prices: What it costs to move each point by its reach, or infinity if it must stay.
+        tetrahedra: All tetrahedra with a point that may move.
+        least: The volume that each tetrahedron shall get.
+        costs: What it costs to move each point by its reach, or infinity if it must stay.
         reach: How far each point may go along each axis.
 
     Returns:
         The new coordinates.
     """
-    movable = np.flatnonzero(np.isfinite(prices))
+    movable = np.flatnonzero(np.isfinite(costs))
     columns = np.full(len(points), -1)
     columns[movable] = np.arange(len(movable))
     shifts: Floats = np.zeros((len(movable), 3))  # as fractions of the reach
@@ -42,10 +42,12 @@ def untangle(
     for step in _STEPS:
         x = moved[tetrahedra]
         # A vertex adds volume as it moves away from the opposite face.
-        slopes = -facet_normals(x[:, OUTWARD].reshape(-1, 3, 3)).reshape(x.shape)
-        slopes *= (reach[tetrahedra] / least[:, None])[..., None]
-        jacobian = _jacobian(slopes, columns[tetrahedra], len(movable))
-        wanted = _cheapest(jacobian, 1 - volumes(x) / least, shifts.ravel(), prices[movable], step)
+        gradients = -facet_normals(x[:, OUTWARD].reshape(-1, 3, 3)).reshape(x.shape)
+        gradients *= (reach[tetrahedra] / least[:, None])[..., None]
+        jacobian = _jacobian(gradients, columns[tetrahedra], len(movable))
+        wanted = _least_cost_shifts(
+            jacobian, 1 - volumes(x) / least, shifts.ravel(), costs[movable], step
+        )
         change = np.abs(wanted - shifts).max()
         shifts = wanted
         moved[movable] = points[movable] + reach[movable, None] * shifts
@@ -54,15 +56,17 @@ def untangle(
     return moved
 
 
-def _jacobian(slopes: Floats, columns: Ints, count: int) -> sparse.csr_array:
-    """Assemble the derivatives ``(tetrahedra, 4, 3)`` by the points that have a column."""
+def _jacobian(gradients: Floats, columns: Ints, count: int) -> sparse.csr_array:
+    """Assemble the derivatives ``(tetrahedra, 4, 3)`` with respect to the movable points."""
     rows, corners = np.nonzero(columns >= 0)
     entries = rows.repeat(3), (3 * columns[rows, corners, None] + np.arange(3)).ravel()
-    return sparse.csr_array((slopes[rows, corners].ravel(), entries), (len(slopes), 3 * count))
+    return sparse.csr_array(
+        (gradients[rows, corners].ravel(), entries), (len(gradients), 3 * count)
+    )
 
 
-def _cheapest(
-    jacobian: sparse.csr_array, missing: Floats, shifts: Floats, prices: Floats, step: float
+def _least_cost_shifts(
+    jacobian: sparse.csr_array, missing: Floats, shifts: Floats, costs: Floats, step: float
 ) -> Floats:
     """Find the shifts within a step of the present ones that make up the missing volumes.
 
@@ -74,11 +78,11 @@ def _cheapest(
     high = np.minimum(shifts + step, 1)
     lower = np.concatenate([low, -high, np.zeros(len(at_risk))]).clip(0)
     upper = np.concatenate([high, -low, np.full(len(at_risk), np.inf)]).clip(0)
-    costs = np.r_[
-        prices.repeat(3), prices.repeat(3), np.full(len(at_risk), _PENALTY * prices.max())
+    objective = np.r_[
+        costs.repeat(3), costs.repeat(3), np.full(len(at_risk), _PENALTY * costs.max())
     ]
     result = linprog(
-        costs,
+        objective,
         sparse.hstack([-jacobian, jacobian, -sparse.identity(len(at_risk))]),
         -missing[at_risk] - jacobian @ shifts,
         bounds=np.column_stack([lower, upper]),

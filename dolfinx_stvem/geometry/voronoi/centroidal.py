@@ -6,7 +6,7 @@ from scipy.spatial import cKDTree
 
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.geometry.listed.loops import edges
-from dolfinx_stvem.geometry.voronoi.diagram import Diagram
+from dolfinx_stvem.geometry.voronoi.diagram import VoronoiDiagram
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, offsets_of
 from dolfinx_stvem.util.checks import whole_number
 
@@ -59,9 +59,9 @@ def voronoi(
     else:
         seeds = seeds[cKDTree(seeds).indices]  # neighbours get close numbers
         for _ in range(lloyd):
-            seeds = Diagram(seeds, half).centroids()
+            seeds = VoronoiDiagram(seeds, half).centroids()
             seeds += _JITTER * num_cells ** (-1 / dim) * half * rng.uniform(-1, 1, seeds.shape)
-        diagram = Diagram(seeds, half)
+        diagram = VoronoiDiagram(seeds, half)
         x = diagram.vertices()
         loops, cell_offsets, walls = (_polygons if dim == 2 else _polyhedra)(diagram, num_cells)
     points = np.clip(corners[0] + (x + half) * (sides.max() / 2), *corners)
@@ -112,7 +112,7 @@ def _intervals(seeds: Floats, lloyd: int) -> tuple[Floats, Ragged, list[Ragged]]
     return x[:, None], loops, [Ragged.from_counts([end], [1]) for end in (0, len(seeds))]
 
 
-def _polygons(diagram: Diagram, num_cells: int) -> tuple[Ragged, Ints, list[Ragged]]:
+def _polygons(diagram: VoronoiDiagram, num_cells: int) -> tuple[Ragged, Ints, list[Ragged]]:
     """Return the loops, the first loop of each cell, and the edges on each wall."""
     loops, _ = diagram.loops()
     pairs = np.column_stack(edges(loops))
@@ -123,7 +123,7 @@ def _polygons(diagram: Diagram, num_cells: int) -> tuple[Ragged, Ints, list[Ragg
     return loops, np.arange(num_cells + 1), walls
 
 
-def _polyhedra(diagram: Diagram, num_cells: int) -> tuple[Ragged, Ints, list[Ragged]]:
+def _polyhedra(diagram: VoronoiDiagram, num_cells: int) -> tuple[Ragged, Ints, list[Ragged]]:
     """Return the loops, the first loop of each cell, and the faces on each wall."""
     faces, sites = diagram.loops()
     listings = Ragged.from_rows(sites.ravel())

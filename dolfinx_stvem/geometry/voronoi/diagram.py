@@ -1,10 +1,10 @@
 """The Voronoi diagram of some seeds in a box, from one convex hull.
 
-Over the cell of a seed ``s``, the plane ``z = 2 s.x - |s|^2`` lies above those of all other
-seeds. So the cells are the lower faces of a convex polytope in one more dimension, bounded by
-these planes, the walls of the box and a lid. Its vertices are the facets of its polar dual, which
-is the convex hull of one point per plane. That hull is the Delaunay triangulation with one more
-node for each wall: unlike with mirrored seeds, nothing is degenerate at the boundary.
+Over the cell of a seed ``s``, the plane ``z = 2 s.x - |s|^2`` lies above the planes of all other
+seeds. So the cells are the lower faces of a convex polytope in one more dimension, bounded by these
+planes, the walls of the box and a lid. Its vertices are the facets of its polar dual, which is the
+convex hull of one point per plane. That hull is the Delaunay triangulation with one more node for
+each wall: unlike with mirrored seeds, nothing is degenerate at the boundary.
 """
 
 import numpy as np
@@ -14,13 +14,13 @@ from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, dot, lengths, offset
 
 #: Even permutations of the sites of a vertex. All but the last two sites share a loop through the
 #: vertex, and that loop goes on along the edge that leaves the last site behind.
-_TURNS: dict[int, list[tuple[int, ...]]] = {
+_PERMUTATIONS: dict[int, list[tuple[int, ...]]] = {
     2: [(0, 1, 2), (1, 2, 0), (2, 0, 1)],
     3: [(0, 1, 2, 3), (0, 2, 3, 1), (0, 3, 1, 2), (1, 2, 0, 3), (1, 3, 2, 0), (2, 3, 0, 1)],
 }
 
 
-class Diagram:
+class VoronoiDiagram:
     """The Voronoi cells of seeds in general position, in a box around the origin.
 
     A *site* is a seed or a wall. With ``n`` seeds, the walls at the low and the high end of axis
@@ -77,8 +77,8 @@ class Diagram:
             volumes[:] += np.bincount(cells, weights, n)[:n]
             moments[:] += [np.bincount(cells, weights * arm, n)[:n] for arm in arms.T]
 
-        for turn in _TURNS[dim]:
-            sites, tails, heads = self._edges(turn)
+        for permutation in _PERMUTATIONS[dim]:
+            sites, tails, heads = self._edges(permutation)
             cells = sites[:, 0]
             origins = self._seeds.take(cells, axis=0)
             a, b = (self._rough_vertices.take(end, axis=0) - origins for end in (tails, heads))
@@ -94,7 +94,7 @@ class Diagram:
 
     def loops(self) -> tuple[Ragged, Ints]:
         """Return the vertex loops of the cells in 2D or the faces in 3D, and the sites of each."""
-        edges = [self._edges(turn) for turn in _TURNS[self._seeds.shape[1]]]
+        edges = [self._edges(permutation) for permutation in _PERMUTATIONS[self._seeds.shape[1]]]
         sites, tails, heads = (np.concatenate(column) for column in zip(*edges, strict=True))
         # The edges with the same sites form a loop. Sort them by it, and find each one's successor.
         keys = sites[:, 0] * (sites.max() + 1) + sites[:, -1]
@@ -113,12 +113,12 @@ class Diagram:
             walk[offsets[active] + step] = following[walk[offsets[active] + step - 1]]
         return Ragged(tails[order[walk]], offsets), sites[order[offsets[:-1]]]
 
-    def _edges(self, turn: tuple[int, ...]) -> tuple[Ints, Ints, Ints]:
+    def _edges(self, permutation: tuple[int, ...]) -> tuple[Ints, Ints, Ints]:
         """Return the sites of one loop through each vertex, that vertex, and the next one."""
-        tails = np.flatnonzero(self.sites[:, turn[0]] < len(self._seeds))
+        tails = np.flatnonzero(self.sites[:, permutation[0]] < len(self._seeds))
         neighbours = self._neighbours.T
-        heads = np.where(self._positive, neighbours[turn[-1]], neighbours[turn[-2]])
-        return self.sites[:, turn[:-2]].take(tails, axis=0), tails, heads[tails]
+        heads = np.where(self._positive, neighbours[permutation[-1]], neighbours[permutation[-2]])
+        return self.sites[:, permutation[:-2]].take(tails, axis=0), tails, heads[tails]
 
     def _mirror_steps(self, cells: Ints, sites: Ints) -> Floats:
         """Return the vector from each cell's seed to its mirror image in its face with a site."""

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from dolfinx_stvem.geometry.clustering.agglomeration import Cells, Walls, agglomerates
+from dolfinx_stvem.geometry.clustering.agglomeration import BoundaryFacets, CellGraph, agglomerates
 from dolfinx_stvem.geometry.clustering.clusters import components
 from dolfinx_stvem.geometry.primitives.cells import centres_and_volumes
 from dolfinx_stvem.geometry.primitives.simplices import facet_normals
@@ -138,7 +138,7 @@ def _merged_labels(mesh: Mesh, marks: bg.Marks, size: float) -> Ints:
     centres, volumes = centres_and_volumes(bg.cell_corners(mesh))
     walls = _walls(mesh, centres)
     centres = sum_rows(polytopes, centres, len(first)) / np.bincount(polytopes)[:, None]
-    cells = Cells((a[once], b[once]), centres, np.bincount(polytopes, volumes))
+    cells = CellGraph((a[once], b[once]), centres, np.bincount(polytopes, volumes))
     walls = walls._replace(cells=polytopes[walls.cells])
     labels = agglomerates(cells, walls, marks.cell_codes[first], size)
     around_an_edge = back[parted & (labels[front] == labels[back])]
@@ -159,13 +159,15 @@ def _sheets(mesh: Mesh, marks: bg.Marks) -> Bools:
     return (enclosed < touching / 2) & (np.arange(count) > 0)
 
 
-def _walls(mesh: Mesh, centres: Floats) -> Walls:
+def _walls(mesh: Mesh, centres: Floats) -> BoundaryFacets:
     """Describe the boundary facets of the owned cells as flat, given the cells' centres."""
     cells, facets = np.nonzero(neighbours_of(mesh, np.zeros(len(centres), dtype=np.int64)) < 0)
     corners = bg.coordinates(mesh)[bg.facet_nodes(mesh, cells, facets)]
     middles = corners.mean(axis=1)
     areas = facet_normals(corners) / (2 if mesh.topology.dim == 3 else 1)
-    return Walls(cells, middles, areas * np.sign(dot(areas, middles - centres[cells]))[:, None])
+    return BoundaryFacets(
+        cells, middles, areas * np.sign(dot(areas, middles - centres[cells]))[:, None]
+    )
 
 
 def join(mesh: Mesh, marks: bg.Marks, agglomeration: float, merge_facets: bool) -> MeshData:

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_stvem.geometry.clustering.clusters import cluster, components, partition
 from dolfinx_stvem.geometry.primitives.cells import centres_and_volumes, diameters
 from dolfinx_stvem.geometry.refinement import trees
-from dolfinx_stvem.geometry.refinement.bisection import Parts
+from dolfinx_stvem.geometry.refinement.bisection import Subcells
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.support.forest import CELL_NODE, CELL_TREE, NODE, TREE, Leaves, polytopes_of
 from dolfinx_stvem.util.arrays import (
@@ -110,7 +110,7 @@ def _merged(mesh: MeshData, addresses: Ints, changes: Ints) -> Ints:
     return route.reply(np.column_stack([merged, position[first[families]]])).T
 
 
-def _split(parts: Parts, rows: Ints, times: Ints, again: Again | None) -> tuple[Ints, Floats]:
+def _split(parts: Subcells, rows: Ints, times: Ints, again: Again | None) -> tuple[Ints, Floats]:
     """Split the polytope of each piece some times. Return the new rows, and the pieces' centres."""
     dim = parts.reference.shape[2]
     done = []
@@ -131,7 +131,7 @@ def _split(parts: Parts, rows: Ints, times: Ints, again: Again | None) -> tuple[
             times = np.maximum(times, _asked_for(parts, rows, again))
 
 
-def _asked_for(parts: Parts, rows: Ints, again: Again) -> Bools:
+def _asked_for(parts: Subcells, rows: Ints, again: Again) -> Bools:
     """Tell whether the polytope of each piece shall be split again, and its trees allow that."""
     first, polytopes = polytopes_of(rows)
     centres, volumes = centres_and_volumes(parts.corners)
@@ -144,10 +144,10 @@ def _asked_for(parts: Parts, rows: Ints, again: Again) -> Bools:
 def _have_room(rows: Ints, polytopes: Ints, dim: int) -> Bools:
     """Tell whether the trees of each polytope, and of its pieces, can take three more splits."""
     depths = trees.depths(rows[:, [NODE, CELL_NODE]]).max(axis=1, initial=0)
-    return np.bincount(polytopes, depths + 3 * dim > trees.DEEPEST) == 0
+    return np.bincount(polytopes, depths + 3 * dim > trees.MAX_DEPTH) == 0
 
 
-def _halve_coarse(parts: Parts, polytopes: Ints) -> tuple[Parts, Ints]:
+def _halve_coarse(parts: Subcells, polytopes: Ints) -> tuple[Subcells, Ints]:
     """Halve the pieces that are large for their polytopes. Return each new one's parent too."""
     corners = parts.corners
     spans = lengths(corners[:, :, None] - corners[:, None]).max(axis=(1, 2))
@@ -155,10 +155,10 @@ def _halve_coarse(parts: Parts, polytopes: Ints) -> tuple[Parts, Ints]:
     parents = np.append(
         np.flatnonzero(~coarse), np.flatnonzero(coarse).repeat(2 ** corners.shape[2])
     )
-    return Parts.concatenate([parts.take(~coarse), parts.take(coarse).halved()]), parents
+    return Subcells.concatenate([parts.take(~coarse), parts.take(coarse).halved()]), parents
 
 
-def _children(parts: Parts, polytopes: Ints) -> Ints:
+def _children(parts: Subcells, polytopes: Ints) -> Ints:
     """Cluster the pieces of each polytope, and return the number of each one's cluster."""
     count = 2 ** parts.reference.shape[2]
     clusters: Ints = np.arange(len(parts))

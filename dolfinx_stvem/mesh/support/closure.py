@@ -11,11 +11,11 @@ from dolfinx_stvem.element.cells.maps import SIMPLICES, Map
 from dolfinx_stvem.element.cells.pieces import Pieces
 from dolfinx_stvem.geometry.primitives.simplices import split
 from dolfinx_stvem.geometry.refinement.bisection import (
-    Parts,
-    Roots,
+    RootCells,
+    Subcells,
     edge_corners,
     facet_corners,
-    pulled,
+    halve_towards,
 )
 from dolfinx_stvem.mesh.support import background as bg
 from dolfinx_stvem.mesh.support.conforming import Background
@@ -38,7 +38,7 @@ class Simplices(NamedTuple):
     facets: Ints
 
     @classmethod
-    def of(cls, parts: Parts) -> Simplices:
+    def of(cls, parts: Subcells) -> Simplices:
         """Cut boxes as :func:`.primitives.simplices.split` does. Simplices stay."""
         reference = split(parts.reference)
         _, count, corners, dim = reference.shape
@@ -66,7 +66,7 @@ class Simplices(NamedTuple):
         )
 
 
-def conforming_mesh(comm: Comm, parts: Parts, roots: Pieces, marks: bg.Marks) -> Background:
+def conforming_mesh(comm: Comm, parts: Subcells, roots: Pieces, marks: bg.Marks) -> Background:
     """Make a DOLFINx mesh with each cell inside one of some parts, on the rank of that part.
 
     Args:
@@ -92,7 +92,7 @@ def conforming_mesh(comm: Comm, parts: Parts, roots: Pieces, marks: bg.Marks) ->
     return Background(*bend(mesh, marks, kind.degree, nodes))
 
 
-def _closure(comm: Comm, parts: Parts) -> Simplices:
+def _closure(comm: Comm, parts: Subcells) -> Simplices:
     """Cut the parts into simplices, and halve each until no vertex lies on one of its edges."""
     cells = parts.cells
     simplices = Simplices.of(parts)
@@ -108,21 +108,21 @@ def _closure(comm: Comm, parts: Parts) -> Simplices:
     return simplices
 
 
-def _keys(cells: Roots, roots: Ints, simplices: Simplices) -> tuple[Ints, Ints]:
+def _keys(cells: RootCells, roots: Ints, simplices: Simplices) -> tuple[Ints, Ints]:
     """Return the keys of the corners of some simplices, and of the middles of their edges."""
     corners = simplices.reference
     middles = corners[:, edge_corners(corners.shape[2])].mean(axis=2)
     return cells.keys(roots[simplices.parts], corners), cells.keys(roots[simplices.parts], middles)
 
 
-def _halves(cells: Roots, roots: Ints, simplices: Simplices) -> Simplices:
+def _halves(cells: RootCells, roots: Ints, simplices: Simplices) -> Simplices:
     """Cut each simplex at its longest edge."""
     edges = cells.longest_edges(roots[simplices.parts], simplices.reference)
     parts, reference, facets = simplices.take(np.arange(len(edges)).repeat(2))
     kept = edges.ravel()
     moved = np.arange(reference.shape[1]) == edges[:, ::-1].reshape(-1, 1)
     inherited = facet_corners(SIMPLICES[reference.shape[2]]).T[kept]
-    return Simplices(parts, pulled(reference, kept, moved), np.where(inherited, facets, -1))
+    return Simplices(parts, halve_towards(reference, kept, moved), np.where(inherited, facets, -1))
 
 
 def _number(comm: Comm, keys: Ints, points: Floats) -> tuple[Ints, Floats]:

@@ -14,7 +14,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_stvem.element.cells.maps import Map
 from dolfinx_stvem.element.cells.pieces import Pieces
-from dolfinx_stvem.geometry.primitives.cells import any_nonaffine, faults, warped
+from dolfinx_stvem.geometry.primitives.cells import any_nonaffine, find_defects, warped
 from dolfinx_stvem.geometry.primitives.simplices import FLATNESS, extents
 from dolfinx_stvem.mesh.support import background as bg
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, lengths
@@ -91,7 +91,7 @@ def _mend(mesh: Mesh, kind: Map, weights: Floats, straight: Floats, bulges: Floa
     for attempt, factor in enumerate(chain(_UNFOLDING, repeat(0))):
         cells = np.flatnonzero(bulges.any(axis=(1, 2)))
         folded, bowed = (
-            cells[some] for some in faults(kind, weights @ (straight[cells] + bulges[cells]))
+            cells[some] for some in find_defects(kind, weights @ (straight[cells] + bulges[cells]))
         )
         if not on_any_rank(mesh.comm, len(folded) + len(bowed)):
             break

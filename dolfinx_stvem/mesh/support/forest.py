@@ -19,7 +19,7 @@ from dolfinx_stvem.geometry.primitives.cells import facets_of
 from dolfinx_stvem.geometry.primitives.simplices import pattern
 from dolfinx_stvem.geometry.primitives.skeleton import cut, simplex_degree
 from dolfinx_stvem.geometry.refinement import trees
-from dolfinx_stvem.geometry.refinement.bisection import Parts, Roots
+from dolfinx_stvem.geometry.refinement.bisection import RootCells, Subcells
 from dolfinx_stvem.mesh.support import background as bg
 from dolfinx_stvem.mesh.support.closure import Simplices, conforming_mesh
 from dolfinx_stvem.mesh.support.conforming import Background
@@ -68,7 +68,7 @@ class Forest:
         kind = self.shapes.map
         return len(pattern(kind.dim, len(kind.corners))[1]) if self.cut else 1
 
-    def parts(self, tree_of_each: Ints, nodes: Ints) -> tuple[Parts, Pieces, bg.Marks]:
+    def parts(self, tree_of_each: Ints, nodes: Ints) -> tuple[Subcells, Pieces, bg.Marks]:
         """Find some parts, and the shapes and the marks of their roots. This is collective."""
         roots, simplices = np.divmod(tree_of_each, self.trees_of_a_root)
         used, rows = np.unique(roots, return_inverse=True)
@@ -79,21 +79,23 @@ class Forest:
         shapes = replace(shapes, nodes=points, curved=curved)
         marks = self.marks.fetched(self.comm, used)
         corners = shapes.corners if marks.skeleton is None else marks.skeleton
-        cells = Roots(shapes.map.cell, vertices, corners)
+        cells = RootCells(shapes.map.cell, vertices, corners)
         if self.cut:
             cells, shapes, marks = _as_simplices(cells, shapes, marks)
-        return Parts.at(cells, rows * self.trees_of_a_root + simplices, nodes), shapes, marks
+        return Subcells.at(cells, rows * self.trees_of_a_root + simplices, nodes), shapes, marks
 
 
-def _as_simplices(boxes: Roots, shapes: Pieces, marks: bg.Marks) -> tuple[Roots, Pieces, bg.Marks]:
+def _as_simplices(
+    boxes: RootCells, shapes: Pieces, marks: bg.Marks
+) -> tuple[RootCells, Pieces, bg.Marks]:
     """Cut boxes into simplices. Curved tetrahedra are slow, so a warped face becomes triangles."""
-    simplices = Simplices.of(Parts.whole(boxes, np.arange(len(shapes))))
+    simplices = Simplices.of(Subcells.whole(boxes, np.arange(len(shapes))))
     marks = simplices.marks(marks)
     bent = shapes.map.degree > 1
     straight, shapes = cut(shapes, boxes.corners, simplex_degree(shapes.map) if bent else 1)
     vertices = boxes.keys(simplices.parts, simplices.reference)
     return (
-        Roots(shapes.map.cell, vertices, straight),
+        RootCells(shapes.map.cell, vertices, straight),
         replace(shapes, curved=shapes.curved & bent),
         replace(marks, skeleton=straight if bent else None),
     )

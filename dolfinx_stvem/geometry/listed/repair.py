@@ -1,4 +1,4 @@
-"""The merging of coinciding vertices, which would else leave insulated cracks between cells."""
+"""The merging of coinciding vertices, which would otherwise leave insulated cracks."""
 
 import warnings
 from dataclasses import replace
@@ -10,9 +10,9 @@ from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.geometry.listed.loops import (
     ListedFacets,
     edges,
+    format_point,
     geometric_ranks,
     loop_cells,
-    place,
     successors,
     uncertainty,
 )
@@ -31,8 +31,8 @@ from dolfinx_stvem.util.arrays import (
 #: Cells touch if they are closer than this fraction of their thickness.
 TOUCHING = 1e-4
 
-#: The end of each warning that cells have been joined.
-KEEP_A_CRACK = "For an insulated crack, read the file with weld=False, or leave a gap."
+#: The hint that ends each warning that cells have been joined.
+CRACK_HINT = "For an insulated crack, read the file with weld=False, or leave a gap."
 
 
 def collapse_null_edges(description: Description) -> Description:
@@ -69,7 +69,7 @@ def merge_duplicates(description: Description, facets: ListedFacets) -> Descript
     other = vertices[other[same]]
     warnings.warn(
         f"Merged {len(np.unique(other))} duplicated node(s), such as {one[0]} and {other[0]} at "
-        f"{place(points[one[0]])}, so that heat flows between their cells. {KEEP_A_CRACK}",
+        f"{format_point(points[one[0]])}, so that heat flows between their cells. {CRACK_HINT}",
         stacklevel=2,
     )
     return _merge(description, one, other)
