@@ -3,26 +3,26 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from dolfinx_stvem.formats import foreign
-from dolfinx_stvem.formats.abaqus import reader as abaqus_reader
-from dolfinx_stvem.formats.elements.tag_arrays import Wanted
+from dolfinx_stvem.formats import unsupported
+from dolfinx_stvem.formats.abaqus.reader import read as read_abaqus
+from dolfinx_stvem.formats.elements.tag_arrays import TagSources
 from dolfinx_stvem.formats.finite_element import dolfin_xml, exodus, med, medit
-from dolfinx_stvem.formats.gmsh import reader as gmsh_reader
+from dolfinx_stvem.formats.gmsh.reader import read as read_gmsh
 from dolfinx_stvem.formats.isolation import shared_worker
-from dolfinx_stvem.formats.openfoam import reader as openfoam_reader
-from dolfinx_stvem.formats.parsing.errors import existing, naming
+from dolfinx_stvem.formats.openfoam.reader import read as read_openfoam
+from dolfinx_stvem.formats.parsing.errors import errors_in_file, existing_file
 from dolfinx_stvem.formats.polytopal import hardcore, matlab, obj, off
-from dolfinx_stvem.formats.vtk import reader as vtk_reader
-from dolfinx_stvem.formats.xdmf import reader as xdmf_reader
+from dolfinx_stvem.formats.vtk.reader import read as read_vtk
+from dolfinx_stvem.formats.xdmf.reader import read as read_xdmf
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.util.checks import FilePath
 
-#: The reader of each suffix, for the formats that say themselves what the tags are.
+#: The reader of each suffix, for the formats whose files define the tags.
 READERS: dict[str, Callable[[Path], Description]] = {
-    **dict.fromkeys([".msh", ".msh2", ".msh4"], gmsh_reader.read),
-    **dict.fromkeys([".foam", ".openfoam"], openfoam_reader.read),
+    **dict.fromkeys([".msh", ".msh2", ".msh4"], read_gmsh),
+    **dict.fromkeys([".foam", ".openfoam"], read_openfoam),
     **dict.fromkeys([".e", ".exo", ".ex2", ".exii", ".g", ".gen"], exodus.read),
-    ".inp": abaqus_reader.read,
+    ".inp": read_abaqus,
     **dict.fromkeys([".med", ".mmed", ".rmed"], med.read),
     **dict.fromkeys([".mesh", ".meshb"], medit.read),
     ".off": off.read,
@@ -33,9 +33,9 @@ READERS: dict[str, Callable[[Path], Description]] = {
 }
 
 #: The readers that let the user choose the tags, among arrays or second files.
-CHOOSING_READERS: dict[str, Callable[[Path, Wanted], Description]] = {
-    **dict.fromkeys([".xdmf", ".xmf"], xdmf_reader.read),
-    **dict.fromkeys([".vtu", ".vtp", ".vtk"], vtk_reader.read),
+TAG_ARRAY_READERS: dict[str, Callable[[Path, TagSources], Description]] = {
+    **dict.fromkeys([".xdmf", ".xmf"], read_xdmf),
+    **dict.fromkeys([".vtu", ".vtp", ".vtk"], read_vtk),
     **dict.fromkeys([".xml", ".xml.gz"], dolfin_xml.read),
 }
 
@@ -48,7 +48,7 @@ def read(
     Args:
         path: The file, whose suffix in either letter case gives the format, or an OpenFOAM case.
         facet_tags: The array, or the second file, that holds the facet tags.
-        cell_tags: The same for the cell tags.
+        cell_tags: The array, or the second file, that holds the cell tags.
 
     Raises:
         FileNotFoundError: If the file, or another that it needs, does not exist.
@@ -58,19 +58,19 @@ def read(
     """
     file = Path(path).expanduser()
     suffix = _suffix(file)
-    wanted = Wanted(cell_tags, facet_tags)
-    with naming(file), shared_worker():
-        is_case = READERS.get(suffix) is openfoam_reader.read and file.exists()  # it may be empty
+    tag_sources = TagSources(cell_tags, facet_tags)
+    with errors_in_file(file), shared_worker():
+        is_case = READERS.get(suffix) is read_openfoam and file.exists()  # it may be empty
         if not is_case:
-            foreign.refuse_known(existing(file))
-        if suffix in CHOOSING_READERS:
-            return CHOOSING_READERS[suffix](file, wanted)
+            unsupported.refuse_known(existing_file(file))
+        if suffix in TAG_ARRAY_READERS:
+            return TAG_ARRAY_READERS[suffix](file, tag_sources)
         if suffix not in READERS:
             raise ValueError(
                 f"The suffix {file.suffix!r} is not that of a known mesh format. Rename or "
-                f"convert the file to one of {', '.join([*READERS, *CHOOSING_READERS])}."
+                f"convert the file to one of {', '.join([*READERS, *TAG_ARRAY_READERS])}."
             )
-        if wanted != Wanted():
+        if tag_sources != TagSources():
             raise ValueError(
                 "Only an XDMF mesh, or one of VTK or DOLFIN, has arrays or second files to choose "
                 "the tags from. This format has its own sets: omit cell_tags and facet_tags."

@@ -22,7 +22,7 @@ _LAUNCHER_VARIABLES = ("OMPI_", "PMI_", "PMIX_", "HYDRA_")
 
 
 class _Worker:
-    """A process that runs the functions of ``child``. It starts at the first call."""
+    """A process that runs the functions of ``formats.child``, started at the first call."""
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
@@ -70,12 +70,14 @@ def shared_worker() -> Iterator[_Worker]:
 
 
 def isolated(function: Callable[..., Any], path: Path, *arguments: Any, place: str) -> Any:
-    """Call a function of ``child``, with memory and time in proportion to the file's size.
+    """Call a function of ``formats.child`` in the child process, and return its result.
+
+    The memory and the time of the call are limited in proportion to the file's size.
 
     Args:
-        function: The function.
-        path: The file that it reads, and its first argument.
-        arguments: Its other arguments.
+        function: The function to call.
+        path: The file that the function reads, which is its first argument.
+        arguments: The function's other arguments.
         place: Where in the file to report a failure.
     """
     request = inspect.getfile(function), function.__name__, str(path.absolute()), *arguments

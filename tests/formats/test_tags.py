@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 import pytest
 
-from dolfinx_stvem.formats.elements.listing import Elements, alike
+from dolfinx_stvem.formats.elements.listing import Elements, uniform_elements
 from dolfinx_stvem.formats.elements.shapes import Shape
-from dolfinx_stvem.formats.elements.tag_arrays import TagChooser, Wanted
+from dolfinx_stvem.formats.elements.tag_arrays import TagChooser, TagSources
 
 pytestmark = pytest.mark.serial
 
@@ -16,9 +16,11 @@ pytestmark = pytest.mark.serial
 def chosen(arrays, **wanted):
     """The tags of three cells and maybe two facets, and the arrays that warnings name."""
     count = len(next(iter(arrays.values())))
-    cells = alike(Shape.TRIANGLE, np.zeros((3, 3), dtype=int))
-    elements = Elements.concatenate([cells, alike(Shape.LINE, np.zeros((count - 3, 2), dtype=int))])
-    chooser = TagChooser(Wanted(**wanted), 2)
+    cells = uniform_elements(Shape.TRIANGLE, np.zeros((3, 3), dtype=int))
+    elements = Elements.concatenate(
+        [cells, uniform_elements(Shape.LINE, np.zeros((count - 3, 2), dtype=int))]
+    )
+    chooser = TagChooser(TagSources(**wanted), 2)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         chooser.tag(elements, {name: np.array(values) for name, values in arrays.items()})

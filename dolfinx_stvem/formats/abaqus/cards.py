@@ -23,8 +23,8 @@ class Card:
     """A keyword line, and the data in ``text[start:end]``.
 
     Attributes:
-        keyword: In lower case and without blanks, as are the names of the parameters.
-        parameters: Their values, which are empty for a name alone.
+        keyword: The keyword in lower case and without blanks, as are the names of the parameters.
+        parameters: The value of each parameter, which is empty for a name alone.
         path: The file of the data, which may be an included one.
     """
 
@@ -37,7 +37,7 @@ class Card:
 
     @property
     def place(self) -> str:
-        """The line of the keyword."""
+        """The line of the keyword, as text for a message."""
         return line_at(self.text, self.start)
 
     @property
@@ -61,47 +61,47 @@ class Card:
 
 
 def read_cards(path: Path) -> list[Card]:
-    """Read a file and those that it includes."""
+    """Read the cards of a file and of the files that it includes."""
     cards: list[Card] = []
     _add_cards(cards, path, ())
     return cards
 
 
-def _add_cards(cards: list[Card], path: Path, callers: tuple[Path, ...]) -> None:
-    """Append the cards of a file, which the ``callers`` include in turn."""
-    callers = (*callers, path.resolve())
+def _add_cards(cards: list[Card], path: Path, including: tuple[Path, ...]) -> None:
+    """Append the cards of a file. ``including`` is the chain of files that include it."""
+    including = (*including, path.resolve())
     text = _EMPTY_FIELD.sub(b",0", _COMMENT.sub(b"", read_text(path)))
     lines = list(_KEYWORD_LINE.finditer(text))
     ends = [*(line.start() for line in lines), len(text)]
 
-    def go_on(start: int, end: int) -> None:
-        """Give the data before and after an inclusion the last keyword line."""
+    def continue_card(start: int, end: int) -> None:
+        """Append data from before or after an ``*INCLUDE``, under the last keyword line."""
         if cards and text[start:end].strip():
             cards.append(replace(cards[-1], path=path, text=text, start=start, end=end))
 
-    go_on(0, ends[0])
+    continue_card(0, ends[0])
     for line, end in zip(lines, ends[1:], strict=True):
         card = Card(*_keyword(line[0].decode()), path, text, line.end(), end)
         if card.keyword == "include":
-            _add_cards(cards, _included(card, callers), callers)
-            go_on(card.start, card.end)
+            _add_cards(cards, _included(card, including), including)
+            continue_card(card.start, card.end)
             continue
         cards.append(card)
         if card.keyword in ("node", "element") and "input" in card.parameters:
-            _add_cards(cards, _included(card, callers), callers)
+            _add_cards(cards, _included(card, including), including)
 
 
-def _included(card: Card, callers: tuple[Path, ...]) -> Path:
+def _included(card: Card, including: tuple[Path, ...]) -> Path:
     """Find the file that a card names, beside the card's own file or beside the first one."""
     name = card.required("input").replace("\\", "/")
-    candidates = card.path.parent / name, callers[0].parent / name
+    candidates = card.path.parent / name, including[0].parent / name
     path = next(filter(Path.is_file, candidates), None)
     if path is None:
         raise FileNotFoundError(
             f"{candidates[0]} does not exist. {card.path} includes it ({card.place}): keep the "
             "two together."
         )
-    if path.resolve() in callers:
+    if path.resolve() in including:
         raise damaged(card.place, f"{name} includes itself")
     return path
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from dolfinx_stvem.formats.abaqus.cards import Card
-from dolfinx_stvem.formats.elements.listing import Elements, alike
+from dolfinx_stvem.formats.elements.listing import Elements, uniform_elements
 from dolfinx_stvem.formats.elements.shapes import Shape
-from dolfinx_stvem.formats.parsing.errors import damaged, naming, refuse_any
+from dolfinx_stvem.formats.parsing.errors import damaged, errors_in_file, refuse_any
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, lengths
 
 _SOLIDS = {4: Shape.TETRAHEDRON, 10: Shape.TETRAHEDRON, 5: Shape.PYRAMID, 13: Shape.PYRAMID}
@@ -40,8 +40,8 @@ class Labels:
     """The labels by which a file refers to some nodes or elements.
 
     Attributes:
-        labels: They, in increasing order.
-        rows: The position of each among those of the whole mesh.
+        labels: The labels, in increasing order.
+        rows: The position of each label's node or element in the whole mesh.
     """
 
     labels: Ints
@@ -49,7 +49,7 @@ class Labels:
 
     @classmethod
     def of(cls, parts: list[Ints], first_row: int) -> "Labels":
-        """Sort the labels of consecutive rows. Of equal ones, the last counts."""
+        """Sort the labels of consecutive rows. If a label is repeated, its last row counts."""
         labels = np.concatenate([NO_INDICES, *parts])
         distinct, from_the_end = np.unique(labels[::-1], return_index=True)
         return cls(distinct, first_row + len(labels) - 1 - from_the_end)
@@ -64,19 +64,19 @@ class Labels:
         return rows
 
     def between(self, first: int, last: int, step: int) -> Ints:
-        """Return the rows of those labels of a range that exist."""
+        """Return the rows of the existing labels from ``first`` to ``last``, with a step."""
         some = slice(*np.searchsorted(self.labels, [first, last + 1]))
         return self.rows[some][(self.labels[some] - first) % step == 0]
 
 
 @dataclass
 class Instance:
-    """Cards that share their labels.
+    """The cards of one instance of a part, which share their labels.
 
     Attributes:
-        name: That of the instance of a part, or empty for the cards outside of all parts.
-        cards: Those of its part, and its own.
-        placement: Its ``*INSTANCE``.
+        name: The name of the instance, or empty for the cards outside of all parts.
+        cards: The cards of the part, and then the cards of the instance itself.
+        placement: The ``*INSTANCE`` card, if there is one.
     """
 
     name: str
@@ -85,12 +85,15 @@ class Instance:
 
 
 def instances(cards: list[Card]) -> list[Instance]:
-    """Sort the cards by instance. The last has those outside, which may refer to the others."""
+    """Sort the cards by instance.
+
+    The last instance has the cards outside of all parts, which may refer to the other instances.
+    """
     parts: dict[str, Instance] = {}
     placed: list[Instance] = []
     current = outside = Instance("", [])
     for card in cards:
-        with naming(card.path):
+        with errors_in_file(card.path):
             _refuse_generators(card)
             if card.keyword == "part":
                 current = parts[card.required("name").lower()] = Instance(card.required("name"), [])
@@ -128,7 +131,7 @@ def read_nodes(card: Card, placement: Card | None) -> tuple[Ints, Floats]:
 
 
 def _placed(points: Floats, placement: Card) -> Floats:
-    """Shift points by the first line of an ``*INSTANCE``, and turn them about its second."""
+    """Shift and rotate points as the two data lines of an ``*INSTANCE`` say."""
     stream = placement.numbers()
     if stream.end not in (0, 3, 10):
         raise damaged(placement.place, "a shift of 3 numbers and a rotation of 7 are due")
@@ -176,4 +179,4 @@ def read_elements(card: Card, shape: Shape, size: int, nodes: Labels) -> tuple[I
         stream.places(positions),
         lambda i: f"node {labels.flat[i]} is out of range, as no *NODE lists it",
     )
-    return stream.integers_at(starts), alike(shape, rows)
+    return stream.integers_at(starts), uniform_elements(shape, rows)

@@ -13,7 +13,7 @@ from dolfinx_stvem.formats.abaqus.parts import Instance, Labels
 from dolfinx_stvem.formats.elements.listing import Elements
 from dolfinx_stvem.formats.elements.node_sets import with_node_sets
 from dolfinx_stvem.formats.elements.shapes import DIMENSION
-from dolfinx_stvem.formats.parsing.errors import damaged, naming, refuse_any
+from dolfinx_stvem.formats.parsing.errors import damaged, errors_in_file, refuse_any
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.geometry.listed.loops import fingerprints
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, unique
@@ -60,7 +60,7 @@ class _Model:
         scope = instance.name.lower()
         # A surface or a section may come before the sets that it names.
         for card in sorted(instance.cards, key=lambda card: not card.keyword.endswith("set")):
-            with naming(card.path):
+            with errors_in_file(card.path):
                 if card.keyword in ("nset", "elset"):
                     self._read_set(scope, card)
                 elif card.keyword == "surface":
@@ -70,7 +70,10 @@ class _Model:
                     self._set("", "material", card.required("material")).parts.append(rows)
 
     def describe(self) -> Description:
-        """Make the tags. A set has its instance before its name if another has that name too."""
+        """Return the mesh with its tags.
+
+        If several instances have a set of the same name, each gets its instance's name as a prefix.
+        """
         sets = {key: members for key, members in self._sets.items() if members.is_tag}
         uses = Counter((kind, name) for _, kind, name in sets)
         of_elements: dict[str, Ints] = {}
@@ -93,11 +96,11 @@ class _Model:
             labels = []
             first = count
             for card in (card for card in instance.cards if card.keyword == "node"):
-                with naming(card.path):
-                    own, x = parts.read_nodes(card, instance.placement)
-                labels.append(own)
+                with errors_in_file(card.path):
+                    card_labels, x = parts.read_nodes(card, instance.placement)
+                labels.append(card_labels)
                 points.append(x)
-                count = self._add_to_named(instance, card, "nset", count, len(own))
+                count = self._add_to_named(instance, card, "nset", count, len(card_labels))
             self._labels[instance.name.lower(), "nset"] = Labels.of(labels, first)
         return points
 
@@ -109,19 +112,19 @@ class _Model:
             labels = []
             first = count
             for card in (card for card in instance.cards if card.keyword == "element"):
-                own = NO_INDICES
-                with naming(card.path):
+                card_labels = NO_INDICES
+                with errors_in_file(card.path):
                     kind = card.required("type")
                     if known := parts.element_type(kind):
-                        own, block = parts.read_elements(card, *known, nodes)
+                        card_labels, block = parts.read_elements(card, *known, nodes)
                         blocks.append(block)
                     else:
                         warn(f"The elements of the type {kind} are left out: it is not supported.")
                         self._complete = False
-                labels.append(own)
+                labels.append(card_labels)
                 if _SHELL.match(kind):
-                    self._shells.append(count + np.arange(len(own)))
-                count = self._add_to_named(instance, card, "elset", count, len(own))
+                    self._shells.append(count + np.arange(len(card_labels)))
+                count = self._add_to_named(instance, card, "elset", count, len(card_labels))
             self._labels[instance.name.lower(), "elset"] = Labels.of(labels, first)
         return blocks
 
@@ -137,7 +140,7 @@ class _Model:
         return self._sets.setdefault((scope, kind, name.lower()), _Set(name))
 
     def _read_set(self, scope: str, card: Card) -> None:
-        """Read an ``*NSET`` or an ``*ELSET``. Labels that do not exist are passed over."""
+        """Read an ``*NSET`` or an ``*ELSET``. Labels that do not exist are ignored."""
         kind = card.keyword
         source = card.parameters.get("instance", scope).lower()
         if (source, kind) not in self._labels:
@@ -156,7 +159,7 @@ class _Model:
         members.internal = "internal" in card.parameters
 
     def _read_surface(self, scope: str, card: Card) -> None:
-        """Read a ``*SURFACE`` of nodes, or of the faces of elements. Others have no mesh."""
+        """Read a ``*SURFACE`` of nodes or of element faces. Other kinds are left out."""
         kind = card.parameters.get("type", "element").lower()
         name = card.required("name")
         if kind == "node":
@@ -177,7 +180,7 @@ class _Model:
             warn(f"The surface {name!r} is left out, as it does not list faces or nodes.")
 
     def _facets(self, rows: Ints, side: str, card: Card) -> Ints:
-        """Return the facets that are a side of some elements, or without one, their outer sides."""
+        """Return one side of some elements as facets, or their outer sides if none is named."""
         elements = self._elements
         is_cell = DIMENSION[elements.shapes[rows]] == elements.dim
         cells = rows[is_cell]
@@ -185,8 +188,8 @@ class _Model:
         if side in ("", "EDGE"):
             every = fingerprints(elements.sides(elements.rows(elements.dim))[0], len(self._points))
             keys, counts = np.unique(every, return_counts=True)
-            own = np.searchsorted(keys, fingerprints(facets, len(self._points)))
-            chosen: Ints = np.flatnonzero(counts[own] == 1)
+            key_indices = np.searchsorted(keys, fingerprints(facets, len(self._points)))
+            chosen: Ints = np.flatnonzero(counts[key_indices] == 1)
         elif side in ("SPOS", "SNEG", "SP", "SN"):
             chosen = NO_INDICES
         elif match := _SIDE.fullmatch(side):
@@ -204,7 +207,7 @@ class _Model:
     def _resolve(
         self, scope: str, kind: str, fields: list[str], card: Card, strictly: bool = True
     ) -> Ints:
-        """Return the rows of some labels and names of sets, each maybe after its instance."""
+        """Return the rows of some labels and set names, each with an optional instance prefix."""
         rows = [NO_INDICES]
         labels: dict[str, list[int]] = {}
         for text in map(str.lower, fields):

@@ -18,7 +18,7 @@ def hdf5(path: str, name: str) -> Any:
 
 
 def hdf5_groups(path: str, *names: str) -> dict[str, Any]:
-    """Read those of some groups that exist, as dictionaries of their members and attributes."""
+    """Read the named groups that exist, as dictionaries of their members and attributes."""
     import h5py
 
     def contents(item: Any) -> Any:
@@ -39,7 +39,7 @@ def _values(dataset: Any) -> Any:
 
 
 def matlab(path: str) -> dict[str, Any]:
-    """Read the variables of a file, and the fields of those that are single structures."""
+    """Read the variables of a MAT-file. A single structure gives one entry for each field."""
     import scipy.io
 
     with warnings.catch_warnings():

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-#: VTK says this of files that it reads all the same.
+#: The messages that VTK gives about files which it still reads correctly.
 _HARMLESS = re.compile("file version", re.I)
 
 #: What VTK calls the parts of an Exodus file, and how their variables start there.
@@ -94,7 +94,7 @@ def _classic_names(path: str) -> dict[tuple[str, int], str]:
 
 
 def _run(step: Any, path: str) -> None:
-    """Take a step of a reader. VTK reports a failure and then carries on, so make it an error."""
+    """Run a step of a reader, and raise a ValueError for a failure that VTK would only log."""
     from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
 
     log = vtkStringOutputWindow()
@@ -102,8 +102,8 @@ def _run(step: Any, path: str) -> None:
     step()
     output = log.GetOutput()
     text = output.decode("latin-1") if isinstance(output, bytes) else output
-    for complaint in text.split("\n\n"):
-        message = " ".join(complaint.strip().split("\n")[1:])  # after the place in VTK's source
+    for entry in text.split("\n\n"):
+        message = " ".join(entry.strip().split("\n")[1:])  # after the place in VTK's source
         if message and not _HARMLESS.search(message):
             message = re.sub(r"^vtk\w+ \(\w+\): ", "", message).replace(path, "")
             raise ValueError(f"VTK reports {message[:200]!r}")

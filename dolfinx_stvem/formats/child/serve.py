@@ -22,7 +22,7 @@ def _module(file: str) -> ModuleType:
 
 
 def _limit(size: int) -> None:
-    """Cap the memory and the processor time far above what a sound file of this size needs."""
+    """Cap the memory and the processor time far above what a valid file of this size needs."""
     signal.setitimer(signal.ITIMER_VIRTUAL, 10 + size / 1e5)
     with contextlib.suppress(ValueError, OSError):  # a lower limit is in force
         hard = resource.getrlimit(resource.RLIMIT_DATA)[1]

@@ -1,6 +1,6 @@
 """Where the nodes of an element of higher order lie on its reference cell, in Gmsh and in VTK.
 
-Both list the corners, then the nodes inside each edge, those inside each face, and last those
+Both list the corners, then the nodes inside each edge, those inside each face, and last the nodes
 inside the solid. XDMF follows VTK.
 """
 
@@ -54,7 +54,9 @@ class NodeOrder:
     row_by_row: bool
 
     def interpolation(self, shape: Shape, count: int) -> tuple[Map, Floats] | None:
-        """Return the map of an element with ``count`` nodes, and its nodes' weights in the map's.
+        """Return the map of an element with ``count`` nodes, and a matrix of weights.
+
+        The matrix gives the nodes of the map from the nodes of the element.
 
         The result is None for incomplete elements, prisms and pyramids beyond the second order.
         """
@@ -106,7 +108,7 @@ class NodeOrder:
         return self._lattice(shape, smaller, degree - (len(corners) if simplex else 2))
 
     def _completion(self, shape: Shape, points: Floats, count: int) -> Floats:
-        """Return the weights of the first ``count`` nodes of a second-order element in all.
+        """Return the matrix that gives all nodes of a second-order element from ``count`` nodes.
 
         The bulges of the edges are blended into the faces and the solid, as in a Coons patch.
         """

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_stvem.element.cells.maps import Map
 from dolfinx_stvem.formats.elements.curved import VTK, NodeOrder
 from dolfinx_stvem.formats.elements.shapes import CORNERS, DIMENSION, FACES, Shape
-from dolfinx_stvem.formats.parsing.errors import Places, refuse_any
+from dolfinx_stvem.formats.parsing.errors import PlaceFunction, refuse_any
 from dolfinx_stvem.geometry.listed.description import CurvedCells, Description
 from dolfinx_stvem.geometry.listed.lists import flatten_points
 from dolfinx_stvem.geometry.listed.loops import edges
@@ -31,13 +31,13 @@ class Elements:
     """The elements of a file, of any dimensions, in the file's order.
 
     Attributes:
-        shapes: The :class:`Shape` of each.
-        nodes: The points of each, corners first, as valid indices from 0.
+        shapes: The :class:`Shape` of each element.
+        nodes: The points of each element, corners first, as valid indices from 0.
         faces: The faces of all elements of the shape ``POLYHEDRON``, one after the other.
-        face_counts: How many faces each of those has.
+        face_counts: The number of faces of each polyhedron.
         groups: The elements of each pair of dimension and tag.
-        names: The name of such a pair.
-        order: The order of the other nodes, or None if they are not those of Lagrange elements.
+        names: The name of each pair of dimension and tag that has one.
+        order: The order of the nodes after the corners, or None for other than Lagrange elements.
     """
 
     shapes: Ints
@@ -63,7 +63,7 @@ class Elements:
         """The highest dimension of an element."""
         return int(DIMENSION[self.shapes].max(initial=0))
 
-    def check(self, locate: Places) -> None:
+    def check(self, locate: PlaceFunction) -> None:
         """Refuse an element that has too few nodes for its shape."""
         least = np.maximum(CORNERS, DIMENSION + 1)[self.shapes]
         counts = self.nodes.counts
@@ -181,7 +181,7 @@ class Elements:
     def _faces(self, cells: Ints) -> tuple[Ragged, Ints]:
         """Return the faces of some solids, and the first face of each.
 
-        The polyhedra among them must be all that there are.
+        The ``cells`` must include all elements of the shape ``POLYHEDRON``.
         """
         parts = []
         counts = []
@@ -233,19 +233,19 @@ def _bulges(block: CurvedCells) -> bool:
     return bool((np.abs(block.nodes - straight) > noise[:, None, None]).any())
 
 
-def alike(shape: Shape, nodes: Ints) -> Elements:
+def uniform_elements(shape: Shape, nodes: Ints) -> Elements:
     """Make elements of one shape from a row of nodes for each."""
     return Elements(np.full(len(nodes), shape), Ragged.from_matrix(nodes))
 
 
-def polygons(loops: Ragged, locate: Places) -> Elements:
-    """Make elements from vertex loops, given the place of each of their vertices."""
+def polygons(loops: Ragged, locate: PlaceFunction) -> Elements:
+    """Make polygons from vertex loops, given the place of each vertex in the file."""
     elements = Elements(np.full(len(loops), Shape.POLYGON), loops)
     elements.check(lambda i: locate(min(int(loops.offsets[i]), len(loops.values) - 1)))
     return elements
 
 
 def polyhedra(faces: Ragged, face_counts: Ints) -> Elements:
-    """Make elements from the faces of each."""
+    """Make polyhedra from their faces, and the number of faces of each."""
     nodes = Ragged(faces.values, faces.offsets[offsets_of(face_counts)])
     return Elements(np.full(len(face_counts), Shape.POLYHEDRON), nodes, faces, face_counts)

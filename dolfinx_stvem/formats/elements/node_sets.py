@@ -40,5 +40,5 @@ def with_node_sets(description: Description, node_sets: Mapping[str, Ints]) -> D
 
 def _is_whole_cells(member: Bools, cells: Ragged) -> bool:
     """Tell whether each marked vertex is in a cell whose vertices are all marked."""
-    whole = cells.take(np.flatnonzero(cells.reduce(np.logical_and, member[cells.values])))
-    return len(np.unique(whole.values)) == np.count_nonzero(member)
+    whole_numbers = cells.take(np.flatnonzero(cells.reduce(np.logical_and, member[cells.values])))
+    return len(np.unique(whole_numbers.values)) == np.count_nonzero(member)

@@ -11,7 +11,7 @@ from dolfinx_stvem.formats.elements.listing import Elements
 from dolfinx_stvem.util.arrays import Array, Ints, unique
 from dolfinx_stvem.util.checks import FilePath, warn
 
-#: What writers call an array of tags, the most telling first.
+#: What writers call an array of tags, the strongest evidence first.
 _PHYSICAL = re.compile(r"physical|name_to_read|cellentityids", re.I)
 _OF_FACETS = re.compile(r"boundar|facet|(?<![a-z])(face|edge|patch|side_?set|bc)(?![b-hj-z])", re.I)
 _OF_CELLS = (
@@ -20,23 +20,23 @@ _OF_CELLS = (
     re.compile(r":ref$|zone|block_?id|part_?id", re.I),
 )
 
-#: An array whose name ends so holds something else, whatever else the name says.
+#: An array whose name has one of these endings holds a physical quantity, and never tags.
 _QUANTITY = re.compile(r"(quality|density|conductivity|capacity|temperature)$", re.I)
-#: One with such a name numbers the elements or gives their shapes, unless the name says more.
+#: Names of arrays that number the elements or give their shapes, unless they also suggest tags.
 _NUMBERING = re.compile(
     r"^(cell|elem(ent)?)?_?(ids?|index|num(ber)?s?)$|(cell|elem(ent)?)_?type"
     r"|^vtk|orig|geometrical|global|pedigree|ghost",
     re.I,
 )
-#: Solvers write such arrays too, so they are named but not taken.
-_OF_A_RUN = re.compile(r"rank|proc|partition|owner|level|order|degree|iter|count", re.I)
+#: Names of arrays that solvers write. They are mentioned in a warning, but not guessed to be tags.
+_SOLVER_OUTPUT = re.compile(r"rank|proc|partition|owner|level|order|degree|iter|count", re.I)
 
 #: Arcane stores each named set as an array of zeros and ones.
 _MASK = "GROUP_"
 
 
-class Wanted(NamedTuple):
-    """The user's arguments: the name of an array, a second file, or None for the usual choice."""
+class TagSources(NamedTuple):
+    """Where the user wants the tags from: an array's name, a second file, or None by default."""
 
     cell_tags: FilePath | None = None
     facet_tags: FilePath | None = None
@@ -49,85 +49,90 @@ class TagChooser:
         wanted: The names of arrays that the user has chosen.
         dim: The dimension of the cells.
         cells: Whether the cells get tags from this file.
-        facets: Whether the facets do.
+        facets: Whether the facets get tags from this file.
     """
 
-    def __init__(self, wanted: Wanted, dim: int, cells: bool = True, facets: bool = True) -> None:
+    def __init__(
+        self, tag_sources: TagSources, dim: int, cells: bool = True, facets: bool = True
+    ) -> None:
         self._dim = dim
-        names = (None if name is None else os.fspath(name) for name in wanted)
-        self._wanted = dict(zip((dim, dim - 1), names, strict=True))
+        names = (None if name is None else os.fspath(name) for name in tag_sources)
+        self._requested = dict(zip((dim, dim - 1), names, strict=True))
         self._arguments = {dim: "cell_tags"} if cells else {}
         self._arguments |= {dim - 1: "facet_tags"} if facets else {}
-        self._offered: dict[int, list[str]] = {d: [] for d in self._wanted}
-        self._taken: dict[int, list[str]] = {d: [] for d in self._wanted}
-        self._passed_over: dict[int, list[str]] = {d: [] for d in self._wanted}
+        self._available: dict[int, list[str]] = {d: [] for d in self._requested}
+        self._used: dict[int, list[str]] = {d: [] for d in self._requested}
+        self._unused: dict[int, list[str]] = {d: [] for d in self._requested}
 
     def tag(self, elements: Elements, arrays: Mapping[str, Array], for_tags: bool = False) -> None:
-        """Make the groups of some elements. They may be in the file only ``for_tags``."""
+        """Group some elements by the array that holds their tags.
+
+        ``for_tags`` says that the elements are in the file only to carry tags.
+        """
         for dim in self._arguments:
             rows = elements.rows(dim)
-            own = {name: values[rows] for name, values in arrays.items() if len(rows)}
-            own = {name: values for name, values in own.items() if _is_whole(values)}
-            self._offered[dim] += own
-            masks = {name: values for name, values in own.items() if _is_mask(name, values)}
-            others = {name: values for name, values in own.items() if name not in masks}
-            if (wanted := self._wanted[dim]) is not None:
-                name = _spelling(wanted, own)
+            on_rows = {name: values[rows] for name, values in arrays.items() if len(rows)}
+            on_rows = {name: values for name, values in on_rows.items() if _is_whole(values)}
+            self._available[dim] += on_rows
+            masks = {name: values for name, values in on_rows.items() if _is_mask(name, values)}
+            others = {name: values for name, values in on_rows.items() if name not in masks}
+            if (wanted := self._requested[dim]) is not None:
+                name = _spelling(wanted, on_rows)
             else:
                 name = self._choose(dim, others, for_tags, may_guess=not masks)
                 for mask, values in masks.items():
                     if name is None:
                         elements.name(mask.removeprefix(_MASK), rows[values == 1])
                     elif values.any():
-                        self._passed_over[dim].append(mask)
+                        self._unused[dim].append(mask)
             if name is not None:
-                self._taken[dim].append(name)
-                elements.tag(own[name].astype(np.int64), rows)
+                self._used[dim].append(name)
+                elements.tag(on_rows[name].astype(np.int64), rows)
 
-    def pass_over(self, arrays: Mapping[str, Array]) -> None:
-        """Take note of arrays on the cells, when these have their tags from elsewhere."""
-        whole = [name for name, values in arrays.items() if _is_whole(values)]
-        self._passed_over[self._dim] += self._telling(self._dim, whole)
+    def record_unused(self, arrays: Mapping[str, Array]) -> None:
+        """Record arrays on the cells as unused, since the cells have their tags from elsewhere."""
+        whole_numbers = [name for name, values in arrays.items() if _is_whole(values)]
+        self._unused[self._dim] += self._suggestive_names(self._dim, whole_numbers)
 
     def finish(self) -> None:
-        """Refuse the name of an array that has not turned up, and name those that are not used."""
+        """Raise a ValueError if a requested array was not found, and warn of unused arrays."""
         for dim, argument in self._arguments.items():
             kind = argument.removesuffix("_tags")
-            wanted = self._wanted[dim]
-            if wanted is not None and not self._taken[dim]:
+            wanted = self._requested[dim]
+            if wanted is not None and not self._used[dim]:
                 raise ValueError(
                     f"{argument}={wanted!r} is not the name of an array of whole numbers on the "
-                    f"{kind}s. The file has {_listed(self._offered[dim]) or 'none'}."
+                    f"{kind}s. The file has {_listed(self._available[dim]) or 'none'}."
                 )
-            if self._passed_over[dim]:
-                taken = _listed(self._taken[dim])
+            if self._unused[dim]:
+                taken = _listed(self._used[dim])
                 warn(
                     f"The {kind} tags are {f'those of {taken}, and ' if taken else ''}not taken "
-                    f"from {_listed(self._passed_over[dim])}. To choose an array, give its name "
+                    f"from {_listed(self._unused[dim])}. To choose an array, give its name "
                     f"as {argument}=."
                 )
 
     def _choose(
         self, dim: int, arrays: Mapping[str, Array], for_tags: bool, may_guess: bool
     ) -> str | None:
-        """Name the array of whole numbers that holds the tags, if there is good evidence."""
+        """Return the name of the array that holds the tags, or None without good evidence."""
         if for_tags and len(arrays) == 1:
             return next(iter(arrays))
-        telling = self._telling(dim, arrays)
-        plausible = [n for n in arrays if n not in telling and _is_plausible(n, arrays[n])]
-        if telling:
-            chosen: str | None = telling[0]
+        suggestive = self._suggestive_names(dim, arrays)
+        plausible = [n for n in arrays if n not in suggestive and _is_plausible(n, arrays[n])]
+        if suggestive:
+            chosen: str | None = suggestive[0]
         elif may_guess and len(plausible) == 1:
             chosen = self._guess(dim, plausible[0], arrays, for_tags)
         else:
             chosen = None
         if chosen is None:
-            self._passed_over[dim] += plausible
+            self._unused[dim] += plausible
             return None
-        self._passed_over[dim] += [
+        self._unused[dim] += [
             name
-            for name in (*telling, *plausible)
-            if name not in self._taken[self._dim]
+            for name in (*suggestive, *plausible)
+            if name not in self._used[self._dim]
             and np.ptp(arrays[name]) > 0
             and not np.array_equal(arrays[name], arrays[chosen])
         ]
@@ -136,12 +141,12 @@ class TagChooser:
     def _guess(
         self, dim: int, name: str, arrays: Mapping[str, Array], for_tags: bool
     ) -> str | None:
-        """Take the only array that could hold tags, with a warning, unless it says nothing."""
+        """Choose the only possible array of tags, with a warning, unless it is uninformative."""
         # Facets are listed only for their tags, even if all have the same.
-        says_something = np.ptp(arrays[name]) > 0 or len(arrays) == 1 or dim < self._dim
-        if not says_something or _OF_A_RUN.search(name):
+        informative = np.ptp(arrays[name]) > 0 or len(arrays) == 1 or dim < self._dim
+        if not informative or _SOLVER_OUTPUT.search(name):
             return None
-        if not for_tags and name not in self._taken[self._dim]:
+        if not for_tags and name not in self._used[self._dim]:
             argument = self._arguments[dim]
             warn(
                 f"The array {name!r} is taken for the {argument.replace('_', ' ')}, as the only "
@@ -149,8 +154,8 @@ class TagChooser:
             )
         return name
 
-    def _telling(self, dim: int, names: Iterable[str]) -> list[str]:
-        """Sort the names that speak of tags, the most telling first."""
+    def _suggestive_names(self, dim: int, names: Iterable[str]) -> list[str]:
+        """Return the names that suggest tags, the strongest evidence first."""
         names = [name for name in names if not _QUANTITY.search(name)]
         if dim == self._dim:
             names = [name for name in names if not _OF_FACETS.search(name)]
@@ -162,7 +167,7 @@ class TagChooser:
         ]
         # Facets share the array of the cells, unless one is meant for them.
         if dim < self._dim and not any(map(_OF_FACETS.search, names)):
-            found = [name for name in names if name in self._taken[self._dim]] + found
+            found = [name for name in names if name in self._used[self._dim]] + found
         return list(dict.fromkeys(found))
 
 
@@ -193,8 +198,8 @@ def _numbers_the_elements(values: Ints) -> bool:
 
 def _spelling(wanted: str, names: Iterable[str]) -> str | None:
     """Find a name as it is, or else in another letter case."""
-    alike = [name for name in names if name.lower() == wanted.lower()]
-    return wanted if wanted in alike else next(iter(alike), None)
+    matches = [name for name in names if name.lower() == wanted.lower()]
+    return wanted if wanted in matches else next(iter(matches), None)
 
 
 def _listed(names: Iterable[str]) -> str:

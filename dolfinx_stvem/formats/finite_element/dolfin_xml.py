@@ -6,19 +6,19 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from dolfinx_stvem.formats.elements.listing import Elements, alike
+from dolfinx_stvem.formats.elements.listing import Elements, uniform_elements
 from dolfinx_stvem.formats.elements.shapes import Shape
-from dolfinx_stvem.formats.elements.tag_arrays import Wanted
+from dolfinx_stvem.formats.elements.tag_arrays import TagSources
 from dolfinx_stvem.formats.parsing import markup
 from dolfinx_stvem.formats.parsing.errors import (
-    Places,
+    PlaceFunction,
     damaged,
-    existing,
-    naming,
+    errors_in_file,
+    existing_file,
     refuse_any,
     zero_based,
 )
-from dolfinx_stvem.formats.parsing.streams import finite, whole
+from dolfinx_stvem.formats.parsing.streams import finite_coordinates, whole_numbers
 from dolfinx_stvem.formats.parsing.text import read_text
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, classify, classify_in_order
@@ -33,8 +33,8 @@ _SIBLINGS = "_physical_region", "_facet_region"
 _UNSET = 2**32 - 1
 
 
-def read(path: Path, wanted: Wanted) -> Description:
-    """Read a mesh of simplices. The markers in a second file replace those in its own."""
+def read(path: Path, tag_sources: TagSources) -> Description:
+    """Read a mesh of simplices. Markers in a second file replace the ones in the mesh's file."""
     mesh = markup.parse(read_text(path)).find("mesh")
     if mesh is None:
         raise ValueError(
@@ -49,16 +49,16 @@ def read(path: Path, wanted: Wanted) -> Description:
         )
     dim = list(_SHAPES).index(kind) + 1
     axes = "xyz"[: sum(markup.counts_in(mesh, "dim")) or dim]
-    points = finite(*_indexed(_child(mesh, "vertices"), list(axes)))
+    points = finite_coordinates(*_indexed(_child(mesh, "vertices"), list(axes)))
     corners, locate = _indexed(_child(mesh, "cells"), [f"v{i}" for i in range(dim + 1)])
     # DOLFIN sorts the vertices of each cell, and numbers its facets after that.
-    cells = np.sort(zero_based(whole(corners, locate), len(points), 0, locate), axis=1)
-    elements = alike(_SHAPES[kind], cells)
+    cells = np.sort(zero_based(whole_numbers(corners, locate), len(points), 0, locate), axis=1)
+    elements = uniform_elements(_SHAPES[kind], cells)
 
-    for d, given, sibling in zip((dim, dim - 1), wanted, _SIBLINGS, strict=True):
-        file = _sibling(path, sibling) if given is None else existing(given)
+    for d, given, sibling in zip((dim, dim - 1), tag_sources, _SIBLINGS, strict=True):
+        file = _sibling(path, sibling) if given is None else existing_file(given)
         if file is not None:
-            with naming(file):
+            with errors_in_file(file):
                 markers = _markers(markup.parse(read_text(file)), d)
                 if markers is None:
                     raise ValueError(f"The file has no markers of the dimension {d}.")
@@ -84,12 +84,12 @@ def _markers(root: Element, dim: int) -> Element | None:
 
 
 def _mark(elements: Elements, cells: Ints, markers: Element, dim: int) -> None:
-    """Tag the cells or the facets. Markers have an index, or else a cell and a place in that."""
+    """Tag the cells or the facets. A marker has an index, or else a cell and a local index."""
     of_cells = dim == cells.shape[1] - 1
     per_cell = 1 if of_cells else cells.shape[1]
     if markers.tag == "mesh_value_collection":
         table, locate = _table(markers, ["value", "cell_index", "local_entity"])
-        cell, local = whole(table * [0, 1, 1], locate).T[1:]
+        cell, local = whole_numbers(table * [0, 1, 1], locate).T[1:]
         refuse_any(
             (cell < 0) | (cell >= len(cells)) | (local < 0) | (local >= per_cell),
             lambda i: locate(3 * i),
@@ -105,7 +105,9 @@ def _mark(elements: Elements, cells: Ints, markers: Element, dim: int) -> None:
                 f"{len(entities)} entities of their dimension. Give the file of this mesh."
             )
     is_set = table[:, 0] < _UNSET
-    values = whole(np.where(is_set, table[:, 0], 0), lambda i: locate(table.shape[1] * i))[is_set]
+    values = whole_numbers(np.where(is_set, table[:, 0], 0), lambda i: locate(table.shape[1] * i))[
+        is_set
+    ]
     entities = entities[is_set]
     if not of_cells:
         facets = _facets(cells)[entities]
@@ -125,8 +127,9 @@ def _facets(cells: Ints) -> Ints:
 def _facet_order(cells: Ints, values: Floats) -> Ints:
     """Return a row of :func:`_facets` for each facet, in DOLFIN's numbering.
 
-    Its last versions sort the facets by their vertices, and earlier ones number them as they come.
-    A file does not say which. With the right one, far more of the markers lie on the boundary.
+    DOLFIN's last versions sort the facets by their vertices, and earlier ones number them as they
+    come. A file does not say which. With the right numbering, far more of the markers lie on the
+    boundary.
     """
     first, numbers = classify(*_facets(cells).T)
     if len(values) != len(first):
@@ -147,7 +150,7 @@ def _child(parent: Element, tag: str) -> Element:
     return child
 
 
-def _table(parent: Element, keys: list[str]) -> tuple[Floats, Places]:
+def _table(parent: Element, keys: list[str]) -> tuple[Floats, PlaceFunction]:
     """Read some attributes of all children, with the place of each number."""
     if markup.counts_in(parent, "size") not in ([], [len(parent)]):
         problem = f"{parent.get('size')} items are announced, but {len(parent)} follow"
@@ -162,8 +165,8 @@ def _table(parent: Element, keys: list[str]) -> tuple[Floats, Places]:
     return np.reshape(rows, (-1, len(keys))), lambda i: markup.place_of(parent[i // len(keys)])
 
 
-def _indexed(parent: Element, keys: list[str]) -> tuple[Floats, Places]:
-    """Do what :func:`_table` does, in the order of the children's indices."""
+def _indexed(parent: Element, keys: list[str]) -> tuple[Floats, PlaceFunction]:
+    """Read some attributes of all children, sorted by index, with the place of each number."""
     table, _ = _table(parent, ["index", *keys])
     order = np.argsort(table[:, 0], kind="stable")
     refuse_any(

@@ -10,7 +10,7 @@ from dolfinx_stvem.formats.elements.node_sets import with_node_sets
 from dolfinx_stvem.formats.elements.shapes import DIMENSION
 from dolfinx_stvem.formats.isolation import isolated
 from dolfinx_stvem.formats.parsing.errors import zero_based
-from dolfinx_stvem.formats.parsing.streams import finite
+from dolfinx_stvem.formats.parsing.streams import finite_coordinates
 from dolfinx_stvem.formats.vtk.reader import elements_of
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.util.optional import require
@@ -20,7 +20,7 @@ def read(path: Path) -> Description:
     """Read a mesh. The tag of a block or a side set is its id."""
     require("vtkmodules", "io")
     x, parts = isolated(grids.exodus, path, place=f"bytes 0 to {path.stat().st_size}")
-    points = finite(x, lambda i: f"node {i // 3 + 1}")
+    points = finite_coordinates(x, lambda i: f"node {i // 3 + 1}")
     node_sets = {
         part["name"]: zero_based(part["cells"][0], len(points), 0, lambda _: "a node set")
         for part in parts
@@ -32,14 +32,14 @@ def read(path: Path) -> Description:
 
     start = 0
     shells = {}
-    for part, own in zip(parts, members, strict=True):
-        rows = start + np.arange(len(own.shapes))
+    for part, block in zip(parts, members, strict=True):
+        rows = start + np.arange(len(block.shapes))
         start += len(rows)
         dim = elements.dim - (part["kind"] == "side_sets")
-        if own.dim < dim:  # blocks and side sets count their ids apart
+        if block.dim < dim:  # blocks and side sets count their ids apart
             shells[part["name"]] = rows
         else:
-            elements.groups[dim, part["id"]] = rows[DIMENSION[own.shapes] == dim]
+            elements.groups[dim, part["id"]] = rows[DIMENSION[block.shapes] == dim]
             elements.names[dim, part["id"]] = part["name"]
     for name, rows in shells.items():
         elements.name(name, rows)

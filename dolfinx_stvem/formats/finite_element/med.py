@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from dolfinx_stvem.formats.child import arrays
-from dolfinx_stvem.formats.elements.listing import Elements, alike, polygons, polyhedra
+from dolfinx_stvem.formats.elements.listing import Elements, polygons, polyhedra, uniform_elements
 from dolfinx_stvem.formats.elements.node_sets import with_node_sets
 from dolfinx_stvem.formats.elements.shapes import Shape, by_code
 from dolfinx_stvem.formats.isolation import isolated
-from dolfinx_stvem.formats.parsing.errors import Places, damaged, zero_based
-from dolfinx_stvem.formats.parsing.streams import finite, whole
+from dolfinx_stvem.formats.parsing.errors import PlaceFunction, damaged, zero_based
+from dolfinx_stvem.formats.parsing.streams import finite_coordinates, whole_numbers
 from dolfinx_stvem.formats.parsing.text import normalise
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.util.arrays import NO_INDICES, Ints, Ragged
@@ -33,7 +33,7 @@ _TYPES = by_code(
         Shape.HEXAHEDRON: {"HE8": 8, "H20": 20, "H27": 27},
     }
 )
-#: Nodes have the order of VTK, but for those in the faces of a hexahedron.
+#: Nodes have the order of VTK, except for the nodes in the faces of a hexahedron.
 _H27 = [*range(20), 24, 22, 21, 23, 20, 25, 26]
 _NAME_LENGTH = 80
 
@@ -61,7 +61,7 @@ def read(path: Path) -> Description:
 def _describe(mesh: _Group, families: _Group) -> Description:
     steps = _subgroups(mesh)  # there are none before version 3
     step = mesh if "NOE" in mesh or not steps else steps[min(steps)]
-    x = finite(step["NOE"]["COO"], lambda i: f"NOE/COO, item {i}")
+    x = finite_coordinates(step["NOE"]["COO"], lambda i: f"NOE/COO, item {i}")
     if not 1 <= mesh["ESP"] <= 3 or x.size % mesh["ESP"]:
         raise damaged("NOE/COO", f"{x.size} numbers are no points of dimension {mesh['ESP']}")
     points = x.reshape(mesh["ESP"], -1).T
@@ -87,7 +87,7 @@ def _elements(kind: str, block: _Group, num_points: int) -> Elements:
     def locate(i: int) -> str:
         return f"MAI/{kind}, item {i}"
 
-    nodes = zero_based(whole(block["NOD"].ravel(), locate), num_points, 1, locate)
+    nodes = zero_based(whole_numbers(block["NOD"].ravel(), locate), num_points, 1, locate)
     if kind == "POG":
         return polygons(Ragged(nodes, _offsets(block["INN"], len(nodes), locate)), locate)
     if kind == "POE":
@@ -98,12 +98,12 @@ def _elements(kind: str, block: _Group, num_points: int) -> Elements:
     if len(nodes) % size:
         raise damaged(f"MAI/{kind}", f"{len(nodes)} indices do not make cells of {size} nodes")
     rows = nodes.reshape(size, -1).T
-    return alike(shape, rows[:, _H27] if kind == "H27" else rows)
+    return uniform_elements(shape, rows[:, _H27] if kind == "H27" else rows)
 
 
-def _offsets(starts: Ints, total: int, locate: Places) -> Ints:
+def _offsets(starts: Ints, total: int, locate: PlaceFunction) -> Ints:
     """Check the starts of some lists, which count from 1."""
-    offsets = whole(starts.ravel(), locate) - 1
+    offsets = whole_numbers(starts.ravel(), locate) - 1
     spans = len(offsets) > 0 and offsets[0] == 0 and offsets[-1] == total
     if not spans or np.any(np.diff(offsets) <= 0):
         raise damaged(locate(0), "the offsets do not span their lists")
@@ -111,7 +111,7 @@ def _offsets(starts: Ints, total: int, locate: Places) -> Ints:
 
 
 def _family_numbers(kind: str, block: _Group, count: int) -> Ints:
-    """Return the family of each of some elements or nodes. It is 0 for those in no group."""
+    """Return the family of each of some elements or nodes, which is 0 outside all groups."""
     numbers = block.get("FAM", np.zeros(count, dtype=np.int64)).ravel()
     if len(numbers) != count:
         raise damaged(f"{kind}/FAM", f"there are {len(numbers)} families for {count} items")
@@ -127,7 +127,7 @@ def _groups(families: _Group, numbers: list[Ints]) -> dict[str, Ints]:
             name = names[start : start + _NAME_LENGTH].partition(b"\0")[0]
             of_group.setdefault(normalise(name).decode().strip(), []).append(family["NUM"])
     of_items = np.concatenate([NO_INDICES, *numbers])
-    return {name: np.flatnonzero(np.isin(of_items, own)) for name, own in of_group.items()}
+    return {name: np.flatnonzero(np.isin(of_items, members)) for name, members in of_group.items()}
 
 
 def _subgroups(group: _Group) -> dict[str, _Group]:

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_stvem.formats.child import arrays
-from dolfinx_stvem.formats.elements.listing import Elements, alike
+from dolfinx_stvem.formats.elements.listing import Elements, uniform_elements
 from dolfinx_stvem.formats.elements.shapes import CORNERS, Shape
 from dolfinx_stvem.formats.isolation import isolated
 from dolfinx_stvem.formats.parsing.errors import damaged, zero_based
-from dolfinx_stvem.formats.parsing.streams import finite, token_offsets
+from dolfinx_stvem.formats.parsing.streams import finite_coordinates, token_offsets
 from dolfinx_stvem.formats.parsing.text import line_at, normalise, without_comments
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.util.arrays import NO_INDICES, Ints
@@ -45,9 +45,9 @@ def read(path: Path) -> Description:
         raise damaged(f"byte {len(data)}", "the file ends without the keyword End")
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "mesh.meshb" if binary else "mesh.mesh")
-        copy.write_bytes(data if binary else _respell(normalise(data)))
+        copy.write_bytes(data if binary else _canonical_text(normalise(data)))
         x, blocks = isolated(arrays.medit, copy, place=f"bytes 0 to {len(data)}")
-    points = finite(x, lambda i: f"Vertices, item {i // x.shape[1] + 1}")
+    points = finite_coordinates(x, lambda i: f"Vertices, item {i // x.shape[1] + 1}")
 
     parts = []
     shapes = {name: shape for shape, (_, name) in _SHAPES.items()}
@@ -62,14 +62,14 @@ def _elements(shape: Shape, nodes: Ints, num_points: int) -> Elements:
     def locate(i: int) -> str:
         return f"{_SHAPES[shape][0].decode()}, item {i // nodes.shape[1] + 1}"
 
-    return alike(shape, zero_based(nodes, num_points, 1, locate))
+    return uniform_elements(shape, zero_based(nodes, num_points, 1, locate))
 
 
-def _respell(text: bytes) -> bytes:
+def _canonical_text(text: bytes) -> bytes:
     """Check the counts, and write the sections of the mesh in the one way that meshio reads.
 
-    It takes the coordinates of version 1 in single precision, and stops at keywords that it does
-    not know.
+    meshio takes the coordinates of version 1 in single precision, and stops at keywords that it
+    does not know.
     """
     text = without_comments(text, (b"#",))
     widths = {keyword: CORNERS[shape] + 1 for shape, (keyword, _) in _SHAPES.items()}
@@ -92,12 +92,12 @@ def _respell(text: bytes) -> bytes:
             dim = int(count)
             continue
         numbers = b"".join(rest).replace(b"D", b"e").replace(b"d", b"e")
-        due = int(count) * int(widths.get(keyword, dim + 1))
+        expected = int(count) * int(widths.get(keyword, dim + 1))
         found = len(token_offsets(numbers))
-        if keyword in widths and found > 1.5 * due > 0 and found % int(count) == 0:
+        if keyword in widths and found > 1.5 * expected > 0 and found % int(count) == 0:
             raise _higher_order(line_at(text, word.start()))  # as Gmsh writes quadrilaterals
-        if found != due:
-            problem = f"{int(count)} {keyword.decode()} need {due} numbers, but {found} follow"
+        if found != expected:
+            problem = f"{int(count)} {keyword.decode()} need {expected} numbers, but {found} follow"
             raise damaged(line_at(text, word.start()), problem)
         sections.append(b"%b\n%b\n%b\n" % (keyword, count, numbers))
     if len(sections) < 2:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from dolfinx_stvem.formats.elements.shapes import Shape, by_code
-from dolfinx_stvem.formats.parsing.errors import Places
+from dolfinx_stvem.formats.parsing.errors import PlaceFunction
 from dolfinx_stvem.util.arrays import Floats, Ints
 
 #: The node count of each element type, up to the fifth order.
@@ -23,13 +23,13 @@ TYPES = by_code(_NODES)
 AMBIGUOUS = (24, 40)
 
 
-class Nodes(NamedTuple):
-    """Some nodes.
+class NodeBlock(NamedTuple):
+    """A block of nodes.
 
     Attributes:
-        ids: The numbers by which elements refer to them.
-        points: Their coordinates, shape ``(n, 3)``.
-        place: Where their section starts.
+        ids: The numbers by which elements refer to the nodes.
+        points: The coordinates of the nodes, shape ``(n, 3)``.
+        place: Where the section of the nodes starts in the file.
     """
 
     ids: Ints
@@ -37,23 +37,23 @@ class Nodes(NamedTuple):
     place: str
 
 
-class Block(NamedTuple):
-    """Elements of one type.
+class ElementBlock(NamedTuple):
+    """A block of elements of one type.
 
     Attributes:
-        code: Their type.
-        nodes: The ids of their nodes, one row each.
-        tags: Their physical groups, one row each.
-        locate: The place of each.
+        code: Gmsh's number for the element type.
+        nodes: The ids of the nodes, one row for each element.
+        tags: The physical groups, one row for each element.
+        locate: The place of each element in the file.
     """
 
     code: int
     nodes: Ints
     tags: Ints
-    locate: Places
+    locate: PlaceFunction
 
 
-def node_count(code: int, locate: Places) -> int:
+def node_count(code: int, locate: PlaceFunction) -> int:
     """Look up the node count of a type, which stands at ``locate(0)``."""
     if code not in TYPES:
         raise ValueError(

@@ -8,9 +8,8 @@ import numpy as np
 
 from dolfinx_stvem.formats.elements.curved import GMSH
 from dolfinx_stvem.formats.elements.listing import Elements
-from dolfinx_stvem.formats.gmsh import version2 as gmsh2
-from dolfinx_stvem.formats.gmsh import version4 as gmsh4
-from dolfinx_stvem.formats.gmsh.blocks import AMBIGUOUS, TYPES, Block, Nodes
+from dolfinx_stvem.formats.gmsh import version2, version4
+from dolfinx_stvem.formats.gmsh.blocks import AMBIGUOUS, TYPES, ElementBlock, NodeBlock
 from dolfinx_stvem.formats.parsing.errors import damaged, refuse_any
 from dolfinx_stvem.formats.parsing.streams import BinaryStream, Stream, TextStream
 from dolfinx_stvem.formats.parsing.text import line_at, normalise, quoted, without_comments
@@ -60,7 +59,7 @@ class _File:
         return f"byte {offset}" if self.binary else line_at(self.data, offset)
 
     def streams(self, name: str, required: bool = True) -> Iterator[Stream]:
-        """Yield the numbers of each section of a name. All must be taken before the next."""
+        """Yield the numbers of each section of a name. Each stream must be read to its end."""
         spans = [(start, end) for key, start, end in self._sections if key == name.lower()]
         if required and not spans:
             raise damaged(self.place(len(self.data)), f"the file ends with no section ${name}")
@@ -120,18 +119,22 @@ def read(path: Path) -> Description:
     names = file.names()
     if file.version < 3:
         if file.has("ParametricNodes") and not file.has("Nodes"):
-            nodes = [gmsh2.parametric_nodes(stream) for stream in file.streams("ParametricNodes")]
+            nodes = [
+                version2.parametric_nodes(stream) for stream in file.streams("ParametricNodes")
+            ]
         else:
-            nodes = [gmsh2.nodes(stream) for stream in file.streams("Nodes")]
-        blocks = [block for stream in file.streams("Elements") for block in gmsh2.blocks(stream)]
+            nodes = [version2.nodes(stream) for stream in file.streams("Nodes")]
+        blocks = [block for stream in file.streams("Elements") for block in version2.blocks(stream)]
     else:
-        layout = gmsh4.Layout(file.size, old=file.version == 4)
-        physical: gmsh4.Physical = {}
+        variant = version4.FormatVariant(file.size, old=file.version == 4)
+        physical: version4.Physical = {}
         for name, partitioned in (("Entities", False), ("PartitionedEntities", True)):
             for stream in file.streams(name, required=False):
-                physical |= gmsh4.entities(stream, layout, partitioned)
-        nodes = [part for s in file.streams("Nodes") for part in gmsh4.nodes(s, layout)]
-        blocks = [b for s in file.streams("Elements") for b in gmsh4.blocks(s, layout, physical)]
+                physical |= version4.entities(stream, variant, partitioned)
+        nodes = [part for s in file.streams("Nodes") for part in version4.nodes(s, variant)]
+        blocks = [
+            b for s in file.streams("Elements") for b in version4.blocks(s, variant, physical)
+        ]
     nodes = [n for n in nodes if len(n.ids)]
     blocks = [b for b in blocks if len(b.nodes)]
     if not nodes or not blocks:
@@ -153,7 +156,7 @@ def read(path: Path) -> Description:
         ) from None
 
 
-def _elements(nodes: list[Nodes], blocks: list[Block], repeats: bool) -> Elements:
+def _elements(nodes: list[NodeBlock], blocks: list[ElementBlock], repeats: bool) -> Elements:
     """Join the blocks. With ``repeats``, an element is listed once for each of its groups."""
     ids = np.concatenate([part.ids for part in nodes])
     order = np.argsort(ids, kind="stable")
@@ -181,7 +184,7 @@ def _elements(nodes: list[Nodes], blocks: list[Block], repeats: bool) -> Element
     return elements
 
 
-def _find(ids: Ints, block: Block) -> Ints:
+def _find(ids: Ints, block: ElementBlock) -> Ints:
     """Find each node of a block among the sorted ``ids``."""
     if int(ids[-1]) - int(ids[0]) == len(ids) - 1:
         found = np.clip(block.nodes - ids[0], 0, len(ids) - 1)

@@ -5,31 +5,37 @@ from typing import cast
 
 import numpy as np
 
-from dolfinx_stvem.formats.gmsh.blocks import TYPES, Block, Nodes, node_count
+from dolfinx_stvem.formats.gmsh.blocks import TYPES, ElementBlock, NodeBlock, node_count
 from dolfinx_stvem.formats.parsing.errors import damaged
-from dolfinx_stvem.formats.parsing.streams import BinaryStream, Stream, TextStream, finite, whole
+from dolfinx_stvem.formats.parsing.streams import (
+    BinaryStream,
+    Stream,
+    TextStream,
+    finite_coordinates,
+    whole_numbers,
+)
 from dolfinx_stvem.formats.parsing.text import quoted
 from dolfinx_stvem.util.arrays import Ints
 
 _NODE = "i4,3f8"
 
 
-def nodes(stream: Stream) -> Nodes:
+def nodes(stream: Stream) -> NodeBlock:
     """Read a section ``$Nodes``."""
     place = stream.place(stream.position)
     if isinstance(stream, BinaryStream):
         count = _text_count(stream, "nodes", stream.width(_NODE))
         locate = stream.locator(_NODE)
         records = stream.take(count, _NODE)
-        points = finite(records["f1"], lambda i: locate(i // 3))
-        return Nodes(records["f0"].astype(np.int64), points, place)
+        points = finite_coordinates(records["f1"], lambda i: locate(i // 3))
+        return NodeBlock(records["f0"].astype(np.int64), points, place)
     count = stream.count("nodes", 4)
     locate = stream.locator(stride=4)
     table = stream.reals(count, 4)
-    return Nodes(whole(table[:, 0], locate), table[:, 1:], place)
+    return NodeBlock(whole_numbers(table[:, 0], locate), table[:, 1:], place)
 
 
-def parametric_nodes(stream: Stream) -> Nodes:
+def parametric_nodes(stream: Stream) -> NodeBlock:
     """Read a section ``$ParametricNodes``, of ``id x y z dim entity`` and up to two parameters."""
     place = stream.place(stream.position)
     if isinstance(stream, BinaryStream):
@@ -42,17 +48,17 @@ def parametric_nodes(stream: Stream) -> Nodes:
         ids[i] = stream.integers(1)[0]
         points[i] = stream.reals(1, 3)
         stream.take(int(stream.integers(2)[0]) % 3, "f8")  # a volume has no parameters
-    return Nodes(ids, points, place)
+    return NodeBlock(ids, points, place)
 
 
-def blocks(stream: Stream) -> Iterator[Block]:
+def blocks(stream: Stream) -> Iterator[ElementBlock]:
     """Read a section ``$Elements``."""
     if isinstance(stream, BinaryStream):
         return _binary_blocks(stream)
     return _text_blocks(cast(TextStream, stream))
 
 
-def _text_blocks(stream: TextStream) -> Iterator[Block]:
+def _text_blocks(stream: TextStream) -> Iterator[ElementBlock]:
     """Read records ``id type k tag1 ... tagk nodes``, whose first tag is the physical group."""
     count = stream.count("elements", 4)
     starts, lengths = stream.lines()
@@ -70,7 +76,7 @@ def _text_blocks(stream: TextStream) -> Iterator[Block]:
         num_tags = stream.integers_at(heads + 2)
         ids = stream.integers_at((heads + 3 + num_tags)[:, None] + np.arange(size))
         tags = np.where(num_tags > 0, stream.integers_at(heads + 3), 0)
-        yield Block(int(codes[first]), ids, tags[:, None], locate)
+        yield ElementBlock(int(codes[first]), ids, tags[:, None], locate)
     stream.position = stream.end
 
 
@@ -97,7 +103,7 @@ def _records(stream: TextStream) -> Ints:
     return np.array(starts, dtype=np.int64)
 
 
-def _binary_blocks(stream: BinaryStream) -> Iterator[Block]:
+def _binary_blocks(stream: BinaryStream) -> Iterator[ElementBlock]:
     """Read headers ``type n k``, each followed by ``n`` records ``id tag1 ... tagk nodes``."""
     left = _text_count(stream, "elements", 8)
     while left:
@@ -116,7 +122,7 @@ def _binary_blocks(stream: BinaryStream) -> Iterator[Block]:
             stride = width
         locate = stream.locator(stride=stride)
         table = stream.integers(count * stride).reshape(count, stride)[:, -width:]
-        yield Block(code, table[:, -size:], table[:, 1 : 1 + min(num_tags, 1)], locate)
+        yield ElementBlock(code, table[:, -size:], table[:, 1 : 1 + min(num_tags, 1)], locate)
         left -= count
 
 

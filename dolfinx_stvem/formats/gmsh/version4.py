@@ -5,30 +5,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.formats.gmsh.blocks import Block, Nodes, node_count
+from dolfinx_stvem.formats.gmsh.blocks import ElementBlock, NodeBlock, node_count
 from dolfinx_stvem.formats.parsing.errors import damaged
-from dolfinx_stvem.formats.parsing.streams import Stream, whole
+from dolfinx_stvem.formats.parsing.streams import Stream, whole_numbers
 from dolfinx_stvem.util.arrays import NO_INDICES, Ints
 
 #: The physical groups of each entity, by its dimension and number.
 Physical = dict[tuple[int, int], Ints]
 
 
-class Layout(NamedTuple):
-    """How a file is written.
+class FormatVariant(NamedTuple):
+    """The variant of version 4 that a file is written in.
 
     Attributes:
-        size: The NumPy code of the counts and ids, if it is binary.
-        old: Whether it has version 4.0, as text, and not 4.1.
+        size: The NumPy code of the counts and ids, if the file is binary.
+        old: Whether the file has version 4.0, as text, and not 4.1.
     """
 
     size: str
     old: bool
 
 
-def entities(stream: Stream, layout: Layout, partitioned: bool) -> Physical:
+def entities(stream: Stream, variant: FormatVariant, partitioned: bool) -> Physical:
     """Read a section ``$Entities`` or ``$PartitionedEntities``."""
-    size = layout.size
+    size = variant.size
     if partitioned:
         stream.integers(1, size)
         stream.integers(2 * stream.count("ghost entities", 2, size))
@@ -40,7 +40,7 @@ def entities(stream: Stream, layout: Layout, partitioned: bool) -> Physical:
             if partitioned:
                 parent_dim = int(stream.integers(2)[0])
                 stream.take(stream.count("partitions", 1, size), "i4")
-            stream.take(6 if dim or layout.old else 3, "f8")  # the bounding box
+            stream.take(6 if dim or variant.old else 3, "f8")  # the bounding box
             tags = stream.integers(stream.count("physical groups", 1, size))
             # An interface between partitions carries the groups of the entity that it cuts.
             physical[dim, number] = tags if parent_dim == dim else tags[:0]
@@ -49,43 +49,43 @@ def entities(stream: Stream, layout: Layout, partitioned: bool) -> Physical:
     return physical
 
 
-def nodes(stream: Stream, layout: Layout) -> Iterator[Nodes]:
+def nodes(stream: Stream, variant: FormatVariant) -> Iterator[NodeBlock]:
     """Read a section ``$Nodes``."""
     place = stream.place(stream.position)
-    num_blocks, left = _header(stream, layout, "nodes")
+    num_blocks, left = _header(stream, variant, "nodes")
     for _ in range(num_blocks):
         start = stream.position
-        dim, _, parametric = _block_header(stream, layout)
+        dim, _, parametric = _block_header(stream, variant)
         if not 0 <= dim <= 3 or parametric not in (0, 1):
             raise damaged(stream.place(start), "the header of a block of nodes is due")
-        count = stream.count("nodes", 4, layout.size)
+        count = stream.count("nodes", 4, variant.size)
         width = 3 + dim * parametric
-        if layout.old:  # each node has its id before its coordinates
+        if variant.old:  # each node has its id before its coordinates
             locate = stream.locator(stride=1 + width)
             table = stream.reals(count, 1 + width)
-            yield Nodes(whole(table[:, 0], locate), table[:, 1:4], place)
+            yield NodeBlock(whole_numbers(table[:, 0], locate), table[:, 1:4], place)
         else:
-            ids = stream.integers(count, layout.size)
-            yield Nodes(ids, stream.reals(count, width)[:, :3], place)
+            ids = stream.integers(count, variant.size)
+            yield NodeBlock(ids, stream.reals(count, width)[:, :3], place)
         left -= count
     if left:
         raise damaged(place, "the blocks do not hold as many nodes as are announced")
 
 
-def blocks(stream: Stream, layout: Layout, physical: Physical) -> Iterator[Block]:
+def blocks(stream: Stream, variant: FormatVariant, physical: Physical) -> Iterator[ElementBlock]:
     """Read a section ``$Elements``."""
     start = stream.position
-    size = layout.size
-    num_blocks, left = _header(stream, layout, "elements")
+    size = variant.size
+    num_blocks, left = _header(stream, variant, "elements")
     for _ in range(num_blocks):
         locate = stream.locator()
-        dim, entity, code = _block_header(stream, layout)
+        dim, entity, code = _block_header(stream, variant)
         num_nodes = node_count(code, locate)
         count = stream.count("elements", 1 + num_nodes, size)
         locate = stream.locator(size, 1 + num_nodes)
         table = stream.integers(count * (1 + num_nodes), size).reshape(count, 1 + num_nodes)
         tags = physical.get((dim, entity), NO_INDICES)
-        yield Block(code, table[:, 1:], np.broadcast_to(tags, (count, len(tags))), locate)
+        yield ElementBlock(code, table[:, 1:], np.broadcast_to(tags, (count, len(tags))), locate)
         left -= count
     if left:
         raise damaged(
@@ -93,15 +93,15 @@ def blocks(stream: Stream, layout: Layout, physical: Physical) -> Iterator[Block
         )
 
 
-def _header(stream: Stream, layout: Layout, what: str) -> tuple[int, int]:
-    """Read the number of blocks, and that of the items in them."""
-    num_blocks = stream.count("blocks", 4, layout.size)
-    total = stream.count(what, 2, layout.size)
-    stream.take(0 if layout.old else 2, layout.size)  # the lowest and the highest id
+def _header(stream: Stream, variant: FormatVariant, what: str) -> tuple[int, int]:
+    """Read the number of blocks, and the total number of items in them."""
+    num_blocks = stream.count("blocks", 4, variant.size)
+    total = stream.count(what, 2, variant.size)
+    stream.take(0 if variant.old else 2, variant.size)  # the lowest and the highest id
     return num_blocks, total
 
 
-def _block_header(stream: Stream, layout: Layout) -> tuple[int, int, int]:
+def _block_header(stream: Stream, variant: FormatVariant) -> tuple[int, int, int]:
     """Read the dimension and the number of a block's entity, and the kind of its items."""
     first, second, kind = stream.integers(3).tolist()
-    return (second, first, kind) if layout.old else (first, second, kind)
+    return (second, first, kind) if variant.old else (first, second, kind)

@@ -5,8 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_stvem.formats.parsing.errors import Places, checked_lists, damaged, refuse_any
-from dolfinx_stvem.formats.parsing.streams import BinaryStream, TextStream, finite, whole
+from dolfinx_stvem.formats.parsing.errors import PlaceFunction, checked_lists, damaged, refuse_any
+from dolfinx_stvem.formats.parsing.streams import (
+    BinaryStream,
+    TextStream,
+    finite_coordinates,
+    whole_numbers,
+)
 from dolfinx_stvem.formats.parsing.text import line_at, normalise, quoted, read_bytes
 from dolfinx_stvem.util.arrays import NO_INDICES, Array, Floats, Ints, Ragged
 
@@ -25,11 +30,12 @@ _COMPONENTS = {b"List<scalar>": 1, b"List<vector>": 3, b"List<tensor>": 9}
 
 
 class FoamFile:
-    """A cursor that stands behind the header of a file, which may be gzipped.
+    """A reader of one file, which may be gzipped. It starts just after the header.
 
     Args:
         path: The file.
-        limit: No list has more items. One whose items are all equal takes no room in the file.
+        limit: The most items that a list may have. The file's size is no bound, since a list of
+            equal items takes no room.
     """
 
     def __init__(self, path: Path, limit: int = 0) -> None:
@@ -55,15 +61,15 @@ class FoamFile:
         """Name the line or byte that has been reached."""
         return f"byte {self._position}" if self._binary else line_at(self._data, self._position)
 
-    def labels(self) -> tuple[Ints, Places]:
+    def labels(self) -> tuple[Ints, PlaceFunction]:
         """Read a list of whole numbers, with the place of each."""
         values, locate = self._flat_list(self._label)
-        return whole(values, locate), locate
+        return whole_numbers(values, locate), locate
 
     def points(self) -> Floats:
         """Read a list of vectors."""
         if self._binary:
-            return finite(*self._flat_list(self._scalar, 3)).reshape(-1, 3)
+            return finite_coordinates(*self._flat_list(self._scalar, 3)).reshape(-1, 3)
         stream, rows = self._nested_list()
         refuse_any(
             rows.counts != 3,
@@ -72,7 +78,7 @@ class FoamFile:
         )
         return stream.reals_at(rows.values).reshape(-1, 3)
 
-    def faces(self) -> tuple[Ragged, Places]:
+    def faces(self) -> tuple[Ragged, PlaceFunction]:
         """Read a list of faces, with the place of each of their vertices."""
         if self._compact:
             offsets, locate_offset = self.labels()
@@ -112,7 +118,7 @@ class FoamFile:
         return entries
 
     def _skip_value(self) -> None:
-        """Pass over a dictionary, or else over everything up to the next semicolon."""
+        """Skip a dictionary, or else everything up to the next semicolon."""
         is_dictionary = self._peek() == b"{"
         depth = 0
         while True:
@@ -125,7 +131,7 @@ class FoamFile:
             elif self._binary and token in (b"List<label>", b"List<bool>"):
                 self._flat_list("i1" if b"bool" in token else self._label)
 
-    def _flat_list(self, code: str, width: int = 1) -> tuple[Array, Places]:
+    def _flat_list(self, code: str, width: int = 1) -> tuple[Array, PlaceFunction]:
         """Read ``n(v1 ... vn)`` or ``n{v}``. In a binary file, an item has ``width`` numbers."""
         count = self._count()
         if count == 0 and self._peek() != b"(":
@@ -175,7 +181,7 @@ class FoamFile:
         refuse_any(wrong, stream.places(firsts - 1), lambda _: "a list does not fit its count")
         return stream, Ragged.from_ranges(starts, ends - starts)
 
-    def _binary_faces(self) -> tuple[Ragged, Places]:
+    def _binary_faces(self) -> tuple[Ragged, PlaceFunction]:
         """Read faces that have a count each, as old versions of OpenFOAM write them."""
         count = self._count()
         self._expect(b"(")
@@ -188,7 +194,7 @@ class FoamFile:
         return faces, lambda i: f"{start}, face {faces.rows[i]}"
 
     def _numbers(self, end: int) -> TextStream:
-        """Take the text up to a closing parenthesis, and move behind that."""
+        """Return the numbers up to a closing parenthesis at ``end``, and move past it."""
         if end < 0:
             raise damaged(self.place(), "the list that starts here is not closed")
         stream = TextStream(self._data, self._position, end, separators=b"()")

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_stvem.formats.openfoam.files import Entries, FoamFile
-from dolfinx_stvem.formats.parsing.errors import damaged, naming, refuse_any, zero_based
+from dolfinx_stvem.formats.parsing.errors import damaged, errors_in_file, refuse_any, zero_based
 from dolfinx_stvem.geometry.listed.description import Description, Touching
 from dolfinx_stvem.geometry.listed.loops import fingerprints
 from dolfinx_stvem.geometry.tessellation.baffles import separate_baffles
@@ -22,15 +22,15 @@ _TIME = re.compile(r"[-+]?\d+\.?\d*(e[-+]?\d+)?")
 def read(path: Path) -> Description:
     """Read the mesh of a case, given its folder, its polyMesh folder or a file in it."""
     folder = _Folder(_find_mesh(path if path.is_dir() else path.parent))
-    with naming(file := folder.required("points")):
+    with errors_in_file(file := folder.required("points")):
         points = FoamFile(file).points()
-    with naming(file := folder.required("faces")):
+    with errors_in_file(file := folder.required("faces")):
         faces = _faces(FoamFile(file), len(points))
-    with naming(file := folder.required("owner")):
+    with errors_in_file(file := folder.required("owner")):
         owners = _cells(FoamFile(file, len(faces)), len(faces), of_all=True)
-    with naming(file := folder.required("neighbour")):
+    with errors_in_file(file := folder.required("neighbour")):
         neighbours = _cells(FoamFile(file, len(faces)), len(faces), of_all=False)
-    with naming(file := folder.required("boundary")):
+    with errors_in_file(file := folder.required("boundary")):
         patches = _patches(FoamFile(file), len(neighbours), len(faces))
 
     # A partly open patch of the type cyclicACMI has each of its faces a second time, as a wall.
@@ -58,7 +58,7 @@ def read(path: Path) -> Description:
 
 
 class _Folder:
-    """The files of a mesh. That of a time may have only points, and the rest in ``constant``."""
+    """The files of a mesh. A time folder may have only points, with the rest in ``constant``."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -85,7 +85,7 @@ class _Folder:
         if path is None:
             return {}
         zones = {}
-        with naming(path):
+        with errors_in_file(path):
             file = FoamFile(path, count)
             for name, entries in file.dictionaries().items():
                 members = entries.get(f"{kind}Labels")
@@ -168,7 +168,7 @@ def _cells(file: FoamFile, num_faces: int, of_all: bool) -> Ints:
 
 
 def _patches(file: FoamFile, num_inner: int, num_faces: int) -> dict[str, Ints]:
-    """Read the faces of each patch that has some, and warn of those that are coupled."""
+    """Read the faces of each patch that is not empty, and warn of coupled patches."""
     patches: dict[str, Ints] = {}
     coupled = []
     end = num_inner

@@ -9,8 +9,8 @@ import numpy as np
 from dolfinx_stvem.util.arrays import Bools, Ints, Ragged
 from dolfinx_stvem.util.checks import FilePath
 
-#: It returns the place in a file, such as ``"line 7"``, of item ``i`` of some array.
-Places = Callable[[int], str]
+#: A function that returns the place in a file, such as ``"line 7"``, of item ``i`` of some array.
+PlaceFunction = Callable[[int], str]
 
 _NAMED = "_names_a_file"
 
@@ -23,14 +23,14 @@ def damaged(place: str, problem: str) -> ValueError:
     )
 
 
-def refuse_any(wrong: Bools, locate: Places, problem: Callable[[int], str]) -> None:
+def refuse_any(wrong: Bools, locate: PlaceFunction, problem: Callable[[int], str]) -> None:
     """Raise :func:`damaged` for the first item that is wrong, counted in row-major order."""
     if wrong.any():
         first = int(np.argmax(wrong))
         raise damaged(locate(first), problem(first))
 
 
-def zero_based(indices: Ints, count: int, base: int, locate: Places) -> Ints:
+def zero_based(indices: Ints, count: int, base: int, locate: PlaceFunction) -> Ints:
     """Check indices into ``count`` vertices that are numbered from ``base``, and subtract it."""
     refuse_any(
         (indices < base) | (indices >= count + base),
@@ -43,7 +43,7 @@ def zero_based(indices: Ints, count: int, base: int, locate: Places) -> Ints:
     return indices - base
 
 
-def checked_lists(values: Ints, offsets: Ints, locate: Places) -> Ragged:
+def checked_lists(values: Ints, offsets: Ints, locate: PlaceFunction) -> Ragged:
     """Split vertices into lists at some offsets from 0, given the place of each offset."""
     if len(offsets) == 0 or offsets[0] != 0 or offsets[-1] != len(values):
         raise damaged(locate(0), "the offsets do not span the lists of vertices")
@@ -51,14 +51,14 @@ def checked_lists(values: Ints, offsets: Ints, locate: Places) -> Ragged:
     return Ragged(values, offsets)
 
 
-def existing(path: FilePath) -> Path:
+def existing_file(path: FilePath) -> Path:
     """Return the path of a file, after checking that it exists and is not empty."""
     file = Path(path).expanduser()
     if not file.exists():
         raise FileNotFoundError(
             f"The mesh file {file} does not exist (looked in {file.absolute().parent})."
         )
-    with naming(file):
+    with errors_in_file(file):
         if not file.is_file():
             raise ValueError("This is not a file: give the path of the file itself.")
         if file.stat().st_size == 0:
@@ -67,7 +67,7 @@ def existing(path: FilePath) -> Path:
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def errors_in_file(path: Path) -> Iterator[None]:
     """Put a file's path before the message of a ValueError that does not name one yet."""
     try:
         yield

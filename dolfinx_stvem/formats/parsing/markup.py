@@ -39,7 +39,7 @@ def parse(text: bytes) -> Element:
 
 
 def find(root: Element, path: str) -> Element | None:
-    """Follow an XPath from the top of the file. Only its quoted values mind the letter case."""
+    """Follow an XPath from the top of the file. Only its quoted values are case-sensitive."""
     top = Element("")
     top.append(root)
     steps = re.sub(r"""("[^"]*"|'[^']*')|[^"']+""", lambda m: m[1] or m[0].lower(), path)

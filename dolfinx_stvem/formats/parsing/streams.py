@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_stvem.formats.parsing.errors import Places, damaged, refuse_any, zero_based
+from dolfinx_stvem.formats.parsing.errors import PlaceFunction, damaged, refuse_any, zero_based
 from dolfinx_stvem.formats.parsing.text import line_at, quoted
 from dolfinx_stvem.util.arrays import Array, Floats, Ints, Ragged
 
@@ -43,7 +43,7 @@ class Stream(ABC):
     def _view(self, count: int, code: str) -> Array:
         """Return the next numbers, which are known to exist, without moving on."""
 
-    def locator(self, code: str = "i4", stride: int = 1) -> Places:
+    def locator(self, code: str = "i4", stride: int = 1) -> PlaceFunction:
         """Return the places of the items that come next, each of ``stride`` numbers."""
         start = self.position
         step = stride * self.width(code)
@@ -62,12 +62,12 @@ class Stream(ABC):
     def integers(self, count: int, code: str = "i4") -> Ints:
         """Read the next numbers, which must be whole."""
         locate = self.locator(code)
-        return whole(self.take(count, code), locate)
+        return whole_numbers(self.take(count, code), locate)
 
     def reals(self, rows: int, columns: int) -> Floats:
         """Read the next numbers as a matrix. They must be finite."""
         locate = self.locator("f8")
-        return finite(self.take(rows * columns, "f8"), locate).reshape(rows, columns)
+        return finite_coordinates(self.take(rows * columns, "f8"), locate).reshape(rows, columns)
 
     def count(self, what: str, cost: int = 1, code: str = "i4") -> int:
         """Read a number that counts items which take at least ``cost`` positions each."""
@@ -109,7 +109,7 @@ class TextStream(Stream):
     """The numbers in ``text[start:end]``, between white space and the signs in ``separators``.
 
     Attributes:
-        values: All of them.
+        values: All the numbers.
     """
 
     def __init__(
@@ -141,17 +141,17 @@ class TextStream(Stream):
     def _view(self, count: int, code: str) -> Floats:
         return self.values[self.position : self.position + count]
 
-    def places(self, positions: Ints) -> Places:
+    def places(self, positions: Ints) -> PlaceFunction:
         """Return the places of the numbers at some positions."""
         return lambda i: self.place(int(positions.flat[i]))
 
     def integers_at(self, positions: Ints) -> Ints:
         """Return the numbers at some positions, which must be whole."""
-        return whole(self.values[positions], self.places(positions))
+        return whole_numbers(self.values[positions], self.places(positions))
 
     def reals_at(self, positions: Ints) -> Floats:
         """Return the numbers at some positions, which must be finite."""
-        return finite(self.values[positions], self.places(positions))
+        return finite_coordinates(self.values[positions], self.places(positions))
 
     def after(self, sign: str) -> Ints:
         """Return the position of the first number after each occurrence of a sign."""
@@ -166,7 +166,7 @@ class TextStream(Stream):
         return bounds[:-1][counts > 0], counts[counts > 0]
 
     def lists(self, count: int, skip: int = 0, least: int = 1) -> list[int]:
-        """Pass over records ``k v1 ... vk`` with ``k >= least``, each after ``skip`` numbers.
+        """Skip records ``k v1 ... vk`` with ``k >= least``, each after ``skip`` other numbers.
 
         Returns:
             The position of each ``k``.
@@ -186,7 +186,7 @@ class TextStream(Stream):
         self.position = position
         return heads
 
-    def lists_at(self, heads: npt.ArrayLike, count: int, base: int) -> tuple[Ragged, Places]:
+    def lists_at(self, heads: npt.ArrayLike, count: int, base: int) -> tuple[Ragged, PlaceFunction]:
         """Read the records ``k v1 ... vk`` at some positions, as lists of vertices.
 
         Args:
@@ -210,7 +210,7 @@ def token_offsets(text: bytes) -> Ints:
     return np.flatnonzero(filled[1:] > filled[:-1])
 
 
-def whole(values: Array, locate: Places) -> Ints:
+def whole_numbers(values: Array, locate: PlaceFunction) -> Ints:
     """Convert whole numbers of any type to 64-bit integers."""
     if values.dtype.kind == "f":
         with np.errstate(invalid="ignore"):
@@ -219,8 +219,8 @@ def whole(values: Array, locate: Places) -> Ints:
     return values.astype(np.int64)
 
 
-def finite(values: Array, locate: Places) -> Floats:
-    """Convert coordinates to double precision, and refuse those that are absurdly large."""
+def finite_coordinates(values: Array, locate: PlaceFunction) -> Floats:
+    """Convert coordinates to double precision, and refuse any that is not finite or is huge."""
     with np.errstate(invalid="ignore"):
         x = values.astype(float)
         wrong = ~(abs(x) < 1e100)  # beyond this, volumes overflow

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dolfinx_stvem.formats.parsing.errors import damaged
 
-#: It stands for a line break that does not end a record.
+#: The byte that stands for a line break that does not end a record.
 SOFT_BREAK = b"\v"
 
 _MARKS = {

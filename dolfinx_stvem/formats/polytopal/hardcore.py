@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_stvem.formats import foreign
+from dolfinx_stvem.formats import unsupported
 from dolfinx_stvem.formats.elements.listing import polygons, polyhedra
-from dolfinx_stvem.formats.parsing.errors import damaged, naming, refuse_any
+from dolfinx_stvem.formats.parsing.errors import damaged, errors_in_file, refuse_any
 from dolfinx_stvem.formats.parsing.streams import TextStream
 from dolfinx_stvem.formats.parsing.text import line_at, read_text, without_comments
 from dolfinx_stvem.geometry.listed.description import Description
@@ -34,13 +34,13 @@ def read_typ2(path: Path) -> Description:
 
 def read_rf(path: Path) -> Description:
     """Read a pair of ``.node`` and ``.ele`` files, given either."""
-    node_file = _partner(path, ".node")
-    ele_file = _partner(path, ".ele")
+    node_file = _paired_file(path, ".node")
+    ele_file = _paired_file(path, ".ele")
     ele_text = without_comments(read_text(ele_file))
     _refuse_simplices(ele_file, ele_text)
-    with naming(node_file):
+    with errors_in_file(node_file):
         points, base = _rf_points(TextStream(without_comments(read_text(node_file))))
-    with naming(ele_file):
+    with errors_in_file(ele_file):
         stream = TextStream(ele_text)
         heads, face_counts = _rf_cells(stream)
         faces, locate = stream.lists_at(heads, len(points), base)
@@ -56,7 +56,7 @@ def _keyword(text: bytes, pattern: bytes, start: int, name: str) -> re.Match[byt
     return match
 
 
-def _partner(path: Path, suffix: str) -> Path:
+def _paired_file(path: Path, suffix: str) -> Path:
     """Find the file of a pair that has the suffix, in any letter case."""
     if path.suffix.lower() == suffix:
         return path
@@ -70,12 +70,12 @@ def _partner(path: Path, suffix: str) -> Path:
 
 
 def _refuse_simplices(path: Path, text: bytes) -> None:
-    """Name the files of Triangle and TetGen, whose headers give the nodes of each cell."""
+    """Refuse a file of Triangle or TetGen, whose header gives the nodes of each cell."""
     header = text.split(None, 2)
     if header[1:2] in ([b"3"], [b"6"]):
-        foreign.refuse(path, foreign.TRIANGLE)
+        unsupported.refuse(path, unsupported.TRIANGLE)
     if header[1:2] in ([b"4"], [b"10"]):
-        foreign.refuse(path, foreign.TETGEN)
+        unsupported.refuse(path, unsupported.TETGEN)
 
 
 def _rf_points(stream: TextStream) -> tuple[Floats, int]:

@@ -10,8 +10,8 @@ from dolfinx_stvem.formats.child import arrays
 from dolfinx_stvem.formats.elements.listing import Elements, polygons, polyhedra
 from dolfinx_stvem.formats.elements.shapes import Shape
 from dolfinx_stvem.formats.isolation import isolated
-from dolfinx_stvem.formats.parsing.errors import Places, damaged, refuse_any, zero_based
-from dolfinx_stvem.formats.parsing.streams import finite, whole
+from dolfinx_stvem.formats.parsing.errors import PlaceFunction, damaged, refuse_any, zero_based
+from dolfinx_stvem.formats.parsing.streams import finite_coordinates, whole_numbers
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ragged, offsets_of
 
@@ -37,7 +37,7 @@ def read(path: Path) -> Description:
             f"{point_name} must be a real matrix with one row of 1 to 3 coordinates per vertex, "
             f"but has the size {x.shape} and the type {x.dtype}."
         )
-    points = finite(x, lambda i: f"{point_name}({i // x.shape[1] + 1}, :)")
+    points = finite_coordinates(x, lambda i: f"{point_name}({i // x.shape[1] + 1}, :)")
     if cells.size == 0:
         raise ValueError(f"{cell_name} has no cells. Generate the mesh before you save it.")
     return _elements(cells, cell_name, points).describe(points)
@@ -78,7 +78,7 @@ def _choose(names: list[str]) -> tuple[str, str]:
 
 
 def _elements(cells: Array, name: str, points: Floats) -> Elements:
-    """Read the cells from a matrix, a cell array of loops, or one of lists of faces."""
+    """Read the cells from a matrix, or from a cell array of loops or of lists of faces."""
     if cells.dtype != object:
         loops, locate = _loops(cells, lambda i: f"{name}({i + 1}, :)", len(points))
         sizes = loops.counts
@@ -124,7 +124,7 @@ def _unpadded_rows(matrix: Array) -> list[Array]:
     return [row[keep] for row, keep in zip(matrix, _is_index(matrix), strict=True)]
 
 
-def _loops(rows: Any, locate_row: Places, num_points: int) -> tuple[Ragged, Places]:
+def _loops(rows: Any, locate_row: PlaceFunction, num_points: int) -> tuple[Ragged, PlaceFunction]:
     """Read vertex lists from a matrix or a sequence of vectors, with the place of each vertex."""
     if isinstance(rows, np.ndarray) and rows.dtype != object:
         if rows.dtype.kind not in "iuf" or rows.ndim != 2:
@@ -141,7 +141,7 @@ def _loops(rows: Any, locate_row: Places, num_points: int) -> tuple[Ragged, Plac
     def locate(i: int) -> str:
         return locate_row(int(np.searchsorted(offsets, i, side="right")) - 1)
 
-    return Ragged(zero_based(whole(values, locate), num_points, 1, locate), offsets), locate
+    return Ragged(zero_based(whole_numbers(values, locate), num_points, 1, locate), offsets), locate
 
 
 def _vector_size(item: Any) -> int:

@@ -1,15 +1,15 @@
-"""What the checks of the two families of VTK files hand to VTK."""
+"""The checked input that is handed to VTK's readers, for both legacy and XML files."""
 
 from typing import NamedTuple
 
 
-class Input(NamedTuple):
-    """A file in the one spelling that VTK accepts, whose counts can be trusted.
+class CheckedInput(NamedTuple):
+    """A file in the canonical form that VTK accepts, whose counts can be trusted.
 
     Attributes:
-        data: Its bytes.
+        data: The bytes of the file.
         kind: ``"legacy"``, or the type of the data set in XML.
-        extent: The place of all its data in the original file.
+        extent: The place of all the data in the original file.
         points: The place of the coordinates.
         cells: The place of the cells.
     """

@@ -1,4 +1,4 @@
-"""The checks and the respelling of a legacy file, since VTK allocates whatever its counts say."""
+"""Checks and rewriting of a legacy file, since VTK allocates whatever its counts say."""
 
 import math
 import re
@@ -6,7 +6,7 @@ import re
 from dolfinx_stvem.formats.parsing.errors import damaged
 from dolfinx_stvem.formats.parsing.streams import TextStream, token_offsets
 from dolfinx_stvem.formats.parsing.text import line_at, normalise
-from dolfinx_stvem.formats.vtk.checked_input import Input
+from dolfinx_stvem.formats.vtk.checked_input import CheckedInput
 
 _VERSION = re.compile(rb"#\s*vtk\s+DataFile\s+Version\s+(\d+\.\d+)", re.I)
 _STORAGE = re.compile(rb"\n[^\S\n]*(ASCII|BINARY)\b(?=(?:\s|#[^\n]*+)*+DATASET\b)", re.I)
@@ -15,7 +15,8 @@ _METADATA = re.compile(
 )
 _FORTRAN_EXPONENT = re.compile(rb"[dD](?<=[0-9.].)(?=[-+]?[0-9]+(?:\s|$))")
 _NUMBER_LINE = re.compile(rb"\n[ \t]*(?:[-+.0-9]|POINTS\b)[^\n]*", re.I)
-#: The sign may be part of a name too: within a word, or before the rest of an array's header.
+#: A comment. The sign ``#`` may be part of a name too: within a word, or before the rest of an
+#: array's header.
 _COMMENT = re.compile(
     rb"(?m)^([-+.\deE \t]*\d)#.*|(?<!\S)#(?!\S*[ \t]+(?:\d+[ \t]+\d+[ \t]+)?"
     rb"(?:(?:unsigned_)?(?:char|short|int|long)|float|double|vtk\w+)(?:[ \t]+\d)?[ \t]*$).*"
@@ -41,8 +42,8 @@ def is_legacy(data: bytes) -> bool:
     return _VERSION.search(normalise(data[:4096])) is not None
 
 
-def prepare(data: bytes) -> Input:
-    """Check a file of text or binary data."""
+def prepare(data: bytes) -> CheckedInput:
+    """Check a legacy file of text or binary data, and return it in the form that VTK accepts."""
     extent = f"bytes 0 to {len(data)}"
     storage = _STORAGE.search(data, 0, 4096)
     binary = storage is not None and storage[1].lower() == b"binary"
@@ -69,7 +70,7 @@ def prepare(data: bytes) -> Input:
     body = _SIZED_TYPE.sub(lambda m: (b" unsigned_" if m[1] else b" ") + _C_TYPES[m[2]], body)
     header = b"# vtk DataFile Version %b\nmesh\n%b" % (version[1], storage[1])
     cells = next((places[key] for key in _CELL_LISTS if key in places), extent)
-    return Input(header + body, "legacy", extent, places.get(b"points", extent), cells)
+    return CheckedInput(header + body, "legacy", extent, places.get(b"points", extent), cells)
 
 
 def _check_binary(data: bytes) -> dict[bytes, str]:
@@ -106,10 +107,10 @@ def _check_text(text: bytes) -> dict[bytes, str]:
                 raise damaged(place, "the dimensions are absurdly large")
             continue
         if keyword in pending or keyword == b"points":  # the numbers follow the name of their type
-            due = pending[keyword] if keyword in pending else 3 * counts[0]
+            expected = pending[keyword] if keyword in pending else 3 * counts[0]
             found = len(token_offsets(text[starts[i + 1] : starts[i + 2]])) - 1
         elif keyword not in _CELL_LISTS:
-            due = counts[0]
+            expected = counts[0]
             found = len(token_offsets(text[word.end() : starts[i + 1]])) - 1
         elif len(counts) < 2:
             raise damaged(place, f"{keyword.decode().upper()} lacks its counts")
@@ -117,14 +118,14 @@ def _check_text(text: bytes) -> dict[bytes, str]:
             pending = {b"offsets": counts[0], b"connectivity": counts[1]}
             continue
         else:
-            due = counts[1]
+            expected = counts[1]
             found = len(token_offsets(text[word.end() : starts[i + 1]])) - 2
-        if found != due:
-            raise damaged(place, f"{due} numbers are announced, but {max(found, 0)} follow")
+        if found != expected:
+            raise damaged(place, f"{expected} numbers are announced, but {max(found, 0)} follow")
         if keyword in _CELL_LISTS:
             stream = TextStream(text, word.end(), starts[i + 1])
             stream.take(2, "i4")
-            stream.lists(min(counts[0], due + 1), least=0)
+            stream.lists(min(counts[0], expected + 1), least=0)
             stream.finish()
     end = line_at(text, len(text))
     if places.keys() == {b"points"}:

@@ -9,18 +9,17 @@ import numpy as np
 from dolfinx_stvem.formats.child import grids
 from dolfinx_stvem.formats.elements.listing import Elements
 from dolfinx_stvem.formats.elements.shapes import CORNERS, Shape
-from dolfinx_stvem.formats.elements.tag_arrays import TagChooser, Wanted
+from dolfinx_stvem.formats.elements.tag_arrays import TagChooser, TagSources
 from dolfinx_stvem.formats.isolation import isolated
 from dolfinx_stvem.formats.parsing.errors import (
-    Places,
+    PlaceFunction,
     checked_lists,
     damaged,
     refuse_any,
     zero_based,
 )
-from dolfinx_stvem.formats.parsing.streams import finite
-from dolfinx_stvem.formats.vtk import legacy as vtk_legacy
-from dolfinx_stvem.formats.vtk import xml as vtk_xml
+from dolfinx_stvem.formats.parsing.streams import finite_coordinates
+from dolfinx_stvem.formats.vtk import legacy, xml
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.util.arrays import Ints, Ragged
 from dolfinx_stvem.util.optional import require
@@ -42,7 +41,7 @@ _LINEAR_TYPES = {
     16: Shape.HEXAGONAL_PRISM,
     42: Shape.POLYHEDRON,
 }
-#: Quadratic, Lagrange and Bézier cells. Empty cells and clouds of points are passed over too.
+#: Quadratic, Lagrange and Bézier cells. Empty cells and clouds of points are ignored.
 _OTHER_TYPES = {
     Shape.POINT: (0, 2),
     Shape.LINE: (21, 35, 68, 75),
@@ -63,22 +62,22 @@ for _shape, _types in _OTHER_TYPES.items():
 _SWAPS = {8: (2,), 11: (2, 6)}
 
 
-def read(path: Path, wanted: Wanted) -> Description:
+def read(path: Path, tag_sources: TagSources) -> Description:
     """Read a grid of any cells. An array of integers on them may become their tags."""
     require("vtkmodules", "io")
     data = path.read_bytes()
-    source = vtk_legacy.prepare(data) if vtk_legacy.is_legacy(data) else vtk_xml.prepare(data)
+    source = legacy.prepare(data) if legacy.is_legacy(data) else xml.prepare(data)
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "mesh")
         copy.write_bytes(source.data)
         grid = isolated(grids.vtk, copy, source.kind, place=source.extent)
-    points = finite(grid["points"], lambda i: f"{source.points}, point {i // 3}")
+    points = finite_coordinates(grid["points"], lambda i: f"{source.points}, point {i // 3}")
     elements = elements_of(grid, len(points), source.cells)
     count = len(elements.shapes)
     for name, values in grid["data"].items():
         if len(values) != count:
             raise damaged(source.extent, f"{name} has {len(values)} values for {count} cells")
-    chooser = TagChooser(wanted, elements.dim)
+    chooser = TagChooser(tag_sources, elements.dim)
     chooser.tag(elements, grid["data"])
     chooser.finish()
     return elements.describe(points)
@@ -99,14 +98,14 @@ def elements_of(grid: dict[str, Any], num_points: int, place: str) -> Elements:
     return elements
 
 
-def _ragged(arrays: tuple[Ints, Ints], bound: int, locate: Places) -> Ragged:
+def _ragged(arrays: tuple[Ints, Ints], bound: int, locate: PlaceFunction) -> Ragged:
     """Check VTK's offsets, and that its indices lie below a bound."""
     rows = checked_lists(*arrays, locate)
     zero_based(rows.values, bound, 0, lambda i: locate(int(rows.rows[i])))
     return rows
 
 
-def _elements(types: Ints, nodes: Ragged, locate: Places) -> Elements:
+def _elements(types: Ints, nodes: Ragged, locate: PlaceFunction) -> Elements:
     """Make elements from VTK's cell types and their nodes."""
     shapes = _SHAPES[types]
     counts = nodes.counts
@@ -136,23 +135,27 @@ def _elements(types: Ints, nodes: Ragged, locate: Places) -> Elements:
     return elements
 
 
-def _add_faces(elements: Elements, grid: dict[str, Any], num_points: int, locate: Places) -> None:
+def _add_faces(
+    elements: Elements, grid: dict[str, Any], num_points: int, locate: PlaceFunction
+) -> None:
     """Fill in the faces of the polyhedra."""
     cells = np.flatnonzero(elements.shapes == Shape.POLYHEDRON)
     if len(cells) == 0:
         return
     if "faces" not in grid or len(grid["cell_faces"][1]) <= cells[-1] + 1:
         raise damaged(locate(int(cells[-1])), "a polyhedron has no faces")
-    owned = _ragged(grid["cell_faces"], len(grid["faces"][1]) - 1, locate)
+    cell_faces = _ragged(grid["cell_faces"], len(grid["faces"][1]) - 1, locate)
 
     def locate_face(face: int) -> str:
-        return locate(int(owned.rows[owned.values == face].max(initial=0)))
+        return locate(int(cell_faces.rows[cell_faces.values == face].max(initial=0)))
 
     faces = _ragged(grid["faces"], num_points, locate_face)
     refuse_any(faces.counts < 3, locate_face, lambda _: "a face has fewer than 3 vertices")
-    mine = owned.take(cells)
+    polyhedron_faces = cell_faces.take(cells)
     refuse_any(
-        mine.counts == 0, lambda i: locate(int(cells[i])), lambda _: "a polyhedron has no faces"
+        polyhedron_faces.counts == 0,
+        lambda i: locate(int(cells[i])),
+        lambda _: "a polyhedron has no faces",
     )
-    elements.faces = faces.take(mine.values)
-    elements.face_counts = mine.counts
+    elements.faces = faces.take(polyhedron_faces.values)
+    elements.face_counts = polyhedron_faces.counts

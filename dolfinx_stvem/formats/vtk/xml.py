@@ -1,4 +1,4 @@
-"""The checks and the respelling of an XML file, since VTK reads as many items as it announces."""
+"""Checks and rewriting of an XML file, since VTK reads as many items as the file announces."""
 
 import base64
 import re
@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_stvem.formats.parsing import markup
 from dolfinx_stvem.formats.parsing.errors import damaged
 from dolfinx_stvem.formats.parsing.text import normalise
-from dolfinx_stvem.formats.vtk.checked_input import Input
+from dolfinx_stvem.formats.vtk.checked_input import CheckedInput
 
 _WORDS = b"""
     VTKFile UnstructuredGrid PolyData Piece Points Cells Verts Lines Strips Polys PointData CellData
@@ -24,8 +24,8 @@ _PARTS = ("Points", "Cells", "Verts", "Lines", "Strips", "Polys")
 _ITEMS_PER_BYTE = 1000
 
 
-def prepare(data: bytes) -> Input:
-    """Check a file with an unstructured grid or polygonal data."""
+def prepare(data: bytes) -> CheckedInput:
+    """Check an unstructured grid or polygonal data, and return it in the form that VTK accepts."""
     size = len(data)
     appended = b""
     if b"<AppendedData" not in data:
@@ -34,7 +34,7 @@ def prepare(data: bytes) -> Input:
         data, appended = normalise(data[: start.start()]), data[start.start() :]
         if not re.search(rb"</AppendedData>\s*</VTKFile>", appended[-4096:]):
             raise damaged(f"byte {size}", "the file ends within its appended data")
-    data = _respell(data)
+    data = _canonical_text(data)
     root = markup.parse(data + (b"</VTKFile>" if appended else b""))
     kind = root.get("type", "")
     if root.tag != "vtkfile" or kind not in ("UnstructuredGrid", "PolyData"):
@@ -55,10 +55,10 @@ def prepare(data: bytes) -> Input:
         next((markup.place_of(e) for e in root.iter() if e.tag in tags), extent)
         for tags in (("points",), ("cells", "polys"))
     )
-    return Input(data.lstrip() + appended, kind, extent, points, cells)
+    return CheckedInput(data.lstrip() + appended, kind, extent, points, cells)
 
 
-def _respell(text: bytes) -> bytes:
+def _canonical_text(text: bytes) -> bytes:
     """Remove comments and Fortran's exponents, and restore VTK's letter case."""
 
     def recase(tag: re.Match[bytes]) -> bytes:
@@ -66,22 +66,22 @@ def _respell(text: bytes) -> bytes:
             return tag[0]
         return re.sub(rb"\w+", lambda word: _SPELLING.get(word[0].lower(), word[0]), tag[0])
 
-    def mend(array: re.Match[bytes]) -> bytes:
+    def replace_exponents(array: re.Match[bytes]) -> bytes:
         return array[1] + array[2].replace(b"d", b"e").replace(b"D", b"e")
 
     text = markup.without_declaration(text)
     text = re.sub(rb"(?s)<!--.*?(?:-->|\Z)", lambda match: b"\n" * match[0].count(b"\n"), text)
     text = re.sub(rb"</?(\w++)[^<>]*>", recase, text)
-    return re.sub(rb"""(format=["']ascii[^<>]*>)([^<]*)""", mend, text)
+    return re.sub(rb"""(format=["']ascii[^<>]*>)([^<]*)""", replace_exponents, text)
 
 
 def _check_array(array: Element, part: str, count: int, length: int | None) -> None:
     """Refuse an array whose length is not the one that its piece announces."""
     name = "Points" if part == "Points" else array.get("name")
-    due = {"Points": 3 * count, "offsets": count, "types": count}.get(name or "")
-    if due is not None and length is not None and length != due:
+    expected = {"Points": 3 * count, "offsets": count, "types": count}.get(name or "")
+    if expected is not None and length is not None and length != expected:
         raise damaged(
-            markup.place_of(array), f"{name} has {length} numbers where {due} are announced"
+            markup.place_of(array), f"{name} has {length} numbers where {expected} are announced"
         )
 
 

@@ -11,22 +11,22 @@ import numpy as np
 from dolfinx_stvem.formats.elements.listing import Elements
 from dolfinx_stvem.formats.parsing import markup
 from dolfinx_stvem.formats.parsing.errors import damaged
-from dolfinx_stvem.formats.parsing.streams import finite
+from dolfinx_stvem.formats.parsing.streams import finite_coordinates
 from dolfinx_stvem.formats.parsing.text import read_text
-from dolfinx_stvem.formats.xdmf.items import Items
+from dolfinx_stvem.formats.xdmf.items import DataItems
 from dolfinx_stvem.formats.xdmf.topology import decode, type_of
 from dolfinx_stvem.util.arrays import Array, Floats, in_3d
 
 
-class Grid(NamedTuple):
-    """Elements on some points.
+class XdmfGrid(NamedTuple):
+    """A grid of an XDMF file: elements on some points.
 
     Attributes:
         place: Where the grid starts.
         points: Coordinates, shape ``(n, 3)``.
         elements: The elements.
-        arrays: Its attributes with one number for each element.
-        for_tags: Whether it borrows its points, as a grid does that is there for its tags.
+        arrays: The grid's attributes with one number for each element.
+        for_tags: Whether the grid refers to another's points, as grids that only carry tags do.
     """
 
     place: str
@@ -36,15 +36,15 @@ class Grid(NamedTuple):
     for_tags: bool
 
 
-class Document:
+class XdmfFile:
     """An XDMF file."""
 
     def __init__(self, path: Path) -> None:
         self._root = markup.parse(read_text(path))
-        self._items = Items(self._root, path.parent)
+        self._items = DataItems(self._root, path.parent)
         self._points: dict[Element, Floats] = {}
 
-    def grids(self, points: Floats | None = None) -> list[Grid]:
+    def grids(self, points: Floats | None = None) -> list[XdmfGrid]:
         """Read the grids that list their elements.
 
         Args:
@@ -52,7 +52,7 @@ class Document:
         """
         grids = []
         for node in _uniform_grids(self._root):
-            if (topology := _own_topology(node)) is None:
+            if (topology := _listed_topology(node)) is None:
                 continue
             if type_of(topology) == "polyvertex" and topology.find("dataitem") is None:
                 continue  # a cloud of points
@@ -66,24 +66,24 @@ class Document:
             elements = decode(topology, *self._items.read(self._items.of(topology)), len(x))
             arrays = self._arrays(node, len(elements.shapes), strictly=True)
             for_tags = node.find("geometry/dataitem") is None
-            grids.append(Grid(markup.place_of(node), x, elements, arrays, for_tags))
+            grids.append(XdmfGrid(markup.place_of(node), x, elements, arrays, for_tags))
         if not grids:
             raise damaged(markup.place_of(self._root), "there is no Grid with a Topology")
         return grids
 
     def functions(self, count: int) -> dict[str, Array]:
-        """Read the arrays on ``count`` cells of the grids that borrow their topology."""
+        """Read the arrays on ``count`` cells from the grids that refer to another's topology."""
         arrays: dict[str, Array] = {}
         for node in _uniform_grids(self._root):
-            if _own_topology(node) is None:
+            if _listed_topology(node) is None:
                 arrays |= self._arrays(node, count, strictly=False)
         return arrays
 
     def _geometry(self, grid: Element) -> Element | None:
-        """Find the Geometry of a grid, which may be that of another grid."""
-        own = grid.find("geometry")
-        if own is not None and own.find("dataitem") is not None:
-            return own
+        """Find the Geometry of a grid, which may belong to another grid."""
+        geometry = grid.find("geometry")
+        if geometry is not None and geometry.find("dataitem") is not None:
+            return geometry
         for child in grid:  # an xi:include or a Reference, which may name the grid
             pointer = " ".join([*child.attrib.values(), child.text or ""])
             included = child.tag.endswith("include") and "geometry" in pointer.lower()
@@ -103,7 +103,10 @@ class Document:
                     f"{markup.place_of(geometry)}: the geometry type {kind} is not supported. "
                     "Save the mesh as an unstructured grid."
                 )
-            arrays = [finite(*self._items.read(item)) for item in geometry.iterfind("dataitem")]
+            arrays = [
+                finite_coordinates(*self._items.read(item))
+                for item in geometry.iterfind("dataitem")
+            ]
             dim = len(kind.replace("_", ""))
             if "_" in kind and [a.size for a in arrays] == [arrays[0].size] * dim:
                 x = np.column_stack([a.ravel() for a in arrays])
@@ -136,7 +139,7 @@ class Document:
         return arrays
 
 
-def _own_topology(grid: Element) -> Element | None:
+def _listed_topology(grid: Element) -> Element | None:
     """Return the Topology of a grid, or None for a function on another grid."""
     topology = grid.find("topology")
     return None if topology is None or "reference" in topology.attrib else topology

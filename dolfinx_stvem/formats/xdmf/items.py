@@ -11,8 +11,8 @@ import numpy as np
 from dolfinx_stvem.formats.child import arrays
 from dolfinx_stvem.formats.isolation import isolated
 from dolfinx_stvem.formats.parsing import markup
-from dolfinx_stvem.formats.parsing.errors import Places, damaged
-from dolfinx_stvem.formats.parsing.streams import whole
+from dolfinx_stvem.formats.parsing.errors import PlaceFunction, damaged
+from dolfinx_stvem.formats.parsing.streams import whole_numbers
 from dolfinx_stvem.util.arrays import Array
 from dolfinx_stvem.util.optional import require
 
@@ -21,7 +21,7 @@ _TYPES = {"float": ("f", 4), "int": ("i", 4), "uint": ("u", 4)}
 _TYPES |= {"char": ("i", 1), "uchar": ("u", 1), "short": ("i", 2), "ushort": ("u", 2)}
 
 
-class Items:
+class DataItems:
     """The DataItems below a ``root``, of a file in a ``folder``."""
 
     def __init__(self, root: Element, folder: Path) -> None:
@@ -45,7 +45,7 @@ class Items:
             and _number_type(item) in _TYPES
         )
 
-    def read(self, item: Element) -> tuple[Array, Places]:
+    def read(self, item: Element) -> tuple[Array, PlaceFunction]:
         """Read the numbers of a DataItem in their shape, with the place of each."""
         item = self._referent(item)
         place = markup.place_of(item)
@@ -56,12 +56,14 @@ class Items:
             )
         shape = markup.counts_in(item, "Dimensions")
         values: Array
-        locate: Places
+        locate: PlaceFunction
         if item.get("format", "xml").lower() == "xml":
             stream = markup.numbers_in(item)
             locate = stream.place
             values = (
-                stream.values if _number_type(item) == "float" else whole(stream.values, locate)
+                stream.values
+                if _number_type(item) == "float"
+                else whole_numbers(stream.values, locate)
             )
         else:
             source = (item.text or "").strip()

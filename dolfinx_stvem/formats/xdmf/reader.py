@@ -8,9 +8,9 @@ from typing import TypeGuard
 import numpy as np
 from scipy.spatial import KDTree
 
-from dolfinx_stvem.formats.elements.tag_arrays import TagChooser, Wanted
-from dolfinx_stvem.formats.parsing.errors import existing, naming
-from dolfinx_stvem.formats.xdmf.grids import Document, Grid
+from dolfinx_stvem.formats.elements.tag_arrays import TagChooser, TagSources
+from dolfinx_stvem.formats.parsing.errors import errors_in_file, existing_file
+from dolfinx_stvem.formats.xdmf.grids import XdmfFile, XdmfGrid
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.geometry.listed.loops import find_rows
 from dolfinx_stvem.util.arrays import Ints, Ragged, unique
@@ -20,22 +20,24 @@ from dolfinx_stvem.util.checks import FilePath
 _SIBLINGS = ("{}_facets", "{}_facet_tags", "{}_boundaries", "facet_{}")
 
 
-def read(path: Path, wanted: Wanted) -> Description:
+def read(path: Path, tag_sources: TagSources) -> Description:
     """Read the largest grid of the highest dimension, with the tags of all the others."""
-    document = Document(path)
+    document = XdmfFile(path)
     grids = document.grids()
     mesh = max(grids, key=lambda grid: (grid.elements.dim, len(grid.elements.shapes)))
     dim = mesh.elements.dim
-    files = [existing(given) if _is_file(given) else None for given in wanted]
+    files = [existing_file(given) if _is_file(given) else None for given in tag_sources]
     cell_file, facet_file = files
-    names = Wanted(*(None if file else given for given, file in zip(wanted, files, strict=True)))
+    names = TagSources(
+        *(None if file else given for given, file in zip(tag_sources, files, strict=True))
+    )
 
-    # The tags in a second file replace those in the mesh's own.
+    # The tags in a second file replace the tags in the mesh's file.
     chooser = TagChooser(names, dim, cells=cell_file is None, facets=facet_file is None)
     others = [grid for grid in grids if grid is not mesh]
     functions = document.functions(len(mesh.elements.shapes))
-    if wanted.cell_tags is None and any(grid.elements.dim == dim for grid in others):
-        chooser.pass_over(functions)  # MeshTags are better evidence
+    if tag_sources.cell_tags is None and any(grid.elements.dim == dim for grid in others):
+        chooser.record_unused(functions)  # MeshTags are better evidence
         functions = {}
     chooser.tag(mesh.elements, functions | mesh.arrays, mesh.for_tags)
     for grid in others:
@@ -68,13 +70,13 @@ def _sibling(path: Path) -> Path | None:
     return next((candidate for candidate in candidates if candidate.is_file()), None)
 
 
-def _add_file(mesh: Grid, path: Path, dim: int) -> None:
+def _add_file(mesh: XdmfGrid, path: Path, dim: int) -> None:
     """Add the tags of a dimension from a second file, and its cell tags if the mesh has none."""
     top = mesh.elements.dim
-    with naming(path):
-        document = Document(path)
+    with errors_in_file(path):
+        document = XdmfFile(path)
         grids = document.grids(mesh.points)
-        chooser = TagChooser(Wanted(), top, not mesh.elements.groups_of(top), facets=dim < top)
+        chooser = TagChooser(TagSources(), top, not mesh.elements.groups_of(top), facets=dim < top)
         has_arrays = any(grid.arrays for grid in grids)
         for grid in grids:
             arrays = grid.arrays if has_arrays else document.functions(len(grid.elements.shapes))
@@ -91,7 +93,7 @@ def _add_file(mesh: Grid, path: Path, dim: int) -> None:
         chooser.finish()
 
 
-def _add_facet_tags(mesh: Grid, grid: Grid) -> None:
+def _add_facet_tags(mesh: XdmfGrid, grid: XdmfGrid) -> None:
     """Append the tagged facets of another grid to the elements of the mesh."""
     dim = mesh.elements.dim - 1
     rows = grid.elements.rows(dim)
@@ -105,28 +107,28 @@ def _add_facet_tags(mesh: Grid, grid: Grid) -> None:
     _merge(mesh, grid, {(dim, tag): added[np.searchsorted(rows, m)] for tag, m in tagged.items()})
 
 
-def _add_cell_tags(mesh: Grid, grid: Grid) -> None:
+def _add_cell_tags(mesh: XdmfGrid, grid: XdmfGrid) -> None:
     """Find the cells of another grid in the mesh, and give them its tags."""
     dim = mesh.elements.dim
     rows = grid.elements.rows(dim)
     if len(rows) == 0:
         return
     cells = mesh.elements.rows(dim)
-    ours = mesh.elements.corners(cells)
-    theirs = grid.elements.corners(rows)
+    mesh_cells = mesh.elements.corners(cells)
+    grid_cells = grid.elements.corners(rows)
     if not np.array_equal(grid.points, mesh.points):
         # Of two equal points in the mesh, both sides get the same one.
-        ours = _renumber(ours, mesh, mesh)
-        theirs = _renumber(theirs, grid, mesh)
-    found = find_rows(ours, theirs, len(mesh.points))
+        mesh_cells = _renumber(mesh_cells, mesh, mesh)
+        grid_cells = _renumber(grid_cells, grid, mesh)
+    found = find_rows(mesh_cells, grid_cells, len(mesh.points))
     if np.any(found < 0):
-        raise _foreign(grid, f"its cell {rows[np.argmin(found)]} is not a cell of the mesh")
+        raise _mismatch_error(grid, f"its cell {rows[np.argmin(found)]} is not a cell of the mesh")
     tagged = grid.elements.groups_of(dim).items()
     new = {(dim, tag): unique(cells[found[np.searchsorted(rows, m)]]) for tag, m in tagged}
     _merge(mesh, grid, new)
 
 
-def _merge(mesh: Grid, grid: Grid, new: dict[tuple[int, int], Ints]) -> None:
+def _merge(mesh: XdmfGrid, grid: XdmfGrid, new: dict[tuple[int, int], Ints]) -> None:
     """Add the groups of a grid, unless another one has used their tags for something else."""
     known = mesh.elements.groups
     clashes = [key for key in new if key in known and not np.array_equal(known[key], new[key])]
@@ -141,21 +143,21 @@ def _merge(mesh: Grid, grid: Grid, new: dict[tuple[int, int], Ints]) -> None:
         known.update(new)
 
 
-def _renumber(rows: Ragged, grid: Grid, mesh: Grid) -> Ragged:
+def _renumber(rows: Ragged, grid: XdmfGrid, mesh: XdmfGrid) -> Ragged:
     """Replace the points of a grid in some rows by the vertices of the mesh that lie there."""
-    wanted, inverse = np.unique(rows.values, return_inverse=True)
+    needed, inverse = np.unique(rows.values, return_inverse=True)
     listed = np.append(mesh.elements.nodes.values, mesh.elements.faces.values)
     used = np.flatnonzero(np.bincount(listed))
     x = mesh.points[used]
-    distance, nearest = KDTree(x, balanced_tree=False).query(grid.points[wanted])
+    distance, nearest = KDTree(x, balanced_tree=False).query(grid.points[needed])
     far = distance > 1e-6 * np.ptp(x, axis=0).max()  # one file may have single precision
     if far.any():
-        point = grid.points[wanted[np.argmax(far)]].tolist()
-        raise _foreign(grid, f"its point {point} is not a vertex of the mesh")
+        point = grid.points[needed[np.argmax(far)]].tolist()
+        raise _mismatch_error(grid, f"its point {point} is not a vertex of the mesh")
     return Ragged(used[nearest][inverse], rows.offsets)
 
 
-def _foreign(grid: Grid, reason: str) -> ValueError:
+def _mismatch_error(grid: XdmfGrid, reason: str) -> ValueError:
     """Make the error for a grid that does not fit the mesh."""
     return ValueError(
         f"{grid.place}: this grid belongs to another mesh, as {reason}. Write one mesh per file, "

@@ -5,11 +5,11 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from dolfinx_stvem.formats.elements.listing import Elements, alike, polyhedra
+from dolfinx_stvem.formats.elements.listing import Elements, polyhedra, uniform_elements
 from dolfinx_stvem.formats.elements.shapes import CORNERS, Shape, by_code
 from dolfinx_stvem.formats.parsing import markup
-from dolfinx_stvem.formats.parsing.errors import Places, damaged, zero_based
-from dolfinx_stvem.formats.parsing.streams import whole
+from dolfinx_stvem.formats.parsing.errors import PlaceFunction, damaged, zero_based
+from dolfinx_stvem.formats.parsing.streams import whole_numbers
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, ranges
 
 #: The shape of each type, by its name up to the node count of a higher order.
@@ -49,7 +49,7 @@ _NO_POLYLINES = "polylines are not supported. Cut them into single segments."
 
 
 def type_of(topology: Element) -> str:
-    """Return the type of a Topology, and refuse those that do not list their cells."""
+    """Return the type of a Topology, and refuse a type that does not list its cells."""
     kind = topology.get("topologytype", topology.get("type", "")).lower()
     if kind.partition("_")[0] not in (*_NAMES, "mixed"):
         raise ValueError(
@@ -59,11 +59,11 @@ def type_of(topology: Element) -> str:
     return kind
 
 
-def decode(topology: Element, numbers: Floats, locate: Places, num_points: int) -> Elements:
+def decode(topology: Element, numbers: Floats, locate: PlaceFunction, num_points: int) -> Elements:
     """Make the elements of a Topology from the numbers of its DataItem and their places."""
     place = markup.place_of(topology)
     base = sum(markup.counts_in(topology, "BaseOffset"))
-    values = whole(numbers, locate).ravel()
+    values = whole_numbers(numbers, locate).ravel()
     name, _, suffix = type_of(topology).partition("_")
     if name == "mixed":
         elements = _mixed(values, locate, num_points, base)
@@ -78,7 +78,9 @@ def decode(topology: Element, numbers: Floats, locate: Places, num_points: int) 
             raise ValueError(f"{place}: {_NO_POLYLINES}")
         if size == 0 or values.size % size:
             raise damaged(place, f"{values.size} indices do not make cells of {size} nodes")
-        elements = alike(shape, zero_based(values, num_points, base, locate).reshape(-1, size))
+        elements = uniform_elements(
+            shape, zero_based(values, num_points, base, locate).reshape(-1, size)
+        )
     elements.check(lambda i: f"{place}, cell {i}")
     announced = markup.counts_in(topology, "NumberOfElements")
     count = len(elements.shapes)
@@ -87,7 +89,7 @@ def decode(topology: Element, numbers: Floats, locate: Places, num_points: int) 
     return elements
 
 
-def _mixed(values: Ints, locate: Places, num_points: int, base: int) -> Elements:
+def _mixed(values: Ints, locate: PlaceFunction, num_points: int, base: int) -> Elements:
     """Decode elements that are a code, for some codes a count, and nodes or counted faces."""
     stream = values.data
     end = len(values)

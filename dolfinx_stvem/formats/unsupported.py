@@ -8,8 +8,8 @@ from typing import NamedTuple, NoReturn
 from dolfinx_stvem.formats.parsing.text import normalise
 
 
-class Foreign(NamedTuple):
-    """A format's name, and the hint. In that, ``{file}`` and ``{stem}`` stand for the path."""
+class UnsupportedFormat(NamedTuple):
+    """A format's name, and a hint in which ``{file}`` and ``{stem}`` stand for the path."""
 
     name: str
     hint: str
@@ -20,47 +20,55 @@ _BY_MESHIO = "Convert it with `meshio convert {file} {stem}.vtu`."
 _BY_PARAVIEW = "Open it in ParaView, apply Merge Blocks, and save it as one .vtu file."
 _IN_A_CASE = "In an OpenFOAM case, convert it with {}, and then read that case."
 
-FLUENT = Foreign(
+FLUENT = UnsupportedFormat(
     "a mesh of Fluent", _IN_A_CASE.format("`fluentMeshToFoam {file}` or `fluent3DMeshToFoam`")
 )
-OLD_GMSH = Foreign("a mesh of Gmsh in the old format of version 1 or 3", _BY_GMSH)
-TETGEN = Foreign("a mesh of TetGen", _BY_MESHIO)
-TRIANGLE = Foreign(
+OLD_GMSH = UnsupportedFormat("a mesh of Gmsh in the old format of version 1 or 3", _BY_GMSH)
+TETGEN = UnsupportedFormat("a mesh of TetGen", _BY_MESHIO)
+TRIANGLE = UnsupportedFormat(
     "a mesh of Triangle", "Let `triangle -rg {stem}` write it as an .off file, and read that."
 )
-_FREEFEM = Foreign("a mesh of FreeFEM", 'Save it there with `savemesh(Th, "NEW.mesh")`.')
-_MFEM = Foreign("a mesh of MFEM", "Save it there with `Mesh::PrintVTK`, as a .vtk file.")
-_SHAPE = Foreign("a geometry, without cells", "Mesh it with `gmsh -3 {file} -o {stem}.msh`.")
+_FREEFEM = UnsupportedFormat("a mesh of FreeFEM", 'Save it there with `savemesh(Th, "NEW.mesh")`.')
+_MFEM = UnsupportedFormat("a mesh of MFEM", "Save it there with `Mesh::PrintVTK`, as a .vtk file.")
+_SHAPE = UnsupportedFormat(
+    "a geometry, without cells", "Mesh it with `gmsh -3 {file} -o {stem}.msh`."
+)
 
 _BY_SUFFIX = {
     suffix: known
     for suffixes, known in {
         ".cas": FLUENT,
         ".msh1 .msh3": OLD_GMSH,
-        ".unv": Foreign("an I-deas universal file", _BY_GMSH),
-        ".bdf .nas": Foreign("a mesh of Nastran", _BY_GMSH),
-        ".cgns": Foreign("a CGNS file", _BY_GMSH),
-        ".neu": Foreign("a mesh of Gambit", _IN_A_CASE.format("`gambitToFoam {file}`")),
-        ".su2": Foreign("a mesh of SU2", _BY_MESHIO),
-        ".vol": Foreign("a mesh of Netgen", _BY_MESHIO),
-        ".pvd .pvtu .vtm .vti .vtr .vts .vtkhdf": Foreign("another format of VTK", _BY_PARAVIEW),
+        ".unv": UnsupportedFormat("an I-deas universal file", _BY_GMSH),
+        ".bdf .nas": UnsupportedFormat("a mesh of Nastran", _BY_GMSH),
+        ".cgns": UnsupportedFormat("a CGNS file", _BY_GMSH),
+        ".neu": UnsupportedFormat("a mesh of Gambit", _IN_A_CASE.format("`gambitToFoam {file}`")),
+        ".su2": UnsupportedFormat("a mesh of SU2", _BY_MESHIO),
+        ".vol": UnsupportedFormat("a mesh of Netgen", _BY_MESHIO),
+        ".pvd .pvtu .vtm .vti .vtr .vts .vtkhdf": UnsupportedFormat(
+            "another format of VTK", _BY_PARAVIEW
+        ),
         ".geo .step .stp .iges .igs .brep": _SHAPE,
     }.items()
     for suffix in suffixes.split()
 }
 
-#: How the files start that share a suffix with a format that is read.
+#: The suffixes and first bytes of unsupported formats that share a suffix with a supported one.
 _BY_START = (
     (".msh", rb"\(\s*\d+[\s(]", FLUENT),
     (".msh .msh2 .msh4", rb"\$NOD\s|\$MeshFormat\s+[13](\.\d+)?\s", OLD_GMSH),
     (".msh", rb"\d+[ \t]+\d+[ \t]+\d+\s*\n", _FREEFEM),
     (".mesh", rb"MFEM ", _MFEM),
-    (".inp", rb"(#.*\s+)*(\d+[ \t]+){4}\d+\s", Foreign("a mesh of AVS UCD", _BY_PARAVIEW)),
+    (
+        ".inp",
+        rb"(#.*\s+)*(\d+[ \t]+){4}\d+\s",
+        UnsupportedFormat("a mesh of AVS UCD", _BY_PARAVIEW),
+    ),
 )
 
 
 def refuse_known(path: Path) -> None:
-    """Name the format of a file, if its suffix or its start is that of one that is not read."""
+    """Raise a ValueError if a file's suffix or first bytes belong to an unsupported format."""
     suffix = path.suffix.lower()
     if suffix in _BY_SUFFIX:
         refuse(path, _BY_SUFFIX[suffix])
@@ -71,7 +79,7 @@ def refuse_known(path: Path) -> None:
             refuse(path, known)
 
 
-def refuse(path: Path, known: Foreign) -> NoReturn:
+def refuse(path: Path, known: UnsupportedFormat) -> NoReturn:
     """Raise the error for a file of a format that is not read."""
     hint = known.hint.format(file=quote(str(path)), stem=quote(str(path.with_suffix(""))))
     raise ValueError(f"This is {known.name}, which is not read. {hint}")
