@@ -78,9 +78,9 @@ def unpack(comm: Comm, header: Header, tables: Tables) -> tuple[MeshData, Ints]:
         shapes = Pieces(kind, tables["roots/nodes"], curved, description["affine"])
         forest = Forest(comm, shapes, tables["roots/vertices"], marks, cut=description["cut"])
         rows = np.column_stack([tables["pieces/address"], tables["pieces/cell"]])
-        _check(forest, rows, num_roots * forest.trees_of_a_root, num_cells)
+        _check(forest, rows, num_roots * forest.trees_per_root, num_cells)
     centroids = tables["cells/centroid"]
-    ranks = balanced_ranks(comm, centroids, np.ones(len(centroids)), anew=True)
+    ranks = balanced_ranks(comm, centroids, np.ones(len(centroids)), force=True)
     ranks = fetch(comm, ranks, rows[:, -1])
     rows = Route(comm, ranks).send(rows)
     leaves = Leaves(forest, rows[:, :-1])

@@ -11,7 +11,7 @@ from dolfinx_stvem.util.parallel import Halo, distinct, first_index, first_row, 
 
 
 def bodies(mesh: MeshData, cracks: Ints = NO_INDICES) -> Ints:
-    """Number the connected parts over all ranks, and return that of each cell.
+    """Number the connected parts over all ranks, and return the part of each cell.
 
     Args:
         mesh: The mesh.
@@ -27,9 +27,9 @@ def bodies(mesh: MeshData, cracks: Ints = NO_INDICES) -> Ints:
     halo = Halo(facets.layout)
     ranks = halo.add(np.ones(count))  # a facet lies on one rank or on two
     while True:  # each round crosses one border between ranks
-        own = numbers[of_facets]
-        across = np.where(ranks > 1, halo.add(own) - own, own)
-        if not on_any_rank(mesh.comm, across != own):
+        local = numbers[of_facets]
+        across = np.where(ranks > 1, halo.add(local) - local, local)
+        if not on_any_rank(mesh.comm, across != local):
             return numbers[of_cells]
         np.minimum.at(numbers, of_facets, across)
 
@@ -40,7 +40,7 @@ def connected_to(mesh: MeshData, cells: Bools, cracks: Ints) -> Bools:
     return np.isin(of_cells, distinct(mesh.comm, of_cells[cells]))
 
 
-def warn_of_unglued_parts(mesh: MeshData) -> None:
+def warn_if_bodies_touch(mesh: MeshData) -> None:
     """Warn if two bodies touch, since no heat passes between them. This is collective."""
     of_cells = bodies(mesh)
     if not on_any_rank(mesh.comm, of_cells):  # the first body has the number 0
@@ -49,11 +49,11 @@ def warn_of_unglued_parts(mesh: MeshData) -> None:
     pieces = regions.members.take(mesh.facets.boundary)
     kind = regions.pieces.map
     middle = kind.corners.mean(axis=0, keepdims=True)
-    probe = Probe(
+    location = Probe(
         mesh.locator, kind.push_forward(regions.pieces.nodes[pieces.values], middle)[:, 0]
     )
-    senders = probe.deliver(of_cells[mesh.facet_cells[mesh.facets.boundary[pieces.rows]]] * 1.0)
-    touching = probe.x[senders != of_cells[mesh.polytopes[probe.cells]]]
+    senders = location.deliver(of_cells[mesh.facet_cells[mesh.facets.boundary[pieces.rows]]] * 1.0)
+    touching = location.x[senders != of_cells[mesh.polytopes[location.cells]]]
     if on_any_rank(mesh.comm, len(touching)):
         place = coordinates(first_row(mesh.comm, touching))
         warn(

@@ -37,19 +37,19 @@ class MeshData:
 
     Attributes:
         marks: The label and the tags of each of this rank's pieces, in the order of ``support``.
-        polytopes: The polytope of each of these.
+        polytopes: The polytope of each piece.
         labels: The number of each polytope, which is unique over all ranks.
-        positions: Its position over all ranks.
+        positions: The position of each polytope over all ranks.
         codes: The tags of each polytope, as a code of ``marks.cell_tags``.
         cells: The geometry of the polytopes.
         curved: Whether any rank has a cell that differs from its skeleton.
         piece_cells: The position in ``support`` of each piece of ``cells``.
         facets: The facets of the polytopes.
         diameters: The diameter of each polytope.
-        diameter_range: The smallest and the largest of these on all ranks.
+        diameter_range: The smallest and the largest diameter on all ranks.
         volume: The volume of the whole domain.
-        size: The side of a cube of that volume. In a :meth:`revolved` mesh it is the section's.
-        symmetry: That of a revolved mesh, and else None.
+        size: The side of a cube of that volume. A :meth:`revolved` mesh keeps its section's size.
+        symmetry: The symmetry of a revolved mesh, and otherwise None.
     """
 
     def __init__(
@@ -77,8 +77,10 @@ class MeshData:
         self.cells = Regions(shapes.take(members.values), members.offsets)
         self.piece_cells = members.values.astype(np.int32)
         self.positions = first_index(comm, self.num_cells) + np.arange(self.num_cells)
-        own = self.positions[self.polytopes]
-        self.facets = find_facets(comm, marks, support.sides(shapes, own), own, merge_facets)
+        piece_polytopes = self.positions[self.polytopes]
+        self.facets = find_facets(
+            comm, marks, support.sides(shapes, piece_polytopes), piece_polytopes, merge_facets
+        )
         self.num_boundary_facets_global: int = comm.allreduce(len(self.facets.boundary))
 
         self.num_pieces_global: int = comm.allreduce(len(shapes))
@@ -126,16 +128,20 @@ class MeshData:
         front, back = self.facets.on_both_sides(self.codes).T
         return np.flatnonzero(front != back)
 
-    def behind(self, facets: Ints) -> Bools:
-        """Mark the facets of the pieces that give some facets of the polytopes their shape."""
+    def piece_facet_mask(self, facets: Ints) -> Bools:
+        """Mark the facets of the pieces that make up some facets of the polytopes.
+
+        The mask has a row for each piece of this rank. It marks only the side that gives a facet
+        its shape.
+        """
         pieces = self.facets.regions.members.take(facets).values
         mask = np.zeros(self.marks.facet_codes.shape, dtype=bool)
         mask[self.facets.piece_cells[pieces], self.facets.piece_facets[pieces]] = True
         return mask
 
     def beside(self, facets: Ints) -> Bools:
-        """Do what :meth:`behind` does, on both sides of the facets. This is collective."""
-        mask = self.behind(facets)
+        """Mark the facets of the pieces on both sides of some facets. This is collective."""
+        mask = self.piece_facet_mask(facets)
         sides = self.support.sides(self.shapes, self.positions[self.polytopes])
         touched = sides.add(mask[sides.cells, sides.facets] * 1) > 0
         mask[sides.cells[touched], sides.facets[touched]] = True
@@ -148,7 +154,7 @@ class MeshData:
 
     @property
     def skeleton(self) -> Floats:
-        """The corners of these in the :mod:`~dolfinx_stvem.geometry.primitives.skeleton`."""
+        """The pieces' corners in the :mod:`~dolfinx_stvem.geometry.primitives.skeleton`."""
         return self.shapes.corners if self.marks.skeleton is None else self.marks.skeleton
 
     @cached_property

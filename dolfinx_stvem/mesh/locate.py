@@ -33,7 +33,8 @@ REACH = 1e-9
 #: less than this times b³ / d², and by less than b / 4.
 _GEOMETRY_ERROR = 3
 
-#: The weight of a cell that a point misses by no more than that. It counts if no cell is hit.
+#: The weight of a cell that a point misses by no more than the geometry error. The cell counts only
+#: if no cell is hit.
 _NEAR_MISS = 1e-100
 
 
@@ -46,7 +47,7 @@ class Locator:
         precision: The type in which their coordinates were given.
 
     Attributes:
-        shapes: The same.
+        shapes: The shapes of this rank's cells.
         corners: The corners of this rank's cells, shape ``(n, corners, dim)``.
         boxes: A box around each of these cells.
     """
@@ -67,8 +68,8 @@ class Locator:
         low -= self._margin[:, None]
         high += self._margin[:, None]
         self.boxes = Boxes(low, high)
-        hull = low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)
-        hulls = np.array(self.comm.allgather(hull))
+        rank_box = low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)
+        hulls = np.array(self.comm.allgather(rank_box))
         self._ranks = np.flatnonzero(np.isfinite(hulls).all(axis=(1, 2)))
         self._hulls = Boxes(hulls[self._ranks, 0], hulls[self._ranks, 1])
 
@@ -134,12 +135,12 @@ def _geometry_errors(shapes: Pieces) -> Floats:
 
 
 class Probe:
-    """Each rank's points, delivered to the ranks whose cells hold them.
+    """The cells that hold each rank's points, and the exchange of data with their ranks.
 
     A pair of a point and a cell that holds it is called a hit.
 
     Args:
-        locator: The mesh.
+        locator: The search structure of the mesh.
         points: This rank's points, shape ``(n, dim)``.
         regions: If given, a number for each cell. A point then hits each region only once.
         strictly: Whether to make no allowance for round-off.

@@ -41,7 +41,7 @@ class Quality:
 
 
 def assess(mesh: MeshData) -> Quality:
-    """Measure the polytopes of a mesh."""
+    """Return the quality measures of the polytopes of a mesh. This is collective."""
     comm = mesh.comm
     num_facets = mesh.facets.of_cells.counts
     ratio = _size_ratios(mesh)
@@ -51,12 +51,12 @@ def assess(mesh: MeshData) -> Quality:
 
     most = _MOST_FACETS[mesh.dim]
     faults = np.array([ball == 0, ball < _SMALLEST_BALL, num_facets > most, ratio > _LARGEST_RATIO])
-    hidden, thin, crowded, graded = reduce(comm, faults.sum(axis=1)).astype(int)
+    not_star_shaped, thin, crowded, graded = reduce(comm, faults.sum(axis=1)).astype(int)
     flagged = np.flatnonzero(faults.any(axis=0))
     low, high = extremes(comm, np.column_stack([ball, num_facets, ratio]))
     report = (
         f"Quality: {comm.allreduce(len(flagged))} of {mesh.num_cells_global} cells flagged\n"
-        f"  not star-shaped:      {hidden}\n"
+        f"  not star-shaped:      {not_star_shaped}\n"
         f"  ball over diameter:   down to {low[0]:.3g}; {thin} below {_SMALLEST_BALL}\n"
         f"  facets of a cell:     up to {high[1]:.0f}; {crowded} above {most}\n"
         f"  ratio to a neighbour: up to {high[2]:.3g}; {graded} above {_LARGEST_RATIO}"
@@ -68,10 +68,12 @@ def _size_ratios(mesh: MeshData) -> Floats:
     """Return the largest ratio between each polytope's diameter and a neighbour's."""
     facets = mesh.facets
     sides = facets.of_cells
-    own = mesh.diameters[sides.rows]
-    both = Halo(facets.layout).add(np.bincount(sides.values, own, len(facets.regions)))
-    other = np.where(np.isin(sides.values, facets.boundary), own, both[sides.values] - own)
-    return sides.reduce(np.maximum, np.maximum(own / other, other / own))
+    diameters = mesh.diameters[sides.rows]
+    both = Halo(facets.layout).add(np.bincount(sides.values, diameters, len(facets.regions)))
+    other = np.where(
+        np.isin(sides.values, facets.boundary), diameters, both[sides.values] - diameters
+    )
+    return sides.reduce(np.maximum, np.maximum(diameters / other, other / diameters))
 
 
 def _kernel_balls(mesh: MeshData, cells: Ints) -> Floats:

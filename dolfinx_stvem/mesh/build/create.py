@@ -83,35 +83,41 @@ def distribute(comm: Comm, make: Callable[[], Description], source: str = "") ->
 
     Args:
         comm: The ranks.
-        make: It returns the description.
+        make: A function that returns the description. Only rank 0 calls it.
         source: The text that goes before the message if the cells do not form a mesh.
     """
     instance_of("comm", comm, Comm, "The first argument is a communicator such as MPI.COMM_WORLD.")
     with stage("mesh"):
-        whole = on_root(comm, lambda: _partition(make(), comm.size, source))
+        partitioned = on_root(comm, lambda: _partition(make(), comm.size, source))
         kind, *tags = comm.bcast(
-            whole and (whole.map, whole.marks.cell_tags, whole.marks.facet_tags)
+            partitioned
+            and (partitioned.map, partitioned.marks.cell_tags, partitioned.marks.facet_tags)
         )
-        if whole is None:
+        if partitioned is None:
             none = NO_INDICES
             rows = none.reshape(0, kind.dim + 1)
             marks = bg.Marks(none, none, rows, rows, *tags)
             nodes = np.zeros((0, *kind.nodes.shape))
-            whole = _Partition(rows, np.zeros((0, kind.dim)), none, marks, kind, nodes)
+            partitioned = _Partition(rows, np.zeros((0, kind.dim)), none, marks, kind, nodes)
         background, marks = bg.create(
-            comm, Map(kind.cell), whole.simplices, whole.points, whole.ranks, whole.marks
+            comm,
+            Map(kind.cell),
+            partitioned.simplices,
+            partitioned.points,
+            partitioned.ranks,
+            partitioned.marks,
         )
         if kind.degree > 1:
-            nodes = fetch(comm, whole.nodes, bg.original_cells(background))
+            nodes = fetch(comm, partitioned.nodes, bg.original_cells(background))
             background, marks = bend(background, marks, kind.degree, nodes)
-        del whole
+        del partitioned
         return PolytopalMesh(MeshData(Background(background, marks)))
 
 
 class _Partition(NamedTuple):
     """The simplices of a whole mesh, their points, the rank of each, and their marks.
 
-    If the map has a higher degree, ``nodes`` are those of each simplex.
+    If the map has a higher degree, ``nodes`` holds the nodes of each simplex.
     """
 
     simplices: Ints

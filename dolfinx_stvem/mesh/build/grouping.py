@@ -12,7 +12,7 @@ from dolfinx_stvem.geometry.clustering.agglomeration import BoundaryFacets, Cell
 from dolfinx_stvem.geometry.clustering.clusters import components
 from dolfinx_stvem.geometry.primitives.cells import centres_and_volumes
 from dolfinx_stvem.geometry.primitives.simplices import facet_normals
-from dolfinx_stvem.mesh.bodies import warn_of_unglued_parts
+from dolfinx_stvem.mesh.bodies import warn_if_bodies_touch
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
 from dolfinx_stvem.mesh.support import background as bg
@@ -56,7 +56,8 @@ def from_dolfinx(
         labels: Cells with the same value form one polytope. A cell without one stays by itself.
         cell_tags: The tags that materials and sources refer to.
         facet_tags: The tags that boundary conditions refer to.
-        merge_facets: As for :func:`agglomerate`.
+        merge_facets: Whether to make one facet for each pair of neighbours, and one for each tag on
+            a polytope's part of the boundary, whatever their shape. See :func:`agglomerate`.
 
     Returns:
         The polytopes. Their background is ``mesh``, unless a label's cells lie on several ranks
@@ -93,7 +94,8 @@ def agglomerate(
     Each rank merges its own cells, so the shapes depend on the number of ranks.
 
     Args:
-        mesh: What :func:`from_dolfinx` takes, or a polytopal mesh with its tags.
+        mesh: A DOLFINx mesh or ``MeshData``, as for :func:`from_dolfinx`, or a polytopal mesh with
+            its tags.
         cells_per_polytope: The average number of cells of ``mesh`` in a polytope.
         cell_tags: The tags of a DOLFINx mesh that materials and sources refer to.
         facet_tags: The tags of a DOLFINx mesh that boundary conditions refer to.
@@ -122,8 +124,8 @@ def agglomerate(
 
 
 def _checked(mesh: MeshData) -> PolytopalMesh:
-    """Finish a mesh that a user has made with DOLFINx, whose cells nobody has mended."""
-    warn_of_unglued_parts(mesh)
+    """Wrap a mesh that a user has made with DOLFINx, and warn if its bodies touch."""
+    warn_if_bodies_touch(mesh)
     return PolytopalMesh(mesh)
 
 
@@ -131,17 +133,17 @@ def _merged_labels(mesh: Mesh, marks: bg.Marks, size: float) -> Ints:
     """Label the cells so that each label joins about ``size`` of their present polytopes."""
     first, polytopes = classify(marks.labels)
     front, back, local_facets = bg.shared_facets(mesh)
-    parted = _sheets(mesh, marks)[marks.facet_codes[front, local_facets]]
+    on_sheet = _sheets(mesh, marks)[marks.facet_codes[front, local_facets]]
     front, back = polytopes[front], polytopes[back]
-    a, b = front[~parted], back[~parted]
+    a, b = front[~on_sheet], back[~on_sheet]
     once = classify(a, b)[0] if len(first) < len(polytopes) else slice(None)
     centres, volumes = centres_and_volumes(bg.cell_corners(mesh))
-    walls = _walls(mesh, centres)
+    boundary = _boundary_facets(mesh, centres)
     centres = sum_rows(polytopes, centres, len(first)) / np.bincount(polytopes)[:, None]
     cells = CellGraph((a[once], b[once]), centres, np.bincount(polytopes, volumes))
-    walls = walls._replace(cells=polytopes[walls.cells])
-    labels = agglomerates(cells, walls, marks.cell_codes[first], size)
-    around_an_edge = back[parted & (labels[front] == labels[back])]
+    boundary = boundary._replace(cells=polytopes[boundary.cells])
+    labels = agglomerates(cells, boundary, marks.cell_codes[first], size)
+    around_an_edge = back[on_sheet & (labels[front] == labels[back])]
     if len(around_an_edge):  # such a cluster has both sides of a sheet, and gives one of them up
         labels[around_an_edge] = len(labels) + around_an_edge
         labels = components(cells.pairs, labels)
@@ -154,13 +156,16 @@ def _sheets(mesh: Mesh, marks: bg.Marks) -> Bools:
     count = len(marks.facet_tags.sets)
     touching, enclosed = reduce(
         mesh.comm,
-        [np.bincount(own.ravel(), minlength=count) for own in (codes, codes[codes.all(axis=1)])],
+        [
+            np.bincount(some_codes.ravel(), minlength=count)
+            for some_codes in (codes, codes[codes.all(axis=1)])
+        ],
     )
     return (enclosed < touching / 2) & (np.arange(count) > 0)
 
 
-def _walls(mesh: Mesh, centres: Floats) -> BoundaryFacets:
-    """Describe the boundary facets of the owned cells as flat, given the cells' centres."""
+def _boundary_facets(mesh: Mesh, centres: Floats) -> BoundaryFacets:
+    """Return the boundary facets of the owned cells, taken as flat, given the cells' centres."""
     cells, facets = np.nonzero(neighbours_of(mesh, np.zeros(len(centres), dtype=np.int64)) < 0)
     corners = bg.coordinates(mesh)[bg.facet_nodes(mesh, cells, facets)]
     middles = corners.mean(axis=1)
@@ -174,9 +179,9 @@ def join(mesh: Mesh, marks: bg.Marks, agglomeration: float, merge_facets: bool) 
     """Move the cells of each label to the rank that has most of them, and make them a polytope."""
     labels, cells, counts = np.unique(marks.labels, return_inverse=True, return_counts=True)
     route = Route(mesh.comm, labels % mesh.comm.size)  # to the rank that decides on each label
-    claims = route.send(labels)
-    winners = route.sources[least_in_class(claims, -route.send(counts))]
-    destinations = route.reply(winners[classify(claims)[1]])[cells]
+    received = route.send(labels)
+    majority_ranks = route.sources[least_in_class(received, -route.send(counts))]
+    destinations = route.reply(majority_ranks[classify(received)[1]])[cells]
     marks = replace(marks, faces=np.full_like(marks.faces, -1))
     return MeshData(Background(*move(mesh, destinations, marks)), agglomeration, merge_facets)
 
@@ -187,9 +192,11 @@ def _read(
     """Take a user's mesh, or what DOLFINx has made from Gmsh. Tags that are passed come first."""
     if not (isinstance(given, tuple) and len(given) >= 3 and isinstance(given[0], Mesh)):
         return given, _read_marks(given, cell_tags, facet_tags)
-    mesh, *own = given[:3]
+    mesh, *gmsh_tags = given[:3]
     passed = cell_tags, facet_tags
-    marks = _read_marks(mesh, *(a if b is None else b for a, b in zip(own, passed, strict=True)))
+    marks = _read_marks(
+        mesh, *(a if b is None else b for a, b in zip(gmsh_tags, passed, strict=True))
+    )
     groups = getattr(given, "physical_groups", {})  # DOLFINx 0.9 has no names
     dim = mesh.topology.dim
     cell_names, facet_names = (

@@ -23,19 +23,19 @@ def nested_pieces(old: MeshData, new: MeshData) -> tuple[Pieces, Ints, Ints]:
     old_rows[:, 2] += first_index(comm, len(old_rows))
     new_rows = np.column_stack([*new.support.addresses(), np.arange(len(new.polytopes))])
 
-    # All pieces of a tree meet on one rank. The new ones come first, and so hold their equals.
+    # All pieces of a tree meet on one rank. The new ones come first, and so contain equal old ones.
     route = Route(comm, new_rows[:, 0] % comm.size)
     met = route.send(new_rows), Route(comm, old_rows[:, 0] % comm.size).send(old_rows)
     tree, node, position = np.concatenate(met).T
     outer = trees.containers(tree, node)
     inner = np.flatnonzero(outer >= 0)
-    news, olds = np.sort([inner, outer[inner]], axis=0)
-    pairs = np.column_stack([position[news], position[olds], olds == inner])
-    news, olds, old_is_smaller = Route(comm, route.sources[news]).send(pairs).T
+    new_pieces, old_pieces = np.sort([inner, outer[inner]], axis=0)
+    pairs = np.column_stack([position[new_pieces], position[old_pieces], old_pieces == inner])
+    new_pieces, old_pieces, old_is_smaller = Route(comm, route.sources[new_pieces]).send(pairs).T
 
-    pieces = new.shapes.take(news)
+    pieces = new.shapes.take(new_pieces)
     finer = np.flatnonzero(old_is_smaller)
     nodes = pieces.nodes
-    nodes[finer] = fetch(comm, old.shapes.nodes, olds[finer])
-    old_cells = fetch(comm, old.positions[old.polytopes], olds)
-    return replace(pieces, nodes=nodes), old_cells, new.polytopes[news]
+    nodes[finer] = fetch(comm, old.shapes.nodes, old_pieces[finer])
+    old_cells = fetch(comm, old.positions[old.polytopes], old_pieces)
+    return replace(pieces, nodes=nodes), old_cells, new.polytopes[new_pieces]

@@ -1,7 +1,8 @@
 """The splitting and merging of polytopes of any shape, and the balancing of the ranks' loads.
 
-Each polytope of the coarsest mesh is the root of a :mod:`tree <.refinement.trees>`. How
-one is split depends on nothing but its shape, so merging its children gives it back exactly.
+Each polytope of the coarsest mesh is the root of a tree (see
+:mod:`~dolfinx_stvem.geometry.refinement.trees`). How a polytope is split depends on nothing but its
+shape, so merging its children gives it back exactly.
 """
 
 from collections.abc import Callable
@@ -26,10 +27,12 @@ from dolfinx_stvem.util.arrays import (
 from dolfinx_stvem.util.parallel import Comm, Route, fetch, first_index, on_any_rank, owners
 from dolfinx_stvem.util.timing import stage
 
-#: It takes the centres and the diameters of polytopes, and tells which of them to split.
+#: A function that takes the centres and the diameters of polytopes, and tells which of them to
+#: split.
 Again = Callable[[Floats, Floats], Bools]
 
-#: A further column of the table of pieces has an old polytope, by its position over all ranks.
+#: The extra column of the table of pieces that holds an old polytope, by its position over all
+#: ranks.
 _OLD = 4
 
 #: A piece is halved if it spans more than this share of its polytope.
@@ -53,13 +56,13 @@ def levels(leaves: Leaves) -> Ints:
 
 def can_split(mesh: MeshData, leaves: Leaves) -> Bools:
     """Tell whether each polytope is large enough to be split."""
-    room = _have_room(leaves.table, polytopes_of(leaves.table)[1], mesh.dim)
-    return room & (mesh.diameters > _SMALLEST * lengths(mesh.cells.centroids))
+    shallow = _within_max_depth(leaves.table, polytopes_of(leaves.table)[1], mesh.dim)
+    return shallow & (mesh.diameters > _SMALLEST * lengths(mesh.cells.centroids))
 
 
 @stage("refinement")
 def adapt(
-    mesh: MeshData, leaves: Leaves, changes: Ints, costs: Floats, again: Again | None = None
+    mesh: MeshData, leaves: Leaves, changes: Ints, costs: Floats, split_further: Again | None = None
 ) -> tuple[Leaves, Ints] | None:
     """Split and merge polytopes. This is collective.
 
@@ -68,14 +71,14 @@ def adapt(
 
     Args:
         mesh: The mesh.
-        leaves: Its pieces in a forest.
+        leaves: The mesh's pieces in a forest.
         changes: How often to split each polytope of this rank, up to 3 times. A negative number is
             how many splits may be undone, which happens if all the polytopes concerned allow it.
         costs: The work that each polytope, and later each of its parts, causes.
-        again: It asks for further splits of the new polytopes.
+        split_further: A function that selects new polytopes to be split further.
 
     Returns:
-        The new pieces. And for each of their polytopes, an old one that it overlaps, by its
+        The new pieces, and for each new polytope an old polytope that it overlaps, by its
         position over all ranks. None if nothing changes.
     """
     comm = mesh.comm
@@ -84,7 +87,7 @@ def adapt(
     if not on_any_rank(comm, (changes > 0) | (nodes != leaves.table[first, CELL_NODE])):
         return None
     rows = np.column_stack([leaves.table[:, :CELL_NODE], nodes[polytopes], heads[polytopes]])
-    rows, centres = _split(leaves.parts, rows, changes[polytopes], again)
+    rows, centres = _split(leaves.parts, rows, changes[polytopes], split_further)
 
     # Each polytope comes together on one rank, and keeps as few pieces as it can.
     route = Route(comm, owners(comm, mesh.num_cells, rows[:, _OLD]))
@@ -100,7 +103,7 @@ def adapt(
 
 
 def _merged(mesh: MeshData, addresses: Ints, changes: Ints) -> Ints:
-    """Return the node that each polytope becomes a part of, and the first polytope in that."""
+    """Return the node that each polytope is merged into, and the first polytope of that node."""
     route = Route(mesh.comm, addresses[:, 0] % mesh.comm.size)
     least = (trees.depths(addresses[:, 1]) + mesh.dim * changes.clip(max=0)).clip(0)
     tree, node, least, position = route.send(np.column_stack([addresses, least, mesh.positions])).T
@@ -110,7 +113,9 @@ def _merged(mesh: MeshData, addresses: Ints, changes: Ints) -> Ints:
     return route.reply(np.column_stack([merged, position[first[families]]])).T
 
 
-def _split(parts: Subcells, rows: Ints, times: Ints, again: Again | None) -> tuple[Ints, Floats]:
+def _split(
+    parts: Subcells, rows: Ints, times: Ints, split_further: Again | None
+) -> tuple[Ints, Floats]:
     """Split the polytope of each piece some times. Return the new rows, and the pieces' centres."""
     dim = parts.reference.shape[2]
     done = []
@@ -127,28 +132,28 @@ def _split(parts: Subcells, rows: Ints, times: Ints, again: Again | None) -> tup
         digits = _children(parts, polytopes[parents])
         rows[:, CELL_NODE] = trees.children(rows[:, CELL_NODE], digits, dim)
         times = times[chosen[parents]] - 1
-        if again:
-            times = np.maximum(times, _asked_for(parts, rows, again))
+        if split_further:
+            times = np.maximum(times, _needs_further_split(parts, rows, split_further))
 
 
-def _asked_for(parts: Subcells, rows: Ints, again: Again) -> Bools:
+def _needs_further_split(parts: Subcells, rows: Ints, split_further: Again) -> Bools:
     """Tell whether the polytope of each piece shall be split again, and its trees allow that."""
     first, polytopes = polytopes_of(rows)
     centres, volumes = centres_and_volumes(parts.corners)
     moments = sum_rows(polytopes, centres * volumes[:, None], len(first))
     centroids = moments / np.bincount(polytopes, volumes)[:, None]
-    asked = again(centroids, diameters(*parts.vertices(), polytopes))
-    return (asked & _have_room(rows, polytopes, centres.shape[1]))[polytopes]
+    asked = split_further(centroids, diameters(*parts.vertices(), polytopes))
+    return (asked & _within_max_depth(rows, polytopes, centres.shape[1]))[polytopes]
 
 
-def _have_room(rows: Ints, polytopes: Ints, dim: int) -> Bools:
+def _within_max_depth(rows: Ints, polytopes: Ints, dim: int) -> Bools:
     """Tell whether the trees of each polytope, and of its pieces, can take three more splits."""
     depths = trees.depths(rows[:, [NODE, CELL_NODE]]).max(axis=1, initial=0)
     return np.bincount(polytopes, depths + 3 * dim > trees.MAX_DEPTH) == 0
 
 
 def _halve_coarse(parts: Subcells, polytopes: Ints) -> tuple[Subcells, Ints]:
-    """Halve the pieces that are large for their polytopes. Return each new one's parent too."""
+    """Halve the pieces that are large for their polytopes. Return the pieces and their parents."""
     corners = parts.corners
     spans = lengths(corners[:, :, None] - corners[:, None]).max(axis=(1, 2))
     coarse = spans > _COARSE * diameters(*parts.vertices(), polytopes)[polytopes]
@@ -159,7 +164,7 @@ def _halve_coarse(parts: Subcells, polytopes: Ints) -> tuple[Subcells, Ints]:
 
 
 def _children(parts: Subcells, polytopes: Ints) -> Ints:
-    """Cluster the pieces of each polytope, and return the number of each one's cluster."""
+    """Cluster the pieces of each polytope, and return the cluster of each piece."""
     count = 2 ** parts.reference.shape[2]
     clusters: Ints = np.arange(len(parts))
     if np.bincount(polytopes).max() > count:
@@ -174,13 +179,13 @@ def _children(parts: Subcells, polytopes: Ints) -> Ints:
     return np.minimum(numbers - starts, count - 1)  # a polytope that is not connected has more
 
 
-def balanced_ranks(comm: Comm, points: Floats, costs: Floats, anew: bool = False) -> Ints:
+def balanced_ranks(comm: Comm, points: Floats, costs: Floats, force: bool = False) -> Ints:
     """Choose a rank for each polytope, so that all ranks have about the same cost.
 
-    They stay where they are if that is so already, unless they shall be shared out ``anew``.
+    If the costs are balanced already, the polytopes stay where they are, unless ``force`` is set.
     """
     loads = np.array(comm.allgather(costs.sum()))
-    if comm.size == 1 or (loads.max() <= _IMBALANCE * loads.mean() and not anew):
+    if comm.size == 1 or (loads.max() <= _IMBALANCE * loads.mean() and not force):
         return np.full(len(points), comm.rank)
     first, group = classify(partition(points, costs, _GROUPS))
     moments = sum_rows(group, np.column_stack([points * costs[:, None], costs]), len(first))

@@ -1,7 +1,7 @@
-"""The way from a mesh to a forest, with the markers of a problem as tags on its roots.
+"""The creation of a forest from a mesh, with the markers of a problem as tags on its roots.
 
-A refinement inherits such tags. It must not ask the markers again: one that is true on a circle is
-false between the vertices.
+A refinement inherits these tags. It must not evaluate the markers again: a marker that is true on a
+circle is false between the vertices.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ from dolfinx_stvem.util.timing import stage
 
 @stage("refinement")
 def plant(mesh: MeshData, markers: Sequence[Marker] = ()) -> Leaves:
-    """Make a mesh the coarsest one of a new forest. This is collective.
+    """Create a forest whose coarsest mesh is the given one. This is collective.
 
     Returns:
         Pieces with the polytopes of the mesh, on the same ranks and in the same order.
@@ -30,14 +30,17 @@ def plant(mesh: MeshData, markers: Sequence[Marker] = ()) -> Leaves:
         mesh = MeshData(mesh.support.background(), merge_facets=mesh.merge_facets)
     forest = as_forest(mesh)
     marks = replace(with_markers(mesh, markers), labels=forest.marks.labels)
-    # The skeletons of the halves of such boxes would not fill their own.
+    # Curved or non-affine boxes are cut: the skeletons of their halves would not fill theirs.
     shapes = forest.shapes
     cut = not shapes.map.simplex and (mesh.curved or (mesh.dim == 3 and not shapes.affine))
     return coarsest(replace(forest, marks=marks, cut=cut))
 
 
 def as_forest(mesh: MeshData) -> Forest:
-    """Take the pieces of a mesh as roots. They must have no hanging nodes. This is collective."""
+    """Return a forest whose roots are the pieces of a mesh. This is collective.
+
+    The pieces must have no hanging nodes.
+    """
     support = mesh.support
     marks = replace(mesh.marks, labels=mesh.positions[mesh.polytopes])
     if isinstance(support, Background):
@@ -47,18 +50,21 @@ def as_forest(mesh: MeshData) -> Forest:
 
 
 def coarsest(forest: Forest, gather: bool = False) -> Leaves:
-    """Return the roots of a forest. To ``gather`` those of each polytope is collective."""
-    labels = forest.marks.labels.repeat(forest.trees_of_a_root)
+    """Return the roots of a forest as the leaves of its coarsest mesh.
+
+    With ``gather``, the roots of each polytope are moved to one rank, which is collective.
+    """
+    labels = forest.marks.labels.repeat(forest.trees_per_root)
     roots = np.full(len(labels), trees.ROOT)
-    own = first_index(forest.comm, len(labels)) + np.arange(len(labels))
-    table = np.column_stack([own, roots, labels, roots])
+    tree_numbers = first_index(forest.comm, len(labels)) + np.arange(len(labels))
+    table = np.column_stack([tree_numbers, roots, labels, roots])
     if gather:
         table = Route(forest.comm, labels % forest.comm.size).send(table)
     return Leaves(forest, table)
 
 
 def with_inherited(mesh: MeshData, markers: Sequence[Marker]) -> MeshData:
-    """Return a refined mesh with more markers as tags, read on its coarsest one."""
+    """Return a refined mesh with more markers as tags, evaluated on its coarsest mesh."""
     leaves = mesh.support
     known = mesh.marks.facet_tags
     if isinstance(leaves, Background) or all(known.having(marker).any() for marker in markers):

@@ -27,8 +27,8 @@ _ON_THE_BOUNDARY = (
 
 
 @dataclass(frozen=True)
-class Inside:
-    """A marker of inner facets. A refined mesh inherits it apart from its use on the boundary."""
+class InnerMarker:
+    """A marker of inner facets. Refined meshes inherit it separately from a boundary marker."""
 
     marker: Marker
 
@@ -51,13 +51,13 @@ def selectors(where: Where) -> tuple[Selector, ...] | None:
 
 
 def inside(item: Selector) -> Selector:
-    """Let a selector refer to inner facets."""
-    return Inside(item) if callable(item) else item
+    """Return a selector that refers to inner facets. Tags and names stay as they are."""
+    return InnerMarker(item) if callable(item) else item
 
 
 def describe(where: Iterable[Selector]) -> str:
     """Name selectors as a user would recognise them."""
-    items = (item.marker if isinstance(item, Inside) else item for item in where)
+    items = (item.marker if isinstance(item, InnerMarker) else item for item in where)
     return ", ".join(
         f"the marker {getattr(item, '__name__', item)}" if callable(item) else repr(item)
         for item in items
@@ -73,7 +73,7 @@ def list_tags(mesh: MeshData, inner: bool = False) -> str:
 
 
 def among(mesh: MeshData, item: Selector, facets: Ints) -> Bools:
-    """Tell which of some facets a tag, a name or a marker selects. This is collective."""
+    """Tell which of the given facets a tag, a name or a marker selects. This is collective."""
     check_dimension("where", item, mesh.dim - 1)
     known = mesh.marks.facet_tags.having(item)
     if callable(item) and not known.any():
@@ -98,18 +98,18 @@ def select(mesh: MeshData, where: Iterable[Selector], inner: bool = False) -> In
 
 
 def selects_nothing(mesh: MeshData, item: Selector, inner: bool, if_inside: str) -> ValueError:
-    """Explain why a selector finds no boundary facet, or no inner one. This is collective.
+    """Make the error for a selector that finds no boundary or inner facet. This is collective.
 
     Args:
         mesh: The mesh.
         item: The selector.
         inner: Whether inner facets were looked for.
-        if_inside: The hint if boundary facets were, and the selector means inner ones.
+        if_inside: The hint if boundary facets were looked for, but the selector finds inner ones.
     """
     tags = mesh.marks.facet_tags
     others = mesh.facets.boundary if inner else mesh.facets.inner
     if callable(item):
-        elsewhere = is_true(mesh, item, _corners(mesh, others)).all(axis=1)
+        elsewhere = evaluate_marker(mesh, item, _corners(mesh, others)).all(axis=1)
     else:
         elsewhere = tags.having(item)[
             mesh.facets.codes[others] if inner else mesh.marks.facet_codes
@@ -156,8 +156,8 @@ def select_cells(mesh: MeshData, name: str, tags: CellTags) -> Bools:
     return chosen
 
 
-def is_true(mesh: MeshData, marker: Marker, points: Floats) -> Bools:
-    """Ask a marker about points ``(..., dim)``. This is collective."""
+def evaluate_marker(mesh: MeshData, marker: Marker, points: Floats) -> Bools:
+    """Evaluate a marker at points ``(..., dim)``, and check its result. This is collective."""
     mesh.check_unmoved()
     x = mesh.marks.lifted(in_3d(points.reshape(-1, mesh.dim)).T)
     x = x.astype(mesh.support.precision, order="C")
@@ -181,7 +181,7 @@ def with_markers(mesh: MeshData, markers: Iterable[Marker]) -> bg.Marks:
     for marker in markers:
         if marks.facet_tags.having(marker).any():
             continue
-        side = mesh.beside(select(mesh, [marker], isinstance(marker, Inside)))
+        side = mesh.beside(select(mesh, [marker], isinstance(marker, InnerMarker)))
         old = distinct(mesh.comm, marks.facet_codes[side])
         sets = marks.facet_tags.sets
         codes = marks.facet_codes.copy()
@@ -214,7 +214,7 @@ def _marked(mesh: MeshData, marker: Marker, facets: Ints) -> Bools:
     """Tell for some facets whether a marker is true at all of their vertices."""
     regions = mesh.facets.regions
     pieces = regions.members.take(facets)
-    whole = is_true(mesh, marker, _corners(mesh, facets)).all(axis=1)
+    whole = evaluate_marker(mesh, marker, _corners(mesh, facets)).all(axis=1)
     hits = np.bincount(pieces.rows, whole, len(pieces))
     partial = (hits > 0) & (hits < pieces.counts) & mesh.facets.merged[facets]
     with collective(mesh.comm):

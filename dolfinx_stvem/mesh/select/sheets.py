@@ -1,4 +1,4 @@
-"""The lines and sheets inside the body that a tag or a marker plainly means.
+"""The lines and sheets inside the body that a tag or a marker clearly selects.
 
 They are looked for among the facets of the pieces, so also within polytopes. Masks have one entry
 for each facet of each piece of this rank, and all functions are collective.
@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_stvem.element.batching import mixed
 from dolfinx_stvem.geometry.primitives.simplices import facet_normals, facet_vertices
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.select.selection import Marker, Selector, is_true
+from dolfinx_stvem.mesh.select.selection import Marker, Selector, evaluate_marker
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, dot, lengths, unit_vectors
 from dolfinx_stvem.util.parallel import occur, on_any_rank
 
@@ -18,19 +18,19 @@ _THIN = 0.4
 
 
 def meant_inside(mesh: MeshData, item: Selector) -> Bools:
-    """Mark what a selector has inside the body, unless it is a marker of a whole region."""
+    """Mark the inner facets of pieces that a selector selects, unless it marks a whole region."""
     tagged = mesh.marks.facet_tags.having(item)
     if not callable(item) or tagged.any():
-        return tagged[mesh.marks.facet_codes] & ~mesh.behind(mesh.facets.boundary)
+        return tagged[mesh.marks.facet_codes] & ~mesh.piece_facet_mask(mesh.facets.boundary)
     try:
         with np.errstate(all="ignore"):
-            return _thin(mesh, item)
+            return _sheet_facets(mesh, item)
     except Exception:  # a marker of the boundary need have no meaning elsewhere
         return np.zeros(mesh.marks.facet_codes.shape, dtype=bool)
 
 
 def place_of(mesh: MeshData, mask: Bools) -> Floats:
-    """Return the middles of the marked facets."""
+    """Return the midpoints of the facets of pieces that a mask marks."""
     return _corners(mesh, *np.nonzero(mask)).mean(axis=1)
 
 
@@ -39,15 +39,15 @@ def _corners(mesh: MeshData, pieces: Ints, facets: Ints) -> Floats:
     return shapes.corners[pieces[:, None], facet_vertices(shapes.map.cell)[facets]]
 
 
-def _thin(mesh: MeshData, marker: Marker) -> Bools:
+def _sheet_facets(mesh: MeshData, marker: Marker) -> Bools:
     """Mark the inner facets on which a marker is true, while it is false on either side.
 
     A chord between two vertices on the boundary counts only if its middle is marked too.
     """
     shapes = mesh.shapes
-    outer = mesh.behind(mesh.facets.boundary)
+    outer = mesh.piece_facet_mask(mesh.facets.boundary)
     vertices = facet_vertices(shapes.map.cell)
-    mask = is_true(mesh, marker, shapes.corners)[:, vertices].all(axis=2) & ~outer
+    mask = evaluate_marker(mesh, marker, shapes.corners)[:, vertices].all(axis=2) & ~outer
     if not on_any_rank(mesh.comm, mask):
         return mask
     pieces, facets = np.nonzero(mask)
@@ -58,7 +58,9 @@ def _thin(mesh: MeshData, marker: Marker) -> Bools:
     if mesh.dim > 1:
         depths = np.minimum(depths, lengths(corners - middles[:, None]).min(axis=1))
     offsets = _THIN * depths[:, None] * normals
-    middle, front, back = is_true(mesh, marker, middles + np.multiply.outer([0, 1, -1], offsets))
+    middle, front, back = evaluate_marker(
+        mesh, marker, middles + np.multiply.outer([0, 1, -1], offsets)
+    )
     on_the_boundary = occur(mesh.comm, _keys(corners), _keys(_corners(mesh, *np.nonzero(outer))))
     mask[pieces, facets] = ~front & ~back & (middle | ~on_the_boundary.all(axis=1))
     return mask

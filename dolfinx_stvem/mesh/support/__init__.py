@@ -1,1 +1,1 @@
-"""The cells that polytopes are made of: those of a DOLFINx mesh, or refinements of them."""
+"""The pieces that polytopes are made of: the cells of a DOLFINx mesh, or their refinements."""

@@ -26,17 +26,17 @@ from dolfinx_stvem.util.parallel import Comm, Halo, fetch, num_local
 
 @dataclass(frozen=True)
 class Marks:
-    """What each background cell that this rank owns belongs to, one row for each.
+    """The polytope and the tags of each background cell that this rank owns, one row for each.
 
     Attributes:
         labels: The polytope of the cell, by a number that is unique over all ranks.
-        cell_codes: Its tags.
-        facet_codes: The tags of each of its facets, shape ``(n, facets)``.
+        cell_codes: The code of the cell's tags.
+        facet_codes: The code of the tags of each of the cell's facets, shape ``(n, facets)``.
         faces: The given face that holds each facet, or -1 where coplanar facets shall merge.
         cell_tags: The meaning of ``cell_codes``.
         facet_tags: The meaning of ``facet_codes``.
-        skeleton: The corners of the cell in the :mod:`.primitives.skeleton`, or None
-            if they are its own.
+        skeleton: The corners of the cell in the :mod:`~dolfinx_stvem.geometry.primitives.skeleton`,
+            or None if they are the cell's true corners.
         elevation: The constant coordinates after the first ``dim``, if they are not all zero.
     """
 
@@ -50,7 +50,7 @@ class Marks:
     elevation: tuple[float, ...] = ()
 
     def lifted(self, x: Floats) -> Floats:
-        """Give points ``(3, n)`` the elevation, as the user's mesh has it."""
+        """Return points ``(3, n)`` with the constant last coordinates of the user's mesh."""
         if not self.elevation:
             return x
         x = x.copy()
@@ -58,7 +58,7 @@ class Marks:
         return x
 
     def fetched(self, comm: Comm, cells: Ints) -> Marks:
-        """Fetch the rows of some cells, given by their position over all ranks."""
+        """Return the marks of some cells, given by their position over all ranks."""
         columns: dict[str, Any] = {
             name: fetch(comm, getattr(self, name).astype(np.int64), cells)
             for name in ("labels", "cell_codes", "facet_codes", "faces")
@@ -114,7 +114,7 @@ def adjacency(mesh: Mesh) -> tuple[Ints, Ints]:
 
 
 def shared_facets(mesh: Mesh) -> tuple[Ints, Ints, Ints]:
-    """Return the :func:`adjacency`, and for each pair which facet of its first cell that is."""
+    """Return the pairs of owned cells that share a facet, and its local index in the first."""
     facets = cell_facets(mesh)
     order = np.argsort(facets.ravel(), kind="stable")
     twice = np.flatnonzero(np.diff(facets.ravel()[order]) == 0)
@@ -132,14 +132,14 @@ def cell_facets(mesh: Mesh) -> Ints:
 
 
 def global_nodes(mesh: Mesh) -> tuple[Ints, Floats]:
-    """Return the global index of each node of this rank, and the coordinates of its own."""
+    """Return the global index of each node of this rank, and the owned nodes' coordinates."""
     nodes = mesh.geometry.index_map()
     indices = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
     return indices, coordinates(mesh)[: nodes.size_local]
 
 
 def original_cells(mesh: Mesh) -> Ints:
-    """Return the position of each owned cell among all those that the mesh was made from."""
+    """Return the position of each owned cell among the cells that the mesh was made from."""
     return mesh.topology.original_cell_index[: num_owned(mesh)]
 
 
@@ -148,8 +148,8 @@ def mean_over_cells(layout: IndexMap, entities: Ints, points: Floats) -> Floats:
 
     Args:
         layout: The layout of the entities.
-        entities: Those of each owned cell.
-        points: A point for each of these, shape ``(cells, entities, dim)``.
+        entities: The entities of each owned cell.
+        points: A point for each entity of each cell, shape ``(cells, entities, dim)``.
     """
     rows = np.column_stack([points.reshape(-1, points.shape[2]), np.ones(entities.size)])
     sums = Halo(layout, rows.shape[1]).add(sum_rows(entities.ravel(), rows, num_local(layout)))
@@ -164,7 +164,7 @@ def create(
     Args:
         comm: The ranks.
         kind: The type and the degree of the cells.
-        cells: Their nodes, as indices into all ranks' ``x``.
+        cells: The nodes of each cell, as indices into all ranks' ``x``.
         x: This rank's share of the points.
         destinations: The rank of each cell.
         marks: The marks of ``cells``.

@@ -1,4 +1,4 @@
-"""Simplices without hanging nodes within some parts of cells, and a DOLFINx mesh of them."""
+"""Simplices without hanging nodes within some subcells, and a DOLFINx mesh of them."""
 
 from __future__ import annotations
 
@@ -24,13 +24,13 @@ from dolfinx_stvem.util.arrays import Array, Floats, Ints, classify
 from dolfinx_stvem.util.parallel import Comm, Route, fetch, first_index, occur, on_any_rank
 
 
-class Simplices(NamedTuple):
-    """Simplices within parts of cells.
+class Subsimplices(NamedTuple):
+    """Simplices within subcells.
 
     Attributes:
-        parts: The part that each lies in.
-        reference: Its corners in the reference cell of that part's root.
-        facets: The facet of the part that each of its facets lies in, or -1.
+        parts: The subcell that each simplex lies in.
+        reference: The corners of each simplex in the reference cell of its subcell's root.
+        facets: The facet of the subcell that each facet of each simplex lies in, or -1.
     """
 
     parts: Ints
@@ -38,8 +38,8 @@ class Simplices(NamedTuple):
     facets: Ints
 
     @classmethod
-    def of(cls, parts: Subcells) -> Simplices:
-        """Cut boxes as :func:`.primitives.simplices.split` does. Simplices stay."""
+    def of(cls, parts: Subcells) -> Subsimplices:
+        """Cut subcells that are boxes into simplices around their centres. Simplices stay whole."""
         reference = split(parts.reference)
         _, count, corners, dim = reference.shape
         facets = np.arange(corners)[None]
@@ -49,12 +49,12 @@ class Simplices(NamedTuple):
         owners = np.arange(len(parts)).repeat(count)
         return cls(owners, reference.reshape(-1, corners, dim), np.tile(facets, (len(parts), 1)))
 
-    def take(self, chosen: Array) -> Simplices:
+    def take(self, chosen: Array) -> Subsimplices:
         """Select some of the simplices."""
-        return Simplices(self.parts[chosen], self.reference[chosen], self.facets[chosen])
+        return Subsimplices(self.parts[chosen], self.reference[chosen], self.facets[chosen])
 
     def marks(self, of_parts: bg.Marks) -> bg.Marks:
-        """Give each simplex the marks of its part. Its coplanar facets will merge."""
+        """Give each simplex the marks of its subcell. Its coplanar facets will merge."""
         codes = of_parts.facet_codes[self.parts[:, None], self.facets]
         return replace(
             of_parts,
@@ -67,13 +67,13 @@ class Simplices(NamedTuple):
 
 
 def conforming_mesh(comm: Comm, parts: Subcells, roots: Pieces, marks: bg.Marks) -> Background:
-    """Make a DOLFINx mesh with each cell inside one of some parts, on the rank of that part.
+    """Make a DOLFINx mesh with each cell inside one subcell, on the rank of that subcell.
 
     Args:
         comm: The ranks.
-        parts: The parts.
-        roots: The shapes of the cells that they are parts of.
-        marks: The marks of the parts.
+        parts: The subcells.
+        roots: The shapes of the root cells of the subcells.
+        marks: The marks of the subcells.
     """
     simplices = _closure(comm, parts)
     cells = parts.roots[simplices.parts]
@@ -92,10 +92,10 @@ def conforming_mesh(comm: Comm, parts: Subcells, roots: Pieces, marks: bg.Marks)
     return Background(*bend(mesh, marks, kind.degree, nodes))
 
 
-def _closure(comm: Comm, parts: Subcells) -> Simplices:
-    """Cut the parts into simplices, and halve each until no vertex lies on one of its edges."""
+def _closure(comm: Comm, parts: Subcells) -> Subsimplices:
+    """Cut subcells into simplices, and halve each until no vertex lies on one of its edges."""
     cells = parts.cells
-    simplices = Simplices.of(parts)
+    simplices = Subsimplices.of(parts)
     corners, middles = _keys(cells, parts.roots, simplices)
     while on_any_rank(comm, hanging := occur(comm, middles, corners).any(axis=1)):
         halves = _halves(cells, parts.roots, simplices.take(hanging))
@@ -104,31 +104,33 @@ def _closure(comm: Comm, parts: Subcells) -> Simplices:
         *columns, corners, middles = (
             np.concatenate([kept[~hanging], added]) for kept, added in zip(old, new, strict=True)
         )
-        simplices = Simplices(*columns)
+        simplices = Subsimplices(*columns)
     return simplices
 
 
-def _keys(cells: RootCells, roots: Ints, simplices: Simplices) -> tuple[Ints, Ints]:
+def _keys(cells: RootCells, roots: Ints, simplices: Subsimplices) -> tuple[Ints, Ints]:
     """Return the keys of the corners of some simplices, and of the middles of their edges."""
     corners = simplices.reference
     middles = corners[:, edge_corners(corners.shape[2])].mean(axis=2)
     return cells.keys(roots[simplices.parts], corners), cells.keys(roots[simplices.parts], middles)
 
 
-def _halves(cells: RootCells, roots: Ints, simplices: Simplices) -> Simplices:
+def _halves(cells: RootCells, roots: Ints, simplices: Subsimplices) -> Subsimplices:
     """Cut each simplex at its longest edge."""
     edges = cells.longest_edges(roots[simplices.parts], simplices.reference)
     parts, reference, facets = simplices.take(np.arange(len(edges)).repeat(2))
     kept = edges.ravel()
     moved = np.arange(reference.shape[1]) == edges[:, ::-1].reshape(-1, 1)
     inherited = facet_corners(SIMPLICES[reference.shape[2]]).T[kept]
-    return Simplices(parts, halve_towards(reference, kept, moved), np.where(inherited, facets, -1))
+    return Subsimplices(
+        parts, halve_towards(reference, kept, moved), np.where(inherited, facets, -1)
+    )
 
 
 def _number(comm: Comm, keys: Ints, points: Floats) -> tuple[Ints, Floats]:
     """Number points by their keys over all ranks, and return this rank's share of them too."""
     first, rows = classify(keys.ravel())
     route = Route(comm, keys.ravel()[first] % comm.size)
-    own, numbers = classify(route.send(keys.ravel()[first]))
-    x = route.send(points.reshape(-1, points.shape[2])[first])[own]
-    return route.reply(first_index(comm, len(own)) + numbers)[rows].reshape(keys.shape), x
+    owned, numbers = classify(route.send(keys.ravel()[first]))
+    x = route.send(points.reshape(-1, points.shape[2])[first])[owned]
+    return route.reply(first_index(comm, len(owned)) + numbers)[rows].reshape(keys.shape), x

@@ -31,7 +31,8 @@ class Background:
 
     Attributes:
         precision: The type of the coordinates.
-        lineage: Meshes with equal ones on all ranks have pieces from the same trees.
+        lineage: A key for the mesh's forest. Two meshes whose keys are equal on all ranks have
+            pieces from the same trees.
         host: A DOLFINx mesh with each piece inside one of its cells, if one is known.
     """
 
@@ -45,7 +46,7 @@ class Background:
         self.lineage: object = cpp_object(mesh), self._checksum
         self._spaces: dict[int, fem.FunctionSpace] = {}
         #: A function of zeros in each of the spaces that were last asked for.
-        self._blanks: deque[fem.Function] = deque(maxlen=4)
+        self._zero_functions: deque[fem.Function] = deque(maxlen=4)
 
     @cached_property
     def polytopes(self) -> Ints:
@@ -53,7 +54,7 @@ class Background:
         return classify(self.marks.labels)[1]
 
     def background(self) -> Background:
-        """Return the DOLFINx mesh under the polytopes, which is this one."""
+        """Return the background of the polytopes, which is this object itself."""
         return self
 
     def shapes(self) -> Pieces:
@@ -63,19 +64,19 @@ class Background:
         return cell_pieces(self.mesh)
 
     def vertices(self) -> tuple[Floats, Ints]:
-        """Return some points, and those at the corners of each piece."""
+        """Return the coordinates of the vertices, and the vertices of each piece."""
         return bg.coordinates(self.mesh), bg.cell_nodes(self.mesh)
 
     def addresses(self) -> tuple[Ints, Ints]:
-        """Return the tree of each piece, and its node in that. Each cell is a root."""
+        """Return the tree of each piece, and its node in that tree. Each cell is a root."""
         cells = np.arange(*self.mesh.topology.index_map(self.mesh.topology.dim).local_range)
         return cells, np.full(len(cells), trees.ROOT)
 
-    def sides(self, shapes: Pieces, own: Ints) -> Sides:
-        """List where the pieces, of the polytopes ``own``, meet others or the boundary."""
+    def sides(self, shapes: Pieces, piece_polytopes: Ints) -> Sides:
+        """List where the pieces meet other polytopes or the boundary, given each one's polytope."""
         mesh = self.mesh
-        neighbours = neighbours_of(mesh, own)
-        side = cells, facets = np.nonzero(neighbours != own[:, None])
+        neighbours = neighbours_of(mesh, piece_polytopes)
+        side = cells, facets = np.nonzero(neighbours != piece_polytopes[:, None])
         layout = mesh.topology.index_map(mesh.topology.dim - 1)
         add = partial(_add_over_facets, layout, bg.cell_facets(mesh)[side])
         return Sides(cells, facets, *facets_of(shapes, cells, facets), neighbours[side], add)
@@ -101,11 +102,11 @@ class Background:
 
         Under MPI, a new vector of DOLFINx takes communicators, and a copy of one does not.
         """
-        known = [blank for blank in self._blanks if blank.function_space is V]
+        known = [zero for zero in self._zero_functions if zero.function_space is V]
         if on_any_rank(V.mesh.comm, not known):
             require_communicators(V.mesh.comm)
             known = [fem.Function(V, dtype=V.mesh.geometry.x.dtype)]
-            self._blanks.extend(known)
+            self._zero_functions.extend(known)
         function = known[-1].copy()
         function.name = name
         return function
@@ -118,11 +119,11 @@ def _add_over_facets(layout: IndexMap, facets: Ints, values: Ints) -> Ints:
     return Halo(layout).add(table)[facets]
 
 
-def neighbours_of(mesh: Mesh, own: Ints) -> Ints:
+def neighbours_of(mesh: Mesh, piece_polytopes: Ints) -> Ints:
     """Return the polytope across each facet of each background cell, or -1."""
     facets = bg.cell_facets(mesh)
     layout = mesh.topology.index_map(mesh.topology.dim - 1)
-    weights = None, np.repeat(own, facets.shape[1])
+    weights = None, np.repeat(piece_polytopes, facets.shape[1])
     sums = np.column_stack([np.bincount(facets.ravel(), w, num_local(layout)) for w in weights])
     counts, totals = Halo(layout, 2).add(sums.astype(np.int64)).T
     with collective(mesh.comm):
@@ -133,4 +134,4 @@ def neighbours_of(mesh: Mesh, own: Ints) -> Ints:
                 f"{bg.cell_corners(mesh)[np.argmax(crowded)].mean(axis=0)}. Remove the "
                 "cells that overlap or are listed twice."
             )
-    return np.where(counts[facets] == 2, totals[facets] - own[:, None], -1)
+    return np.where(counts[facets] == 2, totals[facets] - piece_polytopes[:, None], -1)

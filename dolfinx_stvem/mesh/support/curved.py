@@ -53,7 +53,7 @@ def cell_pieces(mesh: Mesh) -> Pieces:
     kind = Map(pieces.map.cell, element.degree)
     weights = element.tabulate(0, kind.nodes)[0, ..., 0]
     weights = np.where(np.abs(weights - weights.round()) < 1e-13, weights.round(), weights)
-    bulges = _mend(mesh, kind, weights, straight, bulges)
+    bulges = _repair_bulges(mesh, kind, weights, straight, bulges)
     curved = pieces.curved | bulges.any(axis=(1, 2))
     return Pieces(kind, weights @ (straight + bulges), curved, affine)
 
@@ -78,13 +78,15 @@ def _bulges(mesh: Mesh, straight: Floats) -> Floats:
     return bulges * (lengths(bulges) > noise)[..., None]
 
 
-def _mend(mesh: Mesh, kind: Map, weights: Floats, straight: Floats, bulges: Floats) -> Floats:
+def _repair_bulges(
+    mesh: Mesh, kind: Map, weights: Floats, straight: Floats, bulges: Floats
+) -> Floats:
     """Shrink the bulges of cells that fold over, drop those of bowed cells, and warn of both."""
     layout = mesh.geometry.index_map()
     nodes = geometry_dofmap(mesh)[: len(straight)]
     halo = Halo(layout)
 
-    def touch(cells: Ints) -> Bools:
+    def nodes_of(cells: Ints) -> Bools:
         counts = halo.add(np.bincount(nodes[cells].ravel(), minlength=num_local(layout)))
         return (counts > 0)[nodes, None]
 
@@ -96,13 +98,13 @@ def _mend(mesh: Mesh, kind: Map, weights: Floats, straight: Floats, bulges: Floa
         if not on_any_rank(mesh.comm, len(folded) + len(bowed)):
             break
         if attempt == 0:
-            _report(mesh, straight[folded], _FOLDED)
-            _report(mesh, straight[bowed], _BOWED)
-        bulges = bulges * np.where(touch(folded), factor, 1) * ~touch(bowed)
+            _warn_of_cells(mesh, straight[folded], _FOLDED)
+            _warn_of_cells(mesh, straight[bowed], _BOWED)
+        bulges = bulges * np.where(nodes_of(folded), factor, 1) * ~nodes_of(bowed)
     return bulges
 
 
-def _report(mesh: Mesh, nodes: Floats, message: str) -> None:
+def _warn_of_cells(mesh: Mesh, nodes: Floats, message: str) -> None:
     """Warn of some cells, if any rank has one."""
     if count := mesh.comm.allreduce(len(nodes)):
         place = first_row(mesh.comm, nodes).mean(axis=0)
@@ -114,9 +116,9 @@ def bend(mesh: Mesh, marks: bg.Marks, degree: int, nodes: Floats) -> tuple[Mesh,
 
     Args:
         mesh: The straight mesh.
-        marks: Its marks. If they have a skeleton, that stays.
+        marks: The marks of the mesh. If they have a skeleton, it is kept.
         degree: The degree of the new cells.
-        nodes: Their nodes. Where neighbours disagree on one, it goes to their mean.
+        nodes: The nodes of the new cells. A node on which neighbours disagree goes to their mean.
     """
     kind = Map(bg.cell_name(mesh), degree)
     variant = basix.LagrangeVariant.equispaced

@@ -28,11 +28,12 @@ class Sides(NamedTuple):
 
     Attributes:
         cells: The piece, in increasing order.
-        facets: The facet of that piece.
-        shapes: The shape of the place, which is all or some of that facet.
-        outward: 1 if the order of its nodes gives the outward normal, and else -1.
-        others: The polytope across it, by its position over all ranks, or -1.
-        add: It adds to a number for each side that of the side across. It is collective.
+        facets: The local facet of the piece.
+        shapes: The shape of the side, which is all or part of the piece's facet.
+        outward: 1 if the order of the side's nodes gives the outward normal, and otherwise -1.
+        others: The polytope across the side, by its position over all ranks, or -1.
+        add: A collective function that takes a number for each side, and adds to it the number of
+            the side across.
     """
 
     cells: Ints
@@ -45,21 +46,22 @@ class Sides(NamedTuple):
 
 @dataclass(frozen=True)
 class Facets:
-    """The facets of this rank's polytopes: first those that it owns, then the ghosts.
+    """The facets of this rank's polytopes: first the owned facets, then the ghosts.
 
     Of two neighbours, the one with the lower global index leads: its rank owns the facet, and the
     normal points away from it. Boundary facets are never ghosts.
 
     Attributes:
-        regions: Their geometry.
-        layout: Their layout over the ranks.
+        regions: The geometry of the facets.
+        layout: The layout of the facets over the ranks.
         of_cells: The facets of each polytope. A position in its values is called a side.
         signs: For each side, 1 if the polytope leads, and else -1.
         boundary: The facets on the boundary of the domain, in increasing order.
         codes: The tags of each facet.
         merged: Whether each facet was formed by merging, and not given as a face.
         piece_cells: The piece of a polytope behind each piece of ``regions``.
-        piece_facets: The facet of the former that the latter lies in.
+        piece_facets: The local facet of that polytope's piece in which each piece of ``regions``
+            lies.
     """
 
     regions: Regions
@@ -111,14 +113,16 @@ class Facets:
         return self.of_cells.take(cells), self.signs[self.sides_around(cells)]
 
 
-def find_facets(comm: Comm, marks: Marks, sides: Sides, own: Ints, merge: bool) -> Facets:
+def find_facets(
+    comm: Comm, marks: Marks, sides: Sides, piece_polytopes: Ints, merge: bool
+) -> Facets:
     """Find and number the facets.
 
     Args:
         comm: The ranks.
         marks: The tags and the given faces of this rank's pieces.
-        sides: Where these meet other polytopes, or the boundary.
-        own: The polytope of each of them, by its position over all ranks.
+        sides: Where the pieces meet other polytopes, or the boundary.
+        piece_polytopes: The polytope of each piece, by its position over all ranks.
         merge: Whether sides form one facet even if they do not lie in a plane.
     """
     cells, local_facets, pieces, outward, other, _ = sides
@@ -126,20 +130,22 @@ def find_facets(comm: Comm, marks: Marks, sides: Sides, own: Ints, merge: bool) 
     dim = pieces.map.dim + 1
     codes = marks.facet_codes[side]
     faces = marks.faces[side]
-    leads = (other < 0) | (other > own[cells])
+    leads = (other < 0) | (other > piece_polytopes[cells])
     signs = np.where(leads, 1, -1)
     turns = outward * signs
 
     # The pieces of a facet have the same two polytopes, tags and given face.
-    led = np.flatnonzero(leads)
-    planes = Planes(pieces.take(led), turns[led])
-    classes = classify(own[cells[led]], other[led], codes[led], faces[led])[1]
+    leading = np.flatnonzero(leads)
+    planes = Planes(pieces.take(leading), turns[leading])
+    classes = classify(
+        piece_polytopes[cells[leading]], other[leading], codes[leading], faces[leading]
+    )[1]
     if not merge or dim == 1:
-        classes = planes.split(classes, faces[led] < 0)
+        classes = planes.split(classes, faces[leading] < 0)
     _, facet = classify_in_order(classes)  # the order of the pieces gives locality
-    layout, local = _number(comm, sides, led, facet)
+    layout, local = _number(comm, sides, leading, facet)
     normals = np.zeros((num_local(layout), dim))
-    normals[: layout.size_local] = planes.normals(facet, faces[led] < 0)
+    normals[: layout.size_local] = planes.normals(facet, faces[leading] < 0)
 
     # A facet takes its pieces from the leading side, or from this rank's side if it is a ghost.
     kept = np.flatnonzero(leads | (local >= layout.size_local))
@@ -149,7 +155,9 @@ def find_facets(comm: Comm, marks: Marks, sides: Sides, own: Ints, merge: bool) 
     normals = Halo(layout, dim).share(normals)
 
     # In the cell's own order, the sides of congruent cells correspond.
-    owners = own[cells] - own.min(initial=np.iinfo(own.dtype).max)
+    owners = piece_polytopes[cells] - piece_polytopes.min(
+        initial=np.iinfo(piece_polytopes.dtype).max
+    )
     firsts = classify(owners, local)[0]
     firsts = firsts[np.lexsort((firsts, owners[firsts]))]
     return Facets(
@@ -165,14 +173,14 @@ def find_facets(comm: Comm, marks: Marks, sides: Sides, own: Ints, merge: bool) 
     )
 
 
-def _number(comm: Comm, sides: Sides, led: Ints, facets: Ints) -> tuple[Layout, Ints]:
+def _number(comm: Comm, sides: Sides, leading: Ints, facets: Ints) -> tuple[Layout, Ints]:
     """Number the facets over all ranks.
 
     Args:
         comm: The ranks.
         sides: The sides.
-        led: Those whose facets this rank owns.
-        facets: The facet of each of these, counted from 0.
+        leading: The sides whose facets this rank owns.
+        facets: The facet of each of the ``leading`` sides, counted from 0.
 
     Returns:
         The layout of the facets, and the facet of each side, local to the rank.
@@ -181,7 +189,7 @@ def _number(comm: Comm, sides: Sides, led: Ints, facets: Ints) -> tuple[Layout, 
     starts = rank_offsets(comm, owned)
     start = starts[comm.rank]
     numbers = np.zeros(len(sides.cells), dtype=np.int64)
-    numbers[led] = start + facets
+    numbers[leading] = start + facets
     local = sides.add(numbers) - start
     remote = (local < 0) | (local >= owned)
     ghosts, position = np.unique(local[remote] + start, return_inverse=True)

@@ -1,6 +1,6 @@
-"""The pieces of refined meshes: parts of the cells of a coarse mesh, with hanging nodes.
+"""The pieces of refined meshes: subcells of a coarse mesh, with hanging nodes.
 
-They are plain arrays, and take up no MPI communicator. A DOLFINx mesh is made only on demand.
+The pieces are plain arrays, and take up no MPI communicator. A DOLFINx mesh is made only on demand.
 """
 
 from __future__ import annotations
@@ -21,13 +21,13 @@ from dolfinx_stvem.geometry.primitives.skeleton import cut, simplex_degree
 from dolfinx_stvem.geometry.refinement import trees
 from dolfinx_stvem.geometry.refinement.bisection import RootCells, Subcells
 from dolfinx_stvem.mesh.support import background as bg
-from dolfinx_stvem.mesh.support.closure import Simplices, conforming_mesh
+from dolfinx_stvem.mesh.support.closure import Subsimplices, conforming_mesh
 from dolfinx_stvem.mesh.support.conforming import Background
 from dolfinx_stvem.mesh.support.facets import Sides
 from dolfinx_stvem.util.arrays import Floats, Ints, classify
 from dolfinx_stvem.util.parallel import Comm, Route, fetch, first_index, on_any_rank
 
-#: The columns of a table of pieces: their tree and their node, and those of their polytopes.
+#: The columns of a table of pieces: the piece's tree and node, and its polytope's tree and node.
 TREE, NODE, CELL_TREE, CELL_NODE = range(4)
 
 
@@ -38,17 +38,18 @@ def polytopes_of(table: Ints) -> tuple[Ints, Ints]:
 
 @dataclass(frozen=True, eq=False)
 class Forest:
-    """The cells of a coarse mesh without hanging nodes, each the root of a tree of parts.
+    """The cells of a coarse mesh without hanging nodes, each the root of a tree of subcells.
 
     A tree is named by the position of its root over all ranks.
 
     Attributes:
         comm: The ranks.
         shapes: The shapes of this rank's roots.
-        vertices: Their vertices, by numbers that all ranks agree on.
-        marks: Their marks.
-        lineage: As for a :class:`Background`.
-        host: As for a :class:`Background`. It owns ``comm``, if it is known.
+        vertices: The vertices of the roots, by numbers that all ranks agree on.
+        marks: The marks of the roots.
+        lineage: A key for the forest. Two meshes whose keys are equal on all ranks have pieces from
+            the same trees.
+        host: A DOLFINx mesh with each root inside one of its cells, if known. It owns ``comm``.
         cut: Whether the roots are boxes that stand for their simplices, each with a tree.
         recent: The last backgrounds that have been made, which are kept for another use.
     """
@@ -63,14 +64,14 @@ class Forest:
     recent: deque[Background] = field(default_factory=lambda: deque(maxlen=4))
 
     @property
-    def trees_of_a_root(self) -> int:
+    def trees_per_root(self) -> int:
         """The number of trees that each root stands for."""
         kind = self.shapes.map
         return len(pattern(kind.dim, len(kind.corners))[1]) if self.cut else 1
 
     def parts(self, tree_of_each: Ints, nodes: Ints) -> tuple[Subcells, Pieces, bg.Marks]:
-        """Find some parts, and the shapes and the marks of their roots. This is collective."""
-        roots, simplices = np.divmod(tree_of_each, self.trees_of_a_root)
+        """Return some subcells, and the shapes and the marks of their roots. This is collective."""
+        roots, simplices = np.divmod(tree_of_each, self.trees_per_root)
         used, rows = np.unique(roots, return_inverse=True)
         shapes = self.shapes
         vertices, points, curved = (
@@ -82,14 +83,14 @@ class Forest:
         cells = RootCells(shapes.map.cell, vertices, corners)
         if self.cut:
             cells, shapes, marks = _as_simplices(cells, shapes, marks)
-        return Subcells.at(cells, rows * self.trees_of_a_root + simplices, nodes), shapes, marks
+        return Subcells.at(cells, rows * self.trees_per_root + simplices, nodes), shapes, marks
 
 
 def _as_simplices(
     boxes: RootCells, shapes: Pieces, marks: bg.Marks
 ) -> tuple[RootCells, Pieces, bg.Marks]:
     """Cut boxes into simplices. Curved tetrahedra are slow, so a warped face becomes triangles."""
-    simplices = Simplices.of(Subcells.whole(boxes, np.arange(len(shapes))))
+    simplices = Subsimplices.of(Subcells.whole(boxes, np.arange(len(shapes))))
     marks = simplices.marks(marks)
     bent = shapes.map.degree > 1
     straight, shapes = cut(shapes, boxes.corners, simplex_degree(shapes.map) if bent else 1)
@@ -102,19 +103,20 @@ def _as_simplices(
 
 
 class Leaves:
-    """Parts from a forest that cover its domain, grouped into polytopes.
+    """Subcells of a forest that cover its domain, grouped into polytopes.
 
-    It offers what a :class:`Background` does to a mesh. All methods are collective.
+    Leaves can be the support of a mesh, with the same methods as a :class:`Background`. All methods
+    are collective.
 
     Args:
         forest: The forest.
-        table: The pieces. Those of a polytope are on one rank, and its tree is the label of its
-            coarsest ancestor.
+        table: A row for each piece. The pieces of a polytope are on one rank, and the polytope's
+            tree is the label of its coarsest ancestor.
 
     Attributes:
-        table: The same, sorted by polytope.
-        parts: The pieces.
-        marks: Their marks.
+        table: A row for each piece, sorted by polytope.
+        parts: The pieces as subcells.
+        marks: The marks of the pieces.
     """
 
     def __init__(self, forest: Forest, table: Ints) -> None:
@@ -136,7 +138,7 @@ class Leaves:
             faces=np.where(outer, marks.faces[roots], -1),
             skeleton=None if marks.skeleton is None else self.parts.corners,
         )
-        #: The marks of the DOLFINx mesh that has been made, for as long as someone holds that.
+        #: The marks of the DOLFINx mesh that has been made, for as long as that mesh is in use.
         self._made: WeakKeyDictionary[Mesh, bg.Marks] = WeakKeyDictionary()
 
     def background(self) -> Background:
@@ -161,23 +163,23 @@ class Leaves:
         return replace(roots, nodes=roots.map.push_forward(roots.nodes, reference))
 
     def vertices(self) -> tuple[Floats, Ints]:
-        """Return some points, and those at the corners of each piece."""
+        """Return the coordinates of the vertices, and the vertices of each piece."""
         points, numbers = self.parts.vertices()
         if self.marks.skeleton is not None:
             points[numbers] = self.shapes().corners
         return points, numbers
 
     def addresses(self) -> tuple[Ints, Ints]:
-        """Return the tree of each piece, and its node in that."""
+        """Return the tree of each piece, and its node in that tree."""
         return self.table[:, TREE], self.table[:, NODE]
 
-    def sides(self, shapes: Pieces, own: Ints) -> Sides:
-        """List where the pieces, of the polytopes ``own``, meet others or the boundary.
+    def sides(self, shapes: Pieces, piece_polytopes: Ints) -> Sides:
+        """List where the pieces meet other polytopes or the boundary, given each one's polytope.
 
         Of two facets that overlap, the smaller one gives both sides their shape.
         """
         count = self.parts.facet_trees.shape[1]
-        polytopes = own.repeat(count)
+        polytopes = piece_polytopes.repeat(count)
         others, ranks, larger = self._match(polytopes)
         small = np.flatnonzero(others != polytopes)
         pieces, outward = facets_of(shapes, *np.divmod(small, count))
@@ -186,8 +188,8 @@ class Leaves:
         route = Route(self.comm, ranks[small[inner]])
         facets = np.append(small, route.send(larger[small[inner]]))
         nodes, curved, outward, others = (
-            np.concatenate([mine, route.send(theirs[inner])])
-            for mine, theirs in (
+            np.concatenate([local, route.send(sent[inner])])
+            for local, sent in (
                 (pieces.nodes, pieces.nodes),
                 (pieces.curved, pieces.curved),
                 (outward, -outward),
@@ -213,7 +215,7 @@ class Leaves:
 
         Returns:
             The polytope across each, or -1 on the boundary, and the rank and the position of its
-            facet. A facet that holds those across it gets its own polytope.
+            facet. A facet that contains the facets across it gets its own polytope.
         """
         keys = self.parts.facet_trees.ravel()
         route = Route(self.comm, keys % self.comm.size)
@@ -227,7 +229,10 @@ class Leaves:
 
 
 def _add_over_sides(route: Route, inner: Ints, order: Ints, values: Ints) -> Ints:
-    """Add up the values of both sides, of which the last ones came along a route from ``inner``."""
+    """Add up the values of both sides of each facet.
+
+    The last of the sides came along ``route``, from the ``inner`` sides of the sending ranks.
+    """
     sums = np.empty_like(values)
     sums[order] = values
     received = slice(len(sums) - len(route.sources), None)

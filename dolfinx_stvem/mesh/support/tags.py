@@ -12,24 +12,26 @@ import numpy as np
 from dolfinx_stvem.util.arrays import Bools, Ints, classify
 
 
-class Group(int):
+class PhysicalTag(int):
     """The tag of one of Gmsh's physical groups, which knows the dimension of its members."""
 
     dim: int
 
 
 def as_tag(key: Any) -> Any:
-    """Turn an integer of any type, or DOLFINx's ``PhysicalGroup``, into a tag. All else stays."""
+    """Turn any integer, or DOLFINx's ``PhysicalGroup``, into a tag. Other keys are unchanged."""
     if isinstance(key, tuple) and getattr(key, "_fields", ()) == ("dim", "tag"):
-        group = Group(key[1])
+        group = PhysicalTag(key[1])
         group.dim = key[0]
         return group
-    return int(key) if isinstance(key, Integral) and not isinstance(key, bool | Group) else key
+    return (
+        int(key) if isinstance(key, Integral) and not isinstance(key, bool | PhysicalTag) else key
+    )
 
 
 def check_dimension(name: str, key: object, dim: int) -> None:
     """Refuse a physical group of another dimension, whose tag may stand for something else."""
-    if isinstance(key, Group) and key.dim != dim:
+    if isinstance(key, PhysicalTag) and key.dim != dim:
         raise ValueError(
             f"{name} needs a physical group of dimension {dim}, but that with the tag {key} has "
             f"the dimension {key.dim}."
@@ -38,7 +40,7 @@ def check_dimension(name: str, key: object, dim: int) -> None:
 
 @dataclass(frozen=True)
 class Tags:
-    """The meaning of the codes of cells, or of facets. It is the same on all ranks.
+    """The table from the codes of cells, or of facets, to their tags. All ranks have the same.
 
     Attributes:
         sets: The tags of an entity with each code. Code 0 has none. Besides integers, a tag can
