@@ -41,7 +41,7 @@ def save(figure: Any, path: FilePath | None) -> Any:
 
 
 def to_pixels(figure: Any) -> Array:
-    """Return the image of a figure or a plotter, and close that."""
+    """Return the image of a figure or a plotter, and close the figure or the plotter."""
     if not hasattr(figure, "savefig"):
         pixels = np.array(figure.screenshot())
         figure.close()

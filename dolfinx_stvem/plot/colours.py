@@ -16,7 +16,7 @@ from dolfinx_stvem.util.optional import require
 #: A sequential map, whose cold end is light enough for shading and for lines.
 COLOUR_MAP = "plasma"
 
-#: The lowest and the highest value of the colours. None is that of the field.
+#: The lowest and the highest value of the colours. None stands for the field's extreme.
 Limits: TypeAlias = Sequence[float | None] | None
 
 #: True for round values, False for none, or some temperatures.
@@ -28,11 +28,11 @@ class Scale(NamedTuple):
 
     Attributes:
         low: The value of the darkest colour.
-        high: That of the brightest.
+        high: The value of the brightest colour.
         label: What the values are.
-        ticks: Round values between the two.
+        ticks: Round values between ``low`` and ``high``.
         levels: The values of the isotherms.
-        chosen: Whether the user has chosen these.
+        chosen: Whether the user has chosen the levels.
     """
 
     low: float
@@ -52,7 +52,7 @@ class Scale(NamedTuple):
 
 
 class Style(NamedTuple):
-    """What a user has asked of a scale. Infinite limits, and None as levels, follow the field."""
+    """A user's options for a scale. Infinite limits, and None as levels, follow the field."""
 
     label: str
     clim: tuple[float, float] = (-np.inf, np.inf)
@@ -60,11 +60,12 @@ class Style(NamedTuple):
 
     @classmethod
     def checked(cls, label: str, clim: Limits, isotherms: Isotherms) -> Style:
+        """Check a user's options, and return them as a style."""
         limits = as_interval("clim", (None, None) if clim is None else clim)
         return cls(str(label), limits, _levels(isotherms))
 
     def scale(self, values: Floats) -> Scale:
-        """Return the scale for some values. Those that are not finite do not count."""
+        """Return the scale for some values. Values that are not finite are ignored."""
         finite = values[np.isfinite(values)]
         least, largest = map(float, (finite.min(), finite.max()) if len(finite) else (0, 0))
         low = self.clim[0] if np.isfinite(self.clim[0]) else min(least, self.clim[1])

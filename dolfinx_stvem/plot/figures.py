@@ -10,14 +10,14 @@ from dolfinx_stvem.plot.scene import Scene
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.optional import require
 
-#: A domain that is more than so many times as wide as high has its colour bar below it.
+#: A domain that is more than this many times as wide as high has its colour bar below it.
 _WIDE = 3
 
 _ISOTHERMS = {"colors": "white", "linewidths": 0.7}
 
 
 def axes(ax: Any, size: tuple[float, float] = (5.6, 4.0)) -> Any:
-    """Return a user's axes, or new ones in a figure of some inches."""
+    """Return the user's axes, or new axes in a figure whose ``size`` is in inches."""
     if ax is not None:
         return ax
     return require("matplotlib.pyplot", "plot").subplots(figsize=size, layout="compressed")[1]

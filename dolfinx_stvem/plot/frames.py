@@ -11,7 +11,7 @@ import numpy.typing as npt
 from dolfinx_stvem.io.atomic import atomic
 from dolfinx_stvem.plot import canvas
 from dolfinx_stvem.plot.colours import Isotherms, Limits, Style
-from dolfinx_stvem.plot.scene import Edges, Stage
+from dolfinx_stvem.plot.scene import Edges, SceneBuilder
 from dolfinx_stvem.plot.view import Cut, View, view_of_field
 from dolfinx_stvem.solution.data import SolutionData
 from dolfinx_stvem.solution.limiter import Bounds, limit
@@ -52,29 +52,31 @@ def animation(
         cut: Where to cut a body in 3D, as for :func:`solution`. The frame in which the temperature
             differs most decides.
         isotherms: The isotherms, as for :func:`solution`.
-        clim: The ends of the colour bar. By default they are those of all frames.
+        clim: The ends of the colour bar. By default they span the values of all frames.
         label: The text at the colour bar.
     """
-    whole = SolutionData(slabs_of(solution))
-    comm = whole.comm
+    record = SolutionData(slabs_of(solution))
+    comm = record.comm
     with collective(comm):
-        _check(whole, path, fps)
+        _check(record, path, fps)
         style = Style.checked(label, clim, isotherms)
-        spread = np.linspace(whole.times[0], whole.times[-1], _FRAMES)
-        moments = as_times("times", spread if times is None else times).ravel().tolist()
-        if not moments:
+        spread = np.linspace(record.times[0], record.times[-1], _FRAMES)
+        frame_times = as_times("times", spread if times is None else times).ravel().tolist()
+        if not frame_times:
             raise ValueError("times is empty. Give the time of each frame, or leave it out.")
-    check_same(comm, "times", tuple(moments))
+    check_same(comm, "times", tuple(frame_times))
 
-    snapshots = [limit(whole.at(time), bounds) for time in moments]
+    snapshots = [limit(record.at(time), bounds) for time in frame_times]
     contrasts = [np.ptp(extremes(comm, snapshot.field[:, 0])) for snapshot in snapshots]
     view = view_of_field(snapshots[int(np.argmax(contrasts))], cut)
-    ranges = [stage.range_of(field) for stage, field in _staged(snapshots, view, edges)]
+    ranges = [builder.range_of(field) for builder, field in _with_builders(snapshots, view, edges)]
     scale = on_root(comm, lambda: style.scale(np.array(ranges)))
 
     frames = []
-    for time, (stage, snapshot) in zip(moments, _staged(snapshots, view, edges), strict=True):
-        scene = stage.with_field(snapshot)
+    for time, (builder, snapshot) in zip(
+        frame_times, _with_builders(snapshots, view, edges), strict=True
+    ):
+        scene = builder.with_field(snapshot)
         with collective(comm):
             if scene is not None:
                 figure = canvas.draw(scene, scale, f"t = {time:g}", None, off_screen=True)
@@ -82,8 +84,8 @@ def animation(
     on_root(comm, lambda: _write_gif(frames, Path(path), fps))
 
 
-def _check(whole: SolutionData, path: FilePath, fps: float) -> None:
-    if whole.slabs[0].steady:
+def _check(record: SolutionData, path: FilePath, fps: float) -> None:
+    if record.slabs[0].steady:
         raise TypeError("A steady state does not move. Draw it with plot.solution.")
     if Path(path).suffix.lower() != ".gif":
         raise ValueError(f"{path}: an animation is a GIF. Give the path the suffix .gif.")
@@ -91,13 +93,13 @@ def _check(whole: SolutionData, path: FilePath, fps: float) -> None:
         raise ValueError(f"fps must be between 0.01 and 50, not {fps}.")
 
 
-def _staged(
+def _with_builders(
     snapshots: list[Snapshot], view: View, edges: Edges
-) -> Iterator[tuple[Stage, Snapshot]]:
-    """Give each snapshot a stage, which stays as long as the mesh does. Stages are large."""
+) -> Iterator[tuple[SceneBuilder, Snapshot]]:
+    """Pair each snapshot with a scene builder, which is large and kept while the mesh stays."""
     for mesh, on_mesh in groupby(snapshots, key=lambda snapshot: snapshot.space.mesh):
-        stage = Stage(mesh, view, edges)
-        yield from ((stage, snapshot) for snapshot in on_mesh)
+        builder = SceneBuilder(mesh, view, edges)
+        yield from ((builder, snapshot) for snapshot in on_mesh)
 
 
 def _write_gif(frames: list[Array], path: Path, fps: float) -> None:

@@ -35,8 +35,8 @@ def history(
     Args:
         solution: A solution, a slab, or what :func:`dolfinx_stvem.march` returns, of which only one
             slab is held at a time.
-        points: The probes, as for :meth:`dolfinx_stvem.Slab.eval`, or a point for each name. Those
-            of rank 0 are drawn.
+        points: The probes, as for :meth:`dolfinx_stvem.Slab.eval`, or a point for each name. The
+            probes of rank 0 are drawn.
         bounds: The range of the field, as for :meth:`dolfinx_stvem.Slab.eval`.
         label: The text at the vertical axis.
         ax: The Matplotlib axes to draw into, beside the curves that they have.
@@ -60,12 +60,12 @@ def history(
         comm = slab.comm
 
     def figure() -> Any:
-        own = axes(ax)
-        curves = own.plot(np.concatenate(times), np.concatenate(values))
+        target = axes(ax)
+        curves = target.plot(np.concatenate(times), np.concatenate(values))
         for curve, name in zip(curves, names, strict=True):
-            curve.set_label(_entry(name))
-        own.margins(x=0)
-        return save(_labelled(own, "t", label), path)
+            curve.set_label(_legend_label(name))
+        target.margins(x=0)
+        return save(_labelled(target, "t", label), path)
 
     return on_root(comm, figure)
 
@@ -104,7 +104,7 @@ def spacetime(
 
     Args:
         solution: A solution or a slab.
-        line: Its two ends. By default it runs along x through the middle of the domain.
+        line: The two ends of the line. By default it runs along x through the middle of the domain.
         ax: The Matplotlib axes to draw into.
         path: A file to save the picture as.
 
@@ -187,16 +187,16 @@ def _draw_curves(x: Floats, named: Mapping[str, Floats], xlabel: str, ylabel: st
     """Draw curves on logarithmic axes."""
     ax = axes(ax)
     for name, y in named.items():
-        words = [_entry(str(name))] if name else []
+        words = [_legend_label(str(name))] if name else []
         if len(x) > 1 and min(*y[-2:], *x[-2:]) > 0 and x[-1] != x[-2]:
             words.append(f"slope {np.log(y[-1] / y[-2]) / np.log(x[-1] / x[-2]):.2f}")
         ax.loglog(x, y, "o-", markersize=4, label=", ".join(words))
-    _thin_out(ax.xaxis)
-    _thin_out(ax.yaxis)
+    _limit_ticks(ax.xaxis)
+    _limit_ticks(ax.yaxis)
     return _labelled(ax, xlabel, ylabel)
 
 
-def _thin_out(axis: Any) -> None:
+def _limit_ticks(axis: Any) -> None:
     """Give a logarithmic axis few enough labels, whether it spans many decades or less than one."""
     ticker = require("matplotlib.ticker", "plot")
     low, high = np.sort(axis.get_view_interval())
@@ -210,7 +210,7 @@ def _thin_out(axis: Any) -> None:
         axis.set_major_formatter(ticker.LogFormatterSciNotation())
 
 
-def _entry(name: str) -> str:
+def _legend_label(name: str) -> str:
     """Return a name for a legend, which would leave out one that starts with an underscore."""
     return literal(f" {name}" if name.startswith("_") else name)
 

@@ -19,7 +19,7 @@ _SAME_EDGE = 1e-5
 
 
 class Lines(NamedTuple):
-    """Segments of the shape ``(n, 2, gdim)``, or in 1D points."""
+    """The outlines and the borders: segments of the shape ``(n, 2, gdim)``, or in 1D points."""
 
     outlines: Floats
     borders: Floats
@@ -51,10 +51,10 @@ def _on_surface(triangles: Floats, cells: Ints, tags: Ints) -> Lines:
 
     midpoints = edges.mean(axis=1)
     distances, nearest = KDTree(midpoints).query(midpoints, k=2)
-    own = np.arange(len(edges))
-    twins = np.where(nearest[:, 0] == own, nearest[:, 1], nearest[:, 0])
+    indices = np.arange(len(edges))
+    twins = np.where(nearest[:, 0] == indices, nearest[:, 1], nearest[:, 0])
     paired = distances[:, 1] < _SAME_EDGE * lengths(tangents)  # but beside hanging nodes
-    first = paired & (own < twins)
+    first = paired & (indices < twins)
 
     # On a flat surface, the ways from an edge into its two triangles are opposite.
     to_corners = triangles[proper].reshape(-1, 3) - midpoints  # edge i faces corner i

@@ -9,7 +9,7 @@ from dolfinx_stvem.analysis.indicators import Indicators
 from dolfinx_stvem.mesh import PolytopalMesh
 from dolfinx_stvem.plot import canvas, figures
 from dolfinx_stvem.plot.colours import Isotherms, Limits, Style
-from dolfinx_stvem.plot.scene import Edges, Scene, Stage
+from dolfinx_stvem.plot.scene import Edges, Scene, SceneBuilder
 from dolfinx_stvem.plot.view import Cut, view_of_field, view_of_mesh
 from dolfinx_stvem.solution.data import SolutionData
 from dolfinx_stvem.solution.limiter import Bounds, limit
@@ -52,7 +52,7 @@ def mesh(
             raise ValueError(f"values must have shape ({mesh.num_cells},), not {np.shape(values)}.")
         colours = None if values is None else np.asarray(values, dtype=float)
     domain = unwrap(mesh)
-    scene = Stage(domain, view_of_mesh(domain, cut), "always").with_cell_values(colours)
+    scene = SceneBuilder(domain, view_of_mesh(domain, cut), "always").with_cell_values(colours)
     return _show(mesh.comm, scene, Style(label), "", ax, path)
 
 
@@ -80,8 +80,9 @@ def solution(
         cut: In 3D, ``"auto"`` cuts the body open if its hottest or its coldest part would be
             hidden. ``"x"``, ``"y"`` or ``"z"`` cuts through that part, across the axis. A point
             and a normal give any plane, as for :func:`mesh`. None leaves the body whole.
-        isotherms: Their temperatures, True for those at the ticks of the colour bar, or False.
-        clim: The ends ``(low, high)`` of the colour bar. By default they are those of the picture.
+        isotherms: The temperatures of the isotherms, True for isotherms at the ticks of the colour
+            bar, or False.
+        clim: The ends ``(low, high)`` of the colour bar. By default they span the values shown.
         label: The text at the colour bar, such as ``"temperature in °C"``.
         ax: What to draw into, as for :func:`mesh`.
         path: A file to save the picture as.
@@ -89,16 +90,18 @@ def solution(
     Returns:
         The figure or the plotter on rank 0, and None on the other ranks.
     """
-    whole = SolutionData(slabs_of(solution))
-    with collective(whole.comm):
+    record = SolutionData(slabs_of(solution))
+    with collective(record.comm):
         style = Style.checked(label, clim, isotherms)
-    steady = whole.slabs[0].steady
-    if t is None and whole.slabs[0].space.mesh.dim == 1 and not steady:
-        return _over_time(whole, bounds, style, ax, path)
-    time = float(whole.times[-1]) if t is None else one_time(t)
-    snapshot = limit(whole.at(time), bounds)
-    scene = Stage(snapshot.space.mesh, view_of_field(snapshot, cut), edges).with_field(snapshot)
-    return _show(whole.comm, scene, style, "" if steady else f"t = {time:g}", ax, path)
+    steady = record.slabs[0].steady
+    if t is None and record.slabs[0].space.mesh.dim == 1 and not steady:
+        return _over_time(record, bounds, style, ax, path)
+    time = float(record.times[-1]) if t is None else one_time(t)
+    snapshot = limit(record.at(time), bounds)
+    scene = SceneBuilder(snapshot.space.mesh, view_of_field(snapshot, cut), edges).with_field(
+        snapshot
+    )
+    return _show(record.comm, scene, style, "" if steady else f"t = {time:g}", ax, path)
 
 
 def indicators(
@@ -128,18 +131,18 @@ def indicators(
 
 
 def _over_time(
-    whole: SolutionData, bounds: Bounds, style: Style, ax: Any, path: FilePath | None
+    record: SolutionData, bounds: Bounds, style: Style, ax: Any, path: FilePath | None
 ) -> Any:
     """Draw a solution in 1D over space and time."""
-    left, right = whole.slabs[0].space.mesh.bounding_box()[:, 0]
+    left, right = record.slabs[0].space.mesh.bounding_box()[:, 0]
     x = np.linspace(left, right, 400)
-    times = np.linspace(whole.times[0], whole.times[-1], 200)
-    image = history((limit(whole.at(time), bounds) for time in times), x, gradient=False)
+    times = np.linspace(record.times[0], record.times[-1], 200)
+    image = history((limit(record.at(time), bounds) for time in times), x, gradient=False)
 
     def figure() -> Any:
         return canvas.save(figures.over_time(x, times, image, style.scale(image), ax), path)
 
-    return on_root(whole.comm, figure)
+    return on_root(record.comm, figure)
 
 
 def _show(

@@ -1,4 +1,4 @@
-"""All that a picture of a mesh or of a field shows, gathered on rank 0."""
+"""The data that a picture of a mesh or of a field shows, gathered on rank 0."""
 
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeAlias
@@ -17,10 +17,11 @@ from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.util.arrays import Floats, in_3d, lengths
 from dolfinx_stvem.util.parallel import extremes
 
-#: Whether to outline the cells. True leaves out those of agglomerates in 3D.
+#: Whether to outline the cells. True leaves out the outlines of agglomerates in 3D.
 Edges: TypeAlias = bool | Literal["always"]
 
-#: Isotherms that a user has not chosen pause where they are closer than this share of the domain.
+#: Isotherms that a user has not chosen are left out where they are closer than this share of the
+#: domain.
 _CLOSEST = 1 / 200
 
 
@@ -29,10 +30,10 @@ class Scene(NamedTuple):
 
     Attributes:
         simplices: Segments or triangles, of the shape ``(n, corners, dim)``.
-        values: A value at each of their corners, or None.
-        averaged: On triangles, the values that the isotherms follow. Else None.
+        values: A value at each corner of each simplex, or None.
+        averaged: On triangles, the values that the isotherms follow. Otherwise None.
         outlines: The segments between cells, or in 1D the points. They are empty if not wanted.
-        borders: Those around the body and its materials.
+        borders: The segments or points around the body and its materials.
         view: How a body in 3D is seen.
         axes: The names of the first two coordinates.
     """
@@ -64,12 +65,12 @@ class Scene(NamedTuple):
         return np.concatenate([self.borders[:0], *parts])
 
 
-class Stage:
-    """A mesh as it is seen, on which fields can be shown. All its methods are collective.
+class SceneBuilder:
+    """A maker of scenes of fields on one mesh, from one view. All its methods are collective.
 
     Args:
         mesh: The mesh.
-        view: How it is seen in 3D.
+        view: How the mesh is seen in 3D.
         edges: Whether to outline the cells.
     """
 
@@ -78,29 +79,29 @@ class Stage:
             raise ValueError(f"edges must be True, False or 'always', not {edges!r}.")
         self._mesh = mesh
         self._view = view
-        self._patches = shapes.surface(mesh, view.cut)
-        self._tiles = shapes.shown_tiles(self._patches)
+        self._clipped = shapes.surface(mesh, view.cut)
+        self._tiles = shapes.shown_tiles(self._clipped)
         self._lines = find_lines(mesh, self._tiles)
         # In 3D, the outlines of agglomerates are so ragged that they look like scratches.
         ragged = mesh.dim == 3 and (mesh.agglomeration > 0 or mesh.merge_facets)
         self._edges = edges == "always" or (bool(edges) and not ragged)
 
     @cached_property
-    def _parts(self) -> shapes.Parts:
-        return shapes.fine_parts(self._mesh, self._tiles)
+    def _subtiles(self) -> shapes.Subtiles:
+        return shapes.fine_subtiles(self._mesh, self._tiles)
 
     def range_of(self, snapshot: Snapshot) -> tuple[Floats, Floats]:
         """Return the lowest and the highest value in the scene of a temperature."""
-        simplices, cells = self._parts.of(self._tiles)
+        simplices, cells = self._subtiles.of(self._tiles)
         return extremes(self._mesh.comm, snapshot.temperatures(cells, simplices).ravel())
 
     def with_field(self, snapshot: Snapshot) -> Scene | None:
         """Return the scene of a temperature on rank 0, and None on the others."""
-        simplices, cells = self._parts.of(self._tiles)
+        simplices, cells = self._subtiles.of(self._tiles)
         values = snapshot.temperatures(cells, simplices)
         if self._mesh.dim == 1:
             return self._scene(simplices, values, None)
-        averaged = values + corrections(snapshot, self._patches, self._parts)
+        averaged = values + corrections(snapshot, self._clipped, self._subtiles)
         return self._scene(simplices, values, averaged)
 
     def with_cell_values(self, values: Floats | None) -> Scene | None:

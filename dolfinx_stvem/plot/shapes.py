@@ -14,10 +14,11 @@ from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Array, Floats, Ints, Ragged, dot
 from dolfinx_stvem.util.parallel import Comm, reduce
 
-#: A curved mesh is drawn as about so many straight cells, with 2 to 8 to an edge of each piece.
+#: A curved mesh is drawn as about this many straight cells, with 2 to 8 to an edge of each piece.
 _STRAIGHT_CELLS = 20_000
 
-#: A field is sampled so often across a line or a surface, unless that takes too many simplices.
+#: A field is sampled this many times across a line or a surface, unless that takes too many
+#: simplices.
 _SAMPLES_ACROSS = {1: 600, 2: 120}
 _MOST_SIMPLICES = 300_000
 
@@ -40,22 +41,22 @@ class Tiles(NamedTuple):
     cells: Ints
 
 
-class Parts(NamedTuple):
-    """Parts of tiles: the barycentric coordinates of their corners, and the tile of each."""
+class Subtiles(NamedTuple):
+    """Simplices within tiles: their corners' barycentric coordinates, and the tile of each."""
 
     weights: Floats
     parents: Ints
 
     def of(self, tiles: Tiles) -> Tiles:
-        """Return the parts as tiles."""
+        """Return the subtiles as tiles, given the tiles that they lie in."""
         return Tiles(self.weights @ tiles.simplices[self.parents], tiles.cells[self.parents])
 
 
-class Patch(NamedTuple):
+class ClippedTiles(NamedTuple):
     """Simplices that fill some cells or facets, and the parts of them that a picture shows."""
 
     whole: Tiles
-    shown: Parts
+    shown: Subtiles
 
 
 def gather(comm: Comm, rows: Array) -> Any:
@@ -64,7 +65,7 @@ def gather(comm: Comm, rows: Array) -> Any:
     return None if parts is None else np.concatenate(parts)
 
 
-def surface(mesh: MeshData, cut: Plane | None = None) -> list[Patch]:
+def surface(mesh: MeshData, cut: Plane | None = None) -> list[ClippedTiles]:
     """Return the cells, or in 3D the surface of what a cut leaves of the body."""
     pieces = mesh.cells.pieces
     owners = mesh.cells.members.rows
@@ -73,25 +74,25 @@ def surface(mesh: MeshData, cut: Plane | None = None) -> list[Patch]:
     facets = mesh.facets
     outer = facets.regions.members.take(facets.boundary).values
     behind = mesh.polytopes[facets.piece_cells[outer]]
-    skin = _straightened(mesh, facets.regions.pieces.take(outer), behind)
+    boundary = _straightened(mesh, facets.regions.pieces.take(outer), behind)
     if cut is None:
-        return [_uncut(skin)]
+        return [_uncut(boundary)]
     heights = cut.heights(pieces.map.hull(pieces.nodes))
     crossed = np.flatnonzero((heights < 0).any(axis=1) & (heights >= 0).any(axis=1))
     solid = _straightened(mesh, pieces.take(crossed), owners[crossed])
-    section = Parts(*zero_set(_corners(solid), cut.heights(solid.simplices)))
-    kept = Parts(*negative_part(_corners(skin), cut.heights(skin.simplices)))
-    return [Patch(solid, section), Patch(skin, kept)]
+    section = Subtiles(*zero_set(_corners(solid), cut.heights(solid.simplices)))
+    kept = Subtiles(*negative_part(_corners(boundary), cut.heights(boundary.simplices)))
+    return [ClippedTiles(solid, section), ClippedTiles(boundary, kept)]
 
 
-def shown_tiles(patches: list[Patch]) -> Tiles:
-    """Return the segments or triangles that some patches show, one patch after the other."""
-    simplices, cells = zip(*(shown.of(whole) for whole, shown in patches), strict=True)
+def shown_tiles(clipped: list[ClippedTiles]) -> Tiles:
+    """Return the shown segments or triangles of some clipped tiles, in their order."""
+    simplices, cells = zip(*(shown.of(whole) for whole, shown in clipped), strict=True)
     return Tiles(np.concatenate(simplices), np.concatenate(cells))
 
 
-def _uncut(tiles: Tiles) -> Patch:
-    return Patch(tiles, Parts(_corners(tiles), np.arange(len(tiles.cells))))
+def _uncut(tiles: Tiles) -> ClippedTiles:
+    return ClippedTiles(tiles, Subtiles(_corners(tiles), np.arange(len(tiles.cells))))
 
 
 def _corners(tiles: Tiles) -> Floats:
@@ -101,7 +102,7 @@ def _corners(tiles: Tiles) -> Floats:
 
 
 def facet_segments(mesh: MeshData, facets: Ints) -> Floats:
-    """Return those of some facets that this rank owns, as segments in 2D and as points in 1D."""
+    """Return the owned facets among the given ones, as segments in 2D and as points in 1D."""
     regions = mesh.facets.regions
     chosen = regions.members.take(facets[facets < mesh.facets.layout.size_local]).values
     pieces = regions.pieces.take(chosen)
@@ -119,8 +120,8 @@ def _straightened(mesh: MeshData, pieces: Pieces, cells: Ints) -> Tiles:
     return Tiles(points.reshape(-1, kind.dim + 1, mesh.dim), cells.repeat(count))
 
 
-def fine_parts(mesh: MeshData, tiles: Tiles) -> Parts:
-    """Split tiles until a field looks smooth if it is linear on each part. This is collective."""
+def fine_subtiles(mesh: MeshData, tiles: Tiles) -> Subtiles:
+    """Split tiles until a field looks smooth if it is linear on each. This is collective."""
     corners = tiles.simplices.shape[1]
     dim = corners - 1
     size = np.ptp(mesh.bounding_box(), axis=0).max()
@@ -134,7 +135,7 @@ def fine_parts(mesh: MeshData, tiles: Tiles) -> Parts:
         pattern = subdivide(np.eye(corners)[None], int(n))[0]
         weights.append(np.tile(pattern, (len(chosen), 1, 1)))
         parents.append(chosen.repeat(len(pattern)))
-    return Parts(np.concatenate(weights), np.concatenate(parents))
+    return Subtiles(np.concatenate(weights), np.concatenate(parents))
 
 
 def elements_over(space: Discretisation, start: Floats, end: Floats) -> tuple[Ints, Floats, Floats]:

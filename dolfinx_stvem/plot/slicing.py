@@ -36,7 +36,11 @@ def zero_set(simplices: Floats, values: Floats) -> tuple[Floats, Ints]:
 
 
 def negative_part(triangles: Floats, values: Floats) -> tuple[Floats, Ints]:
-    """Return the triangles on which such a function is negative, as :func:`zero_set` does."""
+    """Cut out the parts of triangles where a linear function is negative.
+
+    The function has the given values at the corners. Returns triangles, and the given triangle that
+    each lies in.
+    """
     return _parts(_NEGATIVE_PART, triangles, values)
 
 

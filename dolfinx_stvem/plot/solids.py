@@ -19,7 +19,7 @@ _WIDTH = 1400
 _BAR = 0.18
 _TITLE = 0.08
 
-#: The colours in the bar.
+#: The number of colours in the bar.
 _STRIPES = 256
 
 
@@ -52,23 +52,23 @@ def draw(scene: Scene, scale: Scale | None, title: str, plotter: Any) -> Any:
     pyvista = require("pyvista", "plot")
     zoom = plotter.renderer.GetSize()[0] / _WIDTH
     points = scene.simplices.reshape(-1, 3)
-    skin = pyvista.PolyData.from_regular_faces(points, np.arange(len(points)).reshape(-1, 3))
+    surface = pyvista.PolyData.from_regular_faces(points, np.arange(len(points)).reshape(-1, 3))
     shading = {"ambient": 0.68, "diffuse": 0.38}  # what faces the eye has the bar's colours
     # Lines in the surface itself would be hidden in places. The borders lie on top.
     lift = 1e-3 * np.ptp(points, axis=0).max() * scene.view.frame[2]
     if scene.values is None or scale is None:
-        plotter.add_mesh(skin, color="lightsteelblue", **shading)
+        plotter.add_mesh(surface, color="lightsteelblue", **shading)
         _add_lines(plotter, scene.outlines + lift, "black", 1.0, 1.2 * zoom)
     else:
         colours = {"cmap": COLOUR_MAP, "clim": (scale.low, scale.high), "show_scalar_bar": False}
-        actor = plotter.add_mesh(skin, scalars=scene.values.ravel(), **colours, **shading)
+        actor = plotter.add_mesh(surface, scalars=scene.values.ravel(), **colours, **shading)
         _add_bar(plotter, actor.mapper, scale, zoom)
         _add_lines(plotter, scene.outlines + lift, "grey", 0.6, 1.2 * zoom)
         _add_lines(plotter, scene.isotherms(scale) + lift, "white", 1.0, 2 * zoom)
     _add_lines(plotter, scene.borders + 3 * lift, "black", 1.0, 1.8 * zoom)
     free = np.array([1 - _BAR * (scale is not None), 1 - _TITLE * bool(title)])
     _add_text(plotter, title, (free[0] / 2, 1 - _TITLE / 1.5), zoom)
-    _aim(plotter, scene, free)
+    _set_camera(plotter, scene, free)
     return plotter
 
 
@@ -77,8 +77,8 @@ def _in_view(scene: Scene) -> Floats:
     return scene.simplices.reshape(-1, 3) @ scene.view.frame.T
 
 
-def _aim(plotter: Any, scene: Scene, free: Floats) -> None:
-    """Fit the body into the lower left shares of the picture's width and height."""
+def _set_camera(plotter: Any, scene: Scene, free: Floats) -> None:
+    """Fit the body into the lower left of the picture, in ``free`` shares of its two sides."""
     frame = scene.view.frame
     seen = _in_view(scene)
     extent = np.ptp(seen, axis=0)

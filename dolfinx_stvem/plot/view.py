@@ -35,7 +35,7 @@ _ENOUGH = 0.85
 #: The pixels across the coarse image by which a view is judged.
 _PIXELS = 60
 
-#: About so many points of the body are searched for its hot and cold spots.
+#: About this many points of the body are searched for its hot and cold spots.
 _SAMPLES = 50_000
 
 
@@ -74,14 +74,14 @@ def view_of_field(snapshot: Snapshot, cut: Cut) -> View:
     low, high = extremes(mesh.comm, values)
     if is_constant(low, high):
         return view_of_mesh(mesh, None if cut == "auto" else cut)
-    scaled = _Scaled(snapshot, low, high)
+    scaled = _ScaledTemperature(snapshot, low, high)
 
     eyes = _ABOVE if plane else np.vstack([_ABOVE, _BELOW])
-    coldest, hottest, warmth = scaled.seen_from(eyes).T
+    coldest, hottest, mean_seen = scaled.seen_from(eyes).T
     shown = hottest - coldest
     if plane is None or (plane == "auto" and shown.max() >= _ENOUGH):
         good = shown >= min(_ENOUGH, shown.max())
-        return View(None, eyes[_first_good(warmth * good)])
+        return View(None, eyes[_first_good(mean_seen * good)])
 
     hot_is_seen = hottest.max() > (1 + _ENOUGH) / 2
     cold_is_seen = coldest.min() < (1 - _ENOUGH) / 2
@@ -90,15 +90,15 @@ def view_of_field(snapshot: Snapshot, cut: Cut) -> View:
     return _cut_open(scaled, _middle(mesh, points[hidden]), "yxz" if plane == "auto" else plane)
 
 
-def _cut_open(scaled: _Scaled, focus: Floats, axes: str) -> View:
-    """Cut through a point, across that of some axes whose section holds most of the range."""
+def _cut_open(scaled: _ScaledTemperature, focus: Floats, axes: str) -> View:
+    """Cut through a point, across the one of ``axes`` whose section holds most of the range."""
     mesh = scaled.snapshot.space.mesh
     box = mesh.bounding_box()
     cuts = [_across(axis, focus, box) for axis in axes]
     return _facing(mesh, cuts[_first_good(np.array([scaled.range_in(cut) for cut in cuts]))])
 
 
-class _Scaled(NamedTuple):
+class _ScaledTemperature(NamedTuple):
     """A temperature, on a scale from 0 at its lowest to 1 at its highest."""
 
     snapshot: Snapshot
@@ -109,7 +109,7 @@ class _Scaled(NamedTuple):
         """Return points that cover the surface, and the values there."""
         mesh = self.snapshot.space.mesh
         coarse = shapes.shown_tiles(shapes.surface(mesh, cut))
-        tiles = shapes.fine_parts(mesh, coarse).of(coarse)
+        tiles = shapes.fine_subtiles(mesh, coarse).of(coarse)
         centres = tiles.simplices.mean(axis=1)
         values = self.snapshot.temperatures(tiles.cells, centres[:, None])[:, 0]
         return centres, (values - self.low) / (self.high - self.low)
