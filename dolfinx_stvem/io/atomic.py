@@ -29,15 +29,15 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
             draft.unlink()
 
 
-class PatientFile:
-    """A file that holds back a failure to write until its block ends, as HDF5 would crash."""
+class DeferredErrorFile:
+    """A file that defers a write error until its ``with`` block ends, since HDF5 would crash."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._descriptor = file.fileno()
         self._position = 0
         self._error: OSError | None = None
 
-    def __enter__(self) -> PatientFile:
+    def __enter__(self) -> DeferredErrorFile:
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -71,4 +71,4 @@ class PatientFile:
             self._error = self._error or error
 
     def flush(self) -> None:
-        """Nothing is buffered."""
+        """Do nothing, since nothing is buffered."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_stvem.io.atomic import PatientFile, atomic
+from dolfinx_stvem.io.atomic import DeferredErrorFile, atomic
 from dolfinx_stvem.util.arrays import Array
 from dolfinx_stvem.util.optional import require
 from dolfinx_stvem.util.parallel import Comm, collective
@@ -44,7 +44,7 @@ def _write(path: Path, header: Mapping[str, Any], lengths: dict[str, int], parts
     # From this version of the format on, HDF5 keeps checksums of its own structures.
     with (
         atomic(path) as raw,
-        PatientFile(raw) as out,
+        DeferredErrorFile(raw) as out,
         h5py.File(out, "w", libver=("v110", "v110")) as file,
     ):
         for name, value in {"format": FORMAT, "version": VERSION, **header}.items():

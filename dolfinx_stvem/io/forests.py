@@ -22,7 +22,7 @@ _MARKS = "labels", "cell_codes", "facet_codes", "faces"
 
 
 def pack(mesh: MeshData) -> tuple[Header, Tables]:
-    """Describe a mesh, and the coarsest one that it comes from. This is collective."""
+    """Return the header and tables of a mesh and of its coarsest ancestor. This is collective."""
     leaves = mesh.support if isinstance(mesh.support, Leaves) else coarsest(as_forest(mesh))
     forest = leaves.forest
     shapes = forest.shapes
@@ -116,7 +116,7 @@ def _check(forest: Forest, rows: Ints, num_trees: float, num_cells: float) -> No
 
 def _pack_tags(tags: Tags) -> dict[str, object]:
     """Describe the tags that are numbers. Markers are functions, and are read again."""
-    sets = [sorted(int(tag) for tag in own if isinstance(tag, int)) for own in tags.sets]
+    sets = [sorted(int(tag) for tag in tag_set if isinstance(tag, int)) for tag_set in tags.sets]
     return {"sets": sets, "names": {name: int(tag) for name, tag in tags.names.items()}}
 
 

@@ -34,8 +34,8 @@ def _vtk_nodes(kind: Map) -> Floats:
     return np.stack([nodes, mirrored])
 
 
-class Grid:
-    """A Lagrange cell for each piece of a mesh, which holds polynomials of a degree.
+class LagrangeGrid:
+    """A VTK Lagrange cell for each piece of a mesh, which holds polynomials of a given degree.
 
     The pieces of a polytope share their points. Two polytopes do not, as the field jumps.
 
@@ -78,8 +78,8 @@ class Grid:
     def fields(self, snapshot: Snapshot) -> tuple[Floats, Floats]:
         """Evaluate the temperature, and the heat flux with three components, at the points."""
         cells = np.arange(self.mesh.num_cells)
-        slopes = snapshot.space.basis.gradient(snapshot.medium.potential(snapshot.field), cells)
-        fluxes = -snapshot.medium.conductivity.times(slopes, cells)
+        gradients = snapshot.space.basis.gradient(snapshot.medium.potential(snapshot.field), cells)
+        fluxes = -snapshot.medium.conductivity.times(gradients, cells)
         both = np.concatenate([snapshot.field[:, None], fluxes], axis=1)
         values = transposed(snapshot.within(both, self.owners, self._nodes))
         values = values.reshape(-1, 1 + self.mesh.dim)[self._distinct]

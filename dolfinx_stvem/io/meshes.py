@@ -32,7 +32,8 @@ def read_mesh(
             or RF.
         cell_tags: The name of the array that holds the cell tags in a VTK or XDMF file, or a
             second XDMF or DOLFIN XML file with them. By default, the arrays' names decide.
-        facet_tags: The same for the facet tags.
+        facet_tags: The name of the array that holds the facet tags, or a second file with them, in
+            the same formats as ``cell_tags``.
         scale: The factor on all coordinates, such as 1e-3 for a file in millimetres.
         weld: Whether cells that touch are joined, with a warning, although they do not list the
             same nodes. Otherwise an insulated crack stays between them. A mesh of OpenFOAM names

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from dolfinx_stvem.io import vtu
-from dolfinx_stvem.io.grid import Grid
+from dolfinx_stvem.io.grid import LagrangeGrid
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.util.arrays import Array, Floats
 from dolfinx_stvem.util.parallel import collective, extremes
 
 
 class Packer:
-    """It packs snapshots, and their grid only once while that stays the same.
+    """A packer of snapshots, which packs their grid only once while the grid stays the same.
 
     Args:
         digits: The decimal digits to keep, or None for all.
@@ -20,7 +20,7 @@ class Packer:
 
     def __init__(self, digits: int | None) -> None:
         self._digits = digits
-        self._grid: Grid | None = None
+        self._grid: LagrangeGrid | None = None
         self._geometry: vtu.Sections = {}
 
     def pack(self, snapshot: Snapshot, cell_data: Mapping[str, Array]) -> vtu.Sections:
@@ -40,11 +40,11 @@ class Packer:
             "CellData": {name: vtu.pack(values[grid.owners]) for name, values in cell_data.items()},
         }
 
-    def _grid_of(self, snapshot: Snapshot) -> Grid:
+    def _grid_of(self, snapshot: Snapshot) -> LagrangeGrid:
         mesh = snapshot.space.mesh
         degree = snapshot.space.basis.degree
         if self._grid is None or self._grid.mesh is not mesh or self._grid.degree != degree:
-            grid = Grid(mesh, degree)
+            grid = LagrangeGrid(mesh, degree)
             points = self._rounded(grid.points(), mesh.diameter_range[0])
             self._geometry = {
                 "Points": {"Points": vtu.pack(points)},
@@ -54,7 +54,7 @@ class Packer:
         return self._grid
 
     def _rounded(self, values: Floats, scale: Floats) -> Floats:
-        """Keep the digits of a scale. The bits after them become zeros, which compress well."""
+        """Round values to the digits of a scale. The lower bits become 0, and compress well."""
         if self._digits is None or scale == 0:
             return values
         exponent = int(np.floor(np.log2(scale) - self._digits * np.log2(10)))

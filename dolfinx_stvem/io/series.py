@@ -36,9 +36,9 @@ class VTKWriter(ReadOnly):
 
     Args:
         path: The ``.pvd`` file to open in ParaView. The data go into a folder of the same name.
-        times: The times to write. By default they are the knots. :meth:`close` warns of those
-            that no slab has covered.
-        digits: If given, the files are smaller and keep so many decimal digits: of the range of
+        times: The times to write. By default they are the knots. :meth:`close` warns of times that
+            no slab has covered.
+        digits: If given, the files are smaller and keep this many decimal digits: of the range of
             the temperature, of the largest flux, and of the size of the smallest cell.
     """
 
@@ -53,7 +53,7 @@ class VTKWriter(ReadOnly):
         if self._path.suffix != ".pvd":
             self._path = self._path.with_name(self._path.name + ".pvd")
         self._times = None if times is None else np.sort(as_times("times", times), axis=None)
-        #: Those of the times that have been neither covered nor warned of.
+        #: The requested times that have been neither covered nor warned of.
         self._missing = np.zeros(0) if self._times is None else self._times
         if digits is not None:
             whole_number("digits", digits, 1, 16)
@@ -70,27 +70,27 @@ class VTKWriter(ReadOnly):
         bounds: Bounds = None,
         indicators: Indicators | None = None,
     ) -> None:
-        """Add to the series. This is collective.
+        """Write a solution at some times, and add them to the series. This is collective.
 
         Args:
             solution: A slab, a solution or a steady state.
-            t: One or more times in it. The default is those of the writer's times that lie in it,
+            t: One or more times in ``solution``. The default is the writer's times that it covers,
                 and for a steady state the time at which its data were read.
             bounds: The range of the field, as for :meth:`dolfinx_stvem.Slab.eval`.
             indicators: The result of ``estimate``, to write as the cell data ``indicator``.
         """
-        whole = SolutionData(slabs_of(solution))
-        slabs = whole.slabs
+        record = SolutionData(slabs_of(solution))
+        slabs = record.slabs
         with stage("output"):
             if self._steps is None:
                 with collective(slabs[0].space.mesh.comm):
-                    self._steps = self._earlier(slabs[0])
-            self._follow(slabs, self._steps)
-            times = self._due(slabs) if t is None else as_times("t", t).ravel().tolist()
+                    self._steps = self._existing_steps(slabs[0])
+            self._track_run(slabs, self._steps)
+            times = self._times_to_write(slabs) if t is None else as_times("t", t).ravel().tolist()
             if isinstance(solution, Solution) and not times and not self._steps:
                 self.close()  # nothing at all would be written
             for time in times:
-                snapshot = limit(whole.at(time), bounds)
+                snapshot = limit(record.at(time), bounds)
                 data: dict[str, Any] = {"polytope": snapshot.space.mesh.labels}
                 if indicators is not None:
                     mesh, data["indicator"] = unwrap(indicators).at(time)
@@ -116,7 +116,7 @@ class VTKWriter(ReadOnly):
         if sys.exc_info()[0] is None:  # after an error, it is no news that times are missing
             self.close()
 
-    def _follow(self, slabs: list[SlabData], steps: dict[float, int]) -> None:
+    def _track_run(self, slabs: list[SlabData], steps: dict[float, int]) -> None:
         """Drop the steps that a new run replaces, and note the times that some slabs cover."""
         first = slabs[0]
         slack = time_slack(*first.interval)
@@ -128,7 +128,7 @@ class VTKWriter(ReadOnly):
         end = slabs[-1].t1 + time_slack(*slabs[-1].interval)
         self._missing = self._missing[(self._missing < start) | (self._missing > end)]
 
-    def _due(self, slabs: list[SlabData]) -> list[float]:
+    def _times_to_write(self, slabs: list[SlabData]) -> list[float]:
         """Return the times to write of some slabs. A knot belongs to the earlier slab."""
         start = slabs[0].t0
         opening = slabs[0].first
@@ -138,7 +138,7 @@ class VTKWriter(ReadOnly):
         high = slabs[-1].t1 + time_slack(*slabs[-1].interval)
         return self._times[(self._times > low) & (self._times <= high)].tolist()
 
-    def _earlier(self, slab: SlabData) -> dict[float, int]:
+    def _existing_steps(self, slab: SlabData) -> dict[float, int]:
         """Return the steps that an interrupted run wrote before this slab."""
         if not (slab.run.resumed and self._path.exists()):
             return {}

@@ -17,7 +17,7 @@ from dolfinx_stvem.util.arrays import Array
 
 _NUMBER_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 
-#: The bytes that are compressed at a time.
+#: The number of bytes that are compressed at a time.
 _BLOCK = 2**20
 
 #: The fastest level of zlib. Its default takes several times as long, and saves a few per cent.
