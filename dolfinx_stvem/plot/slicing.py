@@ -77,6 +77,6 @@ def _freudenthal(dim: int, divisions: int) -> Floats:
     paths = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
     cubes = np.indices([divisions] * dim).reshape(dim, -1).T
     points = (cubes[:, None, None] + paths).reshape(-1, dim + 1, dim)
-    # Those with descending coordinates fill one large simplex.
+    # The simplices with descending coordinates fill one large simplex.
     weights = -np.diff(points, axis=2, prepend=divisions, append=0) / divisions
     return weights[(weights >= 0).all(axis=(1, 2))]

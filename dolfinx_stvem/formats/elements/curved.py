@@ -1,7 +1,7 @@
 """Where the nodes of an element of higher order lie on its reference cell, in Gmsh and in VTK.
 
-Both list the corners, then the nodes inside each edge, those inside each face, and last the nodes
-inside the solid. XDMF follows VTK.
+Both list the corners, then the nodes inside each edge, inside each face, and last inside the solid.
+XDMF follows VTK.
 """
 
 from collections.abc import Mapping

@@ -26,7 +26,7 @@ class Shape(IntEnum):
 
 
 def _prism(n: int) -> list[list[int]]:
-    """List the faces between the loop of the first ``n`` corners and that of the next ``n``."""
+    """List the faces of a prism whose two ends have the first ``n`` corners and the next ``n``."""
     sides = [[i, (i + 1) % n, n + (i + 1) % n, n + i] for i in range(n)]
     return [list(range(n))[::-1], list(range(n, 2 * n)), *sides]
 

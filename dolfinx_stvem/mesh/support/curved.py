@@ -81,7 +81,7 @@ def _bulges(mesh: Mesh, straight: Floats) -> Floats:
 def _repair_bulges(
     mesh: Mesh, kind: Map, weights: Floats, straight: Floats, bulges: Floats
 ) -> Floats:
-    """Shrink the bulges of cells that fold over, drop those of bowed cells, and warn of both."""
+    """Flatten the cells that fold over, straighten the bowed cells, and warn of both kinds."""
     layout = mesh.geometry.index_map()
     nodes = geometry_dofmap(mesh)[: len(straight)]
     halo = Halo(layout)

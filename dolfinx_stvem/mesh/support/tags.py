@@ -40,7 +40,7 @@ def check_dimension(name: str, key: object, dim: int) -> None:
 
 @dataclass(frozen=True)
 class Tags:
-    """The table from the codes of cells, or of facets, to their tags. All ranks have the same.
+    """The table from the codes of cells, or of facets, to their tags. It is equal on all ranks.
 
     Attributes:
         sets: The tags of an entity with each code. Code 0 has none. Besides integers, a tag can
