@@ -1,10 +1,8 @@
 """Run pytest on every rank, with one readable report: ``mpiexec -n 2 python pytest_mpi.py``.
 
-Tests marked ``serial`` or ``slow`` are left out. Rank 0 gives the usual report, and
-the other ranks speak only of failures that rank 0 does not share. A test that hangs, or that fails
-on some ranks while the others wait for them, ends the run; ``pytest_ranks.py`` then goes on.
-
-With ``--share``, the runs on two and on three ranks each take some cases of the tests.
+``pytest_cases.py`` chooses the cases. Rank 0 gives the usual report, and the other ranks speak only
+of failures that rank 0 does not share. A test that hangs, or that fails on some ranks while the
+others wait for them, ends the run; ``pytest_ranks.py`` then goes on.
 """
 
 from __future__ import annotations
@@ -13,34 +11,15 @@ import faulthandler
 import os
 import sys
 import time
-import zlib
-from itertools import groupby
 from pathlib import Path
 
 from mpi4py import MPI
 
 import pytest
-from journal import Journal
+import pytest_cases
+from journal import FAILED, UNFINISHED, Entry, Journal
 
 ROOT = Path(__file__).resolve().parent.parent
-
-
-def is_serial(item: pytest.Item) -> bool:
-    return any(item.get_closest_marker(name) for name in ("serial", "slow"))
-
-
-def share(name: str, cases: list[pytest.Item], ranks: int) -> list[pytest.Item]:
-    """Return the cases of a test that run on two or on three ranks.
-
-    The first case runs on three if the test's name speaks of ranks, and in half of the other
-    tests. Otherwise it runs on two, which is twice as fast. Two ranks also take the second case,
-    and a tenth of the rest. The golden ratio keeps these from following one parameter.
-    """
-    on_three = "rank" in name or zlib.crc32(name.encode()) % 2 == 0
-    first = cases[:1] if on_three == (ranks == 3) else []
-    if ranks == 3:
-        return first
-    return first + [case for i, case in enumerate(cases) if 0.55 <= i * 0.618034 % 1 < 0.65]
 
 
 class Lockstep:
@@ -52,8 +31,6 @@ class Lockstep:
         self.reports: list[pytest.TestReport] = []
 
     def pytest_addoption(self, parser: pytest.Parser) -> None:
-        parser.addoption("--share", action="store_true", help="run some of the cases only")
-        parser.addoption("--journal", help="a file that lists the tests that have begun")
         parser.addoption("--hung", type=float, default=300, help="seconds that a test may take")
         parser.addoption(
             "--patience", type=float, default=60, help="seconds that a failed rank waits for others"
@@ -62,29 +39,22 @@ class Lockstep:
     def pytest_sessionstart(self, session: pytest.Session) -> None:
         self.session = session
         self.options = session.config.option
-        self.journal = Journal(self.options.journal or os.devnull)
+        self.journal = Journal(self.options.journal)
 
     def pytest_collectreport(self, report: pytest.CollectReport) -> None:
         if report.failed and self.comm.rank > 0:
             self.show(report)
 
-    def pytest_collection_modifyitems(self, config: pytest.Config, items: list) -> None:
+    def pytest_collection_modifyitems(self, items: list[pytest.Item]) -> None:
         # A module may have failed to load on some ranks only.
         common = set.intersection(*self.comm.allgather({item.nodeid for item in items}))
-        kept = [item for item in items if item.nodeid in common and not is_serial(item)]
-        if self.options.share:
-            tests = groupby(kept, key=lambda item: item.nodeid.partition("[")[0])
-            kept = [item for name, own in tests for item in share(name, list(own), self.comm.size)]
-        begun = self.journal.read()
-        kept = [item for item in kept if item.nodeid not in begun]
-        config.hook.pytest_deselected(items=list(set(items) - set(kept)))
-        items[:] = kept
+        items[:] = [item for item in items if item.nodeid in common]
 
     def pytest_runtest_logstart(self, nodeid: str) -> None:
         self.reports = []
         self.comm.Barrier()  # all have read the journal
         if self.comm.rank == 0:
-            self.journal.begin(nodeid)
+            self.journal.write({nodeid: Entry(UNFINISHED)})
         self.comm.Barrier()  # none can crash before it names this test
         faulthandler.dump_traceback_later(self.options.hung, exit=True, file=self.stderr)
 
@@ -99,9 +69,8 @@ class Lockstep:
         if failure is not None and not failed[0]:
             self.show(failure)
         if self.comm.rank == 0:
-            skipped = any(report.skipped for report in self.reports)
-            outcome = "failed" if any(failed) else "skipped" if skipped else "passed"
-            self.journal.end(nodeid, outcome, failure.longreprtext if failure else "")
+            entry = Entry.of(self.reports)
+            self.journal.write({nodeid: entry._replace(outcome=FAILED) if any(failed) else entry})
         if any(failed) and self.options.maxfail == 1:
             self.session.shouldfail = "stopping after 1 failure"
 
@@ -127,7 +96,7 @@ def main() -> int:
     if plugin.comm.rank > 0:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     options = ["-q", "--continue-on-collection-errors"]
-    code = pytest.main([*options, *sys.argv[1:]], plugins=[plugin])
+    code = pytest.main([*options, *sys.argv[1:]], plugins=[pytest_cases, plugin])
     # A selection may hold serial tests only. The run on one rank reports an empty one.
     return 0 if code == pytest.ExitCode.NO_TESTS_COLLECTED else code
 

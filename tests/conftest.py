@@ -44,5 +44,5 @@ def folder():
 def corpus():
     """The folder of public meshes."""
     if not os.environ.get("STVEM_MESH_CORPUS"):
-        pytest.skip("STVEM_MESH_CORPUS is not set")
+        pytest.skip("missing: the public meshes, in the folder that STVEM_MESH_CORPUS names")
     return Path(os.environ["STVEM_MESH_CORPUS"])

@@ -99,7 +99,6 @@ def test_tags_and_materials_survive(cell):
     assert imbalance(solution, lambda t0, t1: t1**2 - t0**2) < 1e-10
 
 
-@pytest.mark.slow
 def test_it_says_why_it_stopped_and_keeps_a_history():
     problem, mesh = waves(1).problem(), grid(1, 3)
     met = stvem.solve_adaptive(problem, mesh, [0, 0.5, 1], 2, tolerance=0.05)
@@ -116,7 +115,6 @@ def test_it_says_why_it_stopped_and_keeps_a_history():
         stvem.solve_adaptive(problem, mesh, [0, 1], 1, max_dofs=100, tolerence=1)
 
 
-@pytest.mark.slow
 def test_each_direction_is_refined_only_where_it_is_needed():
     def steady(x, t=0):
         return np.sin(5 * x[0])
@@ -142,6 +140,7 @@ def test_hp_raises_the_degree_for_a_smooth_solution():
     assert stvem.errors(hp, u, u.gradient).energy < 0.01 * stvem.errors(h, u, u.gradient).energy
 
 
+@pytest.mark.ranks
 def test_the_ranks_are_rebalanced():
     problem = stvem.HeatProblem(
         source=lambda x, t: 1 / (0.01 + x[0] + x[1]) ** 2, bcs=[stvem.DirichletBC(0)]
@@ -234,7 +233,6 @@ def test_a_steady_crack_tip_has_the_order_of_a_smooth_solution(scheme):
     assert stvem.solve_steady(problem, V).stopped_by is None
 
 
-@pytest.mark.slow
 def test_a_solution_without_finite_energy_ends():
     problem = stvem.HeatProblem(bcs=[stvem.DirichletBC(lambda x, t: 1.0 * (x[0] > 0.5))])
     with pytest.warns(UserWarning, match="maximum principle"):
@@ -255,7 +253,6 @@ def test_meshes_take_no_communicators():
     assert meshes[0].background is held
 
 
-@pytest.mark.slow
 def test_more_than_100_slabs_can_have_their_own_meshes():
     mesh = grid(1, 110)
     hierarchy = Hierarchy(unwrap(stvem.HeatProblem()), mesh)

@@ -25,7 +25,7 @@ def system_of(problem, V):
     return System(operator, Settings.checked("direct"))
 
 
-@pytest.mark.slow
+@pytest.mark.serial
 @pytest.mark.parametrize("inverse_step", [5.0, 0.0])
 @pytest.mark.parametrize("scheme", ["standard", "enhanced", "tensor"])
 def test_condensed_solve_equals_a_plain_one(scheme, inverse_step):

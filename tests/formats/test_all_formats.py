@@ -8,7 +8,6 @@ import sys
 import time
 import tracemalloc
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -201,10 +200,8 @@ def test_a_mutated_file_gives_a_mesh_or_a_clear_error(tmp_path, name):
         tracemalloc.stop()
 
 
-def test_every_file_of_the_corpus_is_read():
-    if "STVEM_MESH_CORPUS" not in os.environ:
-        pytest.skip("STVEM_MESH_CORPUS is not set")
-    paths = sorted(Path(os.environ["STVEM_MESH_CORPUS"]).glob("*/*"))
+def test_every_file_of_the_corpus_is_read(corpus):
+    paths = sorted(corpus.glob("*/*"))
     assert paths
     for path in paths:
         with warnings.catch_warnings(record=True) as caught:

@@ -25,7 +25,7 @@ def gmsh():
     try:
         import gmsh
     except (ImportError, OSError) as error:
-        pytest.skip(f"Gmsh does not load: {error}")
+        pytest.skip(f"missing: a Gmsh that loads ({error})")
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     gmsh.option.setNumber("Mesh.MeshSizeMin", 0.5)
@@ -194,7 +194,7 @@ def test_curved_cells_are_the_same_in_other_formats(gmsh, tmp_path, suffix, cell
     gmsh.option.setNumber("Mesh.ElementOrder", 2)
     gmsh.model.mesh.generate(3)
     if suffix == "med" and "Med" not in gmsh.option.getString("General.BuildOptions").split():
-        pytest.skip("Gmsh was built without MED")
+        pytest.skip("missing: a Gmsh that was built with MED")
     sizes = []
     for name in ("part.msh", f"part.{suffix}"):
         gmsh.write(str(tmp_path / name))

@@ -17,7 +17,7 @@ def modeller(size, **options):
     try:
         import gmsh
     except (ImportError, OSError) as error:
-        pytest.skip(f"Gmsh does not load: {error}")
+        pytest.skip(f"missing: a Gmsh that loads ({error})")
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
         gmsh.option.setNumber("General.Terminal", 0)

@@ -63,6 +63,7 @@ def test_arrays_are_compressed_and_inline_and_a_polytope_shares_its_points(folde
     WORLD.barrier()
 
 
+@pytest.mark.ranks
 def test_digits_count_from_the_range_of_a_field_on_all_ranks(folder):
     mesh = stvem.mesh.create_voronoi(WORLD, 100)
     problem = stvem.HeatProblem(initial=lambda x: 300 + 1e-3 * np.sin(3 * x[0] + x[1]))
@@ -129,6 +130,7 @@ def test_a_resumed_run_continues_its_series_and_a_new_one_replaces_it(folder):
     assert list(listed(path)) == [2.5]
 
 
+@pytest.mark.ranks
 def test_file_errors_reach_every_rank(folder):
     with pytest.raises(FileNotFoundError):
         stvem.io.read_mesh(WORLD, folder / "missing.msh")

@@ -31,6 +31,7 @@ def space(name, comm, scheme):
     )
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("scheme", ["enhanced", "tensor"])
 @pytest.mark.parametrize("writers", ["one rank", "all ranks"])
 @pytest.mark.parametrize(
@@ -101,6 +102,7 @@ def adaptive_case(name, comm):
     return stvem.HeatProblem(source=source, capacity=capacity, bcs=[wall]), mesh
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("writers", ["one rank", "all ranks"])
 @pytest.mark.parametrize(
     ("name", "tolerance"), [("rod", 2e-3), ("voronoi", 0.05), ("curved", 0.05)]
@@ -205,6 +207,7 @@ def stored(folder):
     WORLD.barrier()
 
 
+@pytest.mark.ranks
 def test_another_mesh_or_space_is_refused(stored):
     path, V = stored
     for mesh in (

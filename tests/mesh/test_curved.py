@@ -33,6 +33,7 @@ def exactly(mesh, degree=2):
     return u, stvem.solve(u.problem(), stvem.SlabSpace(mesh, degree), [0, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["equispaced", "gll_warped"])
 @pytest.mark.parametrize(("cell", "order"), CELLS)
 def test_measures_agree_with_dolfinx(cell, order, variant):

@@ -27,6 +27,7 @@ def conductance(mesh, left="left", right="right"):
     return stvem.solve_steady(stvem.HeatProblem(bcs=bcs), V).heat_flow(left)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("scheme", ["tensor", "standard"])
 @pytest.mark.parametrize("cells", [horseshoe(), shaken(8)], ids=["filled", "untangled"])
 def test_cells_that_are_not_star_shaped_pass_the_patch_test_on_all_ranks(cells, scheme, folder):
@@ -113,6 +114,7 @@ def test_a_scale_converts_the_units_of_curved_cells_too(folder):
     assert volume(read_text(folder, "arc.inp", text, scale=1e-3)) == pytest.approx(510e-6)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [

@@ -121,6 +121,7 @@ def staircases(n):
     return stvem.mesh.from_dolfinx(background, labels=labels, merge_facets=True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*not connected")
 @pytest.mark.parametrize(
     ("scheme", "degree", "order", "size"),

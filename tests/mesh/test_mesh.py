@@ -48,6 +48,7 @@ def test_measures_of_known_cells():
     assert list(everywhere(mesh.quality().num_facets)[order]) == [6, 4, 8]
 
 
+@pytest.mark.ranks
 def test_background_is_the_given_mesh_unless_cells_move():
     background = box("triangle", 4)
     assert stvem.mesh.from_dolfinx(background).background is background
@@ -113,6 +114,7 @@ TETRAHEDRON = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1)]
 HOLLOW = [face for first in (0, 4) for face in combinations(range(first, first + 4), 3)]
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize(
     ("points", "cells", "message"),
     [

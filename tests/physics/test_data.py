@@ -153,6 +153,7 @@ def left(x):
     return np.isclose(x[0], 0)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize(
     ("physics", "error", "message"),
     [

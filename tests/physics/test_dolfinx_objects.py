@@ -126,7 +126,7 @@ def test_ufl_operators():
 )
 def test_a_geometry_in_tensor_product_order(cell, degree):
     if not hasattr(basix, "create_tp_element"):
-        pytest.skip("Basix has no such elements")
+        pytest.skip("missing: a Basix with elements in tensor-product order")
     kind = basix.create_tp_element(
         basix.ElementFamily.P, basix.CellType[cell], degree, basix.LagrangeVariant.gll_warped
     )

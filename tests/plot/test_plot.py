@@ -158,6 +158,7 @@ def test_a_history_follows_each_slab_while_it_marches():
             np.testing.assert_allclose(values, [u(np.c_[[*point]], t)[0] for t in times])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_an_animation_keeps_its_scale_as_the_mesh_changes(dim, folder):
     if dim == 3:
@@ -175,6 +176,7 @@ def test_an_animation_keeps_its_scale_as_the_mesh_changes(dim, folder):
     WORLD.barrier()
 
 
+@pytest.mark.ranks
 def test_bad_input_is_named_on_every_rank(folder):
     solution = solved(grid(2, 2))[1]
     solid = solved(grid(3, 1))[1]

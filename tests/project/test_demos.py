@@ -52,6 +52,7 @@ def test_heat_sink(demo):
     assert names["cooling"] == pytest.approx(18.72, abs=0.05)
 
 
+@pytest.mark.slow
 def test_bracket(demo):
     """With a fifth of the tetrahedra, the polytopes are five times as large as in the demo."""
     pytest.importorskip("gmsh")
@@ -119,6 +120,7 @@ def test_hp_in_time(demo):
     assert last_order(names["uniform"]) == pytest.approx(1.05, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "gain", "order"),
     [("incompatible", 10, 1 / 4), ("l_shape", 10, 2 / 3), ("moving_front", 5, 2)],
@@ -130,6 +132,7 @@ def test_adaptivity_saves_unknowns(demo, name, gain, order):
     assert last_order(names["uniform"]) == pytest.approx(order, abs=0.05)
 
 
+@pytest.mark.slow
 def test_local_steps(demo):
     names = demo("local_steps")
     (many, reached), (few, error) = names["everywhere"][-1], names["local"][-1]
@@ -137,6 +140,7 @@ def test_local_steps(demo):
     assert names["everywhere"][0][1] > 2 * reached
 
 
+@pytest.mark.slow
 def test_the_quick_paper_meets_every_order(demo, monkeypatch, capsys):
     monkeypatch.syspath_prepend(ROOT / "demos")
     monkeypatch.setattr(sys, "argv", ["paper.py", "--quick"])

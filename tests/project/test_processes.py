@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from child_jobs import ENVIRONMENT
 
 pytestmark = pytest.mark.serial
 SET_UP = """
@@ -33,17 +34,6 @@ for slab in stvem.march(problem, V, times, start=start):
     if MPI.COMM_WORLD.rank == 0:
         print(slab.t1, flush=True)
 """
-
-#: The children are MPI jobs of their own.
-ENVIRONMENT = {
-    name: value
-    for name, value in os.environ.items()
-    if not name.startswith(("PMI", "ORTE_", "OMPI_"))
-    or name.startswith(("OMPI_ALLOW", "OMPI_MCA_btl"))
-} | {
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-}
 
 
 @contextmanager
@@ -83,6 +73,7 @@ def check_files(folder):
     return count
 
 
+@pytest.mark.slow
 def test_kills_leave_a_checkpoint_and_a_series(tmp_path):
     reached = 0
     for delay in np.random.default_rng(0).uniform(0, 0.03, 5):
@@ -153,7 +144,7 @@ print("solves:", timing("stvem: linear solve")[0])
 def test_a_picture_without_opengl_is_refused(tmp_path):
     pytest.importorskip("pyvista", minversion="0.45")
     if find_library("OSMesa"):
-        pytest.skip("VTK would draw with OSMesa")
+        pytest.skip("missing: a machine without OSMesa, with which VTK would draw")
     script = "stvem.plot.mesh(stvem.mesh.create_voronoi(MPI.COMM_WORLD, 4, dim=3), path='a.png')"
     blind = ENVIRONMENT | {"DISPLAY": "", "__EGL_VENDOR_LIBRARY_FILENAMES": "none"}
     assert "needs OpenGL" in output(SET_UP + script, tmp_path, environment=blind)

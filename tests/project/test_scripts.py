@@ -1,6 +1,5 @@
-"""The set-up of ./run, the runner of the tests under MPI, and what the packagers' files repeat."""
+"""The set-up of ./run, and what the packagers' files repeat."""
 
-import os
 import re
 import shutil
 import subprocess
@@ -9,7 +8,6 @@ import tomllib
 from pathlib import Path
 
 import pytest
-from test_processes import ENVIRONMENT
 
 pytestmark = pytest.mark.serial
 ROOT = Path(__file__).parents[2]
@@ -96,43 +94,6 @@ def test_an_active_dolfinx_and_an_existing_venv_are_kept(tmp_path):
     assert checkout.choice(PYTHONPATH=tmp_path).startswith("Layer")
 
 
-TROUBLE = """
-import os, time
-from mpi4py import MPI
-comm = MPI.COMM_WORLD
-
-def test_fails_on_one_rank(): assert comm.rank == 0
-def test_fails_on_all_ranks(): assert "the reason" == ""
-def test_crashes():
-    if comm.rank == 1: os._exit(3)
-    comm.barrier()
-def test_passes_between(): comm.barrier()
-def test_leaves_the_other_waiting():
-    assert comm.rank == 1
-    comm.barrier()
-def test_hangs(): time.sleep(1000)
-def test_passes_last(): comm.barrier()
-"""
-
-
-def test_no_failure_under_mpi_hides_the_tests_after_it(tmp_path):
-    (tmp_path / "test_a.py").write_text("import no_such_module")
-    (tmp_path / "test_b.py").write_text(TROUBLE)
-    runner = [sys.executable, ROOT / "scripts" / "pytest_ranks.py", "2"]
-    result = subprocess.run(
-        [*runner, "--patience=0.5", "--hung=3", "."],
-        cwd=tmp_path,
-        env=ENVIRONMENT | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"},
-        capture_output=True,
-        text=True,
-        timeout=120,
-    )
-    assert result.returncode == 1
-    assert result.stdout.endswith("2 passed, 5 failed, 0 skipped\n"), result.stdout
-    assert result.stdout.count("CRASHED OR HUNG") == 3
-    assert "the reason" in result.stdout and "no_such_module" in result.stdout
-
-
 def test_the_conda_files_have_the_requirements_of_the_package():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     recipe = (ROOT / "recipe" / "recipe.yaml").read_text()
@@ -146,7 +107,7 @@ def test_the_conda_files_have_the_requirements_of_the_package():
 
 def test_a_clone_on_windows_keeps_its_line_feeds():
     if not (ROOT / ".git").exists():
-        pytest.skip("this is no git checkout")
+        pytest.skip("missing: a git checkout")
     git = ["git", "-c", "safe.directory=*", "-c", "core.autocrlf=true", "cat-file", "--filters"]
     for name in ("run", "docker/entrypoint", "scripts/apt-graphics.txt"):
         assert b"\r" not in subprocess.check_output([*git, f"HEAD:{name}"], cwd=ROOT)

@@ -80,10 +80,7 @@ CELLS_OF_A_FIFTH = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=[pytest.mark.slow] * n.endswith("hedra")) for n in CELLS_OF_A_FIFTH],
-)
+@pytest.mark.parametrize("name", CELLS_OF_A_FIFTH)
 def test_a_spot_a_tenth_of_a_cell_wide(name):
     mesh = CELLS_OF_A_FIFTH[name]()
     centres = [(0.533, 0.517, 0.46), (0.4, 0.6, 0.4), (0.3, 0.3, 0.3)]
@@ -199,7 +196,6 @@ def test_the_estimate_sees_a_pulse(place):
     assert pulsed.slabs.argmax() == 3 and pulsed.total > 3 * spread.total
 
 
-@pytest.mark.slow
 def test_adaptivity_finds_a_pulse():
     problem = stvem.HeatProblem(source=lambda x, t: 200.0 * (0.32 <= t < 0.325))
     u = stvem.solve_adaptive(problem, grid(1, 2), [0, 1], 1, tolerance=0.02)
@@ -207,7 +203,6 @@ def test_adaptivity_finds_a_pulse():
     np.testing.assert_allclose(u.eval([[0.5]], [0.31, 0.34, 1])[:, 0], [0, 1, 1], atol=0.01)
 
 
-@pytest.mark.slow
 def test_adaptivity_finds_a_spot():
     problem = stvem.HeatProblem(source=spot((0.533, 0.517), 0.01))
     u = stvem.solve_adaptive(problem, grid(2, 5), [0, 1], 1, max_dofs=1500)

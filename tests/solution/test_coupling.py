@@ -29,6 +29,7 @@ def first():
     return solve(0, [])
 
 
+@pytest.mark.ranks
 def test_eval_in_boundary_data_on_one_facet(first):
     """Under MPI, most ranks have no point of the datum."""
     link = stvem.DirichletBC(
@@ -47,6 +48,7 @@ def test_eval_in_the_initial_datum_and_in_a_coefficient(first):
     assert second.eval([[0.4, 0.5]], 1) == pytest.approx([2.4])
 
 
+@pytest.mark.ranks
 @pytest.mark.skipif(WORLD.size == 1, reason="one rank is always in step")
 def test_eval_on_some_ranks_only_is_refused(first):
     def source(x, t):
@@ -58,6 +60,7 @@ def test_eval_on_some_ranks_only_is_refused(first):
         first.eval([[0.5, 0.5]], WORLD.rank / 10)
 
 
+@pytest.mark.ranks
 def test_the_history_of_a_probe():
     spaces = [stvem.SlabSpace(grid(2, cells), 1) for cells in (2, 3)]
     problem = stvem.HeatProblem(source=1.0, initial=exact, bcs=[stvem.DirichletBC(exact)])
@@ -92,7 +95,7 @@ def test_the_last_communicators_end_in_an_error():
         pass
     try:
         if len(taken) == 5000:
-            pytest.skip("this MPI has communicators in plenty")
+            pytest.skip("missing: an MPI that runs out of communicators")
         for _ in range(20):
             taken.pop().Free()
         for call in (

@@ -228,6 +228,7 @@ def test_a_restart_keeps_the_heat_of_a_front(tolerance, folder):
     WORLD.barrier()
 
 
+@pytest.mark.ranks
 def test_the_result_does_not_depend_on_the_ranks():
     values = []
     for comm in (WORLD, MPI.COMM_SELF):
@@ -301,7 +302,6 @@ def test_a_front_that_melts_into_a_solid_at_its_melting_point():
     assert len(solution.slabs) < 120
 
 
-@pytest.mark.slow
 def test_a_tight_tolerance_starts_from_a_datum_that_the_mesh_does_not_resolve():
     """The first slab then jumps, however short it is."""
     law = of_temperature(np.exp)
@@ -322,7 +322,6 @@ def test_a_film_that_grows_with_the_temperature_does_not_mislead_the_steps():
     assert solution.slabs[0].newton_steps <= 6
 
 
-@pytest.mark.slow
 def test_a_steep_fall_of_the_conductivity_makes_no_wild_field():
     """Marshak's wave runs into a conductivity of 1e-5. It is at 0.3422 for x = 1/2 and t = 0.3."""
     law = of_temperature(lambda u: u**2.5)
@@ -381,7 +380,6 @@ def test_laws_are_read_anew_on_each_slab():
     assert next(slabs).heat_flow() == pytest.approx(-2e-4 * 2.25**4, rel=0.03)
 
 
-@pytest.mark.slow
 def test_adaptivity_meets_its_tolerance():
     exact = waves(1, 5.0)
 

@@ -40,7 +40,6 @@ def steps(monkeypatch):
     return seen
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "times",
     [
@@ -63,6 +62,7 @@ def test_a_new_step_needs_no_new_projections(V, steps, monkeypatch):
     assert calls == [1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [1e-5, 0.03, 3.0] if WORLD.size == 1 else [3.0])
 @pytest.mark.parametrize(("dim", "cells", "degree"), [(2, 1000, 1), (2, 300, 3), (3, 150, 1)])
 @pytest.mark.parametrize("scheme", ["standard", "tensor"])
@@ -242,6 +242,7 @@ def test_interleaved_runs_do_not_disturb_each_other(V):
         np.testing.assert_allclose(slab.eval(POINTS, 1), alone.eval(POINTS, 1), atol=1e-7)
 
 
+@pytest.mark.ranks
 def test_an_error_on_one_rank_is_raised_on_all(V):
     class Local(Exception):
         pass
@@ -305,6 +306,7 @@ def test_bad_spaces(V):
             thing.degre = 3
 
 
+@pytest.mark.ranks
 def test_progress_is_shown_by_rank_0_on_request(V, capsys):
     for progress in (None, True):
         stvem.solve(PROBLEM, V, [0, 1, 2], progress=progress)
@@ -323,6 +325,7 @@ def test_the_memory_of_march_does_not_grow(V):
     assert held[1] - held[0] < 3 * one_slab + 30_000
 
 
+@pytest.mark.serial
 @pytest.mark.slow
 def test_a_thousand_problems_release_what_they_take():
     """MPICH has 2048 communicators, and each problem needs more than three."""
@@ -344,6 +347,7 @@ def test_a_thousand_problems_release_what_they_take():
     assert peaks[-1] - peaks[1] < 4e6
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize(("scheme", "degree"), [("tensor", 3), ("standard", 4)])
 def test_a_nearly_full_matrix_is_stored_as_a_dense_one(scheme, degree, monkeypatch):
     """Only one rank does so. The second step needs a second factorisation."""

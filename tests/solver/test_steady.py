@@ -60,7 +60,6 @@ def test_patch(name, scheme):
     assert stvem.estimate(problem, state).total < 1e-9
 
 
-@pytest.mark.slow
 @SCHEMES
 def test_orders_and_the_estimate(scheme):
     u, errors, ratios = Product(waves(2), 0), [], []
@@ -150,6 +149,7 @@ def test_bad_arguments(options, error, message):
         stvem.solve_steady(WALL, space(ALL["voronoi"]()), **options)
 
 
+@pytest.mark.ranks
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
 @pytest.mark.parametrize("name", ["two cells", "voronoi", "prisms"])
 def test_same_state_on_any_ranks(name):

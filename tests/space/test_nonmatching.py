@@ -122,6 +122,7 @@ def test_equal_entries_give_the_uniform_results(scheme):
             assert measure(solution) == pytest.approx(measure(uniform), rel=1e-4)
 
 
+@pytest.mark.ranks
 def test_number_of_unknowns():
     mesh = FIXED[1]["two cells"]()
     V = stvem.SlabSpace(mesh, lambda x: 1 + (x[0] > 0.3), substeps=lambda x: 2 + (x[0] > 0.3))

@@ -96,6 +96,7 @@ class Mode:
         return np.exp(-t) * np.array([outward, upward, 0 * upward])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "degree", "order"),
     [

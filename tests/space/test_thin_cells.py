@@ -74,7 +74,6 @@ def test_the_error_does_not_grow_with_stretch_or_anisotropy(kind, degree):
         assert steady_error(round_cells, degree, conductivity) < 3 * error
 
 
-@pytest.mark.slow
 def test_staggered_cells_lock_if_heat_flows_along_them():
     """The manual gives this limit, and a higher degree as one hint."""
     mesh, conductivity = plate("voronoi", 1), np.diag([1e6, 1])
@@ -82,7 +81,8 @@ def test_staggered_cells_lock_if_heat_flows_along_them():
     assert steady_error(mesh, 3, conductivity) < steady_error(mesh, 1)
 
 
-@pytest.mark.parametrize("degree", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("degree", [0, 1])
 @pytest.mark.parametrize("kind", KINDS)
 def test_no_mode_outlives_the_slowest_true_one(kind, degree):
     """Rough data excite all modes. A false one would remain when the true ones have gone."""
@@ -112,6 +112,7 @@ def test_multigrid_agrees_with_the_direct_solver(kind, stretch):
     np.testing.assert_allclose(multigrid.eval(points, 1), direct.eval(points, 1), rtol=0, atol=1e-8)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
 def test_a_coating_on_round_cells(solver):
     """Some ranks may have no thin cells, and only the facets around them gain unknowns."""
@@ -162,7 +163,6 @@ def test_the_conductivity_can_make_thin_cells_round():
     assert stvem.errors(state, u, 0.0).l2 < 1e-4 * np.sqrt(1e3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ALL)
 def test_ordinary_meshes_cause_no_warning(name):
     with warnings.catch_warnings(action="error", category=UserWarning):

@@ -170,7 +170,6 @@ def test_a_weak_pulse_on_a_strong_ramp_is_followed():
         assert u.heat(t) == pytest.approx(exact, abs=3e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["periodic wall", "periodic source", "decay"])
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-5])
 def test_smooth_runs_reject_little_and_keep_their_factorisations(name, tolerance, counts):
@@ -181,7 +180,6 @@ def test_smooth_runs_reject_little_and_keep_their_factorisations(name, tolerance
     assert counts["assemble"] <= (8 if name == "decay" else 0.2 * slabs)
 
 
-@pytest.mark.slow
 def test_pulses_find_their_edges_and_reuse_factorisations(counts):
     problem, _ = case("pulses")
     u = stvem.solve(problem, tensor(), [0, 6], tolerance=1e-3)
@@ -225,6 +223,7 @@ def test_a_rejected_slab_leaves_no_trace(counts, folder):
     WORLD.barrier()
 
 
+@pytest.mark.ranks
 @overshoots
 @pytest.mark.parametrize("name", ["quench", "pulses", "periodic wall"])
 def test_a_restart_on_other_ranks_takes_the_same_steps(name, folder):
@@ -243,6 +242,7 @@ def test_a_restart_on_other_ranks_takes_the_same_steps(name, folder):
     WORLD.barrier()
 
 
+@pytest.mark.ranks
 @overshoots
 def test_a_thermostat_may_change_the_data_between_slabs():
     mesh = rod(2)  # a third rank has no cells
@@ -302,11 +302,13 @@ def test_the_first_instants_are_those_of_the_manual():
     assert instants([0, 9], initial=lambda x: np.sin(np.pi * x[0]), bcs=COLD) == 0
 
 
+@pytest.mark.ranks
 def test_progress_is_shown_in_simulated_time(capsys):
     stvem.solve(stvem.HeatProblem(source=1.0), tensor(), [20, 3600], tolerance=0.1, progress=True)
     assert ("t = 20 of 3600" in capsys.readouterr().err) == (WORLD.rank == 0)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize(
     ("tolerance", "kind", "message"),
     [
@@ -323,6 +325,7 @@ def test_a_bad_tolerance_is_refused(tolerance, kind, message):
         stvem.march(stvem.HeatProblem(), tensor(), [0, 1], tolerance=own)
 
 
+@pytest.mark.ranks
 @pytest.mark.skipif(WORLD.size == 1, reason="it needs several ranks")
 def test_ranks_must_agree_on_the_tolerance():
     with pytest.raises(ValueError, match="tolerance differs between the ranks"):

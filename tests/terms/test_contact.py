@@ -272,6 +272,7 @@ def test_the_jump_is_in_the_output(folder):
     WORLD.barrier()
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
 def test_the_ranks_do_not_matter(solver):
     results = []

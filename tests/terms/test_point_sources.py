@@ -214,6 +214,7 @@ def test_constants_are_read_on_each_slab():
     assert heats == pytest.approx((1, 5))
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("dim", [2, 1, 3])
 def test_the_ranks_do_not_matter(dim):
     sources = [
@@ -229,9 +230,9 @@ def test_the_ranks_do_not_matter(dim):
     np.testing.assert_allclose(*results, atol=1e-9)
 
 
+@pytest.mark.ranks
+@pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
 def test_sources_that_differ_between_the_ranks_are_refused():
-    if WORLD.size == 1:
-        pytest.skip("it takes two ranks")
     V = stvem.SlabSpace(grid(1, 4), 1)
     own = WORLD.rank / WORLD.size
     some = stvem.HeatProblem(point_sources=[stvem.PointSource(1.0, 0.5)] * WORLD.rank)

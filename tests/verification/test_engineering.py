@@ -73,7 +73,7 @@ def write_part(gmsh, path):
     gmsh.write(str(path))
 
 
-@pytest.mark.slow
+@pytest.mark.serial
 def test_a_gmsh_part_agrees_with_fine_lagrange_elements(folder):
     with modeller(0.08) as gmsh:
         write_part(gmsh, folder / "part.msh")

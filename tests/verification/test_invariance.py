@@ -117,6 +117,7 @@ def test_insulated_pieces_each_keep_their_heat():
     np.testing.assert_allclose(solution.eval([(0.1, 0.9), (2.2, 2.7)], 3e3), [0.5, 2.5], rtol=1e-8)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
 def test_a_single_cell_whose_unknowns_are_all_given(solver):
     mesh = stvem.mesh.create_polytopal(WORLD, [(0, 0), (1, 0), (0, 1)], [range(3)])

@@ -60,6 +60,7 @@ def test_every_degree_in_time_is_reproduced(time_degree, solver):
     check_product(ALL["voronoi"](), 1, time_degree, tolerance, solver=solver)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_one_cell_whose_facets_are_all_fixed(scheme, solver):
@@ -85,11 +86,9 @@ def corpus_files(corpus):
     return sorted(path for path in corpus.glob("*/*") if path.suffix != ".node")
 
 
-@pytest.mark.skipif(WORLD.size > 2, reason="one and two ranks are enough")
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*too thin", "ignore:The cell tags are not taken")
-@pytest.mark.parametrize(
-    ("scheme", "degree"), [("standard", 2), pytest.param("tensor", 1, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("scheme", "degree"), [("standard", 2), ("tensor", 1)])
 def test_patch_on_public_meshes(corpus, scheme, degree):
     failures = {}
     for path in corpus_files(corpus):

@@ -10,7 +10,7 @@ from solutions import waves
 import dolfinx_stvem as stvem
 
 MESHES = {name: make for family in FIXED.values() for name, make in family.items()}
-pytestmark = pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
+pytestmark = [pytest.mark.ranks, pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")]
 
 
 def check_same(run):

@@ -41,7 +41,7 @@ def test_nafems_t2(scheme, zero):
 
 
 @overshoots
-@pytest.mark.parametrize("tolerance", [None, pytest.param(0.5, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("tolerance", [None, 0.5])
 def test_the_freezing_aluminium(tolerance):
     melting = [660, 660.01]
     problem = stvem.HeatProblem(
@@ -68,7 +68,6 @@ MOIST = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("concrete", "centre", "side"),
     [

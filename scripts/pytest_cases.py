@@ -1,0 +1,70 @@
+"""A pytest plugin that chooses the cases to run on each number of ranks.
+
+==========  ==================  ==============================  ========================
+--scope     one rank            two ranks                       three ranks or more
+==========  ==================  ==============================  ========================
+quick       all but ``slow``    the first case of each test,    none
+                                but no ``slow`` one
+thorough    all                 all                             all but ``slow``
+all         all                 all                             all
+==========  ==================  ==============================  ========================
+
+In every scope, a case marked ``ranks`` runs on any number of ranks, and one marked ``serial`` on
+one only. Slow cases that are selected by a path, ``-k`` or ``-m`` run on one rank in every scope.
+A case that the journal lists as begun does not run again.
+"""
+
+from __future__ import annotations
+
+import os
+
+import pytest
+from journal import COLLECTED, POSTPONED, Entry, Journal
+
+
+def is_chosen(markers: set[str], first: bool, ranks: int, scope: str) -> bool:
+    """Say whether a case runs on so many ranks. ``first`` is true for the first case of a test."""
+    if "ranks" in markers:
+        return True
+    if "serial" in markers and ranks > 1:
+        return False
+    if scope == "quick":
+        return "slow" not in markers and (ranks == 1 or (ranks == 2 and first))
+    if scope == "thorough":
+        return "slow" not in markers or ranks <= 2
+    return True
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    parser.addoption("--scope", choices=["quick", "thorough", "all"], default="all")
+    parser.addoption("--journal", default=os.devnull, help="the file that records each case")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_finish(session: pytest.Session) -> None:
+    """Choose among the cases that the user has selected, and enter them all in the journal."""
+    from mpi4py import MPI  # which must stay out of the process that starts pytest's workers
+
+    config, comm = session.config, MPI.COMM_WORLD
+    options = config.option
+    selected = options.keyword or options.markexpr or config.args_source == config.ArgsSource.ARGS
+    scope = "all" if selected and comm.size == 1 else options.scope
+    journal = Journal(options.journal)
+    begun = journal.begun()
+
+    chosen, others, entries, tests = [], [], {}, set()
+    for item in session.items:
+        markers = {marker.name for marker in item.iter_markers()}
+        test = item.nodeid.partition("[")[0]
+        runs = is_chosen(markers, test not in tests, comm.size, scope)
+        tests.add(test)
+        (chosen if runs and item.nodeid not in begun else others).append(item)
+        if item.nodeid not in begun:
+            postponed = comm.size == 1 and not runs and "slow" in markers
+            entries[item.nodeid] = Entry(POSTPONED if postponed else COLLECTED)
+    config.hook.pytest_deselected(items=others)
+    session.items[:] = chosen
+
+    worker = getattr(config, "workerinput", {}).get("workerid", "gw0")
+    if comm.rank == 0 and worker == "gw0" and not options.collectonly:
+        journal.write(entries)
