@@ -1,17 +1,13 @@
 """A pytest plugin that chooses the cases to run on each number of ranks.
 
-==========  ==================  ==============================  ========================
---scope     one rank            two ranks                       three ranks or more
-==========  ==================  ==============================  ========================
-quick       all but ``slow``    the first case of each test,    none
-                                but no ``slow`` one
-thorough    all                 all                             all but ``slow``
-all         all                 all                             all
-==========  ==================  ==============================  ========================
+    --scope     one rank        two ranks    three ranks or more
+    quick       all but slow    none         none
+    thorough    all             all          the first case of each test that is not slow
+    all         all             all          all
 
-In every scope, a case marked ``ranks`` runs on any number of ranks, and one marked ``serial`` on
-one only. Slow cases that are selected by a path, ``-k`` or ``-m`` run on one rank in every scope.
-A case that the journal lists as begun does not run again.
+Two markers overrule the table: a case marked ``ranks`` always runs, and one marked ``serial`` never
+runs on several ranks. Slow cases that are selected by a path, ``-k`` or ``-m`` run on one rank in
+every scope. A case that the journal lists as begun does not run again.
 """
 
 from __future__ import annotations
@@ -29,9 +25,9 @@ def is_chosen(markers: set[str], first: bool, ranks: int, scope: str) -> bool:
     if "serial" in markers and ranks > 1:
         return False
     if scope == "quick":
-        return "slow" not in markers and (ranks == 1 or (ranks == 2 and first))
+        return ranks == 1 and "slow" not in markers
     if scope == "thorough":
-        return "slow" not in markers or ranks <= 2
+        return ranks <= 2 or (first and "slow" not in markers)
     return True
 
 

@@ -25,6 +25,7 @@ def ball(x):
     return (x[0] - 0.5) ** 2 + (x[1] - 0.47) ** 2 + (x[2] - 0.5) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [-1, 1])
 @pytest.mark.parametrize("name", ["prisms", "warped hexahedra", "tetrahedra"])
 def test_a_hidden_core_is_cut_open(name, sign):

@@ -88,6 +88,7 @@ def test_chip(demo):
     assert names["means"] == pytest.approx((50.8, 34.4), abs=0.05)
 
 
+@pytest.mark.slow
 def test_polyhedra(demo):
     """Degree 1 gives 56.0 degrees."""
     names = demo("polyhedra")
@@ -111,6 +112,7 @@ def last_order(runs):
     return np.log2(runs[-2][1] / runs[-1][1])
 
 
+@pytest.mark.slow
 def test_hp_in_time(demo):
     """The logarithm of the error is linear in the cube root of the unknowns."""
     names = demo("hp_in_time")

@@ -84,6 +84,7 @@ def test_kills_leave_a_checkpoint_and_a_series(tmp_path):
         reached = check_files(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_earlier_files(tmp_path):
     script = """
 import resource, signal
@@ -107,6 +108,7 @@ resource.setrlimit(resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
     assert not list(tmp_path.rglob("*.draft"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_ctrl_c_on_one_rank_stops_all(ranks, tmp_path):
     script = "import os\nif MPI.COMM_WORLD.rank == 0: print(os.getpid(), flush=True)\n"
@@ -141,6 +143,7 @@ print("solves:", timing("stvem: linear solve")[0])
     assert "stvem: local matrices" in printed and "solves: 3" in printed
 
 
+@pytest.mark.slow
 def test_a_picture_without_opengl_is_refused(tmp_path):
     pytest.importorskip("pyvista", minversion="0.45")
     if find_library("OSMesa"):

@@ -72,8 +72,7 @@ def test_corpus(): pytest.skip("missing: some meshes")
 """
 LOST = """
 @several
-@twice
-def test_unmarked(n): pass
+def test_unmarked(): pass
 def test_switched_off(): pytest.skip("later")
 @pytest.mark.serial
 @several
@@ -90,8 +89,7 @@ def test_the_thorough_scope_adds_what_the_quick_one_leaves_out(tmp_path):
     quick = project.test()
     assert quick.returncode == 0, quick.stdout
     assert project.passed(1) == [*plain, "serial"]
-    assert project.passed(2) == ["plain[1]", *ranks]
-    assert project.passed(3) == ranks
+    assert project.passed(2) == project.passed(3) == ranks
     assert "Slow cases not run: 1." in quick.stdout
     assert "(missing: some meshes):\n    tests/test_a.py::test_corpus\n" in quick.stdout
     assert "'no_such_module'):\n    tests/test_b.py\n" in quick.stdout
@@ -100,7 +98,7 @@ def test_the_thorough_scope_adds_what_the_quick_one_leaves_out(tmp_path):
     assert thorough.returncode == 0, thorough.stdout
     assert project.passed(1) == [*plain, "serial", "slow"]
     assert project.passed(2) == [*plain, *ranks, "slow"]
-    assert project.passed(3) == [*plain, *ranks]
+    assert project.passed(3) == ["plain[1]", *ranks]
     assert "Slow cases not run" not in thorough.stdout
 
 
@@ -110,8 +108,8 @@ def test_a_case_that_runs_nowhere_fails_the_suite(tmp_path):
     lines = result.stdout.partition("have run on no number of ranks:")[2].splitlines()
     assert sorted(line.partition("::")[2] for line in lines if "::" in line) == [
         "test_contradictory (on 1: needs several ranks; on 2: left out; on 3: left out)",
-        "test_switched_off (on 1: later; on 2: later; on 3: left out)",
-        "test_unmarked[2] (on 1: needs several ranks; on 2: left out; on 3: left out)",
+        "test_switched_off (on 1: later; on 2: left out; on 3: left out)",
+        "test_unmarked (on 1: needs several ranks; on 2: left out; on 3: left out)",
     ], result.stdout
 
 

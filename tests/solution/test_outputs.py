@@ -95,6 +95,7 @@ def shock(mesh, degree, scheme, **physics):
     return stvem.solve(problem, stvem.SlabSpace(mesh, degree, scheme=scheme), [0, 1e-3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["standard", "enhanced"])
 @pytest.mark.parametrize(
     ("name", "degree"), [("intervals", 1), ("intervals", 4), ("voronoi", 2), ("hexahedra", 2)]

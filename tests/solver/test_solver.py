@@ -79,6 +79,7 @@ def test_multigrid_is_quick_and_agrees_with_the_direct_solver(scheme, dim, cells
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["jump", "agglomerate", "varied", "two cells", "insulated"])
 @pytest.mark.parametrize(("scheme", "degree"), [("standard", 2), ("tensor", 0), ("tensor", 1)])
 def test_multigrid_converges_on_hard_cases(scheme, degree, case):

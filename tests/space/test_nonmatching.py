@@ -65,6 +65,7 @@ def test_patch_and_vanishing_estimate(dim, scheme, seed):
     assert stvem.estimate(problem, solution).total < 1e-10
 
 
+@pytest.mark.slow
 @CASES
 @FEW
 @SEEDS
@@ -82,6 +83,7 @@ def test_heat_balance(dim, scheme, seed):
     assert imbalance(solution, lambda t0, t1: t1**2 - t0**2) < 1e-10
 
 
+@pytest.mark.slow
 @CASES
 @FEW
 @SEEDS

@@ -172,6 +172,7 @@ def test_heated_shells(symmetry, expected, scheme):
     assert u.heat_flow() == pytest.approx(-1200 * volume, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_cold_shock_in_a_pipe(scheme):
     def fluid(x, t):
