@@ -1,7 +1,8 @@
 # %% [markdown]
 # # Shared: the problems
 #
-# The scripts that redraw the paper import their exact solutions from this file, `_problems.py`.
+# The scripts that repeat the paper's experiments import their exact solutions from this file,
+# `_problems.py`.
 
 # %%
 from typing import Any, NamedTuple

@@ -1,7 +1,8 @@
 # %% [markdown]
-# # Shared: tables, plots and verdicts
+# # Shared: tables, plots and checks
 #
-# The scripts that redraw the paper record and check their results with this file, `_study.py`.
+# The scripts that repeat the paper's experiments record and check their results with this file,
+# `_study.py`.
 
 # %%
 import csv

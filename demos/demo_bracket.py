@@ -4,7 +4,7 @@
 # This demo shows how to
 #
 # - solve on a few hundred polyhedra that follow a detailed geometry, and
-# - compare that with linear and quadratic elements on the tetrahedra, at equal error.
+# - compare that solution with linear and quadratic elements on the tetrahedra, at equal error.
 #
 # Run it with `python demo_bracket.py`, also under `mpiexec`. It needs the package `gmsh`, takes
 # about a minute, and writes its picture to `results/`.
@@ -13,15 +13,16 @@
 #
 # ## Equation and problem definition
 #
-# A steel bracket starts at the temperature of the air. Its rise $u$ obeys
+# A steel bracket starts at the temperature of the air. Its temperature rise $u$ obeys
 #
 # $$
 # c \, \partial_t u - \operatorname{div}(\kappa \nabla u) = 0 .
 # $$
 #
 # Pulses of heat, $20 \sin^2(\pi t / 120\,\mathrm{s})$ kW/m², flow in through the underside. All
-# other surfaces lose $\beta u$ to the air. We want the rises at six points after one pulse; set
-# `PULSES = 20` for a long run. The error is that at the worst point, over the largest rise.
+# other surfaces lose $\beta u$ to the air. We want the temperature rises at six points after one
+# pulse. Set `PULSES = 20` for a long run. The error is the largest error at these points, divided
+# by the largest rise.
 
 # %%
 from time import perf_counter
@@ -50,7 +51,7 @@ POINTS = 1e-3 * np.array(
     [(98, 20, 0), (60, 20, 9), (30, 20, 0), (1, 20, 1), (5, 20, 35), (5, 20, 59)]
 )
 
-# The rises after so many pulses, by quadratic elements with 16 steps to a pulse.
+# The reference rises for each number of pulses, from quadratic elements with 16 steps per pulse.
 RISES = {
     1: [30.305, 28.7245, 23.5745, 17.3866, 9.6832, 6.8124],
     20: [158.136, 154.388, 143.355, 131.048, 116.219, 110.219],
@@ -64,8 +65,8 @@ def inflow(t):
 # %% [markdown]
 # ## The mesh
 #
-# The part has 18 holes and three rounded edges with a radius of 1 mm. With 16 cells around a
-# circle they force over 100,000 tetrahedra, although the temperature hardly notices them.
+# The part has 18 holes and three rounded edges with a radius of 1 mm. With 16 cells around each
+# circle, these details need over 100,000 tetrahedra, although they hardly affect the temperature.
 
 # %%
 SMALLEST = 0.39  # mm
@@ -142,8 +143,8 @@ stvem.plot.solution(u, edges="always", label="rise in K", path="results/bracket.
 # %% [markdown]
 # ## Finite elements
 #
-# They take steps of Hairer and Wanner's SDIRK method of order 4, whose five stages share one
-# matrix. The clock leaves out the compilation of the forms.
+# The finite elements take time steps of Hairer and Wanner's SDIRK method of order 4, whose five
+# stages share one matrix. The measured time leaves out the compilation of the forms.
 
 # %%
 SDIRK4 = [
@@ -224,11 +225,12 @@ def probe(function):
 # %% [markdown]
 # ## The comparison
 #
-# There are two races, and each contestant has the settings that were its fastest on one rank.
-# Linear elements cannot reach the smaller error on this mesh. The polytopes spend most of their
-# time before the first step, so they gain with the length of the run. Their shapes depend on the
-# number of ranks, and at degree 0 so does the error at a point; degree 1 is much steadier. The
-# [manual](../docs/verification/performance.md#agglomerates) has the figures.
+# The methods are compared at two levels of error, each with the settings that were its fastest on
+# one rank. Linear elements cannot reach the smaller error on this mesh. The polytopes spend most of
+# their time before the first step, so their advantage grows with the length of the run. Their
+# shapes depend on the number of ranks, and at degree 0 the error at a point depends on these
+# shapes. At degree 1, the error varies much less. The
+# [manual](../docs/verification/feature_costs.md#agglomerates) has the measured times.
 
 # %%
 RACES = {  # by pulses and error: the settings for polytopes, and those for finite elements
@@ -248,9 +250,9 @@ def contestants(ours, theirs):
 
 exact = RISES[PULSES]
 errors = []
-for (pulses, goal), settings in RACES.items():
+for (pulses, level), settings in RACES.items():
     if pulses == PULSES:
         for name, seconds, result in contestants(*settings):
             errors.append(np.abs(probe(result) - exact).max() / max(exact))
             if comm.rank == 0:
-                print(f"goal {goal:.0e}: {name:21} has {errors[-1]:.1e} in {seconds:5.2f} s")
+                print(f"for {level:.0e}: {name:21} has {errors[-1]:.1e} in {seconds:5.2f} s")

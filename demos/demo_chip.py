@@ -4,7 +4,7 @@
 # This demo shows how to
 #
 # - solve on a body of revolution,
-# - put a contact resistance, a heated sheet, a cooled sheet and a point source inside it, and
+# - put a contact resistance, a heated sheet, a cooled sheet and a point source inside the body, and
 # - follow the power from region to region.
 #
 # Run it with `python demo_chip.py`, also under `mpiexec`. It writes a picture to `results/`.
@@ -13,23 +13,24 @@
 #
 # ## Equation and problem definition
 #
-# A round chip, of the radius 4 mm and 1.5 mm thick, sits on a ceramic board of the radius 10 mm and
-# 3 mm thick. With the radius $r$ and the height $z$ we solve
+# A round chip has a radius of 4 mm and a thickness of 1.5 mm. It sits on a ceramic board with a
+# radius of 10 mm and a thickness of 3 mm. With the radius $r$ and the height $z$ we solve
 #
 # $$
 # -\frac{1}{r} \partial_r (r \kappa \, \partial_r u) - \partial_z (\kappa \, \partial_z u) = 0 .
 # $$
 #
-# - The circuits are a sheet at half the chip's height, which gives 6 W. A hot spot in its centre
-#   gives 0.5 W more.
-# - Paste joins the chip to the board. The flux through it is 2e4 W/m² for each kelvin of the jump.
-# - Water at 30 °C flows through a layer of fine channels, 1 mm above the bottom of the board. It
-#   takes 5000 W/m² for each kelvin.
-# - Air at 25 °C cools all outer faces, with 50 W/m² for each kelvin.
+# - The circuits are a sheet at half the chip's height, which gives off 6 W. A hot spot in the
+#   centre of the sheet gives off another 0.5 W.
+# - Paste joins the chip to the board. The contact has a conductance of 2e4 W/(m² K).
+# - Water at 30 °C flows through a layer of fine channels, 1 mm above the bottom of the board. Its
+#   heat transfer coefficient is 5000 W/(m² K).
+# - Air at 25 °C cools all outer faces, with a film coefficient of 50 W/(m² K).
 #
 # ## Implementation
 #
-# The mesh is the section of the body, in squares of 0.25 mm. Each has the tag of its part.
+# The mesh is the cross-section of the body, in squares of 0.25 mm. Each square is tagged as chip or
+# as board.
 
 # %%
 from mpi4py import MPI
@@ -52,8 +53,9 @@ mesh = stvem.mesh.create_polytopal(MPI.COMM_WORLD, MM * points, squares[kept], c
 
 
 # %% [markdown]
-# Markers select three planes inside. A `Contact` always acts on inner facets, and the other
-# conditions do with `inner=True`. The air gets the boundary, of which the axis is no part.
+# Markers select three planes inside the body. A `Contact` always acts on inner facets, and the
+# other conditions do so with `inner=True`. The condition for the air has no `where`, so it acts on
+# the whole boundary. The axis is not part of the boundary.
 
 
 # %%
@@ -76,8 +78,8 @@ problem = stvem.HeatProblem(
 u = stvem.solve_steady(problem, stvem.SlabSpace(mesh, degree=2, scheme="tensor"))
 
 # %% [markdown]
-# With `into`, a flow is what enters the cells of a tag through those of the facets that they have.
-# The powers are those of the whole body of revolution.
+# With `into`, `heat_flow` gives the power that enters the cells of a tag, through those of their
+# facets that `where` selects. The powers are those of the whole body of revolution.
 
 
 # %%

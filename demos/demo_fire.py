@@ -73,8 +73,9 @@ if comm.rank == 0:
 mesh = stvem.io.read_mesh(comm, "results/column.msh")
 
 # %% [markdown]
-# A table needs no derivative, and stands beside plain numbers. Radiation must be told where the
-# scale has its absolute zero. The tolerance is in degrees, and chooses the steps.
+# The conductivity of the concrete is a table over the temperature, which needs no derivative. One
+# dict can mix such a table with plain numbers. The radiation condition needs the absolute zero of
+# the temperature scale. With a tolerance, in degrees, the solver chooses the time steps.
 
 
 # %%
@@ -101,7 +102,8 @@ stored = u.heat(3600) - u.heat(0)
 entered = u.heat_flow("exposed").sum()
 
 # %% [markdown]
-# Concrete counts as lost beyond 500 °C. After an hour, that isotherm has not reached the bars.
+# Concrete is assumed to lose its strength above 500 °C. After an hour, that isotherm has not
+# reached the bars.
 
 # %%
 figure, (left, right) = plt.subplots(1, 2, figsize=(10.5, 4.2), layout="constrained")

@@ -22,8 +22,9 @@
 # $$
 #
 # with the capacity $c$ and the conductivity $\kappa$ of each metal. On the boundary, the heat that
-# flows in is $\kappa \nabla u \cdot n$. It is 20 W over the area of the chip, zero on the rest of
-# the underside, and $\beta (u_\infty - u)$ with $\beta$ = 50 W/(m² K) wherever there is air.
+# flows in is $\kappa \nabla u \cdot n$. This inflow is 20 W over the area of the chip, zero on the
+# rest of the underside, and $\beta (u_\infty - u)$ with $\beta$ = 50 W/(m² K) wherever there is
+# air.
 #
 # ## Implementation
 #
@@ -92,8 +93,8 @@ problem = stvem.HeatProblem(
 
 # %% [markdown]
 # `march` takes the place of a time loop, and holds one slab at a time. `heat_flow` is the heat that
-# entered during a slab, so we divide it by the slab's length for a power. It approaches the 20 W of
-# the chip as the part warms up.
+# entered during a slab, so we divide it by the slab's length to get a power. The power that the air
+# takes approaches the chip's 20 W as the part warms up.
 
 # %%
 V = stvem.SlabSpace(mesh, degree=1, scheme="tensor", time_degree=1)

@@ -19,7 +19,8 @@
 # u = t^\alpha \sin(\pi x) , \qquad \alpha = 0.55 .
 # $$
 #
-# Its time derivative is unbounded at the start. That holds uniform refinement to the order
+# Its time derivative is unbounded at the start. This singularity limits uniform refinement to the
+# order
 # $\alpha + 1/2$ in the energy error, whatever the degree. On geometric knots, with a degree that
 # rises from slab to slab, the error falls exponentially in a root of the number of unknowns.
 #
@@ -55,7 +56,7 @@ problem = stvem.HeatProblem(
 )
 
 # %% [markdown]
-# The uniform runs have degree 2, and as many slabs as cells. Of each run we keep the number of
+# The uniform runs have degree 2, and as many slabs as cells. For each run, we record the number of
 # unknowns and the energy error.
 
 # %%
@@ -66,9 +67,9 @@ for n in (4, 8, 16, 32, 64):
     uniform.append((u.num_dofs, stvem.errors(u, exact, gradient).energy))
 
 # %% [markdown]
-# The other runs keep four cells. `graded_times` puts each knot at a fifth of the next, and `solve`
-# takes a list with one space for each slab. The tiny first slab has degree 1, and the long last
-# one, on which the solution is smooth, has the highest.
+# The runs with geometric knots all have four cells. `graded_times` puts each knot at a fifth of the
+# next, and `solve` takes a list with one space for each slab. The tiny first slab has degree 1, and
+# the long last one, on which the solution is smooth, has the highest degree.
 
 # %%
 mesh = stvem.mesh.from_dolfinx(dolfinx.mesh.create_unit_interval(comm, 4))

@@ -41,7 +41,7 @@ problem = stvem.HeatProblem(initial=1.0, bcs=[stvem.DirichletBC(0.0)])
 
 # %% [markdown]
 # The exact solution serves only to measure the error. It is a Fourier series, which converges
-# slowly at early times. There a sum of reflected error functions takes over.
+# slowly at early times. At those times, we use a sum of reflected error functions instead.
 
 # %%
 waves = np.pi * np.arange(1, 16, 2)[:, None]
@@ -64,7 +64,7 @@ def gradient(x, t):
 
 
 # %% [markdown]
-# The uniform runs have degree 2, and as many slabs as cells. Of each run we keep the number of
+# The uniform runs have degree 2, and as many slabs as cells. For each run, we record the number of
 # unknowns and the energy error.
 
 # %%
@@ -76,8 +76,8 @@ for n in (8, 16, 32, 64, 128):
 
 # %% [markdown]
 # The adaptive runs start from four cells and two slabs. `solve_adaptive` estimates the error
-# without the exact solution, and refines until the next round would exceed `max_dofs`. It finds the
-# two corners by itself.
+# without the exact solution, and refines until the next iteration would exceed `max_dofs`. It finds
+# the two corners by itself.
 
 # %%
 mesh = stvem.mesh.from_dolfinx(dolfinx.mesh.create_unit_interval(comm, 4))

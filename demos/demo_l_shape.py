@@ -4,7 +4,7 @@
 # This demo shows how to
 #
 # - make a mesh from lists of points and cells, and
-# - refine it adaptively, with hanging nodes that need no treatment.
+# - refine it adaptively, with hanging nodes that need no special treatment.
 #
 # Run it with `python demo_l_shape.py`, also under `mpiexec`. It writes two pictures to `results/`.
 #
@@ -21,7 +21,7 @@
 # $$
 #
 # Here $r$ is the distance from the corner, and $\varphi$ is the angle from the axis of symmetry.
-# This function is harmonic, so $f = -u$. Its gradient is unbounded at the corner, which holds
+# This function is harmonic, so $f = -u$. Its gradient is unbounded at the corner, which limits
 # uniform refinement to the order 2/3.
 #
 # ## Implementation
@@ -79,8 +79,8 @@ def l_shape(n):
 
 
 # %% [markdown]
-# The solution is smooth in time, so the uniform runs keep two slabs. Of each run we keep the number
-# of unknowns and the energy error.
+# The solution is smooth in time, so the uniform runs keep two slabs. For each run, we record the
+# number of unknowns and the energy error.
 
 # %%
 times = [0, 0.25, 0.5]
@@ -90,8 +90,9 @@ for n in (2, 4, 8, 16, 32):
     uniform.append((u.num_dofs, stvem.errors(u, exact, gradient).energy))
 
 # %% [markdown]
-# `solve_adaptive` starts from twelve squares, and splits those at the corner until the next round
-# would exceed `max_dofs`. Their neighbours keep their shape, and become polygons with more facets.
+# `solve_adaptive` starts from twelve squares, and splits the squares at the corner until the next
+# iteration would exceed `max_dofs`. Their neighbours keep their shape, and become polygons with
+# more facets.
 
 # %%
 adaptive = []
@@ -100,7 +101,7 @@ for budget in (1500, 4000, 13000):
     adaptive.append((u.num_dofs, stvem.errors(u, exact, gradient).energy))
 
 # %% [markdown]
-# We draw the temperature on the last mesh. The other picture has the space-time elements over a
+# We draw the temperature on the last mesh. The other picture shows the space-time elements over a
 # line that passes just beside the corner, and the errors.
 
 # %%

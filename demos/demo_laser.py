@@ -13,7 +13,8 @@
 # ## Equation and problem definition
 #
 # A steel sheet is 100 mm wide, 50 mm high and 1 mm thick. A laser of 100 W, whose spot is 1 mm
-# wide, crosses it on a wavy path in 4 s. The sheet starts at 20 °C, and its lower edge stays so.
+# wide, crosses it on a wavy path in 4 s. The sheet starts at 20 °C, and its lower edge is held at
+# that temperature.
 #
 # ## Implementation
 
@@ -50,9 +51,9 @@ corners = [(0, 0), (0.1, 0.05)]
 sheet = dolfinx.mesh.create_rectangle(comm, corners, (8, 4), dolfinx.mesh.CellType.quadrilateral)
 
 # %% [markdown]
-# The tolerance is on the energy error of the whole run. The energy of the solution itself is about
-# the root of the heat put in, per thickness, times the temperature at which it enters. We ask for a
-# few per cent of that.
+# The tolerance applies to the error of the whole run in the energy norm. The squared energy norm of
+# the solution itself is about the heat input per thickness, times the temperature at which the heat
+# enters. We choose a tolerance of a few per cent of that norm.
 
 # %%
 options = {"tolerance": 0.03 * np.sqrt(power / thickness * END * 500), "scheme": "tensor"}
@@ -66,7 +67,8 @@ for slab in stvem.march_adaptive(problem, stvem.mesh.from_dolfinx(sheet), times,
 halfway = slab
 
 # %% [markdown]
-# The checkpoint holds the mesh, so the second half could be another program on other ranks.
+# The checkpoint holds the mesh, so the second half of the run could be done by another program, on
+# another number of ranks.
 
 # %%
 start = stvem.io.read_checkpoint("results/laser.h5")
@@ -75,7 +77,8 @@ heat = (rest.heat(END) - 20 * 3.6e6 * 0.1 * 0.05) * thickness
 cells = [slab.space.mesh.num_cells_global for slab in rest.slabs]
 
 # %% [markdown]
-# The small cells lie at the spot and on its way ahead, and the trail behind it is coarse again.
+# The small cells lie at the spot and along its path ahead. Behind the spot, the mesh is coarse
+# again.
 
 # %%
 figure, axes = plt.subplots(2, 1, figsize=(8, 7.4), layout="compressed")

@@ -20,8 +20,8 @@
 # $$
 #
 # where $r$ is the distance from the centre, $a = 1000$ and $\omega = 48 \pi$. Only the cells around
-# the centre need a short step. If they alone take it, the result is as accurate as with that step
-# everywhere, and comes sooner.
+# the centre need a short step. If only these cells take the short step, the result is as accurate
+# as with the short step everywhere, and the run is faster.
 #
 # ## Implementation
 #
@@ -77,8 +77,8 @@ mesh = stvem.mesh.create_voronoi(comm, 1500)
 
 
 # %% [markdown]
-# A run solves with degree 2, and takes the time. `errors` accepts any list of slabs, and we pass
-# those of the last four pulses.
+# Each run solves with degree 2, and measures its wall time. `errors` accepts any list of slabs, and
+# we pass the slabs of the last four pulses.
 
 
 # %%
@@ -104,7 +104,7 @@ for count in (1, 2, 8):
 # %% [markdown]
 # With local steps, each pulse has one slab. `substeps` takes one number for each cell of this rank,
 # and we choose it from the cells' centroids. The facets between cells with different steps need no
-# treatment, and heat is conserved across them.
+# special treatment, and heat is conserved across them.
 
 # %%
 near_the_source = r_squared(mesh.centroids.T) < 0.075**2

@@ -13,16 +13,17 @@
 #
 # ## Equation and problem definition
 #
-# A line of light moves at 10 mm/s over a steel plate of 4 mm, of which we take a section along the
-# path. The steel absorbs 35% of the light while it is cold, and 45% once it has melted. Its upper
-# face radiates. With the enthalpy $H$, which takes up the latent heat between 1400 and 1450 °C,
+# A line of light moves at 10 mm/s over a steel plate that is 4 mm thick. We solve on a
+# cross-section along the path. The steel absorbs 35% of the light while it is cold, and 45% once it
+# has melted. Its upper face radiates. With the enthalpy $H$, which takes up the latent heat between
+# 1400 and 1450 °C,
 #
 # $$
 # \partial_t H(u) - \operatorname{div}(\kappa(u) \nabla u) = 0 .
 # $$
 #
-# A larger conductivity stands for the flow in the melt. The numbers are typical, and are not those
-# of any one alloy.
+# The melt has a larger conductivity, to model the heat that its flow carries. The numbers are
+# typical, and are not those of any one alloy.
 #
 # ## Implementation
 
@@ -83,8 +84,8 @@ stored = u.heat(END) - u.heat(0)
 entered = u.heat_flow().sum()
 
 # %% [markdown]
-# The pool is where the temperature is above the liquidus. Between it and the solidus lies the mushy
-# zone, which the latent heat draws out into a tail.
+# The pool is where the temperature is above the liquidus. The mushy zone lies between the liquidus
+# and the solidus. The release of latent heat stretches this zone into a tail behind the pool.
 
 # %%
 x, y = np.meshgrid(np.linspace(0, length, 501), np.linspace(-thickness, 0, 201))

@@ -53,8 +53,8 @@ problem = stvem.HeatProblem(
 )
 
 # %% [markdown]
-# The uniform runs have degree 2, and steps as long as their cells. Of each run we keep the number
-# of unknowns and the energy error.
+# The uniform runs have degree 2, and steps as long as their cells. For each run, we record the
+# number of unknowns and the energy error.
 
 # %%
 uniform = []
@@ -64,9 +64,9 @@ for n in (32, 64, 128, 256):
     uniform.append((u.num_dofs, stvem.errors(u, exact, gradient).energy))
 
 # %% [markdown]
-# The adaptive runs start from 16 cells and 4 slabs, and refine until the next round would exceed
-# `max_dofs`. Each slab's mesh becomes fine where the front is during that slab, and the cells there
-# take several substeps. The heat passes from one mesh to the next without loss.
+# The adaptive runs start from 16 cells and 4 slabs, and refine until the next iteration would
+# exceed `max_dofs`. Each slab's mesh becomes fine where the front is during that slab, and the
+# cells there take several substeps. The heat passes from one mesh to the next without loss.
 
 # %%
 mesh = stvem.mesh.from_dolfinx(dolfinx.mesh.create_unit_interval(comm, 16))

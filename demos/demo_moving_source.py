@@ -67,8 +67,8 @@ def source(x, t):
 
 
 # %% [markdown]
-# A `HeatProblem` holds the physics and knows no mesh. The capacity is 1 by default, and a condition
-# without `where` holds on the whole boundary.
+# A `HeatProblem` describes the physics, and is independent of the mesh. The capacity is 1 by
+# default, and a condition without `where` holds on the whole boundary.
 
 # %%
 problem = stvem.HeatProblem(
@@ -79,9 +79,10 @@ problem = stvem.HeatProblem(
 )
 
 # %% [markdown]
-# A `SlabSpace` holds the discretisation and knows no physics. With the tensor scheme, degree 2
-# gives a cubic temperature in each cell, and the degree in time is chosen apart from it. `solve`
-# takes the knots in time, here those of 20 slabs, and keeps the solution on all of them.
+# A `SlabSpace` describes the discretisation, and is independent of the physics. With the tensor
+# scheme, degree 2 gives a cubic temperature in each cell, and the degree in time is chosen
+# separately. `solve` takes the knots in time, here for 20 slabs, and keeps the solution on all
+# slabs.
 
 # %%
 mesh = stvem.mesh.create_voronoi(MPI.COMM_WORLD, 2000)

@@ -5,7 +5,7 @@
 #
 # - read the mesh of an OpenFOAM case, and convert its units,
 # - give conditions by the names of its patches, and
-# - go from there to temperatures, heat flows and a picture.
+# - compute temperatures, heat flows and a picture.
 #
 # Run it with `python demo_polyhedra.py`, also under `mpiexec`. It reads the case `demos/manifold`,
 # needs no OpenFOAM, and writes a picture to `results/`.
@@ -20,7 +20,7 @@
 # c \, \partial_t u - \operatorname{div}(\kappa \nabla u) = 0 .
 # $$
 #
-# Through each patch, $\beta (u_\infty - u)$ flows in:
+# Each patch has the inflow $\beta (u_\infty - u)$, with these values:
 #
 # | patch | fluid | $u_\infty$ in °C | $\beta$ in W/(m² K) |
 # |---|---|---|---|
@@ -51,7 +51,7 @@ mesh = stvem.io.read_mesh(MPI.COMM_WORLD, CASE, scale=1e-3)
 
 # %% [markdown]
 # The tensor scheme of degree 0 has a linear temperature in each cell. On polyhedra with so many
-# faces, it is the one to start with.
+# faces, this degree is the best one to start with.
 
 # %%
 problem = stvem.HeatProblem(
@@ -68,8 +68,8 @@ V = stvem.SlabSpace(mesh, degree=0, scheme="tensor")
 u = stvem.solve(problem, V, np.linspace(0, 60, 7), solver="direct")
 
 # %% [markdown]
-# A heat flow has one value for each slab. What has come through the patches is what the block has
-# stored.
+# A heat flow has one value for each slab. The heat that has entered through the patches equals the
+# heat that the block has stored.
 
 # %%
 entered = {patch: u.heat_flow(patch).sum() for patch in mesh.facet_tags.values()}

@@ -23,9 +23,9 @@
 # $$
 #
 # The room below has $u_\infty$ = 20 °C and the surface resistance $R$ = 0.11 m² K/W. The air above
-# has 0 °C and 0.06 m² K/W. The sides are insulated. The set-up and the target values are those that
-# solver vendors and Feel++ publish for the case. Nine temperatures must be met to 0.1 K, and the
-# heat flow to 0.1 W/m.
+# has 0 °C and 0.06 m² K/W. The sides are insulated. The set-up and the reference values are those
+# that solver vendors and Feel++ publish for the case. The case requires nine temperatures to be
+# correct to 0.1 K, and the heat flow to 0.1 W/m.
 #
 # ## Implementation
 #
@@ -84,14 +84,14 @@ problem = stvem.HeatProblem(
 )
 
 # %% [markdown]
-# Far from the profile, the cells are up to 160 times as long as they are thick. The tensor scheme
-# is the one for such cells.
+# Far from the profile, the cells are up to 160 times as long as they are thick. Such thin cells
+# need the tensor scheme.
 
 # %%
 u = stvem.solve_steady(problem, stvem.SlabSpace(mesh, degree=2, scheme="tensor"))
 
 # %% [markdown]
-# We compare the temperatures, and the power that enters from the room, with the targets.
+# We compare the temperatures, and the power that enters from the room, with the reference values.
 
 # %%
 targets = {
@@ -110,5 +110,5 @@ flow = u.heat_flow(inside)
 stvem.plot.solution(u, edges=False, label="temperature in °C", path="results/thermal_bridge.png")
 if mesh.comm.rank == 0:
     for (point, target), value in zip(targets.items(), temperatures, strict=True):
-        print(f"at {point!s:12} mm: {value:5.2f} °C, target {target:4.1f}")
-    print(f"heat flow: {flow:.2f} W/m, target 9.5")
+        print(f"at {point!s:12} mm: {value:5.2f} °C, reference {target:4.1f}")
+    print(f"heat flow: {flow:.2f} W/m, reference 9.5")

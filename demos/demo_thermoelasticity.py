@@ -14,7 +14,7 @@
 # ## Equation and problem definition
 #
 # A steel strip of 100 × 10 mm takes in 200 kW/m² from above, while its underside is held at the
-# initial temperature. The rise $u$ of the temperature obeys
+# initial temperature. The temperature rise $u$ obeys
 #
 # $$
 # c \, \partial_t u - \operatorname{div}(\kappa \nabla u) = 0 , \qquad \kappa = 50 - 0.03 \, u .

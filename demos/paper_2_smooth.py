@@ -1,7 +1,8 @@
 # %% [markdown]
 # # A smooth solution
 #
-# For $\sin(t) \sin(3 \pi x)$ the four errors have the orders $p$, $p + 1$, $p + 1/2$ and $p + 1$.
+# For the solution $\sin(t) \sin(3 \pi x)$, the errors `energy`, `newton`, `jump` and `l2_upwind`
+# have the orders $p$, $p + 1$, $p + 1/2$ and $p + 1$.
 #
 # ![The errors](../docs/images/paper/smooth.png)
 

@@ -1,9 +1,10 @@
 # %% [markdown]
 # # Singular solutions
 #
-# The regularity of $t^\alpha \sin(\pi x)$ in time bounds the orders. The source is unbounded at
-# $t = 0$; the first slab integrates it with a graded rule, as it does for every problem. For
-# $\alpha = 0.75$ and $p = 1$, the smooth part of the L2 error still shows on the finest mesh.
+# The solution $t^\alpha \sin(\pi x)$ has a low regularity in time, which limits the orders. The
+# source is unbounded at $t = 0$. The solver integrates it with a graded rule on the first slab,
+# which needs no special setting. For $\alpha = 0.75$ and $p = 1$, the smooth part of the L2 error
+# is still noticeable on the finest mesh.
 
 # %%
 import numpy as np

@@ -1,9 +1,10 @@
 # %% [markdown]
 # # Incompatible data
 #
-# The initial value is 1 and the boundary value is 0. The virtual elements converge in energy with
-# the order 1/4. Continuous space-time finite elements (O. Steinbach, 2015) must bridge the jump
-# within one element. Beside the jump the temperature overshoots, which `solve` would warn of.
+# The initial value is 1 and the boundary value is 0. The virtual elements converge in the energy
+# norm with the order 1/4. Continuous space-time finite elements (O. Steinbach, 2015) must bridge
+# the jump within one element, and do not converge. Beside the jump the temperature overshoots, so
+# the script silences the warning that `solve` would give.
 #
 # ![The errors](../docs/images/paper/incompatible_uniform.png)
 

@@ -1,8 +1,8 @@
 # %% [markdown]
 # # Two space dimensions
 #
-# $e^{-t} \sin(\pi x) \sin(\pi y)$ on distorted quadrilaterals, as in the paper, and on Voronoi and
-# non-convex cells. The energy error has the order $p$.
+# This script solves for $e^{-t} \sin(\pi x) \sin(\pi y)$ on distorted quadrilaterals, as in the
+# paper, and on Voronoi and non-convex cells. The energy error has the order $p$.
 #
 # ![The three kinds of mesh](../docs/images/paper/polygon_meshes.png)
 

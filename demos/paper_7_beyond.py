@@ -1,9 +1,10 @@
 # %% [markdown]
 # # Beyond the paper
 #
-# Three space dimensions on Voronoi polyhedra, and the enhanced scheme beside the standard one. Both
-# schemes have the same unknowns. The order $p + 1$ of the enhanced scheme is observed, not proven.
-# The meshes in 3D are coarse, and where the order 2 is expected, the observed one is still higher.
+# This script adds three space dimensions, on Voronoi polyhedra, and compares the enhanced scheme
+# with the standard scheme. Both schemes have the same unknowns. The order $p + 1$ of the enhanced
+# scheme is observed, not proven. The meshes in 3D are coarse, so the observed order is still above
+# 2 where the order 2 is expected.
 #
 # ![The errors](../docs/images/paper/beyond.png)
 
