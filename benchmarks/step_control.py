@@ -16,7 +16,7 @@ from _measure import WORLD, grid, say
 from dolfinx.mesh import create_unit_interval
 
 import dolfinx_stvem as stvem
-from dolfinx_stvem.solver.pace import Pace
+from dolfinx_stvem.stepping.step_size import StepSizeController
 
 CELLS = 32
 POINTS = (np.arange(3 * CELLS)[:, None] + 0.01) / (3 * CELLS)
@@ -139,7 +139,9 @@ def main():
         problem, end, _, after = case
         reference = stvem.solve(problem, sharp, [0, (after or end) / 10, end], tolerance=1e-9)
         for tolerance in map(float, sys.argv[1:] or (1e-2, 1e-4, 1e-6)):
-            with mock.patch.object(Pace, "reject", autospec=True, side_effect=Pace.reject) as spy:
+            with mock.patch.object(
+                StepSizeController, "reject", autospec=True, side_effect=StepSizeController.reject
+            ) as spy:
                 u = stvem.solve(problem, V, [0, end], tolerance=tolerance)
             reached = error(u, reference, after)
             found = list(rivals(case, V, reference, reached, u.times))

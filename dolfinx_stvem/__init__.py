@@ -6,11 +6,13 @@ from dolfinx_stvem.util import runtime
 runtime.prepare()
 
 from dolfinx_stvem import io, mesh, plot
-from dolfinx_stvem.adapt.steady import solve_steady
-from dolfinx_stvem.adapt.transient import march_adaptive, solve_adaptive
 from dolfinx_stvem.analysis.errors import Errors, errors
 from dolfinx_stvem.analysis.estimate import estimate
 from dolfinx_stvem.analysis.indicators import Indicators
+from dolfinx_stvem.api.adaptive import march_adaptive, solve_adaptive
+from dolfinx_stvem.api.marching import march, solve
+from dolfinx_stvem.api.steady import solve_steady
+from dolfinx_stvem.api.times import graded_times
 from dolfinx_stvem.physics.conditions import Contact, DirichletBC, NeumannBC, RadiationBC, RobinBC
 from dolfinx_stvem.physics.laws import PhaseChange, of_temperature
 from dolfinx_stvem.physics.point_source import PointSource
@@ -19,9 +21,7 @@ from dolfinx_stvem.physics.symbolic import from_ufl
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.solution.steady_state import SteadyState
-from dolfinx_stvem.solver.marching import march, solve
-from dolfinx_stvem.solver.system import ConvergenceError
-from dolfinx_stvem.solver.times import graded_times
+from dolfinx_stvem.solver.errors import ConvergenceError
 from dolfinx_stvem.space.slab_space import SlabSpace
 
 __all__ = [

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_stvem.element.polynomials import box_derivatives
-from dolfinx_stvem.solution.data import SlabData
+from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.util.arrays import (
     Bools,
     Floats,
@@ -51,7 +51,7 @@ class Track:
         self._octaves = [(KDTree(points[some]), diameters[some].max()) for some in groups(octaves)]
 
     @classmethod
-    def ahead_of(cls, slab: SlabData, needed: Bools) -> Track:
+    def ahead_of(cls, slab: SlabResult, needed: Bools) -> Track:
         """Move the cells that are needed along with the solution. This is collective."""
         mesh = slab.space.mesh
         cells = np.flatnonzero(needed & (reduce(mesh.comm, needed.sum()) <= _MOST_CELLS))
@@ -96,7 +96,7 @@ def _affordable(ahead: Floats, sizes: Floats) -> int:
     return int(np.searchsorted(cells, 2 * len(sizes) + _CHEAP_CELLS, side="right"))
 
 
-def _normal_equations(slab: SlabData, cells: Ints) -> Floats:
+def _normal_equations(slab: SlabResult, cells: Ints) -> Floats:
     """Integrate the products of ``∇w`` and ``∂t w`` on some cells: ``(n, dim + 1, dim + 1)``."""
     space = slab.space
     w = slab.unknowns.field[cells, :, None]

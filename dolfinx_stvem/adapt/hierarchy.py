@@ -19,7 +19,7 @@ class Hierarchy:
     """A maker of refinements of a mesh. All methods are collective.
 
     Args:
-        problem: Its markers will select the same boundary on all of them.
+        problem: The problem, whose markers will select the same facets on all refinements.
         coarsest: The mesh, or None if a run goes on from one of its refinements.
     """
 
@@ -27,9 +27,9 @@ class Hierarchy:
         self._problem = problem
         self._coarsest = coarsest
 
-    def memory(self, mesh: PolytopalMesh) -> dict[str, float]:
-        """Return what a restart needs to know of a mesh."""
-        return {"refined": float(mesh is not self._coarsest)}
+    def is_refined(self, mesh: PolytopalMesh) -> bool:
+        """Tell whether a mesh is another one than the coarsest."""
+        return mesh is not self._coarsest
 
     def levels(self, mesh: PolytopalMesh) -> Ints:
         """Return the number of splits that have led to each polytope."""
@@ -48,7 +48,7 @@ class Hierarchy:
         costs: Floats,
         again: refinement.Again | None = None,
     ) -> tuple[PolytopalMesh, Ints]:
-        """Do what :func:`.refinement.adapt` does, as far as round-off allows.
+        """Split and merge the cells of a mesh by :func:`.refinement.adapt`, if round-off allows.
 
         Returns:
             The new mesh, which is the old one if nothing changes, and the parent of each polytope.
@@ -65,9 +65,9 @@ class Hierarchy:
         support = unwrap(mesh).support
         if mesh is not self._coarsest and isinstance(support, Leaves):
             return support
-        return self._planted
+        return self._forest
 
     @cached_property
-    def _planted(self) -> Leaves:
+    def _forest(self) -> Leaves:
         assert self._coarsest is not None
         return plant(unwrap(self._coarsest), self._problem.markers)

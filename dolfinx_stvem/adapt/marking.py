@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_stvem.analysis.indicators import Squares
 from dolfinx_stvem.element.polynomials import exponents
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.solution.data import SlabData
+from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.parallel import Comm, reduce
@@ -60,7 +60,7 @@ def dorfler(comm: Comm, squares: Sequence[Floats], total: float, bulk: float) ->
     return [values <= last for values in bins]
 
 
-def choose_refinement(slab: SlabData, squares: Squares, marked: Bools, hp: bool) -> Refinement:
+def choose_refinement(slab: SlabResult, squares: Squares, marked: Bools, hp: bool) -> Refinement:
     """Decide what the marked elements lack. With ``hp``, that may be a higher degree."""
     others, pulsed = _directions(squares.whole - squares.from_pulses, squares.from_pulses)
     pulsed &= marked & (squares.from_pulses > 0)
@@ -72,7 +72,7 @@ def choose_refinement(slab: SlabData, squares: Squares, marked: Bools, hp: bool)
     return Refinement(marked & spatial & ~raised, marked & temporal & ~raised | pulsed, raised)
 
 
-def space_and_time(slab: SlabData, squares: Squares) -> tuple[Floats, Floats]:
+def space_and_time(slab: SlabResult, squares: Squares) -> tuple[Floats, Floats]:
     """Split the squared indicators, without their pulses, between the mesh and the step."""
     rest = (squares.whole - squares.from_pulses).clip(0)
     if slab.space.scheme.product or slab.steady:  # the indicator itself keeps the two apart
@@ -82,7 +82,7 @@ def space_and_time(slab: SlabData, squares: Squares) -> tuple[Floats, Floats]:
     return rest * (1 - share), rest * share
 
 
-def gains_from_degree(slab: SlabData) -> Bools:
+def gains_from_degree(slab: SlabResult) -> Bools:
     """Tell whether the field's terms decay quickly on each element, and its degree may rise."""
     space = slab.space
     degrees = space.degrees[space.element_cells]
@@ -107,16 +107,16 @@ def spare_levels(space: Discretisation, squares: Floats, levels: Ints, allowed: 
         levels: How many splits of each cell can be undone.
         allowed: What the squares on the merged cells may add up to, if the solution is smooth.
     """
-    own = np.bincount(space.element_cells, squares, len(levels)) / allowed + 1e-100
+    shares = np.bincount(space.element_cells, squares, len(levels)) / allowed + 1e-100
     gains = 2 * (space.degrees + space.scheme.field(1).degrees[0] - 1)
     # Each row has the levels that keep every merged cell below a threshold.
-    headroom = -np.arange(_THRESHOLDS)[:, None] - np.log2(own)
+    headroom = -np.arange(_THRESHOLDS)[:, None] - np.log2(shares)
     spare = np.minimum(headroom // (gains + space.mesh.dim), levels).clip(0)
-    sums = reduce(space.mesh.comm, (own * 2 ** (gains * spare) * (spare > 0)).sum(axis=1))
+    sums = reduce(space.mesh.comm, (shares * 2 ** (gains * spare) * (spare > 0)).sum(axis=1))
     return spare[np.argmax(sums <= 1)].astype(np.int64) * (sums[-1] <= 1)
 
 
-def _terms(slab: SlabData, below: int) -> Floats:
+def _terms(slab: SlabResult, below: int) -> Floats:
     """Return the squares of the field's terms whose degree is so much below each element's own."""
     space = slab.space
     upper, lower = (space.mask(space.scheme.star, lower_by=k) for k in (below, below + 1))
@@ -129,7 +129,7 @@ def _directions(spatial: Floats, temporal: Floats) -> tuple[Bools, Bools]:
     return spatial >= enough, temporal >= enough
 
 
-def _parts_of_total_degree(slab: SlabData, squares: Floats) -> tuple[Floats, Floats]:
+def _parts_of_total_degree(slab: SlabResult, squares: Floats) -> tuple[Floats, Floats]:
     """Split the squares of the field's terms of highest total degree between space and time."""
     space = slab.space
     highest = _terms(slab, 0)

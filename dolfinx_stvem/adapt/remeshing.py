@@ -9,15 +9,16 @@ import numpy as np
 from dolfinx_stvem.adapt.foresight import Track
 from dolfinx_stvem.adapt.hierarchy import Hierarchy
 from dolfinx_stvem.adapt.marking import dorfler, gains_from_degree, spare_levels, splits_at_once
-from dolfinx_stvem.solution.data import Memory, SlabData
-from dolfinx_stvem.solver.system import OutOfReach
+from dolfinx_stvem.solution.restart import MeshHistory, RestartState
+from dolfinx_stvem.solution.result import SlabResult
+from dolfinx_stvem.solver.errors import ToleranceNotReached
 from dolfinx_stvem.space.slab_space import SlabSpace, on_mesh
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import fetch, on_any_rank, reduce
 
 #: What a new mesh costs, in slabs.
-_PRICE = 4
+_REMESHING_COST = 4
 
 #: A feature that moves will soon ask for a new mesh anyway, so a coarsening waits this much longer.
 _PATIENCE = 4
@@ -43,44 +44,50 @@ class Remesher:
         hierarchy: The meshes.
         V: The first space.
         hp: Whether degrees may change.
-        memory: The :attr:`memory` of a run that is continued, or else an empty one.
+        restart: The state of the adaptive run that is continued.
+
+    Attributes:
+        coarsening: The splits of each cell that are to be undone before the next slab, if any are.
     """
 
-    def __init__(self, hierarchy: Hierarchy, V: SlabSpace, hp: bool, memory: Memory) -> None:
+    def __init__(self, hierarchy: Hierarchy, V: SlabSpace, hp: bool, restart: RestartState) -> None:
         self._hierarchy = hierarchy
         self._space = V
         self._hp = hp
-        self._lowest_degree = int(memory.numbers.get("lowest_degree", unwrap(V).all_degrees[0]))
+        history = restart.meshes or MeshHistory(0, unwrap(V).all_degrees[0])
+        self._lowest_degree = int(history.lowest_degree)
         #: The number of slabs that the mesh has served for.
-        self._served = memory.numbers.get("served", 0)
-        #: The splits of each cell that are to be undone before the next slab, if any are.
-        self._spare = memory.cells.get("spare")
+        self._age = history.age
+        self.coarsening = restart.coarsening
 
     @property
-    def memory(self) -> Memory:
-        """What a restart needs, to choose the same meshes."""
-        numbers = {"served": self._served, "lowest_degree": self._lowest_degree}
-        cells = {} if self._spare is None else {"spare": self._spare}
-        return Memory(numbers | self._hierarchy.memory(self._space.mesh), cells)
+    def history(self) -> MeshHistory:
+        """What a restart needs besides the coarsening, to choose the same meshes."""
+        return MeshHistory(self._age, self._lowest_degree)
+
+    @property
+    def refined(self) -> bool:
+        """Whether the current mesh is another one than the user's."""
+        return self._hierarchy.is_refined(self._space.mesh)
 
     def space(self) -> SlabSpace:
         """Return the space of the next attempt."""
-        if self._spare is not None:
-            none = np.zeros_like(self._spare)
-            self._change(none, none > 0, self._spare)
-            self._spare = None
+        if self.coarsening is not None:
+            none = np.zeros_like(self.coarsening)
+            self._change(none, none > 0, self.coarsening)
+            self.coarsening = None
         return self._space
 
-    def accept(self, slab: SlabData, spatial: Floats, allowed: float) -> None:
+    def accept(self, slab: SlabResult, spatial: Floats, allowed: float) -> None:
         """Note a slab that is good enough. The arguments are those of :meth:`refine`."""
-        self._served += 1
+        self._age += 1
         spare = self._spare_levels(slab, spatial, allowed)
-        if self._waste(spare) >= _PRICE:
+        if self._waste(spare) >= _REMESHING_COST:
             track, _, spare = self._look_ahead(slab, spare)
-            if self._waste(spare) >= _PRICE * (_PATIENCE if track.exists else 1):
-                self._spare = spare
+            if self._waste(spare) >= _REMESHING_COST * (_PATIENCE if track.exists else 1):
+                self.coarsening = spare
 
-    def refine(self, slab: SlabData, spatial: Floats, allowed: float) -> int:
+    def refine(self, slab: SlabResult, spatial: Floats, allowed: float) -> int:
         """Refine after an attempt whose mesh has too large an error.
 
         Args:
@@ -92,31 +99,31 @@ class Remesher:
             How often the worst cells are split.
 
         Raises:
-            OutOfReach: If round-off allows no finer mesh.
+            ToleranceNotReached: If round-off allows no finer mesh.
         """
         mesh = slab.space.mesh
         total = float(reduce(mesh.comm, spatial.sum()))
         spare = self._spare_levels(slab, spatial, allowed)
         track = None
         on_the_track = np.zeros(mesh.num_cells, dtype=bool)
-        if self._served or total < _RESOLVED * allowed:
+        if self._age or total < _RESOLVED * allowed:
             track, on_the_track, spare = self._look_ahead(slab, spare)
         bulk = float(np.clip(1 - _AIM * allowed / total, *_BULKS))
         (marked,) = dorfler(mesh.comm, [spatial], total, bulk)
-        if self._served and reduce(mesh.comm, spatial @ on_the_track) > _ARRIVAL * total:
+        if self._age and reduce(mesh.comm, spatial @ on_the_track) > _ARRIVAL * total:
             marked[:] = False  # the feature has merely reached the end of the small cells
         raised = marked & self._hp & gains_from_degree(slab)
         marked &= ~raised
-        depth = 1 if self._served else splits_at_once(mesh, marked, total / allowed)
-        spare *= ~raised & (self._served > 0)  # two attempts shall not undo each other's work
+        depth = 1 if self._age else splits_at_once(mesh, marked, total / allowed)
+        spare *= ~raised & (self._age > 0)  # two attempts shall not undo each other's work
         if not self._change(np.maximum(depth * marked, on_the_track), raised, spare, track):
-            raise OutOfReach(
+            raise ToleranceNotReached(
                 "the cells with the largest error are as small as round-off allows. The solution "
                 "may have no finite energy there: mend the data, or raise the tolerance"
             )
         return depth
 
-    def _look_ahead(self, slab: SlabData, spare: Ints) -> tuple[Track, Bools, Ints]:
+    def _look_ahead(self, slab: SlabResult, spare: Ints) -> tuple[Track, Bools, Ints]:
         """Find the track of what moves, the cells that it splits, and the levels still spare."""
         mesh = slab.space.mesh
         needed = (spare == 0) & (self._hierarchy.levels(self._space.mesh) > 0)
@@ -129,19 +136,19 @@ class Remesher:
         mesh = unwrap(self._space.mesh)
         merges, lowerings = self._savings(spare)
         saving = reduce(mesh.comm, (1 - 0.5 ** (mesh.dim * merges + lowerings / 2)).sum())
-        return float(self._served * saving / (mesh.num_cells_global - saving))
+        return float(self._age * saving / (mesh.num_cells_global - saving))
 
-    def _spare_levels(self, slab: SlabData, squares: Floats, allowed: float) -> Ints:
-        levels = self._hierarchy.levels(self._space.mesh) + self._surplus()
+    def _spare_levels(self, slab: SlabResult, squares: Floats, allowed: float) -> Ints:
+        levels = self._hierarchy.levels(self._space.mesh) + self._excess_degrees()
         return spare_levels(slab.space, squares, levels, _FOR_COARSE_CELLS * allowed)
 
-    def _surplus(self) -> Ints:
+    def _excess_degrees(self) -> Ints:
         """Return by how much each cell's degree may fall."""
         return (unwrap(self._space).degrees - self._lowest_degree) * self._hp
 
     def _savings(self, spare: Ints) -> tuple[Ints, Ints]:
         """Spend the spare levels of each cell on a lower degree first, and then on merges."""
-        lowerings = np.minimum(spare, self._surplus())
+        lowerings = np.minimum(spare, self._excess_degrees())
         return spare - lowerings, lowerings
 
     def _change(self, splits: Ints, raised: Bools, spare: Ints, track: Track | None = None) -> bool:
@@ -158,5 +165,5 @@ class Remesher:
         degrees = fetch(comm, degrees, parents)
         if mesh is not V.mesh or not unwrap(V).has(degrees, unwrap(V).substeps):
             self._space = on_mesh(V, mesh, degrees)
-        self._served = 0
+        self._age = 0
         return on_any_rank(comm, (splits > 0) | raised)

@@ -1,4 +1,4 @@
-"""Rounds that solve on all slabs, estimate, mark and refine."""
+"""Adaptive iterations, or rounds, that solve on all slabs, estimate, mark and refine."""
 
 import sys
 import warnings
@@ -13,11 +13,11 @@ from dolfinx_stvem.adapt.hierarchy import Hierarchy
 from dolfinx_stvem.adapt.marking import choose_refinement, dorfler, spare_levels, splits_at_once
 from dolfinx_stvem.adapt.planning import Entry, next_plan
 from dolfinx_stvem.analysis.estimate import estimate
-from dolfinx_stvem.equations.joints import fitted
+from dolfinx_stvem.assembly.joints import fitted
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.quadrature.rules import Quadrature
-from dolfinx_stvem.solution.data import Round
+from dolfinx_stvem.solution.result import Round
 from dolfinx_stvem.solution.solution import Solution, slabs_of
 from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.solver.settings import Settings
@@ -43,17 +43,17 @@ DEFAULT_MAX_DOFS = 20_000_000
 Result = TypeVar("Result", Solution, SteadyState)
 
 
-class Rounds(Generic[Result]):
-    """The loop, whose first round is solved at once. All methods are collective.
+class AdaptiveIterations(Generic[Result]):
+    """The rounds of a refinement, of which the first is solved at once. It is collective.
 
     Args:
         problem: What to solve.
-        solve: It solves it on a plan.
+        solve: A function that solves the problem on a plan.
         plan: The first plan.
         shown: Whether this rank reports the rounds.
 
     Attributes:
-        result: That of the last round.
+        result: The solution of the last round.
         history: All rounds so far.
     """
 
@@ -100,7 +100,7 @@ class Rounds(Generic[Result]):
 
     def _run(self, plan: list[Entry]) -> None:
         self._plan: list[Entry] = plan
-        with without_doubts():
+        with without_accuracy_warnings():
             self.result: Result = self._solve(plan)
         self._indicators = estimate(self._problem, self.result)
         self.history.append(Round(self.result.num_dofs, self._indicators.total))
@@ -112,15 +112,15 @@ class Rounds(Generic[Result]):
         comm = mesh.comm
         squares = unwrap(self._indicators).squares
         total = self._indicators.total**2
-        marked = dorfler(comm, [own.whole for own in squares], total, bulk)
+        marked = dorfler(comm, [of_slab.whole for of_slab in squares], total, bulk)
         negligible = _NEGLIGIBLE * total / len(marked)
         refinements = []
         spare = []
         slabs = zip(self._plan, slabs_of(self.result), squares, marked, strict=True)
-        for entry, slab, own, flags in slabs:
-            refinements.append(choose_refinement(slab, own, flags, hp))
+        for entry, slab, of_slab, flags in slabs:
+            refinements.append(choose_refinement(slab, of_slab, flags, hp))
             levels = hierarchy.levels(entry.space.mesh)
-            spare.append(spare_levels(slab.space, own.whole, levels, negligible))
+            spare.append(spare_levels(slab.space, of_slab.whole, levels, negligible))
         depth = splits_at_once(mesh, np.concatenate(marked), excess)
         return next_plan(hierarchy, self._plan, refinements, spare, depth)
 
@@ -143,15 +143,15 @@ class Rounds(Generic[Result]):
 
 
 @contextmanager
-def without_doubts() -> Iterator[None]:
-    """Hold back warnings about accuracy, since refinement may be their hint."""
+def without_accuracy_warnings() -> Iterator[None]:
+    """Hold back warnings about accuracy, since refinement may remove their cause."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)
         yield
 
 
-def warn_of_doubts(result: Solution | SteadyState) -> None:
+def give_accuracy_warnings(result: Solution | SteadyState) -> None:
     """Give the warnings about accuracy that hold for a result."""
-    told: set[str] = set()
+    warned: set[str] = set()
     for slab in slabs_of(result):
-        warn_of(slab.warnings, told)
+        warn_of(slab.warnings, warned)

@@ -1,31 +1,27 @@
 """The error quantities (5.1) of the paper, against an exact solution."""
 
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
 
+from dolfinx_stvem.analysis.newton_potential import NewtonPotential
 from dolfinx_stvem.analysis.norms import energy_density, mean_squares
 from dolfinx_stvem.element.polynomials import legendre_ends
-from dolfinx_stvem.equations.loads import upwind_load
-from dolfinx_stvem.equations.operator import SlabOperator
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.data import Datum, Kind, takes
 from dolfinx_stvem.quadrature.data_moments import DataMoments
 from dolfinx_stvem.quadrature.rules import Quadrature
-from dolfinx_stvem.solution.data import SlabData
+from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solution.solution import Result, slabs_of
 from dolfinx_stvem.solution.steady_state import SteadyState
-from dolfinx_stvem.solver.choice import decide
 from dolfinx_stvem.solver.settings import Settings
-from dolfinx_stvem.solver.system import System
 from dolfinx_stvem.space.transfer import transfer
 from dolfinx_stvem.util.arrays import Floats, dot
 from dolfinx_stvem.util.checks import MAX_QUADRATURE_DEGREE
 from dolfinx_stvem.util.facade import unwrap
-from dolfinx_stvem.util.parallel import extremes, reduce
+from dolfinx_stvem.util.parallel import reduce
 from dolfinx_stvem.util.timing import stage
 
 
@@ -34,7 +30,8 @@ class Errors(NamedTuple):
 
     Those of a steady state are over the domain, and its ``newton`` and ``jump`` are zero.
     A law of the conductivity counts with its value at each element's mean temperature. ``newton``
-    and ``jump`` belong to the linear theory, and take typical constants for all laws.
+    and ``jump`` belong to the linear theory. They take typical constants for the laws of the
+    materials, and ``newton`` leaves out the conditions that are not linear.
 
     Attributes:
         energy: ``‖κ^½ ∇(u - Π^N u_h)‖``.
@@ -75,40 +72,40 @@ def errors(
     if isinstance(solution, SteadyState):
         slab = unwrap(solution)
         with stage("errors"):
-            energy, l2_upwind, l2 = _Distances(slab, *data, settings).measure(slab)
+            energy, l2_upwind, l2 = _IntegralErrors(slab, *data, settings).measure(slab)
         return _norms(slab, [energy, 0, 0, l2_upwind, l2])
 
     squares = np.zeros(5)
-    meter = None
+    all_errors = None
     top: Any = None
     with ExitStack() as cleanup:
         for slab in slabs_of(solution):
             with stage("errors"):
-                if meter is None or meter.medium is not slab.medium:
+                if all_errors is None or all_errors.medium is not slab.medium:
                     cleanup.close()
-                    meter = None  # so that two are never held at once
-                    meter = _Meter(slab, *data, settings)
-                    cleanup.callback(meter.system.close)
+                    all_errors = None  # so that two are never held at once
+                    all_errors = _AllErrors(slab, *data, settings)
+                    cleanup.callback(all_errors.potential.close)
                 if top is None:
                     below: Floats = np.zeros((slab.space.mesh.num_cells, slab.space.basis.size))
                 else:
                     below = transfer(top, slab.before.space, slab.space)
-                shares, top = meter.measure(slab, below)
+                shares, top = all_errors.measure(slab, below)
                 squares += shares
     mesh = slab.space.mesh
     squares[2] += mesh.cells.measures @ dot(top, slab.medium.temperature(top)) / 2  # the final jump
     return _norms(slab, squares)
 
 
-def _norms(slab: SlabData, squares: npt.ArrayLike) -> Errors:
+def _norms(slab: SlabResult, squares: npt.ArrayLike) -> Errors:
     """Add up the ranks' shares of the squared errors."""
     return Errors(*np.sqrt(reduce(slab.space.mesh.comm, squares).clip(0)).tolist())
 
 
-class _Distances:
+class _IntegralErrors:
     """The errors that are plain integrals, for slabs with the same space and coefficients."""
 
-    def __init__(self, slab: SlabData, exact: Datum, gradient: Datum, settings: Settings) -> None:
+    def __init__(self, slab: SlabResult, exact: Datum, gradient: Datum, settings: Settings) -> None:
         mesh = slab.space.mesh
         mesh.check_unmoved()
         degree = settings.quadrature_degree or 2 * slab.space.basis.degree + 4
@@ -119,7 +116,7 @@ class _Distances:
         if conductivity.varies:
             self._slopes = [(ids, (gradient, *kappa)) for ids, kappa in conductivity.parts]
 
-    def measure(self, slab: SlabData) -> tuple[float, float, float]:
+    def measure(self, slab: SlabResult) -> tuple[float, float, float]:
         """Return this rank's shares of the squares of ``energy``, ``l2_upwind`` and ``l2``."""
         star, field, _ = slab.unknowns
         slopes = slab.space.basis.gradient(field, slab.space.element_cells)
@@ -138,27 +135,17 @@ class _Distances:
         return ((measures * slab.relative_conductivities) @ energy).sum(), l2_upwind, l2
 
 
-class _Meter:
+class _AllErrors:
     """All five errors, for slabs with the same space and coefficients."""
 
-    def __init__(self, slab: SlabData, exact: Datum, gradient: Datum, settings: Settings) -> None:
+    def __init__(self, slab: SlabResult, exact: Datum, gradient: Datum, settings: Settings) -> None:
         self.medium = slab.medium
-        self._space = space = slab.space
-        mesh = space.mesh
-        self._distances = _Distances(slab, exact, gradient, settings)
-        self._moments = DataMoments(self._distances.quadrature, self._distances.values)
+        self._space = slab.space
+        self._integrals = _IntegralErrors(slab, exact, gradient, settings)
+        self._moments = DataMoments(self._integrals.quadrature, self._integrals.values)
+        self.potential = NewtonPotential(slab, self._integrals.quadrature, settings)
 
-        boundary = slab.boundary
-        self._homogeneous: list[Floats] = [np.zeros(len(term.dofs)) for term in boundary.terms]
-        settings = replace(decide(settings, space, np.ones(10)), tolerance=1e-7)
-        self.system = System(SlabOperator(space, self.medium, boundary), settings)
-        # The potential solves A w = load. A very long step adds just enough of M to make that
-        # solvable for an insulated body too.
-        least_diffusivity, _ = extremes(mesh.comm, self.medium.diffusivities)
-        size = max(mesh.size, float(mesh.diameter_range[1]))
-        self.system.assemble(float(1e-7 * least_diffusivity / size**2))
-
-    def measure(self, slab: SlabData, below: Floats) -> tuple[Floats, Floats]:
+    def measure(self, slab: SlabResult, below: Floats) -> tuple[Floats, Floats]:
         """Compute this rank's shares of the squared errors.
 
         Args:
@@ -170,21 +157,16 @@ class _Meter:
         """
         space = self._space
         cells = space.element_cells
-        energy, l2_upwind, l2 = self._distances.measure(slab)
+        energy, l2_upwind, l2 = self._integrals.measure(slab)
         error = self._star_projection(slab) - slab.unknowns.star
-        potential = self._newton_potential(slab, error, below)
+        potential = self.potential(error, below, slab.inverse_step)
         newton = slab.element_measures @ energy_density(space, self.medium, potential)
         jumps, top = space.jumps_in_time(error, self.medium.temperature(below))
         weighted = self.medium.capacity.times(jumps[:, None], cells)[:, 0]
         jump = space.mesh.cells.measures[cells] @ dot(jumps, weighted) / 2
         return np.array([energy, newton, jump, l2_upwind, l2]), self.medium.heat_density(top)
 
-    def _newton_potential(self, slab: SlabData, error: Floats, below: Floats) -> Floats:
-        """Return ``Π^N`` of the discrete Newton potential (3.2) of a table."""
-        load = self.system.operator.storage(error) - upwind_load(self._space, below)
-        return self.system.solve_once(load * slab.inverse_step, self._homogeneous)[0].field
-
-    def _star_projection(self, slab: SlabData) -> Floats:
+    def _star_projection(self, slab: SlabResult) -> Floats:
         """Return ``Π* u`` of (2.6) for the exact solution.
 
         The bulk moments give all modes but the highest in time, which then meet the bottom moments.

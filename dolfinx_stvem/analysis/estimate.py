@@ -1,7 +1,8 @@
-"""A residual error indicator. It is this project's own, and its reliability is only observed.
+"""A residual error indicator. It is an addition to the paper, and only observed to be reliable.
 
-It looks at the field ``Π^N u`` alone. Terms in ``Π* u``, such as the stabilisation, measure a part
-of the solution that the energy error does not see, and their share grows with ``κ τ / (c h²)``.
+The terms of the equation give their strong forms, and this module weights the residuals. It looks
+at the field ``Π^N u`` alone. Terms in ``Π* u``, such as the stabilisation, measure a part of
+the solution that the energy error does not see, and their share grows with ``κ τ / (c h²)``.
 In a nonlinear problem the fluxes are those of Kirchhoff's potential, the rate is that of the
 enthalpy, and the weights have each element's conductivity at its mean temperature.
 """
@@ -14,27 +15,24 @@ import numpy as np
 from dolfinx_stvem.analysis.indicators import IndicatorData, Indicators, Squares
 from dolfinx_stvem.analysis.norms import energy_density, mean_squares
 from dolfinx_stvem.analysis.unresolved import (
-    away_from_point_sources,
     pulse_weights,
+    singularity_weights,
     unresolved_on_facets,
 )
 from dolfinx_stvem.element.batching import apply, transposed
-from dolfinx_stvem.element.polynomials import box_derivatives, legendre_ends
 from dolfinx_stvem.element.vem.stack import Stack
-from dolfinx_stvem.equations.boundary import Boundary
-from dolfinx_stvem.equations.stacks import Placement, slab_stacks
-from dolfinx_stvem.equations.storage import Storage
 from dolfinx_stvem.materials.medium import Medium
-from dolfinx_stvem.physics.problem import HeatProblem, ProblemData
+from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.quadrature.data_moments import DataMoments
 from dolfinx_stvem.quadrature.rules import Choices, Quadrature
-from dolfinx_stvem.solution.data import SlabData
+from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solution.solution import Result, slabs_of
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.transfer import transfer
+from dolfinx_stvem.terms.common.stacks import Placement, slab_stacks
+from dolfinx_stvem.terms.common.strong_form import SlabField, StrongResidual
 from dolfinx_stvem.util.arrays import Bools, Floats, dot
 from dolfinx_stvem.util.checks import instance_of
-from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import on_any_rank, reduce
 from dolfinx_stvem.util.timing import stage
 
@@ -59,7 +57,7 @@ def estimate(problem: HeatProblem, solution: Result) -> Indicators:
     estimator = None
     for slab in slabs_of(solution):
         with stage("estimate"):
-            if any(reading.is_stale() for reading in slab.readings):
+            if any(f.is_stale() for f in slab.estimator_data.fingerprints):
                 raise ValueError(
                     f"The source or the boundary data have changed since the solve at t = "
                     f"{slab.t1:g}. Call estimate on each slab of march before you change them, or "
@@ -67,26 +65,26 @@ def estimate(problem: HeatProblem, solution: Result) -> Indicators:
                 )
             if estimator is None or estimator.medium is not slab.medium:
                 stacks = slab_stacks(slab.space, slab.medium)
-                estimator = Estimator(unwrap(problem), slab.space, slab.medium, stacks)
+                estimator = Estimator(slab.space, slab.medium, stacks)
             squares.append(estimator.squares(slab))
         spaces.append(slab.space)
         knots += [slab.t1] if knots else slab.interval
-    totals = reduce(slab.space.mesh.comm, [own.whole.sum() for own in squares])
-    elements = tuple(np.sqrt(own.whole) for own in squares)
+    totals = reduce(slab.space.mesh.comm, [of_slab.whole.sum() for of_slab in squares])
+    elements = tuple(np.sqrt(of_slab.whole) for of_slab in squares)
     record = IndicatorData(np.array(knots), spaces, elements, squares)
     return Indicators(
         float(np.sqrt(totals.sum())), record.times, np.sqrt(totals), record.elements, record
     )
 
 
-class _Batch(NamedTuple):
-    """Some stacks. If the space decouples, their arrays for the facet moments serve each mode.
+class _FacetWeights(NamedTuple):
+    """The weights of a batch's facet moments. If the space decouples, they serve each mode.
 
     Attributes:
-        place: Their unknowns.
-        stack: Their geometry.
-        normal_traces: That of the stack.
-        areas: That of the stack.
+        place: The unknowns of the batch.
+        stack: The geometry of the batch.
+        normal_traces: The matrices that take a flux to its normal moments.
+        areas: The measure of each moment's time-like facet, over that of the stack.
         conductivity: What stands for ``κ`` at each facet moment.
         resolution: What stands for ``h / p`` there.
     """
@@ -106,19 +104,13 @@ class Estimator:
     """
 
     def __init__(
-        self,
-        problem: ProblemData,
-        space: Discretisation,
-        medium: Medium,
-        stacks: Iterable[tuple[Placement, Stack]],
+        self, space: Discretisation, medium: Medium, stacks: Iterable[tuple[Placement, Stack]]
     ) -> None:
         space.mesh.check_unmoved()
         self.medium = medium
         self._space = space
         self._quadrature = Quadrature(space, 2 * space.test_degree + 2)
-        self._source = problem.source.parts(space.mesh)
-        self._boundary = Boundary(problem, space, None)
-        self._held = self._boundary.held(medium)
+        self._facet_quadrature = Quadrature(space, None, on_facets=True)
         self._halo = space.dofmap().halo
         #: What stands for ``κ p² / h²`` in each cell, where ``p`` is the degree of ``Π*``.
         self._stiffness = np.zeros(space.mesh.num_cells)
@@ -131,77 +123,53 @@ class Estimator:
             if space.decouples:
                 place = place.for_each_time_mode(space.moments.by_time_mode)
                 rows = tuple(array[:, None] for array in rows)
-            self._batches.append(_Batch(place, stack, stack.normal_traces, *rows))
+            self._batches.append(_FacetWeights(place, stack, stack.normal_traces, *rows))
         q = space.mask(space.scheme.star)[..., 0].sum(axis=1) - 1
         #: The mean square of the Radau polynomial that goes with each element's degree q in time.
         self._radau = (q + 1) / ((2 * q + 1) * (2 * q + 3))
 
-    def squares(self, slab: SlabData) -> Squares:
+    def squares(self, slab: SlabResult) -> Squares:
         """Return the squared indicators on a slab."""
         space = self._space
-        self._quadrature.given, self._boundary.quadrature.given = map(_for_squares, slab.rules)
-        potential = slab.law_terms.potential if slab.law_terms else slab.unknowns.field
-        ratios = slab.relative_conductivities
-        slopes = space.basis.gradient(potential, space.element_cells)
-        fluxes = self.medium.conductivity.times(slopes, space.element_cells)
+        self._quadrature.given = _for_squares(slab, slab.estimator_data.cell_rules)
+        self._facet_quadrature.given = _for_squares(slab, slab.estimator_data.facet_rules)
         before = transfer(slab.before.field, slab.before.space, space)
+        residual = _strong_residual(slab, before)
+        ratios = slab.relative_conductivities
         jumps, _ = space.jumps_in_time(slab.unknowns.field, before)
         bottom = self._bottom(slab, jumps, ratios)
-        stored = self._storage(slab, before, jumps)
-        residual, pulses = self._residual(slab, fluxes, stored, ratios)
-        lateral = self._lateral(slab, fluxes, ratios)
-        spots, boundary_pulses = unresolved_on_facets(slab, self._boundary)
-        pulses += boundary_pulses
-        means = residual + bottom + lateral + spots + pulses
-        measures = slab.element_measures
-        measures *= away_from_point_sources(slab)
+        interior, pulses = self._interior(slab, residual, ratios)
+        lateral = self._lateral(slab, residual, ratios)
+        spots, facet_pulses = unresolved_on_facets(
+            slab, self._facet_quadrature, residual.facet_data
+        )
+        pulses += facet_pulses
+        means = interior + bottom + lateral + spots + pulses
+        measures = slab.element_measures * singularity_weights(space, residual.singularities)
         return Squares(means.clip(0) * measures, bottom * measures, pulses * measures)
 
-    def _residual(
-        self, slab: SlabData, fluxes: Floats, stored: Floats, ratios: Floats
+    def _interior(
+        self, slab: SlabResult, residual: StrongResidual, ratios: Floats
     ) -> tuple[Floats, Floats]:
-        """Measure ``f - c ∂t w + div(κ ∇w)`` for the field ``w``, and the pulses of ``f`` apart."""
+        """Measure the residual within the elements, and apart from that the source's pulses."""
         space = self._space
         cells = space.element_cells
-        balance = (stored - space.basis.divergence(fluxes, cells))[:, :, None]
-        if slab.points:
-            balance -= (slab.points.table * space.substeps[cells, None, None])[:, :, None]
-        if slab.law_terms and slab.law_terms.sources is not None:
-            balance -= slab.law_terms.sources[:, :, None]
-        without_source = (balance**2).sum(axis=(1, 2, 3))
-        with_source = mean_squares(
-            self._quadrature, self._source, balance, slab.span._replace(first=False)
-        )
-        heated = np.isin(cells, np.concatenate([cells[:0], *(ids for ids, _ in self._source)]))
+        polynomials = residual.cells[:, :, None]
+        without_source = (polynomials**2).sum(axis=(1, 2, 3))
+        span = slab.span._replace(first=False)
+        with_source = mean_squares(self._quadrature, residual.sources, polynomials, span)
+        heated = np.isin(cells, np.concatenate([cells[:0], *(ids for ids, _ in residual.sources)]))
         squares = np.where(heated, with_source.values[:, 0], without_source)
         pulses = np.zeros(len(cells))
         pulsed = with_source.rough_in_time & ~with_source.rough_in_space
         if on_any_rank(space.mesh.comm, pulsed):
-            moments = DataMoments(self._quadrature, self._source).on(slab.span).values
-            projected = ((moments - balance[:, :, 0]) ** 2).sum(axis=(1, 2))
+            moments = DataMoments(self._quadrature, residual.sources).on(slab.span).values
+            projected = ((moments - residual.cells) ** 2).sum(axis=(1, 2))
             pulses[pulsed] = (squares - projected)[pulsed].clip(0)
         weights = 1 / (self._stiffness[cells] * ratios)
         return (squares - pulses) * weights, pulses * np.minimum(weights, pulse_weights(slab))
 
-    def _storage(self, slab: SlabData, before: Floats, jumps: Floats) -> Floats:
-        """Return the rate at which the field stores heat, given its start and its jumps in time."""
-        space = self._space
-        cells = space.element_cells
-        table = slab.unknowns.field
-        materials = self.medium.materials
-        if materials and not slab.steady:
-            assert slab.law_terms is not None
-            table = Storage(space, self.medium, space.mask(space.scheme.field)).enthalpy(
-                slab.law_terms.potential
-            )
-            jumps, _ = space.jumps_in_time(table, self.medium.enthalpy(before))
-        rates = box_derivatives(1, space.time_degree)[0].T @ table
-        if space.scheme.product:  # with the upwind derivative, the error in time is not in here
-            rates += legendre_ends(space.time_degree)[0, :, None] * jumps[:, None]
-        rates *= (space.substeps[cells] * slab.inverse_step)[:, None, None]
-        return rates if materials else self.medium.capacity.times(rates[:, :, None], cells)[:, :, 0]
-
-    def _bottom(self, slab: SlabData, jumps: Floats, ratios: Floats) -> Floats:
+    def _bottom(self, slab: SlabResult, jumps: Floats, ratios: Floats) -> Floats:
         """Measure the jumps in time of the field and of its gradient."""
         space = self._space
 
@@ -214,15 +182,15 @@ class Estimator:
         # As an error, it is lifted by a Radau polynomial in time.
         return pulses + self._radau * ratios * energy_density(space, self.medium, jumps)
 
-    def _lateral(self, slab: SlabData, fluxes: Floats, ratios: Floats) -> Floats:
+    def _lateral(self, slab: SlabResult, residual: StrongResidual, ratios: Floats) -> Floats:
         """Measure the jumps of the field and of the flux on the time-like facets."""
         space = self._space
-        traces, sums = self._facet_sums(slab, fluxes, ratios)
+        traces, sums = self._facet_sums(slab, residual.fluxes, ratios)
         count, total, outflow, kappas, resistances = sums
         mean_kappa, mean_resistance = np.array([kappas, resistances]) / np.maximum(count, 1)
 
         # Where there is a condition, it plays a neighbour.
-        held, losses = self._conditions(slab)
+        held, losses = self._conditions(slab, residual.losses)
         given = np.append(slab.unknowns.facets, 0)
         outflow = np.where(held, 0, outflow + losses)
         count, total = np.where(held, 1, count), np.where(held, given, total)
@@ -243,7 +211,7 @@ class Estimator:
         return means
 
     def _facet_sums(
-        self, slab: SlabData, fluxes: Floats, ratios: Floats
+        self, slab: SlabResult, fluxes: Floats, ratios: Floats
     ) -> tuple[list[Floats], Floats]:
         """Add up what the two sides of each facet contribute to each of its moments.
 
@@ -274,19 +242,35 @@ class Estimator:
         sums[:, :-1] = [self._halo.add(total[:-1]) for total in sums]
         return traces, sums
 
-    def _conditions(self, slab: SlabData) -> tuple[Bools, Floats]:
+    def _conditions(self, slab: SlabResult, losses: Floats) -> tuple[Bools, Floats]:
         """Tell for each unknown, and the padding, whether it is held and what flux it loses."""
-        data = self._boundary.read(slab.span, 0.0)
-        if slab.law_terms:
-            held, losses = slab.law_terms.held, slab.law_terms.losses
-        else:
-            held, losses = self._held, self._boundary.residual(data, slab.unknowns.facets)
+        held = slab.estimator_data.held.repeat(self._space.moments.counts)
         dofs = np.flatnonzero(losses)
         fluxes = np.zeros(len(losses))
         fluxes[dofs] = losses[dofs] / self._space.facet_measures(dofs)
-        return np.append(held, False), np.append(self._boundary.share(fluxes), 0)
+        return np.append(held, False), np.append(slab.conditions.share(fluxes), 0)
 
 
-def _for_squares(choices: Choices) -> Choices:
-    """Keep those rules of a solve that suit squares too. A singular start's need not be finite."""
-    return {key: own for key, own in choices.items() if not (own.in_time and own.in_time.graded)}
+def _strong_residual(slab: SlabResult, before: Floats) -> StrongResidual:
+    """Put the field of a slab into the terms of the differential equation."""
+    space = slab.space
+    u = SlabField(
+        space, slab.medium, slab.inverse_step, slab.unknowns.field, slab.potential, before
+    )
+    cells = space.zeros()
+    fluxes = np.zeros((*cells.shape[:2], space.mesh.dim, cells.shape[2]))
+    residual = StrongResidual(cells, fluxes, losses=np.zeros(len(space.moments)))
+    for add_term in slab.estimator_data.strong_forms:
+        add_term(u, residual)
+    return residual
+
+
+def _for_squares(slab: SlabResult, rules: Choices) -> Choices:
+    """Select the rules of a solve that spare the search for the squares of its data.
+
+    The square of a datum that is singular at the start need not be integrable, so graded rules are
+    left out. A steady state has a single instant to search.
+    """
+    if slab.steady:
+        return {}
+    return {key: rule for key, rule in rules.items() if not (rule.in_time and rule.in_time.graded)}

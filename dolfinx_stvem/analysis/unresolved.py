@@ -4,14 +4,15 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_stvem.analysis.norms import mean_squares
-from dolfinx_stvem.equations.boundary import Boundary
-from dolfinx_stvem.equations.facet_terms import FacetTerm
 from dolfinx_stvem.quadrature.data_moments import DataMoments
-from dolfinx_stvem.solution.data import SlabData
+from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.solution.result import SlabResult
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.terms.common.strong_form import FacetDatum
 from dolfinx_stvem.util.arrays import Floats
 
 
-def pulse_weights(slab: SlabData) -> Floats:
+def pulse_weights(slab: SlabResult) -> Floats:
     """Bound the squared energy error that a source without a mean in time causes, per square.
 
     A mode with the rate ``λ`` answers a frequency ``ω`` with ``λ / (λ² + ω²) ≤ 1 / (2 ω)``.
@@ -21,25 +22,28 @@ def pulse_weights(slab: SlabData) -> Floats:
     return (steps / (2 * np.pi * slab.medium.capacity.sizes))[space.element_cells]
 
 
-def away_from_point_sources(slab: SlabData) -> Floats | float:
-    """Return a weight for each element, with which the energy around point sources is finite.
+def singularity_weights(space: Discretisation, singularities: list[Floats]) -> Floats | float:
+    """Return a weight for each element, with which the energy around some points is finite.
 
-    It is the distance from their paths over the size of the mesh, to the power ``d - 1``, up to 1.
+    It is the distance from the points over the size of the mesh, to the power ``d - 1``, up to 1.
     """
-    if slab.points is None:
+    if not singularities:
         return 1.0
-    mesh = slab.space.mesh
-    distances, _ = KDTree(slab.points.places).query(mesh.cells.centroids)
+    mesh = space.mesh
+    distances, _ = KDTree(np.vstack(singularities)).query(mesh.cells.centroids)
     shares = np.minimum((distances + mesh.diameters / 2) / mesh.size, 1)
-    return shares[slab.space.element_cells] ** (2 if mesh.symmetry else mesh.dim - 1)
+    return shares[space.element_cells] ** (2 if mesh.symmetry else mesh.dim - 1)
 
 
-def unresolved_on_facets(slab: SlabData, boundary: Boundary) -> tuple[Floats, Floats]:
+def unresolved_on_facets(
+    slab: SlabResult, quadrature: Quadrature, data: list[FacetDatum]
+) -> tuple[Floats, Floats]:
     """Measure the distance of the conditions' rough data from their projections. It is collective.
 
     Args:
         slab: The solution.
-        boundary: Its conditions, which have read their data on this slab.
+        quadrature: The rules on the facets.
+        data: The rough data.
 
     Returns:
         The means over each element of the weighted squares: of spots, and of pulses.
@@ -48,18 +52,13 @@ def unresolved_on_facets(slab: SlabData, boundary: Boundary) -> tuple[Floats, Fl
     mesh = space.mesh
     moments = space.moments
     spots, pulses = np.zeros((2, len(space.element_cells)))
-    for term in boundary.terms:
-        if (
-            term.datum not in boundary.quadrature.diagnostics.refined
-            or term in boundary.nonlinear_terms
-        ):
-            continue
-        seen = np.array([boundary.share(row) for row in _roughness(slab, boundary, term)])
-        sides = mesh.facets.sides_of(moments.facets_of(np.flatnonzero(seen[0])))
+    for datum in data:
+        rows = np.array([slab.conditions.share(row) for row in _roughness(slab, quadrature, datum)])
+        sides = mesh.facets.sides_of(moments.facets_of(np.flatnonzero(rows[0])))
         unknowns = moments.of_sides(sides)
-        rough = seen[0, unknowns.values] > 0
+        rough = rows[0, unknowns.values] > 0
         dofs = unknowns.values[rough]
-        squares, in_time, in_space, conductances = seen[:, dofs]
+        squares, in_time, in_space, conductances = rows[:, dofs]
         cells = mesh.facets.of_cells.rows[sides[unknowns.rows[rough]]]
         table = moments.table[moments.rows[dofs]]
         steps = ((table.start + table.end) / 2 * space.substeps[cells]).astype(np.int64)
@@ -72,7 +71,7 @@ def unresolved_on_facets(slab: SlabData, boundary: Boundary) -> tuple[Floats, Fl
         reach = np.sqrt(kappa * pulse_weights(slab)[elements])
         resistances = np.where(pulsed, np.minimum(depths, reach), depths) / kappa
         weights = resistances
-        if term.ties:
+        if datum.conductances is not None:
             with np.errstate(divide="ignore"):
                 weights = resistances / (resistances + 1 / conductances) ** 2
         shares = space.facet_measures(dofs) * space.substeps[cells] / mesh.cells.measures[cells]
@@ -81,24 +80,24 @@ def unresolved_on_facets(slab: SlabData, boundary: Boundary) -> tuple[Floats, Fl
     return spots, pulses
 
 
-def _roughness(slab: SlabData, boundary: Boundary, term: FacetTerm) -> Floats:
-    """Describe the datum of a term, at the unknown that is the mean of each time-like facet.
+def _roughness(slab: SlabResult, quadrature: Quadrature, datum: FacetDatum) -> Floats:
+    """Describe a datum at the unknown that is the mean of each of its time-like facets.
 
     Returns:
         Rows with the mean square of its distance from its projection, whether it is rough in time
-        and in space, and the term's conductance.
+        and in space, and the conductance to it.
     """
-    quadrature = boundary.quadrature
-    parts = [(term.facets, (term.datum,))]
+    parts = [(datum.facets, (datum.datum,))]
     moments = DataMoments(quadrature, parts).on(slab.span).values
     projection = np.zeros_like(moments)
-    projection[term.entries] = moments[term.entries]
+    projection[datum.entries] = moments[datum.entries]
     span = slab.span._replace(first=False)
     squares, in_time, in_space, _ = mean_squares(quadrature, parts, projection[:, :, None], span)
 
-    means = slab.space.moments.constant[term.dofs]
-    rows = term.entries[0][means]
-    conductances = term.conductances.repeat(quadrature.steps[term.facets])
-    seen = np.zeros((4, len(boundary.fixed)))
-    seen[:, term.dofs[means]] = squares[rows, 0], in_time[rows], in_space[rows], conductances
-    return seen
+    means = slab.space.moments.constant[datum.dofs]
+    pieces, dofs = datum.entries[0][means], datum.dofs[means]
+    rows = np.zeros((4, len(slab.space.moments)))
+    rows[:3, dofs] = squares[pieces, 0], in_time[pieces], in_space[pieces]
+    if datum.conductances is not None:
+        rows[3, dofs] = datum.conductances.repeat(quadrature.steps[datum.facets])
+    return rows

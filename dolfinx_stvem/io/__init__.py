@@ -3,6 +3,6 @@
 from dolfinx_stvem.io.checkpoint import read_checkpoint, write_checkpoint
 from dolfinx_stvem.io.meshes import read_mesh
 from dolfinx_stvem.io.series import VTKWriter
-from dolfinx_stvem.solver.start import Checkpoint
+from dolfinx_stvem.solution.checkpoint import Checkpoint
 
 __all__ = ["Checkpoint", "VTKWriter", "read_checkpoint", "read_mesh", "write_checkpoint"]

@@ -7,7 +7,6 @@ an adaptive run holds its mesh too.
 from dataclasses import replace
 from math import factorial
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
@@ -18,16 +17,15 @@ from dolfinx_stvem.element.cells.regions import Frames
 from dolfinx_stvem.element.polynomials import dimension
 from dolfinx_stvem.geometry.primitives.cells import centres_and_volumes
 from dolfinx_stvem.geometry.primitives.simplices import split, volumes
-from dolfinx_stvem.io import forests
+from dolfinx_stvem.io import forests, restart_keys
 from dolfinx_stvem.io.container import Header, Tables, damaged, load, store
 from dolfinx_stvem.mesh import PolytopalMesh
 from dolfinx_stvem.mesh.build.grouping import join
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.locate import Probe
 from dolfinx_stvem.mesh.support.forest import Leaves
-from dolfinx_stvem.solution.data import Memory
+from dolfinx_stvem.solution.checkpoint import Checkpoint, CheckpointData
 from dolfinx_stvem.solution.slab import Slab
-from dolfinx_stvem.solver.start import Checkpoint, CheckpointData
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.slab_space import SlabSpace, on_mesh
 from dolfinx_stvem.util.arrays import Floats, Ints, least_in_class, lengths, sum_rows
@@ -37,9 +35,6 @@ from dolfinx_stvem.util.parallel import Comm, distinct, fetch, on_any_rank
 from dolfinx_stvem.util.timing import stage
 
 _HINT = "Make the mesh and the space as the run that wrote it did."
-
-#: The prefix of the attributes and tables that hold the memory of a run.
-_MEMORY = "memory_"
 
 #: What a row of each table of the cells is.
 _CELL_TABLES = {
@@ -86,8 +81,9 @@ def write_checkpoint(path: FilePath, slab: Slab) -> None:
         for name, coefficients in polynomials.items():
             if coefficients is not None:
                 tables[name] = space.basis.to_legendre(coefficients[:, None])[:, 0]
-        memory = unwrap(slab).memory
-        tables |= {f"cells/{_MEMORY}{name}": values for name, values in memory.cells.items()}
+        restart = unwrap(slab).restart
+        restart_header, restart_tables = restart_keys.pack(restart)
+        tables |= restart_tables
         if mesh.agglomeration:
             tables |= {"background/anchor": centres, "background/label": mesh.marks.labels}
         header: Header = {
@@ -97,9 +93,9 @@ def write_checkpoint(path: FilePath, slab: Slab) -> None:
             "series_degree": space.basis.degree,
             "cells_per_polytope": float(mesh.agglomeration),
             "time_degree": -1 if space.scheme.time_degree is None else space.scheme.time_degree,
-            **{_MEMORY + name: float(value) for name, value in memory.numbers.items()},
+            **restart_header,
         }
-        if memory.adaptive or isinstance(mesh.support, Leaves):
+        if restart.adaptive or isinstance(mesh.support, Leaves):
             description, mesh_tables = forests.pack(mesh)
             header |= description
             tables |= mesh_tables
@@ -133,7 +129,7 @@ def read_checkpoint(
     header, tables = load(comm, path)
     _check_layout(path, header, tables)
     W, cells = (
-        _own_space(comm, path, header, tables)
+        _stored_space(comm, path, header, tables)
         if V is None
         else _given_space(V, path, header, tables)
     )
@@ -143,18 +139,16 @@ def read_checkpoint(
     polynomials = _project(unwrap(W), frames, int(header["series_degree"]), series)
     field, star = polynomials[:, 0], polynomials[:, 1]
     enthalpy_correction = polynomials[:, 2] if "cells/surplus" in cells else None
-    memory = Memory(_with_prefix(_MEMORY, header), _with_prefix(f"cells/{_MEMORY}", cells))
+    restart = restart_keys.unpack(path, header, cells)
     record = CheckpointData(
-        unwrap(W), field, star, enthalpy_correction, V or W, memory, brings_its_mesh=V is None
+        unwrap(W), field, star, enthalpy_correction, V or W, restart, brings_its_mesh=V is None
     )
     return Checkpoint(float(header["time"]), W, record)
 
 
-def _with_prefix(prefix: str, items: dict[str, Any]) -> dict[str, Any]:
-    return {name[len(prefix) :]: item for name, item in items.items() if name.startswith(prefix)}
-
-
-def _own_space(comm: Comm, path: Path, header: Header, tables: Tables) -> tuple[SlabSpace, Tables]:
+def _stored_space(
+    comm: Comm, path: Path, header: Header, tables: Tables
+) -> tuple[SlabSpace, Tables]:
     """Make the space that a file holds, and return the rows of this rank's cells too."""
     if "mesh" not in header:
         raise ValueError(
@@ -239,7 +233,7 @@ def _deliver(mesh: MeshData, tables: Tables, group: str, targets: Ints) -> Table
     }
 
 
-def _own_cells(mesh: MeshData, header: Header, tables: Tables) -> Tables | None:
+def _matching_cells(mesh: MeshData, header: Header, tables: Tables) -> Tables | None:
     """Return the rows of this rank's polytopes, or None if the file has other polytopes."""
     cells = _deliver(mesh, tables, "cells", mesh.polytopes)
     if cells is not None and not _differ(mesh, cells, mesh.cells.centroids, mesh.cells.measures):
@@ -293,7 +287,7 @@ def _stored_mesh(mesh: MeshData, header: Header, tables: Tables) -> tuple[MeshDa
     """
     if (header["dim"], header["cells_per_polytope"]) != (mesh.dim, mesh.agglomeration):
         return mesh, None
-    cells = _own_cells(mesh, header, tables)
+    cells = _matching_cells(mesh, header, tables)
     if cells is None and mesh.agglomeration:
         rows = _deliver(mesh, tables, "background", np.arange(len(mesh.polytopes)))
         if rows is not None:
@@ -301,7 +295,7 @@ def _stored_mesh(mesh: MeshData, header: Header, tables: Tables) -> tuple[MeshDa
             mesh = join(
                 mesh.support.background().mesh, marks, mesh.agglomeration, mesh.merge_facets
             )
-            cells = _own_cells(mesh, header, tables)
+            cells = _matching_cells(mesh, header, tables)
     return mesh, cells
 
 

@@ -14,8 +14,8 @@ from dolfinx_stvem.analysis.indicators import Indicators
 from dolfinx_stvem.io import vtu
 from dolfinx_stvem.io.atomic import atomic
 from dolfinx_stvem.io.packing import Packer
-from dolfinx_stvem.solution.data import SlabData, SolutionData
 from dolfinx_stvem.solution.limiter import Bounds, limit
+from dolfinx_stvem.solution.result import SlabResult, SolutionData
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.solution import Solution, slabs_of
@@ -116,7 +116,7 @@ class VTKWriter(ReadOnly):
         if sys.exc_info()[0] is None:  # after an error, it is no news that times are missing
             self.close()
 
-    def _track_run(self, slabs: list[SlabData], steps: dict[float, int]) -> None:
+    def _track_run(self, slabs: list[SlabResult], steps: dict[float, int]) -> None:
         """Drop the steps that a new run replaces, and note the times that some slabs cover."""
         first = slabs[0]
         slack = time_slack(*first.interval)
@@ -128,17 +128,17 @@ class VTKWriter(ReadOnly):
         end = slabs[-1].t1 + time_slack(*slabs[-1].interval)
         self._missing = self._missing[(self._missing < start) | (self._missing > end)]
 
-    def _times_to_write(self, slabs: list[SlabData]) -> list[float]:
+    def _times_to_write(self, slabs: list[SlabResult]) -> list[float]:
         """Return the times to write of some slabs. A knot belongs to the earlier slab."""
         start = slabs[0].t0
-        opening = slabs[0].first
+        opening = slabs[0].span.first
         if self._times is None or slabs[0].steady:
             return [start] * opening + [slab.t1 for slab in slabs]
         low = start + time_slack(*slabs[0].interval) * (-1 if opening else 1)
         high = slabs[-1].t1 + time_slack(*slabs[-1].interval)
         return self._times[(self._times > low) & (self._times <= high)].tolist()
 
-    def _existing_steps(self, slab: SlabData) -> dict[float, int]:
+    def _existing_steps(self, slab: SlabResult) -> dict[float, int]:
         """Return the steps that an interrupted run wrote before this slab."""
         if not (slab.run.resumed and self._path.exists()):
             return {}

@@ -54,21 +54,24 @@ class DecoupledSolver:
             yield add
 
     def multiply_transpose(self, x: Floats) -> Floats:
-        """Return the transpose times a vector, in the owned entries. Each shift's is symmetric."""
+        """Return the transpose times a vector, in the owned entries."""
         parts = zip(self._systems, self._time.synthesis.T @ x[self._modes], strict=True)
-        return self._combine(self._time.analysis.T, [system.multiply(z) for system, z in parts])
+        return self._combine(
+            self._time.analysis.T, [system.multiply_transpose(z) for system, z in parts]
+        )
 
-    def solve(self, b: Floats) -> Outcome:
-        """Solve for the sum of all ranks' right-hand sides. The slowest shift gives the count."""
+    def solve(self, b: Floats, transpose: bool = False) -> Outcome:
+        """Solve as :meth:`FacetSolver.solve` does. The slowest shift gives the iterations."""
+        time = self._time.transposed() if transpose else self._time
         solutions = []
         iterations = 0
-        for system, right in zip(self._systems, self._time.analysis @ b[self._modes], strict=True):
-            outcome = system.solve(right)
+        for system, right in zip(self._systems, time.analysis @ b[self._modes], strict=True):
+            outcome = system.solve(right, transpose)
             if outcome.failure:
                 return outcome._replace(x=np.zeros_like(b))
             solutions.append(outcome.x)
             iterations = max(iterations, outcome.iterations)
-        return Outcome(self._combine(self._time.synthesis, solutions), iterations, "")
+        return Outcome(self._combine(time.synthesis, solutions), iterations, "")
 
     def destroy(self) -> None:
         """Release the PETSc objects."""
@@ -83,7 +86,7 @@ class DecoupledSolver:
 
 
 class _RealSystem:
-    """The symmetric system of a real shift. The imaginary parts that it is given are round-off."""
+    """The system of a real shift. The imaginary parts that it is given are round-off."""
 
     def __init__(self, solver: FacetSolver) -> None:
         self.solver = solver
@@ -91,18 +94,18 @@ class _RealSystem:
     def real_form(self, dofs: Ints, matrices: Array) -> tuple[Ints, Floats]:
         return dofs, matrices.real
 
-    def multiply(self, z: Complexes) -> Array:
+    def multiply_transpose(self, z: Complexes) -> Array:
         return self.solver.multiply_transpose(z.real)
 
-    def solve(self, b: Complexes) -> Outcome:
-        return self.solver.solve(b.real)
+    def solve(self, b: Complexes, transpose: bool) -> Outcome:
+        return self.solver.solve(b.real, transpose)
 
 
 class _ComplexSystem:
-    """A complex symmetric system ``R + i J`` in a real PETSc, where each entry is a 2 × 2 block.
+    """A complex system ``R + i J`` in a real PETSc, where each entry is a 2 × 2 block.
 
-    The block ``[[R, -J], [J, R]]`` is positive, which suits an iteration. A solver that takes a
-    symmetric matrix gets the conjugate equations, ``[[R, -J], [-J, -R]]``.
+    The block ``[[R, -J], [J, R]]`` is positive, which suits an iteration. A solver that reads one
+    triangle of a symmetric system gets the conjugate equations, ``[[R, -J], [-J, -R]]``.
 
     Args:
         solver: The solver for the real form.
@@ -122,11 +125,14 @@ class _ComplexSystem:
         pairs = np.minimum(2 * dofs[:, :, None] + [0, 1], 2 * self._size)
         return pairs.reshape(len(dofs), 2 * r), rows.view(float).reshape(k, 2 * r, 2 * r)
 
-    def multiply(self, z: Complexes) -> Array:
+    def multiply_transpose(self, z: Complexes) -> Array:
         # The transpose of the positive form multiplies by R - i J.
         return self.solver.multiply_transpose(self._rows(z.conj())).view(complex).conj()
 
-    def solve(self, b: Complexes) -> Outcome:
+    def solve(self, b: Complexes, transpose: bool) -> Outcome:
+        if transpose and not self.solver.symmetric:
+            outcome = self.solver.solve(b.conj().view(float), transpose)
+            return outcome._replace(x=outcome.x.view(complex).conj())
         outcome = self.solver.solve(self._rows(b))
         return outcome._replace(x=outcome.x.view(complex))
 

@@ -1,4 +1,4 @@
-"""What all solvers for facet unknowns share: a matrix, a PETSc KSP, and a verdict on its result."""
+"""What all solvers for facet unknowns share: a matrix, a PETSc KSP, and a check of its result."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -129,38 +129,40 @@ class FacetSolver:
         self._mat.multTranspose(self._b, self._x)
         return self._result()
 
-    def solve(self, b: Floats) -> Outcome:
-        """Solve for the sum of all ranks' right-hand sides."""
+    def solve(self, b: Floats, transpose: bool = False) -> Outcome:
+        """Solve with the matrix or its transpose, for the sum of all ranks' right-hand sides."""
         self._b.array[:] = (self._halo.add(b) * self._free)[self._rows]
+        transpose &= not self.symmetric
         # Parts of a preconditioner read their options as late as in its first application.
         with self._options.applied(self._defaults) if self._fresh else nullcontext():
             try:
-                self._run()
+                self._run(transpose)
             except PETSc.Error as error:
                 error.add_note("PETSc failed. Check the petsc_options, or try another solver.")
                 raise
         x = self._halo.share(self._result())
-        return Outcome(x, self._ksp.getIterationNumber(), self._failure())
+        return Outcome(x, self._ksp.getIterationNumber(), self._failure(transpose))
 
     def destroy(self) -> None:
         """Release the PETSc objects."""
-        for owned in (self._ksp, self._x, self._b, *(matrix.mat for matrix in self._matrices)):
-            owned.destroy()
+        for petsc_object in (self._ksp, self._x, self._b, *(m.mat for m in self._matrices)):
+            petsc_object.destroy()
         self._comm.Free()
 
     def _configure(self) -> None:
         """Set the KSP up from PETSc's database, before its first solve."""
         self._ksp.setFromOptions()
 
-    def _run(self) -> None:
+    def _run(self, transpose: bool) -> None:
         """Solve, after as much set-up as the options and the matrix still need."""
         if not self._configured:
             self._configure()
         if self._fresh:
             with stage("solver set-up"):
                 self._ksp.setUp()
+                _factorise(self._ksp.getPC())
         with stage("linear solve"):
-            self._ksp.solve(self._b, self._x)
+            (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._b, self._x)
         if not self._configured:
             self.unused_options = self._options.unused(self._comm)
         self._configured = True
@@ -172,7 +174,7 @@ class FacetSolver:
         x[self._rows] = self._x.array_r
         return np.where(self._free, x, 0)
 
-    def _failure(self) -> str:
+    def _failure(self, transpose: bool) -> str:
         """Say what is wrong with the last solve, if anything."""
         reason = self._ksp.getConvergedReason()
         if reason < 0:
@@ -180,16 +182,16 @@ class FacetSolver:
         if not np.isfinite(self._x.sum()):
             return "NaN"
         trusted = not (self.iterates or self._customised)  # our own factorisations
-        accepted = trusted or not self.checks_residual or self._has_small_residual()
+        accepted = trusted or not self.checks_residual or self._has_small_residual(transpose)
         return "" if accepted else "a large residual"
 
-    def _has_small_residual(self) -> bool:
+    def _has_small_residual(self, transpose: bool) -> bool:
         """Judge the true residual, whatever PETSc has measured, if anything.
 
         Each row is divided by its diagonal, so that stiff ones do not hide the others.
         """
         residual = self._b.duplicate()
-        self._mat.mult(self._x, residual)
+        (self._mat.multTranspose if transpose else self._mat.mult)(self._x, residual)
         diagonal = self._mat.getDiagonal()
         scale = np.where(diagonal.array_r == 0, 1, diagonal.array_r)
         rows = (
@@ -204,3 +206,12 @@ class FacetSolver:
         if "TOL" in _REASONS[self._ksp.getConvergedReason()]:
             return bool(misfit <= _SLACK * (max(relative, 1e-13) * (right + solution) + absolute))
         return bool(misfit <= max(relative, 1e-8) * right + 1e-13 * solution)
+
+
+def _factorise(pc: PETSc.PC) -> None:
+    """Set up a preconditioner and those within it, which PETSc would leave to their first use."""
+    pc.setUp()
+    pc.setUpOnBlocks()
+    if pc.getType() in ("mg", "gamg"):
+        for level in range(pc.getMGLevels()):
+            _factorise(pc.getMGSmoother(level).getPC())

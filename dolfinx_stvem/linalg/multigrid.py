@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_stvem.linalg.facet_solver import Adder, FacetSolver
+from dolfinx_stvem.linalg.facet_solver import Adder, FacetSolver, Outcome
 from dolfinx_stvem.linalg.matrix import FacetMatrix
 from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.linalg.smoothers import Smoother
@@ -79,6 +79,7 @@ class MultigridSolver(FacetSolver):
         smoother: Smoother,
     ) -> None:
         self._smoother = smoother
+        self._transposed = False
         defaults = DEFAULTS | smoother.defaults() | {"ksp_rtol": tolerance}
         if not options.single_application:
             defaults |= FIRST_GUESS
@@ -107,12 +108,29 @@ class MultigridSolver(FacetSolver):
     def assembly(self, jumps: bool) -> Iterator[Adder]:
         # Aggregates must not cross a large jump, so weak couplings are dropped if there is one.
         self._defaults["mg_coarse_pc_gamg_threshold"] = 0.003 if jumps else -1
+        self._transposed = False
         with super().assembly(jumps) as add:
             yield add
+
+    def multiply_transpose(self, x: Floats) -> Floats:
+        self._orient(transpose=False)
+        return super().multiply_transpose(x)
+
+    def solve(self, b: Floats, transpose: bool = False) -> Outcome:
+        self._orient(transpose)
+        return super().solve(b)
 
     def destroy(self) -> None:
         self._injection.destroy()
         super().destroy()
+
+    def _orient(self, transpose: bool) -> None:
+        """Transpose the matrices in place if needed, as PETSc's transposed cycles can crash."""
+        if transpose != self._transposed:
+            for matrix in self._matrices:
+                matrix.mat.transpose()
+            self._transposed = transpose
+            self._fresh = True
 
     def _configure(self) -> None:
         super()._configure()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
@@ -25,13 +25,10 @@ _DEFAULTS = {
     "snes_ksp_max_it": 30,
 }
 
-#: A linear solve outside Newton's method ends at this relative residual.
-_FEW_DIGITS = 1e-3
-
 #: A step is halved until its residual is below the largest of the last few. A solve may take so
 #: many halvings in all.
 _MOST_HALVINGS = 80
-_MEMORY = 3
+_NONMONOTONE_STEPS = 3
 
 #: A smooth error has a tiny residual, which a good step may exceed. So each of the first steps may
 #: also leave a residual of this share of its own size.
@@ -44,41 +41,59 @@ _ROUND_OFF = 4e-15
 _Reason = PETSc.SNES.ConvergedReason
 _REASONS = {value: name for name, value in vars(_Reason).items() if name.isupper()}
 
+Point = TypeVar("Point")
+Derivative = TypeVar("Derivative")
+Operator = Callable[[Floats], Floats]
 
-class Equations(Protocol):
-    """What is solved. Arrays have this rank's rows, and all methods are collective.
 
-    A residual should be in the unit of the unknowns.
+class NonlinearSystem(Protocol[Point, Derivative]):
+    """The equations to solve. Arrays have this rank's rows, and all methods are collective.
+
+    A *point* holds the equations evaluated for some unknowns. Its residual should be in the unit of
+    the unknowns.
     """
 
-    def residual(self, x: Floats) -> Floats:
+    def evaluate(self, x: Floats) -> Point:
         """Evaluate the equations, or raise an error if they have no value there."""
 
-    def foreseen_residual(self) -> Floats:
-        """Return the last residual, without the part that no damping shall be caused by."""
+    def residual(self, point: Point) -> Floats:
+        """Return the residual at a point."""
 
-    def linearise(self, reached: float) -> None:
-        """Take the derivative at the last residual, which is a share of the reference."""
+    def imbalance(self, point: Point) -> float:
+        """Return a further relative measure of the residual, which must get small too."""
 
-    def multiply(self, x: Floats) -> Floats:
-        """Apply the derivative."""
+    def linearise(self, point: Point, previous: Derivative | None, reached: float) -> Derivative:
+        """Differentiate at a point, and get the preconditioner ready.
+
+        Args:
+            point: The point.
+            previous: The derivative of the step that has led there, if there is one.
+            reached: The norm of its residual, as a share of the reference.
+        """
+
+    def damping_residual(self, point: Point, derivative: Derivative) -> Floats:
+        """Return the residual after a step, without any part that shall cause no damping."""
+
+    def multiply(self, derivative: Derivative, x: Floats) -> Floats:
+        """Apply a derivative."""
 
     def precondition(self, b: Floats) -> Floats:
-        """Apply an approximation to its inverse."""
-
-    def imbalance(self) -> float:
-        """Return a further relative measure of the last residual, which must get small too."""
+        """Apply an approximation to the inverse of the derivative."""
 
 
-class Outcome(NamedTuple):
-    """The result of a solve.
+class NewtonResult(NamedTuple, Generic[Point, Derivative]):
+    """The end of a solve.
 
     Attributes:
+        point: The solution, or after a failure the last point at which the equations had a value.
+        derivative: The derivative of the last step, or None if the guess was good enough.
         steps: The number of Newton steps.
-        failure: Why they have failed, or ``""``.
+        failure: PETSc's reason for a failure, or ``""``.
         error: The last error that the equations have raised, if there is one.
     """
 
+    point: Point
+    derivative: Derivative | None
     steps: int
     failure: str
     error: Exception | None
@@ -91,34 +106,35 @@ class Newton:
         comm: The ranks.
         size: The number of this rank's unknowns.
         options: The user's options for the SNES.
-        setbacks: The errors of a derivative that count as a failure. Others are passed on.
+        recoverable: The errors of a derivative that count as a failure. Others are passed on.
     """
 
     def __init__(
-        self, comm: Comm, size: int, options: Options, setbacks: tuple[type[Exception], ...]
+        self, comm: Comm, size: int, options: Options, recoverable: tuple[type[Exception], ...]
     ) -> None:
         one_of("snes_type", options.given("snes_type") or "newtonls", ("newtonls", "ksponly"))
-        self._setbacks = setbacks
+        self._recoverable = recoverable
         self._comm = comm.Dup()
         self._options = options
-        self._steps = steps = _Steps(comm)
-        self._matrix = PETSc.Mat().createPython(((size, None),) * 2, steps, comm=self._comm)
+        self._shell = shell = _Shell()
+        self._matrix = PETSc.Mat().createPython(((size, None),) * 2, shell, comm=self._comm)
         self._matrix.setUp()
         self._x, self._b = self._matrix.createVecs()
         self._snes = snes = PETSc.SNES().create(self._comm)
         snes.setOptionsPrefix(options.prefix)
-        snes.setFunction(steps.function, self._b)
-        snes.setJacobian(steps.jacobian, self._matrix)
         self._ksp = snes.getKSP()
         self._ksp.setOptionsPrefix(options.prefix + "snes_")
         self._ksp.getPC().setType("python")
-        self._ksp.getPC().setPythonContext(steps)
+        self._ksp.getPC().setPythonContext(shell)
+        fixed_forcing = any(map(options.given, ("snes_ksp_rtol", "snes_ksp_ew")))
+        self._callbacks = callbacks = _Callbacks(comm, shell, not fixed_forcing)
+        snes.setFunction(callbacks.function, self._b)
+        snes.setJacobian(callbacks.jacobian, self._matrix)
         with options.applied(_DEFAULTS):
             snes.setFromOptions()
             self._unread = options.unused(comm)
-        snes.setConvergenceTest(steps.verdict)
-        snes.setLineSearchPreCheck(steps.damp)
-        steps.chooses_forcing = not any(map(options.given, ("snes_ksp_rtol", "snes_ksp_ew")))
+        snes.setConvergenceTest(callbacks.convergence_test)
+        snes.setLineSearchPreCheck(callbacks.damp)
 
     @property
     def tolerance(self) -> float:
@@ -127,183 +143,248 @@ class Newton:
             return 1.0
         return float(self._snes.getTolerances()[0])
 
-    def solve(self, equations: Equations, x: Floats, residual: Floats, reference: float) -> Outcome:
-        """Solve from a first guess, at which the equations have been evaluated last.
-
-        They are left evaluated at the result.
+    def solve(
+        self, system: NonlinearSystem[Point, Derivative], x: Floats, point: Point, reference: float
+    ) -> NewtonResult[Point, Derivative]:
+        """Solve some equations.
 
         Args:
-            equations: The equations.
-            x: The guess.
-            residual: Its residual.
+            system: The equations.
+            x: The first guess.
+            point: The equations, evaluated at the guess.
             reference: The norm that the tolerance is relative to.
         """
-        steps = self._steps
+        shell = self._shell
+        state = _NewtonState(system, x, point, reference)
         self._x.array[:] = x
+        serving = shell.serving(state.multiply, system.precondition)
         # Some options are read as late as in the solve.
-        with steps.serving(equations, x, residual, reference), self._options.applied({}):
+        with serving, self._callbacks.serving(state), self._options.applied({}):
             self._snes.solve(None, self._x)
-            steps.broken |= on_any_rank(self._comm, ~np.isfinite(steps.residual_at(self._x)))
+            state.broken |= on_any_rank(self._comm, ~np.isfinite(self._callbacks.residual(self._x)))
             unused = self._unread and self._options.unused(self._comm)
-        if steps.fatal and not isinstance(steps.fatal, self._setbacks):
-            raise steps.fatal
+        fatal = shell.take_error()
+        if fatal and not isinstance(fatal, self._recoverable):
+            raise fatal
         if unused := [key for key in unused if key in self._unread]:
             raise ValueError(f"PETSc did not use the petsc_options {unused}. Check their spelling.")
         self._unread = []
         reason = self._snes.getConvergedReason()
-        if steps.broken:
-            reason = _Reason.DIVERGED_LINEAR_SOLVE if steps.fatal else _Reason.DIVERGED_LINE_SEARCH
+        if fatal or state.broken:
+            reason = _Reason.DIVERGED_LINEAR_SOLVE if fatal else _Reason.DIVERGED_LINE_SEARCH
         failure = "" if reason > 0 else _REASONS[reason]
-        return Outcome(self._snes.getIterationNumber(), failure, steps.fatal or steps.error)
+        steps = self._snes.getIterationNumber()
+        return NewtonResult(state.point, state.derivative, steps, failure, fatal or state.error)
 
-    def solve_linear(self, equations: Equations, b: Floats) -> Floats:
-        """Solve with the last derivative, to a few digits."""
-        steps = self._steps
+    def solve_linear(
+        self, multiply: Operator, precondition: Operator, b: Floats, tolerance: float
+    ) -> Floats:
+        """Solve a linear system to a relative residual, by the Krylov method of the steps."""
         self._b.array[:] = b
         self._ksp.setOperators(self._matrix)
-        if steps.chooses_forcing:
-            self._ksp.setTolerances(rtol=_FEW_DIGITS, atol=0)
-        with steps.serving(equations, b, b, 0.0):
+        if self._callbacks.chooses_forcing:
+            self._ksp.setTolerances(rtol=tolerance, atol=0)
+        with self._shell.serving(multiply, precondition):
             self._ksp.solve(self._b, self._x)
-        if steps.fatal:
-            raise steps.fatal
+        if error := self._shell.take_error():
+            raise error
         return self._x.array_r.copy()
 
     def destroy(self) -> None:
         """Release the PETSc objects."""
-        for owned in (self._ksp, self._snes, self._matrix, self._x, self._b):
-            owned.destroy()
+        for petsc_object in (self._ksp, self._snes, self._matrix, self._x, self._b):
+            petsc_object.destroy()
         self._comm.Free()
 
 
-class _Steps:
-    """What PETSc calls back. No error passes through it, as that would leave its objects locked.
+class _Shell:
+    """The context of a Python matrix and its preconditioner.
 
-    Attributes:
-        chooses_forcing: Whether the tolerances of the linear solves are ours to choose.
-        error: The last error of the residual.
-        fatal: An error of the derivative.
-        broken: Whether the solve cannot go on.
+    No error passes through PETSc, as that would leave its objects locked. After one, all products
+    are NaN until the error is taken.
     """
 
-    _equations: Equations
-
-    def __init__(self, comm: Comm) -> None:
-        self._comm = comm
-        self.chooses_forcing = True
+    def __init__(self) -> None:
         self.error: Exception | None = None
-        self.fatal: Exception | None = None
-        self.broken = False
 
     @contextmanager
-    def serving(
-        self, equations: Equations, x: Floats, residual: Floats, reference: float
-    ) -> Iterator[None]:
-        """Answer for some equations during a block. The arguments are those of a solve."""
-        self._reference = reference
-        self._equations = equations
-        self._last = x, residual
-        self._norms: list[float] = []
-        self._imbalance = math.inf
-        self._noise = 0.0
-        self._damped = False
-        self._halvings = 0
-        self.error = self.fatal = None
-        self.broken = False
+    def serving(self, multiply: Operator, precondition: Operator) -> Iterator[None]:
+        """Answer for some operators during a block."""
+        self._multiply, self._precondition = multiply, precondition
+        self.error = None
         try:
             yield
         except PETSc.Error as error:  # it wraps a KeyboardInterrupt
             raise error.__cause__ or error from None
         finally:
-            del self._equations, self._last
+            del self._multiply, self._precondition
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self.guarded(self._multiply, x.array_r)
+
+    def apply(self, _: Any, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        x.array[:] = self.guarded(self._precondition, b.array_r)
+
+    def guarded(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a function, or return NaN if this call or an earlier one has raised an error."""
+        if self.error is None:
+            try:
+                return function(*arguments)
+            except Exception as error:
+                self.error = error
+        return np.nan
+
+    def take_error(self) -> Exception | None:
+        """Return the error that a call has raised, and forget it."""
+        error, self.error = self.error, None
+        return error
+
+
+class _NewtonState(Generic[Point, Derivative]):
+    """The progress of one solve.
+
+    Attributes:
+        x: The unknowns at which the equations have last been tried.
+        residual: The residual there, which is infinite if they have no value.
+        point: The last point at which they had a value.
+        derivative: The derivative of the current step.
+        norms: The norm of the residual after each step.
+        imbalance: The imbalance when the residual was last small enough.
+        noise: The norm below which a residual is round-off.
+        damped: Whether the last step has been shortened.
+        halvings: How often steps have been halved in all.
+        error: The last error that the evaluation of the equations has raised.
+        broken: Whether damping has failed.
+    """
+
+    def __init__(
+        self, system: NonlinearSystem[Point, Derivative], x: Floats, point: Point, reference: float
+    ) -> None:
+        self.system = system
+        self.reference = reference
+        self.x = x
+        self.point = point
+        self.residual = system.residual(point)
+        self.derivative: Derivative | None = None
+        self.norms: list[float] = []
+        self.imbalance = math.inf
+        self.noise = 0.0
+        self.damped = False
+        self.halvings = 0
+        self.error: Exception | None = None
+        self.broken = False
+
+    def linearise(self, reached: float) -> None:
+        """Take the derivative at the last point."""
+        self.derivative = self.system.linearise(self.point, self.derivative, reached)
+
+    def multiply(self, x: Floats) -> Floats:
+        """Apply the derivative of the current step."""
+        assert self.derivative is not None
+        return self.system.multiply(self.derivative, x)
+
+
+class _Callbacks:
+    """The functions that the SNES calls.
+
+    Attributes:
+        chooses_forcing: Whether the tolerances of the linear solves are ours to choose.
+    """
+
+    _state: _NewtonState[Any, Any]
+
+    def __init__(self, comm: Comm, shell: _Shell, chooses_forcing: bool) -> None:
+        self._comm = comm
+        self._shell = shell
+        self.chooses_forcing = chooses_forcing
+
+    @contextmanager
+    def serving(self, state: _NewtonState[Any, Any]) -> Iterator[None]:
+        """Answer for one solve during a block."""
+        self._state = state
+        try:
+            yield
+        finally:
+            del self._state
 
     def function(self, _: Any, x: PETSc.Vec, f: PETSc.Vec) -> None:
-        f.array[:] = self.residual_at(x)
+        f.array[:] = self.residual(x)
 
-    def residual_at(self, x: PETSc.Vec) -> Floats:
-        """Evaluate the equations, unless that is where they have been evaluated last."""
-        if on_any_rank(self._comm, x.array_r != self._last[0]):
+    def residual(self, x: PETSc.Vec) -> Floats:
+        """Evaluate the equations, unless that is where they have been tried last."""
+        if on_any_rank(self._comm, x.array_r != self._state.x):
             self._evaluate(x.array_r.copy())
-        return self._last[1]
+        return self._state.residual
 
     def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: Any) -> None:
-        reached = self._norm(self.residual_at(x)) / (self._reference or 1)
-        self._guarded(self._equations.linearise, reached)
+        reached = self._norm(self.residual(x)) / (self._state.reference or 1)
+        self._shell.guarded(self._state.linearise, reached)
         if self.chooses_forcing:
             snes.getKSP().setTolerances(rtol=_forcing(snes.getTolerances()[0], reached), atol=0)
 
-    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._guarded(self._equations.multiply, x.array_r)
-
-    def apply(self, _: Any, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        x.array[:] = self._guarded(self._equations.precondition, b.array_r)
-
     def damp(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Shorten a step until the equations have a value at its end, and that is not too large."""
-        recent = max([*self._norms[-_MEMORY:], self._noise])
-        trust = _TRUST if len(self._norms) <= _TRUSTED_STEPS else 0
-        self._damped = False
-        while not self.broken:
+        state = self._state
+        recent = max([*state.norms[-_NONMONOTONE_STEPS:], state.noise])
+        trust = _TRUST if len(state.norms) <= _TRUSTED_STEPS else 0
+        state.damped = False
+        while not (state.broken or self._shell.error):
             norm = self._norm(self._evaluate(x.array_r - step.array_r))
             allowed = max(recent, trust * step.norm())
             if norm > allowed and math.isfinite(norm):
-                norm = self._norm(self._equations.foreseen_residual())
+                norm = self._norm(state.system.damping_residual(state.point, state.derivative))
             if norm <= allowed:
                 break
             step.scale(0.5)
-            self._damped = True
-            self._halvings += 1
-            self.broken = self._halvings > _MOST_HALVINGS
-        return self._damped
+            state.damped = True
+            state.halvings += 1
+            state.broken = state.halvings > _MOST_HALVINGS
+        return state.damped
 
-    def verdict(self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]) -> int:
+    def convergence_test(
+        self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]
+    ) -> int:
         """Test the residual as PETSc does, but go on while the imbalance is large and falling."""
+        state = self._state
         size, step, norm = norms
         relative, absolute, least_step, most_steps = snes.getTolerances()
-        if self.broken or not math.isfinite(norm):
+        if state.broken or self._shell.error or not math.isfinite(norm):
             return int(_Reason.DIVERGED_LINE_SEARCH)
-        self._norms.append(norm)
-        self._noise = _ROUND_OFF * size
+        state.norms.append(norm)
+        state.noise = _ROUND_OFF * size
         reason = _Reason.CONVERGED_ITERATING
-        if norm <= relative * self._reference:
+        if norm <= relative * state.reference:
             reason = _Reason.CONVERGED_FNORM_RELATIVE
-        elif norm <= max(absolute, self._noise):
+        elif norm <= max(absolute, state.noise):
             reason = _Reason.CONVERGED_FNORM_ABS
-        elif steps and step <= least_step * size and not self._damped:
+        elif steps and step <= least_step * size and not state.damped:
             reason = _Reason.CONVERGED_SNORM_RELATIVE
         if reason > 0:
-            before, self._imbalance = self._imbalance, self._equations.imbalance()
-            if norm <= absolute or not relative < self._imbalance < before / 2:
+            before, state.imbalance = state.imbalance, state.system.imbalance(state.point)
+            if norm <= absolute or not relative < state.imbalance < before / 2:
                 return int(reason)
         return int(_Reason.DIVERGED_MAX_IT if steps >= most_steps else _Reason.CONVERGED_ITERATING)
 
     def _evaluate(self, x: Floats) -> Floats:
-        residual = np.full(len(x), np.inf)
+        state = self._state
+        state.x, state.residual = x, np.full(len(x), np.inf)
         if not on_any_rank(self._comm, not np.isfinite(x).all()):
             try:
-                residual = self._equations.residual(x)
+                state.point = state.system.evaluate(x)
+                state.residual = state.system.residual(state.point)
             except Exception as error:
-                self.error = error
-        self._last = x, residual
-        return residual
+                state.error = error
+        return state.residual
 
     def _norm(self, residual: Floats) -> float:
         return math.sqrt(reduce(self._comm, residual @ residual))
 
-    def _guarded(self, method: Callable[..., Floats | None], *arguments: Floats | float) -> Any:
-        if not self.broken:
-            try:
-                return method(*arguments)
-            except Exception as error:
-                self.fatal = error
-                self.broken = True
-        return np.nan
-
 
 def _forcing(tolerance: float, reached: float) -> float:
-    """Ask a linear solve for a third of the digits, or up to two as the steps converge faster.
+    """Return the relative tolerance of the linear solve in a Newton step.
 
-    The last one is asked for no more than it needs.
+    It asks for a third of the digits of Newton's ``tolerance``, or for up to two thirds as the
+    steps converge faster. The last step is asked for no more than it needs.
     """
     third = min(max(tolerance, 1e-12) ** (1 / 3), 0.1)
     enough = 0.3 * tolerance / reached if reached > tolerance else 0

@@ -51,8 +51,8 @@ class Material:
         nodes: The quadrature on their elements.
         potential: ``θ(u)``, or None if it is ``u``.
         enthalpy: ``H(u)``.
-        unevenness: If the capacity varies in space, what it adds to that curve's slope at each
-            point in space.
+        extra_capacity: If the capacity varies in space, what it adds to the slope of ``enthalpy``
+            at each point in space.
     """
 
     def __init__(self, cells: Ints, nodes: Nodes, potential: Curve | None, enthalpy: Curve) -> None:
@@ -60,7 +60,7 @@ class Material:
         self.nodes = nodes
         self.potential = potential
         self.enthalpy = enthalpy
-        self.unevenness: Floats | None = None
+        self.extra_capacity: Floats | None = None
 
     def to_potential(self, u: Floats) -> Floats:
         """Return ``θ`` for some temperatures."""
@@ -75,9 +75,9 @@ class Material:
     def to_enthalpy(self, u: Floats) -> tuple[Floats, Floats]:
         """Return ``H`` and ``dH/du`` for temperatures at the nodes."""
         enthalpy, capacity = self.enthalpy(u)
-        if self.unevenness is None:
+        if self.extra_capacity is None:
             return enthalpy, capacity
-        return enthalpy + self.unevenness * u, capacity + self.unevenness
+        return enthalpy + self.extra_capacity * u, capacity + self.extra_capacity
 
     def at_nodes(self, table: Floats) -> PointValues:
         """Evaluate the state for a table of the potential."""
@@ -100,7 +100,7 @@ class Materials:
         potentials: Kirchhoff's potential of each law of the conductivity.
         potential_of_cells: The position of each cell's in that list, or -1.
         conductivities: The typical conductivity of each law, with its cells.
-        capacities: The same for the capacity.
+        capacities: The typical capacity of each law, with its cells.
     """
 
     def __init__(self, problem: ProblemData, quadrature: Quadrature, temperatures: Floats) -> None:
@@ -157,18 +157,18 @@ class Materials:
                 values = read([0.0])[0, 0]
             least = float(reduce(comm, values.min(initial=np.inf), MPI.MIN))
             material = Material(cells, nodes, potential, Curve(least, anchors, change))
-            material.unevenness = values - least if capacity.constant is None else None
+            material.extra_capacity = values - least if capacity.constant is None else None
         self.each.append(material)
 
     def match(self, capacities: Floats) -> None:
         """Scale a capacity that varies in space, so that it has a given mean on each cell."""
         for material in self.each:
-            if material.unevenness is not None:
+            if material.extra_capacity is not None:
                 integrator = material.nodes.integrator
-                values = material.unevenness + material.enthalpy.typical
+                values = material.extra_capacity + material.enthalpy.typical
                 factors = capacities[integrator.ids] / integrator.means(values)
                 values *= factors[integrator.point_members]
-                material.unevenness = values - material.enthalpy.typical
+                material.extra_capacity = values - material.enthalpy.typical
 
     def is_stale(self) -> bool:
         """Tell whether the user has changed the function of a law. This is collective."""
@@ -189,28 +189,28 @@ class Materials:
     def temperature(self, field: Floats, star: Floats) -> Floats:
         """Turn a table of ``Π^N θ`` into one of the temperature, given that of ``Π* θ``.
 
-        Ahead of a front in which the conductivity falls steeply, a ripple of the former would be a
-        huge one of the temperature. The latter holds the heat and has none. So their difference
-        counts with at least half of the element's mean conductivity.
+        Ahead of a front in which the conductivity falls steeply, a ripple of ``Π^N θ`` would be a
+        huge one of the temperature. ``Π* θ`` holds the heat and has no such ripple. So their
+        difference is divided by at least half of the element's mean conductivity.
         """
         result = field.copy()
         for material in self.each:
             if material.potential:
                 nodes = material.nodes
                 potentials = np.array([nodes.values(field), nodes.values(star)])
-                (u, held), conductivities = material.potential.inverse(potentials)
+                (u, of_star), conductivities = material.potential.inverse(potentials)
                 means = nodes.integrator.means(conductivities.max(axis=0).mean(axis=0))
                 means = means[nodes.integrator.point_members]
                 most = 2 * np.abs(potentials[0] - potentials[1]) / means
-                nodes.add_moments(u.clip(held - most, held + most) - potentials[0], result)
+                nodes.add_moments(u.clip(of_star - most, of_star + most) - potentials[0], result)
         return result
 
     def relative_conductivities(self, temperatures: Floats, cells: Ints) -> Floats:
         """Return ``κ / κ₀`` for one temperature in each of some cells."""
         ratios = np.ones(len(cells))
         for position, potential in enumerate(self.potentials):
-            own = self.potential_of_cells[cells] == position
-            ratios[own] = potential(temperatures[own])[1]
+            chosen = self.potential_of_cells[cells] == position
+            ratios[chosen] = potential(temperatures[chosen])[1]
         return ratios
 
     def _project(

@@ -9,7 +9,6 @@ from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.coefficient import Coefficient
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, classify
-from dolfinx_stvem.util.checks import AccuracyWarnings
 from dolfinx_stvem.util.parallel import extremes, reduce
 
 #: Two quadratures of one capacity differ by less than this share.
@@ -23,7 +22,7 @@ class Medium:
     """The capacity and the conductivity on each cell, as they were when this was made.
 
     Args:
-        problem: The problem.
+        problem: The problem that has the coefficients.
         quadrature: The rules on the cells.
         temperatures: A temperature of each cell, if the problem has materials.
 
@@ -31,6 +30,10 @@ class Medium:
         materials: The cells that have laws or latent heat, or None if the problem has none.
         capacity: The capacity. Where it is a law, this is a typical value.
         conductivity: The conductivity. Where it is a law, this is its ``κ₀``.
+        temperatures: The temperatures near which the laws were first read.
+        capacity_factor: The factor by which :meth:`scale_capacity` has scaled the capacity.
+        warnings: The reasons that the coefficients give to distrust a result.
+        transfer_warnings: The warning of :meth:`match_capacity`, if it has failed.
     """
 
     def __init__(
@@ -50,6 +53,10 @@ class Medium:
             conductivities += self.materials.conductivities
         self.capacity = Coefficient(quadrature, capacities, refine=True)
         self.conductivity = Coefficient(quadrature, conductivities, mesh.dim)
+        self.temperatures = temperatures
+        self.capacity_factor = 1.0
+        self.transfer_warnings: dict[str, str] = {}
+        self.warnings = self.conductivity.warnings | self.capacity.warnings
 
     def is_stale(self) -> bool:
         """Tell whether the user has changed a coefficient since. This is collective."""
@@ -66,31 +73,28 @@ class Medium:
         """The integral of the capacity over each cell."""
         return self.capacity.sizes * self._mesh.cells.measures
 
-    def match_capacity(self, earlier: "Medium") -> tuple[float, AccuracyWarnings]:
+    def match_capacity(self, earlier: "Medium") -> None:
         """Give the body the heat capacity that it has had on another space. This is collective.
 
         Each space has its own quadrature of a capacity that varies. Without this, the heat and a
-        uniform temperature could not both be kept.
-
-        Returns:
-            The factor for :meth:`scale_capacity` that was taken, and a doubt if none would serve.
+        uniform temperature could not both be kept. If the capacities differ by more than
+        quadrature explains, the medium gets a warning instead.
         """
         integrated = self.cell_capacities[self._integrated_cells].sum()
         sums = earlier.plain_capacity, self.plain_capacity, integrated
         wanted, total, adjustable = reduce(self._mesh.comm, sums)
         if adjustable > 0 and abs(wanted - total) <= _QUADRATURE_ERROR * adjustable:
-            factor = 1 + (wanted - total) / adjustable
-            self.scale_capacity(factor)
-            return factor, {}
-        message = (
-            f"The body has the heat capacity {wanted:.6g} on one mesh and {total:.6g} on the next, "
-            "so it keeps its mean temperature and not its heat. Give both meshes the same "
-            "interfaces between the materials."
-        )
-        return 1.0, {"capacity": message} if abs(wanted - total) > _SAME_VOLUME * total else {}
+            self.scale_capacity(1 + (wanted - total) / adjustable)
+        elif abs(wanted - total) > _SAME_VOLUME * total:
+            self.transfer_warnings["capacity"] = (
+                f"The body has the heat capacity {wanted:.6g} on one mesh and {total:.6g} on the "
+                "next, so it keeps its mean temperature and not its heat. Give both meshes the "
+                "same interfaces between the materials."
+            )
 
     def scale_capacity(self, factor: float) -> None:
         """Multiply the capacity wherever it is not given as a number."""
+        self.capacity_factor *= factor
         self.capacity.scale(self._integrated_cells, factor)
         if self.materials:
             self.materials.match(self.capacity.sizes)
@@ -127,7 +131,7 @@ class Medium:
         return self.capacity.times(temperature[:, None], np.arange(len(temperature)))[:, 0]
 
     def enthalpy(self, temperature: Floats) -> Floats:
-        """Do what :meth:`heat_density` does, with the laws and the latent heat."""
+        """Project the enthalpy, latent heat included, of a polynomial on each cell."""
         density = self.heat_density(temperature)
         return self.materials.enthalpy(temperature, density) if self.materials else density
 

@@ -9,11 +9,11 @@ from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import AccuracyWarnings
 from dolfinx_stvem.util.parallel import Halo, extremes, on_any_rank
 
-#: Beyond this stretch, a cell's facets get the degree of its field. Without that, the terms of
+#: Beyond this aspect ratio, a cell's facets get the degree of its field. Otherwise the terms of
 #: highest degree along the cell have no moments on its long facets, and decay far too slowly.
 _RAISED_FROM = 3.1
 
-#: Beyond this stretch, a scheme that measures a cell by its diameter loses its accuracy.
+#: Beyond this aspect ratio, a scheme that measures a cell by its diameter loses its accuracy.
 _TOO_THIN = 8.1
 
 
@@ -40,15 +40,15 @@ def thin_cell_warnings(space: Discretisation, medium: Medium) -> AccuracyWarning
     if space.scheme.follows_shape:
         return {}
     mesh = space.mesh
-    stretch = aspect_ratios(space, medium)
-    thin = stretch > _TOO_THIN
+    ratios = aspect_ratios(space, medium)
+    thin = ratios > _TOO_THIN
     sides = mesh.facets.of_cells
     thin_sides = np.bincount(sides.values, thin[sides.rows], len(mesh.facets.regions))
     side_by_side = Halo(mesh.facets.layout).add(thin_sides) > 1
     count = mesh.comm.allreduce(int(thin.sum()))
     if not on_any_rank(mesh.comm, side_by_side) and count < mesh.num_cells_global:
         return {}
-    _, worst = extremes(mesh.comm, stretch)
+    _, worst = extremes(mesh.comm, ratios)
     return {
         "thin cells": (
             f"{count} of {mesh.num_cells_global} cells are too thin for the {space.scheme.name} "

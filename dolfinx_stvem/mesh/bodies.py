@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_stvem.geometry.clustering.clusters import connected_parts
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.locate import Probe
-from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Ints
+from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints
 from dolfinx_stvem.util.checks import coordinates, warn
 from dolfinx_stvem.util.parallel import Halo, distinct, first_index, first_row, on_any_rank
 
@@ -61,3 +61,16 @@ def warn_if_bodies_touch(mesh: MeshData) -> None:
             "from each other. If heat shall pass, join them: in Gmsh with occ.fragment before "
             "meshing, or by reading the file with io.read_mesh."
         )
+
+
+def spread_to_neighbours(mesh: MeshData, values: Floats, factor: float, layers: int) -> Floats:
+    """Raise each cell's value to a factor times its neighbours', over some layers of cells.
+
+    The values must not be negative. This is collective.
+    """
+    facets = mesh.facets
+    sides = facets.of_cells
+    for _ in range(layers if on_any_rank(mesh.comm, values) else 0):
+        around = facets.on_both_sides(values).max(axis=1)[sides.values]
+        values = np.maximum(values, factor * sides.reduce(np.maximum, around))
+    return values

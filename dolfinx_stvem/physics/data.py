@@ -102,6 +102,11 @@ class Datum:
         """Whether the datum is a Python callable, which is known only by its values at points."""
         return self.constant is None and not isinstance(self._value, Symbolic)
 
+    @property
+    def may_change(self) -> bool:
+        """Whether the datum depends on time, or on something that the user can change."""
+        return not self.steady or bool(self.inputs())
+
     def inputs(self) -> list[Floats]:
         """Return the arrays behind the datum that a user can change between slabs."""
         return self._value.inputs() if isinstance(self._value, Symbolic) else []

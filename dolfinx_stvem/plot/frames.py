@@ -13,8 +13,8 @@ from dolfinx_stvem.plot import canvas
 from dolfinx_stvem.plot.colours import Isotherms, Limits, Style
 from dolfinx_stvem.plot.scene import Edges, SceneBuilder
 from dolfinx_stvem.plot.view import Cut, View, view_of_field
-from dolfinx_stvem.solution.data import SolutionData
 from dolfinx_stvem.solution.limiter import Bounds, limit
+from dolfinx_stvem.solution.result import SolutionData
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solution.solution import Solution, slabs_of

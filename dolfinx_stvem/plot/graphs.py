@@ -11,8 +11,8 @@ from dolfinx_stvem.plot.canvas import save
 from dolfinx_stvem.plot.colours import literal
 from dolfinx_stvem.plot.figures import axes
 from dolfinx_stvem.solution import snapshot
-from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.limiter import Bounds, limit
+from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.solution import Solution, slabs_of
 from dolfinx_stvem.util.arrays import Floats
@@ -81,7 +81,7 @@ def _probes(
     return [str(name) for name in points], np.reshape(places, (-1, dim))
 
 
-def _sample_times(slab: SlabData) -> Floats:
+def _sample_times(slab: SlabResult) -> Floats:
     """Return times that follow the polynomials of a slab, and the jump at its start."""
     count = max(slab.space.all_substeps) * (3 * slab.space.time_degree + 1)
     return slab.t0 + (slab.t1 - slab.t0) * np.r_[0, 1e-3 / count, np.arange(1, count + 1) / count]

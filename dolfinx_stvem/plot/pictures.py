@@ -11,8 +11,8 @@ from dolfinx_stvem.plot import canvas, figures
 from dolfinx_stvem.plot.colours import Isotherms, Limits, Style
 from dolfinx_stvem.plot.scene import Edges, Scene, SceneBuilder
 from dolfinx_stvem.plot.view import Cut, view_of_field, view_of_mesh
-from dolfinx_stvem.solution.data import SolutionData
 from dolfinx_stvem.solution.limiter import Bounds, limit
+from dolfinx_stvem.solution.result import SolutionData
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import history
 from dolfinx_stvem.solution.solution import Solution, slabs_of

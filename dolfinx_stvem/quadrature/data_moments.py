@@ -17,37 +17,80 @@ from dolfinx_stvem.quadrature.rules import Integrals, Quadrature
 from dolfinx_stvem.quadrature.time_rules import FIRST_CHECK_WITHIN
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
-from dolfinx_stvem.util.parallel import reduce
+from dolfinx_stvem.util.parallel import Comm, reduce
 
-#: A misfit below this share of the datum is round-off.
+#: An oscillation below this share of the datum is round-off.
 _ROUND_OFF = 1e-13
 
-#: With a larger :attr:`DataOscillation.unseen` than this, a datum counts as rough.
-_MOST_UNSEEN = 100
+#: With a larger :attr:`DataOscillation.ratio` than this, a datum counts as rough.
+_ROUGH = 100
 
-#: At a kink between two probes, the misfit can be about this much larger than they show.
+#: At a kink between two probes, the oscillation can be about this much larger than they show.
 _BETWEEN_PROBES = 1.7
 
 
 class DataOscillation(NamedTuple):
-    """What the polynomials in time miss of a datum on a slab.
+    """The part of a datum on a slab that the polynomials in time do not represent.
 
     Attributes:
-        moments: They reach on each element the misfit at its worst time, with the highest mode.
-        unseen: The size of that over what the solution's upwind jump responds to: the misfit at the
-            start, or the highest mode. It is 0 without a misfit, and infinite for a rough datum.
+        moments: Moments in the highest time mode that, on each element, reach the difference
+            between the datum and its projection at the time when that is largest.
+        ratio: The size of that difference over the part of it that the solution's upwind jump
+            responds to, which is the difference at the start or the highest mode. It is 0 for a
+            polynomial, and infinite for a rough datum.
         jump: The first time at which the datum jumps, or infinity.
     """
 
     moments: Floats
-    unseen: float
+    ratio: float
     jump: float
 
     @classmethod
-    def of_sum(cls, misfits: Sequence["DataOscillation"]) -> "DataOscillation":
-        """Join the misfits of some data that add up."""
-        moments, unseen, jumps = zip(*misfits, strict=True)
-        return cls(np.sum(moments, axis=0), max(unseen), min(jumps))
+    def of_sum(cls, parts: Sequence["DataOscillation"]) -> "DataOscillation":
+        """Return the oscillation of a sum of data, given that of each."""
+        moments, ratios, jumps = zip(*parts, strict=True)
+        return cls(np.sum(moments, axis=0), max(ratios), min(jumps))
+
+
+class SlabMoments(NamedTuple):
+    """The moments of a datum on one slab.
+
+    Attributes:
+        values: The moments, of the shape ``(elements, time modes, space modes)``.
+        checks: If the slab is checked and the datum depends on time, the moments with three more
+            rows in time: the plain highest mode, and the values at two times of checking.
+        comm: The ranks.
+    """
+
+    values: Floats
+    checks: Integrals | None
+    comm: Comm
+
+    def oscillation(self, modes: Bools) -> DataOscillation:
+        """Measure what the moments marked in a table miss of the datum. This is collective."""
+        if self.checks is None:
+            return DataOscillation(np.zeros(modes.shape), 0.0, np.inf)
+        rows = self.checks.values
+        rules = [rule for _, rule in self.checks.rules]
+        jump = min(rule.jump for rule in rules)
+        times = np.zeros((len(rows), 2))
+        for elements, rule in self.checks.rules:
+            times[elements] = rule.checks
+        degree = modes.shape[1] - 1
+        moments = rows[:, [*range(degree), degree + 1]] * modes
+        differences = rows[:, -2:] - np.moveaxis(legendre(degree, times), 0, 2) @ moments
+
+        sizes = np.abs([differences[:, 0], differences[:, 1], moments[:, -1], rows[:, -1]])
+        sizes = reduce(self.comm, sizes.max((1, 2), initial=0), MPI.MAX)
+        at_the_start, worst, last_mode, size = sizes
+        if worst <= _ROUND_OFF * size:
+            return DataOscillation(np.zeros(modes.shape), 0.0, jump)
+        seen = min(at_the_start, last_mode)
+        highest = np.arange(degree + 1)[:, None] == modes.sum(axis=1, keepdims=True) - 1
+        table = highest * differences[:, 1:] / legendre_ends(degree)[1, :, None]
+        if not all(rule.smooth for rule in rules):
+            return DataOscillation(_BETWEEN_PROBES * table, np.inf, jump)
+        return DataOscillation(table, worst / seen if worst < _ROUGH * seen else np.inf, jump)
 
 
 class DataMoments:
@@ -81,15 +124,13 @@ class DataMoments:
         self._changeable = [part for part in steady if part[1][0].inputs()]
         self._fixed_parts = [part for part in steady if not part[1][0].inputs()]
         self._fixed: Integrals | None = None
-        #: On the last checked slab, the moments with the further rows of :meth:`_in_time`.
-        self._checked: Integrals
 
     def at(self, t: float, again: bool = False) -> Floats:
-        """Return the moments ``(regions, modes)`` at a time. Say if you will ask ``again``."""
+        """Return the moments ``(regions, modes)`` at a time. ``again`` keeps the rules."""
         return self._project(self._parts, t, again).values
 
-    def on(self, span: Span) -> Integrals:
-        """Return the moments on a slab, of the shape ``(elements, time modes, space modes)``."""
+    def on(self, span: Span) -> SlabMoments:
+        """Integrate the datum over a slab."""
         quadrature = self._quadrature
         space = quadrature.space
         count = space.time_degree + 1
@@ -98,45 +139,16 @@ class DataMoments:
         timed = quadrature.integrate(self._timed, partial(self._integrand, in_time), shape, span)
         regions = np.repeat(np.arange(len(quadrature.steps)), quadrature.steps)
         result = self._weighted(timed, regions)
-        if span.checked:
-            self._checked = result
-            result = result._replace(values=result.values[:, :count].copy())
+        values = result.values[:, :count].copy() if span.checked else result.values
         if self._fixed is None and self._fixed_parts:
             self._fixed = self._project(self._fixed_parts, span.t0, again=False)
         changeable = (
             self._project(self._changeable, span.t0, again=True) if self._changeable else None
         )
         for steady in filter(None, (self._fixed, changeable)):
-            result.values[:, 0] += steady.values[regions]
-            result.rough_in_space[steady.rough_in_space[regions]] = True
-        return result
-
-    def misfit(self, modes: Bools) -> DataOscillation:
-        """Tell what the moments marked in a table miss of the datum on the last checked slab."""
-        if not self._timed:
-            return DataOscillation(np.zeros(modes.shape), 0.0, np.inf)
-        rows = self._checked.values
-        rules = [rule for _, rule in self._checked.rules]
-        jump = min(rule.jump for rule in rules)
-        checks = np.zeros((len(rows), 2))
-        for elements, rule in self._checked.rules:
-            checks[elements] = rule.checks
-        degree = modes.shape[1] - 1
-        moments = rows[:, [*range(degree), degree + 1]] * modes
-        misfits = rows[:, -2:] - np.moveaxis(legendre(degree, checks), 0, 2) @ moments
-
-        sizes = np.abs([misfits[:, 0], misfits[:, 1], moments[:, -1], rows[:, -1]])
-        sizes = reduce(self._quadrature.space.mesh.comm, sizes.max((1, 2), initial=0), MPI.MAX)
-        at_the_start, worst, last_mode, size = sizes
-        if worst <= _ROUND_OFF * size:
-            return DataOscillation(np.zeros(modes.shape), 0.0, jump)
-        seen = min(at_the_start, last_mode)
-        smooth = all(rule.smooth for rule in rules)
-        highest = np.arange(degree + 1)[:, None] == modes.sum(axis=1, keepdims=True) - 1
-        table = highest * misfits[:, 1:] / legendre_ends(degree)[1, :, None]
-        if not smooth:
-            return DataOscillation(_BETWEEN_PROBES * table, np.inf, jump)
-        return DataOscillation(table, worst / seen if worst < _MOST_UNSEEN * seen else np.inf, jump)
+            values[:, 0] += steady.values[regions]
+        checks = result if span.checked and self._timed else None
+        return SlabMoments(values, checks, space.mesh.comm)
 
     def _in_time(self, checked: bool, points: Floats, weights: Floats) -> Floats:
         """Weight some points for each mode, and maybe for the plain last mode and the checks."""

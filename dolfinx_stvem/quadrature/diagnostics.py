@@ -1,5 +1,7 @@
 """The ranges of data and the accuracy warnings that their integration yields."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from dolfinx_stvem.element.cells.fragments import Fragments
@@ -35,6 +37,12 @@ class QuadratureDiagnostics:
             np.fmin.reduce(values, axis=None, initial=low),
             np.fmax.reduce(values, axis=None, initial=high),
         )
+
+    def range_of(self, data: Iterable[Datum]) -> tuple[float, float]:
+        """Return the least and the largest value that this rank has seen of any of some data."""
+        seen = [self.ranges[datum] for datum in data if datum in self.ranges]
+        lows, highs = zip((np.inf, -np.inf), *seen, strict=True)
+        return min(lows), max(highs)
 
     def record_time_refinement(self, datum: Datum, span: Span, error: float) -> None:
         """Record that the rule in time has been refined for a datum, and the remaining error."""

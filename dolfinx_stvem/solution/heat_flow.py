@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dolfinx_stvem.equations.boundary import Boundary
-from dolfinx_stvem.equations.flows import Flows
+from dolfinx_stvem.assembly.balance import HeatFlows
+from dolfinx_stvem.assembly.conditions import Conditions
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.select.selection import (
     CellTags,
@@ -23,15 +23,15 @@ from dolfinx_stvem.util.parallel import collective, on_any_rank, reduce
 _INTO = "For the flow across inner facets, name the cells that it enters with into=."
 
 
-def heat_flow(boundary: Boundary, flows: Flows, where: Where, into: CellTags) -> float:
+def heat_flow(conditions: Conditions, flows: HeatFlows, where: Where, into: CellTags) -> float:
     """Add up what enters the body, or the cells with some tags, through some facets."""
-    mesh = boundary.quadrature.space.mesh
+    mesh = conditions.space.mesh
     with collective(mesh.comm):
         items = selectors(where)
     if into is None:
-        facets, amounts = boundary.facets, flows.entering
+        facets, amounts = conditions.open_facets, flows.entering
     else:
-        facets, amounts = _around(boundary, flows, select_cells(mesh, "into", into))
+        facets, amounts = _around(conditions, flows, select_cells(mesh, "into", into))
     chosen = np.full(len(facets), items is None)
     for item in items or ():
         found = _selected(mesh, item, facets)
@@ -47,15 +47,17 @@ def heat_flow(boundary: Boundary, flows: Flows, where: Where, into: CellTags) ->
     return float(reduce(mesh.comm, amounts[chosen].sum()))
 
 
-def _around(boundary: Boundary, flows: Flows, cells: Bools) -> tuple[Ints, Floats]:
+def _around(conditions: Conditions, flows: HeatFlows, cells: Bools) -> tuple[Ints, Floats]:
     """Return the facets of some cells on the boundary and on borders, and what each lets in."""
-    mesh = boundary.quadrature.space.mesh
+    mesh = conditions.space.mesh
     sides = mesh.facets.of_cells
     outer = mesh.facets.boundary[cells[mesh.facet_cells[mesh.facets.boundary]]]
-    inner = cells[sides.rows[boundary.borders]]
+    inner = cells[sides.rows[conditions.borders]]
     return (
-        np.append(outer, sides.values[boundary.borders[inner]]),
-        np.append(flows.entering[np.searchsorted(boundary.facets, outer)], flows.across[inner]),
+        np.append(outer, sides.values[conditions.borders[inner]]),
+        np.append(
+            flows.entering[np.searchsorted(conditions.open_facets, outer)], flows.across[inner]
+        ),
     )
 
 

@@ -6,16 +6,16 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_stvem.mesh.select.selection import CellTags
-from dolfinx_stvem.solution.data import SlabData, SolutionData
 from dolfinx_stvem.solution.functions import to_function
 from dolfinx_stvem.solution.limiter import Bounds, limit
+from dolfinx_stvem.solution.result import SlabResult, SolutionData
 from dolfinx_stvem.solution.snapshot import Snapshot, history
 from dolfinx_stvem.space.times import as_times, one_time
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.facade import Facade
 from dolfinx_stvem.util.parallel import collective
 
-Record = TypeVar("Record", SlabData, SolutionData)
+Record = TypeVar("Record", SlabResult, SolutionData)
 
 
 class Outputs(Facade[Record]):

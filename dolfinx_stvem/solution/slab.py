@@ -1,15 +1,15 @@
 """The solution on one slab, as users see it."""
 
 from dolfinx_stvem.mesh.select.selection import CellTags, Where
-from dolfinx_stvem.solution.data import SlabData
 from dolfinx_stvem.solution.outputs import Outputs
+from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.space.slab_space import SlabSpace
 
 
-class Slab(Outputs[SlabData]):
+class Slab(Outputs[SlabResult]):
     """The solution between two knots, as :func:`march` yields it."""
 
-    def __init__(self, record: SlabData, space: SlabSpace) -> None:
+    def __init__(self, record: SlabResult, space: SlabSpace) -> None:
         super().__init__(record)
         self._space = space
 
@@ -34,7 +34,7 @@ class Slab(Outputs[SlabData]):
 
         For a nonlinear problem, it is the sum over all the solves that Newton's method has made.
         """
-        return self._record.iterations
+        return self._record.report.iterations
 
     @property
     def newton_steps(self) -> int:
@@ -42,7 +42,7 @@ class Slab(Outputs[SlabData]):
 
         For a nonlinear one, they include those of the attempts that a tolerance has rejected.
         """
-        return self._record.law_terms.newton_steps if self._record.law_terms else 1
+        return self._record.report.newton_steps
 
     @property
     def num_dofs(self) -> int:

@@ -1,64 +1,34 @@
 """The solution at one time."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
 
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_stvem.materials.medium import Medium
+from dolfinx_stvem.materials.state import ThermalState
 from dolfinx_stvem.mesh.locate import Probe
 from dolfinx_stvem.mesh.select.selection import CellTags, select_cells
-from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.parallel import collective, reduce
 
 
 @dataclass(frozen=True)
-class Snapshot:
-    """Polynomials in space on each cell, by their coefficients ``(cells, modes)``.
+class Snapshot(ThermalState):
+    """The solution at one time, with the values and the integrals that users ask of it.
 
     Attributes:
-        space: It provides the mesh and the basis.
-        medium: The coefficients of the problem.
-        field: ``Π^N u``, the temperature that users see.
-        star: ``Π* u``, which the next slab starts from.
-        enthalpy: With materials, the moments of the enthalpy, unless they are those of ``star``.
         bounds: The range that values are clipped to.
     """
 
-    space: Discretisation
-    medium: Medium
-    field: Floats
-    star: Floats
-    enthalpy: Floats | None = None
     bounds: tuple[float, float] = (-np.inf, np.inf)
 
     @cached_property
     def gradient(self) -> Floats:
         """The coefficients ``(cells, dim, modes)`` of the field's gradient."""
         return self.space.basis.gradient(self.field, np.arange(len(self.field)))
-
-    @property
-    def density(self) -> Floats:
-        """The moments of the heat per volume."""
-        return self.medium.enthalpy(self.star) if self.enthalpy is None else self.enthalpy
-
-    @property
-    def enthalpy_correction(self) -> Floats | None:
-        """What :attr:`enthalpy` has beyond that of ``star``, as it does around a front."""
-        return None if self.enthalpy is None else self.enthalpy - self.medium.enthalpy(self.star)
-
-    def with_enthalpy_correction(
-        self, medium: Medium, enthalpy_correction: Floats | None
-    ) -> "Snapshot":
-        """Return the same temperature in a medium, with some :attr:`enthalpy_correction`."""
-        enthalpy = None
-        if enthalpy_correction is not None and medium.materials:
-            enthalpy = medium.enthalpy(self.star) + enthalpy_correction
-        return replace(self, medium=medium, enthalpy=enthalpy)
 
     def heat(self, where: CellTags = None) -> float:
         """Integrate the heat per volume over the cells with some tags. This is collective."""
@@ -74,14 +44,6 @@ class Snapshot:
         mesh = self.space.mesh
         volumes = mesh.cells.measures * select_cells(mesh, "where", where)
         return reduce(mesh.comm, [volumes @ polynomials[:, 0], volumes.sum()]).tolist()
-
-    def excess_heat(self) -> tuple[float, Floats]:
-        """Return the mean temperature, and the heat density of the difference to it."""
-        weights = self.medium.cell_capacities
-        excess = self.star.copy()
-        heat, capacity = reduce(self.space.mesh.comm, [weights @ excess[:, 0], weights.sum()])
-        excess[:, 0] -= heat / capacity
-        return heat / capacity, self.medium.heat_density(excess)
 
     def within(self, coefficients: Floats, cells: Ints, points: Floats) -> Floats:
         """Evaluate polynomials ``(cells, k, modes)`` at ``points[i, q]`` of ``cells[i]``.

@@ -6,8 +6,8 @@ from typing import TypeAlias
 import numpy as np
 
 from dolfinx_stvem.mesh.select.selection import CellTags, Where
-from dolfinx_stvem.solution.data import Round, SlabData, SolutionData
 from dolfinx_stvem.solution.outputs import Outputs
+from dolfinx_stvem.solution.result import Round, SlabResult, SolutionData
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.util.arrays import Floats
@@ -71,7 +71,7 @@ class Solution(Outputs[SolutionData]):
 Result: TypeAlias = Solution | Slab | SteadyState | Iterable[Slab]
 
 
-def slabs_of(solution: Result) -> Iterator[SlabData]:
+def slabs_of(solution: Result) -> Iterator[SlabResult]:
     """Yield the records of a result's slabs. A steady state has one."""
     if isinstance(solution, SteadyState):
         yield unwrap(solution)

@@ -7,15 +7,15 @@ from dolfinx import fem
 
 from dolfinx_stvem.mesh.select.selection import CellTags, Where
 from dolfinx_stvem.physics.data import Computed
-from dolfinx_stvem.solution.data import Round, SlabData
 from dolfinx_stvem.solution.functions import to_function
 from dolfinx_stvem.solution.limiter import Bounds, limit
+from dolfinx_stvem.solution.result import Round, SlabResult
 from dolfinx_stvem.solution.snapshot import history
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.util.arrays import Floats
 
 
-class SteadyState(Computed[SlabData]):
+class SteadyState(Computed[SlabResult]):
     """The temperature that :func:`solve_steady` returns. All methods are collective.
 
     It serves as the ``initial`` of a :class:`HeatProblem`, on any mesh of the same domain.
@@ -24,7 +24,7 @@ class SteadyState(Computed[SlabData]):
 
     def __init__(
         self,
-        record: SlabData,
+        record: SlabResult,
         space: SlabSpace,
         history: Sequence[Round] = (),
         stopped_by: str | None = None,

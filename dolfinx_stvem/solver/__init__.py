@@ -1,1 +1,1 @@
-"""Marching: the choice of a linear solver, the solve on one slab, and the loop over slabs."""
+"""The solve on one slab: condensed and linear, or by Newton's method."""

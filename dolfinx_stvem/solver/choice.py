@@ -7,25 +7,29 @@ import numpy as np
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.log import log
 
 
-def decide(settings: Settings, space: Discretisation, steps: Floats) -> Settings:
+def choose_solver(settings: Settings, space: Discretisation, steps: Floats) -> Settings:
     """Replace ``"auto"`` by the solver that the options speak of, and else by the faster one."""
     if settings.solver != "auto":
         return settings
     options = settings.options
     exact = options.given("pc_type") in ("lu", "cholesky") or options.single_application
     if exact or any(name.startswith(("pc_factor_", "mat_mumps_")) for name in options.values):
-        solver = "direct"
+        solver, reason = "direct", "the petsc_options ask for a factorisation"
     elif any(name.startswith(("mg_", "pc_mg_")) for name in options.values):
-        solver = "multigrid"
+        solver, reason = "multigrid", "the petsc_options ask for it"
     else:
         solver = "direct" if _direct_is_faster(space, steps) else "multigrid"
+        reason = f"it is expected to be faster for {len(steps)} solves"
+    message = 'Chose solver="%s" for %d facet unknowns, since %s.'
+    log(space.mesh.comm, message, solver, space.num_facet_dofs, reason)
     # A user who has not asked for an iteration shall hardly notice it in the result.
     return replace(settings, solver=solver, automatic=True, tolerance=1e-11)
 
 
-def price_of_a_new_step(settings: Settings, space: Discretisation) -> float:
+def refactorisation_cost(settings: Settings, space: Discretisation) -> float:
     """Guess what a new factorisation costs, in slabs. The result does not depend on the ranks."""
     if space.mesh.dim == 1:
         return 1.0

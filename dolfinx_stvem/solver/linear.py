@@ -1,121 +1,116 @@
-"""The linear solver for a space: one, or one for each shift if its slabs decouple."""
+"""The solve of a linear problem on a slab: one condensed solve, refined until the heat balances."""
 
-import math
-from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
+from typing import NamedTuple
 
-import numpy as np
-
-from dolfinx_stvem.element.vem.decoupling import decoupling
-from dolfinx_stvem.linalg.decoupled import DecoupledSolver
-from dolfinx_stvem.linalg.direct import DirectSolver, dissection, graph_order
-from dolfinx_stvem.linalg.facet_solver import FacetSolver
-from dolfinx_stvem.linalg.multigrid import MultigridSolver
-from dolfinx_stvem.linalg.smoothers import GaussSeidel, PartlyExact, Smoother
-from dolfinx_stvem.materials.medium import Medium
-from dolfinx_stvem.materials.thin_cells import aspect_ratios
+from dolfinx_stvem.assembly.balance import HeatBalance, imbalance_warnings
+from dolfinx_stvem.assembly.condensation import StaticCondensation
+from dolfinx_stvem.assembly.equations import Iterate, SlabEquations
+from dolfinx_stvem.assembly.linearisation import Linearisation
+from dolfinx_stvem.assembly.problem import DiscreteProblem
+from dolfinx_stvem.solution.result import SolverReport
+from dolfinx_stvem.solver.choice import choose_solver, refactorisation_cost
+from dolfinx_stvem.solver.condensed import CondensedSolver
+from dolfinx_stvem.solver.errors import ConvergenceError
+from dolfinx_stvem.solver.factorisations import Factorisations
+from dolfinx_stvem.solver.method import Converged
 from dolfinx_stvem.solver.settings import Settings
-from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.space.dofmap import DofMap
-from dolfinx_stvem.util.arrays import Bools
-from dolfinx_stvem.util.parallel import on_any_rank
+from dolfinx_stvem.space.vector import SlabVector
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.timing import stage
 
-#: Round-off keeps an iteration from going much further.
-_LEAST_TOLERANCE = 1e-13
+#: If the heat is out of balance by this share of what flows, the solution is refined.
+_IMBALANCE = 1e-10
 
-#: On cells with more stretch than this, sweeps alone would take hundreds of iterations.
-_EXACT_FROM = 20
+#: This share of the stored heat counts as flowing, since its round-off cannot be helped.
+_OF_THE_STORED = 0.01
 
-#: A mesh is graded if the diameters of its cells differ by more than this factor.
-_GRADED = 3.5
+_MOST_REFINEMENTS = 12
 
 
-def create_solver(
-    space: Discretisation, medium: Medium, fixed: Bools, settings: Settings, symmetric: bool
-) -> FacetSolver | DecoupledSolver:
-    """Make the solver that the settings name, which must not be ``"auto"``.
+class LinearMethod:
+    """The :class:`SolutionMethod` of a linear problem, whose matrix depends on the step alone.
 
     Args:
-        space: The space.
-        medium: The coefficients.
-        fixed: Whether each unknown is given.
+        problem: The problem.
         settings: The user's choices.
-        symmetric: Whether the part of the matrix that acts in space is symmetric.
+        steps: The lengths of the slabs to come, or a guess, for the choice of a solver.
     """
-    if not space.decouples:
-        return _FacetSolvers(space, medium, fixed, settings, symmetric).create(1)
-    time = decoupling(space.time_degree)
-    modes = space.moments.by_time_mode
-    tolerance = max(settings.tolerance / time.amplification, _LEAST_TOLERANCE)
-    settings = replace(settings, tolerance=tolerance)
-    in_space = _FacetSolvers(space.stationary, medium, fixed[modes[0]], settings, symmetric)
-    return DecoupledSolver(time, modes, in_space.create)
 
+    def __init__(self, problem: DiscreteProblem, settings: Settings, steps: Floats) -> None:
+        self._problem = problem
+        settings = choose_solver(settings, problem.space, steps)
+        self.refactorisation_cost = refactorisation_cost(settings, problem.space)
+        self._factorisations = Factorisations(problem, settings)
 
-class _FacetSolvers:
-    """A maker of solvers on one space, which share their dof maps and their ordering."""
-
-    def __init__(
-        self,
-        space: Discretisation,
-        medium: Medium,
-        fixed: Bools,
-        settings: Settings,
-        symmetric: bool,
-    ) -> None:
-        self._symmetric = symmetric and space.symmetric
-        self._space = space
-        self._medium = medium
-        self._fixed = fixed
-        self._settings = settings
-        self._dofmap = dofmap = cache(space.dofmap)
-        mesh = space.mesh
-        graded = mesh.dim > 1 and mesh.diameter_range[1] > _GRADED * mesh.diameter_range[0]
-        self._dissection = cache(
-            lambda: (
-                graph_order(dofmap(1)) if graded else dissection(dofmap(1), mesh.cells.centroids)
-            )
+    def solve(self, equations: SlabEquations) -> Converged:
+        context = equations.context
+        # Under step control, a length of step is likely to come back.
+        solver = self._factorisations.solver(
+            self._condensation, context.inverse_step, keep=context.span.checked
         )
+        system = _LinearSystem(
+            self._problem.linear_part(context.inverse_step), self._condensation, solver
+        )
+        unknowns, iterations = system.solve_counting(
+            equations.right_hand_side(), equations.prescribed()
+        )
+        iterate, balance = system.refine(equations.at(unknowns))
+        report = SolverReport(iterations, newton_steps=1)
+        return Converged(iterate, balance, report, imbalance_warnings(_imbalance(balance)), system)
 
-    def create(self, width: int) -> FacetSolver:
-        """Make a solver that has ``width`` consecutive numbers for each unknown."""
-        solver = self._new(width)
-        solver.checks_residual = not self._settings.preconditions
-        return solver
-
-    def _new(self, width: int) -> FacetSolver:
-        space = self._space
-        settings = self._settings
-        dim = space.mesh.dim
-        dofmap = self._dofmap(width)
-        common = dofmap, self._fixed.repeat(width), settings.options, settings.tolerance
-        if settings.solver == "direct":
-            return DirectSolver(*common, dim, self._dissection, self._symmetric)
-        all_modes = space.moments.flat_modes + space.moments.trace_modes
-        block_size = width * math.gcd(*(modes.time_degree + 1 for modes in all_modes))
-        # The coarse space is the facet moments that are constant in space, but no jumps. In 1D
-        # those are all too, but the smoother is then exact.
-        jumps = space.moments.jumps.repeat(width)
-        if dim > 1 and space.facet_basis.size == 1 and not on_any_rank(space.mesh.comm, jumps):
-            return MultigridSolver(*common, None, jumps, block_size, Smoother(dofmap))
-        coarse = (space.moments.table.space == 0)[space.moments.rows].repeat(width) & ~jumps
-        return MultigridSolver(*common, coarse, jumps, block_size, self._smoother(dofmap, width))
-
-    def _smoother(self, dofmap: DofMap, width: int) -> Smoother:
-        """Choose the smoother by the scheme and by the shapes of the cells."""
-        space = self._space
-        if not space.scheme.follows_shape or space.mesh.dim == 1:
-            return Smoother(dofmap)
-        if self._on_thin_cells is None:
-            return GaussSeidel(dofmap)
-        return PartlyExact(dofmap, self._on_thin_cells.repeat(width))
+    def close(self) -> None:
+        self._factorisations.close()
 
     @cached_property
-    def _on_thin_cells(self) -> Bools | None:
-        """Whether each unknown is on a very thin cell, or None if no rank has such a cell."""
-        space = self._space
-        thin = aspect_ratios(space, self._medium) > _EXACT_FROM
-        if not on_any_rank(space.mesh.comm, thin):
-            return None
-        facets = space.mesh.facets.of_cells.take(np.flatnonzero(thin)).values
-        return np.isin(np.arange(len(space.moments.counts)), facets).repeat(space.moments.counts)
+    def _condensation(self) -> StaticCondensation:
+        problem = self._problem
+        problem.quadrature.release()  # its points for masses are needed no more
+        with stage("local matrices"):
+            return StaticCondensation(problem.linear_part(1.0), problem.batches, problem.symmetric)
+
+
+class _LinearSystem(NamedTuple):
+    """The matrix of a linear slab with its solver, as a :class:`LinearisedSolve`."""
+
+    linearisation: Linearisation
+    condensation: StaticCondensation
+    solver: CondensedSolver
+
+    def solve(self, right: SlabVector, fixed: Floats, tolerance: float) -> SlabVector:
+        return self.solve_counting(right, fixed)[0]
+
+    def solve_transpose(self, right: SlabVector, tolerance: float) -> SlabVector:
+        return self.solver.solve(right, transpose=True)[0]
+
+    def solve_counting(self, right: SlabVector, fixed: Floats) -> tuple[SlabVector, int]:
+        """Solve for a right-hand side and some fixed values, and count the iterations."""
+        self.condensation.lift(fixed, right)
+        unknowns, iterations = self.solver.solve(right)
+        unknowns.facets += fixed
+        return unknowns, iterations
+
+    def refine(self, iterate: Iterate) -> tuple[Iterate, HeatBalance]:
+        """Win back digits that round-off has taken, by iterative refinement, while that helps."""
+        linearisation = self.linearisation
+        balance = iterate.balance
+        for _ in range(_MOST_REFINEMENTS):
+            if _imbalance(balance) <= _IMBALANCE:
+                break
+            try:
+                change, _ = self.solver.solve(-iterate.residual)
+            except ConvergenceError:
+                break
+            better = iterate.balance_with(linearisation.parts(linearisation.chain.apply(change)))
+            if not better.missing < balance.missing:
+                break
+            iterate = iterate.equations.at(iterate.unknowns + change)
+            balance = better._replace(flowing=max(balance.flowing, better.flowing))
+        return iterate, balance
+
+
+def _imbalance(balance: HeatBalance) -> float:
+    """Return the share of the flowing heat that goes missing."""
+    if balance.missing == 0:
+        return 0.0
+    return balance.missing / (balance.flowing + _OF_THE_STORED * balance.magnitude)

@@ -47,7 +47,7 @@ class Discretisation:
 
     Args:
         mesh: The polytopes.
-        scheme: The scheme.
+        scheme: The scheme, which gives the modes of each degree.
         degrees: The degree of each cell.
         substeps: The number of substeps of each cell.
         raised: Whether each cell asks one more degree of its flat facets. By default none does.
@@ -134,6 +134,11 @@ class Discretisation:
         return space
 
     @property
+    def coupled_time_modes(self) -> int:
+        """The number of time modes that a local matrix acts on together."""
+        return 1 if self.decouples else self.time_degree + 1
+
+    @property
     def symmetric(self) -> bool:
         """Whether the matrix of a slab is symmetric, as nothing in it varies in time."""
         return self.all_substeps == [1] and self.time_degree == 0
@@ -165,13 +170,15 @@ class Discretisation:
 
     def _variant(self, **changes: Any) -> Discretisation:
         """Make a space with the same bases, and some other arguments."""
-        own: dict[str, Any] = {
+        arguments: dict[str, Any] = {
             "scheme": self.scheme,
             "substeps": self.substeps,
             "raised": self._raised,
             "joints": self.moments.joints,
         }
-        return Discretisation(self.mesh, degrees=self.degrees, bases=self._bases, **own | changes)
+        return Discretisation(
+            self.mesh, degrees=self.degrees, bases=self._bases, **arguments | changes
+        )
 
     def has(self, degrees: Ints, substeps: Ints) -> bool:
         """Tell whether the cells of all ranks have these degrees and substeps."""
@@ -208,7 +215,7 @@ class Discretisation:
 
         Args:
             modes_of: It gives the modes for a degree, as the methods of a scheme do.
-            lower_by: How much less than its own degree to take on each element.
+            lower_by: How much less than the element's degree to take on each element.
         """
         masks = np.zeros((self._degree + 1, self.time_degree + 1, self.basis.size), dtype=bool)
         for p in self.all_degrees:

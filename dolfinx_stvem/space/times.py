@@ -40,6 +40,11 @@ class Span(NamedTuple):
     degree: int | None = None
 
     @property
+    def steady(self) -> bool:
+        """Whether the span has no length, and so stands for a steady state at its time."""
+        return self.t0 == self.t1
+
+    @property
     def checked(self) -> bool:
         """Whether to find out how far the data are from polynomials in time."""
         return self.degree is not None
@@ -58,16 +63,14 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """What the slabs of one call of ``march`` share.
+    """One call of ``march``, by which the slabs that belong together are recognised.
 
     Attributes:
-        start: The time at which the first of them starts.
-        resolution: That of each :class:`Span`.
-        resumed: Whether they continue an earlier run.
+        start: The time at which the first slab starts.
+        resumed: Whether the slabs continue an earlier run.
     """
 
     start: float
-    resolution: float = np.inf
     resumed: bool = False
 
 
@@ -119,3 +122,15 @@ def find_substeps(substeps: Ints, interval: Interval, t: float) -> tuple[Ints, F
     begun = np.ceil((t - time_slack(t0, t1) - t0) / (t1 - t0) * substeps)
     steps = (begun - 1).clip(0, substeps - 1).astype(np.int64)
     return steps, np.minimum((t - t0) / (t1 - t0) * substeps - steps, 1)
+
+
+def step_lengths(knots: Floats) -> Floats:
+    """Return the steps, with one length for each run of those that differ by round-off alone."""
+    steps = np.diff(knots)
+    slack = np.minimum(4 * np.spacing(np.abs(knots).max()), 1e-6 * steps) + 1e-13 * steps
+    start = 0
+    for i in range(1, len(steps) + 1):
+        if i == len(steps) or abs(steps[i] - steps[start]) > slack[i]:
+            steps[start:i] = (knots[i] - knots[start]) / (i - start)
+            start = i
+    return steps

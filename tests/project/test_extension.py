@@ -10,13 +10,14 @@ from solutions import imbalance, relative_errors, waves
 import dolfinx_stvem as stvem
 from dolfinx_stvem.element.polynomials import Modes
 from dolfinx_stvem.element.vem.schemes import SCHEMES, Standard
-from dolfinx_stvem.equations.boundary import FACET_TERMS
-from dolfinx_stvem.equations.facet_terms import FacetTerm
 from dolfinx_stvem.formats import READERS
 from dolfinx_stvem.geometry.listed.lists import describe
 from dolfinx_stvem.mesh.select.selection import selectors
 from dolfinx_stvem.physics.conditions import Condition, ConditionData
 from dolfinx_stvem.physics.data import Datum
+from dolfinx_stvem.terms.common.facets import FacetJacobian, FacetTerm, facet_strong_form
+from dolfinx_stvem.terms.interface import SlabTerm
+from dolfinx_stvem.terms.registry import FACET_TERMS
 
 POINTS = scatter(2)
 
@@ -99,24 +100,29 @@ class LeakBC(Condition):
 
 
 class Leak(FacetTerm):
-    def __init__(self, condition, facets, quadrature):
-        super().__init__(condition, facets, quadrature)
-        self._size = quadrature.space.block_size
+    def jacobian(self, batches, inverse_step):
+        positions = np.arange(len(self.measures)).reshape(-1, batches.space.block_size)
+        matrices = 2 * self.measures[positions, None] * np.eye(positions.shape[1])
+        return FacetJacobian(self.rows, [(positions, matrices)] if len(positions) else [])
 
-    def read(self, span, level):
-        return level * self._constant - super().read(span, level)
+    def on_slab(self, context):
+        return LeakOnSlab(self, context)
 
-    def residual(self, data, values):
-        return 2 * self._measures * (values + data)
 
-    def tangent(self):
-        diagonals = 2 * self._measures.reshape(-1, self._size, 1)
-        return [(self.dofs.reshape(-1, self._size), diagonals * np.eye(self._size))]
+class LeakOnSlab(SlabTerm):
+    def __init__(self, term, context):
+        self.jacobian = term.jacobian(context.batches, context.inverse_step)
+        self.load = term.inflow(-2 * context.offset * term.one)
+
+    def strong_form(self, u):
+        losses = self.jacobian.apply(u)
+        losses.values += self.load.values
+        return facet_strong_form(losses, [])
 
 
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
 def test_a_new_condition_enters_the_solve_the_flows_and_the_estimate(solver, monkeypatch):
-    monkeypatch.setitem(FACET_TERMS, LeakBC, Leak)
+    monkeypatch.setitem(FACET_TERMS, (LeakBC, False), Leak)
     V = stvem.SlabSpace(ALL["voronoi"](), 2)
     results = []
     for bc in (LeakBC("top"), stvem.RobinBC(2, 0, "top")):

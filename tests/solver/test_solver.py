@@ -12,11 +12,11 @@ from petsc4py import PETSc
 from solutions import overshoots, polynomial, waves
 
 import dolfinx_stvem as stvem
-from dolfinx_stvem.equations import operator
-from dolfinx_stvem.equations.stacks import slab_stacks
 from dolfinx_stvem.linalg.matrix import FacetMatrix
 from dolfinx_stvem.linalg.multigrid import MultigridSolver
-from dolfinx_stvem.solver.system import System
+from dolfinx_stvem.solver.condensed import CondensedSolver
+from dolfinx_stvem.terms.common import batches
+from dolfinx_stvem.terms.common.stacks import slab_stacks
 from dolfinx_stvem.util.facade import unwrap
 
 PROBLEM, POINTS = waves(2).problem(), scatter(2)
@@ -31,11 +31,11 @@ def V(request):
 @pytest.fixture
 def steps(monkeypatch):
     """The step of each assembly."""
-    seen, assemble = [], System.assemble
+    seen, assemble = [], CondensedSolver.assemble
     monkeypatch.setattr(
-        System,
+        CondensedSolver,
         "assemble",
-        lambda self, inverse: seen.append(1 / inverse) or assemble(self, inverse),
+        lambda self, matrix, inverse: seen.append(1 / inverse) or assemble(self, matrix, inverse),
     )
     return seen
 
@@ -56,7 +56,7 @@ def test_steps_that_differ_by_round_off_share_a_factorisation(times, steps):
 
 def test_a_new_step_needs_no_new_projections(V, steps, monkeypatch):
     calls = []
-    monkeypatch.setattr(operator, "slab_stacks", lambda *a: calls.append(1) or slab_stacks(*a))
+    monkeypatch.setattr(batches, "slab_stacks", lambda *a: calls.append(1) or slab_stacks(*a))
     stvem.solve(PROBLEM, V, [0, 1e-20, 3e-20, 0.1, 0.2, 0.4])
     np.testing.assert_allclose(steps, [1e-20, 2e-20, 0.1, 0.2])
     assert calls == [1]

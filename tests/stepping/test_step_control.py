@@ -12,9 +12,9 @@ from meshes import FIXED, WORLD, grid, scatter
 from solutions import imbalance, overshoots
 
 import dolfinx_stvem as stvem
-from dolfinx_stvem.solver import outlook
-from dolfinx_stvem.solver.pace import Pace
-from dolfinx_stvem.solver.system import System
+from dolfinx_stvem.solver.condensed import CondensedSolver
+from dolfinx_stvem.stepping import stagnation
+from dolfinx_stvem.stepping.step_size import StepSizeController
 from dolfinx_stvem.util.facade import unwrap
 
 COLD = [stvem.DirichletBC(0.0)]
@@ -93,8 +93,8 @@ def counts(monkeypatch):
 
         monkeypatch.setattr(owner, name, counted)
 
-    count(Pace, "reject")
-    count(System, "assemble")
+    count(StepSizeController, "reject")
+    count(CondensedSolver, "assemble")
     return seen
 
 
@@ -275,7 +275,7 @@ def test_a_thermostat_may_change_the_data_between_slabs():
 def test_a_hopeless_tolerance_ends_and_keeps_its_slabs(
     data, time_degree, tolerance, cause, reached, monkeypatch
 ):
-    monkeypatch.setattr(outlook, "_WINDOW", 5)
+    monkeypatch.setattr(stagnation, "_WINDOW", 5)
     with pytest.raises(stvem.ConvergenceError, match=f"met up to t = .*({cause})") as caught:
         V = tensor(time_degree, rod(3))
         stvem.solve(stvem.HeatProblem(**data), V, [0, 1], tolerance=tolerance)
@@ -295,7 +295,7 @@ def test_a_singular_source_is_followed():
 def test_the_first_instants_are_those_of_the_manual():
     def instants(stops, **data):
         slab = next(stvem.march(stvem.HeatProblem(**data), tensor(), stops, tolerance=1e-3))
-        return unwrap(slab).memory.numbers["instants"]
+        return unwrap(slab).restart.quench.duration
 
     assert instants([0, 9], initial=1, conductivity=2, bcs=COLD) == pytest.approx(1e-3 * 0.5**2 / 2)
     assert instants([0, 0.01, 9], initial=1, bcs=COLD) == pytest.approx(1e-5)

@@ -1,140 +1,240 @@
-"""Static condensation of a batch of stacks onto their facet moments."""
+"""Static condensation: the elimination of the cell unknowns from a batch of local matrices.
+
+A local matrix is ``M / τ + A``. Its blocks have the shape ``(k, rows, columns)``, where ``k`` is 1
+if all cells of the batch share them. If the time modes decouple, the blocks act in space alone, the
+matrix is ``D / τ ⊗ M + I ⊗ A``, and vectors have the shape ``(cells, time modes, unknowns)``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import reduce
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from dolfinx_stvem.element.batching import apply, invert_lower, jacobi_scale, transposed
-from dolfinx_stvem.element.vem.decoupling import decoupling
-from dolfinx_stvem.element.vem.forms import upwind_derivative
-from dolfinx_stvem.util.arrays import Complexes, Floats
+from dolfinx_stvem.element.vem.decoupling import Decoupling
+from dolfinx_stvem.util.arrays import Array, Complexes, Floats
 
 
-class Condensation:
-    """The elimination of the interior unknowns from ``M / τ + A``.
+class LocalBlocks(NamedTuple):
+    """What one term adds to the local matrices of a batch. None stands for a block of zeros.
 
-    :meth:`forward` and :meth:`backward` refer to the step that was last passed to :meth:`condense`.
-
-    Args:
-        storage: ``M`` on the interior unknowns, shape ``(k, i, i)``.
-        conduction: ``A``, symmetric, shape ``(k, i + r, i + r)``.
-        reaction: What a source that depends on the temperature adds to the interior of ``A``.
+    Attributes:
+        mass: ``M``, which couples the cell unknowns only.
+        cell_cell: The block of ``A`` in the rows and the columns of the cell unknowns.
+        cell_facet: The block in the rows of the cell unknowns and the columns of the facet ones.
+        facet_cell: The block in the rows of the facet unknowns and the columns of the cell ones.
+        facet_facet: The block in the rows and the columns of the facet unknowns.
     """
 
-    def __init__(self, storage: Floats, conduction: Floats, reaction: Floats | None = None) -> None:
-        i = storage.shape[1]
-        self._storage = storage
-        self._interior = _interior(conduction, i, reaction)
-        self._coupling = conduction[:, i:, :i]
-        self._facets = conduction[:, i:, i:]
+    mass: Floats | None = None
+    cell_cell: Floats | None = None
+    cell_facet: Floats | None = None
+    facet_cell: Floats | None = None
+    facet_facet: Floats | None = None
 
-    def condense(self, inverse_step: float) -> Floats:
-        """Return the Schur complement for a given ``1 / τ``, of the shape ``(k, r, r)``."""
-        interior = inverse_step * self._storage + self._interior
-        scale = jacobi_scale(interior)
-        scale = scale * transposed(scale)
-        self._inverse = np.linalg.inv(interior * scale) * scale
-        self._extension = self._inverse @ transposed(self._coupling)
-        return self._facets - self._coupling @ self._extension
+    @classmethod
+    def split(cls, matrices: Floats, num_interior: int) -> LocalBlocks:
+        """Cut whole matrices ``A``, whose cell unknowns come first, into their four blocks."""
+        parts = slice(num_interior), slice(num_interior, None)
+        return cls(None, *(matrices[:, rows, columns] for rows in parts for columns in parts))
+
+
+class LocalMatrix(NamedTuple):
+    """The sum of the :class:`LocalBlocks` of all terms, in which every block is present."""
+
+    mass: Floats
+    cell_cell: Floats
+    cell_facet: Floats
+    facet_cell: Floats
+    facet_facet: Floats
+
+    @classmethod
+    def sum_of(cls, terms: Iterable[LocalBlocks]) -> LocalMatrix:
+        """Add up the blocks of some terms. A block that only one term has is not copied."""
+        present = ([b for b in blocks if b is not None] for blocks in zip(*terms, strict=True))
+        return cls(*(reduce(np.add, blocks) for blocks in present))
+
+
+class Elimination(Protocol):
+    """The two substitutions of a block elimination, for one length of step."""
 
     def forward(self, load: Floats) -> tuple[Floats, Floats]:
-        """Return what :meth:`backward` needs of a load, and the load that reaches the facets."""
-        particular = apply(self._inverse, load)
-        return particular, -apply(self._coupling, particular)
+        """Return what ``backward`` needs of a load on the cells, and its share on the facets."""
 
-    def backward(self, particular: Floats, facet: Floats) -> Floats:
-        """Return the interior unknowns for given facet moments."""
-        return particular - apply(self._extension, facet)
+    def backward(self, particular: Floats, facets: Floats) -> Floats:
+        """Return the cell unknowns, given the first result of ``forward`` and the facet ones."""
 
-    def storage(self, interior: Floats) -> Floats:
-        """Multiply interior unknowns by ``M``."""
-        return apply(self._storage, interior)
-
-    def conduction(self, interior: Floats, facet: Floats) -> tuple[Floats, Floats]:
-        """Multiply unknowns by ``A``, and return the rows inside and those on the facets."""
-        inside = apply(self._interior, interior) + apply(transposed(self._coupling), facet)
-        return inside, apply(self._coupling, interior) + apply(self._facets, facet)
+    def transposed(self) -> Elimination:
+        """Return the elimination for the transposed matrices."""
 
 
-class DecoupledCondensation:
-    """What :class:`Condensation` does, for a product ``D / τ ⊗ M + I ⊗ A``.
+class Condensation(Protocol):
+    """The part of the elimination that does not depend on the step."""
 
-    The eigenvectors ``Q`` of ``A_ii`` against ``M`` and those of ``D`` make the interior block
-    diagonal, with the entries ``μ + λ / τ``. So all shifts share products with real matrices, and a
-    new step inverts nothing. Vectors have one row for each time mode: shape ``(n, m, unknowns)``.
+    def for_step(self, inverse_step: float) -> tuple[Array, Elimination]:
+        """Return the Schur complements for a given ``1 / τ``, and the elimination.
+
+        The complements have the shape ``(k, r, r)``, or with decoupling ``(k, shifts, r, r)``.
+        """
+
+
+def condensation(matrix: LocalMatrix, time: Decoupling | None, symmetric: bool) -> Condensation:
+    """Choose the cheapest condensation of some local matrices.
 
     Args:
-        mass: ``M`` in space, shape ``(k, i, i)``.
-        conduction: ``A`` in space, shape ``(k, i + r, i + r)``.
-        time_degree: The degree of ``D``.
-        reaction: What a source adds to the interior of ``A``. It must be symmetric.
+        matrix: The matrices.
+        time: The decoupling of the time modes, or None if the matrices act on all modes together.
+        symmetric: Whether ``M`` and ``A`` are symmetric in space.
+    """
+    if time is None:
+        return _CoupledCondensation(matrix)
+    return _ModalCondensation(matrix, time) if symmetric else _ShiftedCondensation(matrix, time)
+
+
+class _CoupledCondensation(NamedTuple):
+    """The condensation of all time modes together, by the inverse of the block of the cell."""
+
+    matrix: LocalMatrix
+
+    def for_step(self, inverse_step: float) -> tuple[Floats, Elimination]:
+        mass, cell_cell, cell_facet, facet_cell, facet_facet = self.matrix
+        inverse = _scaled_inverse(inverse_step * mass + cell_cell)
+        extension = inverse @ cell_facet
+        elimination = _CoupledElimination(inverse, cell_facet, facet_cell, extension)
+        return facet_facet - facet_cell @ extension, elimination
+
+
+class _CoupledElimination(NamedTuple):
+    inverse: Floats
+    cell_facet: Floats
+    facet_cell: Floats
+    extension: Floats
+
+    def forward(self, load: Floats) -> tuple[Floats, Floats]:
+        particular = apply(self.inverse, load)
+        return particular, -apply(self.facet_cell, particular)
+
+    def backward(self, particular: Floats, facets: Floats) -> Floats:
+        return particular - apply(self.extension, facets)
+
+    def transposed(self) -> Elimination:
+        inverse = transposed(self.inverse)
+        cell_facet, facet_cell = transposed(self.facet_cell), transposed(self.cell_facet)
+        return _CoupledElimination(inverse, cell_facet, facet_cell, inverse @ cell_facet)
+
+
+class _ModalCondensation:
+    """The condensation of a decoupled, symmetric matrix in the eigenvectors of its cell block.
+
+    The eigenvectors of ``A`` against ``M`` and those of ``D`` make that block diagonal, with the
+    entries ``μ + λ / τ``. So all shifts share products with real matrices, and a new step needs no
+    inversion.
     """
 
-    def __init__(
-        self, mass: Floats, conduction: Floats, time_degree: int, reaction: Floats | None = None
-    ) -> None:
-        i = mass.shape[1]
-        self._mass = mass
-        self._derivative = upwind_derivative(time_degree)
-        self._shifts, analysis, synthesis = decoupling(time_degree)
-        self._analysis = np.vstack([analysis.real, analysis.imag])
-        self._synthesis = np.hstack(
-            [synthesis, 1j * synthesis, 1j * synthesis, -synthesis]
-        ).real.copy()
-        self._rates, self._vectors = _eigenpairs(_interior(conduction, i, reaction), mass)
-        self._coupling = conduction[:, i:, :i] @ self._vectors
-        self._facets = conduction[:, i:, i:].copy()
+    def __init__(self, matrix: LocalMatrix, time: Decoupling) -> None:
+        self._time = time
+        self._eigenvalues, self._eigenvectors = _eigenpairs(matrix.cell_cell, matrix.mass)
+        self._coupling = matrix.facet_cell @ self._eigenvectors
+        self._facet_facet = matrix.facet_facet
 
-    def condense(self, inverse_step: float) -> Complexes:
-        """Return the Schur complement of each shift, of the shape ``(k, s, r, r)``."""
-        inverse = 1 / (self._rates[:, None] + inverse_step * self._shifts[:, None])
+    def for_step(self, inverse_step: float) -> tuple[Complexes, Elimination]:
+        inverse = 1 / (self._eigenvalues[:, None] + inverse_step * self._time.shifts[:, None])
         parts = np.stack([inverse.real, inverse.imag], axis=1)
-        self._inverse = parts[:, :, None]
         coupling = self._coupling[:, None, None]
         real, imaginary = ((coupling * parts[..., None, :]) @ transposed(coupling)).swapaxes(0, 1)
         schur = np.empty(real.shape, dtype=complex)
-        np.subtract(self._facets[:, None], real, out=schur.real)
+        np.subtract(self._facet_facet[:, None], real, out=schur.real)
         np.negative(imaginary, out=schur.imag)
-        return schur
+        return schur, _ModalElimination(self._eigenvectors, self._coupling, parts, self._time)
+
+
+class _ModalElimination:
+    def __init__(
+        self, eigenvectors: Floats, coupling: Floats, inverse: Floats, time: Decoupling
+    ) -> None:
+        self._eigenvectors = eigenvectors
+        self._coupling = coupling
+        self._inverse = inverse
+        self._time = time
+        _, analysis, synthesis = time
+        self._analysis = np.vstack([analysis.real, analysis.imag])
+        self._synthesis = np.hstack(
+            [synthesis.real, -synthesis.imag, -synthesis.imag, -synthesis.real]
+        )
 
     def forward(self, load: Floats) -> tuple[Floats, Floats]:
-        """Return what :meth:`backward` needs of a load, and the load that reaches the facets."""
-        particular = self._solve(apply(transposed(self._vectors), load))
+        particular = self._solve(apply(transposed(self._eigenvectors), load))
         return particular, -apply(self._coupling, particular)
 
-    def backward(self, particular: Floats, facet: Floats) -> Floats:
-        """Return the interior unknowns for given facet moments."""
-        response = self._solve(apply(transposed(self._coupling), facet))
-        return apply(self._vectors, particular - response)
+    def backward(self, particular: Floats, facets: Floats) -> Floats:
+        response = self._solve(apply(transposed(self._coupling), facets))
+        return apply(self._eigenvectors, particular - response)
 
-    def storage(self, interior: Floats) -> Floats:
-        """Multiply interior unknowns by ``D ⊗ M``."""
-        return self._derivative @ apply(self._mass, interior)
-
-    def conduction(self, interior: Floats, facet: Floats) -> tuple[Floats, Floats]:
-        """Multiply unknowns by ``I ⊗ A``, and return the rows inside and those on the facets."""
-        duals = self._mass @ self._vectors
-        modal = apply(transposed(duals), interior)
-        inside = self._rates[:, None] * modal + apply(transposed(self._coupling), facet)
-        return apply(duals, inside), apply(self._coupling, modal) + apply(self._facets, facet)
+    def transposed(self) -> Elimination:
+        time = self._time.transposed()
+        return _ModalElimination(self._eigenvectors, self._coupling, self._inverse, time)
 
     def _solve(self, load: Floats) -> Floats:
         """Invert ``D / τ + μ`` for each eigenvector in space."""
         # This is Re(synthesis @ (inverse * (analysis @ load))), in real arithmetic.
         n, _, i = load.shape
         shifted = (self._analysis @ load).reshape(n, 1, 2, -1, i)
-        return self._synthesis @ (self._inverse * shifted).reshape(n, -1, i)
+        return self._synthesis @ (self._inverse[:, :, None] * shifted).reshape(n, -1, i)
 
 
-def _interior(conduction: Floats, size: int, reaction: Floats | None) -> Floats:
-    block = conduction[:, :size, :size]
-    return block if reaction is None else block + reaction
+class _ShiftedCondensation(NamedTuple):
+    """The condensation of any decoupled matrix, by one complex inverse for each shift."""
+
+    matrix: LocalMatrix
+    time: Decoupling
+
+    def for_step(self, inverse_step: float) -> tuple[Array, Elimination]:
+        mass, cell_cell, cell_facet, facet_cell, facet_facet = (b[:, None] for b in self.matrix)
+        inverse = _scaled_inverse(inverse_step * self.time.shifts[:, None, None] * mass + cell_cell)
+        elimination = _ShiftedElimination(inverse, cell_facet[:, 0], facet_cell[:, 0], self.time)
+        return facet_facet - facet_cell @ inverse @ cell_facet, elimination
+
+
+class _ShiftedElimination(NamedTuple):
+    inverse: Complexes
+    cell_facet: Floats
+    facet_cell: Floats
+    time: Decoupling
+
+    def forward(self, load: Floats) -> tuple[Floats, Floats]:
+        particular = self._solve(load)
+        return particular, -apply(self.facet_cell, particular)
+
+    def backward(self, particular: Floats, facets: Floats) -> Floats:
+        return particular - self._solve(apply(self.cell_facet, facets))
+
+    def transposed(self) -> Elimination:
+        inverse = self.inverse.swapaxes(-1, -2)
+        cell_facet, facet_cell = transposed(self.facet_cell), transposed(self.cell_facet)
+        return _ShiftedElimination(inverse, cell_facet, facet_cell, self.time.transposed())
+
+    def _solve(self, load: Floats) -> Floats:
+        """Invert ``D / τ ⊗ M + I ⊗ A`` on the cell unknowns."""
+        shifted = self.inverse @ (self.time.analysis @ load)[..., None]
+        return (self.time.synthesis @ shifted[..., 0]).real
+
+
+def _scaled_inverse(matrices: Array) -> Array:
+    """Invert some matrices after scaling their diagonals to 1, which keeps digits in thin cells."""
+    scale = jacobi_scale(matrices.reshape(-1, *matrices.shape[-2:]))
+    scale = (scale * transposed(scale)).reshape(matrices.shape)
+    return np.linalg.inv(matrices * scale) * scale
 
 
 def _eigenpairs(stiffness: Floats, mass: Floats) -> tuple[Floats, Floats]:
     """Solve ``stiffness Q = mass Q diag(μ)`` with ``Qᵀ mass Q = I``, for a batch of matrices."""
     capacity = mass[:, :1, :1]
     if (mass == capacity * np.eye(mass.shape[1])).all():  # as with a constant capacity
-        rates, vectors = np.linalg.eigh(stiffness / capacity)
-        return rates, vectors / np.sqrt(capacity)
+        eigenvalues, eigenvectors = np.linalg.eigh(stiffness / capacity)
+        return eigenvalues, eigenvectors / np.sqrt(capacity)
     root = invert_lower(np.linalg.cholesky(mass))
-    rates, vectors = np.linalg.eigh(root @ stiffness @ transposed(root))
-    return rates, transposed(root) @ vectors
+    eigenvalues, eigenvectors = np.linalg.eigh(root @ stiffness @ transposed(root))
+    return eigenvalues, transposed(root) @ eigenvectors

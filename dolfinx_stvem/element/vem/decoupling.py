@@ -28,6 +28,10 @@ class Decoupling(NamedTuple):
     analysis: Complexes
     synthesis: Complexes
 
+    def transposed(self) -> "Decoupling":
+        """Return the decoupling of the transposed derivative, which has the same shifts."""
+        return Decoupling(self.shifts, self.synthesis.T, self.analysis.T)
+
     @property
     def amplification(self) -> float:
         """The most by which one shift's part, and so its error, can exceed the solution."""

@@ -1,11 +1,12 @@
-"""The local form (2.22) of a stack, as the matrix ``M / τ + A`` per unit volume and time.
+"""The local form (2.22) of a stack: the matrices of storage and diffusion, per volume and time.
 
-The terms of ``A`` are sums of squares. Each is given by a list of factors ``R``, of the shape
-``(k, ..., unknowns)``, and stands for the sum of their products ``Rᵀ R``. So ``A`` is symmetric and
-positive semidefinite by construction, and takes one matrix product.
+The parts of the diffusion are sums of squares. Each is given by a list of factors ``R``, of the
+shape ``(k, ..., unknowns)``, and stands for the sum of their products ``Rᵀ R``. So the matrix is
+symmetric and positive semidefinite by construction, and takes one matrix product.
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def storage_matrix(stack: Stack, capacity: Floats) -> Floats:
     return in_time * capacity[:, space[:, None], space]
 
 
-def on_stacks(star: Modes, masses: Floats, differentiate: bool) -> Floats:
+def stacked_masses(star: Modes, masses: Floats, differentiate: bool) -> Floats:
     """Put weighted mass matrices of the elements together, for the interior unknowns of stacks.
 
     Args:
@@ -75,8 +76,8 @@ def consistency(stack: Stack, mode: int, field: Floats, conductivity: Floats) ->
     Args:
         stack: The elements.
         mode: The degree of the Legendre polynomial in time.
-        field: That time mode of ``Π^N``.
-        conductivity: A constant in each cell, shape ``(k, dim, dim)``.
+        field: The matrix of ``Π^N`` for this time mode.
+        conductivity: The conductivity, which is constant in each cell, shape ``(k, dim, dim)``.
     """
     k, _, size, _ = field.shape
     slopes = stack.derivatives[:, :, :size, : dimension(stack.dim, stack.field.degrees[mode] - 1)]
@@ -101,32 +102,54 @@ def varying_consistency(stack: Stack, gradient: Floats, conductivity: Floats) ->
     return transposed(root) @ gradient.reshape(k, substeps, -1, unknowns)
 
 
-def conduction_matrix(
-    stack: Stack, scheme: Scheme, conductivity: Floats, weighted_mass: Floats | None = None
-) -> tuple[Floats, Floats]:
-    """Return ``A``, the form ``a_h`` of (2.16), and the ``Π^N`` that it is built on.
+class Projections(NamedTuple):
+    """The polynomials that the unknowns of some stacks determine, as matrices for each time mode.
+
+    Attributes:
+        gradient: ``G``, the L2 projection of the gradient.
+        field: ``Π^N`` of (2.5).
+    """
+
+    gradient: list[Floats]
+    field: list[Floats]
+
+    @classmethod
+    def of(cls, stack: Stack, conductivity: Floats) -> "Projections":
+        """Compute the projections, given the mean conductivity ``(k, dim, dim)`` of each cell."""
+        gradients = gradient_projections(stack, conductivity)
+        fields = [energy_projection(stack, j, g, conductivity) for j, g in enumerate(gradients)]
+        return cls(gradients, fields)
+
+    def field_matrix(self, stack: Stack) -> Floats:
+        """Return all of ``Π^N`` in one matrix, of the shape ``(k, s * field modes, unknowns)``."""
+        field = np.concatenate(self.field, axis=2)
+        return stack.with_twins(field.reshape(len(field), -1, stack.num_unknowns))
+
+
+def diffusion_matrix(
+    stack: Stack,
+    scheme: Scheme,
+    projections: Projections,
+    conductivity: Floats,
+    weighted_mass: Floats | None = None,
+) -> Floats:
+    """Return the form ``a_h`` of (2.16), as matrices of the shape ``(k, unknowns, unknowns)``.
 
     Args:
         stack: The elements.
-        scheme: It provides the stabilisation.
-        conductivity: Its mean over each cell, shape ``(k, dim, dim)``.
+        scheme: The scheme, which provides the stabilisation.
+        projections: The projections on the elements.
+        conductivity: The mean conductivity of each cell, shape ``(k, dim, dim)``.
         weighted_mass: If the conductivity varies, the last argument of :func:`varying_consistency`.
-
-    Returns:
-        Matrices of the shapes ``(k, unknowns, unknowns)`` and ``(k, s * field modes, unknowns)``.
     """
-    field_modes = []
-    factors = []
-    for mode, gradient in enumerate(gradient_projections(stack, conductivity)):
-        field_modes.append(energy_projection(stack, mode, gradient, conductivity))
-        if weighted_mass is None:
-            factors.append(consistency(stack, mode, field_modes[-1], conductivity))
-        else:
-            factors.append(varying_consistency(stack, gradient, weighted_mass))
-    field = np.concatenate(field_modes, axis=2)
+    if weighted_mass is None:
+        modes = enumerate(projections.field)
+        factors = [consistency(stack, mode, field, conductivity) for mode, field in modes]
+    else:
+        factors = [varying_consistency(stack, g, weighted_mass) for g in projections.gradient]
+    field = np.concatenate(projections.field, axis=2)
     factors += scheme.stabilisation(stack, field, conductivity)
 
     shape = len(field), -1, stack.num_unknowns
-    root = np.concatenate([factor.reshape(shape) for factor in factors], axis=1)
-    root = stack.with_twins(root)
-    return transposed(root) @ root, stack.with_twins(field.reshape(shape))
+    root = stack.with_twins(np.concatenate([factor.reshape(shape) for factor in factors], axis=1))
+    return transposed(root) @ root

@@ -1,0 +1,113 @@
+"""The heat balance of a slab and the heat that passes facets, in the discrete equations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_stvem.assembly.conditions import Conditions
+from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.terms.common.heat_rates import HeatRates
+from dolfinx_stvem.terms.interface import Residual
+from dolfinx_stvem.util.arrays import Bools, Floats
+from dolfinx_stvem.util.checks import AccuracyWarnings
+from dolfinx_stvem.util.parallel import reduce
+
+#: The user is warned if more than this share of the heat that flows goes missing.
+_WARNING_IMBALANCE = 1e-8
+
+
+def heat_rates(mesh: MeshData, parts: Iterable[Residual]) -> HeatRates:
+    """Add up the heat rates of the residuals of some terms."""
+    rates = HeatRates.zeros(mesh)
+    for part in parts:
+        part.add_heat_rates(rates)
+    return rates
+
+
+class HeatFlows(NamedTuple):
+    """The heat that has passed facets during a slab. Each rank has its share of a facet's.
+
+    Attributes:
+        entering: The heat that enters the body through each of :attr:`Conditions.open_facets`.
+        across: The heat that enters its cell through each of :attr:`Conditions.borders`.
+    """
+
+    entering: Floats
+    across: Floats
+
+
+class HeatBalance(NamedTuple):
+    """The heat rates of all terms, and how well they balance over all ranks.
+
+    Attributes:
+        rates: The rates on this rank.
+        entering: The rate through each of :attr:`Conditions.open_facets`.
+        missing: The absolute rate at which heat appears or disappears.
+        flowing: The sum of the absolute rates of storage, generation and entry.
+        magnitude: The size of the summands that have cancelled within those rates.
+    """
+
+    rates: HeatRates
+    entering: Floats
+    missing: float
+    flowing: float
+    magnitude: float
+
+    @classmethod
+    def of(cls, rates: HeatRates, held: Bools, conditions: Conditions) -> HeatBalance:
+        """Balance some rates. On the ``held`` facets, the heat enters by the cells' fluxes."""
+        mesh = conditions.space.mesh
+        fluxes = np.bincount(mesh.facets.of_cells.values, rates.fluxes, len(held))
+        facets = conditions.open_facets
+        entering = np.where(held[facets], fluxes[facets], rates.inflows[facets])
+        sums = (
+            (rates.generated - rates.stored).sum() + entering.sum(),
+            sum(np.abs(rate).sum() for rate in (rates.generated, rates.stored, entering)),
+            rates.magnitude,
+        )
+        missing, flowing, magnitude = reduce(mesh.comm, sums).tolist()
+        return cls(rates, entering, abs(missing), flowing, magnitude)
+
+    def flows(self, conditions: Conditions, duration: float) -> HeatFlows:
+        """Return the amounts of heat, such that they balance in the cells of each tag.
+
+        An iteration leaves a residual on the facets within a region. Its sum is shared out over the
+        region's borders, in proportion to their flows. This is collective.
+        """
+        if not conditions.has_borders:
+            return HeatFlows(duration * self.entering, np.zeros(0))
+        mesh = conditions.space.mesh
+        facets = mesh.facets
+        across = self.rates.fluxes[conditions.borders]
+        regions = mesh.codes[facets.of_cells.rows[conditions.borders]]
+        on_boundary = self.entering[np.searchsorted(conditions.open_facets, facets.boundary)]
+        by_region = (
+            (mesh.codes, self.rates.stored - self.rates.generated),
+            (mesh.codes[mesh.facet_cells[facets.boundary]], on_boundary),
+            (regions, across),
+            (regions, np.abs(across)),
+        )
+        count = len(mesh.marks.cell_tags.sets)
+        sums = [np.bincount(codes, rates, count) for codes, rates in by_region]
+        gained, outside, inside, flowing = reduce(mesh.comm, sums)
+        shares = (gained - outside - inside) / np.where(flowing > 0, flowing, np.inf)
+        across = across + shares[regions] * np.abs(across)
+        return HeatFlows(duration * self.entering, duration * across)
+
+
+def imbalance_warnings(share: float) -> AccuracyWarnings:
+    """Return a warning if a share of the heat that flows goes missing, unless it is small."""
+    if share <= _WARNING_IMBALANCE:
+        return {}
+    return {
+        "balance": (
+            f"The heat balances only to {share:.1g} of what flows, and temperatures and flows are "
+            "wrong by as much. Round-off takes these digits if conductivities differ by more than "
+            "about 1e12, or if a body that is all but insulated is followed for that many times "
+            "its time of diffusion in one step, or to a steady state. A contrast of 1e6 makes a "
+            "part isothermal; or take shorter steps."
+        )
+    }

@@ -1,0 +1,120 @@
+"""The terms of all conditions of a problem, and the facets through which heat is measured."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_stvem.materials.medium import Medium
+from dolfinx_stvem.physics.condition_facets import condition_facets
+from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.dofmap import Ghosts
+from dolfinx_stvem.space.moments import Joint
+from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.terms.common.facets import FacetDofs
+from dolfinx_stvem.terms.registry import FACET_TERMS
+from dolfinx_stvem.util.arrays import NO_INDICES, Array, Bools, Floats, Ints
+from dolfinx_stvem.util.parallel import on_any_rank
+
+
+class Conditions:
+    """The facet terms of a problem on a space. All methods are collective.
+
+    The term on an inner facet is on the rank that owns the facet.
+
+    Args:
+        problem: The problem that has the conditions.
+        space: The space, with the joints of the inner conditions.
+        medium: The coefficients of the cells.
+        degree: The degree of the rules for the data, or None for the default.
+
+    Attributes:
+        space: The space.
+        degree: The degree of the rules for the data, or None for the default.
+        quadrature: The rules on the facets.
+        terms: One term for each condition.
+        open_facets: The facets through which heat can enter the body: those on the boundary, and
+            those with an inner condition that is no contact.
+        fixed: Whether each facet unknown is not solved for, as it is given or lies on the axis.
+    """
+
+    def __init__(
+        self, problem: ProblemData, space: Discretisation, medium: Medium, degree: int | None
+    ) -> None:
+        self.space = space
+        self.degree = degree
+        self.quadrature = Quadrature(space, degree, on_facets=True)
+        facets = space.mesh.facets
+        moments = space.moments
+        selected = condition_facets(problem.conditions, space.mesh)
+        self.terms = [
+            FACET_TERMS[condition.kind, condition.nonlinear](
+                condition, ids[ids < facets.layout.size_local], self.quadrature, medium
+            )
+            for condition, ids in zip(problem.conditions, selected, strict=True)
+        ]
+        with_condition = np.flatnonzero(moments.joints == Joint.CONDITION)
+        self.open_facets = np.union1d(facets.boundary, with_condition)
+        self._ghosts = None
+        if any(condition.inner for condition in problem.conditions):
+            self._ghosts = Ghosts(facets.layout, moments.offsets, np.flatnonzero(moments.joints))
+        fixed = np.zeros(len(moments), dtype=bool)
+        fixed[moments.of_facets(facets.axis).values] = True
+        for term in self.terms:
+            fixed[term.fixed_dofs] = True
+        self.fixed: Bools = self.share(fixed)
+
+    @cached_property
+    def facets(self) -> Ints:
+        """The facets of all terms, in increasing order."""
+        return np.unique(np.concatenate([NO_INDICES, *(term.facets for term in self.terms)]))
+
+    @cached_property
+    def open_means(self) -> FacetDofs:
+        """The unknowns that are means over the :attr:`open_facets`."""
+        dofs = self.space.moments.of_facets(self.open_facets).values
+        return FacetDofs(self.space, dofs[self.space.moments.constant[dofs]])
+
+    @cached_property
+    def borders(self) -> Ints:
+        """The sides of the inner facets that part two cell tags, or that have a condition."""
+        mesh = self.space.mesh
+        inner = np.union1d(mesh.interfaces, np.flatnonzero(self.space.moments.joints))
+        return mesh.facets.sides_of(inner)
+
+    @cached_property
+    def has_borders(self) -> bool:
+        """Whether any rank has :attr:`borders`."""
+        return on_any_rank(self.space.mesh.comm, len(self.borders))
+
+    @cached_property
+    def holdable(self) -> Bools:
+        """Whether the temperature of each facet may be held. In a linear problem, it then is."""
+        return self.facet_mask([term.holdable_facets for term in self.terms])
+
+    def measured_sides(self) -> Bools:
+        """Tell for each side of a cell whether the heat balance may need the flux through it."""
+        measured = self.holdable[self.space.mesh.facets.of_cells.values]
+        measured[self.borders] = True
+        return measured
+
+    def share(self, values: Array) -> Array:
+        """Pass the values at the unknowns of facets with conditions on to their ghosts."""
+        return self._ghosts.share(values) if self._ghosts else values
+
+    def facet_mask(self, facets: list[Ints]) -> Bools:
+        """Mark some owned facets that have conditions, and their ghosts."""
+        first_dofs = self.space.moments.offsets[:-1]
+        marked = np.zeros(len(self.fixed), dtype=bool)
+        marked[first_dofs[np.concatenate([NO_INDICES, *facets])]] = True
+        return self.share(marked)[first_dofs]
+
+    def ambient(self, span: Span) -> tuple[Ints, Floats]:
+        """List the facets that are tied to a given temperature, and the mean of that temperature.
+
+        A facet comes once for each of its terms and each of its substeps.
+        """
+        pairs = [(NO_INDICES, np.zeros(0)), *(term.ambient(span) for term in self.terms)]
+        facets, temperatures = map(np.concatenate, zip(*pairs, strict=True))
+        return facets, temperatures

@@ -1,0 +1,188 @@
+"""A problem on a space, as a list of terms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+from dolfinx_stvem.assembly.conditions import Conditions
+from dolfinx_stvem.assembly.equations import SlabEquations
+from dolfinx_stvem.assembly.joints import fitted
+from dolfinx_stvem.assembly.linearisation import Linearisation
+from dolfinx_stvem.materials.constitutive import Constitutive, FieldDerivative
+from dolfinx_stvem.materials.kirchhoff import Kirchhoff
+from dolfinx_stvem.materials.medium import Medium
+from dolfinx_stvem.materials.state import ThermalState
+from dolfinx_stvem.materials.thin_cells import thin_cell_warnings
+from dolfinx_stvem.physics.condition_facets import check_sheets
+from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.space.transfer import transfer
+from dolfinx_stvem.terms.common.batches import CellBatches
+from dolfinx_stvem.terms.interface import CellTerm, SlabContext, Term
+from dolfinx_stvem.terms.registry import CELL_TERMS
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.checks import AccuracyWarnings
+from dolfinx_stvem.util.parallel import Halo, check_same, collective
+
+
+class DiscreteProblem:
+    """The terms of a problem on a space, with its coefficients as they were when this was made.
+
+    Use :func:`discretise` to make one. All methods are collective.
+
+    Attributes:
+        data: The problem as the user has stated it.
+        quadrature: The rules on the cells.
+        medium: The coefficients.
+        conditions: The terms on the facets.
+        space: The space to solve in, which may have more moments at thin cells and at contacts.
+        terms: All terms, those in the cells first.
+        batches: The cells with their local matrices, which are computed at their first use.
+        linear: Whether one condensed solve gives the solution, with the same matrix on all slabs of
+            one length. All other problems are solved by Newton's method.
+    """
+
+    def __init__(
+        self,
+        data: ProblemData,
+        quadrature: Quadrature,
+        medium: Medium,
+        cell_terms: Sequence[CellTerm],
+        conditions: Conditions,
+    ) -> None:
+        self.data = data
+        self.quadrature = quadrature
+        self.medium = medium
+        self.conditions = conditions
+        self.space = conditions.space
+        self._cell_terms = cell_terms
+        self.terms: list[Term] = [*cell_terms, *conditions.terms]
+        self.batches = CellBatches(self.space, medium, cell_terms, conditions.measured_sides())
+        self.linear = medium.materials is None and all(
+            term.linear and term.constant_in_time and term.local for term in self.terms
+        )
+        self._fingerprints = [f for term in self.terms for f in term.coefficient_fingerprints()]
+        self._thin_cell_warnings = thin_cell_warnings(self.space, medium)
+
+    @property
+    def symmetric_terms(self) -> bool:
+        """Whether each term is symmetric in space."""
+        return all(term.symmetric for term in self.terms)
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether the part of the condensed matrix that acts in space is symmetric."""
+        kirchhoff = self.constitutive.kirchhoff
+        return self.symmetric_terms and not (kirchhoff and kirchhoff.has_interfaces)
+
+    @cached_property
+    def halo(self) -> Halo:
+        """The ghost updates of the facet unknowns."""
+        return self.space.dofmap().halo
+
+    @cached_property
+    def constitutive(self) -> Constitutive:
+        """The map from the unknowns to the fields that the terms read."""
+        space, medium, conditions = self.space, self.medium, self.conditions
+        if self.linear:
+            return Constitutive(space, medium.capacity)
+        kirchhoff = None
+        if medium.materials and medium.materials.potentials:
+            kirchhoff = Kirchhoff(
+                conditions.quadrature, conditions.facets, medium.materials, self.halo
+            )
+        materials = medium.materials.each if medium.materials else []
+        # With more moments of the enthalpy than those of Π*, the schemes of a total degree are no
+        # more accurate, and Newton's method often fails at a front.
+        modes = space.mask(space.scheme.star)
+        return Constitutive(space, medium.capacity, materials, kirchhoff, modes)
+
+    @property
+    def warnings(self) -> AccuracyWarnings:
+        """The reasons to distrust a result that the coefficients and the data have given so far."""
+        in_cells, on_facets = self.quadrature.diagnostics, self.conditions.quadrature.diagnostics
+        of_data = in_cells.warnings | on_facets.warnings
+        return {**self.medium.warnings, **self._thin_cell_warnings, **of_data}
+
+    def on_slab(self, span: Span, inverse_step: float, before: ThermalState) -> SlabEquations:
+        """Integrate the data of all terms over a slab.
+
+        Args:
+            span: The slab.
+            inverse_step: Its ``1 / τ``, or 0 for a steady state.
+            before: The state at its start.
+        """
+        offset, heat = before.excess_heat() if self.linear else (0.0, before.density)
+        heat = transfer(heat, before.space, self.space)
+        context = SlabContext(span, inverse_step, before, self.batches, offset, heat)
+        in_cells = [term.on_slab(context) for term in self._cell_terms]
+        on_facets = [term.on_slab(context) for term in self.conditions.terms]
+        return SlabEquations(context, in_cells, on_facets, self.constitutive, self.conditions)
+
+    def linear_part(self, inverse_step: float) -> Linearisation:
+        """Return the Jacobian of the linear terms, with typical values in place of laws."""
+        jacobians = [term.jacobian(self.batches, inverse_step) for term in self.terms]
+        without_laws = Constitutive(self.space, self.medium.capacity)
+        return Linearisation(jacobians, FieldDerivative(without_laws))
+
+    def refreshed(self) -> DiscreteProblem:
+        """Return the problem with the coefficients read anew, or itself if none has changed."""
+        self.space.mesh.check_unmoved()
+        if not (self.medium.is_stale() or any(f.is_stale() for f in self._fingerprints)):
+            return self
+        medium = Medium(self.data, self.quadrature, self.medium.temperatures)
+        medium.scale_capacity(self.medium.capacity_factor)
+        return _with_conditions(
+            self.data, self.quadrature, medium, self._cell_terms, self.conditions.degree
+        )
+
+    def undo_point(self) -> Callable[[], None]:
+        """Return a function that makes the rules for the data forget the slabs from now on."""
+        in_cells, on_facets = self.quadrature.undo_point(), self.conditions.quadrature.undo_point()
+
+        def undo() -> None:
+            in_cells()
+            on_facets()
+
+        return undo
+
+
+def discretise(
+    problem: ProblemData,
+    space: Discretisation,
+    degree: int | None = None,
+    temperatures: Floats | None = None,
+) -> DiscreteProblem:
+    """Read the coefficients of a problem on a space, and make its terms. This is collective.
+
+    Args:
+        problem: The problem.
+        space: The space, revolved if the problem has a symmetry.
+        degree: The degree of the rules for the data, or None for the default.
+        temperatures: A temperature of each cell, if the problem has materials.
+    """
+    mesh = space.mesh
+    mesh.check_unmoved()
+    with collective(mesh.comm):
+        quadrature = Quadrature(space, degree)
+    check_same(mesh.comm, "The number of point_sources", len(problem.point_sources))
+    cell_terms = [term(problem, quadrature) for term in CELL_TERMS if term.occurs_in(problem)]
+    medium = Medium(problem, quadrature, temperatures)
+    discrete = _with_conditions(problem, quadrature, medium, cell_terms, degree)
+    check_sheets(problem.conditions, mesh)
+    return discrete
+
+
+def _with_conditions(
+    problem: ProblemData,
+    quadrature: Quadrature,
+    medium: Medium,
+    cell_terms: Sequence[CellTerm],
+    degree: int | None,
+) -> DiscreteProblem:
+    """Fit the space to a medium and to the conditions, and add the terms on the facets."""
+    conditions = Conditions(problem, fitted(problem, quadrature.space, medium), medium, degree)
+    return DiscreteProblem(problem, quadrature, medium, cell_terms, conditions)

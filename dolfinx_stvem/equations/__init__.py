@@ -1,1 +1,0 @@
-"""The discrete equations of a slab: residual, tangent and facet terms, without PETSc."""

@@ -1,0 +1,254 @@
+"""The constitutive relations: the fields as functions of the unknowns, and their derivative.
+
+The terms of the equation are written in the fields, so the chain rule is applied here alone. All
+maps at the nodes of a law are symmetric, which makes each its own transpose.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.materials.kirchhoff import FacetSlopes, Kirchhoff
+from dolfinx_stvem.materials.laws import Material, PointValues
+from dolfinx_stvem.quadrature.coefficient import Coefficient
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.vector import SlabVector
+from dolfinx_stvem.util.arrays import Bools, Floats
+
+#: The derivative has failed a node if it has missed the change of the enthalpy by this share.
+_MISSED = 0.01
+
+#: From one step to the next, a slope keeps at least this share. Otherwise the steps can cycle.
+_KEPT = 0.03
+
+
+class Constitutive:
+    """The map from the unknowns of a slab to its :class:`Fields`.
+
+    Args:
+        space: The space.
+        capacity: The capacity of the cells that are in no material.
+        materials: The cells that have laws or latent heat.
+        kirchhoff: The maps on the facets, if a conductivity follows a law.
+        modes: The moments of the enthalpy to keep, or None for all.
+    """
+
+    def __init__(
+        self,
+        space: Discretisation,
+        capacity: Coefficient,
+        materials: Sequence[Material] = (),
+        kirchhoff: Kirchhoff | None = None,
+        modes: Bools | None = None,
+    ) -> None:
+        self.space = space
+        self.capacity = capacity
+        self.materials = materials
+        self.kirchhoff = kirchhoff
+        self.modes = modes
+        self.all_in_materials = sum(len(m.cells) for m in materials) == space.mesh.num_cells
+
+    def evaluate(self, unknowns: SlabVector) -> FieldValues:
+        """Compute the fields of some unknowns. This is collective."""
+        return FieldValues(self, unknowns)
+
+    def enthalpy(self, table: Floats, at_nodes: Sequence[Floats]) -> Floats:
+        """Take the moments of values in the materials, and of ``c`` times a table elsewhere."""
+        cells = self.space.element_cells
+        if self.capacity.varies and not self.all_in_materials:
+            linear = self.capacity.times(table[:, :, None], cells)[:, :, 0]
+        else:
+            linear = self.capacity.sizes[cells, None, None] * table
+        return self.put_moments(linear, at_nodes)
+
+    def put_moments(self, table: Floats, at_nodes: Sequence[Floats]) -> Floats:
+        """Overwrite a table with the moments of some values at the nodes of each material."""
+        for material, values in zip(self.materials, at_nodes, strict=True):
+            table[material.nodes.index] = material.nodes.moments(values)
+        return table
+
+    def truncated(self, enthalpy: Floats) -> Floats:
+        """Return the moments of a table of the enthalpy that are kept."""
+        return enthalpy if self.modes is None else enthalpy * self.modes
+
+
+class FieldValues(Fields):
+    """The fields of some unknowns, with what their derivative needs.
+
+    Attributes:
+        at_nodes: The state of each material at its nodes.
+    """
+
+    def __init__(self, relations: Constitutive, unknowns: SlabVector) -> None:
+        self._relations = relations
+        table = unknowns.cells
+        temperature = potential = unknowns.facets
+        self._facet_slopes = None
+        if relations.kirchhoff:
+            temperature, potential, self._facet_slopes = relations.kirchhoff(unknowns.facets)
+        self.at_nodes = [material.at_nodes(table) for material in relations.materials]
+        enthalpy = relations.enthalpy(table, [values.enthalpy for values in self.at_nodes])
+        super().__init__(
+            SlabVector(table, potential),
+            relations.truncated(enthalpy),
+            temperature,
+            partial(_temperature, relations, table, self.at_nodes),
+        )
+
+    def derivative(self, previous: FieldDerivative | None = None) -> FieldDerivative:
+        """Differentiate the fields by the unknowns.
+
+        Args:
+            previous: The derivative of the Newton step that has led here. With it, the slopes of
+                the enthalpy are secants wherever that step has crossed a peak of the capacity.
+                Without it, the derivative is exact.
+        """
+        slopes = previous.secants(self) if previous else [v.capacity for v in self.at_nodes]
+        return FieldDerivative(self._relations, self.at_nodes, slopes, self._facet_slopes)
+
+
+class FieldDerivative:
+    """The linear map from a change of the unknowns to the change of the fields.
+
+    Attributes:
+        space: The space.
+        enthalpy_slopes: For each material, what stands for ``dH/dθ`` at its nodes.
+    """
+
+    def __init__(
+        self,
+        relations: Constitutive,
+        at_nodes: Sequence[PointValues] = (),
+        enthalpy_slopes: Sequence[Floats] = (),
+        facet_slopes: FacetSlopes | None = None,
+    ) -> None:
+        self.space = relations.space
+        self._relations = relations
+        self._at_nodes = at_nodes
+        self.enthalpy_slopes = enthalpy_slopes
+        self._facet_slopes = facet_slopes
+
+    def apply(self, change: SlabVector) -> Fields:
+        """Return the change of the fields. This is collective."""
+        temperature = potential = change.facets
+        if self._facet_slopes:
+            temperature, potential = self._facet_slopes.apply(change.facets)
+        return Fields(
+            SlabVector(change.cells, potential),
+            self._relations.truncated(self._enthalpy_change(change.cells)),
+            temperature,
+            partial(self.temperature_change, change.cells),
+        )
+
+    def zero_fields(self) -> Fields:
+        """Return new fields that are zero, for the transposes of the terms to add to."""
+        space = self.space
+        kirchhoff = self._relations.kirchhoff
+        sides = (2,) if kirchhoff and kirchhoff.has_interfaces else ()
+        potential = SlabVector(space.zeros(), np.zeros((*sides, len(space.moments))))
+        return Fields(potential, space.zeros(), np.zeros(len(space.moments)), space.zeros)
+
+    def apply_transpose(self, weights: Fields) -> SlabVector:
+        """Turn weights of the fields into weights of the unknowns. This is collective."""
+        cells = weights.potential.cells + self.temperature_change(weights.temperature)
+        cells += self._enthalpy_change(self._relations.truncated(weights.enthalpy))
+        on_facets = weights.facet_temperature, weights.potential.facets
+        if self._facet_slopes:
+            return SlabVector(cells, self._facet_slopes.apply_transpose(*on_facets))
+        return SlabVector(cells, np.add(*on_facets))
+
+    def temperature_change(self, table: Floats) -> Floats:
+        """Return the change of the temperature that a table of changes of ``θ`` causes."""
+        pairs = zip(self._relations.materials, self._at_nodes, strict=True)
+        changes = [material.nodes.values(table) / at.conductivity for material, at in pairs]
+        return self._relations.put_moments(table.copy(), changes)
+
+    def mean_temperature_slopes(self) -> Floats:
+        """Return the mean of ``du/dθ`` over each element."""
+        return self.temperature_change(SlabVector.uniform(self.space, 1).cells)[:, 0, 0]
+
+    def mean_facet_slopes(self) -> tuple[Floats | None, Floats | None]:
+        """Return :meth:`FacetSlopes.means`, or None in place of factors that are all 1."""
+        return self._facet_slopes.means() if self._facet_slopes else (None, None)
+
+    def enthalpy_masses(self, time_modes: int) -> Floats:
+        """Return each element's mass matrix, weighted by ``dH/dθ``.
+
+        Args:
+            time_modes: The number of time modes. With 1, the weight is the mean over the slab.
+
+        Returns:
+            An array with the axes of :meth:`Nodes.add_masses`.
+        """
+        relations = self._relations
+        cells = relations.space.element_cells
+        size = relations.space.basis.size
+        masses = np.zeros((len(cells), time_modes, time_modes, size, size))
+        if not relations.all_in_materials:
+            masses[:, range(time_modes), range(time_modes)] = relations.capacity.mass(cells)[:, 0]
+        for material, slopes in zip(relations.materials, self.enthalpy_slopes, strict=True):
+            masses[material.nodes.index] = 0
+            material.nodes.add_masses(slopes, masses, material.nodes.index)
+        if relations.modes is not None:
+            masses *= relations.modes[:, :time_modes, None, :, None]
+        return masses
+
+    def unpredicted(self, values: FieldValues) -> Fields:
+        """Return fields that hold an iterate's enthalpy, less what this derivative predicts."""
+        relations = self._relations
+        predicted = relations.enthalpy(values.potential.cells, self._predictions(values))
+        difference = self.zero_fields()
+        difference.enthalpy += values.enthalpy - relations.truncated(predicted)
+        return difference
+
+    def secants(self, values: FieldValues) -> list[Floats]:
+        """Return the slopes of the enthalpy for the iterate that this derivative has led to."""
+        per_material = self._relations.materials, self._at_nodes, values.at_nodes
+        return list(map(_secants, *per_material, self._predictions(values), self.enthalpy_slopes))
+
+    def _predictions(self, values: FieldValues) -> list[Floats]:
+        """Extrapolate the enthalpy at the nodes to the potential of another iterate."""
+        each = zip(self._at_nodes, values.at_nodes, self.enthalpy_slopes, strict=True)
+        return [
+            old.enthalpy + slopes * (new.potential - old.potential) for old, new, slopes in each
+        ]
+
+    def _enthalpy_change(self, table: Floats) -> Floats:
+        pairs = zip(self._relations.materials, self.enthalpy_slopes, strict=True)
+        changes = [slopes * material.nodes.values(table) for material, slopes in pairs]
+        return self._relations.enthalpy(table, changes)
+
+
+def _temperature(relations: Constitutive, table: Floats, at_nodes: list[PointValues]) -> Floats:
+    """Return the table of the temperature, given that of the potential."""
+    if not at_nodes:
+        return table
+    differences = [values.temperature - values.potential for values in at_nodes]
+    return table + relations.put_moments(np.zeros(table.shape), differences)
+
+
+def _secants(
+    material: Material, old: PointValues, new: PointValues, predicted: Floats, slopes: Floats
+) -> Floats:
+    """Return the slopes of an iterate, steeper where a step has jumped across a peak of capacity.
+
+    A Newton step can jump over the melting range, so that the Jacobian misses the latent heat, and
+    the next step jumps back. Such a node takes the secant to the state whose enthalpy the step has
+    predicted, as primal-dual Newton methods for total variation do.
+    """
+    slopes = np.maximum(new.capacity, _KEPT * slopes)
+    gap = new.enthalpy - predicted
+    noise = 1e-14 * (np.abs(new.enthalpy) + new.capacity * np.abs(new.potential))
+    missed = np.abs(gap) > _MISSED * np.abs(predicted - old.enthalpy) + noise
+    if missed.any():
+        enthalpy = material.enthalpy.integral(new.temperature[missed]) - gap[missed]
+        distance = new.potential[missed] - material.to_potential(
+            material.enthalpy.inverse(enthalpy)[0]
+        )
+        secants = np.where(distance == 0, 0, gap[missed] / distance)
+        slopes[missed] = np.maximum(slopes[missed], secants)
+    return slopes

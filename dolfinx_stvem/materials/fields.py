@@ -1,0 +1,54 @@
+"""The quantities that the terms of the equation read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+
+from dolfinx_stvem.space.vector import SlabVector
+from dolfinx_stvem.util.arrays import Floats
+
+_T = TypeVar("_T")
+
+
+class Fields:
+    """The potential, the enthalpy and the temperature that go with some unknowns on a slab.
+
+    The same class holds the changes of these quantities that a change of the unknowns causes.
+    Without a law for the conductivity, Kirchhoff's potential is the temperature.
+
+    Args:
+        potential: The table of ``Π* θ``, and the facet moments of ``θ`` that the cells see. Where
+            two laws meet, the moments have one row for the leading cells and one for the others.
+        enthalpy: The table of the heat per volume.
+        facet_temperature: The facet moments of the temperature, on the facets with conditions.
+        temperature: A function that computes the table of the temperature, which few terms need.
+    """
+
+    def __init__(
+        self,
+        potential: SlabVector,
+        enthalpy: Floats,
+        facet_temperature: Floats,
+        temperature: Callable[[], Floats],
+    ) -> None:
+        self.potential = potential
+        self.enthalpy = enthalpy
+        self.facet_temperature = facet_temperature
+        self._temperature = temperature
+        self._cache: dict[Callable[[Fields], Any], Any] = {}
+
+    @cached_property
+    def temperature(self) -> Floats:
+        """The table of the temperature."""
+        return self._temperature()
+
+    def cached(self, function: Callable[[Fields], _T]) -> _T:
+        """Return a function of these fields, and compute it only once.
+
+        This lets a term evaluate a law once for its residual, its heat rates and its Jacobian.
+        """
+        if function not in self._cache:
+            self._cache[function] = function(self)
+        return self._cache[function]

@@ -1,0 +1,219 @@
+"""A source, an inflow, a film coefficient or an emissivity, read at the temperature of the body."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_stvem.element.basis.integrator import Integrator
+from dolfinx_stvem.physics.data import Datum
+from dolfinx_stvem.physics.law_range import LawRange
+from dolfinx_stvem.physics.laws import Law
+from dolfinx_stvem.physics.sites import Portion, Sites
+from dolfinx_stvem.quadrature.data_moments import DataMoments, DataOscillation, SlabMoments
+from dolfinx_stvem.quadrature.integration import Choice
+from dolfinx_stvem.quadrature.nodes import Nodes, TimeNodes, radau_nodes
+from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints
+from dolfinx_stvem.util.parallel import Comm, collective, extremes, on_any_rank, reduce
+
+#: A derivative is a difference over this share of the temperature.
+_DIFFERENCE = 2.0**-25
+
+
+class NodeGroup(NamedTuple):
+    """Some of the nodes at which a law is read.
+
+    Attributes:
+        nodes: The nodes.
+        rows: The element, or the time-like facet, of each of their members.
+        sites: Their points in space.
+        times: Their times.
+        given: The values there, if the law is a datum that does not depend on the temperature.
+    """
+
+    nodes: Nodes
+    rows: Ints
+    sites: Sites
+    times: list[float]
+    given: Floats | None
+
+
+class SampledLaw:
+    """A law on some cells or facets, from slab to slab. All methods are collective.
+
+    Its nodes are the Radau points of the plain rule in space. If it takes the points and the time,
+    it is first integrated as a datum, at one typical temperature. The nodes are then refined for
+    the pulses and the spots that this shows.
+
+    Args:
+        law: The law. A datum stands for one that does not depend on the temperature.
+        quadrature: The rules.
+        ids: The cells or the facets.
+        entries: On facets, the unknowns of each time-like facet of the quadrature.
+
+    Attributes:
+        ids: The cells or the facets.
+        range: The temperatures at which a function of the temperature alone is known to hold.
+    """
+
+    def __init__(
+        self, law: Law | Datum, quadrature: Quadrature, ids: Ints, entries: Ints | None = None
+    ) -> None:
+        self._law = law
+        self._quadrature = quadrature
+        self._comm = quadrature.space.mesh.comm
+        self._entries = entries
+        self.ids = ids
+        self.range: LawRange | None = None
+        self._portions = {
+            count: quadrature.portion(ids[quadrature.steps[ids] == count])
+            for count in quadrature.all_steps
+        }
+        self._typical = typical = np.zeros(1)
+        #: The law at the typical temperature, if it depends on the points and the time.
+        self._as_data: tuple[Datum, ...] = ()
+        if isinstance(law, Law) and law.timed:
+            self._as_data = (
+                Datum(law.name, lambda x, t: law(typical.repeat(x.shape[1]), x, t), timed=True),
+            )
+        self._moments = DataMoments(quadrature, [(ids, self._as_data)] if self._as_data else [])
+
+    def on_slab(self, span: Span, temperatures: Floats) -> LawOnSlab:
+        """Choose the nodes on a slab, given the temperature of each cell at its start."""
+        mesh = self._quadrature.space.mesh
+        cells = mesh.facet_cells[self.ids] if self._quadrature.on_facets else self.ids
+        temperatures = temperatures[cells]
+        sums = temperatures.sum(), np.abs(temperatures).sum(), len(temperatures)
+        total, size, count = reduce(self._comm, sums)
+        self._typical[:] = total / count
+        if isinstance(self._law, Law) and not self._law.table:
+            self._check(self._law, span, temperatures)
+        moments = self._moments.on(span) if self._as_data else None
+        choices = self._quadrature.choices
+        groups = [
+            group
+            for substeps, portion in self._portions.items()
+            for step, part in enumerate(span.split(substeps))
+            for group in self._groups(
+                portion, step, part, choices.get((self._as_data, substeps, step), Choice())
+            )
+        ]
+        typical = self._typical.copy()
+        return LawOnSlab(self._law, self.range, groups, moments, typical, size / count, self._comm)
+
+    def _check(self, law: Law, span: Span, temperatures: Floats) -> None:
+        """Check a function anew, as the user may have changed it since the last slab."""
+        if law.timed:
+            x = next(x for _, sites in self._portions.values() for x in sites.portions)
+            with collective(self._comm):
+                law.check_pointwise(self._typical[0], x[:, [0, 0]], (span.t0 + span.t1) / 2)
+            return
+        anchors = [self._typical[0], *map(float, extremes(self._comm, temperatures))]
+        with collective(self._comm):
+            self.range = LawRange(law, [*anchors, self.range.anchor] if self.range else anchors)
+
+    def _groups(
+        self, portion: Portion, step: int, span: Span, choice: Choice
+    ) -> Iterator[NodeGroup]:
+        """Yield the nodes on one substep: those of the plain rule, and those of its fragments."""
+        quadrature = self._quadrature
+        degree = quadrature.space.time_degree
+        time = radau_nodes(degree)
+        if choice.in_time is not None:
+            time = TimeNodes.of_rule(degree, *choice.in_time.points_and_weights)
+        fragments = choice.in_space
+        if fragments is None:
+            yield self._group(portion, None, step, span, time)
+            return
+        whole = ~np.isin(portion.integrator.ids, fragments.owners)
+        yield self._group(portion, whole * 1.0, step, span, time)
+        measures = np.bincount(fragments.owners, fragments.weights.sum(axis=1))
+        sites = Sites(quadrature.space.mesh, fragments, quadrature.on_facets)
+        parts = Portion(Integrator.on_fragments(fragments, quadrature.basis), sites)
+        yield self._group(parts, 1 / measures[fragments.owners], step, span, time)
+
+    def _group(
+        self, portion: Portion, shares: Floats | None, step: int, span: Span, time: TimeNodes
+    ) -> NodeGroup:
+        integrator, sites = portion
+        rows = self._quadrature.offsets[integrator.ids] + step
+        index = rows if self._entries is None else self._entries[rows]
+        # A law may be switched at the end of the step, and must be read before that.
+        last = span.t1 - min(16 * np.spacing(abs(span.t1)), (span.t1 - span.t0) / 1000)
+        times = np.minimum(span.times(time.points), last).tolist()
+        given = None
+        if isinstance(self._law, Datum):
+            read = self._law.bind(sites)
+            with collective(self._comm):
+                given = read([0.0])[0]
+        return NodeGroup(Nodes(integrator, index, time, shares), rows, sites, times, given)
+
+
+@dataclass(frozen=True)
+class LawOnSlab:
+    """A law with its nodes on one slab. All methods are collective.
+
+    Attributes:
+        law: The law, or the datum that stands for one.
+        range: The temperatures at which a function of the temperature alone is known to hold.
+        groups: The nodes.
+        moments: The moments at the typical temperature, if the law takes the points and the time.
+        typical: The mean temperature at the start of the slab, as an array of one number.
+        size: The mean absolute temperature at the start of the slab.
+        comm: The ranks.
+    """
+
+    law: Law | Datum
+    range: LawRange | None
+    groups: list[NodeGroup]
+    moments: SlabMoments | None
+    typical: Floats
+    size: float
+    comm: Comm
+
+    def values(self, group: NodeGroup, u: Floats) -> Floats:
+        """Evaluate the law for the temperatures at some nodes, and refuse values that are wrong."""
+        return self._read(group, u, strict=True) if group.given is None else group.given
+
+    def slopes(self, group: NodeGroup, u: Floats, values: Floats) -> Floats:
+        """Differentiate the law by a difference: upwards, or else downwards at its range's end."""
+        if group.given is not None:
+            return np.zeros(u.shape)
+        size = self.size or reduce(self.comm, np.abs(u).max(initial=0), MPI.MAX) or 1.0
+        slopes = np.full(u.shape, np.nan)
+        for sign in (1, -1):
+            beside = u + sign * _DIFFERENCE * (np.abs(u) + size)
+            try:
+                differences = (self._read(group, beside, strict=False) - values) / (beside - u)
+            except Exception:  # it has been raised on all ranks
+                continue
+            slopes = np.where(np.isfinite(slopes), slopes, differences)
+            if not on_any_rank(self.comm, ~np.isfinite(slopes)):
+                return slopes
+        return np.where(np.isfinite(slopes), slopes, 0)
+
+    def oscillation(self, modes: Bools) -> DataOscillation:
+        """Measure what the marked moments miss of the law in time, at the typical temperature."""
+        if self.moments is None:
+            return DataOscillation(np.zeros(modes.shape), 0.0, np.inf)
+        return self.moments.oscillation(modes)
+
+    def _read(self, group: NodeGroup, u: Floats, strict: bool) -> Floats:
+        law = self.law
+        assert isinstance(law, Law)
+        read = law.checked if strict else law
+        values = np.empty(u.shape)
+        with collective(self.comm):
+            if not law.timed:
+                return (self.range.values if self.range else law)(u.ravel()).reshape(u.shape)
+            for x, part in zip(group.sites.portions, group.sites.slices, strict=True):
+                for row, now, t in zip(values, u[:, part], group.times, strict=True):
+                    row[part] = read(now if len(now) else self.typical, x, t)[: len(now)]
+        return values

@@ -1,0 +1,56 @@
+"""The temperature and the heat at one time, from which a slab starts."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from dolfinx_stvem.materials.medium import Medium
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.parallel import reduce
+
+
+@dataclass(frozen=True)
+class ThermalState:
+    """Polynomials in space on each cell, by their coefficients of the shape ``(cells, modes)``.
+
+    Attributes:
+        space: The space that provides the mesh and the basis.
+        medium: The coefficients of the problem.
+        field: ``Π^N u``, the temperature that users see.
+        star: ``Π* u``, which carries the heat to the next slab.
+        enthalpy: With materials, the moments of the enthalpy, unless they are those of ``star``.
+    """
+
+    space: Discretisation
+    medium: Medium
+    field: Floats
+    star: Floats
+    enthalpy: Floats | None = None
+
+    @property
+    def density(self) -> Floats:
+        """The moments of the heat per volume."""
+        return self.medium.enthalpy(self.star) if self.enthalpy is None else self.enthalpy
+
+    @property
+    def enthalpy_correction(self) -> Floats | None:
+        """The enthalpy less that of ``star``. The two differ around a melting front."""
+        return None if self.enthalpy is None else self.enthalpy - self.medium.enthalpy(self.star)
+
+    def in_medium(self, medium: Medium, enthalpy_correction: Floats | None) -> Self:
+        """Return the state that has this temperature and an enthalpy correction in a medium."""
+        enthalpy = None
+        if enthalpy_correction is not None and medium.materials:
+            enthalpy = medium.enthalpy(self.star) + enthalpy_correction
+        return replace(self, medium=medium, enthalpy=enthalpy)
+
+    def excess_heat(self) -> tuple[float, Floats]:
+        """Return the mean temperature, and the heat density of the difference to that mean.
+
+        This is collective, and holds for a medium without materials.
+        """
+        weights = self.medium.cell_capacities
+        excess = self.star.copy()
+        heat, capacity = reduce(self.space.mesh.comm, [weights @ excess[:, 0], weights.sum()])
+        excess[:, 0] -= heat / capacity
+        return heat / capacity, self.medium.heat_density(excess)

@@ -1,0 +1,127 @@
+"""The solve of a linearised slab: static condensation around a PETSc solver on the facets."""
+
+import numpy as np
+
+from dolfinx_stvem.assembly.condensation import CondensedSlab, StaticCondensation
+from dolfinx_stvem.assembly.problem import DiscreteProblem
+from dolfinx_stvem.linalg.rehearsal import refuse_unknown
+from dolfinx_stvem.materials.medium import Medium
+from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.solver.errors import ConvergenceError
+from dolfinx_stvem.solver.petsc_solvers import create_solver
+from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.vector import SlabVector
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.communicators import require_communicators
+from dolfinx_stvem.util.parallel import extremes, reduce
+from dolfinx_stvem.util.timing import stage
+
+
+class CondensedSolver:
+    """A PETSc solver for the facet unknowns, with the elimination of the cell unknowns.
+
+    All methods are collective. :meth:`assemble` must come first, and :meth:`close` last.
+
+    Args:
+        problem: The problem.
+        space: Its space, whose time modes may be coupled even if they could be decoupled.
+        settings: The choices for the solver, which must not be ``"auto"``.
+
+    Attributes:
+        inverse_step: The ``1 / τ`` that the matrix holds.
+    """
+
+    def __init__(self, problem: DiscreteProblem, space: Discretisation, settings: Settings) -> None:
+        self._space = space
+        self._medium = medium = problem.medium
+        self._comm = space.mesh.comm
+        require_communicators(self._comm)
+        self._settings = settings
+        self._options_checked = False
+        conditions = problem.conditions
+        with stage("assembly"):
+            self._solver = create_solver(
+                space, medium, conditions.fixed, settings, problem.symmetric
+            )
+        self._scale = _matrix_scale(space.mesh, medium)
+        #: The facet moments of a rise by one degree, wherever the temperature is not held.
+        self._one = space.moments.constant & ~conditions.holdable.repeat(space.moments.counts)
+        #: The heat that each unknown absorbs as it rises, once an iteration has needed it.
+        self._absorption: Floats | None = None
+        self._condensed: CondensedSlab | None = None
+        self.inverse_step = np.nan
+
+    def assemble(self, condensation: StaticCondensation, inverse_step: float) -> None:
+        """Set the solver's matrix to the condensed one for a given ``1 / τ``."""
+        self._condensed = self._absorption = None
+        jumps = _has_jumps(self._space.mesh, self._medium, inverse_step)
+        with stage("assembly"), self._solver.assembly(jumps) as add:
+            self._condensed = condensation.assemble(
+                inverse_step, lambda dofs, matrices: add(dofs, self._scale * matrices)
+            )
+        self.inverse_step = inverse_step
+
+    def solve(self, right: SlabVector, transpose: bool = False) -> tuple[SlabVector, int]:
+        """Solve with the matrix or its transpose, for the sum of all ranks' right-hand sides.
+
+        Returns:
+            The solution, which is zero at the fixed unknowns, and the number of iterations.
+
+        Raises:
+            ConvergenceError: If PETSc's solver fails.
+        """
+        assert self._condensed is not None
+        with stage("condensation"):
+            reduced = self._condensed.reduce(right, transpose)
+        on_facets = self._scale * reduced.facets
+        facets, iterations, failure = self._solver.solve(on_facets, transpose)
+        self._check_options()
+        if failure:
+            raise ConvergenceError(
+                f"the linear solver stopped with {failure} after {iterations} iterations. Try "
+                'solver="direct" or "multigrid", or other petsc_options such as a larger '
+                f"ksp_max_it{', or a shorter step' if self.inverse_step else ''}"
+            )
+        if self._solver.iterates and not (transpose or self._settings.preconditions):
+            facets += self._missing_rise(on_facets, facets) * self._one
+        cells = self._space.zeros()
+        with stage("condensation"):
+            self._condensed.recover(reduced, facets, cells, transpose)
+        return SlabVector(cells, facets), iterations
+
+    def close(self) -> None:
+        """Release the PETSc objects."""
+        self._solver.destroy()
+
+    def _check_options(self) -> None:
+        """After the first solve, refuse the user's options that PETSc does not know."""
+        if not self._options_checked and (unused := self._solver.unused_options):
+            settings = self._settings
+            solver = "auto" if settings.automatic else settings.solver
+            refuse_unknown(self._comm, settings.options, unused, solver)
+        self._options_checked = True
+
+    def _missing_rise(self, right: Floats, solution: Floats) -> float:
+        """Return the uniform rise after which the residual of an iteration holds no heat."""
+        if self._absorption is None:
+            self._absorption = self._solver.multiply_transpose(self._one * 1.0)
+        sums = [right @ self._one, self._absorption @ solution, self._absorption @ self._one]
+        heat_supplied, heat_absorbed, heat_per_degree = reduce(self._comm, sums)
+        return (heat_supplied - heat_absorbed) / heat_per_degree if heat_per_degree > 0 else 0.0
+
+
+def _matrix_scale(mesh: MeshData, medium: Medium) -> float:
+    """Return a power of two that brings the entries of the matrix near 1, whatever the units."""
+    entries = medium.conductivity.sizes * mesh.cells.measures / mesh.diameters**2
+    return 2.0 ** -round(float(reduce(mesh.comm, np.log2(entries).sum())) / mesh.num_cells_global)
+
+
+def _has_jumps(mesh: MeshData, medium: Medium, inverse_step: float) -> bool:
+    """Tell whether the conductivity has a large contrast, and the step is long enough to feel it.
+
+    In a very short step all couplings are weak. GAMG would fail to coarsen if it dropped those.
+    """
+    low, high = extremes(mesh.comm, medium.conductivity.sizes)
+    _, diffusion_time = extremes(mesh.comm, mesh.diameters**2 / medium.diffusivities)
+    return bool(high > 2e3 * low and 0.03 * diffusion_time * inverse_step < 1)

@@ -1,0 +1,39 @@
+"""The errors with which a solve or a run can fail."""
+
+from dolfinx_stvem.solution.solution import Solution
+
+
+class ConvergenceError(RuntimeError):
+    """The linear solver or Newton's method has failed, or a tolerance cannot be met.
+
+    Attributes:
+        solution: If :func:`solve` raised this, the slabs that it has accepted, and else None.
+    """
+
+    solution: Solution | None = None
+
+
+class ToleranceNotReached(ConvergenceError):
+    """No shorter step and no finer mesh can meet a tolerance."""
+
+
+class BudgetExceeded(ToleranceNotReached):
+    """A tolerance would need more unknowns than the user allows."""
+
+
+class NewtonFailure(ConvergenceError):
+    """A nonlinear slab has not been solved. A shorter one may be.
+
+    Attributes:
+        cause: What has happened, as a part of a sentence.
+        hint: What the user can do about it.
+    """
+
+    def __init__(self, cause: str, hint: str = "") -> None:
+        super().__init__(f"{cause}. {hint}" if hint else cause)
+        self.cause = cause
+        self.hint = hint
+
+
+class OutOfRange(NewtonFailure, ValueError):
+    """The temperature has come where a law has no value that is allowed."""

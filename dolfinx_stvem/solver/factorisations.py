@@ -1,0 +1,79 @@
+"""The assembled solvers of a linear problem, for the lengths of step that it has had."""
+
+from dolfinx_stvem.assembly.condensation import StaticCondensation
+from dolfinx_stvem.assembly.problem import DiscreteProblem
+from dolfinx_stvem.solver.condensed import CondensedSolver
+from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.space.discretisation import Discretisation
+
+#: No more than so many PETSc solvers are kept, since each takes up communicators.
+_MOST_SOLVERS = 32
+
+#: Their factors have no more than about so many numbers on a rank.
+_MOST_NUMBERS = 3e7
+
+#: The factors of a matrix have about this multiple of its entries, by dimension.
+_FILL = {1: 1, 2: 6, 3: 25}
+
+
+class Factorisations:
+    """One solver, and more for steps that come back. Call :meth:`close` on all ranks when done.
+
+    Args:
+        problem: The problem.
+        settings: The choices for the solvers, which must not be ``"auto"``.
+    """
+
+    def __init__(self, problem: DiscreteProblem, settings: Settings) -> None:
+        self._problem = problem
+        self._settings = settings
+        self._capacity = _capacity(problem.space)
+        #: The solvers, in the order of their last use.
+        self._solvers: list[CondensedSolver] = []
+        #: The values of ``1 / τ`` that have been assembled, and those that have been so twice.
+        self._assembled: set[float] = set()
+        self._repeated: set[float] = set()
+
+    def solver(
+        self, condensation: StaticCondensation, inverse_step: float, keep: bool
+    ) -> CondensedSolver:
+        """Return a solver whose matrix holds a step. This is collective.
+
+        Args:
+            condensation: The source of the matrix, if it must be assembled.
+            inverse_step: ``1 / τ``.
+            keep: Whether to keep the matrices of steps that have come back, as far as they fit.
+        """
+        solver = next((s for s in self._solvers if s.inverse_step == inverse_step), None)
+        if solver is None:
+            solver = self._spare_solver(keep)
+            solver.assemble(condensation, inverse_step)
+            (self._repeated if inverse_step in self._assembled else self._assembled).add(
+                inverse_step
+            )
+        self._solvers.remove(solver)
+        self._solvers.append(solver)
+        return solver
+
+    def close(self) -> None:
+        """Release the PETSc objects."""
+        for solver in self._solvers:
+            solver.close()
+
+    def _spare_solver(self, keep: bool) -> CondensedSolver:
+        """Return a solver whose step has not come back, or else a new one, or else the oldest."""
+        solvers = self._solvers
+        spare = [solver for solver in solvers if solver.inverse_step not in self._repeated]
+        if not solvers or (keep and not spare and len(solvers) + 1 <= self._capacity):
+            solvers.insert(0, CondensedSolver(self._problem, self._problem.space, self._settings))
+        return (spare or solvers)[0]
+
+
+def _capacity(space: Discretisation) -> float:
+    """Return how many assembled steps fit into the limits."""
+    solvers = 1
+    numbers = _FILL[space.mesh.dim] * max(space.num_entries)
+    if space.decouples:
+        solvers = space.time_degree // 2 + 1
+        numbers *= 2 / (space.time_degree + 1)
+    return float(min(_MOST_SOLVERS / solvers, _MOST_NUMBERS / numbers))

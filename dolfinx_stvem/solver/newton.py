@@ -1,0 +1,203 @@
+"""The solve of a nonlinear problem on a slab, by a Newton-Krylov method."""
+
+from contextlib import suppress
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from dolfinx_stvem.assembly.balance import imbalance_warnings
+from dolfinx_stvem.assembly.equations import Iterate, SlabEquations
+from dolfinx_stvem.assembly.linearisation import Linearisation, summed
+from dolfinx_stvem.assembly.problem import DiscreteProblem
+from dolfinx_stvem.linalg.newton import Newton
+from dolfinx_stvem.solution.result import SolverReport
+from dolfinx_stvem.solver.errors import ConvergenceError
+from dolfinx_stvem.solver.method import Converged
+from dolfinx_stvem.solver.newton_messages import failure_after_steps, failure_at_the_guess
+from dolfinx_stvem.solver.preconditioner import LaggedPreconditioner
+from dolfinx_stvem.solver.predictor import Predictor
+from dolfinx_stvem.solver.scaling import Packing, RowScaling
+from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.space.vector import SlabVector
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.parallel import reduce
+from dolfinx_stvem.util.timing import stage
+
+#: The round-off of a sum, as a share of its terms.
+_ROUND_OFF = 3e-14
+
+#: Steps take the Picard linearisation until the residual has fallen to this share.
+_PICARD_UNTIL = 0.05
+
+#: The errors with which a preconditioner says that it is singular.
+_SINGULAR = ConvergenceError, LinAlgError
+
+
+class NewtonMethod:
+    """The :class:`SolutionMethod` of a problem that is not linear."""
+
+    refactorisation_cost = 1.0  # the preconditioner is renewed often anyway
+
+    def __init__(self, problem: DiscreteProblem, settings: Settings) -> None:
+        self._packing = Packing(problem)
+        self._predictor = Predictor(problem.space)
+        size = len(self._packing.free)
+        self._newton = Newton(problem.space.mesh.comm, size, settings.newton_options, _SINGULAR)
+        try:
+            self._preconditioner = LaggedPreconditioner(problem, settings)
+        except BaseException:
+            self._newton.destroy()
+            raise
+        #: The start of the last slab, and the Newton steps of all attempts from there.
+        self._steps_from = np.nan, 0
+
+    def solve(self, equations: SlabEquations) -> Converged:
+        context = equations.context
+        iterations_before = self._preconditioner.iterations
+        with np.errstate(all="ignore"), stage("Newton"):  # trial iterates may overflow
+            system, guess, reference = self._start(equations)
+            result = self._newton.solve(
+                system, self._packing.pack(guess.unknowns), guess, reference
+            )
+        start, earlier_steps = self._steps_from
+        steps = result.steps + (earlier_steps if start == context.span.t0 else 0)
+        self._steps_from = context.span.t0, steps
+        iterate = result.point
+        if result.failure:
+            residual = self._packing.unpack(system.residual(iterate))
+            raise failure_after_steps(result, equations.space, residual, context.inverse_step == 0)
+        self._predictor.remember(context.span, iterate.unknowns)
+        share = system.imbalance(iterate)
+        return Converged(
+            iterate,
+            iterate.balance,
+            SolverReport(self._preconditioner.iterations - iterations_before, steps),
+            imbalance_warnings(share) if share > 10 * self._newton.tolerance else {},
+            _KrylovSolve(self._newton, system, iterate, result.derivative),
+        )
+
+    def close(self) -> None:
+        self._newton.destroy()
+        self._preconditioner.close()
+
+    def _start(self, equations: SlabEquations) -> tuple["_ScaledSystem", Iterate, float]:
+        """Evaluate the equations at the better of the guesses.
+
+        Returns:
+            The equations, scaled at the constant guess; the better guess; and the norm of the
+            residual at the constant one.
+        """
+        constant, *extrapolated = self._predictor.guesses(equations)
+        try:
+            best = equations.at(constant)
+        except Exception as error:
+            raise failure_at_the_guess(error) from None
+        system = _ScaledSystem(best, self._packing, self._preconditioner)
+        reference = system.norm(best)
+        for guess in extrapolated:
+            with suppress(Exception):  # it may lie outside the range of a law
+                iterate = equations.at(guess)
+                best = iterate if system.norm(iterate) < reference else best
+        return system, best, reference
+
+
+class _ScaledSystem:
+    """The equations of a slab as a :class:`NonlinearSystem`, whose rows are temperatures.
+
+    Args:
+        iterate: The equations, at the unknowns from which the scale of the rows is taken.
+        packing: The maps to flat arrays.
+        preconditioner: The preconditioner.
+    """
+
+    def __init__(
+        self, iterate: Iterate, packing: Packing, preconditioner: LaggedPreconditioner
+    ) -> None:
+        self._equations = equations = iterate.equations
+        self._comm = equations.space.mesh.comm
+        self.packing = packing
+        self.preconditioner = preconditioner
+        self._of_cells = iterate.diagonal(equations.cell_terms)
+        self.scaling = RowScaling(packing, self._of_cells + iterate.diagonal(equations.facet_terms))
+
+    def evaluate(self, x: Floats) -> Iterate:
+        return self._equations.at(self.packing.unpack(x))
+
+    def residual(self, point: Iterate) -> Floats:
+        return self.scaling.scaled(point.residual)
+
+    def norm(self, point: Iterate) -> float:
+        """Return the norm of the scaled residual."""
+        residual = self.residual(point)
+        return float(np.sqrt(reduce(self._comm, residual @ residual)))
+
+    def imbalance(self, point: Iterate) -> float:
+        """Return the share of the flowing heat that goes missing, beyond round-off."""
+        equations = self._equations
+        means = equations.conditions.open_means
+        of_cells = self._of_cells.facets * point.unknowns.facets
+        of_films = point.diagonal(equations.facet_terms).facets * point.fields.facet_temperature
+        sizes = np.where(point.held[means.mean_facets], of_cells[means.dofs], of_films[means.dofs])
+        balance = point.balance
+        noise = _ROUND_OFF * (balance.magnitude + float(reduce(self._comm, np.abs(sizes).sum())))
+        return max(balance.missing - noise, 0) / (balance.flowing or 1)
+
+    def linearise(
+        self, point: Iterate, previous: Linearisation | None, reached: float
+    ) -> Linearisation:
+        linearisation = point.linearise(reached > _PICARD_UNTIL, previous)
+        self.preconditioner.update(linearisation, self._equations.context.inverse_step)
+        return linearisation
+
+    def damping_residual(self, point: Iterate, derivative: Linearisation) -> Floats:
+        """Leave out what is due to the bends of the enthalpy, which its secants take care of."""
+        bends = derivative.parts(derivative.chain.unpredicted(point.fields))
+        return self.scaling.scaled(point.residual - summed(self._equations.space, bends))
+
+    def multiply(self, derivative: Linearisation, x: Floats) -> Floats:
+        return self.scaling.scaled(derivative.apply(self.packing.unpack(x)))
+
+    def precondition(self, b: Floats) -> Floats:
+        return self.packing.pack(self.preconditioner.apply(self.scaling.unscaled(b)))
+
+
+class _KrylovSolve:
+    """The :class:`LinearisedSolve` at the end of Newton's method, with its preconditioner."""
+
+    def __init__(
+        self,
+        newton: Newton,
+        system: _ScaledSystem,
+        solution: Iterate,
+        last_derivative: Linearisation | None,
+    ) -> None:
+        self._newton = newton
+        self._system = system
+        self._solution = solution
+        self._last_derivative = last_derivative
+
+    @cached_property
+    def linearisation(self) -> Linearisation:
+        return self._last_derivative or self._system.linearise(self._solution, None, 0.0)
+
+    def solve(self, right: SlabVector, fixed: Floats, tolerance: float) -> SlabVector:
+        system = self._system
+        lifting = SlabVector(np.zeros_like(right.cells), fixed)
+        b = system.scaling.scaled(right - self.linearisation.apply(lifting))
+        multiply = partial(system.multiply, self.linearisation)
+        x = self._newton.solve_linear(multiply, system.precondition, b, tolerance)
+        return system.packing.unpack(x) + lifting
+
+    def solve_transpose(self, right: SlabVector, tolerance: float) -> SlabVector:
+        packing, scaling = self._system.packing, self._system.scaling
+        linearisation = self.linearisation
+
+        def multiply(x: Floats) -> Floats:
+            return scaling.scaled(linearisation.apply_transpose(packing.unpack(x)))
+
+        def precondition(b: Floats) -> Floats:
+            return packing.pack(self._system.preconditioner.apply(scaling.unscaled(b), True))
+
+        b = scaling.scaled(right)
+        return packing.unpack(self._newton.solve_linear(multiply, precondition, b, tolerance))

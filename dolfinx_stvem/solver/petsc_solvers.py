@@ -1,0 +1,121 @@
+"""The PETSc solver for a space: one, or one for each shift if its slabs decouple."""
+
+import math
+from dataclasses import replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from dolfinx_stvem.element.vem.decoupling import decoupling
+from dolfinx_stvem.linalg.decoupled import DecoupledSolver
+from dolfinx_stvem.linalg.direct import DirectSolver, dissection, graph_order
+from dolfinx_stvem.linalg.facet_solver import FacetSolver
+from dolfinx_stvem.linalg.multigrid import MultigridSolver
+from dolfinx_stvem.linalg.smoothers import GaussSeidel, PartlyExact, Smoother
+from dolfinx_stvem.materials.medium import Medium
+from dolfinx_stvem.materials.thin_cells import aspect_ratios
+from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.dofmap import DofMap
+from dolfinx_stvem.util.arrays import Bools
+from dolfinx_stvem.util.parallel import on_any_rank
+
+#: Round-off keeps an iteration from going much further.
+_LEAST_TOLERANCE = 1e-13
+
+#: On cells with a larger aspect ratio than this, sweeps alone would take hundreds of iterations.
+_EXACT_FROM = 20
+
+#: A mesh is graded if the diameters of its cells differ by more than this factor.
+_GRADED = 3.5
+
+
+def create_solver(
+    space: Discretisation, medium: Medium, fixed: Bools, settings: Settings, symmetric: bool
+) -> FacetSolver | DecoupledSolver:
+    """Make the solver that the settings name, which must not be ``"auto"``.
+
+    Args:
+        space: The space.
+        medium: The coefficients.
+        fixed: Whether each unknown is given.
+        settings: The user's choices.
+        symmetric: Whether the part of the matrix that acts in space is symmetric.
+    """
+    if not space.decouples:
+        return _FacetSolvers(space, medium, fixed, settings, symmetric).create(1)
+    time = decoupling(space.time_degree)
+    modes = space.moments.by_time_mode
+    tolerance = max(settings.tolerance / time.amplification, _LEAST_TOLERANCE)
+    settings = replace(settings, tolerance=tolerance)
+    in_space = _FacetSolvers(space.stationary, medium, fixed[modes[0]], settings, symmetric)
+    return DecoupledSolver(time, modes, in_space.create)
+
+
+class _FacetSolvers:
+    """A maker of solvers on one space, which share their dof maps and their ordering."""
+
+    def __init__(
+        self,
+        space: Discretisation,
+        medium: Medium,
+        fixed: Bools,
+        settings: Settings,
+        symmetric: bool,
+    ) -> None:
+        self._symmetric = symmetric and space.symmetric
+        self._space = space
+        self._medium = medium
+        self._fixed = fixed
+        self._settings = settings
+        self._dofmap = dofmap = cache(space.dofmap)
+        mesh = space.mesh
+        graded = mesh.dim > 1 and mesh.diameter_range[1] > _GRADED * mesh.diameter_range[0]
+        self._dissection = cache(
+            lambda: (
+                graph_order(dofmap(1)) if graded else dissection(dofmap(1), mesh.cells.centroids)
+            )
+        )
+
+    def create(self, width: int) -> FacetSolver:
+        """Make a solver that has ``width`` consecutive numbers for each unknown."""
+        solver = self._new(width)
+        solver.checks_residual = not self._settings.preconditions
+        return solver
+
+    def _new(self, width: int) -> FacetSolver:
+        space = self._space
+        settings = self._settings
+        dim = space.mesh.dim
+        dofmap = self._dofmap(width)
+        common = dofmap, self._fixed.repeat(width), settings.options, settings.tolerance
+        if settings.solver == "direct":
+            return DirectSolver(*common, dim, self._dissection, self._symmetric)
+        all_modes = space.moments.flat_modes + space.moments.trace_modes
+        block_size = width * math.gcd(*(modes.time_degree + 1 for modes in all_modes))
+        # The coarse space is the facet moments that are constant in space, but no jumps. In 1D
+        # those are all too, but the smoother is then exact.
+        jumps = space.moments.jumps.repeat(width)
+        if dim > 1 and space.facet_basis.size == 1 and not on_any_rank(space.mesh.comm, jumps):
+            return MultigridSolver(*common, None, jumps, block_size, Smoother(dofmap))
+        coarse = (space.moments.table.space == 0)[space.moments.rows].repeat(width) & ~jumps
+        return MultigridSolver(*common, coarse, jumps, block_size, self._smoother(dofmap, width))
+
+    def _smoother(self, dofmap: DofMap, width: int) -> Smoother:
+        """Choose the smoother by the scheme and by the shapes of the cells."""
+        space = self._space
+        if not space.scheme.follows_shape or space.mesh.dim == 1:
+            return Smoother(dofmap)
+        if self._on_thin_cells is None:
+            return GaussSeidel(dofmap)
+        return PartlyExact(dofmap, self._on_thin_cells.repeat(width))
+
+    @cached_property
+    def _on_thin_cells(self) -> Bools | None:
+        """Whether each unknown is on a very thin cell, or None if no rank has such a cell."""
+        space = self._space
+        thin = aspect_ratios(space, self._medium) > _EXACT_FROM
+        if not on_any_rank(space.mesh.comm, thin):
+            return None
+        facets = space.mesh.facets.of_cells.take(np.flatnonzero(thin)).values
+        return np.isin(np.arange(len(space.moments.counts)), facets).repeat(space.moments.counts)

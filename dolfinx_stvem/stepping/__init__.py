@@ -1,0 +1,1 @@
+"""The loop over the slabs, its starts, and the controllers that choose the steps."""

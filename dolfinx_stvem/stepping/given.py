@@ -1,0 +1,38 @@
+"""The controller of a run whose slabs the user has given."""
+
+from collections.abc import Sequence
+from itertools import takewhile
+
+from dolfinx_stvem.solver.errors import ConvergenceError
+from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.space.times import step_lengths
+from dolfinx_stvem.stepping.integrator import Step, TimeIntegrator
+from dolfinx_stvem.stepping.loop import Controller
+from dolfinx_stvem.util.arrays import Floats
+
+
+class GivenSteps(Controller):
+    """The slabs between some knots, each with its space. Those in a row on one share a solver."""
+
+    def __init__(self, spaces: Sequence[SlabSpace], knots: Floats) -> None:
+        self._spaces = spaces
+        self._knots = knots
+        self._lengths = step_lengths(knots)
+
+    def propose(self, integrator: TimeIntegrator) -> Step:
+        index, t0, t1 = self._slab_from(integrator.t)
+        V = self._spaces[index]
+        if V is not integrator.space:
+            later = range(index, len(self._spaces))
+            on_this_space = list(takewhile(lambda i: self._spaces[i] is V, later))
+            integrator.enter(V, self._lengths[on_this_space])
+        return Step((t0, t1), self._lengths[index])
+
+    def explain(self, t: float, error: ConvergenceError) -> str:
+        index, t0, t1 = self._slab_from(t)
+        return f"On slab {index}, [{t0:g}, {t1:g}], {error}."
+
+    def _slab_from(self, t: float) -> tuple[int, float, float]:
+        """Return the number, the start and the end of the slab that starts at a knot."""
+        index = int(self._knots.searchsorted(t))
+        return index, float(self._knots[index]), float(self._knots[index + 1])

@@ -1,0 +1,59 @@
+"""The one loop over slabs, which serves given steps, tolerances, adaptivity and steady states."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+
+from dolfinx_stvem.solution.restart import FRESH_START, RestartState
+from dolfinx_stvem.solution.result import SlabResult
+from dolfinx_stvem.solution.slab import Slab
+from dolfinx_stvem.solver.errors import ConvergenceError
+from dolfinx_stvem.solver.slab_solver import SolvedSlab
+from dolfinx_stvem.stepping.integrator import Step, TimeIntegrator
+
+
+class Controller(ABC):
+    """The choice of the slabs of a run. All methods are collective."""
+
+    @abstractmethod
+    def propose(self, integrator: TimeIntegrator) -> Step:
+        """Let the integrator enter the space of the next attempt, and return the step to try."""
+
+    def review(self, step: Step, solved: SolvedSlab) -> bool:
+        """Tell whether to accept a slab. After a rejection, the next proposal must differ."""
+        return True
+
+    def failed(self, step: Step, error: ConvergenceError) -> None:
+        """Prepare another proposal after a solve that has failed, or raise an error."""
+        raise error
+
+    @abstractmethod
+    def explain(self, t: float, error: ConvergenceError) -> str:
+        """Return the message of an error that ends the run at the time ``t``."""
+
+    def restart_state(self) -> RestartState:
+        """Return all that the next proposals depend on."""
+        return FRESH_START
+
+
+def time_loop(integrator: TimeIntegrator, controller: Controller) -> Generator[Slab, None, None]:
+    """Yield the slabs that a controller accepts, up to the end of the run. This is collective."""
+    with integrator:
+        while not integrator.finished:
+            try:
+                result = _attempt(integrator, controller)
+            except ConvergenceError as error:
+                raise type(error)(controller.explain(integrator.t, error)) from None
+            if result is not None:
+                yield integrator.accept(result, controller.restart_state())
+                integrator.refresh()
+
+
+def _attempt(integrator: TimeIntegrator, controller: Controller) -> SlabResult | None:
+    """Solve on the slab that a controller proposes, and return the result unless it is rejected."""
+    step = controller.propose(integrator)
+    try:
+        solved = integrator.solve(step)
+    except ConvergenceError as error:
+        controller.failed(step, error)
+        return None
+    return solved.result if controller.review(step, solved) else None

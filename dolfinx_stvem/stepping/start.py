@@ -1,0 +1,178 @@
+"""The states from which a run starts: the initial datum, or the end of an earlier slab."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx_stvem.analysis.maximum_principle import field_range
+from dolfinx_stvem.assembly.problem import DiscreteProblem, discretise
+from dolfinx_stvem.materials.medium import Medium
+from dolfinx_stvem.physics.data import Computed, MappedDatum
+from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.quadrature.data_moments import DataMoments
+from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.solution.checkpoint import Checkpoint
+from dolfinx_stvem.solution.result import SlabResult
+from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.solver.ranges import check_start
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.space.transfer import transfer
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.facade import unwrap
+
+
+class Start(ABC):
+    """What the next slab starts from, in whichever space it will be. All methods are collective.
+
+    Attributes:
+        t: The time.
+        from_datum: Whether this is the initial datum, at which the data may be unbounded.
+    """
+
+    from_datum = False
+
+    def __init__(self, t: float) -> None:
+        self.t = t
+
+    @abstractmethod
+    def prepare(
+        self, problem: ProblemData, space: Discretisation, degree: int | None
+    ) -> tuple[DiscreteProblem, Snapshot]:
+        """Return a problem on a space, with its laws read near the start, and the state.
+
+        Args:
+            problem: The problem.
+            space: The space, revolved if the problem has a symmetry.
+            degree: The degree of the rules for the data, or None for the default.
+        """
+
+    def temperature_range(self, problem: DiscreteProblem, state: Snapshot) -> tuple[float, float]:
+        """Return this rank's least and largest temperature, given the results of ``prepare``."""
+        return field_range(state)
+
+
+class InitialDatum(Start):
+    """The start from a problem's ``initial``, which is projected anew onto each space."""
+
+    from_datum = True
+
+    def prepare(
+        self, problem: ProblemData, space: Discretisation, degree: int | None
+    ) -> tuple[DiscreteProblem, Snapshot]:
+        temperatures = None
+        if problem.nonlinear:
+            temperatures = initial_temperatures(problem, Quadrature(space, degree), self.t)
+        discrete = discretise(problem, space, degree, temperatures)
+        if temperatures is not None:
+            check_start(discrete, temperatures)
+        return discrete, _initial_state(problem, discrete.quadrature, discrete.medium, self.t)
+
+    def temperature_range(self, problem: DiscreteProblem, state: Snapshot) -> tuple[float, float]:
+        data = problem.data.initial_data
+        return problem.quadrature.diagnostics.range_of(data) if data else field_range(state)
+
+
+class Continuation(Start):
+    """The start from the end of an earlier slab, which may be on another mesh."""
+
+    def __init__(self, t: float, state: Snapshot) -> None:
+        super().__init__(t)
+        self._state = state
+
+    @classmethod
+    def from_checkpoint(
+        cls,
+        t: float,
+        checkpoint: Checkpoint,
+        problem: ProblemData,
+        earlier: Sequence[SlabSpace],
+        degree: int | None,
+    ) -> "Continuation":
+        """Give a checkpoint the coefficients that it had after the slabs on the ``earlier`` spaces.
+
+        Args:
+            t: The time to continue from, which is the checkpoint's up to round-off.
+            checkpoint: The checkpoint.
+            problem: The problem.
+            earlier: The spaces of the slabs before the checkpoint, as far as they are known.
+            degree: The degree of the rules for the data, or None for the default.
+        """
+        record = unwrap(checkpoint)
+        space = unwrap(checkpoint.space).revolved(problem.symmetry)
+        space.mesh.check_unmoved()
+        field, star = (transfer(p, record.space, space) for p in (record.field, record.star))
+        correction = record.enthalpy_correction
+        if correction is not None:
+            correction = transfer(correction, record.space, space)
+        medium = Medium(problem, Quadrature(space, degree), field[:, 0])
+        medium.scale_capacity(record.restart.capacity_factor)
+        if earlier and earlier[0] is not earlier[-1]:
+            first = unwrap(earlier[0]).revolved(problem.symmetry)
+            temperatures = transfer(field, space, first)[:, 0] if medium.materials else None
+            medium.match_capacity(Medium(problem, Quadrature(first, degree), temperatures))
+        return cls(t, Snapshot(space, medium, field, star).in_medium(medium, correction))
+
+    def prepare(
+        self, problem: ProblemData, space: Discretisation, degree: int | None
+    ) -> tuple[DiscreteProblem, Snapshot]:
+        state = self._state
+        temperatures = None
+        if problem.has_materials:
+            temperatures = transfer(state.field, state.space, space)[:, 0]
+        discrete = discretise(problem, space, degree, temperatures)
+        discrete.medium.match_capacity(state.medium)
+        return discrete, state
+
+
+def initial_temperatures(problem: ProblemData, quadrature: Quadrature, t: float) -> Floats:
+    """Return the mean of the initial datum on each cell. This is collective."""
+    space = quadrature.space
+    if isinstance(problem.initial, Computed):
+        state = _computed_state(problem.initial, space)
+        return transfer(state.field, state.space, space)[:, 0]
+    return DataMoments(quadrature, problem.initial.parts(space.mesh)).at(t)[:, 0]
+
+
+def _initial_state(
+    problem: ProblemData, quadrature: Quadrature, medium: Medium, t: float
+) -> Snapshot:
+    """Project the initial datum so that each cell keeps its heat. This is collective."""
+    space = quadrature.space
+    if isinstance(problem.initial, Computed):
+        state = _computed_state(problem.initial, space)
+        field = transfer(state.field, state.space, space)
+        # Only the scheme that has computed Π* u gains from it.
+        alike = state.space.mesh is space.mesh and state.space.scheme.name == space.scheme.name
+        star = transfer(state.star, state.space, space) if alike else field
+        return Snapshot(space, medium, field, star)
+    parts = problem.initial.parts(space.mesh)
+    star = medium.temperature(DataMoments(quadrature, parts, medium.capacity).at(t))
+    if medium.materials is None:
+        return Snapshot(space, medium, star, star)
+
+    # The enthalpy of the datum's projection would be wrong in a cell that a front runs through.
+    enthalpy = medium.enthalpy(star)
+    for material in medium.materials.each:
+        curve = material.enthalpy
+        enthalpy_parts = [
+            (np.intersect1d(ids, material.cells), (MappedDatum(datum, curve.integral),))
+            for ids, (datum,) in parts
+        ]
+        integrator = material.nodes.integrator
+        projected = integrator.moments(
+            curve.integral(integrator.values(star[integrator.ids, None]))
+        )
+        exact = DataMoments(quadrature, enthalpy_parts).at(t)
+        enthalpy[integrator.ids] += exact[integrator.ids] - projected[:, 0]
+    return Snapshot(space, medium, star, star, enthalpy)
+
+
+def _computed_state(initial: Computed[SlabResult], space: Discretisation) -> Snapshot:
+    """Return the steady state that serves as an initial datum, if it suits a space."""
+    state = unwrap(initial).before
+    old = state.space.mesh
+    if (old.dim, old.comm.size) != (space.mesh.dim, space.mesh.comm.size):
+        raise ValueError("initial must be on a mesh of the same dimension and the same ranks.")
+    return state

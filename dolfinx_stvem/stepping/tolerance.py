@@ -1,0 +1,134 @@
+"""The controllers that choose their steps to meet a tolerance."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx_stvem.assembly.problem import DiscreteProblem
+from dolfinx_stvem.solution.restart import Quench, RestartState
+from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.solver.errors import ConvergenceError, NewtonFailure, ToleranceNotReached
+from dolfinx_stvem.solver.slab_solver import SolvedSlab
+from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.stepping.integrator import Step, TimeIntegrator
+from dolfinx_stvem.stepping.loop import Controller
+from dolfinx_stvem.stepping.quench import find_quench, first_step_of_quench, quench_allowance
+from dolfinx_stvem.stepping.step_error import step_error
+from dolfinx_stvem.stepping.step_size import StepSizeController
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.log import log
+from dolfinx_stvem.util.parallel import Comm, extremes
+
+#: A guess at the slabs of a run, for the choice of a solver.
+_TYPICAL_STEPS = np.arange(8.0).repeat(6)
+
+#: A tolerance below this share of the temperature is lost in round-off.
+_ROUND_OFF = 1e-13
+
+
+class ChosenSteps(Controller):
+    """The base of the controllers that choose the slabs between some stops.
+
+    Args:
+        comm: The ranks.
+        stops: The times that must be knots.
+        tolerance: The error that is acceptable.
+        restart: The state of the run that is continued.
+    """
+
+    def __init__(self, comm: Comm, stops: Floats, tolerance: float, restart: RestartState) -> None:
+        self.comm = comm
+        self.stops = stops
+        self.tolerance = tolerance
+        self.step_size = StepSizeController(stops, restart.steps)
+
+    def failed(self, step: Step, error: ConvergenceError) -> None:
+        """Cut a slab on which Newton's method has failed."""
+        if not isinstance(error, NewtonFailure):
+            raise error
+        log(self.comm, "Rejected the slab [%g, %g]: %s.", *step.interval, error.cause)
+        self.step_size.cut(step.interval, error)
+
+    def explain(self, t: float, error: ConvergenceError) -> str:
+        return f"The tolerance {self.tolerance:g} has been met up to t = {t:.12g}. There, {error}."
+
+    def first_step(self, problem: DiscreteProblem) -> float:
+        """Guess a step that is short for the run, and for diffusion through the body."""
+        through_the_body = problem.medium.diffusion_time(problem.space.mesh.size)
+        return min(float(self.stops[-1] - self.stops[0]), through_the_body) / 16
+
+
+class TemperatureTolerance(ChosenSteps):
+    """The slabs whose :mod:`.step_error` is within a tolerance, which is a temperature.
+
+    Args:
+        spaces: The space between each two stops.
+        stops: The times that must be knots.
+        tolerance: The error that is acceptable.
+        restart: The state of the run that is continued.
+    """
+
+    def __init__(
+        self, spaces: Sequence[SlabSpace], stops: Floats, tolerance: float, restart: RestartState
+    ) -> None:
+        super().__init__(spaces[0].mesh.comm, stops, tolerance, restart)
+        self._spaces = spaces
+        self._quench = restart.quench
+        self._started = False
+
+    def propose(self, integrator: TimeIntegrator) -> Step:
+        index = self.step_size.last_stop(integrator.t)
+        integrator.enter(self._spaces[index], _TYPICAL_STEPS)
+        if not self._started:
+            self._begin(integrator, float(self.stops[index + 1]))
+        space = integrator.solver.problem.space
+        order = space.time_degree + 1
+        self.step_size.orders = order if space.scheme.product else 1, order
+        self.step_size.refactorisation_cost = integrator.solver.refactorisation_cost
+        interval, length = self.step_size.propose(integrator.t)
+        return Step(interval, length, checked=True)
+
+    def review(self, step: Step, solved: SolvedSlab) -> bool:
+        assert self._quench is not None
+        slab = solved.result
+        allowed = self.tolerance * quench_allowance(self._quench, slab.t1, slab.space)
+        perturbations = solved.perturbations()
+        error = step_error(solved, perturbations, allowed)
+        if error > 1:
+            message = "Rejected the slab [%g, %g]: its error is %.3g times what is allowed."
+            log(self.comm, message, *step.interval, error)
+            self._check_digits(slab.before)
+            self.step_size.reject(step.interval, error, min(p.jump for p in perturbations))
+            return False
+        if allowed > self.tolerance:  # the first instants say nothing of the slabs to come
+            self.step_size.keep_step()
+        else:
+            self.step_size.accept(step.interval, step.length, error)
+        return True
+
+    def restart_state(self) -> RestartState:
+        return RestartState(self.step_size.history, self._quench)
+
+    def _begin(self, integrator: TimeIntegrator, first_stop: float) -> None:
+        """Look for a quench, and choose the first step."""
+        problem, state, t = integrator.solver.problem, integrator.state, integrator.t
+        quench: Quench = self._quench or find_quench(
+            problem, state, (t, first_stop), self.tolerance
+        )
+        self._check_digits(state, quench.gap)
+        if t < quench.origin + quench.duration:
+            self.step_size.begin(first_step_of_quench(quench, self.tolerance, problem.space))
+        else:
+            self.step_size.begin(self.first_step(problem))
+        self._quench = quench
+        self._started = True
+
+    def _check_digits(self, state: Snapshot, gap: float = 0) -> None:
+        """Refuse a tolerance that a temperature, or its gap to the ambient, has no digits for."""
+        size = max(float(extremes(self.comm, np.abs(state.field[:, 0]))[1]), gap)
+        if self.tolerance < _ROUND_OFF * size:
+            raise ToleranceNotReached(
+                f"the temperature is {size:.3g}, and its round-off exceeds the tolerance. Raise "
+                f"that to at least {_ROUND_OFF * size:.1g}, or mend data that make the temperature "
+                "run away"
+            )

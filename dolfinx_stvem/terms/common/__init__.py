@@ -1,0 +1,1 @@
+"""What several terms share: batches of cells, local matrices, and sets of facets."""

@@ -1,0 +1,200 @@
+"""The conditions whose inflow is no linear function of the temperature."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.materials.medium import Medium
+from dolfinx_stvem.materials.sampled_law import NodeGroup, SampledLaw
+from dolfinx_stvem.physics.conditions import ConditionData
+from dolfinx_stvem.quadrature.nodes import facet_entries
+from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.space.vector import SlabVector, padded
+from dolfinx_stvem.terms.common.facets import (
+    DatumOnSlab,
+    FacetJacobian,
+    FacetResidual,
+    FacetTerm,
+    facet_strong_form,
+)
+from dolfinx_stvem.terms.common.strong_form import StrongForm
+from dolfinx_stvem.terms.interface import (
+    FacetBlocks,
+    Jacobian,
+    Perturbation,
+    Residual,
+    SlabContext,
+    SlabTerm,
+    ValidRange,
+)
+from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints
+
+
+class FacetLaw(FacetTerm):
+    """The term ``-(a(u) d(g, u), Π⁰ v)_F`` of a factor ``a`` and a drive ``d``, read at nodes.
+
+    Here ``u`` is ``Π⁰ u``, and ``g`` is the projection of the datum. A subclass gives the drive.
+
+    Attributes:
+        factor: The law, or the emissivity.
+    """
+
+    linear = False
+
+    def __init__(
+        self, condition: ConditionData, facets: Ints, quadrature: Quadrature, medium: Medium
+    ) -> None:
+        super().__init__(condition, facets, quadrature, medium)
+        assert condition.factor is not None
+        space = quadrature.space
+        dofs = self.rows.dofs
+        _, entries = facet_entries(space, np.flatnonzero(quadrature.steps))
+        positions = np.full(len(space.moments) + 1, len(dofs))
+        positions[dofs] = np.arange(len(dofs))
+        self.factor = SampledLaw(condition.factor, quadrature, facets, positions[entries])
+
+    @abstractmethod
+    def drive(self, datum: Floats, u: Floats) -> Floats:
+        """Return the drive, given the datum and the temperature at some nodes."""
+
+    @abstractmethod
+    def drive_slope(self, u: Floats) -> Floats | float:
+        """Return the derivative of the drive by the temperature."""
+
+    @property
+    def holdable_facets(self) -> Ints:
+        return self.facets if self.has_ambient else NO_INDICES
+
+    def ambient(self, span: Span) -> tuple[Ints, Floats]:
+        if not self.has_ambient:
+            return super().ambient(span)
+        return self.rows.mean_facets, self.moments.on(span).values[self.entries][self.rows.means]
+
+    def on_slab(self, context: SlabContext) -> SlabTerm:
+        return FacetLawOnSlab(self, context)
+
+    def valid_ranges(self) -> list[ValidRange]:
+        return [ValidRange(self.factor.range, facets=self.facets)] if self.factor.range else []
+
+    def anchored_cells(self) -> Ints:
+        return self.quadrature.space.mesh.facet_cells[self.facets]
+
+
+class NodeValues(NamedTuple):
+    """The temperature, the factor and the drive at some nodes of a law."""
+
+    group: NodeGroup
+    u: Floats
+    factor: Floats
+    drive: Floats
+
+
+class FacetLawOnSlab(DatumOnSlab):
+    """A :class:`FacetLaw` on one slab.
+
+    Attributes:
+        term: The term.
+        factor: Its factor, with the nodes of this slab.
+    """
+
+    def __init__(self, term: FacetLaw, context: SlabContext) -> None:
+        self.term = term
+        self.factor = term.factor.on_slab(context.span, context.temperature[:, 0])
+        super().__init__(term, context)
+
+    def arguments(self, u: Fields) -> tuple[Floats, Floats]:
+        """Return the moments of the two arguments of the drive: the datum and the temperature."""
+        return self.data, u.facet_temperature[self.term.rows.dofs]
+
+    def at_nodes(self, u: Fields) -> list[NodeValues]:
+        """Evaluate the factor and the drive. Call this through ``u.cached``."""
+        data, temperatures = map(padded, self.arguments(u))
+        values = []
+        for group in self.factor.groups:
+            at = group.nodes.values(temperatures)
+            factor = self.factor.values(group, at)
+            drive = self.term.drive(group.nodes.values(data), at)
+            values.append(NodeValues(group, at, factor, drive))
+        return values
+
+    def conductances(self, u: Fields) -> Floats:
+        """Return the mean of the factor times the drive's slope on each facet, at the last time."""
+        term = self.term
+        sizes = np.zeros(len(term.quadrature.regions))
+        for group, at, factor, _ in u.cached(self.at_nodes):
+            integrator = group.nodes.integrator
+            slopes = np.abs(factor[-1] * term.drive_slope(at[-1]))
+            np.maximum.at(sizes, integrator.ids, integrator.means(slopes))
+        return sizes[term.facets]
+
+    def masses(self, weights: Sequence[tuple[NodeGroup, Floats]]) -> list[FacetBlocks]:
+        """Return the mass matrices of whole facets, weighted by some values at the nodes."""
+        term = self.term
+        count, *shape = term.modes.shape
+        masses = np.zeros((count, *np.repeat(shape, 2)))
+        for group, values in weights:
+            group.nodes.add_masses(values, masses, group.rows)
+        pieces, times, modes = term.entries
+        blocks = []
+        for _, positions in term.by_type:
+            i, j = positions[0, :, None], positions[0]
+            matrices = masses[pieces[positions][:, :, None], times[i], times[j], modes[i], modes[j]]
+            same_piece = pieces[i] == pieces[j]
+            blocks.append((positions, term.measures[positions, None] * matrices * same_piece))
+        return blocks
+
+    def residuals(self, u: Fields) -> list[Residual]:
+        return [u.cached(self._losses)]
+
+    def linearise(self, u: Fields, picard: bool) -> Jacobian:
+        """Differentiate the term. See :meth:`SlabTerm.linearise` for the arguments.
+
+        A factor that grows with the temperature can make a warmer surface gain more heat, and far
+        from the solution that leads away from it. The Picard linearisation holds the factor there.
+        """
+        weights = []
+        for group, at, factor, drive in u.cached(self.at_nodes):
+            frozen = factor * self.term.drive_slope(at)
+            slopes = frozen + self.factor.slopes(group, at, factor) * drive
+            if picard and self.term.has_ambient:
+                slopes = np.where(slopes > frozen / 4, frozen, slopes)
+            weights.append((group, -slopes))
+        return FacetJacobian(self.term.rows, self.masses(weights))
+
+    def add_diagonal(self, u: Fields, total: SlabVector) -> None:
+        self.term.diagonal(u.cached(self.conductances)).add_to(total)
+
+    def held_facets(self, u: Fields) -> Ints:
+        if not self.term.has_ambient:
+            return NO_INDICES
+        return self.term.stiff_facets(u.cached(self.conductances))
+
+    def perturbation(self, u: Fields) -> Perturbation:
+        """Turn the oscillations of the datum and of the factor into one of the inflow."""
+        term = self.term
+        of_datum, ratio, jump = self.oscillation()
+        of_factor = self.factor.oscillation(term.modes)
+        factors, drives = np.zeros((2, len(term.modes)))
+        for group, _, factor, drive in u.cached(self.at_nodes):
+            for sizes, values in ((factors, factor), (drives, drive)):
+                _, largest = group.nodes.integrator.extremes(np.abs(values))
+                np.maximum.at(sizes, group.rows, largest.max(axis=1))
+        pieces = term.entries[0]
+        inflow = factors[pieces] * of_datum + drives[pieces] * of_factor.moments[term.entries]
+        ratio, jump = max(ratio, of_factor.ratio), min(jump, of_factor.jump)
+        return Perturbation(ratio, jump, term.inflow(inflow))
+
+    def strong_form(self, u: Fields) -> StrongForm:
+        return facet_strong_form(u.cached(self._losses), [])
+
+    def _losses(self, u: Fields) -> FacetResidual:
+        inflow = np.zeros(len(self.data) + 1)
+        for group, _, factor, drive in u.cached(self.at_nodes):
+            group.nodes.add_moments(factor * drive, inflow)
+        return self.term.inflow(inflow[:-1])

@@ -1,0 +1,258 @@
+"""What the terms of all conditions share: a set of facets, a datum on it, and matrices."""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+
+import numpy as np
+
+from dolfinx_stvem.element.batching import apply, transposed
+from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.materials.medium import Medium
+from dolfinx_stvem.physics.conditions import ConditionData
+from dolfinx_stvem.quadrature.change_detection import ChangeDetector, Fingerprint
+from dolfinx_stvem.quadrature.coefficient import Coefficient
+from dolfinx_stvem.quadrature.data_moments import DataMoments
+from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.space.vector import SlabVector
+from dolfinx_stvem.terms.common.heat_rates import HeatRates
+from dolfinx_stvem.terms.common.strong_form import FacetDatum, SlabField, StrongForm, StrongResidual
+from dolfinx_stvem.terms.interface import (
+    FacetBlocks,
+    Forcing,
+    Jacobian,
+    Residual,
+    SlabContext,
+    SlabTerm,
+    Term,
+)
+from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints, groups
+
+#: A film holds the temperature if its coefficient exceeds its cell's conductance by this factor.
+_STIFF = 1e4
+
+
+class FacetDofs:
+    """Some facet unknowns, in any order, and those among them that are means over their facet.
+
+    Attributes:
+        dofs: The unknowns.
+        means: The positions of the means in ``dofs``.
+        mean_facets: The facet of each mean.
+    """
+
+    def __init__(self, space: Discretisation, dofs: Ints) -> None:
+        self.dofs = dofs
+        self.means = np.flatnonzero(space.moments.constant[dofs])
+        self.mean_facets = space.moments.facets_of(dofs[self.means])
+
+
+class FacetResidual(Residual):
+    """The residual ``-(κ ∇u·n, Π⁰ v)_F`` of a condition, with one value for each of some rows."""
+
+    def __init__(self, rows: FacetDofs, values: Floats) -> None:
+        self.rows = rows
+        self.values = values
+
+    def add_to(self, total: SlabVector) -> None:
+        total.facets[self.rows.dofs] += self.values
+
+    def add_heat_rates(self, rates: HeatRates) -> None:
+        np.subtract.at(rates.inflows, self.rows.mean_facets, self.values[self.rows.means])
+
+
+class FacetJacobian(Jacobian):
+    """A derivative by the facet temperature, in matrices that each span one whole facet.
+
+    Args:
+        rows: The unknowns.
+        matrices: Positions ``(n, r)`` in those unknowns, each with its matrices ``(n, r, r)``.
+    """
+
+    def __init__(self, rows: FacetDofs, matrices: list[FacetBlocks]) -> None:
+        self.rows = rows
+        self.matrices = matrices
+
+    def times(self, values: Floats) -> Floats:
+        """Multiply the matrices by one value for each of the rows."""
+        product = np.zeros(len(values))
+        for positions, matrices in self.matrices:
+            product[positions] += apply(matrices, values[positions])
+        return product
+
+    def apply(self, change: Fields) -> FacetResidual:
+        return FacetResidual(self.rows, self.times(change.facet_temperature[self.rows.dofs]))
+
+    def add_transpose(self, weights: SlabVector, total: Fields) -> None:
+        for dofs, matrices in self.facet_blocks():
+            total.facet_temperature[dofs] += apply(transposed(matrices), weights.facets[dofs])
+
+    def facet_blocks(self) -> list[FacetBlocks]:
+        return [(self.rows.dofs[positions], matrices) for positions, matrices in self.matrices]
+
+
+class FacetTerm(Term):
+    """The term of one condition on its facets. Its class must be listed in :mod:`.registry`.
+
+    Arrays have one entry for each unknown on the facets, and are per unit time.
+
+    Args:
+        condition: The condition.
+        facets: Its facets that this rank owns, in increasing order.
+        quadrature: The rules on the facets.
+        medium: The coefficients of the cells.
+
+    Attributes:
+        has_ambient: Whether the datum is a temperature that the body is tied to, and no inflow.
+        facets: The facets.
+        rows: The unknowns on them. Of a contact, these are the first set.
+        datum: The given temperature or inflow.
+        coefficient: The factor of the datum, if it has one.
+        moments: The moments of the datum, times its factor.
+        entries: The index of each unknown in a table of moments.
+        measures: The area of each unknown's facet, times its share of the slab.
+        one: The moments of the function 1.
+    """
+
+    has_ambient = True
+
+    def __init__(
+        self, condition: ConditionData, facets: Ints, quadrature: Quadrature, medium: Medium
+    ) -> None:
+        self.quadrature = quadrature
+        self.medium = medium
+        space = quadrature.space
+        unknowns = space.moments.of_facets(facets)
+        self.facets = facets
+        self.rows = FacetDofs(space, unknowns.values)
+        self.datum = condition.datum
+        self.coefficient = None
+        if condition.coefficient is not None:
+            parts = [(facets, (condition.coefficient,))]
+            self.coefficient = Coefficient(quadrature, parts, refine=True)
+        self.moments = DataMoments(quadrature, [(facets, (self.datum,))], self.coefficient)
+        table = space.moments.table[space.moments.rows[unknowns.values]]
+        pieces = quadrature.offsets[facets[unknowns.rows]] + table.piece
+        self.entries = pieces, table.time, table.space
+        self.measures = space.facet_measures(unknowns.values)
+        self.one = space.moments.constant[unknowns.values] * 1.0
+        self._facet_positions = unknowns.rows
+        self._detector = ChangeDetector(space.mesh, [(facets, (self.datum,))], on_facets=True)
+
+    @property
+    def fixed_dofs(self) -> Ints:
+        """The unknowns that the term prescribes."""
+        return NO_INDICES
+
+    @property
+    def holdable_facets(self) -> Ints:
+        """The facets that may be ``held_facets`` on a slab. For a linear term, they all are."""
+        return NO_INDICES
+
+    @property
+    def cracks(self) -> Ints:
+        """The inner facets across which the term lets no heat pass, at any temperature."""
+        return NO_INDICES
+
+    def ambient(self, span: Span) -> tuple[Ints, Floats]:
+        """Return the facet of each mean that is tied to a temperature, and that temperature."""
+        return NO_INDICES, np.zeros(0)
+
+    def coefficient_fingerprints(self) -> list[Fingerprint]:
+        return [self.coefficient.fingerprint] if self.coefficient else []
+
+    def data_fingerprints(self, t: float) -> list[Fingerprint]:
+        return [self._detector.read(t), *self.coefficient_fingerprints()]
+
+    def forcing(self) -> Forcing:
+        seen = self.quadrature.diagnostics.range_of([self.datum])
+        if self.has_ambient:
+            return Forcing(temperatures=seen, changing=self.datum.may_change)
+        return Forcing(powers=seen, changing=self.datum.may_change)
+
+    @cached_property
+    def modes(self) -> Bools:
+        """The ``entries``, as a mask on a table of moments."""
+        quadrature = self.quadrature
+        shape = quadrature.offsets[-1], quadrature.space.time_degree + 1, quadrature.basis.size
+        modes = np.zeros(shape, dtype=bool)
+        modes[self.entries] = True
+        return modes
+
+    @cached_property
+    def by_type(self) -> list[tuple[Ints, Ints]]:
+        """The facets that have the same modes, and the positions ``(n, r)`` of their unknowns."""
+        moments = self.quadrature.space.moments
+        same_modes = [self.facets[members] for members in groups(moments.types[self.facets])]
+        positions = (self.rows.dofs.searchsorted(moments.of_facets(f).values) for f in same_modes)
+        return [(f, at.reshape(len(f), -1)) for f, at in zip(same_modes, positions, strict=True)]
+
+    @cached_property
+    def mean_coefficients(self) -> Floats:
+        """The mean of the coefficient on each facet."""
+        assert self.coefficient is not None
+        return self.coefficient.sizes[self.facets]
+
+    def coefficient_masses(self) -> list[FacetBlocks]:
+        """Return the mass matrices that the coefficient weights, by positions in ``rows``."""
+        assert self.coefficient is not None
+        pieces, times, modes = self.entries
+        blocks = []
+        for facets, positions in self.by_type:
+            i, j = positions[0, :, None], positions[0]
+            in_time = (pieces[i] == pieces[j]) & (times[i] == times[j])
+            in_space = self.coefficient.mass(facets)[:, 0, 0, modes[i], modes[j]]
+            blocks.append((positions, self.measures[positions, None] * in_time * in_space))
+        return blocks
+
+    def inflow(self, moments: Floats) -> FacetResidual:
+        """Return the residual of an inflow that has some moments."""
+        return FacetResidual(self.rows, -self.measures * moments)
+
+    def diagonal(self, conductances: Floats) -> FacetResidual:
+        """Return about the size of the Jacobian's diagonal, given a conductance for each facet."""
+        return FacetResidual(self.rows, self.measures * conductances[self._facet_positions])
+
+    def stiff_facets(self, conductances: Floats) -> Ints:
+        """Return the facets whose film is so strong that its difference is lost in round-off."""
+        return self.facets[conductances > _STIFF * self.medium.facet_conductances[self.facets]]
+
+    def rough_data(self, conductances: Floats | None) -> list[FacetDatum]:
+        """Describe the datum for the error estimator, if its quadrature has been refined."""
+        if self.datum not in self.quadrature.diagnostics.refined:
+            return []
+        return [FacetDatum(self.datum, self.facets, self.rows.dofs, self.entries, conductances)]
+
+
+class DatumOnSlab(SlabTerm):
+    """The term of a condition on one slab, with the moments of its datum.
+
+    Attributes:
+        data: The moment of the datum for each unknown.
+    """
+
+    def __init__(self, term: FacetTerm, context: SlabContext) -> None:
+        self._moments = term.moments.on(context.span)
+        self._entries = term.entries
+        self._modes = term.modes
+        self.data = self._moments.values[term.entries]
+
+    def oscillation(self) -> tuple[Floats, float, float]:
+        """Return the datum's :class:`DataOscillation`, with one moment for each unknown."""
+        moments, ratio, jump = self._moments.oscillation(self._modes)
+        return moments[self._entries], ratio, jump
+
+
+def facet_strong_form(losses: FacetResidual | None, data: list[FacetDatum]) -> StrongForm:
+    """Return the strong form of a condition, given its residual and its rough data."""
+    return partial(_add_strong_form, losses, data)
+
+
+def _add_strong_form(
+    losses: FacetResidual | None, data: list[FacetDatum], u: SlabField, residual: StrongResidual
+) -> None:
+    if losses is not None:
+        residual.losses[losses.rows.dofs] += losses.values
+    residual.facet_data += data

@@ -1,0 +1,166 @@
+"""The cells of a space, in batches of stacks for the local kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dolfinx_stvem.element.batching import batches, congruence, padded_size, quantise
+from dolfinx_stvem.element.polynomials import Modes, dimension
+from dolfinx_stvem.element.vem.stack import Stack, time_coupling
+from dolfinx_stvem.materials.medium import Medium
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.moments import Joint
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where the unknowns of a batch of stacks lie in the arrays of the space.
+
+    Attributes:
+        cells: The cells.
+        models: The cells whose geometry the stacks hold: one if all are congruent, and else all.
+        dofs: The facet unknowns of each cell, shape ``(n, r)``. One past the last unknown pads.
+        sides: The side of the cell that each of them lies on.
+        elements: The elements of each cell, shape ``(n, substeps, 1)``.
+    """
+
+    cells: Ints
+    models: Ints
+    dofs: Ints
+    sides: Ints
+    elements: Ints
+
+    def take(self, table: Floats, modes: Modes) -> Floats:
+        """Return some modes of a table, with one row for each cell, substep after substep."""
+        values = table[self.elements, modes.time, modes.space]
+        return values.reshape(len(self.cells), -1, *table.shape[3:])
+
+    def put(self, table: Floats, modes: Modes, values: Floats) -> None:
+        """Write rows such as those of :meth:`take` into a table."""
+        table[self.elements, modes.time, modes.space] = values.reshape(len(values), -1, len(modes))
+
+    def add(self, table: Floats, modes: Modes, values: Floats) -> None:
+        """Add rows such as those of :meth:`take` to a table."""
+        table[self.elements, modes.time, modes.space] += values.reshape(len(values), -1, len(modes))
+
+    def subset(self, positions: Ints) -> Placement:
+        """Return the placement of some of the cells."""
+        arrays = ("cells", "dofs", "sides", "elements")
+        return replace(self, **{name: getattr(self, name)[positions] for name in arrays})
+
+    def for_each_time_mode(self, unknowns: Ints) -> Placement:
+        """Repeat a placement in space, given the facet unknowns ``(m, N)`` of each time mode."""
+        dofs = unknowns.take(self.dofs, axis=1, mode="clip").swapaxes(0, 1)
+        real = self.dofs[:, None] < unknowns.shape[1]
+        dofs = np.ascontiguousarray(np.where(real, dofs, unknowns.size))
+        return _ProductPlacement(self.cells, self.models, dofs, self.sides[:, None], self.elements)
+
+
+class _ProductPlacement(Placement):
+    """A placement whose arrays have one row for each time mode of each cell: ``(n, m, ...)``."""
+
+    def take(self, table: Floats, modes: Modes) -> Floats:
+        return table[self.cells, :, : len(modes)]
+
+    def put(self, table: Floats, modes: Modes, values: Floats) -> None:
+        table[self.cells, :, : len(modes)] = values
+
+    def add(self, table: Floats, modes: Modes, values: Floats) -> None:
+        table[self.cells, :, : len(modes)] += values
+
+
+def slab_stacks(space: Discretisation, medium: Medium) -> Iterator[tuple[Placement, Stack]]:
+    """Yield the :func:`stacks` of a space, or of its stationary part if that serves each mode."""
+    return stacks(space.stationary if space.decouples else space, medium)
+
+
+def stacks(space: Discretisation, medium: Medium) -> Iterator[tuple[Placement, Stack]]:
+    """Yield the cells of this rank in batches. This is collective.
+
+    Cells share their matrices only if they have the same coefficients. The conductivity varies
+    within all cells of a batch or within none.
+    """
+    moments = space.moments
+    unit = max(1, np.gcd.reduce(moments.sizes))
+    sizes = padded_size(moments.cell_counts // unit, lambda size: (size * unit) ** 2) * unit
+    costs = (sizes + space.substeps * len(space.scheme.star(space.all_degrees[-1]))) ** 2
+    shapes = space.degrees, space.substeps, sizes, medium.conductivity.slots >= 0
+    for members, models in batches(_kinds(space, medium), costs, *shapes):
+        stack = _geometry(space, models)
+        elements = space.element_offsets[members, None, None] + np.arange(stack.substeps)[:, None]
+        sides = space.mesh.facets.sides_around(members).astype(np.int32)
+        dofs, side, real = _unknowns(space, members)
+        dofs = np.where(real, dofs, len(moments)).astype(np.int32)
+        yield Placement(members, models, dofs, sides[side], elements), stack
+
+
+def _kinds(space: Discretisation, medium: Medium) -> Ints:
+    """Classify the cells, so that those of one kind have the same local matrices."""
+    mesh = space.mesh
+    sides = mesh.facets.of_cells
+    cells = sides.rows
+    offsets = space.facet_basis.origin[sides.values] - mesh.cells.origin[cells]
+    signature = [
+        *(key[cells] for key in (mesh.cells.kinds, space.degrees, space.substeps, medium.kinds)),
+        space.facet_basis.kinds[sides.values],
+        space.moments.types[sides.values],
+        (space.moments.joints[sides.values] == Joint.TIGHT) * mesh.facets.signs,
+        quantise(offsets, mesh.diameters[cells]),
+    ]
+    return congruence(np.column_stack(signature), sides)[1]
+
+
+def _unknowns(space: Discretisation, cells: Ints) -> tuple[Ints, Ints, Bools]:
+    """List the facet unknowns of some cells, with one row for each cell.
+
+    Returns:
+        The unknowns, the side of each among all sides of ``cells``, and whether it is no padding.
+    """
+    unknowns = space.moments.of_sides(space.mesh.facets.sides_around(cells))
+    counts = space.moments.cell_counts[cells]
+    index, real = Ragged.consecutive(counts).padded(np.arange(len(cells)), int(counts.max()))
+    return unknowns.values[index], unknowns.rows[index], real
+
+
+def _geometry(space: Discretisation, cells: Ints) -> Stack:
+    """Describe the stacks over some cells of equal degree and substeps."""
+    mesh = space.mesh
+    degree = space.degrees[cells[0]]
+    field = space.scheme.field(degree)
+    size = dimension(mesh.dim, field.degrees[0])
+    facets = mesh.facets
+    basis = space.facet_basis
+    sides, signs = facets.around(cells)
+    means, normal_means, normals = basis.against(space.basis, sides.values, cells[sides.rows])
+
+    dofs, side, real = _unknowns(space, cells)
+    used, row = np.unique(space.moments.rows[dofs].ravel(), return_inverse=True)
+    row = row.reshape(dofs.shape)
+    table = space.moments.table[used]
+    substeps = space.substeps[cells[0]]
+    facet = sides.values[side]
+    flat = facets.regions.flat[facet]
+    function = table.space[row]
+    areas = basis.areas[facet] * (table.end - table.start)[row] * real
+    jumps = table.jump[row] & real
+    twins = np.arange(dofs.shape[1]) - jumps * space.moments.sizes[facet] if jumps.any() else None
+    hoops = space.basis.hoops
+    return Stack(
+        star=space.scheme.star(degree),
+        field=field,
+        diameter=mesh.diameters[cells],
+        derivatives=space.basis.derivatives(cells)[..., :size, :size],
+        in_space=means[side, function, :size],
+        in_time=time_coupling(table.time, table.start, table.end, substeps, field.time_degree)[row],
+        in_normal=normal_means[side, :, function, :size] * signs[side, None, None],
+        degrees=basis.degrees(flat, function),
+        flat=flat,
+        normals=normals[side],
+        areas=areas * ~jumps / mesh.cells.measures[cells, None],
+        hoops=None if hoops is None else hoops[space.basis.kinds[cells], :size, :size],
+        twins=twins,
+    )

@@ -1,0 +1,155 @@
+"""A contact with the conductance ``h``: ``(h [Π⁰ u], [Π⁰ v])_F``, where ``[·]`` is the jump.
+
+Its facets have a second set of unknowns. All integrals are taken on the first set, as for a film,
+and are then spread over both.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.vector import SlabVector
+from dolfinx_stvem.terms.common.batches import CellBatches
+from dolfinx_stvem.terms.common.facet_laws import FacetLaw, FacetLawOnSlab
+from dolfinx_stvem.terms.common.facets import (
+    FacetDofs,
+    FacetJacobian,
+    FacetResidual,
+    FacetTerm,
+    facet_strong_form,
+)
+from dolfinx_stvem.terms.common.strong_form import StrongForm
+from dolfinx_stvem.terms.interface import FacetBlocks, Jacobian, SlabContext, SlabTerm
+from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints
+
+
+class _BothSets:
+    """The unknowns of some contact facets: all first sets, and then all second ones.
+
+    Attributes:
+        rows: The unknowns.
+        jump: The factors ``(2, n)`` with which the two sets make the jump, back minus front.
+        mean: The factors with which they make the mean of the two sides.
+    """
+
+    def __init__(self, space: Discretisation, facets: Ints) -> None:
+        sets = np.array([space.moments.of_facets(facets, second).values for second in (0, 1)])
+        tight = space.moments.jumps[sets[1]]
+        self.rows = FacetDofs(space, sets.ravel())
+        self.jump = np.array([tight - 1.0, np.ones(len(tight))])
+        self.mean = np.array([0.5 + tight / 2, np.full(len(tight), 0.5)])
+
+    def combine(self, factors: Floats, u: Fields) -> Floats:
+        """Return the jump or the mean of the temperature, given the factors that make it."""
+        return (factors * u.facet_temperature[self.rows.dofs].reshape(2, -1)).sum(axis=0)
+
+    def spread(self, on_first_set: FacetResidual) -> FacetResidual:
+        """Turn a residual that is tested with the jump of ``v`` into one on both sets."""
+        return FacetResidual(self.rows, (self.jump * on_first_set.values).ravel())
+
+    def spread_diagonal(self, on_first_set: FacetResidual) -> FacetResidual:
+        """Turn the diagonal of a matrix that acts on the jump into one on both sets."""
+        return FacetResidual(self.rows, np.abs(self.spread(on_first_set).values))
+
+    def spread_matrices(self, blocks: list[FacetBlocks], factors: Floats) -> list[FacetBlocks]:
+        """Turn matrices that act on the jump or on the mean into matrices on both sets."""
+        spread = []
+        for at, matrices in blocks:
+            rows, columns = np.hstack([*self.jump[:, at]]), np.hstack([*factors[:, at]])
+            tiled = rows[:, :, None] * np.tile(matrices, (1, 2, 2)) * columns[:, None]
+            spread.append((np.hstack([at, at + factors.shape[1]]), tiled))
+        return spread
+
+
+class Contact(FacetTerm):
+    """The term of a ``Contact`` whose conductance does not depend on the temperature."""
+
+    has_ambient = False
+
+    @cached_property
+    def sets(self) -> _BothSets:
+        """The unknowns of both sides."""
+        return _BothSets(self.quadrature.space, self.facets)
+
+    @cached_property
+    def matrices(self) -> FacetJacobian:
+        """The derivative of the residual by the unknowns of both sides."""
+        blocks = self.sets.spread_matrices(self.coefficient_masses(), self.sets.jump)
+        return FacetJacobian(self.sets.rows, blocks)
+
+    @property
+    def cracks(self) -> Ints:
+        return self.facets[self.mean_coefficients == 0]
+
+    def jacobian(self, batches: CellBatches, inverse_step: float) -> FacetJacobian:
+        return self.matrices
+
+    def on_slab(self, context: SlabContext) -> SlabTerm:
+        return _ContactOnSlab(self)
+
+
+class _ContactOnSlab(SlabTerm):
+    def __init__(self, term: Contact) -> None:
+        self._term = term
+        self.jacobian = term.matrices
+
+    def add_diagonal(self, u: Fields, total: SlabVector) -> None:
+        term = self._term
+        term.sets.spread_diagonal(term.diagonal(term.mean_coefficients)).add_to(total)
+
+    def strong_form(self, u: Fields) -> StrongForm:
+        return facet_strong_form(self._term.matrices.apply(u), [])
+
+
+class ContactLaw(FacetLaw):
+    """The term of a ``Contact`` whose conductance is a law of the mean of the two temperatures.
+
+    The drive is minus their jump, which takes the place of the datum.
+    """
+
+    has_ambient = False
+    symmetric = False
+
+    @cached_property
+    def sets(self) -> _BothSets:
+        """The unknowns of both sides."""
+        return _BothSets(self.quadrature.space, self.facets)
+
+    def drive(self, datum: Floats, u: Floats) -> Floats:
+        return datum
+
+    def drive_slope(self, u: Floats) -> float:
+        return -1.0  # by the jump
+
+    def inflow(self, moments: Floats) -> FacetResidual:
+        return self.sets.spread(super().inflow(moments))
+
+    def diagonal(self, conductances: Floats) -> FacetResidual:
+        return self.sets.spread_diagonal(super().diagonal(conductances))
+
+    def anchored_cells(self) -> Ints:
+        return NO_INDICES
+
+    def on_slab(self, context: SlabContext) -> SlabTerm:
+        return _ContactLawOnSlab(self, context)
+
+
+class _ContactLawOnSlab(FacetLawOnSlab):
+    term: ContactLaw
+
+    def arguments(self, u: Fields) -> tuple[Floats, Floats]:
+        sets = self.term.sets
+        return -sets.combine(sets.jump, u), sets.combine(sets.mean, u)
+
+    def linearise(self, u: Fields, picard: bool) -> Jacobian:
+        """Differentiate by the jump and, unless the linearisation is Picard's, by the mean."""
+        sets = self.term.sets
+        at_nodes = u.cached(self.at_nodes)
+        by_jump = self.masses([(group, factor) for group, _, factor, _ in at_nodes])
+        blocks = sets.spread_matrices(by_jump, sets.jump)
+        if not picard:
+            slopes = [(g, -self.factor.slopes(g, at, h) * drive) for g, at, h, drive in at_nodes]
+            blocks += sets.spread_matrices(self.masses(slopes), sets.mean)
+        return FacetJacobian(sets.rows, blocks)

@@ -1,0 +1,30 @@
+"""Diffusion: the form ``a_h`` of (2.16).
+
+It acts on Kirchhoff's potential, and so is linear even if the conductivity follows a law.
+"""
+
+from dolfinx_stvem.element.vem.forms import diffusion_matrix
+from dolfinx_stvem.terms.common.batches import LocalElements
+from dolfinx_stvem.terms.common.cells import MatrixTerm
+from dolfinx_stvem.terms.common.strong_form import SlabField, StrongResidual
+from dolfinx_stvem.util.arrays import Floats
+
+
+class Diffusion(MatrixTerm):
+    """The term ``-div(κ ∇u)``, with the scheme's stabilisation."""
+
+    symmetric = True
+    conservative = True
+
+    def local_matrix(self, elements: LocalElements) -> Floats:
+        space, medium, place, stack, projections = elements
+        kappa = medium.conductivity
+        weighted_mass = kappa.mass(place.models) if kappa.slots[place.models[0]] >= 0 else None
+        means = kappa.means[place.models]
+        return diffusion_matrix(stack, space.scheme, projections, means, weighted_mass)
+
+    def add_strong_form(self, u: SlabField, residual: StrongResidual) -> None:
+        basis, cells = u.space.basis, u.space.element_cells
+        fluxes = u.medium.conductivity.times(basis.gradient(u.potential, cells), cells)
+        residual.fluxes += fluxes
+        residual.cells -= basis.divergence(fluxes, cells)

@@ -1,0 +1,46 @@
+"""A given temperature: the facet moments are those of the datum, and are not solved for."""
+
+import numpy as np
+
+from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.terms.common.facets import DatumOnSlab, FacetTerm, facet_strong_form
+from dolfinx_stvem.terms.common.strong_form import StrongForm
+from dolfinx_stvem.terms.interface import Constraint, Perturbation, SlabContext, SlabTerm
+from dolfinx_stvem.util.arrays import Floats, Ints
+
+
+class Dirichlet(FacetTerm):
+    """The term of a ``DirichletBC``. Its heat flow is the discrete flux of the cells."""
+
+    @property
+    def fixed_dofs(self) -> Ints:
+        return self.rows.dofs
+
+    @property
+    def holdable_facets(self) -> Ints:
+        return self.facets
+
+    def ambient(self, span: Span) -> tuple[Ints, Floats]:
+        return self.rows.mean_facets, self.moments.on(span).values[self.entries][self.rows.means]
+
+    def on_slab(self, context: SlabContext) -> SlabTerm:
+        return _DirichletOnSlab(self, context)
+
+
+class _DirichletOnSlab(DatumOnSlab):
+    def __init__(self, term: Dirichlet, context: SlabContext) -> None:
+        super().__init__(term, context)
+        self._term = term
+        self.constraint = Constraint(term.rows.dofs, self.data - context.offset * term.one)
+
+    def held_facets(self, u: Fields) -> Ints:
+        return self._term.facets
+
+    def perturbation(self, u: Fields) -> Perturbation:
+        moments, ratio, jump = self.oscillation()
+        return Perturbation(ratio, jump, constraint=Constraint(self._term.rows.dofs, moments))
+
+    def strong_form(self, u: Fields) -> StrongForm:
+        conductances = np.full(len(self._term.facets), np.inf)
+        return facet_strong_form(None, self._term.rough_data(conductances))

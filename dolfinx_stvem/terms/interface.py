@@ -1,0 +1,273 @@
+"""The interface of a term. The equation of a slab says that the residuals of its terms add up to 0.
+
+A :class:`Term` belongs to a space. On each slab it integrates its data, and gives a
+:class:`SlabTerm`. That turns the fields of an iterate into a :class:`Residual` and a
+:class:`Jacobian`. Each class has a default for all that a term need not have, and all methods are
+collective.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_stvem.element.vem.condensation import LocalBlocks
+from dolfinx_stvem.materials.constitutive import FieldDerivative
+from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.materials.state import ThermalState
+from dolfinx_stvem.physics.conditions import BlackBody
+from dolfinx_stvem.physics.law_range import LawRange
+from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.quadrature.change_detection import Fingerprint
+from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.space.transfer import transfer
+from dolfinx_stvem.space.vector import SlabVector
+from dolfinx_stvem.terms.common.batches import CellBatches, LocalElements
+from dolfinx_stvem.terms.common.heat_rates import HeatRates
+from dolfinx_stvem.terms.common.strong_form import StrongForm
+from dolfinx_stvem.util.arrays import NO_INDICES, Array, Floats, Ints
+
+#: Facet unknowns ``(n, r)`` and the matrices ``(n, r, r)`` that couple them, or one matrix for all.
+FacetBlocks = tuple[Ints, Array]
+
+#: The least and the largest of no values.
+EMPTY_RANGE = np.inf, -np.inf
+
+
+@dataclass(frozen=True)
+class SlabContext:
+    """What is known of a slab before it is solved.
+
+    Attributes:
+        span: The interval of time. It has no length for a steady state.
+        inverse_step: ``1 / τ``, which is 0 for a steady state.
+        before: The state at the start, which may be on another mesh.
+        batches: The cells, with their space, their medium and their local matrices.
+        offset: The temperature from which the unknowns are measured. With a typical one, round-off
+            and the solver's tolerance do not depend on the zero of the scale. It is 0 unless all
+            terms are linear.
+        heat: The moments of the heat per volume at the start, beyond that of the offset.
+    """
+
+    span: Span
+    inverse_step: float
+    before: ThermalState
+    batches: CellBatches
+    offset: float
+    heat: Floats
+
+    @cached_property
+    def temperature(self) -> Floats:
+        """The temperature at the start, as a polynomial on each cell of this slab's space."""
+        return transfer(self.before.field, self.before.space, self.batches.space)
+
+
+class Residual:
+    """One term's share of the residual. This base class is zero."""
+
+    def add_to(self, total: SlabVector) -> None:
+        """Add the rows to a vector."""
+
+    def add_heat_rates(self, rates: HeatRates) -> None:
+        """Add the physical meaning of the rows that test with constants."""
+
+
+class Jacobian:
+    """The derivative of a term's residual by the fields. This base class is zero.
+
+    The products are exact, and may couple any unknowns. The blocks serve the static condensation,
+    and need only be exact for a term that is ``linear`` and ``local``.
+    """
+
+    def apply(self, change: Fields) -> Residual:
+        """Return the change of the residual."""
+        return Residual()
+
+    def add_transpose(self, weights: SlabVector, total: Fields) -> None:
+        """Add the product of the transpose with some weights of the rows to some fields."""
+
+    def cell_blocks(self, batches: CellBatches, chain: FieldDerivative) -> Iterable[LocalBlocks]:
+        """Return the blocks of each batch, as a derivative by the potential.
+
+        Args:
+            batches: The cells. Their time modes may be coupled, even if those of the slab are not.
+            chain: The derivative of the other fields by the potential.
+        """
+        return [LocalBlocks()] * len(batches)
+
+    def facet_blocks(self) -> list[FacetBlocks]:
+        """Return the blocks that couple facets alone, as a derivative by their temperature."""
+        return []
+
+
+class Constraint(NamedTuple):
+    """Some facet unknowns, and the moments of the temperature that are prescribed for them."""
+
+    dofs: Ints = NO_INDICES
+    values: Floats = np.zeros(0)
+
+
+class Perturbation(NamedTuple):
+    """The change of a term's data that stands for what the polynomials in time miss of them.
+
+    Attributes:
+        ratio: The ``ratio`` of the data's :class:`DataOscillation`.
+        jump: The first time at which the data jump, or infinity.
+        load: The change of the residual.
+        constraint: The change of the prescribed temperatures.
+    """
+
+    ratio: float = 0.0
+    jump: float = np.inf
+    load: Residual = Residual()
+    constraint: Constraint = Constraint()
+
+
+class SlabTerm:
+    """A term on one slab. A linear one is its load and its Jacobian; others override the methods.
+
+    Attributes:
+        load: The residual of a linear term when the fields are zero.
+        jacobian: The Jacobian of a linear term.
+        constraint: The temperatures that the term prescribes, less the offset.
+    """
+
+    load = Residual()
+    jacobian = Jacobian()
+    constraint = Constraint()
+
+    def residuals(self, u: Fields) -> list[Residual]:
+        """Evaluate the term, as a list of parts that add up."""
+        return [self.load, self.jacobian.apply(u)]
+
+    def linearise(self, u: Fields, picard: bool) -> Jacobian:
+        """Differentiate the term.
+
+        Args:
+            u: The fields at which to do so.
+            picard: Whether they are far from the solution. The term may then hold a coefficient
+                fixed, if its derivative would lead Newton's method astray.
+        """
+        return self.jacobian
+
+    def add_diagonal(self, u: Fields, total: SlabVector) -> None:
+        """Add about the size of the Jacobian's diagonal, by which Newton's method scales rows."""
+
+    def held_facets(self, u: Fields) -> Ints:
+        """Return the facets whose temperature is prescribed, or tied by a very strong film.
+
+        The term's residual does not show the heat flow there, so that is taken from the cells.
+        """
+        return NO_INDICES
+
+    def perturbation(self, u: Fields) -> Perturbation:
+        """Tell the step control what the polynomials in time miss of the data on a checked slab."""
+        return Perturbation()
+
+    def mesh_oscillations(self) -> Floats | float:
+        """Estimate by how much the mesh makes the temperature of each cell oscillate in time."""
+        return 0.0
+
+    def strong_form(self, u: Fields) -> StrongForm | None:
+        """Return the term as the error estimator needs it. The result of the slab keeps this."""
+        return None
+
+
+class Forcing(NamedTuple):
+    """What the maximum principle needs to know of the data that a rank has seen of a term.
+
+    Attributes:
+        temperatures: The least and the largest temperature that the body is tied to.
+        powers: The least and the largest heat that is put in. Only their signs matter.
+        changing: Whether later slabs may have other data.
+    """
+
+    temperatures: tuple[float, float] = EMPTY_RANGE
+    powers: tuple[float, float] = EMPTY_RANGE
+    changing: bool = False
+
+
+#: The forcing of a term that may heat or cool without a known bound.
+UNBOUNDED = Forcing(powers=(-np.inf, np.inf))
+
+
+class ValidRange(NamedTuple):
+    """The temperatures at which a law holds, and the cells and the facets on which it is read."""
+
+    limits: LawRange | BlackBody
+    cells: Ints = NO_INDICES
+    facets: Ints = NO_INDICES
+
+
+class Term(ABC):
+    """One term of the equation on a space.
+
+    Attributes:
+        linear: Whether the residual is a linear function of the fields, plus a load.
+        symmetric: Whether the part of the Jacobian that acts in space is symmetric.
+        constant_in_time: Whether a linear term has the same blocks on all slabs.
+        local: Whether the term couples only the unknowns of one cell, or those of one facet.
+    """
+
+    linear = True
+    symmetric = True
+    constant_in_time = True
+    local = True
+
+    @abstractmethod
+    def on_slab(self, context: SlabContext) -> SlabTerm:
+        """Integrate the term's data over a slab."""
+
+    def local_matrix(self, elements: LocalElements) -> Floats | None:
+        """Compute matrices for a batch of cells to keep, as ``batch.matrices[term]``.
+
+        This must not communicate.
+        """
+        return None
+
+    def jacobian(self, batches: CellBatches, inverse_step: float) -> Jacobian:
+        """Return the Jacobian of a term that is linear and constant in time."""
+        return Jacobian()
+
+    def coefficient_fingerprints(self) -> list[Fingerprint]:
+        """Return fingerprints of the inputs whose change by the user calls for new matrices."""
+        return []
+
+    def data_fingerprints(self, t: float) -> list[Fingerprint]:
+        """Return fingerprints at a time of the data that a later error estimate reads again."""
+        return []
+
+    def forcing(self) -> Forcing:
+        """Describe the data of the slabs so far, for the check of the maximum principle."""
+        return Forcing()
+
+    def valid_ranges(self) -> list[ValidRange]:
+        """Return the ranges of temperature that the solution must stay in."""
+        return []
+
+    def anchored_cells(self) -> Ints:
+        """Return the cells in which a law of this term may fix the level of a steady state."""
+        return NO_INDICES
+
+
+class CellTerm(Term):
+    """A term that acts in the cells. Its class must be listed in :mod:`.registry`.
+
+    Args:
+        problem: The problem.
+        quadrature: The rules on the cells.
+    """
+
+    def __init__(self, problem: ProblemData, quadrature: Quadrature) -> None:
+        self.problem = problem
+
+    @classmethod
+    def occurs_in(cls, problem: ProblemData) -> bool:
+        """Tell whether a problem has this term."""
+        return True

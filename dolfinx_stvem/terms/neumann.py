@@ -1,0 +1,55 @@
+"""An inflow ``g``, which may be a law of the temperature: ``-(g, Π⁰ v)_F``."""
+
+import numpy as np
+
+from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.terms.common.facet_laws import FacetLaw
+from dolfinx_stvem.terms.common.facets import (
+    DatumOnSlab,
+    FacetResidual,
+    FacetTerm,
+    facet_strong_form,
+)
+from dolfinx_stvem.terms.common.strong_form import StrongForm
+from dolfinx_stvem.terms.interface import UNBOUNDED, Forcing, Perturbation, SlabContext, SlabTerm
+from dolfinx_stvem.util.arrays import Floats
+
+
+class Neumann(FacetTerm):
+    """The term of a ``NeumannBC`` whose inflow is a datum."""
+
+    has_ambient = False
+
+    def on_slab(self, context: SlabContext) -> SlabTerm:
+        return _NeumannOnSlab(self, context)
+
+
+class _NeumannOnSlab(DatumOnSlab):
+    load: FacetResidual
+
+    def __init__(self, term: Neumann, context: SlabContext) -> None:
+        super().__init__(term, context)
+        self._term = term
+        self.load = term.inflow(self.data)
+
+    def perturbation(self, u: Fields) -> Perturbation:
+        moments, ratio, jump = self.oscillation()
+        return Perturbation(ratio, jump, self._term.inflow(moments))
+
+    def strong_form(self, u: Fields) -> StrongForm:
+        return facet_strong_form(self.load, self._term.rough_data(None))
+
+
+class NeumannLaw(FacetLaw):
+    """The term of a ``NeumannBC`` whose inflow is a law. The law is the factor of a drive of 1."""
+
+    has_ambient = False
+
+    def drive(self, datum: Floats, u: Floats) -> Floats:
+        return np.ones(u.shape)
+
+    def drive_slope(self, u: Floats) -> float:
+        return 0.0
+
+    def forcing(self) -> Forcing:
+        return UNBOUNDED

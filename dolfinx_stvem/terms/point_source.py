@@ -1,0 +1,190 @@
+"""Point sources with the powers ``P`` at the places ``x``: ``-∫ P(t) Π^N v(x(t), t) dt``.
+
+A point value of a projection errs by the projection's order, and gains none from orthogonality as
+an integral does. So the sources are tested with ``Π^N v``, the best polynomial that a scheme has.
+"""
+
+import zlib
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_stvem.element.batching import apply, transposed
+from dolfinx_stvem.element.polynomials import legendre, legendre_ends
+from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.mesh.bodies import spread_to_neighbours
+from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.quadrature.paths import Path, follow, hits, outside
+from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.space.vector import SlabVector
+from dolfinx_stvem.terms.common.batches import CellBatch, CellBatches
+from dolfinx_stvem.terms.common.cells import SourceResidual, cell_integrals
+from dolfinx_stvem.terms.common.heat_rates import HeatRates
+from dolfinx_stvem.terms.common.strong_form import SlabField, StrongForm, StrongResidual
+from dolfinx_stvem.terms.interface import (
+    UNBOUNDED,
+    CellTerm,
+    Forcing,
+    Perturbation,
+    Residual,
+    SlabContext,
+    SlabTerm,
+)
+from dolfinx_stvem.util.arrays import Floats, Ints, sum_rows
+from dolfinx_stvem.util.parallel import check_same, collective, reduce
+
+#: An oscillation below this share of the power is round-off.
+_ROUND_OFF = 1e-11
+
+#: A source that jumps from cell to cell makes the temperature oscillate by this multiple of its
+#: power over the cell's conductance. That fades by a factor from cell to cell, over some layers.
+#: These sizes are observed, and not proven.
+_OSCILLATION = 0.3
+_FADING = 0.3
+_LAYERS = 6
+
+
+class PointSources(CellTerm):
+    """The point sources of a problem. Cells that share a point share it by their conductivities."""
+
+    def __init__(self, problem: ProblemData, quadrature: Quadrature) -> None:
+        super().__init__(problem, quadrature)
+        self._space = quadrature.space
+        self._diagnostics = quadrature.diagnostics
+
+    @classmethod
+    def occurs_in(cls, problem: ProblemData) -> bool:
+        return bool(problem.point_sources)
+
+    def on_slab(self, context: SlabContext) -> SlabTerm:
+        return _PointsOnSlab(self._paths(context.span), context)
+
+    def forcing(self) -> Forcing:
+        return UNBOUNDED  # no refinement ends the ripples beside a point
+
+    def _paths(self, span: Span) -> list[Path]:
+        """Put a rule on each source. Those that do not depend on time are checked all at once."""
+        comm = self._space.mesh.comm
+        sources = self.problem.point_sources
+        along = partial(follow, space=self._space, span=span, diagnostics=self._diagnostics)
+        with collective(comm):
+            paths = [along(source) for source in sources if not source.timed]
+        values = b"".join(path.powers.tobytes() + path.positions.tobytes() for path in paths)
+        check_same(comm, "point_sources", zlib.crc32(values))
+        return paths + [along(source) for source in sources if source.timed]
+
+
+class _PathPoints(NamedTuple):
+    """The points of the rules on all paths, once for each cell of this rank that holds them.
+
+    Attributes:
+        points: The position of each in the list of all.
+        cells: Its cell.
+        elements: Its element.
+        within: Its time, as a fraction of that element's step.
+        weights: The cell's share of its weight, over the cell's volume.
+    """
+
+    points: Ints
+    cells: Ints
+    elements: Ints
+    within: Floats
+    weights: Floats
+
+
+class _PointsOnSlab(SlabTerm):
+    def __init__(self, paths: list[Path], context: SlabContext) -> None:
+        self._paths = paths
+        self._joined = joined = Path.joined(paths)
+        self._space = space = context.batches.space
+        self._conductivities = context.batches.medium.conductivity.sizes
+        self._located = located = self._locate(context.span)
+        x = joined.positions[located.points]
+        in_time = space.scheme.time_weights(space.time_degree, located.within)
+        in_space = space.basis.tabulate(located.cells, x, np.zeros_like(x[:, None]))[..., 0]
+        powers = located.weights * joined.powers[located.points]
+        terms = np.einsum("n,jn,na->nja", powers, in_time, in_space)
+        modes = space.mask(space.scheme.field)
+        #: The load on the modes of ``Π^N v``, per unit volume and time.
+        self._table = sum_rows(located.elements, terms, len(modes)) * modes
+        self.load = _PointLoad(context.batches, self._table)
+
+    def perturbation(self, u: Fields) -> Perturbation:
+        """Put the largest oscillation of each power into the highest mode, along its path."""
+        space, located = self._space, self._located
+        degree = space.time_degree
+        largest = [np.full(len(path.powers), _oscillation(path, degree)) for path in self._paths]
+        amplitudes = np.concatenate(largest)
+        sizes = located.weights * amplitudes[located.points] / legendre_ends(degree)[1, -1]
+        rows = space.zeros()
+        rows[:, -1, 0] = np.bincount(located.elements, sizes, len(rows))
+        ratio = np.inf if amplitudes.any() else 0.0
+        return Perturbation(ratio, self._joined.jump, SourceResidual(space, rows))
+
+    def mesh_oscillations(self) -> Floats | float:
+        mesh, located = self._space.mesh, self._located
+        if mesh.dim == 1 and mesh.symmetry is None:  # the temperature at the source is finite
+            return 0.0
+        moving = np.concatenate([np.abs(path.powers) * path.moves for path in self._paths])
+        powers = np.zeros(mesh.num_cells)
+        np.maximum.at(powers, located.cells, moving[located.points])
+        resistances = mesh.diameters**2 / (self._conductivities * mesh.cells.measures)
+        return spread_to_neighbours(mesh, _OSCILLATION * powers * resistances, _FADING, _LAYERS)
+
+    def strong_form(self, u: Fields) -> StrongForm:
+        return partial(_add_strong_form, self._table, np.unique(self._joined.positions, axis=0))
+
+    def _locate(self, span: Span) -> _PathPoints:
+        """Find the elements of the points of the paths, and refuse a point that has none."""
+        space, path = self._space, self._joined
+        mesh = space.mesh
+        points, cells, shares = hits(mesh, path.positions)
+        shares = shares * self._conductivities[cells]
+        totals = reduce(mesh.comm, np.bincount(points, shares, len(path.positions)))
+        if not totals.all():  # a source that moves has been refused on its way out
+            raise outside(path.positions[np.argmin(totals)], span.t0)
+        weights = shares / totals[points] * path.weights[points] / mesh.cells.measures[cells]
+        passed = path.fractions[points] * space.substeps[cells]
+        steps = np.minimum(passed.astype(np.int64), space.substeps[cells] - 1)
+        elements = space.element_offsets[cells] + steps
+        return _PathPoints(points, cells, elements, passed - steps, weights)
+
+
+class _PointLoad(Residual):
+    """A load on ``Π^N v``. Its means, which hold all the heat, are those of ``Π* v``."""
+
+    def __init__(self, batches: CellBatches, table: Floats) -> None:
+        self._batches = batches
+        self._table = table
+
+    def add_to(self, total: SlabVector) -> None:
+        total.cells[..., 0] -= self._table[..., 0]
+        self._batches.add_rows(self._higher_modes, total)
+
+    def add_heat_rates(self, rates: HeatRates) -> None:
+        rates.generated += cell_integrals(self._batches.space, self._table)
+        for batch, rows in self._higher_modes:
+            batch.add_fluxes(rows[batch.measured, ..., batch.num_interior :], rates.fluxes)
+
+    @cached_property
+    def _higher_modes(self) -> list[tuple[CellBatch, Floats]]:
+        """The local rows of each batch that the modes which vary in space make."""
+        table = -self._table * (np.arange(self._table.shape[2]) > 0)
+        return [
+            (batch, apply(transposed(batch.projection), batch.place.take(table, batch.field)))
+            for batch in self._batches
+        ]
+
+
+def _oscillation(path: Path, degree: int) -> float:
+    """Return how far a power is from its projection onto the polynomials of a degree in time."""
+    table = legendre(degree, path.fractions)
+    distance = np.abs(path.powers - (table * path.weights) @ path.powers @ table).max()
+    return float(distance) * (distance > _ROUND_OFF * np.abs(path.powers).max())
+
+
+def _add_strong_form(table: Floats, places: Floats, u: SlabField, residual: StrongResidual) -> None:
+    residual.cells -= table * u.space.substeps[u.space.element_cells, None, None]
+    residual.singularities.append(places)

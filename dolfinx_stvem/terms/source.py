@@ -1,0 +1,64 @@
+"""The source that does not depend on the temperature: ``-(f, Π⁰_{p-1} v)_K`` of (2.25)."""
+
+from functools import partial
+
+from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.physics.cell_data import Part
+from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.quadrature.change_detection import ChangeDetector, Fingerprint
+from dolfinx_stvem.quadrature.data_moments import DataMoments, SlabMoments
+from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.terms.common.cells import SourceResidual, source_weights
+from dolfinx_stvem.terms.common.strong_form import SlabField, StrongForm, StrongResidual
+from dolfinx_stvem.terms.interface import CellTerm, Forcing, Perturbation, SlabContext, SlabTerm
+
+
+class Source(CellTerm):
+    """The heat per volume and time, tested with the scheme's functions for the load.
+
+    Attributes:
+        space: The space.
+        parts: The cells of each datum.
+        modes: The modes that the source is tested with.
+        weights: The factors that turn its moments into rows.
+    """
+
+    def __init__(self, problem: ProblemData, quadrature: Quadrature) -> None:
+        super().__init__(problem, quadrature)
+        self.space = space = quadrature.space
+        self.parts = problem.source.parts(space.mesh)
+        self.modes = space.mask(space.scheme.load)
+        self.weights = source_weights(space, self.modes)
+        self._moments = DataMoments(quadrature, self.parts)
+        self._diagnostics = quadrature.diagnostics
+        self._detector = ChangeDetector(space.mesh, self.parts, on_facets=False)
+
+    def on_slab(self, context: SlabContext) -> SlabTerm:
+        return _SourceOnSlab(self, self._moments.on(context.span))
+
+    def data_fingerprints(self, t: float) -> list[Fingerprint]:
+        return [self._detector.read(t)]
+
+    def forcing(self) -> Forcing:
+        data = self.problem.source.data
+        changing = any(datum.may_change for datum in data)
+        return Forcing(powers=self._diagnostics.range_of(data), changing=changing)
+
+
+class _SourceOnSlab(SlabTerm):
+    def __init__(self, term: Source, moments: SlabMoments) -> None:
+        self._term = term
+        self._moments = moments
+        self.load = SourceResidual(term.space, moments.values * term.weights)
+
+    def perturbation(self, u: Fields) -> Perturbation:
+        term = self._term
+        moments, ratio, jump = self._moments.oscillation(term.modes)
+        return Perturbation(ratio, jump, SourceResidual(term.space, moments * term.weights))
+
+    def strong_form(self, u: Fields) -> StrongForm:
+        return partial(_add_strong_form, self._term.parts)
+
+
+def _add_strong_form(parts: list[Part], u: SlabField, residual: StrongResidual) -> None:
+    residual.sources += parts
