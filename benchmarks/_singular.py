@@ -26,7 +26,7 @@ class Case(NamedTuple):
         for slab in slabs_of(slabs):
             space = slab.space
             if quadrature is None or quadrature.space is not space:
-                quadrature = Quadrature(space, 2 * space.basis.degree + 6, thorough=False)
+                quadrature = Quadrature(space, 2 * space.basis.degree + 6, adaptive=False)
             slopes = space.basis.gradient(slab.unknowns.field, space.element_cells)
             parts = [(np.arange(space.mesh.num_cells), (datum,))]
             means = mean_squares(quadrature, parts, slopes, slab.span).values

@@ -55,8 +55,8 @@ class Track:
         """Move the cells that are needed along with the solution. This is collective."""
         mesh = slab.space.mesh
         cells = np.flatnonzero(needed & (reduce(mesh.comm, needed.sum()) <= _MOST_CELLS))
-        own = mesh.cells.centroids[cells], mesh.diameters[cells], _normal_equations(slab, cells)
-        points, sizes, equations = (np.concatenate(mesh.comm.allgather(part)) for part in own)
+        here = mesh.cells.centroids[cells], mesh.diameters[cells], _normal_equations(slab, cells)
+        points, sizes, equations = (np.concatenate(mesh.comm.allgather(part)) for part in here)
         velocities = _velocities(points, sizes, equations)
         moving = lengths(velocities) > 0
         points, sizes = points[moving], sizes[moving]

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
 from dolfinx_stvem.mesh.refine import refinement
-from dolfinx_stvem.mesh.refine.roots import plant
+from dolfinx_stvem.mesh.refine.roots import create_forest
 from dolfinx_stvem.mesh.support.forest import Leaves
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
@@ -46,7 +46,7 @@ class Hierarchy:
         mesh: PolytopalMesh,
         changes: Ints,
         costs: Floats,
-        again: refinement.Again | None = None,
+        again: refinement.SplitPredicate | None = None,
     ) -> tuple[PolytopalMesh, Ints]:
         """Split and merge the cells of a mesh by :func:`.refinement.adapt`, if round-off allows.
 
@@ -70,4 +70,4 @@ class Hierarchy:
     @cached_property
     def _forest(self) -> Leaves:
         assert self._coarsest is not None
-        return plant(unwrap(self._coarsest), self._problem.markers)
+        return create_forest(unwrap(self._coarsest), self._problem.markers)

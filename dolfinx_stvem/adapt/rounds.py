@@ -23,7 +23,7 @@ from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.space.transfer import transfer
-from dolfinx_stvem.util.checks import AccuracyWarning, warn_of
+from dolfinx_stvem.util.checks import AccuracyWarning, warn_once
 from dolfinx_stvem.util.facade import unwrap
 
 #: The shares of the squared estimate that are marked. The first serves far from a tolerance. The
@@ -131,7 +131,7 @@ class AdaptiveIterations(Generic[Result]):
         for V in dict.fromkeys(entry.space for entry in plan):
             space = unwrap(V).revolved(problem.symmetry)
             space = space.stationary if isinstance(self.result, SteadyState) else space
-            if space.scheme.follows_shape or any(bc.inner for bc in problem.conditions):
+            if space.scheme.handles_thin_cells or any(bc.inner for bc in problem.conditions):
                 quadrature = Quadrature(space, settings.quadrature_degree)
                 temperatures = None
                 if problem.has_materials:
@@ -154,4 +154,4 @@ def give_accuracy_warnings(result: Solution | SteadyState) -> None:
     """Give the warnings about accuracy that hold for a result."""
     warned: set[str] = set()
     for slab in slabs_of(result):
-        warn_of(slab.warnings, warned)
+        warn_once(slab.warnings, warned)

@@ -109,7 +109,7 @@ class _IntegralErrors:
         mesh = slab.space.mesh
         mesh.check_unmoved()
         degree = settings.quadrature_degree or 2 * slab.space.basis.degree + 4
-        self.quadrature = Quadrature(slab.space, min(degree, MAX_QUADRATURE_DEGREE), thorough=False)
+        self.quadrature = Quadrature(slab.space, min(degree, MAX_QUADRATURE_DEGREE), adaptive=False)
         self.values = [(np.arange(mesh.num_cells), (exact,))]
         conductivity = slab.medium.conductivity
         self._slopes: list[Part] = [(np.arange(mesh.num_cells), (gradient,))]
@@ -162,7 +162,7 @@ class _AllErrors:
         potential = self.potential(error, below, slab.inverse_step)
         newton = slab.element_measures @ energy_density(space, self.medium, potential)
         jumps, top = space.jumps_in_time(error, self.medium.temperature(below))
-        weighted = self.medium.capacity.times(jumps[:, None], cells)[:, 0]
+        weighted = self.medium.capacity.multiply(jumps[:, None], cells)[:, 0]
         jump = space.mesh.cells.measures[cells] @ dot(jumps, weighted) / 2
         return np.array([energy, newton, jump, l2_upwind, l2]), self.medium.heat_density(top)
 

@@ -24,7 +24,7 @@ from dolfinx_stvem.element.vem.stack import Stack
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.quadrature.data_moments import DataMoments
-from dolfinx_stvem.quadrature.rules import Choices, Quadrature
+from dolfinx_stvem.quadrature.rules import Quadrature, RuleChoices
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solution.solution import Result, slabs_of
 from dolfinx_stvem.space.discretisation import Discretisation
@@ -131,8 +131,10 @@ class Estimator:
     def squares(self, slab: SlabResult) -> Squares:
         """Return the squared indicators on a slab."""
         space = self._space
-        self._quadrature.given = _for_squares(slab, slab.estimator_data.cell_rules)
-        self._facet_quadrature.given = _for_squares(slab, slab.estimator_data.facet_rules)
+        self._quadrature.prescribed_choices = _for_squares(slab, slab.estimator_data.cell_rules)
+        self._facet_quadrature.prescribed_choices = _for_squares(
+            slab, slab.estimator_data.facet_rules
+        )
         before = transfer(slab.before.field, slab.before.space, space)
         residual = _strong_residual(slab, before)
         ratios = slab.relative_conductivities
@@ -265,7 +267,7 @@ def _strong_residual(slab: SlabResult, before: Floats) -> StrongResidual:
     return residual
 
 
-def _for_squares(slab: SlabResult, rules: Choices) -> Choices:
+def _for_squares(slab: SlabResult, rules: RuleChoices) -> RuleChoices:
     """Select the rules of a solve that spare the search for the squares of its data.
 
     The square of a datum that is singular at the start need not be integrable, so graded rules are

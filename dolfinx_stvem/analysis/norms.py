@@ -17,7 +17,7 @@ from dolfinx_stvem.util.arrays import Floats, Ints
 def energy_density(space: Discretisation, medium: Medium, polynomials: Floats) -> Floats:
     """Average ``κ ∇w·∇w`` over each element, for a table or one polynomial in space on each."""
     slopes = space.basis.gradient(polynomials, space.element_cells)
-    products = slopes * medium.conductivity.times(slopes, space.element_cells)
+    products = slopes * medium.conductivity.multiply(slopes, space.element_cells)
     return products.sum(axis=tuple(range(1, products.ndim)))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_stvem.mesh import PolytopalMesh
-from dolfinx_stvem.mesh.refine.roots import with_inherited
+from dolfinx_stvem.mesh.refine.roots import with_inherited_markers
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.solution.checkpoint import Checkpoint, checkpoint_of
 from dolfinx_stvem.solution.slab import Slab
@@ -35,7 +35,7 @@ def with_markers_of(problem: ProblemData, start: Checkpoint) -> Checkpoint:
     V = start.space
     if not unwrap(start).restart.refined:
         return start
-    mesh = with_inherited(unwrap(V.mesh), problem.markers)
+    mesh = with_inherited_markers(unwrap(V.mesh), problem.markers)
     if mesh is unwrap(V.mesh):
         return start
     return Checkpoint(

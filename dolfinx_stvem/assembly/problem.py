@@ -14,7 +14,7 @@ from dolfinx_stvem.materials.kirchhoff import Kirchhoff
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.materials.state import ThermalState
 from dolfinx_stvem.materials.thin_cells import thin_cell_warnings
-from dolfinx_stvem.physics.condition_facets import check_sheets
+from dolfinx_stvem.physics.condition_facets import check_unmatched_facets
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.discretisation import Discretisation
@@ -139,9 +139,9 @@ class DiscreteProblem:
             self.data, self.quadrature, medium, self._cell_terms, self.conditions.degree
         )
 
-    def undo_point(self) -> Callable[[], None]:
+    def save_state(self) -> Callable[[], None]:
         """Return a function that makes the rules for the data forget the slabs from now on."""
-        in_cells, on_facets = self.quadrature.undo_point(), self.conditions.quadrature.undo_point()
+        in_cells, on_facets = self.quadrature.save_state(), self.conditions.quadrature.save_state()
 
         def undo() -> None:
             in_cells()
@@ -172,7 +172,7 @@ def discretise(
     cell_terms = [term(problem, quadrature) for term in CELL_TERMS if term.occurs_in(problem)]
     medium = Medium(problem, quadrature, temperatures)
     discrete = _with_conditions(problem, quadrature, medium, cell_terms, degree)
-    check_sheets(problem.conditions, mesh)
+    check_unmatched_facets(problem.conditions, mesh)
     return discrete
 
 

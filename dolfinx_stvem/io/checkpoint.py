@@ -22,7 +22,7 @@ from dolfinx_stvem.io.container import Header, Tables, damaged, load, store
 from dolfinx_stvem.mesh import PolytopalMesh
 from dolfinx_stvem.mesh.build.grouping import join
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.locate import Probe
+from dolfinx_stvem.mesh.locate import PointLocation
 from dolfinx_stvem.mesh.support.forest import Leaves
 from dolfinx_stvem.solution.checkpoint import Checkpoint, CheckpointData
 from dolfinx_stvem.solution.slab import Slab
@@ -222,7 +222,7 @@ def _deliver(mesh: MeshData, tables: Tables, group: str, targets: Ints) -> Table
         targets: The target of a row whose anchor lies in each background cell.
     """
     anchors = tables[f"{group}/anchor"]
-    probe = Probe(mesh.skeleton_locator, anchors, regions=targets, strictly=True)
+    probe = PointLocation(mesh.skeleton_locator, anchors, regions=targets, strictly=True)
     order = np.argsort(targets[probe.cells])
     count = targets.max(initial=-1) + 1
     matched = np.array_equal(targets[probe.cells][order], np.arange(count))

@@ -79,7 +79,7 @@ class LagrangeGrid:
         """Evaluate the temperature, and the heat flux with three components, at the points."""
         cells = np.arange(self.mesh.num_cells)
         gradients = snapshot.space.basis.gradient(snapshot.medium.potential(snapshot.field), cells)
-        fluxes = -snapshot.medium.conductivity.times(gradients, cells)
+        fluxes = -snapshot.medium.conductivity.multiply(gradients, cells)
         both = np.concatenate([snapshot.field[:, None], fluxes], axis=1)
         values = transposed(snapshot.within(both, self.owners, self._nodes))
         values = values.reshape(-1, 1 + self.mesh.dim)[self._distinct]

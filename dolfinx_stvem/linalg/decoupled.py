@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 
 from dolfinx_stvem.element.vem.decoupling import Decoupling
-from dolfinx_stvem.linalg.facet_solver import Adder, FacetSolver, Outcome
+from dolfinx_stvem.linalg.facet_solver import Adder, FacetSolver, LinearSolution
 from dolfinx_stvem.util.arrays import Array, Complexes, Floats, Ints
 
 
@@ -60,7 +60,7 @@ class DecoupledSolver:
             self._time.analysis.T, [system.multiply_transpose(z) for system, z in parts]
         )
 
-    def solve(self, b: Floats, transpose: bool = False) -> Outcome:
+    def solve(self, b: Floats, transpose: bool = False) -> LinearSolution:
         """Solve as :meth:`FacetSolver.solve` does. The slowest shift gives the iterations."""
         time = self._time.transposed() if transpose else self._time
         solutions = []
@@ -71,7 +71,7 @@ class DecoupledSolver:
                 return outcome._replace(x=np.zeros_like(b))
             solutions.append(outcome.x)
             iterations = max(iterations, outcome.iterations)
-        return Outcome(self._combine(time.synthesis, solutions), iterations, "")
+        return LinearSolution(self._combine(time.synthesis, solutions), iterations, "")
 
     def destroy(self) -> None:
         """Release the PETSc objects."""
@@ -97,7 +97,7 @@ class _RealSystem:
     def multiply_transpose(self, z: Complexes) -> Array:
         return self.solver.multiply_transpose(z.real)
 
-    def solve(self, b: Complexes, transpose: bool) -> Outcome:
+    def solve(self, b: Complexes, transpose: bool) -> LinearSolution:
         return self.solver.solve(b.real, transpose)
 
 
@@ -129,7 +129,7 @@ class _ComplexSystem:
         # The transpose of the positive form multiplies by R - i J.
         return self.solver.multiply_transpose(self._rows(z.conj())).view(complex).conj()
 
-    def solve(self, b: Complexes, transpose: bool) -> Outcome:
+    def solve(self, b: Complexes, transpose: bool) -> LinearSolution:
         if transpose and not self.solver.symmetric:
             outcome = self.solver.solve(b.conj().view(float), transpose)
             return outcome._replace(x=outcome.x.view(complex).conj())

@@ -25,7 +25,7 @@ _SLACK = 100
 Adder = Callable[[Ints, Array], None]
 
 
-class Outcome(NamedTuple):
+class LinearSolution(NamedTuple):
     """The result of a linear solve.
 
     Attributes:
@@ -129,7 +129,7 @@ class FacetSolver:
         self._mat.multTranspose(self._b, self._x)
         return self._result()
 
-    def solve(self, b: Floats, transpose: bool = False) -> Outcome:
+    def solve(self, b: Floats, transpose: bool = False) -> LinearSolution:
         """Solve with the matrix or its transpose, for the sum of all ranks' right-hand sides."""
         self._b.array[:] = (self._halo.add(b) * self._free)[self._rows]
         transpose &= not self.symmetric
@@ -141,7 +141,7 @@ class FacetSolver:
                 error.add_note("PETSc failed. Check the petsc_options, or try another solver.")
                 raise
         x = self._halo.share(self._result())
-        return Outcome(x, self._ksp.getIterationNumber(), self._failure(transpose))
+        return LinearSolution(x, self._ksp.getIterationNumber(), self._failure(transpose))
 
     def destroy(self) -> None:
         """Release the PETSc objects."""

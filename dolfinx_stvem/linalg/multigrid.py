@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_stvem.linalg.facet_solver import Adder, FacetSolver, Outcome
+from dolfinx_stvem.linalg.facet_solver import Adder, FacetSolver, LinearSolution
 from dolfinx_stvem.linalg.matrix import FacetMatrix
 from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.linalg.smoothers import Smoother
@@ -116,7 +116,7 @@ class MultigridSolver(FacetSolver):
         self._orient(transpose=False)
         return super().multiply_transpose(x)
 
-    def solve(self, b: Floats, transpose: bool = False) -> Outcome:
+    def solve(self, b: Floats, transpose: bool = False) -> LinearSolution:
         self._orient(transpose)
         return super().solve(b)
 

@@ -60,7 +60,7 @@ class Constitutive:
         """Take the moments of values in the materials, and of ``c`` times a table elsewhere."""
         cells = self.space.element_cells
         if self.capacity.varies and not self.all_in_materials:
-            linear = self.capacity.times(table[:, :, None], cells)[:, :, 0]
+            linear = self.capacity.multiply(table[:, :, None], cells)[:, :, 0]
         else:
             linear = self.capacity.sizes[cells, None, None] * table
         return self.put_moments(linear, at_nodes)

@@ -128,7 +128,7 @@ class Medium:
 
     def heat_density(self, temperature: Floats) -> Floats:
         """Return the moments of the capacity times a polynomial ``(cells, a)`` on each cell."""
-        return self.capacity.times(temperature[:, None], np.arange(len(temperature)))[:, 0]
+        return self.capacity.multiply(temperature[:, None], np.arange(len(temperature)))[:, 0]
 
     def enthalpy(self, temperature: Floats) -> Floats:
         """Project the enthalpy, latent heat included, of a polynomial on each cell."""

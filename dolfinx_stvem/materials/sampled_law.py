@@ -16,7 +16,7 @@ from dolfinx_stvem.physics.law_range import LawRange
 from dolfinx_stvem.physics.laws import Law
 from dolfinx_stvem.physics.sites import Portion, Sites
 from dolfinx_stvem.quadrature.data_moments import DataMoments, DataOscillation, SlabMoments
-from dolfinx_stvem.quadrature.integration import Choice
+from dolfinx_stvem.quadrature.integration import RuleChoice
 from dolfinx_stvem.quadrature.nodes import Nodes, TimeNodes, radau_nodes
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
@@ -102,7 +102,7 @@ class SampledLaw:
             for substeps, portion in self._portions.items()
             for step, part in enumerate(span.split(substeps))
             for group in self._groups(
-                portion, step, part, choices.get((self._as_data, substeps, step), Choice())
+                portion, step, part, choices.get((self._as_data, substeps, step), RuleChoice())
             )
         ]
         typical = self._typical.copy()
@@ -120,7 +120,7 @@ class SampledLaw:
             self.range = LawRange(law, [*anchors, self.range.anchor] if self.range else anchors)
 
     def _groups(
-        self, portion: Portion, step: int, span: Span, choice: Choice
+        self, portion: Portion, step: int, span: Span, choice: RuleChoice
     ) -> Iterator[NodeGroup]:
         """Yield the nodes on one substep: those of the plain rule, and those of its fragments."""
         quadrature = self._quadrature

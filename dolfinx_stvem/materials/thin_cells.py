@@ -26,7 +26,7 @@ def aspect_ratios(space: Discretisation, medium: Medium) -> Floats:
 
 def fit_to_shapes(space: Discretisation, medium: Medium) -> Discretisation:
     """Return the space to solve in, which may have more moments around thin cells."""
-    if not space.scheme.follows_shape:
+    if not space.scheme.handles_thin_cells:
         return space
     thin = aspect_ratios(space, medium) > _RAISED_FROM
     return space.with_raised_facets(thin) if on_any_rank(space.mesh.comm, thin) else space
@@ -37,7 +37,7 @@ def thin_cell_warnings(space: Discretisation, medium: Medium) -> AccuracyWarning
 
     A sliver among round cells does no harm, since those limit the accuracy around it anyway.
     """
-    if space.scheme.follows_shape:
+    if space.scheme.handles_thin_cells:
         return {}
     mesh = space.mesh
     ratios = aspect_ratios(space, medium)

@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_stvem.geometry.clustering.clusters import connected_parts
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.locate import Probe
+from dolfinx_stvem.mesh.locate import PointLocation
 from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints
 from dolfinx_stvem.util.checks import coordinates, warn
 from dolfinx_stvem.util.parallel import Halo, distinct, first_index, first_row, on_any_rank
@@ -49,7 +49,7 @@ def warn_if_bodies_touch(mesh: MeshData) -> None:
     pieces = regions.members.take(mesh.facets.boundary)
     kind = regions.pieces.map
     middle = kind.corners.mean(axis=0, keepdims=True)
-    location = Probe(
+    location = PointLocation(
         mesh.locator, kind.push_forward(regions.pieces.nodes[pieces.values], middle)[:, 0]
     )
     senders = location.deliver(of_cells[mesh.facet_cells[mesh.facets.boundary[pieces.rows]]] * 1.0)

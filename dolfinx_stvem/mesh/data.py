@@ -139,7 +139,7 @@ class MeshData:
         mask[self.facets.piece_cells[pieces], self.facets.piece_facets[pieces]] = True
         return mask
 
-    def beside(self, facets: Ints) -> Bools:
+    def piece_facet_mask_both_sides(self, facets: Ints) -> Bools:
         """Mark the facets of the pieces on both sides of some facets. This is collective."""
         mask = self.piece_facet_mask(facets)
         sides = self.support.sides(self.shapes, self.positions[self.polytopes])

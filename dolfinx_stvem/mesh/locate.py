@@ -134,7 +134,7 @@ def _geometry_errors(shapes: Pieces) -> Floats:
     return errors
 
 
-class Probe:
+class PointLocation:
     """The cells that hold each rank's points, and the exchange of data with their ranks.
 
     A pair of a point and a cell that holds it is called a hit.

@@ -6,8 +6,14 @@ from itertools import combinations
 import numpy as np
 
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.select.selection import Selector, among, describe, list_tags, select
-from dolfinx_stvem.mesh.select.sheets import meant_inside, place_of
+from dolfinx_stvem.mesh.select.selection import (
+    Selector,
+    describe,
+    list_tags,
+    select,
+    selection_mask,
+)
+from dolfinx_stvem.mesh.select.sheets import facet_midpoints, selected_inner_facets
 from dolfinx_stvem.physics.conditions import ConditionData, NeumannBC, may_share
 from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Ints
 from dolfinx_stvem.util.checks import coordinates, warn
@@ -36,7 +42,7 @@ def condition_facets(conditions: Sequence[ConditionData], mesh: MeshData) -> lis
     return selected
 
 
-def check_sheets(conditions: Sequence[ConditionData], mesh: MeshData) -> None:
+def check_unmatched_facets(conditions: Sequence[ConditionData], mesh: MeshData) -> None:
     """Report facets that a condition's ``where`` matches, but that the condition does not get.
 
     These are inner facets of a boundary condition and boundary facets of an inner one, which give a
@@ -49,18 +55,20 @@ def check_sheets(conditions: Sequence[ConditionData], mesh: MeshData) -> None:
     covered = np.zeros(mesh.marks.facet_codes.shape, dtype=bool)
     if inner:
         selected = np.concatenate(condition_facets(conditions, mesh))
-        covered = mesh.beside(selected)
-        between_polytopes = mesh.beside(mesh.facets.inner)
+        covered = mesh.piece_facet_mask_both_sides(selected)
+        between_polytopes = mesh.piece_facet_mask_both_sides(mesh.facets.inner)
         insulated = np.setdiff1d(mesh.facets.boundary, np.append(selected, mesh.facets.axis))
         for item in inner:
-            _check_within_polytopes(mesh, item, meant_inside(mesh, item) & ~between_polytopes)
-            if not callable(item) and on_any_rank(mesh.comm, among(mesh, item, insulated)):
+            _check_within_polytopes(
+                mesh, item, selected_inner_facets(mesh, item) & ~between_polytopes
+            )
+            if not callable(item) and on_any_rank(mesh.comm, selection_mask(mesh, item, insulated)):
                 warn(
                     f"where: {describe([item])} also has facets on the boundary; they stay "
                     "insulated. For those, add a condition without inner=True."
                 )
     for item in outer:
-        if on_any_rank(mesh.comm, meant_inside(mesh, item) & ~covered):
+        if on_any_rank(mesh.comm, selected_inner_facets(mesh, item) & ~covered):
             warn(
                 f"where: {describe([item])} also has facets inside the domain; they are left out. "
                 "For those, add a condition with inner=True."
@@ -74,7 +82,7 @@ def _check_within_polytopes(mesh: MeshData, item: Selector, within: Bools) -> No
     """
     if not on_any_rank(mesh.comm, within):
         return
-    place = coordinates(first_row(mesh.comm, place_of(mesh, within)))
+    place = coordinates(first_row(mesh.comm, facet_midpoints(mesh, within)))
     message = (
         f"where: {describe([item])} runs through a polytope at {place}, but a condition can only "
         "hold between two. Let the polytopes follow it: agglomerate does if you pass it in the "

@@ -35,7 +35,7 @@ class BlackBody:
         """Return how far each temperature lies below absolute zero."""
         return np.maximum(self.absolute_zero - u, 0)
 
-    def complaint(self, u: float) -> str:
+    def describe_violation(self, u: float) -> str:
         """Return the clause of an error message for a temperature below absolute zero."""
         return "which is below absolute zero"
 
@@ -52,7 +52,8 @@ class BlackBody:
         if (ambient < self.absolute_zero).any():
             coldest = float(np.nanmin(ambient))
             raise ValueError(
-                f"RadiationBC ambient is {coldest:.6g}, {self.complaint(coldest)}. {self.hint}."
+                f"RadiationBC ambient is {coldest:.6g}, {self.describe_violation(coldest)}. "
+                f"{self.hint}."
             )
         return self.emission(ambient)
 

@@ -16,7 +16,7 @@ from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.physics.symbolic import Symbolic
 from dolfinx_stvem.util.arrays import IN_CACHE, Floats, chunks
-from dolfinx_stvem.util.checks import blame
+from dolfinx_stvem.util.checks import reraise_user_error
 from dolfinx_stvem.util.facade import Facade, Record
 
 #: A reader returns the values ``(m, k, N)`` of a datum with ``k`` components at ``m`` times.
@@ -61,7 +61,7 @@ class Datum:
 
     Attributes:
         constant: The value, if it is the same everywhere and cannot change, and else None.
-        steady: Whether the datum is constant in time.
+        constant_in_time: Whether the datum is constant in time.
     """
 
     def __init__(self, name: str, value: Any, timed: bool, kind: Kind = Kind.SCALAR) -> None:
@@ -69,7 +69,7 @@ class Datum:
         self._kind = kind
         self._timed = timed
         self.constant: Floats | None = None
-        self.steady = True
+        self.constant_in_time = True
         self._uniform: dict[int, Floats] = {}
         self._value = Symbolic(value) if isinstance(value, fem.Function | fem.Constant) else value
         if isinstance(self._value, Expr):
@@ -82,9 +82,9 @@ class Datum:
                 "capacity, sources, inflows, film coefficients and emissivities."
             )
         if isinstance(self._value, Symbolic):
-            self.steady = self._value.constant_in_time
+            self.constant_in_time = self._value.constant_in_time
         elif callable(value):
-            self.steady = not timed
+            self.constant_in_time = not timed
             arguments = ("x", "t") if timed else ("x",)
             if not takes(value, *arguments):
                 timed_coefficient = kind not in (Kind.SCALAR, Kind.VECTOR) and takes(
@@ -105,7 +105,7 @@ class Datum:
     @property
     def may_change(self) -> bool:
         """Whether the datum depends on time, or on something that the user can change."""
-        return not self.steady or bool(self.inputs())
+        return not self.constant_in_time or bool(self.inputs())
 
     def inputs(self) -> list[Floats]:
         """Return the arrays behind the datum that a user can change between slabs."""
@@ -201,7 +201,7 @@ class Datum:
             try:
                 answer = function(x, t) if self._timed else function(x)
             except Exception as error:
-                blame(self.name, error)
+                reraise_user_error(self.name, error)
             # A callable is probed at hundreds of times, so the usual answers take a short cut.
             usual = (
                 type(answer) is np.ndarray
@@ -266,7 +266,7 @@ class Datum:
                 return values
         time, point = np.argwhere(~valid.all(axis=1))[0]
         place = "" if x is None else f" at x = {x[:, point].tolist()}"
-        place += "" if self.steady else f", t = {times[time]:g}"
+        place += "" if self.constant_in_time else f", t = {times[time]:g}"
         value = values[time, :, point].squeeze().tolist()
         raise ValueError(f"{self.name} must be {requirement}, but is {value}{place}.")
 
@@ -301,7 +301,7 @@ class MappedDatum(Datum):
 def coefficient(name: str, value: Any, kind: Kind) -> Datum:
     """Make a datum on which the matrix depends, and which therefore must not depend on time."""
     datum = Datum(name, value, timed=False, kind=kind)
-    if not datum.steady:
+    if not datum.constant_in_time:
         raise ValueError(
             f"{name} cannot depend on time within a slab. Leave out time= in from_ufl, and change "
             "the Constant between the slabs of march."

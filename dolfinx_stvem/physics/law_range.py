@@ -50,7 +50,7 @@ class LawRange:
         self._find_ends(u)
         return np.abs(u - self._clipped(u))
 
-    def complaint(self, u: float) -> str:
+    def describe_violation(self, u: float) -> str:
         """Return the clause of an error message for a temperature outside the range."""
         self._find_ends(np.array([u]))
         end = self._clipped(np.array([u]))[0]

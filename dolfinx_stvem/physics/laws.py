@@ -12,7 +12,7 @@ import numpy.typing as npt
 
 from dolfinx_stvem.physics.data import Datum, Kind, OfTemperature, admissible, takes
 from dolfinx_stvem.util.arrays import Bools, Floats
-from dolfinx_stvem.util.checks import blame, coordinates
+from dolfinx_stvem.util.checks import coordinates, reraise_user_error
 from dolfinx_stvem.util.facade import unwrap
 
 
@@ -175,7 +175,7 @@ class Law:
             with np.errstate(all="ignore"):
                 answer = self._function(u, x, t) if self.timed else self._function(u)
         except Exception as error:
-            blame(self.name, error, "all temperatures at once, as an array u")
+            reraise_user_error(self.name, error, "all temperatures at once, as an array u")
         values = np.asarray(answer)
         if values.dtype.kind not in "fiub" or values.shape not in ((), u.shape, (1, len(u))):
             raise TypeError(

@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.data import OfTemperature, takes
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.checks import blame, coordinates
+from dolfinx_stvem.util.checks import coordinates, reraise_user_error
 from dolfinx_stvem.util.facade import Facade
 
 
@@ -60,7 +60,7 @@ class Signal:
         try:
             return self._value(t)
         except Exception as error:
-            blame(self.name, error)
+            reraise_user_error(self.name, error)
 
     def _checked(self, answer: Any, t: float | None) -> Floats:
         """Turn what the user has given, or returned at a time, into a row of finite numbers."""

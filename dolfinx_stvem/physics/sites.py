@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_stvem.element.basis.integrator import Integrator
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.locate import Locator, Probe
+from dolfinx_stvem.mesh.locate import Locator, PointLocation
 from dolfinx_stvem.util.arrays import CHUNK_SIZE, IN_CACHE, NO_INDICES, Floats, Ints, in_3d
 from dolfinx_stvem.util.parallel import on_any_rank
 
@@ -75,7 +75,7 @@ class Sites:
         calls = -(-max_count * IN_CACHE // CHUNK_SIZE)
         self.slices = [slice(count * i // calls, count * (i + 1) // calls) for i in range(calls)]
         self.portions = [self.x[:, s] if s.stop > s.start else np.array(dummy) for s in self.slices]
-        self._probes: dict[Locator, Probe] = {}
+        self._probes: dict[Locator, PointLocation] = {}
 
     def __len__(self) -> int:
         return self.x.shape[1]
@@ -104,7 +104,7 @@ class Sites:
         piece_cells = (self.mesh.facets if self.on_facets else self.mesh).piece_cells
         return piece_cells[self.points.point_pieces]
 
-    def probe(self, locator: Locator) -> tuple[Probe, Floats]:
+    def probe(self, locator: Locator) -> tuple[PointLocation, Floats]:
         """Search another mesh for the points. This is collective.
 
         Returns:
@@ -112,7 +112,7 @@ class Sites:
             precedence.
         """
         if locator not in self._probes:
-            self._probes[locator] = Probe(locator, self.x[: self.mesh.dim].T)
+            self._probes[locator] = PointLocation(locator, self.x[: self.mesh.dim].T)
         probe = self._probes[locator]
         if not self.on_facets or self.between_cells:
             return probe, np.ones(len(probe.cells))

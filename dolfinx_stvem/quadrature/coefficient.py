@@ -110,7 +110,7 @@ class Coefficient:
         mass[slots >= 0] = self._masses[slots[slots >= 0]]
         return mass
 
-    def times(self, vectors: Floats, ids: Ints) -> Floats:
+    def multiply(self, vectors: Floats, ids: Ints) -> Floats:
         """Multiply polynomials ``(n, ..., rows, a)`` on the regions ``ids`` by the coefficient.
 
         The result is the projection of the product onto the basis.

@@ -119,8 +119,8 @@ class DataMoments:
                 for others, factor in weight.parts
             ]
         self._parts = parts
-        self._timed = [part for part in parts if not part[1][0].steady]
-        steady = [part for part in parts if part[1][0].steady]
+        self._timed = [part for part in parts if not part[1][0].constant_in_time]
+        steady = [part for part in parts if part[1][0].constant_in_time]
         self._changeable = [part for part in steady if part[1][0].inputs()]
         self._fixed_parts = [part for part in steady if not part[1][0].inputs()]
         self._fixed: Integrals | None = None
@@ -169,7 +169,7 @@ class DataMoments:
         moments = quadrature.at_time(others, integrand, shape, t, again)
         exact = np.zeros(len(quadrature.regions), dtype=bool)
         for ids, (datum, *_) in constant:
-            quadrature.diagnostics.see(datum, datum.uniform(1))
+            quadrature.diagnostics.record_values(datum, datum.uniform(1))
             moments.values[ids, 0, 0, 0] = datum.uniform(1)[0]
             exact[ids] = True
         moments = self._weighted(moments, np.arange(len(exact)), exact)
@@ -187,7 +187,7 @@ class DataMoments:
         if weight is not None:
             projected = moments.rough_in_space | weight.rough[regions] | exact | (not weight.varies)
             datum = moments.values[projected, 0, :, None]
-            values[projected] = weight.times(datum, regions[projected])[:, :, 0]
+            values[projected] = weight.multiply(datum, regions[projected])[:, :, 0]
         return moments._replace(values=values)
 
     def _integrand(

@@ -30,7 +30,7 @@ class QuadratureDiagnostics:
         self.refined: set[Datum] = set()
         self.warnings: dict[str, str] = {}
 
-    def see(self, datum: Datum, values: Floats) -> None:
+    def record_values(self, datum: Datum, values: Floats) -> None:
         """Widen the range of a datum to include some of its values. NaN is ignored."""
         low, high = self.ranges.get(datum, (np.inf, -np.inf))
         self.ranges[datum] = (

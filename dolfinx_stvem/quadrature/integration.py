@@ -66,7 +66,7 @@ class IntegrationTask(NamedTuple):
     rows: Ints
 
 
-class Choice(NamedTuple):
+class RuleChoice(NamedTuple):
     """The refined rules that a datum has needed on a step. None stands for the plain rule."""
 
     in_time: TimeRule | None = None
@@ -126,7 +126,7 @@ class Integration:
         self.candidates = CandidateCells(mesh.comm, self._regions)
         self._last_oversampled: _OversampledPoints | None = None
 
-    def run(self, task: IntegrationTask) -> tuple[TimeRule, Ints, Choice]:
+    def run(self, task: IntegrationTask) -> tuple[TimeRule, Ints, RuleChoice]:
         """Integrate over a step with rules adapted to the datum, and write to ``task.result``.
 
         Returns:
@@ -135,10 +135,14 @@ class Integration:
         span = task.span if self._adaptive else task.span._replace(resolution=np.inf)
         rule = plain_rule(task.degree, span.first).checked(span)
         if self._num_points == 0:
-            return rule, NO_INDICES, Choice()
+            return rule, NO_INDICES, RuleChoice()
         readers = self._readers()
         sums = self._plain_pass(task, rule, readers)
-        probed = span.t1 > span.t0 and not self._data[0].steady and (self._adaptive or span.first)
+        probed = (
+            span.t1 > span.t0
+            and not self._data[0].constant_in_time
+            and (self._adaptive or span.first)
+        )
         adapted = self._sample_points.rule(sums, task.degree, span) if probed else None
         if adapted:
             rule = adapted
@@ -150,10 +154,12 @@ class Integration:
             fragments = self._refine(task, rule, sums)
         rough = NO_INDICES if fragments is None else self._integrate_on(fragments, task, rule)
         for values in self._data[0].nodal_values(self._mesh):
-            self._diagnostics.see(self._data[0], values)
-        return rule, rough, Choice(adapted and replace(adapted, checks=()), fragments)
+            self._diagnostics.record_values(self._data[0], values)
+        return rule, rough, RuleChoice(adapted and replace(adapted, checks=()), fragments)
 
-    def run_with(self, task: IntegrationTask, choice: Choice) -> tuple[TimeRule, Ints, Choice]:
+    def run_with(
+        self, task: IntegrationTask, choice: RuleChoice
+    ) -> tuple[TimeRule, Ints, RuleChoice]:
         """Integrate over a step with the rules of a given choice, and write to ``task.result``.
 
         Returns:
@@ -195,7 +201,7 @@ class Integration:
                     total += task.integrand(integrator, rows, values, points[group], weights[group])
                 sums += time_weights[:, group] @ values[0][:, 0]
                 if self._adaptive:
-                    self._diagnostics.see(self._data[0], values[0])
+                    self._diagnostics.record_values(self._data[0], values[0])
             if self._unchecked:
                 with collective(self._mesh.comm):
                     t = task.span.times(points[-1:])[0]
@@ -291,7 +297,7 @@ class Integration:
         sites = last.sites if last and last.fragments is fragments else self._sites(fragments)
         sums = np.zeros((len(weights), len(sites)))
         for group, (values,) in self._read([self._data[0].bind(sites, False)], points, span):
-            self._diagnostics.see(self._data[0], values)
+            self._diagnostics.record_values(self._data[0], values)
             with np.errstate(invalid="ignore"):
                 sums += weights[:, group] @ values[:, 0]
         return sums.reshape(len(weights), len(fragments), fragments.points_each)

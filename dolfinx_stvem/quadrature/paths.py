@@ -80,7 +80,7 @@ class Hits(NamedTuple):
     weights: Floats
 
 
-def follow(
+def sample_path(
     source: PointSourceData, space: Discretisation, span: Span, diagnostics: QuadratureDiagnostics
 ) -> Path:
     """Return a quadrature rule along the path of a point source, with its values there.
@@ -100,7 +100,7 @@ def follow(
     return Path(fractions, weights, powers, read(source.position, fractions), rule.jump)
 
 
-def hits(mesh: MeshData, points: Floats, reach: float = REACH) -> Hits:
+def locate_points(mesh: MeshData, points: Floats, reach: float = REACH) -> Hits:
     """Find the cells of this rank that hold some points, with the weights of the locator."""
     rows, pieces, weights = mesh.locator.containing(points, False, reach)
     cells = mesh.polytopes[pieces]
@@ -108,7 +108,7 @@ def hits(mesh: MeshData, points: Floats, reach: float = REACH) -> Hits:
     return Hits(rows[once], cells[once], weights[once])
 
 
-def outside(point: Floats, t: float) -> ValueError:
+def outside_mesh_error(point: Floats, t: float) -> ValueError:
     """Return the error for a source that is in no cell."""
     return ValueError(
         f"PointSource position is {coordinates(point)} at t = {t:g}, which lies outside the mesh. "
@@ -174,7 +174,7 @@ def _crossings(mesh: MeshData, span: Span, position: Signal, knots: Floats) -> F
         probes = np.vstack([probes, probe(between.ravel())])
     if (is_outside := np.isinf(sizes)).any():
         first = np.argmax(is_outside)
-        raise outside(probes[first, 3:], span.times(s[[first]])[0] if first else span.t0)
+        raise outside_mesh_error(probes[first, 3:], span.times(s[[first]])[0] if first else span.t0)
     return (s[:-1] + gaps / 2)[crossed]
 
 
@@ -186,7 +186,7 @@ def _probe(mesh: MeshData, span: Span, position: Signal, fractions: Floats) -> F
         source, their mean diameter, and the position. The diameter is infinite outside the mesh.
     """
     x = _read(mesh, span, position, fractions)
-    points, cells, weights = hits(mesh, x, reach=_EXACT)
+    points, cells, weights = locate_points(mesh, x, reach=_EXACT)
     keys = mixed(mesh.positions[cells]) >> 20
     contributions = np.column_stack(
         [keys * (weights == 1), keys, np.ones(len(keys)), 1 / mesh.diameters[cells]]

@@ -13,7 +13,7 @@ from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.sites import Portion, Sites
 from dolfinx_stvem.quadrature.diagnostics import QuadratureDiagnostics
-from dolfinx_stvem.quadrature.integration import Choice, Integrand, Integration, IntegrationTask
+from dolfinx_stvem.quadrature.integration import Integrand, Integration, IntegrationTask, RuleChoice
 from dolfinx_stvem.quadrature.time_rules import TimeRule
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.moments import Joint
@@ -25,7 +25,7 @@ from dolfinx_stvem.util.parallel import distinct
 _PORTION = 100_000
 
 #: The rules chosen on a slab. The key is the data, their number of substeps, and the substep.
-Choices = dict[tuple[tuple[Datum, ...], int, int], Choice]
+RuleChoices = dict[tuple[tuple[Datum, ...], int, int], RuleChoice]
 
 
 class Integrals(NamedTuple):
@@ -52,7 +52,7 @@ class Quadrature:
         degree: The degree of the plain rules in space and in time, or None for the default.
         on_facets: Whether the regions are the facets. Only boundary facets then have steps, and the
             owned facets with an inner condition.
-        thorough: Whether the rules adapt to the data. If not, they adapt only to a singularity at
+        adaptive: Whether the rules adapt to the data. If not, they adapt only to a singularity at
             the start of a run.
 
     Attributes:
@@ -61,7 +61,7 @@ class Quadrature:
         offsets: The first element or time-like facet over each region, followed by their total.
         diagnostics: The ranges of the data, and the accuracy warnings.
         choices: The rules that the last slab has needed.
-        given: The rules to use on the next slab, in place of adapting them.
+        prescribed_choices: The rules to use on the next slab, in place of adapting them.
     """
 
     def __init__(
@@ -69,7 +69,7 @@ class Quadrature:
         space: Discretisation,
         degree: int | None,
         on_facets: bool = False,
-        thorough: bool = True,
+        adaptive: bool = True,
     ) -> None:
         self.space = space
         self.on_facets = on_facets
@@ -89,9 +89,9 @@ class Quadrature:
             self.all_steps = space.all_substeps
         self.offsets = offsets_of(self.steps)
         self.diagnostics = QuadratureDiagnostics(space.mesh.comm)
-        self.choices: Choices = {}
-        self.given: Choices = {}
-        self._adaptive = thorough
+        self.choices: RuleChoices = {}
+        self.prescribed_choices: RuleChoices = {}
+        self._adaptive = adaptive
         degree, self._time_degree = space.scheme.rule_degrees(space.all_degrees[-1], degree)
         if on_facets:  # with the rule of the basis, data are projected exactly on curved facets
             degree = max(degree, space.facet_basis.rule_degree)
@@ -116,7 +116,7 @@ class Quadrature:
             k: i for k, i in self._integrators.items() if k[0] == self._load_degree
         }
 
-    def undo_point(self) -> Callable[[], None]:
+    def save_state(self) -> Callable[[], None]:
         """Return a function that restores the present warnings and candidates for oversampling."""
         warnings = dict(self.diagnostics.warnings)
         saved = {
@@ -158,7 +158,7 @@ class Quadrature:
                         integrand, substep, self._time_degree, result.values, rows
                     )
                     integration = self._integrations[data, count]
-                    choice = self.given.get((data, count, step))
+                    choice = self.prescribed_choices.get((data, count, step))
                     found = integration.run_with(task, choice) if choice else integration.run(task)
                     rule, rough, self.choices[data, count, step] = found
                     result.rough_in_time[rows[some]] = len(rule.knots) > 2

@@ -64,7 +64,7 @@ class SamplePoints:
             with collective(comm):
                 for part in chunks(len(points), 8 * _MOST_POINTS):
                     values = read(span.times(points[part]))
-                    self._diagnostics.see(self._datum, values)
+                    self._diagnostics.record_values(self._datum, values)
                     sums[part, :-1] = (values @ signs).sum(axis=1)
                     sums[part, -1] = (np.abs(values, out=values) @ signs[:, 0]).sum(axis=1)
             return reduce(comm, sums)

@@ -9,12 +9,12 @@ from dolfinx_stvem.mesh.select.selection import (
     CellTags,
     Selector,
     Where,
-    among,
     describe,
+    empty_selection_error,
     inside,
     select_cells,
+    selection_mask,
     selectors,
-    selects_nothing,
 )
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.checks import warn
@@ -65,15 +65,15 @@ def _selected(mesh: MeshData, item: Selector, facets: Ints) -> Bools:
     """Tell which of some facets a selector means, on the boundary and inside."""
     outer = np.isin(facets, mesh.facets.boundary)
     found = np.empty(len(facets), dtype=bool)
-    found[outer] = among(mesh, item, facets[outer])
-    found[~outer] = among(mesh, inside(item), facets[~outer])
+    found[outer] = selection_mask(mesh, item, facets[outer])
+    found[~outer] = selection_mask(mesh, inside(item), facets[~outer])
     return found
 
 
 def _check_from_outside(mesh: MeshData, item: Selector, found: Ints) -> None:
     """Refuse a selector that has found no facet, and warn of a tag that has more."""
     if not on_any_rank(mesh.comm, len(found)):
-        raise selects_nothing(mesh, item, False, _INTO)
+        raise empty_selection_error(mesh, item, False, _INTO)
     if not callable(item):
         tagged = mesh.marks.facet_tags.having(item)[mesh.facets.codes]
         if on_any_rank(mesh.comm, tagged.sum() > len(found)):

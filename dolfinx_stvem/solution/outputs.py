@@ -120,8 +120,8 @@ class Outputs(Facade[Record]):
         of_ranks = comm.allgather(times)
         first = of_ranks[0]
         if any(
-            own.shape != first.shape or (abs(own - first) > 1e-12 * abs(first)).any()
-            for own in of_ranks
+            other.shape != first.shape or (abs(other - first) > 1e-12 * abs(first)).any()
+            for other in of_ranks
         ):
             raise ValueError("t differs between the ranks. Broadcast it from rank 0.")
         return first

@@ -13,7 +13,7 @@ from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.mesh.select.selection import CellTags, Where
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.change_detection import Fingerprint
-from dolfinx_stvem.quadrature.rules import Choices
+from dolfinx_stvem.quadrature.rules import RuleChoices
 from dolfinx_stvem.solution.heat_flow import heat_flow
 from dolfinx_stvem.solution.restart import FRESH_START, RestartState
 from dolfinx_stvem.solution.snapshot import Snapshot
@@ -53,8 +53,8 @@ class EstimatorData(NamedTuple):
     strong_forms: list[StrongForm]
     held: Bools
     fingerprints: list[Fingerprint]
-    cell_rules: Choices
-    facet_rules: Choices
+    cell_rules: RuleChoices
+    facet_rules: RuleChoices
 
 
 @dataclass(frozen=True, eq=False)

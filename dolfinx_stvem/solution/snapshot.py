@@ -9,7 +9,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_stvem.materials.state import ThermalState
-from dolfinx_stvem.mesh.locate import Probe
+from dolfinx_stvem.mesh.locate import PointLocation
 from dolfinx_stvem.mesh.select.selection import CellTags, select_cells
 from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.parallel import collective, reduce
@@ -77,7 +77,7 @@ def history(snapshots: Iterable[Snapshot], points: npt.ArrayLike, gradient: bool
     for mesh, on_mesh in groupby(snapshots, key=lambda snapshot: snapshot.space.mesh):
         with collective(mesh.comm):
             x = as_points(points, mesh.dim)
-        probe = Probe(mesh.locator, x, regions=mesh.polytopes)
+        probe = PointLocation(mesh.locator, x, regions=mesh.polytopes)
         cells = mesh.polytopes[probe.cells]
         for snapshot in on_mesh:
             coefficients = snapshot.gradient if gradient else snapshot.field[:, None]

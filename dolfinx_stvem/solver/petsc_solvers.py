@@ -104,7 +104,7 @@ class _FacetSolvers:
     def _smoother(self, dofmap: DofMap, width: int) -> Smoother:
         """Choose the smoother by the scheme and by the shapes of the cells."""
         space = self._space
-        if not space.scheme.follows_shape or space.mesh.dim == 1:
+        if not space.scheme.handles_thin_cells or space.mesh.dim == 1:
             return Smoother(dofmap)
         if self._on_thin_cells is None:
             return GaussSeidel(dofmap)

@@ -106,5 +106,5 @@ def _largest_excess(
     place = coordinates(point)
     return (
         largest,
-        f"the temperature is {u:.6g} in the cell at {place}, {valid.limits.complaint(u)}",
+        f"the temperature is {u:.6g} in the cell at {place}, {valid.limits.describe_violation(u)}",
     )

@@ -15,9 +15,9 @@ from dolfinx_stvem.util.checks import (
     MAX_DEGREE,
     MAX_SUBSTEPS,
     MAX_TIME_DEGREE,
-    blame,
     instance_of,
     one_of,
+    reraise_user_error,
     whole_number,
 )
 from dolfinx_stvem.util.facade import Facade, unwrap
@@ -160,7 +160,7 @@ def _per_cell(mesh: PolytopalMesh, name: str, value: PerCell, lowest: int, highe
         try:
             value = value(mesh.centroids.T) if mesh.num_cells else 1
         except Exception as error:
-            blame(name, error)
+            reraise_user_error(name, error)
     values = np.asarray(value)
     if values.dtype.kind not in "iuf" or (values != np.round(values)).any():
         raise TypeError(f"{name} must be an integer for each cell, not {value!r:.80}.")

@@ -21,7 +21,7 @@ from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.space.times import PROBES_IN_A_RUN, Interval, Run, Span
 from dolfinx_stvem.stepping.start import Continuation, Start
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.checks import warn_of
+from dolfinx_stvem.util.checks import warn_once
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.timing import stage
 
@@ -105,7 +105,7 @@ class TimeIntegrator:
                 self._problem, space, self._settings.quadrature_degree
             )
         if not provisional:
-            warn_of(problem.warnings, self._warned)
+            warn_once(problem.warnings, self._warned)
         self.space = V
         self._steps = steps
         self._open(problem)
@@ -115,7 +115,7 @@ class TimeIntegrator:
         problem = self.solver.problem
         if self._undo is not None:
             self._undo()
-        self._undo = problem.undo_point() if step.checked else None
+        self._undo = problem.save_state() if step.checked else None
         degree = problem.space.time_degree if step.checked else None
         span = Span(*step.interval, self._start.from_datum, self._resolution, degree)
         return self.solver.solve(span, step.length, self.state)
@@ -139,7 +139,7 @@ class TimeIntegrator:
         self._principle.admit_terms(problem.terms)
         when = "" if result.steady else f" and t = {self.t:g}"
         warnings = {**result.warnings, **self._principle.check(self.state, when, self.finished)}
-        warn_of(warnings, self._warned)
+        warn_once(warnings, self._warned)
         return Slab(replace(result, warnings=warnings, run=self._run, restart=restart), self.space)
 
     def refresh(self) -> None:

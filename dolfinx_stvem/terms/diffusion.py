@@ -25,6 +25,6 @@ class Diffusion(MatrixTerm):
 
     def add_strong_form(self, u: SlabField, residual: StrongResidual) -> None:
         basis, cells = u.space.basis, u.space.element_cells
-        fluxes = u.medium.conductivity.times(basis.gradient(u.potential, cells), cells)
+        fluxes = u.medium.conductivity.multiply(basis.gradient(u.potential, cells), cells)
         residual.fluxes += fluxes
         residual.cells -= basis.divergence(fluxes, cells)

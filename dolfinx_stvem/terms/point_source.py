@@ -15,7 +15,7 @@ from dolfinx_stvem.element.polynomials import legendre, legendre_ends
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.mesh.bodies import spread_to_neighbours
 from dolfinx_stvem.physics.problem import ProblemData
-from dolfinx_stvem.quadrature.paths import Path, follow, hits, outside
+from dolfinx_stvem.quadrature.paths import Path, locate_points, outside_mesh_error, sample_path
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
@@ -68,7 +68,7 @@ class PointSources(CellTerm):
         """Put a rule on each source. Those that do not depend on time are checked all at once."""
         comm = self._space.mesh.comm
         sources = self.problem.point_sources
-        along = partial(follow, space=self._space, span=span, diagnostics=self._diagnostics)
+        along = partial(sample_path, space=self._space, span=span, diagnostics=self._diagnostics)
         with collective(comm):
             paths = [along(source) for source in sources if not source.timed]
         values = b"".join(path.powers.tobytes() + path.positions.tobytes() for path in paths)
@@ -140,11 +140,11 @@ class _PointsOnSlab(SlabTerm):
         """Find the elements of the points of the paths, and refuse a point that has none."""
         space, path = self._space, self._joined
         mesh = space.mesh
-        points, cells, shares = hits(mesh, path.positions)
+        points, cells, shares = locate_points(mesh, path.positions)
         shares = shares * self._conductivities[cells]
         totals = reduce(mesh.comm, np.bincount(points, shares, len(path.positions)))
         if not totals.all():  # a source that moves has been refused on its way out
-            raise outside(path.positions[np.argmin(totals)], span.t0)
+            raise outside_mesh_error(path.positions[np.argmin(totals)], span.t0)
         weights = shares / totals[points] * path.weights[points] / mesh.cells.measures[cells]
         passed = path.fractions[points] * space.substeps[cells]
         steps = np.minimum(passed.astype(np.int64), space.substeps[cells] - 1)

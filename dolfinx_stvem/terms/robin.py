@@ -30,7 +30,7 @@ class Robin(FacetTerm):
     @cached_property
     def per_degree(self) -> Floats:
         """The residual that a uniform temperature of one degree makes."""
-        return self.masses.times(self.one)
+        return self.masses.multiply(self.one)
 
     @cached_property
     def holdable_facets(self) -> Ints:
@@ -78,7 +78,7 @@ class _RobinOnSlab(DatumOnSlab):
 
     def _losses(self, u: Fields) -> FacetResidual:
         rows = self._term.rows
-        product = self._term.masses.times(u.facet_temperature[rows.dofs])
+        product = self._term.masses.multiply(u.facet_temperature[rows.dofs])
         return FacetResidual(rows, product + self.load.values)
 
 

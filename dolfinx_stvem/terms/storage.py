@@ -150,7 +150,7 @@ def _add_strong_form(u: SlabField, residual: StrongResidual) -> None:
     upwind = space.scheme.product
     if medium.materials is None:
         rates = per_time * _rates(space, u.temperature, u.before if upwind else None)
-        residual.cells += medium.capacity.times(rates[:, :, None], cells)[:, :, 0]
+        residual.cells += medium.capacity.multiply(rates[:, :, None], cells)[:, :, 0]
         return
     modes = space.mask(space.scheme.field)
     relations = Constitutive(space, medium.capacity, medium.materials.each, modes=modes)

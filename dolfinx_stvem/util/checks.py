@@ -69,7 +69,7 @@ def instance_of(name: str, value: object, kind: type, hint: str = "") -> None:
         )
 
 
-def blame(
+def reraise_user_error(
     name: str, error: Exception, gets: str = "all points at once, as x of the shape (3, n)"
 ) -> NoReturn:
     """Re-raise the error of a user's callable with its name, and a hint if it is not vectorised."""
@@ -93,7 +93,7 @@ class AccuracyWarning(UserWarning):
 AccuracyWarnings: TypeAlias = Mapping[str, str]
 
 
-def warn_of(messages: AccuracyWarnings, issued: set[str]) -> None:
+def warn_once(messages: AccuracyWarnings, issued: set[str]) -> None:
     """Issue each accuracy warning whose key is not yet in ``issued``, and add its key there."""
     for key, message in messages.items():
         if key not in issued:

@@ -20,7 +20,7 @@ class Advection(MatrixTerm):
             for mode, field in enumerate(projections.field)
         ]
         shape = -1, stack.num_interior, stack.num_unknowns
-        rates = stack.with_twins(np.concatenate(rows, axis=2).reshape(shape))
+        rates = stack.with_added_moments(np.concatenate(rows, axis=2).reshape(shape))
         capacities = medium.capacity.sizes[place.models, None, None]
         tests = transposed(star_projection(stack).reshape(shape))
         return capacities * tests @ rates / stack.substeps

@@ -123,7 +123,7 @@ class Projections(NamedTuple):
     def field_matrix(self, stack: Stack) -> Floats:
         """Return all of ``Π^N`` in one matrix, of the shape ``(k, s * field modes, unknowns)``."""
         field = np.concatenate(self.field, axis=2)
-        return stack.with_twins(field.reshape(len(field), -1, stack.num_unknowns))
+        return stack.with_added_moments(field.reshape(len(field), -1, stack.num_unknowns))
 
 
 def diffusion_matrix(
@@ -151,5 +151,7 @@ def diffusion_matrix(
     factors += scheme.stabilisation(stack, field, conductivity)
 
     shape = len(field), -1, stack.num_unknowns
-    root = stack.with_twins(np.concatenate([factor.reshape(shape) for factor in factors], axis=1))
+    root = stack.with_added_moments(
+        np.concatenate([factor.reshape(shape) for factor in factors], axis=1)
+    )
     return transposed(root) @ root

@@ -41,14 +41,14 @@ class Scheme(ABC):
         lowest_degree: The lowest ``p`` that users may pass.
         product: Whether all time modes have the same polynomials in space and the same form, for
             a degree in time that does not depend on ``p``. Slabs then decouple in time.
-        follows_shape: Whether the scheme is right on thin cells, given that their facets have one
+        handles_thin_cells: Whether the scheme is right on thin cells, if their facets have one
             more degree.
     """
 
     name: str
     lowest_degree = 1
     product = False
-    follows_shape = False
+    handles_thin_cells = False
 
     def __init__(self, dim: int, time_degree: int | None = None) -> None:
         self.dim = dim
@@ -163,7 +163,7 @@ class Tensor(Scheme):
     name = "tensor"
     lowest_degree = 0
     product = True
-    follows_shape = True
+    handles_thin_cells = True
     time_degree: int
 
     def star(self, p: int) -> Modes:
@@ -250,7 +250,7 @@ class Stationary(Scheme):
         super().__init__(scheme.dim)
         self._scheme = scheme
         self.name = scheme.name
-        self.follows_shape = scheme.follows_shape
+        self.handles_thin_cells = scheme.handles_thin_cells
 
     def star(self, p: int) -> Modes:
         return Modes(self.dim, self._scheme.star(p).degrees[:1])

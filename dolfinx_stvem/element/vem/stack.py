@@ -43,7 +43,7 @@ class Stack:
         areas: The measure of the time-like facet over that of the stack, shape ``(k, r)``. It is
             0 for the moments that only pad a list, and on the axis of a body of revolution.
         hoops: In a body of revolution :attr:`Basis.hoops`, shape ``(k, a, a)``, and else None.
-        twins: For each moment the position of the moment that it is added to, or else its own
+        added_to: For each moment the position of the moment that it is added to, or else its own
             position: shape ``(k, r)``. Moments are added on tight contacts, and the added ones have
             no area. None if no moment is added.
     """
@@ -60,7 +60,7 @@ class Stack:
     normals: Floats
     areas: Floats
     hoops: Floats | None = None
-    twins: Ints | None = None
+    added_to: Ints | None = None
 
     @property
     def dim(self) -> int:
@@ -92,12 +92,12 @@ class Stack:
         traces = self.traces.reshape(*self.areas.shape, -1)
         return traces @ field.reshape(len(field), -1, field.shape[-1])
 
-    def with_twins(self, matrices: Floats) -> Floats:
+    def with_added_moments(self, matrices: Floats) -> Floats:
         """Return matrices in which each added moment has the column of the one it is added to."""
-        if self.twins is None:
+        if self.added_to is None:
             return matrices
         interior, lateral = np.split(matrices, [self.num_interior], axis=2)
-        return np.dstack([interior, np.take_along_axis(lateral, self.twins[:, None], axis=2)])
+        return np.dstack([interior, np.take_along_axis(lateral, self.added_to[:, None], axis=2)])
 
     @property
     def normal_traces(self) -> Floats:

@@ -29,7 +29,7 @@ from dolfinx_stvem.util.timing import stage
 
 #: A function that takes the centres and the diameters of polytopes, and tells which of them to
 #: split.
-Again = Callable[[Floats, Floats], Bools]
+SplitPredicate = Callable[[Floats, Floats], Bools]
 
 #: The extra column of the table of pieces that holds an old polytope, by its position over all
 #: ranks.
@@ -62,7 +62,11 @@ def can_split(mesh: MeshData, leaves: Leaves) -> Bools:
 
 @stage("refinement")
 def adapt(
-    mesh: MeshData, leaves: Leaves, changes: Ints, costs: Floats, split_further: Again | None = None
+    mesh: MeshData,
+    leaves: Leaves,
+    changes: Ints,
+    costs: Floats,
+    split_further: SplitPredicate | None = None,
 ) -> tuple[Leaves, Ints] | None:
     """Split and merge polytopes. This is collective.
 
@@ -114,7 +118,7 @@ def _merged(mesh: MeshData, addresses: Ints, changes: Ints) -> Ints:
 
 
 def _split(
-    parts: Subcells, rows: Ints, times: Ints, split_further: Again | None
+    parts: Subcells, rows: Ints, times: Ints, split_further: SplitPredicate | None
 ) -> tuple[Ints, Floats]:
     """Split the polytope of each piece some times. Return the new rows, and the pieces' centres."""
     dim = parts.reference.shape[2]
@@ -136,7 +140,7 @@ def _split(
             times = np.maximum(times, _needs_further_split(parts, rows, split_further))
 
 
-def _needs_further_split(parts: Subcells, rows: Ints, split_further: Again) -> Bools:
+def _needs_further_split(parts: Subcells, rows: Ints, split_further: SplitPredicate) -> Bools:
     """Tell whether the polytope of each piece shall be split again, and its trees allow that."""
     first, polytopes = polytopes_of(rows)
     centres, volumes = centres_and_volumes(parts.corners)

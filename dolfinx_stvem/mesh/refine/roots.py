@@ -20,7 +20,7 @@ from dolfinx_stvem.util.timing import stage
 
 
 @stage("refinement")
-def plant(mesh: MeshData, markers: Sequence[Marker] = ()) -> Leaves:
+def create_forest(mesh: MeshData, markers: Sequence[Marker] = ()) -> Leaves:
     """Create a forest whose coarsest mesh is the given one. This is collective.
 
     Returns:
@@ -63,7 +63,7 @@ def coarsest(forest: Forest, gather: bool = False) -> Leaves:
     return Leaves(forest, table)
 
 
-def with_inherited(mesh: MeshData, markers: Sequence[Marker]) -> MeshData:
+def with_inherited_markers(mesh: MeshData, markers: Sequence[Marker]) -> MeshData:
     """Return a refined mesh with more markers as tags, evaluated on its coarsest mesh."""
     leaves = mesh.support
     known = mesh.marks.facet_tags

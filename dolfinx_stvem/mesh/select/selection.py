@@ -10,7 +10,7 @@ from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.support import background as bg
 from dolfinx_stvem.mesh.support.tags import as_tag, check_dimension
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, in_3d
-from dolfinx_stvem.util.checks import blame
+from dolfinx_stvem.util.checks import reraise_user_error
 from dolfinx_stvem.util.parallel import collective, distinct, on_any_rank
 
 Marker = Callable[[Floats], Any]
@@ -72,7 +72,7 @@ def list_tags(mesh: MeshData, inner: bool = False) -> str:
     return f"The tags on {place} are: {mesh.marks.facet_tags.describe(codes)}."
 
 
-def among(mesh: MeshData, item: Selector, facets: Ints) -> Bools:
+def selection_mask(mesh: MeshData, item: Selector, facets: Ints) -> Bools:
     """Tell which of the given facets a tag, a name or a marker selects. This is collective."""
     check_dimension("where", item, mesh.dim - 1)
     known = mesh.marks.facet_tags.having(item)
@@ -90,14 +90,16 @@ def select(mesh: MeshData, where: Iterable[Selector], inner: bool = False) -> In
     facets = mesh.facets.inner if inner else mesh.facets.boundary
     chosen = np.zeros(len(facets), dtype=bool)
     for item in where:
-        found = among(mesh, item, facets)
+        found = selection_mask(mesh, item, facets)
         if not on_any_rank(mesh.comm, found):
-            raise selects_nothing(mesh, item, inner, "Pass inner=True for a condition there.")
+            raise empty_selection_error(mesh, item, inner, "Pass inner=True for a condition there.")
         chosen |= found
     return facets[chosen]
 
 
-def selects_nothing(mesh: MeshData, item: Selector, inner: bool, if_inside: str) -> ValueError:
+def empty_selection_error(
+    mesh: MeshData, item: Selector, inner: bool, if_inside: str
+) -> ValueError:
     """Make the error for a selector that finds no boundary or inner facet. This is collective.
 
     Args:
@@ -166,7 +168,7 @@ def evaluate_marker(mesh: MeshData, marker: Marker, points: Floats) -> Bools:
         try:
             answer = np.asarray(marker(x)) if count else np.zeros(0, dtype=bool)
         except Exception as error:
-            blame(f"where: {describe([marker])}", error)
+            reraise_user_error(f"where: {describe([marker])}", error)
         if answer.dtype != bool or answer.shape not in ((), (count,)):
             raise ValueError(
                 f"where: {describe([marker])} must return one boolean per point, shape "
@@ -181,7 +183,9 @@ def with_markers(mesh: MeshData, markers: Iterable[Marker]) -> bg.Marks:
     for marker in markers:
         if marks.facet_tags.having(marker).any():
             continue
-        side = mesh.beside(select(mesh, [marker], isinstance(marker, InnerMarker)))
+        side = mesh.piece_facet_mask_both_sides(
+            select(mesh, [marker], isinstance(marker, InnerMarker))
+        )
         old = distinct(mesh.comm, marks.facet_codes[side])
         sets = marks.facet_tags.sets
         codes = marks.facet_codes.copy()

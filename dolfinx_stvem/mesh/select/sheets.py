@@ -17,7 +17,7 @@ from dolfinx_stvem.util.parallel import occur, on_any_rank
 _THIN = 0.4
 
 
-def meant_inside(mesh: MeshData, item: Selector) -> Bools:
+def selected_inner_facets(mesh: MeshData, item: Selector) -> Bools:
     """Mark the inner facets of pieces that a selector selects, unless it marks a whole region."""
     tagged = mesh.marks.facet_tags.having(item)
     if not callable(item) or tagged.any():
@@ -29,7 +29,7 @@ def meant_inside(mesh: MeshData, item: Selector) -> Bools:
         return np.zeros(mesh.marks.facet_codes.shape, dtype=bool)
 
 
-def place_of(mesh: MeshData, mask: Bools) -> Floats:
+def facet_midpoints(mesh: MeshData, mask: Bools) -> Floats:
     """Return the midpoints of the facets of pieces that a mask marks."""
     return _corners(mesh, *np.nonzero(mask)).mean(axis=1)
 

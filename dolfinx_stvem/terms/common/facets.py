@@ -75,7 +75,7 @@ class FacetJacobian(Jacobian):
         self.rows = rows
         self.matrices = matrices
 
-    def times(self, values: Floats) -> Floats:
+    def multiply(self, values: Floats) -> Floats:
         """Multiply the matrices by one value for each of the rows."""
         product = np.zeros(len(values))
         for positions, matrices in self.matrices:
@@ -83,7 +83,7 @@ class FacetJacobian(Jacobian):
         return product
 
     def apply(self, change: Fields) -> FacetResidual:
-        return FacetResidual(self.rows, self.times(change.facet_temperature[self.rows.dofs]))
+        return FacetResidual(self.rows, self.multiply(change.facet_temperature[self.rows.dofs]))
 
     def add_transpose(self, weights: SlabVector, total: Fields) -> None:
         for dofs, matrices in self.facet_blocks():

@@ -147,7 +147,9 @@ def _geometry(space: Discretisation, cells: Ints) -> Stack:
     function = table.space[row]
     areas = basis.areas[facet] * (table.end - table.start)[row] * real
     jumps = table.jump[row] & real
-    twins = np.arange(dofs.shape[1]) - jumps * space.moments.sizes[facet] if jumps.any() else None
+    added_to = (
+        np.arange(dofs.shape[1]) - jumps * space.moments.sizes[facet] if jumps.any() else None
+    )
     hoops = space.basis.hoops
     return Stack(
         star=space.scheme.star(degree),
@@ -162,5 +164,5 @@ def _geometry(space: Discretisation, cells: Ints) -> Stack:
         normals=normals[side],
         areas=areas * ~jumps / mesh.cells.measures[cells, None],
         hoops=None if hoops is None else hoops[space.basis.kinds[cells], :size, :size],
-        twins=twins,
+        added_to=added_to,
     )
