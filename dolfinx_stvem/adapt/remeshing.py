@@ -6,9 +6,9 @@ ahead of a feature that moves, and is coarsened only when that has become worth 
 
 import numpy as np
 
-from dolfinx_stvem.adapt.foresight import Track
 from dolfinx_stvem.adapt.hierarchy import Hierarchy
 from dolfinx_stvem.adapt.marking import dorfler, gains_from_degree, spare_levels, splits_at_once
+from dolfinx_stvem.adapt.motion import PredictedPath
 from dolfinx_stvem.solution.restart import MeshHistory, RestartState
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solver.errors import ToleranceNotReached
@@ -21,7 +21,7 @@ from dolfinx_stvem.util.parallel import fetch, on_any_rank, reduce
 _REMESHING_COST = 4
 
 #: A feature that moves will soon ask for a new mesh anyway, so a coarsening waits this much longer.
-_PATIENCE = 4
+_DELAY_IF_MOVING = 4
 
 #: With no more than this multiple of the allowed error, an attempt shows how the solution moves.
 _RESOLVED = 10
@@ -32,9 +32,6 @@ _BULKS = 0.5, 0.97
 
 #: The cells that are coarsened may get this share of what the mesh is allowed.
 _FOR_COARSE_CELLS = 0.4
-
-#: If the cells that a track splits hold this share of the error, no others are split at first.
-_ARRIVAL = 0.3
 
 
 class Remesher:
@@ -83,8 +80,8 @@ class Remesher:
         self._age += 1
         spare = self._spare_levels(slab, spatial, allowed)
         if self._waste(spare) >= _REMESHING_COST:
-            track, _, spare = self._look_ahead(slab, spare)
-            if self._waste(spare) >= _REMESHING_COST * (_PATIENCE if track.exists else 1):
+            path, _, spare = self._predict(slab, spare)
+            if self._waste(spare) >= _REMESHING_COST * (_DELAY_IF_MOVING if path.exists else 1):
                 self.coarsening = spare
 
     def refine(self, slab: SlabResult, spatial: Floats, allowed: float) -> int:
@@ -104,32 +101,30 @@ class Remesher:
         mesh = slab.space.mesh
         total = float(reduce(mesh.comm, spatial.sum()))
         spare = self._spare_levels(slab, spatial, allowed)
-        track = None
-        on_the_track = np.zeros(mesh.num_cells, dtype=bool)
+        path = None
+        on_the_path = np.zeros(mesh.num_cells, dtype=bool)
         if self._age or total < _RESOLVED * allowed:
-            track, on_the_track, spare = self._look_ahead(slab, spare)
+            path, on_the_path, spare = self._predict(slab, spare)
         bulk = float(np.clip(1 - _AIM * allowed / total, *_BULKS))
         (marked,) = dorfler(mesh.comm, [spatial], total, bulk)
-        if self._age and reduce(mesh.comm, spatial @ on_the_track) > _ARRIVAL * total:
-            marked[:] = False  # the feature has merely reached the end of the small cells
         raised = marked & self._hp & gains_from_degree(slab)
         marked &= ~raised
         depth = 1 if self._age else splits_at_once(mesh, marked, total / allowed)
         spare *= ~raised & (self._age > 0)  # two attempts shall not undo each other's work
-        if not self._change(np.maximum(depth * marked, on_the_track), raised, spare, track):
+        if not self._change(np.maximum(depth * marked, on_the_path), raised, spare, path):
             raise ToleranceNotReached(
                 "the cells with the largest error are as small as round-off allows. The solution "
                 "may have no finite energy there: mend the data, or raise the tolerance"
             )
         return depth
 
-    def _look_ahead(self, slab: SlabResult, spare: Ints) -> tuple[Track, Bools, Ints]:
-        """Find the track of what moves, the cells that it splits, and the levels still spare."""
+    def _predict(self, slab: SlabResult, spare: Ints) -> tuple[PredictedPath, Bools, Ints]:
+        """Return the path of what moves, the cells that it splits, and the levels still spare."""
         mesh = slab.space.mesh
         needed = (spare == 0) & (self._hierarchy.levels(self._space.mesh) > 0)
-        track = Track.ahead_of(slab, needed)
-        levels = track.levels(mesh.cells.centroids, mesh.diameters)
-        return track, levels < 0, np.minimum(spare, levels.clip(0)).astype(np.int64)
+        path = PredictedPath.ahead_of(slab, needed)
+        levels = path.levels(mesh.cells.centroids, mesh.diameters)
+        return path, levels < 0, np.minimum(spare, levels.clip(0)).astype(np.int64)
 
     def _waste(self, spare: Ints) -> float:
         """Guess what the cells that could go have cost so far, in slabs on the coarser mesh."""
@@ -151,7 +146,9 @@ class Remesher:
         lowerings = np.minimum(spare, self._excess_degrees())
         return spare - lowerings, lowerings
 
-    def _change(self, splits: Ints, raised: Bools, spare: Ints, track: Track | None = None) -> bool:
+    def _change(
+        self, splits: Ints, raised: Bools, spare: Ints, path: PredictedPath | None = None
+    ) -> bool:
         """Go on to another space, and tell whether it is finer anywhere."""
         V = self._space
         comm = V.mesh.comm
@@ -160,7 +157,7 @@ class Remesher:
         degrees = unwrap(V).degrees + raised - lowerings
         costs = (degrees + 1.0) ** V.mesh.dim
         changes = np.where(splits, splits, -merges)
-        again = track.splits if track else None
+        again = path.splits if path else None
         mesh, parents = self._hierarchy.changed(V.mesh, changes, costs, again)
         degrees = fetch(comm, degrees, parents)
         if mesh is not V.mesh or not unwrap(V).has(degrees, unwrap(V).substeps):

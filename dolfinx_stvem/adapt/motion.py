@@ -1,7 +1,11 @@
-"""Where a moving feature will need small cells next.
+"""The prediction of where a moving feature will need small cells next.
 
-Its velocity ``v`` is the one for which ``∂t w + v·∇w`` is least around each cell, as in optical
-flow, with the gradient of the temperature for ``w``. A wrong guess costs time, and no accuracy.
+The feature's velocity ``v`` is the one for which ``∂t w + v·∇w`` is least around each cell, as in
+optical flow, with the gradient of the temperature for ``w``. A wrong prediction costs time, but no
+accuracy. A buffer of small cells in all directions would need far more unknowns, or more meshes.
+
+Some numbers below lie just beside round ones, so that no comparison is a tie on a regular grid.
+Round-off would break such a tie differently on different numbers of ranks.
 """
 
 from __future__ import annotations
@@ -23,27 +27,28 @@ from dolfinx_stvem.util.arrays import (
 )
 from dolfinx_stvem.util.parallel import reduce
 
-#: With more cells than this in all features, a new mesh is cheap beside its slabs.
+#: With more cells than this in all features, a new mesh is cheap beside its slabs, and nothing is
+#: predicted. This also bounds what each rank gathers.
 _MOST_CELLS = 1000
 
-#: A track may double their number, and add so many more.
+#: A path may double the number of those cells, and add so many more.
 _CHEAP_CELLS = 200
 
 #: A velocity is fitted within so many diameters of a cell.
 _NEIGHBOURHOOD = 2.53
 
-#: It counts if it explains this share of the squared change in time.
+#: A velocity counts if it explains this share of the squared change in time.
 _EXPLAINED = 0.6
 
-#: A place concerns the cells whose centres are within this share of their diameters.
+#: A point of a path concerns the cells whose centres are within this share of their diameters.
 _REACH = 0.503
 
-#: The track is so many times as long as the smallest moving cell is wide, by dimension.
+#: A path is so many times as long as the smallest moving cell is wide, by dimension.
 _LENGTHS = {1: 24, 2: 12, 3: 4}
 
 
-class Track:
-    """Places, which all ranks know, and the diameter that the cells there shall have."""
+class PredictedPath:
+    """Some points, which all ranks know, and the diameter that the cell at each shall have."""
 
     def __init__(self, points: Floats, diameters: Floats) -> None:
         self.exists = len(points) > 0
@@ -51,8 +56,8 @@ class Track:
         self._octaves = [(KDTree(points[some]), diameters[some].max()) for some in groups(octaves)]
 
     @classmethod
-    def ahead_of(cls, slab: SlabResult, needed: Bools) -> Track:
-        """Move the cells that are needed along with the solution. This is collective."""
+    def ahead_of(cls, slab: SlabResult, needed: Bools) -> PredictedPath:
+        """Predict the path of the small cells that a slab needs. This is collective."""
         mesh = slab.space.mesh
         cells = np.flatnonzero(needed & (reduce(mesh.comm, needed.sum()) <= _MOST_CELLS))
         here = mesh.cells.centroids[cells], mesh.diameters[cells], _normal_equations(slab, cells)
@@ -75,17 +80,17 @@ class Track:
         return _octaves(sizes / diameters)
 
     def splits(self, centres: Floats, diameters: Floats) -> Bools:
-        """Tell whether each of some cells is too large for the track."""
+        """Tell whether each of some cells is too large for the path."""
         return self.levels(centres, diameters) < 0
 
 
 def _octaves(ratios: Floats) -> Floats:
-    """Return the exponents of the powers of two that are nearest. No tie falls on a usual ratio."""
+    """Return the exponents of the powers of two that are nearest to some ratios."""
     return np.floor(np.log2(ratios) + 0.53)
 
 
 def _affordable(ahead: Floats, sizes: Floats) -> int:
-    """Tell for how many steps the places ``(n, steps, dim)`` of some cells are cheap to cover."""
+    """Tell how many of the points ``(n, count, dim)`` ahead of each cell are cheap to cover."""
     _, count, dim = ahead.shape
     smallest = sizes.min(initial=np.inf)
     octaves = _octaves(sizes / smallest)
