@@ -208,6 +208,17 @@ def test_a_budget_that_is_too_small_ends_the_march():
         stvem.march_adaptive(problem, mesh, [0, 1], 1, tolerance=None)
 
 
+@overshoots
+def test_a_tolerance_that_round_off_forbids_is_reported_and_a_small_budget_is_not():
+    """Times near 1e12 have no digits for the short steps that the quench needs."""
+    problem = stvem.HeatProblem(initial=1.0, bcs=[stvem.DirichletBC(0.0)])
+    options = {"tolerance": 1e-2, "max_dofs": 3000}
+    with pytest.warns(UserWarning, match="out of reach with any max_dofs.*round-off"):
+        late = stvem.solve_adaptive(problem, grid(1, 2), [1e12, 1e12 + 1], 2, **options)
+    early = stvem.solve_adaptive(problem, grid(1, 2), [0, 1], 2, **options)
+    assert late.stopped_by != "tolerance" and early.stopped_by == "max_dofs"
+
+
 @pytest.mark.parametrize("scheme", ["standard", "enhanced", "tensor"])
 def test_a_steady_crack_tip_has_the_order_of_a_smooth_solution(scheme):
     def root(x):
