@@ -56,7 +56,7 @@ def march(
             not cover the error of the mesh.
         solver: ``"direct"``, ``"multigrid"``, or ``"auto"`` for the one expected to be faster.
         petsc_options: Options for the KSP and the SNES, which override our own. One that PETSc does
-            not use is an error, unless another solver that might have been chosen uses it.
+            not use gives a warning, or an error if it is for the SNES.
         petsc_options_prefix: Their prefix in PETSc's database. The default is ``"stvem_"``.
         quadrature_degree: The degree of the rules for the data, which are refined where the data
             are finer. The default is ``2 p + 1``, and in space it is never below ``2 p``. The

@@ -38,7 +38,7 @@ DEFAULTS = {
 }
 
 #: An iteration starts from the best combination of the last five solutions.
-FIRST_GUESS = {"ksp_guess_type": "pod", "ksp_guess_pod_size": 5}
+_FIRST_GUESS = {"ksp_guess_type": "pod", "ksp_guess_pod_size": 5}
 
 #: If all unknowns are coarse, their cycles are enough. They then take most of the time, and so
 #: does their set-up unless it avoids the square of the matrix.
@@ -82,7 +82,7 @@ class MultigridSolver(FacetSolver):
         self._transposed = False
         defaults = DEFAULTS | smoother.defaults() | {"ksp_rtol": tolerance}
         if not options.single_application:
-            defaults |= FIRST_GUESS
+            defaults |= _FIRST_GUESS
         if coarse is None:
             super().__init__(dofmap, fixed, options, defaults | _ALL_COARSE, blocked=False)
             coarse_before: Ints = np.arange(len(fixed) + 1)

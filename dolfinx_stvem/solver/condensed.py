@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_stvem.assembly.condensation import CondensedSlab, StaticCondensation
 from dolfinx_stvem.assembly.problem import DiscreteProblem
-from dolfinx_stvem.linalg.rehearsal import refuse_unknown
+from dolfinx_stvem.linalg import multigrid
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.solver.errors import ConvergenceError
@@ -13,6 +13,7 @@ from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.checks import warn
 from dolfinx_stvem.util.communicators import require_communicators
 from dolfinx_stvem.util.parallel import extremes, reduce
 from dolfinx_stvem.util.timing import stage
@@ -95,11 +96,16 @@ class CondensedSolver:
         self._solver.destroy()
 
     def _check_options(self) -> None:
-        """After the first solve, refuse the user's options that PETSc does not know."""
-        if not self._options_checked and (unused := self._solver.unused_options):
-            settings = self._settings
-            solver = "auto" if settings.automatic else settings.solver
-            refuse_unknown(self._comm, settings.options, unused, solver)
+        """After the first solve, warn of the user's options that PETSc has not read."""
+        unused = self._solver.unused_options
+        if self._settings.automatic:  # the user cannot know whether there will be an iteration
+            unused = [name for name in unused if name not in (*multigrid.DEFAULTS, "ksp_rtol")]
+        if unused and not self._options_checked:
+            warn(
+                f"PETSc did not use the petsc_options {unused}. Check their spelling, and that "
+                f'they apply to solver="{self._settings.solver}", to the types that you have '
+                "chosen and to this number of ranks."
+            )
         self._options_checked = True
 
     def _missing_rise(self, right: Floats, solution: Floats) -> float:

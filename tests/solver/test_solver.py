@@ -204,8 +204,19 @@ def test_the_true_residual_decides(V, solver, options):
 def test_auto_takes_the_options_of_any_solver_that_it_might_choose(V, options):
     found, expected = (stvem.solve(PROBLEM, V, [0, 1], petsc_options=o) for o in (options, {}))
     np.testing.assert_allclose(found.eval(POINTS, 1), expected.eval(POINTS, 1), atol=1e-8)
-    with pytest.raises(ValueError, match=r"\['mat_mumps_icntl14'\]. Check their spelling"):
+    with pytest.warns(UserWarning, match=r"'mat_mumps_icntl14'\]. Check their spelling"):
         stvem.solve(PROBLEM, V, [0, 1], petsc_options=options | {"mat_mumps_icntl14": 100})
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+def test_a_misspelt_option_is_reported_once_by_the_first_slab(V, solver):
+    options = {"ksp_tpye": "cg"}
+    slabs = stvem.march(PROBLEM, V, [0, 1, 3], solver=solver, petsc_options=options)
+    with pytest.warns(UserWarning, match=rf"\['ksp_tpye'\]. Check.*{solver}") as caught:
+        next(slabs)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert len(list(slabs)) == 1
 
 
 @pytest.mark.parametrize("package", [{}, {"pc_factor_mat_solver_type": "mumps"}])
@@ -272,7 +283,6 @@ def test_an_error_on_one_rank_is_raised_on_all(V):
         ([0, 1], {"solver": "lu"}, ValueError, "'multigrid'"),
         ([0, 1], {"solvr": "direct"}, TypeError, "solvr"),
         ([0, 1], {"quadrature_degree": 1000}, ValueError, "between 1 and"),
-        ([0, 1], {"petsc_options": {"ksp_tpye": "cg"}}, ValueError, "ksp_tpye"),
         ([0, 1], {"petsc_options": {"pc_type": "luu"}}, PETSc.Error, "petsc_options"),
         ([0, 1], {"start": 0.0}, TypeError, "read_checkpoint"),
     ],
