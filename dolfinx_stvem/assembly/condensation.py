@@ -79,6 +79,8 @@ class StaticCondensation:
 
         The values must be zero except on the facets of Dirichlet conditions.
         """
+        if not values.any():
+            return
         values = padded(values)
         on_facets = np.zeros(len(values))
         for batch, matrix in zip(self._batches, self._matrices, strict=True):

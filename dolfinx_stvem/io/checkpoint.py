@@ -60,7 +60,7 @@ def write_checkpoint(path: FilePath, slab: Slab) -> None:
         slab: The slab whose end is stored.
     """
     instance_of("slab", slab, Slab, "Of a Solution, take slabs[-1].")
-    end = unwrap(slab).at(slab.t1)
+    end = unwrap(slab).end()
     space = end.space
     mesh = unwrap(slab.space.mesh)  # with a symmetry, that of the space has other volumes
     with stage("output"):

@@ -25,6 +25,7 @@ class Coefficient:
 
     Attributes:
         means: The mean of the coefficient on each region, shape ``(n, rows, rows)``.
+        sizes: The mean of its diagonal entries on each region.
         slots: The index of the mass matrices of each region, or -1 where the coefficient is
             constant.
         varies: Whether the coefficient varies within a region on any rank.
@@ -52,6 +53,7 @@ class Coefficient:
             self._integrate(quadrature, ids, datum)
             if refine and not datum.is_resolved_by(mesh):
                 self._refine(quadrature, ids, datum)
+        self.sizes: Floats = np.einsum("nii->n", self.means) / rows
         self.varies = on_any_rank(mesh.comm, self.slots >= 0)
         self.fingerprint = ChangeDetector(mesh, parts, quadrature.on_facets).read()
 
@@ -92,14 +94,10 @@ class Coefficient:
         self.slots[ids] = len(self._masses) + np.arange(len(ids))
         self._masses = np.concatenate([self._masses, masses.reshape(-1, *self._masses.shape[1:])])
 
-    @property
-    def sizes(self) -> Floats:
-        """The mean of the diagonal entries on each region."""
-        return np.einsum("nii->n", self.means) / self.means.shape[1]
-
     def scale(self, ids: Ints, factor: float) -> None:
         """Multiply the coefficient on the regions ``ids`` by a factor, in place."""
         self.means[ids] *= factor
+        self.sizes[ids] *= factor
         slots = self.slots[ids]
         self._masses[slots[slots >= 0]] *= factor
 
@@ -116,7 +114,8 @@ class Coefficient:
         The result is the projection of the product onto the basis.
         """
         product = np.einsum("nij,n...ja->n...ia", self.means[ids], vectors)
-        varies = self.slots[ids] >= 0
-        masses = self._masses[self.slots[ids[varies]]]
-        product[varies] = np.einsum("nijab,n...jb->n...ia", masses, vectors[varies])
+        if self.varies:
+            varies = self.slots[ids] >= 0
+            masses = self._masses[self.slots[ids[varies]]]
+            product[varies] = np.einsum("nijab,n...jb->n...ia", masses, vectors[varies])
         return product

@@ -54,7 +54,7 @@ class Checkpoint(Facade[CheckpointData]):
 def checkpoint_of(slab: Slab) -> Checkpoint:
     """Return the end of a slab."""
     result = unwrap(slab)
-    end = result.at(slab.t1)
+    end = result.end()
     record = CheckpointData(
         end.space, end.field, end.star, end.enthalpy_correction, slab.space, result.restart
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_stvem.assembly.balance import HeatFlows
 from dolfinx_stvem.assembly.conditions import Conditions
-from dolfinx_stvem.element.polynomials import legendre
+from dolfinx_stvem.element.polynomials import legendre, legendre_ends
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.mesh.select.selection import CellTags, Where
 from dolfinx_stvem.physics.problem import ProblemData
@@ -158,9 +158,7 @@ class SlabResult:
         if t <= self.t0 + time_slack(self.t0, self.t1):
             return self.before
         space = self.space
-        tables = [self.unknowns.field, self.unknowns.star]
-        if self.enthalpy is not None:
-            tables.append(self.enthalpy)
+        tables = self._tables
         if space.all_substeps == [1]:
             in_time = legendre(space.time_degree, min((t - self.t0) / (self.t1 - self.t0), 1))
             return self._snapshot(*(in_time @ table for table in tables))
@@ -174,6 +172,20 @@ class SlabResult:
             in_time = legendre(space.time_degree, fraction)
             traces[:, cells] = [in_time @ table[elements] for table in tables]
         return self._snapshot(*traces)
+
+    def end(self) -> Snapshot:
+        """Return the solution at the end of the slab."""
+        if self.steady:
+            return self.before
+        top = legendre_ends(self.space.time_degree)[1]
+        last = slice(None) if self.space.all_substeps == [1] else self.space.element_offsets[1:] - 1
+        return self._snapshot(*(top @ table[last] for table in self._tables))
+
+    @property
+    def _tables(self) -> list[Floats]:
+        """The tables that a snapshot has the traces of."""
+        tables = [self.unknowns.field, self.unknowns.star]
+        return tables if self.enthalpy is None else [*tables, self.enthalpy]
 
     def _snapshot(self, field: Floats, star: Floats, enthalpy: Floats | None = None) -> Snapshot:
         return Snapshot(self.space, self.medium, field, star, enthalpy)

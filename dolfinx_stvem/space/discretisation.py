@@ -206,7 +206,7 @@ class Discretisation:
             before: The trace on each cell that comes from below the slab.
         """
         bottom, top = (legendre_ends(self.time_degree) @ table).swapaxes(0, 1)
-        below = np.roll(top, 1, axis=0)
+        below = np.concatenate([top[-1:], top[:-1]])
         below[self.element_offsets[:-1]] = before
         return bottom - below, top[self.element_offsets[1:] - 1]
 

@@ -134,7 +134,7 @@ class TimeIntegrator:
             self._principle.admit_temperatures(*self._start.temperature_range(problem, self.state))
         self.t = result.t1
         self.finished = self.t >= self._end
-        self._continue_from(result.at(result.t1))
+        self._continue_from(result.end())
         self._undo = None
         self._principle.admit_terms(problem.terms)
         when = "" if result.steady else f" and t = {self.t:g}"

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 
 from dolfinx.common import Timer
 from petsc4py import PETSc
 
 from dolfinx_stvem.util.compat import stop_timer
+
+_petsc_stage = cache(PETSc.Log.Stage)
 
 
 @contextmanager
@@ -14,7 +17,7 @@ def stage(name: str) -> Iterator[None]:
     """Book the time of a block, or of a decorated function, under ``stvem: name``."""
     label = f"stvem: {name}"
     timer = Timer(label)
-    log = PETSc.Log.Stage(label)
+    log = _petsc_stage(label)
     timer.start()
     log.push()
     try:
