@@ -175,7 +175,7 @@ class Symbolic:
         return function
 
 
-class _Step(NamedTuple):
+class _Operation(NamedTuple):
     """An operator on the results of some earlier steps, or else a component of a leaf."""
 
     operator: Any
@@ -183,20 +183,20 @@ class _Step(NamedTuple):
     leaf: Any = None
 
 
-def _in_steps(components: list[Any]) -> tuple[list[_Step], list[int]]:
+def _in_steps(components: list[Any]) -> tuple[list[_Operation], list[int]]:
     """List the distinct steps that compute some scalars, and the number of each one's last step."""
-    numbers: dict[_Step, int] = {}
+    numbers: dict[_Operation, int] = {}
     constants: dict[float, Any] = {}
 
     @functools.cache
     def number(node: Any) -> int:
         if isinstance(node, classes.ScalarValue | classes.Zero):
-            step = _Step(constants.setdefault(float(node), functools.partial(float, node)), ())
+            step = _Operation(constants.setdefault(float(node), functools.partial(float, node)), ())
         elif type(node) in _OPERATORS:
-            step = _Step(_OPERATORS[type(node)], tuple(map(number, node.ufl_operands)))
+            step = _Operation(_OPERATORS[type(node)], tuple(map(number, node.ufl_operands)))
         else:
             leaf, index = _unindexed(node)
-            step = _Step(None, index, leaf)
+            step = _Operation(None, index, leaf)
         return numbers.setdefault(step, len(numbers))
 
     results = [number(component) for component in components]

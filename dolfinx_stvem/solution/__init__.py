@@ -1,1 +1,1 @@
-"""Slabs and solutions, the transfer between meshes, and the limiter."""
+"""The results of a solve, what users can ask of them, and the state for restarts."""

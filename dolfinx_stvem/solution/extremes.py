@@ -28,12 +28,12 @@ def largest(
     series = basis.to_legendre(polynomials[:, None])[:, 0]
     peaks = np.sqrt(2 * exponents(mesh.dim, basis.degree) + 1).prod(axis=1)
     maxima = series[:, 0] + np.abs(series[:, 1:]) @ peaks[1:]
-    suspects = np.flatnonzero(maxima > threshold)
-    if len(suspects) == 0:
+    candidates = np.flatnonzero(maxima > threshold)
+    if len(candidates) == 0:
         return maxima
-    maxima[suspects] = -np.inf
-    members = mesh.cells.members.take(suspects)
-    cells = suspects[members.rows]
+    maxima[candidates] = -np.inf
+    members = mesh.cells.members.take(candidates)
+    cells = candidates[members.rows]
     pieces = mesh.cells.pieces.take(members.values)
     for simplex in split(pieces.map.corners[None])[0]:
         np.maximum.at(maxima, cells, _search(snapshot, polynomials, cells, pieces, simplex, zooms))

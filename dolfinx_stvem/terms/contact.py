@@ -63,7 +63,7 @@ class _BothSets:
         return spread
 
 
-class Contact(FacetTerm):
+class LinearContact(FacetTerm):
     """The term of a ``Contact`` whose conductance does not depend on the temperature."""
 
     has_ambient = False
@@ -91,7 +91,7 @@ class Contact(FacetTerm):
 
 
 class _ContactOnSlab(SlabTerm):
-    def __init__(self, term: Contact) -> None:
+    def __init__(self, term: LinearContact) -> None:
         self._term = term
         self.jacobian = term.matrices
 

@@ -2,7 +2,7 @@
 
 from dolfinx_stvem.physics import conditions
 from dolfinx_stvem.terms.common.facets import FacetTerm
-from dolfinx_stvem.terms.contact import Contact, ContactLaw
+from dolfinx_stvem.terms.contact import ContactLaw, LinearContact
 from dolfinx_stvem.terms.diffusion import Diffusion
 from dolfinx_stvem.terms.dirichlet import Dirichlet
 from dolfinx_stvem.terms.interface import CellTerm
@@ -25,6 +25,6 @@ FACET_TERMS: dict[tuple[type, bool], type[FacetTerm]] = {
     (conditions.RobinBC, False): Robin,
     (conditions.RobinBC, True): RobinLaw,
     (conditions.RadiationBC, True): Radiation,
-    (conditions.Contact, False): Contact,
+    (conditions.Contact, False): LinearContact,
     (conditions.Contact, True): ContactLaw,
 }

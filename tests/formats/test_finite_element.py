@@ -222,7 +222,7 @@ def test_dolfin_markers_in_the_mesh_and_in_a_given_file(tmp_path):
         ("a.ele", "1 4 0\n1 1 2 3 4\n", "TetGen.*`meshio convert .*a.ele"),
     ],
 )
-def test_a_known_format_is_named_with_its_cure(tmp_path, name, text, message):
+def test_a_known_format_is_named_with_its_remedy(tmp_path, name, text, message):
     write(tmp_path, "a.node", "3 2 0 0\n1 0 0\n2 1 0\n3 0 1\n")
     with pytest.raises(ValueError, match=message) as error:
         read(write(tmp_path, name, text))

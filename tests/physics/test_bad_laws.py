@@ -174,7 +174,7 @@ def test_a_result_a_little_out_of_range_warns():
         stvem.solve(heated, rod(), [0, 1, 100])
 
 
-def test_a_failure_gives_the_time_the_place_and_the_cure_and_a_tolerance_cuts_the_slab():
+def test_a_failure_gives_the_time_the_place_and_the_remedy_and_a_tolerance_cuts_the_slab():
     def source(u, x, t):
         return (x[0] > 5 / 6) * (t > 1) * (100 - u**3)
 
