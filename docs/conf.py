@@ -23,12 +23,12 @@ here = Path(__file__).parent
 (here / "demos").mkdir(exist_ok=True)
 for stale in (here / "demos").glob("*.md"):
     stale.unlink()
-for script in here.parent.glob("demos/*_*.py"):
+for script in here.parent.glob("demos/**/*_*.py"):
     cells = jupytext.read(script).cells
     parts = [
         c.source if c.cell_type == "markdown" else f"```python\n{c.source}\n```" for c in cells
     ]
-    page = "\n\n".join(parts).replace("](../docs/", "](../")
+    page = re.sub(r"\]\((?:\.\./)+docs/", "](../", "\n\n".join(parts))
     (here / "demos" / f"{script.stem}.md").write_text(page + "\n", encoding="utf-8")
 
 

@@ -144,20 +144,22 @@ def test_local_steps(demo):
 
 @pytest.mark.slow
 def test_the_quick_paper_meets_every_order(demo, monkeypatch, capsys):
-    monkeypatch.syspath_prepend(ROOT / "demos")
-    monkeypatch.setattr(sys, "argv", ["paper.py", "--quick"])
+    monkeypatch.syspath_prepend(ROOT / "demos" / "paper")
+    monkeypatch.setattr(sys, "argv", ["redraw.py", "--quick"])
     with pytest.raises(SystemExit) as verdict:
-        runpy.run_path(str(ROOT / "demos" / "paper.py"))
+        runpy.run_path(str(ROOT / "demos" / "paper" / "redraw.py"))
     assert verdict.value.code is None, capsys.readouterr().out
     assert len(list(Path("results/paper").glob("*.csv"))) == 7
 
 
 @pytest.mark.parametrize("expected", [0.8, 1.2])
-def test_a_missed_order_fails(demo, expected):
-    study = runpy.run_path(str(ROOT / "demos" / "_study.py"))["Study"]("wrong", ["energy"])
+def test_a_wrong_order_fails(demo, expected):
+    study = runpy.run_path(str(ROOT / "demos" / "paper" / "_study.py"))["Study"](
+        "wrong", ["energy"]
+    )
     study.series["a"] = {"size": np.array([2, 1]), "unknowns": [1, 2], "energy": np.array([2, 1])}
     study.order("a", "energy", expected)
-    with pytest.raises(SystemExit, match="1 checks missed"):
+    with pytest.raises(SystemExit, match="1 checks failed"):
         study.finish()
 
 

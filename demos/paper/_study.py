@@ -22,11 +22,11 @@ PAPER_ERRORS = ("energy", "newton", "jump", "l2_upwind")
 
 
 class Study:
-    """Some series of runs. :meth:`finish` writes their files, and fails if a check was missed."""
+    """Some series of runs. :meth:`finish` writes their files, and exits if a check has failed."""
 
     def __init__(self, name, quantities=PAPER_ERRORS):
         self.name, self.quantities = name, quantities
-        self.series, self.misses = {}, 0
+        self.series, self.failures = {}, 0
         self.say(f"\n{name}")
 
     def say(self, text):
@@ -41,8 +41,8 @@ class Study:
         return self.series[label]
 
     def check(self, text, passed):
-        self.misses += not passed
-        self.say(f"  {text:76} {'ok' if passed else 'MISSED'}")
+        self.failures += not passed
+        self.say(f"  {text:76} {'ok' if passed else 'FAILED'}")
 
     def order(self, label, quantity, expected, tolerance=0.1, early=False):
         """Compare the order between the two finest meshes with the expected one.
@@ -68,8 +68,8 @@ class Study:
                     table.writerows([label, *row] for row in zip(*columns.values(), strict=True))
             self.draw(against, xlabel).savefig(folder / f"{self.name}.png", dpi=100)
             plt.close("all")
-        if self.misses:
-            raise SystemExit(f"{self.name}: {self.misses} checks missed")
+        if self.failures:
+            raise SystemExit(f"{self.name}: {self.failures} checks failed")
 
     def draw(self, against, xlabel):
         side = int(np.ceil(len(self.quantities) ** 0.5))

@@ -6,7 +6,7 @@
 # scheme is observed, not proven. The meshes in 3D are coarse, so the observed order is still above
 # 2 where the order 2 is expected.
 #
-# ![The errors](../docs/images/paper/beyond.png)
+# ![The errors](../../docs/images/paper/beyond.png)
 
 # %%
 from mpi4py import MPI

@@ -4,7 +4,7 @@
 # For the solution $\sin(t) \sin(3 \pi x)$, the errors `energy`, `newton`, `jump` and `l2_upwind`
 # have the orders $p$, $p + 1$, $p + 1/2$ and $p + 1$.
 #
-# ![The errors](../docs/images/paper/smooth.png)
+# ![The errors](../../docs/images/paper/smooth.png)
 
 # %%
 import numpy as np

@@ -7,10 +7,10 @@ from pathlib import Path
 if set(sys.argv[1:]) - {"--quick"}:
     sys.exit("Usage: ./run paper [--quick] [-n RANKS]")
 
-missed = []
+failures = []
 for script in sorted(Path(__file__).parent.glob("paper_*.py")):
     try:
         runpy.run_path(str(script))
-    except SystemExit as verdict:
-        missed.append(str(verdict))
-sys.exit("\n".join(missed) or None)
+    except SystemExit as failure:
+        failures.append(str(failure))
+sys.exit("\n".join(failures) or None)

@@ -6,7 +6,7 @@
 # the jump within one element, and do not converge. Beside the jump the temperature overshoots, so
 # the script silences the warning that `solve` would give.
 #
-# ![The errors](../docs/images/paper/incompatible_uniform.png)
+# ![The errors](../../docs/images/paper/incompatible_uniform.png)
 
 # %%
 import warnings

@@ -4,7 +4,7 @@
 # This script solves for $e^{-t} \sin(\pi x) \sin(\pi y)$ on distorted quadrilaterals, as in the
 # paper, and on Voronoi and non-convex cells. The energy error has the order $p$.
 #
-# ![The three kinds of mesh](../docs/images/paper/polygon_meshes.png)
+# ![The three kinds of mesh](../../docs/images/paper/polygon_meshes.png)
 
 # %%
 from mpi4py import MPI
