@@ -1,7 +1,8 @@
-"""The whole of an adaptive call against the best uniform run with the same energy error.
+"""Compare the time of an adaptive run with that of the best uniform run with the same error.
 
-Both have the tensor scheme on squares, and both clocks start from the mesh. The uniform runs have
-the fastest degrees, cells and steps that a search has found. In a quench, their steps are graded.
+The error is measured in the energy norm. Both runs use the tensor scheme on squares, and are timed
+from the finished mesh. The uniform runs have the fastest degrees, cells and steps that a search has
+found. In a quench, their steps are graded.
 """
 
 import sys

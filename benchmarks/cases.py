@@ -1,6 +1,6 @@
-"""Read the OpenFOAM cases that are given as arguments, and hold them against checkMesh.
+"""Read the OpenFOAM cases that are given as arguments, and compare the meshes with checkMesh.
 
-Those of up to 7,000 cells also take a patch test.
+Meshes of up to 7,000 cells also take a patch test.
 """
 
 import re

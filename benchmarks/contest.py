@@ -1,7 +1,7 @@
 """The seconds that this package and tuned finite elements take to reach an error, on one thread.
 
 Each contestant runs the settings that were its fastest, in turn with the others, and its best time
-counts. The names of some races select them.
+counts. To run only some of the races, pass their names as arguments.
 
 `--search RACE NAME LIST...` looks for such settings: it takes one comma-separated list for each
 setting but the last, which is the number of steps.

@@ -68,7 +68,7 @@ def drivers(problem, space, temperature, energy):
         "adaptive march": lambda: stvem.Solution(
             stvem.march_adaptive(*adaptive, tolerance=energy, **space)
         ),
-        "adaptive rounds": lambda: stvem.solve_adaptive(*adaptive, max_dofs=6000, **space),
+        "adaptive iterations": lambda: stvem.solve_adaptive(*adaptive, max_dofs=6000, **space),
         "steady": lambda: stvem.solve_steady(problem, V, t=END),
         "adaptive steady": lambda: stvem.solve_steady(problem, W, t=END, max_dofs=3000),
     }

@@ -1,4 +1,4 @@
-"""Adaptive iterations, or rounds, that solve on all slabs, estimate, mark and refine."""
+"""Adaptive iterations, which solve on all slabs, estimate, mark and refine."""
 
 import sys
 import warnings
@@ -17,7 +17,7 @@ from dolfinx_stvem.assembly.joints import fitted
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.quadrature.rules import Quadrature
-from dolfinx_stvem.solution.result import Round
+from dolfinx_stvem.solution.result import HistoryEntry
 from dolfinx_stvem.solution.solution import Solution, slabs_of
 from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.solver.settings import Settings
@@ -27,7 +27,7 @@ from dolfinx_stvem.util.checks import AccuracyWarning, warn_once
 from dolfinx_stvem.util.facade import unwrap
 
 #: The shares of the squared estimate that are marked. The first serves far from a tolerance. The
-#: last two serve a last round, when more would exceed the budget.
+#: last two serve a last iteration, when more would exceed the budget.
 _BOLD_BULK = 0.9
 _BULK = 0.6
 _LAST_BULKS = (0.3, 0.1)
@@ -35,7 +35,7 @@ _LAST_BULKS = (0.3, 0.1)
 #: The cells that are coarsened may get this share of the squared estimate.
 _NEGLIGIBLE = 0.01
 
-_MOST_ROUNDS = 60
+_MOST_ITERATIONS = 60
 
 #: The budget of unknowns if the user gives none, so that a hopeless tolerance ends.
 DEFAULT_MAX_DOFS = 20_000_000
@@ -44,17 +44,17 @@ Result = TypeVar("Result", Solution, SteadyState)
 
 
 class AdaptiveIterations(Generic[Result]):
-    """The rounds of a refinement, of which the first is solved at once. It is collective.
+    """The iterations of a refinement, of which the first is solved at once. It is collective.
 
     Args:
         problem: What to solve.
         solve: A function that solves the problem on a plan.
         plan: The first plan.
-        shown: Whether this rank reports the rounds.
+        shown: Whether this rank reports the iterations.
 
     Attributes:
-        result: The solution of the last round.
-        history: All rounds so far.
+        result: The solution of the last iteration.
+        history: All iterations so far.
     """
 
     def __init__(
@@ -67,7 +67,7 @@ class AdaptiveIterations(Generic[Result]):
         self._problem = problem
         self._solve: Callable[[list[Entry]], Result] = solve
         self._shown = shown
-        self.history: list[Round] = []
+        self.history: list[HistoryEntry] = []
         self._run(plan)
 
     def refine(
@@ -78,10 +78,10 @@ class AdaptiveIterations(Generic[Result]):
         max_dofs: float | None,
         hp: bool = False,
     ) -> str:
-        """Run rounds up to a tolerance or a budget, and return what has stopped them."""
+        """Run iterations up to a tolerance or a budget, and return what has stopped them."""
         last = False
         while self._indicators.total > (tolerance or 0):
-            if last or len(self.history) == _MOST_ROUNDS:
+            if last or len(self.history) == _MOST_ITERATIONS:
                 return "max_dofs" if last else "limit"
             excess = (self._indicators.total / tolerance) ** 2 if tolerance else 1
             far = (1 - _BOLD_BULK) * excess > 1
@@ -103,7 +103,7 @@ class AdaptiveIterations(Generic[Result]):
         with without_accuracy_warnings():
             self.result: Result = self._solve(plan)
         self._indicators = estimate(self._problem, self.result)
-        self.history.append(Round(self.result.num_dofs, self._indicators.total))
+        self.history.append(HistoryEntry(self.result.num_dofs, self._indicators.total))
         if self._shown:
             tqdm.write(f"{self.result!r}: estimate {self._indicators.total:.3g}", file=sys.stderr)
 

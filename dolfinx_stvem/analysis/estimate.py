@@ -192,10 +192,10 @@ class Estimator:
         mean_kappa, mean_resistance = np.array([kappas, resistances]) / np.maximum(count, 1)
 
         # Where there is a condition, it plays a neighbour.
-        held, losses = self._conditions(slab, residual.losses)
+        constrained, losses = self._conditions(slab, residual.losses)
         given = np.append(slab.unknowns.facets, 0)
-        outflow = np.where(held, 0, outflow + losses)
-        count, total = np.where(held, 1, count), np.where(held, given, total)
+        outflow = np.where(constrained, 0, outflow + losses)
+        count, total = np.where(constrained, 1, count), np.where(constrained, given, total)
 
         table = space.moments.table
         middles = np.append(((table.start + table.end) / 2)[space.moments.rows], 0)
@@ -245,12 +245,12 @@ class Estimator:
         return traces, sums
 
     def _conditions(self, slab: SlabResult, losses: Floats) -> tuple[Bools, Floats]:
-        """Tell for each unknown, and the padding, whether it is held and what flux it loses."""
-        held = slab.estimator_data.held.repeat(self._space.moments.counts)
+        """Tell which unknowns are constrained, and what flux each loses. Both are padded."""
+        constrained = slab.estimator_data.constrained.repeat(self._space.moments.counts)
         dofs = np.flatnonzero(losses)
         fluxes = np.zeros(len(losses))
         fluxes[dofs] = losses[dofs] / self._space.facet_measures(dofs)
-        return np.append(held, False), np.append(slab.conditions.share(fluxes), 0)
+        return np.append(constrained, False), np.append(slab.conditions.share(fluxes), 0)
 
 
 def _strong_residual(slab: SlabResult, before: Floats) -> StrongResidual:

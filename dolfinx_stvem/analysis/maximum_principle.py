@@ -83,9 +83,9 @@ class MaximumPrinciple:
             "overshoot": (
                 f"The temperature reaches {worst.value:.4g} {worst.place}, although the maximum "
                 f"principle keeps it {'below' if worst.value > worst.bound else 'above'} "
-                f"{worst.bound:.4g}. The mesh or the step does not resolve a layer there. The cure "
-                "is refinement, as by solve_adaptive. To keep only the output in range, pass "
-                "bounds=(low, high) to eval, to_function or the writer."
+                f"{worst.bound:.4g}. The mesh or the step does not resolve a layer there. The "
+                "remedy is refinement, as by solve_adaptive. To keep only the output in range, "
+                "pass bounds=(low, high) to eval, to_function or the writer."
             )
         }
 

@@ -1,1 +1,1 @@
-"""The functions that users call to solve, with all checks of their arguments."""
+"""The functions that users call to solve, with the checks of their arguments."""

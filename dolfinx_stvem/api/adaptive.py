@@ -8,14 +8,14 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_stvem.adapt.hierarchy import Hierarchy
-from dolfinx_stvem.adapt.marching import AdaptiveSlabs, Goal
-from dolfinx_stvem.adapt.planning import Entry, first_plan
-from dolfinx_stvem.adapt.rounds import (
+from dolfinx_stvem.adapt.iterations import (
     DEFAULT_MAX_DOFS,
     AdaptiveIterations,
     give_accuracy_warnings,
     without_accuracy_warnings,
 )
+from dolfinx_stvem.adapt.marching import AdaptiveSlabs, Goal
+from dolfinx_stvem.adapt.planning import Entry, first_plan
 from dolfinx_stvem.api.marching import collect, solve, with_bar
 from dolfinx_stvem.api.resuming import (
     as_checkpoint,
@@ -30,7 +30,7 @@ from dolfinx_stvem.mesh.support.forest import Leaves
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.solution.checkpoint import Checkpoint
 from dolfinx_stvem.solution.restart import FRESH_START, ErrorBudget, RestartState
-from dolfinx_stvem.solution.result import Round
+from dolfinx_stvem.solution.result import HistoryEntry
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.solver.errors import BudgetExceeded, ToleranceNotReached
@@ -42,6 +42,8 @@ from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.log import log
 from dolfinx_stvem.util.parallel import agreed_limit, collective
 from dolfinx_stvem.util.progress import shows_progress
+
+_SOLVER_OPTIONS = "solver", "petsc_options", "petsc_options_prefix", "quadrature_degree"
 
 
 def march_adaptive(
@@ -111,30 +113,30 @@ def solve_adaptive(
 ) -> Solution:
     """Refine in space and in time, each where it is needed, and keep the slabs. This is collective.
 
-    The first round has the given mesh and times. If it misses the tolerance, the second one is that
-    of :func:`march_adaptive`. Without a tolerance, or if that run would exceed ``max_dofs``, each
-    round solves on all slabs and refines the worst elements. So it does if round-off stops that
-    run, and a warning then gives the cause unless the rounds reach the tolerance.
+    The first iteration solves on the given mesh and times. If that misses the tolerance, the second
+    one is a run of :func:`march_adaptive`. Without a tolerance, or if that run is stopped by
+    ``max_dofs`` or by round-off, each further iteration solves on all slabs and refines the worst
+    elements. If round-off was the cause and the tolerance is still missed, a warning says so.
 
     Args:
         problem: What to solve.
         mesh: The coarsest mesh. Each slab gets a refinement of it, with its tags.
         times: The coarsest knots. They remain knots.
         degree: The degree on the coarsest mesh, as for :class:`SlabSpace`.
-        tolerance: The rounds stop when the total of :func:`estimate` is at most this. It is an
+        tolerance: The iterations stop when the total of :func:`estimate` is at most this. It is an
             energy, and not a temperature.
-        max_dofs: The rounds stop before the unknowns of all slabs exceed this. The default is 20
-            million.
+        max_dofs: The iterations stop before the unknowns of all slabs exceed this. The default is
+            20 million.
         scheme: The scheme, as for :class:`SlabSpace`.
         time_degree: The degree in time of the tensor scheme, which stays as it is.
         hp: Whether to raise the degree, in place of splitting, where the solution is smooth.
-        progress: Whether rank 0 reports the rounds. By default it does on a terminal.
+        progress: Whether rank 0 reports the iterations. By default it does on a terminal.
         start: A slab, or a checkpoint, to continue from. One of an adaptive run brings its meshes.
         options: The arguments of :func:`march` that choose the solver and the quadrature.
 
     Returns:
-        The solution of the last round. Its ``stopped_by`` says why the rounds ended, and its
-        ``history`` has the unknowns and the estimate of each.
+        The solution of the last iteration. Its ``stopped_by`` says why the iterations ended, and
+        its ``history`` has the unknowns and the estimate of each.
     """
     run = _AdaptiveRun(problem, mesh, times, degree, scheme, time_degree, progress, start, options)
     tolerance = agreed_limit(mesh.comm, "tolerance", tolerance)
@@ -142,26 +144,26 @@ def solve_adaptive(
     if tolerance is None and max_dofs is None:
         raise ValueError("Give a tolerance, max_dofs or both, so that the refinement ends.")
 
-    rounds = None if run.restart.budget else run.first_round()
-    history = rounds.history if rounds else []
+    iterations = None if run.restart.budget else run.first_iteration()
+    history = iterations.history if iterations else []
     obstacle = None
     if tolerance is not None and not (history and history[0].estimate <= tolerance):
         most = max_dofs or DEFAULT_MAX_DOFS
         try:
-            return run.marching_round(Goal(tolerance, hp, most, most), history)
+            return run.marching_iteration(Goal(tolerance, hp, most, most), history)
         except ToleranceNotReached as error:
-            log(mesh.comm, "%s Going on with rounds on all slabs.", error)
+            log(mesh.comm, "%s Going on with iterations on all slabs.", error)
             obstacle = None if isinstance(error, BudgetExceeded) else str(error)
-    rounds = rounds or run.first_round()
-    stopped_by = rounds.refine(run.hierarchy, run.settings, tolerance, max_dofs, hp)
+    iterations = iterations or run.first_iteration()
+    stopped_by = iterations.refine(run.hierarchy, run.settings, tolerance, max_dofs, hp)
     if obstacle and stopped_by != "tolerance":
         warn(
             f"The tolerance is out of reach with any max_dofs. {obstacle} The result is that of "
-            f"rounds on all slabs, and has the estimate {rounds.history[-1].estimate:.3g}.",
+            f"iterations on all slabs, and has the estimate {iterations.history[-1].estimate:.3g}.",
             AccuracyWarning,
         )
-    give_accuracy_warnings(rounds.result)
-    return Solution(map(run.as_adaptive, rounds.result.slabs), rounds.history, stopped_by)
+    give_accuracy_warnings(iterations.result)
+    return Solution(map(run.as_adaptive, iterations.result.slabs), iterations.history, stopped_by)
 
 
 class _AdaptiveRun:
@@ -192,6 +194,11 @@ class _AdaptiveRun:
         self._shown = shows_progress(mesh.comm, progress)
         self._times = agreed_times(mesh.comm, times)
         with collective(mesh.comm):
+            for name in options:
+                if name not in _SOLVER_OPTIONS:
+                    raise TypeError(
+                        f"{name!r} is no argument of an adaptive run. Check its spelling."
+                    )
             self.settings = Settings.checked(**options)
         self._t = float(self._times[0])
         self._start = None if start is None else as_checkpoint(start)
@@ -213,11 +220,11 @@ class _AdaptiveRun:
         self.hierarchy = Hierarchy(unwrap(problem), None if refined else V.mesh)
 
     def as_adaptive(self, slab: Slab) -> Slab:
-        """Mark a slab of a round, so that its checkpoint holds the mesh."""
+        """Mark a slab of an iteration, so that its checkpoint holds the mesh."""
         restart = RestartState(refined=self.hierarchy.is_refined(slab.space.mesh))
         return Slab(replace(unwrap(slab), restart=restart), slab.space)
 
-    def first_round(self) -> AdaptiveIterations[Solution]:
+    def first_iteration(self) -> AdaptiveIterations[Solution]:
         """Solve on the given mesh and times."""
         knots = [self._t, *self._times[self._times > self._t].tolist()]
         if len(knots) == 1:
@@ -232,8 +239,8 @@ class _AdaptiveRun:
         slabs = self._slabs(goal)
         return with_bar(slabs, self._times, self._t) if self._shown else slabs
 
-    def marching_round(self, goal: Goal, history: list[Round]) -> Solution:
-        """Adapt slab after slab, and return the slabs as the round after some earlier ones."""
+    def marching_iteration(self, goal: Goal, history: list[HistoryEntry]) -> Solution:
+        """Adapt slab after slab, and return the slabs as the iteration after some earlier ones."""
         with without_accuracy_warnings():
             solution = collect(self.march(goal))
         before, after = (
@@ -243,7 +250,9 @@ class _AdaptiveRun:
         assert after is not None
         estimate = (after.spent - before.spent) ** 0.5
         give_accuracy_warnings(solution)
-        return Solution(solution.slabs, [*history, Round(solution.num_dofs, estimate)], "tolerance")
+        return Solution(
+            solution.slabs, [*history, HistoryEntry(solution.num_dofs, estimate)], "tolerance"
+        )
 
     def _solve(self, plan: list[Entry]) -> Solution:
         spaces = [entry.space for entry in plan]

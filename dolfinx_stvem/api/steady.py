@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_stvem.adapt.hierarchy import Hierarchy
+from dolfinx_stvem.adapt.iterations import AdaptiveIterations, give_accuracy_warnings
 from dolfinx_stvem.adapt.planning import Entry
-from dolfinx_stvem.adapt.rounds import AdaptiveIterations, give_accuracy_warnings
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.solver.settings import Settings
@@ -36,23 +36,23 @@ def solve_steady(
 ) -> SteadyState:
     """Solve ``-div(conductivity ∇u) = source``. This is collective.
 
-    With a ``tolerance`` or ``max_dofs``, cells are split where that is needed, in rounds.
+    With a ``tolerance`` or ``max_dofs``, cells are split where that is needed, in iterations.
 
     Args:
         problem: What to solve. Its capacity is used only for ``heat``. Its initial datum is the
             first guess of a nonlinear problem, unless it is 0.
         V: A space of any scheme. Its degree in time and its substeps are not used.
         t: The time at which the data are read.
-        tolerance: The rounds stop when the total of :func:`estimate` is at most this. It is an
+        tolerance: The iterations stop when the total of :func:`estimate` is at most this. It is an
             energy, and not a temperature.
-        max_dofs: The rounds stop before the unknowns exceed this. The default is 20 million.
+        max_dofs: The iterations stop before the unknowns exceed this. The default is 20 million.
         solver: ``"direct"``, ``"multigrid"``, or ``"auto"`` for the one expected to be faster.
         petsc_options: Options for the KSP and the SNES, which override our own.
         petsc_options_prefix: Their prefix in PETSc's database. The default is ``"stvem_"``.
         quadrature_degree: The degree of the rules for the data. See :func:`march` for the default.
 
     Returns:
-        The steady temperature. After rounds, its ``stopped_by`` says why they ended.
+        The steady temperature. After iterations, its ``stopped_by`` says why they ended.
 
     Raises:
         ValueError: If nothing fixes the level of the temperature in some connected body.
@@ -78,7 +78,11 @@ def solve_steady(
     if tolerance is None and max_dofs is None:
         return solve([Entry(t, t, V)])
     plan = [Entry(t, t, without_substeps(V))]
-    rounds = AdaptiveIterations(problem, solve, plan, shows_progress(comm, None))
-    stopped_by = rounds.refine(Hierarchy(unwrap(problem), V.mesh), settings, tolerance, max_dofs)
-    give_accuracy_warnings(rounds.result)
-    return SteadyState(unwrap(rounds.result), rounds.result.space, rounds.history, stopped_by)
+    iterations = AdaptiveIterations(problem, solve, plan, shows_progress(comm, None))
+    stopped_by = iterations.refine(
+        Hierarchy(unwrap(problem), V.mesh), settings, tolerance, max_dofs
+    )
+    give_accuracy_warnings(iterations.result)
+    return SteadyState(
+        unwrap(iterations.result), iterations.result.space, iterations.history, stopped_by
+    )

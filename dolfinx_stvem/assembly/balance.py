@@ -57,12 +57,12 @@ class HeatBalance(NamedTuple):
     magnitude: float
 
     @classmethod
-    def of(cls, rates: HeatRates, held: Bools, conditions: Conditions) -> HeatBalance:
-        """Balance some rates. On the ``held`` facets, the heat enters by the cells' fluxes."""
+    def of(cls, rates: HeatRates, constrained: Bools, conditions: Conditions) -> HeatBalance:
+        """Balance some rates. On ``constrained`` facets, the heat enters by the cells' fluxes."""
         mesh = conditions.space.mesh
-        fluxes = np.bincount(mesh.facets.of_cells.values, rates.fluxes, len(held))
+        fluxes = np.bincount(mesh.facets.of_cells.values, rates.fluxes, len(constrained))
         facets = conditions.open_facets
-        entering = np.where(held[facets], fluxes[facets], rates.inflows[facets])
+        entering = np.where(constrained[facets], fluxes[facets], rates.inflows[facets])
         sums = (
             (rates.generated - rates.stored).sum() + entering.sum(),
             sum(np.abs(rate).sum() for rate in (rates.generated, rates.stored, entering)),
@@ -105,9 +105,9 @@ def imbalance_warnings(share: float) -> AccuracyWarnings:
     return {
         "balance": (
             f"The heat balances only to {share:.1g} of what flows, and temperatures and flows are "
-            "wrong by as much. Round-off takes these digits if conductivities differ by more than "
-            "about 1e12, or if a body that is all but insulated is followed for that many times "
-            "its time of diffusion in one step, or to a steady state. A contrast of 1e6 makes a "
-            "part isothermal; or take shorter steps."
+            "wrong by as much. Round-off causes this if conductivities differ by a factor of more "
+            "than about 1e12, or if an almost insulated body is solved to a steady state or in a "
+            "step of 1e12 times its time of diffusion. Lower the contrast, since 1e6 already makes "
+            "a part isothermal, or take shorter steps."
         )
     }

@@ -89,13 +89,13 @@ class Conditions:
         return on_any_rank(self.space.mesh.comm, len(self.borders))
 
     @cached_property
-    def holdable(self) -> Bools:
-        """Whether the temperature of each facet may be held. In a linear problem, it then is."""
-        return self.facet_mask([term.holdable_facets for term in self.terms])
+    def constrainable(self) -> Bools:
+        """Whether each facet may be constrained on a slab. For a linear term, it always is."""
+        return self.facet_mask([term.constrainable_facets for term in self.terms])
 
     def measured_sides(self) -> Bools:
         """Tell for each side of a cell whether the heat balance may need the flux through it."""
-        measured = self.holdable[self.space.mesh.facets.of_cells.values]
+        measured = self.constrainable[self.space.mesh.facets.of_cells.values]
         measured[self.borders] = True
         return measured
 

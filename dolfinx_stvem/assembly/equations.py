@@ -61,7 +61,9 @@ class SlabEquations:
             constraints: The constraints. The default is those of the terms.
         """
         values = np.zeros(len(self.space.moments))
-        for constraint in constraints or (term.constraint for term in self.terms):
+        if constraints is None:
+            constraints = (term.constraint for term in self.terms)
+        for constraint in constraints:
             values[constraint.dofs] = constraint.values
         return self.conditions.share(values)
 
@@ -104,9 +106,9 @@ class Iterate:
         return summed(self.equations.space, self.parts)
 
     @cached_property
-    def held(self) -> Bools:
+    def constrained(self) -> Bools:
         """Whether each facet's temperature is prescribed, or tied by a very strong film."""
-        facets = [term.held_facets(self.fields) for term in self.equations.terms]
+        facets = [term.constrained_facets(self.fields) for term in self.equations.terms]
         return self.equations.conditions.facet_mask(facets)
 
     @cached_property
@@ -121,7 +123,7 @@ class Iterate:
         """
         conditions = self.equations.conditions
         rates = heat_rates(conditions.space.mesh, self.parts + changes)
-        return HeatBalance.of(rates, self.held, conditions)
+        return HeatBalance.of(rates, self.constrained, conditions)
 
     def linearise(
         self, picard: bool = False, previous: Linearisation | None = None

@@ -5,7 +5,6 @@ import numpy as np
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.materials.thin_cells import fit_to_shapes
 from dolfinx_stvem.physics.condition_facets import condition_facets
-from dolfinx_stvem.physics.conditions import Contact
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.discretisation import Discretisation
@@ -26,8 +25,9 @@ def fit_to_conditions(
 ) -> Discretisation:
     """Give each facet with an inner condition its :class:`Joint`. This is collective.
 
-    Either kind of contact gives the same solution. A loose one suits multigrid better, but would
-    lose digits to a large conductance. So all are tight without a medium, and so are laws.
+    Tight and loose contacts give the same solution. A loose one suits multigrid better, but loses
+    precision if its conductance is large. So a contact is loose only where its conductance is known
+    to be small, which needs a ``medium`` and a conductance that is no law.
     """
     inner = [bc for bc in problem.conditions if bc.inner]
     if not inner:
@@ -36,8 +36,8 @@ def fit_to_conditions(
     joints = np.full(len(mesh.facets.regions), Joint.PLAIN.value)
     conductances = np.full(len(joints), np.inf)
     for condition, facets in zip(inner, condition_facets(inner, mesh), strict=True):
-        joints[facets] = Joint.TIGHT if condition.kind is Contact else Joint.CONDITION
-        if condition.kind is Contact and condition.coefficient and medium:
+        joints[facets] = Joint.TIGHT if condition.two_sided else Joint.CONDITION
+        if condition.two_sided and condition.coefficient and medium:
             owned = facets[facets < mesh.facets.layout.size_local]
             integrator, sites = Quadrature(space, None, on_facets=True).portion(owned)
             read = condition.coefficient.bind(sites)

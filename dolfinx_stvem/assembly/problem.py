@@ -25,7 +25,7 @@ from dolfinx_stvem.terms.interface import CellTerm, SlabContext, Term
 from dolfinx_stvem.terms.registry import CELL_TERMS
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import AccuracyWarnings
-from dolfinx_stvem.util.parallel import Halo, check_same, collective
+from dolfinx_stvem.util.parallel import Halo, collective
 
 
 class DiscreteProblem:
@@ -64,12 +64,13 @@ class DiscreteProblem:
         self.linear = medium.materials is None and all(
             term.linear and term.constant_in_time and term.local for term in self.terms
         )
-        self._fingerprints = [f for term in self.terms for f in term.coefficient_fingerprints()]
+        self._has_offset = self.linear and all(term.handles_offset for term in self.terms)
+        self._fingerprints = {term: term.coefficient_fingerprints() for term in self.terms}
         self._thin_cell_warnings = thin_cell_warnings(self.space, medium)
 
     @property
     def symmetric_terms(self) -> bool:
-        """Whether each term is symmetric in space."""
+        """Whether the local blocks are symmetric in space. Interfaces between laws do not count."""
         return all(term.symmetric for term in self.terms)
 
     @property
@@ -115,7 +116,7 @@ class DiscreteProblem:
             inverse_step: Its ``1 / τ``, or 0 for a steady state.
             before: The state at its start.
         """
-        offset, heat = before.excess_heat() if self.linear else (0.0, before.density)
+        offset, heat = before.excess_heat() if self._has_offset else (0.0, before.density)
         heat = transfer(heat, before.space, self.space)
         context = SlabContext(span, inverse_step, before, self.batches, offset, heat)
         in_cells = [term.on_slab(context) for term in self._cell_terms]
@@ -131,12 +132,19 @@ class DiscreteProblem:
     def refreshed(self) -> DiscreteProblem:
         """Return the problem with the coefficients read anew, or itself if none has changed."""
         self.space.mesh.check_unmoved()
-        if not (self.medium.is_stale() or any(f.is_stale() for f in self._fingerprints)):
+        stale = [
+            term for term, kept in self._fingerprints.items() if any(f.is_stale() for f in kept)
+        ]
+        if not (self.medium.is_stale() or stale):
             return self
+        cell_terms = [
+            type(term)(self.data, self.quadrature) if term in stale else term
+            for term in self._cell_terms
+        ]
         medium = Medium(self.data, self.quadrature, self.medium.temperatures)
         medium.scale_capacity(self.medium.capacity_factor)
         return _with_conditions(
-            self.data, self.quadrature, medium, self._cell_terms, self.conditions.degree
+            self.data, self.quadrature, medium, cell_terms, self.conditions.degree
         )
 
     def save_state(self) -> Callable[[], None]:
@@ -168,7 +176,7 @@ def discretise(
     mesh.check_unmoved()
     with collective(mesh.comm):
         quadrature = Quadrature(space, degree)
-    check_same(mesh.comm, "The number of point_sources", len(problem.point_sources))
+    problem.check_same_on(mesh.comm)
     cell_terms = [term(problem, quadrature) for term in CELL_TERMS if term.occurs_in(problem)]
     medium = Medium(problem, quadrature, temperatures)
     discrete = _with_conditions(problem, quadrature, medium, cell_terms, degree)

@@ -73,6 +73,7 @@ class ConditionData:
         black_body: The law of a radiating surface. ``datum`` is then the emission at the ambient
             temperature.
         inner: Whether the facets are inside the body.
+        two_sided: Whether the temperature may differ between the two sides of the facets.
     """
 
     kind: type
@@ -82,6 +83,7 @@ class ConditionData:
     factor: Law | Datum | None = None
     black_body: BlackBody | None = None
     inner: bool = False
+    two_sided: bool = False
 
     @property
     def nonlinear(self) -> bool:
@@ -255,7 +257,7 @@ class Contact(Condition):
         film = _film("Contact conductance", self.conductance)
         zero = Datum("Contact", 0.0, timed=True)
         where = _selectors(self.where, inner=True)
-        super().__init__(ConditionData(Contact, where, zero, *film, inner=True))
+        super().__init__(ConditionData(Contact, where, zero, *film, inner=True, two_sided=True))
 
 
 def _selectors(where: Where, inner: bool) -> tuple[Selector, ...] | None:

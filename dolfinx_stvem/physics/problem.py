@@ -1,7 +1,7 @@
 """The heat equation with its data."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations
 from typing import Any
@@ -15,6 +15,7 @@ from dolfinx_stvem.physics.laws import PhaseChange, datum_or_law
 from dolfinx_stvem.physics.point_source import PointSource, PointSourceData
 from dolfinx_stvem.util.checks import instance_of, one_of
 from dolfinx_stvem.util.facade import Facade, unwrap
+from dolfinx_stvem.util.parallel import Comm, check_same
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,12 @@ class ProblemData:
     @cached_property
     def has_materials(self) -> bool:
         """Whether the conductivity or the capacity is a law, or there is latent heat."""
-        return self.conductivity.has_laws or self.capacity.has_laws or bool(self.latent_heat.items)
+        return self.conductivity.has_laws or self.capacity.has_laws or self.has_latent_heat
+
+    @property
+    def has_latent_heat(self) -> bool:
+        """Whether any material melts."""
+        return bool(self.latent_heat.items)
 
     @cached_property
     def nonlinear(self) -> bool:
@@ -50,6 +56,20 @@ class ProblemData:
     def markers(self) -> list[Marker]:
         """The marker functions that select the facets of the conditions."""
         return [item for bc in self.conditions for item in bc.where or () if callable(item)]
+
+    def without_materials(self) -> "ProblemData":
+        """Return the problem with a conductivity and a capacity of 1, and no latent heat."""
+        unit = unwrap(HeatProblem())
+        return replace(
+            self,
+            conductivity=unit.conductivity,
+            capacity=unit.capacity,
+            latent_heat=unit.latent_heat,
+        )
+
+    def check_same_on(self, comm: Comm) -> None:
+        """Raise an error if the ranks would not make the same terms. This is collective."""
+        check_same(comm, "The number of point_sources", len(self.point_sources))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

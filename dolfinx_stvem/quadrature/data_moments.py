@@ -145,8 +145,8 @@ class DataMoments:
         changeable = (
             self._project(self._changeable, span.t0, again=True) if self._changeable else None
         )
-        for steady in filter(None, (self._fixed, changeable)):
-            values[:, 0] += steady.values[regions]
+        for constant_in_time in filter(None, (self._fixed, changeable)):
+            values[:, 0] += constant_in_time.values[regions]
         checks = result if span.checked and self._timed else None
         return SlabMoments(values, checks, space.mesh.comm)
 

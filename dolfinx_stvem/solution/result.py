@@ -44,14 +44,14 @@ class EstimatorData(NamedTuple):
 
     Attributes:
         strong_forms: The terms of the differential equation.
-        held: Whether each facet's temperature is prescribed, or tied by a very strong film.
+        constrained: Whether each facet's temperature is prescribed, or tied by a very strong film.
         fingerprints: They show whether the user has changed the data since the solve.
         cell_rules: The refined rules that the data in the cells have needed.
         facet_rules: The refined rules that the data on the facets have needed.
     """
 
     strong_forms: list[StrongForm]
-    held: Bools
+    constrained: Bools
     fingerprints: list[Fingerprint]
     cell_rules: RuleChoices
     facet_rules: RuleChoices
@@ -191,7 +191,7 @@ class SlabResult:
         return Snapshot(self.space, self.medium, field, star, enthalpy)
 
 
-class Round(NamedTuple):
+class HistoryEntry(NamedTuple):
     """One solve of the adaptive loop.
 
     Attributes:

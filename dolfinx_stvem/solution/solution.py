@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_stvem.mesh.select.selection import CellTags, Where
 from dolfinx_stvem.solution.outputs import Outputs
-from dolfinx_stvem.solution.result import Round, SlabResult, SolutionData
+from dolfinx_stvem.solution.result import HistoryEntry, SlabResult, SolutionData
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.util.arrays import Floats
@@ -19,7 +19,10 @@ class Solution(Outputs[SolutionData]):
     """All slabs of a run, as :func:`solve` and :func:`solve_adaptive` return them."""
 
     def __init__(
-        self, slabs: Iterable[Slab], history: Sequence[Round] = (), stopped_by: str | None = None
+        self,
+        slabs: Iterable[Slab],
+        history: Sequence[HistoryEntry] = (),
+        stopped_by: str | None = None,
     ) -> None:
         self._slabs = tuple(slabs)
         self._history = tuple(history)
@@ -42,7 +45,7 @@ class Solution(Outputs[SolutionData]):
         return sum(slab.num_dofs for slab in self._slabs)
 
     @property
-    def history(self) -> tuple[Round, ...]:
+    def history(self) -> tuple[HistoryEntry, ...]:
         """The ``num_dofs`` and the ``estimate`` of each solve of :func:`solve_adaptive`."""
         return self._history
 

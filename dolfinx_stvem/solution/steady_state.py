@@ -9,7 +9,7 @@ from dolfinx_stvem.mesh.select.selection import CellTags, Where
 from dolfinx_stvem.physics.data import Computed
 from dolfinx_stvem.solution.functions import to_function
 from dolfinx_stvem.solution.limiter import Bounds, limit
-from dolfinx_stvem.solution.result import Round, SlabResult
+from dolfinx_stvem.solution.result import HistoryEntry, SlabResult
 from dolfinx_stvem.solution.snapshot import history
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.util.arrays import Floats
@@ -26,7 +26,7 @@ class SteadyState(Computed[SlabResult]):
         self,
         record: SlabResult,
         space: SlabSpace,
-        history: Sequence[Round] = (),
+        history: Sequence[HistoryEntry] = (),
         stopped_by: str | None = None,
     ) -> None:
         super().__init__(record)
@@ -40,8 +40,8 @@ class SteadyState(Computed[SlabResult]):
         return self._space
 
     @property
-    def history(self) -> tuple[Round, ...]:
-        """The ``num_dofs`` and the ``estimate`` of each round of a refinement."""
+    def history(self) -> tuple[HistoryEntry, ...]:
+        """The ``num_dofs`` and the ``estimate`` of each iteration of a refinement."""
         return self._history
 
     @property

@@ -46,8 +46,8 @@ class CondensedSolver:
                 space, medium, conditions.fixed, settings, problem.symmetric
             )
         self._scale = _matrix_scale(space.mesh, medium)
-        #: The facet moments of a rise by one degree, wherever the temperature is not held.
-        self._one = space.moments.constant & ~conditions.holdable.repeat(space.moments.counts)
+        #: The facet moments of a rise by one degree, wherever the temperature is not constrained.
+        self._one = space.moments.constant & ~conditions.constrainable.repeat(space.moments.counts)
         #: The heat that each unknown absorbs as it rises, once an iteration has needed it.
         self._absorption: Floats | None = None
         self._condensed: CondensedSlab | None = None

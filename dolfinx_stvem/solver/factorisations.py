@@ -17,7 +17,9 @@ _FILL = {1: 1, 2: 6, 3: 25}
 
 
 class Factorisations:
-    """One solver, and more for steps that come back. Call :meth:`close` on all ranks when done.
+    """A cache of assembled solvers, by the length of the step. Call :meth:`close` last.
+
+    It holds one solver, and more if a step control returns to lengths that it has used before.
 
     Args:
         problem: The problem.
@@ -27,7 +29,7 @@ class Factorisations:
     def __init__(self, problem: DiscreteProblem, settings: Settings) -> None:
         self._problem = problem
         self._settings = settings
-        self._capacity = _capacity(problem.space)
+        self._cache_size = _cache_size(problem.space)
         #: The solvers, in the order of their last use.
         self._solvers: list[CondensedSolver] = []
         #: The values of ``1 / τ`` that have been assembled, and those that have been so twice.
@@ -64,12 +66,12 @@ class Factorisations:
         """Return a solver whose step has not come back, or else a new one, or else the oldest."""
         solvers = self._solvers
         spare = [solver for solver in solvers if solver.inverse_step not in self._repeated]
-        if not solvers or (keep and not spare and len(solvers) + 1 <= self._capacity):
+        if not solvers or (keep and not spare and len(solvers) + 1 <= self._cache_size):
             solvers.insert(0, CondensedSolver(self._problem, self._problem.space, self._settings))
         return (spare or solvers)[0]
 
 
-def _capacity(space: Discretisation) -> float:
+def _cache_size(space: Discretisation) -> float:
     """Return how many assembled steps fit into the limits."""
     solvers = 1
     numbers = _FILL[space.mesh.dim] * max(space.num_entries)

@@ -91,7 +91,7 @@ class _LinearSystem(NamedTuple):
         return unknowns, iterations
 
     def refine(self, iterate: Iterate) -> tuple[Iterate, HeatBalance]:
-        """Win back digits that round-off has taken, by iterative refinement, while that helps."""
+        """Reduce the round-off error by iterative refinement, while the heat balance improves."""
         linearisation = self.linearisation
         balance = iterate.balance
         for _ in range(_MOST_REFINEMENTS):

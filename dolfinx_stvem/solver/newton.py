@@ -30,6 +30,9 @@ _ROUND_OFF = 3e-14
 #: Steps take the Picard linearisation until the residual has fallen to this share.
 _PICARD_UNTIL = 0.05
 
+#: The user is warned if the heat imbalance exceeds Newton's tolerance by this factor.
+_WARNING_FACTOR = 10
+
 #: The errors with which a preconditioner says that it is singular.
 _SINGULAR = ConvergenceError, LinAlgError
 
@@ -73,7 +76,7 @@ class NewtonMethod:
             iterate,
             iterate.balance,
             SolverReport(self._preconditioner.iterations - iterations_before, steps),
-            imbalance_warnings(share) if share > 10 * self._newton.tolerance else {},
+            imbalance_warnings(share) if share > _WARNING_FACTOR * self._newton.tolerance else {},
             _KrylovSolve(self._newton, system, iterate, result.derivative),
         )
 
@@ -138,7 +141,9 @@ class _ScaledSystem:
         means = equations.conditions.open_means
         of_cells = self._of_cells.facets * point.unknowns.facets
         of_films = point.diagonal(equations.facet_terms).facets * point.fields.facet_temperature
-        sizes = np.where(point.held[means.mean_facets], of_cells[means.dofs], of_films[means.dofs])
+        sizes = np.where(
+            point.constrained[means.mean_facets], of_cells[means.dofs], of_films[means.dofs]
+        )
         balance = point.balance
         noise = _ROUND_OFF * (balance.magnitude + float(reduce(self._comm, np.abs(sizes).sum())))
         return max(balance.missing - noise, 0) / (balance.flowing or 1)

@@ -52,7 +52,7 @@ class LaggedPreconditioner:
         self._problem = problem
         self._settings = settings
         self._comm = problem.space.mesh.comm
-        self._has_fronts = bool(problem.data.latent_heat.items)
+        self._has_fronts = problem.data.has_latent_heat
         self.iterations = 0
         #: The applications in this Newton step, in the first after an assembly, and beyond those.
         self._applications = 0

@@ -16,8 +16,8 @@ class Settings:
 
     Attributes:
         options: The options for the linear solver.
-        newton_options: Those for the SNES, and for its own KSP.
-        tolerance: That of an iterative solver.
+        newton_options: The options for the SNES, and for its own KSP.
+        tolerance: The relative residual at which an iterative solver stops.
         automatic: Whether the user has left the choice of the solver to us.
         preconditions: Whether the solver only serves an outer iteration, which judges the result.
     """

@@ -121,7 +121,7 @@ class SlabSolver:
         forms = (term.strong_form(iterate.fields) for term in iterate.equations.terms)
         return EstimatorData(
             strong_forms=[form for form in forms if form],
-            held=iterate.held,
+            constrained=iterate.constrained,
             fingerprints=[f for term in problem.terms for f in term.data_fingerprints(t)],
             cell_rules=dict(problem.quadrature.choices),
             facet_rules=dict(problem.conditions.quadrature.choices),

@@ -42,7 +42,8 @@ def time_loop(integrator: TimeIntegrator, controller: Controller) -> Generator[S
             try:
                 result = _attempt(integrator, controller)
             except ConvergenceError as error:
-                raise type(error)(controller.explain(integrator.t, error)) from None
+                error.args = (controller.explain(integrator.t, error),)
+                raise
             if result is not None:
                 yield integrator.accept(result, controller.restart_state())
                 integrator.refresh()

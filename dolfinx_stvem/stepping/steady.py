@@ -1,7 +1,6 @@
 """A steady state, as a run of one slab with ``1 / τ = 0`` that starts from a guess."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy import optimize
@@ -10,7 +9,7 @@ from dolfinx_stvem.assembly.balance import heat_rates
 from dolfinx_stvem.assembly.problem import DiscreteProblem, discretise
 from dolfinx_stvem.mesh.bodies import connected_to
 from dolfinx_stvem.physics.data import Computed
-from dolfinx_stvem.physics.problem import HeatProblem, ProblemData
+from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.errors import ConvergenceError
@@ -24,7 +23,6 @@ from dolfinx_stvem.stepping.start import Start, initial_temperatures
 from dolfinx_stvem.terms.interface import EMPTY_RANGE
 from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.checks import coordinates
-from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import Comm, Halo, distinct, first_row, on_any_rank, reduce
 
 #: A uniform temperature is looked for at these distances from that of the surroundings.
@@ -81,10 +79,7 @@ def _nonlinear_guess(
     if isinstance(problem.initial, Computed) or any(datum.constant != 0 for datum in data):
         return initial_temperatures(problem, Quadrature(space, degree), instant.t0)
     # At a uniform temperature, the materials conduct and store nothing.
-    unit = unwrap(HeatProblem())
-    materials = ("conductivity", "capacity", "latent_heat")
-    plain = replace(problem, **{name: getattr(unit, name) for name in materials})
-    discrete = discretise(plain, space, degree)
+    discrete = discretise(problem.without_materials(), space, degree)
     comm, conditions = space.mesh.comm, discrete.conditions
     facets, ambient = conditions.ambient(instant)
     prescribed = conditions.fixed[discrete.space.moments.offsets[facets]]

@@ -66,6 +66,8 @@ class _BothSets:
 class LinearContact(FacetTerm):
     """The term of a ``Contact`` whose conductance does not depend on the temperature."""
 
+    symmetric = True
+    handles_offset = True
     has_ambient = False
 
     @cached_property
@@ -87,13 +89,13 @@ class LinearContact(FacetTerm):
         return self.matrices
 
     def on_slab(self, context: SlabContext) -> SlabTerm:
-        return _ContactOnSlab(self)
+        return _ContactOnSlab(self, context)
 
 
 class _ContactOnSlab(SlabTerm):
-    def __init__(self, term: LinearContact) -> None:
+    def __init__(self, term: LinearContact, context: SlabContext) -> None:
+        super().__init__(term, context)
         self._term = term
-        self.jacobian = term.matrices
 
     def add_diagonal(self, u: Fields, total: SlabVector) -> None:
         term = self._term

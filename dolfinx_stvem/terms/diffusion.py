@@ -7,6 +7,7 @@ from dolfinx_stvem.element.vem.forms import diffusion_matrix
 from dolfinx_stvem.terms.common.batches import LocalElements
 from dolfinx_stvem.terms.common.cells import MatrixTerm
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongResidual
+from dolfinx_stvem.terms.interface import Forcing
 from dolfinx_stvem.util.arrays import Floats
 
 
@@ -22,6 +23,9 @@ class Diffusion(MatrixTerm):
         weighted_mass = kappa.mass(place.models) if kappa.slots[place.models[0]] >= 0 else None
         means = kappa.means[place.models]
         return diffusion_matrix(stack, space.scheme, projections, means, weighted_mass)
+
+    def forcing(self) -> Forcing:
+        return Forcing()
 
     def add_strong_form(self, u: SlabField, residual: StrongResidual) -> None:
         basis, cells = u.space.basis, u.space.element_cells

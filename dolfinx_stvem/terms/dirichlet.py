@@ -13,12 +13,15 @@ from dolfinx_stvem.util.arrays import Floats, Ints
 class Dirichlet(FacetTerm):
     """The term of a ``DirichletBC``. Its heat flow is the discrete flux of the cells."""
 
+    symmetric = True
+    handles_offset = True
+
     @property
     def fixed_dofs(self) -> Ints:
         return self.rows.dofs
 
     @property
-    def holdable_facets(self) -> Ints:
+    def constrainable_facets(self) -> Ints:
         return self.facets
 
     def ambient(self, span: Span) -> tuple[Ints, Floats]:
@@ -34,7 +37,7 @@ class _DirichletOnSlab(DatumOnSlab):
         self._term = term
         self.constraint = Constraint(term.rows.dofs, self.data - context.offset * term.one)
 
-    def held_facets(self, u: Fields) -> Ints:
+    def constrained_facets(self, u: Fields) -> Ints:
         return self._term.facets
 
     def perturbation(self, u: Fields) -> Perturbation:

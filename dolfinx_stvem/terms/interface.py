@@ -2,8 +2,8 @@
 
 A :class:`Term` belongs to a space. On each slab it integrates its data, and gives a
 :class:`SlabTerm`. That turns the fields of an iterate into a :class:`Residual` and a
-:class:`Jacobian`. Each class has a default for all that a term need not have, and all methods are
-collective.
+:class:`Jacobian`. Each class has a default for all that a term need not have. All methods are
+collective, unless they say otherwise.
 """
 
 from __future__ import annotations
@@ -51,7 +51,7 @@ class SlabContext:
         batches: The cells, with their space, their medium and their local matrices.
         offset: The temperature from which the unknowns are measured. With a typical one, round-off
             and the solver's tolerance do not depend on the zero of the scale. It is 0 unless all
-            terms are linear.
+            terms are linear and have ``handles_offset``.
         heat: The moments of the heat per volume at the start, beyond that of the offset.
     """
 
@@ -132,15 +132,22 @@ class Perturbation(NamedTuple):
 class SlabTerm:
     """A term on one slab. A linear one is its load and its Jacobian; others override the methods.
 
+    Args:
+        term: The term.
+        context: The slab.
+
     Attributes:
         load: The residual of a linear term when the fields are zero.
-        jacobian: The Jacobian of a linear term.
+        jacobian: The Jacobian of a linear term. It is that of :meth:`Term.jacobian`, and only a
+            term that is not ``constant_in_time`` may replace it.
         constraint: The temperatures that the term prescribes, less the offset.
     """
 
     load = Residual()
-    jacobian = Jacobian()
     constraint = Constraint()
+
+    def __init__(self, term: Term, context: SlabContext) -> None:
+        self.jacobian = term.jacobian(context.batches, context.inverse_step)
 
     def residuals(self, u: Fields) -> list[Residual]:
         """Evaluate the term, as a list of parts that add up."""
@@ -159,7 +166,7 @@ class SlabTerm:
     def add_diagonal(self, u: Fields, total: SlabVector) -> None:
         """Add about the size of the Jacobian's diagonal, by which Newton's method scales rows."""
 
-    def held_facets(self, u: Fields) -> Ints:
+    def constrained_facets(self, u: Fields) -> Ints:
         """Return the facets whose temperature is prescribed, or tied by a very strong film.
 
         The term's residual does not show the heat flow there, so that is taken from the cells.
@@ -213,12 +220,15 @@ class Term(ABC):
         symmetric: Whether the part of the Jacobian that acts in space is symmetric.
         constant_in_time: Whether a linear term has the same blocks on all slabs.
         local: Whether the term couples only the unknowns of one cell, or those of one facet.
+        handles_offset: Whether a linear term allows for the offset of a :class:`SlabContext`. Its
+            fields are then the temperature less that offset.
     """
 
     linear = True
-    symmetric = True
+    symmetric = False
     constant_in_time = True
     local = True
+    handles_offset = False
 
     @abstractmethod
     def on_slab(self, context: SlabContext) -> SlabTerm:
@@ -245,7 +255,7 @@ class Term(ABC):
 
     def forcing(self) -> Forcing:
         """Describe the data of the slabs so far, for the check of the maximum principle."""
-        return Forcing()
+        return UNBOUNDED
 
     def valid_ranges(self) -> list[ValidRange]:
         """Return the ranges of temperature that the solution must stay in."""

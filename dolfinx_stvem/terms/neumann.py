@@ -18,6 +18,8 @@ from dolfinx_stvem.util.arrays import Floats
 class Neumann(FacetTerm):
     """The term of a ``NeumannBC`` whose inflow is a datum."""
 
+    symmetric = True
+    handles_offset = True
     has_ambient = False
 
     def on_slab(self, context: SlabContext) -> SlabTerm:

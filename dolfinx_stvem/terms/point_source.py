@@ -49,6 +49,9 @@ _LAYERS = 6
 class PointSources(CellTerm):
     """The point sources of a problem. Cells that share a point share it by their conductivities."""
 
+    symmetric = True
+    handles_offset = True
+
     def __init__(self, problem: ProblemData, quadrature: Quadrature) -> None:
         super().__init__(problem, quadrature)
         self._space = quadrature.space
@@ -59,7 +62,7 @@ class PointSources(CellTerm):
         return bool(problem.point_sources)
 
     def on_slab(self, context: SlabContext) -> SlabTerm:
-        return _PointsOnSlab(self._paths(context.span), context)
+        return _PointsOnSlab(self, context, self._paths(context.span))
 
     def forcing(self) -> Forcing:
         return UNBOUNDED  # no refinement ends the ripples beside a point
@@ -95,7 +98,8 @@ class _PathPoints(NamedTuple):
 
 
 class _PointsOnSlab(SlabTerm):
-    def __init__(self, paths: list[Path], context: SlabContext) -> None:
+    def __init__(self, term: PointSources, context: SlabContext, paths: list[Path]) -> None:
+        super().__init__(term, context)
         self._paths = paths
         self._joined = joined = Path.joined(paths)
         self._space = space = context.batches.space

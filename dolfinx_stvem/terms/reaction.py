@@ -24,9 +24,7 @@ from dolfinx_stvem.terms.common.cells import SourceResidual, source_weights
 from dolfinx_stvem.terms.common.heat_rates import HeatRates
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongForm, StrongResidual
 from dolfinx_stvem.terms.interface import (
-    UNBOUNDED,
     CellTerm,
-    Forcing,
     Jacobian,
     Perturbation,
     Residual,
@@ -47,6 +45,7 @@ class Reaction(CellTerm):
     """
 
     linear = False
+    symmetric = True
 
     def __init__(self, problem: ProblemData, quadrature: Quadrature) -> None:
         super().__init__(problem, quadrature)
@@ -62,10 +61,8 @@ class Reaction(CellTerm):
 
     def on_slab(self, context: SlabContext) -> SlabTerm:
         means = context.temperature[:, 0]
-        return _ReactionOnSlab(self, [law.on_slab(context.span, means) for law in self._laws])
-
-    def forcing(self) -> Forcing:
-        return UNBOUNDED
+        laws = [law.on_slab(context.span, means) for law in self._laws]
+        return _ReactionOnSlab(self, context, laws)
 
     def valid_ranges(self) -> list[ValidRange]:
         return [ValidRange(law.range, cells=law.ids) for law in self._laws if law.range]
@@ -84,7 +81,8 @@ class _AtNodes(NamedTuple):
 
 
 class _ReactionOnSlab(SlabTerm):
-    def __init__(self, term: Reaction, laws: list[LawOnSlab]) -> None:
+    def __init__(self, term: Reaction, context: SlabContext, laws: list[LawOnSlab]) -> None:
+        super().__init__(term, context)
         self._term = term
         self._laws = laws
 

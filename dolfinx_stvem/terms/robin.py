@@ -22,6 +22,9 @@ from dolfinx_stvem.util.arrays import Floats, Ints
 class Robin(FacetTerm):
     """The term of a ``RobinBC`` whose coefficient does not depend on the temperature."""
 
+    symmetric = True
+    handles_offset = True
+
     @cached_property
     def masses(self) -> FacetJacobian:
         """The mass matrices of the facets, weighted by the coefficient."""
@@ -33,7 +36,7 @@ class Robin(FacetTerm):
         return self.masses.multiply(self.one)
 
     @cached_property
-    def holdable_facets(self) -> Ints:
+    def constrainable_facets(self) -> Ints:
         return self.stiff_facets(self.mean_coefficients)
 
     def ambient(self, span: Span) -> tuple[Ints, Floats]:
@@ -55,7 +58,6 @@ class _RobinOnSlab(DatumOnSlab):
     def __init__(self, term: Robin, context: SlabContext) -> None:
         super().__init__(term, context)
         self._term = term
-        self.jacobian = term.masses
         values = context.offset * term.per_degree - term.measures * self.data
         self.load = FacetResidual(term.rows, values)
 
@@ -65,8 +67,8 @@ class _RobinOnSlab(DatumOnSlab):
     def add_diagonal(self, u: Fields, total: SlabVector) -> None:
         self._term.diagonal(self._term.mean_coefficients).add_to(total)
 
-    def held_facets(self, u: Fields) -> Ints:
-        return self._term.holdable_facets
+    def constrained_facets(self, u: Fields) -> Ints:
+        return self._term.constrainable_facets
 
     def perturbation(self, u: Fields) -> Perturbation:
         moments, ratio, jump = self.oscillation()

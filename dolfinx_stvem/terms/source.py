@@ -23,6 +23,9 @@ class Source(CellTerm):
         weights: The factors that turn its moments into rows.
     """
 
+    symmetric = True
+    handles_offset = True
+
     def __init__(self, problem: ProblemData, quadrature: Quadrature) -> None:
         super().__init__(problem, quadrature)
         self.space = space = quadrature.space
@@ -34,7 +37,7 @@ class Source(CellTerm):
         self._detector = ChangeDetector(space.mesh, self.parts, on_facets=False)
 
     def on_slab(self, context: SlabContext) -> SlabTerm:
-        return _SourceOnSlab(self, self._moments.on(context.span))
+        return _SourceOnSlab(self, context, self._moments.on(context.span))
 
     def data_fingerprints(self, t: float) -> list[Fingerprint]:
         return [self._detector.read(t)]
@@ -46,7 +49,8 @@ class Source(CellTerm):
 
 
 class _SourceOnSlab(SlabTerm):
-    def __init__(self, term: Source, moments: SlabMoments) -> None:
+    def __init__(self, term: Source, context: SlabContext, moments: SlabMoments) -> None:
+        super().__init__(term, context)
         self._term = term
         self._moments = moments
         self.load = SourceResidual(term.space, moments.values * term.weights)

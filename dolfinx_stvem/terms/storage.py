@@ -18,12 +18,22 @@ from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.batches import CellBatches, LocalElements
 from dolfinx_stvem.terms.common.heat_rates import HeatRates
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongForm, StrongResidual
-from dolfinx_stvem.terms.interface import CellTerm, Jacobian, Residual, SlabContext, SlabTerm
+from dolfinx_stvem.terms.interface import (
+    CellTerm,
+    Forcing,
+    Jacobian,
+    Residual,
+    SlabContext,
+    SlabTerm,
+)
 from dolfinx_stvem.util.arrays import Floats
 
 
 class Storage(CellTerm):
     """The heat that the body stores. With ``1 / τ = 0`` it vanishes, which gives a steady state."""
+
+    symmetric = True
+    handles_offset = True
 
     def local_matrix(self, elements: LocalElements) -> Floats:
         masses = elements.medium.capacity.mass(elements.place.models)[:, 0, 0]
@@ -33,13 +43,16 @@ class Storage(CellTerm):
         return _StorageJacobian(self, batches.space, inverse_step)
 
     def on_slab(self, context: SlabContext) -> SlabTerm:
-        return _StorageOnSlab(self.jacobian(context.batches, context.inverse_step), context)
+        return _StorageOnSlab(self, context)
+
+    def forcing(self) -> Forcing:
+        return Forcing()
 
 
 class _StorageOnSlab(SlabTerm):
-    def __init__(self, jacobian: Jacobian, context: SlabContext) -> None:
+    def __init__(self, term: Storage, context: SlabContext) -> None:
+        super().__init__(term, context)
         self._context = context
-        self.jacobian = jacobian
         self.load = StoredHeat(context.batches.space, context.inverse_step, None, context.heat)
 
     def residuals(self, u: Fields) -> list[Residual]:

@@ -10,7 +10,10 @@ VELOCITY = np.array([3.0, -2.0, 1.0])
 
 
 class Advection(MatrixTerm):
-    """The form ``(c b·∇Π^N u, Π* v)_K``, which needs no upwinding at a small Péclet number."""
+    """The form ``(c b·∇Π^N u, Π* v)_K``, which needs no upwinding at a small Péclet number.
+
+    It holds for a capacity and a conductivity that have no law.
+    """
 
     def local_matrix(self, elements):
         _, medium, place, stack, projections = elements

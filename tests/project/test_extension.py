@@ -110,14 +110,8 @@ class Leak(FacetTerm):
 
 
 class LeakOnSlab(SlabTerm):
-    def __init__(self, term, context):
-        self.jacobian = term.jacobian(context.batches, context.inverse_step)
-        self.load = term.inflow(-2 * context.offset * term.one)
-
     def strong_form(self, u):
-        losses = self.jacobian.apply(u)
-        losses.values += self.load.values
-        return facet_strong_form(losses, [])
+        return facet_strong_form(self.jacobian.apply(u), [])
 
 
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])

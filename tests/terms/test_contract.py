@@ -1,4 +1,4 @@
-"""What every term promises: its Jacobian, the transpose of that, its blocks and its heat rates."""
+"""What every term promises: its Jacobian and its transpose, its heat rates, and its flags."""
 
 from dataclasses import replace
 
@@ -13,6 +13,8 @@ from dolfinx_stvem.assembly.balance import heat_rates
 from dolfinx_stvem.assembly.linearisation import Linearisation, summed
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.solver.scaling import Packing
+from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.solver.slab_solver import SlabSolver
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.stepping.start import InitialDatum
@@ -59,6 +61,13 @@ WITH_MATERIALS = replace(
     capacity={1: of_temperature([-9, 9], [1, 5]), 2: EVERYTHING.capacity},
 )
 
+#: A problem that has every linear term.
+LINEAR = replace(
+    EVERYTHING,
+    source=lambda x, t: x[0] + t,
+    bcs=[bc for bc in EVERYTHING.bcs if not unwrap(bc).nonlinear],
+)
+
 SPACES = {
     "decoupled": {"degree": 1, "scheme": "tensor"},
     "substeps": {"degree": by_position([1, 2], 0), "substeps": by_position([1, 2], 1)},
@@ -78,6 +87,7 @@ class Case:
         )
         self.space = problem.space
         self.problem.batches.measured_sides[:] = True
+        self.state = state
         self.equations = self.problem.on_slab(Span(0.0, 0.4), 2.5, state)
         self.packing = Packing(self.problem)
         self.u = SlabVector.uniform(self.space, 1.0) + self.random(0) * 0.05
@@ -153,3 +163,51 @@ def test_a_term_keeps_its_contract(case, kind):
     on_facets = np.bincount(facets, residual.facets * moments.constant, len(rates.inflows))
     taken = np.bincount(sides.values, rates.fluxes, len(rates.inflows)) - rates.inflows
     assert largest(on_facets - taken) <= 1e-12 * size
+
+
+@pytest.fixture(scope="module")
+def linear_case():
+    return Case(LINEAR, SPACES["decoupled"])
+
+
+@pytest.mark.parametrize("kind", [k for k in TERMS if k.linear], ids=lambda kind: kind.__name__)
+def test_a_linear_term_keeps_what_its_flags_promise(linear_case, kind):
+    case = linear_case
+    (term,) = (term for term in case.problem.terms if type(term) is kind)
+    context, linearisation = case.equations.context, case.linearisation(kind)
+    residual = case.residual(kind, case.u)
+    load = summed(case.space, (on_slab.load for on_slab in case.terms(kind)))
+    product = linearisation.apply(case.u)
+    noise = 1e-12 * max(largest(case.rows(load)), largest(case.rows(product)))
+    assert largest(case.rows(load + product - residual)) <= noise
+
+    if term.constant_in_time:
+        jacobian = term.jacobian(context.batches, context.inverse_step)
+        assembled = linearisation._replace(jacobians=[jacobian])
+        assert largest(case.rows(assembled.apply(case.u) - product)) <= noise
+
+    if term.symmetric:
+        u, v = case.random(1), case.random(2)
+        for function in (u, v):  # they are constant in time
+            function.cells[:, 1:] = function.facets[case.space.moments.by_time_mode[1:]] = 0
+        of_u, of_v = linearisation.apply(u), linearisation.apply(v)
+        for rows in (of_u, of_v):  # those in the cells are per unit volume
+            rows.cells *= case.space.mesh.cells.measures[:, None, None]
+        assert abs(case.dot(v, of_u) - case.dot(u, of_v)) <= 10 * noise
+
+    if term.handles_offset:
+        assert context.offset > 1
+        absolute = term.on_slab(replace(context, offset=0.0, heat=case.state.density))
+        u = case.u + SlabVector.uniform(case.space, context.offset)
+        parts = absolute.residuals(case.equations.constitutive.evaluate(u))
+        assert largest(case.rows(summed(case.space, parts) - residual)) <= 10 * noise
+
+
+def test_the_blocks_of_the_linear_terms_are_exact(linear_case):
+    case = linear_case
+    x = case.packing.pack(case.random(1)) * case.packing.free
+    with SlabSolver(case.problem, Settings.checked("direct"), np.ones(1)) as solver:
+        linearised = solver.solve(Span(0.0, 0.4), 0.4, case.state).linearised
+        right = linearised.linearisation.apply(case.packing.unpack(x))
+        found = linearised.solve(right, np.zeros(len(case.space.moments)), 0.0)
+    assert largest(case.packing.pack(found) - x) < 1e-9

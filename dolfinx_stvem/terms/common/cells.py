@@ -57,7 +57,7 @@ class MatrixTerm(CellTerm):
             makes no heat, however large its entries are.
     """
 
-    symmetric = False
+    handles_offset = True
     conservative = False
 
     @abstractmethod
@@ -79,8 +79,8 @@ class _MatrixOnSlab(SlabTerm):
     jacobian: MatrixJacobian
 
     def __init__(self, term: MatrixTerm, context: SlabContext) -> None:
+        super().__init__(term, context)
         self._term = term
-        self.jacobian = term.jacobian(context.batches, context.inverse_step)
         if context.offset and not term.conservative:
             offset = SlabVector.uniform(context.batches.space, context.offset)
             self.load = _MatrixProduct(term, context.batches, offset)

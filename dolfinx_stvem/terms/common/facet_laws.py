@@ -35,6 +35,10 @@ from dolfinx_stvem.terms.interface import (
 )
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints
 
+#: The Picard linearisation holds a factor fixed where its growth leaves less than this share of the
+#: slope that a constant factor would give.
+_LEAST_SHARE = 0.25
+
 
 class FacetLaw(FacetTerm):
     """The term ``-(a(u) d(g, u), Π⁰ v)_F`` of a factor ``a`` and a drive ``d``, read at nodes.
@@ -46,6 +50,7 @@ class FacetLaw(FacetTerm):
     """
 
     linear = False
+    symmetric = True
 
     def __init__(
         self, condition: ConditionData, facets: Ints, quadrature: Quadrature, medium: Medium
@@ -68,7 +73,7 @@ class FacetLaw(FacetTerm):
         """Return the derivative of the drive by the temperature."""
 
     @property
-    def holdable_facets(self) -> Ints:
+    def constrainable_facets(self) -> Ints:
         return self.facets if self.has_ambient else NO_INDICES
 
     def ambient(self, span: Span) -> tuple[Ints, Floats]:
@@ -163,14 +168,14 @@ class FacetLawOnSlab(DatumOnSlab):
             frozen = factor * self.term.drive_slope(at)
             slopes = frozen + self.factor.slopes(group, at, factor) * drive
             if picard and self.term.has_ambient:
-                slopes = np.where(slopes > frozen / 4, frozen, slopes)
+                slopes = np.where(slopes > _LEAST_SHARE * frozen, frozen, slopes)
             weights.append((group, -slopes))
         return FacetJacobian(self.term.rows, self.masses(weights))
 
     def add_diagonal(self, u: Fields, total: SlabVector) -> None:
         self.term.diagonal(u.cached(self.conductances)).add_to(total)
 
-    def held_facets(self, u: Fields) -> Ints:
+    def constrained_facets(self, u: Fields) -> Ints:
         if not self.term.has_ambient:
             return NO_INDICES
         return self.term.stiff_facets(u.cached(self.conductances))

@@ -147,8 +147,8 @@ class FacetTerm(Term):
         return NO_INDICES
 
     @property
-    def holdable_facets(self) -> Ints:
-        """The facets that may be ``held_facets`` on a slab. For a linear term, they all are."""
+    def constrainable_facets(self) -> Ints:
+        """The facets that may be constrained on a slab. For a linear term, they all are."""
         return NO_INDICES
 
     @property
@@ -234,6 +234,7 @@ class DatumOnSlab(SlabTerm):
     """
 
     def __init__(self, term: FacetTerm, context: SlabContext) -> None:
+        super().__init__(term, context)
         self._moments = term.moments.on(context.span)
         self._entries = term.entries
         self._modes = term.modes
