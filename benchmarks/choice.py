@@ -7,12 +7,21 @@ import sys
 from functools import partial
 
 import _heat_sink
+import dolfinx
 import numpy as np
 from _measure import WORLD, ball, grid, march, say
 
 import dolfinx_stvem as stvem
 
 merged = partial(stvem.mesh.agglomerate, merge_facets=True)
+
+
+def plate(n, thickness):
+    """Two layers of hexahedra."""
+    corners, shape = [(0, 0, 0), (1, 1, thickness)], dolfinx.mesh.CellType.hexahedron
+    return stvem.mesh.from_dolfinx(dolfinx.mesh.create_box(WORLD, corners, (n, n, 2), shape))
+
+
 MESHES = [
     ("Voronoi polygons", lambda: stvem.mesh.create_voronoi(WORLD, 300), (1, 4)),
     ("Voronoi polygons", lambda: stvem.mesh.create_voronoi(WORLD, 4000), (1, 2)),
@@ -24,7 +33,14 @@ MESHES = [
     ("tetrahedra", lambda: stvem.mesh.from_dolfinx(grid("tetrahedron", 10)), (1,)),
     ("merged ball", lambda: merged(ball(0.055), 20), (1,)),
     ("merged heat sink", lambda: merged(_heat_sink.part(2).mesh, 40), (2,)),
+    ("plate", lambda: plate(40, 0.05), (1,)),
+    ("thin plate", lambda: plate(24, 0.005), (1,)),
 ]
+#: A plate is held at one edge only. With its faces held too, it would be easy for multigrid.
+FIN = stvem.HeatProblem(
+    source=lambda x, t: np.sin(5 * x[0] + 3 * t),
+    bcs=[stvem.DirichletBC(0.0, lambda x: np.isclose(x[0], 0))],
+)
 RUNS = {
     "2 equal": np.linspace(0, 0.1, 3),
     "40 equal": np.linspace(0, 1, 41),
@@ -32,10 +48,10 @@ RUNS = {
 }
 
 
-def seconds(V, times, solver):
+def seconds(V, times, heat, solver):
     """Short runs are noisy, and get the best of three."""
-    first = march(V, times, solver=solver)[0]
-    return min([first, *(march(V, times, solver=solver)[0] for _ in range(2 * (first < 1)))])
+    first = march(V, times, heat, solver=solver)[0]
+    return min([first, *(march(V, times, heat, solver=solver)[0] for _ in range(2 * (first < 1)))])
 
 
 SCHEME = "standard" if "--standard" in sys.argv else "tensor"
@@ -43,11 +59,12 @@ worst = 0
 say(f"{'mesh':18} {'cells':>6} degree {'slabs':9} direct multigrid  auto")
 for name, make, degrees in MESHES:
     mesh = make()
+    heat = FIN if "plate" in name else None
     for degree in np.subtract(degrees, SCHEME == "tensor"):
         V = stvem.SlabSpace(mesh, degree, scheme=SCHEME)
         for label, times in RUNS.items():
             direct, multigrid, auto = (
-                seconds(V, times, s) for s in ("direct", "multigrid", "auto")
+                seconds(V, times, heat, s) for s in ("direct", "multigrid", "auto")
             )
             worst = max(worst, auto / min(direct, multigrid))
             columns = f"{direct:6.2f} {multigrid:9.2f} {auto:5.2f}"

@@ -12,6 +12,7 @@ from dolfinx_stvem.linalg.facet_solver import FacetSolver
 from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, offsets_of
+from dolfinx_stvem.util.parallel import Comm
 
 _FACTORISATION = {"ksp_type": "preonly", "pc_factor_zeropivot": 0.0}
 
@@ -73,6 +74,11 @@ class DirectSolver(FacetSolver):
         super().__init__(
             dofmap, fixed, options, defaults | {"ksp_rtol": tolerance}, order, dense=dense
         )
+
+
+def can_factorise(comm: Comm) -> bool:
+    """Tell whether the direct solver works on some ranks. On several, it needs MUMPS."""
+    return comm.size == 1 or bool(PETSc.Sys.hasExternalPackage("mumps"))
 
 
 def _is_nearly_full(dofmap: DofMap, fixed: Bools) -> bool:

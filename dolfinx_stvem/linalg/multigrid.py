@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,7 +15,7 @@ from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, chunks, offsets_of
 from dolfinx_stvem.util.parallel import Comm
 
-DEFAULTS = {
+DEFAULTS: dict[str, Any] = {
     "ksp_type": "gmres",
     "ksp_atol": 1e-300,
     "ksp_divtol": 1e300,  # a poor first guess is no failure
@@ -61,6 +62,7 @@ class MultigridSolver(FacetSolver):
         fixed: Whether each unknown is held at zero.
         options: The user's options for PETSc.
         tolerance: The relative residual at which the iteration ends.
+        most_iterations: The iterations after which it fails, if that is sooner than by default.
         coarse: Whether each unknown belongs to the coarse space, or None if all do.
         stiff: Whether each is one of the others that stays near zero in a smooth function.
         block_size: The number of coarse unknowns in each block.
@@ -73,6 +75,7 @@ class MultigridSolver(FacetSolver):
         fixed: Bools,
         options: Options,
         tolerance: float,
+        most_iterations: int | None,
         coarse: Bools | None,
         stiff: Bools,
         block_size: int,
@@ -81,6 +84,8 @@ class MultigridSolver(FacetSolver):
         self._smoother = smoother
         self._transposed = False
         defaults = DEFAULTS | smoother.defaults() | {"ksp_rtol": tolerance}
+        if most_iterations is not None:
+            defaults["ksp_max_it"] = min(most_iterations, defaults["ksp_max_it"])
         if not options.single_application:
             defaults |= _FIRST_GUESS
         if coarse is None:

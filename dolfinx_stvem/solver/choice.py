@@ -1,32 +1,87 @@
-"""The choice between the direct solver and multigrid."""
+"""The choice between the direct solver and multigrid, by counts of operations."""
 
+import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_stvem.linalg.direct import can_factorise
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.fill import factor_size
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.log import log
 
+#: A factorisation works on dense blocks, and so multiplies this much faster than a sparse product.
+_DENSE_SPEEDUP = 10
+
+#: An iteration of multigrid costs about so many products with the matrix.
+_PRODUCTS_PER_ITERATION = 4
+
+#: Multigrid usually needs so many iterations.
+_USUAL_ITERATIONS = 10
+
+#: Factorisations with fewer multiplications take a fraction of a second, and have a smaller error.
+_NEGLIGIBLE = 5e8
+
+#: Factors with more entries than this, which take 4 GB, are left to the user to ask for.
+_MOST_ENTRIES = 5e8
+
+
+class _DirectCost(NamedTuple):
+    """What the direct solver needs for some steps.
+
+    Attributes:
+        entries: The entries of the factors for one step.
+        operations: The multiplications of all factorisations.
+        iterations: The iterations of multigrid in each solve that would cost as much in all.
+    """
+
+    entries: float
+    operations: float
+    iterations: float
+
 
 def choose_solver(settings: Settings, space: Discretisation, steps: Floats) -> Settings:
-    """Replace ``"auto"`` by the solver that the options speak of, and else by the faster one."""
+    """Replace ``"auto"`` by the solver that the options speak of, and else by the cheaper one.
+
+    This is collective, and the result does not depend on the number of ranks.
+
+    Args:
+        settings: The user's choices.
+        space: The space.
+        steps: The lengths of the slabs to come, or a guess.
+    """
     if settings.solver != "auto":
         return settings
     options = settings.options
     exact = options.given("pc_type") in ("lu", "cholesky") or options.single_application
+    limit = None
     if exact or any(name.startswith(("pc_factor_", "mat_mumps_")) for name in options.values):
         solver, reason = "direct", "the petsc_options ask for a factorisation"
     elif any(name.startswith(("mg_", "pc_mg_")) for name in options.values):
         solver, reason = "multigrid", "the petsc_options ask for it"
+    elif not can_factorise(space.mesh.comm):
+        solver, reason = "multigrid", "PETSc has no MUMPS"
+    elif space.mesh.dim == 1:
+        solver, reason = "direct", "a factorisation has no fill in 1D"
+    elif (cost := _direct_cost(space, steps)).entries > _MOST_ENTRIES:
+        solver, reason = "multigrid", f"the factors would have {cost.entries:.1e} entries"
+    elif cost.operations < _NEGLIGIBLE:
+        solver, reason = "direct", f"factorising takes only {cost.operations:.1e} multiplications"
     else:
-        solver = "direct" if _direct_is_faster(space, steps) else "multigrid"
-        reason = f"it is expected to be faster for {len(steps)} solves"
+        solver = "direct" if cost.iterations < _USUAL_ITERATIONS else "multigrid"
+        reason = (
+            f"each of {len(steps)} direct solves would cost as much as {cost.iterations:.1f} "
+            f"iterations, and multigrid usually needs {_USUAL_ITERATIONS}"
+        )
+        if solver == "multigrid" and not any(map(options.given, ("pc_type", "ksp_max_it"))):
+            limit = math.ceil(2 * cost.iterations)  # in a near tie, a change would not pay
     message = 'Chose solver="%s" for %d facet unknowns, since %s.'
     log(space.mesh.comm, message, solver, space.num_facet_dofs, reason)
     # A user who has not asked for an iteration shall hardly notice it in the result.
-    return replace(settings, solver=solver, automatic=True, tolerance=1e-11)
+    return replace(settings, solver=solver, automatic=True, tolerance=1e-11, change_over_at=limit)
 
 
 def refactorisation_cost(settings: Settings, space: Discretisation) -> float:
@@ -39,49 +94,17 @@ def refactorisation_cost(settings: Settings, space: Discretisation) -> float:
     return float(np.clip(np.sqrt(entries) / (110 if space.mesh.dim == 2 else 35), 1, 32))
 
 
-def _direct_is_faster(space: Discretisation, steps: Floats) -> bool:
-    """Compare the solvers on some steps. The result does not depend on the ranks.
-
-    The model is the work of nested dissection, in seconds of one core, fitted to the runs of
-    ``benchmarks/choice.py``. A brief factorisation is always taken, for its smaller error.
-    """
-    if space.mesh.dim == 1:
-        return True
-    if space.decouples:
-        factorisation, saving = _symmetric_costs(space.stationary, width=2)
-    elif space.symmetric:
-        factorisation, saving = _symmetric_costs(space, width=1)
-    else:
-        factorisation, saving = _coupled_costs(space)
+def _direct_cost(space: Discretisation, steps: Floats) -> _DirectCost:
+    """Count the work of the direct solver from a symbolic factorisation."""
+    widths = np.ones(1)
+    if space.decouples:  # a complex shift has two numbers for each unknown, and a real one has one
+        widths = np.repeat([2, 1], divmod(space.time_degree + 1, 2))
+        space = space.stationary
+    factor = factor_size(space.mesh, space.moments.counts)
+    triangles = 1 if space.symmetric else 2
     factorisations = 1 + np.count_nonzero(np.diff(steps))
-    affordable = factorisation < 100  # beyond this, the factors need many gigabytes
-    return affordable and bool(factorisation * factorisations < max(saving * len(steps), 0.15))
-
-
-def _coupled_costs(space: Discretisation) -> tuple[float, float]:
-    """Return what an LU factorisation costs beyond multigrid, and what it saves on each slab."""
-    entries = sum(space.num_entries)
-    if space.mesh.dim == 2:
-        factorisation = 3.5e-12 * entries**1.5 * min(_facets_per_cell(space), 6) ** 2
-        factorisation *= 0.55 if space.block_size > 20 else 1  # large blocks suit the BLAS
-    else:
-        factorisation = 2.5e-11 * entries * space.num_facet_dofs
-    return factorisation, 1.8e-8 * entries
-
-
-def _symmetric_costs(space: Discretisation, width: int) -> tuple[float, float]:
-    """Return the same for one symmetric system with ``width`` numbers for each unknown."""
-    entries = width**2 * sum(space.num_entries)
-    if space.mesh.dim == 2:
-        factorisation = 1.25e-11 * entries**1.5 * min(_facets_per_cell(space), 6)
-        return factorisation, 1e-7 * entries
-    unknowns = width * space.num_facet_dofs
-    factorisation = 1.6e-12 * entries * unknowns * min(_facets_per_cell(space), 16)
-    if space.mesh.merge_facets:
-        thin_walled = space.mesh.num_boundary_facets_global > 0.85 * space.mesh.num_cells_global
-        return factorisation / (8 if thin_walled else 1), 9e-8 * entries
-    return factorisation, 5e-8 * entries
-
-
-def _facets_per_cell(space: Discretisation) -> float:
-    return float(2 * space.mesh.facets.layout.size_global / space.mesh.num_cells_global)
+    operations = factorisations * triangles * factor.operations * np.sum(widths**3)
+    entries = factor.entries * np.sum(widths**2)
+    per_solve = operations / _DENSE_SPEEDUP / len(steps) + 2 * entries
+    per_iteration = _PRODUCTS_PER_ITERATION * sum(space.num_entries) * np.sum(widths**2)
+    return _DirectCost(triangles * entries, operations, per_solve / per_iteration)

@@ -1,10 +1,14 @@
 """The solve of a linearised slab: static condensation around a PETSc solver on the facets."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dolfinx_stvem.assembly.condensation import CondensedSlab, StaticCondensation
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.linalg import multigrid
+from dolfinx_stvem.linalg.decoupled import DecoupledSolver
+from dolfinx_stvem.linalg.facet_solver import FacetSolver
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.solver.errors import ConvergenceError
@@ -15,6 +19,7 @@ from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import warn
 from dolfinx_stvem.util.communicators import require_communicators
+from dolfinx_stvem.util.log import log
 from dolfinx_stvem.util.parallel import extremes, reduce
 from dolfinx_stvem.util.timing import stage
 
@@ -30,32 +35,34 @@ class CondensedSolver:
         settings: The choices for the solver, which must not be ``"auto"``.
 
     Attributes:
+        settings: The choices for the solver, which name the direct one after a change-over.
         inverse_step: The ``1 / τ`` that the matrix holds.
     """
 
     def __init__(self, problem: DiscreteProblem, space: Discretisation, settings: Settings) -> None:
+        self._problem = problem
         self._space = space
         self._medium = medium = problem.medium
         self._comm = space.mesh.comm
         require_communicators(self._comm)
-        self._settings = settings
+        self.settings = settings
         self._options_checked = False
         conditions = problem.conditions
-        with stage("assembly"):
-            self._solver = create_solver(
-                space, medium, conditions.fixed, settings, problem.symmetric
-            )
+        self._solver = self._create_solver()
         self._scale = _matrix_scale(space.mesh, medium)
         #: The facet moments of a rise by one degree, wherever the temperature is not constrained.
         self._one = space.moments.constant & ~conditions.constrainable.repeat(space.moments.counts)
         #: The heat that each unknown absorbs as it rises, once an iteration has needed it.
         self._absorption: Floats | None = None
         self._condensed: CondensedSlab | None = None
+        #: The source of the matrix, as long as a change-over may have to assemble it again.
+        self._condensation: StaticCondensation | None = None
         self.inverse_step = np.nan
 
     def assemble(self, condensation: StaticCondensation, inverse_step: float) -> None:
         """Set the solver's matrix to the condensed one for a given ``1 / τ``."""
         self._condensed = self._absorption = None
+        self._condensation = condensation if self.settings.change_over_at else None
         jumps = _has_jumps(self._space.mesh, self._medium, inverse_step)
         with stage("assembly"), self._solver.assembly(jumps) as add:
             self._condensed = condensation.assemble(
@@ -78,13 +85,18 @@ class CondensedSolver:
         on_facets = self._scale * reduced.facets
         facets, iterations, failure = self._solver.solve(on_facets, transpose)
         self._check_options()
+        if failure and self._condensation is not None:
+            reason = f"multigrid stopped with {failure} after {iterations} iterations"
+            log(self._comm, 'Changed to solver="direct", since %s.', reason)
+            self._change_to_direct(self._condensation)
+            return self.solve(right, transpose)
         if failure:
             raise ConvergenceError(
                 f"the linear solver stopped with {failure} after {iterations} iterations. Try "
                 'solver="direct" or "multigrid", or other petsc_options such as a larger '
                 f"ksp_max_it{', or a shorter step' if self.inverse_step else ''}"
             )
-        if self._solver.iterates and not (transpose or self._settings.preconditions):
+        if self._solver.iterates and not (transpose or self.settings.preconditions):
             facets += self._missing_rise(on_facets, facets) * self._one
         cells = self._space.zeros()
         with stage("condensation"):
@@ -95,15 +107,28 @@ class CondensedSolver:
         """Release the PETSc objects."""
         self._solver.destroy()
 
+    @stage("assembly")
+    def _create_solver(self) -> FacetSolver | DecoupledSolver:
+        problem = self._problem
+        fixed = problem.conditions.fixed
+        return create_solver(self._space, self._medium, fixed, self.settings, problem.symmetric)
+
+    def _change_to_direct(self, condensation: StaticCondensation) -> None:
+        """Replace multigrid by the direct solver, for this matrix and all later ones."""
+        self.settings = replace(self.settings, solver="direct", change_over_at=None)
+        old, self._solver = self._solver, self._create_solver()
+        old.destroy()
+        self.assemble(condensation, self.inverse_step)
+
     def _check_options(self) -> None:
         """After the first solve, warn of the user's options that PETSc has not read."""
         unused = self._solver.unused_options
-        if self._settings.automatic:  # the user cannot know whether there will be an iteration
+        if self.settings.automatic:  # the user cannot know whether there will be an iteration
             unused = [name for name in unused if name not in (*multigrid.DEFAULTS, "ksp_rtol")]
         if unused and not self._options_checked:
             warn(
                 f"PETSc did not use the petsc_options {unused}. Check their spelling, and that "
-                f'they apply to solver="{self._settings.solver}", to the types that you have '
+                f'they apply to solver="{self.settings.solver}", to the types that you have '
                 "chosen and to this number of ranks."
             )
         self._options_checked = True

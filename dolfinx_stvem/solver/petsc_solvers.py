@@ -91,15 +91,18 @@ class _FacetSolvers:
         common = dofmap, self._fixed.repeat(width), settings.options, settings.tolerance
         if settings.solver == "direct":
             return DirectSolver(*common, dim, self._dissection, self._symmetric)
+        limit = settings.change_over_at
         all_modes = space.moments.flat_modes + space.moments.trace_modes
         block_size = width * math.gcd(*(modes.time_degree + 1 for modes in all_modes))
         # The coarse space is the facet moments that are constant in space, but no jumps. In 1D
         # those are all too, but the smoother is then exact.
         jumps = space.moments.jumps.repeat(width)
         if dim > 1 and space.facet_basis.size == 1 and not on_any_rank(space.mesh.comm, jumps):
-            return MultigridSolver(*common, None, jumps, block_size, Smoother(dofmap))
+            return MultigridSolver(*common, limit, None, jumps, block_size, Smoother(dofmap))
         coarse = (space.moments.table.space == 0)[space.moments.rows].repeat(width) & ~jumps
-        return MultigridSolver(*common, coarse, jumps, block_size, self._smoother(dofmap, width))
+        return MultigridSolver(
+            *common, limit, coarse, jumps, block_size, self._smoother(dofmap, width)
+        )
 
     def _smoother(self, dofmap: DofMap, width: int) -> Smoother:
         """Choose the smoother by the scheme and by the shapes of the cells."""

@@ -76,7 +76,8 @@ class LaggedPreconditioner:
                 log(self._comm, "The Jacobian varies within a slab, so its time modes are coupled.")
                 self._replace(self._batches.coupled())
         self._applications = 0
-        if self._extra_applications >= self._cost or not self._resembles(inverse_step, slopes):
+        cost = _ASSEMBLY + refactorisation_cost(self._solver.settings, self._batches.space) - 1
+        if self._extra_applications >= cost or not self._resembles(inverse_step, slopes):
             self._assemble(linearisation, inverse_step)
             self._enthalpy_slopes = slopes
 
@@ -123,7 +124,6 @@ class LaggedPreconditioner:
         settings = replace(settings, tolerance=_INNER_TOLERANCE, preconditions=True)
         self._solver = CondensedSolver(self._problem, batches.space, settings)
         self._batches = batches
-        self._cost = _ASSEMBLY + refactorisation_cost(settings, batches.space) - 1
 
 
 def _differ(first: Floats, second: Floats) -> bool:

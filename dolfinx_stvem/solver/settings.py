@@ -19,6 +19,8 @@ class Settings:
         newton_options: The options for the SNES, and for its own KSP.
         tolerance: The relative residual at which an iterative solver stops.
         automatic: Whether the user has left the choice of the solver to us.
+        change_over_at: The iterations of one solve after which multigrid gives way to the direct
+            solver, or None if it never does.
         preconditions: Whether the solver only serves an outer iteration, which judges the result.
     """
 
@@ -28,6 +30,7 @@ class Settings:
     quadrature_degree: int | None
     tolerance: float = 1e-9
     automatic: bool = False
+    change_over_at: int | None = None
     preconditions: bool = False
 
     @classmethod

@@ -1,0 +1,95 @@
+"""The size of the factors of a matrix on the facets, from the mesh alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints, sum_rows
+from dolfinx_stvem.util.parallel import Comm, Halo, reduce
+
+#: The mesh is halved at most so often. All ranks hold a few numbers for each of the parts.
+_MOST_LEVELS = 12
+
+#: A bias that breaks ties, which round-off would decide differently on each number of ranks.
+_TIE = 1e-6
+
+
+class FactorSize(NamedTuple):
+    """The size of a triangular factor.
+
+    Attributes:
+        entries: The number of its entries.
+        operations: The number of multiplications that compute it.
+    """
+
+    entries: float
+    operations: float
+
+
+def factor_size(mesh: MeshData, counts: Ints) -> FactorSize:
+    """Do a symbolic Cholesky factorisation by nested dissection. This is collective.
+
+    The cells are halved again and again. The unknowns between the halves of a part are eliminated
+    together, in a dense front that also holds the unknowns between that part and all others.
+    The result does not depend on the number of ranks.
+
+    Args:
+        mesh: The cells, each of which couples the unknowns on all of its facets.
+        counts: The number of unknowns on each facet of this rank.
+    """
+    sides = mesh.facets.of_cells
+    cells, facets = sides.rows, sides.values
+    halo = Halo(mesh.facets.layout)
+
+    def across(values: Array) -> Floats:
+        """Return for each side the value on the other side of its facet, or 0."""
+        return halo.add(np.bincount(facets, values, len(counts)).astype(float))[facets] - values
+
+    inner = across(np.ones(len(facets)))
+    unknowns = counts[facets] * inner
+    points = mesh.cells.centroids
+    to_neighbours = np.column_stack([np.abs(across(x) - x) * inner for x in points[cells].T])
+    spacings = sum_rows(cells, to_neighbours, mesh.num_cells)
+    parts = np.zeros(mesh.num_cells, dtype=np.int64)
+    around: Floats = np.zeros(1)
+    entries = operations = 0.0
+    for _ in range(min(mesh.num_cells_global.bit_length(), _MOST_LEVELS)):
+        parts = 2 * parts + _upper_half(mesh.comm, points, spacings, parts, len(around))
+        of_sides = parts[cells]
+        cut = unknowns * (across(of_sides) != of_sides)
+        around_halves = reduce(mesh.comm, np.bincount(of_sides, cut, 2 * len(around)))
+        between = (around_halves[::2] + around_halves[1::2] - around) / 2
+        front = between + around
+        entries += np.sum(front**2 - around**2) / 2
+        operations += np.sum(front**3 - around**3) / 6
+        around = around_halves
+    return FactorSize(float(entries), float(operations))
+
+
+def _upper_half(comm: Comm, points: Floats, spacings: Floats, parts: Ints, count: int) -> Bools:
+    """Cut each part through its mean, across the axis along which it has the most cells.
+
+    Args:
+        comm: The ranks, over which a part may be spread.
+        points: The centroids of the cells.
+        spacings: The distances from each cell to its neighbours, summed along each axis.
+        parts: The part of each cell.
+        count: The number of parts.
+
+    Returns:
+        Whether each cell lies beyond the cut.
+    """
+
+    def means(values: Floats) -> Floats:
+        return reduce(comm, sum_rows(parts, values, count)) / sizes[:, None]
+
+    sizes = reduce(comm, np.bincount(parts, minlength=count)).clip(1)
+    offsets = points - means(points)[parts]
+    spacing = means(spacings)
+    widths = np.sqrt(means(offsets**2))
+    # A single layer of cells has no spacing across it, and cells without neighbours have none.
+    spacing += _TIE * widths.max(axis=1, keepdims=True) + np.finfo(float).tiny
+    bias = 1 + _TIE * np.arange(points.shape[1])
+    axes = np.argmax(bias * widths / spacing, axis=1)[parts]
+    return offsets[np.arange(len(parts)), axes] > _TIE * widths[parts, axes]
