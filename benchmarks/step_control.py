@@ -8,7 +8,7 @@ that search runs on a rod, and both are then timed on the rod and on a plate.
 import sys
 import warnings
 from bisect import bisect_left
-from time import perf_counter
+from time import process_time
 from unittest import mock
 
 import numpy as np
@@ -119,9 +119,9 @@ def rivals(case, V, reference, target, own):
 
 def seconds(problem, V, times, repeats, **options):
     def once():
-        start = perf_counter()
+        start = process_time()
         stvem.solve(problem, V, times, progress=False, **options)
-        return perf_counter() - start
+        return process_time() - start
 
     return min(once() for _ in range(repeats))
 

@@ -30,13 +30,7 @@ _PARTS: dict[str, tuple[type, dict[str, str]]] = {
             "jump": "memory_event",
             "step": "memory_step",
             "error": "memory_error",
-            "order": "memory_order",
             "age": "memory_age",
-            "slabs_with_room": "memory_calm",
-            "room": "memory_room",
-            "hysteresis": "memory_patience",
-            "former_limit": "memory_former",
-            "rejections": "memory_descent",
         },
     ),
     "quench": (

@@ -16,16 +16,8 @@ class StepHistory:
         step_after_jump: The first step that has been accepted after a jump in the data.
         jump: The time of the last such jump. It is a stop while it lies ahead.
         step: The last step that has been accepted, or 0.
-        error: The error of that step.
-        order: The power of the step that the error has been seen to follow.
-        age: The number of slabs since the limit has changed.
-        slabs_with_room: For how many slabs in a row a longer step would have served.
-        room: By what factor at least.
-        hysteresis: How many such slabs it takes to lengthen the step. It doubles whenever a longer
-            step has not lasted, so that the step does not follow each swing of a periodic load.
-        former_limit: The limit before it was last raised, or 0 once it has fallen to that again.
-        rejections: How many slabs have been rejected at first since the error has last fallen.
-            From the second on, the step shrinks before it is too long.
+        error: The error of that step, or 0 if a rejection or a jump has followed it.
+        age: The number of slabs since the limit has changed, less one after a rejection.
     """
 
     limit: float
@@ -34,13 +26,7 @@ class StepHistory:
     jump: float = -math.inf
     step: float = 0
     error: float = 0
-    order: float = math.inf
     age: float = 0
-    slabs_with_room: float = 0
-    room: float = 1
-    hysteresis: float = 1
-    former_limit: float = 0
-    rejections: float = 0
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """The choice of the steps between given stops, from the errors of the slabs so far.
 
-Steps are quantised with the ratio √2, and change with hysteresis, so that their factorisations
-serve again. Errors are multiples of what is allowed. All ranks pass the same ones, and so get the
-same steps.
+This is a PI controller with a dead band. Its steps are quantised with the ratio √2, so that their
+factorisations serve again. Errors are multiples of what is allowed. All ranks pass the same ones,
+and so get the same steps.
 """
 
 import math
@@ -11,34 +11,36 @@ from dataclasses import replace
 from dolfinx_stvem.solution.restart import StepHistory
 from dolfinx_stvem.solver.errors import NewtonFailure, OutOfRange, ToleranceNotReached
 from dolfinx_stvem.space.times import Interval, step_lengths
-from dolfinx_stvem.stepping.stagnation import StagnationCheck
 from dolfinx_stvem.util.arrays import Floats
 
 #: A new step aims at this error.
 _AIM = 0.7
 
-#: At one time, the step grows and shrinks by no more than these factors.
+#: The proportional gain, times the order of the error. The integral gain is 1 on that scale.
+_PROPORTIONAL_GAIN = 0.7
+
+#: At one time, the step grows by no more than this factor, and shrinks by no more than its square.
 _MOST_GROWTH = 16
-_MOST_SHRINKING = 256
 
-#: An error that has been falling is expected to fall on, by up to this factor.
-_MOST_FALL = 8
+#: A longer step must promise to save this multiple of the cost of its factorisation.
+_PAYBACK = 2
 
-#: A step grows by √2 only after so many slabs, times the cost of a change, would have allowed it.
-_SLABS_FOR_LEAST_GROWTH = 4
-
-#: From a stop on, and within so many steps of one, the steps are made equal to hit it exactly. The
-#: second number holds if the step changes anyway, and no jump suggests that it will come back.
+#: From a stop on, and within so many steps of one, the steps are made equal to hit it exactly.
 _LAST_STEPS = 8
-_NEW_STEPS = 64
 
 #: No step is shorter than so many units of round-off in the time, or than this share of the run.
 _LEAST_ULPS = 256
 _LEAST_SHARE = 1e-60
 
-#: A slab on which Newton's method fails is cut by this factor, up to so many times.
+#: A slab on which Newton's method fails is cut by this factor. The run ends after so many cuts
+#: within it, unless a window of slabs (see below) would reach its end.
 _CUT = 4
 _MOST_CUTS = 20
+
+#: A stop is out of reach if, after so many more slabs, it would still be so many steps away. That
+#: is extrapolated from the growth of the steps between two windows of slabs.
+_MOST_SLABS = 1e7
+_WINDOW = 2000
 
 #: Steps that differ by less than this share are the same.
 _SAME = 1e-6
@@ -52,7 +54,7 @@ class StepSizeController:
         history: The :attr:`history` of a run that is continued, if there is one.
 
     Attributes:
-        orders: The least and the largest power of the step that the error may follow.
+        order: The power of the step that the error follows. If that varies, it is the largest.
         refactorisation_cost: The cost of a change of step, in slabs.
     """
 
@@ -62,11 +64,12 @@ class StepSizeController:
         self._continued = history
         #: The step and the error of the last attempt, if it has been rejected.
         self._rejected: tuple[float, float] | None = None
-        self._stagnation = StagnationCheck()
         #: The end of a slab that has failed and has not been passed yet, and the failures since.
         self._failed_until = -math.inf
         self._cuts = 0
-        self.orders: tuple[float, float] = 1, 1
+        #: The ideal steps of the latest slabs in a row that were too far from their stop.
+        self._far_steps: list[float] = []
+        self.order = 1.0
         self.refactorisation_cost = 1.0
 
     def begin(self, first_step: float) -> None:
@@ -90,7 +93,7 @@ class StepSizeController:
         Raises:
             ToleranceNotReached: If the next stop will not be reached.
         """
-        self._stagnation.check()
+        self._check_progress(t)
         now = self._now
         index = self.last_stop(t)
         start, stop = self._stops[index : index + 2].tolist()
@@ -100,11 +103,13 @@ class StepSizeController:
         fewest = math.ceil(rest / step * (1 - _SAME))
         if t == start:
             step = (float(self._lengths[index]) if end == stop else rest) / fewest
-        elif 0 < now.step <= step * (1 + _SAME) and _fits(now.step, t, end):
-            saves_enough = now.age == 0 and rest / now.step >= fewest + self.refactorisation_cost
-            step = step if saves_enough else now.step
-        anew = step != now.step and now.jump == -math.inf
-        if fewest <= (_NEW_STEPS if anew else _LAST_STEPS) and not _fits(step, t, end):
+        elif (
+            0 < now.step <= step * (1 + _SAME)
+            and _fits(now.step, t, end)
+            and round(rest / now.step) < fewest + self.refactorisation_cost
+        ):
+            step = now.step
+        elif fewest <= _LAST_STEPS and not _fits(step, t, end):
             step = rest / fewest
 
         t1 = t + step
@@ -114,7 +119,7 @@ class StepSizeController:
         return (t, t1), step if abs(t1 - t - step) <= _SAME * step else t1 - t
 
     def reject(
-        self, interval: Interval, error: float, jump: float, most: float = _MOST_SHRINKING
+        self, interval: Interval, error: float, jump: float, most: float = _MOST_GROWTH**2
     ) -> None:
         """Choose a shorter step after a slab whose error is too large.
 
@@ -142,14 +147,12 @@ class StepSizeController:
                 "the round-off of t. Mend the data, raise the tolerance, or count the time from a "
                 "later origin"
             )
-        order = self._order
-        if self._rejected is None:
-            now.rejections += 1
-        elif self._rejected[0] > step:
-            order = min(max(_slope(self._rejected, (step, error)), 0.25), self.orders[1])
+        order = self.order
+        if self._rejected is not None and self._rejected[0] > step:  # the error may fall slowly
+            order = min(max(_slope(self._rejected, (step, error)), 0.25), order)
         self._rejected = step, error
         factor = min(min(error / _AIM, 1e50) ** (1 / order), most)
-        self._shorten(step / factor, after_a_jump=t0 == now.jump)
+        self._shorten(step / factor)
 
     def cut(self, interval: Interval, failure: NewtonFailure) -> None:
         """Choose a shorter step after a slab on which Newton's method has failed.
@@ -158,84 +161,71 @@ class StepSizeController:
             NewtonFailure: If shorter steps have not helped.
         """
         t0, t1 = interval
-        now = self._now
         self._cuts = self._cuts + 1 if t1 <= self._failed_until else 1
         self._failed_until = max(self._failed_until, t1)
-        if self._cuts > _MOST_CUTS or t1 - t0 < _CUT * 4 * self._shortest(t0):
+        stuck = self._cuts > _MOST_CUTS and self._failed_until - t0 > _WINDOW * (t1 - t0)
+        if stuck or t1 - t0 < _CUT * 4 * self._shortest(t0):
             hint = "The solution may run away there, or a law may jump. Smoother laws may help"
             raise type(failure)(
                 f"even in a step of {t1 - t0:.2g}, {failure.cause}",
                 failure.hint if isinstance(failure, OutOfRange) else hint,
             )
-        self._shorten((t1 - t0) / _CUT, after_a_jump=t0 == now.jump)
+        self._shorten((t1 - t0) / _CUT)
 
     def accept(self, interval: Interval, step: float, error: float) -> None:
         """Choose the next step after a slab that is good enough."""
         now = self._now
-        unchanged = step == now.step
         error = max(error, 1e-30)
-        trend = self._note(step, error, after_a_jump=interval[0] == now.jump)
-        expected = error * max(trend, 1 / _MOST_FALL if now.hysteresis == 1 else 1)
-        growth = min((_AIM / expected) ** (1 / self._order), _MOST_GROWTH)
-        self._note_room(step, growth)
+        ideal = self._ideal_step(step, error)
+        trend = ideal / self._ideal_step(now.step, now.error) if now.error else 1.0
+        growth = min(ideal / step * trend**_PROPORTIONAL_GAIN, _MOST_GROWTH)
+        # The dead band: a longer step is expected to serve for as many slabs as this one has.
+        pays = (now.age + 1) * (growth - 1) >= _PAYBACK * self.refactorisation_cost
+        self._rejected = None
+        now.step, now.error = step, error
+        now.age += 1
 
-        if interval[1] == now.jump and now.step_after_jump < now.limit:
-            self._shorten(now.step_after_jump, after_a_jump=True)
-        elif expected > 1 and now.rejections > 1 and unchanged:
-            self._shorten(step * max(growth, 0.5), after_a_jump=False)
-        elif self._may_grow(trend, growth):
-            self._lengthen(step * (growth if now.hysteresis == 1 and growth >= 2 else now.room))
-        stop = self._stops[self.last_stop(interval[0]) + 1]
-        self._stagnation.note(step * error ** (-1 / self._order), (stop - interval[1]) / now.limit)
+        t0, t1 = interval
+        if t0 == now.jump:
+            now.step_after_jump = step
+        if t1 == now.jump:
+            now.error = 0
+        if t1 == now.jump and now.step_after_jump < now.limit:
+            self._set_limit(now.step_after_jump)
+        elif pays and self._quantised(step * growth) > now.limit:
+            self._set_limit(step * growth)
+
+        if self._steps_to_stop(t0) > _MOST_SLABS:
+            self._far_steps.append(ideal)
+        else:
+            self._far_steps.clear()
 
     def keep_step(self) -> None:
         """Keep the step after a slab that is good enough, but says nothing of those to come."""
         self._rejected = None
 
-    @property
-    def _order(self) -> float:
-        return min(max(self._now.order, self.orders[0]), self.orders[1])
+    def _ideal_step(self, step: float, error: float) -> float:
+        """Return the step with which a slab would have had the error that is aimed at."""
+        return float(step * (_AIM / error) ** (1 / self.order))
 
-    def _note(self, step: float, error: float, after_a_jump: bool) -> float:
-        """Note a slab, and return the factor by which the error of equal steps has changed."""
-        now = self._now
-        trend = 1.0
-        if after_a_jump:
-            now.step_after_jump = step
-        elif now.step > 0:
-            if step > 1.9 * now.step and now.error > 1e-6:
-                now.order = _slope((now.step, now.error), (step, error))
-            trend = error / now.error * (now.step / step) ** self._order
-        now.step = step
-        now.error = error
-        now.age += 1
-        now.rejections *= trend >= 1
-        self._rejected = None
-        return trend
+    def _steps_to_stop(self, t: float) -> float:
+        return (float(self._stops[self.last_stop(t) + 1]) - t) / self._now.limit
 
-    def _note_room(self, step: float, growth: float) -> None:
-        """Count the slabs in a row that would have allowed about the same growth."""
-        now = self._now
-        if self._quantised(step * growth) <= now.limit:
-            now.slabs_with_room = 0
-        elif now.slabs_with_room == 0 or growth > 2 * now.room:
-            now.slabs_with_room = 1
-            now.room = growth
-        else:
-            now.slabs_with_room += 1
-            now.room = min(now.room, growth)
-
-    def _may_grow(self, trend: float, growth: float) -> bool:
-        """Tell whether a longer step is likely to last, and to repay its factorisation."""
-        now = self._now
-        # While the error falls quickly, one change of step later serves for several now.
-        falling = now.age == 1 or self.refactorisation_cost * math.log2(trend) < -self._order / 2
-        if now.age < self.refactorisation_cost and falling and growth < _MOST_GROWTH / 2:
-            return False
-        doubles = (growth if now.hysteresis == 1 else now.room) >= 2
-        return now.slabs_with_room >= now.hysteresis * (
-            1 if doubles else _SLABS_FOR_LEAST_GROWTH * self.refactorisation_cost
-        )
+    def _check_progress(self, t: float) -> None:
+        """Raise an error if the next stop is out of reach. A quench has short steps that grow."""
+        steps = self._far_steps
+        if len(steps) < 2 * _WINDOW:
+            return
+        ahead = self._steps_to_stop(t)
+        growth = sum(steps[_WINDOW:]) / sum(steps[:_WINDOW])
+        if growth < (ahead / _MOST_SLABS) ** (_WINDOW / _MOST_SLABS):
+            raise ToleranceNotReached(
+                f"the next of the times is still {ahead:.1g} steps away, and the steps "
+                'do not grow. Raise the tolerance, or use scheme="tensor" with a higher '
+                "time_degree, or look for noise or a singularity in the data. If longer steps will "
+                "soon serve, add a time there"
+            )
+        del steps[:_WINDOW]
 
     def _shortest(self, t: float) -> float:
         duration = float(self._stops[-1] - self._stops[0])
@@ -246,22 +236,15 @@ class StepSizeController:
         base = self._now.base_step
         return base * 2 ** (math.floor(2 * math.log2(step / base) + _SAME) / 2)
 
-    def _shorten(self, limit: float, after_a_jump: bool) -> None:
-        now = self._now
-        now.limit = self._quantised(limit)
-        now.slabs_with_room = now.age = 0
-        if after_a_jump or now.limit <= now.former_limit:
-            now.hysteresis = 1 if after_a_jump else 2 * now.hysteresis
-            now.former_limit = 0
+    def _shorten(self, limit: float) -> None:
+        """Lower the limit after a slab that was too long, and keep it beyond the next slab."""
+        self._set_limit(limit)
+        self._now.age = -1
+        self._now.error = 0
 
-    def _lengthen(self, limit: float) -> None:
-        now = self._now
-        if self._quantised(limit) > now.limit:
-            if now.former_limit:  # the last growth has lasted
-                now.hysteresis = max(now.hysteresis // 2, 1)
-            now.former_limit = now.limit
-            now.limit = self._quantised(limit)
-            now.slabs_with_room = now.age = 0
+    def _set_limit(self, limit: float) -> None:
+        self._now.limit = self._quantised(limit)
+        self._now.age = 0
 
 
 def _fits(step: float, start: float, end: float) -> bool:

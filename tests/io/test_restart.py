@@ -249,6 +249,19 @@ def test_a_newer_or_foreign_file_is_refused(stored, attributes, message):
         stvem.io.read_checkpoint(path, V)
 
 
+@pytest.mark.parametrize("key", ["memory_limit", "memory_age", "memory_spent"])
+def test_an_incomplete_restart_state_is_refused(key, folder):
+    path = folder / "state.h5"
+    if WORLD.rank == 0:
+        shutil.copy(Path(__file__).parent / "checkpoints" / "v2_adaptive.h5", path)
+        with h5py.File(path, "r+") as file:
+            del file.attrs[key]
+    WORLD.barrier()
+    with pytest.raises(ValueError, match=f"damaged.*{key}"):
+        stvem.io.read_checkpoint(path)
+    WORLD.barrier()
+
+
 def test_damage_is_refused_or_harmless(stored):
     path, V = stored
     good, expected = path.read_bytes(), stvem.io.read_checkpoint(path, V)

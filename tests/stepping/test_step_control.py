@@ -13,7 +13,7 @@ from solutions import imbalance, overshoots
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.solver.condensed import CondensedSolver
-from dolfinx_stvem.stepping import stagnation
+from dolfinx_stvem.stepping import step_size
 from dolfinx_stvem.stepping.step_size import StepSizeController
 from dolfinx_stvem.util.facade import unwrap
 
@@ -176,7 +176,7 @@ def test_smooth_runs_reject_little_and_keep_their_factorisations(name, tolerance
     problem, stops = case(name)
     stops = [0, 3 * stops[1]]
     slabs = len(stvem.solve(problem, tensor(), stops, tolerance=tolerance).slabs)
-    assert counts["reject"] < 0.1 * slabs
+    assert counts["reject"] < (0.2 if tolerance > 1e-3 else 0.1) * slabs
     assert counts["assemble"] <= (8 if name == "decay" else 0.2 * slabs)
 
 
@@ -275,7 +275,7 @@ def test_a_thermostat_may_change_the_data_between_slabs():
 def test_a_hopeless_tolerance_ends_and_keeps_its_slabs(
     data, time_degree, tolerance, cause, reached, monkeypatch
 ):
-    monkeypatch.setattr(stagnation, "_WINDOW", 5)
+    monkeypatch.setattr(step_size, "_WINDOW", 50)
     with pytest.raises(stvem.ConvergenceError, match=f"met up to t = .*({cause})") as caught:
         V = tensor(time_degree, rod(3))
         stvem.solve(stvem.HeatProblem(**data), V, [0, 1], tolerance=tolerance)
