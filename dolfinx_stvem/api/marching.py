@@ -56,7 +56,7 @@ def march(
             not cover the error of the mesh.
         solver: ``"direct"``, ``"multigrid"``, or ``"auto"`` for the one expected to be faster.
         petsc_options: Options for the KSP and the SNES, which override our own. One that PETSc does
-            not use gives a warning, or an error if it is for the SNES.
+            not use is an error, or a warning if another mesh or number of ranks might use it.
         petsc_options_prefix: Their prefix in PETSc's database. The default is ``"stvem_"``.
         quadrature_degree: The degree of the rules for the data, which are refined where the data
             are finer. The default is ``2 p + 1``, and in space it is never below ``2 p``. The

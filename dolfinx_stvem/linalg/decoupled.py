@@ -39,13 +39,13 @@ class DecoupledSolver:
         return self._systems[0].solver.unused_options
 
     @contextmanager
-    def assembly(self, jumps: bool) -> Iterator[Adder]:
+    def assembly(self, high_contrast: bool) -> Iterator[Adder]:
         """Assemble the matrices, as :meth:`FacetSolver.assembly` does.
 
         The function takes unknowns in space, and matrices ``(n, s, r, r)`` or ``(n, 1, r, r)``.
         """
         with ExitStack() as stack:
-            adders = [stack.enter_context(s.solver.assembly(jumps)) for s in self._systems]
+            adders = [stack.enter_context(s.solver.assembly(high_contrast)) for s in self._systems]
 
             def add(dofs: Ints, matrices: Array) -> None:
                 for s, (system, adder) in enumerate(zip(self._systems, adders, strict=True)):

@@ -104,11 +104,11 @@ class FacetSolver:
         return self._ksp.getType() not in SINGLE_APPLICATION
 
     @contextmanager
-    def assembly(self, jumps: bool) -> Iterator[Adder]:
+    def assembly(self, high_contrast: bool) -> Iterator[Adder]:
         """Assemble the matrix from what the block passes to a function. It must not communicate.
 
         Args:
-            jumps: Whether the couplings jump by orders of magnitude from place to place.
+            high_contrast: Whether the couplings jump by orders of magnitude from place to place.
         """
 
         def add(dofs: Ints, values: Floats) -> None:

@@ -15,7 +15,7 @@ from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, chunks, offsets_of
 from dolfinx_stvem.util.parallel import Comm
 
-DEFAULTS: dict[str, Any] = {
+_DEFAULTS: dict[str, Any] = {
     "ksp_type": "gmres",
     "ksp_atol": 1e-300,
     "ksp_divtol": 1e300,  # a poor first guess is no failure
@@ -83,7 +83,7 @@ class MultigridSolver(FacetSolver):
     ) -> None:
         self._smoother = smoother
         self._transposed = False
-        defaults = DEFAULTS | smoother.defaults() | {"ksp_rtol": tolerance}
+        defaults = _DEFAULTS | smoother.defaults() | {"ksp_rtol": tolerance}
         if most_iterations is not None:
             defaults["ksp_max_it"] = min(most_iterations, defaults["ksp_max_it"])
         if not options.single_application:
@@ -110,11 +110,11 @@ class MultigridSolver(FacetSolver):
         )
 
     @contextmanager
-    def assembly(self, jumps: bool) -> Iterator[Adder]:
+    def assembly(self, high_contrast: bool) -> Iterator[Adder]:
         # Aggregates must not cross a large jump, so weak couplings are dropped if there is one.
-        self._defaults["mg_coarse_pc_gamg_threshold"] = 0.003 if jumps else -1
+        self._defaults["mg_coarse_pc_gamg_threshold"] = 0.003 if high_contrast else -1
         self._transposed = False
-        with super().assembly(jumps) as add:
+        with super().assembly(high_contrast) as add:
             yield add
 
     def multiply_transpose(self, x: Floats) -> Floats:

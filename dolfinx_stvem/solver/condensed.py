@@ -6,9 +6,9 @@ import numpy as np
 
 from dolfinx_stvem.assembly.condensation import CondensedSlab, StaticCondensation
 from dolfinx_stvem.assembly.problem import DiscreteProblem
-from dolfinx_stvem.linalg import multigrid
 from dolfinx_stvem.linalg.decoupled import DecoupledSolver
 from dolfinx_stvem.linalg.facet_solver import FacetSolver
+from dolfinx_stvem.linalg.unused_options import report_unused
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.solver.errors import ConvergenceError
@@ -17,11 +17,16 @@ from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.checks import warn
 from dolfinx_stvem.util.communicators import require_communicators
 from dolfinx_stvem.util.log import log
 from dolfinx_stvem.util.parallel import extremes, reduce
 from dolfinx_stvem.util.timing import stage
+
+#: Conductivities have a high contrast if they differ by more than this factor.
+_HIGH_CONTRAST = 2e3
+
+#: A step below this share of the longest time of diffusion across a cell does not feel a contrast.
+_SHORT_STEP = 0.03
 
 
 class CondensedSolver:
@@ -63,8 +68,8 @@ class CondensedSolver:
         """Set the solver's matrix to the condensed one for a given ``1 / τ``."""
         self._condensed = self._absorption = None
         self._condensation = condensation if self.settings.change_over_at else None
-        jumps = _has_jumps(self._space.mesh, self._medium, inverse_step)
-        with stage("assembly"), self._solver.assembly(jumps) as add:
+        high_contrast = _has_high_contrast(self._space.mesh, self._medium, inverse_step)
+        with stage("assembly"), self._solver.assembly(high_contrast) as add:
             self._condensed = condensation.assemble(
                 inverse_step, lambda dofs, matrices: add(dofs, self._scale * matrices)
             )
@@ -121,16 +126,10 @@ class CondensedSolver:
         self.assemble(condensation, self.inverse_step)
 
     def _check_options(self) -> None:
-        """After the first solve, warn of the user's options that PETSc has not read."""
-        unused = self._solver.unused_options
-        if self.settings.automatic:  # the user cannot know whether there will be an iteration
-            unused = [name for name in unused if name not in (*multigrid.DEFAULTS, "ksp_rtol")]
-        if unused and not self._options_checked:
-            warn(
-                f"PETSc did not use the petsc_options {unused}. Check their spelling, and that "
-                f'they apply to solver="{self.settings.solver}", to the types that you have '
-                "chosen and to this number of ranks."
-            )
+        """After the first solve, report the user's options that PETSc has not read."""
+        if not self._options_checked:
+            settings, unused = self.settings, self._solver.unused_options
+            report_unused(self._comm, settings.options, unused, settings.solver, settings.automatic)
         self._options_checked = True
 
     def _missing_rise(self, right: Floats, solution: Floats) -> float:
@@ -148,11 +147,11 @@ def _matrix_scale(mesh: MeshData, medium: Medium) -> float:
     return 2.0 ** -round(float(reduce(mesh.comm, np.log2(entries).sum())) / mesh.num_cells_global)
 
 
-def _has_jumps(mesh: MeshData, medium: Medium, inverse_step: float) -> bool:
+def _has_high_contrast(mesh: MeshData, medium: Medium, inverse_step: float) -> bool:
     """Tell whether the conductivity has a large contrast, and the step is long enough to feel it.
 
     In a very short step all couplings are weak. GAMG would fail to coarsen if it dropped those.
     """
     low, high = extremes(mesh.comm, medium.conductivity.sizes)
     _, diffusion_time = extremes(mesh.comm, mesh.diameters**2 / medium.diffusivities)
-    return bool(high > 2e3 * low and 0.03 * diffusion_time * inverse_step < 1)
+    return bool(high > _HIGH_CONTRAST * low and _SHORT_STEP * diffusion_time * inverse_step < 1)

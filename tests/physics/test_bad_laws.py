@@ -227,5 +227,5 @@ def test_the_options_of_the_snes_apply_and_are_checked():
         stvem.solve(heated, rod(), [0, 0.1], petsc_options={"snes_type": "newtontr"})
     with pytest.raises(ValueError, match=r"did not use.*snes_rtoll"):
         stvem.solve(heated, rod(), [0, 0.1], petsc_options={"snes_rtoll": 1, "snes_max_it": 9})
-    with pytest.warns(UserWarning, match=r"did not use.*ksp_rtoll"):
+    with pytest.raises(ValueError, match=r"did not use.*ksp_rtoll"):
         stvem.solve(heated, rod(), [0, 0.1], petsc_options={"ksp_rtoll": 1e-3})

@@ -196,7 +196,7 @@ def test_the_true_residual_decides(V, solver, options):
 @pytest.mark.parametrize(
     "options",
     [
-        {"ksp_rtol": 1e-10},
+        {"ksp_rtol": 1e-10, "ksp_gmres_modifiedgramschmidt": None, "ksp_guess_pod_size": 3},
         {"ksp_gmres_restart": 50, "mat_mumps_icntl_14": 100},
         {"mg_coarse_pc_gamg_threshold": 0.01, "mg_coarse_mg_levels_ksp_max_it": 2},
     ],
@@ -209,11 +209,13 @@ def test_auto_takes_the_options_of_any_solver_that_it_might_choose(V, options):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("solver", ["direct", "multigrid"])
-def test_a_misspelt_option_is_reported_once_by_the_first_slab(V, solver):
-    options = {"ksp_tpye": "cg"}
+@pytest.mark.parametrize("solver", ["auto", "direct", "multigrid"])
+def test_a_misspelt_option_is_reported_by_the_first_slab(V, solver):
+    with pytest.raises(ValueError, match=r"\['ksp_tpye'\]. Check their spelling"):
+        next(stvem.march(PROBLEM, V, [0, 1], solver=solver, petsc_options={"ksp_tpye": "cg"}))
+    options = {"mg_levels_ksp_tpye": "cg"}
     slabs = stvem.march(PROBLEM, V, [0, 1, 3], solver=solver, petsc_options=options)
-    with pytest.warns(UserWarning, match=rf"\['ksp_tpye'\]. Check.*{solver}") as caught:
+    with pytest.warns(UserWarning, match=r"\['mg_levels_ksp_tpye'\]. Check") as caught:
         next(slabs)
     assert [warning.filename for warning in caught] == [__file__]
     assert len(list(slabs)) == 1

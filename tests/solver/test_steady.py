@@ -140,7 +140,7 @@ def test_each_of_several_bodies_needs_a_level():
         ({"t": np.nan}, ValueError, "finite"),
         ({"t": [0, 1]}, ValueError, "one finite number"),
         ({"solver": "lu"}, ValueError, "'multigrid'"),
-        ({"petsc_options": {"ksp_tpye": "cg"}}, UserWarning, "ksp_tpye"),
+        ({"petsc_options": {"ksp_tpye": "cg"}}, ValueError, "ksp_tpye"),
         ({"petsc_options": {"pc_type": "none", "ksp_max_it": 1}}, stvem.ConvergenceError, "steady"),
     ],
 )
