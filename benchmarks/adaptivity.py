@@ -10,9 +10,9 @@ import warnings
 from time import perf_counter
 
 import numpy as np
-from _measure import WORLD, grid, say
-from _singular import QUENCH_END, crack_tip, quench, spot
 from dolfinx.mesh import create_unit_interval
+from support.measure import WORLD, grid, say
+from support.singular import QUENCH_END, crack_tip, quench, spot
 
 import dolfinx_stvem as stvem
 

@@ -8,12 +8,12 @@ import sys
 import warnings
 from time import perf_counter
 
-import _heat_sink
 import numpy as np
-from _measure import WORLD, ball
 from dolfinx.mesh import meshtags
 from petsc4py import PETSc
 from scipy import sparse
+from support import heat_sink
+from support.measure import WORLD, ball
 
 import dolfinx_stvem as stvem
 
@@ -129,4 +129,4 @@ tetrahedra = ball(0.055)
 compare_facets(tetrahedra)
 for cells_per_polytope in 20, 200:
     compare_clusters("ball", tetrahedra, cells_per_polytope)
-    compare_clusters("heat sink", _heat_sink.part(2).mesh, cells_per_polytope)
+    compare_clusters("heat sink", heat_sink.part(2).mesh, cells_per_polytope)

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import _openfoam as foam
 import numpy as np
+from support import openfoam as foam
 
 import dolfinx_stvem as stvem
 

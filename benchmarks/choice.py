@@ -6,10 +6,10 @@ The scheme is the tensor one, at one degree less than listed, or with `--standar
 import sys
 from functools import partial
 
-import _heat_sink
 import dolfinx
 import numpy as np
-from _measure import WORLD, ball, grid, march, say
+from support import heat_sink
+from support.measure import WORLD, ball, grid, march, say
 
 import dolfinx_stvem as stvem
 
@@ -32,7 +32,7 @@ MESHES = [
     ("cubes", lambda: stvem.mesh.from_dolfinx(grid("hexahedron", 10)), (1, 2)),
     ("tetrahedra", lambda: stvem.mesh.from_dolfinx(grid("tetrahedron", 10)), (1,)),
     ("merged ball", lambda: merged(ball(0.055), 20), (1,)),
-    ("merged heat sink", lambda: merged(_heat_sink.part(2).mesh, 40), (2,)),
+    ("merged heat sink", lambda: merged(heat_sink.part(2).mesh, 40), (2,)),
     ("plate", lambda: plate(40, 0.05), (1,)),
     ("thin plate", lambda: plate(24, 0.005), (1,)),
 ]

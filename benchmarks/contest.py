@@ -15,16 +15,10 @@ from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
-import _concrete
-import _grains
-import _heat_sink
-import _hot_spot
-import _ngsolve
-import _openfoam
-import _quench
 import matplotlib.pyplot as plt
-from _measure import WORLD
-from _stepping import CRANK_NICOLSON, SDIRK4
+from support import concrete, grains, heat_sink, hot_spot, openfoam, quench, with_ngsolve
+from support.measure import WORLD
+from support.stepping import CRANK_NICOLSON, SDIRK4
 
 
 class Entry(NamedTuple):
@@ -41,10 +35,10 @@ class Race(NamedTuple):
     entries: dict[str, Entry]
 
 
-on_squares = partial(_hot_spot.tensor, _hot_spot.squares)
-on_voronoi = partial(_hot_spot.tensor, _hot_spot.voronoi)
-crank_nicolson = partial(_hot_spot.lagrange, CRANK_NICOLSON)
-sdirk4 = partial(_hot_spot.lagrange, SDIRK4)
+on_squares = partial(hot_spot.tensor, hot_spot.squares)
+on_voronoi = partial(hot_spot.tensor, hot_spot.voronoi)
+crank_nicolson = partial(hot_spot.lagrange, CRANK_NICOLSON)
+sdirk4 = partial(hot_spot.lagrange, SDIRK4)
 
 RACES = {
     "hot-spot-1e-4": Race(
@@ -54,7 +48,7 @@ RACES = {
             "stvem-voronoi": Entry(on_voronoi, (10, 30, 5, 8)),
             "dolfinx-cn": Entry(crank_nicolson, (2, 112, 620)),
             "dolfinx-sdirk4": Entry(sdirk4, (6, 10, 48)),
-            "ngsolve": Entry(_ngsolve.decoupled, (6, 10, 3, 14)),
+            "ngsolve": Entry(with_ngsolve.decoupled, (6, 10, 3, 14)),
         },
     ),
     "hot-spot-1e-6": Race(
@@ -63,43 +57,43 @@ RACES = {
             "stvem": Entry(on_squares, (11, 8, 7, 8)),
             "stvem-voronoi": Entry(on_voronoi, (10, 70, 7, 8)),
             "dolfinx-sdirk4": Entry(sdirk4, (8, 10, 203)),
-            "ngsolve": Entry(_ngsolve.decoupled, (8, 10, 5, 15)),
+            "ngsolve": Entry(with_ngsolve.decoupled, (8, 10, 5, 15)),
         },
     ),
     "grains": Race(
         5e-3,
         {
-            "stvem": Entry(_grains.tensor, (0, 1, 3)),
-            "dolfinx-sdirk4": Entry(_grains.lagrange, (2, 2)),
+            "stvem": Entry(grains.tensor, (0, 1, 3)),
+            "dolfinx-sdirk4": Entry(grains.lagrange, (2, 2)),
         },
     ),
     "heat-sink": Race(
         5e-4,
         {
-            "stvem": Entry(_heat_sink.tensor, (0, 8, 2, 7)),
-            "dolfinx-sdirk4": Entry(_heat_sink.lagrange, (2, 13)),
+            "stvem": Entry(heat_sink.tensor, (0, 8, 2, 7)),
+            "dolfinx-sdirk4": Entry(heat_sink.lagrange, (2, 13)),
         },
     ),
     "quench": Race(
         4.2e-3,
         {
-            "stvem": Entry(_quench.tensor, (5, 0, 1, 3)),
-            "stvem-14-cells": Entry(_quench.tensor, (5, 1, 1, 3)),
-            "laplacianFoam": Entry(_quench.laplacian_foam, (39, 1, 2, 15)),
+            "stvem": Entry(quench.tensor, (5, 0, 1, 3)),
+            "stvem-14-cells": Entry(quench.tensor, (5, 1, 1, 3)),
+            "laplacianFoam": Entry(quench.laplacian_foam, (39, 1, 2, 15)),
         },
     ),
     "concrete": Race(
         0.5,
         {
-            "stvem": Entry(partial(_concrete.tensor, _concrete.whole), (2, 9, 3, 3, 6)),
-            "dolfinx": Entry(partial(_concrete.lagrange, _concrete.whole), (3, 7, 0, 3, 3, 17)),
+            "stvem": Entry(partial(concrete.tensor, concrete.whole), (2, 9, 3, 3, 6)),
+            "dolfinx": Entry(partial(concrete.lagrange, concrete.whole), (3, 7, 0, 3, 3, 17)),
         },
     ),
     "concrete-quarter": Race(
         0.5,
         {
-            "stvem": Entry(partial(_concrete.tensor, _concrete.quarter), (2, 6, 2, 3, 7)),
-            "dolfinx": Entry(partial(_concrete.lagrange, _concrete.quarter), (2, 6, 2, 2, 3, 24)),
+            "stvem": Entry(partial(concrete.tensor, concrete.quarter), (2, 6, 2, 3, 7)),
+            "dolfinx": Entry(partial(concrete.lagrange, concrete.quarter), (2, 6, 2, 2, 3, 24)),
         },
     ),
 }
@@ -181,7 +175,7 @@ def contest(titles):
         if titles and title not in titles:
             continue
         print(title, flush=True)
-        if title == "quench" and not _openfoam.is_available():
+        if title == "quench" and not openfoam.is_available():
             print("  OpenFOAM's programs or Gmsh are not installed, so this race is left out.")
             continue
         all_results[title] = hold(race)

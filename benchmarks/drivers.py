@@ -12,7 +12,7 @@ from pathlib import Path
 from time import process_time
 
 import numpy as np
-from _measure import WORLD, grid, say
+from support.measure import WORLD, grid, say
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem import of_temperature

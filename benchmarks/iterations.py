@@ -7,8 +7,8 @@ import sys
 import warnings
 
 import numpy as np
-from _measure import WORLD, grid, march, problem, say
 from dolfinx.mesh import compute_midpoints, meshtags
+from support.measure import WORLD, grid, march, problem, say
 
 import dolfinx_stvem as stvem
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
-from _measure import WORLD, say
 from dolfinx.common import timing
+from support.measure import WORLD, say
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem import of_temperature

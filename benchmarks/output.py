@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 from time import perf_counter
 
-from _measure import WORLD, say, stage_seconds
+from support.measure import WORLD, say, stage_seconds
 
 import dolfinx_stvem as stvem
 

@@ -1,7 +1,7 @@
 """How the time of a direct run divides between PETSc's factorisation and solves, and the rest."""
 
 import numpy as np
-from _measure import STAGES, WORLD, march, peak_gigabytes, say, stage_seconds
+from support.measure import STAGES, WORLD, march, peak_gigabytes, say, stage_seconds
 
 import dolfinx_stvem as stvem
 

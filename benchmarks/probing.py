@@ -4,17 +4,17 @@ from functools import partial
 from time import perf_counter
 from unittest.mock import patch
 
-import _hot_spot
 import numpy as np
-from _measure import grid, march, say
+from support import hot_spot
+from support.measure import grid, march, say
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.quadrature.sample_points import SamplePoints
 
 
-def hot_spot(*settings):
-    return _hot_spot.tensor(_hot_spot.squares, *settings)[0]
+def on_the_hot_spot(*settings):
+    return hot_spot.tensor(hot_spot.squares, *settings)[0]
 
 
 def ten_slabs(cell, cells, degree, scheme):
@@ -34,8 +34,8 @@ def without_probes(run):
 
 #: A run, and how often it is timed with and without probes.
 CASES = {
-    "hot spot, 1e-4": (partial(hot_spot, 10, 6, 7, 5), 100),
-    "hot spot, 1e-6": (partial(hot_spot, 11, 8, 7, 8), 50),
+    "hot spot, 1e-4": (partial(on_the_hot_spot, 10, 6, 7, 5), 100),
+    "hot spot, 1e-6": (partial(on_the_hot_spot, 11, 8, 7, 8), 50),
     "20,000 triangles": (partial(ten_slabs, "triangle", 100, 1, "tensor"), 15),
     "40,000 squares": (partial(ten_slabs, "quadrilateral", 200, 1, "standard"), 15),
     "8,000 cubes": (partial(ten_slabs, "hexahedron", 20, 0, "tensor"), 15),

@@ -14,11 +14,11 @@ from time import perf_counter
 
 from mpi4py import MPI
 
-import _openfoam as foam
 import meshio
 import numpy as np
 import scipy.io
-from _measure import gigabytes, grid
+from support import openfoam as foam
+from support.measure import gigabytes, grid
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.formats import read

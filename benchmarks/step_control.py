@@ -12,8 +12,8 @@ from time import process_time
 from unittest import mock
 
 import numpy as np
-from _measure import WORLD, grid, say
 from dolfinx.mesh import create_unit_interval
+from support.measure import WORLD, grid, say
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.stepping.step_size import StepSizeController

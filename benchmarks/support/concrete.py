@@ -14,12 +14,12 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import ufl
-from _stepping import JIT_OPTIONS, SDIRK4, probe
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 import dolfinx_stvem as stvem
+from support.stepping import JIT_OPTIONS, SDIRK4, probe
 
 HALF_SIDE = 0.1
 START = 20.0

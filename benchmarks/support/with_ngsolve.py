@@ -3,8 +3,9 @@
 from time import perf_counter
 
 import numpy as np
-from _hot_spot import CONDUCTIVITY, exact, source
 from numpy.polynomial import legendre
+
+from support.hot_spot import CONDUCTIVITY, exact, source
 
 
 def upwind_steps(time_degree):

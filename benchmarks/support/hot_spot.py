@@ -13,12 +13,12 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
-from _measure import grid
-from _stepping import JIT_OPTIONS, integrate
 from dolfinx import fem
 from dolfinx.fem import petsc
 
 import dolfinx_stvem as stvem
+from support.measure import grid
+from support.stepping import JIT_OPTIONS, integrate
 
 CONDUCTIVITY = 0.01
 SHARPNESS = 1 / (2 * 0.05**2)

@@ -10,13 +10,13 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from _stepping import JIT_OPTIONS, SDIRK4, integrate
 from dolfinx import fem
 from dolfinx.fem import petsc
 from dolfinx.mesh import locate_entities_boundary, meshtags
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.util.facade import unwrap
+from support.stepping import JIT_OPTIONS, SDIRK4, integrate
 
 END = 0.1
 

@@ -11,12 +11,12 @@ from mpi4py import MPI
 import gmsh
 import numpy as np
 import ufl
-from _stepping import JIT_OPTIONS, SDIRK4, integrate, probe
 from dolfinx import fem
 from dolfinx.fem import petsc
 from dolfinx.io.gmsh import model_to_mesh
 
 import dolfinx_stvem as stvem
+from support.stepping import JIT_OPTIONS, SDIRK4, integrate, probe
 
 END = 60
 ALUMINIUM, COPPER, CHIP, AIR = 1, 2, 3, 4

@@ -12,10 +12,10 @@ from time import perf_counter
 
 from mpi4py import MPI
 
-import _openfoam as foam
 import numpy as np
 
 import dolfinx_stvem as stvem
+from support import openfoam as foam
 
 END = 0.02
 

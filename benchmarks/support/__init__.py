@@ -1,0 +1,1 @@
+"""The problems, the other codes and the measurements that the benchmarks share."""
