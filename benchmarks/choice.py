@@ -1,6 +1,7 @@
-"""The time of solver="auto" over that of the better of the two solvers.
+"""Divide the time of solver="auto" by that of the faster of the two solvers.
 
-The scheme is the tensor one, at one degree less than listed, or with `--standard` the standard one.
+With `--standard`, it uses the standard scheme at the listed degrees. By default it uses the tensor
+scheme at one degree less, which has the same order in space.
 """
 
 import sys

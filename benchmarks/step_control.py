@@ -1,8 +1,9 @@
-"""A tolerance against the best fixed or graded steps with the same error.
+"""Compare a run with a tolerance to the best prescribed steps that reach the same error.
 
 The error is the largest over some points and many times, after the first instants of a quench. The
-rival knows where the data jump, and its search is not counted. The problems depend on x alone, so
-that search runs on a rod, and both are then timed on the rod and on a plate.
+prescribed steps come from a search that knows where the data jump, and whose time is not counted.
+The problems depend on x alone, so the search runs on a rod. Both runs are then timed on the rod and
+on a plate.
 """
 
 import sys
