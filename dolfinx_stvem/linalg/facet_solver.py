@@ -160,7 +160,9 @@ class FacetSolver:
         if self._fresh:
             with stage("solver set-up"):
                 self._ksp.setUp()
-                _factorise(self._ksp.getPC())
+                # Outside of a solve, this option makes GAMG's estimate of eigenvalues an error.
+                if not self._options.has("ksp_error_if_not_converged"):
+                    _factorise(self._ksp.getPC())
         with stage("linear solve"):
             (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._b, self._x)
         if not self._configured:

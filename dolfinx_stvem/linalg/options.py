@@ -27,6 +27,10 @@ class Options:
         """Return what the user has set for an option, here or in PETSc's database, or ``""``."""
         return str(self.values.get(name) or PETSc.Options(self.prefix).getString(name, ""))
 
+    def has(self, name: str) -> bool:
+        """Tell whether the user has set an option or a flag, here or in PETSc's database."""
+        return name in self.values or PETSc.Options(self.prefix).hasName(name)
+
     @property
     def present(self) -> bool:
         """Whether the user has set any option, here or in PETSc's database."""

@@ -28,6 +28,9 @@ _NEGLIGIBLE = 5e8
 #: Factors with more entries than this, which take 4 GB, are left to the user to ask for.
 _MOST_ENTRIES = 5e8
 
+#: With one of these options, the user has said how an iteration shall run or end.
+_NO_CHANGE_OVER = "pc_type", "ksp_max_it", "ksp_error_if_not_converged"
+
 
 class _DirectCost(NamedTuple):
     """What the direct solver needs for some steps.
@@ -76,7 +79,7 @@ def choose_solver(settings: Settings, space: Discretisation, steps: Floats) -> S
             f"each of {len(steps)} direct solves would cost as much as {cost.iterations:.1f} "
             f"iterations, and multigrid usually needs {_USUAL_ITERATIONS}"
         )
-        if solver == "multigrid" and not any(map(options.given, ("pc_type", "ksp_max_it"))):
+        if solver == "multigrid" and not any(map(options.has, _NO_CHANGE_OVER)):
             limit = math.ceil(2 * cost.iterations)  # in a near tie, a change would not pay
     message = 'Chose solver="%s" for %d facet unknowns, since %s.'
     log(space.mesh.comm, message, solver, space.num_facet_dofs, reason)

@@ -208,6 +208,15 @@ def test_auto_takes_the_options_of_any_solver_that_it_might_choose(V, options):
         stvem.solve(PROBLEM, V, [0, 1], petsc_options=options | {"mat_mumps_icntl14": 100})
 
 
+def test_multigrid_may_be_told_to_raise_if_it_does_not_converge():
+    V = stvem.SlabSpace(stvem.mesh.create_voronoi(WORLD, 150), 1, scheme="tensor")
+    found, expected = (
+        stvem.solve(PROBLEM, V, [0, 0.1], solver="multigrid", petsc_options=options).heat(0.1)
+        for options in ({"ksp_error_if_not_converged": None}, {})
+    )
+    assert found == pytest.approx(expected, rel=1e-9)
+
+
 @pytest.mark.ranks
 @pytest.mark.parametrize("solver", ["auto", "direct", "multigrid"])
 def test_a_misspelt_option_is_reported_by_the_first_slab(V, solver):
