@@ -109,7 +109,7 @@ class AdaptiveSlabs(ChosenSteps):
         slab = solved.result
         errors = self._estimate(slab)
         order = slab.space.time_degree + 1  # long steps have shown no more than most of it
-        self.step_size.order = max(0.8 * order, 1)
+        self.step_size.orders = max(order / 2, 1), max(0.8 * order, 1)
         cost = slab.space.num_dofs + _OVERHEAD
         allowed = self._share(slab, cost) * (self.tolerance**2 - self._budget.spent)
         for_the_mesh = (1 - _FOR_THE_STEP) * allowed

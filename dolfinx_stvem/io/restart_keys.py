@@ -30,6 +30,7 @@ _PARTS: dict[str, tuple[type, dict[str, str]]] = {
             "jump": "memory_event",
             "step": "memory_step",
             "error": "memory_error",
+            "order": "memory_order",
             "age": "memory_age",
         },
     ),

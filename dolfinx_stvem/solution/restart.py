@@ -17,6 +17,7 @@ class StepHistory:
         jump: The time of the last such jump. It is a stop while it lies ahead.
         step: The last step that has been accepted, or 0.
         error: The error of that step, or 0 if a rejection or a jump has followed it.
+        order: The power of the step that the error has been seen to follow.
         age: The number of slabs since the limit has changed, less one after a rejection.
     """
 
@@ -26,6 +27,7 @@ class StepHistory:
     jump: float = -math.inf
     step: float = 0
     error: float = 0
+    order: float = math.inf
     age: float = 0
 
 

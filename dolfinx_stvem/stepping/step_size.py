@@ -54,7 +54,7 @@ class StepSizeController:
         history: The :attr:`history` of a run that is continued, if there is one.
 
     Attributes:
-        order: The power of the step that the error follows. If that varies, it is the largest.
+        orders: The least and the largest power of the step that the error may follow.
         refactorisation_cost: The cost of a change of step, in slabs.
     """
 
@@ -69,7 +69,7 @@ class StepSizeController:
         self._cuts = 0
         #: The ideal steps of the latest slabs in a row that were too far from their stop.
         self._far_steps: list[float] = []
-        self.order = 1.0
+        self.orders: tuple[float, float] = 1, 1
         self.refactorisation_cost = 1.0
 
     def begin(self, first_step: float) -> None:
@@ -147,9 +147,9 @@ class StepSizeController:
                 "the round-off of t. Mend the data, raise the tolerance, or count the time from a "
                 "later origin"
             )
-        order = self.order
+        order = self._order
         if self._rejected is not None and self._rejected[0] > step:  # the error may fall slowly
-            order = min(max(_slope(self._rejected, (step, error)), 0.25), order)
+            order = min(max(_slope(self._rejected, (step, error)), 0.25), self.orders[1])
         self._rejected = step, error
         factor = min(min(error / _AIM, 1e50) ** (1 / order), most)
         self._shorten(step / factor)
@@ -176,6 +176,8 @@ class StepSizeController:
         """Choose the next step after a slab that is good enough."""
         now = self._now
         error = max(error, 1e-30)
+        if now.error and step > now.step * (1 + _SAME):
+            now.order = _slope((now.step, now.error), (step, error))
         ideal = self._ideal_step(step, error)
         trend = ideal / self._ideal_step(now.step, now.error) if now.error else 1.0
         growth = min(ideal / step * trend**_PROPORTIONAL_GAIN, _MOST_GROWTH)
@@ -204,9 +206,14 @@ class StepSizeController:
         """Keep the step after a slab that is good enough, but says nothing of those to come."""
         self._rejected = None
 
+    @property
+    def _order(self) -> float:
+        """The power of the step that the error followed when the step last grew, within bounds."""
+        return min(max(self._now.order, self.orders[0]), self.orders[1])
+
     def _ideal_step(self, step: float, error: float) -> float:
         """Return the step with which a slab would have had the error that is aimed at."""
-        return float(step * (_AIM / error) ** (1 / self.order))
+        return float(step * (_AIM / error) ** (1 / self._order))
 
     def _steps_to_stop(self, t: float) -> float:
         return (float(self._stops[self.last_stop(t) + 1]) - t) / self._now.limit

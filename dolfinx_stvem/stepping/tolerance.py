@@ -81,7 +81,9 @@ class TemperatureTolerance(ChosenSteps):
         integrator.enter(self._spaces[index], _TYPICAL_STEPS)
         if not self._started:
             self._begin(integrator, float(self.stops[index + 1]))
-        self.step_size.order = integrator.solver.problem.space.time_degree + 1
+        space = integrator.solver.problem.space
+        order = space.time_degree + 1
+        self.step_size.orders = order if space.scheme.product else 1, order
         self.step_size.refactorisation_cost = integrator.solver.refactorisation_cost
         interval, length = self.step_size.propose(integrator.t)
         return Step(interval, length, checked=True)

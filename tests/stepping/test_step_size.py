@@ -12,10 +12,10 @@ from dolfinx_stvem.stepping.step_size import StepSizeController
 ORDER = 3
 
 
-def accepted_steps(longest, first, cost=1.0, most=math.inf):
+def accepted_steps(longest, first, cost=1.0, most=math.inf, orders=(ORDER, ORDER)):
     """The steps over [0, 1], if a step of ``longest(t)`` has the error 1. No more than ``most``."""
     controller = StepSizeController(np.array([0.0, 1.0]), None)
-    controller.order, controller.refactorisation_cost = ORDER, cost
+    controller.orders, controller.refactorisation_cost = orders, cost
     controller.begin(first)
     t, steps = 0.0, []
     while t < 1 and len(steps) < most:
@@ -35,6 +35,14 @@ def accepted_steps(longest, first, cost=1.0, most=math.inf):
 def test_a_steady_error_settles_on_the_longest_quantised_step(first, cost):
     steps = accepted_steps(lambda t: 1.2e-3, first, cost)
     assert steps[len(steps) // 2] == 2**-10 and len(set(steps)) <= 6
+
+
+def test_an_order_below_the_largest_is_learnt():
+    known, learnt, wrong = (
+        len(accepted_steps(lambda t: 0.1, 1e-9, orders=orders))
+        for orders in ((ORDER, ORDER), (1, 4 * ORDER), (4 * ORDER, 4 * ORDER))
+    )
+    assert learnt <= known + 2 < wrong
 
 
 def test_dear_factorisations_widen_the_dead_band():
