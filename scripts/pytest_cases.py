@@ -1,12 +1,15 @@
 """A pytest plugin that chooses the cases to run on each number of ranks.
 
-    --scope     one rank        two ranks    three ranks or more
-    quick       all but slow    none         none
-    thorough    all             all          the first case of each test that is not slow
-    all         all             all          all
+    marker    case of its test    ranks in --scope=quick    ranks in --scope=thorough
+    ranks     the first           1, 2, 3                   1, 2, 3
+    ranks     any other           1, 2                      1, 2, 3
+    slow      the first           none                      1, 2
+    slow      any other           none                      1
+    none      the first           1                         1, 3
+    none      any other           1                         1, 2
 
-Two markers overrule the table: a case marked ``ranks`` always runs, and one marked ``serial`` never
-runs on several ranks. Slow cases that are selected by a path, ``-k`` or ``-m`` run on one rank in
+With ``--scope=all``, every case runs everywhere. In no scope does a case that is marked ``serial``
+run on several ranks. Slow cases that are selected by a path, ``-k`` or ``-m`` run on one rank in
 every scope. A case that the journal lists as begun does not run again.
 """
 
@@ -21,14 +24,16 @@ from journal import COLLECTED, POSTPONED, Entry, Journal
 def is_chosen(markers: set[str], first: bool, ranks: int, scope: str) -> bool:
     """Say whether a case runs on so many ranks. ``first`` is true for the first case of a test."""
     if "ranks" in markers:
-        return True
+        return ranks <= 2 or first or scope != "quick"
     if "serial" in markers and ranks > 1:
         return False
     if scope == "quick":
         return ranks == 1 and "slow" not in markers
-    if scope == "thorough":
-        return ranks <= 2 or (first and "slow" not in markers)
-    return True
+    if scope == "all" or ranks == 1:
+        return True
+    if "slow" in markers:
+        return first and ranks == 2
+    return ranks > 2 if first else ranks == 2
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:

@@ -44,6 +44,7 @@ def test_a_series_holds_temperature_flux_and_polytopes(name, folder):
     WORLD.barrier()
 
 
+@pytest.mark.slow
 def test_arrays_are_compressed_and_inline_and_a_polytope_shares_its_points(folder):
     """So the file is plain XML, which every version of ParaView parses."""
     background = box("quadrilateral", 160)

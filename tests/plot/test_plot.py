@@ -24,6 +24,7 @@ def solved(mesh, **options):
 
 
 @pytest.mark.parametrize("name", ["two cells", "comb", "quadrilaterals", "prisms", "hexahedra"])
+@pytest.mark.slow
 def test_fields_span_the_range_of_the_solution(name, folder):
     mesh = ALL[name]()
     if mesh.dim == 3:

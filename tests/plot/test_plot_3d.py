@@ -41,6 +41,7 @@ def test_a_hidden_core_is_cut_open(name, sign):
 
 
 @pytest.mark.parametrize(("axis", "side"), [(0, -1), (0, 1), (1, 1), (2, -1)])
+@pytest.mark.slow
 def test_a_whole_body_turns_its_hot_side_to_the_eye(axis, side):
     plotter = stvem.plot.solution(held(grid(3, 1), lambda x: side * x[axis]), cut=None)
     if WORLD.rank == 0:
@@ -92,6 +93,7 @@ def test_isotherms_join_in_a_cut_along_the_facets():
         assert KDTree(ends).query(ends, k=2)[0].max() < 1e-4
 
 
+@pytest.mark.slow
 def test_the_bar_stands_beside_the_body_and_text_stays_text(folder):
     state = held(grid(3, 1), lambda x: 1e5 + x[0])
     plotter = stvem.plot.solution(state, label=r"$\cost$ in °C", path=folder / "u.pdf")
@@ -106,6 +108,7 @@ def test_the_bar_stands_beside_the_body_and_text_stays_text(folder):
     WORLD.barrier()
 
 
+@pytest.mark.slow
 def test_subplots_keep_their_own_bars():
     plotter = pyvista.Plotter(shape=(1, 2), off_screen=True)
     for column, slope in enumerate([1, 10]):

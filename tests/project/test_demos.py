@@ -38,6 +38,7 @@ def test_a_demo_imports_no_neighbour(script):
     assert not set(imported) & {path.stem for path in script.parent.glob("*.py")}
 
 
+@pytest.mark.slow
 def test_moving_source(demo):
     errors = demo("moving_source")["errors"]
     assert (errors.l2, errors.energy) == pytest.approx((7.19e-5, 2.54e-4), rel=0.02)
@@ -45,6 +46,7 @@ def test_moving_source(demo):
     assert sum(path.stat().st_size for path in Path("results/moving_source").iterdir()) < 25e6
 
 
+@pytest.mark.slow
 def test_heat_sink(demo):
     pytest.importorskip("gmsh")
     names = demo("heat_sink")
@@ -60,12 +62,14 @@ def test_bracket(demo):
     np.testing.assert_array_less(errors, [4e-2, 6e-3, 6e-3, 3e-2, 6e-3, 2e-3, 2e-3])
 
 
+@pytest.mark.slow
 def test_laser(demo):
     pytest.importorskip("h5py")
     names = demo("laser", END=0.6)
     assert names["heat"] == pytest.approx(60, rel=1e-3) and max(names["cells"]) < 600
 
 
+@pytest.mark.slow
 def test_fire(demo):
     """The values are those of the demo's own settings."""
     pytest.importorskip("gmsh")
@@ -74,6 +78,7 @@ def test_fire(demo):
     assert names["stored"] == pytest.approx(names["entered"], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_melt_pool(demo):
     names = demo("melt_pool", END=0.4, CELLS="20, 6")
     assert names["pool_depth"] == pytest.approx(0.9, abs=0.1)
@@ -102,6 +107,7 @@ def test_thermal_bridge(demo):
     assert names["flow"] == pytest.approx(9.5, abs=0.1)
 
 
+@pytest.mark.slow
 def test_thermoelasticity(demo):
     """A beam with a linear profile of 40.5 K bends by 0.243 mm."""
     assert demo("thermoelasticity")["deflections"][-1] == pytest.approx(0.2445, abs=1e-3)
@@ -165,7 +171,10 @@ def test_a_wrong_order_fails(demo, expected):
 
 @pytest.mark.parametrize(
     "page",
-    [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))],
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.name == "pictures.md"))
+        for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+    ],
     ids=lambda p: str(p.relative_to(ROOT)),
 )
 def test_the_snippets_of_a_page_run(page, demo):

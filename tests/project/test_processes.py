@@ -121,6 +121,7 @@ def test_ctrl_c_on_one_rank_stops_all(ranks, tmp_path):
     check_files(tmp_path)
 
 
+@pytest.mark.slow
 def test_ranks_use_one_blas_thread(tmp_path):
     script = """
 from threadpoolctl import threadpool_info
@@ -130,6 +131,7 @@ print({pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == 
     assert output(SET_UP + script, tmp_path, ranks=2, environment=plain).count("{1}") == 2
 
 
+@pytest.mark.slow
 def test_stages_appear_in_both_logs(tmp_path):
     script = """
 from dolfinx.common import timing

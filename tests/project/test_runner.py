@@ -89,7 +89,7 @@ def test_the_thorough_scope_adds_what_the_quick_one_leaves_out(tmp_path):
     quick = project.test()
     assert quick.returncode == 0, quick.stdout
     assert project.passed(1) == [*plain, "serial"]
-    assert project.passed(2) == project.passed(3) == ranks
+    assert project.passed(2) == ranks and project.passed(3) == ["ranks[1]"]
     assert "Slow cases not run: 1." in quick.stdout
     assert "(missing: some meshes):\n    tests/test_a.py::test_corpus\n" in quick.stdout
     assert "'no_such_module'):\n    tests/test_b.py\n" in quick.stdout
@@ -97,11 +97,12 @@ def test_the_thorough_scope_adds_what_the_quick_one_leaves_out(tmp_path):
     thorough = project.test("--scope=thorough")
     assert thorough.returncode == 0, thorough.stdout
     assert project.passed(1) == [*plain, "serial", "slow"]
-    assert project.passed(2) == [*plain, *ranks, "slow"]
+    assert project.passed(2) == ["plain[2]", *ranks, "slow"]
     assert project.passed(3) == ["plain[1]", *ranks]
     assert "Slow cases not run" not in thorough.stdout
 
 
+@pytest.mark.slow
 def test_a_case_that_runs_nowhere_fails_the_suite(tmp_path):
     result = Project(tmp_path, test_a=HEAD + MARKED + LOST).test()
     assert result.returncode == 1

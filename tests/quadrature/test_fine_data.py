@@ -161,6 +161,7 @@ def test_an_edge_where_the_rule_halves_a_cell():
     assert heat == pytest.approx(edge, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_what_cannot_be_followed_warns():
     V = stvem.SlabSpace(grid(2, 2), 1)
     with pytest.warns(UserWarning, match="source changes faster .* shorter steps"):

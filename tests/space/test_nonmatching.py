@@ -54,6 +54,7 @@ def random_spaces(dim, seed, scheme, lowest=1):
 @CASES
 @FEW
 @SEEDS
+@pytest.mark.slow
 def test_patch_and_vanishing_estimate(dim, scheme, seed):
     degree = 1 + (dim < 3)
     u, points = polynomial(dim, degree), scatter(3)

@@ -172,6 +172,7 @@ def test_a_weak_pulse_on_a_strong_ramp_is_followed():
 
 @pytest.mark.parametrize("name", ["periodic wall", "periodic source", "decay"])
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-5])
+@pytest.mark.slow
 def test_smooth_runs_reject_little_and_keep_their_factorisations(name, tolerance, counts):
     problem, stops = case(name)
     stops = [0, 3 * stops[1]]

@@ -162,6 +162,7 @@ def test_rosenthal_on_the_face_of_a_block():
     np.testing.assert_allclose(u.eval(points, 1), exact(points.T, 1), rtol=0.04)
 
 
+@pytest.mark.slow
 def test_a_tolerance_holds_away_from_a_moving_source_in_few_slabs():
     problem, exact, points = on_the_axis()
     u = stvem.solve(
