@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints, sum_rows
-from dolfinx_stvem.util.parallel import Comm, Halo, reduce
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, sum_rows
+from dolfinx_stvem.util.parallel import Comm, reduce
 
 #: The mesh is halved at most so often. All ranks hold a few numbers for each of the parts.
 _MOST_LEVELS = 12
@@ -40,25 +40,21 @@ def factor_size(mesh: MeshData, counts: Ints) -> FactorSize:
     """
     sides = mesh.facets.of_cells
     cells, facets = sides.rows, sides.values
-    halo = Halo(mesh.facets.layout)
 
-    def across(values: Array) -> Floats:
-        """Return for each side the value on the other side of its facet, or 0."""
-        return halo.add(np.bincount(facets, values, len(counts)).astype(float))[facets] - values
+    def across(values: Floats) -> Floats:
+        """Return for each side by how much the cells at its facet differ, or 0 on the boundary."""
+        both = mesh.facets.on_both_sides(values)
+        return np.abs(both[facets, 1] - both[facets, 0])
 
-    inner = across(np.ones(len(facets)))
-    unknowns = counts[facets] * inner
     points = mesh.cells.centroids
-    to_neighbours = np.column_stack([np.abs(across(x) - x) * inner for x in points[cells].T])
-    spacings = sum_rows(cells, to_neighbours, mesh.num_cells)
+    spacings = sum_rows(cells, across(points), mesh.num_cells)
     parts = np.zeros(mesh.num_cells, dtype=np.int64)
     around: Floats = np.zeros(1)
     entries = operations = 0.0
     for _ in range(min(mesh.num_cells_global.bit_length(), _MOST_LEVELS)):
         parts = 2 * parts + _upper_half(mesh.comm, points, spacings, parts, len(around))
-        of_sides = parts[cells]
-        cut = unknowns * (across(of_sides) != of_sides)
-        around_halves = reduce(mesh.comm, np.bincount(of_sides, cut, 2 * len(around)))
+        cut = counts[facets] * (across(parts.astype(float)) > 0)
+        around_halves = reduce(mesh.comm, np.bincount(parts[cells], cut, 2 * len(around)))
         between = (around_halves[::2] + around_halves[1::2] - around) / 2
         front = between + around
         entries += np.sum(front**2 - around**2) / 2
