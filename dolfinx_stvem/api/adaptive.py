@@ -2,6 +2,7 @@
 
 from collections.abc import Generator, Iterator
 from dataclasses import replace
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -42,8 +43,6 @@ from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.log import log
 from dolfinx_stvem.util.parallel import agreed_limit, collective
 from dolfinx_stvem.util.progress import shows_progress
-
-_SOLVER_OPTIONS = "solver", "petsc_options", "petsc_options_prefix", "quadrature_degree"
 
 
 def march_adaptive(
@@ -195,7 +194,7 @@ class _AdaptiveRun:
         self._times = agreed_times(mesh.comm, times)
         with collective(mesh.comm):
             for name in options:
-                if name not in _SOLVER_OPTIONS:
+                if name not in signature(Settings.checked).parameters:
                     raise TypeError(
                         f"{name!r} is no argument of an adaptive run. Check its spelling."
                     )
