@@ -106,7 +106,8 @@ class Newton:
         comm: The ranks.
         size: The number of this rank's unknowns.
         options: The user's options for the SNES.
-        recoverable: The errors of a derivative that count as a failure. Others are passed on.
+        recoverable: The errors of the equations that shorten a step, and those of a derivative that
+            count as a failure. Others are passed on.
     """
 
     def __init__(
@@ -127,7 +128,7 @@ class Newton:
         self._ksp.getPC().setType("python")
         self._ksp.getPC().setPythonContext(shell)
         fixed_forcing = any(map(options.given, ("snes_ksp_rtol", "snes_ksp_ew")))
-        self._callbacks = callbacks = _Callbacks(comm, shell, not fixed_forcing)
+        self._callbacks = callbacks = _Callbacks(comm, shell, recoverable, not fixed_forcing)
         snes.setFunction(callbacks.function, self._b)
         snes.setJacobian(callbacks.jacobian, self._matrix)
         with options.applied(_DEFAULTS):
@@ -293,8 +294,15 @@ class _Callbacks:
 
     _state: _NewtonState[Any, Any]
 
-    def __init__(self, comm: Comm, shell: _Shell, chooses_forcing: bool) -> None:
+    def __init__(
+        self,
+        comm: Comm,
+        shell: _Shell,
+        recoverable: tuple[type[Exception], ...],
+        chooses_forcing: bool,
+    ) -> None:
         self._comm = comm
+        self._recoverable = recoverable
         self._shell = shell
         self.chooses_forcing = chooses_forcing
 
@@ -372,8 +380,10 @@ class _Callbacks:
             try:
                 state.point = state.system.evaluate(x)
                 state.residual = state.system.residual(state.point)
-            except Exception as error:
+            except self._recoverable as error:
                 state.error = error
+            except Exception as error:
+                self._shell.error = error
         return state.residual
 
     def _norm(self, residual: Floats) -> float:

@@ -22,7 +22,7 @@ from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.nodes import Nodes, radau_nodes
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged
-from dolfinx_stvem.util.parallel import collective, distinct, extremes, on_any_rank, reduce
+from dolfinx_stvem.util.parallel import Comm, collective, distinct, extremes, on_any_rank, reduce
 
 
 class PointValues(NamedTuple):
@@ -111,7 +111,8 @@ class Materials:
         self.conductivities: list[Part] = []
         for cells, law in problem.conductivity.laws(mesh):
             self.potential_of_cells[cells] = len(self.potentials)
-            self.potentials.append(Curve(law, _anchors(mesh, temperatures, cells), relative=True))
+            anchors = _anchors(mesh, temperatures, cells)
+            self.potentials.append(_curve(mesh.comm, law, anchors, relative=True))
             self.conductivities.append(_part(cells, self.potentials[-1], Kind.DEFINITE))
 
         capacities = problem.capacity.regions(mesh)
@@ -149,7 +150,7 @@ class Materials:
         integrator, sites = quadrature.portion(space.element_cells[elements])
         nodes = Nodes(integrator, elements, radau_nodes(space.time_degree))
         if isinstance(capacity, Law):
-            material = Material(cells, nodes, potential, Curve(capacity, anchors, change))
+            material = Material(cells, nodes, potential, _curve(comm, capacity, anchors, change))
             self.capacities.append(_part(cells, material.enthalpy, Kind.POSITIVE))
         else:
             read = capacity.bind(sites)
@@ -221,6 +222,24 @@ class Materials:
             values = function(material, integrator.values(temperature[integrator.ids, None]))
             result[integrator.ids] = integrator.moments(values)[:, 0]
         return result
+
+
+def _curve(
+    comm: Comm,
+    law: Law,
+    anchors: list[float],
+    change: PhaseChange | None = None,
+    relative: bool = False,
+) -> Curve:
+    """Make the :class:`Curve` of a user's law on all ranks, or raise an error on all."""
+    with collective(comm):
+        curve = Curve(law, anchors, change, relative)
+    if len(set(comm.allgather(curve.anchor))) > 1:
+        raise ValueError(
+            f"{law.name} has a value at the temperature {anchors[0]:.6g} on some ranks only. Give "
+            "all ranks the same function."
+        )
+    return curve
 
 
 def _anchors(mesh: MeshData, temperatures: Floats, cells: Ints) -> list[float]:

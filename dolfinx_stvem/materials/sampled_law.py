@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx_stvem.element.basis.integrator import Integrator
 from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.law_range import LawRange
-from dolfinx_stvem.physics.laws import Law
+from dolfinx_stvem.physics.laws import Law, NoValue
 from dolfinx_stvem.physics.sites import Portion, Sites
 from dolfinx_stvem.quadrature.data_moments import DataMoments, DataOscillation, SlabMoments
 from dolfinx_stvem.quadrature.integration import RuleChoice
@@ -192,7 +192,7 @@ class LawOnSlab:
             beside = u + sign * _DIFFERENCE * (np.abs(u) + size)
             try:
                 differences = (self._read(group, beside, strict=False) - values) / (beside - u)
-            except Exception:  # it has been raised on all ranks
+            except NoValue:
                 continue
             slopes = np.where(np.isfinite(slopes), slopes, differences)
             if not on_any_rank(self.comm, ~np.isfinite(slopes)):
@@ -206,14 +206,21 @@ class LawOnSlab:
         return self.moments.oscillation(modes)
 
     def _read(self, group: NodeGroup, u: Floats, strict: bool) -> Floats:
+        """Evaluate the law. All ranks raise :class:`NoValue` if other temperatures may serve."""
         law = self.law
         assert isinstance(law, Law)
+        if not law.timed:
+            with collective(self.comm):
+                return (self.range.values if self.range else law)(u.ravel()).reshape(u.shape)
         read = law.checked if strict else law
         values = np.empty(u.shape)
-        with collective(self.comm):
-            if not law.timed:
-                return (self.range.values if self.range else law)(u.ravel()).reshape(u.shape)
-            for x, part in zip(group.sites.portions, group.sites.slices, strict=True):
-                for row, now, t in zip(values, u[:, part], group.times, strict=True):
-                    row[part] = read(now if len(now) else self.typical, x, t)[: len(now)]
+        try:
+            with collective(self.comm):
+                for x, part in zip(group.sites.portions, group.sites.slices, strict=True):
+                    for row, now, t in zip(values, u[:, part], group.times, strict=True):
+                        row[part] = read(now if len(now) else self.typical, x, t)[: len(now)]
+        except NoValue:
+            raise
+        except Exception as error:
+            raise NoValue(f"{law.name} has raised {error!r}") from error
         return values

@@ -26,6 +26,9 @@ _CHUNK = 2**13
 class Curve:
     """The integral of a positive law, and its inverse. Beyond its range, the law is a constant.
 
+    A function is tabulated further as new temperatures occur, on each rank by itself. So evaluating
+    a curve raises no error. An error of the function is kept in its ``range``.
+
     Args:
         law: The law, or a constant.
         anchors: Typical temperatures. The first at which the law is valid is the anchor.
@@ -34,6 +37,7 @@ class Curve:
             the temperature there. Otherwise it starts from the temperature 0.
 
     Attributes:
+        anchor: The temperature from which the law is tabulated outwards.
         typical: The law's value at the anchor.
         range: The temperatures at which the law is valid if it is a function. None for a table or a
             constant, which are valid everywhere.
@@ -49,20 +53,23 @@ class Curve:
         self._phase_change = phase_change
         self._law = law = law if isinstance(law, Law) else Law.constant(law)
         law_range = LawRange(law, anchors)
-        self._anchor, self.typical = law_range.anchor, law_range.typical
+        self.anchor, self.typical = law_range.anchor, law_range.typical
         law_range.bounds = _VALID_SHARES[0] * self.typical, _VALID_SHARES[1] * self.typical
         self.range = None if law.table else law_range
         self._unit = self.typical if relative else 1.0
-        self._at_the_anchor = self._anchor if relative else 0.0
+        self._at_the_anchor = self.anchor if relative else 0.0
         #: Whether more of the law can be tabulated, below and above.
         self._extensible = [law.table is None] * 2
-        empty = Panels(np.array([self._anchor]), np.zeros((4, 0)))
+        empty = Panels(np.array([self.anchor]), np.zeros((4, 0)))
         self._panels = Panels.of_table(law.table) if law.table else empty
+        #: The law's values at the first knot and at the last.
+        self._end_values = law.table.values[[0, -1]] if law.table else np.full(2, self.typical)
         self._rebuild_table()
-        self._tabulate_to(np.array([self._anchor]), integrals=False)
+        self._tabulate_to(np.array([self.anchor]), integrals=False)
         if not relative:
             self._at_the_anchor = self._integral_from_zero()
             self._rebuild_table()
+        law_range.check_function()
         self._fingerprint = self._sample()
 
     def __call__(self, u: Floats) -> tuple[Floats, Floats]:
@@ -83,6 +90,7 @@ class Curve:
         """Tell whether the user's function has changed since it was tabulated."""
         if self.range is None:
             return False
+        self.range.check_function()
         u, values = self._fingerprint
         self._fingerprint = self._sample()
         return not np.allclose(self._law(u), values, rtol=1e-13, atol=0)
@@ -106,7 +114,7 @@ class Curve:
 
     def _sample(self) -> tuple[Floats, Floats]:
         """Evaluate the law at some of the temperatures that have been tabulated."""
-        u = np.append(self._panels.knots[:: len(self._panels.knots) // 200 + 1], self._anchor)
+        u = np.append(self._panels.knots[:: len(self._panels.knots) // 200 + 1], self.anchor)
         return u, self._law(u)
 
     def _integral_from_zero(self) -> float:
@@ -141,6 +149,8 @@ class Curve:
         edge = self._panels.knots[end]
         more = next_octave(self.range, edge, direction)
         self._panels = self._panels.joined(more) if end else more.joined(self._panels)
+        for value in self.range.leading_values(more.knots[[end, end]]):
+            self._end_values[end] = value
         self._extensible[end] = (
             more.knots[end] != self.range.ends[end] and abs(edge) < _MAX_TEMPERATURE
         )
@@ -149,14 +159,14 @@ class Curve:
         """Store a column for each panel: its start, the integral up to there, and the series."""
         knots, series = self._panels
         outer = np.zeros((len(series), 2))
-        outer[0] = self._law(knots[[0, -1]])
+        outer[0] = self._end_values
         if self.range:
             outer[0] = np.maximum(outer[0], _LEAST_SHARE * self.typical)
         series = np.hstack([outer[:, :1], series, outer[:, 1:]]) / self._unit
 
         change = self._phase_change
         melting = [change.solidus, change.liquidus] if change else []
-        self._knots = np.union1d(knots, [self._anchor, *melting])
+        self._knots = np.union1d(knots, [self.anchor, *melting])
         starts = np.append(self._knots[0], self._knots)
         panels = np.append(0, knots.searchsorted(self._knots, side="right"))
         series = _shifted(series[:, panels], starts - np.append(knots[0], knots)[panels])
@@ -166,7 +176,7 @@ class Curve:
 
         # The sums run outwards from the anchor, so that they keep their digits near it.
         rises, _ = _integrate(series[:, 1:-1], np.diff(self._knots))
-        middle = int(self._knots.searchsorted(self._anchor))
+        middle = int(self._knots.searchsorted(self.anchor))
         below = -np.cumsum(rises[:middle][::-1])[::-1]
         self._integrals = self._at_the_anchor + np.concatenate(
             [below, [0], rises[middle:].cumsum()]

@@ -2,6 +2,9 @@
 
 Beyond its range, a law is continued by a constant. So a trial iterate, or an overshoot on a coarse
 mesh, does no harm. The solver checks whether its final result lies within the range.
+
+A failure that the temperature does not explain is no end of a range, but an error of the function.
+Each rank meets these by itself, so they are kept until all ranks can raise them together.
 """
 
 from collections.abc import Sequence
@@ -36,18 +39,25 @@ class LawRange:
         self.anchor, self.typical = _anchor(law, anchors)
         self.ends = np.array([-np.inf, np.inf])
         self.bounds = -np.inf, np.inf
+        self._error: Exception | None = None
+
+    def check_function(self) -> None:
+        """Raise the error that the function has had whatever the temperature, if there is one."""
+        if self._error is not None:
+            raise self._error
 
     def values(self, u: Floats) -> Floats:
         """Evaluate the law. A temperature outside the range gets the value at the nearest end."""
         values = self.leading_values(self._clipped(u))
-        if len(values) == len(u):
-            return values
-        self._find_ends(u)
-        return self.law.checked(self._clipped(u))
+        if len(values) < len(u):
+            self._find_ends(u)
+        self.check_function()
+        return values if len(values) == len(u) else self.law.checked(self._clipped(u))
 
     def excess(self, u: Floats) -> Floats:
         """Return how far each temperature lies outside the range."""
         self._find_ends(u)
+        self.check_function()
         return np.abs(u - self._clipped(u))
 
     def describe_violation(self, u: float) -> str:
@@ -65,16 +75,22 @@ class LawRange:
         """Return the values before the first temperature at which the law fails."""
         try:
             values = self.law(u) if len(u) else u
-        except Exception:  # as SciPy's interp1d does outside its table
+        except Exception as error:  # as SciPy's interp1d does outside its table
             half = len(u) // 2
             first = self.leading_values(u[:half])
             rest = self.leading_values(u[half:]) if len(first) == half > 0 else u[:0]
+            if len(first) + len(rest) == len(u):
+                self._error = self._error or error
             return np.append(first, rest)
         holds = self.law.allows(values) & (values >= self.bounds[0]) & (values <= self.bounds[1])
         return values[: len(u) if holds.all() else np.argmin(holds)] * 1.0
 
     def end_before(self, good: float, bad: float) -> float:
         """Find, store and return the end of the range between a valid and a bad temperature."""
+        try:
+            self.law.checked(np.full(2, self.anchor))
+        except Exception as error:
+            self._error = self._error or error
         upper = bad > good
         for _ in range(9):
             u = np.linspace(good, bad, 65)

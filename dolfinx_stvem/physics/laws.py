@@ -16,6 +16,13 @@ from dolfinx_stvem.util.checks import coordinates, reraise_user_error
 from dolfinx_stvem.util.facade import unwrap
 
 
+class NoValue(ValueError):
+    """A law has no allowed value at some temperature, though it may have one at others.
+
+    If the user's function has raised an exception, that is the ``__cause__``.
+    """
+
+
 @dataclass(frozen=True)
 class Table:
     """Increasing temperatures, and a value for each."""
@@ -211,7 +218,7 @@ class Law:
         i = np.argmin(allowed)
         requirement = self._kind.value if np.isfinite(values[i]) else "finite"
         place = "" if x is None else f", x = {coordinates(x[:, i])}, t = {t:g}"
-        raise ValueError(
+        raise NoValue(
             f"{self.name} must be {requirement}, but is {values[i]:.6g} at the temperature "
             f"{u[i]:.12g}{place}."
         )

@@ -72,7 +72,7 @@ def next_octave(law_range: LawRange, start: float, direction: int) -> Panels:
         found = _refined(law_range, knots, direction, _NARROWEST * width)
         if isinstance(found, Panels):
             return found
-        end = law_range.end_before(start, found)
+        end = law_range.end_before(start, inside if found == start else found)
 
 
 def _refined(

@@ -36,4 +36,8 @@ class NewtonFailure(ConvergenceError):
 
 
 class OutOfRange(NewtonFailure, ValueError):
-    """The temperature has come where a law has no value that is allowed."""
+    """The temperature has come where a law has no value that is allowed.
+
+    If the user's function has raised an exception in Newton's method, that is the ``__cause__``. A
+    run that shorter steps cannot save ends with that exception.
+    """

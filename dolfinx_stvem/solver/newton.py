@@ -11,6 +11,7 @@ from dolfinx_stvem.assembly.equations import Iterate, SlabEquations
 from dolfinx_stvem.assembly.linearisation import Linearisation, summed
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.linalg.newton import Newton
+from dolfinx_stvem.physics.laws import NoValue
 from dolfinx_stvem.solution.result import SolverReport
 from dolfinx_stvem.solver.errors import ConvergenceError
 from dolfinx_stvem.solver.method import Converged
@@ -33,8 +34,8 @@ _PICARD_UNTIL = 0.05
 #: The user is warned if the heat imbalance exceeds Newton's tolerance by this factor.
 _WARNING_FACTOR = 10
 
-#: The errors with which a preconditioner says that it is singular.
-_SINGULAR = ConvergenceError, LinAlgError
+#: The errors of an iterate that is out of a law's range, or whose preconditioner is singular.
+_RECOVERABLE = NoValue, ConvergenceError, LinAlgError
 
 
 class NewtonMethod:
@@ -46,7 +47,7 @@ class NewtonMethod:
         self._packing = Packing(problem)
         self._predictor = Predictor(problem.space)
         size = len(self._packing.free)
-        self._newton = Newton(problem.space.mesh.comm, size, settings.newton_options, _SINGULAR)
+        self._newton = Newton(problem.space.mesh.comm, size, settings.newton_options, _RECOVERABLE)
         try:
             self._preconditioner = LaggedPreconditioner(problem, settings)
         except BaseException:
@@ -77,7 +78,9 @@ class NewtonMethod:
             iterate.balance,
             SolverReport(self._preconditioner.iterations - iterations_before, steps),
             imbalance_warnings(share) if share > _WARNING_FACTOR * self._newton.tolerance else {},
-            _KrylovSolve(self._newton, system, iterate, result.derivative),
+            _KrylovSolve(
+                self._newton, system, iterate, None if context.span.steady else result.derivative
+            ),
         )
 
     def close(self) -> None:
@@ -94,12 +97,12 @@ class NewtonMethod:
         constant, *extrapolated = self._predictor.guesses(equations)
         try:
             best = equations.at(constant)
-        except Exception as error:
+        except NoValue as error:
             raise failure_at_the_guess(error) from None
         system = _ScaledSystem(best, self._packing, self._preconditioner)
         reference = system.norm(best)
         for guess in extrapolated:
-            with suppress(Exception):  # it may lie outside the range of a law
+            with suppress(NoValue):
                 iterate = equations.at(guess)
                 best = iterate if system.norm(iterate) < reference else best
         return system, best, reference

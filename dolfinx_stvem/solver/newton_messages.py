@@ -5,9 +5,9 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from numpy.linalg import LinAlgError
 
 from dolfinx_stvem.linalg.newton import NewtonResult
+from dolfinx_stvem.physics.laws import NoValue
 from dolfinx_stvem.solver.errors import NewtonFailure, OutOfRange
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector
@@ -17,9 +17,9 @@ from dolfinx_stvem.util.parallel import first_row, reduce
 _COVER = "Let the law cover that temperature, as np.abs or np.clip(u, low, high) can"
 
 
-def failure_at_the_guess(error: Exception) -> Exception:
-    """Explain a law's ValueError at the first guess. Others are mistakes in its code, and stay."""
-    return OutOfRange(_text(error), _COVER) if isinstance(error, ValueError) else error
+def failure_at_the_guess(error: NoValue) -> BaseException:
+    """Explain a law's wrong value at the first guess, or return the exception of its function."""
+    return error.__cause__ or OutOfRange(_text(error), _COVER)
 
 
 def failure_after_steps(
@@ -33,8 +33,10 @@ def failure_after_steps(
     error = result.error
     if error is not None:
         cause += f" ({_text(error)})"
-    if isinstance(error, ValueError) and not isinstance(error, LinAlgError):
-        return OutOfRange(cause, f"{_COVER}, unless the temperature runs away")
+    if isinstance(error, NoValue):
+        failure = OutOfRange(cause, f"{_COVER}, unless the temperature runs away")
+        failure.__cause__ = error.__cause__
+        return failure
     hint = "Pass a tolerance, so that such a slab is cut, or take shorter steps"
     if steady:
         hint = (
@@ -45,8 +47,8 @@ def failure_after_steps(
 
 
 def _text(error: Exception) -> str:
-    """Return the message of an error, with the note that names the law which has raised it."""
-    return " ".join([str(error).rstrip("."), *getattr(error, "__notes__", ())[:1]])
+    """Return the message of an error, as a part of a sentence."""
+    return str(error).rstrip(".")
 
 
 def _worst_cell(space: Discretisation, residual: SlabVector) -> str:

@@ -17,7 +17,7 @@ from dolfinx_stvem.space.discretisation import Unknowns
 from dolfinx_stvem.terms.interface import SlabContext, ValidRange
 from dolfinx_stvem.util.arrays import Bools, Floats
 from dolfinx_stvem.util.checks import AccuracyWarnings, coordinates
-from dolfinx_stvem.util.parallel import extremes, first_row, reduce
+from dolfinx_stvem.util.parallel import collective, extremes, first_row, reduce
 
 #: Beyond the first share of the spread the user is warned, and beyond the second the slab fails.
 _WARNING_SHARE = 0.01
@@ -96,15 +96,18 @@ def _largest_excess(
     given = np.append(
         np.full(len(valid.cells), means.cells_given), means.facets_given[valid.facets]
     )
-    shares = valid.limits.excess(values) / (~given * spread + 1e-8 * np.abs(values) + 1e-300)
+    with collective(mesh.comm):
+        excess = valid.limits.excess(values)
+    shares = excess / (~given * spread + 1e-8 * np.abs(values) + 1e-300)
     largest = float(reduce(mesh.comm, shares.max(initial=0), MPI.MAX))
     if largest <= _WARNING_SHARE:
         return largest, ""
     cells = np.append(valid.cells, mesh.facet_cells[valid.facets])
-    rows = np.column_stack([values, mesh.cells.centroids[cells]])
-    u, *point = first_row(mesh.comm, rows[shares == largest])
-    place = coordinates(point)
-    return (
-        largest,
-        f"the temperature is {u:.6g} in the cell at {place}, {valid.limits.describe_violation(u)}",
-    )
+    with collective(mesh.comm):  # only a rank that has met the end of the range can describe it
+        causes = [
+            f"the temperature is {values[i]:.6g} in the cell at "
+            f"{coordinates(mesh.cells.centroids[cells[i]])}, "
+            f"{valid.limits.describe_violation(values[i])}"
+            for i in np.flatnonzero(shares == largest)[:1]
+        ]
+    return largest, str(first_row(mesh.comm, np.array(causes, dtype=str)))

@@ -6,7 +6,7 @@ from collections.abc import Generator
 from dolfinx_stvem.solution.restart import FRESH_START, RestartState
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solution.slab import Slab
-from dolfinx_stvem.solver.errors import ConvergenceError
+from dolfinx_stvem.solver.errors import ConvergenceError, OutOfRange
 from dolfinx_stvem.solver.slab_solver import SolvedSlab
 from dolfinx_stvem.stepping.integrator import Step, TimeIntegrator
 
@@ -43,6 +43,9 @@ def time_loop(integrator: TimeIntegrator, controller: Controller) -> Generator[S
                 result = _attempt(integrator, controller)
             except ConvergenceError as error:
                 error.args = (controller.explain(integrator.t, error),)
+                if isinstance(error, OutOfRange) and (of_the_user := error.__cause__):
+                    of_the_user.add_note(str(error))
+                    raise of_the_user from None
                 raise
             if result is not None:
                 yield integrator.accept(result, controller.restart_state())

@@ -169,7 +169,7 @@ class StepSizeController:
             raise type(failure)(
                 f"even in a step of {t1 - t0:.2g}, {failure.cause}",
                 failure.hint if isinstance(failure, OutOfRange) else hint,
-            )
+            ) from failure.__cause__
         self._shorten((t1 - t0) / _CUT)
 
     def accept(self, interval: Interval, step: float, error: float) -> None:

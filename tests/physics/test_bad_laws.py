@@ -205,6 +205,45 @@ def test_a_thermal_runaway_ends_with_its_time():
         stvem.solve_steady(beyond_the_fold, rod())
 
 
+@pytest.mark.ranks
+@pytest.mark.parametrize("name", ["conductivity", "capacity", "source", "timed source"])
+def test_a_function_that_breaks_on_one_rank_raises_on_all(name):
+    """It breaks at its first call, or once it is asked for more than 70 degrees."""
+
+    class Unpicklable(ValueError):
+        pass
+
+    def wrong_shape(u):
+        return np.ones(len(u) + 1)
+
+    def raises(u):
+        raise Unpicklable("no such table")
+
+    def run(fault, breaks_at):
+        broken = []
+
+        def function(u):
+            if WORLD.rank == WORLD.size - 1 and (broken or u.max() > breaks_at):
+                broken.append(True)
+                return fault(u)
+            return 1 + u / 100
+
+        law = of_temperature((lambda u, x, t: function(u)) if "timed" in name else function)
+        heated = problem(**{name.split()[-1]: law}, bcs=stvem.RobinBC(9.0, 120.0))
+        stvem.solve(heated, rod(), [0, 9])
+
+    for fault, breaks_at, text in [
+        (raises, 0, "no such table"),
+        (raises, 70, "no such table"),
+        (wrong_shape, 70, "one real number for each"),
+    ]:
+        with pytest.raises(Exception, match=text) as caught:
+            run(fault, breaks_at)
+        assert not isinstance(caught.value, stvem.ConvergenceError)
+    with pytest.raises(ValueError, match="must be finite"):
+        run(lambda u: np.nan * u, 70)
+
+
 def test_an_interrupt_in_a_law_stays_one():
     def source(u):
         if u.size > 2 and u.max() < 19:
