@@ -1,11 +1,13 @@
 """The orders of the tensor scheme, and what sets it apart."""
 
+import dolfinx
 import numpy as np
 import pytest
-from meshes import ALL, WORLD, box, distorted, grid, scatter
+from meshes import ALL, WORLD, box, distorted, grid, left, scatter
 from solutions import Product, imbalance, orders, polynomial, waves
 
 import dolfinx_stvem as stvem
+from dolfinx_stvem.util.facade import unwrap
 
 FAMILIES = {
     "intervals": (lambda n: grid(1, n), 16),
@@ -137,3 +139,23 @@ def test_adaptivity_meets_its_tolerance(hp):
     assert solution.stopped_by == "tolerance"
     assert 0.002 < stvem.errors(solution, u, u.gradient).energy < 0.05
     assert (max(np.max(slab.space.degree) for slab in solution.slabs) > 1) == hp
+
+
+@pytest.mark.serial
+def test_a_higher_degree_improves_the_heat_flow_through_grains():
+    """The corners between unlike grains are singular, so the flow depends on the stabilisation."""
+    voronoi = stvem.mesh.create_voronoi(WORLD, 50)
+    triangles, grains = voronoi.background, unwrap(voronoi).polytopes.astype(np.int32)
+    tags = dolfinx.mesh.meshtags(triangles, 2, np.arange(len(grains)), grains)
+    problem = stvem.HeatProblem(
+        conductivity=dict(enumerate(100 ** np.random.default_rng(1).uniform(-0.5, 0.5, 50))),
+        bcs=[stvem.DirichletBC(1, left), stvem.DirichletBC(0, lambda x: x[0] > 1 - 1e-9)],
+    )
+
+    def flow(degree, labels):
+        mesh = stvem.mesh.from_dolfinx(triangles, labels=labels, cell_tags=tags)
+        return stvem.solve_steady(problem, space(mesh, degree)).heat_flow(left)
+
+    reference = flow(3, None)
+    for degree, error in enumerate([2e-2, 5e-3, 2e-3]):
+        assert flow(degree, tags) == pytest.approx(reference, rel=error)

@@ -208,21 +208,26 @@ class Tensor(Scheme):
     def stabilisation(self, stack: Stack, field: Floats, conductivity: Floats) -> list[Floats]:
         """Return the squares of ``u - Π^N u`` in the bulk and on the facets.
 
-        They have the factor ``σ = 10 (p + 1)``. Moments beyond the degree ``p``, as around thin
-        cells, get a quarter of it in 2D and half of it in 3D. More would lock thin simplices
-        together, and with less they would have modes that decay too slowly.
+        The bulk has the factor ``σ = 10 (p + 1)``. Facets have ``σ = 4 (p + 1)``, since a larger
+        one overrates the heat that passes the corners between unlike materials. At the degree 0,
+        where the field has no curvature, they have ``σ = 10``.
+
+        Moments beyond the degree ``p``, as around thin cells, have ``σ = 2.5 (p + 1)`` in 2D and
+        twice that in 3D. More would lock thin simplices together, and with less they would have
+        modes that decay too slowly.
 
         A facet that is not flat has ``σ = 2.5``. Its moments tie the normal derivatives of the two
         cells together as well, so a larger factor makes the mesh stiff.
         """
         p = stack.star.degrees[0] - 1
-        scales = self.scales(stack, conductivity)
-        share = np.where(stack.degrees > p, 1 / 4 if self.dim == 2 else 1 / 2, 1)
-        share = np.where(stack.flat, share, 1 / 4 / (p + 1))
-        scales = scales._replace(width=scales.width / share)
-        return _stabilisation_factors(
-            stack, star_projection(stack) - field, field, scales, 10 * (p + 1)
+        sigma = 10 * (p + 1)
+        on_facets = np.where(
+            stack.degrees > p, sigma * (self.dim - 1) / 4, 4 * (p + 1) if p else 10
         )
+        on_facets = np.where(stack.flat, on_facets, 2.5)
+        scales = self.scales(stack, conductivity)
+        scales = scales._replace(width=scales.width * sigma / on_facets)
+        return _stabilisation_factors(stack, star_projection(stack) - field, field, scales, sigma)
 
     def rule_degrees(self, p: int, wanted: int | None) -> tuple[int, int]:
         """Return rules that are exact for masses in space, and for :meth:`time_weights`."""
