@@ -1,15 +1,12 @@
 """The discrete Newton potential (3.2) of the paper."""
 
-from dataclasses import replace
-
-import numpy as np
-
 from dolfinx_stvem.assembly.condensation import StaticCondensation
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solver.choice import choose_solver
 from dolfinx_stvem.solver.condensed import CondensedSolver
+from dolfinx_stvem.solver.costs import Workload
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.diffusion import Diffusion
@@ -42,7 +39,7 @@ class NewtonPotential:
         linearisation = problem.linear_part(inverse_step)
         self._fields = linearisation.chain.apply
         condensation = StaticCondensation(linearisation, problem.batches, problem.symmetric_terms)
-        settings = replace(choose_solver(settings, space, np.ones(10)), tolerance=1e-7)
+        settings = choose_solver(settings, problem, space, Workload(1, 10), tolerance=1e-7)
         self._solver = CondensedSolver(problem, space, settings)
         self._solver.assemble(condensation, inverse_step)
 

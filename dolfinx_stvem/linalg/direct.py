@@ -14,7 +14,10 @@ from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, offsets_of
 from dolfinx_stvem.util.parallel import Comm
 
-_FACTORISATION = {"ksp_type": "preonly", "pc_factor_zeropivot": 0.0}
+_FACTORISATION = {"ksp_type": "preonly", "pc_factor_zeropivot": 0.0, "mat_mumps_icntl_14": 50}
+
+#: A quasi-definite matrix has the factors ``L D Lᵀ`` in any order, but it has no ``L Lᵀ``.
+_WITHOUT_PIVOTING = {"mat_mumps_cntl_1": 0.0, "mat_cholmod_factor": "simplicial"}
 
 #: A matrix is stored as a dense one if it has more rows than this, and this share of all entries.
 _FEWEST_FOR_DENSE = 500
@@ -22,7 +25,7 @@ _NEARLY_FULL = 0.4
 
 
 class DirectSolver(FacetSolver):
-    """A solver that factorises the matrix, unless the user's options name another preconditioner.
+    """A solver that factorises the matrix.
 
     PETSc's own triangular solves take half the time of those of MUMPS. Its factorisation is serial,
     and keeps up only on small systems or with large blocks.
@@ -50,30 +53,36 @@ class DirectSolver(FacetSolver):
         serial = dofmap.comm.size == 1
         small = dim == 1 or dofmap.num_owned < 1500
         large_blocks = dim == 2 and dofmap.block_size >= (8 if symmetric else 15)
-        asks_for_mumps = any(name.startswith("mat_mumps_") for name in options.values)
+        package = options.given("pc_factor_mat_solver_type")
         dense = serial and dim == 3 and not options.present and _is_nearly_full(dofmap, fixed)
-        prefers_petsc = serial and (small or large_blocks or dense) and not asks_for_mumps
+        prefers_petsc = serial and (small or large_blocks or dense)
+        prefers_petsc &= not options.names("mat_mumps_")
         mumps = PETSc.Sys.hasExternalPackage("mumps") and not prefers_petsc
-        own_package = bool(options.given("pc_factor_mat_solver_type"))
-        prefers_cholesky = symmetric and (mumps or serial) and not own_package
-        kind = options.given("pc_type") or ("cholesky" if prefers_cholesky else "lu")
+        # The symmetric form of a complex system is indefinite, which many Krylov methods refuse.
+        iterates = options.given("ksp_type") and not options.single_application
+        prefers_cholesky = symmetric and (mumps or serial) and not (package or iterates)
+        method = options.given("pc_type") or ("cholesky" if prefers_cholesky else "lu")
+        cholesky = method == "cholesky"
 
-        defaults: dict[str, Any] = _FACTORISATION | {"pc_type": kind}
+        defaults: dict[str, Any] = _FACTORISATION | {"pc_type": method, "ksp_rtol": tolerance}
         order = None
-        if kind != "lu" and not (kind == "cholesky" and symmetric):
-            defaults = {"ksp_type": "gmres"}  # applying it once would not solve the system
-        elif mumps and not own_package:
-            defaults |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
-        elif serial and not own_package:  # we order the rows, and PETSc keeps them so
+        if mumps and not package:
+            defaults["pc_factor_mat_solver_type"] = "mumps"
+        elif serial and not package:  # we order the rows, and PETSc keeps them so
             defaults["pc_factor_mat_ordering_type"] = "natural"
             order = dissect()
             if not fixed.all():  # PETSc cannot factorise an empty matrix
                 order = order[~fixed[order * dofmap.block_size]]
-        if kind == "cholesky":  # a quasi-definite matrix needs no pivoting
-            defaults["mat_mumps_cntl_1"] = 0.0
-        super().__init__(
-            dofmap, fixed, options, defaults | {"ksp_rtol": tolerance}, order, dense=dense
-        )
+        if cholesky:
+            defaults |= _WITHOUT_PIVOTING if symmetric else {"ksp_type": "gmres"}
+
+        # Other packages, orderings and shifts may need the plain format.
+        tuned = set(options.names("pc_")) - {"pc_type", "pc_factor_mat_solver_type"}
+        if tuned or package not in ("", "petsc", "mumps") or (cholesky and not symmetric):
+            kind = "aij"
+        else:
+            kind = "dense" if dense else "sbaij" if cholesky else "baij"
+        super().__init__(dofmap, fixed, options, defaults, kind, order, cholesky and symmetric)
 
 
 def can_factorise(comm: Comm) -> bool:

@@ -8,10 +8,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_stvem.linalg.matrix import FacetMatrix
-from dolfinx_stvem.linalg.options import SINGLE_APPLICATION, Options
+from dolfinx_stvem.linalg.options import SINGLE_APPLICATION, Options, petsc_message
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints
-from dolfinx_stvem.util.parallel import collective, reduce
+from dolfinx_stvem.util.parallel import collective, on_any_rank, reduce
 from dolfinx_stvem.util.timing import stage
 
 _REASONS = {
@@ -32,11 +32,13 @@ class LinearSolution(NamedTuple):
         x: The unknowns of this rank, ghosts included. The fixed ones are zero.
         iterations: The number of iterations.
         failure: What went wrong, on all ranks, or ``""``.
+        refused: Whether PETSc could not run the solver at all, for its options or for memory.
     """
 
     x: Array
     iterations: int
     failure: str
+    refused: bool = False
 
 
 class FacetSolver:
@@ -49,12 +51,12 @@ class FacetSolver:
         fixed: Whether each unknown is held at zero.
         options: The user's options for PETSc.
         defaults: The options that hold where the user gives none.
+        kind: The format of the matrix, as :class:`FacetMatrix` takes it.
         order: On one rank, the blocks of unknowns that the matrix holds, in its order.
-        blocked: Whether the defaults can work with a blocked matrix.
-        dense: Whether they need a dense one, on one rank.
+        symmetric: Whether the solver needs a symmetric matrix, and may read only one triangle.
 
     Attributes:
-        symmetric: Whether the solver reads only one triangle of the matrix.
+        symmetric: Whether the solver needs a symmetric matrix.
         checks_residual: Whether a large true residual is a failure.
         unused_options: After the first solve, the user's options that it has not read.
     """
@@ -65,22 +67,23 @@ class FacetSolver:
         fixed: Bools,
         options: Options,
         defaults: dict[str, Any],
+        kind: str,
         order: Ints | None = None,
-        blocked: bool = True,
-        dense: bool = False,
+        symmetric: bool = False,
     ) -> None:
         self._halo = dofmap.halo
         self._options = options
-        self._defaults = defaults
+        self._defaults = defaults | {"ksp_diagonal_scale_fix": True}  # the matrix is used again
         # PETSc duplicates a communicator whenever a rank has no object on it. On a shared one, an
         # object that lingers on one rank after an error would make the others wait for ever.
         self._comm = dofmap.comm.Dup()
-        # Most of PETSc's preconditioners and factorisation packages need the unblocked format.
-        blocked &= options.given("pc_type") in ("", "lu", "mg")
-        blocked &= options.given("pc_factor_mat_solver_type") in ("", "petsc", "mumps")
-        self.symmetric = defaults.get("pc_type") == "cholesky"
-        kind = "sbaij" if self.symmetric else "baij" if blocked else "aij"
-        matrix = FacetMatrix(self._comm, dofmap, fixed, "dense" if dense else kind, order)
+        self.symmetric = symmetric
+        matrix = FacetMatrix(self._comm, dofmap, fixed, kind, order)
+        if symmetric:
+            matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            matrix.mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        if any(options.given(name) == "positive_definite" for name in options.names("")):
+            matrix.mat.setOption(PETSc.Mat.Option.USE_INODES, False)  # their LU crashes on a shift
         #: The matrices that contributions go into. The first is that of the system.
         self._matrices = [matrix]
         #: The unknown in each row that this rank owns.
@@ -133,15 +136,17 @@ class FacetSolver:
         """Solve with the matrix or its transpose, for the sum of all ranks' right-hand sides."""
         self._b.array[:] = (self._halo.add(b) * self._free)[self._rows]
         transpose &= not self.symmetric
-        # Parts of a preconditioner read their options as late as in its first application.
-        with self._options.applied(self._defaults) if self._fresh else nullcontext():
-            try:
+        try:
+            # Parts of a preconditioner read their options as late as in its first application.
+            with self._options.applied(self._defaults) if self._fresh else nullcontext():
                 self._run(transpose)
-            except PETSc.Error as error:
-                error.add_note("PETSc failed. Check the petsc_options, or try another solver.")
-                raise
+            if self._lacks_memory():
+                return LinearSolution(0 * b, 0, "too little memory for the factors", refused=True)
+            failure = self._failure(transpose)
+        except _PetscError as error:  # once the options have worked, the matrix is to blame
+            return LinearSolution(0 * b, 0, str(error), refused=not self._configured)
         x = self._halo.share(self._result())
-        return LinearSolution(x, self._ksp.getIterationNumber(), self._failure(transpose))
+        return LinearSolution(x, self._ksp.getIterationNumber(), failure)
 
     def destroy(self) -> None:
         """Release the PETSc objects."""
@@ -156,19 +161,51 @@ class FacetSolver:
     def _run(self, transpose: bool) -> None:
         """Solve, after as much set-up as the options and the matrix still need."""
         if not self._configured:
-            self._configure()
+            with self._guarded():
+                self._configure()
         if self._fresh:
             with stage("solver set-up"):
-                self._ksp.setUp()
-                # Outside of a solve, this option makes GAMG's estimate of eigenvalues an error.
-                if not self._options.has("ksp_error_if_not_converged"):
-                    _factorise(self._ksp.getPC())
-        with stage("linear solve"):
-            (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._b, self._x)
+                with self._guarded():
+                    self._ksp.setUp()
+                self._factorise(self._ksp.getPC())
+        try:
+            with stage("linear solve"), self._guarded():
+                (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._b, self._x)
+        except _PetscError:
+            self._ksp.incRef()  # it may hold borrowed arrays, and destroying those would crash
+            raise
         if not self._configured:
             self.unused_options = self._options.unused(self._comm)
         self._configured = True
         self._fresh = False
+
+    def _factorise(self, pc: PETSc.PC) -> None:
+        """Set up a preconditioner and those within it, which PETSc would leave to their use."""
+        with self._guarded():
+            pc.setUp()
+            pc.setUpOnBlocks()
+        if pc.getType() in ("mg", "gamg"):
+            for level in range(pc.getMGLevels()):
+                self._factorise(pc.getMGSmoother(level).getPC())
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        """Raise on all ranks an error of PETSc, which a local preconditioner may raise on one.
+
+        PETSc has a communicator of its own, so that its messages do not disturb this.
+        """
+        with collective(self._comm):
+            try:
+                yield
+            except PETSc.Error as error:
+                raise _PetscError(petsc_message(error)) from None
+
+    def _lacks_memory(self) -> bool:
+        """Tell whether the last solve has failed because a factorisation ran out of memory."""
+        if self._ksp.getConvergedReason() >= 0:
+            return False
+        reason = self._ksp.getPC().getFailedReason()
+        return on_any_rank(self._comm, reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY)
 
     def _result(self) -> Floats:
         """Return the solution vector in the order of the unknowns, with zeros in the ghosts."""
@@ -193,7 +230,8 @@ class FacetSolver:
         Each row is divided by its diagonal, so that stiff ones do not hide the others.
         """
         residual = self._b.duplicate()
-        (self._mat.multTranspose if transpose else self._mat.mult)(self._x, residual)
+        with self._guarded():
+            (self._mat.multTranspose if transpose else self._mat.mult)(self._x, residual)
         diagonal = self._mat.getDiagonal()
         scale = np.where(diagonal.array_r == 0, 1, diagonal.array_r)
         rows = (
@@ -210,10 +248,5 @@ class FacetSolver:
         return bool(misfit <= max(relative, 1e-8) * right + 1e-13 * solution)
 
 
-def _factorise(pc: PETSc.PC) -> None:
-    """Set up a preconditioner and those within it, which PETSc would leave to their first use."""
-    pc.setUp()
-    pc.setUpOnBlocks()
-    if pc.getType() in ("mg", "gamg"):
-        for level in range(pc.getMGLevels()):
-            _factorise(pc.getMGSmoother(level).getPC())
+class _PetscError(RuntimeError):
+    """An error of PETSc, in a form that can be sent to other ranks."""

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_stvem.linalg.facet_solver import Adder, FacetSolver, LinearSolution
+from dolfinx_stvem.linalg.facet_solver import Adder
+from dolfinx_stvem.linalg.krylov import KrylovSolver
 from dolfinx_stvem.linalg.matrix import FacetMatrix
 from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.linalg.smoothers import Smoother
@@ -16,12 +17,7 @@ from dolfinx_stvem.util.arrays import Bools, Floats, Ints, chunks, offsets_of
 from dolfinx_stvem.util.parallel import Comm
 
 _DEFAULTS: dict[str, Any] = {
-    "ksp_type": "gmres",
-    "ksp_atol": 1e-300,
-    "ksp_divtol": 1e300,  # a poor first guess is no failure
     "ksp_max_it": 1000,
-    "ksp_gmres_restart": 100,
-    "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
     "pc_type": "mg",
     "pc_mg_levels": 2,
     "mg_levels_ksp_type": "richardson",
@@ -38,9 +34,6 @@ _DEFAULTS: dict[str, Any] = {
     "mg_coarse_mg_levels_ksp_max_it": 1,
 }
 
-#: An iteration starts from the best combination of the last five solutions.
-_FIRST_GUESS = {"ksp_guess_type": "pod", "ksp_guess_pod_size": 5}
-
 #: If all unknowns are coarse, their cycles are enough. They then take most of the time, and so
 #: does their set-up unless it avoids the square of the matrix.
 _ALL_COARSE = {
@@ -54,7 +47,7 @@ _ALL_COARSE = {
 _RELAXATION = 0.9
 
 
-class MultigridSolver(FacetSolver):
+class MultigridSolver(KrylovSolver):
     """A solver that smooths on all unknowns, and runs GAMG on the coarse ones.
 
     Args:
@@ -62,7 +55,6 @@ class MultigridSolver(FacetSolver):
         fixed: Whether each unknown is held at zero.
         options: The user's options for PETSc.
         tolerance: The relative residual at which the iteration ends.
-        most_iterations: The iterations after which it fails, if that is sooner than by default.
         coarse: Whether each unknown belongs to the coarse space, or None if all do.
         stiff: Whether each is one of the others that stays near zero in a smooth function.
         block_size: The number of coarse unknowns in each block.
@@ -75,25 +67,25 @@ class MultigridSolver(FacetSolver):
         fixed: Bools,
         options: Options,
         tolerance: float,
-        most_iterations: int | None,
         coarse: Bools | None,
         stiff: Bools,
         block_size: int,
         smoother: Smoother,
     ) -> None:
+        if options.names("pc_mg_levels") and options.given("pc_mg_levels") != "2":
+            raise ValueError(
+                "pc_mg_levels must be 2, since GAMG makes the coarser levels. Limit those with "
+                'mg_coarse_pc_mg_levels, or set pc_type="gamg".'
+            )
         self._smoother = smoother
-        self._transposed = False
-        defaults = _DEFAULTS | smoother.defaults() | {"ksp_rtol": tolerance}
-        if most_iterations is not None:
-            defaults["ksp_max_it"] = min(most_iterations, defaults["ksp_max_it"])
-        if not options.single_application:
-            defaults |= _FIRST_GUESS
+        defaults = _DEFAULTS | smoother.defaults()
         if coarse is None:
-            super().__init__(dofmap, fixed, options, defaults | _ALL_COARSE, blocked=False)
+            super().__init__(dofmap, fixed, options, tolerance, defaults | _ALL_COARSE)
             coarse_before: Ints = np.arange(len(fixed) + 1)
             subspace = dofmap
         else:
-            super().__init__(dofmap, fixed, options, defaults)
+            blocked = not options.names("mg_levels_", "pc_mg_")  # few smoothers can take blocks
+            super().__init__(dofmap, fixed, options, tolerance, defaults, blocked)
             coarse_before = offsets_of(coarse)
             first_of_facets = offsets_of(dofmap.blocks) * dofmap.block_size
             counts = np.diff(coarse_before[first_of_facets])
@@ -113,37 +105,19 @@ class MultigridSolver(FacetSolver):
     def assembly(self, high_contrast: bool) -> Iterator[Adder]:
         # Aggregates must not cross a large jump, so weak couplings are dropped if there is one.
         self._defaults["mg_coarse_pc_gamg_threshold"] = 0.003 if high_contrast else -1
-        self._transposed = False
         with super().assembly(high_contrast) as add:
             yield add
-
-    def multiply_transpose(self, x: Floats) -> Floats:
-        self._orient(transpose=False)
-        return super().multiply_transpose(x)
-
-    def solve(self, b: Floats, transpose: bool = False) -> LinearSolution:
-        self._orient(transpose)
-        return super().solve(b)
 
     def destroy(self) -> None:
         self._injection.destroy()
         super().destroy()
 
-    def _orient(self, transpose: bool) -> None:
-        """Transpose the matrices in place if needed, as PETSc's transposed cycles can crash."""
-        if transpose != self._transposed:
-            for matrix in self._matrices:
-                matrix.mat.transpose()
-            self._transposed = transpose
-            self._fresh = True
-
     def _configure(self) -> None:
         super()._configure()
         pc = self._ksp.getPC()
-        if pc.getType() == "mg":
-            pc.setMGInterpolation(1, self._injection)
-            self._smoother.configure(pc.getMGSmoother(1).getPC())
-            pc.getMGCoarseSolve().setOperators(self._matrices[-1].mat)
+        pc.setMGInterpolation(1, self._injection)
+        self._smoother.configure(pc.getMGSmoother(1).getPC())
+        pc.getMGCoarseSolve().setOperators(self._matrices[-1].mat)
 
 
 class _CoarseMatrix(FacetMatrix):

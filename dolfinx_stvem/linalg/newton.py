@@ -8,9 +8,9 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_stvem.linalg.options import Options
+from dolfinx_stvem.linalg.options import Options, petsc_message
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.checks import one_of
+from dolfinx_stvem.util.checks import one_of, warn
 from dolfinx_stvem.util.parallel import Comm, on_any_rank, reduce
 
 _DEFAULTS = {
@@ -88,7 +88,7 @@ class NewtonResult(NamedTuple, Generic[Point, Derivative]):
         point: The solution, or after a failure the last point at which the equations had a value.
         derivative: The derivative of the last step, or None if the guess was good enough.
         steps: The number of Newton steps.
-        failure: PETSc's reason for a failure, or ``""``.
+        failure: PETSc's reason for a failure, with the user's options, or ``""``.
         error: The last error that the equations have raised, if there is one.
     """
 
@@ -117,6 +117,7 @@ class Newton:
         self._recoverable = recoverable
         self._comm = comm.Dup()
         self._options = options
+        self._warned = False
         self._shell = shell = _Shell()
         self._matrix = PETSc.Mat().createPython(((size, None),) * 2, shell, comm=self._comm)
         self._matrix.setUp()
@@ -131,7 +132,7 @@ class Newton:
         self._callbacks = callbacks = _Callbacks(comm, shell, recoverable, not fixed_forcing)
         snes.setFunction(callbacks.function, self._b)
         snes.setJacobian(callbacks.jacobian, self._matrix)
-        with options.applied(_DEFAULTS):
+        with _blaming(options), options.applied(_DEFAULTS):
             snes.setFromOptions()
             self._unread = options.unused(comm)
         snes.setConvergenceTest(callbacks.convergence_test)
@@ -160,7 +161,8 @@ class Newton:
         self._x.array[:] = x
         serving = shell.serving(state.multiply, system.precondition)
         # Some options are read as late as in the solve.
-        with serving, self._callbacks.serving(state), self._options.applied({}):
+        options = self._options
+        with _blaming(options), serving, self._callbacks.serving(state), options.applied({}):
             self._snes.solve(None, self._x)
             state.broken |= on_any_rank(self._comm, ~np.isfinite(self._callbacks.residual(self._x)))
             unused = self._unread and self._options.unused(self._comm)
@@ -174,7 +176,11 @@ class Newton:
         if fatal or state.broken:
             reason = _Reason.DIVERGED_LINEAR_SOLVE if fatal else _Reason.DIVERGED_LINE_SEARCH
         failure = "" if reason > 0 else _REASONS[reason]
+        if failure and self._options.present:
+            failure += f" under {self._options}"
         steps = self._snes.getIterationNumber()
+        if reason == _Reason.CONVERGED_ITS:
+            self._warn_of_residual(state)
         return NewtonResult(state.point, state.derivative, steps, failure, fatal or state.error)
 
     def solve_linear(
@@ -196,6 +202,30 @@ class Newton:
         for petsc_object in (self._ksp, self._snes, self._matrix, self._x, self._b):
             petsc_object.destroy()
         self._comm.Free()
+
+    def _warn_of_residual(self, state: "_NewtonState[Any, Any]") -> None:
+        """Warn once if the user's options have ended a solve without a test that it would fail."""
+        norm = math.sqrt(reduce(self._comm, state.residual @ state.residual))
+        relative, absolute, *_ = self._snes.getTolerances()
+        enough = max(relative * state.reference, absolute, _ROUND_OFF * self._x.norm())
+        if norm > enough and not self._warned:
+            self._warned = True
+            warn(
+                f"Newton's method has not converged, as it was ended by {self._options}. "
+                f"It has left {norm / (state.reference or norm):.1g} of the residual. "
+                'Leave these options out, or set snes_type="newtonls".'
+            )
+
+
+@contextmanager
+def _blaming(options: Options) -> Iterator[None]:
+    """Report an error of PETSc as one of the user's options, if there are any."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if not options.present:
+            raise
+        raise options.refusal(petsc_message(error)) from None
 
 
 class _Shell:
@@ -281,6 +311,8 @@ class _NewtonState(Generic[Point, Derivative]):
 
     def multiply(self, x: Floats) -> Floats:
         """Apply the derivative of the current step."""
+        if self.derivative is None:  # the user's options let the SNES keep an earlier Jacobian
+            self.linearise(1.0)
         assert self.derivative is not None
         return self.system.multiply(self.derivative, x)
 
@@ -365,7 +397,7 @@ class _Callbacks:
             reason = _Reason.CONVERGED_FNORM_RELATIVE
         elif norm <= max(absolute, state.noise):
             reason = _Reason.CONVERGED_FNORM_ABS
-        elif steps and step <= least_step * size and not state.damped:
+        elif steps and 0 < step <= least_step * size and not state.damped:
             reason = _Reason.CONVERGED_SNORM_RELATIVE
         if reason > 0:
             before, state.imbalance = state.imbalance, state.system.imbalance(state.point)

@@ -1,6 +1,9 @@
 """The user's options for PETSc, and the defaults behind them."""
 
+from __future__ import annotations
+
 import ctypes
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,6 +19,10 @@ from dolfinx_stvem.util.parallel import Comm, reduce
 SINGLE_APPLICATION = "preonly", "none"
 
 
+#: Such an option would raise within PETSc, perhaps on one rank only. Every result is checked here.
+_RAISES_IN_PETSC = "error_if_not_converged"
+
+
 @dataclass(frozen=True)
 class Options:
     """The options that a user has passed, and their prefix in PETSc's database."""
@@ -23,18 +30,33 @@ class Options:
     values: Mapping[str, Any]
     prefix: str
 
+    @classmethod
+    def of(cls, given: Mapping[str, Any], prefix: str) -> Options:
+        """Spell the names of some options in lower case and without a dash."""
+        values = {str(name).strip().lstrip("-").lower(): value for name, value in given.items()}
+        for name in values:
+            if not re.fullmatch(r"[a-z]\S*", name):
+                raise ValueError(
+                    f"{name!r} is no name of an option. Write the petsc_options as in "
+                    '{"ksp_type": "gmres", "ksp_monitor": None}.'
+                )
+        return cls({k: v for k, v in values.items() if not k.endswith(_RAISES_IN_PETSC)}, prefix)
+
+    def __str__(self) -> str:
+        return f"the petsc_options {self._all()}"
+
     def given(self, name: str) -> str:
         """Return what the user has set for an option, here or in PETSc's database, or ``""``."""
-        return str(self.values.get(name) or PETSc.Options(self.prefix).getString(name, ""))
+        return str(self._all().get(name) or "").lower()
 
-    def has(self, name: str) -> bool:
-        """Tell whether the user has set an option or a flag, here or in PETSc's database."""
-        return name in self.values or PETSc.Options(self.prefix).hasName(name)
+    def names(self, *beginnings: str) -> list[str]:
+        """List the options, here or in PETSc's database, whose names begin in one of some ways."""
+        return [name for name in self._all() if name.startswith(beginnings)]
 
     @property
     def present(self) -> bool:
         """Whether the user has set any option, here or in PETSc's database."""
-        return bool(self.values or PETSc.Options(self.prefix).getAll())
+        return bool(self._all())
 
     @property
     def single_application(self) -> bool:
@@ -47,6 +69,7 @@ class Options:
         database = PETSc.Options(self.prefix)
         values = {key: value for key, value in defaults.items() if not database.hasName(key)}
         values |= self.values
+        values |= {key: False for key in self._in_database() if key.endswith(_RAISES_IN_PETSC)}
         earlier = {key: database.getString(key, "") for key in values if database.hasName(key)}
         try:
             for key, value in values.items():
@@ -62,6 +85,30 @@ class Options:
         """List the options that PETSc has not read on any rank. Call it within :meth:`applied`."""
         used = reduce(comm, [_is_used(self.prefix + key) for key in self.values], MPI.MAX)
         return [key for key, flag in zip(self.values, used, strict=True) if not flag]
+
+    def refusal(self, message: str) -> ValueError:
+        """Return the error for options with which PETSc has raised an error."""
+        return ValueError(
+            f"PETSc cannot work with {self}: {message}. Correct or remove the option that this "
+            "concerns, or leave the petsc_options out. Some types need one rank, a package that "
+            "PETSc was built with, or data that options cannot give."
+        )
+
+    def _in_database(self) -> dict[str, Any]:
+        entries = ((name.lower(), value) for name, value in PETSc.Options().getAll().items())
+        prefix = self.prefix.lower()
+        return {name[len(prefix) :]: value for name, value in entries if name.startswith(prefix)}
+
+    def _all(self) -> dict[str, Any]:
+        entries = self._in_database() | dict(self.values)
+        return {k: v for k, v in entries.items() if not k.endswith(_RAISES_IN_PETSC)}
+
+
+def petsc_message(error: PETSc.Error) -> str:
+    """Return the words of an error of PETSc, without its code and its stack of calls."""
+    lines = (re.sub(r"^\[\d+\]", "", line).strip(" .") for line in str(error).splitlines()[1:])
+    words = [line for line in lines if line and not re.match(r"\w+\(\) at ", line)]
+    return ". ".join(words) or str(error)
 
 
 def _is_used(name: str) -> bool:

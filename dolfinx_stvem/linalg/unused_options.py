@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from petsc4py import PETSc
 
-from dolfinx_stvem.linalg.options import Options
+from dolfinx_stvem.linalg.options import Options, petsc_message
 from dolfinx_stvem.util.checks import warn
 from dolfinx_stvem.util.parallel import Comm, collective
 
@@ -13,9 +13,7 @@ from dolfinx_stvem.util.parallel import Comm, collective
 _VARYING = "mg_", "pc_mg_", "pc_factor_", "mat_"
 
 
-def report_unused(
-    comm: Comm, options: Options, unused: list[str], solver: str, automatic: bool
-) -> None:
+def report_unused(comm: Comm, options: Options, unused: list[str], solver: str) -> None:
     """Refuse the options that are surely wrong, and warn of the others. This is collective.
 
     Args:
@@ -23,12 +21,12 @@ def report_unused(
         options: The user's options.
         unused: The names of those that the first solve has not read on any rank.
         solver: The solver in use.
-        automatic: Whether the user has left the choice of the solver open.
     """
-    if automatic and unused:  # the user cannot know whether there will be an iteration
+    if unused:  # the user may not know whether there will be an iteration
         with collective(comm):
             unused = _unknown_to_an_iteration(options, unused)
-    advice = f'Check their spelling, and that they apply to solver="{solver}" and to your types'
+    kind = f'pc_type="{options.given("pc_type")}"' if solver == "custom" else f'solver="{solver}"'
+    advice = f"Check their spelling, and that they apply to {kind} and to your other types"
     if wrong := [name for name in unused if not name.startswith(_VARYING)]:
         raise ValueError(f"PETSc did not use the petsc_options {wrong}. {advice}.")
     if unused:
@@ -40,8 +38,11 @@ def _unknown_to_an_iteration(options: Options, names: list[str]) -> list[str]:
     asked = replace(options, values={name: options.values[name] for name in names})
     ksp = PETSc.KSP().create(PETSc.COMM_SELF)
     ksp.setOptionsPrefix(options.prefix)
-    with asked.applied({"ksp_type": "gmres", "ksp_guess_type": "pod", "pc_type": "none"}):
-        ksp.setFromOptions()
-        unknown = asked.unused(PETSc.COMM_SELF.tompi4py())
-    ksp.destroy()
-    return unknown
+    try:
+        with asked.applied({"ksp_type": "gmres", "ksp_guess_type": "pod", "pc_type": "none"}):
+            ksp.setFromOptions()
+            return asked.unused(PETSc.COMM_SELF.tompi4py())
+    except PETSc.Error as error:
+        raise asked.refusal(petsc_message(error)) from None
+    finally:
+        ksp.destroy()

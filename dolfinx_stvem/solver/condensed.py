@@ -7,11 +7,11 @@ import numpy as np
 from dolfinx_stvem.assembly.condensation import CondensedSlab, StaticCondensation
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.linalg.decoupled import DecoupledSolver
-from dolfinx_stvem.linalg.facet_solver import FacetSolver
+from dolfinx_stvem.linalg.facet_solver import FacetSolver, LinearSolution
 from dolfinx_stvem.linalg.unused_options import report_unused
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.solver.errors import ConvergenceError
+from dolfinx_stvem.solver.linear_messages import linear_failure
 from dolfinx_stvem.solver.petsc_solvers import create_solver
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
@@ -40,7 +40,7 @@ class CondensedSolver:
         settings: The choices for the solver, which must not be ``"auto"``.
 
     Attributes:
-        settings: The choices for the solver, which name the direct one after a change-over.
+        settings: The choices for the solver, which name the other one after a change-over.
         inverse_step: The ``1 / τ`` that the matrix holds.
     """
 
@@ -62,12 +62,14 @@ class CondensedSolver:
         self._condensed: CondensedSlab | None = None
         #: The source of the matrix, as long as a change-over may have to assemble it again.
         self._condensation: StaticCondensation | None = None
+        self._new_matrix = True
         self.inverse_step = np.nan
 
     def assemble(self, condensation: StaticCondensation, inverse_step: float) -> None:
         """Set the solver's matrix to the condensed one for a given ``1 / τ``."""
         self._condensed = self._absorption = None
-        self._condensation = condensation if self.settings.change_over_at else None
+        self._condensation = condensation if self.settings.has_fallback else None
+        self._new_matrix = True
         high_contrast = _has_high_contrast(self._space.mesh, self._medium, inverse_step)
         with stage("assembly"), self._solver.assembly(high_contrast) as add:
             self._condensed = condensation.assemble(
@@ -83,24 +85,13 @@ class CondensedSolver:
 
         Raises:
             ConvergenceError: If PETSc's solver fails.
+            ValueError: If PETSc cannot work with the user's options.
         """
         assert self._condensed is not None
         with stage("condensation"):
             reduced = self._condensed.reduce(right, transpose)
         on_facets = self._scale * reduced.facets
-        facets, iterations, failure = self._solver.solve(on_facets, transpose)
-        self._check_options()
-        if failure and self._condensation is not None:
-            reason = f"multigrid stopped with {failure} after {iterations} iterations"
-            log(self._comm, 'Changed to solver="direct", since %s.', reason)
-            self._change_to_direct(self._condensation)
-            return self.solve(right, transpose)
-        if failure:
-            raise ConvergenceError(
-                f"the linear solver stopped with {failure} after {iterations} iterations. Try "
-                'solver="direct" or "multigrid", or other petsc_options such as a larger '
-                f"ksp_max_it{', or a shorter step' if self.inverse_step else ''}"
-            )
+        facets, iterations, *_ = self._solve_on_facets(on_facets, transpose)
         if self._solver.iterates and not (transpose or self.settings.preconditions):
             facets += self._missing_rise(on_facets, facets) * self._one
         cells = self._space.zeros()
@@ -118,19 +109,40 @@ class CondensedSolver:
         fixed = problem.conditions.fixed
         return create_solver(self._space, self._medium, fixed, self.settings, problem.symmetric)
 
-    def _change_to_direct(self, condensation: StaticCondensation) -> None:
-        """Replace multigrid by the direct solver, for this matrix and all later ones."""
-        self.settings = replace(self.settings, solver="direct", change_over_at=None)
+    def _solve_on_facets(self, right: Floats, transpose: bool) -> LinearSolution:
+        """Solve the condensed system, with the other solver if need be and if that is allowed."""
+        settings, problem, space = self.settings, self._problem, self._space
+        outcome = self._solver.solve(right, transpose)
+        if not (self._options_checked or outcome.refused):
+            self._options_checked = True
+            unused = self._solver.unused_options
+            report_unused(self._comm, settings.options, unused, settings.solver)
+        # If our own factorisation runs and fails, the matrix is singular for any solver.
+        conclusive = settings.solver == "direct" and not settings.options.present
+        if not outcome.failure:
+            if settings.change_over:
+                settings.change_over.record(outcome.iterations, self._new_matrix)
+            self._new_matrix = False
+            self._condensation = None if conclusive else self._condensation
+            return outcome
+        if self._condensation is not None and (outcome.refused or not conclusive):
+            self._change_solver(self._condensation, outcome)
+            return self._solve_on_facets(right, transpose)
+        symmetric = problem.symmetric and space.symmetric
+        raise linear_failure(outcome, settings, symmetric, steady=not self.inverse_step)
+
+    def _change_solver(self, condensation: StaticCondensation, failed: LinearSolution) -> None:
+        """Take the other solver for this matrix and all later ones. Multigrid then is the last."""
+        first = self.settings.solver
+        other = "multigrid" if first == "direct" else "direct"
+        message = 'Changed to solver="%s", since %s stopped with %s after %d iterations.'
+        log(self._comm, message, other, first, failed.failure, failed.iterations)
+        self.settings = replace(
+            self.settings, solver=other, has_fallback=other == "direct", change_over=None
+        )
         old, self._solver = self._solver, self._create_solver()
         old.destroy()
         self.assemble(condensation, self.inverse_step)
-
-    def _check_options(self) -> None:
-        """After the first solve, report the user's options that PETSc has not read."""
-        if not self._options_checked:
-            settings, unused = self.settings, self._solver.unused_options
-            report_unused(self._comm, settings.options, unused, settings.solver, settings.automatic)
-        self._options_checked = True
 
     def _missing_rise(self, right: Floats, solution: Floats) -> float:
         """Return the uniform rise after which the residual of an iteration holds no heat."""

@@ -67,7 +67,8 @@ class Factorisations:
         solvers = self._solvers
         spare = [solver for solver in solvers if solver.inverse_step not in self._repeated]
         if not solvers or (keep and not spare and len(solvers) + 1 <= self._cache_size):
-            solvers.insert(0, CondensedSolver(self._problem, self._problem.space, self._settings))
+            settings = solvers[-1].settings if solvers else self._settings  # after any change-over
+            solvers.insert(0, CondensedSolver(self._problem, self._problem.space, settings))
         return (spare or solvers)[0]
 
 

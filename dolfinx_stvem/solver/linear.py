@@ -11,6 +11,7 @@ from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.solution.result import SolverReport
 from dolfinx_stvem.solver.choice import choose_solver, refactorisation_cost
 from dolfinx_stvem.solver.condensed import CondensedSolver
+from dolfinx_stvem.solver.costs import Workload
 from dolfinx_stvem.solver.errors import ConvergenceError
 from dolfinx_stvem.solver.factorisations import Factorisations
 from dolfinx_stvem.solver.method import Converged
@@ -39,7 +40,7 @@ class LinearMethod:
 
     def __init__(self, problem: DiscreteProblem, settings: Settings, steps: Floats) -> None:
         self._problem = problem
-        settings = choose_solver(settings, problem.space, steps)
+        settings = choose_solver(settings, problem, problem.space, Workload.of_steps(steps))
         self.refactorisation_cost = refactorisation_cost(settings, problem.space)
         self._factorisations = Factorisations(problem, settings)
 

@@ -43,13 +43,13 @@ class NewtonMethod:
 
     refactorisation_cost = 1.0  # the preconditioner is renewed often anyway
 
-    def __init__(self, problem: DiscreteProblem, settings: Settings) -> None:
+    def __init__(self, problem: DiscreteProblem, settings: Settings, steps: Floats) -> None:
         self._packing = Packing(problem)
         self._predictor = Predictor(problem.space)
         size = len(self._packing.free)
         self._newton = Newton(problem.space.mesh.comm, size, settings.newton_options, _RECOVERABLE)
         try:
-            self._preconditioner = LaggedPreconditioner(problem, settings)
+            self._preconditioner = LaggedPreconditioner(problem, settings, steps)
         except BaseException:
             self._newton.destroy()
             raise

@@ -10,6 +10,7 @@ from dolfinx_stvem.element.vem.decoupling import decoupling
 from dolfinx_stvem.linalg.decoupled import DecoupledSolver
 from dolfinx_stvem.linalg.direct import DirectSolver, dissection, graph_order
 from dolfinx_stvem.linalg.facet_solver import FacetSolver
+from dolfinx_stvem.linalg.krylov import KrylovSolver
 from dolfinx_stvem.linalg.multigrid import MultigridSolver
 from dolfinx_stvem.linalg.smoothers import GaussSeidel, PartlyExact, Smoother
 from dolfinx_stvem.materials.medium import Medium
@@ -52,6 +53,19 @@ def create_solver(
     return DecoupledSolver(time, modes, in_space.create)
 
 
+def factorised_facets(space: Discretisation, medium: Medium) -> Bools | None:
+    """Tell for each facet whether the smoother of multigrid solves for its unknowns exactly.
+
+    These are the facets of very thin cells. The result is None if no rank has one.
+    """
+    if not space.scheme.handles_thin_cells or space.mesh.dim == 1:
+        return None
+    thin = aspect_ratios(space, medium) > _EXACT_FROM
+    if not on_any_rank(space.mesh.comm, thin):
+        return None
+    return np.asarray(space.mesh.facets.on_both_sides(thin * 1.0).any(axis=1))
+
+
 class _FacetSolvers:
     """A maker of solvers on one space, which share their dof maps and their ordering."""
 
@@ -81,6 +95,8 @@ class _FacetSolvers:
         """Make a solver that has ``width`` consecutive numbers for each unknown."""
         solver = self._new(width)
         solver.checks_residual = not self._settings.preconditions
+        if self._settings.change_over and isinstance(solver, KrylovSolver):
+            solver.stop_when(self._settings.change_over.pays)
         return solver
 
     def _new(self, width: int) -> FacetSolver:
@@ -91,18 +107,17 @@ class _FacetSolvers:
         common = dofmap, self._fixed.repeat(width), settings.options, settings.tolerance
         if settings.solver == "direct":
             return DirectSolver(*common, dim, self._dissection, self._symmetric)
-        limit = settings.change_over_at
+        if settings.solver == "custom":
+            return KrylovSolver(*common)
         all_modes = space.moments.flat_modes + space.moments.trace_modes
         block_size = width * math.gcd(*(modes.time_degree + 1 for modes in all_modes))
         # The coarse space is the facet moments that are constant in space, but no jumps. In 1D
         # those are all too, but the smoother is then exact.
         jumps = space.moments.jumps.repeat(width)
         if dim > 1 and space.facet_basis.size == 1 and not on_any_rank(space.mesh.comm, jumps):
-            return MultigridSolver(*common, limit, None, jumps, block_size, Smoother(dofmap))
+            return MultigridSolver(*common, None, jumps, block_size, Smoother(dofmap))
         coarse = (space.moments.table.space == 0)[space.moments.rows].repeat(width) & ~jumps
-        return MultigridSolver(
-            *common, limit, coarse, jumps, block_size, self._smoother(dofmap, width)
-        )
+        return MultigridSolver(*common, coarse, jumps, block_size, self._smoother(dofmap, width))
 
     def _smoother(self, dofmap: DofMap, width: int) -> Smoother:
         """Choose the smoother by the scheme and by the shapes of the cells."""
@@ -116,9 +131,5 @@ class _FacetSolvers:
     @cached_property
     def _on_thin_cells(self) -> Bools | None:
         """Whether each unknown is on a very thin cell, or None if no rank has such a cell."""
-        space = self._space
-        thin = aspect_ratios(space, self._medium) > _EXACT_FROM
-        if not on_any_rank(space.mesh.comm, thin):
-            return None
-        facets = space.mesh.facets.of_cells.take(np.flatnonzero(thin)).values
-        return np.isin(np.arange(len(space.moments.counts)), facets).repeat(space.moments.counts)
+        facets = factorised_facets(self._space, self._medium)
+        return None if facets is None else facets.repeat(self._space.moments.counts)

@@ -10,6 +10,7 @@ from dolfinx_stvem.assembly.linearisation import Linearisation
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.solver.choice import choose_solver, refactorisation_cost
 from dolfinx_stvem.solver.condensed import CondensedSolver
+from dolfinx_stvem.solver.costs import Workload
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.batches import CellBatches
@@ -28,7 +29,9 @@ _MOST_WHILE_FROZEN = 25
 #: An iterative solver within the preconditioner stops at this relative residual.
 _INNER_TOLERANCE = 1e-5
 
-#: For the choice of a solver, a preconditioner is taken to serve so many applications.
+#: For the choice of a solver, a slab is taken to need so many applications, and a preconditioner to
+#: serve so many.
+_PER_SLAB = 10
 _LIFETIME = 30
 _AT_A_FRONT = 2
 
@@ -44,15 +47,23 @@ class LaggedPreconditioner:
     That is a poor guide where a front passes within the slab. So the time modes are coupled if
     there is latent heat, or once the frozen Jacobian has been poor.
 
+    Args:
+        problem: The problem.
+        settings: The user's choices.
+        steps: The lengths of the slabs to come, or a guess, for the choice of a solver.
+
     Attributes:
         iterations: The number of iterations of the linear solver so far.
     """
 
-    def __init__(self, problem: DiscreteProblem, settings: Settings) -> None:
+    def __init__(self, problem: DiscreteProblem, settings: Settings, steps: Floats) -> None:
         self._problem = problem
         self._settings = settings
         self._comm = problem.space.mesh.comm
         self._has_fronts = problem.data.has_latent_heat
+        matrices, slabs = Workload.of_steps(steps)
+        lifetime = _AT_A_FRONT if self._has_fronts else _LIFETIME
+        self._work = Workload(matrices + _PER_SLAB * slabs // lifetime, _PER_SLAB * slabs)
         self.iterations = 0
         #: The applications in this Newton step, in the first after an assembly, and beyond those.
         self._applications = 0
@@ -119,10 +130,9 @@ class LaggedPreconditioner:
     def _create(self, batches: CellBatches) -> None:
         with stage("local matrices"):
             batches.compute()
-        lifetime = _AT_A_FRONT if self._has_fronts else _LIFETIME
-        settings = choose_solver(self._settings, batches.space, np.ones(lifetime))
-        settings = replace(settings, tolerance=_INNER_TOLERANCE, preconditions=True)
-        self._solver = CondensedSolver(self._problem, batches.space, settings)
+        problem, space = self._problem, batches.space
+        settings = choose_solver(self._settings, problem, space, self._work, _INNER_TOLERANCE)
+        self._solver = CondensedSolver(problem, space, replace(settings, preconditions=True))
         self._batches = batches
 
 

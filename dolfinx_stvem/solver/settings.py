@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dolfinx_stvem.linalg.options import Options
+from dolfinx_stvem.solver.costs import ChangeOver
 from dolfinx_stvem.util.checks import MAX_QUADRATURE_DEGREE, instance_of, one_of, whole_number
 
 
@@ -15,12 +16,12 @@ class Settings:
     """The checked arguments of ``march``, and what has been decided from them.
 
     Attributes:
+        solver: The name of the solver. It is ``"custom"`` for a preconditioner of the user's.
         options: The options for the linear solver.
         newton_options: The options for the SNES, and for its own KSP.
         tolerance: The relative residual at which an iterative solver stops.
-        automatic: Whether the user has left the choice of the solver to us.
-        change_over_at: The iterations of one solve after which multigrid gives way to the direct
-            solver, or None if it never does.
+        has_fallback: Whether the other solver takes over if this one cannot solve a system.
+        change_over: The rule by which multigrid gives way even before it fails, if there is one.
         preconditions: Whether the solver only serves an outer iteration, which judges the result.
     """
 
@@ -29,8 +30,8 @@ class Settings:
     newton_options: Options
     quadrature_degree: int | None
     tolerance: float = 1e-9
-    automatic: bool = False
-    change_over_at: int | None = None
+    has_fallback: bool = False
+    change_over: ChangeOver | None = None
     preconditions: bool = False
 
     @classmethod
@@ -53,6 +54,6 @@ class Settings:
             )
         if quadrature_degree is not None:
             whole_number("quadrature_degree", quadrature_degree, 1, MAX_QUADRATURE_DEGREE)
-        values = {str(key).lstrip("-"): value for key, value in options.items()}
+        values = dict(Options.of(options, prefix).values)
         newton = {key: values.pop(key) for key in list(values) if key.startswith("snes_")}
         return cls(solver, Options(values, prefix), Options(newton, prefix), quadrature_degree)

@@ -46,7 +46,7 @@ class SlabSolver:
         self._method: SolutionMethod = (
             LinearMethod(problem, settings, steps)
             if problem.linear
-            else NewtonMethod(problem, settings)
+            else NewtonMethod(problem, settings, steps)
         )
 
     def __enter__(self) -> SlabSolver:

@@ -237,7 +237,7 @@ def test_cholesky_serves_symmetric_systems_and_no_others(V, package):
         found, expected = (stvem.solve(PROBLEM, V, [0, 1], petsc_options=o) for o in (options, {}))
         np.testing.assert_allclose(found.eval(POINTS, 1), expected.eval(POINTS, 1), atol=1e-10)
     else:
-        with pytest.raises((stvem.ConvergenceError, PETSc.Error)):
+        with pytest.raises(stvem.ConvergenceError, match='not symmetric, which "cholesky" needs'):
             stvem.solve(PROBLEM, V, [0, 1], petsc_options=options)
 
 
@@ -294,7 +294,7 @@ def test_an_error_on_one_rank_is_raised_on_all(V):
         ([0, 1], {"solver": "lu"}, ValueError, "'multigrid'"),
         ([0, 1], {"solvr": "direct"}, TypeError, "solvr"),
         ([0, 1], {"quadrature_degree": 1000}, ValueError, "between 1 and"),
-        ([0, 1], {"petsc_options": {"pc_type": "luu"}}, PETSc.Error, "petsc_options"),
+        ([0, 1], {"petsc_options": {"pc_type": "luu"}}, ValueError, "'luu'.*Unknown type"),
         ([0, 1], {"start": 0.0}, TypeError, "read_checkpoint"),
     ],
 )

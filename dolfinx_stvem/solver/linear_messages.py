@@ -1,0 +1,51 @@
+"""The explanations of why a linear solve has failed."""
+
+from dolfinx_stvem.linalg.facet_solver import LinearSolution
+from dolfinx_stvem.linalg.options import SINGLE_APPLICATION
+from dolfinx_stvem.solver.errors import ConvergenceError
+from dolfinx_stvem.solver.settings import Settings
+
+
+def linear_failure(
+    outcome: LinearSolution, settings: Settings, symmetric: bool, steady: bool
+) -> Exception:
+    """Say what has failed, with which of the user's options, and what helps.
+
+    Args:
+        outcome: The failed solve.
+        settings: The choices for the solver.
+        symmetric: Whether the matrices are symmetric.
+        steady: Whether the solve is one for a steady state.
+    """
+    options = settings.options
+    if outcome.refused and options.present:
+        return options.refusal(outcome.failure)
+    cause = f"the linear solver stopped with {outcome.failure}"
+    if not outcome.refused:
+        cause += f" after {outcome.iterations} iterations"
+    if options.present:
+        return ConvergenceError(f"{cause}, under {options}. {_remedy(settings, symmetric)}")
+    other = "multigrid" if settings.solver == "direct" else "direct"
+    shorter = "" if steady else ", or a shorter step"
+    return ConvergenceError(f'{cause}. Try solver="{other}"{shorter}')
+
+
+def _remedy(settings: Settings, symmetric: bool) -> str:
+    """Name the likeliest change of the options that would help."""
+    options = settings.options
+    method, preconditioner = options.given("ksp_type"), options.given("pc_type")
+    if not symmetric and preconditioner in ("cholesky", "icc"):
+        return f'The matrix is not symmetric, which "{preconditioner}" needs. Try pc_type="lu"'
+    if options.single_application and settings.solver != "direct":
+        return (
+            f'ksp_type="{method}" applies the preconditioner only once, so that must be exact. '
+            'Try ksp_type="gmres", or pc_type="lu" without further options'
+        )
+    if not symmetric and method not in ("", *SINGLE_APPLICATION) and "gmres" not in method:
+        return (
+            'The matrix is not symmetric, which methods such as "cg" and "minres" need. '
+            'Try ksp_type="gmres"'
+        )
+    if settings.solver == "direct":
+        return 'Try it without these options, or with solver="multigrid"'
+    return "Try a larger ksp_max_it, a larger ksp_rtol or another pc_type, or leave the options out"
