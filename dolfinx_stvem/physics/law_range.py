@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_stvem.physics.laws import Law
-from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.arrays import Bools, Floats
 
 
 class LawRange:
@@ -82,8 +82,17 @@ class LawRange:
             if len(first) + len(rest) == len(u):
                 self._error = self._error or error
             return np.append(first, rest)
-        holds = self.law.allows(values) & (values >= self.bounds[0]) & (values <= self.bounds[1])
+        holds = self._holds(values)
         return values[: len(u) if holds.all() else np.argmin(holds)] * 1.0
+
+    def values_or_nan(self, u: Floats) -> Floats:
+        """Evaluate the law without ending its range. The result is NaN where it fails."""
+        try:
+            values = self.law(u)
+        except Exception:
+            values = self.leading_values(u)
+            return np.append(values, np.full(len(u) - len(values), np.nan))
+        return np.where(self._holds(values), values, np.nan)
 
     def end_before(self, good: float, bad: float) -> float:
         """Find, store and return the end of the range between a valid and a bad temperature."""
@@ -106,6 +115,9 @@ class LawRange:
             count = len(self.leading_values(outwards))
             if count < len(outwards):
                 self.end_before(outwards[count - 1] if count else self.anchor, outwards[count])
+
+    def _holds(self, values: Floats) -> Bools:
+        return self.law.allows(values) & (values >= self.bounds[0]) & (values <= self.bounds[1])
 
     def _clipped(self, u: Floats) -> Floats:
         return u.clip(self.ends[0], self.ends[1])

@@ -2,9 +2,14 @@
 
 The function is sampled outwards from a temperature at which it is valid, octave by octave, so it is
 evaluated only near the temperatures that occur. Its range ends where it first fails.
+
+The samples grow apart with the temperature, and a peak may lie between them, such as latent heat
+that is given as a capacity. So each octave is also searched on fine grids of decimal numbers,
+which are the same in kelvin as in degrees Celsius.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +26,17 @@ _MOST_PANELS = 2**15
 #: is narrower than this share of its octave.
 _ACCURACY = 1e-12
 _NARROWEST = 2.0**-42
+
+#: The grids of the search for peaks, by their points in a degree and their offset. Those beside the
+#: hundredths find a narrower peak that begins or ends at a round number.
+_GRIDS = (2000, 0.0), (100, 1e-9), (100, -1e-9)
+_SEARCH_UP_TO = 4096
+
+#: The search notices a peak that exceeds this share of the function's value.
+_LEAST_PEAK = 1e-6
+
+#: The number of points of a grid that are evaluated at a time.
+_CHUNK = 2**14
 
 #: The samples of a panel. The cubic goes through four of them, and the others check it.
 _SAMPLES = np.linspace(0, 1, 10)
@@ -44,6 +60,13 @@ class Panels(NamedTuple):
         """Make linear panels between the rows of a table."""
         u, values = table.temperatures, table.values
         return cls(u, np.array([values[:-1], np.diff(values) / np.diff(u)]))
+
+    def __call__(self, u: Floats) -> Floats:
+        """Evaluate the polynomials at temperatures between the first and the last knot."""
+        panels = self.knots[1:-1].searchsorted(u, side="right")
+        return np.polynomial.polynomial.polyval(
+            u - self.knots[panels], self.series[:, panels], tensor=False
+        )
 
     def joined(self, later: "Panels") -> "Panels":
         """Return these panels followed by ``later`` ones, which start at the last knot."""
@@ -70,9 +93,37 @@ def next_octave(law_range: LawRange, start: float, direction: int) -> Panels:
         low, high = np.sort([start, end]).clip(law_range.ends[0], law_range.ends[1])
         knots = np.unique(np.append(grid.clip(low, high), start))
         found = _refined(law_range, knots, direction, _NARROWEST * width)
+        if isinstance(found, Panels) and len(peaks := _overlooked(law_range, found)):
+            found = _refined(law_range, np.union1d(knots, peaks), direction, _NARROWEST * width)
         if isinstance(found, Panels):
             return found
         end = law_range.end_before(start, inside if found == start else found)
+
+
+def _overlooked(law_range: LawRange, panels: Panels) -> Floats:
+    """Return temperatures within the peaks and the dips of a law that some panels do not have."""
+    low, high = panels.knots[[0, -1]].clip(-_SEARCH_UP_TO, _SEARCH_UP_TO)
+    if low == high:
+        return np.zeros(0)
+    missed = []
+    for u in _search_grids(low, high):
+        values = law_range.values_or_nan(u)
+        bends = np.abs(np.diff(values, 2)) > _LEAST_PEAK * values[1:-1]
+        u, values = u[1:-1][bends], values[1:-1][bends]
+        missed.append(u[np.abs(panels(u) - values) > _LEAST_PEAK * values])
+    u = np.concatenate(missed)
+    # A few of them suffice for the halving of the panels to find the whole of a peak.
+    _, first = np.unique(np.floor((u - low) / (high - low) * _MOST_PANELS / 8), return_index=True)
+    return u[first]
+
+
+def _search_grids(low: float, high: float) -> Iterator[Floats]:
+    """Yield overlapping chunks of the grids, whose inner points are all those in an interval."""
+    for per_degree, offset in _GRIDS:
+        first, last = math.floor(low * per_degree) - 1, math.ceil(high * per_degree) + 1
+        for start in range(first, last, _CHUNK):
+            steps = np.arange(start, min(start + _CHUNK + 1, last) + 1, dtype=float)
+            yield (steps / per_degree + offset).clip(low, high)
 
 
 def _refined(

@@ -56,3 +56,28 @@ def test_a_function_is_tabulated_to_ten_digits_whatever_the_anchor(function, int
     np.testing.assert_allclose(slopes[::7], function(u[::7]), rtol=1e-10)
     np.testing.assert_allclose(first.inverse(values)[0], u, rtol=1e-12)
     np.testing.assert_allclose(second.integral(u), values, rtol=1e-5)
+
+
+@pytest.mark.parametrize("melting", [0.0, 273.15, 660.32, 933.47, -38.8347])
+@pytest.mark.parametrize(
+    "peak",
+    [
+        lambda d: ((d > 0) & (d < 1e-3)) / 1e-3,
+        lambda d: np.exp(-((d / 2e-4) ** 2)) / (2e-4 * np.sqrt(np.pi)),
+    ],
+)
+def test_a_narrow_peak_counts_wherever_the_scale_has_its_zero(peak, melting):
+    curve = Curve(law(lambda u: 2 + 300 * peak(u - melting)), [melting - 10])
+    before, after = curve.integral(melting + np.array([-10.0, 40.0]))
+    assert after - before == pytest.approx(400, rel=1e-6)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_peak_that_begins_or_ends_at_a_round_number_may_be_narrower_still(side):
+    curve = Curve(law(lambda u: 2 + 3e7 * (abs(u - 273.15 - side * 5e-6) < 4.9999e-6)), [263.15])
+    assert np.diff(curve.integral(np.array([263.15, 313.15]))) == pytest.approx(400, rel=1e-4)
+
+
+def test_a_removable_singularity_does_not_end_the_range():
+    curve = Curve(law(lambda u: 2 + np.sin(u - 273.15) / (u - 273.15)), [260.0])
+    assert curve(np.array([280.0]))[1] == pytest.approx(2 + np.sin(6.85) / 6.85)
