@@ -6,7 +6,8 @@ from pathlib import Path
 from dolfinx_stvem.formats import unsupported
 from dolfinx_stvem.formats.abaqus.reader import read as read_abaqus
 from dolfinx_stvem.formats.elements.tag_arrays import TagSources
-from dolfinx_stvem.formats.finite_element import dolfin_xml, exodus, med, medit
+from dolfinx_stvem.formats.exodus.reader import read as read_exodus
+from dolfinx_stvem.formats.finite_element import dolfin_xml, med, medit
 from dolfinx_stvem.formats.gmsh.reader import read as read_gmsh
 from dolfinx_stvem.formats.isolation import shared_worker
 from dolfinx_stvem.formats.openfoam.reader import read as read_openfoam
@@ -15,13 +16,14 @@ from dolfinx_stvem.formats.polytopal import hardcore, matlab, obj, off
 from dolfinx_stvem.formats.vtk.reader import read as read_vtk
 from dolfinx_stvem.formats.xdmf.reader import read as read_xdmf
 from dolfinx_stvem.geometry.listed.description import Description
+from dolfinx_stvem.geometry.listed.omissions import reporting_omissions
 from dolfinx_stvem.util.checks import FilePath
 
 #: The reader of each suffix, for the formats whose files define the tags.
 READERS: dict[str, Callable[[Path], Description]] = {
     **dict.fromkeys([".msh", ".msh2", ".msh4"], read_gmsh),
     **dict.fromkeys([".foam", ".openfoam"], read_openfoam),
-    **dict.fromkeys([".e", ".exo", ".ex2", ".exii", ".g", ".gen"], exodus.read),
+    **dict.fromkeys([".e", ".exo", ".ex2", ".exii", ".g", ".gen"], read_exodus),
     ".inp": read_abaqus,
     **dict.fromkeys([".med", ".mmed", ".rmed"], med.read),
     **dict.fromkeys([".mesh", ".meshb"], medit.read),
@@ -45,6 +47,8 @@ def read(
 ) -> Description:
     """Read a mesh with its tags and their names. The geometry of its cells is not checked.
 
+    Whatever the file has and the mesh lacks is named in a warning.
+
     Args:
         path: The file, whose suffix in either letter case gives the format, or an OpenFOAM case.
         facet_tags: The array, or the second file, that holds the facet tags.
@@ -59,7 +63,7 @@ def read(
     file = Path(path).expanduser()
     suffix = _suffix(file)
     tag_sources = TagSources(cell_tags, facet_tags)
-    with errors_in_file(file), shared_worker():
+    with reporting_omissions(), errors_in_file(file), shared_worker():
         is_case = READERS.get(suffix) is read_openfoam and file.exists()  # it may be empty
         if not is_case:
             unsupported.refuse_known(existing_file(file))

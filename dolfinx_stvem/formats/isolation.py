@@ -1,6 +1,6 @@
 """Calls into file libraries, made in a child process.
 
-VTK, HDF5, meshio and SciPy's MATLAB reader trust the sizes in a file, so a damaged one can crash
+VTK, HDF5 and SciPy's MATLAB reader trust the sizes in a file, so a damaged one can crash
 them or exhaust the memory. In a child that is an error message, not the end of an MPI job.
 """
 

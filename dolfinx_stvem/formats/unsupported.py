@@ -34,6 +34,12 @@ _SHAPE = UnsupportedFormat(
     "a geometry, without cells", "Mesh it with `gmsh -3 {file} -o {stem}.msh`."
 )
 
+_EXODUS_PART = UnsupportedFormat(
+    "one part of a decomposed Exodus mesh", "Join the parts with `epu -auto {file}`."
+)
+#: How the name of such a part ends: with the number of ranks, and the rank.
+_EXODUS_PART_NAME = re.compile(r"\.(e|exo|ex2|exii|g|gen|par|nem)(-s\d+)?\.\d+\.\d+$", re.I)
+
 _BY_SUFFIX = {
     suffix: known
     for suffixes, known in {
@@ -72,6 +78,8 @@ def refuse_known(path: Path) -> None:
     suffix = path.suffix.lower()
     if suffix in _BY_SUFFIX:
         refuse(path, _BY_SUFFIX[suffix])
+    if _EXODUS_PART_NAME.search(path.name):
+        refuse(path, _EXODUS_PART)
     with path.open("rb") as file:
         start = normalise(file.read(4096)).lstrip()
     for suffixes, pattern, known in _BY_START:

@@ -25,6 +25,8 @@ def read_mesh(
 ) -> PolytopalMesh:
     """Read a mesh with its tags and their names.
 
+    Elements, blocks, sets, regions and parts that the mesh does not hold are named in a warning.
+
     Args:
         comm: The ranks that share the mesh. Rank 0 reads the file.
         path: An OpenFOAM case or its ``polyMesh`` folder, or a file whose suffix tells its format:

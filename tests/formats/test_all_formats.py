@@ -53,6 +53,11 @@ def test_formats_of_words_do_not_mind_where_lines_break(tmp_path, name, blank):
     )
 
 
+def test_tabs_may_stand_before_the_types_that_meshio_writes(tmp_path):
+    text = TEXTS["house.vtk"].replace(" int ", " vtktypeint32 ").replace(" ", "\t")
+    assert list(read(write(tmp_path, "house.vtk", text)).cell_groups) == [1, 2]
+
+
 HUGE = "1000000000000"
 
 
@@ -124,11 +129,11 @@ def test_a_truncated_file_is_refused(tmp_path, name):
 
 
 def test_a_path_object_in_the_import_path_does_no_harm(tmp_path, monkeypatch):
-    pytest.importorskip("meshio")
+    pytest.importorskip("vtkmodules")
     monkeypatch.setattr(sys, "path", [*sys.path, tmp_path])
     with shared_worker() as worker:
         worker.stop()
-    assert is_house(read(write(tmp_path, "house.mesh", TEXTS["house.mesh"])))
+    assert is_house(read(write(tmp_path, "house.vtk", TEXTS["house.vtk"])))
 
 
 def test_missing_and_unknown_files(tmp_path):
@@ -173,7 +178,7 @@ def test_binary_gmsh_in_either_byte_order(tmp_path, version, order):
         read(write(tmp_path, "house.msh", data[:-20]))
 
 
-OWN = {name: text.encode() for name, text in TEXTS.items() if not re.search(r"\.(vt|mesh)", name)}
+OWN = {name: text.encode() for name, text in TEXTS.items() if not re.search(r"\.vt", name)}
 OWN |= {"b2.msh": binary_gmsh(2), "b4.msh": binary_gmsh(4)}
 
 
@@ -188,7 +193,7 @@ def test_a_mutated_file_gives_a_mesh_or_a_clear_error(tmp_path, name):
             try:
                 mesh = read(path)
             except ValueError as error:
-                clear = r": (line \d|bytes? \d|This |The (file has no cells|cells are|tags \d))"
+                clear = r": (line \d|bytes? \d|This |The (file has no cells|cells are))"
                 assert re.match(re.escape(str(tmp_path)) + r"/[\w.]+" + clear, str(error))
             else:
                 assert np.isfinite(mesh.points).all()
@@ -200,6 +205,9 @@ def test_a_mutated_file_gives_a_mesh_or_a_clear_error(tmp_path, name):
         tracemalloc.stop()
 
 
+WARNED = {"cross_a": "'i', 'j', 'k'", "plancher": "'topLeftCorner'", "square_bin": "'topleft'"}
+
+
 def test_every_file_of_the_corpus_is_read(corpus):
     paths = sorted(corpus.glob("*/*"))
     assert paths
@@ -207,8 +215,9 @@ def test_every_file_of_the_corpus_is_read(corpus):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             mesh = read(path)
-        named = ["'i', 'j', 'k'" in str(w.message) for w in caught if w.category is UserWarning]
-        assert named == [True] * path.name.startswith("cross_a"), path
+        said = [str(w.message) for w in caught if w.category is UserWarning]
+        expected = [text for start, text in WARNED.items() if path.name.startswith(start)]
+        assert len(said) == len(expected) and all(map(str.__contains__, said, expected)), path
         assert bool(mesh.curved) == ("quadratic" in path.name), path
         solid = re.search(r"rf_|3d|vtk_arcane|pipe", f"{path.parent.name}/{path.name}")
         assert mesh.points.shape[1] == (3 if solid else 2), path

@@ -80,6 +80,31 @@ def test_other_elements_of_gmsh_are_taken_as_straight(family, order, incomplete,
         assert read(tmp_path / "cell.msh").curved == ()
 
 
+@pytest.mark.parametrize(
+    ("cell", "corners"),
+    [
+        ("triangle", "0122"),
+        ("triangle", "0012"),
+        ("tetrahedron", "01223333"),
+        ("pyramid", "01324444"),
+        ("prism", "01223455"),
+        ("prism", "01432255"),
+    ],
+)
+def test_a_collapsed_cell_has_the_map_of_its_true_shape(cell, corners, tmp_path):
+    x = Map(cell).corners[list(map(int, corners))]
+    edges = "01 12 23 30" + " 45 56 67 74 04 15 26 37" * (len(x) == 8)
+    x = np.array([*x, *(x[list(map(int, edge))].mean(axis=0) for edge in edges.split())])
+    points, nodes = np.unique(x, axis=0, return_inverse=True)
+    text = "".join(f"{i}, {str(p)[1:-1]}\n" for i, p in enumerate(bend(points).tolist(), start=1))
+    text += f"*ELEMENT, TYPE={'DC2D8' if len(x) == 8 else 'DC3D20'}\n"
+    (tmp_path / "cell.inp").write_text(f"*NODE\n{text}1, {str((nodes.ravel() + 1).tolist())[1:-1]}")
+    kind = Map(cell, 2)
+    exact = kind.rule(bend(kind.nodes)[None], 8)[1].sum()
+    assert read(tmp_path / "cell.inp").curved[0].map == kind
+    assert stvem.io.read_mesh(SELF, tmp_path / "cell.inp").volumes.sum() == pytest.approx(exact)
+
+
 @pytest.mark.parametrize("suffix", [".vtu", ".vtk"])
 @pytest.mark.parametrize(
     ("name", "count"),

@@ -1,10 +1,10 @@
-"""Exodus, MED, Medit and DOLFIN XML, and the formats that are only named."""
+"""MED, Medit and DOLFIN XML, and the formats that are only named."""
 
 import gzip
+import struct
 
 import numpy as np
 import pytest
-import scipy.io
 from formats_samples import (
     MEDIT,
     POINTS,
@@ -22,74 +22,6 @@ from formats_samples import (
 from dolfinx_stvem.formats import read
 
 pytestmark = pytest.mark.serial
-
-
-def exodus(path):
-    """The house, with named blocks, a side set and a node set."""
-    pytest.importorskip("vtkmodules.vtkIOIOSS")
-    with scipy.io.netcdf_file(path, "w", version=2) as file:
-
-        def add(name, code, values, **attributes):
-            variable = file.createVariable(name, code, dimensions[name])
-            variable[:] = values
-            for key, value in attributes.items():
-                setattr(variable, key, value)
-
-        file.version = file.api_version = np.float32(7.22)
-        file.floating_point_word_size = 8
-        file.file_size = 1
-        file.title = "house"
-        sizes = dict(time_step=None, len_name=33, num_dim=2, num_nodes=5, num_elem=2, num_el_blk=2)
-        sizes |= dict(num_el_in_blk1=1, num_nod_per_el1=4, num_el_in_blk2=1, num_nod_per_el2=3)
-        sizes |= dict(num_side_sets=1, num_side_ss1=2, num_node_sets=1, num_nod_ns1=2)
-        for name, size in sizes.items():
-            file.createDimension(name, size)
-        file.createVariable("time_whole", "d", ["time_step"])[0] = 0
-        dimensions = {f"connect{i}": [f"num_el_in_blk{i}", f"num_nod_per_el{i}"] for i in (1, 2)}
-        dimensions |= dict.fromkeys(["coordx", "coordy", "node_num_map"], ("num_nodes",))
-        dimensions |= dict.fromkeys(["elem_ss1", "side_ss1"], ("num_side_ss1",))
-        dimensions["node_ns1"] = ["num_nod_ns1"]
-        for kind, count, names in [
-            ("eb", "num_el_blk", {30: "Brick Walls", 7: "roof"}),
-            ("ss", "num_side_sets", {7: "Tiles"}),
-            ("ns", "num_node_sets", {7: "floor"}),
-        ]:
-            dimensions |= {f"{kind}_status": [count], f"{kind}_prop1": [count]}
-            dimensions[f"{kind}_names"] = [count, "len_name"]
-            add(f"{kind}_status", "i", 1)
-            add(f"{kind}_prop1", "i", list(names))
-            file.variables[f"{kind}_prop1"].name = "ID"
-            add(f"{kind}_names", "c", [list(name.ljust(33, "\0")) for name in names.values()])
-        add("coordx", "d", POINTS[:, 0] + 1e-10)
-        add("coordy", "d", POINTS[:, 1])
-        add("node_num_map", "i", [50, 40, 30, 20, 10])
-        add("connect1", "i", [[1, 2, 3, 4]], elem_type="QUAD4")
-        add("connect2", "i", [[4, 3, 5]], elem_type="TRI3")
-        add("elem_ss1", "i", [2, 2])
-        add("side_ss1", "i", [2, 3])
-        add("node_ns1", "i", [1, 2])
-    return path
-
-
-def test_exodus_keeps_ids_names_and_digits(tmp_path):
-    mesh = read(exodus(tmp_path / "house.e"))
-    assert mesh.points[0, 0] == 1e-10
-    assert (mesh.cell_names, mesh.facet_names) == (
-        {"Brick Walls": 30, "roof": 7},
-        {"Tiles": 7, "floor": 8},
-    )
-    cells, facets = named(mesh)
-    assert cells == pytest.approx({"Brick Walls": 1, "roof": 1 / 8})
-    assert facets == pytest.approx({"Tiles": np.sqrt(1.25), "floor": 1})
-
-
-def test_exodus_that_is_cut_short_or_has_an_absurd_count(tmp_path):
-    data = exodus(tmp_path / "house.e").read_bytes()
-    absurd = data.replace(b"num_nodes\0\0\0\0\0\0\5", b"num_nodes\0\0\0\x7f\0\0\5")
-    assert absurd != data
-    for damaged in (data[:-12], data[:200], absurd):
-        with pytest.raises(ValueError, match=r"bad\.exo: bytes 0 to \d+: .*damaged"):
-            read(write(tmp_path, "bad.exo", damaged))
 
 
 def med(path, points, blocks):
@@ -174,6 +106,32 @@ def test_medit_with_other_sections_and_in_binary(tmp_path):
         read(write(tmp_path, "house.mesh", MEDIT.replace("Triangles", "TrianglesP2")))
 
 
+@pytest.mark.parametrize(("version", "order"), [(1, "<"), (2, "<"), (3, ">"), (4, "<")])
+def test_binary_medit_with_unknown_sections_and_a_position_after_the_end(tmp_path, version, order):
+    real = "f" if version == 1 else "d"
+    offset = "q" if version >= 3 else "i"
+    whole = "q" if version == 4 else "i"
+    data = struct.pack(f"{order}3i{offset}i", 1, version, 3, 0, 2)
+    for code, layout, items in [
+        (4, 2 * real + whole, [(*x, 0) for x in POINTS]),
+        (12, whole, [(1,), (2,)]),
+        (7, 5 * whole, [(1, 2, 3, 4, 8)]),
+        (6, 4 * whole, [(4, 3, 5, 9)]),
+    ]:
+        head = struct.Struct(f"{order}i{offset}{whole}")
+        body = b"".join(struct.pack(order + layout, *item) for item in items)
+        data += head.pack(code, len(data) + head.size + len(body), len(items)) + body
+    data += struct.pack(f"{order}i{offset}", 54, len(data) + 8)
+    mesh = read(write(tmp_path, "house.meshb", data))
+    assert is_house(mesh) and list(mesh.cell_groups) == [8, 9]
+
+
+def test_medit_with_indices_as_floats_and_with_decimal_commas(tmp_path):
+    assert is_house(read(write(tmp_path, "a.mesh", MEDIT.replace("4 3 5 2", "4.0e+00 3. 5 2e0"))))
+    with pytest.raises(ValueError, match=r"line 10: '1,25'.*decimal point"):
+        read(write(tmp_path, "a.mesh", MEDIT.replace("1.25", "1,25")))
+
+
 def function(dim, values):
     entities = "".join(f'<entity index="{i}" value="{value}"/>' for i, value in enumerate(values))
     header = f'<mesh_function type="uint" dim="{dim}" size="{len(values)}">'
@@ -218,6 +176,7 @@ def test_dolfin_markers_in_the_mesh_and_in_a_given_file(tmp_path):
         ("a.mesh", "MFEM mesh v1.0\n", "MFEM.*PrintVTK"),
         ("a.inp", "# cells\n4 1 0 0 0\n", "AVS UCD.*ParaView"),
         ("a b.UNV", "    -1\n", "I-deas.*`gmsh '.*a b.UNV' -save"),
+        ("a.e.16.03", "CDF", "decomposed Exodus.*`epu -auto"),
         ("a.ele", "1 3 0\n1 1 2 3\n", "Triangle.*`triangle -rg .*a`"),
         ("a.ele", "1 4 0\n1 1 2 3 4\n", "TetGen.*`meshio convert .*a.ele"),
     ],

@@ -72,7 +72,8 @@ def test_overlapping_groups_on_a_raised_plane(gmsh, saved):
     group(1, within(gmsh, 1, (1, 0, 3), (2, 0, 3)), 5)
     group(0, [1], 9, "corner")
     gmsh.model.mesh.generate(2)
-    mesh = saved()
+    with pytest.warns(UserWarning, match="'corner' of points are left out"):
+        mesh = saved()
     assert (mesh.cell_names, mesh.facet_names) == ({"Kupfer ä #1": 1, "all": 2}, {"bottom": 1})
     assert set(mesh.loops.counts) == {3, 4}
     assert volumes(mesh).sum() == pytest.approx(2)
@@ -98,7 +99,8 @@ def test_all_solids_in_one_mesh(gmsh, saved, order):
     assert set(gmsh.model.mesh.getElementTypes(3)) == {4, 5, 6, 7}
     if order == 2:
         gmsh.model.mesh.setOrder(2)
-    mesh = saved()
+    with pytest.warns(UserWarning, match="'edge' of lines are left out"):
+        mesh = saved()
     assert mesh.curved == ()
     sizes = volumes(mesh)
     assert [sizes[mesh.cell_groups[tag]].sum() for tag in (1, 2)] == pytest.approx([2, 2])
@@ -138,6 +140,22 @@ def test_a_partitioned_mesh_keeps_its_groups(gmsh, saved):
     mesh = saved()
     assert volumes(mesh)[mesh.cell_groups[1]].sum() == pytest.approx(2)
     assert {tag: facet_area(mesh, tag) for tag in mesh.facet_groups} == pytest.approx({2: 2})
+
+
+def test_the_partitions_in_other_files_are_named(gmsh, tmp_path):
+    two_squares(gmsh)
+    gmsh.model.mesh.generate(2)
+    gmsh.model.mesh.partition(3)
+    gmsh.option.setNumber("Mesh.PartitionSplitMeshFiles", 1)
+    gmsh.write(str(tmp_path / "part.msh"))
+    with pytest.warns(UserWarning, match=r"partition\(s\) 1, 3 are left out"):
+        assert volumes(read(tmp_path / "part_2.msh")).sum() < 1
+
+
+@pytest.mark.parametrize("record", ['2"roof"', '2 "roof"', "2 roof", '2\t2"roof"'])
+def test_a_name_needs_no_dimension_and_no_blank(tmp_path, record):
+    mesh = read(write(tmp_path, "house.msh", GMSH2.replace('2 2 "roof"', record)))
+    assert mesh.cell_names == {"Wände #1": 1, "roof": 2}
 
 
 def test_parametric_nodes_and_cells_in_no_group(gmsh, tmp_path):
@@ -189,6 +207,7 @@ def test_curved_cells_are_the_same_in_other_formats(gmsh, tmp_path, suffix, cell
     if cell != "triangle":
         occ.revolve([(2, 1)], 3, 0, 0, 0, 1, 0, 1, [2], recombine=cell == "hexahedron")
     occ.synchronize()
+    gmsh.model.addPhysicalGroup(2 if cell == "triangle" else 3, [1])
     gmsh.option.setNumber("Mesh.RecombineAll", cell == "hexahedron")
     gmsh.option.setNumber("Mesh.RecombinationAlgorithm", 3)
     gmsh.option.setNumber("Mesh.ElementOrder", 2)

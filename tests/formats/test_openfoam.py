@@ -37,6 +37,13 @@ def test_every_way_to_store_a_mesh_keeps_all_digits(tmp_path, style):
     assert areas == pytest.approx({"left": 1, "right": 1, "sides": 4})
 
 
+@pytest.mark.parametrize("style", ["", "wide", "compact wide single", "compact single"])
+def test_the_sizes_of_binary_numbers_need_not_be_stated(tmp_path, style):
+    mesh = read(bar(tmp_path, f"binary bare {style}"))
+    assert volumes(mesh) == pytest.approx([1 / 3] * 3)
+    assert mesh.cell_groups[mesh.cell_names["steel"]].tolist() == [0, 1]
+
+
 @pytest.mark.parametrize("style", ["", "binary compact"])
 def test_one_cell_has_a_uniform_and_an_empty_list(tmp_path, style):
     assert volumes(
@@ -108,6 +115,53 @@ def test_a_later_mesh_is_named_and_a_moved_one_takes_its_faces_from_constant(tmp
     with pytest.warns(UserWarning, match=r"give \S*0\.5/polyMesh"):
         assert volumes(read(tmp_path)).sum() == pytest.approx(1)
     assert volumes(read(tmp_path / "0.5")).sum() == pytest.approx(8)
+
+
+@pytest.mark.parametrize("region", ["", "solid"])
+def test_each_file_comes_from_the_latest_time_that_has_it(tmp_path, region):
+    for time, count in {"constant": 2, "9": 4, "11": 3}.items():
+        mesh = write_case(tmp_path / f"source{count}", *bricks(count, 1, 1), ends)
+        shutil.copytree(mesh, tmp_path / time / region / "polyMesh")
+    points, cells = bricks(4, 1, 1)
+    moved = write_case(tmp_path / "moved", 2 * points, cells, ends, {"new": [3]})
+    (folder := tmp_path / "10" / region / "polyMesh").mkdir(parents=True)
+    for name in ("points", "cellZones"):
+        shutil.copy(moved / name, folder)
+    mesh = read(folder)
+    assert volumes(mesh) == pytest.approx([2] * 4)
+    assert mesh.cell_names == {"new": 1}
+
+
+@pytest.mark.parametrize("time", ["constant", "2"])
+def test_a_decomposed_mesh_is_named_if_it_is_another(tmp_path, time):
+    folder = bar(tmp_path)
+    write_case(tmp_path / "processor0", *bricks(1, 1, 1), ends)
+    write_case(tmp_path / "processor1", *bricks(2, 1, 1), ends)
+    read(tmp_path)
+    finer = write_case(tmp_path / "finer", *bricks(4, 1, 1), ends)
+    shutil.copytree(finer, tmp_path / "processor1" / time / "polyMesh", dirs_exist_ok=True)
+    for path in (tmp_path, folder):
+        with pytest.warns(UserWarning, match="background mesh.*reconstructParMesh"):
+            read(path)
+
+
+def test_regions_sets_and_zones_are_kept_or_named(tmp_path):
+    folder = bar(tmp_path)
+    for region in ("steel", "water"):
+        shutil.copytree(folder, tmp_path / "constant" / region / "polyMesh")
+    (folder / "sets").mkdir()
+    for name, text in {
+        "sets/steelSet": "FoamFile { class cellSet; } 2(1 0)",
+        "sets/heater": "FoamFile { class cellSet; } 1(2)",
+        "pointZones": "FoamFile {} 1(probe { pointLabels 1(0); })",
+        "faceZones": "FoamFile {} 1(left { faceLabels 1(0); })",
+    }.items():
+        (folder / name).write_text(text)
+    with pytest.warns(UserWarning) as caught:
+        mesh = read(tmp_path)
+    said = " ".join(str(w.message) for w in caught).replace(str(tmp_path), "")
+    assert all(name in said for name in ("water", "'heater'", "'probe'")) and "steel" not in said
+    assert mesh.facet_names["left (face zone)"] == 4
 
 
 @pytest.mark.parametrize(

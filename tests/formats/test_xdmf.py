@@ -174,7 +174,8 @@ def test_meshio_with_mixed_dimensions_and_second_order(tmp_path):
 def test_polyhedra(tmp_path):
     faces = "16 4 3 0 1 2 3 0 1 4 3 1 2 4 3 0 2 4"
     text = XDMF.replace("1.25 0", "1.25 6").replace('"14"', '"26"')
-    mesh = read(write(tmp_path, "solid.xdmf", text.replace("3 4 0 1 2 3", faces)))
+    with pytest.warns(UserWarning, match="1 of lines are left out"):
+        mesh = read(write(tmp_path, "solid.xdmf", text.replace("3 4 0 1 2 3", faces)))
     assert volumes(mesh) == pytest.approx([1])
     assert rows(mesh.facet_groups[2]) == [[3, 2, 4]]
 

@@ -2,6 +2,7 @@
 
 import gzip
 import itertools
+import re
 from pathlib import Path
 
 import numpy as np
@@ -50,7 +51,8 @@ def write_case(folder, points, cells, patches, zones=None, baffle=None, style=""
             the patch, and maybe after a blank its type.
         zones: The cells of each name.
         baffle: It tells from its centre whether an inner face is two boundary faces.
-        style: Any of binary, compact, gzip, wide (64-bit labels), big (-endian), uncounted.
+        style: Any of binary, compact, gzip, wide (64-bit labels), single (precision), big
+            (-endian), uncounted, bare (no ``arch``).
     """
     sides = {}
     for cell, faces in enumerate(cells):
@@ -103,16 +105,19 @@ class Files:
     def write(self, name, body):
         kind = "faceCompactList" if name == "faces" and "compact" in self.style else "list"
         label = 64 if "wide" in self.style else 32
+        scalar = 32 if "single" in self.style else 64
         header = f"""/* made by a test */
 FoamFile
 {{
     format {"binary" if "binary" in self.style else "ascii"};
-    arch "{"MSB" if "big" in self.style else "LSB"};label={label};scalar=64";
+    arch "{"MSB" if "big" in self.style else "LSB"};label={label};scalar={scalar}";
     class {kind};
     meta {{ names 1(a); }}
 }}
 // * * * (1)
 """
+        if "bare" in self.style:
+            header = re.sub("arch .*", "", header)
         data = header.encode() + body + b"\n// ***** //\n"
         if "gzip" in self.style:
             name, data = f"{name}.gz", gzip.compress(data)
@@ -131,7 +136,8 @@ FoamFile
 
     def vectors(self, points):
         if "binary" in self.style:
-            return self.listed(len(points), points.astype(self.order + "f8").tobytes())
+            code = self.order + ("f4" if "single" in self.style else "f8")
+            return self.listed(len(points), points.astype(code).tobytes())
         return self.listed(
             len(points), b"".join(b"\n(%r %r %r)" % tuple(x) for x in points.tolist())
         )

@@ -168,6 +168,17 @@ def test_names_and_overlapping_groups_stay_with_their_cells(folder):
         stvem.solve(stvem.HeatProblem(capacity={"wood": 1, "all": 2}), V, [0, 1])
 
 
+@pytest.mark.ranks
+def test_what_is_left_out_of_a_file_is_named_on_every_rank(folder):
+    text = GMSH.replace("$Elements\n8\n", "$Elements\n10\n9 15 2 7 1 1\n10 1 2 2 2 1 6\n")
+    if WORLD.rank == 0:
+        (folder / "wall.msh").write_text(text)
+    with pytest.warns(UserWarning) as caught:
+        stvem.io.read_mesh(WORLD, folder / "wall.msh")
+    points, link = (str(warning.message) for warning in caught)
+    assert "7 of points are left out" in points and "1 of the 2 facets with tag 2 ('hot')" in link
+
+
 def test_tags_of_a_mesh_of_intervals():
     mesh = stvem.mesh.create_voronoi(WORLD, 5, dim=1)
     problem = stvem.HeatProblem(

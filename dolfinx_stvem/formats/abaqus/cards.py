@@ -4,14 +4,17 @@ import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from dolfinx_stvem.formats.abaqus.spelling import PARAMETERS, spelt_out
 from dolfinx_stvem.formats.parsing.errors import damaged
 from dolfinx_stvem.formats.parsing.streams import TextStream
 from dolfinx_stvem.formats.parsing.text import line_at, read_text
 
 _COMMENT = re.compile(rb"(?m)^[ \t]*\*\*[^\n]*")
+_FLAGS = b"generate", b"internal", b"unsorted"
 #: After a comma at its end, a keyword line goes on if parameters follow.
 _KEYWORD_LINE = re.compile(
-    rb"(?mi)^[ \t]*\*(?:[^\n]*,[ \t]*\n(?=[^*\n]*=|[ \t]*(?:generate|internal|unsorted)\b))*[^\n]*"
+    rb"(?mi)^[ \t]*\*(?:[^\n]*,[ \t]*\n(?=[^*\n]*=|[ \t]*(?:%b)\b))*[^\n]*"
+    % b"|".join(word[:size] for word in _FLAGS for size in range(3, len(word) + 1))
 )
 _FIELD = re.compile(r'(?:[^,"]|"[^"]*")+')
 #: A field that is left empty before a number stands for 0.
@@ -23,13 +26,15 @@ class Card:
     """A keyword line, and the data in ``text[start:end]``.
 
     Attributes:
-        keyword: The keyword in lower case and without blanks, as are the names of the parameters.
+        keyword: The whole keyword, in lower case and without blanks, as are the parameters' names.
         parameters: The value of each parameter, which is empty for a name alone.
+        quoted: The parameters whose values are in quotes.
         path: The file of the data, which may be an included one.
     """
 
     keyword: str
     parameters: dict[str, str]
+    quoted: set[str]
     path: Path
     text: bytes
     start: int
@@ -106,13 +111,16 @@ def _included(card: Card, including: tuple[Path, ...]) -> Path:
     return path
 
 
-def _keyword(line: str) -> tuple[str, dict[str, str]]:
-    """Split a keyword line into its keyword and its parameters."""
-    pairs = (field.partition("=") for field in _FIELD.findall(line.strip()[1:]) or [""])
-    (keyword, _), *parameters = (
-        ("".join(name.split()).lower(), value.strip().strip('"')) for name, _, value in pairs
-    )
-    return keyword, dict(parameters)
+def _keyword(line: str) -> tuple[str, dict[str, str], set[str]]:
+    """Split a keyword line into its keyword, its parameters, and those of them in quotes."""
+    first, *fields = _FIELD.findall(line.strip()[1:]) or [""]
+    keyword = spelt_out(first.partition("=")[0], PARAMETERS)
+    values = {
+        spelt_out(name, PARAMETERS.get(keyword, ())): value.strip()
+        for name, _, value in (field.partition("=") for field in fields if field.strip())
+    }
+    quoted = {name for name, value in values.items() if value.startswith('"')}
+    return keyword, {name: value.strip('"') for name, value in values.items()}, quoted
 
 
 def _fields(line: str) -> list[str]:

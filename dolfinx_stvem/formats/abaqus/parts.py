@@ -7,9 +7,13 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from dolfinx_stvem.formats.abaqus.cards import Card
+from dolfinx_stvem.formats.abaqus.spelling import squeezed
 from dolfinx_stvem.formats.elements.listing import Elements, uniform_elements
 from dolfinx_stvem.formats.elements.shapes import Shape
 from dolfinx_stvem.formats.parsing.errors import damaged, errors_in_file, refuse_any
+from dolfinx_stvem.formats.parsing.streams import TextStream
+from dolfinx_stvem.formats.parsing.text import line_at
+from dolfinx_stvem.geometry.listed.omissions import leave_out
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, lengths
 
 _SOLIDS = {4: Shape.TETRAHEDRON, 10: Shape.TETRAHEDRON, 5: Shape.PYRAMID, 13: Shape.PYRAMID}
@@ -33,6 +37,11 @@ _ORDERS = {
 
 #: These keywords make or move nodes and elements.
 _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "system")
+
+#: A line in which some commas have a blank after them, and others stand between digits.
+_MIXED_COMMAS = re.compile(rb"(?m)^[ \t]*\d+,[ \t]+(?=[^\n]*,[ \t]+[-+\d])[^\n]*\d,\d")
+
+_NO_INSTANCE = "The part(s) {} are left out, as the assembly has no instance of them."
 
 
 @dataclass
@@ -83,6 +92,11 @@ class Instance:
     cards: list[Card]
     placement: Card | None = None
 
+    @property
+    def scope(self) -> str:
+        """The name in the form in which it is compared."""
+        return squeezed(self.name)
+
 
 def instances(cards: list[Card]) -> list[Instance]:
     """Sort the cards by instance.
@@ -96,9 +110,10 @@ def instances(cards: list[Card]) -> list[Instance]:
         with errors_in_file(card.path):
             _refuse_generators(card)
             if card.keyword == "part":
-                current = parts[card.required("name").lower()] = Instance(card.required("name"), [])
+                current = Instance(card.required("name"), [])
+                parts[current.scope] = current
             elif card.keyword == "instance":
-                if (part := parts.get(card.required("part").lower())) is None:
+                if (part := parts.get(squeezed(card.required("part")))) is None:
                     raise damaged(card.place, f"there is no part {card.required('part')!r}")
                 placed.append(current := Instance(card.required("name"), list(part.cards), card))
             elif card.keyword in ("endpart", "endinstance"):
@@ -107,11 +122,14 @@ def instances(cards: list[Card]) -> list[Instance]:
                 current.cards.append(card)
     if current is not outside:
         raise damaged(cards[-1].place, f"the file ends within {current.name!r}")
+    if placed:
+        used = {squeezed(i.placement.required("part")) for i in placed if i.placement}
+        leave_out(_NO_INSTANCE, *(repr(p.name) for p in parts.values() if p.scope not in used))
     return [*(placed or parts.values()), outside]
 
 
 def _refuse_generators(card: Card) -> None:
-    transformed = card.keyword == "node" and card.parameters.get("system", "R").upper() != "R"
+    transformed = card.keyword == "node" and card.parameters.get("system", "R")[:1].upper() != "R"
     if transformed or (card.keyword in _GENERATORS and card.data.strip()):
         raise ValueError(
             f"{card.place}: nodes and elements that *{card.keyword.upper()} makes or moves "
@@ -123,28 +141,69 @@ def read_nodes(card: Card, placement: Card | None) -> tuple[Ints, Floats]:
     """Return the labels and the points of a ``*NODE``. Coordinates that are left out are 0."""
     stream = card.numbers()
     starts, counts = stream.lines()
-    refuse_any(counts < 2, stream.places(starts), lambda _: "a node has no coordinates")
+    _refuse_decimal_commas(card, stream)
     points = np.zeros((len(starts), 3))
     nodes, axes = np.nonzero(np.arange(1, 4) < counts[:, None])
     points[nodes, axes] = stream.reals_at(starts[nodes] + 1 + axes)
     return stream.integers_at(starts), points if placement is None else _placed(points, placement)
 
 
+def _refuse_decimal_commas(card: Card, stream: TextStream) -> None:
+    """Refuse nodes whose coordinates are split at decimal commas.
+
+    Their numbers have no decimal point. Either the fields after the third coordinate are not the
+    cosines of a normal, or the commas are of two kinds and give the lines unlikely lengths.
+    """
+    starts, counts = stream.lines()
+    if b"." in card.data or len(starts) == 0:
+        return
+    lines, fields = np.nonzero(np.arange(4, 7) < counts[:, None])
+    squares = np.bincount(lines, stream.values[starts[lines] + 4 + fields] ** 2, len(starts))
+    wrong = np.flatnonzero((squares != 0) & (squares != 1))
+    mixed = _MIXED_COMMAS.search(card.data) if counts.max() > counts.min(initial=4) else None
+    if len(wrong) or mixed:
+        place = (
+            line_at(card.text, card.start + mixed.end())
+            if mixed
+            else stream.place(int(starts[wrong[0]]))
+        )
+        raise ValueError(
+            f"{place}: the coordinates of this node seem to have decimal commas. Write numbers "
+            "with a decimal point, as commas separate the fields."
+        )
+
+
 def _placed(points: Floats, placement: Card) -> Floats:
     """Shift and rotate points as the two data lines of an ``*INSTANCE`` say."""
-    stream = placement.numbers()
-    if stream.end not in (0, 3, 10):
-        raise damaged(placement.place, "a shift of 3 numbers and a rotation of 7 are due")
-    if stream.end:
-        points = points + stream.reals(1, 3)
-    if stream.end == 10:
-        origin, tip = stream.reals(2, 3)
-        angle = stream.reals(1, 1).item()
+    shift, rotation = _placement_lines(placement)
+    points = points + shift
+    if angle := rotation[6]:
+        origin, tip = rotation[:6].reshape(2, 3)
         if np.array_equal(origin, tip):
             raise damaged(placement.place, "the axis of the rotation has no length")
         turn = Rotation.from_rotvec(angle * (tip - origin) / lengths(tip - origin), degrees=True)
         points = origin + turn.apply(points - origin)
     return points
+
+
+def _placement_lines(placement: Card) -> tuple[Floats, Floats]:
+    """Read the 3 numbers of a shift and the 7 of a rotation. Those that are left out are 0."""
+    stream = placement.numbers()
+    starts, counts = stream.lines()
+    numbers = stream.reals(1, stream.end)[0]
+    if len(numbers) == 10:
+        return numbers[:3], numbers[3:]
+    if counts.tolist() == [7]:  # the line of the shift is empty
+        return np.zeros(3), numbers
+    texts = re.findall(rb"(?m)^.*[^\s,].*", placement.data)
+    lines = [
+        np.append([0.0] * text.lstrip().startswith(b","), numbers[start : start + count])
+        for text, start, count in zip(texts, starts, counts, strict=True)
+    ]
+    shift, rotation, *rest = lines + [np.zeros(0)] * (2 - len(lines))
+    if rest or len(shift) > 3 or len(rotation) > 7:
+        raise damaged(placement.place, "a shift of 3 numbers and a rotation of 7 are due")
+    return np.pad(shift, (0, 3 - len(shift))), np.pad(rotation, (0, 7 - len(rotation)))
 
 
 def element_type(name: str) -> tuple[Shape, int] | None:

@@ -1,8 +1,7 @@
 """The input files of Abaqus and CalculiX. Their sets, surfaces and materials are the tags."""
 
 import re
-from collections import Counter
-from dataclasses import dataclass, field
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,45 +9,55 @@ import numpy as np
 from dolfinx_stvem.formats.abaqus import parts
 from dolfinx_stvem.formats.abaqus.cards import Card, read_cards
 from dolfinx_stvem.formats.abaqus.parts import Instance, Labels
+from dolfinx_stvem.formats.abaqus.sets import NamedSet, Sets
+from dolfinx_stvem.formats.abaqus.spelling import PARAMETERS, spelt_out, squeezed
 from dolfinx_stvem.formats.elements.listing import Elements
-from dolfinx_stvem.formats.elements.node_sets import with_node_sets
 from dolfinx_stvem.formats.elements.shapes import DIMENSION
 from dolfinx_stvem.formats.parsing.errors import damaged, errors_in_file, refuse_any
 from dolfinx_stvem.geometry.listed.description import Description
-from dolfinx_stvem.geometry.listed.loops import fingerprints
-from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, unique
+from dolfinx_stvem.geometry.listed.loops import is_outer
+from dolfinx_stvem.geometry.listed.omissions import leave_out
+from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, ranges, unique
 from dolfinx_stvem.util.checks import warn
 
 #: The types whose faces S1 and S2 are the element itself in CalculiX, and S3 and on its edges.
 _SHELL = re.compile(r"D?S\d|STRI|M3D", re.I)
 _SIDE = re.compile(r"(S|E|END)([1-6])")
+_EDGE = re.compile(r"EDGE|(E|END)\d|S[3-6]")
+_AXISYMMETRIC = re.compile(r"(DC?C|AC|EMC|COH|CG?)AX", re.I)
 
-
-@dataclass
-class _Set:
-    """Nodes or elements with a name. Several cards may add to them."""
-
-    name: str
-    parts: list[Ints] = field(default_factory=list)
-    internal: bool = False
-    is_tag: bool = True
-
-    @property
-    def rows(self) -> Ints:
-        return np.concatenate([NO_INDICES, *self.parts])
+_UNKNOWN_TYPE = (
+    "The elements of the type(s) {} are left out, as they are not supported. If they are part of "
+    "the body, mesh it with other elements."
+)
+_CONDUCTING = (
+    "The shells or links of the section(s) on {} are left out as conductors, as only the elements "
+    "of the highest dimension are cells. If they carry heat, mesh them with such elements."
+)
+_THICKNESSES = (
+    "The thicknesses or cross-sections of {} are left out, although they differ. Multiply the "
+    "conductivity, the capacity and the source of each by its own."
+)
+_OTHER_SURFACE = "The surface(s) {} are left out, as they do not list faces or nodes."
+_EDGES_OF_SHELLS = (
+    "The edges of shells or links in the surface(s) {} are left out: they are no facets."
+)
+_UNKNOWN_LABELS = "The label(s) {} are left out, as no *NODE or *ELEMENT lists them."
+_UNKNOWN_PARAMETER = "The parameter(s) {} are left out, as they are not known. Check the set."
 
 
 class _Model:
-    """The mesh and the sets of a file. Sets are of the kinds nset, elset, surface and material."""
+    """The mesh and the sets of a file."""
 
     def __init__(self, instances: list[Instance]) -> None:
         self._labels: dict[tuple[str, str], Labels] = {}
-        self._sets: dict[tuple[str, str, str], _Set] = {}
+        self._sets = Sets()
+        self._thicknesses: dict[str, float] = {}
         self._shells = [NO_INDICES]
         self._complete = True  # or some elements are left out
         self._points = np.concatenate([np.zeros((0, 3)), *self._read_nodes(instances)])
         self._elements = Elements.concatenate(self._read_elements(instances))
-        self._instance_names = {instance.name.lower(): instance.name for instance in instances}
+        self._instance_names = {instance.scope: instance.name for instance in instances}
 
     @property
     def unused_nodes(self) -> int:
@@ -57,7 +66,7 @@ class _Model:
 
     def read_sets(self, instance: Instance) -> None:
         """Read the sets, surfaces and sections of an instance."""
-        scope = instance.name.lower()
+        scope = instance.scope
         # A surface or a section may come before the sets that it names.
         for card in sorted(instance.cards, key=lambda card: not card.keyword.endswith("set")):
             with errors_in_file(card.path):
@@ -65,29 +74,16 @@ class _Model:
                     self._read_set(scope, card)
                 elif card.keyword == "surface":
                     self._read_surface(scope, card)
-                elif card.keyword.endswith("section") and "material" in card.parameters:
-                    rows = self._resolve(scope, "elset", [card.required("elset")], card)
-                    self._set("", "material", card.required("material")).parts.append(rows)
+                elif card.keyword.endswith("section") and {"elset", "material"} & {
+                    *card.parameters
+                }:
+                    self._read_section(scope, card)
 
     def describe(self) -> Description:
-        """Return the mesh with its tags.
-
-        If several instances have a set of the same name, each gets its instance's name as a prefix.
-        """
-        sets = {key: members for key, members in self._sets.items() if members.is_tag}
-        uses = Counter((kind, name) for _, kind, name in sets)
-        of_elements: dict[str, Ints] = {}
-        of_nodes: dict[str, Ints] = {}
-        for (scope, kind, key), members in sets.items():
-            name = members.name
-            if scope and uses[kind, key] > 1:
-                name = f"{self._instance_names[scope]}.{name}"
-            named = of_nodes if kind == "nset" else of_elements
-            if kind != "material" or name not in named:
-                named[name] = np.append(named.get(name, NO_INDICES), members.rows)
-        for name, rows in of_elements.items():
-            self._elements.name(name, rows)
-        return with_node_sets(self._elements.describe(self._points), of_nodes)
+        """Return the mesh with its tags."""
+        if len(set(self._thicknesses.values())) > 1:
+            leave_out(_THICKNESSES, *(f"{name!r} ({t:g})" for name, t in self._thicknesses.items()))
+        return self._sets.describe(self._elements, self._points, self._instance_names)
 
     def _read_nodes(self, instances: list[Instance]) -> list[Floats]:
         points = []
@@ -101,48 +97,75 @@ class _Model:
                 labels.append(card_labels)
                 points.append(x)
                 count = self._add_to_named(instance, card, "nset", count, len(card_labels))
-            self._labels[instance.name.lower(), "nset"] = Labels.of(labels, first)
+            self._labels[instance.scope, "nset"] = Labels.of(labels, first)
+            names = {c.parameters.get("nset", "") for c in instance.cards if c.keyword == "node"}
+            if len(names) == 1 and (every := self._sets.find(instance.scope, "nset", names.pop())):
+                every.is_tag = False  # it only lets other cards refer to all nodes
         return points
 
     def _read_elements(self, instances: list[Instance]) -> list[Elements]:
         blocks = []
         count = 0
         for instance in instances:
-            nodes = self._labels[instance.name.lower(), "nset"]
+            nodes = self._labels[instance.scope, "nset"]
             labels = []
             first = count
             for card in (card for card in instance.cards if card.keyword == "element"):
                 card_labels = NO_INDICES
                 with errors_in_file(card.path):
-                    kind = card.required("type")
+                    kind = squeezed(card.required("type")).upper()
                     if known := parts.element_type(kind):
                         card_labels, block = parts.read_elements(card, *known, nodes)
                         blocks.append(block)
                     else:
-                        warn(f"The elements of the type {kind} are left out: it is not supported.")
+                        leave_out(_UNKNOWN_TYPE, kind)
                         self._complete = False
                 labels.append(card_labels)
                 if _SHELL.match(kind):
                     self._shells.append(count + np.arange(len(card_labels)))
                 count = self._add_to_named(instance, card, "elset", count, len(card_labels))
-            self._labels[instance.name.lower(), "elset"] = Labels.of(labels, first)
+            self._labels[instance.scope, "elset"] = Labels.of(labels, first)
         return blocks
 
     def _add_to_named(
         self, instance: Instance, card: Card, kind: str, first: int, size: int
     ) -> int:
         """Add the rows of a card to the set that it names, if any. Returns the next row."""
-        if name := card.parameters.get(kind):
-            self._set(instance.name.lower(), kind, name).parts.append(first + np.arange(size))
+        if card.parameters.get(kind):
+            self._set(instance.scope, kind, card, kind).parts.append(first + np.arange(size))
         return first + size
 
-    def _set(self, scope: str, kind: str, name: str) -> _Set:
-        return self._sets.setdefault((scope, kind, name.lower()), _Set(name))
+    def _set(self, scope: str, kind: str, card: Card, parameter: str) -> NamedSet:
+        """Return the set that a parameter of a card names."""
+        return self._sets.get(scope, kind, card.required(parameter), parameter in card.quoted)
+
+    def _read_section(self, scope: str, card: Card) -> None:
+        """Add the elements of a section to its material, and report what the mesh cannot hold."""
+        name = card.required("elset")
+        if "material" not in card.parameters and self._sets.find(scope, "elset", name) is None:
+            return
+        rows = self._resolve(scope, "elset", [name], card)
+        if "material" in card.parameters:
+            self._set("", "material", card, "material").parts.append(rows)
+        if np.any(DIMENSION[self._elements.shapes[rows]] < self._elements.dim):
+            leave_out(_CONDUCTING, repr(name))
+        elif (
+            len(rows)
+            and self._elements.dim < 3
+            and card.keyword in ("solidsection", "shellsection")
+        ):
+            with suppress(ValueError):  # it may be the name of a distribution
+                lines = card.lines()
+                self._thicknesses[name] = (
+                    float(lines[0][0].lower().replace("d", "e")) if lines else 1
+                )
 
     def _read_set(self, scope: str, card: Card) -> None:
-        """Read an ``*NSET`` or an ``*ELSET``. Labels that do not exist are ignored."""
+        """Read an ``*NSET`` or an ``*ELSET``. Labels that do not exist are left out."""
         kind = card.keyword
-        source = card.parameters.get("instance", scope).lower()
+        source = squeezed(card.parameters.get("instance", scope))
+        for name in sorted(card.parameters.keys() - PARAMETERS[kind]):
+            leave_out(_UNKNOWN_PARAMETER, f"{name.upper()} of {card.required(kind)!r}")
         if (source, kind) not in self._labels:
             raise damaged(card.place, f"there is no instance {card.parameters['instance']!r}")
         labels = self._labels[source, kind]
@@ -154,42 +177,49 @@ class _Model:
         else:
             fields = [field for line in card.lines() for field in line]
             rows = [self._resolve(source, kind, fields, card, strictly=False)]
-        members = self._set(scope, kind, card.required(kind))
+        members = self._set(scope, kind, card, kind)
         members.parts += rows
         members.internal = "internal" in card.parameters
 
     def _read_surface(self, scope: str, card: Card) -> None:
         """Read a ``*SURFACE`` of nodes or of element faces. Other kinds are left out."""
-        kind = card.parameters.get("type", "element").lower()
-        name = card.required("name")
+        kind = spelt_out(card.parameters.get("type", "element"), ["element", "node"])
         if kind == "node":
             nodes = self._resolve(scope, "nset", [line[0] for line in card.lines()], card)
-            self._set(scope, "nset", name).parts.append(nodes)
-        elif kind == "element" and card.parameters.get("combine", "").lower() in ("", "union"):
+            self._set(scope, "nset", card, "name").parts.append(nodes)
+        elif kind == "element" and "union".startswith(squeezed(card.parameters.get("combine", ""))):
+            surface = self._set(scope, "surface", card, "name")
             by_side: dict[str, list[str]] = {}
             for line in card.lines():
                 if "combine" in card.parameters:
-                    rows = self._resolve(scope, "surface", line, card)
-                    self._set(scope, "surface", name).parts.append(rows)
+                    surface.parts.append(self._resolve(scope, "surface", line, card))
                 else:
-                    by_side.setdefault("".join(line[1:2]).upper(), []).append(line[0])
+                    by_side.setdefault(squeezed("".join(line[1:2])).upper(), []).append(line[0])
             for side, fields in by_side.items():
-                facets = self._facets(self._resolve(scope, "elset", fields, card), side, card)
-                self._set(scope, "surface", name).parts.append(facets)
+                rows = self._resolve(scope, "elset", fields, card)
+                surface.parts.append(self._facets(rows, side, card))
         else:
-            warn(f"The surface {name!r} is left out, as it does not list faces or nodes.")
+            leave_out(_OTHER_SURFACE, repr(card.required("name")))
 
     def _facets(self, rows: Ints, side: str, card: Card) -> Ints:
         """Return one side of some elements as facets, or their outer sides if none is named."""
         elements = self._elements
         is_cell = DIMENSION[elements.shapes[rows]] == elements.dim
         cells = rows[is_cell]
+        # Shells on the faces of solids are facets themselves, but their edges are not.
+        shells = rows[~is_cell]
+        if len(shells) and _EDGE.fullmatch(side):
+            leave_out(_EDGES_OF_SHELLS, repr(card.required("name")))
+            shells = NO_INDICES
+        if len(cells) == 0:
+            return shells
         facets, offsets = elements.sides(cells)
         if side in ("", "EDGE"):
-            every = fingerprints(elements.sides(elements.rows(elements.dim))[0], len(self._points))
-            keys, counts = np.unique(every, return_counts=True)
-            key_indices = np.searchsorted(keys, fingerprints(facets, len(self._points)))
-            chosen: Ints = np.flatnonzero(counts[key_indices] == 1)
+            every_cell = elements.rows(elements.dim)
+            every, firsts = elements.sides(every_cell)
+            outer = is_outer(every, elements.dim, len(self._points))
+            positions = ranges(firsts[every_cell.searchsorted(cells)], np.diff(offsets))
+            chosen: Ints = np.flatnonzero(outer[positions])
         elif side in ("SPOS", "SNEG", "SP", "SN"):
             chosen = NO_INDICES
         elif match := _SIDE.fullmatch(side):
@@ -201,8 +231,7 @@ class _Model:
             chosen = (offsets[:-1] + local)[local >= 0]
         else:
             raise damaged(card.place, f"{side!r} is not the name of a face")
-        # Shells on the faces of solids are facets themselves.
-        return np.append(elements.add_facets(facets.take(chosen)), rows[~is_cell])
+        return np.append(elements.add_facets(facets.take(chosen)), shells)
 
     def _resolve(
         self, scope: str, kind: str, fields: list[str], card: Card, strictly: bool = True
@@ -210,14 +239,11 @@ class _Model:
         """Return the rows of some labels and set names, each with an optional instance prefix."""
         rows = [NO_INDICES]
         labels: dict[str, list[int]] = {}
-        for text in map(str.lower, fields):
-            instance, _, rest = text.partition(".")
-            source, name = (
-                (instance, rest) if rest and instance in self._instance_names else (scope, text)
-            )
+        for text in fields:
+            source, name = self._split_prefix(scope, text)
             if name.isdecimal() and len(name) < 19 and (source, kind) in self._labels:
                 labels.setdefault(source, []).append(int(name))
-            elif members := self._sets.get((source, kind, name)):
+            elif members := self._sets.find(source, kind, name):
                 rows.append(members.rows)
                 if members.internal and card.keyword == "surface":  # it is there only for that
                     members.is_tag = False
@@ -225,10 +251,21 @@ class _Model:
                 raise damaged(card.place, f"there is no {kind} {text!r}")
         for source, numbers in labels.items():
             found = self._labels[source, kind].find(np.array(numbers))
-            if strictly and self._complete and found.min() < 0:
-                raise damaged(card.place, f"the label {numbers[found.argmin()]} is out of range")
+            unknown = [label for label in np.compress(found < 0, numbers) if label or strictly]
+            if unknown and self._complete:
+                if strictly:
+                    raise damaged(card.place, f"the label {unknown[0]} is out of range")
+                others = f" and {len(unknown) - 1} more" * (len(unknown) > 1)
+                leave_out(_UNKNOWN_LABELS, f"{unknown[0]}{others} of {card.required(kind)!r}")
             rows.append(found[found >= 0])
         return np.concatenate(rows)
+
+    def _split_prefix(self, scope: str, text: str) -> tuple[str, str]:
+        """Return the instance that a field names before a dot, or else the scope, and the rest."""
+        for dot in re.finditer(r"\.(?=.)", text):
+            if (prefix := squeezed(text[: dot.start()])) in self._instance_names:
+                return prefix, text[dot.end() :]
+        return scope, text
 
 
 def read(path: Path) -> Description:
@@ -240,7 +277,16 @@ def read(path: Path) -> Description:
         warn(f"{path} may be truncated: it ends with elements, and {count} node(s) are in none.")
     for instance in instances:
         model.read_sets(instance)
-    return model.describe()
+    description = model.describe()
+    types = {
+        card.parameters["type"] for i in instances for card in i.cards if card.keyword == "element"
+    }
+    if axisymmetric := sorted(filter(_AXISYMMETRIC.match, types)):
+        warn(
+            f"The elements of the type {', '.join(axisymmetric)} are the section of a body of "
+            'revolution, which a mesh does not record. Give the problem symmetry="axial".'
+        )
+    return description
 
 
 def _ranges(card: Card) -> list[list[int]]:

@@ -1,4 +1,4 @@
-"""Calls of h5py, SciPy and meshio."""
+"""Calls of h5py and SciPy."""
 
 import warnings
 from typing import Any
@@ -30,6 +30,29 @@ def hdf5_groups(path: str, *names: str) -> dict[str, Any]:
         return {name: contents(file[name]) for name in names if name in file}
 
 
+def netcdf4(path: str) -> tuple[dict[str, int], dict[str, Any], dict[str, dict[str, bytes]]]:
+    """Read the dimensions, and the variables of a fixed size with their attributes of text."""
+    import h5py
+
+    dimensions = {}
+    variables = {}
+    attributes = {}
+    with h5py.File(path, "r", locking=False) as file:
+        for name, item in file.items():
+            if not isinstance(item, h5py.Dataset) or None in item.maxshape:
+                continue
+            if item.is_scale:
+                dimensions[name] = len(item)
+            elif item.id.get_storage_size():  # or it has never been written
+                variables[name] = _values(item)
+                attributes[name] = {
+                    key: value.encode() if isinstance(value, str) else bytes(value)
+                    for key, value in item.attrs.items()
+                    if isinstance(value, str | bytes)
+                }
+    return dimensions, variables, attributes
+
+
 def _values(dataset: Any) -> Any:
     """Read a dataset, unless the file is too small to hold it."""
     stored = dataset.id.get_storage_size()
@@ -52,12 +75,3 @@ def matlab(path: str) -> dict[str, Any]:
         elif not name.startswith("__"):
             found[name] = value
     return {name: value for name, value in found.items() if type(value) is np.ndarray}
-
-
-def medit(path: str) -> tuple[Any, list[tuple[str, Any, Any]]]:
-    """Read the points, and for each type of element its name, its nodes and its references."""
-    import meshio
-
-    mesh = meshio.medit.read(path)
-    blocks = zip(mesh.cells, mesh.cell_data["medit:ref"], strict=True)
-    return mesh.points, [(block.type, block.data, references) for block, references in blocks]

@@ -8,9 +8,6 @@ import numpy as np
 #: The messages that VTK gives about files which it still reads correctly.
 _HARMLESS = re.compile("file version", re.I)
 
-#: What VTK calls the parts of an Exodus file, and how their variables start there.
-_EXODUS_KINDS = {"element_blocks": "eb", "side_sets": "ss", "node_sets": "ns"}
-
 
 def vtk(path: str, kind: str) -> dict[str, Any]:
     """Read the arrays of a grid. The ``kind`` is "legacy", or the type of its XML element."""
@@ -28,69 +25,6 @@ def vtk(path: str, kind: str) -> dict[str, Any]:
         converter.Update()
         grid = converter.GetOutput()
     return _cells(grid) | {"points": _points(grid), "data": _cell_data(grid)}
-
-
-def exodus(path: str) -> tuple[Any, list[dict[str, Any]]]:
-    """Read the points, and the cells of each block and set, with its kind, name and id."""
-    from vtkmodules.vtkIOIOSS import vtkIOSSReader
-
-    names = _classic_names(path)
-    reader = vtkIOSSReader()
-    reader.SetFileName(path)
-    reader.SetDatabaseTypeOverride("exodus")
-    reader.AddProperty("LOWER_CASE_DATABASE_NAMES", "off")
-    reader.ScanForRelatedFilesOff()
-    reader.RemoveUnusedPointsOff()  # so all grids number the points alike
-    reader.ApplyDisplacementsOff()
-    _run(reader.UpdateInformation, path)
-    reader.GetSideSetSelection().EnableAllArrays()
-    reader.GetNodeSetSelection().EnableAllArrays()
-    for entity_type in range(reader.NUMBER_OF_ENTITY_TYPES):
-        reader.GetFieldSelection(entity_type).DisableAllArrays()
-    _run(reader.Update, path)
-
-    output = reader.GetOutputDataObject(0)
-    assembly = output.GetDataAssembly()
-    points = None
-    parts = []
-    for kind in _EXODUS_KINDS:
-        node = assembly.FindFirstNodeWithName(kind)
-        for index in assembly.GetDataSetIndices(node) if node >= 0 else ():
-            grid = output.GetPartition(index, 0) if output.GetNumberOfPartitions(index) else None
-            if grid is not None and grid.GetNumberOfCells():
-                points = _points(grid) if points is None else points
-                number = int(_cell_data(grid)["object_id"][0])
-                name = names.get((kind, number)) or output.GetMetaData(index).Get(output.NAME())
-                parts.append(_cells(grid) | {"kind": kind, "name": name, "id": number})
-    if points is None:
-        raise NotImplementedError("VTK finds no cells. Generate the mesh before you save it")
-    return points, parts
-
-
-def _classic_names(path: str) -> dict[tuple[str, int], str]:
-    """Read the name of each kind and id from a classic netCDF file, which must be complete.
-
-    The library fills a truncated file up with zeros, and up to VTK 9.5 it respells the names.
-    """
-    import scipy.io
-
-    with open(path, "rb") as file:
-        if file.read(4) not in (b"CDF\1", b"CDF\2"):
-            return {}
-    try:
-        netcdf = scipy.io.netcdf_file(path, mmap=True)
-    except (ValueError, IndexError, KeyError, TypeError):
-        raise ValueError("the netCDF header does not fit the data") from None
-    names = {}
-    with netcdf:
-        for kind, prefix in _EXODUS_KINDS.items():
-            keys = f"{prefix}_prop1", f"{prefix}_names"
-            if all(key in netcdf.variables for key in keys):
-                ids, rows = (netcdf.variables[key].data.copy() for key in keys)
-                for number, row in zip(ids.tolist(), rows, strict=True):
-                    name = row.tobytes().partition(b"\0")[0]
-                    names[kind, number] = name.decode(errors="replace").strip()
-    return names
 
 
 def _run(step: Any, path: str) -> None:

@@ -1,21 +1,24 @@
 """The elements of all dimensions in a file, and the cells, facets and names that they give."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dolfinx_stvem.element.cells.maps import Map
 from dolfinx_stvem.formats.elements.curved import VTK, NodeOrder
 from dolfinx_stvem.formats.elements.shapes import CORNERS, DIMENSION, FACES, Shape
 from dolfinx_stvem.formats.parsing.errors import PlaceFunction, refuse_any
+from dolfinx_stvem.geometry.listed.collapsed import in_true_shapes
 from dolfinx_stvem.geometry.listed.description import CurvedCells, Description
 from dolfinx_stvem.geometry.listed.lists import flatten_points
-from dolfinx_stvem.geometry.listed.loops import edges
+from dolfinx_stvem.geometry.listed.loops import cell_vertices, edges
+from dolfinx_stvem.geometry.listed.omissions import leave_out
 from dolfinx_stvem.geometry.primitives.simplices import FLATNESS, extents, round_off
 from dolfinx_stvem.util.arrays import (
     NO_INDICES,
+    Bools,
     Floats,
     Ints,
     Ragged,
@@ -23,6 +26,21 @@ from dolfinx_stvem.util.arrays import (
     offsets_of,
     ranges,
     unique,
+)
+from dolfinx_stvem.util.checks import warn
+
+_LOW_GROUPS = (
+    "The group(s) {} are left out, as only cells and facets have tags. If their elements conduct "
+    "heat, mesh them with cells."
+)
+_LOOSE_ELEMENTS = (
+    "The {} are left out, as they are no part of any cell. If they conduct heat, mesh them with "
+    "cells."
+)
+_STRAIGHT = (
+    "The curved cells are taken as straight, since {} is not supported. Save the mesh with "
+    "Lagrange elements of second order, or with complete triangles, quadrilaterals, tetrahedra or "
+    "hexahedra of any order."
 )
 
 
@@ -121,18 +139,22 @@ class Elements:
         else:
             loops = self.corners(cells)
             offsets = np.arange(len(cells) + 1)
-        facet_groups = {tag: self.corners(rows) for tag, rows in self.groups_of(dim - 1).items()}
+        cell_groups, cell_names = self._named_groups(dim)
+        facet_rows, facet_names = self._named_groups(dim - 1)
+        facet_groups = {tag: self.corners(rows) for tag, rows in facet_rows.items()}
         points = flatten_points(points, dim, [loops, *facet_groups.values()])
-        return Description(
+        description = Description(
             points,
             loops,
             offsets,
-            {tag: cells.searchsorted(rows) for tag, rows in self.groups_of(dim).items()},
+            {tag: cells.searchsorted(rows) for tag, rows in cell_groups.items()},
             facet_groups,
-            self._names(dim),
-            self._names(dim - 1),
+            cell_names,
+            facet_names,
             self._curved(points, cells) if dim > 1 else (),
         )
+        self._report_lower_elements(description)
+        return description
 
     def rows(self, dim: int) -> Ints:
         """Return the elements of a dimension."""
@@ -142,17 +164,46 @@ class Elements:
         """Return the elements of each tag that occurs in a dimension."""
         return {tag: rows for (d, tag), rows in self.groups.items() if d == dim and len(rows)}
 
-    def _names(self, dim: int) -> dict[str, int]:
-        """Return the tag that each name stands for, in one dimension."""
-        names: dict[str, int] = {}
-        for tag in self.groups_of(dim):
+    def _named_groups(self, dim: int) -> tuple[dict[int, Ints], dict[str, int]]:
+        """Return the elements of each tag of a dimension, and the tag that each name stands for.
+
+        A name that several tags have goes to a new tag, which has the elements of all of them.
+        """
+        members = self.groups_of(dim)
+        tags_of: dict[str, list[int]] = {}
+        for tag in members:
+            if name := self.names.get((dim, tag)):
+                tags_of.setdefault(name, []).append(tag)
+        names = {}
+        for name, tags in tags_of.items():
+            names[name] = tags[0] if len(tags) == 1 else 1 + max(members)
+            if len(tags) > 1:
+                members[names[name]] = unique(np.concatenate([members[tag] for tag in tags]))
+        return members, names
+
+    def _report_lower_elements(self, description: Description) -> None:
+        """Report the groups below the facets, and other elements that are not part of a cell.
+
+        Points in no group are no loss: meshers save those of the geometry, such as centres of arcs.
+        """
+        top = description.points.shape[1]
+        dims = DIMENSION[self.shapes]
+        unreported = (dims > 0) & (dims < top)
+        for (dim, tag), rows in self.groups.items():
             name = self.names.get((dim, tag))
-            if name and names.setdefault(name, tag) != tag:
-                raise ValueError(
-                    f"The tags {names[name]} and {tag} are both named {name!r}. Rename one, or "
-                    "join them in one group."
-                )
-        return names
+            if dim == top - 1:  # the tessellation looks for these facets
+                unreported[rows] = False
+            elif dim < top and len(rows) and (tag > 0 or name):
+                unreported[rows] = False
+                label = repr(name) if name else str(tag)
+                leave_out(_LOW_GROUPS, f"{label} of {('points', 'lines')[dim]}")
+        rows = np.flatnonzero(unreported)
+        if len(rows):
+            loose = rows[_in_no_row(self.corners(rows), cell_vertices(description))]
+            for shape, count in zip(
+                *np.unique(self.shapes[loose], return_counts=True), strict=True
+            ):
+                leave_out(_LOOSE_ELEMENTS, f"{count} {Shape(shape).name.lower()} element(s)")
 
     def _curved(self, points: Floats, cells: Ints) -> tuple[CurvedCells, ...]:
         """Return the shapes of the ``cells`` that have a higher order, unless all are straight."""
@@ -165,18 +216,20 @@ class Elements:
             count = counts[members[0]]
             found = self.order.interpolation(shape, count) if self.order else None
             if found is None:
-                warnings.warn(
-                    f"The curved cells are taken as straight, since a {shape.name.lower()} of this "
-                    f"kind, with {count} nodes, is not supported. Save the mesh with Lagrange "
-                    "elements of second order, or with complete triangles, quadrilaterals, "
-                    "tetrahedra or hexahedra of any order.",
-                    stacklevel=2,
-                )
+                warn(_STRAIGHT.format(f"a {shape.name.lower()} of this kind, with {count} nodes,"))
                 return ()
             kind, weights = found
             nodes = points[self.nodes.take(cells[members]).values.reshape(-1, count)]
             blocks.append(CurvedCells(kind, members, weights @ nodes))
-        return tuple(blocks) if any(map(_bulges, blocks)) else ()
+        if not any(map(_bulges, blocks)):
+            return ()
+        curved: list[CurvedCells] = []
+        for block in blocks:
+            if (parts := in_true_shapes(block)) is None:
+                warn(_STRAIGHT.format(f"a {block.map.cell} that has collapsed in this way"))
+                return ()
+            curved += parts
+        return tuple(curved)
 
     def _faces(self, cells: Ints) -> tuple[Ragged, Ints]:
         """Return the faces of some solids, and the first face of each.
@@ -223,6 +276,19 @@ def _faces_of(corners: Ints, pattern: list[list[int]]) -> Ragged:
     """List the faces of solids of one shape, given a row of corners for each."""
     sizes = np.tile([len(face) for face in pattern], len(corners))
     return Ragged.from_counts(corners[:, np.concatenate(pattern)].ravel(), sizes)
+
+
+def _in_no_row(wanted: Ragged, known: Ragged) -> Bools:
+    """Mark the wanted rows whose vertices are not all in one of the known rows."""
+    width = 1 + max(wanted.values.max(), known.values.max())
+
+    def incidence(rows: Ragged) -> csr_array:
+        entries = np.ones(len(rows.values), dtype=bool), (rows.rows, rows.values)
+        return csr_array(entries, shape=(len(rows), width)).astype(np.int32)
+
+    vertices = incidence(wanted)
+    shared = (vertices @ incidence(known).T).max(axis=1).toarray().ravel()
+    return shared < np.diff(vertices.indptr)
 
 
 def _bulges(block: CurvedCells) -> bool:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_stvem.formats.elements.listing import Elements
+from dolfinx_stvem.formats.elements.shapes import DIMENSION
 from dolfinx_stvem.util.arrays import Array, Ints, unique
 from dolfinx_stvem.util.checks import FilePath, warn
 
@@ -88,6 +89,11 @@ class TagChooser:
             if name is not None:
                 self._used[dim].append(name)
                 elements.tag(on_rows[name].astype(np.int64), rows)
+        # Elements below the facets lose their tags. Their groups let the mesh report that.
+        lower = np.flatnonzero(DIMENSION[elements.shapes] < self._dim - 1)
+        for name in self._used[self._dim][:1]:
+            if name in arrays and _is_whole(arrays[name][lower]):
+                elements.tag(arrays[name][lower].astype(np.int64), lower)
 
     def record_unused(self, arrays: Mapping[str, Array]) -> None:
         """Record arrays on the cells as unused, since the cells have their tags from elsewhere."""

@@ -1,1 +1,1 @@
-"""The formats of finite element codes: Exodus, MED, Medit and DOLFIN XML."""
+"""The formats of finite element codes: MED, Medit and DOLFIN XML."""

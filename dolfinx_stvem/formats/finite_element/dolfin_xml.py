@@ -21,8 +21,8 @@ from dolfinx_stvem.formats.parsing.errors import (
 from dolfinx_stvem.formats.parsing.streams import finite_coordinates, whole_numbers
 from dolfinx_stvem.formats.parsing.text import read_text
 from dolfinx_stvem.geometry.listed.description import Description
+from dolfinx_stvem.geometry.listed.omissions import leave_out
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, classify, classify_in_order
-from dolfinx_stvem.util.checks import warn
 
 _SHAPES = {"interval": Shape.LINE, "triangle": Shape.TRIANGLE, "tetrahedron": Shape.TETRAHEDRON}
 
@@ -31,6 +31,12 @@ _SIBLINGS = "_physical_region", "_facet_region"
 
 #: A marker from this value on is what DOLFIN stores for "not set".
 _UNSET = 2**32 - 1
+
+_FURTHER_MARKERS = (
+    "The markers at {} are left out, as only the first set of cells and of facets is taken. To "
+    "take another, give it in a file of its own as cell_tags or facet_tags."
+)
+_LOW_MARKERS = "The markers at {} are left out, as only cells and facets have tags."
 
 
 def read(path: Path, tag_sources: TagSources) -> Description:
@@ -65,6 +71,9 @@ def read(path: Path, tag_sources: TagSources) -> Description:
                 _mark(elements, cells, markers, d)
         elif (markers := _markers(mesh, d)) is not None:
             _mark(elements, cells, markers, d)
+    for markers in mesh.iterfind(".//mesh_value_collection"):
+        if len(markers) and sum(markup.counts_in(markers, "dim")) < dim - 1:
+            leave_out(_LOW_MARKERS, markup.place_of(markers))
     return elements.describe(points)
 
 
@@ -78,8 +87,8 @@ def _markers(root: Element, dim: int) -> Element | None:
     """Find the markers of a dimension, below the root of a file or of its mesh."""
     paths = ".//mesh_value_collection", "mesh_function", "meshfunction"
     found = [item for path in paths for item in root.iterfind(path) if item.get("dim") == str(dim)]
-    if len(found) > 1 and found[1].tag == found[0].tag:
-        warn(f"Of several sets of markers, only that at {markup.place_of(found[0])} is taken.")
+    further = [item for item in found[1:] if item.tag == found[0].tag]
+    leave_out(_FURTHER_MARKERS, *map(markup.place_of, further))
     return found[0] if found else None
 
 

@@ -14,6 +14,7 @@ from dolfinx_stvem.formats.parsing.errors import PlaceFunction, damaged, zero_ba
 from dolfinx_stvem.formats.parsing.streams import finite_coordinates, whole_numbers
 from dolfinx_stvem.formats.parsing.text import normalise
 from dolfinx_stvem.geometry.listed.description import Description
+from dolfinx_stvem.geometry.listed.omissions import leave_out
 from dolfinx_stvem.util.arrays import NO_INDICES, Ints, Ragged
 from dolfinx_stvem.util.optional import require
 
@@ -37,6 +38,11 @@ _TYPES = by_code(
 _H27 = [*range(20), 24, 22, 21, 23, 20, 25, 26]
 _NAME_LENGTH = 80
 
+_LATER_STEPS = "The mesh's later step(s) {} are left out. To read one, export it on its own."
+_NO_ELEMENTS = (
+    "The {} of the descending connectivity are left out. Export the mesh with nodal connectivity."
+)
+
 
 def read(path: Path) -> Description:
     """Read the only mesh of a file, as it is at its first step."""
@@ -52,6 +58,8 @@ def read(path: Path) -> Description:
     ((name, mesh),) = meshes.items()
     if mesh.get("TYP", 0) != 0:
         raise ValueError("Structured grids are not supported. Export it as an unstructured mesh.")
+    if mesh.get("REP", 0) in (1, 2):
+        raise ValueError("Cylindrical and spherical coordinates are not supported. Export x, y, z.")
     try:
         return _describe(mesh, mesh.get("FAS") or file.get("FAS", {}).get(name, {}))
     except KeyError as error:
@@ -61,6 +69,16 @@ def read(path: Path) -> Description:
 def _describe(mesh: _Group, families: _Group) -> Description:
     steps = _subgroups(mesh)  # there are none before version 3
     step = mesh if "NOE" in mesh or not steps else steps[min(steps)]
+    if step is not mesh:
+        leave_out(_LATER_STEPS, *map(repr, sorted(steps)[1:]))
+    leave_out(
+        _NO_ELEMENTS,
+        *(
+            what
+            for key, what in {"FAC": "faces", "ARE": "edges"}.items()
+            if _subgroups(step.get(key, {}))
+        ),
+    )
     x = finite_coordinates(step["NOE"]["COO"], lambda i: f"NOE/COO, item {i}")
     if not 1 <= mesh["ESP"] <= 3 or x.size % mesh["ESP"]:
         raise damaged("NOE/COO", f"{x.size} numbers are no points of dimension {mesh['ESP']}")

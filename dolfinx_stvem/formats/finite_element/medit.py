@@ -1,108 +1,179 @@
-"""Medit files of Mmg, FreeFEM and others, which meshio reads. References are the tags."""
+"""Medit files of Mmg, FreeFEM and others, as text or binary. References are the tags."""
 
 import re
-import tempfile
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.formats.child import arrays
 from dolfinx_stvem.formats.elements.listing import Elements, uniform_elements
 from dolfinx_stvem.formats.elements.shapes import CORNERS, Shape
-from dolfinx_stvem.formats.isolation import isolated
-from dolfinx_stvem.formats.parsing.errors import damaged, zero_based
-from dolfinx_stvem.formats.parsing.streams import finite_coordinates, token_offsets
+from dolfinx_stvem.formats.parsing.errors import PlaceFunction, damaged, zero_based
+from dolfinx_stvem.formats.parsing.streams import (
+    BinaryStream,
+    TextStream,
+    finite_coordinates,
+    whole_numbers,
+)
 from dolfinx_stvem.formats.parsing.text import line_at, normalise, without_comments
 from dolfinx_stvem.geometry.listed.description import Description
-from dolfinx_stvem.util.arrays import NO_INDICES, Ints
-from dolfinx_stvem.util.optional import require
+from dolfinx_stvem.geometry.listed.omissions import leave_out
+from dolfinx_stvem.util.arrays import NO_INDICES, Array
 
-#: The keyword of each shape, and what meshio calls it.
 _SHAPES = {
-    Shape.LINE: (b"Edges", "line"),
-    Shape.TRIANGLE: (b"Triangles", "triangle"),
-    Shape.QUADRILATERAL: (b"Quadrilaterals", "quad"),
-    Shape.TETRAHEDRON: (b"Tetrahedra", "tetra"),
-    Shape.PYRAMID: (b"Pyramids", "pyramid"),
-    Shape.PRISM: (b"Prisms", "wedge"),
-    Shape.HEXAHEDRON: (b"Hexahedra", "hexahedron"),
+    "Edges": Shape.LINE,
+    "Triangles": Shape.TRIANGLE,
+    "Quadrilaterals": Shape.QUADRILATERAL,
+    "Tetrahedra": Shape.TETRAHEDRON,
+    "Prisms": Shape.PRISM,
+    "Hexahedra": Shape.HEXAHEDRON,
+    "Pyramids": Shape.PYRAMID,
 }
-_SYNONYMS = {b"Hexaedra": b"Hexahedra", b"Pentahedra": b"Prisms", b"Quadrangles": b"Quadrilaterals"}
+_SYNONYMS = {"Hexaedra": "Hexahedra", "Pentahedra": "Prisms", "Quadrangles": "Quadrilaterals"}
 _KEYWORD = re.compile(rb'"[^"\n]*"|(?<!\S)(?!(?:nan|inf)\b)([a-z]\w*)', re.I)
-_HIGHER_ORDER = re.compile(
-    rb"(Triangles|Quadrilaterals|Tetrahedra|Pyramids|Prisms|Hexahedra)[pq]\d"
-)
-#: A binary file ends with the code of ``End``, in either byte order, and maybe an offset of 0.
-_BINARY_END = re.compile(rb"(6\0\0\0|\0\0\0006)(\0{4}){0,2}\Z")
+_HIGHER_ORDER = re.compile(rf"({'|'.join(_SHAPES)})[pq]\d")
+_POLYTOPES = re.compile(r"(Boundary|Inner)?polygon(s|headers)|Polyhedra(headers)?", re.I)
+
+#: The keywords of a binary file.
+_CODES = dict(zip([5, 6, 7, 8, 9, 10, 49], _SHAPES, strict=True))
+_CODES |= {3: "Dimension", 4: "Vertices", 46: "Polyhedra", 47: "Polygons", 54: "End"}
+_HIGHER_ORDER_CODES = (24, 25, 27, 30, 33, *range(86, 94), *range(96, 104))
+
+_UNSUPPORTED = "The section(s) {} are left out, as they are not supported. Save a .vtu file."
+
+
+class _Section(NamedTuple):
+    """A list of vertices or elements.
+
+    Attributes:
+        keyword: What the section lists.
+        rows: The coordinates or the vertices of each item.
+        references: The reference of each item.
+        locate: The place of each item.
+    """
+
+    keyword: str
+    rows: Array
+    references: Array
+    locate: PlaceFunction
+
+    def locate_number(self, index: int) -> str:
+        """Return the place of an entry of ``rows``."""
+        return self.locate(index // self.rows.shape[1])
 
 
 def read(path: Path) -> Description:
-    """Read a mesh of first order, as text or binary."""
-    require("meshio", "io")
+    """Read a mesh of first order. Sections that do not list vertices or elements are skipped."""
     data = path.read_bytes()
-    binary = data[:4] in (b"\1\0\0\0", b"\0\0\0\1")
-    if binary and not _BINARY_END.search(data[-12:]):
-        raise damaged(f"byte {len(data)}", "the file ends without the keyword End")
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "mesh.meshb" if binary else "mesh.mesh")
-        copy.write_bytes(data if binary else _canonical_text(normalise(data)))
-        x, blocks = isolated(arrays.medit, copy, place=f"bytes 0 to {len(data)}")
-    points = finite_coordinates(x, lambda i: f"Vertices, item {i // x.shape[1] + 1}")
+    if data[:4] in (b"\1\0\0\0", b"\0\0\0\1"):
+        sections = list(_binary_sections(data))
+        end = f"byte {len(data)}"
+    else:
+        text = without_comments(normalise(data), (b"#",))
+        sections = list(_text_sections(text))
+        end = line_at(text, len(text))
+    vertices = [section for section in sections if section.keyword == "Vertices"]
+    blocks = [section for section in sections if section.keyword != "Vertices"]
+    if not vertices or not blocks:
+        raise damaged(end, "the file ends before its vertices and cells")
+    if len(vertices) > 1:
+        raise damaged(vertices[1].locate(0), "the vertices are listed a second time")
+    points = finite_coordinates(vertices[0].rows, vertices[0].locate_number)
 
     parts = []
-    shapes = {name: shape for shape, (_, name) in _SHAPES.items()}
-    for name, nodes, _ in blocks:
-        parts.append(_elements(shapes[name], nodes + 1, len(points)))
+    references = [NO_INDICES]
+    for block in blocks:
+        nodes = whole_numbers(block.rows, block.locate_number)
+        nodes = zero_based(nodes, len(points), 1, block.locate_number)
+        parts.append(uniform_elements(_SHAPES[block.keyword], nodes))
+        references.append(whole_numbers(block.references, block.locate))
     elements = Elements.concatenate(parts)
-    elements.tag(np.concatenate([NO_INDICES, *(references for *_, references in blocks)]))
+    elements.tag(np.concatenate(references))
     return elements.describe(points)
 
 
-def _elements(shape: Shape, nodes: Ints, num_points: int) -> Elements:
-    def locate(i: int) -> str:
-        return f"{_SHAPES[shape][0].decode()}, item {i // nodes.shape[1] + 1}"
-
-    return uniform_elements(shape, zero_based(nodes, num_points, 1, locate))
-
-
-def _canonical_text(text: bytes) -> bytes:
-    """Check the counts, and write the sections of the mesh in the one way that meshio reads.
-
-    meshio takes the coordinates of version 1 in single precision, and stops at keywords that it
-    does not know.
-    """
-    text = without_comments(text, (b"#",))
-    widths = {keyword: CORNERS[shape] + 1 for shape, (keyword, _) in _SHAPES.items()}
+def _text_sections(text: bytes) -> Iterator[_Section]:
+    """Read the vertices and elements of a text file, in double precision whatever its version."""
     words = list(_KEYWORD.finditer(text))
-    sections = []
     dim = 3
     for word, end in zip(words, [*(word.start() for word in words), len(text)][1:], strict=True):
-        keyword = (word[1] or b"").capitalize()
+        keyword = (word[1] or b"").decode().capitalize()
         keyword = _SYNONYMS.get(keyword, keyword)
+        place = line_at(text, word.start())
+        if keyword == "End":
+            return
         if _HIGHER_ORDER.fullmatch(keyword):
-            raise _higher_order(line_at(text, word.start()))
-        if keyword == b"End":
-            break
-        if keyword not in (b"Dimension", b"Vertices", *widths):
+            raise _higher_order(place)
+        if _POLYTOPES.fullmatch(keyword):
+            leave_out(_UNSUPPORTED, word[1].decode())
+        if keyword not in ("Dimension", "Vertices", *_SHAPES):
             continue
-        count, *rest = text[word.end() : end].split(None, 1) or [b""]
-        if not re.fullmatch(rb"[23]" if keyword == b"Dimension" else rb"\d{1,18}", count):
-            raise damaged(line_at(text, word.start()), f"{keyword.decode()} lacks a usable count")
-        if keyword == b"Dimension":
-            dim = int(count)
+        stream = TextStream(text, word.end(), end)
+        count = int(stream.integers(1)[0])
+        if keyword == "Dimension":
+            dim = _dimension(count, place)
             continue
-        numbers = b"".join(rest).replace(b"D", b"e").replace(b"d", b"e")
-        expected = int(count) * int(widths.get(keyword, dim + 1))
-        found = len(token_offsets(numbers))
-        if keyword in widths and found > 1.5 * expected > 0 and found % int(count) == 0:
-            raise _higher_order(line_at(text, word.start()))  # as Gmsh writes quadrilaterals
+        width = 1 + _row_size(keyword, dim)
+        expected = count * width
+        found = stream.end - 1
+        if keyword in _SHAPES and found > 1.5 * expected > 0 and found % count == 0:
+            raise _higher_order(place)  # as Gmsh writes quadrilaterals
         if found != expected:
-            problem = f"{int(count)} {keyword.decode()} need {expected} numbers, but {found} follow"
-            raise damaged(line_at(text, word.start()), problem)
-        sections.append(b"%b\n%b\n%b\n" % (keyword, count, numbers))
-    if len(sections) < 2:
-        raise damaged(line_at(text, len(text)), "the file ends before its vertices and cells")
-    return b"MeshVersionFormatted 2\nDimension %d\n%bEnd\n" % (dim, b"".join(sections))
+            raise damaged(place, f"{count} {keyword} need {expected} numbers, but {found} follow")
+        locate = stream.locator(stride=width)
+        table = stream.take(expected, "f8").reshape(count, width)
+        yield _Section(keyword, table[:, :-1], table[:, -1], locate)
+
+
+def _binary_sections(data: bytes) -> Iterator[_Section]:
+    """Read the vertices and elements of a binary file.
+
+    Each keyword is followed by the position of the next. The version gives the sizes of numbers.
+    """
+    stream = BinaryStream(data, 4, len(data), "<" if data[0] else ">")
+    version = int(stream.integers(1)[0])
+    if not 1 <= version <= 4:
+        raise damaged("byte 4", f"there is no version {version} of the format")
+    real = "f4" if version == 1 else "f8"
+    offset = "i8" if version >= 3 else "i4"
+    integer = "i8" if version == 4 else "i4"
+    dim = 3
+    while True:
+        place = stream.place(stream.position)
+        code = int(stream.integers(1)[0])
+        keyword = _CODES.get(code, "")
+        if keyword == "End":
+            return
+        if code in _HIGHER_ORDER_CODES:
+            raise _higher_order(place)
+        following = int(stream.integers(1, offset)[0])
+        if keyword == "Dimension":
+            dim = _dimension(int(stream.integers(1)[0]), place)
+        elif keyword == "Vertices" or keyword in _SHAPES:
+            number = real if keyword == "Vertices" else integer
+            record = f"({_row_size(keyword, dim)},){number},{integer}"
+            count = stream.count(keyword, stream.width(record), integer)
+            locate = stream.locator(record)
+            records = stream.take(count, record)
+            yield _Section(keyword, records["f0"], records["f1"], locate)
+        elif stream.position <= following < stream.end:
+            if keyword:
+                leave_out(_UNSUPPORTED, keyword)
+            stream.position = following
+        else:
+            raise damaged(place, f"the section {code} does not lead to a next one")
+
+
+def _row_size(keyword: str, dim: int) -> int:
+    """Count the numbers of an item before its reference."""
+    return dim if keyword == "Vertices" else int(CORNERS[_SHAPES[keyword]])
+
+
+def _dimension(dim: int, place: str) -> int:
+    if dim not in (2, 3):
+        raise damaged(place, f"the Dimension is {dim}, and not 2 or 3")
+    return dim
 
 
 def _higher_order(place: str) -> ValueError:

@@ -45,12 +45,14 @@ class ElementBlock(NamedTuple):
         nodes: The ids of the nodes, one row for each element.
         tags: The physical groups, one row for each element.
         locate: The place of each element in the file.
+        entity: The dimension and the number of the elements' entity, in version 4.
     """
 
     code: int
     nodes: Ints
     tags: Ints
     locate: PlaceFunction
+    entity: tuple[int, int] | None = None
 
 
 def node_count(code: int, locate: PlaceFunction) -> int:

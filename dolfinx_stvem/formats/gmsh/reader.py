@@ -15,12 +15,19 @@ from dolfinx_stvem.formats.parsing.streams import BinaryStream, Stream, TextStre
 from dolfinx_stvem.formats.parsing.text import line_at, normalise, quoted, without_comments
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.geometry.listed.loops import fingerprints
+from dolfinx_stvem.geometry.listed.omissions import leave_out
 from dolfinx_stvem.util.arrays import Ints, Ragged, classify_in_order
 
 _FORMAT = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d*)?)\s+([01])\s+([48])[^\S\n]*\n?", re.I)
 _SECTION = re.compile(rb"\$(\w+)[^\S\n]*\n")
-_NAME = re.compile(rb'(\d{1,9})\s+-?(\d{1,18})\s+(?:"((?:[^"\n]|"(?=\S))*)"|([^"\s]+))\s*')
+#: The dimension, which version 2.0 omits, the tag and the name of a physical group.
+_NAME = re.compile(rb'(?:(\d{1,9})\s+)?-?(\d{1,18})(?:\s*"((?:[^"\n]|"(?=\S))*)"|\s+([^"\s]+))\s*')
 _COMMENT = re.compile(rb'(?m)^((?:[^"\n#%!/]|"[^"\n]*")*+)[#%!/][^\n]*')
+
+_OTHER_PARTITIONS = (
+    "The partition(s) {} are left out, as their elements are not in this file. Save the mesh with "
+    "Mesh.PartitionSplitMeshFiles = 0."
+)
 
 
 class _File:
@@ -96,7 +103,8 @@ class _File:
                     record = quoted(records[position:])
                     problem = f"{record} in this section is not 'dimension tag \"name\"'"
                     raise damaged(self.place(start - 1), problem)
-                names[int(match[1]), int(match[2])] = (match[3] or match[4] or b"").decode()
+                for dim in [int(match[1])] if match[1] else range(4):
+                    names[dim, int(match[2])] = (match[3] or match[4] or b"").decode()
                 position = match.end()
         return names
 
@@ -127,14 +135,15 @@ def read(path: Path) -> Description:
         blocks = [block for stream in file.streams("Elements") for block in version2.blocks(stream)]
     else:
         variant = version4.FormatVariant(file.size, old=file.version == 4)
-        physical: version4.Physical = {}
+        entities: version4.Entities = {}
         for name, partitioned in (("Entities", False), ("PartitionedEntities", True)):
             for stream in file.streams(name, required=False):
-                physical |= version4.entities(stream, variant, partitioned)
+                entities |= version4.entities(stream, variant, partitioned)
         nodes = [part for s in file.streams("Nodes") for part in version4.nodes(s, variant)]
         blocks = [
-            b for s in file.streams("Elements") for b in version4.blocks(s, variant, physical)
+            b for s in file.streams("Elements") for b in version4.blocks(s, variant, entities)
         ]
+        _report_partitions(entities, blocks)
     nodes = [n for n in nodes if len(n.ids)]
     blocks = [b for b in blocks if len(b.nodes)]
     if not nodes or not blocks:
@@ -154,6 +163,23 @@ def read(path: Path) -> Description:
             f"{error} If the cells of a higher dimension are missing, put them in a physical "
             "group: once there is a group, Gmsh saves only the elements that are in one."
         ) from None
+
+
+def _report_partitions(entities: version4.Entities, blocks: list[ElementBlock]) -> None:
+    """Report the partitions whose cells Gmsh has saved in other files.
+
+    Once there is a physical group, the entities in no group are not saved at all.
+    """
+    saved = {block.entity for block in blocks if block.entity and len(block.nodes)}
+    top = max(saved, default=(0, 0))[0]
+    has_groups = any(len(entity.groups) for entity in entities.values())
+    missing = {
+        int(entity.partitions[0])
+        for key, entity in entities.items()
+        if key[0] == top and key not in saved and len(entity.partitions) == 1
+        if len(entity.groups) or not has_groups
+    }
+    leave_out(_OTHER_PARTITIONS, *map(str, sorted(missing)))
 
 
 def _elements(nodes: list[NodeBlock], blocks: list[ElementBlock], repeats: bool) -> Elements:

@@ -10,8 +10,21 @@ from dolfinx_stvem.formats.parsing.errors import damaged
 from dolfinx_stvem.formats.parsing.streams import Stream, whole_numbers
 from dolfinx_stvem.util.arrays import NO_INDICES, Ints
 
-#: The physical groups of each entity, by its dimension and number.
-Physical = dict[tuple[int, int], Ints]
+
+class Entity(NamedTuple):
+    """A point, curve, surface or volume of the model.
+
+    Attributes:
+        groups: The physical groups of the entity.
+        partitions: The partitions that the entity belongs to.
+    """
+
+    groups: Ints
+    partitions: Ints
+
+
+#: The entity of each dimension and number.
+Entities = dict[tuple[int, int], Entity]
 
 
 class FormatVariant(NamedTuple):
@@ -26,27 +39,28 @@ class FormatVariant(NamedTuple):
     old: bool
 
 
-def entities(stream: Stream, variant: FormatVariant, partitioned: bool) -> Physical:
+def entities(stream: Stream, variant: FormatVariant, partitioned: bool) -> Entities:
     """Read a section ``$Entities`` or ``$PartitionedEntities``."""
     size = variant.size
     if partitioned:
         stream.integers(1, size)
         stream.integers(2 * stream.count("ghost entities", 2, size))
-    physical = {}
+    found = {}
     for dim, count in enumerate([stream.count("entities", 1, size) for _ in range(4)]):
         for _ in range(count):
             number = int(stream.integers(1)[0])
             parent_dim = dim
+            partitions = NO_INDICES
             if partitioned:
                 parent_dim = int(stream.integers(2)[0])
-                stream.take(stream.count("partitions", 1, size), "i4")
+                partitions = stream.integers(stream.count("partitions", 1, size))
             stream.take(6 if dim or variant.old else 3, "f8")  # the bounding box
             tags = stream.integers(stream.count("physical groups", 1, size))
             # An interface between partitions carries the groups of the entity that it cuts.
-            physical[dim, number] = tags if parent_dim == dim else tags[:0]
+            found[dim, number] = Entity(tags if parent_dim == dim else tags[:0], partitions)
             if dim:
                 stream.take(stream.count("bounding entities", 1, size), "i4")
-    return physical
+    return found
 
 
 def nodes(stream: Stream, variant: FormatVariant) -> Iterator[NodeBlock]:
@@ -72,7 +86,7 @@ def nodes(stream: Stream, variant: FormatVariant) -> Iterator[NodeBlock]:
         raise damaged(place, "the blocks do not hold as many nodes as are announced")
 
 
-def blocks(stream: Stream, variant: FormatVariant, physical: Physical) -> Iterator[ElementBlock]:
+def blocks(stream: Stream, variant: FormatVariant, known: Entities) -> Iterator[ElementBlock]:
     """Read a section ``$Elements``."""
     start = stream.position
     size = variant.size
@@ -84,8 +98,9 @@ def blocks(stream: Stream, variant: FormatVariant, physical: Physical) -> Iterat
         count = stream.count("elements", 1 + num_nodes, size)
         locate = stream.locator(size, 1 + num_nodes)
         table = stream.integers(count * (1 + num_nodes), size).reshape(count, 1 + num_nodes)
-        tags = physical.get((dim, entity), NO_INDICES)
-        yield ElementBlock(code, table[:, 1:], np.broadcast_to(tags, (count, len(tags))), locate)
+        groups = known[dim, entity].groups if (dim, entity) in known else NO_INDICES
+        tags = np.broadcast_to(groups, (count, len(groups)))
+        yield ElementBlock(code, table[:, 1:], tags, locate, (dim, entity))
         left -= count
     if left:
         raise damaged(

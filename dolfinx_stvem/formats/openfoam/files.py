@@ -25,6 +25,8 @@ _TOKEN = re.compile(
 )
 _STRING_OR_COMMENT = re.compile(rb"(%b)|%b" % (_STRING, _COMMENT))
 _BINARY = re.compile(rb"FoamFile\s*\{[^}]*?\bformat\s+binary\s*;")
+#: The end of a binary list, and what may follow it. Numbers are unlikely to look like this.
+_BINARY_END = re.compile(rb"\)\s*(?:\Z|/[/*][^\0]|[;)](?:\Z|[^\0])|\d+\s*(?:[({/]|\Z))")
 #: The numbers in an item of each type of list.
 _COMPONENTS = {b"List<scalar>": 1, b"List<vector>": 3, b"List<tensor>": 9}
 
@@ -36,6 +38,9 @@ class FoamFile:
         path: The file.
         limit: The most items that a list may have. The file's size is no bound, since a list of
             equal items takes no room.
+
+    Attributes:
+        kind: The class that the header names.
     """
 
     def __init__(self, path: Path, limit: int = 0) -> None:
@@ -48,14 +53,19 @@ class FoamFile:
         self._expect(b"FoamFile")
         self._expect(b"{")
         header = self._entries()
-        self._compact = header.get("class") == "faceCompactList"
+        self.kind = str(header.get("class"))
         self._set_architecture(str(header.get("arch")))
 
     def _set_architecture(self, arch: str) -> None:
-        """Take the byte order and the sizes of numbers from a text such as ``LSB;label=32``."""
+        """Take the byte order and the sizes of numbers from a text such as ``LSB;label=32``.
+
+        Without such a text, either size is possible, and the usual one comes first.
+        """
         self._order = ">" if "MSB" in arch else "<"
-        self._label = "i8" if "label=64" in arch else "i4"
-        self._scalar = "f4" if "scalar=32" in arch else "f8"
+        label = re.search(r"label=(32|64)", arch)
+        scalar = re.search(r"scalar=(32|64)", arch)
+        self._label = (f"i{int(label[1]) // 8}",) if label else ("i4", "i8")
+        self._scalar = (f"f{int(scalar[1]) // 8}",) if scalar else ("f8", "f4")
 
     def place(self) -> str:
         """Name the line or byte that has been reached."""
@@ -80,7 +90,7 @@ class FoamFile:
 
     def faces(self) -> tuple[Ragged, PlaceFunction]:
         """Read a list of faces, with the place of each of their vertices."""
-        if self._compact:
+        if self.kind == "faceCompactList":
             offsets, locate_offset = self.labels()
             values, locate = self.labels()
             return checked_lists(values, offsets, locate_offset), locate
@@ -129,10 +139,13 @@ class FoamFile:
             if self._binary and token in _COMPONENTS:
                 self._flat_list(self._scalar, _COMPONENTS[token])
             elif self._binary and token in (b"List<label>", b"List<bool>"):
-                self._flat_list("i1" if b"bool" in token else self._label)
+                self._flat_list(("i1",) if b"bool" in token else self._label)
 
-    def _flat_list(self, code: str, width: int = 1) -> tuple[Array, PlaceFunction]:
-        """Read ``n(v1 ... vn)`` or ``n{v}``. In a binary file, an item has ``width`` numbers."""
+    def _flat_list(self, codes: tuple[str, ...], width: int = 1) -> tuple[Array, PlaceFunction]:
+        """Read ``n(v1 ... vn)`` or ``n{v}``. In a binary file, an item has ``width`` numbers.
+
+        Their type is the first of the ``codes`` with which the list ends where it should.
+        """
         count = self._count()
         if count == 0 and self._peek() != b"(":
             return NO_INDICES, lambda _: self.place()
@@ -141,14 +154,21 @@ class FoamFile:
         self._expect(b"(")
         if self._binary:
             raw = BinaryStream(self._data, self._position, len(self._data), self._order)
+            size = width * (count or 0)
+            ends = {code: self._position + size * raw.width(code) for code in codes}
+            fitting = (code for code, end in ends.items() if self._ends_list(end))
+            code = next(fitting, codes[0])
             locate = raw.locator(code)
-            values = raw.take(width * (count or 0), code)
+            values = raw.take(size, code)
             self._position = raw.position
             self._expect(b")")
             return values, locate
         stream = self._numbers(self._data.find(b")", self._position))
         self._check_count(count, stream.end)
         return stream.values, stream.place
+
+    def _ends_list(self, position: int) -> bool:
+        return position < len(self._data) and _BINARY_END.match(self._data, position) is not None
 
     def _uniform_list(self, count: int) -> Ints:
         """Read the value that all items of a list have."""

@@ -86,9 +86,9 @@ class Stream(ABC):
 
 
 class BinaryStream(Stream):
-    """The bytes ``data[start:end]``, with the byte ``order`` ``"<"`` or ``">"``."""
+    """The bytes ``data[start:end]`` of a buffer, with the byte ``order`` ``"<"`` or ``">"``."""
 
-    def __init__(self, data: bytes, start: int, end: int, order: str) -> None:
+    def __init__(self, data: Any, start: int, end: int, order: str) -> None:
         self.data = data
         self.position = start
         self.end = end

@@ -13,6 +13,7 @@ from dolfinx_stvem.formats.isolation import isolated
 from dolfinx_stvem.formats.parsing.errors import PlaceFunction, damaged, refuse_any, zero_based
 from dolfinx_stvem.formats.parsing.streams import finite_coordinates, whole_numbers
 from dolfinx_stvem.geometry.listed.description import Description
+from dolfinx_stvem.geometry.listed.omissions import leave_out
 from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ragged, offsets_of
 
 _VARIABLES = (
@@ -23,6 +24,8 @@ _VARIABLES = (
     ("vertices", "elements"),
 )
 _SOLIDS = {4: Shape.TETRAHEDRON, 8: Shape.HEXAHEDRON}
+
+_OTHER_MESHES = "The further mesh(es) in {} are left out. Save each mesh in a file of its own."
 
 
 def read(path: Path) -> Description:
@@ -67,10 +70,15 @@ def _check_records(path: Path) -> int:
 def _choose(names: list[str]) -> tuple[str, str]:
     """Name the variables with the points and the cells, which may be fields of a structure."""
     spelling = {name.lower(): name for name in names}
-    for prefix in sorted({name[: name.find(".") + 1] for name in spelling}):
-        for points, cells in _VARIABLES:
-            if prefix + points in spelling and prefix + cells in spelling:
-                return spelling[prefix + points], spelling[prefix + cells]
+    meshes = [
+        (spelling[prefix + points], spelling[prefix + cells])
+        for prefix in sorted({name[: name.find(".") + 1] for name in spelling})
+        for points, cells in _VARIABLES
+        if prefix + points in spelling and prefix + cells in spelling
+    ]
+    if meshes:
+        leave_out(_OTHER_MESHES, *(repr(cells) for _, cells in meshes[1:]))
+        return meshes[0]
     raise ValueError(
         f"The file has the variables {names}, but no mesh. Save it as Node and Element, node and "
         "elem, node3 and elem3, or vertices and elements."

@@ -11,6 +11,7 @@ from dolfinx_stvem.formats.parsing.errors import damaged, refuse_any, zero_based
 from dolfinx_stvem.formats.parsing.streams import TextStream
 from dolfinx_stvem.formats.parsing.text import SOFT_BREAK, line_at, quoted, read_text
 from dolfinx_stvem.geometry.listed.description import Description
+from dolfinx_stvem.geometry.listed.omissions import leave_out
 from dolfinx_stvem.util.arrays import Ints, Ragged, ranges, unique
 
 # Each keyword is replaced by one of these numbers, so that the file parses in one go.
@@ -23,6 +24,11 @@ _FREE_FORM = frozenset(b"cstype deg bmat step curv curv2 surf parm trim hole end
 _LABELS = (b"g", b"usemtl", b"o")
 _IGNORED = frozenset(
     b"vt vn vp p s mg mtllib maplib usemap lod bevel c_interp d_interp shadow_obj trace_obj".split()
+)
+
+_OTHER_LABELS = (
+    "The name(s) {} are left out, as the tags come from the first of g, usemtl and o that the file "
+    "uses. Export the parts that you need as groups."
 )
 
 
@@ -98,21 +104,33 @@ def _as_numbers(text: bytes) -> tuple[bytes, list[tuple[bytes, str]]]:
 
 
 def _group(elements: Elements, labels: list[tuple[bytes, str]], firsts: Ints) -> None:
-    """Make groups from the first kind of label in use, given the first element after each."""
-    for keyword in _LABELS:
-        runs = [
-            (name, first) for (k, name), first in zip(labels, firsts, strict=True) if k == keyword
-        ]
-        ends = [first for _, first in runs[1:]] + [len(elements.shapes)]
-        members: dict[str, list[Ints]] = {}
-        for (argument, first), end in zip(runs, ends, strict=False):
-            for name in argument.split() if keyword == b"g" else [argument]:
-                if name and name != "default" and first < end:
-                    members.setdefault(name, []).append(np.arange(first, end))
-        for tag, (name, parts) in enumerate(members.items(), start=1):
-            rows = unique(np.concatenate(parts))
-            for dim, shape in ((2, Shape.POLYGON), (1, Shape.LINE)):
-                elements.groups[dim, tag] = rows[elements.shapes[rows] == shape]
-                elements.names[dim, tag] = name
-        if members:
-            return
+    """Make groups from the first kind of label in use, given the first element after each.
+
+    Labels of the other kinds are reported, unless they stand for a group or for all elements.
+    """
+    count = len(elements.shapes)
+    kinds = {keyword: _members(keyword, labels, firsts, count) for keyword in _LABELS}
+    chosen = next(filter(None, kinds.values()), {})
+    for tag, (name, rows) in enumerate(chosen.items(), start=1):
+        for dim, shape in ((2, Shape.POLYGON), (1, Shape.LINE)):
+            elements.groups[dim, tag] = rows[elements.shapes[rows] == shape]
+            elements.names[dim, tag] = name
+    known = {rows.tobytes() for rows in chosen.values()}
+    for keyword, members in kinds.items():
+        for name, rows in members.items():
+            if len(rows) < count and rows.tobytes() not in known:
+                leave_out(_OTHER_LABELS, f"{name!r} of {keyword.decode()}")
+
+
+def _members(
+    keyword: bytes, labels: list[tuple[bytes, str]], firsts: Ints, count: int
+) -> dict[str, Ints]:
+    """Return which of ``count`` elements each name has that the labels of one kind give."""
+    runs = [(name, first) for (k, name), first in zip(labels, firsts, strict=True) if k == keyword]
+    ends = [first for _, first in runs[1:]] + [count]
+    members: dict[str, list[Ints]] = {}
+    for (argument, first), end in zip(runs, ends, strict=False):
+        for name in argument.split() if keyword == b"g" else [argument]:
+            if name and name != "default" and first < end:
+                members.setdefault(name, []).append(np.arange(first, end))
+    return {name: unique(np.concatenate(parts)) for name, parts in members.items()}

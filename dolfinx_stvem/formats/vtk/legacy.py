@@ -25,7 +25,7 @@ _WORD = re.compile(rb"(?<!\S)(?![-+.\d]|(?:nan|inf)\b)\S+", re.I)
 _CELL_LISTS = (b"cells", b"polygons", b"lines", b"vertices", b"triangle_strips")
 #: The fewest bytes that a binary file needs for each item that a keyword counts.
 _BYTES = {b"points": 12, b"cell_types": 4} | dict.fromkeys(_CELL_LISTS, 4)
-_COUNTED = re.compile(rb"\n(%b)((?: +\d{1,30}\b)+)" % b"|".join(_BYTES).upper())
+_COUNTED = re.compile(rb"\n(%b)((?:[ \t]+\d{1,30}\b)+)" % b"|".join(_BYTES).upper())
 #: The header of an array, or of a set of arrays, up to a count of millions.
 _LARGE = re.compile(
     rb"\n[ \t]*(?:(?:CELL|POINT)_DATA|INFORMATION|FIELD \S+|[a-z_]\S*(?: \d+)?(?= [\d ]+ [a-z_]+))"
@@ -33,7 +33,7 @@ _LARGE = re.compile(
     re.I,
 )
 #: meshio gives every integer type a name with its size, which VTK knows for 64 bits only.
-_SIZED_TYPE = re.compile(rb" vtktype(u?)int(8|16|32)(?=\s)")
+_SIZED_TYPE = re.compile(rb"[ \t]vtktype(u?)int(8|16|32)(?=\s)")
 _C_TYPES = {b"8": b"char", b"16": b"short", b"32": b"int"}
 
 
@@ -47,7 +47,7 @@ def prepare(data: bytes) -> CheckedInput:
     extent = f"bytes 0 to {len(data)}"
     storage = _STORAGE.search(data, 0, 4096)
     binary = storage is not None and storage[1].lower() == b"binary"
-    data = data if binary else normalise(data)
+    data = data if binary else normalise(data).replace(b"\t", b" ")
     version = _VERSION.search(data, 0, 4096)
     storage = _STORAGE.search(data, 0, 4096)
     if version is None or storage is None:

@@ -72,7 +72,7 @@ def read(path: Path, tag_sources: TagSources) -> Description:
         copy.write_bytes(source.data)
         grid = isolated(grids.vtk, copy, source.kind, place=source.extent)
     points = finite_coordinates(grid["points"], lambda i: f"{source.points}, point {i // 3}")
-    elements = elements_of(grid, len(points), source.cells)
+    elements = _elements_of(grid, len(points), source.cells)
     count = len(elements.shapes)
     for name, values in grid["data"].items():
         if len(values) != count:
@@ -83,7 +83,7 @@ def read(path: Path, tag_sources: TagSources) -> Description:
     return elements.describe(points)
 
 
-def elements_of(grid: dict[str, Any], num_points: int, place: str) -> Elements:
+def _elements_of(grid: dict[str, Any], num_points: int, place: str) -> Elements:
     """Check and convert the cells that VTK has read at a place."""
 
     def locate(cell: int) -> str:

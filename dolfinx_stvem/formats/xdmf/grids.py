@@ -15,13 +15,22 @@ from dolfinx_stvem.formats.parsing.streams import finite_coordinates
 from dolfinx_stvem.formats.parsing.text import read_text
 from dolfinx_stvem.formats.xdmf.items import DataItems
 from dolfinx_stvem.formats.xdmf.topology import decode, type_of
+from dolfinx_stvem.geometry.listed.omissions import leave_out
 from dolfinx_stvem.util.arrays import Array, Floats, in_3d
+
+_SETS = "The Set(s) {} are left out. If you need one as a tag, save it as an Attribute."
+_INCLUDED = "The grids in the included file(s) {} are left out. Save the mesh in one file."
+_LATER_MESH = (
+    "The mesh of the last time step, at {}, is left out. It differs from that of the first, which "
+    "is read. To read it, save it in a file of its own."
+)
 
 
 class XdmfGrid(NamedTuple):
     """A grid of an XDMF file: elements on some points.
 
     Attributes:
+        name: The name of the grid.
         place: Where the grid starts.
         points: Coordinates, shape ``(n, 3)``.
         elements: The elements.
@@ -29,6 +38,7 @@ class XdmfGrid(NamedTuple):
         for_tags: Whether the grid refers to another's points, as grids that only carry tags do.
     """
 
+    name: str
     place: str
     points: Floats
     elements: Elements
@@ -66,7 +76,8 @@ class XdmfFile:
             elements = decode(topology, *self._items.read(self._items.of(topology)), len(x))
             arrays = self._arrays(node, len(elements.shapes), strictly=True)
             for_tags = node.find("geometry/dataitem") is None
-            grids.append(XdmfGrid(markup.place_of(node), x, elements, arrays, for_tags))
+            name = node.get("name", "")
+            grids.append(XdmfGrid(name, markup.place_of(node), x, elements, arrays, for_tags))
         if not grids:
             raise damaged(markup.place_of(self._root), "there is no Grid with a Topology")
         return grids
@@ -78,6 +89,30 @@ class XdmfFile:
             if _listed_topology(node) is None:
                 arrays |= self._arrays(node, count, strictly=False)
         return arrays
+
+    def report_unread(self) -> None:
+        """Report the sets, the grids in other files, and a mesh that changes in time."""
+        for node in _uniform_grids(self._root):
+            leave_out(_SETS, *(repr(item.get("name", "")) for item in node.iterfind("set")))
+            if node.get("collectiontype", "").lower() == "temporal":
+                steps = [step.find("geometry") for step in node.iterfind("grid")]
+                listed = [step for step in steps if step is not None and step.findall("dataitem")]
+                if len(listed) > 1 and not self._have_same_points(listed[0], listed[-1]):
+                    leave_out(_LATER_MESH, markup.place_of(listed[-1]))
+        for parent in (*self._root.iter("domain"), *self._root.iter("grid")):
+            if parent.tag == "domain" or parent.get("gridtype", "").lower() in (
+                "collection",
+                "tree",
+            ):
+                files = (child.get("href") for child in parent if child.tag.endswith("include"))
+                leave_out(_INCLUDED, *(repr(file) for file in files if file))
+
+    def _have_same_points(self, first: Element, last: Element) -> bool:
+        """Compare two geometries. The last step of a run that is going on may be unreadable."""
+        try:
+            return np.array_equal(self._coordinates(first), self._coordinates(last))
+        except (ValueError, FileNotFoundError):
+            return False
 
     def _geometry(self, grid: Element) -> Element | None:
         """Find the Geometry of a grid, which may belong to another grid."""

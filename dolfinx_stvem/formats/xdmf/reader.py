@@ -1,7 +1,6 @@
 """XDMF meshes: one grid has the cells, and others, in this file or a second one, have tags."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import TypeGuard
 
@@ -13,11 +12,19 @@ from dolfinx_stvem.formats.parsing.errors import errors_in_file, existing_file
 from dolfinx_stvem.formats.xdmf.grids import XdmfFile, XdmfGrid
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.geometry.listed.loops import find_rows
+from dolfinx_stvem.geometry.listed.omissions import leave_out
 from dolfinx_stvem.util.arrays import Ints, Ragged, unique
 from dolfinx_stvem.util.checks import FilePath
 
 #: Names under which the facet tags of ``{}.xdmf`` are found without being asked for.
 _SIBLINGS = ("{}_facets", "{}_facet_tags", "{}_boundaries", "facet_{}")
+
+_CLASHING = (
+    "The tags {} are left out, as an earlier grid uses the tag %d too. Choose one by "
+    "its name, with cell_tags= or facet_tags=."
+)
+_UNUSED_GRID = "The grid(s) {} are left out, as they give no tags to cells or facets."
+_UNREAD_SIBLING = "No facet tags are taken from beside the mesh, and that file is left out. {}"
 
 
 def read(path: Path, tag_sources: TagSources) -> Description:
@@ -44,7 +51,10 @@ def read(path: Path, tag_sources: TagSources) -> Description:
         chooser.tag(grid.elements, grid.arrays, grid.for_tags)
         _add_cell_tags(mesh, grid)
         _add_facet_tags(mesh, grid)
+        if grid.elements.dim < dim - 1 or (grid.elements.dim < dim and not grid.arrays):
+            leave_out(_UNUSED_GRID, f"{grid.name!r} at {grid.place}")
     chooser.finish()
+    document.report_unread()
 
     if cell_file is not None:
         _add_file(mesh, cell_file, dim)
@@ -54,7 +64,7 @@ def read(path: Path, tag_sources: TagSources) -> Description:
         try:
             _add_file(mesh, sibling, dim - 1)
         except (ValueError, FileNotFoundError) as error:
-            warnings.warn(f"No facet tags are taken from beside {path}. {error}", stacklevel=2)
+            leave_out(_UNREAD_SIBLING, str(error))
     return mesh.elements.describe(mesh.points)
 
 
@@ -133,12 +143,7 @@ def _merge(mesh: XdmfGrid, grid: XdmfGrid, new: dict[tuple[int, int], Ints]) -> 
     known = mesh.elements.groups
     clashes = [key for key in new if key in known and not np.array_equal(known[key], new[key])]
     if clashes:
-        warnings.warn(
-            f"The tags {', '.join(map(repr, grid.arrays))} at {grid.place} are ignored, as an "
-            f"earlier grid uses the tag {clashes[0][1]} too. Choose one by its name, with "
-            "cell_tags= or facet_tags=.",
-            stacklevel=2,
-        )
+        leave_out(_CLASHING % clashes[0][1], f"{', '.join(map(repr, grid.arrays))} at {grid.place}")
     else:
         known.update(new)
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.util.arrays import (
+    Bools,
     Floats,
     Ints,
     Ragged,
@@ -24,6 +25,13 @@ def successors(loops: Ragged) -> Ints:
 def edges(loops: Ragged) -> tuple[Ints, Ints]:
     """Return the tail and the head of the edge that leaves each vertex of some loops."""
     return loops.values, loops.values[successors(loops)]
+
+
+def without_repeats(loops: Ragged) -> Ragged:
+    """Drop each vertex of some non-empty loops that the next one repeats. No loop becomes empty."""
+    keep = np.not_equal(*edges(loops))
+    keep[loops.offsets[:-1]] |= ~loops.reduce(np.logical_or, keep)
+    return Ragged(loops.values[keep], offsets_of(keep)[loops.offsets])
 
 
 def edge_keys(tails: Ints, heads: Ints, num_points: int) -> Ints:
@@ -75,6 +83,21 @@ def find_rows(known: Ragged, wanted: Ragged, num_points: int) -> Ints:
     return np.where(keys[found] == queries, found, -1)
 
 
+def list_facets(description: Description) -> Ragged:
+    """Return the vertices of the end points, edges or faces of each cell, cell after cell."""
+    dim = description.points.shape[1]
+    if dim == 3:
+        return description.loops
+    return Ragged.from_matrix(np.column_stack(edges(description.loops)[:dim]))
+
+
+def is_outer(facets: Ragged, dim: int, num_points: int) -> Bools:
+    """Mark those among the facets of all cells that are listed once and have not collapsed."""
+    facets = without_repeats(facets)
+    numbers = classify_in_order(fingerprints(facets, num_points))[1]
+    return (np.bincount(numbers)[numbers] == 1) & (facets.counts >= dim)
+
+
 def bounding_boxes(points: Floats, rows: Ragged) -> tuple[Floats, Floats]:
     """Return the lowest and the highest corner of the box around each row of vertices."""
     x = points[rows.values]
@@ -102,13 +125,8 @@ class ListedFacets:
 
     def __init__(self, description: Description) -> None:
         num_points, dim = description.points.shape
-        loops = description.loops
-        if dim == 3:
-            self.listings = loops
-            self.cells = loop_cells(description)
-        else:
-            self.listings = Ragged.from_matrix(np.column_stack(edges(loops)[:dim]))
-            self.cells = loops.rows
+        self.listings = list_facets(description)
+        self.cells = loop_cells(description) if dim == 3 else description.loops.rows
         self.first, self.numbers = classify_in_order(fingerprints(self.listings, num_points))
         single = np.flatnonzero(np.bincount(self.numbers)[self.numbers] == 1)
         self.unmatched = self.listings.take(single)

@@ -13,8 +13,8 @@ from dolfinx_stvem.geometry.listed.loops import (
     format_point,
     geometric_ranks,
     loop_cells,
-    successors,
     uncertainty,
+    without_repeats,
 )
 from dolfinx_stvem.geometry.primitives.boxes import Boxes
 from dolfinx_stvem.util.arrays import (
@@ -82,10 +82,7 @@ def _merge(description: Description, one: Ints, other: Ints) -> Description:
     target = least_in_class(clusters, geometric_ranks(description.points))[clusters]
 
     def renumbered(rows: Ragged) -> Ragged:
-        values = target[rows.values]
-        keep = values != values[successors(rows)]
-        keep[rows.offsets[:-1]] |= ~rows.reduce(np.logical_or, keep)  # no row becomes empty
-        return Ragged(values[keep], offsets_of(keep)[rows.offsets])
+        return without_repeats(Ragged(target[rows.values], rows.offsets))
 
     loops = renumbered(description.loops)
     cell_offsets = description.cell_offsets

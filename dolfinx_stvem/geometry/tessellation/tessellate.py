@@ -1,6 +1,5 @@
 """The cutting of the polytopes of a :class:`Description` into simplices."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +13,21 @@ from dolfinx_stvem.geometry.listed.loops import (
     loop_cells,
     successors,
     uncertainty,
+    without_repeats,
 )
+from dolfinx_stvem.geometry.listed.omissions import leave_out
 from dolfinx_stvem.geometry.listed.overlaps import check_boundary, check_sharing, check_sides
 from dolfinx_stvem.geometry.listed.repair import collapse_null_edges, merge_duplicates
 from dolfinx_stvem.geometry.listed.tiling import split_faces
 from dolfinx_stvem.geometry.tessellation.polygons import triangulate
 from dolfinx_stvem.geometry.tessellation.polyhedra import cut_polyhedra
 from dolfinx_stvem.util.arrays import Bools, Ints, Ragged, unique
+
+_NOT_FACETS = (
+    "Ignored {}, because no cell has a facet with their vertices. If they are shells or links that "
+    "conduct heat, that is left out: mesh them with cells."
+)
+_COLLAPSED = "The facet tag(s) {} are left out, as all their facets have collapsed."
 
 
 def tessellate(description: Description) -> Tessellation:
@@ -70,7 +77,7 @@ def _tessellate(description: Description) -> Tessellation:
 def _repair(description: Description) -> tuple[Description, ListedFacets]:
     """Make cells that touch list the same facets."""
     _check_counts(description)
-    description = collapse_null_edges(description)
+    description = collapse_null_edges(_without_collapsed_facets(description))
     _check_counts(description)
     facets = ListedFacets(description)
     if description.touching != Touching.WELDED:
@@ -82,6 +89,15 @@ def _repair(description: Description) -> tuple[Description, ListedFacets]:
             description = repaired
             facets = ListedFacets(repaired)
     return description, facets
+
+
+def _without_collapsed_facets(description: Description) -> Description:
+    """Let tagged facets list each vertex once, and drop those that have too few left."""
+    groups = {}
+    for tag, given in description.facet_groups.items():
+        rows = without_repeats(given.take(np.flatnonzero(given.counts)))
+        groups[tag] = rows.take(np.flatnonzero(rows.counts >= description.points.shape[1]))
+    return replace(description, facet_groups=groups)
 
 
 def _check_counts(description: Description) -> None:
@@ -143,16 +159,16 @@ def _face_groups(description: Description, facets: ListedFacets) -> dict[int, In
         return {}
     tagged = Ragged.concatenate(description.facet_groups.values())
     found = find_rows(facets.listings.take(facets.first), tagged, len(description.points))
+    names = {tag: name for name, tag in description.facet_names.items()}
     face_groups = {}
     start = 0
     for tag, rows in description.facet_groups.items():
         members = found[start : start + len(rows)]
         start = start + len(rows)
-        if (members < 0).any():
-            warnings.warn(
-                f"Ignored {(members < 0).sum()} of the {len(rows)} facets with tag {tag}, because "
-                "no cell has a facet with their vertices.",
-                stacklevel=2,
-            )
+        label = f"{tag} ({names[tag]!r})" if tag in names else str(tag)
+        if missing := np.count_nonzero(members < 0):
+            leave_out(_NOT_FACETS, f"{missing} of the {len(rows)} facets with tag {label}")
+        elif len(rows) == 0:
+            leave_out(_COLLAPSED, label)
         face_groups[tag] = unique(members[members >= 0])
     return face_groups
