@@ -88,6 +88,7 @@ def corpus_files(corpus):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*too thin", "ignore:The cell tags are not taken")
+@pytest.mark.filterwarnings("ignore:The group.* of points are left out")
 @pytest.mark.parametrize(("scheme", "degree"), [("standard", 2), ("tensor", 1)])
 def test_patch_on_public_meshes(corpus, scheme, degree):
     failures = {}
