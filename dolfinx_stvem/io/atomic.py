@@ -29,6 +29,21 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
             draft.unlink()
 
 
+def replace_end(path: Path, count: int, text: bytes) -> None:
+    """Replace the last ``count`` bytes of a file by a longer text, in one write.
+
+    The file is first lengthened by blanks, so that a full disk leaves only those behind.
+    """
+    with path.open("r+b") as file:
+        end = file.seek(0, os.SEEK_END)
+        file.write(b" " * (len(text) - count))
+        file.flush()
+        file.seek(end - count)
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+
+
 class DeferredErrorFile:
     """A file that defers a write error until its ``with`` block ends, since HDF5 would crash."""
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import sys
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import numpy.typing as npt
@@ -13,6 +12,7 @@ import numpy.typing as npt
 from dolfinx_stvem.analysis.indicators import Indicators
 from dolfinx_stvem.io import vtu
 from dolfinx_stvem.io.atomic import atomic
+from dolfinx_stvem.io.collection import Collection
 from dolfinx_stvem.io.packing import Packer
 from dolfinx_stvem.solution.limiter import Bounds, limit
 from dolfinx_stvem.solution.result import SlabResult, SolutionData
@@ -52,15 +52,16 @@ class VTKWriter(ReadOnly):
             )
         if self._path.suffix != ".pvd":
             self._path = self._path.with_name(self._path.name + ".pvd")
-        self._times = None if times is None else np.sort(as_times("times", times), axis=None)
-        #: The requested times that have been neither covered nor warned of.
-        self._missing = np.zeros(0) if self._times is None else self._times
+        self._at_knots = times is None
+        self._times = np.sort(as_times("times", [] if times is None else times), axis=None)
+        #: Whether each requested time has been neither covered nor warned of.
+        self._missing = np.ones(len(self._times), dtype=bool)
         if digits is not None:
             whole_number("digits", digits, 1, 16)
         self._packer = Packer(digits)
         self._run: Run | None = None
-        #: The number of the files of each time; None until the first write.
-        self._steps: dict[float, int] | None = None
+        #: The times that have been written; None until the first write.
+        self._steps: Collection | None = None
 
     def write(
         self,
@@ -100,8 +101,8 @@ class VTKWriter(ReadOnly):
 
     def close(self) -> None:
         """Warn if some of the times have not been reached. The files are complete without it."""
-        missing = self._missing
-        self._missing = missing[:0]
+        missing = self._times[self._missing]
+        self._missing[:] = False
         if len(missing):
             warn(
                 f"{self._path} lacks {len(missing)} of the times that were asked for, such as "
@@ -116,66 +117,59 @@ class VTKWriter(ReadOnly):
         if sys.exc_info()[0] is None:  # after an error, it is no news that times are missing
             self.close()
 
-    def _track_run(self, slabs: list[SlabResult], steps: dict[float, int]) -> None:
+    def _track_run(self, slabs: list[SlabResult], steps: Collection) -> None:
         """Drop the steps that a new run replaces, and note the times that some slabs cover."""
         first = slabs[0]
         slack = time_slack(*first.interval)
         if first.run is not self._run and self._run is not None and not first.steady:
-            for time in [time for time in steps if time > first.run.start + slack]:
-                del steps[time]
+            steps.drop_after(first.run.start + slack)
         self._run = first.run
         start = -np.inf if first.run.resumed else first.t0 - slack
         end = slabs[-1].t1 + time_slack(*slabs[-1].interval)
-        self._missing = self._missing[(self._missing < start) | (self._missing > end)]
+        self._missing[self._requested_within(start, end)] = False
 
     def _times_to_write(self, slabs: list[SlabResult]) -> list[float]:
         """Return the times to write of some slabs. A knot belongs to the earlier slab."""
         start = slabs[0].t0
         opening = slabs[0].span.first
-        if self._times is None or slabs[0].steady:
+        if self._at_knots or slabs[0].steady:
             return [start] * opening + [slab.t1 for slab in slabs]
         low = start + time_slack(*slabs[0].interval) * (-1 if opening else 1)
         high = slabs[-1].t1 + time_slack(*slabs[-1].interval)
-        return self._times[(self._times > low) & (self._times <= high)].tolist()
+        return self._times[self._requested_within(low, high)].tolist()
 
-    def _existing_steps(self, slab: SlabResult) -> dict[float, int]:
+    def _requested_within(self, low: float, high: float) -> slice:
+        """Return the positions of the requested times after ``low``, and up to ``high``."""
+        return slice(*self._times.searchsorted([low, high], side="right"))
+
+    def _existing_steps(self, slab: SlabResult) -> Collection:
         """Return the steps that an interrupted run wrote before this slab."""
         if not (slab.run.resumed and self._path.exists()):
-            return {}
-        try:
-            steps = {
-                float(entry.attrib["timestep"]): int(Path(entry.attrib["file"]).stem)
-                for entry in ElementTree.parse(self._path).iter("DataSet")
-            }
-        except (ElementTree.ParseError, KeyError, ValueError):
-            raise ValueError(
-                f"{self._path} is not a series of VTKWriter, so it cannot be continued. Move it "
-                "away, or choose another name."
-            ) from None
-        last = slab.t0 + time_slack(*slab.interval)
-        return {time: number for time, number in steps.items() if time <= last}
+            return Collection(self._path)
+        steps = Collection.read(self._path)
+        steps.drop_after(slab.t0 + time_slack(*slab.interval))
+        return steps
 
     def _write(
-        self, steps: dict[float, int], time: float, snapshot: Snapshot, data: dict[str, Any]
+        self, steps: Collection, time: float, snapshot: Snapshot, data: dict[str, Any]
     ) -> None:
         """Write the pieces of one time, then their index, and last the list of all times."""
         mesh = snapshot.space.mesh
-        folder = self._path.with_suffix("")
         comm = mesh.comm
-        number = steps.get(time, max(steps.values(), default=-1) + 1)
-        piece = f"{number:06d}_{comm.rank}_of_{comm.size}.vtu"
+        number = steps.number(time)
+        index = steps.index_file(number)
+        piece = f"{index.stem}_{comm.rank}_of_{comm.size}.vtu"
         sections = self._packer.pack(snapshot, data)
         with collective(comm):
             if mesh.num_cells:
-                with atomic(folder / piece) as file:
+                with atomic(index.with_name(piece)) as file:
                     vtu.write_piece(file, sections)
         pieces = comm.gather(piece if mesh.num_cells else None)
         with collective(comm):
             if pieces is not None:
-                with atomic(folder / f"{number:06d}.pvtu") as file:
+                with atomic(index) as file:
                     vtu.write_index(file, sections, [name for name in pieces if name])
-                listed = steps | {time: number}
-                names = {t: f"{folder.name}/{n:06d}.pvtu" for t, n in listed.items()}
-                with atomic(self._path) as file:
-                    vtu.write_collection(file, names)
-        steps[time] = number
+        steps.add(time, number)
+        with collective(comm):
+            if comm.rank == 0:
+                steps.save()

@@ -1,4 +1,4 @@
-"""The XML files of VTK: the pieces of a grid, their index, and the list of all times.
+"""The XML files of VTK: the pieces of a grid, and their index.
 
 Arrays are compressed, and stand inline in base64. Appended raw data would be smaller, but
 ParaView 5.11 cannot parse them with a current version of expat.
@@ -88,13 +88,4 @@ def write_index(file: BinaryIO, sections: Sections, pieces: list[str]) -> None:
     _add_arrays(grid, declared, index=True)
     for name in pieces:
         ElementTree.SubElement(grid, "Piece", Source=name)
-    file.write(ElementTree.tostring(root))
-
-
-def write_collection(file: BinaryIO, names: Mapping[float, str]) -> None:
-    """Write the ``.pvd`` file that lists the file of each time."""
-    root, collection = _document("Collection")
-    for time, name in sorted(names.items()):
-        ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=name)
-    ElementTree.indent(root)
     file.write(ElementTree.tostring(root))

@@ -187,3 +187,30 @@ def test_tags_of_a_mesh_of_intervals():
     assert stvem.solve(problem, stvem.SlabSpace(mesh, 1), [0, 1]).eval([0.25], 1) == pytest.approx(
         1.5
     )
+
+
+@pytest.mark.serial
+def test_a_series_grows_in_place_and_is_complete_after_each_write(folder):
+    """To write the whole list anew would cost the square of the number of steps."""
+    u = stvem.solve(stvem.HeatProblem(source=1.0), stvem.SlabSpace(grid(1, 2), 1), [0, 1])
+    path = folder / "u.pvd"
+    writer = stvem.io.VTKWriter(path)
+    times = []
+
+    def write(t):
+        times.append(t)
+        writer.write(u, t)
+        files = listed(path)
+        assert list(files) == sorted(set(times))
+        for time, file in files.items():
+            np.testing.assert_allclose(pyvista.read(file)["temperature"], time, atol=1e-12)
+
+    write(0.1)
+    with path.open() as first:
+        for t in (0.2, 0.5, 0.2):
+            write(t)
+        assert first.read() == path.read_text()
+    write(0.3)
+    write(0.6)
+    path.unlink()
+    write(0.7)
