@@ -15,6 +15,7 @@ from dolfinx_stvem.geometry.primitives.simplices import (
     split,
 )
 from dolfinx_stvem.util.arrays import (
+    Bools,
     Floats,
     Ints,
     chunks,
@@ -24,7 +25,7 @@ from dolfinx_stvem.util.arrays import (
     lengths,
     sum_rows,
 )
-from dolfinx_stvem.util.parallel import Comm, Route, reduce
+from dolfinx_stvem.util.parallel import Comm, Route, on_any_rank, reduce
 
 #: A point this close to a cell, relative to its size, lies in it.
 REACH = 1e-9
@@ -36,6 +37,9 @@ _GEOMETRY_ERROR = 3
 #: The weight of a cell that a point misses by no more than the geometry error. The cell counts only
 #: if no cell is hit.
 _NEAR_MISS = 1e-100
+
+#: A line from a point is shortened to these shares of its length, to find the cell that it enters.
+_SHARES_OF_A_LINE = 0.125 ** np.arange(10)
 
 
 class Locator:
@@ -90,13 +94,22 @@ class Locator:
         The weight is 1 within a ``reach`` of the cell, and tiny for a near miss.
         """
         rows, cells = self.boxes.overlaps(points, points)
-        curved = self.shapes.curved[cells]
-        gaps = np.empty(len(rows))
-        gaps[~curved] = self._straight_gaps(points[rows[~curved]], cells[~curved])
-        gaps[curved] = self._curved_gaps(points[rows[curved]], cells[curved])
+        gaps = self._gaps(points[rows], cells)
         weights = np.where(gaps <= reach * self._extents[cells] + self._round_off, 1, _NEAR_MISS)
         found = gaps <= (0 if strictly else self._margin[cells])
         return rows[found], cells[found], weights[found]
+
+    def hold(self, points: Floats, cells: Ints) -> Bools:
+        """Tell whether each of some cells holds its point, up to round-off."""
+        return self._gaps(points, cells) <= REACH * self._extents[cells] + self._round_off
+
+    def _gaps(self, points: Floats, cells: Ints) -> Floats:
+        """Return how far each point lies outside its cell."""
+        curved = self.shapes.curved[cells]
+        gaps = np.empty(len(cells))
+        gaps[~curved] = self._straight_gaps(points[~curved], cells[~curved])
+        gaps[curved] = self._curved_gaps(points[curved], cells[curved])
+        return gaps
 
     def _straight_gaps(self, points: Floats, cells: Ints) -> Floats:
         """Return how far each point lies beyond the planes of a straight cell."""
@@ -144,6 +157,8 @@ class PointLocation:
         points: This rank's points, shape ``(n, dim)``.
         regions: If given, a number for each cell. A point then hits each region only once.
         strictly: Whether to make no allowance for round-off.
+        towards: If given, a second point for each point. Of several cells that hold a point, only
+            those are hit that the line to its second point enters.
 
     Attributes:
         cells: The cell of each hit on this rank.
@@ -151,28 +166,54 @@ class PointLocation:
     """
 
     def __init__(
-        self, locator: Locator, points: Floats, regions: Ints | None = None, strictly: bool = False
+        self,
+        locator: Locator,
+        points: Floats,
+        regions: Ints | None = None,
+        strictly: bool = False,
+        towards: Floats | None = None,
     ) -> None:
         self._count = len(points)
         self._sent, self._route = locator.route(points, points)
         received = self._route.send(points[self._sent])
-        hits, cells, weights = locator.containing(received, strictly)
-        once: Ints | slice = slice(None)
-        if regions is not None:
-            once = least_in_class(classify(hits, regions[cells])[1], -weights)
-        self._hits = hits[once]
-        self._weights = weights[once]
-        self.cells = cells[once]
+        self._hits, self.cells, self._weights = locator.containing(received, strictly)
         self.x = received[self._hits]
+        if towards is not None:
+            self._keep_entered(locator, self.deliver(towards) - self.x)
+        if regions is not None:
+            self.keep(least_in_class(classify(self._hits, regions[self.cells])[1], -self._weights))
+
+    def keep(self, hits: Ints | Bools) -> None:
+        """Forget all but some of the hits."""
+        self._hits, self._weights = self._hits[hits], self._weights[hits]
+        self.cells, self.x = self.cells[hits], self.x[hits]
 
     def deliver(self, rows: Floats) -> Floats:
         """Return, for each hit, the row that came with its point."""
         return self._route.send(rows[self._sent])[self._hits]
 
+    def sum(self, values: Floats) -> Floats:
+        """Add up rows of ``values`` over each point's hits."""
+        sums = self._route.reply(sum_rows(self._hits, values, len(self._route.sources)))
+        return sum_rows(self._sent, sums, self._count)
+
     def mean(self, values: Floats, weights: Floats | None = None) -> Floats:
         """Average rows of ``values`` over each point's hits. A point without any gets NaN."""
         weights = self._weights if weights is None else self._weights * weights
-        terms = np.column_stack([weights, values * weights[:, None]])
-        sums = self._route.reply(sum_rows(self._hits, terms, len(self._route.sources)))
-        sums = sum_rows(self._sent, sums, self._count)
+        sums = self.sum(np.column_stack([weights, values * weights[:, None]]))
         return sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], np.nan)
+
+    def _keep_entered(self, locator: Locator, lines: Floats) -> None:
+        """Shorten the line from each point until it ends in one of its cells, and keep those."""
+        kept = np.ones(len(lines), dtype=bool)
+        undecided = kept.copy()
+        for share in _SHARES_OF_A_LINE:
+            inside = np.zeros(len(lines), dtype=bool)
+            ends = self.x[undecided] + share * lines[undecided]
+            inside[undecided] = locator.hold(ends, self.cells[undecided])
+            decided = self.deliver(self.sum(inside[:, None] * 1.0))[:, 0] > 0
+            kept &= inside | ~decided
+            undecided &= ~decided
+            if not on_any_rank(locator.comm, undecided):
+                break
+        self.keep(kept)

@@ -64,8 +64,9 @@ class Outputs(Facade[Record]):
 
         Args:
             t: The time.
-            V: A scalar space on any mesh within the domain. By default it is the discontinuous
-                space on the background that holds the field exactly.
+            V: A scalar space on any mesh within the domain, which may be a mesh of facets. At a
+                contact, a node gets the temperature of the side on which its cells lie. The default
+                is the discontinuous space on the background that holds the field exactly.
             bounds: The range of the field, as for :meth:`eval`.
 
         Returns:

@@ -60,6 +60,18 @@ class Snapshot(ThermalState):
         """Evaluate the field at ``points[i, q]`` of ``cells[i]``, with the shape ``(n, q)``."""
         return np.clip(self.within(self.field[:, None], cells, points)[:, 0], *self.bounds)
 
+    def means(self, points: PointLocation, coefficients: Floats) -> Floats:
+        """Average polynomials ``(cells, k, modes)`` over the cells at some points, by conductivity.
+
+        This is collective.
+
+        Returns:
+            An array of the shape ``(n, k)``, with NaN for a point without cells.
+        """
+        cells = self.space.mesh.polytopes[points.cells]
+        values = self.within(coefficients, cells, points.x[:, None])[..., 0]
+        return points.mean(values, self.medium.conductivity.sizes[cells])
+
     def eval(self, points: npt.ArrayLike) -> Floats:
         """Evaluate the field at any points. This is collective."""
         return history([self], points, gradient=False)[0]
@@ -78,11 +90,9 @@ def history(snapshots: Iterable[Snapshot], points: npt.ArrayLike, gradient: bool
         with collective(mesh.comm):
             x = as_points(points, mesh.dim)
         probe = PointLocation(mesh.locator, x, regions=mesh.polytopes)
-        cells = mesh.polytopes[probe.cells]
         for snapshot in on_mesh:
             coefficients = snapshot.gradient if gradient else snapshot.field[:, None]
-            values = snapshot.within(coefficients, cells, probe.x[:, None])[..., 0]
-            means = probe.mean(values, snapshot.medium.conductivity.sizes[cells])
+            means = snapshot.means(probe, coefficients)
             results.append(means if gradient else means[:, 0].clip(*snapshot.bounds))
     return np.array(results)
 
