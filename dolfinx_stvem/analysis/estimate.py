@@ -31,7 +31,7 @@ from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.transfer import transfer
 from dolfinx_stvem.terms.common.stacks import Placement, slab_stacks
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongResidual
-from dolfinx_stvem.util.arrays import Bools, Floats, dot
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, dot
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.parallel import on_any_rank, reduce
 from dolfinx_stvem.util.timing import stage
@@ -187,7 +187,8 @@ class Estimator:
     def _lateral(self, slab: SlabResult, residual: StrongResidual, ratios: Floats) -> Floats:
         """Measure the jumps of the field and of the flux on the time-like facets."""
         space = self._space
-        traces, sums = self._facet_sums(slab, residual.fluxes, ratios)
+        unknowns = self._unknowns_of_sides(slab, residual.weak_contacts)
+        traces, sums = self._facet_sums(slab, unknowns, residual.fluxes, ratios)
         count, total, outflow, kappas, resistances = sums
         mean_kappa, mean_resistance = np.array([kappas, resistances]) / np.maximum(count, 1)
 
@@ -200,10 +201,9 @@ class Estimator:
         table = space.moments.table
         middles = np.append(((table.start + table.end) / 2)[space.moments.rows], 0)
         means = np.zeros(len(space.element_cells))
-        for (place, stack, _, areas, _, resolution), trace in zip(
-            self._batches, traces, strict=True
+        for (place, stack, _, areas, _, resolution), dofs, trace in zip(
+            self._batches, unknowns, traces, strict=True
         ):
-            dofs = place.dofs
             jumps = count[dofs] * trace - total[dofs]
             squares = jumps**2 / (resolution * mean_resistance[dofs])
             squares += outflow[dofs] ** 2 * resolution / mean_kappa[dofs]
@@ -212,8 +212,21 @@ class Estimator:
             np.add.at(means, (place.elements[:, 0] + steps).ravel(), shares.ravel())
         return means
 
+    def _unknowns_of_sides(self, slab: SlabResult, weak_contacts: list[Ints]) -> list[Ints]:
+        """Return the facet unknowns of each batch, as if some tight contacts were loose."""
+        places = [batch.place for batch in self._batches]
+        if not weak_contacts:
+            return [place.dofs for place in places]
+        moments = self._space.moments
+        weak = np.flatnonzero(slab.conditions.facet_mask(weak_contacts))
+        first, second = (moments.of_facets(weak, second).values for second in (0, 1))
+        from_behind = np.arange(len(moments) + 1)
+        from_behind[first], from_behind[second] = second, len(moments)
+        behind = self._space.mesh.facets.signs < 0
+        return [np.where(behind[p.sides], from_behind[p.dofs], p.dofs) for p in places]
+
     def _facet_sums(
-        self, slab: SlabResult, fluxes: Floats, ratios: Floats
+        self, slab: SlabResult, unknowns: list[Ints], fluxes: Floats, ratios: Floats
     ) -> tuple[list[Floats], Floats]:
         """Add up what the two sides of each facet contribute to each of its moments.
 
@@ -228,18 +241,20 @@ class Estimator:
         jumps = np.zeros(len(moments) + 1)
         jumps[moments.tight[0]] = slab.unknowns.facets[moments.tight[1]]
         behind = self._space.mesh.facets.signs < 0
-        for place, stack, normal_traces, _, conductivity, _ in self._batches:
-            shape = *place.dofs.shape[:-1], -1
+        for (place, stack, normal_traces, _, conductivity, _), dofs in zip(
+            self._batches, unknowns, strict=True
+        ):
+            shape = *dofs.shape[:-1], -1
             field = place.take(slab.unknowns.field, stack.field)
             trace = apply(stack.traces.reshape(*stack.areas.shape, -1), field)
-            trace -= jumps[place.dofs] * behind[place.sides]
+            trace -= jumps[dofs] * behind[place.sides]
             outflow = apply(
                 normal_traces, place.take(transposed(fluxes), stack.field).reshape(shape)
             )
             kappa = ((conductivity * np.ones_like(trace)).T * ratios[place.elements[:, -1, 0]]).T
             terms = np.ones(trace.shape), trace, outflow, kappa, 1 / kappa
             for total, term in zip(sums, terms, strict=True):
-                np.add.at(total, place.dofs.ravel(), term.ravel())
+                np.add.at(total, dofs.ravel(), term.ravel())
             traces.append(trace)
         sums[:, :-1] = [self._halo.add(total[:-1]) for total in sums]
         return traces, sums

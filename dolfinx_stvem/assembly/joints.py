@@ -9,10 +9,8 @@ from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.moments import Joint
+from dolfinx_stvem.terms.contact import is_weak
 from dolfinx_stvem.util.parallel import Halo, collective
-
-#: A contact is tight if its conductance exceeds that of the cells beside it by this factor.
-_TIGHT = 10
 
 
 def fitted(problem: ProblemData, space: Discretisation, medium: Medium) -> Discretisation:
@@ -44,6 +42,6 @@ def fit_to_conditions(
             with collective(mesh.comm):
                 conductances[owned] = integrator.extremes(read([0.0])[0])[1][:, 0]
     if medium:
-        loose = Halo(mesh.facets.layout).share(conductances) <= _TIGHT * medium.facet_conductances
+        loose = is_weak(Halo(mesh.facets.layout).share(conductances), medium.facet_conductances)
         joints[loose] = Joint.LOOSE
     return space.with_joints(joints)

@@ -4,7 +4,7 @@ Its facets have a second set of unknowns. All integrals are taken on the first s
 and are then spread over both.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,9 +20,17 @@ from dolfinx_stvem.terms.common.facets import (
     FacetTerm,
     facet_strong_form,
 )
-from dolfinx_stvem.terms.common.strong_form import StrongForm
+from dolfinx_stvem.terms.common.strong_form import SlabField, StrongForm, StrongResidual
 from dolfinx_stvem.terms.interface import FacetBlocks, Jacobian, SlabContext, SlabTerm
-from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints
+from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints
+
+#: A contact is weak unless its conductance exceeds that of the cells beside it by this factor.
+_STRONG = 10
+
+
+def is_weak(conductances: Floats, of_the_cells: Floats) -> Bools:
+    """Tell where a contact acts as a film on each of its sides, more than it joins them."""
+    return conductances <= _STRONG * of_the_cells
 
 
 class _BothSets:
@@ -155,3 +163,18 @@ class _ContactLawOnSlab(FacetLawOnSlab):
             slopes = [(g, -self.factor.slopes(g, at, h) * drive) for g, at, h, drive in at_nodes]
             blocks += sets.spread_matrices(self.masses(slopes), sets.mean)
         return FacetJacobian(sets.rows, blocks)
+
+    def strong_form(self, u: Fields) -> StrongForm:
+        term = self.term
+        weak = is_weak(u.cached(self.conductances), term.medium.facet_conductances[term.facets])
+        return partial(_add_strong_form, super().strong_form(u), term.facets[weak])
+
+
+def _add_strong_form(
+    add_losses: StrongForm, weak: Ints, u: SlabField, residual: StrongResidual
+) -> None:
+    """Add the losses of a tight contact, and state them for each side on its ``weak`` facets."""
+    add_losses(u, residual)
+    front, back = (u.space.moments.of_facets(weak, second).values for second in (0, 1))
+    residual.losses[front] -= residual.losses[back]
+    residual.weak_contacts.append(weak)

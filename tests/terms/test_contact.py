@@ -323,3 +323,20 @@ def test_a_part_behind_a_crack_has_no_steady_state():
 def test_a_wrong_contact_is_refused(bcs, message):
     with pytest.raises(ValueError, match=message):
         stvem.solve(stvem.HeatProblem(bcs=bcs()), stvem.SlabSpace(halved("triangle", 4), 1), [0, 1])
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(("scheme", "substeps"), [("tensor", 1), ("standard", 2)])
+def test_a_constant_law_has_the_estimate_of_the_constant(scheme, substeps):
+    """The contact is weak on its lower half, and strong on its upper half."""
+    V = stvem.SlabSpace(halved("triangle", 4), 1, scheme=scheme, substeps=substeps)
+
+    def conductance(x):
+        return np.where(x[1] < 0.5, 2.0, 1e3)
+
+    estimates = []
+    for given in (conductance, stvem.of_temperature(lambda u, x, t: conductance(x))):
+        bcs = [stvem.DirichletBC(0.0, 1), stvem.Contact(given, 5)]
+        problem = stvem.HeatProblem(source=lambda x, t: x[0] - 2 * x[1], bcs=bcs)
+        estimates.append(stvem.estimate(problem, stvem.solve(problem, V, [0, 1])).elements[0])
+    np.testing.assert_allclose(*estimates, rtol=1e-5)

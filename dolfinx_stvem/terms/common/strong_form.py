@@ -60,6 +60,9 @@ class StrongResidual:
         sources: The source that has yet to be subtracted from ``cells``, with its cells.
         singularities: Points, known to all ranks, around which the energy is not finite.
         facet_data: The data on facets for which the quadrature has been refined.
+        weak_contacts: The facets of tight contacts that are to be measured as if they were loose.
+            Their second set of unknowns has the ``losses`` of the back side, and the first set
+            those of the front.
     """
 
     cells: Floats
@@ -68,6 +71,7 @@ class StrongResidual:
     sources: list[Part] = field(default_factory=list)
     singularities: list[Floats] = field(default_factory=list)
     facet_data: list[FacetDatum] = field(default_factory=list)
+    weak_contacts: list[Ints] = field(default_factory=list)
 
 
 #: A function that adds one term to the strong residual. It must not hold matrices or quadrature
