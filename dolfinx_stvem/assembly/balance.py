@@ -18,6 +18,10 @@ from dolfinx_stvem.util.parallel import reduce
 #: The user is warned if more than this share of the heat that flows goes missing.
 _WARNING_IMBALANCE = 1e-8
 
+#: Below this rate no heat is missing. The squares of its round-off underflow, so no solver can tell
+#: it from 0. A body that stays at rest reaches such flows.
+_UNDERFLOW = np.sqrt(np.finfo(float).tiny) / np.finfo(float).eps
+
 
 def heat_rates(mesh: MeshData, parts: Iterable[Residual]) -> HeatRates:
     """Add up the heat rates of the residuals of some terms."""
@@ -69,7 +73,8 @@ class HeatBalance(NamedTuple):
             rates.magnitude,
         )
         missing, flowing, magnitude = reduce(mesh.comm, sums).tolist()
-        return cls(rates, entering, abs(missing), flowing, magnitude)
+        missing = 0.0 if abs(missing) < _UNDERFLOW else abs(missing)
+        return cls(rates, entering, missing, flowing, magnitude)
 
     def flows(self, conditions: Conditions, duration: float) -> HeatFlows:
         """Return the amounts of heat, such that they balance in the cells of each tag.

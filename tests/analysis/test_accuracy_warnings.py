@@ -67,3 +67,12 @@ def test_a_source_lifts_one_bound_only():
     assert u.eval([[1.0]], 0.1) > 1700
     with pytest.warns(UserWarning, match="keeps it below 800"):
         quench(1, 2, [0, 1e-3], source=-1.0)
+
+
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+def test_flows_that_underflow_are_no_imbalance(solver):
+    """The flow of a body that comes to rest falls by a factor of 1e13 in each of these steps."""
+    problem = stvem.HeatProblem(initial=25.0, bcs=[stvem.RobinBC(1.0, 5.0, left)])
+    V = stvem.SlabSpace(grid(1, 4), 1, scheme="tensor")
+    u = stvem.solve(problem, V, 1e13 * np.arange(30), solver=solver)
+    assert u.mean(u.times[-1]) == pytest.approx(5, rel=1e-14)
