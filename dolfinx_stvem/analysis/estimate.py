@@ -14,6 +14,7 @@ import numpy as np
 
 from dolfinx_stvem.analysis.indicators import IndicatorData, Indicators, Squares
 from dolfinx_stvem.analysis.norms import energy_density, mean_squares
+from dolfinx_stvem.analysis.solved_problem import check_solves
 from dolfinx_stvem.analysis.unresolved import (
     pulse_weights,
     singularity_weights,
@@ -33,6 +34,7 @@ from dolfinx_stvem.terms.common.stacks import Placement, slab_stacks
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongResidual
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, dot
 from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import on_any_rank, reduce
 from dolfinx_stvem.util.timing import stage
 
@@ -48,7 +50,8 @@ def estimate(problem: HeatProblem, solution: Result) -> Indicators:
         The indicators of the elements, and their totals.
 
     Raises:
-        ValueError: If the source or the boundary data have changed since the solve.
+        ValueError: If the solution was computed for another problem, or if the source or the
+            boundary data have changed since.
     """
     instance_of("problem", problem, HeatProblem)
     squares = []
@@ -63,6 +66,7 @@ def estimate(problem: HeatProblem, solution: Result) -> Indicators:
                     f"{slab.t1:g}. Call estimate on each slab of march before you change them, or "
                     "restore them."
                 )
+            check_solves(slab, unwrap(problem))
             if estimator is None or estimator.medium is not slab.medium:
                 stacks = slab_stacks(slab.space, slab.medium)
                 estimator = Estimator(slab.space, slab.medium, stacks)

@@ -105,3 +105,42 @@ def test_time_in_a_ufl_variable():
     assert t.value == 7
     with pytest.raises(ValueError, match="cannot depend on time"):
         stvem.HeatProblem(capacity=stvem.from_ufl(1 + s, time=t))
+
+
+def stated(**changes):
+    """Each call gives new callables."""
+    bcs = {
+        "held": stvem.DirichletBC(lambda x, t: t, lambda x: (x[0] == 0) & (x[1] < 0.8)),
+        "film": stvem.RobinBC(stvem.of_temperature(lambda u: 1 + u * u), 0.0),
+    }
+    bcs = [changes.pop(name, bc) for name, bc in bcs.items()]
+    data = {"source": lambda x, t: x[0] * t, "point_sources": [stvem.PointSource(1.0, (0.3, 0.6))]}
+    return stvem.HeatProblem(**data | {"bcs": bcs} | changes)
+
+
+def test_estimate_refuses_another_problem():
+    u = stvem.solve(stated(), stvem.SlabSpace(grid(2, 2), 1), [0, 1])
+    same = stated(bcs=stated().bcs[::-1], conductivity=np.eye(2), capacity=lambda x: 1.0)
+    assert stvem.estimate(same, u).total == stvem.estimate(stated(), u).total
+    for name, change in {
+        "conductivity": {"conductivity": stvem.of_temperature([0, 1], [1, 2])},
+        "capacity": {"capacity": 2.0},
+        "source": {"source": lambda x, t: x[1] * t},
+        "initial": {"initial": 1.0},
+        "latent_heat": {"latent_heat": stvem.PhaseChange(1, 0, 1)},
+        "symmetry": {"symmetry": "axial"},
+        "PointSource power": {"point_sources": [stvem.PointSource(2.0, (0.3, 0.6))]},
+        "RobinBC coefficient": {"film": stvem.RobinBC(1.0, 0.0)},
+        "place of a DirichletBC": {"held": stvem.DirichletBC(0.0, lambda x: x[0] == 0)},
+    }.items():
+        with pytest.raises(ValueError, match=f"with another {name}. Pass the problem that was"):
+            stvem.estimate(stated(**change), u)
+
+
+def test_estimate_takes_a_copy_of_the_problem_of_a_refined_mesh():
+    def copy():
+        return stated(film=stvem.RobinBC(1.0, 1.0), point_sources=[])
+
+    u = stvem.solve_steady(copy(), stvem.SlabSpace(grid(2, 2), 1, scheme="tensor"), max_dofs=150)
+    assert len(u.history) > 1
+    assert stvem.estimate(copy(), u).total == pytest.approx(u.history[-1].estimate)
