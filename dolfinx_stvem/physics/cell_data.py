@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.support.tags import as_tag, check_dimension
 from dolfinx_stvem.physics.data import Datum
-from dolfinx_stvem.physics.laws import Law
+from dolfinx_stvem.physics.laws import AS_A_LAW, Law
 from dolfinx_stvem.util.arrays import Ints
 from dolfinx_stvem.util.parallel import distinct
 
@@ -27,21 +27,31 @@ class ByTag(Generic[Item]):
         value: An item as the user gives it, or a mapping from tags and names to such items.
         convert: The function that makes an item from a name and a value.
         sparse: Whether cells may be left without an item.
+        or_law: Whether an item may be a law of the temperature.
     """
 
     def __init__(
-        self, name: str, value: Any, convert: Callable[[str, Any], Item], sparse: bool = False
+        self,
+        name: str,
+        value: Any,
+        convert: Callable[[str, Any], Item],
+        sparse: bool = False,
+        or_law: bool = False,
     ) -> None:
         self._name = name
         self._sparse = sparse
         self._data: dict[int | str | None, Item] = {}
+        #: A dict with numbers as its keys may have been meant as a table of the temperature.
+        self._hint = f" {AS_A_LAW}" if or_law else ""
         if not isinstance(value, Mapping):
             self._data[None] = convert(name, value)
             return
         for key, item in value.items():
             key = as_tag(key)
             if not isinstance(key, int | str):
-                raise TypeError(f"The keys of {name} must be cell tags or names, not {key!r}.")
+                raise TypeError(
+                    f"The keys of {name} must be cell tags or names, not {key!r}.{self._hint}"
+                )
             self._data[key] = convert(f"{name}[{key!r}]", item)
 
     @property
@@ -75,6 +85,7 @@ class ByTag(Generic[Item]):
             raise ValueError(
                 f"{self._name} is given by tag, but some cells have no tag. Tag all cells, and "
                 f"pass these cell_tags when you make the mesh; or give a Function. {existing}"
+                + self._hint
             )
         if not self._sparse and (counts == 0).any():
             raise ValueError(

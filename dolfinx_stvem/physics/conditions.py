@@ -7,9 +7,12 @@ import numpy as np
 
 from dolfinx_stvem.mesh.select.selection import Selector, Where, describe, inside, selectors
 from dolfinx_stvem.physics.data import Datum, Kind, MappedDatum, OfTemperature, coefficient
-from dolfinx_stvem.physics.laws import Law, datum_or_law, one_number
+from dolfinx_stvem.physics.laws import AS_A_LAW, Law, datum_or_law, one_number
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.facade import Facade
+
+#: The hint for a datum of the wrong form, which may be a marker or a name in the wrong place.
+_FACETS_LAST = "The facets come after the values, as where, and each value needs its own condition."
 
 
 @dataclass(frozen=True)
@@ -119,7 +122,7 @@ class DirichletBC(Condition):
     inner: bool = False
 
     def __post_init__(self) -> None:
-        value = Datum("DirichletBC value", self.value, timed=True)
+        value = Datum("DirichletBC value", self.value, timed=True, hint=_FACETS_LAST)
         where = _selectors(self.where, self.inner)
         super().__init__(ConditionData(DirichletBC, where, value, inner=self.inner))
 
@@ -151,7 +154,8 @@ class NeumannBC(Condition):
         law = (
             Law(name, self.inflow, Kind.SCALAR) if isinstance(self.inflow, OfTemperature) else None
         )
-        inflow = Datum(name, 0.0 if law else self.inflow, timed=True)
+        hint = f"{_FACETS_LAST} {AS_A_LAW}"
+        inflow = Datum(name, 0.0 if law else self.inflow, timed=True, hint=hint)
         where = _selectors(self.where, self.inner)
         super().__init__(ConditionData(NeumannBC, where, inflow, factor=law, inner=self.inner))
 
@@ -184,7 +188,7 @@ class RobinBC(Condition):
 
     def __post_init__(self) -> None:
         film = _film("RobinBC coefficient", self.coefficient)
-        ambient = Datum("RobinBC ambient", self.ambient, timed=True)
+        ambient = Datum("RobinBC ambient", self.ambient, timed=True, hint=_FACETS_LAST)
         where = _selectors(self.where, self.inner)
         super().__init__(ConditionData(RobinBC, where, ambient, *film, inner=self.inner))
 
@@ -230,7 +234,7 @@ class RadiationBC(Condition):
         if body.constant <= 0:
             raise ValueError(f"stefan_boltzmann must be positive, not {body.constant:g}.")
         share = datum_or_law("RadiationBC emissivity", self.emissivity, Kind.FRACTION, coefficient)
-        ambient = Datum("RadiationBC ambient", self.ambient, timed=True)
+        ambient = Datum("RadiationBC ambient", self.ambient, timed=True, hint=_FACETS_LAST)
         incident = MappedDatum(ambient, body.incident)
         where = selectors(self.where)
         super().__init__(ConditionData(RadiationBC, where, incident, None, share, body))

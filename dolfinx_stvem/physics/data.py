@@ -43,6 +43,10 @@ class Computed(Facade[Record]):
     """The base class of results that can serve as the initial temperature of a problem."""
 
 
+class Transient:
+    """The base class of the results of a run in time, which do not serve as data."""
+
+
 class OfTemperature(Facade[Callable[..., Any]]):
     """The result of :func:`of_temperature`. Its record is the user's function, or a table."""
 
@@ -58,40 +62,31 @@ class Datum:
         value: A number or matrix, a callable, a DOLFINx function or constant, or UFL data.
         timed: Whether a callable takes the time after the points.
         kind: The values that are allowed.
+        hint: A sentence for the message if the value has the wrong form, about what the user may
+            have meant.
 
     Attributes:
         constant: The value, if it is the same everywhere and cannot change, and else None.
         constant_in_time: Whether the datum is constant in time.
     """
 
-    def __init__(self, name: str, value: Any, timed: bool, kind: Kind = Kind.SCALAR) -> None:
+    def __init__(
+        self, name: str, value: Any, timed: bool, kind: Kind = Kind.SCALAR, hint: str = ""
+    ) -> None:
         self.name = name
+        self._hint = f" {hint}" if hint else ""
         self._kind = kind
         self._timed = timed
         self.constant: Floats | None = None
         self.constant_in_time = True
         self._uniform: dict[int, Floats] = {}
         self._value = Symbolic(value) if isinstance(value, fem.Function | fem.Constant) else value
-        if isinstance(self._value, Expr):
-            raise TypeError(f"{name} is a UFL expression: wrap it in from_ufl(expression, time=t).")
-        if isinstance(value, Computed):
-            raise TypeError(f"{name} cannot be a {type(value).__name__}: pass its to_function().")
-        if isinstance(value, OfTemperature):
-            raise TypeError(
-                f"{name} cannot depend on the temperature. Laws serve for the conductivity, the "
-                "capacity, sources, inflows, film coefficients and emissivities."
-            )
+        _refuse_other_objects(name, self._value)
         if isinstance(self._value, Symbolic):
             self.constant_in_time = self._value.constant_in_time
         elif callable(value):
             self.constant_in_time = not timed
-            arguments = ("x", "t") if timed else ("x",)
-            if not takes(value, *arguments):
-                timed_coefficient = kind not in (Kind.SCALAR, Kind.VECTOR) and takes(
-                    value, "x", "t"
-                )
-                hint = f" {_NOT_IN_TIME}" if timed_coefficient else ""
-                raise TypeError(f"{name} must be callable as f({', '.join(arguments)}).{hint}")
+            self._check_signature(value)
         else:
             self.constant = self._real(value).copy()
             dim = len(self.constant) if self.constant.ndim == 2 else 1
@@ -128,7 +123,7 @@ class Datum:
         if value.ndim not in (0, 2 * (self._kind is Kind.DEFINITE)):
             raise ValueError(
                 f"{self.name} must be {self._kind.value}, not an array of shape "
-                f"{value.shape}. Give data that vary as a callable or a Function."
+                f"{value.shape}. Give data that vary as a callable or a Function.{self._hint}"
             )
         if dim not in self._uniform:
             self._uniform[dim] = self._checked(self._shaped(value, dim, 1)[None], None, [0.0])
@@ -192,6 +187,18 @@ class Datum:
                 "argument axis=0."
             )
 
+    def _check_signature(self, function: Callable[..., Any]) -> None:
+        """Refuse a callable that does not take the points, and the time if the datum is timed."""
+        if takes(function, *("x", "t")[: 1 + self._timed]):
+            return
+        advice = "f(x, t), also if it uses only one of the two." if self._timed else "f(x)."
+        if self._kind not in (Kind.SCALAR, Kind.VECTOR) and takes(function, "x", "t"):
+            advice += f" {_NOT_IN_TIME}"
+        raise TypeError(
+            f"{self.name} must be callable as {advice} The coordinates are x[0], x[1] and x[2]."
+            + self._hint
+        )
+
     def _call(self, x: Floats, times: Sequence[float], dim: int, values: Floats) -> None:
         """Fill ``values`` ``(m, k, n)`` from the callable. ``n`` is 0 for a dummy point."""
         function: Any = self._value
@@ -223,6 +230,7 @@ class Datum:
         except (TypeError, ValueError):
             raise TypeError(
                 f"{self.name} must be or return real numbers in one array, not {answer!r:.80}."
+                + self._hint
             ) from None
 
     def _shaped(self, answer: Any, dim: int, count: int) -> Floats:
@@ -249,7 +257,7 @@ class Datum:
         if not scalar:
             raise ValueError(
                 f"{self.name} has values of shape {values.shape} at n = {count} points in {dim}D. "
-                f"The shape must be {expected}; x has shape (3, n)."
+                f"The shape must be {expected}; x has shape (3, n).{self._hint}"
             )
         return np.broadcast_to(values, (size, count))
 
@@ -298,9 +306,28 @@ class MappedDatum(Datum):
             self._datum.check_pointwise(sites, t, self._datum.bind(sites)([t])[0])
 
 
-def coefficient(name: str, value: Any, kind: Kind) -> Datum:
+def _refuse_other_objects(name: str, value: Any) -> None:
+    """Refuse an expression, a result or a law in the place of a datum, and say what serves."""
+    if isinstance(value, Expr):
+        raise TypeError(f"{name} is a UFL expression: wrap it in from_ufl(expression, time=t).")
+    if isinstance(value, Computed):
+        raise TypeError(f"{name} cannot be a {type(value).__name__}: pass its to_function().")
+    if isinstance(value, Transient):
+        raise TypeError(
+            f"{name} cannot be a {type(value).__name__}. To continue a run, pass its last slab or "
+            "a checkpoint to solve or march as start=. For the temperature of a slab or a solution "
+            "at one time, pass its to_function(t)."
+        )
+    if isinstance(value, OfTemperature):
+        raise TypeError(
+            f"{name} cannot depend on the temperature. Laws serve for the conductivity, the "
+            "capacity, sources, inflows, film coefficients and emissivities."
+        )
+
+
+def coefficient(name: str, value: Any, kind: Kind, hint: str = "") -> Datum:
     """Make a datum on which the matrix depends, and which therefore must not depend on time."""
-    datum = Datum(name, value, timed=False, kind=kind)
+    datum = Datum(name, value, timed=False, kind=kind, hint=hint)
     if not datum.constant_in_time:
         raise ValueError(
             f"{name} cannot depend on time within a slab. Leave out time= in from_ufl, and change "

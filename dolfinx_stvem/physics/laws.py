@@ -15,6 +15,12 @@ from dolfinx_stvem.util.arrays import Bools, Floats
 from dolfinx_stvem.util.checks import coordinates, reraise_user_error
 from dolfinx_stvem.util.facade import unwrap
 
+#: The hint for an input of the wrong form, where a law would serve.
+AS_A_LAW = (
+    "If it depends on the temperature, wrap it as of_temperature(function), or as "
+    "of_temperature(temperatures, values) for a table."
+)
+
 
 class NoValue(ValueError):
     """A law has no allowed value at some temperature, though it may have one at others.
@@ -228,4 +234,4 @@ def datum_or_law(name: str, value: Any, kind: Kind, convert: Callable[..., Datum
     """Make a law of what :func:`of_temperature` has returned, and a datum of anything else."""
     if isinstance(value, OfTemperature):
         return Law(name, value, kind)
-    return convert(name, value, kind=kind)
+    return convert(name, value, kind=kind, hint=AS_A_LAW)

@@ -115,13 +115,21 @@ class HeatProblem(Facade[ProblemData]):
     point_sources: Sequence[PointSource] = ()
 
     def __post_init__(self) -> None:
+        for name in ("conductivity", "capacity", "source", "initial"):
+            if argument := _argument_for(value := getattr(self, name)):
+                raise TypeError(f"{name} cannot be a {type(value).__name__}.{argument}")
+        if self.bcs is None or (isinstance(self.bcs, Mapping) and self.bcs):
+            raise TypeError(
+                f"bcs must be a list, not {self.bcs!r:.60}. Each condition names its own facets, "
+                'as DirichletBC(20.0, "inlet") does, and an empty list insulates the body.'
+            )
         bcs = _as_tuple(self.bcs)
         for bc in bcs:
             if not isinstance(bc, Condition):
                 raise TypeError(
                     "bcs must hold DirichletBC, NeumannBC and RobinBC of dolfinx_stvem, or its "
                     f"RadiationBC and Contact, not {type(bc).__module__}.{type(bc).__name__}."
-                    + (" That goes into point_sources." if isinstance(bc, PointSource) else "")
+                    + _argument_for(bc)
                 )
         conditions = [unwrap(bc) for bc in bcs]
         on_the_rest = [condition for condition in conditions if condition.where is None]
@@ -145,9 +153,11 @@ class HeatProblem(Facade[ProblemData]):
         load = partial(datum_or_law, kind=Kind.SCALAR, convert=partial(Datum, timed=True))
         latent_heat = {} if self.latent_heat is None else self.latent_heat
         record = ProblemData(
-            CellData("conductivity", self.conductivity, partial(matrix, kind=Kind.DEFINITE)),
-            CellData("capacity", self.capacity, partial(matrix, kind=Kind.POSITIVE)),
-            CellData("source", self.source, load, sparse=True),
+            CellData(
+                "conductivity", self.conductivity, partial(matrix, kind=Kind.DEFINITE), or_law=True
+            ),
+            CellData("capacity", self.capacity, partial(matrix, kind=Kind.POSITIVE), or_law=True),
+            CellData("source", self.source, load, sparse=True, or_law=True),
             initial,
             conditions,
             ByTag("latent_heat", latent_heat, _phase_change, sparse=True),
@@ -155,6 +165,14 @@ class HeatProblem(Facade[ProblemData]):
             [unwrap(source) for source in self.point_sources],
         )
         super().__init__(record)
+
+
+def _argument_for(value: Any) -> str:
+    """Return a sentence that names the argument for an object, or "" if it has none of its own."""
+    arguments = {Condition: "bcs", PhaseChange: "latent_heat", PointSource: "point_sources"}
+    return "".join(
+        f" That goes into {name}." for kind, name in arguments.items() if isinstance(value, kind)
+    )
 
 
 def _as_tuple(items: Any) -> tuple[Any, ...]:

@@ -16,22 +16,30 @@ from dolfinx_stvem.mesh.select.selection import (
     selection_mask,
     selectors,
 )
+from dolfinx_stvem.space.times import refuse_time
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.checks import warn
 from dolfinx_stvem.util.parallel import collective, on_any_rank, reduce
 
 _INTO = "For the flow across inner facets, name the cells that it enters with into=."
 
+_NO_TIME = (
+    "heat_flow takes no time: it is the heat that has entered during each slab, which gives a "
+    "power if you divide it by the slab's length. For a steady state it is a power already."
+)
+
 
 def heat_flow(conditions: Conditions, flows: HeatFlows, where: Where, into: CellTags) -> float:
     """Add up what enters the body, or the cells with some tags, through some facets."""
     mesh = conditions.space.mesh
     with collective(mesh.comm):
+        for argument in (where, into):
+            refuse_time(argument, _NO_TIME)
         items = selectors(where)
     if into is None:
         facets, amounts = conditions.open_facets, flows.entering
     else:
-        facets, amounts = _around(conditions, flows, select_cells(mesh, "into", into))
+        facets, amounts = _around(conditions, flows, select_cells(mesh, "into", into, _NO_TIME))
     chosen = np.full(len(facets), items is None)
     for item in items or ():
         found = _selected(mesh, item, facets)

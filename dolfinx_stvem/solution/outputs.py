@@ -6,6 +6,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_stvem.mesh.select.selection import CellTags
+from dolfinx_stvem.physics.data import Transient
 from dolfinx_stvem.solution.functions import to_function
 from dolfinx_stvem.solution.limiter import Bounds, limit
 from dolfinx_stvem.solution.result import SlabResult, SolutionData
@@ -18,7 +19,7 @@ from dolfinx_stvem.util.parallel import collective
 Record = TypeVar("Record", SlabResult, SolutionData)
 
 
-class Outputs(Facade[Record]):
+class Outputs(Facade[Record], Transient):
     """The temperature ``Π^N u`` at any time. At a knot, it is the limit from earlier times.
 
     All methods are collective.
@@ -106,7 +107,10 @@ class Outputs(Facade[Record]):
     ) -> Floats:
         times = self._agreed(t)
         if times.ndim > 1 or times.size == 0:
-            raise ValueError(f"t must be a time or a list of at least one, not {t!r:.80}.")
+            raise ValueError(
+                f"t must be a time or a list of at least one, not {t!r:.80}. The points come "
+                "first, and then t."
+            )
         snapshots = (limit(self._record.at(time), bounds) for time in times.ravel().tolist())
         values = history(snapshots, points, gradient)
         return values if times.ndim else values[0]

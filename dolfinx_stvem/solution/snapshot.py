@@ -104,7 +104,8 @@ def as_points(points: npt.ArrayLike, dim: int) -> Floats:
         x = x.reshape(-1, dim) if dim == 1 or x.size == 0 else x.reshape(1, -1)
     if x.ndim != 2 or x.shape[1] not in (dim, 3):
         raise ValueError(
-            f"points must have one row per point, shape (n, {dim}) or (n, 3), not {x.shape}."
+            f"points must have one row per point, shape (n, {dim}) or (n, 3), not {x.shape}. "
+            "For points x as a callable gets them, pass x.T."
         )
     if not np.isfinite(x).all():
         raise ValueError("points must be finite.")

@@ -1,9 +1,10 @@
 """The solution on all slabs, as users see it."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
+from ufl.classes import Expr
 
 from dolfinx_stvem.mesh.select.selection import CellTags, Where
 from dolfinx_stvem.solution.outputs import Outputs
@@ -81,7 +82,9 @@ def slabs_of(solution: Result) -> Iterator[SlabResult]:
         return
     slabs = solution.slabs if isinstance(solution, Solution) else solution
     slab = None
-    for slab in slabs if isinstance(slabs, Iterable) else [slabs]:
+    # A DOLFINx function counts as iterable, but cannot be iterated.
+    several = isinstance(slabs, Iterable) and not isinstance(slabs, Expr)
+    for slab in cast(Iterable[Slab], slabs if several else [slabs]):
         instance_of("solution", slab, Slab, "Pass the result of solve, march or solve_steady.")
         yield unwrap(slab)
     if slab is None:

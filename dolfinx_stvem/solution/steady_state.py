@@ -12,7 +12,10 @@ from dolfinx_stvem.solution.limiter import Bounds, limit
 from dolfinx_stvem.solution.result import HistoryEntry, SlabResult
 from dolfinx_stvem.solution.snapshot import history
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.space.times import refuse_time
 from dolfinx_stvem.util.arrays import Floats
+
+_NO_TIME = "The methods of a steady state take no time."
 
 
 class SteadyState(Computed[SlabResult]):
@@ -66,14 +69,17 @@ class SteadyState(Computed[SlabResult]):
         self, V: fem.FunctionSpace | None = None, *, bounds: Bounds = None
     ) -> fem.Function:
         """Interpolate the temperature into a DOLFINx space, as :meth:`Slab.to_function` does."""
+        refuse_time(V, _NO_TIME)
         return to_function(limit(self._record.before, bounds), V)
 
     def heat(self, where: CellTags = None) -> float:
         """Compute the heat that the body or a region holds, as :meth:`Slab.heat` does."""
+        refuse_time(where, _NO_TIME)
         return self._record.before.heat(where)
 
     def mean(self, where: CellTags = None) -> float:
         """Average the temperature over the body or a region, as :meth:`Slab.mean` does."""
+        refuse_time(where, _NO_TIME)
         return self._record.before.mean(where)
 
     def heat_flow(self, where: Where = None, into: CellTags = None) -> float:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import date, timedelta
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -20,6 +21,8 @@ Interval = tuple[float, float]
 
 #: Data are probed at more than so many evenly spread times of a run.
 PROBES_IN_A_RUN = 505
+
+_DATES = date, timedelta, np.datetime64, np.timedelta64
 
 
 class Span(NamedTuple):
@@ -81,11 +84,19 @@ def as_times(name: str, times: Any) -> Floats:
         with suppress(TypeError, ValueError):
             if times is not None:
                 return given.astype(float)
+    hint = "Check the order of the arguments."
+    if any(isinstance(item, _DATES) for item in given.flat):
+        hint = 'For dates, divide by that unit, as in (dates - start) / np.timedelta64(1, "s").'
     raise TypeError(
         f"{name} must be given as real numbers, in the unit of time of the problem, not as "
-        f"{times!r:.80}. For dates, divide by that unit, as in "
-        '(dates - start) / np.timedelta64(1, "s").'
+        f"{times!r:.80}. {hint}"
     )
+
+
+def refuse_time(argument: Any, reason: str) -> None:
+    """Refuse a floating-point number for an argument that takes none, as it is meant as a time."""
+    if isinstance(argument, float | np.floating):
+        raise TypeError(f"Leave out the argument {argument:g}. {reason}")
 
 
 def one_time(t: Any) -> float:

@@ -23,6 +23,8 @@ def run(V, times=(0, 1), **data):
     return stvem.solve(stvem.HeatProblem(**data), V, times)
 
 
+HELD = stvem.HeatProblem(bcs=[stvem.DirichletBC(1.0)])
+
 PLACES = {
     "source": lambda f: {"source": f},
     "initial": lambda f: {"initial": f},
@@ -60,6 +62,24 @@ def test_a_mistake_that_shows_only_later(V):
         (lambda V: run(V, capacity=lambda x, t: t), "Constant"),
         (lambda V: run(V).heat([0.5, 1]), "Only eval takes many times"),
         (lambda V: run(V).eval([[0.5, 0.5]], []), "at least one"),
+        (lambda V: run(V, conductivity=lambda T: 15 + T), "of_temperature"),
+        (lambda V: run(V, conductivity=([0, 1, 2], [1, 2, 3])), "of_temperature"),
+        (lambda V: run(V, capacity={20: 1.0, 100: 2.0}), "of_temperature"),
+        (lambda V: run(V, source=lambda T: T), "of_temperature"),
+        (lambda V: stvem.NeumannBC(lambda T: -T), "of_temperature"),
+        (lambda V: run(V, bcs=[stvem.RobinBC(lambda T: 1 + T, 0.0)]), "of_temperature"),
+        (lambda V: stvem.DirichletBC("left", 0.0), "facets come after the values"),
+        (lambda V: stvem.RobinBC(5.0, lambda x: x[0] == 0), "facets come after the values"),
+        (lambda V: run(V, bcs={"left": stvem.DirichletBC(0.0)}), "names its own facets"),
+        (lambda V: run(V, source=stvem.PointSource(1.0, (0, 0))), "goes into point_sources"),
+        (lambda V: run(V, capacity=stvem.PhaseChange(1, 0, 1)), "goes into latent_heat"),
+        (lambda V: run(V, initial=run(V).slabs[-1]), r"start=.* to_function\(t\)"),
+        (lambda V: run(V).heat_flow(None, 1.0), "takes no time.* power"),
+        (lambda V: run(V).heat_flow(None, 60), "takes no time.* power"),
+        (lambda V: run(V).mean("chip"), "order of the arguments"),
+        (lambda V: run(V).eval(1.0, [[0.5, 0.5]]), "points come first"),
+        (lambda V: stvem.solve_steady(HELD, V).mean(1.0), "take no time"),
+        (lambda V: stvem.estimate(HELD, run(V).to_function(1)), "Pass the result of solve"),
     ],
 )
 def test_messages(V, call, message):

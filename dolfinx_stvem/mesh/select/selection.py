@@ -135,8 +135,11 @@ def empty_selection_error(
     )
 
 
-def select_cells(mesh: MeshData, name: str, tags: CellTags) -> Bools:
-    """Tell which cells have one of some tags, where None selects all. This is collective."""
+def select_cells(mesh: MeshData, name: str, tags: CellTags, hint: str = "") -> Bools:
+    """Tell which cells have one of some tags, where None selects all. This is collective.
+
+    The ``hint`` ends the message about a tag that no cell has.
+    """
     if tags is None:
         return np.ones(mesh.num_cells, dtype=bool)
     chosen = np.zeros(mesh.num_cells, dtype=bool)
@@ -152,7 +155,7 @@ def select_cells(mesh: MeshData, name: str, tags: CellTags) -> Bools:
             present = mesh.marks.cell_tags.describe(distinct(mesh.comm, mesh.codes))
             raise ValueError(
                 f"{name} names {tag!r}, which no cell has. The cell tags of the mesh are: "
-                f"{present}."
+                f"{present}. {hint}".strip()
             )
         chosen |= found
     return chosen
