@@ -16,7 +16,15 @@ from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.moments import Joint
 from dolfinx_stvem.util.arrays import Array, Bools, Floats, sum_rows
 from dolfinx_stvem.util.checks import AccuracyWarning, coordinates, instance_of, warn
-from dolfinx_stvem.util.parallel import Halo, collective, extremes, first_row, on_any_rank, reduce
+from dolfinx_stvem.util.parallel import (
+    Halo,
+    collective,
+    extremes,
+    first_row,
+    num_local,
+    on_any_rank,
+    reduce,
+)
 
 #: The user is warned if a space loses a jump of more than this share of the field's range.
 _LOST_JUMP = 0.01
@@ -40,11 +48,14 @@ def to_function(snapshot: Snapshot, V: fem.FunctionSpace | None) -> fem.Function
             f"V must be a space of scalars on a mesh of dimension {mesh.dim}, or on facets of one."
         )
     function = background.new_function(V, "temperature")
-    cells = np.arange(num_owned(V.mesh), dtype=np.int32)
+    on_the_background = same_mesh(V.mesh, background.mesh)
+    # On a submesh, a rank may own a node that only its ghost cells have.
+    count = num_owned(V.mesh) if on_the_background else num_local(V.mesh.topology.index_map(dim))
+    cells = np.arange(count, dtype=np.int32)
     points = _interpolation_points(function, cells)[:, : mesh.dim]
     per_cell = len(points) // max(1, len(cells))
     continuous = not V.ufl_element().discontinuous
-    if same_mesh(V.mesh, background.mesh):
+    if on_the_background:
         by_cell = points.reshape(len(cells), per_cell, mesh.dim)
         values = snapshot.temperatures(background.polytopes, by_cell).ravel()
         if continuous:

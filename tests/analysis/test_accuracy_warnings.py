@@ -71,8 +71,8 @@ def test_a_source_lifts_one_bound_only():
 
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
 def test_flows_that_underflow_are_no_imbalance(solver):
-    """The flow of a body that comes to rest falls by a factor of 1e13 in each of these steps."""
+    """The flow of a body that comes to rest falls by a factor of about 1e5 in each step."""
     problem = stvem.HeatProblem(initial=25.0, bcs=[stvem.RobinBC(1.0, 5.0, left)])
     V = stvem.SlabSpace(grid(1, 4), 1, scheme="tensor")
-    u = stvem.solve(problem, V, 1e13 * np.arange(30), solver=solver)
+    u = stvem.solve(problem, V, 1e5 * np.arange(75), solver=solver)
     assert u.mean(u.times[-1]) == pytest.approx(5, rel=1e-14)
