@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_stvem.solution.extremes import largest
 from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.solver.errors import swing_hint
 from dolfinx_stvem.terms.interface import Term
 from dolfinx_stvem.util.arrays import Floats, lengths
 from dolfinx_stvem.util.checks import AccuracyWarnings, coordinates
@@ -16,6 +17,15 @@ from dolfinx_stvem.util.parallel import Comm, first_row, reduce
 
 #: A result is doubted if it leaves the range by more than this share of its width.
 _SHARE = 0.1
+
+#: The share for a result that swings.
+_SHARE_OF_A_SWING = 0.01
+
+#: A mean that leaves the range by less than this share of its width may owe that to a solver.
+_SOLVER_ERROR = 1e-4
+
+#: Temperatures that differ by less than this share of their size count as equal.
+_ROUND_OFF = 1e-7
 
 _SIGNS = np.array([-1, 1])
 
@@ -33,8 +43,13 @@ class MaximumPrinciple:
     """The range of the initial and the surrounding temperatures. All methods are collective.
 
     Heat that is put in lifts the upper bound, and heat that is taken out the lower one. The width
-    then reaches to the result itself, and a single given temperature is not checked. Nor is a
-    problem with point sources, since no refinement ends the ripples beside them.
+    then reaches to the result itself. A problem with point sources is not checked, since no
+    refinement ends the ripples beside them.
+
+    The polynomials of a coarse mesh stick out of the range wherever the temperature falls steeply
+    to a bound, so much is allowed. But a result *swings* if the mean of a whole cell leaves the
+    range. Little is then allowed if the width is that of a local peak, or if a scheme that is not
+    made for it feeds the swings into the laws of a material.
 
     The pairs of numbers in this class are the negative of a minimum, and a maximum.
     """
@@ -44,6 +59,7 @@ class MaximumPrinciple:
         self._bounds = np.full(2, -np.inf)
         self._open = np.zeros(2, dtype=bool)
         self._reach = np.full(2, -np.inf)
+        self._mean_reach = np.full(2, -np.inf)
         self._may_widen = False
         self._worst: _Overshoot | None = None
         self._warned = False
@@ -63,14 +79,16 @@ class MaximumPrinciple:
 
     def check(self, state: Snapshot, when: str, last: bool) -> AccuracyWarnings:
         """Check a result. A warning comes once, as soon as the range can widen no more."""
-        if self._warned or self._open.all() or (self._open.any() and self._bounds.sum() <= 0):
+        if self._warned or self._open.all():
             return {}
-        field = state.field
-        deviations = 2 * lengths(field[:, 1:])
-        reach = self._largest([sign * field[:, 0] + deviations for sign in _SIGNS])
-        self._reach = np.maximum(self._reach, reach)
-        ends = np.where(self._open, np.maximum(self._reach, self._bounds), self._bounds)
-        allowed = _SHARE * ends.sum() + 1e-7 * np.abs(ends).max()
+        means = np.outer(_SIGNS, state.field[:, 0])
+        deviations = 2 * lengths(state.field[:, 1:])
+        reaches = self._largest([*means, *(means + deviations)])
+        self._mean_reach = np.maximum(self._mean_reach, reaches[:2])
+        self._reach = np.maximum(self._reach, reaches[2:])
+        allowed = self._allowed_excess(state)
+        if allowed == np.inf:
+            return {}
         for side in np.flatnonzero(~self._open).tolist():
             self._find_overshoot(
                 state, when, side, max(allowed, self._worst.excess if self._worst else 0)
@@ -86,8 +104,22 @@ class MaximumPrinciple:
                 f"{worst.bound:.4g}. The mesh or the step does not resolve a layer there. The "
                 "remedy is refinement, as by solve_adaptive. To keep only the output in range, "
                 "pass bounds=(low, high) to eval, to_function or the writer."
+                + swing_hint(state.space)
             )
         }
+
+    def _allowed_excess(self, state: Snapshot) -> float:
+        """Return by how much a value may pass a bound, in view of the results so far."""
+        ends = np.where(self._open, np.maximum(self._reach, self._bounds), self._bounds)
+        round_off = _ROUND_OFF * np.abs(ends).max()
+        excess_of_means = (self._mean_reach - self._bounds)[~self._open].max()
+        swings = excess_of_means > _SOLVER_ERROR * ends.sum() + round_off
+        fragile = state.medium.materials is not None and not state.space.scheme.product
+        if swings and (self._open.any() or fragile):
+            return _SHARE_OF_A_SWING * ends.sum() + round_off
+        if self._open.any() and self._bounds.sum() <= round_off:
+            return np.inf  # a single given temperature gives no scale
+        return _SHARE * ends.sum() + round_off
 
     def _find_overshoot(self, state: Snapshot, when: str, side: int, allowed: float) -> None:
         """Note the worst value beyond a bound, if it passes that by more than is allowed."""

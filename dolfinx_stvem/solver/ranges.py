@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.solver.errors import OutOfRange
+from dolfinx_stvem.solver.errors import OutOfRange, swing_hint
 from dolfinx_stvem.space.discretisation import Unknowns
 from dolfinx_stvem.terms.interface import SlabContext, ValidRange
 from dolfinx_stvem.util.arrays import Bools, Floats
@@ -70,10 +70,11 @@ def check_ranges(
     warnings = {}
     for valid in ranges:
         share, cause = _largest_excess(space.mesh, valid, means, float(high - low))
+        hint = f"{valid.limits.hint}.{swing_hint(space)}"
         if share > _FAILURE_SHARE:
-            raise OutOfRange(cause, valid.limits.hint)
+            raise OutOfRange(cause, hint.removesuffix("."))
         if share > _WARNING_SHARE:
-            warnings["range"] = f"At t = {span.t1:g}, {cause}. {valid.limits.hint}."
+            warnings["range"] = f"At t = {span.t1:g}, {cause}. {hint}"
     return warnings
 
 

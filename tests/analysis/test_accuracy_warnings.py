@@ -1,9 +1,11 @@
 """A result that cannot be trusted comes with one warning, and one that can with none."""
 
+import dolfinx
 import numpy as np
 import pytest
 from dolfinx import fem
-from meshes import box, grid, left, tags
+from dolfinx.mesh import CellType
+from meshes import WORLD, box, grid, left, tags
 
 import dolfinx_stvem as stvem
 
@@ -76,3 +78,26 @@ def test_flows_that_underflow_are_no_imbalance(solver):
     V = stvem.SlabSpace(grid(1, 4), 1, scheme="tensor")
     u = stvem.solve(problem, V, 1e5 * np.arange(75), solver=solver)
     assert u.mean(u.times[-1]) == pytest.approx(5, rel=1e-14)
+
+
+@pytest.mark.parametrize(("zero", "melts"), [(0.0, True), (273.15, False)])
+def test_a_swing_ahead_of_a_laser(zero, melts):
+    """The undershoot is a twentieth of the peak, and all given temperatures are equal."""
+    plate = dolfinx.mesh.create_rectangle(WORLD, [(0, 0), (8, 2)], (8, 3), CellType.quadrilateral)
+    laser = stvem.NeumannBC(lambda x, t: np.exp(-((x[0] - 2 - 2 * t) ** 2)), lambda x: x[1] == 0)
+    problem = stvem.HeatProblem(
+        initial=zero,
+        latent_heat=stvem.PhaseChange(0.1, zero + 0.3, zero + 0.4) if melts else None,
+        bcs=[laser],
+    )
+    mesh, times = stvem.mesh.from_dolfinx(plate), np.linspace(0, 1.2, 5)
+    with pytest.warns(UserWarning, match='keeps it above.* scheme="tensor"'):
+        stvem.solve(problem, stvem.SlabSpace(mesh, 1), times)
+    u = stvem.solve(problem, stvem.SlabSpace(mesh, 1, scheme="tensor"), times)
+    assert u.to_function(1.2).x.array.min(initial=zero) > zero - 0.005
+
+
+def test_corners_that_stick_out_at_a_held_boundary_are_no_swing():
+    problem = stvem.HeatProblem(source=1.0, initial=20.0, bcs=[stvem.DirichletBC(20.0)])
+    u = stvem.solve(problem, stvem.SlabSpace(grid(2, 2), 2), [0, 1, 2])
+    assert u.eval([[0, 0]], 2) < 19.99
