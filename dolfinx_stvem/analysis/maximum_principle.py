@@ -22,7 +22,7 @@ _SHARE = 0.1
 _SHARE_OF_A_SWING = 0.01
 
 #: A mean that leaves the range by less than this share of its width may owe that to a solver.
-_SOLVER_ERROR = 1e-4
+_SOLVER_ERROR = 1e-6
 
 #: Temperatures that differ by less than this share of their size count as equal.
 _ROUND_OFF = 1e-7
@@ -113,7 +113,7 @@ class MaximumPrinciple:
         ends = np.where(self._open, np.maximum(self._reach, self._bounds), self._bounds)
         round_off = _ROUND_OFF * np.abs(ends).max()
         excess_of_means = (self._mean_reach - self._bounds)[~self._open].max()
-        swings = excess_of_means > _SOLVER_ERROR * ends.sum() + round_off
+        swings = excess_of_means > _SOLVER_ERROR * ends.sum()
         fragile = state.medium.materials is not None and not state.space.scheme.product
         if swings and (self._open.any() or fragile):
             return _SHARE_OF_A_SWING * ends.sum() + round_off

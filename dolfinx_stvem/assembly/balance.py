@@ -18,9 +18,9 @@ from dolfinx_stvem.util.parallel import reduce
 #: The user is warned if more than this share of the heat that flows goes missing.
 _WARNING_IMBALANCE = 1e-8
 
-#: Below this rate no heat is missing. The squares of its round-off underflow, so no solver can tell
-#: it from 0. A body that stays at rest reaches such flows.
-_UNDERFLOW = np.sqrt(np.finfo(float).tiny) / np.finfo(float).eps
+#: Below this rate no heat is missing, in any units. The flows of a body at rest decay further, to
+#: where the solvers lose their digits by underflow.
+_UNDERFLOW = np.finfo(float).tiny ** (1 / 4)
 
 
 def heat_rates(mesh: MeshData, parts: Iterable[Residual]) -> HeatRates:

@@ -24,6 +24,9 @@ _SLACK = 100
 #: It adds matrices ``(n, r, r)`` at the unknowns ``(n, r)`` that they couple. One may serve all.
 Adder = Callable[[Ints, Array], None]
 
+#: Smaller entries of a right-hand side count as 0, since their products would underflow in PETSc.
+_NEGLIGIBLE = np.finfo(float).tiny ** (1 / 3)
+
 
 class LinearSolution(NamedTuple):
     """The result of a linear solve.
@@ -134,7 +137,8 @@ class FacetSolver:
 
     def solve(self, b: Floats, transpose: bool = False) -> LinearSolution:
         """Solve with the matrix or its transpose, for the sum of all ranks' right-hand sides."""
-        self._b.array[:] = (self._halo.add(b) * self._free)[self._rows]
+        rows = (self._halo.add(b) * self._free)[self._rows]
+        self._b.array[:] = np.where(np.abs(rows) < _NEGLIGIBLE, 0, rows)
         transpose &= not self.symmetric
         try:
             # Parts of a preconditioner read their options as late as in its first application.

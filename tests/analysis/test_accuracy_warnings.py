@@ -82,7 +82,7 @@ def test_flows_that_underflow_are_no_imbalance(solver):
 
 @pytest.mark.parametrize(("zero", "melts"), [(0.0, True), (273.15, False)])
 def test_a_swing_ahead_of_a_laser(zero, melts):
-    """The undershoot is a twentieth of the peak, and all given temperatures are equal."""
+    """The undershoot is a thirtieth of the peak, and all given temperatures are equal."""
     plate = dolfinx.mesh.create_rectangle(WORLD, [(0, 0), (8, 2)], (8, 3), CellType.quadrilateral)
     laser = stvem.NeumannBC(lambda x, t: np.exp(-((x[0] - 2 - 2 * t) ** 2)), lambda x: x[1] == 0)
     problem = stvem.HeatProblem(
