@@ -168,6 +168,8 @@ class FacetTerm(Term):
 
     def forcing(self) -> Forcing:
         seen = self.quadrature.diagnostics.range_of([self.datum])
+        if self.datum.constant is not None:  # which a term need not integrate
+            seen = (float(self.datum.constant),) * 2
         if self.has_ambient:
             return Forcing(temperatures=seen, changing=self.datum.may_change)
         return Forcing(powers=seen, changing=self.datum.may_change)
