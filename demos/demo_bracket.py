@@ -235,7 +235,7 @@ def probe(function):
 # %%
 RACES = {  # by pulses and error: the settings for polytopes, and those for finite elements
     (1, 5e-3): ([(0, 600, 1, 4)], (1, 3)),
-    (1, 2e-3): ([(0, 300, 2, 2), (1, 700, 2, 3)], (2, 3)),
+    (1, 2e-3): ([(0, 300, 2, 2), (1, 500, 2, 3)], (2, 3)),
     (20, 5e-3): ([(0, 500, 2, 1)], (1, 2)),
     (20, 1e-3): ([(0, 300, 4, 1)], (2, 3)),
 }

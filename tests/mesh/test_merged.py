@@ -28,17 +28,18 @@ def facets_per_cell(mesh):
     return sorted(np.concatenate(WORLD.allgather(mesh.quality().num_facets)))
 
 
-@pytest.mark.parametrize("cell", ["triangle", "tetrahedron", "hexahedron"])
-def test_one_facet_for_each_neighbour_and_each_tag(cell):
-    """An outer stripe has walls, a neighbour and a tag; the inner has walls and two neighbours."""
+@pytest.mark.parametrize(
+    ("cell", "walls"), [("triangle", 2), ("tetrahedron", 4), ("hexahedron", 4)]
+)
+def test_one_facet_for_each_neighbour_each_side_and_each_tag(cell, walls):
+    """An outer stripe has walls, a neighbour and an end; the inner has walls and two neighbours."""
     background = box(cell, 6)
     labels = tags(background, background.topology.dim, lambda x: 1 + (2.4 * x[0] + 0.6 * x[1]) // 1)
     untagged = stvem.mesh.from_dolfinx(background, labels=labels, merge_facets=True)
-    assert facets_per_cell(untagged) == [2, 2, 3]
-    tagged = stvem.mesh.from_dolfinx(
-        background, labels=labels, facet_tags=ends(background), merge_facets=True
-    )
-    assert facets_per_cell(tagged) == [3, 3, 3]
+    assert facets_per_cell(untagged) == [walls + 2] * 3
+    half = tags(background, background.topology.dim - 1, lambda x: (x[0] < 1e-9) & (x[1] < 0.5))
+    tagged = stvem.mesh.from_dolfinx(background, labels=labels, facet_tags=half, merge_facets=True)
+    assert facets_per_cell(tagged) == [walls + 2, walls + 2, walls + 3]
     assert min(facets_per_cell(stvem.mesh.from_dolfinx(background, labels=labels))) >= 8
 
 
@@ -99,7 +100,7 @@ def test_a_marker_on_a_part_of_a_merged_facet_is_refused():
     V = stvem.SlabSpace(mesh, 1)
 
     def bottom(x):
-        return np.isclose(x[1], 0)
+        return np.isclose(x[1], 0) & (x[0] < 0.21)
 
     with pytest.raises(ValueError, match=r"marker bottom covers only a part.*Tag that part"):
         stvem.solve(stvem.HeatProblem(bcs=[stvem.NeumannBC(1.0, bottom)]), V, [0, 1])
@@ -107,6 +108,30 @@ def test_a_marker_on_a_part_of_a_merged_facet_is_refused():
     with pytest.raises(ValueError, match="covers only a part"):
         slab.heat_flow(bottom)
     assert slab.heat_flow(lambda x: np.isclose(x[0], 0)) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
+def test_a_marker_selects_a_side_of_a_box(cell):
+    mesh = stvem.mesh.agglomerate(box(cell, 4), 12, merge_facets=True)
+    sides = [lambda x, a=a: np.isclose(x[0], a) for a in (0, 1)]
+    problem = stvem.HeatProblem(bcs=[stvem.DirichletBC(a, sides[a]) for a in (0, 1)])
+    state = stvem.solve_steady(problem, stvem.SlabSpace(mesh, 1, scheme="tensor"))
+    np.testing.assert_allclose(state.eval(scatter(mesh.dim)), scatter(mesh.dim)[:, 0], atol=1e-10)
+    assert state.heat_flow(lambda x: np.isclose(x[1], 1)) == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize(("cell", "count"), [("quadrilateral", 4), ("tetrahedron", 6)])
+def test_a_curved_surface_stays_one_facet(cell, count):
+    """A quarter of a pipe is one polytope. Its walls are curved, and are not one surface."""
+    background = box(cell, 4)
+    x = background.geometry.x
+    x[:, :2] = (1 + x[:, :1]) * np.column_stack([np.cos(1.5 * x[:, 1]), np.sin(1.5 * x[:, 1])])
+    labels = tags(background, background.topology.dim, lambda x: np.ones_like(x[0]))
+    mesh = stvem.mesh.from_dolfinx(background, labels=labels, merge_facets=True)
+    assert facets_per_cell(mesh) == [count]
+    inner = stvem.NeumannBC(1.0, lambda x: np.isclose(np.hypot(x[0], x[1]), 1))
+    solution = stvem.solve(stvem.HeatProblem(bcs=[inner]), stvem.SlabSpace(mesh, 1), [0, 1])
+    assert solution.heat(1) == pytest.approx(8 * np.sin(1.5 / 8))
 
 
 def staircases(n):

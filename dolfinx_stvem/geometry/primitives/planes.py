@@ -1,20 +1,30 @@
 """The planes that the pieces of facets lie in."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dolfinx_stvem.element.cells.pieces import Pieces
+from dolfinx_stvem.geometry.clustering.clusters import connected_parts
 from dolfinx_stvem.geometry.primitives.cells import bent
 from dolfinx_stvem.geometry.primitives.simplices import FLATNESS, extents, facet_normals, round_off
 from dolfinx_stvem.util.arrays import (
     Bools,
     Floats,
     Ints,
+    classify,
     dot,
     least_in_class,
     lengths,
     sum_rows,
     unit_vectors,
 )
+
+#: A surface has an edge where its normal turns by more than this. The angle is a little wider than
+#: 30 degrees, so that round-off does not decide on a circle of twelve segments.
+_FEATURE_ANGLE = np.radians(32)
+
+#: Corners are the same if they are closer than this share of the smallest piece.
+_SAME_CORNER = 1e-3
 
 
 class Planes:
@@ -48,6 +58,27 @@ class Planes:
             result[waiting[done]] = references[done]
             waiting = waiting[~done]
         return result
+
+    def split_at_edges(self, classes: Ints, chosen: Bools) -> Ints:
+        """Split the classes of the ``chosen`` pieces into surfaces without a sharp edge.
+
+        A curved surface is connected. The flat surfaces of a class that share a plane are one.
+        """
+        pieces = np.flatnonzero(chosen & (np.bincount(classes)[classes] > 1))
+        if len(pieces) == 0:
+            return classes
+        corners = self._corners[pieces]
+        tree = KDTree(corners.reshape(-1, corners.shape[2]))
+        touching = tree.query_pairs(_SAME_CORNER * extents(corners).min(), output_type="ndarray")
+        a, b = pieces[touching.T // corners.shape[1]]
+        directions = unit_vectors(self._normals)
+        smooth = dot(directions[a], directions[b]) > np.cos(_FEATURE_ANGLE)
+        smooth &= classes[a] == classes[b]
+        surfaces = connected_parts((a[smooth], b[smooth]), len(classes))
+        everywhere = np.ones(len(classes), dtype=bool)
+        curved = chosen & ~self.normals(surfaces, everywhere).any(axis=1)[surfaces]
+        parts = classify(classes, np.where(curved, surfaces, -1))[1]
+        return self.split(parts, chosen & ~curved)
 
     def normals(self, classes: Ints, mergeable: Bools) -> Floats:
         """Return the unit normal of each class that is flat, and zeros for the others.

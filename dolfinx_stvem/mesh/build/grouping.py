@@ -56,8 +56,8 @@ def from_dolfinx(
         labels: Cells with the same value form one polytope. A cell without one stays by itself.
         cell_tags: The tags that materials and sources refer to.
         facet_tags: The tags that boundary conditions refer to.
-        merge_facets: Whether to make one facet for each pair of neighbours, and one for each tag on
-            a polytope's part of the boundary, whatever their shape. See :func:`agglomerate`.
+        merge_facets: Whether to make one facet for each pair of neighbours, and one for each smooth
+            surface and tag on a polytope's part of the boundary. See :func:`agglomerate`.
 
     Returns:
         The polytopes. Their background is ``mesh``, unless a label's cells lie on several ranks
@@ -99,8 +99,8 @@ def agglomerate(
         cells_per_polytope: The average number of cells of ``mesh`` in a polytope.
         cell_tags: The tags of a DOLFINx mesh that materials and sources refer to.
         facet_tags: The tags of a DOLFINx mesh that boundary conditions refer to.
-        merge_facets: Whether to make one facet for each pair of neighbours, and one for each tag on
-            a polytope's part of the boundary, whatever their shape. It is much faster for large
+        merge_facets: Whether to make one facet for each pair of neighbours, and one for each smooth
+            surface and tag on a polytope's part of the boundary. It is much faster for large
             polytopes. Otherwise only the pieces that lie in one plane are merged.
 
     Returns:

@@ -123,7 +123,8 @@ def find_facets(
         marks: The tags and the given faces of this rank's pieces.
         sides: Where the pieces meet other polytopes, or the boundary.
         piece_polytopes: The polytope of each piece, by its position over all ranks.
-        merge: Whether sides form one facet even if they do not lie in a plane.
+        merge: Whether sides form one facet even if they do not lie in a plane. On the boundary, a
+            facet still ends at a sharp edge.
     """
     cells, local_facets, pieces, outward, other, _ = sides
     side = cells, local_facets
@@ -142,6 +143,8 @@ def find_facets(
     )[1]
     if not merge or dim == 1:
         classes = planes.split(classes, faces[leading] < 0)
+    else:  # so that a marker can select one side of a body
+        classes = planes.split_at_edges(classes, (other[leading] < 0) & (faces[leading] < 0))
     _, facet = classify_in_order(classes)  # the order of the pieces gives locality
     layout, local = _number(comm, sides, leading, facet)
     normals = np.zeros((num_local(layout), dim))
