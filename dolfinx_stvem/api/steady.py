@@ -15,7 +15,8 @@ from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.slab_space import SlabSpace, without_substeps
 from dolfinx_stvem.stepping.integrator import TimeIntegrator
 from dolfinx_stvem.stepping.loop import time_loop
-from dolfinx_stvem.stepping.steady import SteadyGuess, SteadyStep
+from dolfinx_stvem.stepping.steady import PseudoTransient, SteadyStep
+from dolfinx_stvem.stepping.steady_start import SteadyGuess
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import agreed_limit, check_same, collective
@@ -39,8 +40,8 @@ def solve_steady(
     With a ``tolerance`` or ``max_dofs``, cells are split where that is needed, in iterations.
 
     Args:
-        problem: What to solve. Its capacity is used only for ``heat``. Its initial datum is the
-            first guess of a nonlinear problem, unless it is 0.
+        problem: What to solve. If it is nonlinear, the result is the state that the body reaches
+            from the initial datum, or from the temperature of its surroundings if that is left out.
         V: A space of any scheme. Its degree in time and its substeps are not used.
         t: The time at which the data are read.
         tolerance: The iterations stop when the total of :func:`estimate` is at most this. It is an
@@ -56,7 +57,8 @@ def solve_steady(
 
     Raises:
         ValueError: If nothing fixes the level of the temperature in some connected body.
-        ConvergenceError: If the linear solver or Newton's method fails.
+        ConvergenceError: If the temperature runs away, if the body starts in an unstable steady
+            state, or if the linear solver or Newton's method fails.
     """
     instance_of("problem", problem, HeatProblem)
     instance_of("V", V, SlabSpace, "Make one with SlabSpace(mesh, degree).")
@@ -72,7 +74,8 @@ def solve_steady(
     def solve(plan: list[Entry]) -> SteadyState:
         time = float(t)
         integrator = TimeIntegrator(unwrap(problem), settings, (time, time), SteadyGuess(time))
-        (slab,) = time_loop(integrator, SteadyStep(plan[0].space))
+        controller = PseudoTransient if unwrap(problem).nonlinear else SteadyStep
+        (slab,) = time_loop(integrator, controller(plan[0].space))
         return SteadyState(unwrap(slab), slab.space)
 
     if tolerance is None and max_dofs is None:

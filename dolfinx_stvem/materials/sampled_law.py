@@ -33,6 +33,7 @@ class NodeGroup(NamedTuple):
     Attributes:
         nodes: The nodes.
         rows: The element, or the time-like facet, of each of their members.
+        cells: The cell of each member, or the cell beside it.
         sites: Their points in space.
         times: Their times.
         given: The values there, if the law is a datum that does not depend on the temperature.
@@ -40,6 +41,7 @@ class NodeGroup(NamedTuple):
 
     nodes: Nodes
     rows: Ints
+    cells: Ints
     sites: Sites
     times: list[float]
     given: Floats | None
@@ -153,7 +155,9 @@ class SampledLaw:
             read = self._law.bind(sites)
             with collective(self._comm):
                 given = read([0.0])[0]
-        return NodeGroup(Nodes(integrator, index, time, shares), rows, sites, times, given)
+        mesh, ids = self._quadrature.space.mesh, integrator.ids
+        cells = mesh.facet_cells[ids] if self._quadrature.on_facets else ids
+        return NodeGroup(Nodes(integrator, index, time, shares), rows, cells, sites, times, given)
 
 
 @dataclass(frozen=True)
@@ -182,6 +186,10 @@ class LawOnSlab:
         """Evaluate the law for the temperatures at some nodes, and refuse values that are wrong."""
         return self._read(group, u, strict=True) if group.given is None else group.given
 
+    def unchecked(self, group: NodeGroup, u: Floats) -> Floats:
+        """Evaluate the law for the temperatures at some nodes, whatever its values are."""
+        return self._read(group, u, strict=False) if group.given is None else group.given
+
     def slopes(self, group: NodeGroup, u: Floats, values: Floats) -> Floats:
         """Differentiate the law by a difference: upwards, or else downwards at its range's end."""
         if group.given is not None:
@@ -191,7 +199,7 @@ class LawOnSlab:
         for sign in (1, -1):
             beside = u + sign * _DIFFERENCE * (np.abs(u) + size)
             try:
-                differences = (self._read(group, beside, strict=False) - values) / (beside - u)
+                differences = (self.unchecked(group, beside) - values) / (beside - u)
             except NoValue:
                 continue
             slopes = np.where(np.isfinite(slopes), slopes, differences)

@@ -1,12 +1,26 @@
 """The temperature and the heat at one time, from which a slab starts."""
 
+import dataclasses
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import reduce
+
+
+class PseudoStep(NamedTuple):
+    """What the next step in pseudo-time needs of the last, besides the heat.
+
+    Attributes:
+        unknowns: The solution, which is the next guess.
+        facet_temperature: The facet moments of its temperature.
+    """
+
+    unknowns: SlabVector
+    facet_temperature: Floats
 
 
 @dataclass(frozen=True)
@@ -19,6 +33,7 @@ class ThermalState:
         field: ``Π^N u``, the temperature that users see.
         star: ``Π* u``, which carries the heat to the next slab.
         enthalpy: With materials, the moments of the enthalpy, unless they are those of ``star``.
+        pseudo_step: The step in pseudo-time that has led here, if there is one.
     """
 
     space: Discretisation
@@ -26,6 +41,7 @@ class ThermalState:
     field: Floats
     star: Floats
     enthalpy: Floats | None = None
+    pseudo_step: PseudoStep | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def density(self) -> Floats:

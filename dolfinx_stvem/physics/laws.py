@@ -211,6 +211,14 @@ class Law:
                 "and min. To act on a mean or a peak, change a Constant between the slabs of march."
             )
 
+    def fails_at(self, u: float) -> bool:
+        """Tell whether a law of the temperature alone has no allowed value at a temperature."""
+        try:
+            self.checked(np.full(2, u))
+        except Exception:
+            return True
+        return False
+
     def allows(self, values: Floats) -> Bools:
         """Tell whether each value is finite, and of the right kind."""
         return np.isfinite(values) & admissible(values[None], self._kind)

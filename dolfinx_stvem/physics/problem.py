@@ -11,11 +11,18 @@ from dolfinx_stvem.mesh.select.selection import Marker
 from dolfinx_stvem.physics.cell_data import ByTag, CellData
 from dolfinx_stvem.physics.conditions import Condition, ConditionData, may_share
 from dolfinx_stvem.physics.data import Computed, Datum, Kind, coefficient
-from dolfinx_stvem.physics.laws import PhaseChange, datum_or_law
+from dolfinx_stvem.physics.laws import Law, PhaseChange, datum_or_law
 from dolfinx_stvem.physics.point_source import PointSource, PointSourceData
 from dolfinx_stvem.util.checks import instance_of, one_of
 from dolfinx_stvem.util.facade import Facade, unwrap
 from dolfinx_stvem.util.parallel import Comm, check_same
+
+
+class _LeftOut(float):
+    """The type of a default number, which tells it from the same number that a user has given."""
+
+
+_NO_INITIAL = _LeftOut(0.0)
 
 
 @dataclass(frozen=True)
@@ -30,6 +37,7 @@ class ProblemData:
     latent_heat: ByTag[PhaseChange]
     symmetry: Symmetry | None
     point_sources: list[PointSourceData]
+    initial_given: bool
 
     @cached_property
     def has_materials(self) -> bool:
@@ -46,6 +54,13 @@ class ProblemData:
         """Whether anything depends on the temperature."""
         on_facets = any(condition.nonlinear for condition in self.conditions)
         return self.has_materials or self.source.has_laws or on_facets
+
+    @property
+    def laws(self) -> list[Law]:
+        """All inputs that depend on the temperature."""
+        in_cells = self.conductivity.items + self.capacity.items + self.source.items
+        on_facets = [condition.factor for condition in self.conditions]
+        return [item for item in (*in_cells, *on_facets) if isinstance(item, Law)]
 
     @property
     def initial_data(self) -> list[Datum]:
@@ -108,7 +123,7 @@ class HeatProblem(Facade[ProblemData]):
     conductivity: Any = 1.0
     capacity: Any = 1.0
     source: Any = 0.0
-    initial: Any = 0.0
+    initial: Any = _NO_INITIAL
     bcs: Sequence[Condition] = ()
     latent_heat: PhaseChange | Mapping[Any, PhaseChange] | None = None
     symmetry: str | None = None
@@ -163,6 +178,7 @@ class HeatProblem(Facade[ProblemData]):
             ByTag("latent_heat", latent_heat, _phase_change, sparse=True),
             SYMMETRIES[self.symmetry] if self.symmetry else None,
             [unwrap(source) for source in self.point_sources],
+            not isinstance(self.initial, _LeftOut),
         )
         super().__init__(record)
 

@@ -70,7 +70,7 @@ class NewtonMethod:
         iterate = result.point
         if result.failure:
             residual = self._packing.unpack(system.residual(iterate))
-            raise failure_after_steps(result, equations.space, residual, context.inverse_step == 0)
+            raise failure_after_steps(result, equations.space, residual, context.span.steady)
         self._predictor.remember(context.span, iterate.unknowns)
         share = system.imbalance(iterate)
         return Converged(
@@ -154,7 +154,8 @@ class _ScaledSystem:
     def linearise(
         self, point: Iterate, previous: Linearisation | None, reached: float
     ) -> Linearisation:
-        linearisation = point.linearise(reached > _PICARD_UNTIL, previous)
+        far = reached > _PICARD_UNTIL and not self._equations.context.before.pseudo_step
+        linearisation = point.linearise(far, previous)
         self.preconditioner.update(linearisation, self._equations.context.inverse_step)
         return linearisation
 

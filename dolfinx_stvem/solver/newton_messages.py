@@ -40,8 +40,8 @@ def failure_after_steps(
     hint = "Pass a tolerance, so that such a slab is cut, or take shorter steps"
     if steady:
         hint = (
-            "There may be no steady state. If there is, pass a guess at it as the problem's "
-            "initial, or approach it in time with solve and a tolerance"
+            "A law that jumps may allow no steady state. Otherwise, pass a guess at it as the "
+            "problem's initial"
         )
     return NewtonFailure(cause, f"{hint}. Smoother laws and a larger snes_max_it may help too")
 

@@ -45,10 +45,12 @@ class Predictor:
 
     def remember(self, span: Span, unknowns: SlabVector) -> None:
         """Note the solution on a slab. The next slab starts at its end, or at its start again."""
+        if span.steady:
+            return
         _, in_cells = self._space.jumps_in_time(unknowns.cells, 0.0)
         on_facets = np.bincount(self._functions, self._at_the_end * unknowns.facets)
         end = SlabVector(in_cells, on_facets[self._functions])
-        self._ends = {t: kept for t, kept in self._ends.items() if t == span.t0 < span.t1}
+        self._ends = {t: kept for t, kept in self._ends.items() if t == span.t0}
         start = self._ends.get(span.t0)
         rates = (end - start.values) * (1 / (span.t1 - span.t0)) if start else None
         self._ends[span.t1] = _EndOfSlab(end, rates)
@@ -63,6 +65,8 @@ class Predictor:
         guesses = [self._on_slab(values, power=0)]
         if rates is not None:
             guesses.append(guesses[0] + self._on_slab(rates, power=1) * (span.t1 - span.t0))
+        if pseudo_step := equations.context.before.pseudo_step:
+            guesses.append(pseudo_step.unknowns * 1.0)
         fixed = equations.conditions.fixed
         prescribed = equations.unknowns_at_conditions(equations.prescribed())
         for guess in guesses:

@@ -59,7 +59,7 @@ def check_ranges(
     """
     span = context.span
     ranges = _valid_ranges(problem, span.steady)
-    if not ranges:
+    if not ranges or (span.steady and context.inverse_step):  # a step in pseudo-time is no result
         return {}
     space, conditions = problem.space, problem.conditions
     first_dofs = space.moments.offsets[:-1]

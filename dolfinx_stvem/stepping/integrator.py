@@ -35,11 +35,13 @@ class Step(NamedTuple):
             differ by round-off alone. It is infinite for a steady state.
         checked: Whether the slab may be rejected. Its data are then checked against the polynomials
             in time, and the next attempt finds no trace of it.
+        before: The state to start from, if it is not the one that the run has reached.
     """
 
     interval: Interval
     length: float
     checked: bool = False
+    before: Snapshot | None = None
 
 
 class TimeIntegrator:
@@ -118,7 +120,7 @@ class TimeIntegrator:
         self._undo = problem.save_state() if step.checked else None
         degree = problem.space.time_degree if step.checked else None
         span = Span(*step.interval, self._start.from_datum, self._resolution, degree)
-        return self.solver.solve(span, step.length, self.state)
+        return self.solver.solve(span, step.length, step.before or self.state)
 
     def accept(self, result: SlabResult, restart: RestartState) -> Slab:
         """Go on from the end of a slab, and give its warnings.

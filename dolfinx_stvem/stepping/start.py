@@ -67,7 +67,7 @@ class InitialDatum(Start):
         discrete = discretise(problem, space, degree, temperatures)
         if temperatures is not None:
             check_start(discrete, temperatures)
-        return discrete, _initial_state(problem, discrete.quadrature, discrete.medium, self.t)
+        return discrete, initial_state(problem, discrete.quadrature, discrete.medium, self.t)
 
     def temperature_range(self, problem: DiscreteProblem, state: Snapshot) -> tuple[float, float]:
         data = problem.data.initial_data
@@ -135,7 +135,7 @@ def initial_temperatures(problem: ProblemData, quadrature: Quadrature, t: float)
     return DataMoments(quadrature, problem.initial.parts(space.mesh)).at(t)[:, 0]
 
 
-def _initial_state(
+def initial_state(
     problem: ProblemData, quadrature: Quadrature, medium: Medium, t: float
 ) -> Snapshot:
     """Project the initial datum so that each cell keeps its heat. This is collective."""

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.materials.shifted_law import Shifts, shifted_values
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.batches import CellBatches
@@ -21,7 +22,7 @@ from dolfinx_stvem.terms.common.facets import (
     facet_strong_form,
 )
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongForm, StrongResidual
-from dolfinx_stvem.terms.interface import FacetBlocks, Jacobian, SlabContext, SlabTerm
+from dolfinx_stvem.terms.interface import FacetBlocks, Feedback, Jacobian, SlabContext, SlabTerm
 from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints
 
 #: A contact is weak unless its conductance exceeds that of the cells beside it by this factor.
@@ -121,6 +122,7 @@ class ContactLaw(FacetLaw):
 
     has_ambient = False
     symmetric = False
+    stores_in_pseudo_time = False
 
     @cached_property
     def sets(self) -> _BothSets:
@@ -163,6 +165,28 @@ class _ContactLawOnSlab(FacetLawOnSlab):
             slopes = [(g, -self.factor.slopes(g, at, h) * drive) for g, at, h, drive in at_nodes]
             blocks += sets.spread_matrices(self.masses(slopes), sets.mean)
         return FacetJacobian(sets.rows, blocks)
+
+    def feedback(self, u: Fields, shifts: Shifts) -> Feedback:
+        """Tell whether the contact keeps temperatures in order, and where it may let no heat pass.
+
+        The flow grows with the warmer side and falls with the colder one as long as the slope of
+        the conductance times half the jump is below the conductance.
+        """
+        rows = self.term.rows
+        closed = np.zeros(len(self.data) + 1)
+        ordered = True
+        for group, at, conductance, drive in u.cached(self.at_nodes):
+            pairs = [(at, conductance), *shifted_values(self.factor, group, at, shifts)]
+            means, values = np.array(pairs).swapaxes(0, 1)
+            order = means.argsort(axis=0)
+            means, values = (np.take_along_axis(a, order, axis=0) for a in (means, values))
+            jumps = np.abs(drive) + means[-1] - means[0]
+            least = np.minimum(values[1:], values[:-1]) * np.diff(means, axis=0)
+            slopes = self.factor.slopes(group, at, conductance) * drive
+            ordered &= not (np.abs(np.diff(values, axis=0)) * jumps / 2 > least).any()
+            ordered &= not (np.abs(slopes) / 2 > conductance).any()
+            group.nodes.add_moments((values == 0).any(axis=0) * 1.0, closed)
+        return Feedback(cracks=rows.mean_facets[closed[rows.means] > 1 - 1e-9], ordered=ordered)
 
     def strong_form(self, u: Fields) -> StrongForm:
         term = self.term

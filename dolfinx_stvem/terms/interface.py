@@ -19,6 +19,7 @@ import numpy as np
 from dolfinx_stvem.element.vem.condensation import LocalBlocks
 from dolfinx_stvem.materials.constitutive import FieldDerivative
 from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.materials.shifted_law import Shifts
 from dolfinx_stvem.materials.state import ThermalState
 from dolfinx_stvem.physics.conditions import BlackBody
 from dolfinx_stvem.physics.law_range import LawRange
@@ -129,6 +130,28 @@ class Perturbation(NamedTuple):
     constraint: Constraint = Constraint()
 
 
+class Feedback(NamedTuple):
+    """How the heat that a term gives to the body changes with the temperature, on this rank.
+
+    The slopes are those of the tangent at a state, and of the secants from there.
+
+    Attributes:
+        rises: Whether any slope is positive.
+        tangents: The residual of a gain of heat that equals the tangent, where that is positive.
+        excess: The residual of a gain that equals the largest secant's excess over the tangent.
+        anchored_cells: The cells that lose more heat whenever they are warmer.
+        cracks: The inner facets that may let no heat pass.
+        ordered: Whether no part of the body loses more heat because another part is warmer.
+    """
+
+    rises: bool = False
+    tangents: Residual = Residual()
+    excess: Residual = Residual()
+    anchored_cells: Ints = NO_INDICES
+    cracks: Ints = NO_INDICES
+    ordered: bool = True
+
+
 class SlabTerm:
     """A term on one slab. A linear one is its load and its Jacobian; others override the methods.
 
@@ -176,6 +199,15 @@ class SlabTerm:
     def perturbation(self, u: Fields) -> Perturbation:
         """Tell the step control what the polynomials in time miss of the data on a checked slab."""
         return Perturbation()
+
+    def feedback(self, u: Fields, shifts: Shifts) -> Feedback | None:
+        """Tell the steady solver how a law may let the body move away from some fields.
+
+        Args:
+            u: The fields, on a stationary space.
+            shifts: How far the secants reach.
+        """
+        return None
 
     def mesh_oscillations(self) -> Floats | float:
         """Estimate by how much the mesh makes the temperature of each cell oscillate in time."""

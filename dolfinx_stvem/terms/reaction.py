@@ -15,6 +15,7 @@ from dolfinx_stvem.element.vem.forms import stacked_masses
 from dolfinx_stvem.materials.constitutive import FieldDerivative
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.materials.sampled_law import LawOnSlab, NodeGroup, SampledLaw
+from dolfinx_stvem.materials.shifted_law import Shifts, largest_secants, shifted_values
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.data_moments import DataOscillation
 from dolfinx_stvem.quadrature.rules import Quadrature
@@ -25,6 +26,7 @@ from dolfinx_stvem.terms.common.heat_rates import HeatRates
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongForm, StrongResidual
 from dolfinx_stvem.terms.interface import (
     CellTerm,
+    Feedback,
     Jacobian,
     Perturbation,
     Residual,
@@ -98,6 +100,23 @@ class _ReactionOnSlab(SlabTerm):
         parts = [law.oscillation(term.modes) for law in self._laws]
         moments, ratio, jump = DataOscillation.of_sum(parts)
         return Perturbation(ratio, jump, SourceResidual(term.space, moments * term.weights))
+
+    def feedback(self, u: Fields, shifts: Shifts) -> Feedback:
+        term = self._term
+        tangents, excess, losses = (term.space.zeros() for _ in range(3))
+        rises = False
+        for law, group, at, values in u.cached(self._at_nodes):
+            slopes = law.slopes(group, at, values)
+            secants = largest_secants(at, values, shifted_values(law, group, at, shifts), slopes)
+            rises |= bool((np.maximum(slopes, secants) > 0).any())
+            for total, part in ((tangents, slopes), (excess, secants - slopes), (losses, -secants)):
+                group.nodes.add_moments(np.maximum(part, 0), total)
+        return Feedback(
+            rises,
+            SourceResidual(term.space, tangents * term.weights),
+            SourceResidual(term.space, excess * term.weights),
+            np.flatnonzero(losses[:, 0, 0] > 0),
+        )
 
     def strong_form(self, u: Fields) -> StrongForm:
         return partial(_add_strong_form, u.cached(self._moments))

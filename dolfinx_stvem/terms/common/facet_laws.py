@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.materials.sampled_law import NodeGroup, SampledLaw
+from dolfinx_stvem.materials.shifted_law import Shifts, largest_secants, shifted_values
 from dolfinx_stvem.physics.conditions import ConditionData
 from dolfinx_stvem.quadrature.nodes import facet_entries
 from dolfinx_stvem.quadrature.rules import Quadrature
@@ -26,6 +27,7 @@ from dolfinx_stvem.terms.common.facets import (
 from dolfinx_stvem.terms.common.strong_form import StrongForm
 from dolfinx_stvem.terms.interface import (
     FacetBlocks,
+    Feedback,
     Jacobian,
     Perturbation,
     Residual,
@@ -39,6 +41,10 @@ from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints
 #: slope that a constant factor would give.
 _LEAST_SHARE = 0.25
 
+#: In pseudo-time, a facet holds this share of its cell's heat capacity. Without any, a steep law
+#: such as a boiling curve could give it several temperatures, however short the step is.
+_FACET_CAPACITY = 0.03
+
 
 class FacetLaw(FacetTerm):
     """The term ``-(a(u) d(g, u), Π⁰ v)_F`` of a factor ``a`` and a drive ``d``, read at nodes.
@@ -47,10 +53,12 @@ class FacetLaw(FacetTerm):
 
     Attributes:
         factor: The law, or the emissivity.
+        stores_in_pseudo_time: Whether the facets hold some heat on the way to a steady state.
     """
 
     linear = False
     symmetric = True
+    stores_in_pseudo_time = True
 
     def __init__(
         self, condition: ConditionData, facets: Ints, quadrature: Quadrature, medium: Medium
@@ -100,6 +108,40 @@ class NodeValues(NamedTuple):
     drive: Floats
 
 
+class _FacetStorage:
+    """The heat that the facets of a law store in a step in pseudo-time.
+
+    Attributes:
+        diagonal: The diagonal of the Jacobian, which has no other entries.
+    """
+
+    def __init__(self, term: FacetLaw, context: SlabContext) -> None:
+        space = context.batches.space
+        cells = space.mesh.facet_cells
+        areas = space.mesh.facets.regions.measures
+        capacities = _FACET_CAPACITY * term.medium.cell_capacities[cells[term.facets]]
+        self._per_area = np.zeros(len(areas))
+        self._per_area[term.facets] = context.inverse_step * capacities
+        self._per_area /= np.where(areas > 0, areas, np.inf)
+        self.diagonal = term.diagonal(self._per_area[term.facets])
+        if context.before.pseudo_step:
+            self._before = context.before.pseudo_step.facet_temperature[term.rows.dofs]
+        else:
+            beside = cells[space.moments.facets_of(term.rows.dofs)]
+            self._before = context.temperature[beside, 0] * term.one
+
+    def residual(self, u: Fields) -> FacetResidual:
+        """Return the rate at which the facets store heat."""
+        rows = self.diagonal.rows
+        rises = u.facet_temperature[rows.dofs] - self._before
+        return FacetResidual(rows, self.diagonal.values * rises)
+
+    def at_nodes(self, group: NodeGroup) -> Floats:
+        """Return the capacity per area over the step, at some nodes."""
+        integrator = group.nodes.integrator
+        return self._per_area[integrator.ids[integrator.point_members]]
+
+
 class FacetLawOnSlab(DatumOnSlab):
     """A :class:`FacetLaw` on one slab.
 
@@ -112,6 +154,8 @@ class FacetLawOnSlab(DatumOnSlab):
         self.term = term
         self.factor = term.factor.on_slab(context.span, context.temperature[:, 0])
         super().__init__(term, context)
+        in_pseudo_time = context.span.steady and context.inverse_step and term.stores_in_pseudo_time
+        self._storage = _FacetStorage(term, context) if in_pseudo_time else None
 
     def arguments(self, u: Fields) -> tuple[Floats, Floats]:
         """Return the moments of the two arguments of the drive: the datum and the temperature."""
@@ -155,7 +199,7 @@ class FacetLawOnSlab(DatumOnSlab):
         return blocks
 
     def residuals(self, u: Fields) -> list[Residual]:
-        return [u.cached(self._losses)]
+        return [u.cached(self._losses), *([self._storage.residual(u)] if self._storage else [])]
 
     def linearise(self, u: Fields, picard: bool) -> Jacobian:
         """Differentiate the term. See :meth:`SlabTerm.linearise` for the arguments.
@@ -169,11 +213,15 @@ class FacetLawOnSlab(DatumOnSlab):
             slopes = frozen + self.factor.slopes(group, at, factor) * drive
             if picard and self.term.has_ambient:
                 slopes = np.where(slopes > _LEAST_SHARE * frozen, frozen, slopes)
+            if self._storage:
+                slopes = slopes - self._storage.at_nodes(group)
             weights.append((group, -slopes))
         return FacetJacobian(self.term.rows, self.masses(weights))
 
     def add_diagonal(self, u: Fields, total: SlabVector) -> None:
         self.term.diagonal(u.cached(self.conductances)).add_to(total)
+        if self._storage:
+            self._storage.diagonal.add_to(total)
 
     def constrained_facets(self, u: Fields) -> Ints:
         if not self.term.has_ambient:
@@ -194,6 +242,26 @@ class FacetLawOnSlab(DatumOnSlab):
         inflow = factors[pieces] * of_datum + drives[pieces] * of_factor.moments[term.entries]
         ratio, jump = max(ratio, of_factor.ratio), min(jump, of_factor.jump)
         return Perturbation(ratio, jump, term.inflow(inflow))
+
+    def feedback(self, u: Fields, shifts: Shifts) -> Feedback:
+        term, rows = self.term, self.term.rows
+        tangents, excess, losses = np.zeros((3, len(self.data) + 1))
+        rises = False
+        for group, at, factor, drive in u.cached(self.at_nodes):
+            datum = group.nodes.values(padded(self.data))
+            beside = shifted_values(self.factor, group, at, shifts)
+            inflows = ((v, factors * term.drive(datum, v)) for v, factors in beside)
+            slopes = factor * term.drive_slope(at) + self.factor.slopes(group, at, factor) * drive
+            secants = largest_secants(at, factor * drive, inflows, slopes)
+            rises |= bool((np.maximum(slopes, secants) > 0).any())
+            for total, part in ((tangents, slopes), (excess, secants - slopes), (losses, -secants)):
+                group.nodes.add_moments(np.maximum(part, 0), total)
+        return Feedback(
+            rises,
+            term.inflow(tangents[:-1]),
+            term.inflow(excess[:-1]),
+            term.quadrature.space.mesh.facet_cells[rows.mean_facets[losses[rows.means] > 0]],
+        )
 
     def strong_form(self, u: Fields) -> StrongForm:
         return facet_strong_form(u.cached(self._losses), [])
