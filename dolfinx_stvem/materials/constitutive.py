@@ -14,16 +14,11 @@ import numpy as np
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.materials.kirchhoff import FacetSlopes, Kirchhoff
 from dolfinx_stvem.materials.laws import Material, PointValues
+from dolfinx_stvem.materials.secants import predicted_enthalpy, secant_slopes
 from dolfinx_stvem.quadrature.coefficient import Coefficient
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.util.arrays import Bools, Floats
-
-#: The derivative has failed a node if it has missed the change of the enthalpy by this share.
-_MISSED = 0.01
-
-#: From one step to the next, a slope keeps at least this share. Otherwise the steps can cycle.
-_KEPT = 0.03
 
 
 class Constitutive:
@@ -104,11 +99,12 @@ class FieldValues(Fields):
 
         Args:
             previous: The derivative of the Newton step that has led here. With it, the slopes of
-                the enthalpy are secants wherever that step has crossed a peak of the capacity.
+                the enthalpy are secants wherever a peak of the capacity makes tangents mislead.
                 Without it, the derivative is exact.
         """
         slopes = previous.secants(self) if previous else [v.capacity for v in self.at_nodes]
-        return FieldDerivative(self._relations, self.at_nodes, slopes, self._facet_slopes)
+        steps = previous.earlier_steps + 1 if previous else 0
+        return FieldDerivative(self._relations, self.at_nodes, slopes, self._facet_slopes, steps)
 
 
 class FieldDerivative:
@@ -117,6 +113,7 @@ class FieldDerivative:
     Attributes:
         space: The space.
         enthalpy_slopes: For each material, what stands for ``dH/dθ`` at its nodes.
+        earlier_steps: The number of Newton steps that have led to it.
     """
 
     def __init__(
@@ -125,8 +122,10 @@ class FieldDerivative:
         at_nodes: Sequence[PointValues] = (),
         enthalpy_slopes: Sequence[Floats] = (),
         facet_slopes: FacetSlopes | None = None,
+        earlier_steps: int = 0,
     ) -> None:
         self.space = relations.space
+        self.earlier_steps = earlier_steps
         self._relations = relations
         self._at_nodes = at_nodes
         self.enthalpy_slopes = enthalpy_slopes
@@ -200,22 +199,17 @@ class FieldDerivative:
     def unpredicted(self, values: FieldValues) -> Fields:
         """Return fields that hold an iterate's enthalpy, less what this derivative predicts."""
         relations = self._relations
-        predicted = relations.enthalpy(values.potential.cells, self._predictions(values))
+        at_nodes = map(predicted_enthalpy, self._at_nodes, values.at_nodes, self.enthalpy_slopes)
+        predicted = relations.enthalpy(values.potential.cells, list(at_nodes))
         difference = self.zero_fields()
         difference.enthalpy += values.enthalpy - relations.truncated(predicted)
         return difference
 
     def secants(self, values: FieldValues) -> list[Floats]:
         """Return the slopes of the enthalpy for the iterate that this derivative has led to."""
-        per_material = self._relations.materials, self._at_nodes, values.at_nodes
-        return list(map(_secants, *per_material, self._predictions(values), self.enthalpy_slopes))
-
-    def _predictions(self, values: FieldValues) -> list[Floats]:
-        """Extrapolate the enthalpy at the nodes to the potential of another iterate."""
-        each = zip(self._at_nodes, values.at_nodes, self.enthalpy_slopes, strict=True)
-        return [
-            old.enthalpy + slopes * (new.potential - old.potential) for old, new, slopes in each
-        ]
+        of_material = partial(secant_slopes, self.space.mesh.comm, self.earlier_steps + 1)
+        states = self._at_nodes, values.at_nodes
+        return list(map(of_material, self._relations.materials, *states, self.enthalpy_slopes))
 
     def _enthalpy_change(self, table: Floats) -> Floats:
         pairs = zip(self._relations.materials, self.enthalpy_slopes, strict=True)
@@ -229,26 +223,3 @@ def _temperature(relations: Constitutive, table: Floats, at_nodes: list[PointVal
         return table
     differences = [values.temperature - values.potential for values in at_nodes]
     return table + relations.put_moments(np.zeros(table.shape), differences)
-
-
-def _secants(
-    material: Material, old: PointValues, new: PointValues, predicted: Floats, slopes: Floats
-) -> Floats:
-    """Return the slopes of an iterate, steeper where a step has jumped across a peak of capacity.
-
-    A Newton step can jump over the melting range, so that the Jacobian misses the latent heat, and
-    the next step jumps back. Such a node takes the secant to the state whose enthalpy the step has
-    predicted, as primal-dual Newton methods for total variation do.
-    """
-    slopes = np.maximum(new.capacity, _KEPT * slopes)
-    gap = new.enthalpy - predicted
-    noise = 1e-14 * (np.abs(new.enthalpy) + new.capacity * np.abs(new.potential))
-    missed = np.abs(gap) > _MISSED * np.abs(predicted - old.enthalpy) + noise
-    if missed.any():
-        enthalpy = material.enthalpy.integral(new.temperature[missed]) - gap[missed]
-        distance = new.potential[missed] - material.to_potential(
-            material.enthalpy.inverse(enthalpy)[0]
-        )
-        secants = np.where(distance == 0, 0, gap[missed] / distance)
-        slopes[missed] = np.maximum(slopes[missed], secants)
-    return slopes
