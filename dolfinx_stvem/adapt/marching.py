@@ -15,7 +15,10 @@ from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solver.errors import BudgetExceeded
 from dolfinx_stvem.solver.slab_solver import SolvedSlab
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.stepping.growth import measure_growth
 from dolfinx_stvem.stepping.integrator import Step, TimeIntegrator
+from dolfinx_stvem.stepping.interpolation import interpolation_error
+from dolfinx_stvem.stepping.step_error import unseen_error
 from dolfinx_stvem.stepping.tolerance import ChosenSteps
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.log import log
@@ -117,7 +120,13 @@ class AdaptiveSlabs(ChosenSteps):
         if errors.whole > allowed:
             self._reject(step, solved, errors, for_the_mesh, step_error)
             return False
-        self.step_size.accept(step.interval, step.length, step_error)
+        law_error = self._law_error(step, solved)
+        if law_error > 1:
+            message = "Rejected the slab [%g, %g]: its laws err by %.3g times what is allowed."
+            log(self.comm, message, *step.interval, law_error)
+            self._shorten(step, solved, law_error)
+            return False
+        self.step_size.accept(step.interval, step.length, max(step_error, law_error))
         budget = self._budget
         self._budget = ErrorBudget(
             budget.spent + errors.whole, budget.slabs + 1, budget.cost + cost
@@ -169,6 +178,25 @@ class AdaptiveSlabs(ChosenSteps):
         whole, of_the_mesh, of_the_step = reduce(slab.comm, sums).tolist()
         return _SquaredErrors(whole, of_the_mesh, of_the_step, spatial)
 
+    def _law_error(self, step: Step, solved: SolvedSlab) -> float:
+        """Measure what the estimate cannot see of laws, as a multiple of what is allowed.
+
+        That is their course between the nodes in time, and the growth of an instability. Both are
+        temperatures. They may be as large as an error that varies across the whole body, lasts for
+        the whole run, and has the tolerance as its energy.
+        """
+        slab = solved.result
+        if not slab.problem.nonlinear:
+            return 0.0
+        mesh = slab.space.mesh
+        conductance = reduce(self.comm, mesh.cells.measures @ slab.medium.conductivity.sizes)
+        duration = self.stops[-1] - self.stops[0]
+        allowed = self.tolerance * mesh.size / math.sqrt(conductance * duration)
+        table = unseen_error(solved, solved.perturbations(), interpolation_error(solved))
+        squares = reduce(self.comm, slab.element_measures @ (table**2).sum(axis=(1, 2)))
+        unseen = math.sqrt(squares * slab.inverse_step / mesh.volume) / allowed
+        return max(unseen, self.growth_error(step, measure_growth(solved), allowed))
+
     def _share(self, slab: SlabResult, cost: float) -> float:
         """Return the share of what is left of the squared tolerance that a slab may take.
 
@@ -205,5 +233,8 @@ class AdaptiveSlabs(ChosenSteps):
         )
         depth = self._remesher.refine(solved.result, errors.of_cells, for_the_mesh) if finer else 2
         if shorter:  # far below the square of the cells, a step inflates their indicators
-            jump = min(perturbation.jump for perturbation in solved.perturbations())
-            self.step_size.reject(step.interval, step_error, jump, most=4**depth)
+            self._shorten(step, solved, step_error, most=4**depth)
+
+    def _shorten(self, step: Step, solved: SolvedSlab, error: float, most: float = 16) -> None:
+        jump = min(perturbation.jump for perturbation in solved.perturbations())
+        self.step_size.reject(step.interval, error, jump, most)

@@ -213,6 +213,26 @@ class LawOnSlab:
             return DataOscillation(np.zeros(modes.shape), 0.0, np.inf)
         return self.moments.oscillation(modes)
 
+    def probe(self, group: NodeGroup, u: Floats) -> Floats:
+        """Evaluate the law at the last time, for any number of temperatures ``(k, N)``.
+
+        The result is NaN where the law has no value.
+        """
+        try:
+            return self._read(group._replace(times=group.times[-1:] * len(u)), u, strict=False)
+        except NoValue:
+            return np.full(u.shape, np.nan)
+
+    def probe_at_point(self, u: Floats, x: Floats, t: float) -> Floats:
+        """Evaluate a law that takes the points at one of them, or return NaN if it fails there."""
+        law = self.law
+        assert isinstance(law, Law)
+        try:
+            with collective(self.comm):
+                return law(u, x[:, None].repeat(len(u), axis=1), t)
+        except Exception:  # these temperatures need not occur at this point
+            return np.full(u.shape, np.nan)
+
     def _read(self, group: NodeGroup, u: Floats, strict: bool) -> Floats:
         """Evaluate the law. All ranks raise :class:`NoValue` if other temperatures may serve."""
         law = self.law

@@ -74,6 +74,10 @@ class Nodes:
         """Add the moments of values at the nodes to ``total``, an array of coefficients."""
         self._add(self.moments(values), total, self.index)
 
+    def add_moments_in_space(self, values: Floats, total: Floats, rows: Ints) -> None:
+        """Add the moments of values ``(k, N)`` to some rows of an array ``(rows, k, modes)``."""
+        self._add(self.integrator.moments(values), total, rows)
+
     def add_masses(self, values: Floats, total: Floats, rows: Ints) -> None:
         """Add mass matrices, weighted by values at the nodes, to some rows of an array.
 

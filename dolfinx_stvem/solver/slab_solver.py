@@ -8,6 +8,7 @@ from typing import NamedTuple
 from dolfinx_stvem.assembly.equations import Iterate
 from dolfinx_stvem.assembly.linearisation import summed
 from dolfinx_stvem.assembly.problem import DiscreteProblem
+from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.solution.result import EstimatorData, SlabResult
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.linear import LinearMethod
@@ -145,20 +146,24 @@ class SolvedSlab(NamedTuple):
         """Ask each term what the polynomials in time miss of its data. This is collective."""
         return [term.perturbation(self.iterate.fields) for term in self.iterate.equations.terms]
 
-    def response(self, perturbations: Sequence[Perturbation]) -> Floats:
-        """Return the table of the change of the temperature that some perturbations cause.
-
-        This is collective.
-        """
+    def changes(self, perturbations: Sequence[Perturbation]) -> Fields:
+        """Return the change of the fields that some perturbations cause. This is collective."""
         equations = self.iterate.equations
         temperature = self.iterate.fields.facet_temperature
         change = equations.prescribed([p.constraint for p in perturbations])
         fixed = equations.change_at_conditions(temperature, change)
         right = -summed(equations.space, (p.load for p in perturbations))
         unknowns = self.linearised.solve(right, fixed, _FEW_DIGITS)
-        chain = self.linearised.linearisation.chain
-        potential = equations.context.batches.field(chain.apply(unknowns).potential)
-        return chain.temperature_change(potential)
+        return self.linearised.linearisation.chain.apply(unknowns)
+
+    def response(self, perturbations: Sequence[Perturbation]) -> Floats:
+        """Return the table of the change of ``Π^N u`` that some perturbations cause.
+
+        This is collective.
+        """
+        batches = self.iterate.equations.context.batches
+        potential = batches.field(self.changes(perturbations).potential)
+        return self.linearised.linearisation.chain.temperature_change(potential)
 
 
 def _temperatures(problem: DiscreteProblem, iterate: Iterate) -> tuple[Unknowns, Floats]:

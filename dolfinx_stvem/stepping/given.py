@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import takewhile
 
-from dolfinx_stvem.solver.errors import ConvergenceError
+from dolfinx_stvem.solver.errors import ConvergenceError, OutOfRange
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.space.times import step_lengths
 from dolfinx_stvem.stepping.integrator import Step, TimeIntegrator
@@ -30,7 +30,12 @@ class GivenSteps(Controller):
 
     def explain(self, t: float, error: ConvergenceError) -> str:
         index, t0, t1 = self._slab_from(t)
-        return f"On slab {index}, [{t0:g}, {t1:g}], {error}."
+        message = f"On slab {index}, [{t0:g}, {t1:g}], {error}."
+        if isinstance(error, OutOfRange):
+            message += (
+                " A step that is too long overshoots too: pass a tolerance, or shorter steps."
+            )
+        return message
 
     def _slab_from(self, t: float) -> tuple[int, float, float]:
         """Return the number, the start and the end of the slab that starts at a knot."""

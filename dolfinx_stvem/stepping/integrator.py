@@ -21,7 +21,7 @@ from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.space.times import PROBES_IN_A_RUN, Interval, Run, Span
 from dolfinx_stvem.stepping.start import Continuation, Start
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.checks import warn_once
+from dolfinx_stvem.util.checks import AccuracyWarnings, warn_once
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.timing import stage
 
@@ -122,12 +122,15 @@ class TimeIntegrator:
         span = Span(*step.interval, self._start.from_datum, self._resolution, degree)
         return self.solver.solve(span, step.length, step.before or self.state)
 
-    def accept(self, result: SlabResult, restart: RestartState) -> Slab:
+    def accept(
+        self, result: SlabResult, restart: RestartState, of_the_steps: AccuracyWarnings
+    ) -> Slab:
         """Go on from the end of a slab, and give its warnings.
 
         Args:
             result: The slab that has been solved last.
             restart: The state of the controller after it.
+            of_the_steps: The warnings of the controller.
         """
         assert self.space is not None
         problem = self.solver.problem
@@ -140,7 +143,7 @@ class TimeIntegrator:
         self._undo = None
         self._principle.admit_terms(problem.terms)
         when = "" if result.steady else f" and t = {self.t:g}"
-        warnings = dict(result.warnings)
+        warnings = {**result.warnings, **of_the_steps}
         if "thin cells" not in warnings:  # they explain an overshoot, and have another remedy
             warnings |= self._principle.check(self.state, when, self.finished)
         warn_once(warnings, self._warned)

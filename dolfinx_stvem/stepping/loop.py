@@ -9,6 +9,7 @@ from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solver.errors import ConvergenceError, OutOfRange
 from dolfinx_stvem.solver.slab_solver import SolvedSlab
 from dolfinx_stvem.stepping.integrator import Step, TimeIntegrator
+from dolfinx_stvem.util.checks import AccuracyWarnings
 
 
 class Controller(ABC):
@@ -30,6 +31,10 @@ class Controller(ABC):
     def explain(self, t: float, error: ConvergenceError) -> str:
         """Return the message of an error that ends the run at the time ``t``."""
 
+    def warnings(self) -> AccuracyWarnings:
+        """Return the reasons to distrust the steps up to the slab that has been accepted last."""
+        return {}
+
     def restart_state(self) -> RestartState:
         """Return all that the next proposals depend on."""
         return FRESH_START
@@ -48,7 +53,7 @@ def time_loop(integrator: TimeIntegrator, controller: Controller) -> Generator[S
                     raise of_the_user from None
                 raise
             if result is not None:
-                yield integrator.accept(result, controller.restart_state())
+                yield integrator.accept(result, controller.restart_state(), controller.warnings())
                 integrator.refresh()
 
 

@@ -1,8 +1,9 @@
 """The error that a slab owes to its length, as a temperature at the worst point and time.
 
 It has two parts. The upwind jump at the bottom shows what the polynomials in time miss of the
-solution. It is blind to what they miss of the data, such as a pulse, so a second solve turns that
-oscillation into a temperature. Both parts are additions to the paper, and only observed to work.
+solution. It is blind to what they miss of the data and the laws, such as a pulse or a dip in a
+table, so a second solve turns that into a temperature. Both parts are additions to the paper, and
+only observed to work.
 """
 
 from functools import cache
@@ -17,6 +18,7 @@ from dolfinx_stvem.solver.slab_solver import SolvedSlab
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.transfer import transfer
 from dolfinx_stvem.stepping.fronts import front_oscillations
+from dolfinx_stvem.stepping.interpolation import InterpolationError, interpolation_error
 from dolfinx_stvem.terms.interface import Perturbation
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import reduce
@@ -37,20 +39,37 @@ _AT_MOST = 1000
 def step_error(solved: SolvedSlab, perturbations: list[Perturbation], allowed: float) -> float:
     """Return the error in time of a slab, as a multiple of what is allowed. This is collective."""
     slab = solved.result
-    error = _jump(slab, _allowed_jumps(solved, allowed))
+    limits = _limits(solved, allowed)
+    interpolation = interpolation_error(solved)
+    between_nodes = peaks(slab.space, interpolation.bound)
+    error = _jump(slab, limits, between_nodes)
     ratio = max(perturbation.ratio for perturbation in perturbations)
     if ratio == np.inf and error > 1:  # the slab is rejected anyway
         return error
-    if ratio <= _COVERED_RATIO or (ratio < np.inf and error * ratio < _NEGLIGIBLE):
-        return error * max(ratio, 1)
+    bound = max(error * ratio if ratio < np.inf else ratio, _largest(slab, between_nodes / limits))
+    if bound <= _COVERED_RATIO * error or bound < _NEGLIGIBLE:
+        return max(error, bound)
     degree = slab.space.time_degree
-    response = legendre(degree, np.linspace(0, 1, degree + 2)).T @ solved.response(perturbations)
-    largest = reduce(slab.comm, peaks(slab.space, response).max(initial=0), MPI.MAX)
-    return max(error, float(largest) / allowed)
+    table = unseen_error(solved, perturbations, interpolation)
+    response = legendre(degree, np.linspace(0, 1, degree + 2)).T @ table
+    return max(error, _largest(slab, peaks(slab.space, response) / limits[:, None]))
 
 
-def _allowed_jumps(solved: SolvedSlab, allowed: float) -> Floats:
-    """Return the jump that each element may have, which is more where the mesh causes some."""
+def unseen_error(
+    solved: SolvedSlab, perturbations: list[Perturbation], interpolation: InterpolationError
+) -> Floats:
+    """Return the table of the error that the jump need not show. This is collective."""
+    table = solved.response([*perturbations, interpolation.perturbation])
+    table[:, 0] += interpolation.of_conduction
+    return table
+
+
+def _largest(slab: SlabResult, values: Floats) -> float:
+    return float(reduce(slab.comm, values.max(initial=0), MPI.MAX))
+
+
+def _limits(solved: SolvedSlab, allowed: float) -> Floats:
+    """Return the error that each element may have, which is more where the mesh causes some."""
     slab = solved.result
     limits = np.full(slab.space.mesh.num_cells, allowed)
     if slab.medium.materials:
@@ -60,8 +79,14 @@ def _allowed_jumps(solved: SolvedSlab, allowed: float) -> Floats:
     return limits[slab.space.element_cells]
 
 
-def _jump(slab: SlabResult, limits: Floats) -> float:
-    """Measure the jumps at the bottoms of the elements, against what is allowed on each."""
+def _jump(slab: SlabResult, limits: Floats, between_nodes: Floats) -> float:
+    """Measure the jumps at the bottoms of the elements, against what is allowed on each.
+
+    Args:
+        slab: The slab.
+        limits: The error that each element may have.
+        between_nodes: The part of each element's jump that its enthalpy need not share.
+    """
     space = slab.space
     before = slab.before
     field = transfer(before.field, before.space, space)
@@ -70,7 +95,7 @@ def _jump(slab: SlabResult, limits: Floats) -> float:
     of_field = peaks(space, space.jumps_in_time(slab.unknowns.field, field)[0])
     of_star = peaks(space, space.jumps_in_time(slab.unknowns.star, star)[0] * modes)
     if slab.medium.materials:
-        of_star = np.minimum(of_star, _jump_of_enthalpy(slab))
+        of_star = np.minimum(of_star, _jump_of_enthalpy(slab) + between_nodes)
     largest = [(jump / limits).max(initial=0) for jump in (of_field, _FIELD_OVER_STAR * of_star)]
     return float(reduce(slab.comm, largest, MPI.MAX).min())
 

@@ -143,9 +143,9 @@ class StepSizeController:
         if step < 4 * shortest:
             raise ToleranceNotReached(
                 f"the step has shrunk to {step:.2g}, and its error is still {error:.2g} times too "
-                "large. The data may be unbounded or noisy there, or the solution changes within "
-                "the round-off of t. Mend the data, raise the tolerance, or count the time from a "
-                "later origin"
+                "large. The temperature may run away there, the data may be unbounded or noisy, "
+                "or the solution changes within the round-off of t. Check the laws and the data, "
+                "raise the tolerance, or count the time from a later origin"
             )
         order = self._order
         if self._rejected is not None and self._rejected[0] > step:  # the error may fall slowly
@@ -165,7 +165,7 @@ class StepSizeController:
         self._failed_until = max(self._failed_until, t1)
         stuck = self._cuts > _MOST_CUTS and self._failed_until - t0 > _WINDOW * (t1 - t0)
         if stuck or t1 - t0 < _CUT * 4 * self._shortest(t0):
-            hint = "The solution may run away there, or a law may jump. Smoother laws may help"
+            hint = "The temperature may run away there, or a law may jump. Smoother laws may help"
             raise type(failure)(
                 f"even in a step of {t1 - t0:.2g}, {failure.cause}",
                 failure.hint if isinstance(failure, OutOfRange) else hint,
@@ -229,8 +229,8 @@ class StepSizeController:
             raise ToleranceNotReached(
                 f"the next of the times is still {ahead:.1g} steps away, and the steps "
                 'do not grow. Raise the tolerance, or use scheme="tensor" with a higher '
-                "time_degree, or look for noise or a singularity in the data. If longer steps will "
-                "soon serve, add a time there"
+                "time_degree, or look for a thermal runaway, or for noise or a singularity in the "
+                "data. If longer steps will soon serve, add a time there"
             )
         del steps[:_WINDOW]
 

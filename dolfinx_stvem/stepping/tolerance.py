@@ -10,12 +10,14 @@ from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.errors import ConvergenceError, NewtonFailure, ToleranceNotReached
 from dolfinx_stvem.solver.slab_solver import SolvedSlab
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.stepping.growth import Growth, measure_growth
 from dolfinx_stvem.stepping.integrator import Step, TimeIntegrator
 from dolfinx_stvem.stepping.loop import Controller
 from dolfinx_stvem.stepping.quench import find_quench, first_step_of_quench, quench_allowance
 from dolfinx_stvem.stepping.step_error import step_error
 from dolfinx_stvem.stepping.step_size import StepSizeController
 from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.checks import AccuracyWarnings
 from dolfinx_stvem.util.log import log
 from dolfinx_stvem.util.parallel import Comm, extremes
 
@@ -24,6 +26,9 @@ _TYPICAL_STEPS = np.arange(8.0).repeat(6)
 
 #: A tolerance below this share of the temperature is lost in round-off.
 _ROUND_OFF = 1e-13
+
+#: The user is warned if the error is thought to exceed this multiple of the tolerance.
+_PROMISED = 2
 
 
 class ChosenSteps(Controller):
@@ -52,6 +57,11 @@ class ChosenSteps(Controller):
     def explain(self, t: float, error: ConvergenceError) -> str:
         return f"The tolerance {self.tolerance:g} has been met up to t = {t:.12g}. There, {error}."
 
+    def growth_error(self, step: Step, growth: Growth | None, allowed: float) -> float:
+        """Return the error that an instability will make of a slab's, over a temperature."""
+        slabs_to_go = (float(self.stops[-1]) - step.interval[0]) / step.length
+        return growth.step_error(slabs_to_go, allowed) if growth else 0.0
+
     def first_step(self, problem: DiscreteProblem) -> float:
         """Guess a step that is short for the run, and for diffusion through the body."""
         through_the_body = problem.medium.diffusion_time(problem.space.mesh.size)
@@ -75,6 +85,8 @@ class TemperatureTolerance(ChosenSteps):
         self._spaces = spaces
         self._quench = restart.quench
         self._started = False
+        #: What an instability has made of the errors of the slabs so far.
+        self._grown_error = 0.0
 
     def propose(self, integrator: TimeIntegrator) -> Step:
         index = self.step_size.last_stop(integrator.t)
@@ -94,17 +106,32 @@ class TemperatureTolerance(ChosenSteps):
         allowed = self.tolerance * quench_allowance(self._quench, slab.t1, slab.space)
         perturbations = solved.perturbations()
         error = step_error(solved, perturbations, allowed)
+        growth = measure_growth(solved) if error <= 1 else None
+        error = max(error, self.growth_error(step, growth, allowed))
         if error > 1:
             message = "Rejected the slab [%g, %g]: its error is %.3g times what is allowed."
             log(self.comm, message, *step.interval, error)
             self._check_digits(slab.before)
             self.step_size.reject(step.interval, error, min(p.jump for p in perturbations))
             return False
+        self._grown_error = (
+            growth.magnified(self._grown_error) + growth.local_error if growth else 0
+        )
         if allowed > self.tolerance:  # the first instants say nothing of the slabs to come
             self.step_size.keep_step()
         else:
             self.step_size.accept(step.interval, step.length, error)
         return True
+
+    def warnings(self) -> AccuracyWarnings:
+        if self._grown_error <= _PROMISED * self.tolerance:
+            return {}
+        return {
+            "growth": "A law heats the body the more the warmer it is, as in an ignition, and has "
+            "magnified the errors of earlier steps beyond the tolerance. The rise may come too "
+            'early or too late. Lower the tolerance, or use scheme="tensor" with a higher '
+            "time_degree, and compare the results."
+        }
 
     def restart_state(self) -> RestartState:
         return RestartState(self.step_size.history, self._quench)

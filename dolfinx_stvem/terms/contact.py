@@ -155,6 +155,13 @@ class _ContactLawOnSlab(FacetLawOnSlab):
         sets = self.term.sets
         return -sets.combine(sets.jump, u), sets.combine(sets.mean, u)
 
+    def amplifies(self, u: Fields) -> bool:
+        slopes = [
+            np.abs(self.factor.slopes(group, at, factor) * drive) / 2 - factor
+            for group, at, factor, drive in u.cached(self.at_nodes)
+        ]
+        return any((of_group > 0).any() for of_group in slopes)
+
     def linearise(self, u: Fields, picard: bool) -> Jacobian:
         """Differentiate by the jump and, unless the linearisation is Picard's, by the mean."""
         sets = self.term.sets

@@ -115,7 +115,7 @@ class Constraint(NamedTuple):
 
 
 class Perturbation(NamedTuple):
-    """The change of a term's data that stands for what the polynomials in time miss of them.
+    """The change of a term's data or laws that stands for what the polynomials in time miss.
 
     Attributes:
         ratio: The ``ratio`` of the data's :class:`DataOscillation`.
@@ -197,7 +197,7 @@ class SlabTerm:
         return NO_INDICES
 
     def perturbation(self, u: Fields) -> Perturbation:
-        """Tell the step control what the polynomials in time miss of the data on a checked slab."""
+        """Tell the step control what the polynomials in time miss of data and laws on a slab."""
         return Perturbation()
 
     def feedback(self, u: Fields, shifts: Shifts) -> Feedback | None:
@@ -208,6 +208,10 @@ class SlabTerm:
             shifts: How far the secants reach.
         """
         return None
+
+    def amplifies(self, u: Fields) -> bool:
+        """Tell whether a warmer body would gain more heat from the term, anywhere on this rank."""
+        return False
 
     def mesh_oscillations(self) -> Floats | float:
         """Estimate by how much the mesh makes the temperature of each cell oscillate in time."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from dolfinx_stvem.element.vem.condensation import LocalBlocks
 from dolfinx_stvem.element.vem.forms import stacked_masses
+from dolfinx_stvem.materials.between_nodes import missed_by_nodes
 from dolfinx_stvem.materials.constitutive import FieldDerivative
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.materials.sampled_law import LawOnSlab, NodeGroup, SampledLaw
@@ -93,11 +94,13 @@ class _ReactionOnSlab(SlabTerm):
         return [SourceResidual(self._term.space, rows), _RoundOff(self, u)]
 
     def linearise(self, u: Fields, picard: bool) -> Jacobian:
-        return u.cached(self._jacobian)
+        return _ReactionJacobian(self._term, u.cached(self._slopes))
 
     def perturbation(self, u: Fields) -> Perturbation:
         term = self._term
+        at_nodes = u.cached(self._at_nodes)
         parts = [law.oscillation(term.modes) for law in self._laws]
+        parts += [missed_by_nodes(law, group, at, term.modes) for law, group, at, _ in at_nodes]
         moments, ratio, jump = DataOscillation.of_sum(parts)
         return Perturbation(ratio, jump, SourceResidual(term.space, moments * term.weights))
 
@@ -118,13 +121,15 @@ class _ReactionOnSlab(SlabTerm):
             np.flatnonzero(losses[:, 0, 0] > 0),
         )
 
+    def amplifies(self, u: Fields) -> bool:
+        return any((slopes > 0).any() for _, slopes in u.cached(self._slopes))
+
     def strong_form(self, u: Fields) -> StrongForm:
         return partial(_add_strong_form, u.cached(self._moments))
 
-    def _jacobian(self, u: Fields) -> Jacobian:
+    def _slopes(self, u: Fields) -> list[tuple[NodeGroup, Floats]]:
         at_nodes = u.cached(self._at_nodes)
-        slopes = [(group, law.slopes(group, at, values)) for law, group, at, values in at_nodes]
-        return _ReactionJacobian(self._term, slopes)
+        return [(group, law.slopes(group, at, values)) for law, group, at, values in at_nodes]
 
     def _at_nodes(self, u: Fields) -> list[_AtNodes]:
         at_nodes = []

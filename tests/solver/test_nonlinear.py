@@ -287,6 +287,20 @@ def test_a_steady_state_needs_no_guess_and_follows_one():
     assert resting.heat(100) == pytest.approx(steady.heat(), rel=1e-10)
 
 
+@overshoots
+@pytest.mark.parametrize(("initial", "wall"), [(0.0, 1.0), (5e-4, -1.0)])
+def test_a_body_at_its_melting_point_takes_few_newton_steps_on_a_fine_mesh(initial, wall):
+    """The heat is that of Neumann's solution, with the Stefan number 0.1."""
+    melting = stvem.PhaseChange(10, 0, 5e-4)
+    bcs = [stvem.DirichletBC(wall, left)]
+    problem = stvem.HeatProblem(latent_heat=melting, initial=initial, bcs=bcs)
+    solution = stvem.solve(problem, stvem.SlabSpace(grid(1, 100), 1, scheme="tensor"), [0, 0.05])
+    root = brentq(lambda z: z * np.exp(z * z) * erf(z) - 0.1 / np.sqrt(np.pi), 0, 1)
+    heat = 2 * wall * np.sqrt(0.05 / np.pi) / erf(root)
+    assert solution.heat_flow().sum() == pytest.approx(heat, rel=0.05)
+    assert solution.slabs[0].newton_steps < 50
+
+
 @pytest.mark.slow
 @overshoots
 def test_a_front_that_melts_into_a_solid_at_its_melting_point():

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_stvem.materials.between_nodes import missed_by_nodes
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.materials.sampled_law import NodeGroup, SampledLaw
 from dolfinx_stvem.materials.shifted_law import Shifts, largest_secants, shifted_values
 from dolfinx_stvem.physics.conditions import ConditionData
+from dolfinx_stvem.quadrature.data_moments import DataOscillation
 from dolfinx_stvem.quadrature.nodes import facet_entries
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
@@ -232,12 +234,14 @@ class FacetLawOnSlab(DatumOnSlab):
         """Turn the oscillations of the datum and of the factor into one of the inflow."""
         term = self.term
         of_datum, ratio, jump = self.oscillation()
-        of_factor = self.factor.oscillation(term.modes)
+        parts = [self.factor.oscillation(term.modes)]
         factors, drives = np.zeros((2, len(term.modes)))
-        for group, _, factor, drive in u.cached(self.at_nodes):
+        for group, at, factor, drive in u.cached(self.at_nodes):
+            parts.append(missed_by_nodes(self.factor, group, at, term.modes))
             for sizes, values in ((factors, factor), (drives, drive)):
                 _, largest = group.nodes.integrator.extremes(np.abs(values))
                 np.maximum.at(sizes, group.rows, largest.max(axis=1))
+        of_factor = DataOscillation.of_sum(parts)
         pieces = term.entries[0]
         inflow = factors[pieces] * of_datum + drives[pieces] * of_factor.moments[term.entries]
         ratio, jump = max(ratio, of_factor.ratio), min(jump, of_factor.jump)
@@ -262,6 +266,13 @@ class FacetLawOnSlab(DatumOnSlab):
             term.inflow(excess[:-1]),
             term.quadrature.space.mesh.facet_cells[rows.mean_facets[losses[rows.means] > 0]],
         )
+
+    def amplifies(self, u: Fields) -> bool:
+        slopes = [
+            factor * self.term.drive_slope(at) + self.factor.slopes(group, at, factor) * drive
+            for group, at, factor, drive in u.cached(self.at_nodes)
+        ]
+        return any((of_group > 0).any() for of_group in slopes)
 
     def strong_form(self, u: Fields) -> StrongForm:
         return facet_strong_form(u.cached(self._losses), [])

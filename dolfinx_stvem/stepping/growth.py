@@ -1,0 +1,104 @@
+"""The steps that follow an instability, such as an ignition, from a seed below the tolerance.
+
+A long implicit step damps a mode that should grow, and its error is as small as the seed. The
+growth that is still to come magnifies it. So where a law heats a body the more the warmer it is,
+the rate of growth is measured, and the error of a slab counts as it will be at the end of the run.
+"""
+
+import math
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_stvem.solver.slab_solver import SolvedSlab
+from dolfinx_stvem.space.vector import SlabVector
+from dolfinx_stvem.terms.interface import Perturbation
+from dolfinx_stvem.terms.storage import StoredHeat
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.parallel import on_any_rank, reduce
+
+#: Growth by the factor e takes no more slabs than this, since most growth ends before the run does.
+_MOST_SLABS_PER_E = 20
+
+#: A change below this share of the heat is round-off.
+_ROUND_OFF = 1e-14
+
+#: Larger exponents would overflow.
+_LARGEST_EXPONENT = 200
+
+
+class Growth(NamedTuple):
+    """The growth of the mode in which a slab's temperature changes.
+
+    Attributes:
+        exponent: The rate of growth times the step. It is negative if the mode decays.
+        change: The largest change of a cell's mean temperature over the slab.
+        degree: The degree in time.
+    """
+
+    exponent: float
+    change: float
+    degree: int
+
+    @property
+    def local_error(self) -> float:
+        """The error of a growing mode at the end of the slab, which is that of a Padé quotient."""
+        q = self.degree
+        constant = 1 / (math.comb(2 * q + 1, q) * math.factorial(2 * q + 2))
+        return self.change * constant * max(self.exponent, 0) ** (2 * q + 1)
+
+    def magnified(self, error: float, slabs: float = 1) -> float:
+        """Return what becomes of an error in the mode after some slabs like this one."""
+        return error * math.exp(min(self.exponent * slabs, _LARGEST_EXPONENT))
+
+    def step_error(self, slabs_to_go: float, tolerance: float) -> float:
+        """Return the error as a multiple of what is allowed, with the order of an upwind jump.
+
+        Args:
+            slabs_to_go: The time from the start of the slab to the end of the run, in steps.
+            tolerance: The error that all these slabs may cause together.
+        """
+        q = self.degree
+        at_the_end = self.magnified(slabs_to_go * self.local_error, slabs_to_go)
+        too_long = (at_the_end / tolerance) ** (1 / (2 * q + 1))
+        return float(min(too_long, _MOST_SLABS_PER_E * max(self.exponent, 0)) ** (q + 1))
+
+
+def measure_growth(solved: SolvedSlab) -> Growth | None:
+    """Measure the growth on a slab, or return None if no error can grow. This is collective.
+
+    The slab's own change of heat, with its sign taken away, is put in at its start. The rate is the
+    Rayleigh quotient of the response, which holds for any length of the step.
+    """
+    slab, iterate = solved.result, solved.iterate
+    space = slab.space
+    amplifying = [term.amplifies(iterate.fields) for term in iterate.equations.terms]
+    if not on_any_rank(slab.comm, amplifying):
+        return None
+    before = iterate.equations.context.heat
+    seed = space.jumps_in_time(iterate.fields.enthalpy, 0.0)[1] - before
+    seed *= np.sign(seed[:, :1]) * (np.abs(seed[:, :1]) > _ROUND_OFF * np.abs(before[:, :1]))
+    if not on_any_rank(slab.comm, seed != 0):
+        return None
+    mode = solved.changes([Perturbation(load=StoredHeat(space, slab.inverse_step, None, seed))])
+    stored = SlabVector(space.zeros(), np.zeros(0))
+    StoredHeat(space, 1.0, mode.enthalpy, seed).add_to(stored)
+    volumes = space.mesh.cells.measures[space.element_cells]
+    durations = 1 / space.substeps[space.element_cells]
+    gain, size = reduce(
+        slab.comm,
+        [
+            volumes @ _products(mode.temperature, stored.cells),
+            (volumes * durations) @ _products(mode.temperature, mode.enthalpy),
+        ],
+    )
+    changes = np.abs(slab.end().field[:, 0] - iterate.equations.context.temperature[:, 0])
+    change = float(reduce(slab.comm, changes.max(initial=0), MPI.MAX))
+    return Growth(float(gain / size), change, space.time_degree) if size > 0 else None
+
+
+def _products(first: Floats, second: Floats) -> Floats:
+    """Return the mean over each element of the product of two tables."""
+    return (first * second).sum(axis=(1, 2))
