@@ -107,6 +107,7 @@ def _cheaper_solver(
     if (operations := work.matrices * costs.operations) < _NEGLIGIBLE:
         return direct, f"factorising takes only {operations:.1e} multiplications"
     iterations = -_ITERATIONS_PER_DIGIT * math.log10(settings.tolerance)
+    iterations *= (1 + work.matrices / work.solves) / 2  # earlier solutions give a first guess
     ratio = costs.direct(work) / costs.multigrid(work, iterations)
     reason = (
         f"{work.solves:g} direct solves with {work.matrices:g} matrices would cost {ratio:.2f} "

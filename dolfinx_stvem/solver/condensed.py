@@ -135,8 +135,10 @@ class CondensedSolver:
         """Take the other solver for this matrix and all later ones. Multigrid then is the last."""
         first = self.settings.solver
         other = "multigrid" if first == "direct" else "direct"
-        message = 'Changed to solver="%s", since %s stopped with %s after %d iterations.'
-        log(self._comm, message, other, first, failed.failure, failed.iterations)
+        slow = self.settings.change_over and "_IT" in failed.failure
+        cause = "for its slow convergence" if slow else f"with {failed.failure}"
+        message = 'Changed to solver="%s", since %s stopped %s after %d iterations.'
+        log(self._comm, message, other, first, cause, failed.iterations)
         self.settings = replace(
             self.settings, solver=other, has_fallback=other == "direct", change_over=None
         )

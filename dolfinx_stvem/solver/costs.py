@@ -19,8 +19,10 @@ _DENSE_SPEEDUP = 20
 #: Ordering, allocating and moving an entry of the factors costs so much.
 _PER_FACTOR_ENTRY = 15
 
-#: An iteration of multigrid, and its set-up, cost about so many products with the matrix.
-_PRODUCTS_PER_ITERATION = 4
+#: An iteration of multigrid costs about so many products with the matrix, if it smooths by ILU and
+#: if it smooths by sweeps. The last number is for its set-up.
+_PRODUCTS_WITH_ILU = 6
+_PRODUCTS_WITH_SWEEPS = 9
 _PRODUCTS_PER_SET_UP = 30
 
 #: Multigrid is judged once it has cost this share of a factorisation, and by so many solves. The
@@ -93,14 +95,14 @@ def count_costs(space: Discretisation, symmetric: bool, exact: Bools | None) -> 
     part = FactorSize(0, 0) if exact is None else factor(exact)
     triangles = 1 if symmetric and space.symmetric else 2
     product = sum(space.num_entries) * np.sum(widths**2)
+    products = _PRODUCTS_WITH_SWEEPS if space.scheme.handles_thin_cells else _PRODUCTS_WITH_ILU
     return Costs(
         entries=triangles * whole.entries,
         operations=triangles * whole.operations,
         factorisation=factorisation(whole, triangles),
         substitution=2 * whole.entries,
         set_up=_PRODUCTS_PER_SET_UP * product + factorisation(part, 2),
-        # The smoother runs twice. With a factorisation, it needs a second residual each time.
-        iteration=(_PRODUCTS_PER_ITERATION + 2 * (exact is not None)) * product + 4 * part.entries,
+        iteration=products * product + 4 * part.entries,  # it smooths twice
     )
 
 

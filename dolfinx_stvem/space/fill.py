@@ -6,10 +6,17 @@ import numpy as np
 
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, sum_rows
-from dolfinx_stvem.util.parallel import Comm, reduce
+from dolfinx_stvem.util.parallel import Comm, Halo, reduce
 
 #: The mesh is halved at most so often. All ranks hold a few numbers for each of the parts.
 _MOST_LEVELS = 12
+
+#: The first cuts, which have the largest fronts, are smoothed by so many averages over neighbours.
+_SMOOTHED_LEVELS = 6
+_AVERAGES = 8
+
+#: In a part with fewer cells, the averages would mix the halves altogether.
+_FEWEST_TO_SMOOTH = 100
 
 #: A bias that breaks ties, which round-off would decide differently on each number of ranks.
 _TIE = 1e-6
@@ -51,8 +58,11 @@ def factor_size(mesh: MeshData, counts: Ints) -> FactorSize:
     parts = np.zeros(mesh.num_cells, dtype=np.int64)
     around: Floats = np.zeros(1)
     entries = operations = 0.0
-    for _ in range(min(mesh.num_cells_global.bit_length(), _MOST_LEVELS)):
-        parts = 2 * parts + _upper_half(mesh.comm, points, spacings, parts, len(around))
+    for level in range(min(mesh.num_cells_global.bit_length(), _MOST_LEVELS)):
+        upper = _upper_half(mesh.comm, points, spacings, parts, len(around))
+        if level < _SMOOTHED_LEVELS and mesh.num_cells_global >> level >= _FEWEST_TO_SMOOTH:
+            upper = _smoothed(mesh, upper, across(parts.astype(float)) == 0)
+        parts = 2 * parts + upper
         cut = counts[facets] * (across(parts.astype(float)) > 0)
         around_halves = reduce(mesh.comm, np.bincount(parts[cells], cut, 2 * len(around)))
         between = (around_halves[::2] + around_halves[1::2] - around) / 2
@@ -61,6 +71,31 @@ def factor_size(mesh: MeshData, counts: Ints) -> FactorSize:
         operations += np.sum(front**3 - around**3) / 6
         around = around_halves
     return FactorSize(float(entries), float(operations))
+
+
+def _smoothed(mesh: MeshData, upper: Bools, within: Bools) -> Bools:
+    """Shorten some cuts by letting the halves diffuse, to come near those of a graph partitioner.
+
+    A straight cut through tetrahedra is jagged, and on a graded mesh it meets too many cells.
+
+    Args:
+        mesh: The cells.
+        upper: Whether each cell lies beyond the cut of its part.
+        within: Whether each side of a cell has no other part across it.
+    """
+    sides = mesh.facets.of_cells
+    halo = Halo(mesh.facets.layout)
+
+    def of_neighbours(values: Floats) -> Floats:
+        near = values[sides.rows]
+        both = halo.add(sum_rows(sides.values, near, len(mesh.facets.regions)))
+        return sum_rows(sides.rows, within * (both[sides.values] - near), mesh.num_cells)
+
+    counts = 1 + of_neighbours(np.ones(mesh.num_cells))
+    shares = upper * 1.0
+    for _ in range(_AVERAGES):
+        shares = (shares + of_neighbours(shares)) / counts
+    return shares > 0.5 + _TIE
 
 
 def _upper_half(comm: Comm, points: Floats, spacings: Floats, parts: Ints, count: int) -> Bools:

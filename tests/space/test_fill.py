@@ -33,6 +33,14 @@ def test_the_operations_on_a_square_grow_with_the_cube_of_its_side():
     assert 4 < large.entries / small.entries < 5.5
 
 
+def test_the_cuts_follow_a_graded_mesh():
+    """Straight cuts would take three times the operations of the same cells without the grading."""
+    even, graded = (dolfinx.mesh.create_unit_cube(WORLD, 7, 7, 7) for _ in range(2))
+    graded.geometry.x[:] *= graded.geometry.x.max(axis=1, keepdims=True) ** 2
+    even, graded = (size_on(stvem.mesh.from_dolfinx(mesh)) for mesh in (even, graded))
+    assert graded.operations < 2.3 * even.operations
+
+
 def test_stretched_cells_are_cut_as_square_ones_are():
     shape = dolfinx.mesh.CellType.quadrilateral
     strip = dolfinx.mesh.create_rectangle(WORLD, [(0, 0), (4, 64)], (4, 64), shape)
