@@ -88,7 +88,7 @@ class NewtonResult(NamedTuple, Generic[Point, Derivative]):
         point: The solution, or after a failure the last point at which the equations had a value.
         derivative: The derivative of the last step, or None if the guess was good enough.
         steps: The number of Newton steps.
-        failure: PETSc's reason for a failure, with the user's options, or ``""``.
+        failure: PETSc's reason for a failure, or ``""``.
         error: The last error that the equations have raised, if there is one.
     """
 
@@ -176,8 +176,6 @@ class Newton:
         if fatal or state.broken:
             reason = _Reason.DIVERGED_LINEAR_SOLVE if fatal else _Reason.DIVERGED_LINE_SEARCH
         failure = "" if reason > 0 else _REASONS[reason]
-        if failure and self._options.present:
-            failure += f" under {self._options}"
         steps = self._snes.getIterationNumber()
         if reason == _Reason.CONVERGED_ITS:
             self._warn_of_residual(state)

@@ -44,6 +44,7 @@ class NewtonMethod:
     refactorisation_cost = 1.0  # the preconditioner is renewed often anyway
 
     def __init__(self, problem: DiscreteProblem, settings: Settings, steps: Floats) -> None:
+        self._options = settings.all_options
         self._packing = Packing(problem)
         self._predictor = Predictor(problem.space)
         size = len(self._packing.free)
@@ -69,6 +70,8 @@ class NewtonMethod:
         self._steps_from = context.span.t0, steps
         iterate = result.point
         if result.failure:
+            if self._options.present:
+                result = result._replace(failure=f"{result.failure} under {self._options}")
             residual = self._packing.unpack(system.residual(iterate))
             raise failure_after_steps(result, equations.space, residual, context.span.steady)
         self._predictor.remember(context.span, iterate.unknowns)

@@ -34,6 +34,11 @@ class Settings:
     change_over: ChangeOver | None = None
     preconditions: bool = False
 
+    @property
+    def all_options(self) -> Options:
+        """The options for the linear solver and for the SNES together."""
+        return Options({**self.options.values, **self.newton_options.values}, self.options.prefix)
+
     @classmethod
     def checked(
         cls,

@@ -47,9 +47,8 @@ def test_a_plate_is_factorised_although_a_cube_of_as_many_cells_is_not():
     assert solvers == ["direct", "multigrid"]
 
 
-def test_thin_cells_are_factorised_once_and_not_within_multigrid(monkeypatch):
-    monkeypatch.setattr(choice, "_NEGLIGIBLE", 0)
-    V = stvem.SlabSpace(stvem.mesh.from_dolfinx(box("hexahedron", 10)), 1, scheme="tensor")
+def test_thin_cells_are_factorised_once_and_not_within_multigrid():
+    V = stvem.SlabSpace(stvem.mesh.from_dolfinx(box("hexahedron", 12)), 1, scheme="tensor")
     assert chosen(V, GRADED, 1.0).solver == "multigrid"
     assert chosen(V, GRADED, np.diag([1e4, 1e4, 1])).solver == "direct"
 

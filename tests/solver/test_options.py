@@ -107,6 +107,8 @@ def test_options_of_newtons_method():
     assert heat({"snes_lag_jacobian": -2}, problem=NONLINEAR) == expected(problem=NONLINEAR)
     with pytest.raises(ValueError, match=r"'snes_pc_type'.*Correct or remove"):
         heat({"snes_pc_type": "lu"}, problem=NONLINEAR)
+    with pytest.raises(stvem.ConvergenceError, match=r"'ksp_atol'.*'snes_max_it'"):
+        heat({"pc_type": "sor", "ksp_atol": 1e3, "snes_max_it": 2}, problem=NONLINEAR)
     with pytest.raises(stvem.ConvergenceError, match="'snes_ksp_max_it': 0"):
         heat({"snes_ksp_max_it": 0, "snes_max_it": 2}, problem=NONLINEAR)
     with pytest.warns(UserWarning, match="has not converged.*'ksponly'"):
