@@ -146,7 +146,12 @@ class Newton:
         return float(self._snes.getTolerances()[0])
 
     def solve(
-        self, system: NonlinearSystem[Point, Derivative], x: Floats, point: Point, reference: float
+        self,
+        system: NonlinearSystem[Point, Derivative],
+        x: Floats,
+        point: Point,
+        reference: float,
+        least_size: float = 0.0,
     ) -> NewtonResult[Point, Derivative]:
         """Solve some equations.
 
@@ -155,9 +160,10 @@ class Newton:
             x: The first guess.
             point: The equations, evaluated at the guess.
             reference: The norm that the tolerance is relative to.
+            least_size: The norm that stands for smaller ones of the unknowns, as to round-off.
         """
         shell = self._shell
-        state = _NewtonState(system, x, point, reference)
+        state = _NewtonState(system, x, point, reference, least_size)
         self._x.array[:] = x
         serving = shell.serving(state.multiply, system.precondition)
         # Some options are read as late as in the solve.
@@ -287,8 +293,14 @@ class _NewtonState(Generic[Point, Derivative]):
     """
 
     def __init__(
-        self, system: NonlinearSystem[Point, Derivative], x: Floats, point: Point, reference: float
+        self,
+        system: NonlinearSystem[Point, Derivative],
+        x: Floats,
+        point: Point,
+        reference: float,
+        least_size: float,
     ) -> None:
+        self.least_size = least_size
         self.system = system
         self.reference = reference
         self.x = x
@@ -389,7 +401,7 @@ class _Callbacks:
         if state.broken or self._shell.error or not math.isfinite(norm):
             return int(_Reason.DIVERGED_LINE_SEARCH)
         state.norms.append(norm)
-        state.noise = _ROUND_OFF * size
+        state.noise = _ROUND_OFF * max(size, state.least_size)
         reason = _Reason.CONVERGED_ITERATING
         if norm <= relative * state.reference:
             reason = _Reason.CONVERGED_FNORM_RELATIVE

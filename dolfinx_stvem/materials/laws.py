@@ -171,6 +171,12 @@ class Materials:
                 values *= factors[integrator.point_members]
                 material.extra_capacity = values - material.enthalpy.typical
 
+    def magnitude(self) -> float:
+        """Return the largest :attr:`Curve.magnitude` of any law. This is collective."""
+        curves = [*self.potentials, *(material.enthalpy for material in self.each)]
+        largest = max((curve.magnitude for curve in curves), default=0.0)
+        return float(reduce(self._space.mesh.comm, largest, MPI.MAX))
+
     def is_stale(self) -> bool:
         """Tell whether the user has changed the function of a law. This is collective."""
         comm = self._space.mesh.comm

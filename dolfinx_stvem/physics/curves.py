@@ -77,6 +77,12 @@ class Curve:
         self._tabulate_to(u, integrals=False)
         return _in_chunks(self._forward, u)
 
+    @property
+    def magnitude(self) -> float:
+        """The size of the temperatures whose round-off the curve has even near 0 degrees."""
+        start_of_the_panel = self._rows[0, self._knots.searchsorted(0.0)]
+        return float(max(abs(self.anchor), abs(start_of_the_panel)))
+
     def integral(self, u: Floats) -> Floats:
         """Return the integral of the law up to some temperatures."""
         return self(u)[0]

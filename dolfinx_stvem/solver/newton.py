@@ -62,9 +62,8 @@ class NewtonMethod:
         iterations_before = self._preconditioner.iterations
         with np.errstate(all="ignore"), stage("Newton"):  # trial iterates may overflow
             system, guess, reference = self._start(equations)
-            result = self._newton.solve(
-                system, self._packing.pack(guess.unknowns), guess, reference
-            )
+            x = self._packing.pack(guess.unknowns)
+            result = self._newton.solve(system, x, guess, reference, system.least_size)
         start, earlier_steps = self._steps_from
         steps = result.steps + (earlier_steps if start == context.span.t0 else 0)
         self._steps_from = context.span.t0, steps
@@ -76,11 +75,14 @@ class NewtonMethod:
             raise failure_after_steps(result, equations.space, residual, context.span.steady)
         self._predictor.remember(context.span, iterate.unknowns)
         share = system.imbalance(iterate)
+        doubtful = share > _WARNING_FACTOR * self._newton.tolerance and not system.is_round_off(
+            iterate
+        )
         return Converged(
             iterate,
             iterate.balance,
             SolverReport(self._preconditioner.iterations - iterations_before, steps),
-            imbalance_warnings(share) if share > _WARNING_FACTOR * self._newton.tolerance else {},
+            imbalance_warnings(share) if doubtful else {},
             _KrylovSolve(
                 self._newton, system, iterate, None if context.span.steady else result.derivative
             ),
@@ -118,6 +120,9 @@ class _ScaledSystem:
         iterate: The equations, at the unknowns from which the scale of the rows is taken.
         packing: The maps to flat arrays.
         preconditioner: The preconditioner.
+
+    Attributes:
+        least_size: The norm of unknowns whose round-off is that of the materials' laws.
     """
 
     def __init__(
@@ -129,6 +134,10 @@ class _ScaledSystem:
         self.preconditioner = preconditioner
         self._of_cells = iterate.diagonal(equations.cell_terms)
         self.scaling = RowScaling(packing, self._of_cells + iterate.diagonal(equations.facet_terms))
+        materials = equations.context.batches.medium.materials
+        uniform = SlabVector.uniform(equations.space, materials.magnitude() if materials else 0.0)
+        self._magnitudes = packing.pack(uniform) * packing.free
+        self.least_size = float(np.sqrt(reduce(self._comm, self._magnitudes @ self._magnitudes)))
 
     def evaluate(self, x: Floats) -> Iterate:
         return self._equations.at(self.packing.unpack(x))
@@ -153,6 +162,13 @@ class _ScaledSystem:
         balance = point.balance
         noise = _ROUND_OFF * (balance.magnitude + float(reduce(self._comm, np.abs(sizes).sum())))
         return max(balance.missing - noise, 0) / (balance.flowing or 1)
+
+    def is_round_off(self, point: Iterate) -> bool:
+        """Tell whether the laws' round-off can change the balance by the heat that is missing."""
+        if self.least_size == 0:
+            return False
+        moved = self.evaluate(self.packing.pack(point.unknowns) + _ROUND_OFF * self._magnitudes)
+        return point.balance.missing <= abs(moved.balance.missing - point.balance.missing)
 
     def linearise(
         self, point: Iterate, previous: Linearisation | None, reached: float

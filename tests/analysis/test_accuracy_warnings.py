@@ -101,3 +101,19 @@ def test_corners_that_stick_out_at_a_held_boundary_are_no_swing():
     problem = stvem.HeatProblem(source=1.0, initial=20.0, bcs=[stvem.DirichletBC(20.0)])
     u = stvem.solve(problem, stvem.SlabSpace(grid(2, 2), 2), [0, 1, 2])
     assert u.eval([[0, 0]], 2) < 19.99
+
+
+@pytest.mark.parametrize(
+    ("name", "bcs"),
+    [
+        ("conductivity", [stvem.RobinBC(9.0, 0.0)]),
+        ("capacity", [stvem.DirichletBC(0.0)]),
+        ("conductivity", []),
+    ],
+)
+def test_a_law_comes_to_rest_at_zero_degrees(name, bcs):
+    """There the round-off of the table is larger than the temperature."""
+    law = stvem.of_temperature([-5, 25], [1, 2])
+    problem = stvem.HeatProblem(**{name: law}, initial=lambda x: len(bcs) + x[0] - 0.5, bcs=bcs)
+    u = stvem.solve(problem, stvem.SlabSpace(grid(1, 4), 1, scheme="tensor"), 1e4 * np.arange(8))
+    assert u.mean(7e4) == pytest.approx(0, abs=1e-9)
