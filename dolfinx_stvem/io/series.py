@@ -15,10 +15,10 @@ from dolfinx_stvem.io.atomic import atomic
 from dolfinx_stvem.io.collection import Collection
 from dolfinx_stvem.io.packing import Packer
 from dolfinx_stvem.solution.limiter import Bounds, limit
-from dolfinx_stvem.solution.result import SlabResult, SolutionData
+from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
-from dolfinx_stvem.solution.solution import Solution, slabs_of
+from dolfinx_stvem.solution.solution import Solution, record_of
 from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.space.times import Run, as_times, time_slack
 from dolfinx_stvem.util.checks import FilePath, warn, whole_number
@@ -80,7 +80,7 @@ class VTKWriter(ReadOnly):
             bounds: The range of the field, as for :meth:`dolfinx_stvem.Slab.eval`.
             indicators: The result of ``estimate``, to write as the cell data ``indicator``.
         """
-        record = SolutionData(slabs_of(solution))
+        record = record_of(solution)
         slabs = record.slabs
         with stage("output"):
             if self._steps is None:

@@ -17,7 +17,7 @@ from dolfinx_stvem.solution.limiter import Bounds, limit
 from dolfinx_stvem.solution.result import SolutionData
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
-from dolfinx_stvem.solution.solution import Solution, slabs_of
+from dolfinx_stvem.solution.solution import Solution, record_of
 from dolfinx_stvem.space.times import as_times
 from dolfinx_stvem.util.arrays import Array
 from dolfinx_stvem.util.checks import FilePath
@@ -55,7 +55,7 @@ def animation(
         clim: The ends of the colour bar. By default they span the values of all frames.
         label: The text at the colour bar.
     """
-    record = SolutionData(slabs_of(solution))
+    record = record_of(solution)
     comm = record.comm
     with collective(comm):
         _check(record, path, fps)

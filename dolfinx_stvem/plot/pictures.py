@@ -15,7 +15,7 @@ from dolfinx_stvem.solution.limiter import Bounds, limit
 from dolfinx_stvem.solution.result import SolutionData
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import history
-from dolfinx_stvem.solution.solution import Solution, slabs_of
+from dolfinx_stvem.solution.solution import Solution, record_of
 from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.space.times import one_time
 from dolfinx_stvem.util.checks import FilePath, instance_of
@@ -90,7 +90,7 @@ def solution(
     Returns:
         The figure or the plotter on rank 0, and None on the other ranks.
     """
-    record = SolutionData(slabs_of(solution))
+    record = record_of(solution)
     with collective(record.comm):
         style = Style.checked(label, clim, isotherms)
     steady = record.slabs[0].steady

@@ -89,3 +89,8 @@ def slabs_of(solution: Result) -> Iterator[SlabResult]:
         yield unwrap(slab)
     if slab is None:
         raise ValueError("solution has no slabs. An iterator from march can be used only once.")
+
+
+def record_of(solution: Result) -> SolutionData:
+    """Return all slabs of a result as one record. For a solution, this does not go through them."""
+    return unwrap(solution) if isinstance(solution, Solution) else SolutionData(slabs_of(solution))
