@@ -47,11 +47,12 @@ def test_a_constant_law_is_the_constant(case):
     assert_same_temperatures(case.but(variation=0.0), case.but(laws=()))
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("case", drawn(3, seed=4, drivers=["tolerance"]), ids=str)
 def test_a_tolerance_holds_at_all_times(case):
     u = case.solve()
     knots = np.interp(np.arange(4 * len(u.slabs) + 1) / 4, np.arange(len(u.times)), u.times)
-    reference = case.but(driver="given steps").solve(knots)
+    reference = case.but(driver="given steps", solver="direct").solve(knots)
     times = (knots[1:] + 2 * knots[:-1]) / 3
     times = np.append(times, u.times)
     errors = case.temperatures(u, times) - case.temperatures(reference, times)
