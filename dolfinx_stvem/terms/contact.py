@@ -177,7 +177,8 @@ class _ContactLawOnSlab(FacetLawOnSlab):
         """Tell whether the contact keeps temperatures in order, and where it may let no heat pass.
 
         The flow grows with the warmer side and falls with the colder one as long as the slope of
-        the conductance times half the jump is below the conductance.
+        the conductance times half the jump is below the conductance. The largest jump is taken to be
+        the one that drives the present flow through the least conductance.
         """
         rows = self.term.rows
         closed = np.zeros(len(self.data) + 1)
@@ -187,7 +188,7 @@ class _ContactLawOnSlab(FacetLawOnSlab):
             means, values = np.array(pairs).swapaxes(0, 1)
             order = means.argsort(axis=0)
             means, values = (np.take_along_axis(a, order, axis=0) for a in (means, values))
-            jumps = np.abs(drive) + means[-1] - means[0]
+            jumps = np.abs(conductance * drive) / np.nanmin(values, axis=0)
             least = np.minimum(values[1:], values[:-1]) * np.diff(means, axis=0)
             slopes = self.factor.slopes(group, at, conductance) * drive
             ordered &= not (np.abs(np.diff(values, axis=0)) * jumps / 2 > least).any()
