@@ -32,7 +32,7 @@ from dolfinx_stvem.util.parallel import extremes, on_any_rank
 #: of a law would stop the march.
 _RESOLUTION = 1e-5
 
-#: A solve has not converged if this share of the heat that flows goes missing.
+#: A solve has not converged if this share of the heat that flows, or has flowed, goes missing.
 _MOST_IMBALANCE = 0.1
 
 #: The steady equations are tried again once the change in a step has fallen by this factor.
@@ -74,6 +74,8 @@ class PseudoTransient(SteadyStep):
         self._final = False
         #: The longest move since the steps have been shortened or the steady equations tried.
         self._fastest = 0.0
+        #: The largest flow of heat in any step so far.
+        self._flowing = 0.0
 
     def propose(self, integrator: TimeIntegrator) -> Step:
         steady = super().propose(integrator)
@@ -95,8 +97,8 @@ class PseudoTransient(SteadyStep):
 
     def review(self, step: Step, solved: SolvedSlab) -> bool:
         balance = solved.iterate.balance
-        missing = balance.missing / (balance.flowing or 1)
-        if "balance" in solved.result.warnings and missing > _MOST_IMBALANCE:
+        flowing = max(balance.flowing, self._flowing)
+        if "balance" in solved.result.warnings and balance.missing > _MOST_IMBALANCE * flowing:
             self.failed(step, NewtonFailure("the heat does not balance"))
             return False
         move = self._trajectory.move_to(solved.result.before)
@@ -175,6 +177,7 @@ class PseudoTransient(SteadyStep):
         taken = PseudoStep(solved.iterate.unknowns, solved.iterate.fields.facet_temperature)
         self._trajectory.advance(replace(solved.result.before, pseudo_step=taken), move, steps)
         steps.accept(move.changes, error, loop_gain)
+        self._flowing = max(self._flowing, solved.iterate.balance.flowing)
         self._final = move.at_rest and step.length == steps.longest
         self._tries_steady = self._final or _SLOWED * move.distance < self._fastest
         anew = self._tries_steady or steps.length < step.length / 2

@@ -177,8 +177,8 @@ class _ContactLawOnSlab(FacetLawOnSlab):
         """Tell whether the contact keeps temperatures in order, and where it may let no heat pass.
 
         The flow grows with the warmer side and falls with the colder one as long as the slope of
-        the conductance times half the jump is below the conductance. The largest jump is taken to be
-        the one that drives the present flow through the least conductance.
+        the conductance times half the jump is below the conductance. The largest jump is taken to
+        be the one that drives the present flow through the least conductance.
         """
         rows = self.term.rows
         closed = np.zeros(len(self.data) + 1)

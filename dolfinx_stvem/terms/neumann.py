@@ -3,15 +3,23 @@
 import numpy as np
 
 from dolfinx_stvem.materials.fields import Fields
-from dolfinx_stvem.terms.common.facet_laws import FacetLaw
+from dolfinx_stvem.terms.common.facet_laws import FacetLaw, FacetLawOnSlab
 from dolfinx_stvem.terms.common.facets import (
     DatumOnSlab,
     FacetResidual,
     FacetTerm,
     facet_strong_form,
 )
+from dolfinx_stvem.terms.common.round_off import RoundOff
 from dolfinx_stvem.terms.common.strong_form import StrongForm
-from dolfinx_stvem.terms.interface import UNBOUNDED, Forcing, Perturbation, SlabContext, SlabTerm
+from dolfinx_stvem.terms.interface import (
+    UNBOUNDED,
+    Forcing,
+    Perturbation,
+    Residual,
+    SlabContext,
+    SlabTerm,
+)
 from dolfinx_stvem.util.arrays import Floats
 
 
@@ -53,5 +61,13 @@ class NeumannLaw(FacetLaw):
     def drive_slope(self, u: Floats) -> float:
         return 0.0
 
+    def on_slab(self, context: SlabContext) -> SlabTerm:
+        return _NeumannLawOnSlab(self, context)
+
     def forcing(self) -> Forcing:
         return UNBOUNDED
+
+
+class _NeumannLawOnSlab(FacetLawOnSlab):
+    def residuals(self, u: Fields) -> list[Residual]:
+        return [*super().residuals(u), RoundOff(self, u)]

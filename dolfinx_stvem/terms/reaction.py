@@ -4,7 +4,6 @@ With the paper's test functions ``Π⁰_{p-1} v``, a stiff sink would not damp t
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -23,7 +22,7 @@ from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.batches import CellBatches
 from dolfinx_stvem.terms.common.cells import SourceResidual, source_weights
-from dolfinx_stvem.terms.common.heat_rates import HeatRates
+from dolfinx_stvem.terms.common.round_off import RoundOff
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongForm, StrongResidual
 from dolfinx_stvem.terms.interface import (
     CellTerm,
@@ -91,7 +90,7 @@ class _ReactionOnSlab(SlabTerm):
 
     def residuals(self, u: Fields) -> list[Residual]:
         rows = u.cached(self._moments) * self._term.weights
-        return [SourceResidual(self._term.space, rows), _RoundOff(self, u)]
+        return [SourceResidual(self._term.space, rows), RoundOff(self, u)]
 
     def linearise(self, u: Fields, picard: bool) -> Jacobian:
         return _ReactionJacobian(self._term, u.cached(self._slopes))
@@ -144,19 +143,6 @@ class _ReactionOnSlab(SlabTerm):
         for _, group, _, values in u.cached(self._at_nodes):
             group.nodes.add_moments(values, moments)
         return moments
-
-
-class _RoundOff(Residual):
-    """No rows, but the magnitude of a stiff law: its slope times the temperature."""
-
-    def __init__(self, term: SlabTerm, u: Fields) -> None:
-        self._term = term
-        self._u = u
-
-    def add_heat_rates(self, rates: HeatRates) -> None:
-        of_the_slope = replace(rates, generated=np.zeros(len(rates.generated)))
-        self._term.linearise(self._u, picard=False).apply(self._u).add_heat_rates(of_the_slope)
-        rates.magnitude += np.abs(of_the_slope.generated).sum()
 
 
 class _ReactionJacobian(Jacobian):

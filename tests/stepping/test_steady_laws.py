@@ -77,6 +77,10 @@ REACHED = {
         40 + 0.6 / 7,
     ),
     "where a heater stops": (HeatProblem(source=law([20, 50, 60], [10, 9, 0]), initial=20.0), 60),
+    "where no heat flows": (
+        HeatProblem(initial=300.0, bcs=NeumannBC(law([290, 303, 307], [1, 3, -0.7]), right)),
+        303 + 12 / 3.7,
+    ),
     "in atoms per cubic metre": (HeatProblem(conductivity=1e-6, bcs=RECOMBINATION), 1e23),
     "a given 0 out of range": (
         HeatProblem(
