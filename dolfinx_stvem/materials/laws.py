@@ -173,16 +173,25 @@ class Materials:
 
     def magnitude(self) -> float:
         """Return the largest :attr:`Curve.magnitude` of any law. This is collective."""
-        curves = [*self.potentials, *(material.enthalpy for material in self.each)]
-        largest = max((curve.magnitude for curve in curves), default=0.0)
+        largest = max((curve.magnitude for curve in self._curves), default=0.0)
         return float(reduce(self._space.mesh.comm, largest, MPI.MAX))
+
+    def check_functions(self) -> None:
+        """Raise the error that a user's function has had on any rank. This is collective."""
+        with collective(self._space.mesh.comm):
+            for curve in self._curves:
+                if curve.range:
+                    curve.range.check_function()
+
+    @property
+    def _curves(self) -> list[Curve]:
+        return [*self.potentials, *(material.enthalpy for material in self.each)]
 
     def is_stale(self) -> bool:
         """Tell whether the user has changed the function of a law. This is collective."""
         comm = self._space.mesh.comm
-        curves = [*self.potentials, *(material.enthalpy for material in self.each)]
         with collective(comm):
-            stale = [curve.is_stale() for curve in curves]
+            stale = [curve.is_stale() for curve in self._curves]
         return on_any_rank(comm, stale)
 
     def potential(self, temperature: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_stvem.materials.sampled_law import LawOnSlab, NodeGroup
 from dolfinx_stvem.physics.laws import Law, NoValue
-from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.arrays import Array, Floats, Ints
 from dolfinx_stvem.util.parallel import collective, extremes
 
 #: A law is read at these shares of a shift, and at its turning points.
@@ -45,9 +45,8 @@ def shifted_values(
     """
     cells = group.cells[group.nodes.integrator.point_members]
     down, up = shifts.down[cells], shifts.up[cells]
-    (low, least, _), (high, _, most) = extremes(
-        law.comm, np.column_stack([np.append(u + down, u + up), *np.tile([down, up], 2 * len(u))])
-    )
+    low, high = map(float, extremes(law.comm, np.append(u + down, u + up)))
+    least, most = extremes(law.comm, np.append(down, up))
     sides = [down] * bool(least < 0) + [up] * bool(most > 0)
     for beside in (u + share * side for side in sides for share in _SHARES):
         yield beside, _values(law, group, beside)
@@ -113,22 +112,23 @@ def _search(function: Callable[[Floats], Floats], low: float, high: float) -> Fl
     """Find the turning points of a function in an interval."""
     u = np.linspace(low, high, _SAMPLES)
     values = function(u) * 1.0
-    turns = _thinned(_turns(values))
+    # A function may communicate, so each rank makes all calls, if only for one point of no use.
+    turns = np.append(_thinned(_turns(values)), 1)
     signs = np.sign(2 * values[turns] - values[turns - 1] - values[turns + 1])[:, None]
     points, reach = u[turns], u[1] - u[0]
-    for _ in range(_ZOOMS if len(turns) else 0):
+    for _ in range(_ZOOMS):
         around = points[:, None] + reach * np.linspace(-1, 1, 17)
         heights = np.nan_to_num(signs * function(around.ravel()).reshape(around.shape), nan=-np.inf)
         points, reach = around[np.arange(len(turns)), heights.argmax(axis=1)], reach / 8
-    return points
+    return points[:-1]
 
 
-def _turns(values: Floats) -> np.ndarray:
+def _turns(values: Floats) -> Ints:
     """Return the positions at which a sequence begins or ceases to rise or to fall."""
     steps = np.nan_to_num(np.diff(values))
     directions = np.sign(steps) * (np.abs(steps) > _ROUND_OFF * np.abs(values[1:]))
     return np.flatnonzero(np.diff(directions)) + 1
 
 
-def _thinned(items: np.ndarray) -> np.ndarray:
+def _thinned(items: Array) -> Array:
     return items[:: len(items) // _MOST_TURNING_POINTS + 1]

@@ -211,10 +211,10 @@ class Law:
                 "and min. To act on a mean or a peak, change a Constant between the slabs of march."
             )
 
-    def fails_at(self, u: float) -> bool:
-        """Tell whether a law of the temperature alone has no allowed value at a temperature."""
+    def fails_at(self, u: float, x: Floats, t: float) -> bool:
+        """Tell whether the law has no allowed value at a temperature, at any of some points."""
         try:
-            self.checked(np.full(2, u))
+            self.checked(np.full(x.shape[1], u), x, t)
         except Exception:
             return True
         return False

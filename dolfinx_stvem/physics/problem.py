@@ -103,7 +103,7 @@ class HeatProblem(Facade[ProblemData]):
         source: The heat per volume and time. A callable takes ``x`` and ``t``. It is 0 on the tags
             that a dict leaves out.
         initial: The temperature at the first time. A callable takes ``x``. It may also be a
-            :class:`SteadyState`.
+            :class:`SteadyState`. If it is given, :func:`solve_steady` starts from it too.
         bcs: The conditions on facets. Where the boundary has none, the body is insulated.
         latent_heat: A :class:`PhaseChange`, or a dict of these for some tags.
         symmetry: ``"axial"`` on a mesh in 1D or 2D, or ``"spherical"`` in 1D. The mesh is then the

@@ -58,6 +58,8 @@ def check_ranges(
         OutOfRange: If they are far out of range.
     """
     span = context.span
+    if problem.medium.materials:
+        problem.medium.materials.check_functions()
     ranges = _valid_ranges(problem, span.steady)
     if not ranges or (span.steady and context.inverse_step):  # a step in pseudo-time is no result
         return {}

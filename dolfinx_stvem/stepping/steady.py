@@ -83,8 +83,7 @@ class PseudoTransient(SteadyStep):
         if self._attempts == 1:
             self._problem = integrator.solver.problem
             self._steps = PseudoSteps(self._problem)
-            start = starting_state(self._problem, integrator.state, integrator.t)
-            self._trajectory = Trajectory(start)
+            self._trajectory = Trajectory(starting_state(self._problem, integrator.t))
             return steady
         if self._attempts > _MOST_ATTEMPTS:
             raise ConvergenceError(

@@ -9,6 +9,7 @@ from scipy import optimize
 from dolfinx_stvem.assembly.balance import heat_rates
 from dolfinx_stvem.assembly.problem import DiscreteProblem, discretise
 from dolfinx_stvem.mesh.bodies import connected_to
+from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.data import Computed
 from dolfinx_stvem.physics.laws import NoValue
 from dolfinx_stvem.physics.problem import ProblemData
@@ -21,7 +22,15 @@ from dolfinx_stvem.stepping.start import Start, initial_state, initial_temperatu
 from dolfinx_stvem.terms.interface import EMPTY_RANGE
 from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints
 from dolfinx_stvem.util.checks import coordinates
-from dolfinx_stvem.util.parallel import Comm, Halo, distinct, first_row, on_any_rank, reduce
+from dolfinx_stvem.util.parallel import (
+    Comm,
+    Halo,
+    collective,
+    distinct,
+    first_row,
+    on_any_rank,
+    reduce,
+)
 
 #: A uniform temperature is looked for at these distances from that of the surroundings.
 _DISTANCES = 2.0 ** np.arange(-4, 30)
@@ -30,9 +39,9 @@ _DISTANCES = 2.0 ** np.arange(-4, 30)
 class SteadyGuess(Start):
     """The first guess at the steady state for the data at a time, in the stationary space.
 
-    It is the initial datum if the user has given one. Otherwise it is the mean of the prescribed
-    temperatures, or without any a uniform one at which the body gains as much heat as it loses. For
-    a linear problem, it serves only as the offset of the unknowns.
+    It has the means of the initial datum if the user has given one. Otherwise it is the mean of the
+    prescribed temperatures, or without any a uniform one at which the body gains as much heat as it
+    loses. For a linear problem, it serves only as the offset of the unknowns.
     """
 
     def prepare(
@@ -40,38 +49,23 @@ class SteadyGuess(Start):
     ) -> tuple[DiscreteProblem, Snapshot]:
         space = space.stationary
         instant = Span(self.t, self.t)
-        if not problem.nonlinear:
-            discrete = discretise(problem, space, degree)
-            guess = _uniform(
-                discrete, _mean(space.mesh.comm, discrete.conditions.ambient(instant)[1])
-            )
-        elif _has_start(problem, space.mesh.comm):
-            temperatures = initial_temperatures(problem, Quadrature(space, degree), self.t)
-            discrete = discretise(problem, space, degree, temperatures)
-            guess = initial_state(problem, discrete.quadrature, discrete.medium, self.t)
-        else:
-            # At a uniform temperature, the materials conduct and store nothing.
-            level = _guess(discretise(problem.without_materials(), space, degree), instant)
-            discrete = discretise(problem, space, degree, np.full(space.mesh.num_cells, level))
-            guess = _uniform(discrete, level)
-        _check_level(discrete, instant)
-        return discrete, guess
+        guess = _nonlinear_guess(problem, space, instant, degree) if problem.nonlinear else None
+        discrete = discretise(problem, space, degree, guess)
+        tied_facets, ambient = discrete.conditions.ambient(instant)
+        _check_level(discrete, tied_facets)
+        return discrete, _cellwise(
+            discrete, _mean(space.mesh.comm, ambient) if guess is None else guess
+        )
 
     def temperature_range(self, problem: DiscreteProblem, state: Snapshot) -> tuple[float, float]:
         return EMPTY_RANGE  # a steady state is bounded by its data alone
 
 
-def starting_state(problem: DiscreteProblem, guess: Snapshot, t: float) -> Snapshot:
-    """Return the initial datum, or else the temperature of the surroundings. This is collective.
-
-    Args:
-        problem: The problem, as :class:`SteadyGuess` has prepared it.
-        guess: The state that it has prepared.
-        t: The time of the data.
-    """
-    if _has_start(problem.data, problem.space.mesh.comm):
-        return guess
-    return _uniform(problem, _surroundings(problem, Span(t, t))[0])
+def starting_state(problem: DiscreteProblem, t: float) -> Snapshot:
+    """Return the initial datum, or else the temperature of the surroundings. This is collective."""
+    if _has_start(problem.data, problem.space.mesh, t):
+        return initial_state(problem.data, problem.quadrature, problem.medium, t)
+    return _cellwise(problem, _surroundings(problem, Span(t, t))[0])
 
 
 def floating_cells(problem: DiscreteProblem, anchored: Ints, cracks: Ints = NO_INDICES) -> Bools:
@@ -90,13 +84,29 @@ def floating_cells(problem: DiscreteProblem, anchored: Ints, cracks: Ints = NO_I
     return ~connected_to(mesh, tied, np.flatnonzero(Halo(mesh.facets.layout).share(closed)))
 
 
-def _has_start(problem: ProblemData, comm: Comm) -> bool:
+def _nonlinear_guess(
+    problem: ProblemData, space: Discretisation, instant: Span, degree: int | None
+) -> Floats:
+    """Return the temperature of each cell from which Newton's method starts."""
+    if _has_start(problem, space.mesh, instant.t0):
+        return initial_temperatures(problem, Quadrature(space, degree), instant.t0)
+    # At a uniform temperature, the materials conduct and store nothing.
+    discrete = discretise(problem.without_materials(), space, degree)
+    level, held = _surroundings(discrete, instant)
+    return np.full(space.mesh.num_cells, level if held else _balancing(discrete, instant, level))
+
+
+def _has_start(problem: ProblemData, mesh: MeshData, t: float) -> bool:
     """Tell whether the user has given an initial datum. A 0 at which a law fails counts as none."""
     if not problem.initial_given:
         return False
     if isinstance(problem.initial, Computed) or any(d.constant != 0 for d in problem.initial_data):
         return True
-    return not on_any_rank(comm, [law.fails_at(0.0) for law in problem.laws if not law.timed])
+    x = np.zeros((3, mesh.num_cells))
+    x[: mesh.dim] = mesh.cells.centroids.T
+    with collective(mesh.comm):
+        failures = [law.fails_at(0.0, x, t) for law in problem.laws]
+    return not on_any_rank(mesh.comm, mesh.num_cells and any(failures))
 
 
 def _surroundings(problem: DiscreteProblem, instant: Span) -> tuple[float, bool]:
@@ -108,13 +118,10 @@ def _surroundings(problem: DiscreteProblem, instant: Span) -> tuple[float, bool]
     return _mean(comm, ambient[prescribed] if held else ambient), held
 
 
-def _guess(problem: DiscreteProblem, instant: Span) -> float:
-    """Return the mean prescribed temperature, or else a uniform one at which the heat balances."""
+def _balancing(problem: DiscreteProblem, instant: Span, level: float) -> float:
+    """Find a uniform temperature at which the heat balances, or return the level to search from."""
     mesh = problem.space.mesh
-    level, held = _surroundings(problem, instant)
-    if held:
-        return level
-    equations = problem.on_slab(instant, 0.0, _uniform(problem, level))
+    equations = problem.on_slab(instant, 0.0, _cellwise(problem, level))
 
     def gain(u: float) -> float:
         uniform = SlabVector.uniform(problem.space, u - equations.context.offset)
@@ -135,17 +142,16 @@ def _mean(comm: Comm, values: Floats) -> float:
     return float(total / (count or 1))
 
 
-def _uniform(problem: DiscreteProblem, temperature: float) -> Snapshot:
-    """Return the state that has one temperature everywhere."""
+def _cellwise(problem: DiscreteProblem, temperatures: Floats | float) -> Snapshot:
+    """Return the state that has a constant temperature in each cell."""
     polynomials = problem.space.zeros()[:, 0]
-    polynomials[:, 0] = temperature
+    polynomials[:, 0] = temperatures
     return Snapshot(problem.space, problem.medium, polynomials, polynomials)
 
 
-def _check_level(problem: DiscreteProblem, instant: Span) -> None:
+def _check_level(problem: DiscreteProblem, tied_facets: Ints) -> None:
     """Refuse a body that has no law, and no facet that is tied to a given temperature."""
     mesh = problem.space.mesh
-    tied_facets, _ = problem.conditions.ambient(instant)
     anchored = [mesh.facet_cells[tied_facets], *(term.anchored_cells() for term in problem.terms)]
     floating = floating_cells(problem, np.concatenate(anchored))
     count = mesh.comm.allreduce(int(floating.sum()))

@@ -200,9 +200,9 @@ def test_a_thermal_runaway_ends_with_its_time():
         source=of_temperature(lambda u: 4 * np.exp(u)), bcs=stvem.DirichletBC(0)
     )
     with pytest.raises(
-        stvem.ConvergenceError, match=r"steady state, Newton.*may be no steady state"
+        stvem.ConvergenceError, match=r"steady state, .*runs away.*may be no steady state"
     ):
-        stvem.solve_steady(beyond_the_fold, rod())
+        stvem.solve_steady(beyond_the_fold, rod(1))
 
 
 @pytest.mark.ranks
