@@ -20,7 +20,7 @@ dependencies:
   - threadpoolctl>=3
   - tqdm>=4
   - h5py
-  - meshio
+  - meshio  # only for some tests and benchmarks
   - vtk
   - matplotlib-base
   - pillow

@@ -27,6 +27,11 @@ from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import AccuracyWarnings
 from dolfinx_stvem.util.parallel import Halo, collective
 
+_NOT_REVOLVED = (
+    "The mesh was read from axisymmetric elements, but is solved as a plane one. For the body of "
+    'revolution, give the problem symmetry="axial".'
+)
+
 
 class DiscreteProblem:
     """The terms of a problem on a space, with its coefficients as they were when this was made.
@@ -106,7 +111,9 @@ class DiscreteProblem:
         """The reasons to distrust a result that the coefficients and the data have given so far."""
         in_cells, on_facets = self.quadrature.diagnostics, self.conditions.quadrature.diagnostics
         of_data = in_cells.warnings | on_facets.warnings
-        return {**self.medium.warnings, **self._thin_cell_warnings, **of_data}
+        is_plane = self.space.mesh.marks.axisymmetric and self.data.symmetry is None
+        of_mesh = {"symmetry": _NOT_REVOLVED} if is_plane else {}
+        return {**of_mesh, **self.medium.warnings, **self._thin_cell_warnings, **of_data}
 
     def on_slab(self, span: Span, inverse_step: float, before: ThermalState) -> SlabEquations:
         """Integrate the data of all terms over a slab.

@@ -136,9 +136,17 @@ def test_a_material_with_the_name_of_a_surface_gets_the_last_tag(tmp_path):
     assert mesh.cell_names == {"Wände": 1, "roof": 2, "clay": 3, "Boden": 4}
 
 
-def test_axisymmetric_elements_ask_for_the_symmetry(tmp_path):
-    with pytest.warns(UserWarning, match='DCAX3, DCAX4 .*symmetry="axial"'):
-        assert is_house(read(write(tmp_path, "pipe.inp", INP.replace("DC2D", "DCAX"))))
+@pytest.mark.parametrize(
+    ("operation", "length"), [("UNION", 3), ("INTERSECTION", 1), ("DIFFERENCE", 1)]
+)
+def test_surfaces_are_combined(tmp_path, operation, length):
+    text = INP + f"*SURFACE, NAME=result, COMBINE={operation}\nfirst, second\n"
+    text += "*SURFACE, NAME=first\n1, S2\n1, S3\n*SURFACE, NAME=second\n2, S1\n1, S4\n"
+    mesh = read(write(tmp_path, "house.inp", text))
+    tag = mesh.facet_names["result"]
+    assert len(tessellate(mesh).face_groups[tag]) == length
+    heights = facet_points(mesh, tag)[:, 1]
+    assert np.all(heights == 1) == (operation == "INTERSECTION")
 
 
 def test_the_outer_faces_of_collapsed_bricks(tmp_path):

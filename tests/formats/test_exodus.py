@@ -156,6 +156,7 @@ def test_a_name_of_several_blocks_selects_them_all(tmp_path):
         (None, (2, 3), {1, 2}, {3}),
         (None, (2, 1), {2}, {1}),
         (5, (100, 200), {6, 100}, {7, 200}),
+        (5, (200, 100), {7, 200}, {6, 100}),
         (1, (1, 2), {4}, {2, 3}),
     ],
 )
@@ -166,6 +167,31 @@ def test_a_node_set_has_its_id_and_never_that_of_another(tmp_path, side_set, ids
     for name, tags, edge in (("floor", floor, [[0, 1]]), ("wall", wall, [[1, 2]])):
         assert {tag for tag, group in mesh.facet_groups.items() if rows(group) == edge} == tags
         assert mesh.facet_names[name] in tags
+
+
+def test_names_of_node_sets_may_differ_only_in_case(tmp_path):
+    mesh = read(exodus(tmp_path, POINTS, HOUSE, [], [(10, "A", [1, 2]), (20, "a", [2, 3])]))
+    assert mesh.facet_names == {"A": 10, "a": 20}
+
+
+def test_blocks_of_edges_are_counted_in_the_order_of_their_ids(tmp_path):
+    """The id of a block of points is no facet tag, and so does not displace one."""
+    lower = [(9, "", "BAR2", [[1, 2]]), (8, "", "BAR2", [[2, 3]]), (1, "mass", "SPHERE", [[5]])]
+    with pytest.warns(UserWarning, match="'mass' of points"):
+        mesh = read(exodus(tmp_path, POINTS, [*HOUSE, *lower]))
+    edges = {tag: rows(group) for tag, group in mesh.facet_groups.items()}
+    assert edges == {1: [[1, 2]], 8: [[1, 2]], 2: [[0, 1]], 9: [[0, 1]]}
+
+
+def test_shells_of_different_thicknesses_are_named(tmp_path):
+    def shells(*thicknesses):
+        blocks = [(1, "wall", "SHELL4", [[1, 2, 3, 4]]), (2, "roof", "TRISHELL3", [[4, 3, 5]])]
+        more = {f"attrib{k}": (["one", "once"], [[t]]) for k, t in enumerate(thicknesses, start=1)}
+        return exodus(tmp_path, POINTS, blocks, more=more)
+
+    assert is_house(read(shells(0.1, 0.1)))
+    with pytest.warns(UserWarning, match="thicknesses .* 'wall', 'roof'"):
+        read(shells(0.1, 0.2))
 
 
 def test_shells_on_a_solid_are_facets_with_their_id(tmp_path):
@@ -192,10 +218,13 @@ def test_triangles_with_three_coordinates_may_count_their_edges_from_1(tmp_path)
 def test_what_is_left_out_is_named_and_later_elements_keep_their_numbers(tmp_path):
     blocks = [(1, "joint", "SUPER", [[1, 2]]), (2, "mass", "SPHERE", [[5]]), *HOUSE]
     more = {"els_prop1": (["num_els"], [9]), "global": (["num_elems_global"], [0] * 10)}
+    more |= {"ed_prop1": (["num_ed_blk"], [3]), "fa_prop1": (["num_fa_blk"], [4])}
+    more |= {"assembly_entity5": (["num_entity_assembly5"], [30, 7])}
     path = exodus(tmp_path, POINTS, blocks, [(1, "", [(3, 1)])], [(1, "tip", [5])], more)
     with pytest.warns(UserWarning) as caught:
         mesh = read(path)
     said = " ".join(str(warning.message) for warning in caught)
     for name in ("'joint' of the type SUPER", "'mass'", "'tip'", "set_9", "other 6 elements"):
         assert name in said
+    assert all(name in said for name in ("edge_block_3", "face_block_4", "assembly_entity5"))
     assert is_house(mesh) and rows(mesh.facet_groups[1]) == [[0, 1]]

@@ -64,6 +64,30 @@ def test_med_polyhedra(tmp_path):
     assert named(mesh) == (pytest.approx({"Größe": 1 / 6}), pytest.approx({"base": 1 / 2}))
 
 
+def test_med_names_what_is_left_out_and_refuses_other_coordinates(tmp_path):
+    h5py = pytest.importorskip("h5py")
+    path = med_house(tmp_path / "house.med")
+    with h5py.File(path, "r+") as file:
+        mesh = file["ENS_MAA/part"]
+        mesh.copy("-01-01", "001001")
+        mesh["001001/NOE/COO"][:] *= 2
+        mesh["-01-01/ARE/SE2/NOD"] = [1, 2]
+        mesh.create_group("-01-01/FAC")
+    with pytest.warns(UserWarning) as caught:
+        assert is_house(read(path))
+    later, edges = (str(warning.message) for warning in caught)
+    assert "step(s) '001001' are left out" in later and edges.startswith("The edges of the")
+    with h5py.File(path, "r+") as file:
+        file["ENS_MAA/part"].attrs["REP"] = 1
+    with pytest.raises(ValueError, match="Cylindrical"):
+        read(path)
+
+
+def test_a_complete_medit_file_without_cells_is_not_called_truncated(tmp_path):
+    with pytest.raises(ValueError, match="has no cells"):
+        read(write(tmp_path, "points.mesh", "Dimension 2\nVertices 1\n0 0 0\nEnd\n"))
+
+
 def test_med_faults(tmp_path):
     import h5py
 

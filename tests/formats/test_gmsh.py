@@ -142,14 +142,20 @@ def test_a_partitioned_mesh_keeps_its_groups(gmsh, saved):
     assert {tag: facet_area(mesh, tag) for tag in mesh.facet_groups} == pytest.approx({2: 2})
 
 
-def test_the_partitions_in_other_files_are_named(gmsh, tmp_path):
+@pytest.mark.parametrize(
+    ("version", "binary", "part", "others"),
+    [(4.1, 0, 2, "1, 3"), (2.2, 0, 1, "other than 1"), (2.2, 1, 2, "other than 2")],
+)
+def test_the_partitions_in_other_files_are_named(gmsh, tmp_path, version, binary, part, others):
     two_squares(gmsh)
     gmsh.model.mesh.generate(2)
     gmsh.model.mesh.partition(3)
     gmsh.option.setNumber("Mesh.PartitionSplitMeshFiles", 1)
+    gmsh.option.setNumber("Mesh.MshFileVersion", version)
+    gmsh.option.setNumber("Mesh.Binary", binary)
     gmsh.write(str(tmp_path / "part.msh"))
-    with pytest.warns(UserWarning, match=r"partition\(s\) 1, 3 are left out"):
-        assert volumes(read(tmp_path / "part_2.msh")).sum() < 1
+    with pytest.warns(UserWarning, match=rf"partition\(s\) {others} are left out"):
+        assert volumes(read(tmp_path / f"part_{part}.msh")).sum() < 1
 
 
 @pytest.mark.parametrize("record", ['2"roof"', '2 "roof"', "2 roof", '2\t2"roof"'])

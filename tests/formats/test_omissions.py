@@ -33,6 +33,17 @@ def gmsh_with(element):
     return GMSH2.replace("$Elements\n3\n", f"$Elements\n4\n{element}\n")
 
 
+def two_parts(*thicknesses):
+    """The roof and the walls, each with a set and a section of the same name."""
+    nodes = "".join(f"{i}, {x}, {y}\n" for i, (x, y) in enumerate(POINTS, start=1))
+    cells = {"roof": "DC2D3\n1, 4, 3, 5", "walls": "DC2D4\n1, 1, 2, 3, 4"}
+    return "".join(
+        f"*PART, NAME={name}\n*NODE\n{nodes}*ELEMENT, ELSET=all, TYPE={cell}\n"
+        f"{SECTION('all', thickness)}*END PART\n"
+        for (name, cell), thickness in zip(cells.items(), thicknesses, strict=True)
+    )
+
+
 def series(*grids):
     steps = f'<Grid GridType="Collection" CollectionType="Temporal">{"".join(grids)}</Grid>'
     return XDMF.replace(GRID, steps)
@@ -42,6 +53,14 @@ LEFT_OUT = {
     "link with a section.inp": (INP + LINK + SECTION("wire", 0.1), "'wire'.* as conductors"),
     "link in no set.inp": (INP + "*ELEMENT, TYPE=DC1D2\n3, 1, 5\n**\n*STEP\n", "1 line element"),
     "thickness.inp": (INP + SECTION("roof", 0.1) + SECTION("Wände", ","), r"'roof' \(0.1\)"),
+    "thickness of parts.inp": (two_parts(0.1, 0.2), r"'roof.all' \(0.1\), 'walls.all' \(0.2\)"),
+    "layers.inp": (INP + "*SHELL SECTION, ELSET=roof, COMPOSITE\n0.1, 3, clay\n", "layers.*'roof'"),
+    "partly revolved.inp": (INP.replace("DC2D3", "DCAX3"), "symmetry .* DCAX3"),
+    "tie.inp": (INP + "*Tie, name=glue\nBoden, top\n", "TIE of 'Boden' and 'top'"),
+    "contact.inp": (INP + "*CONTACT PAIR, INTERACTION=gap\na, b\n", "PAIR of 'a' and 'b'"),
+    "constraints.inp": (INP + "*MPC\nTIE, 1, 5\n*EQUAT\n2\n1,11,1.,5,11,-1.\n", "MPC, .EQUATION"),
+    "removed.inp": (INP + "*MODEL CHANGE, REMOVE\nroof\n", "CHANGE of 'roof'"),
+    "union.inp": (INP + "*SURFACE, NAME=all, COMBINE=UNION\nBoden, rigid\n", "'all'"),
     "part.inp": ("*PART, NAME=house\n" + INP + ASSEMBLY, "'shed'"),
     "label.inp": (INP + "*ELSET, ELSET=some\n1, 8, 9\n", "8 and 1 more of 'some'"),
     "parameter.inp": (INP + "*ELSET, ELSET=some, GENRATE\n1, 2\n", "GENRATE of 'some'"),
@@ -56,7 +75,8 @@ LEFT_OUT = {
         VTK.partition("CELL_TYPES")[0].replace("2 9", "3 12") + "2 0 4\nCELL_TYPES 3\n7 5 3\n",
         "1 line element",
     ),
-    "polygons.mesh": (MEDIT.replace("End", "Polygons\n0\nEnd"), "Polygons"),
+    "polygons.mesh": (MEDIT.replace("End", "Polygons\n1\n3 3 4 5 0\nEnd"), "Polygons"),
+    "misspelt.mesh": (MEDIT.replace("End", "Triangle\n1\n3 4 5 0\nEnd"), "Triangle are"),
     "vertices.xml": (XML.replace("</domains>", VERTEX_MARKERS), r"markers at line \d+"),
     "material.obj": (OBJ.replace("g roof", "usemtl tile").replace("g W", "g all\n#"), "'tile'"),
     "set.xdmf": (XDMF.replace("</Grid>", '<Set Name="door"/></Grid>'), "'door'"),
@@ -68,10 +88,16 @@ NOTHING_LOST = {
     "all nodes.inp": INP.replace("*NODE", "*NODE, NSET=Nall"),
     "nodes of the set with the name.inp": INP
     + "*NSET, NSET=roof\n3, 4, 5\n*NSET, NSET=Boden\n1, 2",
+    "one thickness of parts.inp": two_parts(0.1, 0.1),
+    "output of contacts.inp": INP + "*STEP\n*CONTACT OUTPUT\n*CONTACT PRINT\n*END STEP\n",
     "one thickness.inp": INP + SECTION("roof", 0.1) + SECTION("Wände", "1D-1"),
     "point in no group.msh": gmsh_with("4 15 2 0 1 5"),
+    "only partition.msh": gmsh_with("4 1 4 0 1 1 1 3 4"),
     "edge in no group.msh": gmsh_with("4 1 2 0 1 3 4"),
     "material of a group.obj": OBJ.replace("g roof", "g roof\nusemtl tile"),
+    "hints.mesh": MEDIT.replace(
+        "End", "RequiredEdges 1 1\nEdgeOnGeometricEdge 1 1 1\nOther 0\nEnd"
+    ),
     "at rest.xdmf": series(GRID, GRID),
 }
 

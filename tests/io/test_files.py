@@ -179,6 +179,25 @@ def test_what_is_left_out_of_a_file_is_named_on_every_rank(folder):
     assert "7 of points are left out" in points and "1 of the 2 facets with tag 2 ('hot')" in link
 
 
+PIPE = """*NODE\n1, 1, 0\n2, 2, 0\n3, 2, 1\n4, 1, 1\n*ELEMENT, TYPE=DCAX4\n1, 1, 2, 3, 4
+*SURFACE, NAME=inside\n1, S4
+"""
+
+
+@pytest.mark.ranks
+def test_axisymmetric_elements_are_not_solved_as_plane_ones_in_silence(folder):
+    if WORLD.rank == 0:
+        (folder / "pipe.inp").write_text(PIPE)
+    mesh = stvem.io.read_mesh(WORLD, folder / "pipe.inp")
+    data = {"source": 1.0, "bcs": [stvem.DirichletBC(0, "inside")]}
+    pipe = stvem.HeatProblem(**data, symmetry="axial")
+    flow = stvem.solve_steady(pipe, stvem.SlabSpace(mesh, 1)).heat_flow("inside")
+    assert abs(flow) == pytest.approx(3 * np.pi)
+    for section in (mesh, stvem.mesh.agglomerate(mesh, 2)):
+        with pytest.warns(UserWarning, match='symmetry="axial"'):
+            stvem.solve_steady(stvem.HeatProblem(**data), stvem.SlabSpace(section, 1))
+
+
 def test_tags_of_a_mesh_of_intervals():
     mesh = stvem.mesh.create_voronoi(WORLD, 5, dim=1)
     problem = stvem.HeatProblem(

@@ -1,7 +1,7 @@
 """The input files of Abaqus and CalculiX. Their sets, surfaces and materials are the tags."""
 
 import re
-from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +11,12 @@ from dolfinx_stvem.formats.abaqus.cards import Card, read_cards
 from dolfinx_stvem.formats.abaqus.parts import Instance, Labels
 from dolfinx_stvem.formats.abaqus.sets import NamedSet, Sets
 from dolfinx_stvem.formats.abaqus.spelling import PARAMETERS, spelt_out, squeezed
+from dolfinx_stvem.formats.abaqus.unread import report_interactions, report_sections
 from dolfinx_stvem.formats.elements.listing import Elements
 from dolfinx_stvem.formats.elements.shapes import DIMENSION
 from dolfinx_stvem.formats.parsing.errors import damaged, errors_in_file, refuse_any
 from dolfinx_stvem.geometry.listed.description import Description
-from dolfinx_stvem.geometry.listed.loops import is_outer
+from dolfinx_stvem.geometry.listed.loops import fingerprints, is_outer
 from dolfinx_stvem.geometry.listed.omissions import leave_out
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, ranges, unique
 from dolfinx_stvem.util.checks import warn
@@ -34,11 +35,14 @@ _CONDUCTING = (
     "The shells or links of the section(s) on {} are left out as conductors, as only the elements "
     "of the highest dimension are cells. If they carry heat, mesh them with such elements."
 )
-_THICKNESSES = (
-    "The thicknesses or cross-sections of {} are left out, although they differ. Multiply the "
-    "conductivity, the capacity and the source of each by its own."
+_MIXED_SYMMETRY = (
+    "The symmetry of the elements of the type(s) {} is left out, as other cells are plane. A "
+    'problem has symmetry="axial" in all of its cells or in none.'
 )
-_OTHER_SURFACE = "The surface(s) {} are left out, as they do not list faces or nodes."
+_OTHER_SURFACE = (
+    "The surface(s) {} are left out, as they do not list faces or nodes, or combine surfaces of "
+    "faces."
+)
 _EDGES_OF_SHELLS = (
     "The edges of shells or links in the surface(s) {} are left out: they are no facets."
 )
@@ -52,7 +56,8 @@ class _Model:
     def __init__(self, instances: list[Instance]) -> None:
         self._labels: dict[tuple[str, str], Labels] = {}
         self._sets = Sets()
-        self._thicknesses: dict[str, float] = {}
+        self._sections: list[tuple[str, Card]] = []
+        self._dims: dict[str, int] = {}  # of each type of element
         self._shells = [NO_INDICES]
         self._complete = True  # or some elements are left out
         self._points = np.concatenate([np.zeros((0, 3)), *self._read_nodes(instances)])
@@ -67,23 +72,28 @@ class _Model:
     def read_sets(self, instance: Instance) -> None:
         """Read the sets, surfaces and sections of an instance."""
         scope = instance.scope
-        # A surface or a section may come before the sets that it names.
-        for card in sorted(instance.cards, key=lambda card: not card.keyword.endswith("set")):
+        # A surface or a section may come before the sets and the surfaces that it names.
+        for card in sorted(
+            instance.cards, key=lambda c: (not c.keyword.endswith("set"), "combine" in c.parameters)
+        ):
             with errors_in_file(card.path):
                 if card.keyword in ("nset", "elset"):
                     self._read_set(scope, card)
                 elif card.keyword == "surface":
                     self._read_surface(scope, card)
-                elif card.keyword.endswith("section") and {"elset", "material"} & {
-                    *card.parameters
-                }:
-                    self._read_section(scope, card)
+                elif card.keyword.endswith("section"):
+                    self._read_section(instance, card)
 
     def describe(self) -> Description:
         """Return the mesh with its tags."""
-        if len(set(self._thicknesses.values())) > 1:
-            leave_out(_THICKNESSES, *(f"{name!r} ({t:g})" for name, t in self._thicknesses.items()))
-        return self._sets.describe(self._elements, self._points, self._instance_names)
+        dim = self._elements.dim
+        report_sections(self._sections, dim)
+        types = [kind for kind in self._dims if self._dims[kind] == dim]
+        revolved = list(filter(_AXISYMMETRIC.match, types))
+        if revolved != types:
+            leave_out(_MIXED_SYMMETRY, *revolved)
+        description = self._sets.describe(self._elements, self._points, self._instance_names)
+        return replace(description, axisymmetric=revolved == types)
 
     def _read_nodes(self, instances: list[Instance]) -> list[Floats]:
         points = []
@@ -117,6 +127,7 @@ class _Model:
                     if known := parts.element_type(kind):
                         card_labels, block = parts.read_elements(card, *known, nodes)
                         blocks.append(block)
+                        self._dims[kind] = max(block.dim, self._dims.get(kind, 0))
                     else:
                         leave_out(_UNKNOWN_TYPE, kind)
                         self._complete = False
@@ -139,26 +150,20 @@ class _Model:
         """Return the set that a parameter of a card names."""
         return self._sets.get(scope, kind, card.required(parameter), parameter in card.quoted)
 
-    def _read_section(self, scope: str, card: Card) -> None:
-        """Add the elements of a section to its material, and report what the mesh cannot hold."""
-        name = card.required("elset")
-        if "material" not in card.parameters and self._sets.find(scope, "elset", name) is None:
+    def _read_section(self, instance: Instance, card: Card) -> None:
+        """Add the elements of a section to its material, and report those that are no cells."""
+        has_material = "material" in card.parameters
+        name = card.required("elset") if has_material else card.parameters.get("elset", "")
+        if not has_material and self._sets.find(instance.scope, "elset", name) is None:
             return
-        rows = self._resolve(scope, "elset", [name], card)
-        if "material" in card.parameters:
+        rows = self._resolve(instance.scope, "elset", [name], card)
+        if has_material:
             self._set("", "material", card, "material").parts.append(rows)
+        name = f"{instance.name}.{name}" if instance.name else name
         if np.any(DIMENSION[self._elements.shapes[rows]] < self._elements.dim):
             leave_out(_CONDUCTING, repr(name))
-        elif (
-            len(rows)
-            and self._elements.dim < 3
-            and card.keyword in ("solidsection", "shellsection")
-        ):
-            with suppress(ValueError):  # it may be the name of a distribution
-                lines = card.lines()
-                self._thicknesses[name] = (
-                    float(lines[0][0].lower().replace("d", "e")) if lines else 1
-                )
+        elif len(rows):
+            self._sections.append((name, card))
 
     def _read_set(self, scope: str, card: Card) -> None:
         """Read an ``*NSET`` or an ``*ELSET``. Labels that do not exist are left out."""
@@ -184,22 +189,37 @@ class _Model:
     def _read_surface(self, scope: str, card: Card) -> None:
         """Read a ``*SURFACE`` of nodes or of element faces. Other kinds are left out."""
         kind = spelt_out(card.parameters.get("type", "element"), ["element", "node"])
-        if kind == "node":
+        if "combine" in card.parameters:
+            self._combine_surfaces(scope, card)
+        elif kind == "node":
             nodes = self._resolve(scope, "nset", [line[0] for line in card.lines()], card)
             self._set(scope, "nset", card, "name").parts.append(nodes)
-        elif kind == "element" and "union".startswith(squeezed(card.parameters.get("combine", ""))):
+        elif kind == "element" and "crop" not in card.parameters:
             surface = self._set(scope, "surface", card, "name")
             by_side: dict[str, list[str]] = {}
             for line in card.lines():
-                if "combine" in card.parameters:
-                    surface.parts.append(self._resolve(scope, "surface", line, card))
-                else:
-                    by_side.setdefault(squeezed("".join(line[1:2])).upper(), []).append(line[0])
+                by_side.setdefault(squeezed("".join(line[1:2])).upper(), []).append(line[0])
             for side, fields in by_side.items():
                 rows = self._resolve(scope, "elset", fields, card)
                 surface.parts.append(self._facets(rows, side, card))
         else:
             leave_out(_OTHER_SURFACE, repr(card.required("name")))
+
+    def _combine_surfaces(self, scope: str, card: Card) -> None:
+        """Read the union, the intersection or the difference of surfaces of element faces."""
+        names = [self._split_prefix(scope, field) for line in card.lines() for field in line]
+        found = [self._sets.find(source, "surface", name) for source, name in names]
+        operands = [surface.rows for surface in found if surface]
+        if not operands or len(operands) < len(found):
+            leave_out(_OTHER_SURFACE, repr(card.required("name")))
+            return
+        rows = np.concatenate(operands)
+        operation = spelt_out(card.parameters["combine"], ["intersection", "difference"])
+        if operation in ("intersection", "difference") and len(rows):
+            keys = fingerprints(self._elements.corners(rows), len(self._points))
+            size = len(operands[0])
+            rows = rows[:size][np.isin(keys[:size], keys[size:], invert=operation == "difference")]
+        self._set(scope, "surface", card, "name").parts.append(rows)
 
     def _facets(self, rows: Ints, side: str, card: Card) -> Ints:
         """Return one side of some elements as facets, or their outer sides if none is named."""
@@ -277,16 +297,8 @@ def read(path: Path) -> Description:
         warn(f"{path} may be truncated: it ends with elements, and {count} node(s) are in none.")
     for instance in instances:
         model.read_sets(instance)
-    description = model.describe()
-    types = {
-        card.parameters["type"] for i in instances for card in i.cards if card.keyword == "element"
-    }
-    if axisymmetric := sorted(filter(_AXISYMMETRIC.match, types)):
-        warn(
-            f"The elements of the type {', '.join(axisymmetric)} are the section of a body of "
-            'revolution, which a mesh does not record. Give the problem symmetry="axial".'
-        )
-    return description
+        report_interactions(instance.cards)
+    return model.describe()
 
 
 def _ranges(card: Card) -> list[list[int]]:

@@ -10,11 +10,13 @@ PARAMETERS = {
         "element": "type elset input",
         "nset": "nset elset generate instance internal unsorted",
         "elset": "elset generate instance internal unsorted",
-        "surface": "name type combine internal",
+        "surface": "name type combine crop internal",
         "part": "name",
         "instance": "name part",
         "include": "input",
-        "solidsection shellsection beamsection membranesection": "elset material",
+        "solidsection beamsection": "elset material composite",
+        "shellsection membranesection": "elset material composite nodalthickness shellthickness",
+        "tie mpc equation contact contactpair embeddedelement modelchange": "",
         "endpart endinstance ngen nfill ncopy nmap elgen elcopy system": "",
     }.items()
     for keyword in keywords.split()

@@ -29,10 +29,12 @@ from dolfinx_stvem.util.arrays import (
 )
 from dolfinx_stvem.util.checks import warn
 
-_LOW_GROUPS = (
-    "The group(s) {} are left out, as only cells and facets have tags. If their elements conduct "
-    "heat, mesh them with cells."
-)
+#: The message for the groups of each dimension that lies below the facets.
+_LOW_GROUPS = [
+    f"The group(s) {{}} of {elements} are left out, as only cells and facets have tags. If their "
+    "elements conduct heat, mesh them with cells."
+    for elements in ("points", "lines")
+]
 _LOOSE_ELEMENTS = (
     "The {} are left out, as they are no part of any cell. If they conduct heat, mesh them with "
     "cells."
@@ -195,8 +197,7 @@ class Elements:
                 unreported[rows] = False
             elif dim < top and len(rows) and (tag > 0 or name):
                 unreported[rows] = False
-                label = repr(name) if name else str(tag)
-                leave_out(_LOW_GROUPS, f"{label} of {('points', 'lines')[dim]}")
+                leave_out(_LOW_GROUPS[dim], repr(name) if name else str(tag))
         rows = np.flatnonzero(unreported)
         if len(rows):
             loose = rows[_in_no_row(self.corners(rows), cell_vertices(description))]

@@ -1,5 +1,6 @@
 """Exodus II files. Blocks tag the cells, and side sets, shells and node sets the facets."""
 
+import re
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -17,10 +18,13 @@ from dolfinx_stvem.formats.parsing.errors import damaged
 from dolfinx_stvem.formats.parsing.streams import finite_coordinates
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.geometry.listed.omissions import leave_out
-from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints
+from dolfinx_stvem.util.arrays import NO_INDICES, Floats, offsets_of
 
-#: How the variables of the sets that are not read start, and what those are called.
-_OTHER_SETS = {"els": "element set", "fs": "face set", "es": "edge set"}
+#: How the variables of the sets and blocks that are not read start, and what those are called.
+_OTHER_SETS = {"els": "element set", "fs": "face set", "es": "edge set", "ed": "edge block"}
+
+#: The types whose first attribute is their thickness or their cross-section.
+_WITH_THICKNESS = re.compile("SHELL|BAR|BEAM|TRUSS|ROD")
 
 _UNKNOWN_TYPE = (
     "The block(s) {} are left out, as their type is not supported. If they are part of the body, "
@@ -31,6 +35,10 @@ _NOT_FACETS = (
     "on elements that are not its cells."
 )
 _UNSUPPORTED_SET = "These sets are left out, as only blocks, side sets and node sets are read: {}."
+_THICKNESSES = (
+    "The thicknesses or cross-sections of the block(s) {} are left out, although they differ. "
+    "Multiply the conductivity, the capacity and the source of each cell by its own."
+)
 _OTHER_PARTS = (
     "The other {} of a decomposed mesh are left out, as this file holds one part. Join the parts "
     "with `epu -auto`."
@@ -67,34 +75,51 @@ def _describe(file: Dataset) -> Description:
         elements.order = None
     dim = elements.dim
 
+    _report_thicknesses(file, entities, blocks, dim)
+
     side_sets = _entities(file, "ss", "surface")
     if side_sets and dim:
         _add_side_sets(file, side_sets, blocks, elements, points)
-    lower: dict[_Entity, Ints] = {}
-    start = 0
-    for entity, part in parts.items():
-        rows: Ints = start + np.arange(len(part.shapes))
-        start += len(rows)
-        if part.dim == dim:
-            elements.groups[dim, entity.id] = rows
-            elements.names[dim, entity.id] = entity.name
-        elif len(rows):
-            lower[entity] = rows
-    shells = _named_apart(list(lower), "block", side_sets)
-    for entity, rows in zip(shells, lower.values(), strict=True):
-        elements.name(entity.name, rows)
+    shells = _tag_blocks(parts, elements, side_sets)
+    description = elements.describe(points)
+    before = set(description.facet_names)
 
-    node_sets = _named_apart(_entities(file, "ns", "nodelist"), "node set", [])
+    node_sets = _named_apart(_by_id(_entities(file, "ns", "nodelist")), "node set", [])
     nodes = {
         entity.name: indices(file, f"node_ns{entity.position}", len(points))
         for entity in node_sets
         if f"node_ns{entity.position}" in file.variables
     }
-    description = elements.describe(points)
-    before = set(description.facet_names)
-    description = with_node_sets(description, nodes)
-    description = _with_ids(description, shells, before)
+    description = _with_ids(with_node_sets(description, nodes), shells, before)
     return _with_ids(description, node_sets, description.facet_names.keys() - before)
+
+
+def _tag_blocks(
+    parts: dict[_Entity, Elements], elements: Elements, side_sets: list[_Entity]
+) -> list[_Entity]:
+    """Make a group of each block, whose tag is its id for cells, and else the next free one.
+
+    Returns:
+        The blocks of facets, with the names of their groups.
+    """
+    dim = elements.dim
+    starts = offsets_of([len(part.shapes) for part in parts.values()])
+    rows = {entity.id: np.arange(*starts[i : i + 2]) for i, entity in enumerate(parts)}
+    dims = {entity.id: part.dim for entity, part in parts.items() if len(part.shapes)}
+    for entity in parts:
+        if dims.get(entity.id) == dim:
+            elements.groups[dim, entity.id] = rows[entity.id]
+            elements.names[dim, entity.id] = entity.name
+    lower = _by_id([entity for entity in parts if dims.get(entity.id, dim) < dim])
+    lower = _named_apart(lower, "block", side_sets)
+    for entity in lower:
+        elements.name(entity.name, rows[entity.id])
+    return [entity for entity in lower if dims[entity.id] == dim - 1]
+
+
+def _by_id(entities: list[_Entity]) -> list[_Entity]:
+    """Sort blocks or sets as they are counted for their consecutive tags."""
+    return sorted(entities, key=lambda entity: entity.id)
 
 
 def _points(file: Dataset) -> Floats:
@@ -140,12 +165,31 @@ def _report_unread(file: Dataset, entities: list[_Entity], blocks: list[Block]) 
     for entity, block in zip(entities, blocks, strict=True):
         if block.elements is None:
             leave_out(_UNKNOWN_TYPE, f"{entity.name!r} of the type {block.kind}")
-    for prefix, kind in _OTHER_SETS.items():
+    has_polyhedra = any(block.kind.startswith("NFACED") for block in blocks)
+    for prefix, kind in (_OTHER_SETS | ({} if has_polyhedra else {"fa": "face block"})).items():
         for entity in _entities(file, prefix, kind.replace(" ", "_")):
             leave_out(_UNSUPPORTED_SET, f"{kind} {entity.name!r}")
+    for name, attributes in file.attributes.items():
+        if name.startswith("assembly_entity"):
+            label = decoded(attributes.get("_name", b"")) or name
+            leave_out(_UNSUPPORTED_SET, f"assembly {label!r}")
     missing = file.dimensions.get("num_elems_global", 0) - sum(block.size for block in blocks)
     if missing > 0:
         leave_out(_OTHER_PARTS, f"{missing} elements")
+
+
+def _report_thicknesses(
+    file: Dataset, entities: list[_Entity], blocks: list[Block], dim: int
+) -> None:
+    """Report the blocks of shells or bars that are cells, if they differ in their thickness."""
+    thicknesses = {
+        entity.name: file.variables[f"attrib{entity.position}"].reshape(block.size, -1)[:, 0]
+        for entity, block in zip(entities, blocks, strict=True)
+        if block.elements and block.elements.dim == dim and _WITH_THICKNESS.search(block.kind)
+        if f"attrib{entity.position}" in file.variables
+    }
+    if len(np.unique(np.concatenate([[], *thicknesses.values()]))) > 1:
+        leave_out(_THICKNESSES, *map(repr, thicknesses))
 
 
 def _add_side_sets(
@@ -184,8 +228,10 @@ def _with_ids(description: Description, entities: list[_Entity], names: set[str]
         entities: All entities of one kind.
         names: The names of the facet tags that may stand for one of them.
     """
-    id_of = {(e.name + end).lower(): e.id for e in entities for end in ("", " (node set)")}
+    # A node set that is renamed has the letter case of the other set with its name.
+    id_of = {f"{entity.name} (node set)".lower(): entity.id for entity in entities}
     ids = {name: id_of[name.lower()] for name in names if name.lower() in id_of}
+    ids |= {entity.name: entity.id for entity in entities if entity.name in names}
     tags = {name: tag for name, tag in description.facet_names.items() if name in ids}
     every_id = {entity.id for entity in entities}
     groups = dict(description.facet_groups)

@@ -33,14 +33,24 @@ _SHAPES = {
 _SYNONYMS = {"Hexaedra": "Hexahedra", "Pentahedra": "Prisms", "Quadrangles": "Quadrilaterals"}
 _KEYWORD = re.compile(rb'"[^"\n]*"|(?<!\S)(?!(?:nan|inf)\b)([a-z]\w*)', re.I)
 _HIGHER_ORDER = re.compile(rf"({'|'.join(_SHAPES)})[pq]\d")
-_POLYTOPES = re.compile(r"(Boundary|Inner)?polygon(s|headers)|Polyhedra(headers)?", re.I)
+#: The sections that describe the file, steer a mesher or hold a field. Nothing is lost with them.
+_AUXILIARY = re.compile(
+    r"MeshVersionFormatted|Identifier|Geometry|MeshSupportOfVertices|BoundingBox|Time|Iterations"
+    r"|AngleOfCornerBound|Corners|Ridges|Hvertices|SubDomainFrom\w+|\w+Ordering|\w+GID"
+    r"|(Required|Parallel|Normal|Tangent|Metric|[DI]?SolAt|HOSolAt|Vertex|VerticesOn|Coarse)\w*"
+    r"|\w+On(Geometric|Support)\w+",
+    re.I,
+)
 
 #: The keywords of a binary file.
 _CODES = dict(zip([5, 6, 7, 8, 9, 10, 49], _SHAPES, strict=True))
 _CODES |= {3: "Dimension", 4: "Vertices", 46: "Polyhedra", 47: "Polygons", 54: "End"}
 _HIGHER_ORDER_CODES = (24, 25, 27, 30, 33, *range(86, 94), *range(96, 104))
 
-_UNSUPPORTED = "The section(s) {} are left out, as they are not supported. Save a .vtu file."
+_UNSUPPORTED = (
+    "The section(s) {} are left out, as they are not supported. If they list cells, check the "
+    "spelling of the keyword, or save the mesh as a .vtu file."
+)
 
 
 class _Section(NamedTuple):
@@ -64,19 +74,21 @@ class _Section(NamedTuple):
 
 
 def read(path: Path) -> Description:
-    """Read a mesh of first order. Sections that do not list vertices or elements are skipped."""
+    """Read a mesh of first order. Only its vertices and elements are taken."""
     data = path.read_bytes()
     if data[:4] in (b"\1\0\0\0", b"\0\0\0\1"):
         sections = list(_binary_sections(data))
-        end = f"byte {len(data)}"
+        cut_at = None  # its sections have led to End
     else:
         text = without_comments(normalise(data), (b"#",))
         sections = list(_text_sections(text))
-        end = line_at(text, len(text))
+        cut_at = None if text.rstrip()[-3:].lower() == b"end" else line_at(text, len(text))
     vertices = [section for section in sections if section.keyword == "Vertices"]
     blocks = [section for section in sections if section.keyword != "Vertices"]
     if not vertices or not blocks:
-        raise damaged(end, "the file ends before its vertices and cells")
+        if cut_at:
+            raise damaged(cut_at, "the file ends before its vertices and cells")
+        raise ValueError("The file has no cells. Generate the mesh before you save it.")
     if len(vertices) > 1:
         raise damaged(vertices[1].locate(0), "the vertices are listed a second time")
     points = finite_coordinates(vertices[0].rows, vertices[0].locate_number)
@@ -105,9 +117,10 @@ def _text_sections(text: bytes) -> Iterator[_Section]:
             return
         if _HIGHER_ORDER.fullmatch(keyword):
             raise _higher_order(place)
-        if _POLYTOPES.fullmatch(keyword):
-            leave_out(_UNSUPPORTED, word[1].decode())
         if keyword not in ("Dimension", "Vertices", *_SHAPES):
+            has_items = re.match(rb"\s*[1-9]", text[word.end() : end])
+            if keyword and has_items and not _AUXILIARY.fullmatch(keyword):
+                leave_out(_UNSUPPORTED, word[1].decode())
             continue
         stream = TextStream(text, word.end(), end)
         count = int(stream.integers(1)[0])

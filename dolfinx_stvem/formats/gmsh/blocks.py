@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from dolfinx_stvem.formats.elements.shapes import Shape, by_code
 from dolfinx_stvem.formats.parsing.errors import PlaceFunction
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints
 
 #: The node count of each element type, up to the fifth order.
 _NODES = {
@@ -46,6 +46,7 @@ class ElementBlock(NamedTuple):
         tags: The physical groups, one row for each element.
         locate: The place of each element in the file.
         entity: The dimension and the number of the elements' entity, in version 4.
+        partitions: The partition of each element that has one, in version 2.
     """
 
     code: int
@@ -53,6 +54,7 @@ class ElementBlock(NamedTuple):
     tags: Ints
     locate: PlaceFunction
     entity: tuple[int, int] | None = None
+    partitions: Ints = NO_INDICES
 
 
 def node_count(code: int, locate: PlaceFunction) -> int:

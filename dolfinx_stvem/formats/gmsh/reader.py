@@ -16,7 +16,7 @@ from dolfinx_stvem.formats.parsing.text import line_at, normalise, quoted, witho
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.geometry.listed.loops import fingerprints
 from dolfinx_stvem.geometry.listed.omissions import leave_out
-from dolfinx_stvem.util.arrays import Ints, Ragged, classify_in_order
+from dolfinx_stvem.util.arrays import NO_INDICES, Ints, Ragged, classify_in_order, unique
 
 _FORMAT = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d*)?)\s+([01])\s+([48])[^\S\n]*\n?", re.I)
 _SECTION = re.compile(rb"\$(\w+)[^\S\n]*\n")
@@ -133,6 +133,7 @@ def read(path: Path) -> Description:
         else:
             nodes = [version2.nodes(stream) for stream in file.streams("Nodes")]
         blocks = [block for stream in file.streams("Elements") for block in version2.blocks(stream)]
+        _report_single_partition(path, blocks)
     else:
         variant = version4.FormatVariant(file.size, old=file.version == 4)
         entities: version4.Entities = {}
@@ -163,6 +164,17 @@ def read(path: Path) -> Description:
             f"{error} If the cells of a higher dimension are missing, put them in a physical "
             "group: once there is a group, Gmsh saves only the elements that are in one."
         ) from None
+
+
+def _report_single_partition(path: Path, blocks: list[ElementBlock]) -> None:
+    """Report a file of version 2 whose elements are all in one partition.
+
+    That version does not say how many partitions there are, so the first may be the only one. It
+    is not if the file has the name that Gmsh gives to the first of several.
+    """
+    partitions = unique(np.concatenate([NO_INDICES, *(block.partitions for block in blocks)]))
+    if len(partitions) == 1 and (partitions[0] > 1 or path.stem.endswith("_1")):
+        leave_out(_OTHER_PARTITIONS, f"other than {partitions[0]}")
 
 
 def _report_partitions(entities: version4.Entities, blocks: list[ElementBlock]) -> None:

@@ -18,6 +18,8 @@ from dolfinx_stvem.formats.parsing.text import quoted
 from dolfinx_stvem.util.arrays import Ints
 
 _NODE = "i4,3f8"
+#: The tag of an element, counted from 1, that is its partition. The third counts its partitions.
+_PARTITION = 4
 
 
 def nodes(stream: Stream) -> NodeBlock:
@@ -76,7 +78,8 @@ def _text_blocks(stream: TextStream) -> Iterator[ElementBlock]:
         num_tags = stream.integers_at(heads + 2)
         ids = stream.integers_at((heads + 3 + num_tags)[:, None] + np.arange(size))
         tags = np.where(num_tags > 0, stream.integers_at(heads + 3), 0)
-        yield ElementBlock(int(codes[first]), ids, tags[:, None], locate)
+        partitions = stream.integers_at(heads[num_tags >= _PARTITION] + 2 + _PARTITION)
+        yield ElementBlock(int(codes[first]), ids, tags[:, None], locate, None, partitions)
     stream.position = stream.end
 
 
@@ -122,7 +125,9 @@ def _binary_blocks(stream: BinaryStream) -> Iterator[ElementBlock]:
             stride = width
         locate = stream.locator(stride=stride)
         table = stream.integers(count * stride).reshape(count, stride)[:, -width:]
-        yield ElementBlock(code, table[:, -size:], table[:, 1 : 1 + min(num_tags, 1)], locate)
+        tags = table[:, 1 : 1 + num_tags]
+        partitions = tags[:, _PARTITION - 1 : _PARTITION].ravel()
+        yield ElementBlock(code, table[:, -size:], tags[:, :1], locate, None, partitions)
         left -= count
 
 

@@ -65,7 +65,7 @@ class MeshFiles:
 
     def sets(self) -> list[Path]:
         """Return the files of the mesh's sets of cells, faces and points."""
-        return sorted(filter(Path.is_file, self.required("faces").parent.glob("sets/*")))
+        return sorted(filter(Path.is_file, self.required("faces").parent.glob("sets/[!.]*")))
 
     def report_other_meshes(self, num_cells: int, cell_zones: Collection[str]) -> None:
         """Report the regions and the decomposed mesh of the case, if this mesh does not hold them.
@@ -77,7 +77,7 @@ class MeshFiles:
         if self._case is None:
             return
         if self._region == Path():
-            regions = [mesh.parent for mesh in sorted(self._case.glob("constant/*/polyMesh"))]
+            regions = _regions(self._case)
             leave_out(_REGIONS, *(str(path) for path in regions if path.name not in cell_zones))
         if self._processors_differ(self._case, num_cells):
             leave_out(_DECOMPOSED, str(self._case / "processor*"))
@@ -101,6 +101,12 @@ def _times(case: Path) -> list[Path]:
     """List the folders ``constant`` and of all times, in the order of time."""
     times = [time for time in case.iterdir() if _TIME.fullmatch(time.name)]
     return [case / "constant", *sorted(times, key=lambda time: float(time.name))]
+
+
+def _regions(case: Path) -> list[Path]:
+    """List the folders of the regions that have been meshed."""
+    meshes = sorted(case.glob("constant/*/polyMesh"))
+    return [mesh.parent for mesh in meshes if _find_file(mesh, "points")]
 
 
 def _find_file(folder: Path, name: str) -> Path | None:

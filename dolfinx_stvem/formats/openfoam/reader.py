@@ -47,7 +47,7 @@ def read(path: Path) -> Description:
     cell_zones = _zones(folder, "cell", len(sides))
     face_zones = _zones(folder, "face", len(faces))
     face_sets = patches | {name: zone for name, zone in face_zones.items() if name not in patches}
-    leave_out(_POINT_ZONES, *map(repr, _zones(folder, "point", len(points))))
+    _report_point_zones(folder, len(points))
     _report_sets(folder, {"cellSet": cell_zones, "faceSet": face_zones | patches}, len(faces))
     folder.report_other_meshes(len(sides), cell_zones)
 
@@ -94,6 +94,14 @@ def _zones(folder: MeshFiles, kind: str, count: int) -> dict[str, Ints]:
             if len(members):
                 zones[name] = unique(members)
     return zones
+
+
+def _report_point_zones(folder: MeshFiles, num_points: int) -> None:
+    """Report the zones of points. The mesh does not depend on them, so they may be unreadable."""
+    try:
+        leave_out(_POINT_ZONES, *map(repr, _zones(folder, "point", num_points)))
+    except ValueError:
+        leave_out(_POINT_ZONES, f"in {folder.find('pointZones')}")
 
 
 def _report_sets(folder: MeshFiles, zones: dict[str, dict[str, Ints]], limit: int) -> None:

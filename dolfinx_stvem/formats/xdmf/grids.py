@@ -100,10 +100,8 @@ class XdmfFile:
                 if len(listed) > 1 and not self._have_same_points(listed[0], listed[-1]):
                     leave_out(_LATER_MESH, markup.place_of(listed[-1]))
         for parent in (*self._root.iter("domain"), *self._root.iter("grid")):
-            if parent.tag == "domain" or parent.get("gridtype", "").lower() in (
-                "collection",
-                "tree",
-            ):
+            has_grids = parent.get("gridtype", "").lower() in ("collection", "tree")
+            if parent.tag == "domain" or has_grids:
                 files = (child.get("href") for child in parent if child.tag.endswith("include"))
                 leave_out(_INCLUDED, *(repr(file) for file in files if file))
 

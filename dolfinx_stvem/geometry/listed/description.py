@@ -51,6 +51,7 @@ class Description:
         facet_names: The facet tag that each name stands for.
         curved: The true shapes of the cells for which ``loops`` have only the corners.
         touching: What becomes of cells that touch without a common facet.
+        axisymmetric: Whether the file says that the cells are the section of a body of revolution.
     """
 
     points: Floats
@@ -62,6 +63,7 @@ class Description:
     facet_names: dict[str, int] = field(default_factory=dict)
     curved: tuple[CurvedCells, ...] = ()
     touching: Touching = Touching.WELDED
+    axisymmetric: bool = False
 
     def scaled(self, factor: float) -> "Description":
         """Return a copy with all coordinates multiplied by a factor."""

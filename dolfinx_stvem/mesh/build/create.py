@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,14 +90,10 @@ def distribute(comm: Comm, make: Callable[[], Description], source: str = "") ->
     instance_of("comm", comm, Comm, "The first argument is a communicator such as MPI.COMM_WORLD.")
     with stage("mesh"):
         partitioned = on_root(comm, lambda: _partition(make(), comm.size, source))
-        kind, *tags = comm.bcast(
-            partitioned
-            and (partitioned.map, partitioned.marks.cell_tags, partitioned.marks.facet_tags)
-        )
+        kind, marks = comm.bcast(partitioned and (partitioned.map, _emptied(partitioned.marks)))
         if partitioned is None:
             none = NO_INDICES
             rows = none.reshape(0, kind.dim + 1)
-            marks = bg.Marks(none, none, rows, rows, *tags)
             nodes = np.zeros((0, *kind.nodes.shape))
             partitioned = _Partition(rows, np.zeros((0, kind.dim)), none, marks, kind, nodes)
         background, marks = bg.create(
@@ -112,6 +109,12 @@ def distribute(comm: Comm, make: Callable[[], Description], source: str = "") ->
             background, marks = bend(background, marks, kind.degree, nodes)
         del partitioned
         return PolytopalMesh(MeshData(Background(background, marks)))
+
+
+def _emptied(marks: bg.Marks) -> bg.Marks:
+    """Return the marks of a rank that has none of the cells."""
+    rows = NO_INDICES.reshape(0, marks.faces.shape[1])
+    return replace(marks, labels=NO_INDICES, cell_codes=NO_INDICES, facet_codes=rows, faces=rows)
 
 
 class _Partition(NamedTuple):
@@ -146,7 +149,13 @@ def _partition(description: Description, ranks: int, source: str) -> _Partition:
     # DOLFINx puts facet i of an interval at vertex i, and that of other simplices opposite to it.
     faces = mesh.faces[:, ::-1] if mesh.points.shape[1] == 1 else mesh.faces
     marks = bg.Marks(
-        mesh.polytopes, cell_codes[mesh.polytopes], face_codes[faces], faces, cell_tags, facet_tags
+        mesh.polytopes,
+        cell_codes[mesh.polytopes],
+        face_codes[faces],
+        faces,
+        cell_tags,
+        facet_tags,
+        axisymmetric=description.axisymmetric,
     )
     degree, nodes = (
         curved_simplices(mesh, description.curved) if description.curved else (1, np.zeros(0))

@@ -38,6 +38,7 @@ class Marks:
         skeleton: The corners of the cell in the :mod:`~dolfinx_stvem.geometry.primitives.skeleton`,
             or None if they are the cell's true corners.
         elevation: The constant coordinates after the first ``dim``, if they are not all zero.
+        axisymmetric: Whether the mesh's file says that it is the section of a body of revolution.
     """
 
     labels: Ints
@@ -48,6 +49,7 @@ class Marks:
     facet_tags: Tags
     skeleton: Floats | None = None
     elevation: tuple[float, ...] = ()
+    axisymmetric: bool = False
 
     def lifted(self, x: Floats) -> Floats:
         """Return points ``(3, n)`` with the constant last coordinates of the user's mesh."""
