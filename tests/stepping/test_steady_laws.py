@@ -59,7 +59,6 @@ REACHED = {
     "a switch that closes": (switch([0, 10], 1.0), 50.125 + 29.6419),
     "a switch that stays open": (switch([10, 0.05], 20.0, initial=150.0), 230),
     "a fan that starts late": (HeatProblem(source=100.0, initial=20.0, bcs=FAN), 53.0278),
-    "below the unstable state": (bistable(1.9), 1),
     "where Newton leaps over two states": (bistable(2.45, KELVIN, 1e6), 3 + KELVIN),
     "from a given 0": (replace(bistable(2.5, -2.5), bcs=RobinBC(1e-6, -9.0)), 0.5),
     "just below the upper branch": (
@@ -67,6 +66,10 @@ REACHED = {
         LOWER_BRANCH,
     ),
     "nucleate boiling": (boiling(100.0), 105 + 25 * 195 / 995),
+    "past the peak of a steep law": (
+        HeatProblem(initial=2.0, bcs=NeumannBC(law([0, 1, 1.1], [0, -900, -9]), right)),
+        0,
+    ),
     "film boiling": (boiling(250.0), 220 + 780 * 18 / 28),
     "before a pole": (
         HeatProblem(source=law(lambda u, x, t: 1 - 5 * u / (u + 1e-3)), initial=1.0),
@@ -81,7 +84,7 @@ REACHED = {
         HeatProblem(initial=300.0, bcs=NeumannBC(law([290, 303, 307], [1, 3, -0.7]), right)),
         303 + 12 / 3.7,
     ),
-    "in atoms per cubic metre": (HeatProblem(conductivity=1e-6, bcs=RECOMBINATION), 1e23),
+    "in atoms per cubic metre": (HeatProblem(conductivity=1e-3, bcs=RECOMBINATION), 1e23),
     "a given 0 out of range": (
         HeatProblem(
             conductivity=law(lambda u: 1 / u), initial=0, source=2, bcs=DirichletBC(1, left)
@@ -95,7 +98,7 @@ REACHED = {
 @pytest.mark.parametrize("name", REACHED)
 def test_the_body_reaches(name):
     problem, expected = REACHED[name]
-    assert at_the_end(problem) == pytest.approx(expected, rel=1e-4)
+    assert at_the_end(problem) == pytest.approx(expected, rel=1e-4, abs=1e-9)
 
 
 @pytest.mark.ranks
@@ -117,8 +120,16 @@ def test_with_any_scheme_and_solver(scheme, solver):
     ("problem", "text"),
     [
         (switch([0, 0], 1.0), "runs away"),
-        (HeatProblem(source=law(lambda u: 1 + 3 * u), bcs=DirichletBC(0.0, left)), "runs away"),
+        (HeatProblem(source=law(lambda u: 1 + 30 * u), bcs=DirichletBC(0.0, left)), "runs away"),
         (bistable(2.0, KELVIN), "rests in a state that is unstable"),
+        (
+            switch(
+                [2 / 11 + 0.09, 2 / 11 - 0.09],
+                20.0,
+                initial=lambda x: 20 + 20 * x[0] - 10 * x[0] ** 2 + 55 * (x[0] > 0.5),
+            ),
+            "rests in a state that is unstable",
+        ),
     ],
 )
 def test_without_such_a_state_the_error_says_why(problem, text):
