@@ -13,7 +13,7 @@ from dolfinx_stvem.solver.errors import swing_hint
 from dolfinx_stvem.terms.interface import Term
 from dolfinx_stvem.util.arrays import Floats, lengths
 from dolfinx_stvem.util.checks import AccuracyWarnings, coordinates
-from dolfinx_stvem.util.parallel import Comm, first_row, reduce
+from dolfinx_stvem.util.parallel import first_row, reduce
 
 #: A result is doubted if it leaves the range by more than this share of its width.
 _SHARE = 0.1
@@ -52,10 +52,14 @@ class MaximumPrinciple:
     made for it feeds the swings into the laws of a material.
 
     The pairs of numbers in this class are the negative of a minimum, and a maximum.
+
+    Args:
+        start: The state that the first solve has started from, whose round-off stays in the result.
     """
 
-    def __init__(self, comm: Comm) -> None:
-        self._comm = comm
+    def __init__(self, start: Snapshot) -> None:
+        self._comm = start.space.mesh.comm
+        self._start_size = start.magnitude()
         self._bounds = np.full(2, -np.inf)
         self._open = np.zeros(2, dtype=bool)
         self._reach = np.full(2, -np.inf)
@@ -111,7 +115,7 @@ class MaximumPrinciple:
     def _allowed_excess(self, state: Snapshot) -> float:
         """Return by how much a value may pass a bound, in view of the results so far."""
         ends = np.where(self._open, np.maximum(self._reach, self._bounds), self._bounds)
-        round_off = _ROUND_OFF * np.abs(ends).max()
+        round_off = _ROUND_OFF * max(np.abs(ends).max(), self._start_size)
         excess_of_means = (self._mean_reach - self._bounds)[~self._open].max()
         swings = excess_of_means > _SOLVER_ERROR * ends.sum()
         fragile = state.medium.materials is not None and not state.space.scheme.product

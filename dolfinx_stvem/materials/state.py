@@ -4,6 +4,10 @@ import dataclasses
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
+from mpi4py import MPI
+
+import numpy as np
+
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector
@@ -17,10 +21,12 @@ class PseudoStep(NamedTuple):
     Attributes:
         unknowns: The solution, which is the next guess.
         facet_temperature: The facet moments of its temperature.
+        magnitude: The largest absolute temperature that the body has had.
     """
 
     unknowns: SlabVector
     facet_temperature: Floats
+    magnitude: float
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,12 @@ class ThermalState:
     def enthalpy_correction(self) -> Floats | None:
         """The enthalpy less that of ``star``. The two differ around a melting front."""
         return None if self.enthalpy is None else self.enthalpy - self.medium.enthalpy(self.star)
+
+    def magnitude(self) -> float:
+        """Return the size of the temperatures here, or so far in pseudo-time, on all ranks."""
+        if self.pseudo_step:
+            return self.pseudo_step.magnitude
+        return float(reduce(self.space.mesh.comm, np.abs(self.field[:, 0]).max(initial=0), MPI.MAX))
 
     def in_medium(self, medium: Medium, enthalpy_correction: Floats | None) -> Self:
         """Return the state that has this temperature and an enthalpy correction in a medium."""

@@ -122,7 +122,8 @@ class _ScaledSystem:
         preconditioner: The preconditioner.
 
     Attributes:
-        least_size: The norm of unknowns whose round-off is that of the materials' laws.
+        least_size: The norm of unknowns whose round-off is that of the materials' laws, or of the
+            start of a steady solve.
     """
 
     def __init__(
@@ -135,7 +136,10 @@ class _ScaledSystem:
         self._of_cells = iterate.diagonal(equations.cell_terms)
         self.scaling = RowScaling(packing, self._of_cells + iterate.diagonal(equations.facet_terms))
         materials = equations.context.batches.medium.materials
-        uniform = SlabVector.uniform(equations.space, materials.magnitude() if materials else 0.0)
+        magnitude = materials.magnitude() if materials else 0.0
+        if equations.context.span.steady:  # it may be 0 everywhere, with no heat flowing
+            magnitude = max(magnitude, equations.context.before.magnitude())
+        uniform = SlabVector.uniform(equations.space, magnitude)
         self._magnitudes = packing.pack(uniform) * packing.free
         self.least_size = float(np.sqrt(reduce(self._comm, self._magnitudes @ self._magnitudes)))
 

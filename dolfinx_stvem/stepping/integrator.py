@@ -135,7 +135,7 @@ class TimeIntegrator:
         assert self.space is not None
         problem = self.solver.problem
         if self._principle is None:
-            self._principle = MaximumPrinciple(result.comm)
+            self._principle = MaximumPrinciple(self.state)
             self._principle.admit_temperatures(*self._start.temperature_range(problem, self.state))
         self.t = result.t1
         self.finished = self.t >= self._end

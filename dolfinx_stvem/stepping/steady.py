@@ -173,7 +173,9 @@ class PseudoTransient(SteadyStep):
         if not loop_gain < 1:
             return self.failed(step, NewtonFailure("it may have passed a steady state"))
         log(solved.result.comm, "Moved by %g in %g of pseudo-time.", move.distance, step.length)
-        taken = PseudoStep(solved.iterate.unknowns, solved.iterate.fields.facet_temperature)
+        taken = PseudoStep(
+            solved.iterate.unknowns, solved.iterate.fields.facet_temperature, move.size
+        )
         self._trajectory.advance(replace(solved.result.before, pseudo_step=taken), move, steps)
         steps.accept(move.changes, error, loop_gain)
         self._flowing = max(self._flowing, solved.iterate.balance.flowing)

@@ -84,6 +84,7 @@ REACHED = {
         HeatProblem(initial=300.0, bcs=NeumannBC(law([290, 303, 307], [1, 3, -0.7]), right)),
         303 + 12 / 3.7,
     ),
+    "at exactly 0": (HeatProblem(initial=50.0, bcs=RobinBC(law(lambda u: 1 + u**2), 0.0)), 0),
     "in atoms per cubic metre": (HeatProblem(conductivity=1e-3, bcs=RECOMBINATION), 1e23),
     "a given 0 out of range": (
         HeatProblem(
