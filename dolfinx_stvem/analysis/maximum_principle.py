@@ -83,7 +83,8 @@ class MaximumPrinciple:
 
     def check(self, state: Snapshot, when: str, last: bool) -> AccuracyWarnings:
         """Check a result. A warning comes once, as soon as the range can widen no more."""
-        if self._warned or self._open.all():
+        # In a steady problem, laws alone may fix the level, so that no temperature is given.
+        if self._warned or self._open.all() or np.isinf(self._bounds).any():
             return {}
         means = np.outer(_SIGNS, state.field[:, 0])
         deviations = 2 * lengths(state.field[:, 1:])

@@ -63,6 +63,7 @@ class SampledLaw:
     Attributes:
         ids: The cells or the facets.
         range: The temperatures at which a function of the temperature alone is known to hold.
+        seen: The least and the largest value of the law on this rank so far, at any iterate.
     """
 
     def __init__(
@@ -74,6 +75,7 @@ class SampledLaw:
         self._entries = entries
         self.ids = ids
         self.range: LawRange | None = None
+        self.seen = np.array([np.inf, -np.inf])
         self._portions = {
             count: quadrature.portion(ids[quadrature.steps[ids] == count])
             for count in quadrature.all_steps
@@ -108,7 +110,9 @@ class SampledLaw:
             )
         ]
         typical = self._typical.copy()
-        return LawOnSlab(self._law, self.range, groups, moments, typical, size / count, self._comm)
+        return LawOnSlab(
+            self._law, self.range, groups, moments, typical, size / count, self.seen, self._comm
+        )
 
     def _check(self, law: Law, span: Span, temperatures: Floats) -> None:
         """Check a function anew, as the user may have changed it since the last slab."""
@@ -171,6 +175,7 @@ class LawOnSlab:
         moments: The moments at the typical temperature, if the law takes the points and the time.
         typical: The mean temperature at the start of the slab, as an array of one number.
         size: The mean absolute temperature at the start of the slab.
+        seen: The least and the largest value so far, which :meth:`values` updates.
         comm: The ranks.
     """
 
@@ -180,11 +185,14 @@ class LawOnSlab:
     moments: SlabMoments | None
     typical: Floats
     size: float
+    seen: Floats
     comm: Comm
 
     def values(self, group: NodeGroup, u: Floats) -> Floats:
         """Evaluate the law for the temperatures at some nodes, and refuse values that are wrong."""
-        return self._read(group, u, strict=True) if group.given is None else group.given
+        values = self._read(group, u, strict=True) if group.given is None else group.given
+        self.seen[:] = values.min(initial=self.seen[0]), values.max(initial=self.seen[1])
+        return values
 
     def unchecked(self, group: NodeGroup, u: Floats) -> Floats:
         """Evaluate the law for the temperatures at some nodes, whatever its values are."""

@@ -13,7 +13,6 @@ from dolfinx_stvem.terms.common.facets import (
 from dolfinx_stvem.terms.common.round_off import RoundOff
 from dolfinx_stvem.terms.common.strong_form import StrongForm
 from dolfinx_stvem.terms.interface import (
-    UNBOUNDED,
     Forcing,
     Perturbation,
     Residual,
@@ -65,7 +64,7 @@ class NeumannLaw(FacetLaw):
         return _NeumannLawOnSlab(self, context)
 
     def forcing(self) -> Forcing:
-        return UNBOUNDED
+        return Forcing(powers=tuple(self.factor.seen), changing=True)
 
 
 class _NeumannLawOnSlab(FacetLawOnSlab):

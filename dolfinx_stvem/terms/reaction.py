@@ -27,6 +27,7 @@ from dolfinx_stvem.terms.common.strong_form import SlabField, StrongForm, Strong
 from dolfinx_stvem.terms.interface import (
     CellTerm,
     Feedback,
+    Forcing,
     Jacobian,
     Perturbation,
     Residual,
@@ -65,6 +66,10 @@ class Reaction(CellTerm):
         means = context.temperature[:, 0]
         laws = [law.on_slab(context.span, means) for law in self._laws]
         return _ReactionOnSlab(self, context, laws)
+
+    def forcing(self) -> Forcing:
+        lows, highs = zip(*(law.seen for law in self._laws), strict=True)
+        return Forcing(powers=(min(lows), max(highs)), changing=True)
 
     def valid_ranges(self) -> list[ValidRange]:
         return [ValidRange(law.range, cells=law.ids) for law in self._laws if law.range]

@@ -84,7 +84,12 @@ def test_flows_that_underflow_are_no_imbalance(solver):
 def test_a_swing_ahead_of_a_laser(zero, melts):
     """The undershoot is a thirtieth of the peak, and all given temperatures are equal."""
     plate = dolfinx.mesh.create_rectangle(WORLD, [(0, 0), (8, 2)], (8, 3), CellType.quadrilateral)
-    laser = stvem.NeumannBC(lambda x, t: np.exp(-((x[0] - 2 - 2 * t) ** 2)), lambda x: x[1] == 0)
+
+    def beam(x, t):
+        return np.exp(-((x[0] - 2 - 2 * t) ** 2))
+
+    absorbed = stvem.of_temperature(lambda u, x, t: (1 + u / 10) * beam(x, t)) if melts else beam
+    laser = stvem.NeumannBC(absorbed, lambda x: x[1] == 0)
     problem = stvem.HeatProblem(
         initial=zero,
         latent_heat=stvem.PhaseChange(0.1, zero + 0.3, zero + 0.4) if melts else None,
