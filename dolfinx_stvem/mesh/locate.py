@@ -181,12 +181,7 @@ class PointLocation:
         if towards is not None:
             self._keep_entered(locator, self.deliver(towards) - self.x)
         if regions is not None:
-            self.keep(least_in_class(classify(self._hits, regions[self.cells])[1], -self._weights))
-
-    def keep(self, hits: Ints | Bools) -> None:
-        """Forget all but some of the hits."""
-        self._hits, self._weights = self._hits[hits], self._weights[hits]
-        self.cells, self.x = self.cells[hits], self.x[hits]
+            self._keep(least_in_class(classify(self._hits, regions[self.cells])[1], -self._weights))
 
     def deliver(self, rows: Floats) -> Floats:
         """Return, for each hit, the row that came with its point."""
@@ -216,4 +211,9 @@ class PointLocation:
             undecided &= ~decided
             if not on_any_rank(locator.comm, undecided):
                 break
-        self.keep(kept)
+        self._keep(kept)
+
+    def _keep(self, hits: Ints | Bools) -> None:
+        """Forget all but some of the hits."""
+        self._hits, self._weights = self._hits[hits], self._weights[hits]
+        self.cells, self.x = self.cells[hits], self.x[hits]

@@ -4,33 +4,17 @@ The field jumps between cells, and at a contact it jumps by much. So a node of t
 takes its value from those polytopes that the cells of the user's mesh reach into.
 """
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import compute_midpoints
 
 from dolfinx_stvem.mesh.locate import PointLocation
 from dolfinx_stvem.mesh.support.background import num_owned, same_mesh
+from dolfinx_stvem.solution.lost_jumps import warn_of_lost_jumps
 from dolfinx_stvem.solution.snapshot import Snapshot
-from dolfinx_stvem.space.moments import Joint
-from dolfinx_stvem.util.arrays import Array, Bools, Floats, sum_rows
-from dolfinx_stvem.util.checks import AccuracyWarning, coordinates, instance_of, warn
-from dolfinx_stvem.util.parallel import (
-    Halo,
-    collective,
-    extremes,
-    first_row,
-    num_local,
-    on_any_rank,
-    reduce,
-)
-
-#: The user is warned if a space loses a jump of more than this share of the field's range.
-_LOST_JUMP = 0.01
-
-#: Temperatures that differ by less than this share of their size count as equal.
-_ROUND_OFF = 1e-7
+from dolfinx_stvem.util.arrays import Array, Floats, sum_rows
+from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.parallel import Halo, collective, num_local
 
 
 def to_function(snapshot: Snapshot, V: fem.FunctionSpace | None) -> fem.Function:
@@ -53,19 +37,15 @@ def to_function(snapshot: Snapshot, V: fem.FunctionSpace | None) -> fem.Function
     count = num_owned(V.mesh) if on_the_background else num_local(V.mesh.topology.index_map(dim))
     cells = np.arange(count, dtype=np.int32)
     points = _interpolation_points(function, cells)[:, : mesh.dim]
-    per_cell = len(points) // max(1, len(cells))
-    continuous = not V.ufl_element().discontinuous
     if on_the_background:
-        by_cell = points.reshape(len(cells), per_cell, mesh.dim)
+        by_cell = points.reshape(count, len(points) // max(1, count), mesh.dim)
         values = snapshot.temperatures(background.polytopes, by_cell).ravel()
-        if continuous:
-            means = _means(snapshot, PointLocation(mesh.locator, points, mesh.polytopes))
+        if not V.ufl_element().discontinuous:
+            means = _at_nodes(snapshot, V, cells, points, one_sided=False)
             values = np.where(np.isnan(means), values, means)  # beside a cell that was unfolded
     else:
-        V.mesh.topology.create_connectivity(dim, dim)
-        centres = compute_midpoints(V.mesh, dim, cells)[:, : mesh.dim].astype(float)
-        centres = centres.repeat(per_cell, axis=0)
-        values = _means(snapshot, _locate_nodes(snapshot, points, centres, continuous))
+        one_sided = V.ufl_element().discontinuous or V.element.interpolation_ident
+        values = _at_nodes(snapshot, V, cells, points, one_sided)
         with collective(mesh.comm):
             if np.isnan(values).any():
                 raise ValueError(
@@ -78,59 +58,43 @@ def to_function(snapshot: Snapshot, V: fem.FunctionSpace | None) -> fem.Function
     return function
 
 
-def _locate_nodes(
-    snapshot: Snapshot, points: Floats, centres: Floats, continuous: bool
-) -> PointLocation:
-    """Find the polytopes that give each node its value. This is collective.
+def _at_nodes(
+    snapshot: Snapshot, V: fem.FunctionSpace, cells: Array, points: Floats, one_sided: bool
+) -> Floats:
+    """Evaluate the field at the nodes of a space, with NaN outside the domain. This is collective.
 
     Args:
         snapshot: The field.
-        points: The nodes of each cell of the user's mesh.
-        centres: For each node, the centre of its cell.
-        continuous: Whether the cells share their nodes. A node then counts each polytope at it that
-            any cell reaches into, so that all its cells agree.
+        V: The space.
+        cells: Some cells of its mesh, of which the owned ones come first.
+        points: The nodes of these cells, cell after cell.
+        one_sided: Whether a node draws only on the polytopes that its cells reach into, and not on
+            all that hold it. If cells share nodes, their unknowns must be the values there.
     """
     mesh = snapshot.space.mesh
-    nodes = PointLocation(mesh.locator, points, mesh.polytopes, towards=centres)
-    if continuous:
-        entered = np.zeros(mesh.num_cells, dtype=bool)
-        entered[mesh.polytopes[nodes.cells]] = True
-        nodes = PointLocation(mesh.locator, points, mesh.polytopes)
-        nodes.keep(entered[mesh.polytopes[nodes.cells]])
-    return nodes
+    dim = V.mesh.topology.dim
+    V.mesh.topology.create_connectivity(dim, dim)
+    centres = compute_midpoints(V.mesh, dim, cells)[:, : mesh.dim].astype(float)
+    centres = centres.repeat(len(points) // max(1, len(cells)), axis=0)
+    nodes = PointLocation(
+        mesh.locator, points, mesh.polytopes, towards=centres if one_sided else None
+    )
+    values = snapshot.means(nodes, snapshot.field[:, None])[:, 0].clip(*snapshot.bounds)
+    if one_sided and not V.ufl_element().discontinuous:
+        conductivities = snapshot.medium.conductivity.sizes[mesh.polytopes[nodes.cells], None]
+        values = _shared(V, cells, values, nodes.mean(conductivities)[:, 0]).clip(*snapshot.bounds)
+    warn_of_lost_jumps(snapshot, nodes, values, centres)
+    return values
 
 
-def _means(snapshot: Snapshot, nodes: PointLocation) -> Floats:
-    """Average the field at some nodes, and warn if that mixes the two sides of a contact."""
-    mesh = snapshot.space.mesh
-    if on_any_rank(mesh.comm, snapshot.space.moments.joints >= Joint.LOOSE):
-        shared = nodes.deliver(nodes.sum(np.ones((len(nodes.cells), 1))))[:, 0] > 1
-        mixed = np.isin(np.arange(mesh.num_cells), mesh.polytopes[nodes.cells[shared]])
-        _warn_of_a_lost_jump(snapshot, mixed)
-    return snapshot.means(nodes, snapshot.field[:, None])[:, 0].clip(*snapshot.bounds)
-
-
-def _warn_of_a_lost_jump(snapshot: Snapshot, mixed: Bools) -> None:
-    """Warn of the largest jump at a contact whose two polytopes both have ``mixed`` values."""
-    mesh = snapshot.space.mesh
-    facets = mesh.facets
-    contacts = snapshot.space.moments.joints >= Joint.LOOSE
-    sides = facets.sides_of(np.flatnonzero(contacts & facets.on_both_sides(mixed).all(axis=1)))
-    ids = facets.of_cells.values[sides]
-    centroids = facets.regions.centroids
-    values = snapshot.temperatures(facets.of_cells.rows[sides], centroids[ids, None])[:, 0]
-    differences = sum_rows(ids, facets.signs[sides] * values, len(centroids))
-    jumps = np.abs(Halo(facets.layout).add(differences))
-    largest = float(reduce(mesh.comm, jumps.max(initial=0), MPI.MAX))
-    low, high = extremes(mesh.comm, snapshot.field[:, 0])
-    if largest > _LOST_JUMP * (high - low) + _ROUND_OFF * max(-low, high):
-        place = coordinates(first_row(mesh.comm, centroids[jumps == largest]))
-        warn(
-            f"The temperature jumps by {largest:.3g} across the contact at {place}, but V has one "
-            "value for both sides, which is their mean. Use a discontinuous space on cells, or a "
-            "space on a submesh of one side.",
-            AccuracyWarning,
-        )
+def _shared(V: fem.FunctionSpace, cells: Array, values: Floats, weights: Floats) -> Floats:
+    """Give each node of some cells the mean over the cells that share it. This is collective."""
+    dofs = V.dofmap.list[cells].ravel()
+    owned = slice(V.dofmap.list[: num_owned(V.mesh)].size)
+    rows = np.column_stack([weights * values, weights])
+    layout = V.dofmap.index_map
+    sums = Halo(layout, 2).add(sum_rows(dofs[owned], rows[owned], num_local(layout)))[dofs]
+    return np.divide(sums[:, 0], sums[:, 1], out=values.copy(), where=sums[:, 1] != 0)
 
 
 def _interpolation_points(function: fem.Function, cells: Array) -> Floats:

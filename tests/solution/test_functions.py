@@ -2,11 +2,12 @@
 
 from functools import cache
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
 from dolfinx import fem
-from meshes import WORLD, at, bent, box, halves
+from meshes import WORLD, at, bent, box, from_lists, halves
 
 import dolfinx_stvem as stvem
 
@@ -69,6 +70,20 @@ def test_meshes_that_do_not_match(cells):
         corners = [(start, 0), (start + 0.5, 1)]
         check(u, dolfinx.mesh.create_rectangle(WORLD, corners, cells))
     check(u, box("quadrilateral", 6), [("DG", 2)])
+
+
+@pytest.mark.ranks
+def test_parts_that_share_no_nodes():
+    x = np.array([(i + shift, j) for shift in (0, 0.5) for j in (0, 0.4, 1) for i in (0, 0.5)])
+    cells = np.arange(4) + np.array([[0], [2], [6], [8]])
+    domain = from_lists(cells, x, basix.ufl.element("P", "quadrilateral", 1, shape=(2,)))
+    check(plates("triangle")[1], domain, [("Lagrange", 1), ("Lagrange", 3)])
+
+
+def test_a_mesh_that_reaches_a_little_across_the_contact():
+    domain = dolfinx.mesh.create_rectangle(WORLD, [(0, 0), (0.501, 1)], (3, 5))
+    with pytest.warns(UserWarning, match="jumps by 100 .* across the contact"):
+        plates("triangle")[1].to_function(fem.functionspace(domain, ("Lagrange", 1)))
 
 
 def test_facets_that_end_at_the_contact():
