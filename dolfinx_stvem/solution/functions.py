@@ -44,7 +44,7 @@ def to_function(snapshot: Snapshot, V: fem.FunctionSpace | None) -> fem.Function
             means = _at_nodes(snapshot, V, cells, points, one_sided=False)
             values = np.where(np.isnan(means), values, means)  # beside a cell that was unfolded
     else:
-        one_sided = V.ufl_element().discontinuous or V.element.interpolation_ident
+        one_sided = V.ufl_element().discontinuous or not V.element.needs_dof_transformations
         values = _at_nodes(snapshot, V, cells, points, one_sided)
         with collective(mesh.comm):
             if np.isnan(values).any():
@@ -69,7 +69,7 @@ def _at_nodes(
         cells: Some cells of its mesh, of which the owned ones come first.
         points: The nodes of these cells, cell after cell.
         one_sided: Whether a node draws only on the polytopes that its cells reach into, and not on
-            all that hold it. If cells share nodes, their unknowns must be the values there.
+            all that hold it. Shared unknowns must then mean the same in each of their cells.
     """
     mesh = snapshot.space.mesh
     dim = V.mesh.topology.dim
@@ -82,19 +82,30 @@ def _at_nodes(
     values = snapshot.means(nodes, snapshot.field[:, None])[:, 0].clip(*snapshot.bounds)
     if one_sided and not V.ufl_element().discontinuous:
         conductivities = snapshot.medium.conductivity.sizes[mesh.polytopes[nodes.cells], None]
-        values = _shared(V, cells, values, nodes.mean(conductivities)[:, 0]).clip(*snapshot.bounds)
+        weights = nodes.mean(conductivities)[:, 0]
+        shared = _shared(V, cells, np.nan_to_num(values), np.nan_to_num(weights))
+        values = np.where(np.isnan(values), values, shared.clip(*snapshot.bounds))
     warn_of_lost_jumps(snapshot, nodes, values, centres)
     return values
 
 
 def _shared(V: fem.FunctionSpace, cells: Array, values: Floats, weights: Floats) -> Floats:
-    """Give each node of some cells the mean over the cells that share it. This is collective."""
-    dofs = V.dofmap.list[cells].ravel()
-    owned = slice(V.dofmap.list[: num_owned(V.mesh)].size)
-    rows = np.column_stack([weights * values, weights])
+    """Change the values at the nodes of some cells, so that these agree on the unknowns they share.
+
+    Each unknown becomes the weighted mean over the owned cells that have it. This is collective.
+    """
+    dofs = V.dofmap.list[cells]
+    to_unknowns = np.eye(dofs.shape[1])
+    if not V.element.interpolation_ident:
+        to_unknowns = V.element.basix_element.interpolation_matrix.T
+    values, weights = (array.reshape(len(cells), len(to_unknowns)) for array in (values, weights))
+    unknowns, weights = values @ to_unknowns, weights @ np.abs(to_unknowns)
+    owned = slice(num_owned(V.mesh))
+    rows = np.stack([weights * unknowns, weights], axis=2)[owned].reshape(-1, 2)
     layout = V.dofmap.index_map
-    sums = Halo(layout, 2).add(sum_rows(dofs[owned], rows[owned], num_local(layout)))[dofs]
-    return np.divide(sums[:, 0], sums[:, 1], out=values.copy(), where=sums[:, 1] != 0)
+    sums = Halo(layout, 2).add(sum_rows(dofs[owned].ravel(), rows, num_local(layout)))[dofs]
+    means = np.divide(sums[..., 0], sums[..., 1], out=unknowns.copy(), where=sums[..., 1] != 0)
+    return (values + (means - unknowns) @ np.linalg.pinv(to_unknowns)).ravel()
 
 
 def _interpolation_points(function: fem.Function, cells: Array) -> Floats:

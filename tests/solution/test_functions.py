@@ -7,6 +7,7 @@ import dolfinx
 import numpy as np
 import pytest
 from dolfinx import fem
+from dolfinx.mesh import CellType
 from meshes import WORLD, at, bent, box, from_lists, halves
 
 import dolfinx_stvem as stvem
@@ -78,6 +79,16 @@ def test_parts_that_share_no_nodes():
     cells = np.arange(4) + np.array([[0], [2], [6], [8]])
     domain = from_lists(cells, x, basix.ufl.element("P", "quadrilateral", 1, shape=(2,)))
     check(plates("triangle")[1], domain, [("Lagrange", 1), ("Lagrange", 3)])
+
+
+def test_an_element_with_moments():
+    domain = dolfinx.mesh.create_rectangle(
+        WORLD, [(0, 0), (0.5, 1)], (2, 3), CellType.quadrilateral
+    )
+    V = fem.functionspace(domain, ("S", 2))
+    exact = fem.Function(V)
+    exact.interpolate(lambda x: 200 - 100 * x[0])
+    np.testing.assert_allclose(plates("triangle")[1].to_function(V).x.array, exact.x.array)
 
 
 def test_a_mesh_that_reaches_a_little_across_the_contact():
