@@ -23,12 +23,14 @@ from dolfinx_stvem.analysis.unresolved import (
 from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.element.vem.stack import Stack
 from dolfinx_stvem.materials.medium import Medium
+from dolfinx_stvem.mesh.bodies import count_sides
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.quadrature.data_moments import DataMoments
 from dolfinx_stvem.quadrature.rules import Quadrature, RuleChoices
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solution.solution import Result, slabs_of
 from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.thin import THIN
 from dolfinx_stvem.space.transfer import transfer
 from dolfinx_stvem.terms.common.stacks import Placement, slab_stacks
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongResidual
@@ -118,6 +120,7 @@ class Estimator:
         self._halo = space.dofmap().halo
         #: What stands for ``κ p² / h²`` in each cell, where ``p`` is the degree of ``Π*``.
         self._stiffness = np.zeros(space.mesh.num_cells)
+        self._jump_shares = _jump_shares(space)
         self._batches = []
         for place, stack in stacks:
             scales = space.scheme.scales(stack, medium.conductivity.means[place.models])
@@ -209,7 +212,9 @@ class Estimator:
             self._batches, unknowns, traces, strict=True
         ):
             jumps = count[dofs] * trace - total[dofs]
-            squares = jumps**2 / (resolution * mean_resistance[dofs])
+            squares = (
+                jumps**2 * self._jump_shares[place.sides] / (resolution * mean_resistance[dofs])
+            )
             squares += outflow[dofs] ** 2 * resolution / mean_kappa[dofs]
             steps = (middles[dofs] * stack.substeps).astype(int).reshape(len(dofs), -1)
             shares = areas * squares * stack.substeps
@@ -270,6 +275,22 @@ class Estimator:
         fluxes = np.zeros(len(losses))
         fluxes[dofs] = losses[dofs] / self._space.facet_measures(dofs)
         return np.append(constrained, False), np.append(slab.conditions.share(fluxes), 0)
+
+
+def _jump_shares(space: Discretisation) -> Floats:
+    """Return the share of the usual weight that a jump of the field has on each side.
+
+    The one-sided form lets staggered cells differ across a layer by their error along it.
+    """
+    mesh = space.mesh
+    sides = mesh.facets.of_cells
+    if space.thin is None:
+        return np.ones(len(sides.values))
+    one_sided = count_sides(mesh, np.flatnonzero(space.thin.upwind)) > 0
+    one_sided[mesh.facets.boundary] = False
+    return np.where(
+        one_sided[sides.values], np.minimum(THIN / space.thin.ratios[sides.rows], 1) ** 2, 1
+    )
 
 
 def _strong_residual(slab: SlabResult, before: Floats) -> StrongResidual:

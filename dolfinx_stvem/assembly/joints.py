@@ -1,21 +1,28 @@
-"""The space that the conditions on inner facets ask for."""
+"""The space that thin cells and the conditions on inner facets ask for."""
+
+from functools import partial
 
 import numpy as np
 
+from dolfinx_stvem.materials.layers import FacetConductances
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.materials.thin_cells import fit_to_shapes
 from dolfinx_stvem.physics.condition_facets import condition_facets
+from dolfinx_stvem.physics.conditions import DirichletBC
+from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.moments import Joint
 from dolfinx_stvem.terms.contact import is_weak
+from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.parallel import Halo, collective
 
 
 def fitted(problem: ProblemData, space: Discretisation, medium: Medium) -> Discretisation:
     """Return the space to solve in, with more moments at thin cells and at inner conditions."""
-    return fit_to_conditions(problem, fit_to_shapes(space, medium), medium)
+    space = fit_to_shapes(space, medium, partial(_facet_conductances, problem, space))
+    return fit_to_conditions(problem, space, medium)
 
 
 def fit_to_conditions(
@@ -36,12 +43,40 @@ def fit_to_conditions(
     for condition, facets in zip(inner, condition_facets(inner, mesh), strict=True):
         joints[facets] = Joint.TIGHT if condition.two_sided else Joint.CONDITION
         if condition.two_sided and condition.coefficient and medium:
-            owned = facets[facets < mesh.facets.layout.size_local]
-            integrator, sites = Quadrature(space, None, on_facets=True).portion(owned)
-            read = condition.coefficient.bind(sites)
-            with collective(mesh.comm):
-                conductances[owned] = integrator.extremes(read([0.0])[0])[1][:, 0]
+            _read_coefficient(condition.coefficient, facets, space, conductances)
     if medium:
         loose = is_weak(Halo(mesh.facets.layout).share(conductances), medium.facet_conductances)
         joints[loose] = Joint.LOOSE
     return space.with_joints(joints)
+
+
+def _facet_conductances(problem: ProblemData, space: Discretisation) -> FacetConductances:
+    """Collect the conductances of all conditions. A contact that is a law counts as perfect."""
+    mesh = space.mesh
+    films = np.zeros(len(mesh.facets.regions))
+    laws, heated = np.zeros((2, len(films)), dtype=bool)
+    contacts = np.full(len(films), np.inf)
+    selected = condition_facets(problem.conditions, mesh)
+    for condition, facets in zip(problem.conditions, selected, strict=True):
+        if condition.kind is DirichletBC:
+            films[facets] = np.inf
+        elif condition.coefficient:
+            values = contacts if condition.two_sided else films
+            _read_coefficient(condition.coefficient, facets, space, values)
+        elif condition.nonlinear and not condition.two_sided:
+            laws[facets] = True
+        elif not condition.two_sided:
+            heated[facets] = condition.datum.constant != 0
+    halo = Halo(mesh.facets.layout)
+    return FacetConductances(halo.share(films), laws, halo.share(contacts), heated)
+
+
+def _read_coefficient(
+    coefficient: Datum, facets: Ints, space: Discretisation, values: Floats
+) -> None:
+    """Write the largest value of a coefficient on the owned ones of some facets into an array."""
+    owned = facets[facets < space.mesh.facets.layout.size_local]
+    integrator, sites = Quadrature(space, None, on_facets=True).portion(owned)
+    read = coefficient.bind(sites)
+    with collective(space.mesh.comm):
+        values[owned] = integrator.extremes(read([0.0])[0])[1][:, 0]

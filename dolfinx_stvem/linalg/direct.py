@@ -14,6 +14,8 @@ from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, offsets_of
 from dolfinx_stvem.util.parallel import Comm
 
+_PACKAGE = "pc_factor_mat_solver_type"
+
 _FACTORISATION = {"ksp_type": "preonly", "pc_factor_zeropivot": 0.0, "mat_mumps_icntl_14": 50}
 
 #: A quasi-definite matrix has the factors ``L D Lᵀ`` in any order, but it has no ``L Lᵀ``.
@@ -38,6 +40,8 @@ class DirectSolver(FacetSolver):
         dim: The space dimension.
         dissect: It returns an order of the unknowns, such as their :func:`dissection`.
         symmetric: Whether the caller can make the matrix symmetric and quasi-definite.
+        ill_conditioned: Whether even the blocks of the matrix may be ill-conditioned. PETSc's own
+            blocked factorisations invert them, and so would square the loss of precision.
     """
 
     def __init__(
@@ -49,13 +53,14 @@ class DirectSolver(FacetSolver):
         dim: int,
         dissect: Callable[[], Ints],
         symmetric: bool,
+        ill_conditioned: bool,
     ) -> None:
         serial = dofmap.comm.size == 1
         small = dim == 1 or dofmap.num_owned < 1500
         large_blocks = dim == 2 and dofmap.block_size >= (8 if symmetric else 15)
-        package = options.given("pc_factor_mat_solver_type")
+        package = options.given(_PACKAGE)
         dense = serial and dim == 3 and not options.present and _is_nearly_full(dofmap, fixed)
-        prefers_petsc = serial and (small or large_blocks or dense)
+        prefers_petsc = serial and (dense or ((small or large_blocks) and not ill_conditioned))
         prefers_petsc &= not options.names("mat_mumps_")
         mumps = PETSc.Sys.hasExternalPackage("mumps") and not prefers_petsc
         # The symmetric form of a complex system is indefinite, which many Krylov methods refuse.
@@ -67,7 +72,7 @@ class DirectSolver(FacetSolver):
         defaults: dict[str, Any] = _FACTORISATION | {"pc_type": method, "ksp_rtol": tolerance}
         order = None
         if mumps and not package:
-            defaults["pc_factor_mat_solver_type"] = "mumps"
+            defaults[_PACKAGE] = "mumps"
         elif serial and not package:  # we order the rows, and PETSc keeps them so
             defaults["pc_factor_mat_ordering_type"] = "natural"
             order = dissect()
@@ -77,8 +82,14 @@ class DirectSolver(FacetSolver):
             defaults |= _WITHOUT_PIVOTING if symmetric else {"ksp_type": "gmres"}
 
         # Other packages, orderings and shifts may need the plain format.
-        tuned = set(options.names("pc_")) - {"pc_type", "pc_factor_mat_solver_type"}
-        if tuned or package not in ("", "petsc", "mumps") or (cholesky and not symmetric):
+        tuned = set(options.names("pc_")) - {"pc_type", _PACKAGE}
+        in_blocks = not (dense or defaults.get(_PACKAGE, package) == "mumps")
+        tuned_or_unstable = tuned or (ill_conditioned and in_blocks)
+        if (
+            tuned_or_unstable
+            or package not in ("", "petsc", "mumps")
+            or (cholesky and not symmetric)
+        ):
             kind = "aij"
         else:
             kind = "dense" if dense else "sbaij" if cholesky else "baij"

@@ -24,13 +24,53 @@ def bodies(mesh: MeshData, cracks: Ints = NO_INDICES) -> Ints:
     of_cells, of_facets = np.split(parts, [mesh.num_cells])
     num_parts = int(parts.max(initial=-1)) + 1
     numbers = first_index(mesh.comm, num_parts) + np.arange(num_parts)
-    halo = Halo(facets.layout)
-    ranks = halo.add(np.ones(count))  # a facet lies on one rank or on two
+    return _least_over_ranks(mesh, numbers, of_facets[:, None])[of_cells]
+
+
+def agreed_senses(mesh: MeshData, sides: Ints, leaves: Bools, wishes: Ints) -> Bools:
+    """Give a direction in each cell the sense in which it goes on into its neighbours.
+
+    Args:
+        mesh: The mesh.
+        sides: The sides across which neighbours shall agree.
+        leaves: Whether the direction leaves its cell through each of these sides.
+        wishes: Integers that are positive where a cell would keep its direction, and negative where
+            it would reverse it. Among connected cells, the largest in size decides. If they cannot
+            agree, as on a Möbius strip, each has its own wish.
+
+    Returns:
+        Whether each cell keeps its direction.
+    """
+    facets = mesh.facets
+    # Each cell and each facet is a node in either sense.
+    turned = leaves != (facets.signs[sides] > 0)
+    cell_nodes = 2 * facets.of_cells.rows[sides, None] + np.arange(2)
+    senses = np.column_stack([turned, ~turned]).astype(np.int64)
+    facet_nodes = 2 * (mesh.num_cells + facets.of_cells.values[sides, None]) + senses
+    count = 2 * (mesh.num_cells + len(facets.regions))
+    parts = connected_parts((facet_nodes.ravel(), cell_nodes.ravel()), count).reshape(-1, 2)
+    of_cells, of_facets = np.split(parts, [mesh.num_cells])
+    least = np.zeros(count, dtype=np.int64)
+    np.minimum.at(least, of_cells, np.column_stack([-wishes, wishes]))
+    kept, reverse = _least_over_ranks(mesh, least, of_facets)[of_cells].T
+    return np.where(kept == reverse, wishes > 0, kept < reverse)
+
+
+def _least_over_ranks(mesh: MeshData, numbers: Ints, of_facets: Ints) -> Ints:
+    """Lower the number of each of a rank's parts to the least of those that it continues in.
+
+    Args:
+        mesh: The mesh.
+        numbers: The number of each part, which is changed in place.
+        of_facets: One or more parts for each facet, as a row.
+    """
+    halo = Halo(mesh.facets.layout, of_facets.shape[1])
+    ranks = halo.add(np.ones(of_facets.shape))  # a facet lies on one rank or on two
     while True:  # each round crosses one border between ranks
         local = numbers[of_facets]
         across = np.where(ranks > 1, halo.add(local) - local, local)
         if not on_any_rank(mesh.comm, across != local):
-            return numbers[of_cells]
+            return numbers
         np.minimum.at(numbers, of_facets, across)
 
 
@@ -38,6 +78,20 @@ def connected_to(mesh: MeshData, cells: Bools, cracks: Ints) -> Bools:
     """Tell whether a chain of neighbours leads from each cell to a marked one, on any rank."""
     of_cells = bodies(mesh, cracks)
     return np.isin(of_cells, distinct(mesh.comm, of_cells[cells]))
+
+
+def count_sides(mesh: MeshData, sides: Ints) -> Ints:
+    """Count how many of some sides each facet has, on all ranks."""
+    facets = mesh.facets
+    return Halo(facets.layout).add(
+        np.bincount(facets.of_cells.values[sides], None, len(facets.regions))
+    )
+
+
+def side_by_side(mesh: MeshData, cells: Bools) -> bool:
+    """Tell whether two of the marked cells are neighbours, on any rank."""
+    sides = mesh.facets.sides_around(np.flatnonzero(cells))
+    return on_any_rank(mesh.comm, count_sides(mesh, sides) > 1)
 
 
 def warn_if_bodies_touch(mesh: MeshData) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from dolfinx_stvem.assembly.balance import HeatBalance, imbalance_warnings
 from dolfinx_stvem.assembly.condensation import StaticCondensation
 from dolfinx_stvem.assembly.equations import Iterate, SlabEquations
-from dolfinx_stvem.assembly.linearisation import Linearisation
+from dolfinx_stvem.assembly.linearisation import Linearisation, summed
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.solution.result import SolverReport
 from dolfinx_stvem.solver.choice import choose_solver, refactorisation_cost
@@ -15,8 +15,10 @@ from dolfinx_stvem.solver.costs import Workload
 from dolfinx_stvem.solver.errors import ConvergenceError
 from dolfinx_stvem.solver.factorisations import Factorisations
 from dolfinx_stvem.solver.method import Converged
+from dolfinx_stvem.solver.round_off import corrected, round_off_warnings
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.vector import SlabVector
+from dolfinx_stvem.terms.interface import Residual
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.timing import stage
 
@@ -56,9 +58,14 @@ class LinearMethod:
         unknowns, iterations = system.solve_counting(
             equations.right_hand_side(), equations.prescribed()
         )
-        iterate, balance = system.refine(equations.at(unknowns))
-        report = SolverReport(iterations, newton_steps=1)
-        return Converged(iterate, balance, report, imbalance_warnings(_imbalance(balance)), system)
+        iterate, error = equations.at(unknowns), 0.0
+        if equations.space.ill_conditioned:
+            iterate, error = corrected(iterate, lambda right: solver.solve(right)[0])
+        iterate, balance = system.refine(iterate)
+        warnings = round_off_warnings(error) or imbalance_warnings(_imbalance(balance))
+        return Converged(
+            iterate, balance, SolverReport(iterations, newton_steps=1), warnings, system
+        )
 
     def close(self) -> None:
         self._factorisations.close()
@@ -92,22 +99,30 @@ class _LinearSystem(NamedTuple):
         return unknowns, iterations
 
     def refine(self, iterate: Iterate) -> tuple[Iterate, HeatBalance]:
-        """Reduce the round-off error by iterative refinement, while the heat balance improves."""
-        linearisation = self.linearisation
+        """Reduce the round-off error by iterative refinement, while the heat balance improves.
+
+        The corrections are kept apart until the end, since their sum with the unknowns would lose
+        the digits that carry the flows through very good conductors.
+        """
+        linearisation, equations = self.linearisation, iterate.equations
         balance = iterate.balance
+        unknowns = iterate.unknowns
+        changes: list[Residual] = []
         for _ in range(_MOST_REFINEMENTS):
             if _imbalance(balance) <= _IMBALANCE:
                 break
             try:
-                change, _ = self.solver.solve(-iterate.residual)
+                change, _ = self.solver.solve(-iterate.residual - summed(equations.space, changes))
             except ConvergenceError:
                 break
-            better = iterate.balance_with(linearisation.parts(linearisation.chain.apply(change)))
+            parts = linearisation.parts(linearisation.chain.apply(change))
+            better = iterate.balance_with(changes + parts)
             if not better.missing < balance.missing:
                 break
-            iterate = iterate.equations.at(iterate.unknowns + change)
+            unknowns = unknowns + change
+            changes += parts
             balance = better._replace(flowing=max(balance.flowing, better.flowing))
-        return iterate, balance
+        return equations.at(unknowns) if changes else iterate, balance
 
 
 def _imbalance(balance: HeatBalance) -> float:

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from dolfinx_stvem.assembly.balance import imbalance_warnings
+from dolfinx_stvem.assembly.balance import HeatBalance, imbalance_warnings
 from dolfinx_stvem.assembly.equations import Iterate, SlabEquations
 from dolfinx_stvem.assembly.linearisation import Linearisation, summed
 from dolfinx_stvem.assembly.problem import DiscreteProblem
@@ -18,10 +18,12 @@ from dolfinx_stvem.solver.method import Converged
 from dolfinx_stvem.solver.newton_messages import failure_after_steps, failure_at_the_guess
 from dolfinx_stvem.solver.preconditioner import LaggedPreconditioner
 from dolfinx_stvem.solver.predictor import Predictor
+from dolfinx_stvem.solver.round_off import relative_size, round_off_warnings
 from dolfinx_stvem.solver.scaling import Packing, RowScaling
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.checks import AccuracyWarnings
 from dolfinx_stvem.util.parallel import reduce
 from dolfinx_stvem.util.timing import stage
 
@@ -33,6 +35,9 @@ _PICARD_UNTIL = 0.05
 
 #: The user is warned if the heat imbalance exceeds Newton's tolerance by this factor.
 _WARNING_FACTOR = 10
+
+#: The step that corrects the heat flows of very thin cells is solved to this relative residual.
+_FOR_THE_FLOWS = 1e-8
 
 #: The errors of an iterate that is out of a law's range, or whose preconditioner is singular.
 _RECOVERABLE = NoValue, ConvergenceError, LinAlgError
@@ -74,23 +79,30 @@ class NewtonMethod:
             residual = self._packing.unpack(system.residual(iterate))
             raise failure_after_steps(result, equations.space, residual, context.span.steady)
         self._predictor.remember(context.span, iterate.unknowns)
-        share = system.imbalance(iterate)
-        doubtful = share > _WARNING_FACTOR * self._newton.tolerance and not system.is_round_off(
-            iterate
-        )
+        derivative = None if context.span.steady else result.derivative
+        linearised = _KrylovSolve(self._newton, system, iterate, derivative)
+        ill_conditioned = equations.space.ill_conditioned
         return Converged(
             iterate,
-            iterate.balance,
+            linearised.corrected_balance() if ill_conditioned else iterate.balance,
             SolverReport(self._preconditioner.iterations - iterations_before, steps),
-            imbalance_warnings(share) if doubtful else {},
-            _KrylovSolve(
-                self._newton, system, iterate, None if context.span.steady else result.derivative
-            ),
+            self._warnings(system, iterate),
+            linearised,
         )
 
     def close(self) -> None:
         self._newton.destroy()
         self._preconditioner.close()
+
+    def _warnings(self, system: "_ScaledSystem", solution: Iterate) -> AccuracyWarnings:
+        """Say if round-off has kept a solution far from the tolerance."""
+        allowed = _WARNING_FACTOR * self._newton.tolerance
+        error = system.missing_correction(solution)
+        if error > allowed and (warnings := round_off_warnings(error)):
+            return warnings
+        share = system.missing_heat(solution)
+        doubtful = share > allowed and not system.is_round_off(solution)
+        return imbalance_warnings(share) if doubtful else {}
 
     def _start(self, equations: SlabEquations) -> tuple["_ScaledSystem", Iterate, float]:
         """Evaluate the equations at the better of the guesses.
@@ -133,6 +145,7 @@ class _ScaledSystem:
         self._comm = equations.space.mesh.comm
         self.packing = packing
         self.preconditioner = preconditioner
+        self._linearised = False
         self._of_cells = iterate.diagonal(equations.cell_terms)
         self.scaling = RowScaling(packing, self._of_cells + iterate.diagonal(equations.facet_terms))
         materials = equations.context.batches.medium.materials
@@ -155,6 +168,20 @@ class _ScaledSystem:
         return float(np.sqrt(reduce(self._comm, residual @ residual)))
 
     def imbalance(self, point: Iterate) -> float:
+        return max(self.missing_heat(point), self.missing_correction(point))
+
+    def missing_correction(self, point: Iterate) -> float:
+        """Return the relative size of the next step on very thin cells, and 0 on others.
+
+        The rows of such cells have huge diagonals, which hide any error along the cells.
+        """
+        if not self._equations.space.ill_conditioned:
+            return 0.0
+        if not self._linearised:
+            return 1.0 if self.norm(point) else 0.0
+        return relative_size(self.preconditioner.apply(point.residual), point)
+
+    def missing_heat(self, point: Iterate) -> float:
         """Return the share of the flowing heat that goes missing, beyond round-off."""
         equations = self._equations
         means = equations.conditions.open_means
@@ -180,6 +207,7 @@ class _ScaledSystem:
         far = reached > _PICARD_UNTIL and not self._equations.context.before.pseudo_step
         linearisation = point.linearise(far, previous)
         self.preconditioner.update(linearisation, self._equations.context.inverse_step)
+        self._linearised = True
         return linearisation
 
     def damping_residual(self, point: Iterate, derivative: Linearisation) -> Floats:
@@ -220,6 +248,15 @@ class _KrylovSolve:
         multiply = partial(system.multiply, self.linearisation)
         x = self._newton.solve_linear(multiply, system.precondition, b, tolerance)
         return system.packing.unpack(x) + lifting
+
+    def corrected_balance(self) -> HeatBalance:
+        """Return the heat balance after one more step, which is too small to change the unknowns.
+
+        On very thin cells, the last digits of the unknowns carry as much heat as flows in truth.
+        """
+        residual, linearisation = self._solution.residual, self.linearisation
+        change = self.solve(-residual, np.zeros_like(residual.facets), _FOR_THE_FLOWS)
+        return self._solution.balance_with(linearisation.parts(linearisation.chain.apply(change)))
 
     def solve_transpose(self, right: SlabVector, tolerance: float) -> SlabVector:
         packing, scaling = self._system.packing, self._system.scaling

@@ -13,8 +13,8 @@ from dolfinx_stvem.linalg.facet_solver import FacetSolver
 from dolfinx_stvem.linalg.krylov import KrylovSolver
 from dolfinx_stvem.linalg.multigrid import MultigridSolver
 from dolfinx_stvem.linalg.smoothers import GaussSeidel, PartlyExact, Smoother
+from dolfinx_stvem.materials.cell_shapes import aspect_ratios
 from dolfinx_stvem.materials.medium import Medium
-from dolfinx_stvem.materials.thin_cells import aspect_ratios
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.dofmap import DofMap
@@ -106,7 +106,9 @@ class _FacetSolvers:
         dofmap = self._dofmap(width)
         common = dofmap, self._fixed.repeat(width), settings.options, settings.tolerance
         if settings.solver == "direct":
-            return DirectSolver(*common, dim, self._dissection, self._symmetric)
+            return DirectSolver(
+                *common, dim, self._dissection, self._symmetric, space.ill_conditioned
+            )
         if settings.solver == "custom":
             return KrylovSolver(*common)
         all_modes = space.moments.flat_modes + space.moments.trace_modes

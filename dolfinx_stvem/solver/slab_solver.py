@@ -11,6 +11,7 @@ from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.solution.result import EstimatorData, SlabResult
 from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.solver.bent_cells import bent_cell_warnings
 from dolfinx_stvem.solver.linear import LinearMethod
 from dolfinx_stvem.solver.method import Converged, LinearisedSolve, SolutionMethod
 from dolfinx_stvem.solver.newton import NewtonMethod
@@ -109,6 +110,7 @@ class SlabSolver:
                 **problem.warnings,
                 **problem.medium.transfer_warnings,
                 **solution.warnings,
+                **bent_cell_warnings(iterate),
                 **range_warnings,
             },
             estimator_data=self._estimator_data(iterate),

@@ -24,6 +24,7 @@ from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.space.bases import Bases
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.space.moments import FacetMoments
+from dolfinx_stvem.space.thin import THIN, ThinCells
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, offsets_of
 from dolfinx_stvem.util.parallel import distinct, on_any_rank
 
@@ -50,7 +51,7 @@ class Discretisation:
         scheme: The scheme, which gives the modes of each degree.
         degrees: The degree of each cell.
         substeps: The number of substeps of each cell.
-        raised: Whether each cell asks one more degree of its flat facets. By default none does.
+        thin: The shapes of the cells in a medium, if any rank has thin cells.
         joints: The ``Joint`` of each facet. By default all are plain.
         bases: The bases of another space on the mesh, to share.
 
@@ -74,7 +75,7 @@ class Discretisation:
         scheme: Scheme,
         degrees: Ints,
         substeps: Ints,
-        raised: Bools | None = None,
+        thin: ThinCells | None = None,
         joints: Ints | None = None,
         bases: Bases | None = None,
     ) -> None:
@@ -82,7 +83,7 @@ class Discretisation:
         self.scheme = scheme
         self.degrees = degrees
         self.substeps = substeps
-        self._raised = np.zeros(len(degrees), dtype=bool) if raised is None else raised
+        self.thin = thin
         self._bases = bases or Bases(mesh)
         self._revolved: dict[Symmetry, Discretisation] = {}
         self.all_degrees = distinct(mesh.comm, degrees)
@@ -94,7 +95,8 @@ class Discretisation:
         self.element_offsets = offsets_of(substeps)
         self.element_cells = np.repeat(np.arange(mesh.num_cells), substeps)
         joints = np.zeros(len(mesh.facets.regions), dtype=np.int8) if joints is None else joints
-        self.moments = FacetMoments(mesh.facets, scheme, degrees, self._raised, substeps, joints)
+        raised = thin.ratios > THIN if thin else np.zeros(len(degrees), dtype=bool)
+        self.moments = FacetMoments(mesh.facets, scheme, degrees, raised, substeps, joints)
 
         interior = sum(len(scheme.star(p)) * substeps[degrees == p].sum() for p in self.all_degrees)
         owned = self.moments.offsets[mesh.facets.layout.size_local]
@@ -160,9 +162,14 @@ class Discretisation:
             )
         return self._revolved[symmetry]
 
-    def with_raised_facets(self, cells: Bools) -> Discretisation:
-        """Return the space in which the facets of some cells have one more degree than they."""
-        return self._variant(raised=cells)
+    def with_thin_cells(self, thin: ThinCells) -> Discretisation:
+        """Return the space in which the facets of thin cells have one more degree than they."""
+        return self._variant(thin=thin)
+
+    @property
+    def ill_conditioned(self) -> bool:
+        """Whether any rank has a cell that is so thin that round-off needs care."""
+        return self.thin is not None and self.thin.ill_conditioned
 
     def with_joints(self, joints: Ints) -> Discretisation:
         """Return the space whose facets have these joints."""
@@ -173,7 +180,7 @@ class Discretisation:
         arguments: dict[str, Any] = {
             "scheme": self.scheme,
             "substeps": self.substeps,
-            "raised": self._raised,
+            "thin": self.thin,
             "joints": self.moments.joints,
         }
         return Discretisation(

@@ -3,7 +3,8 @@
 It acts on Kirchhoff's potential, and so is linear even if the conductivity follows a law.
 """
 
-from dolfinx_stvem.element.vem.forms import diffusion_matrix
+from dolfinx_stvem.element.batching import transposed
+from dolfinx_stvem.element.vem.forms import diffusion_factor
 from dolfinx_stvem.terms.common.batches import LocalElements
 from dolfinx_stvem.terms.common.cells import MatrixTerm
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongResidual
@@ -18,11 +19,15 @@ class Diffusion(MatrixTerm):
     conservative = True
 
     def local_matrix(self, elements: LocalElements) -> Floats:
+        factor = self.local_factor(elements)
+        return transposed(factor) @ factor
+
+    def local_factor(self, elements: LocalElements) -> Floats:
         space, medium, place, stack, projections = elements
         kappa = medium.conductivity
         weighted_mass = kappa.mass(place.models) if kappa.slots[place.models[0]] >= 0 else None
         means = kappa.means[place.models]
-        return diffusion_matrix(stack, space.scheme, projections, means, weighted_mass)
+        return diffusion_factor(stack, space.scheme, projections, means, weighted_mass)
 
     def forcing(self) -> Forcing:
         return Forcing()

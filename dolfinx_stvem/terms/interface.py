@@ -277,6 +277,13 @@ class Term(ABC):
         """
         return None
 
+    def local_factor(self, elements: LocalElements) -> Floats | None:
+        """Compute matrices ``R`` such that ``Rᵀ R`` is the :meth:`local_matrix`, if there are any.
+
+        Very thin cells keep them, since their products have far less round-off.
+        """
+        return None
+
     def jacobian(self, batches: CellBatches, inverse_step: float) -> Jacobian:
         """Return the Jacobian of a term that is linear and constant in time."""
         return Jacobian()

@@ -68,17 +68,10 @@ def test_the_error_does_not_grow_with_stretch_or_anisotropy(kind, degree):
     assert error < 0.5 / (2 * KINDS[kind]) ** (degree + 2)
     for stretch in (2, 3, 10, 1e3, 1e6):
         assert steady_error(plate(kind, stretch), degree) < 3 * error
-    # Voronoi cells do not line up with a direction that conducts well: see the next test.
-    for along in (1e-6,) if kind.startswith("voronoi") else (1e-6, 1e6):
+    # With 1e6, Voronoi polyhedra would be needles that do not line up.
+    for along in (1e-6,) if kind == "voronoi 3d" else (1e-6, 1e6):
         conductivity = np.diag([along, 1, along][: round_cells.dim])
         assert steady_error(round_cells, degree, conductivity) < 3 * error
-
-
-def test_staggered_cells_lock_if_heat_flows_along_them():
-    """The manual gives this limit, and a higher degree as one hint."""
-    mesh, conductivity = plate("voronoi", 1), np.diag([1e6, 1])
-    assert steady_error(mesh, 1, conductivity) > 100 * steady_error(mesh, 1)
-    assert steady_error(mesh, 3, conductivity) < steady_error(mesh, 1)
 
 
 @pytest.mark.slow

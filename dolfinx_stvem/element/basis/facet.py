@@ -28,6 +28,7 @@ class FacetBasis:
         kinds: The kind of each facet. Facets of one kind have the same functions around ``origin``.
         origin: A point of each facet.
         areas: The measure of each facet.
+        vector_areas: The integral of the unit normal over each facet.
     """
 
     def __init__(
@@ -45,6 +46,9 @@ class FacetBasis:
         self.origin = polynomials.frames.origin
         self.areas = regions.measures.copy()
         self.areas[~regions.flat] = integrals.areas
+        normals = regions.normals.copy()
+        normals[~regions.flat] = integrals.means[:, 1:, 0, 0]
+        self.vector_areas = self.areas[:, None] * normals
 
     def degrees(self, flat: Bools, functions: Ints) -> Ints:
         """Return the degree of some functions, given whether the facet of each is flat."""
@@ -53,6 +57,19 @@ class FacetBasis:
             for dim in (self._regions.dim, self._regions.gdim)
         )
         return np.where(flat, in_plane, in_space)
+
+    def normals(self, ids: Ints) -> Floats:
+        """Return vectors whose outer products add up to the mean of ``n nᵀ`` over some facets.
+
+        They have the shape ``(n, vectors, dim)``. A flat facet needs only one, its normal.
+        """
+        regions = self._regions
+        flat = regions.flat[ids]
+        normals = np.zeros((len(ids), 1 if flat.all() else regions.gdim, regions.gdim))
+        normals[:, 0] = regions.normals[ids]
+        if not flat.all():
+            normals[~flat] = self._integrals.normals[self._rows[ids[~flat]]]
+        return normals
 
     def on_rule(self, regions: Regions, ids: Ints, rule: Rule) -> Floats:
         """Evaluate the basis of the owned facets ``ids`` at the points of their rule."""
@@ -82,16 +99,14 @@ class FacetBasis:
 
         Returns:
             The means ``(n, functions on the facet, functions in the cell)``; the means with each
-            component of the facet's normal as a factor, ``(n, dim, ...)``; and vectors whose outer
-            products add up to the mean of ``n nᵀ``, as ``(n, vectors, dim)``.
+            component of the facet's normal as a factor, ``(n, dim, ...)``; and the :meth:`normals`.
         """
         regions = self._regions
         dim = regions.gdim
         flat = regions.flat[ids]
         means = np.zeros((len(ids), 1 + dim, self.size, basis.size))
-        normals = np.zeros((len(ids), 1 if flat.all() else dim, dim))
+        normals = self.normals(ids)
 
-        normals[:, 0] = regions.normals[ids]
         plain = self._on_flat_facets(basis, ids[flat], cells[flat])[:, None]
         factors = np.column_stack([np.ones(len(plain)), normals[flat, 0]])
         means[flat, :, : self._polynomials.size] = factors[..., None, None] * plain
@@ -99,7 +114,6 @@ class FacetBasis:
             rows = self._rows[ids[~flat]]
             series = self._expand(basis, rows, cells[~flat])
             means[~flat, :, : series.shape[1]] = self._integrals.means[rows] @ series[:, None]
-            normals[~flat] = self._integrals.normals[rows]
         return means[:, 0], means[:, 1:], normals
 
     def _on_flat_facets(self, basis: Basis, ids: Ints, cells: Ints) -> Floats:

@@ -12,7 +12,11 @@ import numpy as np
 
 from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.polynomials import Modes, box_derivatives, dimension, legendre_ends
-from dolfinx_stvem.element.vem.projections import energy_projection, gradient_projections
+from dolfinx_stvem.element.vem.projections import (
+    energy_projection,
+    gradient_projections,
+    star_projection,
+)
 from dolfinx_stvem.element.vem.schemes import Scheme
 from dolfinx_stvem.element.vem.stack import Stack
 from dolfinx_stvem.util.arrays import Floats
@@ -107,7 +111,8 @@ class Projections(NamedTuple):
 
     Attributes:
         gradient: ``G``, the L2 projection of the gradient.
-        field: ``Π^N`` of (2.5).
+        field: ``Π^N`` of (2.5). On bent cells in the one-sided form, ``Π*`` takes its place. There
+            the best fit of the gradient can be far from the temperature.
     """
 
     gradient: list[Floats]
@@ -117,6 +122,9 @@ class Projections(NamedTuple):
     def of(cls, stack: Stack, conductivity: Floats) -> "Projections":
         """Compute the projections, given the mean conductivity ``(k, dim, dim)`` of each cell."""
         gradients = gradient_projections(stack, conductivity)
+        if stack.upwind is not None and stack.lifted:
+            star = star_projection(stack).repeat(len(conductivity), axis=0)
+            return cls(gradients, np.split(star, len(gradients), axis=2))
         fields = [energy_projection(stack, j, g, conductivity) for j, g in enumerate(gradients)]
         return cls(gradients, fields)
 
@@ -126,14 +134,14 @@ class Projections(NamedTuple):
         return stack.with_added_moments(field.reshape(len(field), -1, stack.num_unknowns))
 
 
-def diffusion_matrix(
+def diffusion_factor(
     stack: Stack,
     scheme: Scheme,
     projections: Projections,
     conductivity: Floats,
     weighted_mass: Floats | None = None,
 ) -> Floats:
-    """Return the form ``a_h`` of (2.16), as matrices of the shape ``(k, unknowns, unknowns)``.
+    """Return a factor of the form ``a_h`` of (2.16), of the shape ``(k, rows, unknowns)``.
 
     Args:
         stack: The elements.
@@ -142,16 +150,18 @@ def diffusion_matrix(
         conductivity: The mean conductivity of each cell, shape ``(k, dim, dim)``.
         weighted_mass: If the conductivity varies, the last argument of :func:`varying_consistency`.
     """
-    if weighted_mass is None:
+    if weighted_mass is not None:
+        factors = [varying_consistency(stack, g, weighted_mass) for g in projections.gradient]
+    elif stack.upwind is not None:
+        root = np.linalg.cholesky(conductivity / stack.substeps)
+        factors = [np.einsum("kij,ksiau->ksjau", root, g) for g in projections.gradient]
+    else:
         modes = enumerate(projections.field)
         factors = [consistency(stack, mode, field, conductivity) for mode, field in modes]
-    else:
-        factors = [varying_consistency(stack, g, weighted_mass) for g in projections.gradient]
     field = np.concatenate(projections.field, axis=2)
     factors += scheme.stabilisation(stack, field, conductivity)
 
     shape = len(field), -1, stack.num_unknowns
-    root = stack.with_added_moments(
+    return stack.with_added_moments(
         np.concatenate([factor.reshape(shape) for factor in factors], axis=1)
     )
-    return transposed(root) @ root

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.element.polynomials import Modes, legendre, legendre_ends
+from dolfinx_stvem.element.batching import transposed
+from dolfinx_stvem.element.polynomials import Modes, dimension, legendre, legendre_ends
 from dolfinx_stvem.element.vem.projections import interior_moments, star_projection
-from dolfinx_stvem.element.vem.stack import Stack
+from dolfinx_stvem.element.vem.stack import Stack, principal_fluxes
 from dolfinx_stvem.util.arrays import Floats, dot, lengths
 
 
@@ -191,7 +192,7 @@ class Tensor(Scheme):
         ``n·sqrt(12 C) n`` stand for them. The mean of ``n·Cn`` would be dominated by the short
         steps of a jagged facet on a thin cell.
         """
-        gradients = stack.derivatives[:, :, 1 : stack.dim + 1, 0]  # times its transpose is C⁻¹
+        gradients = stack.slopes  # times its transpose is C⁻¹
         normals = stack.normals.reshape(len(gradients), -1, stack.dim)
         shape = *stack.areas.shape, -1
         spread = lengths((normals @ np.linalg.inv(gradients).swapaxes(1, 2)).reshape(shape))
@@ -218,16 +219,22 @@ class Tensor(Scheme):
 
         A facet that is not flat has ``σ = 2.5``. Its moments tie the normal derivatives of the two
         cells together as well, so a larger factor makes the mesh stiff.
+
+        The widths of a bent cell overrate its thickness, so it has a gradient of one more degree as
+        well. A staggered cell has that gradient, and ties only the facets on one side to itself.
         """
         p = stack.star.degrees[0] - 1
-        sigma = 10 * (p + 1)
-        on_facets = np.where(
-            stack.degrees > p, sigma * (self.dim - 1) / 4, 4 * (p + 1) if p else 10
-        )
-        on_facets = np.where(stack.flat, on_facets, 2.5)
         scales = self.scales(stack, conductivity)
+        if stack.upwind is not None:
+            ties = _one_sided_ties(stack, conductivity, scales, 4 * (p + 1))
+            return [_lifted_misfits(stack, conductivity), ties]
+        sigma = 10 * (p + 1)
+        raised, usual = sigma * (self.dim - 1) / 4, 4 * (p + 1) if p else 10
+        on_facets = np.where(stack.flat, np.where(stack.degrees > p, raised, usual), 2.5)
         scales = scales._replace(width=scales.width * sigma / on_facets)
-        return _stabilisation_factors(stack, star_projection(stack) - field, field, scales, sigma)
+        interior = star_projection(stack) - field
+        factors = _stabilisation_factors(stack, interior, field, scales, sigma)
+        return [*factors, _lifted_misfits(stack, conductivity)] if stack.lifted else factors
 
     def rule_degrees(self, p: int, wanted: int | None) -> tuple[int, int]:
         """Return rules that are exact for masses in space, and for :meth:`time_weights`."""
@@ -283,13 +290,44 @@ def _stabilisation_factors(
     stack: Stack, interior: Floats, field: Floats, scales: Scales, sigma: float
 ) -> list[Floats]:
     """Weight the moments of ``u - Π^N u``: the given ones inside, and those on the facets."""
-    lateral = np.eye(stack.num_unknowns)[stack.num_interior :] - stack.facet_moments(field)
     in_bulk = sigma * scales.stiffness / stack.substeps
     on_facets = sigma * stack.areas * scales.conductivity / scales.width
     return [
         np.sqrt(in_bulk)[:, None, None, None] * interior,
-        np.sqrt(on_facets)[:, :, None] * lateral,
+        np.sqrt(on_facets)[:, :, None] * stack.facet_misfits(field),
     ]
+
+
+def _lifted_misfits(stack: Stack, conductivity: Floats) -> Floats:
+    """Return a factor of the energy that ``G`` gains if it has the degree of the field.
+
+    These highest terms of the gradient come from ``u - Π* u`` on the facets. They need no measure
+    of the cell's thickness, and so are right for any shape.
+    """
+    k, r = stack.areas.shape
+    highest = stack.in_normal[..., dimension(stack.dim, stack.field.degrees[0] - 1) :]
+    fluxes = transposed(np.linalg.cholesky(conductivity))[:, None] @ highest
+    in_time = np.sqrt(stack.substeps) * stack.areas[..., None] * stack.in_time.reshape(k, r, -1)
+    lifting = (in_time[..., None] * fluxes.reshape(k, r, 1, -1)).reshape(k, r, -1)
+    return transposed(lifting) @ stack.facet_misfits(star_projection(stack))
+
+
+def _one_sided_ties(stack: Stack, conductivity: Floats, scales: Scales, sigma: float) -> Floats:
+    """Return a factor of the squares of ``u - Π* u`` on the facets of staggered cells.
+
+    Tying both long sides to the cell would lock its polynomial to those of its neighbours. So the
+    upwind side is tied only as strongly as the cell conducts along itself. The other side has
+    four times the usual weight, as it alone keeps the highest terms from decaying too slowly.
+    """
+    assert stack.upwind is not None
+    rates, fluxes = principal_fluxes(stack.slopes, conductivity)
+    shares = stack.areas * scales.width
+    # The bend of a cell lets some of the flux along it cross the facets, so it adds to the ties.
+    shares *= stack.over_surface(shares)[:, None] / (2 * stack.dim)
+    across = ((stack.normals @ fluxes[:, None, :, :1]) ** 2).sum(axis=(2, 3))
+    tied = stack.areas * (scales.conductivity + 3 * across) / scales.width
+    weights = sigma * np.where(stack.upwind, shares * rates[:, -1:] / 12, tied)
+    return np.sqrt(weights)[..., None] * stack.facet_misfits(star_projection(stack))
 
 
 #: The schemes that users can choose, by name.

@@ -46,6 +46,9 @@ class Stack:
         added_to: For each moment the position of the moment that it is added to, or else its own
             position: shape ``(k, r)``. Moments are added on tight contacts, and the added ones have
             no area. None if no moment is added.
+        lifted: Whether the cells have a gradient of one more degree, as bent ones need.
+        upwind: If the cells have the one-sided form, whether each moment's facet lies upwind:
+            shape ``(k, r)``. None for other cells.
     """
 
     star: Modes
@@ -61,6 +64,8 @@ class Stack:
     areas: Floats
     hoops: Floats | None = None
     added_to: Ints | None = None
+    lifted: bool = False
+    upwind: Bools | None = None
 
     @property
     def dim(self) -> int:
@@ -82,6 +87,11 @@ class Stack:
         """The number of interior unknowns and facet moments."""
         return self.num_interior + self.areas.shape[1]
 
+    @property
+    def slopes(self) -> Floats:
+        """The gradients of the linear functions of the basis, as columns: ``(k, dim, dim)``."""
+        return self.derivatives[:, :, 1 : self.dim + 1, 0]
+
     @cached_property
     def traces(self) -> Floats:
         """The facet moments of the basis of ``Π^N``, shape ``(k, r, s, field modes)``."""
@@ -91,6 +101,14 @@ class Stack:
         """Return the moments (2.3) of polynomials ``(k, s * field modes, c)``, as ``(k, r, c)``."""
         traces = self.traces.reshape(*self.areas.shape, -1)
         return traces @ field.reshape(len(field), -1, field.shape[-1])
+
+    def over_surface(self, values: Floats) -> Floats:
+        """Add up some numbers ``(k, r)`` of the moments, with each time-like facet counted once."""
+        return (values * (self.degrees == 0)).sum(axis=1) / (self.field.time_degree + 1)
+
+    def facet_misfits(self, field: Floats) -> Floats:
+        """Return the facet moments of ``v - Π v``, given a projection onto the field's modes."""
+        return np.eye(self.num_unknowns)[self.num_interior :] - self.facet_moments(field)
 
     def with_added_moments(self, matrices: Floats) -> Floats:
         """Return matrices in which each added moment has the column of the one it is added to."""
@@ -105,6 +123,22 @@ class Stack:
         in_normal = transposed(self.in_normal)[:, :, None, self.field.space]
         traces = self.in_time[..., self.field.time, None] * in_normal
         return traces.reshape(*self.areas.shape, -1)
+
+
+def principal_fluxes(slopes: Floats, conductivity: Floats) -> tuple[Floats, Floats]:
+    """Find the principal axes of some cells in the metric ``κ⁻¹``, the thinnest first.
+
+    Args:
+        slopes: The gradients of each cell's orthonormal linear functions, as columns.
+        conductivity: The mean conductivity of each cell.
+
+    Returns:
+        The energies of the linear functions along the axes, shape ``(k, dim)``, and their fluxes as
+        the columns of matrices ``T``, scaled such that ``T Tᵀ = κ``.
+    """
+    root = np.linalg.cholesky(conductivity)
+    axes, sizes, _ = np.linalg.svd(transposed(root) @ slopes)
+    return sizes**2, root @ axes
 
 
 def time_coupling(mode: Ints, start: Floats, end: Floats, substeps: int, degree: int) -> Floats:

@@ -8,11 +8,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dolfinx_stvem.element.batching import apply
+from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.element.vem.forms import Projections
 from dolfinx_stvem.element.vem.stack import Stack
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.thin import ILL_CONDITIONED
 from dolfinx_stvem.space.vector import SlabVector, padded
 from dolfinx_stvem.terms.common.stacks import Placement, slab_stacks
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
@@ -43,6 +44,9 @@ class HasLocalMatrix(Protocol):
     def local_matrix(self, elements: LocalElements) -> Floats | None:
         """Compute matrices for a batch to keep, or return None."""
 
+    def local_factor(self, elements: LocalElements) -> Floats | None:
+        """Compute matrices ``R`` such that ``Rᵀ R`` is the local matrix, or return None."""
+
 
 class CellBatch:
     """Some cells of equal shape, whose matrices are per unit volume.
@@ -58,6 +62,8 @@ class CellBatch:
         num_interior: The number of cell unknowns in a row of a local vector.
         projection: The matrices of ``Π^N``.
         matrices: The local matrices of each term that has any.
+        misfit: On bent cells, matrices whose products have the root mean square of ``u - Π^N u``
+            over a cell's facets as their norm. None on other cells.
         volumes: The volume of each cell, or of all, in a shape that multiplies local vectors.
         measured: The positions of the cells that have a side whose flux is wanted.
         measured_place: Where the unknowns of those cells lie.
@@ -78,6 +84,9 @@ class CellBatch:
         self.projection = projections.field_matrix(stack)
         matrices = {term: term.local_matrix(elements) for term in terms}
         self.matrices = {term: matrix for term, matrix in matrices.items() if matrix is not None}
+        very_thin = space.thin and space.thin.ratios[place.models].max() > ILL_CONDITIONED
+        self._factors = {term: term.local_factor(elements) for term in terms if very_thin}
+        self.misfit = _surface_misfit(stack, projections) if stack.lifted else None
         dofs = self.place.dofs
         self.volumes = space.mesh.cells.measures[place.models].reshape(-1, *[1] * (dofs.ndim - 1))
 
@@ -115,6 +124,17 @@ class CellBatch:
         local[..., self._constants] = 0
         return local
 
+    def multiply(self, term: HasLocalMatrix, local: Floats) -> Floats:
+        """Multiply local vectors by the matrices of a term.
+
+        On very thin cells, the round-off in a matrix outweighs the conduction along the cell. Its
+        factors first take the differences across the cell, whose round-off only moves heat across.
+        """
+        factor = self._factors.get(term)
+        if factor is None:
+            return apply(self.matrices[term], local)
+        return apply(transposed(factor), apply(factor, local))
+
     def of_measured(self, matrices: Floats) -> Floats:
         """Select the matrices of the measured cells. One that all cells share stays as it is."""
         return matrices[self.measured] if len(matrices) > 1 else matrices
@@ -143,6 +163,13 @@ class CellBatch:
     def _side_rows(self, place: Placement) -> Ints:
         """Return 0 for the facet unknowns on a side whose cell leads, and 1 for the others."""
         return (self._space.mesh.facets.signs[place.sides] < 0) * 1
+
+
+def _surface_misfit(stack: Stack, projections: Projections) -> Floats:
+    """Weight the facet moments of ``u - Π^N u`` by their shares of the cell's surface."""
+    surfaces = stack.over_surface(stack.areas)
+    misfits = stack.facet_misfits(np.concatenate(projections.field, axis=2))
+    return stack.with_added_moments(np.sqrt(stack.areas / surfaces[:, None])[..., None] * misfits)
 
 
 class CellBatches:

@@ -150,9 +150,13 @@ class _MatrixProduct(Residual):
     def _rows(self) -> Iterator[tuple[CellBatch, Floats]]:
         for batch, local in self._batches.local_vectors(self._function):
             local = batch.subtract_mean(local) if self._term.conservative else local
-            yield batch, apply(batch.matrices[self._term], local)
+            yield batch, batch.multiply(self._term, local)
 
     def _add_fluxes(self, fluxes: Floats) -> None:
+        if self._batches.space.ill_conditioned:  # the fluxes need the round-off of the residual
+            for batch, rows in self._rows():
+                batch.add_fluxes(rows[batch.measured, ..., batch.num_interior :], fluxes)
+            return
         function = SlabVector(self._function.cells, padded(self._function.facets))
         for batch in self._batches:
             if len(batch.measured):

@@ -89,7 +89,8 @@ def stacks(space: Discretisation, medium: Medium) -> Iterator[tuple[Placement, S
     sizes = padded_size(moments.cell_counts // unit, lambda size: (size * unit) ** 2) * unit
     costs = (sizes + space.substeps * len(space.scheme.star(space.all_degrees[-1]))) ** 2
     shapes = space.degrees, space.substeps, sizes, medium.conductivity.slots >= 0
-    for members, models in batches(_kinds(space, medium), costs, *shapes):
+    forms = (space.thin.lifted, space.thin.one_sided) if space.thin else ()
+    for members, models in batches(_kinds(space, medium), costs, *shapes, *forms):
         stack = _geometry(space, models)
         elements = space.element_offsets[members, None, None] + np.arange(stack.substeps)[:, None]
         sides = space.mesh.facets.sides_around(members).astype(np.int32)
@@ -111,6 +112,8 @@ def _kinds(space: Discretisation, medium: Medium) -> Ints:
         (space.moments.joints[sides.values] == Joint.TIGHT) * mesh.facets.signs,
         quantise(offsets, mesh.diameters[cells]),
     ]
+    if thin := space.thin:
+        signature += [thin.lifted[cells], thin.one_sided[cells], thin.upwind]
     return congruence(np.column_stack(signature), sides)[1]
 
 
@@ -151,6 +154,10 @@ def _geometry(space: Discretisation, cells: Ints) -> Stack:
         np.arange(dofs.shape[1]) - jumps * space.moments.sizes[facet] if jumps.any() else None
     )
     hoops = space.basis.hoops
+    thin = space.thin
+    upwind = None
+    if thin and thin.one_sided[cells[0]]:
+        upwind = thin.upwind[facets.sides_around(cells)][side]
     return Stack(
         star=space.scheme.star(degree),
         field=field,
@@ -165,4 +172,6 @@ def _geometry(space: Discretisation, cells: Ints) -> Stack:
         areas=areas * ~jumps / mesh.cells.measures[cells, None],
         hoops=None if hoops is None else hoops[space.basis.kinds[cells], :size, :size],
         added_to=added_to,
+        lifted=bool(thin and thin.lifted[cells[0]]),
+        upwind=upwind,
     )
