@@ -143,6 +143,7 @@ class _ScaledSystem:
     ) -> None:
         self._equations = equations = iterate.equations
         self._comm = equations.space.mesh.comm
+        self._guess = iterate
         self.packing = packing
         self.preconditioner = preconditioner
         self._linearised = False
@@ -192,7 +193,13 @@ class _ScaledSystem:
         )
         balance = point.balance
         noise = _ROUND_OFF * (balance.magnitude + float(reduce(self._comm, np.abs(sizes).sum())))
-        return max(balance.missing - noise, 0) / (balance.flowing or 1)
+        flowing = balance.flowing
+        if equations.context.span.steady and 2 * balance.missing > flowing:
+            # In equilibrium, the residual is all that flows, and its share would never fall.
+            rates = self._guess.balance.rates
+            gains = np.abs(rates.generated).sum() + np.abs(rates.inflows).sum()
+            flowing = max(flowing, float(reduce(self._comm, gains)))
+        return max(balance.missing - noise, 0) / (flowing or 1)
 
     def is_round_off(self, point: Iterate) -> bool:
         """Tell whether the laws' round-off can change the balance by the heat that is missing."""

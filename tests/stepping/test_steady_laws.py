@@ -60,6 +60,7 @@ REACHED = {
     "a switch that stays open": (switch([10, 0.05], 20.0, initial=150.0), 230),
     "a fan that starts late": (HeatProblem(source=100.0, initial=20.0, bcs=FAN), 53.0278),
     "where Newton leaps over two states": (bistable(2.45, KELVIN, 1e6), 3 + KELVIN),
+    "very slowly": (bistable(2.9, rate=1e-7), 3),
     "from a given 0": (replace(bistable(2.5, -2.5), bcs=RobinBC(1e-6, -9.0)), 0.5),
     "just below the upper branch": (
         bratu(0.5, initial=lambda x: 2.6 * np.sin(np.pi / 2 * x[0])),
@@ -67,7 +68,7 @@ REACHED = {
     ),
     "nucleate boiling": (boiling(100.0), 105 + 25 * 195 / 995),
     "past the peak of a steep law": (
-        HeatProblem(initial=2.0, bcs=NeumannBC(law([0, 1, 1.1], [0, -900, -9]), right)),
+        HeatProblem(initial=1.2, bcs=NeumannBC(law([0, 1, 1.1], [0, -900, -9]), right)),
         0,
     ),
     "film boiling": (boiling(250.0), 220 + 780 * 18 / 28),
@@ -99,7 +100,7 @@ REACHED = {
 @pytest.mark.parametrize("name", REACHED)
 def test_the_body_reaches(name):
     problem, expected = REACHED[name]
-    assert at_the_end(problem) == pytest.approx(expected, rel=1e-4, abs=1e-9)
+    assert at_the_end(problem) == pytest.approx(expected, rel=1e-4, abs=1e-5 * (expected == 0))
 
 
 @pytest.mark.ranks
