@@ -21,8 +21,9 @@ from dolfinx_stvem.util.parallel import Comm, reduce
 #: A user who has not asked for an iteration shall hardly notice it in the result.
 _TIGHT_TOLERANCE = 1e-11
 
-#: Multigrid usually needs so many iterations for each digit of its tolerance.
-_ITERATIONS_PER_DIGIT = 0.9
+#: On an easy problem, multigrid needs so many iterations for each digit of its tolerance. It gets
+#: the benefit of the doubt, since its iterations soon show a wrong choice.
+_ITERATIONS_PER_DIGIT = 0.6
 
 #: Factorisations with fewer multiplications take a fraction of a second, and have a smaller error.
 _NEGLIGIBLE = 5e8
@@ -107,7 +108,8 @@ def _cheaper_solver(
     if (operations := work.matrices * costs.operations) < _NEGLIGIBLE:
         return direct, f"factorising takes only {operations:.1e} multiplications"
     iterations = -_ITERATIONS_PER_DIGIT * math.log10(settings.tolerance)
-    iterations *= (1 + work.matrices / work.solves) / 2  # earlier solutions give a first guess
+    if problem.linear:  # the earlier slabs give a first guess
+        iterations *= (1 + work.matrices / work.solves) / 2
     ratio = costs.direct(work) / costs.multigrid(work, iterations)
     reason = (
         f"{work.solves:g} direct solves with {work.matrices:g} matrices would cost {ratio:.2f} "

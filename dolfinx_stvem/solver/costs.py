@@ -25,6 +25,9 @@ _PRODUCTS_WITH_ILU = 6
 _PRODUCTS_WITH_SWEEPS = 9
 _PRODUCTS_PER_SET_UP = 30
 
+#: Assembling the matrix again, for a change of the solver, costs so many products.
+_PRODUCTS_PER_ASSEMBLY = 60
+
 #: Multigrid is judged once it has cost this share of a factorisation, and by so many solves. The
 #: first solves of a run lack a good first guess, and a single one may be hard.
 _TRIAL = 0.25
@@ -53,6 +56,7 @@ class Costs(NamedTuple):
         substitution: The cost of a solve with its factors.
         set_up: The cost of a new matrix for multigrid.
         iteration: The cost of one of its iterations.
+        assembly: The cost of assembling the matrix for the other solver.
     """
 
     entries: float
@@ -61,6 +65,7 @@ class Costs(NamedTuple):
     substitution: float
     set_up: float
     iteration: float
+    assembly: float
 
     def direct(self, work: Workload) -> float:
         """Return the cost of the direct solver."""
@@ -103,6 +108,7 @@ def count_costs(space: Discretisation, symmetric: bool, exact: Bools | None) -> 
         substitution=2 * whole.entries,
         set_up=_PRODUCTS_PER_SET_UP * product + factorisation(part, 2),
         iteration=products * product + 4 * part.entries,  # it smooths twice
+        assembly=_PRODUCTS_PER_ASSEMBLY * product,
     )
 
 
@@ -141,4 +147,5 @@ class ChangeOver:
         later = Workload(solves * renewals / max(occasions, 1), solves)
         usual = (sum(self._recent) + needed) / (len(self._recent) + 1)
         multigrid = (needed - done) * costs.iteration + costs.multigrid(later, usual)
-        return bool(multigrid > costs.direct(Workload(1, 1)) + costs.direct(later))
+        direct = costs.assembly + costs.direct(Workload(1, 1)) + costs.direct(later)
+        return bool(multigrid > direct)

@@ -73,7 +73,7 @@ def test_a_preconditioner_that_the_user_has_set_up_is_not_replaced(cube):
 @pytest.mark.parametrize("solves_per_matrix", [1, 10, 1000])
 @pytest.mark.parametrize("solves", [1, 10, 300])
 def test_a_change_over_costs_at_most_twice_the_better_solver(solves, solves_per_matrix, planned):
-    costs = Costs(0, 0, factorisation=200, substitution=2, set_up=0, iteration=1)
+    costs = Costs(0, 0, factorisation=200, substitution=2, set_up=0, iteration=1, assembly=0)
     work = Workload(-(-solves // solves_per_matrix), solves)
     for needed in (4, 10, 30, 100, 190, 300, 10_000):
         rule, cost = ChangeOver(costs, work if planned else Workload(1, 1)), 0
@@ -108,6 +108,7 @@ def test_multigrid_gives_way_when_its_iterations_prove_dear(scheme, nonlinear, m
     monkeypatch.setattr(choice, "_NEGLIGIBLE", 0)
     monkeypatch.setattr(choice, "_ITERATIONS_PER_DIGIT", 1e-3)
     monkeypatch.setattr("dolfinx_stvem.solver.costs._PRODUCTS_PER_SET_UP", 0)
+    monkeypatch.setattr("dolfinx_stvem.solver.costs._PRODUCTS_PER_ASSEMBLY", 0)
     V = stvem.SlabSpace(stvem.mesh.create_voronoi(WORLD, 60), 2, scheme=scheme)
     problem = stvem.HeatProblem(
         conductivity=[[30, 0], [0, 1]],
