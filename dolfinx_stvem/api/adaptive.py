@@ -112,11 +112,11 @@ def solve_adaptive(
 ) -> Solution:
     """Refine in space and in time, each where it is needed, and keep the slabs. This is collective.
 
-    The first iteration solves on the given mesh and times. If that misses the tolerance, or if the
-    problem is nonlinear, the second one is a run of :func:`march_adaptive`. Without a tolerance, or
-    if that run is stopped by ``max_dofs`` or by round-off, each further iteration solves on all
-    slabs and refines the worst elements. If round-off was the cause and the tolerance is still
-    missed, a warning says so.
+    The first iteration solves on the given mesh and times. If that misses the tolerance, the second
+    one is a run of :func:`march_adaptive`. A nonlinear problem starts with that run. Without a
+    tolerance, or if the run is stopped by ``max_dofs`` or by round-off, each further iteration
+    solves on all slabs and refines the worst elements. If round-off was the cause and the tolerance
+    is still missed, a warning says so.
 
     Args:
         problem: What to solve.
@@ -144,13 +144,12 @@ def solve_adaptive(
     if tolerance is None and max_dofs is None:
         raise ValueError("Give a tolerance, max_dofs or both, so that the refinement ends.")
 
-    iterations = None if run.restart.budget else run.first_iteration()
+    # Only a march sees what laws do between the nodes in time.
+    must_march = tolerance is not None and unwrap(problem).nonlinear
+    iterations = None if must_march or run.restart.budget else run.first_iteration()
     history = iterations.history if iterations else []
     obstacle = None
-    # Only a march sees what laws do between the nodes in time.
-    if tolerance is not None and (
-        unwrap(problem).nonlinear or not history or history[0].estimate > tolerance
-    ):
+    if tolerance is not None and not (history and history[0].estimate <= tolerance):
         most = max_dofs or DEFAULT_MAX_DOFS
         try:
             return run.marching_iteration(Goal(tolerance, hp, most, most), history)

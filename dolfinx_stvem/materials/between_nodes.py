@@ -5,6 +5,7 @@ temperature passes between two of them leaves no trace in the solution, so the s
 look for it.
 """
 
+import math
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -18,7 +19,7 @@ from dolfinx_stvem.physics.laws import Law
 from dolfinx_stvem.quadrature.data_moments import DataOscillation
 from dolfinx_stvem.quadrature.nodes import radau_nodes
 from dolfinx_stvem.util.arrays import Bools, Floats
-from dolfinx_stvem.util.parallel import extremes, first_row, reduce
+from dolfinx_stvem.util.parallel import extremes, reduce
 
 #: A polynomial in time is sampled at so many times for each degree.
 _SAMPLES_PER_DEGREE = 4
@@ -29,6 +30,11 @@ _SAMPLES_FOR_BENDS = 4096
 #: A law is probed at so many of its bends within the range that a point passes.
 _BENDS = 4
 
+#: A law that takes the time is probed so often within the shortest pulse that must be seen, and at
+#: so many times in one round.
+_SAMPLES_PER_PULSE = 4
+_TIMES_AT_ONCE = 8
+
 #: A difference below this share of a value is round-off.
 _ROUND_OFF = 1e-13
 
@@ -36,7 +42,7 @@ _ROUND_OFF = 1e-13
 def missed_by_nodes(law: LawOnSlab, group: NodeGroup, u: Floats, modes: Bools) -> DataOscillation:
     """Measure what some nodes miss of a law, as the temperature passes through it.
 
-    This is collective. The law's own dependence on the time is left to its ``oscillation``.
+    This is collective.
 
     Args:
         law: The law.
@@ -48,7 +54,7 @@ def missed_by_nodes(law: LawOnSlab, group: NodeGroup, u: Floats, modes: Bools) -
     table = np.zeros(modes.shape)
     if not isinstance(law.law, Law) or degree == 0:
         return DataOscillation(table, 0.0, np.inf)
-    differences = _differences(law, group, _Path.of_modes(group.nodes.time.test @ u), degree)
+    differences = (_in_time if law.law.timed else _in_temperature)(law, group, u)
     moments = np.zeros((len(modes), len(differences), modes.shape[2]))
     group.nodes.add_moments_in_space(differences, moments, group.rows)
     table[:, 0] = moments[:, 0]  # what is missed of a law need not cancel over the slab
@@ -97,7 +103,7 @@ class _Path(NamedTuple):
         return cls(np.where(rises, low, high), np.where(rises, high, low))
 
 
-def _differences(law: LawOnSlab, group: NodeGroup, path: _Path, degree: int) -> Floats:
+def _in_temperature(law: LawOnSlab, group: NodeGroup, u: Floats) -> Floats:
     """Compare a law with its polynomial in time, as if each point passed its range at one speed.
 
     Returns:
@@ -105,6 +111,8 @@ def _differences(law: LawOnSlab, group: NodeGroup, path: _Path, degree: int) -> 
         are the differences that would cause an error as large as the upwind jump: in a point that
         follows the law at once, and in one that stores its heat.
     """
+    temperatures = group.nodes.time.test @ u
+    path, degree = _Path.of_modes(temperatures), len(temperatures) - 1
     nodes = radau_nodes(degree)
     rise = path.end - path.start
     between = (nodes.points[1:] + nodes.points[:-1]) / 2
@@ -112,12 +120,35 @@ def _differences(law: LawOnSlab, group: NodeGroup, path: _Path, degree: int) -> 
     bends = _bends(*_samples(law, group, path), path)
     fractions = np.vstack([fixed, (bends - path.start) / np.where(rise == 0, 1, rise)])
     at_nodes, probed = np.split(law.probe(group, path.start + fractions * rise), [degree + 1])
-    with np.errstate(all="ignore"):  # the law may have no value
-        modes = nodes.test @ at_nodes
-        polynomial = np.einsum("mkn,mn->kn", legendre(degree, fractions[degree + 1 :]), modes)
-        differences = _finite(np.abs(probed - polynomial) - _ROUND_OFF * np.abs(modes[0])).clip(0)
-    stored = _finite(np.abs(modes[-1])) / np.sqrt(2 * degree + 1)
-    return np.array([differences.max(axis=0), differences[0], stored])
+    modes = nodes.test @ at_nodes
+    polynomial = np.einsum("mkn,mn->kn", legendre(degree, fractions[degree + 1 :]), modes)
+    differences = _differences(probed, polynomial)
+    return np.array([differences.max(axis=0), differences[0], _stored(modes)])
+
+
+def _in_time(law: LawOnSlab, group: NodeGroup, u: Floats) -> Floats:
+    """Compare a law that takes the points and the time with its polynomial, at many times.
+
+    Its features differ from point to point and come and go, so no search for bends would serve.
+    The result is as for :func:`_in_temperature`.
+    """
+    time, span = group.nodes.time, group.span
+    temperatures = time.test @ u
+    degree = len(temperatures) - 1
+    modes = time.test @ law.values(group, u)
+    needed = (
+        _SAMPLES_PER_PULSE * (span.t1 - span.t0) / span.resolution + _SAMPLES_PER_DEGREE * degree
+    )
+    rounds = math.ceil(needed / _TIMES_AT_ONCE)
+    fractions = (np.arange(rounds * _TIMES_AT_ONCE) + 0.5) / (rounds * _TIMES_AT_ONCE)
+    largest = np.zeros(u.shape[1])
+    for some in fractions.reshape(rounds, -1)[::-1]:
+        at_times = legendre(degree, some).T
+        differences = _differences(
+            law.probe(group, at_times @ temperatures, some), at_times @ modes
+        )
+        largest = np.maximum(largest, differences.max(axis=0))
+    return np.array([largest, differences[0], _stored(modes)])
 
 
 def _samples(law: LawOnSlab, group: NodeGroup, path: _Path) -> tuple[Floats, Floats]:
@@ -126,16 +157,8 @@ def _samples(law: LawOnSlab, group: NodeGroup, path: _Path) -> tuple[Floats, Flo
     if table := law.law.table:
         return table.temperatures, table.values
     low, high = extremes(law.comm, np.concatenate(path))
-    if not low < high:
-        return law.typical, np.zeros(1)
-    u = np.linspace(low, high, _SAMPLES_FOR_BENDS)
-    if not law.law.timed:
-        return u, law.probe(group, u[None])[0]
-    # The point that stands for all has a large value, and passes a wide range.
-    weights = np.abs(_finite(law.probe(group, path.end[None])[0]) * (path.end - path.start))
-    largest = reduce(law.comm, weights.max(initial=0), MPI.MAX)
-    x = first_row(law.comm, group.sites.x.T[weights == largest])
-    return u, law.probe_at_point(u, x, group.times[-1])
+    u = np.linspace(low, high, _SAMPLES_FOR_BENDS) if low < high else law.typical
+    return u, law.probe(group, u[None])[0]
 
 
 def _bends(temperatures: Floats, values: Floats, path: _Path) -> Floats:
@@ -148,6 +171,16 @@ def _bends(temperatures: Floats, values: Floats, path: _Path) -> Floats:
     shares = (np.arange(_BENDS)[:, None] + 0.5) / _BENDS
     found = temperatures.take(sums.searchsorted(first + shares * (last - first)), mode="clip")
     return np.where(last > first, found.clip(low, high), low)
+
+
+def _differences(values: Floats, polynomial: Floats) -> Floats:
+    """Return the distance of a law from a polynomial beyond round-off, or 0 if it has no value."""
+    return _finite(np.abs(values - polynomial) - _ROUND_OFF * np.abs(polynomial)).clip(0)
+
+
+def _stored(modes: Floats) -> Floats:
+    """Return the constant that adds as much heat as the last of some modes moves at the start."""
+    return np.abs(modes[-1]) / math.sqrt(2 * len(modes) - 1)
 
 
 def _sampling(degree: int) -> Floats:

@@ -35,6 +35,7 @@ class NodeGroup(NamedTuple):
         rows: The element, or the time-like facet, of each of their members.
         cells: The cell of each member, or the cell beside it.
         sites: Their points in space.
+        span: The step that they lie in.
         times: Their times.
         given: The values there, if the law is a datum that does not depend on the temperature.
     """
@@ -43,6 +44,7 @@ class NodeGroup(NamedTuple):
     rows: Ints
     cells: Ints
     sites: Sites
+    span: Span
     times: list[float]
     given: Floats | None
 
@@ -161,7 +163,8 @@ class SampledLaw:
                 given = read([0.0])[0]
         mesh, ids = self._quadrature.space.mesh, integrator.ids
         cells = mesh.facet_cells[ids] if self._quadrature.on_facets else ids
-        return NodeGroup(Nodes(integrator, index, time, shares), rows, cells, sites, times, given)
+        nodes = Nodes(integrator, index, time, shares)
+        return NodeGroup(nodes, rows, cells, sites, span, times, given)
 
 
 @dataclass(frozen=True)
@@ -221,24 +224,15 @@ class LawOnSlab:
             return DataOscillation(np.zeros(modes.shape), 0.0, np.inf)
         return self.moments.oscillation(modes)
 
-    def probe(self, group: NodeGroup, u: Floats) -> Floats:
-        """Evaluate the law at the last time, for any number of temperatures ``(k, N)``.
+    def probe(self, group: NodeGroup, u: Floats, fractions: Floats | None = None) -> Floats:
+        """Evaluate the law for any temperatures ``(k, N)``, with NaN where it has no value.
 
-        The result is NaN where the law has no value.
+        A law that takes the time needs the fraction of the group's step for each row.
         """
+        times = [] if fractions is None else group.span.times(fractions)
         try:
-            return self._read(group._replace(times=group.times[-1:] * len(u)), u, strict=False)
+            return self._read(group._replace(times=times), u, strict=False)
         except NoValue:
-            return np.full(u.shape, np.nan)
-
-    def probe_at_point(self, u: Floats, x: Floats, t: float) -> Floats:
-        """Evaluate a law that takes the points at one of them, or return NaN if it fails there."""
-        law = self.law
-        assert isinstance(law, Law)
-        try:
-            with collective(self.comm):
-                return law(u, x[:, None].repeat(len(u), axis=1), t)
-        except Exception:  # these temperatures need not occur at this point
             return np.full(u.shape, np.nan)
 
     def _read(self, group: NodeGroup, u: Floats, strict: bool) -> Floats:

@@ -19,8 +19,10 @@ from dolfinx_stvem.terms.storage import StoredHeat
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import on_any_rank, reduce
 
-#: Growth by the factor e takes no more slabs than this, since most growth ends before the run does.
-_MOST_SLABS_PER_E = 20
+#: Most growth ends long before the run does. So a step need not be shorter than this share of the
+#: time in which the mode grows by the factor e, and its error need not be below this share of it.
+_LEAST_EXPONENT = 0.05
+_LEAST_ERROR = 1e-7
 
 #: A change below this share of the heat is round-off.
 _ROUND_OFF = 1e-14
@@ -45,9 +47,12 @@ class Growth(NamedTuple):
     @property
     def local_error(self) -> float:
         """The error of a growing mode at the end of the slab, which is that of a Padé quotient."""
+        return self.change * self._constant * max(self.exponent, 0) ** (2 * self.degree + 1)
+
+    @property
+    def _constant(self) -> float:
         q = self.degree
-        constant = 1 / (math.comb(2 * q + 1, q) * math.factorial(2 * q + 2))
-        return self.change * constant * max(self.exponent, 0) ** (2 * q + 1)
+        return 1 / (math.comb(2 * q + 1, q) * math.factorial(2 * q + 2))
 
     def magnified(self, error: float, slabs: float = 1) -> float:
         """Return what becomes of an error in the mode after some slabs like this one."""
@@ -63,19 +68,23 @@ class Growth(NamedTuple):
         q = self.degree
         at_the_end = self.magnified(slabs_to_go * self.local_error, slabs_to_go)
         too_long = (at_the_end / tolerance) ** (1 / (2 * q + 1))
-        return float(min(too_long, _MOST_SLABS_PER_E * max(self.exponent, 0)) ** (q + 1))
+        least = max(_LEAST_EXPONENT, (_LEAST_ERROR / self._constant) ** (1 / (2 * q + 1)))
+        return float(min(too_long, max(self.exponent, 0) / least) ** (q + 1))
 
 
 def measure_growth(solved: SolvedSlab) -> Growth | None:
     """Measure the growth on a slab, or return None if no error can grow. This is collective.
 
     The slab's own change of heat, with its sign taken away, is put in at its start. The rate is the
-    Rayleigh quotient of the response, which holds for any length of the step.
+    Rayleigh quotient of the response, which holds for any length of the step. It is weighted by the
+    gains of the laws, so that larger changes elsewhere do not hide a growing one.
     """
     slab, iterate = solved.result, solved.iterate
     space = slab.space
-    amplifying = [term.amplifies(iterate.fields) for term in iterate.equations.terms]
-    if not on_any_rank(slab.comm, amplifying):
+    gains = np.zeros(space.mesh.num_cells)
+    for term in iterate.equations.terms:
+        term.add_amplification(iterate.fields, gains)
+    if not on_any_rank(slab.comm, gains > 0):
         return None
     before = iterate.equations.context.heat
     seed = space.jumps_in_time(iterate.fields.enthalpy, 0.0)[1] - before
@@ -85,18 +94,24 @@ def measure_growth(solved: SolvedSlab) -> Growth | None:
     mode = solved.changes([Perturbation(load=StoredHeat(space, slab.inverse_step, None, seed))])
     stored = SlabVector(space.zeros(), np.zeros(0))
     StoredHeat(space, 1.0, mode.enthalpy, seed).add_to(stored)
-    volumes = space.mesh.cells.measures[space.element_cells]
+    weights = (gains * space.mesh.cells.measures)[space.element_cells]
     durations = 1 / space.substeps[space.element_cells]
     gain, size = reduce(
         slab.comm,
         [
-            volumes @ _products(mode.temperature, stored.cells),
-            (volumes * durations) @ _products(mode.temperature, mode.enthalpy),
+            weights @ _products(mode.temperature, stored.cells),
+            (weights * durations) @ _products(mode.temperature, mode.enthalpy),
         ],
     )
     changes = np.abs(slab.end().field[:, 0] - iterate.equations.context.temperature[:, 0])
-    change = float(reduce(slab.comm, changes.max(initial=0), MPI.MAX))
-    return Growth(float(gain / size), change, space.time_degree) if size > 0 else None
+    rates = gains / slab.medium.capacity.sizes
+    largest = [changes[gains > 0].max(initial=0), rates.max(initial=0)]
+    change, fastest = reduce(slab.comm, largest, MPI.MAX).tolist()
+    if size <= 0:
+        return None
+    # Heat that flows in from other cells is no growth.
+    exponent = min(float(gain / size), fastest / slab.inverse_step)
+    return Growth(exponent, change, space.time_degree)
 
 
 def _products(first: Floats, second: Floats) -> Floats:

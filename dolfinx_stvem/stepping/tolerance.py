@@ -127,9 +127,9 @@ class TemperatureTolerance(ChosenSteps):
         if self._grown_error <= _PROMISED * self.tolerance:
             return {}
         return {
-            "growth": "A law heats the body the more the warmer it is, as in an ignition, and has "
-            "magnified the errors of earlier steps beyond the tolerance. The rise may come too "
-            'early or too late. Lower the tolerance, or use scheme="tensor" with a higher '
+            "growth": "A law heats the body the more the warmer it is, as in an ignition, and may "
+            "have magnified the errors of earlier steps beyond the tolerance. The rise may come "
+            'too early or too late. Lower the tolerance, or use scheme="tensor" with a higher '
             "time_degree, and compare the results."
         }
 

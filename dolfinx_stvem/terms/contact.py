@@ -13,7 +13,7 @@ from dolfinx_stvem.materials.shifted_law import Shifts, shifted_values
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.batches import CellBatches
-from dolfinx_stvem.terms.common.facet_laws import FacetLaw, FacetLawOnSlab
+from dolfinx_stvem.terms.common.facet_laws import FacetLaw, FacetLawOnSlab, NodeValues
 from dolfinx_stvem.terms.common.facets import (
     FacetDofs,
     FacetJacobian,
@@ -155,12 +155,10 @@ class _ContactLawOnSlab(FacetLawOnSlab):
         sets = self.term.sets
         return -sets.combine(sets.jump, u), sets.combine(sets.mean, u)
 
-    def amplifies(self, u: Fields) -> bool:
-        slopes = [
-            np.abs(self.factor.slopes(group, at, factor) * drive) / 2 - factor
-            for group, at, factor, drive in u.cached(self.at_nodes)
-        ]
-        return any((of_group > 0).any() for of_group in slopes)
+    def gain_slopes(self, values: NodeValues) -> Floats:
+        """Return the larger derivative of a side's inflow by its own temperature."""
+        group, at, factor, drive = values
+        return np.abs(self.factor.slopes(group, at, factor) * drive) / 2 - factor
 
     def linearise(self, u: Fields, picard: bool) -> Jacobian:
         """Differentiate by the jump and, unless the linearisation is Picard's, by the mean."""

@@ -209,9 +209,12 @@ class SlabTerm:
         """
         return None
 
-    def amplifies(self, u: Fields) -> bool:
-        """Tell whether a warmer body would gain more heat from the term, anywhere on this rank."""
-        return False
+    def add_amplification(self, u: Fields, total: Floats) -> None:
+        """Add to each cell the most heat that a rise by one degree gains it, per volume and time.
+
+        Terms that only damp a disturbance add nothing. The step control looks for an instability
+        where the total is positive.
+        """
 
     def mesh_oscillations(self) -> Floats | float:
         """Estimate by how much the mesh makes the temperature of each cell oscillate in time."""

@@ -125,8 +125,12 @@ class _ReactionOnSlab(SlabTerm):
             np.flatnonzero(losses[:, 0, 0] > 0),
         )
 
-    def amplifies(self, u: Fields) -> bool:
-        return any((slopes > 0).any() for _, slopes in u.cached(self._slopes))
+    def add_amplification(self, u: Fields, total: Floats) -> None:
+        gains = np.zeros(len(total))
+        for group, slopes in u.cached(self._slopes):
+            _, largest = group.nodes.integrator.extremes(slopes)
+            np.maximum.at(gains, group.cells, largest.max(axis=1))
+        total += gains
 
     def strong_form(self, u: Fields) -> StrongForm:
         return partial(_add_strong_form, u.cached(self._moments))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from meshes import grid, left
+from meshes import WORLD, grid, left
 from scipy.integrate import solve_ivp
 
 import dolfinx_stvem as stvem
@@ -86,6 +86,24 @@ def test_an_ignition_grows_from_a_seed_below_the_tolerance():
     u = stvem.solve(problem, tensor(3), [0, 10], tolerance=0.05)
     assert error(u, logistic, 20.001) < 0.05
     assert len(u.slabs) < 40
+
+
+def test_a_pulse_that_acts_only_above_some_temperature_is_found():
+    source = of_temperature(lambda u, x, t: 10 + 100 * (u > 60) * (6 < t < 6.3))
+    u = stvem.solve(stvem.HeatProblem(initial=20.0, source=source), tensor(), [0, 10], tolerance=1)
+    assert u.mean(10) == pytest.approx(150, abs=1)
+
+
+@pytest.mark.ranks
+def test_an_ignition_is_followed_beside_a_larger_change():
+    mesh = stvem.mesh.create_polytopal(WORLD, [0, 0.5, 1], [[0, 1], [1, 2]], cell_tags=[1, 2])
+    problem = stvem.HeatProblem(
+        initial=20.001,
+        source={1: of_temperature(logistic), 2: 0.1},
+        bcs=[stvem.Contact(0.0, lambda x: np.isclose(x[0], 0.5))],
+    )
+    u = stvem.solve(problem, stvem.SlabSpace(mesh, 1, scheme="tensor"), [0, 10], tolerance=0.5)
+    assert error(u, logistic, 20.001) < 0.5
 
 
 @pytest.mark.serial

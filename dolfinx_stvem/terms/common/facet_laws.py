@@ -267,12 +267,22 @@ class FacetLawOnSlab(DatumOnSlab):
             term.quadrature.space.mesh.facet_cells[rows.mean_facets[losses[rows.means] > 0]],
         )
 
-    def amplifies(self, u: Fields) -> bool:
-        slopes = [
-            factor * self.term.drive_slope(at) + self.factor.slopes(group, at, factor) * drive
-            for group, at, factor, drive in u.cached(self.at_nodes)
-        ]
-        return any((of_group > 0).any() for of_group in slopes)
+    def add_amplification(self, u: Fields, total: Floats) -> None:
+        term = self.term
+        gains = np.zeros(len(term.quadrature.regions))
+        for values in u.cached(self.at_nodes):
+            integrator = values.group.nodes.integrator
+            _, largest = integrator.extremes(self.gain_slopes(values))
+            np.maximum.at(gains, integrator.ids, largest.max(axis=1))
+        mesh = term.quadrature.space.mesh
+        cells = mesh.facet_cells[term.facets]
+        areas = mesh.facets.regions.measures[term.facets]
+        np.add.at(total, cells, gains[term.facets] * areas / mesh.cells.measures[cells])
+
+    def gain_slopes(self, values: NodeValues) -> Floats:
+        """Return the derivative of the inflow by the temperature, at some nodes."""
+        group, at, factor, drive = values
+        return factor * self.term.drive_slope(at) + self.factor.slopes(group, at, factor) * drive
 
     def strong_form(self, u: Fields) -> StrongForm:
         return facet_strong_form(u.cached(self._losses), [])
