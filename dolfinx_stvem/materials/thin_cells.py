@@ -28,8 +28,8 @@ _TOO_THIN = 8.1
 #: No convex cell of a dimension has a larger bend than this.
 _CONVEX = {2: 1.7, 3: 2.4}
 
-#: A jagged cell that is not bent hardly has a larger bend than this.
-_JAGGED = 3
+#: Up to this bend, a cell is merely jagged or not convex, and its aspect ratio describes it.
+_JAGGED = 6
 
 #: A cell is bent if a facet leaves its plane by more than this share of the cell's thickness.
 _WARPED = 0.26
