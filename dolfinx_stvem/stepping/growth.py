@@ -38,11 +38,22 @@ class Growth(NamedTuple):
         exponent: The rate of growth times the step. It is negative if the mode decays.
         change: The largest change of a cell's mean temperature over the slab.
         degree: The degree in time.
+        jump: The mode's share of the upwind jump.
     """
 
     exponent: float
     change: float
     degree: int
+    jump: float
+
+    @property
+    def observed_error(self) -> float:
+        """The :attr:`local_error`, or more if the jump shows that the rate varies in the slab."""
+        q = self.degree
+        if q == 0 or self.jump >= self.change:
+            return self.local_error
+        exponent = (math.perm(2 * q + 1, q + 1) * self.jump / self.change) ** (1 / q)
+        return max(self.local_error, min(self._replace(exponent=exponent).local_error, self.jump))
 
     @property
     def local_error(self) -> float:
@@ -111,7 +122,10 @@ def measure_growth(solved: SolvedSlab) -> Growth | None:
         return None
     # Heat that flows in from other cells is no growth.
     exponent = min(float(gain / size), fastest / slab.inverse_step)
-    return Growth(exponent, change, space.time_degree)
+    jumps, _ = space.jumps_in_time(slab.unknowns.field, iterate.equations.context.temperature)
+    shares = weights * np.abs(mode.temperature[:, 0, 0])
+    jump, total = reduce(slab.comm, [shares @ jumps[:, 0], shares.sum()])
+    return Growth(exponent, change, space.time_degree, float(abs(jump) / total))
 
 
 def _products(first: Floats, second: Floats) -> Floats:

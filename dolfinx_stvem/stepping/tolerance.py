@@ -115,7 +115,7 @@ class TemperatureTolerance(ChosenSteps):
             self.step_size.reject(step.interval, error, min(p.jump for p in perturbations))
             return False
         self._grown_error = (
-            growth.magnified(self._grown_error) + growth.local_error if growth else 0
+            growth.magnified(self._grown_error) + growth.observed_error if growth else 0
         )
         if allowed > self.tolerance:  # the first instants say nothing of the slabs to come
             self.step_size.keep_step()
