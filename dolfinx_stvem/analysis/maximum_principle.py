@@ -122,7 +122,7 @@ class MaximumPrinciple:
         fragile = state.medium.materials is not None and not state.space.scheme.product
         if swings and (self._open.any() or fragile):
             return _SHARE_OF_A_SWING * ends.sum() + round_off
-        if self._open.any() and self._bounds.sum() <= round_off:
+        if self._bounds.sum() <= round_off:
             return np.inf  # a single given temperature gives no scale
         return _SHARE * ends.sum() + round_off
 

@@ -38,6 +38,11 @@ _TRUSTED_STEPS = 20
 #: A residual below this share of the unknowns is round-off.
 _ROUND_OFF = 4e-15
 
+#: The unknowns have settled within this multiple of the relative tolerance. Steps that shrink more
+#: slowly than at this rate are round-off: at a root of multiplicity m, the rate is 1 - 1/m.
+_SETTLED = 100
+_SLOWEST_RATE = 0.9
+
 _Reason = PETSc.SNES.ConvergedReason
 _REASONS = {value: name for name, value in vars(_Reason).items() if name.isupper()}
 
@@ -58,6 +63,9 @@ class NonlinearSystem(Protocol[Point, Derivative]):
 
     def residual(self, point: Point) -> Floats:
         """Return the residual at a point."""
+
+    def magnitude(self, point: Point) -> float:
+        """Return a norm whose round-off the residual has, however small the unknowns are."""
 
     def imbalance(self, point: Point) -> float:
         """Return a further relative measure of the residual, which must get small too."""
@@ -151,7 +159,7 @@ class Newton:
         x: Floats,
         point: Point,
         reference: float,
-        least_size: float = 0.0,
+        settle: bool = False,
     ) -> NewtonResult[Point, Derivative]:
         """Solve some equations.
 
@@ -160,10 +168,11 @@ class Newton:
             x: The first guess.
             point: The equations, evaluated at the guess.
             reference: The norm that the tolerance is relative to.
-            least_size: The norm that stands for smaller ones of the unknowns, as to round-off.
+            settle: Whether to go on until the steps are small too. This is for equations whose
+                derivative may vanish at the root, so that a small residual proves little.
         """
         shell = self._shell
-        state = _NewtonState(system, x, point, reference, least_size)
+        state = _NewtonState(system, x, point, reference, settle)
         self._x.array[:] = x
         serving = shell.serving(state.multiply, system.precondition)
         # Some options are read as late as in the solve.
@@ -284,6 +293,7 @@ class _NewtonState(Generic[Point, Derivative]):
         point: The last point at which they had a value.
         derivative: The derivative of the current step.
         norms: The norm of the residual after each step.
+        step_norms: The norm of each step.
         imbalance: The imbalance when the residual was last small enough.
         noise: The norm below which a residual is round-off.
         damped: Whether the last step has been shortened.
@@ -298,9 +308,9 @@ class _NewtonState(Generic[Point, Derivative]):
         x: Floats,
         point: Point,
         reference: float,
-        least_size: float,
+        settle: bool,
     ) -> None:
-        self.least_size = least_size
+        self.settle = settle
         self.system = system
         self.reference = reference
         self.x = x
@@ -308,6 +318,7 @@ class _NewtonState(Generic[Point, Derivative]):
         self.residual = system.residual(point)
         self.derivative: Derivative | None = None
         self.norms: list[float] = []
+        self.step_norms: list[float] = []
         self.imbalance = math.inf
         self.noise = 0.0
         self.damped = False
@@ -318,6 +329,13 @@ class _NewtonState(Generic[Point, Derivative]):
     def linearise(self, reached: float) -> None:
         """Take the derivative at the last point."""
         self.derivative = self.system.linearise(self.point, self.derivative, reached)
+
+    def remaining_distance(self) -> float:
+        """Add up the steps to come, if they shrink as the last has. Without progress, return 0."""
+        if len(self.step_norms) < 2:
+            return 0.0
+        before, last = self.step_norms[-2:]
+        return last**2 / (before - last) if last < _SLOWEST_RATE * before else 0.0
 
     def multiply(self, x: Floats) -> Floats:
         """Apply the derivative of the current step."""
@@ -394,14 +412,16 @@ class _Callbacks:
     def convergence_test(
         self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]
     ) -> int:
-        """Test the residual as PETSc does, but go on while the imbalance is large and falling."""
+        """Test the residual as PETSc does, but go on while the imbalance or the steps fall."""
         state = self._state
         size, step, norm = norms
         relative, absolute, least_step, most_steps = snes.getTolerances()
         if state.broken or self._shell.error or not math.isfinite(norm):
             return int(_Reason.DIVERGED_LINE_SEARCH)
         state.norms.append(norm)
-        state.noise = _ROUND_OFF * max(size, state.least_size)
+        state.step_norms += [step] if steps else []
+        magnitude = max(size, state.system.magnitude(state.point))
+        state.noise = _ROUND_OFF * magnitude
         reason = _Reason.CONVERGED_ITERATING
         if norm <= relative * state.reference:
             reason = _Reason.CONVERGED_FNORM_RELATIVE
@@ -411,7 +431,9 @@ class _Callbacks:
             reason = _Reason.CONVERGED_SNORM_RELATIVE
         if reason > 0:
             before, state.imbalance = state.imbalance, state.system.imbalance(state.point)
-            if norm <= absolute or not relative < state.imbalance < before / 2:
+            balancing = relative < state.imbalance < before / 2
+            moving = state.settle and state.remaining_distance() > _SETTLED * relative * magnitude
+            if norm <= absolute or not (balancing or (moving and steps < most_steps)):
                 return int(reason)
         return int(_Reason.DIVERGED_MAX_IT if steps >= most_steps else _Reason.CONVERGED_ITERATING)
 

@@ -7,7 +7,7 @@ maps at the nodes of a law are symmetric, which makes each its own transpose.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -93,6 +93,18 @@ class FieldValues(Fields):
             temperature,
             partial(_temperature, relations, table, self.at_nodes),
         )
+
+    @cached_property
+    def enthalpy_magnitudes(self) -> Floats:
+        """The mean of ``|θ| dH/dθ`` over each element of a material, and 0 on the others.
+
+        The enthalpy has the round-off of this number, which is large in a narrow melting range.
+        """
+        means = np.zeros(len(self.enthalpy))
+        for material, at in zip(self._relations.materials, self.at_nodes, strict=True):
+            sizes = (np.abs(at.potential) * at.capacity).mean(axis=0)
+            means[material.nodes.index] = material.nodes.integrator.means(sizes)
+        return means
 
     def derivative(self, previous: FieldDerivative | None = None) -> FieldDerivative:
         """Differentiate the fields by the unknowns.

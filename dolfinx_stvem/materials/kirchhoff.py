@@ -91,6 +91,16 @@ class Kirchhoff:
             slopes.at_interfaces.append(conductivities)
         return temperatures[:-1], self.seen_by_cells(given, differences), slopes
 
+    def node_temperatures(self, unknowns: Floats) -> list[tuple[Curve, Floats]]:
+        """List the potentials on conditions and interfaces, with the temperatures at the nodes."""
+        sides = self.on_either_side(padded(unknowns))
+        return [
+            (potential, potential.inverse(nodes.values(sides[0]))[0])
+            for nodes, potential, _ in self.at_conditions
+        ] + [
+            (potential, nodes.values(sides[side])) for nodes, potential, side in self.at_interfaces
+        ]
+
     def uniform_unknowns(self, temperatures: Floats) -> Floats:
         """Return the mean of the unknowns on each facet, if its temperature is uniform."""
         means = temperatures.copy()

@@ -60,6 +60,20 @@ class LawRange:
         self.check_function()
         return np.abs(u - self._clipped(u))
 
+    def has_faded(self, u: float) -> bool:
+        """Tell whether the law has fallen below its least valid value at ``u``, and falls on.
+
+        That differs from a law that has a zero, which a temperature may overshoot a little.
+        """
+        end = self.ends[1]
+        if not u > end:
+            return False
+        try:
+            farther = self.law(np.full(2, 2 * end - self.anchor))[0]
+        except Exception:
+            return False
+        return bool(0 < farther < self.bounds[0])
+
     def describe_violation(self, u: float) -> str:
         """Return the clause of an error message for a temperature outside the range."""
         self._find_ends(np.array([u]))

@@ -10,7 +10,7 @@ from dolfinx_stvem.assembly.balance import HeatBalance, imbalance_warnings
 from dolfinx_stvem.assembly.equations import Iterate, SlabEquations
 from dolfinx_stvem.assembly.linearisation import Linearisation, summed
 from dolfinx_stvem.assembly.problem import DiscreteProblem
-from dolfinx_stvem.linalg.newton import Newton
+from dolfinx_stvem.linalg.newton import Newton, NewtonResult
 from dolfinx_stvem.physics.laws import NoValue
 from dolfinx_stvem.solution.result import SolverReport
 from dolfinx_stvem.solver.errors import ConvergenceError
@@ -67,8 +67,7 @@ class NewtonMethod:
         iterations_before = self._preconditioner.iterations
         with np.errstate(all="ignore"), stage("Newton"):  # trial iterates may overflow
             system, guess, reference = self._start(equations)
-            x = self._packing.pack(guess.unknowns)
-            result = self._newton.solve(system, x, guess, reference, system.least_size)
+            result = self._iterate(system, guess, reference)
         start, earlier_steps = self._steps_from
         steps = result.steps + (earlier_steps if start == context.span.t0 else 0)
         self._steps_from = context.span.t0, steps
@@ -93,6 +92,21 @@ class NewtonMethod:
     def close(self) -> None:
         self._newton.destroy()
         self._preconditioner.close()
+
+    def _iterate(
+        self, system: "_ScaledSystem", guess: Iterate, reference: float
+    ) -> NewtonResult[Iterate, Linearisation]:
+        """Run Newton's method, and again without Picard's steps if a failure may be due to them."""
+        equations = guess.equations
+        x = self._packing.pack(guess.unknowns)
+        settle = equations.context.inverse_step == 0
+        result = self._newton.solve(system, x, guess, reference, settle)
+        may_cycle = system.uses_picard and any(term.picard_may_cycle for term in equations.terms)
+        if not (result.failure and may_cycle):
+            return result
+        system.uses_picard = False
+        second = self._newton.solve(system, x, guess, reference, settle)
+        return second._replace(steps=result.steps + second.steps)
 
     def _warnings(self, system: "_ScaledSystem", solution: Iterate) -> AccuracyWarnings:
         """Say if round-off has kept a solution far from the tolerance."""
@@ -134,8 +148,7 @@ class _ScaledSystem:
         preconditioner: The preconditioner.
 
     Attributes:
-        least_size: The norm of unknowns whose round-off is that of the materials' laws, or of the
-            start of a steady solve.
+        uses_picard: Whether steps far from the solution take the Picard linearisation.
     """
 
     def __init__(
@@ -146,6 +159,7 @@ class _ScaledSystem:
         self._guess = iterate
         self.packing = packing
         self.preconditioner = preconditioner
+        self.uses_picard = not equations.context.before.pseudo_step
         self._linearised = False
         self._of_cells = iterate.diagonal(equations.cell_terms)
         self.scaling = RowScaling(packing, self._of_cells + iterate.diagonal(equations.facet_terms))
@@ -155,7 +169,8 @@ class _ScaledSystem:
             magnitude = max(magnitude, equations.context.before.magnitude())
         uniform = SlabVector.uniform(equations.space, magnitude)
         self._magnitudes = packing.pack(uniform) * packing.free
-        self.least_size = float(np.sqrt(reduce(self._comm, self._magnitudes @ self._magnitudes)))
+        #: The norm of unknowns that have the round-off of the laws, or of a steady solve's start.
+        self._least_size = float(np.sqrt(reduce(self._comm, self._magnitudes @ self._magnitudes)))
 
     def evaluate(self, x: Floats) -> Iterate:
         return self._equations.at(self.packing.unpack(x))
@@ -167,6 +182,14 @@ class _ScaledSystem:
         """Return the norm of the scaled residual."""
         residual = self.residual(point)
         return float(np.sqrt(reduce(self._comm, residual @ residual)))
+
+    def magnitude(self, point: Iterate) -> float:
+        if not self._equations.constitutive.materials:
+            return self._least_size
+        rows = SlabVector.zeros(self._equations.space)
+        rows.cells[:, 0, 0] = self._storage_magnitudes(point)
+        scaled = self.scaling.scaled(rows)
+        return max(self._least_size, float(np.sqrt(reduce(self._comm, scaled @ scaled))))
 
     def imbalance(self, point: Iterate) -> float:
         return max(self.missing_heat(point), self.missing_correction(point))
@@ -192,7 +215,9 @@ class _ScaledSystem:
             point.constrained[means.mean_facets], of_cells[means.dofs], of_films[means.dofs]
         )
         balance = point.balance
-        noise = _ROUND_OFF * (balance.magnitude + float(reduce(self._comm, np.abs(sizes).sum())))
+        volumes = equations.space.mesh.cells.measures[equations.space.element_cells]
+        cancelled = np.abs(sizes).sum() + volumes @ self._storage_magnitudes(point)
+        noise = _ROUND_OFF * (balance.magnitude + float(reduce(self._comm, cancelled)))
         flowing = balance.flowing
         if equations.context.span.steady and 2 * balance.missing > flowing:
             # In equilibrium, the residual is all that flows, and its share would never fall.
@@ -203,7 +228,7 @@ class _ScaledSystem:
 
     def is_round_off(self, point: Iterate) -> bool:
         """Tell whether the laws' round-off can change the balance by the heat that is missing."""
-        if self.least_size == 0:
+        if self._least_size == 0:
             return False
         moved = self.evaluate(self.packing.pack(point.unknowns) + _ROUND_OFF * self._magnitudes)
         return point.balance.missing <= abs(moved.balance.missing - point.balance.missing)
@@ -211,7 +236,7 @@ class _ScaledSystem:
     def linearise(
         self, point: Iterate, previous: Linearisation | None, reached: float
     ) -> Linearisation:
-        far = reached > _PICARD_UNTIL and not self._equations.context.before.pseudo_step
+        far = self.uses_picard and reached > _PICARD_UNTIL
         linearisation = point.linearise(far, previous)
         self.preconditioner.update(linearisation, self._equations.context.inverse_step)
         self._linearised = True
@@ -227,6 +252,10 @@ class _ScaledSystem:
 
     def precondition(self, b: Floats) -> Floats:
         return self.packing.pack(self.preconditioner.apply(self.scaling.unscaled(b)))
+
+    def _storage_magnitudes(self, point: Iterate) -> Floats:
+        """Return the rate per volume whose round-off the storage term has on each element."""
+        return self._equations.context.inverse_step * point.fields.enthalpy_magnitudes
 
 
 class _KrylovSolve:

@@ -11,6 +11,7 @@ from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.solver.choice import choose_solver, refactorisation_cost
 from dolfinx_stvem.solver.condensed import CondensedSolver
 from dolfinx_stvem.solver.costs import Workload
+from dolfinx_stvem.solver.errors import ConvergenceError
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.batches import CellBatches
@@ -74,6 +75,8 @@ class LaggedPreconditioner:
 
     def update(self, linearisation: Linearisation, inverse_step: float) -> None:
         """Get ready for a Newton step, and assemble its Jacobian unless the kept one serves."""
+        if self._failed:
+            self._replace(self._batches)
         slopes = linearisation.chain.enthalpy_slopes if inverse_step else []
         fresh = self._when_fresh is None
         if self._when_fresh is None:
@@ -94,7 +97,11 @@ class LaggedPreconditioner:
 
     def apply(self, right: SlabVector, transpose: bool = False) -> SlabVector:
         """Solve with the kept Jacobian, or with its transpose."""
-        solution, iterations = self._solver.solve(right, transpose)
+        try:
+            solution, iterations = self._solver.solve(right, transpose)
+        except ConvergenceError:  # multigrid that has failed once would fail with any later matrix
+            self._failed = True
+            raise
         self._applications += 1
         self.iterations += iterations
         return solution
@@ -134,6 +141,7 @@ class LaggedPreconditioner:
         settings = choose_solver(self._settings, problem, space, self._work, _INNER_TOLERANCE)
         self._solver = CondensedSolver(problem, space, replace(settings, preconditions=True))
         self._batches = batches
+        self._failed = False
 
 
 def _differ(first: Floats, second: Floats) -> bool:

@@ -10,14 +10,15 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_stvem.assembly.equations import Iterate
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.solver.errors import OutOfRange, swing_hint
 from dolfinx_stvem.space.discretisation import Unknowns
-from dolfinx_stvem.terms.interface import SlabContext, ValidRange
+from dolfinx_stvem.terms.interface import ValidRange
 from dolfinx_stvem.util.arrays import Bools, Floats
 from dolfinx_stvem.util.checks import AccuracyWarnings, coordinates
-from dolfinx_stvem.util.parallel import collective, extremes, first_row, reduce
+from dolfinx_stvem.util.parallel import collective, extremes, first_row, on_any_rank, reduce
 
 #: Beyond the first share of the spread the user is warned, and beyond the second the slab fails.
 _WARNING_SHARE = 0.01
@@ -45,7 +46,7 @@ def check_start(problem: DiscreteProblem, temperatures: Floats) -> None:
 
 
 def check_ranges(
-    problem: DiscreteProblem, context: SlabContext, unknowns: Unknowns
+    problem: DiscreteProblem, iterate: Iterate, unknowns: Unknowns
 ) -> AccuracyWarnings:
     """Check the means of a slab's temperature in the cells and at the conditions.
 
@@ -57,12 +58,14 @@ def check_ranges(
     Raises:
         OutOfRange: If they are far out of range.
     """
+    context = iterate.equations.context
     span = context.span
     if problem.medium.materials:
         problem.medium.materials.check_functions()
     ranges = _valid_ranges(problem, span.steady)
     if not ranges or (span.steady and context.inverse_step):  # a step in pseudo-time is no result
         return {}
+    _check_conduction(iterate)
     space, conditions = problem.space, problem.conditions
     first_dofs = space.moments.offsets[:-1]
     at_the_end = space.jumps_in_time(unknowns.star[..., :1], 0.0)[1][:, 0]
@@ -78,6 +81,35 @@ def check_ranges(
         if share > _WARNING_SHARE:
             warnings["range"] = f"At t = {span.t1:g}, {cause}. {hint}"
     return warnings
+
+
+def _check_conduction(iterate: Iterate) -> None:
+    """Refuse a result in which the temperature has risen until a conductivity has faded away.
+
+    Kirchhoff's potential is then bounded, and a small excess over its bound stands for an unbounded
+    one of the temperature. So no overshoot is allowed, at any node.
+    """
+    relations = iterate.equations.constitutive
+    if relations.kirchhoff is None:
+        return
+    in_cells = zip(relations.materials, iterate.fields.at_nodes, strict=True)
+    at_nodes = [(m.potential, values.temperature) for m, values in in_cells if m.potential]
+    at_nodes += relations.kirchhoff.node_temperatures(iterate.unknowns.facets)
+    comm = relations.space.mesh.comm
+    with collective(comm):
+        causes = [
+            f"the temperature runs away: it passes {curve.range.ends[1]:.3g}, where "
+            f"{curve.range.law.name} has all but vanished"
+            for curve, u in at_nodes
+            if curve.range and curve.range.has_faded(float(u.max(initial=-np.inf)))
+        ]
+    if on_any_rank(comm, len(causes)):
+        raise OutOfRange(
+            str(first_row(comm, np.array(causes, dtype=str))),
+            "A conductivity that falls so fast carries only a limited flow of heat, and with more "
+            "there is no steady state. Check the sources, give the law a floor with np.maximum, or "
+            "refine the mesh if the flow is just below that limit",
+        )
 
 
 def _valid_ranges(problem: DiscreteProblem, steady: bool) -> list[ValidRange]:

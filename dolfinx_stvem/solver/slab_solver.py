@@ -84,11 +84,10 @@ class SlabSolver:
         """Collect what is kept of a solve, and check it against the ranges of the laws."""
         problem = self.problem
         iterate = solution.iterate
-        context = iterate.equations.context
-        span = context.span
+        span = iterate.equations.context.span
         with stage("condensation"):
             unknowns, potential = _temperatures(problem, iterate)
-        range_warnings = check_ranges(problem, context, unknowns)
+        range_warnings = check_ranges(problem, iterate, unknowns)
         enthalpy = iterate.fields.enthalpy if problem.medium.materials else None
         if span.steady:  # it is its own start
             tables = unknowns.field, unknowns.star, enthalpy

@@ -150,6 +150,7 @@ class ContactLaw(FacetLaw):
 
 class _ContactLawOnSlab(FacetLawOnSlab):
     term: ContactLaw
+    picard_may_cycle = True  # a steep law opens and closes by turns
 
     def arguments(self, u: Fields) -> tuple[Floats, Floats]:
         sets = self.term.sets

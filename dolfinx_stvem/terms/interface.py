@@ -164,10 +164,13 @@ class SlabTerm:
         jacobian: The Jacobian of a linear term. It is that of :meth:`Term.jacobian`, and only a
             term that is not ``constant_in_time`` may replace it.
         constraint: The temperatures that the term prescribes, less the offset.
+        picard_may_cycle: Whether a solve that has failed is worth repeating without the Picard
+            linearisation. It is the same on all ranks.
     """
 
     load = Residual()
     constraint = Constraint()
+    picard_may_cycle = False
 
     def __init__(self, term: Term, context: SlabContext) -> None:
         self.jacobian = term.jacobian(context.batches, context.inverse_step)

@@ -424,3 +424,14 @@ def test_the_written_flux_has_the_conductivity_at_the_temperature(folder):
     data = pyvista.get_reader(folder / "state.pvd").read().combine()
     np.testing.assert_allclose(data["heat_flux"][:, 0], 1.5, rtol=1e-3)
     WORLD.barrier()
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("step", [1e-7, 1e-10])
+def test_round_off_in_a_narrow_melting_range_is_no_failure(step):
+    """The heat of the short slab changes only the last digits of the temperature, if any."""
+    melting = stvem.PhaseChange(50.0, 50.0, 50.01)
+    problem = stvem.HeatProblem(initial=20.0, source=10.0, latent_heat=melting)
+    V = stvem.SlabSpace(grid(1, 2), 1, scheme="tensor")
+    u = stvem.solve(problem, V, [0, 3, 7, 7 + step, 8.001, 12])
+    assert u.eval([0.3], 12.0).item() == pytest.approx(90)

@@ -51,6 +51,17 @@ def switch(conductances, source, **changes):
     return HeatProblem(source=source, bcs=bcs, **changes)
 
 
+def radiating(ambient):
+    bcs = stvem.RadiationBC(0.05, ambient, absolute_zero=0)
+    return HeatProblem(conductivity=4e4, initial=300.0, bcs=bcs)
+
+
+def silicon(**changes):
+    """Kirchhoff's potential is bounded, so a rod of unit length carries at most 88,800."""
+    return HeatProblem(conductivity=law(lambda u: 148 * (u / 300) ** -1.5), **changes)
+
+
+HELD = DirichletBC(300.0, left)
 FAN = RobinBC(law([50, 60], [0, 10]), 20.0, right)
 LOWER_BRANCH = brentq(lambda u: np.exp(u / 2) - np.cosh(np.exp(u / 2) / 2), 0, 1)
 RECOMBINATION = [NeumannBC(1e19, left), NeumannBC(law(lambda u: -1e-27 * u**2), right)]
@@ -86,6 +97,8 @@ REACHED = {
         303 + 12 / 3.7,
     ),
     "at exactly 0": (HeatProblem(initial=50.0, bcs=RobinBC(law(lambda u: 1 + u**2), 0.0)), 0),
+    "in deep space": (radiating(3.0), 3),
+    "with a sink that has no slope": (HeatProblem(source=law(lambda u: -(u**3)), initial=20.0), 0),
     "in atoms per cubic metre": (HeatProblem(conductivity=1e-3, bcs=RECOMBINATION), 1e23),
     "a given 0 out of range": (
         HeatProblem(
@@ -123,6 +136,8 @@ def test_with_any_scheme_and_solver(scheme, solver):
     [
         (switch([0, 0], 1.0), "runs away"),
         (HeatProblem(source=law(lambda u: 1 + 30 * u), bcs=DirichletBC(0.0, left)), "runs away"),
+        (silicon(source=1.8e5, bcs=HELD), "runs away.*conductivity has all but vanished"),
+        (silicon(bcs=[HELD, NeumannBC(9e4, right)]), "runs away.*has all but vanished"),
         (bistable(2.0, KELVIN), "rests in a state that is unstable"),
         (
             switch(
@@ -137,6 +152,34 @@ def test_with_any_scheme_and_solver(scheme, solver):
 def test_without_such_a_state_the_error_says_why(problem, text):
     with pytest.raises(stvem.ConvergenceError, match=text):
         at_the_end(problem, 2)
+
+
+@pytest.mark.serial
+def test_a_fading_conductivity_carries_a_flow_near_its_limit():
+    problem = silicon(bcs=[HELD, NeumannBC(8e4, right)])
+    assert at_the_end(problem, 32) == pytest.approx(300 / (1 - 8e4 / 88800) ** 2, rel=0.01)
+
+
+@pytest.mark.ranks
+def test_a_fading_conductivity_also_ends_a_transient_run():
+    problem = silicon(source=1e6, initial=300.0, bcs=HELD)
+    with pytest.raises(stvem.ConvergenceError, match="has all but vanished"):
+        stvem.solve(problem, stvem.SlabSpace(grid(1, 2), 1, scheme="tensor"), [0, 2e4, 2e5])
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(("solver", "error"), [("direct", 0.05), ("multigrid", 1)])
+def test_radiation_to_absolute_zero_ends_at_round_off(solver, error):
+    """The Jacobian becomes singular on the way."""
+    assert at_the_end(radiating(0.0), solver=solver) == pytest.approx(0, abs=error)
+
+
+@pytest.mark.serial
+def test_given_steps_lead_a_switch_to_its_steady_state():
+    problem, expected = REACHED["a switch that closes"]
+    V = stvem.SlabSpace(grid(1, 4), 2, scheme="tensor")
+    u = stvem.solve(replace(problem, initial=20.0), V, np.linspace(0, 160, 9))
+    assert u.eval([1.0], 160.0).item() == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.serial
