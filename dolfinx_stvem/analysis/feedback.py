@@ -13,8 +13,10 @@ principle turns it into two solves with ``J``, whose loads are slopes times one 
 - With the excess of the secants over the tangents as the load, a response below 1 shows that ``J``
   less this excess is stable too.
 
-The schemes have no exact maximum principle, so both tests are made on means. A contact can void
-the principle altogether. Only the stability is then tested, by the eigenvalues that are nearest 0.
+The largest response of the second test is called the *loop gain*. The schemes have no exact maximum
+principle, so both tests are made on means. A problem is *ordered* if a warmer body stays warmer
+everywhere, which a steep law of a contact can prevent. Only the stability is then tested, by the
+eigenvalues that are nearest 0.
 """
 
 from functools import cached_property
@@ -39,10 +41,11 @@ _TOLERANCE = 1e-5
 #: A response below this shows an instability. It lies midway between the two possible ranges.
 _UNSTABLE = -0.5
 
-#: Arnoldi's method takes up to so many steps, and resolves this share of the largest eigenvalue. A
-#: mode grows if its eigenvalue is negative by this multiple of its error.
+#: Arnoldi's method takes up to so many steps, and resolves this share of the largest eigenvalue.
 _MODES = 6
 _CONVERGED = 1e-3
+
+#: A mode grows if its eigenvalue is negative by this multiple of its error.
 _MARGIN = 3
 
 
@@ -89,6 +92,7 @@ class FeedbackAnalysis:
             return 0.0
         space = self._solved.result.space
         to_excess = self._response(-summed(space, (f.excess for f in self._feedbacks)))
+        # Conduction that is worse by a factor acts as slopes that are larger by it.
         factor = self._conductivity_ratio(self._shifts)
         responses = factor * to_excess + (factor - 1) * self._to_tangents
         return float(
@@ -123,6 +127,7 @@ class FeedbackAnalysis:
             basis = np.vstack([basis, response / rest])
         if not np.isfinite(hessenberg).all():
             return False
+        # These are eigenvalues of the inverse of the Jacobian, and so the modes' times of decay.
         times, modes = np.linalg.eig(hessenberg[:count, :count])
         errors = rest * np.abs(modes[-1]) + _CONVERGED * np.abs(times).max()
         return not ((times.real < -_MARGIN * errors) & (times.imag == 0)).any()

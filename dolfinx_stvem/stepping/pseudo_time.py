@@ -52,6 +52,7 @@ class PseudoSteps:
         self.length = _FIRST / float(extremes(mesh.comm, rates)[1])
         self.longest = float(_LONGEST * capacity / conductance)
         self.elapsed = 0.0
+        #: The largest factor from one step to the next. It recovers gradually after a rejection.
         self._growth = _CUT
         #: The last accepted step, and the change of each cell's mean in it.
         self._last: tuple[float, Floats] | None = None
@@ -70,7 +71,7 @@ class PseudoSteps:
         predicted = self.length / last_length * last_changes
         errors = self.length / (self.length + last_length) * np.abs(changes - predicted)
         error = float(extremes(self._comm, errors)[1])
-        if ordered:
+        if ordered:  # only the lesser of the warming and the cooling can change the outcome
             fall, rise = map(float, extremes(self._comm, np.append(changes, predicted)))
             error = min(error, max(min(-fall, rise), 0))
         return error / (_TOLERANCE * spread)

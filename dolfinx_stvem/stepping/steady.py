@@ -15,6 +15,7 @@ from dolfinx_stvem.analysis.feedback import FeedbackAnalysis
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.materials.shifted_law import Shifts
 from dolfinx_stvem.materials.state import PseudoStep
+from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.errors import ConvergenceError, NewtonFailure
 from dolfinx_stvem.solver.slab_solver import SolvedSlab
 from dolfinx_stvem.space.slab_space import SlabSpace
@@ -28,8 +29,8 @@ from dolfinx_stvem.util.arrays import NO_INDICES
 from dolfinx_stvem.util.log import log
 from dolfinx_stvem.util.parallel import extremes, on_any_rank
 
-#: Within this share of the range of the temperatures, a law counts as straight. Otherwise a jump
-#: of a law would stop the march.
+#: A move within this share of the range of the temperatures is not tested for having passed a
+#: steady state. Otherwise no step could cross a jump of a law.
 _RESOLUTION = 1e-5
 
 #: A solve has not converged if this share of the heat that flows, or has flowed, goes missing.
@@ -58,8 +59,14 @@ class SteadyStep(Controller):
 
 
 class PseudoTransient(SteadyStep):
-    """The steady state of a nonlinear problem. All steps but the last are formally rejected."""
+    """The steady state of a nonlinear problem.
 
+    The loop shall return the steady state alone. So :meth:`review` accepts nothing else, and keeps
+    the good steps in pseudo-time in a :class:`Trajectory`, from whose end the next attempt starts.
+    An attempt at the steady equations is a step of infinite length.
+    """
+
+    # These are made in the first proposal, when the problem has been discretised.
     _problem: DiscreteProblem
     _steps: PseudoSteps
     _trajectory: Trajectory
@@ -69,13 +76,14 @@ class PseudoTransient(SteadyStep):
         self._attempts = 0
         #: The rejections at each milestone of the trajectory.
         self._rejections: Counter[int] = Counter()
+        #: Whether the next attempt is one at the steady equations.
         self._tries_steady = False
         #: Whether the body is at rest in the longest step, so that no later attempt can differ.
-        self._final = False
+        self._last_attempt = False
         #: The longest move since the steps have been shortened or the steady equations tried.
-        self._fastest = 0.0
+        self._longest_move = 0.0
         #: The largest flow of heat in any step so far.
-        self._flowing = 0.0
+        self._largest_flow = 0.0
 
     def propose(self, integrator: TimeIntegrator) -> Step:
         steady = super().propose(integrator)
@@ -96,11 +104,11 @@ class PseudoTransient(SteadyStep):
 
     def review(self, step: Step, solved: SolvedSlab) -> bool:
         balance = solved.iterate.balance
-        flowing = max(balance.flowing, self._flowing)
+        flowing = max(balance.flowing, self._largest_flow)
         if "balance" in solved.result.warnings and balance.missing > _MOST_IMBALANCE * flowing:
             self.failed(step, NewtonFailure("the heat does not balance"))
             return False
-        move = self._trajectory.move_to(solved.result.before)
+        move = self._trajectory.move_to(_state_of(solved))
         if step.length < math.inf:
             self._review_step(step, solved, move)
             return False
@@ -109,14 +117,14 @@ class PseudoTransient(SteadyStep):
         return not objection
 
     def failed(self, step: Step, error: ConvergenceError) -> None:
-        if not isinstance(error, NewtonFailure) or self._final:
+        if not isinstance(error, NewtonFailure) or self._last_attempt:
             raise error
         comm = self._problem.space.mesh.comm
         log(comm, "Rejected a step of %g in pseudo-time: %s.", step.length, error.cause)
         if step.length == math.inf:
             return
         self._steps.reject()
-        self._fastest = 0.0
+        self._longest_move = 0.0
         milestone = self._trajectory.milestones
         self._rejections[milestone] += 1
         if self._rejections[milestone] > _MOST_REJECTIONS:
@@ -138,7 +146,7 @@ class PseudoTransient(SteadyStep):
                     "where it goes. Pass an initial that is a little warmer or a little colder"
                 )
             return "the root is unstable"
-        if move.short or not any(feedback.of_terms):
+        if move.short or not any(feedback.of_terms):  # nothing can lie in between
             return ""
         if self._floats(solved.result.span, feedback):
             return "the laws do not fix the level of the root"
@@ -160,26 +168,43 @@ class PseudoTransient(SteadyStep):
         return on_any_rank(problem.space.mesh.comm, floating)
 
     def _review_step(self, step: Step, solved: SolvedSlab, move: Move) -> None:
-        """Go on from the end of a step in pseudo-time, or prepare a shorter one."""
+        """Go on from the end of a step in pseudo-time, or reject it."""
         steps = self._steps
         feedback = FeedbackAnalysis(solved, move.shifts)
         error = 0.0 if move.at_rest else steps.error(move.changes, move.spread, feedback.ordered)
         if error > 1:
             return self.failed(step, NewtonFailure("it is not accurate"))
-        # Without order, the control of the error must do, but that is blind to a short move.
+        # Without order, the error reveals an instability, unless the move is too short to show it.
         if (feedback.ordered or move.short) and not feedback.is_stable():
             return self.failed(step, NewtonFailure("its result is unstable"))
         loop_gain = 0.0 if move.within(_RESOLUTION) else feedback.loop_gain()
         if not loop_gain < 1:
             return self.failed(step, NewtonFailure("it may have passed a steady state"))
         log(solved.result.comm, "Moved by %g in %g of pseudo-time.", move.distance, step.length)
-        taken = PseudoStep(
-            solved.iterate.unknowns, solved.iterate.fields.facet_temperature, move.size
-        )
-        self._trajectory.advance(replace(solved.result.before, pseudo_step=taken), move, steps)
+        self._advance(solved, move)
         steps.accept(move.changes, error, loop_gain)
-        self._flowing = max(self._flowing, solved.iterate.balance.flowing)
-        self._final = move.at_rest and step.length == steps.longest
-        self._tries_steady = self._final or _SLOWED * move.distance < self._fastest
-        anew = self._tries_steady or steps.length < step.length / 2
-        self._fastest = move.distance if anew else max(self._fastest, move.distance)
+        self._plan_steady_attempt(step, move)
+
+    def _advance(self, solved: SolvedSlab, move: Move) -> None:
+        """Make the end of a step the start of the next."""
+        iterate = solved.iterate
+        taken = PseudoStep(iterate.unknowns, iterate.fields.facet_temperature, move.size)
+        end = replace(_state_of(solved), pseudo_step=taken)
+        self._trajectory.advance(end, move, self._steps)
+        self._largest_flow = max(self._largest_flow, iterate.balance.flowing)
+
+    def _plan_steady_attempt(self, step: Step, move: Move) -> None:
+        """Decide after an accepted step whether the steady equations are tried next."""
+        self._last_attempt = move.at_rest and step.length == self._steps.longest
+        slowed = _SLOWED * move.distance < self._longest_move
+        self._tries_steady = self._last_attempt or slowed
+        # A move that is shorter only because its step is shorter does not show a slower body.
+        shortened = self._steps.length < step.length / 2
+        if self._tries_steady or shortened:
+            self._longest_move = 0.0
+        self._longest_move = max(self._longest_move, move.distance)
+
+
+def _state_of(solved: SolvedSlab) -> Snapshot:
+    """Return the solution of a slab without length, which its result holds as its own start."""
+    return solved.result.before

@@ -21,10 +21,13 @@ _AT_REST = 1e-9
 #: A move below this share of the temperature is round-off.
 _ROUND_OFF = 1e-12
 
-#: The body runs away if its temperature grows by this factor, or if it still grows in a step that
-#: is this share of the time so far, or if its moves in the longest steps keep this share.
+#: A body runs away exponentially if its temperature has grown by this factor.
 _GROWTH = 1e20
+
+#: It blows up if its range still widens in a step of this share of the time so far.
 _BLOW_UP = 1e-14
+
+#: It drifts for ever if a move in the longest step is still this share of the one before.
 _DRIFT = 0.9
 
 #: A body oscillates if it has turned so often from gaining heat to losing it, or back.
@@ -76,7 +79,8 @@ class Trajectory:
 
     Attributes:
         state: The state that the body has reached.
-        milestones: How often the moves have added up to one that is not short.
+        milestones: How often the moves have added up to one that is not short. As long as this
+            count rises, the body makes progress.
     """
 
     def __init__(self, start: Snapshot) -> None:
@@ -85,8 +89,11 @@ class Trajectory:
         self.milestones = 0
         self._since_the_milestone = 0.0
         self._bounds = _bounds(start)
+        #: The first size of the temperatures that is not 0.
         self._first_size = 0.0
+        #: The distance of the last move that has taken the longest step.
         self._in_the_longest_step = math.inf
+        #: The sign of the last gain of heat, and how often that has changed.
         self._direction = 0.0
         self._turns = 0
 
@@ -106,14 +113,14 @@ class Trajectory:
         Raises:
             ConvergenceError: If the body runs away or oscillates.
         """
-        spreads = np.ptp(self._bounds) < (1 - _SHORT) * move.spread
+        widens = np.ptp(self._bounds) < (1 - _SHORT) * move.spread
         self.state, self._bounds = state, move.bounds
         self._since_the_milestone += move.distance
         if self._since_the_milestone > _SHORT * move.spread:
             self._since_the_milestone = 0.0
             self.milestones += 1
         self._first_size = self._first_size or move.size
-        blows_up = spreads and steps.length < _BLOW_UP * steps.elapsed
+        blows_up = widens and steps.length < _BLOW_UP * steps.elapsed
         if blows_up or move.size > _GROWTH * self._first_size or self._drifts(move, steps):
             raise self._runaway()
         if not move.short:
