@@ -30,6 +30,7 @@ from dolfinx_stvem.quadrature.rules import Quadrature, RuleChoices
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solution.solution import Result, slabs_of
 from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.moments import Joint
 from dolfinx_stvem.space.thin import THIN
 from dolfinx_stvem.space.transfer import transfer
 from dolfinx_stvem.terms.common.stacks import Placement, slab_stacks
@@ -205,21 +206,43 @@ class Estimator:
         outflow = np.where(constrained, 0, outflow + losses)
         count, total = np.where(constrained, 1, count), np.where(constrained, given, total)
 
+        linear_jumps = self._linear_jumps(slab)
         table = space.moments.table
         middles = np.append(((table.start + table.end) / 2)[space.moments.rows], 0)
         means = np.zeros(len(space.element_cells))
         for (place, stack, _, areas, _, resolution), dofs, trace in zip(
             self._batches, unknowns, traces, strict=True
         ):
-            jumps = count[dofs] * trace - total[dofs]
-            squares = (
-                jumps**2 * self._jump_shares[place.sides] / (resolution * mean_resistance[dofs])
-            )
+            jumps = (count[dofs] * trace - total[dofs]) ** 2 + linear_jumps[dofs]
+            squares = jumps * self._jump_shares[place.sides] / (resolution * mean_resistance[dofs])
             squares += outflow[dofs] ** 2 * resolution / mean_kappa[dofs]
             steps = (middles[dofs] * stack.substeps).astype(int).reshape(len(dofs), -1)
             shares = areas * squares * stack.substeps
             np.add.at(means, (place.elements[:, 0] + steps).ravel(), shares.ravel())
         return means
+
+    def _linear_jumps(self, slab: SlabResult) -> Floats:
+        """Return the mean square of the field's jump at the unknowns that see only its mean.
+
+        On triangles and rectangles without a source, all other residuals of the degree 0 vanish.
+        The result is padded.
+        """
+        space = self._space
+        squares = np.zeros(len(space.moments) + 1)
+        if 0 not in space.all_degrees or space.mesh.dim == 1:
+            return squares
+        gradients = space.basis.gradient(slab.unknowns.field, space.element_cells)
+        jumps = np.zeros((space.mesh.dim, len(squares)))
+        for place, stack, *_ in self._batches:
+            traces = stack.traces.reshape(*stack.areas.shape, -1)
+            signs = space.mesh.facets.signs[place.sides]
+            for i, jump in enumerate(jumps):
+                moments = apply(traces, place.take(gradients[:, :, i], stack.field))
+                np.add.at(jump, place.dofs.ravel(), (signs * moments).ravel())
+        dofs, spans = _unknowns_of_bare_facets(space)
+        whole = np.column_stack([self._halo.add(jump[:-1])[dofs] for jump in jumps])
+        squares[dofs] = (np.einsum("nai,ni->na", spans, whole) ** 2).sum(axis=1) / 12
+        return squares
 
     def _unknowns_of_sides(self, slab: SlabResult, weak_contacts: list[Ints]) -> list[Ints]:
         """Return the facet unknowns of each batch, as if some tight contacts were loose."""
@@ -291,6 +314,21 @@ def _jump_shares(space: Discretisation) -> Floats:
     return np.where(
         one_sided[sides.values], np.minimum(THIN / space.thin.ratios[sides.rows], 1) ** 2, 1
     )
+
+
+def _unknowns_of_bare_facets(space: Discretisation) -> tuple[Ints, Floats]:
+    """Find the inner facets without a contact whose only moment in space is the mean.
+
+    Returns:
+        Their unknowns, and for each the edges of the facet's bounding box: ``(n, dim - 1, dim)``.
+    """
+    facets, moments = space.mesh.facets, space.moments
+    inner = count_sides(space.mesh, np.arange(len(facets.signs))) > 1
+    bare = inner & (moments.joints < Joint.LOOSE)
+    bare[moments.facets_of(np.flatnonzero(moments.table.space[moments.rows]))] = False
+    dofs = moments.of_facets(np.flatnonzero(bare)).values
+    axes = facets.regions.frames.axes[moments.facets_of(dofs)]
+    return dofs, axes / dot(axes, axes)[..., None]
 
 
 def _strong_residual(slab: SlabResult, before: Floats) -> StrongResidual:

@@ -159,3 +159,19 @@ def test_a_higher_degree_improves_the_heat_flow_through_grains():
     reference = flow(3, None)
     for degree, error in enumerate([2e-2, 5e-3, 2e-3]):
         assert flow(degree, tags) == pytest.approx(reference, rel=error)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+def test_the_estimate_of_the_degree_0_sees_the_error_of_a_harmonic_function(cell):
+    """The means of the field and the normal fluxes are continuous, so only the slopes show it."""
+
+    def u(x, t=0):
+        return x[0] * x[1]
+
+    def gradient(x, t):
+        return np.array([x[1], x[0], 0 * x[0]][: mesh.dim])
+
+    mesh = stvem.mesh.from_dolfinx(box(cell, 3))
+    problem = stvem.HeatProblem(bcs=[stvem.DirichletBC(u)])
+    state = stvem.solve_steady(problem, stvem.SlabSpace(mesh, 0, scheme="tensor"))
+    assert 1 < stvem.estimate(problem, state).total / stvem.errors(state, u, gradient).energy < 4
