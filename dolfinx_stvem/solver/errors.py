@@ -1,12 +1,13 @@
 """The errors with which a solve or a run can fail, and a hint that several messages share."""
 
+from dolfinx_stvem.element.vem.schemes import Tensor
 from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.space.discretisation import Discretisation
 
 
 def swing_hint(space: Discretisation) -> str:
     """Return a sentence to end a message about an overshoot, unless the scheme is the best one."""
-    if space.scheme.product:
+    if space.scheme.name == Tensor.name:
         return ""
     return (
         f" With laws, latent heat or a moving front, the {space.scheme.name} scheme swings more "

@@ -102,6 +102,14 @@ def test_a_swing_ahead_of_a_laser(zero, melts):
     assert u.to_function(1.2).x.array.min(initial=zero) > zero - 0.005
 
 
+@pytest.mark.serial
+def test_a_steady_state_of_the_tensor_scheme_is_not_referred_to_that_scheme():
+    V = stvem.SlabSpace(stvem.mesh.from_dolfinx(box("tetrahedron", 4)), 0, scheme="tensor")
+    bcs = [stvem.DirichletBC(lambda x, t: np.exp(3 * x[0]) * np.sin(3 * x[1]))]
+    with pytest.warns(UserWarning, match="keeps it above.* or the writer.$"):
+        stvem.solve_steady(stvem.HeatProblem(bcs=bcs), V)
+
+
 def test_corners_that_stick_out_at_a_held_boundary_are_no_swing():
     problem = stvem.HeatProblem(source=1.0, initial=20.0, bcs=[stvem.DirichletBC(20.0)])
     u = stvem.solve(problem, stvem.SlabSpace(grid(2, 2), 2), [0, 1, 2])
