@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_stvem.assembly.equations import Iterate
 from dolfinx_stvem.element.batching import apply
 from dolfinx_stvem.space.vector import SlabVector, padded
-from dolfinx_stvem.util.arrays import lengths
+from dolfinx_stvem.util.arrays import Floats, lengths
 from dolfinx_stvem.util.checks import AccuracyWarnings, coordinates
 from dolfinx_stvem.util.parallel import extremes, first_row, on_any_rank
 
@@ -32,11 +32,7 @@ def bent_cell_warnings(solution: Iterate) -> AccuracyWarnings:
             misfits[batch.place.cells] = lengths(rows.reshape(len(rows), -1))
     misfits *= thin.bent
 
-    solved = space.moments.constant & (mesh.facets.regions.measures > 0).repeat(
-        space.moments.counts
-    )
-    means = np.append(potential.cells[:, 0, 0], solution.unknowns.facets[solved])
-    low, high = extremes(mesh.comm, means)
+    low, high = _range(solution)
     _, worst = extremes(mesh.comm, misfits)
     if worst <= _SHARE * (high - low) + 1e-7 * (abs(context.offset) + max(-low, high)):
         return {}
@@ -46,6 +42,22 @@ def bent_cell_warnings(solution: Iterate) -> AccuracyWarnings:
             f"Thin cells bend too much for their degree, as at {coordinates(place)}. Their "
             "polynomials cannot follow the temperature across them, and miss it by about "
             f"{worst / max(high - low, worst):.0%} of its range. Make the cells shorter along the "
-            "bend, use more layers of cells, or raise the degree to 3."
+            "bend, use more layers of cells, or raise the degree to 3 or more."
         )
     }
+
+
+def _range(solution: Iterate) -> tuple[Floats, Floats]:
+    """Estimate the range of the potential from the cells and from the given temperatures.
+
+    The other facets are left out. Small ones can lie far outside the range if cells bend too much.
+    """
+    space = solution.equations.space
+    moments = space.moments
+    off_axis = (space.mesh.facets.regions.measures > 0).repeat(moments.counts)
+    given = solution.equations.conditions.fixed & moments.constant & off_axis
+    polynomials = solution.fields.potential.cells[:, 0]
+    means = polynomials[:, 0]
+    amplitudes = np.sqrt(3) * lengths(polynomials[:, 1:])  # exact for a linear profile in a box
+    values = means - amplitudes, means + amplitudes, solution.unknowns.facets[given]
+    return extremes(space.mesh.comm, np.concatenate(values))

@@ -196,6 +196,20 @@ def test_a_warped_layer_has_the_right_mean_and_warns_of_its_point_values():
 
 
 @pytest.mark.serial
+@pytest.mark.parametrize("degree", [0, 2])
+def test_a_result_that_a_bend_has_spoilt_does_not_hide_its_warning(degree):
+    """Some facets of this tube's agglomerates are tens of times hotter than the tube."""
+    domain = box("triangle", 8)
+    inside = np.sort(dolfinx.mesh.locate_entities_boundary(domain, 1, lambda x: x[1] < 1e-9))
+    s, t, _ = domain.geometry.x.T
+    domain.geometry.x[:, :2] = ((1 + 1e-4 * t) * [np.cos(2 * s), np.sin(2 * s)]).T
+    mesh = stvem.mesh.agglomerate(domain, 6, facet_tags=dolfinx.mesh.meshtags(domain, 1, inside, 1))
+    problem = stvem.HeatProblem(source=3e8, bcs=[stvem.DirichletBC(0.0, 1)])
+    with pytest.warns(UserWarning, match="Thin cells bend too much"):
+        stvem.solve_steady(problem, space(mesh, degree))
+
+
+@pytest.mark.serial
 def test_a_slight_warp_and_heat_along_a_warped_layer_give_no_warning():
     mesh, problem = warped_layer(1e-4, 0.002)
     assert stvem.solve_steady(problem, space(mesh, 0)).mean() == pytest.approx(1, rel=0.1)
