@@ -1,7 +1,8 @@
 """The check that a result solves a given problem. All functions and methods are collective.
 
 A script may state the same problem twice, with new callables. So two problems are compared by the
-values of their inputs, on the cells and the facets of the result.
+values of their inputs, on the cells and the facets of the result. The initial datum is left out:
+a restart replaces it, and a slab knows the state that it has started from.
 """
 
 from collections import defaultdict
@@ -19,7 +20,6 @@ from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.util.arrays import Floats, Ints
-from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import collective, extremes, on_any_rank
 
 #: The inputs are read at these fractions of a slab.
@@ -87,15 +87,7 @@ class _Sampler:
             samples["latent_heat"] = np.zeros((self._mesh.num_cells, 3))
             for cells, change in problem.latent_heat.regions(self._mesh):
                 samples["latent_heat"][cells] = astuple(change)
-            if self._slab.span.first:
-                samples["initial"] = self._initial(problem)
         return samples | self._of_conditions(problem) | self._of_point_sources(problem)
-
-    def _initial(self, problem: ProblemData) -> Floats:
-        """Sample the initial datum. A steady state is known by its mean."""
-        if isinstance(problem.initial, CellData):
-            return self._on_cells(problem.initial)
-        return np.array([unwrap(problem.initial).before.mean()])
 
     def _on_cells(self, data: CellData, dim: int = 1) -> Floats:
         """Sample a property that is a matrix of some size, or a number that stands for one."""

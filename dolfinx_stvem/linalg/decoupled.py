@@ -61,17 +61,20 @@ class DecoupledSolver:
         )
 
     def solve(self, b: Floats, transpose: bool = False) -> LinearSolution:
-        """Solve as :meth:`FacetSolver.solve` does. The slowest shift gives the iterations."""
+        """Solve as :meth:`FacetSolver.solve` does. The figures are those of the worst shift."""
         time = self._time.transposed() if transpose else self._time
-        solutions = []
-        iterations = 0
+        outcomes = []
         for system, right in zip(self._systems, time.analysis @ b[self._modes], strict=True):
             outcome = system.solve(right, transpose)
             if outcome.failure:
                 return outcome._replace(x=np.zeros_like(b))
-            solutions.append(outcome.x)
-            iterations = max(iterations, outcome.iterations)
-        return LinearSolution(self._combine(time.synthesis, solutions), iterations, "")
+            outcomes.append(outcome)
+        return LinearSolution(
+            self._combine(time.synthesis, [outcome.x for outcome in outcomes]),
+            max(outcome.iterations for outcome in outcomes),
+            failure="",
+            residual=max(outcome.residual for outcome in outcomes),
+        )
 
     def destroy(self) -> None:
         """Release the PETSc objects."""

@@ -1,5 +1,6 @@
 """What all solvers for facet unknowns share: a matrix, a PETSc KSP, and a check of its result."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
@@ -27,6 +28,13 @@ Adder = Callable[[Ints, Array], None]
 #: Smaller entries of a right-hand side count as 0, since their products would underflow in PETSc.
 _NEGLIGIBLE = np.finfo(float).tiny ** (1 / 3)
 
+#: PETSc hangs or crashes in these preconditioners if a rank has no rows.
+_NEEDS_ROWS = re.compile(r"(^|,)(eisenstat|tfs)(,|$)")
+
+#: A residual is measured against the right-hand side, and against this share of the solution, which
+#: can be far larger.
+_OF_THE_SOLUTION = 0.01
+
 
 class LinearSolution(NamedTuple):
     """The result of a linear solve.
@@ -36,12 +44,23 @@ class LinearSolution(NamedTuple):
         iterations: The number of iterations.
         failure: What went wrong, on all ranks, or ``""``.
         refused: Whether PETSc could not run the solver at all, for its options or for memory.
+        residual: The true residual, relative to the largest system that the solver has had, so that
+            a small correction or a body that comes to rest has a small one. It is 0 if unchecked.
     """
 
     x: Array
     iterations: int
     failure: str
     refused: bool = False
+    residual: float = 0.0
+
+
+class _Norms(NamedTuple):
+    """The norms of a solve's true residual, of its right-hand side, and of its solution."""
+
+    residual: float
+    right: float
+    solution: float
 
 
 class FacetSolver:
@@ -101,6 +120,7 @@ class FacetSolver:
         self._ksp.setOperators(self._mat)
         self._configured = self._fresh = False
         self._customised = options.present
+        self._largest_size = float(_NEGLIGIBLE)
         self.unused_options: list[str] = []
         self.checks_residual = True
 
@@ -146,11 +166,11 @@ class FacetSolver:
                 self._run(transpose)
             if self._lacks_memory():
                 return LinearSolution(0 * b, 0, "too little memory for the factors", refused=True)
-            failure = self._failure(transpose)
+            failure, residual = self._judge(transpose)
         except _PetscError as error:  # once the options have worked, the matrix is to blame
             return LinearSolution(0 * b, 0, str(error), refused=not self._configured)
         x = self._halo.share(self._result())
-        return LinearSolution(x, self._ksp.getIterationNumber(), failure)
+        return LinearSolution(x, self._ksp.getIterationNumber(), failure, residual=residual)
 
     def destroy(self) -> None:
         """Release the PETSc objects."""
@@ -165,6 +185,7 @@ class FacetSolver:
     def _run(self, transpose: bool) -> None:
         """Solve, after as much set-up as the options and the matrix still need."""
         if not self._configured:
+            self._require_rows()
             with self._guarded():
                 self._configure()
         if self._fresh:
@@ -182,6 +203,23 @@ class FacetSolver:
             self.unused_options = self._options.unused(self._comm)
         self._configured = True
         self._fresh = False
+
+    def _require_rows(self) -> None:
+        """Refuse a preconditioner that needs rows on every rank, where a rank may have none."""
+        options = self._options
+        names = [name for name in options.names("") if _NEEDS_ROWS.search(options.given(name))]
+        if not names or self._comm.size == 1:
+            return
+        # Each "mg_" in a name leads into a multigrid method. Only our own keeps all ranks at work.
+        own_depth = 1 if self._defaults.get("pc_type") == "mg" else 0
+        gathered = any(name.count("mg_") > own_depth for name in names)
+        empty = [matrix.mat.getLocalSize()[0] == 0 for matrix in self._matrices]
+        if gathered or on_any_rank(self._comm, empty):
+            cause = "a coarse level of GAMG can leave" if gathered else "this mesh leaves"
+            raise _PetscError(
+                f'"{options.given(names[0])}" needs unknowns on every rank, but {cause} a rank '
+                "without any"
+            )
 
     def _factorise(self, pc: PETSc.PC) -> None:
         """Set up a preconditioner and those within it, which PETSc would leave to their use."""
@@ -217,19 +255,24 @@ class FacetSolver:
         x[self._rows] = self._x.array_r
         return np.where(self._free, x, 0)
 
-    def _failure(self, transpose: bool) -> str:
-        """Say what is wrong with the last solve, if anything."""
+    def _judge(self, transpose: bool) -> tuple[str, float]:
+        """Return the ``failure`` and the ``residual`` of the last solve."""
         reason = self._ksp.getConvergedReason()
         if reason < 0:
-            return _REASONS[reason]
+            return _REASONS[reason], 0.0
         if not np.isfinite(self._x.sum()):
-            return "NaN"
+            return "NaN", 0.0
         trusted = not (self.iterates or self._customised)  # our own factorisations
-        accepted = trusted or not self.checks_residual or self._has_small_residual(transpose)
-        return "" if accepted else "a large residual"
+        if trusted or not self.checks_residual:
+            return "", 0.0
+        norms = self._norms(transpose)
+        size = norms.right + _OF_THE_SOLUTION * norms.solution
+        self._largest_size = max(self._largest_size, size)
+        failure = "" if self._meets_tolerances(norms) else "a large residual"
+        return failure, norms.residual / self._largest_size
 
-    def _has_small_residual(self, transpose: bool) -> bool:
-        """Judge the true residual, whatever PETSc has measured, if anything.
+    def _norms(self, transpose: bool) -> _Norms:
+        """Measure the true residual, whatever PETSc has measured, if anything.
 
         Each row is divided by its diagonal, so that stiff ones do not hide the others.
         """
@@ -243,9 +286,14 @@ class FacetSolver:
             self._b.array_r / scale,
             self._x.array_r,
         )
-        misfit, right, solution = np.sqrt(reduce(self._comm, [row @ row for row in rows]))
+        norms = _Norms(*np.sqrt(reduce(self._comm, [row @ row for row in rows])))
         residual.destroy()
         diagonal.destroy()
+        return norms
+
+    def _meets_tolerances(self, norms: _Norms) -> bool:
+        """Tell whether the true residual is as small as the tolerances of the KSP ask for."""
+        misfit, right, solution = norms
         relative, absolute, *_ = self._ksp.getTolerances()
         if "TOL" in _REASONS[self._ksp.getConvergedReason()]:
             return bool(misfit <= _SLACK * (max(relative, 1e-13) * (right + solution) + absolute))

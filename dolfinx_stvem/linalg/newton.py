@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_stvem.linalg.options import Options, petsc_message
+from dolfinx_stvem.linalg.options import LARGE_RESIDUAL, Options, petsc_message
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import one_of, warn
 from dolfinx_stvem.util.parallel import Comm, on_any_rank, reduce
@@ -126,6 +126,8 @@ class Newton:
         self._comm = comm.Dup()
         self._options = options
         self._warned = False
+        #: A body that comes to rest may end at an absolute tolerance that is small against this.
+        self._largest_reference = 0.0
         self._shell = shell = _Shell()
         self._matrix = PETSc.Mat().createPython(((size, None),) * 2, shell, comm=self._comm)
         self._matrix.setUp()
@@ -192,8 +194,9 @@ class Newton:
             reason = _Reason.DIVERGED_LINEAR_SOLVE if fatal else _Reason.DIVERGED_LINE_SEARCH
         failure = "" if reason > 0 else _REASONS[reason]
         steps = self._snes.getIterationNumber()
-        if reason == _Reason.CONVERGED_ITS:
-            self._warn_of_residual(state)
+        tested = reason != _Reason.CONVERGED_ITS
+        if not failure and (not tested or options.names("snes_atol", "snes_rtol", "snes_stol")):
+            self._warn_of_residual(state, tested)
         return NewtonResult(state.point, state.derivative, steps, failure, fatal or state.error)
 
     def solve_linear(
@@ -216,17 +219,25 @@ class Newton:
             petsc_object.destroy()
         self._comm.Free()
 
-    def _warn_of_residual(self, state: "_NewtonState[Any, Any]") -> None:
-        """Warn once if the user's options have ended a solve without a test that it would fail."""
+    def _warn_of_residual(self, state: "_NewtonState[Any, Any]", tested: bool) -> None:
+        """Warn once if the user's options have ended a solve early.
+
+        Args:
+            state: The state at the end.
+            tested: Whether it has met the tolerances, which may be too loose.
+        """
         norm = math.sqrt(reduce(self._comm, state.residual @ state.residual))
         relative, absolute, *_ = self._snes.getTolerances()
-        enough = max(relative * state.reference, absolute, _ROUND_OFF * self._x.norm())
-        if norm > enough and not self._warned:
+        self._largest_reference = max(self._largest_reference, state.reference)
+        enough = LARGE_RESIDUAL * self._largest_reference
+        if not tested:
+            enough = min(enough, max(relative * state.reference, absolute))
+        if norm > max(enough, state.noise, _ROUND_OFF * self._x.norm()) and not self._warned:
             self._warned = True
             warn(
                 f"Newton's method has not converged, as it was ended by {self._options}. "
                 f"It has left {norm / (state.reference or norm):.1g} of the residual. "
-                'Leave these options out, or set snes_type="newtonls".'
+                'Leave these options out, or use smaller tolerances and snes_type="newtonls".'
             )
 
 

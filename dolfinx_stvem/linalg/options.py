@@ -18,6 +18,8 @@ from dolfinx_stvem.util.parallel import Comm, reduce
 #: PETSc's names of the KSP that applies the preconditioner once.
 SINGLE_APPLICATION = "preonly", "none"
 
+#: The user is warned if the options end a solve with more than this share of its residual.
+LARGE_RESIDUAL = 1e-3
 
 #: Such an option would raise within PETSc, perhaps on one rank only. Every result is checked here.
 _RAISES_IN_PETSC = "error_if_not_converged"

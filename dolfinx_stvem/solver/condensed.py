@@ -42,6 +42,7 @@ class CondensedSolver:
     Attributes:
         settings: The choices for the solver, which name the other one after a change-over.
         inverse_step: The ``1 / τ`` that the matrix holds.
+        residual: The relative true residual of the last solve, as in :class:`LinearSolution`.
     """
 
     def __init__(self, problem: DiscreteProblem, space: Discretisation, settings: Settings) -> None:
@@ -64,6 +65,7 @@ class CondensedSolver:
         self._condensation: StaticCondensation | None = None
         self._new_matrix = True
         self.inverse_step = np.nan
+        self.residual = 0.0
 
     def assemble(self, condensation: StaticCondensation, inverse_step: float) -> None:
         """Set the solver's matrix to the condensed one for a given ``1 / τ``."""
@@ -91,13 +93,14 @@ class CondensedSolver:
         with stage("condensation"):
             reduced = self._condensed.reduce(right, transpose)
         on_facets = self._scale * reduced.facets
-        facets, iterations, *_ = self._solve_on_facets(on_facets, transpose)
+        outcome = self._solve_on_facets(on_facets, transpose)
+        facets, self.residual = outcome.x, outcome.residual
         if self._solver.iterates and not (transpose or self.settings.preconditions):
             facets += self._missing_rise(on_facets, facets) * self._one
         cells = self._space.zeros()
         with stage("condensation"):
             self._condensed.recover(reduced, facets, cells, transpose)
-        return SlabVector(cells, facets), iterations
+        return SlabVector(cells, facets), outcome.iterations
 
     def close(self) -> None:
         """Release the PETSc objects."""

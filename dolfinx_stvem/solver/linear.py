@@ -14,6 +14,7 @@ from dolfinx_stvem.solver.condensed import CondensedSolver
 from dolfinx_stvem.solver.costs import Workload
 from dolfinx_stvem.solver.errors import ConvergenceError
 from dolfinx_stvem.solver.factorisations import Factorisations
+from dolfinx_stvem.solver.linear_messages import residual_warnings
 from dolfinx_stvem.solver.method import Converged
 from dolfinx_stvem.solver.round_off import corrected, round_off_warnings
 from dolfinx_stvem.solver.settings import Settings
@@ -58,11 +59,14 @@ class LinearMethod:
         unknowns, iterations = system.solve_counting(
             equations.right_hand_side(), equations.prescribed()
         )
+        unfinished = residual_warnings(solver.residual, solver.settings.options)
         iterate, error = equations.at(unknowns), 0.0
         if equations.space.ill_conditioned:
             iterate, error = corrected(iterate, lambda right: solver.solve(right)[0])
         iterate, balance = system.refine(iterate)
-        warnings = round_off_warnings(error) or imbalance_warnings(_imbalance(balance))
+        warnings = (
+            unfinished or round_off_warnings(error) or imbalance_warnings(_imbalance(balance))
+        )
         return Converged(
             iterate, balance, SolverReport(iterations, newton_steps=1), warnings, system
         )

@@ -1,9 +1,23 @@
-"""The explanations of why a linear solve has failed."""
+"""The explanations of why a linear solve has failed, and the warning that it has ended early."""
 
 from dolfinx_stvem.linalg.facet_solver import LinearSolution
-from dolfinx_stvem.linalg.options import SINGLE_APPLICATION
+from dolfinx_stvem.linalg.options import LARGE_RESIDUAL, SINGLE_APPLICATION, Options
 from dolfinx_stvem.solver.errors import ConvergenceError
 from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.util.checks import AccuracyWarnings
+
+
+def residual_warnings(residual: float, options: Options) -> AccuracyWarnings:
+    """Say if the user's options have let a solve end with a large relative residual."""
+    if residual <= LARGE_RESIDUAL or not options.present:
+        return {}
+    return {
+        "residual": (
+            f"The linear solver has not converged, as it was ended by {options}. It has left "
+            f"{residual:.1g} of the residual, so the result can be far off. Make ksp_atol and "
+            "ksp_rtol smaller, or leave them out."
+        )
+    }
 
 
 def linear_failure(

@@ -143,9 +143,8 @@ class TimeIntegrator:
         self._undo = None
         self._principle.admit_terms(problem.terms)
         when = "" if result.steady else f" and t = {self.t:g}"
-        warnings = {**result.warnings, **of_the_steps}
-        if "thin cells" not in warnings:  # they explain an overshoot, and have another remedy
-            warnings |= self._principle.check(self.state, when, self.finished)
+        overshoots = self._principle.check(self.state, when, self.finished)
+        warnings = {**result.warnings, **of_the_steps, **overshoots}
         warn_once(warnings, self._warned)
         return Slab(replace(result, warnings=warnings, run=self._run, restart=restart), self.space)
 

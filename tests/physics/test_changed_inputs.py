@@ -126,7 +126,6 @@ def test_estimate_refuses_another_problem():
         "conductivity": {"conductivity": stvem.of_temperature([0, 1], [1, 2])},
         "capacity": {"capacity": 2.0},
         "source": {"source": lambda x, t: x[1] * t},
-        "initial": {"initial": 1.0},
         "latent_heat": {"latent_heat": stvem.PhaseChange(1, 0, 1)},
         "symmetry": {"symmetry": "axial"},
         "PointSource power": {"point_sources": [stvem.PointSource(2.0, (0.3, 0.6))]},
@@ -135,6 +134,14 @@ def test_estimate_refuses_another_problem():
     }.items():
         with pytest.raises(ValueError, match=f"with another {name}. Pass the problem that was"):
             stvem.estimate(stated(**change), u)
+
+
+@pytest.mark.serial
+def test_estimate_takes_the_first_problem_after_a_restart():
+    V = stvem.SlabSpace(grid(2, 2), 1)
+    restarted = stated(initial=stvem.solve(stated(), V, [0, 1]).to_function(1))
+    u = stvem.solve(restarted, V, [1, 2])
+    assert stvem.estimate(stated(), u).total == stvem.estimate(restarted, u).total
 
 
 def test_estimate_takes_a_copy_of_the_problem_of_a_refined_mesh():

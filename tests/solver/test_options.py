@@ -90,6 +90,41 @@ def test_a_serial_preconditioner_is_refused_on_all_ranks():
             heat({"pc_type": "icc"})
 
 
+@pytest.mark.ranks
+@pytest.mark.parametrize(("name", "cells"), [("pc_type", 1), ("mg_coarse_mg_coarse_pc_type", 20)])
+@pytest.mark.parametrize("kind", ["eisenstat", "tfs"])
+def test_a_preconditioner_that_needs_rows_on_every_rank(name, cells, kind):
+    if WORLD.size == 1:
+        pytest.skip("One rank has all rows.")
+    V = stvem.SlabSpace(stvem.mesh.create_voronoi(WORLD, cells), 1)
+    with pytest.raises(ValueError, match=f'"{kind}" needs unknowns on every rank'):
+        stvem.solve(LINEAR, V, [0, 1], petsc_options={name: kind})
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("options", "scheme", "problem"),
+    [
+        ({"ksp_atol": 1e3}, "tensor", LINEAR),
+        ({"ksp_rtol": 0.3, "pc_type": "jacobi"}, "standard", LINEAR),
+        ({"snes_atol": 1e3}, "tensor", NONLINEAR),
+    ],
+)
+def test_a_loose_tolerance_is_named(options, scheme, problem):
+    with pytest.warns(UserWarning) as caught:
+        heat(options, scheme, problem, solver="multigrid")
+    message = f"has not converged, as it was ended by the petsc_options {options}"
+    assert sum(message in str(warning.message) for warning in caught) == 1
+
+
+@pytest.mark.serial
+def test_usual_tolerances_give_no_warning_as_a_body_comes_to_rest():
+    problem = stvem.HeatProblem(initial=lambda x: 1 - x[1] ** 2, bcs=HELD)
+    options = {"ksp_rtol": 1e-5, "ksp_atol": 1e-10, "pc_type": "ilu"}
+    u = stvem.solve(problem, space("tensor"), range(15), petsc_options=options)
+    assert u.heat(14) == pytest.approx(0, abs=1e-8)
+
+
 @pytest.mark.serial
 def test_a_failure_stays_ours_if_the_database_tells_petsc_to_raise():
     database = PETSc.Options()

@@ -145,8 +145,19 @@ def test_the_older_schemes_warn_once(stretch, along, scheme):
         with pytest.warns(
             UserWarning, match=rf'(\d+) of \1 .* {scheme} .* scheme="tensor"'
         ) as caught:
+            warnings.filterwarnings("ignore", "The temperature reaches")
             run()
         assert len(caught) == 1
+
+
+@pytest.mark.serial
+def test_thin_cells_hide_no_overshoot():
+    problem = stvem.HeatProblem(initial=1.0, bcs=[stvem.DirichletBC(0.0)])
+    with (
+        pytest.warns(UserWarning, match="too thin"),
+        pytest.warns(UserWarning, match="The temperature reaches"),
+    ):
+        stvem.solve(problem, stvem.SlabSpace(plate("quadrilateral", 30), 1), [0, 1e-4])
 
 
 def test_the_conductivity_can_make_thin_cells_round():
