@@ -114,7 +114,7 @@ def test_constant_laws_give_the_linear_result_in_one_step(scheme):
     ("scheme", "degree", "rates", "sizes"),
     [
         ("tensor", 0, (1, 2), (0.16, 3.3e-3)),
-        ("tensor", 2, (3, 4), (3e-4, 5e-6)),
+        ("tensor", 2, (3, 4), (2.7e-4, 3.8e-6)),
         ("standard", 2, (2, 3), (1.1e-2, 4e-4)),
         ("enhanced", 1, (2, 2), (1.2e-2, 1e-3)),
     ],
