@@ -17,6 +17,9 @@ _SETTLED = 0.02
 #: A side that faces across a cell by less than this is one of its ends.
 _AT_THE_END = 0.03
 
+#: An alignment below this is a tie between the two ways that a facet may face.
+_TIE = 0.013
+
 #: One side holds a layer if its conductance exceeds that of the other side by this factor.
 _STRONGER = 11
 
@@ -126,7 +129,7 @@ def upwind_sides(
     leading = np.sign(
         (middles - places[thin.cells][thin.rows]) * (thin.across @ oblique)[thin.rows]
     )
-    leaves = thin.alignment + 0.013 * leading > 0
+    leaves = thin.alignment + _TIE * leading > 0
     links = flat[thin.rows] & (thin.facing > 0.5)
     agreed = agreed_senses(mesh, thin.sides[links], leaves[links], wishes)[thin.cells]
     return links & (leaves != np.where(decided, forwards, agreed)[thin.rows])
