@@ -1,5 +1,6 @@
 """What a problem that depends on the temperature costs, against a linear one on its slabs."""
 
+import warnings
 from dataclasses import replace
 from time import perf_counter
 
@@ -36,6 +37,7 @@ def run(problem, V):
     return seconds, np.mean(steps), (timing("stvem: assembly")[0] - assemblies - 1) / len(steps)
 
 
+warnings.filterwarnings("ignore", "The temperature reaches")  # in the first slab, on coarse meshes
 for dim, cells, degree, time_degree in SPACES:
     mesh = stvem.mesh.create_voronoi(WORLD, cells, dim=dim)
     V = stvem.SlabSpace(mesh, degree, scheme="tensor", time_degree=time_degree)

@@ -3,6 +3,7 @@
 Each contestant returns its seconds, and the relative L2 error of the grains' means at the end.
 """
 
+import warnings
 from functools import cache
 from time import perf_counter
 
@@ -60,8 +61,10 @@ def tensor(degree, time_degree, steps):
     heater = stvem.NeumannBC(lambda x, t: inflow(t), "left")
     problem = stvem.HeatProblem(conductivity=conductivity, bcs=[heater])
     V = stvem.SlabSpace(mesh, degree, scheme="tensor", time_degree=time_degree)
-    for slab in stvem.march(problem, V, np.linspace(0, END, steps + 1), progress=False):
-        last = slab
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The temperature reaches")  # in the first slab
+        for slab in stvem.march(problem, V, np.linspace(0, END, steps + 1), progress=False):
+            last = slab
     return perf_counter() - start, error(last.to_function(END))
 
 
