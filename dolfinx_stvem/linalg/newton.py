@@ -1,7 +1,7 @@
 """Newton's method by PETSc's SNES, for equations that work on NumPy arrays."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_stvem.linalg.options import LARGE_RESIDUAL, Options, petsc_message
+from dolfinx_stvem.linalg.shell import Operator, Shell
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import one_of, warn
 from dolfinx_stvem.util.parallel import Comm, on_any_rank, reduce
@@ -48,7 +49,6 @@ _REASONS = {value: name for name, value in vars(_Reason).items() if name.isupper
 
 Point = TypeVar("Point")
 Derivative = TypeVar("Derivative")
-Operator = Callable[[Floats], Floats]
 
 
 class NonlinearSystem(Protocol[Point, Derivative]):
@@ -128,7 +128,7 @@ class Newton:
         self._warned = False
         #: A body that comes to rest may end at an absolute tolerance that is small against this.
         self._largest_reference = 0.0
-        self._shell = shell = _Shell()
+        self._shell = shell = Shell()
         self._matrix = PETSc.Mat().createPython(((size, None),) * 2, shell, comm=self._comm)
         self._matrix.setUp()
         self._x, self._b = self._matrix.createVecs()
@@ -252,49 +252,6 @@ def _blaming(options: Options) -> Iterator[None]:
         raise options.refusal(petsc_message(error)) from None
 
 
-class _Shell:
-    """The context of a Python matrix and its preconditioner.
-
-    No error passes through PETSc, as that would leave its objects locked. After one, all products
-    are NaN until the error is taken.
-    """
-
-    def __init__(self) -> None:
-        self.error: Exception | None = None
-
-    @contextmanager
-    def serving(self, multiply: Operator, precondition: Operator) -> Iterator[None]:
-        """Answer for some operators during a block."""
-        self._multiply, self._precondition = multiply, precondition
-        self.error = None
-        try:
-            yield
-        except PETSc.Error as error:  # it wraps a KeyboardInterrupt
-            raise error.__cause__ or error from None
-        finally:
-            del self._multiply, self._precondition
-
-    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self.guarded(self._multiply, x.array_r)
-
-    def apply(self, _: Any, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        x.array[:] = self.guarded(self._precondition, b.array_r)
-
-    def guarded(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Call a function, or return NaN if this call or an earlier one has raised an error."""
-        if self.error is None:
-            try:
-                return function(*arguments)
-            except Exception as error:
-                self.error = error
-        return np.nan
-
-    def take_error(self) -> Exception | None:
-        """Return the error that a call has raised, and forget it."""
-        error, self.error = self.error, None
-        return error
-
-
 class _NewtonState(Generic[Point, Derivative]):
     """The progress of one solve.
 
@@ -368,7 +325,7 @@ class _Callbacks:
     def __init__(
         self,
         comm: Comm,
-        shell: _Shell,
+        shell: Shell,
         recoverable: tuple[type[Exception], ...],
         chooses_forcing: bool,
     ) -> None:

@@ -14,7 +14,7 @@ from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.bent_cells import bent_cell_warnings
 from dolfinx_stvem.solver.linear import LinearMethod
 from dolfinx_stvem.solver.method import Converged, LinearisedSolve, SolutionMethod
-from dolfinx_stvem.solver.newton import NewtonMethod
+from dolfinx_stvem.solver.nonlinear.newton import NewtonMethod
 from dolfinx_stvem.solver.ranges import check_ranges
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Unknowns

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 import dolfinx_stvem as stvem
 from dolfinx_stvem import of_temperature
 from dolfinx_stvem.assembly import problem as assembly
-from dolfinx_stvem.solver.scaling import Packing
+from dolfinx_stvem.solver.nonlinear.scaling import Packing
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.slab_solver import SlabSolver
 from dolfinx_stvem.space.times import Span

@@ -12,7 +12,7 @@ from dolfinx_stvem import of_temperature
 from dolfinx_stvem.assembly.balance import heat_rates
 from dolfinx_stvem.assembly.linearisation import Linearisation, summed
 from dolfinx_stvem.assembly.problem import DiscreteProblem
-from dolfinx_stvem.solver.scaling import Packing
+from dolfinx_stvem.solver.nonlinear.scaling import Packing
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.slab_solver import SlabSolver
 from dolfinx_stvem.space.times import Span

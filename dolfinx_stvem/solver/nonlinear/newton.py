@@ -15,11 +15,11 @@ from dolfinx_stvem.physics.laws import NoValue
 from dolfinx_stvem.solution.result import SolverReport
 from dolfinx_stvem.solver.errors import ConvergenceError
 from dolfinx_stvem.solver.method import Converged
-from dolfinx_stvem.solver.newton_messages import failure_after_steps, failure_at_the_guess
-from dolfinx_stvem.solver.preconditioner import LaggedPreconditioner
-from dolfinx_stvem.solver.predictor import Predictor
+from dolfinx_stvem.solver.nonlinear.newton_messages import failure_after_steps, failure_at_the_guess
+from dolfinx_stvem.solver.nonlinear.preconditioner import LaggedPreconditioner
+from dolfinx_stvem.solver.nonlinear.predictor import Predictor
+from dolfinx_stvem.solver.nonlinear.scaling import Packing, RowScaling
 from dolfinx_stvem.solver.round_off import relative_size, round_off_warnings
-from dolfinx_stvem.solver.scaling import Packing, RowScaling
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.util.arrays import Floats
