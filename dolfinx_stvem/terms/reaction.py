@@ -112,8 +112,8 @@ class _ReactionOnSlab(SlabTerm):
         term = self._term
         tangents, excess, losses = (term.space.zeros() for _ in range(3))
         rises = False
-        for law, group, at, values in u.cached(self._at_nodes):
-            slopes = law.slopes(group, at, values)
+        each = zip(u.cached(self._at_nodes), u.cached(self._slopes), strict=True)
+        for (law, group, at, values), (_, slopes) in each:
             secants = largest_secants(at, values, shifted_values(law, group, at, shifts), slopes)
             rises |= bool((np.maximum(slopes, secants) > 0).any())
             for total, part in ((tangents, slopes), (excess, secants - slopes), (losses, -secants)):

@@ -251,11 +251,12 @@ class FacetLawOnSlab(DatumOnSlab):
         term, rows = self.term, self.term.rows
         tangents, excess, losses = np.zeros((3, len(self.data) + 1))
         rises = False
-        for group, at, factor, drive in u.cached(self.at_nodes):
+        for values in u.cached(self.at_nodes):
+            group, at, factor, drive = values
             datum = group.nodes.values(padded(self.data))
             beside = shifted_values(self.factor, group, at, shifts)
             inflows = ((v, factors * term.drive(datum, v)) for v, factors in beside)
-            slopes = factor * term.drive_slope(at) + self.factor.slopes(group, at, factor) * drive
+            slopes = self.gain_slopes(values)
             secants = largest_secants(at, factor * drive, inflows, slopes)
             rises |= bool((np.maximum(slopes, secants) > 0).any())
             for total, part in ((tangents, slopes), (excess, secants - slopes), (losses, -secants)):
