@@ -150,9 +150,7 @@ class Estimator:
         bottom = self._bottom(slab, jumps, ratios)
         interior, pulses = self._interior(slab, residual, ratios)
         lateral = self._lateral(slab, residual, ratios)
-        spots, facet_pulses = unresolved_on_facets(
-            slab, self._facet_quadrature, residual.facet_data
-        )
+        spots, facet_pulses = unresolved_on_facets(slab, self._facet_quadrature, residual)
         pulses += facet_pulses
         means = interior + bottom + lateral + spots + pulses
         measures = slab.element_measures * singularity_weights(space, residual.singularities)

@@ -20,7 +20,7 @@ from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.util.arrays import Floats, Ints
-from dolfinx_stvem.util.parallel import collective, extremes, on_any_rank
+from dolfinx_stvem.util.parallel import collective, extremes, on_any_rank, reduce
 
 #: The inputs are read at these fractions of a slab.
 _FRACTIONS = np.array([0.113, 0.459, 0.887])
@@ -109,8 +109,13 @@ class _Sampler:
             kind = bc.kind.__name__
             if bc.kind is not NeumannBC:  # whose inflow of 0 is the same as no condition
                 samples[f"place of a {kind}"][facets] = 1
-            for item in filter(None, (bc.datum, bc.coefficient, bc.factor)):
-                samples[item.name][facets] += self._ranges(item, self._facets, facets, temperatures)
+            area = reduce(mesh.comm, mesh.facets.regions.measures[facets].sum()) if bc.total else 1
+            items = [item for item in (bc.datum, bc.coefficient, bc.factor) if item]
+            values = [self._ranges(item, self._facets, facets, temperatures) for item in items]
+            for item, of_item in zip(items, values, strict=True):
+                samples[item.name][facets] += of_item / area
+            # Two films on a facet must not swap their ambients.
+            samples[f"combination of {kind}s"][facets] += np.prod(values, axis=0) / area
         return samples
 
     def _of_point_sources(self, problem: ProblemData) -> _Samples:

@@ -8,7 +8,7 @@ from dolfinx_stvem.quadrature.data_moments import DataMoments
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.terms.common.strong_form import FacetDatum
+from dolfinx_stvem.terms.common.strong_form import FacetDatum, StrongResidual
 from dolfinx_stvem.util.arrays import Floats
 
 
@@ -36,14 +36,16 @@ def singularity_weights(space: Discretisation, singularities: list[Floats]) -> F
 
 
 def unresolved_on_facets(
-    slab: SlabResult, quadrature: Quadrature, data: list[FacetDatum]
+    slab: SlabResult, quadrature: Quadrature, residual: StrongResidual
 ) -> tuple[Floats, Floats]:
     """Measure the distance of the conditions' rough data from their projections. It is collective.
+
+    The distances of several data on one facet add up, as if they all had the same shape.
 
     Args:
         slab: The solution.
         quadrature: The rules on the facets.
-        data: The rough data.
+        residual: The residual, which lists the rough data and the films.
 
     Returns:
         The means over each element of the weighted squares: of spots, and of pulses.
@@ -52,40 +54,45 @@ def unresolved_on_facets(
     mesh = space.mesh
     moments = space.moments
     spots, pulses = np.zeros((2, len(space.element_cells)))
-    for datum in data:
-        rows = np.array([slab.conditions.share(row) for row in _roughness(slab, quadrature, datum)])
-        sides = mesh.facets.sides_of(moments.facets_of(np.flatnonzero(rows[0])))
-        unknowns = moments.of_sides(sides)
-        rough = rows[0, unknowns.values] > 0
-        dofs = unknowns.values[rough]
-        squares, in_time, in_space, conductances = rows[:, dofs]
-        cells = mesh.facets.of_cells.rows[sides[unknowns.rows[rough]]]
-        table = moments.table[moments.rows[dofs]]
-        steps = ((table.start + table.end) / 2 * space.substeps[cells]).astype(np.int64)
-        elements = space.element_offsets[cells] + steps
+    if not residual.facet_data:
+        return spots, pulses
+    rows = np.zeros((4, len(moments)))
+    for datum in residual.facet_data:
+        _add_roughness(slab, quadrature, datum, rows[:3])
+    for facets, conductances in residual.films:
+        rows[3, moments.of_facets(facets).values] += conductances.repeat(moments.counts[facets])
+    rows = np.array([slab.conditions.share(row) for row in rows])
 
-        kappa = slab.medium.conductivity.sizes[cells]
-        # The resistance of the layer that a spot, or a pulse, gets into.
-        depths = mesh.diameters[cells] / np.maximum(space.degrees[cells], 1)
-        pulsed = in_time > in_space
-        reach = np.sqrt(kappa * pulse_weights(slab)[elements])
-        resistances = np.where(pulsed, np.minimum(depths, reach), depths) / kappa
-        weights = resistances
-        if datum.conductances is not None:
-            with np.errstate(divide="ignore"):
-                weights = resistances / (resistances + 1 / conductances) ** 2
-        shares = space.facet_measures(dofs) * space.substeps[cells] / mesh.cells.measures[cells]
-        np.add.at(pulses, elements, weights * shares * squares * pulsed)
-        np.add.at(spots, elements, weights * shares * squares * in_space)
+    is_rough = rows[:2].any(axis=0)
+    sides = mesh.facets.sides_of(np.unique(moments.facets_of(np.flatnonzero(is_rough))))
+    unknowns = moments.of_sides(sides)
+    rough = is_rough[unknowns.values]
+    dofs = unknowns.values[rough]
+    of_spots, of_pulses, held, films = rows[:, dofs]
+    cells = mesh.facets.of_cells.rows[sides[unknowns.rows[rough]]]
+    table = moments.table[moments.rows[dofs]]
+    steps = ((table.start + table.end) / 2 * space.substeps[cells]).astype(np.int64)
+    elements = space.element_offsets[cells] + steps
+    shares = space.facet_measures(dofs) * space.substeps[cells] / mesh.cells.measures[cells]
+
+    # The depth of the layer that a spot, or a pulse, gets into.
+    kappa = slab.medium.conductivity.sizes[cells]
+    depths = mesh.diameters[cells] / np.maximum(space.degrees[cells], 1)
+    reach = np.minimum(depths, np.sqrt(kappa * pulse_weights(slab)[elements]))
+    for total, distances, depth in ((spots, of_spots, depths), (pulses, of_pulses, reach)):
+        resistances = depth / kappa
+        weights = np.where(held, 1 / resistances, resistances / (1 + resistances * films) ** 2)
+        np.add.at(total, elements, weights * shares * distances**2)
     return spots, pulses
 
 
-def _roughness(slab: SlabResult, quadrature: Quadrature, datum: FacetDatum) -> Floats:
+def _add_roughness(
+    slab: SlabResult, quadrature: Quadrature, datum: FacetDatum, rows: Floats
+) -> None:
     """Describe a datum at the unknown that is the mean of each of its time-like facets.
 
-    Returns:
-        Rows with the mean square of its distance from its projection, whether it is rough in time
-        and in space, and the conductance to it.
+    The first two rows get its distance from its projection: if it is rough in space, and if it is
+    so in time alone. That is an inflow, unless the third row marks a prescribed temperature.
     """
     parts = [(datum.facets, (datum.datum,))]
     moments = DataMoments(quadrature, parts).on(slab.span).values
@@ -96,8 +103,7 @@ def _roughness(slab: SlabResult, quadrature: Quadrature, datum: FacetDatum) -> F
 
     means = slab.space.moments.constant[datum.dofs]
     pieces, dofs = datum.entries[0][means], datum.dofs[means]
-    rows = np.zeros((4, len(slab.space.moments)))
-    rows[:3, dofs] = squares[pieces, 0], in_time[pieces], in_space[pieces]
-    if datum.conductances is not None:
-        rows[3, dofs] = datum.conductances.repeat(quadrature.steps[datum.facets])
-    return rows
+    factors = datum.factors.repeat(quadrature.steps[datum.facets])
+    held = np.isinf(factors)
+    distances = np.sqrt(squares[pieces, 0].clip(0)) * np.where(held, 1, factors)
+    rows[:, dofs] += distances * in_space[pieces], distances * (in_time > in_space)[pieces], held

@@ -12,16 +12,19 @@ from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.dofmap import Ghosts
 from dolfinx_stvem.space.moments import Joint
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.terms.common.facets import FacetDofs
+from dolfinx_stvem.terms.common.facets import Ambient, FacetDofs
 from dolfinx_stvem.terms.registry import FACET_TERMS
 from dolfinx_stvem.util.arrays import NO_INDICES, Array, Bools, Floats, Ints
 from dolfinx_stvem.util.parallel import on_any_rank
+
+#: Films hold the temperature if their conductance exceeds that of their cell by this factor.
+_STIFF = 1e4
 
 
 class Conditions:
     """The facet terms of a problem on a space. All methods are collective.
 
-    The term on an inner facet is on the rank that owns the facet.
+    The term on an inner facet is on the rank that owns the facet. Several terms may share a facet.
 
     Args:
         problem: The problem that has the conditions.
@@ -44,6 +47,7 @@ class Conditions:
     ) -> None:
         self.space = space
         self.degree = degree
+        self._medium = medium
         self.quadrature = Quadrature(space, degree, on_facets=True)
         facets = space.mesh.facets
         moments = space.moments
@@ -90,8 +94,16 @@ class Conditions:
 
     @cached_property
     def constrainable(self) -> Bools:
-        """Whether each facet may be constrained on a slab. For a linear term, it always is."""
-        return self.facet_mask([term.constrainable_facets for term in self.terms])
+        """Whether each facet may be constrained on a slab. Under constant films, it always is."""
+        films = np.zeros(len(self.space.mesh.facets.regions))
+        for term in self.terms:
+            films[term.facets] += term.largest_films
+        return self.stiff(films)
+
+    def stiff(self, films: Floats) -> Bools:
+        """Mark the facets whose films are so strong that their difference is lost in round-off."""
+        limits = _STIFF * self._medium.facet_conductances[self.facets]
+        return self.facet_mask([self.facets[films[self.facets] > limits]])
 
     def measured_sides(self) -> Bools:
         """Tell for each side of a cell whether the heat balance may need the flux through it."""
@@ -113,8 +125,11 @@ class Conditions:
     def ambient(self, span: Span) -> tuple[Ints, Floats]:
         """List the facets that are tied to a given temperature, and the mean of that temperature.
 
-        A facet comes once for each of its terms and each of its substeps.
+        A facet comes once for each of its substeps. Its linear films count as the one film that is
+        their sum, and each of its laws counts by itself.
         """
-        pairs = [(NO_INDICES, np.zeros(0)), *(term.ambient(span) for term in self.terms)]
-        facets, temperatures = map(np.concatenate, zip(*pairs, strict=True))
-        return facets, temperatures
+        ambients = [term.ambient(span) for term in self.terms]
+        films = [ambient for ambient in ambients if ambient.weights is not None]
+        others = [ambient for ambient in ambients if ambient.weights is None]
+        dofs, temperatures, _ = zip(Ambient.of_sum(films), *others, strict=True)
+        return self.space.moments.facets_of(np.concatenate(dofs)), np.concatenate(temperatures)

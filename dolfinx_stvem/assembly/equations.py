@@ -108,8 +108,10 @@ class Iterate:
     @cached_property
     def constrained(self) -> Bools:
         """Whether each facet's temperature is prescribed, or tied by a very strong film."""
-        facets = [term.constrained_facets(self.fields) for term in self.equations.terms]
-        return self.equations.conditions.facet_mask(facets)
+        films = np.zeros(len(self.equations.space.mesh.facets.regions))
+        for term in self.equations.facet_terms:
+            term.add_films(self.fields, films)
+        return self.equations.conditions.stiff(films)
 
     @cached_property
     def balance(self) -> HeatBalance:

@@ -43,7 +43,7 @@ def fit_to_conditions(
     for condition, facets in zip(inner, condition_facets(inner, mesh), strict=True):
         joints[facets] = Joint.TIGHT if condition.two_sided else Joint.CONDITION
         if condition.two_sided and condition.coefficient and medium:
-            _read_coefficient(condition.coefficient, facets, space, conductances)
+            conductances[facets] = _largest_values(condition.coefficient, facets, space)
     if medium:
         loose = is_weak(Halo(mesh.facets.layout).share(conductances), medium.facet_conductances)
         joints[loose] = Joint.LOOSE
@@ -60,23 +60,25 @@ def _facet_conductances(problem: ProblemData, space: Discretisation) -> FacetCon
     for condition, facets in zip(problem.conditions, selected, strict=True):
         if condition.kind is DirichletBC:
             films[facets] = np.inf
+        elif condition.two_sided:
+            if condition.coefficient:
+                contacts[facets] = _largest_values(condition.coefficient, facets, space)
         elif condition.coefficient:
-            values = contacts if condition.two_sided else films
-            _read_coefficient(condition.coefficient, facets, space, values)
-        elif condition.nonlinear and not condition.two_sided:
+            films[facets] += _largest_values(condition.coefficient, facets, space)
+        elif condition.nonlinear:
             laws[facets] = True
-        elif not condition.two_sided:
-            heated[facets] = condition.datum.constant != 0
+        else:
+            heated[facets] |= condition.datum.constant != 0
     halo = Halo(mesh.facets.layout)
     return FacetConductances(halo.share(films), laws, halo.share(contacts), heated)
 
 
-def _read_coefficient(
-    coefficient: Datum, facets: Ints, space: Discretisation, values: Floats
-) -> None:
-    """Write the largest value of a coefficient on the owned ones of some facets into an array."""
-    owned = facets[facets < space.mesh.facets.layout.size_local]
-    integrator, sites = Quadrature(space, None, on_facets=True).portion(owned)
+def _largest_values(coefficient: Datum, facets: Ints, space: Discretisation) -> Floats:
+    """Return the largest value of a coefficient on each of some facets, or 0 on a ghost."""
+    owned = facets < space.mesh.facets.layout.size_local
+    integrator, sites = Quadrature(space, None, on_facets=True).portion(facets[owned])
+    values = np.zeros(len(facets))
     read = coefficient.bind(sites)
     with collective(space.mesh.comm):
         values[owned] = integrator.extremes(read([0.0])[0])[1][:, 0]
+    return values

@@ -14,7 +14,7 @@ from dolfinx_stvem.mesh.select.selection import (
     selection_mask,
 )
 from dolfinx_stvem.mesh.select.sheets import facet_midpoints, selected_inner_facets
-from dolfinx_stvem.physics.conditions import ConditionData, NeumannBC, may_share
+from dolfinx_stvem.physics.conditions import ConditionData, NeumannBC, may_share, overlap_error
 from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Ints
 from dolfinx_stvem.util.checks import coordinates, warn
 from dolfinx_stvem.util.parallel import first_row, on_any_rank
@@ -32,7 +32,7 @@ def condition_facets(conditions: Sequence[ConditionData], mesh: MeshData) -> lis
         if not on_any_rank(mesh.comm, len(facets)):
             raise ValueError(
                 f"{condition} selects no boundary facet: the other conditions claim all. Remove "
-                f"it. {list_tags(mesh)}"
+                f"it, or give it a where if it shall add to them. {list_tags(mesh)}"
             )
         if not (on_any_rank(mesh.comm, len(off_the_axis)) or _insulates(condition)):
             raise ValueError(
@@ -99,14 +99,13 @@ def _check_overlaps(
     """Refuse two conditions on one facet, unless they may share it."""
     pairs = combinations(zip(conditions, selected, strict=True), 2)
     for (first, first_facets), (second, second_facets) in pairs:
+        if may_share(first, second):
+            continue
         shared = np.intersect1d(first_facets, second_facets, assume_unique=True)
-        if not may_share(first, second) and on_any_rank(mesh.comm, len(shared)):
-            place = first_row(mesh.comm, mesh.facets.regions.centroids[shared])
-            raise ValueError(
-                f"{first} and {second} both claim the facet at {place}. Give each facet one "
-                "condition; only radiation may join a film or an inflow. "
-                + list_tags(mesh, first.inner)
-            )
+        if on_any_rank(mesh.comm, len(shared)):
+            place = coordinates(first_row(mesh.comm, mesh.facets.regions.centroids[shared]))
+            message = overlap_error(first, second, f"the facet at {place}")
+            raise ValueError(f"{message} {list_tags(mesh, first.inner)}")
 
 
 def _insulates(condition: ConditionData) -> bool:

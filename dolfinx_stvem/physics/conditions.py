@@ -4,15 +4,19 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from ufl.classes import Expr
 
 from dolfinx_stvem.mesh.select.selection import Selector, Where, describe, inside, selectors
-from dolfinx_stvem.physics.data import Datum, Kind, MappedDatum, OfTemperature, coefficient
+from dolfinx_stvem.physics.data import Datum, Kind, MappedDatum, OfTemperature, coefficient, takes
 from dolfinx_stvem.physics.laws import AS_A_LAW, Law, datum_or_law, one_number
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.facade import Facade
 
 #: The hint for a datum of the wrong form, which may be a marker or a name in the wrong place.
 _FACETS_LAST = "The facets come after the values, as where, and each value needs its own condition."
+
+#: The hint for a power of the wrong form.
+_POWER = "With total=True, a callable of one argument gets the time, and returns one number."
 
 
 @dataclass(frozen=True)
@@ -77,6 +81,7 @@ class ConditionData:
             temperature.
         inner: Whether the facets are inside the body.
         two_sided: Whether the temperature may differ between the two sides of the facets.
+        total: Whether the inflow is to be divided by the area of all the facets.
     """
 
     kind: type
@@ -87,6 +92,7 @@ class ConditionData:
     black_body: BlackBody | None = None
     inner: bool = False
     two_sided: bool = False
+    total: bool = False
 
     @property
     def nonlinear(self) -> bool:
@@ -104,6 +110,8 @@ class Condition(Facade[ConditionData]):
 @dataclass(frozen=True, eq=False)
 class DirichletBC(Condition):
     """A given temperature. It need not agree with the initial datum.
+
+    No other condition may hold on its facets.
 
     Args:
         value: A number, a callable ``g(x, t)``, a DOLFINx function or the result of ``from_ufl``.
@@ -131,16 +139,23 @@ class DirichletBC(Condition):
 class NeumannBC(Condition):
     """A given flow of heat into the body, ``κ∇u·n = inflow``.
 
+    It adds to the other inflows, the films and the radiation on its facets.
+
     Args:
         inflow: The heat per area and time: a number, a callable ``g(x, t)``, a DOLFINx function, or
-            the result of :func:`from_ufl` or :func:`of_temperature`.
+            the result of :func:`of_time`, :func:`from_ufl` or :func:`of_temperature`.
         where: A facet tag, a name, a marker that is true at all of a facet's vertices, or a list of
             them. None is the boundary that no other condition selects.
         inner: Whether ``where`` selects facets inside the body. The inflow is then that of a heated
             sheet, into both sides together.
+        total: Whether ``inflow`` is a power, which is divided by the area of all selected facets.
+            It may then also be a callable of ``t`` alone. If it varies in space, the power that
+            enters is its mean over the facets. The power is per depth in 2D and per area in 1D.
+            With a symmetry, it is that of the whole ring or shell.
 
     Example:
         >>> heated = stvem.NeumannBC(1e4, "chip")
+        >>> twenty_watts = stvem.NeumannBC(20.0, "chip", total=True)
         >>> pulsed = stvem.NeumannBC(lambda x, t: 1e4 * (t < 0.5), "chip")
     """
 
@@ -148,21 +163,28 @@ class NeumannBC(Condition):
     where: Where = None
     _: KW_ONLY
     inner: bool = False
+    total: bool = False
 
     def __post_init__(self) -> None:
+        _check_flag("total", self.total, "The power is the first argument.")
         name = "NeumannBC inflow"
         law = (
             Law(name, self.inflow, Kind.SCALAR) if isinstance(self.inflow, OfTemperature) else None
         )
         hint = f"{_FACETS_LAST} {AS_A_LAW}"
-        inflow = Datum(name, 0.0 if law else self.inflow, timed=True, hint=hint)
+        value = 0.0 if law else self.inflow
+        inflow = Datum(name, _power(value) if self.total else value, timed=True, hint=hint)
         where = _selectors(self.where, self.inner)
-        super().__init__(ConditionData(NeumannBC, where, inflow, factor=law, inner=self.inner))
+        super().__init__(
+            ConditionData(NeumannBC, where, inflow, factor=law, inner=self.inner, total=self.total)
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class RobinBC(Condition):
     """Convection, ``κ∇u·n = coefficient (ambient - u)``.
+
+    It adds to the inflows, the other films and the radiation on its facets.
 
     Args:
         coefficient: The heat transfer coefficient, which must not be negative. A callable takes
@@ -197,7 +219,7 @@ class RobinBC(Condition):
 class RadiationBC(Condition):
     """Radiation to black surroundings, ``κ∇u·n = emissivity σ (T_ambient⁴ - T⁴)``.
 
-    It may share its facets with a :class:`RobinBC` or a :class:`NeumannBC`. Their flows add up.
+    It adds to the inflows, the films and the other radiation on its facets.
 
     Args:
         emissivity: A share between 0 and 1: a number, a callable of ``x``, a DOLFINx function, or
@@ -244,6 +266,8 @@ class RadiationBC(Condition):
 class Contact(Condition):
     """A resistance on inner facets. The heat flux is the conductance times the jump of ``u``.
 
+    No other condition may hold on its facets.
+
     Args:
         conductance: The heat per area, time and degree, from 0 for an insulated crack upwards: a
             number, a callable of ``x``, a DOLFINx function, or the result of :func:`from_ufl` or
@@ -266,14 +290,41 @@ class Contact(Condition):
 
 def _selectors(where: Where, inner: bool) -> tuple[Selector, ...] | None:
     """Check the ``where`` and ``inner`` of a condition, and return its selectors."""
-    if not isinstance(inner, bool | np.bool_):
-        raise TypeError(f"inner must be True or False, not {inner!r:.80}. The facets are where.")
+    _check_flag("inner", inner, "The facets are where.")
     items = selectors(where)
     if not inner:
         return items
     if items is None:
         raise ValueError("A condition on inner facets needs where: a tag, a name or a marker.")
     return tuple(map(inside, items))
+
+
+def _check_flag(name: str, value: Any, hint: str) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r:.80}. {hint}")
+
+
+def _takes_one_argument(value: Any) -> bool:
+    """Tell whether a value is a user's function that can be called with a single argument."""
+    return callable(value) and not isinstance(value, Expr) and takes(value, "x")
+
+
+def _power(value: Any) -> Any:
+    """Turn a callable of the time into one of the points and the time, and keep anything else."""
+    if not _takes_one_argument(value):
+        return value
+
+    def at_all_points(_: Floats, t: float) -> Any:
+        try:
+            power = np.asarray(value(t))
+        except Exception as error:
+            error.add_note(_POWER)
+            raise
+        if power.size != 1:
+            raise TypeError(f"NeumannBC inflow has returned {power.size} numbers. {_POWER}")
+        return power.item()
+
+    return at_all_points
 
 
 def _film(name: str, value: Any) -> tuple[Datum | None, Law | None]:
@@ -284,4 +335,23 @@ def _film(name: str, value: Any) -> tuple[Datum | None, Law | None]:
 
 def may_share(first: ConditionData, second: ConditionData) -> bool:
     """Tell whether two conditions may hold on one facet."""
-    return {first.kind, second.kind} in ({RadiationBC, RobinBC}, {RadiationBC, NeumannBC})
+    return not {first.kind, second.kind} & _EXCLUSIVE.keys()
+
+
+def overlap_error(first: ConditionData, second: ConditionData, place: str) -> str:
+    """Return the message for two conditions that hold in one place, and may not share it."""
+    reason = next(text for kind, text in _EXCLUSIVE.items() if kind in (first.kind, second.kind))
+    return f"{first} and {second} both claim {place}. {reason}"
+
+
+#: The conditions that share their facets with no other, and the reasons.
+_EXCLUSIVE = {
+    DirichletBC: (
+        "A held temperature shares its facets with nothing, since no other condition could change "
+        "it. Give the two conditions different facets, or remove one."
+    ),
+    Contact: (
+        "A contact shares its facets with nothing. Give one Contact the conductance of all layers "
+        "or paths together, and put a heated or cooled sheet on the facets beside it."
+    ),
+}

@@ -159,7 +159,8 @@ class PseudoTransient(SteadyStep):
         problem = self._problem
         facet_cells = problem.space.mesh.facet_cells
         linear = [term for term in problem.conditions.terms if term.linear]
-        anchored = [facet_cells[term.ambient(instant)[0]] for term in linear]
+        facets_of = problem.space.moments.facets_of
+        anchored = [facet_cells[facets_of(term.ambient(instant).dofs)] for term in linear]
         cracks = [NO_INDICES]
         for term, of_term in zip(problem.terms, feedback.of_terms, strict=True):
             anchored.append(of_term.anchored_cells if of_term else term.anchored_cells())

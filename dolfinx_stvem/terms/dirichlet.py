@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.terms.common.facets import DatumOnSlab, FacetTerm, facet_strong_form
+from dolfinx_stvem.terms.common.facets import Ambient, DatumOnSlab, FacetTerm, facet_strong_form
 from dolfinx_stvem.terms.common.strong_form import StrongForm
 from dolfinx_stvem.terms.interface import Constraint, Perturbation, SlabContext, SlabTerm
 from dolfinx_stvem.util.arrays import Floats, Ints
@@ -21,11 +21,11 @@ class Dirichlet(FacetTerm):
         return self.rows.dofs
 
     @property
-    def constrainable_facets(self) -> Ints:
-        return self.facets
+    def largest_films(self) -> float:
+        return np.inf
 
-    def ambient(self, span: Span) -> tuple[Ints, Floats]:
-        return self.rows.mean_facets, self.moments.on(span).values[self.entries][self.rows.means]
+    def ambient(self, span: Span) -> Ambient:
+        return self.datum_as_ambient(span)
 
     def on_slab(self, context: SlabContext) -> SlabTerm:
         return _DirichletOnSlab(self, context)
@@ -37,13 +37,12 @@ class _DirichletOnSlab(DatumOnSlab):
         self._term = term
         self.constraint = Constraint(term.rows.dofs, self.data - context.offset * term.one)
 
-    def constrained_facets(self, u: Fields) -> Ints:
-        return self._term.facets
+    def add_films(self, u: Fields, total: Floats) -> None:
+        total[self._term.facets] = np.inf
 
     def perturbation(self, u: Fields) -> Perturbation:
         moments, ratio, jump = self.oscillation()
         return Perturbation(ratio, jump, constraint=Constraint(self._term.rows.dofs, moments))
 
     def strong_form(self, u: Fields) -> StrongForm:
-        conductances = np.full(len(self._term.facets), np.inf)
-        return facet_strong_form(None, self._term.rough_data(conductances))
+        return facet_strong_form(None, self._term.rough_data(np.inf))

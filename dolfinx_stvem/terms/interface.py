@@ -192,12 +192,12 @@ class SlabTerm:
     def add_diagonal(self, u: Fields, total: SlabVector) -> None:
         """Add about the size of the Jacobian's diagonal, by which Newton's method scales rows."""
 
-    def constrained_facets(self, u: Fields) -> Ints:
-        """Return the facets whose temperature is prescribed, or tied by a very strong film.
+    def add_films(self, u: Fields, total: Floats) -> None:
+        """Add to each facet the conductance that ties it to a given temperature.
 
-        The term's residual does not show the heat flow there, so that is taken from the cells.
+        It is infinite if the temperature is prescribed. Where the total is very large, the
+        residuals do not show the heat flow, so that is taken from the cells.
         """
-        return NO_INDICES
 
     def perturbation(self, u: Fields) -> Perturbation:
         """Tell the step control what the polynomials in time miss of data and laws on a slab."""

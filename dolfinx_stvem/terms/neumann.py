@@ -39,23 +39,23 @@ class _NeumannOnSlab(DatumOnSlab):
     def __init__(self, term: Neumann, context: SlabContext) -> None:
         super().__init__(term, context)
         self._term = term
-        self.load = term.inflow(self.data)
+        self.load = term.inflow(term.scale * self.data)
 
     def perturbation(self, u: Fields) -> Perturbation:
         moments, ratio, jump = self.oscillation()
-        return Perturbation(ratio, jump, self._term.inflow(moments))
+        return Perturbation(ratio, jump, self._term.inflow(self._term.scale * moments))
 
     def strong_form(self, u: Fields) -> StrongForm:
-        return facet_strong_form(self.load, self._term.rough_data(None))
+        return facet_strong_form(self.load, self._term.rough_data(self._term.scale))
 
 
 class NeumannLaw(FacetLaw):
-    """The term of a ``NeumannBC`` whose inflow is a law. The law is the factor of a drive of 1."""
+    """The term of a ``NeumannBC`` whose inflow is a law. Its drive is a constant."""
 
     has_ambient = False
 
     def drive(self, datum: Floats, u: Floats) -> Floats:
-        return np.ones(u.shape)
+        return np.full(u.shape, self.scale)
 
     def drive_slope(self, u: Floats) -> float:
         return 0.0

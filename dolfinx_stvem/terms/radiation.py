@@ -7,6 +7,7 @@ from dolfinx_stvem.physics.conditions import ConditionData
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.terms.common.facet_laws import FacetLaw
+from dolfinx_stvem.terms.common.facets import Ambient
 from dolfinx_stvem.terms.interface import EMPTY_RANGE, Forcing, ValidRange
 from dolfinx_stvem.util.arrays import Floats, Ints
 
@@ -32,9 +33,9 @@ class Radiation(FacetLaw):
         kelvin = np.abs(u - self._black_body.absolute_zero)
         return -4 * self._black_body.constant * kelvin * kelvin * kelvin
 
-    def ambient(self, span: Span) -> tuple[Ints, Floats]:
-        facets, emissions = super().ambient(span)
-        return facets, self._black_body.temperature(emissions)
+    def ambient(self, span: Span) -> Ambient:
+        dofs, emissions, _ = super().ambient(span)
+        return Ambient(dofs, self._black_body.temperature(emissions))
 
     def forcing(self) -> Forcing:
         forcing = super().forcing()

@@ -8,15 +8,16 @@ from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.batches import CellBatches
 from dolfinx_stvem.terms.common.facet_laws import FacetLaw
 from dolfinx_stvem.terms.common.facets import (
+    Ambient,
     DatumOnSlab,
     FacetJacobian,
     FacetResidual,
     FacetTerm,
     facet_strong_form,
 )
-from dolfinx_stvem.terms.common.strong_form import StrongForm
+from dolfinx_stvem.terms.common.strong_form import Film, StrongForm
 from dolfinx_stvem.terms.interface import Perturbation, Residual, SlabContext, SlabTerm
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.arrays import Floats
 
 
 class Robin(FacetTerm):
@@ -35,15 +36,14 @@ class Robin(FacetTerm):
         """The residual that a uniform temperature of one degree makes."""
         return self.masses.multiply(self.one)
 
-    @cached_property
-    def constrainable_facets(self) -> Ints:
-        return self.stiff_facets(self.mean_coefficients)
+    @property
+    def largest_films(self) -> Floats:
+        return self.mean_coefficients
 
-    def ambient(self, span: Span) -> tuple[Ints, Floats]:
-        means = self.rows.means
-        inflows = (self.measures * self.moments.on(span).values[self.entries])[means]
-        tied = self.per_degree[means] != 0
-        return self.rows.mean_facets[tied], inflows[tied] / self.per_degree[means][tied]
+    def ambient(self, span: Span) -> Ambient:
+        tied = self.rows.means[self.per_degree[self.rows.means] != 0]
+        inflows = (self.measures * self.moments.on(span).values[self.entries])[tied]
+        return Ambient(self.rows.dofs[tied], inflows / self.per_degree[tied], self.per_degree[tied])
 
     def jacobian(self, batches: CellBatches, inverse_step: float) -> FacetJacobian:
         return self.masses
@@ -67,8 +67,8 @@ class _RobinOnSlab(DatumOnSlab):
     def add_diagonal(self, u: Fields, total: SlabVector) -> None:
         self._term.diagonal(self._term.mean_coefficients).add_to(total)
 
-    def constrained_facets(self, u: Fields) -> Ints:
-        return self._term.constrainable_facets
+    def add_films(self, u: Fields, total: Floats) -> None:
+        total[self._term.facets] += self._term.mean_coefficients
 
     def perturbation(self, u: Fields) -> Perturbation:
         moments, ratio, jump = self.oscillation()
@@ -76,7 +76,8 @@ class _RobinOnSlab(DatumOnSlab):
 
     def strong_form(self, u: Fields) -> StrongForm:
         term = self._term
-        return facet_strong_form(u.cached(self._losses), term.rough_data(term.mean_coefficients))
+        film = Film(term.facets, term.mean_coefficients)
+        return facet_strong_form(u.cached(self._losses), term.rough_data(film.conductances), [film])
 
     def _losses(self, u: Fields) -> FacetResidual:
         rows = self._term.rows

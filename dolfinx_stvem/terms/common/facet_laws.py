@@ -20,6 +20,7 @@ from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector, padded
 from dolfinx_stvem.terms.common.facets import (
+    Ambient,
     DatumOnSlab,
     FacetJacobian,
     FacetResidual,
@@ -37,7 +38,7 @@ from dolfinx_stvem.terms.interface import (
     SlabTerm,
     ValidRange,
 )
-from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints
+from dolfinx_stvem.util.arrays import Floats, Ints
 
 #: The Picard linearisation holds a factor fixed where its growth leaves less than this share of the
 #: slope that a constant factor would give.
@@ -83,13 +84,11 @@ class FacetLaw(FacetTerm):
         """Return the derivative of the drive by the temperature."""
 
     @property
-    def constrainable_facets(self) -> Ints:
-        return self.facets if self.has_ambient else NO_INDICES
+    def largest_films(self) -> float:
+        return np.inf if self.has_ambient else 0.0
 
-    def ambient(self, span: Span) -> tuple[Ints, Floats]:
-        if not self.has_ambient:
-            return super().ambient(span)
-        return self.rows.mean_facets, self.moments.on(span).values[self.entries][self.rows.means]
+    def ambient(self, span: Span) -> Ambient:
+        return self.datum_as_ambient(span) if self.has_ambient else Ambient()
 
     def on_slab(self, context: SlabContext) -> SlabTerm:
         return FacetLawOnSlab(self, context)
@@ -225,10 +224,9 @@ class FacetLawOnSlab(DatumOnSlab):
         if self._storage:
             self._storage.diagonal.add_to(total)
 
-    def constrained_facets(self, u: Fields) -> Ints:
-        if not self.term.has_ambient:
-            return NO_INDICES
-        return self.term.stiff_facets(u.cached(self.conductances))
+    def add_films(self, u: Fields, total: Floats) -> None:
+        if self.term.has_ambient:
+            total[self.term.facets] += u.cached(self.conductances)
 
     def perturbation(self, u: Fields) -> Perturbation:
         """Turn the oscillations of the datum and of the factor into one of the inflow."""

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +20,13 @@ from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.heat_rates import HeatRates
-from dolfinx_stvem.terms.common.strong_form import FacetDatum, SlabField, StrongForm, StrongResidual
+from dolfinx_stvem.terms.common.strong_form import (
+    FacetDatum,
+    Film,
+    SlabField,
+    StrongForm,
+    StrongResidual,
+)
 from dolfinx_stvem.terms.interface import (
     FacetBlocks,
     Forcing,
@@ -29,9 +37,31 @@ from dolfinx_stvem.terms.interface import (
     Term,
 )
 from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints, groups
+from dolfinx_stvem.util.parallel import reduce
 
-#: A film holds the temperature if its coefficient exceeds its cell's conductance by this factor.
-_STIFF = 1e4
+
+class Ambient(NamedTuple):
+    """The temperatures that a term ties its facets to.
+
+    Attributes:
+        dofs: The unknowns that are means over those facets.
+        temperatures: The mean of the given temperature, for each of them.
+        weights: For a linear film, the heat that each degree of difference lets pass.
+    """
+
+    dofs: Ints = NO_INDICES
+    temperatures: Floats = np.zeros(0)
+    weights: Floats | None = None
+
+    @classmethod
+    def of_sum(cls, films: Sequence[Ambient]) -> Ambient:
+        """Return the ambient of the one film that is the sum of some linear films."""
+        if not films:
+            return cls()
+        dofs, temperatures, weights = map(np.concatenate, zip(*films, strict=True))
+        dofs, places = np.unique(dofs, return_inverse=True)
+        totals = np.bincount(places, weights)
+        return cls(dofs, np.bincount(places, weights / totals[places] * temperatures), totals)
 
 
 class FacetDofs:
@@ -60,7 +90,9 @@ class FacetResidual(Residual):
         total.facets[self.rows.dofs] += self.values
 
     def add_heat_rates(self, rates: HeatRates) -> None:
-        np.subtract.at(rates.inflows, self.rows.mean_facets, self.values[self.rows.means])
+        losses = self.values[self.rows.means]
+        np.subtract.at(rates.inflows, self.rows.mean_facets, losses)
+        rates.magnitude += np.abs(losses).sum()  # another condition on the facet may cancel them
 
 
 class FacetJacobian(Jacobian):
@@ -114,6 +146,7 @@ class FacetTerm(Term):
         entries: The index of each unknown in a table of moments.
         measures: The area of each unknown's facet, times its share of the slab.
         one: The moments of the function 1.
+        scale: The factor that turns the given inflow into one per area.
     """
 
     has_ambient = True
@@ -138,6 +171,9 @@ class FacetTerm(Term):
         self.entries = pieces, table.time, table.space
         self.measures = space.facet_measures(unknowns.values)
         self.one = space.moments.constant[unknowns.values] * 1.0
+        self.scale = 1.0
+        if condition.total:
+            self.scale /= float(reduce(space.mesh.comm, self.measures @ self.one))
         self._facet_positions = unknowns.rows
         self._detector = ChangeDetector(space.mesh, [(facets, (self.datum,))], on_facets=True)
 
@@ -147,18 +183,23 @@ class FacetTerm(Term):
         return NO_INDICES
 
     @property
-    def constrainable_facets(self) -> Ints:
-        """The facets that may be constrained on a slab. For a linear term, they all are."""
-        return NO_INDICES
+    def largest_films(self) -> Floats | float:
+        """A bound on what the term gives its facets in :meth:`SlabTerm.add_films`, on any slab."""
+        return 0.0
 
     @property
     def cracks(self) -> Ints:
         """The inner facets across which the term lets no heat pass, at any temperature."""
         return NO_INDICES
 
-    def ambient(self, span: Span) -> tuple[Ints, Floats]:
-        """Return the facet of each mean that is tied to a temperature, and that temperature."""
-        return NO_INDICES, np.zeros(0)
+    def ambient(self, span: Span) -> Ambient:
+        """Return the temperatures that the term ties its facets to."""
+        return Ambient()
+
+    def datum_as_ambient(self, span: Span) -> Ambient:
+        """Return the means of the datum on all facets."""
+        means = self.rows.means
+        return Ambient(self.rows.dofs[means], self.moments.on(span).values[self.entries][means])
 
     def coefficient_fingerprints(self) -> list[Fingerprint]:
         return [self.coefficient.fingerprint] if self.coefficient else []
@@ -217,15 +258,16 @@ class FacetTerm(Term):
         """Return about the size of the Jacobian's diagonal, given a conductance for each facet."""
         return FacetResidual(self.rows, self.measures * conductances[self._facet_positions])
 
-    def stiff_facets(self, conductances: Floats) -> Ints:
-        """Return the facets whose film is so strong that its difference is lost in round-off."""
-        return self.facets[conductances > _STIFF * self.medium.facet_conductances[self.facets]]
+    def rough_data(self, factors: Floats | float) -> list[FacetDatum]:
+        """Describe the datum for the error estimator, if its quadrature has been refined.
 
-    def rough_data(self, conductances: Floats | None) -> list[FacetDatum]:
-        """Describe the datum for the error estimator, if its quadrature has been refined."""
+        Args:
+            factors: The inflow that a unit of the datum causes on each facet.
+        """
         if self.datum not in self.quadrature.diagnostics.refined:
             return []
-        return [FacetDatum(self.datum, self.facets, self.rows.dofs, self.entries, conductances)]
+        factors = np.broadcast_to(factors, len(self.facets))
+        return [FacetDatum(self.datum, self.facets, self.rows.dofs, self.entries, factors)]
 
 
 class DatumOnSlab(SlabTerm):
@@ -248,14 +290,21 @@ class DatumOnSlab(SlabTerm):
         return moments[self._entries], ratio, jump
 
 
-def facet_strong_form(losses: FacetResidual | None, data: list[FacetDatum]) -> StrongForm:
-    """Return the strong form of a condition, given its residual and its rough data."""
-    return partial(_add_strong_form, losses, data)
+def facet_strong_form(
+    losses: FacetResidual | None, data: list[FacetDatum], films: Sequence[Film] = ()
+) -> StrongForm:
+    """Return the strong form of a condition, given its residual, its rough data and its film."""
+    return partial(_add_strong_form, losses, data, films)
 
 
 def _add_strong_form(
-    losses: FacetResidual | None, data: list[FacetDatum], u: SlabField, residual: StrongResidual
+    losses: FacetResidual | None,
+    data: list[FacetDatum],
+    films: Sequence[Film],
+    u: SlabField,
+    residual: StrongResidual,
 ) -> None:
     if losses is not None:
         residual.losses[losses.rows.dofs] += losses.values
     residual.facet_data += data
+    residual.films += films

@@ -39,14 +39,22 @@ class FacetDatum(NamedTuple):
         facets: The facets.
         dofs: Their unknowns.
         entries: The index of each unknown in a table of moments on the time-like facets.
-        conductances: If the datum is a temperature, the conductance to it on each facet.
+        factors: The inflow that a unit of the datum causes on each facet. It is infinite for a
+            prescribed temperature.
     """
 
     datum: Datum
     facets: Ints
     dofs: Ints
     entries: tuple[Ints, Ints, Ints]
-    conductances: Floats | None
+    factors: Floats
+
+
+class Film(NamedTuple):
+    """Some facets, and the conductance of each to a given temperature."""
+
+    facets: Ints
+    conductances: Floats
 
 
 @dataclass
@@ -60,6 +68,7 @@ class StrongResidual:
         sources: The source that has yet to be subtracted from ``cells``, with its cells.
         singularities: Points, known to all ranks, around which the energy is not finite.
         facet_data: The data on facets for which the quadrature has been refined.
+        films: The linear films, which carry off a part of what those data let in.
         weak_contacts: The facets of tight contacts that are to be measured as if they were loose.
             Their second set of unknowns has the ``losses`` of the back side, and the first set
             those of the front.
@@ -71,6 +80,7 @@ class StrongResidual:
     sources: list[Part] = field(default_factory=list)
     singularities: list[Floats] = field(default_factory=list)
     facet_data: list[FacetDatum] = field(default_factory=list)
+    films: list[Film] = field(default_factory=list)
     weak_contacts: list[Ints] = field(default_factory=list)
 
 
