@@ -1,6 +1,7 @@
 """UFL expressions, evaluated with NumPy at any points, without loss of order or a compiler."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -116,6 +117,26 @@ class Symbolic:
         leaves = {_unindexed(component)[0] for component in self._components}
         return all(f in self._fields and bg.same_mesh(f.function_space.mesh, mesh) for f in leaves)
 
+    def degree_in_space(self, mesh: Mesh | None) -> float:
+        """Return the polynomial degree on each cell of a mesh, or infinity if there is none."""
+
+        def of_leaf(leaf: Any) -> float:
+            if isinstance(leaf, fem.Constant):
+                return 0
+            if isinstance(leaf, classes.SpatialCoordinate):
+                return 1
+            hosts = [f.function_space.mesh for f in algorithms.extract_coefficients(leaf)]
+            if mesh is None or not hosts or not all(bg.same_mesh(host, mesh) for host in hosts):
+                return math.inf
+            return float(algorithms.estimate_total_polynomial_degree(leaf))
+
+        return _degree(self._steps, self._results, of_leaf)
+
+    @functools.cached_property
+    def degree_in_time(self) -> float:
+        """The polynomial degree in time, or infinity if there is none."""
+        return _degree(self._steps, self._results, lambda leaf: float(leaf is self._time))
+
     def bind(self, sites: Sites, name: str, strict: bool) -> Callable[[Floats], Floats]:
         """Read the functions, which is collective, and return the values as a function of times."""
         fields = {leaf: self._read(leaf, sites, name, strict) for leaf in self._leaves}
@@ -201,6 +222,28 @@ def _in_steps(components: list[Any]) -> tuple[list[_Operation], list[int]]:
 
     results = [number(component) for component in components]
     return list(numbers), results
+
+
+def _degree(steps: list[_Operation], results: list[int], of_leaf: Callable[[Any], float]) -> float:
+    """Bound the polynomial degree of the results of some steps, given that of each leaf."""
+    degrees: list[float] = []
+    for operator, operands, leaf in steps:
+        if leaf is not None:
+            degrees.append(of_leaf(leaf))
+            continue
+        given = [degrees[i] for i in operands]
+        degree = math.inf
+        if operator is np.add or not any(given) or (operator is np.where and given[0] == 0):
+            degree = max(given, default=0)
+        elif operator is np.multiply or (operator is np.divide and given[1] == 0):
+            degree = sum(given)
+        elif operator is np.float_power:
+            exponent = steps[operands[1]]
+            is_number = exponent.leaf is None and not exponent.operands
+            if is_number and (power := exponent.operator()) > 0 and power.is_integer():
+                degree = given[0] * power
+        degrees.append(degree)
+    return max(degrees[i] for i in results)
 
 
 def _scalar(expression: Any, index: tuple[int, ...]) -> Any:
