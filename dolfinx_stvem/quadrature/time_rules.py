@@ -135,7 +135,7 @@ class _Panel(NamedTuple):
         return self.misfit <= _MISFIT * variation and self.plain_error <= _PLAIN_ERROR * variation
 
 
-def adapted_rule(series: Series, degree: int, span: Span) -> TimeRule | None:
+def adapted_rule(series: Series, degree: int, span: Span, datum: object = None) -> TimeRule | None:
     """Return a rule in time adapted to a datum, or None if :func:`plain_rule` suffices."""
     plain = plain_rule(degree, span.first)
     prober = _Prober(series, plain.degree, span)
