@@ -130,7 +130,7 @@ class MaximumPrinciple:
         """Note the worst value beyond a bound, if it passes that by more than is allowed."""
         sign = _SIGNS[side]
         bound = self._bounds[side]
-        maxima = largest(state, sign * state.field, bound + allowed, 1)
+        maxima = largest(state.space, sign * state.field, bound + allowed, exact=False)
         (peak,) = self._largest([maxima])
         if peak > bound + allowed:
             place = first_row(self._comm, state.space.mesh.cells.centroids[maxima == peak])
@@ -147,7 +147,7 @@ def field_range(state: Snapshot) -> tuple[float, float]:
     means = [(sign * state.field[:, 0]).max(initial=-np.inf) for sign in _SIGNS]
     thresholds = reduce(state.space.mesh.comm, means, MPI.MAX)
     below, above = (
-        largest(state, sign * state.field, threshold, 1).max(initial=-np.inf)
+        largest(state.space, sign * state.field, threshold, exact=False).max(initial=-np.inf)
         for sign, threshold in zip(_SIGNS, thresholds, strict=True)
     )
     return -float(below), float(above)

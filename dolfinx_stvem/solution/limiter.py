@@ -13,9 +13,6 @@ from dolfinx_stvem.util.parallel import extremes, reduce
 
 Bounds = Sequence[float | None] | None
 
-#: How often the search for an extreme value halves its simplex.
-_ZOOMS = 12
-
 
 def limit(snapshot: Snapshot, bounds: Bounds) -> Snapshot:
     """Bring the cell means into the bounds, and flatten the polynomials that stick out."""
@@ -31,7 +28,7 @@ def limit(snapshot: Snapshot, bounds: Bounds) -> Snapshot:
     field[:, 0] -= means
     scales = np.ones(len(field))
     for sign, room in ((1, high - targets), (-1, targets - low)):
-        reach = largest(snapshot, sign * field, room + slack, _ZOOMS)
+        reach = largest(snapshot.space, sign * field, room + slack, exact=True)
         beyond = reach > room + slack
         scales[beyond] = np.minimum(scales[beyond], room[beyond].clip(0) / reach[beyond])
     field *= scales[:, None]

@@ -6,20 +6,25 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from dolfinx_stvem.mesh.select.selection import CellTags
-from dolfinx_stvem.physics.data import Transient
+from dolfinx_stvem.physics.data import Computed
 from dolfinx_stvem.solution.functions import to_function
 from dolfinx_stvem.solution.limiter import Bounds, limit
+from dolfinx_stvem.solution.quantities.values import (
+    Quantities,
+    as_asked,
+    as_quantities,
+    quantity_values,
+)
 from dolfinx_stvem.solution.result import SlabResult, SolutionData
 from dolfinx_stvem.solution.snapshot import Snapshot, history
 from dolfinx_stvem.space.times import as_times, one_time
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.facade import Facade
 from dolfinx_stvem.util.parallel import collective
 
 Record = TypeVar("Record", SlabResult, SolutionData)
 
 
-class Outputs(Facade[Record], Transient):
+class Outputs(Computed[Record]):
     """The temperature ``Π^N u`` at any time. At a knot, it is the limit from earlier times.
 
     All methods are collective.
@@ -98,6 +103,29 @@ class Outputs(Facade[Record], Transient):
             bounds: The range of the field, as for :meth:`eval`.
         """
         return self._at(t, bounds).mean(where)
+
+    def value(self, quantities: Quantities, t: npt.ArrayLike) -> float | Floats:
+        """Compute probes, means, extremes and powers.
+
+        Args:
+            quantities: A :class:`Probe`, :class:`Mean`, :class:`Maximum`, :class:`Minimum` or
+                :class:`Power`, or a sequence of them.
+            t: A time, or a sequence of times in any order.
+
+        Returns:
+            An array of the shape ``(times, quantities)``, which is the same on all ranks. An axis
+            is dropped where the argument is no sequence, so one quantity at one time is a float.
+
+        Example:
+            >>> hottest = u.value(stvem.Maximum(), t=1.0)
+            >>> means, powers = u.value([stvem.Mean(), stvem.Power()], u.times).T
+        """
+        listed = as_quantities(self._record.comm, quantities)
+        times = self._agreed(t)
+        if times.ndim > 1:
+            raise ValueError(f"t must be a time or a list of times, not of shape {times.shape}.")
+        values = quantity_values(self._record, listed, times.ravel())
+        return as_asked(values if times.ndim else values[0], quantities)
 
     def _at(self, t: float, bounds: Bounds) -> Snapshot:
         return limit(self._record.at(one_time(self._agreed(t))), bounds)

@@ -1,7 +1,7 @@
 """The records behind a slab, a steady state and a solution."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from dolfinx_stvem.quadrature.change_detection import Fingerprint
 from dolfinx_stvem.quadrature.rules import RuleChoices
 from dolfinx_stvem.solution.heat_flow import heat_flow
 from dolfinx_stvem.solution.restart import FRESH_START, RestartState
-from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.solution.snapshot import FacetTemperature, Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation, Unknowns
 from dolfinx_stvem.space.times import Interval, Run, Span, find_slab, find_substeps, time_slack
 from dolfinx_stvem.terms.common.strong_form import StrongForm
@@ -148,6 +148,11 @@ class SlabResult:
         means = self.unknowns.field[:, 0, 0]
         return materials.relative_conductivities(means, self.space.element_cells)
 
+    @property
+    def facet_temperature(self) -> FacetTemperature:
+        """The facet unknowns."""
+        return FacetTemperature(self.unknowns.facets, self.conditions, self.medium)
+
     def heat_flow(self, where: Where, into: CellTags) -> float:
         """Add up what has entered the body, or some cells, through facets. This is collective."""
         return heat_flow(self.conditions, self.flows, where, into)
@@ -156,6 +161,12 @@ class SlabResult:
         """Return the solution at a time. At a knot, it is the limit from earlier times."""
         _, t = find_slab(np.array(self.interval), t)
         if t <= self.t0 + time_slack(self.t0, self.t1):
+            return self.before
+        return self.within(t)
+
+    def within(self, t: float) -> Snapshot:
+        """Return the solution at a time of the slab, whose start is the limit from later times."""
+        if self.steady:
             return self.before
         space = self.space
         tables = self._tables
@@ -179,7 +190,8 @@ class SlabResult:
             return self.before
         top = legendre_ends(self.space.time_degree)[1]
         last = slice(None) if self.space.all_substeps == [1] else self.space.element_offsets[1:] - 1
-        return self._snapshot(*(top @ table[last] for table in self._tables))
+        state = self._snapshot(*(top @ table[last] for table in self._tables))
+        return replace(state, facets=self.facet_temperature)
 
     @property
     def _tables(self) -> list[Floats]:

@@ -8,11 +8,39 @@ from itertools import groupby
 import numpy as np
 import numpy.typing as npt
 
+from dolfinx_stvem.assembly.conditions import Conditions
+from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.materials.state import ThermalState
 from dolfinx_stvem.mesh.locate import PointLocation
 from dolfinx_stvem.mesh.select.selection import CellTags, select_cells
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.space.moments import Joint
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.parallel import collective, reduce
+
+
+@dataclass(frozen=True)
+class FacetTemperature:
+    """The facet unknowns of a slab, and what tells on which facets they are the temperature.
+
+    Attributes:
+        moments: The unknowns.
+        conditions: The conditions of the slab.
+        medium: Its coefficients.
+    """
+
+    moments: Floats
+    conditions: Conditions
+    medium: Medium
+
+    @property
+    def known(self) -> Bools:
+        """Whether each facet has moments of the temperature, and not of Kirchhoff's potential."""
+        conditions, materials = self.conditions, self.medium.materials
+        known = conditions.space.moments.joints != Joint.PLAIN
+        if materials is None or not materials.potentials:
+            return np.ones_like(known)
+        known[conditions.facets] = True
+        return known
 
 
 @dataclass(frozen=True)
@@ -21,9 +49,11 @@ class Snapshot(ThermalState):
 
     Attributes:
         bounds: The range that values are clipped to.
+        facets: The facet unknowns of the slab that ends here, if there is one.
     """
 
     bounds: tuple[float, float] = (-np.inf, np.inf)
+    facets: FacetTemperature | None = None
 
     @cached_property
     def gradient(self) -> Floats:

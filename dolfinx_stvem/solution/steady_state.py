@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
@@ -9,6 +10,12 @@ from dolfinx_stvem.mesh.select.selection import CellTags, Where
 from dolfinx_stvem.physics.data import Computed
 from dolfinx_stvem.solution.functions import to_function
 from dolfinx_stvem.solution.limiter import Bounds, limit
+from dolfinx_stvem.solution.quantities.values import (
+    Quantities,
+    as_asked,
+    as_quantities,
+    quantity_values,
+)
 from dolfinx_stvem.solution.result import HistoryEntry, SlabResult
 from dolfinx_stvem.solution.snapshot import history
 from dolfinx_stvem.space.slab_space import SlabSpace
@@ -81,6 +88,12 @@ class SteadyState(Computed[SlabResult]):
         """Average the temperature over the body or a region, as :meth:`Slab.mean` does."""
         refuse_time(where, _NO_TIME)
         return self._record.before.mean(where)
+
+    def value(self, quantities: Quantities) -> float | Floats:
+        """Compute one quantity or a sequence of them, as :meth:`Slab.value` does."""
+        record = self._record
+        listed = as_quantities(record.comm, quantities)
+        return as_asked(quantity_values(record, listed, np.array([record.t0]))[0], quantities)
 
     def heat_flow(self, where: Where = None, into: CellTags = None) -> float:
         """Compute the power that enters through the facets of :meth:`Slab.heat_flow`."""

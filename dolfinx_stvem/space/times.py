@@ -103,26 +103,39 @@ def one_time(t: Any) -> float:
     """Check that a user's time is one number."""
     times = as_times("t", t)
     if times.size != 1:
-        raise TypeError(f"t must be one number here, not {t!r:.80}. Only eval takes many times.")
+        raise TypeError(f"t must be one number here, not {t!r:.80}. Only eval and value take many.")
     return times.item()
+
+
+def time_slacks(t0: Floats | float, t1: Floats | float) -> Floats:
+    """Return how far round-off may move a time in each of some slabs."""
+    return 1e-8 * (t1 - t0) + 4 * np.spacing(np.maximum(abs(t0), abs(t1)))
 
 
 def time_slack(t0: float, t1: float) -> float:
     """Return how far round-off may move a time in a slab."""
-    return 1e-8 * (t1 - t0) + 4 * float(np.spacing(max(abs(t0), abs(t1))))
+    return float(time_slacks(t0, t1))
+
+
+def find_slabs(knots: Floats, times: Floats) -> tuple[Ints, Floats]:
+    """Return the slab that answers for each time, and the times without any excess over its end."""
+    if knots[0] == knots[-1]:
+        return np.zeros(len(times), dtype=np.int64), np.full(len(times), knots[0])
+    index = np.searchsorted(knots[1:-1], times)
+    t0, t1 = knots[index], knots[index + 1]
+    slacks = time_slacks(t0, t1)
+    inside = (t0 - slacks <= times) & (times <= t1 + slacks)
+    if not inside.all():
+        t = times[np.argmin(inside)]
+        raise ValueError(f"t = {t} lies outside the computed times, [{knots[0]}, {knots[-1]}].")
+    index -= (index > 0) & (times <= t0 + slacks)
+    return index, np.minimum(times, knots[index + 1])
 
 
 def find_slab(knots: Floats, t: float) -> tuple[int, float]:
-    """Return the slab that answers for a time, and the time without any excess over its end."""
-    t = one_time(t)
-    if knots[0] == knots[-1]:
-        return 0, knots[0]
-    if not knots[0] - time_slack(*knots[:2]) <= t <= knots[-1] + time_slack(*knots[-2:]):
-        raise ValueError(f"t = {t} lies outside the computed times, [{knots[0]}, {knots[-1]}].")
-    index = int(np.searchsorted(knots[1:-1], t))
-    if index > 0 and t <= knots[index] + time_slack(*knots[index : index + 2]):
-        index -= 1
-    return index, min(t, knots[index + 1])
+    """Do the work of :func:`find_slabs` for one time of a user."""
+    index, times = find_slabs(knots, np.array([one_time(t)]))
+    return int(index[0]), float(times[0])
 
 
 def find_substeps(substeps: Ints, interval: Interval, t: float) -> tuple[Ints, Floats]:

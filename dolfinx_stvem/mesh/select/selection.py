@@ -36,16 +36,30 @@ class InnerMarker:
         return self.marker(x)
 
 
-def selectors(where: Where) -> tuple[Selector, ...] | None:
+def selectors(where: Where, name: str = "where") -> tuple[Selector, ...] | None:
     """Return ``where`` as a tuple of tags, names and markers."""
     if where is None:
         return None
-    items = _listed("where", where)
+    items = _listed(name, where)
     for item in items:
         if not (_is_tag(item) or callable(item)):
             raise TypeError(
-                "where must be a facet tag, a name, a marker function of x, a list of them or "
+                f"{name} must be a facet tag, a name, a marker function of x, a list of them or "
                 f"None, not {item!r}."
+            )
+    return items
+
+
+def cell_tags(name: str, tags: CellTags) -> tuple[int | str, ...] | None:
+    """Return the argument ``name`` as a tuple of cell tags and names."""
+    if tags is None:
+        return None
+    items = _listed(name, tags)
+    for tag in items:
+        if not _is_tag(tag):
+            raise TypeError(
+                f"{name} must be a cell tag, a name or a list of them, not {tag!r:.80}. Pass the "
+                "cell_tags of the region when you make the polytopal mesh."
             )
     return items
 
@@ -72,9 +86,9 @@ def list_tags(mesh: MeshData, inner: bool = False) -> str:
     return f"The tags on {place} are: {mesh.marks.facet_tags.describe(codes)}."
 
 
-def selection_mask(mesh: MeshData, item: Selector, facets: Ints) -> Bools:
+def selection_mask(mesh: MeshData, item: Selector, facets: Ints, name: str = "where") -> Bools:
     """Tell which of the given facets a tag, a name or a marker selects. This is collective."""
-    check_dimension("where", item, mesh.dim - 1)
+    check_dimension(name, item, mesh.dim - 1)
     known = mesh.marks.facet_tags.having(item)
     if callable(item) and not known.any():
         return _marked(mesh, item, facets)
@@ -143,12 +157,7 @@ def select_cells(mesh: MeshData, name: str, tags: CellTags, hint: str = "") -> B
     if tags is None:
         return np.ones(mesh.num_cells, dtype=bool)
     chosen = np.zeros(mesh.num_cells, dtype=bool)
-    for tag in _listed(name, tags):
-        if not _is_tag(tag):
-            raise TypeError(
-                f"{name} must be a cell tag, a name or a list of them, not {tag!r:.80}. Pass the "
-                "cell_tags of the region when you make the polytopal mesh."
-            )
+    for tag in cell_tags(name, tags) or ():
         check_dimension(name, tag, mesh.dim)
         found = mesh.marks.cell_tags.having(tag)[mesh.codes]
         if not on_any_rank(mesh.comm, found):

@@ -1,0 +1,1 @@
+"""The values of the quantities that users ask of a result."""

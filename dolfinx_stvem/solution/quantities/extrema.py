@@ -1,0 +1,48 @@
+"""The reader of maxima and minima."""
+
+from collections.abc import Iterable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_stvem.mesh.select.selection import select_cells
+from dolfinx_stvem.physics.quantities import Maximum, Minimum
+from dolfinx_stvem.solution.extremes import Places, overall_maxima
+from dolfinx_stvem.solution.quantities.places import selected_sides
+from dolfinx_stvem.solution.quantities.reader import Instants, TemperatureReader
+from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.util.arrays import Floats, chunks
+from dolfinx_stvem.util.parallel import reduce
+
+
+class Extremum(TemperatureReader):
+    """The largest or the least value of the cells' polynomials, in cells or on their facets."""
+
+    def __init__(self, space: Discretisation, quantity: Maximum | Minimum) -> None:
+        mesh = space.mesh
+        self._comm = mesh.comm
+        self._basis = space.basis
+        self._sign = 1 if isinstance(quantity, Maximum) else -1
+        if quantity.facets is None:
+            cells = np.flatnonzero(select_cells(mesh, "cells", quantity.cells))
+            self._places = Places(mesh.cells, cells, cells)
+        else:
+            sides, chosen = mesh.facets.of_cells, selected_sides(mesh, quantity)
+            self._places = Places(mesh.facets.regions, sides.values[chosen], sides.rows[chosen])
+
+    def read(self, instants: Instants) -> Floats:
+        maxima = np.empty(len(instants.times))
+        for part in chunks(len(maxima), len(self._places.cells) * self._basis.size):
+            pairs = zip(instants.index[part].tolist(), instants.times[part].tolist(), strict=True)
+            maxima[part] = self._maxima(instants.slabs[i].within(t) for i, t in pairs)
+        return self._sign * reduce(self._comm, maxima, MPI.MAX)
+
+    def read_state(self, state: Snapshot) -> float:
+        return self._sign * reduce(self._comm, self._maxima([state]), MPI.MAX).item()
+
+    def _maxima(self, states: Iterable[Snapshot]) -> Floats:
+        """Return this rank's maximum of the temperature times the sign, in each of some states."""
+        fields = np.stack([state.field[self._places.cells] for state in states], axis=1)
+        return overall_maxima(self._basis, self._places, self._sign * fields)

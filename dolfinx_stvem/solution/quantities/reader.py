@@ -1,0 +1,105 @@
+"""The interface that reads one quantity on one space, at many times at once."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_stvem.element.polynomials import legendre
+from dolfinx_stvem.solution.result import SlabResult
+from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify, dot
+
+
+class Instants(NamedTuple):
+    """Some times in slabs that have one space.
+
+    Attributes:
+        slabs: The slabs.
+        index: The slab of each time.
+        times: The times.
+        fractions: The share of its slab that has passed at each time.
+        slacks: The share by which round-off may have moved each time.
+    """
+
+    slabs: Sequence[SlabResult]
+    index: Ints
+    times: Floats
+    fractions: Floats
+    slacks: Floats
+
+
+class Reader(ABC):
+    """A quantity whose points, cells and facets have been found in a space.
+
+    A reader is kept as long as its space, so it must not refer to that. All methods are collective,
+    and their results are the same on all ranks.
+    """
+
+    @abstractmethod
+    def read(self, instants: Instants) -> Floats:
+        """Return the value at each of some times."""
+
+
+class TemperatureReader(Reader):
+    """The reader of a quantity that the state before a slab has too."""
+
+    @abstractmethod
+    def read_state(self, state: Snapshot) -> float:
+        """Return the value in a state."""
+
+
+class TimeModes:
+    """A list of Legendre polynomials in time, each on a part of the slab and zero elsewhere.
+
+    Args:
+        starts: The share of the slab at which each part starts.
+        ends: The share at which it ends.
+        degrees: The degree of each polynomial.
+    """
+
+    def __init__(self, starts: Floats, ends: Floats, degrees: Ints) -> None:
+        first, self._classes = classify(starts, ends, degrees)
+        self._starts, self._ends, self._degrees = starts[first], ends[first], degrees[first]
+
+    @classmethod
+    def of_elements(cls, space: Discretisation, elements: Ints) -> "TimeModes":
+        """List all time modes of some elements, element after element."""
+        cells = space.element_cells[elements]
+        steps = elements - space.element_offsets[cells]
+        count = space.time_degree + 1
+        starts, ends = (np.repeat(s / space.substeps[cells], count) for s in (steps, steps + 1))
+        return cls(starts, ends, np.tile(np.arange(count), len(elements)))
+
+    @classmethod
+    def of_facet_dofs(cls, space: Discretisation, dofs: Ints) -> "TimeModes":
+        """List the time mode of each of some facet unknowns."""
+        rows = space.moments.table[space.moments.rows[dofs]]
+        return cls(rows.start, rows.end, rows.time)
+
+    def collect(self, coefficients: Floats) -> Floats:
+        """Add up the coefficients of the polynomials that are the same."""
+        return np.bincount(self._classes, coefficients.ravel(), len(self._degrees))
+
+    def evaluate(self, collected: list[Floats], instants: Instants) -> Floats:
+        """Sum the polynomials at some times, given their collected coefficients on each slab."""
+        coefficients = np.array(collected)
+        values = np.empty(len(instants.index))
+        for part in chunks(len(values), len(self._degrees) * (self._degree + 1)):
+            table = self.tabulate(instants.fractions[part], instants.slacks[part])
+            values[part] = dot(coefficients[instants.index[part]], table)
+        return values
+
+    def tabulate(self, fractions: Floats, slacks: Floats) -> Floats:
+        """Evaluate the distinct polynomials. The time between two parts belongs to the earlier."""
+        earlier = (fractions - slacks)[:, None]
+        inside = ((self._starts < earlier) | (self._starts == 0)) & (earlier <= self._ends)
+        local = ((fractions[:, None] - self._starts) / (self._ends - self._starts)).clip(0, 1)
+        table = legendre(self._degree, local)[self._degrees, :, np.arange(len(self._degrees))]
+        return table.T * inside
+
+    @property
+    def _degree(self) -> int:
+        return int(self._degrees.max(initial=0))
