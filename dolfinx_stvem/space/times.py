@@ -109,7 +109,7 @@ def one_time(t: Any) -> float:
 
 def time_slacks(t0: Floats | float, t1: Floats | float) -> Floats:
     """Return how far round-off may move a time in each of some slabs."""
-    return 1e-8 * (t1 - t0) + 4 * np.spacing(np.maximum(abs(t0), abs(t1)))
+    return 1e-8 * (t1 - t0) + 4 * np.spacing(np.maximum(np.abs(t0), np.abs(t1)))
 
 
 def time_slack(t0: float, t1: float) -> float:

@@ -35,7 +35,9 @@ class Extremum(TemperatureReader):
     def read(self, instants: Instants) -> Floats:
         maxima = np.empty(len(instants.times))
         for part in chunks(len(maxima), len(self._places.cells) * self._basis.size):
-            pairs = zip(instants.index[part].tolist(), instants.times[part].tolist(), strict=True)
+            pairs = zip(
+                instants.positions[part].tolist(), instants.times[part].tolist(), strict=True
+            )
             maxima[part] = self._maxima(instants.slabs[i].within(t) for i, t in pairs)
         return self._sign * reduce(self._comm, maxima, MPI.MAX)
 

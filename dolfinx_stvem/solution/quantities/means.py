@@ -64,7 +64,7 @@ class CellMean(TemperatureReader):
             weights = self.weights(slab.medium)
             collected.append(self._sum.of_table(slab.unknowns.field, weights))
             totals.append(weights.sum())
-        local = self._sum.modes.evaluate(collected, instants), np.array(totals)[instants.index]
+        local = self._sum.modes.evaluate(collected, instants), np.array(totals)[instants.positions]
         return np.divide(*reduce(self._comm, local))
 
     def read_state(self, state: Snapshot) -> float:

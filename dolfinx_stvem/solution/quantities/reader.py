@@ -18,14 +18,14 @@ class Instants(NamedTuple):
 
     Attributes:
         slabs: The slabs.
-        index: The slab of each time.
+        positions: The position in ``slabs`` of the slab of each time.
         times: The times.
         fractions: The share of its slab that has passed at each time.
         slacks: The share by which round-off may have moved each time.
     """
 
     slabs: Sequence[SlabResult]
-    index: Ints
+    positions: Ints
     times: Floats
     fractions: Floats
     slacks: Floats
@@ -86,10 +86,10 @@ class TimeModes:
     def evaluate(self, collected: list[Floats], instants: Instants) -> Floats:
         """Sum the polynomials at some times, given their collected coefficients on each slab."""
         coefficients = np.array(collected)
-        values = np.empty(len(instants.index))
+        values = np.empty(len(instants.positions))
         for part in chunks(len(values), len(self._degrees) * (self._degree + 1)):
             table = self.tabulate(instants.fractions[part], instants.slacks[part])
-            values[part] = dot(coefficients[instants.index[part]], table)
+            values[part] = dot(coefficients[instants.positions[part]], table)
         return values
 
     def tabulate(self, fractions: Floats, slacks: Floats) -> Floats:
