@@ -14,13 +14,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dolfinx_stvem.space.search_history import SearchHistory
 from dolfinx_stvem.util.arrays import Floats, Ints
 
 #: The start and the end of a slab.
 Interval = tuple[float, float]
 
-#: Data are probed at more than so many evenly spread times of a run.
-PROBES_IN_A_RUN = 505
+#: Data are probed at times that are less than this part of a run apart.
+PROBES_IN_A_RUN = 501
 
 _DATES = date, timedelta, np.datetime64, np.timedelta64
 
@@ -34,6 +35,7 @@ class Span(NamedTuple):
         first: Whether it is the first of a run, so that the data may be unbounded at its start.
         resolution: The length of the shortest pulse that must not be overlooked.
         degree: If given, the data are checked against the polynomials of this degree in time.
+        history: What the search for pulses and spots has found in the run, if it is to be kept.
     """
 
     t0: float
@@ -41,6 +43,7 @@ class Span(NamedTuple):
     first: bool = False
     resolution: float = np.inf
     degree: int | None = None
+    history: SearchHistory | None = None
 
     @property
     def steady(self) -> bool:
