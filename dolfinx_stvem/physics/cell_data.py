@@ -9,7 +9,9 @@ from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.support.tags import as_tag, check_dimension
 from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.laws import AS_A_LAW, Law
+from dolfinx_stvem.physics.of_time import OfTime, Tabulated
 from dolfinx_stvem.util.arrays import Ints
+from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import distinct
 
 #: Some cells or facets of this rank, and data on them.
@@ -25,6 +27,7 @@ class ByTag(Generic[Item]):
     Args:
         name: The name of the argument, for messages.
         value: An item as the user gives it, or a mapping from tags and names to such items.
+            The profile of a table in time may be such a mapping too.
         convert: The function that makes an item from a name and a value.
         sparse: Whether cells may be left without an item.
         or_law: Whether an item may be a law of the temperature.
@@ -43,6 +46,9 @@ class ByTag(Generic[Item]):
         self._data: dict[int | str | None, Item] = {}
         #: A dict with numbers as its keys may have been meant as a table of the temperature.
         self._hint = f" {AS_A_LAW}" if or_law else ""
+        if isinstance(value, OfTime) and isinstance(unwrap(value).profile, Mapping):
+            table, profiles = unwrap(value)
+            value = {key: OfTime(Tabulated(table, item)) for key, item in profiles.items()}
         if not isinstance(value, Mapping):
             self._data[None] = convert(name, value)
             return

@@ -1,23 +1,27 @@
 """A number, a callable or a UFL expression, behind one interface that checks its values."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from enum import Enum
+from functools import partial
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from numpy.polynomial import Chebyshev
 from ufl.classes import Expr
 
 from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.quadrature import signed_measure
 from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.physics.of_time import OfTime
 from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.physics.symbolic import Symbolic
+from dolfinx_stvem.physics.time_table import TimeTable
 from dolfinx_stvem.util.arrays import IN_CACHE, Floats, chunks
 from dolfinx_stvem.util.checks import reraise_user_error
-from dolfinx_stvem.util.facade import Facade, Record
+from dolfinx_stvem.util.facade import Facade, Record, unwrap
 
 #: A reader returns the values ``(m, k, N)`` of a datum with ``k`` components at ``m`` times.
 Reader = Callable[[Sequence[float]], Floats]
@@ -44,7 +48,7 @@ class Computed(Facade[Record]):
 
 
 class Transient:
-    """The base class of the results of a run in time, which do not serve as data."""
+    """The base class of a checkpoint, which serves neither as a datum nor as an initial one."""
 
 
 class OfTemperature(Facade[Callable[..., Any]]):
@@ -59,8 +63,9 @@ class Datum:
 
     Args:
         name: The name of the input, for messages.
-        value: A number or matrix, a callable, a DOLFINx function or constant, or UFL data.
-        timed: Whether a callable takes the time after the points.
+        value: A number or matrix, a callable, a DOLFINx function or constant, UFL data, or the
+            result of :func:`of_time`.
+        timed: Whether a callable takes the time after the points, and a table in time is allowed.
         kind: The values that are allowed.
         hint: A sentence for the message if the value has the wrong form, about what the user may
             have meant.
@@ -68,6 +73,8 @@ class Datum:
     Attributes:
         constant: The value, if it is the same everywhere and cannot change, and else None.
         constant_in_time: Whether the datum is constant in time.
+        table: The table in time, if the datum is the result of :func:`of_time`, and else None.
+        profile: The datum in space that such a table multiplies, and else None.
     """
 
     def __init__(
@@ -80,10 +87,15 @@ class Datum:
         self.constant: Floats | None = None
         self.constant_in_time = True
         self._uniform: dict[int, Floats] = {}
+        self.table: TimeTable | None = None
+        self.profile: Datum | None = None
         self._value = Symbolic(value) if isinstance(value, fem.Function | fem.Constant) else value
         _refuse_other_objects(name, self._value)
         if isinstance(self._value, Symbolic):
             self.constant_in_time = self._value.constant_in_time
+        elif isinstance(value, OfTime):
+            self.constant_in_time = False
+            self.table, self.profile = _table_and_profile(name, value, timed, kind)
         elif callable(value):
             self.constant_in_time = not timed
             self._check_signature(value)
@@ -95,7 +107,7 @@ class Datum:
     @property
     def is_callable(self) -> bool:
         """Whether the datum is a Python callable, which is known only by its values at points."""
-        return self.constant is None and not isinstance(self._value, Symbolic)
+        return self.constant is None and not isinstance(self._value, Symbolic | OfTime)
 
     @property
     def may_change(self) -> bool:
@@ -106,8 +118,15 @@ class Datum:
         """Return the arrays behind the datum that a user can change between slabs."""
         return self._value.inputs() if isinstance(self._value, Symbolic) else []
 
+    def separated(self) -> tuple[list["Datum"], list[Chebyshev]]:
+        """Write a datum with a table as a sum of data in space, times polynomials of the table."""
+        assert self.profile is not None
+        return [self.profile], [Chebyshev([0.0, 1.0])]
+
     def is_resolved_by(self, mesh: MeshData) -> bool:
         """Tell whether the datum is known to have no detail finer than the mesh's pieces."""
+        if self.profile is not None:
+            return self.profile.is_resolved_by(mesh)
         if isinstance(self._value, Symbolic):
             return self._value.is_resolved_by(mesh.support.host)
         return self.constant is not None
@@ -146,6 +165,9 @@ class Datum:
         if self.constant is not None:
             column = self.uniform(dim)[:, None]
             return lambda times: np.broadcast_to(column, (len(times), *shape))
+        if self.table is not None and self.profile is not None:
+            table, in_space = self.table, self.profile.bind(sites, strict)
+            return lambda times: table(times)[..., None] * in_space([0.0])
         symbolic = None if self.is_callable else self._value.bind(sites, self.name, strict)
 
         def read(times: Sequence[float]) -> Floats:
@@ -284,7 +306,8 @@ class MappedDatum(Datum):
 
     Args:
         datum: The scalar datum.
-        function: The function, which maps an array of values entry by entry.
+        function: The function, which maps an array of values entry by entry. For a datum with a
+            table, it must be a polynomial of at most the degree 4, as the emission of a surface is.
     """
 
     def __init__(self, datum: Datum, function: Callable[[Floats], Floats]) -> None:
@@ -293,6 +316,21 @@ class MappedDatum(Datum):
         self._function = function
         if datum.constant is not None:
             self.constant = function(datum.uniform(1))[0]
+
+    def separated(self) -> tuple[list[Datum], list[Chebyshev]]:
+        """Interpolate in the value of the table, at Chebyshev points that include its extremes."""
+        assert self.table is not None and self.profile is not None
+        low, high = self.table.range
+        levels = np.interp(np.cos(np.linspace(np.pi, 0, 5)), [-1, 1], [low, high])
+        profiles: list[Datum] = [
+            MappedDatum(self.profile, partial(self._of_multiple, level)) for level in levels
+        ]
+        if len(set(levels)) < len(levels):  # the table is constant
+            return profiles[:1], [Chebyshev([1.0])]
+        return profiles, [Chebyshev.fit(levels, unit, 4) for unit in np.eye(len(levels))]
+
+    def _of_multiple(self, factor: float, values: Floats) -> Floats:
+        return self._function(factor * values)
 
     def nodal_values(self, mesh: MeshData) -> list[Floats]:
         return []
@@ -306,17 +344,68 @@ class MappedDatum(Datum):
             self._datum.check_pointwise(sites, t, self._datum.bind(sites)([t])[0])
 
 
+def _table_and_profile(
+    name: str, value: OfTime, timed: bool, kind: Kind
+) -> tuple[TimeTable, Datum]:
+    """Check that a table in time suits an input, and make a datum of its profile."""
+    table, given = unwrap(value)
+    if not timed:
+        advice = "Give the temperature at the first time: a number, a callable of x or a Function."
+        if kind is not Kind.SCALAR:
+            advice = (
+                "Give a law of_temperature(lambda u, x, t: ...), or a dolfinx.fem.Constant that "
+                "you change between the slabs of march."
+            )
+        raise TypeError(f"{name} cannot be a table in time. {advice}")
+    if table.values.shape[1] > 1:
+        raise ValueError(
+            f"{name} needs one value for each time, but its table has {table.values.shape[1]} "
+            "columns. Rows of coordinates serve as the position of a PointSource."
+        )
+    if isinstance(given, Mapping):
+        raise TypeError(
+            f"The profile of {name} cannot be a dict. Give each tag a table of its own, in a "
+            "condition of its own or in a dict of sources."
+        )
+    signed = kind in (Kind.SCALAR, Kind.VECTOR)
+    if not signed and table.range[0] < 0:
+        raise ValueError(
+            f"{name} must be {kind.value}, but row {table.values.argmin()} of its table has "
+            f"{table.range[0]:g}."
+        )
+    hint = "A profile is a datum in space, and the table gives the course in time."
+    of_profile = kind if signed else Kind.NON_NEGATIVE
+    profile = Datum(f"The profile of {name}", given, timed=False, kind=of_profile, hint=hint)
+    if not profile.constant_in_time:
+        raise ValueError(f"{profile.name} cannot depend on time. Leave out time= in from_ufl.")
+    if kind is Kind.FRACTION:
+        profile = MappedDatum(profile, partial(_checked_shares, name, table))
+    return table, profile
+
+
+def _checked_shares(name: str, table: TimeTable, profile: Floats) -> Floats:
+    """Return the values of a profile, unless a table makes any of them larger than 1."""
+    largest = table.range[1] * np.fmax.reduce(profile, axis=None, initial=0)
+    if largest > 1:
+        raise ValueError(
+            f"{name} must be {Kind.FRACTION.value}, but is {largest:g} in row "
+            f"{table.values.argmax()} of its table."
+        )
+    return profile
+
+
 def _refuse_other_objects(name: str, value: Any) -> None:
     """Refuse an expression, a result or a law in the place of a datum, and say what serves."""
     if isinstance(value, Expr):
         raise TypeError(f"{name} is a UFL expression: wrap it in from_ufl(expression, time=t).")
     if isinstance(value, Computed):
-        raise TypeError(f"{name} cannot be a {type(value).__name__}: pass its to_function().")
+        raise TypeError(
+            f"{name} cannot be a {type(value).__name__}: pass the result of its to_function."
+        )
     if isinstance(value, Transient):
         raise TypeError(
-            f"{name} cannot be a {type(value).__name__}. To continue a run, pass its last slab or "
-            "a checkpoint to solve or march as start=. For the temperature of a slab or a solution "
-            "at one time, pass its to_function(t)."
+            f"{name} cannot be a {type(value).__name__}. To continue its run, pass it to solve or "
+            "march as start=."
         )
     if isinstance(value, OfTemperature):
         raise TypeError(

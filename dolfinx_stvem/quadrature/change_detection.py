@@ -47,11 +47,12 @@ class ChangeDetector:
     """Takes fingerprints of data on cells or on boundary facets. All methods are collective.
 
     All values of a Function or Constant enter the fingerprint. A callable enters only by its values
-    at some points.
+    at some points. Of a datum with a table in time, only the profile can change.
     """
 
     def __init__(self, mesh: MeshData, parts: Sequence[Part], on_facets: bool) -> None:
         self.comm = mesh.comm
+        parts = [(ids, tuple(datum.profile or datum for datum in data)) for ids, data in parts]
         self._data = [datum for _, data in parts for datum in data if datum.constant is None]
         #: For each callable, a reader of its values at some points, and a random weight for each
         #: point.

@@ -12,8 +12,10 @@ import numpy as np
 from dolfinx_stvem.element.basis.integrator import Integrator
 from dolfinx_stvem.element.polynomials import legendre, legendre_ends
 from dolfinx_stvem.physics.cell_data import Part
+from dolfinx_stvem.physics.time_table import TimeTable
 from dolfinx_stvem.quadrature.coefficient import Coefficient
 from dolfinx_stvem.quadrature.rules import Integrals, Quadrature
+from dolfinx_stvem.quadrature.table_moments import TableMoments
 from dolfinx_stvem.quadrature.time_rules import FIRST_CHECK_WITHIN
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
@@ -96,7 +98,8 @@ class SlabMoments(NamedTuple):
 class DataMoments:
     """The moments of a datum, or of its product with a coefficient. All methods are collective.
 
-    Data that neither depend on time nor can be changed by the user are integrated only once.
+    Data that neither depend on time nor can be changed by the user are integrated only once. So
+    are the profiles of tables in time, whose own integrals are exact.
 
     Args:
         quadrature: The rules.
@@ -119,18 +122,42 @@ class DataMoments:
                 for others, factor in weight.parts
             ]
         self._parts = parts
+        self._tabulated = [
+            TableMoments(quadrature, part, self._project_profile)
+            for part in parts
+            if part[1][0].table is not None
+        ]
+        parts = [part for part in parts if part[1][0].table is None]
         self._timed = [part for part in parts if not part[1][0].constant_in_time]
         steady = [part for part in parts if part[1][0].constant_in_time]
         self._changeable = [part for part in steady if part[1][0].inputs()]
         self._fixed_parts = [part for part in steady if not part[1][0].inputs()]
         self._fixed: Integrals | None = None
 
+    @property
+    def tables(self) -> list[TimeTable]:
+        """The distinct tables in time of the data."""
+        return list(dict.fromkeys(part.table for part in self._tabulated))
+
+    def rises(self) -> list[Floats]:
+        """Return how the moments of the last slab change if each of :attr:`tables` rises by 1."""
+        return [
+            np.sum([part.rise() for part in self._tabulated if part.table is table], axis=0)
+            for table in self.tables
+        ]
+
     def at(self, t: float, again: bool = False) -> Floats:
         """Return the moments ``(regions, modes)`` at a time. ``again`` keeps the rules."""
         return self._project(self._parts, t, again).values
 
-    def on(self, span: Span) -> SlabMoments:
-        """Integrate the datum over a slab."""
+    def on(self, span: Span, inverse_step: float = 0.0) -> SlabMoments:
+        """Integrate the datum over a slab.
+
+        Args:
+            span: The slab.
+            inverse_step: For a datum that is a heat, the ``1 / τ`` of the slab's matrix. This ``τ``
+                may differ from the span by the round-off of the time, and tables allow for that.
+        """
         quadrature = self._quadrature
         space = quadrature.space
         count = space.time_degree + 1
@@ -147,6 +174,11 @@ class DataMoments:
         )
         for constant_in_time in filter(None, (self._fixed, changeable)):
             values[:, 0] += constant_in_time.values[regions]
+        if self._tabulated:
+            of_tables = np.zeros(values.shape)
+            for part in self._tabulated:
+                part.add_to(of_tables, span)
+            values += of_tables * ((span.t1 - span.t0) * inverse_step or 1)
         checks = result if span.checked and self._timed else None
         return SlabMoments(values, checks, space.mesh.comm)
 
@@ -159,6 +191,9 @@ class DataMoments:
         last_mode = legendre(space.time_degree, points)[-1] * weights
         first = points < FIRST_CHECK_WITHIN
         return np.vstack([modes, last_mode, (weights == 0) & first, (weights == 0) & ~first])
+
+    def _project_profile(self, part: Part) -> Floats:
+        return self._project([part], 0.0, again=False).values
 
     def _project(self, parts: Sequence[Part], t: float, again: bool) -> Integrals:
         quadrature = self._quadrature

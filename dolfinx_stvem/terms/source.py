@@ -37,7 +37,7 @@ class Source(CellTerm):
         self._detector = ChangeDetector(space.mesh, self.parts, on_facets=False)
 
     def on_slab(self, context: SlabContext) -> SlabTerm:
-        return _SourceOnSlab(self, context, self._moments.on(context.span))
+        return _SourceOnSlab(self, context, self._moments.on(context.span, context.inverse_step))
 
     def data_fingerprints(self, t: float) -> list[Fingerprint]:
         return [self._detector.read(t)]

@@ -1,0 +1,111 @@
+"""A function of the time that is linear or constant between the rows of a table."""
+
+from math import ulp
+from typing import NamedTuple
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_stvem.util.arrays import Floats, Ints
+
+#: Times that differ by no more than so many units of round-off are the same.
+SAME_TIME_ULPS = 4
+
+#: The segments before the first row and after the last one reach this far.
+_FAR = 1e300
+
+
+class Segments(NamedTuple):
+    """Some intervals between the edges of a table. The values have one column for each component.
+
+    Attributes:
+        starts: The start of each, in the table's own time.
+        widths: Its length.
+        values: The value at its start.
+        slopes: The slope on it.
+    """
+
+    starts: Floats
+    widths: Floats
+    values: Floats
+    slopes: Floats
+
+
+class TimeTable:
+    """The checked rows of :func:`of_time`, as a sequence of segments.
+
+    The segments of a periodic table are numbered through all periods. Its *own time* is counted
+    from the start of a period, so that round-off does not grow with the number of periods.
+
+    Args:
+        times: The increasing times of the rows.
+        values: Their values, of the shape ``(rows, components)``.
+        linear: Whether the table is interpolated, and does not hold each value.
+        period: The period, which is not shorter than the table, or None.
+
+    Attributes:
+        times: The times of the rows.
+        values: Their values.
+        period: The period, or None.
+        range: The least and the largest value.
+    """
+
+    def __init__(self, times: Floats, values: Floats, linear: bool, period: float | None) -> None:
+        self.times = times
+        self.values = values
+        self.period = period
+        self.range = float(values.min()), float(values.max())
+        if period is None:
+            knots = np.concatenate([[-_FAR], times, [_FAR]])
+            values = np.vstack([values[:1], values, values[-1:]])
+        else:
+            knots = np.append(times - times[0], period)
+            values = np.vstack([values, values[:1]])
+            if period - knots[-2] <= round_off(times[0], times[-1]):  # the last row has no length
+                knots, values = np.delete(knots, -2), values[:-1]
+        widths = np.diff(knots)
+        slopes = np.diff(values, axis=0) * linear / widths[:, None]
+        self._knots = knots
+        self._segments = Segments(knots[:-1], widths, values[:-1], slopes)
+
+    def __call__(self, times: npt.ArrayLike) -> Floats:
+        """Return the values ``(times, components)``. At an edge, they are those after it."""
+        times = np.atleast_1d(np.asarray(times, dtype=float))
+        own = self.own_time(times)
+        # A multiple of the period is known only up to round-off.
+        slack = SAME_TIME_ULPS * np.spacing(np.maximum(np.abs(times), abs(self.times[0])))
+        starts, _, values, slopes = self.segments(self.index(own + slack * bool(self.period)))
+        return values + slopes * (own - starts).clip(0)[:, None]
+
+    def own_time(self, times: Floats | float) -> Floats:
+        """Convert times to the table's own time, which is below the period if there is one."""
+        if self.period is None:
+            return np.asarray(times)
+        return np.mod(
+            np.fmod(times, self.period) - np.fmod(self.times[0], self.period), self.period
+        )
+
+    def index(self, own_times: Floats) -> Ints:
+        """Return the number of the segment that holds each of some own times."""
+        starts = self._segments.starts
+        if self.period is None:
+            return starts.searchsorted(own_times, side="right") - 1
+        periods, within = np.divmod(own_times, self.period)
+        return periods.astype(np.int64) * len(starts) + starts.searchsorted(within, "right") - 1
+
+    def starts(self, index: Ints) -> Floats:
+        """Return the own times at which the segments with some numbers start."""
+        if self.period is None:
+            return self._knots[index]
+        periods, index = np.divmod(index, len(self._knots) - 1)
+        return periods * self.period + self._knots[index]
+
+    def segments(self, index: Ints) -> Segments:
+        """Return the segments with some numbers."""
+        rows = index % (len(self._knots) - 1)
+        return Segments(self.starts(index), *(column[rows] for column in self._segments[1:]))
+
+
+def round_off(*times: float) -> float:
+    """Return the largest difference at which times of some size are still the same."""
+    return SAME_TIME_ULPS * ulp(max(map(abs, times)))
