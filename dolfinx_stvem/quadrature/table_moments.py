@@ -101,8 +101,24 @@ class TableMoments:
             diagnostics.record_values(self._datum, np.outer(scales, [low, high]))
 
 
+def multiplied(quadrature: Quadrature, moments: Floats, table: TimeTable, span: Span) -> Floats:
+    """Return the moments of a table in time, times the polynomials that have some moments."""
+    space = quadrature.space
+    degree = 2 * space.time_degree + _EXTRA_DEGREES
+    points, analysis = _points(degree)
+    tests = space.scheme.time_weights(space.time_degree, points)
+    product = np.zeros(moments.shape)
+    for count in quadrature.all_steps:
+        weights = table_moments([table], span, degree, count)[0] @ analysis
+        matrices = np.einsum("iq,sq,jq->sij", tests, weights, legendre(space.time_degree, points))
+        rows = quadrature.offsets[:-1][quadrature.steps == count, None] + np.arange(count)
+        product[rows] = matrices @ moments[rows]
+    return product
+
+
 @cache
 def _points(degree: int) -> tuple[Floats, Floats]:
+    """Return Gauss points, and the matrix from a polynomial's values there to its moments."""
     points, weights = gauss(2 * degree)
     return points, legendre(degree, points) * weights
 
