@@ -135,6 +135,11 @@ class FacetMoments:
         return ((table.time == 0) & (table.space == 0) & ~table.jump)[self.rows]
 
     @cached_property
+    def uniform(self) -> Bools:
+        """Whether each unknown is a mean over its facet, with any mode in time."""
+        return ((self.table.space == 0) & ~self.table.jump)[self.rows]
+
+    @cached_property
     def jumps(self) -> Bools:
         """Whether each unknown is a moment of the jump across a tight contact."""
         return self.table.jump[self.rows]
@@ -153,6 +158,11 @@ class FacetMoments:
     def of_sides(self, sides: Ints) -> Ragged:
         """Return the unknowns that belong to each of some sides, which are a cell and a facet."""
         return Ragged.from_ranges(*self._side_ranges(sides))
+
+    def uniform_among(self, dofs: Ragged) -> Ragged:
+        """Keep the :attr:`uniform` ones in each row of some unknowns."""
+        kept = self.uniform[dofs.values]
+        return Ragged.from_counts(dofs.values[kept], np.bincount(dofs.rows[kept], None, len(dofs)))
 
     def facets_of(self, dofs: Ints) -> Ints:
         """Return the facet of each of some unknowns."""

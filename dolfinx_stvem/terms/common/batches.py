@@ -15,6 +15,7 @@ from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.thin import ILL_CONDITIONED
 from dolfinx_stvem.space.vector import SlabVector, padded
+from dolfinx_stvem.terms.common.heat_rates import HeatRates
 from dolfinx_stvem.terms.common.stacks import Placement, slab_stacks
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.parallel import collective
@@ -141,19 +142,30 @@ class CellBatch:
 
     def add_fluxes(self, rows: Floats, fluxes: Floats) -> None:
         """Add the facet rows of the measured cells to the fluxes, where they test with a mean."""
-        means, sides, volumes = self._measured_means
-        np.add.at(fluxes, sides, volumes * rows[means])
+        uniform, _, sides, volumes, means = self._measured_rows
+        np.add.at(fluxes, sides[means], (volumes * rows[uniform])[means])
+
+    def add_flux_rows(self, rows: Floats, rates: HeatRates) -> None:
+        """Add the facet rows of the measured cells to the fluxes, where they test with a mean."""
+        uniform, dofs, sides, volumes, means = self._measured_rows
+        values = volumes * rows[uniform]
+        np.add.at(rates.fluxes, sides[means], values[means])
+        rates.flux_rows.append((dofs, sides, values))
 
     @cached_property
-    def _measured_means(self) -> tuple[Bools, Ints, Floats]:
-        """Which facet unknowns of the measured cells are means, with their sides and volumes."""
-        place = self.measured_place
-        means = np.append(self._space.moments.constant, False)[place.dofs]
-        sides, volumes = (
-            np.broadcast_to(array, means.shape)[means]
-            for array in (place.sides, self.of_measured(self.volumes))
+    def _measured_rows(self) -> tuple[Bools, Ints, Ints, Floats, Bools]:
+        """The facet unknowns of the measured cells that are means in space.
+
+        These are their mask, and for each its number, its side, the volume of its cell, and whether
+        it is a mean in time as well.
+        """
+        place, moments = self.measured_place, self._space.moments
+        uniform = np.append(moments.uniform, False)[place.dofs]
+        dofs, sides, volumes = (
+            np.broadcast_to(array, uniform.shape)[uniform]
+            for array in (place.dofs, place.sides, self.of_measured(self.volumes))
         )
-        return means, sides, volumes
+        return uniform, dofs, sides, volumes, moments.constant[dofs]
 
     def _on_facets(self, values: Floats, place: Placement) -> Floats:
         return (

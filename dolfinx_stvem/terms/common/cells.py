@@ -137,7 +137,7 @@ class _MatrixProduct(Residual):
         self._batches.add_rows(self._rows(), total)
 
     def add_heat_rates(self, rates: HeatRates) -> None:
-        self._add_fluxes(rates.fluxes)
+        self._add_fluxes(rates)
         if self._term.conservative:
             return
         one = SlabVector.uniform(self._batches.space, 1)
@@ -152,10 +152,10 @@ class _MatrixProduct(Residual):
             local = batch.subtract_mean(local) if self._term.conservative else local
             yield batch, batch.multiply(self._term, local)
 
-    def _add_fluxes(self, fluxes: Floats) -> None:
+    def _add_fluxes(self, rates: HeatRates) -> None:
         if self._batches.space.ill_conditioned:  # the fluxes need the round-off of the residual
             for batch, rows in self._rows():
-                batch.add_fluxes(rows[batch.measured, ..., batch.num_interior :], fluxes)
+                batch.add_flux_rows(rows[batch.measured, ..., batch.num_interior :], rates)
             return
         function = SlabVector(self._function.cells, padded(self._function.facets))
         for batch in self._batches:
@@ -164,4 +164,4 @@ class _MatrixProduct(Residual):
                 if self._term.conservative:
                     batch.subtract_mean(local, measured_only=True)
                 facet_rows = batch.matrices[self._term][:, batch.num_interior :]
-                batch.add_fluxes(apply(batch.of_measured(facet_rows), local), fluxes)
+                batch.add_flux_rows(apply(batch.of_measured(facet_rows), local), rates)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.arrays import Floats, Ints
 
 
 @dataclass
@@ -25,6 +25,10 @@ class HeatRates:
             ``measured_sides`` of the :class:`CellBatches`.
         inflows: The heat that the conditions let in through each facet.
         magnitude: The size of the summands that have cancelled, which bounds the round-off.
+        flux_rows: The rows of which the ``fluxes`` are the means, so that they can be resolved in
+            time. Each item has facet unknowns, their sides, and values to be added up.
+        condition_rows: The rows of the conditions, whose means are minus the ``inflows``. Each item
+            has facet unknowns, and values to be added up.
     """
 
     stored: Floats
@@ -32,6 +36,8 @@ class HeatRates:
     fluxes: Floats
     inflows: Floats
     magnitude: float = 0.0
+    flux_rows: list[tuple[Ints, Ints, Floats]] = field(default_factory=list)
+    condition_rows: list[tuple[Ints, Floats]] = field(default_factory=list)
 
     @classmethod
     def zeros(cls, mesh: MeshData) -> HeatRates:

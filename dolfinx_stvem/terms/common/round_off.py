@@ -18,6 +18,6 @@ class RoundOff(Residual):
 
     def add_heat_rates(self, rates: HeatRates) -> None:
         generated, inflows = np.zeros(len(rates.generated)), np.zeros(len(rates.inflows))
-        of_the_slope = replace(rates, generated=generated, inflows=inflows)
+        of_the_slope = replace(rates, generated=generated, inflows=inflows, condition_rows=[])
         self._term.linearise(self._u, picard=False).apply(self._u).add_heat_rates(of_the_slope)
         rates.magnitude += np.abs(of_the_slope.generated).sum() + np.abs(of_the_slope.inflows).sum()
