@@ -14,7 +14,7 @@ from dolfinx_stvem.space.moments import Joint
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.terms.common.facets import Ambient, FacetDofs
 from dolfinx_stvem.terms.registry import FACET_TERMS
-from dolfinx_stvem.util.arrays import NO_INDICES, Array, Bools, Floats, Ints
+from dolfinx_stvem.util.arrays import NO_INDICES, Array, Bools, Floats, Ints, Ragged
 from dolfinx_stvem.util.parallel import on_any_rank
 
 #: Films hold the temperature if their conductance exceeds that of their cell by this factor.
@@ -86,6 +86,16 @@ class Conditions:
         mesh = self.space.mesh
         inner = np.union1d(mesh.interfaces, np.flatnonzero(self.space.moments.joints))
         return mesh.facets.sides_of(inner)
+
+    @cached_property
+    def open_dofs(self) -> Ragged:
+        """The time modes of the mean over each of the :attr:`open_facets`."""
+        return self.space.moments.uniform_among(self.space.moments.of_facets(self.open_facets))
+
+    @cached_property
+    def border_dofs(self) -> Ragged:
+        """The time modes of the mean over each of the :attr:`borders`."""
+        return self.space.moments.uniform_among(self.space.moments.of_sides(self.borders))
 
     @cached_property
     def has_borders(self) -> bool:

@@ -44,5 +44,9 @@ class _DirichletOnSlab(DatumOnSlab):
         moments, ratio, jump = self.oscillation()
         return Perturbation(ratio, jump, constraint=Constraint(self._term.rows.dofs, moments))
 
+    def table_rises(self, u: Fields) -> list[Perturbation]:
+        dofs = self._term.rows.dofs
+        return [Perturbation(constraint=Constraint(dofs, rise)) for rise in self.rises()]
+
     def strong_form(self, u: Fields) -> StrongForm:
         return facet_strong_form(None, self._term.rough_data(np.inf))

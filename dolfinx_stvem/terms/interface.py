@@ -24,6 +24,7 @@ from dolfinx_stvem.materials.state import ThermalState
 from dolfinx_stvem.physics.conditions import BlackBody
 from dolfinx_stvem.physics.law_range import LawRange
 from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.physics.time_table import TimeTable
 from dolfinx_stvem.quadrature.change_detection import Fingerprint
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
@@ -203,6 +204,10 @@ class SlabTerm:
         """Tell the step control what the polynomials in time miss of data and laws on a slab."""
         return Perturbation()
 
+    def table_rises(self, u: Fields) -> list[Perturbation]:
+        """Return, for each of :meth:`Term.tables`, the change if it rose by 1 on all the slab."""
+        return []
+
     def feedback(self, u: Fields, shifts: Shifts) -> Feedback | None:
         """Tell the steady solver how a law may let the body move away from some fields.
 
@@ -300,6 +305,10 @@ class Term(ABC):
 
     def data_fingerprints(self, t: float) -> list[Fingerprint]:
         """Return fingerprints at a time of the data that a later error estimate reads again."""
+        return []
+
+    def tables(self) -> list[TimeTable]:
+        """Return the tables in time that the term reads."""
         return []
 
     def forcing(self) -> Forcing:

@@ -45,6 +45,10 @@ class _NeumannOnSlab(DatumOnSlab):
         moments, ratio, jump = self.oscillation()
         return Perturbation(ratio, jump, self._term.inflow(self._term.scale * moments))
 
+    def table_rises(self, u: Fields) -> list[Perturbation]:
+        term = self._term
+        return [Perturbation(load=term.inflow(term.scale * rise)) for rise in self.rises()]
+
     def strong_form(self, u: Fields) -> StrongForm:
         return facet_strong_form(self.load, self._term.rough_data(self._term.scale))
 

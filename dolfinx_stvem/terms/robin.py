@@ -74,6 +74,9 @@ class _RobinOnSlab(DatumOnSlab):
         moments, ratio, jump = self.oscillation()
         return Perturbation(ratio, jump, self._term.inflow(moments))
 
+    def table_rises(self, u: Fields) -> list[Perturbation]:
+        return [Perturbation(load=self._term.inflow(rise)) for rise in self.rises()]
+
     def strong_form(self, u: Fields) -> StrongForm:
         term = self._term
         film = Film(term.facets, term.mean_coefficients)

@@ -233,17 +233,28 @@ class FacetLawOnSlab(DatumOnSlab):
         term = self.term
         of_datum, ratio, jump = self.oscillation()
         parts = [self.factor.oscillation(term.modes)]
-        factors, drives = np.zeros((2, len(term.modes)))
-        for group, at, factor, drive in u.cached(self.at_nodes):
+        for group, at, *_ in u.cached(self.at_nodes):
             parts.append(missed_by_nodes(self.factor, group, at, term.modes))
-            for sizes, values in ((factors, factor), (drives, drive)):
-                _, largest = group.nodes.integrator.extremes(np.abs(values))
-                np.maximum.at(sizes, group.rows, largest.max(axis=1))
         of_factor = DataOscillation.of_sum(parts)
-        pieces = term.entries[0]
-        inflow = factors[pieces] * of_datum + drives[pieces] * of_factor.moments[term.entries]
+        factors, drives = u.cached(self.sizes)
+        inflow = factors * of_datum + drives * of_factor.moments[term.entries]
         ratio, jump = max(ratio, of_factor.ratio), min(jump, of_factor.jump)
         return Perturbation(ratio, jump, term.inflow(inflow))
+
+    def table_rises(self, u: Fields) -> list[Perturbation]:
+        return [
+            Perturbation(load=self.term.inflow(u.cached(self.sizes)[0] * rise))
+            for rise in self.rises()
+        ]
+
+    def sizes(self, u: Fields) -> Floats:
+        """Return two rows, with the largest factor and the largest drive around each unknown."""
+        sizes = np.zeros((2, len(self.term.modes)))
+        for group, _, factor, drive in u.cached(self.at_nodes):
+            for row, values in zip(sizes, (factor, drive), strict=True):
+                _, largest = group.nodes.integrator.extremes(np.abs(values))
+                np.maximum.at(row, group.rows, largest.max(axis=1))
+        return sizes[:, self.term.entries[0]]
 
     def feedback(self, u: Fields, shifts: Shifts) -> Feedback:
         term, rows = self.term, self.term.rows

@@ -12,6 +12,7 @@ from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.physics.conditions import ConditionData
+from dolfinx_stvem.physics.time_table import TimeTable
 from dolfinx_stvem.quadrature.change_detection import ChangeDetector, Fingerprint
 from dolfinx_stvem.quadrature.coefficient import Coefficient
 from dolfinx_stvem.quadrature.data_moments import DataMoments
@@ -93,6 +94,7 @@ class FacetResidual(Residual):
         losses = self.values[self.rows.means]
         np.subtract.at(rates.inflows, self.rows.mean_facets, losses)
         rates.magnitude += np.abs(losses).sum()  # another condition on the facet may cancel them
+        rates.condition_rows.append((self.rows.dofs, self.values))
 
 
 class FacetJacobian(Jacobian):
@@ -207,6 +209,9 @@ class FacetTerm(Term):
     def data_fingerprints(self, t: float) -> list[Fingerprint]:
         return [self._detector.read(t), *self.coefficient_fingerprints()]
 
+    def tables(self) -> list[TimeTable]:
+        return self.moments.tables
+
     def forcing(self) -> Forcing:
         seen = self.quadrature.diagnostics.range_of([self.datum])
         if self.datum.constant is not None:  # which a term need not integrate
@@ -279,7 +284,10 @@ class DatumOnSlab(SlabTerm):
 
     def __init__(self, term: FacetTerm, context: SlabContext) -> None:
         super().__init__(term, context)
-        self._moments = term.moments.on(context.span)
+        self._source = term.moments
+        self._moments = term.moments.on(
+            context.span, 0 if term.has_ambient else context.inverse_step
+        )
         self._entries = term.entries
         self._modes = term.modes
         self.data = self._moments.values[term.entries]
@@ -288,6 +296,10 @@ class DatumOnSlab(SlabTerm):
         """Return the datum's :class:`DataOscillation`, with one moment for each unknown."""
         moments, ratio, jump = self._moments.oscillation(self._modes)
         return moments[self._entries], ratio, jump
+
+    def rises(self) -> list[Floats]:
+        """Return what a rise of the datum's table by 1 adds to ``data``, if there is a table."""
+        return [moments[self._entries] for moments in self._source.rises()]
 
 
 def facet_strong_form(
