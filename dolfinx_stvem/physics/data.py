@@ -1,6 +1,7 @@
 """A number, a callable or a UFL expression, behind one interface that checks its values."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from enum import Enum
@@ -87,6 +88,8 @@ class Datum:
         self.constant: Floats | None = None
         self.constant_in_time = True
         self._uniform: dict[int, Floats] = {}
+        #: Whether a callable has returned anything but one number for all points, on this rank.
+        self._has_varied = False
         self.table: TimeTable | None = None
         self.profile: Datum | None = None
         self._value = Symbolic(value) if isinstance(value, fem.Function | fem.Constant) else value
@@ -130,6 +133,24 @@ class Datum:
         if isinstance(self._value, Symbolic):
             return self._value.is_resolved_by(mesh.support.host)
         return self.constant is not None
+
+    def degree_in_space(self, mesh: MeshData) -> float:
+        """Return the polynomial degree on each piece of a mesh, or infinity if none is known.
+
+        A callable has the degree 0 for as long as it returns one number for all points of a rank.
+        """
+        if self.profile is not None:
+            return self.profile.degree_in_space(mesh)
+        if isinstance(self._value, Symbolic):
+            return self._value.degree_in_space(mesh.support.host)
+        return math.inf if self._has_varied else 0
+
+    @property
+    def degree_in_time(self) -> float:
+        """The polynomial degree in time, or infinity if none is known."""
+        if isinstance(self._value, Symbolic):
+            return self._value.degree_in_time
+        return 0 if self.constant_in_time else math.inf
 
     def nodal_values(self, mesh: MeshData) -> list[Floats]:
         """Return the nodal values if the datum is a Function on the background, and else none."""
@@ -237,7 +258,9 @@ class Datum:
                 and answer.shape == scalar_shape
                 and answer.dtype == float
             )
-            usual = usual or (scalar_shape is not None and isinstance(answer, float))
+            number = not usual and (np.isscalar(answer) or getattr(answer, "shape", None) == ())
+            self._has_varied |= not number
+            usual = usual or (scalar_shape is not None and isinstance(answer, float | int))
             row[:] = answer if usual else self._shaped(answer, dim, count)
 
     def _components(self, dim: int) -> int:
@@ -331,6 +354,13 @@ class MappedDatum(Datum):
 
     def _of_multiple(self, factor: float, values: Floats) -> Floats:
         return self._function(factor * values)
+
+    def degree_in_space(self, mesh: MeshData) -> float:
+        return math.inf if self._datum.degree_in_space(mesh) else 0
+
+    @property
+    def degree_in_time(self) -> float:
+        return 0 if self.constant_in_time else math.inf
 
     def nodal_values(self, mesh: MeshData) -> list[Floats]:
         return []

@@ -129,7 +129,7 @@ def _refined(
     jump = np.inf
     for signal in source:
         series = partial(_series, mesh, span, signal)
-        if signal.timed and (rule := adapted_rule(series, plain.degree, span)):
+        if signal.timed and (rule := adapted_rule(series, plain.degree, span, signal)):
             knots = np.union1d(knots, rule.knots)
             jump = min(jump, rule.jump)
             diagnostics.record_time_error(signal.name, span, rule.error)
