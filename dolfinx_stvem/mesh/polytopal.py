@@ -1,8 +1,14 @@
 """The mesh of polytopes, as users see it."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy.typing as npt
 from dolfinx.mesh import Mesh
 
 from dolfinx_stvem.geometry.listed.description import POLYTOPES
+from dolfinx_stvem.mesh.build.tagging import with_cell_tags
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.quality import Quality, assess
 from dolfinx_stvem.mesh.support.conforming import Background
@@ -71,6 +77,27 @@ class PolytopalMesh(Facade[MeshData]):
     def facet_tags(self) -> dict[int, str | None]:
         """The facet tags of the whole mesh, each with its name if it has one."""
         return self._record.marks.facet_tags.listing
+
+    def with_cell_tags(
+        self, tags: npt.ArrayLike | Callable[[Floats], npt.ArrayLike]
+    ) -> PolytopalMesh:
+        """Give each polytope a tag that materials and sources can refer to. This is collective.
+
+        Args:
+            tags: An integer or a name for each polytope of this rank, in the order of
+                :attr:`centroids`, or a function that returns these for the centroids ``x`` of the
+                shape ``(3, n)``. Names get the tags 1, 2, ... in alphabetical order.
+
+        Returns:
+            A new mesh with the same polytopes and facet tags, whose only cell tags are these.
+
+        Example:
+            >>> grains = stvem.mesh.create_voronoi(MPI.COMM_WORLD, 20)
+            >>> tagged = grains.with_cell_tags(lambda x: np.where(x[0] < 0.5, "iron", "slag"))
+            >>> tagged.cell_tags
+            {1: 'iron', 2: 'slag'}
+        """
+        return PolytopalMesh(with_cell_tags(self._record, tags))
 
     def quality(self) -> Quality:
         """Measure how well the polytopes meet the assumptions of the error analysis.
