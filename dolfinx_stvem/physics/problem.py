@@ -9,7 +9,7 @@ from typing import Any
 from dolfinx_stvem.element.cells.symmetry import SYMMETRIES, Symmetry
 from dolfinx_stvem.mesh.select.selection import Marker
 from dolfinx_stvem.physics.cell_data import ByTag, CellData
-from dolfinx_stvem.physics.conditions import Condition, ConditionData, may_share
+from dolfinx_stvem.physics.conditions import Condition, ConditionData, may_share, overlap_error
 from dolfinx_stvem.physics.data import Computed, Datum, Kind, coefficient
 from dolfinx_stvem.physics.laws import Law, PhaseChange, datum_or_law
 from dolfinx_stvem.physics.point_source import PointSource, PointSourceData
@@ -103,7 +103,8 @@ class HeatProblem(Facade[ProblemData]):
         source: The heat per volume and time. A callable takes ``x`` and ``t``. It is 0 on the tags
             that a dict leaves out.
         initial: The temperature at the first time. A callable takes ``x``. It may also be a
-            :class:`SteadyState`. If it is given, :func:`solve_steady` starts from it too.
+            :class:`SteadyState`, or a :class:`Slab` or a :class:`Solution`, which stands for its
+            last temperature. If it is given, :func:`solve_steady` starts from it too.
         bcs: The conditions on facets. Where the boundary has none, the body is insulated.
         latent_heat: A :class:`PhaseChange`, or a dict of these for some tags.
         symmetry: ``"axial"`` on a mesh in 1D or 2D, or ``"spherical"`` in 1D. The mesh is then the
@@ -148,11 +149,10 @@ class HeatProblem(Facade[ProblemData]):
                 )
         conditions = [unwrap(bc) for bc in bcs]
         on_the_rest = [condition for condition in conditions if condition.where is None]
-        if not all(may_share(*pair) for pair in combinations(on_the_rest, 2)):
-            raise ValueError(
-                "Two conditions have where=None, so both claim the rest of the boundary. Give all "
-                "but one a tag, a name or a marker."
-            )
+        for first, second in combinations(on_the_rest, 2):
+            if not may_share(first, second):
+                place = "the rest of the boundary, as both have where=None"
+                raise ValueError(overlap_error(first, second, place))
         object.__setattr__(self, "bcs", bcs)
         object.__setattr__(self, "point_sources", _as_tuple(self.point_sources))
         for source in self.point_sources:

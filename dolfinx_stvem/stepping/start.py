@@ -13,12 +13,12 @@ from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.data_moments import DataMoments
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.solution.checkpoint import Checkpoint
-from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.ranges import check_start
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.space.transfer import transfer
+from dolfinx_stvem.stepping.earlier_result import final_state, state_in_medium
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.facade import unwrap
 
@@ -130,7 +130,7 @@ def initial_temperatures(problem: ProblemData, quadrature: Quadrature, t: float)
     """Return the mean of the initial datum on each cell. This is collective."""
     space = quadrature.space
     if isinstance(problem.initial, Computed):
-        state = _computed_state(problem.initial, space)
+        state = final_state(problem.initial, space)
         return transfer(state.field, state.space, space)[:, 0]
     return DataMoments(quadrature, problem.initial.parts(space.mesh)).at(t)[:, 0]
 
@@ -141,12 +141,7 @@ def initial_state(
     """Project the initial datum so that each cell keeps its heat. This is collective."""
     space = quadrature.space
     if isinstance(problem.initial, Computed):
-        state = _computed_state(problem.initial, space)
-        field = transfer(state.field, state.space, space)
-        # Only the scheme that has computed Π* u gains from it.
-        alike = state.space.mesh is space.mesh and state.space.scheme.name == space.scheme.name
-        star = transfer(state.star, state.space, space) if alike else field
-        return Snapshot(space, medium, field, star)
+        return state_in_medium(final_state(problem.initial, space), space, medium)
     parts = problem.initial.parts(space.mesh)
     star = medium.temperature(DataMoments(quadrature, parts, medium.capacity).at(t))
     if medium.materials is None:
@@ -167,12 +162,3 @@ def initial_state(
         exact = DataMoments(quadrature, enthalpy_parts).at(t)
         enthalpy[integrator.ids] += exact[integrator.ids] - projected[:, 0]
     return Snapshot(space, medium, star, star, enthalpy)
-
-
-def _computed_state(initial: Computed[SlabResult], space: Discretisation) -> Snapshot:
-    """Return the steady state that serves as an initial datum, if it suits a space."""
-    state = unwrap(initial).before
-    old = state.space.mesh
-    if (old.dim, old.comm.size) != (space.mesh.dim, space.mesh.comm.size):
-        raise ValueError("initial must be on a mesh of the same dimension and the same ranks.")
-    return state
