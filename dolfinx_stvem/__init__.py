@@ -14,9 +14,12 @@ from dolfinx_stvem.api.marching import march, solve
 from dolfinx_stvem.api.steady import solve_steady
 from dolfinx_stvem.api.times import graded_times
 from dolfinx_stvem.physics.conditions import Contact, DirichletBC, NeumannBC, RadiationBC, RobinBC
+from dolfinx_stvem.physics.events import Crossing
 from dolfinx_stvem.physics.laws import PhaseChange, of_temperature
+from dolfinx_stvem.physics.of_time import of_time
 from dolfinx_stvem.physics.point_source import PointSource
 from dolfinx_stvem.physics.problem import HeatProblem
+from dolfinx_stvem.physics.quantities import Maximum, Mean, Minimum, Power, Probe
 from dolfinx_stvem.physics.symbolic import from_ufl
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.solution import Solution
@@ -27,13 +30,19 @@ from dolfinx_stvem.space.slab_space import SlabSpace
 __all__ = [
     "Contact",
     "ConvergenceError",
+    "Crossing",
     "DirichletBC",
     "Errors",
     "HeatProblem",
     "Indicators",
+    "Maximum",
+    "Mean",
+    "Minimum",
     "NeumannBC",
     "PhaseChange",
     "PointSource",
+    "Power",
+    "Probe",
     "RadiationBC",
     "RobinBC",
     "Slab",
@@ -49,6 +58,7 @@ __all__ = [
     "march_adaptive",
     "mesh",
     "of_temperature",
+    "of_time",
     "plot",
     "solve",
     "solve_adaptive",

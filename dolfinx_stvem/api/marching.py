@@ -1,6 +1,6 @@
 """The solve in time, on given slabs or on slabs that are chosen for a tolerance."""
 
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from typing import Any, cast
 
@@ -14,6 +14,7 @@ from dolfinx_stvem.api.resuming import (
     with_markers_of,
 )
 from dolfinx_stvem.api.times import agreed_times
+from dolfinx_stvem.physics.events import Crossing
 from dolfinx_stvem.physics.problem import HeatProblem
 from dolfinx_stvem.solution.checkpoint import Checkpoint
 from dolfinx_stvem.solution.restart import FRESH_START
@@ -22,13 +23,14 @@ from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.solver.errors import ConvergenceError
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.stepping.events.detector import EventDetector
 from dolfinx_stvem.stepping.given import GivenSteps
 from dolfinx_stvem.stepping.loop import Controller, time_loop
 from dolfinx_stvem.stepping.tolerance import TemperatureTolerance
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.facade import unwrap
-from dolfinx_stvem.util.parallel import agreed_limit, collective
+from dolfinx_stvem.util.parallel import Comm, agreed_limit, check_same, collective
 from dolfinx_stvem.util.progress import TimeBar, shows_progress
 
 
@@ -44,6 +46,7 @@ def march(
     quadrature_degree: int | None = None,
     progress: bool | None = None,
     start: Slab | Checkpoint | None = None,
+    events: Iterable[Crossing] = (),
 ) -> Iterator[Slab]:
     """Solve slab after slab, holding one at a time. All ranks must iterate together.
 
@@ -63,7 +66,9 @@ def march(
             tensor scheme takes at least ``2 p + 2`` in space and ``2 q + 4`` in time.
         progress: Whether rank 0 shows a progress bar. By default it does on a terminal.
         start: A slab, or a checkpoint, to continue from. The times before its end are skipped.
-            Without a tolerance, that end must be one of the ``times``.
+            Without a tolerance, that end must be one of the ``times``, or an event.
+        events: Some :class:`Crossing` objects. A slab ends where one of them occurs, and lists it
+            in its ``events``. The run goes on, so the script may change a ``Constant``, or stop.
 
     Returns:
         An iterator that solves on the next slab each time it is asked for one.
@@ -86,6 +91,7 @@ def march(
     comm = spaces[0].mesh.comm
     knots = agreed_times(comm, times)
     tolerance = agreed_limit(comm, "tolerance", tolerance)
+    events = _agreed_events(comm, events)
     with collective(comm):
         settings = Settings.checked(solver, petsc_options, petsc_options_prefix, quadrature_degree)
     spaces = spaces if isinstance(V, Sequence) else spaces * (len(knots) - 1)
@@ -93,28 +99,39 @@ def march(
         raise ValueError(f"V has {len(spaces)} spaces for {len(knots) - 1} slabs: give one each.")
 
     check_alike([space.mesh for space in spaces])
-    t = float(knots[0])
+    t, restart = float(knots[0]), FRESH_START
     if start is not None:
         start = as_checkpoint(start)
         if unwrap(start).brings_its_mesh:
             start = with_markers_of(unwrap(problem), start)
-        t = resumed_time(knots, start.t1, anywhere=tolerance is not None)
+        restart = unwrap(start).restart
+        at_an_event = restart.events is not None and restart.events.occurred
+        t = resumed_time(knots, start.t1, anywhere=tolerance is not None or at_an_event)
         spaces = [start.space if space is unwrap(start).replaces else space for space in spaces]
         check_alike([spaces[0].mesh, start.space.mesh])
 
     controller: Controller = GivenSteps(spaces, knots)
     if tolerance is not None:
-        restart = unwrap(start).restart if start else FRESH_START
         # The steps of an adaptive run have served a tolerance that is an energy.
-        restart = FRESH_START if restart.adaptive else restart
-        controller = TemperatureTolerance(spaces, knots, tolerance, restart)
+        of_the_steps = FRESH_START if restart.adaptive else restart
+        controller = TemperatureTolerance(spaces, knots, tolerance, of_the_steps)
 
     def slabs() -> Generator[Slab, None, None]:
         earlier = spaces[: int(knots.searchsorted(t))]
         integrator = integrator_from(unwrap(problem), settings, knots, t, start, earlier)
-        yield from time_loop(integrator, controller)
+        yield from time_loop(integrator, controller, EventDetector(events, restart.events))
 
     return with_bar(slabs(), knots, t) if shows_progress(comm, progress) else slabs()
+
+
+def _agreed_events(comm: Comm, events: Iterable[Crossing]) -> tuple[Crossing, ...]:
+    """Check a user's events, or a single one, and refuse events that differ among the ranks."""
+    with collective(comm):
+        listed = tuple(events) if isinstance(events, Iterable) else (events,)
+        for event in listed:
+            instance_of("Each of events", event, Crossing, "Write Crossing(quantity, level).")
+    check_same(comm, "The list of events", repr(listed))
+    return listed
 
 
 def solve(

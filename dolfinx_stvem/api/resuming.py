@@ -13,7 +13,7 @@ from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.slab_space import SlabSpace, on_mesh
 from dolfinx_stvem.space.times import time_slack
 from dolfinx_stvem.stepping.integrator import TimeIntegrator
-from dolfinx_stvem.stepping.start import Continuation, InitialDatum, Start
+from dolfinx_stvem.stepping.start import Continuation, InitialDatum
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.facade import unwrap
 
@@ -83,8 +83,9 @@ def integrator_from(
         checkpoint: The state then, or None for the initial datum.
         earlier: The spaces of the slabs before the checkpoint, as far as they are known.
     """
-    start: Start = InitialDatum(t)
-    if checkpoint is not None:
-        degree = settings.quadrature_degree
-        start = Continuation.from_checkpoint(t, checkpoint, problem, earlier, degree)
-    return TimeIntegrator(problem, settings, (float(knots[0]), float(knots[-1])), start)
+    times = float(knots[0]), float(knots[-1])
+    if checkpoint is None:
+        return TimeIntegrator(problem, settings, times, InitialDatum(t))
+    degree = settings.quadrature_degree
+    start = Continuation.from_checkpoint(t, checkpoint, problem, earlier, degree)
+    return TimeIntegrator(problem, settings, times, start, unwrap(checkpoint).restart.searches)

@@ -3,12 +3,14 @@
 They are a part of the file format, and so stay as they are when a field is renamed.
 """
 
+import json
 from pathlib import Path
 from typing import Any
 
 from dolfinx_stvem.io.container import Header, Tables, damaged
 from dolfinx_stvem.solution.restart import (
     ErrorBudget,
+    EventState,
     MeshHistory,
     Quench,
     RestartState,
@@ -18,6 +20,13 @@ from dolfinx_stvem.solution.restart import (
 _REFINED = "memory_refined"
 _CAPACITY_FACTOR = "memory_capacity_factor"
 _COARSENING = "cells/memory_spare"
+_SIDES = "memory_sides"
+_OCCURRED = "memory_crossed"
+_SEARCHES = "memory_searches"
+_RESPONSE = "memory_response_"
+
+#: The attributes that the files of earlier releases lack.
+_LATER = {"memory_event_size": 0.0}
 
 #: For each part of the state: its class, and the attribute of the file for each of its fields.
 _PARTS: dict[str, tuple[type, dict[str, str]]] = {
@@ -32,6 +41,7 @@ _PARTS: dict[str, tuple[type, dict[str, str]]] = {
             "error": "memory_error",
             "order": "memory_order",
             "age": "memory_age",
+            "jump_size": "memory_event_size",
         },
     ),
     "quench": (
@@ -54,6 +64,11 @@ def pack(state: RestartState) -> tuple[Header, Tables]:
             header |= {key: float(getattr(part, field)) for field, key in keys.items()}
     if state.refined is not None:
         header |= {_REFINED: float(state.refined), _CAPACITY_FACTOR: float(state.capacity_factor)}
+    if state.events is not None:
+        header |= {_SIDES: json.dumps(state.events.sides), _OCCURRED: float(state.events.occurred)}
+    if state.searches is not None:
+        header[_SEARCHES] = json.dumps(state.searches)
+    header |= {_RESPONSE + key: float(value) for key, value in (state.responses or {}).items()}
     return header, {} if state.coarsening is None else {_COARSENING: state.coarsening}
 
 
@@ -64,15 +79,41 @@ def unpack(path: Path, header: Header, cells: Tables) -> RestartState:
         ValueError: If the file has only some of the attributes of a part.
     """
     parts: dict[str, Any] = {}
+    stored = _LATER | header
     for name, (kind, keys) in _PARTS.items():
-        missing = [key for key in keys.values() if key not in header]
+        missing = [key for key in keys.values() if key not in stored]
         if not missing:
-            parts[name] = kind(**{field: float(header[key]) for field, key in keys.items()})
-        elif len(missing) < len(keys):
+            parts[name] = kind(**{field: float(stored[key]) for field, key in keys.items()})
+        elif any(key in header for key in keys.values()):
             raise damaged(path, f"{missing[0]!r} is missing")
+    responses = {
+        key.removeprefix(_RESPONSE): float(value)
+        for key, value in header.items()
+        if key.startswith(_RESPONSE)
+    }
     return RestartState(
         **parts,
         coarsening=cells.get(_COARSENING),
         refined=bool(header[_REFINED]) if _REFINED in header else None,
         capacity_factor=float(header.get(_CAPACITY_FACTOR, 1.0)),
+        events=_event_state(path, header),
+        searches=_pairs(path, header, _SEARCHES),
+        responses=responses or None,
     )
+
+
+def _event_state(path: Path, header: Header) -> EventState | None:
+    sides = _pairs(path, header, _SIDES)
+    if (sides is None) == (_OCCURRED in header):
+        raise damaged(path, f"it has only one of {_SIDES!r} and {_OCCURRED!r}")
+    return None if sides is None else EventState(sides, bool(header[_OCCURRED]))
+
+
+def _pairs(path: Path, header: Header, key: str) -> dict[str, list[float]] | None:
+    """Read an attribute whose JSON gives two numbers for each of some names, if it is there."""
+    if key not in header:
+        return None
+    try:
+        return {name: [float(a), float(b)] for name, (a, b) in json.loads(header[key]).items()}
+    except (AttributeError, TypeError, ValueError):
+        raise damaged(path, f"{key!r} cannot be read") from None

@@ -1,8 +1,10 @@
 """What the controllers of a run have learnt, and a restart needs to make the same choices."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from dolfinx_stvem.space.search_history import SearchState
 from dolfinx_stvem.util.arrays import Ints
 
 
@@ -19,6 +21,7 @@ class StepHistory:
         error: The error of that step, or 0 if a rejection or a jump has followed it.
         order: The power of the step that the error has been seen to follow.
         age: The number of slabs since the limit has changed, less one after a rejection.
+        jump_size: The effect of the last edge of a table, as a temperature, or 0.
     """
 
     limit: float
@@ -29,6 +32,7 @@ class StepHistory:
     error: float = 0
     order: float = math.inf
     age: float = 0
+    jump_size: float = 0
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,20 @@ class MeshHistory:
 
 
 @dataclass(frozen=True)
+class EventState:
+    """The state of the search for events.
+
+    Attributes:
+        sides: For the name of each quantity and level, the side and the quantity less the level.
+            The side is +1 above the level, -1 below it, and 0 at it.
+        occurred: Whether an event has ended the slab, which then need not end at a given time.
+    """
+
+    sides: Mapping[str, Sequence[float]]
+    occurred: bool
+
+
+@dataclass(frozen=True)
 class RestartState:
     """The state of the controllers after a slab. A run has None for the parts that it lacks.
 
@@ -86,6 +104,9 @@ class RestartState:
         coarsening: How many splits of each cell are to be undone before the next slab, if any are.
         refined: In any adaptive run, whether the slab's mesh is finer than the user's.
         capacity_factor: The factor by which the capacity is scaled to keep the heat across meshes.
+        events: The state of the search for events.
+        searches: What the search for pulses and spots has found in each datum.
+        responses: What the step control has measured of the responses to tables in time.
     """
 
     steps: StepHistory | None = None
@@ -95,6 +116,9 @@ class RestartState:
     coarsening: Ints | None = None
     refined: bool | None = None
     capacity_factor: float = 1.0
+    events: EventState | None = None
+    searches: SearchState | None = None
+    responses: dict[str, float] | None = None
 
     @property
     def adaptive(self) -> bool:

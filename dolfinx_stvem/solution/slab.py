@@ -1,6 +1,7 @@
 """The solution on one slab, as users see it."""
 
 from dolfinx_stvem.mesh.select.selection import CellTags, Where
+from dolfinx_stvem.physics.events import Crossing
 from dolfinx_stvem.solution.outputs import Outputs
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.space.slab_space import SlabSpace
@@ -9,9 +10,12 @@ from dolfinx_stvem.space.slab_space import SlabSpace
 class Slab(Outputs[SlabResult]):
     """The solution between two knots, as :func:`march` yields it."""
 
-    def __init__(self, record: SlabResult, space: SlabSpace) -> None:
+    def __init__(
+        self, record: SlabResult, space: SlabSpace, events: tuple[Crossing, ...] = ()
+    ) -> None:
         super().__init__(record)
         self._space = space
+        self._events = events
 
     @property
     def t0(self) -> float:
@@ -27,6 +31,11 @@ class Slab(Outputs[SlabResult]):
     def space(self) -> SlabSpace:
         """The space of this slab, which has its mesh."""
         return self._space
+
+    @property
+    def events(self) -> tuple[Crossing, ...]:
+        """Those of the ``events`` of :func:`march` that have occurred at the end of the slab."""
+        return self._events
 
     @property
     def iterations(self) -> int:

@@ -26,7 +26,7 @@ class GivenSteps(Controller):
             later = range(index, len(self._spaces))
             on_this_space = list(takewhile(lambda i: self._spaces[i] is V, later))
             integrator.enter(V, self._lengths[on_this_space])
-        return Step((t0, t1), self._lengths[index])
+        return Step((t0, t1), self._lengths[index] if t0 == self._knots[index] else t1 - t0)
 
     def explain(self, t: float, error: ConvergenceError) -> str:
         index, t0, t1 = self._slab_from(t)
@@ -38,6 +38,6 @@ class GivenSteps(Controller):
         return message
 
     def _slab_from(self, t: float) -> tuple[int, float, float]:
-        """Return the number, the start and the end of the slab that starts at a knot."""
-        index = int(self._knots.searchsorted(t))
-        return index, float(self._knots[index]), float(self._knots[index + 1])
+        """Return the number, the start and the end of the slab from a knot or an event on."""
+        index = int(self._knots.searchsorted(t, side="right")) - 1
+        return index, t, float(self._knots[index + 1])

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from dolfinx_stvem.analysis.maximum_principle import MaximumPrinciple
 from dolfinx_stvem.assembly.problem import DiscreteProblem
+from dolfinx_stvem.physics.events import Crossing
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.solution.restart import RestartState
 from dolfinx_stvem.solution.result import SlabResult
@@ -17,6 +18,7 @@ from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.slab_solver import SlabSolver, SolvedSlab
+from dolfinx_stvem.space.search_history import SearchHistory, SearchState
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.space.times import PROBES_IN_A_RUN, Interval, Run, Span
 from dolfinx_stvem.stepping.start import Continuation, Start
@@ -54,6 +56,7 @@ class TimeIntegrator:
         settings: The user's choices.
         times: The user's first and last time. They are equal for a steady state.
         start: The start of the run, which may lie between them.
+        searches: What the run that is continued has found in its data.
 
     Attributes:
         t: The time that has been reached.
@@ -67,13 +70,19 @@ class TimeIntegrator:
     state: Snapshot
 
     def __init__(
-        self, problem: ProblemData, settings: Settings, times: Interval, start: Start
+        self,
+        problem: ProblemData,
+        settings: Settings,
+        times: Interval,
+        start: Start,
+        searches: SearchState | None = None,
     ) -> None:
         self._problem = problem
         self._settings = settings
         first, self._end = times
         self._resolution = (self._end - first) / PROBES_IN_A_RUN or math.inf
         self._start = start
+        self._history = SearchHistory(searches)
         self._run = Run(start.t, resumed=isinstance(start, Continuation))
         self.t = start.t
         self.finished = first < self._end <= start.t
@@ -119,11 +128,16 @@ class TimeIntegrator:
             self._undo()
         self._undo = problem.save_state() if step.checked else None
         degree = problem.space.time_degree if step.checked else None
-        span = Span(*step.interval, self._start.from_datum, self._resolution, degree)
+        self._history.begin_slab()
+        span = Span(*step.interval, self._start.from_datum, self._resolution, degree, self._history)
         return self.solver.solve(span, step.length, step.before or self.state)
 
     def accept(
-        self, result: SlabResult, restart: RestartState, of_the_steps: AccuracyWarnings
+        self,
+        result: SlabResult,
+        restart: RestartState,
+        of_the_steps: AccuracyWarnings,
+        events: tuple[Crossing, ...],
     ) -> Slab:
         """Go on from the end of a slab, and give its warnings.
 
@@ -131,6 +145,7 @@ class TimeIntegrator:
             result: The slab that has been solved last.
             restart: The state of the controller after it.
             of_the_steps: The warnings of the controller.
+            events: The events at its end.
         """
         assert self.space is not None
         problem = self.solver.problem
@@ -144,9 +159,12 @@ class TimeIntegrator:
         self._principle.admit_terms(problem.terms)
         when = "" if result.steady else f" and t = {self.t:g}"
         overshoots = self._principle.check(self.state, when, self.finished)
-        warnings = {**result.warnings, **of_the_steps, **overshoots}
+        of_the_search = {} if result.steady else self._history.accept_slab(self.t)
+        warnings = {**result.warnings, **of_the_steps, **of_the_search, **overshoots}
         warn_once(warnings, self._warned)
-        return Slab(replace(result, warnings=warnings, run=self._run, restart=restart), self.space)
+        restart = replace(restart, searches=self._history.state)
+        result = replace(result, warnings=warnings, run=self._run, restart=restart)
+        return Slab(result, self.space, events)
 
     def refresh(self) -> None:
         """Take up the changes that the user has made to the coefficients since the last slab."""

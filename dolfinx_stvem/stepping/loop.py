@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator
+from dataclasses import replace
 
 from dolfinx_stvem.solution.restart import FRESH_START, RestartState
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solver.errors import ConvergenceError, OutOfRange
 from dolfinx_stvem.solver.slab_solver import SolvedSlab
+from dolfinx_stvem.stepping.events.detector import EventDetector
 from dolfinx_stvem.stepping.integrator import Step, TimeIntegrator
 from dolfinx_stvem.util.checks import AccuracyWarnings
 
@@ -40,21 +42,28 @@ class Controller(ABC):
         return FRESH_START
 
 
-def time_loop(integrator: TimeIntegrator, controller: Controller) -> Generator[Slab, None, None]:
-    """Yield the slabs that a controller accepts, up to the end of the run. This is collective."""
+def time_loop(
+    integrator: TimeIntegrator, controller: Controller, events: EventDetector | None = None
+) -> Generator[Slab, None, None]:
+    """Yield the slabs that a controller accepts, each up to its first event. This is collective."""
+    events = events or EventDetector()
     with integrator:
         while not integrator.finished:
             try:
                 result = _attempt(integrator, controller)
+                if result is None:
+                    continue
+                result = events.cut(result, integrator)
             except ConvergenceError as error:
                 error.args = (controller.explain(integrator.t, error),)
                 if isinstance(error, OutOfRange) and (of_the_user := error.__cause__):
                     of_the_user.add_note(str(error))
                     raise of_the_user from None
                 raise
-            if result is not None:
-                yield integrator.accept(result, controller.restart_state(), controller.warnings())
-                integrator.refresh()
+            restart = replace(controller.restart_state(), events=events.restart_state())
+            warnings = {**controller.warnings(), **events.warnings}
+            yield integrator.accept(result, restart, warnings, events.occurred)
+            integrator.refresh()
 
 
 def _attempt(integrator: TimeIntegrator, controller: Controller) -> SlabResult | None:

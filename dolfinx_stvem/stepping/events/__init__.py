@@ -1,0 +1,1 @@
+"""The slabs that end where a quantity crosses a level."""
