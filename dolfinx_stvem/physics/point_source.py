@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +10,11 @@ from dolfinx import fem
 
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.data import OfTemperature, takes
-from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.physics.of_time import OfTime
+from dolfinx_stvem.physics.time_table import TimeTable
+from dolfinx_stvem.util.arrays import Bools, Floats
 from dolfinx_stvem.util.checks import coordinates, reraise_user_error
-from dolfinx_stvem.util.facade import Facade
+from dolfinx_stvem.util.facade import Facade, unwrap
 
 
 class Signal:
@@ -19,11 +22,12 @@ class Signal:
 
     Args:
         name: The name of the input, for messages.
-        value: The numbers, a DOLFINx constant, or a function of the time.
+        value: The numbers, a DOLFINx constant, a function of the time, or a table in time.
         max_size: The largest allowed number of values.
 
     Attributes:
-        timed: Whether the signal is a function of the time.
+        is_callable: Whether the signal is a function of the time, which must be probed.
+        table: The table in time, if the signal has one, and else None.
     """
 
     def __init__(self, name: str, value: Any, max_size: int) -> None:
@@ -31,30 +35,61 @@ class Signal:
         self._value = value
         self._max_size = max_size
         self._expected = "one real number" if max_size == 1 else f"up to {max_size} coordinates"
-        self.timed = callable(value) and not isinstance(value, fem.Constant)
+        self.is_callable = callable(value) and not isinstance(value, fem.Constant)
+        self.table: TimeTable | None = None
         if isinstance(value, OfTemperature):
             raise TypeError(f"{name} cannot depend on the temperature. A source per volume can.")
-        if self.timed and not takes(value, "t"):
+        if self.is_callable and not takes(value, "t"):
             raise TypeError(f"{name} must be callable as f(t).")
-        if not callable(value):
+        if isinstance(value, OfTime):
+            self.table, profile = unwrap(value)
+            self._check_table(self.table, profile)
+            self._value = Signal(f"The profile of {name}", profile, 1)
+        elif not callable(value):
             self._value = self._checked(value, None)
 
     def __call__(self, times: Sequence[float], mesh: MeshData) -> Floats:
         """Return a row for each time, with no more numbers than a mesh has dimensions."""
-        if self.timed:
+        if self.table is not None:
+            return self.of_rows(self.table(times), mesh)
+        if self.is_callable:
             rows = [self._checked(self._at(t), t) for t in times]
         else:
             constant = isinstance(self._value, fem.Constant)
             rows = [self._checked(self._value.value, None) if constant else self._value]
         count = min(self._max_size, mesh.dim)
-        for row in rows:
-            if len(row) != count and not _in_the_plane(row, mesh):
-                raise ValueError(
-                    f"{self.name} is {coordinates(row)}, but the mesh has the dimension {count}. "
-                    "Give as many coordinates, or three of which the others are 0."
-                )
-        values = np.reshape([row[:count] for row in rows], (-1, count))
-        return np.broadcast_to(values, (len(times), count))
+        rows = [row if len(row) == count else self._in_mesh(row[None], mesh)[0] for row in rows]
+        return np.broadcast_to(np.reshape(rows, (-1, count)), (len(times), count))
+
+    def of_rows(self, rows: Floats, mesh: MeshData) -> Floats:
+        """Return the values of the signal when its table has some rows of values."""
+        return self._in_mesh(rows * self.scale(mesh), mesh)
+
+    def scale(self, mesh: MeshData) -> float:
+        """Return the number that the signal's table multiplies."""
+        return float(self._value([0.0], mesh)[0, 0])
+
+    def _in_mesh(self, rows: Floats, mesh: MeshData) -> Floats:
+        """Drop the coordinates that a mesh does not have, unless they lie off its plane."""
+        count = min(self._max_size, mesh.dim)
+        if rows.shape[1] != count and not (valid := _in_the_plane(rows, mesh)).all():
+            raise ValueError(
+                f"{self.name} is {coordinates(rows[valid.argmin()])}, but the mesh has the "
+                f"dimension {count}. Give as many coordinates, or three of which the others are 0."
+            )
+        return rows[:, :count]
+
+    def _check_table(self, table: TimeTable, profile: Any) -> None:
+        if table.values.shape[1] > self._max_size:
+            raise ValueError(
+                f"{self.name} must have {self._expected} for each time, but its table has "
+                f"{table.values.shape[1]} columns. Make one PointSource for each point."
+            )
+        if not isinstance(profile, Real | fem.Constant):
+            raise TypeError(
+                f"The profile of {self.name} must be a number or a dolfinx.fem.Constant, not "
+                f"{profile!r:.60}. For heat that is spread in space, give the table as a source."
+            )
 
     def _at(self, t: float) -> Any:
         try:
@@ -79,12 +114,13 @@ class Signal:
         return row.ravel()
 
 
-def _in_the_plane(point: Floats, mesh: MeshData) -> bool:
-    """Tell whether a point has three coordinates, of which the extra ones are 0 or the mesh's."""
-    if len(point) != 3:
-        return False
-    extra = point[mesh.dim :]
-    return not extra.any() or np.allclose(extra, mesh.marks.elevation or 0, atol=0)
+def _in_the_plane(points: Floats, mesh: MeshData) -> Bools:
+    """Tell whether points have three coordinates, of which the extra ones are 0 or the mesh's."""
+    if points.shape[1] != 3:
+        return np.zeros(len(points), dtype=bool)
+    extra = points[:, mesh.dim :]
+    raised = np.isclose(extra, mesh.marks.elevation or 0, atol=0)
+    return (extra == 0).all(axis=1) | raised.all(axis=1)
 
 
 class PointSourceData(NamedTuple):
@@ -95,8 +131,18 @@ class PointSourceData(NamedTuple):
 
     @property
     def timed(self) -> bool:
+        """Whether the power or the position depends on time."""
+        return self.has_callables or bool(self.tables)
+
+    @property
+    def has_callables(self) -> bool:
         """Whether the power or the position is a function of the time."""
-        return self.power.timed or self.position.timed
+        return self.power.is_callable or self.position.is_callable
+
+    @property
+    def tables(self) -> list[TimeTable]:
+        """The tables in time of the power and of the position, as far as they have any."""
+        return [signal.table for signal in self if signal.table is not None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,11 +153,12 @@ class PointSource(Facade[PointSourceData]):
     the same sources.
 
     Args:
-        power: The heat per time: a number, a DOLFINx ``Constant``, or a function of ``t``. It is
-            per depth in 2D and per area in 1D. With a symmetry, it is the power of the whole ring
-            or shell.
-        position: The coordinates: a sequence, a DOLFINx ``Constant``, or a function of ``t``. They
-            must lie in the mesh at all times.
+        power: The heat per time: a number, a DOLFINx ``Constant``, a function of ``t``, or the
+            result of :func:`of_time`. It is per depth in 2D and per area in 1D. With a symmetry, it
+            is the power of the whole ring or shell.
+        position: The coordinates: a sequence, a DOLFINx ``Constant``, a function of ``t``, or the
+            result of :func:`of_time` for rows of coordinates. They must lie in the mesh at all
+            times.
 
     Example:
         >>> laser = stvem.PointSource(200.0, lambda t: (0.1 + 0.5 * t, 0.5))

@@ -7,7 +7,7 @@ points. Times are fractions of the slab.
 """
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from math import ulp
 from typing import NamedTuple
@@ -15,17 +15,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy import integrate
 
-from dolfinx_stvem.element.batching import mixed
+from dolfinx_stvem.element.polynomials import legendre
+from dolfinx_stvem.element.quadrature import gauss
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.locate import REACH
 from dolfinx_stvem.physics.point_source import PointSourceData, Signal
+from dolfinx_stvem.quadrature.crossings import crossings
 from dolfinx_stvem.quadrature.diagnostics import QuadratureDiagnostics
+from dolfinx_stvem.quadrature.table_rules import (
+    Panels,
+    common_period,
+    cut_at_edges,
+    fold_periods,
+    panel_moments,
+)
 from dolfinx_stvem.quadrature.time_rules import TimeRule, adapted_rule
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.util.arrays import Floats, Ints, classify, least_in_class, lengths, sum_rows
-from dolfinx_stvem.util.checks import coordinates
-from dolfinx_stvem.util.parallel import check_same, collective, reduce
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.parallel import check_same, collective
 
 #: The relative tolerance of the integral of the power, and of the times of crossings in a slab.
 _EXACT = 1e-13
@@ -33,13 +40,6 @@ _EXACT = 1e-13
 #: The degree of the rule of SciPy's ``quad_vec``, and the most halvings that it may take.
 _DEGREE = 31
 _MOST_HALVINGS = 300
-
-#: The path is probed at places that are at most this share of their cells apart.
-_STRIDE = 0.25
-
-#: The number of parts into which a gap between two probes is cut, and the limit on the probes.
-_CUTS = 8
-_MOST_PROBES = 300_000
 
 
 class Path(NamedTuple):
@@ -72,14 +72,6 @@ class Path(NamedTuple):
         return bool(np.ptp(self.positions, axis=0).any())
 
 
-class Hits(NamedTuple):
-    """The pairs of a point and a cell of this rank that holds it, and a weight for each."""
-
-    points: Ints
-    cells: Ints
-    weights: Floats
-
-
 def sample_path(
     source: PointSourceData, space: Discretisation, span: Span, diagnostics: QuadratureDiagnostics
 ) -> Path:
@@ -88,32 +80,19 @@ def sample_path(
     This is collective if the source depends on time.
     """
     mesh = space.mesh
-    if span.t0 == span.t1:
+    if span.steady:
         rule = TimeRule(np.array([0.0, 1.0]), 0)
     else:
         substeps = np.concatenate([np.arange(count + 1) / count for count in space.all_substeps])
         rule = TimeRule(np.unique(substeps), space.time_degree + 2)
-        rule = _refined(rule, source, space, span, diagnostics) if source.timed else rule
+        if source.has_callables:
+            rule = _refined(rule, source, space, span, diagnostics)
+        if source.tables:
+            return _tabulated_path(rule, source, space, span)
     fractions, weights = rule.points_and_weights
     read = partial(_read if source.timed else _values, mesh, span)
     powers = read(source.power, fractions)[:, 0]
     return Path(fractions, weights, powers, read(source.position, fractions), rule.jump)
-
-
-def locate_points(mesh: MeshData, points: Floats, reach: float = REACH) -> Hits:
-    """Find the cells of this rank that hold some points, with the weights of the locator."""
-    rows, pieces, weights = mesh.locator.containing(points, False, reach)
-    cells = mesh.polytopes[pieces]
-    once = least_in_class(classify(rows, cells)[1], -weights)
-    return Hits(rows[once], cells[once], weights[once])
-
-
-def outside_mesh_error(point: Floats, t: float) -> ValueError:
-    """Return the error for a source that is in no cell."""
-    return ValueError(
-        f"PointSource position is {coordinates(point)} at t = {t:g}, which lies outside the mesh. "
-        "Keep it inside at all times, also while its power is 0, and check its unit of length."
-    )
 
 
 def _refined(
@@ -129,13 +108,13 @@ def _refined(
     jump = np.inf
     for signal in source:
         series = partial(_series, mesh, span, signal)
-        if signal.timed and (rule := adapted_rule(series, plain.degree, span, signal)):
+        if signal.is_callable and (rule := adapted_rule(series, plain.degree, span, signal)):
             knots = np.union1d(knots, rule.knots)
             jump = min(jump, rule.jump)
             diagnostics.record_time_error(signal.name, span, rule.error)
-    if source.position.timed:
+    if source.position.is_callable:
         knots = np.union1d(knots, _crossings(mesh, span, source.position, knots))
-    if source.power.timed:
+    if source.power.is_callable:
         knots = np.union1d(knots, _halvings(mesh, span, source.power, knots))
     return TimeRule(knots, _DEGREE + space.basis.degree + space.time_degree, jump=jump)
 
@@ -155,45 +134,72 @@ def _halvings(mesh: MeshData, span: Span, power: Signal, knots: Floats) -> Float
     return mesh.comm.bcast(report.intervals[:, 0])
 
 
+def _tabulated_path(
+    rule: TimeRule, source: PointSourceData, space: Discretisation, span: Span
+) -> Path:
+    """Return the path of a source with tables, given a rule that resolves its callables.
+
+    On each panel, the table of a power is replaced by its projection onto polynomials, which puts
+    in the same load. So the points of the rule do not depend on its rows.
+    """
+    mesh = space.mesh
+    power, position = source
+    in_space = space.basis.degree if position.table else 0
+    degree = max(rule.degree, space.time_degree + 2 + in_space)
+    panels = Panels.of_slab(span, rule.knots)
+    if position.table is not None:
+        period = None if power.is_callable else common_period(source.tables)
+        panels = panels if period is None else fold_periods(panels, period, degree)
+        panels = Panels.joined(cut_at_edges(panels, position.table, span.t0))
+        panels = _cut_at_crossings(mesh, span, position, panels)
+
+    if power.table is None:
+        points, weights = gauss(degree)
+    else:  # with a callable for the position, the degree is far higher than the power needs
+        degree = min(degree, _DEGREE // 2 + space.basis.degree + space.time_degree)
+        points, weights = gauss(2 * degree)
+    fractions, *coordinates = panels.at(points).reshape(panels.values.shape[1], -1)
+    weights = np.outer(panels.copies * panels.lengths / (span.t1 - span.t0), weights).ravel()
+
+    def read(signal: Signal, rows: Callable[[], Floats]) -> Floats:
+        if signal.table is None:
+            return _read(mesh, span, signal, fractions)
+        return _same_on_all(mesh, signal, lambda: signal.of_rows(rows(), mesh))
+
+    def projected_power() -> Floats:
+        intervals = Panels.of_intervals(panels.starts, panels.lengths)
+        (series,) = panel_moments(source.tables[:1], span.t0, intervals, degree)
+        return (series @ legendre(degree, points)).reshape(-1, 1)
+
+    powers = read(power, projected_power)[:, 0]
+    positions = read(position, partial(np.column_stack, coordinates))
+    return Path(fractions.clip(0, 1), weights, powers, positions, rule.jump)
+
+
+def _cut_at_crossings(mesh: MeshData, span: Span, position: Signal, panels: Panels) -> Panels:
+    """Cut the panels on which a source moves straight, where it passes into other cells."""
+    count = len(panels.lengths)
+
+    def locate(parameters: Floats) -> tuple[Floats, Floats]:
+        """Follow the panels one after the other, as the parameter goes from 0 to 1."""
+        index, within = np.divmod(parameters * count, 1)
+        some = panels.take(index.astype(np.int64))
+        values = some.values + some.slopes * (within * some.lengths)[:, None]
+        x = _same_on_all(mesh, position, lambda: position.of_rows(values[:, 1:], mesh))
+        return values[:, 0], x
+
+    ends = (np.arange(count)[:, None] + [0, 1]) / count + [_EXACT / 4, -_EXACT / 4]
+    index, within = np.divmod(count * crossings(mesh, span, locate, ends.ravel(), _EXACT), 1)
+    inside = np.minimum(within, 1 - within) > count * _EXACT / 8
+    return panels.cut(index[inside].astype(np.int64), within[inside])
+
+
 def _crossings(mesh: MeshData, span: Span, position: Signal, knots: Floats) -> Floats:
     """Find the times at which a position passes into other cells, given panels that resolve it."""
     resolution = max(_EXACT, 8 * ulp(max(abs(span.t0), abs(span.t1))) / (span.t1 - span.t0))
-    probe = partial(_probe, mesh, span, position)
-    inner = TimeRule(knots, 2 * _CUTS).points_and_weights[0]
-    probes = probe(np.append(inner, [0, 1]).clip(resolution, 1 - resolution))
-    while True:
-        probes = probes[np.argsort(probes[:, 0])]
-        s, keys, sizes = probes[:, :3].T
-        gaps = np.diff(s)
-        crossed = np.diff(keys) != 0
-        far = lengths(np.diff(probes[:, 3:], axis=0)) > _STRIDE * np.minimum(sizes[:-1], sizes[1:])
-        cut = np.flatnonzero((crossed | far) & (gaps > resolution))
-        if len(cut) == 0 or len(s) + _CUTS * len(cut) > _MOST_PROBES:
-            break
-        between = s[cut, None] + gaps[cut, None] * np.arange(1, _CUTS) / _CUTS
-        probes = np.vstack([probes, probe(between.ravel())])
-    if (is_outside := np.isinf(sizes)).any():
-        first = np.argmax(is_outside)
-        raise outside_mesh_error(probes[first, 3:], span.times(s[[first]])[0] if first else span.t0)
-    return (s[:-1] + gaps / 2)[crossed]
-
-
-def _probe(mesh: MeshData, span: Span, position: Signal, fractions: Floats) -> Floats:
-    """Locate a moving source at some times.
-
-    Returns:
-        For each time a row with that time, a number that stands for the cells which hold the
-        source, their mean diameter, and the position. The diameter is infinite outside the mesh.
-    """
-    x = _read(mesh, span, position, fractions)
-    points, cells, weights = locate_points(mesh, x, reach=_EXACT)
-    keys = mixed(mesh.positions[cells]) >> 20
-    contributions = np.column_stack(
-        [keys * (weights == 1), keys, np.ones(len(keys)), 1 / mesh.diameters[cells]]
-    )
-    holding, nearby, counts, inverses = reduce(mesh.comm, sum_rows(points, contributions, len(x))).T
-    sizes = np.divide(counts, inverses, out=np.full(len(x), np.inf), where=counts > 0)
-    return np.column_stack([fractions, np.where(holding, holding, nearby), sizes, x])
+    inner = TimeRule(knots, 16).points_and_weights[0]
+    first = np.append(inner, [0, 1]).clip(resolution, 1 - resolution)
+    return crossings(mesh, span, lambda s: (s, _read(mesh, span, position, s)), first, resolution)
 
 
 def _series(mesh: MeshData, span: Span, signal: Signal, fractions: Floats) -> Floats:
@@ -204,8 +210,13 @@ def _series(mesh: MeshData, span: Span, signal: Signal, fractions: Floats) -> Fl
 
 def _read(mesh: MeshData, span: Span, signal: Signal, fractions: Floats) -> Floats:
     """Evaluate a signal at fractions of the slab, and check that all ranks get the same values."""
+    return _same_on_all(mesh, signal, partial(_values, mesh, span, signal, fractions))
+
+
+def _same_on_all(mesh: MeshData, signal: Signal, evaluate: Callable[[], Floats]) -> Floats:
+    """Return some values of a signal, or raise an error if the ranks do not agree on them."""
     with collective(mesh.comm):
-        values = _values(mesh, span, signal, fractions)
+        values = evaluate()
     check_same(mesh.comm, signal.name, zlib.crc32(values.tobytes()))
     return values
 

@@ -6,7 +6,7 @@ nodes of the Gauss rule for a sum over equally spaced points, so the work does n
 number of periods. Times are counted from the start of the slab, which keeps their digits.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -28,8 +28,8 @@ _LARGEST_DENOMINATOR = 1000
 class Panels(NamedTuple):
     """Parts of some intervals, on each of which some functions of the time are linear.
 
-    The first function is the fraction of the interval that has passed, and the others are the
-    components of tables.
+    The first function is the fraction of the interval or of the slab that has passed, and the
+    others are the components of tables.
 
     Attributes:
         owners: The interval of each panel. They do not decrease.
@@ -48,13 +48,37 @@ class Panels(NamedTuple):
     slopes: Floats
 
     @classmethod
-    def between(cls, knots: Floats) -> "Panels":
-        """Return one panel for each interval between some increasing times from the origin."""
-        lengths = np.diff(knots)
+    def of_intervals(cls, starts: Floats, lengths: Floats) -> "Panels":
+        """Return one panel for each of some intervals."""
         count = len(lengths)
         zeros = np.zeros((count, 1))
-        return cls(
-            np.arange(count), knots[:-1], lengths, np.ones(count), zeros, 1 / lengths[:, None]
+        return cls(np.arange(count), starts, lengths, np.ones(count), zeros, 1 / lengths[:, None])
+
+    @classmethod
+    def of_slab(cls, span: Span, knots: Floats) -> "Panels":
+        """Return the panels between some fractions of a slab, whose start is the origin."""
+        duration = span.t1 - span.t0
+        panels = cls.of_intervals(knots[:-1] * duration, np.diff(knots) * duration)
+        slopes = np.full(panels.slopes.shape, 1 / duration)
+        return panels._replace(values=knots[:-1, None], slopes=slopes)
+
+    @classmethod
+    def joined(cls, portions: Iterable["Panels"]) -> "Panels":
+        """Concatenate some portions of panels."""
+        return cls._make(map(np.concatenate, zip(*portions, strict=True)))
+
+    def cut(self, index: Ints, fractions: Floats) -> "Panels":
+        """Cut the panels with some indices at some fractions. Both must be sorted."""
+        slots = np.arange(len(self.lengths))
+        at = index + 1
+        parents = self.take(np.insert(slots, at, index))
+        begins = np.insert(np.zeros(len(slots)), at, fractions)
+        ends = np.insert(np.ones(len(slots)), index, fractions)
+        skipped = begins * parents.lengths
+        return parents._replace(
+            starts=parents.starts + skipped,
+            lengths=(ends - begins) * parents.lengths,
+            values=parents.values + parents.slopes * skipped[:, None],
         )
 
     def take(self, index: Ints | slice) -> "Panels":
@@ -97,18 +121,29 @@ def table_moments(
     Returns:
         The moments, of the shape ``(polynomials, substeps, degree + 1)``.
     """
-    of = of or Polynomials(len(tables), lambda *values: np.prod(values, axis=0)[None])
     if span.steady:
-        values = of.evaluate(*np.hstack([table(span.t0) for table in tables]).T)
+        values = (of or _product(tables)).evaluate(
+            *np.hstack([table(span.t0) for table in tables]).T
+        )
         return values[..., None] * np.eye(1, degree + 1).repeat(substeps, axis=0)
     knots = np.linspace(0, span.t1 - span.t0, substeps + 1)
-    return panel_moments(tables, span.t0, Panels.between(knots), degree, of)
+    intervals = Panels.of_intervals(knots[:-1], np.diff(knots))
+    return panel_moments(tables, span.t0, intervals, degree, of)
+
+
+def _product(tables: Sequence[TimeTable]) -> Polynomials:
+    return Polynomials(len(tables), lambda *values: np.prod(values, axis=0)[None])
 
 
 def panel_moments(
-    tables: Sequence[TimeTable], origin: float, intervals: Panels, degree: int, of: Polynomials
+    tables: Sequence[TimeTable],
+    origin: float,
+    intervals: Panels,
+    degree: int,
+    of: Polynomials | None = None,
 ) -> Floats:
     """Return :func:`table_moments` for any intervals, whose times are counted from an origin."""
+    of = of or _product(tables)
     points, weights = gauss(degree + of.degree)
     totals = None
     for panels in split_at_edges(tables, origin, intervals, degree + of.degree):

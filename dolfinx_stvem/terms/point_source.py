@@ -4,6 +4,7 @@ A point value of a projection errs by the projection's order, and gains none fro
 an integral does. So the sources are tested with ``Π^N v``, the best polynomial that a scheme has.
 """
 
+import math
 import zlib
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -15,12 +16,14 @@ from dolfinx_stvem.element.polynomials import legendre, legendre_ends
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.mesh.bodies import spread_to_neighbours
 from dolfinx_stvem.physics.problem import ProblemData
-from dolfinx_stvem.quadrature.paths import Path, locate_points, outside_mesh_error, sample_path
+from dolfinx_stvem.physics.time_table import TimeTable
+from dolfinx_stvem.quadrature.crossings import locate_points, outside_mesh_error
+from dolfinx_stvem.quadrature.paths import Path, sample_path
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.batches import CellBatch, CellBatches
-from dolfinx_stvem.terms.common.cells import SourceResidual, cell_integrals
+from dolfinx_stvem.terms.common.cells import SourceResidual
 from dolfinx_stvem.terms.common.heat_rates import HeatRates
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongForm, StrongResidual
 from dolfinx_stvem.terms.interface import (
@@ -32,7 +35,7 @@ from dolfinx_stvem.terms.interface import (
     SlabContext,
     SlabTerm,
 )
-from dolfinx_stvem.util.arrays import Floats, Ints, sum_rows
+from dolfinx_stvem.util.arrays import Floats, Ints, chunks, offsets_of, sum_rows
 from dolfinx_stvem.util.parallel import check_same, collective, reduce
 
 #: An oscillation below this share of the power is round-off.
@@ -47,13 +50,18 @@ _LAYERS = 6
 
 
 class PointSources(CellTerm):
-    """The point sources of a problem. Cells that share a point share it by their conductivities."""
+    """The point sources of a problem. Cells that share a point share it by their conductivities.
+
+    Attributes:
+        sources: The sources, with those that depend on time last.
+    """
 
     symmetric = True
     handles_offset = True
 
     def __init__(self, problem: ProblemData, quadrature: Quadrature) -> None:
         super().__init__(problem, quadrature)
+        self.sources = sorted(problem.point_sources, key=lambda source: source.timed)
         self._space = quadrature.space
         self._diagnostics = quadrature.diagnostics
 
@@ -64,13 +72,16 @@ class PointSources(CellTerm):
     def on_slab(self, context: SlabContext) -> SlabTerm:
         return _PointsOnSlab(self, context, self._paths(context.span))
 
+    def tables(self) -> list[TimeTable]:
+        return list(dict.fromkeys(table for source in self.sources for table in source.tables))
+
     def forcing(self) -> Forcing:
         return UNBOUNDED  # no refinement ends the ripples beside a point
 
     def _paths(self, span: Span) -> list[Path]:
         """Put a rule on each source. Those that do not depend on time are checked all at once."""
         comm = self._space.mesh.comm
-        sources = self.problem.point_sources
+        sources = self.sources
         along = partial(sample_path, space=self._space, span=span, diagnostics=self._diagnostics)
         with collective(comm):
             paths = [along(source) for source in sources if not source.timed]
@@ -87,45 +98,89 @@ class _PathPoints(NamedTuple):
         cells: Its cell.
         elements: Its element.
         within: Its time, as a fraction of that element's step.
-        weights: The cell's share of its weight, over the cell's volume.
+        densities: The cell's share of it, over the cell's volume.
     """
 
     points: Ints
     cells: Ints
     elements: Ints
     within: Floats
-    weights: Floats
+    densities: Floats
 
 
 class _PointsOnSlab(SlabTerm):
     def __init__(self, term: PointSources, context: SlabContext, paths: list[Path]) -> None:
         super().__init__(term, context)
+        self._term = term
         self._paths = paths
         self._joined = joined = Path.joined(paths)
         self._space = space = context.batches.space
         self._conductivities = context.batches.medium.conductivity.sizes
         self._located = located = self._locate(context.span)
-        x = joined.positions[located.points]
-        in_time = space.scheme.time_weights(space.time_degree, located.within)
-        in_space = space.basis.tabulate(located.cells, x, np.zeros_like(x[:, None]))[..., 0]
-        powers = located.weights * joined.powers[located.points]
-        terms = np.einsum("n,jn,na->nja", powers, in_time, in_space)
-        modes = space.mask(space.scheme.field)
+        # The length in the matrix may differ from that of the span by the round-off of the time.
+        stretch = (context.span.t1 - context.span.t0) * context.inverse_step or 1
+        factors = [stretch if source.tables else 1 for source in term.sources]
+        powers = self._at_points(factors) * joined.weights * joined.powers
+        heats = located.densities * powers[located.points]
+        self._batches = context.batches
         #: The load on the modes of ``Π^N v``, per unit volume and time.
-        self._table = sum_rows(located.elements, terms, len(modes)) * modes
+        self._table = space.zeros()
+        for part in chunks(len(heats), math.prod(self._table.shape[1:])):
+            in_time = space.scheme.time_weights(space.time_degree, located.within[part])
+            terms = np.einsum("n,jn,na->nja", heats[part], in_time, self._basis_at(part))
+            self._table += sum_rows(located.elements[part], terms, len(self._table))
+        self._table *= space.mask(space.scheme.field)
         self.load = _PointLoad(context.batches, self._table)
 
     def perturbation(self, u: Fields) -> Perturbation:
         """Put the largest oscillation of each power into the highest mode, along its path."""
         space, located = self._space, self._located
         degree = space.time_degree
-        largest = [np.full(len(path.powers), _oscillation(path, degree)) for path in self._paths]
-        amplitudes = np.concatenate(largest)
-        sizes = located.weights * amplitudes[located.points] / legendre_ends(degree)[1, -1]
+        amplitudes = self._at_points(
+            [
+                _oscillation(path, degree) if source.power.is_callable else 0.0
+                for source, path in zip(self._term.sources, self._paths, strict=True)
+            ]
+        )
+        powers = amplitudes * self._joined.weights / legendre_ends(degree)[1, -1]
+        sizes = located.densities * powers[located.points]
         rows = space.zeros()
         rows[:, -1, 0] = np.bincount(located.elements, sizes, len(rows))
         ratio = np.inf if amplitudes.any() else 0.0
         return Perturbation(ratio, self._joined.jump, SourceResidual(space, rows))
+
+    def table_rises(self, u: Fields) -> list[Perturbation]:
+        """Put each change at the middle of its path, since a brief one is not spread along it.
+
+        A source that is displaced by the diameter of its cell takes all its power from that cell.
+        """
+        space, located = self._space, self._located
+        mesh = space.mesh
+        loads = {
+            table: np.zeros((mesh.num_cells, space.basis.size)) for table in self._term.tables()
+        }
+        offsets = offsets_of([len(path.powers) for path in self._paths])
+        middles = (offsets[:-1] + offsets[1:]) // 2
+        for (power, position), path, middle in zip(
+            self._term.sources, self._paths, middles, strict=True
+        ):
+            if power.table is None and position.table is None:
+                continue
+            here = np.flatnonzero(located.points == middle)
+            cells = located.cells[here]
+            unit = located.densities[here, None] * self._basis_at(here)
+            unit[:, 1:] *= not path.moves  # or the response would vary from slab to slab
+            if power.table is not None:
+                loads[power.table][cells] += unit * power.scale(mesh)
+            if position.table is not None:
+                moved = np.abs(path.powers).max() * abs(position.scale(mesh))
+                loads[position.table][cells] += unit * moved / mesh.diameters[cells, None]
+        in_time = np.eye(space.time_degree + 1, 1) * space.mask(space.scheme.field)
+        in_time /= space.substeps[space.element_cells, None, None]
+        return [
+            Perturbation(load=_PointLoad(self._batches, load[space.element_cells, None] * in_time))
+            for load in loads.values()
+        ]
 
     def mesh_oscillations(self) -> Floats | float:
         mesh, located = self._space.mesh, self._located
@@ -140,6 +195,16 @@ class _PointsOnSlab(SlabTerm):
     def strong_form(self, u: Fields) -> StrongForm:
         return partial(_add_strong_form, self._table, np.unique(self._joined.positions, axis=0))
 
+    def _at_points(self, of_sources: list[float]) -> Floats:
+        """Repeat a number for each source at all points of its path."""
+        return np.repeat(of_sources, [len(path.powers) for path in self._paths])
+
+    def _basis_at(self, some: Ints | slice) -> Floats:
+        """Evaluate the basis of their cells at some of the located points."""
+        x = self._joined.positions[self._located.points[some]]
+        origin = np.zeros_like(x[:, None])
+        return self._space.basis.tabulate(self._located.cells[some], x, origin)[..., 0]
+
     def _locate(self, span: Span) -> _PathPoints:
         """Find the elements of the points of the paths, and refuse a point that has none."""
         space, path = self._space, self._joined
@@ -149,11 +214,11 @@ class _PointsOnSlab(SlabTerm):
         totals = reduce(mesh.comm, np.bincount(points, shares, len(path.positions)))
         if not totals.all():  # a source that moves has been refused on its way out
             raise outside_mesh_error(path.positions[np.argmin(totals)], span.t0)
-        weights = shares / totals[points] * path.weights[points] / mesh.cells.measures[cells]
+        densities = shares / totals[points] / mesh.cells.measures[cells]
         passed = path.fractions[points] * space.substeps[cells]
         steps = np.minimum(passed.astype(np.int64), space.substeps[cells] - 1)
         elements = space.element_offsets[cells] + steps
-        return _PathPoints(points, cells, elements, passed - steps, weights)
+        return _PathPoints(points, cells, elements, passed - steps, densities)
 
 
 class _PointLoad(Residual):
@@ -168,9 +233,9 @@ class _PointLoad(Residual):
         self._batches.add_rows(self._higher_modes, total)
 
     def add_heat_rates(self, rates: HeatRates) -> None:
-        rates.generated += cell_integrals(self._batches.space, self._table)
+        SourceResidual(self._batches.space, self._table).add_heat_rates(rates)
         for batch, rows in self._higher_modes:
-            batch.add_fluxes(rows[batch.measured, ..., batch.num_interior :], rates.fluxes)
+            batch.add_flux_rows(rows[batch.measured, ..., batch.num_interior :], rates)
 
     @cached_property
     def _higher_modes(self) -> list[tuple[CellBatch, Floats]]:

@@ -5,6 +5,7 @@ from functools import partial
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.physics.time_table import TimeTable
 from dolfinx_stvem.quadrature.change_detection import ChangeDetector, Fingerprint
 from dolfinx_stvem.quadrature.data_moments import DataMoments, SlabMoments
 from dolfinx_stvem.quadrature.rules import Quadrature
@@ -21,6 +22,7 @@ class Source(CellTerm):
         parts: The cells of each datum.
         modes: The modes that the source is tested with.
         weights: The factors that turn its moments into rows.
+        moments: The moments of the data.
     """
 
     symmetric = True
@@ -32,12 +34,15 @@ class Source(CellTerm):
         self.parts = problem.source.parts(space.mesh)
         self.modes = space.mask(space.scheme.load)
         self.weights = source_weights(space, self.modes)
-        self._moments = DataMoments(quadrature, self.parts)
+        self.moments = DataMoments(quadrature, self.parts)
         self._diagnostics = quadrature.diagnostics
         self._detector = ChangeDetector(space.mesh, self.parts, on_facets=False)
 
     def on_slab(self, context: SlabContext) -> SlabTerm:
-        return _SourceOnSlab(self, context, self._moments.on(context.span, context.inverse_step))
+        return _SourceOnSlab(self, context, self.moments.on(context.span, context.inverse_step))
+
+    def tables(self) -> list[TimeTable]:
+        return self.moments.tables
 
     def data_fingerprints(self, t: float) -> list[Fingerprint]:
         return [self._detector.read(t)]
@@ -59,6 +64,11 @@ class _SourceOnSlab(SlabTerm):
         term = self._term
         moments, ratio, jump = self._moments.oscillation(term.modes)
         return Perturbation(ratio, jump, SourceResidual(term.space, moments * term.weights))
+
+    def table_rises(self, u: Fields) -> list[Perturbation]:
+        term = self._term
+        loads = (SourceResidual(term.space, rise * term.weights) for rise in term.moments.rises())
+        return [Perturbation(load=load) for load in loads]
 
     def strong_form(self, u: Fields) -> StrongForm:
         return partial(_add_strong_form, self._term.parts)
