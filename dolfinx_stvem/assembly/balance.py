@@ -34,9 +34,12 @@ def heat_rates(mesh: MeshData, parts: Iterable[Residual]) -> HeatRates:
 class HeatFlows(NamedTuple):
     """The heat that has passed facets during a slab. Each rank has its share of a facet's.
 
+    Each entry is the integral of a power times a time mode, so those of the constant modes are
+    amounts of heat.
+
     Attributes:
-        entering: The heat that enters the body through each of :attr:`Conditions.open_facets`.
-        across: The heat that enters its cell through each of :attr:`Conditions.borders`.
+        entering: What enters the body, for each of :attr:`Conditions.open_dofs`.
+        across: What enters the cell of a border, for each of :attr:`Conditions.border_dofs`.
     """
 
     entering: Floats
@@ -48,6 +51,7 @@ class HeatBalance(NamedTuple):
 
     Attributes:
         rates: The rates on this rank.
+        constrained: Whether the heat enters each facet by the fluxes of its cells.
         entering: The rate through each of :attr:`Conditions.open_facets`.
         missing: The absolute rate at which heat appears or disappears.
         flowing: The sum of the absolute rates of storage, generation and entry.
@@ -55,6 +59,7 @@ class HeatBalance(NamedTuple):
     """
 
     rates: HeatRates
+    constrained: Bools
     entering: Floats
     missing: float
     flowing: float
@@ -74,16 +79,34 @@ class HeatBalance(NamedTuple):
         )
         missing, flowing, magnitude = reduce(mesh.comm, sums).tolist()
         missing = 0.0 if abs(missing) < _UNDERFLOW else abs(missing)
-        return cls(rates, entering, missing, flowing, magnitude)
+        return cls(rates, constrained, entering, missing, flowing, magnitude)
 
     def flows(self, conditions: Conditions, duration: float) -> HeatFlows:
-        """Return the amounts of heat, such that they balance in the cells of each tag.
+        """Return the flows, such that they balance in the cells of each tag. It is collective."""
+        moments = conditions.space.moments
+        behind = conditions.space.mesh.facets.signs < 0
+        fluxes, inflows = np.zeros((2, len(moments))), np.zeros(len(moments))
+        for dofs, sides, values in self.rates.flux_rows:
+            np.add.at(fluxes, (behind[sides] * 1, dofs), values)
+        for dofs, values in self.rates.condition_rows:
+            inflows[dofs] -= values
+        dofs, facets = conditions.open_dofs.values, conditions.open_dofs.rows
+        constrained = self.constrained[conditions.open_facets][facets]
+        entering = np.where(constrained, fluxes[:, dofs].sum(axis=0), inflows[dofs])
+        if not conditions.has_borders:
+            return HeatFlows(duration * entering, np.zeros(0))
+        dofs, borders = conditions.border_dofs.values, conditions.border_dofs.rows
+        across = fluxes[behind[conditions.borders][borders] * 1, dofs]
+        shares = moments.durations(dofs) * moments.constant[dofs]
+        across += shares * self._corrections(conditions)[borders]
+        return HeatFlows(duration * entering, duration * across)
+
+    def _corrections(self, conditions: Conditions) -> Floats:
+        """Return the rates to add to the borders, so that the cells of each tag balance.
 
         An iteration leaves a residual on the facets within a region. Its sum is shared out over the
         region's borders, in proportion to their flows. This is collective.
         """
-        if not conditions.has_borders:
-            return HeatFlows(duration * self.entering, np.zeros(0))
         mesh = conditions.space.mesh
         facets = mesh.facets
         across = self.rates.fluxes[conditions.borders]
@@ -99,8 +122,7 @@ class HeatBalance(NamedTuple):
         sums = [np.bincount(codes, rates, count) for codes, rates in by_region]
         gained, outside, inside, flowing = reduce(mesh.comm, sums)
         shares = (gained - outside - inside) / np.where(flowing > 0, flowing, np.inf)
-        across = across + shares[regions] * np.abs(across)
-        return HeatFlows(duration * self.entering, duration * across)
+        return shares[regions] * np.abs(across)
 
 
 def imbalance_warnings(share: float) -> AccuracyWarnings:

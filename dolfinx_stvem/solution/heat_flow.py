@@ -1,5 +1,7 @@
 """The heat that enters through the facets which a user selects. All functions are collective."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dolfinx_stvem.assembly.balance import HeatFlows
@@ -24,49 +26,78 @@ from dolfinx_stvem.util.parallel import collective, on_any_rank, reduce
 _INTO = "For the flow across inner facets, name the cells that it enters with into=."
 
 _NO_TIME = (
-    "heat_flow takes no time: it is the heat that has entered during each slab, which gives a "
-    "power if you divide it by the slab's length. For a steady state it is a power already."
+    "heat_flow takes no time: it is the heat that has entered during each slab. For the power at a "
+    "time, call value(Power(where), t). For a steady state, heat_flow is a power already."
 )
+
+
+class Passages(NamedTuple):
+    """Some entries of the :class:`HeatFlows` on a space.
+
+    Attributes:
+        entering: Whether each entry of ``HeatFlows.entering`` is among them.
+        across: Whether each entry of ``HeatFlows.across`` is.
+        dofs: The facet unknown of each of them.
+    """
+
+    entering: Bools
+    across: Bools
+    dofs: Ints
+
+    def of(self, flows: HeatFlows) -> Floats:
+        """Return these entries."""
+        return np.concatenate([flows.entering[self.entering], flows.across[self.across]])
 
 
 def heat_flow(conditions: Conditions, flows: HeatFlows, where: Where, into: CellTags) -> float:
     """Add up what enters the body, or the cells with some tags, through some facets."""
-    mesh = conditions.space.mesh
-    with collective(mesh.comm):
+    comm = conditions.space.mesh.comm
+    with collective(comm):
         for argument in (where, into):
             refuse_time(argument, _NO_TIME)
+    chosen = passages(conditions, where, into, _NO_TIME)
+    amounts = chosen.of(flows)[conditions.space.moments.constant[chosen.dofs]]
+    return float(reduce(comm, amounts.sum()))
+
+
+def passages(conditions: Conditions, where: Where, into: CellTags, hint: str = "") -> Passages:
+    """Select what enters the body, or the cells with some tags, through some facets.
+
+    The ``hint`` ends the message about a tag that no cell has.
+    """
+    mesh = conditions.space.mesh
+    with collective(mesh.comm):
         items = selectors(where)
+    count = len(conditions.open_facets)
+    facets = np.append(conditions.open_facets, mesh.facets.of_cells.values[conditions.borders])
     if into is None:
-        facets, amounts = conditions.open_facets, flows.entering
+        eligible = np.arange(count)
     else:
-        facets, amounts = _around(conditions, flows, select_cells(mesh, "into", into, _NO_TIME))
-    chosen = np.full(len(facets), items is None)
+        eligible = _around(conditions, select_cells(mesh, "into", into, hint))
+    chosen = np.zeros(len(facets), dtype=bool)
+    chosen[eligible] = items is None
     for item in items or ():
-        found = _selected(mesh, item, facets)
+        found = eligible[_selected(mesh, item, facets[eligible])]
         if into is None:
             _check_from_outside(mesh, item, facets[found])
-        elif not on_any_rank(mesh.comm, found):
+        elif not on_any_rank(mesh.comm, len(found)):
             raise ValueError(
                 f"where: {describe([item])} selects no facet through which heat enters the cells "
                 f"of into={into!r}. Such facets lie on the boundary, between cells of different "
                 "tags, or have a condition. To measure across a material, give its parts two tags."
             )
-        chosen |= found
-    return float(reduce(mesh.comm, amounts[chosen].sum()))
+        chosen[found] = True
+    opened, borders = conditions.open_dofs, conditions.border_dofs
+    entering, across = chosen[:count][opened.rows], chosen[count:][borders.rows]
+    return Passages(entering, across, np.append(opened.values[entering], borders.values[across]))
 
 
-def _around(conditions: Conditions, flows: HeatFlows, cells: Bools) -> tuple[Ints, Floats]:
-    """Return the facets of some cells on the boundary and on borders, and what each lets in."""
+def _around(conditions: Conditions, cells: Bools) -> Ints:
+    """Find the boundary facets and borders of some cells, in the open facets and then borders."""
     mesh = conditions.space.mesh
-    sides = mesh.facets.of_cells
     outer = mesh.facets.boundary[cells[mesh.facet_cells[mesh.facets.boundary]]]
-    inner = cells[sides.rows[conditions.borders]]
-    return (
-        np.append(outer, sides.values[conditions.borders[inner]]),
-        np.append(
-            flows.entering[np.searchsorted(conditions.open_facets, outer)], flows.across[inner]
-        ),
-    )
+    inner = np.flatnonzero(cells[mesh.facets.of_cells.rows[conditions.borders]])
+    return np.append(conditions.open_facets.searchsorted(outer), len(conditions.open_facets) + inner)
 
 
 def _selected(mesh: MeshData, item: Selector, facets: Ints) -> Bools:

@@ -128,11 +128,15 @@ class SlabResult:
         return 0.0 if self.steady else 1 / (self.t1 - self.t0)
 
     @property
+    def duration(self) -> float:
+        """The length of the slab, which is 1 for a steady state."""
+        return 1.0 if self.steady else self.t1 - self.t0
+
+    @property
     def element_measures(self) -> Floats:
         """The volume times the duration of each element."""
         space = self.space
-        duration = 1.0 if self.steady else self.t1 - self.t0
-        return (space.mesh.cells.measures * duration / space.substeps)[space.element_cells]
+        return (space.mesh.cells.measures * self.duration / space.substeps)[space.element_cells]
 
     @property
     def comm(self) -> Comm:

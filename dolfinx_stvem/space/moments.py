@@ -159,6 +159,14 @@ class FacetMoments:
         """Return the unknowns that belong to each of some sides, which are a cell and a facet."""
         return Ragged.from_ranges(*self._side_ranges(sides))
 
+    def durations(self, dofs: Ints) -> Floats:
+        """Return the share of the slab that each of some unknowns spans."""
+        return self._durations[self.rows[dofs]]
+
+    @cached_property
+    def _durations(self) -> Floats:
+        return self.table.end - self.table.start
+
     def uniform_among(self, dofs: Ragged) -> Ragged:
         """Keep the :attr:`uniform` ones in each row of some unknowns."""
         kept = self.uniform[dofs.values]

@@ -6,11 +6,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from dolfinx_stvem.physics.quantities import Maximum, Mean, Minimum, Probe, Quantity
+from dolfinx_stvem.physics.quantities import Maximum, Mean, Minimum, Power, Probe, Quantity
 from dolfinx_stvem.solution.quantities.extrema import Extremum
 from dolfinx_stvem.solution.quantities.means import CellMean, FacetMean, PointValue
+from dolfinx_stvem.solution.quantities.powers import PowerReader
 from dolfinx_stvem.solution.quantities.reader import Instants, Reader, TemperatureReader
 from dolfinx_stvem.solution.result import SlabResult, SolutionData
+from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.times import find_slabs, time_slacks
 from dolfinx_stvem.util.arrays import Floats, Ints, groups
@@ -66,10 +68,10 @@ def quantity_values(
     values = np.empty((len(times), len(quantities)))
     for rows, instants in _by_space(solution, index, times):
         for column, quantity in enumerate(quantities):
-            values[rows, column] = _reader(instants.slabs[0].space, quantity).read(instants)
+            values[rows, column] = _reader(instants.slabs[0], quantity).read(instants)
     for column, quantity in enumerate(quantities if at_start.any() else ()):
-        if isinstance(_reader(first.space, quantity), TemperatureReader):
-            reader = _reader(first.before.space, quantity)
+        if not isinstance(quantity, Power):
+            reader = _reader(first.before, quantity)
             assert isinstance(reader, TemperatureReader)
             values[at_start, column] = reader.read_state(first.before)
     return values
@@ -95,17 +97,18 @@ def _by_space(
         )
 
 
-def _reader(space: Discretisation, quantity: Quantity) -> Reader:
-    """Return the reader of a quantity on a space, and make it if it is new."""
-    readers = _READERS.setdefault(space, {})
+def _reader(source: SlabResult | Snapshot, quantity: Quantity) -> Reader:
+    """Return the reader of a quantity on the space of a slab or a state. It is made only once."""
+    readers = _READERS.setdefault(source.space, {})
     if quantity not in readers:
         if len(readers) == _MOST_READERS:
             del readers[next(iter(readers))]
-        readers[quantity] = _new_reader(space, quantity)
+        readers[quantity] = _new_reader(source, quantity)
     return readers[quantity]
 
 
-def _new_reader(space: Discretisation, quantity: Quantity) -> Reader:
+def _new_reader(source: SlabResult | Snapshot, quantity: Quantity) -> Reader:
+    space = source.space
     match quantity:
         case Probe():
             return PointValue(space, quantity)
@@ -115,4 +118,6 @@ def _new_reader(space: Discretisation, quantity: Quantity) -> Reader:
             return FacetMean(space, quantity)
         case Maximum() | Minimum():
             return Extremum(space, quantity)
+        case Power() if isinstance(source, SlabResult):
+            return PowerReader(source.conditions, quantity)
     raise NotImplementedError(f"{quantity} has no reader.")

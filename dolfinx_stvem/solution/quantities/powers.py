@@ -1,0 +1,30 @@
+"""The reader of powers."""
+
+from dolfinx_stvem.assembly.conditions import Conditions
+from dolfinx_stvem.physics.quantities import Power
+from dolfinx_stvem.solution.heat_flow import passages
+from dolfinx_stvem.solution.quantities.reader import Instants, Reader, TimeModes
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.parallel import reduce
+
+
+class PowerReader(Reader):
+    """The polynomials in time that have the moments of the heat flows through some facets.
+
+    These moments are the rows of the discrete equations that test with a facet's mean. So the
+    integral of the power is the flow by which the heat balances.
+    """
+
+    def __init__(self, conditions: Conditions, power: Power) -> None:
+        space = conditions.space
+        self._comm = space.mesh.comm
+        self._passages = passages(conditions, power.where, power.into)
+        self._modes = TimeModes.of_facet_dofs(space, self._passages.dofs)
+        self._durations = space.moments.durations(self._passages.dofs)
+
+    def read(self, instants: Instants) -> Floats:
+        collected = [
+            self._modes.collect(self._passages.of(slab.flows) / (self._durations * slab.duration))
+            for slab in instants.slabs
+        ]
+        return reduce(self._comm, self._modes.evaluate(collected, instants))
