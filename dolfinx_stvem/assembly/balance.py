@@ -72,10 +72,12 @@ class HeatBalance(NamedTuple):
         fluxes = np.bincount(mesh.facets.of_cells.values, rates.fluxes, len(constrained))
         facets = conditions.open_facets
         entering = np.where(constrained[facets], fluxes[facets], rates.inflows[facets])
+        # Heat that enters and leaves again within the slab shows only in the higher time modes.
+        passing = sum(np.abs(rows[-1]).sum() for rows in (*rates.flux_rows, *rates.condition_rows))
         sums = (
             (rates.generated - rates.stored).sum() + entering.sum(),
             sum(np.abs(rate).sum() for rate in (rates.generated, rates.stored, entering)),
-            rates.magnitude,
+            rates.magnitude + passing,
         )
         missing, flowing, magnitude = reduce(mesh.comm, sums).tolist()
         missing = 0.0 if abs(missing) < _UNDERFLOW else abs(missing)

@@ -1,19 +1,32 @@
 """The maxima of the cells' polynomials, in the cells or on their facets.
 
-A bound on each polynomial rules most cells out. Each piece of the others is the image of the unit
-box, on which :mod:`~dolfinx_stvem.element.box_maxima` finds the maximum.
+A bound on each polynomial rules most cells out. The others are searched piece by piece, with
+:mod:`~dolfinx_stvem.element.cells.maxima`.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_stvem.element.basis.cell import Basis
-from dolfinx_stvem.element.box_maxima import SLACK, box_grid, raise_maxima
+from dolfinx_stvem.element.batching import transposed
+from dolfinx_stvem.element.cells.maxima import (
+    ROUND_OFF,
+    PiecePolynomials,
+    fine_divisions,
+    lattice_size,
+    raise_maxima,
+)
 from dolfinx_stvem.element.cells.regions import Regions
 from dolfinx_stvem.element.polynomials import exponents
+from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks
+
+#: With so many pieces in a cell, each spans half of it or less.
+_MANY_PIECES = 24
 
 
 class Places(NamedTuple):
@@ -39,7 +52,7 @@ def largest(
         space: It has the cells and their basis.
         polynomials: The coefficients ``(cells, modes)``.
         threshold: The value below which a bound is enough.
-        exact: If False, the largest value on a grid in each piece stands for the maximum.
+        exact: If False, the largest value on a lattice in each piece stands for the maximum.
     """
     series = space.basis.to_legendre(polynomials[:, None])[:, 0]
     maxima = _bounds(space.basis, series)
@@ -47,7 +60,8 @@ def largest(
     if len(cells):
         maxima[cells] = -np.inf
         places = Places(space.mesh.cells, cells, cells)
-        _search(space.basis, places, series[cells], cells, maxima, exact)
+        sampled = None if exact else partial(_few_divisions, space.mesh)
+        _search(space.basis, places, series[cells], cells, maxima, sampled)
     return maxima
 
 
@@ -62,12 +76,18 @@ def overall_maxima(basis: Basis, places: Places, polynomials: Floats) -> Floats:
 
     def search(rows: Ints, fields: Ints) -> None:
         some = Places(places.regions, places.ids[rows], places.cells[rows])
-        _search(basis, some, series[rows, fields], fields, maxima, exact=True)
+        _search(basis, some, series[rows, fields], fields, maxima)
         bounds[rows, fields] = -np.inf
 
     search(bounds.argmax(axis=0), np.arange(count))  # the likeliest place rules out most others
-    search(*np.nonzero(bounds > maxima + SLACK * np.abs(maxima)))
+    search(*np.nonzero(bounds > maxima + ROUND_OFF * np.abs(maxima)))
     return maxima
+
+
+def _few_divisions(mesh: MeshData, degree: int) -> int:
+    """Return the divisions for a single look. On small pieces, a coarse lattice is enough."""
+    small = mesh.num_pieces_global >= _MANY_PIECES * mesh.num_cells_global
+    return degree if small else 2 * degree - 1
 
 
 def _bounds(basis: Basis, series: Floats) -> Floats:
@@ -77,9 +97,17 @@ def _bounds(basis: Basis, series: Floats) -> Floats:
 
 
 def _search(
-    basis: Basis, places: Places, series: Floats, slots: Ints, maxima: Floats, exact: bool
+    basis: Basis,
+    places: Places,
+    series: Floats,
+    slots: Ints,
+    maxima: Floats,
+    sampled: Callable[[int], int] | None = None,
 ) -> None:
-    """Raise ``maxima[slots[i]]`` to the maximum of the Legendre series ``i`` on the place ``i``."""
+    """Raise ``maxima[slots[i]]`` to the maximum of the Legendre series ``i`` on the place ``i``.
+
+    If ``sampled`` gives divisions for a degree, the largest value on that lattice is taken instead.
+    """
     pieces = places.regions.pieces
     members = places.regions.members.take(places.ids)
     owners = members.rows
@@ -88,23 +116,16 @@ def _search(
         if len(chosen) == 0:
             continue
         kind = pieces.map_of(curved)
-        degree = basis.degree * kind.degree
-        grid = box_grid(kind.dim, degree)
-        shape_functions = kind.shape_functions(_collapsed(grid) if kind.simplex else grid)[0]
-        for part in chunks(len(chosen), len(grid) * max(basis.size, 2**kind.dim)):
+        degree = basis.degree + curved
+        divisions = sampled(degree) if sampled else fine_divisions(degree)
+        for part in chunks(len(chosen), lattice_size(kind, divisions) * max(basis.size, 16)):
             rows = owners[chosen[part]]
+            frames = basis.frames.take(places.cells[rows])
             nodes = pieces.nodes[members.values[chosen[part]], : len(kind.nodes)]
-            offsets = shape_functions @ (nodes - nodes[:, :1])
-            table = basis.frames.legendre(basis.degree, places.cells[rows], nodes[:, 0], offsets)
-            variations = (series[rows, None, 1:] @ table[:, 1:])[:, 0]
-            np.maximum.at(maxima, slots[rows], series[rows, 0] + variations.max(axis=1))
-            if exact and degree > 1 and kind.dim > 0:  # otherwise the maximum is at a corner
-                variations = variations.reshape(-1, *[degree + 1] * kind.dim)
-                raise_maxima(series[rows, 0], variations, slots[rows], maxima)
-
-
-def _collapsed(points: Floats) -> Floats:
-    """Map points of the unit box onto the reference simplex, linearly in each coordinate."""
-    collapsed = points.copy()
-    collapsed[:, 1:] *= np.cumprod(1 - points, axis=1)[:, :-1]
-    return collapsed
+            nodes = (nodes - frames.origin[:, None]) @ transposed(frames.axes)
+            some = PiecePolynomials(kind, nodes + frames.shift[:, None], basis.degree, series[rows])
+            if sampled is None:
+                raise_maxima(some, divisions, slots[rows], maxima)
+            else:
+                peaks = series[rows, 0] + some.on_lattice(divisions).max(axis=1)
+                np.maximum.at(maxima, slots[rows], peaks)

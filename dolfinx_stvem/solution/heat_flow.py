@@ -97,7 +97,9 @@ def _around(conditions: Conditions, cells: Bools) -> Ints:
     mesh = conditions.space.mesh
     outer = mesh.facets.boundary[cells[mesh.facet_cells[mesh.facets.boundary]]]
     inner = np.flatnonzero(cells[mesh.facets.of_cells.rows[conditions.borders]])
-    return np.append(conditions.open_facets.searchsorted(outer), len(conditions.open_facets) + inner)
+    return np.append(
+        conditions.open_facets.searchsorted(outer), len(conditions.open_facets) + inner
+    )
 
 
 def _selected(mesh: MeshData, item: Selector, facets: Ints) -> Bools:

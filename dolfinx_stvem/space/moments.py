@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_stvem.element.polynomials import Modes
 from dolfinx_stvem.element.vem.schemes import Scheme
 from dolfinx_stvem.mesh.support.facets import Facets
-from dolfinx_stvem.util.arrays import Bools, Ints, Ragged, classify, offsets_of, ranges
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, classify, offsets_of, ranges
 from dolfinx_stvem.util.parallel import distinct
 
 _COLUMNS = [

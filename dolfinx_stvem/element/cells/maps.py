@@ -71,13 +71,13 @@ class Map:
         """The nodes of each facet, in the order that :attr:`facet` has them."""
         return _facet_nodes(self)
 
-    def shape_functions(self, points: Floats, derivatives: bool = False) -> Floats:
-        """Tabulate the nodes' weights and maybe their derivatives: ``(1 + dim, ..., nodes)``."""
+    def shape_functions(self, points: Floats, derivatives: int = 0) -> Floats:
+        """Tabulate the nodes' weights and their derivatives up to an order: ``(k, ..., nodes)``."""
         if self.cell == "point":
             return np.ones((1, *points.shape[:-1], 1))
         rows = np.ascontiguousarray(points.reshape(-1, self.dim), dtype=float)
         some = rows if len(rows) else np.zeros((1, self.dim))  # Basix 0.9 aborts without a point
-        table = _element(self).tabulate(int(derivatives), some)[:, : len(rows)]
+        table = _element(self).tabulate(derivatives, some)[:, : len(rows)]
         return table.reshape(len(table), *points.shape[:-1], table.shape[2])
 
     def push_forward(self, nodes: Floats, points: Floats) -> Floats:
@@ -86,7 +86,7 @@ class Map:
 
     def tangents(self, nodes: Floats, points: Floats) -> Floats:
         """Return the derivatives along the reference axes, of the shape ``(n, q, dim, gdim)``."""
-        gradients = self.shape_functions(points, derivatives=True)[1:]
+        gradients = self.shape_functions(points, derivatives=1)[1:]
         return np.moveaxis(gradients, 0, -2) @ (nodes - nodes[:, :1])[:, None]
 
     def rule(
@@ -128,7 +128,7 @@ class Map:
         active = np.arange(len(x))
         for _ in range(_NEWTON_STEPS):
             guess = points[active]
-            table = np.moveaxis(self.shape_functions(guess, derivatives=True), 0, 1)
+            table = np.moveaxis(self.shape_functions(guess, derivatives=1), 0, 1)
             images = table @ nodes[active]
             jacobians = images[:, 1:].swapaxes(1, 2)
             jacobians[signed_measure(jacobians) == 0] = np.eye(self.dim)
@@ -156,7 +156,7 @@ def _element(kind: Map) -> Any:
 def _tables(kind: Map, degree: int, probing: bool) -> tuple[Floats, Floats, Floats]:
     """Return the shape functions and their derivatives on a rule, and its weights."""
     points, weights = (probing_rule if probing else reference_rule)(kind.cell, degree)
-    table = kind.shape_functions(points, derivatives=True)
+    table = kind.shape_functions(points, derivatives=1)
     affine = kind.simplex and kind.degree == 1
     return table[0], table[1:, :1] if affine else table[1:], weights
 

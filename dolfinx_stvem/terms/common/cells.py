@@ -42,7 +42,10 @@ class SourceResidual(Residual):
         total.cells -= self._rows
 
     def add_heat_rates(self, rates: HeatRates) -> None:
-        rates.generated += cell_integrals(self._space, self._rows)
+        space = self._space
+        rates.generated += cell_integrals(space, self._rows)
+        swings = np.abs(self._rows[:, 1:, 0]).sum(axis=1)  # heat may come and go within a slab
+        rates.magnitude += space.mesh.cells.measures[space.element_cells] @ swings
 
 
 class MatrixTerm(CellTerm):
