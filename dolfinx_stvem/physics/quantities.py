@@ -1,6 +1,6 @@
 """The numbers that a user asks of a result. They belong to no mesh, and are equal by value."""
 
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ class Quantity:
 
     def __repr__(self) -> str:
         arguments = (
-            (f"{field.name}=" if field.default is not MISSING else "") + _show(value)
+            (f"{field.name}=" if field.kw_only else "") + _show(value)
             for field in fields(self)
             if (value := getattr(self, field.name)) is not None
         )
@@ -37,6 +37,7 @@ class Probe(Quantity):
     """
 
     point: tuple[float, ...]
+    _: KW_ONLY
     cells: tuple[int | str, ...] | None = None
 
     def __init__(self, point: npt.ArrayLike, *, cells: CellTags = None) -> None:
@@ -47,6 +48,7 @@ class Probe(Quantity):
 class OverRegion(Quantity):
     """A quantity of the temperature in some cells, or on some facets."""
 
+    _: KW_ONLY
     cells: tuple[int | str, ...] | None = None
     facets: tuple[Selector, ...] | None = None
 
@@ -56,6 +58,7 @@ class OverRegion(Quantity):
         )
 
 
+@dataclass(frozen=True, init=False, repr=False)
 class Mean(OverRegion):
     """The mean temperature of the body, of some cells, or of some facets.
 
@@ -83,6 +86,7 @@ class Mean(OverRegion):
         super().__init__(cells=cells, facets=facets)
 
 
+@dataclass(frozen=True, init=False, repr=False)
 class Maximum(OverRegion):
     """The highest temperature of the body, of some cells, or on some facets.
 
@@ -97,6 +101,7 @@ class Maximum(OverRegion):
     """
 
 
+@dataclass(frozen=True, init=False, repr=False)
 class Minimum(OverRegion):
     """The lowest temperature, as :class:`Maximum` is the highest.
 
@@ -126,6 +131,7 @@ class Power(Quantity):
     """
 
     where: tuple[Selector, ...] | None = None
+    _: KW_ONLY
     into: tuple[int | str, ...] | None = None
 
     def __init__(self, where: Where = None, *, into: CellTags = None) -> None:

@@ -71,7 +71,7 @@ def passages(conditions: Conditions, where: Where, into: CellTags, hint: str = "
     count = len(conditions.open_facets)
     facets = np.append(conditions.open_facets, mesh.facets.of_cells.values[conditions.borders])
     if into is None:
-        eligible = np.arange(count)
+        eligible: Ints = np.arange(count)
     else:
         eligible = _around(conditions, select_cells(mesh, "into", into, hint))
     chosen = np.zeros(len(facets), dtype=bool)

@@ -16,7 +16,7 @@ import numpy as np
 from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.cells.maps import Map
 from dolfinx_stvem.element.polynomials import box_derivatives, box_legendre
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, chunks, dot, lengths
+from dolfinx_stvem.util.arrays import Array, Floats, Ints, Ragged, chunks, dot, lengths
 
 #: A gain of less than this share of a value is round-off.
 ROUND_OFF = 4 * np.finfo(float).eps
@@ -122,7 +122,7 @@ def _shape_functions(kind: Map, divisions: int) -> Floats:
     return kind.shape_functions(_lattice(kind.cell, divisions) / divisions)[0]
 
 
-def _margins(kind: Map, x: Floats, size: float = 1) -> Floats:
+def _margins(kind: Map, x: Array, size: float = 1) -> Floats:
     """Return how far points lie within each facet of a reference cell that has some size."""
     return np.hstack([x, size - (x.sum(axis=1, keepdims=True) if kind.simplex else x)])
 

@@ -140,11 +140,6 @@ class CellBatch:
         """Select the matrices of the measured cells. One that all cells share stays as it is."""
         return matrices[self.measured] if len(matrices) > 1 else matrices
 
-    def add_fluxes(self, rows: Floats, fluxes: Floats) -> None:
-        """Add the facet rows of the measured cells to the fluxes, where they test with a mean."""
-        uniform, _, sides, volumes, means = self._measured_rows
-        np.add.at(fluxes, sides[means], (volumes * rows[uniform])[means])
-
     def add_flux_rows(self, rows: Floats, rates: HeatRates) -> None:
         """Add the facet rows of the measured cells to the fluxes, where they test with a mean."""
         uniform, dofs, sides, volumes, means = self._measured_rows
