@@ -83,7 +83,7 @@ class EventDetector:
         self.occurred = tuple(compress(self._events, end.crossed))
         turned_back = (self._arrivals * end.sides < 0) & (end.crossed == 0)
         self.warnings = {}
-        for index in np.flatnonzero(turned_back):
+        for index in np.flatnonzero(turned_back).tolist():
             self.warnings = self._missed_return(self._events[index], end.sides[index])
         self._arrivals = np.where(end.crossed, end.crossed, self._arrivals) * (end.sides == 0)
         self._last = end
