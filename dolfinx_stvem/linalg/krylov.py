@@ -65,8 +65,12 @@ class KrylovSolver(FacetSolver):
     @contextmanager
     def assembly(self, high_contrast: bool) -> Iterator[Adder]:
         self._transposed = False
+        again = self._mat.assembled
         with super().assembly(high_contrast) as add:
             yield add
+        if again and "baij" in self._mat.getType():
+            # Until the pattern seems to change, SOR keeps the inverses of the old diagonal blocks.
+            self._mat.zeroRows([])
 
     def multiply_transpose(self, x: Floats) -> Floats:
         self._orient(transpose=False)

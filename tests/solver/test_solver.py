@@ -383,3 +383,11 @@ def test_a_nearly_full_matrix_is_stored_as_a_dense_one(scheme, degree, monkeypat
     solution = stvem.solve(u.problem(), V, [0, 0.1, 0.3], solver="direct")
     assert ("dense" in kinds) == (WORLD.size == 1)
     np.testing.assert_allclose(solution.eval(points, 0.3), u(points.T, 0.3), atol=1e-9)
+
+
+@pytest.mark.ranks
+def test_multigrid_forgets_the_matrix_of_the_last_step():
+    V = stvem.SlabSpace(stvem.mesh.create_voronoi(WORLD, 16), 2, scheme="tensor")
+    problem = stvem.HeatProblem(initial=lambda x: x[0] ** 3, bcs=[stvem.RobinBC(1.0, 0.5)])
+    u = stvem.solve(problem, V, [0, 0.1, 0.1001], solver="multigrid")
+    assert u.slabs[1].iterations <= u.slabs[0].iterations < 20
