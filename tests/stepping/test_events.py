@@ -129,6 +129,15 @@ def test_a_thermostat_without_hysteresis_gets_a_warning():
         assert not next(run).events
 
 
+def test_a_switch_that_makes_its_quantity_jump_to_and_fro_is_an_error():
+    V = space()
+    inflow = fem.Constant(V.mesh.background, 1.0)
+    problem = stvem.HeatProblem(bcs=[stvem.NeumannBC(inflow, at(0))])
+    with pytest.raises(stvem.ConvergenceError, match="time stands still"):
+        for _ in stvem.march(problem, V, [0, 1, 2], events=Crossing(stvem.Power(), 0.5)):
+            inflow.value = 1 - inflow.value
+
+
 @pytest.mark.ranks
 def test_a_power_crosses_its_level_gradually_and_by_a_jump_across_a_restart(folder):
     pytest.importorskip("h5py")

@@ -11,11 +11,15 @@ from dolfinx_stvem.physics.quantities import Power, Quantity
 from dolfinx_stvem.solution.quantities.values import quantity_values
 from dolfinx_stvem.solution.restart import EventState
 from dolfinx_stvem.solution.result import SlabResult
+from dolfinx_stvem.solver.errors import ConvergenceError
 from dolfinx_stvem.stepping.events.search import EventSearch, Outcome
 from dolfinx_stvem.stepping.integrator import Step, TimeIntegrator
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import AccuracyWarnings
 from dolfinx_stvem.util.log import log
+
+#: An event may occur so often at one time. A script that switches to and fro would never end.
+_MOST_REPEATS = 4
 
 
 class EventDetector:
@@ -37,6 +41,8 @@ class EventDetector:
         self._last: Outcome | None = None
         #: For each quantity that is still at its level after an event, the direction of that event.
         self._arrivals = np.zeros(len(events))
+        #: How often each event has occurred since the time has last made progress.
+        self._repeats = np.zeros(len(events))
         self.occurred: tuple[Crossing, ...] = ()
         self.warnings: AccuracyWarnings = {}
 
@@ -53,7 +59,9 @@ class EventDetector:
             return latest
 
         sides = self._last.sides if self._last else self._stored_sides(slab)
-        end = EventSearch(self._events, sides, slab, solve).run()
+        search = EventSearch(self._events, sides, slab, solve)
+        end = search.run()
+        self._check_chatter(end, at_once=end.t1 - slab.t0 <= 2 * search.shortest)
         self._record(end)
         if self.occurred:
             log(slab.comm, "Ended a slab at t = %.12g for %s.", end.t1, self.occurred)
@@ -77,6 +85,19 @@ class EventDetector:
         (values,) = quantity_values(slab, quantities, np.array([slab.t0]))
         same = np.isclose(values, gaps + [event.level for event in self._events], 1e-9, 1e-12)
         return np.where(same | [isinstance(q, Power) for q in quantities], sides, np.nan)
+
+    def _check_chatter(self, end: Outcome, at_once: bool) -> None:
+        """Raise an error if an event comes back in slabs that each end just after their start."""
+        self._repeats = (self._repeats + np.abs(end.crossed)) * at_once
+        if self._repeats.max() > _MOST_REPEATS:
+            event = self._events[int(self._repeats.argmax())]
+            raise ConvergenceError(
+                f"{event.quantity!r} jumps across {event.level:g} again and again, and the time "
+                "stands still. A power jumps when the script switches a datum, and so does the "
+                "temperature beside it if the cells there are large. Move the levels further "
+                'apart, use scheme="tensor", refine the mesh at the switched datum, or watch a '
+                "point away from it"
+            )
 
     def _record(self, end: Outcome) -> None:
         """Go on to the end of a slab."""

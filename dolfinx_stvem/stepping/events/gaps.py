@@ -69,19 +69,19 @@ class Gaps:
         """Yield the extrema inside the slab that may pass their level by more than some amounts.
 
         The error of an extremum is taken as the jump at the start, or as its distance from the
-        accurate value at the end if that is less. The last extremum is left out if the end is on
-        its side of the level too.
+        accurate value at the end if that is less. An extremum is left out if the gap stays on its
+        side of the level from there to the end, or to a later extremum.
         """
         errors = np.abs(self._jumps)
         least_distances = np.abs(self._series[0]) - np.abs(self._series[1:]).sum(axis=0)
         for event in np.flatnonzero(least_distances <= errors).tolist():
             gap = self._polynomial(event)
-            times = _roots(gap.deriv(), self._t0, self.t1)
-            for t in times:
+            later_side = np.sign(self.end[event]) * (abs(self.end[event]) > beyond[event])
+            for t in reversed(_roots(gap.deriv(), self._t0, self.t1)):
                 side = -np.sign(gap.deriv(2)(t))
                 error = min(errors[event], abs(gap(t) - self.end[event]))
-                shown_by_the_end = t == times[-1] and side * self.end[event] > beyond[event]
-                if side * gap(t) + error > beyond[event] and not shown_by_the_end:
+                if side != later_side and side * gap(t) + error > beyond[event]:
+                    later_side = side
                     yield Peak(t, event, side)
 
     def peaks_ahead(self, peak: Peak, later: "Gaps") -> Iterator[Peak]:

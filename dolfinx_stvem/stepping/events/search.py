@@ -58,6 +58,9 @@ class EventSearch:
         sides: The side of each quantity at the start, as in :class:`Outcome`, or NaN if unknown.
         slab: The slab.
         solve: A function that solves from the slab's start to a time.
+
+    Attributes:
+        shortest: The length of the shortest trial, and the accuracy of a jump's time.
     """
 
     def __init__(
@@ -76,7 +79,7 @@ class EventSearch:
         #: The start, and the ends of the trials whose peaks have been listed.
         self._examined = {slab.t0}
         largest_time = max(map(abs, slab.interval))
-        self._shortest = max(_ACCURACY * (slab.t1 - slab.t0), _LEAST_ULPS * math.ulp(largest_time))
+        self.shortest = max(_ACCURACY * (slab.t1 - slab.t0), _LEAST_ULPS * math.ulp(largest_time))
         round_off = _ROUND_OFF * np.abs([event.level for event in events])
         self._located = _ACCURACY * whole.ranges + round_off
         self._near = _AT_THE_LEVEL * whole.ranges + round_off
@@ -124,7 +127,7 @@ class EventSearch:
 
     def _may_hide_a_crossing(self, peak: Peak, end: float) -> bool:
         """Tell whether a peak lies before a time, and on another side than the trial before it."""
-        if not self._t0 + self._shortest < peak.t < end - self._shortest:
+        if not self._t0 + self.shortest < peak.t < end - self.shortest:
             return False
         _, before = self._first_crossing(until=peak.t)
         return bool(before.sides[peak.event] != peak.side)
@@ -139,11 +142,11 @@ class EventSearch:
         """List the peaks of a trial, apart from the times that a shorter one has shown better."""
         shown = max(t for t in self._examined if t <= trial.t1)
         self._examined.add(trial.t1)
-        return [peak for peak in trial.peaks(self._near) if peak.t > shown]
+        return sorted(peak for peak in trial.peaks(self._near) if peak.t > shown)
 
     def _overshot(self, before: Outcome, end: Outcome) -> list[int]:
         """List the events between two trials that are not yet located."""
-        if end.t1 - before.t1 <= 2 * self._shortest:  # their quantities jump
+        if end.t1 - before.t1 <= 2 * self.shortest:  # their quantities jump
             return []
         return np.flatnonzero(end.crossed * end.sides).tolist()
 
@@ -159,9 +162,9 @@ class EventSearch:
             return float(side * gap) if abs(gap) > self._located[event] else 0.0
 
         guess = self._trials[end].first_zero(event, before.t1) or before.t1
-        guess = min(max(guess, before.t1 + self._shortest), end - self._shortest)
+        guess = min(max(guess, before.t1 + self.shortest), end - self.shortest)
         bracket = (guess, end) if distance(guess) > 0 else (before.t1, guess)
-        brentq(distance, *bracket, xtol=self._shortest)
+        brentq(distance, *bracket, xtol=self.shortest)
 
     def _trial(self, t: float) -> Gaps:
         if t not in self._trials:
