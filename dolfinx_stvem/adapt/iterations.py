@@ -137,7 +137,8 @@ class AdaptiveIterations(Generic[Result]):
                 if problem.has_materials:
                     state = next(slabs_of(self.result)).before
                     temperatures = transfer(state.field, state.space, space)[:, 0]
-                space = fitted(problem, space, Medium(problem, quadrature, temperatures))
+                medium = Medium(problem, quadrature, temperatures, plan[0].t0)
+                space = fitted(problem, space, medium)
             counts[V] = space.num_dofs
         return sum(counts[entry.space] for entry in plan)
 

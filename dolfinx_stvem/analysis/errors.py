@@ -130,7 +130,7 @@ class _IntegralErrors:
                 "The conductivity has changed since the solve, and its values within the cells are "
                 "not kept. Call errors before you change it, or restore it."
             )
-        metric = None if kappa.varies else kappa.means[slab.space.element_cells]
+        metric = kappa.means[slab.space.element_cells]
         energy = mean_squares(self.quadrature, self._slopes, slopes, span, metric).values
         return ((measures * slab.relative_conductivities) @ energy).sum(), l2_upwind, l2
 

@@ -77,10 +77,7 @@ class LagrangeGrid:
 
     def fields(self, snapshot: Snapshot) -> tuple[Floats, Floats]:
         """Evaluate the temperature, and the heat flux with three components, at the points."""
-        cells = np.arange(self.mesh.num_cells)
-        gradients = snapshot.space.basis.gradient(snapshot.medium.potential(snapshot.field), cells)
-        fluxes = -snapshot.medium.conductivity.multiply(gradients, cells)
-        both = np.concatenate([snapshot.field[:, None], fluxes], axis=1)
+        both = np.concatenate([snapshot.field[:, None], snapshot.heat_flux], axis=1)
         values = transposed(snapshot.within(both, self.owners, self._nodes))
         values = values.reshape(-1, 1 + self.mesh.dim)[self._distinct]
         return values[:, 0], in_3d(values[:, 1:])

@@ -1,7 +1,8 @@
 """The cells whose conductivity or capacity depends on the temperature, or that have latent heat.
 
 Their unknown is Kirchhoff's potential ``θ(u) = ∫ κ du / κ₀``, with ``κ₀`` a typical conductivity.
-It is a temperature too, and conduction is linear in it. Without a law for ``κ``, it is ``u``.
+It is a temperature too, and conduction is linear in it. Without a law for ``κ``, it is ``u``. So it
+is if the law gives matrices or takes the place and the time, since there is no potential then.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_stvem.materials.conduction import ConductingCells, without_potential
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.curves import Curve
@@ -94,26 +96,36 @@ class Materials:
         problem: The problem.
         quadrature: The rules on the cells.
         temperatures: A temperature of each cell, near which the laws are first read.
+        t: The time at which they are first read.
 
     Attributes:
         each: The materials. All ranks have the same list.
         potentials: Kirchhoff's potential of each law of the conductivity.
         potential_of_cells: The position of each cell's in that list, or -1.
+        local_laws: The laws of the conductivity that have no such potential.
         conductivities: The typical conductivity of each law, with its cells.
         capacities: The typical capacity of each law, with its cells.
     """
 
-    def __init__(self, problem: ProblemData, quadrature: Quadrature, temperatures: Floats) -> None:
+    def __init__(
+        self, problem: ProblemData, quadrature: Quadrature, temperatures: Floats, t: float
+    ) -> None:
         self._space = space = quadrature.space
         mesh = space.mesh
         self.potentials: list[Curve] = []
         self.potential_of_cells = np.full(mesh.num_cells, -1)
+        self.local_laws: list[ConductingCells] = []
         self.conductivities: list[Part] = []
         for cells, law in problem.conductivity.laws(mesh):
-            self.potential_of_cells[cells] = len(self.potentials)
             anchors = _anchors(mesh, temperatures, cells)
-            self.potentials.append(_curve(mesh.comm, law, anchors, relative=True))
-            self.conductivities.append(_part(cells, self.potentials[-1], Kind.DEFINITE))
+            if local := without_potential(law, quadrature, cells, anchors, t):
+                self.local_laws.append(local)
+                typical = local.typical_size(temperatures, t)
+            else:
+                self.potential_of_cells[cells] = len(self.potentials)
+                self.potentials.append(_curve(mesh.comm, law, anchors, relative=True))
+                typical = self.potentials[-1].typical
+            self.conductivities.append(_part(cells, typical, Kind.DEFINITE))
 
         capacities = problem.capacity.regions(mesh)
         latent_heats = problem.latent_heat.regions(mesh)
@@ -151,7 +163,7 @@ class Materials:
         nodes = Nodes(integrator, elements, radau_nodes(space.time_degree))
         if isinstance(capacity, Law):
             material = Material(cells, nodes, potential, _curve(comm, capacity, anchors, change))
-            self.capacities.append(_part(cells, material.enthalpy, Kind.POSITIVE))
+            self.capacities.append(_part(cells, material.enthalpy.typical, Kind.POSITIVE))
         else:
             read = capacity.bind(sites)
             with collective(comm):
@@ -265,8 +277,8 @@ def _anchors(mesh: MeshData, temperatures: Floats, cells: Ints) -> list[float]:
     return [float(u) for u in (total / volume, *others)]
 
 
-def _part(cells: Ints, curve: Curve, kind: Kind) -> Part:
-    return cells, (Datum("a law", curve.typical, timed=False, kind=kind),)
+def _part(cells: Ints, typical: float, kind: Kind) -> Part:
+    return cells, (Datum("a law", typical, timed=False, kind=kind),)
 
 
 def _positions(mesh: MeshData, regions: list[Ints]) -> Ints:

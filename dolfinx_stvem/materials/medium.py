@@ -1,13 +1,18 @@
 """The coefficients of a problem on the cells of a space."""
 
+from __future__ import annotations
+
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 
 from dolfinx_stvem.materials.laws import Materials
+from dolfinx_stvem.materials.sampled_law import reading_times
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.coefficient import Coefficient
 from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, classify
 from dolfinx_stvem.util.parallel import extremes, reduce
 
@@ -25,21 +30,31 @@ class Medium:
         problem: The problem that has the coefficients.
         quadrature: The rules on the cells.
         temperatures: A temperature of each cell, if the problem has materials.
+        t: The time of these temperatures.
 
     Attributes:
         materials: The cells that have laws or latent heat, or None if the problem has none.
         capacity: The capacity. Where it is a law, this is a typical value.
         conductivity: The conductivity. Where it is a law, this is its ``κ₀``.
+        conduction: The laws of the conductivity that have no Kirchhoff potential.
+        local_laws: Whether each cell has such a law, for which ``conductivity`` is only a scale.
+        matrix_laws: Whether that law gives matrices.
         temperatures: The temperatures near which the laws were first read.
+        t: The time at which they were read.
         capacity_factor: The factor by which :meth:`scale_capacity` has scaled the capacity.
         warnings: The reasons that the coefficients give to distrust a result.
         transfer_warnings: The warning of :meth:`match_capacity`, if it has failed.
     """
 
     def __init__(
-        self, problem: ProblemData, quadrature: Quadrature, temperatures: Floats | None = None
+        self,
+        problem: ProblemData,
+        quadrature: Quadrature,
+        temperatures: Floats | None = None,
+        t: float = 0.0,
     ) -> None:
         mesh = quadrature.space.mesh
+        self._basis = quadrature.space.basis
         self._mesh = mesh
         capacities = problem.capacity.parts(mesh)
         conductivities = problem.conductivity.parts(mesh)
@@ -48,15 +63,52 @@ class Medium:
         self.materials = None
         if problem.has_materials:
             assert temperatures is not None
-            self.materials = Materials(problem, quadrature, temperatures)
+            self.materials = Materials(problem, quadrature, temperatures, t)
             capacities += self.materials.capacities
             conductivities += self.materials.conductivities
         self.capacity = Coefficient(quadrature, capacities, refine=True)
         self.conductivity = Coefficient(quadrature, conductivities, mesh.dim)
+        self.conduction = self.materials.local_laws if self.materials else []
+        self.local_laws, self.matrix_laws = np.zeros((2, mesh.num_cells), dtype=bool)
+        for region in self.conduction:
+            self.local_laws[region.cells] = True
+            self.matrix_laws[region.cells] = region.law.rows > 1
         self.temperatures = temperatures
+        self.t = t
         self.capacity_factor = 1.0
         self.transfer_warnings: dict[str, str] = {}
         self.warnings = self.conductivity.warnings | self.capacity.warnings
+
+    def on_slab(self, span: Span, temperature: Floats) -> Medium:
+        """Return the medium of a solved slab, given the table of its temperature.
+
+        Each cell of a law without a potential then has the mean of the conductivity that it has had
+        in the slab, as if that were given. This is collective.
+        """
+        if not self.conduction:
+            return self
+        medium = copy(self)
+        medium.t = float(reading_times(span, np.ones(1))[0])
+        medium.local_laws, medium.matrix_laws = np.zeros((2, len(self.local_laws)), dtype=bool)
+        medium.conductivity = kappa = copy(self.conductivity)
+        kappa.means = kappa.means.copy()
+        for region in self.conduction:
+            kappa.means[region.cells] = region.means(span, temperature)
+        kappa.sizes = np.einsum("nii->n", kappa.means) / self._mesh.dim
+        kappa.parts = [
+            (ids, () if any(ids is region.cells for region in self.conduction) else data)
+            for ids, data in kappa.parts
+        ]
+        return medium
+
+    def heat_flux(self, field: Floats, star: Floats, t: float) -> Floats:
+        """Project ``-κ ∇u`` to ``(cells, dim, a)``, given ``Π^N u`` and ``Π* u`` at a time."""
+        cells = np.arange(len(field))
+        gradients = self._basis.gradient(self.potential(field), cells)
+        fluxes = self.conductivity.multiply(gradients, cells)
+        for region in self.conduction:
+            fluxes[region.cells] = region.fluxes(star, gradients, min(t, self.t))
+        return -fluxes
 
     def is_stale(self) -> bool:
         """Tell whether the user has changed a coefficient since. This is collective."""
@@ -73,7 +125,7 @@ class Medium:
         """The integral of the capacity over each cell."""
         return self.capacity.sizes * self._mesh.cells.measures
 
-    def match_capacity(self, earlier: "Medium") -> None:
+    def match_capacity(self, earlier: Medium) -> None:
         """Give the body the heat capacity that it has had on another space. This is collective.
 
         Each space has its own quadrature of a capacity that varies. Without this, the heat and a
@@ -124,7 +176,9 @@ class Medium:
         """A number for each cell. Cells with the same one have the same, constant coefficients."""
         kappa = self.conductivity
         components = kappa.means.reshape(len(kappa.means), kappa.means.shape[1] ** 2).T
-        return classify(self.capacity.sizes, self.capacity.slots, kappa.slots, *components)[1]
+        laws = (self.local_laws, self.matrix_laws) if self.conduction else ()
+        capacity = self.capacity
+        return classify(capacity.sizes, capacity.slots, kappa.slots, *components, *laws)[1]
 
     def heat_density(self, temperature: Floats) -> Floats:
         """Return the moments of the capacity times a polynomial ``(cells, a)`` on each cell."""

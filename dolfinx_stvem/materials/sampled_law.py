@@ -1,9 +1,10 @@
-"""A source, an inflow, a film coefficient or an emissivity, read at the temperature of the body."""
+"""A law that is read at the temperature of the body, at the nodes of each slab."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -25,6 +26,12 @@ from dolfinx_stvem.util.parallel import Comm, collective, extremes, on_any_rank,
 
 #: A derivative is a difference over this share of the temperature.
 _DIFFERENCE = 2.0**-25
+
+
+def reading_times(span: Span, fractions: Floats) -> Floats:
+    """Return the times at some fractions of a step. A law may be switched at its very end."""
+    last = span.t1 - min(16 * np.spacing(abs(span.t1)), (span.t1 - span.t0) / 1000)
+    return np.minimum(span.times(fractions), last)
 
 
 class NodeGroup(NamedTuple):
@@ -153,9 +160,7 @@ class SampledLaw:
         integrator, sites = portion
         rows = self._quadrature.offsets[integrator.ids] + step
         index = rows if self._entries is None else self._entries[rows]
-        # A law may be switched at the end of the step, and must be read before that.
-        last = span.t1 - min(16 * np.spacing(abs(span.t1)), (span.t1 - span.t0) / 1000)
-        times = np.minimum(span.times(time.points), last).tolist()
+        times = reading_times(span, time.points).tolist()
         given = None
         if isinstance(self._law, Datum):
             read = self._law.bind(sites)
@@ -202,21 +207,24 @@ class LawOnSlab:
         return self._read(group, u, strict=False) if group.given is None else group.given
 
     def slopes(self, group: NodeGroup, u: Floats, values: Floats) -> Floats:
-        """Differentiate the law by a difference: upwards, or else downwards at its range's end."""
+        """Differentiate the law by the temperature, given its values."""
         if group.given is not None:
             return np.zeros(u.shape)
-        size = self.size or reduce(self.comm, np.abs(u).max(initial=0), MPI.MAX) or 1.0
-        slopes = np.full(u.shape, np.nan)
-        for sign in (1, -1):
-            beside = u + sign * _DIFFERENCE * (np.abs(u) + size)
-            try:
-                differences = (self.unchecked(group, beside) - values) / (beside - u)
-            except NoValue:
-                continue
-            slopes = np.where(np.isfinite(slopes), slopes, differences)
-            if not on_any_rank(self.comm, ~np.isfinite(slopes)):
-                return slopes
-        return np.where(np.isfinite(slopes), slopes, 0)
+        return self._differentiate(partial(self.unchecked, group), u, values)
+
+    def components(self, group: NodeGroup, u: Floats, strict: bool = True) -> Floats:
+        """Evaluate a law that may give matrices, with a first axis for their components."""
+        law = self.law
+        assert isinstance(law, Law)
+        if law.timed:
+            read = law.checked_components if strict else law.components
+            return self._read_in_time(group, u, read, (law.rows**2, *u.shape))
+        with collective(self.comm):
+            return (self.range or law).components(u.ravel()).reshape(law.rows**2, *u.shape)
+
+    def component_slopes(self, group: NodeGroup, u: Floats, components: Floats) -> Floats:
+        """Differentiate the law by the temperature, given its :meth:`components`."""
+        return self._differentiate(partial(self.components, group, strict=False), u, components)
 
     def oscillation(self, modes: Bools) -> DataOscillation:
         """Measure what the marked moments miss of the law in time, at the typical temperature."""
@@ -242,15 +250,36 @@ class LawOnSlab:
         if not law.timed:
             with collective(self.comm):
                 return (self.range.values if self.range else law)(u.ravel()).reshape(u.shape)
-        read = law.checked if strict else law
-        values = np.empty(u.shape)
+        return self._read_in_time(group, u, law.checked if strict else law, u.shape)
+
+    def _read_in_time(
+        self, group: NodeGroup, u: Floats, read: Callable[..., Floats], shape: tuple[int, ...]
+    ) -> Floats:
+        """Evaluate a function of the temperatures, the points and the time at some nodes."""
+        values = np.empty(shape)
         try:
             with collective(self.comm):
                 for x, part in zip(group.sites.portions, group.sites.slices, strict=True):
-                    for row, now, t in zip(values, u[:, part], group.times, strict=True):
-                        row[part] = read(now if len(now) else self.typical, x, t)[: len(now)]
+                    for i, (now, t) in enumerate(zip(u[:, part], group.times, strict=True)):
+                        answer = read(now if len(now) else self.typical, x, t)
+                        values[..., i, part] = answer[..., : len(now)]
         except NoValue:
             raise
         except Exception as error:
-            raise NoValue(f"{law.name} has raised {error!r}") from error
+            raise NoValue(f"{self.law.name} has raised {error!r}") from error
         return values
+
+    def _differentiate(self, read: Callable[[Floats], Floats], u: Floats, values: Floats) -> Floats:
+        """Take a difference: upwards, or else downwards at the end of the law's range."""
+        size = self.size or reduce(self.comm, np.abs(u).max(initial=0), MPI.MAX) or 1.0
+        slopes = np.full(values.shape, np.nan)
+        for sign in (1, -1):
+            beside = u + sign * _DIFFERENCE * (np.abs(u) + size)
+            try:
+                differences = (read(beside) - values) / (beside - u)
+            except NoValue:
+                continue
+            slopes = np.where(np.isfinite(slopes), slopes, differences)
+            if not on_any_rank(self.comm, ~np.isfinite(slopes)):
+                return slopes
+        return np.where(np.isfinite(slopes), slopes, 0)

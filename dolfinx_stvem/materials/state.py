@@ -40,6 +40,7 @@ class ThermalState:
         star: ``Π* u``, which carries the heat to the next slab.
         enthalpy: With materials, the moments of the enthalpy, unless they are those of ``star``.
         pseudo_step: The step in pseudo-time that has led here, if there is one.
+        t: The time, if it is earlier than that of the medium.
     """
 
     space: Discretisation
@@ -48,6 +49,12 @@ class ThermalState:
     star: Floats
     enthalpy: Floats | None = None
     pseudo_step: PseudoStep | None = dataclasses.field(default=None, kw_only=True)
+    t: float = dataclasses.field(default=np.inf, kw_only=True)
+
+    @property
+    def heat_flux(self) -> Floats:
+        """The moments ``(cells, dim, modes)`` of ``-κ ∇u``."""
+        return self.medium.heat_flux(self.field, self.star, self.t)
 
     @property
     def density(self) -> Floats:

@@ -52,8 +52,10 @@ def fit_to_shapes(
     normals = side_normals(space)
     bend = bends(space, normals)
     ratios = _unbent_ratios(space, medium, bend)
-    thin = ratios > THIN
-    if not on_any_rank(comm, thin):
+    # A law may make its cells thin in any direction at any time, and has its own form for that.
+    thin = (ratios > THIN) & ~medium.matrix_laws
+    raised = thin | medium.matrix_laws
+    if not on_any_rank(comm, raised):
         return space
     warp = warps(space, normals)
     bent = thin & ((bend > _CONVEX[mesh.dim]) | (warp > _WARPED))
@@ -63,6 +65,7 @@ def fit_to_shapes(
     weakly_tied = thin & (warp > 0) & (space.degrees == 0) & ~staggered.one_sided
     shapes = ThinCells(
         ratios=ratios,
+        raised=raised,
         lifted=bent | weakly_tied,
         bent=bent & (ratios > _TOO_THIN),
         ill_conditioned=on_any_rank(comm, ratios > ILL_CONDITIONED),

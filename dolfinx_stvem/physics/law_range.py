@@ -54,6 +54,14 @@ class LawRange:
         self.check_function()
         return values if len(values) == len(u) else self.law.checked(self._clipped(u))
 
+    def components(self, u: Floats) -> Floats:
+        """Evaluate a law that may give matrices, as :meth:`values` does."""
+        try:
+            return self.law.checked_components(self._clipped(u))
+        except Exception:
+            self.values(u)
+            return self.law.checked_components(self._clipped(u))
+
     def excess(self, u: Floats) -> Floats:
         """Return how far each temperature lies outside the range."""
         self._find_ends(u)

@@ -11,6 +11,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_stvem.physics.data import Datum, Kind, OfTemperature, admissible, takes
+from dolfinx_stvem.physics.matrices import as_array, as_matrices, matrix_components, summary
 from dolfinx_stvem.util.arrays import Bools, Floats
 from dolfinx_stvem.util.checks import coordinates, reraise_user_error
 from dolfinx_stvem.util.facade import unwrap
@@ -31,14 +32,17 @@ class NoValue(ValueError):
 
 @dataclass(frozen=True)
 class Table:
-    """Increasing temperatures, and a value for each."""
+    """Increasing temperatures, and a number or a matrix for each."""
 
     temperatures: Floats
     values: Floats
 
     def __call__(self, u: Floats) -> Floats:
         """Interpolate the table linearly at ``u``. Beyond its ends it is constant."""
-        return np.interp(u, self.temperatures, self.values)
+        if self.values.ndim == 1:
+            return np.interp(u, self.temperatures, self.values)
+        rows = np.moveaxis(self.values, 0, -1)
+        return np.array([[np.interp(u, self.temperatures, entry) for entry in row] for row in rows])
 
 
 def of_temperature(
@@ -50,11 +54,11 @@ def of_temperature(
     emissivity, also within a dict. No derivative is needed.
 
     Args:
-        law: A vectorised function ``law(u)``, which returns one number for each temperature. For
-            all but the conductivity and the capacity it may be ``law(u, x, t)``. For a table, the
-            increasing temperatures of a table.
-        values: The table's value at each temperature. A table is linear between its rows, and
-            constant beyond them.
+        law: A vectorised function ``law(u)`` or ``law(u, x, t)``, which returns one number for each
+            temperature. A conductivity may also be a matrix of the shape ``(dim, dim, n)``, or
+            nested lists of arrays and numbers. For a table, its increasing temperatures.
+        values: The table's value at each temperature, which for a conductivity may be a matrix. A
+            table is linear between its rows, and constant beyond them.
 
     Returns:
         A law, which :class:`HeatProblem` and the conditions take in the place of a number.
@@ -63,6 +67,7 @@ def of_temperature(
         >>> table = stvem.of_temperature([20, 400, 800], [52.0, 43.0, 27.0])
         >>> formula = stvem.of_temperature(lambda u: 3.6e6 * (1 + 5e-4 * u))
         >>> problem = stvem.HeatProblem(conductivity=table, capacity=formula, initial=20.0)
+        >>> graphite = stvem.of_temperature(lambda u: [[5e5 / (u + 273), 0], [0, 8.0]])
     """
     if values is not None:
         return OfTemperature(_table(law, values))
@@ -87,16 +92,19 @@ def _table(temperatures: Any, values: Any) -> Table:
             "A table of of_temperature must be two lists of real numbers, not "
             f"{temperatures!r:.60} and {values!r:.60}."
         ) from None
-    if u.ndim != 1 or u.shape != y.shape or len(u) == 0:
+    shapes = (), (1, 1), (2, 2), (3, 3)
+    if u.ndim != 1 or len(u) == 0 or y.shape not in [u.shape + shape for shape in shapes]:
         raise ValueError(
-            "A table of of_temperature needs one number for each of its temperatures, but its "
-            f"lists have the shapes {u.shape} and {y.shape}. A matrix cannot follow a law."
+            "A table of of_temperature needs one number for each of its n temperatures, or one "
+            f"matrix for each in the shape (n, dim, dim), but its lists have the shapes {u.shape} "
+            f"and {y.shape}."
         )
-    if not (finite := np.isfinite(u) & np.isfinite(y)).all():
+    y = y.ravel() if y.size == len(u) else y
+    if not (finite := np.isfinite(u) & np.isfinite(y).reshape(len(u), -1).all(axis=1)).all():
         row = np.argmin(finite)
         raise ValueError(
-            f"A table of of_temperature must be finite, but has the value {y[row]} at the "
-            f"temperature {u[row]}. Leave that row out."
+            f"A table of of_temperature must be finite, but has the value {y[row].tolist()} at "
+            f"the temperature {u[row]}. Leave that row out."
         )
     if not (rises := np.diff(u) > 0).all():
         row = np.argmin(rises)
@@ -159,12 +167,15 @@ class Law:
     Attributes:
         table: The table of the law, or None if the law is a function.
         timed: Whether the function takes the points and the time after the temperatures.
+        rows: The number of rows of its values, which is 1 for numbers.
     """
+
+    rows = 1
 
     def __init__(self, name: str, given: OfTemperature, kind: Kind) -> None:
         self.name = name
         self._function = function = unwrap(given)
-        self._kind = Kind.POSITIVE if kind is Kind.DEFINITE else kind
+        self._kind = kind
         self.table = function if isinstance(function, Table) else None
         self.timed = not takes(function, "u")
         if self.timed and self._kind is Kind.POSITIVE:
@@ -173,15 +184,18 @@ class Law:
                 "in a dict by tag."
             )
         if self.table:
-            self.checked(self.table.temperatures)
+            self.checked_components(self.table.temperatures)
 
     @classmethod
     def constant(cls, value: float) -> Law:
         """Make a law that has one positive value at all temperatures."""
         return cls("a constant", of_temperature([0], [value]), Kind.POSITIVE)
 
-    def __call__(self, u: Floats, x: Floats | None = None, t: float = 0.0) -> Floats:
-        """Return the values at some temperatures ``(n,)``, whether they are allowed or not."""
+    def components(self, u: Floats, x: Floats | None = None, t: float = 0.0) -> Floats:
+        """Return the values at some temperatures ``(n,)``, whether they are allowed or not.
+
+        The result has one row for numbers, and one for each component of matrices.
+        """
         u = u.view()
         u.flags.writeable = False
         try:
@@ -189,13 +203,27 @@ class Law:
                 answer = self._function(u, x, t) if self.timed else self._function(u)
         except Exception as error:
             reraise_user_error(self.name, error, "all temperatures at once, as an array u")
-        values = np.asarray(answer)
-        if values.dtype.kind not in "fiub" or values.shape not in ((), u.shape, (1, len(u))):
+        values = as_array(answer)
+        real = values.dtype.kind in "fiub"
+        if real and values.shape in ((), u.shape, (1, len(u))):
+            return (values if values.shape == u.shape else np.full(u.shape, values.ravel()))[None]
+        found = f"{values.dtype} of the shape {values.shape}" if real else f"{answer!r:.80}"
+        if self._kind is not Kind.DEFINITE:
             raise TypeError(
                 f"{self.name} must return one real number for each of n = {len(u)} temperatures, "
-                f"not {values.dtype} of the shape {values.shape}. A matrix cannot follow a law."
+                f"not {found}. Only a conductivity may be a matrix."
             )
-        return values if values.shape == u.shape else np.full(u.shape, values.ravel())
+        if not real or (components := matrix_components(values, len(u))) is None:
+            raise TypeError(
+                f"{self.name} must return one real number for each of n = {len(u)} temperatures, "
+                f"or matrices of the shape (dim, dim, n), not {found}, {_state(u, x, t, 0)}. Write "
+                "a diagonal matrix in full, as [[k1, 0], [0, k2]]."
+            )
+        return components
+
+    def __call__(self, u: Floats, x: Floats | None = None, t: float = 0.0) -> Floats:
+        """Return one number for each of some temperatures, whether it is allowed or not."""
+        return self._numbers(self.components(u, x, t))
 
     def check_pointwise(self, u: float, x: Floats | None = None, t: float = 0.0) -> None:
         """Refuse a function whose value at a temperature depends on the others that it gets."""
@@ -214,7 +242,7 @@ class Law:
     def fails_at(self, u: float, x: Floats, t: float) -> bool:
         """Tell whether the law has no allowed value at a temperature, at any of some points."""
         try:
-            self.checked(np.full(x.shape[1], u), x, t)
+            self.checked_components(np.full(x.shape[1], u), x, t)
         except Exception:
             return True
         return False
@@ -224,18 +252,73 @@ class Law:
         return np.isfinite(values) & admissible(values[None], self._kind)
 
     def checked(self, u: Floats, x: Floats | None = None, t: float = 0.0) -> Floats:
-        """Return the values, or raise an error that gives the first wrong one and its place."""
-        values = self(u, x, t)
-        allowed = self.allows(values)
+        """Return the numbers, or raise an error that gives the first wrong one and its place."""
+        return self._numbers(self.checked_components(u, x, t))
+
+    def checked_components(self, u: Floats, x: Floats | None = None, t: float = 0.0) -> Floats:
+        """Return the :meth:`components`, or raise an error as :meth:`checked` does."""
+        values = self.components(u, x, t)
+        allowed = self._allowed(values)
         if allowed.all():
             return values
-        i = np.argmin(allowed)
-        requirement = self._kind.value if np.isfinite(values[i]) else "finite"
-        place = "" if x is None else f", x = {coordinates(x[:, i])}, t = {t:g}"
-        raise NoValue(
-            f"{self.name} must be {requirement}, but is {values[i]:.6g} at the temperature "
-            f"{u[i]:.12g}{place}."
-        )
+        i = int(np.argmin(allowed))
+        if len(values) > 1:
+            requirement = "a symmetric positive definite matrix"
+            value = str(as_matrices(values)[..., i].tolist())
+        else:
+            requirement = (Kind.POSITIVE if self._kind is Kind.DEFINITE else self._kind).value
+            value = f"{values[0, i]:.6g}"
+        requirement = requirement if np.isfinite(values[:, i]).all() else "finite"
+        raise NoValue(f"{self.name} must be {requirement}, but is {value} {_state(u, x, t, i)}.")
+
+    def _allowed(self, components: Floats) -> Bools:
+        with np.errstate(all="ignore"):
+            return np.isfinite(components).all(axis=0) & admissible(components, self._kind)
+
+    def _numbers(self, components: Floats) -> Floats:
+        if len(components) > 1:
+            raise TypeError(
+                f"{self.name} returns numbers at first, and then matrices. Let it always return "
+                "matrices."
+            )
+        return components[0]
+
+
+class LocalConductivity(Law):
+    """A law of the conductivity that has no Kirchhoff potential, on a mesh of some dimension.
+
+    Its :meth:`components` are the conductivity. Its numbers are only their :func:`.summary`, for
+    the searches for the range, the bends and the pulses of a law.
+
+    Args:
+        law: The law.
+        rows: The dimension of the mesh if the law gives matrices, and else 1.
+    """
+
+    def __init__(self, law: Law, rows: int) -> None:
+        vars(self).update(vars(law))
+        self.rows = rows
+        if law.table:
+            u = law.table.temperatures
+            self.table = Table(u, summary(law.components(u)))
+
+    def components(self, u: Floats, x: Floats | None = None, t: float = 0.0) -> Floats:
+        values = super().components(u, x, t)
+        if len(values) == self.rows**2:
+            return values
+        return np.eye(self.rows).reshape(-1, 1) * super()._numbers(values)
+
+    def _numbers(self, components: Floats) -> Floats:
+        numbers = summary(components)
+        if self.timed:  # a wrong value is refused at the nodes, which know the temperature
+            return np.where(np.isfinite(numbers), numbers, 0)
+        return np.where(self._allowed(components), numbers, np.nan)
+
+
+def _state(u: Floats, x: Floats | None, t: float, i: int) -> str:
+    """Name one of the temperatures at which a law has been read, and its place."""
+    place = "" if x is None else f", x = {coordinates(x[:, i])}, t = {t:g}"
+    return f"at the temperature {u[i]:.12g}{place}"
 
 
 def datum_or_law(name: str, value: Any, kind: Kind, convert: Callable[..., Datum]) -> Datum | Law:

@@ -24,7 +24,7 @@ from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.space.bases import Bases
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.space.moments import FacetMoments
-from dolfinx_stvem.space.thin import THIN, ThinCells
+from dolfinx_stvem.space.thin import ThinCells
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, offsets_of
 from dolfinx_stvem.util.parallel import distinct, on_any_rank
 
@@ -95,7 +95,7 @@ class Discretisation:
         self.element_offsets = offsets_of(substeps)
         self.element_cells = np.repeat(np.arange(mesh.num_cells), substeps)
         joints = np.zeros(len(mesh.facets.regions), dtype=np.int8) if joints is None else joints
-        raised = thin.ratios > THIN if thin else np.zeros(len(degrees), dtype=bool)
+        raised = thin.raised if thin else np.zeros(len(degrees), dtype=bool)
         self.moments = FacetMoments(mesh.facets, scheme, degrees, raised, substeps, joints)
 
         interior = sum(len(scheme.star(p)) * substeps[degrees == p].sum() for p in self.all_degrees)

@@ -17,6 +17,7 @@ class ThinCells(NamedTuple):
 
     Attributes:
         ratios: The aspect ratio of each cell.
+        raised: Whether the flat facets of each cell have the degree of its field.
         lifted: Whether each cell has a gradient of one more degree, as bent cells need.
         bent: Whether each cell bends so much that its polynomial may miss the temperature.
         one_sided: Whether each cell has the one-sided form of staggered cells.
@@ -26,6 +27,7 @@ class ThinCells(NamedTuple):
     """
 
     ratios: Floats
+    raised: Bools
     lifted: Bools
     bent: Bools
     one_sided: Bools

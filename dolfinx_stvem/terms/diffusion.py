@@ -1,7 +1,10 @@
 """Diffusion: the form ``a_h`` of (2.16).
 
-It acts on Kirchhoff's potential, and so is linear even if the conductivity follows a law.
+It acts on Kirchhoff's potential, and so is linear even if the conductivity follows a law. The cells
+of a law that has no such potential are left to :mod:`.quasilinear`.
 """
+
+import numpy as np
 
 from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.vem.forms import diffusion_factor
@@ -24,6 +27,8 @@ class Diffusion(MatrixTerm):
 
     def local_factor(self, elements: LocalElements) -> Floats:
         space, medium, place, stack, projections = elements
+        if medium.local_laws[place.models[0]]:
+            return np.zeros((1, 1, stack.num_unknowns))
         kappa = medium.conductivity
         weighted_mass = kappa.mass(place.models) if kappa.slots[place.models[0]] >= 0 else None
         means = kappa.means[place.models]

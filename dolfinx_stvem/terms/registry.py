@@ -8,6 +8,7 @@ from dolfinx_stvem.terms.dirichlet import Dirichlet
 from dolfinx_stvem.terms.interface import CellTerm
 from dolfinx_stvem.terms.neumann import Neumann, NeumannLaw
 from dolfinx_stvem.terms.point_source import PointSources
+from dolfinx_stvem.terms.quasilinear import QuasilinearDiffusion
 from dolfinx_stvem.terms.radiation import Radiation
 from dolfinx_stvem.terms.reaction import Reaction
 from dolfinx_stvem.terms.robin import Robin, RobinLaw
@@ -15,7 +16,14 @@ from dolfinx_stvem.terms.source import Source
 from dolfinx_stvem.terms.storage import Storage
 
 #: The terms that a problem may have in its cells.
-CELL_TERMS: list[type[CellTerm]] = [Storage, Diffusion, Source, PointSources, Reaction]
+CELL_TERMS: list[type[CellTerm]] = [
+    Storage,
+    Diffusion,
+    QuasilinearDiffusion,
+    Source,
+    PointSources,
+    Reaction,
+]
 
 #: The term of a condition, by the condition's public class and by whether it is nonlinear.
 FACET_TERMS: dict[tuple[type, bool], type[FacetTerm]] = {

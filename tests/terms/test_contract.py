@@ -18,6 +18,8 @@ from dolfinx_stvem.solver.slab_solver import SlabSolver
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.stepping.start import InitialDatum
+from dolfinx_stvem.terms.dirichlet import Dirichlet
+from dolfinx_stvem.terms.quasilinear import QuasilinearDiffusion
 from dolfinx_stvem.terms.registry import CELL_TERMS, FACET_TERMS
 from dolfinx_stvem.util.facade import unwrap
 
@@ -38,6 +40,7 @@ def half_of(height, side):
 
 #: A problem that has every term. The contacts are of both kinds, tight and loose.
 EVERYTHING = stvem.HeatProblem(
+    conductivity={1: 1.0, 2: of_temperature(lambda u, x, t: 1 + t * x[0] + u * u)},
     capacity=lambda x: 1 + x[0] * x[1],
     source={1: lambda x, t: x[0] + t, 2: of_temperature(lambda u, x, t: x[1] - t * u**3)},
     point_sources=[stvem.PointSource(lambda t: 1 + t, lambda t: (0.3 + t, 0.6))],
@@ -61,9 +64,21 @@ WITH_MATERIALS = replace(
     capacity={1: of_temperature([-9, 9], [1, 5]), 2: EVERYTHING.capacity},
 )
 
+#: The same with a matrix that follows a law, beside a potential.
+WITH_MATRICES = replace(
+    WITH_MATERIALS,
+    conductivity={
+        1: WITH_MATERIALS.conductivity[1],
+        2: of_temperature(lambda u: [[9 * u * u, u], [u, np.exp(u)]]),
+    },
+)
+
+MATERIALS = {"plain": EVERYTHING, "laws": WITH_MATERIALS, "matrices": WITH_MATRICES}
+
 #: A problem that has every linear term.
 LINEAR = replace(
     EVERYTHING,
+    conductivity=1.0,
     source=lambda x, t: x[0] + t,
     bcs=[bc for bc in EVERYTHING.bcs if not unwrap(bc).nonlinear],
 )
@@ -126,10 +141,10 @@ class Case:
         return WORLD.allreduce(self.packing.pack(function) @ self.rows(residual))
 
 
-@pytest.fixture(scope="module", params=[(m, s) for m in ("plain", "laws") for s in SPACES], ids=str)
+@pytest.fixture(scope="module", params=[(m, s) for m in MATERIALS for s in SPACES], ids=str)
 def case(request):
     materials, space = request.param
-    return Case(WITH_MATERIALS if materials == "laws" else EVERYTHING, SPACES[space])
+    return Case(MATERIALS[materials], SPACES[space])
 
 
 def largest(values):
@@ -144,7 +159,8 @@ def test_a_term_keeps_its_contract(case, kind):
     change, weights = case.random(1), case.random(2)
     product = linearisation.apply(change)
     size = max(largest(case.rows(residual)), largest(case.rows(product)))
-    assert size > 1e-3 or kind.__name__ == "Dirichlet"  # which has constraints in place of rows
+    idle = kind is QuasilinearDiffusion and not case.problem.medium.conduction
+    assert size > 1e-3 or idle or kind is Dirichlet  # which has constraints in place of rows
 
     ahead, behind = (case.residual(kind, case.u + change * h) for h in (1e-5, -1e-5))
     difference = (ahead - behind) * 0.5e5

@@ -37,17 +37,18 @@ def interior_moments(star: Modes, modes: Modes) -> Floats:
     return np.where(star.highest[:, None], bottom, bulk)
 
 
-def gradient_projection(stack: Stack, mode: int) -> Floats:
+def gradient_projection(stack: Stack, mode: int, lifted: bool = False) -> Floats:
     """Return one time mode of ``G``, the L2 projection of the gradient.
 
     Integration by parts gives it from the moments: ``(G v, q) = -(v, div q) + Σ_F (v, q·n)_F`` for
     the vector polynomials ``q`` that have one degree less in space than ``Π^N``. In a body of
-    revolution ``div q`` is no polynomial, and ``Π* v`` stands for ``v`` in that term.
+    revolution ``div q`` is no polynomial, and ``Π* v`` stands for ``v`` in that term. A ``lifted``
+    gradient has the degree of ``Π^N``, for facets that have moments of that degree.
 
     Returns:
         An array of the shape ``(k, s, dim, space modes, unknowns)``.
     """
-    size = dimension(stack.dim, stack.field.degrees[mode] - 1)
+    size = dimension(stack.dim, stack.field.degrees[mode] - (not lifted))
     shape = len(stack.areas), stack.substeps, stack.dim, size, stack.num_unknowns
     gradient = np.zeros(shape)
     first = np.argmax(stack.star.time == mode)

@@ -82,7 +82,7 @@ def stacks(space: Discretisation, medium: Medium) -> Iterator[tuple[Placement, S
     """Yield the cells of this rank in batches. This is collective.
 
     Cells share their matrices only if they have the same coefficients. The conductivity varies
-    within all cells of a batch or within none.
+    within all cells of a batch or within none, and has the same kind of law in all.
     """
     moments = space.moments
     unit = max(1, np.gcd.reduce(moments.sizes))
@@ -90,7 +90,8 @@ def stacks(space: Discretisation, medium: Medium) -> Iterator[tuple[Placement, S
     costs = (sizes + space.substeps * len(space.scheme.star(space.all_degrees[-1]))) ** 2
     shapes = space.degrees, space.substeps, sizes, medium.conductivity.slots >= 0
     forms = (space.thin.lifted, space.thin.one_sided) if space.thin else ()
-    for members, models in batches(_kinds(space, medium), costs, *shapes, *forms):
+    laws = (medium.local_laws, medium.matrix_laws) if medium.conduction else ()
+    for members, models in batches(_kinds(space, medium), costs, *shapes, *forms, *laws):
         stack = _geometry(space, models)
         elements = space.element_offsets[members, None, None] + np.arange(stack.substeps)[:, None]
         sides = space.mesh.facets.sides_around(members).astype(np.int32)
