@@ -37,15 +37,21 @@ def _vtk_nodes(kind: Map) -> Floats:
 class LagrangeGrid:
     """A VTK Lagrange cell for each piece of a mesh, which holds polynomials of a given degree.
 
-    The pieces of a polytope share their points. Two polytopes do not, as the field jumps.
+    Two polytopes do not share their points, as the field jumps.
+
+    Args:
+        mesh: The polytopes.
+        degree: The degree.
+        shared: Whether the pieces of a polytope share their points.
 
     Attributes:
         owners: The polytope of each cell.
     """
 
-    def __init__(self, mesh: MeshData, degree: int) -> None:
+    def __init__(self, mesh: MeshData, degree: int, shared: bool = True) -> None:
         self.mesh = mesh
         self.degree = degree
+        self.shared = shared
         self.owners = mesh.cells.members.rows
         pieces = mesh.cells.pieces
         self._kind = Map(pieces.map.cell, max(degree, pieces.map.degree))
@@ -59,12 +65,21 @@ class LagrangeGrid:
         polytopes = self.owners.repeat(self._nodes.shape[1])
         offsets = self._nodes.reshape(-1, mesh.dim) - mesh.cells.centroids[polytopes]
         places = np.rint(offsets.T / (_SAME_POINT * mesh.diameters[polytopes]))
-        self._distinct, self._connectivity = classify_in_order(polytopes, *places)
+        keys = (polytopes, *places) if shared else (np.arange(len(polytopes)),)
+        self._distinct, self._connectivity = classify_in_order(*keys)
+
+    @property
+    def nodes(self) -> Floats:
+        """The nodes of each cell, of the shape ``(cells, nodes, dim)``."""
+        return self._nodes
+
+    def at_points(self, values: Floats) -> Floats:
+        """Turn values ``(cells, nodes, k)`` into one row for each point."""
+        return values.reshape(-1, values.shape[2])[self._distinct]
 
     def points(self) -> Floats:
         """Return the points, with three coordinates."""
-        points = self._nodes.reshape(-1, self.mesh.dim)[self._distinct]
-        return self.mesh.marks.lifted(in_3d(points).T).T
+        return self.mesh.marks.lifted(in_3d(self.at_points(self._nodes)).T).T
 
     def cells(self) -> dict[str, Array]:
         """Return the arrays by which VTK describes the cells."""
