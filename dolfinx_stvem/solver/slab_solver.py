@@ -9,6 +9,7 @@ from dolfinx_stvem.assembly.equations import Iterate
 from dolfinx_stvem.assembly.linearisation import summed
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.materials.thin_cells import thin_cell_warnings
 from dolfinx_stvem.solution.result import EstimatorData, SlabResult
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.bent_cells import bent_cell_warnings
@@ -88,16 +89,18 @@ class SlabSolver:
         with stage("condensation"):
             unknowns, potential = _temperatures(problem, iterate)
         range_warnings = check_ranges(problem, iterate, unknowns)
-        enthalpy = iterate.fields.enthalpy if problem.medium.materials else None
+        medium = problem.medium.on_slab(span, iterate.unknowns.cells)
+        of_laws = thin_cell_warnings(problem.space, medium) if medium.conduction else {}
+        enthalpy = iterate.fields.enthalpy if medium.materials else None
         if span.steady:  # it is its own start
             tables = unknowns.field, unknowns.star, enthalpy
             field, star, heat = (None if table is None else table[:, 0] for table in tables)
             assert field is not None and star is not None
-            before = Snapshot(problem.space, problem.medium, field, star, heat)
+            before = Snapshot(problem.space, medium, field, star, heat)
         return SlabResult(
             span=span._replace(degree=None),
             problem=problem.data,
-            medium=problem.medium,
+            medium=medium,
             conditions=problem.conditions,
             before=before,
             unknowns=unknowns,
@@ -107,7 +110,8 @@ class SlabSolver:
             report=solution.report,
             warnings={
                 **problem.warnings,
-                **problem.medium.transfer_warnings,
+                **medium.transfer_warnings,
+                **of_laws,
                 **solution.warnings,
                 **bent_cell_warnings(iterate),
                 **range_warnings,
