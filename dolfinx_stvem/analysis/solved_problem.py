@@ -140,7 +140,9 @@ class _Sampler:
             constants[:, 0, 0] = temperatures
             (u,) = integrator.values(constants)
             with collective(self._mesh.comm):
-                values = np.array([[item(u, sites.x, t) if len(u) else u] for t in self._times])
+                values = np.array(
+                    [item.components(u, sites.x, t) if len(u) else [u] for t in self._times]
+                )
         else:
             read = item.bind(sites, strict=False)
             with collective(self._mesh.comm):

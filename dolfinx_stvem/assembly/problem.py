@@ -148,7 +148,7 @@ class DiscreteProblem:
             type(term)(self.data, self.quadrature) if term in stale else term
             for term in self._cell_terms
         ]
-        medium = Medium(self.data, self.quadrature, self.medium.temperatures)
+        medium = Medium(self.data, self.quadrature, self.medium.temperatures, self.medium.t)
         medium.scale_capacity(self.medium.capacity_factor)
         return _with_conditions(
             self.data, self.quadrature, medium, cell_terms, self.conditions.degree
@@ -170,6 +170,7 @@ def discretise(
     space: Discretisation,
     degree: int | None = None,
     temperatures: Floats | None = None,
+    t: float = 0.0,
 ) -> DiscreteProblem:
     """Read the coefficients of a problem on a space, and make its terms. This is collective.
 
@@ -178,6 +179,7 @@ def discretise(
         space: The space, revolved if the problem has a symmetry.
         degree: The degree of the rules for the data, or None for the default.
         temperatures: A temperature of each cell, if the problem has materials.
+        t: The time of these temperatures.
     """
     mesh = space.mesh
     mesh.check_unmoved()
@@ -185,7 +187,7 @@ def discretise(
         quadrature = Quadrature(space, degree)
     problem.check_same_on(mesh.comm)
     cell_terms = [term(problem, quadrature) for term in CELL_TERMS if term.occurs_in(problem)]
-    medium = Medium(problem, quadrature, temperatures)
+    medium = Medium(problem, quadrature, temperatures, t)
     discrete = _with_conditions(problem, quadrature, medium, cell_terms, degree)
     check_unmatched_facets(problem.conditions, mesh)
     return discrete

@@ -50,7 +50,7 @@ class SteadyGuess(Start):
         space = space.stationary
         instant = Span(self.t, self.t)
         guess = _nonlinear_guess(problem, space, instant, degree) if problem.nonlinear else None
-        discrete = discretise(problem, space, degree, guess)
+        discrete = discretise(problem, space, degree, guess, self.t)
         tied_facets, ambient = discrete.conditions.ambient(instant)
         _check_level(discrete, tied_facets)
         return discrete, _cellwise(

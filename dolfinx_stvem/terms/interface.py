@@ -94,6 +94,10 @@ class Jacobian:
     def add_transpose(self, weights: SlabVector, total: Fields) -> None:
         """Add the product of the transpose with some weights of the rows to some fields."""
 
+    def unpredicted(self, u: Fields) -> Residual:
+        """Return the part of the residual after a step that shall not cause it to be shortened."""
+        return Residual()
+
     def cell_blocks(self, batches: CellBatches, chain: FieldDerivative) -> Iterable[LocalBlocks]:
         """Return the blocks of each batch, as a derivative by the potential.
 

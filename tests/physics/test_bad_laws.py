@@ -31,7 +31,6 @@ def problem(**changes):
         (lambda: of_temperature([0, 1, 1], [1, 1, 2]), ValueError, "a little apart"),
         (lambda: of_temperature([0, 1], [1, np.nan]), ValueError, "must be finite"),
         (lambda: of_temperature([0, 1], [1, 2, 3]), ValueError, "one number for each"),
-        (lambda: of_temperature([0, 1], [np.eye(2)] * 2), ValueError, "matrix cannot"),
         (lambda: of_temperature(["0", "1"], [1, 2]), TypeError, "real numbers"),
         (lambda: of_temperature([0, 1]), TypeError, "two lists"),
         (lambda: of_temperature(lambda u, x: u), TypeError, r"f\(u\) or f\(u, x, t\)"),
@@ -116,7 +115,7 @@ def test_a_wrong_value_is_named(changes, text, tolerance):
 @pytest.mark.parametrize("name", ["conductivity", "source"])
 @pytest.mark.parametrize(
     ("law", "text"),
-    [(lambda u: np.eye(2), "matrix cannot"), (lambda u: math.exp(u), "np.exp for math.exp")],
+    [(lambda u: [u, u], "one real number"), (lambda u: math.exp(u), "np.exp for math.exp")],
 )
 def test_a_law_that_cannot_take_arrays_is_named(name, law, text):
     with pytest.raises(TypeError, match=f"{name}.*{text}"):

@@ -243,8 +243,9 @@ class _ScaledSystem:
         return linearisation
 
     def damping_residual(self, point: Iterate, derivative: Linearisation) -> Floats:
-        """Leave out what is due to the bends of the enthalpy, which its secants take care of."""
+        """Leave out what the terms excuse, and the bends of the enthalpy, which secants follow."""
         bends = derivative.parts(derivative.chain.unpredicted(point.fields))
+        bends += [jacobian.unpredicted(point.fields) for jacobian in derivative.jacobians]
         return self.scaling.scaled(point.residual - summed(self._equations.space, bends))
 
     def multiply(self, derivative: Linearisation, x: Floats) -> Floats:
