@@ -64,7 +64,7 @@ class InitialDatum(Start):
         temperatures = None
         if problem.nonlinear:
             temperatures = initial_temperatures(problem, Quadrature(space, degree), self.t)
-        discrete = discretise(problem, space, degree, temperatures)
+        discrete = discretise(problem, space, degree, temperatures, self.t)
         if temperatures is not None:
             check_start(discrete, temperatures)
         return discrete, initial_state(problem, discrete.quadrature, discrete.medium, self.t)
@@ -106,12 +106,12 @@ class Continuation(Start):
         correction = record.enthalpy_correction
         if correction is not None:
             correction = transfer(correction, record.space, space)
-        medium = Medium(problem, Quadrature(space, degree), field[:, 0])
+        medium = Medium(problem, Quadrature(space, degree), field[:, 0], t)
         medium.scale_capacity(record.restart.capacity_factor)
         if earlier and earlier[0] is not earlier[-1]:
             first = unwrap(earlier[0]).revolved(problem.symmetry)
             temperatures = transfer(field, space, first)[:, 0] if medium.materials else None
-            medium.match_capacity(Medium(problem, Quadrature(first, degree), temperatures))
+            medium.match_capacity(Medium(problem, Quadrature(first, degree), temperatures, t))
         return cls(t, Snapshot(space, medium, field, star).in_medium(medium, correction))
 
     def prepare(
@@ -121,7 +121,7 @@ class Continuation(Start):
         temperatures = None
         if problem.has_materials:
             temperatures = transfer(state.field, state.space, space)[:, 0]
-        discrete = discretise(problem, space, degree, temperatures)
+        discrete = discretise(problem, space, degree, temperatures, self.t)
         discrete.medium.match_capacity(state.medium)
         return discrete, state
 
