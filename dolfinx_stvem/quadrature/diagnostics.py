@@ -11,8 +11,10 @@ from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import coordinates
 from dolfinx_stvem.util.parallel import Comm, first_row
 
-#: The user is warned if the estimate of the remaining error exceeds this. True errors are smaller.
-_WARNING_THRESHOLD = 0.05
+#: The user is warned if the estimate of the remaining error exceeds these. In space, the true
+#: errors are far smaller than their estimates.
+_WARNING_IN_TIME = 0.005
+_WARNING_IN_SPACE = 0.05
 
 
 class QuadratureDiagnostics:
@@ -51,11 +53,12 @@ class QuadratureDiagnostics:
 
     def record_time_error(self, name: str, span: Span, error: float) -> None:
         """Add an accuracy warning if the error in time of the input ``name`` is large."""
-        if error > _WARNING_THRESHOLD:
+        if error > _WARNING_IN_TIME:
             self.warnings[f"{name} in time"] = (
                 f"{name} changes faster than the quadrature can follow between t = "
                 f"{span.t0:g} and {span.t1:g}, so its integral may be wrong by more than 1%. Take "
-                "shorter steps, or give its mean over the fast changes."
+                "shorter steps, give it as a table with of_time, or give its mean over the fast "
+                "changes."
             )
 
     def record_space_refinement(self, datum: Datum, fragments: Fragments, error: float) -> None:
@@ -64,7 +67,7 @@ class QuadratureDiagnostics:
         If the remaining error is large, an accuracy warning names the region with most fragments.
         """
         self.refined.add(datum)
-        if error > _WARNING_THRESHOLD:
+        if error > _WARNING_IN_SPACE:
             regions = fragments.regions
             counts = np.bincount(fragments.owners, minlength=len(regions))
             worst = counts == max(self._comm.allgather(counts.max(initial=0)))

@@ -119,16 +119,13 @@ class Quadrature:
     def save_state(self) -> Callable[[], None]:
         """Return a function that restores the present warnings and candidates for oversampling."""
         warnings = dict(self.diagnostics.warnings)
-        saved = {
-            key: copy(integration.candidates) for key, integration in self._integrations.items()
-        }
+        saved = {key: copy(i.space_search.candidates) for key, i in self._integrations.items()}
 
         def undo() -> None:
             self.diagnostics.warnings = dict(warnings)
             for key, integration in self._integrations.items():
-                integration.candidates = (
-                    copy(saved[key]) if key in saved else integration.candidates.fresh()
-                )
+                search = integration.space_search
+                search.candidates = copy(saved[key]) if key in saved else search.candidates.fresh()
 
         return undo
 

@@ -98,7 +98,7 @@ class SlabSolver:
             assert field is not None and star is not None
             before = Snapshot(problem.space, medium, field, star, heat)
         return SlabResult(
-            span=span._replace(degree=None),
+            span=span._replace(degree=None, history=None),
             problem=problem.data,
             medium=medium,
             conditions=problem.conditions,

@@ -19,15 +19,15 @@ SearchState = Mapping[str, Sequence[float]]
 
 _WARNINGS = {
     "time": (
-        "{name} has a pulse that lasts only {finest:.2g}, but has been sampled at times up to "
-        "{gap:.2g} apart before t = {t:g}. Other such pulses may have been missed, and their heat "
-        "lost. Give the datum as a table with of_time, whose pulses need no search."
+        "{name} has a pulse that is shorter than the gaps of up to {gap:.2g} between the times at "
+        "which it has been sampled. Other such pulses may have been missed, and their heat lost. "
+        "Give the datum as a table with of_time, whose pulses need no search. For a law of the "
+        "temperature, put times at the start and the end of each pulse."
     ),
     "space": (
-        "{name} has a spot that is only about {finest:.2g} wide, but has been sampled at points "
-        "about {gap:.2g} apart before t = {t:g}. Other such spots may have been missed, and their "
-        "heat lost. Refine the mesh at the spots, give them a tag of their own, or use a "
-        "PointSource, whose power may be a table from of_time."
+        "{name} has a spot that is narrower than the gaps between the points at which it has been "
+        "sampled. Other such spots may have been missed, and their heat lost. Refine the mesh at "
+        "the spots, or give each as a PointSource, whose power may be a table from of_time."
     ),
 }
 
@@ -41,6 +41,8 @@ class Named(Protocol):
 @dataclass
 class SearchRecord:
     """The search of one datum, in time or in space.
+
+    A width in space is a share of the piece of the mesh that it lies in.
 
     Attributes:
         finest: The width of the narrowest pulse or spot that has been found, on any attempt.
@@ -56,6 +58,14 @@ class SearchRecord:
         """Record the narrowest feature on a step, and the widest gap between its samples."""
         self.finest = min(self.finest, finest)
         self.gap = max(self.gap, gap)
+
+    def accept(self, name: str, axis: str) -> AccuracyWarnings:
+        """Accept the slab that has been tried, and warn if features may have been missed."""
+        self.accepted_gap = max(self.accepted_gap, self.gap)
+        if self.finest >= self.accepted_gap:
+            return {}
+        message = _WARNINGS[axis].format(name=name, gap=self.accepted_gap)
+        return {f"{name} missed in {axis}": message}
 
 
 class SearchHistory:
@@ -100,12 +110,11 @@ class SearchHistory:
     def accept_slab(self, t: float) -> AccuracyWarnings:
         """Accept the last attempt, which ends at ``t``, and warn of features that may be lost."""
         self.started = True
-        warnings = {}
+        warnings: dict[str, str] = {}
         for key, record in self._records.items():
-            record.accepted_gap = max(record.accepted_gap, record.gap)
-            if record.finest < record.accepted_gap:
-                axis, _, name = key.split(" ", 2)
-                warnings[f"{name} missed in {axis}"] = _WARNINGS[axis].format(
-                    name=name, finest=record.finest, gap=record.accepted_gap, t=t
-                )
+            axis, _, name = key.split(" ", 2)
+            of_datum = record.accept(name, axis)
+            warnings |= {
+                key: f"{text} This concerns times up to {t:g}." for key, text in of_datum.items()
+            }
         return warnings

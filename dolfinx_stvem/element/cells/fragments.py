@@ -110,6 +110,13 @@ class Fragments:
         return self._images(probing_rule(self.regions.pieces.map.cell, self.degree)[0])
 
     @property
+    def centres(self) -> Floats:
+        """The image of the middle of the reference cell in each fragment: shape ``(n, gdim)``."""
+        shapes = self.regions.pieces
+        middles = self._images(shapes.map.corners.mean(axis=0, keepdims=True))
+        return shapes.map.push_forward(shapes.nodes[self.pieces], middles)[:, 0]
+
+    @property
     def offsets(self) -> Floats:
         """The points, measured from the origins of their regions: shape ``(n, q, gdim)``."""
         return self._rule[0]

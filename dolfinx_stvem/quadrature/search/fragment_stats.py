@@ -1,0 +1,79 @@
+"""The statistics of a datum on fragments, which are all that is kept of its many values there."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_stvem.element.cells.fragments import Fragments
+from dolfinx_stvem.util.arrays import CHUNK_SIZE, IN_CACHE, Bools, Floats, Ints, dot
+from dolfinx_stvem.util.parallel import Comm, reduce
+
+#: A sampler returns weighted sums in time ``(k, n, q)`` of the datum at the points of fragments.
+#: The first sum is the mean. A call is collective.
+FragmentSampler = Callable[[Fragments], Floats]
+
+
+class FragmentStats(NamedTuple):
+    """Statistics of a datum on some fragments, with one entry for each fragment.
+
+    Attributes:
+        measures: The length, area or volume.
+        defined: Whether all values are finite. If not, the entries below are zero.
+        means: The mean of the datum.
+        spreads: The mean distance of the datum from its mean.
+        misfits: The mean distance of the datum from a polynomial.
+        errors: An estimate of the error in the datum's integral.
+    """
+
+    measures: Floats
+    defined: Bools
+    means: Floats
+    spreads: Floats
+    misfits: Floats
+    errors: Floats
+
+    @classmethod
+    def sampled(cls, comm: Comm, fragments: Fragments, sample: FragmentSampler) -> FragmentStats:
+        """Sample a datum on a few fragments at a time. This is collective."""
+        most = reduce(comm, len(fragments), MPI.MAX) * fragments.points_each
+        count = int(-(-most * IN_CACHE // CHUNK_SIZE))
+        if count <= 1:
+            return cls._of(fragments, sample(fragments))
+        parts = map(fragments.take, np.array_split(np.arange(len(fragments)), count))
+        stats = [cls._of(part, sample(part)) for part in parts]
+        return cls._make(map(np.concatenate, zip(*stats, strict=True)))
+
+    @classmethod
+    def _of(cls, fragments: Fragments, values: Floats) -> FragmentStats:
+        defined = np.ones(len(fragments), dtype=bool)
+        if not np.isfinite(values).all():
+            defined = np.isfinite(values).all(axis=(0, 2))
+            values = np.where(defined[:, None], values, 0)
+        weights = fragments.weights
+        measures = weights.sum(axis=1)
+        if len(values) == 1 and (values == values[..., :1]).all():
+            return cls(measures, defined, values[0, :, 0].copy(), *np.zeros((3, len(measures))))
+        means = dot(values[0], weights) / measures
+        distances = sum(map(np.abs, values[1:]), np.abs(values[0] - means[:, None]))
+        misfits, errors = fragments.roughness(values)
+        spreads = dot(distances, weights) / measures
+        return cls(measures, defined, means, spreads, misfits, errors * measures)
+
+    def take(self, chosen: Bools) -> FragmentStats:
+        """Select some of the fragments."""
+        return FragmentStats._make(column[chosen] for column in self)
+
+    def runs(self, count: int) -> Ints:
+        """Return the run of each fragment, if they form ``count`` runs of equal length."""
+        return np.arange(count).repeat(len(self.means) // max(count, 1))
+
+    def totals(self, count: int) -> tuple[Floats, Floats]:
+        """Add up the measures, and the integrals, over ``count`` runs of equally many fragments."""
+        runs = self.runs(count)
+        integrals = self.means * self.measures
+        return np.bincount(runs, self.measures, count), np.bincount(runs, integrals, count)

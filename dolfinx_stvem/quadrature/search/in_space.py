@@ -1,0 +1,271 @@
+"""The search for the spots of a datum, from step to step.
+
+The pieces in which the datum stands out are oversampled. If that shows a spot which might have
+slipped between the points, all pieces are oversampled as densely as such spots need, on this step
+and on the later ones.
+"""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from math import ceil, floor, log2
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_stvem.element.basis.integrator import PieceMeans
+from dolfinx_stvem.element.cells.fragments import Fragments
+from dolfinx_stvem.element.polynomials import legendre
+from dolfinx_stvem.physics.data import Datum
+from dolfinx_stvem.physics.sites import Portion, Sites
+from dolfinx_stvem.quadrature.diagnostics import QuadratureDiagnostics
+from dolfinx_stvem.quadrature.reading import read_in_groups
+from dolfinx_stvem.quadrature.search.candidates import CandidateCells
+from dolfinx_stvem.quadrature.search.oversampling import (
+    Oversampling,
+    Refinement,
+    initial_halvings,
+    is_resolved,
+)
+from dolfinx_stvem.quadrature.search.spots import narrowest_spot
+from dolfinx_stvem.quadrature.time_rules import TimeRule
+from dolfinx_stvem.space.search_history import SearchRecord
+from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints
+from dolfinx_stvem.util.parallel import on_any_rank, reduce
+
+#: The budget of an oversampling: a number of points, or a share of the values that the plain rule
+#: takes if that is more. The wide budget applies at the start of a run, on steps with pulses, and
+#: for as long as the oversampling finds unresolved detail.
+_NARROW_OVERSAMPLING = 10_000, 0.04
+_WIDE_OVERSAMPLING = 150_000, 0.25
+
+#: The least budget of points for an oversampling on halved pieces.
+_HALVED_OVERSAMPLING = 50_000
+
+#: From this degree of the basis on, the plain rule is as dense as an oversampling.
+_DENSE_FROM = 7
+
+#: The budget of a refined rule, and of the search for narrow spots: values in space and time. The
+#: former has at least some points in space.
+_MOST_VALUES = 5_000_000
+_LEAST_POINTS = 50_000
+
+
+class _Scan(NamedTuple):
+    """The fragments of an oversampling.
+
+    Attributes:
+        pieces: The pieces on this rank.
+        halvings: How often they are halved.
+        fragments: The halved pieces.
+        gap: The distance between the points of this and the plain rule, as a share of a piece,
+            where that is largest.
+    """
+
+    pieces: Ints
+    halvings: int
+    fragments: Fragments
+    gap: float
+
+
+class _Step(NamedTuple):
+    """A step, its rule in time, the degree of its plain rule, and the plain rule's statistics."""
+
+    span: Span
+    rule: TimeRule
+    degree: int
+    plain: PieceMeans
+
+
+class SpaceSearch:
+    """Finds where the plain rule in space does not resolve a datum. All methods are collective.
+
+    Args:
+        portions: The plain rule.
+        degree: The degree of the plain rule.
+        basis_degree: The degree of the basis on the regions.
+        datum: The datum.
+        diagnostics: Where to record values and warnings.
+
+    Attributes:
+        candidates: The candidates for oversampling, which depend on the earlier steps.
+    """
+
+    def __init__(
+        self,
+        portions: list[Portion],
+        degree: int,
+        basis_degree: int,
+        datum: Datum,
+        diagnostics: QuadratureDiagnostics,
+    ) -> None:
+        self._portions = portions
+        self._degree = degree
+        self._basis_degree = basis_degree
+        self._datum = datum
+        self._diagnostics = diagnostics
+        self._mesh = mesh = portions[0].sites.mesh
+        self._on_facets = portions[0].sites.on_facets
+        self._regions = mesh.facets.regions if self._on_facets else mesh.cells
+        self._num_points = sum(portion.sites.total for portion in portions)
+        self.candidates = CandidateCells(mesh.comm, self._regions)
+        #: The record for instants, which belong to no slab of the run's history.
+        self._own_record = SearchRecord()
+        #: The last oversampling, and the points of the last one that was sampled in one part.
+        self._scan: _Scan | None = None
+        self._sites: Sites | None = None
+
+    def fragments(
+        self, sums: list[Floats], span: Span, rule: TimeRule, degree: int, suspects: Ints
+    ) -> Fragments | None:
+        """Return fragments of the regions that the plain rule does not resolve, or else None.
+
+        Args:
+            sums: For each portion, two rows of values at its points: the datum's mean in time, and
+                the estimate of that mean from :attr:`TimeRule.coarse_weights`.
+            span: The step.
+            rule: Its rule in time.
+            degree: The degree of its plain rule in time.
+            suspects: Pieces that are known to hold a spot.
+        """
+        if self._hides_nothing():
+            return None
+        history = None if span.steady else span.history
+        record = history.record(self._datum, "space") if history else self._own_record
+        if not on_any_rank(self._mesh.comm, len(suspects)) and self._is_resolved(sums, record):
+            return None
+        by_portion = [
+            p.integrator.piece_means(*pair) for p, pair in zip(self._portions, sums, strict=True)
+        ]
+        plain = PieceMeans(*map(np.concatenate, zip(*by_portion, strict=True)))
+        self.candidates.suspect(suspects)
+        self.candidates.wide |= len(rule.knots) > 2
+        found = self._search(_Step(span, rule, degree, plain), record)
+        if record is self._own_record:
+            self._diagnostics.warnings |= record.accept(self._datum.name, "space")
+        self.candidates.wide = found is not None
+        if found is None:
+            self.candidates.clear_refined()
+            return None
+        self.candidates.record_refined(found.fragments)
+        self._diagnostics.record_space_refinement(self._datum, found.fragments, found.error)
+        return self._completed(found.fragments)
+
+    def _hides_nothing(self) -> bool:
+        """Tell whether the datum is known to have no detail that the plain rule could miss."""
+        mesh, datum = self._mesh, self._datum
+        if self._regions.dim == 0 or datum.is_resolved_by(mesh):
+            return True
+        return not on_any_rank(mesh.comm, datum.degree_in_space(mesh) > self._degree)
+
+    def _is_resolved(self, portion_sums: list[Floats], record: SearchRecord) -> bool:
+        """Tell whether the plain rule is dense, and shows that it has resolved the datum."""
+        degree = self._basis_degree
+        if self._on_facets or self._mesh.dim == 1 or degree < _DENSE_FROM or record.finest < np.inf:
+            return False
+        integrators = [portion.integrator for portion in self._portions]
+        measures = self._regions.measures[np.concatenate([i.ids for i in integrators])]
+        moments = np.vstack(
+            [i.moments(sums[1:])[:, 0] for i, sums in zip(integrators, portion_sums, strict=True)]
+        )
+        return is_resolved(self._mesh.comm, measures, moments, self._mesh.dim, degree)
+
+    def _search(self, step: _Step, record: SearchRecord) -> Refinement | None:
+        """Oversample and refine, and again more densely while that shows narrower spots."""
+        comm, (span, rule, *_) = self._mesh.comm, step
+        points, weights = replace(rule, checks=()).points_and_weights
+        coarse = np.flatnonzero(rule.coarse_weights)
+        sample = partial(self._sample, span, points[coarse], rule.coarse_weights[None, coarse])
+        wide = self.candidates.wide
+        scan = self._choose(step, wide, record.finest)
+        if scan is None or not self._oversampling(step, scan).needs_refinement(sample):
+            record.add(np.inf, scan.gap if scan else self._plain_gap)
+            return None
+        scan = scan if wide else self._choose(step, True, record.finest) or scan
+        modes = legendre(min(len(points) - 1, rule.degree // 2), points) * weights
+        sample = partial(self._sample, span, points, modes)
+        most_points = max(_MOST_VALUES // max(len(points), 5), _LEAST_POINTS)
+        while True:
+            found = self._oversampling(step, scan).refine(sample, most_points)
+            record.add(narrowest_spot(comm, found, self._plain_gap), 0.0)
+            closer = self._choose(step, True, record.finest) if record.finest < np.inf else None
+            if closer is None or closer.gap >= scan.gap:
+                record.add(np.inf, scan.gap)
+                return found
+            scan = closer
+
+    def _choose(self, step: _Step, wide: bool, spot: float) -> _Scan | None:
+        """Choose the pieces to oversample, given the width of the narrowest spot so far.
+
+        Returns:
+            The oversampling, or None if a narrow search selects no piece.
+        """
+        comm, plain, dim = self._mesh.comm, step.plain, self._regions.dim
+        least, share = _WIDE_OVERSAMPLING if wide else _NARROW_OVERSAMPLING
+        points = int(max(least, share * self._num_points * (step.degree // 2 + 1)))
+        count = points // self._points_each if spot == np.inf else self._num_pieces
+        chosen = self.candidates.choose(plain, count, wide)
+        if not (wide or on_any_rank(comm, chosen)):
+            return None
+        max_fragments = max(points, _HALVED_OVERSAMPLING) // self._points_each
+        halvings = initial_halvings(comm, plain, chosen, dim, max_fragments)
+        gap = self._points_each ** (-1 / dim)
+        if spot < np.inf:
+            values = self._num_pieces * self._points_each * len(step.rule.points_and_weights[0])
+            affordable = floor(log2(_MOST_VALUES / values) / dim)
+            halvings = max(halvings, min(ceil(log2(2 * gap / max(spot, 1e-9))), affordable))
+        gap = self._plain_gap if on_any_rank(comm, ~chosen) else gap / 2**halvings
+
+        pieces, last = plain.pieces[chosen], self._scan
+        reusable = last and last.halvings == halvings and np.array_equal(last.pieces, pieces)
+        if on_any_rank(comm, not reusable) or last is None:
+            fragments = Fragments.whole(self._regions, self._degree, pieces)
+            for _ in range(halvings):
+                fragments = fragments.halved()
+            self._scan = _Scan(pieces, halvings, fragments, min(gap, self._plain_gap))
+            self._sites = None
+        return self._scan
+
+    def _oversampling(self, step: _Step, scan: _Scan) -> Oversampling:
+        chosen = np.isin(step.plain.pieces, scan.pieces)
+        return Oversampling(self._mesh.comm, step.plain, chosen, scan.fragments)
+
+    def _sample(self, span: Span, points: Floats, weights: Floats, fragments: Fragments) -> Floats:
+        """Sum the datum over some points in time, with each row of ``weights``, on fragments."""
+        is_scan = self._scan is not None and fragments is self._scan.fragments
+        sites = self._sites if is_scan else None
+        if sites is None:
+            sites = Sites(self._mesh, fragments, self._on_facets)
+            self._sites = sites if is_scan else self._sites
+        sums = np.zeros((len(weights), len(sites)))
+        readers = [self._datum.bind(sites, strict=False)]
+        for group, (values,) in read_in_groups(self._mesh.comm, readers, span.times(points)):
+            self._diagnostics.record_values(self._datum, values)
+            with np.errstate(invalid="ignore"):
+                sums += weights[:, group] @ values[:, 0]
+        return sums.reshape(len(weights), len(fragments), fragments.points_each)
+
+    def _completed(self, fragments: Fragments) -> Fragments:
+        """Add whole pieces to some fragments, so that they cover their regions completely."""
+        pieces = self._regions.members.take(np.unique(fragments.owners)).values
+        others = Fragments.whole(
+            self._regions, self._degree, np.setdiff1d(pieces, fragments.pieces)
+        )
+        return Fragments.concatenate([fragments, others])
+
+    @cached_property
+    def _points_each(self) -> int:
+        """The number of points in a fragment."""
+        return Fragments.whole(self._regions, self._degree, NO_INDICES).points_each
+
+    @cached_property
+    def _num_pieces(self) -> int:
+        counts = self._regions.members.counts
+        return int(
+            reduce(self._mesh.comm, sum(counts[p.integrator.ids].sum() for p in self._portions))
+        )
+
+    @cached_property
+    def _plain_gap(self) -> float:
+        """The distance between the points of the plain rule, as a share of a piece."""
+        return float((self._num_points / self._num_pieces) ** (-1 / self._regions.dim))
