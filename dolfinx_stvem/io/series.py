@@ -14,6 +14,7 @@ from dolfinx_stvem.io import vtu
 from dolfinx_stvem.io.atomic import atomic
 from dolfinx_stvem.io.collection import Collection
 from dolfinx_stvem.io.packing import Packer
+from dolfinx_stvem.io.user_functions import Functions, user_functions
 from dolfinx_stvem.solution.limiter import Bounds, limit
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solution.slab import Slab
@@ -23,7 +24,7 @@ from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.space.times import Run, as_times, time_slack
 from dolfinx_stvem.util.checks import FilePath, warn, whole_number
 from dolfinx_stvem.util.facade import ReadOnly, unwrap
-from dolfinx_stvem.util.parallel import collective
+from dolfinx_stvem.util.parallel import check_same, collective
 from dolfinx_stvem.util.timing import stage
 
 
@@ -40,10 +41,23 @@ class VTKWriter(ReadOnly):
             no slab has covered.
         digits: If given, the files are smaller and keep this many decimal digits: of the range of
             the temperature, of the largest flux, and of the size of the smallest cell.
+        functions: Your own DOLFINx functions, as a list or as a dict by name. Each :meth:`write`
+            adds the values that they have then.
+
+    Example:
+        >>> with stvem.io.VTKWriter("part.pvd", functions={"displacement": w}) as writer:
+        ...     for slab in stvem.march(problem, V, times):
+        ...         update_displacement(slab)
+        ...         writer.write(slab)
     """
 
     def __init__(
-        self, path: FilePath, *, times: npt.ArrayLike | None = None, digits: int | None = None
+        self,
+        path: FilePath,
+        *,
+        times: npt.ArrayLike | None = None,
+        digits: int | None = None,
+        functions: Functions = (),
     ) -> None:
         self._path = Path(path)
         if self._path.suffix in (".vtu", ".vtk", ".pvtu", ".xdmf", ".bp"):
@@ -59,6 +73,7 @@ class VTKWriter(ReadOnly):
         if digits is not None:
             whole_number("digits", digits, 1, 16)
         self._packer = Packer(digits)
+        self._functions = user_functions(functions)
         self._run: Run | None = None
         #: The times that have been written; None until the first write.
         self._steps: Collection | None = None
@@ -70,6 +85,7 @@ class VTKWriter(ReadOnly):
         *,
         bounds: Bounds = None,
         indicators: Indicators | None = None,
+        functions: Functions = (),
     ) -> None:
         """Write a solution at some times, and add them to the series. This is collective.
 
@@ -79,9 +95,14 @@ class VTKWriter(ReadOnly):
                 and for a steady state the time at which its data were read.
             bounds: The range of the field, as for :meth:`dolfinx_stvem.Slab.eval`.
             indicators: The result of ``estimate``, to write as the cell data ``indicator``.
+            functions: DOLFINx functions for this call alone, besides those of the writer.
         """
         record = record_of(solution)
         slabs = record.slabs
+        with collective(record.comm):
+            listed = user_functions(functions, self._functions)
+        check_same(record.comm, "The list of functions", tuple(f.name for f in listed))
+        self._packer.use(listed)
         with stage("output"):
             if self._steps is None:
                 with collective(slabs[0].space.mesh.comm):

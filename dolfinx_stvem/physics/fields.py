@@ -8,12 +8,13 @@ from dolfinx import fem
 
 from dolfinx_stvem.element.cells.pieces import Pieces
 from dolfinx_stvem.element.polynomials import dimension
-from dolfinx_stvem.mesh.locate import Locator
+from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.mesh.locate import Locator, PointLocation
 from dolfinx_stvem.mesh.support import background as bg
 from dolfinx_stvem.mesh.support.conforming import Background
 from dolfinx_stvem.mesh.support.curved import cell_pieces
 from dolfinx_stvem.physics.sites import Sites
-from dolfinx_stvem.util.arrays import Floats, Ints, chunks, dot, in_3d
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, chunks, dot, in_3d
 from dolfinx_stvem.util.communicators import require_communicators
 from dolfinx_stvem.util.parallel import collective, on_any_rank
 
@@ -31,6 +32,42 @@ class Field:
         #: For each part that DOLFINx cannot evaluate, a discontinuous function to hold a copy.
         self._copies: dict[int, fem.Function] = {}
 
+    @property
+    def degree(self) -> int:
+        """The degree of the Lagrange elements that hold the function."""
+        return max(_lagrange_degree(part.ufl_element()) for part in _parts(self._function))
+
+    def on_background(self, mesh: MeshData) -> bool:
+        """Tell whether the cells of the function's mesh are the pieces of some polytopes."""
+        return isinstance(mesh.support, Background) and bg.same_mesh(self._host, mesh.support.mesh)
+
+    def in_pieces(self, mesh: MeshData, points: Floats | None) -> tuple[Floats, Bools]:
+        """Evaluate the function in each piece, as the limit from within it. This is collective.
+
+        Args:
+            mesh: The polytopes.
+            points: The points ``(pieces, q, dim)``, or None for the centre of each piece.
+
+        Returns:
+            The values ``(pieces, q, k)``, and whether the function's mesh holds all points of each
+            piece. In the other pieces, the values are NaN.
+        """
+        self._function.x.scatter_forward()
+        kind, nodes = mesh.cells.pieces.map, mesh.cells.pieces.nodes
+        centres = kind.push_forward(nodes, kind.corners.mean(axis=0, keepdims=True))
+        points = centres if points is None else points
+        count, each, dim = points.shape
+        x = points.reshape(-1, dim)
+        if self.on_background(mesh):
+            values = self._evaluate(x, mesh.piece_cells.repeat(each))
+            covered = np.ones(count, dtype=bool)
+        else:
+            probe = PointLocation(self._locator(), x, towards=centres[:, 0].repeat(each, axis=0))
+            values = probe.mean(self._evaluate(probe.x, probe.cells))
+            covered = probe.sum(np.ones((len(probe.cells), 1))).reshape(count, each).all(axis=1)
+        values = values.reshape(count, each, values.shape[1])
+        return np.where(covered[:, None, None], values, np.nan), covered
+
     def sample(self, sites: Sites, name: str, strict: bool) -> Floats:
         """Evaluate the function, to the shape ``(k, N)``. This is collective.
 
@@ -41,10 +78,7 @@ class Field:
         """
         mesh = sites.mesh
         self._function.x.scatter_forward()
-        on_background = isinstance(mesh.support, Background) and bg.same_mesh(
-            self._host, mesh.support.mesh
-        )
-        if on_background and not sites.between_cells:  # there it is the mean of both sides
+        if self.on_background(mesh) and not sites.between_cells:  # there both sides count
             return self._evaluate(sites.x[: mesh.dim].T, sites.cells).T
         if self._host.topology.dim != mesh.dim:
             raise ValueError(
@@ -91,8 +125,7 @@ class Field:
         element = part.ufl_element()
         if index not in self._copies:
             require_communicators(self._host.comm)
-            degree = _fitted_degree(element) if element.is_quadrature else _degree(element)
-            space = fem.functionspace(self._host, ("DG", degree, part.ufl_shape))
+            space = fem.functionspace(self._host, ("DG", _lagrange_degree(element), part.ufl_shape))
             self._copies[index] = fem.Function(space, dtype=part.dtype)
         copy = self._copies[index]
         if not element.is_quadrature:
@@ -116,6 +149,11 @@ def _parts(function: fem.Function) -> list[fem.Function]:
 def _degree(element: Any) -> int:
     """Return the lowest degree of a Lagrange element whose space contains an element's space."""
     return int(element.embedded_superdegree)
+
+
+def _lagrange_degree(element: Any) -> int:
+    """Return the degree of the Lagrange element that stands for any element that is not mixed."""
+    return _fitted_degree(element) if element.is_quadrature else _degree(element)
 
 
 def _fitted_degree(element: Any) -> int:

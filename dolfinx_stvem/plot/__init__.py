@@ -6,7 +6,8 @@ they also save it. For large meshes, write a series with :class:`dolfinx_stvem.i
 """
 
 from dolfinx_stvem.plot.frames import animation
-from dolfinx_stvem.plot.graphs import convergence, history, spacetime
+from dolfinx_stvem.plot.graphs import convergence, spacetime
+from dolfinx_stvem.plot.histories import history
 from dolfinx_stvem.plot.pictures import indicators, mesh, solution
 
 __all__ = ["animation", "convergence", "history", "indicators", "mesh", "solution", "spacetime"]

@@ -1,6 +1,6 @@
-"""Graphs: temperatures over time, the elements in space and time, and errors over sizes."""
+"""Graphs: the elements in space and time, and errors over sizes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,87 +10,12 @@ from dolfinx_stvem.plot import shapes
 from dolfinx_stvem.plot.canvas import save
 from dolfinx_stvem.plot.colours import literal
 from dolfinx_stvem.plot.figures import axes
-from dolfinx_stvem.solution import snapshot
-from dolfinx_stvem.solution.limiter import Bounds, limit
-from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.solution import Solution, slabs_of
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.checks import FilePath, coordinates
+from dolfinx_stvem.util.checks import FilePath
 from dolfinx_stvem.util.optional import require
-from dolfinx_stvem.util.parallel import collective, on_root
-
-
-def history(
-    solution: Solution | Slab | Iterable[Slab],
-    points: npt.ArrayLike | Mapping[str, npt.ArrayLike],
-    *,
-    bounds: Bounds = None,
-    label: str = "temperature",
-    ax: Any = None,
-    path: FilePath | None = None,
-) -> Any:
-    """Draw the temperature at some probes over time, with its course within each slab.
-
-    Args:
-        solution: A solution, a slab, or what :func:`dolfinx_stvem.march` returns, of which only one
-            slab is held at a time.
-        points: The probes, as for :meth:`dolfinx_stvem.Slab.eval`, or a point for each name. The
-            probes of rank 0 are drawn.
-        bounds: The range of the field, as for :meth:`dolfinx_stvem.Slab.eval`.
-        label: The text at the vertical axis.
-        ax: The Matplotlib axes to draw into, beside the curves that they have.
-        path: A file to save the picture as.
-
-    Returns:
-        The figure on rank 0, and None on the other ranks.
-    """
-    times = []
-    values = []
-    for slab in slabs_of(solution):
-        if slab.steady:
-            raise TypeError("A steady state has no history. Get its values with eval.")
-        with collective(slab.comm):
-            names, x = _probes(points, slab.space.mesh.dim)
-        times.append(_sample_times(slab))
-        snapshots = (limit(slab.at(time), bounds) for time in times[-1])
-        values.append(snapshot.history(snapshots, x, gradient=False))
-        with collective(slab.comm):
-            _check_inside(names, values[-1][0])
-        comm = slab.comm
-
-    def figure() -> Any:
-        target = axes(ax)
-        curves = target.plot(np.concatenate(times), np.concatenate(values))
-        for curve, name in zip(curves, names, strict=True):
-            curve.set_label(_legend_label(name))
-        target.margins(x=0)
-        return save(_labelled(target, "t", label), path)
-
-    return on_root(comm, figure)
-
-
-def _probes(
-    points: npt.ArrayLike | Mapping[str, npt.ArrayLike], dim: int
-) -> tuple[list[str], Floats]:
-    """Return the names and the places of a user's probes."""
-    if not isinstance(points, Mapping):
-        x = snapshot.as_points(points, dim)
-        return [coordinates(point) for point in x], x
-    places = [snapshot.as_points(np.reshape(point, (1, -1)), dim) for point in points.values()]
-    return [str(name) for name in points], np.reshape(places, (-1, dim))
-
-
-def _sample_times(slab: SlabResult) -> Floats:
-    """Return times that follow the polynomials of a slab, and the jump at its start."""
-    count = max(slab.space.all_substeps) * (3 * slab.space.time_degree + 1)
-    return slab.t0 + (slab.t1 - slab.t0) * np.r_[0, 1e-3 / count, np.arange(1, count + 1) / count]
-
-
-def _check_inside(names: list[str], values: Floats) -> None:
-    outside = [name for name, value in zip(names, values, strict=True) if np.isnan(value)]
-    if outside:
-        raise ValueError(f"The probe {outside[0]} lies outside the mesh. Check its unit of length.")
+from dolfinx_stvem.util.parallel import on_root
 
 
 def spacetime(
@@ -187,7 +112,7 @@ def _draw_curves(x: Floats, named: Mapping[str, Floats], xlabel: str, ylabel: st
     """Draw curves on logarithmic axes."""
     ax = axes(ax)
     for name, y in named.items():
-        words = [_legend_label(str(name))] if name else []
+        words = [legend_label(str(name))] if name else []
         if len(x) > 1 and min(*y[-2:], *x[-2:]) > 0 and x[-1] != x[-2]:
             words.append(f"slope {np.log(y[-1] / y[-2]) / np.log(x[-1] / x[-2]):.2f}")
         ax.loglog(x, y, "o-", markersize=4, label=", ".join(words))
@@ -210,7 +135,7 @@ def _limit_ticks(axis: Any) -> None:
         axis.set_major_formatter(ticker.LogFormatterSciNotation())
 
 
-def _legend_label(name: str) -> str:
+def legend_label(name: str) -> str:
     """Return a name for a legend, which would leave out one that starts with an underscore."""
     return literal(f" {name}" if name.startswith("_") else name)
 

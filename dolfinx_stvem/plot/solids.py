@@ -2,13 +2,14 @@
 
 import ctypes
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dolfinx_stvem.plot.colours import COLOUR_MAP, Scale, literal
+from dolfinx_stvem.plot.colours import COLOUR_MAP, Scale
+from dolfinx_stvem.plot.rulers import Rulers
 from dolfinx_stvem.plot.scene import Scene
+from dolfinx_stvem.plot.text import add_text, set_font, tick_format
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.optional import require
 
@@ -18,6 +19,9 @@ _WIDTH = 1400
 #: The shares of the width that the colour bar takes, and of the height that the title takes.
 _BAR = 0.18
 _TITLE = 0.08
+
+#: The share of the rest that the body and its axes fill.
+_FILLED = 0.96
 
 #: The number of colours in the bar.
 _STRIPES = 256
@@ -48,7 +52,7 @@ def _has_osmesa() -> bool:
 
 
 def draw(scene: Scene, scale: Scale | None, title: str, plotter: Any) -> Any:
-    """Draw a surface with its lines, and a colour bar to the right of it."""
+    """Draw a surface with its lines and its axes, and a colour bar to the right of it."""
     pyvista = require("pyvista", "plot")
     zoom = plotter.renderer.GetSize()[0] / _WIDTH
     points = scene.simplices.reshape(-1, 3)
@@ -67,8 +71,12 @@ def draw(scene: Scene, scale: Scale | None, title: str, plotter: Any) -> Any:
         _add_lines(plotter, scene.isotherms(scale) + lift, "white", 1.0, 2 * zoom)
     _add_lines(plotter, scene.borders + 3 * lift, "black", 1.0, 1.8 * zoom)
     free = np.array([1 - _BAR * (scale is not None), 1 - _TITLE * bool(title)])
-    _add_text(plotter, title, (free[0] / 2, 1 - _TITLE / 1.5), zoom)
-    _set_camera(plotter, scene, free)
+    if title:
+        add_text(plotter, title, (free[0] / 2, 1 - _TITLE / 1.5), zoom)
+    pixels = free * plotter.renderer.GetSize()
+    frame = scene.view.frame
+    rulers = Rulers(points, frame, (pixels / np.ptp(_in_view(scene), axis=0)[:2]).min(), zoom)
+    rulers.draw(plotter, _set_camera(plotter, scene, rulers, pixels))
     return plotter
 
 
@@ -77,18 +85,30 @@ def _in_view(scene: Scene) -> Floats:
     return scene.simplices.reshape(-1, 3) @ scene.view.frame.T
 
 
-def _set_camera(plotter: Any, scene: Scene, free: Floats) -> None:
-    """Fit the body into the lower left of the picture, in ``free`` shares of its two sides."""
+def _set_camera(plotter: Any, scene: Scene, rulers: Rulers, free: Floats) -> float:
+    """Fit the body and its rulers into some ``free`` pixels at the lower left of the picture.
+
+    Returns:
+        The pixels that a unit of length has.
+    """
     frame = scene.view.frame
     seen = _in_view(scene)
-    extent = np.ptp(seen, axis=0)
+    box = np.array([seen.min(axis=0), seen.max(axis=0)])
+    anchors, offsets = rulers.anchors()
+    places = np.vstack([box[:, :2], anchors @ frame[:2].T])
+    offsets = np.vstack([np.zeros((2, 2)), offsets])
+    # No two places, with their offsets, may be farther apart than there is room for.
+    room = np.maximum(_FILLED * free - (offsets[:, None] - offsets), 1)
+    density = 1 / ((places[:, None] - places) / room).max()
+    drawn = places + offsets / density
     pixels = np.array(plotter.renderer.GetSize())
-    picture = pixels * (1.08 * extent[:2] / (free * pixels)).max()  # in units of length
-    centre = (seen.min(axis=0) + extent / 2 + [*((1 - free) / 2 * picture), 0]) @ frame
-    plotter.camera_position = [centre + 3 * extent.max() * frame[2], centre, frame[1]]
+    middle = (drawn.min(axis=0) + drawn.max(axis=0) + (pixels - free) / density) / 2
+    centre = np.append(middle, box[:, 2].mean()) @ frame
+    plotter.camera_position = [centre + 3 * np.ptp(box, axis=0).max() * frame[2], centre, frame[1]]
     plotter.camera.enable_parallel_projection()
-    plotter.camera.parallel_scale = picture[1] / 2
+    plotter.camera.parallel_scale = pixels[1] / density / 2
     plotter.reset_camera_clipping_range()
+    return density
 
 
 def _add_lines(plotter: Any, segments: Floats, colour: str, opacity: float, width: float) -> None:
@@ -102,7 +122,7 @@ def _add_bar(plotter: Any, mapper: Any, scale: Scale, zoom: float) -> None:
     """Add an upright colour bar with round ticks, and its label along it."""
     pyvista = require("pyvista", "plot")
     left = 1 - _BAR + 0.015
-    form = _format(scale.ticks)
+    form = tick_format(scale.ticks)
     place = {"position_x": left, "position_y": 0.12, "width": 0.09, "height": 0.74}
     name = scale.label
     while name in plotter.scalar_bars:  # or PyVista would merge this bar with another subplot's
@@ -114,7 +134,7 @@ def _add_bar(plotter: Any, mapper: Any, scale: Scale, zoom: float) -> None:
     bar.SetUseCustomLabels(True)
     bar.SetCustomLabels(pyvista.convert_array(scale.ticks + 0.0, deep=True))
     bar.SetUnconstrainedFontSize(True)
-    _set_font(bar.GetLabelTextProperty(), zoom)
+    set_font(bar.GetLabelTextProperty(), zoom)
     bar.GetLabelTextProperty().SetLineOffset(4 * zoom)  # digits have no descenders
 
     colours = pyvista.LookupTable(
@@ -126,31 +146,5 @@ def _add_bar(plotter: Any, mapper: Any, scale: Scale, zoom: float) -> None:
     bar.SetMaximumNumberOfColors(_STRIPES)
 
     letters = max(len(form % tick) for tick in scale.ticks)
-    _add_text(plotter, scale.label, (min(left + 0.06 + 0.013 * letters, 0.985), 0.49), zoom, 90)
-
-
-def _format(ticks: Floats) -> str:
-    """Return a format that gives all ticks the same digits, and just enough of them."""
-    last = int(np.floor(np.log10(1.001 * np.diff(ticks).min())))
-    first = int(np.floor(np.log10(1.001 * np.abs(ticks).max())))
-    return f"%.{max(-last, 0)}f" if -4 < first < 6 else f"%.{first - last}e"
-
-
-def _add_text(
-    plotter: Any, text: str, centre: tuple[float, float], zoom: float, angle: float = 0
-) -> None:
-    if text:
-        plain = literal(text).replace("|", "∣")  # which VTK would take for a column's end
-        actor = plotter.add_text(plain, position=centre, viewport=True, orientation=angle)
-        font = actor.GetTextProperty()
-        font.SetJustificationToCentered()
-        font.SetVerticalJustificationToCentered()
-        _set_font(font, zoom)
-
-
-def _set_font(font: Any, zoom: float) -> None:
-    """Use the font of Matplotlib, which has the signs and the Greek letters that VTK's lacks."""
-    folder = Path(require("matplotlib", "plot").get_data_path())
-    font.SetFontFamily(require("vtkmodules.vtkCommonCore", "plot").VTK_FONT_FILE)
-    font.SetFontFile(str(folder / "fonts" / "ttf" / "DejaVuSans.ttf"))
-    font.SetFontSize(max(round(30 * zoom), 12))
+    if scale.label:
+        add_text(plotter, scale.label, (min(left + 0.06 + 0.013 * letters, 0.985), 0.49), zoom, 90)

@@ -36,7 +36,9 @@ def limit(snapshot: Snapshot, bounds: Bounds) -> Snapshot:
     untouched = ((scales == 1) & (targets == means))[:, None]
     field, star = (np.where(untouched, old, field) for old in (snapshot.field, snapshot.star))
     enthalpy = snapshot.density if medium.materials else None
-    return replace(snapshot, field=field, star=star, enthalpy=enthalpy, bounds=(low, high))
+    return replace(
+        snapshot, field=field, star=star, enthalpy=enthalpy, bounds=(low, high), facets=None
+    )
 
 
 def _limited_means(

@@ -159,6 +159,25 @@ def test_a_history_follows_each_slab_while_it_marches():
             np.testing.assert_allclose(values, [u(np.c_[[*point]], t)[0] for t in times])
 
 
+def test_a_history_gives_powers_their_own_axis():
+    problem = stvem.HeatProblem(initial=1.0, bcs=[stvem.RobinBC(2.0, 0.0)])
+    u = stvem.solve(problem, stvem.SlabSpace(grid(1, 4), 2), [0, 0.1])
+    mixed = stvem.plot.history(u, [stvem.Power(), stvem.Maximum(), 0.25], bounds=(None, 1))
+    alone = stvem.plot.history(u, stvem.Power())
+    if WORLD.rank == 0:
+        assert [ax.get_ylabel() for ax in alone.axes] == ["power"]
+    stvem.plot.history(u, {"$mean$": stvem.Mean()}, ax=alone and alone.axes[0])
+    times = WORLD.bcast(mixed and mixed.axes[1].lines[0].get_xdata())
+    powers, maxima = u.value([stvem.Power(), stvem.Maximum()], times).T
+    if WORLD.rank == 0:
+        assert [ax.get_ylabel() for ax in mixed.axes] == ["temperature", "power"]
+        assert [ax.get_ylabel() for ax in alone.axes] == ["power", "temperature"]
+        legend = [text.get_text() for text in mixed.axes[0].get_legend().get_texts()]
+        assert legend == ["Maximum()", "(0.25)", "Power()"]
+        assert mixed.axes[1].lines[0].get_ydata() == pytest.approx(powers)
+        assert maxima.max() > 1.001 and mixed.axes[0].lines[0].get_ydata().max() == 1
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("dim", [1, 2, 3])
 def test_an_animation_keeps_its_scale_as_the_mesh_changes(dim, folder):

@@ -71,6 +71,18 @@ def test_only_the_edges_between_polytopes_are_outlined():
         assert lengths_of_lines(plotter) == pytest.approx([3, 10], rel=1e-4)
 
 
+def test_the_ticks_of_the_axes_stand_at_their_coordinates():
+    mesh = box("hexahedron", 1)
+    mesh.geometry.x[:] = mesh.geometry.x * [4, 2, 3] + [10, 20, 30]
+    plotter = stvem.plot.mesh(stvem.mesh.from_dolfinx(mesh), cut=None)
+    if WORLD.rank == 0:
+        texts = [actor for actor in plotter.actors.values() if isinstance(actor, pyvista.Text)]
+        places = {text.input: text.GetActualPositionCoordinate().GetValue() for text in texts}
+        assert {"x", "y", "z", "10", "12", "21", "31", "33"} <= places.keys()
+        for text in places.keys() - set("xyz"):
+            assert places[text][int(text[0]) - 1] == pytest.approx(float(text), abs=0.2)
+
+
 def test_agglomerates_are_outlined_on_request():
     state = held(stvem.mesh.agglomerate(box("tetrahedron", 3), 8), lambda x: x[0])
     plain, outlined = (

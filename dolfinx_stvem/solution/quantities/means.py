@@ -11,6 +11,7 @@ from dolfinx_stvem.solution.quantities.reader import Instants, TemperatureReader
 from dolfinx_stvem.solution.snapshot import FacetTemperature, Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, dot, in_3d, least_in_class
+from dolfinx_stvem.util.checks import coordinates
 from dolfinx_stvem.util.parallel import on_any_rank, reduce
 
 
@@ -96,10 +97,10 @@ def _cells_at(mesh: MeshData, probe: Probe) -> tuple[Ints, Floats]:
     plane = mesh.marks.lifted(in_3d(x).T)[mesh.dim : len(given), 0]
     in_the_plane = not surplus.any() or np.allclose(surplus, plane, 1e-6, 1e-9 * mesh.size)
     if not on_any_rank(mesh.comm, in_the_plane and len(pieces) > 0):
-        low, high = (", ".join(f"{x:.6g}" for x in corner) for corner in mesh.bounding_box())
+        low, high = map(coordinates, mesh.bounding_box())
         raise ValueError(
-            f"{probe} lies outside the mesh, which reaches from ({low}) to ({high}). Move the "
-            "point into the body or onto its surface."
+            f"The probe at {coordinates(probe.point)} lies outside the mesh, which reaches from "
+            f"{low} to {high}. Check its unit of length, or move it onto the body."
         )
     cells = mesh.polytopes[pieces]
     kept = least_in_class(cells, -weights)

@@ -1,7 +1,7 @@
 """The values of any quantities at any times. All functions are collective."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -69,12 +69,17 @@ def quantity_values(
     for rows, instants in _by_space(solution, index, times):
         for column, quantity in enumerate(quantities):
             values[rows, column] = _reader(instants.slabs[0], quantity).read(instants)
-    for column, quantity in enumerate(quantities if at_start.any() else ()):
-        if not isinstance(quantity, Power):
-            reader = _reader(first.before, quantity)
-            assert isinstance(reader, TemperatureReader)
-            values[at_start, column] = reader.read_state(first.before)
+    if at_start.any():
+        columns = [i for i, quantity in enumerate(quantities) if not isinstance(quantity, Power)]
+        before = state_values(first.before, [quantities[i] for i in columns])
+        values[np.ix_(at_start, columns)] = before
     return values
+
+
+def state_values(state: Snapshot, quantities: Sequence[Quantity]) -> Floats:
+    """Compute some quantities, none of which is a power, in a state that may be limited."""
+    readers = [cast(TemperatureReader, _reader(state, quantity)) for quantity in quantities]
+    return np.clip([reader.read_state(state) for reader in readers], *state.bounds)
 
 
 def _by_space(
