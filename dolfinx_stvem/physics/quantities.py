@@ -79,7 +79,7 @@ class Mean(OverRegion):
         self, *, cells: CellTags = None, facets: Where = None, by_flow: bool = False
     ) -> None:
         if by_flow:
-            raise NotImplementedError(
+            raise ValueError(
                 "by_flow=True weights the mean by a flow, but a HeatProblem has no velocity. Leave "
                 "it out for the mean over the area of the facets."
             )

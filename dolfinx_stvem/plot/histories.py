@@ -86,16 +86,14 @@ def history(
 def _curves(given: Any, mesh: MeshData) -> tuple[list[str], list[Quantity]]:
     """Return the name and the quantity of each curve that a user asks for. This is collective."""
     with collective(mesh.comm):
-        if isinstance(given, Mapping):
-            items = list(given.values())
-        else:
-            items = [given] if isinstance(given, Quantity) else given
-            if not (isinstance(items, Sequence) and any(isinstance(i, Quantity) for i in items)):
-                items = list(as_points(given, mesh.dim))
+        named = isinstance(given, Mapping)
+        items = list(given.values() if named else given if np.iterable(given) else [given])
+        only_points = not any(isinstance(item, Quantity) for item in items)
+        if only_points and not named:
+            items = list(as_points(given, mesh.dim))
         curves = [_named(item, mesh.dim) for item in items]
-        names = [*map(str, given)] if isinstance(given, Mapping) else [name for name, _ in curves]
+    names = [*map(str, given)] if named else [name for name, _ in curves]
     quantities = [quantity for _, quantity in curves]
-    only_points = not any(isinstance(item, Quantity) for item in items)
     of_rank_0 = mesh.comm.bcast((names, quantities) if only_points else None)
     return of_rank_0 or (names, as_quantities(mesh.comm, quantities))
 

@@ -176,7 +176,7 @@ class SlabResult:
         tables = self._tables
         if space.all_substeps == [1]:
             in_time = legendre(space.time_degree, min((t - self.t0) / (self.t1 - self.t0), 1))
-            return self._snapshot(*(in_time @ table for table in tables))
+            return self._snapshot(*(in_time @ table for table in tables), t=t)
         traces = np.empty((len(tables), space.mesh.num_cells, space.basis.size))
         counts = np.array(space.all_substeps)
         for count, step, fraction in zip(
@@ -186,7 +186,7 @@ class SlabResult:
             elements = space.element_offsets[:-1][cells] + step
             in_time = legendre(space.time_degree, fraction)
             traces[:, cells] = [in_time @ table[elements] for table in tables]
-        return self._snapshot(*traces)
+        return self._snapshot(*traces, t=t)
 
     def end(self) -> Snapshot:
         """Return the solution at the end of the slab."""
@@ -203,8 +203,10 @@ class SlabResult:
         tables = [self.unknowns.field, self.unknowns.star]
         return tables if self.enthalpy is None else [*tables, self.enthalpy]
 
-    def _snapshot(self, field: Floats, star: Floats, enthalpy: Floats | None = None) -> Snapshot:
-        return Snapshot(self.space, self.medium, field, star, enthalpy)
+    def _snapshot(
+        self, field: Floats, star: Floats, enthalpy: Floats | None = None, *, t: float = np.inf
+    ) -> Snapshot:
+        return Snapshot(self.space, self.medium, field, star, enthalpy, t=t)
 
 
 class HistoryEntry(NamedTuple):

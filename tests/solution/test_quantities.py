@@ -226,7 +226,7 @@ def test_bad_quantities(joined):
         (lambda: Mean(cells=7), ValueError, "which no cell has"),
         (lambda: Mean(cells=left), TypeError, "cells must be a cell tag"),
         (lambda: Mean(facets=[]), ValueError, "facets is an empty list"),
-        (lambda: Mean(facets=1, by_flow=True), NotImplementedError, "no velocity"),
+        (lambda: Mean(facets=1, by_flow=True), ValueError, "no velocity"),
         (lambda: Maximum(facets=at(0.3)), ValueError, "selects no facet"),
         (lambda: Minimum(facets=1, cells=2), ValueError, "touches those cells"),
         (lambda: Power(5), ValueError, "into="),
