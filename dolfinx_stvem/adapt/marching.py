@@ -10,10 +10,12 @@ from dolfinx_stvem.adapt.marking import space_and_time
 from dolfinx_stvem.adapt.remeshing import Remesher
 from dolfinx_stvem.analysis.estimate import Estimator
 from dolfinx_stvem.assembly.problem import DiscreteProblem
+from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.solution.restart import ErrorBudget, RestartState
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solver.errors import BudgetExceeded
 from dolfinx_stvem.solver.slab_solver import SolvedSlab
+from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.stepping.growth import measure_growth
 from dolfinx_stvem.stepping.integrator import Step, TimeIntegrator
@@ -104,11 +106,13 @@ class AdaptiveSlabs(ChosenSteps):
         if not self._started:
             self.step_size.begin(self.first_step(problem))
             self._started = True
-        interval, length = self.step_size.propose(integrator.t)
+        step = self.next_step(integrator, self._allowed_temperature(problem.space, problem.medium))
         self._prepare_estimator(problem)
-        return Step(interval, length, checked=True)
+        return step
 
     def review(self, step: Step, solved: SolvedSlab) -> bool:
+        if not self.tables_allow(step, solved):
+            return False
         slab = solved.result
         errors = self._estimate(slab)
         order = slab.space.time_degree + 1  # long steps have shown no more than most of it
@@ -126,7 +130,7 @@ class AdaptiveSlabs(ChosenSteps):
             log(self.comm, message, *step.interval, law_error)
             self._shorten(step, solved, law_error)
             return False
-        self.step_size.accept(step.interval, step.length, max(step_error, law_error))
+        self.accept_step(step, max(step_error, law_error))
         budget = self._budget
         self._budget = ErrorBudget(
             budget.spent + errors.whole, budget.slabs + 1, budget.cost + cost
@@ -145,6 +149,7 @@ class AdaptiveSlabs(ChosenSteps):
             coarsening=remesher.coarsening,
             refined=remesher.refined,
             capacity_factor=self._estimator.medium.capacity_factor,
+            responses=self.tables.state,
         )
 
     def _check_budget(self) -> None:
@@ -181,21 +186,27 @@ class AdaptiveSlabs(ChosenSteps):
     def _law_error(self, step: Step, solved: SolvedSlab) -> float:
         """Measure what the estimate cannot see of laws, as a multiple of what is allowed.
 
-        That is their course between the nodes in time, and the growth of an instability. Both are
-        temperatures. They may be as large as an error that varies across the whole body, lasts for
-        the whole run, and has the tolerance as its energy.
+        That is their course between the nodes in time, and the growth of an instability.
         """
         slab = solved.result
         if not slab.problem.nonlinear:
             return 0.0
         mesh = slab.space.mesh
-        conductance = reduce(self.comm, mesh.cells.measures @ slab.medium.conductivity.sizes)
-        duration = self.stops[-1] - self.stops[0]
-        allowed = self.tolerance * mesh.size / math.sqrt(conductance * duration)
+        allowed = self._allowed_temperature(slab.space, slab.medium)
         table = unseen_error(solved, solved.perturbations(), interpolation_error(solved))
         squares = reduce(self.comm, slab.element_measures @ (table**2).sum(axis=(1, 2)))
         unseen = math.sqrt(squares * slab.inverse_step / mesh.volume) / allowed
         return max(unseen, self.growth_error(step, measure_growth(solved), allowed))
+
+    def _allowed_temperature(self, space: Discretisation, medium: Medium) -> float:
+        """Return what the errors that are measured as temperatures may be. This is collective.
+
+        An error of that size has the tolerance as its energy, if it varies across the whole body
+        and lasts for the whole run.
+        """
+        conductance = reduce(self.comm, space.mesh.cells.measures @ medium.conductivity.sizes)
+        duration = self.stops[-1] - self.stops[0]
+        return self.tolerance * space.mesh.size / math.sqrt(conductance * duration)
 
     def _share(self, slab: SlabResult, cost: float) -> float:
         """Return the share of what is left of the squared tolerance that a slab may take.
@@ -237,4 +248,5 @@ class AdaptiveSlabs(ChosenSteps):
 
     def _shorten(self, step: Step, solved: SolvedSlab, error: float, most: float = 16) -> None:
         jump = min(perturbation.jump for perturbation in solved.perturbations())
+        jump = min(jump, self.tables.first_edge(step.interval))
         self.step_size.reject(step.interval, error, jump, most)

@@ -1,5 +1,7 @@
 """A function of the time that is linear or constant between the rows of a table."""
 
+import zlib
+from functools import cached_property
 from math import ulp
 from typing import NamedTuple
 
@@ -76,6 +78,19 @@ class TimeTable:
         slack = SAME_TIME_ULPS * np.spacing(np.maximum(np.abs(times), abs(self.times[0])))
         starts, _, values, slopes = self.segments(self.index(own + slack * bool(self.period)))
         return values + slopes * (own - starts).clip(0)[:, None]
+
+    @cached_property
+    def checksum(self) -> int:
+        """A number that tells the table from others."""
+        return zlib.crc32(np.concatenate([self.times, *self._segments], axis=None).tobytes())
+
+    def times_of(self, index: Ints, t: float) -> Floats:
+        """Return when some segments start, whose numbers count from the period that holds ``t``."""
+        if self.period is None:
+            return self._knots[index]
+        periods, rows = np.divmod(index, len(self._knots) - 1)
+        passed = np.round((t - self.times[0] - self.own_time(t)) / self.period)
+        return (passed + periods) * self.period + self.times[rows]
 
     def own_time(self, times: Floats | float) -> Floats:
         """Convert times to the table's own time, which is below the period if there is one."""

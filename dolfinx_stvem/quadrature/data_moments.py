@@ -16,7 +16,7 @@ from dolfinx_stvem.physics.time_table import TimeTable
 from dolfinx_stvem.quadrature.coefficient import Coefficient
 from dolfinx_stvem.quadrature.rules import Integrals, Quadrature
 from dolfinx_stvem.quadrature.table_moments import TableMoments, multiplied
-from dolfinx_stvem.quadrature.time_rules import FIRST_CHECK_WITHIN
+from dolfinx_stvem.quadrature.time_rules import FIRST_CHECK_WITHIN, TimeRule
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.parallel import Comm, reduce
@@ -180,12 +180,14 @@ class DataMoments:
             values[:, 0] += constant_in_time.values[regions]
         if factor is not None:
             values = multiplied(quadrature, values, factor, span)
+        checks = result if span.checked and self._timed else None
         if self._tabulated:
             of_tables = np.zeros(values.shape)
             for part in self._tabulated:
                 part.add_to(of_tables, span, factor)
             values += of_tables * ((span.t1 - span.t0) * inverse_step or 1)
-        checks = result if span.checked and self._timed else None
+            if span.checked and not space.scheme.product:
+                checks = _with_polynomials(result, of_tables)
         return SlabMoments(values, checks, space.mesh.comm)
 
     def _in_time(self, checked: bool, points: Floats, weights: Floats) -> Floats:
@@ -243,3 +245,15 @@ class DataMoments:
         products = accumulate((factor[:, 0] for factor in values), np.multiply)
         modes = in_time(points, weights)
         return np.stack([integrator.moments(modes @ product) for product in products], axis=1)
+
+
+def _with_polynomials(checks: Integrals, moments: Floats) -> Integrals:
+    """Add the projections of tables to the checks, since a scheme may lack some of their modes.
+
+    What the projections miss of the tables is measured by the step control, from their rows.
+    """
+    elements = np.flatnonzero(moments.any(axis=(1, 2)))
+    at_the_ends = legendre_ends(moments.shape[1] - 1) @ moments
+    rows = checks.values + np.concatenate([moments, moments[:, -1:], at_the_ends], axis=1)
+    rule = TimeRule(np.array([0.0, 1.0]), 0, checks=(0.0, 1.0))
+    return checks._replace(values=rows, rules=[*checks.rules, (elements, rule)])

@@ -39,7 +39,7 @@ _AT_MOST = 1000
 def step_error(solved: SolvedSlab, perturbations: list[Perturbation], allowed: float) -> float:
     """Return the error in time of a slab, as a multiple of what is allowed. This is collective."""
     slab = solved.result
-    limits = _limits(solved, allowed)
+    limits = error_limits(solved, allowed)
     interpolation = interpolation_error(solved)
     between_nodes = peaks(slab.space, interpolation.bound)
     error = _jump(slab, limits, between_nodes)
@@ -68,7 +68,7 @@ def _largest(slab: SlabResult, values: Floats) -> float:
     return float(reduce(slab.comm, values.max(initial=0), MPI.MAX))
 
 
-def _limits(solved: SolvedSlab, allowed: float) -> Floats:
+def error_limits(solved: SolvedSlab, allowed: float) -> Floats:
     """Return the error that each element may have, which is more where the mesh causes some."""
     slab = solved.result
     limits = np.full(slab.space.mesh.num_cells, allowed)

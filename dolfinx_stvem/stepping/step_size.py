@@ -6,6 +6,7 @@ and so get the same steps.
 """
 
 import math
+from collections import deque
 from dataclasses import replace
 
 from dolfinx_stvem.solution.restart import StepHistory
@@ -42,6 +43,9 @@ _MOST_CUTS = 20
 _MOST_SLABS = 1e7
 _WINDOW = 2000
 
+#: So many of the steps that end at edges are remembered, for their factorisations to serve again.
+_REMEMBERED = 64
+
 #: Steps that differ by less than this share are the same.
 _SAME = 1e-6
 
@@ -69,6 +73,8 @@ class StepSizeController:
         self._cuts = 0
         #: The ideal steps of the latest slabs in a row that were too far from their stop.
         self._far_steps: list[float] = []
+        #: The latest steps that have been fitted to an edge of a table.
+        self._fitted: deque[float] = deque(maxlen=_REMEMBERED)
         self.orders: tuple[float, float] = 1, 1
         self.refactorisation_cost = 1.0
 
@@ -87,8 +93,24 @@ class StepSizeController:
         """Return the number of the last stop up to a time."""
         return int(self._stops.searchsorted(t, side="right")) - 1
 
-    def propose(self, t: float) -> tuple[Interval, float]:
+    def steps(self, t: float) -> tuple[float, float]:
+        """Return the last step and the longest one to take, or what a time has the digits for."""
+        least = 2 * shortest_step(t)
+        return max(self._now.step or self._now.limit, least), max(self._now.limit, least)
+
+    def next_stop(self, t: float) -> float:
+        """Return the first stop after a time."""
+        return float(self._stops[self.last_stop(t) + 1])
+
+    def propose(
+        self, t: float, edge: float = math.inf, longest: float = math.inf
+    ) -> tuple[Interval, float]:
         """Return the slab to try from a time, and its length as the matrix shall have it.
+
+        Args:
+            t: The time.
+            edge: A later time that the slab must not pass, and that counts as a stop.
+            longest: A bound on the step, for this slab alone.
 
         Raises:
             ToleranceNotReached: If the next stop will not be reached.
@@ -97,9 +119,11 @@ class StepSizeController:
         now = self._now
         index = self.last_stop(t)
         start, stop = self._stops[index : index + 2].tolist()
-        end = now.jump if t < now.jump < stop else stop
+        end = min(now.jump if t < now.jump < stop else stop, edge)
         rest = end - t
-        step = max(now.limit, 2 * _LEAST_ULPS * math.ulp(t))
+        step = max(
+            now.limit if longest >= now.limit else self._quantised(longest), 2 * shortest_step(t)
+        )
         fewest = math.ceil(rest / step * (1 - _SAME))
         if t == start:
             step = (float(self._lengths[index]) if end == stop else rest) / fewest
@@ -116,6 +140,8 @@ class StepSizeController:
         if _fits(step, t, end):
             count = round(rest / step)
             t1 = end if count == 1 else t + rest / count
+        if end == edge:
+            step = self._as_before(step, t1)
         return (t, t1), step if abs(t1 - t - step) <= _SAME * step else t1 - t
 
     def reject(
@@ -202,6 +228,32 @@ class StepSizeController:
         else:
             self._far_steps.clear()
 
+    def expect_edge(self, size: float) -> None:
+        """Shorten the step after an edge of a table, by comparison with the last such edge.
+
+        Args:
+            size: By how much the edge changes the temperature within :attr:`step_after_edge`.
+        """
+        now = self._now
+        if size == 0 or now.jump_size == 0:
+            return
+        ratio = now.jump_size / size
+        # Under a flux, the error may fall as slowly as the root of the step.
+        factor = ratio ** (1 / self.orders[1]) if ratio >= 1 else min(ratio / _AIM, 1) ** 2
+        if now.step_after_jump * factor < now.limit:
+            self._set_limit(now.step_after_jump * factor)
+            now.error = 0
+
+    @property
+    def step_after_edge(self) -> float:
+        """The step that has followed the last edge of a table, or the last jump of other data."""
+        return self._now.step_after_jump
+
+    def record_edge(self, step: float, error: float, size: float) -> None:
+        """Remember the slab after an edge, which has changed the temperature by ``size``."""
+        self._now.step_after_jump = step
+        self._now.jump_size = size * _AIM / max(error, 1e-30)
+
     def keep_step(self) -> None:
         """Keep the step after a slab that is good enough, but says nothing of those to come."""
         self._rejected = None
@@ -216,7 +268,7 @@ class StepSizeController:
         return float(step * (_AIM / error) ** (1 / self._order))
 
     def _steps_to_stop(self, t: float) -> float:
-        return (float(self._stops[self.last_stop(t) + 1]) - t) / self._now.limit
+        return (self.next_stop(t) - t) / self._now.limit
 
     def _check_progress(self, t: float) -> None:
         """Raise an error if the next stop is out of reach. A quench has short steps that grow."""
@@ -236,12 +288,20 @@ class StepSizeController:
 
     def _shortest(self, t: float) -> float:
         duration = float(self._stops[-1] - self._stops[0])
-        return max(_LEAST_ULPS * math.ulp(t), _LEAST_SHARE * duration)
+        return max(shortest_step(t), _LEAST_SHARE * duration)
 
     def _quantised(self, step: float) -> float:
         """Round a step down to a quantised one."""
         base = self._now.base_step
         return base * 2 ** (math.floor(2 * math.log2(step / base) + _SAME) / 2)
+
+    def _as_before(self, step: float, t: float) -> float:
+        """Return an earlier step in place of one that differs by the round-off of a time."""
+        for earlier in self._fitted:
+            if abs(earlier - step) <= min(4 * math.ulp(t), _SAME * step / 2):
+                return earlier
+        self._fitted.append(step)
+        return step
 
     def _shorten(self, limit: float) -> None:
         """Lower the limit after a slab that was too long, and keep it beyond the next slab."""
@@ -252,6 +312,11 @@ class StepSizeController:
     def _set_limit(self, limit: float) -> None:
         self._now.limit = self._quantised(limit)
         self._now.age = 0
+
+
+def shortest_step(t: float) -> float:
+    """Return the shortest step that a time has the digits for."""
+    return _LEAST_ULPS * math.ulp(t)
 
 
 def _fits(step: float, start: float, end: float) -> bool:

@@ -16,6 +16,7 @@ from dolfinx_stvem.stepping.loop import Controller
 from dolfinx_stvem.stepping.quench import find_quench, first_step_of_quench, quench_allowance
 from dolfinx_stvem.stepping.step_error import step_error
 from dolfinx_stvem.stepping.step_size import StepSizeController
+from dolfinx_stvem.stepping.tables.planner import TablePlanner
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import AccuracyWarnings
 from dolfinx_stvem.util.log import log
@@ -46,6 +47,38 @@ class ChosenSteps(Controller):
         self.stops = stops
         self.tolerance = tolerance
         self.step_size = StepSizeController(stops, restart.steps)
+        self.tables = TablePlanner(comm, restart.responses)
+
+    def next_step(self, integrator: TimeIntegrator, allowed: float) -> Step:
+        """Return the step to try, on which the tables in time err by no more than a temperature."""
+        step_size, tables, t = self.step_size, self.tables, integrator.t
+        tables.enter(integrator.solver.problem, allowed)
+        size = tables.edge_size(t, step_size.step_after_edge)
+        step_size.expect_edge(size)
+        last, longest = step_size.steps(t)
+        # With a step to spare, an edge is seen with all that follows it.
+        horizon = min(t + 2 * longest, step_size.next_stop(t))
+        reach = tables.reach(t, t + 8 * last, horizon)
+        interval, length = step_size.propose(t, *reach)
+        while tables.error(interval) > 1:
+            reach = tables.reach(t, interval[1], interval[1])
+            interval, length = step_size.propose(t, *reach)
+        return Step(interval, length, checked=True)
+
+    def tables_allow(self, step: Step, solved: SolvedSlab) -> bool:
+        """Tell whether the error of the tables is still small enough, as a slab has measured it."""
+        self.tables.measure(solved)
+        error = self.tables.error(step.interval)
+        if error > 1:
+            message = "Rejected the slab [%g, %g]: its tables err by %.3g times what is allowed."
+            log(self.comm, message, *step.interval, error)
+        return error <= 1
+
+    def accept_step(self, step: Step, error: float) -> None:
+        """Choose the next step after a slab that is good enough."""
+        self.step_size.accept(step.interval, step.length, error)
+        if (size := self.tables.edge_size(step.interval[0], step.length)) > self.tables.allowed:
+            self.step_size.record_edge(step.length, error, size)
 
     def failed(self, step: Step, error: ConvergenceError) -> None:
         """Cut a slab on which Newton's method has failed."""
@@ -97,15 +130,17 @@ class TemperatureTolerance(ChosenSteps):
         order = space.time_degree + 1
         self.step_size.orders = order if space.scheme.product else 1, order
         self.step_size.refactorisation_cost = integrator.solver.refactorisation_cost
-        interval, length = self.step_size.propose(integrator.t)
-        return Step(interval, length, checked=True)
+        return self.next_step(integrator, self.tolerance)
 
     def review(self, step: Step, solved: SolvedSlab) -> bool:
         assert self._quench is not None
+        if not self.tables_allow(step, solved):
+            return False
         slab = solved.result
         allowed = self.tolerance * quench_allowance(self._quench, slab.t1, slab.space)
         perturbations = solved.perturbations()
         error = step_error(solved, perturbations, allowed)
+        error = max(error - self.tables.ripple_in_jump(step.interval), 0.0)
         growth = measure_growth(solved) if error <= 1 else None
         error = max(error, self.growth_error(step, growth, allowed))
         if error > 1:
@@ -120,7 +155,7 @@ class TemperatureTolerance(ChosenSteps):
         if allowed > self.tolerance:  # the first instants say nothing of the slabs to come
             self.step_size.keep_step()
         else:
-            self.step_size.accept(step.interval, step.length, error)
+            self.accept_step(step, error)
         return True
 
     def warnings(self) -> AccuracyWarnings:
@@ -134,7 +169,7 @@ class TemperatureTolerance(ChosenSteps):
         }
 
     def restart_state(self) -> RestartState:
-        return RestartState(self.step_size.history, self._quench)
+        return RestartState(self.step_size.history, self._quench, responses=self.tables.state)
 
     def _begin(self, integrator: TimeIntegrator, first_stop: float) -> None:
         """Look for a quench, and choose the first step."""
