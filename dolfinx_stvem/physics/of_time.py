@@ -110,6 +110,8 @@ def _column(name: str, given: Any) -> Floats:
         )
     if column.size == 0:
         raise ValueError(f"The {name} of of_time are empty. A table needs at least one row.")
+    if column.dtype == object and column.ndim == 1 and np.ndim(column[0]):  # a column of rows
+        return _column(name, column.tolist())
     if column.dtype.kind in "USc":  # one such entry has converted all others
         column = np.asarray(given, dtype=object)
     column = column.reshape(len(column), -1)
@@ -163,6 +165,7 @@ def _checked_period(period: Any, times: Floats) -> float | None:
     """Return a user's period as a number, and refuse one that does not hold all rows."""
     if period is None:
         return None
+    period = period[()] if isinstance(period, np.ndarray) else period
     if not _is_number(type(period)) or isinstance(period, bool | np.bool_):
         advice = f" {_AS_SECONDS}" if isinstance(period, _DATES) else ""
         raise TypeError(f"The period of of_time must be a number, not {period!r:.60}.{advice}")

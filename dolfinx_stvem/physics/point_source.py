@@ -1,6 +1,7 @@
 """Heat that is put in at a point, which may move."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
@@ -52,12 +53,18 @@ class Signal:
         """Return a row for each time, with no more numbers than a mesh has dimensions."""
         if self.table is not None:
             return self.of_rows(self.table(times), mesh)
+        count = min(self._max_size, mesh.dim)
         if self.is_callable:
-            rows = [self._checked(self._at(t), t) for t in times]
+            answers = [self._at(t) for t in times]
+            # A callable is probed at thousands of times, so the usual answers take a short cut.
+            with suppress(TypeError, ValueError):
+                values = np.asarray(answers).astype(float, casting="same_kind")
+                if values.ndim <= 2 and np.isfinite(values).all():
+                    return values.reshape(len(times), count)
+            rows = [self._checked(answer, t) for answer, t in zip(answers, times, strict=True)]
         else:
             constant = isinstance(self._value, fem.Constant)
             rows = [self._checked(self._value.value, None) if constant else self._value]
-        count = min(self._max_size, mesh.dim)
         rows = [row if len(row) == count else self._in_mesh(row[None], mesh)[0] for row in rows]
         return np.broadcast_to(np.reshape(rows, (-1, count)), (len(times), count))
 

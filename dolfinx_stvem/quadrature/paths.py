@@ -21,6 +21,7 @@ from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.point_source import PointSourceData, Signal
 from dolfinx_stvem.quadrature.crossings import crossings
 from dolfinx_stvem.quadrature.diagnostics import QuadratureDiagnostics
+from dolfinx_stvem.quadrature.search.in_time import adapted_rule
 from dolfinx_stvem.quadrature.table_rules import (
     Panels,
     common_period,
@@ -28,7 +29,7 @@ from dolfinx_stvem.quadrature.table_rules import (
     fold_periods,
     panel_moments,
 )
-from dolfinx_stvem.quadrature.time_rules import TimeRule, adapted_rule
+from dolfinx_stvem.quadrature.time_rules import TimeRule
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Floats
