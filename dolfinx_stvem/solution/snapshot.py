@@ -34,13 +34,17 @@ class FacetTemperature:
 
     @property
     def known(self) -> Bools:
-        """Whether each facet has moments of the temperature, and not of Kirchhoff's potential."""
+        """Whether each facet has moments of the temperature, and not of Kirchhoff's potential.
+
+        This is collective.
+        """
         conditions, materials = self.conditions, self.medium.materials
         known = conditions.space.moments.joints != Joint.PLAIN
         if materials is None or not materials.potentials:
             return np.ones_like(known)
         known[conditions.facets] = True
-        return known
+        front, back = conditions.space.mesh.facets.on_both_sides(materials.potential_of_cells).T
+        return known | (front != back) | (front < 0)
 
 
 @dataclass(frozen=True)

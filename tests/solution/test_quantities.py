@@ -130,6 +130,16 @@ def test_laws_and_inner_conditions():
 
 
 @pytest.mark.ranks
+def test_the_mean_between_a_law_and_another_material_is_that_of_the_unknowns():
+    conductivity = {1: stvem.of_temperature(lambda u: 1 + u), 2: 100.0}
+    bcs = [stvem.DirichletBC(3.0, 1), stvem.DirichletBC(0.0, 2)]
+    V = stvem.SlabSpace(halved("interval", 4), 1)
+    u = stvem.solve_steady(stvem.HeatProblem(conductivity=conductivity, bcs=bcs), V)
+    exact = np.sqrt(101**2 + 15) - 101
+    assert u.value([Mean(facets=5), Mean(facets=5, cells=1)]) == pytest.approx(exact)
+
+
+@pytest.mark.ranks
 def test_a_steady_body_of_revolution():
     problem = stvem.HeatProblem(source=4.0, symmetry="axial", bcs=[stvem.DirichletBC(0.0, right)])
     u = stvem.solve_steady(problem, stvem.SlabSpace(halved("triangle", 2), 2))
