@@ -153,7 +153,7 @@ class FluxResidual(Residual):
 
     def add_heat_rates(self, rates: HeatRates) -> None:
         for batch, rows in self._rows:
-            batch.add_fluxes(rows[batch.measured, ..., batch.num_interior :], rates.fluxes)
+            batch.add_flux_rows(rows[batch.measured, ..., batch.num_interior :], rates)
 
 
 def upper_triangle(dim: int) -> list[tuple[int, int]]:
