@@ -175,7 +175,8 @@ class Estimator:
             projected = ((moments - residual.cells) ** 2).sum(axis=(1, 2))
             pulses[pulsed] = (squares - projected)[pulsed].clip(0)
         weights = 1 / (self._stiffness[cells] * ratios)
-        return (squares - pulses) * weights, pulses * np.minimum(weights, pulse_weights(slab))
+        of_a_pulse = pulse_weights(slab, (data[0] for _, data in residual.sources))
+        return (squares - pulses) * weights, pulses * np.minimum(weights, of_a_pulse)
 
     def _bottom(self, slab: SlabResult, jumps: Floats, ratios: Floats) -> Floats:
         """Measure the jumps in time of the field and of its gradient."""

@@ -1,9 +1,12 @@
 """The error that comes from pulses, spots and points which the elements do not resolve."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_stvem.analysis.norms import mean_squares
+from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.quadrature.data_moments import DataMoments
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.solution.result import SlabResult
@@ -12,13 +15,16 @@ from dolfinx_stvem.terms.common.strong_form import FacetDatum, StrongResidual
 from dolfinx_stvem.util.arrays import Floats
 
 
-def pulse_weights(slab: SlabResult) -> Floats:
+def pulse_weights(slab: SlabResult, data: Iterable[Datum]) -> Floats:
     """Bound the squared energy error that a source without a mean in time causes, per square.
 
-    A mode with the rate ``λ`` answers a frequency ``ω`` with ``λ / (λ² + ω²) ≤ 1 / (2 ω)``.
+    A mode with the rate ``λ`` answers a frequency ``ω`` with ``λ / (λ² + ω²) ≤ 1 / (2 ω)``. The
+    lowest frequency is that of the step, or that of the data if they are all periodic tables.
     """
     space = slab.space
-    steps = (slab.t1 - slab.t0) / space.substeps
+    timed = [datum for datum in data if not datum.constant_in_time]
+    period = max(((d.table and d.table.period) or np.inf for d in timed), default=np.inf)
+    steps = np.minimum((slab.t1 - slab.t0) / space.substeps, period)
     return (steps / (2 * np.pi * slab.medium.capacity.sizes))[space.element_cells]
 
 
@@ -78,7 +84,8 @@ def unresolved_on_facets(
     # The depth of the layer that a spot, or a pulse, gets into.
     kappa = slab.medium.conductivity.sizes[cells]
     depths = mesh.diameters[cells] / np.maximum(space.degrees[cells], 1)
-    reach = np.minimum(depths, np.sqrt(kappa * pulse_weights(slab)[elements]))
+    of_a_pulse = pulse_weights(slab, (item.datum for item in residual.facet_data))
+    reach = np.minimum(depths, np.sqrt(kappa * of_a_pulse[elements]))
     for total, distances, depth in ((spots, of_spots, depths), (pulses, of_pulses, reach)):
         resistances = depth / kappa
         weights = np.where(held, 1 / resistances, resistances / (1 + resistances * films) ** 2)

@@ -6,7 +6,8 @@ has three steps: reduce the right-hand side to the facets, solve there, and reco
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,9 @@ class StaticCondensation:
         linearisation: The Jacobian, whose blocks are taken.
         batches: The cells. If their time modes decouple, so do those of the condensed matrix.
         symmetric: Whether all blocks are symmetric in space.
+
+    Attributes:
+        facet_blocks: The shares of the condensed matrix that come from terms on the facets.
     """
 
     def __init__(self, linearisation: Linearisation, batches: CellBatches, symmetric: bool) -> None:
@@ -39,7 +43,8 @@ class StaticCondensation:
         temperature_slopes, potential_slopes = chain.mean_facet_slopes()
         #: The factor with which the cell on either side sees each facet unknown, unless all are 1.
         self._column_factors = None if potential_slopes is None else padded(potential_slopes)
-        self._facet_blocks = [
+        self._temperature_slopes = temperature_slopes
+        self.facet_blocks = [
             _in_facet_unknowns(space, blocks, temperature_slopes)
             for jacobian in jacobians
             for blocks in jacobian.facet_blocks()
@@ -49,6 +54,13 @@ class StaticCondensation:
         with collective(space.mesh.comm):
             self._matrices = [LocalMatrix.sum_of(blocks) for blocks in zip(*of_terms, strict=True)]
             self._condensations = [condensation(m, time, symmetric) for m in self._matrices]
+
+    def with_facet_blocks(self, blocks: Iterable[FacetBlocks]) -> StaticCondensation:
+        """Return the condensation with more blocks on the facets. It shares those of the cells."""
+        more = [_in_facet_unknowns(self._space, some, self._temperature_slopes) for some in blocks]
+        other = copy(self)
+        other.facet_blocks = self.facet_blocks + more
+        return other
 
     def assemble(self, inverse_step: float, add: Callable[[Ints, Array], None]) -> CondensedSlab:
         """Eliminate the cell unknowns for a given ``1 / τ``. This does not communicate.
@@ -70,7 +82,7 @@ class StaticCondensation:
                 dofs = batch.matrix_dofs[part] if len(schur) > 1 else batch.matrix_dofs
                 volumes = batch.volumes[part] if len(batch.volumes) > 1 else batch.volumes
                 add(dofs, schur[part] * volumes[:, None])
-        for blocks in self._facet_blocks:
+        for blocks in self.facet_blocks:
             add(*blocks)
         return CondensedSlab(self._batches, eliminations, self._column_factors)
 

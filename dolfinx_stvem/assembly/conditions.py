@@ -12,8 +12,12 @@ from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.dofmap import Ghosts
 from dolfinx_stvem.space.moments import Joint
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.terms.common.facets import Ambient, FacetDofs
-from dolfinx_stvem.terms.registry import FACET_TERMS
+from dolfinx_stvem.terms.common.ambient import Ambient
+from dolfinx_stvem.terms.common.facets import FacetDofs, FacetTerm
+from dolfinx_stvem.terms.common.heat_rates import HeatRates
+from dolfinx_stvem.terms.interface import SlabContext, SlabTerm
+from dolfinx_stvem.terms.registry import facet_term
+from dolfinx_stvem.terms.robin import join_films
 from dolfinx_stvem.util.arrays import NO_INDICES, Array, Bools, Floats, Ints, Ragged
 from dolfinx_stvem.util.parallel import on_any_rank
 
@@ -53,7 +57,7 @@ class Conditions:
         moments = space.moments
         selected = condition_facets(problem.conditions, space.mesh)
         self.terms = [
-            FACET_TERMS[condition.kind, condition.nonlinear](
+            facet_term(condition)(
                 condition, ids[ids < facets.layout.size_local], self.quadrature, medium
             )
             for condition, ids in zip(problem.conditions, selected, strict=True)
@@ -68,6 +72,12 @@ class Conditions:
         for term in self.terms:
             fixed[term.fixed_dofs] = True
         self.fixed: Bools = self.share(fixed)
+
+    def on_slab(self, context: SlabContext) -> list[SlabTerm]:
+        """Integrate the data of all terms over a slab."""
+        terms = [term.on_slab(context) for term in self.terms]
+        join_films(self.terms, terms)
+        return terms
 
     @cached_property
     def facets(self) -> Ints:
@@ -104,16 +114,26 @@ class Conditions:
 
     @cached_property
     def constrainable(self) -> Bools:
-        """Whether each facet may be constrained on a slab. Under constant films, it always is."""
-        films = np.zeros(len(self.space.mesh.facets.regions))
-        for term in self.terms:
-            films[term.facets] += term.largest_films
-        return self.stiff(films)
+        """Whether each facet may be constrained on a slab."""
+        return self._stiff_at_most(self.terms)
+
+    @cached_property
+    def always_constrained(self) -> Bools:
+        """Whether each facet is constrained on all slabs."""
+        return self._stiff_at_most([t for t in self.terms if t.linear and t.constant_in_time])
 
     def stiff(self, films: Floats) -> Bools:
         """Mark the facets whose films are so strong that their difference is lost in round-off."""
         limits = _STIFF * self._medium.facet_conductances[self.facets]
         return self.facet_mask([self.facets[films[self.facets] > limits]])
+
+    def gross_inflow(self, rates: HeatRates, constrained: Bools) -> float:
+        """Add up the sizes of the inflows that share a facet, and so may cancel, on this rank."""
+        if not self._shared.any():
+            return 0.0
+        moments = self.space.moments
+        counted = moments.constant & (self._shared & ~constrained).repeat(moments.counts)
+        return sum(np.abs(values[counted[dofs]]).sum() for dofs, values in rates.condition_rows)
 
     def measured_sides(self) -> Bools:
         """Tell for each side of a cell whether the heat balance may need the flux through it."""
@@ -143,3 +163,16 @@ class Conditions:
         others = [ambient for ambient in ambients if ambient.weights is None]
         dofs, temperatures, _ = zip(Ambient.of_sum(films), *others, strict=True)
         return self.space.moments.facets_of(np.concatenate(dofs)), np.concatenate(temperatures)
+
+    @cached_property
+    def _shared(self) -> Bools:
+        """Whether each facet has more than one term."""
+        facets = np.concatenate([NO_INDICES, *(term.facets for term in self.terms)])
+        return np.bincount(facets, minlength=len(self.space.mesh.facets.regions)) > 1
+
+    def _stiff_at_most(self, terms: list[FacetTerm]) -> Bools:
+        """Mark the facets that are stiff if each of some terms has its largest film."""
+        films = np.zeros(len(self.space.mesh.facets.regions))
+        for term in terms:
+            films[term.facets] += term.largest_films
+        return self.stiff(films)

@@ -32,7 +32,7 @@ def fit_to_conditions(
 
     Tight and loose contacts give the same solution. A loose one suits multigrid better, but loses
     precision if its conductance is large. So a contact is loose only where its conductance is known
-    to be small, which needs a ``medium`` and a conductance that is no law.
+    to be small, which needs a ``medium`` and a constant conductance.
     """
     inner = [bc for bc in problem.conditions if bc.inner]
     if not inner:
@@ -42,8 +42,8 @@ def fit_to_conditions(
     conductances = np.full(len(joints), np.inf)
     for condition, facets in zip(inner, condition_facets(inner, mesh), strict=True):
         joints[facets] = Joint.TIGHT if condition.two_sided else Joint.CONDITION
-        if condition.two_sided and condition.coefficient and medium:
-            conductances[facets] = _largest_values(condition.coefficient, facets, space)
+        if condition.two_sided and condition.constant_coefficient and medium:
+            conductances[facets] = _largest_values(condition.constant_coefficient, facets, space)
     if medium:
         loose = is_weak(Halo(mesh.facets.layout).share(conductances), medium.facet_conductances)
         joints[loose] = Joint.LOOSE
@@ -51,7 +51,7 @@ def fit_to_conditions(
 
 
 def _facet_conductances(problem: ProblemData, space: Discretisation) -> FacetConductances:
-    """Collect the conductances of all conditions. A contact that is a law counts as perfect."""
+    """Collect the conductances of all conditions. A contact that changes counts as perfect."""
     mesh = space.mesh
     films = np.zeros(len(mesh.facets.regions))
     laws, heated = np.zeros((2, len(films)), dtype=bool)
@@ -61,11 +61,11 @@ def _facet_conductances(problem: ProblemData, space: Discretisation) -> FacetCon
         if condition.kind is DirichletBC:
             films[facets] = np.inf
         elif condition.two_sided:
-            if condition.coefficient:
-                contacts[facets] = _largest_values(condition.coefficient, facets, space)
-        elif condition.coefficient:
-            films[facets] += _largest_values(condition.coefficient, facets, space)
-        elif condition.nonlinear:
+            if condition.constant_coefficient:
+                contacts[facets] = _largest_values(condition.constant_coefficient, facets, space)
+        elif condition.constant_coefficient:
+            films[facets] += _largest_values(condition.constant_coefficient, facets, space)
+        elif condition.nonlinear or condition.timed_coefficient:
             laws[facets] = True
         else:
             heated[facets] |= condition.datum.constant != 0

@@ -46,8 +46,8 @@ class DiscreteProblem:
         space: The space to solve in, which may have more moments at thin cells and at contacts.
         terms: All terms, those in the cells first.
         batches: The cells with their local matrices, which are computed at their first use.
-        linear: Whether one condensed solve gives the solution, with the same matrix on all slabs of
-            one length. All other problems are solved by Newton's method.
+        linear: Whether the equations are linear and local, so that one condensed solve can give the
+            solution. All other problems are solved by Newton's method.
     """
 
     def __init__(
@@ -67,7 +67,7 @@ class DiscreteProblem:
         self.terms: list[Term] = [*cell_terms, *conditions.terms]
         self.batches = CellBatches(self.space, medium, cell_terms, conditions.measured_sides())
         self.linear = medium.materials is None and all(
-            term.linear and term.constant_in_time and term.local for term in self.terms
+            term.linear and term.local for term in self.terms
         )
         self._has_offset = self.linear and all(term.handles_offset for term in self.terms)
         self._fingerprints = {term: term.coefficient_fingerprints() for term in self.terms}
@@ -127,7 +127,7 @@ class DiscreteProblem:
         heat = transfer(heat, before.space, self.space)
         context = SlabContext(span, inverse_step, before, self.batches, offset, heat)
         in_cells = [term.on_slab(context) for term in self._cell_terms]
-        on_facets = [term.on_slab(context) for term in self.conditions.terms]
+        on_facets = self.conditions.on_slab(context)
         return SlabEquations(context, in_cells, on_facets, self.constitutive, self.conditions)
 
     def linear_part(self, inverse_step: float) -> Linearisation:

@@ -1,7 +1,7 @@
 """Newton's method by PETSc's SNES, for equations that work on NumPy arrays."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
@@ -116,10 +116,16 @@ class Newton:
         options: The user's options for the SNES.
         recoverable: The errors of the equations that shorten a step, and those of a derivative that
             count as a failure. Others are passed on.
+        linear: Whether the equations are linear, so that one accurate step can solve them.
     """
 
     def __init__(
-        self, comm: Comm, size: int, options: Options, recoverable: tuple[type[Exception], ...]
+        self,
+        comm: Comm,
+        size: int,
+        options: Options,
+        recoverable: tuple[type[Exception], ...],
+        linear: bool = False,
     ) -> None:
         one_of("snes_type", options.given("snes_type") or "newtonls", ("newtonls", "ksponly"))
         self._recoverable = recoverable
@@ -139,7 +145,8 @@ class Newton:
         self._ksp.getPC().setType("python")
         self._ksp.getPC().setPythonContext(shell)
         fixed_forcing = any(map(options.given, ("snes_ksp_rtol", "snes_ksp_ew")))
-        self._callbacks = callbacks = _Callbacks(comm, shell, recoverable, not fixed_forcing)
+        forcing = None if fixed_forcing else _exact_forcing if linear else _forcing
+        self._callbacks = callbacks = _Callbacks(comm, shell, recoverable, forcing)
         snes.setFunction(callbacks.function, self._b)
         snes.setJacobian(callbacks.jacobian, self._matrix)
         with _blaming(options), options.applied(_DEFAULTS):
@@ -205,7 +212,7 @@ class Newton:
         """Solve a linear system to a relative residual, by the Krylov method of the steps."""
         self._b.array[:] = b
         self._ksp.setOperators(self._matrix)
-        if self._callbacks.chooses_forcing:
+        if self._callbacks.forcing:
             self._ksp.setTolerances(rtol=tolerance, atol=0)
         with self._shell.serving(multiply, precondition):
             self._ksp.solve(self._b, self._x)
@@ -317,7 +324,7 @@ class _Callbacks:
     """The functions that the SNES calls.
 
     Attributes:
-        chooses_forcing: Whether the tolerances of the linear solves are ours to choose.
+        forcing: The choice of the tolerances of the linear solves, or None if they are the user's.
     """
 
     _state: _NewtonState[Any, Any]
@@ -327,12 +334,12 @@ class _Callbacks:
         comm: Comm,
         shell: Shell,
         recoverable: tuple[type[Exception], ...],
-        chooses_forcing: bool,
+        forcing: Callable[[float, float], float] | None,
     ) -> None:
         self._comm = comm
         self._recoverable = recoverable
         self._shell = shell
-        self.chooses_forcing = chooses_forcing
+        self.forcing = forcing
 
     @contextmanager
     def serving(self, state: _NewtonState[Any, Any]) -> Iterator[None]:
@@ -355,8 +362,8 @@ class _Callbacks:
     def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: Any) -> None:
         reached = self._norm(self.residual(x)) / (self._state.reference or 1)
         self._shell.guarded(self._state.linearise, reached)
-        if self.chooses_forcing:
-            snes.getKSP().setTolerances(rtol=_forcing(snes.getTolerances()[0], reached), atol=0)
+        if self.forcing:
+            snes.getKSP().setTolerances(rtol=self.forcing(snes.getTolerances()[0], reached), atol=0)
 
     def damp(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Shorten a step until the equations have a value at its end, and that is not too large."""
@@ -420,6 +427,11 @@ class _Callbacks:
 
     def _norm(self, residual: Floats) -> float:
         return math.sqrt(reduce(self._comm, residual @ residual))
+
+
+def _exact_forcing(tolerance: float, reached: float) -> float:
+    """Return the relative tolerance with which one step leaves a hundredth of Newton's."""
+    return 0.01 * tolerance / max(reached, tolerance)
 
 
 def _forcing(tolerance: float, reached: float) -> float:

@@ -53,11 +53,11 @@ class CondensedSolver:
         require_communicators(self._comm)
         self.settings = settings
         self._options_checked = False
-        conditions = problem.conditions
+        constrained = problem.conditions.always_constrained
         self._solver = self._create_solver()
         self._scale = _matrix_scale(space.mesh, medium)
         #: The facet moments of a rise by one degree, wherever the temperature is not constrained.
-        self._one = space.moments.constant & ~conditions.constrainable.repeat(space.moments.counts)
+        self._one = space.moments.constant & ~constrained.repeat(space.moments.counts)
         #: The heat that each unknown absorbs as it rises, once an iteration has needed it.
         self._absorption: Floats | None = None
         self._condensed: CondensedSlab | None = None

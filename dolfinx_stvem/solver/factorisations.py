@@ -15,6 +15,9 @@ _MOST_NUMBERS = 3e7
 #: The factors of a matrix have about this multiple of its entries, by dimension.
 _FILL = {1: 1, 2: 6, 3: 25}
 
+#: A matrix is known by its ``1 / τ``, and by the variant of its condensation.
+_Matrix = tuple[float, int]
+
 
 class Factorisations:
     """A cache of assembled solvers, by the length of the step. Call :meth:`close` last.
@@ -32,12 +35,13 @@ class Factorisations:
         self._cache_size = _cache_size(problem.space)
         #: The solvers, in the order of their last use.
         self._solvers: list[CondensedSolver] = []
-        #: The values of ``1 / τ`` that have been assembled, and those that have been so twice.
-        self._assembled: set[float] = set()
-        self._repeated: set[float] = set()
+        #: The matrix that each solver holds, those that have been assembled, and those twice so.
+        self._matrices: dict[CondensedSolver, _Matrix] = {}
+        self._assembled: set[_Matrix] = set()
+        self._repeated: set[_Matrix] = set()
 
     def solver(
-        self, condensation: StaticCondensation, inverse_step: float, keep: bool
+        self, condensation: StaticCondensation, inverse_step: float, keep: bool, variant: int = 0
     ) -> CondensedSolver:
         """Return a solver whose matrix holds a step. This is collective.
 
@@ -45,14 +49,15 @@ class Factorisations:
             condensation: The source of the matrix, if it must be assembled.
             inverse_step: ``1 / τ``.
             keep: Whether to keep the matrices of steps that have come back, as far as they fit.
+            variant: A number that tells the condensations of the problem apart.
         """
-        solver = next((s for s in self._solvers if s.inverse_step == inverse_step), None)
+        matrix = inverse_step, variant
+        solver = next((s for s in self._solvers if self._matrices.get(s) == matrix), None)
         if solver is None:
             solver = self._spare_solver(keep)
             solver.assemble(condensation, inverse_step)
-            (self._repeated if inverse_step in self._assembled else self._assembled).add(
-                inverse_step
-            )
+            self._matrices[solver] = matrix
+            (self._repeated if matrix in self._assembled else self._assembled).add(matrix)
         self._solvers.remove(solver)
         self._solvers.append(solver)
         return solver
@@ -65,7 +70,7 @@ class Factorisations:
     def _spare_solver(self, keep: bool) -> CondensedSolver:
         """Return a solver whose step has not come back, or else a new one, or else the oldest."""
         solvers = self._solvers
-        spare = [solver for solver in solvers if solver.inverse_step not in self._repeated]
+        spare = [solver for solver in solvers if self._matrices.get(solver) not in self._repeated]
         if not solvers or (keep and not spare and len(solvers) + 1 <= self._cache_size):
             settings = solvers[-1].settings if solvers else self._settings  # after any change-over
             solvers.insert(0, CondensedSolver(self._problem, self._problem.space, settings))

@@ -1,6 +1,6 @@
 """The solve of a linear problem on a slab: one condensed solve, refined until the heat balances."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from dolfinx_stvem.assembly.balance import HeatBalance, imbalance_warnings
@@ -16,8 +16,10 @@ from dolfinx_stvem.solver.errors import ConvergenceError
 from dolfinx_stvem.solver.factorisations import Factorisations
 from dolfinx_stvem.solver.linear_messages import residual_warnings
 from dolfinx_stvem.solver.method import Converged
+from dolfinx_stvem.solver.nonlinear.newton import NewtonMethod
 from dolfinx_stvem.solver.round_off import corrected, round_off_warnings
 from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.solver.variants import Variants
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.interface import Residual
 from dolfinx_stvem.util.arrays import Floats
@@ -33,7 +35,11 @@ _MOST_REFINEMENTS = 12
 
 
 class LinearMethod:
-    """The :class:`SolutionMethod` of a linear problem, whose matrix depends on the step alone.
+    """The :class:`SolutionMethod` of a linear problem.
+
+    Its matrix depends on the step, and on the films that change from slab to slab. If a term
+    changes within a slab, no other slab has that matrix, and its time modes do not decouple. Such a
+    slab is left to :class:`NewtonMethod`, whose Krylov method gets by with an earlier matrix.
 
     Args:
         problem: The problem.
@@ -43,19 +49,29 @@ class LinearMethod:
 
     def __init__(self, problem: DiscreteProblem, settings: Settings, steps: Floats) -> None:
         self._problem = problem
+        self._create_iteration = partial(NewtonMethod, problem, settings, steps)
+        self._iteration: NewtonMethod | None = None
+        self._variants = Variants(problem.space.mesh.comm)
         settings = choose_solver(settings, problem, problem.space, Workload.of_steps(steps))
         self.refactorisation_cost = refactorisation_cost(settings, problem.space)
         self._factorisations = Factorisations(problem, settings)
 
     def solve(self, equations: SlabEquations) -> Converged:
         context = equations.context
-        # Under step control, a length of step is likely to come back.
-        solver = self._factorisations.solver(
-            self._condensation, context.inverse_step, keep=context.span.checked
-        )
-        system = _LinearSystem(
-            self._problem.linear_part(context.inverse_step), self._condensation, solver
-        )
+        pairs = zip(self._problem.terms, equations.terms, strict=True)
+        changing = [on_slab for term, on_slab in pairs if not term.constant_in_time]
+        if not all(term.constant_in_slab for term in changing):
+            self._iteration = self._iteration or self._create_iteration()
+            return self._iteration.solve(equations)
+        linearisation = self._problem.linear_part(context.inverse_step)
+        linearisation.jacobians.extend(term.jacobian for term in changing)
+        blocks = [some for term in changing for some in term.jacobian.facet_blocks()]
+        condensation = self._condensation.with_facet_blocks(blocks)
+        # Under step control, a length of step is likely to come back. So is a film.
+        keep = context.span.checked or bool(changing)
+        variant = self._variants.number(blocks) if changing else 0
+        solver = self._factorisations.solver(condensation, context.inverse_step, keep, variant)
+        system = _LinearSystem(linearisation, condensation, solver)
         unknowns, iterations = system.solve_counting(
             equations.right_hand_side(), equations.prescribed()
         )
@@ -73,6 +89,8 @@ class LinearMethod:
 
     def close(self) -> None:
         self._factorisations.close()
+        if self._iteration:
+            self._iteration.close()
 
     @cached_property
     def _condensation(self) -> StaticCondensation:

@@ -1,6 +1,7 @@
 """The state from which a body moves to its steady state, and the first guess at that."""
 
 from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -49,6 +50,8 @@ class SteadyGuess(Start):
     ) -> tuple[DiscreteProblem, Snapshot]:
         space = space.stationary
         instant = Span(self.t, self.t)
+        if any(condition.timed_coefficient for condition in problem.conditions):
+            problem = replace(problem, conditions=[bc.at(self.t) for bc in problem.conditions])
         guess = _nonlinear_guess(problem, space, instant, degree) if problem.nonlinear else None
         discrete = discretise(problem, space, degree, guess, self.t)
         tied_facets, ambient = discrete.conditions.ambient(instant)

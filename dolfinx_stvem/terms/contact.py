@@ -22,7 +22,8 @@ from dolfinx_stvem.terms.common.facets import (
     facet_strong_form,
 )
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongForm, StrongResidual
-from dolfinx_stvem.terms.interface import FacetBlocks, Feedback, Jacobian, SlabContext, SlabTerm
+from dolfinx_stvem.terms.common.timed_film import FilmOnSlab, TimedTerm
+from dolfinx_stvem.terms.interface import FacetBlocks, Feedback, Perturbation, SlabContext, SlabTerm
 from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints
 
 #: A contact is weak unless its conductance exceeds that of the cells beside it by this factor.
@@ -72,17 +73,22 @@ class _BothSets:
         return spread
 
 
-class LinearContact(FacetTerm):
-    """The term of a ``Contact`` whose conductance does not depend on the temperature."""
+class _ContactTerm(FacetTerm):
+    """What the terms of all contacts share."""
 
-    symmetric = True
-    handles_offset = True
     has_ambient = False
 
     @cached_property
     def sets(self) -> _BothSets:
         """The unknowns of both sides."""
         return _BothSets(self.quadrature.space, self.facets)
+
+
+class LinearContact(_ContactTerm):
+    """The term of a ``Contact`` whose conductance depends on the place alone."""
+
+    symmetric = True
+    handles_offset = True
 
     @cached_property
     def matrices(self) -> FacetJacobian:
@@ -114,20 +120,51 @@ class _ContactOnSlab(SlabTerm):
         return facet_strong_form(self._term.matrices.apply(u), [])
 
 
-class ContactLaw(FacetLaw):
+class TimedContact(_ContactTerm, TimedTerm):
+    """The term of a ``Contact`` whose conductance depends on time."""
+
+    symmetric = True
+    handles_offset = True
+
+    def on_slab(self, context: SlabContext) -> SlabTerm:
+        return _TimedContactOnSlab(self, context)
+
+
+class _TimedContactOnSlab(SlabTerm):
+    jacobian: FacetJacobian
+
+    def __init__(self, term: TimedContact, context: SlabContext) -> None:
+        self._term = term
+        self._sets = sets = term.sets
+        self._film = film = FilmOnSlab(term, context.span)
+        self.constant_in_slab = not film.varies
+        blocks = sets.spread_matrices(film.masses.matrices, sets.jump)
+        self.jacobian = FacetJacobian(sets.rows, blocks)
+
+    def add_diagonal(self, u: Fields, total: SlabVector) -> None:
+        self._sets.spread_diagonal(self._term.diagonal(self._film.means)).add_to(total)
+
+    def perturbation(self, u: Fields) -> Perturbation:
+        moments, ratio, jump = self._film.oscillation(self._sets.combine(self._sets.jump, u))
+        return Perturbation(ratio, jump, self._sets.spread(self._term.inflow(moments)))
+
+    def table_rises(self, u: Fields) -> list[Perturbation]:
+        rises = self._film.rises(self._sets.combine(self._sets.jump, u))
+        return [Perturbation(load=self._sets.spread(self._term.inflow(rise))) for rise in rises]
+
+    def strong_form(self, u: Fields) -> StrongForm:
+        add_losses = facet_strong_form(self.jacobian.apply(u), [])
+        return _tight_strong_form(self._term, add_losses, self._film.means)
+
+
+class ContactLaw(_ContactTerm, FacetLaw):
     """The term of a ``Contact`` whose conductance is a law of the mean of the two temperatures.
 
     The drive is minus their jump, which takes the place of the datum.
     """
 
-    has_ambient = False
     symmetric = False
     stores_in_pseudo_time = False
-
-    @cached_property
-    def sets(self) -> _BothSets:
-        """The unknowns of both sides."""
-        return _BothSets(self.quadrature.space, self.facets)
 
     def drive(self, datum: Floats, u: Floats) -> Floats:
         return datum
@@ -161,7 +198,7 @@ class _ContactLawOnSlab(FacetLawOnSlab):
         group, at, factor, drive = values
         return np.abs(self.factor.slopes(group, at, factor) * drive) / 2 - factor
 
-    def linearise(self, u: Fields, picard: bool) -> Jacobian:
+    def linearise(self, u: Fields, picard: bool) -> FacetJacobian:
         """Differentiate by the jump and, unless the linearisation is Picard's, by the mean."""
         sets = self.term.sets
         at_nodes = u.cached(self.at_nodes)
@@ -196,9 +233,13 @@ class _ContactLawOnSlab(FacetLawOnSlab):
         return Feedback(cracks=rows.mean_facets[closed[rows.means] > 1 - 1e-9], ordered=ordered)
 
     def strong_form(self, u: Fields) -> StrongForm:
-        term = self.term
-        weak = is_weak(u.cached(self.conductances), term.medium.facet_conductances[term.facets])
-        return partial(_add_strong_form, super().strong_form(u), term.facets[weak])
+        return _tight_strong_form(self.term, super().strong_form(u), u.cached(self.conductances))
+
+
+def _tight_strong_form(term: FacetTerm, add_losses: StrongForm, conductances: Floats) -> StrongForm:
+    """Return the strong form of a contact that is tight on all facets, even where it is weak."""
+    weak = is_weak(conductances, term.medium.facet_conductances[term.facets])
+    return partial(_add_strong_form, add_losses, term.facets[weak])
 
 
 def _add_strong_form(

@@ -4,7 +4,8 @@ import numpy as np
 
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.terms.common.facets import Ambient, DatumOnSlab, FacetTerm, facet_strong_form
+from dolfinx_stvem.terms.common.ambient import Ambient
+from dolfinx_stvem.terms.common.facets import DatumOnSlab, FacetTerm, facet_strong_form
 from dolfinx_stvem.terms.common.strong_form import StrongForm
 from dolfinx_stvem.terms.interface import Constraint, Perturbation, SlabContext, SlabTerm
 from dolfinx_stvem.util.arrays import Floats, Ints

@@ -169,12 +169,16 @@ class SlabTerm:
         jacobian: The Jacobian of a linear term. It is that of :meth:`Term.jacobian`, and only a
             term that is not ``constant_in_time`` may replace it.
         constraint: The temperatures that the term prescribes, less the offset.
+        constant_in_slab: For a linear term that is not ``constant_in_time``, whether its Jacobian
+            has facet blocks alone, which treat all time modes alike. The slab is then solved
+            without an iteration. It is the same on all ranks.
         picard_may_cycle: Whether a solve that has failed is worth repeating without the Picard
             linearisation. It is the same on all ranks.
     """
 
     load = Residual()
     constraint = Constraint()
+    constant_in_slab = False
     picard_may_cycle = False
 
     def __init__(self, term: Term, context: SlabContext) -> None:

@@ -2,13 +2,23 @@
 
 import numpy as np
 
+from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.physics.conditions import ConditionData
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.terms.common.facet_laws import FacetLaw
-from dolfinx_stvem.terms.common.facets import Ambient
-from dolfinx_stvem.terms.interface import EMPTY_RANGE, Forcing, ValidRange
+from dolfinx_stvem.terms.common.ambient import Ambient
+from dolfinx_stvem.terms.common.facet_laws import FacetLaw, FacetLawOnSlab
+from dolfinx_stvem.terms.common.facets import FacetJacobian, FacetResidual
+from dolfinx_stvem.terms.common.timed_film import FilmOnSlab, TimedTerm
+from dolfinx_stvem.terms.interface import (
+    EMPTY_RANGE,
+    Forcing,
+    Perturbation,
+    SlabContext,
+    SlabTerm,
+    ValidRange,
+)
 from dolfinx_stvem.util.arrays import Floats, Ints
 
 
@@ -46,3 +56,58 @@ class Radiation(FacetLaw):
 
     def valid_ranges(self) -> list[ValidRange]:
         return [ValidRange(self._black_body, facets=self.facets), *super().valid_ranges()]
+
+
+class TimedRadiation(Radiation, TimedTerm):
+    """The term of a ``RadiationBC`` whose emissivity depends on time.
+
+    The emissivity multiplies the polynomial through the emission of a black body at the nodes.
+    """
+
+    symmetric = False
+
+    def on_slab(self, context: SlabContext) -> SlabTerm:
+        return _TimedRadiationOnSlab(self, context)
+
+
+class _TimedRadiationOnSlab(FacetLawOnSlab):
+    """The methods of the base class are those of a black body."""
+
+    def __init__(self, term: TimedRadiation, context: SlabContext) -> None:
+        super().__init__(term, context)
+        self._film = FilmOnSlab(term, context.span)
+
+    def losses(self, u: Fields) -> FacetResidual:
+        emitted = self._film.masses.multiply(self.data - u.cached(self._drive))
+        return FacetResidual(self.term.rows, emitted - self._film.loads)
+
+    def linearise(self, u: Fields, picard: bool) -> FacetJacobian:
+        pairs = zip(self._film.masses.matrices, super().linearise(u, picard).matrices, strict=True)
+        blocks = [
+            (positions, emissivities @ (slopes / self.term.measures[positions, None]))
+            for (positions, emissivities), (_, slopes) in pairs
+        ]
+        return FacetJacobian(self.term.rows, blocks)
+
+    def conductances(self, u: Fields) -> Floats:
+        return self._film.means * u.cached(self._slopes)
+
+    def perturbation(self, u: Fields) -> Perturbation:
+        of_ambient, ratio, jump = self.oscillation()
+        of_film, film_ratio, film_jump = self._film.oscillation(*self._drive_and_slopes(u))
+        load = self.term.inflow(self._film.times(of_ambient) + of_film)
+        return Perturbation(max(ratio, film_ratio), min(jump, film_jump), load)
+
+    def table_rises(self, u: Fields) -> list[Perturbation]:
+        film = self._film
+        rises = [*map(film.times, self.rises()), *film.rises(*self._drive_and_slopes(u))]
+        return [Perturbation(load=self.term.inflow(rise)) for rise in rises]
+
+    def _drive_and_slopes(self, u: Fields) -> tuple[Floats, Floats]:
+        return u.cached(self._drive), u.cached(self._slopes)
+
+    def _drive(self, u: Fields) -> Floats:
+        return -super().losses(u).values / self.term.measures
+
+    def _slopes(self, u: Fields) -> Floats:
+        return super().conductances(u)

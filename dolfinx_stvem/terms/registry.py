@@ -2,16 +2,16 @@
 
 from dolfinx_stvem.physics import conditions
 from dolfinx_stvem.terms.common.facets import FacetTerm
-from dolfinx_stvem.terms.contact import ContactLaw, LinearContact
+from dolfinx_stvem.terms.contact import ContactLaw, LinearContact, TimedContact
 from dolfinx_stvem.terms.diffusion import Diffusion
 from dolfinx_stvem.terms.dirichlet import Dirichlet
 from dolfinx_stvem.terms.interface import CellTerm
 from dolfinx_stvem.terms.neumann import Neumann, NeumannLaw
 from dolfinx_stvem.terms.point_source import PointSources
 from dolfinx_stvem.terms.quasilinear import QuasilinearDiffusion
-from dolfinx_stvem.terms.radiation import Radiation
+from dolfinx_stvem.terms.radiation import Radiation, TimedRadiation
 from dolfinx_stvem.terms.reaction import Reaction
-from dolfinx_stvem.terms.robin import Robin, RobinLaw
+from dolfinx_stvem.terms.robin import Robin, RobinLaw, TimedRobin
 from dolfinx_stvem.terms.source import Source
 from dolfinx_stvem.terms.storage import Storage
 
@@ -36,3 +36,17 @@ FACET_TERMS: dict[tuple[type, bool], type[FacetTerm]] = {
     (conditions.Contact, False): LinearContact,
     (conditions.Contact, True): ContactLaw,
 }
+
+#: The term of a condition whose coefficient depends on time, by the condition's public class.
+TIMED_TERMS: dict[type, type[FacetTerm]] = {
+    conditions.RobinBC: TimedRobin,
+    conditions.RadiationBC: TimedRadiation,
+    conditions.Contact: TimedContact,
+}
+
+
+def facet_term(condition: conditions.ConditionData) -> type[FacetTerm]:
+    """Return the class of a condition's term."""
+    if condition.timed_coefficient:
+        return TIMED_TERMS[condition.kind]
+    return FACET_TERMS[condition.kind, condition.nonlinear]

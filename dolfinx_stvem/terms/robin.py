@@ -1,14 +1,17 @@
 """Convection with the coefficient ``β`` to the ambient ``u_∞``: ``(β (Π⁰ u - u_∞), Π⁰ v)_F``."""
 
+from collections.abc import Sequence
 from functools import cached_property
+
+import numpy as np
 
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
+from dolfinx_stvem.terms.common.ambient import Ambient
 from dolfinx_stvem.terms.common.batches import CellBatches
 from dolfinx_stvem.terms.common.facet_laws import FacetLaw
 from dolfinx_stvem.terms.common.facets import (
-    Ambient,
     DatumOnSlab,
     FacetJacobian,
     FacetResidual,
@@ -16,12 +19,13 @@ from dolfinx_stvem.terms.common.facets import (
     facet_strong_form,
 )
 from dolfinx_stvem.terms.common.strong_form import Film, StrongForm
+from dolfinx_stvem.terms.common.timed_film import FilmOnSlab, TimedTerm
 from dolfinx_stvem.terms.interface import Perturbation, Residual, SlabContext, SlabTerm
 from dolfinx_stvem.util.arrays import Floats
 
 
 class Robin(FacetTerm):
-    """The term of a ``RobinBC`` whose coefficient does not depend on the temperature."""
+    """The term of a ``RobinBC`` whose coefficient depends on the place alone."""
 
     symmetric = True
     handles_offset = True
@@ -41,9 +45,8 @@ class Robin(FacetTerm):
         return self.mean_coefficients
 
     def ambient(self, span: Span) -> Ambient:
-        tied = self.rows.means[self.per_degree[self.rows.means] != 0]
-        inflows = (self.measures * self.moments.on(span).values[self.entries])[tied]
-        return Ambient(self.rows.dofs[tied], inflows / self.per_degree[tied], self.per_degree[tied])
+        loads = self.measures * self.moments.on(span).values[self.entries]
+        return _ambient(self, loads, self.per_degree)
 
     def jacobian(self, batches: CellBatches, inverse_step: float) -> FacetJacobian:
         return self.masses
@@ -86,6 +89,98 @@ class _RobinOnSlab(DatumOnSlab):
         rows = self._term.rows
         product = self._term.masses.multiply(u.facet_temperature[rows.dofs])
         return FacetResidual(rows, product + self.load.values)
+
+
+class TimedRobin(TimedTerm):
+    """The term of a ``RobinBC`` whose coefficient depends on time."""
+
+    symmetric = True
+    handles_offset = True
+
+    @property
+    def largest_films(self) -> float:
+        return np.inf
+
+    def ambient(self, span: Span) -> Ambient:
+        self.moments.on(span)
+        film = FilmOnSlab(self, span)
+        return _ambient(self, film.loads, film.masses.multiply(self.one))
+
+    def on_slab(self, context: SlabContext) -> SlabTerm:
+        return _TimedRobinOnSlab(self, context)
+
+
+class _TimedRobinOnSlab(DatumOnSlab):
+    jacobian: FacetJacobian
+    load: FacetResidual
+
+    def __init__(self, term: TimedRobin, context: SlabContext) -> None:
+        super().__init__(term, context)
+        self._term = term
+        self._offsets = context.offset * term.one
+        self.film = FilmOnSlab(term, context.span)
+        self.constant_in_slab = not self.film.varies
+        self._take_film()
+
+    def test_as_part_of(self, total: Floats) -> None:
+        """Choose the test functions that suit a sum of films, given its series."""
+        self.film.test_as_part_of(total)
+        self._take_film()
+
+    def residuals(self, u: Fields) -> list[Residual]:
+        return [u.cached(self._losses)]
+
+    def add_diagonal(self, u: Fields, total: SlabVector) -> None:
+        self._term.diagonal(self.film.means).add_to(total)
+
+    def add_films(self, u: Fields, total: Floats) -> None:
+        total[self._term.facets] += self.film.means
+
+    def perturbation(self, u: Fields) -> Perturbation:
+        of_ambient, ratio, jump = self.oscillation()
+        of_film, film_ratio, film_jump = self.film.oscillation(self._drive(u))
+        load = self._term.inflow(self.film.times(of_ambient) + of_film)
+        return Perturbation(max(ratio, film_ratio), min(jump, film_jump), load)
+
+    def table_rises(self, u: Fields) -> list[Perturbation]:
+        rises = [*map(self.film.times, self.rises()), *self.film.rises(self._drive(u))]
+        return [Perturbation(load=self._term.inflow(rise)) for rise in rises]
+
+    def strong_form(self, u: Fields) -> StrongForm:
+        term, film = self._term, self.film
+        rough = term.rough_data(film.means) + film.rough_data(self._drive(u))
+        return facet_strong_form(u.cached(self._losses), rough, [Film(term.facets, film.means)])
+
+    def _take_film(self) -> None:
+        self.jacobian = masses = self.film.masses
+        self.load = FacetResidual(masses.rows, masses.multiply(self._offsets) - self.film.loads)
+
+    def _drive(self, u: Fields) -> Floats:
+        return self.data - self._offsets - u.facet_temperature[self._term.rows.dofs]
+
+    def _losses(self, u: Fields) -> FacetResidual:
+        return FacetResidual(self.load.rows, self.jacobian.apply(u).values + self.load.values)
+
+
+def join_films(terms: Sequence[FacetTerm], on_slab: Sequence[SlabTerm]) -> None:
+    """Let the linear films on each facet use the test functions that their sum would use."""
+    timed = [term for term in on_slab if isinstance(term, _TimedRobinOnSlab)]
+    constant = [term for term in terms if isinstance(term, Robin)]
+    if not timed or len(timed) + len(constant) == 1:
+        return
+    total = np.sum([term.film.series for term in timed], axis=0)
+    for term in constant:
+        assert term.coefficient is not None
+        means = term.rows.means
+        total[term.entries[0][means], 0] += term.coefficient.mass(term.rows.mean_facets)[:, 0, 0]
+    for film in timed:
+        film.test_as_part_of(total)
+
+
+def _ambient(term: FacetTerm, loads: Floats, per_degree: Floats) -> Ambient:
+    """Return the ambient of a film, given the heat that it and that one degree would let in."""
+    tied = term.rows.means[per_degree[term.rows.means] != 0]
+    return Ambient(term.rows.dofs[tied], loads[tied] / per_degree[tied], per_degree[tied])
 
 
 class RobinLaw(FacetLaw):

@@ -20,10 +20,10 @@ from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.stepping.start import InitialDatum
 from dolfinx_stvem.terms.dirichlet import Dirichlet
 from dolfinx_stvem.terms.quasilinear import QuasilinearDiffusion
-from dolfinx_stvem.terms.registry import CELL_TERMS, FACET_TERMS
+from dolfinx_stvem.terms.registry import CELL_TERMS, FACET_TERMS, TIMED_TERMS
 from dolfinx_stvem.util.facade import unwrap
 
-TERMS = [*CELL_TERMS, *FACET_TERMS.values(), Advection]
+TERMS = [*CELL_TERMS, *FACET_TERMS.values(), *TIMED_TERMS.values(), Advection]
 
 
 def below(limit):
@@ -54,6 +54,9 @@ EVERYTHING = stvem.HeatProblem(
         stvem.RadiationBC(0.7, 1.2, at(1, axis=1), absolute_zero=-3, stefan_boltzmann=0.01),
         stvem.Contact(lambda x: 1 + 500 * (x[1] > 0.25), below(0.5)),
         stvem.Contact(of_temperature(np.exp), above(0.5)),
+        stvem.Contact(lambda x, t: 3 + x[1] * np.cos(5 * t), at(0.75)),
+        stvem.RobinBC(stvem.of_time([0, 0.1], [9, 0], kind="step"), 0.3, half_of(0, -1)),
+        stvem.RadiationBC(lambda x, t: t * x[1], 0.4, 2, absolute_zero=-3, stefan_boltzmann=0.1),
     ],
 )
 

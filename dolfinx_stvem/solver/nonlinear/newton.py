@@ -44,7 +44,7 @@ _RECOVERABLE = NoValue, ConvergenceError, LinAlgError
 
 
 class NewtonMethod:
-    """The :class:`SolutionMethod` of a problem that is not linear."""
+    """The :class:`SolutionMethod` of a problem that is not linear, or changes within a slab."""
 
     refactorisation_cost = 1.0  # the preconditioner is renewed often anyway
 
@@ -53,7 +53,8 @@ class NewtonMethod:
         self._packing = Packing(problem)
         self._predictor = Predictor(problem.space)
         size = len(self._packing.free)
-        self._newton = Newton(problem.space.mesh.comm, size, settings.newton_options, _RECOVERABLE)
+        comm = problem.space.mesh.comm
+        self._newton = Newton(comm, size, settings.newton_options, _RECOVERABLE, problem.linear)
         try:
             self._preconditioner = LaggedPreconditioner(problem, settings, steps)
         except BaseException:
@@ -77,7 +78,7 @@ class NewtonMethod:
                 result = result._replace(failure=f"{result.failure} under {self._options}")
             residual = self._packing.unpack(system.residual(iterate))
             raise failure_after_steps(result, equations.space, residual, context.span.steady)
-        self._predictor.remember(context.span, iterate.unknowns)
+        self._predictor.remember(context, iterate.unknowns)
         derivative = None if context.span.steady else result.derivative
         linearised = _KrylovSolve(self._newton, system, iterate, derivative)
         ill_conditioned = equations.space.ill_conditioned

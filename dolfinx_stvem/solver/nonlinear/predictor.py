@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx_stvem.assembly.equations import SlabEquations
 from dolfinx_stvem.element.polynomials import legendre_ends
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
+from dolfinx_stvem.terms.interface import SlabContext
 from dolfinx_stvem.util.arrays import Floats, Ints
 
 
@@ -43,10 +43,13 @@ class Predictor:
         self._element_moments = _line_moments(modes, first / steps, (first + 1) / steps)[..., None]
         self._ends: dict[float, _EndOfSlab] = {}
 
-    def remember(self, span: Span, unknowns: SlabVector) -> None:
+    def remember(self, context: SlabContext, unknowns: SlabVector) -> None:
         """Note the solution on a slab. The next slab starts at its end, or at its start again."""
+        span = context.span
         if span.steady:
             return
+        if context.offset:
+            unknowns = unknowns + SlabVector.uniform(self._space, context.offset)
         _, in_cells = self._space.jumps_in_time(unknowns.cells, 0.0)
         on_facets = np.bincount(self._functions, self._at_the_end * unknowns.facets)
         end = SlabVector(in_cells, on_facets[self._functions])
@@ -63,6 +66,8 @@ class Predictor:
         span = equations.context.span
         values, rates = self._ends.get(span.t0) or _EndOfSlab(self._at_the_start(equations), None)
         guesses = [self._on_slab(values, power=0)]
+        if offset := equations.context.offset:
+            guesses[0] -= SlabVector.uniform(self._space, offset)
         if rates is not None:
             guesses.append(guesses[0] + self._on_slab(rates, power=1) * (span.t1 - span.t0))
         if pseudo_step := equations.context.before.pseudo_step:

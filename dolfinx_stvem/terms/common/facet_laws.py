@@ -14,13 +14,14 @@ from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.materials.sampled_law import NodeGroup, SampledLaw
 from dolfinx_stvem.materials.shifted_law import Shifts, largest_secants, shifted_values
 from dolfinx_stvem.physics.conditions import ConditionData
+from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.quadrature.data_moments import DataOscillation
 from dolfinx_stvem.quadrature.nodes import facet_entries
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector, padded
+from dolfinx_stvem.terms.common.ambient import Ambient
 from dolfinx_stvem.terms.common.facets import (
-    Ambient,
     DatumOnSlab,
     FacetJacobian,
     FacetResidual,
@@ -31,7 +32,6 @@ from dolfinx_stvem.terms.common.strong_form import StrongForm
 from dolfinx_stvem.terms.interface import (
     FacetBlocks,
     Feedback,
-    Jacobian,
     Perturbation,
     Residual,
     SlabContext,
@@ -68,12 +68,15 @@ class FacetLaw(FacetTerm):
     ) -> None:
         super().__init__(condition, facets, quadrature, medium)
         assert condition.factor is not None
+        factor = condition.factor
+        if condition.timed_coefficient:  # which is applied after the nodes, by a TimedTerm
+            factor = Datum(factor.name, 1.0, timed=False)
         space = quadrature.space
         dofs = self.rows.dofs
         _, entries = facet_entries(space, np.flatnonzero(quadrature.steps))
         positions = np.full(len(space.moments) + 1, len(dofs))
         positions[dofs] = np.arange(len(dofs))
-        self.factor = SampledLaw(condition.factor, quadrature, facets, positions[entries])
+        self.factor = SampledLaw(factor, quadrature, facets, positions[entries])
 
     @abstractmethod
     def drive(self, datum: Floats, u: Floats) -> Floats:
@@ -190,19 +193,12 @@ class FacetLawOnSlab(DatumOnSlab):
         masses = np.zeros((count, *np.repeat(shape, 2)))
         for group, values in weights:
             group.nodes.add_masses(values, masses, group.rows)
-        pieces, times, modes = term.entries
-        blocks = []
-        for _, positions in term.by_type:
-            i, j = positions[0, :, None], positions[0]
-            matrices = masses[pieces[positions][:, :, None], times[i], times[j], modes[i], modes[j]]
-            same_piece = pieces[i] == pieces[j]
-            blocks.append((positions, term.measures[positions, None] * matrices * same_piece))
-        return blocks
+        return term.blocks(masses)
 
     def residuals(self, u: Fields) -> list[Residual]:
-        return [u.cached(self._losses), *([self._storage.residual(u)] if self._storage else [])]
+        return [u.cached(self.losses), *([self._storage.residual(u)] if self._storage else [])]
 
-    def linearise(self, u: Fields, picard: bool) -> Jacobian:
+    def linearise(self, u: Fields, picard: bool) -> FacetJacobian:
         """Differentiate the term. See :meth:`SlabTerm.linearise` for the arguments.
 
         A factor that grows with the temperature can make a warmer surface gain more heat, and far
@@ -295,9 +291,10 @@ class FacetLawOnSlab(DatumOnSlab):
         return factor * self.term.drive_slope(at) + self.factor.slopes(group, at, factor) * drive
 
     def strong_form(self, u: Fields) -> StrongForm:
-        return facet_strong_form(u.cached(self._losses), [])
+        return facet_strong_form(u.cached(self.losses), [])
 
-    def _losses(self, u: Fields) -> FacetResidual:
+    def losses(self, u: Fields) -> FacetResidual:
+        """Return the residual of the law. Call this through ``u.cached``."""
         inflow = np.zeros(len(self.data) + 1)
         for group, _, factor, drive in u.cached(self.at_nodes):
             group.nodes.add_moments(factor * drive, inflow)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +19,7 @@ from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
+from dolfinx_stvem.terms.common.ambient import Ambient
 from dolfinx_stvem.terms.common.heat_rates import HeatRates
 from dolfinx_stvem.terms.common.strong_form import (
     FacetDatum,
@@ -39,30 +39,6 @@ from dolfinx_stvem.terms.interface import (
 )
 from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints, groups
 from dolfinx_stvem.util.parallel import reduce
-
-
-class Ambient(NamedTuple):
-    """The temperatures that a term ties its facets to.
-
-    Attributes:
-        dofs: The unknowns that are means over those facets.
-        temperatures: The mean of the given temperature, for each of them.
-        weights: For a linear film, the heat that each degree of difference lets pass.
-    """
-
-    dofs: Ints = NO_INDICES
-    temperatures: Floats = np.zeros(0)
-    weights: Floats | None = None
-
-    @classmethod
-    def of_sum(cls, films: Sequence[Ambient]) -> Ambient:
-        """Return the ambient of the one film that is the sum of some linear films."""
-        if not films:
-            return cls()
-        dofs, temperatures, weights = map(np.concatenate, zip(*films, strict=True))
-        dofs, places = np.unique(dofs, return_inverse=True)
-        totals = np.bincount(places, weights)
-        return cls(dofs, np.bincount(places, weights / totals[places] * temperatures), totals)
 
 
 class FacetDofs:
@@ -91,9 +67,7 @@ class FacetResidual(Residual):
         total.facets[self.rows.dofs] += self.values
 
     def add_heat_rates(self, rates: HeatRates) -> None:
-        losses = self.values[self.rows.means]
-        np.subtract.at(rates.inflows, self.rows.mean_facets, losses)
-        rates.magnitude += np.abs(losses).sum()  # another condition on the facet may cancel them
+        np.subtract.at(rates.inflows, self.rows.mean_facets, self.values[self.rows.means])
         rates.condition_rows.append((self.rows.dofs, self.values))
 
 
@@ -143,8 +117,8 @@ class FacetTerm(Term):
         facets: The facets.
         rows: The unknowns on them. Of a contact, these are the first set.
         datum: The given temperature or inflow.
-        coefficient: The factor of the datum, if it has one.
-        moments: The moments of the datum, times its factor.
+        coefficient: The factor of the datum, if it has one that is constant in time.
+        moments: The moments of the datum, times the ``coefficient``.
         entries: The index of each unknown in a table of moments.
         measures: The area of each unknown's facet, times its share of the slab.
         one: The moments of the function 1.
@@ -164,8 +138,8 @@ class FacetTerm(Term):
         self.rows = FacetDofs(space, unknowns.values)
         self.datum = condition.datum
         self.coefficient = None
-        if condition.coefficient is not None:
-            parts = [(facets, (condition.coefficient,))]
+        if condition.constant_coefficient is not None:
+            parts = [(facets, (condition.constant_coefficient,))]
             self.coefficient = Coefficient(quadrature, parts, refine=True)
         self.moments = DataMoments(quadrature, [(facets, (self.datum,))], self.coefficient)
         table = space.moments.table[space.moments.rows[unknowns.values]]
@@ -173,11 +147,15 @@ class FacetTerm(Term):
         self.entries = pieces, table.time, table.space
         self.measures = space.facet_measures(unknowns.values)
         self.one = space.moments.constant[unknowns.values] * 1.0
-        self.scale = 1.0
-        if condition.total:
-            self.scale /= float(reduce(space.mesh.comm, self.measures @ self.one))
+        self.scale = 1 / self.area if condition.total else 1.0
         self._facet_positions = unknowns.rows
-        self._detector = ChangeDetector(space.mesh, [(facets, (self.datum,))], on_facets=True)
+        data = tuple(datum for datum in (self.datum, condition.timed_coefficient) if datum)
+        self._detector = ChangeDetector(space.mesh, [(facets, data)], on_facets=True)
+
+    @cached_property
+    def area(self) -> float:
+        """The area of the facets of all ranks. The first use is collective."""
+        return float(reduce(self.quadrature.space.mesh.comm, self.measures @ self.one))
 
     @property
     def fixed_dofs(self) -> Ints:
@@ -255,13 +233,39 @@ class FacetTerm(Term):
             blocks.append((positions, self.measures[positions, None] * in_time * in_space))
         return blocks
 
+    def blocks(self, masses: Floats) -> list[FacetBlocks]:
+        """Join matrices ``(time-like facets, m, m, a, a)`` to those of whole facets.
+
+        Their axes are the test mode and the trial mode in time, and then in space.
+        """
+        pieces, times, modes = self.entries
+        blocks = []
+        for _, positions in self.by_type:
+            i, j = positions[0, :, None], positions[0]
+            matrices = masses[pieces[positions][:, :, None], times[i], times[j], modes[i], modes[j]]
+            same_piece = pieces[i] == pieces[j]
+            blocks.append((positions, self.measures[positions, None] * matrices * same_piece))
+        return blocks
+
+    def on_unknowns(self, values: Floats) -> Floats:
+        """Repeat a value of each facet for each of its unknowns."""
+        return values[self._facet_positions]
+
+    def facet_means(self, first: Floats, second: Floats) -> Floats:
+        """Average the product of two polynomials, given by their moments, over each facet."""
+        integrals, areas = (
+            np.bincount(self._facet_positions, self.measures * product, len(self.facets))
+            for product in (first * second, self.one)
+        )
+        return integrals / areas
+
     def inflow(self, moments: Floats) -> FacetResidual:
         """Return the residual of an inflow that has some moments."""
         return FacetResidual(self.rows, -self.measures * moments)
 
     def diagonal(self, conductances: Floats) -> FacetResidual:
         """Return about the size of the Jacobian's diagonal, given a conductance for each facet."""
-        return FacetResidual(self.rows, self.measures * conductances[self._facet_positions])
+        return FacetResidual(self.rows, self.measures * self.on_unknowns(conductances))
 
     def rough_data(self, factors: Floats | float) -> list[FacetDatum]:
         """Describe the datum for the error estimator, if its quadrature has been refined.
@@ -284,10 +288,9 @@ class DatumOnSlab(SlabTerm):
 
     def __init__(self, term: FacetTerm, context: SlabContext) -> None:
         super().__init__(term, context)
-        self._source = term.moments
-        self._moments = term.moments.on(
-            context.span, 0 if term.has_ambient else context.inverse_step
-        )
+        self._integrals = term.moments
+        inverse_step = 0 if term.has_ambient else context.inverse_step  # for a datum that is a heat
+        self._moments = term.moments.on(context.span, inverse_step)
         self._entries = term.entries
         self._modes = term.modes
         self.data = self._moments.values[term.entries]
@@ -299,7 +302,7 @@ class DatumOnSlab(SlabTerm):
 
     def rises(self) -> list[Floats]:
         """Return what a rise of the datum's table by 1 adds to ``data``, if there is a table."""
-        return [moments[self._entries] for moments in self._source.rises()]
+        return [moments[self._entries] for moments in self._integrals.rises()]
 
 
 def facet_strong_form(

@@ -4,103 +4,16 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-from ufl.classes import Expr
 
-from dolfinx_stvem.mesh.select.selection import Selector, Where, describe, inside, selectors
-from dolfinx_stvem.physics.data import Datum, Kind, MappedDatum, OfTemperature, coefficient, takes
+from dolfinx_stvem.mesh.select.selection import Selector, Where, inside, selectors
+from dolfinx_stvem.physics.conditions.forms import as_coefficient, as_power
+from dolfinx_stvem.physics.conditions.record import BlackBody, ConditionData
+from dolfinx_stvem.physics.data import Datum, Kind, MappedDatum, OfTemperature
 from dolfinx_stvem.physics.laws import AS_A_LAW, Law, datum_or_law, one_number
-from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.facade import Facade
 
 #: The hint for a datum of the wrong form, which may be a marker or a name in the wrong place.
 _FACETS_LAST = "The facets come after the values, as where, and each value needs its own condition."
-
-#: The hint for a power of the wrong form.
-_POWER = "With total=True, a callable of one argument gets the time, and returns one number."
-
-
-@dataclass(frozen=True)
-class BlackBody:
-    """The law of Stefan and Boltzmann, on the user's scale of temperature."""
-
-    absolute_zero: float
-    constant: float
-
-    def emission(self, u: Floats) -> Floats:
-        """Return the emitted power per area at the temperatures ``u``.
-
-        It is negative below absolute zero, so that it stays monotone for trial values.
-        """
-        kelvin = u - self.absolute_zero
-        return self.constant * kelvin * kelvin * kelvin * np.abs(kelvin)
-
-    def temperature(self, emission: Floats) -> Floats:
-        """Return the temperatures at which a black body emits some powers per area."""
-        return self.absolute_zero + (np.abs(emission) / self.constant) ** 0.25
-
-    def excess(self, u: Floats) -> Floats:
-        """Return how far each temperature lies below absolute zero."""
-        return np.maximum(self.absolute_zero - u, 0)
-
-    def describe_violation(self, u: float) -> str:
-        """Return the clause of an error message for a temperature below absolute zero."""
-        return "which is below absolute zero"
-
-    @property
-    def hint(self) -> str:
-        """The advice in the error message for a temperature below absolute zero."""
-        return (
-            f"Check the data, and that absolute_zero = {self.absolute_zero:g} of the RadiationBC "
-            "suits their scale: it is 0 in kelvin, and -273.15 in degrees Celsius"
-        )
-
-    def incident(self, ambient: Floats) -> Floats:
-        """Return the emission of the surroundings, which must not be below absolute zero."""
-        if (ambient < self.absolute_zero).any():
-            coldest = float(np.nanmin(ambient))
-            raise ValueError(
-                f"RadiationBC ambient is {coldest:.6g}, {self.describe_violation(coldest)}. "
-                f"{self.hint}."
-            )
-        return self.emission(ambient)
-
-
-@dataclass(frozen=True)
-class ConditionData:
-    """The checked arguments of a condition on facets.
-
-    Attributes:
-        kind: The public class, which determines the term in the equations.
-        where: The tags, names and markers that select the facets, or None for the part of the
-            boundary that has no other condition.
-        datum: The given temperature or inflow.
-        coefficient: The film coefficient or conductance if it enters the matrix, and else None.
-        factor: What is evaluated at the temperature of the body, in place of ``coefficient``: the
-            law of an inflow or of a film coefficient, or an emissivity in any form.
-        black_body: The law of a radiating surface. ``datum`` is then the emission at the ambient
-            temperature.
-        inner: Whether the facets are inside the body.
-        two_sided: Whether the temperature may differ between the two sides of the facets.
-        total: Whether the inflow is to be divided by the area of all the facets.
-    """
-
-    kind: type
-    where: tuple[Selector, ...] | None
-    datum: Datum
-    coefficient: Datum | None = None
-    factor: Law | Datum | None = None
-    black_body: BlackBody | None = None
-    inner: bool = False
-    two_sided: bool = False
-    total: bool = False
-
-    @property
-    def nonlinear(self) -> bool:
-        """Whether the heat that enters is a nonlinear function of the temperature."""
-        return self.factor is not None
-
-    def __str__(self) -> str:
-        return f"{self.kind.__name__} on {describe(self.where) if self.where else 'the rest'}"
 
 
 class Condition(Facade[ConditionData]):
@@ -114,7 +27,8 @@ class DirichletBC(Condition):
     No other condition may hold on its facets.
 
     Args:
-        value: A number, a callable ``g(x, t)``, a DOLFINx function or the result of ``from_ufl``.
+        value: A number, a callable ``g(x, t)``, a DOLFINx function, or the result of
+            :func:`of_time` or :func:`from_ufl`.
         where: A facet tag, a name, a marker that is true at all of a facet's vertices, or a list of
             them. None is the boundary that no other condition selects.
         inner: Whether ``where`` selects facets inside the body, and not on its boundary.
@@ -173,7 +87,7 @@ class NeumannBC(Condition):
         )
         hint = f"{_FACETS_LAST} {AS_A_LAW}"
         value = 0.0 if law else self.inflow
-        inflow = Datum(name, _power(value) if self.total else value, timed=True, hint=hint)
+        inflow = Datum(name, as_power(value) if self.total else value, timed=True, hint=hint)
         where = _selectors(self.where, self.inner)
         super().__init__(
             ConditionData(NeumannBC, where, inflow, factor=law, inner=self.inner, total=self.total)
@@ -187,10 +101,12 @@ class RobinBC(Condition):
     It adds to the inflows, the other films and the radiation on its facets.
 
     Args:
-        coefficient: The heat transfer coefficient, which must not be negative. A callable takes
-            ``x`` alone. It may be the result of :func:`of_temperature`.
-        ambient: The temperature outside: a number, a callable ``g(x, t)``, a DOLFINx function or
-            the result of :func:`from_ufl`.
+        coefficient: The heat transfer coefficient, which must not be negative: a number, a
+            callable ``h(x)`` or ``h(x, t)``, a DOLFINx function, or the result of :func:`of_time`,
+            :func:`from_ufl` or :func:`of_temperature`. A callable gets ``t`` only if it cannot be
+            called without.
+        ambient: The temperature outside: a number, a callable ``g(x, t)``, a DOLFINx function, or
+            the result of :func:`of_time` or :func:`from_ufl`.
         where: A facet tag, a name, a marker that is true at all of a facet's vertices, or a list of
             them. None is the boundary that no other condition selects.
         inner: Whether ``where`` selects facets inside the body. The film then counts once, for both
@@ -198,6 +114,7 @@ class RobinBC(Condition):
 
     Example:
         >>> air = stvem.RobinBC(50.0, 25.0, "fins")
+        >>> wind = stvem.RobinBC(lambda x, t: 10 + 5 * np.sin(t / 600), 25.0, "fins")
         >>> film = stvem.of_temperature(lambda u: 1.3 * np.abs(u - 25) ** (1 / 3))
         >>> still_air = stvem.RobinBC(film, 25.0)
     """
@@ -222,10 +139,10 @@ class RadiationBC(Condition):
     It adds to the inflows, the films and the other radiation on its facets.
 
     Args:
-        emissivity: A share between 0 and 1: a number, a callable of ``x``, a DOLFINx function, or
-            the result of :func:`from_ufl` or :func:`of_temperature`.
+        emissivity: A share between 0 and 1, in any form that the coefficient of a :class:`RobinBC`
+            may have.
         ambient: The temperature of the surroundings: a number, a callable ``g(x, t)``, a DOLFINx
-            function or the result of :func:`from_ufl`.
+            function, or the result of :func:`of_time` or :func:`from_ufl`.
         where: A facet tag, a name, a marker that is true at all of a facet's vertices, or a list of
             them. None is the boundary that no other condition selects.
         absolute_zero: Absolute zero on the problem's scale: 0 in kelvin, -273.15 in degrees
@@ -255,7 +172,9 @@ class RadiationBC(Condition):
             )
         if body.constant <= 0:
             raise ValueError(f"stefan_boltzmann must be positive, not {body.constant:g}.")
-        share = datum_or_law("RadiationBC emissivity", self.emissivity, Kind.FRACTION, coefficient)
+        share = datum_or_law(
+            "RadiationBC emissivity", self.emissivity, Kind.FRACTION, as_coefficient
+        )
         ambient = Datum("RadiationBC ambient", self.ambient, timed=True, hint=_FACETS_LAST)
         incident = MappedDatum(ambient, body.incident)
         where = selectors(self.where)
@@ -269,9 +188,9 @@ class Contact(Condition):
     No other condition may hold on its facets.
 
     Args:
-        conductance: The heat per area, time and degree, from 0 for an insulated crack upwards: a
-            number, a callable of ``x``, a DOLFINx function, or the result of :func:`from_ufl` or
-            :func:`of_temperature`. A law is evaluated at the mean of the two sides' temperatures.
+        conductance: The heat per area, time and degree, from 0 for an insulated crack upwards, in
+            any form that the coefficient of a :class:`RobinBC` may have. A law is evaluated at the
+            mean of the two sides' temperatures.
         where: The inner facets: a facet tag, a name, a marker or a list of them.
 
     Example:
@@ -304,54 +223,7 @@ def _check_flag(name: str, value: Any, hint: str) -> None:
         raise TypeError(f"{name} must be True or False, not {value!r:.80}. {hint}")
 
 
-def _takes_one_argument(value: Any) -> bool:
-    """Tell whether a value is a user's function that can be called with a single argument."""
-    return callable(value) and not isinstance(value, Expr) and takes(value, "x")
-
-
-def _power(value: Any) -> Any:
-    """Turn a callable of the time into one of the points and the time, and keep anything else."""
-    if not _takes_one_argument(value):
-        return value
-
-    def at_all_points(_: Floats, t: float) -> Any:
-        try:
-            power = np.asarray(value(t))
-        except Exception as error:
-            error.add_note(_POWER)
-            raise
-        if power.size != 1:
-            raise TypeError(f"NeumannBC inflow has returned {power.size} numbers. {_POWER}")
-        return power.item()
-
-    return at_all_points
-
-
 def _film(name: str, value: Any) -> tuple[Datum | None, Law | None]:
     """Return a film coefficient as ``(datum, None)``, or as ``(None, law)`` if it is a law."""
-    beta = datum_or_law(name, value, Kind.NON_NEGATIVE, coefficient)
+    beta = datum_or_law(name, value, Kind.NON_NEGATIVE, as_coefficient)
     return (None, beta) if isinstance(beta, Law) else (beta, None)
-
-
-def may_share(first: ConditionData, second: ConditionData) -> bool:
-    """Tell whether two conditions may hold on one facet."""
-    return not {first.kind, second.kind} & _EXCLUSIVE.keys()
-
-
-def overlap_error(first: ConditionData, second: ConditionData, place: str) -> str:
-    """Return the message for two conditions that hold in one place, and may not share it."""
-    reason = next(text for kind, text in _EXCLUSIVE.items() if kind in (first.kind, second.kind))
-    return f"{first} and {second} both claim {place}. {reason}"
-
-
-#: The conditions that share their facets with no other, and the reasons.
-_EXCLUSIVE = {
-    DirichletBC: (
-        "A held temperature shares its facets with nothing, since no other condition could change "
-        "it. Give the two conditions different facets, or remove one."
-    ),
-    Contact: (
-        "A contact shares its facets with nothing. Give one Contact the conductance of all layers "
-        "or paths together, and put a heated or cooled sheet on the facets beside it."
-    ),
-}
