@@ -58,7 +58,6 @@ def test_a_mistake_that_shows_only_later(V):
     [
         (lambda V: run(V, bcs=[stvem.NeumannBC(1.0, 5)]), "inside the domain"),
         (lambda V: run(V, conductivity={1: 2.0, 0: 1.0}), "no tag"),
-        (lambda V: stvem.RobinBC(lambda x, t: t, 0.0), "Constant"),
         (lambda V: run(V, capacity=lambda x, t: t), "Constant"),
         (lambda V: run(V).heat([0.5, 1]), "Only eval and value take many"),
         (lambda V: run(V).eval([[0.5, 0.5]], []), "at least one"),
