@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from math import ulp
-from typing import Any
 
 import numpy as np
 
@@ -82,10 +81,3 @@ class TimeRule:
 def plain_rule(degree: int, first: bool) -> TimeRule:
     """Return the rule with one panel. Data are least smooth on the first step of a run."""
     return TimeRule(np.array([0.0, 1.0]), max(degree, LEAST_DEGREE) if first else degree)
-
-
-def adapted_rule(*arguments: Any) -> TimeRule | None:
-    """Forward to :func:`.search.in_time.adapted_rule`."""
-    from dolfinx_stvem.quadrature.search import in_time
-
-    return in_time.adapted_rule(*arguments)

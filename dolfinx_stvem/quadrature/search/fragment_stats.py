@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from math import ceil
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -16,6 +17,13 @@ from dolfinx_stvem.util.parallel import Comm, reduce
 #: A sampler returns weighted sums in time ``(k, n, q)`` of the datum at the points of fragments.
 #: The first sum is the mean. A call is collective.
 FragmentSampler = Callable[[Fragments], Floats]
+
+
+def in_parts(comm: Comm, fragments: Fragments) -> Iterator[Fragments]:
+    """Cut fragments into parts whose points fit into the cache, equally many on all ranks."""
+    most = reduce(comm, len(fragments), MPI.MAX) * fragments.points_each
+    count = max(ceil(most * IN_CACHE / CHUNK_SIZE), 1)
+    return map(fragments.take, np.array_split(np.arange(len(fragments)), count))
 
 
 class FragmentStats(NamedTuple):
@@ -38,13 +46,8 @@ class FragmentStats(NamedTuple):
     errors: Floats
 
     @classmethod
-    def sampled(cls, comm: Comm, fragments: Fragments, sample: FragmentSampler) -> FragmentStats:
-        """Sample a datum on a few fragments at a time. This is collective."""
-        most = reduce(comm, len(fragments), MPI.MAX) * fragments.points_each
-        count = int(-(-most * IN_CACHE // CHUNK_SIZE))
-        if count <= 1:
-            return cls._of(fragments, sample(fragments))
-        parts = map(fragments.take, np.array_split(np.arange(len(fragments)), count))
+    def sampled(cls, parts: Iterable[Fragments], sample: FragmentSampler) -> FragmentStats:
+        """Sample a datum on the result of :func:`in_parts`. This is collective."""
         stats = [cls._of(part, sample(part)) for part in parts]
         return cls._make(map(np.concatenate, zip(*stats, strict=True)))
 

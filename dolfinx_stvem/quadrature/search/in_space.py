@@ -20,6 +20,7 @@ from dolfinx_stvem.physics.sites import Portion, Sites
 from dolfinx_stvem.quadrature.diagnostics import QuadratureDiagnostics
 from dolfinx_stvem.quadrature.reading import read_in_groups
 from dolfinx_stvem.quadrature.search.candidates import CandidateCells
+from dolfinx_stvem.quadrature.search.fragment_stats import in_parts
 from dolfinx_stvem.quadrature.search.oversampling import (
     Oversampling,
     Refinement,
@@ -42,6 +43,9 @@ _WIDE_OVERSAMPLING = 150_000, 0.25
 #: The least budget of points for an oversampling on halved pieces.
 _HALVED_OVERSAMPLING = 50_000
 
+#: An oversampling keeps at most so many points for the next step.
+_KEPT_POINTS = 150_000
+
 #: From this degree of the basis on, the plain rule is as dense as an oversampling.
 _DENSE_FROM = 7
 
@@ -58,6 +62,7 @@ class _Scan(NamedTuple):
         pieces: The pieces on this rank.
         halvings: How often they are halved.
         fragments: The halved pieces.
+        parts: The fragments in parts that keep their points, or none if those are too many.
         gap: The distance between the points of this and the plain rule, as a share of a piece,
             where that is largest.
     """
@@ -65,6 +70,7 @@ class _Scan(NamedTuple):
     pieces: Ints
     halvings: int
     fragments: Fragments
+    parts: list[Fragments]
     gap: float
 
 
@@ -111,9 +117,9 @@ class SpaceSearch:
         self.candidates = CandidateCells(mesh.comm, self._regions)
         #: The record for instants, which belong to no slab of the run's history.
         self._own_record = SearchRecord()
-        #: The last oversampling, and the points of the last one that was sampled in one part.
+        #: The last oversampling, and the points of each of its parts by the part's identity.
         self._scan: _Scan | None = None
-        self._sites: Sites | None = None
+        self._sites: dict[int, Sites] = {}
 
     def fragments(
         self, sums: list[Floats], span: Span, rule: TimeRule, degree: int, suspects: Ints
@@ -216,27 +222,32 @@ class SpaceSearch:
             halvings = max(halvings, min(ceil(log2(2 * gap / max(spot, 1e-9))), affordable))
         gap = self._plain_gap if on_any_rank(comm, ~chosen) else gap / 2**halvings
 
-        pieces, last = plain.pieces[chosen], self._scan
+        return self._scan_of(plain.pieces[chosen], halvings, min(gap, self._plain_gap))
+
+    def _scan_of(self, pieces: Ints, halvings: int, gap: float) -> _Scan:
+        """Halve some pieces, unless the last oversampling has done the same."""
+        comm, last = self._mesh.comm, self._scan
         reusable = last and last.halvings == halvings and np.array_equal(last.pieces, pieces)
-        if on_any_rank(comm, not reusable) or last is None:
-            fragments = Fragments.whole(self._regions, self._degree, pieces)
-            for _ in range(halvings):
-                fragments = fragments.halved()
-            self._scan = _Scan(pieces, halvings, fragments, min(gap, self._plain_gap))
-            self._sites = None
+        if not on_any_rank(comm, not reusable) and last:
+            return last
+        fragments = Fragments.whole(self._regions, self._degree, pieces)
+        for _ in range(halvings):
+            fragments = fragments.halved()
+        are_few = reduce(comm, len(fragments)) * self._points_each <= _KEPT_POINTS
+        parts = list(in_parts(comm, fragments)) if are_few else []
+        self._sites = {id(part): Sites(self._mesh, part, self._on_facets) for part in parts}
+        self._scan = _Scan(pieces, halvings, fragments, parts, gap)
         return self._scan
 
     def _oversampling(self, step: _Step, scan: _Scan) -> Oversampling:
         chosen = np.isin(step.plain.pieces, scan.pieces)
-        return Oversampling(self._mesh.comm, step.plain, chosen, scan.fragments)
+        return Oversampling(self._mesh.comm, step.plain, chosen, scan.fragments, scan.parts)
 
     def _sample(self, span: Span, points: Floats, weights: Floats, fragments: Fragments) -> Floats:
         """Sum the datum over some points in time, with each row of ``weights``, on fragments."""
-        is_scan = self._scan is not None and fragments is self._scan.fragments
-        sites = self._sites if is_scan else None
+        sites = self._sites.get(id(fragments))
         if sites is None:
             sites = Sites(self._mesh, fragments, self._on_facets)
-            self._sites = sites if is_scan else self._sites
         sums = np.zeros((len(weights), len(sites)))
         readers = [self._datum.bind(sites, strict=False)]
         for group, (values,) in read_in_groups(self._mesh.comm, readers, span.times(points)):

@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx_stvem.element.basis.integrator import PieceMeans
 from dolfinx_stvem.element.cells.fragments import Fragments, error_factor
 from dolfinx_stvem.element.polynomials import dimension
-from dolfinx_stvem.quadrature.search.fragment_stats import FragmentSampler, FragmentStats
+from dolfinx_stvem.quadrature.search.fragment_stats import FragmentSampler, FragmentStats, in_parts
 from dolfinx_stvem.util.arrays import Bools, Floats, lengths
 from dolfinx_stvem.util.parallel import Comm, among_the_largest, on_any_rank, reduce
 
@@ -54,19 +54,28 @@ class Oversampling:
         comm: The communicator.
         plain: The datum's mean in time, averaged over each piece by the plain rule.
         chosen: Whether each piece of ``plain`` is oversampled.
-        fragments: The chosen pieces, each cut into equally many parts.
+        fragments: The chosen pieces, each cut into equally many fragments.
+        parts: The same :func:`in_parts`, if their points are kept for later steps, and else empty.
     """
 
-    def __init__(self, comm: Comm, plain: PieceMeans, chosen: Bools, fragments: Fragments) -> None:
+    def __init__(
+        self,
+        comm: Comm,
+        plain: PieceMeans,
+        chosen: Bools,
+        fragments: Fragments,
+        parts: list[Fragments],
+    ) -> None:
         self._comm = comm
         self._others = PieceMeans._make(column[~chosen] for column in plain)
         self._plain = PieceMeans._make(column[chosen] for column in plain)
         self._fragments = fragments
+        self._parts = parts
 
     def needs_refinement(self, sample_coarsely: FragmentSampler) -> bool:
         """Tell from the values at a few times whether the plain rule is not accurate enough."""
         plain = self._plain.coarse_means
-        stats = FragmentStats.sampled(self._comm, self._fragments, sample_coarsely)
+        stats = self._sampled(sample_coarsely)
         variation = self._variation(stats, self._others.coarse_means)
         measures, integrals = stats.totals(len(plain))
         defined = np.bincount(stats.runs(len(plain)), ~stats.defined, len(plain)) == 0
@@ -82,7 +91,7 @@ class Oversampling:
         """Halve the fragments until the datum is resolved, or they have too many points."""
         comm = self._comm
         fragments = self._fragments
-        stats = FragmentStats.sampled(comm, fragments, sample)
+        stats = self._sampled(sample)
         children = 2**fragments.regions.dim
         max_fragments = most_points // (fragments.points_each * children)
         calibration = 1.0
@@ -98,7 +107,7 @@ class Oversampling:
                 break
             max_fragments -= count
             halves = fragments.take(marked).halved()
-            finer = FragmentStats.sampled(comm, halves, sample)
+            finer = FragmentStats.sampled(in_parts(comm, halves), sample)
             calibration = self._calibration(stats.take(marked), finer)
             pairs = zip(stats, finer, strict=True)
             stats = FragmentStats._make(np.concatenate([old[~marked], new]) for old, new in pairs)
@@ -110,6 +119,9 @@ class Oversampling:
         kept = np.isin(fragments.owners, fragments.owners[varies])
         error = float(error and calibration * error / variation)
         return Refinement(fragments.take(kept), stats.take(kept), variation, error)
+
+    def _sampled(self, sample: FragmentSampler) -> FragmentStats:
+        return FragmentStats.sampled(self._parts or in_parts(self._comm, self._fragments), sample)
 
     def _calibration(self, whole: FragmentStats, halves: FragmentStats) -> float:
         """Return a factor for the error estimates, below 1 if a halving finds them too large."""

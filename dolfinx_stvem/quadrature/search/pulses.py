@@ -75,7 +75,8 @@ def find_pulses(
         right = peak + (values[peak : last + 1] <= foot).argmax()
         width = float(times[right - 1] - times[left + 1])
         # At the first and the last probes, the signal may still be on its way down.
-        is_whole = min(times[left] - times[0], times[-1] - times[right]) >= width / 4
+        earliest = -np.inf if from_zero else times[0]
+        is_whole = min(times[left] - earliest, times[-1] - times[right]) >= width / 4
         probes = np.array([first, left, peak, right, last])
         probes[probes < start] = right
         if is_whole and excess_of_pulse(values[probes]) > 0:
