@@ -101,6 +101,26 @@ def test_polyhedra(demo):
     assert names["stored"] == pytest.approx(sum(names["entered"].values()), rel=1e-9)
 
 
+@pytest.mark.slow
+def test_thermostat(demo):
+    """The thermostat cuts the fifteenth pulse short."""
+    names = demo("thermostat", END=3.6, TOLERANCE=1.0)
+    np.testing.assert_allclose(names["readings"], [80, 70], atol=1e-6)
+    np.testing.assert_allclose(names["switches"], [2.8179, 3.5431], atol=2e-3)
+    assert names["supplied"] == pytest.approx(200 * (14 * 0.02 + names["switches"][0] - 2.8))
+    assert names["stored"] == pytest.approx(names["supplied"] - names["removed"], rel=1e-10)
+
+
+@pytest.mark.slow
+def test_wall(demo):
+    """Over weeks, the loss is that of a steady state between the mean temperatures of the faces."""
+    names = demo("wall", DAYS=30)
+    resistance = 0.1 / 0.8 + 0.1 / 0.04 + 0.15 / 1.7
+    steady = (names["inner"] - names["outer"]).mean() / resistance
+    assert names["lost"] / (30 * 86400) == pytest.approx(steady, rel=0.02)
+    assert names["stored"] == pytest.approx(names["entered"], rel=1e-7)
+
+
 def test_thermal_bridge(demo):
     names = demo("thermal_bridge")
     np.testing.assert_allclose(names["temperatures"], list(names["targets"].values()), atol=0.1)
