@@ -20,7 +20,7 @@ from dolfinx_stvem.element.cells.maxima import (
     raise_maxima,
 )
 from dolfinx_stvem.element.cells.regions import Regions
-from dolfinx_stvem.element.polynomials import exponents
+from dolfinx_stvem.element.polynomials import exponents, legendre
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks
@@ -55,7 +55,7 @@ def largest(
         exact: If False, the largest value on a lattice in each piece stands for the maximum.
     """
     series = space.basis.to_legendre(polynomials[:, None])[:, 0]
-    maxima = _bounds(space.basis, series)
+    maxima = _bounds(space.mesh.cells, space.basis, series)
     cells = np.flatnonzero(maxima > threshold)
     if len(cells):
         maxima[cells] = -np.inf
@@ -65,14 +65,14 @@ def largest(
     return maxima
 
 
-def overall_maxima(basis: Basis, places: Places, polynomials: Floats) -> Floats:
+def overall_maxima(cells: Regions, basis: Basis, places: Places, polynomials: Floats) -> Floats:
     """Return the maximum over all places of each of ``k`` fields ``(places, k, modes)``."""
     count = polynomials.shape[1]
     maxima = np.full(count, -np.inf)
     if len(places.ids) == 0:
         return maxima
     series = basis.to_legendre(polynomials, places.cells)
-    bounds = _bounds(basis, series)
+    bounds = _bounds(cells, basis, series)
 
     def search(rows: Ints, fields: Ints) -> None:
         some = Places(places.regions, places.ids[rows], places.cells[rows])
@@ -90,9 +90,9 @@ def _few_divisions(mesh: MeshData, degree: int) -> int:
     return degree if small else 2 * degree - 1
 
 
-def _bounds(basis: Basis, series: Floats) -> Floats:
+def _bounds(cells: Regions, basis: Basis, series: Floats) -> Floats:
     """Bound Legendre series from above, in the box around their cell."""
-    peaks = np.sqrt(2 * exponents(basis.frames.axes.shape[1], basis.degree) + 1).prod(axis=1)
+    peaks = legendre(basis.degree, 1 + cells.overhang)[exponents(cells.dim, basis.degree)].prod(1)
     return series[..., 0] + np.abs(series[..., 1:]) @ peaks[1:]
 
 

@@ -49,15 +49,17 @@ class Passages(NamedTuple):
         return np.concatenate([flows.entering[self.entering], flows.across[self.across]])
 
 
-def heat_flow(conditions: Conditions, flows: HeatFlows, where: Where, into: CellTags) -> float:
-    """Add up what enters the body, or the cells with some tags, through some facets."""
+def heat_flow(
+    conditions: Conditions, flows: list[HeatFlows], where: Where, into: CellTags
+) -> Floats:
+    """Add up on each of some slabs what enters the body, or some cells, through some facets."""
     comm = conditions.space.mesh.comm
     with collective(comm):
         for argument in (where, into):
             refuse_time(argument, _NO_TIME)
     chosen = passages(conditions, where, into, _NO_TIME)
-    amounts = chosen.of(flows)[conditions.space.moments.constant[chosen.dofs]]
-    return float(reduce(comm, amounts.sum()))
+    amounts = conditions.space.moments.constant[chosen.dofs]
+    return reduce(comm, [chosen.of(on_slab)[amounts].sum() for on_slab in flows])
 
 
 def passages(conditions: Conditions, where: Where, into: CellTags, hint: str = "") -> Passages:

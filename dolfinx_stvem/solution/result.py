@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -159,7 +160,7 @@ class SlabResult:
 
     def heat_flow(self, where: Where, into: CellTags) -> float:
         """Add up what has entered the body, or some cells, through facets. This is collective."""
-        return heat_flow(self.conditions, self.flows, where, into)
+        return heat_flow(self.conditions, [self.flows], where, into).item()
 
     def at(self, t: float) -> Snapshot:
         """Return the solution at a time. At a knot, it is the limit from earlier times."""
@@ -232,4 +233,11 @@ class SolutionData:
     def at(self, t: float) -> Snapshot:
         """Return the solution at a time. At a knot, it is the limit from earlier times."""
         index, t = find_slab(self.times, t)
-        return self.slabs[index].at(t)
+        return self.slabs[index].within(t) if index else self.slabs[0].at(t)
+
+    def heat_flow(self, where: Where, into: CellTags) -> Floats:
+        """Return the :meth:`SlabResult.heat_flow` of each slab. This is collective."""
+        runs = groupby(self.slabs, key=lambda slab: slab.conditions)
+        return np.concatenate(
+            [heat_flow(conditions, [s.flows for s in run], where, into) for conditions, run in runs]
+        )

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeAlias, cast
 
-import numpy as np
 from ufl.classes import Expr
 
 from dolfinx_stvem.mesh.select.selection import CellTags, Where
@@ -61,7 +60,7 @@ class Solution(Outputs[SolutionData]):
         Returns:
             One amount of heat for each slab.
         """
-        return np.array([slab.heat_flow(where, into) for slab in self._slabs])
+        return self._record.heat_flow(where, into)
 
     def __repr__(self) -> str:
         reason = f", stopped by {self._stopped_by}" if self._stopped_by else ""

@@ -10,6 +10,7 @@ from solutions import held, orders, polynomial, waves
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem import Maximum, Mean, Minimum, Power, Probe
+from dolfinx_stvem.solution.extremes import largest
 from dolfinx_stvem.util.facade import unwrap
 
 right = at(1)
@@ -182,6 +183,16 @@ def test_a_maximum_on_a_ridge_and_on_a_curved_boundary():
 
     u = held(stvem.mesh.from_dolfinx(bent("quadrilateral", 1, 2, arch)), lambda x: x[1])
     assert u.value(Maximum()) == pytest.approx(1.08, abs=1e-12)
+
+
+def test_the_bound_of_a_polynomial_holds_where_a_curved_cell_leaves_the_box_of_its_nodes():
+    mesh = bent("quadrilateral", 1, 3, lambda x: x + [0, 1] * x[:, :1] * (1 - x[:, :1]))
+    space = unwrap(stvem.SlabSpace(stvem.mesh.from_dolfinx(mesh), 1))
+    for slopes in [(1, 0), (-1, 0), (0, 1), (0, -1)]:
+        series = space.basis.series[space.basis.kinds]
+        field = np.array([0, *slopes]) @ np.linalg.inv(series)  # along an axis of that box
+        bound, maximum = (largest(space, field, limit, exact=True) for limit in (np.inf, -np.inf))
+        assert (bound >= maximum - 1e-14).all()
 
 
 def test_extremes_enclose_all_values():

@@ -307,6 +307,15 @@ class Regions:
         in_plane = slice(self.gdim - self.dim, None)
         return Frames(self.origin, *(array[self.kinds, in_plane] for array in self._principal[1:]))
 
+    @cached_property
+    def overhang(self) -> float:
+        """A bound on how far curved pieces leave the unit box, which holds only their nodes."""
+        curved = self._sorted[1]
+        frames = self.frames.take(curved.rows)
+        hulls = self.pieces.map.hull(self.pieces.nodes[curved.values] - frames.origin[:, None])
+        s = hulls @ transposed(frames.axes) + frames.shift[:, None]
+        return float(np.abs(s - 0.5).max(initial=0.5) - 0.5)
+
     def frames_in_space(self, ids: Ints) -> Frames:
         """Return frames with all ``gdim`` axes for some regions."""
         return Frames(self.origin[ids], *(array[self.kinds[ids]] for array in self._principal[1:]))

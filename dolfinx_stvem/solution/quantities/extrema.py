@@ -23,7 +23,7 @@ class Extremum(TemperatureReader):
     def __init__(self, space: Discretisation, quantity: Maximum | Minimum) -> None:
         mesh = space.mesh
         self._comm = mesh.comm
-        self._basis = space.basis
+        self._cells, self._basis = mesh.cells, space.basis
         self._sign = 1 if isinstance(quantity, Maximum) else -1
         if quantity.facets is None:
             cells = np.flatnonzero(select_cells(mesh, "cells", quantity.cells))
@@ -47,4 +47,4 @@ class Extremum(TemperatureReader):
     def _maxima(self, states: Iterable[Snapshot]) -> Floats:
         """Return this rank's maximum of the temperature times the sign, in each of some states."""
         fields = np.stack([state.field[self._places.cells] for state in states], axis=1)
-        return overall_maxima(self._basis, self._places, self._sign * fields)
+        return overall_maxima(self._cells, self._basis, self._places, self._sign * fields)

@@ -1,7 +1,7 @@
 """The values of any quantities at any times. All functions are collective."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -26,11 +26,11 @@ _READERS: WeakKeyDictionary[Discretisation, dict[Quantity, Reader]] = WeakKeyDic
 _MOST_READERS = 4096
 
 
-def as_quantities(comm: Comm, given: Quantities) -> list[Quantity]:
+def as_quantities(comm: Comm, given: Any) -> list[Quantity]:
     """Check a user's quantity, or sequence of them, and return it as a list."""
     with collective(comm):
-        several = isinstance(given, Iterable) and not isinstance(given, str | set | frozenset)
-        quantities = list(given) if isinstance(given, Iterable) and several else [given]
+        ordered = np.iterable(given) and not isinstance(given, str | set | frozenset)
+        quantities = list(given) if ordered else [given]
         for quantity in quantities:
             if not isinstance(quantity, Quantity):
                 raise TypeError(
@@ -39,7 +39,7 @@ def as_quantities(comm: Comm, given: Quantities) -> list[Quantity]:
                 )
     if comm.size > 1:
         check_same(comm, "The list of quantities", repr(quantities))
-    return [quantity for quantity in quantities if isinstance(quantity, Quantity)]
+    return quantities
 
 
 def as_asked(values: Floats, given: Quantities) -> float | Floats:
@@ -94,12 +94,8 @@ def _by_space(
     fractions, slacks = (times - t0) / steps, time_slacks(t0, t1) / steps
     for rows in groups(runs[position]):
         low, high = position[rows].min(), position[rows].max() + 1
-        yield (
-            rows,
-            Instants(
-                slabs[low:high], position[rows] - low, times[rows], fractions[rows], slacks[rows]
-            ),
-        )
+        columns = position[rows] - low, times[rows], fractions[rows], slacks[rows]
+        yield rows, Instants(slabs[low:high], *columns)
 
 
 def _reader(source: SlabResult | Snapshot, quantity: Quantity) -> Reader:
