@@ -20,6 +20,7 @@ eigenvalues that are nearest 0.
 """
 
 from functools import cached_property
+from itertools import product
 
 from mpi4py import MPI
 
@@ -28,7 +29,9 @@ from numpy.linalg import LinAlgError
 
 from dolfinx_stvem.assembly.balance import heat_rates
 from dolfinx_stvem.assembly.linearisation import summed
+from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.materials.shifted_law import Shifts
+from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solver.errors import ConvergenceError
 from dolfinx_stvem.solver.slab_solver import SolvedSlab
 from dolfinx_stvem.space.vector import SlabVector
@@ -47,6 +50,9 @@ _CONVERGED = 1e-3
 
 #: A mode grows if its eigenvalue is negative by this multiple of its error.
 _MARGIN = 3
+
+#: The conductivity is read at these shares of a shift.
+_SHARES = 0.25, 0.5, 0.75, 1
 
 
 class FeedbackAnalysis:
@@ -94,6 +100,8 @@ class FeedbackAnalysis:
         to_excess = self._response(-summed(space, (f.excess for f in self._feedbacks)))
         # Conduction that is worse by a factor acts as slopes that are larger by it.
         factor = self._conductivity_ratio(self._shifts)
+        if factor == np.inf:
+            return factor
         responses = factor * to_excess + (factor - 1) * self._to_tangents
         return float(
             reduce(self._comm, np.nan_to_num(responses, nan=np.inf).max(initial=0), MPI.MAX)
@@ -150,15 +158,37 @@ class FeedbackAnalysis:
     def _conductivity_ratio(self, shifts: Shifts) -> float:
         """Return by what factor the body may conduct worse on its way than at the solution."""
         result = self._solved.result
-        materials = result.medium.materials
-        if materials is None or not materials.potentials:
-            return 1.0
-        u = result.unknowns.field[:, 0, 0]
-        cells = np.arange(len(u))
-        at_the_solution = materials.relative_conductivities(u, cells)
-        ratios = [
-            at_the_solution / materials.relative_conductivities(u + share * shift, cells)
-            for shift in shifts
-            for share in (0.25, 0.5, 0.75, 1)
-        ]
-        return float(reduce(self._comm, np.max(ratios, initial=1), MPI.MAX))
+        return max(_potential_ratio(result, shifts), _matrix_ratio(result, shifts))
+
+
+def _matrix_ratio(result: SlabResult, shifts: Shifts) -> float:
+    """Compare the laws that have no potential, in the direction in which they fall most."""
+    ratio = 1.0
+    for region, shift, share in product(result.medium.conduction, shifts, _SHARES):
+        shifted = result.unknowns.star.copy()
+        shifted[:, 0, 0] += share * shift
+        try:
+            means = region.means(result.span, shifted)
+        except Exception:  # the law has no value there
+            return np.inf
+        # These are the eigenvalues of the shifted conductivity against that of the solution.
+        roots = np.linalg.inv(np.linalg.cholesky(result.medium.conductivity.means[region.cells]))
+        least = np.linalg.eigvalsh(roots @ means @ transposed(roots)).min(initial=1)
+        ratio = max(ratio, 1 / least if least > 0 else np.inf)
+    return float(reduce(result.comm, ratio, MPI.MAX)) if result.medium.conduction else 1.0
+
+
+def _potential_ratio(result: SlabResult, shifts: Shifts) -> float:
+    """Compare the laws that have a potential."""
+    materials = result.medium.materials
+    if materials is None or not materials.potentials:
+        return 1.0
+    u = result.unknowns.field[:, 0, 0]
+    cells = np.arange(len(u))
+    at_the_solution = materials.relative_conductivities(u, cells)
+    ratios = [
+        at_the_solution / materials.relative_conductivities(u + share * shift, cells)
+        for shift in shifts
+        for share in _SHARES
+    ]
+    return float(reduce(result.comm, np.max(ratios, initial=1), MPI.MAX))

@@ -128,7 +128,8 @@ class DiscreteProblem:
         context = SlabContext(span, inverse_step, before, self.batches, offset, heat)
         in_cells = [term.on_slab(context) for term in self._cell_terms]
         on_facets = self.conditions.on_slab(context)
-        return SlabEquations(context, in_cells, on_facets, self.constitutive, self.conditions)
+        relations = self.constitutive.on_slab(span)
+        return SlabEquations(context, in_cells, on_facets, relations, self.conditions)
 
     def linear_part(self, inverse_step: float) -> Linearisation:
         """Return the Jacobian of the linear terms, with typical values in place of laws."""

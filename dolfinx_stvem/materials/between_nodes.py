@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_stvem.element.polynomials import legendre
-from dolfinx_stvem.materials.laws import Material
+from dolfinx_stvem.materials.material import Material
 from dolfinx_stvem.materials.sampled_law import LawOnSlab, NodeGroup
 from dolfinx_stvem.physics.laws import Law
 from dolfinx_stvem.quadrature.data_moments import DataOscillation
@@ -82,7 +82,7 @@ def temperature_between_nodes(material: Material, u: Floats, before: Floats) -> 
     shown = to_samples @ u
     passed = np.minimum(shown.min(axis=0), before), np.maximum(shown.max(axis=0), before)
     differences = np.zeros((2, u.shape[1]))
-    for row, curve in zip(differences, (material.enthalpy, material.potential), strict=True):
+    for row, curve in zip(differences, (material.heat, material.potential), strict=True):
         if curve is not None:
             temperatures, _ = curve.inverse(to_samples @ curve.integral(u))
             row[:] = np.abs(temperatures.clip(*passed) - shown).max(axis=0)

@@ -11,8 +11,8 @@ import numpy as np
 from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.materials.sampled_law import reading_times
 from dolfinx_stvem.physics.law_range import LawRange
-from dolfinx_stvem.physics.laws import Law, LocalConductivity, NoValue
-from dolfinx_stvem.physics.matrices import as_matrices
+from dolfinx_stvem.physics.laws import Law, NoValue, Table
+from dolfinx_stvem.physics.matrices import as_matrices, summary
 from dolfinx_stvem.quadrature.nodes import radau_nodes
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
@@ -21,6 +21,37 @@ from dolfinx_stvem.util.parallel import collective, reduce
 
 #: A law first gets so many temperatures. No matrix has as many rows, so no shape is ambiguous.
 _UNAMBIGUOUS = 5
+
+
+class LocalConductivity(Law):
+    """A law of the conductivity that has no Kirchhoff potential, on a mesh of some dimension.
+
+    Its :meth:`components` are the conductivity. Its numbers are only their :func:`.summary`, for
+    the searches for the range, the bends and the pulses of a law.
+
+    Args:
+        law: The law.
+        rows: The dimension of the mesh if the law gives matrices, and else 1.
+    """
+
+    def __init__(self, law: Law, rows: int) -> None:
+        vars(self).update(vars(law))
+        self.rows = rows
+        if law.table:
+            u = law.table.temperatures
+            self.table = Table(u, summary(law.components(u)))
+
+    def components(self, u: Floats, x: Floats | None = None, t: float = 0.0) -> Floats:
+        values = super().components(u, x, t)
+        if len(values) == self.rows**2:
+            return values
+        return np.eye(self.rows).reshape(-1, 1) * super()._numbers(values)
+
+    def _numbers(self, components: Floats) -> Floats:
+        numbers = summary(components)
+        if self.timed:  # a wrong value is refused at the nodes, which know the temperature
+            return np.where(np.isfinite(numbers), numbers, 0)
+        return np.where(self._allowed(components), numbers, np.nan)
 
 
 class ConductingCells:

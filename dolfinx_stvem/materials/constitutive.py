@@ -7,16 +7,18 @@ maps at the nodes of a law are symmetric, which makes each its own transpose.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property, partial
 
 import numpy as np
 
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.materials.kirchhoff import FacetSlopes, Kirchhoff
-from dolfinx_stvem.materials.laws import Material, PointValues
+from dolfinx_stvem.materials.material import Material, PointValues
 from dolfinx_stvem.materials.secants import predicted_enthalpy, secant_slopes
 from dolfinx_stvem.quadrature.coefficient import Coefficient
 from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.util.arrays import Bools, Floats
 
@@ -45,7 +47,16 @@ class Constitutive:
         self.materials = materials
         self.kirchhoff = kirchhoff
         self.modes = modes
+        if modes is not None and (whole := [m for m in materials if m.keeps_all_moments]):
+            self.modes = modes.copy()
+            self.modes[np.concatenate([material.nodes.index for material in whole])] = True
         self.all_in_materials = sum(len(m.cells) for m in materials) == space.mesh.num_cells
+
+    def on_slab(self, span: Span) -> Constitutive:
+        """Return the relations with the laws read at the times of a slab."""
+        relations = copy(self)
+        relations.materials = [material.on_slab(span) for material in self.materials]
+        return relations
 
     def evaluate(self, unknowns: SlabVector) -> FieldValues:
         """Compute the fields of some unknowns. This is collective."""
@@ -102,7 +113,7 @@ class FieldValues(Fields):
         """
         means = np.zeros(len(self.enthalpy))
         for material, at in zip(self._relations.materials, self.at_nodes, strict=True):
-            sizes = (np.abs(at.potential) * at.capacity).mean(axis=0)
+            sizes = material.enthalpy_magnitudes(at).mean(axis=0)
             means[material.nodes.index] = material.nodes.integrator.means(sizes)
         return means
 

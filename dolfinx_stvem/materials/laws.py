@@ -8,13 +8,16 @@ is if the law gives matrices or takes the place and the time, since there is no 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from copy import copy
 
 from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_stvem.materials.capacity.enthalpy import PointCapacity
+from dolfinx_stvem.materials.capacity.material import TimedMaterial
 from dolfinx_stvem.materials.conduction import ConductingCells, without_potential
+from dolfinx_stvem.materials.material import Material
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.curves import Curve
@@ -23,70 +26,9 @@ from dolfinx_stvem.physics.laws import Law, PhaseChange
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.nodes import Nodes, radau_nodes
 from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged
 from dolfinx_stvem.util.parallel import Comm, collective, distinct, extremes, on_any_rank, reduce
-
-
-class PointValues(NamedTuple):
-    """The state of a material at its nodes.
-
-    Attributes:
-        potential: ``θ``.
-        temperature: ``u``.
-        enthalpy: ``H``, per volume.
-        conductivity: ``dθ/du``.
-        capacity: ``dH/dθ``.
-    """
-
-    potential: Floats
-    temperature: Floats
-    enthalpy: Floats
-    conductivity: Floats
-    capacity: Floats
-
-
-class Material:
-    """The cells that share their laws.
-
-    Attributes:
-        cells: The cells.
-        nodes: The quadrature on their elements.
-        potential: ``θ(u)``, or None if it is ``u``.
-        enthalpy: ``H(u)``.
-        extra_capacity: If the capacity varies in space, what it adds to the slope of ``enthalpy``
-            at each point in space.
-    """
-
-    def __init__(self, cells: Ints, nodes: Nodes, potential: Curve | None, enthalpy: Curve) -> None:
-        self.cells = cells
-        self.nodes = nodes
-        self.potential = potential
-        self.enthalpy = enthalpy
-        self.extra_capacity: Floats | None = None
-
-    def to_potential(self, u: Floats) -> Floats:
-        """Return ``θ`` for some temperatures."""
-        return self.potential(u)[0] if self.potential else u
-
-    def to_temperature(self, potential: Floats) -> tuple[Floats, Floats]:
-        """Return ``u`` and ``dθ/du`` for some values of ``θ``."""
-        if self.potential is None:
-            return potential, np.ones(potential.shape)
-        return self.potential.inverse(potential)
-
-    def to_enthalpy(self, u: Floats) -> tuple[Floats, Floats]:
-        """Return ``H`` and ``dH/du`` for temperatures at the nodes."""
-        enthalpy, capacity = self.enthalpy(u)
-        if self.extra_capacity is None:
-            return enthalpy, capacity
-        return enthalpy + self.extra_capacity * u, capacity + self.extra_capacity
-
-    def at_nodes(self, table: Floats) -> PointValues:
-        """Evaluate the state for a table of the potential."""
-        potential = self.nodes.values(table)
-        u, conductivity = self.to_temperature(potential)
-        enthalpy, capacity = self.to_enthalpy(u)
-        return PointValues(potential, u, enthalpy, conductivity, capacity / conductivity)
 
 
 class Materials:
@@ -144,14 +86,14 @@ class Materials:
             change = latent_heats[k - 1][1] if k else None
             if potential or change or isinstance(capacities[j][1], Law):
                 cells = np.flatnonzero(kinds == kind)
-                anchors = _anchors(mesh, temperatures, cells)
-                self._add(quadrature, cells, anchors, potential, capacities[j][1], change)
+                self._add(quadrature, cells, temperatures, t, potential, capacities[j][1], change)
 
     def _add(
         self,
         quadrature: Quadrature,
         cells: Ints,
-        anchors: list[float],
+        temperatures: Floats,
+        t: float,
         potential: Curve | None,
         capacity: Datum | Law,
         change: PhaseChange | None,
@@ -161,7 +103,16 @@ class Materials:
         elements = Ragged.from_ranges(space.element_offsets[cells], space.substeps[cells]).values
         integrator, sites = quadrature.portion(space.element_cells[elements])
         nodes = Nodes(integrator, elements, radau_nodes(space.time_degree))
-        if isinstance(capacity, Law):
+        anchors = _anchors(space.mesh, temperatures, cells)
+        material: Material
+        if isinstance(capacity, Law) and capacity.timed:
+            at_points = temperatures[integrator.ids[integrator.point_members]]
+            law = PointCapacity(capacity, sites, space, nodes, at_points, t, change)
+            material = TimedMaterial(
+                cells, nodes, potential, Curve(law.typical, anchors, change), law
+            )
+            self.capacities.append(_part(cells, law.typical, Kind.POSITIVE))
+        elif isinstance(capacity, Law):
             material = Material(cells, nodes, potential, _curve(comm, capacity, anchors, change))
             self.capacities.append(_part(cells, material.enthalpy.typical, Kind.POSITIVE))
         else:
@@ -172,6 +123,17 @@ class Materials:
             material = Material(cells, nodes, potential, Curve(least, anchors, change))
             material.extra_capacity = values - least if capacity.constant is None else None
         self.each.append(material)
+
+    @property
+    def timed(self) -> list[TimedMaterial]:
+        """The materials whose capacity takes the place and the time."""
+        return [material for material in self.each if isinstance(material, TimedMaterial)]
+
+    def on_slab(self, span: Span) -> Materials:
+        """Return the materials with their laws read at the times of a slab."""
+        materials = copy(self)
+        materials.each = [material.on_slab(span) for material in self.each]
+        return materials
 
     def match(self, capacities: Floats) -> None:
         """Scale a capacity that varies in space, so that it has a given mean on each cell."""
@@ -204,7 +166,7 @@ class Materials:
         comm = self._space.mesh.comm
         with collective(comm):
             stale = [curve.is_stale() for curve in self._curves]
-        return on_any_rank(comm, stale)
+        return on_any_rank(comm, stale) or any(m.capacity.is_stale() for m in self.timed)
 
     def potential(self, temperature: Floats) -> Floats:
         """Project ``θ`` of a polynomial ``(cells, a)`` on each cell."""

@@ -14,6 +14,7 @@ from dolfinx_stvem.quadrature.coefficient import Coefficient
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, classify
+from dolfinx_stvem.util.checks import AccuracyWarnings
 from dolfinx_stvem.util.parallel import extremes, reduce
 
 #: Two quadratures of one capacity differ by less than this share.
@@ -42,7 +43,6 @@ class Medium:
         temperatures: The temperatures near which the laws were first read.
         t: The time at which they were read.
         capacity_factor: The factor by which :meth:`scale_capacity` has scaled the capacity.
-        warnings: The reasons that the coefficients give to distrust a result.
         transfer_warnings: The warning of :meth:`match_capacity`, if it has failed.
     """
 
@@ -77,28 +77,31 @@ class Medium:
         self.t = t
         self.capacity_factor = 1.0
         self.transfer_warnings: dict[str, str] = {}
-        self.warnings = self.conductivity.warnings | self.capacity.warnings
 
-    def on_slab(self, span: Span, temperature: Floats) -> Medium:
-        """Return the medium of a solved slab, given the table of its temperature.
+    @property
+    def warnings(self) -> AccuracyWarnings:
+        """The reasons that the coefficients have given so far to distrust a result."""
+        warnings = self.conductivity.warnings | self.capacity.warnings
+        for material in self.materials.timed if self.materials else ():
+            warnings |= material.capacity.warnings
+        return warnings
 
-        Each cell of a law without a potential then has the mean of the conductivity that it has had
-        in the slab, as if that were given. This is collective.
+    def on_slab(self, span: Span, potential: Floats) -> Medium:
+        """Return the medium of a solved slab, given its table of ``Π* θ``. This is collective.
+
+        Where a law gives matrices or takes the place and the time, each cell then has the law's
+        mean in the slab, as if that were given. The enthalpy is that at the slab's end.
         """
-        if not self.conduction:
+        if not (self.materials and (self.conduction or self.materials.timed)):
             return self
         medium = copy(self)
         medium.t = float(reading_times(span, np.ones(1))[0])
+        medium.materials = materials = self.materials.on_slab(span)
         medium.local_laws, medium.matrix_laws = np.zeros((2, len(self.local_laws)), dtype=bool)
-        medium.conductivity = kappa = copy(self.conductivity)
-        kappa.means = kappa.means.copy()
-        for region in self.conduction:
-            kappa.means[region.cells] = region.means(span, temperature)
-        kappa.sizes = np.einsum("nii->n", kappa.means) / self._mesh.dim
-        kappa.parts = [
-            (ids, () if any(ids is region.cells for region in self.conduction) else data)
-            for ids, data in kappa.parts
-        ]
+        conductivities = [(r.cells, r.means(span, potential)) for r in self.conduction]
+        medium.conductivity = _with_means(self.conductivity, conductivities)
+        capacities = [(m.cells, m.mean_capacities(potential)) for m in materials.timed]
+        medium.capacity = _with_means(self.capacity, capacities)
         return medium
 
     def heat_flux(self, field: Floats, star: Floats, t: float) -> Floats:
@@ -154,7 +157,8 @@ class Medium:
     @property
     def _integrated_cells(self) -> Ints:
         parts = self.capacity.parts
-        return np.concatenate([NO_INDICES, *(ids for ids, (c,) in parts if c.constant is None)])
+        varying = (ids for ids, data in parts if data and data[0].constant is None)
+        return np.concatenate([NO_INDICES, *varying])
 
     @property
     def diffusivities(self) -> Floats:
@@ -200,3 +204,16 @@ class Medium:
         mass = self.capacity.mass(cells)[:, 0, 0]
         temperature[cells] = np.linalg.solve(mass, density[cells, :, None])[..., 0]
         return temperature
+
+
+def _with_means(coefficient: Coefficient, regions: list[tuple[Ints, Floats]]) -> Coefficient:
+    """Return a coefficient in which some of its constant parts have a value for each cell."""
+    if not regions:
+        return coefficient
+    changed = copy(coefficient)
+    changed.means = coefficient.means.copy()
+    for cells, means in regions:
+        changed.means[cells] = means.reshape(len(cells), *changed.means.shape[1:])
+        changed.parts = [(ids, () if ids is cells else data) for ids, data in changed.parts]
+    changed.sizes = np.einsum("nii->n", changed.means) / changed.means.shape[1]
+    return changed

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from dolfinx_stvem.materials.laws import Material, PointValues
+from dolfinx_stvem.materials.material import Material, PointValues
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import Comm, reduce
 
@@ -83,8 +83,7 @@ def _across_a_peak(
     missed = np.abs(gap) > _MISSED * np.abs(predicted - old.enthalpy) + noise
     secants = np.zeros(gap.shape)
     if missed.any():
-        enthalpy = material.enthalpy.integral(new.temperature[missed]) - gap[missed]
-        temperature, _ = material.enthalpy.inverse(enthalpy)
+        temperature = material.predicted_temperatures(new, gap, missed)
         distance = new.potential[missed] - material.to_potential(temperature)
         secants[missed] = np.where(distance == 0, 0, gap[missed] / distance)
     return secants

@@ -11,7 +11,7 @@ import numpy as np
 import numpy.typing as npt
 
 from dolfinx_stvem.physics.data import Datum, Kind, OfTemperature, admissible, takes
-from dolfinx_stvem.physics.matrices import as_array, as_matrices, matrix_components, summary
+from dolfinx_stvem.physics.matrices import as_array, as_matrices, matrix_components
 from dolfinx_stvem.util.arrays import Bools, Floats
 from dolfinx_stvem.util.checks import coordinates, reraise_user_error
 from dolfinx_stvem.util.facade import unwrap
@@ -178,11 +178,6 @@ class Law:
         self._kind = kind
         self.table = function if isinstance(function, Table) else None
         self.timed = not takes(function, "u")
-        if self.timed and self._kind is Kind.POSITIVE:
-            raise TypeError(
-                f"{name} must be a law of the temperature alone, f(u). Give each material its own "
-                "in a dict by tag."
-            )
         if self.table:
             self.checked_components(self.table.temperatures)
 
@@ -282,37 +277,6 @@ class Law:
                 "matrices."
             )
         return components[0]
-
-
-class LocalConductivity(Law):
-    """A law of the conductivity that has no Kirchhoff potential, on a mesh of some dimension.
-
-    Its :meth:`components` are the conductivity. Its numbers are only their :func:`.summary`, for
-    the searches for the range, the bends and the pulses of a law.
-
-    Args:
-        law: The law.
-        rows: The dimension of the mesh if the law gives matrices, and else 1.
-    """
-
-    def __init__(self, law: Law, rows: int) -> None:
-        vars(self).update(vars(law))
-        self.rows = rows
-        if law.table:
-            u = law.table.temperatures
-            self.table = Table(u, summary(law.components(u)))
-
-    def components(self, u: Floats, x: Floats | None = None, t: float = 0.0) -> Floats:
-        values = super().components(u, x, t)
-        if len(values) == self.rows**2:
-            return values
-        return np.eye(self.rows).reshape(-1, 1) * super()._numbers(values)
-
-    def _numbers(self, components: Floats) -> Floats:
-        numbers = summary(components)
-        if self.timed:  # a wrong value is refused at the nodes, which know the temperature
-            return np.where(np.isfinite(numbers), numbers, 0)
-        return np.where(self._allowed(components), numbers, np.nan)
 
 
 def _state(u: Floats, x: Floats | None, t: float, i: int) -> str:

@@ -8,8 +8,8 @@ slabs, and gain nothing. The sizes in this module are observed, and not proven.
 import numpy as np
 
 from dolfinx_stvem.materials.laws import Materials
+from dolfinx_stvem.materials.material import Integral
 from dolfinx_stvem.mesh.bodies import spread_to_neighbours
-from dolfinx_stvem.physics.curves import Curve
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.util.arrays import Floats, lengths
 
@@ -38,12 +38,12 @@ def front_oscillations(slab: SlabResult, materials: Materials) -> Floats:
         across_cells = np.sqrt(12) * lengths(star[nodes.index, 0, 1:])
         rises = (across_cells / (space.basis.degree + 1))[members]
         u = nodes.values(star)
-        sizes = _MULTIPLE * rises * _sharpness(material.enthalpy, u, rises).max(axis=0)
+        sizes = _MULTIPLE * rises * _sharpness(material.heat, u, rises).max(axis=0)
         np.maximum.at(amplitudes, nodes.integrator.ids[members], sizes)
     return spread_to_neighbours(space.mesh, amplitudes, _FADING, _LAYERS)
 
 
-def _sharpness(enthalpy: Curve, u: Floats, rises: Floats) -> Floats:
+def _sharpness(enthalpy: Integral, u: Floats, rises: Floats) -> Floats:
     """Return 1 where the enthalpy is a step on the scale of some rises, and 0 where it is smooth.
 
     It is the bend on that scale, times its share of the bend on a wider one. So the edge of a

@@ -1,6 +1,7 @@
 """The list of all terms. A new term needs an entry here, and no change to the solver."""
 
 from dolfinx_stvem.physics import conditions
+from dolfinx_stvem.terms.changing_capacity import ChangingCapacity
 from dolfinx_stvem.terms.common.facets import FacetTerm
 from dolfinx_stvem.terms.contact import ContactLaw, LinearContact, TimedContact
 from dolfinx_stvem.terms.diffusion import Diffusion
@@ -8,7 +9,7 @@ from dolfinx_stvem.terms.dirichlet import Dirichlet
 from dolfinx_stvem.terms.interface import CellTerm
 from dolfinx_stvem.terms.neumann import Neumann, NeumannLaw
 from dolfinx_stvem.terms.point_source import PointSources
-from dolfinx_stvem.terms.quasilinear import QuasilinearDiffusion
+from dolfinx_stvem.terms.quasilinear.term import QuasilinearDiffusion
 from dolfinx_stvem.terms.radiation import Radiation, TimedRadiation
 from dolfinx_stvem.terms.reaction import Reaction
 from dolfinx_stvem.terms.robin import Robin, RobinLaw, TimedRobin
@@ -18,6 +19,7 @@ from dolfinx_stvem.terms.storage import Storage
 #: The terms that a problem may have in its cells.
 CELL_TERMS: list[type[CellTerm]] = [
     Storage,
+    ChangingCapacity,
     Diffusion,
     QuasilinearDiffusion,
     Source,

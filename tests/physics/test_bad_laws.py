@@ -34,7 +34,6 @@ def problem(**changes):
         (lambda: of_temperature(["0", "1"], [1, 2]), TypeError, "real numbers"),
         (lambda: of_temperature([0, 1]), TypeError, "two lists"),
         (lambda: of_temperature(lambda u, x: u), TypeError, r"f\(u\) or f\(u, x, t\)"),
-        (lambda: problem(capacity=of_temperature(lambda u, x, t: u)), TypeError, "capacity.*alone"),
         (
             lambda: problem(conductivity={"steel": of_temperature([0, 9], [1, 0])}),
             ValueError,

@@ -18,8 +18,8 @@ from dolfinx_stvem.solver.slab_solver import SlabSolver
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.stepping.start import InitialDatum
-from dolfinx_stvem.terms.dirichlet import Dirichlet
-from dolfinx_stvem.terms.quasilinear import QuasilinearDiffusion
+from dolfinx_stvem.terms.changing_capacity import ChangingCapacity
+from dolfinx_stvem.terms.quasilinear.term import QuasilinearDiffusion
 from dolfinx_stvem.terms.registry import CELL_TERMS, FACET_TERMS, TIMED_TERMS
 from dolfinx_stvem.util.facade import unwrap
 
@@ -38,10 +38,14 @@ def half_of(height, side):
     return lambda x: at(height, axis=1)(x) & (side * (x[0] - 0.5) > -1e-9)
 
 
+def varying(x):
+    return 1 + x[0] * x[1]
+
+
 #: A problem that has every term. The contacts are of both kinds, tight and loose.
 EVERYTHING = stvem.HeatProblem(
     conductivity={1: 1.0, 2: of_temperature(lambda u, x, t: 1 + t * x[0] + u * u)},
-    capacity=lambda x: 1 + x[0] * x[1],
+    capacity={1: of_temperature(lambda u, x, t: 1 + t * (x[1] + u * u)), 2: varying},
     source={1: lambda x, t: x[0] + t, 2: of_temperature(lambda u, x, t: x[1] - t * u**3)},
     point_sources=[stvem.PointSource(lambda t: 1 + t, lambda t: (0.3 + t, 0.6))],
     initial=lambda x: 1 + x[0] - x[1] / 2,
@@ -63,25 +67,27 @@ EVERYTHING = stvem.HeatProblem(
 #: The same with laws, whose derivative goes through Kirchhoff's potential and its interfaces.
 WITH_MATERIALS = replace(
     EVERYTHING,
-    conductivity={1: of_temperature([-9, 9], [1, 4]), 2: of_temperature([-9, 9], [3, 1])},
-    capacity={1: of_temperature([-9, 9], [1, 5]), 2: EVERYTHING.capacity},
-)
-
-#: The same with a matrix that follows a law, beside a potential.
-WITH_MATRICES = replace(
-    WITH_MATERIALS,
     conductivity={
-        1: WITH_MATERIALS.conductivity[1],
+        1: of_temperature([-9, 9], [1, 4]),
         2: of_temperature(lambda u: [[9 * u * u, u], [u, np.exp(u)]]),
     },
+    capacity={1: EVERYTHING.capacity[1], 2: of_temperature([-9, 9], [1, 5])},
 )
 
-MATERIALS = {"plain": EVERYTHING, "laws": WITH_MATERIALS, "matrices": WITH_MATRICES}
+#: The same with a potential on both sides of the contacts. It lacks the terms of other laws.
+WITH_POTENTIALS = replace(
+    EVERYTHING,
+    conductivity={1: of_temperature([-9, 9], [1, 4]), 2: of_temperature([-9, 9], [3, 1])},
+    capacity={1: of_temperature([-9, 9], [1, 5]), 2: varying},
+)
+
+MATERIALS = {"plain": EVERYTHING, "matrices": WITH_MATERIALS, "potentials": WITH_POTENTIALS}
 
 #: A problem that has every linear term.
 LINEAR = replace(
     EVERYTHING,
     conductivity=1.0,
+    capacity=varying,
     source=lambda x, t: x[0] + t,
     bcs=[bc for bc in EVERYTHING.bcs if not unwrap(bc).nonlinear],
 )
@@ -144,7 +150,16 @@ class Case:
         return WORLD.allreduce(self.packing.pack(function) @ self.rows(residual))
 
 
-@pytest.fixture(scope="module", params=[(m, s) for m in MATERIALS for s in SPACES], ids=str)
+CASES = [
+    pytest.param((materials, space), kind, id=f"{materials}-{space}-{kind.__name__}")
+    for materials in MATERIALS
+    for space in SPACES
+    for kind in TERMS
+    if materials != "potentials" or kind not in (ChangingCapacity, QuasilinearDiffusion)
+]
+
+
+@pytest.fixture(scope="module")
 def case(request):
     materials, space = request.param
     return Case(MATERIALS[materials], SPACES[space])
@@ -155,15 +170,14 @@ def largest(values):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("kind", TERMS, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize(("case", "kind"), CASES, indirect=["case"], scope="module")
 def test_a_term_keeps_its_contract(case, kind):
     residual = case.residual(kind, case.u)
     linearisation = case.linearisation(kind)
     change, weights = case.random(1), case.random(2)
     product = linearisation.apply(change)
     size = max(largest(case.rows(residual)), largest(case.rows(product)))
-    idle = kind is QuasilinearDiffusion and not case.problem.medium.conduction
-    assert size > 1e-3 or idle or kind is Dirichlet  # which has constraints in place of rows
+    assert size > 1e-3 or kind.__name__ == "Dirichlet"  # which has constraints in place of rows
 
     ahead, behind = (case.residual(kind, case.u + change * h) for h in (1e-5, -1e-5))
     difference = (ahead - behind) * 0.5e5

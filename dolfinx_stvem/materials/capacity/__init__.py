@@ -1,0 +1,1 @@
+"""A capacity that is a law of the temperature, the place and the time."""

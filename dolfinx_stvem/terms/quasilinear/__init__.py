@@ -1,0 +1,1 @@
+"""Diffusion with a law of the conductivity that has no Kirchhoff potential."""
