@@ -1,6 +1,7 @@
 """The discrete Newton potential (3.2) of the paper."""
 
 from dolfinx_stvem.assembly.condensation import StaticCondensation
+from dolfinx_stvem.assembly.conditions import Conditions, frozen_at
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.solution.result import SlabResult
@@ -21,14 +22,18 @@ class NewtonPotential:
     All methods are collective, and :meth:`close` must come last.
 
     Args:
-        slab: A slab that has the space, the coefficients and the conditions.
+        slab: A slab that has the space, the coefficients and the conditions. A film that depends on
+            time is read at the middle of this slab.
         quadrature: Some rules on its cells.
         settings: The choices for the linear solver.
     """
 
     def __init__(self, slab: SlabResult, quadrature: Quadrature, settings: Settings) -> None:
         terms = [term(slab.problem, quadrature) for term in (Storage, Diffusion)]
-        problem = DiscreteProblem(slab.problem, quadrature, slab.medium, terms, slab.conditions)
+        data, conditions = frozen_at(slab.problem, (slab.t0 + slab.t1) / 2), slab.conditions
+        if data is not slab.problem:
+            conditions = Conditions(data, slab.space, slab.medium, conditions.degree)
+        problem = DiscreteProblem(data, quadrature, slab.medium, terms, conditions)
         self._batches = problem.batches
         space = problem.space
         mesh = space.mesh

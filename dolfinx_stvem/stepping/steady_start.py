@@ -1,13 +1,13 @@
 """The state from which a body moves to its steady state, and the first guess at that."""
 
 from contextlib import suppress
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 from scipy import optimize
 
 from dolfinx_stvem.assembly.balance import heat_rates
+from dolfinx_stvem.assembly.conditions import frozen_at
 from dolfinx_stvem.assembly.problem import DiscreteProblem, discretise
 from dolfinx_stvem.mesh.bodies import connected_to
 from dolfinx_stvem.mesh.data import MeshData
@@ -50,8 +50,7 @@ class SteadyGuess(Start):
     ) -> tuple[DiscreteProblem, Snapshot]:
         space = space.stationary
         instant = Span(self.t, self.t)
-        if any(condition.timed_coefficient for condition in problem.conditions):
-            problem = replace(problem, conditions=[bc.at(self.t) for bc in problem.conditions])
+        problem = frozen_at(problem, self.t)
         guess = _nonlinear_guess(problem, space, instant, degree) if problem.nonlinear else None
         discrete = discretise(problem, space, degree, guess, self.t)
         tied_facets, ambient = discrete.conditions.ambient(instant)

@@ -112,7 +112,8 @@ def outputs(bcs, V, times=(0, 0.3, 0.7, 1.2)):
     u = stvem.solve(problem, V, times)
     assert u.heat(times[-1]) - u.heat(0) == pytest.approx(u.heat_flow().sum(), abs=1e-9)
     values = u.eval(scatter(V.mesh.dim, 5), times[-1])
-    return np.hstack([values, u.heat_flow(RIGHT), stvem.estimate(problem, u).total])
+    errors = stvem.errors(u, lambda x, t: t, lambda x, t: 0 * x)
+    return np.hstack([values, u.heat_flow(RIGHT), errors, stvem.estimate(problem, u).total])
 
 
 @pytest.mark.ranks
