@@ -1,28 +1,26 @@
-"""A number, a callable or a UFL expression, behind one interface that checks its values."""
+"""A number, a callable, a UFL expression or a table in time, behind one interface."""
 
-import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from enum import Enum
 from functools import partial
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from numpy.polynomial import Chebyshev
-from ufl.classes import Expr
 
-from dolfinx_stvem.element.batching import transposed
-from dolfinx_stvem.element.quadrature import signed_measure
 from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.physics.data.kinds import Kind, refuse_other_objects, takes
+from dolfinx_stvem.physics.data.tabulated import check_table, checked_shares
+from dolfinx_stvem.physics.data.values import ValueFormat
 from dolfinx_stvem.physics.of_time import OfTime
 from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.physics.symbolic import Symbolic
 from dolfinx_stvem.physics.time_table import TimeTable
 from dolfinx_stvem.util.arrays import IN_CACHE, Floats, chunks
 from dolfinx_stvem.util.checks import reraise_user_error
-from dolfinx_stvem.util.facade import Facade, Record, unwrap
+from dolfinx_stvem.util.facade import unwrap
 
 #: A reader returns the values ``(m, k, N)`` of a datum with ``k`` components at ``m`` times.
 Reader = Callable[[Sequence[float]], Floats]
@@ -31,32 +29,6 @@ _NOT_IN_TIME = (
     "It cannot depend on time within a slab: make it a dolfinx.fem.Constant or Function, and "
     "change that between the slabs of march."
 )
-
-
-class Kind(Enum):
-    """The values that a datum may take."""
-
-    SCALAR = "a real number"
-    VECTOR = "a vector"
-    NON_NEGATIVE = "zero or positive"
-    FRACTION = "between 0 and 1"
-    POSITIVE = "positive"
-    DEFINITE = "positive, or a symmetric positive definite matrix"
-
-
-class Computed(Facade[Record]):
-    """The base class of results that can serve as the initial temperature of a problem."""
-
-
-class Transient:
-    """The base class of a checkpoint, which serves neither as a datum nor as an initial one."""
-
-
-class OfTemperature(Facade[Callable[..., Any]]):
-    """The result of :func:`of_temperature`. Its record is the user's function, or a table."""
-
-    def __repr__(self) -> str:
-        return f"of_temperature({self._record!r})"
 
 
 class Datum:
@@ -84,6 +56,7 @@ class Datum:
         self.name = name
         self._hint = f" {hint}" if hint else ""
         self._kind = kind
+        self._format = ValueFormat(name, kind, self._hint)
         self._timed = timed
         self.constant: Floats | None = None
         self.constant_in_time = True
@@ -93,17 +66,18 @@ class Datum:
         self.table: TimeTable | None = None
         self.profile: Datum | None = None
         self._value = Symbolic(value) if isinstance(value, fem.Function | fem.Constant) else value
-        _refuse_other_objects(name, self._value)
+        refuse_other_objects(name, self._value)
         if isinstance(self._value, Symbolic):
             self.constant_in_time = self._value.constant_in_time
         elif isinstance(value, OfTime):
             self.constant_in_time = False
-            self.table, self.profile = _table_and_profile(name, value, timed, kind)
+            check_table(name, value, timed, kind)
+            self.table, self.profile = unwrap(value).table, _profile(name, value, kind)
         elif callable(value):
             self.constant_in_time = not timed
             self._check_signature(value)
         else:
-            self.constant = self._real(value).copy()
+            self.constant = self._format.real(value).copy()
             dim = len(self.constant) if self.constant.ndim == 2 else 1
             self.uniform(min(dim, 3))
 
@@ -166,7 +140,9 @@ class Datum:
                 f"{value.shape}. Give data that vary as a callable or a Function.{self._hint}"
             )
         if dim not in self._uniform:
-            self._uniform[dim] = self._checked(self._shaped(value, dim, 1)[None], None, [0.0])
+            self._uniform[dim] = self._format.checked(
+                self._format.shaped(value, dim, 1)[None], None, None
+            )
         return self._uniform[dim][0, :, 0]
 
     def bind(self, sites: Sites, strict: bool = True) -> Reader:
@@ -182,7 +158,7 @@ class Datum:
             component, or ``dim`` for a vector, or ``dim * dim`` for a conductivity.
         """
         dim = sites.mesh.dim
-        shape = self._components(dim), len(sites)
+        shape = self._format.components(dim), len(sites)
         if self.constant is not None:
             column = self.uniform(dim)[:, None]
             return lambda times: np.broadcast_to(column, (len(times), *shape))
@@ -201,8 +177,9 @@ class Datum:
                     for part in chunks(len(times), IN_CACHE * len(sites)):
                         rows = values[part].swapaxes(0, 1)
                         answer = symbolic(np.array(times[part]))
-                        rows[:] = self._shaped(answer, dim, rows[0].size).reshape(rows.shape)
-            return self._checked(values, sites.x[:dim], times) if strict else values
+                        rows[:] = self._format.shaped(answer, dim, rows[0].size).reshape(rows.shape)
+            when = None if self.constant_in_time else times
+            return self._format.checked(values, sites.x[:dim], when) if strict else values
 
         return read
 
@@ -261,67 +238,7 @@ class Datum:
             number = not usual and (np.isscalar(answer) or getattr(answer, "shape", None) == ())
             self._has_varied |= not number
             usual = usual or (scalar_shape is not None and isinstance(answer, float | int))
-            row[:] = answer if usual else self._shaped(answer, dim, count)
-
-    def _components(self, dim: int) -> int:
-        return dim * dim if self._kind is Kind.DEFINITE else dim if self._kind is Kind.VECTOR else 1
-
-    def _real(self, answer: Any) -> Floats:
-        """Convert what the user gave or returned to an array of real numbers."""
-        try:
-            if isinstance(answer, list | tuple) and self._kind is Kind.VECTOR:
-                answer = np.broadcast_arrays(*answer)  # as in (2 * x[0], 0)
-            return np.asarray(answer).astype(float, casting="same_kind", copy=False)
-        except (TypeError, ValueError):
-            raise TypeError(
-                f"{self.name} must be or return real numbers in one array, not {answer!r:.80}."
-                + self._hint
-            ) from None
-
-    def _shaped(self, answer: Any, dim: int, count: int) -> Floats:
-        """Bring an answer for ``count`` points into the shape ``(components, count)``."""
-        values = self._real(answer)
-        size = self._components(dim)
-        if size == 1 and values.shape == (count,):
-            return values[None]
-        scalar = values.shape in ((), (count,), (1, count))
-        if self._kind is Kind.VECTOR:
-            expected = f"({dim}, n) or (3, n)"
-            vector = values.shape in ((dim,), (3,), (dim, count), (3, count))
-            if vector and not (scalar and dim == 1):
-                return np.broadcast_to(values[:dim].reshape(dim, -1), (dim, count))
-            scalar &= dim == 1 or values.ndim == 0
-        elif self._kind is Kind.DEFINITE:
-            expected = f"(), (n,), ({dim}, {dim}) or ({dim}, {dim}, n)"
-            if values.shape in ((dim, dim), (dim, dim, count), (size, count)):
-                return np.broadcast_to(values.reshape(size, values.size // size), (size, count))
-            if scalar:
-                return np.eye(dim).reshape(size, 1) * np.broadcast_to(values, (1, count))
-        else:
-            expected = "() or (n,)"
-        if not scalar:
-            raise ValueError(
-                f"{self.name} has values of shape {values.shape} at n = {count} points in {dim}D. "
-                f"The shape must be {expected}; x has shape (3, n).{self._hint}"
-            )
-        return np.broadcast_to(values, (size, count))
-
-    def _checked(self, values: Floats, x: Floats | None, times: Sequence[float]) -> Floats:
-        """Return the values, or raise an error that gives the first wrong one and its place."""
-        valid = np.isfinite(values)
-        requirement = "finite"
-        if valid.all():
-            if self._kind in (Kind.SCALAR, Kind.VECTOR):
-                return values
-            valid = np.array([admissible(row, self._kind)[None] for row in values])
-            requirement = self._kind.value
-            if valid.all():
-                return values
-        time, point = np.argwhere(~valid.all(axis=1))[0]
-        place = "" if x is None else f" at x = {x[:, point].tolist()}"
-        place += "" if self.constant_in_time else f", t = {times[time]:g}"
-        value = values[time, :, point].squeeze().tolist()
-        raise ValueError(f"{self.name} must be {requirement}, but is {value}{place}.")
+            row[:] = answer if usual else self._format.shaped(answer, dim, count)
 
 
 class MappedDatum(Datum):
@@ -374,74 +291,17 @@ class MappedDatum(Datum):
             self._datum.check_pointwise(sites, t, self._datum.bind(sites)([t])[0])
 
 
-def _table_and_profile(
-    name: str, value: OfTime, timed: bool, kind: Kind
-) -> tuple[TimeTable, Datum]:
-    """Check that a table in time suits an input, and make a datum of its profile."""
+def _profile(name: str, value: OfTime, kind: Kind) -> Datum:
+    """Make a datum of the profile of a table in time."""
     table, given = unwrap(value)
-    if not timed:
-        advice = "Give the temperature at the first time: a number, a callable of x or a Function."
-        if kind is not Kind.SCALAR:
-            advice = (
-                "Give a law of_temperature(lambda u, x, t: ...), or a dolfinx.fem.Constant that "
-                "you change between the slabs of march."
-            )
-        raise TypeError(f"{name} cannot be a table in time. {advice}")
-    if table.values.shape[1] > 1:
-        raise ValueError(
-            f"{name} needs one value for each time, but its table has {table.values.shape[1]} "
-            "columns. Rows of coordinates serve as the position of a PointSource."
-        )
-    if isinstance(given, Mapping):
-        raise TypeError(
-            f"The profile of {name} cannot be a dict. Give each tag a table of its own, in a "
-            "condition of its own or in a dict of sources."
-        )
-    signed = kind in (Kind.SCALAR, Kind.VECTOR)
-    if not signed and table.range[0] < 0:
-        raise ValueError(
-            f"{name} must be {kind.value}, but row {table.values.argmin()} of its table has "
-            f"{table.range[0]:g}."
-        )
     hint = "A profile is a datum in space, and the table gives the course in time."
-    of_profile = kind if signed else Kind.NON_NEGATIVE
+    of_profile = kind if kind in (Kind.SCALAR, Kind.VECTOR) else Kind.NON_NEGATIVE
     profile = Datum(f"The profile of {name}", given, timed=False, kind=of_profile, hint=hint)
     if not profile.constant_in_time:
         raise ValueError(f"{profile.name} cannot depend on time. Leave out time= in from_ufl.")
     if kind is Kind.FRACTION:
-        profile = MappedDatum(profile, partial(_checked_shares, name, table))
-    return table, profile
-
-
-def _checked_shares(name: str, table: TimeTable, profile: Floats) -> Floats:
-    """Return the values of a profile, unless a table makes any of them larger than 1."""
-    largest = table.range[1] * np.fmax.reduce(profile, axis=None, initial=0)
-    if largest > 1:
-        raise ValueError(
-            f"{name} must be {Kind.FRACTION.value}, but is {largest:g} in row "
-            f"{table.values.argmax()} of its table."
-        )
+        profile = MappedDatum(profile, partial(checked_shares, name, table))
     return profile
-
-
-def _refuse_other_objects(name: str, value: Any) -> None:
-    """Refuse an expression, a result or a law in the place of a datum, and say what serves."""
-    if isinstance(value, Expr):
-        raise TypeError(f"{name} is a UFL expression: wrap it in from_ufl(expression, time=t).")
-    if isinstance(value, Computed):
-        raise TypeError(
-            f"{name} cannot be a {type(value).__name__}: pass the result of its to_function."
-        )
-    if isinstance(value, Transient):
-        raise TypeError(
-            f"{name} cannot be a {type(value).__name__}. To continue its run, pass it to solve or "
-            "march as start=."
-        )
-    if isinstance(value, OfTemperature):
-        raise TypeError(
-            f"{name} cannot depend on the temperature. Laws serve for the conductivity, the "
-            "capacity, sources, inflows, film coefficients and emissivities."
-        )
 
 
 def coefficient(name: str, value: Any, kind: Kind, hint: str = "") -> Datum:
@@ -453,30 +313,3 @@ def coefficient(name: str, value: Any, kind: Kind, hint: str = "") -> Datum:
             "the Constant between the slabs of march."
         )
     return datum
-
-
-def admissible(values: Floats, kind: Kind) -> Any:
-    """Test the sign at each point, and for a matrix its symmetry and its leading minors."""
-    if kind is Kind.SCALAR:
-        return True
-    if kind is Kind.FRACTION:
-        return (values[0] >= 0) & (values[0] <= 1)
-    valid = values[0] >= 0 if kind is Kind.NON_NEGATIVE else values[0] > 0
-    dim = round(len(values) ** 0.5)
-    if dim > 1:
-        matrices = (values / np.where(valid, np.abs(values).max(axis=0), 1)).T.reshape(-1, dim, dim)
-        valid &= np.abs(matrices - transposed(matrices)).max(axis=(1, 2)) < 1e-12
-        for size in range(2, dim + 1):
-            valid &= signed_measure(matrices[:, :size, :size]) > 0
-    return valid
-
-
-def takes(function: Any, *arguments: str) -> bool:
-    """Tell whether a function may be called with as many arguments as are given."""
-    try:
-        inspect.signature(function).bind(*arguments)
-    except TypeError:
-        return False
-    except ValueError:  # a built-in function that does not tell
-        pass
-    return True
