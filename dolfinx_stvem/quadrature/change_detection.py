@@ -17,7 +17,7 @@ from dolfinx_stvem.util.parallel import collective, on_any_rank, reduce
 
 #: A callable is evaluated on a rule in each piece if that takes at most this many points. Otherwise
 #: it is evaluated at the centre of each piece or, if the pieces too exceed this number, at the
-#: centre of one piece in each region.
+#: centre of one piece in each region. That is all that the profile of a table gets.
 _POINTS = 5000
 
 
@@ -52,16 +52,16 @@ class ChangeDetector:
 
     def __init__(self, mesh: MeshData, parts: Sequence[Part], on_facets: bool) -> None:
         self.comm = mesh.comm
-        parts = [(ids, tuple(datum.profile or datum for datum in data)) for ids, data in parts]
-        self._data = [datum for _, data in parts for datum in data if datum.constant is None]
+        self._data = [datum.profile or datum for _, data in parts for datum in data]
         #: For each callable, a reader of its values at some points, and a random weight for each
         #: point.
         self._callables: list[tuple[Reader, Floats]] = []
         for ids, data in parts:
-            for datum in data:
-                if datum.is_callable:
+            for given in data:
+                if (datum := given.profile or given).is_callable:
                     regions = mesh.facets.regions if on_facets else mesh.cells
-                    sites = Sites(mesh, _check_points(mesh, regions, ids), on_facets)
+                    points = _check_points(mesh, regions, ids, 0 if given.profile else _POINTS)
+                    sites = Sites(mesh, points, on_facets)
                     weights = 1 + pseudo_random(sites.x, float(mesh.diameter_range[0]))
                     self._callables.append((datum.bind(sites, strict=False), weights))
 
@@ -90,14 +90,14 @@ class _CheckPoints(NamedTuple):
     normals: Floats
 
 
-def _check_points(mesh: MeshData, regions: Regions, ids: Ints) -> _CheckPoints:
+def _check_points(mesh: MeshData, regions: Regions, ids: Ints, most: int) -> _CheckPoints:
     members = regions.members.take(ids)
     count = reduce(mesh.comm, len(members.values))
     kind = regions.pieces.map
     points = reference_rule(kind.cell, 5)[0]
-    if count * len(points) > _POINTS:
+    if count * len(points) > most:
         points = kind.corners.mean(axis=0, keepdims=True)
-    pieces = members.values if count <= _POINTS else regions.members.offsets[ids]
+    pieces = members.values if count <= most else regions.members.offsets[ids]
     x = in_3d(kind.push_forward(regions.pieces.nodes[pieces], points).reshape(-1, mesh.dim)).T
     x.flags.writeable = False
     return _CheckPoints(x, pieces.repeat(len(points)), np.zeros((0, mesh.dim)))

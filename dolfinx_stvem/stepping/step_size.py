@@ -43,7 +43,7 @@ _MOST_CUTS = 20
 _MOST_SLABS = 1e7
 _WINDOW = 2000
 
-#: So many of the steps that end at edges are remembered, for their factorisations to serve again.
+#: With edges of tables, so many steps are remembered, for their factorisations to serve again.
 _REMEMBERED = 64
 
 #: Steps that differ by less than this share are the same.
@@ -73,7 +73,7 @@ class StepSizeController:
         self._cuts = 0
         #: The ideal steps of the latest slabs in a row that were too far from their stop.
         self._far_steps: list[float] = []
-        #: The latest steps that have been fitted to an edge of a table.
+        #: The latest steps since one has been fitted to an edge of a table.
         self._fitted: deque[float] = deque(maxlen=_REMEMBERED)
         self.orders: tuple[float, float] = 1, 1
         self.refactorisation_cost = 1.0
@@ -94,7 +94,7 @@ class StepSizeController:
         return int(self._stops.searchsorted(t, side="right")) - 1
 
     def steps(self, t: float) -> tuple[float, float]:
-        """Return the last step and the longest one to take, or what a time has the digits for."""
+        """Return the last step and the longest one to take, within the digits of a time."""
         least = 2 * shortest_step(t)
         return max(self._now.step or self._now.limit, least), max(self._now.limit, least)
 
@@ -140,7 +140,7 @@ class StepSizeController:
         if _fits(step, t, end):
             count = round(rest / step)
             t1 = end if count == 1 else t + rest / count
-        if end == edge:
+        if end == edge or self._fitted:
             step = self._as_before(step, t1)
         return (t, t1), step if abs(t1 - t - step) <= _SAME * step else t1 - t
 

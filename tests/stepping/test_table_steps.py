@@ -79,7 +79,7 @@ def test_a_noisy_curve_is_passed_over_but_its_jump_is_not(V):
 def test_repeated_pulses_cost_no_rejections_and_no_factorisations(V):
     """The stops are the edges up to round-off."""
     problem = ROLES["flux"](of_time([0, 0.03], [3.0, 0.0], kind="step", period=0.1))
-    stops = [0, 0.3, 0.7, 1.0]
+    stops = [0, 0.3, 1.0]
     with counting(SlabSolver, "solve") as solves, counting(CondensedSolver, "assemble") as matrices:
         counts = np.array(
             [
@@ -91,7 +91,7 @@ def test_repeated_pulses_cost_no_rejections_and_no_factorisations(V):
     edges = np.add.outer(0.1 * np.arange(10), [0.03, 0.1]).ravel()
     assert np.abs(edges[:, None] - knots).min(axis=1).max() < 1e-15
     assert np.diff(knots).min() > 1e-5
-    late = counts[knots > 0.6]
+    late = counts[(knots > 0.5) & (knots < 0.91)]
     assert (late[-1, 1:] - late[0, 1:]).tolist() == [len(late) - 1, 0]
 
 
@@ -108,11 +108,11 @@ def test_pulses_count_once_their_profile_is_switched_on(V):
     assert not {0.1, 0.35} & set(knots)
 
 
-def test_a_restart_takes_the_same_steps(V, shared_path):
+def test_a_restart_takes_the_same_steps(V, folder):
     problem = ROLES["flux"](of_time([0, 0.2, 0.21, 0.5, 0.7], [0, 9, 0, 1e-3, 1], kind="step"))
     slabs = list(stvem.march(problem, V, [0, 1], tolerance=0.05))
-    stvem.io.write_checkpoint(shared_path / "run.h5", slabs[5])
-    start = stvem.io.read_checkpoint(shared_path / "run.h5", V)
+    stvem.io.write_checkpoint(folder / "run.h5", slabs[5])
+    start = stvem.io.read_checkpoint(folder / "run.h5", V)
     resumed = stvem.march(problem, V, [0, 1], tolerance=0.05, start=start)
     assert knots_of(resumed).tolist() == knots_of(slabs[6:]).tolist()
 
