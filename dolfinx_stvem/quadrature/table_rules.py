@@ -8,7 +8,7 @@ number of periods. Times are counted from the start of the slab, which keeps the
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,7 +83,8 @@ class Panels(NamedTuple):
 
     def take(self, index: Ints | slice) -> "Panels":
         """Return some of the panels."""
-        return self._make(column[index] for column in self)
+        columns: list[Any] = [column[index] for column in self]
+        return Panels(*columns)
 
     def at(self, fractions: Floats) -> Floats:
         """Evaluate the functions at some fractions of each panel: ``(functions, panels, n)``."""
