@@ -3,6 +3,8 @@
 from functools import cached_property, partial
 from typing import NamedTuple
 
+import numpy as np
+
 from dolfinx_stvem.assembly.balance import HeatBalance, imbalance_warnings
 from dolfinx_stvem.assembly.condensation import StaticCondensation
 from dolfinx_stvem.assembly.equations import Iterate, SlabEquations
@@ -15,7 +17,7 @@ from dolfinx_stvem.solver.costs import Workload
 from dolfinx_stvem.solver.errors import ConvergenceError
 from dolfinx_stvem.solver.factorisations import Factorisations
 from dolfinx_stvem.solver.linear_messages import residual_warnings
-from dolfinx_stvem.solver.method import Converged
+from dolfinx_stvem.solver.method import Converged, LinearisedSolve
 from dolfinx_stvem.solver.nonlinear.newton import NewtonMethod
 from dolfinx_stvem.solver.round_off import corrected, round_off_warnings
 from dolfinx_stvem.solver.settings import Settings
@@ -32,6 +34,9 @@ _IMBALANCE = 1e-10
 _OF_THE_STORED = 0.01
 
 _MOST_REFINEMENTS = 12
+
+#: An iteration solves for a correction to this relative residual.
+_OF_A_CORRECTION = 1e-6
 
 
 class LinearMethod:
@@ -61,8 +66,7 @@ class LinearMethod:
         pairs = zip(self._problem.terms, equations.terms, strict=True)
         changing = [on_slab for term, on_slab in pairs if not term.constant_in_time]
         if not all(term.constant_in_slab for term in changing):
-            self._iteration = self._iteration or self._create_iteration()
-            return self._iteration.solve(equations)
+            return self._solve_by_iteration(equations)
         linearisation = self._problem.linear_part(context.inverse_step)
         linearisation.jacobians.extend(term.jacobian for term in changing)
         blocks = [some for term in changing for some in term.jacobian.facet_blocks()]
@@ -79,7 +83,7 @@ class LinearMethod:
         iterate, error = equations.at(unknowns), 0.0
         if equations.space.ill_conditioned:
             iterate, error = corrected(iterate, lambda right: solver.solve(right)[0])
-        iterate, balance = system.refine(iterate)
+        iterate, balance = _refined(iterate, iterate.balance, system)
         warnings = (
             unfinished or round_off_warnings(error) or imbalance_warnings(_imbalance(balance))
         )
@@ -91,6 +95,15 @@ class LinearMethod:
         self._factorisations.close()
         if self._iteration:
             self._iteration.close()
+
+    def _solve_by_iteration(self, equations: SlabEquations) -> Converged:
+        """Solve a slab within which a term changes, and balance its heat as that of the others."""
+        self._iteration = self._iteration or self._create_iteration()
+        solution = self._iteration.solve(equations)
+        iterate, balance = _refined(solution.iterate, solution.balance, solution.linearised)
+        warnings = {key: text for key, text in solution.warnings.items() if key != "balance"}
+        warnings = {**imbalance_warnings(_imbalance(balance)), **warnings}
+        return solution._replace(iterate=iterate, balance=balance, warnings=warnings)
 
     @cached_property
     def _condensation(self) -> StaticCondensation:
@@ -120,31 +133,34 @@ class _LinearSystem(NamedTuple):
         unknowns.facets += fixed
         return unknowns, iterations
 
-    def refine(self, iterate: Iterate) -> tuple[Iterate, HeatBalance]:
-        """Reduce the round-off error by iterative refinement, while the heat balance improves.
 
-        The corrections are kept apart until the end, since their sum with the unknowns would lose
-        the digits that carry the flows through very good conductors.
-        """
-        linearisation, equations = self.linearisation, iterate.equations
-        balance = iterate.balance
-        unknowns = iterate.unknowns
-        changes: list[Residual] = []
-        for _ in range(_MOST_REFINEMENTS):
-            if _imbalance(balance) <= _IMBALANCE:
-                break
-            try:
-                change, _ = self.solver.solve(-iterate.residual - summed(equations.space, changes))
-            except ConvergenceError:
-                break
-            parts = linearisation.parts(linearisation.chain.apply(change))
-            better = iterate.balance_with(changes + parts)
-            if not better.missing < balance.missing:
-                break
-            unknowns = unknowns + change
-            changes += parts
-            balance = better._replace(flowing=max(balance.flowing, better.flowing))
-        return equations.at(unknowns) if changes else iterate, balance
+def _refined(
+    iterate: Iterate, balance: HeatBalance, system: LinearisedSolve
+) -> tuple[Iterate, HeatBalance]:
+    """Reduce the round-off error by iterative refinement, while the heat balance improves.
+
+    The corrections are kept apart until the end, since their sum with the unknowns would lose
+    the digits that carry the flows through very good conductors.
+    """
+    equations = iterate.equations
+    unknowns = iterate.unknowns
+    changes: list[Residual] = []
+    for _ in range(_MOST_REFINEMENTS):
+        if _imbalance(balance) <= _IMBALANCE:
+            break
+        right = -iterate.residual - summed(equations.space, changes)
+        try:
+            change = system.solve(right, np.zeros(len(right.facets)), _OF_A_CORRECTION)
+        except ConvergenceError:
+            break
+        parts = system.linearisation.parts(system.linearisation.chain.apply(change))
+        better = iterate.balance_with(changes + parts)
+        if not better.missing < balance.missing:
+            break
+        unknowns = unknowns + change
+        changes += parts
+        balance = better._replace(flowing=max(balance.flowing, better.flowing))
+    return equations.at(unknowns) if changes else iterate, balance
 
 
 def _imbalance(balance: HeatBalance) -> float:

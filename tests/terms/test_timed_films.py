@@ -174,12 +174,18 @@ def test_the_step_control_stops_where_a_film_switches(form, size):
     assert all(np.abs(solution.times - edge).min() < 1e-3 for edge in (0.37, 0.93))
 
 
+def halves(conductance):
+    """Two lumps in contact, of which one is warm."""
+    warm = {"initial": lambda x: 1.0 * (x[0] < 0.5), "conductivity": 1e4}
+    return lump(Contact(conductance, MIDDLE), **warm)
+
+
 def test_a_contact_and_an_emissivity_follow_their_tables():
     switch = of_time([0, 0.4], [0, 1.0], kind="step")
-    halves = lump(Contact(switch, MIDDLE), initial=lambda x: 1.0 * (x[0] < 0.5))
-    solution = stvem.solve(halves, rod(2), [0, 1], tolerance=1e-4)
+    solution = stvem.solve(halves(switch), rod(2), [0, 1], tolerance=1e-3)
     assert solution.eval([[0.2]], 1)[0] == pytest.approx(0.5 + np.exp(-2.4) / 2, abs=1e-4)
-    solution = stvem.solve(lump(RadiationBC(switch, 0, **GREY)), rod(2), [0, 1], tolerance=1e-4)
+    assert 0.4 in solution.times
+    solution = stvem.solve(lump(RadiationBC(switch, 0, **GREY)), rod(2), [0, 1], tolerance=1e-3)
     assert solution.mean(1) == pytest.approx(1.36 ** (-1 / 3), abs=1e-4)
 
 
@@ -213,3 +219,8 @@ def test_a_steady_state_reads_the_coefficients_at_its_time():
 def test_a_wrong_coefficient_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
         stvem.solve(lump(make()), rod(), [0, 1, 2])
+
+
+def test_the_heat_balances_beside_very_good_conductors():
+    solution = stvem.solve(halves(lambda x, t: 1e-4 * t), rod(2), [0, 0.2, 0.4])
+    assert solution.heat(0.4) == pytest.approx(0.5, abs=1e-11)
