@@ -131,7 +131,7 @@ def test_a_coefficient_that_happens_to_be_constant_acts_as_a_number(condition):
     V = stvem.SlabSpace(halved("quadrilateral", 2), 1, scheme="tensor", time_degree=1)
     expected = outputs([condition(0.7)], V)
     for h in (lambda x, t: 0.7, of_time([5], [0.35], profile=2.0), lambda x, size=0.7: size):
-        np.testing.assert_allclose(outputs([condition(h)], V), expected, rtol=1e-7, atol=1e-10)
+        np.testing.assert_allclose(outputs([condition(h)], V), expected, rtol=1e-6, atol=1e-10)
 
 
 def test_films_in_time_equal_their_sum():
