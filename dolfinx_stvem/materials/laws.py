@@ -24,10 +24,12 @@ from dolfinx_stvem.physics.curves import Curve
 from dolfinx_stvem.physics.data import Datum, Kind
 from dolfinx_stvem.physics.laws import Law, PhaseChange
 from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.quadrature.coefficient import Coefficient
 from dolfinx_stvem.quadrature.nodes import Nodes, radau_nodes
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged
+from dolfinx_stvem.util.checks import AccuracyWarnings
 from dolfinx_stvem.util.parallel import Comm, collective, distinct, extremes, on_any_rank, reduce
 
 
@@ -47,6 +49,7 @@ class Materials:
         local_laws: The laws of the conductivity that have no such potential.
         conductivities: The typical conductivity of each law, with its cells.
         capacities: The typical capacity of each law, with its cells.
+        warnings: The warnings about laws that jump from place to place inside a cell.
     """
 
     def __init__(
@@ -54,6 +57,7 @@ class Materials:
     ) -> None:
         self._space = space = quadrature.space
         mesh = space.mesh
+        self.warnings: AccuracyWarnings = {}
         self.potentials: list[Curve] = []
         self.potential_of_cells = np.full(mesh.num_cells, -1)
         self.local_laws: list[ConductingCells] = []
@@ -63,6 +67,8 @@ class Materials:
             if local := without_potential(law, quadrature, cells, anchors, t):
                 self.local_laws.append(local)
                 typical = local.typical_size(temperatures, t)
+                if law.timed:
+                    self._find_jumps(quadrature, cells, local.law, anchors[0], t, typical)
             else:
                 self.potential_of_cells[cells] = len(self.potentials)
                 self.potentials.append(_curve(mesh.comm, law, anchors, relative=True))
@@ -112,6 +118,7 @@ class Materials:
                 cells, nodes, potential, Curve(law.typical, anchors, change), law
             )
             self.capacities.append(_part(cells, law.typical, Kind.POSITIVE))
+            self._find_jumps(quadrature, cells, capacity, anchors[0], t, law.typical)
         elif isinstance(capacity, Law):
             material = Material(cells, nodes, potential, _curve(comm, capacity, anchors, change))
             self.capacities.append(_part(cells, material.enthalpy.typical, Kind.POSITIVE))
@@ -123,6 +130,18 @@ class Materials:
             material = Material(cells, nodes, potential, Curve(least, anchors, change))
             material.extra_capacity = values - least if capacity.constant is None else None
         self.each.append(material)
+
+    def _find_jumps(
+        self, quadrature: Quadrature, cells: Ints, law: Law, u: float, t: float, typical: float
+    ) -> None:
+        """Check a law at one temperature and one time, as a coefficient is checked."""
+
+        def in_space(x: Floats) -> Floats:
+            values = law(np.full(x.shape[1], u), x, t)
+            return np.where(law.allows(values), values, typical)
+
+        datum = Datum(law.name, in_space, timed=False, kind=Kind.POSITIVE)
+        self.warnings |= Coefficient(quadrature, [(cells, (datum,))]).warnings
 
     @property
     def timed(self) -> list[TimedMaterial]:

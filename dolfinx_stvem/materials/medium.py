@@ -40,8 +40,9 @@ class Medium:
         conduction: The laws of the conductivity that have no Kirchhoff potential.
         local_laws: Whether each cell has such a law, for which ``conductivity`` is only a scale.
         matrix_laws: Whether that law gives matrices.
-        temperatures: The temperatures near which the laws were first read.
-        t: The time at which they were read.
+        temperatures: The temperatures near which the laws were first read. The medium of a solved
+            slab has none.
+        t: The time at which the enthalpy is measured. It is the latest at which laws are read.
         capacity_factor: The factor by which :meth:`scale_capacity` has scaled the capacity.
         transfer_warnings: The warning of :meth:`match_capacity`, if it has failed.
     """
@@ -54,7 +55,7 @@ class Medium:
         t: float = 0.0,
     ) -> None:
         mesh = quadrature.space.mesh
-        self._basis = quadrature.space.basis
+        self._space = quadrature.space
         self._mesh = mesh
         capacities = problem.capacity.parts(mesh)
         conductivities = problem.conductivity.parts(mesh)
@@ -82,9 +83,20 @@ class Medium:
     def warnings(self) -> AccuracyWarnings:
         """The reasons that the coefficients have given so far to distrust a result."""
         warnings = self.conductivity.warnings | self.capacity.warnings
-        for material in self.materials.timed if self.materials else ():
-            warnings |= material.capacity.warnings
+        if self.materials:
+            warnings |= self.materials.warnings
+            for material in self.materials.timed:
+                warnings |= material.capacity.warnings
         return warnings
+
+    def during(self, span: Span) -> Medium:
+        """Return the medium with its laws read at the times of a slab, or at an instant."""
+        if not (self.materials and (self.conduction or self.materials.timed)):
+            return self
+        medium = copy(self)
+        medium.t = float(reading_times(span, np.ones(1))[0])
+        medium.materials = self.materials.on_slab(span)
+        return medium
 
     def on_slab(self, span: Span, potential: Floats) -> Medium:
         """Return the medium of a solved slab, given its table of ``Π* θ``. This is collective.
@@ -92,22 +104,33 @@ class Medium:
         Where a law gives matrices or takes the place and the time, each cell then has the law's
         mean in the slab, as if that were given. The enthalpy is that at the slab's end.
         """
-        if not (self.materials and (self.conduction or self.materials.timed)):
+        medium = self.during(span)
+        if medium is self:
             return self
-        medium = copy(self)
-        medium.t = float(reading_times(span, np.ones(1))[0])
-        medium.materials = materials = self.materials.on_slab(span)
+        assert medium.materials is not None
+        medium.temperatures = None
         medium.local_laws, medium.matrix_laws = np.zeros((2, len(self.local_laws)), dtype=bool)
         conductivities = [(r.cells, r.means(span, potential)) for r in self.conduction]
         medium.conductivity = _with_means(self.conductivity, conductivities)
-        capacities = [(m.cells, m.mean_capacities(potential)) for m in materials.timed]
+        capacities = [(m.cells, m.mean_capacities(potential)) for m in medium.materials.timed]
         medium.capacity = _with_means(self.capacity, capacities)
+        return medium
+
+    def at_the_start(self) -> Medium:
+        """Return the medium with each cell's conductivity as it was first read, collectively."""
+        if not self.conduction or self.temperatures is None:
+            return self
+        table = self._space.zeros()
+        table[:, 0, 0] = self.temperatures[self._space.element_cells]
+        means = [(r.cells, r.means(Span(self.t, self.t), table)) for r in self.conduction]
+        medium = copy(self)
+        medium.conductivity = _with_means(self.conductivity, means)
         return medium
 
     def heat_flux(self, field: Floats, star: Floats, t: float) -> Floats:
         """Project ``-κ ∇u`` to ``(cells, dim, a)``, given ``Π^N u`` and ``Π* u`` at a time."""
         cells = np.arange(len(field))
-        gradients = self._basis.gradient(self.potential(field), cells)
+        gradients = self._space.basis.gradient(self.potential(field), cells)
         fluxes = self.conductivity.multiply(gradients, cells)
         for region in self.conduction:
             fluxes[region.cells] = region.fluxes(star, gradients, min(t, self.t))

@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import reduce
@@ -74,6 +75,7 @@ class ThermalState:
 
     def in_medium(self, medium: Medium, enthalpy_correction: Floats | None) -> Self:
         """Return the state that has this temperature and an enthalpy correction in a medium."""
+        medium = medium.during(Span(self.medium.t, self.medium.t))
         enthalpy = None
         if enthalpy_correction is not None and medium.materials:
             enthalpy = medium.enthalpy(self.star) + enthalpy_correction

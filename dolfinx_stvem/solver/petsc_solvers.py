@@ -60,7 +60,7 @@ def factorised_facets(space: Discretisation, medium: Medium) -> Bools | None:
     """
     if not space.scheme.handles_thin_cells or space.mesh.dim == 1:
         return None
-    thin = aspect_ratios(space, medium) > _EXACT_FROM
+    thin = aspect_ratios(space, medium.at_the_start()) > _EXACT_FROM
     if not on_any_rank(space.mesh.comm, thin):
         return None
     return np.asarray(space.mesh.facets.on_both_sides(thin * 1.0).any(axis=1))

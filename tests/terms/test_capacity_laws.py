@@ -77,7 +77,8 @@ def test_a_change_of_the_capacity_keeps_the_temperature_and_changes_the_heat():
     law = of_temperature(lambda u, x, t: factor[0] * (1 + t * x[0]))
     for slab in stvem.march(HeatProblem(capacity=law, initial=3.0), rod(2), [0, 1, 2]):
         assert slab.eval([0.1, 0.9], t=slab.t1) == pytest.approx(3, abs=1e-10)
-        assert slab.heat(slab.t1) == pytest.approx(3 * factor[0] * (1 + slab.t1 / 2))
+        for t in (slab.t0, slab.t1):
+            assert slab.heat(t) == pytest.approx(3 * factor[0] * (1 + t / 2))
         factor[0] = 5.0
 
 

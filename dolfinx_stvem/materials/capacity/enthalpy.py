@@ -37,9 +37,6 @@ _ZERO = len(_POWERS)
 _LARGEST = 1e15
 _STAND_IN = 1e-3
 
-#: The enthalpies of so many times are kept, which covers a few slabs.
-_KEPT = 24
-
 #: A time for each substep of the cells with each number of substeps.
 Times = tuple[float, ...]
 
@@ -93,6 +90,8 @@ class PointCapacity:
         values = self.checked(temperatures, times)
         self.typical = float(reduce(comm, values.sum())) / sites.total
         self._ranges: dict[int, RangeTabulation] = {}
+        #: The enthalpies of the last two slabs are kept, with those at their starts.
+        self._kept = 2 * (len(nodes.time.points) + 1)
         self._tables: OrderedDict[Times, dict[int, Panels]] = OrderedDict()
 
     def times(self, span: Span, fractions: Floats) -> list[Times]:
@@ -123,7 +122,7 @@ class PointCapacity:
     def enthalpy(self, times: Times) -> PointEnthalpy:
         """Return the enthalpy at some times. This does not communicate."""
         self._tables[times] = self._tables.pop(times, {})
-        if len(self._tables) > _KEPT:
+        if len(self._tables) > self._kept:
             self._tables.popitem(last=False)
         return PointEnthalpy(self.comm, self._tables[times], partial(self._tabulate, times))
 
