@@ -3,6 +3,7 @@
 The first table compares the error with the tolerance. The error is the largest distance, at three
 points in each cell and at times within all rows, from a run on the same mesh whose knots are graded
 towards all edges. The second table compares long tables with the smooth data that they stand for.
+The third has given steps. The arguments, if any, are the data to try, such as ``flux``.
 """
 
 import sys
@@ -109,6 +110,35 @@ def cost(V, roles, tolerance=1e-2):
             say(f"{name:13} {role:8} {counts} {len(plain.slabs):6} {its_seconds:11.2f}")
 
 
+def given_steps(V):
+    """Time 50 given slabs, with the rows or the periods within them or beyond them."""
+    rows = np.linspace(0, 1, 10**6)
+    say("\nsource, on 50 given slabs    seconds")
+    for name, source in (
+        ("a number", 1.0),
+        ("2 rows", stvem.of_time([0, 1], [0, 1])),
+        ("1e6 rows beyond the run", stvem.of_time(rows + 1, np.sin(rows))),
+        ("1e6 rows within the run", stvem.of_time(rows, np.sin(rows))),
+        ("1e9 periods", stvem.of_time([0, 5e-10], [2, 0], kind="step", period=1e-9)),
+    ):
+        start = process_time()
+        stvem.solve(ROLES["source"](source), V, np.linspace(0, 1, 51))
+        say(f"{name:28} {process_time() - start:7.2f}")
+
+
+def adaptive(mesh):
+    """Count the edges of ten pulses at which an adaptive march ends a slab."""
+    times, values, kind, period = TABLES["10 pulses"]
+    edges = np.add.outer(period * np.arange(10), times).ravel()
+    problem = ROLES["source"](stvem.of_time(times, values, kind=kind, period=period))
+    with counted(SlabSolver, "solve") as solves:
+        slabs = stvem.march_adaptive(problem, mesh, [0, 1], 2, tolerance=1e-2, scheme="tensor")
+        knots = np.array([slab.t1 for slab in slabs])
+    hit = np.isclose(edges[:, None], knots, rtol=1e-14, atol=0).any(axis=1).sum()
+    rejected = solves.call_count - len(knots)
+    say(f"\nmarch_adaptive: {len(knots)} slabs, {rejected} rejected, {hit} of 20 edges are knots")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     rod = stvem.mesh.from_dolfinx(create_unit_interval(WORLD, CELLS))
@@ -116,3 +146,5 @@ if __name__ == "__main__":
     chosen = sys.argv[1:] or list(ROLES)
     accuracy(space, chosen)
     cost(space, chosen)
+    given_steps(space)
+    adaptive(rod)

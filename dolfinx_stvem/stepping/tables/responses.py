@@ -72,7 +72,7 @@ def load_size(solved: SolvedSlab, rise: Perturbation) -> float:
     """Return a size of a perturbation, which hardly depends on the mesh. This is collective."""
     space = solved.result.space
     rows = summed(space, [rise.load])
-    largest = np.abs(np.append(rows.cells[:, 0, 0], rise.constraint.values)).max(initial=0)
+    largest = np.abs(np.append(rows.cells[:, 0], rise.constraint.values)).max(initial=0)
     of_facets = reduce(space.mesh.comm, np.abs(rows.facets).sum())
     return float(reduce(space.mesh.comm, largest, MPI.MAX) + of_facets)
 
