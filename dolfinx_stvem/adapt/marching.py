@@ -22,6 +22,7 @@ from dolfinx_stvem.stepping.integrator import Step, TimeIntegrator
 from dolfinx_stvem.stepping.interpolation import interpolation_error
 from dolfinx_stvem.stepping.step_error import unseen_error
 from dolfinx_stvem.stepping.tolerance import ChosenSteps
+from dolfinx_stvem.terms.common.stacks import slab_stacks
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.log import log
 from dolfinx_stvem.util.parallel import reduce
@@ -177,7 +178,10 @@ class AdaptiveSlabs(ChosenSteps):
     def _estimate(self, slab: SlabResult) -> _SquaredErrors:
         assert self._estimator is not None
         with stage("estimate"):
-            squares = self._estimator.squares(slab)
+            estimator = self._estimator
+            if estimator.medium is not slab.medium:  # a law gives each slab its own coefficients
+                estimator = Estimator(slab.space, slab.medium, slab_stacks(slab.space, slab.medium))
+            squares = estimator.squares(slab)
         spatial, temporal = space_and_time(slab, squares)
         sums = [squares.whole.sum(), spatial.sum(), (temporal + squares.from_pulses).sum()]
         whole, of_the_mesh, of_the_step = reduce(slab.comm, sums).tolist()
