@@ -90,6 +90,10 @@ class ConductingCells:
         total, volume = reduce(mesh.comm, sums)
         return float(total / volume)
 
+    def starting_range(self) -> LawRange | None:
+        """Return the range around the start, if the law is a function of the temperature alone."""
+        return None if self.law.timed or self.law.table else LawRange(self.law, self._anchors)
+
     def means(self, span: Span, temperature: Floats) -> Floats:
         """Average the conductivity over each cell and a slab, for a table of ``u``.
 

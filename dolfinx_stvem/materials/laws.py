@@ -29,7 +29,6 @@ from dolfinx_stvem.quadrature.nodes import Nodes, radau_nodes
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged
-from dolfinx_stvem.util.checks import AccuracyWarnings
 from dolfinx_stvem.util.parallel import Comm, collective, distinct, extremes, on_any_rank, reduce
 
 
@@ -57,7 +56,7 @@ class Materials:
     ) -> None:
         self._space = space = quadrature.space
         mesh = space.mesh
-        self.warnings: AccuracyWarnings = {}
+        self.warnings: dict[str, str] = {}
         self.potentials: list[Curve] = []
         self.potential_of_cells = np.full(mesh.num_cells, -1)
         self.local_laws: list[ConductingCells] = []

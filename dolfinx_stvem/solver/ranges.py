@@ -39,7 +39,12 @@ def check_start(problem: DiscreteProblem, temperatures: Floats) -> None:
     mesh = problem.space.mesh
     on_facets = temperatures[mesh.facet_cells]
     means = _Means(temperatures, on_facets, True, np.ones(len(on_facets), dtype=bool))
-    for valid in _valid_ranges(problem, steady=False):
+    ranges = _valid_ranges(problem, steady=False)
+    with collective(mesh.comm):
+        for region in problem.medium.conduction:
+            if limits := region.starting_range():
+                ranges.append(ValidRange(limits, region.cells))
+    for valid in ranges:
         share, cause = _largest_excess(mesh, valid, means, spread=0.0)
         if share > _FAILURE_SHARE:
             raise ValueError(f"At the start, {cause}. {valid.limits.hint}.")

@@ -215,6 +215,19 @@ def test_a_wrong_matrix_is_refused_with_its_temperature_and_its_place(law, error
         stvem.solve(problem, tensor(ALL["triangles"]()), [0, 1])
 
 
+def test_a_start_that_is_indefinite_in_some_cells_is_refused():
+    law = of_temperature(lambda u: [[1, u], [u, 1]])
+    problem = HeatProblem(conductivity=law, initial=lambda x: 1.2 * x[0])
+    with pytest.raises(ValueError, match=r"At the start, the temperature is 1.06.* in the cell at"):
+        stvem.solve(problem, tensor(ALL["triangles"]()), [0, 1])
+
+
+def test_a_jump_inside_a_cell_is_reported():
+    law = of_temperature(lambda u, x, t: np.where(x[0] < 0.5, 10, 1))
+    with pytest.warns(UserWarning, match="conductivity jumps inside a cell, by a factor 10"):
+        stvem.solve(HeatProblem(conductivity=law), tensor(interval(0, 1, 3)), [0, 1])
+
+
 def test_a_wrong_table_of_matrices_is_refused_at_once():
     table = of_temperature([0, 7], [np.eye(2), [[1, 2], [2, 1]]])
     with pytest.raises(ValueError, match=r"positive definite matrix, but .* at the temperature 7"):

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections import OrderedDict
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -32,10 +33,10 @@ _POWERS = 4.0 ** np.arange(26)
 _EDGES = np.concatenate([-_POWERS[::-1], [0], _POWERS])
 _ZERO = len(_POWERS)
 
-#: Where the law is not between 0 and this multiple of a typical value, a small share of that value
+#: Where the law is not between 0 and this multiple of a typical value, a tiny share of that value
 #: stands for it. The solution must not lie there.
 _LARGEST = 1e15
-_STAND_IN = 1e-3
+_STAND_IN = 1e-12
 
 #: A time for each substep of the cells with each number of substeps.
 Times = tuple[float, ...]
@@ -84,7 +85,8 @@ class PointCapacity:
         #: What the law gets where a rank has no points, since it may communicate.
         first = [(float(u), sites.x[:, [0]]) for u in temperatures[:1]]
         self._anchor, self._some_point = next(pair for of in comm.allgather(first) for pair in of)
-        self._ends = np.array([-np.inf, np.inf])
+        #: For some times, the temperatures beyond which the law raises an exception.
+        self._ends: dict[float, Floats] = {}
         with collective(comm):
             law.check_pointwise(self._anchor, self._some_point[:, [0, 0]], times[0])
         values = self.checked(temperatures, times)
@@ -159,19 +161,16 @@ class PointCapacity:
 
     def _within_its_ends(self, u: Floats, x: Floats, t: float) -> Floats:
         """Evaluate the law, and continue it by a constant where it raises an exception."""
-        try:
-            return self.law(u.clip(*self._ends), x, t)
-        except Exception:  # as SciPy's interp1d does outside its table
+        with suppress(Exception):  # as SciPy's interp1d raises outside its table
+            return self.law(u.clip(*self._ends[t]) if t in self._ends else u, x, t)
 
-            def ones(u: Floats) -> Floats:
-                return np.ones(self.law(u, x[:, [0] * len(u)], t).shape)
+        def ones(u: Floats) -> Floats:
+            return np.ones(self.law(u, x[:, [0] * len(u)], t).shape)
 
-            callable_range = LawRange(
-                Law(self.law.name, of_temperature(ones), Kind.SCALAR), [self._anchor]
-            )
-            callable_range.ends = self._ends
-            callable_range.excess(np.array([u.min(), u.max()]))
-            return self.law(u.clip(*self._ends), x, t)
+        answers = LawRange(Law(self.law.name, of_temperature(ones), Kind.SCALAR), [self._anchor])
+        answers.ends = self._ends.setdefault(t, answers.ends)
+        answers.excess(np.array([u.min(), u.max()]))
+        return self.law(u.clip(*answers.ends), x, t)
 
     def _evaluate(
         self,

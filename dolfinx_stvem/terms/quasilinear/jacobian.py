@@ -14,11 +14,7 @@ from dolfinx_stvem.materials.sampled_law import LawOnSlab, NodeGroup
 from dolfinx_stvem.physics.matrices import as_matrices
 from dolfinx_stvem.space.vector import SlabVector, padded
 from dolfinx_stvem.terms.common.batches import CellBatches
-from dolfinx_stvem.terms.interface import (
-    CellTerm,
-    Jacobian,
-    Residual,
-)
+from dolfinx_stvem.terms.interface import CellTerm, Jacobian, Residual
 from dolfinx_stvem.terms.quasilinear.gradients import (
     FluxResidual,
     GradientMaps,
@@ -64,7 +60,7 @@ class State(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """The derivatives by ``Π* u`` that the law causes.
+    """The derivatives by the temperature that the law causes.
 
     Attributes:
         fluxes: That of the flux at each group of nodes.
@@ -108,7 +104,7 @@ class DiffusionJacobian(Jacobian):
         return FluxResidual(maps, Gradients(tables, misfits))
 
     def unpredicted(self, u: Fields) -> Residual:
-        """Picard's steps may raise the residual on their way, as the conductivity grows."""
+        """Return what the new conductivity adds after a Picard step, as it may grow on the way."""
         if self._slopes:
             return Residual()
         maps, state = self._maps, u.cached(self._state_at)
@@ -180,5 +176,6 @@ def flux_at_nodes(group: NodeGroup, components: Floats, gradient: Floats) -> Flo
 
 
 def add_vector_moments(group: NodeGroup, vectors: Floats, tables: Floats) -> None:
+    """Add the moments of vectors at some nodes to a table for each component."""
     for component, table in zip(vectors, tables, strict=True):
         group.nodes.add_moments(component, table)

@@ -18,6 +18,7 @@ from dolfinx_stvem.physics.matrices import as_matrices, summary
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.data_moments import DataOscillation
 from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.batches import LocalElements
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongForm, StrongResidual
@@ -151,21 +152,12 @@ class _DiffusionOnSlab(SlabTerm):
 
     def _state(self, u: Fields) -> State:
         space, medium = self._space, self._maps.batches.medium
-        dim = space.mesh.dim
         at_nodes = []
-        sums = np.zeros((len(space.element_cells), dim, dim))
         for law in self._laws:
             for group in law.groups:
-                temperatures = group.nodes.values(u.potential.cells)
-                components = law.components(group, temperatures)
-                at_nodes.append(AtNodes(law, group, temperatures, components))
-                moments = np.zeros((len(sums), len(components), space.basis.size))
-                in_time = group.nodes.time.test[0] @ components
-                group.nodes.add_moments_in_space(in_time, moments, group.rows)
-                rows = len(as_matrices(components))
-                means = moments[..., 0].reshape(-1, rows, rows)
-                sums += means if rows > 1 else means * np.eye(dim)
-        means = np.add.reduceat(sums, space.element_offsets[:-1]) / space.substeps[:, None, None]
+                values = group.nodes.values(u.potential.cells)
+                at_nodes.append(AtNodes(law, group, values, law.components(group, values)))
+        means = _cell_means(space, at_nodes)
         weights, slopes = map(np.array, stabilisation_weights(means, None))
         lifted = has_lifted_form(space, medium)
         weights[lifted], slopes[lifted] = stabilisation_weights(
@@ -190,6 +182,20 @@ class _DiffusionOnSlab(SlabTerm):
                 group.nodes.add_moments(rises, weights)
         weights /= space.substeps[space.element_cells, None, None]
         return Slopes(fluxes, weights, [(s, s.slopes(u.potential)) for s in self._sides])
+
+
+def _cell_means(space: Discretisation, at_nodes: list[AtNodes]) -> Floats:
+    """Average the conductivity over each cell and the slab, as matrices."""
+    dim = space.mesh.dim
+    sums = np.zeros((len(space.element_cells), dim, dim))
+    for _, group, _, components in at_nodes:
+        moments = np.zeros((len(sums), len(components), space.basis.size))
+        in_time = group.nodes.time.test[0] @ components
+        group.nodes.add_moments_in_space(in_time, moments, group.rows)
+        rows = len(as_matrices(components))
+        means = moments[..., 0].reshape(-1, rows, rows)
+        sums += means if rows > 1 else means * np.eye(dim)
+    return np.add.reduceat(sums, space.element_offsets[:-1]) / space.substeps[:, None, None]
 
 
 def _add_strong_form(
