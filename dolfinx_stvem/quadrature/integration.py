@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -102,21 +103,29 @@ class Integration:
             return rule, NO_INDICES, RuleChoice()
         readers = self._readers()
         sums = self._plain_pass(task, rule, readers)
+        # The plain rule integrates a polynomial of a low degree exactly.
         probed = (
             span.t1 > span.t0
             and self._data[0].degree_in_time > task.degree // 2
             and (self._adaptive or span.first)
         )
-        adapted = self._sample_points.rule(sums, task.degree, span) if probed else None
+        search_in_time = partial(self._sample_points.search, sums, task.degree, span)
+        adapted, suspects = search_in_time() if probed else (None, NO_INDICES)
         if adapted:
-            rule = adapted
-            sums = self._plain_pass(task, rule, readers)
+            rule, sums = adapted, self._plain_pass(task, adapted, readers)
+        detail = None
+        if self._adaptive:
+            detail = self.space_search.run(sums, span, rule, task.degree, suspects)
+        if probed and detail and len(rule.knots) == 2:
+            # The sample points may have missed the spots, which have their own course in time.
+            finer, suspects = search_in_time(detail.steepest)
+            if finer and (len(finer.knots) > 2 or finer.degree > rule.degree):
+                rule = adapted = finer
+                sums = self._plain_pass(task, rule, readers)
+                detail = self.space_search.run(sums, span, rule, task.degree, suspects)
         if len(rule.knots) > 2:
             self._diagnostics.record_time_refinement(self._data[0], span, rule.error)
-        fragments = None
-        if self._adaptive:
-            traced = self._sample_points.traced
-            fragments = self.space_search.fragments(sums, span, rule, task.degree, traced)
+        fragments = detail.fragments if detail else None
         rough = NO_INDICES if fragments is None else self._integrate_on(fragments, task, rule)
         for values in self._data[0].nodal_values(self._mesh):
             self._diagnostics.record_values(self._data[0], values)

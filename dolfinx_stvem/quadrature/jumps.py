@@ -7,7 +7,13 @@ from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.sites import Portion, Sites
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.checks import AccuracyWarnings, coordinates
-from dolfinx_stvem.util.parallel import among_the_largest, collective, first_row, reduce
+from dolfinx_stvem.util.parallel import (
+    among_the_largest,
+    collective,
+    first_row,
+    on_any_rank,
+    reduce,
+)
 
 #: A jump is a gap between the sorted values of a cell that exceeds this factor, and this share of
 #: their range.
@@ -75,7 +81,8 @@ def _search(datum: Datum, portion: Portion, contrasts: Floats) -> Fragments | No
     regions = mesh.cells
     max_fragments = _POINTS // Fragments.whole(regions, 0, ids[:0]).points_each
     cells, pieces = reduce(comm, [len(ids), regions.members.counts[ids].sum()])
-    if pieces * 2**mesh.dim > max_fragments or datum.is_resolved_by(mesh):
+    may_hide = not datum.is_resolved_by(mesh) and datum.degree_in_space(mesh) == np.inf
+    if pieces * 2**mesh.dim > max_fragments or not on_any_rank(comm, may_hide):
         max_cells = max(int(max_fragments * cells / max(pieces, 1)) // 2**mesh.dim, 1)
         ids = ids[
             among_the_largest(comm, contrasts * (contrasts > _FACTOR), max_cells, at_least=True)

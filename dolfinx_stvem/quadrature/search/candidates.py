@@ -7,7 +7,7 @@ from dolfinx_stvem.element.basis.integrator import PieceMeans
 from dolfinx_stvem.element.cells.fragments import Fragments
 from dolfinx_stvem.element.cells.regions import Regions
 from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Ints, lengths
-from dolfinx_stvem.util.parallel import Comm, among_the_largest, reduce
+from dolfinx_stvem.util.parallel import Comm, among_the_largest, on_any_rank, reduce
 
 #: The number of pieces whose surroundings a wide oversampling includes.
 _CENTRES = 100
@@ -28,16 +28,21 @@ class CandidateCells:
         self._refined = NO_INDICES
         self.wide = True
 
+    @property
+    def has_suspects(self) -> bool:
+        """Whether any pieces have been refined on the last step, or are suspected of a spot."""
+        return on_any_rank(self._comm, len(self._refined))
+
     def fresh(self) -> "CandidateCells":
         """Return new candidates for the same regions, in the state before the first step."""
         return CandidateCells(self._comm, self._regions)
 
-    def choose(self, plain: PieceMeans, count: int, wide: bool) -> Bools:
+    def choose(self, plain: PieceMeans, count: int, has_detail: bool) -> Bools:
         """Mark all pieces if there are at most ``count``, and else about ``count`` of them.
 
-        A ``wide`` choice takes the pieces in which the datum varies most, and their surroundings. A
-        narrow one takes only the pieces that newly stand out. Both add the pieces that were refined
-        on the last step.
+        A :attr:`wide` choice takes the pieces in which the datum varies most, and if it is known to
+        have detail, their surroundings. A narrow one takes only the pieces that newly stand out.
+        Both add the pieces that were refined on the last step.
         """
         comm = self._comm
         sums = len(plain.pieces), plain.measures @ plain.means, plain.measures.sum()
@@ -46,9 +51,10 @@ class CandidateCells:
             return np.ones(len(plain.pieces), dtype=bool)
         # A spot in the middle of a piece looks the same from all of its points.
         scores = plain.measures * (plain.spreads + 1e-3 * np.abs(plain.means - integral / measure))
-        if wide:
+        if self.wide:
             chosen = among_the_largest(comm, scores, count)
-            chosen |= self._around(plain.pieces, among_the_largest(comm, scores, _CENTRES))
+            if has_detail:
+                chosen |= self._around(plain.pieces, among_the_largest(comm, scores, _CENTRES))
         else:
             usual = np.maximum(
                 self._smooth_scores[plain.pieces], 2 * reduce(comm, scores.sum()) / pieces

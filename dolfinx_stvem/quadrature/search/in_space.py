@@ -32,7 +32,7 @@ from dolfinx_stvem.quadrature.time_rules import TimeRule
 from dolfinx_stvem.space.search_history import SearchRecord
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints
-from dolfinx_stvem.util.parallel import on_any_rank, reduce
+from dolfinx_stvem.util.parallel import among_the_largest, on_any_rank, reduce
 
 #: The budget of an oversampling: a number of points, or a share of the values that the plain rule
 #: takes if that is more. The wide budget applies at the start of a run, on steps with pulses, and
@@ -45,6 +45,15 @@ _HALVED_OVERSAMPLING = 50_000
 
 #: An oversampling keeps at most so many points for the next step.
 _KEPT_POINTS = 150_000
+
+#: The largest hole between the points of a Gauss rule is about this many mean distances wide.
+_HOLE = 1.8
+
+#: Holes are kept smaller than the narrowest spot by this factor, since other pieces may be larger.
+_MARGIN = 1.25
+
+#: The number of fragments that stand for the detail of a datum.
+_STEEPEST = 16
 
 #: From this degree of the basis on, the plain rule is as dense as an oversampling.
 _DENSE_FROM = 7
@@ -81,6 +90,18 @@ class _Step(NamedTuple):
     rule: TimeRule
     degree: int
     plain: PieceMeans
+
+
+class Detail(NamedTuple):
+    """Where the plain rule does not resolve a datum.
+
+    Attributes:
+        fragments: Fragments that resolve it, and cover their regions completely.
+        steepest: The few among them in which it varies most.
+    """
+
+    fragments: Fragments
+    steepest: Fragments
 
 
 class SpaceSearch:
@@ -121,10 +142,10 @@ class SpaceSearch:
         self._scan: _Scan | None = None
         self._sites: dict[int, Sites] = {}
 
-    def fragments(
+    def run(
         self, sums: list[Floats], span: Span, rule: TimeRule, degree: int, suspects: Ints
-    ) -> Fragments | None:
-        """Return fragments of the regions that the plain rule does not resolve, or else None.
+    ) -> Detail | None:
+        """Return the detail on a step that the plain rule does not resolve, if there is any.
 
         Args:
             sums: For each portion, two rows of values at its points: the datum's mean in time, and
@@ -155,7 +176,8 @@ class SpaceSearch:
             return None
         self.candidates.record_refined(found.fragments)
         self._diagnostics.record_space_refinement(self._datum, found.fragments, found.error)
-        return self._completed(found.fragments)
+        steepest = among_the_largest(self._mesh.comm, found.stats.spreads, _STEEPEST, at_least=True)
+        return Detail(self._completed(found.fragments), found.fragments.take(steepest))
 
     def _hides_nothing(self) -> bool:
         """Tell whether the datum is known to have no detail that the plain rule could miss."""
@@ -180,47 +202,64 @@ class SpaceSearch:
         """Oversample and refine, and again more densely while that shows narrower spots."""
         comm, (span, rule, *_) = self._mesh.comm, step
         points, weights = replace(rule, checks=()).points_and_weights
-        coarse = np.flatnonzero(rule.coarse_weights)
-        sample = partial(self._sample, span, points[coarse], rule.coarse_weights[None, coarse])
-        wide = self.candidates.wide
-        scan = self._choose(step, wide, record.finest)
-        if scan is None or not self._oversampling(step, scan).needs_refinement(sample):
-            record.add(np.inf, scan.gap if scan else self._plain_gap)
+        scan = self._choose(step, record.finest, has_detail=False)
+        if scan is None or not self._shows_detail(step, scan):
+            # To show nothing at all, spots must miss all points, and not just fit into a hole.
+            record.add(np.inf, (scan.gap if scan else self._plain_gap) / _HOLE)
             return None
-        scan = scan if wide else self._choose(step, True, record.finest) or scan
+        self.candidates.wide = True
+        scan = self._choose(step, record.finest, has_detail=True) or scan
         modes = legendre(min(len(points) - 1, rule.degree // 2), points) * weights
         sample = partial(self._sample, span, points, modes)
         most_points = max(_MOST_VALUES // max(len(points), 5), _LEAST_POINTS)
         while True:
-            found = self._oversampling(step, scan).refine(sample, most_points)
-            record.add(narrowest_spot(comm, found, self._plain_gap), 0.0)
-            closer = self._choose(step, True, record.finest) if record.finest < np.inf else None
+            found = self._oversampling(step.plain, scan).refine(sample, most_points)
+            points_each = self._points_each * 2 ** (scan.halvings * self._regions.dim)
+            limit = max(self._plain_gap, _MARGIN * self._dense_gap)
+            record.add(narrowest_spot(comm, found, points_each, limit), 0.0)
+            closer = self._choose(step, record.finest, True) if record.finest < np.inf else None
             if closer is None or closer.gap >= scan.gap:
                 record.add(np.inf, scan.gap)
                 return found
             scan = closer
 
-    def _choose(self, step: _Step, wide: bool, spot: float) -> _Scan | None:
+    def _shows_detail(self, step: _Step, scan: _Scan) -> bool:
+        """Oversample at one time in each panel, and at all times before a suspect is dropped."""
+        span, rule, _, plain = step
+        points, weights = rule.points_and_weights
+
+        def at(weights: Floats, plain: PieceMeans) -> bool:
+            used = np.flatnonzero(weights)
+            sample = partial(self._sample, span, points[used], weights[None, used])
+            return self._oversampling(plain, scan).needs_refinement(sample)
+
+        return at(rule.coarse_weights, plain._replace(means=plain.coarse_means)) or (
+            self.candidates.has_suspects and at(weights, plain)
+        )
+
+    def _choose(self, step: _Step, spot: float, has_detail: bool) -> _Scan | None:
         """Choose the pieces to oversample, given the width of the narrowest spot so far.
 
         Returns:
             The oversampling, or None if a narrow search selects no piece.
         """
         comm, plain, dim = self._mesh.comm, step.plain, self._regions.dim
+        wide = self.candidates.wide
         least, share = _WIDE_OVERSAMPLING if wide else _NARROW_OVERSAMPLING
         points = int(max(least, share * self._num_points * (step.degree // 2 + 1)))
         count = points // self._points_each if spot == np.inf else self._num_pieces
-        chosen = self.candidates.choose(plain, count, wide)
+        chosen = self.candidates.choose(plain, count, has_detail)
         if not (wide or on_any_rank(comm, chosen)):
             return None
         max_fragments = max(points, _HALVED_OVERSAMPLING) // self._points_each
         halvings = initial_halvings(comm, plain, chosen, dim, max_fragments)
-        gap = self._points_each ** (-1 / dim)
         if spot < np.inf:
             values = self._num_pieces * self._points_each * len(step.rule.points_and_weights[0])
             affordable = floor(log2(_MOST_VALUES / values) / dim)
-            halvings = max(halvings, min(ceil(log2(2 * gap / max(spot, 1e-9))), affordable))
-        gap = self._plain_gap if on_any_rank(comm, ~chosen) else gap / 2**halvings
+            halvings = max(
+                halvings, min(ceil(log2(_MARGIN * self._dense_gap / max(spot, 1e-9))), affordable)
+            )
+        gap = self._plain_gap if on_any_rank(comm, ~chosen) else self._dense_gap / 2**halvings
 
         return self._scan_of(plain.pieces[chosen], halvings, min(gap, self._plain_gap))
 
@@ -239,9 +278,9 @@ class SpaceSearch:
         self._scan = _Scan(pieces, halvings, fragments, parts, gap)
         return self._scan
 
-    def _oversampling(self, step: _Step, scan: _Scan) -> Oversampling:
-        chosen = np.isin(step.plain.pieces, scan.pieces)
-        return Oversampling(self._mesh.comm, step.plain, chosen, scan.fragments, scan.parts)
+    def _oversampling(self, plain: PieceMeans, scan: _Scan) -> Oversampling:
+        chosen = np.isin(plain.pieces, scan.pieces)
+        return Oversampling(self._mesh.comm, plain, chosen, scan.fragments, scan.parts)
 
     def _sample(self, span: Span, points: Floats, weights: Floats, fragments: Fragments) -> Floats:
         """Sum the datum over some points in time, with each row of ``weights``, on fragments."""
@@ -275,6 +314,11 @@ class SpaceSearch:
         return int(
             reduce(self._mesh.comm, sum(counts[p.integrator.ids].sum() for p in self._portions))
         )
+
+    @property
+    def _dense_gap(self) -> float:
+        """The largest hole between the points of a fragment, as a share of it."""
+        return float(_HOLE * self._points_each ** (-1 / self._regions.dim))
 
     @cached_property
     def _plain_gap(self) -> float:

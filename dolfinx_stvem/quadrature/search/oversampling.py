@@ -18,7 +18,7 @@ from dolfinx_stvem.util.arrays import Bools, Floats, lengths
 from dolfinx_stvem.util.parallel import Comm, among_the_largest, on_any_rank, reduce
 
 #: The estimated error that is tolerated in one fragment, and in all together.
-_ERROR_OF_ONE = 1e-4
+ERROR_OF_ONE = 1e-4
 _ERROR_OF_ALL = 1e-2
 
 #: The plain rule stays if its integral is this close to that of the dense rule, and its errors on
@@ -72,20 +72,20 @@ class Oversampling:
         self._fragments = fragments
         self._parts = parts
 
-    def needs_refinement(self, sample_coarsely: FragmentSampler) -> bool:
-        """Tell from the values at a few times whether the plain rule is not accurate enough."""
-        plain = self._plain.coarse_means
-        stats = self._sampled(sample_coarsely)
-        variation = self._variation(stats, self._others.coarse_means)
+    def needs_refinement(self, sample: FragmentSampler) -> bool:
+        """Tell from the datum's mean in time whether the plain rule is not accurate enough."""
+        plain = self._plain.means
+        stats = self._sampled(sample)
+        variation = self._variation(stats)
         measures, integrals = stats.totals(len(plain))
         defined = np.bincount(stats.runs(len(plain)), ~stats.defined, len(plain)) == 0
         gaps = np.where(defined, integrals - plain * measures, 0)
         gaps *= np.abs(gaps) > 1e-6 * np.abs(integrals)
-        rough = (stats.errors > _ERROR_OF_ONE * variation).sum()
+        rough = (stats.errors > ERROR_OF_ONE * variation).sum()
         rough, net, gross = reduce(self._comm, [rough, gaps.sum(), np.abs(gaps).sum()])
         if not (rough or max(abs(net), gross / 10) > _PLAIN_ERROR * variation):
             return False
-        return not self._is_noise(sample_coarsely, stats)
+        return not self._is_noise(sample, stats)
 
     def refine(self, sample: FragmentSampler, most_points: int) -> Refinement:
         """Halve the fragments until the datum is resolved, or they have too many points."""
@@ -96,9 +96,9 @@ class Oversampling:
         max_fragments = most_points // (fragments.points_each * children)
         calibration = 1.0
         for halvings in range(_MOST_HALVINGS + 1):
-            variation = self._variation(stats, self._others.means)
+            variation = self._variation(stats)
             error, squares = reduce(comm, [stats.errors.sum(), stats.errors @ stats.errors])
-            allowed = _ERROR_OF_ONE * variation
+            allowed = ERROR_OF_ONE * variation
             if error > _ERROR_OF_ALL * variation:
                 allowed = min(allowed, squares / error / 2)
             marked = among_the_largest(comm, stats.errors * (stats.errors > allowed), max_fragments)
@@ -115,7 +115,7 @@ class Oversampling:
         plain = np.zeros(len(fragments.regions.pieces))
         plain[self._plain.pieces] = self._plain.means
         departures = stats.spreads + np.abs(stats.means - plain[fragments.pieces])
-        varies = departures * stats.measures > 1e-3 * _ERROR_OF_ONE * variation
+        varies = departures * stats.measures > 1e-3 * ERROR_OF_ONE * variation
         kept = np.isin(fragments.owners, fragments.owners[varies])
         error = float(error and calibration * error / variation)
         return Refinement(fragments.take(kept), stats.take(kept), variation, error)
@@ -130,20 +130,18 @@ class Oversampling:
         change, estimate = reduce(self._comm, [changes.sum(), whole.errors.sum()])
         return min(10 * change / estimate, 1)
 
-    def _variation(self, stats: FragmentStats, other_means: Floats) -> float:
+    def _variation(self, stats: FragmentStats) -> float:
         """Integrate the distance of the datum from its mean over all pieces, oversampled or not."""
         measures = np.concatenate([stats.measures, self._others.measures])
-        means = np.concatenate([stats.means, other_means])
+        means = np.concatenate([stats.means, self._others.means])
         spreads = np.concatenate([stats.spreads, self._others.spreads])
         integral, measure = reduce(self._comm, [measures @ means, measures.sum()])
         return float(reduce(self._comm, measures @ (np.abs(means - integral / measure) + spreads)))
 
-    def _is_noise(self, sample_coarsely: FragmentSampler, stats: FragmentStats) -> bool:
+    def _is_noise(self, sample: FragmentSampler, stats: FragmentStats) -> bool:
         """Tell whether the values are round-off or random, so that they change with a tiny move."""
         roughest = among_the_largest(self._comm, stats.misfits * stats.measures, 64, at_least=True)
-        first, second = (
-            sample_coarsely(self._fragments.take(roughest).shrunk(s))[0] for s in (1e-5, 2e-5)
-        )
+        first, second = (sample(self._fragments.take(roughest).shrunk(s))[0] for s in (1e-5, 2e-5))
         changes = np.nan_to_num(np.abs(first - second), posinf=0).mean(axis=1)
         sums = changes.sum(), stats.misfits[roughest].sum(), stats.spreads[roughest].sum()
         change, misfit, spread = reduce(self._comm, sums)
@@ -176,4 +174,4 @@ def is_resolved(comm: Comm, measures: Floats, moments: Floats, dim: int, degree:
     coarse, fine = lengths(moments[:, lower:middle]), lengths(moments[:, middle:])
     errors = measures * (fine - 1e-12 * np.abs(moments[:, 0])) * error_factor(coarse, fine)
     variation = reduce(comm, measures @ lengths(moments[:, 1:]))
-    return not on_any_rank(comm, errors > _ERROR_OF_ONE * variation)
+    return not on_any_rank(comm, errors > ERROR_OF_ONE * variation)

@@ -19,7 +19,7 @@ _PROMINENCE = 0.75
 _ORDER = 9
 
 #: From one order to the next but one, the differences of a smooth datum fall below this share.
-_DECAY = 0.1
+_DECAY = 0.01
 
 
 class Pulse(NamedTuple):

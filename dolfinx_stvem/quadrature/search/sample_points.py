@@ -68,9 +68,6 @@ class SamplePoints:
         portions: The plain rule.
         datum: The datum to sample.
         diagnostics: Where to record the datum's values.
-
-    Attributes:
-        traced: The pieces in which points have been added on the last step.
     """
 
     def __init__(
@@ -85,22 +82,26 @@ class SamplePoints:
         self._length = float(mesh.diameter_range[0])
         #: The share of the values below which abrupt changes have turned out to be noise.
         self._noise = _LEAST_CHANGE
-        self.traced = NO_INDICES
 
-    def rule(self, portion_sums: list[Floats], degree: int, span: Span) -> TimeRule | None:
-        """Return a rule in time adapted to the datum, or None if the plain rule suffices.
+    def search(
+        self, portion_sums: list[Floats], degree: int, span: Span, spots: Fragments | None = None
+    ) -> tuple[TimeRule | None, Ints]:
+        """Adapt a rule in time to the datum.
 
         Args:
             portion_sums: For each portion, two rows of values at its points: the datum's mean in
                 time, and the estimate of that mean from :attr:`TimeRule.coarse_weights`.
             degree: The degree of the plain rule in time.
             span: The step.
+            spots: Fragments that shall have a sample point each.
+
+        Returns:
+            The rule, or None if the plain rule suffices, and the pieces with added points.
         """
-        self.traced = NO_INDICES
         if self._is_uniform():
             rule = TimeSearch(self._at_one_point(portion_sums, span), degree, span).run()
             if self._is_uniform():  # a callable may return an array only during its pulses
-                return rule
+                return rule, NO_INDICES
         chosen = self._choose(portion_sums)
         means = np.concatenate([s[0, some] for s, some in zip(portion_sums, chosen, strict=True)])
         drawn = [(p.integrator, some) for p, some in zip(self._portions, chosen, strict=True)]
@@ -108,6 +109,8 @@ class SamplePoints:
             [r[some] < self._share for r, some in zip(self._random_numbers, chosen, strict=True)]
         )
         added: list[_Chosen] = []
+        if spots is not None:
+            added.append((spots, spots.points_each * np.arange(len(spots))))
         for _ in range(_MOST_SEARCHES):
             sites = self._sites([*drawn, *added])
             read = self._datum.bind(sites)
@@ -124,9 +127,7 @@ class SamplePoints:
             if not found:
                 break
             added += found
-        if added:
-            self.traced = np.unique(Selection(added).point_pieces)
-        return rule
+        return rule, np.unique(Selection(added).point_pieces) if added else NO_INDICES
 
     def _is_uniform(self) -> bool:
         """Tell whether the datum has the same value at all points, as far as is known."""
