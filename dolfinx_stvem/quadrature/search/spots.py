@@ -18,6 +18,9 @@ _FOOT = 1e-3
 #: Across a fragment, a linear function changes by at most about this multiple of its spread.
 _RANGE_OVER_SPREAD = 8
 
+#: What varies by more than this share of a spot's height around it is the spot's own flank.
+_MOST_BACKGROUND = 0.03
+
 #: Spots count if together they make up this share of the datum's variation.
 _LEAST_SHARE = 1e-2
 
@@ -91,7 +94,8 @@ def _peaks(refinement: Refinement, centres: Floats, points_each: int, limit: flo
     heights = np.abs(stats.means - bases[slots]) + stats.spreads
     highest = least_in_class(slots, -heights)
     revealing = ERROR_OF_ONE * variation * points_each / measures
-    feet = np.minimum(revealing + of_background, _FOOT * heights[highest])
+    feet = np.minimum(revealing, _FOOT * heights[highest])
+    feet += np.minimum(of_background, _MOST_BACKGROUND * heights[highest])
     covered = stats.measures * (heights > feet[slots])
     is_narrow = np.bincount(slots, covered) < limit**dim * measures
     heats = np.bincount(slots, covered * heights) * is_narrow
