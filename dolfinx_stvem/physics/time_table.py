@@ -108,6 +108,10 @@ class TimeTable:
         periods, within = np.divmod(own_times, self.period)
         return periods.astype(np.int64) * len(starts) + starts.searchsorted(within, "right") - 1
 
+    def count_edges(self, t0: float, t1: float) -> int:
+        """Count the rows, of all periods, between two times."""
+        return int(np.ptp(self.index(self.own_time(t0) + np.array([0, t1 - t0]))))
+
     def starts(self, index: Ints) -> Floats:
         """Return the own times at which the segments with some numbers start."""
         if self.period is None:

@@ -28,6 +28,7 @@ from dolfinx_stvem.quadrature.table_rules import (
     cut_at_edges,
     fold_periods,
     panel_moments,
+    split_at_edges,
 )
 from dolfinx_stvem.quadrature.time_rules import TimeRule
 from dolfinx_stvem.space.discretisation import Discretisation
@@ -140,41 +141,50 @@ def _tabulated_path(
 ) -> Path:
     """Return the path of a source with tables, given a rule that resolves its callables.
 
-    On each panel, the table of a power is replaced by its projection onto polynomials, which puts
-    in the same load. So the points of the rule do not depend on its rows.
+    The table of a power cuts the panels only if it has fewer rows than the path. Otherwise it is
+    replaced on each panel by its projection onto polynomials, which puts in the same load.
     """
     mesh = space.mesh
     power, position = source
-    in_space = space.basis.degree if position.table else 0
-    degree = max(rule.degree, space.time_degree + 2 + in_space)
+    degree = rule.degree
     panels = Panels.of_slab(span, rule.knots)
+    projected = power.table
     if position.table is not None:
-        period = None if power.is_callable else common_period(source.tables)
-        panels = panels if period is None else fold_periods(panels, period, degree)
-        panels = Panels.joined(cut_at_edges(panels, position.table, span.t0))
-        panels = _cut_at_crossings(mesh, span, position, panels)
+        degree = max(degree, space.time_degree + 3 + space.basis.degree)
+        if projected and projected.count_edges(*span[:2]) < position.table.count_edges(*span[:2]):
+            parts = split_at_edges([position.table, projected], span.t0, panels, degree)
+            projected = None
+        else:
+            period = None if power.is_callable else common_period(source.tables)
+            folded = panels if period is None else fold_periods(panels, period, degree)
+            parts = cut_at_edges(folded, position.table, span.t0)
+        panels = _cut_at_crossings(mesh, span, position, Panels.joined(parts))
 
-    if power.table is None:
-        points, weights = gauss(degree)
-    else:  # with a callable for the position, the degree is far higher than the power needs
+    if projected:  # with a callable for the position, the degree is far higher than this needs
         degree = min(degree, _DEGREE // 2 + space.basis.degree + space.time_degree)
-        points, weights = gauss(2 * degree)
-    fractions, *coordinates = panels.at(points).reshape(panels.values.shape[1], -1)
+    points, weights = gauss(2 * degree if projected else degree)
     weights = np.outer(panels.copies * panels.lengths / (span.t1 - span.t0), weights).ravel()
+    values = panels.at(points).reshape(panels.values.shape[1], -1).T
+    fractions, of_the_power = values[:, 0].clip(0, 1), values[:, -1:]
+    if projected:
+        intervals = Panels.of_intervals(panels.starts, panels.lengths)
+        (series,) = panel_moments([projected], span.t0, intervals, degree)
+        of_the_power = (series @ legendre(degree, points)).reshape(-1, 1)
 
-    def read(signal: Signal, rows: Callable[[], Floats]) -> Floats:
+    def read(signal: Signal, rows: Floats) -> Floats:
         if signal.table is None:
             return _read(mesh, span, signal, fractions)
-        return _same_on_all(mesh, signal, lambda: signal.of_rows(rows(), mesh))
+        return _from_table(mesh, signal, rows)
 
-    def projected_power() -> Floats:
-        intervals = Panels.of_intervals(panels.starts, panels.lengths)
-        (series,) = panel_moments(source.tables[:1], span.t0, intervals, degree)
-        return (series @ legendre(degree, points)).reshape(-1, 1)
+    powers, positions = read(power, of_the_power)[:, 0], read(position, values[:, 1:])
+    return Path(fractions, weights, powers, positions, rule.jump)
 
-    powers = read(power, projected_power)[:, 0]
-    positions = read(position, partial(np.column_stack, coordinates))
-    return Path(fractions.clip(0, 1), weights, powers, positions, rule.jump)
+
+def _from_table(mesh: MeshData, signal: Signal, values: Floats) -> Floats:
+    """Return a signal whose table's values are the first columns of an array."""
+    assert signal.table is not None
+    rows = values[:, : signal.table.values.shape[1]]
+    return _same_on_all(mesh, signal, partial(signal.of_rows, rows, mesh))
 
 
 def _cut_at_crossings(mesh: MeshData, span: Span, position: Signal, panels: Panels) -> Panels:
@@ -186,8 +196,7 @@ def _cut_at_crossings(mesh: MeshData, span: Span, position: Signal, panels: Pane
         index, within = np.divmod(parameters * count, 1)
         some = panels.take(index.astype(np.int64))
         values = some.values + some.slopes * (within * some.lengths)[:, None]
-        x = _same_on_all(mesh, position, lambda: position.of_rows(values[:, 1:], mesh))
-        return values[:, 0], x
+        return values[:, 0], _from_table(mesh, position, values[:, 1:])
 
     ends = (np.arange(count)[:, None] + [0, 1]) / count + [_EXACT / 4, -_EXACT / 4]
     index, within = np.divmod(count * crossings(mesh, span, locate, ends.ravel(), _EXACT), 1)

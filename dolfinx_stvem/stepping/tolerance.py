@@ -28,6 +28,9 @@ _TYPICAL_STEPS = np.arange(8.0).repeat(6)
 #: A tolerance below this share of the temperature is lost in round-off.
 _ROUND_OFF = 1e-13
 
+#: The search for the edges of tables begins within so many of the last steps.
+_FIRST_LOOK = 8
+
 #: The user is warned if the error is thought to exceed this multiple of the tolerance.
 _PROMISED = 2
 
@@ -58,7 +61,7 @@ class ChosenSteps(Controller):
         last, longest = step_size.steps(t)
         # With a step to spare, an edge is seen with all that follows it.
         horizon = min(t + 2 * longest, step_size.next_stop(t))
-        reach = tables.reach(t, t + 8 * last, horizon)
+        reach = tables.reach(t, t + _FIRST_LOOK * last, horizon)
         interval, length = step_size.propose(t, *reach)
         while tables.error(interval) > 1:
             reach = tables.reach(t, interval[1], interval[1])

@@ -119,20 +119,29 @@ def test_a_profile_is_integrated_again_only_when_it_has_changed():
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("power", [3.0, of_time([0, 5e-7], [4.0, 2.0], kind="step", period=1e-6)])
-def test_each_cell_gets_the_heat_of_a_million_scans(power):
+@pytest.mark.parametrize(
+    ("power", "right"),
+    [
+        (of_time([0, 5e-7], [4.0, 2.0], kind="step", period=1e-6), 1.0),
+        (of_time([0, 1], [0.0, 6.0]), 1.5 + 7.5e-7),
+        (3.0, 1.5),
+    ],
+)
+def test_each_cell_gets_the_heat_of_a_million_scans(power, right):
     """The source spends the second half of each scan on the right of an insulating crack."""
     path = of_time([0, 1e-6], [(0.1, 0.3), (0.9, 0.6)], period=1e-6)
     problem = stvem.HeatProblem(
         point_sources=[stvem.PointSource(power, path)], bcs=[stvem.Contact(0.0, at(0.5))]
     )
     u = stvem.solve(problem, stvem.SlabSpace(halved("triangle", 2), 1), [0, 0.4, 1])
-    right = 1.5 if power == 3 else 1.0
     means = u.value([stvem.Mean(cells=1), stvem.Mean(cells=2)], 1)
     assert means / 2 == pytest.approx([3 - right, right], rel=1e-9)
 
 
-@pytest.mark.parametrize("power", [of_time([0, 0.7], [1, 3]), lambda t: 1 + t * t])
+@pytest.mark.parametrize(
+    "power",
+    [of_time([0, 0.7], [1, 3]), of_time([0, 0.01], [1, 3], period=0.03), lambda t: 1 + t * t],
+)
 def test_a_scan_path_gives_what_a_callable_does(power):
     times, corners = [0, 0.3, 0.9], np.array([(0.1, 0.2), (0.9, 0.3), (0.4, 0.8)])
     V = stvem.SlabSpace(grid(2, 3), 1, scheme="tensor")
