@@ -26,8 +26,8 @@ from dolfinx_stvem.util.facade import unwrap
 Reader = Callable[[Sequence[float]], Floats]
 
 _NOT_IN_TIME = (
-    "It cannot depend on time within a slab: make it a dolfinx.fem.Constant or Function, and "
-    "change that between the slabs of march."
+    "It cannot depend on time in this form: give a law of_temperature(lambda u, x, t: ...), or a "
+    "dolfinx.fem.Constant or Function that you change between the slabs of march."
 )
 
 
