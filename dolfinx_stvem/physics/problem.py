@@ -94,7 +94,8 @@ class HeatProblem(Facade[ProblemData]):
     Each of the first four arguments is a number, a vectorised callable, a DOLFINx ``Function`` or
     ``Constant``, the result of :func:`from_ufl`, or a dict of these by cell tag or name. Callables
     get points ``x`` of shape ``(3, n)`` and may return a scalar. The first three also take the
-    result of :func:`of_temperature`.
+    result of :func:`of_temperature`, and the source that of :func:`of_time`. A capacity that
+    changes in time does not by itself change the temperature.
 
     Args:
         conductivity: A positive number or a symmetric positive definite matrix. A callable takes

@@ -68,7 +68,7 @@ class Slab(Outputs[SlabResult]):
                 also from other cells and across contacts.
 
         Returns:
-            The amount of heat during the slab. Divide it by the slab's length for a power.
+            The amount of heat during the slab. Its rate at an instant is the quantity ``Power``.
         """
         return self._record.heat_flow(where, into)
 
