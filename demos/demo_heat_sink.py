@@ -88,21 +88,21 @@ problem = stvem.HeatProblem(
     conductivity={"aluminium": 205.0, "copper": 390.0},
     capacity={"aluminium": 2.43e6, "copper": 3.45e6},
     initial=25.0,
-    bcs=[stvem.NeumannBC(20 / 0.012**2, "chip"), stvem.RobinBC(50.0, 25.0, "air")],
+    bcs=[stvem.NeumannBC(20.0, "chip", total=True), stvem.RobinBC(50.0, 25.0, "air")],
 )
 
 # %% [markdown]
-# `march` takes the place of a time loop, and holds one slab at a time. `heat_flow` is the heat that
-# entered during a slab, so we divide it by the slab's length to get a power. The power that the air
-# takes approaches the chip's 20 W as the part warms up.
+# `march` takes the place of a time loop, and holds one slab at a time. `value` gives the hottest
+# temperature, and the power that enters from the air. What the air takes approaches the chip's 20 W
+# as the part warms up.
 
 # %%
 V = stvem.SlabSpace(mesh, degree=1, scheme="tensor", time_degree=1)
 with stvem.io.VTKWriter("results/heat_sink.pvd") as writer:
     for slab in stvem.march(problem, V, np.linspace(0, 300, 11)):
         writer.write(slab)
-        peak = slab.eval([0.02, 0.02, 0], slab.t1)[0]
-        cooling = -slab.heat_flow("air") / (slab.t1 - slab.t0)
+        peak = slab.value(stvem.Maximum(), slab.t1)
+        cooling = -slab.value(stvem.Power("air"), slab.t1)
         if comm.rank == 0:
             print(f"t = {slab.t1:3.0f} s: chip at {peak:.2f} °C, {cooling:5.2f} W to the air")
 stvem.plot.solution(slab, label="temperature in °C", path="results/heat_sink.png")

@@ -51,7 +51,7 @@ def test_heat_sink(demo):
     pytest.importorskip("gmsh")
     names = demo("heat_sink")
     assert names["peak"] == pytest.approx(62.3, abs=0.3)
-    assert names["cooling"] == pytest.approx(18.72, abs=0.05)
+    assert names["cooling"] == pytest.approx(18.89, abs=0.05)
 
 
 @pytest.mark.slow
