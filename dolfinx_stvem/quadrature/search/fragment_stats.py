@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_stvem.element.cells.fragments import Fragments
-from dolfinx_stvem.util.arrays import CHUNK_SIZE, IN_CACHE, Bools, Floats, Ints, dot
+from dolfinx_stvem.util.arrays import CHUNK_SIZE, IN_CACHE, Bools, Floats, dot
 from dolfinx_stvem.util.parallel import Comm, reduce
 
 #: A sampler returns weighted sums in time ``(k, n, q)`` of the datum at the points of fragments.
@@ -49,7 +49,11 @@ class FragmentStats(NamedTuple):
     def sampled(cls, parts: Iterable[Fragments], sample: FragmentSampler) -> FragmentStats:
         """Sample a datum on the result of :func:`in_parts`. This is collective."""
         stats = [cls._of(part, sample(part)) for part in parts]
-        return cls._make(map(np.concatenate, zip(*stats, strict=True)))
+        return (
+            stats[0]
+            if len(stats) == 1
+            else cls._make(map(np.concatenate, zip(*stats, strict=True)))
+        )
 
     @classmethod
     def _of(cls, fragments: Fragments, values: Floats) -> FragmentStats:
@@ -71,12 +75,16 @@ class FragmentStats(NamedTuple):
         """Select some of the fragments."""
         return FragmentStats._make(column[chosen] for column in self)
 
-    def runs(self, count: int) -> Ints:
-        """Return the run of each fragment, if they form ``count`` runs of equal length."""
-        return np.arange(count).repeat(len(self.means) // max(count, 1))
+    def totals(self, count: int) -> tuple[Floats, Floats, Bools]:
+        """Combine ``count`` runs of equally many fragments.
 
-    def totals(self, count: int) -> tuple[Floats, Floats]:
-        """Add up the measures, and the integrals, over ``count`` runs of equally many fragments."""
-        runs = self.runs(count)
+        Returns:
+            The measure of each run, its integral, and whether the datum is defined on all of it.
+        """
         integrals = self.means * self.measures
-        return np.bincount(runs, self.measures, count), np.bincount(runs, integrals, count)
+        if count == len(integrals):
+            return self.measures, integrals, self.defined
+        measures, integrals, defined = (
+            column.reshape(count, -1) for column in (self.measures, integrals, self.defined)
+        )
+        return measures.sum(axis=1), integrals.sum(axis=1), defined.all(axis=1)

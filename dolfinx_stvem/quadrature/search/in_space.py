@@ -31,7 +31,7 @@ from dolfinx_stvem.quadrature.search.spots import narrowest_spot
 from dolfinx_stvem.quadrature.time_rules import TimeRule
 from dolfinx_stvem.space.search_history import SearchRecord
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints
+from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints
 from dolfinx_stvem.util.parallel import among_the_largest, on_any_rank, reduce
 
 #: The budget of an oversampling: a number of points, or a share of the values that the plain rule
@@ -44,7 +44,7 @@ _WIDE_OVERSAMPLING = 150_000, 0.25
 _HALVED_OVERSAMPLING = 50_000
 
 #: An oversampling keeps at most so many points for the next step.
-_KEPT_POINTS = 150_000
+_KEPT_POINTS = 60_000
 
 #: The largest hole between the points of a Gauss rule is about this many mean distances wide.
 _HOLE = 1.8
@@ -68,7 +68,7 @@ class _Scan(NamedTuple):
     """The fragments of an oversampling.
 
     Attributes:
-        pieces: The pieces on this rank.
+        chosen: Whether each piece of the plain rule is oversampled.
         halvings: How often they are halved.
         fragments: The halved pieces.
         parts: The fragments in parts that keep their points, or none if those are too many.
@@ -76,7 +76,7 @@ class _Scan(NamedTuple):
             where that is largest.
     """
 
-    pieces: Ints
+    chosen: Bools
     halvings: int
     fragments: Fragments
     parts: list[Fragments]
@@ -201,7 +201,6 @@ class SpaceSearch:
     def _search(self, step: _Step, record: SearchRecord) -> Refinement | None:
         """Oversample and refine, and again more densely while that shows narrower spots."""
         comm, (span, rule, *_) = self._mesh.comm, step
-        points, weights = replace(rule, checks=()).points_and_weights
         scan = self._choose(step, record.finest, has_detail=False)
         if scan is None or not self._shows_detail(step, scan):
             # To show nothing at all, spots must miss all points, and not just fit into a hole.
@@ -209,6 +208,7 @@ class SpaceSearch:
             return None
         self.candidates.wide = True
         scan = self._choose(step, record.finest, has_detail=True) or scan
+        points, weights = replace(rule, checks=()).points_and_weights
         modes = legendre(min(len(points) - 1, rule.degree // 2), points) * weights
         sample = partial(self._sample, span, points, modes)
         most_points = max(_MOST_VALUES // max(len(points), 5), _LEAST_POINTS)
@@ -261,26 +261,25 @@ class SpaceSearch:
             )
         gap = self._plain_gap if on_any_rank(comm, ~chosen) else self._dense_gap / 2**halvings
 
-        return self._scan_of(plain.pieces[chosen], halvings, min(gap, self._plain_gap))
+        return self._scan_of(plain.pieces, chosen, halvings, min(gap, self._plain_gap))
 
-    def _scan_of(self, pieces: Ints, halvings: int, gap: float) -> _Scan:
-        """Halve some pieces, unless the last oversampling has done the same."""
+    def _scan_of(self, pieces: Ints, chosen: Bools, halvings: int, gap: float) -> _Scan:
+        """Halve the chosen pieces, unless the last oversampling has done the same."""
         comm, last = self._mesh.comm, self._scan
-        reusable = last and last.halvings == halvings and np.array_equal(last.pieces, pieces)
+        reusable = last and last.halvings == halvings and (last.chosen == chosen).all()
         if not on_any_rank(comm, not reusable) and last:
             return last
-        fragments = Fragments.whole(self._regions, self._degree, pieces)
+        fragments = Fragments.whole(self._regions, self._degree, pieces[chosen])
         for _ in range(halvings):
             fragments = fragments.halved()
         are_few = reduce(comm, len(fragments)) * self._points_each <= _KEPT_POINTS
         parts = list(in_parts(comm, fragments)) if are_few else []
         self._sites = {id(part): Sites(self._mesh, part, self._on_facets) for part in parts}
-        self._scan = _Scan(pieces, halvings, fragments, parts, gap)
+        self._scan = _Scan(chosen, halvings, fragments, parts, gap)
         return self._scan
 
     def _oversampling(self, plain: PieceMeans, scan: _Scan) -> Oversampling:
-        chosen = np.isin(plain.pieces, scan.pieces)
-        return Oversampling(self._mesh.comm, plain, chosen, scan.fragments, scan.parts)
+        return Oversampling(self._mesh.comm, plain, scan.chosen, scan.fragments, scan.parts)
 
     def _sample(self, span: Span, points: Floats, weights: Floats, fragments: Fragments) -> Floats:
         """Sum the datum over some points in time, with each row of ``weights``, on fragments."""

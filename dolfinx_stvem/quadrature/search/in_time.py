@@ -116,10 +116,10 @@ class TimeSearch:
         probes, span = self._probes, self._span
         if probes.shortest >= 1:
             return None
-        whole = self._probe_step()
+        whole, is_smooth = self._probe_step()
         self._knots = probes.graded_knots() if span.first else self._knots
         is_singular = len(self._knots) > 2
-        is_smooth = not is_singular and self._suits_the_plain_rule(whole)
+        is_smooth &= not is_singular
         if not is_smooth and self._is_noise(whole):
             return self._plain_if_checked([whole])
         self.panels = self._new_panels(list(pairwise(self._knots))) if is_singular else [whole]
@@ -136,22 +136,20 @@ class TimeSearch:
         jump = probes.first_jump() if span.checked else np.inf
         return replace(rule.checked(span, worst_fit(self.panels, span.degree)), jump=jump)
 
-    def _probe_step(self) -> Panel:
-        """Probe the whole step, and also the plain rule's times if it has seen something else."""
+    def _probe_step(self) -> tuple[Panel, bool]:
+        """Probe the whole step, and tell whether the datum is smooth enough for the plain rule.
+
+        If that rule has seen something that the probes have not, its times are probed too.
+        """
         self._probes.cover_step()
         whole = self._panel(0.0, 1.0)
-        seen, degree = self._sampler.plain_means, self._plain.degree
-        if seen is None:
-            return whole
-        if whole.distance(seen, whole.gauss_means(degree)) <= _PLAIN_ERROR * variation([whole]):
-            return whole
-        self._probes.add(gauss(degree)[0])
-        return self._panel(0.0, 1.0)
-
-    def _suits_the_plain_rule(self, whole: Panel) -> bool:
         size = variation([whole])
-        error = whole.distance(*map(whole.gauss_means, (self._plain.degree, self._degree)))
-        return whole.misfit <= _MISFIT * size and error <= _PLAIN_ERROR * size
+        seen, expected = self._sampler.plain_means, whole.gauss_means(self._plain.degree)
+        if seen is not None and whole.distance(seen, expected) > _PLAIN_ERROR * size:
+            self._probes.add(gauss(self._plain.degree)[0])
+            return self._panel(0.0, 1.0), False
+        error = whole.distance(expected, whole.gauss_means(self._degree))
+        return whole, whole.misfit <= _MISFIT * size and error <= _PLAIN_ERROR * size
 
     def _is_noise(self, whole: Panel) -> bool:
         """Tell whether the misfit is round-off or random, so that a tiny shift changes it."""
@@ -246,8 +244,8 @@ class TimeSearch:
     def _first_column(self) -> tuple[Floats, Floats]:
         """Return the recent probes and those of the step, as times, and the first column there."""
         fractions, values, _ = self._probes.within(0.0, 1.0)
-        times = np.append(self._recent.times, self._span.t0 + fractions * self._length)
-        return times, np.append(self._recent.values, values[:, 0])
+        times = np.concatenate([self._recent.times, self._span.t0 + fractions * self._length])
+        return times, np.concatenate([self._recent.values, values[:, 0]])
 
     def _before_the_step(self) -> _Recent:
         """Return the probes from the surroundings of the start, without those of rejected steps."""
@@ -258,4 +256,4 @@ class TimeSearch:
             origin = span.t0 if history and not history.started else -np.inf
             return _Recent(np.zeros(0), np.zeros(0), -np.inf, origin)
         kept = slice(*recent.times.searchsorted([span.t0 - _REACH * span.resolution, span.t0]))
-        return recent._replace(times=recent.times[kept], values=recent.values[kept])
+        return _Recent(recent.times[kept], recent.values[kept], recent.last_cut, recent.origin)

@@ -77,9 +77,8 @@ class Oversampling:
         plain = self._plain.means
         stats = self._sampled(sample)
         variation = self._variation(stats)
-        measures, integrals = stats.totals(len(plain))
-        defined = np.bincount(stats.runs(len(plain)), ~stats.defined, len(plain)) == 0
-        gaps = np.where(defined, integrals - plain * measures, 0)
+        measures, integrals, defined = stats.totals(len(plain))
+        gaps = defined * (integrals - plain * measures)
         gaps *= np.abs(gaps) > 1e-6 * np.abs(integrals)
         rough = (stats.errors > ERROR_OF_ONE * variation).sum()
         rough, net, gross = reduce(self._comm, [rough, gaps.sum(), np.abs(gaps).sum()])
@@ -125,7 +124,7 @@ class Oversampling:
 
     def _calibration(self, whole: FragmentStats, halves: FragmentStats) -> float:
         """Return a factor for the error estimates, below 1 if a halving finds them too large."""
-        _, integrals = halves.totals(len(whole.means))
+        _, integrals, _ = halves.totals(len(whole.means))
         changes = np.abs(integrals - whole.means * whole.measures)
         change, estimate = reduce(self._comm, [changes.sum(), whole.errors.sum()])
         return min(10 * change / estimate, 1)

@@ -43,7 +43,8 @@ class Panel(NamedTuple):
     def fitted(cls, start: float, end: float, samples: Samples, degree: int) -> "Panel":
         """Fit a polynomial of a degree to the probes between two times."""
         times, values, size = samples
-        weights = np.convolve(times[1:] - times[:-1], [0.5, 0.5])
+        padded = np.concatenate([times[:1], times, times[-1:]])
+        weights = (padded[2:] - padded[:-2]) / 2
         table = _chebyshev(degree, (times - start) / (end - start))
         weighted = table.T * weights
         series = np.linalg.solve(weighted @ table, weighted @ values)

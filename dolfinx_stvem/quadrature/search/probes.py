@@ -21,6 +21,9 @@ _INSET = 1e-6
 #: A gap between probes falls short of the largest allowed one by up to this share.
 _IRREGULARITY = 0.15
 
+#: Random numbers, which are the same in every run. Their number is prime.
+_RANDOM = np.random.default_rng(0).random(16_411)
+
 #: A jump is located to within this share of the step, and no probe is closer to it than the other.
 _JUMP_TOLERANCE = 1e-14
 _LEAST_INSET = 2e-11
@@ -76,27 +79,30 @@ class Probes:
         self._times: Floats = np.zeros(0)
         self._sums: Floats = np.zeros(0)
         # Each step has other probes, which depend on neither the unit of time nor its round-off.
-        self._random = np.random.default_rng(int(abs(span.t0) / length * 100 * np.pi))
-        angles = (np.arange(degree + 2) + self._random.random()) / (degree + 2)
+        self._drawn = int(abs(span.t0) / length * 100 * np.pi) % len(_RANDOM)
+        angles = (np.arange(-1, degree + 3) + _RANDOM[self._drawn]) * (np.pi / (degree + 2))
+        angles[0], angles[-1] = 0, np.pi
         #: The probes of a short panel. They crowd at its ends, as a fit needs.
-        self._nodes = np.concatenate([[0], (1 - np.cos(np.pi * angles)) / 2, [1]])
+        self._nodes = 0.5 - 0.5 * np.cos(angles)
 
     @property
     def widest_gap(self) -> float:
         """The widest gap between the probes so far."""
-        return float(np.diff(self._times).max())
+        return float((self._times[1:] - self._times[:-1]).max())
 
     def add(self, times: Floats) -> None:
-        """Probe at some times."""
+        """Probe at some more times."""
         sums = self._series(times)
         self._times, order = np.unique(np.append(self._times, times), return_index=True)
-        self._sums = np.append(self._sums, sums).reshape(-1, sums.shape[1])[order]
+        self._sums = np.vstack([self._sums, sums])[order]
 
     def cover_step(self) -> None:
         """Probe the whole step for the first time."""
         nodes = self._for_a_fit(0.0, 1.0)
-        widest = np.diff(nodes).argmax()
-        self.add(np.append(nodes, self._between(*nodes[widest : widest + 2])))
+        cut = (nodes[1:] - nodes[:-1]).argmax() + 1
+        between = self._between(nodes[cut - 1], nodes[cut])
+        self._times = np.concatenate([nodes[:cut], between, nodes[cut:]])
+        self._sums = self._series(self._times)
 
     def cover_panels(self, intervals: list[tuple[float, float]]) -> None:
         """Add the probes that a fit on each of some intervals needs."""
@@ -162,14 +168,16 @@ class Probes:
         """Return the nodes of a panel, as far from its ends as they are closer than the spacing."""
         inset = self._inset(start, end)
         times = start + inset + (end - start - 2 * inset) * self._nodes
-        wide = np.flatnonzero(np.diff(times) > self.spacing)
-        return np.append(times[: wide[0] + 1], times[wide[-1] + 1 :]) if len(wide) else times
+        (wide,) = (times[1:] - times[:-1] > self.spacing).nonzero()
+        return np.concatenate([times[: wide[0] + 1], times[wide[-1] + 1 :]]) if len(wide) else times
 
     def _between(self, start: float, end: float) -> Floats:
         """Return times with random gaps and a random phase, so that no gap exceeds the spacing."""
         if end - start <= self.spacing:
             return np.zeros(0)
-        shares = self._random.random(ceil((end - start) / self.spacing / (1 - _IRREGULARITY)) + 1)
+        count = ceil((end - start) / self.spacing / (1 - _IRREGULARITY)) + 1
+        shares = _RANDOM.take(self._drawn + 1 + np.arange(count), mode="wrap")
+        self._drawn += count
         shares[1:] *= _IRREGULARITY
         times = start + self.spacing * np.cumsum(1 - shares)
         return times[times < end]

@@ -1,6 +1,7 @@
 """The few points at which a datum is probed at many times."""
 
 from functools import cached_property, partial
+from itertools import product
 
 from mpi4py import MPI
 
@@ -17,7 +18,6 @@ from dolfinx_stvem.quadrature.time_rules import TimeRule
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import (
     NO_INDICES,
-    Bools,
     Floats,
     Ints,
     chunks,
@@ -40,6 +40,9 @@ _MOST_POINTS = 2048
 
 #: The number of additional sample points where the datum is large or changes.
 _ACTIVE_POINTS = 16
+
+#: The factors of a point in the sums over the points. Each point gets one of the rows.
+_SIGNS = np.array([(0.0, *signs) for signs in product((1, -1), repeat=3)])
 
 #: An abrupt change below this share of the values is the round-off of double precision.
 _LEAST_CHANGE = 1e-14
@@ -104,17 +107,12 @@ class SamplePoints:
                 return rule, NO_INDICES
         chosen = self._choose(portion_sums)
         means = np.concatenate([s[0, some] for s, some in zip(portion_sums, chosen, strict=True)])
-        drawn = [(p.integrator, some) for p, some in zip(self._portions, chosen, strict=True)]
-        fixed = np.concatenate(
-            [r[some] < self._share for r, some in zip(self._random_numbers, chosen, strict=True)]
-        )
         added: list[_Chosen] = []
         if spots is not None:
             added.append((spots, spots.points_each * np.arange(len(spots))))
         for _ in range(_MOST_SEARCHES):
-            sites = self._sites([*drawn, *added])
+            sites, signs = self._with_signs(chosen, added)
             read = self._datum.bind(sites)
-            signs = self._signs(sites, fixed)
             plain_means = None if added else reduce(self._mesh.comm, means @ signs)
             series = partial(self._series, span, read, signs)
             sampler = Sampler(
@@ -151,15 +149,19 @@ class SamplePoints:
         is_first = first_index(self._mesh.comm, count) == 0
         return self._sites([(portion.integrator, np.arange(count * is_first))])
 
-    def _signs(self, sites: Sites, fixed: Bools) -> Floats:
-        """Return the factor of each point in each sum. The first has the same points on all steps.
+    def _with_signs(self, chosen: list[Ints], added: list[_Chosen]) -> tuple[Sites, Floats]:
+        """Return some points of each portion and some others, and their factors in each sum.
 
-        With random signs, the changes at different points do not cancel in all of the sums.
+        The first sum has the same points on all steps. The others have random signs, so that the
+        changes at different points do not cancel in all of them.
         """
-        random = pseudo_random(sites.x, 0.7 * self._length)
-        signs = 1 - 2 * np.floor(random[:, None] * [0, 1, 2, 4] % 1 * 2)
-        signs[:, 0] = np.append(fixed, np.zeros(len(sites) - len(fixed)))
-        return signs
+        drawn = [(p.integrator, some) for p, some in zip(self._portions, chosen, strict=True)]
+        sites = self._sites([*drawn, *added])
+        bits = (8 * pseudo_random(sites.x, 0.7 * self._length)).astype(np.intp)
+        signs = _SIGNS.take(bits, axis=0, mode="clip")
+        random = np.concatenate([r[i] for r, i in zip(self._random_numbers, chosen, strict=True)])
+        signs[: len(random), 0] = random < self._share
+        return sites, signs
 
     def _series(self, span: Span, read: Reader, signs: Floats, points: Floats) -> Floats:
         """Return the sums with each column of ``signs``, and that of the absolute values."""
