@@ -88,7 +88,9 @@ class SearchHistory:
     @property
     def state(self) -> SearchState | None:
         """All that a restart needs, or None if no datum has been searched."""
-        return {key: [r.finest, r.accepted_gap] for key, r in self._records.items()} or None
+        return {
+            key: [float(r.finest), float(r.accepted_gap)] for key, r in self._records.items()
+        } or None
 
     def record(self, datum: Named, axis: str) -> SearchRecord:
         """Return the record of a datum in ``"time"`` or in ``"space"``.

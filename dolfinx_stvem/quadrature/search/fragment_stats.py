@@ -84,7 +84,5 @@ class FragmentStats(NamedTuple):
         integrals = self.means * self.measures
         if count == len(integrals):
             return self.measures, integrals, self.defined
-        measures, integrals, defined = (
-            column.reshape(count, -1) for column in (self.measures, integrals, self.defined)
-        )
-        return measures.sum(axis=1), integrals.sum(axis=1), defined.all(axis=1)
+        measures, integrals = np.reshape([self.measures, integrals], (2, count, -1)).sum(axis=2)
+        return measures, integrals, np.asarray(self.defined.reshape(count, -1).all(axis=1))

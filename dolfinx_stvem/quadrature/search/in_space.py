@@ -259,7 +259,7 @@ class SpaceSearch:
             halvings = max(
                 halvings, min(ceil(log2(_MARGIN * self._dense_gap / max(spot, 1e-9))), affordable)
             )
-        gap = self._plain_gap if on_any_rank(comm, ~chosen) else self._dense_gap / 2**halvings
+        gap = self._plain_gap if on_any_rank(comm, ~chosen) else self._dense_gap * 0.5**halvings
 
         return self._scan_of(plain.pieces, chosen, halvings, min(gap, self._plain_gap))
 

@@ -230,12 +230,13 @@ class TimeSearch:
                 pulses |= {pulse.times[[1, 3]].tobytes(): pulse for pulse in found}
         # Panels shrink without end towards a singularity, whose tails no probe can miss.
         knots = np.sort(self._knots)
-        singular = span.t0 + self._length * knots[1:][np.diff(knots) <= self._probes.shortest]
+        short = np.flatnonzero(np.diff(knots) <= self._probes.shortest)
+        starts, ends = span.t0 + self._length * knots[np.array([short, short + 1])]
         for pulse in sorted(pulses.values(), key=lambda pulse: pulse.width):
             if pulse.width >= min(span.resolution, self._record.finest):
                 break
             _, start, _, end, _ = pulse.times
-            if end < span.t0 - pulse.width or ((singular > start) & (singular < end)).any():
+            if end < span.t0 - pulse.width or ((starts <= end) & (ends >= start)).any():
                 continue
             if confirms is None or confirms(pulse.times):
                 return pulse.width

@@ -119,7 +119,7 @@ class Probes:
         inset = 0.75 * self._inset(start, end)
         first, last = self._times.searchsorted([start + inset, end - inset])
         sums = self._sums[first:last]
-        return Samples(self._times[first:last], sums[:, :-1], sums[:, -1].max())
+        return Samples(self._times[first:last], sums[:, :-1], float(sums[:, -1].max()))
 
     def change_by_a_tiny_shift(self, samples: Samples) -> float:
         """Return the typical change of some samples if their times move very little."""

@@ -197,17 +197,16 @@ class SamplePoints:
         times, weights = span.times(change.times), change.weights
         seen = np.abs(weights @ self._values(sites, times))
         largest = reduce(comm, seen.max(initial=0), MPI.MAX)
-        if self._regions.dim > 0 and _STRONGER * largest > reduce(comm, seen.sum()):
-            dense = self._around(first_row(comm, sites.points.x.T[seen == largest]))
-            values = self._values(Sites(self._mesh, dense, self._on_facets), times)
-            strengths = np.nan_to_num(np.abs(weights @ values), posinf=0)
-            strengths *= strengths > _STRONGER * largest
-            if on_any_rank(comm, strengths):
-                strongest = among_the_largest(comm, strengths, _ACTIVE_POINTS, at_least=True)
-                return dense, np.flatnonzero(strongest)
-        if change.size < ROUND_OFF:
-            self._noise = max(self._noise, 4 * change.size)
-        return None
+        if self._regions.dim == 0 or _STRONGER * largest <= reduce(comm, seen.sum()):
+            if change.size < ROUND_OFF:  # a faint change at many points is noise
+                self._noise = max(self._noise, 4 * change.size)
+            return None
+        dense = self._around(first_row(comm, sites.points.x.T[seen == largest]))
+        values = self._values(Sites(self._mesh, dense, self._on_facets), times)
+        strengths = np.nan_to_num(np.abs(weights @ values), posinf=0)
+        strengths *= strengths > _STRONGER * largest
+        strongest = among_the_largest(comm, strengths, _ACTIVE_POINTS, at_least=True)
+        return (dense, np.flatnonzero(strongest)) if on_any_rank(comm, strongest) else None
 
     def _around(self, point: Floats) -> Fragments:
         """Return a dense rule on the pieces near a point."""
