@@ -15,7 +15,7 @@ from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.time_table import TimeTable
 from dolfinx_stvem.quadrature.coefficient import Coefficient
 from dolfinx_stvem.quadrature.rules import Integrals, Quadrature
-from dolfinx_stvem.quadrature.table_moments import TableMoments, multiplied
+from dolfinx_stvem.quadrature.table_moments import TableMoments
 from dolfinx_stvem.quadrature.time_rules import FIRST_CHECK_WITHIN, TimeRule
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
@@ -150,17 +150,13 @@ class DataMoments:
         """Return the moments ``(regions, modes)`` at a time. ``again`` keeps the rules."""
         return self._project(self._parts, t, again).values
 
-    def on(
-        self, span: Span, inverse_step: float = 0.0, factor: TimeTable | None = None
-    ) -> SlabMoments:
+    def on(self, span: Span, inverse_step: float = 0.0) -> SlabMoments:
         """Integrate the datum over a slab.
 
         Args:
             span: The slab.
             inverse_step: For a datum that is a heat, the ``1 / τ`` of the slab's matrix. This ``τ``
                 may differ from the span by the round-off of the time, and tables allow for that.
-            factor: A table that multiplies the datum. Of a datum that depends on time and has no
-                table, it multiplies the projection.
         """
         quadrature = self._quadrature
         space = quadrature.space
@@ -178,13 +174,11 @@ class DataMoments:
         )
         for constant_in_time in filter(None, (self._fixed, changeable)):
             values[:, 0] += constant_in_time.values[regions]
-        if factor is not None:
-            values = multiplied(quadrature, values, factor, span)
         checks = result if span.checked and self._timed else None
         if self._tabulated:
             of_tables = np.zeros(values.shape)
             for part in self._tabulated:
-                part.add_to(of_tables, span, factor)
+                part.add_to(of_tables, span)
             values += of_tables * ((span.t1 - span.t0) * inverse_step or 1)
             if span.checked and not space.scheme.product:
                 checks = _with_polynomials(result, of_tables)
