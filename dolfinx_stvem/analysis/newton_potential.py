@@ -1,7 +1,7 @@
 """The discrete Newton potential (3.2) of the paper."""
 
 from dolfinx_stvem.assembly.condensation import StaticCondensation
-from dolfinx_stvem.assembly.conditions import Conditions, frozen_at
+from dolfinx_stvem.assembly.conditions import Conditions
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.solution.result import SlabResult
@@ -30,7 +30,7 @@ class NewtonPotential:
 
     def __init__(self, slab: SlabResult, quadrature: Quadrature, settings: Settings) -> None:
         terms = [term(slab.problem, quadrature) for term in (Storage, Diffusion)]
-        data, conditions = frozen_at(slab.problem, (slab.t0 + slab.t1) / 2), slab.conditions
+        data, conditions = slab.problem.frozen_at((slab.t0 + slab.t1) / 2), slab.conditions
         if data is not slab.problem:
             conditions = Conditions(data, slab.space, slab.medium, conditions.degree)
         problem = DiscreteProblem(data, quadrature, slab.medium, terms, conditions)

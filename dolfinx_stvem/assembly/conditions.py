@@ -1,6 +1,5 @@
 """The terms of all conditions of a problem, and the facets through which heat is measured."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -24,13 +23,6 @@ from dolfinx_stvem.util.parallel import on_any_rank
 
 #: Films hold the temperature if their conductance exceeds that of their cell by this factor.
 _STIFF = 1e4
-
-
-def frozen_at(problem: ProblemData, t: float) -> ProblemData:
-    """Return a problem whose coefficients on facets stay as they are at a time."""
-    if not any(condition.timed_coefficient for condition in problem.conditions):
-        return problem
-    return replace(problem, conditions=[condition.at(t) for condition in problem.conditions])
 
 
 class Conditions:

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from dolfinx_stvem.element.polynomials import legendre
-from dolfinx_stvem.materials.sampled_law import reading_times
 from dolfinx_stvem.physics.law_range import LawRange
 from dolfinx_stvem.physics.laws import Law, NoValue, Table
 from dolfinx_stvem.physics.matrices import as_matrices, summary
@@ -130,7 +129,7 @@ class ConductingCells:
         for count in self._portions:
             for step, part in enumerate(span.split(count)):
                 table = temperature.take(space.element_offsets[:-1] + step, axis=0, mode="clip")
-                times = reading_times(part, nodes.points).tolist()
+                times = part.times_before_end(nodes.points)
                 for t, weight, in_time in zip(times, nodes.test[0] / count, modes, strict=True):
                     yield count, t, weight, in_time @ table
 

@@ -45,7 +45,7 @@ class Materials:
         each: The materials. All ranks have the same list.
         potentials: Kirchhoff's potential of each law of the conductivity.
         potential_of_cells: The position of each cell's in that list, or -1.
-        local_laws: The laws of the conductivity that have no such potential.
+        conduction: The laws of the conductivity that have no such potential.
         conductivities: The typical conductivity of each law, with its cells.
         capacities: The typical capacity of each law, with its cells.
         warnings: The warnings about laws that jump from place to place inside a cell.
@@ -59,12 +59,12 @@ class Materials:
         self.warnings: dict[str, str] = {}
         self.potentials: list[Curve] = []
         self.potential_of_cells = np.full(mesh.num_cells, -1)
-        self.local_laws: list[ConductingCells] = []
+        self.conduction: list[ConductingCells] = []
         self.conductivities: list[Part] = []
         for cells, law in problem.conductivity.laws(mesh):
             anchors = _anchors(mesh, temperatures, cells)
             if local := without_potential(law, quadrature, cells, anchors, t):
-                self.local_laws.append(local)
+                self.conduction.append(local)
                 typical = local.typical_size(temperatures, t)
                 if law.timed:
                     self._find_jumps(quadrature, cells, local.law, anchors[0], t, typical)

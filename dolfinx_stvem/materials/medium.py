@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_stvem.materials.laws import Materials
-from dolfinx_stvem.materials.sampled_law import reading_times
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.coefficient import Coefficient
 from dolfinx_stvem.quadrature.rules import Quadrature
@@ -69,7 +68,7 @@ class Medium:
             conductivities += self.materials.conductivities
         self.capacity = Coefficient(quadrature, capacities, refine=True)
         self.conductivity = Coefficient(quadrature, conductivities, mesh.dim)
-        self.conduction = self.materials.local_laws if self.materials else []
+        self.conduction = self.materials.conduction if self.materials else []
         self.local_laws, self.matrix_laws = np.zeros((2, mesh.num_cells), dtype=bool)
         for region in self.conduction:
             self.local_laws[region.cells] = True
@@ -94,7 +93,7 @@ class Medium:
         if not (self.materials and (self.conduction or self.materials.timed)):
             return self
         medium = copy(self)
-        medium.t = float(reading_times(span, np.ones(1))[0])
+        medium.t = span.times_before_end(np.ones(1))[0]
         medium.materials = self.materials.on_slab(span)
         return medium
 
@@ -111,9 +110,9 @@ class Medium:
         medium.temperatures = None
         medium.local_laws, medium.matrix_laws = np.zeros((2, len(self.local_laws)), dtype=bool)
         conductivities = [(r.cells, r.means(span, potential)) for r in self.conduction]
-        medium.conductivity = _with_means(self.conductivity, conductivities)
+        medium.conductivity = self.conductivity.with_means(conductivities)
         capacities = [(m.cells, m.mean_capacities(potential)) for m in medium.materials.timed]
-        medium.capacity = _with_means(self.capacity, capacities)
+        medium.capacity = self.capacity.with_means(capacities)
         return medium
 
     def at_the_start(self) -> Medium:
@@ -124,7 +123,7 @@ class Medium:
         table[:, 0, 0] = self.temperatures[self._space.element_cells]
         means = [(r.cells, r.means(Span(self.t, self.t), table)) for r in self.conduction]
         medium = copy(self)
-        medium.conductivity = _with_means(self.conductivity, means)
+        medium.conductivity = self.conductivity.with_means(means)
         return medium
 
     def heat_flux(self, field: Floats, star: Floats, t: float) -> Floats:
@@ -227,16 +226,3 @@ class Medium:
         mass = self.capacity.mass(cells)[:, 0, 0]
         temperature[cells] = np.linalg.solve(mass, density[cells, :, None])[..., 0]
         return temperature
-
-
-def _with_means(coefficient: Coefficient, regions: list[tuple[Ints, Floats]]) -> Coefficient:
-    """Return a coefficient in which some of its constant parts have a value for each cell."""
-    if not regions:
-        return coefficient
-    changed = copy(coefficient)
-    changed.means = coefficient.means.copy()
-    for cells, means in regions:
-        changed.means[cells] = means.reshape(len(cells), *changed.means.shape[1:])
-        changed.parts = [(ids, () if ids is cells else data) for ids, data in changed.parts]
-    changed.sizes = np.einsum("nii->n", changed.means) / changed.means.shape[1]
-    return changed

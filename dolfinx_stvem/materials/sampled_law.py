@@ -28,12 +28,6 @@ from dolfinx_stvem.util.parallel import Comm, collective, extremes, on_any_rank,
 _DIFFERENCE = 2.0**-25
 
 
-def reading_times(span: Span, fractions: Floats) -> Floats:
-    """Return the times at some fractions of a step. A law may be switched at its very end."""
-    last = span.t1 - min(16 * np.spacing(abs(span.t1)), (span.t1 - span.t0) / 1000)
-    return np.minimum(span.times(fractions), last)
-
-
 class NodeGroup(NamedTuple):
     """Some of the nodes at which a law is read.
 
@@ -160,7 +154,7 @@ class SampledLaw:
         integrator, sites = portion
         rows = self._quadrature.offsets[integrator.ids] + step
         index = rows if self._entries is None else self._entries[rows]
-        times = reading_times(span, time.points).tolist()
+        times = span.times_before_end(time.points)
         given = None
         if isinstance(self._law, Datum):
             read = self._law.bind(sites)

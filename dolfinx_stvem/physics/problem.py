@@ -82,6 +82,12 @@ class ProblemData:
             latent_heat=unit.latent_heat,
         )
 
+    def frozen_at(self, t: float) -> "ProblemData":
+        """Return the problem whose coefficients on facets stay as they are at a time."""
+        if not any(condition.timed_coefficient for condition in self.conditions):
+            return self
+        return replace(self, conditions=[bc.frozen_at(t) for bc in self.conditions])
+
     def check_same_on(self, comm: Comm) -> None:
         """Raise an error if the ranks would not make the same terms. This is collective."""
         check_same(comm, "The number of point_sources", len(self.point_sources))

@@ -1,6 +1,7 @@
 """A coefficient on cells or facets, as its means and its weighted mass matrices."""
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 
@@ -100,6 +101,22 @@ class Coefficient:
         self.sizes[ids] *= factor
         slots = self.slots[ids]
         self._masses[slots[slots >= 0]] *= factor
+
+    def with_means(self, regions: list[tuple[Ints, Floats]]) -> "Coefficient":
+        """Return a copy in which some constant parts have a value for each region, and no datum.
+
+        Args:
+            regions: Pairs of the very array of regions that a part has, and their values.
+        """
+        if not regions:
+            return self
+        changed = copy(self)
+        changed.means = self.means.copy()
+        for ids, means in regions:
+            changed.means[ids] = means.reshape(len(ids), *self.means.shape[1:])
+            changed.parts = [(own, () if own is ids else data) for own, data in changed.parts]
+        changed.sizes = np.einsum("nii->n", changed.means) / self.means.shape[1]
+        return changed
 
     def mass(self, ids: Ints) -> Floats:
         """Return the mass matrices, weighted by each component: ``(n, rows, rows, a, a)``."""

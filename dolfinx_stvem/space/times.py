@@ -59,6 +59,11 @@ class Span(NamedTuple):
         """Return the times at some fractions of the step."""
         return (self.t0 + fractions * (self.t1 - self.t0)).tolist()
 
+    def times_before_end(self, fractions: Floats) -> list[float]:
+        """Return :meth:`times` that stop just short of the end, where a law may be switched."""
+        last = self.t1 - min(16 * np.spacing(abs(self.t1)), (self.t1 - self.t0) / 1000)
+        return np.minimum(self.times(fractions), last).tolist()
+
     def split(self, count: int) -> list[Span]:
         """Cut the step into equal substeps."""
         if count == 1:

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import optimize
 
 from dolfinx_stvem.assembly.balance import heat_rates
-from dolfinx_stvem.assembly.conditions import frozen_at
 from dolfinx_stvem.assembly.problem import DiscreteProblem, discretise
 from dolfinx_stvem.mesh.bodies import connected_to
 from dolfinx_stvem.mesh.data import MeshData
@@ -50,7 +49,7 @@ class SteadyGuess(Start):
     ) -> tuple[DiscreteProblem, Snapshot]:
         space = space.stationary
         instant = Span(self.t, self.t)
-        problem = frozen_at(problem, self.t)
+        problem = problem.frozen_at(self.t)
         guess = _nonlinear_guess(problem, space, instant, degree) if problem.nonlinear else None
         discrete = discretise(problem, space, degree, guess, self.t)
         tied_facets, ambient = discrete.conditions.ambient(instant)

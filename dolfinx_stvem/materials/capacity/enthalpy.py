@@ -16,7 +16,6 @@ import numpy as np
 
 from dolfinx_stvem.materials.capacity.panels import Panels
 from dolfinx_stvem.materials.capacity.peaks import RangeTabulation
-from dolfinx_stvem.materials.sampled_law import reading_times
 from dolfinx_stvem.physics.data import Kind
 from dolfinx_stvem.physics.law_range import LawRange
 from dolfinx_stvem.physics.laws import Law, NoValue, PhaseChange, of_temperature
@@ -99,7 +98,7 @@ class PointCapacity:
     def times(self, span: Span, fractions: Floats) -> list[Times]:
         """Return the times at some fractions of each substep. This does not communicate."""
         steps = [part for count in self._counts for part in span.split(count)]
-        return list(zip(*(reading_times(part, fractions).tolist() for part in steps), strict=True))
+        return list(zip(*(part.times_before_end(fractions) for part in steps), strict=True))
 
     def times_before(self, ends: Times, t: float) -> Times:
         """Return the end of the substep below each, and ``t`` below a first one, on this rank."""

@@ -102,7 +102,7 @@ class ConditionData:
         """The ``coefficient``, unless it depends on time."""
         return None if self.timed_coefficient else self.coefficient
 
-    def at(self, t: float) -> "ConditionData":
+    def frozen_at(self, t: float) -> "ConditionData":
         """Return the condition whose coefficient stays as it is at a time."""
         if self.timed_coefficient is None:
             return self
