@@ -1,0 +1,260 @@
+"""The steps of Newton's method: how far each is solved, when it is damped, and when they end."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_stvem.linalg.shell import Shell
+from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.parallel import Comm, on_any_rank, reduce
+
+#: A step is halved until its residual is below the largest of the last few. A solve may take so
+#: many halvings in all.
+_MOST_HALVINGS = 80
+_NONMONOTONE_STEPS = 3
+
+#: A smooth error has a tiny residual, which a good step may exceed. So each of the first steps may
+#: also leave a residual of this share of its own size.
+_TRUST = 0.3
+_TRUSTED_STEPS = 20
+
+#: A residual below this share of the unknowns is round-off.
+ROUND_OFF = 4e-15
+
+#: The unknowns have settled within this multiple of the relative tolerance. Steps that shrink more
+#: slowly than at this rate are round-off: at a root of multiplicity m, the rate is 1 - 1/m.
+_SETTLED = 100
+_SLOWEST_RATE = 0.9
+
+_Reason = PETSc.SNES.ConvergedReason
+
+Point = TypeVar("Point")
+Derivative = TypeVar("Derivative")
+
+
+class NonlinearSystem(Protocol[Point, Derivative]):
+    """The equations to solve. Arrays have this rank's rows, and all methods are collective.
+
+    A *point* holds the equations evaluated for some unknowns. Its residual should be in the unit of
+    the unknowns.
+    """
+
+    def evaluate(self, x: Floats) -> Point:
+        """Evaluate the equations, or raise an error if they have no value there."""
+
+    def residual(self, point: Point) -> Floats:
+        """Return the residual at a point."""
+
+    def magnitude(self, point: Point) -> float:
+        """Return a norm whose round-off the residual has, however small the unknowns are."""
+
+    def imbalance(self, point: Point) -> float:
+        """Return a further relative measure of the residual, which must get small too."""
+
+    def linearise(self, point: Point, previous: Derivative | None, reached: float) -> Derivative:
+        """Differentiate at a point, and get the preconditioner ready.
+
+        Args:
+            point: The point.
+            previous: The derivative of the step that has led there, if there is one.
+            reached: The norm of its residual, as a share of the reference.
+        """
+
+    def damping_residual(self, point: Point, derivative: Derivative) -> Floats:
+        """Return the residual after a step, without any part that shall cause no damping."""
+
+    def multiply(self, derivative: Derivative, x: Floats) -> Floats:
+        """Apply a derivative."""
+
+    def precondition(self, b: Floats) -> Floats:
+        """Apply an approximation to the inverse of the derivative."""
+
+
+class NewtonState(Generic[Point, Derivative]):
+    """The progress of one solve.
+
+    Attributes:
+        x: The unknowns at which the equations have last been tried.
+        residual: The residual there, which is infinite if they have no value.
+        point: The last point at which they had a value.
+        derivative: The derivative of the current step.
+        norms: The norm of the residual after each step.
+        step_norms: The norm of each step.
+        imbalance: The imbalance when the residual was last small enough.
+        noise: The norm below which a residual is round-off.
+        damped: Whether the last step has been shortened.
+        halvings: How often steps have been halved in all.
+        error: The last error that the evaluation of the equations has raised.
+        broken: Whether damping has failed.
+    """
+
+    def __init__(
+        self,
+        system: NonlinearSystem[Point, Derivative],
+        x: Floats,
+        point: Point,
+        reference: float,
+        settle: bool,
+    ) -> None:
+        self.settle = settle
+        self.system = system
+        self.reference = reference
+        self.x = x
+        self.point = point
+        self.residual = system.residual(point)
+        self.derivative: Derivative | None = None
+        self.norms: list[float] = []
+        self.step_norms: list[float] = []
+        self.imbalance = math.inf
+        self.noise = 0.0
+        self.damped = False
+        self.halvings = 0
+        self.error: Exception | None = None
+        self.broken = False
+
+    def linearise(self, reached: float) -> None:
+        """Take the derivative at the last point."""
+        self.derivative = self.system.linearise(self.point, self.derivative, reached)
+
+    def remaining_distance(self) -> float:
+        """Add up the steps to come, if they shrink as the last has. Without progress, return 0."""
+        if len(self.step_norms) < 2:
+            return 0.0
+        before, last = self.step_norms[-2:]
+        return last**2 / (before - last) if last < _SLOWEST_RATE * before else 0.0
+
+    def multiply(self, x: Floats) -> Floats:
+        """Apply the derivative of the current step."""
+        if self.derivative is None:  # the user's options let the SNES keep an earlier Jacobian
+            self.linearise(1.0)
+        assert self.derivative is not None
+        return self.system.multiply(self.derivative, x)
+
+
+class Callbacks:
+    """The functions that the SNES calls.
+
+    Attributes:
+        forcing: The choice of the tolerances of the linear solves, or None if they are the user's.
+    """
+
+    _state: NewtonState[Any, Any]
+
+    def __init__(
+        self,
+        comm: Comm,
+        shell: Shell,
+        recoverable: tuple[type[Exception], ...],
+        forcing: Callable[[float, float], float] | None,
+    ) -> None:
+        self._comm = comm
+        self._recoverable = recoverable
+        self._shell = shell
+        self.forcing = forcing
+
+    @contextmanager
+    def serving(self, state: NewtonState[Any, Any]) -> Iterator[None]:
+        """Answer for one solve during a block."""
+        self._state = state
+        try:
+            yield
+        finally:
+            del self._state
+
+    def function(self, _: Any, x: PETSc.Vec, f: PETSc.Vec) -> None:
+        f.array[:] = self.residual(x)
+
+    def residual(self, x: PETSc.Vec) -> Floats:
+        """Evaluate the equations, unless that is where they have been tried last."""
+        if on_any_rank(self._comm, x.array_r != self._state.x):
+            self._evaluate(x.array_r.copy())
+        return self._state.residual
+
+    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: Any) -> None:
+        reached = self._norm(self.residual(x)) / (self._state.reference or 1)
+        self._shell.guarded(self._state.linearise, reached)
+        if self.forcing:
+            snes.getKSP().setTolerances(rtol=self.forcing(snes.getTolerances()[0], reached), atol=0)
+
+    def damp(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
+        """Shorten a step until the equations have a value at its end, and that is not too large."""
+        state = self._state
+        recent = max([*state.norms[-_NONMONOTONE_STEPS:], state.noise])
+        trust = _TRUST if len(state.norms) <= _TRUSTED_STEPS else 0
+        state.damped = False
+        while not (state.broken or self._shell.error):
+            norm = self._norm(self._evaluate(x.array_r - step.array_r))
+            allowed = max(recent, trust * step.norm())
+            if norm > allowed and math.isfinite(norm):
+                norm = self._norm(state.system.damping_residual(state.point, state.derivative))
+            if norm <= allowed:
+                break
+            step.scale(0.5)
+            state.damped = True
+            state.halvings += 1
+            state.broken = state.halvings > _MOST_HALVINGS
+        return state.damped
+
+    def convergence_test(
+        self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]
+    ) -> int:
+        """Test the residual as PETSc does, but go on while the imbalance or the steps fall."""
+        state = self._state
+        size, step, norm = norms
+        relative, absolute, least_step, most_steps = snes.getTolerances()
+        if state.broken or self._shell.error or not math.isfinite(norm):
+            return int(_Reason.DIVERGED_LINE_SEARCH)
+        state.norms.append(norm)
+        state.step_norms += [step] if steps else []
+        magnitude = max(size, state.system.magnitude(state.point))
+        state.noise = ROUND_OFF * magnitude
+        reason = _Reason.CONVERGED_ITERATING
+        if norm <= relative * state.reference:
+            reason = _Reason.CONVERGED_FNORM_RELATIVE
+        elif norm <= max(absolute, state.noise):
+            reason = _Reason.CONVERGED_FNORM_ABS
+        elif steps and 0 < step <= least_step * size and not state.damped:
+            reason = _Reason.CONVERGED_SNORM_RELATIVE
+        if reason > 0:
+            before, state.imbalance = state.imbalance, state.system.imbalance(state.point)
+            balancing = relative < state.imbalance < before / 2
+            moving = state.settle and state.remaining_distance() > _SETTLED * relative * magnitude
+            if norm <= absolute or not (balancing or (moving and steps < most_steps)):
+                return int(reason)
+        return int(_Reason.DIVERGED_MAX_IT if steps >= most_steps else _Reason.CONVERGED_ITERATING)
+
+    def _evaluate(self, x: Floats) -> Floats:
+        state = self._state
+        state.x, state.residual = x, np.full(len(x), np.inf)
+        if not on_any_rank(self._comm, not np.isfinite(x).all()):
+            try:
+                state.point = state.system.evaluate(x)
+                state.residual = state.system.residual(state.point)
+            except self._recoverable as error:
+                state.error = error
+            except Exception as error:
+                self._shell.error = error
+        return state.residual
+
+    def _norm(self, residual: Floats) -> float:
+        return math.sqrt(reduce(self._comm, residual @ residual))
+
+
+def exact_forcing(tolerance: float, reached: float) -> float:
+    """Return the relative tolerance with which one step leaves a hundredth of Newton's."""
+    return 0.01 * tolerance / max(reached, tolerance)
+
+
+def inexact_forcing(tolerance: float, reached: float) -> float:
+    """Return the relative tolerance of the linear solve in a Newton step.
+
+    It asks for a third of the digits of Newton's ``tolerance``, or for up to two thirds as the
+    steps converge faster. The last step is asked for no more than it needs.
+    """
+    third = min(max(tolerance, 1e-12) ** (1 / 3), 0.1)
+    enough = 0.3 * tolerance / reached if reached > tolerance else 0
+    return max(min(reached, third), third**2, enough)
