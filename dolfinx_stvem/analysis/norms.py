@@ -99,10 +99,8 @@ class _Course(NamedTuple):
     @classmethod
     def of(cls, table: TimeTable, quadrature: Quadrature, span: Span, degree: int) -> "_Course":
         """Project a table onto the polynomials of a degree, on the elements of a slab."""
-        series, variances = (
-            np.zeros((quadrature.offsets[-1], degree + 1)),
-            np.zeros(quadrature.offsets[-1]),
-        )
+        series = np.zeros((quadrature.offsets[-1], degree + 1))
+        variances = np.zeros(len(series))
         level = table((span.t0 + span.t1) / 2).item()  # squares about it lose fewer digits
         powers = Polynomials(2, lambda values: np.array([values - level, (values - level) ** 2]))
         for count in quadrature.all_steps:

@@ -46,6 +46,7 @@ class LagrangeGrid:
 
     Attributes:
         owners: The polytope of each cell.
+        nodes: The nodes of each cell, of the shape ``(cells, nodes, dim)``.
     """
 
     def __init__(self, mesh: MeshData, degree: int, shared: bool = True) -> None:
@@ -59,19 +60,14 @@ class LagrangeGrid:
         # VTK expects a positive orientation, so the other cells are mirrored.
         weights = pieces.map.shape_functions(_vtk_nodes(self._kind))[0]
         mirrored = orientations(pieces) < 0
-        self._nodes = weights[0] @ pieces.nodes
-        self._nodes[mirrored] = weights[1] @ pieces.nodes[mirrored]
+        self.nodes = weights[0] @ pieces.nodes
+        self.nodes[mirrored] = weights[1] @ pieces.nodes[mirrored]
 
-        polytopes = self.owners.repeat(self._nodes.shape[1])
-        offsets = self._nodes.reshape(-1, mesh.dim) - mesh.cells.centroids[polytopes]
+        polytopes = self.owners.repeat(self.nodes.shape[1])
+        offsets = self.nodes.reshape(-1, mesh.dim) - mesh.cells.centroids[polytopes]
         places = np.rint(offsets.T / (_SAME_POINT * mesh.diameters[polytopes]))
         keys = (polytopes, *places) if shared else (np.arange(len(polytopes)),)
         self._distinct, self._connectivity = classify_in_order(*keys)
-
-    @property
-    def nodes(self) -> Floats:
-        """The nodes of each cell, of the shape ``(cells, nodes, dim)``."""
-        return self._nodes
 
     def at_points(self, values: Floats) -> Floats:
         """Turn values ``(cells, nodes, k)`` into one row for each point."""
@@ -79,11 +75,11 @@ class LagrangeGrid:
 
     def points(self) -> Floats:
         """Return the points, with three coordinates."""
-        return self.mesh.marks.lifted(in_3d(self.at_points(self._nodes)).T).T
+        return self.mesh.marks.lifted(in_3d(self.at_points(self.nodes)).T).T
 
     def cells(self) -> dict[str, Array]:
         """Return the arrays by which VTK describes the cells."""
-        count, nodes, _ = self._nodes.shape
+        count, nodes, _ = self.nodes.shape
         return {
             "connectivity": self._connectivity,
             "offsets": nodes * np.arange(1, count + 1),
@@ -93,6 +89,5 @@ class LagrangeGrid:
     def fields(self, snapshot: Snapshot) -> tuple[Floats, Floats]:
         """Evaluate the temperature, and the heat flux with three components, at the points."""
         both = np.concatenate([snapshot.field[:, None], snapshot.heat_flux], axis=1)
-        values = transposed(snapshot.within(both, self.owners, self._nodes))
-        values = values.reshape(-1, 1 + self.mesh.dim)[self._distinct]
+        values = self.at_points(transposed(snapshot.within(both, self.owners, self.nodes)))
         return values[:, 0], in_3d(values[:, 1:])

@@ -58,9 +58,8 @@ class Packer:
             if self._digits is not None:
                 low, high = extremes(grid.mesh.comm, values[np.isfinite(values)])
                 values = self._rounded(values, np.maximum(high - low, 0))
-            sections["PointData" if function.degree else "CellData"][function.name] = vtu.pack(
-                values
-            )
+            section = "PointData" if function.degree else "CellData"
+            sections[section][function.name] = vtu.pack(values)
         return sections
 
     def _grid_of(self, snapshot: Snapshot) -> LagrangeGrid:

@@ -45,7 +45,7 @@ class Signal:
         if isinstance(value, OfTime):
             self.table, profile = unwrap(value)
             self._check_table(self.table, profile)
-            self._value = Signal(f"The profile of {name}", profile, 1)
+            self._profile = Signal(f"The profile of {name}", profile, 1)
         elif not callable(value):
             self._value = self._checked(value, None)
 
@@ -74,7 +74,7 @@ class Signal:
 
     def scale(self, mesh: MeshData) -> float:
         """Return the number that the signal's table multiplies."""
-        return float(self._value([0.0], mesh)[0, 0])
+        return float(self._profile([0.0], mesh)[0, 0])
 
     def _in_mesh(self, rows: Floats, mesh: MeshData) -> Floats:
         """Drop the coordinates that a mesh does not have, unless they lie off its plane."""

@@ -14,7 +14,7 @@ from dolfinx_stvem.util.checks import coordinates
 from dolfinx_stvem.util.parallel import reduce
 
 #: A curve takes parameters between 0 and 1, and returns fractions of the slab and positions.
-Curve = Callable[[Floats], tuple[Floats, Floats]]
+_Track = Callable[[Floats], tuple[Floats, Floats]]
 
 #: A probe counts as inside the cells that it misses by this share of their size.
 _REACH = 1e-13
@@ -51,7 +51,9 @@ def outside_mesh_error(point: Floats, t: float) -> ValueError:
     )
 
 
-def crossings(mesh: MeshData, span: Span, curve: Curve, first: Floats, resolution: float) -> Floats:
+def crossings(
+    mesh: MeshData, span: Span, curve: _Track, first: Floats, resolution: float
+) -> Floats:
     """Find the parameters at which a curve passes into other cells. This is collective.
 
     Args:
@@ -83,7 +85,7 @@ def crossings(mesh: MeshData, span: Span, curve: Curve, first: Floats, resolutio
     return (s[:-1] + gaps / 2)[crossed]
 
 
-def _probe(mesh: MeshData, curve: Curve, parameters: Floats) -> Floats:
+def _probe(mesh: MeshData, curve: _Track, parameters: Floats) -> Floats:
     """Locate some points of a curve.
 
     Returns:

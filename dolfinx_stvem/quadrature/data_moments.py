@@ -155,8 +155,7 @@ class DataMoments:
 
         Args:
             span: The slab.
-            inverse_step: For a datum that is a heat, the ``1 / τ`` of the slab's matrix. This ``τ``
-                may differ from the span by the round-off of the time, and tables allow for that.
+            inverse_step: For a datum that is a heat, the ``1 / τ`` for :meth:`.Span.stretch`.
         """
         quadrature = self._quadrature
         space = quadrature.space
@@ -179,7 +178,7 @@ class DataMoments:
             of_tables = np.zeros(values.shape)
             for part in self._tabulated:
                 part.add_to(of_tables, span)
-            values += of_tables * ((span.t1 - span.t0) * inverse_step or 1)
+            values += of_tables * span.stretch(inverse_step)
             if span.checked and not space.scheme.product:
                 checks = _with_polynomials(result, of_tables)
         return SlabMoments(values, checks, space.mesh.comm)

@@ -64,6 +64,13 @@ class Span(NamedTuple):
         last = self.t1 - min(16 * np.spacing(abs(self.t1)), (self.t1 - self.t0) / 1000)
         return np.minimum(self.times(fractions), last).tolist()
 
+    def stretch(self, inverse_step: float) -> float:
+        """Return the length over the ``τ`` of a matrix, from which it differs by round-off.
+
+        A load that is multiplied by this puts in its exact heat. It is 1 if ``1 / τ`` is 0.
+        """
+        return (self.t1 - self.t0) * inverse_step or 1.0
+
     def split(self, count: int) -> list[Span]:
         """Cut the step into equal substeps."""
         if count == 1:

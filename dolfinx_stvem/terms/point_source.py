@@ -117,8 +117,7 @@ class _PointsOnSlab(SlabTerm):
         self._space = space = context.batches.space
         self._conductivities = context.batches.medium.conductivity.sizes
         self._located = located = self._locate(context.span)
-        # The length in the matrix may differ from that of the span by the round-off of the time.
-        stretch = (context.span.t1 - context.span.t0) * context.inverse_step or 1
+        stretch = context.span.stretch(context.inverse_step)
         factors = [stretch if source.tables else 1 for source in term.sources]
         powers = self._at_points(factors) * joined.weights * joined.powers
         heats = located.densities * powers[located.points]

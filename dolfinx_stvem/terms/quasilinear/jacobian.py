@@ -138,11 +138,8 @@ class DiffusionJacobian(Jacobian):
 
     def cell_blocks(self, batches: CellBatches, chain: FieldDerivative) -> Iterable[LocalBlocks]:
         space = batches.space
-        pairs, modes, size = (
-            upper_triangle(space.mesh.dim),
-            space.coupled_time_modes,
-            space.basis.size,
-        )
+        pairs = upper_triangle(space.mesh.dim)
+        modes, size = space.coupled_time_modes, space.basis.size
         masses = np.zeros((len(pairs), len(space.element_cells), modes, modes, size, size))
         for _, group, _, components in self._state.at_nodes:
             matrices = as_matrices(components)
