@@ -55,7 +55,7 @@ mesh = stvem.mesh.create_polytopal(MPI.COMM_WORLD, MM * points, squares[kept], c
 # %% [markdown]
 # Markers select three planes inside the body. A `Contact` always acts on inner facets, and the
 # other conditions do so with `inner=True`. The condition for the air has no `where`, so it acts on
-# the whole boundary. The axis is not part of the boundary.
+# the whole boundary. The axis is not part of the boundary. With `total=True`, an inflow is a power.
 
 
 # %%
@@ -69,7 +69,7 @@ problem = stvem.HeatProblem(
     conductivity={BOARD: 25.0, CHIP: 130.0},
     point_sources=[stvem.PointSource(0.5, (0, 3.75 * MM))],
     bcs=[
-        stvem.NeumannBC(6 / (np.pi * (4 * MM) ** 2), circuits, inner=True),
+        stvem.NeumannBC(6.0, circuits, inner=True, total=True),
         stvem.Contact(2e4, paste),
         stvem.RobinBC(5000.0, 30.0, channels, inner=True),
         stvem.RobinBC(50.0, 25.0),
@@ -79,7 +79,8 @@ u = stvem.solve_steady(problem, stvem.SlabSpace(mesh, degree=2, scheme="tensor")
 
 # %% [markdown]
 # With `into`, `heat_flow` gives the power that enters the cells of a tag, through those of their
-# facets that `where` selects. The powers are those of the whole body of revolution.
+# facets that `where` selects. The powers are those of the whole body of revolution. A `Probe`
+# on the contact reads the side that its `cells` name.
 
 
 # %%
@@ -97,7 +98,7 @@ through_paste = -u.heat_flow(paste, into=CHIP)
 to_water = -u.heat_flow(channels)
 board_to_air = -u.heat_flow([plane(0), mantle(10), bare_top], into=BOARD)
 means = u.mean(CHIP), u.mean(BOARD)
-below, above = u.eval([(0, 2.999 * MM), (0, 3.001 * MM)])
+below, above = u.value([stvem.Probe((0, 3 * MM), cells=side) for side in (BOARD, CHIP)])
 stvem.plot.solution(u, edges=False, label="temperature in °C", path="results/chip.png")
 if mesh.comm.rank == 0:
     print(f"circuits and hot spot  {from_circuits + 0.5:6.3f} W")
