@@ -125,7 +125,9 @@ class TimeSearch:
         self.panels = self._new_panels(list(pairwise(self._knots))) if is_singular else [whole]
         if not is_smooth:
             self._cut_panels()
-        if is_singular:
+        # After a restart, a datum that merely fades need not have begun there.
+        is_restart = self._recent.origin == span.t0 and not span.first
+        if is_singular or (is_restart and not probes.has_jumps):
             self._recent = self._recent._replace(origin=-np.inf)
         is_complete = self._look_closer(span.history) if span.history else True
         if is_smooth and len(self._knots) == 2:

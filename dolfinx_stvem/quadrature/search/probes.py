@@ -90,6 +90,11 @@ class Probes:
         """The widest gap between the probes so far."""
         return float((self._times[1:] - self._times[:-1]).max())
 
+    @property
+    def has_jumps(self) -> bool:
+        """Whether a jump has been located."""
+        return len(self._jumps) > 0
+
     def add(self, times: Floats) -> None:
         """Probe at some more times."""
         sums = self._series(times)
@@ -151,7 +156,7 @@ class Probes:
 
     def first_jump(self) -> float:
         """Return the time of the first jump that has been found, to the last digit, or infinity."""
-        if len(self._jumps) == 0:
+        if not self.has_jumps:
             return np.inf
         gap = self._jumps[self._jumps[:, 0].argmin()]
         t0, t1 = self._span[:2]
