@@ -196,6 +196,8 @@ class _AdaptiveRun:
         self._shown = shows_progress(mesh.comm, progress)
         self._times = agreed_times(mesh.comm, times)
         with collective(mesh.comm):
+            if "events" in options:
+                raise TypeError("An adaptive run takes no events. Use march with a tolerance.")
             for name in options:
                 if name not in signature(Settings.checked).parameters:
                     raise TypeError(
