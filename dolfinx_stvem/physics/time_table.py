@@ -112,6 +112,17 @@ class TimeTable:
         """Count the rows, of all periods, between two times."""
         return int(np.ptp(self.index(self.own_time(t0) + np.array([0, t1 - t0]))))
 
+    def range_between(self, t0: float, t1: float) -> tuple[float, float]:
+        """Return the least and the largest value between two times."""
+        if self.period is not None and t1 - t0 >= self.period:
+            return self.range
+        own = self.own_time(t0) + np.array([0, t1 - t0])
+        first, last = self.index(own).tolist()
+        starts, widths, values, slopes = self.segments(np.arange(first, last + 1))
+        passed = (own[:, None] - starts).clip(0, widths)
+        ends = values + slopes * passed[..., None]
+        return float(ends.min()), float(ends.max())
+
     def starts(self, index: Ints) -> Floats:
         """Return the own times at which the segments with some numbers start."""
         if self.period is None:

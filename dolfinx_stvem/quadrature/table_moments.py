@@ -40,7 +40,8 @@ class TableMoments:
     ) -> None:
         self._quadrature = quadrature
         self._ids, (self._datum, *self._factors) = part
-        assert self._datum.table is not None
+        assert self._datum.table is not None and self._datum.profile is not None
+        self._profile = self._datum.profile
         self.table: TimeTable = self._datum.table
         self._project = project
         self._profiles, self._polynomials = self._datum.separated()
@@ -52,7 +53,7 @@ class TableMoments:
     def add_to(self, total: Floats, span: Span, factor: TimeTable | None = None) -> None:
         """Add the moments on a slab to a table of them, maybe times another table in time."""
         self._refresh()
-        self._record()
+        self._record(span)
         quadrature, space = self._quadrature, self._quadrature.space
         of = Polynomials(len(self._polynomials[0].coef) - 1, self._evaluate)
         tables = [self.table]
@@ -89,16 +90,18 @@ class TableMoments:
         if self._fingerprint is None or self._fingerprint.is_stale():
             parts = [(self._ids, (profile, *self._factors)) for profile in self._profiles]
             self._in_space = np.array([self._project(part)[self._ids] for part in parts])
+            if self._profile not in self._profiles:  # only to record its range
+                self._project((self._ids, (self._profile, *self._factors)))
             self._fingerprint = self._detector.read()
 
-    def _record(self) -> None:
-        """Tell the diagnostics which values the datum can take, and that it is no polynomial."""
+    def _record(self, span: Span) -> None:
+        """Tell the diagnostics which values the datum takes on a slab, and that it is rough."""
         diagnostics = self._quadrature.diagnostics
         diagnostics.refined.add(self._datum)
-        low, high = diagnostics.range_of(self._profiles)
+        low, high = diagnostics.range_of([self._profile])
         if low <= high:
-            scales = self.table.range if self._profiles == [self._datum.profile] else [1.0]
-            diagnostics.record_values(self._datum, np.outer(scales, [low, high]))
+            products = np.outer(self.table.range_between(span.t0, span.t1), [low, high])
+            diagnostics.record_values(self._datum, self._datum.of_products(products))
 
 
 def multiplied(quadrature: Quadrature, moments: Floats, table: TimeTable, span: Span) -> Floats:

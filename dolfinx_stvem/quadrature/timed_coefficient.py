@@ -23,10 +23,22 @@ from dolfinx_stvem.quadrature.coefficient import Coefficient
 from dolfinx_stvem.quadrature.data_moments import DataMoments
 from dolfinx_stvem.quadrature.integration import RuleChoice
 from dolfinx_stvem.quadrature.rules import Quadrature
-from dolfinx_stvem.quadrature.table_rules import Panels, Polynomials, panel_moments, table_moments
+from dolfinx_stvem.quadrature.table_rules import (
+    Panels,
+    Polynomials,
+    cut_at_edges,
+    panel_moments,
+    table_moments,
+)
 from dolfinx_stvem.quadrature.time_rules import TimeRule
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Floats, Ints
+
+#: Of a step with more periods than this, these first ones stand for all.
+_PERIODS = 64
+
+#: A callable is sampled at so many times at once.
+_TIMES_AT_ONCE = 32
 
 
 class CoefficientSeries(NamedTuple):
@@ -53,14 +65,17 @@ class TimedCoefficient:
         datum: The datum.
 
     Attributes:
+        quadrature: The rules on the facets.
+        tabulated: Whether the coefficient is a table times a profile.
         fingerprints: The fingerprints of the profiles that are integrated only once.
     """
 
     def __init__(
         self, quadrature: Quadrature, facets: Ints, coefficient: Datum, datum: Datum
     ) -> None:
-        self._quadrature = quadrature
+        self.quadrature = quadrature
         self._facets = facets
+        self.tabulated = coefficient.table is not None
         self._degree = 2 * quadrature.space.time_degree + 2
         self._coefficient, self._datum = coefficient, datum
         rests, self._polynomials = datum.separated() if datum.table else ([datum], [Chebyshev([1])])
@@ -83,6 +98,42 @@ class TimedCoefficient:
         integrals = (self._separated if self._separable else self._sampled)(span, tables, factors)
         return CoefficientSeries(integrals[:, :, :-1], integrals[:, :, -1])
 
+    def knots(self, span: Span, count: int, step: int) -> Floats:
+        """Cut a substep of the last slab into intervals on which the coefficient is smooth.
+
+        Args:
+            span: The substep.
+            count: The number of substeps.
+            step: Its number among them.
+
+        Returns:
+            The ends of the intervals, counted from its start. They stop after some periods.
+        """
+        length = span.t1 - span.t0
+        if (table := self._coefficient.table) is None:
+            choice = self.quadrature.choices.get(((self._coefficient,), count, step))
+            return length * (choice.in_time.knots if choice and choice.in_time else np.arange(2))
+        length = min(length, _PERIODS * (table.period or np.inf))
+        whole = Panels.of_intervals(np.zeros(1), np.array([length]))
+        parts = cut_at_edges(whole, _on_span(table, span), span.t0)
+        return np.concatenate([*(part.starts for part in parts), [length]])
+
+    def sample(self, times: Floats) -> tuple[Floats, Floats]:
+        """Return the coefficient's mean on each facet at some times, as curves times factors.
+
+        A table has one curve for all facets. The curves have the shape ``(curves, times)``.
+        """
+        integrator, sites = self.quadrature.portion(self._facets, 1)
+        read = self._rests[0].bind(sites, strict=False)
+
+        def means(times: Floats) -> Floats:
+            return integrator.moments(np.nan_to_num(read(times.tolist())[:, 0]))[:, :, 0]
+
+        if self._coefficient.table:
+            return self._coefficient.table(times).T, means(np.zeros(1))[:, 0]
+        portions = np.array_split(times, 1 + len(times) // _TIMES_AT_ONCE)
+        return np.hstack([means(portion) for portion in portions]), np.ones(len(self._facets))
+
     def _factors(self, *values: Floats) -> Floats:
         """Evaluate what the tables contribute to the coefficient, and to each of its products."""
         own = values[0] if self._coefficient.table else np.ones(values[0].shape)
@@ -90,7 +141,7 @@ class TimedCoefficient:
 
     def _separated(self, span: Span, tables: list[TimeTable], factors: Polynomials) -> Floats:
         """Return the masses with the products as their last row, if all rests are profiles."""
-        quadrature = self._quadrature
+        quadrature = self.quadrature
         size = quadrature.basis.size
         total = np.zeros((quadrature.offsets[-1], self._degree + 1, size + 1, size))
         products = np.array([moments.on(span).values[:, 0] for moments in self._in_space])
@@ -105,7 +156,7 @@ class TimedCoefficient:
 
     def _sampled(self, span: Span, tables: list[TimeTable], factors: Polynomials) -> Floats:
         """Return the masses with the products as their last row, by one rule for all rests."""
-        quadrature = self._quadrature
+        quadrature = self.quadrature
         for rest in self._rests:
             if rest.constant_in_time and not rest.is_resolved_by(quadrature.space.mesh):
                 quadrature.integrate([(self._facets, (rest,))], _means, (), span)  # to find spots
@@ -138,7 +189,7 @@ class TimedCoefficient:
         rests = np.array(values)[:, :, 0]
         rests[1:] *= rests[0]
         if projections:
-            facet, quadrature = integrator.ids[0], self._quadrature
+            facet, quadrature = integrator.ids[0], self.quadrature
             substep = quadrature.steps[facet], rows[0] - quadrature.offsets[facet]
             rests *= projections[substep].at(points)[..., None]
         in_time = legendre(self._degree, points) * weights

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from itertools import takewhile
 
+from dolfinx_stvem.analysis.film_pulses import FilmPulses
 from dolfinx_stvem.solver.errors import ConvergenceError, OutOfRange
+from dolfinx_stvem.solver.slab_solver import SolvedSlab
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.space.times import step_lengths
 from dolfinx_stvem.stepping.integrator import Step, TimeIntegrator
 from dolfinx_stvem.stepping.loop import Controller
 from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.checks import AccuracyWarnings
 
 
 class GivenSteps(Controller):
@@ -18,6 +21,7 @@ class GivenSteps(Controller):
         self._spaces = spaces
         self._knots = knots
         self._lengths = step_lengths(knots)
+        self._pulses = FilmPulses(float(knots[-1]))
 
     def propose(self, integrator: TimeIntegrator) -> Step:
         index, t0, t1 = self._slab_from(integrator.t)
@@ -27,6 +31,13 @@ class GivenSteps(Controller):
             on_this_space = list(takewhile(lambda i: self._spaces[i] is V, later))
             integrator.enter(V, self._lengths[on_this_space])
         return Step((t0, t1), self._lengths[index] if t0 == self._knots[index] else t1 - t0)
+
+    def review(self, step: Step, solved: SolvedSlab) -> bool:
+        self._pulses.add(solved)
+        return True
+
+    def warnings(self) -> AccuracyWarnings:
+        return self._pulses.warnings()
 
     def explain(self, t: float, error: ConvergenceError) -> str:
         index, t0, t1 = self._slab_from(t)

@@ -180,6 +180,10 @@ class StepSizeController:
         factor = min(min(error / _AIM, 1e50) ** (1 / order), most)
         self._shorten(step / factor)
 
+    def halve(self, interval: Interval) -> None:
+        """Keep the next steps below half of a slab, even after a shorter slab in between."""
+        self._shorten(min((interval[1] - interval[0]) / 2, self._now.limit))
+
     def cut(self, interval: Interval, failure: NewtonFailure) -> None:
         """Choose a shorter step after a slab on which Newton's method has failed.
 

@@ -1,5 +1,6 @@
 """The controllers that choose their steps to meet a tolerance."""
 
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,6 +32,10 @@ _ROUND_OFF = 1e-13
 #: The search for the edges of tables begins within so many of the last steps.
 _FIRST_LOOK = 8
 
+#: The user is warned if, at the rate of the latest edges, so many more will each end a slab.
+_MANY_EDGES = 200_000
+_LATEST_EDGES = 100
+
 #: The user is warned if the error is thought to exceed this multiple of the tolerance.
 _PROMISED = 2
 
@@ -51,6 +56,7 @@ class ChosenSteps(Controller):
         self.tolerance = tolerance
         self.step_size = StepSizeController(stops, restart.steps)
         self.tables = TablePlanner(comm, restart.responses)
+        self._edge_stops: deque[float] = deque(maxlen=_LATEST_EDGES)
 
     def next_step(self, integrator: TimeIntegrator, allowed: float) -> Step:
         """Return the step to try, on which the tables in time err by no more than a temperature."""
@@ -58,6 +64,8 @@ class ChosenSteps(Controller):
         tables.enter(integrator.solver.problem, allowed)
         size = tables.edge_size(t, step_size.step_after_edge)
         step_size.expect_edge(size)
+        if size > 0 and t not in self._edge_stops:
+            self._edge_stops.append(t)
         last, longest = step_size.steps(t)
         # With a step to spare, an edge is seen with all that follows it.
         horizon = min(t + 2 * longest, step_size.next_stop(t))
@@ -70,11 +78,13 @@ class ChosenSteps(Controller):
 
     def tables_allow(self, step: Step, solved: SolvedSlab) -> bool:
         """Tell whether the error of the tables is still small enough, as a slab has measured it."""
-        self.tables.measure(solved)
+        load_has_grown = self.tables.measure(solved)
         error = self.tables.error(step.interval)
         if error > 1:
             message = "Rejected the slab [%g, %g]: its tables err by %.3g times what is allowed."
             log(self.comm, message, *step.interval, error)
+            if load_has_grown:  # as a film's does with its drive. A short slab would forget that.
+                self.step_size.halve(step.interval)
         return error <= 1
 
     def accept_step(self, step: Step, error: float) -> None:
@@ -82,6 +92,20 @@ class ChosenSteps(Controller):
         self.step_size.accept(step.interval, step.length, error)
         if (size := self.tables.edge_size(step.interval[0], step.length)) > self.tables.allowed:
             self.step_size.record_edge(step.length, error, size)
+
+    def warnings(self) -> AccuracyWarnings:
+        stops, end = self._edge_stops, float(self.stops[-1])
+        if len(stops) < _LATEST_EDGES:
+            return {}
+        expected = len(stops) * (end - stops[-1]) / (stops[-1] - stops[0])
+        count = min(expected, self.tables.count_edges(stops[-1], end))
+        if count < _MANY_EDGES:
+            return {}
+        return {
+            "edges": "The ripple of a table of of_time exceeds the tolerance, so the slabs end at "
+            f"its edges, of which about {count:.1g} are still to come. If only its mean effect "
+            "matters, raise the tolerance, or give the steps without one."
+        }
 
     def failed(self, step: Step, error: ConvergenceError) -> None:
         """Cut a slab on which Newton's method has failed."""
@@ -163,12 +187,13 @@ class TemperatureTolerance(ChosenSteps):
 
     def warnings(self) -> AccuracyWarnings:
         if self._grown_error <= _PROMISED * self.tolerance:
-            return {}
+            return super().warnings()
         return {
+            **super().warnings(),
             "growth": "A law heats the body the more the warmer it is, as in an ignition, and may "
             "have magnified the errors of earlier steps beyond the tolerance. The rise may come "
             'too early or too late. Lower the tolerance, or use scheme="tensor" with a higher '
-            "time_degree, and compare the results."
+            "time_degree, and compare the results.",
         }
 
     def restart_state(self) -> RestartState:

@@ -23,7 +23,14 @@ from dolfinx_stvem.terms.common.facets import (
 )
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongForm, StrongResidual
 from dolfinx_stvem.terms.common.timed_film import FilmOnSlab, TimedTerm
-from dolfinx_stvem.terms.interface import FacetBlocks, Feedback, Perturbation, SlabContext, SlabTerm
+from dolfinx_stvem.terms.interface import (
+    FacetBlocks,
+    Feedback,
+    Perturbation,
+    SlabContext,
+    SlabTerm,
+    VaryingFilm,
+)
 from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints
 
 #: A contact is weak unless its conductance exceeds that of the cells beside it by this factor.
@@ -151,6 +158,9 @@ class _TimedContactOnSlab(SlabTerm):
     def table_rises(self, u: Fields) -> list[Perturbation]:
         rises = self._film.rises(self._sets.combine(self._sets.jump, u))
         return [Perturbation(load=self._sets.spread(self._term.inflow(rise))) for rise in rises]
+
+    def varying_films(self, u: Fields) -> list[VaryingFilm]:
+        return [self._film.describe(self._film.times(self._sets.combine(self._sets.jump, u)))]
 
     def strong_form(self, u: Fields) -> StrongForm:
         add_losses = facet_strong_form(self.jacobian.apply(u), [])

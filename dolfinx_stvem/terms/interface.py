@@ -27,6 +27,7 @@ from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.physics.time_table import TimeTable
 from dolfinx_stvem.quadrature.change_detection import Fingerprint
 from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.quadrature.timed_coefficient import TimedCoefficient
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.transfer import transfer
 from dolfinx_stvem.space.vector import SlabVector
@@ -157,6 +158,32 @@ class Feedback(NamedTuple):
     ordered: bool = True
 
 
+class VaryingFilm(NamedTuple):
+    """A coefficient on facets that depends on time, on one slab. Arrays have one entry per facet.
+
+    Attributes:
+        name: The name of the input.
+        facets: The facets.
+        coefficient: The coefficient.
+        varies: Whether it changes within a step, on any rank.
+        slopes: The factor that turns it into a conductance.
+        conductances: The mean of that conductance.
+        fluxes: The root mean square of the flux through it, with the sign of its mean.
+        thickness: The volume of the body, over the area of the facets.
+        in_series: Whether the heat passes from one side of the facets to the other.
+    """
+
+    name: str
+    facets: Ints
+    coefficient: TimedCoefficient
+    varies: bool
+    slopes: Floats | float
+    conductances: Floats
+    fluxes: Floats
+    thickness: float
+    in_series: bool
+
+
 class SlabTerm:
     """A term on one slab. A linear one is its load and its Jacobian; others override the methods.
 
@@ -214,6 +241,10 @@ class SlabTerm:
 
     def table_rises(self, u: Fields) -> list[Perturbation]:
         """Return, for each of :meth:`Term.tables`, the change if it rose by 1 on all the slab."""
+        return []
+
+    def varying_films(self, u: Fields) -> list[VaryingFilm]:
+        """Describe the coefficients on facets that depend on time, for the check of given steps."""
         return []
 
     def feedback(self, u: Fields, shifts: Shifts) -> Feedback | None:

@@ -18,6 +18,7 @@ from dolfinx_stvem.terms.interface import (
     SlabContext,
     SlabTerm,
     ValidRange,
+    VaryingFilm,
 )
 from dolfinx_stvem.util.arrays import Floats, Ints
 
@@ -102,6 +103,10 @@ class _TimedRadiationOnSlab(FacetLawOnSlab):
         film = self._film
         rises = [*map(film.times, self.rises()), *film.rises(*self._drive_and_slopes(u))]
         return [Perturbation(load=self.term.inflow(rise)) for rise in rises]
+
+    def varying_films(self, u: Fields) -> list[VaryingFilm]:
+        flux = self.losses(u).values / self.term.measures
+        return [self._film.describe(flux, u.cached(self._slopes))]
 
     def _drive_and_slopes(self, u: Fields) -> tuple[Floats, Floats]:
         return u.cached(self._drive), u.cached(self._slopes)

@@ -20,7 +20,7 @@ from dolfinx_stvem.terms.common.facets import (
 )
 from dolfinx_stvem.terms.common.strong_form import Film, StrongForm
 from dolfinx_stvem.terms.common.timed_film import FilmOnSlab, TimedTerm
-from dolfinx_stvem.terms.interface import Perturbation, Residual, SlabContext, SlabTerm
+from dolfinx_stvem.terms.interface import Perturbation, Residual, SlabContext, SlabTerm, VaryingFilm
 from dolfinx_stvem.util.arrays import Floats
 
 
@@ -145,6 +145,9 @@ class _TimedRobinOnSlab(DatumOnSlab):
     def table_rises(self, u: Fields) -> list[Perturbation]:
         rises = [*map(self.film.times, self.rises()), *self.film.rises(self._drive(u))]
         return [Perturbation(load=self._term.inflow(rise)) for rise in rises]
+
+    def varying_films(self, u: Fields) -> list[VaryingFilm]:
+        return [self.film.describe(u.cached(self._losses).values / self._term.measures)]
 
     def strong_form(self, u: Fields) -> StrongForm:
         term, film = self._term, self.film

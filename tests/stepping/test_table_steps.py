@@ -128,3 +128,25 @@ def test_an_adaptive_march_stops_at_edges(V):
     problem = ROLES["source"](of_time([0, 0.613, 0.62], [0, 50, 0], kind="step"))
     slabs = stvem.march_adaptive(problem, V.mesh, [0, 1], 2, tolerance=0.03, scheme="tensor")
     assert {0.613, 0.62} <= set(knots_of(slabs))
+
+
+def test_a_drive_that_grows_within_a_rejected_slab_does_not_stall_the_run(V):
+    film = of_time([0, 1e-7], [1.0, 0.0], kind="step", period=1e-6)
+    problem = stvem.HeatProblem(bcs=[stvem.RobinBC(film, of_time([0, 1], [0, 40]), at(0))])
+    assert knots_of(stvem.march(problem, V, [0, 1], tolerance=1e-2), 15)[-1] > 0.2
+
+
+def test_a_million_periods_that_must_be_resolved_are_reported(V, monkeypatch):
+    monkeypatch.setattr("dolfinx_stvem.stepping.tolerance._LATEST_EDGES", 8)
+    problem = ROLES["held"](of_time([0, 5e-7], [1.0, 0.0], kind="step", period=1e-6))
+    with pytest.warns(UserWarning, match=r"about 2e\+06 are still to come"):
+        knots_of(stvem.march(problem, V, [0, 1], tolerance=0.3), 10)
+
+
+@pytest.mark.parametrize("role", ["held", "source"])
+def test_rows_beyond_the_run_hide_no_overshoot(role):
+    table = of_time([0, 5, 6], [0.0, 100.0, -100.0], kind="step")
+    quench = {"initial": 1.0, "bcs": [stvem.DirichletBC(table if role == "held" else 0.0)]}
+    problem = stvem.HeatProblem(source=table if role == "source" else 0.0, **quench)
+    with pytest.warns(UserWarning, match="maximum principle"):
+        stvem.solve(problem, stvem.SlabSpace(grid(1, 4), 1), [0, 1e-4])

@@ -224,3 +224,35 @@ def test_a_wrong_coefficient_is_refused(make, message):
 def test_the_heat_balances_beside_very_good_conductors():
     solution = stvem.solve(halves(lambda x, t: 1e-4 * t), rod(2), [0, 0.2, 0.4])
     assert solution.heat(0.4) == pytest.approx(0.5, abs=1e-11)
+
+
+def train(high, low=0.0):
+    return of_time([0, 0.005], [high, low], kind="step", period=0.05)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    "bcs",
+    [
+        [RobinBC(train(10), 0.0, LEFT)],
+        [RobinBC(lambda x, t: 10.0 * (t % 0.05 < 0.005), 0.0, LEFT)],
+        [RadiationBC(train(1), 0.0, LEFT, absolute_zero=0, stefan_boltzmann=3)],
+        [Contact(train(10), MIDDLE), stvem.DirichletBC(0.0, LEFT)],
+    ],
+    ids=["table", "callable", "emissivity", "contact"],
+)
+def test_strong_pulses_within_a_given_slab_are_reported(bcs):
+    """Slabs that resolve the pulses pass 15 to 35% less heat."""
+    with pytest.warns(UserWarning, match=r"pulses within slabs such as \[0, 1\]"):
+        stvem.solve(stvem.HeatProblem(initial=1.0, bcs=bcs), rod(), [0, 1])
+
+
+@pytest.mark.parametrize(
+    ("films", "ambient", "mean"),
+    [([train(0.5)], 0, 0.953), ([train(20), train(0, 20)], 0, 0.09), ([train(1e12)], 1, 1)],
+    ids=["weak", "constant sum", "at the ambient"],
+)
+def test_harmless_pulses_are_not_reported(films, ambient, mean):
+    problem = stvem.HeatProblem(initial=1.0, bcs=[RobinBC(h, ambient, LEFT) for h in films])
+    solution = stvem.solve(problem, rod(2, cells=4), [0, 0.5, 1])
+    assert solution.mean(1) == pytest.approx(mean, abs=4e-3)

@@ -100,6 +100,10 @@ class Datum:
         assert self.profile is not None
         return [self.profile], [Chebyshev([0.0, 1.0])]
 
+    def of_products(self, products: Floats) -> Floats:
+        """Return the values of a datum with a table, given those of the table times the profile."""
+        return products
+
     def is_resolved_by(self, mesh: MeshData) -> bool:
         """Tell whether the datum is known to have no detail finer than the mesh's pieces."""
         if self.profile is not None:
@@ -268,6 +272,9 @@ class MappedDatum(Datum):
         if len(set(levels)) < len(levels):  # the table is constant
             return profiles[:1], [Chebyshev([1.0])]
         return profiles, [Chebyshev.fit(levels, unit, 4) for unit in np.eye(len(levels))]
+
+    def of_products(self, products: Floats) -> Floats:
+        return self._function(products)
 
     def _of_multiple(self, factor: float, values: Floats) -> Floats:
         return self._function(factor * values)

@@ -25,6 +25,9 @@ from dolfinx_stvem.util.parallel import Comm, check_same
 _LONGER = 8
 _SHORTER = math.sqrt(2)
 
+#: A load has grown if it exceeds the last one by this factor.
+_GROWN = 1.01
+
 #: A slab has so many ends, and its polynomials take about this share of it for each.
 _ENDS = 2
 _END_OF_A_SLAB = 1 / 16
@@ -135,21 +138,32 @@ class TablePlanner:
         edges = [prominent_edges(table, *interval) for table in self._tables]
         return float(np.concatenate([[math.inf], *edges]).min())
 
-    def measure(self, solved: SolvedSlab) -> None:
-        """Measure those responses on a slab that are new or needed. This is collective."""
+    def count_edges(self, t0: float, t1: float) -> int:
+        """Count the edges of all tables between two times."""
+        return sum(table.count_edges(t0, t1) for table in self._tables)
+
+    def measure(self, solved: SolvedSlab) -> bool:
+        """Measure those responses on a slab that are new or needed. This is collective.
+
+        Returns:
+            Whether a table has a larger load than it had on the slab before.
+        """
         if not self._tables:
-            return
+            return False
+        has_grown = False
         slab, iterate = solved.result, solved.iterate
         interval, length = (slab.t0, slab.t1), slab.t1 - slab.t0
         rises = [r for term in iterate.equations.terms for r in term.table_rises(iterate.fields)]
         for table, response, rise in zip(
             self._tables, self._responses.values(), rises, strict=True
         ):
-            response.load = load_size(solved, rise)
+            before, response.load = response.load, load_size(solved, rise)
+            has_grown |= 0 < _GROWN * before < response.load
             needed = not response.knows(length) or len(self._deviation(table, interval).heights)
             if needed and response.load > 0:
                 response.record(length, measure_response(solved, rise, self.allowed))
         self._deviations = {key: p for key, p in self._deviations.items() if key[1][0] == slab.t0}
+        return has_grown
 
     def _shortened(self, t: float, end: float) -> Reach:
         """Shorten a slab whose error is too large: to an edge if one stands out, or by a factor."""

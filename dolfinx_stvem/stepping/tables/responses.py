@@ -14,7 +14,7 @@ from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.stepping.step_error import error_limits
 from dolfinx_stvem.terms.common.heat_rates import HeatRates
 from dolfinx_stvem.terms.interface import Perturbation
-from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.arrays import Floats, Ints, lengths
 from dolfinx_stvem.util.parallel import reduce
 
 #: A measurement replaces those whose durations are within this factor of its own.
@@ -72,9 +72,10 @@ def load_size(solved: SolvedSlab, rise: Perturbation) -> float:
     """Return a size of a perturbation, which hardly depends on the mesh. This is collective."""
     space = solved.result.space
     rows = summed(space, [rise.load])
-    largest = np.abs(np.append(rows.cells[:, 0], rise.constraint.values)).max(initial=0)
-    of_facets = reduce(space.mesh.comm, np.abs(rows.facets).sum())
-    return float(reduce(space.mesh.comm, largest, MPI.MAX) + of_facets)
+    comm = space.mesh.comm
+    of_cells = reduce(comm, lengths(rows.cells[:, 0]).max(initial=0), MPI.MAX)
+    of_facets = reduce(comm, _facet_norms(space, np.arange(len(rows.facets)), rows.facets).sum())
+    return float(of_cells + of_facets) + _largest_held(space, rise)
 
 
 def measure_response(solved: SolvedSlab, rise: Perturbation, allowed: float) -> float:
@@ -92,8 +93,8 @@ def measure_response(solved: SolvedSlab, rise: Perturbation, allowed: float) -> 
     """
     slab = solved.result
     space, mesh = slab.space, slab.space.mesh
-    if held := reduce(slab.comm, np.abs(rise.constraint.values).max(initial=0), MPI.MAX):
-        return float(held)
+    if held := _largest_held(space, rise):
+        return held
     changes = solved.changes([rise])
     potential = solved.iterate.equations.context.batches.field(changes.potential)
     of_the_field = solved.linearised.linearisation.chain.temperature_change(potential)
@@ -112,6 +113,18 @@ def measure_response(solved: SolvedSlab, rise: Perturbation, allowed: float) -> 
     if stored == 0 or given == 0:  # as for a contact, which only moves heat
         return float(field)
     return float(min(field, math.sqrt(field * star) * max(given / stored, 1)))
+
+
+def _largest_held(space: Discretisation, rise: Perturbation) -> float:
+    """Return the largest change of a prescribed temperature on a facet. This is collective."""
+    norms = _facet_norms(space, *rise.constraint) / np.sqrt(space.moments.pieces.clip(1))
+    return float(reduce(space.mesh.comm, norms.max(initial=0), MPI.MAX))
+
+
+def _facet_norms(space: Discretisation, dofs: Ints, moments: Floats) -> Floats:
+    """Return the norm of some moments on each facet, which does not depend on its axes."""
+    count = len(space.mesh.facets.regions)
+    return np.sqrt(np.bincount(space.moments.facets_of(dofs), moments**2, count))
 
 
 def _layer_peaks(space: Discretisation, polynomials: Floats) -> Floats:

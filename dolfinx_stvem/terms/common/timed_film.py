@@ -25,6 +25,7 @@ from dolfinx_stvem.quadrature.timed_coefficient import TimedCoefficient
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.terms.common.facets import FacetJacobian, FacetTerm
 from dolfinx_stvem.terms.common.strong_form import FacetDatum
+from dolfinx_stvem.terms.interface import VaryingFilm
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.parallel import on_any_rank
 
@@ -129,6 +130,22 @@ class FilmOnSlab:
         profile = self._moments.values[term.entries]
         least = term.film.table.range[0] * term.facet_means(profile, term.one)
         return [self._drive_sizes(drive, slopes, least) * profile]
+
+    def describe(self, flux: Floats, slopes: Floats | float = 1.0) -> VaryingFilm:
+        """Describe the coefficient, given the moments of its flux and the slopes of its drive."""
+        term = self._term
+        sizes = np.sqrt(term.facet_means(flux, flux))
+        return VaryingFilm(
+            name=term.film.name,
+            facets=term.facets,
+            coefficient=term.integrals,
+            varies=self.varies,
+            slopes=slopes,
+            conductances=self.means * slopes,
+            fluxes=np.copysign(sizes, term.facet_means(flux, term.one)),
+            thickness=term.thickness,
+            in_series=not term.has_ambient,
+        )
 
     def rough_data(self, drive: Floats) -> list[FacetDatum]:
         """Describe the coefficient for the error estimator, given the moments of its drive."""
