@@ -1,7 +1,6 @@
 """The moments of a datum that is a table in time, times a profile in space."""
 
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 
@@ -50,19 +49,15 @@ class TableMoments:
         self._fingerprint: Fingerprint | None = None
         self._in_space = np.zeros(0)
 
-    def add_to(self, total: Floats, span: Span, factor: TimeTable | None = None) -> None:
-        """Add the moments on a slab to a table of them, maybe times another table in time."""
+    def add_to(self, total: Floats, span: Span) -> None:
+        """Add the moments on a slab to a table of them."""
         self._refresh()
         self._record(span)
         quadrature, space = self._quadrature, self._quadrature.space
         of = Polynomials(len(self._polynomials[0].coef) - 1, self._evaluate)
-        tables = [self.table]
-        if factor is not None:
-            tables.append(factor)
-            of = Polynomials(of.degree + 1, lambda own, other: self._evaluate(own) * other)
         weights = time_weights(space.scheme, space.time_degree)
         for count in quadrature.all_steps:
-            series = table_moments(tables, span, weights.shape[1] - 1, count, of)
+            series = table_moments([self.table], span, weights.shape[1] - 1, count, of)
             some = quadrature.steps[self._ids] == count
             rows = quadrature.offsets[self._ids[some], None] + np.arange(count)
             total[rows] += np.einsum("ksj,kna->nsja", series @ weights.T, self._in_space[:, some])
@@ -104,29 +99,8 @@ class TableMoments:
             diagnostics.record_values(self._datum, self._datum.of_products(products))
 
 
-def multiplied(quadrature: Quadrature, moments: Floats, table: TimeTable, span: Span) -> Floats:
-    """Return the moments of a table in time, times the polynomials that have some moments."""
-    space = quadrature.space
-    degree = 2 * space.time_degree + _EXTRA_DEGREES
-    points, analysis = _points(degree)
-    tests = space.scheme.time_weights(space.time_degree, points)
-    product = np.zeros(moments.shape)
-    for count in quadrature.all_steps:
-        weights = table_moments([table], span, degree, count)[0] @ analysis
-        matrices = np.einsum("iq,sq,jq->sij", tests, weights, legendre(space.time_degree, points))
-        rows = quadrature.offsets[:-1][quadrature.steps == count, None] + np.arange(count)
-        product[rows] = matrices @ moments[rows]
-    return product
-
-
-@cache
-def _points(degree: int) -> tuple[Floats, Floats]:
-    """Return Gauss points, and the matrix from a polynomial's values there to its moments."""
-    points, weights = gauss(2 * degree)
-    return points, legendre(degree, points) * weights
-
-
 def time_weights(scheme: Scheme, degree: int) -> Floats:
     """Return the matrix from the Legendre moments of a datum to a scheme's modes in time."""
-    points, analysis = _points(degree + _EXTRA_DEGREES)
+    points, weights = gauss(2 * (degree + _EXTRA_DEGREES))
+    analysis = legendre(degree + _EXTRA_DEGREES, points) * weights
     return scheme.time_weights(degree, points) @ analysis.T
