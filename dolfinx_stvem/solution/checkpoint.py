@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from dolfinx_stvem.physics.data import Transient
+from dolfinx_stvem.physics.data import Stored
 from dolfinx_stvem.solution.restart import RestartState
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.space.discretisation import Discretisation
@@ -35,7 +35,7 @@ class CheckpointData(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Checkpoint(Facade[CheckpointData], Transient):
+class Checkpoint(Facade[CheckpointData], Stored):
     """The end of a slab, as :func:`dolfinx_stvem.io.read_checkpoint` returns it.
 
     Attributes:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_stvem.mesh.select.selection import Selector, describe
-from dolfinx_stvem.physics.conditions.forms import FrozenDatum
 from dolfinx_stvem.physics.data import Datum
+from dolfinx_stvem.physics.data.frozen import FrozenDatum
 from dolfinx_stvem.physics.laws import Law
 from dolfinx_stvem.util.arrays import Floats
 

@@ -5,7 +5,7 @@ from dolfinx_stvem.physics.data.kinds import (
     Computed,
     Kind,
     OfTemperature,
-    Transient,
+    Stored,
     admissible,
     takes,
 )
@@ -17,7 +17,7 @@ __all__ = [
     "MappedDatum",
     "OfTemperature",
     "Reader",
-    "Transient",
+    "Stored",
     "admissible",
     "coefficient",
     "takes",

@@ -11,7 +11,7 @@ from dolfinx import fem
 from numpy.polynomial import Chebyshev
 
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.physics.data.kinds import Kind, refuse_other_objects, takes
+from dolfinx_stvem.physics.data.kinds import TO_CHANGE_IN_TIME, Kind, refuse_other_objects, takes
 from dolfinx_stvem.physics.data.tabulated import check_table, checked_shares
 from dolfinx_stvem.physics.data.values import ValueFormat
 from dolfinx_stvem.physics.of_time import OfTime
@@ -24,11 +24,6 @@ from dolfinx_stvem.util.facade import unwrap
 
 #: A reader returns the values ``(m, k, N)`` of a datum with ``k`` components at ``m`` times.
 Reader = Callable[[Sequence[float]], Floats]
-
-_NOT_IN_TIME = (
-    "It cannot depend on time in this form: give a law of_temperature(lambda u, x, t: ...), or a "
-    "dolfinx.fem.Constant or Function that you change between the slabs of march."
-)
 
 
 class Datum:
@@ -217,7 +212,7 @@ class Datum:
             return
         advice = "f(x, t), also if it uses only one of the two." if self._timed else "f(x)."
         if self._kind not in (Kind.SCALAR, Kind.VECTOR) and takes(function, "x", "t"):
-            advice += f" {_NOT_IN_TIME}"
+            advice += f" It cannot depend on time in this form. {TO_CHANGE_IN_TIME}"
         raise TypeError(
             f"{self.name} must be callable as {advice} The coordinates are x[0], x[1] and x[2]."
             + self._hint
@@ -315,8 +310,5 @@ def coefficient(name: str, value: Any, kind: Kind, hint: str = "") -> Datum:
     """Make a datum on which the matrix depends, and which therefore must not depend on time."""
     datum = Datum(name, value, timed=False, kind=kind, hint=hint)
     if not datum.constant_in_time:
-        raise ValueError(
-            f"{name} cannot depend on time within a slab. Leave out time= in from_ufl, and change "
-            "the Constant between the slabs of march."
-        )
+        raise ValueError(f"{name} cannot depend on time through from_ufl. {TO_CHANGE_IN_TIME}")
     return datum

@@ -13,6 +13,12 @@ from dolfinx_stvem.element.quadrature import signed_measure
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.facade import Facade, Record
 
+#: The advice for a conductivity or a capacity that shall depend on time.
+TO_CHANGE_IN_TIME = (
+    "Give a law of_temperature(lambda u, x, t: ...), or a dolfinx.fem.Constant or Function that "
+    "you change between the slabs of march."
+)
+
 
 class Kind(Enum):
     """The values that a datum may take."""
@@ -29,7 +35,7 @@ class Computed(Facade[Record]):
     """The base class of results that can serve as the initial temperature of a problem."""
 
 
-class Transient:
+class Stored:
     """The base class of a checkpoint, which serves neither as a datum nor as an initial one."""
 
 
@@ -48,7 +54,7 @@ def refuse_other_objects(name: str, value: Any) -> None:
         raise TypeError(
             f"{name} cannot be a {type(value).__name__}: pass the result of its to_function."
         )
-    if isinstance(value, Transient):
+    if isinstance(value, Stored):
         raise TypeError(
             f"{name} cannot be a {type(value).__name__}. To continue its run, pass it to solve or "
             "march as start=."

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dolfinx_stvem.physics.data.kinds import Kind
+from dolfinx_stvem.physics.data.kinds import TO_CHANGE_IN_TIME, Kind
 from dolfinx_stvem.physics.of_time import OfTime
 from dolfinx_stvem.physics.time_table import TimeTable
 from dolfinx_stvem.util.arrays import Floats
@@ -15,12 +15,8 @@ def check_table(name: str, value: OfTime, timed: bool, kind: Kind) -> None:
     """Refuse a table in time that does not suit an input."""
     table, given = unwrap(value)
     if not timed:
-        advice = "Give the temperature at the first time: a number, a callable of x or a Function."
-        if kind is not Kind.SCALAR:
-            advice = (
-                "Give a law of_temperature(lambda u, x, t: ...), or a dolfinx.fem.Constant that "
-                "you change between the slabs of march."
-            )
+        initial = "Give the temperature at the first time: a number, a callable of x or a Function."
+        advice = initial if kind is Kind.SCALAR else TO_CHANGE_IN_TIME
         raise TypeError(f"{name} cannot be a table in time. {advice}")
     if table.values.shape[1] > 1:
         raise ValueError(
