@@ -16,7 +16,7 @@ import numpy as np
 from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solver.slab_solver import SolvedSlab
-from dolfinx_stvem.terms.interface import VaryingFilm
+from dolfinx_stvem.terms.common.varying_film import VaryingFilm
 from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.checks import AccuracyWarnings
 from dolfinx_stvem.util.parallel import extremes, on_any_rank, reduce

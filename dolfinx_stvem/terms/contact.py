@@ -23,14 +23,8 @@ from dolfinx_stvem.terms.common.facets import (
 )
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongForm, StrongResidual
 from dolfinx_stvem.terms.common.timed_film import FilmOnSlab, TimedTerm
-from dolfinx_stvem.terms.interface import (
-    FacetBlocks,
-    Feedback,
-    Perturbation,
-    SlabContext,
-    SlabTerm,
-    VaryingFilm,
-)
+from dolfinx_stvem.terms.common.varying_film import VaryingFilm
+from dolfinx_stvem.terms.interface import FacetBlocks, Feedback, Perturbation, SlabContext, SlabTerm
 from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints
 
 #: A contact is weak unless its conductance exceeds that of the cells beside it by this factor.

@@ -5,7 +5,8 @@ import numpy as np
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.terms.common.ambient import Ambient
-from dolfinx_stvem.terms.common.facets import DatumOnSlab, FacetTerm, facet_strong_form
+from dolfinx_stvem.terms.common.facet_data import DatumOnSlab
+from dolfinx_stvem.terms.common.facets import FacetTerm, facet_strong_form
 from dolfinx_stvem.terms.common.strong_form import StrongForm
 from dolfinx_stvem.terms.interface import Constraint, Perturbation, SlabContext, SlabTerm
 from dolfinx_stvem.util.arrays import Floats, Ints
@@ -35,19 +36,13 @@ class Dirichlet(FacetTerm):
 class _DirichletOnSlab(DatumOnSlab):
     def __init__(self, term: Dirichlet, context: SlabContext) -> None:
         super().__init__(term, context)
-        self._term = term
         self.constraint = Constraint(term.rows.dofs, self.data - context.offset * term.one)
 
     def add_films(self, u: Fields, total: Floats) -> None:
-        total[self._term.facets] = np.inf
+        total[self.term.facets] = np.inf
 
-    def perturbation(self, u: Fields) -> Perturbation:
-        moments, ratio, jump = self.oscillation()
-        return Perturbation(ratio, jump, constraint=Constraint(self._term.rows.dofs, moments))
-
-    def table_rises(self, u: Fields) -> list[Perturbation]:
-        dofs = self._term.rows.dofs
-        return [Perturbation(constraint=Constraint(dofs, rise)) for rise in self.rises()]
+    def effect(self, u: Fields, change: Floats) -> Perturbation:
+        return Perturbation(constraint=Constraint(self.term.rows.dofs, change))
 
     def strong_form(self, u: Fields) -> StrongForm:
-        return facet_strong_form(None, self._term.rough_data(np.inf))
+        return facet_strong_form(None, self.term.rough_data(np.inf))

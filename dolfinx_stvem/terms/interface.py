@@ -27,13 +27,13 @@ from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.physics.time_table import TimeTable
 from dolfinx_stvem.quadrature.change_detection import Fingerprint
 from dolfinx_stvem.quadrature.rules import Quadrature
-from dolfinx_stvem.quadrature.timed_coefficient import TimedCoefficient
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.transfer import transfer
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.batches import CellBatches, LocalElements
 from dolfinx_stvem.terms.common.heat_rates import HeatRates
 from dolfinx_stvem.terms.common.strong_form import StrongForm
+from dolfinx_stvem.terms.common.varying_film import VaryingFilm
 from dolfinx_stvem.util.arrays import NO_INDICES, Array, Floats, Ints
 
 #: Facet unknowns ``(n, r)`` and the matrices ``(n, r, r)`` that couple them, or one matrix for all.
@@ -156,32 +156,6 @@ class Feedback(NamedTuple):
     anchored_cells: Ints = NO_INDICES
     cracks: Ints = NO_INDICES
     ordered: bool = True
-
-
-class VaryingFilm(NamedTuple):
-    """A coefficient on facets that depends on time, on one slab. Arrays have one entry per facet.
-
-    Attributes:
-        name: The name of the input.
-        facets: The facets.
-        coefficient: The coefficient.
-        varies: Whether it changes within a step, on any rank.
-        slopes: The factor that turns it into a conductance.
-        conductances: The mean of that conductance.
-        fluxes: The root mean square of the flux through it, with the sign of its mean.
-        thickness: The volume of the body, over the area of the facets.
-        in_series: Whether the heat passes from one side of the facets to the other.
-    """
-
-    name: str
-    facets: Ints
-    coefficient: TimedCoefficient
-    varies: bool
-    slopes: Floats | float
-    conductances: Floats
-    fluxes: Floats
-    thickness: float
-    in_series: bool
 
 
 class SlabTerm:

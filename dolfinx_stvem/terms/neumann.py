@@ -3,22 +3,12 @@
 import numpy as np
 
 from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.terms.common.facet_data import DatumOnSlab
 from dolfinx_stvem.terms.common.facet_laws import FacetLaw, FacetLawOnSlab
-from dolfinx_stvem.terms.common.facets import (
-    DatumOnSlab,
-    FacetResidual,
-    FacetTerm,
-    facet_strong_form,
-)
+from dolfinx_stvem.terms.common.facets import FacetResidual, FacetTerm, facet_strong_form
 from dolfinx_stvem.terms.common.round_off import RoundOff
 from dolfinx_stvem.terms.common.strong_form import StrongForm
-from dolfinx_stvem.terms.interface import (
-    Forcing,
-    Perturbation,
-    Residual,
-    SlabContext,
-    SlabTerm,
-)
+from dolfinx_stvem.terms.interface import Forcing, Residual, SlabContext, SlabTerm
 from dolfinx_stvem.util.arrays import Floats
 
 
@@ -38,19 +28,10 @@ class _NeumannOnSlab(DatumOnSlab):
 
     def __init__(self, term: Neumann, context: SlabContext) -> None:
         super().__init__(term, context)
-        self._term = term
         self.load = term.inflow(term.scale * self.data)
 
-    def perturbation(self, u: Fields) -> Perturbation:
-        moments, ratio, jump = self.oscillation()
-        return Perturbation(ratio, jump, self._term.inflow(self._term.scale * moments))
-
-    def table_rises(self, u: Fields) -> list[Perturbation]:
-        term = self._term
-        return [Perturbation(load=term.inflow(term.scale * rise)) for rise in self.rises()]
-
     def strong_form(self, u: Fields) -> StrongForm:
-        return facet_strong_form(self.load, self._term.rough_data(self._term.scale))
+        return facet_strong_form(self.load, self.term.rough_data(self.term.scale))
 
 
 class NeumannLaw(FacetLaw):

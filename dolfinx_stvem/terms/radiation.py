@@ -10,16 +10,9 @@ from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.terms.common.ambient import Ambient
 from dolfinx_stvem.terms.common.facet_laws import FacetLaw, FacetLawOnSlab
 from dolfinx_stvem.terms.common.facets import FacetJacobian, FacetResidual
-from dolfinx_stvem.terms.common.timed_film import FilmOnSlab, TimedTerm
-from dolfinx_stvem.terms.interface import (
-    EMPTY_RANGE,
-    Forcing,
-    Perturbation,
-    SlabContext,
-    SlabTerm,
-    ValidRange,
-    VaryingFilm,
-)
+from dolfinx_stvem.terms.common.timed_film import TimedFilmOnSlab, TimedTerm
+from dolfinx_stvem.terms.common.varying_film import VaryingFilm
+from dolfinx_stvem.terms.interface import EMPTY_RANGE, Forcing, SlabContext, SlabTerm, ValidRange
 from dolfinx_stvem.util.arrays import Floats, Ints
 
 
@@ -71,19 +64,15 @@ class TimedRadiation(Radiation, TimedTerm):
         return _TimedRadiationOnSlab(self, context)
 
 
-class _TimedRadiationOnSlab(FacetLawOnSlab):
-    """The methods of the base class are those of a black body."""
-
-    def __init__(self, term: TimedRadiation, context: SlabContext) -> None:
-        super().__init__(term, context)
-        self._film = FilmOnSlab(term, context.span)
+class _TimedRadiationOnSlab(TimedFilmOnSlab, FacetLawOnSlab):
+    """The methods of :class:`FacetLawOnSlab` are those of a black body."""
 
     def losses(self, u: Fields) -> FacetResidual:
-        emitted = self._film.masses.multiply(self.data - u.cached(self._drive))
-        return FacetResidual(self.term.rows, emitted - self._film.loads)
+        emitted = self.film.masses.multiply(self.data - u.cached(self._drive))
+        return FacetResidual(self.term.rows, emitted - self.film.loads)
 
     def linearise(self, u: Fields, picard: bool) -> FacetJacobian:
-        pairs = zip(self._film.masses.matrices, super().linearise(u, picard).matrices, strict=True)
+        pairs = zip(self.film.masses.matrices, super().linearise(u, picard).matrices, strict=True)
         blocks = [
             (positions, emissivities @ (slopes / self.term.measures[positions, None]))
             for (positions, emissivities), (_, slopes) in pairs
@@ -91,24 +80,13 @@ class _TimedRadiationOnSlab(FacetLawOnSlab):
         return FacetJacobian(self.term.rows, blocks)
 
     def conductances(self, u: Fields) -> Floats:
-        return self._film.means * u.cached(self._slopes)
-
-    def perturbation(self, u: Fields) -> Perturbation:
-        of_ambient, ratio, jump = self.oscillation()
-        of_film, film_ratio, film_jump = self._film.oscillation(*self._drive_and_slopes(u))
-        load = self.term.inflow(self._film.times(of_ambient) + of_film)
-        return Perturbation(max(ratio, film_ratio), min(jump, film_jump), load)
-
-    def table_rises(self, u: Fields) -> list[Perturbation]:
-        film = self._film
-        rises = [*map(film.times, self.rises()), *film.rises(*self._drive_and_slopes(u))]
-        return [Perturbation(load=self.term.inflow(rise)) for rise in rises]
+        return self.film.means * u.cached(self._slopes)
 
     def varying_films(self, u: Fields) -> list[VaryingFilm]:
         flux = self.losses(u).values / self.term.measures
-        return [self._film.describe(flux, u.cached(self._slopes))]
+        return [self.film.describe(flux, u.cached(self._slopes))]
 
-    def _drive_and_slopes(self, u: Fields) -> tuple[Floats, Floats]:
+    def drive_and_slopes(self, u: Fields) -> tuple[Floats, Floats]:
         return u.cached(self._drive), u.cached(self._slopes)
 
     def _drive(self, u: Fields) -> Floats:

@@ -10,17 +10,18 @@ from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.ambient import Ambient
 from dolfinx_stvem.terms.common.batches import CellBatches
+from dolfinx_stvem.terms.common.facet_data import DatumOnSlab
 from dolfinx_stvem.terms.common.facet_laws import FacetLaw
 from dolfinx_stvem.terms.common.facets import (
-    DatumOnSlab,
     FacetJacobian,
     FacetResidual,
     FacetTerm,
     facet_strong_form,
 )
 from dolfinx_stvem.terms.common.strong_form import Film, StrongForm
-from dolfinx_stvem.terms.common.timed_film import FilmOnSlab, TimedTerm
-from dolfinx_stvem.terms.interface import Perturbation, Residual, SlabContext, SlabTerm, VaryingFilm
+from dolfinx_stvem.terms.common.timed_film import FilmOnSlab, TimedFilmOnSlab, TimedTerm
+from dolfinx_stvem.terms.common.varying_film import VaryingFilm
+from dolfinx_stvem.terms.interface import Residual, SlabContext, SlabTerm
 from dolfinx_stvem.util.arrays import Floats
 
 
@@ -56,11 +57,11 @@ class Robin(FacetTerm):
 
 
 class _RobinOnSlab(DatumOnSlab):
+    term: Robin
     load: FacetResidual
 
     def __init__(self, term: Robin, context: SlabContext) -> None:
         super().__init__(term, context)
-        self._term = term
         values = context.offset * term.per_degree - term.measures * self.data
         self.load = FacetResidual(term.rows, values)
 
@@ -68,26 +69,19 @@ class _RobinOnSlab(DatumOnSlab):
         return [u.cached(self._losses)]
 
     def add_diagonal(self, u: Fields, total: SlabVector) -> None:
-        self._term.diagonal(self._term.mean_coefficients).add_to(total)
+        self.term.diagonal(self.term.mean_coefficients).add_to(total)
 
     def add_films(self, u: Fields, total: Floats) -> None:
-        total[self._term.facets] += self._term.mean_coefficients
-
-    def perturbation(self, u: Fields) -> Perturbation:
-        moments, ratio, jump = self.oscillation()
-        return Perturbation(ratio, jump, self._term.inflow(moments))
-
-    def table_rises(self, u: Fields) -> list[Perturbation]:
-        return [Perturbation(load=self._term.inflow(rise)) for rise in self.rises()]
+        total[self.term.facets] += self.term.mean_coefficients
 
     def strong_form(self, u: Fields) -> StrongForm:
-        term = self._term
+        term = self.term
         film = Film(term.facets, term.mean_coefficients)
         return facet_strong_form(u.cached(self._losses), term.rough_data(film.conductances), [film])
 
     def _losses(self, u: Fields) -> FacetResidual:
-        rows = self._term.rows
-        product = self._term.masses.multiply(u.facet_temperature[rows.dofs])
+        rows = self.term.rows
+        product = self.term.masses.multiply(u.facet_temperature[rows.dofs])
         return FacetResidual(rows, product + self.load.values)
 
 
@@ -110,15 +104,13 @@ class TimedRobin(TimedTerm):
         return _TimedRobinOnSlab(self, context)
 
 
-class _TimedRobinOnSlab(DatumOnSlab):
+class _TimedRobinOnSlab(TimedFilmOnSlab):
     jacobian: FacetJacobian
     load: FacetResidual
 
     def __init__(self, term: TimedRobin, context: SlabContext) -> None:
         super().__init__(term, context)
-        self._term = term
         self._offsets = context.offset * term.one
-        self.film = FilmOnSlab(term, context.span)
         self.constant_in_slab = not self.film.varies
         self._take_film()
 
@@ -131,35 +123,28 @@ class _TimedRobinOnSlab(DatumOnSlab):
         return [u.cached(self._losses)]
 
     def add_diagonal(self, u: Fields, total: SlabVector) -> None:
-        self._term.diagonal(self.film.means).add_to(total)
+        self.term.diagonal(self.film.means).add_to(total)
 
     def add_films(self, u: Fields, total: Floats) -> None:
-        total[self._term.facets] += self.film.means
-
-    def perturbation(self, u: Fields) -> Perturbation:
-        of_ambient, ratio, jump = self.oscillation()
-        of_film, film_ratio, film_jump = self.film.oscillation(self._drive(u))
-        load = self._term.inflow(self.film.times(of_ambient) + of_film)
-        return Perturbation(max(ratio, film_ratio), min(jump, film_jump), load)
-
-    def table_rises(self, u: Fields) -> list[Perturbation]:
-        rises = [*map(self.film.times, self.rises()), *self.film.rises(self._drive(u))]
-        return [Perturbation(load=self._term.inflow(rise)) for rise in rises]
+        total[self.term.facets] += self.film.means
 
     def varying_films(self, u: Fields) -> list[VaryingFilm]:
-        return [self.film.describe(u.cached(self._losses).values / self._term.measures)]
+        return [self.film.describe(u.cached(self._losses).values / self.term.measures)]
 
     def strong_form(self, u: Fields) -> StrongForm:
-        term, film = self._term, self.film
+        term, film = self.term, self.film
         rough = term.rough_data(film.means) + film.rough_data(self._drive(u))
         return facet_strong_form(u.cached(self._losses), rough, [Film(term.facets, film.means)])
+
+    def drive_and_slopes(self, u: Fields) -> tuple[Floats, Floats | float]:
+        return self._drive(u), 1.0
 
     def _take_film(self) -> None:
         self.jacobian = masses = self.film.masses
         self.load = FacetResidual(masses.rows, masses.multiply(self._offsets) - self.film.loads)
 
     def _drive(self, u: Fields) -> Floats:
-        return self.data - self._offsets - u.facet_temperature[self._term.rows.dofs]
+        return self.data - self._offsets - u.facet_temperature[self.term.rows.dofs]
 
     def _losses(self, u: Fields) -> FacetResidual:
         return FacetResidual(self.load.rows, self.jacobian.apply(u).values + self.load.values)

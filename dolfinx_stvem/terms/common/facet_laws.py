@@ -21,8 +21,8 @@ from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector, padded
 from dolfinx_stvem.terms.common.ambient import Ambient
+from dolfinx_stvem.terms.common.facet_data import DatumOnSlab
 from dolfinx_stvem.terms.common.facets import (
-    DatumOnSlab,
     FacetJacobian,
     FacetResidual,
     FacetTerm,
@@ -154,8 +154,9 @@ class FacetLawOnSlab(DatumOnSlab):
         factor: Its factor, with the nodes of this slab.
     """
 
+    term: FacetLaw
+
     def __init__(self, term: FacetLaw, context: SlabContext) -> None:
-        self.term = term
         self.factor = term.factor.on_slab(context.span, context.temperature[:, 0])
         super().__init__(term, context)
         in_pseudo_time = context.span.steady and context.inverse_step and term.stores_in_pseudo_time
@@ -237,11 +238,8 @@ class FacetLawOnSlab(DatumOnSlab):
         ratio, jump = max(ratio, of_factor.ratio), min(jump, of_factor.jump)
         return Perturbation(ratio, jump, term.inflow(inflow))
 
-    def table_rises(self, u: Fields) -> list[Perturbation]:
-        return [
-            Perturbation(load=self.term.inflow(u.cached(self.sizes)[0] * rise))
-            for rise in self.rises()
-        ]
+    def effect(self, u: Fields, change: Floats) -> Perturbation:
+        return Perturbation(load=self.term.inflow(u.cached(self.sizes)[0] * change))
 
     def sizes(self, u: Fields) -> Floats:
         """Return two rows, with the largest factor and the largest drive around each unknown."""

@@ -33,8 +33,6 @@ from dolfinx_stvem.terms.interface import (
     Forcing,
     Jacobian,
     Residual,
-    SlabContext,
-    SlabTerm,
     Term,
 )
 from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints, groups
@@ -277,32 +275,6 @@ class FacetTerm(Term):
             return []
         factors = np.broadcast_to(factors, len(self.facets))
         return [FacetDatum(self.datum, self.facets, self.rows.dofs, self.entries, factors)]
-
-
-class DatumOnSlab(SlabTerm):
-    """The term of a condition on one slab, with the moments of its datum.
-
-    Attributes:
-        data: The moment of the datum for each unknown.
-    """
-
-    def __init__(self, term: FacetTerm, context: SlabContext) -> None:
-        super().__init__(term, context)
-        self._integrals = term.moments
-        inverse_step = 0 if term.has_ambient else context.inverse_step  # for a datum that is a heat
-        self._moments = term.moments.on(context.span, inverse_step)
-        self._entries = term.entries
-        self._modes = term.modes
-        self.data = self._moments.values[term.entries]
-
-    def oscillation(self) -> tuple[Floats, float, float]:
-        """Return the datum's :class:`DataOscillation`, with one moment for each unknown."""
-        moments, ratio, jump = self._moments.oscillation(self._modes)
-        return moments[self._entries], ratio, jump
-
-    def rises(self) -> list[Floats]:
-        """Return what a rise of the datum's table by 1 adds to ``data``, if there is a table."""
-        return [moments[self._entries] for moments in self._integrals.rises()]
 
 
 def facet_strong_form(

@@ -7,6 +7,7 @@ facet. The test functions are the scheme's :meth:`Scheme.time_weights`, as for a
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from functools import cache, cached_property
 
 import numpy as np
@@ -14,6 +15,7 @@ import numpy as np
 from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.element.quadrature import gauss
+from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.physics.conditions import ConditionData
 from dolfinx_stvem.physics.time_table import TimeTable
@@ -23,9 +25,11 @@ from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.quadrature.table_moments import time_weights
 from dolfinx_stvem.quadrature.timed_coefficient import TimedCoefficient
 from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.terms.common.facet_data import DatumOnSlab
 from dolfinx_stvem.terms.common.facets import FacetJacobian, FacetTerm
 from dolfinx_stvem.terms.common.strong_form import FacetDatum
-from dolfinx_stvem.terms.interface import VaryingFilm
+from dolfinx_stvem.terms.common.varying_film import VaryingFilm
+from dolfinx_stvem.terms.interface import Perturbation, SlabContext
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.parallel import on_any_rank
 
@@ -174,6 +178,35 @@ class FilmOnSlab:
         duration = self._span.t1 - self._span.t0
         depths = np.minimum(np.sqrt(medium.diffusivities[cells] * duration), term.thickness)
         return medium.capacity.sizes[cells] * depths / duration
+
+
+class TimedFilmOnSlab(DatumOnSlab, ABC):
+    """A :class:`TimedTerm` on one slab, whose inflow is its coefficient times a drive.
+
+    Attributes:
+        film: The coefficient.
+    """
+
+    def __init__(self, term: TimedTerm, context: SlabContext) -> None:
+        super().__init__(term, context)
+        self.film = FilmOnSlab(term, context.span)
+
+    @abstractmethod
+    def drive_and_slopes(self, u: Fields) -> tuple[Floats, Floats | float]:
+        """Return the arguments of :meth:`FilmOnSlab.oscillation`."""
+
+    def effect(self, u: Fields, change: Floats) -> Perturbation:
+        return Perturbation(load=self.term.inflow(self.film.times(change)))
+
+    def perturbation(self, u: Fields) -> Perturbation:
+        of_datum, ratio, jump = self.oscillation()
+        of_film, film_ratio, film_jump = self.film.oscillation(*self.drive_and_slopes(u))
+        load = self.term.inflow(self.film.times(of_datum) + of_film)
+        return Perturbation(max(ratio, film_ratio), min(jump, film_jump), load)
+
+    def table_rises(self, u: Fields) -> list[Perturbation]:
+        rises = self.film.rises(*self.drive_and_slopes(u))
+        return super().table_rises(u) + [Perturbation(load=self.term.inflow(r)) for r in rises]
 
 
 def _masses(series: Floats, tests: Floats) -> Floats:
