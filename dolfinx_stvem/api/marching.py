@@ -105,8 +105,8 @@ def march(
         if unwrap(start).brings_its_mesh:
             start = with_markers_of(unwrap(problem), start)
         restart = unwrap(start).restart
-        at_an_event = restart.events is not None and restart.events.occurred
-        t = resumed_time(knots, start.t1, anywhere=tolerance is not None or at_an_event)
+        cut_short = restart.events is not None and restart.events.shortened
+        t = resumed_time(knots, start.t1, anywhere=tolerance is not None or cut_short)
         spaces = [start.space if space is unwrap(start).replaces else space for space in spaces]
         check_alike([spaces[0].mesh, start.space.mesh])
 
@@ -119,7 +119,8 @@ def march(
     def slabs() -> Generator[Slab, None, None]:
         earlier = spaces[: int(knots.searchsorted(t))]
         integrator = integrator_from(unwrap(problem), settings, knots, t, start, earlier)
-        yield from time_loop(integrator, controller, EventDetector(events, restart.events))
+        detector = EventDetector(events, restart.events, controlled=tolerance is not None)
+        yield from time_loop(integrator, controller, detector)
 
     return with_bar(slabs(), knots, t) if shows_progress(comm, progress) else slabs()
 

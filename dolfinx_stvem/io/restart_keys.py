@@ -7,6 +7,8 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dolfinx_stvem.io.container import Header, Tables, damaged
 from dolfinx_stvem.solution.restart import (
     ErrorBudget,
@@ -21,7 +23,7 @@ _REFINED = "memory_refined"
 _CAPACITY_FACTOR = "memory_capacity_factor"
 _COARSENING = "cells/memory_spare"
 _SIDES = "memory_sides"
-_OCCURRED = "memory_crossed"
+_SHORTENED = "memory_crossed"
 _SEARCHES = "memory_searches"
 _RESPONSE = "memory_response_"
 
@@ -65,7 +67,8 @@ def pack(state: RestartState) -> tuple[Header, Tables]:
     if state.refined is not None:
         header |= {_REFINED: float(state.refined), _CAPACITY_FACTOR: float(state.capacity_factor)}
     if state.events is not None:
-        header |= {_SIDES: json.dumps(state.events.sides), _OCCURRED: float(state.events.occurred)}
+        header[_SIDES] = json.dumps(state.events.sides)
+        header[_SHORTENED] = float(state.events.shortened)
     if state.searches is not None:
         header[_SEARCHES] = json.dumps(state.searches)
     header |= {_RESPONSE + key: float(value) for key, value in (state.responses or {}).items()}
@@ -97,23 +100,24 @@ def unpack(path: Path, header: Header, cells: Tables) -> RestartState:
         refined=bool(header[_REFINED]) if _REFINED in header else None,
         capacity_factor=float(header.get(_CAPACITY_FACTOR, 1.0)),
         events=_event_state(path, header),
-        searches=_pairs(path, header, _SEARCHES),
+        searches=_rows(path, header, _SEARCHES, 2),
         responses=responses or None,
     )
 
 
 def _event_state(path: Path, header: Header) -> EventState | None:
-    sides = _pairs(path, header, _SIDES)
-    if (sides is None) == (_OCCURRED in header):
-        raise damaged(path, f"it has only one of {_SIDES!r} and {_OCCURRED!r}")
-    return None if sides is None else EventState(sides, bool(header[_OCCURRED]))
+    sides = _rows(path, header, _SIDES, 3)
+    if (sides is None) == (_SHORTENED in header):
+        raise damaged(path, f"it has only one of {_SIDES!r} and {_SHORTENED!r}")
+    return None if sides is None else EventState(sides, bool(header[_SHORTENED]))
 
 
-def _pairs(path: Path, header: Header, key: str) -> dict[str, list[float]] | None:
-    """Read an attribute whose JSON gives two numbers for each of some names, if it is there."""
+def _rows(path: Path, header: Header, key: str, count: int) -> dict[str, list[float]] | None:
+    """Read an attribute whose JSON gives so many numbers for each of some names, if present."""
     if key not in header:
         return None
     try:
-        return {name: [float(a), float(b)] for name, (a, b) in json.loads(header[key]).items()}
+        rows = json.loads(header[key]).items()
+        return {name: np.array(row, float).reshape(count).tolist() for name, row in rows}
     except (AttributeError, TypeError, ValueError):
         raise damaged(path, f"{key!r} cannot be read") from None

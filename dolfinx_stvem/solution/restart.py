@@ -83,13 +83,14 @@ class EventState:
     """The state of the search for events.
 
     Attributes:
-        sides: For the name of each quantity and level, the side and the quantity less the level.
-            The side is +1 above the level, -1 below it, and 0 at it.
-        occurred: Whether an event has ended the slab, which then need not end at a given time.
+        sides: For the name of each quantity and level, the side, the quantity less the level, and
+            by how much the scheme's error may set the quantity back after its event. The side is
+            +1 above the level, -1 below it, and 0 at it.
+        shortened: Whether the search has ended the slab, which then need not end at a given time.
     """
 
     sides: Mapping[str, Sequence[float]]
-    occurred: bool
+    shortened: bool
 
 
 @dataclass(frozen=True)

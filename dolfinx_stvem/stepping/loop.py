@@ -5,7 +5,6 @@ from collections.abc import Generator
 from dataclasses import replace
 
 from dolfinx_stvem.solution.restart import FRESH_START, RestartState
-from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solver.errors import ConvergenceError, OutOfRange
 from dolfinx_stvem.solver.slab_solver import SolvedSlab
@@ -50,10 +49,11 @@ def time_loop(
     with integrator:
         while not integrator.finished:
             try:
-                result = _attempt(integrator, controller)
-                if result is None:
+                solved = _attempt(integrator, controller)
+                if solved is None:
                     continue
-                result = events.cut(result, integrator)
+                result = events.cut(solved, integrator)
+                del solved  # it holds the slab's equations
             except ConvergenceError as error:
                 error.args = (controller.explain(integrator.t, error),)
                 if isinstance(error, OutOfRange) and (of_the_user := error.__cause__):
@@ -66,7 +66,7 @@ def time_loop(
             integrator.refresh()
 
 
-def _attempt(integrator: TimeIntegrator, controller: Controller) -> SlabResult | None:
+def _attempt(integrator: TimeIntegrator, controller: Controller) -> SolvedSlab | None:
     """Solve on the slab that a controller proposes, and return the result unless it is rejected."""
     step = controller.propose(integrator)
     try:
@@ -74,4 +74,4 @@ def _attempt(integrator: TimeIntegrator, controller: Controller) -> SlabResult |
     except ConvergenceError as error:
         controller.failed(step, error)
         return None
-    return solved.result if controller.review(step, solved) else None
+    return solved if controller.review(step, solved) else None

@@ -83,6 +83,59 @@ def test_events_that_never_occur_change_nothing(scheme):
     assert watched.mean(2) == pytest.approx(plain.mean(2), rel=1e-14)
 
 
+@pytest.mark.ranks
+def test_a_short_pulse_of_a_table_is_followed_only_if_it_may_hide_an_event():
+    pulse = stvem.of_time([0, 0.4, 0.405], [0, 200, 0], kind="step")
+    problem = stvem.HeatProblem(conductivity=1e7, source=pulse, bcs=[stvem.RobinBC(5.0, 0.0)])
+    V, event, peak = space(), Crossing(Mean(), 0.7), 20 * (1 - np.exp(-0.05))
+    u = stvem.solve(problem, V, [0, 1], events=event)
+    exact = 0.4 - np.log(1 - 0.7 / 20) / 10, 0.405 + np.log(peak / 0.7) / 10
+    np.testing.assert_allclose([t for t, _ in ended(u.slabs)], exact, atol=1e-6)
+    assert u.times[1] == 0.4
+    resumed = stvem.solve(problem, V, [0, 1], events=event, start=u.slabs[0])
+    np.testing.assert_allclose(resumed.times, u.times[1:])
+    assert stvem.solve(problem, V, [0, 1], events=Crossing(Mean(), 1)).times.tolist() == [0, 1]
+
+
+@pytest.mark.filterwarnings("ignore:.*maximum principle")
+def test_a_power_follows_a_pulse_that_the_tolerance_does_not_need():
+    pulse = stvem.NeumannBC(stvem.of_time([0, 0.4, 0.41], [0, 1, 0], kind="step"), at(0))
+    event = Crossing(stvem.Power(), 0.5)
+    u = stvem.solve(stvem.HeatProblem(bcs=[pulse]), space(), [0, 1], events=event, tolerance=10)
+    np.testing.assert_allclose([t for t, _ in ended(u.slabs)], [0.4, 0.41], atol=1e-8)
+
+
+def test_a_train_gets_a_warning_only_if_its_ripple_may_reach_the_level():
+    def run(period, level):
+        train = stvem.of_time([0, period / 10], [100, 0], kind="step", period=period)
+        problem = stvem.HeatProblem(source=train, initial=0.1, bcs=[stvem.RobinBC(50.0, 0.0)])
+        stvem.solve(problem, space(), [0, 1], events=Crossing(Mean(), level))
+
+    run(1e-6, 2.0)
+    run(0.01, 9.0)
+    with pytest.warns(UserWarning, match="does not resolve a table"):
+        run(0.01, 0.92)
+
+
+@pytest.mark.ranks
+def test_a_mean_over_facets_crosses_once_each_way_also_after_a_restart():
+    """The short slab after an event has another error, and a restart has no facet unknowns."""
+    film = stvem.RobinBC(5.0, lambda x, t: 100 * np.sin(5 * t), at(0))
+    problem, V = stvem.HeatProblem(bcs=[film]), stvem.SlabSpace(interval(0, 1, 10), 1)
+    times, event = np.linspace(0, 0.7, 15), Crossing(Mean(facets=at(0)), 27)
+    u = stvem.solve(problem, V, times, events=event)
+    first, _ = [slab for slab in u.slabs if slab.events]
+    resumed = stvem.solve(problem, V, times, events=event, start=first)
+    np.testing.assert_allclose(resumed.times, u.times[u.times >= first.t1])
+
+
+def test_round_off_about_the_level_0_is_no_event():
+    held = [stvem.DirichletBC(lambda x, t: x[0] - 0.5)]
+    problem = stvem.HeatProblem(initial=lambda x: x[0] - 0.5, bcs=held)
+    events = [Crossing(quantity, 0) for quantity in (Mean(), stvem.Probe(0.5), stvem.Power())]
+    assert not ended(stvem.solve(problem, space(cells=8), [0, 0.3, 1], events=events).slabs)
+
+
 def thermostat(V, times, start=None, on=True, **options):
     """Heat a lump with the time constant 1 towards 100, between 70 and 80."""
     power = fem.Constant(V.mesh.background, 100.0 * on)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import Legendre, legendre
 
 from dolfinx_stvem.physics.events import Crossing
+from dolfinx_stvem.physics.quantities import Power
 from dolfinx_stvem.solution.quantities.values import quantity_values
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.space.times import time_slack
@@ -40,30 +41,36 @@ class Gaps:
     Args:
         slab: The slab.
         events: The events.
+        before: The gaps before the slab. For a power, the limit from later times is taken instead.
 
     Attributes:
         t1: The end of the slab.
         start: The gaps before the slab.
         end: The gaps at its end.
         ranges: How much each gap varies in the slab.
+        distances: How far each stays from 0.
+        jumps: Each gap before the slab, less that just after its start. It measures the error.
     """
 
-    def __init__(self, slab: SlabResult, events: Sequence[Crossing]) -> None:
+    def __init__(self, slab: SlabResult, events: Sequence[Crossing], before: Floats) -> None:
         self._t0, self.t1 = slab.interval
         space = slab.space
         # Extrema over the body are no polynomials in time, and so get twice the degree.
         degree = min(2 * (space.time_degree + 1) * space.all_substeps[-1], _HIGHEST_DEGREE)
         fractions, interpolation = _interpolation(degree)
         just_after = slab.t0 + 2 * time_slack(*slab.interval)
-        times = np.array([slab.t0, just_after, *slab.span.times(fractions[1:-1]), slab.t1])
+        times = np.array([just_after, *slab.span.times(fractions[1:-1]), slab.t1])
         gaps = quantity_values(slab, [event.quantity for event in events], times)
         gaps -= [event.level for event in events]
-        self.start, self.end = gaps[0], gaps[-1]
-        self.ranges: Floats = np.ptp(gaps, axis=0)
-        self._jumps = gaps[0] - gaps[1]
-        self._series = interpolation @ gaps[1:]
+        powers = [isinstance(event.quantity, Power) for event in events]
+        self.start, self.end = np.where(powers, gaps[0], before), gaps[-1]
+        low, high = np.minimum(gaps.min(0), self.start), np.maximum(gaps.max(0), self.start)
+        self.ranges: Floats = high - low
+        self.distances: Floats = np.maximum(low, -high).clip(0)
+        self.jumps: Floats = self.start - gaps[0]
+        self._series = interpolation @ gaps
         q = space.time_degree
-        self._series[q : q + 2] += (-1) ** q * np.outer([0.5, -0.5], self._jumps)
+        self._series[q : q + 2] += (-1) ** q * np.outer([0.5, -0.5], self.jumps)
 
     def peaks(self, beyond: Floats) -> Iterator[Peak]:
         """Yield the extrema inside the slab that may pass their level by more than some amounts.
@@ -72,7 +79,7 @@ class Gaps:
         accurate value at the end if that is less. An extremum is left out if the gap stays on its
         side of the level from there to the end, or to a later extremum.
         """
-        errors = np.abs(self._jumps)
+        errors = np.abs(self.jumps)
         least_distances = np.abs(self._series[0]) - np.abs(self._series[1:]).sum(axis=0)
         for event in np.flatnonzero(least_distances <= errors).tolist():
             gap = self._polynomial(event)

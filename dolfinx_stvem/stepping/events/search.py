@@ -14,9 +14,11 @@ import numpy as np
 from scipy.optimize import brentq
 
 from dolfinx_stvem.physics.events import Crossing
+from dolfinx_stvem.physics.quantities import Power
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.stepping.events.gaps import Gaps, Peak
 from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.parallel import extremes, reduce
 
 #: An event is located to this share of the slab, or of the range of its quantity on the slab.
 _ACCURACY = 1e-9
@@ -24,7 +26,7 @@ _ACCURACY = 1e-9
 #: At a knot, a quantity is at its level within this share of that range.
 _AT_THE_LEVEL = 1e-6
 
-#: Both shares are raised by the round-off, which is this share of the level.
+#: Both shares are raised by the round-off, which is this share of a temperature or a level.
 _ROUND_OFF = 1e-13
 
 #: No trial is shorter than so many units of round-off in the time.
@@ -42,12 +44,15 @@ class Outcome(NamedTuple):
         gaps: Each quantity less its level.
         sides: +1 for each quantity above its level, -1 for one below it, and 0 for one at it.
         crossed: +1 for each event that occurs there by a rise, -1 by a fall, and 0 for the others.
+        setbacks: For each quantity that is still at its level after an event, the error of the slab
+            that has led there, with the sign of the side that it came from. Else it is 0.
     """
 
     t1: float
     gaps: Floats
     sides: Floats
     crossed: Floats
+    setbacks: Floats
 
 
 class EventSearch:
@@ -55,18 +60,19 @@ class EventSearch:
 
     Args:
         events: The events.
-        sides: The side of each quantity at the start, as in :class:`Outcome`, or NaN if unknown.
+        start: The end of the slab before, with NaN for the sides that are unknown.
         slab: The slab.
         solve: A function that solves from the slab's start to a time.
 
     Attributes:
         shortest: The length of the shortest trial, and the accuracy of a jump's time.
+        whole: The gaps on the slab.
     """
 
     def __init__(
         self,
         events: Sequence[Crossing],
-        sides: Floats,
+        start: Outcome,
         slab: SlabResult,
         solve: Callable[[float], SlabResult],
     ) -> None:
@@ -74,7 +80,7 @@ class EventSearch:
         self._solve = solve
         self._directions = np.array([event.direction for event in events])
         self._t0 = slab.t0
-        self._whole = whole = Gaps(slab, events)
+        self.whole = whole = Gaps(slab, events, start.gaps)
         self._trials = {whole.t1: whole}
         #: The start, and the ends of the trials whose peaks have been listed.
         self._examined = {slab.t0}
@@ -82,12 +88,13 @@ class EventSearch:
         self.shortest = max(_ACCURACY * (slab.t1 - slab.t0), _LEAST_ULPS * math.ulp(largest_time))
         round_off = _ROUND_OFF * np.abs([event.level for event in events])
         self._located = _ACCURACY * whole.ranges + round_off
-        self._near = _AT_THE_LEVEL * whole.ranges + round_off
-        self._sides = np.where(np.isnan(sides), _signs(whole.start, self._near), sides)
+        self._near = _AT_THE_LEVEL * whole.ranges + round_off + _noise(slab, events)
+        sides = np.where(np.isnan(start.sides), _signs(whole.start, self._near), start.sides)
+        self._start = Outcome(slab.t0, whole.start, sides, 0 * sides, start.setbacks)
 
     def run(self) -> Outcome:
         """Find the first event, or else return the end of the slab."""
-        peaks = deque(self._new_peaks(self._whole))
+        peaks = deque(self._new_peaks(self.whole))
         tried = np.zeros(len(self._events))
         while True:
             before, end = self._first_crossing()
@@ -105,7 +112,7 @@ class EventSearch:
 
     def _first_crossing(self, until: float = math.inf) -> tuple[Outcome, Outcome]:
         """Go through the trials up to a time, until one has an event. Return the last two."""
-        before = end = Outcome(self._t0, self._whole.start, self._sides, 0 * self._sides)
+        before = end = self._start
         for t in sorted(self._trials):
             if t > until or end.crossed.any():
                 break
@@ -113,17 +120,23 @@ class EventSearch:
         return before, end
 
     def _advanced(self, before: Outcome, t: float, tolerances: Floats) -> Outcome:
-        """Go on from one trial to a later one, whose gaps count as 0 within some tolerances."""
-        remaining_gaps = np.abs(self._whole.start) * (self._sides == 0)
-        tolerances = np.where(before.sides == 0, self._near + remaining_gaps, tolerances)
-        gaps = self._trials[t].end
-        sides = _signs(gaps, tolerances)
-        watched = before.sides != self._directions
-        return Outcome(t, gaps, sides, -before.sides * (watched & (sides != before.sides)))
+        """Go on from one trial to a later one, whose gaps count as 0 within some tolerances.
+
+        A slab of another length has another error, which may set a quantity back after its event.
+        The quantity stays at its level if the errors of both slabs can explain that.
+        """
+        gaps, errors = self._trials[t].end, np.abs(self._trials[t].jumps)
+        setbacks = np.minimum(np.abs(before.setbacks), errors) * (before.setbacks * gaps > 0)
+        remaining_gaps = np.abs(self.whole.start) * (self._start.sides == 0)
+        at_the_level = self._near + np.maximum(remaining_gaps, setbacks)
+        sides = _signs(gaps, np.where(before.sides == 0, at_the_level, tolerances))
+        crossed = -before.sides * ((before.sides != self._directions) & (sides != before.sides))
+        setbacks = np.where(crossed, -crossed * (errors + self._near), before.setbacks)
+        return Outcome(t, gaps, sides, crossed, setbacks * (sides == 0))
 
     def _tolerances(self, t: float) -> Floats:
         """Return the gaps that count as 0 in a trial. An event close to a knot is moved there."""
-        return self._near if t == self._whole.t1 else self._located
+        return self._near if t == self.whole.t1 else self._located
 
     def _may_hide_a_crossing(self, peak: Peak, end: float) -> bool:
         """Tell whether a peak lies before a time, and on another side than the trial before it."""
@@ -157,7 +170,7 @@ class EventSearch:
         def distance(t: float) -> float:
             """Return how far the quantity has yet to go to its level."""
             if t == self._t0:  # a power has no value there, and may jump across its level
-                return float(max(side * self._whole.start[event], self._near[event]))
+                return float(max(side * self.whole.start[event], self._near[event]))
             gap = self._trial(t).end[event]
             return float(side * gap) if abs(gap) > self._located[event] else 0.0
 
@@ -168,8 +181,23 @@ class EventSearch:
 
     def _trial(self, t: float) -> Gaps:
         if t not in self._trials:
-            self._trials[t] = Gaps(self._solve(t), self._events)
+            self._trials[t] = Gaps(self._solve(t), self._events, self.whole.start)
         return self._trials[t]
+
+
+def _noise(slab: SlabResult, events: Sequence[Crossing]) -> Floats:
+    """Return the error that round-off and the solvers leave in each quantity, also if it is 0."""
+    mesh = slab.space.mesh
+    low, high = extremes(slab.comm, slab.unknowns.field[:, 0, 0])
+    round_off = _ROUND_OFF * max(abs(low), abs(high))
+    conductances = slab.medium.conductivity.sizes * mesh.cells.measures / mesh.diameters**2
+    heat = np.abs(slab.flows.entering).sum() + np.abs(slab.flows.across).sum()
+    conductance, passing = reduce(slab.comm, [conductances.sum(), heat / slab.duration])
+    return np.where(
+        [isinstance(event.quantity, Power) for event in events],
+        _ACCURACY * passing + round_off * conductance,
+        _ACCURACY * (high - low) + round_off,
+    )
 
 
 def _signs(gaps: Floats, tolerances: Floats) -> Floats:
