@@ -14,6 +14,7 @@ from dolfinx_stvem.solution.restart import (
     ErrorBudget,
     EventState,
     MeshHistory,
+    NamedNumbers,
     Quench,
     RestartState,
     StepHistory,
@@ -25,7 +26,7 @@ _COARSENING = "cells/memory_spare"
 _SIDES = "memory_sides"
 _SHORTENED = "memory_crossed"
 _SEARCHES = "memory_searches"
-_RESPONSE = "memory_response_"
+_RESPONSES = "memory_responses"
 
 #: The attributes that the files of earlier releases lack.
 _LATER = {"memory_event_size": 0.0}
@@ -71,7 +72,8 @@ def pack(state: RestartState) -> tuple[Header, Tables]:
         header[_SHORTENED] = float(state.events.shortened)
     if state.searches is not None:
         header[_SEARCHES] = json.dumps(state.searches)
-    header |= {_RESPONSE + key: float(value) for key, value in (state.responses or {}).items()}
+    if state.responses is not None:
+        header[_RESPONSES] = json.dumps(state.responses)
     return header, {} if state.coarsening is None else {_COARSENING: state.coarsening}
 
 
@@ -89,11 +91,6 @@ def unpack(path: Path, header: Header, cells: Tables) -> RestartState:
             parts[name] = kind(**{field: float(stored[key]) for field, key in keys.items()})
         elif any(key in header for key in keys.values()):
             raise damaged(path, f"{missing[0]!r} is missing")
-    responses = {
-        key.removeprefix(_RESPONSE): float(value)
-        for key, value in header.items()
-        if key.startswith(_RESPONSE)
-    }
     return RestartState(
         **parts,
         coarsening=cells.get(_COARSENING),
@@ -101,7 +98,7 @@ def unpack(path: Path, header: Header, cells: Tables) -> RestartState:
         capacity_factor=float(header.get(_CAPACITY_FACTOR, 1.0)),
         events=_event_state(path, header),
         searches=_rows(path, header, _SEARCHES, 2),
-        responses=responses or None,
+        responses=_rows(path, header, _RESPONSES),
     )
 
 
@@ -112,8 +109,8 @@ def _event_state(path: Path, header: Header) -> EventState | None:
     return None if sides is None else EventState(sides, bool(header[_SHORTENED]))
 
 
-def _rows(path: Path, header: Header, key: str, count: int) -> dict[str, list[float]] | None:
-    """Read an attribute whose JSON gives so many numbers for each of some names, if present."""
+def _rows(path: Path, header: Header, key: str, count: int = -1) -> NamedNumbers | None:
+    """Read an attribute whose JSON gives ``count`` numbers by name, or any number of them."""
     if key not in header:
         return None
     try:

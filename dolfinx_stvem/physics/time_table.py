@@ -11,7 +11,7 @@ import numpy.typing as npt
 from dolfinx_stvem.util.arrays import Floats, Ints
 
 #: Times that differ by no more than so many units of round-off are the same.
-SAME_TIME_ULPS = 4
+_SAME_TIME_ULPS = 4
 
 #: The segments before the first row and after the last one reach this far.
 _FAR = 1e300
@@ -75,7 +75,7 @@ class TimeTable:
         times = np.atleast_1d(np.asarray(times, dtype=float))
         own = self.own_time(times)
         # A multiple of the period is known only up to round-off.
-        slack = SAME_TIME_ULPS * np.spacing(np.maximum(np.abs(times), abs(self.times[0])))
+        slack = _SAME_TIME_ULPS * np.spacing(np.maximum(np.abs(times), abs(self.times[0])))
         starts, _, values, slopes = self.segments(self.index(own + slack * bool(self.period)))
         return values + slopes * (own - starts).clip(0)[:, None]
 
@@ -138,4 +138,4 @@ class TimeTable:
 
 def round_off(*times: float) -> float:
     """Return the largest difference at which times of some size are still the same."""
-    return SAME_TIME_ULPS * ulp(max(map(abs, times)))
+    return _SAME_TIME_ULPS * ulp(max(map(abs, times)))

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 from dolfinx_stvem.space.search_history import SearchState
 from dolfinx_stvem.util.arrays import Ints
 
+#: Some numbers for each of some names, which a checkpoint stores as JSON.
+NamedNumbers = Mapping[str, Sequence[float]]
+
 
 @dataclass
 class StepHistory:
@@ -89,7 +92,7 @@ class EventState:
         shortened: Whether the search has ended the slab, which then need not end at a given time.
     """
 
-    sides: Mapping[str, Sequence[float]]
+    sides: NamedNumbers
     shortened: bool
 
 
@@ -119,7 +122,7 @@ class RestartState:
     capacity_factor: float = 1.0
     events: EventState | None = None
     searches: SearchState | None = None
-    responses: dict[str, float] | None = None
+    responses: NamedNumbers | None = None
 
     @property
     def adaptive(self) -> bool:

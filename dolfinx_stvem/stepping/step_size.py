@@ -9,6 +9,7 @@ import math
 from collections import deque
 from dataclasses import replace
 
+from dolfinx_stvem.physics.time_table import round_off
 from dolfinx_stvem.solution.restart import StepHistory
 from dolfinx_stvem.solver.errors import NewtonFailure, OutOfRange, ToleranceNotReached
 from dolfinx_stvem.space.times import Interval, step_lengths
@@ -302,7 +303,7 @@ class StepSizeController:
     def _as_before(self, step: float, t: float) -> float:
         """Return an earlier step in place of one that differs by the round-off of a time."""
         for earlier in self._fitted:
-            if abs(earlier - step) <= min(4 * math.ulp(t), _SAME * step / 2):
+            if abs(earlier - step) <= min(round_off(t), _SAME * step / 2):
                 return earlier
         self._fitted.append(step)
         return step

@@ -17,6 +17,7 @@ from dolfinx_stvem.physics.events import Crossing
 from dolfinx_stvem.physics.quantities import Power
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.stepping.events.gaps import Gaps, Peak
+from dolfinx_stvem.stepping.step_size import shortest_step
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import extremes, reduce
 
@@ -28,9 +29,6 @@ _AT_THE_LEVEL = 1e-6
 
 #: Both shares are raised by the round-off, which is this share of a temperature or a level.
 _ROUND_OFF = 1e-13
-
-#: No trial is shorter than so many units of round-off in the time.
-_LEAST_ULPS = 256
 
 #: No more peaks than these are tried for an event. After a jump, each shorter trial shows more.
 _MOST_PEAKS = 8
@@ -85,7 +83,7 @@ class EventSearch:
         #: The start, and the ends of the trials whose peaks have been listed.
         self._examined = {slab.t0}
         largest_time = max(map(abs, slab.interval))
-        self.shortest = max(_ACCURACY * (slab.t1 - slab.t0), _LEAST_ULPS * math.ulp(largest_time))
+        self.shortest = max(_ACCURACY * (slab.t1 - slab.t0), shortest_step(largest_time))
         round_off = _ROUND_OFF * np.abs([event.level for event in events])
         self._located = _ACCURACY * whole.ranges + round_off
         self._near = _AT_THE_LEVEL * whole.ranges + round_off + _noise(slab, events)

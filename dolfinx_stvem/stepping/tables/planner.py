@@ -5,13 +5,13 @@ polynomial, times the body's step response, which the slabs so far have measured
 """
 
 import math
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.physics.time_table import TimeTable
+from dolfinx_stvem.solution.restart import NamedNumbers
 from dolfinx_stvem.solver.slab_solver import SolvedSlab
 from dolfinx_stvem.space.times import Interval, Span
 from dolfinx_stvem.stepping.step_size import shortest_step
@@ -56,7 +56,7 @@ class TablePlanner:
         allowed: The error that the tables may cause, as a temperature.
     """
 
-    def __init__(self, comm: Comm, state: Mapping[str, float] | None) -> None:
+    def __init__(self, comm: Comm, state: NamedNumbers | None) -> None:
         self._comm = comm
         self._continued = state or {}
         #: The tables of all terms, and the response to each by a name that is the same in all runs.
@@ -67,13 +67,9 @@ class TablePlanner:
         self._deviations: dict[tuple[TimeTable, Interval, int], Pulses] = {}
 
     @property
-    def state(self) -> dict[str, float] | None:
+    def state(self) -> NamedNumbers | None:
         """All that has been measured, or None if there are no tables."""
-        return {
-            f"{name}_{key}": value
-            for name, response in self._responses.items()
-            for key, value in response.state.items()
-        } or None
+        return {name: response.state for name, response in self._responses.items()} or None
 
     def enter(self, problem: DiscreteProblem, allowed: float) -> None:
         """Plan for a problem, with an error that is allowed as a temperature. It is collective."""
@@ -84,10 +80,7 @@ class TablePlanner:
         for number, table in enumerate(self._tables):
             check_same(self._comm, "A table of of_time", table.checksum)
             name = f"{number}_{table.checksum}"
-            keys = [key for key in self._continued if key.startswith(f"{name}_")]
-            self._responses[name] = StepResponse(
-                {key.removeprefix(f"{name}_"): self._continued[key] for key in keys}
-            )
+            self._responses[name] = StepResponse(self._continued.get(name, [0.0]))
 
     def reach(self, t: float, first: float, last: float) -> Reach:
         """Look ahead from a time, over ever longer slabs, until the error is too large.

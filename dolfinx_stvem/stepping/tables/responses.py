@@ -1,7 +1,8 @@
 """The rise of the temperature that a step in a table causes, by the time since the step."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
+from itertools import chain
 
 from mpi4py import MPI
 
@@ -23,8 +24,6 @@ _NEAR = 1.3
 #: A measurement that exceeds its bound by this factor shows that the body has changed.
 _CHANGED = 1.5
 
-_LOAD = "load"
-
 
 class StepResponse:
     """An upper bound of the step response, from the slabs on which it has been measured.
@@ -33,21 +32,21 @@ class StepResponse:
     measurement bounds it for all shorter times, and in proportion to the time for all longer ones.
 
     Args:
-        state: The :attr:`state` of a run that is continued, or an empty mapping.
+        state: The :attr:`state` of a run that is continued, or a load of 0 alone.
 
     Attributes:
         load: The size of the load that the step made on the last slab. Responses are kept per unit
             of it, so that they stay true when the user scales a profile.
     """
 
-    def __init__(self, state: Mapping[str, float]) -> None:
-        self.load = state.get(_LOAD, 0.0)
-        self._measured = {float(key): value for key, value in state.items() if key != _LOAD}
+    def __init__(self, state: Sequence[float]) -> None:
+        self.load = state[0]
+        self._measured = dict(zip(state[1::2], state[2::2], strict=True))
 
     @property
-    def state(self) -> dict[str, float]:
-        """All that has been measured."""
-        return {_LOAD: self.load} | {repr(key): value for key, value in self._measured.items()}
+    def state(self) -> list[float]:
+        """The load, and then each duration that has been measured with its response."""
+        return [self.load, *chain.from_iterable(self._measured.items())]
 
     def __call__(self, durations: Floats) -> Floats:
         """Return the bound after some durations. It is 0 before the first measurement."""
