@@ -66,7 +66,8 @@ def unresolved_on_facets(
     for datum in residual.facet_data:
         _add_roughness(slab, quadrature, datum, rows[:3])
     for facets, conductances in residual.films:
-        rows[3, moments.of_facets(facets).values] += conductances.repeat(moments.counts[facets])
+        unknowns = moments.of_facets(facets)
+        rows[3, unknowns.values] += conductances[unknowns.rows]
     rows = np.array([slab.conditions.share(row) for row in rows])
 
     is_rough = rows[:2].any(axis=0)

@@ -21,7 +21,7 @@ from dolfinx_stvem.terms.common.facets import (
     FacetTerm,
     facet_strong_form,
 )
-from dolfinx_stvem.terms.common.strong_form import SlabField, StrongForm, StrongResidual
+from dolfinx_stvem.terms.common.strong_form import Film, SlabField, StrongForm, StrongResidual
 from dolfinx_stvem.terms.common.timed_film import FilmOnSlab, TimedTerm
 from dolfinx_stvem.terms.common.varying_film import VaryingFilm
 from dolfinx_stvem.terms.interface import FacetBlocks, Feedback, Perturbation, SlabContext, SlabTerm
@@ -157,7 +157,9 @@ class _TimedContactOnSlab(SlabTerm):
         return [self._film.describe(self._film.times(self._sets.combine(self._sets.jump, u)))]
 
     def strong_form(self, u: Fields) -> StrongForm:
-        add_losses = facet_strong_form(self.jacobian.apply(u), [])
+        rough = self._film.rough_data(self._sets.combine(self._sets.jump, u))
+        films = [Film(self._term.facets, self._film.means)]
+        add_losses = facet_strong_form(self.jacobian.apply(u), rough, films)
         return _tight_strong_form(self._term, add_losses, self._film.means)
 
 

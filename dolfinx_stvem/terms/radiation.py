@@ -10,6 +10,7 @@ from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.terms.common.ambient import Ambient
 from dolfinx_stvem.terms.common.facet_laws import FacetLaw, FacetLawOnSlab
 from dolfinx_stvem.terms.common.facets import FacetJacobian, FacetResidual
+from dolfinx_stvem.terms.common.strong_form import FacetDatum
 from dolfinx_stvem.terms.common.timed_film import TimedFilmOnSlab, TimedTerm
 from dolfinx_stvem.terms.common.varying_film import VaryingFilm
 from dolfinx_stvem.terms.interface import EMPTY_RANGE, Forcing, SlabContext, SlabTerm, ValidRange
@@ -81,6 +82,9 @@ class _TimedRadiationOnSlab(TimedFilmOnSlab, FacetLawOnSlab):
 
     def conductances(self, u: Fields) -> Floats:
         return self.film.means * u.cached(self._slopes)
+
+    def rough_data(self, u: Fields) -> list[FacetDatum]:
+        return self.term.rough_data(self.film.means) + self.film.rough_data(u.cached(self._drive))
 
     def varying_films(self, u: Fields) -> list[VaryingFilm]:
         flux = self.losses(u).values / self.term.measures

@@ -256,3 +256,23 @@ def test_harmless_pulses_are_not_reported(films, ambient, mean):
     problem = stvem.HeatProblem(initial=1.0, bcs=[RobinBC(h, ambient, LEFT) for h in films])
     solution = stvem.solve(problem, rod(2, cells=4), [0, 0.5, 1])
     assert solution.mean(1) == pytest.approx(mean, abs=4e-3)
+
+
+@pytest.mark.ranks
+@pytest.mark.filterwarnings("ignore:.*pulses within slabs")
+@pytest.mark.parametrize(
+    ("condition", "error"),
+    [
+        (RadiationBC(train(1), 0.0, LEFT, absolute_zero=0, stefan_boltzmann=10), 0.11),
+        (RadiationBC(1.0, train(2, 1), LEFT, absolute_zero=0, stefan_boltzmann=1), 0.37),
+        (Contact(train(10), MIDDLE), 0.17),
+    ],
+    ids=["emissivity", "ambient", "contact"],
+)
+def test_the_estimate_sees_pulses_within_a_slab(condition, error):
+    """The errors are those in the gradient, against slabs that resolve the pulses."""
+    initial = (lambda x: 1.0 * (x[0] < 0.5)) if isinstance(condition, Contact) else 1.0
+    problem = stvem.HeatProblem(initial=initial, bcs=[condition])
+    V = stvem.SlabSpace(interval(0, 1, 6), 2, scheme="tensor")
+    solution = stvem.solve(problem, V, [0, 0.25, 0.5])
+    assert error / 2 < stvem.estimate(problem, solution).total < 3 * error

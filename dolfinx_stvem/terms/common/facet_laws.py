@@ -28,7 +28,7 @@ from dolfinx_stvem.terms.common.facets import (
     FacetTerm,
     facet_strong_form,
 )
-from dolfinx_stvem.terms.common.strong_form import StrongForm
+from dolfinx_stvem.terms.common.strong_form import FacetDatum, Film, StrongForm
 from dolfinx_stvem.terms.interface import (
     FacetBlocks,
     Feedback,
@@ -289,7 +289,16 @@ class FacetLawOnSlab(DatumOnSlab):
         return factor * self.term.drive_slope(at) + self.factor.slopes(group, at, factor) * drive
 
     def strong_form(self, u: Fields) -> StrongForm:
-        return facet_strong_form(u.cached(self.losses), [])
+        term, rough = self.term, self.rough_data(u)
+        films = [Film(term.facets, u.cached(self.conductances))] if term.has_ambient else []
+        return facet_strong_form(u.cached(self.losses), rough, films)
+
+    def rough_data(self, u: Fields) -> list[FacetDatum]:
+        """Describe the data that the polynomials may not resolve, for the error estimator."""
+        term = self.term
+        if term.datum not in term.quadrature.diagnostics.refined:
+            return []
+        return term.rough_data(term.facet_means(u.cached(self.sizes)[0], term.one))
 
     def losses(self, u: Fields) -> FacetResidual:
         """Return the residual of the law. Call this through ``u.cached``."""
