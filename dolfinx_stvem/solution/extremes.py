@@ -84,6 +84,12 @@ def overall_maxima(cells: Regions, basis: Basis, places: Places, polynomials: Fl
     return maxima
 
 
+def overall_bounds(cells: Regions, basis: Basis, places: Places, polynomials: Floats) -> Floats:
+    """Bound the results of :func:`overall_maxima` from above, without any search."""
+    series = basis.to_legendre(polynomials, places.cells)
+    return _bounds(cells, basis, series).max(axis=0, initial=-np.inf)
+
+
 def _few_divisions(mesh: MeshData, degree: int) -> int:
     """Return the divisions for a single look. On small pieces, a coarse lattice is enough."""
     small = mesh.num_pieces_global >= _MANY_PIECES * mesh.num_cells_global

@@ -129,6 +129,13 @@ def test_a_mean_over_facets_crosses_once_each_way_also_after_a_restart():
     np.testing.assert_allclose(resumed.times, u.times[u.times >= first.t1])
 
 
+def test_an_extremum_far_from_one_level_still_finds_its_brief_visit_to_another():
+    events = [Crossing(stvem.Maximum(), level) for level in (50, 1.9)]
+    u = stvem.solve(SWELLING, space(5), [0, 0.5, 5.8], events=events)
+    first = np.arccos(-0.9)
+    np.testing.assert_allclose([t for t, _ in ended(u.slabs)], [first, 2 * np.pi - first], 1e-6)
+
+
 def test_round_off_about_the_level_0_is_no_event():
     held = [stvem.DirichletBC(lambda x, t: x[0] - 0.5)]
     problem = stvem.HeatProblem(initial=lambda x: x[0] - 0.5, bcs=held)

@@ -1,6 +1,6 @@
 """The reader of maxima and minima."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from mpi4py import MPI
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_stvem.mesh.select.selection import select_cells
 from dolfinx_stvem.physics.quantities import Maximum, Minimum
-from dolfinx_stvem.solution.extremes import Places, overall_maxima
+from dolfinx_stvem.solution.extremes import Places, overall_bounds, overall_maxima
 from dolfinx_stvem.solution.quantities.places import selected_sides
 from dolfinx_stvem.solution.quantities.reader import Instants, TemperatureReader
 from dolfinx_stvem.solution.snapshot import Snapshot
@@ -33,18 +33,26 @@ class Extremum(TemperatureReader):
             self._places = Places(mesh.facets.regions, sides.values[chosen], sides.rows[chosen])
 
     def read(self, instants: Instants) -> Floats:
+        return self._read(instants, overall_maxima)
+
+    def bound(self, instants: Instants) -> Floats:
+        """Return an upper bound of a maximum, or a lower one of a minimum, at some times."""
+        return self._read(instants, overall_bounds)
+
+    def read_state(self, state: Snapshot) -> float:
+        maximum = self._maxima([state], overall_maxima)
+        return self._sign * reduce(self._comm, maximum, MPI.MAX).item()
+
+    def _read(self, instants: Instants, search: Callable[..., Floats]) -> Floats:
         maxima = np.empty(len(instants.times))
         for part in chunks(len(maxima), len(self._places.cells) * self._basis.size):
             pairs = zip(
                 instants.positions[part].tolist(), instants.times[part].tolist(), strict=True
             )
-            maxima[part] = self._maxima(instants.slabs[i].within(t) for i, t in pairs)
+            maxima[part] = self._maxima((instants.slabs[i].within(t) for i, t in pairs), search)
         return self._sign * reduce(self._comm, maxima, MPI.MAX)
 
-    def read_state(self, state: Snapshot) -> float:
-        return self._sign * reduce(self._comm, self._maxima([state]), MPI.MAX).item()
-
-    def _maxima(self, states: Iterable[Snapshot]) -> Floats:
+    def _maxima(self, states: Iterable[Snapshot], search: Callable[..., Floats]) -> Floats:
         """Return this rank's maximum of the temperature times the sign, in each of some states."""
         fields = np.stack([state.field[self._places.cells] for state in states], axis=1)
-        return overall_maxima(self._cells, self._basis, self._places, self._sign * fields)
+        return search(self._cells, self._basis, self._places, self._sign * fields)

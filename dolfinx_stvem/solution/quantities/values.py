@@ -76,6 +76,12 @@ def quantity_values(
     return values
 
 
+def extremum_bounds(slab: SlabResult, quantity: Maximum | Minimum, times: Floats) -> Floats:
+    """Bound a maximum from above or a minimum from below, at some times after a slab's start."""
+    ((_, instants),) = _by_space(SolutionData([slab]), np.zeros(len(times), np.int64), times)
+    return cast(Extremum, _reader(slab, quantity)).bound(instants)
+
+
 def state_values(state: Snapshot, quantities: Sequence[Quantity]) -> Floats:
     """Compute some quantities, none of which is a power, in a state that may be limited."""
     readers = [cast(TemperatureReader, _reader(state, quantity)) for quantity in quantities]

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.polynomial import Legendre, legendre
 
 from dolfinx_stvem.physics.events import Crossing
-from dolfinx_stvem.physics.quantities import Power
-from dolfinx_stvem.solution.quantities.values import quantity_values
+from dolfinx_stvem.physics.quantities import Maximum, Minimum, Power, Quantity
+from dolfinx_stvem.solution.quantities.values import extremum_bounds, quantity_values
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.space.times import time_slack
 from dolfinx_stvem.util.arrays import Floats
@@ -60,8 +60,11 @@ class Gaps:
         fractions, interpolation = _interpolation(degree)
         just_after = slab.t0 + 2 * time_slack(*slab.interval)
         times = np.array([just_after, *slab.span.times(fractions[1:-1]), slab.t1])
-        gaps = quantity_values(slab, [event.quantity for event in events], times)
-        gaps -= [event.level for event in events]
+        values = {
+            quantity: _samples(slab, quantity, times, events)
+            for quantity in dict.fromkeys(event.quantity for event in events)
+        }
+        gaps = np.transpose([values[event.quantity] - event.level for event in events])
         powers = [isinstance(event.quantity, Power) for event in events]
         self.start, self.end = np.where(powers, gaps[0], before), gaps[-1]
         low, high = np.minimum(gaps.min(0), self.start), np.maximum(gaps.max(0), self.start)
@@ -111,6 +114,26 @@ class Gaps:
     def _polynomial(self, event: int) -> Legendre:
         series = self._series[:, event]
         return Legendre(series, (self._t0, self.t1)).trim(1e-12 * np.abs(series).max())
+
+
+def _samples(
+    slab: SlabResult, quantity: Quantity, times: Floats, events: Sequence[Crossing]
+) -> Floats:
+    """Return a quantity at some times, of which the last is the end of the slab.
+
+    An extremum is dear to search. So a bound stands for it before the end, if that bound falls
+    short of all its levels by more than it varies.
+    """
+    if isinstance(quantity, Maximum | Minimum):
+        levels = [event.level for event in events if event.quantity == quantity]
+        bounds = extremum_bounds(slab, quantity, times)
+        sign = 1 if isinstance(quantity, Maximum) else -1
+        margin = (sign * np.subtract.outer(levels, bounds)).min()
+        if margin > np.ptp(bounds):
+            ((end,),) = quantity_values(slab, [quantity], times[-1:])
+            if margin > np.ptp([*bounds, end]):
+                return np.append(bounds[:-1], end)
+    return quantity_values(slab, [quantity], times)[:, 0]
 
 
 @cache
