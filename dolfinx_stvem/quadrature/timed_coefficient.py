@@ -123,14 +123,17 @@ class TimedCoefficient:
 
         A table has one curve for all facets. The curves have the shape ``(curves, times)``.
         """
+        table = self._coefficient.table
+        if table and self._separable:
+            return table(times).T, self._profile.sizes[self._facets]
         integrator, sites = self.quadrature.portion(self._facets, 1)
         read = self._rests[0].bind(sites, strict=False)
 
         def means(times: Floats) -> Floats:
             return integrator.moments(np.nan_to_num(read(times.tolist())[:, 0]))[:, :, 0]
 
-        if self._coefficient.table:
-            return self._coefficient.table(times).T, means(np.zeros(1))[:, 0]
+        if table:
+            return table(times).T, means(np.zeros(1))[:, 0]
         portions = np.array_split(times, 1 + len(times) // _TIMES_AT_ONCE)
         return np.hstack([means(portion) for portion in portions]), np.ones(len(self._facets))
 
