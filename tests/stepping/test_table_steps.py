@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import pytest
 from dolfinx import fem
-from meshes import at, grid
+from meshes import at, box, grid
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem import of_time
@@ -130,10 +130,12 @@ def test_an_adaptive_march_stops_at_edges(V):
     assert {0.613, 0.62} <= set(knots_of(slabs))
 
 
-def test_a_drive_that_grows_within_a_rejected_slab_does_not_stall_the_run(V):
+def test_a_drive_that_grows_within_a_rejected_slab_does_not_stall_the_run():
     film = of_time([0, 1e-7], [1.0, 0.0], kind="step", period=1e-6)
-    problem = stvem.HeatProblem(bcs=[stvem.RobinBC(film, of_time([0, 1], [0, 40]), at(0))])
-    assert knots_of(stvem.march(problem, V, [0, 1], tolerance=1e-2), 15)[-1] > 0.2
+    sky = stvem.RadiationBC(film, of_time([0, 1], [1, 2]), absolute_zero=0, stefan_boltzmann=1)
+    V = stvem.SlabSpace(stvem.mesh.from_dolfinx(box("triangle", 3)), 1, scheme="tensor")
+    slabs = stvem.march(stvem.HeatProblem(initial=1.0, bcs=[sky]), V, [0, 1], tolerance=1e-2)
+    assert knots_of(slabs, 15)[-1] == 1
 
 
 def test_a_million_periods_that_must_be_resolved_are_reported(V, monkeypatch):
