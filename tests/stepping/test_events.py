@@ -173,6 +173,26 @@ def test_a_thermostat_switches_at_its_levels_also_after_a_restart(options, folde
     np.testing.assert_allclose([s.t1 for s in resumed], [s.t1 for s in slabs[index + 1 :]], 1e-7)
 
 
+def test_a_thermostat_keeps_switching_with_implicit_euler_steps():
+    """All their change is a jump, which must not pass for an error of the scheme."""
+    slabs = list(thermostat(space(0), [0, 6]))
+    assert len(ended(slabs)) > 4
+    assert max(slab.mean(slab.t1) for slab in slabs) == pytest.approx(80)
+
+
+def test_a_power_that_a_switch_sets_back_crosses_again():
+    V = space(4)
+    ambient = fem.Constant(V.mesh.background, 1.0)
+    problem = stvem.HeatProblem(conductivity=1e7, bcs=[stvem.RobinBC(0.5, ambient)])
+    times = []
+    event = Crossing(stvem.Power(), 0.5, direction=-1)
+    for slab in stvem.march(problem, V, [0, 0.9, 1.8, 2.7], events=event):
+        if slab.events:
+            times.append(slab.t1)
+            ambient.value += 0.5
+    np.testing.assert_allclose(times, np.log([2, 4, 8]), 1e-5)
+
+
 def test_a_run_without_events_resumes_at_one():
     V, event = space(), Crossing(Mean(), 1)
     slab = next(slab for slab in stvem.march(SWELLING, V, [0, 1, 2], events=[event]) if slab.events)

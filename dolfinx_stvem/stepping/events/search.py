@@ -30,6 +30,9 @@ _AT_THE_LEVEL = 1e-6
 #: Both shares are raised by the round-off, which is this share of a temperature or a level.
 _ROUND_OFF = 1e-13
 
+#: A quantity that has made up less than this share of its jump has turned back.
+_MADE_UP = 0.2
+
 #: No more peaks than these are tried for an event. After a jump, each shorter trial shows more.
 _MOST_PEAKS = 8
 
@@ -89,6 +92,7 @@ class EventSearch:
         self._near = _AT_THE_LEVEL * whole.ranges + round_off + _noise(slab, events)
         sides = np.where(np.isnan(start.sides), _signs(whole.start, self._near), start.sides)
         self._start = Outcome(slab.t0, whole.start, sides, 0 * sides, start.setbacks)
+        self._remaining_gaps = np.abs(start.gaps) * (start.sides == 0)
 
     def run(self) -> Outcome:
         """Find the first event, or else return the end of the slab."""
@@ -121,12 +125,13 @@ class EventSearch:
         """Go on from one trial to a later one, whose gaps count as 0 within some tolerances.
 
         A slab of another length has another error, which may set a quantity back after its event.
-        The quantity stays at its level if the errors of both slabs can explain that.
+        The quantity stays at its level if the errors of both slabs can explain that, and if it has
+        moved on since its jump.
         """
         gaps, errors = self._trials[t].end, np.abs(self._trials[t].jumps)
-        setbacks = np.minimum(np.abs(before.setbacks), errors) * (before.setbacks * gaps > 0)
-        remaining_gaps = np.abs(self.whole.start) * (self._start.sides == 0)
-        at_the_level = self._near + np.maximum(remaining_gaps, setbacks)
+        setbacks = np.minimum(np.abs(before.setbacks), (1 - _MADE_UP) * errors)
+        setbacks *= before.setbacks * gaps > 0
+        at_the_level = self._near + np.maximum(self._remaining_gaps, setbacks)
         sides = _signs(gaps, np.where(before.sides == 0, at_the_level, tolerances))
         crossed = -before.sides * ((before.sides != self._directions) & (sides != before.sides))
         setbacks = np.where(crossed, -crossed * (errors + self._near), before.setbacks)
