@@ -115,6 +115,12 @@ class DiscreteProblem:
         of_mesh = {"symmetry": _NOT_REVOLVED} if is_plane else {}
         return {**of_mesh, **self.medium.warnings, **self._thin_cell_warnings, **of_data}
 
+    def slab_warnings(self, medium: Medium) -> AccuracyWarnings:
+        """Return the :attr:`warnings`, and those of a solved slab's medium. This is collective."""
+        changed = medium.conductivity is not self.medium.conductivity
+        of_shapes = thin_cell_warnings(self.space, medium) if changed else {}
+        return {**self.warnings, **medium.transfer_warnings, **of_shapes}
+
     def on_slab(self, span: Span, inverse_step: float, before: ThermalState) -> SlabEquations:
         """Integrate the data of all terms over a slab.
 

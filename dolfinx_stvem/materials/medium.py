@@ -8,13 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_stvem.materials.laws import Materials
+from dolfinx_stvem.physics.law_range import LawRange
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.coefficient import Coefficient
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, classify
 from dolfinx_stvem.util.checks import AccuracyWarnings
-from dolfinx_stvem.util.parallel import extremes, reduce
+from dolfinx_stvem.util.parallel import collective, extremes, reduce
 
 #: Two quadratures of one capacity differ by less than this share.
 _QUADRATURE_ERROR = 0.03
@@ -125,6 +126,12 @@ class Medium:
         medium = copy(self)
         medium.conductivity = self.conductivity.with_means(means)
         return medium
+
+    def starting_ranges(self) -> list[tuple[LawRange, Ints]]:
+        """Return the ranges that hold for the start alone, and their cells. This is collective."""
+        with collective(self._mesh.comm):
+            ranges = [(region.starting_range(), region.cells) for region in self.conduction]
+        return [(limits, cells) for limits, cells in ranges if limits]
 
     def heat_flux(self, field: Floats, star: Floats, t: float) -> Floats:
         """Project ``-κ ∇u`` to ``(cells, dim, a)``, given ``Π^N u`` and ``Π* u`` at a time."""

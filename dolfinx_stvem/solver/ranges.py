@@ -4,6 +4,7 @@ A coarse mesh overshoots, and a body often starts at the very end of a law's ran
 temperature may leave the range by a share of the spread of all temperatures. A given one may not.
 """
 
+from itertools import starmap
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -39,12 +40,8 @@ def check_start(problem: DiscreteProblem, temperatures: Floats) -> None:
     mesh = problem.space.mesh
     on_facets = temperatures[mesh.facet_cells]
     means = _Means(temperatures, on_facets, True, np.ones(len(on_facets), dtype=bool))
-    ranges = _valid_ranges(problem, steady=False)
-    with collective(mesh.comm):
-        for region in problem.medium.conduction:
-            if limits := region.starting_range():
-                ranges.append(ValidRange(limits, region.cells))
-    for valid in ranges:
+    of_the_medium = starmap(ValidRange, problem.medium.starting_ranges())
+    for valid in [*_valid_ranges(problem, steady=False), *of_the_medium]:
         share, cause = _largest_excess(mesh, valid, means, spread=0.0)
         if share > _FAILURE_SHARE:
             raise ValueError(f"At the start, {cause}. {valid.limits.hint}.")

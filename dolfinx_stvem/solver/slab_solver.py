@@ -9,7 +9,6 @@ from dolfinx_stvem.assembly.equations import Iterate
 from dolfinx_stvem.assembly.linearisation import summed
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.materials.fields import Fields
-from dolfinx_stvem.materials.thin_cells import thin_cell_warnings
 from dolfinx_stvem.solution.result import EstimatorData, SlabResult
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.bent_cells import bent_cell_warnings
@@ -90,7 +89,6 @@ class SlabSolver:
             unknowns, potential = _temperatures(problem, iterate)
         range_warnings = check_ranges(problem, iterate, unknowns)
         medium = problem.medium.on_slab(span, iterate.unknowns.cells)
-        of_laws = thin_cell_warnings(problem.space, medium) if medium.conduction else {}
         enthalpy = iterate.fields.enthalpy if medium.materials else None
         if span.steady:  # it is its own start
             tables = unknowns.field, unknowns.star, enthalpy
@@ -109,9 +107,7 @@ class SlabSolver:
             flows=solution.balance.flows(problem.conditions, 1.0 if span.steady else step),
             report=solution.report,
             warnings={
-                **problem.warnings,
-                **medium.transfer_warnings,
-                **of_laws,
+                **problem.slab_warnings(medium),
                 **solution.warnings,
                 **bent_cell_warnings(iterate),
                 **range_warnings,
