@@ -103,6 +103,9 @@ def test_a_power_follows_a_pulse_that_the_tolerance_does_not_need():
     event = Crossing(stvem.Power(), 0.5)
     u = stvem.solve(stvem.HeatProblem(bcs=[pulse]), space(), [0, 1], events=event, tolerance=10)
     np.testing.assert_allclose([t for t, _ in ended(u.slabs)], [0.4, 0.41], atol=1e-8)
+    train = stvem.NeumannBC(stvem.of_time([0, 1e-7], [1, 0], kind="step", period=1e-6), at(0))
+    with pytest.warns(UserWarning, match="does not resolve a table"):
+        stvem.solve(stvem.HeatProblem(bcs=[train]), space(), [0, 1], events=event, tolerance=10)
 
 
 def test_a_train_gets_a_warning_only_if_its_ripple_may_reach_the_level():

@@ -130,11 +130,11 @@ class EventDetector:
             trials: Its trials.
         """
         edges = few_edges(tables, slab.t0, end.t1)
-        if edges is None and not self._controlled:
+        if edges is None:
             self.warnings["hidden events"] = (
                 f"The slab [{slab.t0:g}, {slab.t1:g}] does not resolve a table of of_time, which "
-                "may take a quantity across the level of a Crossing unseen. Pass a tolerance, or "
-                "take steps with fewer rows of the table."
+                "may take a quantity across the level of a Crossing unseen. Take steps with fewer "
+                "rows of the table. For a temperature, a tolerance serves too."
             )
         if edges is None or len(edges) == 0:
             return end
