@@ -44,7 +44,8 @@ class TableMoments:
         self.table: TimeTable = self._datum.table
         self._project = project
         self._profiles, self._polynomials = self._datum.separated()
-        mesh = quadrature.space.mesh
+        space, mesh = quadrature.space, quadrature.space.mesh
+        self._time_weights = time_weights(space.scheme, space.time_degree)
         self._detector = ChangeDetector(mesh, [(self._ids, (self._datum,))], quadrature.on_facets)
         self._fingerprint: Fingerprint | None = None
         self._in_space = np.zeros(0)
@@ -53,9 +54,8 @@ class TableMoments:
         """Add the moments on a slab to a table of them."""
         self._refresh()
         self._record(span)
-        quadrature, space = self._quadrature, self._quadrature.space
+        quadrature, weights = self._quadrature, self._time_weights
         of = Polynomials(len(self._polynomials[0].coef) - 1, self._evaluate)
-        weights = time_weights(space.scheme, space.time_degree)
         for count in quadrature.all_steps:
             series = table_moments([self.table], span, weights.shape[1] - 1, count, of)
             some = quadrature.steps[self._ids] == count

@@ -48,6 +48,7 @@ class TimedTerm(FacetTerm):
         film_moments: Its moments, for the step control.
         integrals: Its integrals, alone and times the datum.
         thickness: The volume of the body, over the area of the facets.
+        time_weights: The scheme's test functions in time, as Legendre series.
     """
 
     constant_in_time = False
@@ -60,7 +61,9 @@ class TimedTerm(FacetTerm):
         self.film = condition.timed_coefficient
         self.film_moments = DataMoments(quadrature, [(facets, (self.film.profile or self.film,))])
         self.integrals = TimedCoefficient(quadrature, facets, self.film, self.datum)
-        self.thickness = quadrature.space.mesh.volume / self.area
+        space = quadrature.space
+        self.thickness = space.mesh.volume / self.area
+        self.time_weights = time_weights(space.scheme, space.time_degree)
 
     def coefficient_fingerprints(self) -> list[Fingerprint]:
         return self.integrals.fingerprints
@@ -89,7 +92,6 @@ class FilmOnSlab:
         self._moments = term.film_moments.on(span)
         self.series, self._products = term.integrals.on(span)
         space = term.quadrature.space
-        self._weights = time_weights(space.scheme, space.time_degree)
         in_time = self.series[:, :, 0, 0]
         self.means = term.facet_means(in_time[term.entries[0], 0], term.one)
         changes = np.abs(self.series[:, 1:]).max(axis=(1, 2, 3), initial=0)
@@ -98,7 +100,7 @@ class FilmOnSlab:
 
     def test_as_part_of(self, total: Floats) -> None:
         """Choose the test functions that suit a sum of films, given its ``series``."""
-        term, weights = self._term, self._weights
+        term, weights = self._term, self._term.time_weights
         tests = np.tile(weights, (len(total), 1, 1))
         pieces = np.unique(term.entries[0])
         tests[pieces[_is_abrupt(total[pieces], weights)]] = np.eye(*weights.shape)
