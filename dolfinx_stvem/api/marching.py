@@ -28,7 +28,7 @@ from dolfinx_stvem.stepping.given import GivenSteps
 from dolfinx_stvem.stepping.loop import Controller, time_loop
 from dolfinx_stvem.stepping.tolerance import TemperatureTolerance
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.checks import instance_of
+from dolfinx_stvem.util.checks import as_tuple, instance_of
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import Comm, agreed_limit, check_same, collective
 from dolfinx_stvem.util.progress import TimeBar, shows_progress
@@ -128,7 +128,7 @@ def march(
 def _agreed_events(comm: Comm, events: Iterable[Crossing]) -> tuple[Crossing, ...]:
     """Check a user's events, or a single one, and refuse events that differ among the ranks."""
     with collective(comm):
-        listed = tuple(events) if isinstance(events, Iterable) else (events,)
+        listed = as_tuple(events)
         for event in listed:
             instance_of("Each of events", event, Crossing, "Write Crossing(quantity, level).")
     check_same(comm, "The list of events", repr(listed))

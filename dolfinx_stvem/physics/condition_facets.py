@@ -7,17 +7,21 @@ import numpy as np
 
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.select.selection import (
-    Selector,
     describe,
     list_tags,
     select,
     selection_mask,
 )
-from dolfinx_stvem.mesh.select.sheets import facet_midpoints, selected_inner_facets
+from dolfinx_stvem.mesh.select.sheets import check_within_polytopes, selected_inner_facets
 from dolfinx_stvem.physics.conditions import ConditionData, NeumannBC, may_share, overlap_error
-from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Ints
+from dolfinx_stvem.util.arrays import NO_INDICES, Ints
 from dolfinx_stvem.util.checks import coordinates, warn
 from dolfinx_stvem.util.parallel import first_row, on_any_rank
+
+_WITHIN_POLYTOPES = (
+    "a condition can only hold between two. Let the polytopes follow it: agglomerate does if you "
+    "pass it in the facet_tags, and labels must differ on its two sides."
+)
 
 
 def condition_facets(conditions: Sequence[ConditionData], mesh: MeshData) -> list[Ints]:
@@ -59,9 +63,8 @@ def check_unmatched_facets(conditions: Sequence[ConditionData], mesh: MeshData) 
         between_polytopes = mesh.piece_facet_mask_both_sides(mesh.facets.inner)
         insulated = np.setdiff1d(mesh.facets.boundary, np.append(selected, mesh.facets.axis))
         for item in inner:
-            _check_within_polytopes(
-                mesh, item, selected_inner_facets(mesh, item) & ~between_polytopes
-            )
+            within = selected_inner_facets(mesh, item) & ~between_polytopes
+            check_within_polytopes(mesh, "where", item, within, _WITHIN_POLYTOPES)
             if not callable(item) and on_any_rank(mesh.comm, selection_mask(mesh, item, insulated)):
                 warn(
                     f"where: {describe([item])} also has facets on the boundary; they stay "
@@ -73,24 +76,6 @@ def check_unmatched_facets(conditions: Sequence[ConditionData], mesh: MeshData) 
                 f"where: {describe([item])} also has facets inside the domain; they are left out. "
                 "For those, add a condition with inner=True."
             )
-
-
-def _check_within_polytopes(mesh: MeshData, item: Selector, within: Bools) -> None:
-    """Refuse a tag that has facets within polytopes.
-
-    A marker may match a facet within a polytope by chance, and so only gives a warning.
-    """
-    if not on_any_rank(mesh.comm, within):
-        return
-    place = coordinates(first_row(mesh.comm, facet_midpoints(mesh, within)))
-    message = (
-        f"where: {describe([item])} runs through a polytope at {place}, but a condition can only "
-        "hold between two. Let the polytopes follow it: agglomerate does if you pass it in the "
-        "facet_tags, and labels must differ on its two sides."
-    )
-    if not callable(item):
-        raise ValueError(message)
-    warn(message)
 
 
 def _check_overlaps(

@@ -1,6 +1,6 @@
 """The heat equation with its data."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations
@@ -13,7 +13,7 @@ from dolfinx_stvem.physics.conditions import Condition, ConditionData, may_share
 from dolfinx_stvem.physics.data import Computed, Datum, Kind, coefficient
 from dolfinx_stvem.physics.laws import Law, PhaseChange, datum_or_law
 from dolfinx_stvem.physics.point_source import PointSource, PointSourceData
-from dolfinx_stvem.util.checks import instance_of, one_of
+from dolfinx_stvem.util.checks import as_tuple, instance_of, one_of
 from dolfinx_stvem.util.facade import Facade, unwrap
 from dolfinx_stvem.util.parallel import Comm, check_same
 
@@ -146,7 +146,7 @@ class HeatProblem(Facade[ProblemData]):
                 f"bcs must be a list, not {self.bcs!r:.60}. Each condition names its own facets, "
                 'as DirichletBC(20.0, "inlet") does, and an empty list insulates the body.'
             )
-        bcs = _as_tuple(self.bcs)
+        bcs = as_tuple(self.bcs)
         for bc in bcs:
             if not isinstance(bc, Condition):
                 raise TypeError(
@@ -161,7 +161,7 @@ class HeatProblem(Facade[ProblemData]):
                 place = "the rest of the boundary, as both have where=None"
                 raise ValueError(overlap_error(first, second, place))
         object.__setattr__(self, "bcs", bcs)
-        object.__setattr__(self, "point_sources", _as_tuple(self.point_sources))
+        object.__setattr__(self, "point_sources", as_tuple(self.point_sources))
         for source in self.point_sources:
             instance_of(
                 "Each of point_sources", source, PointSource, "Give its power and position."
@@ -196,11 +196,6 @@ def _argument_for(value: Any) -> str:
     return "".join(
         f" That goes into {name}." for kind, name in arguments.items() if isinstance(value, kind)
     )
-
-
-def _as_tuple(items: Any) -> tuple[Any, ...]:
-    """Return a user's list, or a single item, as a tuple."""
-    return tuple(items) if isinstance(items, Iterable) else (items,)
 
 
 def _phase_change(name: str, value: Any) -> PhaseChange:

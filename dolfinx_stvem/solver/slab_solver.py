@@ -162,8 +162,11 @@ class SolvedSlab(NamedTuple):
 
         This is collective.
         """
-        batches = self.iterate.equations.context.batches
-        potential = batches.field(self.changes(perturbations).potential)
+        return self.field_change(self.changes(perturbations))
+
+    def field_change(self, changes: Fields) -> Floats:
+        """Return the table of the change of ``Π^N u`` that belongs to some :meth:`changes`."""
+        potential = self.iterate.equations.context.batches.field(changes.potential)
         return self.linearised.linearisation.chain.temperature_change(potential)
 
 

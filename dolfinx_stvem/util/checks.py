@@ -61,6 +61,11 @@ def as_interval(name: str, pair: Sequence[float | None]) -> tuple[float, float]:
     return interval
 
 
+def as_tuple(items: Any) -> tuple[Any, ...]:
+    """Return a user's list, or a single item, as a tuple."""
+    return tuple(items) if isinstance(items, Iterable) else (items,)
+
+
 def instance_of(name: str, value: object, kind: type, hint: str = "") -> None:
     """Raise a TypeError unless ``value`` is of the given kind."""
     if not isinstance(value, kind):

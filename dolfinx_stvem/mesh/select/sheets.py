@@ -9,9 +9,10 @@ import numpy as np
 from dolfinx_stvem.element.batching import mixed
 from dolfinx_stvem.geometry.primitives.simplices import facet_normals, facet_vertices
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.select.selection import Marker, Selector, evaluate_marker
+from dolfinx_stvem.mesh.select.selection import Marker, Selector, describe, evaluate_marker
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, dot, lengths, unit_vectors
-from dolfinx_stvem.util.parallel import occur, on_any_rank
+from dolfinx_stvem.util.checks import coordinates, warn
+from dolfinx_stvem.util.parallel import first_row, occur, on_any_rank
 
 #: A sheet is thinner than this share of the way from a facet to the centre of its piece.
 _THIN = 0.4
@@ -29,9 +30,27 @@ def selected_inner_facets(mesh: MeshData, item: Selector) -> Bools:
         return np.zeros(mesh.marks.facet_codes.shape, dtype=bool)
 
 
-def facet_midpoints(mesh: MeshData, mask: Bools) -> Floats:
-    """Return the midpoints of the facets of pieces that a mask marks."""
-    return _corners(mesh, *np.nonzero(mask)).mean(axis=1)
+def check_within_polytopes(
+    mesh: MeshData, name: str, item: Selector, within: Bools, advice: str
+) -> None:
+    """Refuse a tag that has facets within polytopes.
+
+    A marker may match a facet within a polytope by chance, and so only gives a warning.
+
+    Args:
+        mesh: The mesh.
+        name: The argument that holds the selector.
+        item: The selector.
+        within: Its facets that lie within polytopes.
+        advice: The end of the message, which says why these are wrong and what to do.
+    """
+    if not on_any_rank(mesh.comm, within):
+        return
+    place = coordinates(first_row(mesh.comm, _corners(mesh, *np.nonzero(within)).mean(axis=1)))
+    message = f"{name}: {describe([item])} runs through a polytope at {place}, but {advice}"
+    if not callable(item):
+        raise ValueError(message)
+    warn(message)
 
 
 def _corners(mesh: MeshData, pieces: Ints, facets: Ints) -> Floats:

@@ -6,11 +6,12 @@ from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.select.selection import select_cells
 from dolfinx_stvem.physics.quantities import Mean, Probe
+from dolfinx_stvem.quadrature.crossings import locate_points
 from dolfinx_stvem.solution.quantities.places import selected_sides
 from dolfinx_stvem.solution.quantities.reader import Instants, TemperatureReader, TimeModes
 from dolfinx_stvem.solution.snapshot import FacetTemperature, Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, dot, in_3d, least_in_class
+from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, dot, in_3d
 from dolfinx_stvem.util.checks import coordinates
 from dolfinx_stvem.util.parallel import on_any_rank, reduce
 
@@ -92,20 +93,18 @@ def _cells_at(mesh: MeshData, probe: Probe) -> tuple[Ints, Floats]:
     if len(given) < mesh.dim:
         raise ValueError(f"{probe} needs {mesh.dim} coordinates, as the mesh has.")
     x = given[None, : mesh.dim]
-    _, pieces, weights = mesh.locator.containing(x, strictly=False)
+    _, cells, weights = locate_points(mesh, x)
     surplus = given[mesh.dim :]
     plane = mesh.marks.lifted(in_3d(x).T)[mesh.dim : len(given), 0]
     in_the_plane = not surplus.any() or np.allclose(surplus, plane, 1e-6, 1e-9 * mesh.size)
-    if not on_any_rank(mesh.comm, in_the_plane and len(pieces) > 0):
+    if not on_any_rank(mesh.comm, in_the_plane and len(cells) > 0):
         low, high = map(coordinates, mesh.bounding_box())
         raise ValueError(
             f"The probe at {coordinates(probe.point)} lies outside the mesh, which reaches from "
             f"{low} to {high}. Check its unit of length, or move it onto the body."
         )
-    cells = mesh.polytopes[pieces]
-    kept = least_in_class(cells, -weights)
-    kept = kept[select_cells(mesh, "cells", probe.cells)[cells[kept]]]
-    if not on_any_rank(mesh.comm, len(kept)):
+    kept = select_cells(mesh, "cells", probe.cells)[cells]
+    if not on_any_rank(mesh.comm, kept):
         raise ValueError(
             f"{probe} does not touch those cells. Move the point into them or onto their surface, "
             "or leave cells out."

@@ -11,11 +11,15 @@ from dolfinx_stvem.mesh.select.selection import (
     select_cells,
     selection_mask,
 )
-from dolfinx_stvem.mesh.select.sheets import facet_midpoints, selected_inner_facets
+from dolfinx_stvem.mesh.select.sheets import check_within_polytopes, selected_inner_facets
 from dolfinx_stvem.physics.quantities import OverRegion
 from dolfinx_stvem.util.arrays import Bools, Ints
-from dolfinx_stvem.util.checks import coordinates, warn
-from dolfinx_stvem.util.parallel import Halo, first_row, on_any_rank
+from dolfinx_stvem.util.parallel import Halo, on_any_rank
+
+_WITHIN_POLYTOPES = (
+    "only facets between two count. Let the polytopes follow it: agglomerate does if you pass it "
+    "in the facet_tags."
+)
 
 
 def selected_sides(mesh: MeshData, quantity: OverRegion) -> Ints:
@@ -57,21 +61,6 @@ def _selected_facets(mesh: MeshData, item: Selector) -> Bools:
         inner = inner[in_sheets[inner]]
     found[inner] = selection_mask(mesh, inside(item), inner, "facets")
     if on_any_rank(mesh.comm, sheets):
-        _check_within_polytopes(
-            mesh, item, sheets & ~mesh.piece_facet_mask_both_sides(facets.inner)
-        )
+        within = sheets & ~mesh.piece_facet_mask_both_sides(facets.inner)
+        check_within_polytopes(mesh, "facets", item, within, _WITHIN_POLYTOPES)
     return found
-
-
-def _check_within_polytopes(mesh: MeshData, item: Selector, within: Bools) -> None:
-    """Refuse a tag that has facets within polytopes. A marker may match those by chance."""
-    if on_any_rank(mesh.comm, within):
-        place = coordinates(first_row(mesh.comm, facet_midpoints(mesh, within)))
-        message = (
-            f"facets: {describe([item])} runs through a polytope at {place}, but only facets "
-            "between two count. Let the polytopes follow it: agglomerate does if you pass it in "
-            "the facet_tags."
-        )
-        if not callable(item):
-            raise ValueError(message)
-        warn(message)

@@ -95,9 +95,7 @@ def measure_response(solved: SolvedSlab, rise: Perturbation, allowed: float) -> 
     if held := _largest_held(space, rise):
         return held
     changes = solved.changes([rise])
-    potential = solved.iterate.equations.context.batches.field(changes.potential)
-    of_the_field = solved.linearised.linearisation.chain.temperature_change(potential)
-    tables = of_the_field, changes.temperature
+    tables = solved.field_change(changes), changes.temperature
     at_the_ends = [legendre_ends(space.time_degree)[1] @ table for table in tables]
     shares = allowed / error_limits(solved, allowed)
     sizes = [(shares * _layer_peaks(space, end)).max(initial=0) for end in at_the_ends]
