@@ -1,0 +1,118 @@
+"""The compilation of a C file, once for all processes of a user, and its loading by cffi.
+
+The ranks do not communicate for this, so a rank may be the only one that needs a kernel.
+"""
+
+import hashlib
+import logging
+import os
+import platform
+import re
+import shlex
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+_LOGGER = logging.getLogger("dolfinx_stvem")
+
+_FLAGS = "-std=c99", "-O3", "-fno-math-errno", "-shared", "-fPIC"
+
+#: A compiler that has not finished after so many seconds counts as missing.
+_TIMEOUT = 60
+
+_POINTERS = {np.dtype(np.float64): "double[]", np.dtype(np.int64): "int64_t[]"}
+
+
+def kernel(name: str) -> Callable[..., None] | None:
+    """Return the C function of a name, which the file ``name.c`` in this package defines.
+
+    The function takes numbers, and contiguous arrays of ``float64`` or ``int64`` for its pointers.
+    The result is None if it cannot be compiled, or if ``STVEM_KERNELS`` is ``numpy``.
+    """
+    return None if os.environ.get("STVEM_KERNELS") == "numpy" else _load(name)
+
+
+@cache
+def _load(name: str) -> Callable[..., None] | None:
+    source = Path(__file__).with_name(f"{name}.c")
+    text = source.read_text(encoding="utf-8")
+    (declaration,) = re.findall(rf"^void {name}\([^)]*\)", text, re.MULTILINE)
+    try:
+        from cffi import FFI
+
+        ffi = FFI()
+        ffi.cdef(f"{declaration};")
+        with _built(source) as path:
+            library = ffi.dlopen(str(path))
+    except (ImportError, OSError, subprocess.SubprocessError) as error:
+        _LOGGER.info("The kernel %s runs in NumPy, since it cannot be compiled: %s", name, error)
+        return None
+
+    def call(*arguments: object) -> None:
+        getattr(library, name)(
+            *[
+                ffi.from_buffer(_POINTERS[a.dtype], a) if isinstance(a, np.ndarray) else a
+                for a in arguments
+            ]
+        )
+
+    return call
+
+
+@contextmanager
+def _built(source: Path) -> Iterator[Path]:
+    """Yield the shared library of a source, from the cache if the user can write to that."""
+    processor = _processor()
+    flags = [*_FLAGS, "-march=native"] if processor else [*_FLAGS]
+    identity = repr((flags, processor, platform.machine(), platform.libc_ver())).encode()
+    name = f"{source.stem}-{hashlib.sha256(identity + source.read_bytes()).hexdigest()[:20]}.so"
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    path = folder.absolute() / "dolfinx_stvem" / name
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+    if path.exists():
+        yield path
+    elif os.access(path.parent, os.W_OK):
+        with _locked(path.with_suffix(".lock")):
+            if not path.exists():
+                _compile(source, flags, path)
+        yield path
+    else:
+        with tempfile.TemporaryDirectory() as private:
+            _compile(source, flags, Path(private, name))
+            yield Path(private, name)
+
+
+def _compile(source: Path, flags: list[str], path: Path) -> None:
+    """Compile to a temporary name and rename the result, so that no process sees half a file."""
+    default = "cc" if shutil.which("cc") else "gcc"
+    compiler = shlex.split(os.environ.get("CC") or default)
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        output = Path(folder, path.name)
+        command = [*compiler, *flags, str(source), "-o", str(output), "-lm"]
+        subprocess.run(command, check=True, capture_output=True, timeout=_TIMEOUT)
+        output.replace(path)
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """Let one process at a time run a block. Where files have no locks, all run it at once."""
+    import fcntl
+
+    with path.open("a") as file:
+        with suppress(OSError):
+            fcntl.flock(file, fcntl.LOCK_EX)
+        yield
+
+
+def _processor() -> str:
+    """Describe the instruction set, or return ``""``. The nodes of a cluster may share a cache."""
+    with suppress(OSError), open("/proc/cpuinfo", encoding="utf-8") as lines:
+        return next((line for line in lines if line.startswith("flags")), "")
+    return ""
