@@ -32,7 +32,7 @@ class MeshData:
     Args:
         support: The pieces: the cells of a DOLFINx mesh, or parts of them after a refinement.
         agglomeration: The cells per polytope of an agglomerate, whose shapes depend on the ranks.
-            It is 0 for other meshes.
+            It is infinite if a function gave the sizes, and 0 for other meshes.
         merge_facets: Whether two neighbours have one facet, of any shape.
 
     Attributes:

@@ -49,8 +49,11 @@ class BoundaryFacets(NamedTuple):
     areas: Floats
 
 
-def agglomerates(cells: CellGraph, boundary: BoundaryFacets, materials: Ints, size: float) -> Ints:
-    """Return the cluster of each cell. A cluster has about ``size`` cells, of one material.
+def agglomerates(
+    cells: CellGraph, boundary: BoundaryFacets, materials: Ints, sizes: Floats
+) -> Ints:
+    """Return the cluster of each cell. A cluster is of one material, and has about as many cells
+    as their ``sizes`` ask for.
 
     The connected parts are halved again and again. Since a half that falls apart goes on as several
     parts, a cluster follows the shape of the domain.
@@ -58,9 +61,10 @@ def agglomerates(cells: CellGraph, boundary: BoundaryFacets, materials: Ints, si
     if len(materials) == 0:
         return materials
     bodies = parts = components(cells.pairs, materials)
-    counts: Ints = np.maximum(np.rint(np.bincount(parts) / size), 1).astype(np.int64)
+    demands = 1 / np.minimum(sizes, 2 * len(sizes))
+    counts: Ints = np.maximum(np.rint(np.bincount(parts, demands)), 1).astype(np.int64)
     mean_volumes = np.bincount(parts, cells.volumes) / np.bincount(parts)
-    weights = np.maximum(cells.volumes / (_LARGE_CELL * mean_volumes[parts]), 1)
+    weights = demands * np.maximum(cells.volumes / (_LARGE_CELL * mean_volumes[parts]), 1)
     while (counts > 1).any():
         left = np.where(counts > 1, counts // 2, counts)
         shares = np.where(counts > 1, left / np.maximum(counts, 1), 1)

@@ -13,13 +13,23 @@ from dolfinx_stvem.geometry.clustering.clusters import components
 from dolfinx_stvem.geometry.primitives.cells import centres_and_volumes
 from dolfinx_stvem.geometry.primitives.simplices import facet_normals
 from dolfinx_stvem.mesh.bodies import warn_if_bodies_touch
+from dolfinx_stvem.mesh.build.sizes import Size, recorded, sizes_at
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
 from dolfinx_stvem.mesh.support import background as bg
 from dolfinx_stvem.mesh.support.conforming import Background, neighbours_of
 from dolfinx_stvem.mesh.support.curved import move
 from dolfinx_stvem.mesh.support.tags import Tags
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, classify, dot, least_in_class, sum_rows
+from dolfinx_stvem.util.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    classify,
+    dot,
+    in_3d,
+    least_in_class,
+    sum_rows,
+)
 from dolfinx_stvem.util.checks import instance_of, warn
 from dolfinx_stvem.util.communicators import require_communicators
 from dolfinx_stvem.util.compat import cpp_object
@@ -83,7 +93,7 @@ def from_dolfinx(
 
 def agglomerate(
     mesh: Mesh | PolytopalMesh,
-    cells_per_polytope: float,
+    cells_per_polytope: Size,
     *,
     cell_tags: MeshTags | None = None,
     facet_tags: MeshTags | None = None,
@@ -96,7 +106,9 @@ def agglomerate(
     Args:
         mesh: A DOLFINx mesh or ``MeshData``, as for :func:`from_dolfinx`, or a polytopal mesh with
             its tags.
-        cells_per_polytope: The average number of cells of ``mesh`` in a polytope.
+        cells_per_polytope: The average number of cells of ``mesh`` in a polytope. For polytopes
+            of graded sizes, give a function of the cells' centres ``x``, of the shape ``(3, n)``.
+            Where it is 1 or less, the cells stay single.
         cell_tags: The tags of a DOLFINx mesh that materials and sources refer to.
         facet_tags: The tags of a DOLFINx mesh that boundary conditions refer to.
         merge_facets: Whether to make one facet for each pair of neighbours, and one for each smooth
@@ -106,8 +118,6 @@ def agglomerate(
     Returns:
         The polytopes. Their background is ``mesh``, or the background of ``mesh``.
     """
-    if not cells_per_polytope >= 1:
-        raise ValueError(f"cells_per_polytope must be at least 1, not {cells_per_polytope}.")
     with stage("mesh"):
         if not isinstance(mesh, PolytopalMesh):
             background, marks = _read(mesh, cell_tags, facet_tags)
@@ -119,7 +129,7 @@ def agglomerate(
         else:
             raise TypeError("A PolytopalMesh brings its own tags: omit cell_tags and facet_tags.")
         marks = replace(marks, labels=_merged_labels(background, marks, cells_per_polytope))
-        joined = join(background, marks, cells_per_polytope, merge_facets)
+        joined = join(background, marks, recorded(cells_per_polytope), merge_facets)
         return PolytopalMesh(joined) if isinstance(mesh, PolytopalMesh) else _checked(joined)
 
 
@@ -129,7 +139,7 @@ def _checked(mesh: MeshData) -> PolytopalMesh:
     return PolytopalMesh(mesh)
 
 
-def _merged_labels(mesh: Mesh, marks: bg.Marks, size: float) -> Ints:
+def _merged_labels(mesh: Mesh, marks: bg.Marks, size: Size) -> Ints:
     """Label the cells so that each label joins about ``size`` of their present polytopes."""
     first, polytopes = classify(marks.labels)
     front, back, local_facets = bg.shared_facets(mesh)
@@ -142,7 +152,8 @@ def _merged_labels(mesh: Mesh, marks: bg.Marks, size: float) -> Ints:
     centres = sum_rows(polytopes, centres, len(first)) / np.bincount(polytopes)[:, None]
     cells = CellGraph((a[once], b[once]), centres, np.bincount(polytopes, volumes))
     boundary = boundary._replace(cells=polytopes[boundary.cells])
-    labels = agglomerates(cells, boundary, marks.cell_codes[first], size)
+    sizes = sizes_at(mesh.comm, size, marks.lifted(in_3d(centres).T))
+    labels = agglomerates(cells, boundary, marks.cell_codes[first], sizes)
     around_an_edge = back[on_sheet & (labels[front] == labels[back])]
     if len(around_an_edge):  # such a cluster has both sides of a sheet, and gives one of them up
         labels[around_an_edge] = len(labels) + around_an_edge
