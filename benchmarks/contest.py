@@ -9,23 +9,39 @@ setting but the last, which is the number of steps.
 
 import importlib.util
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 import matplotlib.pyplot as plt
-from support import concrete, grains, heat_sink, hot_spot, openfoam, quench, with_ngsolve
+from support import (
+    concrete,
+    grains,
+    heat_sink,
+    hot_spot,
+    openfoam,
+    quench,
+    steel_block,
+    with_ngsolve,
+)
 from support.measure import WORLD
 from support.stepping import CRANK_NICOLSON, SDIRK4
 
 
 class Entry(NamedTuple):
-    """A contestant's function, which returns seconds and an error, and its best arguments."""
+    """A contestant.
+
+    Attributes:
+        run: Its function, which returns seconds and an error.
+        settings: Its best arguments.
+        variants: Other arguments, which show whether it reaches the error by luck.
+    """
 
     run: Callable
     settings: tuple
+    variants: Sequence[tuple] = ()
 
 
 class Race(NamedTuple):
@@ -82,6 +98,17 @@ RACES = {
             "laplacianFoam": Entry(quench.laplacian_foam, (39, 1, 2, 15)),
         },
     ),
+    "steel-block": Race(
+        1.0,
+        {
+            "stvem": Entry(
+                steel_block.tensor,
+                (2, 8, 25, 2, 3, 4),
+                variants=[(2, smallest, 25, 2, 3, 4) for smallest in (7, 6, 5, 4, 3, 2)],
+            ),
+            "dolfinx": Entry(steel_block.lagrange, (2, -2, 2, 2, 2, 8)),
+        },
+    ),
     "concrete": Race(
         0.5,
         {
@@ -98,14 +125,15 @@ RACES = {
     ),
 }
 
-#: Every contestant runs in each round, and again until it has had some seconds.
+#: Every contestant runs in each round, and again until it has had some seconds. A variant runs once
+#: for each round.
 ROUNDS = 5
 SECONDS_PER_ROUND = 1.0
 
 
 def search(race, name, lists):
     """For each combination of the other settings, bisect for the fewest steps that suffice."""
-    run, settings = race.entries[name]
+    run, settings, _ = race.entries[name]
     for others in product(*lists):
         too_few = 0
         steps = 3 * settings[-1]
@@ -130,7 +158,7 @@ def hold(race):
         del entries["ngsolve"]
     results = {name: [] for name in entries}
     for _ in range(ROUNDS):
-        for name, (run, settings) in entries.items():
+        for name, (run, settings, _) in entries.items():
             spent = 0.0
             while spent < SECONDS_PER_ROUND:
                 results[name].append(run(*settings))
@@ -138,24 +166,46 @@ def hold(race):
     return {name: min(runs) for name, runs in results.items()}
 
 
-def report(race, results):
-    """Print the times, and their ratios with the fastest rival first."""
-    for name, (seconds, error) in results.items():
-        late = "" if error <= race.error else "  (DOES NOT REACH THE ERROR)"
-        settings = str(race.entries[name].settings)
-        print(f"  {name:15} {settings:16} error {error:.1e} in {seconds:6.3f} s{late}")
+def line(race, name, settings, seconds, error):
+    late = "" if error <= race.error else "  (DOES NOT REACH THE ERROR)"
+    return f"  {name:15} {settings!s:22} error {error:.1e} in {seconds:6.3f} s{late}"
 
-    ours = [name for name in results if name.startswith("stvem")]
-    rivals = sorted(results.keys() - ours, key=results.get)
-    for name, rival in product(ours, rivals):
-        print(f"  {name} is {results[rival][0] / results[name][0]:.2f} times as fast as {rival}")
+
+def comparison(seconds, rival, results):
+    speed_up = results[rival][0] / seconds
+    if speed_up < 1:
+        return f"takes {1 / speed_up:.2f} times as long as {rival}"
+    return f"is {speed_up:.2f} times as fast as {rival}"
+
+
+def rivals(results):
+    """The other codes, with the fastest first."""
+    return sorted((name for name in results if not name.startswith("stvem")), key=results.get)
+
+
+def report(race, results):
+    """Print the times and their ratios."""
+    for name, result in results.items():
+        print(line(race, name, race.entries[name].settings, *result))
+    ours = [name for name in results if name not in rivals(results)]
+    for name, rival in product(ours, rivals(results)):
+        print(f"  {name} {comparison(results[name][0], rival, results)}")
+
+
+def try_variants(race, results):
+    """Print the error of each variant, and its time against that of the fastest rival."""
+    for name, (run, _, variants) in race.entries.items():
+        for settings in variants:
+            seconds, error = min(run(*settings) for _ in range(ROUNDS))
+            ratio = comparison(seconds, rivals(results)[0], results)
+            print(f"{line(race, name, settings, seconds, error)}; it {ratio}", flush=True)
 
 
 def draw(all_results, path):
     """Draw one bar for each contestant in each race."""
     heights = [len(results) for results in all_results.values()]
     figure, axes = plt.subplots(
-        len(heights), sharex=True, height_ratios=heights, figsize=(7, 7), layout="constrained"
+        len(heights), sharex=True, height_ratios=heights, figsize=(7, 10), layout="constrained"
     )
     for ax, (title, results) in zip(axes, all_results.items(), strict=True):
         names = sorted(results, key=results.get, reverse=True)
@@ -180,6 +230,7 @@ def contest(titles):
             continue
         all_results[title] = hold(race)
         report(race, all_results[title])
+        try_variants(race, all_results[title])
     if not titles:
         draw(all_results, Path("results/contest.png"))
 
