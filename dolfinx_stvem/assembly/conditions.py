@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from dolfinx_stvem.assembly.flow_indices import BorderFlows, OpenFlows
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.physics.condition_facets import condition_facets
 from dolfinx_stvem.physics.problem import ProblemData
@@ -18,8 +19,7 @@ from dolfinx_stvem.terms.common.heat_rates import HeatRates
 from dolfinx_stvem.terms.interface import SlabContext, SlabTerm
 from dolfinx_stvem.terms.registry import facet_term
 from dolfinx_stvem.terms.robin import join_films
-from dolfinx_stvem.util.arrays import NO_INDICES, Array, Bools, Floats, Ints, Ragged
-from dolfinx_stvem.util.parallel import on_any_rank
+from dolfinx_stvem.util.arrays import NO_INDICES, Array, Bools, Floats, Ints, absolute_sum
 
 #: Films hold the temperature if their conductance exceeds that of their cell by this factor.
 _STIFF = 1e4
@@ -98,19 +98,14 @@ class Conditions:
         return mesh.facets.sides_of(inner)
 
     @cached_property
-    def open_dofs(self) -> Ragged:
+    def open_flows(self) -> OpenFlows:
         """The time modes of the mean over each of the :attr:`open_facets`."""
-        return self.space.moments.uniform_among(self.space.moments.of_facets(self.open_facets))
+        return OpenFlows(self.space, self.open_facets)
 
     @cached_property
-    def border_dofs(self) -> Ragged:
+    def border_flows(self) -> BorderFlows:
         """The time modes of the mean over each of the :attr:`borders`."""
-        return self.space.moments.uniform_among(self.space.moments.of_sides(self.borders))
-
-    @cached_property
-    def has_borders(self) -> bool:
-        """Whether any rank has :attr:`borders`."""
-        return on_any_rank(self.space.mesh.comm, len(self.borders))
+        return BorderFlows(self.space, self.borders, self.open_facets)
 
     @cached_property
     def constrainable(self) -> Bools:
@@ -124,16 +119,16 @@ class Conditions:
 
     def stiff(self, films: Floats) -> Bools:
         """Mark the facets whose films are so strong that their difference is lost in round-off."""
-        limits = _STIFF * self._medium.facet_conductances[self.facets]
-        return self.facet_mask([self.facets[films[self.facets] > limits]])
+        stiff = films > self._stiff_films
+        return self.facet_mask([np.flatnonzero(stiff)]) if self._ghosts else stiff
 
     def gross_inflow(self, rates: HeatRates, constrained: Bools) -> float:
         """Add up the sizes of the inflows that share a facet, and so may cancel, on this rank."""
-        if not self._shared.any():
+        if self._shared is None:
             return 0.0
-        moments = self.space.moments
-        counted = moments.constant & (self._shared & ~constrained).repeat(moments.counts)
-        return sum(np.abs(values[counted[dofs]]).sum() for dofs, values in rates.condition_rows)
+        counted = self._shared & ~constrained
+        parts = (values[rows.means[counted[rows.places]]] for rows, values in rates.condition_rows)
+        return sum(map(absolute_sum, parts))
 
     def measured_sides(self) -> Bools:
         """Tell for each side of a cell whether the heat balance may need the flux through it."""
@@ -165,10 +160,18 @@ class Conditions:
         return self.space.moments.facets_of(np.concatenate(dofs)), np.concatenate(temperatures)
 
     @cached_property
-    def _shared(self) -> Bools:
-        """Whether each facet has more than one term."""
+    def _shared(self) -> Bools | None:
+        """Whether each facet has more than one term, or None if no facet of this rank has."""
         facets = np.concatenate([NO_INDICES, *(term.facets for term in self.terms)])
-        return np.bincount(facets, minlength=len(self.space.mesh.facets.regions)) > 1
+        shared = np.bincount(facets, minlength=len(self.space.mesh.facets.regions)) > 1
+        return shared if shared.any() else None
+
+    @cached_property
+    def _stiff_films(self) -> Floats:
+        """The film beyond which each facet is stiff."""
+        limits = np.full(len(self.space.mesh.facets.regions), np.inf)
+        limits[self.facets] = _STIFF * self._medium.facet_conductances[self.facets]
+        return limits
 
     def _stiff_at_most(self, terms: list[FacetTerm]) -> Bools:
         """Mark the facets that are stiff if each of some terms has its largest film."""

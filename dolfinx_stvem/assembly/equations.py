@@ -125,7 +125,6 @@ class Iterate:
         """
         conditions = self.equations.conditions
         rates = heat_rates(conditions.space.mesh, self.parts + changes)
-        rates.magnitude += conditions.gross_inflow(rates, self.constrained)
         return HeatBalance.of(rates, self.constrained, conditions)
 
     def linearise(

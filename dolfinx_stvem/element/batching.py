@@ -67,8 +67,10 @@ def padded_size(counts: Ints, cost: Callable[[int], float] = float) -> Ints:
 
 def apply(matrices: Floats, vectors: Floats) -> Floats:
     """Multiply ``vectors[i, ..., :]`` by ``matrices[i]``, or by the only matrix."""
-    rows, columns = matrices.shape[1:]
-    stacked = vectors.reshape(len(matrices), -1, columns) @ transposed(matrices)
+    count, rows, columns = matrices.shape
+    if vectors.ndim == 3 and len(vectors) == count:
+        return vectors @ matrices.swapaxes(1, 2)
+    stacked = vectors.reshape(count, -1, columns) @ matrices.swapaxes(1, 2)
     return stacked.reshape(*vectors.shape[:-1], rows)
 
 

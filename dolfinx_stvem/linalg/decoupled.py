@@ -30,8 +30,8 @@ class DecoupledSolver:
 
     @property
     def iterates(self) -> bool:
-        """Whether the last solve ended at a tolerance, and so left a residual."""
-        return any(system.solver.iterates for system in self._systems)
+        """After the first solve, whether a solve ends at a tolerance and leaves a residual."""
+        return self._systems[0].solver.iterates
 
     @property
     def unused_options(self) -> list[str]:
@@ -57,23 +57,22 @@ class DecoupledSolver:
         """Return the transpose times a vector, in the owned entries."""
         parts = zip(self._systems, self._time.synthesis.T @ x[self._modes], strict=True)
         return self._combine(
-            self._time.analysis.T, [system.multiply_transpose(z) for system, z in parts]
+            self._time.analysis.T, np.array([system.multiply_transpose(z) for system, z in parts])
         )
 
     def solve(self, b: Floats, transpose: bool = False) -> LinearSolution:
         """Solve as :meth:`FacetSolver.solve` does. The figures are those of the worst shift."""
         time = self._time.transposed() if transpose else self._time
-        outcomes = []
-        for system, right in zip(self._systems, time.analysis @ b[self._modes], strict=True):
-            outcome = system.solve(right, transpose)
+        shifted = time.analysis.dot(b[self._modes])
+        iterations, residual = 0, 0.0
+        for system, z in zip(self._systems, shifted, strict=True):
+            outcome = system.solve(z, transpose)
             if outcome.failure:
                 return outcome._replace(x=np.zeros_like(b))
-            outcomes.append(outcome)
+            iterations = max(iterations, outcome.iterations)
+            residual = max(residual, outcome.residual)
         return LinearSolution(
-            self._combine(time.synthesis, [outcome.x for outcome in outcomes]),
-            max(outcome.iterations for outcome in outcomes),
-            failure="",
-            residual=max(outcome.residual for outcome in outcomes),
+            self._combine(time.synthesis, shifted), iterations, "", False, residual
         )
 
     def destroy(self) -> None:
@@ -81,10 +80,10 @@ class DecoupledSolver:
         for system in self._systems:
             system.solver.destroy()
 
-    def _combine(self, weights: Complexes, vectors: list[Array]) -> Floats:
+    def _combine(self, weights: Complexes, vectors: Array) -> Floats:
         """Turn one vector in space for each shift into the time modes."""
         x = np.empty(self._modes.size)
-        x[self._modes] = (weights @ np.array(vectors)).real
+        x[self._modes] = weights.dot(vectors).real
         return x
 
 
@@ -100,8 +99,11 @@ class _RealSystem:
     def multiply_transpose(self, z: Complexes) -> Array:
         return self.solver.multiply_transpose(z.real)
 
-    def solve(self, b: Complexes, transpose: bool) -> LinearSolution:
-        return self.solver.solve(b.real, transpose)
+    def solve(self, z: Complexes, transpose: bool) -> LinearSolution:
+        """Overwrite a right-hand side with the solution."""
+        outcome = self.solver.solve(z.real, transpose)
+        z[:] = outcome.x
+        return outcome
 
 
 class _ComplexSystem:
@@ -132,12 +134,12 @@ class _ComplexSystem:
         # The transpose of the positive form multiplies by R - i J.
         return self.solver.multiply_transpose(self._rows(z.conj())).view(complex).conj()
 
-    def solve(self, b: Complexes, transpose: bool) -> LinearSolution:
-        if transpose and not self.solver.symmetric:
-            outcome = self.solver.solve(b.conj().view(float), transpose)
-            return outcome._replace(x=outcome.x.view(complex).conj())
-        outcome = self.solver.solve(self._rows(b))
-        return outcome._replace(x=outcome.x.view(complex))
+    def solve(self, z: Complexes, transpose: bool) -> LinearSolution:
+        """Overwrite a right-hand side with the solution."""
+        conjugate = transpose and not self.solver.symmetric
+        outcome = self.solver.solve(z.conj().view(float) if conjugate else self._rows(z), transpose)
+        z[:] = outcome.x.view(complex).conj() if conjugate else outcome.x.view(complex)
+        return outcome
 
     def _rows(self, z: Complexes) -> Floats:
         """Return one number for each row of the real form."""

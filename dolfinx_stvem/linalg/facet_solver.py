@@ -1,8 +1,9 @@
 """What all solvers for facet unknowns share: a matrix, a PETSc KSP, and a check of its result."""
 
+import math
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,6 +81,7 @@ class FacetSolver:
     Attributes:
         symmetric: Whether the solver needs a symmetric matrix.
         checks_residual: Whether a large true residual is a failure.
+        iterates: After the first solve, whether a solve ends at a tolerance and leaves a residual.
         unused_options: After the first solve, the user's options that it has not read.
     """
 
@@ -112,7 +114,10 @@ class FacetSolver:
         self._rows: Ints | slice = slice(dofmap.num_owned)
         if order is not None:
             self._rows = np.arange(dofmap.num_owned).reshape(-1, dofmap.block_size)[order].ravel()
-        self._free = ~fixed
+        self._fixed = np.flatnonzero(fixed)
+        self._size = len(fixed)
+        #: The size below which each row of a right-hand side counts as 0.
+        self._negligible = np.where(fixed, np.inf, _NEGLIGIBLE)[self._rows]
         self._mat = matrix.mat
         self._x, self._b = self._mat.createVecs()
         self._ksp = PETSc.KSP().create(self._comm)
@@ -123,11 +128,7 @@ class FacetSolver:
         self._largest_size = float(_NEGLIGIBLE)
         self.unused_options: list[str] = []
         self.checks_residual = True
-
-    @property
-    def iterates(self) -> bool:
-        """Whether the last solve ended at a tolerance, and so left a residual."""
-        return self._ksp.getType() not in SINGLE_APPLICATION
+        self.iterates = True
 
     @contextmanager
     def assembly(self, high_contrast: bool) -> Iterator[Adder]:
@@ -151,26 +152,27 @@ class FacetSolver:
 
     def multiply_transpose(self, x: Floats) -> Floats:
         """Return the transposed matrix times a vector, in the owned entries only."""
-        self._b.array[:] = (x * self._free)[self._rows]
+        x = x.copy()
+        x[self._fixed] = 0
+        self._b.setArray(x[self._rows])
         self._mat.multTranspose(self._b, self._x)
         return self._result()
 
     def solve(self, b: Floats, transpose: bool = False) -> LinearSolution:
         """Solve with the matrix or its transpose, for the sum of all ranks' right-hand sides."""
-        rows = (self._halo.add(b) * self._free)[self._rows]
-        self._b.array[:] = np.where(np.abs(rows) < _NEGLIGIBLE, 0, rows)
+        rows = self._halo.add(b)[self._rows]
+        self._b.setArray(np.where(np.abs(rows) < self._negligible, 0.0, rows))
         transpose &= not self.symmetric
         try:
-            # Parts of a preconditioner read their options as late as in its first application.
-            with self._options.applied(self._defaults) if self._fresh else nullcontext():
-                self._run(transpose)
-            if self._lacks_memory():
+            (self._set_up_and_run if self._fresh else self._run)(transpose)
+            reason = self._ksp.getConvergedReason()
+            if reason < 0 and self._lacks_memory():
                 return LinearSolution(0 * b, 0, "too little memory for the factors", refused=True)
-            failure, residual = self._judge(transpose)
+            failure, residual = (_REASONS[reason], 0.0) if reason < 0 else self._judge(transpose)
         except _PetscError as error:  # once the options have worked, the matrix is to blame
             return LinearSolution(0 * b, 0, str(error), refused=not self._configured)
         x = self._halo.share(self._result())
-        return LinearSolution(x, self._ksp.getIterationNumber(), failure, residual=residual)
+        return LinearSolution(x, self._ksp.getIterationNumber(), failure, False, residual)
 
     def destroy(self) -> None:
         """Release the PETSc objects."""
@@ -182,27 +184,31 @@ class FacetSolver:
         """Set the KSP up from PETSc's database, before its first solve."""
         self._ksp.setFromOptions()
 
-    def _run(self, transpose: bool) -> None:
-        """Solve, after as much set-up as the options and the matrix still need."""
-        if not self._configured:
-            self._require_rows()
-            with self._guarded():
-                self._configure()
-        if self._fresh:
+    def _set_up_and_run(self, transpose: bool) -> None:
+        """Solve with a new matrix, after as much set-up as it and the options need."""
+        # Parts of a preconditioner read their options as late as in its first application.
+        with self._options.applied(self._defaults):
+            if not self._configured:
+                self._require_rows()
+                self._guarded(self._configure)
+                self.iterates = self._ksp.getType() not in SINGLE_APPLICATION
             with stage("solver set-up"):
-                with self._guarded():
-                    self._ksp.setUp()
+                self._guarded(self._ksp.setUp)
                 self._factorise(self._ksp.getPC())
+            self._run(transpose)
+            if not self._configured:
+                self.unused_options = self._options.unused(self._comm)
+        self._configured = True
+        self._fresh = False
+
+    def _run(self, transpose: bool) -> None:
+        solve = self._ksp.solveTranspose if transpose else self._ksp.solve
         try:
-            with stage("linear solve"), self._guarded():
-                (self._ksp.solveTranspose if transpose else self._ksp.solve)(self._b, self._x)
+            with stage("linear solve"):
+                self._guarded(solve, self._b, self._x)
         except _PetscError:
             self._ksp.incRef()  # it may hold borrowed arrays, and destroying those would crash
             raise
-        if not self._configured:
-            self.unused_options = self._options.unused(self._comm)
-        self._configured = True
-        self._fresh = False
 
     def _require_rows(self) -> None:
         """Refuse a preconditioner that needs rows on every rank, where a rank may have none."""
@@ -223,44 +229,38 @@ class FacetSolver:
 
     def _factorise(self, pc: PETSc.PC) -> None:
         """Set up a preconditioner and those within it, which PETSc would leave to their use."""
-        with self._guarded():
-            pc.setUp()
-            pc.setUpOnBlocks()
+        self._guarded(pc.setUp)
+        self._guarded(pc.setUpOnBlocks)
         if pc.getType() in ("mg", "gamg"):
             for level in range(pc.getMGLevels()):
                 self._factorise(pc.getMGSmoother(level).getPC())
 
-    @contextmanager
-    def _guarded(self) -> Iterator[None]:
-        """Raise on all ranks an error of PETSc, which a local preconditioner may raise on one.
+    def _guarded(self, method: Callable[..., object], *arguments: object) -> None:
+        """Call PETSc, and raise on all ranks an error that a local preconditioner raises on one.
 
         PETSc has a communicator of its own, so that its messages do not disturb this.
         """
         with collective(self._comm):
             try:
-                yield
+                method(*arguments)
             except PETSc.Error as error:
                 raise _PetscError(petsc_message(error)) from None
 
     def _lacks_memory(self) -> bool:
         """Tell whether the last solve has failed because a factorisation ran out of memory."""
-        if self._ksp.getConvergedReason() >= 0:
-            return False
         reason = self._ksp.getPC().getFailedReason()
         return on_any_rank(self._comm, reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY)
 
     def _result(self) -> Floats:
         """Return the solution vector in the order of the unknowns, with zeros in the ghosts."""
-        x = np.zeros(len(self._free))
+        x = np.zeros(self._size)
         x[self._rows] = self._x.array_r
-        return np.where(self._free, x, 0)
+        x[self._fixed] = 0
+        return x
 
     def _judge(self, transpose: bool) -> tuple[str, float]:
-        """Return the ``failure`` and the ``residual`` of the last solve."""
-        reason = self._ksp.getConvergedReason()
-        if reason < 0:
-            return _REASONS[reason], 0.0
-        if not np.isfinite(self._x.sum()):
+        """Return the ``failure`` and the ``residual`` of a solve that PETSc has accepted."""
+        if not math.isfinite(self._x.sum()):
             return "NaN", 0.0
         trusted = not (self.iterates or self._customised)  # our own factorisations
         if trusted or not self.checks_residual:
@@ -277,8 +277,7 @@ class FacetSolver:
         Each row is divided by its diagonal, so that stiff ones do not hide the others.
         """
         residual = self._b.duplicate()
-        with self._guarded():
-            (self._mat.multTranspose if transpose else self._mat.mult)(self._x, residual)
+        self._guarded(self._mat.multTranspose if transpose else self._mat.mult, self._x, residual)
         diagonal = self._mat.getDiagonal()
         scale = np.where(diagonal.array_r == 0, 1, diagonal.array_r)
         rows = (

@@ -54,6 +54,8 @@ class Constitutive:
 
     def on_slab(self, span: Span) -> Constitutive:
         """Return the relations with the laws read at the times of a slab."""
+        if not self.materials:
+            return self
         relations = copy(self)
         relations.materials = [material.on_slab(span) for material in self.materials]
         return relations
@@ -68,7 +70,7 @@ class Constitutive:
         if self.capacity.varies and not self.all_in_materials:
             linear = self.capacity.multiply(table[:, :, None], cells)[:, :, 0]
         else:
-            linear = self.capacity.sizes[cells, None, None] * table
+            linear = self.capacity.sizes[cells][:, None, None] * table
         return self.put_moments(linear, at_nodes)
 
     def put_moments(self, table: Floats, at_nodes: Sequence[Floats]) -> Floats:

@@ -215,6 +215,8 @@ class Medium:
 
     def heat_density(self, temperature: Floats) -> Floats:
         """Return the moments of the capacity times a polynomial ``(cells, a)`` on each cell."""
+        if not self.capacity.varies:
+            return self.capacity.sizes[:, None] * temperature
         return self.capacity.multiply(temperature[:, None], np.arange(len(temperature)))[:, 0]
 
     def enthalpy(self, temperature: Floats) -> Floats:

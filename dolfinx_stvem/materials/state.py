@@ -12,8 +12,8 @@ from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
-from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.parallel import reduce
+from dolfinx_stvem.util.arrays import Floats, absolute_sum
+from dolfinx_stvem.util.parallel import reduce, reduce_numbers
 
 
 class PseudoStep(NamedTuple):
@@ -88,6 +88,8 @@ class ThermalState:
         """
         weights = self.medium.cell_capacities
         excess = self.star.copy()
-        heat, capacity = reduce(self.space.mesh.comm, [weights @ excess[:, 0], weights.sum()])
-        excess[:, 0] -= heat / capacity
+        means = excess[:, 0]
+        sums = weights.dot(means), absolute_sum(weights)
+        heat, capacity = reduce_numbers(self.space.mesh.comm, sums)
+        means -= heat / capacity
         return heat / capacity, self.medium.heat_density(excess)

@@ -89,9 +89,9 @@ def passages(conditions: Conditions, where: Where, into: CellTags, hint: str = "
                 "tags, or have a condition. To measure across a material, give its parts two tags."
             )
         chosen[found] = True
-    opened, borders = conditions.open_dofs, conditions.border_dofs
-    entering, across = chosen[:count][opened.rows], chosen[count:][borders.rows]
-    return Passages(entering, across, np.append(opened.values[entering], borders.values[across]))
+    opened, borders = conditions.open_flows, conditions.border_flows
+    entering, across = chosen[:count][opened.owners], chosen[count:][borders.owners]
+    return Passages(entering, across, np.append(opened.dofs[entering], borders.dofs[across]))
 
 
 def _around(conditions: Conditions, cells: Bools) -> Ints:

@@ -52,6 +52,7 @@ class CondensedSolver:
         self._comm = space.mesh.comm
         require_communicators(self._comm)
         self.settings = settings
+        self._customised = settings.options.present
         self._options_checked = False
         constrained = problem.conditions.always_constrained
         self._solver = self._create_solver()
@@ -114,14 +115,14 @@ class CondensedSolver:
 
     def _solve_on_facets(self, right: Floats, transpose: bool) -> LinearSolution:
         """Solve the condensed system, with the other solver if need be and if that is allowed."""
-        settings, problem, space = self.settings, self._problem, self._space
+        settings = self.settings
         outcome = self._solver.solve(right, transpose)
         if not (self._options_checked or outcome.refused):
             self._options_checked = True
             unused = self._solver.unused_options
             report_unused(self._comm, settings.options, unused, settings.solver)
         # If our own factorisation runs and fails, the matrix is singular for any solver.
-        conclusive = settings.solver == "direct" and not settings.options.present
+        conclusive = settings.solver == "direct" and not self._customised
         if not outcome.failure:
             if settings.change_over:
                 settings.change_over.record(outcome.iterations, self._new_matrix)
@@ -131,7 +132,7 @@ class CondensedSolver:
         if self._condensation is not None and (outcome.refused or not conclusive):
             self._change_solver(self._condensation, outcome)
             return self._solve_on_facets(right, transpose)
-        symmetric = problem.symmetric and space.symmetric
+        symmetric = self._problem.symmetric and self._space.symmetric
         raise linear_failure(outcome, settings, symmetric, steady=not self.inverse_step)
 
     def _change_solver(self, condensation: StaticCondensation, failed: LinearSolution) -> None:

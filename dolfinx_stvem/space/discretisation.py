@@ -25,7 +25,7 @@ from dolfinx_stvem.space.bases import Bases
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.space.moments import FacetMoments
 from dolfinx_stvem.space.thin import ThinCells
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, offsets_of
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, as_slice, offsets_of
 from dolfinx_stvem.util.parallel import distinct, on_any_rank
 
 
@@ -117,6 +117,16 @@ class Discretisation:
             for modes in (self.moments.flat_modes, self.moments.trace_modes)
         )
         return self._bases.on_facets(flat, others)
+
+    @cached_property
+    def first_elements(self) -> Ints | slice:
+        """The element at the bottom of each cell's stack."""
+        return as_slice(self.element_offsets[:-1])
+
+    @cached_property
+    def last_elements(self) -> Ints | slice:
+        """The element at the top of each cell's stack."""
+        return as_slice(self.element_offsets[1:] - 1)
 
     @property
     def block_size(self) -> int:

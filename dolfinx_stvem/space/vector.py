@@ -9,6 +9,8 @@ import numpy as np
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Floats
 
+_ZERO = np.zeros(1)
+
 
 @dataclass(eq=False, slots=True)
 class SlabVector:
@@ -53,4 +55,6 @@ class SlabVector:
 
 def padded(facets: Floats) -> Floats:
     """Append a zero to the last axis. Lists of unknowns are padded with the index of that zero."""
+    if facets.ndim == 1:
+        return np.concatenate((facets, _ZERO))
     return np.concatenate([facets, np.zeros((*facets.shape[:-1], 1))], axis=-1)

@@ -26,7 +26,7 @@ from dolfinx_stvem.terms.interface import (
     SlabContext,
     SlabTerm,
 )
-from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.arrays import Floats, absolute_sum
 
 
 class Storage(CellTerm):
@@ -92,10 +92,9 @@ class StoredHeat(Residual):
 
     def add_to(self, total: SlabVector) -> None:
         space = self._space
-        bottom = legendre_ends(space.time_degree)[0, :, None]
         if self._enthalpy is None:
-            rows = self._inverse_step * bottom * self._before[:, None]
-            total.cells[space.element_offsets[:-1]] -= rows
+            bottom = legendre_ends(space.time_degree)[0, :, None]
+            total.cells[space.first_elements] -= self._inverse_step * bottom * self._before[:, None]
         elif space.all_substeps == [1]:
             rises = self._enthalpy.copy()
             rises[:, 0] -= self._before  # before the product, so that a short step keeps its digits
@@ -106,13 +105,13 @@ class StoredHeat(Residual):
     def add_heat_rates(self, rates: HeatRates) -> None:
         space = self._space
         start = self._before[:, 0]
-        end = np.zeros(len(start))
-        if self._enthalpy is not None:
-            last_elements = self._enthalpy[space.element_offsets[1:] - 1, :, 0]
-            end = last_elements @ legendre_ends(space.time_degree)[1]
+        if self._enthalpy is None:
+            end = np.zeros(len(start))
+        else:
+            end = self._enthalpy[space.last_elements, :, 0].dot(legendre_ends(space.time_degree)[1])
         factors = self._inverse_step * space.mesh.cells.measures
         rates.stored += factors * (end - start)
-        rates.magnitude += factors @ (np.abs(end) + np.abs(start))
+        rates.magnitude += absolute_sum(factors * end) + absolute_sum(factors * start)
 
 
 class _StorageJacobian(Jacobian):

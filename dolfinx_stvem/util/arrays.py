@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
+from scipy.linalg.blas import dasum
 
 Array: TypeAlias = npt.NDArray[Any]
 Floats: TypeAlias = npt.NDArray[np.floating[Any]]
@@ -43,6 +44,18 @@ def chunks(count: int, cost: int) -> Iterator[slice]:
     """Cut ``count`` items, which take ``cost`` numbers each, into slices of bounded memory."""
     step = max(1, CHUNK_SIZE // max(1, cost))
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def as_slice(indices: Ints) -> Ints | slice:
+    """Return a slice in place of some consecutive indices, since it selects without a copy."""
+    if len(indices) and (np.diff(indices) == 1).all():
+        return slice(int(indices[0]), int(indices[-1]) + 1)
+    return indices
+
+
+def absolute_sum(values: Floats) -> float:
+    """Add up the absolute values of a vector. BLAS does that faster than NumPy at any length."""
+    return dasum(values) if len(values) else 0.0
 
 
 def unique(values: Ints) -> Ints:

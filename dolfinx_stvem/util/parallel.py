@@ -3,7 +3,7 @@
 import pickle
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -76,12 +76,16 @@ class _CollectiveBlock:
 _OPEN_BLOCK: ContextVar[_CollectiveBlock | None] = ContextVar("block", default=None)
 
 
-@contextmanager
-def collective(comm: Comm) -> Iterator[None]:
+_ON_ONE_RANK = nullcontext()
+
+
+def collective(comm: Comm) -> AbstractContextManager[None]:
     """Raise on all ranks an error that the block raises on any. The block must not communicate."""
-    if comm.size == 1:
-        yield
-        return
+    return _ON_ONE_RANK if comm.size == 1 else _sharing_errors(comm)
+
+
+@contextmanager
+def _sharing_errors(comm: Comm) -> Iterator[None]:
     _synchronise_in_block(comm)
     block = _CollectiveBlock(comm)
     token = _OPEN_BLOCK.set(block)
@@ -128,6 +132,11 @@ def reduce(comm: Comm, values: npt.ArrayLike | Sequence[Any], op: MPI.Op = MPI.S
     return total
 
 
+def reduce_numbers(comm: Comm, numbers: Sequence[Any], op: MPI.Op = MPI.SUM) -> list[float]:
+    """Do the work of :func:`reduce` for a few numbers, without an array for them on one rank."""
+    return list(map(float, numbers)) if comm.size == 1 else reduce(comm, numbers, op).tolist()
+
+
 def on_any_rank(comm: Comm, flags: npt.ArrayLike) -> bool:
     """Tell whether any rank has a flag that is true."""
     flag = bool(flags if isinstance(flags, bool) else np.asarray(flags).any())
@@ -136,7 +145,8 @@ def on_any_rank(comm: Comm, flags: npt.ArrayLike) -> bool:
 
 def extremes(comm: Comm, values: Floats) -> tuple[Floats, Floats]:
     """Return the minimum and the maximum over the rows of all ranks. A rank may have none."""
-    low, high = reduce(comm, np.max([-values, values], axis=1, initial=-np.inf), MPI.MAX)
+    ends = -values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf)
+    low, high = reduce(comm, ends, MPI.MAX)
     return -low, high
 
 

@@ -1,7 +1,6 @@
 """Named parts of the work, for PETSc's ``-log_view`` and for DOLFINx's table of timings."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ContextDecorator
 from functools import cache
 
 from dolfinx.common import Timer
@@ -9,19 +8,28 @@ from petsc4py import PETSc
 
 from dolfinx_stvem.util.compat import stop_timer
 
-_petsc_stage = cache(PETSc.Log.Stage)
+
+class _Stage(ContextDecorator):
+    """A part of the work, which may be entered again while it is open."""
+
+    def __init__(self, label: str) -> None:
+        self._label = label
+        self._log: PETSc.LogStage | None = None
+        self._timers: list[Timer] = []
+
+    def __enter__(self) -> None:
+        if self._log is None:
+            self._log = PETSc.Log.Stage(self._label)
+        self._timers.append(Timer(self._label))
+        self._log.push()
+
+    def __exit__(self, *_: object) -> None:
+        assert self._log is not None
+        self._log.pop()
+        stop_timer(self._timers.pop())
 
 
-@contextmanager
-def stage(name: str) -> Iterator[None]:
+@cache
+def stage(name: str) -> _Stage:
     """Book the time of a block, or of a decorated function, under ``stvem: name``."""
-    label = f"stvem: {name}"
-    timer = Timer(label)
-    log = _petsc_stage(label)
-    timer.start()
-    log.push()
-    try:
-        yield
-    finally:
-        log.pop()
-        stop_timer(timer)
+    return _Stage(f"stvem: {name}")

@@ -103,7 +103,7 @@ def measure_response(solved: SolvedSlab, rise: Perturbation, allowed: float) -> 
 
     means = np.abs(at_the_ends[1][space.element_offsets[1:] - 1, 0])
     stored = slab.inverse_step * (mesh.cells.measures * slab.medium.capacity.sizes) @ means
-    rates = HeatRates.zeros(mesh)
+    rates = HeatRates(mesh)
     rise.load.add_heat_rates(rates)
     given = np.abs(rates.generated).sum() + np.abs(rates.inflows).sum()
     stored, given = reduce(slab.comm, [stored, given])

@@ -15,9 +15,9 @@ from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.thin import ILL_CONDITIONED
 from dolfinx_stvem.space.vector import SlabVector, padded
-from dolfinx_stvem.terms.common.heat_rates import HeatRates
+from dolfinx_stvem.terms.common.heat_rates import BACK, FRONT, FacetRows, HeatRates, row_slots
 from dolfinx_stvem.terms.common.stacks import Placement, slab_stacks
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, as_slice
 from dolfinx_stvem.util.parallel import collective
 
 
@@ -91,14 +91,11 @@ class CellBatch:
         dofs = self.place.dofs
         self.volumes = space.mesh.cells.measures[place.models].reshape(-1, *[1] * (dofs.ndim - 1))
 
-        #: The cell unknowns that are constant in space, and the facet moments of those functions.
-        self._constants = np.flatnonzero(np.tile(stack.star.space == 0, stack.substeps))
-        in_time = stack.in_time[..., : stack.star.time_degree + 1].reshape(*stack.areas.shape, -1)
-        is_mean = (stack.in_space[..., 0] > 0.5) & (stack.areas > 0)
-        self._constant_moments = in_time.round(14) * is_mean[..., None]
+        self._constants, self._as_local = _constant_functions(stack)
 
         self.measured = np.flatnonzero(measured_sides[place.sides].any(axis=1))
         self.measured_place = self.place.subset(self.measured)
+        self._facet_rows: dict[HasLocalMatrix, Floats] = {}
 
     def local(self, vector: SlabVector, measured_only: bool = False) -> Floats:
         """Gather the local vectors of all cells or of the measured ones, from padded facets."""
@@ -119,10 +116,8 @@ class CellBatch:
 
     def subtract_mean(self, local: Floats, measured_only: bool = False) -> Floats:
         """Subtract its cell's mean at each time from each local vector, in place, and return it."""
-        moments = self._constant_moments
-        moments = self.of_measured(moments) if measured_only else moments
-        local[..., self.num_interior :] -= apply(moments, local[..., self._constants])
-        local[..., self._constants] = 0
+        functions = self._measured_as_local if measured_only else self._as_local
+        local -= apply(functions, local[..., self._constants])
         return local
 
     def multiply(self, term: HasLocalMatrix, local: Floats) -> Floats:
@@ -140,27 +135,37 @@ class CellBatch:
         """Select the matrices of the measured cells. One that all cells share stays as it is."""
         return matrices[self.measured] if len(matrices) > 1 else matrices
 
+    def measured_facet_rows(self, term: HasLocalMatrix) -> Floats:
+        """Return the rows of the facet unknowns, in a term's matrices of the measured cells."""
+        if term not in self._facet_rows:
+            self._facet_rows[term] = self.of_measured(self.matrices[term][:, self.num_interior :])
+        return self._facet_rows[term]
+
     def add_flux_rows(self, rows: Floats, rates: HeatRates) -> None:
         """Add the facet rows of the measured cells to the fluxes, where they test with a mean."""
-        uniform, dofs, sides, volumes, means = self._measured_rows
-        values = volumes * rows[uniform]
-        np.add.at(rates.fluxes, sides[means], values[means])
-        rates.flux_rows.append((dofs, sides, values))
+        positions, volumes, flux_rows = self._measured_rows
+        rates.flux_rows.append((flux_rows, volumes * rows.take(positions)))
 
     @cached_property
-    def _measured_rows(self) -> tuple[Bools, Ints, Ints, Floats, Bools]:
+    def _measured_as_local(self) -> Floats:
+        return self.of_measured(self._as_local)
+
+    @cached_property
+    def _measured_rows(self) -> tuple[Ints, Floats, FacetRows]:
         """The facet unknowns of the measured cells that are means in space.
 
-        These are their mask, and for each its number, its side, the volume of its cell, and whether
-        it is a mean in time as well.
+        These are their positions among all, the volumes of their cells, and where they belong.
         """
         place, moments = self.measured_place, self._space.moments
         uniform = np.append(moments.uniform, False)[place.dofs]
-        dofs, sides, volumes = (
+        origins = np.where(self._side_rows(place), BACK, FRONT)
+        dofs, sides, origins, volumes = (
             np.broadcast_to(array, uniform.shape)[uniform]
-            for array in (place.dofs, place.sides, self.of_measured(self.volumes))
+            for array in (place.dofs, place.sides, origins, self.of_measured(self.volumes))
         )
-        return uniform, dofs, sides, volumes, moments.constant[dofs]
+        means = np.flatnonzero(moments.constant[dofs])
+        rows = FacetRows(row_slots(dofs, origins), means, sides[means])
+        return np.flatnonzero(uniform), volumes, rows
 
     def _on_facets(self, values: Floats, place: Placement) -> Floats:
         return (
@@ -170,6 +175,17 @@ class CellBatch:
     def _side_rows(self, place: Placement) -> Ints:
         """Return 0 for the facet unknowns on a side whose cell leads, and 1 for the others."""
         return (self._space.mesh.facets.signs[place.sides] < 0) * 1
+
+
+def _constant_functions(stack: Stack) -> tuple[Ints | slice, Floats]:
+    """Return the cell unknowns that are constant in space, and those functions as local columns."""
+    constants = np.flatnonzero(np.tile(stack.star.space == 0, stack.substeps))
+    in_time = stack.in_time[..., : stack.star.time_degree + 1].reshape(*stack.areas.shape, -1)
+    is_mean = (stack.in_space[..., 0] > 0.5) & (stack.areas > 0)
+    functions = np.zeros((len(in_time), stack.num_unknowns, len(constants)))
+    functions[:, constants, range(len(constants))] = 1
+    functions[:, stack.num_interior :] = in_time.round(14) * is_mean[..., None]
+    return as_slice(constants), functions
 
 
 def _surface_misfit(stack: Stack, projections: Projections) -> Floats:
@@ -234,7 +250,8 @@ class CellBatches:
     def local_vectors(self, vector: SlabVector) -> Iterator[tuple[CellBatch, Floats]]:
         """Yield each batch with its local vectors of a function."""
         vector = SlabVector(vector.cells, padded(vector.facets))
-        return ((batch, batch.local(vector)) for batch in self)
+        for batch in self.compute():
+            yield batch, batch.local(vector)
 
     def add_rows(self, rows: Iterable[tuple[CellBatch, Floats]], total: SlabVector) -> None:
         """Add the local rows of each batch, which are per unit volume, to a residual."""

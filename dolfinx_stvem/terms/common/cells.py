@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -42,10 +43,16 @@ class SourceResidual(Residual):
         total.cells -= self._rows
 
     def add_heat_rates(self, rates: HeatRates) -> None:
+        generated, magnitude = self._heat_rates
+        rates.generated += generated
+        rates.magnitude += magnitude
+
+    @cached_property
+    def _heat_rates(self) -> tuple[Floats, float]:
         space = self._space
-        rates.generated += cell_integrals(space, self._rows)
         swings = np.abs(self._rows[:, 1:, 0]).sum(axis=1)  # heat may come and go within a slab
-        rates.magnitude += space.mesh.cells.measures[space.element_cells] @ swings
+        magnitude = space.mesh.cells.measures[space.element_cells].dot(swings)
+        return cell_integrals(space, self._rows), float(magnitude)
 
 
 class MatrixTerm(CellTerm):
@@ -166,5 +173,4 @@ class _MatrixProduct(Residual):
                 local = batch.local(function, measured_only=True)
                 if self._term.conservative:
                     batch.subtract_mean(local, measured_only=True)
-                facet_rows = batch.matrices[self._term][:, batch.num_interior :]
-                batch.add_flux_rows(apply(batch.of_measured(facet_rows), local), rates)
+                batch.add_flux_rows(apply(batch.measured_facet_rows(self._term), local), rates)

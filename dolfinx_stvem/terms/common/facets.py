@@ -20,7 +20,7 @@ from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.ambient import Ambient
-from dolfinx_stvem.terms.common.heat_rates import HeatRates
+from dolfinx_stvem.terms.common.heat_rates import CONDITION, FacetRows, HeatRates, row_slots
 from dolfinx_stvem.terms.common.strong_form import (
     FacetDatum,
     Film,
@@ -46,12 +46,14 @@ class FacetDofs:
         dofs: The unknowns.
         means: The positions of the means in ``dofs``.
         mean_facets: The facet of each mean.
+        in_balance: Where a condition's rows of these unknowns belong in the heat balance.
     """
 
     def __init__(self, space: Discretisation, dofs: Ints) -> None:
         self.dofs = dofs
         self.means = np.flatnonzero(space.moments.constant[dofs])
         self.mean_facets = space.moments.facets_of(dofs[self.means])
+        self.in_balance = FacetRows(row_slots(dofs, CONDITION), self.means, self.mean_facets)
 
 
 class FacetResidual(Residual):
@@ -65,8 +67,7 @@ class FacetResidual(Residual):
         total.facets[self.rows.dofs] += self.values
 
     def add_heat_rates(self, rates: HeatRates) -> None:
-        np.subtract.at(rates.inflows, self.rows.mean_facets, self.values[self.rows.means])
-        rates.condition_rows.append((self.rows.dofs, self.values))
+        rates.condition_rows.append((self.rows.in_balance, self.values))
 
 
 class FacetJacobian(Jacobian):

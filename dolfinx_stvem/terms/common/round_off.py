@@ -1,7 +1,5 @@
 """The round-off that a law adds to the heat balance."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from dolfinx_stvem.materials.fields import Fields
@@ -17,7 +15,6 @@ class RoundOff(Residual):
         self._u = u
 
     def add_heat_rates(self, rates: HeatRates) -> None:
-        generated, inflows = np.zeros(len(rates.generated)), np.zeros(len(rates.inflows))
-        of_the_slope = replace(rates, generated=generated, inflows=inflows, condition_rows=[])
+        of_the_slope = HeatRates(rates.mesh)
         self._term.linearise(self._u, picard=False).apply(self._u).add_heat_rates(of_the_slope)
         rates.magnitude += np.abs(of_the_slope.generated).sum() + np.abs(of_the_slope.inflows).sum()

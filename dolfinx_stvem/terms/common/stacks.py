@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from dolfinx_stvem.element.vem.stack import Stack, time_coupling
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.moments import Joint
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, as_slice
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,10 @@ class Placement:
     elements: Ints
 
     def take(self, table: Floats, modes: Modes) -> Floats:
-        """Return some modes of a table, with one row for each cell, substep after substep."""
+        """Return some modes of a table, with one row for each cell, substep after substep.
+
+        The result may be a view of the table.
+        """
         values = table[self.elements, modes.time, modes.space]
         return values.reshape(len(self.cells), -1, *table.shape[3:])
 
@@ -63,14 +67,18 @@ class Placement:
 class _ProductPlacement(Placement):
     """A placement whose arrays have one row for each time mode of each cell: ``(n, m, ...)``."""
 
+    @cached_property
+    def _rows(self) -> Ints | slice:
+        return as_slice(self.cells)
+
     def take(self, table: Floats, modes: Modes) -> Floats:
-        return table[self.cells, :, : len(modes)]
+        return table[self._rows, :, : len(modes)]
 
     def put(self, table: Floats, modes: Modes, values: Floats) -> None:
-        table[self.cells, :, : len(modes)] = values
+        table[self._rows, :, : len(modes)] = values
 
     def add(self, table: Floats, modes: Modes, values: Floats) -> None:
-        table[self.cells, :, : len(modes)] += values
+        table[self._rows, :, : len(modes)] += values
 
 
 def slab_stacks(space: Discretisation, medium: Medium) -> Iterator[tuple[Placement, Stack]]:
