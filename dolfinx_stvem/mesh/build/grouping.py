@@ -8,8 +8,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from dolfinx_stvem.geometry.clustering.agglomeration import BoundaryFacets, CellGraph, agglomerates
+from dolfinx_stvem.geometry.clustering.agglomeration import agglomerates
 from dolfinx_stvem.geometry.clustering.clusters import components
+from dolfinx_stvem.geometry.clustering.graph import BoundaryFacets, CellGraph
 from dolfinx_stvem.geometry.primitives.cells import centres_and_volumes
 from dolfinx_stvem.geometry.primitives.simplices import facet_normals
 from dolfinx_stvem.mesh.bodies import warn_if_bodies_touch
@@ -28,6 +29,7 @@ from dolfinx_stvem.util.arrays import (
     dot,
     in_3d,
     least_in_class,
+    lengths,
     sum_rows,
 )
 from dolfinx_stvem.util.checks import instance_of, warn
@@ -144,13 +146,15 @@ def _merged_labels(mesh: Mesh, marks: bg.Marks, size: Size) -> Ints:
     first, polytopes = classify(marks.labels)
     front, back, local_facets = bg.shared_facets(mesh)
     on_sheet = _sheets(mesh, marks)[marks.facet_codes[front, local_facets]]
+    areas = lengths(facet_normals(bg.coordinates(mesh)[bg.facet_nodes(mesh, front, local_facets)]))
     front, back = polytopes[front], polytopes[back]
-    a, b = front[~on_sheet], back[~on_sheet]
-    once = classify(a, b)[0] if len(first) < len(polytopes) else slice(None)
+    links = ~on_sheet & (front != back)
     centres, volumes = centres_and_volumes(bg.cell_corners(mesh))
     boundary = _boundary_facets(mesh, centres)
     centres = sum_rows(polytopes, centres, len(first)) / np.bincount(polytopes)[:, None]
-    cells = CellGraph((a[once], b[once]), centres, np.bincount(polytopes, volumes))
+    cells = CellGraph(
+        (front[links], back[links]), areas[links], centres, np.bincount(polytopes, volumes)
+    )
     boundary = boundary._replace(cells=polytopes[boundary.cells])
     sizes = sizes_at(mesh.comm, size, marks.lifted(in_3d(centres).T))
     labels = agglomerates(cells, boundary, marks.cell_codes[first], sizes)

@@ -19,8 +19,8 @@ Size: TypeAlias = float | Callable[[Floats], npt.ArrayLike]
 _NAME = "cells_per_polytope"
 
 
-def sizes_at(comm: Comm, size: Size, x: Floats) -> Floats:
-    """Check a user's size, and return it at some points ``(3, n)``. This is collective."""
+def sizes_at(comm: Comm, size: Size, x: Floats) -> Floats | float:
+    """Check a user's size, and evaluate a function at points ``(3, n)``. This is collective."""
     with collective(comm):
         if isinstance(size, Expr) or not (callable(size) or _is_number(size)):
             raise TypeError(
@@ -31,7 +31,7 @@ def sizes_at(comm: Comm, size: Size, x: Floats) -> Floats:
             return np.maximum(_evaluate(size, x), 1)
         if not size >= 1:
             raise ValueError(f"{_NAME} must be at least 1, not {size}.")
-        return np.full(x.shape[1], float(size))
+        return float(size)
 
 
 def recorded(size: Size) -> float:
