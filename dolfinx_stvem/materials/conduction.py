@@ -71,7 +71,7 @@ class ConductingCells:
         self._space = space = quadrature.space
         self._anchors = anchors
         self._portions = {
-            count: quadrature.portion(cells[space.substeps[cells] == count])
+            count: quadrature.portion(cells[space.substeps[cells] == count], compact=not law.timed)
             for count in space.all_substeps
         }
 

@@ -138,7 +138,7 @@ class Kirchhoff:
     def _nodes(self, facets: Ints, side: int = 0) -> Nodes:
         second = side * (self.space.moments.joints[facets] == Joint.LOOSE)
         ids, entries = facet_entries(self.space, facets, second)
-        integrator, _ = self._quadrature.portion(ids)
+        integrator, _ = self._quadrature.portion(ids, compact=True)
         return Nodes(integrator, entries, radau_nodes(self.space.time_degree))
 
 

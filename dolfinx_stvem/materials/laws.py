@@ -18,6 +18,7 @@ from dolfinx_stvem.materials.capacity.enthalpy import PointCapacity
 from dolfinx_stvem.materials.capacity.material import TimedMaterial
 from dolfinx_stvem.materials.conduction import ConductingCells, without_potential
 from dolfinx_stvem.materials.material import Material
+from dolfinx_stvem.materials.sampled_law import is_same_everywhere
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.curves import Curve
@@ -106,7 +107,8 @@ class Materials:
         space = self._space
         comm = space.mesh.comm
         elements = Ragged.from_ranges(space.element_offsets[cells], space.substeps[cells]).values
-        integrator, sites = quadrature.portion(space.element_cells[elements])
+        compact = is_same_everywhere(capacity)
+        integrator, sites = quadrature.portion(space.element_cells[elements], compact=compact)
         nodes = Nodes(integrator, elements, radau_nodes(space.time_degree))
         anchors = _anchors(space.mesh, temperatures, cells)
         material: Material

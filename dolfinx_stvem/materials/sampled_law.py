@@ -28,6 +28,11 @@ from dolfinx_stvem.util.parallel import Comm, collective, extremes, on_any_rank,
 _DIFFERENCE = 2.0**-25
 
 
+def is_same_everywhere(law: Law | Datum) -> bool:
+    """Tell whether a law, or the datum that stands for one, can do without the place of a node."""
+    return not law.timed if isinstance(law, Law) else law.constant is not None
+
+
 class NodeGroup(NamedTuple):
     """Some of the nodes at which a law is read.
 
@@ -80,7 +85,9 @@ class SampledLaw:
         self.range: LawRange | None = None
         self.seen = np.array([np.inf, -np.inf])
         self._portions = {
-            count: quadrature.portion(ids[quadrature.steps[ids] == count])
+            count: quadrature.portion(
+                ids[quadrature.steps[ids] == count], compact=is_same_everywhere(law)
+            )
             for count in quadrature.all_steps
         }
         self._typical = typical = np.zeros(1)

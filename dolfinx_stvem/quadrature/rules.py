@@ -97,16 +97,26 @@ class Quadrature:
             degree = max(degree, space.facet_basis.rule_degree)
         self._load_degree = max(degree, 2 * space.test_degree)
         self._mass_degree = max(degree, 2 * self.basis.degree)
-        self._integrators: dict[tuple[int, bytes], Integrator] = {}
+        self._integrators: dict[tuple[int, bytes, bool], Integrator] = {}
         #: The integration of some data, by the number of steps of its regions. 0 is an instant.
         self._integrations: dict[tuple[tuple[Datum, ...], int], Integration] = {}
 
-    def portion(self, ids: Ints, degree: int | None = None) -> Portion:
-        """Return the points of a rule on some regions. The default rule is exact for masses."""
+    def portion(self, ids: Ints, degree: int | None = None, compact: bool = False) -> Portion:
+        """Return the points of a rule on some regions.
+
+        Args:
+            ids: The regions.
+            degree: The degree of the rule. The default rule is exact for masses.
+            compact: Whether the regions may have compact rules, whose size does not depend on their
+                pieces. These serve functions of the solution alone. No datum may be read at their
+                points, which can lie outside a region.
+        """
         degree = degree or self._mass_degree
-        key = degree, ids.tobytes()
+        key = degree, ids.tobytes(), compact
         if key not in self._integrators:
-            self._integrators[key] = Integrator.on_regions(self.regions, self.basis, degree, ids)
+            self._integrators[key] = Integrator.on_regions(
+                self.regions, self.basis, degree, ids, compact
+            )
         integrator = self._integrators[key]
         return Portion(integrator, Sites(self.space.mesh, integrator, self.on_facets))
 

@@ -114,10 +114,9 @@ def test_all_forms_of_a_matrix_agree():
         of_temperature([-1, 2], [[[1, 0.5], [0.5, 5]], [[4, 0.5], [0.5, 5]]]),
     ]
     bcs = [DirichletBC(1.0, "left"), DirichletBC(0.0, "top")]
-    flows = [
-        stvem.solve_steady(HeatProblem(conductivity=law, bcs=bcs), V).heat_flow("left")
-        for law in forms
-    ]
+    # The form with x is read at other points, so both rules must be exact.
+    problems = [HeatProblem(conductivity=law, bcs=bcs) for law in forms]
+    flows = [stvem.solve_steady(p, V, quadrature_degree=8).heat_flow("left") for p in problems]
     assert flows[1:] == pytest.approx([flows[0]] * 2, rel=1e-8)
 
 

@@ -141,9 +141,7 @@ class FacetBasis:
         frames = Frames.unpack(self._integrals.frames[rows], dim, dim)
         series = np.empty((len(rows), len(analysis), basis.size))
         for part in chunks(len(rows), len(points) * basis.size):
-            axes = frames.axes[part]
-            edges = axes / (axes**2).sum(axis=2, keepdims=True)
-            offsets = (points - frames.shift[part, None]) @ edges
+            offsets = frames.take(part).offsets(points)
             table = basis.tabulate(cells[part], frames.origin[part], offsets)
             series[part] = analysis @ transposed(table)
         return series

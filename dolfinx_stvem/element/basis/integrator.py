@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx_stvem.element.basis.cell import Basis
 from dolfinx_stvem.element.basis.facet import FacetBasis
 from dolfinx_stvem.element.batching import apply, transposed
+from dolfinx_stvem.element.cells.compact import compact_rules
 from dolfinx_stvem.element.cells.fragments import Fragments
 from dolfinx_stvem.element.cells.regions import PieceGroup, Regions
 from dolfinx_stvem.util.arrays import NO_INDICES, Array, Floats, Ints, chunks, dot
@@ -65,14 +66,23 @@ class Integrator:
 
     @classmethod
     def on_regions(
-        cls, regions: Regions, basis: Basis | FacetBasis, degree: int, ids: Ints
+        cls,
+        regions: Regions,
+        basis: Basis | FacetBasis,
+        degree: int,
+        ids: Ints,
+        compact: bool = False,
     ) -> Integrator:
-        """Make an integrator on the regions ``ids`` that is exact for a degree."""
+        """Make an integrator on the regions ``ids`` that is exact for a degree.
+
+        With ``compact``, it has the rules of :func:`.compact_rules`, and no :attr:`point_pieces`.
+        """
+        rules = partial(compact_rules, regions) if compact else regions.rules
         batches = []
         points = [np.empty((regions.gdim, 0))]
         start = 0
         # Congruent facets can have different bases, if another rank owns one of them.
-        for rule in regions.rules(ids, degree, basis.size, basis.kinds[ids]):
+        for rule in rules(ids, degree, basis.size, basis.kinds[ids]):
             members, models = rule.batch
             table = basis.on_rule(regions, ids[models], rule)
             x = regions.origin[ids[members], None] + rule.offsets
@@ -111,6 +121,7 @@ class Integrator:
         """The piece that each point lies in."""
         pieces = np.empty(self.x.shape[1], dtype=np.int32)
         for batch in self._batches:
+            assert batch.groups, "The points of a compact rule belong to no piece."
             rows = pieces[batch.points].reshape(len(batch.members), -1)
             for group in batch.groups:
                 count = (group.points.stop - group.points.start) // group.pieces.shape[1]

@@ -24,7 +24,10 @@ from dolfinx_stvem.element.cells.pieces import Pieces
 from dolfinx_stvem.element.cells.symmetry import Symmetry
 from dolfinx_stvem.element.polynomials import box_legendre
 from dolfinx_stvem.element.quadrature import reference_rule
-from dolfinx_stvem.util.arrays import IN_CACHE, Bools, Floats, Ints, Ragged, chunks
+from dolfinx_stvem.util.arrays import IN_CACHE, Bools, Floats, Ints, Ragged, chunks, dot
+
+#: A smaller variance within a frame is round-off, across a region that has next to no thickness.
+_LEAST_VARIANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class Frames:
     axes: Floats
     shift: Floats
 
-    def take(self, ids: Ints) -> Frames:
+    def take(self, ids: Ints | slice) -> Frames:
         """Select some of the frames."""
         return Frames(self.origin[ids], self.axes[ids], self.shift[ids])
 
@@ -55,6 +58,10 @@ class Frames:
         """Make frames from the result of :meth:`pack`."""
         origin, axes, shift = np.split(rows, [gdim, gdim + dim * gdim], axis=1)
         return cls(origin, axes.reshape(len(rows), dim, gdim), shift)
+
+    def offsets(self, s: Floats) -> Floats:
+        """Return the points with the coordinates ``(n, q, dim)``, measured from the origins."""
+        return (s - self.shift[:, None]) @ (self.axes / (self.axes**2).sum(axis=2, keepdims=True))
 
     def legendre(self, degree: int, ids: Ints, base: Floats, offsets: Floats) -> Floats:
         """Evaluate the Legendre products of frame ``ids[i]`` at ``base[i] + offsets[i, :]``.
@@ -102,7 +109,7 @@ class Rule(NamedTuple):
         offsets: The points of the batch's models, from their origins: shape ``(k, q, gdim)``.
         weights: The weights of the batch's models, which sum to one: shape ``(k, q)``.
         measures: The sums that the weights have been divided by.
-        groups: The straight and the curved pieces that the points lie in.
+        groups: The straight and the curved pieces that the points lie in. A compact rule has none.
         normals: On facets that are not flat, the unit normal at each point, and else None.
     """
 
@@ -112,6 +119,22 @@ class Rule(NamedTuple):
     measures: Floats
     groups: list[PieceGroup]
     normals: Floats | None
+
+
+class _PrincipalAxes(NamedTuple):
+    """The ``gdim`` principal axes of some regions. The first is the normal of a flat facet.
+
+    Attributes:
+        centres: The centroids, measured from the origins.
+        axes: The axes, as in :class:`Frames`.
+        shifts: The shifts, as in :class:`Frames`.
+        variances: The variance of each coordinate of the frame.
+    """
+
+    centres: Floats
+    axes: Floats
+    shifts: Floats
+    variances: Floats
 
 
 class Regions:
@@ -187,10 +210,7 @@ class Regions:
             kinds: If given, regions of one kind may share their points.
         """
         pieces = self.pieces
-        degrees = [
-            pieces.rule_degree(degree + self.weight_degree, curved) for curved in (False, True)
-        ]
-        counts = [len(reference_rule(pieces.map.cell, degree)[1]) for degree in degrees]
+        degrees, counts = self._reference_rules(degree)
         width = max(width, 4)
         sizes = [
             padded_size(some.offsets[ids + 1] - some.offsets[ids], partial(mul, count * width))
@@ -217,6 +237,19 @@ class Regions:
             measures = weights.sum(axis=1)
             weights /= measures[:, None]
             yield Rule(batch, offsets, weights, measures, groups, normals[0] if normals else None)
+
+    def count_points(self, ids: Ints, degree: int) -> Ints:
+        """Return the number of points that :meth:`rules` has in some regions, without padding."""
+        straight, curved = self._reference_rules(degree)[1]
+        return straight * self._sorted[0].counts[ids] + curved * self._sorted[1].counts[ids]
+
+    def _reference_rules(self, degree: int) -> tuple[list[int], list[int]]:
+        """Return the degrees and the sizes of the rules on a straight and on a curved piece."""
+        pieces = self.pieces
+        degrees = [
+            pieces.rule_degree(degree + self.weight_degree, curved) for curved in (False, True)
+        ]
+        return degrees, [len(reference_rule(pieces.map.cell, degree)[1]) for degree in degrees]
 
     def _map_rule(self, regions: Ints, group: PieceGroup, real: Bools) -> list[Floats]:
         """Return the offsets and weights on a group of pieces, and the normals if they vary."""
@@ -265,21 +298,18 @@ class Regions:
         return measures
 
     @cached_property
-    def _principal(self) -> tuple[Floats, Floats, Floats]:
-        """The centroid, measured from the origin, the axes and the shift of each kind.
-
-        There are ``gdim`` axes, of which the first is the normal of a flat facet.
-        """
+    def _principal(self) -> _PrincipalAxes:
+        """The principal axes of each kind."""
         count = len(self.models)
         gdim = self.gdim
         centre = np.empty((count, gdim))
-        inertia = np.empty((count, gdim, gdim))
+        covariance = np.empty((count, gdim, gdim))
         for (kinds, _), offsets, weights, *_ in self.rules(self.models, 2):
             centre[kinds] = (weights[:, None] @ offsets)[:, 0]
             spread = offsets - centre[kinds, None]
-            inertia[kinds] = transposed(spread * weights[:, :, None]) @ spread
+            covariance[kinds] = transposed(spread * weights[:, :, None]) @ spread
         # Squares and cubes have no principal axes: a slight bias picks the coordinate axes.
-        inertia *= 1 + 1e-6 * np.diag(np.arange(gdim))
+        inertia = covariance * (1 + 1e-6 * np.diag(np.arange(gdim)))
         normals = self.normals[self.models]
         size = np.trace(inertia, axis1=1, axis2=2)[:, None, None]
         inertia -= size * normals[:, :, None] * normals[:, None]
@@ -294,18 +324,30 @@ class Regions:
         length = members.reduce(np.maximum, reduce(np.maximum, along)) - low
         length = np.maximum(length, 1e-15 * length.max(axis=1, keepdims=True))
         length[length == 0] = 1  # a point
-        return centre, unit / length[..., None], -low / length
+        axes = unit / length[..., None]
+        return _PrincipalAxes(centre, axes, -low / length, dot(axes @ covariance, axes))
 
     @cached_property
     def centroids(self) -> Floats:
         """The centroid of each region, shape ``(n, gdim)``."""
-        return self.origin + self._principal[0][self.kinds]
+        return self.origin + self._principal.centres[self.kinds]
 
     @cached_property
     def frames(self) -> Frames:
         """The frame of each cell, or in the plane of each flat facet."""
-        in_plane = slice(self.gdim - self.dim, None)
-        return Frames(self.origin, *(array[self.kinds, in_plane] for array in self._principal[1:]))
+        principal, in_plane = self._principal, (self.kinds, slice(self.gdim - self.dim, None))
+        return Frames(self.origin, principal.axes[in_plane], principal.shifts[in_plane])
+
+    @cached_property
+    def inertia_boxes(self) -> Frames:
+        """The frames of the boxes that have the centroid and the inertia of each region.
+
+        Their Legendre products are far closer to orthonormal than those of :attr:`frames`.
+        """
+        principal, in_plane = self._principal, (self.kinds, slice(self.gdim - self.dim, None))
+        widths = np.sqrt(12 * principal.variances[in_plane].clip(_LEAST_VARIANCE, 1))
+        axes = self.frames.axes / widths[..., None]
+        return Frames(self.origin, axes, 0.5 - dot(axes, principal.centres[self.kinds, None]))
 
     @cached_property
     def overhang(self) -> float:
@@ -318,7 +360,8 @@ class Regions:
 
     def frames_in_space(self, ids: Ints) -> Frames:
         """Return frames with all ``gdim`` axes for some regions."""
-        return Frames(self.origin[ids], *(array[self.kinds[ids]] for array in self._principal[1:]))
+        kinds = self.kinds[ids]
+        return Frames(self.origin[ids], self._principal.axes[kinds], self._principal.shifts[kinds])
 
 
 def _joined(arrays: Sequence[Floats]) -> Floats:

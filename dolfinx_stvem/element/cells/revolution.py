@@ -45,5 +45,9 @@ class Revolved(Regions):
     def frames(self) -> Frames:
         return self._section.frames
 
+    @property
+    def inertia_boxes(self) -> Frames:
+        return self._section.inertia_boxes
+
     def frames_in_space(self, ids: Ints) -> Frames:
         return self._section.frames_in_space(ids)
