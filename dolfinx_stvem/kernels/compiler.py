@@ -35,11 +35,12 @@ def kernel(name: str) -> Callable[..., None] | None:
     The function takes numbers, and contiguous arrays of ``float64`` or ``int64`` for its pointers.
     The result is None if it cannot be compiled, or if ``STVEM_KERNELS`` is ``numpy``.
     """
-    return None if os.environ.get("STVEM_KERNELS") == "numpy" else _load(name)
+    return None if os.environ.get("STVEM_KERNELS") == "numpy" else load(name)
 
 
 @cache
-def _load(name: str) -> Callable[..., None] | None:
+def load(name: str) -> Callable[..., None] | None:
+    """Compile a kernel unless the cache has it, and load it. Return None if that fails."""
     source = Path(__file__).with_name(f"{name}.c")
     text = source.read_text(encoding="utf-8")
     (declaration,) = re.findall(rf"^void {name}\([^)]*\)", text, re.MULTILINE)
@@ -50,7 +51,7 @@ def _load(name: str) -> Callable[..., None] | None:
         ffi.cdef(f"{declaration};")
         with _built(source) as path:
             library = ffi.dlopen(str(path))
-    except (ImportError, OSError, subprocess.SubprocessError) as error:
+    except (ImportError, OSError, ValueError, subprocess.SubprocessError) as error:
         _LOGGER.info("The kernel %s runs in NumPy, since it cannot be compiled: %s", name, error)
         return None
 

@@ -1,9 +1,10 @@
 """The integrals of laws over the temperature: the enthalpy, and Kirchhoff's potential."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
+from dolfinx_stvem.kernels.integrals import PiecewiseIntegrals, integrate, shifted
 from dolfinx_stvem.physics.law_range import LawRange
 from dolfinx_stvem.physics.laws import Law, PhaseChange
 from dolfinx_stvem.physics.tabulation import Panels, next_octave
@@ -18,9 +19,6 @@ _VALID_SHARES = 1e-12, 1e30
 
 #: A function is not tabulated beyond this temperature.
 _MAX_TEMPERATURE = 1e15
-
-#: The number of values that are evaluated at a time.
-_CHUNK = 2**13
 
 
 class Curve:
@@ -41,6 +39,8 @@ class Curve:
         typical: The law's value at the anchor.
         range: The temperatures at which the law is valid if it is a function. None for a table or a
             constant, which are valid everywhere.
+        phase_change: The latent heat that has been added.
+        table: The integral as far as it has been tabulated. A longer one is a new object.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class Curve:
         phase_change: PhaseChange | None = None,
         relative: bool = False,
     ) -> None:
-        self._phase_change = phase_change
+        self.phase_change = phase_change
         self._law = law = law if isinstance(law, Law) else Law.constant(law)
         law_range = LawRange(law, anchors)
         self.anchor, self.typical = law_range.anchor, law_range.typical
@@ -65,7 +65,7 @@ class Curve:
         #: The law's values at the first knot and at the last.
         self._end_values = law.table.values[[0, -1]] if law.table else np.full(2, self.typical)
         self._rebuild_table()
-        self._tabulate_to(np.array([self.anchor]), integrals=False)
+        self.tabulate_to(np.array([self.anchor]), integrals=False)
         if not relative:
             self._at_the_anchor = self._integral_from_zero()
             self._rebuild_table()
@@ -74,13 +74,14 @@ class Curve:
 
     def __call__(self, u: Floats) -> tuple[Floats, Floats]:
         """Return the integral and its slope at some temperatures."""
-        self._tabulate_to(u, integrals=False)
-        return _in_chunks(self._forward, u)
+        self.tabulate_to(u, integrals=False)
+        integrals, slopes = self.table(u)
+        return integrals, slopes
 
     @property
     def magnitude(self) -> float:
         """The size of the temperatures whose round-off the curve has even near 0 degrees."""
-        start_of_the_panel = self._rows[0, self._knots.searchsorted(0.0)]
+        start_of_the_panel = self.table.starts[self.table.knots.searchsorted(0.0)]
         return float(max(abs(self.anchor), abs(start_of_the_panel)))
 
     def integral(self, u: Floats) -> Floats:
@@ -89,8 +90,9 @@ class Curve:
 
     def inverse(self, integrals: Floats) -> tuple[Floats, Floats]:
         """Return the temperatures at which the integral has some values, and its slopes there."""
-        self._tabulate_to(integrals, integrals=True)
-        return _in_chunks(self._backward, integrals)
+        self.tabulate_to(integrals, integrals=True)
+        u, slopes = self.table.inverse(integrals)
+        return u, slopes
 
     def is_stale(self) -> bool:
         """Tell whether the user's function has changed since it was tabulated."""
@@ -101,40 +103,7 @@ class Curve:
         self._fingerprint = self._sample()
         return not np.allclose(self._law(u), values, rtol=1e-13, atol=0)
 
-    def _forward(self, u: Floats) -> tuple[Floats, Floats]:
-        start, base, *series = self._rows.take(self._knots.searchsorted(u, side="right"), axis=1)
-        rise, slopes = _integrate(series, u - start)
-        return base + rise, slopes
-
-    def _backward(self, integrals: Floats) -> tuple[Floats, Floats]:
-        panels = self._integrals.searchsorted(integrals, side="right")
-        start, base, *series = self._rows.take(panels, axis=1)
-        rise = integrals - base
-        # This is exact for a law that is linear, and is a close guess on a narrow panel.
-        slopes = np.sqrt(np.abs(series[0] * series[0] + 2 * series[1] * rise))
-        distance = 2 * rise / (series[0] + slopes)
-        for _ in range(len(series) - 2):
-            reached, slopes = _integrate(series, distance)
-            distance += (rise - reached) / slopes
-        return start + distance, slopes
-
-    def _sample(self) -> tuple[Floats, Floats]:
-        """Evaluate the law at some of the temperatures that have been tabulated."""
-        u = np.append(self._panels.knots[:: len(self._panels.knots) // 200 + 1], self.anchor)
-        return u, self._law(u)
-
-    def _integral_from_zero(self) -> float:
-        """Integrate up to the anchor. Beyond its range, the law counts with its last value."""
-        self._tabulate_to(np.zeros(1), integrals=False)
-        edge = np.zeros(1).clip(*self.range.ends) if self.range else np.zeros(1)
-        beyond = self._law(edge) * edge
-        if self._phase_change:
-            change = self._phase_change
-            melted = np.interp([0, edge[0]], [change.solidus, change.liquidus], [0, change.heat])
-            beyond += melted[1] - melted[0]
-        return float((beyond - self(edge)[0])[0])
-
-    def _tabulate_to(self, values: Floats, integrals: bool) -> None:
+    def tabulate_to(self, values: Floats, integrals: bool) -> None:
         """Tabulate the law as far as some temperatures, or some integrals, reach."""
         if not (any(self._extensible) and values.size):
             return
@@ -146,6 +115,22 @@ class Curve:
                     self._rebuild_table()
             if len(self._panels.knots) > count:
                 self._rebuild_table()
+
+    def _sample(self) -> tuple[Floats, Floats]:
+        """Evaluate the law at some of the temperatures that have been tabulated."""
+        u = np.append(self._panels.knots[:: len(self._panels.knots) // 200 + 1], self.anchor)
+        return u, self._law(u)
+
+    def _integral_from_zero(self) -> float:
+        """Integrate up to the anchor. Beyond its range, the law counts with its last value."""
+        self.tabulate_to(np.zeros(1), integrals=False)
+        edge = np.zeros(1).clip(*self.range.ends) if self.range else np.zeros(1)
+        beyond = self._law(edge) * edge
+        if self.phase_change:
+            change = self.phase_change
+            melted = np.interp([0, edge[0]], [change.solidus, change.liquidus], [0, change.heat])
+            beyond += melted[1] - melted[0]
+        return float((beyond - self(edge)[0])[0])
 
     def _end(self, end: int, integral: bool) -> float:
         return float((self._at_the_ends if integral else self._panels.knots)[end])
@@ -162,62 +147,56 @@ class Curve:
         )
 
     def _rebuild_table(self) -> None:
-        """Store a column for each panel: its start, the integral up to there, and the series."""
-        knots, series = self._panels
-        outer = np.zeros((len(series), 2))
-        outer[0] = self._end_values
-        if self.range:
-            outer[0] = np.maximum(outer[0], _LEAST_SHARE * self.typical)
-        series = np.hstack([outer[:, :1], series, outer[:, 1:]]) / self._unit
+        """Integrate the panels, the constants beyond them and the latent heat."""
+        of_the_law, given = self._panels
+        series: Floats = np.zeros((4, len(of_the_law) + 1))
+        series[: len(given), 1:-1] = given
+        least = _LEAST_SHARE * self.typical if self.range else 0.0
+        series[0, [0, -1]] = np.maximum(self._end_values, least)
+        series /= self._unit
 
-        change = self._phase_change
+        change = self.phase_change
         melting = [change.solidus, change.liquidus] if change else []
-        self._knots = np.union1d(knots, [self.anchor, *melting])
-        starts = np.append(self._knots[0], self._knots)
-        panels = np.append(0, knots.searchsorted(self._knots, side="right"))
-        series = _shifted(series[:, panels], starts - np.append(knots[0], knots)[panels])
+        knots = np.union1d(of_the_law, [self.anchor, *melting])
+        panels = np.append(0, of_the_law.searchsorted(knots, side="right"))
+        distances = np.append(knots[0], knots) - np.append(of_the_law[0], of_the_law)[panels]
+        series = shifted(series[:, panels], distances)
         if change:
-            melts = (self._knots >= change.solidus) & (self._knots < change.liquidus)
+            melts = (knots >= change.solidus) & (knots < change.liquidus)
             series[0, 1:] += melts * change.heat / (change.liquidus - change.solidus)
 
         # The sums run outwards from the anchor, so that they keep their digits near it.
-        rises, _ = _integrate(series[:, 1:-1], np.diff(self._knots))
-        middle = int(self._knots.searchsorted(self.anchor))
+        rises, _ = integrate(series[:, 1:-1], np.diff(knots))
+        middle = int(knots.searchsorted(self.anchor))
         below = -np.cumsum(rises[:middle][::-1])[::-1]
-        self._integrals = self._at_the_anchor + np.concatenate(
-            [below, [0], rises[middle:].cumsum()]
-        )
-        self._at_the_ends = self._integrals[self._knots.searchsorted(knots[[0, -1]])]
-        self._rows = np.vstack([starts, np.append(self._integrals[0], self._integrals), series])
+        integrals = self._at_the_anchor + np.concatenate([below, [0], rises[middle:].cumsum()])
+        self._at_the_ends = integrals[knots.searchsorted(of_the_law[[0, -1]])]
+        self.table = PiecewiseIntegrals(knots, integrals[None], series[None])
 
 
-def _in_chunks(
-    function: Callable[[Floats], tuple[Floats, Floats]], x: Floats
-) -> tuple[Floats, Floats]:
-    """Apply a function to an array in chunks that stay in the cache."""
-    if x.size <= _CHUNK:
-        return function(x)
-    flat = x.ravel()
-    results = np.empty((2, len(flat)))
-    for start in range(0, len(flat), _CHUNK):
-        results[:, start : start + _CHUNK] = function(flat[start : start + _CHUNK])
-    return results[0].reshape(x.shape), results[1].reshape(x.shape)
+class CurvePair:
+    """Two curves on common knots, so that one search gives all that a point needs of both."""
 
+    def __init__(self, first: Curve, second: Curve) -> None:
+        self._first, self._second = first, second
+        self._join()
 
-def _integrate(series: Sequence[Floats] | Floats, distance: Floats) -> tuple[Floats, Floats]:
-    """Return the integrals of power series up to some distances, and their values there."""
-    values = series[-1]
-    integrals = values / len(series)
-    for power in range(len(series) - 1, 0, -1):
-        values = values * distance + series[power - 1]
-        integrals = integrals * distance + series[power - 1] / power
-    return integrals * distance, values
+    def where_the_first_is(self, integrals: Floats) -> Floats:
+        """Find the temperatures at which the first curve has some values.
 
+        Returns:
+            Four arrays: the temperatures, the slopes of the first curve, and the values and the
+            slopes of the second curve.
+        """
+        self._first.tabulate_to(integrals, integrals=True)
+        while True:
+            if self._parts != (self._first.table, self._second.table):
+                self._join()
+            results = self._table.inverse(integrals)
+            self._second.tabulate_to(results[0], integrals=False)
+            if self._second.table is self._parts[1]:
+                return results
 
-def _shifted(series: Floats, distance: Floats) -> Floats:
-    """Re-expand power series around points that are shifted by some distances."""
-    series = series.copy()
-    for lowest in range(len(series) - 1):
-        for power in range(len(series) - 1, lowest, -1):
-            series[power - 1] += distance * series[power]
-    return series
+    def _join(self) -> None:
+        self._parts = self._first.table, self._second.table
+        self._table = self._first.table.joined(self._second.table)
