@@ -60,6 +60,12 @@ class Constitutive:
         relations.materials = [material.on_slab(span) for material in self.materials]
         return relations
 
+    def with_fronts(self, temperature: Floats) -> Constitutive:
+        """Return the relations for a slab that starts from a temperature. This is collective."""
+        relations = copy(self)
+        relations.materials = [m.with_front(self.space, temperature) for m in self.materials]
+        return relations
+
     def evaluate(self, unknowns: SlabVector) -> FieldValues:
         """Compute the fields of some unknowns. This is collective."""
         return FieldValues(self, unknowns)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, Protocol
+from collections.abc import Iterable
+from copy import copy
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from dolfinx_stvem.physics.curves import Curve
+from dolfinx_stvem.materials.melting import WidenedMelting
+from dolfinx_stvem.physics.curves import Curve, CurvePair
 from dolfinx_stvem.quadrature.nodes import Nodes
+from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 
@@ -50,6 +54,7 @@ class Material:
         enthalpy: ``H(u)``.
         extra_capacity: If the capacity varies in space, what it adds to the slope of ``enthalpy``
             at each point in space.
+        melting: The wider melting ranges of the nodes on one slab, if it has a front.
         keeps_all_moments: Whether the enthalpy has more moments in time than ``Π*`` has.
     """
 
@@ -61,6 +66,8 @@ class Material:
         self.potential = potential
         self.enthalpy = enthalpy
         self.extra_capacity: Floats | None = None
+        self.melting: WidenedMelting | None = None
+        self._curves = CurvePair(potential, enthalpy) if potential else None
 
     @property
     def heat(self) -> Integral:
@@ -70,6 +77,19 @@ class Material:
     def on_slab(self, span: Span) -> Material:
         """Return the material with its laws read at the nodes in time of a slab."""
         return self
+
+    def with_front(self, space: Discretisation, temperature: Floats) -> Self:
+        """Return the material with the melting ranges for a slab. This is collective.
+
+        Args:
+            space: The space.
+            temperature: The polynomial on each cell at the start of the slab.
+        """
+        material = copy(self)
+        material.melting = WidenedMelting.around_fronts(
+            self.enthalpy, space, self.nodes.integrator, temperature
+        )
+        return material
 
     def to_potential(self, u: Floats) -> Floats:
         """Return ``θ`` for some temperatures."""
@@ -83,15 +103,12 @@ class Material:
 
     def to_enthalpy(self, u: Floats) -> tuple[Floats, Floats]:
         """Return ``H`` and ``dH/du`` for temperatures at the nodes."""
-        enthalpy, capacity = self.enthalpy(u)
-        if self.extra_capacity is None:
-            return enthalpy, capacity
-        return enthalpy + self.extra_capacity * u, capacity + self.extra_capacity
+        return self._with_local_parts(u, *self._read_enthalpy(u))
 
     def predicted_temperatures(self, state: PointValues, gaps: Floats, chosen: Bools) -> Floats:
         """Return the temperatures of some nodes, if they had less enthalpy than in a state."""
-        enthalpy = self.enthalpy.integral(state.temperature[chosen]) - gaps[chosen]
-        return self.enthalpy.inverse(enthalpy)[0]
+        u = self._invert_enthalpy(state, gaps, chosen)
+        return self.melting.widened_temperatures(u, chosen) if self.melting else u
 
     def enthalpy_magnitudes(self, state: PointValues) -> Floats:
         """Return the numbers whose round-off the enthalpy has at the nodes."""
@@ -100,6 +117,35 @@ class Material:
     def at_nodes(self, table: Floats) -> PointValues:
         """Evaluate the state for a table of the potential."""
         potential = self.nodes.values(table)
-        u, conductivity = self.to_temperature(potential)
-        enthalpy, capacity = self.to_enthalpy(u)
+        u, conductivity, *heat = self._read_curves(potential)
+        enthalpy, capacity = self._with_local_parts(u, *heat)
         return PointValues(potential, u, enthalpy, conductivity, capacity / conductivity)
+
+    def _read_curves(self, potential: Floats) -> Iterable[Floats]:
+        """Return ``u``, ``dθ/du``, and the ``H`` and ``dH/du`` of :meth:`_read_enthalpy`."""
+        if self._curves:
+            return self._curves.where_the_first_is(potential)
+        u, conductivity = self.to_temperature(potential)
+        return u, conductivity, *self._read_enthalpy(u)
+
+    def _read_enthalpy(self, u: Floats) -> tuple[Floats, Floats]:
+        """Return the ``H`` and ``dH/du`` of the law and of the given melting range."""
+        return self.enthalpy(u)
+
+    def _invert_enthalpy(self, state: PointValues, gaps: Floats, chosen: Bools) -> Floats:
+        """Return the :meth:`predicted_temperatures` that the given melting range would have."""
+        enthalpy = state.enthalpy - gaps
+        if self.extra_capacity is not None:
+            enthalpy -= self.extra_capacity * state.temperature
+        return self.enthalpy.inverse(enthalpy[chosen])[0]
+
+    def _with_local_parts(
+        self, u: Floats, enthalpy: Floats, capacity: Floats
+    ) -> tuple[Floats, Floats]:
+        """Add the extra capacity and the wider melting range to ``H`` and ``dH/du``, in place."""
+        if self.extra_capacity is not None:
+            enthalpy += self.extra_capacity * u
+            capacity += self.extra_capacity
+        if self.melting:
+            self.melting.widen(u, enthalpy, capacity)
+        return enthalpy, capacity

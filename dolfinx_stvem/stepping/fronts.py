@@ -9,9 +9,10 @@ import numpy as np
 
 from dolfinx_stvem.materials.laws import Materials
 from dolfinx_stvem.materials.material import Integral
+from dolfinx_stvem.materials.melting import rises_between_nodes
 from dolfinx_stvem.mesh.bodies import spread_to_neighbours
 from dolfinx_stvem.solution.result import SlabResult
-from dolfinx_stvem.util.arrays import Floats, lengths
+from dolfinx_stvem.util.arrays import Floats
 
 #: A node is at a front if the enthalpy's rises on its two sides differ by this share of their sum.
 _BEND = 0.25
@@ -35,8 +36,7 @@ def front_oscillations(slab: SlabResult, materials: Materials) -> Floats:
     for material in materials.each:
         nodes = material.nodes
         members = nodes.integrator.point_members
-        across_cells = np.sqrt(12) * lengths(star[nodes.index, 0, 1:])
-        rises = (across_cells / (space.basis.degree + 1))[members]
+        rises = rises_between_nodes(space, star[nodes.index, 0])[members]
         u = nodes.values(star)
         sizes = _MULTIPLE * rises * _sharpness(material.heat, u, rises).max(axis=0)
         np.maximum.at(amplitudes, nodes.integrator.ids[members], sizes)

@@ -45,6 +45,7 @@ class TimedMaterial(Material):
         super().__init__(cells, nodes, potential, enthalpy)
         self.capacity = capacity
         self.times = [capacity.start]
+        self._curves = None  # the enthalpy is no curve
 
     @property
     def heat(self) -> PointEnthalpy:
@@ -54,18 +55,6 @@ class TimedMaterial(Material):
         material = copy(self)
         material.times = self.capacity.times(span, self.nodes.time.points)
         return material
-
-    def to_enthalpy(self, u: Floats) -> tuple[Floats, Floats]:
-        """Return ``H`` and ``dH/du`` at the nodes. A single row is one at the last time."""
-        rows = zip(self.times[-len(u) :], u, strict=True)
-        enthalpy, capacity = np.stack([self.capacity.enthalpy(t)(row) for t, row in rows], axis=1)
-        return enthalpy, capacity
-
-    def predicted_temperatures(self, state: PointValues, gaps: Floats, chosen: Bools) -> Floats:
-        rows = zip(self.times, state.enthalpy - gaps, chosen, strict=True)
-        return np.concatenate(
-            [self.capacity.enthalpy(t).inverse(row[c], np.flatnonzero(c))[0] for t, row, c in rows]
-        )
 
     def enthalpy_magnitudes(self, state: PointValues) -> Floats:
         return super().enthalpy_magnitudes(state) + _SUMMANDS * np.abs(state.enthalpy)
@@ -97,3 +86,15 @@ class TimedMaterial(Material):
         inverses = nodes.time.test[0] @ (1 / (state.capacity * state.conductivity))
         cells = self.cells.searchsorted(nodes.integrator.ids)
         return np.bincount(cells) / np.bincount(cells, nodes.integrator.means(inverses))
+
+    def _read_enthalpy(self, u: Floats) -> tuple[Floats, Floats]:
+        """Return ``H`` and ``dH/du`` at the nodes. A single row is one at the last time."""
+        rows = zip(self.times[-len(u) :], u, strict=True)
+        enthalpy, capacity = np.stack([self.capacity.enthalpy(t)(row) for t, row in rows], axis=1)
+        return enthalpy, capacity
+
+    def _invert_enthalpy(self, state: PointValues, gaps: Floats, chosen: Bools) -> Floats:
+        rows = zip(self.times, state.enthalpy - gaps, chosen, strict=True)
+        return np.concatenate(
+            [self.capacity.enthalpy(t).inverse(row[c], np.flatnonzero(c))[0] for t, row, c in rows]
+        )
