@@ -196,14 +196,14 @@ class Materials:
         """Project ``H`` of a polynomial on each cell, into an array that has that of the others."""
         return self._project(lambda material, u: material.to_enthalpy(u)[0], temperature, elsewhere)
 
-    def temperature(self, field: Floats, star: Floats) -> Floats:
-        """Turn a table of ``Π^N θ`` into one of the temperature, given that of ``Π* θ``.
+    def temperatures(self, field: Floats, star: Floats) -> tuple[Floats, Floats]:
+        """Turn the tables of ``Π^N θ`` and of ``Π* θ`` into those of the temperature.
 
         Ahead of a front in which the conductivity falls steeply, a ripple of ``Π^N θ`` would be a
         huge one of the temperature. ``Π* θ`` holds the heat and has no such ripple. So their
         difference is divided by at least half of the element's mean conductivity.
         """
-        result = field.copy()
+        results = field.copy(), star.copy()
         for material in self.each:
             if material.potential:
                 nodes = material.nodes
@@ -212,8 +212,13 @@ class Materials:
                 means = nodes.integrator.means(conductivities.max(axis=0).mean(axis=0))
                 means = means[nodes.integrator.point_members]
                 most = 2 * np.abs(potentials[0] - potentials[1]) / means
-                nodes.add_moments(u.clip(of_star - most, of_star + most) - potentials[0], result)
-        return result
+                limited = u.clip(of_star - most, of_star + most)
+                nodes.add_moments(limited - potentials[0], results[0])
+                nodes.add_moments(of_star - potentials[1], results[1])
+        return results
+
+    def temperature(self, field: Floats, star: Floats) -> Floats:
+        return self.temperatures(field, star)[0]
 
     def relative_conductivities(self, temperatures: Floats, cells: Ints) -> Floats:
         """Return ``κ / κ₀`` for one temperature in each of some cells."""
