@@ -1,19 +1,21 @@
 """The range that the maximum principle allows, and the warning that a result has left it."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_stvem.solution.extremes import largest
+from dolfinx_stvem.solution.extremes import largest, peak_factor
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.errors import swing_hint
+from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.terms.interface import Term
 from dolfinx_stvem.util.arrays import Floats, lengths
 from dolfinx_stvem.util.checks import AccuracyWarnings, coordinates
-from dolfinx_stvem.util.parallel import first_row, reduce
+from dolfinx_stvem.util.parallel import first_row, reduce, reduce_numbers
 
 #: A result is doubted if it leaves the range by more than this share of its width.
 _SHARE = 0.1
@@ -27,7 +29,7 @@ _SOLVER_ERROR = 1e-6
 #: Temperatures that differ by less than this share of their size count as equal.
 _ROUND_OFF = 1e-7
 
-_SIGNS = np.array([-1, 1])
+_SIGNS = -1, 1
 
 
 class _Overshoot(NamedTuple):
@@ -60,44 +62,51 @@ class MaximumPrinciple:
     def __init__(self, start: Snapshot) -> None:
         self._comm = start.space.mesh.comm
         self._start_size = start.magnitude()
-        self._bounds = np.full(2, -np.inf)
-        self._open = np.zeros(2, dtype=bool)
-        self._reach = np.full(2, -np.inf)
-        self._mean_reach = np.full(2, -np.inf)
+        self._bounds = [-math.inf] * 2
+        self._open = [False] * 2
+        self._reach = [-math.inf] * 2
+        self._mean_reach = [-math.inf] * 2
         self._may_widen = False
         self._worst: _Overshoot | None = None
         self._warned = False
+        self._space = start.space
+        self._combinations = _combinations(start.space)
 
     def admit_temperatures(self, low: float, high: float) -> None:
         """Widen the range by the least and the largest initial temperature that a rank has."""
-        self._bounds = np.maximum(self._bounds, reduce(self._comm, [-low, high], MPI.MAX))
+        self._bounds = _larger(self._bounds, reduce_numbers(self._comm, [-low, high], MPI.MAX))
 
     def admit_terms(self, terms: Iterable[Term]) -> None:
         """Widen the range by the data that some terms have had so far."""
-        forcings = [term.forcing() for term in terms]
-        pairs = np.array([(forcing.temperatures, forcing.powers) for forcing in forcings])
-        temperatures, powers = reduce(self._comm, (_SIGNS * pairs).max(axis=0), MPI.MAX)
-        self._bounds = np.maximum(self._bounds, temperatures)
-        self._open |= powers > 0
-        self._may_widen = any(forcing.changing for forcing in forcings) or bool(self._open.any())
+        rows, changing = [], False
+        for term in terms:
+            (low, high), (taken, given), changes = term.forcing()
+            rows.append((-low, high, -taken, given))
+            changing |= changes
+        columns = list(map(max, zip(*rows, strict=True)))
+        below, above, cooling, heating = reduce_numbers(self._comm, columns, MPI.MAX)
+        self._bounds = _larger(self._bounds, (below, above))
+        self._open = [self._open[0] or cooling > 0, self._open[1] or heating > 0]
+        self._may_widen = changing or any(self._open)
 
-    def check(self, state: Snapshot, when: str, last: bool) -> AccuracyWarnings:
-        """Check a result. A warning comes once, as soon as the range can widen no more."""
+    def check(self, state: Snapshot, t: float | None, last: bool) -> AccuracyWarnings:
+        """Check a result at a time, if it has one. A warning comes once the range cannot widen."""
         # In a steady problem, laws alone may fix the level, so that no temperature is given.
-        if self._warned or self._open.all() or np.isinf(self._bounds).any():
+        if self._warned or all(self._open) or any(map(math.isinf, self._bounds)):
             return {}
-        means = np.outer(_SIGNS, state.field[:, 0])
-        deviations = 2 * lengths(state.field[:, 1:])
-        reaches = self._largest([*means, *(means + deviations)])
-        self._mean_reach = np.maximum(self._mean_reach, reaches[:2])
-        self._reach = np.maximum(self._reach, reaches[2:])
+        if state.space is not self._space:
+            self._space, self._combinations = state.space, _combinations(state.space)
+        of_cells = self._combinations.dot((state.field[:, 0], lengths(state.field[:, 1:])))
+        reaches = reduce(self._comm, of_cells.max(axis=1, initial=-np.inf), MPI.MAX).tolist()
+        self._mean_reach = _larger(self._mean_reach, reaches[:2])
+        self._reach = _larger(self._reach, reaches[2:4])
         allowed = self._allowed_excess(state)
-        if allowed == np.inf:
+        if allowed == math.inf:
             return {}
-        for side in np.flatnonzero(~self._open).tolist():
-            self._find_overshoot(
-                state, when, side, max(allowed, self._worst.excess if self._worst else 0)
-            )
+        for side, at_most in enumerate(reaches[4:]):
+            excess = max(allowed, self._worst.excess) if self._worst else allowed
+            if not self._open[side] and at_most > self._bounds[side] + excess:
+                self._find_overshoot(state, t, side, excess)
         worst = self._worst
         if worst is None or worst.excess <= allowed or (self._may_widen and not last):
             return {}
@@ -115,31 +124,45 @@ class MaximumPrinciple:
 
     def _allowed_excess(self, state: Snapshot) -> float:
         """Return by how much a value may pass a bound, in view of the results so far."""
-        ends = np.where(self._open, np.maximum(self._reach, self._bounds), self._bounds)
-        round_off = _ROUND_OFF * max(np.abs(ends).max(), self._start_size)
-        excess_of_means = (self._mean_reach - self._bounds)[~self._open].max()
-        swings = excess_of_means > _SOLVER_ERROR * ends.sum()
+        ends, excess_of_means = self._bounds.copy(), -math.inf
+        for side, bound in enumerate(self._bounds):
+            if self._open[side]:
+                ends[side] = max(self._reach[side], bound)
+            else:
+                excess_of_means = max(excess_of_means, self._mean_reach[side] - bound)
+        width = sum(ends)
+        round_off = _ROUND_OFF * max(abs(ends[0]), abs(ends[1]), self._start_size)
+        swings = excess_of_means > _SOLVER_ERROR * width
         fragile = state.medium.materials is not None and not state.space.scheme.product
-        if swings and (self._open.any() or fragile):
-            return _SHARE_OF_A_SWING * ends.sum() + round_off
-        if self._bounds.sum() <= round_off:
-            return np.inf  # a single given temperature gives no scale
-        return _SHARE * ends.sum() + round_off
+        if swings and (any(self._open) or fragile):
+            return _SHARE_OF_A_SWING * width + round_off
+        if sum(self._bounds) <= round_off:
+            return math.inf  # a single given temperature gives no scale
+        return _SHARE * width + round_off
 
-    def _find_overshoot(self, state: Snapshot, when: str, side: int, allowed: float) -> None:
+    def _find_overshoot(self, state: Snapshot, t: float | None, side: int, allowed: float) -> None:
         """Note the worst value beyond a bound, if it passes that by more than is allowed."""
         sign = _SIGNS[side]
         bound = self._bounds[side]
         maxima = largest(state.space, sign * state.field, bound + allowed, exact=False)
-        (peak,) = self._largest([maxima])
+        peak = float(reduce(self._comm, maxima.max(initial=-np.inf), MPI.MAX))
         if peak > bound + allowed:
             place = first_row(self._comm, state.space.mesh.cells.centroids[maxima == peak])
+            when = "" if t is None else f" and t = {t:g}"
             where = f"in the cell at {coordinates(place)}{when}"
             self._worst = _Overshoot(peak - bound, sign * peak, sign * bound + 0, where)
 
-    def _largest(self, columns: Iterable[Floats]) -> Floats:
-        """Return the maximum of each of some arrays over all ranks."""
-        return reduce(self._comm, [column.max(initial=-np.inf) for column in columns], MPI.MAX)
+
+def _larger(first: Sequence[float], second: Sequence[float]) -> list[float]:
+    return [max(first[0], second[0]), max(first[1], second[1])]
+
+
+def _combinations(space: Discretisation) -> Floats:
+    """Return the factors of a cell's mean and of its standard deviation in three pairs.
+
+    These are the mean, a typical extreme, and a bound that no value in the cell passes.
+    """
+    return np.array([(sign, k) for k in (0, 2, peak_factor(space)) for sign in _SIGNS], dtype=float)
 
 
 def field_range(state: Snapshot) -> tuple[float, float]:

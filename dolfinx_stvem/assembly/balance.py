@@ -54,7 +54,7 @@ class HeatBalance(NamedTuple):
         rates: The rates on this rank.
         powers: The flows through facets, per time.
         entering: The rate through each of :attr:`Conditions.open_facets`.
-        missing: The absolute rate at which heat appears or disappears.
+        excess: The rate of generation and entry, less that of storage.
         flowing: The sum of the absolute rates of storage, generation and entry.
         magnitude: The size of the summands that have cancelled within those rates.
     """
@@ -62,9 +62,14 @@ class HeatBalance(NamedTuple):
     rates: HeatRates
     powers: HeatFlows
     entering: Floats
-    missing: float
+    excess: float
     flowing: float
     magnitude: float
+
+    @property
+    def missing(self) -> float:
+        """The absolute rate at which heat appears or disappears."""
+        return abs(self.excess)
 
     @classmethod
     def of(cls, rates: HeatRates, constrained: Bools, conditions: Conditions) -> HeatBalance:
@@ -84,10 +89,10 @@ class HeatBalance(NamedTuple):
         # Heat that enters and leaves again within the slab shows only in the higher time modes.
         passing = absolute_sum(values) + conditions.gross_inflow(rates, constrained)
         sums = gains.sum(), flowing, rates.magnitude + passing
-        missing, flowing, magnitude = reduce_numbers(rates.mesh.comm, sums)
-        missing = 0.0 if abs(missing) < _UNDERFLOW else abs(missing)
+        excess, flowing, magnitude = reduce_numbers(rates.mesh.comm, sums)
+        excess = 0.0 if abs(excess) < _UNDERFLOW else excess
         powers = HeatFlows(inflows, rows[conditions.border_flows.slots])
-        return cls(rates, powers, entering, missing, flowing, magnitude)
+        return cls(rates, powers, entering, excess, flowing, magnitude)
 
     def flows(self, conditions: Conditions, duration: float) -> HeatFlows:
         """Return the flows, such that they balance in the cells of each tag. It is collective."""

@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from copy import copy
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_stvem.assembly.balance import HeatBalance, heat_rates
 from dolfinx_stvem.assembly.conditions import Conditions
 from dolfinx_stvem.assembly.linearisation import Linearisation, summed
-from dolfinx_stvem.materials.constitutive import Constitutive
+from dolfinx_stvem.materials.constitutive import Constitutive, FieldValues
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.interface import Constraint, Residual, SlabContext, SlabTerm
 from dolfinx_stvem.util.arrays import Bools, Floats
 
 
-@dataclass(frozen=True)
-class SlabEquations:
+class SlabEquations(NamedTuple):
     """The terms of a problem on one slab. All methods are collective.
 
     Attributes:
@@ -52,7 +52,7 @@ class SlabEquations:
 
     def right_hand_side(self) -> SlabVector:
         """Return minus the residual at zero, if all terms are linear."""
-        return -summed(self.space, (term.load for term in self.terms))
+        return -summed(self.space, [term.load for term in self.terms])
 
     def prescribed(self, constraints: Iterable[Constraint] | None = None) -> Floats:
         """Return facet moments of the temperature that meet some constraints, and are else zero.
@@ -62,9 +62,10 @@ class SlabEquations:
         """
         values = np.zeros(len(self.space.moments))
         if constraints is None:
-            constraints = (term.constraint for term in self.terms)
-        for constraint in constraints:
-            values[constraint.dofs] = constraint.values
+            constraints = [term.constraint for term in self.terms]
+        for dofs, prescribed in constraints:
+            if len(dofs):
+                values[dofs] = prescribed
         return self.conditions.share(values)
 
     def unknowns_at_conditions(self, temperature: Floats) -> Floats:
@@ -126,6 +127,23 @@ class Iterate:
         conditions = self.equations.conditions
         rates = heat_rates(conditions.space.mesh, self.parts + changes)
         return HeatBalance.of(rates, self.constrained, conditions)
+
+    def corrected(self, change: SlabVector, fields: FieldValues, parts: list[Residual]) -> Iterate:
+        """Return the iterate after a change that is too small for the laws to be read again.
+
+        Args:
+            change: The change of the unknowns.
+            fields: The fields after it.
+            parts: The changes of the residuals.
+        """
+        other = copy(self)
+        other.unknowns = self.unknowns + change
+        other.fields = fields
+        other.parts = self.parts + parts
+        other.constrained = self.constrained
+        for name in ("residual", "balance"):
+            vars(other).pop(name, None)
+        return other
 
     def linearise(
         self, picard: bool = False, previous: Linearisation | None = None

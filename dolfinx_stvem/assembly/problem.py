@@ -70,7 +70,13 @@ class DiscreteProblem:
             term.linear and term.local for term in self.terms
         )
         self._has_offset = self.linear and all(term.handles_offset for term in self.terms)
-        self._fingerprints = {term: term.coefficient_fingerprints() for term in self.terms}
+        #: The inputs of the terms that the user can change.
+        self._fingerprints = [
+            (term, fingerprint)
+            for term in self.terms
+            for fingerprint in term.coefficient_fingerprints()
+            if len(fingerprint.digest)
+        ]
         self._thin_cell_warnings = thin_cell_warnings(self.space, medium)
 
     @property
@@ -146,9 +152,7 @@ class DiscreteProblem:
     def refreshed(self) -> DiscreteProblem:
         """Return the problem with the coefficients read anew, or itself if none has changed."""
         self.space.mesh.check_unmoved()
-        stale = [
-            term for term, kept in self._fingerprints.items() if any(f.is_stale() for f in kept)
-        ]
+        stale = [term for term, fingerprint in self._fingerprints if fingerprint.is_stale()]
         if not (self.medium.is_stale() or stale):
             return self
         cell_terms = [

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.arrays import Floats, Ints, Ragged
 
 #: Times that differ by no more than so many units of round-off are the same.
 _SAME_TIME_ULPS = 4
@@ -112,16 +112,21 @@ class TimeTable:
         """Count the rows, of all periods, between two times."""
         return int(np.ptp(self.index(self.own_time(t0) + np.array([0, t1 - t0]))))
 
-    def range_between(self, t0: float, t1: float) -> tuple[float, float]:
-        """Return the least and the largest value between two times."""
-        if self.period is not None and t1 - t0 >= self.period:
-            return self.range
-        own = self.own_time(t0) + np.array([0, t1 - t0])
-        first, last = self.index(own).tolist()
-        starts, widths, values, slopes = self.segments(np.arange(first, last + 1))
-        passed = (own[:, None] - starts).clip(0, widths)
+    def ranges_between(self, knots: Floats) -> tuple[Floats, Floats]:
+        """Return the least and the largest value between each two of some increasing times."""
+        lengths = knots[1:] - knots[:-1]
+        own = self.own_time(knots[:-1])
+        whole = lengths >= (self.period or np.inf)
+        own = np.array([own, own + lengths * ~whole])
+        first, last = self.index(own)
+        spanned = Ragged.from_ranges(first, last + 1 - first)
+        starts, widths, values, slopes = self.segments(spanned.values)
+        passed = np.minimum(np.maximum(own[:, spanned.rows] - starts, 0), widths)
         ends = values + slopes * passed[..., None]
-        return float(ends.min()), float(ends.max())
+        lows = spanned.reduce(np.minimum, ends.min(axis=(0, 2)))
+        highs = spanned.reduce(np.maximum, ends.max(axis=(0, 2)))
+        lows[whole], highs[whole] = self.range
+        return lows, highs
 
     def starts(self, index: Ints) -> Floats:
         """Return the own times at which the segments with some numbers start."""
@@ -133,7 +138,8 @@ class TimeTable:
     def segments(self, index: Ints) -> Segments:
         """Return the segments with some numbers."""
         rows = index % (len(self._knots) - 1)
-        return Segments(self.starts(index), *(column[rows] for column in self._segments[1:]))
+        _, widths, values, slopes = self._segments
+        return Segments(self.starts(index), widths[rows], values[rows], slopes[rows])
 
 
 def round_off(*times: float) -> float:

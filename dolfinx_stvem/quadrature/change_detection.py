@@ -12,7 +12,7 @@ from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.data import Reader
 from dolfinx_stvem.physics.sites import Sites
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, in_3d, pseudo_random
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, absolute_sum, in_3d, pseudo_random
 from dolfinx_stvem.util.parallel import collective, on_any_rank, reduce
 
 #: A callable is evaluated on a rule in each piece if that takes at most this many points. Otherwise
@@ -64,6 +64,11 @@ class ChangeDetector:
                     sites = Sites(mesh, points, on_facets)
                     weights = 1 + pseudo_random(sites.x, float(mesh.diameter_range[0]))
                     self._callables.append((datum.bind(sites, strict=False), weights))
+        self._can_change = bool(self._callables or any(datum.inputs() for datum in self._data))
+
+    def fingerprints(self, t: float) -> list[Fingerprint]:
+        """Return the fingerprint at the time ``t``, or none if nothing can change the data."""
+        return [self.read(t)] if self._can_change else []
 
     def read(self, t: float = 0.0) -> Fingerprint:
         """Return the fingerprint of the data at the time ``t``."""
@@ -73,9 +78,10 @@ class ChangeDetector:
             with collective(self.comm):
                 values = read([t])[0]
             values[~np.isfinite(values)] = 0
-            values *= weights * np.sqrt(np.arange(2, len(values) + 2))[:, None]
-            rows.append((values.sum(), 1e-12 * np.abs(values).sum()))
-        return Fingerprint(self, t, np.reshape(rows, (-1, 2)))
+            values *= weights
+            values *= np.sqrt(np.arange(2.0, len(values) + 2))[:, None]
+            rows.append((values.sum(), 1e-12 * absolute_sum(values.ravel())))
+        return Fingerprint(self, t, np.array(rows).reshape(-1, 2))
 
 
 def _differ(first: Floats, second: Floats) -> Bools:

@@ -1,7 +1,7 @@
 """The moments of data against the polynomials of the elements, or of the boundary facets."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -106,6 +106,9 @@ class DataMoments:
         parts: The regions, each with its datum.
         weight: The coefficient. Its mass matrices give a constant the same moments as we do, so
             that a uniform temperature stays as it is.
+
+    Attributes:
+        constant: Whether all slabs have the same moments.
     """
 
     def __init__(
@@ -133,6 +136,10 @@ class DataMoments:
         self._changeable = [part for part in steady if part[1][0].inputs()]
         self._fixed_parts = [part for part in steady if not part[1][0].inputs()]
         self._fixed: Integrals | None = None
+        self.constant = not (self._tabulated or self._timed or self._changeable)
+        self._unchanging: SlabMoments | None = None
+        time_modes = quadrature.space.time_degree + 1
+        self._shape = int(quadrature.offsets[-1]), time_modes, quadrature.basis.size
 
     @property
     def tables(self) -> list[TimeTable]:
@@ -157,31 +164,49 @@ class DataMoments:
             span: The slab.
             inverse_step: For a datum that is a heat, the ``1 / τ`` for :meth:`.Span.stretch`.
         """
-        quadrature = self._quadrature
-        space = quadrature.space
-        count = space.time_degree + 1
-        shape = self._num_products, count + 3 * span.checked, quadrature.basis.size
-        in_time = partial(self._in_time, span.checked)
-        timed = quadrature.integrate(self._timed, partial(self._integrand, in_time), shape, span)
-        regions = np.repeat(np.arange(len(quadrature.steps)), quadrature.steps)
-        result = self._weighted(timed, regions)
-        values = result.values[:, :count].copy() if span.checked else result.values
-        if self._fixed is None and self._fixed_parts:
-            self._fixed = self._project(self._fixed_parts, span.t0, again=False)
-        changeable = (
-            self._project(self._changeable, span.t0, again=True) if self._changeable else None
-        )
-        for constant_in_time in filter(None, (self._fixed, changeable)):
-            values[:, 0] += constant_in_time.values[regions]
-        checks = result if span.checked and self._timed else None
+        if self._unchanging:
+            return self._unchanging
+        space = self._quadrature.space
+        checks = None
+        if self._timed or (span.checked and self._tabulated and not space.scheme.product):
+            integrals = self._integrate_timed(span)
+            checks = integrals if span.checked else None
+            values = integrals.values[:, : self._shape[1]].copy() if checks else integrals.values
+        else:
+            values = np.zeros(self._shape)
         if self._tabulated:
-            of_tables = np.zeros(values.shape)
+            of_tables = np.zeros(self._shape) if self._timed else values
             for part in self._tabulated:
                 part.add_to(of_tables, span)
-            values += of_tables * span.stretch(inverse_step)
-            if span.checked and not space.scheme.product:
-                checks = _with_polynomials(result, of_tables)
-        return SlabMoments(values, checks, space.mesh.comm)
+            if checks and not space.scheme.product:
+                checks = _with_polynomials(checks, of_tables)
+            if (stretch := span.stretch(inverse_step)) != 1:
+                of_tables *= stretch
+            if self._timed:
+                values += of_tables
+        if self._fixed_parts:
+            self._fixed = self._fixed or self._project(self._fixed_parts, span.t0, again=False)
+            values[:, 0] += self._fixed.values[self._regions]
+        if self._changeable:
+            values[:, 0] += self._project(self._changeable, span.t0, True).values[self._regions]
+        moments = SlabMoments(values, checks, space.mesh.comm)
+        if self.constant:
+            values.flags.writeable = False
+            self._unchanging, self._fixed = moments, None
+        return moments
+
+    def _integrate_timed(self, span: Span) -> Integrals:
+        """Integrate the data that depend on time and are no tables."""
+        _, count, size = self._shape
+        shape = self._num_products, count + 3 * span.checked, size
+        integrand = partial(self._integrand, partial(self._in_time, span.checked))
+        timed = self._quadrature.integrate(self._timed, integrand, shape, span)
+        return self._weighted(timed, self._regions)
+
+    @cached_property
+    def _regions(self) -> Ints:
+        """The region of each element."""
+        return np.repeat(np.arange(len(self._quadrature.steps)), self._quadrature.steps)
 
     def _in_time(self, checked: bool, points: Floats, weights: Floats) -> Floats:
         """Weight some points for each mode, and maybe for the plain last mode and the checks."""

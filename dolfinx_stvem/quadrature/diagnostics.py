@@ -36,15 +36,17 @@ class QuadratureDiagnostics:
         """Widen the range of a datum to include some of its values. NaN is ignored."""
         low, high = self.ranges.get(datum, (np.inf, -np.inf))
         self.ranges[datum] = (
-            np.fmin.reduce(values, axis=None, initial=low),
-            np.fmax.reduce(values, axis=None, initial=high),
+            float(np.fmin.reduce(values, axis=None, initial=low)),
+            float(np.fmax.reduce(values, axis=None, initial=high)),
         )
 
     def range_of(self, data: Iterable[Datum]) -> tuple[float, float]:
         """Return the least and the largest value that this rank has seen of any of some data."""
-        seen = [self.ranges[datum] for datum in data if datum in self.ranges]
-        lows, highs = zip((np.inf, -np.inf), *seen, strict=True)
-        return min(lows), max(highs)
+        least, largest = np.inf, -np.inf
+        for datum in data:
+            if seen := self.ranges.get(datum):
+                least, largest = min(least, seen[0]), max(largest, seen[1])
+        return least, largest
 
     def record_time_refinement(self, datum: Datum, span: Span, error: float) -> None:
         """Record that the rule in time has been refined for a datum, and the remaining error."""

@@ -1,6 +1,6 @@
 """The moments of a datum that is a table in time, times a profile in space."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -10,10 +10,11 @@ from dolfinx_stvem.element.vem.schemes import Scheme
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.time_table import TimeTable
 from dolfinx_stvem.quadrature.change_detection import ChangeDetector, Fingerprint
+from dolfinx_stvem.quadrature.lookahead import Lookahead
 from dolfinx_stvem.quadrature.rules import Quadrature
-from dolfinx_stvem.quadrature.table_rules import Polynomials, table_moments
+from dolfinx_stvem.quadrature.table_rules import Polynomials, moments_on_slabs
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.arrays import Floats, as_slice
 
 #: The weights in time of a scheme exceed its degree by no more than this.
 _EXTRA_DEGREES = 2
@@ -49,18 +50,25 @@ class TableMoments:
         self._detector = ChangeDetector(mesh, [(self._ids, (self._datum,))], quadrature.on_facets)
         self._fingerprint: Fingerprint | None = None
         self._in_space = np.zeros(0)
+        #: For each number of steps: the positions of the regions that have it, and their elements.
+        self._by_steps = []
+        for count in quadrature.all_steps:
+            some = np.flatnonzero(quadrature.steps[self._ids] == count)
+            elements = quadrature.offsets[self._ids[some], None] + np.arange(count)
+            self._by_steps.append((as_slice(some), as_slice(elements.ravel())))
+        self._in_time: Lookahead[tuple[Floats, ...]] = Lookahead()
+        self._ranges: Lookahead[tuple[float, float]] = Lookahead()
+        #: The range of the table that the diagnostics know with the present profile.
+        self._recorded = np.inf, -np.inf
 
     def add_to(self, total: Floats, span: Span) -> None:
         """Add the moments on a slab to a table of them."""
         self._refresh()
         self._record(span)
-        quadrature, weights = self._quadrature, self._time_weights
-        of = Polynomials(len(self._polynomials[0].coef) - 1, self._evaluate)
-        for count in quadrature.all_steps:
-            series = table_moments([self.table], span, weights.shape[1] - 1, count, of)
-            some = quadrature.steps[self._ids] == count
-            rows = quadrature.offsets[self._ids[some], None] + np.arange(count)
-            total[rows] += np.einsum("ksj,kna->nsja", series @ weights.T, self._in_space[:, some])
+        in_time = self._in_time.on(span, self._integrate_in_time)
+        for series, (some, elements) in zip(in_time, self._by_steps, strict=True):
+            moments = np.einsum("ksj,kna->nsja", series, self._in_space[:, some])
+            total[elements] += moments.reshape(-1, *total.shape[1:])
 
     def rise(self) -> Floats:
         """Return the largest change of the moments per unit of the table, on the last slab.
@@ -77,6 +85,20 @@ class TableMoments:
         in_time = np.eye(quadrature.space.time_degree + 1, 1)
         return by_region.repeat(quadrature.steps, axis=0)[:, None] * in_time
 
+    def _integrate_in_time(self, knots: Floats) -> Iterator[tuple[Floats, ...]]:
+        """Yield for each slab the modes of the polynomials, on each number of substeps."""
+        weights = self._time_weights
+        of = Polynomials(len(self._polynomials[0].coef) - 1, self._evaluate)
+        series = [
+            moments_on_slabs([self.table], knots, weights.shape[1] - 1, count, of) @ weights.T
+            for count in self._quadrature.all_steps
+        ]
+        return zip(*series, strict=True)
+
+    def _find_ranges(self, knots: Floats) -> Iterator[tuple[float, float]]:
+        lows, highs = self.table.ranges_between(knots)
+        return zip(lows.tolist(), highs.tolist(), strict=True)
+
     def _evaluate(self, values: Floats) -> Floats:
         return np.array([polynomial(values) for polynomial in self._polynomials])
 
@@ -88,14 +110,22 @@ class TableMoments:
             if self._profile not in self._profiles:  # only to record its range
                 self._project((self._ids, (self._profile, *self._factors)))
             self._fingerprint = self._detector.read()
+            self._recorded = np.inf, -np.inf
 
     def _record(self, span: Span) -> None:
         """Tell the diagnostics which values the datum takes on a slab, and that it is rough."""
+        if self._recorded == self.table.range:
+            return
+        low, high = self._ranges.on(span, self._find_ranges)
+        least, largest = self._recorded
+        if least <= low and high <= largest:
+            return
+        self._recorded = min(low, least), max(high, largest)
         diagnostics = self._quadrature.diagnostics
         diagnostics.refined.add(self._datum)
-        low, high = diagnostics.range_of([self._profile])
-        if low <= high:
-            products = np.outer(self.table.range_between(span.t0, span.t1), [low, high])
+        of_profile = diagnostics.range_of([self._profile])
+        if of_profile[0] <= of_profile[1]:
+            products = np.outer([low, high], of_profile)
             diagnostics.record_values(self._datum, self._datum.of_products(products))
 
 

@@ -122,14 +122,26 @@ def table_moments(
     Returns:
         The moments, of the shape ``(polynomials, substeps, degree + 1)``.
     """
-    if span.steady:
-        values = (of or _product(tables)).evaluate(
-            *np.hstack([table(span.t0) for table in tables]).T
-        )
-        return values[..., None] * np.eye(1, degree + 1).repeat(substeps, axis=0)
-    knots = np.linspace(0, span.t1 - span.t0, substeps + 1)
-    intervals = Panels.of_intervals(knots[:-1], np.diff(knots))
-    return panel_moments(tables, span.t0, intervals, degree, of)
+    return moments_on_slabs(tables, np.array([span.t0, span.t1]), degree, substeps, of)[0]
+
+
+def moments_on_slabs(
+    tables: Sequence[TimeTable],
+    knots: Floats,
+    degree: int,
+    substeps: int = 1,
+    of: Polynomials | None = None,
+) -> Floats:
+    """Return the :func:`table_moments` of each slab between some knots, along a new first axis."""
+    if knots[0] == knots[-1]:
+        values = np.hstack([table(knots[0]) for table in tables]).T
+        products = (of or _product(tables)).evaluate(*values)
+        return products[None, ..., None] * np.eye(1, degree + 1).repeat(substeps, axis=0)
+    origins = knots[:-1]
+    ends = (knots[1:] - origins)[:, None] * (np.arange(substeps + 1) / substeps)
+    intervals = Panels.of_intervals(ends[:, :-1].ravel(), (ends[:, 1:] - ends[:, :-1]).ravel())
+    moments = panel_moments(tables, origins.repeat(substeps), intervals, degree, of)
+    return moments.reshape(-1, len(origins), substeps, degree + 1).swapaxes(0, 1)
 
 
 def _product(tables: Sequence[TimeTable]) -> Polynomials:
@@ -138,52 +150,59 @@ def _product(tables: Sequence[TimeTable]) -> Polynomials:
 
 def panel_moments(
     tables: Sequence[TimeTable],
-    origin: float,
+    origin: Floats | float,
     intervals: Panels,
     degree: int,
     of: Polynomials | None = None,
 ) -> Floats:
-    """Return :func:`table_moments` for any intervals, whose times are counted from an origin."""
+    """Return :func:`table_moments` for any intervals, whose times are counted from an origin.
+
+    That is one time, or one for each interval.
+    """
     of = of or _product(tables)
     points, weights = gauss(degree + of.degree)
     totals = None
     for panels in split_at_edges(tables, origin, intervals, degree + of.degree):
         fractions, *values = panels.at(points)
-        weighted = of.evaluate(*values) * np.outer(panels.copies * panels.lengths, weights)
+        weighted = of.evaluate(*values) * ((panels.copies * panels.lengths)[:, None] * weights)
         terms = np.einsum("knq,jnq->kjn", weighted, legendre(degree, fractions))
         if totals is None:
             totals = np.zeros((*terms.shape[:2], len(intervals.owners)))
-        firsts = np.flatnonzero(np.diff(panels.owners, prepend=-1))
+        firsts = np.concatenate(([True], panels.owners[1:] != panels.owners[:-1])).nonzero()[0]
         totals[..., panels.owners[firsts]] += np.add.reduceat(terms, firsts, axis=2)
     assert totals is not None
     return (totals / intervals.lengths).swapaxes(1, 2)
 
 
 def split_at_edges(
-    tables: Sequence[TimeTable], origin: float, intervals: Panels, degree: int
+    tables: Sequence[TimeTable], origin: Floats | float, intervals: Panels, degree: int
 ) -> Iterator[Panels]:
     """Yield panels that add the tables to the functions of some intervals, a portion at a time.
 
     Args:
         tables: The tables, whose components are added in this order.
-        origin: The time from which the starts of the panels are counted.
+        origin: The time from which the starts of the panels are counted, or one for each interval.
         intervals: The intervals.
         degree: The degree in time up to which integrals over the panels must be exact.
     """
     if not tables:
         yield intervals
         return
-    slowest = int(np.argmax([table.period or np.inf for table in tables]))
+    periods = [table.period or np.inf for table in tables]
+    slowest = periods.index(max(periods))
     others = [*tables[:slowest], *tables[slowest + 1 :]]
     period = common_period(tables)
     folded = intervals if period is None else fold_periods(intervals, period, degree)
-    first = intervals.values.shape[1]
-    widths = [table.values.shape[1] for table in tables]
-    columns = np.split(first + np.arange(sum(widths)), np.cumsum(widths)[:-1])
-    order = np.argsort(np.concatenate([np.arange(first), columns.pop(slowest), *columns]))
+    # The slowest table is added first. Its columns then move behind those of the earlier tables.
+    first, widths = intervals.values.shape[1], [table.values.shape[1] for table in tables]
+    columns = list(range(first + sum(widths)))
+    of_the_slowest = [columns.pop(first) for _ in range(widths[slowest])]
+    place = first + sum(widths[:slowest])
+    order = [*columns[:place], *of_the_slowest, *columns[place:]]
     for part in cut_at_edges(folded, tables[slowest], origin):
         for panels in split_at_edges(others, origin, part, degree):
-            yield panels._replace(values=panels.values[:, order], slopes=panels.slopes[:, order])
+            values, slopes = panels.values.take(order, axis=1), panels.slopes.take(order, axis=1)
+            yield Panels(*panels[:4], values, slopes)
 
 
 def common_period(tables: Sequence[TimeTable]) -> float | None:
@@ -232,35 +251,39 @@ def _rules_for_sums(counts: Floats, size: int) -> tuple[Floats, Floats]:
     return nodes + (counts[:, None] - 1) / 2, counts[:, None] * vectors[:, 0] ** 2
 
 
-def cut_at_edges(panels: Panels, table: TimeTable, origin: float) -> Iterator[Panels]:
+def cut_at_edges(panels: Panels, table: TimeTable, origin: Floats | float) -> Iterator[Panels]:
     """Yield the parts of panels between all edges of a table, with the table as last functions."""
-    if table.period is None:
-        base, starts = origin, panels.starts
-        # The sum may have been rounded up to an edge.
-        firsts = table.index(np.nextafter(base + starts, -np.inf))
+    if isinstance(origin, np.ndarray):
+        origins = origin[panels.owners]
     else:
-        base, starts = 0.0, table.own_time(origin) + np.fmod(panels.starts, table.period)
+        origins = np.full(len(panels.owners), origin)
+    if table.period is None:
+        bases, starts = origins, panels.starts
+        # The sum may have been rounded up to an edge.
+        firsts = table.index(np.nextafter(bases + starts, -np.inf))
+    else:
+        bases = np.zeros(len(origins))
+        starts = table.own_time(origins) + np.fmod(panels.starts, table.period)
         firsts = table.index(starts)
-    offsets = offsets_of(table.index(base + starts + panels.lengths) + 1 - firsts)
+    offsets = offsets_of(table.index(bases + starts + panels.lengths) + 1 - firsts)
     for begin in range(0, offsets[-1], _AT_A_TIME):
         numbers = np.arange(begin, min(begin + _AT_A_TIME, offsets[-1]))
         rows = offsets.searchsorted(numbers, side="right") - 1
-        parents = panels.take(rows)
+        parents, base, start = panels.take(rows), bases[rows], starts[rows]
         index = firsts[rows] + numbers - offsets[rows]
         segments = table.segments(index)
-        left = segments.starts - base - starts[rows]
-        right = table.starts(index + 1) - base - starts[rows]
-        cut = left.clip(0, parents.lengths)
+        left = segments.starts - base - start
+        right = table.starts(index + 1) - base - start
+        cut, end = np.minimum(np.maximum((left, right), 0.0), parents.lengths)
         # A segment within a panel keeps its width, which has more digits than that difference.
-        within = (left >= 0) & (right <= parents.lengths)
-        lengths = np.where(within, segments.widths, right.clip(0, parents.lengths) - cut)
+        lengths = np.where((left >= 0) & (right <= parents.lengths), segments.widths, end - cut)
         values = [
             parents.values + parents.slopes * cut[:, None],
             segments.values + segments.slopes * (cut - left)[:, None],
         ]
-        slopes = np.hstack([parents.slopes, segments.slopes])
-        parts = Panels(
-            parents.owners, parents.starts + cut, lengths, parents.copies, np.hstack(values), slopes
-        )
-        if (lengths > 0).any():
-            yield parts.take(np.flatnonzero(lengths > 0))
+        slopes = parents.slopes, segments.slopes
+        functions = np.concatenate(values, axis=1), np.concatenate(slopes, axis=1)
+        parts = Panels(parents.owners, parents.starts + cut, lengths, parents.copies, *functions)
+        (kept,) = (lengths > 0).nonzero()
+        if len(kept):
+            yield parts.take(kept)

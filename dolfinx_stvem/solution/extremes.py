@@ -23,7 +23,7 @@ from dolfinx_stvem.element.cells.regions import Regions
 from dolfinx_stvem.element.polynomials import exponents, legendre
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.util.arrays import Floats, Ints, chunks
+from dolfinx_stvem.util.arrays import Floats, Ints, chunks, lengths
 
 #: With so many pieces in a cell, each spans half of it or less.
 _MANY_PIECES = 24
@@ -65,6 +65,12 @@ def largest(
     return maxima
 
 
+def peak_factor(space: Discretisation) -> float:
+    """Bound by how many standard deviations a polynomial on a cell of this rank passes its mean."""
+    peaks = np.abs(space.basis.series[:, 1:]) @ _peaks(space.mesh.cells, space.basis)
+    return float(lengths(peaks).max(initial=0))
+
+
 def overall_maxima(cells: Regions, basis: Basis, places: Places, polynomials: Floats) -> Floats:
     """Return the maximum over all places of each of ``k`` fields ``(places, k, modes)``."""
     count = polynomials.shape[1]
@@ -98,8 +104,12 @@ def _few_divisions(mesh: MeshData, degree: int) -> int:
 
 def _bounds(cells: Regions, basis: Basis, series: Floats) -> Floats:
     """Bound Legendre series from above, in the box around their cell."""
-    peaks = legendre(basis.degree, 1 + cells.overhang)[exponents(cells.dim, basis.degree)].prod(1)
-    return series[..., 0] + np.abs(series[..., 1:]) @ peaks[1:]
+    return series[..., 0] + np.abs(series[..., 1:]) @ _peaks(cells, basis)[1:]
+
+
+def _peaks(cells: Regions, basis: Basis) -> Floats:
+    """Return the maximum of each Legendre product in the box around a cell."""
+    return legendre(basis.degree, 1 + cells.overhang)[exponents(cells.dim, basis.degree)].prod(1)
 
 
 def _search(

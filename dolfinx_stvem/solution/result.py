@@ -1,7 +1,7 @@
 """The records behind a slab, a steady state and a solution."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
 
@@ -194,9 +194,16 @@ class SlabResult:
         if self.steady:
             return self.before
         top = legendre_ends(self.space.time_degree)[1]
-        last = slice(None) if self.space.all_substeps == [1] else self.space.element_offsets[1:] - 1
-        state = self._snapshot(*(top @ table[last] for table in self._tables))
-        return replace(state, facets=self.facet_temperature)
+        last = self.space.last_elements
+        field, star, *enthalpy = [top @ table[last] for table in self._tables]
+        heat = enthalpy[0] if enthalpy else None
+        return Snapshot(self.space, self.medium, field, star, heat, facets=self.facet_temperature)
+
+    def accepted(self, run: Run, restart: RestartState, warnings: AccuracyWarnings) -> "SlabResult":
+        """Return the slab as a part of a run, with all its warnings."""
+        slab = object.__new__(SlabResult)  # dataclasses.replace takes five times as long
+        vars(slab).update(vars(self), run=run, restart=restart, warnings=warnings)
+        return slab
 
     @property
     def _tables(self) -> list[Floats]:
@@ -205,7 +212,7 @@ class SlabResult:
         return tables if self.enthalpy is None else [*tables, self.enthalpy]
 
     def _snapshot(
-        self, field: Floats, star: Floats, enthalpy: Floats | None = None, *, t: float = np.inf
+        self, field: Floats, star: Floats, enthalpy: Floats | None = None, *, t: float
     ) -> Snapshot:
         return Snapshot(self.space, self.medium, field, star, enthalpy, t=t)
 

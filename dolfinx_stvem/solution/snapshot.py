@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -18,8 +19,7 @@ from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.parallel import collective, reduce
 
 
-@dataclass(frozen=True)
-class FacetTemperature:
+class FacetTemperature(NamedTuple):
     """The facet unknowns of a slab, and what tells on which facets they are the temperature.
 
     Attributes:

@@ -23,7 +23,7 @@ from dolfinx_stvem.solver.round_off import corrected, round_off_warnings
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.variants import Variants
 from dolfinx_stvem.space.vector import SlabVector
-from dolfinx_stvem.terms.interface import Residual
+from dolfinx_stvem.terms.interface import Residual, SlabContext, SlabTerm
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.timing import stage
 
@@ -60,22 +60,15 @@ class LinearMethod:
         settings = choose_solver(settings, problem, problem.space, Workload.of_steps(steps))
         self.refactorisation_cost = refactorisation_cost(settings, problem.space)
         self._factorisations = Factorisations(problem, settings)
+        self._changing = [i for i, term in enumerate(problem.terms) if not term.constant_in_time]
+        self._last: _LinearSystem | None = None
 
     def solve(self, equations: SlabEquations) -> Converged:
-        context = equations.context
-        pairs = zip(self._problem.terms, equations.terms, strict=True)
-        changing = [on_slab for term, on_slab in pairs if not term.constant_in_time]
-        if not all(term.constant_in_slab for term in changing):
+        changing = [equations.terms[i] for i in self._changing]
+        if changing and not all(term.constant_in_slab for term in changing):
             return self._solve_by_iteration(equations)
-        linearisation = self._problem.linear_part(context.inverse_step)
-        linearisation.jacobians.extend(term.jacobian for term in changing)
-        blocks = [some for term in changing for some in term.jacobian.facet_blocks()]
-        condensation = self._condensation.with_facet_blocks(blocks)
-        # Under step control, a length of step is likely to come back. So is a film.
-        keep = context.span.checked or bool(changing)
-        variant = self._variants.number(blocks) if changing else 0
-        solver = self._factorisations.solver(condensation, context.inverse_step, keep, variant)
-        system = _LinearSystem(linearisation, condensation, solver)
+        system = self._system(equations.context, changing)
+        solver = system.solver
         unknowns, iterations = system.solve_counting(
             equations.right_hand_side(), equations.prescribed()
         )
@@ -87,14 +80,29 @@ class LinearMethod:
         warnings = (
             unfinished or round_off_warnings(error) or imbalance_warnings(_imbalance(balance))
         )
-        return Converged(
-            iterate, balance, SolverReport(iterations, newton_steps=1), warnings, system
-        )
+        return Converged(iterate, balance, SolverReport(iterations, 1), warnings, system)
 
     def close(self) -> None:
         self._factorisations.close()
         if self._iteration:
             self._iteration.close()
+
+    def _system(self, context: SlabContext, changing: list[SlabTerm]) -> "_LinearSystem":
+        """Return the matrix of a slab with its solver, given the terms that change in time."""
+        step = context.inverse_step
+        if self._last and self._last.solver.inverse_step == step and not changing:
+            return self._last
+        self._last = None
+        linearisation = self._problem.linear_part(step)
+        linearisation.jacobians.extend(term.jacobian for term in changing)
+        blocks = [some for term in changing for some in term.jacobian.facet_blocks()]
+        condensation = self._condensation.with_facet_blocks(blocks)
+        # Under step control, a length of step is likely to come back. So is a film.
+        keep = context.span.checked or bool(changing)
+        variant = self._variants.number(blocks) if changing else 0
+        solver = self._factorisations.solver(condensation, step, keep, variant)
+        self._last = _LinearSystem(linearisation, condensation, solver)
+        return self._last
 
     def _solve_by_iteration(self, equations: SlabEquations) -> Converged:
         """Solve a slab within which a term changes, and balance its heat as that of the others."""

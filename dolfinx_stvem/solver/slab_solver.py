@@ -96,7 +96,7 @@ class SlabSolver:
             assert field is not None and star is not None
             before = Snapshot(problem.space, medium, field, star, heat)
         return SlabResult(
-            span=span._replace(degree=None, history=None),
+            span=Span(span.t0, span.t1, span.first, span.resolution),
             problem=problem.data,
             medium=medium,
             conditions=problem.conditions,
@@ -115,14 +115,13 @@ class SlabSolver:
             estimator_data=self._estimator_data(iterate),
         )
 
-    @stage("data")
     def _estimator_data(self, iterate: Iterate) -> EstimatorData:
         problem = self.problem
         span = iterate.equations.context.span
         t = span.t0 + _FINGERPRINT_AT * (span.t1 - span.t0)
-        forms = (term.strong_form(iterate.fields) for term in iterate.equations.terms)
+        forms = [term.strong_form(iterate.fields) for term in iterate.equations.terms]
         return EstimatorData(
-            strong_forms=[form for form in forms if form],
+            strong_forms=list(filter(None, forms)),
             constrained=iterate.constrained,
             fingerprints=[f for term in problem.terms for f in term.data_fingerprints(t)],
             cell_rules=dict(problem.quadrature.choices),
@@ -181,6 +180,8 @@ def _temperatures(problem: DiscreteProblem, iterate: Iterate) -> tuple[Unknowns,
         field = materials.temperature(potential, iterate.unknowns.cells)
         field *= space.mask(space.scheme.field)[:, :1]
     if offset := iterate.equations.context.offset:
-        temperature += SlabVector.uniform(space, offset)
+        temperature.cells = temperature.cells.copy()
+        temperature.cells[:, 0, 0] += offset
+        temperature.facets = temperature.facets + offset * space.moments.constant
         field[:, 0, 0] += offset
     return Unknowns(temperature.cells, field, temperature.facets), potential

@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, timedelta
 from itertools import pairwise
+from math import ulp
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +37,7 @@ class Span(NamedTuple):
         resolution: The length of the shortest pulse that must not be overlooked.
         degree: If given, the data are checked against the polynomials of this degree in time.
         history: What the search for pulses and spots has found in the run, if it is to be kept.
+        later_knots: The ends of the slabs that are planned after it, if they are known.
     """
 
     t0: float
@@ -44,6 +46,7 @@ class Span(NamedTuple):
     resolution: float = np.inf
     degree: int | None = None
     history: SearchHistory | None = None
+    later_knots: Floats | None = None
 
     @property
     def steady(self) -> bool:
@@ -129,7 +132,7 @@ def time_slacks(t0: Floats | float, t1: Floats | float) -> Floats:
 
 def time_slack(t0: float, t1: float) -> float:
     """Return how far round-off may move a time in a slab."""
-    return float(time_slacks(t0, t1))
+    return 1e-8 * (t1 - t0) + 4 * ulp(max(abs(t0), abs(t1)))
 
 
 def find_slabs(knots: Floats, times: Floats) -> tuple[Ints, Floats]:

@@ -1,5 +1,6 @@
 """The controller of a run whose slabs the user has given."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import takewhile
 
@@ -20,6 +21,7 @@ class GivenSteps(Controller):
     def __init__(self, spaces: Sequence[SlabSpace], knots: Floats) -> None:
         self._spaces = spaces
         self._knots = knots
+        self._times: list[float] = knots.tolist()
         self._lengths = step_lengths(knots)
         self._pulses = FilmPulses(float(knots[-1]))
 
@@ -30,7 +32,8 @@ class GivenSteps(Controller):
             later = range(index, len(self._spaces))
             on_this_space = list(takewhile(lambda i: self._spaces[i] is V, later))
             integrator.enter(V, self._lengths[on_this_space])
-        return Step((t0, t1), self._lengths[index] if t0 == self._knots[index] else t1 - t0)
+        length = self._lengths.item(index) if t0 == self._times[index] else t1 - t0
+        return Step((t0, t1), length, later_knots=self._knots[index + 2 :])
 
     def review(self, step: Step, solved: SolvedSlab) -> bool:
         self._pulses.add(solved)
@@ -50,5 +53,5 @@ class GivenSteps(Controller):
 
     def _slab_from(self, t: float) -> tuple[int, float, float]:
         """Return the number, the start and the end of the slab from a knot or an event on."""
-        index = int(self._knots.searchsorted(t, side="right")) - 1
-        return index, t, float(self._knots[index + 1])
+        index = bisect_right(self._times, t) - 1
+        return index, t, self._times[index + 1]

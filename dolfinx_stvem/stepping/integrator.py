@@ -38,12 +38,14 @@ class Step(NamedTuple):
         checked: Whether the slab may be rejected. Its data are then checked against the polynomials
             in time, and the next attempt finds no trace of it.
         before: The state to start from, if it is not the one that the run has reached.
+        later_knots: The ends of the slabs that are planned after it, if they are known.
     """
 
     interval: Interval
     length: float
     checked: bool = False
     before: Snapshot | None = None
+    later_knots: Floats | None = None
 
 
 class TimeIntegrator:
@@ -129,7 +131,8 @@ class TimeIntegrator:
         self._undo = problem.save_state() if step.checked else None
         degree = problem.space.time_degree if step.checked else None
         self._history.begin_slab()
-        span = Span(*step.interval, self._start.from_datum, self._resolution, degree, self._history)
+        first, later = self._start.from_datum, step.later_knots
+        span = Span(*step.interval, first, self._resolution, degree, self._history, later)
         return self.solver.solve(span, step.length, step.before or self.state)
 
     def accept(
@@ -157,21 +160,20 @@ class TimeIntegrator:
         self._continue_from(result.end())
         self._undo = None
         self._principle.admit_terms(problem.terms)
-        when = "" if result.steady else f" and t = {self.t:g}"
-        overshoots = self._principle.check(self.state, when, self.finished)
-        of_the_search = {} if result.steady else self._history.accept_slab(self.t)
+        steady = result.steady
+        overshoots = self._principle.check(self.state, None if steady else self.t, self.finished)
+        of_the_search = {} if steady else self._history.accept_slab(self.t)
         warnings = {**result.warnings, **of_the_steps, **of_the_search, **overshoots}
         warn_once(warnings, self._warned)
-        restart = replace(restart, searches=self._history.state)
-        result = replace(result, warnings=warnings, run=self._run, restart=restart)
-        return Slab(result, self.space, events)
+        if (searches := self._history.state) is not restart.searches:
+            restart = replace(restart, searches=searches)
+        return Slab(result.accepted(self._run, restart, warnings), self.space, events)
 
     def refresh(self) -> None:
         """Take up the changes that the user has made to the coefficients since the last slab."""
         if self.finished:
             return
-        with stage("data"):
-            problem = self.solver.problem.refreshed()
+        problem = self.solver.problem.refreshed()
         if problem is not self.solver.problem:
             self._open_solver.close()
             self._open(problem)

@@ -60,7 +60,9 @@ def time_loop(
                     of_the_user.add_note(str(error))
                     raise of_the_user from None
                 raise
-            restart = replace(controller.restart_state(), events=events.restart_state())
+            restart = controller.restart_state()
+            if (of_the_events := events.restart_state()) is not restart.events:
+                restart = replace(restart, events=of_the_events)
             warnings = {**controller.warnings(), **events.warnings}
             yield integrator.accept(result, restart, warnings, events.occurred)
             integrator.refresh()

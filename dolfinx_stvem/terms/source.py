@@ -11,7 +11,15 @@ from dolfinx_stvem.quadrature.data_moments import DataMoments, SlabMoments
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.terms.common.cells import SourceResidual, source_weights
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongForm, StrongResidual
-from dolfinx_stvem.terms.interface import CellTerm, Forcing, Perturbation, SlabContext, SlabTerm
+from dolfinx_stvem.terms.interface import (
+    EMPTY_RANGE,
+    CellTerm,
+    Forcing,
+    Perturbation,
+    Residual,
+    SlabContext,
+    SlabTerm,
+)
 
 
 class Source(CellTerm):
@@ -35,30 +43,41 @@ class Source(CellTerm):
         self.modes = space.mask(space.scheme.load)
         self.weights = source_weights(space, self.modes)
         self.moments = DataMoments(quadrature, self.parts)
+        self._data = problem.source.data
+        self._may_change = any(datum.may_change for datum in self._data)
+        self._load: Residual | None = None
         self._diagnostics = quadrature.diagnostics
         self._detector = ChangeDetector(space.mesh, self.parts, on_facets=False)
 
     def on_slab(self, context: SlabContext) -> SlabTerm:
-        return _SourceOnSlab(self, context, self.moments.on(context.span, context.inverse_step))
+        moments = self.moments.on(context.span, context.inverse_step)
+        if self._load is None or not self.moments.constant:
+            rows = moments.values * self.weights
+            is_zero = self.moments.constant and not rows.any()
+            self._load = Residual() if is_zero else SourceResidual(self.space, rows)
+        return _SourceOnSlab(self, context, moments, self._load)
 
     def tables(self) -> list[TimeTable]:
         return self.moments.tables
 
     def data_fingerprints(self, t: float) -> list[Fingerprint]:
-        return [self._detector.read(t)]
+        return self._detector.fingerprints(t)
 
     def forcing(self) -> Forcing:
-        data = self.problem.source.data
-        changing = any(datum.may_change for datum in data)
-        return Forcing(powers=self._diagnostics.range_of(data), changing=changing)
+        return Forcing(EMPTY_RANGE, self._diagnostics.range_of(self._data), self._may_change)
 
 
 class _SourceOnSlab(SlabTerm):
-    def __init__(self, term: Source, context: SlabContext, moments: SlabMoments) -> None:
+    def __init__(
+        self, term: Source, context: SlabContext, moments: SlabMoments, load: Residual
+    ) -> None:
         super().__init__(term, context)
         self._term = term
         self._moments = moments
-        self.load = SourceResidual(term.space, moments.values * term.weights)
+        self.load = load
+
+    def residuals(self, u: Fields) -> list[Residual]:
+        return [self.load]
 
     def perturbation(self, u: Fields) -> Perturbation:
         term = self._term

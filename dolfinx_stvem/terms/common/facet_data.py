@@ -20,7 +20,7 @@ class DatumOnSlab(SlabTerm):
         self.term = term
         inverse_step = 0 if term.has_ambient else context.inverse_step  # for a datum that is a heat
         self._moments = term.moments.on(context.span, inverse_step)
-        self.data = self._moments.values[term.entries]
+        self.data = term.on_entries(self._moments.values)
 
     def effect(self, u: Fields, change: Floats) -> Perturbation:
         """Return what a change of ``data`` does to the term. By default, it is an inflow."""
@@ -29,11 +29,11 @@ class DatumOnSlab(SlabTerm):
     def oscillation(self) -> DataOscillation:
         """Return the datum's oscillation, with one moment for each unknown."""
         moments, ratio, jump = self._moments.oscillation(self.term.modes)
-        return DataOscillation(moments[self.term.entries], ratio, jump)
+        return DataOscillation(self.term.on_entries(moments), ratio, jump)
 
     def perturbation(self, u: Fields) -> Perturbation:
         moments, ratio, jump = self.oscillation()
         return self.effect(u, moments)._replace(ratio=ratio, jump=jump)
 
     def table_rises(self, u: Fields) -> list[Perturbation]:
-        return [self.effect(u, rise[self.term.entries]) for rise in self.term.moments.rises()]
+        return [self.effect(u, self.term.on_entries(rise)) for rise in self.term.moments.rises()]

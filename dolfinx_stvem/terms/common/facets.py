@@ -29,6 +29,7 @@ from dolfinx_stvem.terms.common.strong_form import (
     StrongResidual,
 )
 from dolfinx_stvem.terms.interface import (
+    EMPTY_RANGE,
     FacetBlocks,
     Forcing,
     Jacobian,
@@ -147,6 +148,7 @@ class FacetTerm(Term):
         self.measures = space.facet_measures(unknowns.values)
         self.one = space.moments.constant[unknowns.values] * 1.0
         self.scale = 1 / self.area if condition.total else 1.0
+        self._may_change = self.datum.may_change
         self._facet_positions = unknowns.rows
         data = tuple(datum for datum in (self.datum, condition.timed_coefficient) if datum)
         self._detector = ChangeDetector(space.mesh, [(facets, data)], on_facets=True)
@@ -178,24 +180,33 @@ class FacetTerm(Term):
     def datum_as_ambient(self, span: Span) -> Ambient:
         """Return the means of the datum on all facets."""
         means = self.rows.means
-        return Ambient(self.rows.dofs[means], self.moments.on(span).values[self.entries][means])
+        return Ambient(self.rows.dofs[means], self.on_entries(self.moments.on(span).values)[means])
 
     def coefficient_fingerprints(self) -> list[Fingerprint]:
         return [self.coefficient.fingerprint] if self.coefficient else []
 
     def data_fingerprints(self, t: float) -> list[Fingerprint]:
-        return [self._detector.read(t), *self.coefficient_fingerprints()]
+        return self._detector.fingerprints(t) + self.coefficient_fingerprints()
 
     def tables(self) -> list[TimeTable]:
         return self.moments.tables
 
     def forcing(self) -> Forcing:
-        seen = self.quadrature.diagnostics.range_of([self.datum])
-        if self.datum.constant is not None:  # which a term need not integrate
+        if self.datum.constant is None:
+            seen = self.quadrature.diagnostics.ranges.get(self.datum, EMPTY_RANGE)
+        else:  # which a term need not integrate
             seen = (float(self.datum.constant),) * 2
         if self.has_ambient:
-            return Forcing(temperatures=seen, changing=self.datum.may_change)
-        return Forcing(powers=seen, changing=self.datum.may_change)
+            return Forcing(seen, EMPTY_RANGE, self._may_change)
+        return Forcing(EMPTY_RANGE, seen, self._may_change)
+
+    def on_entries(self, moments: Floats) -> Floats:
+        """Return the entry of each unknown in a table of moments."""
+        return moments.take(self._flat_entries)
+
+    @cached_property
+    def _flat_entries(self) -> Ints:
+        return np.ravel_multi_index(self.entries, self.modes.shape)
 
     @cached_property
     def modes(self) -> Bools:
@@ -274,7 +285,8 @@ class FacetTerm(Term):
         """
         if self.datum not in self.quadrature.diagnostics.refined:
             return []
-        factors = np.broadcast_to(factors, len(self.facets))
+        if not isinstance(factors, np.ndarray):
+            factors = np.full(len(self.facets), factors)
         return [FacetDatum(self.datum, self.facets, self.rows.dofs, self.entries, factors)]
 
 
