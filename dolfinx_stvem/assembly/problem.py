@@ -141,6 +141,8 @@ class DiscreteProblem:
         in_cells = [term.on_slab(context) for term in self._cell_terms]
         on_facets = self.conditions.on_slab(context)
         relations = self.constitutive.on_slab(span)
+        if self.data.has_latent_heat and not span.steady:
+            relations = relations.with_fronts(context.temperature)
         return SlabEquations(context, in_cells, on_facets, relations, self.conditions)
 
     def linear_part(self, inverse_step: float) -> Linearisation:

@@ -19,7 +19,6 @@ from dolfinx_stvem.solver.ranges import check_ranges
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Unknowns
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.interface import Perturbation
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.timing import stage
@@ -174,14 +173,14 @@ def _temperatures(problem: DiscreteProblem, iterate: Iterate) -> tuple[Unknowns,
     space, materials = problem.space, problem.medium.materials
     fields = iterate.fields
     potential = field = problem.batches.field(fields.potential)
-    temperature = SlabVector(fields.temperature, problem.conditions.share(fields.facet_temperature))
+    star, facets = iterate.unknowns.cells, problem.conditions.share(fields.facet_temperature)
     if materials and materials.potentials:
-        temperature.cells = temperature.cells * space.mask(space.scheme.star)[:, :1]
-        field = materials.temperature(potential, iterate.unknowns.cells)
+        field, star = materials.temperatures(potential, star)
         field *= space.mask(space.scheme.field)[:, :1]
+        star *= space.mask(space.scheme.star)[:, :1]
     if offset := iterate.equations.context.offset:
-        temperature.cells = temperature.cells.copy()
-        temperature.cells[:, 0, 0] += offset
-        temperature.facets = temperature.facets + offset * space.moments.constant
+        star = star.copy()
+        star[:, 0, 0] += offset
         field[:, 0, 0] += offset
-    return Unknowns(temperature.cells, field, temperature.facets), potential
+        facets = facets + offset * space.moments.constant
+    return Unknowns(star, field, facets), potential
