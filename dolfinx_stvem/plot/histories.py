@@ -13,10 +13,10 @@ from dolfinx_stvem.plot.colours import literal
 from dolfinx_stvem.plot.figures import axes
 from dolfinx_stvem.plot.graphs import legend_label
 from dolfinx_stvem.solution.limiter import Bounds, limit
+from dolfinx_stvem.solution.point_values import as_points
 from dolfinx_stvem.solution.quantities.values import as_quantities, quantity_values, state_values
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solution.slab import Slab
-from dolfinx_stvem.solution.snapshot import as_points
 from dolfinx_stvem.solution.solution import Solution, slabs_of
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import FilePath, coordinates

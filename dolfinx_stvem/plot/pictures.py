@@ -12,9 +12,9 @@ from dolfinx_stvem.plot.colours import Isotherms, Limits, Style
 from dolfinx_stvem.plot.scene import Edges, Scene, SceneBuilder
 from dolfinx_stvem.plot.view import Cut, view_of_field, view_of_mesh
 from dolfinx_stvem.solution.limiter import Bounds, limit
+from dolfinx_stvem.solution.point_values import point_values
 from dolfinx_stvem.solution.result import SolutionData
 from dolfinx_stvem.solution.slab import Slab
-from dolfinx_stvem.solution.snapshot import history
 from dolfinx_stvem.solution.solution import Solution, record_of
 from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.space.times import one_time
@@ -137,7 +137,7 @@ def _over_time(
     left, right = record.slabs[0].space.mesh.bounding_box()[:, 0]
     x = np.linspace(left, right, 400)
     times = np.linspace(record.times[0], record.times[-1], 200)
-    image = history((limit(record.at(time), bounds) for time in times), x, gradient=False)
+    image = point_values(record, x, times, bounds, gradient=False)
 
     def figure() -> Any:
         return canvas.save(figures.over_time(x, times, image, style.scale(image), ax), path)

@@ -1,6 +1,9 @@
 """The heat that enters through the facets which a user selects. All functions are collective."""
 
+from collections.abc import Hashable, Iterable
+from itertools import groupby
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,17 +14,23 @@ from dolfinx_stvem.mesh.select.selection import (
     CellTags,
     Selector,
     Where,
+    cell_tags,
     describe,
     empty_selection_error,
+    evaluate_marker,
     inside,
     select_cells,
     selection_mask,
     selectors,
 )
+from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.times import refuse_time
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.checks import warn
 from dolfinx_stvem.util.parallel import collective, on_any_rank, reduce
+
+#: So many selections are kept for a space.
+_MOST_SELECTIONS = 256
 
 _INTO = "For the flow across inner facets, name the cells that it enters with into=."
 
@@ -35,31 +44,79 @@ class Passages(NamedTuple):
     """Some entries of the :class:`HeatFlows` on a space.
 
     Attributes:
-        entering: Whether each entry of ``HeatFlows.entering`` is among them.
-        across: Whether each entry of ``HeatFlows.across`` is.
+        entering: Their positions in ``HeatFlows.entering``.
+        across: Their positions in ``HeatFlows.across``.
         dofs: The facet unknown of each of them.
+        warnings: What the user has been warned of when they were selected.
     """
 
-    entering: Bools
-    across: Bools
+    entering: Ints
+    across: Ints
     dofs: Ints
+    warnings: list[str]
 
     def of(self, flows: HeatFlows) -> Floats:
         """Return these entries."""
-        return np.concatenate([flows.entering[self.entering], flows.across[self.across]])
+        return np.concatenate((flows.entering[self.entering], flows.across[self.across]))
+
+
+class _Selections:
+    """The passages that have been selected on a space. This must not refer to the space."""
+
+    def __init__(self) -> None:
+        self._known: dict[Hashable, Passages] = {}
+        self._corners: Floats | None = None
+
+    def amounts(self, conditions: Conditions, where: Where, into: CellTags) -> Passages:
+        """Return the :func:`passages` that are amounts of heat, and select them only once."""
+        mesh = conditions.space.mesh
+        with collective(mesh.comm):
+            for argument in (where, into):
+                refuse_time(argument, _NO_TIME)
+            items, tags = selectors(where), cell_tags("into", into)
+        key = (
+            tuple(self._meaning(conditions, item) for item in items or ()),
+            tuple(map(_tag_key, tags or ())),
+        )
+        if on_any_rank(mesh.comm, key not in self._known):
+            if len(self._known) >= _MOST_SELECTIONS:
+                self._known.clear()
+            entering, across, dofs, warnings = passages(conditions, where, into, _NO_TIME)
+            kept, count = conditions.space.moments.constant[dofs], len(entering)
+            chosen = entering[kept[:count]], across[kept[count:]], dofs[kept]
+            self._known[key] = Passages(*chosen, warnings)
+        else:
+            for message in self._known[key].warnings:
+                warn(message)
+        return self._known[key]
+
+    def _meaning(self, conditions: Conditions, item: Selector) -> Hashable:
+        """Tell selectors apart. A marker is known by its answers, since those may change."""
+        if not callable(item):
+            return _tag_key(item)
+        mesh = conditions.space.mesh
+        if self._corners is None:
+            regions = mesh.facets.regions
+            pieces = regions.members.take(_candidates(conditions)).values
+            self._corners = regions.pieces.corners[pieces]
+        inherited = (mesh.marks.facet_tags.having(it).tobytes() for it in (item, inside(item)))
+        return evaluate_marker(mesh, item, self._corners).tobytes(), *inherited
+
+
+_SELECTIONS: WeakKeyDictionary[Discretisation, _Selections] = WeakKeyDictionary()
 
 
 def heat_flow(
-    conditions: Conditions, flows: list[HeatFlows], where: Where, into: CellTags
+    slabs: Iterable[tuple[Conditions, HeatFlows]], where: Where, into: CellTags
 ) -> Floats:
     """Add up on each of some slabs what enters the body, or some cells, through some facets."""
-    comm = conditions.space.mesh.comm
-    with collective(comm):
-        for argument in (where, into):
-            refuse_time(argument, _NO_TIME)
-    chosen = passages(conditions, where, into, _NO_TIME)
-    amounts = conditions.space.moments.constant[chosen.dofs]
-    return reduce(comm, [chosen.of(on_slab)[amounts].sum() for on_slab in flows])
+    sums = []
+    for space, run in groupby(slabs, key=lambda slab: slab[0].space):
+        conditions, flows = zip(*run, strict=True)
+        selections = _SELECTIONS.get(space) or _SELECTIONS.setdefault(space, _Selections())
+        chosen = selections.amounts(conditions[0], where, into)
+        sums.append(np.array([chosen.of(on_slab) for on_slab in flows]).sum(axis=1))
+    return reduce(space.mesh.comm, np.concatenate(sums))
 
 
 def passages(conditions: Conditions, where: Where, into: CellTags, hint: str = "") -> Passages:
@@ -71,7 +128,8 @@ def passages(conditions: Conditions, where: Where, into: CellTags, hint: str = "
     with collective(mesh.comm):
         items = selectors(where)
     count = len(conditions.open_facets)
-    facets = np.append(conditions.open_facets, mesh.facets.of_cells.values[conditions.borders])
+    facets = _candidates(conditions)
+    warnings = []
     if into is None:
         eligible: Ints = np.arange(count)
     else:
@@ -81,7 +139,7 @@ def passages(conditions: Conditions, where: Where, into: CellTags, hint: str = "
     for item in items or ():
         found = eligible[_selected(mesh, item, facets[eligible])]
         if into is None:
-            _check_from_outside(mesh, item, facets[found])
+            warnings += _check_from_outside(mesh, item, facets[found])
         elif not on_any_rank(mesh.comm, len(found)):
             raise ValueError(
                 f"where: {describe([item])} selects no facet through which heat enters the cells "
@@ -90,8 +148,23 @@ def passages(conditions: Conditions, where: Where, into: CellTags, hint: str = "
             )
         chosen[found] = True
     opened, borders = conditions.open_flows, conditions.border_flows
-    entering, across = chosen[:count][opened.owners], chosen[count:][borders.owners]
-    return Passages(entering, across, np.append(opened.dofs[entering], borders.dofs[across]))
+    entering = np.flatnonzero(chosen[:count][opened.owners])
+    across = np.flatnonzero(chosen[count:][borders.owners])
+    for message in warnings:
+        warn(message)
+    dofs = np.append(opened.dofs[entering], borders.dofs[across])
+    return Passages(entering, across, dofs, warnings)
+
+
+def _candidates(conditions: Conditions) -> Ints:
+    """List the open facets, and then the facets of the borders."""
+    sides = conditions.space.mesh.facets.of_cells
+    return np.append(conditions.open_facets, sides.values[conditions.borders])
+
+
+def _tag_key(tag: int | str) -> Hashable:
+    """Tell a tag from a physical group that has its number and another dimension."""
+    return tag, getattr(tag, "dim", None)
 
 
 def _around(conditions: Conditions, cells: Bools) -> Ints:
@@ -113,14 +186,15 @@ def _selected(mesh: MeshData, item: Selector, facets: Ints) -> Bools:
     return found
 
 
-def _check_from_outside(mesh: MeshData, item: Selector, found: Ints) -> None:
-    """Refuse a selector that has found no facet, and warn of a tag that has more."""
+def _check_from_outside(mesh: MeshData, item: Selector, found: Ints) -> list[str]:
+    """Refuse a selector that has found no facet, and return a warning for a tag that has more."""
     if not on_any_rank(mesh.comm, len(found)):
         raise empty_selection_error(mesh, item, False, _INTO)
     if not callable(item):
         tagged = mesh.marks.facet_tags.having(item)[mesh.facets.codes]
         if on_any_rank(mesh.comm, tagged.sum() > len(found)):
-            warn(
+            return [
                 f"where: {describe([item])} also has facets inside the domain; they are left out, "
                 f"as they have no condition with inner=True. {_INTO}"
-            )
+            ]
+    return []

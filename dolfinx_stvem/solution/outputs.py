@@ -9,6 +9,7 @@ from dolfinx_stvem.mesh.select.selection import CellTags
 from dolfinx_stvem.physics.data import Computed
 from dolfinx_stvem.solution.functions import to_function
 from dolfinx_stvem.solution.limiter import Bounds, limit
+from dolfinx_stvem.solution.point_values import point_values
 from dolfinx_stvem.solution.quantities.values import (
     Quantities,
     as_asked,
@@ -16,7 +17,7 @@ from dolfinx_stvem.solution.quantities.values import (
     quantity_values,
 )
 from dolfinx_stvem.solution.result import SlabResult, SolutionData
-from dolfinx_stvem.solution.snapshot import Snapshot, history
+from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.times import as_times, one_time
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import collective
@@ -139,8 +140,7 @@ class Outputs(Computed[Record]):
                 f"t must be a time or a list of at least one, not {t!r:.80}. The points come "
                 "first, and then t."
             )
-        snapshots = (limit(self._record.at(time), bounds) for time in times.ravel().tolist())
-        values = history(snapshots, points, gradient)
+        values = point_values(self._record, points, times.ravel(), bounds, gradient)
         return values if times.ndim else values[0]
 
     def _agreed(self, t: npt.ArrayLike) -> Floats:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -160,7 +159,7 @@ class SlabResult:
 
     def heat_flow(self, where: Where, into: CellTags) -> float:
         """Add up what has entered the body, or some cells, through facets. This is collective."""
-        return heat_flow(self.conditions, [self.flows], where, into).item()
+        return heat_flow([(self.conditions, self.flows)], where, into).item()
 
     def at(self, t: float) -> Snapshot:
         """Return the solution at a time. At a knot, it is the limit from earlier times."""
@@ -244,7 +243,4 @@ class SolutionData:
 
     def heat_flow(self, where: Where, into: CellTags) -> Floats:
         """Return the :meth:`SlabResult.heat_flow` of each slab. This is collective."""
-        runs = groupby(self.slabs, key=lambda slab: slab.conditions)
-        return np.concatenate(
-            [heat_flow(conditions, [s.flows for s in run], where, into) for conditions, run in runs]
-        )
+        return heat_flow(((slab.conditions, slab.flows) for slab in self.slabs), where, into)

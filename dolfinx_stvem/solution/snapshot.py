@@ -1,13 +1,10 @@
 """The solution at one time."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
-import numpy.typing as npt
 
 from dolfinx_stvem.assembly.conditions import Conditions
 from dolfinx_stvem.materials.medium import Medium
@@ -16,7 +13,7 @@ from dolfinx_stvem.mesh.locate import PointLocation
 from dolfinx_stvem.mesh.select.selection import CellTags, select_cells
 from dolfinx_stvem.space.moments import Joint
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
-from dolfinx_stvem.util.parallel import collective, reduce
+from dolfinx_stvem.util.parallel import reduce
 
 
 class FacetTemperature(NamedTuple):
@@ -105,42 +102,3 @@ class Snapshot(ThermalState):
         cells = self.space.mesh.polytopes[points.cells]
         values = self.within(coefficients, cells, points.x[:, None])[..., 0]
         return points.mean(values, self.medium.conductivity.sizes[cells])
-
-    def eval(self, points: npt.ArrayLike) -> Floats:
-        """Evaluate the field at any points. This is collective."""
-        return history([self], points, gradient=False)[0]
-
-
-def history(snapshots: Iterable[Snapshot], points: npt.ArrayLike, gradient: bool) -> Floats:
-    """Evaluate some fields, or their gradients, at a user's points. This is collective.
-
-    The points are searched once for each mesh.
-
-    Returns:
-        An array of the shape ``(snapshots, n)``, or ``(snapshots, n, dim)``.
-    """
-    results = []
-    for mesh, on_mesh in groupby(snapshots, key=lambda snapshot: snapshot.space.mesh):
-        with collective(mesh.comm):
-            x = as_points(points, mesh.dim)
-        probe = PointLocation(mesh.locator, x, regions=mesh.polytopes)
-        for snapshot in on_mesh:
-            coefficients = snapshot.gradient if gradient else snapshot.field[:, None]
-            means = snapshot.means(probe, coefficients)
-            results.append(means if gradient else means[:, 0].clip(*snapshot.bounds))
-    return np.array(results)
-
-
-def as_points(points: npt.ArrayLike, dim: int) -> Floats:
-    """Check the user's points, and return them with the shape ``(n, dim)``."""
-    x = np.asarray(points, dtype=float)
-    if x.ndim < 2:
-        x = x.reshape(-1, dim) if dim == 1 or x.size == 0 else x.reshape(1, -1)
-    if x.ndim != 2 or x.shape[1] not in (dim, 3):
-        raise ValueError(
-            f"points must have one row per point, shape (n, {dim}) or (n, 3), not {x.shape}. "
-            "For points x as a callable gets them, pass x.T."
-        )
-    if not np.isfinite(x).all():
-        raise ValueError("points must be finite.")
-    return x[:, :dim]

@@ -10,6 +10,7 @@ from dolfinx_stvem.mesh.select.selection import CellTags, Where
 from dolfinx_stvem.physics.data import Computed
 from dolfinx_stvem.solution.functions import to_function
 from dolfinx_stvem.solution.limiter import Bounds, limit
+from dolfinx_stvem.solution.point_values import point_values
 from dolfinx_stvem.solution.quantities.values import (
     Quantities,
     as_asked,
@@ -17,7 +18,6 @@ from dolfinx_stvem.solution.quantities.values import (
     quantity_values,
 )
 from dolfinx_stvem.solution.result import HistoryEntry, SlabResult
-from dolfinx_stvem.solution.snapshot import history
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.space.times import refuse_time
 from dolfinx_stvem.util.arrays import Floats
@@ -40,6 +40,7 @@ class SteadyState(Computed[SlabResult]):
         stopped_by: str | None = None,
     ) -> None:
         super().__init__(record)
+        self._time = np.array([record.t0])
         self._space = space
         self._history = tuple(history)
         self._stopped_by = stopped_by
@@ -66,11 +67,11 @@ class SteadyState(Computed[SlabResult]):
 
     def eval(self, points: npt.ArrayLike, *, bounds: Bounds = None) -> Floats:
         """Evaluate the temperature at some points, as :meth:`Slab.eval` does."""
-        return limit(self._record.before, bounds).eval(points)
+        return point_values(self._record, points, self._time, bounds, gradient=False)[0]
 
     def eval_gradient(self, points: npt.ArrayLike, *, bounds: Bounds = None) -> Floats:
         """Evaluate its gradient at some points, as :meth:`Slab.eval_gradient` does."""
-        return history([limit(self._record.before, bounds)], points, gradient=True)[0]
+        return point_values(self._record, points, self._time, bounds, gradient=True)[0]
 
     def to_function(
         self, V: fem.FunctionSpace | None = None, *, bounds: Bounds = None
@@ -93,7 +94,7 @@ class SteadyState(Computed[SlabResult]):
         """Compute one quantity or a sequence of them, as :meth:`Slab.value` does."""
         record = self._record
         listed = as_quantities(record.comm, quantities)
-        return as_asked(quantity_values(record, listed, np.array([record.t0]))[0], quantities)
+        return as_asked(quantity_values(record, listed, self._time)[0], quantities)
 
     def heat_flow(self, where: Where = None, into: CellTags = None) -> float:
         """Compute the power that enters through the facets of :meth:`Slab.heat_flow`."""

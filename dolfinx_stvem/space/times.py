@@ -98,6 +98,8 @@ class Run:
 def as_times(name: str, times: Any) -> Floats:
     """Return a user's time, or times, as a new array. Dates count only if they are in seconds."""
     given = np.asarray(times)
+    if given.dtype == float:
+        return given.copy()
     if given.dtype.kind not in "mMc" or given.dtype.name.endswith("[s]"):
         with suppress(TypeError, ValueError):
             if times is not None:

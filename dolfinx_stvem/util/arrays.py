@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -107,7 +108,7 @@ def groups(*keys: Array) -> list[Ints]:
 
 def sum_rows(rows: Ints, values: Array, count: int) -> Floats:
     """Add ``values[i]``, of any shape, to row ``rows[i]`` of ``count`` rows of zeros."""
-    width = int(np.prod(values.shape[1:]))
+    width = math.prod(values.shape[1:])
     slots = rows[:, None].astype(np.int64) * width + np.arange(width)
     total = np.bincount(slots.ravel(), values.ravel(), minlength=count * width)
     return total.astype(float, copy=False).reshape(count, *values.shape[1:])
@@ -125,7 +126,9 @@ def pseudo_random(points: Floats, length: float) -> Floats:
 
 def in_3d(vectors: Floats) -> Floats:
     """Pad vectors ``(n, dim)`` with zeros to three coordinates."""
-    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
+    padded = np.zeros((len(vectors), 3), dtype=vectors.dtype)
+    padded[:, : vectors.shape[1]] = vectors
+    return padded
 
 
 def dot(first: Floats, second: Floats) -> Floats:

@@ -228,6 +228,8 @@ class Route:
         self.sources = np.repeat(np.arange(comm.size), self._received)
 
     def _exchange(self, rows: Array, sent: Ints, received: Ints) -> Array:
+        if self._comm.size == 1:
+            return rows.copy()
         result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
         width = int(np.prod(rows.shape[1:]))
         buffers: Any = (np.ascontiguousarray(rows), sent * width), (result, received * width)

@@ -1,5 +1,8 @@
 """The integrals of tables in time."""
 
+from itertools import pairwise
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from dolfinx import fem
@@ -9,6 +12,7 @@ import dolfinx_stvem as stvem
 from dolfinx_stvem import of_time
 from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.element.quadrature import gauss
+from dolfinx_stvem.quadrature import table_rules
 from dolfinx_stvem.quadrature.table_rules import table_moments
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.facade import unwrap
@@ -159,3 +163,29 @@ def test_a_path_that_leaves_the_mesh_is_refused():
         stvem.solve(
             stvem.HeatProblem(point_sources=[laser]), stvem.SlabSpace(grid(1, 3), 1), [0, 1]
         )
+
+
+@pytest.mark.parametrize("period", [None, 0.1, 1e-3 * np.pi])
+def test_planned_slabs_are_integrated_together(period):
+    """Each continued run has one slab, and so nothing to look ahead to."""
+    table = of_time(TIMES * (period or 0.3) / 0.1, VALUES, period=period)
+    problem = stvem.HeatProblem(source=table, bcs=[stvem.RobinBC(2.0, table)])
+    V = stvem.SlabSpace(grid(2, 2), 1, scheme="tensor", substeps=by_position([1, 3], 0))
+    times = np.linspace(0, 0.7, 16) ** 2
+    with patch.object(table_rules, "panel_moments", wraps=table_rules.panel_moments) as passes:
+        together = stvem.solve(problem, V, times)
+    assert passes.call_count <= 4 * 4  # two data on two numbers of substeps, and 1 + 2 + 4 + 8
+    slab = None
+    for interval in pairwise(times):
+        (slab,) = stvem.march(problem, V, interval, start=slab)
+    np.testing.assert_allclose(slab.eval(POINTS, slab.t1), together.eval(POINTS, slab.t1), 1e-11)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("period", [None, 0.1])
+def test_the_ranges_of_a_table_on_slabs(period):
+    table = unwrap(of_time(TIMES, VALUES, period=period)).table
+    knots = np.array([-0.01, 0.01, 0.03, 0.06, 0.115, 0.135, 0.4])
+    sampled = [table(np.linspace(*ends, 100_001)) for ends in pairwise(knots)]
+    expected = np.min(sampled, axis=(1, 2)), np.max(sampled, axis=(1, 2))
+    np.testing.assert_allclose(table.ranges_between(knots), expected, atol=1e-3)

@@ -1,6 +1,6 @@
 """The reader of maxima and minima."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -9,8 +9,9 @@ import numpy as np
 from dolfinx_stvem.mesh.select.selection import select_cells
 from dolfinx_stvem.physics.quantities import Maximum, Minimum
 from dolfinx_stvem.solution.extremes import Places, overall_bounds, overall_maxima
+from dolfinx_stvem.solution.instants import Instants
 from dolfinx_stvem.solution.quantities.places import selected_sides
-from dolfinx_stvem.solution.quantities.reader import Instants, TemperatureReader
+from dolfinx_stvem.solution.quantities.reader import TemperatureReader
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Floats, chunks
@@ -40,19 +41,16 @@ class Extremum(TemperatureReader):
         return self._read(instants, overall_bounds)
 
     def read_state(self, state: Snapshot) -> float:
-        maximum = self._maxima([state], overall_maxima)
+        maximum = self._maxima(state.field[self._places.cells, None], overall_maxima)
         return self._sign * reduce(self._comm, maximum, MPI.MAX).item()
 
     def _read(self, instants: Instants, search: Callable[..., Floats]) -> Floats:
         maxima = np.empty(len(instants.times))
-        for part in chunks(len(maxima), len(self._places.cells) * self._basis.size):
-            pairs = zip(
-                instants.positions[part].tolist(), instants.times[part].tolist(), strict=True
-            )
-            maxima[part] = self._maxima((instants.slabs[i].within(t) for i, t in pairs), search)
+        modes = (instants.slabs[0].space.time_degree + 1) * self._basis.size
+        for part in chunks(len(maxima), len(self._places.cells) * modes):
+            maxima[part] = self._maxima(instants.part(part).fields(self._places.cells), search)
         return self._sign * reduce(self._comm, maxima, MPI.MAX)
 
-    def _maxima(self, states: Iterable[Snapshot], search: Callable[..., Floats]) -> Floats:
-        """Return this rank's maximum of the temperature times the sign, in each of some states."""
-        fields = np.stack([state.field[self._places.cells] for state in states], axis=1)
+    def _maxima(self, fields: Floats, search: Callable[..., Floats]) -> Floats:
+        """Return this rank's maximum of the temperature times the sign, for each of some fields."""
         return search(self._cells, self._basis, self._places, self._sign * fields)

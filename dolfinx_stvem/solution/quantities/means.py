@@ -1,5 +1,7 @@
 """The readers of probes and means, which are linear in the temperature."""
 
+from itertools import groupby
+
 import numpy as np
 
 from dolfinx_stvem.materials.medium import Medium
@@ -7,8 +9,9 @@ from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.select.selection import select_cells
 from dolfinx_stvem.physics.quantities import Mean, Probe
 from dolfinx_stvem.quadrature.crossings import locate_points
+from dolfinx_stvem.solution.instants import Instants
 from dolfinx_stvem.solution.quantities.places import selected_sides
-from dolfinx_stvem.solution.quantities.reader import Instants, TemperatureReader, TimeModes
+from dolfinx_stvem.solution.quantities.reader import TemperatureReader, TimeModes
 from dolfinx_stvem.solution.snapshot import FacetTemperature, Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, dot, in_3d
@@ -29,13 +32,21 @@ class _CellSum:
         self.cells = cells
         self._rows = rows
         elements = Ragged.from_ranges(space.element_offsets[cells], space.substeps[cells])
-        self._elements, self._owners = elements.values, elements.rows
-        self.modes = TimeModes.of_elements(space, self._elements)
+        self._owners = elements.rows
+        self.modes = TimeModes.of_elements(space, elements.values)
+        count = space.time_degree + 1
+        polynomials = (count * elements.values[:, None] + np.arange(count)).reshape(-1, 1)
+        self._entries = space.basis.size * polynomials + np.arange(rows.shape[1])
+        self._ones = np.ones(rows.shape[1])
 
-    def of_table(self, table: Floats, weights: Floats) -> Floats:
-        """Return the collected coefficients of the :attr:`modes`."""
+    def factors(self, weights: Floats) -> Floats:
+        """Return what :meth:`of_table` needs to know of the weight of each cell."""
         rows = (weights[:, None] * self._rows)[self._owners]
-        return self.modes.collect(dot(table[self._elements, :, : rows.shape[1]], rows[:, None]))
+        return rows.repeat(len(self._entries) // max(len(rows), 1), axis=0)
+
+    def of_table(self, table: Floats, factors: Floats) -> Floats:
+        """Return the collected coefficients of the :attr:`modes`."""
+        return self.modes.collect((table.take(self._entries) * factors).dot(self._ones))
 
     def of_state(self, state: Snapshot, weights: Floats) -> float:
         """Return the sum for the temperature of a state."""
@@ -49,6 +60,10 @@ class CellMean(TemperatureReader):
         self._comm = space.mesh.comm
         self._sum = _CellSum(space, cells, rows)
         self._weights = weights
+        #: The conductivities of the last slab, and the factors and the sum of its weights.
+        self._conductivities: Floats | None = None
+        self._factors: Floats = np.zeros(0)
+        self._total = 0.0
 
     @classmethod
     def of_volume(cls, space: Discretisation, mean: Mean) -> "CellMean":
@@ -63,11 +78,15 @@ class CellMean(TemperatureReader):
     def read(self, instants: Instants) -> Floats:
         collected, totals = [], []
         for slab in instants.slabs:
-            weights = self.weights(slab.medium)
-            collected.append(self._sum.of_table(slab.unknowns.field, weights))
-            totals.append(weights.sum())
+            if (sizes := slab.medium.conductivity.sizes) is not self._conductivities:
+                weights = self.weights(slab.medium)
+                self._conductivities = sizes
+                self._factors, self._total = self._sum.factors(weights), float(weights.sum())
+            collected.append(self._sum.of_table(slab.unknowns.field, self._factors))
+            totals.append(self._total)
         local = self._sum.modes.evaluate(collected, instants), np.array(totals)[instants.positions]
-        return np.divide(*reduce(self._comm, local))
+        sums = reduce(self._comm, local)
+        return sums[0] / sums[1]
 
     def read_state(self, state: Snapshot) -> float:
         weights = self.weights(state.medium)
@@ -145,10 +164,15 @@ class FacetMean(TemperatureReader):
 
     def read(self, instants: Instants) -> Floats:
         on_facets, in_cells = [], []
-        for slab in instants.slabs:
-            of_unknowns, of_traces = self._split(slab.facet_temperature)
-            on_facets.append(of_unknowns)
-            in_cells.append(self._traces.of_table(slab.unknowns.field, of_traces))
+        runs = groupby(instants.slabs, key=lambda slab: (slab.conditions, slab.medium))
+        for _, (first, *others) in runs:
+            of_unknowns, of_traces = self._split(first.facet_temperature)
+            factors = self._traces.factors(of_traces)
+            for slab in first, *others:
+                on_facets.append(
+                    self._modes.collect(of_unknowns * slab.unknowns.facets[self._dofs])
+                )
+                in_cells.append(self._traces.of_table(slab.unknowns.field, factors))
         values = self._modes.evaluate(on_facets, instants)
         return reduce(self._comm, values + self._traces.modes.evaluate(in_cells, instants))
 
@@ -156,11 +180,11 @@ class FacetMean(TemperatureReader):
         if state.facets is None:
             return float(reduce(self._comm, self._traces.of_state(state, self._weights)))
         of_unknowns, of_traces = self._split(state.facets)
-        at_the_end = self._modes.tabulate(np.ones(1), np.zeros(1))[0] @ of_unknowns
+        collected = self._modes.collect(of_unknowns * state.facets.moments[self._dofs])
+        at_the_end = self._modes.at(1.0, 1.0)[0] @ collected
         return float(reduce(self._comm, at_the_end + self._traces.of_state(state, of_traces)))
 
     def _split(self, temperature: FacetTemperature) -> tuple[Floats, Floats]:
-        """Return the collected sum of the unknowns, and the weights of the traces beside them."""
+        """Return the weights of the unknowns, and those of the traces beside them."""
         weights = self._weights * temperature.known[self._facets]
-        moments = weights[self._owners] * temperature.moments[self._dofs]
-        return self._modes.collect(moments), self._weights - weights
+        return weights[self._owners], self._weights - weights

@@ -3,7 +3,8 @@
 from dolfinx_stvem.assembly.conditions import Conditions
 from dolfinx_stvem.physics.quantities import Power
 from dolfinx_stvem.solution.heat_flow import passages
-from dolfinx_stvem.solution.quantities.reader import Instants, Reader, TimeModes
+from dolfinx_stvem.solution.instants import Instants
+from dolfinx_stvem.solution.quantities.reader import Reader, TimeModes
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import reduce
 

@@ -1,34 +1,14 @@
 """The interface that reads one quantity on one space, at many times at once."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_stvem.element.polynomials import legendre
-from dolfinx_stvem.solution.result import SlabResult
+from dolfinx_stvem.solution.instants import Instants
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify, dot
-
-
-class Instants(NamedTuple):
-    """Some times in slabs that have one space.
-
-    Attributes:
-        slabs: The slabs.
-        positions: The position in ``slabs`` of the slab of each time.
-        times: The times.
-        fractions: The share of its slab that has passed at each time.
-        slacks: The share by which round-off may have moved each time.
-    """
-
-    slabs: Sequence[SlabResult]
-    positions: Ints
-    times: Floats
-    fractions: Floats
-    slacks: Floats
 
 
 class Reader(ABC):
@@ -63,6 +43,10 @@ class TimeModes:
     def __init__(self, starts: Floats, ends: Floats, degrees: Ints) -> None:
         first, self._classes = classify(starts, ends, degrees)
         self._starts, self._ends, self._degrees = starts[first], ends[first], degrees[first]
+        self._degree = int(self._degrees.max(initial=0))
+        self._has_parts = bool((self._ends - self._starts < 1).any())
+        self._key = np.nan, 0.0
+        self._row: Floats = np.zeros((1, 0))
 
     @classmethod
     def of_elements(cls, space: Discretisation, elements: Ints) -> "TimeModes":
@@ -81,25 +65,31 @@ class TimeModes:
 
     def collect(self, coefficients: Floats) -> Floats:
         """Add up the coefficients of the polynomials that are the same."""
-        return np.bincount(self._classes, coefficients.ravel(), len(self._degrees))
+        return np.bincount(self._classes, coefficients, len(self._degrees))
 
     def evaluate(self, collected: list[Floats], instants: Instants) -> Floats:
         """Sum the polynomials at some times, given their collected coefficients on each slab."""
+        _, positions, _, fractions, earliest = instants
+        if len(positions) == 1:
+            return self.at(fractions.item(), earliest.item()).dot(collected[positions.item()])
         coefficients = np.array(collected)
-        values = np.empty(len(instants.positions))
+        values = np.empty(len(positions))
         for part in chunks(len(values), len(self._degrees) * (self._degree + 1)):
-            table = self.tabulate(instants.fractions[part], instants.slacks[part])
-            values[part] = dot(coefficients[instants.positions[part]], table)
+            table = self._tabulate(fractions[part], earliest[part])
+            values[part] = dot(coefficients[positions[part]], table)
         return values
 
-    def tabulate(self, fractions: Floats, slacks: Floats) -> Floats:
+    def at(self, fraction: float, earliest: float) -> Floats:
+        """Return the distinct polynomials at one of some :class:`Instants`, as a row."""
+        key = fraction, earliest if self._has_parts else 0
+        if key != self._key:  # a script tends to read each slab at the same share
+            self._key, self._row = key, self._tabulate(np.array([fraction]), np.array([earliest]))
+        return self._row
+
+    def _tabulate(self, fractions: Floats, earliest: Floats) -> Floats:
         """Evaluate the distinct polynomials. The time between two parts belongs to the earlier."""
-        earlier = (fractions - slacks)[:, None]
+        earlier = earliest[:, None]
         inside = ((self._starts < earlier) | (self._starts == 0)) & (earlier <= self._ends)
         local = ((fractions[:, None] - self._starts) / (self._ends - self._starts)).clip(0, 1)
         table = legendre(self._degree, local)[self._degrees, :, np.arange(len(self._degrees))]
         return table.T * inside
-
-    @property
-    def _degree(self) -> int:
-        return int(self._degrees.max(initial=0))
