@@ -51,12 +51,25 @@ class Coefficient:
             if datum.constant is not None:
                 self.means[ids] = datum.uniform(mesh.dim).reshape(rows, rows)
                 continue
+            if not datum.is_callable and datum.degree_in_space(mesh) == 0:
+                ids = self._read_on_pieces(quadrature, ids, datum)
+                if not on_any_rank(mesh.comm, len(ids)):
+                    continue
             self._integrate(quadrature, ids, datum)
             if refine and not datum.is_resolved_by(mesh):
                 self._refine(quadrature, ids, datum)
         self.sizes: Floats = np.einsum("nii->n", self.means) / rows
         self.varies = on_any_rank(mesh.comm, self.slots >= 0)
         self.fingerprint = ChangeDetector(mesh, parts, quadrature.on_facets).read()
+
+    def _read_on_pieces(self, quadrature: Quadrature, ids: Ints, datum: Datum) -> Ints:
+        """Read a datum that is constant on each piece, and return the regions where it varies."""
+        integrator, sites = quadrature.portion(ids, 1)
+        read = datum.bind(sites)
+        with collective(sites.mesh.comm):
+            low, high = integrator.extremes(read([0.0])[0])
+        self.means[ids] = low.reshape(-1, *self.means.shape[1:])
+        return ids[(low != high).any(axis=1)]
 
     def _integrate(self, quadrature: Quadrature, ids: Ints, datum: Datum) -> None:
         """Compute the means and the mass matrices on some regions with the plain rule."""
