@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_stvem.element.batching import apply
-from dolfinx_stvem.element.cells.regions import Frames
+from dolfinx_stvem.element.cells.frames import Frames
 from dolfinx_stvem.element.polynomials import dimension
 from dolfinx_stvem.geometry.primitives.cells import centres_and_volumes
 from dolfinx_stvem.geometry.primitives.simplices import split, volumes

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_stvem.element.basis.cell import Basis
 from dolfinx_stvem.element.basis.facet import FacetBasis
 from dolfinx_stvem.element.basis.traces import TraceIntegrals, Traces
-from dolfinx_stvem.element.cells.regions import Frames
+from dolfinx_stvem.element.cells.frames import Frames
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.util.parallel import Halo, collective, fetch, first_index
 

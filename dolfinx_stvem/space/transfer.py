@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from dolfinx_stvem.element.batching import apply
+from dolfinx_stvem.element.cells.frames import Frames
 from dolfinx_stvem.element.cells.maps import Map
 from dolfinx_stvem.element.cells.pieces import Pieces
-from dolfinx_stvem.element.cells.regions import Frames, Regions
+from dolfinx_stvem.element.cells.regions import Regions
 from dolfinx_stvem.element.cells.revolution import Revolved
 from dolfinx_stvem.element.quadrature import reference_rule, signed_measure
 from dolfinx_stvem.geometry.primitives.clipping import intersections

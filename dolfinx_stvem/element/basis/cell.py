@@ -10,15 +10,18 @@ import numpy as np
 
 from dolfinx_stvem.element.batching import invert_lower, transposed
 from dolfinx_stvem.element.cells.fragments import Fragments
-from dolfinx_stvem.element.cells.regions import Frames, Regions, Rule
+from dolfinx_stvem.element.cells.frames import Frames, Polynomials
+from dolfinx_stvem.element.cells.regions import Regions, Rule
 from dolfinx_stvem.element.polynomials import box_derivatives, dimension, exponents
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify
 
 #: With larger coefficients than this, one pass leaves a basis visibly short of orthonormal.
 _WELL_CONDITIONED = 1e3
 
-#: Up to this size of the coefficients, a Gram matrix keeps enough digits for a second pass.
-_FIT_FOR_GRAM = 1e5
+#: A shift by this share of its trace exceeds the round-off of a Gram matrix. A pass then reduces
+#: the condition number by six digits, so that a few passes suffice.
+_SHIFT = 1e-14
+_MOST_CORRECTIONS = 4
 
 
 @dataclass(frozen=True)
@@ -49,16 +52,8 @@ class Basis:
         size = dimension(regions.dim, degree)
         series = np.zeros((len(regions.models), size, size))
         models = regions.models[regions.flat[regions.models]]
-        for (rows, _), offsets, weights, *_ in regions.rules(models, 2 * degree, size):
-            ids = models[rows]
-            table = regions.frames.legendre(degree, ids, regions.origin[ids], offsets)
-            table = table * np.sqrt(np.abs(weights))[:, None]
-            result, loss = _first_pass(table)
-            if loss > _WELL_CONDITIONED or weights.min() < 0:
-                table = result @ table
-                signed = table * np.sign(weights)[:, None] if weights.min() < 0 else table
-                result = invert_lower(np.linalg.cholesky(signed @ transposed(table))) @ result
-            series[regions.kinds[ids]] = result
+        for part in chunks(len(models), size**2):
+            series[regions.kinds[models[part]]] = _orthonormalise(regions, models[part], degree)
         series[:, 0, 0] = 1
         basis = cls(degree, regions.frames, regions.kinds, series)
         if regions.symmetry and regions.dim == regions.gdim:
@@ -69,6 +64,10 @@ class Basis:
     def size(self) -> int:
         """The number of functions on each region."""
         return self.series.shape[1]
+
+    def take(self, ids: Ints) -> Polynomials:
+        """Return the functions of some regions."""
+        return Polynomials(self.degree, self.frames.take(ids), self.series[self.kinds[ids]])
 
     def tabulate(self, ids: Ints, base: Floats, offsets: Floats) -> Floats:
         """Evaluate the functions of region ``ids[i]`` at ``base[i] + offsets[i, :]``.
@@ -150,19 +149,32 @@ def _hoop_matrices(basis: Basis, cells: Regions) -> Floats:
     return hoops
 
 
-def _first_pass(table: Floats) -> tuple[Floats, float]:
-    """Orthonormalise the rows of some tables.
+def _orthonormalise(regions: Regions, ids: Ints, degree: int) -> Floats:
+    """Return the series of the orthonormal functions on some regions, by Cholesky's method.
 
-    Returns:
-        The lower triangular matrices that orthonormalise the rows, and an estimate of the factor by
-        which they magnify round-off.
+    A Gram matrix squares the condition number. So a pass that has needed large coefficients is
+    followed by another, which corrects its result.
     """
-    # A Gram matrix squares the condition number, but takes a fraction of the time of a QR.
+    functions = Polynomials(degree, regions.frames.take(ids))
+    series, largest = _inverse_factors(regions.mean_products(ids, functions))
+    rows = np.arange(len(ids))
+    for _ in range(_MOST_CORRECTIONS):
+        rows = rows[largest**2 > _WELL_CONDITIONED]
+        if len(rows) == 0:
+            break
+        some = Polynomials(degree, functions.frames.take(rows), series[rows])
+        corrections, largest = _inverse_factors(regions.mean_products(ids[rows], some))
+        series[rows] = corrections @ series[rows]
+    return series
+
+
+def _inverse_factors(grams: Floats) -> tuple[Floats, Floats]:
+    """Return the inverse Cholesky factors of some Gram matrices, and the largest entry of each.
+
+    If round-off has made a matrix indefinite, all are shifted, and their entries count as infinite.
+    """
     with suppress(np.linalg.LinAlgError):
-        result = invert_lower(np.linalg.cholesky(table @ transposed(table)))
-        if (largest := np.abs(result).max()) < _FIT_FOR_GRAM:
-            return result, largest**2
-    upper = np.linalg.qr(transposed(table), mode="r")
-    upper *= np.sign(np.diagonal(upper, axis1=1, axis2=2))[..., None]
-    result = invert_lower(transposed(upper))
-    return result, np.abs(result).max()
+        inverses = invert_lower(np.linalg.cholesky(grams))
+        return inverses, np.abs(inverses).max(axis=(1, 2))
+    shifts = _SHIFT * np.einsum("kaa->k", grams)[:, None, None] * np.eye(grams.shape[1])
+    return invert_lower(np.linalg.cholesky(grams + shifts)), np.full(len(grams), np.inf)

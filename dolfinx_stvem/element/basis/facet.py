@@ -6,7 +6,8 @@ from dolfinx_stvem.element.basis.cell import Basis
 from dolfinx_stvem.element.basis.traces import TraceIntegrals, Traces
 from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.cells.fragments import Fragments
-from dolfinx_stvem.element.cells.regions import Frames, Regions, Rule
+from dolfinx_stvem.element.cells.frames import Frames
+from dolfinx_stvem.element.cells.regions import Regions, Rule
 from dolfinx_stvem.element.polynomials import box_legendre, dimension, exponents
 from dolfinx_stvem.element.quadrature import reference_rule
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, chunks
@@ -118,14 +119,10 @@ class FacetBasis:
 
     def _on_flat_facets(self, basis: Basis, ids: Ints, cells: Ints) -> Floats:
         """Average the functions of flat facets times the basis of their cells, by quadrature."""
-        regions = self._regions
-        polynomials = self._polynomials
-        means = np.empty((len(ids), polynomials.size, basis.size))
-        for rule in regions.rules(ids, polynomials.degree + basis.degree, basis.size):
-            rows = rule.batch.members
-            left = polynomials.on_rule(regions, ids[rows], rule) * rule.weights[:, None]
-            right = basis.tabulate(cells[rows], regions.origin[ids[rows]], rule.offsets)
-            means[rows] = left @ transposed(right)
+        means = np.empty((len(ids), self._polynomials.size, basis.size))
+        for part in chunks(len(ids), basis.size**2):
+            lists = self._polynomials.take(ids[part]), basis.take(cells[part])
+            means[part] = self._regions.mean_products(ids[part], *lists)
         return means
 
     def _expand(self, basis: Basis, rows: Ints, cells: Ints) -> Floats:

@@ -16,8 +16,9 @@ import basix
 import numpy as np
 
 from dolfinx_stvem.element.batching import invert_lower, transposed
+from dolfinx_stvem.element.cells.frames import Frames
 from dolfinx_stvem.element.cells.maps import Map
-from dolfinx_stvem.element.cells.regions import Frames, PieceGroup, Regions, Rule
+from dolfinx_stvem.element.cells.regions import PieceGroup, Regions, Rule
 from dolfinx_stvem.element.polynomials import dimension, exponents
 from dolfinx_stvem.element.quadrature import reference_rule
 from dolfinx_stvem.util.arrays import Floats, Ints, lengths

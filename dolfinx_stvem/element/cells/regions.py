@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from operator import mul
 from typing import NamedTuple
@@ -19,70 +18,17 @@ from dolfinx_stvem.element.batching import (
     quantise,
     transposed,
 )
+from dolfinx_stvem.element.cells.frames import Frames, Polynomials
 from dolfinx_stvem.element.cells.maps import Map
 from dolfinx_stvem.element.cells.pieces import Pieces
 from dolfinx_stvem.element.cells.symmetry import Symmetry
-from dolfinx_stvem.element.polynomials import box_legendre
+from dolfinx_stvem.element.polynomials import exponents
 from dolfinx_stvem.element.quadrature import reference_rule
+from dolfinx_stvem.kernels import products
 from dolfinx_stvem.util.arrays import IN_CACHE, Bools, Floats, Ints, Ragged, chunks, dot
 
 #: A smaller variance within a frame is round-off, across a region that has next to no thickness.
 _LEAST_VARIANCE = 1e-4
-
-
-@dataclass(frozen=True)
-class Frames:
-    """Affine maps ``s = axes (x - origin) + shift`` that put each region into the unit box.
-
-    Attributes:
-        origin: A corner of each region, shape ``(n, gdim)``.
-        axes: The principal axes of each region over its extents along them: ``(n, dim, gdim)``.
-        shift: The image of the origin, shape ``(n, dim)``.
-    """
-
-    origin: Floats
-    axes: Floats
-    shift: Floats
-
-    def take(self, ids: Ints | slice) -> Frames:
-        """Select some of the frames."""
-        return Frames(self.origin[ids], self.axes[ids], self.shift[ids])
-
-    def pack(self) -> Floats:
-        """Pack each frame into one row of numbers, to send it to another rank."""
-        n, dim, gdim = self.axes.shape
-        return np.hstack([self.origin, self.axes.reshape(n, dim * gdim), self.shift])
-
-    @classmethod
-    def unpack(cls, rows: Floats, dim: int, gdim: int) -> Frames:
-        """Make frames from the result of :meth:`pack`."""
-        origin, axes, shift = np.split(rows, [gdim, gdim + dim * gdim], axis=1)
-        return cls(origin, axes.reshape(len(rows), dim, gdim), shift)
-
-    def offsets(self, s: Floats) -> Floats:
-        """Return the points with the coordinates ``(n, q, dim)``, measured from the origins."""
-        return (s - self.shift[:, None]) @ (self.axes / (self.axes**2).sum(axis=2, keepdims=True))
-
-    def legendre(self, degree: int, ids: Ints, base: Floats, offsets: Floats) -> Floats:
-        """Evaluate the Legendre products of frame ``ids[i]`` at ``base[i] + offsets[i, :]``.
-
-        Points come in two parts so that no digits are lost in small cells far from the origin.
-
-        Returns:
-            An array of the shape ``(n, modes, q)``.
-        """
-        local = offsets + (base - self.origin[ids])[:, None]
-        s = self.axes[ids] @ transposed(local) + self.shift[ids, :, None]
-        return box_legendre(degree, s)
-
-    def evaluate(self, degree: int, series: Floats, ids: Ints, points: Floats) -> Floats:
-        """Sum the Legendre series ``series[ids[i], k]`` at ``points[i, q]``, to ``(n, k, q)``."""
-        values = np.empty((len(ids), series.shape[1], points.shape[1]))
-        for part in chunks(len(ids), series.shape[2] * max(values.shape[1:])):
-            base = self.origin[ids[part]]
-            table = self.legendre(degree, ids[part], base, points[part] - base[:, None])
-            values[part] = series[ids[part]] @ table
-        return values
 
 
 class PieceGroup(NamedTuple):
@@ -182,7 +128,8 @@ class Regions:
             Ragged.from_counts(np.flatnonzero(some), np.bincount(owner[some], minlength=len(self)))
             for some in (~pieces.curved, pieces.curved)
         ]
-        self.measures = self.members.reduce(np.add, self._piece_measures())
+        self._piece_measures = self._measure_pieces()
+        self.measures = self.members.reduce(np.add, self._piece_measures)
 
         self.models, self.kinds = congruence(self._shapes()[:, None], self.members)
 
@@ -238,6 +185,54 @@ class Regions:
             weights /= measures[:, None]
             yield Rule(batch, offsets, weights, measures, groups, normals[0] if normals else None)
 
+    def mean_products(
+        self, ids: Ints, left: Polynomials, right: Polynomials | None = None
+    ) -> Floats:
+        """Average each left polynomial times each right one over the regions ``ids``.
+
+        Both lists have a frame for each of these regions. By default the right list is the left.
+
+        Returns:
+            An array of the shape ``(n, left.size, right.size)``.
+        """
+        sizes = left.size, (right or left).size
+        degree = left.degree + (right or left).degree
+        means = np.empty((len(ids), *sizes))
+        compiled = np.zeros(len(ids), dtype=bool)
+        if self.pieces.map.simplex and not self.symmetry and products.can_multiply(sum(sizes)):
+            curved = self._sorted[1].offsets
+            compiled = curved[ids + 1] == curved[ids]
+            if compiled.all():
+                return self._products_on_simplices(ids, degree, left, right)
+            rows = np.flatnonzero(compiled)
+            lists = left.take(rows), right and right.take(rows)
+            means[rows] = self._products_on_simplices(ids[rows], degree, *lists)
+        others = np.flatnonzero(~compiled)
+        for (members, _), offsets, weights, *_ in self.rules(ids[others], degree, max(sizes)):
+            rows = others[members]
+            where = rows, self.origin[ids[rows]], offsets
+            table = left.tabulate(*where)
+            means[rows] = (table * weights[:, None]) @ transposed(
+                right.tabulate(*where) if right else table
+            )
+        return means
+
+    def _products_on_simplices(
+        self, ids: Ints, degree: int, left: Polynomials, right: Polynomials | None
+    ) -> Floats:
+        """Do :meth:`mean_products` by the compiled kernel."""
+
+        def packed(some: Polynomials) -> products.Series:
+            powers = exponents(some.frames.axes.shape[1], some.degree)
+            return products.Series(powers, some.frames.pack(), some.series)
+
+        offsets, pieces = self.members.offsets, self.pieces
+        rule = reference_rule(pieces.map.cell, degree)
+        simplices = products.Simplices(
+            offsets[ids], offsets[ids + 1], pieces.nodes, self._piece_measures, *rule
+        )
+        return products.mean_products(simplices, packed(left), packed(right) if right else None)
+
     def count_points(self, ids: Ints, degree: int) -> Ints:
         """Return the number of points that :meth:`rules` has in some regions, without padding."""
         straight, curved = self._reference_rules(degree)[1]
@@ -284,7 +279,7 @@ class Regions:
             hashes[part] = hashed(quantise(local(part), thickness[owner[part]]), unlike[part])
         return hashes
 
-    def _piece_measures(self) -> Floats:
+    def _measure_pieces(self) -> Floats:
         """Return the length, area or volume of each piece."""
         pieces = self.pieces
         measures = np.empty(len(pieces))
@@ -297,17 +292,25 @@ class Regions:
                 measures[ids[part]] = kind.rule(nodes, degree)[1].sum(axis=1)
         return measures
 
+    def _second_moments(self, ids: Ints) -> tuple[Floats, Floats]:
+        """Return the centroids, measured from the origins, and the covariances of some regions."""
+        origins = self.origin[ids]
+        lasts = self.pieces.corners[self.members.offsets[ids + 1] - 1]
+        units = np.abs(lasts - origins[:, None]).max(axis=(1, 2), keepdims=True)
+        units[units == 0] = 1  # a point
+        # In these frames, the linear Legendre products are the offsets in those units.
+        axes = np.eye(self.gdim)[::-1] / (np.sqrt(12) * units)
+        frames = Frames(origins, axes, np.full(origins.shape, 0.5))
+        means = self.mean_products(ids, Polynomials(1, frames))
+        centres = means[:, 0, 1:]
+        covariances = means[:, 1:, 1:] - centres[:, :, None] * centres[:, None]
+        return units[:, 0] * centres, units**2 * covariances
+
     @cached_property
     def _principal(self) -> _PrincipalAxes:
         """The principal axes of each kind."""
-        count = len(self.models)
         gdim = self.gdim
-        centre = np.empty((count, gdim))
-        covariance = np.empty((count, gdim, gdim))
-        for (kinds, _), offsets, weights, *_ in self.rules(self.models, 2):
-            centre[kinds] = (weights[:, None] @ offsets)[:, 0]
-            spread = offsets - centre[kinds, None]
-            covariance[kinds] = transposed(spread * weights[:, :, None]) @ spread
+        centre, covariance = self._second_moments(self.models)
         # Squares and cubes have no principal axes: a slight bias picks the coordinate axes.
         inertia = covariance * (1 + 1e-6 * np.diag(np.arange(gdim)))
         normals = self.normals[self.models]

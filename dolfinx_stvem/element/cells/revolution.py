@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from dolfinx_stvem.element.cells.regions import Frames, Regions
+from dolfinx_stvem.element.cells.frames import Frames
+from dolfinx_stvem.element.cells.regions import Regions
 from dolfinx_stvem.element.cells.symmetry import Symmetry
 from dolfinx_stvem.util.arrays import Floats, Ints, classify
 
