@@ -19,6 +19,7 @@ from dolfinx_stvem.geometry.primitives.cells import centres_and_volumes
 from dolfinx_stvem.geometry.primitives.simplices import split, volumes
 from dolfinx_stvem.io import forests, restart_keys
 from dolfinx_stvem.io.container import Header, Tables, damaged, load, store
+from dolfinx_stvem.materials.on_pieces import excess_on_pieces
 from dolfinx_stvem.mesh import PolytopalMesh
 from dolfinx_stvem.mesh.build.grouping import join
 from dolfinx_stvem.mesh.data import MeshData
@@ -67,9 +68,10 @@ def write_checkpoint(path: FilePath, slab: Slab) -> None:
         # A polytope's anchor is the centre of its largest cell in the skeleton.
         centres, sizes = centres_and_volumes(mesh.skeleton)
         largest = least_in_class(mesh.polytopes, -sizes)
-        polynomials = dict(
-            zip(_SERIES, (end.field, end.star, end.enthalpy_correction), strict=True)
-        )
+        correction = end.enthalpy_correction
+        if correction is not None:
+            correction = correction - excess_on_pieces(end.medium, end.star)
+        polynomials = dict(zip(_SERIES, (end.field, end.star, correction), strict=True))
         tables: Tables = {
             "cells/anchor": centres[largest],
             "cells/centroid": mesh.cells.centroids,
@@ -141,7 +143,7 @@ def read_checkpoint(
     enthalpy_correction = polynomials[:, 2] if "cells/surplus" in cells else None
     restart = restart_keys.unpack(path, header, cells)
     record = CheckpointData(
-        unwrap(W), field, star, enthalpy_correction, V or W, restart, brings_its_mesh=V is None
+        unwrap(W), field, star, enthalpy_correction, V or W, restart, V is None, on_pieces=True
     )
     return Checkpoint(float(header["time"]), W, record)
 

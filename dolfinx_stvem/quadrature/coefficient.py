@@ -83,7 +83,7 @@ class Coefficient:
         low, high = integrator.extremes(values)
         varies = (high - low).max(axis=1) > 1e-12 * np.abs(means).max(axis=1)
         if varies.any():
-            self._store(ids[varies], integrator.mass(values)[varies])
+            self._store(ids[varies], integrator.mass(values, varies))
         if not quadrature.on_facets:
             self.warnings |= find_jumps(datum, portion, low, high)
 

@@ -23,6 +23,7 @@ class CheckpointData(NamedTuple):
         replaces: The user's space, for which the checkpoint's space stands.
         restart: The state of the controllers.
         brings_its_mesh: Whether the mesh has been read from the file.
+        on_pieces: Whether the correction refers to the rule on the pieces, as that of a file does.
     """
 
     space: Discretisation
@@ -32,6 +33,7 @@ class CheckpointData(NamedTuple):
     replaces: SlabSpace
     restart: RestartState
     brings_its_mesh: bool = False
+    on_pieces: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx_stvem.analysis.maximum_principle import field_range
 from dolfinx_stvem.assembly.problem import DiscreteProblem, discretise
 from dolfinx_stvem.materials.medium import Medium
+from dolfinx_stvem.materials.on_pieces import excess_on_pieces
 from dolfinx_stvem.physics.data import Computed, MappedDatum
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.data_moments import DataMoments
@@ -112,6 +113,8 @@ class Continuation(Start):
             first = unwrap(earlier[0]).revolved(problem.symmetry)
             temperatures = transfer(field, space, first)[:, 0] if medium.materials else None
             medium.match_capacity(Medium(problem, Quadrature(first, degree), temperatures, t))
+        if correction is not None and record.on_pieces:
+            correction = correction + excess_on_pieces(medium, star)
         return cls(t, Snapshot(space, medium, field, star).in_medium(medium, correction))
 
     def prepare(

@@ -83,3 +83,13 @@ def test_masses_are_exact_on_a_thin_slanted_polyhedron_far_from_the_origin(thick
     assert integrator.x.shape == (3, 64)
     mass = integrator.mass(np.ones((1, 64)))[0, 0]
     np.testing.assert_allclose(mass, np.eye(20), atol=3e-13 + 1e-14 / thickness)
+
+
+@pytest.mark.parametrize("name", ["voronoi", "hexahedra"])
+def test_the_masses_of_chosen_members(name):
+    integrator = compact(unwrap(ALL[name]()).cells, 6)
+    values = np.exp(integrator.x)
+    for chosen in (integrator.ids % 3 == 1, integrator.ids < 0):
+        np.testing.assert_allclose(
+            integrator.mass(values, chosen), integrator.mass(values)[chosen], atol=1e-14
+        )

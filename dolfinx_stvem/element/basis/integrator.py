@@ -13,7 +13,10 @@ from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.element.cells.compact import compact_rules
 from dolfinx_stvem.element.cells.fragments import Fragments
 from dolfinx_stvem.element.cells.regions import PieceGroup, Regions
-from dolfinx_stvem.util.arrays import NO_INDICES, Array, Floats, Ints, chunks, dot
+from dolfinx_stvem.util.arrays import NO_INDICES, Array, Bools, Floats, Ints, chunks, dot
+
+#: A factor on the cost of a mass matrix, so that the tables of a chunk stay in the cache.
+_CACHED = 8
 
 
 class _TabulatedBatch(NamedTuple):
@@ -55,11 +58,19 @@ class Integrator:
     """
 
     def __init__(
-        self, regions: Regions, size: int, ids: Ints, batches: list[_TabulatedBatch], x: Floats
+        self,
+        regions: Regions,
+        basis: Basis | FacetBasis,
+        degree: int,
+        ids: Ints,
+        batches: list[_TabulatedBatch],
+        x: Floats,
     ) -> None:
         self.ids = ids
         self._regions = regions
-        self._size = size
+        self._basis = basis
+        self._degree = degree
+        self._size = basis.size
         self._batches = batches
         self.x = x
         self.x.flags.writeable = False
@@ -94,7 +105,7 @@ class Integrator:
             start = where.stop
         x = np.zeros((3, start))
         np.concatenate(points, axis=1, out=x[: regions.gdim])
-        return cls(regions, basis.size, ids, batches, x)
+        return cls(regions, basis, degree, ids, batches, x)
 
     @classmethod
     def on_fragments(cls, fragments: Fragments, basis: Basis | FacetBasis) -> Integrator:
@@ -114,7 +125,16 @@ class Integrator:
                     np.arange(len(table)), slice(None), [group], normals, weights, table
                 )
             ]
-        return cls(regions, basis.size, fragments.owners, batches, fragments.x)
+        return cls(regions, basis, fragments.degree, fragments.owners, batches, fragments.x)
+
+    @property
+    def is_compact(self) -> bool:
+        """Whether some member has a compact rule."""
+        return not all(batch.groups for batch in self._batches)
+
+    def on_pieces(self) -> Integrator:
+        """Make the integrator of the same regions and degree that has no compact rules."""
+        return self.on_regions(self._regions, self._basis, self._degree, self.ids)
 
     @cached_property
     def point_pieces(self) -> Ints:
@@ -191,15 +211,23 @@ class Integrator:
             high[members] = local.max(axis=2).T
         return low, high
 
-    def mass(self, values: Floats) -> Floats:
-        """Average ``values`` ``(k, N)`` times two basis functions, to ``(n, k, modes, modes)``."""
-        mass = np.empty((len(self.ids), len(values), self._size, self._size))
+    def mass(self, values: Floats, chosen: Bools | None = None) -> Floats:
+        """Average ``values`` ``(k, N)`` times two basis functions, to ``(n, k, modes, modes)``.
+
+        With ``chosen``, the result has rows for the marked members only.
+        """
+        chosen = np.ones(len(self.ids), dtype=bool) if chosen is None else chosen
+        rows = chosen.cumsum() - 1
+        mass = np.empty((np.count_nonzero(chosen), len(values), self._size, self._size))
         for members, points, *_, weights, table in self._batches:
-            local = values[:, points].reshape(len(values), len(members), -1) * weights
-            tables = np.broadcast_to(table, (len(members), *table.shape[1:]))[:, None]
-            for part in chunks(len(members), len(values) * table[0].size):
-                weighted = tables[part] * local[:, part, None].swapaxes(0, 1)
-                mass[members[part]] = weighted @ transposed(tables[part])
+            local = values[:, points].reshape(len(values), len(members), -1).swapaxes(0, 1)
+            (marked,) = chosen[members].nonzero()
+            for part in chunks(len(marked), _CACHED * len(values) * table[0].size):
+                some = marked[part]
+                models = some if len(table) > 1 else slice(None)
+                tables = table[models, None]
+                weighted = tables * (local[some] * weights[models, None])[:, :, None]
+                mass[rows[members[some]]] = weighted @ transposed(tables)
         return mass
 
     def values(self, coefficients: Floats) -> Floats:
