@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_stvem.geometry.clustering.clusters import Pairs, components, nearest_cores
+from dolfinx_stvem.geometry.clustering.clusters import components, connected_parts, nearest_cores
 from dolfinx_stvem.geometry.clustering.cuts import Sweeps, sweep_axes
 from dolfinx_stvem.geometry.clustering.gaps import beyond_a_gap
 from dolfinx_stvem.geometry.clustering.graph import BoundaryFacets, CellGraph
@@ -39,18 +39,22 @@ def agglomerates(
         weights = np.maximum(cells.volumes / (_LARGE_CELL * mean_volumes[parts]), 1)
     weights = weights * (counts / np.bincount(parts, weights))[parts]
 
-    sweeps = Sweeps(cells, sweep_axes(boundary.areas))
+    sweeps = Sweeps(cells, weights, sweep_axes(boundary.areas))
     while (counts > 1).any():
-        beyond, before = sweeps.halve(parts, counts, weights)
+        beyond, before = sweeps.halve(parts, counts)
         halves = np.column_stack([before, counts - before]).ravel()
-        parts, counts = _allocate_clusters(cells.pairs, weights, 2 * parts + beyond, halves)
+        parts, counts = _allocate_clusters(
+            connected_parts(sweeps.pairs, len(parts)), weights, 2 * parts + beyond, halves
+        )
         counts = np.minimum(counts, np.bincount(parts))
 
     clusters = _join_nearest_cores(cells, bodies, parts, counts[parts] > 0)
     clusters = smooth(cells, weights, clusters)
     while True:
         one_each = np.ones(clusters.max() + 1, dtype=np.int64)
-        parts, counts = _allocate_clusters(cells.pairs, weights, clusters, one_each)
+        parts, counts = _allocate_clusters(
+            components(cells.pairs, clusters), weights, clusters, one_each
+        )
         clusters = _join_nearest_cores(cells, bodies, parts, counts[parts] > 0)
         beyond = beyond_a_gap(cells, boundary, clusters)
         divided = classify(clusters, beyond)[1]
@@ -60,13 +64,12 @@ def agglomerates(
 
 
 def _allocate_clusters(
-    pairs: Pairs, weights: Floats, parts: Ints, counts: Ints
+    pieces: Ints, weights: Floats, parts: Ints, counts: Ints
 ) -> tuple[Ints, Ints]:
     """Split parts into their components, and divide each part's count of clusters among these.
 
     The largest component gets at least one, and small ones get none.
     """
-    pieces = components(pairs, parts)
     sizes = np.bincount(pieces, weights)
     parents = np.empty(len(sizes), dtype=np.int64)
     parents[pieces] = parts

@@ -11,7 +11,7 @@ class CellGraph(NamedTuple):
 
     Attributes:
         pairs: The two cells of each facet.
-        areas: The area of each facet.
+        areas: The area of each facet, up to a common factor.
         centres: The centre of each cell.
         volumes: The volume of each cell.
     """

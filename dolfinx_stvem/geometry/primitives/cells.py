@@ -134,8 +134,9 @@ def orientations(cells: Pieces) -> Floats:
     gradients = cells.map.shape_functions(centre, derivatives=True)[1:, 0]
     signs = np.empty(len(cells))
     for part in chunks(len(cells), IN_CACHE):
-        nodes = cells.nodes[part]
-        signs[part] = np.sign(signed_measure(gradients @ (nodes - nodes[:, :1])))
+        nodes = np.ascontiguousarray(cells.nodes[part].transpose(1, 2, 0))  # the long axis last
+        tangents = np.tensordot(gradients, nodes - nodes[0], 1)
+        signs[part] = np.sign(signed_measure(tangents.transpose(2, 0, 1)))
     return signs
 
 

@@ -13,7 +13,6 @@ from dolfinx_stvem.util.arrays import (
     Ints,
     classify,
     dot,
-    least_in_class,
     lengths,
     sum_rows,
     unit_vectors,
@@ -38,47 +37,37 @@ class Planes:
     """
 
     def __init__(self, pieces: Pieces, signs: Ints) -> None:
-        self._corners = pieces.corners
-        self._normals = facet_normals(self._corners) * signs[:, None]
+        corners = pieces.corners
+        self._normals = facet_normals(corners) * signs[:, None]
         self._areas = lengths(self._normals)
+        self._by_area = np.argsort(-self._areas, kind="stable")
         self._bent = pieces.curved.copy()
-        self._bent[pieces.curved] = bent(self._corners[pieces.curved], pieces.nodes[pieces.curved])
+        if self._bent.any():
+            self._bent[pieces.curved] = bent(corners[pieces.curved], pieces.nodes[pieces.curved])
+        # NumPy reduces over short axes quickly only if they come first in memory.
+        self._corners = np.ascontiguousarray(corners.transpose(1, 2, 0))
+        self._extents = extents(self._corners.transpose(2, 0, 1))
+        self._round_off = round_off(self._corners.transpose(2, 0, 1))
 
     def split(self, classes: Ints, mergeable: Bools) -> Ints:
         """Split the classes of the ``mergeable`` pieces by plane. A bent piece stays alone."""
-        result = np.where(mergeable, np.arange(len(classes)), classes + len(classes))
-        waiting = np.flatnonzero(mergeable & ~self._bent & (np.bincount(classes)[classes] > 1))
-        waiting = waiting[np.lexsort((-self._areas[waiting], classes[waiting]))]
-        while len(waiting):
-            _, first, group = np.unique(classes[waiting], return_index=True, return_inverse=True)
-            references = waiting[first][group]
-            done = (waiting == references) | (
-                self._facing(waiting, references) & self._in_plane(waiting, references)
-            )
-            result[waiting[done]] = references[done]
-            waiting = waiting[~done]
-        return result
+        return self._split(classes, mergeable, only_sharp=False)[0]
 
     def split_at_edges(self, classes: Ints, chosen: Bools) -> Ints:
         """Split the classes of the ``chosen`` pieces into surfaces without a sharp edge.
 
         A curved surface is connected. The flat surfaces of a class that share a plane are one.
         """
-        pieces = np.flatnonzero(chosen & (np.bincount(classes)[classes] > 1))
-        if len(pieces) == 0:
-            return classes
-        corners = self._corners[pieces]
-        tree = KDTree(corners.reshape(-1, corners.shape[2]))
-        touching = tree.query_pairs(_SAME_CORNER * extents(corners).min(), output_type="ndarray")
-        a, b = pieces[touching.T // corners.shape[1]]
-        directions = unit_vectors(self._normals)
-        smooth = dot(directions[a], directions[b]) > np.cos(_FEATURE_ANGLE)
-        smooth &= classes[a] == classes[b]
-        surfaces = connected_parts((a[smooth], b[smooth]), len(classes))
+        planes, unsettled = self._split(classes, chosen, only_sharp=True)
+        if not unsettled.any():
+            return planes
+        surfaces = self._surfaces(classes, np.flatnonzero(unsettled))
         everywhere = np.ones(len(classes), dtype=bool)
-        curved = chosen & ~self.normals(surfaces, everywhere).any(axis=1)[surfaces]
-        parts = classify(classes, np.where(curved, surfaces, -1))[1]
-        return self.split(parts, chosen & ~curved)
+        curved = unsettled & ~self.normals(surfaces, everywhere).any(axis=1)[surfaces]
+        parts = classify(
+            np.where(unsettled, classes, planes), np.where(curved, surfaces, -1), unsettled
+        )[1]
+        return self.split(parts, unsettled & ~curved)
 
     def normals(self, classes: Ints, mergeable: Bools) -> Floats:
         """Return the unit normal of each class that is flat, and zeros for the others.
@@ -86,27 +75,76 @@ class Planes:
         The pieces of a given face, which are not ``mergeable``, may be too thin to have a
         direction.
         """
-        largest = least_in_class(classes, -self._areas)
-        others = np.flatnonzero(largest[classes] != np.arange(len(classes)))
-        references = largest[classes[others]]
+        others = self._largest_first(np.bincount(classes)[classes] > 1)
         uneven = self._bent.copy()
-        uneven[others] |= ~self._in_plane(others, references) | mergeable[others] & ~self._facing(
-            others, references
-        )
+        if len(others):
+            references = _first_of_class(classes, others)
+            uneven[others] |= ~self._coplanar(others, references, mergeable[others])
         flat = np.bincount(classes, uneven) == 0
-        return unit_vectors(sum_rows(classes, self._normals, len(largest))) * flat[:, None]
+        return unit_vectors(sum_rows(classes, self._normals, len(flat))) * flat[:, None]
 
-    def _facing(self, pieces: Ints, references: Ints) -> Bools:
-        """Tell whether each piece faces the same way as its reference piece."""
-        return dot(self._normals[pieces], self._normals[references]) > 0
+    def _split(self, classes: Ints, chosen: Bools, only_sharp: bool) -> tuple[Ints, Bools]:
+        """Take one plane after the other from the ``chosen`` pieces of each class.
 
-    def _in_plane(self, pieces: Ints, references: Ints) -> Bools:
-        """Tell whether the corners of each piece lie in the plane of its reference piece."""
-        corners = self._corners[pieces]
-        offsets = corners - self._corners[references, :1]
-        heights = np.abs(np.einsum("nvi,ni->nv", offsets, self._normals[references])).max(axis=1)
-        reach = np.abs(offsets).max(axis=(1, 2))
-        size = extents(self._corners[references])
+        Args:
+            classes: The class of each piece.
+            chosen: The pieces to split.
+            only_sharp: Whether to give a class up if it may hold a curved surface. That is if a
+                piece is bent, or if two of its planes have nearly the same normal.
+
+        Returns:
+            The new classes, and a mask of the chosen pieces whose class was given up.
+        """
+        result = np.where(chosen, np.arange(len(classes)), classes + len(classes))
+        chosen = chosen & (np.bincount(classes)[classes] > 1)
+        given_up = np.bincount(classes, chosen & self._bent & only_sharp) > 0
+        waiting = self._largest_first(chosen & ~self._bent)
+        while len(waiting := waiting[~given_up[classes[waiting]]]):
+            references = _first_of_class(classes, waiting)
+            done = self._coplanar(waiting, references)
+            result[waiting[done]] = references[done]
+            waiting = waiting[~done]
+            if only_sharp:
+                given_up[classes[waiting[self._alike(waiting, references[~done])]]] = True
+        return result, chosen & given_up[classes]
+
+    def _surfaces(self, classes: Ints, pieces: Ints) -> Ints:
+        """Number the surfaces that some pieces form with those of their class that they touch."""
+        count, dim, _ = self._corners.shape
+        tree = KDTree(self._corners.transpose(2, 0, 1)[pieces].reshape(-1, dim))
+        near = _SAME_CORNER * self._extents[pieces].min()
+        a, b = pieces[tree.query_pairs(near, output_type="ndarray").T // count]
+        smooth = (classes[a] == classes[b]) & self._alike(a, b)
+        return connected_parts((a[smooth], b[smooth]), len(classes))
+
+    def _largest_first(self, chosen: Bools) -> Ints:
+        """List some pieces by decreasing area."""
+        return self._by_area[chosen[self._by_area]]
+
+    def _products(self, a: Ints, b: Ints) -> Floats:
+        """Return the scalar products of the area vectors of some pairs of pieces."""
+        return dot(self._normals.take(a, axis=0), self._normals.take(b, axis=0))
+
+    def _alike(self, a: Ints, b: Ints) -> Bools:
+        """Tell whether the angle between the normals of two pieces is too small for an edge."""
+        return self._products(a, b) > np.cos(_FEATURE_ANGLE) * self._areas[a] * self._areas[b]
+
+    def _coplanar(self, pieces: Ints, references: Ints, directed: Bools | bool = True) -> Bools:
+        """Tell whether pieces lie in their references' planes, facing their way if ``directed``."""
+        offsets = self._corners.take(pieces, axis=2) - self._corners[0].take(references, axis=1)
+        normals = self._normals.take(references, axis=0)
+        heights = np.abs(np.einsum("vin,ni->vn", offsets, normals)).max(axis=0)
+        reach = np.abs(offsets).max(axis=(0, 1))
+        size = self._extents[references]
         lever = np.divide(reach, size, out=np.zeros(len(size)), where=size > 0)
-        allowed = FLATNESS * reach + round_off(corners) * (1 + lever)
-        return heights <= allowed * self._areas[references]
+        allowed = FLATNESS * reach + self._round_off[pieces] * (1 + lever)
+        facing = (self._products(pieces, references) > 0) | np.logical_not(directed)
+        return (pieces == references) | facing & (heights <= allowed * self._areas[references])
+
+
+def _first_of_class(classes: Ints, pieces: Ints) -> Ints:
+    """Return for each of some pieces the first among them that has its class."""
+    present = classes[pieces]
+    first = np.full(present.max() + 1, len(pieces))
+    np.minimum.at(first, present, np.arange(len(pieces)))
+    return pieces[first[present]]

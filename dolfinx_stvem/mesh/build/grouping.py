@@ -8,29 +8,21 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from dolfinx_stvem.geometry.clustering.agglomeration import agglomerates
 from dolfinx_stvem.geometry.clustering.clusters import components
-from dolfinx_stvem.geometry.clustering.graph import BoundaryFacets, CellGraph
-from dolfinx_stvem.geometry.primitives.cells import centres_and_volumes
-from dolfinx_stvem.geometry.primitives.simplices import facet_normals
 from dolfinx_stvem.mesh.bodies import warn_if_bodies_touch
-from dolfinx_stvem.mesh.build.sizes import Size, recorded, sizes_at
+from dolfinx_stvem.mesh.build.clustering import merged_labels
+from dolfinx_stvem.mesh.build.sizes import Size, recorded
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
 from dolfinx_stvem.mesh.support import background as bg
-from dolfinx_stvem.mesh.support.conforming import Background, neighbours_of
+from dolfinx_stvem.mesh.support.conforming import Background
 from dolfinx_stvem.mesh.support.curved import move
 from dolfinx_stvem.mesh.support.tags import Tags
 from dolfinx_stvem.util.arrays import (
     Bools,
-    Floats,
     Ints,
     classify,
-    dot,
-    in_3d,
     least_in_class,
-    lengths,
-    sum_rows,
 )
 from dolfinx_stvem.util.checks import instance_of, warn
 from dolfinx_stvem.util.communicators import require_communicators
@@ -42,7 +34,6 @@ from dolfinx_stvem.util.parallel import (
     collective,
     distinct,
     extremes,
-    first_index,
     num_local,
     reduce,
 )
@@ -130,7 +121,7 @@ def agglomerate(
             require_communicators(mesh.comm)
         else:
             raise TypeError("A PolytopalMesh brings its own tags: omit cell_tags and facet_tags.")
-        marks = replace(marks, labels=_merged_labels(background, marks, cells_per_polytope))
+        marks = replace(marks, labels=merged_labels(background, marks, cells_per_polytope))
         joined = join(background, marks, recorded(cells_per_polytope), merge_facets)
         return PolytopalMesh(joined) if isinstance(mesh, PolytopalMesh) else _checked(joined)
 
@@ -139,55 +130,6 @@ def _checked(mesh: MeshData) -> PolytopalMesh:
     """Wrap a mesh that a user has made with DOLFINx, and warn if its bodies touch."""
     warn_if_bodies_touch(mesh)
     return PolytopalMesh(mesh)
-
-
-def _merged_labels(mesh: Mesh, marks: bg.Marks, size: Size) -> Ints:
-    """Label the cells so that each label joins about ``size`` of their present polytopes."""
-    first, polytopes = classify(marks.labels)
-    front, back, local_facets = bg.shared_facets(mesh)
-    on_sheet = _sheets(mesh, marks)[marks.facet_codes[front, local_facets]]
-    areas = lengths(facet_normals(bg.coordinates(mesh)[bg.facet_nodes(mesh, front, local_facets)]))
-    front, back = polytopes[front], polytopes[back]
-    links = ~on_sheet & (front != back)
-    centres, volumes = centres_and_volumes(bg.cell_corners(mesh))
-    boundary = _boundary_facets(mesh, centres)
-    centres = sum_rows(polytopes, centres, len(first)) / np.bincount(polytopes)[:, None]
-    cells = CellGraph(
-        (front[links], back[links]), areas[links], centres, np.bincount(polytopes, volumes)
-    )
-    boundary = boundary._replace(cells=polytopes[boundary.cells])
-    sizes = sizes_at(mesh.comm, size, marks.lifted(in_3d(centres).T))
-    labels = agglomerates(cells, boundary, marks.cell_codes[first], sizes)
-    around_an_edge = back[on_sheet & (labels[front] == labels[back])]
-    if len(around_an_edge):  # such a cluster has both sides of a sheet, and gives one of them up
-        labels[around_an_edge] = len(labels) + around_an_edge
-        labels = components(cells.pairs, labels)
-    return first_index(mesh.comm, labels.max(initial=-1) + 1) + labels[polytopes]
-
-
-def _sheets(mesh: Mesh, marks: bg.Marks) -> Bools:
-    """Tell whether each code of the facets marks sheets, and not all facets of some region."""
-    codes = marks.facet_codes
-    count = len(marks.facet_tags.sets)
-    touching, enclosed = reduce(
-        mesh.comm,
-        [
-            np.bincount(some_codes.ravel(), minlength=count)
-            for some_codes in (codes, codes[codes.all(axis=1)])
-        ],
-    )
-    return (enclosed < touching / 2) & (np.arange(count) > 0)
-
-
-def _boundary_facets(mesh: Mesh, centres: Floats) -> BoundaryFacets:
-    """Return the boundary facets of the owned cells, taken as flat, given the cells' centres."""
-    cells, facets = np.nonzero(neighbours_of(mesh, np.zeros(len(centres), dtype=np.int64)) < 0)
-    corners = bg.coordinates(mesh)[bg.facet_nodes(mesh, cells, facets)]
-    middles = corners.mean(axis=1)
-    areas = facet_normals(corners) / (2 if mesh.topology.dim == 3 else 1)
-    return BoundaryFacets(
-        cells, middles, areas * np.sign(dot(areas, middles - centres[cells]))[:, None]
-    )
 
 
 def join(mesh: Mesh, marks: bg.Marks, agglomeration: float, merge_facets: bool) -> MeshData:

@@ -107,7 +107,12 @@ def coordinates(mesh: Mesh) -> Floats:
 
 def cell_corners(mesh: Mesh) -> Floats:
     """Return the coordinates of the vertices of each owned cell, shape ``(n, vertices, dim)``."""
-    return coordinates(mesh)[cell_nodes(mesh)]
+    return coordinates(mesh).take(cell_nodes(mesh), axis=0)
+
+
+def facet_corners(mesh: Mesh, cells: Ints, local_facets: Ints) -> Floats:
+    """Return the coordinates of the :func:`facet_nodes`, shape ``(n, vertices, dim)``."""
+    return coordinates(mesh).take(facet_nodes(mesh, cells, local_facets), axis=0)
 
 
 def adjacency(mesh: Mesh) -> tuple[Ints, Ints]:
@@ -116,12 +121,18 @@ def adjacency(mesh: Mesh) -> tuple[Ints, Ints]:
 
 
 def shared_facets(mesh: Mesh) -> tuple[Ints, Ints, Ints]:
-    """Return the pairs of owned cells that share a facet, and its local index in the first."""
+    """Return the pairs of owned cells that share a facet, and its local index in the first.
+
+    The pairs are in the order of their first cells.
+    """
     facets = cell_facets(mesh)
-    order = np.argsort(facets.ravel(), kind="stable")
-    twice = np.flatnonzero(np.diff(facets.ravel()[order]) == 0)
-    first, local_facets = np.divmod(order[twice], facets.shape[1])
-    return first, order[twice + 1] // facets.shape[1], local_facets
+    sides = np.arange(facets.size)
+    last = np.zeros(facets.max(initial=-1) + 1, dtype=np.int64)
+    np.maximum.at(last, facets.ravel(), sides)
+    across = last[facets.ravel()]
+    shared = np.flatnonzero(across != sides)
+    first, local_facets = np.divmod(shared, facets.shape[1])
+    return first, across[shared] // facets.shape[1], local_facets
 
 
 def cell_facets(mesh: Mesh) -> Ints:
