@@ -20,6 +20,8 @@ TIMES = np.linspace(0, 1, 5)
 def space(name, comm, scheme):
     if name == "agglomerate":
         mesh = stvem.mesh.agglomerate(box("triangle", 6, comm), 7)
+    elif name == "graded":
+        mesh = stvem.mesh.agglomerate(box("triangle", 6, comm), lambda x: 1 + 6 * x[0])
     elif name == "merged and curved":
         mesh = stvem.mesh.agglomerate(bent("triangle", 5, 2, swirl, comm), 7, merge_facets=True)
     else:
@@ -42,6 +44,7 @@ def space(name, comm, scheme):
         "voronoi",
         "warped hexahedra",
         "agglomerate",
+        "graded",
         "merged and curved",
     ],
 )

@@ -19,8 +19,8 @@ def agglomerates(
 ) -> Ints:
     """Return the cluster of each cell. The cells of a cluster are connected, and of one material.
 
-    The connected parts are halved again and again. Since a half that falls apart goes on as several
-    parts, a cluster follows the shape of the domain.
+    The connected parts are halved again and again, by cuts of small area. Since a half that falls
+    apart goes on as several parts, a cluster follows the shape of the domain.
 
     Args:
         cells: The cells.
@@ -31,56 +31,53 @@ def agglomerates(
     if len(materials) == 0:
         return materials
     cells = cells.within(np.where(sizes > 1, materials, -1 - np.arange(len(materials))))
-    bodies = parts = components(cells.pairs, materials)
-    weights = np.broadcast_to(1 / np.minimum(sizes, 2 * len(parts)), len(parts))
-    counts: Ints = np.maximum(np.rint(np.bincount(parts, weights) + 1e-7), 1).astype(np.int64)
-    if np.ndim(sizes) == 0:
-        mean_volumes = np.bincount(parts, cells.volumes) / np.bincount(parts)
-        weights = np.maximum(cells.volumes / (_LARGE_CELL * mean_volumes[parts]), 1)
-    weights = weights * (counts / np.bincount(parts, weights))[parts]
+    bodies = connected_parts(cells.pairs, len(materials))
+    counts, weights = _loads(cells.volumes, bodies, sizes)
 
+    parts = bodies
     sweeps = Sweeps(cells, weights, sweep_axes(boundary.areas))
     while (counts > 1).any():
         beyond, before = sweeps.halve(parts, counts)
-        halves = np.column_stack([before, counts - before]).ravel()
-        parts, counts = _allocate_clusters(
-            connected_parts(sweeps.pairs, len(parts)), weights, 2 * parts + beyond, halves
-        )
-        counts = np.minimum(counts, np.bincount(parts))
+        halves, shares = 2 * parts + beyond, np.column_stack([before, counts - before]).ravel()
+        parts = connected_parts(sweeps.pairs, len(parts))
+        counts = _share_out(parts, weights, halves, shares)
 
-    clusters = _join_nearest_cores(cells, bodies, parts, counts[parts] > 0)
-    clusters = smooth(cells, weights, clusters)
+    clusters = smooth(cells, weights, _join_nearest_cores(cells, bodies, parts, counts[parts] > 0))
     while True:
-        one_each = np.ones(clusters.max() + 1, dtype=np.int64)
-        parts, counts = _allocate_clusters(
-            components(cells.pairs, clusters), weights, clusters, one_each
-        )
+        parts = components(cells.pairs, clusters)
+        counts = _share_out(parts, weights, clusters, np.ones(clusters.max() + 1, dtype=np.int64))
         clusters = _join_nearest_cores(cells, bodies, parts, counts[parts] > 0)
         beyond = beyond_a_gap(cells, boundary, clusters)
-        divided = classify(clusters, beyond)[1]
-        if divided.max() == clusters.max():
+        if not (np.bincount(clusters, beyond) % np.bincount(clusters)).any():
             return clusters
-        clusters = divided
+        clusters = classify(clusters, beyond)[1]
 
 
-def _allocate_clusters(
-    pieces: Ints, weights: Floats, parts: Ints, counts: Ints
-) -> tuple[Ints, Ints]:
-    """Split parts into their components, and divide each part's count of clusters among these.
+def _loads(volumes: Floats, bodies: Ints, sizes: Floats | float) -> tuple[Ints, Floats]:
+    """Count each body's clusters, and find the share of a cluster that each cell stands for."""
+    weights = np.broadcast_to(1 / np.minimum(sizes, 4 * len(bodies)), len(bodies))
+    counts = np.maximum(np.rint(np.bincount(bodies, weights).round(6)), 1).astype(np.int64)
+    if np.ndim(sizes) == 0:
+        mean_volumes = np.bincount(bodies, volumes) / np.bincount(bodies)
+        weights = np.maximum(volumes / (_LARGE_CELL * mean_volumes[bodies]), 1)
+    return counts, weights * (counts / np.bincount(bodies, weights))[bodies]
 
-    The largest component gets at least one, and small ones get none.
+
+def _share_out(parts: Ints, weights: Floats, groups: Ints, counts: Ints) -> Ints:
+    """Divide each group's count of clusters among its connected parts, by their weights.
+
+    The largest part gets at least one, small ones get none, and none gets more than it has cells.
     """
-    sizes = np.bincount(pieces, weights)
-    parents = np.empty(len(sizes), dtype=np.int64)
-    parents[pieces] = parts
-    shares = np.rint(counts[parents] * sizes / np.bincount(parts, weights)[parents]).astype(
-        np.int64
-    )
-    largest = least_in_class(parents, -sizes)
+    loads = np.bincount(parts, weights)
+    parents = np.empty(len(loads), dtype=np.int64)
+    parents[parts] = groups
+    fractions = (loads / np.bincount(parents, loads)[parents]).round(9)
+    shares = np.rint(counts[parents] * fractions).astype(np.int64)
+    largest = least_in_class(parents, -fractions)
     shares[largest] = 0
     rest = counts[parents[largest]] - np.bincount(parents, shares)[parents[largest]]
     shares[largest] = np.maximum(rest, counts[parents[largest]] > 0)
-    return pieces, shares
+    return np.minimum(shares, np.bincount(parts))
 
 
 def _join_nearest_cores(cells: CellGraph, bodies: Ints, parts: Ints, cores: Bools) -> Ints:

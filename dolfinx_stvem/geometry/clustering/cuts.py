@@ -141,7 +141,7 @@ def _costs(areas: Floats, volumes: Floats, loads: Floats, totals: Floats) -> tup
     """Price some cuts by their area over the product of the volumes that they separate.
 
     This ratio is least for a flat cut across the middle of a part's longest axis, or at a neck. It
-    is raised by the squared deviations from 1 that the cut forces on the clusters' loads.
+    is raised by the sum of ``(load - clusters)² / load`` over both sides, which evens the sizes.
 
     Args:
         areas: The area of each cut.
@@ -153,6 +153,7 @@ def _costs(areas: Floats, volumes: Floats, loads: Floats, totals: Floats) -> tup
         The cost of each cut, and the whole number of clusters before it.
     """
     clusters = np.minimum(np.maximum(np.rint(loads + _TIE), 1), totals - 1)
-    deviations = (loads - clusters) ** 2 * totals / (clusters * (totals - clusters))
-    products = np.maximum(volumes * (1 - volumes), np.finfo(float).eps)
-    return np.abs(areas) * (1 + deviations + _TIE * volumes) / products, clusters
+    tiny = np.finfo(float).eps  # the cut behind a part's last cell separates nothing
+    misfits = (loads - clusters) ** 2 * totals / np.maximum(loads * (totals - loads), tiny)
+    ratios = np.abs(areas) / np.maximum(volumes * (1 - volumes), tiny)
+    return ratios * (1 + misfits + _TIE * volumes), clusters

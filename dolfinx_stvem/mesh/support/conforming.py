@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections import deque
 from functools import cached_property, partial
 
@@ -42,7 +43,8 @@ class Background:
         self.comm = mesh.comm
         self.precision = mesh.geometry.x.dtype
         self.host: Mesh | None = mesh
-        self._checksum = bg.checksum(mesh)
+        self._x = mesh.geometry.x  # a view, which follows the user's changes
+        self._checksum = zlib.crc32(self._x)
         self.lineage: object = cpp_object(mesh), self._checksum
         self._spaces: dict[int, fem.FunctionSpace] = {}
         #: A function of zeros in each of the spaces that were last asked for.
@@ -83,7 +85,7 @@ class Background:
 
     def check_unmoved(self) -> None:
         """Refuse to go on if the user has moved the mesh."""
-        if on_any_rank(self.comm, bg.checksum(self.mesh) != self._checksum):
+        if on_any_rank(self.comm, zlib.crc32(self._x) != self._checksum):
             raise ValueError(
                 "The nodes of the DOLFINx mesh have moved since the polytopal mesh was made from "
                 "it. Scale or move geometry.x first, and then call from_dolfinx or agglomerate. To "
