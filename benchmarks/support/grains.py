@@ -54,16 +54,17 @@ def reference():
     return means(solve_lagrange(3, 10)[1])
 
 
-def tensor(degree, time_degree, steps):
-    """This package, with its default solver."""
+def tensor(degree, time_degree, digits, steps):
+    """This package, whose multigrid solver stops after some digits."""
     mesh, _, conductivity = polycrystal()
     start = perf_counter()
     heater = stvem.NeumannBC(lambda x, t: inflow(t), "left")
     problem = stvem.HeatProblem(conductivity=conductivity, bcs=[heater])
     V = stvem.SlabSpace(mesh, degree, scheme="tensor", time_degree=time_degree)
+    times, options = np.linspace(0, END, steps + 1), {"ksp_rtol": 10.0**-digits}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The temperature reaches")  # in the first slab
-        for slab in stvem.march(problem, V, np.linspace(0, END, steps + 1), progress=False):
+        for slab in stvem.march(problem, V, times, petsc_options=options, progress=False):
             last = slab
     return perf_counter() - start, error(last.to_function(END))
 
