@@ -24,6 +24,7 @@ from support import (
     openfoam,
     quench,
     steel_block,
+    wall,
     with_ngsolve,
 )
 from support.measure import WORLD
@@ -77,16 +78,16 @@ RACES = {
         },
     ),
     "grains": Race(
-        5e-3,
+        3.3e-3,
         {
-            "stvem": Entry(grains.tensor, (0, 1, 3)),
-            "dolfinx-sdirk4": Entry(grains.lagrange, (2, 2)),
+            "stvem": Entry(grains.tensor, (1, 1, 3, 3)),
+            "dolfinx-sdirk4": Entry(grains.lagrange, (2, 4)),
         },
     ),
     "heat-sink": Race(
         5e-4,
         {
-            "stvem": Entry(heat_sink.tensor, (0, 8, 2, 7)),
+            "stvem": Entry(heat_sink.tensor, (1, 13, 2, 7), [(1, n, 2, 7) for n in range(4, 17)]),
             "dolfinx-sdirk4": Entry(heat_sink.lagrange, (2, 13)),
         },
     ),
@@ -121,6 +122,13 @@ RACES = {
         {
             "stvem": Entry(partial(concrete.tensor, concrete.quarter), (2, 6, 2, 3, 7)),
             "dolfinx": Entry(partial(concrete.lagrange, concrete.quarter), (2, 6, 2, 2, 3, 24)),
+        },
+    ),
+    "wall": Race(
+        1e-3,
+        {
+            "stvem": Entry(wall.tensor, (1, 1, wall.YEAR)),
+            "dolfinx-cn": Entry(wall.lagrange, (2, 4, wall.YEAR)),
         },
     ),
 }
@@ -195,10 +203,16 @@ def report(race, results):
 def try_variants(race, results):
     """Print the error of each variant, and its time against that of the fastest rival."""
     for name, (run, _, variants) in race.entries.items():
+        rival = rivals(results)[0]
+        times = []
         for settings in variants:
             seconds, error = min(run(*settings) for _ in range(ROUNDS))
-            ratio = comparison(seconds, rivals(results)[0], results)
+            times += [seconds] if error <= race.error else []
+            ratio = comparison(seconds, rival, results)
             print(f"{line(race, name, settings, seconds, error)}; it {ratio}", flush=True)
+        if variants:
+            wins = sum(seconds < results[rival][0] for seconds in times)
+            print(f"  of {len(variants)} variants, {len(times)} reach the error and {wins} win")
 
 
 def draw(all_results, path):

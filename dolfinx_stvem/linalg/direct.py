@@ -11,7 +11,7 @@ from dolfinx_stvem.geometry.clustering.clusters import partition
 from dolfinx_stvem.linalg.facet_solver import FacetSolver
 from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.space.dofmap import DofMap
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, offsets_of
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged
 from dolfinx_stvem.util.parallel import Comm
 
 _PACKAGE = "pc_factor_mat_solver_type"
@@ -20,10 +20,6 @@ _FACTORISATION = {"ksp_type": "preonly", "pc_factor_zeropivot": 0.0, "mat_mumps_
 
 #: A quasi-definite matrix has the factors ``L D Lᵀ`` in any order, but it has no ``L Lᵀ``.
 _WITHOUT_PIVOTING = {"mat_mumps_cntl_1": 0.0, "mat_cholmod_factor": "simplicial"}
-
-#: A matrix is stored as a dense one if it has more rows than this, and this share of all entries.
-_FEWEST_FOR_DENSE = 500
-_NEARLY_FULL = 0.4
 
 
 class DirectSolver(FacetSolver):
@@ -59,8 +55,7 @@ class DirectSolver(FacetSolver):
         small = dim == 1 or dofmap.num_owned < 1500
         large_blocks = dim == 2 and dofmap.block_size >= (8 if symmetric else 15)
         package = options.given(_PACKAGE)
-        dense = serial and dim == 3 and not options.present and _is_nearly_full(dofmap, fixed)
-        prefers_petsc = serial and (dense or ((small or large_blocks) and not ill_conditioned))
+        prefers_petsc = serial and (small or large_blocks) and not ill_conditioned
         prefers_petsc &= not options.names("mat_mumps_")
         mumps = PETSc.Sys.hasExternalPackage("mumps") and not prefers_petsc
         # The symmetric form of a complex system is indefinite, which many Krylov methods refuse.
@@ -83,7 +78,7 @@ class DirectSolver(FacetSolver):
 
         # Other packages, orderings and shifts may need the plain format.
         tuned = set(options.names("pc_")) - {"pc_type", _PACKAGE}
-        in_blocks = not (dense or defaults.get(_PACKAGE, package) == "mumps")
+        in_blocks = defaults.get(_PACKAGE, package) != "mumps"
         tuned_or_unstable = tuned or (ill_conditioned and in_blocks)
         if (
             tuned_or_unstable
@@ -92,22 +87,13 @@ class DirectSolver(FacetSolver):
         ):
             kind = "aij"
         else:
-            kind = "dense" if dense else "sbaij" if cholesky else "baij"
+            kind = "sbaij" if cholesky else "baij"
         super().__init__(dofmap, fixed, options, defaults, kind, order, cholesky and symmetric)
 
 
 def can_factorise(comm: Comm) -> bool:
     """Tell whether the direct solver works on some ranks. On several, it needs MUMPS."""
     return comm.size == 1 or bool(PETSc.Sys.hasExternalPackage("mumps"))
-
-
-def _is_nearly_full(dofmap: DofMap, fixed: Bools) -> bool:
-    """Tell whether LAPACK beats a sparse solver, as on a few polyhedra of a high degree."""
-    sides = dofmap.cell_facets
-    starts = offsets_of(dofmap.blocks)[:-1] * dofmap.block_size
-    free = np.add.reduceat(~fixed * 1.0, starts)
-    entries = np.sum(np.bincount(sides.rows, free[sides.values]) ** 2)
-    return bool(free.sum() > _FEWEST_FOR_DENSE and entries > _NEARLY_FULL * free.sum() ** 2)
 
 
 def graph_order(dofmap: DofMap) -> Ints:

@@ -15,7 +15,7 @@ class FacetMatrix:
         comm: The ranks.
         dofmap: The unknowns.
         fixed: Whether each unknown of the rank is fixed.
-        kind: The format, ``"aij"``, ``"baij"``, ``"sbaij"`` for the upper triangle, or ``"dense"``.
+        kind: The format, ``"aij"``, ``"baij"``, or ``"sbaij"`` for the upper triangle.
         order: On one rank, the block of unknowns in each block row, if that is not their own order.
             Fixed ones may then be left out.
     """
@@ -42,9 +42,6 @@ class FacetMatrix:
         self.mat = PETSc.Mat().create(comm)
         self.mat.setSizes(((num_rows, None), (num_rows, None)), bsize=size)
         self.mat.setType("aij" if kind == "baij" and size == 1 else kind)
-        if kind == "dense":
-            self.mat.setUp()
-            return
         rows = size if kind == "aij" else 1  # "aij" counts entries, and the others blocks
         counts = [np.repeat(rows * n, rows).astype(PETSc.IntType) for n in (near, far)]
         self.mat.setPreallocationNNZ(tuple(counts) if num_rows else (0, 0))

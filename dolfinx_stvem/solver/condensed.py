@@ -6,13 +6,12 @@ import numpy as np
 
 from dolfinx_stvem.assembly.condensation import CondensedSlab, StaticCondensation
 from dolfinx_stvem.assembly.problem import DiscreteProblem
-from dolfinx_stvem.linalg.decoupled import DecoupledSolver
-from dolfinx_stvem.linalg.facet_solver import FacetSolver, LinearSolution
+from dolfinx_stvem.linalg.facet_solver import LinearSolution
 from dolfinx_stvem.linalg.unused_options import report_unused
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.solver.linear_messages import linear_failure
-from dolfinx_stvem.solver.petsc_solvers import create_solver
+from dolfinx_stvem.solver.petsc_solvers import LinearSolver, create_solver
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector
@@ -108,7 +107,7 @@ class CondensedSolver:
         self._solver.destroy()
 
     @stage("assembly")
-    def _create_solver(self) -> FacetSolver | DecoupledSolver:
+    def _create_solver(self) -> LinearSolver:
         problem = self._problem
         fixed = problem.conditions.fixed
         return create_solver(self._space, self._medium, fixed, self.settings, problem.symmetric)

@@ -1,4 +1,4 @@
-"""The PETSc solver for a space: one, or one for each shift if its slabs decouple."""
+"""The linear solver for a space: one, or one for each shift if its slabs decouple."""
 
 import math
 from dataclasses import replace
@@ -10,6 +10,8 @@ from dolfinx_stvem.element.vem.decoupling import decoupling
 from dolfinx_stvem.linalg.decoupled import DecoupledSolver
 from dolfinx_stvem.linalg.direct import DirectSolver, dissection, graph_order
 from dolfinx_stvem.linalg.facet_solver import FacetSolver
+from dolfinx_stvem.linalg.frontal import FrontalSolver
+from dolfinx_stvem.linalg.fronts import find_fronts
 from dolfinx_stvem.linalg.krylov import KrylovSolver
 from dolfinx_stvem.linalg.multigrid import MultigridSolver
 from dolfinx_stvem.linalg.smoothers import GaussSeidel, PartlyExact, Smoother
@@ -18,7 +20,7 @@ from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.dofmap import DofMap
-from dolfinx_stvem.util.arrays import Bools
+from dolfinx_stvem.util.arrays import Bools, Ints
 from dolfinx_stvem.util.parallel import on_any_rank
 
 #: Round-off keeps an iteration from going much further.
@@ -30,10 +32,19 @@ _EXACT_FROM = 20
 #: A mesh is graded if the diameters of its cells differ by more than this factor.
 _GRADED = 3.5
 
+#: On more cells, or with more entries in a factor, the set-up of MUMPS is worth its time.
+_MOST_CELLS_FOR_FRONTS = 1000
+_MOST_ENTRIES_IN_FRONTS = 1e7
+
+#: If a cell adds fewer real rows to the matrix, by dimension, the fronts are too small for LAPACK.
+_FEWEST_ROWS_FOR_FRONTS = {1: math.inf, 2: 32, 3: 12}
+
+LinearSolver = FacetSolver | DecoupledSolver | FrontalSolver
+
 
 def create_solver(
     space: Discretisation, medium: Medium, fixed: Bools, settings: Settings, symmetric: bool
-) -> FacetSolver | DecoupledSolver:
+) -> LinearSolver:
     """Make the solver that the settings name, which must not be ``"auto"``.
 
     Args:
@@ -43,6 +54,8 @@ def create_solver(
         settings: The user's choices.
         symmetric: Whether the part of the matrix that acts in space is symmetric.
     """
+    if _suits_fronts(space, settings) and (solver := _frontal_solver(space, fixed, symmetric)):
+        return solver
     if not space.decouples:
         return _FacetSolvers(space, medium, fixed, settings, symmetric).create(1)
     time = decoupling(space.time_degree)
@@ -51,6 +64,35 @@ def create_solver(
     settings = replace(settings, tolerance=tolerance)
     in_space = _FacetSolvers(space.stationary, medium, fixed[modes[0]], settings, symmetric)
     return DecoupledSolver(time, modes, in_space.create)
+
+
+def _suits_fronts(space: Discretisation, settings: Settings) -> bool:
+    """Tell whether a :class:`FrontalSolver` may take the place of PETSc, and has dense work to do.
+
+    It inverts blocks of the matrix, which would square the loss of precision on very thin cells.
+    """
+    mesh = space.mesh
+    if settings.solver != "direct" or mesh.comm.size > 1 or settings.options.present:
+        return False
+    if space.ill_conditioned or mesh.num_cells > _MOST_CELLS_FOR_FRONTS:
+        return False
+    rows = space.moments.cell_counts.mean()
+    if space.decouples:  # a complex shift stands for two time modes
+        rows *= min(2 / (space.time_degree + 1), 1)
+    return bool(rows >= _FEWEST_ROWS_FOR_FRONTS[mesh.dim])
+
+
+def _frontal_solver(space: Discretisation, fixed: Bools, symmetric: bool) -> FrontalSolver | None:
+    """Make a :class:`FrontalSolver`, unless its factors would be too large."""
+    time = None
+    modes: Ints = np.arange(len(fixed))[None]
+    if space.decouples:
+        time, modes = decoupling(space.time_degree), space.moments.by_time_mode
+        space = space.stationary
+    fronts = find_fronts(space.mesh.facets.of_cells, space.moments.counts, fixed[modes[0]])
+    if fronts.layout.row_starts[-1] > _MOST_ENTRIES_IN_FRONTS:
+        return None
+    return FrontalSolver(fronts, time, modes, symmetric and space.symmetric)
 
 
 def factorised_facets(space: Discretisation, medium: Medium) -> Bools | None:

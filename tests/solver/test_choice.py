@@ -94,6 +94,7 @@ def test_multigrid_takes_over_if_the_factors_do_not_fit(monkeypatch):
     V = stvem.SlabSpace(stvem.mesh.from_dolfinx(box("hexahedron", 5)), 1)
     problem = stvem.HeatProblem(source=1.0, bcs=[stvem.DirichletBC(0.0)])
     expected = stvem.solve(problem, V, [0, 1]).heat(1)
+    monkeypatch.setattr("dolfinx_stvem.solver.petsc_solvers._MOST_ENTRIES_IN_FRONTS", 0)
     monkeypatch.setitem(_FACTORISATION, "mat_mumps_icntl_14", -90)
     with pytest.raises(stvem.ConvergenceError, match=r'too little memory.*solver="multigrid"'):
         stvem.solve(problem, V, [0, 1], solver="direct")

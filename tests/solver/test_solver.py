@@ -6,13 +6,11 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from foam_cases import bricks
-from meshes import ALL, WORLD, box, by_position, grid, scatter, swirl, tags
+from meshes import ALL, WORLD, box, by_position, grid, scatter, tags
 from petsc4py import PETSc
-from solutions import overshoots, polynomial, waves
+from solutions import overshoots, waves
 
 import dolfinx_stvem as stvem
-from dolfinx_stvem.linalg.matrix import FacetMatrix
 from dolfinx_stvem.linalg.multigrid import MultigridSolver
 from dolfinx_stvem.solver.condensed import CondensedSolver
 from dolfinx_stvem.terms.common import batches
@@ -367,22 +365,6 @@ def test_a_thousand_problems_release_what_they_take():
     finally:
         gc.enable()
     assert peaks[-1] - peaks[1] < 4e6
-
-
-@pytest.mark.ranks
-@pytest.mark.parametrize(("scheme", "degree"), [("tensor", 3), ("standard", 4)])
-def test_a_nearly_full_matrix_is_stored_as_a_dense_one(scheme, degree, monkeypatch):
-    """Only one rank does so. The second step needs a second factorisation."""
-    kinds, create = [], FacetMatrix.__init__
-    monkeypatch.setattr(
-        FacetMatrix, "__init__", lambda *given: kinds.append(given[4]) or create(*given)
-    )
-    u, points = polynomial(3, 2), scatter(3)
-    mesh = stvem.mesh.create_polytopal(WORLD, swirl(bricks(2, 2, 2)[0]), bricks(2, 2, 2)[1])
-    V = stvem.SlabSpace(mesh, degree, scheme=scheme, time_degree=2 if scheme == "tensor" else None)
-    solution = stvem.solve(u.problem(), V, [0, 0.1, 0.3], solver="direct")
-    assert ("dense" in kinds) == (WORLD.size == 1)
-    np.testing.assert_allclose(solution.eval(points, 0.3), u(points.T, 0.3), atol=1e-9)
 
 
 @pytest.mark.ranks
