@@ -103,7 +103,7 @@ def _lacking_shares(
     """
     products, dips, shares = np.zeros((3, len(drives)))
     for first, second in itertools.product([film for film in films if film.varies], repeat=2):
-        if not on_any_rank(slab.comm, np.isin(first.facets, second.facets)):
+        if first is not second and not on_any_rank(slab.comm, np.isin(first.facets, second.facets)):
             continue
         for pair in _sampled(slab, first, second):
             plate = _Plate.beside(slab, first, pair.facets)

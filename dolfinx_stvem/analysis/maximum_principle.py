@@ -1,7 +1,7 @@
 """The range that the maximum principle allows, and the warning that a result has left it."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -13,7 +13,6 @@ from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.errors import swing_hint
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.terms.interface import Term
-from dolfinx_stvem.util.arrays import Floats, lengths
 from dolfinx_stvem.util.checks import AccuracyWarnings, coordinates
 from dolfinx_stvem.util.parallel import first_row, reduce, reduce_numbers
 
@@ -67,27 +66,33 @@ class MaximumPrinciple:
         self._reach = [-math.inf] * 2
         self._mean_reach = [-math.inf] * 2
         self._may_widen = False
+        #: The last terms, and those among them whose data may differ on later slabs.
+        self._terms: Sequence[Term] = ()
+        self._changing: list[Term] = []
         self._worst: _Overshoot | None = None
         self._warned = False
-        self._space = start.space
-        self._combinations = _combinations(start.space)
+        self._enter(start.space)
 
     def admit_temperatures(self, low: float, high: float) -> None:
         """Widen the range by the least and the largest initial temperature that a rank has."""
         self._bounds = _larger(self._bounds, reduce_numbers(self._comm, [-low, high], MPI.MAX))
 
-    def admit_terms(self, terms: Iterable[Term]) -> None:
+    def admit_terms(self, terms: Sequence[Term]) -> None:
         """Widen the range by the data that some terms have had so far."""
-        rows, changing = [], False
-        for term in terms:
-            (low, high), (taken, given), changes = term.forcing()
-            rows.append((-low, high, -taken, given))
-            changing |= changes
-        columns = list(map(max, zip(*rows, strict=True)))
+        asked = self._changing if terms is self._terms else terms
+        if not asked:
+            return
+        self._terms, self._changing = terms, []
+        columns = [-math.inf] * 4
+        for term in asked:
+            (low, high), (taken, given), changing = term.forcing()
+            columns = list(map(max, columns, (-low, high, -taken, given)))
+            if changing:
+                self._changing.append(term)
         below, above, cooling, heating = reduce_numbers(self._comm, columns, MPI.MAX)
         self._bounds = _larger(self._bounds, (below, above))
         self._open = [self._open[0] or cooling > 0, self._open[1] or heating > 0]
-        self._may_widen = changing or any(self._open)
+        self._may_widen = bool(self._changing) or any(self._open)
 
     def check(self, state: Snapshot, t: float | None, last: bool) -> AccuracyWarnings:
         """Check a result at a time, if it has one. A warning comes once the range cannot widen."""
@@ -95,8 +100,9 @@ class MaximumPrinciple:
         if self._warned or all(self._open) or any(map(math.isinf, self._bounds)):
             return {}
         if state.space is not self._space:
-            self._space, self._combinations = state.space, _combinations(state.space)
-        of_cells = self._combinations.dot((state.field[:, 0], lengths(state.field[:, 1:])))
+            self._enter(state.space)
+        deviations = np.sqrt(np.square(state.field).dot(self._varying))
+        of_cells = self._combinations.dot((state.field[:, 0], deviations))
         reaches = reduce(self._comm, of_cells.max(axis=1, initial=-np.inf), MPI.MAX).tolist()
         self._mean_reach = _larger(self._mean_reach, reaches[:2])
         self._reach = _larger(self._reach, reaches[2:4])
@@ -121,6 +127,14 @@ class MaximumPrinciple:
                 + swing_hint(state.space)
             )
         }
+
+    def _enter(self, space: Discretisation) -> None:
+        """Prepare three pairs for each cell: its mean, a typical extreme, and a strict bound."""
+        self._space = space
+        #: It is 1 for the modes that make up the standard deviation.
+        self._varying = np.minimum(np.arange(space.basis.size), 1.0)
+        #: The factors of the mean and of the standard deviation in each of the six numbers.
+        self._combinations = np.array([(s, k) for k in (0, 2, peak_factor(space)) for s in _SIGNS])
 
     def _allowed_excess(self, state: Snapshot) -> float:
         """Return by how much a value may pass a bound, in view of the results so far."""
@@ -155,14 +169,6 @@ class MaximumPrinciple:
 
 def _larger(first: Sequence[float], second: Sequence[float]) -> list[float]:
     return [max(first[0], second[0]), max(first[1], second[1])]
-
-
-def _combinations(space: Discretisation) -> Floats:
-    """Return the factors of a cell's mean and of its standard deviation in three pairs.
-
-    These are the mean, a typical extreme, and a bound that no value in the cell passes.
-    """
-    return np.array([(sign, k) for k in (0, 2, peak_factor(space)) for sign in _SIGNS], dtype=float)
 
 
 def field_range(state: Snapshot) -> tuple[float, float]:

@@ -19,9 +19,11 @@ from dolfinx_stvem.util.parallel import reduce, reduce_numbers
 #: The user is warned if more than this share of the heat that flows goes missing.
 _WARNING_IMBALANCE = 1e-8
 
+_TINY = float(np.finfo(float).tiny)
+
 #: Below this rate no heat is missing, in any units. The flows of a body at rest decay further, to
 #: where the solvers lose their digits by underflow.
-_UNDERFLOW = float(np.finfo(float).tiny) ** (1 / 4)
+_UNDERFLOW = _TINY ** (1 / 4)
 
 
 def heat_rates(mesh: MeshData, parts: Iterable[Residual]) -> HeatRates:
@@ -53,7 +55,8 @@ class HeatBalance(NamedTuple):
     Attributes:
         rates: The rates on this rank.
         powers: The flows through facets, per time.
-        entering: The rate through each of :attr:`Conditions.open_facets`.
+        gains: The rate that each cell generates and does not store, followed by the mean rates
+            through the facets of the :attr:`Conditions.open_flows`.
         excess: The rate of generation and entry, less that of storage.
         flowing: The sum of the absolute rates of storage, generation and entry.
         magnitude: The size of the summands that have cancelled within those rates.
@@ -61,7 +64,7 @@ class HeatBalance(NamedTuple):
 
     rates: HeatRates
     powers: HeatFlows
-    entering: Floats
+    gains: Floats
     excess: float
     flowing: float
     magnitude: float
@@ -78,10 +81,11 @@ class HeatBalance(NamedTuple):
         slots, values = rates.facet_rows()
         rows = np.bincount(slots, values, 3 * len(conditions.fixed))
         front, back, of_conditions = opened.slots
-        inflows = np.where(
-            constrained[opened.facets], rows[front] + rows[back], -rows[of_conditions]
-        )
-        entering = opened.by_facet(inflows)
+        inflows = -rows[of_conditions]
+        (held,) = constrained[opened.facets].nonzero()
+        if len(held):
+            inflows[held] = rows[front[held]] + rows[back[held]]
+        entering = inflows[opened.means]
         gains = np.concatenate((rates.generated - rates.stored, entering))
         flowing = (
             absolute_sum(rates.generated) + absolute_sum(rates.stored) + absolute_sum(entering)
@@ -92,29 +96,28 @@ class HeatBalance(NamedTuple):
         excess, flowing, magnitude = reduce_numbers(rates.mesh.comm, sums)
         excess = 0.0 if abs(excess) < _UNDERFLOW else excess
         powers = HeatFlows(inflows, rows[conditions.border_flows.slots])
-        return cls(rates, powers, entering, excess, flowing, magnitude)
+        return cls(rates, powers, gains, excess, flowing, magnitude)
 
     def flows(self, conditions: Conditions, duration: float) -> HeatFlows:
         """Return the flows, such that they balance in the cells of each tag. It is collective."""
         entering, across = self.powers
         if conditions.border_flows.exist:
-            across = across + self._corrections(conditions.border_flows)
+            across = across - self._excess_by_border(conditions.border_flows)
         return HeatFlows(duration * entering, duration * across)
 
-    def _corrections(self, borders: BorderFlows) -> Floats:
-        """Return the powers to add to the borders, so that the cells of each tag balance.
+    def _excess_by_border(self, borders: BorderFlows) -> Floats:
+        """Return the powers to take from the borders, so that the cells of each tag balance.
 
         An iteration leaves a residual on the facets within a region. Its sum is shared out over the
         region's borders, in proportion to their flows. This is collective.
         """
-        rates, count = self.rates, borders.num_regions
-        across = borders.by_side(self.powers.across)
+        count = borders.num_regions
+        across = borders.is_mean * self.powers.across
         sizes = np.abs(across)
-        parts = np.concatenate((rates.generated - rates.stored, self.entering, across, sizes))
-        sums = reduce(rates.mesh.comm, np.bincount(borders.bins, parts, 2 * count + 1))
-        excess, flowing = sums[:count], sums[count:-1]
-        flowing[flowing == 0] = np.inf
-        return borders.shares * sizes[borders.owners] * (-excess / flowing)[borders.regions]
+        parts = np.concatenate((self.gains, across, sizes))
+        sums = reduce(self.rates.mesh.comm, np.bincount(borders.bins, parts, 2 * count + 1))
+        excess, flowing = sums[:count][borders.regions], sums[count:][borders.regions]
+        return excess * (sizes / (flowing + _TINY))
 
 
 def imbalance_warnings(share: float) -> AccuracyWarnings:

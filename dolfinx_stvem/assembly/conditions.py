@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_stvem.assembly.flow_indices import BorderFlows, OpenFlows
+from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.physics.condition_facets import condition_facets
 from dolfinx_stvem.physics.problem import ProblemData
@@ -20,6 +21,7 @@ from dolfinx_stvem.terms.interface import SlabContext, SlabTerm
 from dolfinx_stvem.terms.registry import facet_term
 from dolfinx_stvem.terms.robin import join_films
 from dolfinx_stvem.util.arrays import NO_INDICES, Array, Bools, Floats, Ints, absolute_sum
+from dolfinx_stvem.util.parallel import on_any_rank
 
 #: Films hold the temperature if their conductance exceeds that of their cell by this factor.
 _STIFF = 1e4
@@ -76,7 +78,8 @@ class Conditions:
     def on_slab(self, context: SlabContext) -> list[SlabTerm]:
         """Integrate the data of all terms over a slab."""
         terms = [term.on_slab(context) for term in self.terms]
-        join_films(self.terms, terms)
+        if self._shared is not None:
+            join_films(self.terms, terms)
         return terms
 
     @cached_property
@@ -105,7 +108,7 @@ class Conditions:
     @cached_property
     def border_flows(self) -> BorderFlows:
         """The time modes of the mean over each of the :attr:`borders`."""
-        return BorderFlows(self.space, self.borders, self.open_facets)
+        return BorderFlows(self.space, self.borders, self.open_flows)
 
     @cached_property
     def constrainable(self) -> Bools:
@@ -116,6 +119,20 @@ class Conditions:
     def always_constrained(self) -> Bools:
         """Whether each facet is constrained on all slabs."""
         return self._stiff_at_most([t for t in self.terms if t.linear and t.constant_in_time])
+
+    @cached_property
+    def constraints_may_change(self) -> bool:
+        """Whether any rank has a facet that is :attr:`constrainable`, but not on all slabs."""
+        return on_any_rank(self.space.mesh.comm, self.constrainable != self.always_constrained)
+
+    def constrained(self, terms: list[SlabTerm], u: Fields) -> Bools:
+        """Mark the facets whose temperature the terms of a slab prescribe or tie very strongly."""
+        if not self.constraints_may_change:
+            return self.always_constrained
+        films = np.zeros(len(self._stiff_films))
+        for term in terms:
+            term.add_films(u, films)
+        return self.stiff(films)
 
     def stiff(self, films: Floats) -> Bools:
         """Mark the facets whose films are so strong that their difference is lost in round-off."""

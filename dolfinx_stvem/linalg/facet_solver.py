@@ -160,8 +160,9 @@ class FacetSolver:
 
     def solve(self, b: Floats, transpose: bool = False) -> LinearSolution:
         """Solve with the matrix or its transpose, for the sum of all ranks' right-hand sides."""
-        rows = self._halo.add(b)[self._rows]
-        self._b.setArray(np.where(np.abs(rows) < self._negligible, 0.0, rows))
+        rows = self._halo.add(b)[self._rows].copy()
+        rows[np.abs(rows) < self._negligible] = 0.0
+        self._b.setArray(rows)
         transpose &= not self.symmetric
         try:
             (self._set_up_and_run if self._fresh else self._run)(transpose)

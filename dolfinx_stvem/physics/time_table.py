@@ -145,3 +145,8 @@ class TimeTable:
 def round_off(*times: float) -> float:
     """Return the largest difference at which times of some size are still the same."""
     return _SAME_TIME_ULPS * ulp(max(map(abs, times)))
+
+
+def round_offs(first: Floats, second: Floats) -> Floats:
+    """Return the :func:`round_off` of each of some pairs of times."""
+    return _SAME_TIME_ULPS * np.spacing(np.maximum(np.abs(first), np.abs(second)))

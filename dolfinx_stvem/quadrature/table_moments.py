@@ -1,6 +1,7 @@
 """The moments of a datum that is a table in time, times a profile in space."""
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -49,6 +50,7 @@ class TableMoments:
         self._time_weights = time_weights(space.scheme, space.time_degree)
         self._detector = ChangeDetector(mesh, [(self._ids, (self._datum,))], quadrature.on_facets)
         self._fingerprint: Fingerprint | None = None
+        #: The moments of the profiles, of the shape ``(regions, 1, profiles, modes)``.
         self._in_space = np.zeros(0)
         #: For each number of steps: the positions of the regions that have it, and their elements.
         self._by_steps = []
@@ -67,8 +69,7 @@ class TableMoments:
         self._record(span)
         in_time = self._in_time.on(span, self._integrate_in_time)
         for series, (some, elements) in zip(in_time, self._by_steps, strict=True):
-            moments = np.einsum("ksj,kna->nsja", series, self._in_space[:, some])
-            total[elements] += moments.reshape(-1, *total.shape[1:])
+            total[elements] += (series @ self._in_space[some]).reshape(-1, *total.shape[1:])
 
     def rise(self) -> Floats:
         """Return the largest change of the moments per unit of the table, on the last slab.
@@ -76,24 +77,27 @@ class TableMoments:
         The change is constant in time, and has the shape of the moments.
         """
         quadrature = self._quadrature
-        ends = np.array(self.table.range)
-        slopes = np.array([polynomial.deriv()(ends) for polynomial in self._polynomials])
-        at_ends = np.einsum("ke,kna->ena", slopes, self._in_space)
+        at_ends = np.einsum("ke,nka->ena", self._end_slopes, self._in_space[:, 0])
         steeper = np.abs(at_ends[..., 0]).argmax(axis=0)
         by_region = np.zeros((len(quadrature.steps), quadrature.basis.size))
         by_region[self._ids] = at_ends[steeper, np.arange(len(self._ids))]
         in_time = np.eye(quadrature.space.time_degree + 1, 1)
         return by_region.repeat(quadrature.steps, axis=0)[:, None] * in_time
 
+    @cached_property
+    def _end_slopes(self) -> Floats:
+        """The slope of each polynomial at the least and at the largest value of the table."""
+        return np.array([polynomial.deriv()(self.table.range) for polynomial in self._polynomials])
+
     def _integrate_in_time(self, knots: Floats) -> Iterator[tuple[Floats, ...]]:
-        """Yield for each slab the modes of the polynomials, on each number of substeps."""
+        """Yield for each slab and each number of substeps ``(substeps, modes, polynomials)``."""
         weights = self._time_weights
         of = Polynomials(len(self._polynomials[0].coef) - 1, self._evaluate)
         series = [
             moments_on_slabs([self.table], knots, weights.shape[1] - 1, count, of) @ weights.T
             for count in self._quadrature.all_steps
         ]
-        return zip(*series, strict=True)
+        return zip(*(part.transpose(0, 2, 3, 1).copy() for part in series), strict=True)
 
     def _find_ranges(self, knots: Floats) -> Iterator[tuple[float, float]]:
         lows, highs = self.table.ranges_between(knots)
@@ -106,7 +110,8 @@ class TableMoments:
         """Integrate the profiles, unless they are as they were at the last time."""
         if self._fingerprint is None or self._fingerprint.is_stale():
             parts = [(self._ids, (profile, *self._factors)) for profile in self._profiles]
-            self._in_space = np.array([self._project(part)[self._ids] for part in parts])
+            moments = [self._project(part)[self._ids, None] for part in parts]
+            self._in_space = np.stack(moments, axis=2)
             if self._profile not in self._profiles:  # only to record its range
                 self._project((self._ids, (self._profile, *self._factors)))
             self._fingerprint = self._detector.read()

@@ -6,8 +6,8 @@ one rule serves both, so that a uniform temperature at the ambient stays there. 
 that each rest has needed, and the projections of the tables onto these panels enter its weights.
 """
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,22 +17,23 @@ from dolfinx_stvem.element.basis.integrator import Integrator
 from dolfinx_stvem.element.cells.fragments import Fragments
 from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.physics.data import Datum
-from dolfinx_stvem.physics.time_table import TimeTable, round_off
+from dolfinx_stvem.physics.time_table import TimeTable, round_offs
 from dolfinx_stvem.quadrature.change_detection import ChangeDetector, Fingerprint
 from dolfinx_stvem.quadrature.coefficient import Coefficient
 from dolfinx_stvem.quadrature.data_moments import DataMoments
 from dolfinx_stvem.quadrature.integration import RuleChoice
+from dolfinx_stvem.quadrature.lookahead import Lookahead
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.quadrature.table_rules import (
     Panels,
     Polynomials,
     cut_at_edges,
+    moments_on_slabs,
     panel_moments,
-    table_moments,
 )
 from dolfinx_stvem.quadrature.time_rules import TimeRule
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 
 #: Of a step with more periods than this, these first ones stand for all.
 _PERIODS = 64
@@ -81,6 +82,8 @@ class TimedCoefficient:
         rests, self._polynomials = datum.separated() if datum.table else ([datum], [Chebyshev([1])])
         self._rests = (coefficient.profile or coefficient, *rests)
         self._separable = all(rest.constant_in_time for rest in self._rests)
+        self._tables = [given.table for given in (coefficient, datum) if given.table]
+        self._in_time: Lookahead[tuple[Floats, ...]] = Lookahead()
         self.fingerprints: list[Fingerprint] = []
         if self._separable:
             self._profile = Coefficient(quadrature, [(facets, self._rests[:1])], refine=True)
@@ -93,9 +96,7 @@ class TimedCoefficient:
 
     def on(self, span: Span) -> CoefficientSeries:
         """Integrate over a slab, on which the quadrature has just adapted to the timed data."""
-        tables = [_on_span(d.table, span) for d in (self._coefficient, self._datum) if d.table]
-        factors = Polynomials(len(self._polynomials[0].coef), self._factors)
-        integrals = (self._separated if self._separable else self._sampled)(span, tables, factors)
+        integrals = self._separated(span) if self._separable else self._sampled(span)
         return CoefficientSeries(integrals[:, :, :-1], integrals[:, :, -1])
 
     def knots(self, span: Span, count: int, step: int) -> Floats:
@@ -113,9 +114,12 @@ class TimedCoefficient:
         if (table := self._coefficient.table) is None:
             choice = self.quadrature.choices.get(((self._coefficient,), count, step))
             return length * (choice.in_time.knots if choice and choice.in_time else np.arange(2))
+        first, last = _end_segments(table, np.array([span.t0, span.t1]))
+        if first == last:
+            return np.array([0, length])
         length = min(length, _PERIODS * (table.period or np.inf))
         whole = Panels.of_intervals(np.zeros(1), np.array([length]))
-        parts = cut_at_edges(whole, _on_span(table, span), span.t0)
+        parts = cut_at_edges(whole, table, span.t0)
         return np.concatenate([*(part.starts for part in parts), [length]])
 
     def sample(self, times: Floats) -> tuple[Floats, Floats]:
@@ -142,27 +146,53 @@ class TimedCoefficient:
         own = values[0] if self._coefficient.table else np.ones(values[0].shape)
         return np.array([own, *(own * polynomial(values[-1]) for polynomial in self._polynomials)])
 
-    def _separated(self, span: Span, tables: list[TimeTable], factors: Polynomials) -> Floats:
+    def _separated(self, span: Span) -> Floats:
         """Return the masses with the products as their last row, if all rests are profiles."""
         quadrature = self.quadrature
         size = quadrature.basis.size
         total = np.zeros((quadrature.offsets[-1], self._degree + 1, size + 1, size))
         products = np.array([moments.on(span).values[:, 0] for moments in self._in_space])
-        for count in quadrature.all_steps:
-            series = table_moments(tables, span, self._degree, count, factors)
-            facets = self._facets[quadrature.steps[self._facets] == count]
-            rows = quadrature.offsets[facets, None] + np.arange(count)
-            masses = self._profile.mass(facets)[:, 0, 0]
-            total[rows, :, :-1] = np.einsum("sj,nab->nsjab", series[0], masses)
-            total[rows, :, -1] = np.einsum("ksj,knsa->nsja", series[1:], products[:, rows])
+        in_time = self._in_time.on(span, self._integrate_in_time)
+        for series, (rows, masses) in zip(in_time, self._by_steps, strict=True):
+            total[rows, :, :-1] = series[0, :, :, None, None] * masses
+            total[rows, :, -1] = series[1:].transpose(1, 2, 0) @ products[:, rows].transpose(
+                1, 2, 0, 3
+            )
         return total
 
-    def _sampled(self, span: Span, tables: list[TimeTable], factors: Polynomials) -> Floats:
+    @cached_property
+    def _by_steps(self) -> list[tuple[Ints, Floats]]:
+        """For each number of steps, the time-like facets and the profile's mass matrices."""
+        quadrature = self.quadrature
+        groups: list[tuple[Ints, Floats]] = []
+        for count in quadrature.all_steps:
+            facets = self._facets[quadrature.steps[self._facets] == count]
+            rows = quadrature.offsets[facets, None] + np.arange(count)
+            groups.append((rows, self._profile.mass(facets)))
+        return groups
+
+    def _integrate_in_time(self, knots: Floats) -> Iterator[tuple[Floats, ...]]:
+        """Yield for each slab and each number of substeps the moments of the :meth:`_factors`."""
+        factors = Polynomials(len(self._polynomials[0].coef), self._factors)
+        flags, held = zip(*(_held(table, knots) for table in self._tables), strict=True)
+        kinds = list(zip(*(constant.tolist() for constant in flags), strict=True))
+        series = {}
+        for kind in set(kinds):
+            tables = [pair[i] for i, *pair in zip(kind, self._tables, held, strict=True)]
+            series[kind] = [
+                moments_on_slabs(tables, knots, self._degree, count, factors)
+                for count in self.quadrature.all_steps
+            ]
+        return (tuple(moments[i] for moments in series[kind]) for i, kind in enumerate(kinds))
+
+    def _sampled(self, span: Span) -> Floats:
         """Return the masses with the products as their last row, by one rule for all rests."""
         quadrature = self.quadrature
         for rest in self._rests:
             if rest.constant_in_time and not rest.is_resolved_by(quadrature.space.mesh):
                 quadrature.integrate([(self._facets, (rest,))], _means, (), span)  # to find spots
+        tables = [_on_span(table, span) for table in self._tables]
+        factors = Polynomials(len(self._polynomials[0].coef), self._factors)
         projections = {}
         for count in quadrature.all_steps:
             for step, part in enumerate(span.split(count)):
@@ -228,15 +258,28 @@ def _common_rule(choices: Sequence[RuleChoice], degree: int) -> tuple[TimeRule, 
     return rule, Fragments.concatenate(parts)
 
 
+def _end_segments(table: TimeTable, knots: Floats) -> Ints:
+    """Return the first and the last segment on each slab, apart from the round-off of time."""
+    insets = round_offs(knots[:-1], knots[1:])
+    lengths = knots[1:] - knots[:-1]
+    return table.index(table.own_time(knots[:-1]) + np.array([insets, lengths - insets]))
+
+
+def _held(table: TimeTable, knots: Floats) -> tuple[Bools, TimeTable]:
+    """Tell on which slabs a table is constant, and make a table that holds those values on them.
+
+    Its edges are the knots, which those of the table may miss by round-off.
+    """
+    first, last = _end_segments(table, knots)
+    segments = table.segments(first)
+    constant = (first == last) & ~segments.slopes.any(axis=1)
+    return constant, TimeTable(knots[:-1], segments.values, linear=False, period=None)
+
+
 def _on_span(table: TimeTable, span: Span) -> TimeTable:
     """Return a table, or its value if it is constant on a span up to the round-off of time."""
-    inset = round_off(span.t0, span.t1)
-    length = span.t1 - span.t0
-    ends = table.index(table.own_time(span.t0) + np.array([inset, length - inset]))
-    segments = table.segments(ends)
-    if ends[0] != ends[1] or segments.slopes.any():
-        return table
-    return TimeTable(np.zeros(1), segments.values[:1], linear=False, period=None)
+    constant, held = _held(table, np.array([span.t0, span.t1]))
+    return held if constant.item() else table
 
 
 def _means(

@@ -136,6 +136,8 @@ class _LinearSystem(NamedTuple):
 
     def solve_counting(self, right: SlabVector, fixed: Floats) -> tuple[SlabVector, int]:
         """Solve for a right-hand side and some fixed values, and count the iterations."""
+        if not np.count_nonzero(fixed):
+            return self.solver.solve(right)
         self.condensation.lift(fixed, right)
         unknowns, iterations = self.solver.solve(right)
         unknowns.facets += fixed

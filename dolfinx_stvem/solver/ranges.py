@@ -117,9 +117,11 @@ def _check_conduction(iterate: Iterate) -> None:
 def _valid_ranges(problem: DiscreteProblem, steady: bool) -> list[ValidRange]:
     """List the ranges of the materials and of the terms. A steady state needs no enthalpy."""
     ranges = []
-    facets = problem.conditions.facets
+    mesh, facets = problem.space.mesh, problem.conditions.facets
     for material in problem.medium.materials.each if problem.medium.materials else ():
-        beside = facets[np.isin(problem.space.mesh.facet_cells[facets], material.cells)]
+        inside = np.zeros(mesh.num_cells, dtype=bool)
+        inside[material.cells] = True
+        beside = facets[inside[mesh.facet_cells[facets]]]
         curves = material.potential, None if steady else material.enthalpy
         ranges += [ValidRange(c.range, material.cells, beside) for c in curves if c and c.range]
     return ranges + [valid for term in problem.terms for valid in term.valid_ranges()]
@@ -129,10 +131,9 @@ def _largest_excess(
     mesh: MeshData, valid: ValidRange, means: _Means, spread: float
 ) -> tuple[float, str]:
     """Return the largest excess over a range as a share of a spread, and maybe its cause."""
-    values = np.append(means.cells[valid.cells], means.facets[valid.facets])
-    given = np.append(
-        np.full(len(valid.cells), means.cells_given), means.facets_given[valid.facets]
-    )
+    values = np.concatenate((means.cells[valid.cells], means.facets[valid.facets]))
+    in_cells = np.full(len(valid.cells), means.cells_given)
+    given = np.concatenate((in_cells, means.facets_given[valid.facets]))
     with collective(mesh.comm):
         excess = valid.limits.excess(values)
     shares = excess / (~given * spread + 1e-8 * np.abs(values) + 1e-300)

@@ -84,8 +84,7 @@ class SlabSolver:
         problem = self.problem
         iterate = solution.iterate
         span = iterate.equations.context.span
-        with stage("condensation"):
-            unknowns, potential = _temperatures(problem, iterate)
+        unknowns, potential = _temperatures(problem, iterate)
         range_warnings = check_ranges(problem, iterate, unknowns)
         medium = problem.medium.on_slab(span, iterate.unknowns.cells)
         enthalpy = iterate.fields.enthalpy if medium.materials else None

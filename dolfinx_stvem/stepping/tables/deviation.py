@@ -6,11 +6,13 @@ each length, from that of the rows to that of the slab.
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
+from numpy.polynomial.legendre import legint
 
+from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.physics.time_table import TimeTable
 from dolfinx_stvem.quadrature.table_rules import Panels, Polynomials, cut_at_edges, table_moments
 from dolfinx_stvem.space.times import Span
@@ -19,6 +21,7 @@ from dolfinx_stvem.util.arrays import Floats
 
 #: The deviation is sampled at the edges, and at the ends of so many equal parts of the slab.
 _PARTS = 32
+_PART_ENDS = np.linspace(0, 1, _PARTS + 1)
 
 #: Of a slab with more periods than this, these first ones stand for all.
 _PERIODS = 16
@@ -51,27 +54,34 @@ def deviation(table: TimeTable, span: Span, degree: int) -> Pulses:
     """Describe a table less its projection onto the polynomials of a degree on a slab."""
     length = span.t1 - span.t0
     window = min(length, _PERIODS * (table.period or math.inf))
-    parts = Panels.of_slab(span, np.linspace(0, window / length, _PARTS + 1))
+    parts = Panels.of_slab(span, window / length * _PART_ENDS)
     panels = Panels.joined(cut_at_edges(parts, table, span.t0))
-    fractions, *values = panels.at(np.array([0.0, 1.0]))
-    moments = table_moments([table], span, degree, of=_COMPONENTS)[:, 0]
-    series = moments.T * np.sqrt(2 * np.arange(degree + 1) + 1)[:, None]
-    gaps = np.array(values) - legendre.legval(2 * fractions - 1, series)
+    functions = panels.at(np.array([0.0, 1.0]))
+    values, modes = functions[1:], legendre(degree + 1, functions[0].ravel())
+    series = table_moments([table], span, degree, of=_COMPONENTS)[:, 0]
+    gaps = values - (series @ modes[:-1]).reshape(values.shape)
 
     # An edge that misses an end of the slab by round-off counts with its heat alone.
-    ends = np.cumsum(panels.lengths)
+    ends = panels.lengths.cumsum()
     slack = shortest_step(span.t0) + shortest_step(window) / 16, shortest_step(span.t1)
     inner = (ends > slack[0]) & (ends - panels.lengths < length - slack[1])
     height = np.abs(gaps[:, inner]).max(initial=0)
 
-    primitive = legendre.legint(series, scl=length / 2)
-    projected = np.diff(legendre.legval(2 * fractions - 1, primitive))[..., 0]
-    heats = np.cumsum(np.mean(values, axis=2) * panels.lengths - projected, axis=1)
-    heats = np.pad(heats, ((0, 0), (1, 0)))
+    primitives = length * series @ _primitives(degree) @ modes
+    projected = primitives[:, 1::2] - primitives[:, ::2]
+    heats = np.zeros((len(values), len(ends) + 1))
+    (values.sum(axis=2) / 2 * panels.lengths - projected).cumsum(axis=1, out=heats[:, 1:])
     size = _ROUND_OFF * np.abs(values).max()
     if height <= size and np.abs(heats).max() <= size * length:
         return NO_PULSES
     return _pulses(max(height, size), *_largest_changes(np.append(0, ends), heats))
+
+
+@cache
+def _primitives(degree: int) -> Floats:
+    """Return an antiderivative of each Legendre polynomial, as a series of one more degree."""
+    norms = np.sqrt(2 * np.arange(degree + 2) + 1)
+    return legint(np.diag(norms[:-1]), scl=0.5).T / norms
 
 
 def _largest_changes(times: Floats, heats: Floats) -> tuple[Floats, Floats]:

@@ -248,14 +248,23 @@ class FacetTerm(Term):
 
         Their axes are the test mode and the trial mode in time, and then in space.
         """
+        return [
+            (positions, factors * masses.reshape(len(masses), -1)[pieces, within])
+            for positions, pieces, within, factors in self._block_entries
+        ]
+
+    @cached_property
+    def _block_entries(self) -> list[tuple[Ints, Ints, Ints, Floats]]:
+        """For :meth:`blocks`: positions, their time-like facets, the entries there, and factors."""
         pieces, times, modes = self.entries
-        blocks = []
+        _, count, size = self.modes.shape
+        entries = []
         for _, positions in self.by_type:
             i, j = positions[0, :, None], positions[0]
-            matrices = masses[pieces[positions][:, :, None], times[i], times[j], modes[i], modes[j]]
-            same_piece = pieces[i] == pieces[j]
-            blocks.append((positions, self.measures[positions, None] * matrices * same_piece))
-        return blocks
+            within = ((times[i] * count + times[j]) * size + modes[i]) * size + modes[j]
+            factors = self.measures[positions, None] * (pieces[i] == pieces[j])
+            entries.append((positions, pieces[positions][:, :, None], within, factors))
+        return entries
 
     def on_unknowns(self, values: Floats) -> Floats:
         """Repeat a value of each facet for each of its unknowns."""
@@ -263,11 +272,12 @@ class FacetTerm(Term):
 
     def facet_means(self, first: Floats, second: Floats) -> Floats:
         """Average the product of two polynomials, given by their moments, over each facet."""
-        integrals, areas = (
-            np.bincount(self._facet_positions, self.measures * product, len(self.facets))
-            for product in (first * second, self.one)
-        )
-        return integrals / areas
+        products = self.measures * (first * second)
+        return np.bincount(self._facet_positions, products, len(self.facets)) / self._areas
+
+    @cached_property
+    def _areas(self) -> Floats:
+        return np.bincount(self._facet_positions, self.measures * self.one, len(self.facets))
 
     def inflow(self, moments: Floats) -> FacetResidual:
         """Return the residual of an inflow that has some moments."""

@@ -49,6 +49,8 @@ class TimedTerm(FacetTerm):
         integrals: Its integrals, alone and times the datum.
         thickness: The volume of the body, over the area of the facets.
         time_weights: The scheme's test functions in time, as Legendre series.
+        pieces: The time-like facets.
+        has_own_tests: Whether there are any, and their test functions are not the plain modes.
     """
 
     constant_in_time = False
@@ -64,6 +66,9 @@ class TimedTerm(FacetTerm):
         space = quadrature.space
         self.thickness = space.mesh.volume / self.area
         self.time_weights = time_weights(space.scheme, space.time_degree)
+        self.pieces = np.unique(self.entries[0])
+        plain = np.allclose(self.time_weights, np.eye(*self.time_weights.shape))
+        self.has_own_tests = len(self.pieces) > 0 and not plain
 
     def coefficient_fingerprints(self) -> list[Fingerprint]:
         return self.integrals.fingerprints
@@ -101,12 +106,13 @@ class FilmOnSlab:
     def test_as_part_of(self, total: Floats) -> None:
         """Choose the test functions that suit a sum of films, given its ``series``."""
         term, weights = self._term, self._term.time_weights
-        tests = np.tile(weights, (len(total), 1, 1))
-        pieces = np.unique(term.entries[0])
-        tests[pieces[_is_abrupt(total[pieces], weights)]] = np.eye(*weights.shape)
+        tests = weights[None].repeat(len(total), axis=0)
+        if term.has_own_tests:
+            pieces = term.pieces
+            tests[pieces[_is_abrupt(total[pieces], weights)]] = np.eye(*weights.shape)
         self.masses = FacetJacobian(term.rows, term.blocks(_masses(self.series, tests)))
         products = tests @ self._products[:, : weights.shape[1]]
-        self.loads: Floats = term.measures * products[term.entries]
+        self.loads: Floats = term.measures * term.on_entries(products)
 
     def times(self, moments: Floats) -> Floats:
         """Return the moments of the coefficient times a polynomial."""
@@ -224,8 +230,6 @@ def _is_abrupt(series: Floats, weights: Floats) -> Bools:
     """Tell on which time-like facets the scheme's test functions would weaken a film too much."""
     plain = np.eye(*weights.shape)
     size = len(weights) * series.shape[-1]
-    if np.allclose(weights, plain) or not len(series):
-        return np.zeros(len(series), dtype=bool)
     excess = _masses(series, weights - _LEAST_SHARE * plain).swapaxes(2, 3).reshape(-1, size, size)
     least = np.linalg.eigvalsh(excess + transposed(excess))[:, 0]
     return least < -size * _ROUND_OFF * series[:, 0, 0, 0]
