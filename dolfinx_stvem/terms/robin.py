@@ -13,6 +13,7 @@ from dolfinx_stvem.terms.common.batches import CellBatches
 from dolfinx_stvem.terms.common.facet_data import DatumOnSlab
 from dolfinx_stvem.terms.common.facet_laws import FacetLaw
 from dolfinx_stvem.terms.common.facets import (
+    DiagonalFacetJacobian,
     FacetJacobian,
     FacetResidual,
     FacetTerm,
@@ -34,12 +35,19 @@ class Robin(FacetTerm):
     @cached_property
     def masses(self) -> FacetJacobian:
         """The mass matrices of the facets, weighted by the coefficient."""
-        return FacetJacobian(self.rows, self.coefficient_masses())
+        assert self.coefficient is not None
+        kind = FacetJacobian if self.coefficient.varies else DiagonalFacetJacobian
+        return kind(self.rows, self.coefficient_masses())
 
     @cached_property
     def per_degree(self) -> Floats:
         """The residual that a uniform temperature of one degree makes."""
         return self.masses.multiply(self.one)
+
+    @cached_property
+    def films(self) -> list[Film]:
+        """The film, as the error estimator needs it."""
+        return [Film(self.facets, self.mean_coefficients)]
 
     @property
     def largest_films(self) -> Floats:
@@ -76,8 +84,8 @@ class _RobinOnSlab(DatumOnSlab):
 
     def strong_form(self, u: Fields) -> StrongForm:
         term = self.term
-        film = Film(term.facets, term.mean_coefficients)
-        return facet_strong_form(u.cached(self._losses), term.rough_data(film.conductances), [film])
+        rough = term.rough_data(term.mean_coefficients)
+        return facet_strong_form(u.cached(self._losses), rough, term.films)
 
     def _losses(self, u: Fields) -> FacetResidual:
         rows = self.term.rows

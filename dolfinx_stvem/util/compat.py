@@ -38,10 +38,3 @@ def interpolation_points(element: Any) -> Floats:
     """Return the reference points at which a DOLFINx element interpolates."""
     points = element.interpolation_points
     return points() if callable(points) else points
-
-
-def stop_timer(timer: Any) -> None:
-    """Stop a DOLFINx timer and enter it in the table of timings."""
-    timer.stop()
-    if hasattr(timer, "flush"):
-        timer.flush()

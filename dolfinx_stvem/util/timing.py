@@ -6,8 +6,6 @@ from functools import cache
 from dolfinx.common import Timer
 from petsc4py import PETSc
 
-from dolfinx_stvem.util.compat import stop_timer
-
 
 class _Stage(ContextDecorator):
     """A part of the work, which may be entered again while it is open."""
@@ -26,7 +24,7 @@ class _Stage(ContextDecorator):
     def __exit__(self, *_: object) -> None:
         assert self._log is not None
         self._log.pop()
-        stop_timer(self._timers.pop())
+        del self._timers[-1]  # its destructor enters it in the table
 
 
 @cache

@@ -101,6 +101,17 @@ class FacetJacobian(Jacobian):
         return [(self.rows.dofs[positions], matrices) for positions, matrices in self.matrices]
 
 
+class DiagonalFacetJacobian(FacetJacobian):
+    """A derivative whose matrices are diagonal, as for a film that is uniform on each facet."""
+
+    def __init__(self, rows: FacetDofs, matrices: list[FacetBlocks]) -> None:
+        super().__init__(rows, matrices)
+        self._diagonal = super().multiply(np.ones(len(rows.dofs)))
+
+    def multiply(self, values: Floats) -> Floats:
+        return self._diagonal * values
+
+
 class FacetTerm(Term):
     """The term of one condition on its facets. Its class must be listed in :mod:`.registry`.
 
