@@ -21,7 +21,7 @@ import numpy as np
 
 _LOGGER = logging.getLogger("dolfinx_stvem")
 
-_FLAGS = "-std=c99", "-O3", "-fno-math-errno", "-shared", "-fPIC"
+_FLAGS = "-std=c99", "-O3", "-ffp-contract=fast", "-fno-math-errno", "-shared", "-fPIC"
 
 #: A compiler that has not finished after so many seconds counts as missing.
 _TIMEOUT = 60
@@ -29,21 +29,21 @@ _TIMEOUT = 60
 _POINTERS = {np.dtype(np.float64): "double[]", np.dtype(np.int64): "int64_t[]"}
 
 
-def kernel(name: str) -> Callable[..., None] | None:
-    """Return the C function of a name, which the file ``name.c`` in this package defines.
+def kernel(name: str, function: str = "") -> Callable[..., None] | None:
+    """Return a function of the file ``name.c`` in this package, by default that of the same name.
 
     The function takes numbers, and contiguous arrays of ``float64`` or ``int64`` for its pointers.
     The result is None if it cannot be compiled, or if ``STVEM_KERNELS`` is ``numpy``.
     """
-    return None if os.environ.get("STVEM_KERNELS") == "numpy" else load(name)
+    return None if os.environ.get("STVEM_KERNELS") == "numpy" else load(name, function or name)
 
 
 @cache
-def load(name: str) -> Callable[..., None] | None:
+def load(name: str, function: str) -> Callable[..., None] | None:
     """Compile a kernel unless the cache has it, and load it. Return None if that fails."""
     source = Path(__file__).with_name(f"{name}.c")
     text = source.read_text(encoding="utf-8")
-    (declaration,) = re.findall(rf"^void {name}\([^)]*\)", text, re.MULTILINE)
+    (declaration,) = re.findall(rf"^void {function}\([^)]*\)", text, re.MULTILINE)
     try:
         from cffi import FFI
 
@@ -55,10 +55,12 @@ def load(name: str) -> Callable[..., None] | None:
         _LOGGER.info("The kernel %s runs in NumPy, since it cannot be compiled: %s", name, error)
         return None
 
+    pointers = {dtype: ffi.typeof(pointer) for dtype, pointer in _POINTERS.items()}
+
     def call(*arguments: object) -> None:
-        getattr(library, name)(
+        getattr(library, function)(
             *[
-                ffi.from_buffer(_POINTERS[a.dtype], a) if isinstance(a, np.ndarray) else a
+                ffi.from_buffer(pointers[a.dtype], a) if isinstance(a, np.ndarray) else a
                 for a in arguments
             ]
         )

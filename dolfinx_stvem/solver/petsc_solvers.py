@@ -11,9 +11,9 @@ from dolfinx_stvem.linalg.decoupled import DecoupledSolver
 from dolfinx_stvem.linalg.direct import DirectSolver, dissection, graph_order
 from dolfinx_stvem.linalg.facet_solver import FacetSolver
 from dolfinx_stvem.linalg.frontal import FrontalSolver
-from dolfinx_stvem.linalg.fronts import find_fronts
 from dolfinx_stvem.linalg.krylov import KrylovSolver
 from dolfinx_stvem.linalg.multigrid import MultigridSolver
+from dolfinx_stvem.linalg.ordering import find_fronts
 from dolfinx_stvem.linalg.smoothers import GaussSeidel, PartlyExact, Smoother
 from dolfinx_stvem.materials.cell_shapes import aspect_ratios
 from dolfinx_stvem.materials.medium import Medium
@@ -33,11 +33,8 @@ _EXACT_FROM = 20
 _GRADED = 3.5
 
 #: On more cells, or with more entries in a factor, the set-up of MUMPS is worth its time.
-_MOST_CELLS_FOR_FRONTS = 1000
+_MOST_CELLS_FOR_FRONTS = 50_000
 _MOST_ENTRIES_IN_FRONTS = 1e7
-
-#: If a cell adds fewer real rows to the matrix, by dimension, the fronts are too small for LAPACK.
-_FEWEST_ROWS_FOR_FRONTS = {1: math.inf, 2: 32, 3: 12}
 
 LinearSolver = FacetSolver | DecoupledSolver | FrontalSolver
 
@@ -67,19 +64,14 @@ def create_solver(
 
 
 def _suits_fronts(space: Discretisation, settings: Settings) -> bool:
-    """Tell whether a :class:`FrontalSolver` may take the place of PETSc, and has dense work to do.
+    """Tell whether a :class:`FrontalSolver` may take the place of PETSc.
 
     It inverts blocks of the matrix, which would square the loss of precision on very thin cells.
     """
     mesh = space.mesh
     if settings.solver != "direct" or mesh.comm.size > 1 or settings.options.present:
         return False
-    if space.ill_conditioned or mesh.num_cells > _MOST_CELLS_FOR_FRONTS:
-        return False
-    rows = space.moments.cell_counts.mean()
-    if space.decouples:  # a complex shift stands for two time modes
-        rows *= min(2 / (space.time_degree + 1), 1)
-    return bool(rows >= _FEWEST_ROWS_FOR_FRONTS[mesh.dim])
+    return not space.ill_conditioned and mesh.num_cells <= _MOST_CELLS_FOR_FRONTS
 
 
 def _frontal_solver(space: Discretisation, fixed: Bools, symmetric: bool) -> FrontalSolver | None:

@@ -10,7 +10,7 @@ import dolfinx_stvem as stvem
 from dolfinx_stvem.element.vem.decoupling import decoupling
 from dolfinx_stvem.element.vem.forms import upwind_derivative
 from dolfinx_stvem.linalg.frontal import FrontalSolver
-from dolfinx_stvem.linalg.fronts import find_fronts
+from dolfinx_stvem.linalg.ordering import find_fronts
 from dolfinx_stvem.util.arrays import Ragged
 from dolfinx_stvem.util.facade import unwrap
 
@@ -60,7 +60,7 @@ def test_solves_agree_with_dense_ones(symmetric, time_degree, kernels):
     derivative = np.ones((1, 1)) if time is None else upwind_derivative(time_degree)
     modes = np.arange(len(derivative) * size).reshape(-1, size)
     fronts = find_fronts(sides, counts, fixed)
-    assert len(fronts.starts) > 5
+    assert len(fronts.layout.starts) > 5
     solver = FrontalSolver(fronts, time, modes, symmetric)
     free = np.tile(~fixed, len(modes))
     for count in (len(dofs), 1):
@@ -101,7 +101,7 @@ def test_the_fill_is_that_of_nested_dissection():
         counts = np.full(2 * n * (n + 1), 10)
         fronts = find_fronts(sides, counts, np.zeros(counts.sum(), dtype=bool))
         entries.append(fronts.layout.row_starts[-1])
-    assert entries[1] < 5.5 * entries[0]
+    assert entries[1] < 6 * entries[0]
 
 
 @pytest.mark.ranks

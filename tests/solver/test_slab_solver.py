@@ -64,9 +64,11 @@ def factorisations(stage):
 def test_every_factorisation_is_timed_as_set_up(scheme, solver):
     PETSc.Log.begin()
     V = stvem.SlabSpace(grid(2, 12), 1, scheme=scheme)
+    problem = stvem.HeatProblem(source=lambda x, t: x[0])
+    options = {"ksp_type": "preonly"} if solver == "direct" else {}  # so that PETSc factorises
     counts = []
     for times in ([0, 1], [0, 1], [0, 1, 3, 6]):
-        stvem.solve(stvem.HeatProblem(source=lambda x, t: x[0]), V, times, solver=solver)
+        stvem.solve(problem, V, times, solver=solver, petsc_options=options)
         counts.append([factorisations(stage) for stage in ("solver set-up", "linear solve")])
     (of_one_step, late), (of_three_steps, later) = WORLD.allreduce(np.diff(counts, axis=0))
     assert of_three_steps == 3 * of_one_step > 0 and late == later == 0
