@@ -13,7 +13,7 @@ import dolfinx_stvem as stvem
 SLABS = 2000
 TIMES = wall.SECONDS[: SLABS + 1]
 POINTS = np.array([[wall.PROBE], [0.3]])
-V = wall.space(wall.interval(), 1, 1)
+V = wall.space(wall.interval(), 3)
 WALL = wall.problem()
 
 

@@ -84,16 +84,20 @@ def problem():
     )
 
 
-def space(domain, degree, time_degree):
-    mesh = stvem.mesh.from_dolfinx(domain).with_cell_tags(layer)
-    return stvem.SlabSpace(mesh, degree, scheme="tensor", time_degree=time_degree)
+def space(domain, degree, **scheme):
+    return stvem.SlabSpace(stvem.mesh.from_dolfinx(domain).with_cell_tags(layer), degree, **scheme)
 
 
 def tensor(degree, time_degree, hours):
+    """This package's tensor scheme."""
+    return standard(degree, hours, scheme="tensor", time_degree=time_degree)
+
+
+def standard(degree, hours, **scheme):
     """This package, with one slab for each hour."""
     domain = interval()
     start = perf_counter()
-    V = space(domain, degree, time_degree)
+    V = space(domain, degree, **scheme)
     slabs = stvem.march(problem(), V, SECONDS[: hours + 1], progress=False)
     probe = stvem.Probe([PROBE])
     temperatures = [slab.value(probe, slab.t1) for slab in slabs]

@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.solution.result import SlabResult, SolutionData
-from dolfinx_stvem.space.times import find_slabs, time_slack, time_slacks
+from dolfinx_stvem.space.times import find_slabs, is_within, time_slack, time_slacks
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, groups
 
 
@@ -83,9 +83,7 @@ class SortedTimes(NamedTuple):
 def sort_times(result: SlabResult | SolutionData, times: Floats) -> SortedTimes:
     """Find the slabs of some times, and refuse those that lie outside a result."""
     if isinstance(result, SlabResult):
-        t0, t1 = result.interval
-        start = t0 + time_slack(t0, t1)
-        if len(times) and all([start < t <= t1 for t in times.tolist()]):
+        if len(times) and is_within(*result.interval, times.tolist()):
             return SortedTimes([(slice(None), Instants.in_slab(result, times))], NO_INDICES, result)
         result = SolutionData([result])
     index, times = find_slabs(result.times, times)

@@ -25,6 +25,7 @@ from dolfinx_stvem.solver.variants import Variants
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.interface import Residual, SlabContext, SlabTerm
 from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.parallel import on_any_rank
 from dolfinx_stvem.util.timing import stage
 
 #: If the heat is out of balance by this share of what flows, the solution is refined.
@@ -61,6 +62,7 @@ class LinearMethod:
         self.refactorisation_cost = refactorisation_cost(settings, problem.space)
         self._factorisations = Factorisations(problem, settings)
         self._changing = [i for i, term in enumerate(problem.terms) if not term.constant_in_time]
+        self._has_fixed = on_any_rank(problem.space.mesh.comm, problem.conditions.fixed)
         self._last: _LinearSystem | None = None
 
     def solve(self, equations: SlabEquations) -> Converged:
@@ -69,9 +71,11 @@ class LinearMethod:
             return self._solve_by_iteration(equations)
         system = self._system(equations.context, changing)
         solver = system.solver
-        unknowns, iterations = system.solve_counting(
-            equations.right_hand_side(), equations.prescribed()
-        )
+        right = equations.right_hand_side()
+        if self._has_fixed:
+            unknowns, iterations = system.solve_counting(right, equations.prescribed())
+        else:
+            unknowns, iterations = solver.solve(right)
         unfinished = residual_warnings(solver.residual, solver.settings.options)
         iterate, error = equations.at(unknowns), 0.0
         if equations.space.ill_conditioned:
@@ -136,8 +140,6 @@ class _LinearSystem(NamedTuple):
 
     def solve_counting(self, right: SlabVector, fixed: Floats) -> tuple[SlabVector, int]:
         """Solve for a right-hand side and some fixed values, and count the iterations."""
-        if not np.count_nonzero(fixed):
-            return self.solver.solve(right)
         self.condensation.lift(fixed, right)
         unknowns, iterations = self.solver.solve(right)
         unknowns.facets += fixed

@@ -137,6 +137,12 @@ def time_slack(t0: float, t1: float) -> float:
     return 1e-8 * (t1 - t0) + 4 * ulp(max(abs(t0), abs(t1)))
 
 
+def is_within(t0: float, t1: float, times: list[float]) -> bool:
+    """Tell whether all of some times belong to a slab, without an allowance for round-off."""
+    start = t0 + time_slack(t0, t1)
+    return all([start < t <= t1 for t in times])
+
+
 def find_slabs(knots: Floats, times: Floats) -> tuple[Ints, Floats]:
     """Return the slab that answers for each time, and the times without any excess over its end."""
     if knots[0] == knots[-1]:
@@ -154,7 +160,12 @@ def find_slabs(knots: Floats, times: Floats) -> tuple[Ints, Floats]:
 
 def find_slab(knots: Floats, t: float) -> tuple[int, float]:
     """Do the work of :func:`find_slabs` for one time of a user."""
-    index, times = find_slabs(knots, np.array([one_time(t)]))
+    t = one_time(t)
+    slab = int(knots[1:-1].searchsorted(t))
+    t0, t1 = knots[slab : slab + 2].tolist()
+    if is_within(t0, t1, [t]):
+        return slab, t
+    index, times = find_slabs(knots, np.array([t]))
     return int(index[0]), float(times[0])
 
 

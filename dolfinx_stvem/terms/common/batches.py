@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -17,7 +18,7 @@ from dolfinx_stvem.space.thin import ILL_CONDITIONED
 from dolfinx_stvem.space.vector import SlabVector, padded
 from dolfinx_stvem.terms.common.heat_rates import BACK, FRONT, FacetRows, HeatRates, row_slots
 from dolfinx_stvem.terms.common.stacks import Placement, slab_stacks
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, as_slice
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.parallel import collective
 
 
@@ -76,9 +77,10 @@ class CellBatch:
         space, _, place, stack, projections = elements
         self._space = space
         self.matrix_dofs = place.dofs
-        self.place = place
         if space.decouples:
             self.place = place.for_each_time_mode(space.moments.by_time_mode)
+        else:  # NumPy would convert any other type of index at each use
+            self.place = replace(place, dofs=place.dofs.astype(np.intp))
         self.star = stack.star
         self.field = stack.field
         self.num_interior = stack.num_interior
@@ -117,7 +119,7 @@ class CellBatch:
     def subtract_mean(self, local: Floats, measured_only: bool = False) -> Floats:
         """Subtract its cell's mean at each time from each local vector, in place, and return it."""
         functions = self._measured_as_local if measured_only else self._as_local
-        local -= apply(functions, local[..., self._constants])
+        local -= apply(functions, local.take(self._constants, axis=-1))
         return local
 
     def multiply(self, term: HasLocalMatrix, local: Floats) -> Floats:
@@ -177,7 +179,7 @@ class CellBatch:
         return (self._space.mesh.facets.signs[place.sides] < 0) * 1
 
 
-def _constant_functions(stack: Stack) -> tuple[Ints | slice, Floats]:
+def _constant_functions(stack: Stack) -> tuple[Ints, Floats]:
     """Return the cell unknowns that are constant in space, and those functions as local columns."""
     constants = np.flatnonzero(np.tile(stack.star.space == 0, stack.substeps))
     in_time = stack.in_time[..., : stack.star.time_degree + 1].reshape(*stack.areas.shape, -1)
@@ -185,7 +187,7 @@ def _constant_functions(stack: Stack) -> tuple[Ints | slice, Floats]:
     functions = np.zeros((len(in_time), stack.num_unknowns, len(constants)))
     functions[:, constants, range(len(constants))] = 1
     functions[:, stack.num_interior :] = in_time.round(14) * is_mean[..., None]
-    return as_slice(constants), functions
+    return constants, functions
 
 
 def _surface_misfit(stack: Stack, projections: Projections) -> Floats:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -40,16 +41,18 @@ class Placement:
 
         The result may be a view of the table.
         """
-        values = table[self.elements, modes.time, modes.space]
-        return values.reshape(len(self.cells), -1, *table.shape[3:])
+        array, index = self._locate(table, modes)
+        return array[index].reshape(len(self.cells), -1, *table.shape[3:])
 
     def put(self, table: Floats, modes: Modes, values: Floats) -> None:
         """Write rows such as those of :meth:`take` into a table."""
-        table[self.elements, modes.time, modes.space] = values.reshape(len(values), -1, len(modes))
+        array, index = self._locate(table, modes)
+        array[index] = values.reshape(len(values), -1, len(modes))
 
     def add(self, table: Floats, modes: Modes, values: Floats) -> None:
         """Add rows such as those of :meth:`take` to a table."""
-        table[self.elements, modes.time, modes.space] += values.reshape(len(values), -1, len(modes))
+        array, index = self._locate(table, modes)
+        array[index] += values.reshape(len(values), -1, len(modes))
 
     def subset(self, positions: Ints) -> Placement:
         """Return the placement of some of the cells."""
@@ -62,6 +65,21 @@ class Placement:
         real = self.dofs[:, None] < unknowns.shape[1]
         dofs = np.ascontiguousarray(np.where(real, dofs, unknowns.size))
         return _ProductPlacement(self.cells, self.models, dofs, self.sides[:, None], self.elements)
+
+    def _locate(self, table: Floats, modes: Modes) -> tuple[Floats, Any]:
+        """Return a view of a table, and the index of some modes in it. A flat one is far faster."""
+        if table.ndim > 3 or not table.flags.c_contiguous:
+            return table, (self.elements, modes.time, modes.space)
+        _, count, size = table.shape
+        key = count, size, *modes.degrees
+        if (index := self._flat_indices.get(key)) is None:
+            index = (self.elements * count + modes.time) * size + modes.space
+            self._flat_indices[key] = index
+        return table.ravel(), index
+
+    @cached_property
+    def _flat_indices(self) -> dict[tuple[int, ...], Ints]:
+        return {}
 
 
 class _ProductPlacement(Placement):
