@@ -200,7 +200,7 @@ class DataMoments:
         _, count, size = self._shape
         shape = self._num_products, count + 3 * span.checked, size
         integrand = partial(self._integrand, partial(self._in_time, span.checked))
-        timed = self._quadrature.integrate(self._timed, integrand, shape, span)
+        timed = self._quadrature.integrate(self._timed, integrand, shape, span, linear=True)
         return self._weighted(timed, self._regions)
 
     @cached_property

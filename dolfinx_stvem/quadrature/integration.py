@@ -2,21 +2,21 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_stvem.element.basis.cell import Basis
 from dolfinx_stvem.element.basis.facet import FacetBasis
-from dolfinx_stvem.element.basis.integrator import Integrator
+from dolfinx_stvem.element.basis.integrator import Integrator, PieceMeans
 from dolfinx_stvem.element.cells.fragments import Fragments
 from dolfinx_stvem.physics.data import Datum, Reader
 from dolfinx_stvem.physics.sites import Points, Portion, Sites
 from dolfinx_stvem.quadrature.diagnostics import QuadratureDiagnostics
-from dolfinx_stvem.quadrature.reading import read_in_groups
-from dolfinx_stvem.quadrature.search.in_space import SpaceSearch
+from dolfinx_stvem.quadrature.reading import Reading, read_in_groups
+from dolfinx_stvem.quadrature.search.in_space import Detail, SpaceSearch
 from dolfinx_stvem.quadrature.search.sample_points import SamplePoints
+from dolfinx_stvem.quadrature.subsampling import Reference, Subsample, tolerance
 from dolfinx_stvem.quadrature.time_rules import TimeRule, plain_rule
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, chunks
@@ -36,6 +36,8 @@ class IntegrationTask(NamedTuple):
         degree: The degree of the plain rule in time.
         result: The array to write to.
         rows: The row of the result for each region of the mesh.
+        linear: Whether the integrand only takes moments of sums of the first datum's values. The
+            moments of a polynomial that fits the datum can then stand for them.
     """
 
     integrand: Integrand
@@ -43,6 +45,7 @@ class IntegrationTask(NamedTuple):
     degree: int
     result: Floats
     rows: Ints
+    linear: bool = False
 
 
 class RuleChoice(NamedTuple):
@@ -52,11 +55,39 @@ class RuleChoice(NamedTuple):
     in_space: Fragments | None = None
 
 
+class _Pass(NamedTuple):
+    """What one integration over a step has seen of a datum.
+
+    Attributes:
+        readings: The datum on the plain rule, where that has been used.
+        at_samples: The sums of a reading on each portion that the sample points are chosen from.
+        fitted: The statistics of the other regions, in which a polynomial has been fitted.
+    """
+
+    readings: list[Reading]
+    at_samples: list[Floats]
+    fitted: list[PieceMeans]
+
+
+class _Findings(NamedTuple):
+    """The rule in time of a step, the last pass with it, and what the search in space has found."""
+
+    rule: TimeRule
+    is_adapted: bool
+    last: _Pass
+    detail: Detail | None
+    has_spots: bool
+
+
 class Integration:
     """Integrates some data on some regions, from slab to slab. All methods are collective.
 
+    A step that follows one without spots reads the datum only at the subsamples of large regions,
+    where a polynomial fits it. If that step shows spots, it is repeated with the plain rule.
+
     Args:
-        portions: The plain rule in space.
+        portions: The plain rule in space, on the regions that have no subsample.
+        subsamples: The plain rule on the other regions, with a sample of its points.
         degree: The degree of the plain rule in space.
         basis: The basis on the regions.
         data: The data. The rules adapt to the first datum.
@@ -65,17 +96,21 @@ class Integration:
 
     Attributes:
         space_search: The search for spots, whose candidates depend on the earlier steps.
+        reference: The last step on the plain rule, if it had no spots and there are subsamples.
     """
 
     def __init__(
         self,
         portions: list[Portion],
+        subsamples: list[Subsample],
         degree: int,
         basis: Basis | FacetBasis,
         data: Sequence[Datum],
         diagnostics: QuadratureDiagnostics | None,
     ) -> None:
         self._portions = portions
+        self._subsamples = subsamples
+        self.reference: Reference | None = None
         self._degree = degree
         self._basis = basis
         self._data = data
@@ -85,11 +120,16 @@ class Integration:
         self._diagnostics = diagnostics or QuadratureDiagnostics(mesh.comm)
         self._on_facets = sites.on_facets
         self._regions = mesh.facets.regions if sites.on_facets else mesh.cells
-        self._num_points = sum(portion.sites.total for portion in portions)
+        plain = portions + [subsample.plain for subsample in subsamples]
+        self._num_points = sum(portion.sites.total for portion in plain)
         #: Whether a callable has only returned zeros, so that it must be checked again.
         self._unchecked = data[0].is_callable
-        self._sample_points = SamplePoints(portions, data[0], self._diagnostics)
-        self.space_search = SpaceSearch(portions, degree, basis.degree, data[0], self._diagnostics)
+        sampled = portions + [subsample.points for subsample in subsamples]
+        self._sample_points = SamplePoints(sampled, data[0], self._diagnostics)
+        gap = max((subsample.gap for subsample in subsamples), default=0.0)
+        self.space_search = SpaceSearch(
+            plain, degree, basis.degree, gap, data[0], self._diagnostics
+        )
 
     def run(self, task: IntegrationTask) -> tuple[TimeRule, Ints, RuleChoice]:
         """Integrate over a step with rules adapted to the datum, and write to ``task.result``.
@@ -98,38 +138,24 @@ class Integration:
             The rule in time, the regions with a refined rule in space, and the choice of both.
         """
         span = task.span if self._adaptive else task.span._replace(resolution=np.inf)
-        rule = plain_rule(task.degree, span.first).checked(span)
         if self._num_points == 0:
-            return rule, NO_INDICES, RuleChoice()
-        readers = self._readers()
-        sums = self._plain_pass(task, rule, readers)
-        # The plain rule integrates a polynomial of a low degree exactly.
-        probed = (
-            span.t1 > span.t0
-            and self._data[0].degree_in_time > task.degree // 2
-            and (self._adaptive or span.first)
-        )
-        search_in_time = partial(self._sample_points.search, sums, task.degree, span)
-        adapted, suspects = search_in_time() if probed else (None, NO_INDICES)
-        if adapted:
-            rule, sums = adapted, self._plain_pass(task, adapted, readers)
-        detail = None
-        if self._adaptive:
-            detail = self.space_search.run(sums, span, rule, task.degree, suspects)
-        if probed and detail and len(rule.knots) == 2:
-            # The sample points may have missed the spots, which have their own course in time.
-            finer, suspects = search_in_time(detail.steepest)
-            if finer and (len(finer.knots) > 2 or finer.degree > rule.degree):
-                rule = adapted = finer
-                sums = self._plain_pass(task, rule, readers)
-                detail = self.space_search.run(sums, span, rule, task.degree, suspects)
+            return plain_rule(task.degree, span.first).checked(span), NO_INDICES, RuleChoice()
+        found = None
+        if task.linear and self.reference and not self.space_search.has_found_spots(span):
+            found = self._search(task, span, self._fitted_pass)
+        if found is None or found.has_spots:
+            found = self._search(task, span, self._plain_pass)
+            is_smooth = self._subsamples and not found.has_spots
+            self.reference = Reference(self._subsamples, found.last.readings) if is_smooth else None
+        rule = found.rule
         if len(rule.knots) > 2:
             self._diagnostics.record_time_refinement(self._data[0], span, rule.error)
-        fragments = detail.fragments if detail else None
+        fragments = found.detail.fragments if found.detail else None
         rough = NO_INDICES if fragments is None else self._integrate_on(fragments, task, rule)
         for values in self._data[0].nodal_values(self._mesh):
             self._diagnostics.record_values(self._data[0], values)
-        return rule, rough, RuleChoice(adapted and replace(adapted, checks=()), fragments)
+        in_time = replace(rule, checks=()) if found.is_adapted else None
+        return rule, rough, RuleChoice(in_time, fragments)
 
     def run_with(
         self, task: IntegrationTask, choice: RuleChoice
@@ -143,7 +169,7 @@ class Integration:
         rule = replace(rule, degree=task.degree) if rule.degree < task.degree else rule
         rough = NO_INDICES
         if self._num_points:
-            self._plain_pass(task, rule, self._readers())
+            self._plain_pass(task, rule)
         if choice.in_space is not None:
             degree = Fragments.whole(self._regions, self._degree, NO_INDICES).degree
             rough = self._integrate_on(replace(choice.in_space, degree=degree), task, rule)
@@ -156,39 +182,106 @@ class Integration:
     ) -> Iterator[tuple[slice, list[Floats]]]:
         return read_in_groups(self._mesh.comm, readers, span.times(points), self._adaptive)
 
-    def _readers(self) -> list[list[Reader]]:
-        return [[datum.bind(p.sites) for datum in self._data] for p in self._portions]
+    def _search(
+        self,
+        task: IntegrationTask,
+        span: Span,
+        integrate: Callable[[IntegrationTask, TimeRule], _Pass],
+    ) -> _Findings:
+        """Integrate without fragments, adapt the rule in time, and look for detail in space."""
 
-    def _plain_pass(
-        self, task: IntegrationTask, rule: TimeRule, readers: list[list[Reader]]
-    ) -> list[Floats]:
-        """Integrate with the plain rule in space.
+        def search_in_time(spots: Fragments | None) -> tuple[TimeRule | None, Ints]:
+            return self._sample_points.search(last.at_samples, task.degree, span, spots)
 
-        Returns:
-            For each portion, two rows of values at its points: the datum's mean in time, and the
-            estimate of that mean from :attr:`TimeRule.coarse_weights`.
-        """
+        def search_in_space() -> Detail | None:
+            arguments = span, rule, task.degree, suspects, last.fitted
+            return self.space_search.run(last.readings, *arguments) if self._adaptive else None
+
+        rule = plain_rule(task.degree, span.first).checked(span)
+        last = integrate(task, rule)
+        # The plain rule integrates a polynomial of a low degree exactly.
+        probed = (
+            span.t1 > span.t0
+            and self._data[0].degree_in_time > task.degree // 2
+            and (self._adaptive or span.first)
+        )
+        adapted, suspects = search_in_time(None) if probed else (None, NO_INDICES)
+        if last.fitted and on_any_rank(self._mesh.comm, len(suspects)):
+            return _Findings(rule, False, last, None, has_spots=True)
+        if adapted:
+            rule, last = adapted, integrate(task, adapted)
+        detail = search_in_space()
+        if probed and detail and len(rule.knots) == 2 and not last.fitted:
+            # The sample points may have missed the spots, which have their own course in time.
+            finer, suspects = search_in_time(detail.steepest)
+            if finer and (len(finer.knots) > 2 or finer.degree > rule.degree):
+                rule = adapted = finer
+                last = integrate(task, rule)
+                detail = search_in_space()
+        return _Findings(rule, adapted is not None, last, detail, has_spots=detail is not None)
+
+    def _plain_pass(self, task: IntegrationTask, rule: TimeRule) -> _Pass:
+        """Integrate with the plain rule in space."""
+        readings = [self._integrate(portion, task, rule) for portion in self._portions]
+        at_samples = [sums for _, sums in readings]
+        for subsample in self._subsamples:
+            readings.append(self._integrate(subsample.plain, task, rule))
+            at_samples.append(subsample.at_points(readings[-1].sums))
+        return _Pass(readings, at_samples, [])
+
+    def _fitted_pass(self, task: IntegrationTask, rule: TimeRule) -> _Pass:
+        """Integrate the polynomials that fit the datum on large regions, or else the plain rule."""
+        assert self.reference is not None
+        comm, subsamples = self._mesh.comm, self._subsamples
+        readings = [self._integrate(portion, task, rule) for portion in self._portions]
+        seen: list[list[Floats]] = [[] for _ in subsamples]
+        samples = [
+            self._integrate(subsample.fitted, task, rule, values.append)
+            for subsample, values in zip(subsamples, seen, strict=True)
+        ]
+        at_samples = [sums for _, sums in readings + samples]
+        allowed = tolerance(comm, readings + samples)
+        varies = on_any_rank(comm, self._data[0].degree_in_space(self._mesh) > 0)
+        fitted = []
+        for subsample, sample, values, failed in zip(
+            subsamples, samples, seen, self.reference.failures(comm), strict=True
+        ):
+            errors = np.max([subsample.errors(rows[:, 0], varies) for rows in values], axis=0)
+            fits = (errors <= allowed) & ~failed
+            readings.append(self._integrate(subsample.on_pieces(~fits), task, rule))
+            fitted.append(subsample.region_means(sample.sums, fits))
+        return _Pass(readings, at_samples, fitted)
+
+    def _integrate(
+        self,
+        portion: Portion,
+        task: IntegrationTask,
+        rule: TimeRule,
+        show: Callable[[Floats], None] | None = None,
+    ) -> Reading:
+        """Integrate on one portion of a rule in space, and ``show`` the first datum's values."""
+        integrator, sites = portion
         points, weights = rule.points_and_weights
         time_weights = np.stack([weights, rule.coarse_weights])
-        portion_sums: list[Floats] = []
-        for (integrator, sites), portion_readers in zip(self._portions, readers, strict=True):
-            rows = task.rows[integrator.ids]
-            total: Floats | float = 0.0
-            sums: Floats | float = 0.0
-            for group, values in self._read(portion_readers, points, task.span):
-                if len(rows):
-                    total += task.integrand(integrator, rows, values, points[group], weights[group])
-                sums += time_weights[:, group] @ values[0][:, 0]
-                if self._adaptive:
-                    self._diagnostics.record_values(self._data[0], values[0])
-            if self._unchecked:
-                with collective(self._mesh.comm):
-                    t = task.span.times(points[-1:])[0]
-                    self._data[0].check_pointwise(sites, t, values[0][-1])
-                self._unchecked = not on_any_rank(self._mesh.comm, values[0][-1])
-            task.result[rows] = total
-            portion_sums.append(np.asarray(sums))
-        return portion_sums
+        rows = task.rows[integrator.ids]
+        total: Floats | float = 0.0
+        sums: Floats | float = 0.0
+        readers = [datum.bind(sites) for datum in self._data]
+        for group, values in self._read(readers, points, task.span):
+            if len(rows):
+                total += task.integrand(integrator, rows, values, points[group], weights[group])
+            sums += time_weights[:, group] @ values[0][:, 0]
+            if self._adaptive:
+                self._diagnostics.record_values(self._data[0], values[0])
+            if show:
+                show(values[0])
+        if self._unchecked:
+            with collective(self._mesh.comm):
+                t = task.span.times(points[-1:])[0]
+                self._data[0].check_pointwise(sites, t, values[0][-1])
+            self._unchecked = not on_any_rank(self._mesh.comm, values[0][-1])
+        task.result[rows] = total
+        return Reading(integrator, np.asarray(sums))
 
     def _integrate_on(self, fragments: Fragments, task: IntegrationTask, rule: TimeRule) -> Ints:
         """Overwrite the results of some regions with integrals over fragments, and list these."""

@@ -14,12 +14,13 @@ from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.sites import Portion, Sites
 from dolfinx_stvem.quadrature.diagnostics import QuadratureDiagnostics
 from dolfinx_stvem.quadrature.integration import Integrand, Integration, IntegrationTask, RuleChoice
+from dolfinx_stvem.quadrature.subsampling import Subsample, is_large
 from dolfinx_stvem.quadrature.time_rules import TimeRule
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.moments import Joint
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, offsets_of
-from dolfinx_stvem.util.parallel import distinct
+from dolfinx_stvem.util.parallel import distinct, on_any_rank
 
 #: The approximate number of pieces on which a rank integrates data at a time.
 _PORTION = 100_000
@@ -127,20 +128,29 @@ class Quadrature:
         }
 
     def save_state(self) -> Callable[[], None]:
-        """Return a function that restores the present warnings and candidates for oversampling."""
+        """Return a function that restores the present warnings and the state of the searches."""
         warnings = dict(self.diagnostics.warnings)
-        saved = {key: copy(i.space_search.candidates) for key, i in self._integrations.items()}
+        saved = {
+            key: (copy(i.space_search.candidates), i.reference)
+            for key, i in self._integrations.items()
+        }
 
         def undo() -> None:
             self.diagnostics.warnings = dict(warnings)
             for key, integration in self._integrations.items():
                 search = integration.space_search
-                search.candidates = copy(saved[key]) if key in saved else search.candidates.fresh()
+                candidates, reference = saved.get(key) or (search.candidates.fresh(), None)
+                search.candidates, integration.reference = copy(candidates), reference
 
         return undo
 
     def integrate(
-        self, parts: Sequence[Part], integrand: Integrand, shape: tuple[int, ...], span: Span
+        self,
+        parts: Sequence[Part],
+        integrand: Integrand,
+        shape: tuple[int, ...],
+        span: Span,
+        linear: bool = False,
     ) -> Integrals:
         """Average an integrand over each element.
 
@@ -150,6 +160,7 @@ class Quadrature:
             integrand: What to integrate.
             shape: The shape of the integrand's result on one element.
             span: The slab.
+            linear: Whether the integrand only takes moments of sums of the first datum's values.
         """
         result = _zeros(self.offsets[-1], shape)
         for ids, data in parts:
@@ -157,12 +168,12 @@ class Quadrature:
                 some = ids[self.steps[ids] == count]
                 if (data, count) not in self._integrations:
                     self._integrations[data, count] = self._create_integration(
-                        some, data, self._load_degree
+                        some, data, self._load_degree, repeated=True
                     )
                 for step, substep in enumerate(span.split(count)):
                     rows = self.offsets[:-1] + step
                     task = IntegrationTask(
-                        integrand, substep, self._time_degree, result.values, rows
+                        integrand, substep, self._time_degree, result.values, rows, linear
                     )
                     integration = self._integrations[data, count]
                     choice = self.prescribed_choices.get((data, count, step))
@@ -197,14 +208,28 @@ class Quadrature:
             result.rough_in_space[kept[data, 0].run(task)[1]] = True
         return result
 
-    def _create_integration(self, ids: Ints, data: tuple[Datum, ...], degree: int) -> Integration:
-        """Prepare the integration on some regions, in equally many small portions on each rank."""
+    def _create_integration(
+        self, ids: Ints, data: tuple[Datum, ...], degree: int, repeated: bool = False
+    ) -> Integration:
+        """Prepare the integration on some regions, in equally many small portions on each rank.
+
+        If it is ``repeated`` on each slab, the large regions get subsamples for a smooth datum.
+        """
         mesh = self.space.mesh
         cells_per_rank = mesh.num_pieces_global // mesh.comm.size
         count = 1 if self.on_facets else 1 + cells_per_rank // _PORTION
+        subsamples = []
+        if repeated and self._adaptive and len(data) == 1 and not data[0].holds_functions:
+            large = is_large(self.regions, ids, degree)
+            if on_any_rank(mesh.comm, large):
+                subsamples = [
+                    Subsample(self.portion(some, degree), self.regions, self.basis, degree)
+                    for some in np.array_split(ids[large], count)
+                ]
+                ids = ids[~large]
         portions = [self.portion(some, degree) for some in np.array_split(ids, count)]
         diagnostics = self.diagnostics if self._adaptive else None
-        return Integration(portions, degree, self.basis, data, diagnostics)
+        return Integration(portions, subsamples, degree, self.basis, data, diagnostics)
 
 
 def _zeros(count: int, shape: tuple[int, ...]) -> Integrals:

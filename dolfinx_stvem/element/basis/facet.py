@@ -6,7 +6,7 @@ from dolfinx_stvem.element.basis.cell import Basis
 from dolfinx_stvem.element.basis.traces import TraceIntegrals, Traces
 from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.cells.fragments import Fragments
-from dolfinx_stvem.element.cells.frames import Frames
+from dolfinx_stvem.element.cells.frames import Frames, Polynomials
 from dolfinx_stvem.element.cells.regions import Regions, Rule
 from dolfinx_stvem.element.polynomials import box_legendre, dimension, exponents
 from dolfinx_stvem.element.quadrature import reference_rule
@@ -72,6 +72,10 @@ class FacetBasis:
             normals[~flat] = self._integrals.normals[self._rows[ids[~flat]]]
         return normals
 
+    def take(self, ids: Ints) -> Polynomials:
+        """Return the functions of some flat facets, without the zeros that pad them."""
+        return self._polynomials.take(ids)
+
     def on_rule(self, regions: Regions, ids: Ints, rule: Rule) -> Floats:
         """Evaluate the basis of the owned facets ``ids`` at the points of their rule."""
         if regions.flat[ids[0]]:
@@ -121,7 +125,7 @@ class FacetBasis:
         """Average the functions of flat facets times the basis of their cells, by quadrature."""
         means = np.empty((len(ids), self._polynomials.size, basis.size))
         for part in chunks(len(ids), basis.size**2):
-            lists = self._polynomials.take(ids[part]), basis.take(cells[part])
+            lists = self.take(ids[part]), basis.take(cells[part])
             means[part] = self._regions.mean_products(ids[part], *lists)
         return means
 

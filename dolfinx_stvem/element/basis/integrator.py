@@ -47,6 +47,10 @@ class PieceMeans(NamedTuple):
     spreads: Floats
     coarse_means: Floats
 
+    def joined(self, *others: PieceMeans) -> PieceMeans:
+        """Append the entries of other pieces."""
+        return PieceMeans(*map(np.concatenate, zip(self, *others, strict=True))) if others else self
+
 
 class Integrator:
     """Quadrature points on some regions, in one flat list, and a basis at them.
@@ -135,6 +139,65 @@ class Integrator:
     def on_pieces(self) -> Integrator:
         """Make the integrator of the same regions and degree that has no compact rules."""
         return self.on_regions(self._regions, self._basis, self._degree, self.ids)
+
+    def take(self, chosen: Bools) -> Integrator:
+        """Select some of the members."""
+        if chosen.all():
+            return self
+        rows = chosen.cumsum() - 1
+        batches, columns, start = [], [NO_INDICES], 0
+        for members, points, groups, normals, weights, table in self._batches:
+            (some,) = chosen[members].nonzero()
+            if len(some) == 0:
+                continue
+            count = weights.shape[1]
+            columns.append((points.start + count * some[:, None] + np.arange(count)).ravel())
+            models = some if len(table) > 1 else slice(None)
+            batches.append(
+                _TabulatedBatch(
+                    rows[members[some]],
+                    slice(start, start := start + count * len(some)),
+                    [group._replace(pieces=group.pieces[some]) for group in groups],
+                    None if normals is None else normals[some],
+                    weights[models],
+                    table[models],
+                )
+            )
+        x = self.x.take(np.concatenate(columns), axis=1)
+        return Integrator(self._regions, self._basis, self._degree, self.ids[chosen], batches, x)
+
+    def draw(self, random: Floats, count: int) -> Ints:
+        """Draw so many points of each member, spread evenly, given a random number for each point.
+
+        Returns:
+            The numbers of the points, shape ``(n, count)``.
+        """
+        drawn = np.empty((len(self.ids), count), dtype=np.int64)
+        for members, points, *_, weights, _ in self._batches:
+            keys = (random[points].reshape(len(members), -1) + 1e-100) / weights.clip(1e-200)
+            starts = points.start + keys.shape[1] * np.arange(len(members))[:, None]
+            drawn[members] = starts + np.sort(keys.argpartition(count)[:, :count])
+        return drawn
+
+    def at_points(self, drawn: Ints, table: Floats) -> Integrator:
+        """Make an integrator on cells or flat facets with equal weights at some of the points.
+
+        Args:
+            drawn: The result of :meth:`draw`.
+            table: The values that stand for the basis there, shape ``(n, modes, count)``.
+        """
+        n, count = drawn.shape
+        regions = self._regions
+        group = PieceGroup(self.point_pieces[drawn], regions.pieces.map, 0, slice(0, count))
+        weights = np.full((n, count), 1 / count)
+        batch = _TabulatedBatch(np.arange(n), slice(0, n * count), [group], None, weights, table)
+        x = self.x.take(drawn.ravel(), axis=1)
+        return Integrator(regions, self._basis, self._degree, self.ids, [batch] if n else [], x)
+
+    @property
+    def measures(self) -> Floats:
+        """The measure of each member's region."""
+        return self._regions.measures[self.ids]
 
     @cached_property
     def point_pieces(self) -> Ints:

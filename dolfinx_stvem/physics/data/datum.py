@@ -82,6 +82,11 @@ class Datum:
         return self.constant is None and not isinstance(self._value, Symbolic | OfTime)
 
     @property
+    def holds_functions(self) -> bool:
+        """Whether the datum holds DOLFINx functions, which may be rough from piece to piece."""
+        return isinstance(self._value, Symbolic) and len(self._value.functions) > 0
+
+    @property
     def may_change(self) -> bool:
         """Whether the datum depends on time, or on something that the user can change."""
         return not self.constant_in_time or bool(self.inputs())

@@ -5,6 +5,7 @@ slipped between the points, all pieces are oversampled as densely as such spots 
 and on the later ones.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from math import ceil, floor, log2
@@ -18,7 +19,7 @@ from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.sites import Portion, Sites
 from dolfinx_stvem.quadrature.diagnostics import QuadratureDiagnostics
-from dolfinx_stvem.quadrature.reading import read_in_groups
+from dolfinx_stvem.quadrature.reading import Reading, read_in_groups
 from dolfinx_stvem.quadrature.search.candidates import CandidateCells
 from dolfinx_stvem.quadrature.search.fragment_stats import in_parts
 from dolfinx_stvem.quadrature.search.oversampling import (
@@ -69,6 +70,7 @@ class _Scan(NamedTuple):
 
     Attributes:
         chosen: Whether each piece of the plain rule is oversampled.
+        pieces: Those pieces.
         halvings: How often they are halved.
         fragments: The halved pieces.
         parts: The fragments in parts that keep their points, or none if those are too many.
@@ -77,6 +79,7 @@ class _Scan(NamedTuple):
     """
 
     chosen: Bools
+    pieces: Ints
     halvings: int
     fragments: Fragments
     parts: list[Fragments]
@@ -84,12 +87,19 @@ class _Scan(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """A step, its rule in time, the degree of its plain rule, and the plain rule's statistics."""
+    """A step, with the arguments of :meth:`SpaceSearch.run`.
+
+    Attributes:
+        plain: The statistics of the plain rule.
+        num_points: The number of its points that have been read, on all ranks.
+    """
 
     span: Span
     rule: TimeRule
     degree: int
     plain: PieceMeans
+    fitted: Sequence[PieceMeans]
+    num_points: int
 
 
 class Detail(NamedTuple):
@@ -111,6 +121,7 @@ class SpaceSearch:
         portions: The plain rule.
         degree: The degree of the plain rule.
         basis_degree: The degree of the basis on the regions.
+        sample_gap: The largest distance between the points of a subsample, as a share of a piece.
         datum: The datum.
         diagnostics: Where to record values and warnings.
 
@@ -123,12 +134,14 @@ class SpaceSearch:
         portions: list[Portion],
         degree: int,
         basis_degree: int,
+        sample_gap: float,
         datum: Datum,
         diagnostics: QuadratureDiagnostics,
     ) -> None:
         self._portions = portions
         self._degree = degree
         self._basis_degree = basis_degree
+        self._sample_gap = sample_gap
         self._datum = datum
         self._diagnostics = diagnostics
         self._mesh = mesh = portions[0].sites.mesh
@@ -143,31 +156,40 @@ class SpaceSearch:
         self._sites: dict[int, Sites] = {}
 
     def run(
-        self, sums: list[Floats], span: Span, rule: TimeRule, degree: int, suspects: Ints
+        self,
+        readings: list[Reading],
+        span: Span,
+        rule: TimeRule,
+        degree: int,
+        suspects: Ints,
+        fitted: Sequence[PieceMeans] = (),
     ) -> Detail | None:
         """Return the detail on a step that the plain rule does not resolve, if there is any.
 
         Args:
-            sums: For each portion, two rows of values at its points: the datum's mean in time, and
-                the estimate of that mean from :attr:`TimeRule.coarse_weights`.
+            readings: The datum on the plain rule.
             span: The step.
             rule: Its rule in time.
             degree: The degree of its plain rule in time.
             suspects: Pieces that are known to hold a spot.
+            fitted: The statistics of the regions that the readings lack, as a polynomial fits the
+                datum there. They are not searched.
         """
         if self._hides_nothing():
             return None
-        history = None if span.steady else span.history
-        record = history.record(self._datum, "space") if history else self._own_record
-        if not on_any_rank(self._mesh.comm, len(suspects)) and self._is_resolved(sums, record):
+        comm, record = self._mesh.comm, self._record(span)
+        num_points = self._num_points
+        if fitted:
+            record.add(np.inf, self._sample_gap / _HOLE)
+            num_points = int(reduce(comm, sum(sums.shape[1] for _, sums in readings)))
+        if num_points == 0:
             return None
-        by_portion = [
-            p.integrator.piece_means(*pair) for p, pair in zip(self._portions, sums, strict=True)
-        ]
-        plain = PieceMeans(*map(np.concatenate, zip(*by_portion, strict=True)))
+        if not on_any_rank(comm, len(suspects)) and self._is_resolved(readings, record):
+            return None
+        plain = PieceMeans.joined(*(integrator.piece_means(*sums) for integrator, sums in readings))
         self.candidates.suspect(suspects)
         self.candidates.wide |= len(rule.knots) > 2
-        found = self._search(_Step(span, rule, degree, plain), record)
+        found = self._search(_Step(span, rule, degree, plain, fitted, num_points), record)
         if record is self._own_record:
             self._diagnostics.warnings |= record.accept(self._datum.name, "space")
         self.candidates.wide = found is not None
@@ -179,6 +201,14 @@ class SpaceSearch:
         steepest = among_the_largest(self._mesh.comm, found.stats.spreads, _STEEPEST, at_least=True)
         return Detail(self._completed(found.fragments), found.fragments.take(steepest))
 
+    def has_found_spots(self, span: Span) -> bool:
+        """Tell whether the run has met a spot that all pieces must be searched for."""
+        return not self._hides_nothing() and self._record(span).finest < np.inf
+
+    def _record(self, span: Span) -> SearchRecord:
+        history = None if span.steady else span.history
+        return history.record(self._datum, "space") if history else self._own_record
+
     def _hides_nothing(self) -> bool:
         """Tell whether the datum is known to have no detail that the plain rule could miss."""
         mesh, datum = self._mesh, self._datum
@@ -186,16 +216,13 @@ class SpaceSearch:
             return True
         return not on_any_rank(mesh.comm, datum.degree_in_space(mesh) > self._degree)
 
-    def _is_resolved(self, portion_sums: list[Floats], record: SearchRecord) -> bool:
+    def _is_resolved(self, readings: list[Reading], record: SearchRecord) -> bool:
         """Tell whether the plain rule is dense, and shows that it has resolved the datum."""
         degree = self._basis_degree
         if self._on_facets or self._mesh.dim == 1 or degree < _DENSE_FROM or record.finest < np.inf:
             return False
-        integrators = [portion.integrator for portion in self._portions]
-        measures = self._regions.measures[np.concatenate([i.ids for i in integrators])]
-        moments = np.vstack(
-            [i.moments(sums[1:])[:, 0] for i, sums in zip(integrators, portion_sums, strict=True)]
-        )
+        measures = np.concatenate([integrator.measures for integrator, _ in readings])
+        moments = np.vstack([integrator.moments(sums[1:])[:, 0] for integrator, sums in readings])
         return is_resolved(self._mesh.comm, measures, moments, self._mesh.dim, degree)
 
     def _search(self, step: _Step, record: SearchRecord) -> Refinement | None:
@@ -213,7 +240,7 @@ class SpaceSearch:
         sample = partial(self._sample, span, points, modes)
         most_points = max(_MOST_VALUES // max(len(points), 5), _LEAST_POINTS)
         while True:
-            found = self._oversampling(step.plain, scan).refine(sample, most_points)
+            found = self._oversampling(step, scan).refine(sample, most_points)
             points_each = self._points_each * 2 ** (scan.halvings * self._regions.dim)
             limit = max(self._plain_gap, _MARGIN * self._dense_gap)
             record.add(narrowest_spot(comm, found, points_each, limit), 0.0)
@@ -225,13 +252,13 @@ class SpaceSearch:
 
     def _shows_detail(self, step: _Step, scan: _Scan) -> bool:
         """Oversample at one time in each panel, and at all times before a suspect is dropped."""
-        span, rule, _, plain = step
+        span, rule, _, plain, *_ = step
         points, weights = rule.points_and_weights
 
         def at(weights: Floats, plain: PieceMeans) -> bool:
             used = np.flatnonzero(weights)
             sample = partial(self._sample, span, points[used], weights[None, used])
-            return self._oversampling(plain, scan).needs_refinement(sample)
+            return self._oversampling(step._replace(plain=plain), scan).needs_refinement(sample)
 
         return at(rule.coarse_weights, plain._replace(means=plain.coarse_means)) or (
             self.candidates.has_suspects and at(weights, plain)
@@ -246,7 +273,7 @@ class SpaceSearch:
         comm, plain, dim = self._mesh.comm, step.plain, self._regions.dim
         wide = self.candidates.wide
         least, share = _WIDE_OVERSAMPLING if wide else _NARROW_OVERSAMPLING
-        points = int(max(least, share * self._num_points * (step.degree // 2 + 1)))
+        points = int(max(least, share * step.num_points * (step.degree // 2 + 1)))
         count = points // self._points_each if spot == np.inf else self._num_pieces
         chosen = self.candidates.choose(plain, count, has_detail)
         if not (wide or on_any_rank(comm, chosen)):
@@ -266,20 +293,22 @@ class SpaceSearch:
     def _scan_of(self, pieces: Ints, chosen: Bools, halvings: int, gap: float) -> _Scan:
         """Halve the chosen pieces, unless the last oversampling has done the same."""
         comm, last = self._mesh.comm, self._scan
-        reusable = last and last.halvings == halvings and (last.chosen == chosen).all()
+        pieces = pieces[chosen]
+        reusable = last and last.halvings == halvings and np.array_equal(last.pieces, pieces)
         if not on_any_rank(comm, not reusable) and last:
-            return last
-        fragments = Fragments.whole(self._regions, self._degree, pieces[chosen])
+            return last._replace(chosen=chosen)
+        fragments = Fragments.whole(self._regions, self._degree, pieces)
         for _ in range(halvings):
             fragments = fragments.halved()
         are_few = reduce(comm, len(fragments)) * self._points_each <= _KEPT_POINTS
         parts = list(in_parts(comm, fragments)) if are_few else []
         self._sites = {id(part): Sites(self._mesh, part, self._on_facets) for part in parts}
-        self._scan = _Scan(chosen, halvings, fragments, parts, gap)
+        self._scan = _Scan(chosen, pieces, halvings, fragments, parts, gap)
         return self._scan
 
-    def _oversampling(self, plain: PieceMeans, scan: _Scan) -> Oversampling:
-        return Oversampling(self._mesh.comm, plain, scan.chosen, scan.fragments, scan.parts)
+    def _oversampling(self, step: _Step, scan: _Scan) -> Oversampling:
+        comm = self._mesh.comm
+        return Oversampling(comm, step.plain, scan.chosen, scan.fragments, scan.parts, step.fitted)
 
     def _sample(self, span: Span, points: Floats, weights: Floats, fragments: Fragments) -> Floats:
         """Sum the datum over some points in time, with each row of ``weights``, on fragments."""

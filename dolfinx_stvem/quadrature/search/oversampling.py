@@ -6,6 +6,7 @@ where the datum is far from a polynomial. Errors are relative to the variation o
 whole mesh.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,7 @@ class Oversampling:
         chosen: Whether each piece of ``plain`` is oversampled.
         fragments: The chosen pieces, each cut into equally many fragments.
         parts: The same :func:`in_parts`, if their points are kept for later steps, and else empty.
+        fitted: The same means as ``plain`` for the regions whose pieces are not searched.
     """
 
     def __init__(
@@ -65,9 +67,10 @@ class Oversampling:
         chosen: Bools,
         fragments: Fragments,
         parts: list[Fragments],
+        fitted: Sequence[PieceMeans],
     ) -> None:
         self._comm = comm
-        self._others = PieceMeans._make(column[~chosen] for column in plain)
+        self._others = PieceMeans._make(column[~chosen] for column in plain).joined(*fitted)
         self._plain = PieceMeans._make(column[chosen] for column in plain)
         self._fragments = fragments
         self._parts = parts
