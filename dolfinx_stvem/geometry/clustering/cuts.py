@@ -1,5 +1,7 @@
 """Cuts of small area through groups of cells, found by sweeping a plane along a few axes."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from dolfinx_stvem.geometry.clustering.graph import CellGraph
@@ -13,6 +15,9 @@ _INDEPENDENT = 0.6
 
 #: Numbers that differ by less than this share are tied, and their positions decide between them.
 _TIE = 1e-6
+
+#: The number of cells whose cuts are priced at once, unless a part has more.
+_BLOCK = 2**13
 
 
 def sweep_axes(areas: Floats) -> Floats:
@@ -84,42 +89,30 @@ class Sweeps:
         """
         divided = np.flatnonzero(counts > 1)
         sizes = np.bincount(parts)[divided]
+        self._group_orders(parts, counts > 1, sizes.sum())
+        shares = [x / np.bincount(parts, x)[parts] for x in (self._volumes, self._weights)]
+        table = np.column_stack([*self._changes, *shares])
+
+        # A few parts at a time keep the temporary arrays in the cache.
         offsets = offsets_of(sizes)
-        keys = np.where(counts > 1, np.arange(len(counts)), len(counts))
-        keys = keys.astype(np.min_scalar_type(len(counts)))[parts]  # short keys sort by radix
-        orders = [o[np.argsort(keys[o], kind="stable")[: offsets[-1]]] for o in self._orders]
-        self._orders = np.array(orders)
-
-        # Each part's shares add up to 1, so a running sum starts each part at a whole number.
-        volumes, weights = (
-            x / np.bincount(parts, x)[parts] for x in (self._volumes, self._weights)
-        )
-        earlier = np.repeat(np.arange(len(divided), dtype=float), sizes)
-        totals = np.repeat(counts[divided].astype(float), sizes)
-        least, before = np.empty((2, len(orders), len(divided)))
-        ends = np.empty(least.shape, dtype=np.int64)
-        for axis, order in enumerate(orders):
-            costs, clusters = _costs(
-                self._changes[axis][order].cumsum(),
-                volumes[order].cumsum() - earlier,
-                (weights[order].cumsum() - earlier) * totals,
-                totals,
-            )
-            costs[offsets[1:] - 1] = np.inf
-            lowest = np.minimum.reduceat(costs, offsets[:-1])
-            at = np.flatnonzero(costs == np.repeat(lowest, sizes))
-            ends[axis] = at[np.searchsorted(at, offsets[:-1])]
-            least[axis] = lowest * (1 + _TIE * axis)
-            before[axis] = clusters[ends[axis]]
-
-        best = least.argmin(axis=0), np.arange(len(divided))
+        blocks = np.flatnonzero(np.diff(offsets[:-1] // _BLOCK, prepend=-1, append=-1))
         beyond = np.zeros(len(parts), dtype=bool)
-        starts = best[0] * offsets[-1] + ends[best] + 1
-        beyond[self._orders.ravel()[ranges(starts, offsets[1:] - ends[best] - 1)]] = True
+        before = counts.copy()
+        for first, end in pairwise(blocks):
+            some = divided[first:end]
+            orders = self._orders[:, offsets[first] : offsets[end]]
+            cells, before[some] = _cheapest_cuts(table, orders, sizes[first:end], counts[some])
+            beyond[cells] = True
         self._separate(beyond)
-        counts = counts.copy()
-        counts[divided] = before[best]
-        return beyond, counts
+        return beyond, before
+
+    def _group_orders(self, parts: Ints, kept: Bools, count: int) -> None:
+        """Sort the orders by part, and keep the ``count`` cells of some parts."""
+        keys = np.where(kept, np.arange(len(kept)), len(kept))
+        keys = keys.astype(np.min_scalar_type(len(kept)))[parts]  # short keys sort by radix
+        self._orders = np.array(
+            [order[np.argsort(keys[order], kind="stable")[:count]] for order in self._orders]
+        )
 
     def _separate(self, beyond: Bools) -> None:
         """Remove the facets that the cuts pass through."""
@@ -135,6 +128,41 @@ class Sweeps:
         for along, changes in zip(self._along, self._changes, strict=True):
             signed = areas * np.sign(along[b] - along[a])
             changes += np.bincount(a, signed, len(along)) - np.bincount(b, signed, len(along))
+
+
+def _cheapest_cuts(table: Floats, orders: Ints, sizes: Ints, counts: Ints) -> tuple[Ints, Floats]:
+    """Find the cheapest cut through each of some parts.
+
+    Args:
+        table: A row for each cell. It holds the change in area of a cut that passes the cell along
+            each axis, and the cell's shares of its part's volume and weight.
+        orders: For each axis, the cells of one part after the other.
+        sizes: The number of cells of each part.
+        counts: The number of clusters of each part.
+
+    Returns:
+        The cells beyond the cuts, and each part's number of clusters before its cut.
+    """
+    parts = np.arange(len(sizes))
+    offsets = offsets_of(sizes)
+    earlier = parts.astype(float).repeat(sizes)  # the sum of the shares of the parts before
+    totals = counts.astype(float).repeat(sizes)
+    least, before = np.empty((2, len(orders), len(sizes)))
+    ends = np.empty(least.shape, dtype=np.int64)
+    for axis, order in enumerate(orders):
+        rows = table.take(order, axis=0)
+        areas, volumes, loads = (rows[:, column].cumsum() for column in (axis, -2, -1))
+        costs, clusters = _costs(areas, volumes - earlier, (loads - earlier) * totals, totals)
+        costs[offsets[1:] - 1] = np.inf
+        lowest = np.minimum.reduceat(costs, offsets[:-1])
+        at = (costs == lowest.repeat(sizes)).nonzero()[0]
+        ends[axis] = at[at.searchsorted(offsets[:-1])]
+        least[axis] = lowest * (1 + _TIE * axis)
+        before[axis] = clusters[ends[axis]]
+    axes = least.argmin(axis=0)
+    starts = ends[axes, parts] + 1
+    remaining = offsets[1:] - starts
+    return orders[axes.repeat(remaining), ranges(starts, remaining)], before[axes, parts]
 
 
 def _costs(areas: Floats, volumes: Floats, loads: Floats, totals: Floats) -> tuple[Floats, Floats]:

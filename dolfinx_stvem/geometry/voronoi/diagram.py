@@ -38,7 +38,7 @@ class VoronoiDiagram:
         n, dim = seeds.shape
         self._seeds = seeds
         self._half = half
-        self._outward = np.kron(np.eye(dim), [[-1], [1]])
+        self._outward = (np.eye(dim)[:, None] * [[-1], [1]]).reshape(-1, dim)
         dual = np.zeros((n + 2 * dim + 1, dim + 1))
         dual[:n] = np.column_stack([2 * seeds * half, -np.ones(n)])
         dual[:n] /= 1 + dot(seeds, seeds)[:, None]

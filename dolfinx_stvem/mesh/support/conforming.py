@@ -129,11 +129,12 @@ def neighbours_of(mesh: Mesh, piece_polytopes: Ints) -> Ints:
     sums = np.column_stack([np.bincount(facets.ravel(), w, num_local(layout)) for w in weights])
     counts, totals = Halo(layout, 2).add(sums.astype(np.int64)).T
     with collective(mesh.comm):
-        crowded = (counts[facets] > 2).any(axis=1)
-        if crowded.any():
+        counts = counts[facets]
+        if (counts > 2).any():
+            crowded = (counts > 2).any(axis=1)
             raise ValueError(
                 "A facet belongs to three or more cells, near "
                 f"{bg.cell_corners(mesh)[np.argmax(crowded)].mean(axis=0)}. Remove the "
                 "cells that overlap or are listed twice."
             )
-    return np.where(counts[facets] == 2, totals[facets] - piece_polytopes[:, None], -1)
+    return np.where(counts == 2, totals[facets] - piece_polytopes[:, None], -1)
