@@ -3,7 +3,7 @@
 #
 # This demo shows how to
 #
-# - solve on a few hundred polyhedra that follow a detailed geometry, and
+# - solve on about a hundred polyhedra that follow a detailed geometry, and
 # - compare that solution with linear and quadratic elements on the tetrahedra, at equal error.
 #
 # Run it with `python demo_bracket.py`, also under `mpiexec`. It needs the package `gmsh`, takes
@@ -119,7 +119,7 @@ domain.geometry.x[:] *= 1e-3
 # ## Polytopes
 #
 # With `merge_facets=True`, two neighbours share one facet, however many triangles it has. So the
-# system has the size of a mesh of a few hundred cells, while the integrals follow every hole.
+# system has the size of a mesh of about a hundred cells, while the integrals follow every hole.
 
 
 # %%
@@ -136,7 +136,7 @@ def polytopes(degree, cells_per_polytope, time_degree, slabs_per_pulse):
     return perf_counter() - start, u
 
 
-_, u = polytopes(degree=0, cells_per_polytope=300, time_degree=2, slabs_per_pulse=2)
+_, u = polytopes(degree=1, cells_per_polytope=800, time_degree=2, slabs_per_pulse=3)
 stvem.plot.solution(u, edges="always", label="rise in K", path="results/bracket.png")
 
 
@@ -228,22 +228,20 @@ def probe(function):
 # The methods are compared at two levels of error, each with the settings that were its fastest on
 # one rank. Linear elements cannot reach the smaller error on this mesh. The polytopes spend most of
 # their time before the first step, so their advantage grows with the length of the run. Their
-# shapes depend on the number of ranks, and at degree 0 the error at a point depends on these
-# shapes. At degree 1, the error varies much less. The
+# shapes depend on the number of ranks, and the error at a point varies somewhat with them. The
 # [manual](../docs/verification/feature_costs.md#agglomerates) has the measured times.
 
 # %%
 RACES = {  # by pulses and error: the settings for polytopes, and those for finite elements
-    (1, 5e-3): ([(0, 600, 1, 4)], (1, 3)),
-    (1, 2e-3): ([(0, 300, 2, 2), (1, 500, 2, 3)], (2, 3)),
-    (20, 5e-3): ([(0, 500, 2, 1)], (1, 2)),
-    (20, 1e-3): ([(0, 300, 4, 1)], (2, 3)),
+    (1, 5e-3): ((1, 3000, 2, 2), (1, 3)),
+    (1, 2e-3): ((1, 800, 2, 3), (2, 3)),
+    (20, 5e-3): ((1, 3000, 2, 1), (1, 2)),
+    (20, 1e-3): ((1, 800, 4, 1), (2, 3)),
 }
 
 
 def contestants(ours, theirs):
-    for settings in ours:
-        yield f"polytopes of degree {settings[0]}", *polytopes(*settings)
+    yield f"polytopes of degree {ours[0]}", *polytopes(*ours)
     for solver, options in {"multigrid": MULTIGRID, "Cholesky": CHOLESKY}.items():
         yield f"P{theirs[0]} with {solver}", *finite_elements(*theirs, options)
 

@@ -217,8 +217,9 @@ class Tensor(Scheme):
         twice that in 3D. More would lock thin simplices together, and with less they would have
         modes that decay too slowly.
 
-        A facet that is not flat has ``σ = 2.5``. Its moments tie the normal derivatives of the two
-        cells together as well, so a larger factor makes the mesh stiff.
+        An inner facet that is not flat has ``σ = 2.5``. Its moments tie the normal derivatives of
+        the two cells together as well, so a larger factor makes the mesh stiff. On the boundary,
+        so small a factor would let a hole hold back too much heat, and only thin cells have it.
 
         The widths of a bent cell overrate its thickness, so it has a gradient of one more degree as
         well. A staggered cell has that gradient, and ties only the facets on one side to itself.
@@ -230,7 +231,8 @@ class Tensor(Scheme):
             return [_lifted_misfits(stack, conductivity), ties]
         sigma = 10 * (p + 1)
         raised, usual = sigma * (self.dim - 1) / 4, 4 * (p + 1) if p else 10
-        on_facets = np.where(stack.flat, np.where(stack.degrees > p, raised, usual), 2.5)
+        on_facets = np.where(stack.flat & (stack.degrees > p), raised, usual)
+        on_facets = np.where(stack.weakly_tied, 2.5, on_facets)
         scales = scales._replace(width=scales.width * sigma / on_facets)
         interior = star_projection(stack) - field
         factors = _stabilisation_factors(stack, interior, field, scales, sigma)

@@ -38,6 +38,8 @@ class Stack:
             further factor, shape ``(k, r, dim, a)``.
         degrees: The degree of each moment's spatial weight, shape ``(k, r)``.
         flat: Whether each moment's facet is flat, shape ``(k, r)``.
+        weakly_tied: Whether each moment's facet is not flat, and lies between two cells or on a
+            thin one. A strong tie to such a facet makes the mesh stiff.
         normals: Vectors whose outer products add up to the mean of ``n nᵀ`` over the facet, shape
             ``(k, r, vectors, dim)``. A flat facet needs only one, its normal.
         areas: The measure of the time-like facet over that of the stack, shape ``(k, r)``. It is
@@ -60,6 +62,7 @@ class Stack:
     in_normal: Floats
     degrees: Ints
     flat: Bools
+    weakly_tied: Bools
     normals: Floats
     areas: Floats
     hoops: Floats | None = None

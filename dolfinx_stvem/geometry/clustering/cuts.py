@@ -89,7 +89,7 @@ class Sweeps:
         """
         divided = np.flatnonzero(counts > 1)
         sizes = np.bincount(parts)[divided]
-        self._group_orders(parts, counts > 1, sizes.sum())
+        self._group_orders(parts, counts > 1, int(sizes.sum()))
         shares = [x / np.bincount(parts, x)[parts] for x in (self._volumes, self._weights)]
         table = np.column_stack([*self._changes, *shares])
 

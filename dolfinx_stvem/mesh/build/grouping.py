@@ -94,7 +94,8 @@ def agglomerate(
 ) -> PolytopalMesh:
     """Merge cells into connected polytopes that straddle neither two cell tags nor a tagged sheet.
 
-    Each rank merges its own cells, so the shapes depend on the number of ranks.
+    The polytopes are compact, and have flat facets where the mesh has planes of facets. Each rank
+    merges its own cells, so the shapes depend on the number of ranks.
 
     Args:
         mesh: A DOLFINx mesh or ``MeshData``, as for :func:`from_dolfinx`, or a polytopal mesh with
@@ -110,6 +111,10 @@ def agglomerate(
 
     Returns:
         The polytopes. Their background is ``mesh``, or the background of ``mesh``.
+
+    Example:
+        >>> domain = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 20, 20)
+        >>> graded = stvem.mesh.agglomerate(domain, lambda x: 2 + 100 * x[0] ** 2)
     """
     with stage("mesh"):
         if not isinstance(mesh, PolytopalMesh):

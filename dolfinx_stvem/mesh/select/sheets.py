@@ -66,14 +66,17 @@ def _sheet_facets(mesh: MeshData, marker: Marker) -> Bools:
     shapes = mesh.shapes
     outer = mesh.piece_facet_mask(mesh.facets.boundary)
     vertices = facet_vertices(shapes.map.cell)
-    mask = evaluate_marker(mesh, marker, shapes.corners)[:, vertices].all(axis=2) & ~outer
+    at_corners = evaluate_marker(mesh, marker, shapes.corners).T
+    centres = np.einsum("nvi->ni", shapes.corners) / len(at_corners)
+    in_a_region = at_corners.all(axis=0) & evaluate_marker(mesh, marker, centres)
+    mask = (at_corners[vertices].all(axis=1) & ~in_a_region).T & ~outer
     if not on_any_rank(mesh.comm, mask):
         return mask
     pieces, facets = np.nonzero(mask)
     corners = _corners(mesh, pieces, facets)
     middles = corners.mean(axis=1)
     normals = unit_vectors(facet_normals(corners))
-    depths = np.abs(dot(normals, shapes.corners[pieces].mean(axis=1) - middles))
+    depths = np.abs(dot(normals, centres[pieces] - middles))
     if mesh.dim > 1:
         depths = np.minimum(depths, lengths(corners - middles[:, None]).min(axis=1))
     offsets = _THIN * depths[:, None] * normals

@@ -182,6 +182,7 @@ def _geometry(space: Discretisation, cells: Ints) -> Stack:
     )
     hoops = space.basis.hoops
     thin = space.thin
+    is_thin = thin.raised[cells, None] if thin else False
     upwind = None
     if thin and thin.one_sided[cells[0]]:
         upwind = thin.upwind[facets.sides_around(cells)][side]
@@ -195,6 +196,7 @@ def _geometry(space: Discretisation, cells: Ints) -> Stack:
         in_normal=normal_means[side, :, function, :size] * signs[side, None, None],
         degrees=basis.degrees(flat, function),
         flat=flat,
+        weakly_tied=~flat & (~np.isin(facet, facets.boundary) | is_thin),
         normals=normals[side],
         areas=areas * ~jumps / mesh.cells.measures[cells, None],
         hoops=None if hoops is None else hoops[space.basis.kinds[cells], :size, :size],
