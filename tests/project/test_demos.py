@@ -59,7 +59,7 @@ def test_bracket(demo):
     """With a fifth of the tetrahedra, the polytopes are five times as large as in the demo."""
     pytest.importorskip("gmsh")
     errors = demo("bracket", SMALLEST=1.0)["errors"]
-    np.testing.assert_array_less(errors, [4e-2, 6e-3, 6e-3, 3e-2, 6e-3, 2e-3, 2e-3])
+    np.testing.assert_array_less(errors, [4e-2, 6e-3, 6e-3, 4e-3, 2e-3, 2e-3])
 
 
 @pytest.mark.slow
