@@ -42,11 +42,13 @@ static void map_points(Functions f, int64_t gdim, int64_t corners, const double 
 /* Evaluate the functions at the coordinates `s`. */
 static void tabulate(Functions f, const Row *s, int64_t blocks, Row *table)
 {
-    Row factors[f.dim + 1][f.degree + 2];
+    Row factors[3][f.degree + 2], *ones = factors[0];
+    for (int64_t m = 0; m < blocks; m++)
+        ones->blocks[m] = (Lanes){0} + 1;
     for (int64_t i = 0; i < f.dim; i++) {
         Row *p = factors[i];
         for (int64_t m = 0; m < blocks; m++) {
-            p[0].blocks[m] = (Lanes){0} + 1;
+            p[0].blocks[m] = ones->blocks[m];
             p[1].blocks[m] = sqrt(3) * (2 * s[i].blocks[m] - 1);
         }
         for (int64_t n = 2; n <= f.degree; n++) {
@@ -57,21 +59,24 @@ static void tabulate(Functions f, const Row *s, int64_t blocks, Row *table)
                                   - behind * p[n - 2].blocks[m]) * (1 / ahead);
         }
     }
-    for (int64_t a = 0; a < f.size; a++)
-        for (int64_t m = 0; m < blocks; m++) {
-            Lanes product = (Lanes){0} + 1;
-            for (int64_t i = 0; i < f.dim; i++)
-                product *= factors[i][f.powers[f.dim * a + i]].blocks[m];
-            table[a].blocks[m] = product;
-        }
+    for (int64_t a = 0; a < f.size; a++) {
+        const Row *p[3];
+        for (int64_t i = 0; i < 3; i++)
+            p[i] = i < f.dim ? &factors[i][f.powers[f.dim * a + i]] : ones;
+        for (int64_t m = 0; m < blocks; m++)
+            table[a].blocks[m] = p[0]->blocks[m] * p[1]->blocks[m] * p[2]->blocks[m];
+    }
     if (!f.series)
         return;
     for (int64_t a = f.size - 1; a >= 0; a--) /* backwards, as the series are lower triangular */
         for (int64_t m = 0; m < blocks; m++) {
-            Lanes sum = {0};
-            for (int64_t b = 0; b <= a; b++)
-                sum += f.series[f.size * a + b] * table[b].blocks[m];
-            table[a].blocks[m] = sum;
+            const double *row = f.series + f.size * a;
+            Lanes even = {0}, odd = a % 2 ? even : row[a] * table[a].blocks[m];
+            for (int64_t b = 0; b < a; b += 2) {
+                even += row[b] * table[b].blocks[m];
+                odd += row[b + 1] * table[b + 1].blocks[m];
+            }
+            table[a].blocks[m] = even + odd;
         }
 }
 
@@ -87,7 +92,8 @@ static void add_products(const Row *left, int64_t rows, const Row *right, int64_
             Lanes v = {0};
             for (int64_t m = 0; m < blocks; m++)
                 v += weighted.blocks[m] * right[b].blocks[m];
-            sums[columns * a + b] += ((v[0] + v[4]) + (v[2] + v[6])) + ((v[1] + v[5]) + (v[3] + v[7]));
+            double halves[] = {v[0] + v[4], v[1] + v[5], v[2] + v[6], v[3] + v[7]};
+            sums[columns * a + b] += (halves[0] + halves[2]) + (halves[1] + halves[3]);
         }
     }
 }
@@ -98,11 +104,13 @@ void products(int64_t regions, const int64_t *starts, const int64_t *ends, int64
               int64_t corners, int64_t nodes_each, const double *nodes, const double *measures,
               int64_t points, const double *barycentric, const double *weights, int64_t same,
               const int64_t *left_shape, const int64_t *left_powers, const double *left_frames,
-              const double *left_series, const int64_t *right_shape, const int64_t *right_powers,
-              const double *right_frames, const double *right_series, double *means)
+              const double *left_series, const int64_t *left_kinds, const int64_t *right_shape,
+              const int64_t *right_powers, const double *right_frames, const double *right_series,
+              const int64_t *right_kinds, double *means)
 {
     const int64_t *shapes[2] = {left_shape, right_shape}, *powers[2] = {left_powers, right_powers};
     const double *frames[2] = {left_frames, right_frames}, *series[2] = {left_series, right_series};
+    const int64_t *kinds[2] = {left_kinds, right_kinds};
     int64_t rows = left_shape[2], columns = right_shape[2], sides = same ? 1 : 2;
     Row left[rows], right[same ? 1 : columns], *tables[2] = {left, same ? left : right};
     Row s[2][3], w;
@@ -112,7 +120,7 @@ void products(int64_t regions, const int64_t *starts, const int64_t *ends, int64
             int64_t dim = shapes[k][0], size = shapes[k][2];
             f[k] = (Functions){dim, shapes[k][1], size, powers[k],
                                frames[k] + r * (gdim + dim * gdim + dim),
-                               shapes[k][3] ? series[k] + r * size * size : 0};
+                               shapes[k][3] ? series[k] + kinds[k][r] * size * size : 0};
         }
         double total = 0;
         for (int64_t p = starts[r]; p < ends[r]; p++)

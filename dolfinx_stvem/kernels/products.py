@@ -41,12 +41,14 @@ class Series(NamedTuple):
         powers: The degrees of the factors of each product, shape ``(size, dim)``.
         frames: A row of ``origin``, ``axes`` and ``shift`` for each union. The arguments of the
             factors are ``axes (x - origin) + shift``.
-        coefficients: A lower triangular matrix for each union, or None for the products themselves.
+        coefficients: Lower triangular matrices, or None for the products themselves.
+        kinds: With such matrices, the one of each union.
     """
 
     powers: Ints
     frames: Floats
     coefficients: Floats | None
+    kinds: Ints
 
 
 def can_multiply(functions: int) -> bool:
@@ -72,10 +74,16 @@ def mean_products(simplices: Simplices, left: Series, right: Series | None) -> F
 
 
 def _arguments(series: Series) -> tuple[Array, ...]:
-    powers, frames, coefficients = series
+    powers, frames, coefficients, kinds = series
     shape = powers.shape[1], powers.max(initial=0), len(powers), coefficients is not None
     matrices = np.zeros(0) if coefficients is None else _numbers(coefficients)
-    return np.array(shape, dtype=np.int64), _integers(powers), _numbers(frames), matrices
+    return (
+        _integers(np.array(shape)),
+        _integers(powers),
+        _numbers(frames),
+        matrices,
+        _integers(kinds),
+    )
 
 
 def _integers(array: Ints) -> Ints:

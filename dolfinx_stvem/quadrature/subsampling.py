@@ -165,7 +165,7 @@ class Subsample:
         n, count = self._drawn.shape
         legendre = Polynomials(self._degree, regions.inertia_boxes.take(ids))
         functions = self._basis.take(ids)
-        means = regions.mean_products(ids, legendre, functions)
+        means = transposed(regions.mean_products(ids, functions, legendre))
         offsets = self.points.integrator.x[: regions.gdim].T.reshape(n, count, regions.gdim)
         polynomials = np.empty((n, count, legendre.size))
         table = np.zeros((n, self._basis.size, count))

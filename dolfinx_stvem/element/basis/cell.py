@@ -67,7 +67,7 @@ class Basis:
 
     def take(self, ids: Ints) -> Polynomials:
         """Return the functions of some regions."""
-        return Polynomials(self.degree, self.frames.take(ids), self.series[self.kinds[ids]])
+        return Polynomials(self.degree, self.frames.take(ids), self.series, self.kinds[ids])
 
     def tabulate(self, ids: Ints, base: Floats, offsets: Floats) -> Floats:
         """Evaluate the functions of region ``ids[i]`` at ``base[i] + offsets[i, :]``.
@@ -162,7 +162,7 @@ def _orthonormalise(regions: Regions, ids: Ints, degree: int) -> Floats:
         rows = rows[largest**2 > _WELL_CONDITIONED]
         if len(rows) == 0:
             break
-        some = Polynomials(degree, functions.frames.take(rows), series[rows])
+        some = Polynomials(degree, functions.frames.take(rows), series, rows)
         corrections, largest = _inverse_factors(regions.mean_products(ids[rows], some))
         series[rows] = corrections @ series[rows]
     return series

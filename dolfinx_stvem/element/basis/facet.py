@@ -112,7 +112,9 @@ class FacetBasis:
         means = np.zeros((len(ids), 1 + dim, self.size, basis.size))
         normals = self.normals(ids)
 
-        plain = self._on_flat_facets(basis, ids[flat], cells[flat])[:, None]
+        plain = regions.mean_products(ids[flat], self.take(ids[flat]), basis.take(cells[flat]))[
+            :, None
+        ]
         factors = np.column_stack([np.ones(len(plain)), normals[flat, 0]])
         means[flat, :, : self._polynomials.size] = factors[..., None, None] * plain
         if not flat.all():
@@ -120,14 +122,6 @@ class FacetBasis:
             series = self._expand(basis, rows, cells[~flat])
             means[~flat, :, : series.shape[1]] = self._integrals.means[rows] @ series[:, None]
         return means[:, 0], means[:, 1:], normals
-
-    def _on_flat_facets(self, basis: Basis, ids: Ints, cells: Ints) -> Floats:
-        """Average the functions of flat facets times the basis of their cells, by quadrature."""
-        means = np.empty((len(ids), self._polynomials.size, basis.size))
-        for part in chunks(len(ids), basis.size**2):
-            lists = self.take(ids[part]), basis.take(cells[part])
-            means[part] = self._regions.mean_products(ids[part], *lists)
-        return means
 
     def _expand(self, basis: Basis, rows: Ints, cells: Ints) -> Floats:
         """Write the functions of some cells as columns of Legendre series in the facets' frames.

@@ -79,7 +79,7 @@ def fit(means: Floats, dim: int, degree: int) -> tuple[Floats, Floats, Bools]:
 def _means(regions: Regions, ids: Ints, degree: int) -> Floats:
     """Average the Legendre products of the boxes with the inertia of some regions over these."""
     boxes = regions.inertia_boxes.take(ids)
-    return regions.mean_products(ids, Polynomials(degree, boxes), Polynomials(0, boxes))[..., 0]
+    return regions.mean_products(ids, Polynomials(0, boxes), Polynomials(degree, boxes))[:, 0]
 
 
 def _offsets(regions: Regions, ids: Ints, points: Floats) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.polynomials import box_legendre, dimension
-from dolfinx_stvem.util.arrays import Floats, Ints, chunks
+from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, chunks
 
 
 @dataclass(frozen=True)
@@ -73,13 +73,15 @@ class Polynomials(NamedTuple):
     Attributes:
         degree: Their total degree.
         frames: The frames.
-        series: For each frame, the lower triangular matrix that makes the polynomials from the
-            Legendre products. None stands for those products themselves.
+        series: Lower triangular matrices that make the polynomials from the Legendre products. None
+            stands for those products themselves.
+        kinds: With series, the one of each frame.
     """
 
     degree: int
     frames: Frames
     series: Floats | None = None
+    kinds: Ints = NO_INDICES
 
     @property
     def size(self) -> int:
@@ -88,10 +90,10 @@ class Polynomials(NamedTuple):
 
     def take(self, ids: Ints) -> Polynomials:
         """Select some of the frames."""
-        series = None if self.series is None else self.series[ids]
-        return Polynomials(self.degree, self.frames.take(ids), series)
+        kinds = self.kinds if self.series is None else self.kinds[ids]
+        return Polynomials(self.degree, self.frames.take(ids), self.series, kinds)
 
     def tabulate(self, ids: Ints, base: Floats, offsets: Floats) -> Floats:
         """Evaluate those of frame ``ids[i]`` at ``base[i] + offsets[i]``, to ``(n, size, q)``."""
         table = self.frames.legendre(self.degree, ids, base, offsets)
-        return table if self.series is None else self.series[ids] @ table
+        return table if self.series is None else self.series[self.kinds[ids]] @ table

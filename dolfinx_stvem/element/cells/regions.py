@@ -224,7 +224,7 @@ class Regions:
 
         def packed(some: Polynomials) -> products.Series:
             powers = exponents(some.frames.axes.shape[1], some.degree)
-            return products.Series(powers, some.frames.pack(), some.series)
+            return products.Series(powers, some.frames.pack(), some.series, some.kinds)
 
         offsets, pieces = self.members.offsets, self.pieces
         rule = reference_rule(pieces.map.cell, degree)

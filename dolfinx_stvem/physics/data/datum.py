@@ -228,12 +228,15 @@ class Datum:
         function: Any = self._value
         count = x.shape[1]
         scalar_shape = (count,) if values.shape[1] == 1 else None
-        for row, t in zip(values, times, strict=True):
+        for i, t in enumerate(times):
             try:
                 answer = function(x, t) if self._timed else function(x)
             except Exception as error:
                 reraise_user_error(self.name, error)
             # A callable is probed at hundreds of times, so the usual answers take a short cut.
+            if scalar_shape and isinstance(answer, (float, int)):
+                values[i] = answer
+                continue
             usual = (
                 type(answer) is np.ndarray
                 and answer.shape == scalar_shape
@@ -241,8 +244,7 @@ class Datum:
             )
             number = not usual and (np.isscalar(answer) or getattr(answer, "shape", None) == ())
             self._has_varied |= not number
-            usual = usual or (scalar_shape is not None and isinstance(answer, float | int))
-            row[:] = answer if usual else self._format.shaped(answer, dim, count)
+            values[i] = answer if usual else self._format.shaped(answer, dim, count)
 
 
 class MappedDatum(Datum):
