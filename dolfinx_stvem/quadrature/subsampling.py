@@ -27,16 +27,20 @@ from dolfinx_stvem.quadrature.reading import Reading
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, chunks, lengths, pseudo_random
 from dolfinx_stvem.util.parallel import Comm, on_any_rank, reduce
 
-#: The fit has the degree of the plain rule, but at least this one.
+#: The fit has the degree of the plain rule, but at least the first of these. Beyond the second, a
+#: fit to random points is too badly conditioned.
 _LEAST_DEGREE = 6
+_HIGHEST_DEGREE = 13
 
 #: A sample has so many points for each polynomial. It has at least the other number, so that it
 #: meets a disc whose radius is a tenth of the region's width.
 _POINTS_PER_POLYNOMIAL = 3
 _LEAST_POINTS = 256
 
-#: A region is sampled if its plain rule has so many times more points than a sample.
-_LEAST_GAIN = 3
+#: A region is sampled if its plain rule has so many times more points than a sample. The factor
+#: grows by one with each so many polynomials, so that preparing the fit pays within ten steps.
+_LEAST_GAIN = 2
+_POLYNOMIALS_PER_GAIN = 14
 
 #: The tolerated error of a fit, as a share of the datum's mean distance from its mean.
 _ERROR = 1e-4
@@ -47,13 +51,17 @@ _ROUND_OFF = 1e-12
 
 def is_large(regions: Regions, ids: Ints, degree: int) -> Bools:
     """Tell which cells or facets gain by a sample of their plain rule, which has a degree."""
-    enough = _LEAST_GAIN * _sample_size(regions, degree)
-    return regions.flat[ids] & (regions.count_points(ids, degree) >= enough)
+    gain = _LEAST_GAIN + _count_polynomials(regions, degree) / _POLYNOMIALS_PER_GAIN
+    large = regions.count_points(ids, degree) >= gain * _sample_size(regions, degree)
+    return large & regions.flat[ids] & (degree <= _HIGHEST_DEGREE)
+
+
+def _count_polynomials(regions: Regions, degree: int) -> int:
+    return dimension(regions.dim, max(degree, _LEAST_DEGREE))
 
 
 def _sample_size(regions: Regions, degree: int) -> int:
-    count = dimension(regions.dim, max(degree, _LEAST_DEGREE))
-    return max(_POINTS_PER_POLYNOMIAL * count, _LEAST_POINTS)
+    return max(_POINTS_PER_POLYNOMIAL * _count_polynomials(regions, degree), _LEAST_POINTS)
 
 
 def tolerance(comm: Comm, readings: Sequence[Reading]) -> float:
@@ -134,8 +142,8 @@ class Subsample:
         _, polynomials, growth = self._fit
         local = values.reshape(len(values), *self._drawn.shape).swapaxes(0, 1)
         misfits = lengths(local - (local @ polynomials) @ transposed(polynomials))
-        misfits = (misfits - _ROUND_OFF * lengths(local)).max(axis=1)
-        errors = growth * misfits / np.sqrt(self._drawn.shape[1])
+        errors = growth[:, None] * misfits - _ROUND_OFF * lengths(local)
+        errors = errors.max(axis=1) / np.sqrt(self._drawn.shape[1])
         constant = (local == local[..., :1]).all(axis=(1, 2))
         return np.where(constant & tails_needed, np.inf, errors)
 

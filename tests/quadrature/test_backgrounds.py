@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from meshes import WORLD, box, left, scatter, tags
+from meshes import WORLD, bent, box, left, scatter, swirl, tags
 from solutions import imbalance, orders, overshoots
 
 import dolfinx_stvem as stvem
@@ -198,3 +198,25 @@ def test_the_rules_do_not_depend_on_the_ranks(cell, n, count):
     meshes = (jagged(cell, n, count, comm) for comm in (WORLD, MPI.COMM_SELF))
     values = [solve(mesh, **problem).eval(scatter(mesh.dim), 1) for mesh in meshes]
     np.testing.assert_allclose(*values, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("cell", "n", "order", "symmetry"),
+    [
+        ("interval", 1200, 1, "spherical"),
+        ("quadrilateral", 24, 1, "axial"),
+        ("triangle", 18, 2, None),
+    ],
+)
+def test_revolved_and_curved_cells_are_sampled_too(cell, n, order, symmetry, monkeypatch):
+    background = bent(cell, n, order, swirl if order > 1 else lambda x: x)
+    halves = tags(background, background.topology.dim, lambda x: 1 + (x[0] > 0.5))
+    mesh = stvem.mesh.from_dolfinx(background, labels=halves, merge_facets=True)
+    heats, counts = [], []
+    for _ in range(2):
+        source = Counted(smooth)
+        heats.append(solve(mesh, source=source, symmetry=symmetry).heat(1))
+        counts.append(source.points_after(TIMES[1]))
+        monkeypatch.setattr(subsampling, "_LEAST_GAIN", np.inf)
+    assert heats[0] == pytest.approx(heats[1], rel=1e-7)
+    assert counts[0] < counts[1]
