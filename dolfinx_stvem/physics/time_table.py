@@ -139,7 +139,8 @@ class TimeTable:
         """Return the segments with some numbers."""
         rows = index % (len(self._knots) - 1)
         _, widths, values, slopes = self._segments
-        return Segments(self.starts(index), widths[rows], values[rows], slopes[rows])
+        lines = values.take(rows, axis=0), slopes.take(rows, axis=0)
+        return Segments(self.starts(index), widths[rows], *lines)
 
 
 def round_off(*times: float) -> float:

@@ -81,9 +81,9 @@ class Panels(NamedTuple):
             values=parents.values + parents.slopes * skipped[:, None],
         )
 
-    def take(self, index: Ints | slice) -> "Panels":
+    def take(self, index: Ints) -> "Panels":
         """Return some of the panels."""
-        columns: list[Any] = [column[index] for column in self]
+        columns: list[Any] = [column.take(index, axis=0) for column in self]
         return Panels(*columns)
 
     def at(self, fractions: Floats) -> Floats:
@@ -201,8 +201,10 @@ def split_at_edges(
     order = [*columns[:place], *of_the_slowest, *columns[place:]]
     for part in cut_at_edges(folded, tables[slowest], origin):
         for panels in split_at_edges(others, origin, part, degree):
-            values, slopes = panels.values.take(order, axis=1), panels.slopes.take(order, axis=1)
-            yield Panels(*panels[:4], values, slopes)
+            if slowest:
+                values, slopes = panels.values[:, order], panels.slopes[:, order]
+                panels = panels._replace(values=values, slopes=slopes)
+            yield panels
 
 
 def common_period(tables: Sequence[TimeTable]) -> float | None:
@@ -286,4 +288,4 @@ def cut_at_edges(panels: Panels, table: TimeTable, origin: Floats | float) -> It
         parts = Panels(parents.owners, parents.starts + cut, lengths, parents.copies, *functions)
         (kept,) = (lengths > 0).nonzero()
         if len(kept):
-            yield parts.take(kept)
+            yield parts if len(kept) == len(lengths) else parts.take(kept)

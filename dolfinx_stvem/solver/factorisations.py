@@ -1,19 +1,18 @@
 """The assembled solvers of a linear problem, for the lengths of step that it has had."""
 
+from functools import cached_property
+
 from dolfinx_stvem.assembly.condensation import StaticCondensation
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.solver.condensed import CondensedSolver
 from dolfinx_stvem.solver.settings import Settings
-from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.fill import factor_size
 
 #: No more than so many PETSc solvers are kept, since each takes up communicators.
 _MOST_SOLVERS = 32
 
-#: Their factors have no more than about so many numbers on a rank.
+#: Their matrices and factors have no more than about so many numbers on a rank.
 _MOST_NUMBERS = 3e7
-
-#: The factors of a matrix have about this multiple of its entries, by dimension.
-_FILL = {1: 1, 2: 6, 3: 25}
 
 #: A matrix is known by its ``1 / τ``, and by the variant of its condensation.
 _Matrix = tuple[float, int]
@@ -32,7 +31,6 @@ class Factorisations:
     def __init__(self, problem: DiscreteProblem, settings: Settings) -> None:
         self._problem = problem
         self._settings = settings
-        self._cache_size = _cache_size(problem.space)
         #: The solvers, in the order of their last use.
         self._solvers: list[CondensedSolver] = []
         #: The matrix that each solver holds, those that have been assembled, and those twice so.
@@ -76,12 +74,13 @@ class Factorisations:
             solvers.insert(0, CondensedSolver(self._problem, self._problem.space, settings))
         return (spare or solvers)[0]
 
-
-def _cache_size(space: Discretisation) -> float:
-    """Return how many assembled steps fit into the limits."""
-    solvers = 1
-    numbers = _FILL[space.mesh.dim] * max(space.num_entries)
-    if space.decouples:
-        solvers = space.time_degree // 2 + 1
-        numbers *= 2 / (space.time_degree + 1)
-    return float(min(_MOST_SOLVERS / solvers, _MOST_NUMBERS / numbers))
+    @cached_property
+    def _cache_size(self) -> float:
+        """How many assembled steps fit into the limits. The first use is collective."""
+        space = self._problem.space
+        triangle = factor_size(space.mesh, space.moments.counts).entries / space.mesh.comm.size
+        solvers, numbers = 1, max(space.num_entries) + 2 * triangle
+        if space.decouples:
+            solvers = space.time_degree // 2 + 1
+            numbers *= 2 / (space.time_degree + 1)
+        return float(min(_MOST_SOLVERS / solvers, _MOST_NUMBERS / numbers))
