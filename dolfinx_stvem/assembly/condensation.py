@@ -6,7 +6,7 @@ has three steps: reduce the right-hand side to the facets, solve there, and reco
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from typing import NamedTuple
 
@@ -14,13 +14,21 @@ import numpy as np
 
 from dolfinx_stvem.assembly.linearisation import Linearisation
 from dolfinx_stvem.element.batching import apply
-from dolfinx_stvem.element.vem.condensation import Elimination, LocalMatrix, condensation
+from dolfinx_stvem.element.vem.condensation import (
+    Elimination,
+    LocalMatrix,
+    PartlyRenewed,
+    RenewedCells,
+    condensation,
+)
 from dolfinx_stvem.element.vem.decoupling import decoupling
+from dolfinx_stvem.element.vem.forms import stacked_masses
+from dolfinx_stvem.materials.constitutive import FieldDerivative
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector, padded
 from dolfinx_stvem.terms.common.batches import CellBatch, CellBatches
 from dolfinx_stvem.terms.interface import FacetBlocks
-from dolfinx_stvem.util.arrays import IN_CACHE, Array, Floats, Ints, chunks
+from dolfinx_stvem.util.arrays import IN_CACHE, Array, Bools, Floats, Ints, chunks
 from dolfinx_stvem.util.parallel import collective
 
 
@@ -86,6 +94,32 @@ class StaticCondensation:
             add(*blocks)
         return CondensedSlab(self._batches, eliminations, self._column_factors)
 
+    def renewed_cells(
+        self, cells: Bools, chain: FieldDerivative, inverse_step: float
+    ) -> list[RenewedCells | None]:
+        """Invert the blocks of some cells with the capacity that they have now. It is collective.
+
+        The capacity may vary within the slab, even if the time modes of this matrix decouple.
+
+        Returns:
+            For each batch, its cells among those, or None if it has none.
+        """
+        space = self._space
+        elements = cells[space.element_cells]
+        masses = inverse_step * chain.enthalpy_masses(space.time_degree + 1, elements)
+        positions = np.cumsum(elements) - 1
+
+        def renew(batch: CellBatch, matrix: LocalMatrix) -> RenewedCells | None:
+            (rows,) = cells[batch.place.cells].nonzero()
+            if len(rows) == 0:
+                return None
+            star = space.scheme.star(space.degrees[batch.place.cells[0]])
+            of_rows = masses[positions[batch.place.elements[rows, :, 0]]]
+            return RenewedCells.of(matrix, rows, stacked_masses(star, of_rows, differentiate=True))
+
+        with collective(space.mesh.comm):
+            return list(map(renew, self._batches, self._matrices))
+
     def lift(self, values: Floats, right: SlabVector) -> None:
         """Subtract from a right-hand side the product of the blocks with some prescribed values.
 
@@ -131,6 +165,14 @@ class CondensedSlab:
     ) -> None:
         self._pairs = list(zip(batches, eliminations, strict=True))
         self._column_factors = column_factors
+
+    def with_cells(self, renewed: Sequence[RenewedCells | None]) -> CondensedSlab:
+        """Return the elimination with the result of :meth:`StaticCondensation.renewed_cells`."""
+        eliminations: list[Elimination] = [
+            PartlyRenewed(elimination, cells) if cells else elimination
+            for (_, elimination), cells in zip(self._pairs, renewed, strict=True)
+        ]
+        return CondensedSlab([b for b, _ in self._pairs], eliminations, self._column_factors)
 
     def reduce(self, right: SlabVector, transpose: bool = False) -> ReducedLoad:
         """Eliminate the rows of the cells from a right-hand side of the matrix or its transpose."""

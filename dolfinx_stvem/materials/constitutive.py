@@ -143,6 +143,7 @@ class FieldDerivative:
 
     Attributes:
         space: The space.
+        materials: The cells that have laws or latent heat.
         enthalpy_slopes: For each material, what stands for ``dH/dθ`` at its nodes.
         earlier_steps: The number of Newton steps that have led to it.
     """
@@ -156,6 +157,7 @@ class FieldDerivative:
         earlier_steps: int = 0,
     ) -> None:
         self.space = relations.space
+        self.materials = relations.materials
         self.earlier_steps = earlier_steps
         self._relations = relations
         self._at_nodes = at_nodes
@@ -205,26 +207,30 @@ class FieldDerivative:
         """Return :meth:`FacetSlopes.means`, or None in place of factors that are all 1."""
         return self._facet_slopes.means() if self._facet_slopes else (None, None)
 
-    def enthalpy_masses(self, time_modes: int) -> Floats:
+    def enthalpy_masses(self, time_modes: int, chosen: Bools | None = None) -> Floats:
         """Return each element's mass matrix, weighted by ``dH/dθ``.
 
         Args:
             time_modes: The number of time modes. With 1, the weight is the mean over the slab.
+            chosen: Whether each element is wanted. By default, all are.
 
         Returns:
             An array with the axes of :meth:`Nodes.add_masses`.
         """
         relations = self._relations
         cells = relations.space.element_cells
+        chosen = np.ones(len(cells), dtype=bool) if chosen is None else chosen
+        cells, rows = cells[chosen], np.cumsum(chosen) - 1
         size = relations.space.basis.size
         masses = np.zeros((len(cells), time_modes, time_modes, size, size))
         if not relations.all_in_materials:
             masses[:, range(time_modes), range(time_modes)] = relations.capacity.mass(cells)[:, 0]
         for material, slopes in zip(relations.materials, self.enthalpy_slopes, strict=True):
-            masses[material.nodes.index] = 0
-            material.nodes.add_masses(slopes, masses, material.nodes.index)
+            elements = material.nodes.index
+            members = chosen[elements]
+            masses[rows[elements[members]]] = material.nodes.masses(slopes, time_modes, members)
         if relations.modes is not None:
-            masses *= relations.modes[:, :time_modes, None, :, None]
+            masses *= relations.modes[chosen, :time_modes, None, :, None]
         return masses
 
     def unpredicted(self, values: FieldValues) -> Fields:

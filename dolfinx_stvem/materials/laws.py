@@ -217,9 +217,6 @@ class Materials:
                 nodes.add_moments(of_star - potentials[1], results[1])
         return results
 
-    def temperature(self, field: Floats, star: Floats) -> Floats:
-        return self.temperatures(field, star)[0]
-
     def relative_conductivities(self, temperatures: Floats, cells: Ints) -> Floats:
         """Return ``κ / κ₀`` for one temperature in each of some cells."""
         ratios = np.ones(len(cells))

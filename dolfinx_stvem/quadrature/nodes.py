@@ -87,15 +87,18 @@ class Nodes:
                 ``(rows, m, m, a, a)``. If ``m`` is 1, they get the mean over time.
             rows: The row of each member.
         """
-        if len(rows) == 0:
-            return
-        m = total.shape[1]
+        if len(rows):
+            self._add(self.masses(values, total.shape[1]), total, rows)
+
+    def masses(self, values: Floats, m: int, chosen: Bools | None = None) -> Floats:
+        """Return the matrices of :meth:`add_masses` for ``m`` time modes, maybe of some members."""
         in_time = (self.time.test[:m, None] * self.time.trial.T[:m]).reshape(m * m, -1)
-        if m * m < len(values):
-            masses = self.integrator.mass(in_time @ values)
-        else:
-            masses = in_time @ self.integrator.mass(values).reshape(len(rows), len(values), -1)
-        self._add(masses.reshape(len(rows), *total.shape[1:]), total, rows)
+        sums_first = m * m < len(values)
+        masses = self.integrator.mass(in_time @ values if sums_first else values, chosen)
+        size = masses.shape[2]
+        if not sums_first:
+            masses = in_time @ masses.reshape(len(masses), len(values), size * size)
+        return masses.reshape(len(masses), m, m, size, size)
 
     def _add(self, terms: Floats, total: Floats, index: Ints) -> None:
         if self._shares is None:

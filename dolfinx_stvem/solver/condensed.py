@@ -1,11 +1,13 @@
 """The solve of a linearised slab: static condensation around a PETSc solver on the facets."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from dolfinx_stvem.assembly.condensation import CondensedSlab, StaticCondensation
 from dolfinx_stvem.assembly.problem import DiscreteProblem
+from dolfinx_stvem.element.vem.condensation import RenewedCells
 from dolfinx_stvem.linalg.facet_solver import LinearSolution
 from dolfinx_stvem.linalg.unused_options import report_unused
 from dolfinx_stvem.materials.medium import Medium
@@ -79,8 +81,18 @@ class CondensedSolver:
             )
         self.inverse_step = inverse_step
 
-    def solve(self, right: SlabVector, transpose: bool = False) -> tuple[SlabVector, int]:
+    def solve(
+        self,
+        right: SlabVector,
+        transpose: bool = False,
+        renewed: Sequence[RenewedCells | None] = (),
+    ) -> tuple[SlabVector, int]:
         """Solve with the matrix or its transpose, for the sum of all ranks' right-hand sides.
+
+        Args:
+            right: This rank's share of the right-hand side.
+            transpose: Whether to solve with the transpose.
+            renewed: For a preconditioner, newer blocks of some cells than the matrix has.
 
         Returns:
             The solution, which is zero at the fixed unknowns, and the number of iterations.
@@ -90,8 +102,9 @@ class CondensedSolver:
             ValueError: If PETSc cannot work with the user's options.
         """
         assert self._condensed is not None
+        condensed = self._condensed.with_cells(renewed) if renewed else self._condensed
         with stage("condensation"):
-            reduced = self._condensed.reduce(right, transpose)
+            reduced = condensed.reduce(right, transpose)
         on_facets = self._scale * reduced.facets
         outcome = self._solve_on_facets(on_facets, transpose)
         facets, self.residual = outcome.x, outcome.residual
@@ -99,7 +112,7 @@ class CondensedSolver:
             facets += self._missing_rise(on_facets, facets) * self._one
         cells = self._space.zeros()
         with stage("condensation"):
-            self._condensed.recover(reduced, facets, cells, transpose)
+            condensed.recover(reduced, facets, cells, transpose)
         return SlabVector(cells, facets), outcome.iterations
 
     def close(self) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 
 from dolfinx_stvem.element.batching import apply, invert_lower, jacobi_scale, transposed
 from dolfinx_stvem.element.vem.decoupling import Decoupling
-from dolfinx_stvem.util.arrays import Array, Complexes, Floats
+from dolfinx_stvem.util.arrays import Array, Complexes, Floats, Ints
 
 
 class LocalBlocks(NamedTuple):
@@ -220,6 +220,65 @@ class _ShiftedElimination(NamedTuple):
         """Invert ``D / τ ⊗ M + I ⊗ A`` on the cell unknowns."""
         shifted = self.inverse @ (self.time.analysis @ load)[..., None]
         return (self.time.synthesis @ shifted[..., 0]).real
+
+
+class RenewedCells(NamedTuple):
+    """The exact inverses of the cell blocks of some cells in a batch, for all time modes together.
+
+    Attributes:
+        rows: The positions of the cells in their batch.
+        inverse: The inverses.
+        cell_facet: The block of that name of the local matrices, as the batch has it.
+        facet_cell: The block of that name.
+    """
+
+    rows: Ints
+    inverse: Floats
+    cell_facet: Floats
+    facet_cell: Floats
+
+    @classmethod
+    def of(cls, matrix: LocalMatrix, rows: Ints, storage: Floats) -> RenewedCells:
+        """Invert the cell blocks of some cells, given their ``M / τ`` for all time modes."""
+        _, cell_cell, cell_facet, facet_cell = (b[rows] if len(b) > 1 else b for b in matrix[:4])
+        size = cell_cell.shape[1]
+        block = storage.copy()
+        for start in range(0, block.shape[1], size):  # if the time modes decouple, each has it
+            block[:, start : start + size, start : start + size] += cell_cell
+        return cls(rows, _scaled_inverse(block), cell_facet, facet_cell)
+
+    def solve(self, load: Floats) -> Floats:
+        """Apply the inverses to a load on these cells."""
+        return apply(self.inverse, load.reshape(len(load), -1)).reshape(load.shape)
+
+    def transposed(self) -> RenewedCells:
+        """Return the same for the transposed matrices."""
+        blocks = self.inverse, self.facet_cell, self.cell_facet
+        return RenewedCells(self.rows, *map(transposed, blocks))
+
+
+class PartlyRenewed(NamedTuple):
+    """An :class:`Elimination` in which some cells have other blocks than its Schur complements."""
+
+    others: Elimination
+    cells: RenewedCells
+
+    def forward(self, load: Floats) -> tuple[Floats, Floats]:
+        rows = self.cells.rows
+        particular, share = self.others.forward(load)
+        particular[rows] = of_these = self.cells.solve(load[rows])
+        share[rows] = -apply(self.cells.facet_cell, of_these)
+        return particular, share
+
+    def backward(self, particular: Floats, facets: Floats) -> Floats:
+        rows = self.cells.rows
+        values = self.others.backward(particular, facets)
+        response = self.cells.solve(apply(self.cells.cell_facet, facets[rows]))
+        values[rows] = particular[rows] - response
+        return values
+
+    def transposed(self) -> Elimination:
+        return PartlyRenewed(self.others.transposed(), self.cells.transposed())
 
 
 def _scaled_inverse(matrices: Array) -> Array:

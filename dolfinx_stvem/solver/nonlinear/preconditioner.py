@@ -8,6 +8,8 @@ import numpy as np
 from dolfinx_stvem.assembly.condensation import StaticCondensation
 from dolfinx_stvem.assembly.linearisation import Linearisation
 from dolfinx_stvem.assembly.problem import DiscreteProblem
+from dolfinx_stvem.element.vem.condensation import RenewedCells
+from dolfinx_stvem.materials.constitutive import FieldDerivative
 from dolfinx_stvem.solver.choice import choose_solver, refactorisation_cost
 from dolfinx_stvem.solver.condensed import CondensedSolver
 from dolfinx_stvem.solver.costs import Workload
@@ -20,9 +22,15 @@ from dolfinx_stvem.util.log import log
 from dolfinx_stvem.util.parallel import on_any_rank
 from dolfinx_stvem.util.timing import stage
 
-#: A preconditioner does not serve a step, or a capacity at a node, that differs by these factors.
+#: A preconditioner does not serve a step that differs by this factor.
 _OTHER_STEP = 1.5
+
+#: A cell is condensed again if the capacity at one of its nodes differs by this factor.
 _OTHER_CAPACITY = 10
+
+#: The system on the facets does not serve if the mean capacity of a cell has fallen by this factor.
+#: It would leave smooth errors, whose residuals are too small for the iteration to notice.
+_MUCH_LESS_CAPACITY = 100
 
 #: A preconditioner that is frozen in time is given up if a new one needs so many applications.
 _MOST_WHILE_FROZEN = 25
@@ -34,7 +42,7 @@ _INNER_TOLERANCE = 1e-5
 #: serve so many.
 _PER_SLAB = 10
 _LIFETIME = 30
-_AT_A_FRONT = 2
+_AT_A_FRONT = 10
 
 #: What a new preconditioner costs besides its factorisation, in applications.
 _ASSEMBLY = 3
@@ -43,10 +51,13 @@ _ASSEMBLY = 3
 class LaggedPreconditioner:
     """A condensed Jacobian and its solver. All methods are collective; :meth:`close` is last.
 
-    It is kept over Newton steps and slabs, until the iterations that its age has cost would have
-    paid for a new one. If the space decouples, the Jacobian is frozen in time and decoupled too.
-    That is a poor guide where a front passes within the slab. So the time modes are coupled if
-    there is latent heat, or once the frozen Jacobian has been poor.
+    The system on the facets is kept over Newton steps and slabs, until the iterations that its age
+    has cost would have paid for a new one. If the space decouples, that system is frozen in time
+    and decoupled too, unless this has proved poor.
+
+    Where a front passes, the capacity changes from step to step and within the slab. Those cells
+    alone are condensed again in each step, with their time modes coupled. The system on the facets
+    feels such a change much less than the cells do.
 
     Args:
         problem: The problem.
@@ -57,48 +68,48 @@ class LaggedPreconditioner:
         iterations: The number of iterations of the linear solver so far.
     """
 
+    _condensation: StaticCondensation
+
     def __init__(self, problem: DiscreteProblem, settings: Settings, steps: Floats) -> None:
         self._problem = problem
         self._settings = settings
         self._comm = problem.space.mesh.comm
-        self._has_fronts = problem.data.has_latent_heat
         matrices, slabs = Workload.of_steps(steps)
-        lifetime = _AT_A_FRONT if self._has_fronts else _LIFETIME
+        lifetime = _AT_A_FRONT if problem.data.has_latent_heat else _LIFETIME
         self._work = Workload(matrices + _PER_SLAB * slabs // lifetime, _PER_SLAB * slabs)
         self.iterations = 0
         #: The applications in this Newton step, in the first after an assembly, and beyond those.
         self._applications = 0
         self._when_fresh: int | None = None
         self._extra_applications = 0
+        #: For each material, the ``dH/dθ`` at its nodes with which the facets' system was made.
         self._enthalpy_slopes: Sequence[Floats] = []
-        self._create(problem.batches.coupled() if self._has_fronts else problem.batches)
+        self._renewed: Sequence[RenewedCells | None] = ()
+        self._create(problem.batches)
 
     def update(self, linearisation: Linearisation, inverse_step: float) -> None:
         """Get ready for a Newton step, and assemble its Jacobian unless the kept one serves."""
         if self._failed:
             self._replace(self._batches)
-        slopes = linearisation.chain.enthalpy_slopes if inverse_step else []
-        fresh = self._when_fresh is None
-        if self._when_fresh is None:
-            self._when_fresh = self._applications or None
-        else:
+        if self._when_fresh is not None:
             self._extra_applications += max(self._applications - self._when_fresh, 0)
-        if self._batches.space.decouples:
-            steep = any(_differ(at_nodes.min(axis=0), at_nodes.max(axis=0)) for at_nodes in slopes)
-            slow = fresh and self._applications >= _MOST_WHILE_FROZEN
-            if slow or on_any_rank(self._comm, steep):
-                log(self._comm, "The Jacobian varies within a slab, so its time modes are coupled.")
-                self._replace(self._batches.coupled())
+        elif self._batches.space.decouples and self._applications >= _MOST_WHILE_FROZEN:
+            log(self._comm, "The Jacobian varies within a slab, so its time modes are coupled.")
+            self._replace(self._batches.coupled())
+        else:
+            self._when_fresh = self._applications or None
         self._applications = 0
         cost = _ASSEMBLY + refactorisation_cost(self._solver.settings, self._batches.space) - 1
-        if self._extra_applications >= cost or not self._resembles(inverse_step, slopes):
+        if self._extra_applications >= cost or not self._serves(linearisation.chain, inverse_step):
             self._assemble(linearisation, inverse_step)
-            self._enthalpy_slopes = slopes
+        self._renewed = ()
+        if inverse_step and self._enthalpy_slopes:
+            self._renew_cells(linearisation.chain, inverse_step)
 
     def apply(self, right: SlabVector, transpose: bool = False) -> SlabVector:
         """Solve with the kept Jacobian, or with its transpose."""
         try:
-            solution, iterations = self._solver.solve(right, transpose)
+            solution, iterations = self._solver.solve(right, transpose, self._renewed)
         except ConvergenceError:  # multigrid that has failed once would fail with any later matrix
             self._failed = True
             raise
@@ -114,20 +125,43 @@ class LaggedPreconditioner:
         symmetric = self._problem.symmetric_terms
         try:
             with stage("condensation"):
-                condensation = StaticCondensation(linearisation, self._batches, symmetric)
-            self._solver.assemble(condensation, inverse_step)
+                self._condensation = StaticCondensation(linearisation, self._batches, symmetric)
+            self._solver.assemble(self._condensation, inverse_step)
         except np.linalg.LinAlgError:  # it leaves half a matrix, and a shorter slab may follow
             self._replace(self._batches)
             raise
+        chain = linearisation.chain
+        self._enthalpy_slopes = chain.enthalpy_slopes
+        if self._batches.space.decouples:
+            pairs = zip(chain.materials, chain.enthalpy_slopes, strict=True)
+            self._enthalpy_slopes = [m.nodes.time.test[:1] @ slopes for m, slopes in pairs]
         self._when_fresh = None
         self._extra_applications = 0
 
-    def _resembles(self, inverse_step: float, slopes: Sequence[Floats]) -> bool:
-        """Tell whether the kept Jacobian has been made for about the same step and capacity."""
+    def _serves(self, chain: FieldDerivative, inverse_step: float) -> bool:
+        """Tell whether the facets' system has about this step, and no far larger capacity."""
         assembled = self._solver.inverse_step
         if not assembled / _OTHER_STEP <= inverse_step <= assembled * _OTHER_STEP:
             return False
-        return not on_any_rank(self._comm, any(map(_differ, slopes, self._enthalpy_slopes)))
+        slopes = zip(chain.materials, chain.enthalpy_slopes, self._enthalpy_slopes, strict=True)
+        excesses = (
+            material.nodes.integrator.means((kept - _MUCH_LESS_CAPACITY * new).sum(axis=0))
+            for material, new, kept in slopes
+        )
+        return not (inverse_step and on_any_rank(self._comm, [(e > 0).any() for e in excesses]))
+
+    def _renew_cells(self, chain: FieldDerivative, inverse_step: float) -> None:
+        """Condense the cells again in which a node has another capacity than the kept one."""
+        changed = np.zeros(self._problem.space.mesh.num_cells, dtype=bool)
+        slopes = zip(chain.materials, chain.enthalpy_slopes, self._enthalpy_slopes, strict=True)
+        for material, new, kept in slopes:
+            ratios = new / kept
+            differ = ((ratios > _OTHER_CAPACITY) | (ratios < 1 / _OTHER_CAPACITY)).any(axis=0)
+            integrator = material.nodes.integrator
+            changed[integrator.ids[integrator.point_members[differ]]] = True
+        if on_any_rank(self._comm, changed):
+            with stage("condensation"):
+                self._renewed = self._condensation.renewed_cells(changed, chain, inverse_step)
 
     def _replace(self, batches: CellBatches) -> None:
         old = self._solver
@@ -141,8 +175,5 @@ class LaggedPreconditioner:
         settings = choose_solver(self._settings, problem, space, self._work, _INNER_TOLERANCE)
         self._solver = CondensedSolver(problem, space, replace(settings, preconditions=True))
         self._batches = batches
+        self._renewed = ()
         self._failed = False
-
-
-def _differ(first: Floats, second: Floats) -> bool:
-    return bool((np.maximum(first, second) > _OTHER_CAPACITY * np.minimum(first, second)).any())
