@@ -109,10 +109,7 @@ class Iterate:
     @cached_property
     def constrained(self) -> Bools:
         """Whether each facet's temperature is prescribed, or tied by a very strong film."""
-        films = np.zeros(len(self.equations.space.mesh.facets.regions))
-        for term in self.equations.facet_terms:
-            term.add_films(self.fields, films)
-        return self.equations.conditions.stiff(films)
+        return self.equations.conditions.constrained(self.equations.facet_terms, self.fields)
 
     @cached_property
     def balance(self) -> HeatBalance:

@@ -8,15 +8,15 @@ from typing import Any, Generic, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_stvem.linalg.forcing import Forcing, InexactForcing
 from dolfinx_stvem.linalg.newton_steps import (
+    FULL_TOLERANCE,
     ROUND_OFF,
     Callbacks,
     Derivative,
     NewtonState,
     NonlinearSystem,
     Point,
-    exact_forcing,
-    inexact_forcing,
 )
 from dolfinx_stvem.linalg.options import LARGE_RESIDUAL, Options, petsc_message
 from dolfinx_stvem.linalg.shell import Operator, Shell
@@ -27,7 +27,7 @@ from dolfinx_stvem.util.parallel import Comm, on_any_rank, reduce
 _DEFAULTS = {
     "snes_type": "newtonls",
     "snes_linesearch_type": "basic",  # the steps come damped
-    "snes_rtol": 1e-9,
+    "snes_rtol": FULL_TOLERANCE,
     "snes_atol": 1e-300,
     "snes_stol": 1e-14,
     "snes_max_it": 100,
@@ -46,6 +46,9 @@ class NewtonResult(NamedTuple, Generic[Point, Derivative]):
     Attributes:
         point: The solution, or after a failure the last point at which the equations had a value.
         derivative: The derivative of the last step, or None if the guess was good enough.
+        correction: If the solve has ended early, an estimate of what the point lacks.
+        remaining: The norm of the point's residual, as a share of the reference.
+        tolerance: The relative error that was allowed.
         steps: The number of Newton steps.
         failure: PETSc's reason for a failure, or ``""``.
         error: The last error that the equations have raised, if there is one.
@@ -53,6 +56,9 @@ class NewtonResult(NamedTuple, Generic[Point, Derivative]):
 
     point: Point
     derivative: Derivative | None
+    correction: Floats | None
+    remaining: float
+    tolerance: float
     steps: int
     failure: str
     error: Exception | None
@@ -96,13 +102,16 @@ class Newton:
         self._ksp.getPC().setType("python")
         self._ksp.getPC().setPythonContext(shell)
         fixed_forcing = any(map(options.given, ("snes_ksp_rtol", "snes_ksp_ew")))
-        forcing = None if fixed_forcing else exact_forcing if linear else inexact_forcing
-        self._callbacks = callbacks = Callbacks(comm, shell, recoverable, forcing)
+        forcing = None if fixed_forcing else Forcing() if linear else InexactForcing()
+        fits_tolerance = not options.names("snes_rtol", "snes_atol")
+        self._callbacks = callbacks = Callbacks(comm, shell, recoverable, forcing, fits_tolerance)
         snes.setFunction(callbacks.function, self._b)
         snes.setJacobian(callbacks.jacobian, self._matrix)
         with _blaming(options), options.applied(_DEFAULTS):
             snes.setFromOptions()
             self._unread = options.unused(comm)
+        #: The tolerance of the last solve, which the first step of the next one aims at.
+        self._last_tolerance = snes.getTolerances()[0]
         snes.setConvergenceTest(callbacks.convergence_test)
         snes.setLineSearchPreCheck(callbacks.damp)
 
@@ -132,7 +141,7 @@ class Newton:
                 derivative may vanish at the root, so that a small residual proves little.
         """
         shell = self._shell
-        state = NewtonState(system, x, point, reference, settle)
+        state = NewtonState(system, x, point, reference, settle, self._last_tolerance)
         self._x.array[:] = x
         serving = shell.serving(state.multiply, system.precondition)
         # Some options are read as late as in the solve.
@@ -141,6 +150,7 @@ class Newton:
             self._snes.solve(None, self._x)
             state.broken |= on_any_rank(self._comm, ~np.isfinite(self._callbacks.residual(self._x)))
             unused = self._unread and self._options.unused(self._comm)
+        self._last_tolerance = state.tolerance
         fatal = shell.take_error()
         if fatal and not isinstance(fatal, self._recoverable):
             raise fatal
@@ -155,7 +165,9 @@ class Newton:
         tested = reason != _Reason.CONVERGED_ITS
         if not failure and (not tested or options.names("snes_atol", "snes_rtol", "snes_stol")):
             self._warn_of_residual(state, tested)
-        return NewtonResult(state.point, state.derivative, steps, failure, fatal or state.error)
+        remaining = self._snes.getFunctionNorm() / (reference or 1)
+        progress = state.point, state.derivative, state.correction, remaining, state.tolerance
+        return NewtonResult(*progress, steps, failure, fatal or state.error)
 
     def solve_linear(
         self, multiply: Operator, precondition: Operator, b: Floats, tolerance: float

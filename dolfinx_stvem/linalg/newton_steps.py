@@ -1,13 +1,14 @@
-"""The steps of Newton's method: how far each is solved, when it is damped, and when they end."""
+"""The steps of Newton's method: when each is damped, and when they end."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_stvem.linalg.forcing import Forcing
 from dolfinx_stvem.linalg.shell import Shell
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import Comm, on_any_rank, reduce
@@ -21,6 +22,9 @@ _NONMONOTONE_STEPS = 3
 #: also leave a residual of this share of its own size.
 _TRUST = 0.3
 _TRUSTED_STEPS = 20
+
+#: The relative residual of a solve that no correction ends.
+FULL_TOLERANCE = 1e-9
 
 #: A residual below this share of the unknowns is round-off.
 ROUND_OFF = 4e-15
@@ -41,7 +45,18 @@ class NonlinearSystem(Protocol[Point, Derivative]):
 
     A *point* holds the equations evaluated for some unknowns. Its residual should be in the unit of
     the unknowns.
+
+    Attributes:
+        correctable: Whether the iteration may end early, since the caller corrects its result.
     """
+
+    correctable: bool
+
+    def tolerance(self, point: Point) -> float:
+        """Return the relative error that a solution near a point can afford."""
+
+    def change(self, point: Point) -> float:
+        """Return the norm that this error is relative to."""
 
     def evaluate(self, x: Floats) -> Point:
         """Evaluate the equations, or raise an error if they have no value there."""
@@ -78,6 +93,8 @@ class NewtonState(Generic[Point, Derivative]):
     """The progress of one solve.
 
     Attributes:
+        tolerance: The relative residual from which a correction may end the solve.
+        correction: What the last point lacks, once that is small enough to end the solve.
         x: The unknowns at which the equations have last been tried.
         residual: The residual there, which is infinite if they have no value.
         point: The last point at which they had a value.
@@ -99,7 +116,10 @@ class NewtonState(Generic[Point, Derivative]):
         point: Point,
         reference: float,
         settle: bool,
+        tolerance: float,
     ) -> None:
+        self.tolerance = tolerance
+        self.correction: Floats | None = None
         self.settle = settle
         self.system = system
         self.reference = reference
@@ -138,6 +158,13 @@ class NewtonState(Generic[Point, Derivative]):
 class Callbacks:
     """The functions that the SNES calls.
 
+    Args:
+        comm: The ranks.
+        shell: The context of the SNES's matrix.
+        recoverable: The errors of the equations that shorten a step.
+        forcing: The attribute of that name.
+        fits_tolerance: Whether the equations choose the tolerance, as the user has given none.
+
     Attributes:
         forcing: The choice of the tolerances of the linear solves, or None if they are the user's.
     """
@@ -149,8 +176,10 @@ class Callbacks:
         comm: Comm,
         shell: Shell,
         recoverable: tuple[type[Exception], ...],
-        forcing: Callable[[float, float], float] | None,
+        forcing: Forcing | None,
+        fits_tolerance: bool,
     ) -> None:
+        self._fits_tolerance = fits_tolerance
         self._comm = comm
         self._recoverable = recoverable
         self._shell = shell
@@ -175,10 +204,11 @@ class Callbacks:
         return self._state.residual
 
     def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *_: Any) -> None:
-        reached = self._norm(self.residual(x)) / (self._state.reference or 1)
-        self._shell.guarded(self._state.linearise, reached)
+        state = self._state
+        reached = self._norm(self.residual(x)) / (state.reference or 1)
+        self._shell.guarded(state.linearise, reached)
         if self.forcing:
-            snes.getKSP().setTolerances(rtol=self.forcing(snes.getTolerances()[0], reached), atol=0)
+            snes.getKSP().setTolerances(rtol=self.forcing(state.tolerance, reached), atol=0)
 
     def damp(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Shorten a step until the equations have a value at its end, and that is not too large."""
@@ -208,8 +238,16 @@ class Callbacks:
         relative, absolute, least_step, most_steps = snes.getTolerances()
         if state.broken or self._shell.error or not math.isfinite(norm):
             return int(_Reason.DIVERGED_LINE_SEARCH)
+        if self.forcing and steps == 1 and state.reference:
+            self.forcing.record(state.norms[0] / state.reference, norm / state.reference)
         state.norms.append(norm)
         state.step_norms += [step] if steps else []
+        if state.system.correctable:
+            if steps:
+                self._shell.guarded(self._find_correction, norm)
+            if state.correction is not None:
+                return int(_Reason.CONVERGED_FNORM_RELATIVE)
+            relative = min(relative, FULL_TOLERANCE)
         magnitude = max(size, state.system.magnitude(state.point))
         state.noise = ROUND_OFF * magnitude
         reason = _Reason.CONVERGED_ITERATING
@@ -227,6 +265,19 @@ class Callbacks:
                 return int(reason)
         return int(_Reason.DIVERGED_MAX_IT if steps >= most_steps else _Reason.CONVERGED_ITERATING)
 
+    def _find_correction(self, norm: float) -> None:
+        """Keep the preconditioned residual, if both it and the residual meet the tolerance.
+
+        A small residual alone would prove little, since that of a smooth error is tiny.
+        """
+        state, system = self._state, self._state.system
+        if self._fits_tolerance:
+            state.tolerance = max(system.tolerance(state.point), FULL_TOLERANCE)
+        if FULL_TOLERANCE * state.reference < norm <= state.tolerance * state.reference:
+            correction = -system.precondition(state.residual)
+            if self._norm(correction) <= state.tolerance * system.change(state.point):
+                state.correction = correction
+
     def _evaluate(self, x: Floats) -> Floats:
         state = self._state
         state.x, state.residual = x, np.full(len(x), np.inf)
@@ -242,19 +293,3 @@ class Callbacks:
 
     def _norm(self, residual: Floats) -> float:
         return math.sqrt(reduce(self._comm, residual @ residual))
-
-
-def exact_forcing(tolerance: float, reached: float) -> float:
-    """Return the relative tolerance with which one step leaves a hundredth of Newton's."""
-    return 0.01 * tolerance / max(reached, tolerance)
-
-
-def inexact_forcing(tolerance: float, reached: float) -> float:
-    """Return the relative tolerance of the linear solve in a Newton step.
-
-    It asks for a third of the digits of Newton's ``tolerance``, or for up to two thirds as the
-    steps converge faster. The last step is asked for no more than it needs.
-    """
-    third = min(max(tolerance, 1e-12) ** (1 / 3), 0.1)
-    enough = 0.3 * tolerance / reached if reached > tolerance else 0
-    return max(min(reached, third), third**2, enough)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.util.arrays import Floats
@@ -24,6 +25,7 @@ class Fields:
         enthalpy: The table of the heat per volume.
         facet_temperature: The facet moments of the temperature, on the facets with conditions.
         temperature: A function that computes the table of the temperature, which few terms need.
+        cache: The values of :meth:`cached` functions that are known already.
     """
 
     def __init__(
@@ -32,17 +34,37 @@ class Fields:
         enthalpy: Floats,
         facet_temperature: Floats,
         temperature: Callable[[], Floats],
+        cache: dict[Callable[[Fields], Any], Any] | None = None,
     ) -> None:
         self.potential = potential
         self.enthalpy = enthalpy
         self.facet_temperature = facet_temperature
         self._temperature = temperature
-        self._cache: dict[Callable[[Fields], Any], Any] = {}
+        self._cache = {} if cache is None else cache
 
     @cached_property
     def temperature(self) -> Floats:
         """The table of the temperature."""
         return self._temperature()
+
+    def times(self, factor: float) -> Fields:
+        """Return a multiple of a change."""
+        tables = factor * self.enthalpy, factor * self.facet_temperature
+        return Fields(self.potential * factor, *tables, lambda: factor * self.temperature)
+
+    def plus(self, change: Fields) -> Self:
+        """Return these fields after a change so small that the :meth:`cached` values may stay."""
+        fields = copy(self)
+        vars(fields).pop("temperature", None)
+        Fields.__init__(
+            fields,
+            self.potential + change.potential,
+            self.enthalpy + change.enthalpy,
+            self.facet_temperature + change.facet_temperature,
+            lambda: self.temperature + change.temperature,
+            self._cache,
+        )
+        return fields
 
     def cached(self, function: Callable[[Fields], _T]) -> _T:
         """Return a function of these fields, and compute it only once.

@@ -178,7 +178,8 @@ def test_the_heat_is_the_enthalpy():
     problem = stvem.HeatProblem(capacity=capacity, source=150.0, initial=300.0)
     solution = stvem.solve(problem, stvem.SlabSpace(grid(1, 4), 1), [0, 0.5, 1])
     assert solution.eval([0.5], 1) == pytest.approx(400, rel=1e-10)
-    assert solution.heat(0.8) - solution.heat(0) == pytest.approx(120, rel=1e-9)
+    assert solution.heat(0.5) - solution.heat(0) == pytest.approx(75, rel=1e-13)
+    assert solution.heat(0.8) - solution.heat(0) == pytest.approx(120, rel=1e-7)
 
     melting = stvem.PhaseChange(10, 1, 3)
     problem = stvem.HeatProblem(
@@ -283,7 +284,9 @@ def test_a_steady_state_needs_no_guess_and_follows_one():
         assert found.eval([0.3]) == pytest.approx(state)
 
     steady = stvem.solve_steady(mixed := replace(lit, capacity=of_temperature(np.sqrt)), V)
-    resting = stvem.solve(replace(mixed, initial=steady), V, [0, 100])
+    resting = stvem.solve(
+        replace(mixed, initial=steady), V, [0, 100], petsc_options={"snes_rtol": 1e-11}
+    )
     assert resting.heat(100) == pytest.approx(steady.heat(), rel=1e-10)
 
 

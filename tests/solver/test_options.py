@@ -139,7 +139,9 @@ def test_a_failure_stays_ours_if_the_database_tells_petsc_to_raise():
 
 @pytest.mark.serial
 def test_options_of_newtons_method():
-    assert heat({"snes_lag_jacobian": -2}, problem=NONLINEAR) == expected(problem=NONLINEAR)
+    in_full = {"snes_rtol": 1e-9}
+    lagged = heat({"snes_lag_jacobian": -2, **in_full}, problem=NONLINEAR)
+    assert lagged == pytest.approx(heat(in_full, problem=NONLINEAR), rel=1e-7)
     with pytest.raises(ValueError, match=r"'snes_pc_type'.*Correct or remove"):
         heat({"snes_pc_type": "lu"}, problem=NONLINEAR)
     with pytest.raises(stvem.ConvergenceError, match=r"'ksp_atol'.*'snes_max_it'"):

@@ -5,22 +5,51 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_stvem.assembly.equations import SlabEquations
-from dolfinx_stvem.element.polynomials import legendre_ends
+from dolfinx_stvem.element.polynomials import legendre, legendre_ends
+from dolfinx_stvem.element.quadrature import gauss
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.interface import SlabContext
 from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.parallel import reduce
+
+#: The highest degree of an extrapolation in time.
+_DEGREE = 4
+
+#: Beyond the straight line, a term is added if it is less than this share of the one before.
+_SHRINKING = 0.5
 
 
-class _EndOfSlab(NamedTuple):
-    """The unknowns at the end of a slab and their mean rates over it, as functions in space."""
+class _History(NamedTuple):
+    """The unknowns at the ends of the last slabs, as the divided differences of their interpolant.
 
-    values: SlabVector
-    rates: SlabVector | None
+    Attributes:
+        times: The ends, the latest first.
+        cells: The differences of each order, as polynomials on the cells.
+        facets: The same with one entry for each facet unknown, that of its function in space.
+    """
+
+    times: Floats
+    cells: Floats
+    facets: Floats
+
+    @classmethod
+    def of(cls, t: float, values: SlabVector) -> "_History":
+        """Start a history."""
+        return cls(np.array([t]), values.cells[None], values.facets[None])
+
+    def extended(self, t: float, values: SlabVector) -> "_History":
+        """Add a later time, and drop the earliest if there are more than an extrapolation takes."""
+        times = self.times[:_DEGREE]
+        cells, facets = [values.cells], [values.facets]
+        for order, earlier in enumerate(times):
+            cells.append((cells[-1] - self.cells[order]) / (t - earlier))
+            facets.append((facets[-1] - self.facets[order]) / (t - earlier))
+        return _History(np.append(t, times), np.array(cells), np.array(facets))
 
 
 class Predictor:
-    """A maker of guesses, from the temperature or from the slab before. It is collective.
+    """A maker of guesses, from the temperature or from the slabs before. It is collective.
 
     The result of a solve does not depend on its guess beyond the tolerance, so a checkpoint need
     not hold what is remembered here.
@@ -30,18 +59,21 @@ class Predictor:
         self._space = space
         self._modes = space.mask(space.scheme.star)
         moments = space.moments
-        table = moments.table[moments.rows]
+        table, rows = moments.table, moments.rows
         facets = np.arange(len(moments.counts)).repeat(moments.counts)
-        #: For each facet unknown: a number for its function in space, its share of that function's
-        #: value at the end of the slab, and its moments of the functions 1 and (t - t0) / τ.
-        self._functions = (2 * facets + table.second) * space.facet_basis.size + table.space
-        self._at_the_end = legendre_ends(space.time_degree)[1, table.time] * (table.end == 1)
-        self._facet_moments = _line_moments(table.time, table.start, table.end)
+        #: For each facet unknown: a number for its function in space, and its share of that
+        #: function's value at the end of the slab.
+        self._functions = (2 * facets + table.second[rows]) * space.facet_basis.size
+        self._functions += table.space[rows]
+        at_the_end = legendre_ends(space.time_degree)[1, table.time] * (table.end == 1)
+        self._at_the_end = at_the_end[rows]
+        #: The moments of the powers of (t - t0) / τ, for each kind of facet moment and element.
+        self._facet_moments = _power_moments(table.time, table.start, table.end)
         steps = space.substeps[space.element_cells, None]
         first = (np.arange(len(steps)) - space.element_offsets[space.element_cells])[:, None]
         modes = np.arange(space.time_degree + 1)
-        self._element_moments = _line_moments(modes, first / steps, (first + 1) / steps)[..., None]
-        self._ends: dict[float, _EndOfSlab] = {}
+        self._element_moments = _power_moments(modes, first / steps, (first + 1) / steps)
+        self._histories: dict[float, _History] = {}
 
     def remember(self, context: SlabContext, unknowns: SlabVector) -> None:
         """Note the solution on a slab. The next slab starts at its end, or at its start again."""
@@ -53,23 +85,23 @@ class Predictor:
         _, in_cells = self._space.jumps_in_time(unknowns.cells, 0.0)
         on_facets = np.bincount(self._functions, self._at_the_end * unknowns.facets)
         end = SlabVector(in_cells, on_facets[self._functions])
-        self._ends = {t: kept for t, kept in self._ends.items() if t == span.t0}
-        start = self._ends.get(span.t0)
-        rates = (end - start.values) * (1 / (span.t1 - span.t0)) if start else None
-        self._ends[span.t1] = _EndOfSlab(end, rates)
+        start = self._histories.get(span.t0)
+        self._histories = {span.t0: start} if start else {}
+        self._histories[span.t1] = (start.extended if start else _History.of)(span.t1, end)
 
     def guesses(self, equations: SlabEquations) -> list[SlabVector]:
-        """Return a guess that is constant in time, and maybe one that extrapolates the last slab.
+        """Return a guess that is constant in time, and maybe one that extrapolates the last slabs.
 
         Both have the prescribed values of the slab.
         """
         span = equations.context.span
-        values, rates = self._ends.get(span.t0) or _EndOfSlab(self._at_the_start(equations), None)
-        guesses = [self._on_slab(values, power=0)]
+        history = self._histories.get(span.t0)
+        history = history or _History.of(span.t0, self._at_the_start(equations))
+        guesses = [self._on_slab(history, np.eye(1, _DEGREE + 1))]
+        if len(history.times) > 1:
+            guesses.append(self._on_slab(history, self._extrapolation(history, span.t1)))
         if offset := equations.context.offset:
-            guesses[0] -= SlabVector.uniform(self._space, offset)
-        if rates is not None:
-            guesses.append(guesses[0] + self._on_slab(rates, power=1) * (span.t1 - span.t0))
+            guesses = [guess - SlabVector.uniform(self._space, offset) for guess in guesses]
         if pseudo_step := equations.context.before.pseudo_step:
             guesses.append(pseudo_step.unknowns * 1.0)
         fixed = equations.conditions.fixed
@@ -89,13 +121,35 @@ class Predictor:
         in_cells = context.batches.medium.potential(context.temperature)
         return SlabVector(in_cells, moments.constant * means.repeat(moments.counts))
 
-    def _on_slab(self, functions: SlabVector, power: int) -> SlabVector:
-        """Multiply functions in space by a power of ``(t - t0) / τ``."""
-        cells = functions.cells[self._space.element_cells, None] * self._element_moments[power]
-        return SlabVector(cells * self._modes, functions.facets * self._facet_moments[power])
+    def _extrapolation(self, history: _History, t1: float) -> Floats:
+        """Return the factors of the divided differences, as rows of series in ``(t - t0) / τ``.
+
+        The terms end where they stop shrinking, as they do after a kink of the data or at a front.
+        """
+        t0 = history.times[0]
+        series = np.eye(len(history.times), _DEGREE + 1)
+        for order, t in enumerate(history.times[:-1]):
+            series[order + 1] = (t0 - t) * series[order]
+            series[order + 1, 1:] += (t1 - t0) * series[order, :-1]
+        squares = reduce(self._space.mesh.comm, np.einsum("kna,kna->k", *[history.cells] * 2))
+        sizes = np.sqrt(squares) * series.sum(axis=1)
+        return series[: 2 + int(np.cumprod(sizes[2:] < _SHRINKING * sizes[1:-1]).sum())]
+
+    def _on_slab(self, history: _History, series: Floats) -> SlabVector:
+        """Add up the first differences of a history, each times a polynomial in time."""
+        space, count = self._space, len(series)
+        in_time = self._element_moments @ series.T
+        cells = in_time @ history.cells[:count, space.element_cells].swapaxes(0, 1)
+        on_facets = (series @ self._facet_moments.T).take(space.moments.rows, axis=1)
+        return SlabVector(cells * self._modes, (on_facets * history.facets[:count]).sum(axis=0))
 
 
-def _line_moments(modes: Ints, start: Floats, end: Floats) -> Floats:
-    """Return the Legendre modes of the functions 1 and ``s`` on some intervals."""
-    line = (modes == 0) * (start + end) / 2 + (modes == 1) * (end - start) / np.sqrt(12)
-    return np.array(np.broadcast_arrays(modes == 0, line))
+def _power_moments(modes: Ints, start: Floats, end: Floats) -> Floats:
+    """Return Legendre modes of the powers of ``s`` on some intervals, with the powers last."""
+    highest = int(modes.max(initial=0))
+    points, weights = gauss(highest + _DEGREE)
+    s = start[..., None] + (end - start)[..., None] * points
+    tests = (legendre(highest, points) * weights)[modes]
+    moments = np.stack([(tests * s**power).sum(axis=-1) for power in range(_DEGREE + 1)], axis=-1)
+    moments[..., 0] = modes == 0  # without round-off, so that a body at rest stays so
+    return moments
