@@ -127,7 +127,7 @@ RACES = {
     "wall": Race(
         1e-3,
         {
-            "stvem": Entry(wall.tensor, (1, 1, wall.YEAR)),
+            "stvem": Entry(wall.standard, (3, wall.YEAR)),
             "dolfinx-cn": Entry(wall.lagrange, (2, 4, wall.YEAR)),
         },
     ),

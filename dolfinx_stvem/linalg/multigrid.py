@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_stvem.linalg.facet_solver import Adder
+from dolfinx_stvem.linalg.facet_solver import Adder, LinearSolution
 from dolfinx_stvem.linalg.krylov import KrylovSolver
 from dolfinx_stvem.linalg.matrix import FacetMatrix
 from dolfinx_stvem.linalg.options import Options
@@ -29,7 +29,6 @@ _DEFAULTS: dict[str, Any] = {
     "mg_coarse_ksp_convergence_test": "skip",
     "mg_coarse_pc_type": "gamg",
     "mg_coarse_pc_mg_cycle_type": "w",  # with "v", the iterations grow with the mesh
-    "mg_coarse_pc_gamg_reuse_interpolation": False,
     "mg_coarse_mg_levels_ksp_type": "richardson",
     "mg_coarse_mg_levels_ksp_max_it": 1,
 }
@@ -42,6 +41,11 @@ _ALL_COARSE = {
     "mg_levels_pc_type": "none",
     "mg_coarse_pc_gamg_aggressive_square_graph": False,
 }
+
+_REUSE = "mg_coarse_pc_gamg_reuse_interpolation"
+
+#: An interpolation that is kept is made again once the iterations have grown by this factor.
+_MORE_ITERATIONS = 1.5
 
 #: The share of the elimination in the coarse matrix. The rest keeps that regular on thin cells.
 _RELAXATION = 0.9
@@ -59,6 +63,10 @@ class MultigridSolver(KrylovSolver):
         stiff: Whether each is one of the others that stays near zero in a smooth function.
         block_size: The number of coarse unknowns in each block.
         smoother: The smoother.
+
+    Attributes:
+        keeps_interpolation: Whether GAMG keeps its interpolation for a new matrix, as long as the
+            iterations show that it serves. That suits matrices which resemble each other.
     """
 
     def __init__(
@@ -78,6 +86,9 @@ class MultigridSolver(KrylovSolver):
                 'mg_coarse_pc_mg_levels, or set pc_type="gamg".'
             )
         self._smoother = smoother
+        self.keeps_interpolation = False
+        #: The most iterations of a solve with each matrix, since GAMG has made its interpolation.
+        self._iterations: list[int] = []
         defaults = _DEFAULTS | smoother.defaults()
         if coarse is None:
             super().__init__(dofmap, fixed, options, tolerance, defaults | _ALL_COARSE)
@@ -105,12 +116,34 @@ class MultigridSolver(KrylovSolver):
     def assembly(self, high_contrast: bool) -> Iterator[Adder]:
         # Aggregates must not cross a large jump, so weak couplings are dropped if there is one.
         self._defaults["mg_coarse_pc_gamg_threshold"] = 0.003 if high_contrast else -1
+        self._renew_interpolation_unless(self.keeps_interpolation and self._serves())
         with super().assembly(high_contrast) as add:
             yield add
+
+    def solve(self, b: Floats, transpose: bool = False) -> LinearSolution:
+        if transpose != self._transposed:
+            self._renew_interpolation_unless(False)
+        outcome = super().solve(b, transpose)
+        self._iterations[-1] = max(self._iterations[-1], outcome.iterations)
+        return outcome
 
     def destroy(self) -> None:
         self._injection.destroy()
         super().destroy()
+
+    def _serves(self) -> bool:
+        """Tell whether the iterations have hardly grown since GAMG has made its interpolation."""
+        counts = self._iterations
+        return bool(counts) and counts[-1] <= _MORE_ITERATIONS * counts[0]
+
+    def _renew_interpolation_unless(self, keep: bool) -> None:
+        """Tell GAMG what to do at its next set-up, unless the user's options do."""
+        self._iterations = [*self._iterations[:1], 0] if keep else [0]
+        if self._defaults.get(_REUSE) != keep:
+            self._defaults[_REUSE] = keep
+            if self._configured:
+                with self._options.applied(self._defaults):
+                    self._ksp.getPC().getMGCoarseSolve().getPC().setFromOptions()
 
     def _configure(self) -> None:
         super()._configure()

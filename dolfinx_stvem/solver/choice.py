@@ -12,7 +12,7 @@ from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.linalg.direct import can_factorise
 from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.solver.costs import ChangeOver, Workload, count_costs
-from dolfinx_stvem.solver.petsc_solvers import factorised_facets
+from dolfinx_stvem.solver.petsc_solvers import factorised_facets, frontal_capacity
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.log import log
@@ -47,7 +47,7 @@ def choose_solver(
 ) -> Settings:
     """Settle on the solver that the user asks for, and else on the cheaper one.
 
-    This is collective, and the result does not depend on the number of ranks.
+    This is collective. One rank, which has a faster direct solver, takes that one more often.
 
     Args:
         settings: The user's choices.
@@ -98,7 +98,8 @@ def _cheaper_solver(
     settings: Settings, problem: DiscreteProblem, space: Discretisation, work: Workload
 ) -> tuple[Settings, str]:
     """Return the settings for the solver that promises less work, and the reason."""
-    costs = count_costs(space, problem.symmetric, factorised_facets(space, problem.medium))
+    exact = factorised_facets(space, problem.medium)
+    costs = count_costs(space, problem.symmetric, exact, frontal_capacity(space, settings.options))
     direct = replace(settings, solver="direct", has_fallback=True)
     multigrid = replace(direct, solver="multigrid")
     if costs.entries > _MOST_ENTRIES:

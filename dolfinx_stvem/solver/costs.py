@@ -19,6 +19,9 @@ _DENSE_SPEEDUP = 20
 #: Ordering, allocating and moving an entry of the factors costs so much.
 _PER_FACTOR_ENTRY = 15
 
+#: The solver by fronts factorises and substitutes about so many times as fast as MUMPS.
+_FRONTAL_SPEEDUP = 3
+
 #: An iteration of multigrid costs about so many products with the matrix, if it smooths by ILU and
 #: if it smooths by sweeps. The last number is for its set-up.
 _PRODUCTS_WITH_ILU = 6
@@ -76,13 +79,16 @@ class Costs(NamedTuple):
         return work.matrices * self.set_up + work.solves * iterations * self.iteration
 
 
-def count_costs(space: Discretisation, symmetric: bool, exact: Bools | None) -> Costs:
-    """Count the work by symbolic factorisations. The result does not depend on the ranks.
+def count_costs(
+    space: Discretisation, symmetric: bool, exact: Bools | None, frontal_capacity: float
+) -> Costs:
+    """Count the work by symbolic factorisations. This is collective.
 
     Args:
         space: The space.
         symmetric: Whether the part of the matrix that acts in space is symmetric.
         exact: Whether the smoother of multigrid factorises the unknowns of each facet, if of any.
+        frontal_capacity: The most entries of a factor for which the direct solver takes fronts.
     """
     widths = np.ones(1)
     if space.decouples:  # a complex shift has two numbers for each unknown, and a real one has one
@@ -101,11 +107,12 @@ def count_costs(space: Discretisation, symmetric: bool, exact: Bools | None) -> 
     triangles = 1 if symmetric and space.symmetric else 2
     product = sum(space.num_entries) * np.sum(widths**2)
     products = _PRODUCTS_WITH_SWEEPS if space.scheme.handles_thin_cells else _PRODUCTS_WITH_ILU
+    speedup = _FRONTAL_SPEEDUP if whole.entries < frontal_capacity * np.sum(widths**2) else 1
     return Costs(
         entries=triangles * whole.entries,
         operations=triangles * whole.operations,
-        factorisation=factorisation(whole, triangles),
-        substitution=2 * whole.entries,
+        factorisation=factorisation(whole, triangles) / speedup,
+        substitution=2 * whole.entries / speedup,
         set_up=_PRODUCTS_PER_SET_UP * product + factorisation(part, 2),
         iteration=products * product + 4 * part.entries,  # it smooths twice
         assembly=_PRODUCTS_PER_ASSEMBLY * product,

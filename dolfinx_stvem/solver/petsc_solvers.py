@@ -13,6 +13,7 @@ from dolfinx_stvem.linalg.facet_solver import FacetSolver
 from dolfinx_stvem.linalg.frontal import FrontalSolver
 from dolfinx_stvem.linalg.krylov import KrylovSolver
 from dolfinx_stvem.linalg.multigrid import MultigridSolver
+from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.linalg.ordering import find_fronts
 from dolfinx_stvem.linalg.smoothers import GaussSeidel, PartlyExact, Smoother
 from dolfinx_stvem.materials.cell_shapes import aspect_ratios
@@ -51,7 +52,8 @@ def create_solver(
         settings: The user's choices.
         symmetric: Whether the part of the matrix that acts in space is symmetric.
     """
-    if _suits_fronts(space, settings) and (solver := _frontal_solver(space, fixed, symmetric)):
+    by_fronts = settings.solver == "direct" and frontal_capacity(space, settings.options) > 0
+    if by_fronts and (solver := _frontal_solver(space, fixed, symmetric)):
         return solver
     if not space.decouples:
         return _FacetSolvers(space, medium, fixed, settings, symmetric).create(1)
@@ -63,15 +65,17 @@ def create_solver(
     return DecoupledSolver(time, modes, in_space.create)
 
 
-def _suits_fronts(space: Discretisation, settings: Settings) -> bool:
-    """Tell whether a :class:`FrontalSolver` may take the place of PETSc.
+def frontal_capacity(space: Discretisation, options: Options) -> float:
+    """Return up to how many entries in a factor the direct solver is a :class:`FrontalSolver`.
 
-    It inverts blocks of the matrix, which would square the loss of precision on very thin cells.
+    That inverts blocks of the matrix, which would square the loss of precision on very thin cells.
     """
     mesh = space.mesh
-    if settings.solver != "direct" or mesh.comm.size > 1 or settings.options.present:
-        return False
-    return not space.ill_conditioned and mesh.num_cells <= _MOST_CELLS_FOR_FRONTS
+    if mesh.comm.size > 1 or mesh.num_cells > _MOST_CELLS_FOR_FRONTS:
+        return 0
+    # While Newton's method runs, PETSc's database holds its options too.
+    customised = any(not name.startswith("snes_") for name in options.names(""))
+    return 0 if customised or space.ill_conditioned else _MOST_ENTRIES_IN_FRONTS
 
 
 def _frontal_solver(space: Discretisation, fixed: Bools, symmetric: bool) -> FrontalSolver | None:
@@ -129,6 +133,8 @@ class _FacetSolvers:
         """Make a solver that has ``width`` consecutive numbers for each unknown."""
         solver = self._new(width)
         solver.checks_residual = not self._settings.preconditions
+        if isinstance(solver, MultigridSolver):
+            solver.keeps_interpolation = self._settings.preconditions
         if self._settings.change_over and isinstance(solver, KrylovSolver):
             solver.stop_when(self._settings.change_over.pays)
         return solver

@@ -29,6 +29,18 @@ def cube():
     return stvem.SlabSpace(stvem.mesh.from_dolfinx(box("hexahedron", 10)), 2, scheme="standard")
 
 
+@pytest.fixture
+def without_fronts(monkeypatch):
+    """One rank solves as several do."""
+    monkeypatch.setattr("dolfinx_stvem.solver.petsc_solvers._MOST_ENTRIES_IN_FRONTS", 0)
+
+
+@pytest.mark.ranks
+def test_one_rank_factorises_more_readily():
+    V = stvem.SlabSpace(stvem.mesh.from_dolfinx(box("hexahedron", 16)), 0, scheme="tensor")
+    assert chosen(V, GRADED).solver == ("direct" if WORLD.size == 1 else "multigrid")
+
+
 @pytest.mark.ranks
 def test_a_factorisation_pays_if_it_serves_many_slabs(cube):
     assert chosen(cube, GRADED).solver == "multigrid"
@@ -36,7 +48,7 @@ def test_a_factorisation_pays_if_it_serves_many_slabs(cube):
 
 
 @pytest.mark.ranks
-def test_a_plate_is_factorised_although_a_cube_of_as_many_cells_is_not():
+def test_a_plate_is_factorised_although_a_cube_of_as_many_cells_is_not(without_fronts):
     solvers = []
     for cells in ((48, 48, 2), (16, 16, 18)):
         shape = dolfinx.mesh.CellType.hexahedron
@@ -47,7 +59,7 @@ def test_a_plate_is_factorised_although_a_cube_of_as_many_cells_is_not():
     assert solvers == ["direct", "multigrid"]
 
 
-def test_thin_cells_are_factorised_once_and_not_within_multigrid():
+def test_thin_cells_are_factorised_once_and_not_within_multigrid(without_fronts):
     V = stvem.SlabSpace(stvem.mesh.from_dolfinx(box("hexahedron", 12)), 1, scheme="tensor")
     assert chosen(V, GRADED, 1.0).solver == "multigrid"
     assert chosen(V, GRADED, np.diag([1e4, 1e4, 1])).solver == "direct"
@@ -89,12 +101,11 @@ def test_a_change_over_costs_at_most_twice_the_better_solver(solves, solves_per_
 
 
 @pytest.mark.ranks
-def test_multigrid_takes_over_if_the_factors_do_not_fit(monkeypatch):
+def test_multigrid_takes_over_if_the_factors_do_not_fit(monkeypatch, without_fronts):
     """MUMPS is given a tenth of the work space that it has asked for."""
     V = stvem.SlabSpace(stvem.mesh.from_dolfinx(box("hexahedron", 5)), 1)
     problem = stvem.HeatProblem(source=1.0, bcs=[stvem.DirichletBC(0.0)])
     expected = stvem.solve(problem, V, [0, 1]).heat(1)
-    monkeypatch.setattr("dolfinx_stvem.solver.petsc_solvers._MOST_ENTRIES_IN_FRONTS", 0)
     monkeypatch.setitem(_FACTORISATION, "mat_mumps_icntl_14", -90)
     with pytest.raises(stvem.ConvergenceError, match=r'too little memory.*solver="multigrid"'):
         stvem.solve(problem, V, [0, 1], solver="direct")

@@ -3,6 +3,7 @@
 import gc
 import resource
 import tracemalloc
+from itertools import cycle
 
 import numpy as np
 import pytest
@@ -373,3 +374,24 @@ def test_multigrid_forgets_the_matrix_of_the_last_step():
     problem = stvem.HeatProblem(initial=lambda x: x[0] ** 3, bcs=[stvem.RobinBC(1.0, 0.5)])
     u = stvem.solve(problem, V, [0, 0.1, 0.1001], solver="multigrid")
     assert u.slabs[1].iterations <= u.slabs[0].iterations < 20
+
+
+@pytest.mark.ranks
+@overshoots
+def test_newton_keeps_the_interpolation_of_gamg_while_it_serves(monkeypatch):
+    """It serves always, then never, and then for every other matrix."""
+    PETSc.Log.begin()
+    V = stvem.SlabSpace(grid(2, 16), 0, scheme="tensor")
+    melting = stvem.PhaseChange(1, 0.25, 0.35)
+    problem = stvem.HeatProblem(latent_heat=melting, bcs=[stvem.NeumannBC(3.0)])
+    event, stage = PETSc.Log.Event(" PCGAMGProl"), PETSc.Log.Stage("stvem: solver set-up")
+    graphs, fields = [], []
+    for answers in ([True], [False], [True, False]):
+        serves = cycle(answers)
+        monkeypatch.setattr(MultigridSolver, "_serves", lambda self, s=serves: next(s))
+        before = event.getPerfInfo(stage.id)["count"]
+        u = stvem.solve(problem, V, [0, 0.01, 0.03, 0.07, 0.15], solver="multigrid")
+        graphs.append(event.getPerfInfo(stage.id)["count"] - before)
+        fields.append(u.eval(POINTS, 0.15))
+    assert 0 < graphs[0] < graphs[2] < graphs[1]
+    np.testing.assert_allclose(fields[1:], [fields[0]] * 2, atol=1e-4)
