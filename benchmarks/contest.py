@@ -81,7 +81,7 @@ RACES = {
         3.3e-3,
         {
             "stvem": Entry(grains.tensor, (1, 1, 3, 3)),
-            "dolfinx-sdirk4": Entry(grains.lagrange, (2, 4)),
+            "dolfinx-sdirk3": Entry(grains.lagrange, (2, 3, 4)),
         },
     ),
     "heat-sink": Race(

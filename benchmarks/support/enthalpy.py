@@ -16,22 +16,10 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 import dolfinx_stvem as stvem
-from support.stepping import JIT_OPTIONS, SDIRK4, probe
+from support.stepping import JIT_OPTIONS, SDIRK, probe
 
 ABSOLUTE_ZERO = -273.15
 SIGMA = 5.670374419e-8
-
-#: Alexander's L-stable, stiffly accurate methods of the orders 2 and 3.
-_G2 = 1 - 0.5**0.5
-_G3 = 0.435866521508459
-SDIRK2 = np.array([[_G2, 0], [1 - _G2, _G2]])
-SDIRK3 = np.array(
-    [
-        [_G3, 0, 0],
-        [(1 - _G3) / 2, _G3, 0],
-        [-1.5 * _G3**2 + 4 * _G3 - 0.25, 1.5 * _G3**2 - 5 * _G3 + 1.25, _G3],
-    ]
-)
 
 
 class Body(NamedTuple):
@@ -235,7 +223,7 @@ def solve(domain, body, degree, extra_degree, order, newton, times, stops, point
     snapshots = []
     with ExitStack() as cleanup:
         stage = Stage(V, body, extra_degree, newton, cleanup)
-        tableau = {2: SDIRK2, 3: SDIRK3, 4: SDIRK4}.get(order)
+        tableau = SDIRK.get(order)
         for t in bdf2(stage, times) if tableau is None else sdirk(tableau, stage, times):
             if t in stops:
                 snapshots.append(stage.u.x.array.copy())

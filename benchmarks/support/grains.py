@@ -17,7 +17,7 @@ from dolfinx.mesh import locate_entities_boundary, meshtags
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.util.facade import unwrap
-from support.stepping import JIT_OPTIONS, SDIRK4, integrate
+from support.stepping import JIT_OPTIONS, SDIRK, integrate
 
 END = 0.1
 
@@ -51,7 +51,7 @@ def error(u):
 @cache
 def reference():
     """Cubic elements, which are within 6e-4 of quartic ones."""
-    return means(solve_lagrange(3, 10)[1])
+    return means(solve_lagrange(3, SDIRK[4], 10)[1])
 
 
 def tensor(degree, time_degree, digits, steps):
@@ -69,13 +69,13 @@ def tensor(degree, time_degree, digits, steps):
     return perf_counter() - start, error(last.to_function(END))
 
 
-def lagrange(degree, steps):
-    """DOLFINx on the tetrahedra, with SDIRK4 and MUMPS, which beats conjugate gradients here."""
-    seconds, u = solve_lagrange(degree, steps)
+def lagrange(degree, order, steps):
+    """DOLFINx on the tetrahedra, with SDIRK of an order. MUMPS is ten times as fast as CG here."""
+    seconds, u = solve_lagrange(degree, SDIRK[order], steps)
     return seconds, error(u)
 
 
-def solve_lagrange(degree, steps):
+def solve_lagrange(degree, tableau, steps):
     mesh, _, conductivity = polycrystal()
     background = mesh.background
     start = perf_counter()
@@ -83,7 +83,7 @@ def solve_lagrange(degree, steps):
     left = locate_entities_boundary(background, 2, lambda x: np.isclose(x[0], 0))
     ds = ufl.Measure("ds", background, subdomain_data=meshtags(background, 2, np.sort(left), 1))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    weight = fem.Constant(background, SDIRK4[0, 0] * END / steps)
+    weight = fem.Constant(background, tableau[0, 0] * END / steps)
     mass = u * v * ufl.dx
     conduction = weight * conductivity * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
 
@@ -96,5 +96,5 @@ def solve_lagrange(degree, steps):
     heater = fem.assemble_vector(f).array
     u = fem.Function(V)
     times = np.linspace(0, END, steps + 1)
-    u.x.array[:] = integrate(SDIRK4, times, u.x.array, M, A, lambda t: inflow(t) * heater, "mumps")
+    u.x.array[:] = integrate(tableau, times, u.x.array, M, A, lambda t: inflow(t) * heater, "mumps")
     return perf_counter() - start, u

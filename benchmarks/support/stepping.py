@@ -8,6 +8,17 @@ import numpy as np
 from dolfinx import geometry
 from petsc4py import PETSc
 
+#: Alexander's L-stable, stiffly accurate methods of the orders 2 and 3.
+_G2 = 1 - 0.5**0.5
+_G3 = 0.435866521508459
+SDIRK2 = np.array([[_G2, 0], [1 - _G2, _G2]])
+SDIRK3 = np.array(
+    [
+        [_G3, 0, 0],
+        [(1 - _G3) / 2, _G3, 0],
+        [-1.5 * _G3**2 + 4 * _G3 - 0.25, 1.5 * _G3**2 - 5 * _G3 + 1.25, _G3],
+    ]
+)
 #: Hairer and Wanner's L-stable, stiffly accurate method of order 4, with the diagonal 1/4.
 SDIRK4 = np.array(
     [
@@ -18,6 +29,8 @@ SDIRK4 = np.array(
         [25 / 24, -49 / 48, 125 / 16, -85 / 12, 1 / 4],
     ]
 )
+SDIRK = {2: SDIRK2, 3: SDIRK3, 4: SDIRK4}
+
 #: The implicit midpoint rule, which is Crank-Nicolson with the source taken at half steps.
 CRANK_NICOLSON = np.array([[1 / 2]])
 
