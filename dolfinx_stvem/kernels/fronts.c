@@ -90,27 +90,6 @@ static inline void add_runs(double *restrict row, const double *restrict source,
             row[run->to * width + j] += source[run->from * width + j];
 }
 
-/* Invert a block in place, by Gauss-Jordan elimination. */
-static void invert(double *block, int64_t stride, int64_t n, int64_t width, double *work)
-{
-    for (int64_t k = 0; k < n; k++) {
-        double *row = block + k * stride, re = row[k * width], im = width == 2 ? row[2 * k + 1] : 0;
-        double _Complex inverse = 1 / (re + im * I);
-        row[k * width + width - 1] = 0;
-        row[k * width] = 1;
-        memcpy(work, row, 8 * n * width);
-        memset(row, 0, 8 * n * width);
-        add_multiple(row, work, creal(inverse), cimag(inverse), n, width);
-        for (double *other = block; other < block + n * stride; other += stride) {
-            if (other == row)
-                continue;
-            re = other[k * width], im = other[k * width + width - 1];
-            other[k * width] = other[k * width + width - 1] = 0;
-            add_multiple(other, row, -re, -im, n, width);
-        }
-    }
-}
-
 /* Add dense matrices to one triangle. */
 void add(double *entries, int64_t width, const int64_t *front_of, const int64_t *row_starts,
          const int64_t *columns, const int64_t *offsets, const int64_t *unknowns, int64_t count,
@@ -130,20 +109,24 @@ void add(double *entries, int64_t width, const int64_t *front_of, const int64_t 
         }
 }
 
-/* Replace B by -P^-1 B in the rows of a front. `mirror` holds the transpose of P^-1. */
-static void extend(double *rows, const double *copy, const double *mirror, int64_t pivots,
-                   int64_t later, int64_t width, double *work)
+/* Eliminate within a front. Its rows are copied before they are divided by their pivots. */
+static void eliminate(double *const *rows, double *const *copy, int64_t triangles, int64_t pivots,
+                      int64_t n, int64_t width)
 {
-    int64_t stride = (pivots + later) * width;
-    for (int64_t first = 0; first < pivots; first += ROWS / width) {
-        const double *left = mirror + first * width, *right = copy + pivots * width;
-        int64_t gap = product(left, right, stride, pivots, later * width, work);
-        for (int64_t i = first; i < pivots && i < first + ROWS / width; i++) {
-            const double *row = joined(work, gap, i - first, later, width);
-            for (int64_t j = 0; j < later * width; j++)
-                rows[i * stride + pivots * width + j] = -row[j];
+    for (int64_t i = 0; i < pivots; i++)
+        for (int t = 0; t < triangles; t++) {
+            int64_t diagonal = (i * n + i) * width;
+            double *row = rows[t] + diagonal, *plain = copy[t] + diagonal;
+            memcpy(plain, row, 8 * (n - i) * width);
+            for (int64_t above = i * width; above < diagonal; above += n * width) {
+                const double *z = copy[triangles - 1 - t] + above;
+                add_multiple(plain, rows[t] + above, z[0], z[width - 1], n - i, width);
+            }
+            double _Complex inverse = 1 / (plain[0] + (width == 2 ? plain[1] : 0) * I);
+            memset(row, 0, 8 * (n - i) * width);
+            add_multiple(row, plain, -creal(inverse), -cimag(inverse), n - i, width);
+            memcpy(row, &inverse, 8 * width);
         }
-    }
 }
 
 /* Eliminate front after front. `copies` holds the rows of the current one in each triangle. */
@@ -160,11 +143,9 @@ void factorise(double *entries, int64_t triangles, int64_t size, int64_t width,
         double *rows[2], *copy[2];
         for (int t = 0; t < triangles; t++) {
             rows[t] = entries + (t * size + row_starts[starts[f]]) * width;
-            invert(rows[t], stride, pivots, width, work);
-            copy[t] = memcpy(copies + t * copy_size, rows[t], 8 * pivots * stride);
+            copy[t] = copies + t * copy_size;
         }
-        for (int t = 0; t < triangles; t++)
-            extend(rows[t], copy[t], copy[triangles - 1 - t], pivots, n - pivots, width, work);
+        eliminate(rows, copy, triangles, pivots, n, width);
 
         /* The rows from `begin` to `end` of the Schur complement belong to the later front g. */
         for (int64_t begin = pivots, end = pivots; begin < n; begin = end) {
@@ -196,37 +177,48 @@ static inline double dot(const double *row, const double *padded, int64_t n)
     return (sums[0] + sums[4]) + (sums[2] + sums[6]) + ((sums[1] + sums[5]) + (sums[3] + sums[7]));
 }
 
+/* Store the factors that a row's entry has in the real and in the imaginary part of its product. */
+static inline void spread(const double *z, double *real, double *imaginary, int64_t width)
+{
+    real[0] = z[0];
+    if (width == 2)
+        real[1] = -z[1], imaginary[0] = z[1], imaginary[1] = z[0];
+}
+
 /* Overwrite a right-hand side with the solution, by a forward and a backward substitution. */
 void substitute(const double *lower, const double *upper, int64_t width, const int64_t *row_starts,
                 const int64_t *columns, const int64_t *offsets, const int64_t *starts,
                 int64_t num_fronts, double *x, double *work)
 {
     for (int64_t f = 0; f < num_fronts; f++) {
-        int64_t pivots = starts[f + 1] - starts[f], later = offsets[f + 1] - offsets[f] - pivots;
-        memset(work, 0, 8 * later * width);
-        for (int64_t i = starts[f]; i < starts[f + 1]; i++) {
-            const double *row = lower + (row_starts[i] + pivots) * width, *z = x + i * width;
-            add_multiple(work, row, z[0], z[width - 1], later, width);
-        }
-        for (int64_t j = 0; j < later; j++)
+        int64_t pivots = starts[f + 1] - starts[f], n = offsets[f + 1] - offsets[f];
+        memset(work, 0, 8 * n * width);
+        for (int64_t i = 0; i < pivots; i++) {
+            const double *row = lower + (row_starts[starts[f] + i] + i + 1) * width;
+            double *z = x + (starts[f] + i) * width, *gain = work + i * width;
             for (int64_t part = 0; part < width; part++)
-                x[columns[offsets[f] + pivots + j] * width + part] += work[j * width + part];
+                z[part] += gain[part];
+            add_multiple(gain + width, row, z[0], z[width - 1], n - i - 1, width);
+        }
+        for (int64_t j = pivots; j < n; j++)
+            for (int64_t part = 0; part < width; part++)
+                x[columns[offsets[f] + j] * width + part] += work[j * width + part];
     }
     for (int64_t f = num_fronts - 1; f >= 0; f--) {
-        /* The two vectors give the real and the imaginary part of a row's product with x. */
-        int64_t n = (offsets[f + 1] - offsets[f]) * width;
-        double *real = work, *imaginary = work + n + LANES;
-        memset(work, 0, 16 * (n + LANES));
-        for (int64_t j = 0; j < n; j += width) {
-            const double *z = x + columns[offsets[f] + (j >> (width - 1))] * width;
-            real[j] = z[0];
+        /* Two vectors give the real and the imaginary part of a row's product with x. */
+        int64_t pivots = starts[f + 1] - starts[f], n = offsets[f + 1] - offsets[f];
+        double *real = work, *imaginary = work + n * width + LANES;
+        memset(work, 0, 16 * (n * width + LANES));
+        for (int64_t j = n - 1; j >= 0; j--) {
+            double *z = x + columns[offsets[f] + j] * width;
+            spread(z, real + j * width, imaginary + j * width, width);
+            if (j >= pivots)
+                continue;
+            const double *row = upper + (row_starts[starts[f] + j] + j) * width;
+            z[0] = dot(row, real + j * width, (n - j) * width);
             if (width == 2)
-                real[j + 1] = -z[1], imaginary[j] = z[1], imaginary[j + 1] = z[0];
-        }
-        for (int64_t i = starts[f]; i < starts[f + 1]; i++) {
-            x[i * width] = dot(upper + row_starts[i] * width, real, n);
-            if (width == 2)
-                x[2 * i + 1] = dot(upper + 2 * row_starts[i], imaginary, n);
+                z[1] = dot(row, imaginary + 2 * j, 2 * (n - j));
+            spread(z, real + j * width, imaginary + j * width, width);
         }
     }
 }

@@ -7,6 +7,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from dolfinx_stvem.element.vem.decoupling import decoupling
+from dolfinx_stvem.kernels.fronts import has_fronts
 from dolfinx_stvem.linalg.decoupled import DecoupledSolver
 from dolfinx_stvem.linalg.direct import DirectSolver, dissection, graph_order
 from dolfinx_stvem.linalg.facet_solver import FacetSolver
@@ -66,16 +67,13 @@ def create_solver(
 
 
 def frontal_capacity(space: Discretisation, options: Options) -> float:
-    """Return up to how many entries in a factor the direct solver is a :class:`FrontalSolver`.
-
-    That inverts blocks of the matrix, which would square the loss of precision on very thin cells.
-    """
+    """Return up to how many entries in a factor the direct solver is a :class:`FrontalSolver`."""
     mesh = space.mesh
-    if mesh.comm.size > 1 or mesh.num_cells > _MOST_CELLS_FOR_FRONTS:
+    if mesh.comm.size > 1 or mesh.num_cells > _MOST_CELLS_FOR_FRONTS or not has_fronts():
         return 0
     # While Newton's method runs, PETSc's database holds its options too.
     customised = any(not name.startswith("snes_") for name in options.names(""))
-    return 0 if customised or space.ill_conditioned else _MOST_ENTRIES_IN_FRONTS
+    return 0 if customised else _MOST_ENTRIES_IN_FRONTS
 
 
 def _frontal_solver(space: Discretisation, fixed: Bools, symmetric: bool) -> FrontalSolver | None:

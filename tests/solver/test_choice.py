@@ -9,6 +9,7 @@ from meshes import WORLD, box, scatter
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.assembly.problem import discretise
+from dolfinx_stvem.kernels.fronts import has_fronts
 from dolfinx_stvem.linalg.direct import _FACTORISATION
 from dolfinx_stvem.solver import choice
 from dolfinx_stvem.solver.costs import ChangeOver, Costs, Workload
@@ -38,7 +39,9 @@ def without_fronts(monkeypatch):
 @pytest.mark.ranks
 def test_one_rank_factorises_more_readily():
     V = stvem.SlabSpace(stvem.mesh.from_dolfinx(box("hexahedron", 16)), 0, scheme="tensor")
-    assert chosen(V, GRADED).solver == ("direct" if WORLD.size == 1 else "multigrid")
+    assert chosen(V, GRADED).solver == (
+        "direct" if WORLD.size == 1 and has_fronts() else "multigrid"
+    )
 
 
 @pytest.mark.ranks

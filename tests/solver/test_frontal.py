@@ -9,15 +9,13 @@ from solutions import overshoots, polynomial
 import dolfinx_stvem as stvem
 from dolfinx_stvem.element.vem.decoupling import decoupling
 from dolfinx_stvem.element.vem.forms import upwind_derivative
+from dolfinx_stvem.kernels.fronts import has_fronts
 from dolfinx_stvem.linalg.frontal import FrontalSolver
 from dolfinx_stvem.linalg.ordering import find_fronts
 from dolfinx_stvem.util.arrays import Ragged
 from dolfinx_stvem.util.facade import unwrap
 
-
-@pytest.fixture(params=["c", "numpy"])
-def kernels(request, monkeypatch):
-    monkeypatch.setenv("STVEM_KERNELS", request.param)
+pytestmark = pytest.mark.skipif(not has_fronts(), reason="missing: a C compiler")
 
 
 @pytest.fixture
@@ -50,7 +48,7 @@ def summed(dofs, matrices, size):
 @pytest.mark.serial
 @pytest.mark.parametrize("time_degree", [None, 0, 2])
 @pytest.mark.parametrize("symmetric", [False, True])
-def test_solves_agree_with_dense_ones(symmetric, time_degree, kernels):
+def test_solves_agree_with_dense_ones(symmetric, time_degree):
     """The second assembly has one matrix for all cells."""
     rng = np.random.default_rng(0)
     sides, counts, dofs = two_bodies(rng)
@@ -121,11 +119,18 @@ def test_one_rank_without_options_takes_fronts(scheme, degree, cells, frontal_so
         np.testing.assert_allclose(solution.eval(points, 0.3), u(points.T, 0.3), atol=1e-9)
 
 
+def test_petsc_serves_without_a_compiler(frontal_solvers, monkeypatch):
+    monkeypatch.setenv("STVEM_KERNELS", "numpy")
+    V = stvem.SlabSpace(stvem.mesh.create_voronoi(WORLD, 10), 1)
+    assert stvem.solve(stvem.HeatProblem(source=2.0), V, [0, 1]).heat(1) == pytest.approx(2)
+    assert not frontal_solvers
+
+
 @pytest.mark.serial
 @overshoots
 @pytest.mark.parametrize("step", [1e-6, 1, 1e5])
 @pytest.mark.parametrize("contrast", [1e-6, 1, 1e6])
-def test_inverted_blocks_are_as_precise_as_mumps(contrast, step, frontal_solvers):
+def test_fronts_are_as_precise_as_petsc(contrast, step, frontal_solvers):
     """Islands float in an insulated body. A uniform source heats them all alike."""
     background = box("hexahedron", 5)
     islands = tags(background, 3, lambda x: 1 + (x * 5 // 1 % 2).all(axis=0))
