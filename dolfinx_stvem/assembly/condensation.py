@@ -15,6 +15,7 @@ import numpy as np
 from dolfinx_stvem.assembly.linearisation import Linearisation
 from dolfinx_stvem.element.batching import apply
 from dolfinx_stvem.element.vem.condensation import (
+    Condensation,
     Elimination,
     LocalMatrix,
     PartlyRenewed,
@@ -39,12 +40,20 @@ class StaticCondensation:
         linearisation: The Jacobian, whose blocks are taken.
         batches: The cells. If their time modes decouple, so do those of the condensed matrix.
         symmetric: Whether all blocks are symmetric in space.
+        earlier: A condensation on the same batches, whose work may serve unchanged cells.
 
     Attributes:
         facet_blocks: The shares of the condensed matrix that come from terms on the facets.
+        of_batches: The condensation of each batch.
     """
 
-    def __init__(self, linearisation: Linearisation, batches: CellBatches, symmetric: bool) -> None:
+    def __init__(
+        self,
+        linearisation: Linearisation,
+        batches: CellBatches,
+        symmetric: bool,
+        earlier: StaticCondensation | None = None,
+    ) -> None:
         self._space = space = batches.space
         self._batches = batches.compute()
         jacobians, chain = linearisation
@@ -61,7 +70,11 @@ class StaticCondensation:
         of_terms = [jacobian.cell_blocks(batches, chain) for jacobian in jacobians]
         with collective(space.mesh.comm):
             self._matrices = [LocalMatrix.sum_of(blocks) for blocks in zip(*of_terms, strict=True)]
-            self._condensations = [condensation(m, time, symmetric) for m in self._matrices]
+            kept = earlier.of_batches if earlier else [None] * len(self._matrices)
+            self.of_batches: list[Condensation] = [
+                condensation(matrix, time, symmetric, before)
+                for matrix, before in zip(self._matrices, kept, strict=True)
+            ]
 
     def with_facet_blocks(self, blocks: Iterable[FacetBlocks]) -> StaticCondensation:
         """Return the condensation with more blocks on the facets. It shares those of the cells."""
@@ -80,7 +93,7 @@ class StaticCondensation:
                 unknowns are those in space, and the matrices have a second axis for the shifts.
         """
         eliminations = []
-        for batch, of_batch in zip(self._batches, self._condensations, strict=True):
+        for batch, of_batch in zip(self._batches, self.of_batches, strict=True):
             schur, elimination = of_batch.for_step(inverse_step)
             eliminations.append(elimination)
             if self._column_factors is not None:

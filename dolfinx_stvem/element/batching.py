@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_stvem.kernels.small_matrices import matmul
 from dolfinx_stvem.util.arrays import Array, Floats, Ints, Ragged, chunks, classify, groups
 
 #: Sharing must save this many numbers to pay for the overhead of one more batch.
@@ -69,8 +70,8 @@ def apply(matrices: Floats, vectors: Floats) -> Floats:
     """Multiply ``vectors[i, ..., :]`` by ``matrices[i]``, or by the only matrix."""
     count, rows, columns = matrices.shape
     if vectors.ndim == 3 and len(vectors) == count:
-        return vectors @ matrices.swapaxes(1, 2)
-    stacked = vectors.reshape(count, -1, columns) @ matrices.swapaxes(1, 2)
+        return matmul(vectors, matrices.swapaxes(1, 2))
+    stacked = matmul(vectors.reshape(count, -1, columns), matrices.swapaxes(1, 2))
     return stacked.reshape(*vectors.shape[:-1], rows)
 
 

@@ -23,7 +23,7 @@ class Diffusion(MatrixTerm):
 
     def local_matrix(self, elements: LocalElements) -> Floats:
         factor = self.local_factor(elements)
-        return transposed(factor) @ factor
+        return transposed(transposed(factor) @ factor)  # stored so, products with it are faster
 
     def local_factor(self, elements: LocalElements) -> Floats:
         space, medium, place, stack, projections = elements

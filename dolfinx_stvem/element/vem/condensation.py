@@ -15,6 +15,7 @@ import numpy as np
 
 from dolfinx_stvem.element.batching import apply, invert_lower, jacobi_scale, transposed
 from dolfinx_stvem.element.vem.decoupling import Decoupling
+from dolfinx_stvem.kernels.small_matrices import matmul
 from dolfinx_stvem.util.arrays import Array, Complexes, Floats, Ints
 
 
@@ -81,17 +82,23 @@ class Condensation(Protocol):
         """
 
 
-def condensation(matrix: LocalMatrix, time: Decoupling | None, symmetric: bool) -> Condensation:
+def condensation(
+    matrix: LocalMatrix, time: Decoupling | None, symmetric: bool, earlier: Condensation | None
+) -> Condensation:
     """Choose the cheapest condensation of some local matrices.
 
     Args:
         matrix: The matrices.
         time: The decoupling of the time modes, or None if the matrices act on all modes together.
         symmetric: Whether ``M`` and ``A`` are symmetric in space.
+        earlier: A condensation of the same cells, whose work may serve those that are unchanged.
     """
     if time is None:
         return _CoupledCondensation(matrix)
-    return _ModalCondensation(matrix, time) if symmetric else _ShiftedCondensation(matrix, time)
+    if not symmetric:
+        return _ShiftedCondensation(matrix, time)
+    kept = earlier.eigenpairs if isinstance(earlier, _ModalCondensation) else None
+    return _ModalCondensation(matrix, time, _Eigenpairs.of(matrix.cell_cell, matrix.mass, kept))
 
 
 class _CoupledCondensation(NamedTuple):
@@ -126,6 +133,27 @@ class _CoupledElimination(NamedTuple):
         return _CoupledElimination(inverse, cell_facet, facet_cell, inverse @ cell_facet)
 
 
+class _Eigenpairs(NamedTuple):
+    """The solution of ``A Q = M Q diag(μ)`` with ``Qᵀ M Q = I``, for a batch of matrices."""
+
+    stiffness: Floats
+    mass: Floats
+    values: Floats
+    vectors: Floats
+
+    @classmethod
+    def of(cls, stiffness: Floats, mass: Floats, earlier: _Eigenpairs | None) -> _Eigenpairs:
+        """Solve for the matrices that differ from earlier ones."""
+        if earlier is None or len(earlier.values) != max(len(mass), len(stiffness)):
+            return cls(stiffness, mass, *_eigenpairs(stiffness, mass))
+        changed = ((mass != earlier.mass) | (stiffness != earlier.stiffness)).any(axis=(1, 2))
+        values, vectors = earlier.values.copy(), earlier.vectors.copy()
+        if changed.any():
+            blocks = (block[changed] for block in np.broadcast_arrays(stiffness, mass))
+            values[changed], vectors[changed] = _eigenpairs(*blocks)
+        return cls(stiffness, mass, values, vectors)
+
+
 class _ModalCondensation:
     """The condensation of a decoupled, symmetric matrix in the eigenvectors of its cell block.
 
@@ -134,17 +162,20 @@ class _ModalCondensation:
     inversion.
     """
 
-    def __init__(self, matrix: LocalMatrix, time: Decoupling) -> None:
+    def __init__(self, matrix: LocalMatrix, time: Decoupling, eigenpairs: _Eigenpairs) -> None:
         self._time = time
-        self._eigenvalues, self._eigenvectors = _eigenpairs(matrix.cell_cell, matrix.mass)
+        self.eigenpairs = eigenpairs
+        self._eigenvalues, self._eigenvectors = eigenpairs.values, eigenpairs.vectors
         self._coupling = matrix.facet_cell @ self._eigenvectors
         self._facet_facet = matrix.facet_facet
 
     def for_step(self, inverse_step: float) -> tuple[Complexes, Elimination]:
         inverse = 1 / (self._eigenvalues[:, None] + inverse_step * self._time.shifts[:, None])
         parts = np.stack([inverse.real, inverse.imag], axis=1)
-        coupling = self._coupling[:, None, None]
-        real, imaginary = ((coupling * parts[..., None, :]) @ transposed(coupling)).swapaxes(0, 1)
+        coupling = self._coupling
+        k, r, i = coupling.shape
+        scaled = (coupling[:, None, None] * parts[..., None, :]).reshape(k, -1, i)
+        real, imaginary = apply(coupling, scaled).reshape(k, 2, -1, r, r).swapaxes(0, 1)
         schur = np.empty(real.shape, dtype=complex)
         np.subtract(self._facet_facet[:, None], real, out=schur.real)
         np.negative(imaginary, out=schur.imag)
@@ -181,8 +212,8 @@ class _ModalElimination:
         """Invert ``D / τ + μ`` for each eigenvector in space."""
         # This is Re(synthesis @ (inverse * (analysis @ load))), in real arithmetic.
         n, _, i = load.shape
-        shifted = (self._analysis @ load).reshape(n, 1, 2, -1, i)
-        return self._synthesis @ (self._inverse[:, :, None] * shifted).reshape(n, -1, i)
+        shifted = matmul(self._analysis, load).reshape(n, 1, 2, -1, i)
+        return matmul(self._synthesis, (self._inverse[:, :, None] * shifted).reshape(n, -1, i))
 
 
 class _ShiftedCondensation(NamedTuple):

@@ -68,8 +68,6 @@ class LaggedPreconditioner:
         iterations: The number of iterations of the linear solver so far.
     """
 
-    _condensation: StaticCondensation
-
     def __init__(self, problem: DiscreteProblem, settings: Settings, steps: Floats) -> None:
         self._problem = problem
         self._settings = settings
@@ -125,7 +123,9 @@ class LaggedPreconditioner:
         symmetric = self._problem.symmetric_terms
         try:
             with stage("condensation"):
-                self._condensation = StaticCondensation(linearisation, self._batches, symmetric)
+                self._condensation = StaticCondensation(
+                    linearisation, self._batches, symmetric, self._condensation
+                )
             self._solver.assemble(self._condensation, inverse_step)
         except np.linalg.LinAlgError:  # it leaves half a matrix, and a shorter slab may follow
             self._replace(self._batches)
@@ -160,6 +160,7 @@ class LaggedPreconditioner:
             integrator = material.nodes.integrator
             changed[integrator.ids[integrator.point_members[differ]]] = True
         if on_any_rank(self._comm, changed):
+            assert self._condensation is not None
             with stage("condensation"):
                 self._renewed = self._condensation.renewed_cells(changed, chain, inverse_step)
 
@@ -175,5 +176,6 @@ class LaggedPreconditioner:
         settings = choose_solver(self._settings, problem, space, self._work, _INNER_TOLERANCE)
         self._solver = CondensedSolver(problem, space, replace(settings, preconditions=True))
         self._batches = batches
+        self._condensation: StaticCondensation | None = None
         self._renewed = ()
         self._failed = False
