@@ -44,6 +44,7 @@ class SlabSolver:
 
     def __init__(self, problem: DiscreteProblem, settings: Settings, steps: Floats) -> None:
         self.problem = problem
+        self._has_ranges = not problem.linear or any(term.valid_ranges() for term in problem.terms)
         self._method: SolutionMethod = (
             LinearMethod(problem, settings, steps)
             if problem.linear
@@ -85,7 +86,7 @@ class SlabSolver:
         iterate = solution.iterate
         span = iterate.equations.context.span
         unknowns, potential = _temperatures(problem, iterate)
-        range_warnings = check_ranges(problem, iterate, unknowns)
+        range_warnings = check_ranges(problem, iterate, unknowns) if self._has_ranges else {}
         medium = problem.medium.on_slab(span, iterate.unknowns.cells)
         enthalpy = iterate.fields.enthalpy if medium.materials else None
         if span.steady:  # it is its own start
