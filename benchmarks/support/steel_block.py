@@ -59,14 +59,16 @@ def block():
 
 def knots(steps):
     """So many steps, which are equal between each two stops. The first minute has half of them."""
-    numbers = np.rint(steps * np.array([0, 0.5, 0.75, 1]))
+    later = max(round(steps / 4), 1)
+    numbers = 0, steps - 2 * later, steps - later, steps
     return np.interp(np.arange(steps + 1), numbers, np.append(0, STOPS))
 
 
-def tensor(degree, smallest, doubling, time_degree, digits, steps):
+def tensor(degree, smallest, doubling, time_degree, quadrature_degree, digits, steps):
     """This package, on agglomerates whose width grows linearly with the distance from the torch.
 
     They have ``smallest`` tetrahedra at the torch, and twice the width ``doubling`` mm from it.
+    A ``quadrature_degree`` or ``digits`` of 0 stands for the default.
     """
 
     def cells_per_polytope(x):
@@ -86,8 +88,11 @@ def tensor(degree, smallest, doubling, time_degree, digits, steps):
         ],
     )
     V = stvem.SlabSpace(mesh, degree, scheme="tensor", time_degree=time_degree)
-    options = {"snes_rtol": 10.0**-digits}
-    u = stvem.solve(problem, V, knots(steps), petsc_options=options, progress=False)
+    options = {
+        "petsc_options": {"snes_rtol": 10.0**-digits} if digits else {},
+        "quadrature_degree": quadrature_degree or None,
+    }
+    u = stvem.solve(problem, V, knots(steps), **options, progress=False)
     return perf_counter() - start, error(u.eval(POINTS, STOPS))
 
 
