@@ -8,7 +8,8 @@ Loops over the fronts would be slow in NumPy, so PETSc's factorisations are this
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,6 +58,10 @@ class FrontMatrix:
         self._numbers = self._entries.view(float)
         longest = np.diff(layout.offsets).max(initial=0)
         self._work = np.zeros(_TILE * (longest * self._width + _TILE))
+        # Converting the arrays for each call would take longer than the solve of a small system.
+        self._triangles = [_pointer(triangle) for triangle in self._numbers]
+        self._pattern = self._width, *map(_pointer, layout[1:]), len(layout.starts) - 1
+        self._work_pointer = _pointer(self._work)
 
     def clear(self) -> None:
         """Set all entries to zero."""
@@ -84,15 +89,26 @@ class FrontMatrix:
     def solve(self, right: Array, transpose: bool) -> Array:
         """Solve with the factors, or with their transposes. A real matrix takes the real part."""
         x = np.array(right if self._width == 2 else right.real, self._entries.dtype)
-        lower, upper = (0, -1) if transpose else (-1, 0)
-        factors = self._numbers[lower], self._numbers[upper], self._width, *self._layout[1:]
-        self._substitute(*factors, len(self._layout.starts) - 1, x.view(float), self._work)
+        upper, lower = self._triangles[0], self._triangles[-1]
+        factors = (upper, lower) if transpose else (lower, upper)
+        self._substitute(*factors, *self._pattern, x.view(float), self._work_pointer)
         return x
 
 
 def has_fronts() -> bool:
     """Tell whether the kernel is compiled, as a :class:`FrontMatrix` needs."""
     return compiler.kernel("fronts", "factorise") is not None
+
+
+def _pointer(array: Array) -> object:
+    return _ffi().from_buffer("double[]" if array.dtype == float else "int64_t[]", array)
+
+
+@cache
+def _ffi() -> Any:
+    from cffi import FFI
+
+    return FFI()
 
 
 def _function(name: str) -> Callable[..., None]:

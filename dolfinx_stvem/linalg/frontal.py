@@ -1,5 +1,6 @@
 """A sparse factorisation on one rank by dense fronts, in real or in complex arithmetic."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -9,7 +10,7 @@ from dolfinx_stvem.element.vem.decoupling import Decoupling
 from dolfinx_stvem.kernels.fronts import FrontMatrix
 from dolfinx_stvem.linalg.facet_solver import Adder, LinearSolution
 from dolfinx_stvem.linalg.ordering import Fronts
-from dolfinx_stvem.util.arrays import Array, Floats, Ints
+from dolfinx_stvem.util.arrays import Array, Floats, Ints, absolute_sum
 from dolfinx_stvem.util.timing import stage
 
 
@@ -68,11 +69,14 @@ class FrontalSolver:
             self._factorised = True
         time = self._time.transposed() if self._time and transpose else self._time
         with stage("linear solve"):
-            z = time.analysis.dot(b[self._ordered]) if time else b[self._ordered]
-            for factors, row in zip(self._factors, z, strict=True):
-                row[:] = factors.solve(row, transpose)
-            x[self._ordered] = time.synthesis.dot(z).real if time else z
-        return LinearSolution(x, 1, "" if np.isfinite(x.sum()) else "NaN")
+            z = b[self._ordered]
+            if time:
+                pairs = zip(self._factors, time.analysis.dot(z), strict=True)
+                z = time.synthesis.dot([f.solve(row, transpose) for f, row in pairs]).real
+            else:
+                z = self._factors[0].solve(z[0], transpose)
+            x[self._ordered] = z
+        return LinearSolution(x, 1, "" if math.isfinite(absolute_sum(x)) else "NaN")
 
     def multiply_transpose(self, x: Floats) -> Floats:
         """Refuse a product, which only the correction after an iteration needs."""
