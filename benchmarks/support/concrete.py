@@ -64,15 +64,15 @@ def tensor(section, degree, cells, time_degree, digits, steps):
     """This package."""
     domain = section(cells)
     start = perf_counter()
+    rows = np.linspace(0, STOPS[-1] ** 0.25, 200) ** 4
+    gas = stvem.of_time(rows, fire(rows))  # a table needs no search for pulses
     problem = stvem.HeatProblem(
         conductivity=stvem.of_temperature(*CONDUCTIVITY),
         capacity=stvem.of_temperature(*CAPACITY),
         initial=START,
         bcs=[
-            stvem.RobinBC(FILM, lambda x, t: fire(t), exposed),
-            stvem.RadiationBC(
-                EMISSIVITY, lambda x, t: fire(t), exposed, absolute_zero=ABSOLUTE_ZERO
-            ),
+            stvem.RobinBC(FILM, gas, exposed),
+            stvem.RadiationBC(EMISSIVITY, gas, exposed, absolute_zero=ABSOLUTE_ZERO),
         ],
     )
     mesh = stvem.mesh.from_dolfinx(domain)

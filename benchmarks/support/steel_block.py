@@ -82,7 +82,7 @@ def tensor(degree, smallest, doubling, time_degree, quadrature_degree, digits, s
         capacity=stvem.of_temperature(*CAPACITY),
         initial=START,
         bcs=[
-            stvem.NeumannBC(lambda x, t: inflow(x), top),
+            stvem.NeumannBC(stvem.of_time([0], [1], profile=inflow), top),
             stvem.RobinBC(FILM, START, everywhere),
             stvem.RadiationBC(EMISSIVITY, START, everywhere, absolute_zero=ABSOLUTE_ZERO),
         ],
