@@ -61,8 +61,8 @@ RACES = {
     "hot-spot-1e-4": Race(
         1e-4,
         {
-            "stvem": Entry(on_squares, (10, 6, 7, 5)),
-            "stvem-voronoi": Entry(on_voronoi, (10, 30, 5, 8)),
+            "stvem": Entry(on_squares, (10, 6, 8, 4)),
+            "stvem-voronoi": Entry(on_voronoi, (9, 40, 8, 4)),
             "dolfinx-cn": Entry(crank_nicolson, (2, 112, 620)),
             "dolfinx-sdirk4": Entry(sdirk4, (6, 10, 48)),
             "ngsolve": Entry(with_ngsolve.decoupled, (6, 10, 3, 14)),
@@ -104,24 +104,24 @@ RACES = {
         {
             "stvem": Entry(
                 steel_block.tensor,
-                (2, 8, 25, 2, 3, 4),
-                variants=[(2, smallest, 25, 2, 3, 4) for smallest in (7, 6, 5, 4, 3, 2)],
+                (1, 3, 25, 2, 0, 2, 4),
+                [(1, n, 25, 2, 0, 2, 4) for n in (2.75, 2.5, 2.25, 2, 1.75, 1.5, 1.25, 1)],
             ),
-            "dolfinx": Entry(steel_block.lagrange, (2, -2, 2, 2, 2, 8)),
+            "dolfinx": Entry(steel_block.lagrange, (2, -2, 2, 2, 5, 8)),
         },
     ),
     "concrete": Race(
         0.5,
         {
-            "stvem": Entry(partial(concrete.tensor, concrete.whole), (2, 9, 3, 3, 6)),
-            "dolfinx": Entry(partial(concrete.lagrange, concrete.whole), (3, 7, 0, 3, 3, 17)),
+            "stvem": Entry(partial(concrete.tensor, concrete.whole), (3, 5, 3, 2, 8)),
+            "dolfinx": Entry(partial(concrete.lagrange, concrete.whole), (4, 4, 0, 2, 2, 24)),
         },
     ),
     "concrete-quarter": Race(
         0.5,
         {
-            "stvem": Entry(partial(concrete.tensor, concrete.quarter), (2, 6, 2, 3, 7)),
-            "dolfinx": Entry(partial(concrete.lagrange, concrete.quarter), (2, 6, 2, 2, 3, 24)),
+            "stvem": Entry(partial(concrete.tensor, concrete.quarter), (3, 4, 3, 2, 7)),
+            "dolfinx": Entry(partial(concrete.lagrange, concrete.quarter), (2, 5, 2, 2, 3, 24)),
         },
     ),
     "wall": Race(
@@ -176,7 +176,7 @@ def hold(race):
 
 def line(race, name, settings, seconds, error):
     late = "" if error <= race.error else "  (DOES NOT REACH THE ERROR)"
-    return f"  {name:15} {settings!s:22} error {error:.1e} in {seconds:6.3f} s{late}"
+    return f"  {name:15} {settings!s:26} error {error:.1e} in {seconds:6.3f} s{late}"
 
 
 def comparison(seconds, rival, results):
