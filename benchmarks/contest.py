@@ -8,7 +8,9 @@ setting but the last, which is the number of steps.
 """
 
 import importlib.util
+import math
 import sys
+from ast import literal_eval
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import product
@@ -21,6 +23,7 @@ from support import (
     grains,
     heat_sink,
     hot_spot,
+    laws,
     openfoam,
     quench,
     steel_block,
@@ -46,7 +49,7 @@ class Entry(NamedTuple):
 
 
 class Race(NamedTuple):
-    """The error to reach, and the contestants."""
+    """The error to reach, which is infinite if only the times count, and the contestants."""
 
     error: float
     entries: dict[str, Entry]
@@ -132,6 +135,17 @@ RACES = {
         },
     ),
 }
+RACES |= {
+    f"laws-{space[0]}d-{space[1]}": Race(
+        math.inf,
+        {
+            "stvem-smooth": Entry(partial(laws.run, laws.PROBLEMS["smooth laws"]), space),
+            "stvem-melting": Entry(partial(laws.run, laws.PROBLEMS["sharp melting"]), space),
+            "a linear run": Entry(partial(laws.run, laws.LINEAR), space),
+        },
+    )
+    for space in laws.SPACES
+}
 
 #: Every contestant runs in each round, and again until it has had some seconds. A variant runs once
 #: for each round.
@@ -176,7 +190,8 @@ def hold(race):
 
 def line(race, name, settings, seconds, error):
     late = "" if error <= race.error else "  (DOES NOT REACH THE ERROR)"
-    return f"  {name:15} {settings!s:26} error {error:.1e} in {seconds:6.3f} s{late}"
+    reached = f"error {error:.1e} in" if race.error < math.inf else ""
+    return f"  {name:15} {settings!s:26} {reached} {seconds:6.3f} s{late}"
 
 
 def comparison(seconds, rival, results):
@@ -246,13 +261,14 @@ def contest(titles):
         report(race, all_results[title])
         try_variants(race, all_results[title])
     if not titles:
-        draw(all_results, Path("results/contest.png"))
+        rivalled = {title: r for title, r in all_results.items() if RACES[title].error < math.inf}
+        draw(rivalled, Path("results/contest.png"))
 
 
 if WORLD.size > 1:
     sys.exit("The contest runs on one rank.")
 if sys.argv[1:2] == ["--search"]:
-    lists = [[int(word) for word in text.split(",")] for text in sys.argv[4:]]
+    lists = [[literal_eval(word) for word in text.split(",")] for text in sys.argv[4:]]
     search(RACES[sys.argv[2]], sys.argv[3], lists)
 elif set(sys.argv[1:]) <= set(RACES):
     contest(sys.argv[1:])
