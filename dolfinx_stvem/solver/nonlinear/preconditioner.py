@@ -83,6 +83,7 @@ class LaggedPreconditioner:
         #: For each material, the ``dH/dθ`` at its nodes with which the facets' system was made.
         self._enthalpy_slopes: Sequence[Floats] = []
         self._renewed: Sequence[RenewedCells | None] = ()
+        self._condensation: StaticCondensation | None = None
         self._create(problem.batches)
 
     def update(self, linearisation: Linearisation, inverse_step: float) -> None:
@@ -176,6 +177,6 @@ class LaggedPreconditioner:
         settings = choose_solver(self._settings, problem, space, self._work, _INNER_TOLERANCE)
         self._solver = CondensedSolver(problem, space, replace(settings, preconditions=True))
         self._batches = batches
-        self._condensation: StaticCondensation | None = None
+        self._condensation = None
         self._renewed = ()
         self._failed = False
