@@ -10,6 +10,7 @@ from functools import cache, partial
 from itertools import product
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from dolfinx_stvem.element.batching import CongruenceBatch, batches, transposed
 from dolfinx_stvem.element.cells.frames import Polynomials
@@ -21,6 +22,9 @@ from dolfinx_stvem.util.arrays import Bools, Floats, Ints, classify
 
 #: Beyond this degree the iteration often fails, and its steps are expensive.
 _HIGHEST_DEGREE = 13
+
+#: The angle by which the starting rule is turned against the axes of its region.
+_TURN = np.pi / 6
 
 #: Fitting a rule costs as much as it saves, in a run of some dozens of evaluations, if it saves one
 #: point for each of its own points and so many of its equations.
@@ -94,9 +98,19 @@ def _offsets(regions: Regions, ids: Ints, points: Floats) -> Floats:
 
 @cache
 def _box_rule(dim: int, degree: int) -> Floats:
-    """Return the weights and the points of the Gauss rule on the unit box: ``(1 + dim, q)``."""
+    """Return the weights and the points ``(1 + dim, q)`` of the unit box's Gauss rule, turned.
+
+    Isotherms often run along the faces of a cell. The rule as it is would then read a law at only
+    a few temperatures, and whole layers of points would pass a peak of the capacity at once. The
+    turned points are kept within the extent of the others.
+    """
     points, weights = (np.array(list(product(a, repeat=dim))) for a in gauss(degree))
-    return np.vstack([weights.prod(axis=1), points.T])
+    axis = np.array([0.6, 0.75, 1.0]) if dim == 3 else np.array([0.0, 0.0, 1.0])
+    turn = Rotation.from_rotvec(_TURN * axis / np.linalg.norm(axis)).as_matrix()
+    offsets = points.T - 0.5
+    if dim > 1:
+        offsets = (turn[:dim, :dim] @ offsets).clip(offsets.min(), offsets.max())
+    return np.vstack([weights.prod(axis=1), 0.5 + offsets])
 
 
 def _within(rows: Ints, batch: CongruenceBatch) -> CongruenceBatch:
