@@ -17,6 +17,7 @@ dependencies:
   # The package, with its extras io and plot
   - numpy=2.5
   - scipy=1.18
+  - cffi>=1.15
   - threadpoolctl>=3
   - tqdm>=4
   - h5py

@@ -27,6 +27,7 @@ requirements:
     - petsc4py
     - numpy >=1.26
     - scipy >=1.11
+    - cffi >=1.15
     - threadpoolctl >=3
     - tqdm >=4
 

@@ -172,13 +172,10 @@ class _ModalCondensation:
     def for_step(self, inverse_step: float) -> tuple[Complexes, Elimination]:
         inverse = 1 / (self._eigenvalues[:, None] + inverse_step * self._time.shifts[:, None])
         parts = np.stack([inverse.real, inverse.imag], axis=1)
-        coupling = self._coupling
-        k, r, i = coupling.shape
-        scaled = (coupling[:, None, None] * parts[..., None, :]).reshape(k, -1, i)
-        real, imaginary = apply(coupling, scaled).reshape(k, 2, -1, r, r).swapaxes(0, 1)
-        schur = np.empty(real.shape, dtype=complex)
-        np.subtract(self._facet_facet[:, None], real, out=schur.real)
-        np.negative(imaginary, out=schur.imag)
+        coupling = self._coupling[:, None]
+        responses = np.multiply(-inverse[..., None], transposed(coupling), order="C")
+        schur = (coupling @ responses.view(float)).view(complex)  # one product of real matrices
+        schur.real += self._facet_facet[:, None]
         return schur, _ModalElimination(self._eigenvectors, self._coupling, parts, self._time)
 
 

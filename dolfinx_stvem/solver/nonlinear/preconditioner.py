@@ -35,6 +35,9 @@ _MUCH_LESS_CAPACITY = 100
 #: A preconditioner that is frozen in time is given up if a new one needs so many applications.
 _MOST_WHILE_FROZEN = 25
 
+#: It is also given up in a solve of so many steps, since inexact steps can cycle at a front.
+_MOST_STEPS_WHILE_FROZEN = 16
+
 #: An iterative solver within the preconditioner stops at this relative residual.
 _INNER_TOLERANCE = 1e-5
 
@@ -80,6 +83,9 @@ class LaggedPreconditioner:
         self._applications = 0
         self._when_fresh: int | None = None
         self._extra_applications = 0
+        #: Whether a frozen Jacobian has been poor, and the Newton steps before the last update.
+        self._varies_in_time = False
+        self._steps = 0
         #: For each material, the ``dH/dθ`` at its nodes with which the facets' system was made.
         self._enthalpy_slopes: Sequence[Floats] = []
         self._renewed: Sequence[RenewedCells | None] = ()
@@ -90,13 +96,13 @@ class LaggedPreconditioner:
         """Get ready for a Newton step, and assemble its Jacobian unless the kept one serves."""
         if self._failed:
             self._replace(self._batches)
-        if self._when_fresh is not None:
-            self._extra_applications += max(self._applications - self._when_fresh, 0)
-        elif self._batches.space.decouples and self._applications >= _MOST_WHILE_FROZEN:
-            log(self._comm, "The Jacobian varies within a slab, so its time modes are coupled.")
-            self._replace(self._batches.coupled())
-        else:
+        if self._when_fresh is None:
+            frozen = self._batches.space.decouples
+            self._varies_in_time |= frozen and self._applications >= _MOST_WHILE_FROZEN
             self._when_fresh = self._applications or None
+        else:
+            self._extra_applications += max(self._applications - self._when_fresh, 0)
+        self._choose_coupling(linearisation.chain.earlier_steps)
         self._applications = 0
         cost = _ASSEMBLY + refactorisation_cost(self._solver.settings, self._batches.space) - 1
         if self._extra_applications >= cost or not self._serves(linearisation.chain, inverse_step):
@@ -119,6 +125,24 @@ class LaggedPreconditioner:
     def close(self) -> None:
         """Release the PETSc objects."""
         self._solver.close()
+
+    def _choose_coupling(self, steps: int) -> None:
+        """Couple the time modes for good if freezing has been poor, and else while solves are long.
+
+        Args:
+            steps: The number of Newton steps that the present solve has taken.
+        """
+        batches = self._problem.batches
+        if not batches.space.decouples:
+            return
+        coupled = self._batches is not batches
+        last_was_short = steps == 0 and 2 * self._steps < _MOST_STEPS_WHILE_FROZEN
+        self._steps = steps
+        if not coupled and (self._varies_in_time or steps >= _MOST_STEPS_WHILE_FROZEN):
+            log(self._comm, "The Jacobian varies within a slab, so its time modes are coupled.")
+            self._replace(batches.coupled())
+        elif coupled and last_was_short and not self._varies_in_time:
+            self._replace(batches)
 
     def _assemble(self, linearisation: Linearisation, inverse_step: float) -> None:
         symmetric = self._problem.symmetric_terms
