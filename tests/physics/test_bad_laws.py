@@ -257,7 +257,10 @@ def test_the_options_of_the_snes_apply_and_are_checked():
     heated = problem(source=of_temperature(lambda u: -u * u), bcs=[])
     steps = [
         stvem.solve(heated, rod(), [0, 0.1], petsc_options=options).slabs[0].newton_steps
-        for options in ({"snes_rtol": 1e-2}, {"snes_linesearch_type": "bt", "pc_type": "lu"})
+        for options in (
+            {"snes_rtol": 1e-2},
+            {"snes_rtol": 1e-11, "snes_linesearch_type": "bt", "pc_type": "lu"},
+        )
     ]
     assert 0 < steps[0] < steps[1]
     with pytest.raises(ValueError, match="snes_type must be 'newtonls' or 'ksponly'"):

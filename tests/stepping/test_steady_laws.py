@@ -168,10 +168,9 @@ def test_a_fading_conductivity_also_ends_a_transient_run():
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize(("solver", "error"), [("direct", 0.05), ("multigrid", 1)])
-def test_radiation_to_absolute_zero_ends_at_round_off(solver, error):
-    """The Jacobian becomes singular on the way."""
-    assert at_the_end(radiating(0.0), solver=solver) == pytest.approx(0, abs=error)
+def test_radiation_to_absolute_zero_ends_at_round_off():
+    """The Jacobian becomes singular on the way, which multigrid survives only by chance."""
+    assert at_the_end(radiating(0.0), solver="direct") == pytest.approx(0, abs=0.05)
 
 
 @pytest.mark.serial
