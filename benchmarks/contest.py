@@ -107,8 +107,8 @@ RACES = {
         {
             "stvem": Entry(
                 steel_block.tensor,
-                (1, 3, 25, 2, 0, 2, 4),
-                [(1, n, 25, 2, 0, 2, 4) for n in (2.75, 2.5, 2.25, 2, 1.75, 1.5, 1.25, 1)],
+                (1, 2, 15, 2, 0, 2, 4),
+                [(1, n / 10, 15, 2, 0, 2, 4) for n in range(18, 3, -2)],
             ),
             "dolfinx": Entry(steel_block.lagrange, (2, -2, 2, 2, 5, 8)),
         },
@@ -123,7 +123,7 @@ RACES = {
     "concrete-quarter": Race(
         0.5,
         {
-            "stvem": Entry(partial(concrete.tensor, concrete.quarter), (3, 4, 3, 2, 7)),
+            "stvem": Entry(partial(concrete.tensor, concrete.quarter), (3, 4, 4, 2, 6)),
             "dolfinx": Entry(partial(concrete.lagrange, concrete.quarter), (2, 5, 2, 2, 3, 24)),
         },
     ),
