@@ -51,7 +51,7 @@ class Coefficient:
             if datum.constant is not None:
                 self.means[ids] = datum.uniform(mesh.dim).reshape(rows, rows)
                 continue
-            if not datum.is_callable and datum.degree_in_space(mesh) == 0:
+            if datum.is_constant_on_pieces(mesh):
                 ids = self._read_on_pieces(quadrature, ids, datum)
                 if not on_any_rank(mesh.comm, len(ids)):
                     continue

@@ -206,6 +206,18 @@ def test_a_steady_state_reads_the_coefficients_at_its_time():
 
 
 @pytest.mark.ranks
+def test_a_steady_state_integrates_the_profile_of_a_film():
+    def profile(x):
+        return 1 + 30 * x[1] ** 4
+
+    V = stvem.SlabSpace(stvem.mesh.from_dolfinx(box("quadrilateral", 2)), 2, scheme="tensor")
+    films = profile, of_time([0, 1], [0, 2], profile=profile)
+    problems = [stvem.HeatProblem(source=1.0, bcs=[RobinBC(film, 0.0, LEFT)]) for film in films]
+    values = [stvem.solve_steady(problem, V, t=0.5).eval(scatter(2)) for problem in problems]
+    np.testing.assert_allclose(*values, rtol=1e-10)
+
+
+@pytest.mark.ranks
 @pytest.mark.parametrize(
     ("make", "message"),
     [

@@ -123,6 +123,10 @@ class Datum:
             return self._value.degree_in_space(mesh.support.host)
         return math.inf if self._has_varied else 0
 
+    def is_constant_on_pieces(self, mesh: MeshData) -> bool:
+        """Tell whether the datum is known to have one value on each piece, before it is read."""
+        return isinstance(self._value, Symbolic) and self.degree_in_space(mesh) == 0
+
     @property
     def degree_in_time(self) -> float:
         """The polynomial degree in time, or infinity if none is known."""
