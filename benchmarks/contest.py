@@ -107,8 +107,8 @@ RACES = {
         {
             "stvem": Entry(
                 steel_block.tensor,
-                (1, 2, 15, 2, 0, 2, 4),
-                [(1, n / 10, 15, 2, 0, 2, 4) for n in range(18, 3, -2)],
+                (1, 4, 25, 2, 0, 2, 4),
+                [(1, n, 25, 2, 0, 2, 4) for n in (3.75, 3.5, 3.25, 3, 2.5, 2, 1.5, 1)],
             ),
             "dolfinx": Entry(steel_block.lagrange, (2, -2, 2, 2, 5, 8)),
         },
