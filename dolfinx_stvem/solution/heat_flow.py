@@ -27,7 +27,7 @@ from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.times import refuse_time
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.checks import warn
-from dolfinx_stvem.util.parallel import collective, on_any_rank, reduce
+from dolfinx_stvem.util.parallel import collective, on_any_rank, reduce, reduce_numbers
 
 #: So many selections are kept for a space.
 _MOST_SELECTIONS = 256
@@ -74,10 +74,13 @@ class _Selections:
             for argument in (where, into):
                 refuse_time(argument, _NO_TIME)
             items, tags = selectors(where), cell_tags("into", into)
-        key = (
+        on_this_rank = (
             tuple(self._meaning(conditions, item) for item in items or ()),
             tuple(map(_tag_key, tags or ())),
         )
+        # Whether a selection is refused depends on the other ranks too, so they add a checksum.
+        checksum = float(hash((mesh.comm.rank, on_this_rank)) % 2**32)
+        key = on_this_rank, *reduce_numbers(mesh.comm, [checksum])
         if on_any_rank(mesh.comm, key not in self._known):
             if len(self._known) >= _MOST_SELECTIONS:
                 self._known.clear()

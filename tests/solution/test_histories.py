@@ -83,6 +83,15 @@ def test_facets_are_selected_again_only_if_a_marker_answers_otherwise():
         assert u.heat_flow(marker) == pytest.approx([2, 2])
 
 
+@pytest.mark.ranks
+def test_a_marker_without_facets_is_refused_although_each_rank_has_met_one_like_it():
+    problem = stvem.HeatProblem(bcs=[stvem.NeumannBC(1.0)])
+    u = stvem.solve(problem, stvem.SlabSpace(grid(1, 8), 1, scheme="tensor"), [0, 1])
+    assert [u.heat_flow(at(end)).item() for end in (0, 1)] == pytest.approx([1, 1])
+    with pytest.raises(ValueError, match="selects no"):
+        u.heat_flow(at(2))
+
+
 def test_requests_do_not_keep_a_mesh_alive():
     u = heated_halves()
     u.eval((0.5, 0.5), TIMES), u.heat_flow(at(0)), u.value(stvem.Mean(), TIMES)
