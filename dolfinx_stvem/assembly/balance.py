@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_stvem.assembly.conditions import Conditions
 from dolfinx_stvem.assembly.flow_indices import BorderFlows
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.terms.common.heat_rates import HeatRates
+from dolfinx_stvem.terms.common.heat_rates import NUM_ORIGINS, HeatRates
 from dolfinx_stvem.terms.interface import Residual
 from dolfinx_stvem.util.arrays import Bools, Floats, absolute_sum
 from dolfinx_stvem.util.checks import AccuracyWarnings
@@ -79,7 +79,7 @@ class HeatBalance(NamedTuple):
         """Balance some rates. On ``constrained`` facets, the heat enters by the cells' fluxes."""
         opened = conditions.open_flows
         slots, values = rates.facet_rows()
-        rows = np.bincount(slots, values, 3 * len(conditions.fixed))
+        rows = np.bincount(slots, values, NUM_ORIGINS * len(conditions.fixed))
         front, back, of_conditions = opened.slots
         inflows = -rows[of_conditions]
         (held,) = constrained[opened.facets].nonzero()

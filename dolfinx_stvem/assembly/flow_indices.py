@@ -46,9 +46,10 @@ class BorderFlows:
         is_mean: 1 for the modes that are constant on their substep, and 0 for the others.
         regions: The region on the side of each.
         num_regions: The number of regions.
-        bins: The region of each cell, of each of the ``means`` of the flows into the body, and of
-            each mode. Inner open facets have ``2 * num_regions``. Then the modes come again, with
-            ``num_regions`` added.
+        bins: The bins with which one ``np.bincount`` takes two sums for each region. The first
+            ``num_regions`` bins take the gains: those of the cells, of the ``means`` of the flows
+            into the body, and of these modes. The next ``num_regions`` take the sizes of these
+            modes. A last bin discards the flows into inner open facets, which are borders too.
     """
 
     def __init__(self, space: Discretisation, borders: Ints, opened: OpenFlows) -> None:

@@ -142,9 +142,8 @@ def read_checkpoint(
     field, star = polynomials[:, 0], polynomials[:, 1]
     enthalpy_correction = polynomials[:, 2] if "cells/surplus" in cells else None
     restart = restart_keys.unpack(path, header, cells)
-    record = CheckpointData(
-        unwrap(W), field, star, enthalpy_correction, V or W, restart, V is None, on_pieces=True
-    )
+    state = unwrap(W), field, star, enthalpy_correction
+    record = CheckpointData(*state, V or W, restart, brings_its_mesh=V is None, on_pieces=True)
     return Checkpoint(float(header["time"]), W, record)
 
 

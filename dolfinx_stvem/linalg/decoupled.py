@@ -71,9 +71,8 @@ class DecoupledSolver:
                 return outcome._replace(x=np.zeros_like(b))
             iterations = max(iterations, outcome.iterations)
             residual = max(residual, outcome.residual)
-        return LinearSolution(
-            self._combine(time.synthesis, shifted), iterations, "", False, residual
-        )
+        x = self._combine(time.synthesis, shifted)
+        return LinearSolution(x, iterations, failure="", residual=residual)
 
     def destroy(self) -> None:
         """Release the PETSc objects."""

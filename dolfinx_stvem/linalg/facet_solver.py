@@ -173,7 +173,7 @@ class FacetSolver:
         except _PetscError as error:  # once the options have worked, the matrix is to blame
             return LinearSolution(0 * b, 0, str(error), refused=not self._configured)
         x = self._halo.share(self._result())
-        return LinearSolution(x, self._ksp.getIterationNumber(), failure, False, residual)
+        return LinearSolution(x, self._ksp.getIterationNumber(), failure, residual=residual)
 
     def destroy(self) -> None:
         """Release the PETSc objects."""

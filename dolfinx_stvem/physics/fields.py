@@ -100,7 +100,7 @@ class Field:
     def _locator(self) -> Locator:
         """Return the locator of the function's mesh, which is rebuilt if the nodes have moved."""
         host = self._host
-        checksum = bg.checksum(host)
+        checksum = bg.checksum(host.geometry.x)
         moved = self._search is None or self._search[0] != checksum
         if on_any_rank(host.comm, moved) or self._search is None:
             self._search = checksum, Locator(host.comm, cell_pieces(host), host.geometry.x.dtype)

@@ -188,7 +188,8 @@ class DataMoments:
             self._fixed = self._fixed or self._project(self._fixed_parts, span.t0, again=False)
             values[:, 0] += self._fixed.values[self._regions]
         if self._changeable:
-            values[:, 0] += self._project(self._changeable, span.t0, True).values[self._regions]
+            changeable = self._project(self._changeable, span.t0, again=True)
+            values[:, 0] += changeable.values[self._regions]
         moments = SlabMoments(values, checks, space.mesh.comm)
         if self.constant:
             values.flags.writeable = False

@@ -155,9 +155,8 @@ class TimedCoefficient:
         in_time = self._in_time.on(span, self._integrate_in_time)
         for series, (rows, masses) in zip(in_time, self._by_steps, strict=True):
             total[rows, :, :-1] = series[0, :, :, None, None] * masses
-            total[rows, :, -1] = series[1:].transpose(1, 2, 0) @ products[:, rows].transpose(
-                1, 2, 0, 3
-            )
+            in_space = products[:, rows].transpose(1, 2, 0, 3)
+            total[rows, :, -1] = series[1:].transpose(1, 2, 0) @ in_space
         return total
 
     @cached_property
@@ -175,10 +174,12 @@ class TimedCoefficient:
         """Yield for each slab and each number of substeps the moments of the :meth:`_factors`."""
         factors = Polynomials(len(self._polynomials[0].coef), self._factors)
         flags, held = zip(*(_held(table, knots) for table in self._tables), strict=True)
+        # The kind of a slab tells for each table whether it is constant there.
         kinds = list(zip(*(constant.tolist() for constant in flags), strict=True))
         series = {}
         for kind in set(kinds):
-            tables = [pair[i] for i, *pair in zip(kind, self._tables, held, strict=True)]
+            choices = zip(kind, held, self._tables, strict=True)
+            tables = [steps if constant else table for constant, steps, table in choices]
             series[kind] = [
                 moments_on_slabs(tables, knots, self._degree, count, factors)
                 for count in self.quadrature.all_steps

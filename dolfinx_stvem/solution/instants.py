@@ -102,9 +102,11 @@ def _by_space(
     steps = np.where(t1 > t0, t1 - t0, np.inf)  # a steady state has no length
     fractions = (times - t0) / steps
     earliest = fractions - time_slacks(t0, t1) / steps
+    if not slabs:
+        return []
     changes = [second.space is not first.space for first, second in pairwise(slabs)]
     if not any(changes):
-        return [(slice(None), Instants(slabs, positions, times, fractions, earliest))] * bool(slabs)
+        return [(slice(None), Instants(slabs, positions, times, fractions, earliest))]
     runs: list[tuple[Ints | slice, Instants]] = []
     for rows in groups(np.cumsum([False, *changes])[positions]):
         low, high = positions[rows].min(), positions[rows].max() + 1

@@ -84,7 +84,8 @@ class LinearMethod:
         warnings = (
             unfinished or round_off_warnings(error) or imbalance_warnings(_imbalance(balance))
         )
-        return Converged(iterate, balance, SolverReport(iterations, 1), warnings, system)
+        report = SolverReport(iterations, newton_steps=1)
+        return Converged(iterate, balance, report, warnings, system)
 
     def close(self) -> None:
         self._factorisations.close()

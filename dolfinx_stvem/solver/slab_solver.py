@@ -95,7 +95,7 @@ class SlabSolver:
             assert field is not None and star is not None
             before = Snapshot(problem.space, medium, field, star, heat)
         return SlabResult(
-            span=Span(span.t0, span.t1, span.first, span.resolution),
+            span=Span(span.t0, span.t1, span.first, span.resolution),  # without the run's state
             problem=problem.data,
             medium=medium,
             conditions=problem.conditions,

@@ -26,6 +26,10 @@ PROBES_IN_A_RUN = 501
 
 _DATES = date, timedelta, np.datetime64, np.timedelta64
 
+#: Round-off may move a time by this share of its slab, and by so many units in its last place.
+_SLACK_SHARE = 1e-8
+_SLACK_ULPS = 4
+
 
 class Span(NamedTuple):
     """A step over which data are integrated.
@@ -129,16 +133,16 @@ def one_time(t: Any) -> float:
 
 def time_slacks(t0: Floats | float, t1: Floats | float) -> Floats:
     """Return how far round-off may move a time in each of some slabs."""
-    return 1e-8 * (t1 - t0) + 4 * np.spacing(np.maximum(np.abs(t0), np.abs(t1)))
+    return _SLACK_SHARE * (t1 - t0) + _SLACK_ULPS * np.spacing(np.maximum(np.abs(t0), np.abs(t1)))
 
 
 def time_slack(t0: float, t1: float) -> float:
-    """Return how far round-off may move a time in a slab."""
-    return 1e-8 * (t1 - t0) + 4 * ulp(max(abs(t0), abs(t1)))
+    """Return how far round-off may move a time in one slab, faster than NumPy would."""
+    return _SLACK_SHARE * (t1 - t0) + _SLACK_ULPS * ulp(max(abs(t0), abs(t1)))
 
 
 def is_within(t0: float, t1: float, times: list[float]) -> bool:
-    """Tell whether all of some times belong to a slab, without an allowance for round-off."""
+    """Tell whether all of some times lie in a slab, and too far from its start to be that."""
     start = t0 + time_slack(t0, t1)
     return all([start < t <= t1 for t in times])
 

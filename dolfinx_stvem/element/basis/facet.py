@@ -6,7 +6,7 @@ from dolfinx_stvem.element.basis.cell import Basis
 from dolfinx_stvem.element.basis.traces import TraceIntegrals, Traces
 from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.cells.fragments import Fragments
-from dolfinx_stvem.element.cells.frames import Frames, Polynomials
+from dolfinx_stvem.element.cells.frames import Polynomials, Frames
 from dolfinx_stvem.element.cells.regions import Regions, Rule
 from dolfinx_stvem.element.polynomials import box_legendre, dimension, exponents
 from dolfinx_stvem.element.quadrature import reference_rule
@@ -112,11 +112,9 @@ class FacetBasis:
         means = np.zeros((len(ids), 1 + dim, self.size, basis.size))
         normals = self.normals(ids)
 
-        plain = regions.mean_products(ids[flat], self.take(ids[flat]), basis.take(cells[flat]))[
-            :, None
-        ]
+        plain = regions.mean_products(ids[flat], self.take(ids[flat]), basis.take(cells[flat]))
         factors = np.column_stack([np.ones(len(plain)), normals[flat, 0]])
-        means[flat, :, : self._polynomials.size] = factors[..., None, None] * plain
+        means[flat, :, : self._polynomials.size] = factors[..., None, None] * plain[:, None]
         if not flat.all():
             rows = self._rows[ids[~flat]]
             series = self._expand(basis, rows, cells[~flat])

@@ -23,11 +23,13 @@ from dolfinx_stvem.util.arrays import Bools, Floats, Ints, classify
 #: Beyond this degree the iteration often fails, and its steps are expensive.
 _HIGHEST_DEGREE = 13
 
-#: The angle by which the starting rule is turned against the axes of its region.
+#: The starting rule is turned by this angle against the axes of its region. In 3D it turns around
+#: this axis, which lies in none of a cube's planes of symmetry.
 _TURN = np.pi / 6
+_OBLIQUE_AXIS = 0.6, 0.75, 1.0
 
-#: Fitting a rule costs as much as it saves, in a run of some dozens of evaluations, if it saves one
-#: point for each of its own points and so many of its equations.
+#: The fit of a rule with q points and n equations costs as much as q n divided by this number more
+#: points would, in a run that reads the laws some dozens of times.
 _EQUATIONS_PER_SAVED_POINT = 50
 
 
@@ -105,7 +107,7 @@ def _box_rule(dim: int, degree: int) -> Floats:
     turned points are kept within the extent of the others.
     """
     points, weights = (np.array(list(product(a, repeat=dim))) for a in gauss(degree))
-    axis = np.array([0.6, 0.75, 1.0]) if dim == 3 else np.array([0.0, 0.0, 1.0])
+    axis = np.array(_OBLIQUE_AXIS if dim == 3 else (0.0, 0.0, 1.0))
     turn = Rotation.from_rotvec(_TURN * axis / np.linalg.norm(axis)).as_matrix()
     offsets = points.T - 0.5
     if dim > 1:

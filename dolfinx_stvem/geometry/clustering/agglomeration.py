@@ -55,7 +55,8 @@ def agglomerates(
 
 def _loads(volumes: Floats, bodies: Ints, sizes: Floats | float) -> tuple[Ints, Floats]:
     """Count each body's clusters, and find the share of a cluster that each cell stands for."""
-    weights = np.broadcast_to(1 / np.minimum(sizes, 4 * len(bodies)), len(bodies))
+    finite_sizes = np.minimum(sizes, 4 * len(bodies))  # this limit still gives a single cluster
+    weights = np.broadcast_to(1 / finite_sizes, len(bodies))
     counts = np.maximum(np.rint(np.bincount(bodies, weights).round(6)), 1).astype(np.int64)
     if np.ndim(sizes) == 0:
         mean_volumes = np.bincount(bodies, volumes) / np.bincount(bodies)

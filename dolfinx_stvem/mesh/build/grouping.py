@@ -18,12 +18,7 @@ from dolfinx_stvem.mesh.support import background as bg
 from dolfinx_stvem.mesh.support.conforming import Background
 from dolfinx_stvem.mesh.support.curved import move
 from dolfinx_stvem.mesh.support.tags import Tags
-from dolfinx_stvem.util.arrays import (
-    Bools,
-    Ints,
-    classify,
-    least_in_class,
-)
+from dolfinx_stvem.util.arrays import Bools, Ints, classify, least_in_class
 from dolfinx_stvem.util.checks import instance_of, warn
 from dolfinx_stvem.util.communicators import require_communicators
 from dolfinx_stvem.util.compat import cpp_object

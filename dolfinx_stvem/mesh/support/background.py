@@ -80,9 +80,9 @@ def same_mesh(first: Mesh, second: Mesh) -> bool:
     return cpp_object(first) is cpp_object(second)
 
 
-def checksum(mesh: Mesh) -> int:
-    """Return a number that changes when a node of this rank moves."""
-    return zlib.crc32(mesh.geometry.x.tobytes())
+def checksum(x: Floats) -> int:
+    """Return a number that changes when one of the nodes ``mesh.geometry.x`` moves."""
+    return zlib.crc32(x)
 
 
 def num_owned(mesh: Mesh) -> int:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zlib
 from collections import deque
 from functools import cached_property, partial
 
@@ -44,7 +43,7 @@ class Background:
         self.precision = mesh.geometry.x.dtype
         self.host: Mesh | None = mesh
         self._x = mesh.geometry.x  # a view, which follows the user's changes
-        self._checksum = zlib.crc32(self._x)
+        self._checksum = bg.checksum(self._x)
         self.lineage: object = cpp_object(mesh), self._checksum
         self._spaces: dict[int, fem.FunctionSpace] = {}
         #: A function of zeros in each of the spaces that were last asked for.
@@ -85,7 +84,7 @@ class Background:
 
     def check_unmoved(self) -> None:
         """Refuse to go on if the user has moved the mesh."""
-        if on_any_rank(self.comm, zlib.crc32(self._x) != self._checksum):
+        if on_any_rank(self.comm, bg.checksum(self._x) != self._checksum):
             raise ValueError(
                 "The nodes of the DOLFINx mesh have moved since the polytopal mesh was made from "
                 "it. Scale or move geometry.x first, and then call from_dolfinx or agglomerate. To "

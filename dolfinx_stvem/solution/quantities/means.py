@@ -34,7 +34,7 @@ class _CellSum:
         elements = Ragged.from_ranges(space.element_offsets[cells], space.substeps[cells])
         self._owners = elements.rows
         self.modes = TimeModes.of_elements(space, elements.values)
-        count = space.time_degree + 1
+        self._time_modes = count = space.time_degree + 1
         polynomials = (count * elements.values[:, None] + np.arange(count)).reshape(-1, 1)
         self._entries = space.basis.size * polynomials + np.arange(rows.shape[1])
         self._ones = np.ones(rows.shape[1])
@@ -42,7 +42,7 @@ class _CellSum:
     def factors(self, weights: Floats) -> Floats:
         """Return what :meth:`of_table` needs to know of the weight of each cell."""
         rows = (weights[:, None] * self._rows)[self._owners]
-        return rows.repeat(len(self._entries) // max(len(rows), 1), axis=0)
+        return rows.repeat(self._time_modes, axis=0)
 
     def of_table(self, table: Floats, factors: Floats) -> Floats:
         """Return the collected coefficients of the :attr:`modes`."""

@@ -10,12 +10,13 @@ from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints
 
 #: The rows of a facet unknown come from its leading cell, from its other cell, or from conditions.
-FRONT, BACK, CONDITION = range(3)
+NUM_ORIGINS = 3
+FRONT, BACK, CONDITION = range(NUM_ORIGINS)
 
 
 def row_slots(dofs: Ints, origins: Ints | int) -> Ints:
     """Number the rows of some facet unknowns by the unknown and by their origin."""
-    return 3 * dofs.astype(np.intp) + origins
+    return NUM_ORIGINS * dofs.astype(np.intp) + origins
 
 
 class FacetRows(NamedTuple):
