@@ -6,7 +6,7 @@ from dolfinx_stvem.element.basis.cell import Basis
 from dolfinx_stvem.element.basis.traces import TraceIntegrals, Traces
 from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.cells.fragments import Fragments
-from dolfinx_stvem.element.cells.frames import Polynomials, Frames
+from dolfinx_stvem.element.cells.frames import Frames, Polynomials
 from dolfinx_stvem.element.cells.regions import Regions, Rule
 from dolfinx_stvem.element.polynomials import box_legendre, dimension, exponents
 from dolfinx_stvem.element.quadrature import reference_rule
