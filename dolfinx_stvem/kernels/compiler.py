@@ -74,33 +74,48 @@ def _built(source: Path) -> Iterator[Path]:
     processor = _processor()
     flags = [*_FLAGS, "-march=native"] if processor else [*_FLAGS]
     identity = repr((flags, processor, platform.machine(), platform.libc_ver())).encode()
-    name = f"{source.stem}-{hashlib.sha256(identity + source.read_bytes()).hexdigest()[:20]}.so"
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    path = folder.absolute() / "dolfinx_stvem" / name
+    name = f"{source.stem}-{_digest(identity + source.read_bytes())}"
+    root = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    folder = root.absolute() / "dolfinx_stvem"
     with suppress(OSError):
-        path.parent.mkdir(parents=True, exist_ok=True)
-    if path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+    if path := _intact(folder, name):
         yield path
-    elif os.access(path.parent, os.W_OK):
-        with _locked(path.with_suffix(".lock")):
-            if not path.exists():
-                _compile(source, flags, path)
+    elif os.access(folder, os.W_OK):
+        with _locked(folder / f"{name}.lock"):
+            path = _intact(folder, name) or _compile(source, flags, folder, name)
         yield path
     else:
         with tempfile.TemporaryDirectory() as private:
-            _compile(source, flags, Path(private, name))
-            yield Path(private, name)
+            yield _compile(source, flags, Path(private), name)
 
 
-def _compile(source: Path, flags: list[str], path: Path) -> None:
+def _intact(folder: Path, name: str) -> Path | None:
+    """Find a library whose bytes fit its file name. To load a truncated one would be fatal."""
+    for path in folder.glob(f"{name}-*.so"):
+        with suppress(OSError):
+            if path.name == _file_name(name, path):
+                return path
+    return None
+
+
+def _file_name(name: str, library: Path) -> str:
+    return f"{name}-{_digest(library.read_bytes())}.so"
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:20]
+
+
+def _compile(source: Path, flags: list[str], folder: Path, name: str) -> Path:
     """Compile to a temporary name and rename the result, so that no process sees half a file."""
     default = "cc" if shutil.which("cc") else "gcc"
     compiler = shlex.split(os.environ.get("CC") or default)
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        output = Path(folder, path.name)
+    with tempfile.TemporaryDirectory(dir=folder) as temporary:
+        output = Path(temporary, f"{name}.so")
         command = [*compiler, *flags, str(source), "-o", str(output), "-lm"]
         subprocess.run(command, check=True, capture_output=True, timeout=_TIMEOUT)
-        output.replace(path)
+        return output.replace(folder / _file_name(name, output))
 
 
 @contextmanager

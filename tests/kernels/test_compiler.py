@@ -42,6 +42,17 @@ def test_many_users_of_an_empty_cache_compile_once(cache, tmp_path, monkeypatch)
     assert sorted(path.suffix for path in cache.iterdir()) == [".lock", ".so"]
 
 
+@pytest.mark.parametrize("share", [0, 0.4])
+def test_a_truncated_library_is_compiled_again(cache, share):
+    assert doubled(3) == 6
+    (library,) = cache.glob("*.so")
+    content = library.read_bytes()
+    moved = library.rename(cache / "loaded")  # this process has mapped the file
+    library.write_bytes(content[: int(share * len(content))])
+    assert doubled(4) == 8
+    assert moved.stat().st_size in [path.stat().st_size for path in cache.glob("*.so")]
+
+
 def test_a_cache_that_cannot_be_made_is_not_needed(cache):
     cache.parent.write_text("a file in the place of the folder")
     assert compiler.kernel("integrals") is not None
