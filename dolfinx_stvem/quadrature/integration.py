@@ -247,10 +247,19 @@ class Integration:
             subsamples, samples, seen, self.reference.failures(comm), strict=True
         ):
             errors = np.max([subsample.errors(rows[:, 0], varies) for rows in values], axis=0)
+            if varies:
+                at_checks = self._mean_in_time(subsample.checks.sites, task.span, rule)
+                errors = np.maximum(errors, subsample.missed(sample.sums[0], at_checks))
             fits = (errors <= allowed) & ~failed
             readings.append(self._integrate(subsample.on_pieces(~fits), task, rule))
             fitted.append(subsample.region_means(sample.sums, fits))
         return _Pass(readings, at_samples, fitted)
+
+    def _mean_in_time(self, sites: Sites, span: Span, rule: TimeRule) -> Floats:
+        """Average the first datum over a step, at some points."""
+        points, weights = replace(rule, checks=()).points_and_weights
+        groups = self._read([self._data[0].bind(sites)], points, span)
+        return np.sum([weights[group] @ values[:, 0] for group, (values,) in groups], axis=0)
 
     def _integrate(
         self,

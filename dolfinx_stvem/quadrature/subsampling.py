@@ -2,7 +2,8 @@
 
 The points are a random sample of the plain rule, so they lie in their regions. A polynomial is
 fitted to the datum there by least squares, and its moments are exact. The misfit tells whether they
-may stand for those of the datum.
+may stand for those of the datum. It is also measured at one point of each piece, since a feature
+without tails can lie between the points of the sample.
 """
 
 from __future__ import annotations
@@ -22,9 +23,18 @@ from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.cells.frames import Polynomials
 from dolfinx_stvem.element.cells.regions import Regions
 from dolfinx_stvem.element.polynomials import dimension
-from dolfinx_stvem.physics.sites import Portion, Sites
+from dolfinx_stvem.physics.sites import Portion, Selection, Sites
 from dolfinx_stvem.quadrature.reading import Reading
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, chunks, lengths, pseudo_random
+from dolfinx_stvem.util.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    chunks,
+    dot,
+    lengths,
+    pseudo_random,
+    sum_rows,
+)
 from dolfinx_stvem.util.parallel import Comm, on_any_rank, reduce
 
 #: The fit has the degree of the plain rule, but at least the first of these. Beyond the second, a
@@ -80,11 +90,27 @@ class _Fit(NamedTuple):
         portion: The sample, with an integrator whose moments are those of the fitted polynomial.
         polynomials: Orthonormal columns that span the polynomials at the points of each region.
         growth: By how much each region's moments can magnify the root mean square of the values.
+        check_weights: They turn the values of each region into the fit's mean over the checks.
     """
 
     portion: Portion
     polynomials: Floats
     growth: Floats
+    check_weights: Floats
+
+
+class Checks(NamedTuple):
+    """One point in each piece of some regions.
+
+    Attributes:
+        sites: The points.
+        members: The position of each point's region among the regions.
+        shares: The share of its region that each piece takes.
+    """
+
+    sites: Sites
+    members: Ints
+    shares: Floats
 
 
 class Subsample:
@@ -111,8 +137,7 @@ class Subsample:
         self._degree = max(degree, _LEAST_DEGREE)
         integrator, sites = plain
         self._mesh = sites.mesh
-        random = pseudo_random(sites.x, 0.3 * float(self._mesh.diameter_range[0]))
-        self._drawn = integrator.draw(random, _sample_size(regions, degree))
+        self._drawn = integrator.draw(self._random_numbers(), _sample_size(regions, degree))
         no_basis = np.zeros((len(self._drawn), 0, self._drawn.shape[1]))
         self.points = self._with_sites(integrator.at_points(self._drawn, no_basis))
         pieces = reduce(
@@ -127,6 +152,21 @@ class Subsample:
         """The sample, with an integrator whose moments are those of the fitted polynomials."""
         return self._fit.portion
 
+    @cached_property
+    def checks(self) -> Checks:
+        """A random point of the plain rule in each piece."""
+        integrator, sites = self.plain
+        random, pieces = self._random_numbers(), integrator.point_pieces
+        largest = np.zeros(len(self._regions.pieces))
+        np.maximum.at(largest, pieces, random)
+        (chosen,) = (random == largest[pieces]).nonzero()
+        chosen = chosen[np.unique(pieces[chosen], return_index=True)[1]]
+        members = integrator.point_members[chosen]
+        measures = self._regions.piece_measures[pieces[chosen]]
+        shares = measures / np.bincount(members, measures)[members]
+        points = Selection([(integrator, chosen)])
+        return Checks(Sites(self._mesh, points, sites.on_facets), members, shares)
+
     def at_points(self, values: Floats) -> Floats:
         """Pick the sample out of values ``(k, N)`` on the plain rule."""
         return values[:, self._drawn.ravel()]
@@ -139,13 +179,21 @@ class Subsample:
             tails_needed: Whether a region with equal values has an infinite error. A datum that is
                 constant in places may have features without tails, which no sample would reveal.
         """
-        _, polynomials, growth = self._fit
+        _, polynomials, growth, _ = self._fit
         local = values.reshape(len(values), *self._drawn.shape).swapaxes(0, 1)
         misfits = lengths(local - (local @ polynomials) @ transposed(polynomials))
         errors = growth[:, None] * misfits - _ROUND_OFF * lengths(local)
         errors = errors.max(axis=1) / np.sqrt(self._drawn.shape[1])
         constant = (local == local[..., :1]).all(axis=(1, 2))
         return np.where(constant & tails_needed, np.inf, errors)
+
+    def missed(self, values: Floats, at_checks: Floats) -> Floats:
+        """Return each region's mean misfit at its checks, given the values at the sample too."""
+        _, members, shares = self.checks
+        local = values.reshape(self._drawn.shape)
+        means = np.bincount(members, shares * at_checks, len(local))
+        misfits = np.abs(means - dot(local, self._fit.check_weights))
+        return misfits - _ROUND_OFF * np.abs(local).max(axis=1)
 
     def true_errors(self, values: Floats) -> Floats:
         """Return the largest error of the moments on each region, for values on the plain rule."""
@@ -173,10 +221,12 @@ class Subsample:
         n, count = self._drawn.shape
         legendre = Polynomials(self._degree, regions.inertia_boxes.take(ids))
         functions = self._basis.take(ids)
-        means = transposed(regions.mean_products(ids, functions, legendre))
+        products = transposed(regions.mean_products(ids, functions, legendre))
+        means = np.dstack([products, self._means_at_checks(legendre)])
         offsets = self.points.integrator.x[: regions.gdim].T.reshape(n, count, regions.gdim)
         polynomials = np.empty((n, count, legendre.size))
         table = np.zeros((n, self._basis.size, count))
+        check_weights = np.empty((n, count))
         for part in chunks(n, count * legendre.size):
             origins = regions.origin[ids[part]]
             values = legendre.tabulate(
@@ -184,9 +234,25 @@ class Subsample:
             )
             polynomials[part], upper = np.linalg.qr(transposed(values))
             weights = polynomials[part] @ np.linalg.solve(transposed(upper), means[part])
-            table[part, : functions.size] = count * transposed(weights)
+            table[part, : functions.size] = count * transposed(weights[..., :-1])
+            check_weights[part] = weights[..., -1]
         portion = Portion(self.plain.integrator.at_points(self._drawn, table), self.points.sites)
-        return _Fit(portion, polynomials, lengths(table).max(axis=1) / np.sqrt(count))
+        growth = lengths(table).max(axis=1) / np.sqrt(count)
+        return _Fit(portion, polynomials, growth, check_weights)
+
+    def _means_at_checks(self, polynomials: Polynomials) -> Floats:
+        """Average the polynomials of each region over its checks."""
+        sites, members, shares = self.checks
+        x = sites.points.x[: self._regions.gdim].T
+        means = np.zeros((len(self._drawn), polynomials.size))
+        for part in chunks(len(x), polynomials.size):
+            values = polynomials.tabulate(members[part], x[part], np.zeros_like(x[part, None]))
+            means += sum_rows(members[part], shares[part, None] * values[..., 0], len(means))
+        return means
+
+    def _random_numbers(self) -> Floats:
+        """Return a number for each point of the plain rule, the same on any number of ranks."""
+        return pseudo_random(self.plain.sites.x, 0.3 * float(self._mesh.diameter_range[0]))
 
     def _with_sites(self, integrator: Integrator) -> Portion:
         return Portion(integrator, Sites(self._mesh, integrator, self.plain.sites.on_facets))

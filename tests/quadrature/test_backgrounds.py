@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -54,19 +55,20 @@ class Counted:
 
 
 @pytest.mark.parametrize(("cell", "n"), [("triangle", 30), ("tetrahedron", 6)])
-def test_a_smooth_source_is_read_at_no_more_points_on_a_finer_background(cell, n):
-    counts = []
+def test_a_smooth_source_is_read_at_one_more_point_for_each_further_piece(cell, n):
+    counts, pieces = [], []
     for mesh in (jagged(cell, n), jagged(cell, 2 * n)):
         source = Counted(smooth)
         u = solve(mesh, source=source)
         counts.append(source.points_after(TIMES[1]))
+        pieces.append(mesh.background.topology.index_map(mesh.dim).size_global)
         in_space = 2 * (np.cos(1) + np.cos(0.5) - np.cos(1.5) - 1) * (np.e - 1) ** (mesh.dim - 2)
         assert u.heat(1) == pytest.approx(1.5 * in_space, rel=1e-8)
-    assert counts[1] < 1.1 * counts[0]
+    assert np.diff(counts) < 3 * 5 * np.diff(pieces)  # three steps, with five times in each
 
 
 @pytest.mark.ranks
-def test_a_smooth_inflow_is_read_at_no_more_points_on_a_finer_background():
+def test_a_smooth_inflow_is_read_at_one_more_point_for_each_further_piece():
     counts = []
     for n in (12, 20):
         mesh = box("tetrahedron", n)
@@ -75,7 +77,7 @@ def test_a_smooth_inflow_is_read_at_no_more_points_on_a_finer_background():
         u = solve(one, bcs=[stvem.NeumannBC(inflow, left)])
         counts.append(inflow.points_after(TIMES[1]))
         assert u.heat(1) == pytest.approx(3 * np.sin(0.5) * (np.e - 1), rel=1e-7)
-    assert counts[1] < 1.1 * counts[0]
+    assert counts[1] - counts[0] < 3 * 5 * 2 * (20**2 - 12**2)
 
 
 @pytest.mark.serial
@@ -161,6 +163,7 @@ ROUGH = {
     "an edge that arrives": lambda x, t: smooth(x, t) * (x[0] + 0.3 * x[1] > 1.8 - t),
     "one piece": lambda x, t: smooth(x, t) + 999 * in_one_piece(x),
     "one piece, later": lambda x, t: 999 * max(t - 0.5, 0) * in_one_piece(x),
+    "one piece, later, on a slope": lambda x, t: x[0] + 999 * (t > 0.5) * in_one_piece(x),
     "a pulse": lambda x, t: smooth(x, t) * (1 + 99 * (0.61 < t < 0.615)),
     "short waves in one cell": lambda x, t: t + np.exp(-spot(x, 0.08)) * np.cos(40 * x[0]),
 }
@@ -177,6 +180,25 @@ def test_what_no_polynomial_fits_is_integrated_on_the_pieces(name, monkeypatch):
     error = 1e-3 if "edge" in name else 1e-5  # the times at which an edge passes the sample points
     assert sampled.heat(1) == pytest.approx(on_pieces.heat(1), rel=error)
     np.testing.assert_allclose(*(u.eval(scatter(2), 1) for u in (sampled, on_pieces)), atol=error)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("on_facets", [False, True])
+@pytest.mark.parametrize("centre", [(0.31, 0.27), (0.62, 0.45), (0.8, 0.77)])
+def test_a_spot_without_tails_that_appears_on_a_slope_brings_its_heat(centre, on_facets):
+    radius = 0.04 if on_facets else 0.025
+
+    def datum(x, t):
+        cap = (1 - spot(x[1:] if on_facets else x, radius, centre)).clip(0) ** 2
+        return x[1] + (t > 0.5) * 6 * cap / (np.pi * radius**2)
+
+    if on_facets:
+        mesh = dolfinx.mesh.create_unit_cube(WORLD, 1, 40, 40)
+        one = stvem.mesh.from_dolfinx(mesh, labels=tags(mesh, 3, lambda x: 1 + 0 * x[0]))
+        u = solve(one, bcs=[stvem.NeumannBC(datum, left)])
+    else:
+        u = solve(jagged("triangle", 60, 1), source=datum)
+    assert u.heat(1) == pytest.approx(1.5, rel=3e-3)
 
 
 def test_a_function_that_changes_in_one_piece_is_read_on_the_pieces():

@@ -99,6 +99,7 @@ class Regions:
         flat: Whether each region is a cell or a flat facet.
         origin: The first corner of each region.
         measures: The length, area or volume of each region. It is not exact for a curved facet.
+        piece_measures: That of each piece, without the weight of a symmetry.
         kinds: The kind of each region. Regions of one kind are translates, piece by piece.
         models: The first region of each kind.
         symmetry: The symmetry of :class:`~.revolution.Revolved` regions, and else None.
@@ -128,8 +129,8 @@ class Regions:
             Ragged.from_counts(np.flatnonzero(some), np.bincount(owner[some], minlength=len(self)))
             for some in (~pieces.curved, pieces.curved)
         ]
-        self._piece_measures = self._measure_pieces()
-        self.measures = self.members.reduce(np.add, self._piece_measures)
+        self.piece_measures = self._measure_pieces()
+        self.measures = self.members.reduce(np.add, self.piece_measures)
 
         self.models, self.kinds = congruence(self._shapes()[:, None], self.members)
 
@@ -229,7 +230,7 @@ class Regions:
         offsets, pieces = self.members.offsets, self.pieces
         rule = reference_rule(pieces.map.cell, degree)
         simplices = products.Simplices(
-            offsets[ids], offsets[ids + 1], pieces.nodes, self._piece_measures, *rule
+            offsets[ids], offsets[ids + 1], pieces.nodes, self.piece_measures, *rule
         )
         return products.mean_products(simplices, packed(left), packed(right) if right else None)
 
