@@ -116,14 +116,14 @@ RACES = {
     "concrete": Race(
         0.5,
         {
-            "stvem": Entry(partial(concrete.tensor, concrete.whole), (3, 5, 3, 2, 8)),
+            "stvem": Entry(partial(concrete.tensor, concrete.whole), (3, 5, 3, 3, 8)),
             "dolfinx": Entry(partial(concrete.lagrange, concrete.whole), (4, 4, 0, 2, 2, 24)),
         },
     ),
     "concrete-quarter": Race(
         0.5,
         {
-            "stvem": Entry(partial(concrete.tensor, concrete.quarter), (3, 4, 4, 2, 6)),
+            "stvem": Entry(partial(concrete.tensor, concrete.quarter), (3, 4, 4, 3, 6)),
             "dolfinx": Entry(partial(concrete.lagrange, concrete.quarter), (2, 5, 2, 2, 3, 24)),
         },
     ),

@@ -61,7 +61,7 @@ def knots(steps):
 
 
 def tensor(section, degree, cells, time_degree, digits, steps):
-    """This package."""
+    """This package. With ``digits`` of 0, Newton's method has its default tolerance."""
     domain = section(cells)
     start = perf_counter()
     rows = np.linspace(0, STOPS[-1] ** 0.25, 200) ** 4
@@ -77,7 +77,7 @@ def tensor(section, degree, cells, time_degree, digits, steps):
     )
     mesh = stvem.mesh.from_dolfinx(domain)
     V = stvem.SlabSpace(mesh, degree, scheme="tensor", time_degree=time_degree)
-    options = {"snes_rtol": 10.0**-digits}
+    options = {"snes_rtol": 10.0**-digits} if digits else {}
     u = stvem.solve(problem, V, knots(steps), petsc_options=options, progress=False)
     return perf_counter() - start, error(u.eval(POINTS, STOPS))
 
