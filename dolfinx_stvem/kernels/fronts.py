@@ -95,13 +95,14 @@ class FrontMatrix:
         return x
 
 
-def has_fronts() -> bool:
+def has_frontal_kernel() -> bool:
     """Tell whether the kernel is compiled, as a :class:`FrontMatrix` needs."""
     return compiler.kernel("fronts", "factorise") is not None
 
 
 def _pointer(array: Array) -> object:
-    return _ffi().from_buffer("double[]" if array.dtype == float else "int64_t[]", array)
+    kind = {"float64": "double[]", "int64": "int64_t[]"}[array.dtype.name]
+    return _ffi().from_buffer(kind, array)
 
 
 @cache

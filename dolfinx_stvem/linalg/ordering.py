@@ -18,7 +18,7 @@ _ENTRIES_PER_FRONT = 40
 #: Adding so many entries to later fronts takes as long as the work on one entry of the factors.
 _ADDITIONS_PER_ENTRY = 32
 
-#: A front is cut into parts of about so many unknowns, whose blocks are cheap to invert.
+#: A front is cut into parts of about so many unknowns, since the work within one is slower.
 _MOST_PIVOTS = 32
 
 #: Pairs are merged in the same round if their fill is at most this multiple of that of the

@@ -7,7 +7,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from dolfinx_stvem.element.vem.decoupling import decoupling
-from dolfinx_stvem.kernels.fronts import has_fronts
+from dolfinx_stvem.kernels.fronts import has_frontal_kernel
 from dolfinx_stvem.linalg.decoupled import DecoupledSolver
 from dolfinx_stvem.linalg.direct import DirectSolver, dissection, graph_order
 from dolfinx_stvem.linalg.facet_solver import FacetSolver
@@ -69,7 +69,7 @@ def create_solver(
 def frontal_capacity(space: Discretisation, options: Options) -> float:
     """Return up to how many entries in a factor the direct solver is a :class:`FrontalSolver`."""
     mesh = space.mesh
-    if mesh.comm.size > 1 or mesh.num_cells > _MOST_CELLS_FOR_FRONTS or not has_fronts():
+    if mesh.comm.size > 1 or mesh.num_cells > _MOST_CELLS_FOR_FRONTS or not has_frontal_kernel():
         return 0
     # While Newton's method runs, PETSc's database holds its options too.
     customised = any(not name.startswith("snes_") for name in options.names(""))

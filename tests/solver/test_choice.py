@@ -9,7 +9,7 @@ from meshes import WORLD, box, scatter
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.assembly.problem import discretise
-from dolfinx_stvem.kernels.fronts import has_fronts
+from dolfinx_stvem.kernels.fronts import has_frontal_kernel
 from dolfinx_stvem.linalg.direct import _FACTORISATION
 from dolfinx_stvem.solver import choice
 from dolfinx_stvem.solver.costs import ChangeOver, Costs, Workload
@@ -31,7 +31,7 @@ def cube():
 
 
 @pytest.fixture
-def without_fronts(monkeypatch):
+def without_frontal_solver(monkeypatch):
     """One rank solves as several do."""
     monkeypatch.setattr("dolfinx_stvem.solver.petsc_solvers._MOST_ENTRIES_IN_FRONTS", 0)
 
@@ -40,7 +40,7 @@ def without_fronts(monkeypatch):
 def test_one_rank_factorises_more_readily():
     V = stvem.SlabSpace(stvem.mesh.from_dolfinx(box("hexahedron", 16)), 0, scheme="tensor")
     assert chosen(V, GRADED).solver == (
-        "direct" if WORLD.size == 1 and has_fronts() else "multigrid"
+        "direct" if WORLD.size == 1 and has_frontal_kernel() else "multigrid"
     )
 
 
@@ -51,7 +51,7 @@ def test_a_factorisation_pays_if_it_serves_many_slabs(cube):
 
 
 @pytest.mark.ranks
-def test_a_plate_is_factorised_although_a_cube_of_as_many_cells_is_not(without_fronts):
+def test_a_plate_is_factorised_although_a_cube_of_as_many_cells_is_not(without_frontal_solver):
     solvers = []
     for cells in ((48, 48, 2), (16, 16, 18)):
         shape = dolfinx.mesh.CellType.hexahedron
@@ -62,7 +62,7 @@ def test_a_plate_is_factorised_although_a_cube_of_as_many_cells_is_not(without_f
     assert solvers == ["direct", "multigrid"]
 
 
-def test_thin_cells_are_factorised_once_and_not_within_multigrid(without_fronts):
+def test_thin_cells_are_factorised_once_and_not_within_multigrid(without_frontal_solver):
     V = stvem.SlabSpace(stvem.mesh.from_dolfinx(box("hexahedron", 12)), 1, scheme="tensor")
     assert chosen(V, GRADED, 1.0).solver == "multigrid"
     assert chosen(V, GRADED, np.diag([1e4, 1e4, 1])).solver == "direct"
@@ -104,7 +104,7 @@ def test_a_change_over_costs_at_most_twice_the_better_solver(solves, solves_per_
 
 
 @pytest.mark.ranks
-def test_multigrid_takes_over_if_the_factors_do_not_fit(monkeypatch, without_fronts):
+def test_multigrid_takes_over_if_the_factors_do_not_fit(monkeypatch, without_frontal_solver):
     """MUMPS is given a tenth of the work space that it has asked for."""
     V = stvem.SlabSpace(stvem.mesh.from_dolfinx(box("hexahedron", 5)), 1)
     problem = stvem.HeatProblem(source=1.0, bcs=[stvem.DirichletBC(0.0)])

@@ -9,13 +9,13 @@ from solutions import overshoots, polynomial
 import dolfinx_stvem as stvem
 from dolfinx_stvem.element.vem.decoupling import decoupling
 from dolfinx_stvem.element.vem.forms import upwind_derivative
-from dolfinx_stvem.kernels.fronts import has_fronts
+from dolfinx_stvem.kernels.fronts import has_frontal_kernel
 from dolfinx_stvem.linalg.frontal import FrontalSolver
 from dolfinx_stvem.linalg.ordering import find_fronts
 from dolfinx_stvem.util.arrays import Ragged
 from dolfinx_stvem.util.facade import unwrap
 
-pytestmark = pytest.mark.skipif(not has_fronts(), reason="missing: a C compiler")
+pytestmark = pytest.mark.skipif(not has_frontal_kernel(), reason="missing: a C compiler")
 
 
 @pytest.fixture
