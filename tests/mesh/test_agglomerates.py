@@ -51,6 +51,14 @@ def test_cells_stay_single_where_the_size_is_below_one():
     assert (~left).sum() <= 2 * WORLD.size
 
 
+@pytest.mark.ranks
+def test_a_function_may_be_collective_although_a_rank_has_no_cells():
+    mesh = box("triangle", 1)
+    V = stvem.SlabSpace(stvem.mesh.from_dolfinx(mesh), 1)
+    u = stvem.solve(stvem.HeatProblem(initial=0.5), V, [0, 1])
+    assert stvem.mesh.agglomerate(mesh, lambda x: u.eval(x.T, 1)).num_cells_global == 2
+
+
 def test_a_function_counts_cells_however_large_they_are():
     domain = box("quadrilateral", 24, MPI.COMM_SELF)
     domain.geometry.x[:] **= 4

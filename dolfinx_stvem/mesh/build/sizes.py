@@ -20,7 +20,12 @@ _NAME = "cells_per_polytope"
 
 
 def sizes_at(comm: Comm, size: Size, x: Floats) -> Floats | float:
-    """Check a user's size, and evaluate a function at points ``(3, n)``. This is collective."""
+    """Check a user's size, and evaluate a function at points ``(3, n)``. This is collective.
+
+    A rank without points borrows one, so that the function may use collective methods.
+    """
+    count = x.shape[1]
+    borrowed = np.hstack(comm.allgather(x[:, :1]))[:, :1]
     with collective(comm):
         if isinstance(size, Expr) or not (callable(size) or _is_number(size)):
             raise TypeError(
@@ -28,7 +33,7 @@ def sizes_at(comm: Comm, size: Size, x: Floats) -> Floats | float:
                 f"(3, n), such as lambda x: 4 + 100 * x[0]. It is of type {type(size).__name__}."
             )
         if callable(size):
-            return np.maximum(_evaluate(size, x), 1)
+            return np.maximum(_evaluate(size, x if count else borrowed), 1)[:count]
         if not size >= 1:
             raise ValueError(f"{_NAME} must be at least 1, not {size}.")
         return float(size)
@@ -47,8 +52,6 @@ def _is_number(value: Any) -> bool:
 def _evaluate(function: Callable[[Floats], npt.ArrayLike], x: Floats) -> Floats:
     """Call a user's function, which may return one number for all points, and check the result."""
     count = x.shape[1]
-    if count == 0:
-        return np.zeros(0)
     try:
         answer = function(x.copy())
     except Exception as error:
