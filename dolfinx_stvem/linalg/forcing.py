@@ -12,7 +12,7 @@ _TIGHTEST = 1e-6
 _LOOSEST = 0.03
 
 
-class Forcing:
+class ForcingTerm:
     """The choice for linear equations, whose one step leaves a hundredth of Newton's tolerance."""
 
     def __call__(self, tolerance: float, reached: float) -> float:
@@ -23,7 +23,7 @@ class Forcing:
         """Note the residuals before and after the first step of a solve."""
 
 
-class InexactForcing(Forcing):
+class InexactForcingTerm(ForcingTerm):
     """The choice for other equations, which solves no step further than is of use.
 
     Newton's method leaves a multiple of the square of the residual. That multiple is taken from the

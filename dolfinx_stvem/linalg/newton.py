@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_stvem.linalg.forcing import Forcing, InexactForcing
+from dolfinx_stvem.linalg.forcing import ForcingTerm, InexactForcingTerm
 from dolfinx_stvem.linalg.newton_steps import (
     FULL_TOLERANCE,
     ROUND_OFF,
@@ -102,7 +102,7 @@ class Newton:
         self._ksp.getPC().setType("python")
         self._ksp.getPC().setPythonContext(shell)
         fixed_forcing = any(map(options.given, ("snes_ksp_rtol", "snes_ksp_ew")))
-        forcing = None if fixed_forcing else Forcing() if linear else InexactForcing()
+        forcing = None if fixed_forcing else ForcingTerm() if linear else InexactForcingTerm()
         fits_tolerance = not options.names("snes_rtol", "snes_atol")
         self._callbacks = callbacks = Callbacks(comm, shell, recoverable, forcing, fits_tolerance)
         snes.setFunction(callbacks.function, self._b)
@@ -165,9 +165,16 @@ class Newton:
         tested = reason != _Reason.CONVERGED_ITS
         if not failure and (not tested or options.names("snes_atol", "snes_rtol", "snes_stol")):
             self._warn_of_residual(state, tested)
-        remaining = self._snes.getFunctionNorm() / (reference or 1)
-        progress = state.point, state.derivative, state.correction, remaining, state.tolerance
-        return NewtonResult(*progress, steps, failure, fatal or state.error)
+        return NewtonResult(
+            point=state.point,
+            derivative=state.derivative,
+            correction=state.correction,
+            remaining=self._snes.getFunctionNorm() / (reference or 1),
+            tolerance=state.tolerance,
+            steps=steps,
+            failure=failure,
+            error=fatal or state.error,
+        )
 
     def solve_linear(
         self, multiply: Operator, precondition: Operator, b: Floats, tolerance: float

@@ -8,7 +8,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_stvem.linalg.forcing import Forcing
+from dolfinx_stvem.linalg.forcing import ForcingTerm
 from dolfinx_stvem.linalg.shell import Shell
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import Comm, on_any_rank, reduce
@@ -176,7 +176,7 @@ class Callbacks:
         comm: Comm,
         shell: Shell,
         recoverable: tuple[type[Exception], ...],
-        forcing: Forcing | None,
+        forcing: ForcingTerm | None,
         fits_tolerance: bool,
     ) -> None:
         self._fits_tolerance = fits_tolerance
