@@ -12,7 +12,7 @@ from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.linalg.direct import can_factorise
 from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.solver.costs import ChangeOver, Workload, count_costs
-from dolfinx_stvem.solver.petsc_solvers import factorised_facets, frontal_capacity
+from dolfinx_stvem.solver.linear_solvers import factorised_facets, frontal_capacity
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.log import log

@@ -13,7 +13,7 @@ from dolfinx_stvem.linalg.unused_options import report_unused
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.solver.linear_messages import linear_failure
-from dolfinx_stvem.solver.petsc_solvers import LinearSolver, create_solver
+from dolfinx_stvem.solver.linear_solvers import LinearSolver, create_solver
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector

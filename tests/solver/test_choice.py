@@ -33,7 +33,7 @@ def cube():
 @pytest.fixture
 def without_frontal_solver(monkeypatch):
     """One rank solves as several do."""
-    monkeypatch.setattr("dolfinx_stvem.solver.petsc_solvers._MOST_ENTRIES_IN_FRONTS", 0)
+    monkeypatch.setattr("dolfinx_stvem.solver.linear_solvers._MOST_ENTRIES_IN_FRONTS", 0)
 
 
 @pytest.mark.ranks
