@@ -74,3 +74,18 @@ def test_a_front_keeps_the_system_on_the_facets_over_several_steps():
     steps = sum(slab.newton_steps for slab in slabs)
     assert steps < 5 * 11
     assert timing("stvem: assembly")[0] - before < steps / 2
+
+
+@overshoots
+def test_the_balance_of_the_heat_ignites_nothing_ahead_of_a_flame():
+    """The flame travels at the speed 0.35, and anything ahead of it grows by a factor of 3e6."""
+    problem = stvem.HeatProblem(
+        conductivity=1e-3,
+        source=of_temperature(lambda u: 30 * np.abs(u) * (1 - u)),
+        initial=lambda x: np.exp(-((x[0] / 0.05) ** 2)),
+    )
+    u = stvem.solve(
+        problem, stvem.SlabSpace(grid(2, 16), 1, scheme="tensor"), np.linspace(0, 0.5, 16)
+    )
+    np.testing.assert_allclose(u.eval([[0.05, 0.5]], 0.5), 1, atol=1e-2)
+    np.testing.assert_allclose(u.eval([[0.97, 0.5]], 0.5), 0, atol=1e-6)

@@ -15,6 +15,7 @@ from dolfinx_stvem.linalg.newton import Newton, NewtonResult
 from dolfinx_stvem.linalg.newton_steps import FULL_TOLERANCE
 from dolfinx_stvem.solver.nonlinear.system import KrylovSolve, ScaledSystem
 from dolfinx_stvem.space.vector import SlabVector
+from dolfinx_stvem.util.arrays import Floats
 
 
 def corrected_result(
@@ -22,22 +23,22 @@ def corrected_result(
 ) -> Iterate:
     """Correct the result of a solve that has ended early. This is collective.
 
-    The solve's own estimate and a uniform rise balance the body as a whole. If the cells have
+    The solve's own estimate and a small rise balance the body as a whole. If the cells have
     several tags, the heat of each must balance too, and so the correction is solved in full.
     """
     iterate, derivative = result.point, result.derivative
     assert result.correction is not None and derivative is not None
-    limit = result.tolerance * system.largest_change(iterate)
+    rise = _rise(iterate, system.changes(iterate))
     if len(iterate.equations.space.mesh.marks.cell_tags.sets) == 1:
         estimate = _changed(iterate, derivative, system.packing.unpack(result.correction))
-        if solution := _balanced(estimate, derivative, limit):
+        if solution := _balanced(estimate, derivative, rise, result.tolerance):
             return solution
     derivative, right = iterate.linearise(), -iterate.residual
     change = KrylovSolve(newton, system, iterate, derivative).solve(
         right, np.zeros_like(right.facets), FULL_TOLERANCE / result.remaining
     )
     estimate = _changed(iterate, derivative, change)
-    return _balanced(estimate, derivative, limit) or estimate
+    return _balanced(estimate, derivative, rise, result.tolerance) or estimate
 
 
 def _changed(iterate: Iterate, linearisation: Linearisation, change: SlabVector) -> Iterate:
@@ -46,22 +47,34 @@ def _changed(iterate: Iterate, linearisation: Linearisation, change: SlabVector)
     return iterate.corrected(change, iterate.fields.plus(changes), linearisation.parts(changes))
 
 
-def _balanced(iterate: Iterate, linearisation: Linearisation, limit: float) -> Iterate | None:
-    """Raise the unknowns of an iterate uniformly, until the heat balances.
+def _rise(iterate: Iterate, changes: Floats) -> SlabVector:
+    """Return a rise of the unknowns that is as large in each cell as the cell's change on the slab.
+
+    A uniform one would warm the parts that no heat has reached, and a source law may ignite them.
+    """
+    space = iterate.equations.space
+    on_facets = space.mesh.facets.on_both_sides(changes).mean(axis=1) * ~iterate.constrained
+    rise = SlabVector.uniform(space, 1.0)
+    rise.cells[:, 0, 0] = changes[space.element_cells]
+    rise.facets *= on_facets.repeat(space.moments.counts)
+    return rise
+
+
+def _balanced(
+    iterate: Iterate, linearisation: Linearisation, rise: SlabVector, limit: float
+) -> Iterate | None:
+    """Add the share of a rise to the unknowns of an iterate with which the heat balances.
 
     Returns:
-        The result, or None if the rise would exceed a limit.
+        The result, or None if the share would exceed a limit.
     """
     conditions = iterate.equations.conditions
-    space = conditions.space
-    rise = SlabVector.uniform(space, 1.0)
-    rise.facets *= ~iterate.constrained.repeat(space.moments.counts)
-    per_degree = linearisation.chain.apply(rise)
-    rates = heat_rates(space.mesh, linearisation.parts(per_degree))
+    of_the_rise = linearisation.chain.apply(rise)
+    rates = heat_rates(conditions.space.mesh, linearisation.parts(of_the_rise))
     gain = HeatBalance.of(rates, iterate.constrained, conditions).excess
-    degrees = -iterate.balance.excess / gain if gain else math.inf
-    if not abs(degrees) <= limit:
+    share = -iterate.balance.excess / gain if gain else math.inf
+    if not abs(share) <= limit:
         return None
-    changes = per_degree.times(degrees)
+    changes = of_the_rise.times(share)
     parts = linearisation.parts(changes)
-    return iterate.corrected(rise * degrees, iterate.fields.plus(changes), parts)
+    return iterate.corrected(rise * share, iterate.fields.plus(changes), parts)

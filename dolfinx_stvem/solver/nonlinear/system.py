@@ -2,8 +2,6 @@
 
 from functools import cached_property, partial
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dolfinx_stvem.assembly.balance import HeatBalance
@@ -78,10 +76,13 @@ class ScaledSystem:
         change = self.packing.pack(point.unknowns - self._guess.unknowns)
         return float(np.sqrt(reduce(self._comm, change @ change)))
 
-    def largest_change(self, point: Iterate) -> float:
-        """Return the largest change of any unknown in the cells, from the start of the slab."""
-        change = np.abs(point.unknowns.cells - self._guess.unknowns.cells)
-        return float(reduce(self._comm, change.max(initial=0), MPI.MAX))
+    def changes(self, point: Iterate) -> Floats:
+        """Return the largest change of any unknown in each cell, from the start of the slab."""
+        space = self._equations.space
+        change = np.abs(point.unknowns.cells - self._guess.unknowns.cells).max(axis=(1, 2))
+        largest = np.zeros(space.mesh.num_cells)
+        np.maximum.at(largest, space.element_cells, change)
+        return largest
 
     def evaluate(self, x: Floats) -> Iterate:
         return self._equations.at(self.packing.unpack(x))
