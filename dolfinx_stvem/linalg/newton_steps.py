@@ -55,8 +55,8 @@ class NonlinearSystem(Protocol[Point, Derivative]):
     def tolerance(self, point: Point) -> float:
         """Return the relative error that a solution near a point can afford."""
 
-    def change(self, point: Point) -> float:
-        """Return the norm that this error is relative to."""
+    def is_small(self, correction: Floats, point: Point, tolerance: float) -> bool:
+        """Tell whether a correction of a point is within such a relative error."""
 
     def evaluate(self, x: Floats) -> Point:
         """Evaluate the equations, or raise an error if they have no value there."""
@@ -275,7 +275,7 @@ class Callbacks:
             state.tolerance = max(system.tolerance(state.point), FULL_TOLERANCE)
         if FULL_TOLERANCE * state.reference < norm <= state.tolerance * state.reference:
             correction = -system.precondition(state.residual)
-            if self._norm(correction) <= state.tolerance * system.change(state.point):
+            if system.is_small(correction, state.point, state.tolerance):
                 state.correction = correction
 
     def _evaluate(self, x: Floats) -> Floats:

@@ -89,3 +89,24 @@ def test_the_balance_of_the_heat_ignites_nothing_ahead_of_a_flame():
     )
     np.testing.assert_allclose(u.eval([[0.05, 0.5]], 0.5), 1, atol=1e-2)
     np.testing.assert_allclose(u.eval([[0.97, 0.5]], 0.5), 0, atol=1e-6)
+
+
+@overshoots
+def test_a_body_melts_the_same_beside_one_that_changes_far_more():
+    squares = [[0, 1, 2, 3], [4, 5, 6, 7]]
+    corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
+    mesh = stvem.mesh.create_polytopal(WORLD, np.vstack([corners, corners + 2.0]), squares)
+    V = stvem.SlabSpace(mesh, 2, scheme="tensor")
+
+    def temperatures(other_ambient):
+        problem = stvem.HeatProblem(
+            latent_heat=stvem.PhaseChange(2, 0.3, 0.301),
+            initial=lambda x: 3.0 * (x[0] > 1.5),
+            bcs=[
+                stvem.RobinBC(5.0, 1.0, left),
+                stvem.RobinBC(5.0, other_ambient, lambda x: np.isclose(x[0], 3)),
+            ],
+        )
+        return stvem.solve(problem, V, np.linspace(0, 1, 6)).eval(scatter(2), 1)
+
+    np.testing.assert_allclose(temperatures(1e5), temperatures(3.0), atol=1e-3)

@@ -1,5 +1,6 @@
 """The equations of a slab and their derivative, on the flat arrays of Newton's method."""
 
+import math
 from functools import cached_property, partial
 
 import numpy as np
@@ -8,16 +9,20 @@ from dolfinx_stvem.assembly.balance import HeatBalance
 from dolfinx_stvem.assembly.equations import Iterate
 from dolfinx_stvem.assembly.linearisation import Linearisation, summed
 from dolfinx_stvem.linalg.newton import Newton
+from dolfinx_stvem.linalg.newton_steps import FULL_TOLERANCE
 from dolfinx_stvem.solver.nonlinear.preconditioner import LaggedPreconditioner
 from dolfinx_stvem.solver.nonlinear.scaling import Packing, RowScaling
 from dolfinx_stvem.solver.nonlinear.tolerance import FittedTolerance
 from dolfinx_stvem.solver.round_off import relative_size
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.parallel import reduce
+from dolfinx_stvem.util.parallel import on_any_rank, reduce, reduce_numbers
 
 #: The round-off of a sum, as a share of its terms.
 _ROUND_OFF = 3e-14
+
+#: The last correction of a cell is at most this share of its change, or negligible.
+_SHARE_IN_A_CELL = 1e-3
 
 #: Steps take the Picard linearisation until the residual has fallen to this share.
 _PICARD_UNTIL = 0.05
@@ -72,17 +77,23 @@ class ScaledSystem:
     def _fitted_tolerance(self) -> FittedTolerance:
         return FittedTolerance(self._equations.context)
 
-    def change(self, point: Iterate) -> float:
+    def is_small(self, correction: Floats, point: Iterate, tolerance: float) -> bool:
+        """Compare a correction with the change on the slab, as a whole and in each cell.
+
+        The whole alone would hide any error in a part that changes far less than another.
+        """
         change = self.packing.pack(point.unknowns - self._guess.unknowns)
-        return float(np.sqrt(reduce(self._comm, change @ change)))
+        squares = reduce_numbers(self._comm, [correction @ correction, change @ change])
+        size, whole = map(math.sqrt, squares)
+        if not size <= tolerance * whole:
+            return False
+        in_cells = self._largest(self.packing.unpack_shares(correction).cells)
+        allowed = _SHARE_IN_A_CELL * self.changes(point) + FULL_TOLERANCE * whole
+        return not on_any_rank(self._comm, in_cells > allowed)
 
     def changes(self, point: Iterate) -> Floats:
         """Return the largest change of any unknown in each cell, from the start of the slab."""
-        space = self._equations.space
-        change = np.abs(point.unknowns.cells - self._guess.unknowns.cells).max(axis=(1, 2))
-        largest = np.zeros(space.mesh.num_cells)
-        np.maximum.at(largest, space.element_cells, change)
-        return largest
+        return self._largest(point.unknowns.cells - self._guess.unknowns.cells)
 
     def evaluate(self, x: Floats) -> Iterate:
         return self._equations.at(self.packing.unpack(x))
@@ -166,6 +177,13 @@ class ScaledSystem:
 
     def precondition(self, b: Floats) -> Floats:
         return self.packing.pack(self.preconditioner.apply(self.scaling.unscaled(b)))
+
+    def _largest(self, table: Floats) -> Floats:
+        """Return the largest absolute coefficient of a table in each cell."""
+        space = self._equations.space
+        largest = np.zeros(space.mesh.num_cells)
+        np.maximum.at(largest, space.element_cells, np.abs(table).max(axis=(1, 2)))
+        return largest
 
     def _storage_magnitudes(self, point: Iterate) -> Floats:
         """Return the rate per volume whose round-off the storage term has on each element."""
