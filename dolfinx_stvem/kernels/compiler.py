@@ -14,10 +14,12 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
+
+from dolfinx_stvem.util.arrays import Array
 
 _LOGGER = logging.getLogger("dolfinx_stvem")
 
@@ -55,17 +57,25 @@ def load(name: str, function: str) -> Callable[..., None] | None:
         _LOGGER.info("The kernel %s runs in NumPy, since it cannot be compiled: %s", name, error)
         return None
 
-    pointers = {dtype: ffi.typeof(pointer) for dtype, pointer in _POINTERS.items()}
-
     def call(*arguments: object) -> None:
         getattr(library, function)(
-            *[
-                ffi.from_buffer(pointers[a.dtype], a) if isinstance(a, np.ndarray) else a
-                for a in arguments
-            ]
+            *[pointer(a) if isinstance(a, np.ndarray) else a for a in arguments]
         )
 
     return call
+
+
+def pointer(array: Array) -> object:
+    """Convert an array for a kernel, which a caller may do once for many calls."""
+    return _converter(array.dtype)(array)
+
+
+@cache
+def _converter(dtype: np.dtype) -> Callable[[Array], object]:
+    from cffi import FFI
+
+    ffi = FFI()
+    return partial(ffi.from_buffer, ffi.typeof(_POINTERS[dtype]))
 
 
 @contextmanager

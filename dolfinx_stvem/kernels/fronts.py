@@ -8,8 +8,7 @@ Loops over the fronts would be slow in NumPy, so PETSc's factorisations are this
 """
 
 from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,9 +58,9 @@ class FrontMatrix:
         longest = np.diff(layout.offsets).max(initial=0)
         self._work = np.zeros(_TILE * (longest * self._width + _TILE))
         # Converting the arrays for each call would take longer than the solve of a small system.
-        self._triangles = [_pointer(triangle) for triangle in self._numbers]
-        self._pattern = self._width, *map(_pointer, layout[1:]), len(layout.starts) - 1
-        self._work_pointer = _pointer(self._work)
+        self._triangles = [compiler.pointer(triangle) for triangle in self._numbers]
+        self._pattern = self._width, *map(compiler.pointer, layout[1:]), len(layout.starts) - 1
+        self._work_pointer = compiler.pointer(self._work)
 
     def clear(self) -> None:
         """Set all entries to zero."""
@@ -98,18 +97,6 @@ class FrontMatrix:
 def has_frontal_kernel() -> bool:
     """Tell whether the kernel is compiled, as a :class:`FrontMatrix` needs."""
     return compiler.kernel("fronts", "factorise") is not None
-
-
-def _pointer(array: Array) -> object:
-    kind = {"float64": "double[]", "int64": "int64_t[]"}[array.dtype.name]
-    return _ffi().from_buffer(kind, array)
-
-
-@cache
-def _ffi() -> Any:
-    from cffi import FFI
-
-    return FFI()
 
 
 def _function(name: str) -> Callable[..., None]:

@@ -196,7 +196,7 @@ def test_a_warped_layer_has_the_right_mean_and_warns_of_its_point_values():
 
 
 @pytest.mark.serial
-@pytest.mark.filterwarnings("ignore:.*maximum principle")
+@pytest.mark.filterwarnings("ignore:.*maximum principle")  # which the hot facets violate
 @pytest.mark.parametrize("degree", [0, 2])
 def test_a_result_that_a_bend_has_spoilt_does_not_hide_its_warning(degree):
     """Some facets of this tube's agglomerates are tens of times hotter than the tube."""
