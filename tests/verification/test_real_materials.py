@@ -56,7 +56,7 @@ def test_the_freezing_aluminium(tolerance):
     solution = stvem.solve(problem, V, times, tolerance=tolerance)
     values = solution.eval([0.005, 0.01, 0.015], 6)
     np.testing.assert_allclose(values, [616.450, 651.834, 675.994], atol=0.3)
-    assert sum(slab.newton_steps for slab in solution.slabs) < 600
+    assert sum(slab.newton_steps for slab in solution.slabs) < 200
     assert imbalance(solution, lambda t0, t1: 0) < 1e-10
 
 
