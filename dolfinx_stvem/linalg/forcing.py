@@ -11,12 +11,16 @@ _MARGIN = 0.3
 _TIGHTEST = 1e-6
 _LOOSEST = 0.03
 
+#: After so many steps, each is solved tightly. Inexact steps can cycle at a kink of the equations,
+#: such as the end of a melting range, since the residual of a smooth error is tiny.
+_MOST_INEXACT_STEPS = 10
+
 
 class ForcingTerm:
     """The choice for linear equations, whose one step leaves a hundredth of Newton's tolerance."""
 
-    def __call__(self, tolerance: float, reached: float) -> float:
-        """Return the relative tolerance, given Newton's tolerance and the present residual."""
+    def __call__(self, tolerance: float, reached: float, steps: int) -> float:
+        """Return the relative tolerance, given Newton's, and the residual after some steps."""
         return 0.01 * tolerance / max(reached, tolerance)
 
     def record(self, before: float, after: float) -> None:
@@ -33,7 +37,9 @@ class InexactForcingTerm(ForcingTerm):
     def __init__(self) -> None:
         self._multiple = 1.0
 
-    def __call__(self, tolerance: float, reached: float) -> float:
+    def __call__(self, tolerance: float, reached: float, steps: int) -> float:
+        if steps >= _MOST_INEXACT_STEPS:
+            return _TIGHTEST
         loosest = min(max(tolerance, _TIGHTEST**2) ** (1 / 3), _LOOSEST)
         if reached <= tolerance:  # the step is for the heat balance, or for a smooth error
             return loosest

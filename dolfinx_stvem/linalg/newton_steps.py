@@ -208,7 +208,8 @@ class Callbacks:
         reached = self._norm(self.residual(x)) / (state.reference or 1)
         self._shell.guarded(state.linearise, reached)
         if self.forcing:
-            snes.getKSP().setTolerances(rtol=self.forcing(state.tolerance, reached), atol=0)
+            relative = self.forcing(state.tolerance, reached, len(state.step_norms))
+            snes.getKSP().setTolerances(rtol=relative, atol=0)
 
     def damp(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Shorten a step until the equations have a value at its end, and that is not too large."""

@@ -74,3 +74,15 @@ def test_a_plate_at_its_melting_point_takes_a_bounded_number_of_steps():
     u = stvem.solve(melting(10, 0)[0], V, [0, 0.03, 0.06])
     assert max(slab.newton_steps for slab in u.slabs) < 50
     assert imbalance(u, lambda t0, t1: 0) < 1e-9
+
+
+@pytest.mark.parametrize(("degree", "heat"), [(0, 1), (1, 10)])
+def test_newtons_steps_do_not_cycle_far_ahead_of_a_front(degree, heat):
+    """The solid there is at the end of its melting range, where the enthalpy has a kink."""
+    problem, exact = melting(heat, 0)
+    V = stvem.SlabSpace(grid(1, 30), degree, scheme="tensor", time_degree=1)
+    end = 0.055 * heat
+    u = stvem.solve(problem, V, end * np.linspace(0, 1, 21) ** 2)
+    x = np.linspace(0.001, 0.999, 300)
+    assert np.sqrt(np.mean((u.eval(x, end) - exact(x[None], end)) ** 2)) < 8e-3
+    assert max(slab.newton_steps for slab in u.slabs[1:]) < 30
