@@ -10,6 +10,7 @@ from __future__ import annotations
 import faulthandler
 import os
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -95,8 +96,10 @@ def main() -> int:
     plugin = Lockstep()
     if plugin.comm.rank > 0:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    options = ["-q", "--continue-on-collection-errors"]
-    code = pytest.main([*options, *sys.argv[1:]], plugins=[pytest_cases, plugin])
+    # In pytest's own temporary folder, the ranks would race to remove those of earlier runs.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        options = ["-q", "--continue-on-collection-errors", f"--basetemp={folder}"]
+        code = pytest.main([*options, *sys.argv[1:]], plugins=[pytest_cases, plugin])
     # A selection may hold serial tests only. The run on one rank reports an empty one.
     return 0 if code == pytest.ExitCode.NO_TESTS_COLLECTED else code
 
