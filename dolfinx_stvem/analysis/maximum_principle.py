@@ -86,7 +86,7 @@ class MaximumPrinciple:
         columns = [-math.inf] * 4
         for term in asked:
             (low, high), (taken, given), changing = term.forcing()
-            columns = list(map(max, columns, (-low, high, -taken, given)))
+            columns = _larger(columns, (-low, high, -taken, given))
             if changing:
                 self._changing.append(term)
         below, above, cooling, heating = reduce_numbers(self._comm, columns, MPI.MAX)
@@ -168,7 +168,7 @@ class MaximumPrinciple:
 
 
 def _larger(first: Sequence[float], second: Sequence[float]) -> list[float]:
-    return [max(first[0], second[0]), max(first[1], second[1])]
+    return list(map(max, first, second))
 
 
 def field_range(state: Snapshot) -> tuple[float, float]:

@@ -1,4 +1,4 @@
-"""Functions from arrays to arrays that are written twice: in C, and in NumPy.
+"""Functions from arrays to arrays in C, each of which has a twin in NumPy or PETSc.
 
-The NumPy twin defines the result. It also serves where the C code cannot be compiled.
+The twin defines the result. It also serves where the C code cannot be compiled.
 """

@@ -101,7 +101,7 @@ def measure_response(solved: SolvedSlab, rise: Perturbation, allowed: float) -> 
     sizes = [(shares * _layer_peaks(space, end)).max(initial=0) for end in at_the_ends]
     field, star = reduce(slab.comm, sizes, MPI.MAX)
 
-    means = np.abs(at_the_ends[1][space.element_offsets[1:] - 1, 0])
+    means = np.abs(at_the_ends[1][space.last_elements, 0])
     stored = slab.inverse_step * (mesh.cells.measures * slab.medium.capacity.sizes) @ means
     rates = HeatRates(mesh)
     rise.load.add_heat_rates(rates)
