@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
+from itertools import chain
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from mpi4py import MPI
@@ -16,6 +17,7 @@ from dolfinx.common import IndexMap
 
 from dolfinx_stvem.util import compat
 from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints, offsets_of
+from dolfinx_stvem.util.checks import warn
 
 Comm: TypeAlias = MPI.Intracomm
 _T = TypeVar("_T")
@@ -106,21 +108,31 @@ def _synchronise_in_block(comm: Comm) -> None:
         block.synchronise(None, inside=True)
 
 
+@contextmanager
+def sharing_warnings(comm: Comm) -> Iterator[None]:
+    """Give each warning of the block on all ranks, once, at its end. An error drops them.
+
+    The block may communicate, and must raise its errors on all ranks.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield
+    for_users = [w for w in caught if issubclass(w.category, UserWarning)]
+    for w in caught:
+        if w not in for_users:  # such as a library's deprecation, which keeps its place
+            warnings.showwarning(w.message, w.category, w.filename, w.lineno)
+    of_ranks = comm.allgather([(str(w.message), w.category) for w in for_users])
+    for message, category in dict.fromkeys(chain.from_iterable(of_ranks)):
+        warn(message, category)
+
+
 def on_root(comm: Comm, work: Callable[[], _T]) -> _T | None:
     """Call ``work`` on rank 0, and pass its errors and warnings on to all ranks.
 
     The result is returned on rank 0, and None on the other ranks.
     """
-    with collective(comm), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        result = work() if comm.rank == 0 else None
-    for_users = [w for w in caught if issubclass(w.category, UserWarning)]
-    for w in caught:
-        if w not in for_users:  # such as a library's deprecation, which keeps its place
-            warnings.showwarning(w.message, w.category, w.filename, w.lineno)
-    for message, category in comm.bcast([(str(w.message), w.category) for w in for_users]):
-        warnings.warn(message, category, stacklevel=4)
-    return result
+    with sharing_warnings(comm), collective(comm):
+        return work() if comm.rank == 0 else None
 
 
 def reduce(comm: Comm, values: npt.ArrayLike | Sequence[Any], op: MPI.Op = MPI.SUM) -> Floats:

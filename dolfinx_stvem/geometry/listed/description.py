@@ -1,8 +1,10 @@
-"""A whole mesh as plain arrays on one rank: as it is given, and cut into simplices."""
+"""A mesh, or one rank's share of it, as plain arrays: as it is given, and cut into simplices."""
 
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import NamedTuple
+
+import numpy as np
 
 from dolfinx_stvem.element.cells.maps import Map
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged
@@ -40,6 +42,9 @@ class CurvedCells(NamedTuple):
 class Description:
     """Polytopes as a user or a file lists them. All indices count from 0.
 
+    A description may be one rank's share of a mesh. Its indices are local to it all the same, and
+    the *numbers* of its cells and points tie it to the other shares.
+
     Attributes:
         points: Coordinates, shape ``(n, dim)``. Some may be unused.
         loops: Vertex lists in any orientation: one pair per cell in 1D, one loop per cell in 2D,
@@ -52,6 +57,10 @@ class Description:
         curved: The true shapes of the cells for which ``loops`` have only the corners.
         touching: What becomes of cells that touch without a common facet.
         axisymmetric: Whether the file says that the cells are the section of a body of revolution.
+        cell_numbers: The number of each cell in the whole mesh, by default its index. The numbers
+            order the cells, and name them in messages.
+        point_numbers: The number of each point in the whole mesh, by default its index. Points
+            with the same number are one. A point that no other share has may have the number -1.
     """
 
     points: Floats
@@ -64,6 +73,23 @@ class Description:
     curved: tuple[CurvedCells, ...] = ()
     touching: Touching = Touching.WELDED
     axisymmetric: bool = False
+    cell_numbers: Ints | None = None
+    point_numbers: Ints | None = None
+
+    @property
+    def num_cells(self) -> int:
+        """The number of cells."""
+        return len(self.cell_offsets) - 1
+
+    @property
+    def numbers_of_cells(self) -> Ints:
+        """The ``cell_numbers``, or their default."""
+        return np.arange(self.num_cells) if self.cell_numbers is None else self.cell_numbers
+
+    @property
+    def numbers_of_points(self) -> Ints:
+        """The ``point_numbers``, or their default."""
+        return np.arange(len(self.points)) if self.point_numbers is None else self.point_numbers
 
     def scaled(self, factor: float) -> "Description":
         """Return a copy with all coordinates multiplied by a factor."""

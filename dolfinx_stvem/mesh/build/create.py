@@ -18,13 +18,14 @@ from dolfinx_stvem.geometry.tessellation.tessellate import tessellate
 from dolfinx_stvem.geometry.voronoi.centroidal import voronoi
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
+from dolfinx_stvem.mesh.shares.migration import migrate, unite
 from dolfinx_stvem.mesh.support import background as bg
 from dolfinx_stvem.mesh.support.conforming import Background
 from dolfinx_stvem.mesh.support.curved import bend
 from dolfinx_stvem.mesh.support.tags import Tags
 from dolfinx_stvem.util.arrays import NO_INDICES, Array, Floats, Ints, sum_rows
 from dolfinx_stvem.util.checks import instance_of
-from dolfinx_stvem.util.parallel import Comm, fetch, on_root
+from dolfinx_stvem.util.parallel import Comm, fetch, on_root, sharing_warnings
 from dolfinx_stvem.util.timing import stage
 
 
@@ -88,8 +89,19 @@ def distribute(comm: Comm, make: Callable[[], Description], source: str = "") ->
         source: The text that goes before the message if the cells do not form a mesh.
     """
     instance_of("comm", comm, Comm, "The first argument is a communicator such as MPI.COMM_WORLD.")
+    with sharing_warnings(comm):
+        with stage("mesh"):
+            share = on_root(comm, make)
+        return from_shares(comm, share, source)
+
+
+def from_shares(comm: Comm, share: Description | None, source: str = "") -> PolytopalMesh:
+    """Make a mesh of the cells that the ranks bring. This is collective."""
     with stage("mesh"):
-        partitioned = on_root(comm, lambda: _partition(make(), comm.size, source))
+        share = unite(comm, share)
+        tagged = sum(map(len, share.facet_groups.values()))
+        whole = migrate(comm, share, np.zeros(share.num_cells, int), np.zeros(tagged, int))
+        partitioned = on_root(comm, lambda: _partition(whole, comm.size, source))
         kind, marks = comm.bcast(partitioned and (partitioned.map, _emptied(partitioned.marks)))
         if partitioned is None:
             none = NO_INDICES
@@ -149,7 +161,7 @@ def _partition(description: Description, ranks: int, source: str) -> _Partition:
     # DOLFINx puts facet i of an interval at vertex i, and that of other simplices opposite to it.
     faces = mesh.faces[:, ::-1] if mesh.points.shape[1] == 1 else mesh.faces
     marks = bg.Marks(
-        mesh.polytopes,
+        description.numbers_of_cells[mesh.polytopes],
         cell_codes[mesh.polytopes],
         face_codes[faces],
         faces,
