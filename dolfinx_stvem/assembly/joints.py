@@ -1,9 +1,10 @@
-"""The space that thin cells and the conditions on inner facets ask for."""
+"""The space that thin cells, warped facets and the conditions on inner facets ask for."""
 
 from functools import partial
 
 import numpy as np
 
+from dolfinx_stvem.assembly.warps import fit_to_warps
 from dolfinx_stvem.materials.layers import FacetConductances
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.materials.thin_cells import fit_to_shapes
@@ -20,9 +21,9 @@ from dolfinx_stvem.util.parallel import Halo, collective
 
 
 def fitted(problem: ProblemData, space: Discretisation, medium: Medium) -> Discretisation:
-    """Return the space to solve in, with more moments at thin cells and at inner conditions."""
+    """Return the space to solve in, which has more moments where the problem needs them."""
     space = fit_to_shapes(space, medium, partial(_facet_conductances, problem, space))
-    return fit_to_conditions(problem, space, medium)
+    return fit_to_conditions(problem, fit_to_warps(space, medium), medium)
 
 
 def fit_to_conditions(

@@ -82,7 +82,7 @@ class DiscreteProblem:
     @property
     def symmetric_terms(self) -> bool:
         """Whether the local blocks are symmetric in space. Interfaces between laws do not count."""
-        return all(term.symmetric for term in self.terms)
+        return all(term.symmetric for term in self.terms) and not self.space.two_gradients
 
     @property
     def symmetric(self) -> bool:

@@ -18,6 +18,12 @@ from dolfinx_stvem.util.parallel import Comm, reduce
 #: PETSc's names of the KSP that applies the preconditioner once.
 SINGLE_APPLICATION = "preonly", "none"
 
+#: PETSc's names of the methods, preconditioners and formats for symmetric matrices.
+_FOR_SYMMETRIC = (
+    *("cg", "fcg", "groppcg", "pipecg", "pipecg2", "pipecgrr", "pipefcg", "pipelcg", "pipeprcg"),
+    *("cr", "pipecr", "minres", "symmlq", "cholesky", "icc", "cholmod", "sbaij"),
+)
+
 #: The user is warned if the options end a solve with more than this share of its residual.
 LARGE_RESIDUAL = 1e-3
 
@@ -64,6 +70,11 @@ class Options:
     def single_application(self) -> bool:
         """Whether the user asks to apply the preconditioner once, without an iteration."""
         return self.given("ksp_type") in SINGLE_APPLICATION
+
+    @property
+    def need_symmetry(self) -> bool:
+        """Whether the user asks for a method that works only with a symmetric matrix."""
+        return any(str(value).lower() in _FOR_SYMMETRIC for value in self._all().values())
 
     @contextmanager
     def applied(self, defaults: Mapping[str, Any]) -> Iterator[None]:

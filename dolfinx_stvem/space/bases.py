@@ -1,43 +1,116 @@
 """The bases on the cells and the facets of a mesh."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
 
+from dolfinx_stvem.element.basis import mean_planes
 from dolfinx_stvem.element.basis.cell import Basis
 from dolfinx_stvem.element.basis.facet import FacetBasis
-from dolfinx_stvem.element.basis.traces import TraceIntegrals, Traces
+from dolfinx_stvem.element.basis.surfaces import SurfaceIntegrals, Surfaces
+from dolfinx_stvem.element.basis.traces import Traces
 from dolfinx_stvem.element.cells.frames import Frames
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.util.parallel import Halo, collective, fetch, first_index
+from dolfinx_stvem.util.arrays import Bools, Ints
+from dolfinx_stvem.util.parallel import Halo, collective, fetch, first_index, on_any_rank
 
 
 class Bases:
-    """The bases of a space and of its variants. Each is made when it is first asked for."""
+    """The bases of a space and of its variants. Each is made when it is first asked for.
 
-    def __init__(self, mesh: MeshData) -> None:
+    Use :meth:`on` to make them. All methods but :meth:`on_cells` are collective.
+
+    Attributes:
+        planar: Whether each facet has polynomials in a plane. The others have traces.
+        in_mean_planes: Whether any rank has a planar facet that is not flat.
+    """
+
+    def __init__(
+        self,
+        mesh: MeshData,
+        planar: Bools,
+        cells: Callable[[int], Basis],
+        polynomials: Callable[[int, int], tuple[Basis, Surfaces]],
+    ) -> None:
         self._mesh = mesh
-        self._cells = cache(partial(Basis.orthonormal, mesh.cells))
-        self._polynomials = cache(partial(_polynomials, mesh))
-        self._traces = cache(partial(_traces, mesh))
+        self.planar = planar
+        self.in_mean_planes = on_any_rank(mesh.comm, planar & ~mesh.facets.regions.flat)
+        self._cells = cells
+        self._polynomials = polynomials
+        self._traces = cache(partial(_traces, mesh, ~planar))
+
+    @classmethod
+    def on(cls, mesh: MeshData, in_mean_planes: bool) -> Bases:
+        """Make bases in which facets that are not flat have traces, or as few of them as can be."""
+        planar = _without_wraps(mesh) if in_mean_planes else mesh.facets.regions.flat
+        cells = cache(partial(Basis.orthonormal, mesh.cells))
+        return cls(mesh, planar, cells, cache(partial(_polynomials, mesh, planar)))
+
+    def with_traces(self, facets: Bools) -> Bases:
+        """Return the bases in which some more facets have traces. Flat facets are left out."""
+        planar = (self.planar & ~facets) | self._mesh.facets.regions.flat
+        return Bases(self._mesh, planar, self._cells, self._polynomials)
 
     def on_cells(self, degree: int) -> Basis:
         """Return the basis of a degree on the cells."""
         return self._cells(degree)
 
-    def on_facets(self, if_flat: int, otherwise: int) -> FacetBasis:
-        """Return the facet basis of degree ``if_flat`` on flat facets, and ``otherwise`` on others.
+    def on_facets(self, if_planar: int, otherwise: int, of_cells: int) -> FacetBasis:
+        """Return the basis on the facets.
 
-        This is collective.
+        Args:
+            if_planar: The degree on planar facets.
+            otherwise: The degree of the traces, or 0 if no facet has any.
+            of_cells: The degree of the polynomials in the cells.
         """
+        polynomials, in_mean_planes = self._polynomials(if_planar, of_cells)
+        if otherwise:  # the degree selects the rule, which all curved facets must share
+            otherwise = max(otherwise, in_mean_planes.degree)
         regions = self._mesh.facets.regions
-        return FacetBasis(regions, self._polynomials(if_flat), *self._traces(otherwise))
+        return FacetBasis(regions, polynomials, in_mean_planes, *self._traces(otherwise))
 
 
-def _polynomials(mesh: MeshData, degree: int) -> Basis:
-    """Make a basis on the flat facets in which each ghost has the functions of its owner."""
+def _without_wraps(mesh: MeshData) -> Bools:
+    """Mark the facets that are flat, or that do not wrap around an edge."""
+    facets = mesh.facets
+    planar = facets.regions.flat.copy()
+    if not on_any_rank(mesh.comm, ~planar):
+        return planar
+    owned = _owned(mesh, ~planar)
     with collective(mesh.comm):
-        local = Basis.orthonormal(mesh.facets.regions, degree)
+        planar[owned] = ~mean_planes.wraps(facets.regions, owned)
+    return Halo(facets.layout).share(planar * 1) > 0
+
+
+def _polynomials(
+    mesh: MeshData, planar: Bools, degree: int, of_cells: int
+) -> tuple[Basis, Surfaces]:
+    """Make a basis on the planar facets, and integrate it on those that are not flat."""
+    regions = mesh.facets.regions
+    warped = planar & ~regions.flat
+    of_cells *= on_any_rank(mesh.comm, warped)
+    with collective(mesh.comm):
+        basis = Basis.orthonormal(regions, degree, planar)
+        basis, integrals = mean_planes.integrate(regions, _owned(mesh, warped), basis, of_cells)
+    return _shared(mesh, basis), _with_ghosts(mesh, warped, of_cells, integrals)
+
+
+def _traces(mesh: MeshData, chosen: Bools, degree: int) -> tuple[Traces, Surfaces]:
+    """Make a basis of traces on the owned ones of some facets, and integrate it."""
+    with collective(mesh.comm):
+        traces, integrals = Traces.orthonormal(mesh.facets.regions, _owned(mesh, chosen), degree)
+    return traces, _with_ghosts(mesh, chosen, degree, integrals)
+
+
+def _owned(mesh: MeshData, facets: Bools) -> Ints:
+    return np.flatnonzero(facets[: mesh.facets.layout.size_local])
+
+
+def _shared(mesh: MeshData, local: Basis) -> Basis:
+    """Give each ghost facet the functions of its owner."""
     if mesh.comm.size == 1:
         return local
     layout = mesh.facets.layout
@@ -48,17 +121,11 @@ def _polynomials(mesh: MeshData, degree: int) -> Basis:
     return Basis(local.degree, frames, kinds, np.concatenate([local.series, ghosts]))
 
 
-def _traces(mesh: MeshData, degree: int) -> tuple[Traces, TraceIntegrals]:
-    """Make a basis on the owned facets that are not flat, and fetch the ghosts' integrals."""
-    comm = mesh.comm
-    layout = mesh.facets.layout
-    regions = mesh.facets.regions
-    owned = np.flatnonzero(~regions.flat[: layout.size_local])
-    with collective(comm):
-        traces, integrals = Traces.orthonormal(regions, owned, degree)
-    if comm.size == 1:
-        return traces, integrals
-    rows = first_index(comm, len(owned)) + np.cumsum(~regions.flat) - 1
-    ghosts = Halo(layout).share(rows)[~regions.flat][len(owned) :]
-    arrays = (np.concatenate([array, fetch(comm, array, ghosts)]) for array in integrals)
-    return traces, TraceIntegrals(*arrays)
+def _with_ghosts(mesh: MeshData, facets: Bools, degree: int, owned: SurfaceIntegrals) -> Surfaces:
+    """Fetch the integrals of the ghosts among some facets."""
+    comm, count = mesh.comm, len(owned.areas)
+    if comm.size > 1:
+        rows = first_index(comm, count) + np.cumsum(facets) - 1
+        ghosts = Halo(mesh.facets.layout).share(rows)[facets][count:]
+        owned = SurfaceIntegrals(*(np.concatenate([a, fetch(comm, a, ghosts)]) for a in owned))
+    return Surfaces(np.flatnonzero(facets), degree, owned)

@@ -56,6 +56,10 @@ class Discretisation:
         bases: The bases of another space on the mesh, to share.
 
     Attributes:
+        planar: Whether each facet has polynomials in a plane. The others have traces.
+        two_gradients: Whether any rank has a planar facet that is not flat. The cells beside it
+            have one gradient for trial functions and another for test functions, so the form of
+            diffusion is not symmetric.
         all_degrees: The degrees that occur on any rank, sorted.
         all_substeps: The numbers of substeps that occur on any rank, sorted.
         time_degree: The highest degree in time.
@@ -84,7 +88,9 @@ class Discretisation:
         self.degrees = degrees
         self.substeps = substeps
         self.thin = thin
-        self._bases = bases or Bases(mesh)
+        self._bases = bases or Bases.on(mesh, scheme.has_two_gradients)
+        self.planar = self._bases.planar
+        self.two_gradients = self._bases.in_mean_planes
         self._revolved: dict[Symmetry, Discretisation] = {}
         self.all_degrees = distinct(mesh.comm, degrees)
         self.all_substeps = distinct(mesh.comm, substeps)
@@ -96,7 +102,9 @@ class Discretisation:
         self.element_cells = np.repeat(np.arange(mesh.num_cells), substeps)
         joints = np.zeros(len(mesh.facets.regions), dtype=np.int8) if joints is None else joints
         raised = thin.raised if thin else np.zeros(len(degrees), dtype=bool)
-        self.moments = FacetMoments(mesh.facets, scheme, degrees, raised, substeps, joints)
+        self.moments = FacetMoments(
+            mesh.facets, scheme, self.planar, degrees, raised, substeps, joints
+        )
 
         interior = sum(len(scheme.star(p)) * substeps[degrees == p].sum() for p in self.all_degrees)
         owned = self.moments.offsets[mesh.facets.layout.size_local]
@@ -112,11 +120,18 @@ class Discretisation:
     @cached_property
     def facet_basis(self) -> FacetBasis:
         """The basis on the facets, where a ghost has its owner's. The first use is collective."""
-        flat, others = (
+        planar, others = (
             modes[-1].degrees[0] if modes else 0
             for modes in (self.moments.flat_modes, self.moments.trace_modes)
         )
-        return self._bases.on_facets(flat, others)
+        return self._bases.on_facets(planar, others, self.basis.degree)
+
+    @cached_property
+    def cells_with_two_gradients(self) -> Bools:
+        """Whether each cell has a planar facet that is not flat."""
+        sides = self.mesh.facets.of_cells
+        warped = self.planar & ~self.mesh.facets.regions.flat
+        return sides.reduce(np.logical_or, warped[sides.values])
 
     @cached_property
     def first_elements(self) -> Ints | slice:
@@ -176,6 +191,14 @@ class Discretisation:
         """Return the space in which the facets of thin cells have one more degree than they."""
         return self._variant(thin=thin)
 
+    def with_traces(self, facets: Bools) -> Discretisation:
+        """Return the space in which some more facets have traces. Flat facets are left out."""
+        return self._variant(bases=self._bases.with_traces(facets))
+
+    def with_one_gradient(self) -> Discretisation:
+        """Return the space in which all facets that are not flat have traces."""
+        return self.with_traces(self.planar) if self.two_gradients else self
+
     @property
     def ill_conditioned(self) -> bool:
         """Whether any rank has a cell that is so thin that round-off needs care."""
@@ -186,16 +209,15 @@ class Discretisation:
         return self._variant(joints=joints)
 
     def _variant(self, **changes: Any) -> Discretisation:
-        """Make a space with the same bases, and some other arguments."""
+        """Make a space with some other arguments."""
         arguments: dict[str, Any] = {
             "scheme": self.scheme,
             "substeps": self.substeps,
             "thin": self.thin,
             "joints": self.moments.joints,
+            "bases": self._bases,
         }
-        return Discretisation(
-            self.mesh, degrees=self.degrees, bases=self._bases, **arguments | changes
-        )
+        return Discretisation(self.mesh, degrees=self.degrees, **arguments | changes)
 
     def has(self, degrees: Ints, substeps: Ints) -> bool:
         """Tell whether the cells of all ranks have these degrees and substeps."""

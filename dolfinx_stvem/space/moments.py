@@ -48,22 +48,22 @@ class FacetMoments:
     """The facet unknowns of a rank, facet after facet, with the ghost facets last.
 
     A facet has the larger degree of its two cells, and is cut in time wherever either of them is.
-    Its modes are those that the scheme gives to a facet or, if it is not flat, to the field. Facets
+    Its modes are those that the scheme gives to a facet or, if it has traces, to the field. Facets
     of equal modes and cuts are of one type, and share the rows of a small table that describes
     their moments: set after set, piece after piece, and on each piece in the order of its modes.
 
     Args:
         facets: The facets.
         scheme: The scheme, which gives the modes of each degree.
+        planar: Whether each facet has polynomials in a plane, and not traces.
         degrees: The degree of each cell.
-        raised: Whether each cell asks one more degree of its flat facets.
+        raised: Whether each cell asks one more degree of its planar facets.
         substeps: The number of substeps of each cell.
         joints: The :class:`Joint` of each facet.
 
     Attributes:
-        flat_modes: The modes that flat facets have on any rank, in the order of their degrees.
-        trace_modes: The modes that the facets that are not flat have on any rank, in the order of
-            their degrees.
+        flat_modes: The modes that planar facets have on any rank, in the order of their degrees.
+        trace_modes: The same for the other facets.
         pieces: The number of time-like facets over each facet.
         types: The type of each facet.
         joints: The :class:`Joint` of each facet.
@@ -77,6 +77,7 @@ class FacetMoments:
         self,
         facets: Facets,
         scheme: Scheme,
+        planar: Bools,
         degrees: Ints,
         raised: Bools,
         substeps: Ints,
@@ -85,19 +86,18 @@ class FacetMoments:
         self._time_modes = scheme.facet(scheme.lowest_degree).time_degree + 1
         self._facets = facets
         self.joints = joints
-        flat = facets.regions.flat
         both = facets.on_both_sides(np.column_stack([degrees, degrees + raised, substeps]))
-        highest = np.where(flat[:, None], both[..., 1], both[..., 0]).max(axis=1)
+        highest = np.where(planar[:, None], both[..., 1], both[..., 0]).max(axis=1)
         comm = facets.layout.comm
-        self.flat_modes = [scheme.facet(p) for p in distinct(comm, highest[flat])]
-        self.trace_modes = [scheme.field(p) for p in distinct(comm, highest[~flat])]
+        self.flat_modes = [scheme.facet(p) for p in distinct(comm, highest[planar])]
+        self.trace_modes = [scheme.field(p) for p in distinct(comm, highest[~planar])]
         few, many = np.sort(both[..., 2], axis=1).T
         few, many = np.where(joints == Joint.PLAIN, [few, many], np.lcm(few, many))
         self.pieces = few + many - np.gcd(few, many)
 
-        first, self.types = classify(flat, highest, few, many, joints)
+        first, self.types = classify(planar, highest, few, many, joints)
         self._shapes: list[tuple[Modes, int, int, int]] = [
-            ((scheme.facet if flat[i] else scheme.field)(highest[i]), few[i], many[i], joints[i])
+            ((scheme.facet if planar[i] else scheme.field)(highest[i]), few[i], many[i], joints[i])
             for i in first
         ]
         modes = np.array([len(shape[0]) for shape in self._shapes], dtype=np.int64)

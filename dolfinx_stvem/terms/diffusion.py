@@ -7,7 +7,7 @@ of a law that has no such potential are left to :mod:`.quasilinear`.
 import numpy as np
 
 from dolfinx_stvem.element.batching import transposed
-from dolfinx_stvem.element.vem.forms import diffusion_factor
+from dolfinx_stvem.element.vem.forms import diffusion_factors
 from dolfinx_stvem.terms.common.batches import LocalElements
 from dolfinx_stvem.terms.common.cells import MatrixTerm
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongResidual
@@ -22,17 +22,22 @@ class Diffusion(MatrixTerm):
     conservative = True
 
     def local_matrix(self, elements: LocalElements) -> Floats:
-        factor = self.local_factor(elements)
-        return transposed(transposed(factor) @ factor)  # stored so, products with it are faster
+        test, trial = self._factors(elements)
+        return transposed(transposed(trial) @ test)  # stored so, products with it are faster
 
-    def local_factor(self, elements: LocalElements) -> Floats:
+    def local_factor(self, elements: LocalElements) -> Floats | None:
+        test, trial = self._factors(elements)
+        return trial if trial is test else None
+
+    def _factors(self, elements: LocalElements) -> tuple[Floats, Floats]:
         space, medium, place, stack, projections = elements
         if medium.local_laws[place.models[0]]:
-            return np.zeros((1, 1, stack.num_unknowns))
+            zeros = np.zeros((1, 1, stack.num_unknowns))
+            return zeros, zeros
         kappa = medium.conductivity
         weighted_mass = kappa.mass(place.models) if kappa.slots[place.models[0]] >= 0 else None
         means = kappa.means[place.models]
-        return diffusion_factor(stack, space.scheme, projections, means, weighted_mass)
+        return diffusion_factors(stack, space.scheme, projections, means, weighted_mass)
 
     def forcing(self) -> Forcing:
         return Forcing()

@@ -9,7 +9,7 @@ from meshes import ALL, by_position
 import dolfinx_stvem as stvem
 from dolfinx_stvem.assembly.condensation import StaticCondensation
 from dolfinx_stvem.assembly.problem import discretise
-from dolfinx_stvem.element.vem.forms import Projections, diffusion_factor, storage_matrix
+from dolfinx_stvem.element.vem.forms import Projections, diffusion_factors, storage_matrix
 from dolfinx_stvem.solver.condensed import CondensedSolver
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.vector import SlabVector
@@ -26,7 +26,7 @@ def plain_solve(problem, inverse_step, load, prescribed):
     for place, stack in stacks(space, problem.medium):
         count, inner = len(stack.areas), place.take(interior, stack.star)
         kappa = np.tile(0.7 * np.eye(2), (count, 1, 1))
-        R = diffusion_factor(stack, space.scheme, Projections.of(stack, kappa), kappa)
+        R = diffusion_factors(stack, space.scheme, Projections.of(stack, kappa), kappa)[1]
         A = R.swapaxes(1, 2) @ R
         M = storage_matrix(stack, np.tile(1.3 * np.eye(space.basis.size), (count, 1, 1)))
         for i, volume in enumerate(space.mesh.cells.measures[place.cells]):

@@ -13,7 +13,7 @@ from dolfinx_stvem.element.cells.fragments import Fragments
 from dolfinx_stvem.element.cells.frames import Frames, Polynomials
 from dolfinx_stvem.element.cells.regions import Regions, Rule
 from dolfinx_stvem.element.polynomials import box_derivatives, dimension, exponents
-from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, chunks, classify
 
 #: With larger coefficients than this, one pass leaves a basis visibly short of orthonormal.
 _WELL_CONDITIONED = 1e3
@@ -47,11 +47,11 @@ class Basis:
     hoops: Floats | None = None
 
     @classmethod
-    def orthonormal(cls, regions: Regions, degree: int) -> Basis:
-        """Orthonormalise the Legendre products of the frame of each cell, or each flat facet."""
+    def orthonormal(cls, regions: Regions, degree: int, wanted: Bools | None = None) -> Basis:
+        """Orthonormalise the Legendre products of the frame of each region, or each wanted one."""
         size = dimension(regions.dim, degree)
         series = np.zeros((len(regions.models), size, size))
-        models = regions.models[regions.flat[regions.models]]
+        models = regions.models if wanted is None else regions.models[wanted[regions.models]]
         for part in chunks(len(models), size**2):
             series[regions.kinds[models[part]]] = _orthonormalise(regions, models[part], degree)
         series[:, 0, 0] = 1

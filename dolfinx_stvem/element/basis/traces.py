@@ -10,11 +10,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import basix
 import numpy as np
 
+from dolfinx_stvem.element.basis.surfaces import SurfaceIntegrals, root, rule_degree
 from dolfinx_stvem.element.batching import invert_lower, transposed
 from dolfinx_stvem.element.cells.frames import Frames
 from dolfinx_stvem.element.cells.maps import Map
@@ -25,23 +26,6 @@ from dolfinx_stvem.util.arrays import Floats, Ints, lengths
 
 #: A polynomial that is about 1 around a facet, and smaller than this on it, vanishes there.
 _VANISHING = 1e-12
-
-
-class TraceIntegrals(NamedTuple):
-    """The integrals that the cells need of facets that are not flat, with one row for each.
-
-    Attributes:
-        frames: The packed frames. Their Legendre products are called ``L_b`` below.
-        areas: The measures of the facets, by the rule that the functions are orthonormal on.
-        means: The means of ``φ_a L_b``, and of its products with each component of the normal:
-            shape ``(n, 1 + dim, a, b)``.
-        normals: Vectors whose outer products add up to the mean of ``n nᵀ``: ``(n, dim, dim)``.
-    """
-
-    frames: Floats
-    areas: Floats
-    means: Floats
-    normals: Floats
 
 
 @dataclass(frozen=True)
@@ -62,37 +46,26 @@ class Traces:
     slots: Ints
     coefficients: dict[Map, Floats]
 
-    @staticmethod
-    def rule_degree(degree: int) -> int:
-        """Return the degree of the rule that the functions of a degree are orthonormal on."""
-        return 2 * degree + 1
-
     @classmethod
-    def orthonormal(cls, regions: Regions, ids: Ints, degree: int) -> tuple[Traces, TraceIntegrals]:
+    def orthonormal(
+        cls, regions: Regions, ids: Ints, degree: int
+    ) -> tuple[Traces, SurfaceIntegrals]:
         """Return the basis on some facets that are not flat, and its integrals."""
         dim = regions.gdim
         size = dimension(dim, degree)
         frames = regions.frames_in_space(ids)
         traces = cls._allocate(regions, ids, degree)
-        shapes = (), (1 + dim, size, size), (dim, dim)
-        areas, means, normals = (np.empty((len(ids), *shape)) for shape in shapes)
-        for rule in regions.rules(ids, cls.rule_degree(degree), (1 + dim) * size):
+        integrals = SurfaceIntegrals.allocate(frames, size, degree)
+        for rule in regions.rules(ids, rule_degree(degree), (1 + dim) * size):
             rows = rule.batch.members
-            assert rule.normals is not None
             legendre = frames.legendre(degree, rows, frames.origin[rows], rule.offsets)
             functions, table = _orthonormalise(legendre, frames.take(rows), rule, degree)
             for group, values in zip(rule.groups, functions, strict=True):
                 # Backwards, so that a piece overwrites its copies in the padding.
                 slots = traces.slots[group.pieces[:, ::-1]]
                 traces.coefficients[group.map][slots] = values.swapaxes(1, 2)[:, ::-1]
-
-            weighted = table * rule.weights[:, None]
-            means[rows, 0] = weighted @ transposed(legendre)
-            for i in range(dim):
-                means[rows, 1 + i] = (weighted * rule.normals[:, None, :, i]) @ transposed(legendre)
-            normals[rows] = _root(rule.normals * np.sqrt(np.abs(rule.weights))[..., None])
-            areas[rows] = rule.measures
-        return traces, TraceIntegrals(frames.pack(), areas, means, normals)
+            integrals.fill(rule, table, legendre)
+        return traces, integrals
 
     @classmethod
     def _allocate(cls, regions: Regions, ids: Ints, degree: int) -> Traces:
@@ -108,13 +81,13 @@ class Traces:
             coefficients[kind] = np.empty((len(some), dimension(regions.gdim, degree), modes))
         return cls(degree, slots, coefficients)
 
-    def on_rule(self, rule: Rule) -> Floats:
-        """Evaluate the functions at the points of a rule, with the shape ``(k, functions, q)``."""
+    def on_groups(self, groups: list[PieceGroup]) -> Floats:
+        """Evaluate the functions at the points of a rule's groups, to ``(k, functions, q)``."""
         functions = [
             self.coefficients[group.map][self.slots[group.pieces]].swapaxes(1, 2)
-            for group in rule.groups
+            for group in groups
         ]
-        return _evaluate(functions, rule.groups, self.degree)
+        return _evaluate(functions, groups, self.degree)
 
     def on_pieces(self, kind: Map, pieces: Ints, points: Floats) -> Floats:
         """Evaluate the functions at reference points ``(n, q, dim)`` of pieces of one kind."""
@@ -208,14 +181,8 @@ def _reveal_rank(vectors: Floats, frames: Frames, degree: int) -> Floats:
         earlier = basis[:, :start]
         for _ in range(2):
             rest = rest - (rest @ transposed(earlier)) @ earlier
-        _, sizes, turn = np.linalg.svd(_root(transposed(rest)))
+        _, sizes, turn = np.linalg.svd(root(transposed(rest)))
         rest = (turn @ rest) / np.where(sizes[..., None] > least, sizes[..., None], np.inf)
         # The division has magnified the round-off along the earlier rows too.
         basis[:, start:end] = rest - (rest @ transposed(earlier)) @ earlier
     return basis
-
-
-def _root(columns: Floats) -> Floats:
-    """Return square matrices ``R`` with ``Rᵀ R = Cᵀ C``, without forming that product."""
-    upper = np.linalg.qr(columns, mode="r")
-    return np.pad(upper, ((0, 0), (0, columns.shape[2] - upper.shape[1]), (0, 0)))

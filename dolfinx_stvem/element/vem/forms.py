@@ -2,7 +2,8 @@
 
 The parts of the diffusion are sums of squares. Each is given by a list of factors ``R``, of the
 shape ``(k, ..., unknowns)``, and stands for the sum of their products ``Rᵀ R``. So the matrix is
-symmetric and positive semidefinite by construction, and takes one matrix product.
+symmetric and positive semidefinite by construction, and takes one matrix product. With two
+gradients, the left factor of the first part is that of the test functions.
 """
 
 from functools import cache
@@ -14,7 +15,8 @@ from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.polynomials import Modes, box_derivatives, dimension, legendre_ends
 from dolfinx_stvem.element.vem.projections import (
     energy_projection,
-    gradient_projections,
+    exact_for_polynomials,
+    gradient_projection,
     star_projection,
 )
 from dolfinx_stvem.element.vem.schemes import Scheme
@@ -113,20 +115,32 @@ class Projections(NamedTuple):
         gradient: ``G``, the L2 projection of the gradient.
         field: ``Π^N`` of (2.5). On bent cells in the one-sided form, ``Π*`` takes its place. There
             the best fit of the gradient can be far from the temperature.
+        test: With two gradients, the projections of the test functions, and else None. These
+            integrate by parts exactly, but do not reproduce polynomials.
     """
 
     gradient: list[Floats]
     field: list[Floats]
+    test: "Projections | None" = None
 
     @classmethod
     def of(cls, stack: Stack, conductivity: Floats) -> "Projections":
         """Compute the projections, given the mean conductivity ``(k, dim, dim)`` of each cell."""
-        gradients = gradient_projections(stack, conductivity)
+        gradients = [gradient_projection(stack, j) for j in range(stack.field.time_degree + 1)]
         if stack.upwind is not None and stack.lifted:
             star = star_projection(stack).repeat(len(conductivity), axis=0)
             return cls(gradients, np.split(star, len(gradients), axis=2))
-        fields = [energy_projection(stack, j, g, conductivity) for j, g in enumerate(gradients)]
-        return cls(gradients, fields)
+
+        def fitted(gradients: list[Floats]) -> Projections:
+            modes = enumerate(gradients)
+            return cls(gradients, [energy_projection(stack, j, g, conductivity) for j, g in modes])
+
+        by_parts = fitted(gradients)
+        if stack.two_gradients:
+            return fitted(exact_for_polynomials(stack, *by_parts[:2]))._replace(test=by_parts)
+        if stack.hoops is not None and len(stack.field) > len(stack.star):
+            return fitted(exact_for_polynomials(stack, *by_parts[:2]))
+        return by_parts
 
     def field_matrix(self, stack: Stack) -> Floats:
         """Return all of ``Π^N`` in one matrix, of the shape ``(k, s * field modes, unknowns)``."""
@@ -134,14 +148,16 @@ class Projections(NamedTuple):
         return stack.with_added_moments(field.reshape(len(field), -1, stack.num_unknowns))
 
 
-def diffusion_factor(
+def diffusion_factors(
     stack: Stack,
     scheme: Scheme,
     projections: Projections,
     conductivity: Floats,
     weighted_mass: Floats | None = None,
-) -> Floats:
-    """Return a factor of the form ``a_h`` of (2.16), of the shape ``(k, rows, unknowns)``.
+) -> tuple[Floats, Floats]:
+    """Return the test factor and the trial factor of the form ``a_h`` of (2.16).
+
+    They have the shape ``(k, rows, unknowns)``, and are one array unless there are two gradients.
 
     Args:
         stack: The elements.
@@ -150,18 +166,19 @@ def diffusion_factor(
         conductivity: The mean conductivity of each cell, shape ``(k, dim, dim)``.
         weighted_mass: If the conductivity varies, the last argument of :func:`varying_consistency`.
     """
-    if weighted_mass is not None:
-        factors = [varying_consistency(stack, g, weighted_mass) for g in projections.gradient]
-    elif stack.upwind is not None:
-        root = np.linalg.cholesky(conductivity / stack.substeps)
-        factors = [np.einsum("kij,ksiau->ksjau", root, g) for g in projections.gradient]
-    else:
-        modes = enumerate(projections.field)
-        factors = [consistency(stack, mode, field, conductivity) for mode, field in modes]
     field = np.concatenate(projections.field, axis=2)
-    factors += scheme.stabilisation(stack, field, conductivity)
+    stabilisation = scheme.stabilisation(stack, field, conductivity)
 
-    shape = len(field), -1, stack.num_unknowns
-    return stack.with_added_moments(
-        np.concatenate([factor.reshape(shape) for factor in factors], axis=1)
-    )
+    def factor(of: Projections) -> Floats:
+        if weighted_mass is not None:
+            parts = [varying_consistency(stack, g, weighted_mass) for g in of.gradient]
+        elif stack.upwind is not None:
+            root = np.linalg.cholesky(conductivity / stack.substeps)
+            parts = [np.einsum("kij,ksiau->ksjau", root, g) for g in of.gradient]
+        else:
+            parts = [consistency(stack, j, mode, conductivity) for j, mode in enumerate(of.field)]
+        rows = [part.reshape(len(field), -1, stack.num_unknowns) for part in parts + stabilisation]
+        return stack.with_added_moments(np.concatenate(rows, axis=1))
+
+    trial = factor(projections)
+    return factor(projections.test) if projections.test else trial, trial

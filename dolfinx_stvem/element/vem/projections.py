@@ -66,31 +66,56 @@ def gradient_projection(stack: Stack, mode: int, lifted: bool = False) -> Floats
     return gradient
 
 
-def gradient_projections(stack: Stack, conductivity: Floats) -> list[Floats]:
-    """Return all time modes of ``G``, such that it is exact for the polynomials of ``Π^N``.
+def exact_for_polynomials(
+    stack: Stack, gradients: list[Floats], fits: list[Floats]
+) -> list[Floats]:
+    """Correct ``G`` such that it is exact for the polynomials of ``Π^N``.
 
-    :func:`gradient_projection` is already exact, unless the body is revolved and the field has more
-    modes than ``Π* v``. In that case the part of the gradient of ``Π^N v`` that it misses is added,
-    which gives an equation for ``Π^N v``.
+    :func:`gradient_projection` is already exact, except in two cases. One is a revolved body whose
+    field has more modes than ``Π* v``. The other is a facet that is not flat, but has the moments
+    of a flat one. The part of the gradient of ``Π^N v`` that it misses is then added, which gives
+    an equation for ``Π^N v``.
+
+    Args:
+        stack: The elements.
+        gradients: Each time mode of :func:`gradient_projection`.
+        fits: The :func:`energy_projection` of each.
     """
-    modes = range(stack.field.time_degree + 1)
-    gradients = [gradient_projection(stack, mode) for mode in modes]
-    if stack.hoops is None or len(stack.field) == len(stack.star):
-        return gradients
     k = len(stack.areas)
     unknowns = _unknowns_of_the_field(stack)
-    fits = [energy_projection(stack, mode, gradients[mode], conductivity) for mode in modes]
     fit = np.concatenate(fits, axis=2).reshape(k, -1, stack.num_unknowns)
     field = np.linalg.solve(fit @ unknowns, fit)
     field_unknowns = (unknowns @ field)[:, None, None]
     field = field.reshape(k, stack.substeps, 1, -1, stack.num_unknowns)
+    exact: list[Floats] = []
     for mode, gradient in enumerate(gradients):
         field_mode = field[:, :, :, stack.field.time == mode]
         derivatives = transposed(
             stack.derivatives[:, None, :, : field_mode.shape[3], : gradient.shape[3]]
         )
-        gradient += derivatives @ field_mode - gradient @ field_unknowns
-    return gradients
+        exact.append(gradient + derivatives @ field_mode - gradient @ field_unknowns)
+    return exact
+
+
+def coercivity(stack: Stack, conductivity: Floats) -> Floats:
+    """Return the least share of a gradient's energy that the form with two gradients keeps.
+
+    The trial gradient ``g`` of a function is a vector polynomial, and its test gradient is
+    ``g - E g``. Here ``E g`` is what :func:`gradient_projection` misses of the polynomial whose
+    gradient fits ``g`` best. So the form is coercive in a cell if ``(κ g, g - E g)`` is, whatever
+    the stabilisation. The stacks must be constant in time.
+    """
+    k, dim = len(conductivity), stack.dim
+    seen = gradient_projection(stack, 0)[:, 0] @ _unknowns_of_the_field(stack)[:, None, :, 1:]
+    true = transposed(stack.derivatives[:, :, 1:, : seen.shape[2]])
+    root = transposed(np.linalg.cholesky(conductivity))
+    true, missed = (
+        (root @ part.reshape(k, dim, -1)).reshape(k, -1, part.shape[3])
+        for part in (true, true - seen)
+    )
+    orthonormal, triangle = np.linalg.qr(true)
+    error = missed @ np.linalg.solve(triangle, transposed(orthonormal))
+    return 1 - np.linalg.eigvalsh(error + transposed(error))[:, -1] / 2
 
 
 def _unknowns_of_the_field(stack: Stack) -> Floats:

@@ -39,7 +39,8 @@ def gradient_and_stabilisation(
 ) -> Floats:
     """Return ``G`` above a factor of ``S``, with the shape ``(k, rows, unknowns)``.
 
-    The rows of ``G`` are ordered by the component, the substep and the :func:`gradient_modes`.
+    The rows of ``G`` are ordered by the component, the substep and the :func:`gradient_modes`. With
+    two gradients, that of the test functions follows that of the trial functions.
     """
     k = len(stack.areas)
     identity = np.broadcast_to(np.eye(stack.dim), (k, stack.dim, stack.dim))
@@ -50,7 +51,8 @@ def gradient_and_stabilisation(
     else:
         gradients = projections.gradient
         factors = scheme.stabilisation(stack, np.concatenate(projections.field, axis=2), identity)
-    parts = np.concatenate(gradients, axis=3).swapaxes(1, 2), *factors
+    both = [gradients, projections.test.gradient] if projections.test else [gradients]
+    parts = [np.concatenate(modes, axis=3).swapaxes(1, 2) for modes in both] + factors
     rows = [part.reshape(k, -1, stack.num_unknowns) for part in parts]
     return stack.with_added_moments(np.concatenate(rows, axis=1))
 

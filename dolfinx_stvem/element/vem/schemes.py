@@ -44,12 +44,14 @@ class Scheme(ABC):
             a degree in time that does not depend on ``p``. Slabs then decouple in time.
         handles_thin_cells: Whether the scheme is right on thin cells, if their facets have one
             more degree.
+        has_two_gradients: Whether facets that are not flat may have the unknowns of flat ones.
     """
 
     name: str
     lowest_degree = 1
     product = False
     handles_thin_cells = False
+    has_two_gradients = False
 
     def __init__(self, dim: int, time_degree: int | None = None) -> None:
         self.dim = dim
@@ -71,7 +73,7 @@ class Scheme(ABC):
         """Return the polynomials on a time-like facet against which moments are taken.
 
         They must hold the traces of the gradient of :meth:`field`. A facet that is not flat takes
-        the traces of :meth:`field` itself instead.
+        them in its mean plane, or else takes the traces of :meth:`field` itself.
         """
 
     @abstractmethod
@@ -165,6 +167,7 @@ class Tensor(Scheme):
     lowest_degree = 0
     product = True
     handles_thin_cells = True
+    has_two_gradients = True
     time_degree: int
 
     def star(self, p: int) -> Modes:
@@ -217,7 +220,7 @@ class Tensor(Scheme):
         twice that in 3D. More would lock thin simplices together, and with less they would have
         modes that decay too slowly.
 
-        An inner facet that is not flat has ``σ = 2.5``. Its moments tie the normal derivatives of
+        An inner facet with traces has ``σ = 2.5``. Its moments tie the normal derivatives of
         the two cells together as well, so a larger factor makes the mesh stiff. On the boundary,
         so small a factor would let a hole hold back too much heat, and only thin cells have it.
 
@@ -231,7 +234,7 @@ class Tensor(Scheme):
             return [_lifted_misfits(stack, conductivity), ties]
         sigma = 10 * (p + 1)
         raised, usual = sigma * (self.dim - 1) / 4, 4 * (p + 1) if p else 10
-        on_facets = np.where(stack.flat & (stack.degrees > p), raised, usual)
+        on_facets = np.where(stack.planar & (stack.degrees > p), raised, usual)
         on_facets = np.where(stack.weakly_tied, 2.5, on_facets)
         scales = scales._replace(width=scales.width * sigma / on_facets)
         interior = star_projection(stack) - field
@@ -265,6 +268,7 @@ class Stationary(Scheme):
         self._scheme = scheme
         self.name = scheme.name
         self.handles_thin_cells = scheme.handles_thin_cells
+        self.has_two_gradients = scheme.has_two_gradients
 
     def star(self, p: int) -> Modes:
         return Modes(self.dim, self._scheme.star(p).degrees[:1])

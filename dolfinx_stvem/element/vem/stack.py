@@ -38,7 +38,8 @@ class Stack:
             further factor, shape ``(k, r, dim, a)``.
         degrees: The degree of each moment's spatial weight, shape ``(k, r)``.
         flat: Whether each moment's facet is flat, shape ``(k, r)``.
-        weakly_tied: Whether each moment's facet is not flat, and lies between two cells or on a
+        planar: Whether each moment's facet has polynomials in a plane, and not traces.
+        weakly_tied: Whether each moment's facet has traces, and lies between two cells or on a
             thin one. A strong tie to such a facet makes the mesh stiff.
         normals: Vectors whose outer products add up to the mean of ``n nᵀ`` over the facet, shape
             ``(k, r, vectors, dim)``. A flat facet needs only one, its normal.
@@ -62,6 +63,7 @@ class Stack:
     in_normal: Floats
     degrees: Ints
     flat: Bools
+    planar: Bools
     weakly_tied: Bools
     normals: Floats
     areas: Floats
@@ -89,6 +91,11 @@ class Stack:
     def num_unknowns(self) -> int:
         """The number of interior unknowns and facet moments."""
         return self.num_interior + self.areas.shape[1]
+
+    @property
+    def two_gradients(self) -> bool:
+        """Whether the cells have a facet that is not flat, but has the moments of a flat one."""
+        return bool((self.planar & ~self.flat).any())
 
     @property
     def slopes(self) -> Floats:

@@ -104,8 +104,10 @@ def slab_stacks(space: Discretisation, medium: Medium) -> Iterator[tuple[Placeme
     return stacks(space.stationary if space.decouples else space, medium)
 
 
-def stacks(space: Discretisation, medium: Medium) -> Iterator[tuple[Placement, Stack]]:
-    """Yield the cells of this rank in batches. This is collective.
+def stacks(
+    space: Discretisation, medium: Medium, chosen: Bools | None = None
+) -> Iterator[tuple[Placement, Stack]]:
+    """Yield the cells of this rank, or the chosen ones, in batches. This is collective.
 
     Cells share their matrices only if they have the same coefficients. The conductivity varies
     within all cells of a batch or within none, and has the same kind of law in all.
@@ -115,9 +117,13 @@ def stacks(space: Discretisation, medium: Medium) -> Iterator[tuple[Placement, S
     sizes = padded_size(moments.cell_counts // unit, lambda size: (size * unit) ** 2) * unit
     costs = (sizes + space.substeps * len(space.scheme.star(space.all_degrees[-1]))) ** 2
     shapes = space.degrees, space.substeps, sizes, medium.conductivity.slots >= 0
-    forms = (space.thin.lifted, space.thin.one_sided) if space.thin else ()
+    forms: tuple[Bools, ...] = (space.thin.lifted, space.thin.one_sided) if space.thin else ()
+    forms += (space.cells_with_two_gradients,) if space.two_gradients else ()
     laws = (medium.local_laws, medium.matrix_laws) if medium.conduction else ()
-    for members, models in batches(_kinds(space, medium), costs, *shapes, *forms, *laws):
+    keys = _kinds(space, medium), costs, *shapes, *forms, *laws
+    cells = np.arange(space.mesh.num_cells) if chosen is None else np.flatnonzero(chosen)
+    for batch in batches(*(key[cells] for key in keys)):
+        members, models = cells[batch.members], cells[batch.models]
         stack = _geometry(space, models)
         elements = space.element_offsets[members, None, None] + np.arange(stack.substeps)[:, None]
         sides = space.mesh.facets.sides_around(members).astype(np.int32)
@@ -173,7 +179,7 @@ def _geometry(space: Discretisation, cells: Ints) -> Stack:
     table = space.moments.table[used]
     substeps = space.substeps[cells[0]]
     facet = sides.values[side]
-    flat = facets.regions.flat[facet]
+    planar = space.planar[facet]
     function = table.space[row]
     areas = basis.areas[facet] * (table.end - table.start)[row] * real
     jumps = table.jump[row] & real
@@ -194,9 +200,10 @@ def _geometry(space: Discretisation, cells: Ints) -> Stack:
         in_space=means[side, function, :size],
         in_time=time_coupling(table.time, table.start, table.end, substeps, field.time_degree)[row],
         in_normal=normal_means[side, :, function, :size] * signs[side, None, None],
-        degrees=basis.degrees(flat, function),
-        flat=flat,
-        weakly_tied=~flat & (~np.isin(facet, facets.boundary) | is_thin),
+        degrees=basis.degrees(planar, function),
+        flat=facets.regions.flat[facet],
+        planar=planar,
+        weakly_tied=~planar & (~np.isin(facet, facets.boundary) | is_thin),
         normals=normals[side],
         areas=areas * ~jumps / mesh.cells.measures[cells, None],
         hoops=None if hoops is None else hoops[space.basis.kinds[cells], :size, :size],

@@ -40,11 +40,12 @@ class Gradients(NamedTuple):
 
 
 class _Batch(NamedTuple):
-    """A batch, the modes of its gradient, and the two parts of the term's local matrices."""
+    """A batch, the modes of its gradients, and the parts of the term's local matrices."""
 
     cells: CellBatch
     modes: Modes
-    gradient: Floats
+    trial: Floats
+    test: Floats
     stabilisation: Floats
 
 
@@ -59,35 +60,41 @@ class GradientMaps:
         self.space = space = batches.space
         self._dim = dim = space.mesh.dim
         lifted = has_lifted_form(space, batches.medium)
+        two_gradients = space.cells_with_two_gradients
         self._own: list[_Batch] = []
         for batch in batches:
             if term in batch.matrices:
                 cell = batch.place.cells[0]
                 modes = gradient_modes(dim, batch.field, lifted[cell])
-                parts = np.split(batch.matrices[term], [dim * space.substeps[cell] * len(modes)], 1)
-                self._own.append(_Batch(batch, modes, *parts))
+                rows = dim * space.substeps[cell] * len(modes)
+                ends = [rows, 2 * rows] if two_gradients[cell] else [rows]
+                *gradients, ties = np.split(batch.matrices[term], ends, axis=1)
+                self._own.append(_Batch(batch, modes, gradients[0], gradients[-1], ties))
 
-    def read(self, function: SlabVector) -> Gradients:
-        """Return the gradient and the misfits of a function."""
+    def read(self, function: SlabVector, transpose: bool = False) -> Gradients:
+        """Return the gradient and the misfits of a trial function, or else of a test function."""
         function = SlabVector(function.cells, padded(function.facets))
         tables = np.zeros((self._dim, *function.cells.shape))
         misfits = []
-        for batch, modes, gradient, stabilisation in self._own:
+        for batch, modes, trial, test, stabilisation in self._own:
             local = batch.subtract_mean(batch.local(function))
-            components = np.split(apply(gradient, local), self._dim, axis=-1)
+            components = np.split(apply(test if transpose else trial, local), self._dim, axis=-1)
             for table, component in zip(tables, components, strict=True):
                 batch.place.put(table, modes, component)
             misfits.append(apply(stabilisation, local))
         return Gradients(tables, misfits)
 
-    def rows(self, tests: Gradients) -> Iterator[tuple[CellBatch, Floats]]:
-        """Yield the local rows of the transpose of :meth:`read`, for the means over elements."""
-        for (batch, modes, gradient, stabilisation), misfits in zip(
+    def rows(self, tests: Gradients, transpose: bool = False) -> Iterator[tuple[CellBatch, Floats]]:
+        """Yield the local rows that test some fluxes and misfits, as means over the elements.
+
+        With ``transpose``, they are tested with the gradient of the trial functions.
+        """
+        for (batch, modes, trial, test, stabilisation), misfits in zip(
             self._own, tests.misfits, strict=True
         ):
             fluxes = np.concatenate([batch.place.take(t, modes) for t in tests.tables], axis=-1)
             fluxes /= self.space.substeps[batch.place.cells[0]]
-            rows = apply(transposed(gradient), fluxes)
+            rows = apply(transposed(trial if transpose else test), fluxes)
             yield batch, rows + apply(transposed(stabilisation), misfits)
 
     def scaled(self, misfits: list[Floats], factors: Floats) -> list[Floats]:
@@ -115,21 +122,23 @@ class GradientMaps:
             if batch not in own_batches:
                 yield LocalBlocks()
                 continue
-            _, modes, gradient, stabilisation = own_batches[batch]
+            _, modes, trial, test, stabilisation = own_batches[batch]
             elements = batch.place.elements[..., 0]
-            components = np.split(gradient, self._dim, axis=1)
+            right, left = (np.split(gradient, self._dim, axis=1) for gradient in (trial, test))
             matrices = transposed(stabilisation) @ stabilisation
             matrices = weights[batch.place.cells, None, None] * matrices
             for (i, j), mass in zip(upper_triangle(self._dim), masses, strict=True):
                 stacked = stacked_masses(modes, mass[elements], differentiate=False)
-                part = transposed(components[i]) @ stacked @ components[j] / elements.shape[1]
-                matrices += part if i == j else part + transposed(part)
+                stacked /= elements.shape[1]
+                matrices += (part := transposed(left[i]) @ stacked @ right[j])
+                if i != j:  # a cell with a matrix for its law has only one gradient
+                    matrices += transposed(part)
             yield LocalBlocks.split(matrices, batch.num_interior)
 
     def add_diagonal(self, conductivity: Floats, weights: Floats, total: SlabVector) -> None:
         """Add about the diagonal of the form, given each cell's mean conductivity and factor."""
         rows = []
-        for batch, _, gradient, stabilisation in self._own:
+        for batch, _, gradient, _, stabilisation in self._own:
             cells = batch.place.cells
             squares = [(part**2).sum(axis=1) for part in np.split(gradient, self._dim, axis=1)]
             diagonal = sum(conductivity[cells, i, i, None] * squares[i] for i in range(self._dim))

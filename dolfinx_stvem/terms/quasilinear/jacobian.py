@@ -116,9 +116,9 @@ class DiffusionJacobian(Jacobian):
         maps, state, space = self._maps, self._state, self._maps.space
         # The rows of the cells are per unit volume, and those of the facets are not.
         volumes = space.mesh.cells.measures[space.element_cells, None, None]
-        tests = maps.read(SlabVector(weights.cells / volumes, weights.facets))
+        tests = maps.read(SlabVector(weights.cells / volumes, weights.facets), transpose=True)
         on_facets = padded(np.zeros_like(total.potential.facets))
-        for batch, rows in maps.rows(conducted(maps, state, tests)):
+        for batch, rows in maps.rows(conducted(maps, state, tests), transpose=True):
             rows *= batch.volumes
             batch.place.add(total.potential.cells, batch.star, rows[..., : batch.num_interior])
             batch.add_on_facets(rows[..., batch.num_interior :], on_facets)

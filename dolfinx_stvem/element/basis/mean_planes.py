@@ -1,0 +1,63 @@
+"""Polynomials in the coordinates of the mean plane, on facets that are not flat.
+
+The mean plane of a facet is the one that fits it best, in the sense of least squares.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_stvem.element.basis.cell import Basis
+from dolfinx_stvem.element.basis.surfaces import SurfaceIntegrals, rule_degree
+from dolfinx_stvem.element.batching import invert_lower, transposed
+from dolfinx_stvem.element.cells.regions import Regions
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, dot, unit_vectors
+
+#: A facet wraps around an edge if it covers less of its mean plane than this share of its area.
+#: Parts that face opposite ways cancel.
+_LEAST_COVERED = 0.4
+
+
+def wraps(regions: Regions, ids: Ints) -> Bools:
+    """Tell for some facets that are not flat whether their mean plane cannot stand for them."""
+    across = unit_vectors(regions.frames_in_space(ids).axes[:, 0])
+    covered = np.empty(len(ids))
+    for rule in regions.rules(ids, 0):
+        assert rule.normals is not None
+        rows = rule.batch.members
+        covered[rows] = dot(rule.weights, dot(rule.normals, across[rows, None]))
+    return np.abs(covered) < _LEAST_COVERED
+
+
+def integrate(
+    regions: Regions, ids: Ints, basis: Basis, degree: int
+) -> tuple[Basis, SurfaceIntegrals]:
+    """Integrate a basis in the mean planes of some facets, for cells of a degree.
+
+    No rule is exact on a curved facet. So the basis is first made orthonormal on the rule that the
+    cells and the data share.
+
+    Returns:
+        That basis, and its integrals.
+    """
+    frames = regions.frames_in_space(ids)
+    integrals = SurfaceIntegrals.allocate(frames, basis.size, degree)
+    series = basis.series.copy()
+    curved = regions.pieces.curved.any()
+    exactness = rule_degree(degree) if curved else basis.degree + max(basis.degree, degree)
+    for rule in regions.rules(ids, exactness, integrals.means.shape[3] + 4 * basis.size):
+        rows = rule.batch.members
+        table = basis.on_rule(regions, ids[rows], rule)
+        if curved:
+            corrections = _orthonormalising(table, rule.weights)
+            series[basis.kinds[ids[rows]]] = corrections @ series[basis.kinds[ids[rows]]]
+            table = corrections @ table
+        integrals.fill(
+            rule, table, frames.legendre(degree, rows, frames.origin[rows], rule.offsets)
+        )
+    return replace(basis, series=series), integrals
+
+
+def _orthonormalising(table: Floats, weights: Floats) -> Floats:
+    """Return the triangular matrices that make some functions orthonormal on a rule."""
+    return invert_lower(np.linalg.cholesky((table * weights[:, None]) @ transposed(table)))
