@@ -1,7 +1,6 @@
 """Adaptivity in space and time, as users call it."""
 
 from collections.abc import Generator, Iterator
-from dataclasses import replace
 from inspect import signature
 from typing import Any
 
@@ -226,7 +225,7 @@ class _AdaptiveRun:
     def as_adaptive(self, slab: Slab) -> Slab:
         """Mark a slab of an iteration, so that its checkpoint holds the mesh."""
         restart = RestartState(refined=self.hierarchy.is_refined(slab.space.mesh))
-        return Slab(replace(unwrap(slab), restart=restart), slab.space)
+        return Slab(unwrap(slab)._replace(restart=restart), slab.space)
 
     def first_iteration(self) -> AdaptiveIterations[Solution]:
         """Solve on the given mesh and times."""

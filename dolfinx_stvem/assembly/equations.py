@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from dolfinx_stvem.assembly.balance import HeatBalance, heat_rates
 from dolfinx_stvem.assembly.conditions import Conditions
 from dolfinx_stvem.assembly.linearisation import Linearisation, summed
 from dolfinx_stvem.materials.constitutive import Constitutive, FieldValues
+from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.interface import Constraint, Residual, SlabContext, SlabTerm
@@ -48,7 +49,9 @@ class SlabEquations(NamedTuple):
 
     def at(self, unknowns: SlabVector) -> Iterate:
         """Evaluate the terms for some unknowns. An error that a law raises is passed on."""
-        return Iterate(self, unknowns)
+        fields = self.constitutive.evaluate(unknowns)
+        parts = [part for term in self.terms for part in term.residuals(fields)]
+        return Iterate(self, unknowns, fields, fields, parts)
 
     def right_hand_side(self) -> SlabVector:
         """Return minus the residual at zero, if all terms are linear."""
@@ -83,23 +86,23 @@ class SlabEquations(NamedTuple):
         return changed - self.unknowns_at_conditions(temperature)
 
 
+@dataclass(eq=False)
 class Iterate:
     """The equations of a slab, evaluated for some unknowns. All methods are collective.
 
     Attributes:
         equations: The equations.
         unknowns: The coefficients of Kirchhoff's potential, less the offset of the slab.
-        fields: The quantities that the terms read.
+        laws: The fields as the laws have given them, with the slopes of the laws.
+        fields: The quantities that the terms read, which are the same but for any corrections.
         parts: The residuals of the terms.
     """
 
-    def __init__(self, equations: SlabEquations, unknowns: SlabVector) -> None:
-        self.equations = equations
-        self.unknowns = unknowns
-        self.fields = equations.constitutive.evaluate(unknowns)
-        self.parts: list[Residual] = [
-            part for term in equations.terms for part in term.residuals(self.fields)
-        ]
+    equations: SlabEquations
+    unknowns: SlabVector
+    laws: FieldValues
+    fields: Fields
+    parts: list[Residual]
 
     @cached_property
     def residual(self) -> SlabVector:
@@ -125,22 +128,16 @@ class Iterate:
         rates = heat_rates(conditions.space.mesh, self.parts + changes)
         return HeatBalance.of(rates, self.constrained, conditions)
 
-    def corrected(self, change: SlabVector, fields: FieldValues, parts: list[Residual]) -> Iterate:
+    def corrected(self, change: SlabVector, effect: Fields, derivative: Linearisation) -> Iterate:
         """Return the iterate after a change that is too small for the laws to be read again.
 
         Args:
             change: The change of the unknowns.
-            fields: The fields after it.
-            parts: The changes of the residuals.
+            effect: The change of the fields that it causes.
+            derivative: The derivative, here or nearby.
         """
-        other = copy(self)
-        other.unknowns = self.unknowns + change
-        other.fields = fields
-        other.parts = self.parts + parts
-        other.constrained = self.constrained
-        for name in ("residual", "balance"):
-            vars(other).pop(name, None)
-        return other
+        fields, parts = self.fields.plus(effect), self.parts + derivative.parts(effect)
+        return Iterate(self.equations, self.unknowns + change, self.laws, fields, parts)
 
     def linearise(
         self, picard: bool = False, previous: Linearisation | None = None
@@ -152,7 +149,7 @@ class Iterate:
             previous: The linearisation of the Newton step that has led here. With it, secants
                 replace the slopes of the enthalpy where that step has crossed a melting range.
         """
-        derivative = self.fields.derivative(previous.chain if previous else None)
+        derivative = self.laws.derivative(previous.chain if previous else None)
         jacobians = [term.linearise(self.fields, picard) for term in self.equations.terms]
         return Linearisation(jacobians, derivative)
 

@@ -24,11 +24,13 @@ class PiecewiseIntegrals:
 
     Attributes:
         knots: The knots.
+        series: The series.
         starts: The knot at the lower end of each panel. The first panel has the first knot.
     """
 
     def __init__(self, knots: Floats, values: Floats, series: Floats) -> None:
         self.knots = knots
+        self.series = series
         self.starts = np.append(knots[0], knots)
         self._first_curve = np.ascontiguousarray(values[0])
         at_the_starts = np.hstack([values[:, :1], values])[:, None]
@@ -49,14 +51,8 @@ class PiecewiseIntegrals:
         knots = np.union1d(self.knots, other.knots)
         values = np.vstack([self(knots)[::2], other(knots)[::2]])
         values[0] = np.maximum.accumulate(values[0])  # round-off must not spoil the search
-        series = np.vstack([self.series_between(knots), other.series_between(knots)])
-        return PiecewiseIntegrals(knots, values, series)
-
-    def series_between(self, knots: Floats) -> Floats:
-        """Return the series for some other knots, among which are all of this table's."""
-        panels = np.append(0, self.knots.searchsorted(knots, side="right"))
-        distances = np.append(knots[0], knots) - self.starts[panels]
-        return shifted(self._rows[panels, :, 1:].T, distances).swapaxes(0, 1)
+        series = [subdivided(s, part.knots, knots) for part in (self, other) for s in part.series]
+        return PiecewiseIntegrals(knots, values, np.array(series))
 
     def _evaluate(self, x: Floats, inverse: bool) -> Floats:
         flat = np.ascontiguousarray(x, dtype=float).ravel()
@@ -97,9 +93,11 @@ def integrate(series: Sequence[Floats] | Floats, distance: Floats) -> tuple[Floa
     return integrals * distance, values
 
 
-def shifted(series: Floats, distance: Floats) -> Floats:
-    """Re-expand power series around points that are shifted by some distances."""
-    series = series.copy()
+def subdivided(series: Floats, knots: Floats, finer: Floats) -> Floats:
+    """Re-expand the power series ``(4, panels)`` of some knots for finer ones that include them."""
+    panels = np.append(0, knots.searchsorted(finer, side="right"))
+    distance = np.append(finer[0], finer) - np.append(knots[0], knots)[panels]
+    series = series[:, panels]
     for lowest in range(len(series) - 1):
         for power in range(len(series) - 1, lowest, -1):
             series[power - 1] += distance * series[power]

@@ -147,6 +147,11 @@ class NewtonState(Generic[Point, Derivative]):
         before, last = self.step_norms[-2:]
         return last**2 / (before - last) if last < _SLOWEST_RATE * before else 0.0
 
+    def is_converging(self) -> bool:
+        """Tell whether the last residual is above round-off, and clearly the least so far."""
+        *earlier, last = self.norms
+        return self.noise < last < _SLOWEST_RATE * min(earlier, default=math.inf)
+
     def multiply(self, x: Floats) -> Floats:
         """Apply the derivative of the current step."""
         if self.derivative is None:  # the user's options let the SNES keep an earlier Jacobian
@@ -260,7 +265,10 @@ class Callbacks:
             reason = _Reason.CONVERGED_SNORM_RELATIVE
         if reason > 0:
             before, state.imbalance = state.imbalance, state.system.imbalance(state.point)
-            balancing = relative < state.imbalance < before / 2
+            progress = state.imbalance < before / 2 or (
+                state.is_converging() and steps < most_steps
+            )
+            balancing = relative < state.imbalance and progress
             moving = state.settle and state.remaining_distance() > _SETTLED * relative * magnitude
             if norm <= absolute or not (balancing or (moving and steps < most_steps)):
                 return int(reason)

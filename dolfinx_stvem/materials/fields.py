@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from copy import copy
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.util.arrays import Floats
@@ -52,19 +51,15 @@ class Fields:
         tables = factor * self.enthalpy, factor * self.facet_temperature
         return Fields(self.potential * factor, *tables, lambda: factor * self.temperature)
 
-    def plus(self, change: Fields) -> Self:
+    def plus(self, change: Fields) -> Fields:
         """Return these fields after a change so small that the :meth:`cached` values may stay."""
-        fields = copy(self)
-        vars(fields).pop("temperature", None)
-        Fields.__init__(
-            fields,
+        return Fields(
             self.potential + change.potential,
             self.enthalpy + change.enthalpy,
             self.facet_temperature + change.facet_temperature,
             lambda: self.temperature + change.temperature,
             self._cache,
         )
-        return fields
 
     def cached(self, function: Callable[[Fields], _T]) -> _T:
         """Return a function of these fields, and compute it only once.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dolfinx_stvem.kernels.integrals import PiecewiseIntegrals, integrate, shifted
+from dolfinx_stvem.kernels.integrals import PiecewiseIntegrals, integrate, subdivided
 from dolfinx_stvem.physics.law_range import LawRange
 from dolfinx_stvem.physics.laws import Law, PhaseChange
 from dolfinx_stvem.physics.tabulation import Panels, next_octave
@@ -158,9 +158,7 @@ class Curve:
         change = self.phase_change
         melting = [change.solidus, change.liquidus] if change else []
         knots = np.union1d(of_the_law, [self.anchor, *melting])
-        panels = np.append(0, of_the_law.searchsorted(knots, side="right"))
-        distances = np.append(knots[0], knots) - np.append(of_the_law[0], of_the_law)[panels]
-        series = shifted(series[:, panels], distances)
+        series = subdivided(series, of_the_law, knots)
         if change:
             melts = (knots >= change.solidus) & (knots < change.liquidus)
             series[0, 1:] += melts * change.heat / (change.liquidus - change.solidus)

@@ -28,6 +28,7 @@ from dolfinx_stvem.space.times import refuse_time
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.checks import warn
 from dolfinx_stvem.util.parallel import collective, on_any_rank, reduce, reduce_numbers
+from dolfinx_stvem.util.recent import Recent
 
 #: So many selections are kept for a space.
 _MOST_SELECTIONS = 256
@@ -64,7 +65,7 @@ class _Selections:
     """The passages that have been selected on a space. This must not refer to the space."""
 
     def __init__(self) -> None:
-        self._known: dict[Hashable, Passages] = {}
+        self._known: Recent[Hashable, Passages] = Recent(_MOST_SELECTIONS)
         self._corners: Floats | None = None
 
     def amounts(self, conditions: Conditions, where: Where, into: CellTags) -> Passages:
@@ -82,15 +83,12 @@ class _Selections:
         checksum = float(hash((mesh.comm.rank, on_this_rank)) % 2**32)
         key = on_this_rank, *reduce_numbers(mesh.comm, [checksum])
         if on_any_rank(mesh.comm, key not in self._known):
-            if len(self._known) >= _MOST_SELECTIONS:
-                self._known.clear()
             entering, across, dofs, warnings = passages(conditions, where, into, _NO_TIME)
             kept, count = conditions.space.moments.constant[dofs], len(entering)
             chosen = entering[kept[:count]], across[kept[count:]], dofs[kept]
-            self._known[key] = Passages(*chosen, warnings)
-        else:
-            for message in self._known[key].warnings:
-                warn(message)
+            return self._known.keep(key, Passages(*chosen, warnings))
+        for message in self._known[key].warnings:
+            warn(message)
         return self._known[key]
 
     def _meaning(self, conditions: Conditions, item: Selector) -> Hashable:

@@ -1,7 +1,6 @@
 """The records behind a slab, a steady state and a solution."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -57,8 +56,7 @@ class EstimatorData(NamedTuple):
     facet_rules: RuleChoices
 
 
-@dataclass(frozen=True, eq=False)
-class SlabResult:
+class SlabResult(NamedTuple):
     """The solution on one slab, and how it came about.
 
     A steady state is a slab whose start and end are the time at which its data were read. It is its
@@ -197,12 +195,6 @@ class SlabResult:
         field, star, *enthalpy = [top @ table[last] for table in self._tables]
         heat = enthalpy[0] if enthalpy else None
         return Snapshot(self.space, self.medium, field, star, heat, facets=self.facet_temperature)
-
-    def accepted(self, run: Run, restart: RestartState, warnings: AccuracyWarnings) -> "SlabResult":
-        """Return the slab as a part of a run, with all its warnings."""
-        slab = object.__new__(SlabResult)  # dataclasses.replace takes five times as long
-        vars(slab).update(vars(self), run=run, restart=restart, warnings=warnings)
-        return slab
 
     @property
     def _tables(self) -> list[Floats]:

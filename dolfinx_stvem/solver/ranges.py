@@ -94,7 +94,7 @@ def _check_conduction(iterate: Iterate) -> None:
     relations = iterate.equations.constitutive
     if relations.kirchhoff is None:
         return
-    in_cells = zip(relations.materials, iterate.fields.at_nodes, strict=True)
+    in_cells = zip(relations.materials, iterate.laws.at_nodes, strict=True)
     at_nodes = [(m.potential, values.temperature) for m, values in in_cells if m.potential]
     at_nodes += relations.kirchhoff.node_temperatures(iterate.unknowns.facets)
     comm = relations.space.mesh.comm

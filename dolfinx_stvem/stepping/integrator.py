@@ -167,7 +167,8 @@ class TimeIntegrator:
         warn_once(warnings, self._warned)
         if (searches := self._history.state) is not restart.searches:
             restart = replace(restart, searches=searches)
-        return Slab(result.accepted(self._run, restart, warnings), self.space, events)
+        accepted = result._replace(run=self._run, restart=restart, warnings=warnings)
+        return Slab(accepted, self.space, events)
 
     def refresh(self) -> None:
         """Take up the changes that the user has made to the coefficients since the last slab."""

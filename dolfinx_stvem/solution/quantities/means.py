@@ -85,7 +85,7 @@ class CellMean(TemperatureReader):
             collected.append(self._sum.of_table(slab.unknowns.field, self._factors))
             totals.append(self._total)
         local = self._sum.modes.evaluate(collected, instants), np.array(totals)[instants.positions]
-        sums, weights = local if self._comm.size == 1 else reduce(self._comm, local)
+        sums, weights = reduce(self._comm, local)
         return sums / weights
 
     def read_state(self, state: Snapshot) -> float:

@@ -9,6 +9,10 @@ from dolfinx_stvem.solution.instants import Instants
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify, dot
+from dolfinx_stvem.util.recent import Recent
+
+#: A script tends to read each slab at the same shares of it. So many of those are kept.
+_MOST_ROWS = 16
 
 
 class Reader(ABC):
@@ -45,8 +49,7 @@ class TimeModes:
         self._starts, self._ends, self._degrees = starts[first], ends[first], degrees[first]
         self._degree = int(self._degrees.max(initial=0))
         self._has_parts = bool((self._ends - self._starts < 1).any())
-        self._key = np.nan, 0.0
-        self._row: Floats = np.zeros((1, 0))
+        self._rows: Recent[tuple[float, float], Floats] = Recent(_MOST_ROWS)
 
     @classmethod
     def of_elements(cls, space: Discretisation, elements: Ints) -> "TimeModes":
@@ -82,9 +85,9 @@ class TimeModes:
     def at(self, fraction: float, earliest: float) -> Floats:
         """Return the distinct polynomials at one of some :class:`Instants`, as a row."""
         key = fraction, earliest if self._has_parts else 0
-        if key != self._key:  # a script tends to read each slab at the same share
-            self._key, self._row = key, self._tabulate(np.array([fraction]), np.array([earliest]))
-        return self._row
+        if key not in self._rows:
+            self._rows.keep(key, self._tabulate(np.array([fraction]), np.array([earliest])))
+        return self._rows[key]
 
     def _tabulate(self, fractions: Floats, earliest: Floats) -> Floats:
         """Evaluate the distinct polynomials. The time between two parts belongs to the earlier."""

@@ -17,12 +17,13 @@ from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import Comm, check_same, collective
+from dolfinx_stvem.util.recent import Recent
 
 #: What users pass to ``value``.
 Quantities: TypeAlias = Quantity | Iterable[Quantity]
 
 #: The readers that each space has had, of which the oldest are dropped beyond a number.
-_READERS: WeakKeyDictionary[Discretisation, dict[Quantity, Reader]] = WeakKeyDictionary()
+_READERS: WeakKeyDictionary[Discretisation, Recent[Quantity, Reader]] = WeakKeyDictionary()
 _MOST_READERS = 4096
 
 _NO_SEQUENCES = Quantity, str, set, frozenset
@@ -87,12 +88,8 @@ def state_values(state: Snapshot, quantities: Sequence[Quantity]) -> Floats:
 
 def _reader(source: SlabResult | Snapshot, quantity: Quantity) -> Reader:
     """Return the reader of a quantity on the space of a slab or a state. It is made only once."""
-    readers = _READERS.get(source.space) or _READERS.setdefault(source.space, {})
-    if (reader := readers.get(quantity)) is None:
-        if len(readers) == _MOST_READERS:
-            del readers[next(iter(readers))]
-        reader = readers[quantity] = _new_reader(source, quantity)
-    return reader
+    readers = _READERS.get(source.space) or _READERS.setdefault(source.space, Recent(_MOST_READERS))
+    return readers.get(quantity) or readers.keep(quantity, _new_reader(source, quantity))
 
 
 def _new_reader(source: SlabResult | Snapshot, quantity: Quantity) -> Reader:

@@ -43,8 +43,7 @@ def corrected_result(
 
 def _changed(iterate: Iterate, linearisation: Linearisation, change: SlabVector) -> Iterate:
     """Change the unknowns of an iterate, given the derivative there or nearby."""
-    changes = linearisation.chain.apply(change)
-    return iterate.corrected(change, iterate.fields.plus(changes), linearisation.parts(changes))
+    return iterate.corrected(change, linearisation.chain.apply(change), linearisation)
 
 
 def _rise(iterate: Iterate, changes: Floats) -> SlabVector:
@@ -75,6 +74,4 @@ def _balanced(
     share = -iterate.balance.excess / gain if gain else math.inf
     if not abs(share) <= limit:
         return None
-    changes = of_the_rise.times(share)
-    parts = linearisation.parts(changes)
-    return iterate.corrected(rise * share, iterate.fields.plus(changes), parts)
+    return iterate.corrected(rise * share, of_the_rise.times(share), linearisation)

@@ -168,7 +168,7 @@ class ScaledSystem:
 
     def damping_residual(self, point: Iterate, derivative: Linearisation) -> Floats:
         """Leave out what the terms excuse, and the bends of the enthalpy, which secants follow."""
-        bends = derivative.parts(derivative.chain.unpredicted(point.fields))
+        bends = derivative.parts(derivative.chain.unpredicted(point.laws))
         bends += [jacobian.unpredicted(point.fields) for jacobian in derivative.jacobians]
         return self.scaling.scaled(point.residual - summed(self._equations.space, bends))
 
@@ -187,7 +187,7 @@ class ScaledSystem:
 
     def _storage_magnitudes(self, point: Iterate) -> Floats:
         """Return the rate per volume whose round-off the storage term has on each element."""
-        return self._equations.context.inverse_step * point.fields.enthalpy_magnitudes
+        return self._equations.context.inverse_step * point.laws.enthalpy_magnitudes
 
 
 class KrylovSolve:
@@ -224,7 +224,8 @@ class KrylovSolve:
         """
         residual, linearisation = self._solution.residual, self.linearisation
         change = self.solve(-residual, np.zeros_like(residual.facets), _FOR_THE_FLOWS)
-        return self._solution.balance_with(linearisation.parts(linearisation.chain.apply(change)))
+        effect = linearisation.chain.apply(change)
+        return self._solution.corrected(change, effect, linearisation).balance
 
     def solve_transpose(self, right: SlabVector, tolerance: float) -> SlabVector:
         packing, scaling = self._system.packing, self._system.scaling
