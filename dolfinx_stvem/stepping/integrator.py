@@ -113,6 +113,8 @@ class TimeIntegrator:
             return
         self._open_solver.close()
         space = unwrap(V).revolved(self._problem.symmetry)
+        if self._settings.options.need_symmetry:
+            space = space.with_one_gradient()
         with stage("data"):
             problem, self.state = self._start.prepare(
                 self._problem, space, self._settings.quadrature_degree
