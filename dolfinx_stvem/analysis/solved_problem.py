@@ -17,6 +17,7 @@ from dolfinx_stvem.physics.conditions import ConditionData, NeumannBC
 from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.laws import Law
 from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.physics.sites import Portion
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.util.arrays import Floats, Ints
@@ -134,11 +135,16 @@ class _Sampler:
         self, item: Datum | Law, quadrature: Quadrature, ids: Ints, temperatures: Floats
     ) -> Floats:
         """Return the least and the largest values in some regions: ``(n, 2 * times, k)``."""
-        integrator, sites = quadrature.portion(ids)
+        of_regions = np.zeros(len(quadrature.regions))
+        of_regions[ids] = temperatures
+        return np.concatenate(
+            [self._ranges_on(item, p, of_regions) for p in quadrature.portions(ids)]
+        )
+
+    def _ranges_on(self, item: Datum | Law, portion: Portion, temperatures: Floats) -> Floats:
+        integrator, sites = portion
         if isinstance(item, Law):
-            constants = np.zeros((len(ids), 1, quadrature.basis.size))
-            constants[:, 0, 0] = temperatures
-            (u,) = integrator.values(constants)
+            u = temperatures[integrator.ids[integrator.point_members]]
             with collective(self._mesh.comm):
                 values = np.array(
                     [item.components(u, sites.x, t) if len(u) else [u] for t in self._times]

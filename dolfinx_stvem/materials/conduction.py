@@ -175,7 +175,7 @@ def without_potential(
     mesh = quadrature.space.mesh
     x = None
     if law.timed:
-        x = quadrature.portion(cells).sites.portions[0][:, [0] * _UNAMBIGUOUS]
+        x = quadrature.portion(cells[:1]).sites.portions[0][:, [0] * _UNAMBIGUOUS]
     with collective(mesh.comm):
         rows = _count_rows(law, anchors, x, t)
     rows = max(mesh.comm.allgather(rows))

@@ -8,10 +8,11 @@ import numpy as np
 from dolfinx_stvem.element.basis.integrator import Integrator
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.data import Datum
+from dolfinx_stvem.physics.sites import Portion
 from dolfinx_stvem.quadrature.change_detection import ChangeDetector
 from dolfinx_stvem.quadrature.jumps import find_jumps
 from dolfinx_stvem.quadrature.rules import Quadrature
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.arrays import Array, Floats, Ints
 from dolfinx_stvem.util.parallel import collective, on_any_rank
 
 
@@ -64,16 +65,32 @@ class Coefficient:
 
     def _read_on_pieces(self, quadrature: Quadrature, ids: Ints, datum: Datum) -> Ints:
         """Read a datum that is constant on each piece, and return the regions where it varies."""
-        integrator, sites = quadrature.portion(ids, 1)
-        read = datum.bind(sites)
-        with collective(sites.mesh.comm):
-            low, high = integrator.extremes(read([0.0])[0])
+        ranges = []
+        for integrator, sites in quadrature.portions(ids, 1):
+            read = datum.bind(sites)
+            with collective(sites.mesh.comm):
+                ranges.append(integrator.extremes(read([0.0])[0]))
+        low, high = np.concatenate(ranges, axis=1)
         self.means[ids] = low.reshape(-1, *self.means.shape[1:])
         return ids[(low != high).any(axis=1)]
 
     def _integrate(self, quadrature: Quadrature, ids: Ints, datum: Datum) -> None:
         """Compute the means and the mass matrices on some regions with the plain rule."""
-        integrator, sites = portion = quadrature.portion(ids)
+        parts = [self._integrate_portion(portion, datum) for portion in quadrature.portions(ids)]
+        low, high, varying, masses = map(np.concatenate, zip(*parts, strict=True))
+        self._store(varying, masses)
+        if not quadrature.on_facets:
+            self.warnings |= find_jumps(datum, quadrature.space.mesh, ids, low, high)
+
+    def _integrate_portion(self, portion: Portion, datum: Datum) -> tuple[Array, ...]:
+        """Record the means on a portion.
+
+        Returns:
+            The least and the largest values in each region, the regions in which the coefficient
+            varies, and their mass matrices.
+        """
+        integrator, sites = portion
+        ids = integrator.ids
         read = datum.bind(sites)
         with collective(sites.mesh.comm):
             values = read([0.0])[0]
@@ -82,10 +99,7 @@ class Coefficient:
         self.means[ids] = means.reshape(-1, *self.means.shape[1:])
         low, high = integrator.extremes(values)
         varies = (high - low).max(axis=1) > 1e-12 * np.abs(means).max(axis=1)
-        if varies.any():
-            self._store(ids[varies], integrator.mass(values, varies))
-        if not quadrature.on_facets:
-            self.warnings |= find_jumps(datum, portion, low, high)
+        return low, high, ids[varies], integrator.mass(values, varies)
 
     def _refine(self, quadrature: Quadrature, ids: Ints, datum: Datum) -> None:
         """Recompute the means and the mass matrices where the plain rule is not accurate enough."""

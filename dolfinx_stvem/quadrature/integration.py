@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from dolfinx_stvem.quadrature.diagnostics import QuadratureDiagnostics
 from dolfinx_stvem.quadrature.reading import Reading, read_in_groups
 from dolfinx_stvem.quadrature.search.in_space import Detail, SpaceSearch
 from dolfinx_stvem.quadrature.search.sample_points import SamplePoints
+from dolfinx_stvem.quadrature.streaming import StreamedRule, Summary
 from dolfinx_stvem.quadrature.subsampling import Reference, Subsample, tolerance
 from dolfinx_stvem.quadrature.time_rules import TimeRule, plain_rule
 from dolfinx_stvem.space.times import Span
@@ -62,11 +64,13 @@ class _Pass(NamedTuple):
         readings: The datum on the plain rule, where that has been used.
         at_samples: The sums of a reading on each portion that the sample points are chosen from.
         fitted: The statistics of the other regions, in which a polynomial has been fitted.
+        streamed: What is kept of the datum on a streamed rule.
     """
 
     readings: list[Reading]
     at_samples: list[Floats]
     fitted: list[PieceMeans]
+    streamed: Sequence[Summary] = ()
 
 
 class _Findings(NamedTuple):
@@ -88,6 +92,7 @@ class Integration:
     Args:
         portions: The plain rule in space, on the regions that have no subsample.
         subsamples: The plain rule on the other regions, with a sample of its points.
+        streamed: The plain rule in place of these two, if its points are too many to keep.
         degree: The degree of the plain rule in space.
         basis: The basis on the regions.
         data: The data. The rules adapt to the first datum.
@@ -103,6 +108,7 @@ class Integration:
         self,
         portions: list[Portion],
         subsamples: list[Subsample],
+        streamed: StreamedRule | None,
         degree: int,
         basis: Basis | FacetBasis,
         data: Sequence[Datum],
@@ -110,6 +116,7 @@ class Integration:
     ) -> None:
         self._portions = portions
         self._subsamples = subsamples
+        self._streamed = streamed
         self.reference: Reference | None = None
         self._degree = degree
         self._basis = basis
@@ -121,14 +128,13 @@ class Integration:
         self._on_facets = sites.on_facets
         self._regions = mesh.facets.regions if sites.on_facets else mesh.cells
         plain = portions + [subsample.plain for subsample in subsamples]
-        self._num_points = sum(portion.sites.total for portion in plain)
+        ids = streamed.ids if streamed else np.concatenate([p.integrator.ids for p in plain])
+        self._has_points = on_any_rank(mesh.comm, len(ids))
         #: Whether a callable has only returned zeros, so that it must be checked again.
         self._unchecked = data[0].is_callable
-        sampled = portions + [subsample.points for subsample in subsamples]
-        self._sample_points = SamplePoints(sampled, data[0], self._diagnostics)
         gap = max((subsample.gap for subsample in subsamples), default=0.0)
         self.space_search = SpaceSearch(
-            plain, degree, basis.degree, gap, data[0], self._diagnostics
+            sites, ids, degree, basis.degree, gap, data[0], self._diagnostics
         )
 
     def run(self, task: IntegrationTask) -> tuple[TimeRule, Ints, RuleChoice]:
@@ -138,7 +144,7 @@ class Integration:
             The rule in time, the regions with a refined rule in space, and the choice of both.
         """
         span = task.span if self._adaptive else task.span._replace(resolution=np.inf)
-        if self._num_points == 0:
+        if not self._has_points:
             return plain_rule(task.degree, span.first).checked(span), NO_INDICES, RuleChoice()
         found = None
         if task.linear and self.reference and not self.space_search.has_found_spots(span):
@@ -168,7 +174,7 @@ class Integration:
         rule = choice.in_time or plain_rule(task.degree, False)
         rule = replace(rule, degree=task.degree) if rule.degree < task.degree else rule
         rough = NO_INDICES
-        if self._num_points:
+        if self._has_points:
             self._plain_pass(task, rule)
         if choice.in_space is not None:
             degree = Fragments.whole(self._regions, self._degree, NO_INDICES).degree
@@ -176,6 +182,13 @@ class Integration:
         if len(rule.knots) > 2 or choice.in_space is not None:
             self._diagnostics.refined.add(self._data[0])
         return rule, rough, choice
+
+    @cached_property
+    def _sample_points(self) -> SamplePoints:
+        """The points for the search in time. A streamed rule has its own after the first pass."""
+        sampled = self._portions + [subsample.points for subsample in self._subsamples]
+        sampled += self._streamed.samples if self._streamed else []
+        return SamplePoints(sampled, self._data[0], self._diagnostics)
 
     def _read(
         self, readers: list[Reader], points: Floats, span: Span
@@ -194,8 +207,14 @@ class Integration:
             return self._sample_points.search(last.at_samples, task.degree, span, spots)
 
         def search_in_space() -> Detail | None:
-            arguments = span, rule, task.degree, suspects, last.fitted
-            return self.space_search.run(last.readings, *arguments) if self._adaptive else None
+            search, readings, others = self.space_search, last.readings, last.fitted
+            if not self._adaptive or search.hides_nothing():
+                return None
+            if self._streamed:
+                pieces = np.concatenate([suspects, search.candidates.suspects])
+                portion, unsearched = self._streamed.to_search(last.streamed, pieces)
+                readings, others = [self._integrate(portion, task, rule)], [unsearched]
+            return search.run(readings, span, rule, task.degree, suspects, others)
 
         rule = plain_rule(task.degree, span.first).checked(span)
         last = integrate(task, rule)
@@ -227,7 +246,9 @@ class Integration:
         for subsample in self._subsamples:
             readings.append(self._integrate(subsample.plain, task, rule))
             at_samples.append(subsample.at_points(readings[-1].sums))
-        return _Pass(readings, at_samples, [])
+        read = partial(self._integrate, task=task, rule=rule)
+        streamed = self._streamed.read(read) if self._streamed else []
+        return _Pass(readings, at_samples + [part.at_samples for part in streamed], [], streamed)
 
     def _fitted_pass(self, task: IntegrationTask, rule: TimeRule) -> _Pass:
         """Integrate the polynomials that fit the datum on large regions, or else the plain rule."""

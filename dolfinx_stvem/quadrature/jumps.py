@@ -3,8 +3,9 @@
 import numpy as np
 
 from dolfinx_stvem.element.cells.fragments import Fragments
+from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.data import Datum
-from dolfinx_stvem.physics.sites import Portion, Sites
+from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.checks import AccuracyWarnings, coordinates
 from dolfinx_stvem.util.parallel import (
@@ -28,21 +29,23 @@ _POINTS = 40_000
 _HALVINGS = 4
 
 
-def find_jumps(datum: Datum, portion: Portion, low: Floats, high: Floats) -> AccuracyWarnings:
+def find_jumps(
+    datum: Datum, mesh: MeshData, ids: Ints, low: Floats, high: Floats
+) -> AccuracyWarnings:
     """Return an accuracy warning if a coefficient jumps within a cell. This is collective.
 
     Args:
         datum: The coefficient.
-        portion: The plain rule on its cells.
+        mesh: The mesh.
+        ids: The cells of the coefficient.
         low: The least value of each component on the plain rule of each cell, shape ``(n, k)``.
         high: The largest value of each component, with the shape of ``low``.
     """
-    mesh = portion.sites.mesh
     diagonal = slice(None, None, mesh.dim + 1)
     low = low[:, diagonal]
     high = high[:, diagonal]
     contrasts = (high / low).max(axis=1)
-    fragments = _search(datum, portion, contrasts)
+    fragments = _search(datum, mesh, ids, contrasts)
     if fragments is None:
         return {}
     read = datum.bind(Sites(mesh, fragments, on_facets=False), strict=False)
@@ -50,7 +53,6 @@ def find_jumps(datum: Datum, portion: Portion, low: Floats, high: Floats) -> Acc
         dense = read([0.0])[0, diagonal]
 
     # The extremes stand for the plain rule, which may have met a layer that the search has not.
-    ids = portion.integrator.ids
     searched = np.isin(ids, fragments.owners)
     cells = np.concatenate([fragments.owners.repeat(fragments.points_each), *[ids[searched]] * 2])
     rows = np.hstack([dense, low[searched].T, high[searched].T])
@@ -73,11 +75,9 @@ def find_jumps(datum: Datum, portion: Portion, low: Floats, high: Floats) -> Acc
     }
 
 
-def _search(datum: Datum, portion: Portion, contrasts: Floats) -> Fragments | None:
+def _search(datum: Datum, mesh: MeshData, ids: Ints, contrasts: Floats) -> Fragments | None:
     """Return dense fragments on all cells if they are few, and else on those of most contrast."""
-    mesh = portion.sites.mesh
     comm = mesh.comm
-    ids = portion.integrator.ids
     regions = mesh.cells
     max_fragments = _POINTS // Fragments.whole(regions, 0, ids[:0]).points_each
     cells, pieces = reduce(comm, [len(ids), regions.members.counts[ids].sum()])

@@ -1,8 +1,11 @@
 """Integrals of data over the elements, or over the facets that can have conditions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
+from functools import partial
 from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -14,16 +17,17 @@ from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.sites import Portion, Sites
 from dolfinx_stvem.quadrature.diagnostics import QuadratureDiagnostics
 from dolfinx_stvem.quadrature.integration import Integrand, Integration, IntegrationTask, RuleChoice
+from dolfinx_stvem.quadrature.streaming import StreamedRule, has_too_many_points
 from dolfinx_stvem.quadrature.subsampling import Subsample, is_large
 from dolfinx_stvem.quadrature.time_rules import TimeRule
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.moments import Joint
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, offsets_of
-from dolfinx_stvem.util.parallel import distinct, on_any_rank
+from dolfinx_stvem.util.parallel import distinct, on_any_rank, reduce
 
-#: The approximate number of pieces on which a rank integrates data at a time.
-_PORTION = 100_000
+#: The approximate number of points at which a rank integrates data at a time.
+_PORTION = 400_000
 
 #: The rules chosen on a slab. The key is the data, their number of substeps, and the substep.
 RuleChoices = dict[tuple[tuple[Datum, ...], int, int], RuleChoice]
@@ -121,6 +125,13 @@ class Quadrature:
         integrator = self._integrators[key]
         return Portion(integrator, Sites(self.space.mesh, integrator, self.on_facets))
 
+    def portions(self, ids: Ints, degree: int | None = None) -> Iterator[Portion]:
+        """Yield the :meth:`portion` on some regions, in parts if it is too large to keep."""
+        degree = degree or self._mass_degree
+        if has_too_many_points(self.space.mesh.comm, self.regions, ids):
+            return (self._new_portion(degree, some) for some in self._split(ids, degree))
+        return iter([self.portion(ids, degree)])
+
     def release(self) -> None:
         """Free the points of rules that :meth:`integrate` does not use."""
         self._integrators = {
@@ -168,7 +179,7 @@ class Quadrature:
                 some = ids[self.steps[ids] == count]
                 if (data, count) not in self._integrations:
                     self._integrations[data, count] = self._create_integration(
-                        some, data, self._load_degree, repeated=True
+                        some, data, self._load_degree, kept=True, on_steps=True
                     )
                 for step, substep in enumerate(span.split(count)):
                     rows = self.offsets[:-1] + step
@@ -204,32 +215,48 @@ class Quadrature:
         kept = self._integrations if again else {}
         for ids, data in parts:
             if (data, 0) not in kept:
-                kept[data, 0] = self._create_integration(ids, data, self._mass_degree)
+                kept[data, 0] = self._create_integration(
+                    ids, data, self._mass_degree, again, on_steps=False
+                )
             result.rough_in_space[kept[data, 0].run(task)[1]] = True
         return result
 
     def _create_integration(
-        self, ids: Ints, data: tuple[Datum, ...], degree: int, repeated: bool = False
+        self, ids: Ints, data: tuple[Datum, ...], degree: int, kept: bool, on_steps: bool
     ) -> Integration:
-        """Prepare the integration on some regions, in equally many small portions on each rank.
+        """Prepare the integration on some regions.
 
-        If it is ``repeated`` on each slab, the large regions get subsamples for a smooth datum.
+        If it is ``kept`` for all slabs and runs ``on_steps``, the large regions get subsamples.
         """
-        mesh = self.space.mesh
-        cells_per_rank = mesh.num_pieces_global // mesh.comm.size
-        count = 1 if self.on_facets else 1 + cells_per_rank // _PORTION
-        subsamples = []
-        if repeated and self._adaptive and len(data) == 1 and not data[0].holds_functions:
-            large = is_large(self.regions, ids, degree)
-            if on_any_rank(mesh.comm, large):
-                subsamples = [
-                    Subsample(self.portion(some, degree), self.regions, self.basis, degree)
-                    for some in np.array_split(ids[large], count)
-                ]
-                ids = ids[~large]
-        portions = [self.portion(some, degree) for some in np.array_split(ids, count)]
+        comm, regions = self.space.mesh.comm, self.regions
+        has_functions = any(datum.holds_functions for datum in data)
+        large = np.zeros(len(ids), dtype=bool)
+        if on_steps and self._adaptive and len(data) == 1 and not has_functions:
+            large = is_large(regions, ids, degree)
+        subsamples, streamed = [], None
+        # Functions on other meshes are located once, for points that are kept.
+        if not (kept and has_functions) and has_too_many_points(comm, regions, ids[~large]):
+            make = partial(self._new_portion, degree)
+            streamed, ids = StreamedRule(comm, regions, self._split(ids, degree), make), ids[:0]
+        elif on_any_rank(comm, large):
+            subsamples = [
+                Subsample(self.portion(some, degree), regions, self.basis, degree)
+                for some in self._split(ids[large], degree)
+            ]
+            ids = ids[~large]
+        portions = [self.portion(some, degree) for some in self._split(ids, degree)]
         diagnostics = self.diagnostics if self._adaptive else None
-        return Integration(portions, subsamples, degree, self.basis, data, diagnostics)
+        return Integration(portions, subsamples, streamed, degree, self.basis, data, diagnostics)
+
+    def _split(self, ids: Ints, degree: int) -> list[Ints]:
+        """Cut some regions into small portions, of which all ranks have equally many."""
+        points = reduce(self.space.mesh.comm, self.regions.count_points(ids, degree).sum(), MPI.MAX)
+        return np.array_split(ids, 1 + int(points) // _PORTION)
+
+    def _new_portion(self, degree: int, ids: Ints) -> Portion:
+        """Make a portion that is not kept."""
+        integrator = Integrator.on_regions(self.regions, self.basis, degree, ids)
+        return Portion(integrator, Sites(self.space.mesh, integrator, self.on_facets))
 
 
 def _zeros(count: int, shape: tuple[int, ...]) -> Integrals:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.polynomials import box_legendre, dimension
-from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, chunks
+from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, chunks, dot
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,9 @@ class Frames:
         Returns:
             An array of the shape ``(n, modes, q)``.
         """
-        local = offsets + (base - self.origin[ids])[:, None]
-        s = self.axes[ids] @ transposed(local) + self.shift[ids, :, None]
+        axes = self.axes[ids]
+        s = axes @ transposed(offsets)
+        s += (dot(axes, (base - self.origin[ids])[:, None]) + self.shift[ids])[..., None]
         return box_legendre(degree, s)
 
     def evaluate(self, degree: int, series: Floats, ids: Ints, points: Floats) -> Floats:

@@ -7,6 +7,7 @@ from typing import Any
 import basix
 import numpy as np
 
+from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.quadrature import (
     normal_vector,
     probing_rule,
@@ -101,17 +102,19 @@ class Map:
             go with the order of the nodes, as ``(n, q, gdim)`` or ``(n, 1, gdim)``.
         """
         values, gradients, weights = _tables(self, degree, probing)
-        # This is einsum("ncx,dqc->nqdx", nodes, gradients), through the BLAS.
-        tangents = np.tensordot(nodes - nodes[:, :1], gradients, (1, 2)).transpose(0, 3, 2, 1)
+        # The results have their short axes first in memory, which makes NumPy far faster on them.
+        columns = np.ascontiguousarray(nodes.T)
+        points = (transposed(columns) @ values.T).transpose(1, 2, 0)
+        tangents = (gradients @ (columns - columns[:, :1])[:, None]).T
         if self.dim == nodes.shape[2]:
             scale = signed_measure(tangents)
             weights = scale * weights
-            return values @ nodes, weights * np.sign(weights.sum(axis=1, keepdims=True)), None
+            return points, weights * np.sign(weights.sum(axis=1, keepdims=True)), None
         normals = normal_vector(tangents)
         scale = np.maximum(lengths(normals), np.finfo(float).tiny)
         if normals.shape[1] > 1:
             scale = np.where(dot(normals, (weights @ normals)[:, None]) < 0, -scale, scale)
-        return values @ nodes, scale * weights, normals / scale[..., None]
+        return points, scale * weights, normals / scale[..., None]
 
     def hull(self, nodes: Floats) -> Floats:
         """Return the Bézier points, in whose convex hull each image lies."""

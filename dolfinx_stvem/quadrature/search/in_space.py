@@ -17,7 +17,7 @@ from dolfinx_stvem.element.basis.integrator import PieceMeans
 from dolfinx_stvem.element.cells.fragments import Fragments
 from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.physics.data import Datum
-from dolfinx_stvem.physics.sites import Portion, Sites
+from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.quadrature.diagnostics import QuadratureDiagnostics
 from dolfinx_stvem.quadrature.reading import Reading, read_in_groups
 from dolfinx_stvem.quadrature.search.candidates import CandidateCells
@@ -118,7 +118,8 @@ class SpaceSearch:
     """Finds where the plain rule in space does not resolve a datum. All methods are collective.
 
     Args:
-        portions: The plain rule.
+        sites: Some points on the mesh's cells, or on its facets.
+        ids: The regions.
         degree: The degree of the plain rule.
         basis_degree: The degree of the basis on the regions.
         sample_gap: The largest distance between the points of a subsample, as a share of a piece.
@@ -131,23 +132,23 @@ class SpaceSearch:
 
     def __init__(
         self,
-        portions: list[Portion],
+        sites: Sites,
+        ids: Ints,
         degree: int,
         basis_degree: int,
         sample_gap: float,
         datum: Datum,
         diagnostics: QuadratureDiagnostics,
     ) -> None:
-        self._portions = portions
+        self._ids = ids
         self._degree = degree
         self._basis_degree = basis_degree
         self._sample_gap = sample_gap
         self._datum = datum
         self._diagnostics = diagnostics
-        self._mesh = mesh = portions[0].sites.mesh
-        self._on_facets = portions[0].sites.on_facets
+        self._mesh = mesh = sites.mesh
+        self._on_facets = sites.on_facets
         self._regions = mesh.facets.regions if self._on_facets else mesh.cells
-        self._num_points = sum(portion.sites.total for portion in portions)
         self.candidates = CandidateCells(mesh.comm, self._regions)
         #: The record for instants, which belong to no slab of the run's history.
         self._own_record = SearchRecord()
@@ -173,15 +174,12 @@ class SpaceSearch:
             degree: The degree of its plain rule in time.
             suspects: Pieces that are known to hold a spot.
             fitted: The statistics of the regions that the readings lack, as a polynomial fits the
-                datum there. They are not searched.
+                datum there or others vary more. They are not searched.
         """
-        if self._hides_nothing():
-            return None
         comm, record = self._mesh.comm, self._record(span)
-        num_points = self._num_points
         if fitted:
-            record.add(np.inf, self._sample_gap / _HOLE)
-            num_points = int(reduce(comm, sum(sums.shape[1] for _, sums in readings)))
+            record.add(np.inf, max(self._sample_gap, self._plain_gap) / _HOLE)
+        num_points = int(reduce(comm, sum(sums.shape[1] for _, sums in readings)))
         if num_points == 0:
             return None
         if not on_any_rank(comm, len(suspects)) and self._is_resolved(readings, record):
@@ -203,13 +201,13 @@ class SpaceSearch:
 
     def has_found_spots(self, span: Span) -> bool:
         """Tell whether the run has met a spot that all pieces must be searched for."""
-        return not self._hides_nothing() and self._record(span).finest < np.inf
+        return not self.hides_nothing() and self._record(span).finest < np.inf
 
     def _record(self, span: Span) -> SearchRecord:
         history = None if span.steady else span.history
         return history.record(self._datum, "space") if history else self._own_record
 
-    def _hides_nothing(self) -> bool:
+    def hides_nothing(self) -> bool:
         """Tell whether the datum is known to have no detail that the plain rule could miss."""
         mesh, datum = self._mesh, self._datum
         if self._regions.dim == 0 or datum.is_resolved_by(mesh):
@@ -286,8 +284,9 @@ class SpaceSearch:
             halvings = max(
                 halvings, min(ceil(log2(_MARGIN * self._dense_gap / max(spot, 1e-9))), affordable)
             )
-        gap = self._plain_gap if on_any_rank(comm, ~chosen) else self._dense_gap * 0.5**halvings
-
+        gap = self._dense_gap * 0.5**halvings
+        if step.fitted or on_any_rank(comm, ~chosen):
+            gap = self._plain_gap
         return self._scan_of(plain.pieces, chosen, halvings, min(gap, self._plain_gap))
 
     def _scan_of(self, pieces: Ints, chosen: Bools, halvings: int, gap: float) -> _Scan:
@@ -338,10 +337,7 @@ class SpaceSearch:
 
     @cached_property
     def _num_pieces(self) -> int:
-        counts = self._regions.members.counts
-        return int(
-            reduce(self._mesh.comm, sum(counts[p.integrator.ids].sum() for p in self._portions))
-        )
+        return int(reduce(self._mesh.comm, self._regions.members.counts[self._ids].sum()))
 
     @property
     def _dense_gap(self) -> float:
@@ -351,4 +347,5 @@ class SpaceSearch:
     @cached_property
     def _plain_gap(self) -> float:
         """The distance between the points of the plain rule, as a share of a piece."""
-        return float((self._num_points / self._num_pieces) ** (-1 / self._regions.dim))
+        points = reduce(self._mesh.comm, self._regions.count_points(self._ids, self._degree).sum())
+        return float((points / self._num_pieces) ** (-1 / self._regions.dim))

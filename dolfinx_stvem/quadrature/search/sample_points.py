@@ -216,6 +216,9 @@ class SamplePoints:
         closeness = 1 / (distances + 1e-6 * self._length)
         near = among_the_largest(self._mesh.comm, closeness, count, at_least=True)
         pieces = np.concatenate([i.point_pieces for i in integrators])[near]
+        if self._num_points == self._num_regions:  # each point stands for its whole region
+            regions = np.concatenate([i.ids[i.point_members] for i in integrators])[near]
+            pieces = self._regions.members.take(regions).values
         return Fragments.whole(self._regions, 0, np.unique(pieces))
 
     def _values(self, sites: Sites, times: list[float]) -> Floats:
