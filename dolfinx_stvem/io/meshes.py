@@ -1,4 +1,4 @@
-"""Meshes from files, which rank 0 reads and then shares out."""
+"""Meshes from files, which the ranks read and then share out."""
 
 from dataclasses import replace
 from numbers import Real
@@ -7,11 +7,13 @@ from os import PathLike
 import numpy as np
 
 from dolfinx_stvem.formats import read
-from dolfinx_stvem.geometry.listed.description import Description, Touching
+from dolfinx_stvem.geometry.listed.description import Touching
+from dolfinx_stvem.io.ranks import MpiRanks
 from dolfinx_stvem.mesh import PolytopalMesh
-from dolfinx_stvem.mesh.build.create import distribute
-from dolfinx_stvem.util.checks import FilePath
-from dolfinx_stvem.util.parallel import Comm
+from dolfinx_stvem.mesh.build.create import from_shares
+from dolfinx_stvem.util.checks import FilePath, instance_of
+from dolfinx_stvem.util.parallel import Comm, collective, sharing_warnings
+from dolfinx_stvem.util.timing import stage
 
 
 def read_mesh(
@@ -28,10 +30,11 @@ def read_mesh(
     Elements, blocks, sets, regions and parts that the mesh does not hold are named in a warning.
 
     Args:
-        comm: The ranks that share the mesh. Rank 0 reads the file.
-        path: An OpenFOAM case or its ``polyMesh`` folder, or a file whose suffix tells its format:
-            Gmsh, XDMF, VTK, Exodus, Abaqus, MED, Medit, DOLFIN XML, OFF, OBJ, MATLAB, ``.typ2``
-            or RF.
+        comm: The ranks that share the mesh. Each reads its own part of a decomposed OpenFOAM
+            case or of an XDMF file, and rank 0 reads the other files.
+        path: An OpenFOAM case, whole or decomposed, or its ``polyMesh`` folder; or a file whose
+            suffix tells its format: Gmsh, XDMF, VTK, Exodus, Abaqus, MED, Medit, DOLFIN XML, OFF,
+            OBJ, MATLAB, ``.typ2`` or RF.
         cell_tags: The name of the array that holds the cell tags in a VTK or XDMF file, or a
             second XDMF or DOLFIN XML file with them. By default, the arrays' names decide.
         facet_tags: The name of the array that holds the facet tags, or a second file with them, in
@@ -48,15 +51,19 @@ def read_mesh(
         FileNotFoundError: If the file, or another that it needs, does not exist.
         ValueError: If the file is damaged, or its cells do not form a mesh.
     """
-
-    def describe() -> Description:
+    instance_of("comm", comm, Comm, "The first argument is a communicator such as MPI.COMM_WORLD.")
+    with stage("mesh"), sharing_warnings(comm), collective(comm):
+        ranks = MpiRanks(comm)
         _check_options(cell_tags, facet_tags, scale, weld)
-        description = read(path, facet_tags, cell_tags).scaled(float(scale))
-        if not weld and description.touching == Touching.WELDED:
-            return replace(description, touching=Touching.CRACKED)
-        return description
-
-    return distribute(comm, describe, source=f"{path}: ")
+        # The arguments of rank 0 hold, as only that rank needs to know most files.
+        path, cell_tags, facet_tags, scale, weld = ranks.from_first(
+            lambda: (path, cell_tags, facet_tags, scale, weld)
+        )
+        if share := read(path, facet_tags, cell_tags, ranks):
+            share = share.scaled(float(scale))
+            if not weld and share.touching == Touching.WELDED:
+                share = replace(share, touching=Touching.CRACKED)
+    return from_shares(comm, share, source=f"{path}: ")
 
 
 def _check_options(cell_tags: object, facet_tags: object, scale: object, weld: object) -> None:

@@ -132,19 +132,6 @@ def test_each_file_comes_from_the_latest_time_that_has_it(tmp_path, region):
     assert mesh.cell_names == {"new": 1}
 
 
-@pytest.mark.parametrize("time", ["constant", "2"])
-def test_a_decomposed_mesh_is_named_if_it_is_another(tmp_path, time):
-    folder = bar(tmp_path)
-    write_case(tmp_path / "processor0", *bricks(1, 1, 1), ends)
-    write_case(tmp_path / "processor1", *bricks(2, 1, 1), ends)
-    read(tmp_path)
-    finer = write_case(tmp_path / "finer", *bricks(4, 1, 1), ends)
-    shutil.copytree(finer, tmp_path / "processor1" / time / "polyMesh", dirs_exist_ok=True)
-    for path in (tmp_path, folder):
-        with pytest.warns(UserWarning, match="background mesh.*reconstructParMesh"):
-            read(path)
-
-
 def test_files_that_the_mesh_does_not_need_do_not_stop_it(tmp_path):
     folder = bar(tmp_path)
     (tmp_path / "constant" / "not meshed" / "polyMesh").mkdir(parents=True)
@@ -153,30 +140,6 @@ def test_files_that_the_mesh_does_not_need_do_not_stop_it(tmp_path):
     (folder / "pointZones").write_text("FoamFile {} 1(probe { type box; })")
     with pytest.warns(UserWarning, match=r"point zone\(s\) in .*pointZones are left out"):
         assert len(volumes(read(tmp_path))) == 3
-
-
-def collated(case, notes):
-    """Write the file ``owner`` of all processors, with a note of its cells in each block."""
-    folder = case / f"processors{len(notes)}" / "constant" / "polyMesh"
-    folder.mkdir(parents=True, exist_ok=True)
-    text = "FoamFile { format binary; class decomposedBlockData; }\n"
-    for rank, count in enumerate(notes):
-        block = f'FoamFile {{ note "nPoints:8 nCells:{count}"; }}' * bool(count) + "1(0)"
-        text += f"\n// Processor{rank}\n{len(block)}\n({block})\n"
-    (folder / "owner").write_text(text)
-    return folder
-
-
-def test_collated_processors_are_named_if_their_mesh_is_another(tmp_path):
-    bar(tmp_path)
-    for notes in ([1, 2], [1, None]):
-        folder = collated(tmp_path, notes)
-        assert len(volumes(read(tmp_path))) == 3
-    (folder / "cellLevel").touch()  # without a count, only this tells of snappyHexMesh
-    for notes in ([1, None], [3, 2]):
-        collated(tmp_path, notes)
-        with pytest.warns(UserWarning, match="background mesh"):
-            read(tmp_path)
 
 
 def test_regions_sets_and_zones_are_kept_or_named(tmp_path):
@@ -202,7 +165,7 @@ def test_regions_sets_and_zones_are_kept_or_named(tmp_path):
     ("place", "message"),
     [
         ("constant/solid", r"each region.*constant/solid/polyMesh"),
-        ("processor0/constant", "reconstructParMesh"),
+        ("processor0/constant/solid", r"each region.*processor\*/constant/solid/polyMesh"),
         ("elsewhere", "blockMesh"),
     ],
 )

@@ -83,13 +83,7 @@ def write_case(folder, points, cells, patches, zones=None, baffle=None, style=""
     files.write("owner", files.labels([cell for cell, _ in owned]))
     files.write("neighbour", files.labels([pair[1][0] for pair in inner]))
     files.write("boundary", f"{len(outer)}\n(\n{boundary})".encode())
-    if zones:
-        entries = b"".join(
-            b"%b\n{\n type cellZone;\n cellLabels List<label> %b;\n}\n"
-            % (name.encode(), files.labels(own))
-            for name, own in zones.items()
-        )
-        files.write("cellZones", b"%d\n(\n%b)" % (len(zones), entries))
+    files.zones("cell", zones)
     return files.folder
 
 
@@ -123,6 +117,16 @@ FoamFile
             name, data = f"{name}.gz", gzip.compress(data)
         (self.folder / name).write_bytes(data)
 
+    def zones(self, kind, zones):
+        if zones:
+            entries = b"".join(
+                f"{name}\n{{\n type {kind}Zone;\n {kind}Labels List<label> ".encode()
+                + self.labels(own)
+                + b";\n}\n"
+                for name, own in zones.items()
+            )
+            self.write(f"{kind}Zones", b"%d\n(\n%b)" % (len(zones), entries))
+
     def listed(self, count, items):
         return b"%b(%b)" % (b"" if "uncounted" in self.style else b"%d" % count, items)
 
@@ -145,7 +149,7 @@ FoamFile
     def faces(self, faces):
         if "compact" in self.style:
             offsets = np.cumsum([0, *map(len, faces)]).tolist()
-            return self.labels(offsets) + b"\n" + self.labels(np.concatenate(faces).tolist())
+            return self.labels(offsets) + b"\n" + self.labels([*itertools.chain(*faces)])
         return self.listed(len(faces), b"".join(b"\n" + self.labels(face) for face in faces))
 
 

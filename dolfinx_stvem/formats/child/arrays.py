@@ -6,15 +6,29 @@ from typing import Any
 import numpy as np
 
 
-def hdf5(path: str, name: str) -> Any:
-    """Read a dataset of numbers."""
+def hdf5_size(path: str, name: str) -> int:
+    """Count the numbers in a dataset."""
     import h5py
 
     with h5py.File(path, "r", locking=False) as file:
         dataset = file.get(name)
         if not isinstance(dataset, h5py.Dataset) or dataset.dtype.kind not in "iuf":
             raise ValueError(f"there is no array of numbers named {name}")
-        return _values(dataset)
+        _check_size(dataset)
+        return int(dataset.size or 0)
+
+
+def hdf5_numbers(path: str, name: str, start: int, stop: int) -> Any:
+    """Read a range of the numbers in a dataset, counted in row-major order."""
+    import h5py
+
+    with h5py.File(path, "r", locking=False) as file:
+        dataset = file[name]
+        if start == stop:
+            return np.zeros(0, dataset.dtype)
+        width = dataset.size // len(dataset) if dataset.shape else 1
+        rows = dataset[start // width : -(-stop // width)] if dataset.shape else dataset[()]
+        return np.ravel(rows)[start % width :][: stop - start]
 
 
 def hdf5_groups(path: str, *names: str) -> dict[str, Any]:
@@ -55,10 +69,14 @@ def netcdf4(path: str) -> tuple[dict[str, int], dict[str, Any], dict[str, dict[s
 
 def _values(dataset: Any) -> Any:
     """Read a dataset, unless the file is too small to hold it."""
+    _check_size(dataset)
+    return np.asarray(dataset[()])
+
+
+def _check_size(dataset: Any) -> None:
     stored = dataset.id.get_storage_size()
     if dataset.nbytes > stored * (10**4 if dataset.chunks else 1) and not dataset.is_virtual:
         raise ValueError(f"{dataset.name} announces {dataset.size} numbers in {stored} bytes")
-    return np.asarray(dataset[()])
 
 
 def matlab(path: str) -> dict[str, Any]:

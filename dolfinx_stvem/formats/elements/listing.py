@@ -4,21 +4,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from dolfinx_stvem.element.cells.maps import Map
 from dolfinx_stvem.formats.elements.curved import VTK, NodeOrder
+from dolfinx_stvem.formats.elements.lower import report_group, report_loose
+from dolfinx_stvem.formats.elements.point_shares import PointShare
 from dolfinx_stvem.formats.elements.shapes import CORNERS, DIMENSION, FACES, Shape
 from dolfinx_stvem.formats.parsing.errors import PlaceFunction, refuse_any
+from dolfinx_stvem.formats.ranks import ALONE, Ranks
 from dolfinx_stvem.geometry.listed.collapsed import in_true_shapes
 from dolfinx_stvem.geometry.listed.description import CurvedCells, Description
-from dolfinx_stvem.geometry.listed.lists import flatten_points
-from dolfinx_stvem.geometry.listed.loops import cell_vertices, edges
-from dolfinx_stvem.geometry.listed.omissions import leave_out
+from dolfinx_stvem.geometry.listed.loops import edges
 from dolfinx_stvem.geometry.primitives.simplices import FLATNESS, extents, round_off
 from dolfinx_stvem.util.arrays import (
     NO_INDICES,
-    Bools,
     Floats,
     Ints,
     Ragged,
@@ -29,16 +28,6 @@ from dolfinx_stvem.util.arrays import (
 )
 from dolfinx_stvem.util.checks import warn
 
-#: The message for the groups of each dimension that lies below the facets.
-_LOW_GROUPS = [
-    f"The group(s) {{}} of {elements} are left out, as only cells and facets have tags. If their "
-    "elements conduct heat, mesh them with cells."
-    for elements in ("points", "lines")
-]
-_LOOSE_ELEMENTS = (
-    "The {} are left out, as they are no part of any cell. If they conduct heat, mesh them with "
-    "cells."
-)
 _STRAIGHT = (
     "The curved cells are taken as straight, since {} is not supported. Save the mesh with "
     "Lagrange elements of second order, or with complete triangles, quadrilaterals, tetrahedra or "
@@ -58,6 +47,8 @@ class Elements:
         groups: The elements of each pair of dimension and tag.
         names: The name of each pair of dimension and tag that has one.
         order: The order of the nodes after the corners, or None for other than Lagrange elements.
+        ranks: The ranks that each have a share of the elements. The keys of ``groups`` are the
+            same on all, and whatever concerns all elements, such as ``dim``, is collective.
     """
 
     shapes: Ints
@@ -67,6 +58,7 @@ class Elements:
     groups: dict[tuple[int, int], Ints] = field(default_factory=dict)
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     order: NodeOrder | None = VTK
+    ranks: Ranks = ALONE
 
     @classmethod
     def concatenate(cls, parts: Sequence["Elements"]) -> "Elements":
@@ -81,7 +73,7 @@ class Elements:
     @property
     def dim(self) -> int:
         """The highest dimension of an element."""
-        return int(DIMENSION[self.shapes].max(initial=0))
+        return max(self.ranks.gather(int(DIMENSION[self.shapes].max(initial=0))))
 
     def check(self, locate: PlaceFunction) -> None:
         """Refuse an element that has too few nodes for its shape."""
@@ -97,13 +89,13 @@ class Elements:
         """Make the groups from one tag per element, or per entry of ``rows``."""
         rows = np.arange(len(tags)) if rows is None else rows
         dims = DIMENSION[self.shapes[rows]]
-        for members in groups(dims, tags):
-            self.groups[int(dims[members[0]]), int(tags[members[0]])] = unique(rows[members])
+        own = {(int(dims[m[0]]), int(tags[m[0]])): unique(rows[m]) for m in groups(dims, tags)}
+        self.groups |= {key: own.get(key, NO_INDICES) for key in sorted(self.ranks.union(own))}
 
     def name(self, name: str, rows: Ints) -> None:
         """Make a named group of some elements, with the next free tag in each dimension."""
         dims = DIMENSION[self.shapes[rows]]
-        for dim in np.unique(dims).tolist():
+        for dim in sorted(self.ranks.union(np.unique(dims).tolist())):
             tag = 1 + max(self.groups_of(dim), default=0)
             self.groups[dim, tag] = unique(rows[dims == dim])
             self.names[dim, tag] = name
@@ -131,10 +123,15 @@ class Elements:
         return Ragged.from_matrix(np.column_stack(edges(corners)[: self.dim])), corners.offsets
 
     def describe(self, points: Floats) -> Description:
-        """Describe the mesh whose cells are the elements of the highest dimension."""
+        """Describe the mesh whose cells are the elements of the highest dimension.
+
+        Args:
+            points: This rank's range of the points that the nodes refer to.
+        """
         dim = self.dim
         if dim == 0:
             raise ValueError("The file has no cells. Generate the mesh before you save it.")
+        self._report_lower_elements(dim)
         cells = self.rows(dim)
         if dim == 3:
             loops, offsets = _with_tetrahedra(self).sides(cells)
@@ -144,8 +141,13 @@ class Elements:
         cell_groups, cell_names = self._named_groups(dim)
         facet_rows, facet_names = self._named_groups(dim - 1)
         facet_groups = {tag: self.corners(rows) for tag, rows in facet_rows.items()}
-        points = flatten_points(points, dim, [loops, *facet_groups.values()])
-        description = Description(
+
+        share = PointShare(points, self.nodes.values, self.ranks)
+        loops = share.local(loops)
+        facet_groups = {tag: share.local(facets) for tag, facets in facet_groups.items()}
+        points = share.flattened(dim, [loops, *facet_groups.values()])
+        first_cell = self.ranks.start(len(cells))
+        return Description(
             points,
             loops,
             offsets,
@@ -153,10 +155,10 @@ class Elements:
             facet_groups,
             cell_names,
             facet_names,
-            self._curved(points, cells) if dim > 1 else (),
+            self._curved(points, share.local(self.nodes), cells) if dim > 1 else (),
+            cell_numbers=None if share.numbers is None else first_cell + np.arange(len(cells)),
+            point_numbers=share.numbers,
         )
-        self._report_lower_elements(description)
-        return description
 
     def rows(self, dim: int) -> Ints:
         """Return the elements of a dimension."""
@@ -164,7 +166,8 @@ class Elements:
 
     def groups_of(self, dim: int) -> dict[int, Ints]:
         """Return the elements of each tag that occurs in a dimension."""
-        return {tag: rows for (d, tag), rows in self.groups.items() if d == dim and len(rows)}
+        filled = set(self.ranks.union(key for key, rows in self.groups.items() if len(rows)))
+        return {t: rows for (d, t), rows in self.groups.items() if d == dim and (d, t) in filled}
 
     def _named_groups(self, dim: int) -> tuple[dict[int, Ints], dict[str, int]]:
         """Return the elements of each tag of a dimension, and the tag that each name stands for.
@@ -183,53 +186,54 @@ class Elements:
                 members[names[name]] = unique(np.concatenate([members[tag] for tag in tags]))
         return members, names
 
-    def _report_lower_elements(self, description: Description) -> None:
+    def _report_lower_elements(self, top: int) -> None:
         """Report the groups below the facets, and other elements that are not part of a cell.
 
         Points in no group are no loss: meshers save those of the geometry, such as centres of arcs.
         """
-        top = description.points.shape[1]
         dims = DIMENSION[self.shapes]
         unreported = (dims > 0) & (dims < top)
-        for (dim, tag), rows in self.groups.items():
-            name = self.names.get((dim, tag))
-            if dim == top - 1:  # the tessellation looks for these facets
-                unreported[rows] = False
-            elif dim < top and len(rows) and (tag > 0 or name):
-                unreported[rows] = False
-                leave_out(_LOW_GROUPS[dim], repr(name) if name else str(tag))
+        for dim in range(top):
+            for tag, rows in self.groups_of(dim).items():
+                name = self.names.get((dim, tag))
+                if dim == top - 1:  # the tessellation looks for these facets
+                    unreported[rows] = False
+                elif tag > 0 or name:
+                    unreported[rows] = False
+                    report_group(dim, tag, name)
         rows = np.flatnonzero(unreported)
-        if len(rows):
-            loose = rows[_in_no_row(self.corners(rows), cell_vertices(description))]
-            for shape, count in zip(
-                *np.unique(self.shapes[loose], return_counts=True), strict=True
-            ):
-                leave_out(_LOOSE_ELEMENTS, f"{count} {Shape(shape).name.lower()} element(s)")
+        if self.ranks.any(len(rows)):
+            cells = self.corners(self.rows(top))
+            report_loose(self.shapes[rows], self.corners(rows), cells, self.ranks)
 
-    def _curved(self, points: Floats, cells: Ints) -> tuple[CurvedCells, ...]:
-        """Return the shapes of the ``cells`` that have a higher order, unless all are straight."""
+    def _curved(self, points: Floats, rows: Ragged, cells: Ints) -> tuple[CurvedCells, ...]:
+        """Return the shapes of the ``cells`` that have a higher order, unless all are straight.
+
+        The ``rows`` list the nodes of all elements among the ``points``.
+        """
         shapes = self.shapes[cells]
         counts = self.nodes.counts[cells]
         higher = np.flatnonzero((CORNERS[shapes] > 0) & (counts > CORNERS[shapes]))
         blocks = []
+        unsupported = []
         for members in (higher[some] for some in groups(shapes[higher], counts[higher])):
             shape = Shape(shapes[members[0]])
             count = counts[members[0]]
-            found = self.order.interpolation(shape, count) if self.order else None
-            if found is None:
-                warn(_STRAIGHT.format(f"a {shape.name.lower()} of this kind, with {count} nodes,"))
-                return ()
-            kind, weights = found
-            nodes = points[self.nodes.take(cells[members]).values.reshape(-1, count)]
-            blocks.append(CurvedCells(kind, members, weights @ nodes))
-        if not any(map(_bulges, blocks)):
-            return ()
+            if found := self.order.interpolation(shape, count) if self.order else None:
+                kind, weights = found
+                nodes = points[rows.take(cells[members]).values.reshape(-1, count)]
+                blocks.append(CurvedCells(kind, members, weights @ nodes))
+            else:
+                unsupported.append(f"a {shape.name.lower()} of this kind, with {count} nodes,")
         curved: list[CurvedCells] = []
-        for block in blocks:
-            if (parts := in_true_shapes(block)) is None:
-                warn(_STRAIGHT.format(f"a {block.map.cell} that has collapsed in this way"))
-                return ()
-            curved += parts
+        if not self.ranks.any(len(unsupported)) and self.ranks.any(list(map(_bulges, blocks))):
+            for block in blocks:
+                if (parts := in_true_shapes(block)) is None:
+                    unsupported.append(f"a {block.map.cell} that has collapsed in this way")
+                curved += parts or []
+        if unsupported := self.ranks.union(unsupported):
+            warn(_STRAIGHT.format(unsupported[0]))
+            return ()
         return tuple(curved)
 
     def _faces(self, cells: Ints) -> tuple[Ragged, Ints]:
@@ -277,19 +281,6 @@ def _faces_of(corners: Ints, pattern: list[list[int]]) -> Ragged:
     """List the faces of solids of one shape, given a row of corners for each."""
     sizes = np.tile([len(face) for face in pattern], len(corners))
     return Ragged.from_counts(corners[:, np.concatenate(pattern)].ravel(), sizes)
-
-
-def _in_no_row(wanted: Ragged, known: Ragged) -> Bools:
-    """Mark the wanted rows whose vertices are not all in one of the known rows."""
-    width = 1 + max(wanted.values.max(), known.values.max())
-
-    def incidence(rows: Ragged) -> csr_array:
-        entries = np.ones(len(rows.values), dtype=bool), (rows.rows, rows.values)
-        return csr_array(entries, shape=(len(rows), width)).astype(np.int32)
-
-    vertices = incidence(wanted)
-    shared = (vertices @ incidence(known).T).max(axis=1).toarray().ravel()
-    return shared < np.diff(vertices.indptr)
 
 
 def _bulges(block: CurvedCells) -> bool:

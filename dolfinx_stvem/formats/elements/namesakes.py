@@ -20,7 +20,7 @@ def with_cell_namesake(description: Description, kind: str, name: str, cells: In
     if name in names:
         if np.array_equal(unique(cells), groups[names[name]]):
             return description
-        name = _renamed(kind, name, "cells")
+        name = renamed(kind, name, "cells")
     tag = 1 + max(groups, default=0)
     return replace(
         description, cell_groups=groups | {tag: unique(cells)}, cell_names=names | {name: tag}
@@ -38,14 +38,15 @@ def with_facet_namesake(
         new, known = (unique(fingerprints(rows, count)) for rows in (facets, groups[names[name]]))
         if np.array_equal(new, known):
             return description
-        name = _renamed(kind, name, "facets")
+        name = renamed(kind, name, "facets")
     tag = 1 + max(groups, default=0)
     return replace(
         description, facet_groups=groups | {tag: facets}, facet_names=names | {name: tag}
     )
 
 
-def _renamed(kind: str, name: str, members: str) -> str:
+def renamed(kind: str, name: str, members: str) -> str:
+    """Return the name for a set of some ``members`` whose own name is taken, with a warning."""
     new = f"{name} ({kind})"
     warn(f"The {kind} {name!r} is named {new!r}, as a set of other {members} has its name.")
     return new

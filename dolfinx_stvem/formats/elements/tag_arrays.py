@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_stvem.formats.elements.listing import Elements
 from dolfinx_stvem.formats.elements.shapes import DIMENSION
+from dolfinx_stvem.formats.ranks import ALONE, Ranks
 from dolfinx_stvem.util.arrays import Array, Ints, unique
 from dolfinx_stvem.util.checks import FilePath, warn
 
@@ -47,15 +48,22 @@ class TagChooser:
     """Chooses the tags of cells and of facets, in all grids of a file.
 
     Args:
-        wanted: The names of arrays that the user has chosen.
+        tag_sources: The names of arrays that the user has chosen.
         dim: The dimension of the cells.
         cells: Whether the cells get tags from this file.
         facets: Whether the facets get tags from this file.
+        ranks: The ranks that share the elements. All make the same choices.
     """
 
     def __init__(
-        self, tag_sources: TagSources, dim: int, cells: bool = True, facets: bool = True
+        self,
+        tag_sources: TagSources,
+        dim: int,
+        cells: bool = True,
+        facets: bool = True,
+        ranks: Ranks = ALONE,
     ) -> None:
+        self._ranks = ranks
         self._dim = dim
         names = (None if name is None else os.fspath(name) for name in tag_sources)
         self._requested = dict(zip((dim, dim - 1), names, strict=True))
@@ -70,12 +78,15 @@ class TagChooser:
 
         ``for_tags`` says that the elements are in the file only to carry tags.
         """
+        ranks = self._ranks
         for dim in self._arguments:
             rows = elements.rows(dim)
-            on_rows = {name: values[rows] for name, values in arrays.items() if len(rows)}
-            on_rows = {name: values for name, values in on_rows.items() if _is_whole(values)}
+            if not ranks.any(len(rows)):
+                continue
+            on_rows = {name: values[rows] for name, values in arrays.items()}
+            on_rows = {name: values for name, values in on_rows.items() if _is_whole(values, ranks)}
             self._available[dim] += on_rows
-            masks = {name: values for name, values in on_rows.items() if _is_mask(name, values)}
+            masks = {name: own for name, own in on_rows.items() if _is_mask(name, own, ranks)}
             others = {name: values for name, values in on_rows.items() if name not in masks}
             if (wanted := self._requested[dim]) is not None:
                 name = _spelling(wanted, on_rows)
@@ -84,7 +95,7 @@ class TagChooser:
                 for mask, values in masks.items():
                     if name is None:
                         elements.name(mask.removeprefix(_MASK), rows[values == 1])
-                    elif values.any():
+                    elif ranks.any(values):
                         self._unused[dim].append(mask)
             if name is not None:
                 self._used[dim].append(name)
@@ -92,12 +103,12 @@ class TagChooser:
         # Elements below the facets lose their tags. Their groups let the mesh report that.
         lower = np.flatnonzero(DIMENSION[elements.shapes] < self._dim - 1)
         for name in self._used[self._dim][:1]:
-            if name in arrays and _is_whole(arrays[name][lower]):
+            if name in arrays and _is_whole(arrays[name][lower], ranks):
                 elements.tag(arrays[name][lower].astype(np.int64), lower)
 
     def record_unused(self, arrays: Mapping[str, Array]) -> None:
         """Record arrays on the cells as unused, since the cells have their tags from elsewhere."""
-        whole_numbers = [name for name, values in arrays.items() if _is_whole(values)]
+        whole_numbers = [name for name in arrays if _is_whole(arrays[name], self._ranks)]
         self._unused[self._dim] += self._suggestive_names(self._dim, whole_numbers)
 
     def finish(self) -> None:
@@ -125,7 +136,8 @@ class TagChooser:
         if for_tags and len(arrays) == 1:
             return next(iter(arrays))
         suggestive = self._suggestive_names(dim, arrays)
-        plausible = [n for n in arrays if n not in suggestive and _is_plausible(n, arrays[n])]
+        others = (name for name in arrays if name not in suggestive)
+        plausible = [name for name in others if _is_plausible(name, arrays[name], self._ranks)]
         if suggestive:
             chosen: str | None = suggestive[0]
         elif may_guess and len(plausible) == 1:
@@ -139,8 +151,8 @@ class TagChooser:
             name
             for name in (*suggestive, *plausible)
             if name not in self._used[self._dim]
-            and np.ptp(arrays[name]) > 0
-            and not np.array_equal(arrays[name], arrays[chosen])
+            and _varies(arrays[name], self._ranks)
+            and self._ranks.any(arrays[name] != arrays[chosen])
         ]
         return chosen
 
@@ -149,7 +161,7 @@ class TagChooser:
     ) -> str | None:
         """Choose the only possible array of tags, with a warning, unless it is uninformative."""
         # Facets are listed only for their tags, even if all have the same.
-        informative = np.ptp(arrays[name]) > 0 or len(arrays) == 1 or dim < self._dim
+        informative = _varies(arrays[name], self._ranks) or len(arrays) == 1 or dim < self._dim
         if not informative or _SOLVER_OUTPUT.search(name):
             return None
         if not for_tags and name not in self._used[self._dim]:
@@ -177,29 +189,37 @@ class TagChooser:
         return list(dict.fromkeys(found))
 
 
-def _is_plausible(name: str, values: Array) -> bool:
+def _is_plausible(name: str, values: Array, ranks: Ranks) -> bool:
     """Tell whether an array could hold tags, although its name does not say so."""
     if _QUANTITY.search(name) or _NUMBERING.search(name):
         return False
     if _OF_FACETS.search(name):  # and yet on the cells
-        return bool(np.ptp(values) > 0)
-    return values.dtype.kind in "iu" and not _numbers_the_elements(values)
+        return _varies(values, ranks)
+    return values.dtype.kind in "iu" and not _numbers_the_elements(values, ranks)
 
 
-def _is_whole(values: Array) -> bool:
+def _varies(values: Array, ranks: Ranks) -> bool:
+    low, high = ranks.extremes(values)
+    return bool(low < high)
+
+
+def _is_whole(values: Array, ranks: Ranks) -> bool:
     """Tell whether all values are whole numbers, of any type."""
     with np.errstate(invalid="ignore"):
-        return values.dtype.kind in "iu" or bool(np.all(values == values.astype(np.int32)))
+        return values.dtype.kind in "iu" or not ranks.any(values != values.astype(np.int32))
 
 
-def _is_mask(name: str, values: Array) -> bool:
-    return name.startswith(_MASK) and bool(np.all((values == 0) | (values == 1)))
+def _is_mask(name: str, values: Array, ranks: Ranks) -> bool:
+    return name.startswith(_MASK) and not ranks.any((values != 0) & (values != 1))
 
 
-def _numbers_the_elements(values: Ints) -> bool:
+def _numbers_the_elements(values: Ints, ranks: Ranks) -> bool:
     """Tell whether no two elements have the same value, although they are many or count from 0."""
-    count = len(values)
-    return len(unique(values)) == count and (count > 16 or (count > 2 and values.min() == 0))
+    count = ranks.sum(len(values))
+    distinct = unique(values.astype(np.int64))
+    if ranks.sum(len(unique(ranks.route(distinct % ranks.size).send(distinct)))) < count:
+        return False
+    return count > 16 or (count > 2 and ranks.extremes(values)[0] == 0)
 
 
 def _spelling(wanted: str, names: Iterable[str]) -> str | None:

@@ -2,49 +2,63 @@
 
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+from dolfinx_stvem.formats.openfoam.collated import CollatedFile
 from dolfinx_stvem.formats.openfoam.files import FoamFile
+from dolfinx_stvem.formats.parsing.errors import errors_in_file
 from dolfinx_stvem.formats.parsing.text import read_bytes
 from dolfinx_stvem.geometry.listed.omissions import leave_out
 
+#: What stands in a path for the folders of all processors.
+PROCESSORS = "processor*"
+
+#: The remedy for processors' folders that do not form a mesh.
+DECOMPOSE_AGAIN = (
+    "Copy all folders processor* from one run, or make them again with `decomposePar -force`."
+)
+
 _TIME = re.compile(r"[-+]?\d+\.?\d*(e[-+]?\d+)?")
-_NOTED_CELLS = re.compile(rb'note\s+"[^"]*\bnCells:\s*(\d{1,18})')
+_SINGLE = re.compile(r"processor(\d+)")
+_COLLATED = re.compile(r"processors(\d+)(?:_(\d+)-(\d+))?")
 
 _LATER = (
     "The mesh in {read} is read, but a later time has another, as snappyHexMesh and polyDualMesh "
     "leave it without -overwrite. That one is left out. To read it, give {{}}."
 )
-_DECOMPOSED = (
-    "The decomposed mesh in {} is left out, and it is not the mesh that is read. If the case was "
-    "meshed in parallel, that is only its background mesh. Join the processors' mesh with "
-    "`reconstructParMesh -constant`."
-)
 _REGIONS = "The region(s) in {} are left out. To read one, give its path."
 
 
 class MeshFiles:
-    """The files of the mesh that a user means by a folder of a case.
+    """The files of a whole mesh, or of one processor's subdomain.
 
     A time has only the files that have changed. The others come from the latest time before it
     that has them, and else from ``constant``.
+
+    Args:
+        path: The polyMesh folder.
+        block: The block of the subdomain, if the files are collated.
+        collated: The collated files that have been opened, which their subdomains share.
     """
 
-    def __init__(self, folder: Path) -> None:
-        self._path = _find_mesh(folder)
-        self._folders = [self._path]
+    def __init__(
+        self, path: Path, block: int | None = None, collated: dict[Path, CollatedFile] | None = None
+    ) -> None:
+        self.path = path
+        self._block = block
+        self._collated = {} if collated is None else collated
+        self._folders = [path]
         self._case: Path | None = None
-        self._region = Path()
-        path = Path(os.path.abspath(self._path))
-        for time in path.parents[:2]:  # the name of a region may come between
-            if time.name == "constant" or _TIME.fullmatch(time.name):
-                self._case = time.parent
-                self._region = path.parent.relative_to(time)
-                times = _times(time.parent)
-                earlier = times[: times.index(time)] if time in times else []
-                self._folders += [t / path.relative_to(time) for t in reversed(earlier)]
-                break
+        self._in_region = False
+        if time := _time_above(path):
+            self._case = time.parent
+            inside = Path(os.path.abspath(path)).relative_to(time)
+            self._in_region = len(inside.parts) > 1
+            times = _times(time.parent)
+            earlier = times[: times.index(time)] if time in times else []
+            self._folders += [t / inside for t in reversed(earlier)]
 
     def find(self, name: str) -> Path | None:
         """Return a file of the mesh. Only the points may be older than the faces."""
@@ -58,107 +72,179 @@ class MeshFiles:
         """Return a file that every mesh has."""
         if (file := self.find(name)) is None:
             raise FileNotFoundError(
-                f"{self._path / name} does not exist. A mesh of OpenFOAM needs the files points, "
+                f"{self.path / name} does not exist. A mesh of OpenFOAM needs the files points, "
                 "faces, owner, neighbour and boundary: copy the whole polyMesh folder."
             )
         return file
 
+    @contextmanager
+    def reading(self, path: Path, limit: int = 0) -> Iterator[FoamFile]:
+        """Open a file, with a ``limit`` as for :class:`FoamFile`, and name it in errors."""
+        if self._block is None:
+            with errors_in_file(path):
+                yield FoamFile(read_bytes(path), limit)
+        else:
+            with errors_in_file(f"{path}, block {self._block}"):
+                file = self._collated.setdefault(path, CollatedFile(path))
+                yield file.block(self._block, limit)
+
     def sets(self) -> list[Path]:
         """Return the files of the mesh's sets of cells, faces and points."""
-        return sorted(filter(Path.is_file, self.required("faces").parent.glob("sets/[!.]*")))
+        folder = self.required("faces").parent / "sets"
+        return [folder / n for n in _names(folder) if n[0] != "." and (folder / n).is_file()]
 
-    def report_other_meshes(self, num_cells: int, cell_zones: Collection[str]) -> None:
-        """Report the regions and the decomposed mesh of the case, if this mesh does not hold them.
+    def report_regions(self, cell_zones: Collection[str], shown: Path | None = None) -> None:
+        """Report the regions of the case that this mesh does not hold.
 
         Args:
-            num_cells: The number of cells of this mesh.
             cell_zones: The names of its cell zones, which splitMeshRegions gives to the regions.
+            shown: What to call the folder of the case.
         """
-        if self._case is None:
-            return
-        if self._region == Path():
-            regions = _regions(self._case)
-            leave_out(_REGIONS, *(str(path) for path in regions if path.name not in cell_zones))
-        if self._processors_differ(self._case, num_cells):
-            leave_out(_DECOMPOSED, str(self._case / "processor*"))
+        if self._case and not self._in_region:
+            names = (name for name in _regions(self._case) if name not in cell_zones)
+            leave_out(_REGIONS, *(str((shown or self._case) / "constant" / n) for n in names))
 
-    def _processors_differ(self, case: Path, num_cells: int) -> bool:
-        """Tell whether the latest mesh of the processors is one that was never reconstructed."""
-        processors = sorted(case.glob("processor[0-9]*/")) or sorted(case.glob("processors[0-9]*/"))
-        files = [file for path in processors if (file := _latest_owner(path, self._region))]
-        reconstructed = _latest_owner(case, self._region)
-        if not files or reconstructed is None:
-            return False
-        counts = [_count_cells(file) for file in files]
-        if None in counts:  # snappyHexMesh leaves the levels of refinement beside its mesh
-            has_levels = [_find_file(f.parent, "cellLevel") for f in (files[0], reconstructed)]
-            return has_levels[0] is not None and has_levels[1] is None
-        total = sum(filter(None, counts))
-        return total != num_cells and total != _count_cells(reconstructed)
+
+class Case:
+    """The whole mesh and the decomposed mesh that a user may mean by a folder of a case.
+
+    Attributes:
+        whole: The polyMesh folder of the whole mesh, if there is one.
+        decomposed: The polyMesh folder of the decomposed mesh, if there is one, with
+            ``processor*`` for the processors' folders.
+        prefers_whole: Whether the user has named the folder of the whole mesh itself.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, inside = _split(folder)
+        self._processors = _processor_folders(self._folder)
+        self.whole = self.decomposed = None
+        self._later: dict[Path, Path] = {}
+        if self._folder.name == PROCESSORS or _COLLATED.fullmatch(self._folder.name):
+            pattern = self._folder.name.partition("_")[0]
+            self._folder = self._folder.parent
+            self._processors = _processor_folders(self._folder)
+            if pattern != PROCESSORS:
+                self._processors = [n for n in self._processors if n.partition("_")[0] == pattern]
+        elif meshes := _meshes(folder):
+            self.whole = meshes[0]
+            self._later[meshes[0]] = meshes[-1]
+        self.prefers_whole = self.whole == folder
+
+        self._inside = Path()
+        for name in self._processors:
+            meshes = _meshes(self._folder / name / inside)
+            if meshes := [m.relative_to(self._folder / name) for m in meshes if _names(m)]:
+                self._inside = meshes[0]
+                self.decomposed = self._folder / PROCESSORS / meshes[0]
+                self._later[self.decomposed] = self._folder / PROCESSORS / meshes[-1]
+                break
+        if self.whole and self.decomposed and not _find_file(self.whole, "points"):
+            self.whole = self.whole if _find_file(self.whole, "faces") else None
+        if not (self.whole or self.decomposed):
+            raise self._no_mesh()
+
+    @property
+    def processors(self) -> Path:
+        """The path that stands for the folders of all processors."""
+        return self._folder / PROCESSORS
+
+    def report_later_mesh(self, read: Path) -> None:
+        """Report the mesh of the last time, unless it is the one that has been read."""
+        if later := [last for first, last in self._later.items() if last != first]:
+            leave_out(_LATER.format(read=read), str(later[0]))
+
+    def subdomains(self) -> list[tuple[Path, int | None]]:
+        """List the polyMesh folder of each processor, and its block if the files are collated."""
+        meshes = {name: self._folder / name / self._inside for name in self._processors}
+        meshes = {name: mesh for name, mesh in meshes.items() if _names(mesh)}
+        kinds = {n.partition("_")[0] if _COLLATED.fullmatch(n) else "" for n in meshes}
+        if len(kinds) > 1:
+            listed = " and ".join(sorted(kind or "processor0, ..." for kind in kinds))
+            raise ValueError(
+                f"The case is decomposed more than once: {listed} each have a mesh. Give the "
+                "path of a collated folder, or remove the folders that are out of date."
+            )
+        found: dict[int, tuple[Path, int | None]] = {}
+        count = 0
+        for name, mesh in meshes.items():
+            if collated := _COLLATED.fullmatch(name):
+                count = int(collated[1])
+                numbers = range(int(collated[2] or 0), int(collated[3] or count - 1) + 1)
+                found |= {number: (mesh, block) for block, number in enumerate(numbers)}
+            else:
+                found[int(name.removeprefix("processor"))] = mesh, None
+        count = count or max(found, default=0) + 1
+        if (missing := next((n for n in range(count) if n not in found), None)) is not None:
+            raise ValueError(
+                f"The mesh of processor {missing} is missing from {self.decomposed}. "
+                + DECOMPOSE_AGAIN
+            )
+        return [found[number] for number in range(count)]
+
+    def _no_mesh(self) -> ValueError:
+        """Make the error for a folder without a mesh."""
+        folders = [(self._folder, self._folder)]
+        folders += [(self._folder / name, self.processors) for name in self._processors[:1]]
+        for folder, shown in folders:
+            if regions := [str(shown / "constant" / n / "polyMesh") for n in _regions(folder)]:
+                return ValueError(
+                    f"The case has a mesh for each region. Give one of {', '.join(regions)}, or "
+                    "keep the mesh from before splitMeshRegions, whose zones are the regions."
+                )
+        return ValueError(
+            "This is not a file, nor an OpenFOAM case with a mesh in constant/polyMesh or in "
+            "processor*/constant/polyMesh. Give the path of the mesh file itself, or make the "
+            "case's mesh, for example with `blockMesh`."
+        )
+
+
+def _split(folder: Path) -> tuple[Path, Path]:
+    """Split a user's folder into that of the case, and the way from there."""
+    is_case = (folder / "constant").is_dir() or _processor_folders(folder)
+    mesh = folder if folder.name == "polyMesh" or _find_file(folder, "points") else None
+    time = None if is_case else _time_above(mesh or folder / "polyMesh")
+    if time is None:
+        return folder, Path()
+    return time.parent, Path(os.path.abspath(folder)).relative_to(time.parent)
+
+
+def _time_above(mesh: Path) -> Path | None:
+    """Return the folder of the time of a polyMesh folder. The name of a region may come between."""
+    above = Path(os.path.abspath(mesh)).parents[:2]
+    return next((t for t in above if t.name == "constant" or _TIME.fullmatch(t.name)), None)
+
+
+def _meshes(folder: Path) -> list[Path]:
+    """List the polyMesh folders that a folder may stand for, in the order of time."""
+    if folder.name == "polyMesh" or _find_file(folder, "points"):
+        return [folder]
+    if (folder / "polyMesh").is_dir():
+        return [folder / "polyMesh"]
+    return [t / "polyMesh" for t in _times(folder) if _find_file(t / "polyMesh", "points")]
+
+
+def _names(folder: Path) -> list[str]:
+    """List what a folder holds. It need not exist."""
+    return sorted(os.listdir(folder)) if os.path.isdir(folder) else []
+
+
+def _processor_folders(case: Path) -> list[str]:
+    return [name for name in _names(case) if _SINGLE.fullmatch(name) or _COLLATED.fullmatch(name)]
 
 
 def _times(case: Path) -> list[Path]:
     """List the folders ``constant`` and of all times, in the order of time."""
-    times = [time for time in case.iterdir() if _TIME.fullmatch(time.name)]
-    return [case / "constant", *sorted(times, key=lambda time: float(time.name))]
+    times = sorted(filter(_TIME.fullmatch, _names(case)), key=float)
+    return [case / name for name in ("constant", *times)]
 
 
-def _regions(case: Path) -> list[Path]:
-    """List the folders of the regions that have been meshed."""
-    meshes = sorted(case.glob("constant/*/polyMesh"))
-    return [mesh.parent for mesh in meshes if _find_file(mesh, "points")]
+def _regions(case: Path) -> list[str]:
+    """List the regions that have been meshed."""
+    names = _names(case / "constant")
+    return [name for name in names if _find_file(case / "constant" / name / "polyMesh", "points")]
 
 
 def _find_file(folder: Path, name: str) -> Path | None:
-    return next((file for file in (folder / name, folder / f"{name}.gz") if file.is_file()), None)
-
-
-def _latest_owner(case: Path, region: Path) -> Path | None:
-    """Return the file ``owner`` of the last time that has one."""
-    files = (_find_file(time / region / "polyMesh", "owner") for time in reversed(_times(case)))
-    return next(filter(None, files), None)
-
-
-def _count_cells(owner: Path) -> int | None:
-    """Count the cells of a mesh, given its file ``owner``. None if they cannot be counted.
-
-    A collated file holds the lists of several processors, and its notes may cover only the first.
-    """
-    try:
-        data = read_bytes(owner)
-        noted = [int(count) for count in _NOTED_CELLS.findall(data)]
-        if b"decomposedBlockData" in data[:4096]:
-            blocks = len(re.findall(rb"\n// [Pp]rocessor ?\d+\s", data))
-            return sum(noted) if 0 < blocks == len(noted) else None
-        if noted:
-            return noted[0]
-        lists = filter(None, (owner, _find_file(owner.parent, "neighbour")))
-        return 1 + max(int(FoamFile(f, len(data)).labels()[0].max(initial=-1)) for f in lists)
-    except ValueError:
-        return None
-
-
-def _find_mesh(folder: Path) -> Path:
-    """Return the polyMesh folder that a user means, and report another mesh at a later time."""
-    if folder.name == "polyMesh" or _find_file(folder, "points"):
-        return folder
-    if (folder / "polyMesh").is_dir():
-        return folder / "polyMesh"
-    meshes = [t / "polyMesh" for t in _times(folder) if _find_file(t / "polyMesh", "points")]
-    if len(meshes) > 1:
-        leave_out(_LATER.format(read=meshes[0]), str(meshes[-1]))
-    if meshes:
-        return meshes[0]
-    if regions := sorted(folder.glob("constant/*/polyMesh")):
-        raise ValueError(
-            f"The case has a mesh for each region. Give one of {', '.join(map(str, regions))}, or "
-            "keep the mesh from before splitMeshRegions, whose zones are the regions."
-        )
-    if any(folder.glob("processor*/")):
-        raise ValueError(
-            "The case has only a decomposed mesh. Join it with `reconstructParMesh -constant`."
-        )
-    raise ValueError(
-        "This is not a file, nor an OpenFOAM case with a mesh in constant/polyMesh. Give the path "
-        "of the mesh file itself, or make the case's mesh, for example with `blockMesh`."
-    )
+    names = (name, f"{name}.gz")
+    return next((folder / n for n in names if os.path.isfile(os.path.join(folder, n))), None)

@@ -1,7 +1,7 @@
 """The syntax of the files in a polyMesh folder: a header, and then lists as text or binary."""
 
 import re
-from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +12,15 @@ from dolfinx_stvem.formats.parsing.streams import (
     finite_coordinates,
     whole_numbers,
 )
-from dolfinx_stvem.formats.parsing.text import line_at, normalise, quoted, read_bytes
+from dolfinx_stvem.formats.parsing.text import line_at, normalise, quoted
 from dolfinx_stvem.util.arrays import NO_INDICES, Array, Floats, Ints, Ragged
 
 #: The first word or the list of labels that each keyword of a dictionary has.
 Entries = dict[str, str | Ints]
+
+#: A header, and the number of bytes that hold any.
+HEADER = re.compile(rb"FoamFile\s*\{(?:[^{}]|\{[^{}]*\})*+\}")
+HEADER_SIZE = 2**16
 
 _COMMENT = rb"//[^\n\r]*|/\*(?s:.*?)\*/"
 _STRING = rb'"(?:[^"\\]|\\.)*+"'
@@ -31,41 +35,59 @@ _BINARY_END = re.compile(rb"\)\s*(?:\Z|/[/*][^\0]|[;)](?:\Z|[^\0])|\d+\s*(?:[({/
 _COMPONENTS = {b"List<scalar>": 1, b"List<vector>": 3, b"List<tensor>": 9}
 
 
-class FoamFile:
-    """A reader of one file, which may be gzipped. It starts just after the header.
-
-    Args:
-        path: The file.
-        limit: The most items that a list may have. The file's size is no bound, since a list of
-            equal items takes no room.
+class Header(NamedTuple):
+    """What the header of a file says about its lists.
 
     Attributes:
-        kind: The class that the header names.
+        binary: Whether they are binary.
+        kind: Their class.
+        order: The order of the bytes of a number, as NumPy writes it.
+        label: The types that a whole number may have, the usual one first.
+        scalar: The types that a real number may have, the usual one first.
     """
 
-    def __init__(self, path: Path, limit: int = 0) -> None:
-        data = read_bytes(path)
-        self._binary = _BINARY.search(data, 0, 2**16) is not None
-        self._data = data if self._binary else _without_comments(normalise(data))
-        self._limit = limit
-        self._position = 0
-        self._set_architecture("")
-        self._expect(b"FoamFile")
-        self._expect(b"{")
-        header = self._entries()
-        self.kind = str(header.get("class"))
-        self._set_architecture(str(header.get("arch")))
+    binary: bool
+    kind: str = ""
+    order: str = "<"
+    label: tuple[str, ...] = ("i4", "i8")
+    scalar: tuple[str, ...] = ("f8", "f4")
 
-    def _set_architecture(self, arch: str) -> None:
-        """Take the byte order and the sizes of numbers from a text such as ``LSB;label=32``.
-
-        Without such a text, either size is possible, and the usual one comes first.
-        """
-        self._order = ">" if "MSB" in arch else "<"
+    def with_entries(self, entries: Entries) -> "Header":
+        """Take the class, and what a text such as ``LSB;label=32`` says about the numbers."""
+        arch = str(entries.get("arch"))
         label = re.search(r"label=(32|64)", arch)
         scalar = re.search(r"scalar=(32|64)", arch)
-        self._label = (f"i{int(label[1]) // 8}",) if label else ("i4", "i8")
-        self._scalar = (f"f{int(scalar[1]) // 8}",) if scalar else ("f8", "f4")
+        return self._replace(
+            kind=str(entries.get("class")),
+            order=">" if "MSB" in arch else "<",
+            label=(f"i{int(label[1]) // 8}",) if label else self.label,
+            scalar=(f"f{int(scalar[1]) // 8}",) if scalar else self.scalar,
+        )
+
+
+class FoamFile:
+    """A reader of one file. It starts just after the header.
+
+    Args:
+        data: The bytes of the file.
+        limit: The most items that a list may have. The file's size is no bound, since a list of
+            equal items takes no room.
+        header: The header, if the bytes are a part of a file and have none of their own.
+
+    Attributes:
+        header: The header.
+    """
+
+    def __init__(self, data: bytes, limit: int = 0, header: Header | None = None) -> None:
+        self.header = header or Header(_BINARY.search(data, 0, HEADER_SIZE) is not None)
+        self._binary = self.header.binary
+        self._data = data if self._binary else without_comments(normalise(data))
+        self._limit = limit
+        self._position = 0
+        if header is None:
+            self._expect(b"FoamFile")
+            self._expect(b"{")
+            self.header = self.header.with_entries(self._entries())
 
     def place(self) -> str:
         """Name the line or byte that has been reached."""
@@ -73,13 +95,13 @@ class FoamFile:
 
     def labels(self) -> tuple[Ints, PlaceFunction]:
         """Read a list of whole numbers, with the place of each."""
-        values, locate = self._flat_list(self._label)
+        values, locate = self._flat_list(self.header.label)
         return whole_numbers(values, locate), locate
 
     def points(self) -> Floats:
         """Read a list of vectors."""
         if self._binary:
-            return finite_coordinates(*self._flat_list(self._scalar, 3)).reshape(-1, 3)
+            return finite_coordinates(*self._flat_list(self.header.scalar, 3)).reshape(-1, 3)
         stream, rows = self._nested_list()
         refuse_any(
             rows.counts != 3,
@@ -90,9 +112,10 @@ class FoamFile:
 
     def faces(self) -> tuple[Ragged, PlaceFunction]:
         """Read a list of faces, with the place of each of their vertices."""
-        if self.kind == "faceCompactList":
+        if self.header.kind == "faceCompactList":
             offsets, locate_offset = self.labels()
             values, locate = self.labels()
+            offsets = offsets if len(offsets) else np.zeros(1, dtype=np.int64)  # no faces at all
             return checked_lists(values, offsets, locate_offset), locate
         if self._binary:
             return self._binary_faces()
@@ -137,9 +160,9 @@ class FoamFile:
             if depth == 0 and token == (b"}" if is_dictionary else b";"):
                 return
             if self._binary and token in _COMPONENTS:
-                self._flat_list(self._scalar, _COMPONENTS[token])
+                self._flat_list(self.header.scalar, _COMPONENTS[token])
             elif self._binary and token in (b"List<label>", b"List<bool>"):
-                self._flat_list(("i1",) if b"bool" in token else self._label)
+                self._flat_list(("i1",) if b"bool" in token else self.header.label)
 
     def _flat_list(self, codes: tuple[str, ...], width: int = 1) -> tuple[Array, PlaceFunction]:
         """Read ``n(v1 ... vn)`` or ``n{v}``. In a binary file, an item has ``width`` numbers.
@@ -153,7 +176,7 @@ class FoamFile:
             return self._uniform_list(count or 0), lambda _: self.place()
         self._expect(b"(")
         if self._binary:
-            raw = BinaryStream(self._data, self._position, len(self._data), self._order)
+            raw = BinaryStream(self._data, self._position, len(self._data), self.header.order)
             size = width * (count or 0)
             ends = {code: self._position + size * raw.width(code) for code in codes}
             fitting = (code for code, end in ends.items() if self._ends_list(end))
@@ -208,7 +231,7 @@ class FoamFile:
         start = self.place()
         rows = []
         while self._peek() != b")":
-            rows.append(self._flat_list(self._label)[0])
+            rows.append(self._flat_list(self.header.label)[0])
         self._check_count(count, len(rows))
         faces = Ragged.from_counts(np.concatenate([NO_INDICES, *rows]), list(map(len, rows)))
         return faces, lambda i: f"{start}, face {faces.rows[i]}"
@@ -250,7 +273,7 @@ class FoamFile:
         return match
 
 
-def _without_comments(text: bytes) -> bytes:
+def without_comments(text: bytes) -> bytes:
     """Replace each comment by its line breaks."""
     return _STRING_OR_COMMENT.sub(lambda m: m[1] or b" " + b"\n" * m[0].count(b"\n"), text)
 

@@ -1,20 +1,21 @@
 """The mesh of an OpenFOAM case. Its patches and face zones tag facets, and its cell zones cells."""
 
-import re
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from dolfinx_stvem.formats.elements.namesakes import with_facet_namesake
-from dolfinx_stvem.formats.openfoam.cases import MeshFiles
-from dolfinx_stvem.formats.openfoam.files import Entries, FoamFile
-from dolfinx_stvem.formats.parsing.errors import damaged, errors_in_file, refuse_any, zero_based
+from dolfinx_stvem.element.batching import hashed
+from dolfinx_stvem.formats.elements.namesakes import renamed
+from dolfinx_stvem.formats.openfoam.cases import Case, MeshFiles
+from dolfinx_stvem.formats.openfoam.comparison import difference
+from dolfinx_stvem.formats.openfoam.polymesh import Groups, PolyMesh, read_polymesh
+from dolfinx_stvem.formats.openfoam.subdomains import read_subdomains, united
+from dolfinx_stvem.formats.ranks import Ranks
 from dolfinx_stvem.geometry.listed.description import Description, Touching
-from dolfinx_stvem.geometry.listed.loops import fingerprints
+from dolfinx_stvem.geometry.listed.hashes import row_hashes
 from dolfinx_stvem.geometry.listed.omissions import leave_out
 from dolfinx_stvem.geometry.tessellation.baffles import separate_baffles
-from dolfinx_stvem.util.arrays import Ints, Ragged, classify_in_order, unique
+from dolfinx_stvem.util.arrays import NO_INDICES, Ints, Ragged, classify, unique
 from dolfinx_stvem.util.checks import warn
 
 #: The types of patches that join nothing. No heat crosses the last four, as here by default.
@@ -25,155 +26,147 @@ _SETS = (
     "The set(s) {} in polyMesh/sets are left out. If you need one as a tag, make it a zone with "
     "topoSet or setsToZones."
 )
+_DECOMPOSED = "The decomposed mesh in {} is left out, and the whole mesh is read. "
+_WHOLE = "The whole mesh in {} is left out, and the decomposed mesh is read. "
 
 
-def read(path: Path) -> Description:
-    """Read the mesh of a case, given its folder, its polyMesh folder or a file in it."""
-    folder = MeshFiles(path if path.is_dir() else path.parent)
-    with errors_in_file(file := folder.required("points")):
-        points = FoamFile(file).points()
-    with errors_in_file(file := folder.required("faces")):
-        faces = _faces(FoamFile(file), len(points))
-    with errors_in_file(file := folder.required("owner")):
-        owners = _cells(FoamFile(file, len(faces)), len(faces), of_all=True)
-    with errors_in_file(file := folder.required("neighbour")):
-        neighbours = _cells(FoamFile(file, len(faces)), len(faces), of_all=False)
-    with errors_in_file(file := folder.required("boundary")):
-        patches = _patches(FoamFile(file), len(neighbours), len(faces))
-
-    # A partly open patch of the type cyclicACMI has each of its faces a second time, as a wall.
-    kept, number = classify_in_order(owners, fingerprints(faces, len(points)))
-    sides = Ragged.from_rows(np.concatenate([owners[kept], neighbours]))
-    cell_zones = _zones(folder, "cell", len(sides))
-    face_zones = _zones(folder, "face", len(faces))
-    face_sets = patches | {name: zone for name, zone in face_zones.items() if name not in patches}
-    _report_point_zones(folder, len(points))
-    _report_sets(folder, {"cellSet": cell_zones, "faceSet": face_zones | patches}, len(faces))
-    folder.report_other_meshes(len(sides), cell_zones)
-
-    points, loops, of_face = separate_baffles(points, faces.take(kept), owners[kept])
-    of_sides = of_face.take(sides.values % len(kept))  # neighbours are in the order of the faces
-
-    def facets(members: Ints) -> Ragged:
-        return loops.take(of_face.take(number[members]).values)
-
-    description = Description(
-        points,
-        loops.take(of_sides.values),
-        of_sides.offsets[sides.offsets],
-        cell_groups=dict(enumerate(cell_zones.values(), start=1)),
-        facet_groups=dict(enumerate(map(facets, face_sets.values()), start=1)),
-        cell_names={name: tag for tag, name in enumerate(cell_zones, start=1)},
-        facet_names={name: tag for tag, name in enumerate(face_sets, start=1)},
-        touching=Touching.AS_LISTED,
-    )
-    for name, zone in face_zones.items():
-        if name in patches:
-            description = with_facet_namesake(description, "face zone", name, facets(zone))
-    return description
+def read(path: Path, ranks: Ranks) -> Description:
+    """Read this rank's share of a case, given its folder, its polyMesh folder or a file in it."""
+    case = ranks.from_first(lambda: Case(path.parent if path.is_file() else path))
+    mesh = _decomposed(case, ranks) if case.decomposed else None
+    if mesh is None:
+        assert case.whole is not None
+        files = [MeshFiles(case.whole)] if ranks.rank == 0 else []
+        mesh = united([read_polymesh(own) for own in files], ranks)
+        for own in files:
+            case.report_later_mesh(case.whole)
+            own.report_regions(mesh.cell_zones)
+    elif case.decomposed and ranks.rank == 0:
+        case.report_later_mesh(case.decomposed)
+        MeshFiles(case.subdomains()[0][0]).report_regions(mesh.cell_zones, case.processors)
+    leave_out(_POINT_ZONES, *mesh.point_zones)
+    leave_out(_SETS, *mesh.sets)
+    _warn_of_coupled_patches(mesh)
+    return _described(mesh, ranks)
 
 
-def _zones(folder: MeshFiles, kind: str, count: int) -> dict[str, Ints]:
-    """Read the zones of the ``count`` cells, faces or points, apart from empty ones."""
-    path = folder.find(f"{kind}Zones")
-    if path is None:
-        return {}
-    zones = {}
-    with errors_in_file(path):
-        file = FoamFile(path, count)
-        for name, entries in file.dictionaries().items():
-            members = entries.get(f"{kind}Labels")
-            if not isinstance(members, np.ndarray):
-                raise ValueError(
-                    f"{file.place()}: the zone {name!r} does not list its {kind}Labels. Write "
-                    "the mesh again with `foamFormatConvert -constant`."
-                )
-            if np.any((members < 0) | (members >= count)):
-                problem = f"the zone {name!r} goes beyond the mesh's {count} {kind}s"
-                raise damaged(file.place(), problem)
-            if len(members):
-                zones[name] = unique(members)
-    return zones
+def _decomposed(case: Case, ranks: Ranks) -> PolyMesh | None:
+    """Read the decomposed mesh, or return None if the whole mesh is to be read in its place.
 
-
-def _report_point_zones(folder: MeshFiles, num_points: int) -> None:
-    """Report the zones of points. The mesh does not depend on them, so they may be unreadable."""
+    Of two meshes that differ, the whole one is read if decomposePar has made the other, from an
+    earlier state of it. Otherwise the case was meshed in parallel, from the whole one.
+    """
     try:
-        leave_out(_POINT_ZONES, *map(repr, _zones(folder, "point", num_points)))
-    except ValueError:
-        leave_out(_POINT_ZONES, f"in {folder.find('pointZones')}")
-
-
-def _report_sets(folder: MeshFiles, zones: dict[str, dict[str, Ints]], limit: int) -> None:
-    """Report the sets whose members are not those of a zone, given the zones of each class."""
-    for path in folder.sets():
-        with suppress(ValueError):  # the mesh does not depend on the set, so it may be damaged
-            file = FoamFile(path, limit)
-            members = unique(file.labels()[0])
-            known = zones.get(file.kind, {}).values()
-            if len(members) == 0 or any(np.array_equal(members, zone) for zone in known):
-                continue
-        leave_out(_SETS, repr(path.name.removesuffix(".gz")))
-
-
-def _faces(file: FoamFile, num_points: int) -> Ragged:
-    """Read the vertices of each face."""
-    faces, locate = file.faces()
-    if len(faces) == 0:
-        raise ValueError("The file has no faces. Generate the mesh before you save it.")
-    refuse_any(
-        faces.counts < 3,
-        lambda i: locate(min(int(faces.offsets[i]), len(faces.values) - 1)),
-        lambda i: f"face {i} has only {faces.counts[i]} vertices",
+        with ranks.together():
+            mesh = read_subdomains(ranks.from_first(case.subdomains), ranks)
+            if not ranks.any(mesh.num_cells):
+                raise ValueError("The processors have no cells. Generate the mesh first.")
+    except (ValueError, OSError) as error:
+        if case.whole is None:
+            raise
+        leave_out(f"{_DECOMPOSED}The processors do not form a mesh. {error}", str(case.decomposed))
+        return None
+    if case.whole is None:
+        return mesh
+    try:
+        with ranks.together():
+            part = difference(MeshFiles(case.whole), mesh, ranks)
+    except (ValueError, OSError) as error:
+        reason = f"The two cannot be compared. {error}"
+    else:
+        if part is None:
+            return mesh
+        reason = f"The two differ in {part}."
+        if mesh.cell_numbers is not None:
+            case.prefers_whole = True
+    if case.prefers_whole:
+        remedy = (
+            "To read the decomposed mesh, give its path. To renew it, run `decomposePar -force`."
+        )
+        leave_out(f"{_DECOMPOSED}{reason} {remedy}", str(case.decomposed))
+        return None
+    remedy = (
+        "After snappyHexMesh -parallel, the whole mesh is only the background. Give the path of "
+        f"the mesh that you mean: this one, or {case.decomposed}."
     )
-    zero_based(faces.values, num_points, 0, locate)
-    return faces
+    leave_out(f"{_WHOLE}{reason} {remedy}", str(case.whole))
+    return mesh
 
 
-def _cells(file: FoamFile, num_faces: int, of_all: bool) -> Ints:
-    """Read a cell for each face: its owner, or the neighbour that only the first faces have."""
-    cells, locate = file.labels()
-    if not of_all:  # old versions list -1 for the faces of the boundary
-        cells = cells[: np.flatnonzero(cells != -1).max(initial=-1) + 1]
-    if len(cells) > num_faces or (of_all and len(cells) < num_faces):
-        raise damaged(file.place(), f"there are {len(cells)} cells for {num_faces} faces")
-    refuse_any(
-        (cells < 0) | (cells >= num_faces),
-        locate,
-        lambda i: f"cell {cells[i]} is out of range for a mesh of {num_faces} faces",
-    )
-    return cells
-
-
-def _patches(file: FoamFile, num_inner: int, num_faces: int) -> dict[str, Ints]:
-    """Read the faces of each patch that is not empty, and warn of coupled patches."""
-    patches: dict[str, Ints] = {}
-    coupled = []
-    end = num_inner
-    for name, entries in file.dictionaries().items():
-        start, count = (_number(file, name, entries, key) for key in ("startFace", "nFaces"))
-        if count == 0:
-            continue
-        if start != end or start + count > num_faces:
-            problem = f"the patch {name!r} has {count} faces from {start} on, but {end} is due"
-            raise damaged(file.place(), f"{problem}, and the mesh has {num_faces}")
-        end += count
-        patches[name] = np.arange(start, end)
-        if (kind := str(entries.get("type", "patch"))) not in _UNCOUPLED:
-            coupled.append(f"{name!r} ({kind})")
-    if end != num_faces:
-        raise damaged(file.place(), f"the patches end at face {end} of {num_faces}")
-    if coupled:
+def _warn_of_coupled_patches(mesh: PolyMesh) -> None:
+    types = {name: mesh.boundary.types[name] for name in mesh.boundary.patches}
+    if coupled := [f"{name!r} ({kind})" for name, kind in types.items() if kind not in _UNCOUPLED]:
         warn(
             f"Coupled patches are not supported: no heat passes through {', '.join(coupled)}. "
             "They are insulated boundaries, unless you give them a condition. To join two that "
             "touch, use stitchMesh or mergeOrSplitBaffles."
         )
-    return patches
 
 
-def _number(file: FoamFile, patch: str, entries: Entries, key: str) -> int:
-    value = str(entries.get(key))
-    if not re.fullmatch(r"\d{1,18}", value):
-        raise damaged(file.place(), f"the patch {patch!r} has no usable {key}")
-    return int(value)
+def _described(mesh: PolyMesh, ranks: Ranks) -> Description:
+    """List the faces of each cell, and tag them."""
+    cell_numbers = mesh.cell_numbers
+    if cell_numbers is None:
+        cell_numbers = ranks.start(mesh.num_cells) + np.arange(mesh.num_cells)
+    originals, baffles = _coinciding_faces(mesh, ranks)
+    points, loops, of_face = separate_baffles(
+        mesh.points, mesh.faces, baffles, cell_numbers[mesh.owners[baffles]]
+    )
+    point_numbers = mesh.point_numbers
+    if point_numbers is not None:  # the new points belong to one side of a baffle
+        point_numbers = np.append(point_numbers, np.full(len(points) - len(point_numbers), -1))
+
+    owned = np.flatnonzero(originals == np.arange(len(originals)))
+    inner = np.flatnonzero(mesh.neighbours >= 0)
+    cells = np.append(mesh.owners[owned], mesh.neighbours[inner])
+    sides = Ragged.from_rows(cells, mesh.num_cells)
+    of_sides = of_face.take(np.append(owned, inner)[sides.values])
+    face_sets = _face_sets(mesh, originals, ranks)
+    facets = (loops.take(of_face.take(faces).values) for faces in face_sets.values())
+    return Description(
+        points,
+        loops.take(of_sides.values),
+        of_sides.offsets[sides.offsets],
+        cell_groups=dict(enumerate(mesh.cell_zones.values(), start=1)),
+        facet_groups=dict(enumerate(facets, start=1)),
+        cell_names={name: tag for tag, name in enumerate(mesh.cell_zones, start=1)},
+        facet_names={name: tag for tag, name in enumerate(face_sets, start=1)},
+        touching=Touching.AS_LISTED,
+        cell_numbers=None if point_numbers is None else cell_numbers,
+        point_numbers=point_numbers,
+    )
+
+
+def _coinciding_faces(mesh: PolyMesh, ranks: Ranks) -> tuple[Ints, Ints]:
+    """Find the faces of the patches whose vertices lie where those of another face do.
+
+    Positions decide, since the subdomains on the two sides of a baffle do not tell whether they
+    have shared its points.
+
+    Returns:
+        The face that stands for each face, and the faces that are one side of a baffle. A face
+        stands for its copies in the same cell, as a partly open patch of cyclicACMI has them.
+    """
+    outer = np.concatenate([NO_INDICES, *mesh.boundary.patches.values()])
+    loops = mesh.faces.take(outer)
+    bits = (mesh.points[loops.values] + 0.0).view(np.int64)  # no negative zeros
+    keys = row_hashes(Ragged(hashed(bits[:, 1:], bits[:, 0]), loops.offsets))
+    first, copies = classify(mesh.owners[outer], keys)
+    originals = np.arange(len(mesh.faces))
+    originals[outer] = outer[first[copies]]
+    route = ranks.route(keys[first] % ranks.size)
+    places = classify(route.send(keys[first]))[1]
+    return originals, np.sort(outer[first[route.reply(np.bincount(places)[places]) > 1]])
+
+
+def _face_sets(mesh: PolyMesh, originals: Ints, ranks: Ranks) -> Groups:
+    """Name the patches, then the face zones, and last the zones that have the name of a patch."""
+    patches, zones = (
+        {name: originals[faces] for name, faces in groups.items()}
+        for groups in (mesh.boundary.patches, mesh.face_zones)
+    )
+    sets = patches | {name: zone for name, zone in zones.items() if name not in patches}
+    for name in filter(patches.__contains__, zones):
+        if ranks.any(not np.array_equal(unique(zones[name]), unique(patches[name]))):
+            sets[renamed("face zone", name, "facets")] = zones[name]
+    return sets

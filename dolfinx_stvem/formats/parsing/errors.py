@@ -67,7 +67,7 @@ def existing_file(path: FilePath) -> Path:
 
 
 @contextmanager
-def errors_in_file(path: Path) -> Iterator[None]:
+def errors_in_file(path: Path | str) -> Iterator[None]:
     """Put a file's path before the message of a ValueError that does not name one yet."""
     try:
         yield

@@ -4,6 +4,9 @@ import codecs
 import gzip
 import re
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import BufferedIOBase
 from pathlib import Path
 
 from dolfinx_stvem.formats.parsing.errors import damaged
@@ -21,15 +24,25 @@ _GZIP = b"\x1f\x8b"
 _COMMENT_SIGNS = (b"#", b"%", b"!", b"//")
 
 
+@contextmanager
+def opened(path: Path) -> Iterator[BufferedIOBase]:
+    """Open a file for reading, and unpack it on the way if it is gzipped."""
+    with path.open("rb") as file:
+        if not file.peek(2).startswith(_GZIP):
+            yield file
+            return
+        try:
+            with gzip.GzipFile(fileobj=file) as unpacked:
+                yield unpacked
+        except (EOFError, OSError, zlib.error) as error:
+            place = f"bytes 0 to {path.stat().st_size}"
+            raise damaged(place, f"gzip reports {str(error)!r}") from None
+
+
 def read_bytes(path: Path) -> bytes:
     """Read a file, and unpack it if it is gzipped."""
-    data = path.read_bytes()
-    if not data.startswith(_GZIP):
-        return data
-    try:
-        return gzip.decompress(data)
-    except (EOFError, OSError, zlib.error) as error:
-        raise damaged(f"bytes 0 to {len(data)}", f"gzip reports {str(error)!r}") from None
+    with opened(path) as file:
+        return file.read()
 
 
 def read_text(path: Path) -> bytes:

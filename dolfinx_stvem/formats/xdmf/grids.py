@@ -13,6 +13,7 @@ from dolfinx_stvem.formats.parsing import markup
 from dolfinx_stvem.formats.parsing.errors import damaged
 from dolfinx_stvem.formats.parsing.streams import finite_coordinates
 from dolfinx_stvem.formats.parsing.text import read_text
+from dolfinx_stvem.formats.ranks import Ranks
 from dolfinx_stvem.formats.xdmf.items import DataItems
 from dolfinx_stvem.formats.xdmf.topology import decode, type_of
 from dolfinx_stvem.geometry.listed.omissions import leave_out
@@ -27,13 +28,13 @@ _LATER_MESH = (
 
 
 class XdmfGrid(NamedTuple):
-    """A grid of an XDMF file: elements on some points.
+    """This rank's share of a grid of an XDMF file: elements on some points.
 
     Attributes:
         name: The name of the grid.
         place: Where the grid starts.
-        points: Coordinates, shape ``(n, 3)``.
-        elements: The elements.
+        points: The coordinates of a range of the points, shape ``(n, 3)``.
+        elements: A range of the elements. Their nodes are indices into the points of all ranks.
         arrays: The grid's attributes with one number for each element.
         for_tags: Whether the grid refers to another's points, as grids that only carry tags do.
     """
@@ -47,9 +48,10 @@ class XdmfGrid(NamedTuple):
 
 
 class XdmfFile:
-    """An XDMF file."""
+    """An XDMF file, which some ranks read together. All methods are collective."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, ranks: Ranks) -> None:
+        self._ranks = ranks
         self._root = markup.parse(read_text(path))
         self._items = DataItems(self._root, path.parent)
         self._points: dict[Element, Floats] = {}
@@ -73,7 +75,8 @@ class XdmfFile:
                     f"{markup.place_of(node)}: the grid has no Geometry in this file. If it holds "
                     "tags only, read the mesh's file and give this one as facet_tags."
                 )
-            elements = decode(topology, *self._items.read(self._items.of(topology)), len(x))
+            array = self._items.open(self._items.of(topology))
+            elements = decode(topology, array, self._ranks.sum(len(x)), self._ranks)
             arrays = self._arrays(node, len(elements.shapes), strictly=True)
             for_tags = node.find("geometry/dataitem") is None
             name = node.get("name", "")
@@ -83,7 +86,7 @@ class XdmfFile:
         return grids
 
     def functions(self, count: int) -> dict[str, Array]:
-        """Read the arrays on ``count`` cells from the grids that refer to another's topology."""
+        """Read the arrays on this rank's ``count`` cells from the grids without a topology."""
         arrays: dict[str, Array] = {}
         for node in _uniform_grids(self._root):
             if _listed_topology(node) is None:
@@ -108,7 +111,9 @@ class XdmfFile:
     def _have_same_points(self, first: Element, last: Element) -> bool:
         """Compare two geometries. The last step of a run that is going on may be unreadable."""
         try:
-            return np.array_equal(self._coordinates(first), self._coordinates(last))
+            with self._ranks.together():
+                same = np.array_equal(self._coordinates(first), self._coordinates(last))
+            return not self._ranks.any(not same)
         except (ValueError, FileNotFoundError):
             return False
 
@@ -128,7 +133,7 @@ class XdmfFile:
         return None
 
     def _coordinates(self, geometry: Element) -> Floats:
-        """Read the points of a Geometry, once for all grids that share it."""
+        """Read this rank's points of a Geometry, once for all grids that refer to it."""
         if geometry not in self._points:
             kind = geometry.get("geometrytype", geometry.get("type", "xyz")).upper()
             if kind not in ("X", "XY", "XYZ", "X_Y", "X_Y_Z"):
@@ -136,26 +141,29 @@ class XdmfFile:
                     f"{markup.place_of(geometry)}: the geometry type {kind} is not supported. "
                     "Save the mesh as an unstructured grid."
                 )
-            arrays = [
-                finite_coordinates(*self._items.read(item))
-                for item in geometry.iterfind("dataitem")
-            ]
+            arrays = [self._items.open(item) for item in geometry.iterfind("dataitem")]
             dim = len(kind.replace("_", ""))
-            if "_" in kind and [a.size for a in arrays] == [arrays[0].size] * dim:
-                x = np.column_stack([a.ravel() for a in arrays])
-            elif "_" not in kind and arrays[0].ndim == 2 and 1 <= arrays[0].shape[1] <= 3:
-                x = arrays[0]
-            elif "_" not in kind and arrays[0].size % dim == 0:
-                x = arrays[0].reshape(-1, dim)
+            first = arrays[0]
+            if "_" in kind and [array.size for array in arrays] == [first.size] * dim:
+                width = 1
+            elif "_" not in kind and first.width in (1, 2, 3):
+                arrays, width = [first], first.width
+            elif "_" not in kind and first.size % dim == 0:
+                arrays, width = [first], dim
             else:
                 raise damaged(
                     markup.place_of(geometry), f"the coordinates are not of the type {kind}"
                 )
-            self._points[geometry] = in_3d(x)
+            rows = self._ranks.part(first.size // width)
+            x = [
+                finite_coordinates(*array.read(rows, width)).reshape(-1, width) for array in arrays
+            ]
+            self._points[geometry] = in_3d(np.hstack(x))
         return self._points[geometry]
 
     def _arrays(self, grid: Element, count: int, strictly: bool) -> dict[str, Array]:
-        """Read a grid's scalars on ``count`` cells. Other sizes are refused, if ``strictly``."""
+        """Read a grid's scalars on this rank's ``count`` cells. If ``strictly``, refuse others."""
+        start, total = self._ranks.start(count), self._ranks.sum(count)
         arrays = {}
         for attribute in grid.iterfind("attribute"):
             kind = attribute.get("attributetype", attribute.get("type", "scalar"))
@@ -163,11 +171,11 @@ class XdmfFile:
                 continue
             if not self._items.is_plain(item := self._items.of(attribute)):
                 continue
-            values = self._items.read(item)[0]
-            if values.size == count:
-                arrays[attribute.get("name", "")] = values.ravel()
-            elif strictly and values.shape[:1] != (count,):
-                problem = f"the attribute has {values.size} values for {count} cells"
+            array = self._items.open(item)
+            if array.size == total:
+                arrays[attribute.get("name", "")] = array.read(range(start, start + count))[0]
+            elif strictly and array.size != total * (array.width or 1):
+                problem = f"the attribute has {array.size} values for {total} cells"
                 raise damaged(markup.place_of(attribute), problem)
         return arrays
 

@@ -3,7 +3,10 @@
 import math
 import os
 import re
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -19,6 +22,27 @@ from dolfinx_stvem.util.optional import require
 #: NumPy's letter for each type of number, and its size unless a precision is given.
 _TYPES = {"float": ("f", 4), "int": ("i", 4), "uint": ("u", 4)}
 _TYPES |= {"char": ("i", 1), "uchar": ("u", 1), "short": ("i", 2), "ushort": ("u", 2)}
+
+
+class StoredArray(NamedTuple):
+    """The numbers of a DataItem, of which each rank reads a part.
+
+    Attributes:
+        size: How many numbers there are.
+        width: The numbers in a row, or None if the DataItem is not a matrix.
+        numbers: A function that reads the numbers from a first position up to a second.
+        place: The place of the number at each position.
+    """
+
+    size: int
+    width: int | None
+    numbers: Callable[[int, int], Array]
+    place: PlaceFunction
+
+    def read(self, rows: range, width: int = 1) -> tuple[Array, PlaceFunction]:
+        """Read some rows of ``width`` numbers as a flat array, with the place of each number."""
+        start = rows.start * width
+        return self.numbers(start, rows.stop * width), lambda i: self.place(start + i)
 
 
 class DataItems:
@@ -45,8 +69,8 @@ class DataItems:
             and _number_type(item) in _TYPES
         )
 
-    def read(self, item: Element) -> tuple[Array, PlaceFunction]:
-        """Read the numbers of a DataItem in their shape, with the place of each."""
+    def open(self, item: Element) -> StoredArray:
+        """Find the numbers of a DataItem, and check that there are as many as it announces."""
         item = self._referent(item)
         place = markup.place_of(item)
         if not self.is_plain(item):
@@ -55,29 +79,15 @@ class DataItems:
                 "not supported. Save the mesh from ParaView as a .vtu file."
             )
         shape = markup.counts_in(item, "Dimensions")
-        values: Array
-        locate: PlaceFunction
         if item.get("format", "xml").lower() == "xml":
-            stream = markup.numbers_in(item)
-            locate = stream.place
-            values = (
-                stream.values
-                if _number_type(item) == "float"
-                else whole_numbers(stream.values, locate)
-            )
+            array = _in_text(item)
         else:
-            source = (item.text or "").strip()
-            values = self._external(item, source, math.prod(shape) if shape else None)
-            width = max(1, math.prod(shape[1:]))
-
-            def locate(i: int) -> str:
-                return f"{place}, row {i // width} of {source}"
-
-        if shape and math.prod(shape) != values.size:
+            array = self._external(item, shape)
+        if shape and math.prod(shape) != array.size:
             raise damaged(
-                place, f"{math.prod(shape)} numbers are announced, but there are {values.size}"
+                place, f"{math.prod(shape)} numbers are announced, but there are {array.size}"
             )
-        return values.reshape(shape if values.size and 0 < len(shape) <= 2 else -1), locate
+        return array._replace(width=shape[1] if array.size and len(shape) == 2 else None)
 
     def _referent(self, item: Element) -> Element:
         """Follow the XPath by which a DataItem refers to another."""
@@ -93,8 +103,9 @@ class DataItems:
             seen.append(item := found)
         return item
 
-    def _external(self, item: Element, source: str, count: int | None) -> Array:
-        """Read the numbers of a DataItem from an HDF5 file, or ``count`` of them from a raw one."""
+    def _external(self, item: Element, shape: list[int]) -> StoredArray:
+        """Find the numbers of a DataItem in an HDF5 file, or in a raw one."""
+        source = (item.text or "").strip()
         place = markup.place_of(item)
         storage = item.get("format", "").lower()
         name, _, dataset = source.rpartition(":") if storage == "hdf" else (source, "", "")
@@ -108,9 +119,16 @@ class DataItems:
                 f"{candidates[0]} does not exist. It holds the arrays of the XDMF file ({place}): "
                 "keep the two together."
             )
+
+        def locate(i: int) -> str:
+            return f"{place}, row {i // max(1, math.prod(shape[1:]))} of {source}"
+
         if storage == "hdf":
             require("h5py", "io")
-            return isolated(arrays.hdf5, path, dataset, place=f"{place}, {source}")
+            where = f"{place}, {source}"
+            count = isolated(arrays.hdf5_size, path, dataset, place=where)
+            numbers = partial(isolated, arrays.hdf5_numbers, path, dataset, place=where)
+            return StoredArray(count, None, numbers, locate)
         letter, size = _TYPES[_number_type(item)]
         if size == 4:
             size = sum(markup.counts_in(item, "Precision")) or size
@@ -119,7 +137,23 @@ class DataItems:
         order = ">" if item.get("endian", "").lower() == "big" else "<"
         start = min(sum(markup.counts_in(item, "Seek")), path.stat().st_size)
         room = (path.stat().st_size - start) // size
-        return np.fromfile(path, f"{order}{letter}{size}", min(count or room, room), offset=start)
+
+        def raw(first: int, end: int) -> Array:
+            return np.fromfile(
+                path, f"{order}{letter}{size}", end - first, "", start + first * size
+            )
+
+        return StoredArray(
+            min(math.prod(shape) or room, room) if shape else room, None, raw, locate
+        )
+
+
+def _in_text(item: Element) -> StoredArray:
+    """Parse the numbers that stand in a DataItem itself."""
+    stream = markup.numbers_in(item)
+    is_real = _number_type(item) == "float"
+    values = stream.values if is_real else whole_numbers(stream.values, stream.place)
+    return StoredArray(len(values), None, lambda i, j: values[i:j].copy(), stream.place)
 
 
 def _number_type(item: Element) -> str:

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import TypeGuard
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from dolfinx_stvem.formats.elements.tag_arrays import TagChooser, TagSources
 from dolfinx_stvem.formats.parsing.errors import errors_in_file, existing_file
+from dolfinx_stvem.formats.ranks import Ranks
 from dolfinx_stvem.formats.xdmf.grids import XdmfFile, XdmfGrid
+from dolfinx_stvem.formats.xdmf.matching import VertexFinder, find_cells
 from dolfinx_stvem.geometry.listed.description import Description
-from dolfinx_stvem.geometry.listed.loops import find_rows
 from dolfinx_stvem.geometry.listed.omissions import leave_out
 from dolfinx_stvem.util.arrays import Ints, Ragged, unique
 from dolfinx_stvem.util.checks import FilePath
@@ -27,11 +27,11 @@ _UNUSED_GRID = "The grid(s) {} are left out, as they give no tags to cells or fa
 _UNREAD_SIBLING = "No facet tags are taken from beside the mesh, and that file is left out. {}"
 
 
-def read(path: Path, tag_sources: TagSources) -> Description:
-    """Read the largest grid of the highest dimension, with the tags of all the others."""
-    document = XdmfFile(path)
+def read(path: Path, tag_sources: TagSources, ranks: Ranks) -> Description:
+    """Read a share of the largest grid of the highest dimension, with the tags of the others."""
+    document = XdmfFile(path, ranks)
     grids = document.grids()
-    mesh = max(grids, key=lambda grid: (grid.elements.dim, len(grid.elements.shapes)))
+    mesh = max(grids, key=lambda grid: (grid.elements.dim, ranks.sum(len(grid.elements.shapes))))
     dim = mesh.elements.dim
     files = [existing_file(given) if _is_file(given) else None for given in tag_sources]
     cell_file, facet_file = files
@@ -40,7 +40,7 @@ def read(path: Path, tag_sources: TagSources) -> Description:
     )
 
     # The tags in a second file replace the tags in the mesh's file.
-    chooser = TagChooser(names, dim, cells=cell_file is None, facets=facet_file is None)
+    chooser = TagChooser(names, dim, cell_file is None, facet_file is None, ranks)
     others = [grid for grid in grids if grid is not mesh]
     functions = document.functions(len(mesh.elements.shapes))
     if tag_sources.cell_tags is None and any(grid.elements.dim == dim for grid in others):
@@ -62,7 +62,8 @@ def read(path: Path, tag_sources: TagSources) -> Description:
         _add_file(mesh, facet_file, dim - 1)
     elif not mesh.elements.groups_of(dim - 1) and (sibling := _sibling(path)):
         try:
-            _add_file(mesh, sibling, dim - 1)
+            with ranks.together():
+                _add_file(mesh, sibling, dim - 1)
         except (ValueError, FileNotFoundError) as error:
             leave_out(_UNREAD_SIBLING, str(error))
     return mesh.elements.describe(mesh.points)
@@ -84,9 +85,10 @@ def _add_file(mesh: XdmfGrid, path: Path, dim: int) -> None:
     """Add the tags of a dimension from a second file, and its cell tags if the mesh has none."""
     top = mesh.elements.dim
     with errors_in_file(path):
-        document = XdmfFile(path)
+        document = XdmfFile(path, mesh.elements.ranks)
         grids = document.grids(mesh.points)
-        chooser = TagChooser(TagSources(), top, not mesh.elements.groups_of(top), facets=dim < top)
+        untagged = not mesh.elements.groups_of(top)
+        chooser = TagChooser(TagSources(), top, untagged, dim < top, mesh.elements.ranks)
         has_arrays = any(grid.arrays for grid in grids)
         for grid in grids:
             arrays = grid.arrays if has_arrays else document.functions(len(grid.elements.shapes))
@@ -111,8 +113,8 @@ def _add_facet_tags(mesh: XdmfGrid, grid: XdmfGrid) -> None:
     if not tagged:
         return
     facets = grid.elements.corners(rows)
-    if not np.array_equal(grid.points, mesh.points):
-        facets = _renumber(facets, grid, mesh)
+    if _has_other_points(grid, mesh):
+        facets = _renumber(facets, grid, _vertices_of(mesh))
     added = mesh.elements.add_facets(facets)
     _merge(mesh, grid, {(dim, tag): added[np.searchsorted(rows, m)] for tag, m in tagged.items()})
 
@@ -120,21 +122,27 @@ def _add_facet_tags(mesh: XdmfGrid, grid: XdmfGrid) -> None:
 def _add_cell_tags(mesh: XdmfGrid, grid: XdmfGrid) -> None:
     """Find the cells of another grid in the mesh, and give them its tags."""
     dim = mesh.elements.dim
+    ranks = mesh.elements.ranks
     rows = grid.elements.rows(dim)
-    if len(rows) == 0:
+    if not ranks.any(len(rows)):
         return
     cells = mesh.elements.rows(dim)
     mesh_cells = mesh.elements.corners(cells)
     grid_cells = grid.elements.corners(rows)
-    if not np.array_equal(grid.points, mesh.points):
+    if _has_other_points(grid, mesh):
         # Of two equal points in the mesh, both sides get the same one.
-        mesh_cells = _renumber(mesh_cells, mesh, mesh)
-        grid_cells = _renumber(grid_cells, grid, mesh)
-    found = find_rows(mesh_cells, grid_cells, len(mesh.points))
+        vertices = _vertices_of(mesh)
+        mesh_cells = _renumber(mesh_cells, mesh, vertices)
+        grid_cells = _renumber(grid_cells, grid, vertices)
+    found = find_cells(mesh_cells, grid_cells, ranks)
+    start = ranks.start(len(grid.elements.shapes))
     if np.any(found < 0):
-        raise _mismatch_error(grid, f"its cell {rows[np.argmin(found)]} is not a cell of the mesh")
-    tagged = grid.elements.groups_of(dim).items()
-    new = {(dim, tag): unique(cells[found[np.searchsorted(rows, m)]]) for tag, m in tagged}
+        stranger = start + rows[np.argmin(found)]
+        raise _mismatch_error(grid, f"its cell {stranger} is not a cell of the mesh")
+    new = {}
+    for tag, members in grid.elements.groups_of(dim).items():
+        own = ranks.to_holders(len(cells), found[np.searchsorted(rows, members)])[1]
+        new[dim, tag] = unique(cells[own])
     _merge(mesh, grid, new)
 
 
@@ -142,24 +150,29 @@ def _merge(mesh: XdmfGrid, grid: XdmfGrid, new: dict[tuple[int, int], Ints]) -> 
     """Add the groups of a grid, unless another one has used their tags for something else."""
     known = mesh.elements.groups
     clashes = [key for key in new if key in known and not np.array_equal(known[key], new[key])]
-    if clashes:
+    if clashes := sorted(mesh.elements.ranks.union(clashes)):
         leave_out(_CLASHING % clashes[0][1], f"{', '.join(map(repr, grid.arrays))} at {grid.place}")
     else:
         known.update(new)
 
 
-def _renumber(rows: Ragged, grid: XdmfGrid, mesh: XdmfGrid) -> Ragged:
+def _has_other_points(grid: XdmfGrid, mesh: XdmfGrid) -> bool:
+    return mesh.elements.ranks.any(not np.array_equal(grid.points, mesh.points))
+
+
+def _vertices_of(mesh: XdmfGrid) -> VertexFinder:
+    return VertexFinder(mesh.points, mesh.elements.nodes.values, mesh.elements.ranks)
+
+
+def _renumber(rows: Ragged, grid: XdmfGrid, vertices: VertexFinder) -> Ragged:
     """Replace the points of a grid in some rows by the vertices of the mesh that lie there."""
     needed, inverse = np.unique(rows.values, return_inverse=True)
-    listed = np.append(mesh.elements.nodes.values, mesh.elements.faces.values)
-    used = np.flatnonzero(np.bincount(listed))
-    x = mesh.points[used]
-    distance, nearest = KDTree(x, balanced_tree=False).query(grid.points[needed])
-    far = distance > 1e-6 * np.ptp(x, axis=0).max()  # one file may have single precision
-    if far.any():
-        point = grid.points[needed[np.argmax(far)]].tolist()
+    x = grid.elements.ranks.fetch(grid.points, needed)
+    found = vertices.find(x)
+    if np.any(found < 0):
+        point = x[np.argmin(found)].tolist()
         raise _mismatch_error(grid, f"its point {point} is not a vertex of the mesh")
-    return Ragged(used[nearest][inverse], rows.offsets)
+    return Ragged(found[inverse], rows.offsets)
 
 
 def _mismatch_error(grid: XdmfGrid, reason: str) -> ValueError:

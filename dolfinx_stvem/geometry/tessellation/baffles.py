@@ -2,30 +2,31 @@
 
 import numpy as np
 
-from dolfinx_stvem.geometry.listed.loops import edges, fingerprints, vertex_means
+from dolfinx_stvem.geometry.listed.loops import edges, vertex_means
 from dolfinx_stvem.geometry.tessellation.faces import cut_faces
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, classify
+from dolfinx_stvem.util.arrays import Floats, Ints, Ragged
 
 
-def separate_baffles(points: Floats, faces: Ragged, cells: Ints) -> tuple[Floats, Ragged, Ragged]:
+def separate_baffles(
+    points: Floats, faces: Ragged, twins: Ints, cells: Ints
+) -> tuple[Floats, Ragged, Ragged]:
     """Cut each side of a baffle into triangles with a point of their own, so that none is shared.
 
     Args:
         points: The coordinates.
         faces: The vertices of each face. A face between two neighbours occurs once.
-        cells: A cell of each face, for messages.
+        twins: The faces that are a side of a baffle.
+        cells: The cell of each of these, for messages.
 
     Returns:
         The points, a list of loops, and the loops that make up each face.
     """
-    kinds = classify(fingerprints(faces, len(points)))[1]
-    twins = np.flatnonzero(np.bincount(kinds)[kinds] > 1)
     first = np.arange(len(faces))
     counts = np.ones(len(faces), dtype=np.int64)
     if len(twins) == 0:
         return points, faces, Ragged.from_ranges(first, counts)
 
-    surface = cut_faces(points, faces.take(twins), cells[twins], flat_fans=True)
+    surface = cut_faces(points, faces.take(twins), cells, flat_fans=True)
     # The triangles of a fan have its centre. Each ear is cut in three around its own.
     is_ear = surface.triangles.max(axis=1) < len(points)
     ears = Ragged.from_matrix(surface.triangles[is_ear])
