@@ -28,13 +28,17 @@ _FLAGS = "-std=c99", "-O3", "-ffp-contract=fast", "-fno-math-errno", "-shared", 
 #: A compiler that has not finished after so many seconds counts as missing.
 _TIMEOUT = 60
 
-_POINTERS = {np.dtype(np.float64): "double[]", np.dtype(np.int64): "int64_t[]"}
+_POINTERS = {
+    np.dtype(np.float64): "double[]",
+    np.dtype(np.int64): "int64_t[]",
+    np.dtype(np.int32): "int32_t[]",
+}
 
 
 def kernel(name: str, function: str = "") -> Callable[..., None] | None:
     """Return a function of the file ``name.c`` in this package, by default that of the same name.
 
-    The function takes numbers, and contiguous arrays of ``float64`` or ``int64`` for its pointers.
+    The function takes numbers, and contiguous arrays of floats or integers for its pointers.
     The result is None if it cannot be compiled, or if ``STVEM_KERNELS`` is ``numpy``.
     """
     return None if os.environ.get("STVEM_KERNELS") == "numpy" else load(name, function or name)

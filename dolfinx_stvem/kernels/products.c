@@ -20,7 +20,7 @@ typedef struct {
 } Functions;
 
 /* Write the frame's coordinates of some points of a simplex, from the point `filled` on. */
-static void map_points(Functions f, int64_t gdim, int64_t corners, const double *nodes,
+static void map_points(Functions f, int64_t gdim, int64_t corners, const double *const *nodes,
                        const double *barycentric, int64_t stride, int64_t count, int64_t filled,
                        Row *s)
 {
@@ -28,7 +28,7 @@ static void map_points(Functions f, int64_t gdim, int64_t corners, const double 
         double at[4] = {0};
         for (int64_t c = 0; c < corners; c++) {
             for (int64_t j = 0; j < gdim; j++)
-                at[c] += f.frame[gdim * (1 + i) + j] * (nodes[gdim * c + j] - f.frame[j]);
+                at[c] += f.frame[gdim * (1 + i) + j] * (nodes[c][j] - f.frame[j]);
             at[c] += f.frame[gdim * (1 + f.dim) + i];
         }
         const double *b = barycentric;
@@ -101,7 +101,8 @@ static void add_products(const Row *left, int64_t rows, const Row *right, int64_
 /* The arrays are explained in products.py. A shape is the dimension, the degree and the number of
  * the functions, and whether they have series. The right functions are the left ones if `same`. */
 void products(int64_t regions, const int64_t *starts, const int64_t *ends, int64_t gdim,
-              int64_t corners, int64_t nodes_each, const double *nodes, const double *measures,
+              int64_t corners, int64_t nodes_each, const double *nodes, int64_t indexed,
+              const int32_t *indices, const double *measures,
               int64_t points, const double *barycentric, const double *weights, int64_t same,
               const int64_t *left_shape, const int64_t *left_powers, const double *left_frames,
               const double *left_series, const int64_t *left_kinds, const int64_t *right_shape,
@@ -133,9 +134,12 @@ void products(int64_t regions, const int64_t *starts, const int64_t *ends, int64
             while (piece < ends[r] && filled < BLOCKS * LANES) {
                 int64_t room = BLOCKS * LANES - filled;
                 int64_t count = points - done < room ? points - done : room;
+                const double *at[4];
+                for (int64_t c = 0, node = piece * nodes_each; c < corners; c++, node++)
+                    at[c] = nodes + gdim * (indexed ? indices[node] : node);
                 for (int64_t k = 0; k < sides; k++)
-                    map_points(f[k], gdim, corners, nodes + piece * nodes_each * gdim,
-                               barycentric + done, points, count, filled, s[k]);
+                    map_points(f[k], gdim, corners, at, barycentric + done, points, count, filled,
+                               s[k]);
                 for (int64_t q = 0; q < count; q++)
                     w.points[filled + q] = weights[done + q] * (measures[piece] / total);
                 filled += count;

@@ -20,7 +20,9 @@ class Simplices(NamedTuple):
     Attributes:
         starts: The first simplex of each union.
         ends: The simplex after its last one.
-        nodes: The nodes of all simplices, whose corners come first: ``(m, nodes, gdim)``.
+        nodes: The nodes of all simplices, whose corners come first: ``(m, nodes, gdim)``. With
+            ``indices``, the points that they share: ``(n, gdim)``.
+        indices: The point at each node of each simplex, or None.
         measures: The measure of each simplex.
         points: The points of the rule, shape ``(q, dim)``.
         weights: The weights of the rule.
@@ -29,6 +31,7 @@ class Simplices(NamedTuple):
     starts: Ints
     ends: Ints
     nodes: Floats
+    indices: Ints | None
     measures: Floats
     points: Floats
     weights: Floats
@@ -58,7 +61,9 @@ def can_multiply(functions: int) -> bool:
 
 def mean_products(simplices: Simplices, left: Series, right: Series | None) -> Floats:
     """Average each left function times each right one, or each left one, over each union."""
-    starts, ends, nodes, measures, points, weights = simplices
+    starts, ends, nodes, indices, measures, points, weights = simplices
+    each = (nodes if indices is None else indices).shape[1]
+    table = np.ascontiguousarray(() if indices is None else indices, dtype=np.int32)
     count, dim = points.shape
     barycentric = np.zeros((4, count))
     barycentric[0], barycentric[1 : dim + 1] = 1 - points.sum(axis=1), points.T
@@ -66,8 +71,9 @@ def mean_products(simplices: Simplices, left: Series, right: Series | None) -> F
     compiled = kernel("products")
     assert compiled is not None
     compiled(
-        *(len(starts), _integers(starts), _integers(ends), nodes.shape[2], dim + 1, nodes.shape[1]),
-        *(_numbers(nodes), _numbers(measures), count, barycentric, weights / weights.sum()),
+        *(len(starts), _integers(starts), _integers(ends), nodes.shape[-1], dim + 1, each),
+        *(_numbers(nodes), indices is not None, table),
+        *(_numbers(measures), count, barycentric, weights / weights.sum()),
         *(right is None, *_arguments(left), *_arguments(right or left), means),
     )
     return means

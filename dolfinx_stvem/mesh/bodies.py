@@ -104,7 +104,7 @@ def warn_if_bodies_touch(mesh: MeshData) -> None:
     kind = regions.pieces.map
     middle = kind.corners.mean(axis=0, keepdims=True)
     location = PointLocation(
-        mesh.locator, kind.push_forward(regions.pieces.nodes[pieces.values], middle)[:, 0]
+        mesh.locator, kind.push_forward(regions.pieces.nodes_of(pieces.values), middle)[:, 0]
     )
     senders = location.deliver(of_cells[mesh.facet_cells[mesh.facets.boundary[pieces.rows]]] * 1.0)
     touching = location.x[senders != of_cells[mesh.polytopes[location.cells]]]

@@ -17,7 +17,8 @@ from dolfinx_stvem.mesh.locate import Locator
 from dolfinx_stvem.mesh.support.conforming import Background
 from dolfinx_stvem.mesh.support.facets import find_facets
 from dolfinx_stvem.mesh.support.forest import Leaves
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, classify, in_3d
+from dolfinx_stvem.mesh.support.tessellated import Tessellated
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, as_slice, classify, in_3d
 from dolfinx_stvem.util.parallel import collective, extremes, first_index, on_any_rank, reduce
 
 #: A radius below this share of the largest coordinate is on the axis.
@@ -30,7 +31,8 @@ class MeshData:
     Arrays describe the polytopes of this rank, in the order of their labels.
 
     Args:
-        support: The pieces: the cells of a DOLFINx mesh, or parts of them after a refinement.
+        support: The pieces: the cells of a DOLFINx mesh, the simplices of listed polytopes, or
+            parts of either after a refinement.
         agglomeration: The cells per polytope of an agglomerate, whose shapes depend on the ranks.
             It is infinite if a function gave the sizes, and 0 for other meshes.
         merge_facets: Whether two neighbours have one facet, of any shape.
@@ -53,7 +55,10 @@ class MeshData:
     """
 
     def __init__(
-        self, support: Background | Leaves, agglomeration: float = 0.0, merge_facets: bool = False
+        self,
+        support: Background | Tessellated | Leaves,
+        agglomeration: float = 0.0,
+        merge_facets: bool = False,
     ) -> None:
         self.support = support
         self.marks = marks = support.marks
@@ -62,7 +67,7 @@ class MeshData:
         self.comm = comm = support.comm
         first, self.polytopes = classify(marks.labels)
         self.labels = marks.labels[first]
-        self.codes = marks.cell_codes[first]
+        self.codes = marks.cell_codes[first].astype(np.int64)
         self.num_cells = len(first)
         self.num_cells_global: int = comm.allreduce(len(first))
         if self.num_cells_global == 0:
@@ -74,17 +79,20 @@ class MeshData:
         self.dim = shapes.map.dim
         self.curved = on_any_rank(comm, shapes.curved) or marks.skeleton is not None
         members = Ragged.from_rows(self.polytopes)
-        self.cells = Regions(shapes.take(members.values), members.offsets)
         self.piece_cells = members.values.astype(np.int32)
+        self.cells = Regions(shapes.take(as_slice(members.values)), members.offsets)
+        self.diameters = diameters(*support.vertices(), members)
+        del members
         self.positions = first_index(comm, self.num_cells) + np.arange(self.num_cells)
-        piece_polytopes = self.positions[self.polytopes]
-        self.facets = find_facets(
-            comm, marks, support.sides(shapes, piece_polytopes), piece_polytopes, merge_facets
-        )
+        if isinstance(support, Tessellated):
+            self.facets = support.facets(self.positions, self.polytopes)
+        else:
+            piece_polytopes = self.positions[self.polytopes]
+            sides = support.sides(shapes, piece_polytopes)
+            self.facets = find_facets(comm, marks, sides, piece_polytopes, merge_facets)
         self.num_boundary_facets_global: int = comm.allreduce(len(self.facets.boundary))
 
         self.num_pieces_global: int = comm.allreduce(len(shapes))
-        self.diameters = diameters(*support.vertices(), self.polytopes)
         self.diameter_range = extremes(comm, self.diameters)
         self.volume = float(reduce(comm, self.cells.measures.sum()))
         self.size: float = self.volume ** (1 / self.dim)
@@ -93,7 +101,7 @@ class MeshData:
 
     def bounding_box(self) -> Floats:
         """Return the lowest and the highest corner of the box around the mesh, collectively."""
-        return np.array(extremes(self.comm, self.cells.pieces.nodes.reshape(-1, self.dim)))
+        return np.array(extremes(self.comm, self.cells.pieces.points.reshape(-1, self.dim)))
 
     def revolved(self, symmetry: Symmetry) -> MeshData:
         """Return the same polytopes with the measures of a body of revolution, collectively."""
@@ -142,6 +150,8 @@ class MeshData:
     def piece_facet_mask_both_sides(self, facets: Ints) -> Bools:
         """Mark the facets of the pieces on both sides of some facets. This is collective."""
         mask = self.piece_facet_mask(facets)
+        if isinstance(self.support, Tessellated):
+            return self.support.on_both_sides(mask)
         sides = self.support.sides(self.shapes, self.positions[self.polytopes])
         touched = sides.add(mask[sides.cells, sides.facets] * 1) > 0
         mask[sides.cells[touched], sides.facets[touched]] = True
@@ -150,6 +160,8 @@ class MeshData:
     @property
     def shapes(self) -> Pieces:
         """The shapes of the pieces, in the order of ``support``."""
+        if isinstance(self.support, Tessellated):
+            return self.support.shapes()
         return self.cells.pieces.take(np.argsort(self.piece_cells))
 
     @property

@@ -11,7 +11,7 @@ from dolfinx_stvem.geometry.listed.description import POLYTOPES
 from dolfinx_stvem.mesh.build.tagging import with_cell_tags
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.quality import Quality, assess
-from dolfinx_stvem.mesh.support.conforming import Background
+from dolfinx_stvem.mesh.support.forest import Leaves
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.facade import Facade
 from dolfinx_stvem.util.parallel import Comm
@@ -113,7 +113,7 @@ class PolytopalMesh(Facade[MeshData]):
         facets = mesh.facets.layout.size_global
         smallest, largest = mesh.diameter_range
         pieces = f"{mesh.num_pieces_global} cells of type {mesh.cells.pieces.map.cell}"
-        pieces += "" if isinstance(mesh.support, Background) else ", with hanging nodes"
+        pieces += ", with hanging nodes" if isinstance(mesh.support, Leaves) else ""
         return (
             f"PolytopalMesh of {mesh.num_cells_global} {POLYTOPES[mesh.dim]} in {mesh.dim}D on "
             f"{mesh.comm.size} rank(s)\n"

@@ -85,7 +85,7 @@ def _kernel_balls(mesh: MeshData, cells: Ints) -> Floats:
     pieces = Ragged.from_ranges(regions.members.offsets[sides.values], counts)
     facets = sides.values[pieces.rows]
     owners = sides.rows[pieces.rows]
-    corners = regions.pieces.corners[pieces.values]
+    corners = regions.pieces.corners_of(pieces.values)
     normals = unit_vectors(facet_normals(corners)) * regions.turns[pieces.values, None]
     normals = np.where(regions.flat[facets, None], regions.normals[facets], normals)
     normals *= signs[pieces.rows, None]

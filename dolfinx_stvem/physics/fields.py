@@ -11,8 +11,8 @@ from dolfinx_stvem.element.polynomials import dimension
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.locate import Locator, PointLocation
 from dolfinx_stvem.mesh.support import background as bg
-from dolfinx_stvem.mesh.support.conforming import Background
 from dolfinx_stvem.mesh.support.curved import cell_pieces
+from dolfinx_stvem.mesh.support.forest import Leaves
 from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, chunks, dot, in_3d
 from dolfinx_stvem.util.communicators import require_communicators
@@ -39,7 +39,8 @@ class Field:
 
     def on_background(self, mesh: MeshData) -> bool:
         """Tell whether the cells of the function's mesh are the pieces of some polytopes."""
-        return isinstance(mesh.support, Background) and bg.same_mesh(self._host, mesh.support.mesh)
+        host = None if isinstance(mesh.support, Leaves) else mesh.support.host
+        return host is not None and bg.same_mesh(self._host, host)
 
     def in_pieces(self, mesh: MeshData, points: Floats | None) -> tuple[Floats, Bools]:
         """Evaluate the function in each piece, as the limit from within it. This is collective.

@@ -104,6 +104,6 @@ def _check_points(mesh: MeshData, regions: Regions, ids: Ints, most: int) -> _Ch
     if count * len(points) > most:
         points = kind.corners.mean(axis=0, keepdims=True)
     pieces = members.values if count <= most else regions.members.offsets[ids]
-    x = in_3d(kind.push_forward(regions.pieces.nodes[pieces], points).reshape(-1, mesh.dim)).T
+    x = in_3d(kind.push_forward(regions.pieces.nodes_of(pieces), points).reshape(-1, mesh.dim)).T
     x.flags.writeable = False
     return _CheckPoints(x, pieces.repeat(len(points)), np.zeros((0, mesh.dim)))

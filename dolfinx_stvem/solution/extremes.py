@@ -137,7 +137,7 @@ def _search(
         for part in chunks(len(chosen), lattice_size(kind, divisions) * max(basis.size, 16)):
             rows = owners[chosen[part]]
             frames = basis.frames.take(places.cells[rows])
-            nodes = pieces.nodes[members.values[chosen[part]], : len(kind.nodes)]
+            nodes = pieces.nodes_of(members.values[chosen[part]])[:, : len(kind.nodes)]
             nodes = (nodes - frames.origin[:, None]) @ transposed(frames.axes)
             some = PiecePolynomials(kind, nodes + frames.shift[:, None], basis.degree, series[rows])
             if sampled is None:

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from formats_samples import INP, cell_points, contents, facet_points, is_house, named, write
+from tessellations import tessellate
 
 from dolfinx_stvem.formats import read
-from dolfinx_stvem.geometry.tessellation.tessellate import tessellate
 
 pytestmark = pytest.mark.serial
 CUBE = """*NODE, NSET=Nall

@@ -12,25 +12,17 @@ from tessellations import (
     grid,
     placed,
     prism,
+    refined,
     rotated,
     scrambled,
+    tessellate,
     volumes,
 )
 
 from dolfinx_stvem.geometry.listed.lists import describe
-from dolfinx_stvem.geometry.tessellation.tessellate import tessellate
 from dolfinx_stvem.util.arrays import Ragged
 
 pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("error")]
-
-
-def refined(dim, levels):
-    """A unit block beside one that is refined towards a corner of their interface."""
-    corners = [(np.zeros(dim) - np.eye(dim)[0], np.ones(dim) - np.eye(dim)[0])]
-    for level in range(levels):
-        children = [(low / 2**level, high / 2**level) for low, high in grid(2, dim)]
-        corners += children if level == levels - 1 else children[1:]
-    return corners
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])

@@ -2,10 +2,8 @@
 
 import numpy as np
 import pytest
-from tessellations import area, check, facet_vertices, measures, volumes
+from tessellations import area, check, facet_vertices, measures, tessellate, volumes, voronoi
 
-from dolfinx_stvem.geometry.tessellation.tessellate import tessellate
-from dolfinx_stvem.geometry.voronoi.centroidal import voronoi
 from dolfinx_stvem.geometry.voronoi.diagram import VoronoiDiagram
 from dolfinx_stvem.util.arrays import sum_rows
 

@@ -4,13 +4,30 @@ import itertools
 import math
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import numpy as np
 
+from dolfinx_stvem.geometry.listed.description import Touching
 from dolfinx_stvem.geometry.listed.lists import describe
+from dolfinx_stvem.mesh.build import voronoi as of_seeds
+from dolfinx_stvem.mesh.shares import tessellate as in_shares
+from dolfinx_stvem.mesh.shares.migration import unite
 from dolfinx_stvem.util.arrays import Ragged
 
 #: Pairs of a factor and a shift: tiny, huge, and far from the origin.
 PLACEMENTS = [(1, 0), (1e-9, 0), (1e6, 0), (1, 1e5)]
+
+
+def tessellate(description):
+    """The simplices of a whole mesh, on this rank alone."""
+    return in_shares.tessellate(MPI.COMM_SELF, unite(MPI.COMM_SELF, description))[1]
+
+
+def voronoi(num_cells, dim=2, box=None, lloyd=10, seed=0):
+    """The description of a whole Voronoi mesh, which is still to be checked for cracks."""
+    share = of_seeds.voronoi(MPI.COMM_SELF, num_cells, dim, box, lloyd, seed)
+    return replace(share, touching=Touching.WELDED, cell_numbers=None, point_numbers=None)
 
 
 def placed(description, scale, shift):
@@ -74,6 +91,15 @@ def blocks(corners, share=True):
 def grid(n, dim):
     """The corners of ``n ** dim`` equal blocks in the unit box."""
     return [(np.divide(i, n), np.add(i, 1) / n) for i in np.ndindex((n,) * dim)]
+
+
+def refined(dim, levels):
+    """A unit block beside one that is refined towards a corner of their interface."""
+    corners = [(np.zeros(dim) - np.eye(dim)[0], np.ones(dim) - np.eye(dim)[0])]
+    for level in range(levels):
+        children = [(low / 2**level, high / 2**level) for low, high in grid(2, dim)]
+        corners += children if level == levels - 1 else children[1:]
+    return corners
 
 
 def measures(x):

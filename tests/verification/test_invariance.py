@@ -7,9 +7,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from meshes import WORLD, box, scatter
 from scipy.linalg import expm
+from tessellations import voronoi
 
 import dolfinx_stvem as stvem
-from dolfinx_stvem.geometry.voronoi.centroidal import voronoi
 
 
 def lists(dim):

@@ -114,7 +114,7 @@ class Fragments:
         """The image of the middle of the reference cell in each fragment: shape ``(n, gdim)``."""
         shapes = self.regions.pieces
         middles = self._images(shapes.map.corners.mean(axis=0, keepdims=True))
-        return shapes.map.push_forward(shapes.nodes[self.pieces], middles)[:, 0]
+        return shapes.map.push_forward(shapes.nodes_of(self.pieces), middles)[:, 0]
 
     @property
     def offsets(self) -> Floats:
@@ -174,7 +174,7 @@ class Fragments:
     def _rule(self) -> tuple[Floats, Floats, Floats | None]:
         """The offsets, weights and normals of the rule, by the same kind of map as the piece's."""
         shapes = self.regions.pieces
-        nodes = shapes.nodes[self.pieces] - self.regions.origin[self.owners, None]
+        nodes: Floats = shapes.nodes_of(self.pieces) - self.regions.origin[self.owners, None]
         nodes = shapes.map.push_forward(nodes, self._images(shapes.map.nodes))
         offsets, weights, normals = shapes.map.rule(nodes, self.degree, probing=True)
         return offsets, self.regions.weigh(self.owners, offsets, weights), normals

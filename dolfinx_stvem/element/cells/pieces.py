@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,15 +20,18 @@ class Pieces:
 
     Attributes:
         map: The kind of their maps, which is the same on all ranks.
-        nodes: The nodes of each piece, shape ``(m, nodes, gdim)``.
+        points: The nodes of each piece, shape ``(m, nodes, gdim)``. With ``indices``, the points
+            that the pieces share, shape ``(n, gdim)``.
         curved: Whether each piece needs all of its nodes, or has a warped face.
         affine: Whether all pieces that are not curved, on all ranks, are affine images.
+        indices: The point at each node of each piece, if the pieces share their points.
     """
 
     map: Map
-    nodes: Floats
+    points: Floats
     curved: Bools
     affine: bool = True
+    indices: Ints | None = None
 
     @classmethod
     def straight(cls, cell: str, corners: Floats) -> Pieces:
@@ -36,16 +40,46 @@ class Pieces:
         return cls(kind, corners, np.zeros(len(corners), dtype=bool), kind.simplex)
 
     def __len__(self) -> int:
-        return len(self.nodes)
+        return len(self.curved)
+
+    @property
+    def gdim(self) -> int:
+        """The dimension of the space."""
+        return self.points.shape[-1]
+
+    @cached_property
+    def nodes(self) -> Floats:
+        """The nodes of all pieces, shape ``(m, nodes, gdim)``.
+
+        Where pieces share their points, this is a large copy that is kept: prefer :meth:`nodes_of`.
+        """
+        return self.nodes_of(slice(None))
+
+    def nodes_of(self, ids: Ints | slice) -> Floats:
+        """Return the nodes of some pieces, shape ``(*ids.shape, nodes, gdim)``."""
+        if self.indices is None:
+            return self.points[ids]
+        rows = self.indices[ids] if isinstance(ids, slice) else self.indices.take(ids, axis=0)
+        return self.points.take(rows, axis=0)
+
+    def corners_of(self, ids: Ints | slice) -> Floats:
+        """Return the corners of some pieces, shape ``(*ids.shape, corners, gdim)``."""
+        return self.nodes_of(ids)[..., : len(self.map.corners), :]
+
+    def with_nodes(self, nodes: Floats, curved: Bools | None = None) -> Pieces:
+        """Return pieces of the same kind with other nodes, shape ``(m, nodes, gdim)``."""
+        return Pieces(self.map, nodes, self.curved if curved is None else curved, self.affine)
 
     @property
     def corners(self) -> Floats:
         """The corners of each piece, shape ``(m, corners, gdim)``."""
         return self.nodes[:, : len(self.map.corners)]
 
-    def take(self, ids: Ints) -> Pieces:
+    def take(self, ids: Ints | slice) -> Pieces:
         """Select some of the pieces."""
-        return replace(self, nodes=self.nodes[ids], curved=self.curved[ids])
+        if self.indices is None:
+            return self.with_nodes(self.points[ids], self.curved[ids])
+        return replace(self, indices=self.indices[ids], curved=self.curved[ids])
 
     def map_of(self, curved: bool) -> Map:
         """Return the simplest kind of map that serves the curved pieces, or the straight ones."""
@@ -62,4 +96,4 @@ class Pieces:
         else:  # the degree of a tensor rule holds for each variable
             jacobian = 0 if self.affine and not curved else kind.dim * kind.degree - 1
         exact = degree * kind.degree + jacobian
-        return min(exact, degree + _MOST_SURPLUS) if kind.dim == self.nodes.shape[2] else exact
+        return min(exact, degree + _MOST_SURPLUS) if kind.dim == self.gdim else exact

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial, reduce
+from math import prod
 from operator import mul
 from typing import NamedTuple
 
@@ -12,7 +13,6 @@ import numpy as np
 from dolfinx_stvem.element.batching import (
     CongruenceBatch,
     batches,
-    congruence,
     hashed,
     padded_size,
     quantise,
@@ -25,10 +25,24 @@ from dolfinx_stvem.element.cells.symmetry import Symmetry
 from dolfinx_stvem.element.polynomials import exponents
 from dolfinx_stvem.element.quadrature import reference_rule
 from dolfinx_stvem.kernels import products
-from dolfinx_stvem.util.arrays import IN_CACHE, Bools, Floats, Ints, Ragged, chunks, dot
+from dolfinx_stvem.util.arrays import (
+    IN_CACHE,
+    NO_INDICES,
+    Bools,
+    Floats,
+    Ints,
+    Ragged,
+    chunks,
+    classify_in_order,
+    dot,
+    offsets_of,
+)
 
 #: A smaller variance within a frame is round-off, across a region that has next to no thickness.
 _LEAST_VARIANCE = 1e-4
+
+#: Regions whose measures differ by more than this share are no translates of each other.
+_SAME_MEASURE = 1e-9
 
 
 class PieceGroup(NamedTuple):
@@ -117,22 +131,22 @@ class Regions:
         self.pieces = pieces
         self.members = Ragged(np.arange(len(pieces)), offsets)
         self.dim = pieces.map.dim
-        self.gdim = pieces.nodes.shape[2]
+        self.gdim = pieces.gdim
         self.normals = np.zeros((len(self), self.gdim)) if normals is None else normals
         self.turns = np.ones(len(pieces), dtype=np.int8) if turns is None else turns
         self.flat = self.normals.any(axis=1) | (normals is None)
-        self.origin = pieces.nodes[offsets[:-1], 0]
+        self.origin = pieces.nodes_of(offsets[:-1])[:, 0].copy()
 
-        owner = self.members.rows
         #: The straight pieces of each region, and the curved ones.
-        self._sorted = [
-            Ragged.from_counts(np.flatnonzero(some), np.bincount(owner[some], minlength=len(self)))
-            for some in (~pieces.curved, pieces.curved)
-        ]
+        self._sorted = [self.members, Ragged(NO_INDICES, np.zeros_like(offsets))]
+        if pieces.curved.any():
+            self._sorted = [
+                Ragged(np.flatnonzero(some), offsets_of(some)[offsets])
+                for some in (~pieces.curved, pieces.curved)
+            ]
         self.piece_measures = self._measure_pieces()
         self.measures = self.members.reduce(np.add, self.piece_measures)
-
-        self.models, self.kinds = congruence(self._shapes()[:, None], self.members)
+        self.models, self.kinds = classify_in_order(self._shapes())
 
     def __len__(self) -> int:
         return len(self.members)
@@ -230,7 +244,12 @@ class Regions:
         offsets, pieces = self.members.offsets, self.pieces
         rule = reference_rule(pieces.map.cell, degree)
         simplices = products.Simplices(
-            offsets[ids], offsets[ids + 1], pieces.nodes, self.piece_measures, *rule
+            offsets[ids],
+            offsets[ids + 1],
+            pieces.points,
+            pieces.indices,
+            self.piece_measures,
+            *rule,
         )
         return products.mean_products(simplices, packed(left), packed(right) if right else None)
 
@@ -251,7 +270,8 @@ class Regions:
         """Return the offsets and weights on a group of pieces, and the normals if they vary."""
         k = len(regions)
         chosen = group.pieces[:k]
-        nodes = self.pieces.nodes[chosen, : len(group.map.nodes)] - self.origin[regions, None, None]
+        nodes = self.pieces.nodes_of(chosen)[:, :, : len(group.map.nodes)]
+        nodes = nodes - self.origin[regions, None, None]
         offsets, weights, normals = group.map.rule(
             nodes.reshape(-1, *nodes.shape[2:]), group.degree
         )
@@ -261,24 +281,30 @@ class Regions:
             arrays.append(normals.reshape(k, -1, self.gdim))
         return arrays
 
+    def _portions(self, ids: Ints) -> list[Ints]:
+        """Cut a list of regions into one or more portions, whose pieces fit the cache."""
+        cost = 2 * IN_CACHE * len(self.pieces) // max(1, len(self))
+        return [ids[part] for part in chunks(len(ids), cost)] or [ids]
+
     def _shapes(self) -> Ints:
-        """Return a hash of the corners of each piece, relative to the origin of its region."""
-        corners = self.pieces.corners
-        owner = self.members.rows
-        parts = list(chunks(len(corners), IN_CACHE * corners.shape[1]))
-
-        def local(part: slice) -> Floats:
-            offsets = corners[part] - self.origin[owner[part], None]
-            return offsets.reshape(len(offsets), -1)
-
-        reach = np.concatenate([np.zeros(0), *(np.abs(local(part)).max(axis=1) for part in parts)])
-        extent = self.members.reduce(np.maximum, reach)
-        thickness = np.maximum(self.measures / extent ** max(self.dim - 1, 0), 1e-7 * extent)
-        unlike = (self.pieces.curved | ~self.flat[owner]) * (owner + 1)  # one of its kind
-        hashes = np.empty(len(corners), dtype=np.int64)
-        for part in parts:
-            hashes[part] = hashed(quantise(local(part), thickness[owner[part]]), unlike[part])
-        return hashes
+        """Return a key for each region that only its translates, piece by piece, have too."""
+        order = np.argsort(self.measures)
+        sizes = self.measures[order]
+        ties = np.flatnonzero(np.diff(sizes) <= _SAME_MEASURE * sizes[1:])
+        alike = np.zeros(len(self), dtype=bool)
+        alike[order[ties]] = alike[order[ties + 1]] = True
+        alike &= self.flat & (self._sorted[1].counts == 0)
+        keys = np.arange(len(self))
+        for ids in self._portions(np.flatnonzero(alike)):
+            members = self.members.take(ids)
+            owners = members.rows
+            corners = self.pieces.corners_of(members.values) - self.origin[ids[owners], None]
+            corners = corners.reshape(len(owners), prod(corners.shape[1:]))
+            extent = members.reduce(np.maximum, np.abs(corners).max(axis=1))
+            widths = self.measures[ids] / extent ** max(self.dim - 1, 0)
+            rows = quantise(corners, np.maximum(widths, 1e-7 * extent)[owners])
+            keys[ids] = members.reduce(np.add, hashed(rows, members.positions)).view(np.int64)
+        return keys
 
     def _measure_pieces(self) -> Floats:
         """Return the length, area or volume of each piece."""
@@ -289,14 +315,14 @@ class Regions:
             degree = pieces.rule_degree(0, curved)
             ids = self._sorted[curved].values
             for part in chunks(len(ids), 32 * len(reference_rule(kind.cell, degree)[1])):
-                nodes = pieces.nodes[ids[part], : len(kind.nodes)]
+                nodes = pieces.nodes_of(ids[part])[:, : len(kind.nodes)]
                 measures[ids[part]] = kind.rule(nodes, degree)[1].sum(axis=1)
         return measures
 
     def _second_moments(self, ids: Ints) -> tuple[Floats, Floats]:
         """Return the centroids, measured from the origins, and the covariances of some regions."""
         origins = self.origin[ids]
-        lasts = self.pieces.corners[self.members.offsets[ids + 1] - 1]
+        lasts = self.pieces.corners_of(self.members.offsets[ids + 1] - 1)
         units = np.abs(lasts - origins[:, None]).max(axis=(1, 2), keepdims=True)
         units[units == 0] = 1  # a point
         # In these frames, the linear Legendre products are the offsets in those units.
@@ -310,19 +336,23 @@ class Regions:
     @cached_property
     def _principal(self) -> _PrincipalAxes:
         """The principal axes of each kind."""
+        parts = [self._principal_axes(models) for models in self._portions(self.models)]
+        return _PrincipalAxes(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+
+    def _principal_axes(self, ids: Ints) -> _PrincipalAxes:
         gdim = self.gdim
-        centre, covariance = self._second_moments(self.models)
+        centre, covariance = self._second_moments(ids)
         # Squares and cubes have no principal axes: a slight bias picks the coordinate axes.
         inertia = covariance * (1 + 1e-6 * np.diag(np.arange(gdim)))
-        normals = self.normals[self.models]
+        normals = self.normals[ids]
         size = np.trace(inertia, axis1=1, axis2=2)[:, None, None]
         inertia -= size * normals[:, :, None] * normals[:, None]
         unit = transposed(np.linalg.eigh(inertia)[1])
         oblique = np.exp(np.arange(gdim))  # a direction that settles the sign of each axis
         unit *= np.where(unit @ oblique < 0, -1, 1)[..., None]
 
-        members = self.members.take(self.models)
-        nodes = self.pieces.nodes[members.values] - self.origin[self.models[members.rows], None]
+        members = self.members.take(ids)
+        nodes = self.pieces.nodes_of(members.values) - self.origin[ids[members.rows], None]
         along = (nodes @ transposed(unit)[members.rows]).swapaxes(0, 1)
         low = members.reduce(np.minimum, reduce(np.minimum, along))
         length = members.reduce(np.maximum, reduce(np.maximum, along)) - low
@@ -358,7 +388,7 @@ class Regions:
         """A bound on how far curved pieces leave the unit box, which holds only their nodes."""
         curved = self._sorted[1]
         frames = self.frames.take(curved.rows)
-        hulls = self.pieces.map.hull(self.pieces.nodes[curved.values] - frames.origin[:, None])
+        hulls = self.pieces.map.hull(self.pieces.nodes_of(curved.values) - frames.origin[:, None])
         s = hulls @ transposed(frames.axes) + frames.shift[:, None]
         return float(np.abs(s - 0.5).max(initial=0.5) - 0.5)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_stvem.element.cells.maps import Map
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged
+from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, Ragged
 
 #: What the cells of each dimension are called in messages.
 POLYTOPES = {1: "intervals", 2: "polygons", 3: "polyhedra"}
@@ -91,6 +91,17 @@ class Description:
         """The ``point_numbers``, or their default."""
         return np.arange(len(self.points)) if self.point_numbers is None else self.point_numbers
 
+    def only(self, start: int, stop: int) -> "Description":
+        """Return the straight shapes of some consecutive cells, without their tags."""
+        offsets = self.cell_offsets[start : stop + 1]
+        return Description(
+            self.points,
+            self.loops.take(np.arange(offsets[0], offsets[-1])),
+            offsets - offsets[0],
+            cell_numbers=self.numbers_of_cells[start:stop],
+            point_numbers=self.point_numbers,
+        )
+
     def scaled(self, factor: float) -> "Description":
         """Return a copy with all coordinates multiplied by a factor."""
         curved = tuple(block._replace(nodes=factor * block.nodes) for block in self.curved)
@@ -102,12 +113,13 @@ class Tessellation:
     """A conforming simplicial mesh that refines a :class:`Description`.
 
     Attributes:
-        points: Coordinates, shape ``(n, dim)``. All are used.
+        points: Coordinates, shape ``(n, dim)``: vertices, centres of faces, and inner points.
         simplices: Vertices, shape ``(m, dim + 1)``, in any orientation.
         polytopes: The given cell that each simplex lies in, shape ``(m,)``.
         faces: The face that holds the facet opposite each vertex of each simplex, shape
-            ``(m, dim + 1)``, or -1 inside a polytope. Faces are numbered over the whole mesh, so
-            both neighbours name the same one.
+            ``(m, dim + 1)``, or -1 inside a polytope. Two neighbours in one share name the same
+            face.
+        keys: A 64-bit key for each of the vertices and centres, on which all shares agree.
         face_groups: The faces of each facet tag.
     """
 
@@ -115,4 +127,15 @@ class Tessellation:
     simplices: Ints
     polytopes: Ints
     faces: Ints
-    face_groups: dict[int, Ints]
+    keys: Ints = field(default_factory=NO_INDICES.copy)
+    face_groups: dict[int, Ints] = field(default_factory=dict)
+
+    def without_unused_points(self) -> "Tessellation":
+        """Drop the points that no simplex has."""
+        used = np.zeros(len(self.points), dtype=bool)
+        used[self.simplices] = True
+        if used.all():
+            return self
+        simplices = (np.cumsum(used, dtype=np.int32) - 1)[self.simplices]
+        keys = self.keys[used[: len(self.keys)]]
+        return replace(self, points=self.points[used], simplices=simplices, keys=keys)

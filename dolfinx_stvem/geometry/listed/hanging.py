@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.geometry.listed.loops import (
-    ListedFacets,
+    UnmatchedFacets,
     cell_vertices,
     edge_keys,
     edges,
@@ -28,7 +28,7 @@ from dolfinx_stvem.util.arrays import (
 )
 
 
-def split_edges(description: Description, facets: ListedFacets) -> Description:
+def split_edges(description: Description, facets: UnmatchedFacets) -> Description:
     """Split the edges of unmatched facets at the vertices that lie on them, with a warning."""
     points = description.points
     dim = description.points.shape[1]
@@ -37,8 +37,8 @@ def split_edges(description: Description, facets: ListedFacets) -> Description:
         return description
     warnings.warn(
         f"Added {len(np.unique(nodes))} hanging node(s) to the edges that they lie on, such as "
-        f"node {nodes[0]} at {format_point(points[nodes[0]])} to cell {cells[0]}, so that heat "
-        f"flows there. {CRACK_HINT}",
+        f"node {description.numbers_of_points[nodes[0]]} at {format_point(points[nodes[0]])} to "
+        f"cell {description.numbers_of_cells[cells[0]]}, so that heat flows there. {CRACK_HINT}",
         stacklevel=2,
     )
 
@@ -66,7 +66,7 @@ def split_edges(description: Description, facets: ListedFacets) -> Description:
     return replace(description, loops=split(description.loops), facet_groups=facet_groups)
 
 
-def _hanging_nodes(description: Description, facets: ListedFacets) -> tuple[Ints, Ints, Ints]:
+def _hanging_nodes(description: Description, facets: UnmatchedFacets) -> tuple[Ints, Ints, Ints]:
     """Find the vertices of unmatched facets that lie on an edge of another unmatched facet.
 
     Returns:
@@ -74,11 +74,11 @@ def _hanging_nodes(description: Description, facets: ListedFacets) -> tuple[Ints
         from its lower vertex to its higher one.
     """
     points = description.points
-    listings = facets.unmatched
+    listings = facets.listings
     ends = np.sort(edges(listings), axis=0)
     once = classify(*ends)[0]
     ends = ends[:, once]
-    cells = facets.unmatched_cells[listings.rows[once]]
+    cells = facets.cells[listings.rows[once]]
     a, b = points[ends]
     noise = uncertainty(points, Ragged.from_matrix(ends.T))
     reach = TOUCHING * facets.thicknesses[cells] + noise

@@ -1,13 +1,18 @@
 """Operations on the vertex loops of a :class:`Description`, and on the facets that they list."""
 
+from functools import reduce
+from typing import NamedTuple
+
 import numpy as np
 
+from dolfinx_stvem.element.batching import mixed
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.util.arrays import (
     Bools,
     Floats,
     Ints,
     Ragged,
+    chunks,
     classify_in_order,
     dot,
     offsets_of,
@@ -41,7 +46,7 @@ def edge_keys(tails: Ints, heads: Ints, num_points: int) -> Ints:
 
 def vertex_means(points: Floats, rows: Ragged) -> Floats:
     """Return the mean of each non-empty row of vertices."""
-    return rows.reduce(np.add, points[rows.values]) / rows.counts[:, None]
+    return np.column_stack([rows.reduce(np.add, x[rows.values]) / rows.counts for x in points.T])
 
 
 def loop_cells(description: Description) -> Ints:
@@ -56,7 +61,8 @@ def cell_vertices(description: Description) -> Ragged:
 
 def uncertainty(points: Floats, rows: Ragged) -> Floats:
     """Return the round-off in the coordinates of each row of vertices, as a distance."""
-    return 4 * np.finfo(float).eps * rows.reduce(np.maximum, abs(points).max(axis=1)[rows.values])
+    largest = reduce(np.maximum, abs(points).T)
+    return 4 * np.finfo(float).eps * rows.reduce(np.maximum, largest[rows.values])
 
 
 def geometric_ranks(points: Floats) -> Ints:
@@ -65,13 +71,24 @@ def geometric_ranks(points: Floats) -> Ints:
     The order follows a direction that no edge of a regular grid is perpendicular to.
     """
     heights = sum(x * np.exp(-0.4 * axis) for axis, x in enumerate(points.T))
-    return np.argsort(np.argsort(heights, kind="stable"))
+    ranks = np.empty(len(points), dtype=np.int64)
+    ranks[np.argsort(heights, kind="stable")] = np.arange(len(points))
+    return ranks
 
 
 def fingerprints(rows: Ragged, num_points: int) -> Ints:
     """Return a 64-bit hash of each row that ignores the order of its vertices."""
-    table = np.random.default_rng(0).integers(-(2**63), 2**63, num_points)
-    return np.diff(offsets_of(table[rows.values])[rows.offsets])  # the sums wrap around
+    return sum_of_keys(rows, point_keys(np.arange(num_points)))
+
+
+def point_keys(numbers: Ints) -> Ints:
+    """Return a random-looking 64-bit key for each point, which depends only on its number."""
+    return mixed(numbers).view(np.int64)
+
+
+def sum_of_keys(rows: Ragged, keys: Ints) -> Ints:
+    """Add up the keys of the vertices of each row. The sums wrap around."""
+    return np.diff(offsets_of(keys[rows.values])[rows.offsets])
 
 
 def find_rows(known: Ragged, wanted: Ragged, num_points: int) -> Ints:
@@ -100,8 +117,11 @@ def is_outer(facets: Ragged, dim: int, num_points: int) -> Bools:
 
 def bounding_boxes(points: Floats, rows: Ragged) -> tuple[Floats, Floats]:
     """Return the lowest and the highest corner of the box around each row of vertices."""
-    x = points[rows.values]
-    return rows.reduce(np.minimum, x), rows.reduce(np.maximum, x)
+    low, high = np.empty((2, len(rows), points.shape[1]))
+    for axis, coordinates in enumerate(points.T):
+        x = coordinates[rows.values]
+        low[:, axis], high[:, axis] = rows.reduce(np.minimum, x), rows.reduce(np.maximum, x)
+    return low, high
 
 
 def format_point(points: Floats) -> str:
@@ -117,30 +137,49 @@ class ListedFacets:
         cells: The cell of each listing.
         numbers: The facet of each listing.
         first: The first listing of each facet.
-        unmatched: The vertices of the listings that no second cell shares.
-        unmatched_cells: The cell of each unmatched listing.
-        thicknesses: About the least width of each cell with an unmatched listing, and NaN for other
-            cells.
+        point_keys: The :func:`point_keys` of the description's points.
+        keys: The sum of these keys over each facet, on which all shares of a mesh agree.
     """
 
     def __init__(self, description: Description) -> None:
-        num_points, dim = description.points.shape
+        dim = description.points.shape[1]
         self.listings = list_facets(description)
         self.cells = loop_cells(description) if dim == 3 else description.loops.rows
-        self.first, self.numbers = classify_in_order(fingerprints(self.listings, num_points))
-        single = np.flatnonzero(np.bincount(self.numbers)[self.numbers] == 1)
-        self.unmatched = self.listings.take(single)
-        self.unmatched_cells = self.cells[single]
-        outer = unique(self.unmatched_cells)
+        self.point_keys = point_keys(description.numbers_of_points)
+        keys = sum_of_keys(self.listings, self.point_keys)
+        self.first, self.numbers = classify_in_order(keys)
+        self.keys = keys[self.first]
+
+
+class UnmatchedFacets(NamedTuple):
+    """The facets that only one cell lists: the boundary, and the cracks.
+
+    Attributes:
+        listings: The vertices of each facet.
+        cells: The cell of each facet.
+        thicknesses: About the least width of each cell with such a facet, and NaN for other cells.
+    """
+
+    listings: Ragged
+    cells: Ints
+    thicknesses: Floats
+
+    @classmethod
+    def of(cls, description: Description, facets: ListedFacets, single: Bools) -> "UnmatchedFacets":
+        """Take the facets that have a ``single`` listing in the whole mesh."""
+        listings = facets.first[single]
+        outer = unique(facets.cells[listings])
         vertices = cell_vertices(description)
-        self.thicknesses = np.full(len(vertices), np.nan)
-        self.thicknesses[outer] = _thicknesses(description.points, vertices.take(outer))
+        thicknesses = np.full(len(vertices), np.nan)
+        for part in chunks(len(outer), 9 * len(vertices.values) // max(1, len(vertices))):
+            thicknesses[outer[part]] = _thicknesses(description.points, vertices.take(outer[part]))
+        return cls(facets.listings.take(listings), facets.cells[listings], thicknesses)
 
     def vertex_scales(self, num_points: int) -> Floats:
-        """Return the least thickness of the cells in whose unmatched listings each point occurs."""
+        """Return the least thickness of the cells in whose unmatched facets each point occurs."""
         scales = np.full(num_points, np.inf)
-        cells = self.unmatched_cells[self.unmatched.rows]
-        np.minimum.at(scales, self.unmatched.values, self.thicknesses[cells])
+        cells = self.cells[self.listings.rows]
+        np.minimum.at(scales, self.listings.values, self.thicknesses[cells])
         return scales
 
 

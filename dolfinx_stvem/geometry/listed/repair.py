@@ -1,4 +1,4 @@
-"""The merging of coinciding vertices, which would otherwise leave insulated cracks."""
+"""The merging of coinciding vertices, which would otherwise leave null edges or cracks."""
 
 import warnings
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_stvem.geometry.clustering.clusters import connected_parts
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.geometry.listed.loops import (
-    ListedFacets,
+    UnmatchedFacets,
     edges,
     format_point,
     geometric_ranks,
@@ -35,22 +35,53 @@ TOUCHING = 1e-4
 CRACK_HINT = "For an insulated crack, read the file with weld=False, or leave a gap."
 
 
-def collapse_null_edges(description: Description) -> Description:
-    """Remove edges no longer than round-off, as where a loop ends by repeating its start."""
+def check_counts(description: Description) -> None:
+    """Refuse cells with too few vertices or faces to have a volume."""
+    dim = description.points.shape[1]
+    counts = description.loops.counts
+    faces = np.diff(description.cell_offsets)
+    numbers = description.numbers_of_cells
+    short = np.flatnonzero(counts != 2 if dim == 1 else counts < 3)
+    if len(short):
+        part, needed = (("it", "2"), ("it", "3 or more"), ("a face", "3 or more"))[dim - 1]
+        raise ValueError(
+            f"Cell {numbers[loop_cells(description)[short[0]]]} has no volume: {part} has "
+            f"{counts[short[0]]} distinct vertices and needs {needed}. Remove it, or correct its "
+            "vertices."
+        )
+    if dim == 3 and faces.min(initial=4) < 4:
+        raise ValueError(
+            f"Cell {numbers[faces.argmin()]} is not closed or has no volume: it has {faces.min()} "
+            "faces and needs 4 or more. List all of its faces, or remove it."
+        )
+
+
+def without_collapsed_facets(description: Description) -> Description:
+    """Let tagged facets list each vertex once, and drop those that have too few left."""
+    groups = {}
+    for tag, given in description.facet_groups.items():
+        rows = without_repeats(given.take(np.flatnonzero(given.counts)))
+        groups[tag] = rows.take(np.flatnonzero(rows.counts >= description.points.shape[1]))
+    return replace(description, facet_groups=groups)
+
+
+def null_edges(description: Description) -> tuple[Ints, Ints]:
+    """Return the ends of the edges no longer than round-off, as where a loop repeats its start."""
     points = description.points
     loops = description.loops
     tails, heads = edges(loops)
-    noise = uncertainty(points, loops)[loops.rows]
+    noise = uncertainty(points, loops).repeat(loops.counts)
     null = np.empty(len(tails), dtype=bool)
     for part in chunks(len(tails), IN_CACHE):
-        null[part] = lengths(points[heads[part]] - points[tails[part]]) <= noise[part]
-    return _merge(description, tails[null], heads[null]) if null.any() else description
+        steps = points.take(heads[part], axis=0) - points.take(tails[part], axis=0)
+        null[part] = lengths(steps) <= noise[part]
+    return tails[null], heads[null]
 
 
-def merge_duplicates(description: Description, facets: ListedFacets) -> Description:
+def merge_duplicates(description: Description, facets: UnmatchedFacets) -> Description:
     """Merge the vertices of unmatched facets that coincide, with a warning."""
     points = description.points
-    listings = facets.unmatched
+    listings = facets.listings
     scales = facets.vertex_scales(len(points))
     if points.shape[1] > 1:  # the two ends of an edge are never merged
         tails, heads = edges(listings)
@@ -67,15 +98,17 @@ def merge_duplicates(description: Description, facets: ListedFacets) -> Descript
         return description
     one = vertices[one[same]]
     other = vertices[other[same]]
+    numbers = description.numbers_of_points
     warnings.warn(
-        f"Merged {len(np.unique(other))} duplicated node(s), such as {one[0]} and {other[0]} at "
-        f"{format_point(points[one[0]])}, so that heat flows between their cells. {CRACK_HINT}",
+        f"Merged {len(np.unique(other))} duplicated node(s), such as {numbers[one[0]]} and "
+        f"{numbers[other[0]]} at {format_point(points[one[0]])}, so that heat flows between their "
+        f"cells. {CRACK_HINT}",
         stacklevel=2,
     )
-    return _merge(description, one, other)
+    return merge_points(description, one, other)
 
 
-def _merge(description: Description, one: Ints, other: Ints) -> Description:
+def merge_points(description: Description, one: Ints, other: Ints) -> Description:
     """Identify pairs of vertices, and drop the edges and faces that collapse."""
     num_points, dim = description.points.shape
     clusters = connected_parts((one, other), num_points)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.geometry.listed.loops import (
-    ListedFacets,
+    UnmatchedFacets,
     bounding_boxes,
     edge_keys,
     edges,
@@ -30,15 +30,15 @@ from dolfinx_stvem.util.arrays import (
 )
 
 
-def split_faces(description: Description, facets: ListedFacets) -> Description:
+def split_faces(description: Description, facets: UnmatchedFacets) -> Description:
     """Replace each unmatched convex face by the smaller faces that tile it, with a warning.
 
     Tiled faces occur beside the finer cells of an octree, or where a hexahedron meets tetrahedra.
     The edges must have their hanging nodes already.
     """
     points = description.points
-    faces = facets.unmatched
-    cells = facets.unmatched_cells
+    faces = facets.listings
+    cells = facets.cells
     reach = TOUCHING * facets.thicknesses[cells] + uncertainty(points, faces)
     low, high = bounding_boxes(points, faces)
     outer_high = high + reach[:, None]
@@ -55,7 +55,7 @@ def split_faces(description: Description, facets: ListedFacets) -> Description:
         return description
     warnings.warn(
         f"Divided {len(np.unique(large))} face(s) at hanging nodes or edges that only the other "
-        f"side lists, such as that of cell {cells[large[0]]} at "
+        f"side lists, such as that of cell {description.numbers_of_cells[cells[large[0]]]} at "
         f"{format_point(points[faces.take(large[:1]).values])}, so that heat flows there. "
         f"{CRACK_HINT}",
         stacklevel=2,

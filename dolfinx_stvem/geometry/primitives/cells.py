@@ -115,17 +115,24 @@ def facets_of(cells: Pieces, ids: Ints, local_facets: Ints) -> tuple[Pieces, Int
         The facets, and for each 1 if the order of its nodes gives the outward normal, or else -1.
     """
     kind = cells.map.facet
-    nodes = cells.nodes[ids[:, None], cells.map.facet_nodes[local_facets]]
+    nodes = ids[:, None], cells.map.facet_nodes.astype(np.int16)[local_facets]
     curved = cells.curved[ids] & (kind.dim > 0)
-    some = nodes[curved]
-    corners = some[:, : len(kind.corners)]
-    bulges = lengths(some - Map(kind.cell).push_forward(corners, kind.nodes)).max(axis=1)
-    curved[curved] = (bulges > round_off(corners)) | bent(corners, corners)
+    if cells.indices is None:
+        facets = Pieces(kind, cells.points[nodes], curved, cells.affine)
+    else:
+        facets = Pieces(kind, cells.points, curved, cells.affine, cells.indices[nodes])
+    if curved.any():
+        some = facets.nodes_of(np.flatnonzero(curved))
+        corners = some[:, : len(kind.corners)]
+        bulges = lengths(some - Map(kind.cell).push_forward(corners, kind.nodes)).max(axis=1)
+        curved[curved] = (bulges > round_off(corners)) | bent(corners, corners)
 
     reference = cells.map.corners[facet_vertices(cells.map.cell)]
     outward = reference.mean(axis=1) - cells.map.corners.mean(axis=0)
-    signs = np.sign(dot(facet_normals(reference), outward))[local_facets] * orientations(cells)[ids]
-    return Pieces(kind, nodes, curved, cells.affine), signs.astype(np.int8)
+    signs = np.sign(dot(facet_normals(reference), outward)).astype(np.int8)[local_facets]
+    if len(ids) < len(cells):
+        return facets, signs * orientations(cells.take(ids)).astype(np.int8)
+    return facets, signs * orientations(cells).astype(np.int8)[ids]
 
 
 def orientations(cells: Pieces) -> Floats:
@@ -134,7 +141,7 @@ def orientations(cells: Pieces) -> Floats:
     gradients = cells.map.shape_functions(centre, derivatives=True)[1:, 0]
     signs = np.empty(len(cells))
     for part in chunks(len(cells), IN_CACHE):
-        nodes = np.ascontiguousarray(cells.nodes[part].transpose(1, 2, 0))  # the long axis last
+        nodes = np.ascontiguousarray(cells.nodes_of(part).transpose(1, 2, 0))  # the long axis last
         tangents = np.tensordot(gradients, nodes - nodes[0], 1)
         signs[part] = np.sign(signed_measure(tangents.transpose(2, 0, 1)))
     return signs
@@ -158,17 +165,21 @@ def centres_and_volumes(corners: Floats) -> tuple[Floats, Floats]:
     return np.einsum("nvi->ni", corners) / count, sizes
 
 
-def diameters(points: Floats, cells: Ints, polytopes: Ints) -> Floats:
+def diameters(points: Floats, cells: Ints, members: Ragged) -> Floats:
     """Return the largest distance between two vertices of each polytope.
 
     Args:
         points: The coordinates of the vertices.
         cells: The vertices of each cell.
-        polytopes: The polytope that each cell is part of.
+        members: The cells of each polytope.
     """
-    pairs = unique(polytopes[:, None] * len(points) + cells)
-    owners, members = np.divmod(pairs, max(1, len(points)))
-    vertices = Ragged.from_counts(members, np.bincount(owners))
+    parts = []
+    for part in chunks(len(members), 4 * cells.size // max(1, len(members))):
+        some = members.take(np.arange(part.start, part.stop))
+        pairs = unique(some.rows[:, None] * len(points) + cells.take(some.values, axis=0))
+        owners, numbers = np.divmod(pairs, len(points))
+        parts.append(Ragged.from_counts(numbers, np.bincount(owners)))
+    vertices = Ragged.concatenate(parts)
     squares = np.zeros(len(vertices))
     sizes = padded_size(vertices.counts, lambda size: size**2)
     for group in groups(sizes):

@@ -14,6 +14,9 @@ from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, dot, lengths,
 #: mean distance.
 _DEEP_ENOUGH = 0.02
 
+#: This drift picks one of equally deep points, so that it does not depend on the other cells.
+_TIE_BREAK = 1e-4
+
 
 class Apexes(NamedTuple):
     """The apex of each of some cells: the point that the cones over its faces share.
@@ -29,14 +32,14 @@ class Apexes(NamedTuple):
     star_shaped: Bools
 
 
-def find_apexes(triangles: Floats, counts: Ints, noise: Floats, first_cell: int) -> Apexes:
+def find_apexes(triangles: Floats, counts: Ints, noise: Floats, numbers: Ints) -> Apexes:
     """Choose the centroid of each cell if it lies well in the kernel, else the kernel's centre.
 
     Args:
         triangles: The closed, consistently oriented surfaces of the cells, shape ``(t, 3, 3)``.
         counts: The number of triangles of each cell.
         noise: The uncertainty of each cell's coordinates.
-        first_cell: The number of the first cell, for messages.
+        numbers: The number of each cell, for messages.
 
     Raises:
         ValueError: If a cell has no volume, or winds around its point twice.
@@ -47,7 +50,7 @@ def find_apexes(triangles: Floats, counts: Ints, noise: Floats, first_cell: int)
 
     def refuse(wrong: Bools, reason: str) -> None:
         if wrong.any():
-            raise ValueError(f"Cell {first_cell + wrong.argmax()} {reason}")
+            raise ValueError(f"Cell {numbers[wrong.argmax()]} {reason}")
 
     origins = triangles[surfaces.offsets[:-1], 0]
     x = triangles - origins[cells, None]
@@ -96,11 +99,13 @@ def _kernel_centres(x: Floats, normals: Floats, surfaces: Ragged) -> Floats:
     scaling = axes * np.sqrt(np.maximum(variances, 1e-16 * variances[:, -1:]))[:, None]
     scaled_normals = np.einsum("ti,tij->tj", normals, scaling[surfaces.rows])
     distances = dot(normals, x[:, 0]) / lengths(scaled_normals)
-    centres, _ = largest_balls(surfaces, unit_vectors(scaled_normals), distances)
+    centres, _ = largest_balls(surfaces, unit_vectors(scaled_normals), distances, _TIE_BREAK)
     return np.einsum("cij,cj->ci", scaling, centres)
 
 
-def largest_balls(cells: Ragged, normals: Floats, distances: Floats) -> tuple[Floats, Floats]:
+def largest_balls(
+    cells: Ragged, normals: Floats, distances: Floats, drift: float = 0.0
+) -> tuple[Floats, Floats]:
     """Find the largest ball behind the planes of each cell, by one linear programme.
 
     Args:
@@ -108,14 +113,15 @@ def largest_balls(cells: Ragged, normals: Floats, distances: Floats) -> tuple[Fl
             as large as 1.
         normals: The outward unit normal of each plane.
         distances: The distance of each plane from the origin, along its normal.
+        drift: What it is worth to move a ball in an oblique direction, relative to enlarging it.
 
     Returns:
         The centre and the radius of each ball. The radius is negative if there is none.
     """
     blocks = np.column_stack([normals, np.ones(len(normals))])[:, None]
     matrix = sparse.bsr_array((blocks, cells.rows, np.arange(len(normals) + 1)))
-    radii = np.tile(np.eye(blocks.shape[2])[-1], len(cells))
-    result = linprog(-radii, matrix, distances, bounds=(-100, 100))
+    gains = np.tile(np.append(drift * np.exp(-0.4 * np.arange(normals.shape[1])), 1), len(cells))
+    result = linprog(-gains, matrix, distances, bounds=(-100, 100))
     if not result.success:
         raise RuntimeError(f"The search for points inside the cells failed: {result.message}")
     balls = result.x.reshape(len(cells), -1)

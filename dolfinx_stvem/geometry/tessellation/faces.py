@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.geometry.listed.loops import (
     ListedFacets,
     edges,
@@ -24,7 +25,7 @@ from dolfinx_stvem.geometry.tessellation.polygons import (
     are_twisted,
     triangulate,
 )
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, dot, lengths, unit_vectors
+from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, dot, lengths, unit_vectors
 
 
 @dataclass(frozen=True)
@@ -42,24 +43,19 @@ class Surface:
     of_face: Ragged
 
 
-def cut_facets(points: Floats, facets: ListedFacets) -> tuple[Surface, Bools]:
-    """Triangulate each facet, and tell which listings have the opposite orientation.
+def cut_facets(description: Description, facets: ListedFacets) -> tuple[Surface, Ints]:
+    """Triangulate each facet in an orientation that does not depend on how it is listed.
+
+    Returns:
+        The triangles, and the tail and the head of one edge of each facet in that orientation.
 
     Raises:
-        ValueError: If a face has no area, or its two cells disagree on its edges.
+        ValueError: If a face has no area.
     """
-    listings, backwards = _standard_order(facets.listings, geometric_ranks(points))
-    loops = listings.take(facets.first)
-    differs = np.flatnonzero(loops.take(facets.numbers).values != listings.values)
-    if len(differs):
-        listing = listings.rows[differs[:1]]
-        other = facets.first[facets.numbers[listing]]
-        raise ValueError(
-            f"Cells {facets.cells[other[0]]} and {facets.cells[listing[0]]} join the vertices of "
-            f"their face at {format_point(points[listings.take(listing).values])} by different "
-            "edges. List the vertices of each face in order around it."
-        )
-    return cut_faces(points, loops, facets.cells[facets.first]), backwards
+    points = description.points
+    loops = _standard_order(facets.listings.take(facets.first), geometric_ranks(points))
+    cells = description.numbers_of_cells[facets.cells[facets.first]]
+    return cut_faces(points, loops, cells), loops.values[np.add.outer([0, 1], loops.offsets[:-1])]
 
 
 def cut_faces(points: Floats, loops: Ragged, cells: Ints, flat_fans: bool = False) -> Surface:
@@ -100,22 +96,16 @@ def cut_faces(points: Floats, loops: Ragged, cells: Ints, flat_fans: bool = Fals
     return Surface(np.concatenate([points, vertex_means(points, fans)]), triangles, of_face)
 
 
-def _standard_order(loops: Ragged, ranks: Ints) -> tuple[Ragged, Bools]:
-    """Start each loop at its highest vertex, and go on towards the higher neighbour.
-
-    Returns:
-        The loops, and whether each has been reversed.
-    """
+def _standard_order(loops: Ragged, ranks: Ints) -> Ragged:
+    """Start each loop at its highest vertex, and go on towards the higher neighbour."""
     values = np.empty_like(loops.values)
-    turned = np.empty(len(loops), dtype=bool)
-    for batch, index in loops.batches(1):
+    for _, index in loops.batches(1):
         k = len(index)
         steps = np.arange(k)[:, None]
         top = ranks[loops.values[index]].argmax(axis=0)
         before, after = (ranks[loops.values[index[0] + (top + step) % k]] for step in (-1, 1))
-        turned[batch] = before > after
-        values[index] = loops.values[index[0] + (top + np.where(turned[batch], -steps, steps)) % k]
-    return Ragged(values, loops.offsets), turned
+        values[index] = loops.values[index[0] + (top + np.where(before > after, -steps, steps)) % k]
+    return Ragged(values, loops.offsets)
 
 
 def _project(points: Floats, loops: Ragged) -> tuple[Complexes, Floats]:

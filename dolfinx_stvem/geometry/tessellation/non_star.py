@@ -5,8 +5,6 @@ through each other, the centres of its warped faces move until it is star-shaped
 move only if that is not enough.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from dolfinx_stvem.geometry.listed.description import Tessellation
@@ -31,38 +29,42 @@ _LEAST_HEIGHT = 0.01
 _FLAT = 1e-7
 
 
-def repair_non_star_cells(
-    mesh: Tessellation, inward: Bools, non_star: Ints, num_vertices: int
-) -> Tessellation:
-    """Cut cells that are not star-shaped into other tetrahedra, or make them star-shaped.
+def fill_non_star_cells(
+    mesh: Tessellation, inward: Bools, non_star: Ints, numbers: Ints
+) -> tuple[Tessellation, Ints]:
+    """Cut cells that are not star-shaped into other tetrahedra.
 
     Args:
-        mesh: Whole tetrahedra, and cones whose last vertex is the apex.
+        mesh: Whole tetrahedra, and cones whose last vertex is the apex. It is overwritten.
         inward: Whether the base of each cone points into its cell.
         non_star: The cells that are not star-shaped.
-        num_vertices: The points from this one on are centres of faces, and apexes.
+        numbers: The number of each cell, for messages.
+
+    Returns:
+        The new mesh, and the cells that stay *tangled* because no tetrahedra were found. In their
+        cones, the apex comes first and the base points outward.
 
     Raises:
-        ValueError: If neither works.
+        ValueError: If a cell with flat faces cannot be filled.
     """
-    members = Ragged.from_rows(mesh.polytopes)
-    whole = members.counts[mesh.polytopes] == 1
-    positive = np.where(whole, volumes(mesh.points[mesh.simplices]) > 0, inward)
-    # The apex comes first, and the base points outward.
-    order = np.where(positive[:, None], [3, 0, 2, 1], [3, 0, 1, 2])
-    simplices, faces = (np.take_along_axis(rows, order, 1) for rows in (mesh.simplices, mesh.faces))
-    mesh = replace(mesh, simplices=simplices, faces=faces)
-
     parts = {}
-    for cell in non_star:
-        cones = np.arange(*members.offsets[cell : cell + 2])
+    for cell, start, stop in zip(
+        non_star, *np.searchsorted(mesh.polytopes, [non_star, non_star + 1]), strict=True
+    ):
+        cones = np.arange(start, stop)
+        _turn_apex_first(mesh, cones, inward[cones])
         if part := _filled(mesh, cones):
             parts[cell] = part
         elif _has_flat_faces(mesh, cones):  # its shape is not in doubt
-            raise _cannot_fill_error(mesh, cell)
-    mesh = _replace_cones(mesh, parts)
-    tangled = np.setdiff1d(non_star, list(parts))
-    return _untangled(mesh, tangled, num_vertices) if len(tangled) else mesh
+            raise _cannot_fill_error(mesh, cell, numbers[cell])
+    return _replace_cones(mesh, parts), np.setdiff1d(non_star, list(parts))
+
+
+def _turn_apex_first(mesh: Tessellation, cones: Ints, positive: Bools) -> None:
+    """Put the last vertex of some cones first, and let their bases point outward."""
+    order = np.where(positive[:, None], [3, 0, 2, 1], [3, 0, 1, 2])
+    for rows in (mesh.simplices, mesh.faces):
+        rows[cones] = np.take_along_axis(rows[cones], order, 1)
 
 
 def _filled(mesh: Tessellation, cones: Ints) -> Tessellation | None:
@@ -84,8 +86,8 @@ def _filled(mesh: Tessellation, cones: Ints) -> Tessellation | None:
     base = find_rows(Ragged.from_matrix(triangles), sides, len(points)).reshape(-1, 4)
     faces = np.where(base >= 0, mesh.faces[cones[base], 0], -1)
     numbers = np.append(given, len(mesh.points) + np.arange(len(points) - len(given)))
-    cells = np.full(len(tetrahedra), mesh.polytopes[cones[0]])
-    return Tessellation(points[len(given) :], numbers[tetrahedra], cells, faces, {})
+    cells = mesh.polytopes[cones[:1]].repeat(len(tetrahedra))
+    return Tessellation(points[len(given) :], numbers[tetrahedra], cells, faces)
 
 
 def _replace_cones(mesh: Tessellation, parts: dict[int, Tessellation]) -> Tessellation:
@@ -100,17 +102,33 @@ def _replace_cones(mesh: Tessellation, parts: dict[int, Tessellation]) -> Tessel
     faces = np.concatenate([mesh.faces[kept], *(part.faces for part in parts.values())])
     points = np.concatenate([mesh.points, *(part.points for part in parts.values())])
     order = np.argsort(cells, kind="stable")
-    return Tessellation(points, np.concatenate(simplices)[order], cells[order], faces[order], {})
+    joined = np.concatenate(simplices, dtype=np.int32)
+    return Tessellation(points, joined[order], cells[order], faces[order], mesh.keys)
 
 
-def _untangled(mesh: Tessellation, tangled: Ints, num_vertices: int) -> Tessellation:
-    """Make some cells star-shaped by moving their points, and if need be their neighbours'."""
-    points, failed = _moved(mesh, tangled, num_vertices)
+def untangled_points(patch: Tessellation, tangled: Ints, num_vertices: int) -> Floats:
+    """Make some cells star-shaped by moving their points, and if need be their neighbours'.
+
+    Args:
+        patch: The tetrahedra of these cells and of two layers around them. Face 1 stands for the
+            boundary of the whole mesh, and face 0 for all other faces. The patch is overwritten.
+        tangled: The cells, by the numbers that ``patch.polytopes`` has.
+        num_vertices: The points from this one on are centres of faces, and apexes.
+
+    Raises:
+        ValueError: If no such movement is found.
+    """
+    turned = patch.polytopes[patch.faces[:, 3] < 0]  # the cells that are not star-shaped
+    cones = np.flatnonzero(~np.isin(patch.polytopes, turned))
+    _turn_apex_first(patch, cones, volumes(patch.points[patch.simplices[cones]]) > 0)
+
+    points, failed = _moved(patch, tangled, num_vertices)
     if len(failed):
-        points, failed = _moved(mesh, _with_neighbours(mesh, tangled), num_vertices)
+        points, failed = _moved(patch, _with_neighbours(patch, tangled), num_vertices)
     if len(failed):
-        raise _cannot_fill_error(mesh, tangled[np.isin(tangled, failed).argmax()])
-    return replace(mesh, points=points)
+        cell = tangled[np.isin(tangled, failed).argmax()]
+        raise _cannot_fill_error(patch, cell, cell)
+    return points
 
 
 def _has_flat_faces(mesh: Tessellation, cones: Ints) -> bool:
@@ -120,11 +138,11 @@ def _has_flat_faces(mesh: Tessellation, cones: Ints) -> bool:
     return bool(lengths(normals - normals[first][faces]).max() < _FLAT)
 
 
-def _cannot_fill_error(mesh: Tessellation, cell: int) -> ValueError:
+def _cannot_fill_error(mesh: Tessellation, cell: int, number: int) -> ValueError:
     """Make the error for a cell that cannot be cut into tetrahedra."""
     where = format_point(mesh.points[mesh.simplices[mesh.polytopes == cell, 0]])
     return ValueError(
-        f"Cell {cell} at {where} is not star-shaped, and no tetrahedra were found that fill it: "
+        f"Cell {number} at {where} is not star-shaped, and no tetrahedra were found that fill it: "
         "its faces may cut through each other. Split it, or mesh it with tetrahedra and group "
         "those by labels."
     )
@@ -158,7 +176,7 @@ def _moved(mesh: Tessellation, free: Ints, num_vertices: int) -> tuple[Floats, I
 
     faces = mesh.faces[near]
     kinds = np.select([numbers < num_vertices, mark(faces >= 0)], [_VERTEX, _CENTRE], _INNER)
-    costs = _COSTS[kinds] * np.where(mark(_on_the_boundary(mesh)[faces]), _BOUNDARY_FACTOR, 1)
+    costs = _COSTS[kinds] * np.where(mark(faces == 1), _BOUNDARY_FACTOR, 1)
     costs[~_points_of(mesh, free)[numbers] & (kinds != _INNER)] = np.inf
     least, radii = _measures(x[tetrahedra], faces, cells)
     reach = np.full(len(x), np.inf)
@@ -172,15 +190,6 @@ def _moved(mesh: Tessellation, free: Ints, num_vertices: int) -> tuple[Floats, I
     points = mesh.points.copy()
     points[numbers] = moved
     return points, failed
-
-
-def _on_the_boundary(mesh: Tessellation) -> Bools:
-    """Tell whether each face has only one cell. The last entry is false, for no face."""
-    simplex, corner = np.nonzero(mesh.faces >= 0)
-    faces = mesh.faces[simplex, corner]
-    some_cell = np.zeros(faces.max() + 1, dtype=np.int64)
-    some_cell[faces] = mesh.polytopes[simplex]
-    return np.append(np.bincount(faces, mesh.polytopes[simplex] != some_cell[faces]) == 0, False)
 
 
 def _measures(x: Floats, faces: Ints, cells: Ints) -> tuple[Floats, Floats]:

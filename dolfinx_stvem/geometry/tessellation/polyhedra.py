@@ -1,5 +1,7 @@
 """The cutting of polyhedra into tetrahedra, as cones from one inner point where that works."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dolfinx_stvem.geometry.clustering.clusters import connected_parts
@@ -14,62 +16,89 @@ from dolfinx_stvem.geometry.listed.loops import (
 )
 from dolfinx_stvem.geometry.tessellation.apexes import find_apexes
 from dolfinx_stvem.geometry.tessellation.faces import cut_facets
-from dolfinx_stvem.geometry.tessellation.non_star import repair_non_star_cells
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, chunks, offsets_of
+from dolfinx_stvem.geometry.tessellation.non_star import fill_non_star_cells
+from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints, Ragged, chunks, offsets_of
 
 
-def cut_polyhedra(description: Description, facets: ListedFacets) -> tuple[Tessellation, Bools]:
+class Cut(NamedTuple):
+    """The result of cutting some cells into simplices.
+
+    Attributes:
+        mesh: The simplices, without face groups.
+        sides: For each listing of a facet, which of its two sides the cell is on.
+        tangled: The cells that have inverted tetrahedra, until some points move.
+    """
+
+    mesh: Tessellation
+    sides: Bools
+    tangled: Ints = NO_INDICES
+
+
+def cut_polyhedra(description: Description, facets: ListedFacets) -> Cut:
     """Cut each cell into tetrahedra. A tetrahedron stays whole.
-
-    Returns:
-        The tetrahedra, without face groups; and for each listing of a facet, which of its two
-        sides the cell is on.
 
     Raises:
         ValueError: If a cell is not closed, has no volume or cannot be cut.
     """
-    surface, backwards = cut_facets(description.points, facets)
+    surface, first_edges = cut_facets(description, facets)
     points = surface.points
+    numbers = description.numbers_of_cells
     cell_offsets = description.cell_offsets
-    num_cells = len(cell_offsets) - 1
     noise = uncertainty(points, cell_vertices(description))
-    bases = surface.of_face.take(facets.numbers)
-    listings = bases.rows
-    starts = bases.offsets[cell_offsets]
-    sides = np.empty(len(facets.cells), dtype=bool)
-    apexes = np.empty((num_cells, 3))
-    star_shaped = np.empty(num_cells, dtype=bool)
-    for part in chunks(num_cells, 16 * len(listings) // num_cells):
-        rows = np.arange(cell_offsets[part.start], cell_offsets[part.stop])
-        loops = facets.listings.take(rows)
-        sides[rows] = _orient(points, loops, facets.cells[rows]) ^ backwards[rows]
-        span = slice(starts[part.start], starts[part.stop])
-        triangles = surface.triangles[bases.values[span]]
-        triangles = np.where(sides[listings[span], None], triangles[:, ::-1], triangles)
-        counts = np.diff(starts[part.start : part.stop + 1])
-        found = find_apexes(points[triangles], counts, noise[part], part.start)
-        apexes[part] = found.points
-        star_shaped[part] = found.star_shaped
-        sides[rows] ^= found.inward[facets.cells[rows] - part.start]
+    num_bases = np.diff(offsets_of(surface.of_face.counts[facets.numbers])[cell_offsets])
+    coned = num_bases > 4
+    starts = offsets_of(np.where(coned, num_bases, 1))
+    tops = len(points) + offsets_of(coned)
 
-    coned = np.diff(starts) > 4
-    cells = facets.cells[listings]
-    tops = len(points) + offsets_of(coned)[cells]
-    simplices = np.column_stack([surface.triangles[bases.values], tops])
-    faces = np.full(simplices.shape, -1)
-    faces[:, 3] = facets.numbers[listings]
-    whole = starts[:-1][~coned]
-    _join_tetrahedra(simplices, faces, whole)
-    keep = coned[cells]
-    keep[whole] = True
-    points = np.concatenate([points, apexes[coned]])
-    mesh = Tessellation(points, simplices[keep], cells[keep], faces[keep], {})
-    if not star_shaped.all():
-        inward = sides[listings[keep]]
-        mesh = repair_non_star_cells(
-            mesh, inward, np.flatnonzero(~star_shaped), len(description.points)
+    simplices, faces = (np.empty((starts[-1], 4), dtype=np.int32) for _ in range(2))
+    inward = np.empty(starts[-1], dtype=bool)
+    sides = np.empty(len(facets.cells), dtype=bool)
+    apexes = np.empty((len(numbers), 3))
+    star_shaped = np.empty(len(numbers), dtype=bool)
+    for part in chunks(len(numbers), 64 * num_bases.sum() // max(1, len(numbers))):
+        rows = np.arange(cell_offsets[part.start], cell_offsets[part.stop])
+        loops, cells, listed = facets.listings.take(rows), facets.cells[rows], facets.numbers[rows]
+        turned = _orient(points, loops, numbers[cells]) ^ _against(loops, first_edges[:, listed])
+        bases = surface.of_face.take(listed)
+        listings = bases.rows
+        triangles = surface.triangles.take(bases.values, axis=0)
+        oriented = np.where(turned[listings, None], triangles[:, ::-1], triangles)
+        found = find_apexes(
+            points.take(oriented, axis=0), num_bases[part], noise[part], numbers[part]
         )
-    return mesh, sides
+        apexes[part], star_shaped[part] = found.points, found.star_shaped
+        sides[rows] = turned ^ found.inward[cells - part.start]
+
+        cones = np.column_stack([triangles, tops[cells][listings]])
+        cone_faces = np.full(cones.shape, -1)
+        cone_faces[:, 3] = listed[listings]
+        whole = offsets_of(num_bases[part])[:-1][~coned[part]]
+        _join_tetrahedra(cones, cone_faces, whole)
+        keep = coned[cells][listings]
+        keep[whole] = True
+        span = slice(starts[part.start], starts[part.stop])
+        simplices[span], faces[span] = cones.compress(keep, 0), cone_faces.compress(keep, 0)
+        inward[span] = sides[rows][listings[keep]]
+
+    fans = surface.triangles[surface.of_face.offsets[:-1], 2] >= len(description.points)
+    mesh = Tessellation(
+        np.concatenate([points, apexes[coned]]),
+        simplices,
+        np.arange(len(numbers), dtype=np.int32).repeat(np.diff(starts)),
+        faces,
+        np.concatenate([facets.point_keys, facets.keys[fans]]),
+    )
+    if star_shaped.all():
+        return Cut(mesh, sides)
+    mesh, tangled = fill_non_star_cells(mesh, inward, np.flatnonzero(~star_shaped), numbers)
+    return Cut(mesh, sides, tangled)
+
+
+def _against(loops: Ragged, given: Ints) -> Bools:
+    """Tell whether each loop runs against one of its edges, given by its tail and its head."""
+    tails, heads = edges(loops)
+    tail, head = given.repeat(loops.counts, axis=1)
+    return ~loops.reduce(np.logical_or, (tails == tail) & (heads == head))
 
 
 def _join_tetrahedra(simplices: Ints, faces: Ints, first: Ints) -> None:

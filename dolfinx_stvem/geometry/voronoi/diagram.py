@@ -32,6 +32,7 @@ class VoronoiDiagram:
 
     Attributes:
         sites: The sites that meet at each vertex, in increasing order, shape ``(v, dim + 1)``.
+            The vertices are sorted by their sites.
     """
 
     def __init__(self, seeds: Floats, half: Floats) -> None:
@@ -47,18 +48,28 @@ class VoronoiDiagram:
         hull = ConvexHull(dual, qhull_options="Qt Q5 Q7")  # Q5 and Q7 only save time
         if not np.bincount(hull.simplices.ravel()).all():
             raise ValueError(
-                f"Two of the {n} Voronoi seeds are too close to tell apart in a box this long and "
+                "Two of the Voronoi seeds are too close to tell apart in a box this long and "
                 "thin. Use fewer cells, or another random seed."
             )
-        below_lid = (hull.simplices < len(dual) - 1).all(axis=1)
-        sites = hull.simplices[below_lid].astype(np.int64)
-        order = np.argsort(sites, axis=1)
-        self.sites = np.take_along_axis(sites, order, axis=1)
-        neighbours = np.take_along_axis(hull.neighbors[below_lid], order, axis=1)
-        self._neighbours = (np.cumsum(below_lid) - 1)[neighbours]
+        below_lid = np.flatnonzero((hull.simplices < len(dual) - 1).all(axis=1))
+        order = np.argsort(hull.simplices[below_lid], axis=1)
+        sites = hull.simplices[below_lid[:, None], order].astype(np.int64)
+        by_sites = np.lexsort((*sites.T[:1:-1], sites[:, 0] * len(dual) + sites[:, 1]))
+        facets = below_lid[by_sites]
+        self.sites = sites[by_sites]
+        vertices = np.full(len(hull.simplices), -1)
+        vertices[facets] = np.arange(len(facets))
+        self._neighbours = vertices[hull.neighbors[facets[:, None], order[by_sites]]]
         self._positive = np.linalg.det(dual[self.sites]) > 0
-        planes = hull.equations[below_lid]
+        planes = hull.equations[facets]
         self._rough_vertices = -half * planes[:, :dim] / planes[:, -1:]
+
+    def radii(self) -> Floats:
+        """Return the distance from each seed to the furthest vertex of its cell."""
+        distances = lengths(self._rough_vertices - self._seeds[self.sites[:, 0]])
+        radii = np.zeros(self.sites.max() + 1)
+        np.maximum.at(radii, self.sites.ravel(), distances.repeat(self.sites.shape[1]))
+        return radii[: len(self._seeds)]
 
     def vertices(self) -> Floats:
         """Return the vertices, each on the planes between its sites up to round-off."""

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.support.conforming import Background
+from dolfinx_stvem.mesh.support.forest import Leaves
 from dolfinx_stvem.mesh.support.tags import Tags
-from dolfinx_stvem.util.arrays import NO_INDICES, Array, Ints
+from dolfinx_stvem.util.arrays import NO_INDICES, Array, Ints, classify
 from dolfinx_stvem.util.checks import reraise_user_error
 from dolfinx_stvem.util.parallel import Comm, collective, distinct, on_any_rank
 from dolfinx_stvem.util.timing import stage
@@ -21,9 +21,10 @@ def with_cell_tags(mesh: MeshData, given: Any) -> MeshData:
     with collective(mesh.comm):
         values = _checked(mesh, _at_centroids(mesh, given) if callable(given) else given)
     tags, codes = _encoded(mesh.comm, values)
-    background = mesh.support.background()
-    marks = replace(background.marks, cell_tags=tags, cell_codes=codes[background.polytopes])
-    return MeshData(Background(background.mesh, marks), mesh.agglomeration, mesh.merge_facets)
+    support = mesh.support.background() if isinstance(mesh.support, Leaves) else mesh.support
+    polytopes = classify(support.marks.labels)[1]
+    marks = replace(support.marks, cell_tags=tags, cell_codes=codes[polytopes])
+    return MeshData(support.with_marks(marks), mesh.agglomeration, mesh.merge_facets)
 
 
 def _at_centroids(mesh: MeshData, function: Any) -> Array:

@@ -1,7 +1,5 @@
 """The overlaps of two meshes whose pieces come from the same trees."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from dolfinx_stvem.element.cells.pieces import Pieces
@@ -38,4 +36,4 @@ def nested_pieces(old: MeshData, new: MeshData) -> tuple[Pieces, Ints, Ints]:
     nodes = pieces.nodes
     nodes[finer] = fetch(comm, old.shapes.nodes, old_pieces[finer])
     old_cells = fetch(comm, old.positions[old.polytopes], old_pieces)
-    return replace(pieces, nodes=nodes), old_cells, new.polytopes[new_pieces]
+    return pieces.with_nodes(nodes), old_cells, new.polytopes[new_pieces]

@@ -19,6 +19,7 @@ from dolfinx_stvem.util.arrays import (
     Bools,
     Floats,
     Ints,
+    Ragged,
     classify,
     least_in_class,
     lengths,
@@ -146,7 +147,7 @@ def _needs_further_split(parts: Subcells, rows: Ints, split_further: SplitPredic
     centres, volumes = centres_and_volumes(parts.corners)
     moments = sum_rows(polytopes, centres * volumes[:, None], len(first))
     centroids = moments / np.bincount(polytopes, volumes)[:, None]
-    asked = split_further(centroids, diameters(*parts.vertices(), polytopes))
+    asked = split_further(centroids, diameters(*parts.vertices(), Ragged.from_rows(polytopes)))
     return (asked & _within_max_depth(rows, polytopes, centres.shape[1]))[polytopes]
 
 
@@ -160,7 +161,7 @@ def _halve_coarse(parts: Subcells, polytopes: Ints) -> tuple[Subcells, Ints]:
     """Halve the pieces that are large for their polytopes. Return the pieces and their parents."""
     corners = parts.corners
     spans = lengths(corners[:, :, None] - corners[:, None]).max(axis=(1, 2))
-    coarse = spans > _COARSE * diameters(*parts.vertices(), polytopes)[polytopes]
+    coarse = spans > _COARSE * diameters(*parts.vertices(), Ragged.from_rows(polytopes))[polytopes]
     parents = np.append(
         np.flatnonzero(~coarse), np.flatnonzero(coarse).repeat(2 ** corners.shape[2])
     )

@@ -13,7 +13,6 @@ from dolfinx_stvem.geometry.refinement import trees
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.select.selection import Marker, with_markers
 from dolfinx_stvem.mesh.support import background as bg
-from dolfinx_stvem.mesh.support.conforming import Background
 from dolfinx_stvem.mesh.support.forest import Forest, Leaves
 from dolfinx_stvem.util.parallel import Route, first_index, on_any_rank, owners
 from dolfinx_stvem.util.timing import stage
@@ -43,10 +42,11 @@ def as_forest(mesh: MeshData) -> Forest:
     """
     support = mesh.support
     marks = replace(mesh.marks, labels=mesh.positions[mesh.polytopes])
-    if isinstance(support, Background):
-        vertices = bg.global_nodes(support.mesh)[0][bg.cell_nodes(support.mesh)].astype(np.int64)
-        return Forest(mesh.comm, mesh.shapes, vertices, marks, support.lineage, support.host)
-    return Forest(mesh.comm, mesh.shapes, support.parts.keys, marks, host=support.host)
+    if isinstance(support, Leaves):
+        return Forest(mesh.comm, mesh.shapes, support.parts.keys, marks, host=support.host)
+    host = support.background().mesh
+    vertices = bg.global_nodes(host)[0][bg.cell_nodes(host)].astype(np.int64)
+    return Forest(mesh.comm, mesh.shapes, vertices, marks, support.lineage, host)
 
 
 def coarsest(forest: Forest, gather: bool = False) -> Leaves:
@@ -67,7 +67,7 @@ def with_inherited_markers(mesh: MeshData, markers: Sequence[Marker]) -> MeshDat
     """Return a refined mesh with more markers as tags, evaluated on its coarsest mesh."""
     leaves = mesh.support
     known = mesh.marks.facet_tags
-    if isinstance(leaves, Background) or all(known.having(marker).any() for marker in markers):
+    if not isinstance(leaves, Leaves) or all(known.having(marker).any() for marker in markers):
         return mesh
     forest = leaves.forest
     roots = coarsest(replace(forest, cut=False), gather=True)

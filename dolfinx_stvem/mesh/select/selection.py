@@ -200,7 +200,7 @@ def with_markers(mesh: MeshData, markers: Iterable[Marker]) -> bg.Marks:
         )
         old = distinct(mesh.comm, marks.facet_codes[side])
         sets = marks.facet_tags.sets
-        codes = marks.facet_codes.copy()
+        codes = marks.facet_codes.astype(np.int64)
         codes[side] = len(sets) + np.searchsorted(old, codes[side])
         added: list[frozenset[Hashable]] = [sets[code] | {marker} for code in old]
         tags = replace(marks.facet_tags, sets=(*sets, *added))
@@ -223,7 +223,7 @@ def _is_tag(item: Any) -> bool:
 def _corners(mesh: MeshData, facets: Ints) -> Floats:
     """Return the corners of the pieces of some facets."""
     regions = mesh.facets.regions
-    return regions.pieces.corners[regions.members.take(facets).values]
+    return regions.pieces.corners_of(regions.members.take(facets).values)
 
 
 def _marked(mesh: MeshData, marker: Marker, facets: Ints) -> Bools:

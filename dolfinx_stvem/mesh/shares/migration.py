@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from dolfinx_stvem.element.cells.maps import Map
 from dolfinx_stvem.geometry.listed.description import CurvedCells, Description
 from dolfinx_stvem.geometry.listed.loops import cell_vertices
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, Ragged, offsets_of, unique
@@ -79,6 +78,24 @@ def gather_around(comm: Comm, share: Description, points: Ints) -> Description:
     return migrate(comm, share, ranks(cell_vertices(share)), ranks(tagged))
 
 
+def ranks_of_boxes(
+    comm: Comm, low: Floats, high: Floats, own: tuple[Floats, Floats]
+) -> tuple[Ints, Ints]:
+    """Pair some boxes with the ranks whose ``own`` box they meet. This is collective.
+
+    Returns:
+        The box and the rank of each pair.
+    """
+    first, last = low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)
+    meeting = [
+        NO_INDICES
+        if (first > end).any() or (last < start).any()
+        else np.flatnonzero(((high >= start) & (low <= end)).all(axis=1))
+        for start, end in comm.allgather(own)
+    ]
+    return np.concatenate(meeting), np.arange(comm.size).repeat([len(it) for it in meeting])
+
+
 def _without_cells(given: Description) -> Description:
     """Return a description with the same tags, names and kinds of cells, but without a cell."""
     none = Ragged.concatenate([])
@@ -97,7 +114,7 @@ def _without_cells(given: Description) -> Description:
 
 def _joined(empty: CurvedCells, blocks: tuple[CurvedCells, ...]) -> CurvedCells:
     """Join the blocks that have the map of an empty one."""
-    kind: Map = empty.map
+    kind = empty.map
     _, cells, nodes = zip(empty, *(block for block in blocks if block.map == kind), strict=True)
     return CurvedCells(kind, np.concatenate(cells), np.concatenate(nodes, dtype=float))
 

@@ -169,6 +169,16 @@ def mean_over_cells(layout: IndexMap, entities: Ints, points: Floats) -> Floats:
     return sums[:, :-1] / np.maximum(sums[:, -1:], 1)
 
 
+def coordinate_domain(kind: Map) -> ufl.Mesh:
+    """Return a new domain of UFL for cells with a map, in a space of their own dimension."""
+    variant = basix.LagrangeVariant.equispaced
+    return ufl.Mesh(
+        basix.ufl.element(
+            "Lagrange", kind.cell, kind.degree, variant, shape=(kind.dim,), dtype=np.float64
+        )
+    )
+
+
 def create(
     comm: Comm, kind: Map, cells: Ints, x: Floats, destinations: Ints, marks: Marks
 ) -> tuple[Mesh, Marks]:
@@ -188,15 +198,11 @@ def create(
     def partitioner(*_: object) -> Any:
         return AdjacencyList_int32(destinations.astype(np.int32).reshape(-1, 1))
 
-    variant = basix.LagrangeVariant.equispaced
-    element = basix.ufl.element(
-        "Lagrange", kind.cell, kind.degree, variant, shape=(x.shape[1],), dtype=np.float64
-    )
     mesh = dolfinx.mesh.create_mesh(
         comm,
         np.ascontiguousarray(cells, dtype=np.int64),
         x=np.ascontiguousarray(x),
-        e=ufl.Mesh(element),
+        e=coordinate_domain(kind),
         partitioner=partitioner if comm.size > 1 else None,
     )
     return mesh, marks.fetched(comm, original_cells(mesh))

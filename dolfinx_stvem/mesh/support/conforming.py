@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from copy import copy
 from functools import cached_property, partial
 
 import numpy as np
@@ -53,6 +54,14 @@ class Background:
     def polytopes(self) -> Ints:
         """The polytope of each owned cell, local to the rank."""
         return classify(self.marks.labels)[1]
+
+    def with_marks(self, marks: bg.Marks) -> Background:
+        """Return the same cells and polytopes with other tags."""
+        if marks is self.marks:
+            return self
+        other = copy(self)
+        other.marks = marks
+        return other
 
     def background(self) -> Background:
         """Return the background of the polytopes, which is this object itself."""

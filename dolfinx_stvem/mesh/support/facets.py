@@ -146,7 +146,7 @@ def find_facets(
     else:  # so that a marker can select one side of a body
         classes = planes.split_at_edges(classes, (other[leading] < 0) & (faces[leading] < 0))
     _, facet = classify_in_order(classes)  # the order of the pieces gives locality
-    layout, local = _number(comm, sides, leading, facet)
+    layout, local = number_facets(comm, len(cells), sides.add, leading, facet)
     normals = np.zeros((num_local(layout), dim))
     normals[: layout.size_local] = planes.normals(facet, faces[leading] < 0)
 
@@ -169,19 +169,22 @@ def find_facets(
         of_cells=Ragged.from_counts(local[firsts], np.bincount(owners[firsts])),
         signs=signs[firsts],
         boundary=np.flatnonzero(other[heads] < 0),
-        codes=codes[heads],
+        codes=codes[heads].astype(np.int64),
         merged=faces[heads] < 0,
         piece_cells=cells[kept].astype(np.int32),
         piece_facets=local_facets[kept].astype(np.int8),
     )
 
 
-def _number(comm: Comm, sides: Sides, leading: Ints, facets: Ints) -> tuple[Layout, Ints]:
+def number_facets(
+    comm: Comm, count: int, add: Callable[[Ints], Ints], leading: Ints, facets: Ints
+) -> tuple[Layout, Ints]:
     """Number the facets over all ranks.
 
     Args:
         comm: The ranks.
-        sides: The sides.
+        count: The number of sides.
+        add: The function that adds to the number of each side that of the side across.
         leading: The sides whose facets this rank owns.
         facets: The facet of each of the ``leading`` sides, counted from 0.
 
@@ -191,9 +194,9 @@ def _number(comm: Comm, sides: Sides, leading: Ints, facets: Ints) -> tuple[Layo
     owned = int(facets.max(initial=-1)) + 1
     starts = rank_offsets(comm, owned)
     start = starts[comm.rank]
-    numbers = np.zeros(len(sides.cells), dtype=np.int64)
+    numbers = np.zeros(count, dtype=np.int64)
     numbers[leading] = start + facets
-    local = sides.add(numbers) - start
+    local = add(numbers) - start
     remote = (local < 0) | (local >= owned)
     ghosts, position = np.unique(local[remote] + start, return_inverse=True)
     local[remote] = owned + position

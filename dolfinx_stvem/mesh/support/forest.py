@@ -77,7 +77,7 @@ class Forest:
         vertices, points, curved = (
             fetch(self.comm, array, used) for array in (self.vertices, shapes.nodes, shapes.curved)
         )
-        shapes = replace(shapes, nodes=points, curved=curved)
+        shapes = shapes.with_nodes(points, curved)
         marks = self.marks.fetched(self.comm, used)
         corners = shapes.corners if marks.skeleton is None else marks.skeleton
         cells = RootCells(shapes.map.cell, vertices, corners)
@@ -158,9 +158,9 @@ class Leaves:
         parts = self.parts
         roots = self._roots.take(parts.roots)
         if roots.map.degree == 1:
-            return replace(roots, nodes=parts.cells.weights(parts.reference) @ roots.nodes)
+            return roots.with_nodes(parts.cells.weights(parts.reference) @ roots.nodes)
         reference = Map(roots.map.cell).push_forward(parts.reference, roots.map.nodes)
-        return replace(roots, nodes=roots.map.push_forward(roots.nodes, reference))
+        return roots.with_nodes(roots.map.push_forward(roots.nodes, reference))
 
     def vertices(self) -> tuple[Floats, Ints]:
         """Return the coordinates of the vertices, and the vertices of each piece."""
@@ -201,7 +201,7 @@ class Leaves:
         return Sides(
             facets[order] // count,
             facets[order] % count,
-            replace(pieces, nodes=nodes[order], curved=curved[order]),
+            pieces.with_nodes(nodes[order], curved[order]),
             outward[order],
             others[order],
             partial(_add_over_sides, route, inner, order),

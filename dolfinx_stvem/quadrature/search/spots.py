@@ -99,5 +99,5 @@ def _peaks(refinement: Refinement, centres: Floats, points_each: int, limit: flo
     covered = stats.measures * (heights > feet[slots])
     is_narrow = np.bincount(slots, covered) < limit**dim * measures
     heats = np.bincount(slots, covered * heights) * is_narrow
-    extents = np.ptp(fragments.regions.pieces.corners[pieces], axis=1).max(axis=1)
+    extents = np.ptp(fragments.regions.pieces.corners_of(pieces), axis=1).max(axis=1)
     return _Peaks(heats, bases, feet, measures, extents, centres[highest])

@@ -1,0 +1,136 @@
+"""The checks, the repair, the balance and the cutting into simplices of a mesh in shares."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dolfinx_stvem.geometry.listed.description import Description, Tessellation, Touching
+from dolfinx_stvem.geometry.listed.loops import (
+    ListedFacets,
+    cell_vertices,
+    sum_of_keys,
+    vertex_means,
+)
+from dolfinx_stvem.geometry.listed.omissions import leave_out
+from dolfinx_stvem.geometry.tessellation.tessellate import cut_cells
+from dolfinx_stvem.mesh.shares.boundary import check_boundary
+from dolfinx_stvem.mesh.shares.errors import naming_first_bad_cell
+from dolfinx_stvem.mesh.shares.matching import MatchedFacets
+from dolfinx_stvem.mesh.shares.migration import migrate
+from dolfinx_stvem.mesh.shares.partition import ranks_by_position
+from dolfinx_stvem.mesh.shares.repair import collapse_null_edges, weld
+from dolfinx_stvem.mesh.shares.untangling import untangle
+from dolfinx_stvem.util.arrays import Bools, Ints, Ragged, unique
+from dolfinx_stvem.util.parallel import Comm, Route, on_any_rank, reduce
+
+_NOT_FACETS = (
+    "Ignored {}, because no cell has a facet with their vertices. If they are shells or links that "
+    "conduct heat, that is left out: mesh them with cells."
+)
+_COLLAPSED = "The facet tag(s) {} are left out, as all their facets have collapsed."
+
+
+def tessellate(comm: Comm, share: Description) -> tuple[MatchedFacets, Tessellation]:
+    """Check and repair a mesh, balance it, and cut its cells into simplices. This is collective.
+
+    If the mesh is to be welded, duplicated nodes and hanging nodes that only one side lists are
+    repaired with a warning. Errors are raised on all ranks, and warnings on some.
+
+    Args:
+        comm: The ranks.
+        share: This rank's intervals, simple polygons or polyhedra, as ``unite`` returns them.
+
+    Returns:
+        The rank's new share with its facets, and its simplices in the order of the cells.
+
+    Raises:
+        ValueError: If a cell is not a valid polytope, or the cells do not fit together.
+    """
+    try:
+        facets = _repaired_and_balanced(comm, share)
+        return facets, _cut(comm, facets)
+    except ValueError as error:
+        if not share.curved:
+            raise
+        raise ValueError(
+            f"{error} Straightening may be the cause: cells of second or higher order must fit "
+            "together also when straightened between their corners. If one is thinner than its "
+            "bulge, make the cells shorter along the bend."
+        ) from None
+
+
+def _repaired_and_balanced(comm: Comm, share: Description) -> MatchedFacets:
+    share = _balanced(comm, collapse_null_edges(comm, share))
+    facets = MatchedFacets(comm, share)
+    if share.touching != Touching.WELDED:
+        return facets
+    welded = weld(comm, facets)
+    if welded is facets or comm.size == 1:
+        return welded
+    return MatchedFacets(comm, _balanced(comm, welded.share))
+
+
+def _balanced(comm: Comm, share: Description) -> Description:
+    """Give each rank a compact set of cells that will have about equally many simplices."""
+    if comm.size == 1:
+        return share
+    vertices = cell_vertices(share)
+    triangles = vertices.counts - 2.0 * np.diff(share.cell_offsets)
+    centres = vertex_means(share.points, vertices)
+    return migrate(comm, share, ranks_by_position(comm, centres, triangles.clip(1)))
+
+
+def _cut(comm: Comm, facets: MatchedFacets) -> Tessellation:
+    share = facets.share
+    facets.check_sharing()
+    with naming_first_bad_cell(comm, share, lambda part: cut_cells(part, ListedFacets(part))):
+        mesh, sides, tangled = cut_cells(share, facets.listed)
+    if on_any_rank(comm, len(tangled)):
+        mesh = replace(mesh, points=untangle(comm, facets, mesh, tangled))
+    facets.check_sides(sides)
+    mesh = mesh.without_unused_points()
+    if share.touching != Touching.AS_LISTED:
+        check_boundary(comm, facets, mesh)
+    return replace(mesh, face_groups=_face_groups(comm, facets))
+
+
+def _face_groups(comm: Comm, facets: MatchedFacets) -> dict[int, Ints]:
+    """Return this rank's faces of each facet tag, whichever rank has listed them for the tag."""
+    share = facets.share
+    if not share.facet_groups:
+        return {}
+    sizes = np.array([len(rows) for rows in share.facet_groups.values()])
+    groups = Ragged.consecutive(sizes).rows
+    keys = sum_of_keys(Ragged.concatenate(share.facet_groups.values()), facets.listed.point_keys)
+    found, faces, groups_of_faces = _join(comm, keys, groups, facets.listed.keys)
+    totals, missing = reduce(comm, [sizes, np.bincount(groups, ~found, len(sizes))]).astype(int)
+    names = {tag: name for name, tag in share.facet_names.items()}
+    members = Ragged.from_rows(groups_of_faces, len(sizes))
+    face_groups = {}
+    for i, tag in enumerate(share.facet_groups):
+        label = f"{tag} ({names[tag]!r})" if tag in names else str(tag)
+        if missing[i]:
+            leave_out(_NOT_FACETS, f"{missing[i]} of the {totals[i]} facets with tag {label}")
+        elif totals[i] == 0:
+            leave_out(_COLLAPSED, label)
+        face_groups[tag] = unique(faces[members.values[slice(*members.offsets[i : i + 2])]])
+    return face_groups
+
+
+def _join(comm: Comm, keys: Ints, values: Ints, wanted: Ints) -> tuple[Bools, Ints, Ints]:
+    """Look up the ``wanted`` keys among the pairs of a key and a value that all ranks have.
+
+    Returns:
+        Whether any rank wants each of the ``keys``. And for each match of a wanted key, its index
+        and the value.
+    """
+    to_tables, to_queries = (Route(comm, some % comm.size) for some in (keys, wanted))
+    known, asked = to_tables.send(keys), to_queries.send(wanted)
+    order = np.argsort(known)
+    starts, stops = (np.searchsorted(known[order], asked, side) for side in ("left", "right"))
+    matches = Ragged.from_ranges(starts, stops - starts)
+    rows, queries = order[matches.values], matches.rows
+    found = to_tables.reply(np.bincount(rows, minlength=len(known)) > 0)
+    back = Route(comm, to_queries.sources[queries])
+    indices = to_queries.send(np.arange(len(wanted)))[queries]
+    return found, back.send(indices), back.send(to_tables.send(values)[rows])
