@@ -108,8 +108,8 @@ class SlabSpace(Facade[Discretisation]):
     def num_dofs(self) -> int:
         """The number of moments in one slab, on all ranks.
 
-        A solve adds moments on contacts, and with the tensor scheme around thin cells. The result
-        of the solve includes them in its count.
+        A solve adds moments on contacts, and with the tensor scheme around thin cells and on some
+        facets that are not flat. The result of the solve includes them in its count.
         """
         return self._record.num_dofs
 

@@ -277,7 +277,8 @@ class Term(ABC):
 
     Attributes:
         linear: Whether the residual is a linear function of the fields, plus a load.
-        symmetric: Whether the part of the Jacobian that acts in space is symmetric.
+        symmetric: Whether the part of the Jacobian that acts in space is symmetric, on a space
+            that does not have two gradients.
         constant_in_time: Whether a linear term has the same blocks on all slabs.
         local: Whether the term couples only the unknowns of one cell, or those of one facet.
         handles_offset: Whether a linear term allows for the offset of a :class:`SlabContext`. Its

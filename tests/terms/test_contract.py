@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from advection import Advection
-from meshes import WORLD, at, by_position, halved
+from meshes import WORLD, at, bent, by_position, halved, tags
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem import of_temperature
@@ -92,7 +92,25 @@ LINEAR = replace(
     bcs=[bc for bc in EVERYTHING.bcs if not unwrap(bc).nonlinear],
 )
 
+
+def squares():
+    return halved("quadrilateral", 4)
+
+
+def curved_squares():
+    """The inner facets along x are curved."""
+
+    def waves(x):
+        return x + 0.03 * np.sin(4 * np.pi * x[:, :1]) * np.sin(np.pi * x[:, 1:]) * [0, 1]
+
+    mesh = bent("quadrilateral", 4, 2, waves)
+    ends = tags(mesh, 1, lambda x: at(0)(x) + 2 * at(1)(x))
+    halves = tags(mesh, 2, lambda x: 1 + (x[0] > 0.5))
+    return stvem.mesh.from_dolfinx(mesh, cell_tags=halves, facet_tags=ends)
+
+
 SPACES = {
+    "two gradients": {"mesh": curved_squares, "degree": 1, "scheme": "tensor"},
     "decoupled": {"degree": 1, "scheme": "tensor"},
     "substeps": {"degree": by_position([1, 2], 0), "substeps": by_position([1, 2], 1)},
 }
@@ -102,7 +120,8 @@ class Case:
     """The equations of a slab, an iterate, and random functions that do not depend on the ranks."""
 
     def __init__(self, heat, space):
-        V = stvem.SlabSpace(halved("quadrilateral", 4), **space)
+        options = dict(space)
+        V = stvem.SlabSpace(options.pop("mesh", squares)(), **options)
         problem, state = InitialDatum(0.0).prepare(unwrap(heat), unwrap(V), None)
         cell_terms = [t for t in problem.terms if t not in problem.conditions.terms]
         cell_terms.append(Advection(problem.data, problem.quadrature))
@@ -110,6 +129,7 @@ class Case:
             problem.data, problem.quadrature, problem.medium, cell_terms, problem.conditions
         )
         self.space = problem.space
+        assert self.space.two_gradients == ("mesh" in space)
         self.problem.batches.measured_sides[:] = True
         self.state = state
         self.equations = self.problem.on_slab(Span(0.0, 0.4), 2.5, state)
@@ -156,6 +176,7 @@ CASES = [
     for space in SPACES
     for kind in TERMS
     if materials != "potentials" or kind not in (ChangingCapacity, QuasilinearDiffusion)
+    if (materials, space) != ("matrices", "two gradients")  # these laws need traces
 ]
 
 
@@ -236,8 +257,9 @@ def test_a_linear_term_keeps_what_its_flags_promise(linear_case, kind):
         assert largest(case.rows(summed(case.space, parts) - residual)) <= 10 * noise
 
 
-def test_the_blocks_of_the_linear_terms_are_exact(linear_case):
-    case = linear_case
+@pytest.mark.parametrize("space", ["decoupled", "two gradients"])
+def test_the_blocks_of_the_linear_terms_are_exact(space):
+    case = Case(LINEAR, SPACES[space])
     x = case.packing.pack(case.random(1)) * case.packing.free
     with SlabSolver(case.problem, Settings.checked("direct"), np.ones(1)) as solver:
         linearised = solver.solve(Span(0.0, 0.4), 0.4, case.state).linearised
