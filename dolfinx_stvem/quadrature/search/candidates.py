@@ -93,7 +93,7 @@ class CandidateCells:
 
     def _around(self, pieces: Ints, centres: Bools) -> Bools:
         """Mark the pieces near the ``centres``, into which a feature may reach undetected."""
-        corners = self._regions.pieces.take(pieces).corners
+        corners = self._regions.pieces.corners_of(pieces)
         sizes = lengths(np.ptp(corners[centres], axis=1))
         middles = np.einsum("nvd->nd", corners) / corners.shape[1]
         return surroundings(self._comm, middles, centres, 1.5 * sizes)
