@@ -46,7 +46,8 @@ def test_the_result_is_the_same_and_the_points_are_not_kept(V, monkeypatch):
     before = kept_points()
     for slab in stvem.march(problem, V, [0, 0.1, 0.2]):
         assert kept_points() - before < unwrap(V.mesh).num_pieces_global / 10
-    np.testing.assert_allclose(slab.eval(scatter(3), 0.2), expected, rtol=1e-12)
+        found = slab.eval(scatter(3), slab.t1)
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 
 @pytest.mark.ranks

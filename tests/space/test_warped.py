@@ -141,13 +141,13 @@ def least_eigenvalue(problem):
 
 def tangled(seed):
     """Polygons of 32 triangles that reach far into each other. Some are not connected."""
-    mesh, numbers = box("triangle", 20), np.random.default_rng(seed).uniform(-25, 25, (3, 3))
+    mesh = distorted(box("triangle", 20))
+    numbers = np.random.default_rng(seed).uniform(-25, 25, (3, 3))
 
     def label(x):
         return 1 + np.array([1, 5]) @ ((5 * (x + 0.08 * np.sin(numbers @ x)))[:2].clip(0, 4.5) // 1)
 
-    labels = tags(mesh, 2, label)
-    return stvem.mesh.from_dolfinx(distorted(mesh), labels=labels, merge_facets=True)
+    return stvem.mesh.from_dolfinx(mesh, labels=tags(mesh, 2, label), merge_facets=True)
 
 
 @pytest.mark.filterwarnings("ignore:The cells of some label")
