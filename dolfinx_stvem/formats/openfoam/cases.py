@@ -49,7 +49,7 @@ class MeshFiles:
         self.path = path
         self._block = block
         self._collated = {} if collated is None else collated
-        self._folders = [path]
+        folders = [path]
         self._case: Path | None = None
         self._in_region = False
         if time := _time_above(path):
@@ -58,14 +58,21 @@ class MeshFiles:
             self._in_region = len(inside.parts) > 1
             times = _times(time.parent)
             earlier = times[: times.index(time)] if time in times else []
-            self._folders += [t / inside for t in reversed(earlier)]
+            folders += [t / inside for t in reversed(earlier)]
+        #: What the folders hold, back to the latest time that has faces and points.
+        self._listings: list[tuple[Path, list[str]]] = []
+        for folder in folders:
+            self._listings.append((folder, names := _names(folder)))
+            if _stored_as("faces", names) and _stored_as("points", names):
+                break
 
     def find(self, name: str) -> Path | None:
         """Return a file of the mesh. Only the points may be older than the faces."""
-        for folder in self._folders:
-            file = _find_file(folder, name)
-            if file or (name != "points" and _find_file(folder, "faces")):
-                return file
+        for folder, names in self._listings:
+            if stored := _stored_as(name, names):
+                return folder / stored
+            if name != "points" and _stored_as("faces", names):
+                break
         return None
 
     def required(self, name: str) -> Path:
@@ -139,8 +146,8 @@ class Case:
                 self.decomposed = self._folder / PROCESSORS / meshes[0]
                 self._later[self.decomposed] = self._folder / PROCESSORS / meshes[-1]
                 break
-        if self.whole and self.decomposed and not _find_file(self.whole, "points"):
-            self.whole = self.whole if _find_file(self.whole, "faces") else None
+        if self.whole and self.decomposed and not _has(self.whole, "points"):
+            self.whole = self.whole if _has(self.whole, "faces") else None
         if not (self.whole or self.decomposed):
             raise self._no_mesh()
 
@@ -202,7 +209,7 @@ class Case:
 def _split(folder: Path) -> tuple[Path, Path]:
     """Split a user's folder into that of the case, and the way from there."""
     is_case = (folder / "constant").is_dir() or _processor_folders(folder)
-    mesh = folder if folder.name == "polyMesh" or _find_file(folder, "points") else None
+    mesh = folder if folder.name == "polyMesh" or _has(folder, "points") else None
     time = None if is_case else _time_above(mesh or folder / "polyMesh")
     if time is None:
         return folder, Path()
@@ -217,11 +224,11 @@ def _time_above(mesh: Path) -> Path | None:
 
 def _meshes(folder: Path) -> list[Path]:
     """List the polyMesh folders that a folder may stand for, in the order of time."""
-    if folder.name == "polyMesh" or _find_file(folder, "points"):
+    if folder.name == "polyMesh" or _has(folder, "points"):
         return [folder]
     if (folder / "polyMesh").is_dir():
         return [folder / "polyMesh"]
-    return [t / "polyMesh" for t in _times(folder) if _find_file(t / "polyMesh", "points")]
+    return [t / "polyMesh" for t in _times(folder) if _has(t / "polyMesh", "points")]
 
 
 def _names(folder: Path) -> list[str]:
@@ -242,9 +249,14 @@ def _times(case: Path) -> list[Path]:
 def _regions(case: Path) -> list[str]:
     """List the regions that have been meshed."""
     names = _names(case / "constant")
-    return [name for name in names if _find_file(case / "constant" / name / "polyMesh", "points")]
+    return [name for name in names if _has(case, f"constant/{name}/polyMesh/points")]
 
 
-def _find_file(folder: Path, name: str) -> Path | None:
-    names = (name, f"{name}.gz")
-    return next((folder / n for n in names if os.path.isfile(os.path.join(folder, n))), None)
+def _stored_as(name: str, names: list[str]) -> str | None:
+    """Return the name that a file has among some, which depends on whether it is gzipped."""
+    return next((stored for stored in (name, f"{name}.gz") if stored in names), None)
+
+
+def _has(folder: Path, name: str) -> bool:
+    path = os.path.join(folder, name)
+    return os.path.isfile(path) or os.path.isfile(f"{path}.gz")

@@ -27,7 +27,9 @@ _STRING = rb'"(?:[^"\\]|\\.)*+"'
 _TOKEN = re.compile(
     rb"(?:\s|%b)*+(%b|[(){};]|(?:[^\s(){};/\"]|/(?![/*]))++|)" % (_COMMENT, _STRING)
 )
-_STRING_OR_COMMENT = re.compile(rb"(%b)|%b" % (_STRING, _COMMENT))
+_STRING_OR_COMMENT = re.compile(rb"%b|%b" % (_STRING, _COMMENT))
+#: An entry with one word or string, as most are.
+_SHORT_ENTRY = re.compile(rb"\s*+(\w++)(?<!Labels)\s++(%b|[\w.+-]++)\s*+;" % _STRING)
 _BINARY = re.compile(rb"FoamFile\s*\{[^}]*?\bformat\s+binary\s*;")
 #: The end of a binary list, and what may follow it. Numbers are unlikely to look like this.
 _BINARY_END = re.compile(rb"\)\s*(?:\Z|/[/*][^\0]|[;)](?:\Z|[^\0])|\d+\s*(?:[({/]|\Z))")
@@ -138,7 +140,13 @@ class FoamFile:
     def _entries(self) -> Entries:
         """Read the rest of a dictionary."""
         entries: Entries = {}
-        while (token := self._word()) != b"}":
+        while True:
+            if short := _SHORT_ENTRY.match(self._data, self._position):
+                entries[_decoded(short[1])] = _decoded(short[2])
+                self._position = short.end()
+                continue
+            if (token := self._word()) == b"}":
+                return entries
             key = _decoded(token)
             if key.endswith("Labels"):
                 if self._peek() == b"List<label>":
@@ -148,7 +156,6 @@ class FoamFile:
             elif key != ";":
                 entries[key] = _decoded(self._peek())
                 self._skip_value()
-        return entries
 
     def _skip_value(self) -> None:
         """Skip a dictionary, or else everything up to the next semicolon."""
@@ -274,9 +281,21 @@ class FoamFile:
 
 
 def without_comments(text: bytes) -> bytes:
-    """Replace each comment by its line breaks."""
-    return _STRING_OR_COMMENT.sub(lambda m: m[1] or b" " + b"\n" * m[0].count(b"\n"), text)
+    """Replace each comment by its line breaks. Searching for a slash passes over lists at once."""
+    parts = []
+    position = 0
+    while (slash := text.find(b"/", position)) >= 0:
+        quote = text.find(b'"', position, slash)
+        start = slash if quote < 0 else quote
+        found = _STRING_OR_COMMENT.match(text, start)
+        end = found.end() if found else start + 1
+        if found and quote < 0:
+            parts += text[position:start], b" " + b"\n" * found[0].count(b"\n")
+        else:
+            parts.append(text[position:end])
+        position = end
+    return b"".join([*parts, text[position:]])
 
 
 def _decoded(token: bytes) -> str:
-    return normalise(token).decode().strip('"')
+    return (token if token.isascii() else normalise(token)).decode().strip('"')

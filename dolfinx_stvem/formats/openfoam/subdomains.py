@@ -50,6 +50,8 @@ def united(parts: list[PolyMesh], ranks: Ranks) -> PolyMesh:
     cells = offsets_of([part.num_cells for part in parts])
 
     def joined(lists: list[Ints], starts: Ints) -> Ints:
+        if len(lists) == 1:
+            return lists[0]
         shifted = (own + start * (own >= 0) for own, start in zip(lists, starts, strict=False))
         return np.concatenate([NO_INDICES, *shifted])
 
