@@ -4,11 +4,12 @@
 # This demo shows how to
 #
 # - read the mesh of an OpenFOAM case, and convert its units,
-# - give conditions by the names of its patches, and
+# - give conditions by the names of its patches,
+# - write a series for ParaView, and
 # - compute temperatures, heat flows and a picture.
 #
 # Run it with `python demo_polyhedra.py`, also under `mpiexec`. It reads the case `demos/manifold`,
-# needs no OpenFOAM, and writes a picture to `results/`.
+# needs no OpenFOAM, and writes the series `polyhedra.pvd` and a picture to `results/`.
 #
 # ![The temperature after one minute, in a cut across the bores](../docs/images/demos/polyhedra.png)
 #
@@ -32,7 +33,8 @@
 #
 # `polyDualMesh` has made the 714 polyhedra from Gmsh's tetrahedra, by the commands in
 # `manifold.geo`. Most of their inner faces are warped. The files are in millimetres. To try a mesh
-# of your own, change `CASE`, the scale and the names of the patches.
+# of your own, change `CASE`, the scale and the names of the patches. The case may be decomposed.
+# Each rank then reads only its share of the subdomains, whose number need not be that of the ranks.
 
 # %%
 from pathlib import Path
@@ -68,8 +70,17 @@ V = stvem.SlabSpace(mesh, degree=0, scheme="tensor")
 u = stvem.solve(problem, V, np.linspace(0, 60, 7), solver="direct")
 
 # %% [markdown]
+# Each rank writes its own cells of the series, at all seven times. Open `results/polyhedra.pvd` in
+# ParaView. Its cells are the tetrahedra that make up the polyhedra, and the array `polytope` holds
+# the number of each polyhedron.
+
+# %%
+with stvem.io.VTKWriter("results/polyhedra.pvd", digits=6) as writer:
+    writer.write(u)
+
+# %% [markdown]
 # A heat flow has one value for each slab. The heat that has entered through the patches equals the
-# heat that the block has stored.
+# heat that the block has stored. Rank 0 gathers the picture, so leave that out for a large case.
 
 # %%
 entered = {patch: u.heat_flow(patch).sum() for patch in mesh.facet_tags.values()}

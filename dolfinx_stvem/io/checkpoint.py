@@ -4,35 +4,28 @@ Cells are matched by position, so neither their order nor the partition matters.
 an adaptive run holds its mesh too.
 """
 
-from dataclasses import replace
-from math import factorial
 from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_stvem.element.batching import apply
-from dolfinx_stvem.element.cells.frames import Frames
+from dolfinx_stvem.element.cells.frames import Frames, Polynomials
 from dolfinx_stvem.element.polynomials import dimension
-from dolfinx_stvem.geometry.primitives.cells import centres_and_volumes
-from dolfinx_stvem.geometry.primitives.simplices import split, volumes
 from dolfinx_stvem.io import forests, restart_keys
 from dolfinx_stvem.io.container import Header, Tables, damaged, load, store
+from dolfinx_stvem.io.stored_cells import differ, largest_pieces, stored_mesh
 from dolfinx_stvem.materials.on_pieces import excess_on_pieces
 from dolfinx_stvem.mesh import PolytopalMesh
-from dolfinx_stvem.mesh.build.grouping import join
-from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.locate import PointLocation
 from dolfinx_stvem.mesh.support.forest import Leaves
 from dolfinx_stvem.solution.checkpoint import Checkpoint, CheckpointData
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.slab_space import SlabSpace, on_mesh
-from dolfinx_stvem.util.arrays import Floats, Ints, least_in_class, lengths, sum_rows
+from dolfinx_stvem.util.arrays import Floats, chunks
 from dolfinx_stvem.util.checks import FilePath, instance_of
 from dolfinx_stvem.util.facade import unwrap
-from dolfinx_stvem.util.parallel import Comm, distinct, fetch, on_any_rank
+from dolfinx_stvem.util.parallel import Comm, distinct, fetch
 from dolfinx_stvem.util.timing import stage
 
 _HINT = "Make the mesh and the space as the run that wrote it did."
@@ -65,15 +58,12 @@ def write_checkpoint(path: FilePath, slab: Slab) -> None:
     space = end.space
     mesh = unwrap(slab.space.mesh)  # with a symmetry, that of the space has other volumes
     with stage("output"):
-        # A polytope's anchor is the centre of its largest cell in the skeleton.
-        centres, sizes = centres_and_volumes(mesh.skeleton)
-        largest = least_in_class(mesh.polytopes, -sizes)
         correction = end.enthalpy_correction
         if correction is not None:
             correction = correction - excess_on_pieces(end.medium, end.star)
         polynomials = dict(zip(_SERIES, (end.field, end.star, correction), strict=True))
         tables: Tables = {
-            "cells/anchor": centres[largest],
+            "cells/anchor": largest_pieces(mesh).mean(axis=1),
             "cells/centroid": mesh.cells.centroids,
             "cells/volume": mesh.cells.measures,
             "cells/degree": space.degrees,
@@ -87,6 +77,7 @@ def write_checkpoint(path: FilePath, slab: Slab) -> None:
         restart_header, restart_tables = restart_keys.pack(restart)
         tables |= restart_tables
         if mesh.agglomeration:
+            centres = mesh.skeleton.mean(axis=1)
             tables |= {"background/anchor": centres, "background/label": mesh.marks.labels}
         header: Header = {
             "time": slab.t1,
@@ -159,7 +150,7 @@ def _stored_space(
     try:
         mesh, rows = forests.unpack(comm, header, tables)
         cells = {name: fetch(comm, tables[name], rows) for name in tables if "cells/" in name}
-        if _differ(mesh, cells, mesh.cells.centroids, mesh.cells.measures):
+        if differ(mesh, cells, mesh.cells.centroids, mesh.cells.measures):
             raise ValueError("its cells are not those of its mesh")
         V = SlabSpace(
             PolytopalMesh(mesh),
@@ -179,7 +170,7 @@ def _given_space(
     """Find the stored cells in a user's space, or in an agglomerate that stands for it."""
     given = unwrap(V)
     hint = _HINT if "mesh" not in header else "It holds its own: call read_checkpoint(path) alone."
-    mesh, cells = _stored_mesh(given.mesh, header, tables)
+    mesh, cells = stored_mesh(given.mesh, header, tables)
     if cells is None:
         raise ValueError(f"{path} is a checkpoint of another mesh. {hint}")
 
@@ -213,101 +204,14 @@ def _check_layout(path: Path, header: Header, tables: Tables) -> None:
             raise damaged(path, f"{name} has the wrong shape")
 
 
-def _deliver(mesh: MeshData, tables: Tables, group: str, targets: Ints) -> Tables | None:
-    """Return a group's rows in the order of their targets, or None unless they match one to one.
-
-    Args:
-        mesh: The mesh.
-        tables: Rows with an anchor point each.
-        group: The prefix of the tables to deliver.
-        targets: The target of a row whose anchor lies in each background cell.
-    """
-    anchors = tables[f"{group}/anchor"]
-    probe = PointLocation(mesh.skeleton_locator, anchors, regions=targets, strictly=True)
-    order = np.argsort(targets[probe.cells])
-    count = targets.max(initial=-1) + 1
-    matched = np.array_equal(targets[probe.cells][order], np.arange(count))
-    if on_any_rank(mesh.comm, not matched) or mesh.comm.allreduce(len(anchors) - count):
-        return None
-    return {
-        name: probe.deliver(rows)[order] for name, rows in tables.items() if name.startswith(group)
-    }
-
-
-def _matching_cells(mesh: MeshData, header: Header, tables: Tables) -> Tables | None:
-    """Return the rows of this rank's polytopes, or None if the file has other polytopes."""
-    cells = _deliver(mesh, tables, "cells", mesh.polytopes)
-    if cells is not None and not _differ(mesh, cells, mesh.cells.centroids, mesh.cells.measures):
-        return cells
-    # The first release took curved cells as straight, and so stored the skeleton's measures. It
-    # also cut listed faces that are warped along diagonals, which may pass an anchor.
-    slack = _share_in_warps(mesh) if header["version"] == 1 else 0.0
-    if cells is None and on_any_rank(mesh.comm, slack):
-        by_centroids = tables | {"cells/anchor": tables["cells/centroid"]}
-        cells = _deliver(mesh, by_centroids, "cells", mesh.polytopes)
-    if cells is None or _differ(mesh, cells, *_skeleton_measures(mesh), slack):
-        return None
-    return cells
-
-
-def _differ(
-    mesh: MeshData, cells: Tables, centroids: Floats, measures: Floats, slack: Floats | float = 0.0
-) -> bool:
-    """Tell whether any stored cell has another centroid or volume, beyond a relative slack."""
-    shifts = np.abs(cells["cells/centroid"] - centroids).max(axis=1) / mesh.diameters
-    gains = np.abs(cells["cells/volume"] / measures - 1)
-    round_off = 1e-7 + 1e-15 * lengths(centroids) / mesh.diameters
-    return on_any_rank(mesh.comm, shifts + gains > round_off + 2 * slack)
-
-
-def _share_in_warps(mesh: MeshData) -> Floats:
-    """Bound the share of each polyhedron that depends on how its listed faces are cut."""
-    facets = mesh.facets
-    warped = np.flatnonzero(~facets.regions.flat & ~facets.merged & (mesh.dim == 3))
-    thicknesses = 1 / lengths(facets.regions.frames_in_space(warped).axes).max(axis=1)
-    sizes = np.zeros(len(facets.regions))
-    sizes[warped] = thicknesses * facets.regions.measures[warped]
-    sides = facets.of_cells
-    return np.bincount(sides.rows, sizes[sides.values], mesh.num_cells) / mesh.cells.measures
-
-
-def _skeleton_measures(mesh: MeshData) -> tuple[Floats, Floats]:
-    """Return the centroid and the volume of each polytope's skeleton."""
-    simplices = split(mesh.skeleton)
-    sizes = np.abs(volumes(simplices)) / factorial(mesh.dim)
-    measures = sum_rows(mesh.polytopes, sizes.sum(axis=1), mesh.num_cells)
-    moments = np.einsum("ns,nsi->ni", sizes, simplices.mean(axis=2))
-    return sum_rows(mesh.polytopes, moments, mesh.num_cells) / measures[:, None], measures
-
-
-def _stored_mesh(mesh: MeshData, header: Header, tables: Tables) -> tuple[MeshData, Tables | None]:
-    """Find the stored polytopes in a mesh, or rebuild a stored agglomerate on its background.
-
-    Returns:
-        The mesh that has them, and their rows. The latter are None if they are not found.
-    """
-    if (header["dim"], header["cells_per_polytope"]) != (mesh.dim, mesh.agglomeration):
-        return mesh, None
-    cells = _matching_cells(mesh, header, tables)
-    if cells is None and mesh.agglomeration:
-        rows = _deliver(mesh, tables, "background", np.arange(len(mesh.polytopes)))
-        if rows is not None:
-            marks = replace(mesh.marks, labels=rows["background/label"])
-            mesh = join(
-                mesh.support.background().mesh, marks, mesh.agglomeration, mesh.merge_facets
-            )
-            cells = _matching_cells(mesh, header, tables)
-    return mesh, cells
-
-
 def _project(space: Discretisation, frames: Frames, degree: int, series: Floats) -> Floats:
     """Express Legendre series ``(cells, k, modes)`` of other frames in the basis of a space."""
     regions = space.mesh.cells
     basis = space.basis
     result = np.empty((*series.shape[:2], basis.size))
-    rules = regions.rules(np.arange(len(regions)), degree + basis.degree, basis.size)
-    for (cells, _), offsets, weights, *_ in rules:
-        base = regions.origin[cells]
-        values = series[cells] @ frames.legendre(degree, cells, base, offsets)
-        result[cells] = apply(basis.tabulate(cells, base, offsets), values * weights[:, None])
+    stored = Polynomials(degree, frames)
+    for part in chunks(len(regions), stored.size * basis.size):
+        cells = np.arange(part.start, part.stop)
+        products = regions.mean_products(cells, stored.take(cells), basis.take(cells))
+        result[part] = series[part] @ products
     return result

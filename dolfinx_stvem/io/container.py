@@ -1,6 +1,6 @@
 """The HDF5 file of a checkpoint: a header, and tables whose rows the ranks share out."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -20,13 +20,18 @@ Tables = dict[str, Array]
 
 
 def store(comm: Comm, path: Path, header: Mapping[str, Any], tables: Tables) -> None:
-    """Write a file atomically. Rank 0 does it, and holds one rank's rows at a time."""
+    """Write a file atomically. Rank 0 does it, and takes one table of one rank at a time."""
     lengths = np.sum(comm.allgather([len(rows) for rows in tables.values()]), axis=0)
     private = comm.Dup()
-    arriving = (private.recv(source=rank) if rank else tables for rank in range(comm.size))
+    arriving = (
+        (name, private.recv(source=rank) if rank else rows)
+        for name, rows in tables.items()
+        for rank in range(comm.size)
+    )
     try:
         if comm.rank > 0:
-            private.ssend(tables, dest=0)
+            for rows in tables.values():
+                private.ssend(rows, dest=0)
         with collective(comm):
             if comm.rank == 0:
                 try:
@@ -38,8 +43,13 @@ def store(comm: Comm, path: Path, header: Mapping[str, Any], tables: Tables) -> 
         private.Free()
 
 
-def _write(path: Path, header: Mapping[str, Any], lengths: dict[str, int], parts: Any) -> None:
-    """Write the header, and then the ranks' rows of all tables as they arrive."""
+def _write(
+    path: Path,
+    header: Mapping[str, Any],
+    lengths: dict[str, int],
+    parts: Iterable[tuple[str, Array]],
+) -> None:
+    """Write the header, and then the ranks' rows of each table as they arrive."""
     h5py = require("h5py", "io")
     # From this version of the format on, HDF5 keeps checksums of its own structures.
     with (
@@ -50,13 +60,12 @@ def _write(path: Path, header: Mapping[str, Any], lengths: dict[str, int], parts
         for name, value in {"format": FORMAT, "version": VERSION, **header}.items():
             file.attrs[name] = np.bytes_(value) if isinstance(value, str) else value
         starts = dict.fromkeys(lengths, 0)
-        for tables in parts:
-            for name, rows in tables.items():
-                if name not in file:
-                    shape = lengths[name], *rows.shape[1:]
-                    file.create_dataset(name, shape, rows.dtype, fletcher32=True)
-                file[name][starts[name] : starts[name] + len(rows)] = rows
-                starts[name] += len(rows)
+        for name, rows in parts:
+            if name not in file:
+                shape = lengths[name], *rows.shape[1:]
+                file.create_dataset(name, shape, rows.dtype, fletcher32=True)
+            file[name][starts[name] : starts[name] + len(rows)] = rows
+            starts[name] += len(rows)
 
 
 def load(comm: Comm, path: Path) -> tuple[Header, Tables]:

@@ -43,7 +43,7 @@ class Packer:
             flux = self._rounded(flux, extremes(comm, np.abs(flux).ravel())[1])
         temperature = temperature.clip(*snapshot.bounds)
         at_points = {"temperature": vtu.pack(temperature), "heat_flux": vtu.pack(flux)}
-        in_cells = {name: vtu.pack(values[grid.owners]) for name, values in cell_data.items()}
+        in_cells = {name: vtu.pack(grid.in_cells(values)) for name, values in cell_data.items()}
         self._packed_functions = self._packed_functions or self._pack_functions(grid)
         return {
             **self._geometry,

@@ -48,7 +48,7 @@ class UserFunction:
                 f"functions: {self.name!r} is on a mesh of dimension {dim}, but the solution has "
                 f"the dimension {mesh.dim}. Define it on mesh.background."
             )
-        values, covered = self._field.in_pieces(mesh, grid.nodes if self.degree else None)
+        values, covered = self._field.in_pieces(mesh, grid.nodes() if self.degree else None)
         if not on_any_rank(mesh.comm, covered.any()):
             raise ValueError(
                 f"functions: the mesh of {self.name!r} lies outside the body. Define the function "

@@ -15,7 +15,7 @@ import numpy as np
 
 from dolfinx_stvem.util.arrays import Array
 
-_NUMBER_TYPES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
+_NUMBER_TYPES = {"float64": "Float64", "int32": "Int32", "int64": "Int64", "uint8": "UInt8"}
 
 #: The number of bytes that are compressed at a time.
 _BLOCK = 2**20

@@ -3,7 +3,10 @@
 import numpy as np
 
 from dolfinx_stvem.materials.medium import Medium
-from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.arrays import Floats, chunks
+
+#: About how many points the pieces of a polyhedron have, which bounds a portion of cells.
+_POINTS = 1000
 
 
 def excess_on_pieces(medium: Medium, temperature: Floats) -> Floats:
@@ -15,8 +18,14 @@ def excess_on_pieces(medium: Medium, temperature: Floats) -> Floats:
     excess = np.zeros(temperature.shape)
     for material in medium.materials.each if medium.materials else ():
         at_nodes = material.nodes.integrator
-        if at_nodes.is_compact:
-            for sign, integrator in (1, at_nodes.on_pieces()), (-1, at_nodes):
+        if not at_nodes.is_compact:
+            continue
+        count = len(at_nodes.ids)
+        for part in chunks(count, _POINTS * temperature.shape[1]):
+            chosen = np.zeros(count, dtype=bool)
+            chosen[part] = True
+            some = at_nodes.take(chosen)
+            for sign, integrator in (1, some.on_pieces()), (-1, some):
                 u = integrator.values(temperature[integrator.ids, None])
                 moments = integrator.moments(material.enthalpy.integral(u))
                 excess[integrator.ids] += sign * moments[:, 0]

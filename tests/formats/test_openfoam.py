@@ -9,9 +9,9 @@ import pytest
 import tessellations
 from foam_cases import MANIFOLD, bricks, ends, write_case
 from formats_samples import VARIANTS, contents, facet_area, mutate, volumes
+from tessellations import tessellate
 
 from dolfinx_stvem.formats import read
-from dolfinx_stvem.geometry.tessellation.tessellate import tessellate
 
 pytestmark = pytest.mark.serial
 ZONES = {"steel": [0, 1], "nothing": [], "all": [0, 1, 2]}

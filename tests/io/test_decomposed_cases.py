@@ -158,6 +158,15 @@ def test_times_and_regions_of_the_processors(folder):
             same_shares(read_share(case / path), read_share(folder / "large"))
 
 
+def test_a_last_subdomain_that_no_other_refers_to_is_missed(folder):
+    case = decomposed(folder)
+    on_first_rank((case / "system").mkdir)
+    text = "// numberOfSubdomains 3;\nnumberOfSubdomains 4;"
+    on_first_rank((case / "system" / "decomposeParDict").write_text, text)
+    with pytest.warns(UserWarning, match="asks for 4 subdomains, but .* has 3"):
+        read_share(case)
+
+
 def remove(name):
     return lambda case: shutil.rmtree(case / name)
 

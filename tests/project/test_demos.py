@@ -99,6 +99,7 @@ def test_polyhedra(demo):
     names = demo("polyhedra")
     assert names["between_the_bores"] == pytest.approx(56.0, abs=0.2)
     assert names["stored"] == pytest.approx(sum(names["entered"].values()), rel=1e-9)
+    assert Path("results/polyhedra.pvd").read_text().count("<DataSet") == 7
 
 
 @pytest.mark.slow

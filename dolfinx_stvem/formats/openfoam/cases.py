@@ -7,10 +7,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from dolfinx_stvem.formats.openfoam.collated import CollatedFile
-from dolfinx_stvem.formats.openfoam.files import FoamFile
+from dolfinx_stvem.formats.openfoam.files import FoamFile, without_comments
 from dolfinx_stvem.formats.parsing.errors import errors_in_file
 from dolfinx_stvem.formats.parsing.text import read_bytes
 from dolfinx_stvem.geometry.listed.omissions import leave_out
+from dolfinx_stvem.util.checks import warn
 
 #: What stands in a path for the folders of all processors.
 PROCESSORS = "processor*"
@@ -21,6 +22,7 @@ DECOMPOSE_AGAIN = (
 )
 
 _TIME = re.compile(r"[-+]?\d+\.?\d*(e[-+]?\d+)?")
+_SUBDOMAINS = re.compile(rb"\bnumberOfSubdomains\s+(\d{1,18})\s*;")
 _SINGLE = re.compile(r"processor(\d+)")
 _COLLATED = re.compile(r"processors(\d+)(?:_(\d+)-(\d+))?")
 
@@ -50,12 +52,8 @@ class MeshFiles:
         self._block = block
         self._collated = {} if collated is None else collated
         folders = [path]
-        self._case: Path | None = None
-        self._in_region = False
         if time := _time_above(path):
-            self._case = time.parent
             inside = Path(os.path.abspath(path)).relative_to(time)
-            self._in_region = len(inside.parts) > 1
             times = _times(time.parent)
             earlier = times[: times.index(time)] if time in times else []
             folders += [t / inside for t in reversed(earlier)]
@@ -100,17 +98,6 @@ class MeshFiles:
         folder = self.required("faces").parent / "sets"
         return [folder / n for n in _names(folder) if n[0] != "." and (folder / n).is_file()]
 
-    def report_regions(self, cell_zones: Collection[str], shown: Path | None = None) -> None:
-        """Report the regions of the case that this mesh does not hold.
-
-        Args:
-            cell_zones: The names of its cell zones, which splitMeshRegions gives to the regions.
-            shown: What to call the folder of the case.
-        """
-        if self._case and not self._in_region:
-            names = (name for name in _regions(self._case) if name not in cell_zones)
-            leave_out(_REGIONS, *(str((shown or self._case) / "constant" / n) for n in names))
-
 
 class Case:
     """The whole mesh and the decomposed mesh that a user may mean by a folder of a case.
@@ -124,50 +111,62 @@ class Case:
 
     def __init__(self, folder: Path) -> None:
         self._folder, inside = _split(folder)
-        self._processors = _processor_folders(self._folder)
-        self.whole = self.decomposed = None
-        self._later: dict[Path, Path] = {}
-        if self._folder.name == PROCESSORS or _COLLATED.fullmatch(self._folder.name):
-            pattern = self._folder.name.partition("_")[0]
+        named = self._folder.name
+        only_processors = named == PROCESSORS or _COLLATED.fullmatch(named) is not None
+        if only_processors:
             self._folder = self._folder.parent
-            self._processors = _processor_folders(self._folder)
-            if pattern != PROCESSORS:
-                self._processors = [n for n in self._processors if n.partition("_")[0] == pattern]
-        elif meshes := _meshes(folder):
-            self.whole = meshes[0]
-            self._later[meshes[0]] = meshes[-1]
-        self.prefers_whole = self.whole == folder
+        self._processors = _processor_folders(self._folder)
+        if _COLLATED.fullmatch(named):
+            self._processors = [name for name in self._processors if _kind(name) == _kind(named)]
 
-        self._inside = Path()
-        for name in self._processors:
-            meshes = _meshes(self._folder / name / inside)
-            if meshes := [m.relative_to(self._folder / name) for m in meshes if _names(m)]:
-                self._inside = meshes[0]
-                self.decomposed = self._folder / PROCESSORS / meshes[0]
-                self._later[self.decomposed] = self._folder / PROCESSORS / meshes[-1]
-                break
-        if self.whole and self.decomposed and not _has(self.whole, "points"):
-            self.whole = self.whole if _has(self.whole, "faces") else None
-        if not (self.whole or self.decomposed):
+        whole = [] if only_processors else _meshes(folder)
+        within = self._meshes_of_processors(inside)
+        if within and whole and not (_has(whole[0], "points") or _has(whole[0], "faces")):
+            whole = []  # such as a folder that holds only the blockMeshDict
+        decomposed = [self._folder / PROCESSORS / mesh for mesh in within]
+        if not (whole or decomposed):
             raise self._no_mesh()
+        self.whole = whole[0] if whole else None
+        self.decomposed = decomposed[0] if decomposed else None
+        self.prefers_whole = self.whole == folder
+        self._inside = within[0] if within else Path()
+        self._later = [meshes[-1] for meshes in (whole, decomposed) if len(meshes) > 1]
 
-    @property
-    def processors(self) -> Path:
-        """The path that stands for the folders of all processors."""
-        return self._folder / PROCESSORS
+    def _meshes_of_processors(self, inside: Path) -> list[Path]:
+        """List the ways from a processor's folder to the meshes that a user's path may mean."""
+        for name in self._processors:
+            if meshes := list(filter(_names, _meshes(self._folder / name / inside))):
+                return [mesh.relative_to(self._folder / name) for mesh in meshes]
+        return []
 
-    def report_later_mesh(self, read: Path) -> None:
-        """Report the mesh of the last time, unless it is the one that has been read."""
-        if later := [last for first, last in self._later.items() if last != first]:
-            leave_out(_LATER.format(read=read), str(later[0]))
+    def report_other_meshes(self, read: Path, cell_zones: Collection[str]) -> None:
+        """Report the later mesh, the regions and the subdomains that a mesh does not hold.
+
+        Args:
+            read: The polyMesh folder of the mesh, which is ``whole`` or ``decomposed``.
+            cell_zones: The names of its cell zones, which splitMeshRegions gives to the regions.
+        """
+        leave_out(_LATER.format(read=read), *map(str, self._later[:1]))
+        folder = read
+        if read == self.decomposed:
+            subdomains = self.subdomains()
+            folder = subdomains[0][0]
+            if self.whole is None:
+                self._check_count(len(subdomains))
+        time = _time_above(folder)
+        if (
+            time and time == Path(os.path.abspath(folder)).parent
+        ):  # the mesh is not that of a region
+            case = self._folder / PROCESSORS if read == self.decomposed else time.parent
+            names = (name for name in _regions(time.parent) if name not in cell_zones)
+            leave_out(_REGIONS, *(str(case / "constant" / name) for name in names))
 
     def subdomains(self) -> list[tuple[Path, int | None]]:
         """List the polyMesh folder of each processor, and its block if the files are collated."""
         meshes = {name: self._folder / name / self._inside for name in self._processors}
         meshes = {name: mesh for name, mesh in meshes.items() if _names(mesh)}
-        kinds = {n.partition("_")[0] if _COLLATED.fullmatch(n) else "" for n in meshes}
-        if len(kinds) > 1:
-            listed = " and ".join(sorted(kind or "processor0, ..." for kind in kinds))
+        if len(kinds := set(map(_kind, meshes))) > 1:
+            listed = " and ".join(sorted(kinds))
             raise ValueError(
                 f"The case is decomposed more than once: {listed} each have a mesh. Give the "
                 "path of a collated folder, or remove the folders that are out of date."
@@ -189,10 +188,22 @@ class Case:
             )
         return [found[number] for number in range(count)]
 
+    def _check_count(self, count: int) -> None:
+        """Warn if the last folders may be missing. Their cells need not touch those of others."""
+        path = self._folder / "system" / "decomposeParDict"
+        asked = _SUBDOMAINS.findall(without_comments(path.read_bytes())) if path.is_file() else []
+        if asked and min(map(int, asked)) > count:
+            warn(
+                f"{path} asks for {int(asked[0])} subdomains, but the mesh that is read has "
+                f"{count}. If folders are missing, so is a part of the mesh. {DECOMPOSE_AGAIN}"
+            )
+
     def _no_mesh(self) -> ValueError:
         """Make the error for a folder without a mesh."""
         folders = [(self._folder, self._folder)]
-        folders += [(self._folder / name, self.processors) for name in self._processors[:1]]
+        folders += [
+            (self._folder / name, self._folder / PROCESSORS) for name in self._processors[:1]
+        ]
         for folder, shown in folders:
             if regions := [str(shown / "constant" / n / "polyMesh") for n in _regions(folder)]:
                 return ValueError(
@@ -238,6 +249,11 @@ def _names(folder: Path) -> list[str]:
 
 def _processor_folders(case: Path) -> list[str]:
     return [name for name in _names(case) if _SINGLE.fullmatch(name) or _COLLATED.fullmatch(name)]
+
+
+def _kind(name: str) -> str:
+    """Name the decomposition that a folder of processors belongs to."""
+    return name.partition("_")[0] if _COLLATED.fullmatch(name) else "processor0, ..."
 
 
 def _times(case: Path) -> list[Path]:

@@ -282,7 +282,7 @@ class FoamFile:
 
 def without_comments(text: bytes) -> bytes:
     """Replace each comment by its line breaks. Searching for a slash passes over lists at once."""
-    parts = []
+    parts: list[bytes] = []
     position = 0
     while (slash := text.find(b"/", position)) >= 0:
         quote = text.find(b'"', position, slash)

@@ -34,16 +34,12 @@ def read(path: Path, ranks: Ranks) -> Description:
     """Read this rank's share of a case, given its folder, its polyMesh folder or a file in it."""
     case = ranks.from_first(lambda: Case(path.parent if path.is_file() else path))
     mesh = _decomposed(case, ranks) if case.decomposed else None
+    folder = case.decomposed if mesh else case.whole
+    assert folder is not None
     if mesh is None:
-        assert case.whole is not None
-        files = [MeshFiles(case.whole)] if ranks.rank == 0 else []
-        mesh = united([read_polymesh(own) for own in files], ranks)
-        for own in files:
-            case.report_later_mesh(case.whole)
-            own.report_regions(mesh.cell_zones)
-    elif case.decomposed and ranks.rank == 0:
-        case.report_later_mesh(case.decomposed)
-        MeshFiles(case.subdomains()[0][0]).report_regions(mesh.cell_zones, case.processors)
+        mesh = united([read_polymesh(MeshFiles(folder))] if ranks.rank == 0 else [], ranks)
+    if ranks.rank == 0:
+        case.report_other_meshes(folder, mesh.cell_zones)
     leave_out(_POINT_ZONES, *mesh.point_zones)
     leave_out(_SETS, *mesh.sets)
     _warn_of_coupled_patches(mesh)
@@ -73,13 +69,13 @@ def _decomposed(case: Case, ranks: Ranks) -> PolyMesh | None:
             part = difference(MeshFiles(case.whole), mesh, ranks)
     except (ValueError, OSError) as error:
         reason = f"The two cannot be compared. {error}"
+        outdated = False
     else:
         if part is None:
             return mesh
         reason = f"The two differ in {part}."
-        if mesh.cell_numbers is not None:
-            case.prefers_whole = True
-    if case.prefers_whole:
+        outdated = mesh.cell_numbers is not None
+    if outdated or case.prefers_whole:
         remedy = (
             "To read the decomposed mesh, give its path. To renew it, run `decomposePar -force`."
         )
