@@ -172,7 +172,8 @@ class MeshData:
     @cached_property
     def locator(self) -> Locator:
         """The search structure over the pieces. Its first use is collective."""
-        return Locator(self.comm, self.shapes, self.support.precision)
+        offsets = self.cells.members.offsets if isinstance(self.support, Tessellated) else None
+        return Locator(self.comm, self.shapes, self.support.precision, offsets)
 
     @cached_property
     def skeleton_locator(self) -> Locator:

@@ -6,15 +6,15 @@ import numpy as np
 
 from dolfinx_stvem.element.cells.maps import Map
 from dolfinx_stvem.element.cells.pieces import Pieces
-from dolfinx_stvem.geometry.primitives.boxes import Boxes
+from dolfinx_stvem.geometry.primitives.boxes import Boxes, GroupedBoxes
 from dolfinx_stvem.geometry.primitives.simplices import (
     bounds,
-    extents,
     inward_planes,
     pattern,
     split,
 )
 from dolfinx_stvem.util.arrays import (
+    IN_CACHE,
     Bools,
     Floats,
     Ints,
@@ -49,33 +49,41 @@ class Locator:
         comm: The ranks.
         shapes: The shapes of the cells that this rank owns.
         precision: The type in which their coordinates were given.
+        polytopes: If the cells of each polytope are consecutive, the offsets at which they start.
 
     Attributes:
         shapes: The shapes of this rank's cells.
-        corners: The corners of this rank's cells, shape ``(n, corners, dim)``.
         boxes: A box around each of these cells.
     """
 
-    def __init__(self, comm: Comm, shapes: Pieces, precision: np.dtype) -> None:
+    def __init__(
+        self, comm: Comm, shapes: Pieces, precision: np.dtype, polytopes: Ints | None = None
+    ) -> None:
         self.comm = comm
         self.shapes = shapes
-        self.corners = shapes.corners
-        largest = reduce(self.comm, np.abs(self.corners).max(initial=0), MPI.MAX)
-        round_off = 4 * np.finfo(precision).eps * largest
-        self._round_off = round_off
-        self._extents = extents(self.corners)
-        self._margin = REACH * self._extents + round_off + _geometry_errors(shapes)
-        low, high = bounds(self.corners)
-        low[shapes.curved], high[shapes.curved] = bounds(
-            shapes.map.hull(shapes.nodes[shapes.curved])
-        )
+        low, high = np.empty((2, len(shapes), shapes.gdim))
+        self._extents = np.empty(len(shapes))
+        for part in chunks(len(shapes), 4 * IN_CACHE):
+            corners = shapes.columns(part)[: len(shapes.map.corners)]
+            first, last = corners.min(axis=0), corners.max(axis=0)
+            low[part], high[part], self._extents[part] = first.T, last.T, (last - first).max(axis=0)
+        largest = reduce(comm, max(-low.min(initial=0), high.max(initial=0)), MPI.MAX)
+        self._round_off = 4 * np.finfo(precision).eps * largest
+        self._margin = REACH * self._extents + self._round_off + _geometry_errors(shapes)
+        curved = np.flatnonzero(shapes.curved)
+        low[curved], high[curved] = bounds(shapes.map.hull(shapes.nodes_of(curved)))
         low -= self._margin[:, None]
         high += self._margin[:, None]
-        self.boxes = Boxes(low, high)
+        self.boxes = Boxes(low, high) if polytopes is None else GroupedBoxes(low, high, polytopes)
         rank_box = low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)
         hulls = np.array(self.comm.allgather(rank_box))
         self._ranks = np.flatnonzero(np.isfinite(hulls).all(axis=(1, 2)))
         self._hulls = Boxes(hulls[self._ranks, 0], hulls[self._ranks, 1])
+
+    @property
+    def corners(self) -> Floats:
+        """The corners of this rank's cells, shape ``(n, corners, dim)``."""
+        return self.shapes.corners
 
     def route(self, low: Floats, high: Floats) -> tuple[Ints, Route]:
         """Send boxes to each rank whose cells they may meet.
@@ -114,10 +122,10 @@ class Locator:
     def _straight_gaps(self, points: Floats, cells: Ints) -> Floats:
         """Return how far each point lies beyond the planes of a straight cell."""
         gaps = np.empty(len(cells))
-        _, corners, dim = self.corners.shape
+        corners, dim = self.shapes.map.corners.shape
         count = len(pattern(dim, corners)[1])
         for part in chunks(len(cells), 4 * count * dim * (dim + 1)):
-            simplices = split(self.corners[cells[part]]).reshape(-1, dim + 1, dim)
+            simplices = split(self.shapes.corners_of(cells[part])).reshape(-1, dim + 1, dim)
             origins, normals = inward_planes(simplices)
             offsets = np.repeat(points[part], count, axis=0)[:, None] - origins
             gaps[part] = -dot(offsets, normals).min(axis=1).reshape(-1, count).max(axis=1)
@@ -128,7 +136,7 @@ class Locator:
         kind = self.shapes.map
         gaps = np.empty(len(cells))
         for part in chunks(len(cells), 16 * len(kind.nodes)):
-            nodes = self.shapes.nodes[cells[part]]
+            nodes = self.shapes.nodes_of(cells[part])
             nearby = kind.push_forward(nodes, kind.pull_back(nodes, points[part])[:, None])
             gaps[part] = lengths(nearby[:, 0] - points[part])
         return gaps

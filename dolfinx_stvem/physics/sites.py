@@ -117,7 +117,7 @@ class Sites:
         if not self.on_facets or self.between_cells:
             return probe, np.ones(len(probe.cells))
         normals = probe.deliver(self.normals[: self.mesh.dim].T)
-        beyond = locator.corners[probe.cells].mean(axis=1) - probe.x
+        beyond = locator.shapes.corners_of(probe.cells).mean(axis=1) - probe.x
         return probe, np.where((beyond * normals).sum(axis=1) < 0, 1, 1e-30)
 
 

@@ -66,6 +66,10 @@ class Pieces:
         """Return the corners of some pieces, shape ``(*ids.shape, corners, gdim)``."""
         return self.nodes_of(ids)[..., : len(self.map.corners), :]
 
+    def columns(self, ids: Ints | slice) -> Floats:
+        """Return the nodes of ``n`` pieces as ``(nodes, gdim, n)``, on which NumPy is quickest."""
+        return np.ascontiguousarray(self.nodes_of(ids).transpose(1, 2, 0))
+
     def with_nodes(self, nodes: Floats, curved: Bools | None = None) -> Pieces:
         """Return pieces of the same kind with other nodes, shape ``(m, nodes, gdim)``."""
         return Pieces(self.map, nodes, self.curved if curved is None else curved, self.affine)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial, reduce
-from math import prod
+from functools import cached_property, partial
+from math import factorial, prod
 from operator import mul
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ from dolfinx_stvem.element.cells.maps import Map
 from dolfinx_stvem.element.cells.pieces import Pieces
 from dolfinx_stvem.element.cells.symmetry import Symmetry
 from dolfinx_stvem.element.polynomials import exponents
-from dolfinx_stvem.element.quadrature import reference_rule
+from dolfinx_stvem.element.quadrature import normal_vector, reference_rule, signed_measure
 from dolfinx_stvem.kernels import products
 from dolfinx_stvem.util.arrays import (
     IN_CACHE,
@@ -35,6 +35,7 @@ from dolfinx_stvem.util.arrays import (
     chunks,
     classify_in_order,
     dot,
+    lengths,
     offsets_of,
 )
 
@@ -283,7 +284,7 @@ class Regions:
 
     def _portions(self, ids: Ints) -> list[Ints]:
         """Cut a list of regions into one or more portions, whose pieces fit the cache."""
-        cost = 2 * IN_CACHE * len(self.pieces) // max(1, len(self))
+        cost = 4 * IN_CACHE * len(self.pieces) // max(1, len(self))
         return [ids[part] for part in chunks(len(ids), cost)] or [ids]
 
     def _shapes(self) -> Ints:
@@ -310,6 +311,14 @@ class Regions:
         """Return the length, area or volume of each piece."""
         pieces = self.pieces
         measures = np.empty(len(pieces))
+        if pieces.map.simplex and pieces.map.degree == 1 and self.dim:
+            for part in chunks(len(pieces), 4 * IN_CACHE):
+                nodes = pieces.columns(part)
+                edges = (nodes[1:] - nodes[0]).transpose(2, 0, 1)
+                is_cell = self.dim == self.gdim
+                sizes = abs(signed_measure(edges)) if is_cell else lengths(normal_vector(edges))
+                measures[part] = sizes.clip(np.finfo(float).tiny) / factorial(self.dim)
+            return measures
         for curved in (False, True):
             kind = pieces.map_of(curved)
             degree = pieces.rule_degree(0, curved)
@@ -352,10 +361,11 @@ class Regions:
         unit *= np.where(unit @ oblique < 0, -1, 1)[..., None]
 
         members = self.members.take(ids)
-        nodes = self.pieces.nodes_of(members.values) - self.origin[ids[members.rows], None]
-        along = (nodes @ transposed(unit)[members.rows]).swapaxes(0, 1)
-        low = members.reduce(np.minimum, reduce(np.minimum, along))
-        length = members.reduce(np.maximum, reduce(np.maximum, along)) - low
+        counts, starts = members.counts, members.offsets[:-1]
+        nodes = self.pieces.columns(members.values) - self.origin[ids].T.repeat(counts, axis=1)
+        along = np.einsum("ajm,njm->nam", unit.transpose(1, 2, 0).repeat(counts, axis=2), nodes)
+        low = np.minimum.reduceat(along.min(axis=0), starts, axis=1).T
+        length = np.maximum.reduceat(along.max(axis=0), starts, axis=1).T - low
         length = np.maximum(length, 1e-15 * length.max(axis=1, keepdims=True))
         length[length == 0] = 1  # a point
         axes = unit / length[..., None]

@@ -5,7 +5,20 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import cKDTree
 
-from dolfinx_stvem.util.arrays import CHUNK_SIZE, NO_INDICES, Floats, Ints, groups
+from dolfinx_stvem.util.arrays import (
+    CHUNK_SIZE,
+    IN_CACHE,
+    NO_INDICES,
+    Floats,
+    Ints,
+    Ragged,
+    chunks,
+    groups,
+    ranges,
+)
+
+#: The most boxes that a search tries one by one.
+_LARGEST_GROUP = 128
 
 
 class Boxes:
@@ -84,6 +97,44 @@ class Boxes:
         low = (low - self._first) / self._unit
         high = (high - self._first) / self._unit
         return (low + high) / 2, (high - low).max(axis=1) / 2
+
+
+class GroupedBoxes(Boxes):
+    """Boxes in compact groups, of which only the boxes around the groups are indexed.
+
+    That takes far less time and memory where the boxes of a group overlap each other anyway, as do
+    those of the cones in a polyhedron.
+
+    Args:
+        low: The lower corners, shape ``(n, d)``.
+        high: The upper corners, shape ``(n, d)``.
+        offsets: Group ``i`` has the boxes ``offsets[i]:offsets[i + 1]``. A large one is divided.
+    """
+
+    def __init__(self, low: Floats, high: Floats, offsets: Ints) -> None:
+        numbers = -(-np.diff(offsets) // _LARGEST_GROUP)
+        steps = Ragged.consecutive(numbers).positions
+        starts = offsets[:-1].repeat(numbers) + _LARGEST_GROUP * steps
+        super().__init__(np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts))
+        self._offsets = np.append(starts, len(low))
+        self._members = low, high
+
+    def overlaps(self, low: Floats, high: Floats) -> tuple[Ints, Ints]:
+        all_queries, all_groups = super().overlaps(low, high)
+        first, last = self._members
+        found = [np.zeros((2, 0), dtype=np.int64)]
+        for part in chunks(len(all_queries), IN_CACHE * len(first) // len(self._offsets)):
+            starts = self._offsets[all_groups[part]]
+            counts = self._offsets[all_groups[part] + 1] - starts
+            query, box = all_queries[part].repeat(counts), ranges(starts, counts)
+            for axis in range(low.shape[1]):
+                meet = (low[:, axis][query] <= last[:, axis][box]) & (
+                    high[:, axis][query] >= first[:, axis][box]
+                )
+                query, box = query.compress(meet), box.compress(meet)
+            found.append(np.array([query, box]))
+        query, box = np.concatenate(found, axis=1)
+        return query, box
 
 
 def _typical_shape(low: Floats, high: Floats) -> Floats:

@@ -140,8 +140,8 @@ def orientations(cells: Pieces) -> Floats:
     centre = cells.map.corners.mean(axis=0, keepdims=True)
     gradients = cells.map.shape_functions(centre, derivatives=True)[1:, 0]
     signs = np.empty(len(cells))
-    for part in chunks(len(cells), IN_CACHE):
-        nodes = np.ascontiguousarray(cells.nodes_of(part).transpose(1, 2, 0))  # the long axis last
+    for part in chunks(len(cells), 4 * IN_CACHE):
+        nodes = cells.columns(part)
         tangents = np.tensordot(gradients, nodes - nodes[0], 1)
         signs[part] = np.sign(signed_measure(tangents.transpose(2, 0, 1)))
     return signs
@@ -184,12 +184,16 @@ def diameters(points: Floats, cells: Ints, members: Ragged) -> Floats:
     sizes = padded_size(vertices.counts, lambda size: size**2)
     for group in groups(sizes):
         size = sizes[group[0]]
-        for part in chunks(len(group), size**2):
+        for part in chunks(len(group), 8 * size**2):
             batch = group[part]
             x = points[vertices.padded(batch, size)[0]]
             x -= x[:, :1]
-            norms = dot(x, x)
+            norms = dot(x, x)[..., None]
+            ones = np.ones_like(norms)
+            # The products of these rows and columns are the squares of the distances.
+            left = np.concatenate([x, norms, ones], axis=2)
+            right = transposed(np.concatenate([-2 * x, ones, norms], axis=2))
             for rows in chunks(size, size):
-                distances = norms[:, rows, None] + norms[:, None] - 2 * x[:, rows] @ transposed(x)
-                squares[batch] = np.maximum(squares[batch], distances.max(axis=(1, 2)))
+                largest = (left[:, rows] @ right).max(axis=(1, 2))
+                squares[batch] = np.maximum(squares[batch], largest)
     return np.sqrt(squares)

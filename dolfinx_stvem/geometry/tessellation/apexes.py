@@ -1,14 +1,22 @@
 """The search for a point inside each polyhedron from which all of its faces are visible."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from dolfinx_stvem.geometry.primitives.simplices import facet_normals
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, dot, lengths, unit_vectors
+from dolfinx_stvem.geometry.primitives import columns
+from dolfinx_stvem.util.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Ragged,
+    dot,
+    lengths,
+    offsets_of,
+    unit_vectors,
+)
 
 #: The centroid is the apex if its least distance from a face's plane exceeds this fraction of the
 #: mean distance.
@@ -44,48 +52,50 @@ def find_apexes(triangles: Floats, counts: Ints, noise: Floats, numbers: Ints) -
     Raises:
         ValueError: If a cell has no volume, or winds around its point twice.
     """
-    surfaces = Ragged.consecutive(counts)
-    cells = surfaces.rows
-    total = partial(surfaces.reduce, np.add)
+    starts = offsets_of(counts)[:-1]
+
+    def total(values: Floats) -> Floats:
+        return np.add.reduceat(values, starts, axis=-1)
 
     def refuse(wrong: Bools, reason: str) -> None:
         if wrong.any():
             raise ValueError(f"Cell {numbers[wrong.argmax()]} {reason}")
 
-    origins = triangles[surfaces.offsets[:-1], 0]
-    x = triangles - origins[cells, None]
-    normals = facet_normals(x)
-    areas = lengths(normals)
-    cones = dot(normals, x[:, 0])
+    origins = triangles[starts, 0].T
+    x = np.ascontiguousarray(triangles.transpose(1, 2, 0)) - origins.repeat(counts, axis=1)
+    normals = columns.cross(x[1] - x[0], x[2] - x[0])
+    areas = columns.lengths(normals)
+    cones = columns.dot(normals, x[0])
     volumes = total(cones)
     depths = abs(volumes) / total(areas)
     refuse(depths <= noise, "has no volume. Remove it, or correct its vertices.")
-    apexes = total(cones[:, None] * (x[:, 0] + x[:, 1] + x[:, 2])) / (4 * volumes[:, None])
-    normals = unit_vectors(normals) * np.sign(volumes)[cells, None]
+    apexes = total(cones * (x[0] + x[1] + x[2])) / (4 * volumes)
+    normals *= np.sign(volumes).repeat(counts) / np.maximum(areas, np.finfo(float).tiny)
 
-    def clearances() -> Floats:
-        return surfaces.reduce(np.minimum, dot(normals, x[:, 0] - apexes[cells]))
+    def seen_from_apexes() -> tuple[Floats, Floats, Floats]:
+        rays = x - apexes.repeat(counts, axis=1)
+        heights = columns.dot(normals, rays[0])
+        return rays, heights, np.minimum.reduceat(heights, starts)
 
-    shallow = np.flatnonzero((clearances() <= _DEEP_ENOUGH * depths + noise) & (counts > 4))
+    rays, heights, clearances = seen_from_apexes()
+    shallow = np.flatnonzero((clearances <= _DEEP_ENOUGH * depths + noise) & (counts > 4))
     if len(shallow):
-        shallow_surfaces = surfaces.take(shallow)
-        centred = x[shallow_surfaces.values] - apexes[cells[shallow_surfaces.values], None]
-        apexes[shallow] += _kernel_centres(
-            centred, normals[shallow_surfaces.values], shallow_surfaces
-        )
-    star_shaped = (clearances() > 1e-9 * depths + noise) | (counts == 4)
-    rays = x - apexes[cells, None]
-    angles = total(_solid_angles(rays, areas * dot(normals, rays[:, 0])))
+        surfaces = Ragged.from_ranges(starts[shallow], counts[shallow])
+        centred = rays.transpose(2, 0, 1)[surfaces.values]
+        apexes[:, shallow] += _kernel_centres(centred, normals.T[surfaces.values], surfaces).T
+        rays, heights, clearances = seen_from_apexes()
+    star_shaped = (clearances > 1e-9 * depths + noise) | (counts == 4)
+    angles = total(_solid_angles(rays, areas * heights))
     refuse(angles > 6 * np.pi, "crosses itself. Check the order of the vertices of its faces.")
-    return Apexes(origins + apexes, volumes < 0, star_shaped)
+    return Apexes((origins + apexes).T, volumes < 0, star_shaped)
 
 
 def _solid_angles(rays: Floats, determinants: Floats) -> Floats:
-    """Return the solid angle of each triple of rays, by Van Oosterom and Strackee's formula."""
-    a, b, c = rays.swapaxes(0, 1)
-    la, lb, lc = lengths(rays).T
-    denominators = la * lb * lc + dot(a, b) * lc + dot(b, c) * la + dot(c, a) * lb
-    return 2 * np.arctan2(determinants, denominators)
+    """Return the solid angles of rays ``(3, 3, t)``, by Van Oosterom and Strackee's formula."""
+    a, b, c = rays
+    la, lb, lc = columns.lengths(rays)
+    products = columns.dot(a, b) * lc + columns.dot(b, c) * la + columns.dot(c, a) * lb
+    return 2 * np.arctan2(determinants, la * lb * lc + products)
 
 
 def _kernel_centres(x: Floats, normals: Floats, surfaces: Ragged) -> Floats:

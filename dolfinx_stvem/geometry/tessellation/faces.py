@@ -18,14 +18,16 @@ from dolfinx_stvem.geometry.listed.loops import (
     uncertainty,
     vertex_means,
 )
+from dolfinx_stvem.geometry.primitives import columns
 from dolfinx_stvem.geometry.primitives.simplices import FLATNESS
 from dolfinx_stvem.geometry.tessellation.polygons import (
     Complexes,
     are_fans,
     are_twisted,
+    following,
     triangulate,
 )
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, dot, lengths, unit_vectors
+from dolfinx_stvem.util.arrays import IN_CACHE, Floats, Ints, Ragged
 
 
 @dataclass(frozen=True)
@@ -70,17 +72,23 @@ def cut_faces(points: Floats, loops: Ragged, cells: Ints, flat_fans: bool = Fals
     Raises:
         ValueError: If a face has no area.
     """
-    corners, warps = _project(points, loops)
     noise = uncertainty(points, loops)
-    warped = (warps > FLATNESS * loops.reduce(np.maximum, abs(corners)) + noise) & (
-        loops.counts > 3
-    )
-    is_fan = (warped | flat_fans) & are_fans(corners, loops) | are_twisted(corners, loops)
+    corners = np.empty(len(loops.values), dtype=complex)
+    is_fan = np.empty(len(loops), dtype=bool)
+    for batch, index in loops.batches(IN_CACHE):
+        z, warps = _project(points.take(loops.values[index], axis=0))
+        warped = (warps > FLATNESS * abs(z).max(axis=0) + noise[batch]) & (len(z) > 3)
+        fans = are_fans(z)
+        is_fan[batch] = fans & (warped | flat_fans)
+        if not fans.all():
+            is_fan[batch[~fans]] = are_twisted(z[:, ~fans])
+        corners[index] = z
     of_face = Ragged.consecutive(loops.counts - 2 * ~is_fan)
     triangles = np.empty((len(of_face.values), 3), dtype=np.int64)
 
-    fans = loops.take(np.flatnonzero(is_fan))
-    triangles[is_fan[of_face.rows]] = np.column_stack([*edges(fans), len(points) + fans.rows])
+    fanned = loops.take(np.flatnonzero(is_fan))
+    in_fans = is_fan.repeat(of_face.counts)
+    triangles[in_fans] = np.column_stack([*edges(fanned), len(points) + fanned.rows])
 
     others = np.flatnonzero(~is_fan)
     rest = loops.take(others)
@@ -90,16 +98,17 @@ def cut_faces(points: Floats, loops: Ragged, cells: Ints, flat_fans: bool = Fals
         return f"Cell {cells[others[i]]} has a face at {where} that"
 
     ranks = geometric_ranks(points)[rest.values]
-    ears, clockwise = triangulate(corners[~is_fan[loops.rows]], rest, ranks, noise[others], name)
+    corners = corners[~is_fan.repeat(loops.counts)]
+    ears, clockwise = triangulate(corners, rest, ranks, noise[others], name)
     ears = np.where(clockwise.repeat(rest.counts - 2)[:, None], ears[:, ::-1], ears)
-    triangles[~is_fan[of_face.rows]] = rest.values[ears]
-    return Surface(np.concatenate([points, vertex_means(points, fans)]), triangles, of_face)
+    triangles[~in_fans] = rest.values[ears]
+    return Surface(np.concatenate([points, vertex_means(points, fanned)]), triangles, of_face)
 
 
 def _standard_order(loops: Ragged, ranks: Ints) -> Ragged:
     """Start each loop at its highest vertex, and go on towards the higher neighbour."""
     values = np.empty_like(loops.values)
-    for _, index in loops.batches(1):
+    for _, index in loops.batches(IN_CACHE):
         k = len(index)
         steps = np.arange(k)[:, None]
         top = ranks[loops.values[index]].argmax(axis=0)
@@ -108,28 +117,27 @@ def _standard_order(loops: Ragged, ranks: Ints) -> Ragged:
     return Ragged(values, loops.offsets)
 
 
-def _project(points: Floats, loops: Ragged) -> tuple[Complexes, Floats]:
-    """Return the corners of each loop in its mean plane, relative to their mean, and its warp."""
-    corners = np.empty(len(loops.values), dtype=complex)
-    warps = np.empty(len(loops))
-    for batch, index in loops.batches(12):
-        x = points[loops.values[index]]
-        x = x - x[0]
-        x -= x.mean(axis=0)
-        radii = lengths(x)
-        along = unit_vectors(x[radii.argmax(axis=0), np.arange(len(batch))])
-        # The area vector of a narrow face tilts along it by round-off: keep only the rest.
-        across = unit_vectors(np.cross(_area_vectors(x), along))
-        corners[index] = dot(x, along) + 1j * dot(x, across)
-        warps[batch] = abs(dot(x, np.cross(along, across))).max(axis=0)
-    return corners, warps
+def _project(x: Floats) -> tuple[Complexes, Floats]:
+    """Return the corners of loops ``(k, n, 3)`` in their mean planes, and the warps.
+
+    The corners are measured from their mean.
+    """
+    x = np.ascontiguousarray(x.transpose(0, 2, 1))
+    x = x - x[0]
+    x -= x.sum(axis=0) / len(x)
+    furthest = columns.dot(x, x).argmax(axis=0)
+    along = columns.unit_vectors(np.take_along_axis(x, furthest[None, None], 0)[0])
+    # The area vector of a narrow face tilts along it by round-off: keep only the rest.
+    across = columns.unit_vectors(columns.cross(_area_vectors(x), along))
+    warps = abs(columns.dot(x, columns.cross(along, across))).max(axis=0)
+    return columns.dot(x, along) + 1j * columns.dot(x, across), warps
 
 
 def _area_vectors(x: Floats) -> Floats:
-    """Return twice the area vector of loops ``(k, n, 3)``, or a part of it where it cancels."""
-    parts = np.cross(x, np.roll(x, -1, axis=0))
+    """Return twice the area vector of loops ``(k, 3, n)``, or a part of it where it cancels."""
+    parts = columns.cross(x, following(x))
     total = parts.sum(axis=0)
-    sizes = lengths(parts)
-    cancels = np.flatnonzero(lengths(total) <= FLATNESS * sizes.max(axis=0))
-    total[cancels] = parts[sizes[:, cancels].argmax(axis=0), cancels]
+    sizes = columns.lengths(parts)
+    cancels = np.flatnonzero(columns.lengths(total) <= FLATNESS * sizes.max(axis=0))
+    total[:, cancels] = parts[sizes[:, cancels].argmax(axis=0), :, cancels].T
     return total

@@ -10,7 +10,16 @@ from typing import TypeAlias
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, offsets_of
+from dolfinx_stvem.util.arrays import (
+    IN_CACHE,
+    Array,
+    Bools,
+    Floats,
+    Ints,
+    Ragged,
+    chunks,
+    offsets_of,
+)
 
 Complexes: TypeAlias = npt.NDArray[np.complex128]
 
@@ -57,13 +66,13 @@ def triangulate(
         if len(polygons):
             raise ValueError(f"{name(int(polygons[0]))} {reason}")
 
-    for batch, index in loops.batches(16):
+    for batch, index in loops.batches(IN_CACHE):
         z = corners[index] - corners[index[0]]
         area = _cross(z[:-1], z[1:]).sum(axis=0)
         clockwise[batch] = area < 0
         index = np.where(area < 0, index[::-1], index)
         z = z - z.mean(axis=0)
-        swept = abs(_cross(z, np.roll(z, -1, axis=0))).sum(axis=0)
+        swept = abs(_cross(z, following(z))).sum(axis=0)
         least = 4 * noise[batch] * abs(z).max(axis=0)
         refuse(batch[swept <= least], _NO_AREA)
         refuse(batch[(abs(area) <= least) | _crosses_itself(corners[index])], _CROSSES)
@@ -73,31 +82,28 @@ def triangulate(
     return triangles, clockwise
 
 
-def are_fans(corners: Complexes, loops: Ragged) -> Bools:
+def are_fans(z: Complexes) -> Bools:
     """Tell whether each polygon goes once around the origin, which sees all of its edges well."""
-    fans = np.empty(len(loops), dtype=bool)
-    for batch, index in loops.batches(8):
-        z = corners[index]
-        following = np.roll(z, -1, axis=0)
-        areas = _cross(z, following)
-        total = areas.sum(axis=0)
-        sides = abs(following - z)
-        # The distance of each edge from the origin, against the mean one.
-        seen = areas * np.sign(total) * sides.sum(axis=0) > _CLEARANCE * sides * abs(total)
-        fans[batch] = seen.all(axis=0) & (_turns(z, following) == 1)
-    return fans
+    heads = following(z)
+    areas = _cross(z, heads)
+    total = areas.sum(axis=0)
+    sides = abs(heads - z)
+    # The distance of each edge from the origin, against the mean one.
+    seen = areas * np.sign(total) * sides.sum(axis=0) > _CLEARANCE * sides * abs(total)
+    return seen.all(axis=0) & (_turns(z, heads) == 1)
 
 
-def are_twisted(corners: Complexes, loops: Ragged) -> Bools:
+def are_twisted(z: Complexes) -> Bools:
     """Tell whether each polygon crosses itself, yet goes more one way than the other."""
-    twisted = np.empty(len(loops), dtype=bool)
-    for batch, index in loops.batches(8):
-        z = corners[index]
-        areas = _cross(z, np.roll(z, -1, axis=0))
-        total = areas.sum(axis=0)
-        crosses = _crosses_itself(np.where(total < 0, z[::-1], z))
-        twisted[batch] = crosses & (abs(total) > _ONE_WAY * abs(areas).sum(axis=0))
-    return twisted
+    areas = _cross(z, following(z))
+    total = areas.sum(axis=0)
+    crosses = _crosses_itself(np.where(total < 0, z[::-1], z))
+    return crosses & (abs(total) > _ONE_WAY * abs(areas).sum(axis=0))
+
+
+def following(corners: Array) -> Array:
+    """Return the next corner around each polygon, for each corner along the first axis."""
+    return np.concatenate([corners[1:], corners[:1]])
 
 
 def _cross(first: Complexes, second: Complexes) -> Floats:
@@ -112,13 +118,13 @@ def _turns(starts: Complexes, ends: Complexes) -> Ints:
 def _crosses_itself(z: Complexes) -> Bools:
     """Tell whether two edges of each anticlockwise polygon meet that are not neighbours."""
     rays = z - z.mean(axis=0)
-    following = np.roll(rays, -1, axis=0)
-    turns = _turns(rays, following)
-    candidates = np.flatnonzero((_cross(rays, following) <= 0).any(axis=0) | (turns != 1))
+    heads = following(rays)
+    turns = _turns(rays, heads)
+    candidates = np.flatnonzero((_cross(rays, heads) <= 0).any(axis=0) | (turns != 1))
     crosses = np.zeros(z.shape[1], dtype=bool)
     if len(candidates):  # the others are star-shaped about their mean
         a = z[:, candidates]
-        b = np.roll(a, -1, axis=0)
+        b = following(a)
         for shift in range(2, len(z) // 2 + 1):
             c = np.roll(a, -shift, axis=0)
             d = np.roll(b, -shift, axis=0)
@@ -158,8 +164,9 @@ def _clip(corners: Complexes, index: Ints, ranks: Ints) -> tuple[Ints, Bools]:
     ears = []
     while (k := len(index)) > 3:
         z = corners[index]
-        for tip in outdated:
-            quality[tip] = _ear_quality(np.roll(z, 1 - tip, axis=0))
+        for part in chunks(len(outdated), IN_CACHE * z.size):
+            around = np.add.outer(np.arange(-1, k - 1), outdated[part]) % k
+            quality[outdated[part]] = _ear_quality(z[around])
         best = quality.max(axis=0)
         stuck |= best <= 0
         tips = np.where(quality >= best * (1 - _TIE), ranks[index], -1).argmax(axis=0)

@@ -17,7 +17,16 @@ from dolfinx_stvem.geometry.listed.loops import (
 from dolfinx_stvem.geometry.tessellation.apexes import find_apexes
 from dolfinx_stvem.geometry.tessellation.faces import cut_facets
 from dolfinx_stvem.geometry.tessellation.non_star import fill_non_star_cells
-from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints, Ragged, chunks, offsets_of
+from dolfinx_stvem.util.arrays import (
+    IN_CACHE,
+    NO_INDICES,
+    Bools,
+    Floats,
+    Ints,
+    Ragged,
+    chunks,
+    offsets_of,
+)
 
 
 class Cut(NamedTuple):
@@ -55,7 +64,7 @@ def cut_polyhedra(description: Description, facets: ListedFacets) -> Cut:
     sides = np.empty(len(facets.cells), dtype=bool)
     apexes = np.empty((len(numbers), 3))
     star_shaped = np.empty(len(numbers), dtype=bool)
-    for part in chunks(len(numbers), 64 * num_bases.sum() // max(1, len(numbers))):
+    for part in chunks(len(numbers), 4 * IN_CACHE * num_bases.sum() // max(1, len(numbers))):
         rows = np.arange(cell_offsets[part.start], cell_offsets[part.stop])
         loops, cells, listed = facets.listings.take(rows), facets.cells[rows], facets.numbers[rows]
         turned = _orient(points, loops, numbers[cells]) ^ _against(loops, first_edges[:, listed])

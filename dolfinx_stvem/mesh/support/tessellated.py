@@ -173,7 +173,7 @@ def _normals(pieces: Pieces, turns: Ints, offsets: Ints) -> Floats:
     """Return the unit normal of each flat face, and zeros for the others."""
     counts = np.diff(offsets)
     normals = np.empty((len(counts), pieces.gdim))
-    for part in chunks(len(counts), IN_CACHE * len(pieces) // max(1, len(counts))):
+    for part in chunks(len(counts), 4 * IN_CACHE * len(pieces) // max(1, len(counts))):
         some = slice(offsets[part.start], offsets[part.stop])
         faces = np.arange(part.stop - part.start).repeat(counts[part])
         planes = Planes(pieces.take(some), turns[some])
