@@ -16,15 +16,19 @@ class DecoupledSolver:
     Args:
         time: The shifts, and the maps to them from the time modes.
         modes: The unknowns of each time mode, shape ``(m, N)``.
-        create: It makes a solver that has 1 or 2 consecutive numbers for each of the ``N`` unknowns
-            in space. Two are a real and an imaginary part.
+        create: It makes the solver for a shift. That of a complex one has a real and an imaginary
+            part for each of the ``N`` unknowns in space.
     """
 
-    def __init__(self, time: Decoupling, modes: Ints, create: Callable[[int], FacetSolver]) -> None:
+    def __init__(
+        self, time: Decoupling, modes: Ints, create: Callable[[complex], FacetSolver]
+    ) -> None:
         self._time = time
         self._modes = modes
         self._systems: Sequence[_RealSystem | _ComplexSystem] = [
-            _ComplexSystem(create(2), modes.shape[1]) if shift.imag else _RealSystem(create(1))
+            _ComplexSystem(create(shift), modes.shape[1])
+            if shift.imag
+            else _RealSystem(create(shift))
             for shift in time.shifts
         ]
 
@@ -49,7 +53,7 @@ class DecoupledSolver:
 
             def add(dofs: Ints, matrices: Array) -> None:
                 for s, (system, adder) in enumerate(zip(self._systems, adders, strict=True)):
-                    adder(*system.real_form(dofs, matrices[:, s % matrices.shape[1]]))
+                    adder(*system.contribution(dofs, matrices[:, s % matrices.shape[1]]))
 
             yield add
 
@@ -63,16 +67,18 @@ class DecoupledSolver:
     def solve(self, b: Floats, transpose: bool = False) -> LinearSolution:
         """Solve as :meth:`FacetSolver.solve` does. The figures are those of the worst shift."""
         time = self._time.transposed() if transpose else self._time
-        shifted = time.analysis.dot(b[self._modes])
-        iterations, residual = 0, 0.0
-        for system, z in zip(self._systems, shifted, strict=True):
+        outcomes = []
+        for system, z in zip(self._systems, time.analysis.dot(b[self._modes]), strict=True):
             outcome = system.solve(z, transpose)
             if outcome.failure:
                 return outcome._replace(x=np.zeros_like(b))
-            iterations = max(iterations, outcome.iterations)
-            residual = max(residual, outcome.residual)
-        x = self._combine(time.synthesis, shifted)
-        return LinearSolution(x, iterations, failure="", residual=residual)
+            outcomes.append(outcome)
+        return LinearSolution(
+            x=self._combine(time.synthesis, np.array([outcome.x for outcome in outcomes])),
+            iterations=max(outcome.iterations for outcome in outcomes),
+            failure="",
+            residual=max(outcome.residual for outcome in outcomes),
+        )
 
     def destroy(self) -> None:
         """Release the PETSc objects."""
@@ -92,17 +98,14 @@ class _RealSystem:
     def __init__(self, solver: FacetSolver) -> None:
         self.solver = solver
 
-    def real_form(self, dofs: Ints, matrices: Array) -> tuple[Ints, Floats]:
+    def contribution(self, dofs: Ints, matrices: Array) -> tuple[Ints, Array]:
         return dofs, matrices.real
 
     def multiply_transpose(self, z: Complexes) -> Array:
         return self.solver.multiply_transpose(z.real)
 
     def solve(self, z: Complexes, transpose: bool) -> LinearSolution:
-        """Overwrite a right-hand side with the solution."""
-        outcome = self.solver.solve(z.real, transpose)
-        z[:] = outcome.x
-        return outcome
+        return self.solver.solve(z.real, transpose)
 
 
 class _ComplexSystem:
@@ -120,7 +123,10 @@ class _ComplexSystem:
         self.solver = solver
         self._size = size
 
-    def real_form(self, dofs: Ints, matrices: Array) -> tuple[Ints, Floats]:
+    def contribution(self, dofs: Ints, matrices: Array) -> tuple[Ints, Array]:
+        """Put some matrices into the real form, unless the solver takes them as they are."""
+        if self.solver.takes_complex:
+            return dofs, matrices
         k, r, _ = matrices.shape
         # In memory, a complex number is its real part and then its imaginary part.
         rows = np.empty((k, r, 2, r), dtype=complex)
@@ -134,11 +140,10 @@ class _ComplexSystem:
         return self.solver.multiply_transpose(self._rows(z.conj())).view(complex).conj()
 
     def solve(self, z: Complexes, transpose: bool) -> LinearSolution:
-        """Overwrite a right-hand side with the solution."""
         conjugate = transpose and not self.solver.symmetric
         outcome = self.solver.solve(z.conj().view(float) if conjugate else self._rows(z), transpose)
-        z[:] = outcome.x.view(complex).conj() if conjugate else outcome.x.view(complex)
-        return outcome
+        x = outcome.x.view(complex)
+        return outcome._replace(x=x.conj() if conjugate else x)
 
     def _rows(self, z: Complexes) -> Floats:
         """Return one number for each row of the real form."""

@@ -1,6 +1,7 @@
 """Factorisation, by the package that is fastest for the matrix."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import sparse
 
 from dolfinx_stvem.geometry.clustering.clusters import partition
 from dolfinx_stvem.linalg.facet_solver import FacetSolver
+from dolfinx_stvem.linalg.matrix import FacetMatrix
 from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged
@@ -88,7 +90,8 @@ class DirectSolver(FacetSolver):
             kind = "aij"
         else:
             kind = "sbaij" if cholesky else "baij"
-        super().__init__(dofmap, fixed, options, defaults, kind, order, cholesky and symmetric)
+        matrix = partial(FacetMatrix, dofmap=dofmap, fixed=fixed, kind=kind, order=order)
+        super().__init__(dofmap, fixed, options, defaults, matrix, order, cholesky and symmetric)
 
 
 def can_factorise(comm: Comm) -> bool:

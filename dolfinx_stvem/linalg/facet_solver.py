@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_stvem.linalg.complex_matrix import ComplexMatrix
 from dolfinx_stvem.linalg.matrix import FacetMatrix
 from dolfinx_stvem.linalg.options import SINGLE_APPLICATION, Options, petsc_message
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints
-from dolfinx_stvem.util.parallel import collective, on_any_rank, reduce
+from dolfinx_stvem.util.parallel import Comm, collective, on_any_rank, reduce
 from dolfinx_stvem.util.timing import stage
 
 _REASONS = {
@@ -25,6 +26,9 @@ _SLACK = 100
 
 #: It adds matrices ``(n, r, r)`` at the unknowns ``(n, r)`` that they couple. One may serve all.
 Adder = Callable[[Ints, Array], None]
+
+#: It makes the matrix of a solver, on the solver's communicator.
+MatrixMaker = Callable[[Comm], FacetMatrix | ComplexMatrix]
 
 #: Smaller entries of a right-hand side count as 0, since their products would underflow in PETSc.
 _NEGLIGIBLE = np.finfo(float).tiny ** (1 / 3)
@@ -74,12 +78,13 @@ class FacetSolver:
         fixed: Whether each unknown is held at zero.
         options: The user's options for PETSc.
         defaults: The options that hold where the user gives none.
-        kind: The format of the matrix, as :class:`FacetMatrix` takes it.
+        create_matrix: It makes the matrix.
         order: On one rank, the blocks of unknowns that the matrix holds, in its order.
         symmetric: Whether the solver needs a symmetric matrix, and may read only one triangle.
 
     Attributes:
         symmetric: Whether the solver needs a symmetric matrix.
+        takes_complex: Whether the contributions to the matrix are complex, with one row for two.
         checks_residual: Whether a large true residual is a failure.
         iterates: After the first solve, whether a solve ends at a tolerance and leaves a residual.
         unused_options: After the first solve, the user's options that it has not read.
@@ -91,7 +96,7 @@ class FacetSolver:
         fixed: Bools,
         options: Options,
         defaults: dict[str, Any],
-        kind: str,
+        create_matrix: MatrixMaker,
         order: Ints | None = None,
         symmetric: bool = False,
     ) -> None:
@@ -102,12 +107,13 @@ class FacetSolver:
         # object that lingers on one rank after an error would make the others wait for ever.
         self._comm = dofmap.comm.Dup()
         self.symmetric = symmetric
-        matrix = FacetMatrix(self._comm, dofmap, fixed, kind, order)
+        matrix = create_matrix(self._comm)
+        self.takes_complex = isinstance(matrix, ComplexMatrix)
         if symmetric:
             matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             matrix.mat.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         if any(options.given(name) == "positive_definite" for name in options.names("")):
-            matrix.mat.setOption(PETSc.Mat.Option.USE_INODES, False)  # their LU crashes on a shift
+            matrix.stored.setOption(PETSc.Mat.Option.USE_INODES, False)  # their LU cannot shift
         #: The matrices that contributions go into. The first is that of the system.
         self._matrices = [matrix]
         #: The unknown in each row that this rank owns.
@@ -123,6 +129,7 @@ class FacetSolver:
         self._ksp = PETSc.KSP().create(self._comm)
         self._ksp.setOptionsPrefix(options.prefix)
         self._ksp.setOperators(self._mat)
+        self._pc = self._ksp.getPC()
         self._configured = self._fresh = False
         self._customised = options.present
         self._largest_size = float(_NEGLIGIBLE)
@@ -138,7 +145,7 @@ class FacetSolver:
             high_contrast: Whether the couplings jump by orders of magnitude from place to place.
         """
 
-        def add(dofs: Ints, values: Floats) -> None:
+        def add(dofs: Ints, values: Array) -> None:
             for matrix in self._matrices:
                 matrix.add(dofs, values)
 
@@ -147,7 +154,7 @@ class FacetSolver:
         with collective(self._comm):
             yield add
         for matrix in self._matrices:
-            matrix.mat.assemble()
+            matrix.assemble()
         self._fresh = True
 
     def multiply_transpose(self, x: Floats) -> Floats:
@@ -177,7 +184,7 @@ class FacetSolver:
 
     def destroy(self) -> None:
         """Release the PETSc objects."""
-        for petsc_object in (self._ksp, self._x, self._b, *(m.mat for m in self._matrices)):
+        for petsc_object in (self._pc, self._ksp, self._x, self._b, *self._matrices):
             petsc_object.destroy()
         self._comm.Free()
 
@@ -195,7 +202,7 @@ class FacetSolver:
                 self.iterates = self._ksp.getType() not in SINGLE_APPLICATION
             with stage("solver set-up"):
                 self._guarded(self._ksp.setUp)
-                self._factorise(self._ksp.getPC())
+                self._factorise(self._pc)
             self._run(transpose)
             if not self._configured:
                 self.unused_options = self._options.unused(self._comm)
@@ -245,11 +252,13 @@ class FacetSolver:
             try:
                 method(*arguments)
             except PETSc.Error as error:
+                if isinstance(error.__cause__, KeyboardInterrupt | MemoryError):
+                    raise error.__cause__ from None  # from Python code that PETSc has called
                 raise _PetscError(petsc_message(error)) from None
 
     def _lacks_memory(self) -> bool:
         """Tell whether the last solve has failed because a factorisation ran out of memory."""
-        reason = self._ksp.getPC().getFailedReason()
+        reason = self._pc.getFailedReason()
         return on_any_rank(self._comm, reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY)
 
     def _result(self) -> Floats:

@@ -27,8 +27,6 @@ class FrontalSolver:
         symmetric: Whether the matrices are symmetric.
     """
 
-    iterates = False
-
     def __init__(
         self, fronts: Fronts, time: Decoupling | None, modes: Ints, symmetric: bool
     ) -> None:
@@ -77,10 +75,6 @@ class FrontalSolver:
                 z = self._factors[0].solve(z[0], transpose)
             x[self._ordered] = z
         return LinearSolution(x, 1, "" if math.isfinite(absolute_sum(x)) else "NaN")
-
-    def multiply_transpose(self, x: Floats) -> Floats:
-        """Refuse a product, which only the correction after an iteration needs."""
-        raise NotImplementedError("The factors have overwritten the matrix.")
 
     def destroy(self) -> None:
         """Release the factors."""

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
 
-from dolfinx_stvem.linalg.facet_solver import Adder, FacetSolver, LinearSolution
+from dolfinx_stvem.linalg.facet_solver import Adder, FacetSolver, LinearSolution, MatrixMaker
+from dolfinx_stvem.linalg.matrix import FacetMatrix
 from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.util.arrays import Bools, Floats
@@ -40,7 +42,7 @@ class KrylovSolver(FacetSolver):
         options: The user's options for PETSc.
         tolerance: The relative residual at which the iteration ends.
         defaults: The options of the preconditioner that hold where the user gives none.
-        blocked: Whether the preconditioner can work with a blocked matrix.
+        create_matrix: It makes the matrix, if that is not to have the plain format.
     """
 
     def __init__(
@@ -50,12 +52,13 @@ class KrylovSolver(FacetSolver):
         options: Options,
         tolerance: float,
         defaults: dict[str, Any] | None = None,
-        blocked: bool = False,
+        create_matrix: MatrixMaker | None = None,
     ) -> None:
         defaults = _DEFAULTS | {"ksp_rtol": tolerance} | (defaults or {})
         if not options.single_application:
             defaults |= _FIRST_GUESS
-        super().__init__(dofmap, fixed, options, defaults, "baij" if blocked else "aij")
+        plain = partial(FacetMatrix, dofmap=dofmap, fixed=fixed, kind="aij")
+        super().__init__(dofmap, fixed, options, defaults, create_matrix or plain)
         self._transposed = False
 
     def stop_when(self, rule: StoppingRule) -> None:
@@ -65,12 +68,13 @@ class KrylovSolver(FacetSolver):
     @contextmanager
     def assembly(self, high_contrast: bool) -> Iterator[Adder]:
         self._transposed = False
-        again = self._mat.assembled
+        stored = self._matrices[0].stored
+        again = stored.assembled
         with super().assembly(high_contrast) as add:
             yield add
-        if again and "baij" in self._mat.getType():
+        if again and "baij" in stored.getType():
             # Until the pattern seems to change, SOR keeps the inverses of the old diagonal blocks.
-            self._mat.zeroRows([])
+            stored.zeroRows([])
 
     def multiply_transpose(self, x: Floats) -> Floats:
         self._orient(transpose=False)
@@ -84,7 +88,7 @@ class KrylovSolver(FacetSolver):
         """Transpose the matrices in place if needed, as PETSc's transposed cycles can crash."""
         if transpose != self._transposed:
             for matrix in self._matrices:
-                matrix.mat.transpose()
+                matrix.transpose()
             self._transposed = transpose
             self._fresh = True
 

@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_stvem.space.dofmap import DofMap
-from dolfinx_stvem.util.arrays import IN_CACHE, Bools, Floats, Ints, chunks
+from dolfinx_stvem.util.arrays import IN_CACHE, Array, Bools, Floats, Ints, chunks
 from dolfinx_stvem.util.parallel import Comm
 
 
@@ -18,11 +18,23 @@ class FacetMatrix:
         kind: The format, ``"aij"``, ``"baij"``, or ``"sbaij"`` for the upper triangle.
         order: On one rank, the block of unknowns in each block row, if that is not their own order.
             Fixed ones may then be left out.
+        weight: The matrix holds the real part of each contribution times this number.
+
+    Attributes:
+        mat: The matrix.
+        stored: The same, as the matrix whose entries a preconditioner can read.
     """
 
     def __init__(
-        self, comm: Comm, dofmap: DofMap, fixed: Bools, kind: str, order: Ints | None = None
+        self,
+        comm: Comm,
+        dofmap: DofMap,
+        fixed: Bools,
+        kind: str,
+        order: Ints | None = None,
+        weight: complex = 1,
     ) -> None:
+        self._weight = weight
         self._size = size = dofmap.block_size
         blocks = dofmap.global_blocks.astype(PETSc.IntType)
         num_rows = dofmap.num_owned
@@ -34,12 +46,12 @@ class FacetMatrix:
         # PETSc skips negative indices. The last one serves the padding.
         self._indices = np.append(np.where(fixed[::size], -1, blocks), -1).astype(PETSc.IntType)
         near, far = dofmap.couplings
-        if kind == "sbaij" and comm.size == 1:
-            near = dofmap.upper_couplings(self._indices[:-1])
+        if kind == "sbaij":  # what the cells of other ranks add is within the bound `far`
+            near = np.minimum(near, dofmap.upper_couplings(self._indices[:-1]) + far)
         if order is not None:
             near = np.minimum(near[order], len(order))
             far = far[order]
-        self.mat = PETSc.Mat().create(comm)
+        self.mat = self.stored = PETSc.Mat().create(comm)
         self.mat.setSizes(((num_rows, None), (num_rows, None)), bsize=size)
         self.mat.setType("aij" if kind == "baij" and size == 1 else kind)
         rows = size if kind == "aij" else 1  # "aij" counts entries, and the others blocks
@@ -54,9 +66,24 @@ class FacetMatrix:
             self.mat.zeroEntries()
         self._add(self._fixed, np.eye(self._size)[None])
 
-    def add(self, dofs: Ints, matrices: Floats) -> None:
+    def add(self, dofs: Ints, matrices: Array) -> None:
         """Add ``matrices`` ``(n, r, r)``, or the only one, at the local unknowns ``dofs``."""
-        self._add(self._indices[dofs[:, :: self._size] // self._size], matrices)
+        self._add(self._indices[dofs[:, :: self._size] // self._size], self._real(matrices))
+
+    def assemble(self) -> None:
+        """End an assembly."""
+        self.mat.assemble()
+
+    def transpose(self) -> None:
+        """Transpose the matrix in place."""
+        self.mat.transpose()
+
+    def destroy(self) -> None:
+        """Release the PETSc matrix."""
+        self.mat.destroy()
+
+    def _real(self, matrices: Array) -> Floats:
+        return matrices if self._weight == 1 else (self._weight * matrices).real
 
     def _add(self, blocks: Ints, matrices: Floats) -> None:
         if blocks.size == 0:

@@ -1,20 +1,21 @@
-"""GMRES with a two-level preconditioner, whose coarse space is a subset of the unknowns."""
+"""GMRES with a two-level preconditioner, whose coarse problem goes to GAMG."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_stvem.linalg.coarse_spaces import CellValues, FacetMeans
+from dolfinx_stvem.linalg.complex_matrix import ComplexMatrix, ComplexShift
 from dolfinx_stvem.linalg.facet_solver import Adder, LinearSolution
 from dolfinx_stvem.linalg.krylov import KrylovSolver
 from dolfinx_stvem.linalg.matrix import FacetMatrix
 from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.linalg.smoothers import Smoother
 from dolfinx_stvem.space.dofmap import DofMap
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, chunks, offsets_of
-from dolfinx_stvem.util.parallel import Comm
+from dolfinx_stvem.util.arrays import Bools, Floats
 
 _DEFAULTS: dict[str, Any] = {
     "ksp_max_it": 1000,
@@ -31,14 +32,14 @@ _DEFAULTS: dict[str, Any] = {
     "mg_coarse_pc_mg_cycle_type": "w",  # with "v", the iterations grow with the mesh
     "mg_coarse_mg_levels_ksp_type": "richardson",
     "mg_coarse_mg_levels_ksp_max_it": 1,
+    "mg_coarse_mg_levels_pc_type": "bjacobi",
 }
 
-#: If all unknowns are coarse, their cycles are enough. They then take most of the time, and so
-#: does their set-up unless it avoids the square of the matrix.
-_ALL_COARSE = {
-    "pc_mg_type": "additive",  # it needs no residual
-    "mg_levels_ksp_max_it": 0,
-    "mg_levels_pc_type": "none",
+#: With the cells as the coarse space, smoothing after the coarse solve is enough. The coarse matrix
+#: has wide rows, so that its square would take most of the set-up.
+_ON_CELLS = {
+    "pc_mg_type": "kaskade",
+    "pc_mg_galerkin": "both",
     "mg_coarse_pc_gamg_aggressive_square_graph": False,
 }
 
@@ -46,9 +47,6 @@ _REUSE = "mg_coarse_pc_gamg_reuse_interpolation"
 
 #: An interpolation that is kept is made again once the iterations have grown by this factor.
 _MORE_ITERATIONS = 1.5
-
-#: The share of the elimination in the coarse matrix. The rest keeps that regular on thin cells.
-_RELAXATION = 0.9
 
 
 class MultigridSolver(KrylovSolver):
@@ -59,10 +57,12 @@ class MultigridSolver(KrylovSolver):
         fixed: Whether each unknown is held at zero.
         options: The user's options for PETSc.
         tolerance: The relative residual at which the iteration ends.
-        coarse: Whether each unknown belongs to the coarse space, or None if all do.
-        stiff: Whether each is one of the others that stays near zero in a smooth function.
-        block_size: The number of coarse unknowns in each block.
+        coarse: The coarse space.
+        cycles: The number of cycles of GAMG on it.
         smoother: The smoother.
+        symmetric: Whether the contributions are symmetric.
+        shift: The shift of a complex system. The solver then takes complex contributions, and
+            vectors of their real and imaginary parts. Its levels hold real matrices all the same.
 
     Attributes:
         keeps_interpolation: Whether GAMG keeps its interpolation for a new matrix, as long as the
@@ -75,10 +75,11 @@ class MultigridSolver(KrylovSolver):
         fixed: Bools,
         options: Options,
         tolerance: float,
-        coarse: Bools | None,
-        stiff: Bools,
-        block_size: int,
+        coarse: FacetMeans | CellValues,
+        cycles: int,
         smoother: Smoother,
+        symmetric: bool,
+        shift: ComplexShift | None,
     ) -> None:
         if options.names("pc_mg_levels") and options.given("pc_mg_levels") != "2":
             raise ValueError(
@@ -89,28 +90,34 @@ class MultigridSolver(KrylovSolver):
         self.keeps_interpolation = False
         #: The most iterations of a solve with each matrix, since GAMG has made its interpolation.
         self._iterations: list[int] = []
-        defaults = _DEFAULTS | smoother.defaults()
-        if coarse is None:
-            super().__init__(dofmap, fixed, options, tolerance, defaults | _ALL_COARSE)
-            coarse_before: Ints = np.arange(len(fixed) + 1)
-            subspace = dofmap
+        on_cells = isinstance(coarse, CellValues)
+        defaults = _DEFAULTS | smoother.defaults() | {"mg_coarse_ksp_max_it": cycles}
+        if cycles == 1:
+            defaults["mg_coarse_ksp_type"] = "preonly"
+        if on_cells:
+            defaults |= _ON_CELLS
+        elif smoother.sweeps:  # ILU can break down on the means as well
+            defaults["mg_coarse_mg_levels_pc_type"] = "sor"
+        # Few smoothers can take blocks, and the product for the coarse matrix cannot.
+        plain = on_cells or smoother.factorises or options.names("mg_levels_", "pc_mg_")
+        layout: dict[str, Any] = {
+            "dofmap": dofmap,
+            "fixed": fixed,
+            "kind": "aij" if plain else "baij",
+        }
+        if shift:
+            matrix = partial(ComplexMatrix, **layout, shift=shift, symmetric=symmetric)
+            super().__init__(shift.pairs, fixed.repeat(2), options, tolerance, defaults, matrix)
         else:
-            blocked = not options.names("mg_levels_", "pc_mg_")  # few smoothers can take blocks
-            super().__init__(dofmap, fixed, options, tolerance, defaults, blocked)
-            coarse_before = offsets_of(coarse)
-            first_of_facets = offsets_of(dofmap.blocks) * dofmap.block_size
-            counts = np.diff(coarse_before[first_of_facets])
-            subspace = DofMap(dofmap.facet_map, dofmap.cell_facets, counts, block_size)
-            self._matrices.append(_CoarseMatrix(self._comm, subspace, fixed | stiff, coarse))
-
-        # The injection has a 1 in the row of each coarse unknown.
-        starts = coarse_before[: dofmap.num_owned + 1].astype(PETSc.IntType)
-        columns = subspace.index_map.local_range[0] * block_size + np.arange(subspace.num_owned)
-        self._injection = PETSc.Mat().createAIJ(
-            ((dofmap.num_owned, None), (subspace.num_owned, None)),
-            csr=(starts, columns.astype(PETSc.IntType), np.ones(len(columns))),
-            comm=self._comm,
-        )
+            real = partial(FacetMatrix, **layout)
+            super().__init__(dofmap, fixed, options, tolerance, defaults, real)
+        weight = shift.weight if shift else 1
+        self._interpolation, self._coarse = coarse.create(self._comm, dofmap, fixed, weight)
+        if self._coarse:
+            self._matrices.append(self._coarse)
+        if symmetric:  # GAMG then needs no transposed copy
+            self._matrices[-1].stored.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            self._matrices[-1].stored.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
 
     @contextmanager
     def assembly(self, high_contrast: bool) -> Iterator[Adder]:
@@ -128,7 +135,7 @@ class MultigridSolver(KrylovSolver):
         return outcome
 
     def destroy(self) -> None:
-        self._injection.destroy()
+        self._interpolation.destroy()
         super().destroy()
 
     def _serves(self) -> bool:
@@ -143,65 +150,14 @@ class MultigridSolver(KrylovSolver):
             self._defaults[_REUSE] = keep
             if self._configured:
                 with self._options.applied(self._defaults):
-                    self._ksp.getPC().getMGCoarseSolve().getPC().setFromOptions()
+                    self._pc.getMGCoarseSolve().getPC().setFromOptions()
 
     def _configure(self) -> None:
         super()._configure()
-        pc = self._ksp.getPC()
-        pc.setMGInterpolation(1, self._injection)
+        pc, matrix = self._pc, self._matrices[0]
+        pc.setMGInterpolation(1, self._interpolation)
         self._smoother.configure(pc.getMGSmoother(1).getPC())
-        pc.getMGCoarseSolve().setOperators(self._matrices[-1].mat)
-
-
-class _CoarseMatrix(FacetMatrix):
-    """The matrix of the coarse unknowns, assembled from the fine contributions.
-
-    Their own rows and columns would be too stiff, since the other moments of a smooth function are
-    not zero, and the stabilisation punishes that. So each contribution lets those follow freely.
-    """
-
-    def __init__(self, comm: Comm, subspace: DofMap, fixed: Bools, coarse: Bools) -> None:
-        super().__init__(comm, subspace, fixed[coarse], "aij")
-        padding = int(coarse.sum())
-        #: The coarse number of each fine unknown. All others count as padding.
-        self._numbers = np.append(np.where(coarse, np.cumsum(coarse) - 1, padding), padding)
-        self._coarse = np.append(coarse, False)
-        self._following = np.append(~coarse & ~fixed, False)
-
-    def add(self, dofs: Ints, matrices: Floats) -> None:
-        """Add what matrices on the fine unknowns give for the coarse ones."""
-        for part in chunks(len(dofs), 4 * dofs.shape[1] ** 2):
-            models = matrices[part] if len(matrices) > 1 else matrices
-            kept = _columns(self._coarse[dofs[part]])
-            super().add(
-                np.take_along_axis(self._numbers[dofs[part]], kept, axis=1),
-                _relaxed(models, kept, self._following[dofs[part]]),
-            )
-
-
-def _columns(chosen: Bools) -> Ints:
-    """List the chosen positions of each row, and fill the shorter lists up with other ones."""
-    return np.argsort(~chosen, axis=1, kind="stable")[:, : chosen.sum(axis=1).max()]
-
-
-def _relaxed(matrices: Floats, kept: Ints, following: Bools) -> Floats:
-    """Return some rows and columns of each matrix, after most of the elimination of others.
-
-    Args:
-        matrices: The matrices ``(n, r, r)``, or one for all.
-        kept: The rows and columns of the result, shape ``(n, c)``.
-        following: Whether each unknown is eliminated, shape ``(n, r)``.
-    """
-    cells = np.arange(len(kept))[:, None, None] % len(matrices)
-
-    def block(rows: Ints, columns: Ints) -> Floats:
-        return matrices[cells, rows[:, :, None], columns[:, None]]
-
-    others = _columns(following)
-    real = np.take_along_axis(following, others, axis=1)[:, :, None]
-    inner = block(others, others) * (real & real.swapaxes(1, 2))
-    # The shift serves the padding, and a film that vanishes on some of its facet.
-    size = np.abs(inner).max(axis=(1, 2), keepdims=True, initial=0)
-    inner += np.where(size > 0, 1e-14 * size, 1) * np.eye(others.shape[1])
-    response = np.linalg.solve(inner, block(others, kept) * real)
-    return block(kept, kept) - _RELAXATION * block(kept, others) @ response
+        if self._coarse:
+            pc.getMGCoarseSolve().setOperators(self._coarse.mat)
+        if isinstance(matrix, ComplexMatrix):
+            matrix.precondition(self._ksp, pc)

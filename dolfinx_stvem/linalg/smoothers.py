@@ -1,4 +1,4 @@
-"""The smoothers of multigrid, on the fine level and on the levels of GAMG."""
+"""The smoother of multigrid on the fine level."""
 
 from typing import Any
 
@@ -6,75 +6,167 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_stvem.space.dofmap import DofMap
-from dolfinx_stvem.util.arrays import Bools
-
-#: Sweeps are weaker than ILU, which one more cycle makes up for.
-_SWEEPS_IN_GAMG = {"mg_coarse_mg_levels_pc_type": "sor", "mg_coarse_ksp_max_it": 3}
+from dolfinx_stvem.util.arrays import Bools, Ints
+from dolfinx_stvem.util.parallel import Halo, on_any_rank
 
 
 class Smoother:
-    """ILU(0) on each rank.
+    """A pass over the unknowns of each rank, and then corrections on two subsets of them.
 
-    From three ranks on it overlaps, which costs a copy of the matrix and can halve the iterations,
-    and GAMG gets one more cycle.
-    """
-
-    def __init__(self, dofmap: DofMap) -> None:
-        self._ranks = dofmap.comm.size
-
-    def defaults(self) -> dict[str, Any]:
-        """Return the options for PETSc."""
-        return {
-            "mg_levels_pc_type": "asm" if self._ranks > 2 else "bjacobi",
-            "mg_coarse_mg_levels_pc_type": "bjacobi",
-            "mg_coarse_ksp_max_it": 3 if self._ranks > 2 else 2,
-        }
-
-    def configure(self, pc: PETSc.PC) -> None:
-        """Set up what options cannot say, in the preconditioner of the fine level."""
-
-
-class GaussSeidel(Smoother):
-    """Symmetric sweeps, for matrices with a stabilisation so strong that ILU can break down."""
-
-    def defaults(self) -> dict[str, Any]:
-        if self._ranks == 1:
-            return _SWEEPS_IN_GAMG | {"mg_levels_pc_type": "sor", "mg_levels_pc_sor_lits": 2}
-        overlapping = {"mg_levels_pc_type": "asm", "mg_levels_sub_pc_type": "sor"}
-        return _SWEEPS_IN_GAMG | overlapping | {"mg_levels_sub_pc_sor_lits": 2}
-
-
-class PartlyExact(Smoother):
-    """A sweep over all unknowns, and then an exact solve for some, such as those of thin cells.
+    The passes of two ranks both correct the error at their border. So the cells there get a second
+    pass, in which the ranks overlap.
 
     Across a layer of thin cells, polynomials of any degree along it are smooth. The coarse space
-    lacks them, and a sweep moves them by one cell.
+    lacks them, and a pass moves them by one cell. Incomplete factorisations with more fill break
+    down there, and exact solves on subdomains leave such errors at their borders. So the unknowns
+    of thin cells are factorised on all ranks together.
 
     Args:
         dofmap: The unknowns.
-        exact: Whether each unknown of the rank is solved for.
+        sweeps: The number of symmetric Gauss-Seidel sweeps in a pass, or 0 for ILU(0). A strong
+            stabilisation can make ILU break down.
+        thin: Whether each facet of the rank belongs to a thin cell, or None if no rank has one.
+        dim: The space dimension.
+        symmetric: Whether the matrix is symmetric.
+
+    Attributes:
+        sweeps: The number of sweeps.
+        factorises: Whether the unknowns of some thin cells are factorised.
     """
 
-    def __init__(self, dofmap: DofMap, exact: Bools) -> None:
-        super().__init__(dofmap)
-        owned = dofmap.halo.add(exact * 1.0)[: dofmap.num_owned : dofmap.block_size]
-        self._blocks = dofmap.global_blocks[np.flatnonzero(owned)].astype(PETSc.IntType)
-        self._block_size = dofmap.block_size
+    def __init__(
+        self, dofmap: DofMap, sweeps: int, thin: Bools | None, dim: int, symmetric: bool
+    ) -> None:
+        self.sweeps = sweeps
+        self.factorises = thin is not None
+        serial = dofmap.comm.size == 1
+        one_pass = {"pc_type": "sor", "pc_sor_lits": sweeps} if sweeps else {"pc_type": "ilu"}
+        self._options = one_pass if serial or sweeps else _on_each_rank("bjacobi", one_pass)
+        #: The rows of each correction that this rank owns, by the prefix of its options.
+        self._subsets: dict[str, Ints] = {}
+        corrections: dict[str, Any] = {}
+        if on_any_rank(dofmap.comm, border := _at_the_border(dofmap)):
+            self._subsets["border_"] = _rows(dofmap, border)
+            corrections |= _prefixed("border_", _on_each_rank("asm", one_pass))
+        if thin is not None:
+            self._subsets["thin_"] = _rows(dofmap, thin)
+            corrections |= _prefixed("thin_", _factorisation(serial, dim, symmetric))
+        if corrections:
+            self._options = {"pc_type": "python"} | _prefixed("pass_", self._options) | corrections
 
     def defaults(self) -> dict[str, Any]:
-        mumps = len(self._blocks) and PETSc.Sys.hasExternalPackage("mumps")
-        return _SWEEPS_IN_GAMG | {
-            "mg_levels_pc_type": "composite",
-            "mg_levels_sub_1_pc_asm_overlap": 1,
-            "mg_levels_sub_1_sub_pc_type": "lu",
-            "mg_levels_sub_1_sub_pc_factor_mat_solver_type": "mumps" if mumps else "petsc",
-        }
+        """Return the options for PETSc."""
+        return _prefixed("mg_levels_", self._options)
 
     def configure(self, pc: PETSc.PC) -> None:
-        pc.setType("composite")
-        pc.setCompositeType(PETSc.PC.CompositeType.MULTIPLICATIVE)
-        pc.addCompositePCType("sor")
-        pc.addCompositePCType("asm")
-        region = PETSc.IS().createBlock(self._block_size, self._blocks, comm=PETSc.COMM_SELF)
-        pc.getCompositePC(1).setASMLocalSubdomains(1, [region])
-        region.destroy()
+        """Set up what options cannot say, in the preconditioner of the fine level."""
+        if self._subsets:
+            pc.setType("python")
+            pc.setPythonContext(_Corrected(self._subsets))
+
+
+def _factorisation(serial: bool, dim: int, symmetric: bool) -> dict[str, Any]:
+    """Return the options of an exact solve, or of one on each rank if PETSc has no MUMPS.
+
+    PETSc's own triangular solves are faster than those of MUMPS, but in 3D its factorisation is
+    much slower.
+    """
+    if PETSc.Sys.hasExternalPackage("mumps") and not (serial and dim == 2):
+        return {"pc_type": "cholesky" if symmetric else "lu", "pc_factor_mat_solver_type": "mumps"}
+    ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") and serial else "qmd"
+    own = {"pc_type": "lu", "pc_factor_mat_ordering_type": ordering, "pc_factor_zeropivot": 0.0}
+    return own if serial else _on_each_rank("asm", own)
+
+
+def _on_each_rank(method: str, options: dict[str, Any]) -> dict[str, Any]:
+    return {"pc_type": method} | _prefixed("sub_", options)
+
+
+def _prefixed(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
+    return {prefix + name: value for name, value in options.items()}
+
+
+def _at_the_border(dofmap: DofMap) -> Bools:
+    """Tell for each facet whether it belongs to a cell that touches another rank."""
+    sides, halo = dofmap.cell_facets, Halo(dofmap.facet_map)
+    shared = halo.share(halo.add(np.ones(len(dofmap.blocks)))) > 1
+    touching = np.bincount(sides.rows, shared[sides.values])
+    return np.bincount(sides.values, touching[sides.rows], len(shared)) > 0
+
+
+def _rows(dofmap: DofMap, facets: Bools) -> Ints:
+    """List the owned unknowns on the facets that any rank has marked."""
+    marks = facets.repeat(dofmap.blocks * dofmap.block_size) * 1.0
+    return np.flatnonzero(dofmap.halo.add(marks)[: dofmap.num_owned])
+
+
+class _Corrected:
+    """The context of a Python ``PC``: a pass, and then one :class:`_Correction` after the other."""
+
+    def __init__(self, subsets: dict[str, Ints]) -> None:
+        self._subsets = subsets
+        self._pass = PETSc.PC()
+        self._corrections: list[_Correction] = []
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        self.destroy(pc)
+        matrix, prefix = pc.getOperators()[1], pc.getOptionsPrefix()
+        self._pass = _preconditioner(matrix, prefix + "pass_")
+        for name, rows in self._subsets.items():
+            self._corrections.append(_Correction(matrix, rows, prefix + name))
+
+    def apply(self, _: Any, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._pass.apply(b, x)
+        for correction in self._corrections:
+            correction.apply(b, x)
+
+    def destroy(self, _: Any) -> None:
+        self._pass.destroy()
+        while self._corrections:
+            self._corrections.pop().destroy()
+
+
+class _Correction:
+    """A preconditioner for the residual in some rows, which changes only their unknowns.
+
+    Args:
+        matrix: The whole matrix.
+        rows: The local indices of the rows that this rank owns.
+        prefix: The prefix of the preconditioner's options.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, rows: Ints, prefix: str) -> None:
+        self._rows = rows
+        first, end = matrix.getOwnershipRange()
+        size = matrix.getBlockSize()
+        blocks = ((first + rows[::size]) // size).astype(PETSc.IntType)
+        chosen = PETSc.IS().createBlock(size, blocks, comm=matrix.comm)
+        everything = PETSc.IS().createStride(end - first, first, 1, comm=matrix.comm)
+        everything.setBlockSize(size)
+        self._band = matrix.createSubMatrix(chosen, everything)
+        block = matrix.createSubMatrix(chosen, chosen)
+        self._change, self._residual = block.createVecs()
+        self._pc = _preconditioner(block, prefix)
+        for petsc_object in (block, chosen, everything):
+            petsc_object.destroy()
+
+    def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._band.mult(x, self._residual)
+        self._residual.array[:] = b.array_r[self._rows] - self._residual.array_r
+        self._pc.apply(self._residual, self._change)
+        x.array[self._rows] += self._change.array_r
+
+    def destroy(self) -> None:
+        for petsc_object in (self._pc, self._change, self._residual, self._band):
+            petsc_object.destroy()
+
+
+def _preconditioner(matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
+    """Set a preconditioner up from the options in PETSc's database."""
+    pc = PETSc.PC().create(matrix.comm)
+    pc.setOptionsPrefix(prefix)
+    pc.setOperators(matrix)
+    pc.setFromOptions()
+    pc.setUp()
+    pc.setUpOnBlocks()
+    return pc

@@ -13,7 +13,7 @@ from dolfinx_stvem.linalg.unused_options import report_unused
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.solver.linear_messages import linear_failure
-from dolfinx_stvem.solver.linear_solvers import LinearSolver, create_solver
+from dolfinx_stvem.solver.linear_solvers import LinearSolver, PetscSolver, create_solver
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector
@@ -108,8 +108,10 @@ class CondensedSolver:
         on_facets = self._scale * reduced.facets
         outcome = self._solve_on_facets(on_facets, transpose)
         facets, self.residual = outcome.x, outcome.residual
-        if self._solver.iterates and not (transpose or self.settings.preconditions):
-            facets += self._missing_rise(on_facets, facets) * self._one
+        solver = self._solver
+        balances_heat = not (transpose or self.settings.preconditions)
+        if balances_heat and isinstance(solver, PetscSolver) and solver.iterates:
+            facets += self._missing_rise(solver, on_facets, facets) * self._one
         cells = self._space.zeros()
         with stage("condensation"):
             condensed.recover(reduced, facets, cells, transpose)
@@ -162,10 +164,10 @@ class CondensedSolver:
         old.destroy()
         self.assemble(condensation, self.inverse_step)
 
-    def _missing_rise(self, right: Floats, solution: Floats) -> float:
+    def _missing_rise(self, solver: PetscSolver, right: Floats, solution: Floats) -> float:
         """Return the uniform rise after which the residual of an iteration holds no heat."""
         if self._absorption is None:
-            self._absorption = self._solver.multiply_transpose(self._one * 1.0)
+            self._absorption = solver.multiply_transpose(self._one * 1.0)
         sums = [right @ self._one, self._absorption @ solution, self._absorption @ self._one]
         heat_supplied, heat_absorbed, heat_per_degree = reduce(self._comm, sums)
         return (heat_supplied - heat_absorbed) / heat_per_degree if heat_per_degree > 0 else 0.0

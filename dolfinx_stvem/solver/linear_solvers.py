@@ -1,13 +1,16 @@
 """The linear solver for a space: one, or one for each shift if its slabs decouple."""
 
+import cmath
 import math
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
 from dolfinx_stvem.element.vem.decoupling import decoupling
 from dolfinx_stvem.kernels.fronts import has_frontal_kernel
+from dolfinx_stvem.linalg.coarse_spaces import CellValues, FacetMeans
+from dolfinx_stvem.linalg.complex_matrix import ComplexShift
 from dolfinx_stvem.linalg.decoupled import DecoupledSolver
 from dolfinx_stvem.linalg.direct import DirectSolver, dissection, graph_order
 from dolfinx_stvem.linalg.facet_solver import FacetSolver
@@ -16,20 +19,23 @@ from dolfinx_stvem.linalg.krylov import KrylovSolver
 from dolfinx_stvem.linalg.multigrid import MultigridSolver
 from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.linalg.ordering import find_fronts
-from dolfinx_stvem.linalg.smoothers import GaussSeidel, PartlyExact, Smoother
+from dolfinx_stvem.linalg.smoothers import Smoother
 from dolfinx_stvem.materials.cell_shapes import aspect_ratios
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.space.dofmap import DofMap
-from dolfinx_stvem.util.arrays import Bools, Ints
-from dolfinx_stvem.util.parallel import on_any_rank
+from dolfinx_stvem.util.arrays import Bools, Ints, Ragged
+from dolfinx_stvem.util.parallel import on_any_rank, reduce
 
 #: Round-off keeps an iteration from going much further.
 _LEAST_TOLERANCE = 1e-13
 
-#: On cells with a larger aspect ratio than this, sweeps alone would take hundreds of iterations.
-_EXACT_FROM = 20
+#: The aspect ratio from which the smoother factorises the unknowns of a cell, by the dimension.
+#: Sweeps take some 25 iterations at the first and 50 at the second, and 3D has far more fill.
+_EXACT_FROM = {2: 6, 3: 20}
+
+#: If this share of the unknowns are means on the facets, the means are no smaller a space.
+_NEARLY_ALL = 0.9
 
 #: A mesh is graded if the diameters of its cells differ by more than this factor.
 _GRADED = 3.5
@@ -38,7 +44,8 @@ _GRADED = 3.5
 _MOST_CELLS_FOR_FRONTS = 50_000
 _MOST_ENTRIES_IN_FRONTS = 1e7
 
-LinearSolver = FacetSolver | DecoupledSolver | FrontalSolver
+PetscSolver = FacetSolver | DecoupledSolver
+LinearSolver = PetscSolver | FrontalSolver
 
 
 def create_solver(
@@ -57,7 +64,7 @@ def create_solver(
     if by_fronts and (solver := _frontal_solver(space, fixed, symmetric)):
         return solver
     if not space.decouples:
-        return _FacetSolvers(space, medium, fixed, settings, symmetric).create(1)
+        return _FacetSolvers(space, medium, fixed, settings, symmetric).create()
     time = decoupling(space.time_degree)
     modes = space.moments.by_time_mode
     tolerance = max(settings.tolerance / time.amplification, _LEAST_TOLERANCE)
@@ -92,14 +99,38 @@ def _frontal_solver(space: Discretisation, fixed: Bools, symmetric: bool) -> Fro
 def factorised_facets(space: Discretisation, medium: Medium) -> Bools | None:
     """Tell for each facet whether the smoother of multigrid solves for its unknowns exactly.
 
-    These are the facets of very thin cells. The result is None if no rank has one.
+    These are the facets of thin cells. The result is None if no rank has one.
     """
-    if not space.scheme.handles_thin_cells or space.mesh.dim == 1:
+    if space.mesh.dim == 1:
         return None
-    thin = aspect_ratios(space, medium.at_the_start()) > _EXACT_FROM
+    thin = aspect_ratios(space, medium.at_the_start()) > _EXACT_FROM[space.mesh.dim]
     if not on_any_rank(space.mesh.comm, thin):
         return None
     return np.asarray(space.mesh.facets.on_both_sides(thin * 1.0).any(axis=1))
+
+
+def coarsens_to_cells(space: Discretisation) -> bool:
+    """Tell whether the coarse space of multigrid has a value in each cell. This is collective.
+
+    In 1D all unknowns are means too, but the smoother of the other coarse space is then exact.
+    """
+    means, unknowns = reduce(space.mesh.comm, [space.moments.uniform.sum(), len(space.moments)])
+    return space.mesh.dim > 1 and space.all_substeps == [1] and means >= _NEARLY_ALL * unknowns
+
+
+def _coarse_space(space: Discretisation, medium: Medium) -> FacetMeans | CellValues:
+    """Describe the coarse space of multigrid. This is collective."""
+    moments, mesh = space.moments, space.mesh
+    if not coarsens_to_cells(space):
+        all_modes = moments.flat_modes + moments.trace_modes
+        block_size = math.gcd(*(modes.time_degree + 1 for modes in all_modes))
+        return FacetMeans(moments.uniform, moments.jumps, block_size)
+    modes, sides = space.time_degree + 1, mesh.facets.of_cells
+    means = moments.uniform_among(moments.of_sides(np.arange(len(sides.values))))
+    rows = modes * sides.rows[means.rows] + moments.table.time[moments.rows[means.values]]
+    counts = np.bincount(rows, minlength=modes * mesh.num_cells)
+    by_row = Ragged.from_counts(means.values[np.argsort(rows, kind="stable")], counts)
+    return CellValues(by_row, medium.conductivity.sizes / mesh.diameters, modes)
 
 
 class _FacetSolvers:
@@ -127,49 +158,50 @@ class _FacetSolvers:
             )
         )
 
-    def create(self, width: int) -> FacetSolver:
-        """Make a solver that has ``width`` consecutive numbers for each unknown."""
-        solver = self._new(width)
-        solver.checks_residual = not self._settings.preconditions
-        if isinstance(solver, MultigridSolver):
-            solver.keeps_interpolation = self._settings.preconditions
-        if self._settings.change_over and isinstance(solver, KrylovSolver):
-            solver.stop_when(self._settings.change_over.pays)
+    def create(self, shift: complex = 1) -> FacetSolver:
+        """Make a solver. For a complex shift, it has two consecutive numbers for each unknown."""
+        settings = self._settings
+        width = 2 if shift.imag else 1
+        common = (
+            self._dofmap(width),
+            self._fixed.repeat(width),
+            settings.options,
+            settings.tolerance,
+        )
+        solver: FacetSolver
+        if settings.solver == "direct":
+            dim, ill_conditioned = self._space.mesh.dim, self._space.ill_conditioned
+            solver = DirectSolver(*common, dim, self._dissection, self._symmetric, ill_conditioned)
+        else:
+            solver = (
+                self._multigrid(shift) if settings.solver == "multigrid" else KrylovSolver(*common)
+            )
+            if settings.change_over:
+                solver.stop_when(settings.change_over.pays)
+        solver.checks_residual = not settings.preconditions
         return solver
 
-    def _new(self, width: int) -> FacetSolver:
-        space = self._space
-        settings = self._settings
+    def _multigrid(self, shift: complex) -> MultigridSolver:
+        space, settings, dofmap = self._space, self._settings, self._dofmap(1)
         dim = space.mesh.dim
-        dofmap = self._dofmap(width)
-        common = dofmap, self._fixed.repeat(width), settings.options, settings.tolerance
-        if settings.solver == "direct":
-            return DirectSolver(
-                *common, dim, self._dissection, self._symmetric, space.ill_conditioned
-            )
-        if settings.solver == "custom":
-            return KrylovSolver(*common)
-        all_modes = space.moments.flat_modes + space.moments.trace_modes
-        block_size = width * math.gcd(*(modes.time_degree + 1 for modes in all_modes))
-        # The coarse space is the facet moments that are constant in space, but no jumps. In 1D
-        # those are all too, but the smoother is then exact.
-        jumps = space.moments.jumps.repeat(width)
-        if dim > 1 and space.facet_basis.size == 1 and not on_any_rank(space.mesh.comm, jumps):
-            return MultigridSolver(*common, None, jumps, block_size, Smoother(dofmap))
-        coarse = (space.moments.table.space == 0)[space.moments.rows].repeat(width) & ~jumps
-        return MultigridSolver(*common, coarse, jumps, block_size, self._smoother(dofmap, width))
-
-    def _smoother(self, dofmap: DofMap, width: int) -> Smoother:
-        """Choose the smoother by the scheme and by the shapes of the cells."""
-        space = self._space
-        if not space.scheme.handles_thin_cells or space.mesh.dim == 1:
-            return Smoother(dofmap)
-        if self._on_thin_cells is None:
-            return GaussSeidel(dofmap)
-        return PartlyExact(dofmap, self._on_thin_cells.repeat(width))
-
-    @cached_property
-    def _on_thin_cells(self) -> Bools | None:
-        """Whether each unknown is on a very thin cell, or None if no rank has such a cell."""
-        facets = factorised_facets(self._space, self._medium)
-        return None if facets is None else facets.repeat(self._space.moments.counts)
+        coarse = _coarse_space(space, self._medium)
+        if isinstance(coarse, CellValues):
+            sweeps, cycles = 1, 1 if dim == 3 else 2
+        elif space.scheme.handles_thin_cells and dim > 1:
+            sweeps, cycles = 2, 3  # sweeps are weaker than ILU, also within GAMG
+        else:
+            sweeps, cycles = 0, 3 if dofmap.comm.size > 2 else 2
+        thin = factorised_facets(space, self._medium)
+        solver = MultigridSolver(
+            dofmap,
+            self._fixed,
+            settings.options,
+            settings.tolerance,
+            coarse,
+            cycles,
+            Smoother(dofmap, sweeps, thin, dim, self._symmetric),
+            self._symmetric,
+            ComplexShift(cmath.phase(shift), self._dofmap(2)) if shift.imag else None,
+        )
+        solver.keeps_interpolation = settings.preconditions
+        return solver

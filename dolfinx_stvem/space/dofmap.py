@@ -92,7 +92,7 @@ class DofMap:
         return np.repeat(diagonal, owned_blocks), np.repeat(off_diagonal, owned_blocks)
 
     def upper_couplings(self, rows: Ints) -> Ints:
-        """On one rank, bound the number of blocks from the diagonal on that each block couples to.
+        """Bound the blocks from the diagonal on to which this rank's cells couple each owned block.
 
         Args:
             rows: The row of each block in the matrix, or -1 if it couples to no other.
@@ -102,5 +102,6 @@ class DofMap:
         cells = sides.rows[blocks.rows]
         order = np.lexsort((rows[blocks.values], cells))
         later_in_the_cell = np.cumsum(np.bincount(cells))[cells] - np.arange(len(cells)) - 1
-        later = np.bincount(blocks.values[order], later_in_the_cell).astype(np.int64)
-        return np.minimum(1 + later * (rows >= 0), rows.max(initial=0) + 1 - rows.clip(0))
+        later = np.bincount(blocks.values[order], later_in_the_cell, len(rows)).astype(np.int64)
+        bounds = np.minimum(1 + later * (rows >= 0), rows.max(initial=0) + 1 - rows.clip(0))
+        return bounds[: self.index_map.size_local]

@@ -117,7 +117,7 @@ def test_gamg_coarsens_in_very_short_steps_too(contrast, monkeypatch):
     complexities, destroy = [], MultigridSolver.destroy
 
     def inspect(self):
-        gamg = self._ksp.getPC().getMGCoarseSolve().getPC()
+        gamg = self._pc.getMGCoarseSolve().getPC()
         levels = [gamg.getMGSmoother(i).getOperators()[0] for i in range(gamg.getMGLevels())]
         entries = [matrix.getInfo()["nz_used"] for matrix in levels]
         complexities.append(sum(entries) / entries[-1])
