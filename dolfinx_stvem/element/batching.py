@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.kernels.small_matrices import matmul
 from dolfinx_stvem.util.arrays import Array, Floats, Ints, Ragged, chunks, classify, groups
 
 #: Sharing must save this many numbers to pay for the overhead of one more batch.
@@ -70,9 +69,24 @@ def apply(matrices: Floats, vectors: Floats) -> Floats:
     """Multiply ``vectors[i, ..., :]`` by ``matrices[i]``, or by the only matrix."""
     count, rows, columns = matrices.shape
     if vectors.ndim == 3 and len(vectors) == count:
-        return matmul(vectors, matrices.swapaxes(1, 2))
-    stacked = matmul(vectors.reshape(count, -1, columns), matrices.swapaxes(1, 2))
+        return vectors @ matrices.swapaxes(1, 2)
+    stacked = vectors.reshape(count, -1, columns) @ matrices.swapaxes(1, 2)
     return stacked.reshape(*vectors.shape[:-1], rows)
+
+
+def apply_to_rows(matrices: Floats, vectors: Floats, out: Floats) -> None:
+    """Write ``vectors[j, i, :]`` times ``matrices[i]``, or the only matrix, into ``out[j, i]``."""
+    if len(matrices) == 1:
+        np.matmul(vectors, matrices[0].T, out=out)
+    else:
+        np.matmul(vectors.swapaxes(0, 1), matrices.swapaxes(1, 2), out=out.swapaxes(0, 1))
+
+
+def in_time(matrix: Floats, table: Floats) -> Floats:
+    """Return ``matrix @ table`` for a table ``(n, m, a)``, by one product in place of ``n``."""
+    count, modes, size = table.shape
+    product = matrix.dot(table.swapaxes(0, 1).reshape(modes, count * size))
+    return product.reshape(len(matrix), count, size).swapaxes(0, 1)
 
 
 def transposed(matrices: Floats) -> Floats:

@@ -60,7 +60,7 @@ class PiecewiseIntegrals:
         curves = self._rows.shape[1]
         results = np.empty((2 * curves, len(flat)))
         if compiled := kernel("integrals"):
-            table = len(knots), knots, self.starts, curves, self._rows
+            table = len(knots), knots, self.starts, curves, self._terms, self._rows
             compiled(inverse, *table, len(flat), flat, results)
         else:
             for start in range(0, len(flat), _CHUNK):

@@ -8,7 +8,6 @@ import numpy as np
 from dolfinx_stvem.element.basis.integrator import Integrator
 from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.element.quadrature import radau_points
-from dolfinx_stvem.kernels.small_matrices import matmul
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, offsets_of
 
@@ -65,13 +64,11 @@ class Nodes:
 
     def values(self, coefficients: Floats) -> Floats:
         """Evaluate polynomials at the nodes."""
-        return self.integrator.values(
-            matmul(self.time.trial, coefficients.take(self.index, axis=0))
-        )
+        return self.time.trial.dot(self.integrator.values(coefficients.take(self.index, axis=0)))
 
     def moments(self, values: Floats) -> Floats:
         """Return the moments of values on each member: ``(members, time modes, space modes)``."""
-        return matmul(self.time.test, self.integrator.moments(values))
+        return self.integrator.moments(self.time.test.dot(values))
 
     def add_moments(self, values: Floats, total: Floats) -> None:
         """Add the moments of values at the nodes to ``total``, an array of coefficients."""

@@ -17,6 +17,7 @@ import numpy as np
 
 from dolfinx_stvem.element.basis.cell import Basis
 from dolfinx_stvem.element.basis.facet import FacetBasis
+from dolfinx_stvem.element.batching import in_time
 from dolfinx_stvem.element.cells.symmetry import Symmetry
 from dolfinx_stvem.element.polynomials import Modes, legendre_ends
 from dolfinx_stvem.element.vem.schemes import Scheme, Stationary
@@ -244,7 +245,7 @@ class Discretisation:
             table: The polynomials on the elements.
             before: The trace on each cell that comes from below the slab.
         """
-        bottom, top = (legendre_ends(self.time_degree) @ table).swapaxes(0, 1)
+        bottom, top = in_time(legendre_ends(self.time_degree), table).swapaxes(0, 1)
         below = np.concatenate([top[-1:], top[:-1]])
         below[self.element_offsets[:-1]] = before
         return bottom - below, top[self.element_offsets[1:] - 1]

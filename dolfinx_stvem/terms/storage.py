@@ -8,10 +8,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from dolfinx_stvem.element.batching import in_time
 from dolfinx_stvem.element.polynomials import box_derivatives, legendre_ends
 from dolfinx_stvem.element.vem.condensation import LocalBlocks
 from dolfinx_stvem.element.vem.forms import stacked_masses, storage_matrix, upwind_derivative
-from dolfinx_stvem.kernels.small_matrices import matmul
 from dolfinx_stvem.materials.constitutive import Constitutive, FieldDerivative
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.space.discretisation import Discretisation
@@ -99,7 +99,7 @@ class StoredHeat(Residual):
         elif space.all_substeps == [1]:
             rises = self._enthalpy.copy()
             rises[:, 0] -= self._before  # before the product, so that a short step keeps its digits
-            total.cells += matmul(self._inverse_step * upwind_derivative(space.time_degree), rises)
+            total.cells += in_time(self._inverse_step * upwind_derivative(space.time_degree), rises)
         else:
             total.cells += self._inverse_step * _rates(space, self._enthalpy, self._before)
 

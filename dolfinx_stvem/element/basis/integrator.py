@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_stvem.element.basis.cell import Basis
 from dolfinx_stvem.element.basis.facet import FacetBasis
-from dolfinx_stvem.element.batching import apply, transposed
+from dolfinx_stvem.element.batching import apply_to_rows, transposed
 from dolfinx_stvem.element.cells.compact import compact_rules
 from dolfinx_stvem.element.cells.fragments import Fragments
 from dolfinx_stvem.element.cells.regions import PieceGroup, Regions
@@ -231,8 +231,10 @@ class Integrator:
         """Average ``values`` ``(k, N)`` times each basis function, to ``(n, k, modes)``."""
         moments = np.empty((len(self.ids), len(values), self._size))
         for members, points, *_, weights, table in self._batches:
-            local = values[:, points].reshape(len(values), len(members), -1).swapaxes(0, 1)
-            moments[members] = apply(table, np.multiply(local, weights[:, None], order="C"))
+            weighted = values[:, points].reshape(len(values), len(members), -1) * weights
+            local = np.empty((len(members), len(values), self._size))
+            apply_to_rows(table, weighted, local.swapaxes(0, 1))
+            moments[members] = local
         return moments
 
     def means(self, values: Floats) -> Floats:
@@ -297,6 +299,6 @@ class Integrator:
         """Evaluate polynomials ``(n, k, modes)`` at the points, with the shape ``(k, N)``."""
         values = np.empty((coefficients.shape[1], self.x.shape[1]))
         for members, points, *_, table in self._batches:
-            local = apply(transposed(table), coefficients[members])
-            values[:, points] = local.swapaxes(0, 1).reshape(len(values), -1)
+            local = values[:, points].reshape(len(values), len(members), -1)
+            apply_to_rows(transposed(table), coefficients[members].swapaxes(0, 1), local)
         return values

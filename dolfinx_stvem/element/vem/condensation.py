@@ -13,9 +13,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dolfinx_stvem.element.batching import apply, invert_lower, jacobi_scale, transposed
+from dolfinx_stvem.element.batching import apply, in_time, invert_lower, jacobi_scale, transposed
 from dolfinx_stvem.element.vem.decoupling import Decoupling
-from dolfinx_stvem.kernels.small_matrices import matmul
 from dolfinx_stvem.util.arrays import Array, Complexes, Floats, Ints
 
 
@@ -171,7 +170,7 @@ class _ModalCondensation:
 
     def for_step(self, inverse_step: float) -> tuple[Complexes, Elimination]:
         inverse = 1 / (self._eigenvalues[:, None] + inverse_step * self._time.shifts[:, None])
-        parts = np.stack([inverse.real, inverse.imag], axis=1)
+        parts = np.array([inverse.real.swapaxes(0, 1), inverse.imag.swapaxes(0, 1)])
         coupling = self._coupling[:, None]
         responses = np.multiply(-inverse[..., None], transposed(coupling), order="C")
         schur = (coupling @ responses.view(float)).view(complex)  # one product of real matrices
@@ -209,8 +208,9 @@ class _ModalElimination:
         """Invert ``D / τ + μ`` for each eigenvector in space."""
         # This is Re(synthesis @ (inverse * (analysis @ load))), in real arithmetic.
         n, _, i = load.shape
-        shifted = matmul(self._analysis, load).reshape(n, 1, 2, -1, i)
-        return matmul(self._synthesis, (self._inverse[:, :, None] * shifted).reshape(n, -1, i))
+        shifted = in_time(self._analysis, load).swapaxes(0, 1).reshape(2, -1, n, i)
+        products = (self._inverse[:, None] * shifted).reshape(-1, n, i)
+        return in_time(self._synthesis, products.swapaxes(0, 1))
 
 
 class _ShiftedCondensation(NamedTuple):
