@@ -26,6 +26,10 @@ _TRUSTED_STEPS = 20
 #: The relative residual of a solve that no correction ends.
 FULL_TOLERANCE = 1e-9
 
+#: A step after the residual has become small enough is solved at least to this relative residual,
+#: since round-off may hide the imbalance in it.
+_FOR_THE_BALANCE = 1e-3
+
 #: A residual below this share of the unknowns is round-off.
 ROUND_OFF = 4e-15
 
@@ -214,6 +218,8 @@ class Callbacks:
         self._shell.guarded(state.linearise, reached)
         if self.forcing:
             relative = self.forcing(state.tolerance, reached, len(state.step_norms))
+            if math.isfinite(state.imbalance):
+                relative = min(relative, _FOR_THE_BALANCE)
             snes.getKSP().setTolerances(rtol=relative, atol=0)
 
     def damp(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
@@ -244,9 +250,9 @@ class Callbacks:
         relative, absolute, least_step, most_steps = snes.getTolerances()
         if state.broken or self._shell.error or not math.isfinite(norm):
             return int(_Reason.DIVERGED_LINE_SEARCH)
-        if self.forcing and steps == 1 and state.reference:
-            self.forcing.record(state.norms[0] / state.reference, norm / state.reference)
         state.norms.append(norm)
+        if self.forcing:
+            self.forcing.record([n / (state.reference or 1) for n in state.norms])
         state.step_norms += [step] if steps else []
         if state.system.correctable:
             if steps:

@@ -46,9 +46,9 @@ class Constitutive:
         self.capacity = capacity
         self.materials = materials
         self.kirchhoff = kirchhoff
-        self.modes = modes
-        if modes is not None and (whole := [m for m in materials if m.keeps_all_moments]):
-            self.modes = modes.copy()
+        self.modes = None if modes is None or modes.all() else modes
+        if self.modes is not None and (whole := [m for m in materials if m.keeps_all_moments]):
+            self.modes = self.modes.copy()
             self.modes[np.concatenate([material.nodes.index for material in whole])] = True
         self.all_in_materials = sum(len(m.cells) for m in materials) == space.mesh.num_cells
 
@@ -66,6 +66,12 @@ class Constitutive:
         relations.materials = [m.with_front(self.space, temperature) for m in self.materials]
         return relations
 
+    def with_melting_over(self, width: float) -> Constitutive:
+        """Return the relations of a slab with no melting range narrower than some width."""
+        relations = copy(self)
+        relations.materials = [material.with_melting_over(width) for material in self.materials]
+        return relations
+
     def evaluate(self, unknowns: SlabVector) -> FieldValues:
         """Compute the fields of some unknowns. This is collective."""
         return FieldValues(self, unknowns)
@@ -73,7 +79,9 @@ class Constitutive:
     def enthalpy(self, table: Floats, at_nodes: Sequence[Floats]) -> Floats:
         """Take the moments of values in the materials, and of ``c`` times a table elsewhere."""
         cells = self.space.element_cells
-        if self.capacity.varies and not self.all_in_materials:
+        if self.all_in_materials:
+            linear: Floats = np.empty(table.shape)
+        elif self.capacity.varies:
             linear = self.capacity.multiply(table[:, :, None], cells)[:, :, 0]
         else:
             linear = self.capacity.sizes[cells][:, None, None] * table

@@ -91,6 +91,12 @@ class Material:
         )
         return material
 
+    def with_melting_over(self, width: float) -> Self:
+        """Return the material of a slab with no melting range narrower than some width."""
+        material = copy(self)
+        material.melting = self.melting and self.melting.at_least(width)
+        return material
+
     def to_potential(self, u: Floats) -> Floats:
         """Return ``θ`` for some temperatures."""
         return self.potential(u)[0] if self.potential else u

@@ -77,6 +77,10 @@ class WidenedMelting:
             widths *= spread_to_neighbours(space.mesh, nearby, 1.0, _LAYERS)
         return cls(change, enthalpy.typical, widths[integrator.ids[integrator.point_members]])
 
+    def at_least(self, width: float) -> WidenedMelting:
+        """Return these ranges, with the narrower ones widened to some width."""
+        return WidenedMelting(self._change, self._capacity, np.maximum(self._all_widths, width))
+
     def widen(self, u: Floats, enthalpy: Floats, capacity: Floats) -> None:
         """Turn ``H`` and ``dH/du`` of the given range into those of these ranges, in place."""
         change, widths = self._change, self._widths

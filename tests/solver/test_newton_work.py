@@ -41,7 +41,7 @@ def test_the_fitted_tolerance_saves_work_and_keeps_the_error_and_the_heat(name, 
     of_newton, of_the_mesh = (np.abs(u.eval(x, 0.3) - full.eval(x, 0.3)) for u in (fitted, finer))
     assert of_newton.max() < 0.02 * of_the_mesh.max()
     assert imbalance(fitted, lambda t0, t1: 0) < 1e-13
-    assert iterations(fitted) < 0.8 * iterations(full)
+    assert iterations(fitted) < 0.9 * iterations(full)
 
 
 @overshoots
@@ -74,6 +74,31 @@ def test_a_front_keeps_the_system_on_the_facets_over_several_steps():
     steps = sum(slab.newton_steps for slab in slabs)
     assert steps < 5 * 11
     assert timing("stvem: assembly")[0] - before < steps / 2
+
+
+@overshoots
+def test_a_front_is_extrapolated_and_its_steps_are_solved_loosely():
+    V = stvem.SlabSpace(grid(1, 50), 1, scheme="tensor", time_degree=1)
+    later = stvem.solve(PROBLEMS["melting"], V, np.linspace(0, 0.5, 21), solver="direct").slabs[4:]
+    assert sum(slab.newton_steps for slab in later) < 3.5 * len(later)
+    assert sum(slab.iterations for slab in later) < 15 * len(later)
+
+
+@overshoots
+@pytest.mark.ranks
+def test_a_solve_that_fails_at_a_front_is_continued_from_wider_melting_ranges():
+    problem = stvem.HeatProblem(
+        latent_heat=stvem.PhaseChange(1, 0, 1e-4), bcs=[stvem.DirichletBC(1.0, left)]
+    )
+    V = stvem.SlabSpace(grid(1, 60), 0, scheme="tensor", time_degree=1)
+    continued, direct = (
+        stvem.solve(problem, V, [0, 0.03], petsc_options={"snes_max_it": most}) for most in (14, 99)
+    )
+    assert direct.slabs[0].newton_steps > 14
+    assert continued.eval(scatter(1), 0.03) == pytest.approx(
+        direct.eval(scatter(1), 0.03), abs=1e-4
+    )
+    assert imbalance(continued, lambda t0, t1: 0) < 1e-9
 
 
 @overshoots

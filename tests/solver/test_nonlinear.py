@@ -176,7 +176,8 @@ def test_a_source_that_is_linear_in_the_temperature_is_implicit(scheme):
 def test_the_heat_is_the_enthalpy():
     capacity = of_temperature(lambda u: 1 + (u - 300) / 100)
     problem = stvem.HeatProblem(capacity=capacity, source=150.0, initial=300.0)
-    solution = stvem.solve(problem, stvem.SlabSpace(grid(1, 4), 1), [0, 0.5, 1])
+    V = stvem.SlabSpace(grid(1, 4), 1)
+    solution = stvem.solve(problem, V, [0, 0.5, 1], petsc_options={"snes_rtol": 1e-11})
     assert solution.eval([0.5], 1) == pytest.approx(400, rel=1e-10)
     assert solution.heat(0.5) - solution.heat(0) == pytest.approx(75, rel=1e-13)
     assert solution.heat(0.8) - solution.heat(0) == pytest.approx(120, rel=1e-7)

@@ -14,6 +14,7 @@ from dolfinx_stvem.physics.laws import NoValue
 from dolfinx_stvem.solution.result import SolverReport
 from dolfinx_stvem.solver.errors import ConvergenceError
 from dolfinx_stvem.solver.method import Converged
+from dolfinx_stvem.solver.nonlinear.continuation import wider_melting
 from dolfinx_stvem.solver.nonlinear.correction import corrected_result
 from dolfinx_stvem.solver.nonlinear.newton_messages import failure_after_steps, failure_at_the_guess
 from dolfinx_stvem.solver.nonlinear.preconditioner import LaggedPreconditioner
@@ -29,8 +30,14 @@ from dolfinx_stvem.util.timing import stage
 #: The user is warned if the heat imbalance exceeds Newton's tolerance by this factor.
 _WARNING_FACTOR = 10
 
+#: With latent heat, an extrapolated guess may have so many times the residual of the constant one.
+#: A front that is slightly out of place leaves a larger residual than one that has not moved.
+_LENIENCE_AT_A_FRONT = 5
+
 #: The errors of an iterate that is out of a law's range, or whose preconditioner is singular.
 _RECOVERABLE = NoValue, ConvergenceError, LinAlgError
+
+_Result = NewtonResult[Iterate, Linearisation]
 
 
 class NewtonMethod:
@@ -42,6 +49,7 @@ class NewtonMethod:
         self._options = settings.all_options
         self._packing = Packing(problem)
         self._linear = problem.linear
+        self._lenience = _LENIENCE_AT_A_FRONT if problem.data.has_latent_heat else 1
         self._predictor = Predictor(problem.space)
         size = len(self._packing.free)
         comm = problem.space.mesh.comm
@@ -87,20 +95,42 @@ class NewtonMethod:
         self._newton.destroy()
         self._preconditioner.close()
 
-    def _iterate(
-        self, system: ScaledSystem, guess: Iterate, reference: float
-    ) -> NewtonResult[Iterate, Linearisation]:
-        """Run Newton's method, and again without Picard's steps if a failure may be due to them."""
+    def _iterate(self, system: ScaledSystem, guess: Iterate, reference: float) -> _Result:
+        """Run Newton's method, and after a failure try the remedies that suit the problem."""
         equations = guess.equations
-        x = self._packing.pack(guess.unknowns)
-        settle = equations.context.inverse_step == 0
-        result = self._newton.solve(system, x, guess, reference, settle)
+        result = self._run(system, guess, reference)
         may_cycle = system.uses_picard and any(term.picard_may_cycle for term in equations.terms)
-        if not (result.failure and may_cycle):
-            return result
-        system.uses_picard = False
-        second = self._newton.solve(system, x, guess, reference, settle)
-        return second._replace(steps=result.steps + second.steps)
+        if result.failure and may_cycle:
+            system.uses_picard = False
+            result = self._run(system, guess, reference, result.steps)
+        if result.failure == "DIVERGED_MAX_IT":
+            result = self._continue_in_the_melting_range(system, guess, reference, result)
+        return result
+
+    def _continue_in_the_melting_range(
+        self, system: ScaledSystem, guess: Iterate, reference: float, failed: _Result
+    ) -> _Result:
+        """Solve again by way of wider melting ranges, or return a failure if there are none."""
+        unknowns, steps = guess.unknowns, failed.steps
+        for equations in wider_melting(failed.point):
+            start = equations.at(guess.unknowns)
+            easier = ScaledSystem(start, self._packing, self._preconditioner, self._linear)
+            result = self._run(easier, equations.at(unknowns), reference, steps)
+            unknowns, steps = result.point.unknowns, result.steps
+            if result.failure:
+                return failed._replace(steps=steps)
+        if unknowns is guess.unknowns:
+            return failed
+        return self._run(system, guess.equations.at(unknowns), reference, steps)
+
+    def _run(
+        self, system: ScaledSystem, guess: Iterate, reference: float, earlier_steps: int = 0
+    ) -> _Result:
+        """Run Newton's method once, and add its steps to some earlier ones."""
+        x = self._packing.pack(guess.unknowns)
+        settle = guess.equations.context.inverse_step == 0
+        result = self._newton.solve(system, x, guess, reference, settle)
+        return result._replace(steps=earlier_steps + result.steps)
 
     def _warnings(self, system: ScaledSystem, solution: Iterate) -> AccuracyWarnings:
         """Say if round-off has kept a solution far from the tolerance."""
@@ -129,5 +159,5 @@ class NewtonMethod:
         for guess in extrapolated:
             with suppress(NoValue):
                 iterate = equations.at(guess)
-                best = iterate if system.norm(iterate) < reference else best
+                best = iterate if system.norm(iterate) < self._lenience * reference else best
         return system, best, reference

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_stvem.assembly.equations import SlabEquations
-from dolfinx_stvem.element.polynomials import legendre, legendre_ends
-from dolfinx_stvem.element.quadrature import gauss
+from dolfinx_stvem.element.polynomials import legendre_ends
+from dolfinx_stvem.quadrature.nodes import radau_nodes
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.interface import SlabContext
@@ -58,21 +58,21 @@ class Predictor:
     def __init__(self, space: Discretisation) -> None:
         self._space = space
         self._modes = space.mask(space.scheme.star)
-        moments = space.moments
+        moments, degree = space.moments, space.time_degree
         table, rows = moments.table, moments.rows
         facets = np.arange(len(moments.counts)).repeat(moments.counts)
         #: For each facet unknown: a number for its function in space, and its share of that
         #: function's value at the end of the slab.
         self._functions = (2 * facets + table.second[rows]) * space.facet_basis.size
         self._functions += table.space[rows]
-        at_the_end = legendre_ends(space.time_degree)[1, table.time] * (table.end == 1)
+        at_the_end = legendre_ends(degree)[1, table.time] * (table.end == 1)
         self._at_the_end = at_the_end[rows]
         #: The moments of the powers of (t - t0) / τ, for each kind of facet moment and element.
-        self._facet_moments = _power_moments(table.time, table.start, table.end)
+        self._facet_moments = _power_moments(degree, table.time, table.start, table.end)
         steps = space.substeps[space.element_cells, None]
         first = (np.arange(len(steps)) - space.element_offsets[space.element_cells])[:, None]
-        modes = np.arange(space.time_degree + 1)
-        self._element_moments = _power_moments(modes, first / steps, (first + 1) / steps)
+        modes = np.arange(degree + 1)
+        self._element_moments = _power_moments(degree, modes, first / steps, (first + 1) / steps)
         self._histories: dict[float, _History] = {}
 
     def remember(self, context: SlabContext, unknowns: SlabVector) -> None:
@@ -144,12 +144,14 @@ class Predictor:
         return SlabVector(cells * self._modes, (on_facets * history.facets[:count]).sum(axis=0))
 
 
-def _power_moments(modes: Ints, start: Floats, end: Floats) -> Floats:
-    """Return Legendre modes of the powers of ``s`` on some intervals, with the powers last."""
-    highest = int(modes.max(initial=0))
-    points, weights = gauss(highest + _DEGREE)
-    s = start[..., None] + (end - start)[..., None] * points
-    tests = (legendre(highest, points) * weights)[modes]
+def _power_moments(degree: int, modes: Ints, start: Floats, end: Floats) -> Floats:
+    """Return Legendre modes for the powers of ``s`` on some intervals, with the powers last.
+
+    They are those of the interpolant at the Radau points, which the solution is closest to.
+    """
+    nodes = radau_nodes(degree)
+    s = start[..., None] + (end - start)[..., None] * nodes.points
+    tests = nodes.test[modes]
     moments = np.stack([(tests * s**power).sum(axis=-1) for power in range(_DEGREE + 1)], axis=-1)
     moments[..., 0] = modes == 0  # without round-off, so that a body at rest stays so
     return moments
