@@ -98,8 +98,15 @@ RACES = {
         4.2e-3,
         {
             "stvem": Entry(quench.tensor, (5, 0, 1, 3)),
-            "stvem-14-cells": Entry(quench.tensor, (5, 1, 1, 3)),
+            "stvem-235-cells": Entry(quench.tensor, (2, 5, 1, 3), [(3, 4, 1, 3), (1, 8, 1, 3)]),
             "laplacianFoam": Entry(quench.laplacian_foam, (39, 1, 2, 15)),
+        },
+    ),
+    "quench-same-mesh": Race(
+        5.5e-3,
+        {
+            "stvem": Entry(quench.tensor, (0, quench.FINE, 1, 3)),
+            "laplacianFoam": Entry(quench.laplacian_foam, (quench.FINE, 1, 2, 15)),
         },
     ),
     "steel-block": Race(
@@ -254,7 +261,7 @@ def contest(titles):
         if titles and title not in titles:
             continue
         print(title, flush=True)
-        if title == "quench" and not openfoam.is_available():
+        if title.startswith("quench") and not openfoam.is_available():
             print("  OpenFOAM's programs or Gmsh are not installed, so this race is left out.")
             continue
         all_results[title] = hold(race)

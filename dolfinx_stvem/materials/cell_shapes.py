@@ -22,7 +22,7 @@ def side_normals(space: Discretisation) -> Floats:
     mesh = space.mesh
     sides = mesh.facets.of_cells
     factors = mesh.facets.signs / mesh.cells.measures[sides.rows]
-    return space.facet_basis.vector_areas[sides.values] * factors[:, None]
+    return space.facet_normals.vector_areas[sides.values] * factors[:, None]
 
 
 def bends(space: Discretisation, normals: Floats) -> Floats:
@@ -97,9 +97,9 @@ class PrincipalAxes:
         self.across = fluxes[..., 0]
         self.conductances = lengths(self.across) / self.widths[:, 0]
         self.normals = np.einsum("si,sia->sa", normals[self.sides], fluxes[rows])
-        squares = ((space.facet_basis.normals(facets.values) @ fluxes[rows]) ** 2).sum(axis=1)
+        squares = ((space.facet_normals.roots(facets.values) @ fluxes[rows]) ** 2).sum(axis=1)
         self.facing = squares[:, 0] / squares.sum(axis=1)
-        areas = space.facet_basis.areas[facets.values] / mesh.cells.measures[cells[rows]]
+        areas = space.facet_normals.areas[facets.values] / mesh.cells.measures[cells[rows]]
         self.alignment = self.normals[:, 0] / np.maximum(areas * np.sqrt(squares[:, 0]), 1e-300)
         numbers = first_index(mesh.comm, mesh.num_cells) + np.arange(mesh.num_cells)
         pairs = mesh.facets.on_both_sides(numbers)[facets.values]

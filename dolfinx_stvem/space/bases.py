@@ -10,10 +10,11 @@ import numpy as np
 from dolfinx_stvem.element.basis import mean_planes
 from dolfinx_stvem.element.basis.cell import Basis
 from dolfinx_stvem.element.basis.facet import FacetBasis
-from dolfinx_stvem.element.basis.surfaces import SurfaceIntegrals, Surfaces
+from dolfinx_stvem.element.basis.surfaces import Surfaces
 from dolfinx_stvem.element.basis.traces import Traces
 from dolfinx_stvem.element.cells.frames import Frames
 from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.space.facet_normals import FacetNormals
 from dolfinx_stvem.util.arrays import Bools, Ints
 from dolfinx_stvem.util.parallel import Halo, collective, fetch, first_index, on_any_rank
 
@@ -25,6 +26,7 @@ class Bases:
 
     Attributes:
         planar: Whether each facet has polynomials in a plane. The others have traces.
+        normals: The normals of the facets.
         in_mean_planes: Whether any rank has a planar facet that is not flat.
     """
 
@@ -32,11 +34,13 @@ class Bases:
         self,
         mesh: MeshData,
         planar: Bools,
+        normals: FacetNormals,
         cells: Callable[[int], Basis],
         polynomials: Callable[[int, int], tuple[Basis, Surfaces]],
     ) -> None:
         self._mesh = mesh
         self.planar = planar
+        self.normals = normals
         self.in_mean_planes = on_any_rank(mesh.comm, planar & ~mesh.facets.regions.flat)
         self._cells = cells
         self._polynomials = polynomials
@@ -45,14 +49,15 @@ class Bases:
     @classmethod
     def on(cls, mesh: MeshData, in_mean_planes: bool) -> Bases:
         """Make bases in which facets that are not flat have traces, or as few of them as can be."""
-        planar = _without_wraps(mesh) if in_mean_planes else mesh.facets.regions.flat
+        normals = FacetNormals(mesh)
+        planar = ~normals.wraps if in_mean_planes else mesh.facets.regions.flat
         cells = cache(partial(Basis.orthonormal, mesh.cells))
-        return cls(mesh, planar, cells, cache(partial(_polynomials, mesh, planar)))
+        return cls(mesh, planar, normals, cells, cache(partial(_polynomials, mesh, planar)))
 
     def with_traces(self, facets: Bools) -> Bases:
         """Return the bases in which some more facets have traces. Flat facets are left out."""
         planar = (self.planar & ~facets) | self._mesh.facets.regions.flat
-        return Bases(self._mesh, planar, self._cells, self._polynomials)
+        return Bases(self._mesh, planar, self.normals, self._cells, self._polynomials)
 
     def on_cells(self, degree: int) -> Basis:
         """Return the basis of a degree on the cells."""
@@ -73,18 +78,6 @@ class Bases:
         return FacetBasis(regions, polynomials, in_mean_planes, *self._traces(otherwise))
 
 
-def _without_wraps(mesh: MeshData) -> Bools:
-    """Mark the facets that are flat, or that do not wrap around an edge."""
-    facets = mesh.facets
-    planar = facets.regions.flat.copy()
-    if not on_any_rank(mesh.comm, ~planar):
-        return planar
-    owned = _owned(mesh, ~planar)
-    with collective(mesh.comm):
-        planar[owned] = ~mean_planes.wraps(facets.regions, owned)
-    return Halo(facets.layout).share(planar * 1) > 0
-
-
 def _polynomials(
     mesh: MeshData, planar: Bools, degree: int, of_cells: int
 ) -> tuple[Basis, Surfaces]:
@@ -95,14 +88,14 @@ def _polynomials(
     with collective(mesh.comm):
         basis = Basis.orthonormal(regions, degree, planar)
         basis, integrals = mean_planes.integrate(regions, _owned(mesh, warped), basis, of_cells)
-    return _shared(mesh, basis), _with_ghosts(mesh, warped, of_cells, integrals)
+    return _shared(mesh, basis), _with_ghosts(mesh, warped, integrals)
 
 
 def _traces(mesh: MeshData, chosen: Bools, degree: int) -> tuple[Traces, Surfaces]:
     """Make a basis of traces on the owned ones of some facets, and integrate it."""
     with collective(mesh.comm):
         traces, integrals = Traces.orthonormal(mesh.facets.regions, _owned(mesh, chosen), degree)
-    return traces, _with_ghosts(mesh, chosen, degree, integrals)
+    return traces, _with_ghosts(mesh, chosen, integrals)
 
 
 def _owned(mesh: MeshData, facets: Bools) -> Ints:
@@ -121,11 +114,13 @@ def _shared(mesh: MeshData, local: Basis) -> Basis:
     return Basis(local.degree, frames, kinds, np.concatenate([local.series, ghosts]))
 
 
-def _with_ghosts(mesh: MeshData, facets: Bools, degree: int, owned: SurfaceIntegrals) -> Surfaces:
+def _with_ghosts(mesh: MeshData, facets: Bools, owned: Surfaces) -> Surfaces:
     """Fetch the integrals of the ghosts among some facets."""
-    comm, count = mesh.comm, len(owned.areas)
-    if comm.size > 1:
-        rows = first_index(comm, count) + np.cumsum(facets) - 1
-        ghosts = Halo(mesh.facets.layout).share(rows)[facets][count:]
-        owned = SurfaceIntegrals(*(np.concatenate([a, fetch(comm, a, ghosts)]) for a in owned))
-    return Surfaces(np.flatnonzero(facets), degree, owned)
+    comm, count = mesh.comm, len(owned.ids)
+    if comm.size == 1:
+        return owned
+    rows = first_index(comm, count) + np.cumsum(facets) - 1
+    ghosts = Halo(mesh.facets.layout).share(rows)[facets][count:]
+    arrays = owned.frames, owned.areas, owned.weights
+    joined = (np.concatenate([array, fetch(comm, array, ghosts)]) for array in arrays)
+    return Surfaces(np.flatnonzero(facets), owned.degree, *joined)

@@ -57,6 +57,7 @@ class Discretisation:
         bases: The bases of another space on the mesh, to share.
 
     Attributes:
+        facet_normals: The normals of the facets.
         planar: Whether each facet has polynomials in a plane. The others have traces.
         two_gradients: Whether any rank has a planar facet that is not flat. The cells beside it
             have one gradient for trial functions and another for test functions, so the form of
@@ -90,6 +91,7 @@ class Discretisation:
         self.substeps = substeps
         self.thin = thin
         self._bases = bases or Bases.on(mesh, scheme.has_two_gradients)
+        self.facet_normals = self._bases.normals
         self.planar = self._bases.planar
         self.two_gradients = self._bases.in_mean_planes
         self._revolved: dict[Symmetry, Discretisation] = {}

@@ -52,7 +52,7 @@ class Basis:
         size = dimension(regions.dim, degree)
         series = np.zeros((len(regions.models), size, size))
         models = regions.models if wanted is None else regions.models[wanted[regions.models]]
-        for part in chunks(len(models), size**2):
+        for part in chunks(len(models) if degree else 0, size**2):
             series[regions.kinds[models[part]]] = _orthonormalise(regions, models[part], degree)
         series[:, 0, 0] = 1
         basis = cls(degree, regions.frames, regions.kinds, series)
@@ -65,9 +65,14 @@ class Basis:
         """The number of functions on each region."""
         return self.series.shape[1]
 
-    def take(self, ids: Ints) -> Polynomials:
-        """Return the functions of some regions."""
-        return Polynomials(self.degree, self.frames.take(ids), self.series, self.kinds[ids])
+    def take(self, ids: Ints, count: int | None = None) -> Polynomials:
+        """Return the functions of some regions, or only the degrees of the first ``count``."""
+        frames, kinds = self.frames.take(ids), self.kinds[ids]
+        if count is None or count >= self.size:
+            return Polynomials(self.degree, frames, self.series, kinds)
+        degree = int(exponents(frames.axes.shape[1], self.degree)[count - 1].sum())
+        size = dimension(frames.axes.shape[1], degree)
+        return Polynomials(degree, frames, self.series[kinds, :size, :size], np.arange(len(ids)))
 
     def tabulate(self, ids: Ints, base: Floats, offsets: Floats) -> Floats:
         """Evaluate the functions of region ``ids[i]`` at ``base[i] + offsets[i, :]``.

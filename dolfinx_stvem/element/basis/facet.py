@@ -34,7 +34,6 @@ class FacetBasis:
         kinds: The kind of each facet. Facets of one kind have the same functions around ``origin``.
         origin: A point of each facet.
         areas: The measure of each facet.
-        vector_areas: The integral of the unit normal over each facet.
     """
 
     def __init__(
@@ -58,11 +57,8 @@ class FacetBasis:
         self.kinds = polynomials.kinds
         self.origin = polynomials.frames.origin
         self.areas = regions.measures.copy()
-        normals = regions.normals.copy()
-        for ids, _, integrals in in_mean_planes, with_traces:
-            self.areas[ids] = integrals.areas
-            normals[ids] = integrals.means[:, 1:, 0, 0]
-        self.vector_areas = self.areas[:, None] * normals
+        for surfaces in in_mean_planes, with_traces:
+            self.areas[surfaces.ids] = surfaces.areas
 
     def degrees(self, planar: Bools, functions: Ints) -> Ints:
         """Return the degree of some functions, given whether the facet of each is planar."""
@@ -71,18 +67,6 @@ class FacetBasis:
             for dim in (self._regions.dim, self._regions.gdim)
         )
         return np.where(planar, in_plane, in_space)
-
-    def normals(self, ids: Ints) -> Floats:
-        """Return vectors whose outer products add up to the mean of ``n nᵀ`` over some facets.
-
-        They have the shape ``(n, vectors, dim)``. A flat facet needs only one, its normal.
-        """
-        regions = self._regions
-        normals = np.zeros((len(ids), 1 if regions.flat[ids].all() else regions.gdim, regions.gdim))
-        normals[:, 0] = regions.normals[ids]
-        for rows, surfaces in self._not_flat(ids):
-            normals[rows] = surfaces.integrals.normals[np.searchsorted(surfaces.ids, ids[rows])]
-        return normals
 
     def take(self, ids: Ints) -> Polynomials:
         """Return the functions of some planar facets, without the zeros that pad them."""
@@ -108,32 +92,31 @@ class FacetBasis:
                 table[some] = self._padded(self._traces.on_pieces(pieces.map_of(curved), *where))
         return table
 
-    def against(self, basis: Basis, ids: Ints, cells: Ints) -> tuple[Floats, Floats, Floats]:
-        """Average the functions of facet ``ids[i]`` times the basis of cell ``cells[i]``.
+    def against(
+        self, basis: Basis, ids: Ints, cells: Ints, count: int = 1
+    ) -> tuple[Floats, Floats]:
+        """Average the first functions of facet ``ids[i]`` times the basis of cell ``cells[i]``.
 
         Returns:
-            The means ``(n, functions on the facet, functions in the cell)``; the means with each
-            component of the facet's normal as a factor, ``(n, dim, ...)``; and the :meth:`normals`.
+            The means ``(n, count, functions in the cell)``, and the means with each component of
+            the facet's normal as a factor, ``(n, dim, count, functions in the cell)``.
         """
         regions = self._regions
-        flat = regions.flat[ids]
-        means = np.zeros((len(ids), 1 + regions.gdim, self.size, basis.size))
-        normals = self.normals(ids)
+        flat, planar = regions.flat[ids], self.planar[ids]
+        means = np.zeros((len(ids), 1 + regions.gdim, count, basis.size))
 
-        plain = regions.mean_products(ids[flat], self.take(ids[flat]), basis.take(cells[flat]))
-        factors = np.column_stack([np.ones(len(plain)), normals[flat, 0]])
-        means[flat, :, : self._polynomials.size] = factors[..., None, None] * plain[:, None]
-        for rows, surfaces in self._not_flat(ids):
-            of_rows = surfaces.against(basis, ids[rows], cells[rows])
-            means[rows, :, : of_rows.shape[2]] = of_rows
-        return means[:, 0], means[:, 1:], normals
-
-    def _not_flat(self, ids: Ints) -> list[tuple[Ints, Surfaces]]:
-        """Find among some facets those with each kind of functions that are not flat."""
-        planar = self.planar[ids]
-        kinds = planar & ~self._regions.flat[ids], ~planar
-        pairs = zip(kinds, (self._in_mean_planes, self._with_traces), strict=True)
-        return [(np.flatnonzero(mask), surfaces) for mask, surfaces in pairs if mask.any()]
+        functions = self._polynomials.take(ids[flat], count)
+        plain = regions.mean_products(ids[flat], functions, basis.take(cells[flat]))[:, :count]
+        factors = np.column_stack([np.ones(len(plain)), regions.normals[ids[flat]]])
+        means[flat, :, : plain.shape[1]] = factors[..., None, None] * plain[:, None]
+        for chosen, surfaces in (
+            (planar & ~flat, self._in_mean_planes),
+            (~planar, self._with_traces),
+        ):
+            if chosen.any():
+                of_chosen = surfaces.against(basis, ids[chosen], cells[chosen], count)
+                means[chosen, :, : of_chosen.shape[2]] = of_chosen
+        return means[:, 0], means[:, 1:]
 
     def _padded(self, table: Floats) -> Floats:
         missing = self.size - table.shape[1]

@@ -100,8 +100,8 @@ class Integrator:
         for rule in rules(ids, degree, basis.size, basis.kinds[ids]):
             members, models = rule.batch
             table = basis.on_rule(regions, ids[models], rule)
-            x = regions.origin[ids[members], None] + rule.offsets
-            points.append(x.reshape(-1, regions.gdim).T)
+            origins, offsets = regions.origin[ids[members]].T, np.moveaxis(rule.offsets, 2, 0)
+            points.append(np.add(origins[..., None], offsets, order="C").reshape(regions.gdim, -1))
             where = slice(start, start + points[-1].shape[1])
             batches.append(
                 _TabulatedBatch(members, where, rule.groups, rule.normals, rule.weights, table)

@@ -8,30 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_stvem.element.basis.cell import Basis
-from dolfinx_stvem.element.basis.surfaces import SurfaceIntegrals, rule_degree
+from dolfinx_stvem.element.basis.surfaces import Surfaces, rule_degree
 from dolfinx_stvem.element.batching import invert_lower, transposed
 from dolfinx_stvem.element.cells.regions import Regions
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, dot, unit_vectors
-
-#: A facet wraps around an edge if it covers less of its mean plane than this share of its area.
-#: Parts that face opposite ways cancel.
-_LEAST_COVERED = 0.4
+from dolfinx_stvem.util.arrays import Floats, Ints
 
 
-def wraps(regions: Regions, ids: Ints) -> Bools:
-    """Tell for some facets that are not flat whether their mean plane cannot stand for them."""
-    across = unit_vectors(regions.frames_in_space(ids).axes[:, 0])
-    covered = np.empty(len(ids))
-    for rule in regions.rules(ids, 0):
-        assert rule.normals is not None
-        rows = rule.batch.members
-        covered[rows] = dot(rule.weights, dot(rule.normals, across[rows, None]))
-    return np.abs(covered) < _LEAST_COVERED
-
-
-def integrate(
-    regions: Regions, ids: Ints, basis: Basis, degree: int
-) -> tuple[Basis, SurfaceIntegrals]:
+def integrate(regions: Regions, ids: Ints, basis: Basis, degree: int) -> tuple[Basis, Surfaces]:
     """Integrate a basis in the mean planes of some facets, for cells of a degree.
 
     No rule is exact on a curved facet. So the basis is first made orthonormal on the rule that the
@@ -41,11 +24,11 @@ def integrate(
         That basis, and its integrals.
     """
     frames = regions.frames_in_space(ids)
-    integrals = SurfaceIntegrals.allocate(frames, basis.size, degree)
+    integrals = Surfaces.allocate(ids, degree, frames, basis.size)
     series = basis.series.copy()
     curved = regions.pieces.curved.any()
     exactness = rule_degree(degree) if curved else basis.degree + max(basis.degree, degree)
-    for rule in regions.rules(ids, exactness, integrals.means.shape[3] + 4 * basis.size):
+    for rule in regions.rules(ids, exactness, integrals.weights.shape[3] + 4 * basis.size):
         rows = rule.batch.members
         table = basis.on_rule(regions, ids[rows], rule)
         if curved:

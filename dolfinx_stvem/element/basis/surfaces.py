@@ -1,7 +1,7 @@
 """The integrals that cells need of the functions on facets that are not flat.
 
-The owner of a facet integrates its functions against the Legendre products of the facet's own
-frame. So both cells, on whichever ranks, take the same numbers from one integration.
+The owner of a facet turns each of its functions into a rule for polynomials, at a few points in the
+box around the facet. So both cells, on whichever ranks, take the same numbers from one integration.
 """
 
 from __future__ import annotations
@@ -26,79 +26,63 @@ def rule_degree(degree: int) -> int:
     return 2 * degree + 1
 
 
-class SurfaceIntegrals(NamedTuple):
-    """The integrals of the functions ``φ_a`` on some facets, with one row for each facet.
-
-    Attributes:
-        frames: The packed frames in space. Their Legendre products are called ``L_b`` below.
-        areas: The measures of the facets, by the rule that the functions are orthonormal on.
-        means: The means of ``φ_a L_b``, and of its products with each component of the normal:
-            shape ``(n, 1 + dim, a, b)``.
-        normals: Vectors whose outer products add up to the mean of ``n nᵀ``: ``(n, dim, dim)``.
-    """
-
-    frames: Floats
-    areas: Floats
-    means: Floats
-    normals: Floats
-
-    @classmethod
-    def allocate(cls, frames: Frames, functions: int, degree: int) -> SurfaceIntegrals:
-        """Make room for so many functions on each facet, and for the products up to a degree."""
-        count, dim = frames.origin.shape
-        shapes = (), (1 + dim, functions, dimension(dim, degree)), (dim, dim)
-        return cls(frames.pack(), *(np.empty((count, *shape)) for shape in shapes))
-
-    def fill(self, rule: Rule, functions: Floats, legendre: Floats) -> None:
-        """Compute the rows of a rule's facets, from the values ``(k, ..., q)`` at its points."""
-        assert rule.normals is not None
-        rows = rule.batch.members
-        weights = rule.weights[:, None]
-        factors = np.concatenate([weights, weights * transposed(rule.normals)], axis=1)
-        weighted = (factors[:, :, None] * functions[:, None]).reshape(
-            len(rows), -1, weights.shape[2]
-        )
-        self.means[rows] = (weighted @ transposed(legendre)).reshape(-1, *self.means.shape[1:])
-        self.normals[rows] = root(rule.normals * np.sqrt(np.abs(rule.weights))[..., None])
-        self.areas[rows] = rule.measures
-
-
 class Surfaces(NamedTuple):
-    """Some facets of a rank that are not flat, and have one kind of functions.
+    """Some facets that are not flat, and the integrals of their functions ``φ_a``.
 
     Attributes:
         ids: The facets, in increasing order.
-        degree: The degree of the products ``L_b``.
-        integrals: The integrals of their functions.
+        degree: The highest degree of the polynomials that can be integrated.
+        frames: The packed frames in space.
+        areas: The measures of the facets, by the rule that the functions are orthonormal on.
+        weights: They turn a polynomial's values at the points of the box into the mean of its
+            product with ``φ_a``, and with ``φ_a`` and each component of the normal. The shape is
+            ``(n, 1 + dim, a, points)``.
     """
 
     ids: Ints
     degree: int
-    integrals: SurfaceIntegrals
+    frames: Floats
+    areas: Floats
+    weights: Floats
 
-    def against(self, basis: Basis, ids: Ints, cells: Ints) -> Floats:
-        """Return the ``means`` of facet ``ids[i]``, with the basis of ``cells[i]`` for ``L_b``.
+    @classmethod
+    def allocate(cls, ids: Ints, degree: int, frames: Frames, functions: int) -> Surfaces:
+        """Make room for the integrals of so many functions on each facet."""
+        count, dim = frames.origin.shape
+        weights = np.empty((count, 1 + dim, functions, dimension(dim, degree)))
+        return cls(ids, degree, frames.pack(), np.empty(count), weights)
 
-        They are right for the functions of the basis up to the ``degree``.
+    def fill(self, rule: Rule, functions: Floats, legendre: Floats) -> None:
+        """Integrate on a rule, given the functions and the frames' Legendre products on it."""
+        assert rule.normals is not None
+        rows = rule.batch.members
+        _, parts, count, size = self.weights.shape
+        shares = rule.weights[:, None]
+        factors = np.concatenate([shares, shares * transposed(rule.normals)], axis=1)
+        weighted = (factors[:, :, None] * functions[:, None]).reshape(len(rows), parts * count, -1)
+        means = (weighted @ transposed(legendre)).reshape(-1, size)
+        _, to_series = _interpolation(parts - 1, self.degree)
+        self.weights[rows] = (means @ to_series).reshape(-1, parts, count, size)
+        self.areas[rows] = rule.measures
+
+    def against(self, basis: Basis, ids: Ints, cells: Ints, count: int) -> Floats:
+        """Apply the ``weights`` of facet ``ids[i]`` to the basis of ``cells[i]``.
+
+        Each facet gives at most ``count`` of its functions. The results are right for the functions
+        of the basis up to the ``degree``.
         """
         rows = np.searchsorted(self.ids, ids)
-        _, parts, functions, size = self.integrals.means.shape
+        weights = self.weights[:, :, :count]
+        _, parts, functions, size = weights.shape
         dim = parts - 1
-        points, analysis = _interpolation(dim, self.degree)
-        frames = Frames.unpack(self.integrals.frames[rows], dim, dim)
+        points, _ = _interpolation(dim, self.degree)
+        frames = Frames.unpack(self.frames[rows], dim, dim)
         means = np.empty((len(rows), parts * functions, basis.size))
         for part in chunks(len(rows), IN_CACHE * size * basis.size):
             offsets = frames.take(part).offsets(points)
             table = basis.tabulate(cells[part], frames.origin[part], offsets)
-            at_points = self.integrals.means[rows[part]].reshape(-1, size) @ analysis
-            means[part] = at_points.reshape(len(table), -1, size) @ transposed(table)
+            means[part] = weights[rows[part]].reshape(len(table), -1, size) @ transposed(table)
         return means.reshape(len(rows), parts, functions, basis.size)
-
-
-def root(columns: Floats) -> Floats:
-    """Return square matrices ``R`` with ``Rᵀ R = Cᵀ C``, without forming that product."""
-    upper = np.linalg.qr(columns, mode="r")
-    return np.pad(upper, ((0, 0), (0, columns.shape[2] - upper.shape[1]), (0, 0)))
 
 
 @cache

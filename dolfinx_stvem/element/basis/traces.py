@@ -15,7 +15,7 @@ from typing import Any
 import basix
 import numpy as np
 
-from dolfinx_stvem.element.basis.surfaces import SurfaceIntegrals, root, rule_degree
+from dolfinx_stvem.element.basis.surfaces import Surfaces, rule_degree
 from dolfinx_stvem.element.batching import invert_lower, transposed
 from dolfinx_stvem.element.cells.frames import Frames
 from dolfinx_stvem.element.cells.maps import Map
@@ -47,15 +47,13 @@ class Traces:
     coefficients: dict[Map, Floats]
 
     @classmethod
-    def orthonormal(
-        cls, regions: Regions, ids: Ints, degree: int
-    ) -> tuple[Traces, SurfaceIntegrals]:
+    def orthonormal(cls, regions: Regions, ids: Ints, degree: int) -> tuple[Traces, Surfaces]:
         """Return the basis on some facets that are not flat, and its integrals."""
         dim = regions.gdim
         size = dimension(dim, degree)
         frames = regions.frames_in_space(ids)
         traces = cls._allocate(regions, ids, degree)
-        integrals = SurfaceIntegrals.allocate(frames, size, degree)
+        integrals = Surfaces.allocate(ids, degree, frames, size)
         for rule in regions.rules(ids, rule_degree(degree), (1 + dim) * size):
             rows = rule.batch.members
             legendre = frames.legendre(degree, rows, frames.origin[rows], rule.offsets)
@@ -186,3 +184,9 @@ def _reveal_rank(vectors: Floats, frames: Frames, degree: int) -> Floats:
         # The division has magnified the round-off along the earlier rows too.
         basis[:, start:end] = rest - (rest @ transposed(earlier)) @ earlier
     return basis
+
+
+def root(columns: Floats) -> Floats:
+    """Return square matrices ``R`` with ``Rᵀ R = Cᵀ C``, without forming that product."""
+    upper = np.linalg.qr(columns, mode="r")
+    return np.pad(upper, ((0, 0), (0, columns.shape[2] - upper.shape[1]), (0, 0)))

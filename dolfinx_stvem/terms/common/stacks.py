@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_stvem.element.basis.facet import FacetBasis
 from dolfinx_stvem.element.batching import batches, congruence, padded_size, quantise
 from dolfinx_stvem.element.polynomials import Modes, dimension
 from dolfinx_stvem.element.vem.stack import Stack, time_coupling
@@ -107,12 +108,13 @@ def slab_stacks(space: Discretisation, medium: Medium) -> Iterator[tuple[Placeme
 def stacks(
     space: Discretisation, medium: Medium, chosen: Bools | None = None
 ) -> Iterator[tuple[Placement, Stack]]:
-    """Yield the cells of this rank, or the chosen ones, in batches. This is collective.
+    """Yield the cells of this rank, or the chosen ones, in batches.
 
+    The call is collective, and the iteration is not.
     Cells share their matrices only if they have the same coefficients. The conductivity varies
     within all cells of a batch or within none, and has the same kind of law in all.
     """
-    moments = space.moments
+    moments, basis = space.moments, space.facet_basis
     unit = max(1, np.gcd.reduce(moments.sizes))
     sizes = padded_size(moments.cell_counts // unit, lambda size: (size * unit) ** 2) * unit
     costs = (sizes + space.substeps * len(space.scheme.star(space.all_degrees[-1]))) ** 2
@@ -122,14 +124,19 @@ def stacks(
     laws = (medium.local_laws, medium.matrix_laws) if medium.conduction else ()
     keys = _kinds(space, medium), costs, *shapes, *forms, *laws
     cells = np.arange(space.mesh.num_cells) if chosen is None else np.flatnonzero(chosen)
-    for batch in batches(*(key[cells] for key in keys)):
-        members, models = cells[batch.members], cells[batch.models]
-        stack = _geometry(space, models)
-        elements = space.element_offsets[members, None, None] + np.arange(stack.substeps)[:, None]
-        sides = space.mesh.facets.sides_around(members).astype(np.int32)
-        dofs, side, real = _unknowns(space, members)
-        dofs = np.where(real, dofs, len(moments)).astype(np.int32)
-        yield Placement(members, models, dofs, sides[side], elements), stack
+    return (
+        (_placement(space, cells[members], cells[models]), _geometry(space, basis, cells[models]))
+        for members, models in batches(*(key[cells] for key in keys))
+    )
+
+
+def _placement(space: Discretisation, cells: Ints, models: Ints) -> Placement:
+    steps = np.arange(space.substeps[cells[0]])
+    elements = space.element_offsets[cells, None, None] + steps[:, None]
+    sides = space.mesh.facets.sides_around(cells).astype(np.int32)
+    dofs, side, real = _unknowns(space, cells)
+    dofs = np.where(real, dofs, len(space.moments)).astype(np.int32)
+    return Placement(cells, models, dofs, sides[side], elements)
 
 
 def _kinds(space: Discretisation, medium: Medium) -> Ints:
@@ -162,17 +169,14 @@ def _unknowns(space: Discretisation, cells: Ints) -> tuple[Ints, Ints, Bools]:
     return unknowns.values[index], unknowns.rows[index], real
 
 
-def _geometry(space: Discretisation, cells: Ints) -> Stack:
+def _geometry(space: Discretisation, basis: FacetBasis, cells: Ints) -> Stack:
     """Describe the stacks over some cells of equal degree and substeps."""
     mesh = space.mesh
     degree = space.degrees[cells[0]]
     field = space.scheme.field(degree)
     size = dimension(mesh.dim, field.degrees[0])
     facets = mesh.facets
-    basis = space.facet_basis
     sides, signs = facets.around(cells)
-    means, normal_means, normals = basis.against(space.basis, sides.values, cells[sides.rows])
-
     dofs, side, real = _unknowns(space, cells)
     used, row = np.unique(space.moments.rows[dofs].ravel(), return_inverse=True)
     row = row.reshape(dofs.shape)
@@ -181,6 +185,8 @@ def _geometry(space: Discretisation, cells: Ints) -> Stack:
     facet = sides.values[side]
     planar = space.planar[facet]
     function = table.space[row]
+    count = int(table.space.max()) + 1
+    means, normal_means = basis.against(space.basis, sides.values, cells[sides.rows], count)
     areas = basis.areas[facet] * (table.end - table.start)[row] * real
     jumps = table.jump[row] & real
     added_to = (
@@ -204,7 +210,7 @@ def _geometry(space: Discretisation, cells: Ints) -> Stack:
         flat=facets.regions.flat[facet],
         planar=planar,
         weakly_tied=~planar & (~np.isin(facet, facets.boundary) | is_thin),
-        normals=normals[side],
+        normals=space.facet_normals.roots(sides.values)[side],
         areas=areas * ~jumps / mesh.cells.measures[cells, None],
         hoops=None if hoops is None else hoops[space.basis.kinds[cells], :size, :size],
         added_to=added_to,

@@ -42,7 +42,9 @@ class SideRatios:
         facets, self._cells = of_cells.values[sides], of_cells.rows[sides]
         areas = basis.areas[facets]
         self._shares = areas / np.bincount(self._cells, areas)[self._cells]
-        normals = basis.vector_areas[facets].T if rows > 1 else np.ones((1, len(sides)))
+        normals = (
+            space.facet_normals.vector_areas[facets].T if rows > 1 else np.ones((1, len(sides)))
+        )
         self._projectors = (normals[:, None] * normals).reshape(rows**2, 1, -1)
 
         unknowns = moments.of_sides(sides)
