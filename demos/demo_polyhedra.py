@@ -45,9 +45,10 @@ import numpy as np
 
 import dolfinx_stvem as stvem
 
-CASE = Path(__file__).parent / "manifold"
-if not CASE.exists():  # for a copy of this file outside the checkout
-    CASE = Path(stvem.__file__).parents[1] / "demos" / "manifold"
+DEMOS = Path(__file__).parent
+if not (DEMOS / "manifold").exists():  # for a copy of this file outside the checkout
+    DEMOS = Path(stvem.__file__).parents[1] / "demos"
+CASE = DEMOS / "manifold"
 
 mesh = stvem.io.read_mesh(MPI.COMM_WORLD, CASE, scale=1e-3)
 
