@@ -1,8 +1,8 @@
 """How the time and the memory of reading grow with the cells: for the file alone, and in read_mesh.
 
-The formats hold the tetrahedra of a cube. OpenFOAM's has the polyhedra of polyDualMesh, and is left
-out if that is not installed. Each reading has a process of its own, and the memory of the child
-in which a library runs does not count.
+The formats hold the tetrahedra of a cube. OpenFOAM's has the polyhedra of polyDualMesh, whole and
+in four subdomains, and is left out if that is not installed. Each reading has a process of its own,
+and the memory of the child in which a library runs does not count.
 """
 
 import re
@@ -24,7 +24,7 @@ import dolfinx_stvem as stvem
 from dolfinx_stvem.formats import read
 from dolfinx_stvem.util.compat import geometry_dofmap
 
-SUFFIXES = ("msh", "vtu", "exo", "inp", "med", "mesh", "meshb", "xml")
+SUFFIXES = ("msh", "xdmf", "vtu", "exo", "inp", "med", "mesh", "meshb", "xml")
 
 
 def write_exodus(path, points, cells):
@@ -58,10 +58,19 @@ def tetrahedra(folder, suffix, n):
 
 def polyhedra(divisions, storage):
     case = foam.dual_cube(divisions)
+    foam.set_steps(case, 1, 1)
     control = case / "system" / "controlDict"
     control.write_text(control.read_text().replace("binary", storage))
     foam.run(case, "foamFormatConvert", "-constant")
     return case
+
+
+def decomposed(divisions):
+    case = polyhedra(divisions, "binary")
+    method = "numberOfSubdomains 4; method hierarchical; coeffs { n (2 2 1); }"
+    foam.write(case, "system/decomposeParDict", method)
+    foam.run(case, "decomposePar", "-force")
+    return case / "processor*"
 
 
 def measure(path, whole):
@@ -87,7 +96,7 @@ def compare(name, paths):
         cells, seconds, memory = np.array(runs, dtype=float).min(axis=0).T
         time, room = (10 * (x / cells)[1:] / (x / cells)[:-1] for x in (seconds, memory))
         print(
-            f"{name:17}{stage:6}{cells[-1]:7.0f} cells: {seconds[-1]:5.2f} s, {memory[-1]:.2f} GB. "
+            f"{name:22}{stage:6}{cells[-1]:7.0f} cells: {seconds[-1]:5.2f} s, {memory[-1]:.2f} GB. "
             f"Growth in time {time.round(1)}, in memory {room.round(1)}",
             flush=True,
         )
@@ -101,3 +110,5 @@ with tempfile.TemporaryDirectory() as folder:
         compare(suffix, [tetrahedra(folder, suffix, n) for n in (9, 20, 43)])
 for storage in ("binary", "ascii") if foam.is_available() else ():
     compare(f"OpenFOAM, {storage}", [polyhedra(divisions, storage) for divisions in (6, 16, 37)])
+if foam.is_available():
+    compare("OpenFOAM, decomposed", [decomposed(divisions) for divisions in (6, 16, 37)])

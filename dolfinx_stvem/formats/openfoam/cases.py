@@ -154,9 +154,8 @@ class Case:
             if self.whole is None:
                 self._check_count(len(subdomains))
         time = _time_above(folder)
-        if (
-            time and time == Path(os.path.abspath(folder)).parent
-        ):  # the mesh is not that of a region
+        of_a_region = time != Path(os.path.abspath(folder)).parent
+        if time and not of_a_region:
             case = self._folder / PROCESSORS if read == self.decomposed else time.parent
             names = (name for name in _regions(time.parent) if name not in cell_zones)
             leave_out(_REGIONS, *(str(case / "constant" / name) for name in names))
@@ -200,12 +199,9 @@ class Case:
 
     def _no_mesh(self) -> ValueError:
         """Make the error for a folder without a mesh."""
-        folders = [(self._folder, self._folder)]
-        folders += [
-            (self._folder / name, self._folder / PROCESSORS) for name in self._processors[:1]
-        ]
-        for folder, shown in folders:
-            if regions := [str(shown / "constant" / n / "polyMesh") for n in _regions(folder)]:
+        for name, shown in zip(["", *self._processors], ["", PROCESSORS], strict=False):
+            constant = self._folder / shown / "constant"
+            if regions := [str(constant / n / "polyMesh") for n in _regions(self._folder / name)]:
                 return ValueError(
                     f"The case has a mesh for each region. Give one of {', '.join(regions)}, or "
                     "keep the mesh from before splitMeshRegions, whose zones are the regions."

@@ -4,18 +4,17 @@ import re
 from functools import cached_property
 from pathlib import Path
 
-from dolfinx_stvem.formats.openfoam.files import HEADER, HEADER_SIZE, FoamFile, Header
+from dolfinx_stvem.formats.openfoam.files import BLANK, HEADER, HEADER_SIZE, FoamFile, Header
 from dolfinx_stvem.formats.parsing.errors import damaged
 from dolfinx_stvem.formats.parsing.text import opened
 
 #: The number of bytes that hold the text between two blocks.
 _GAP_SIZE = 1024
 
-_BLANK = rb"(?:\s|//[^\n]*+)*+"
-_BLOCK_START = rb"%b(?:[Pp]rocessor\d+\s+)?(\d{1,18})\s*\(" % _BLANK
+_BLOCK_START = rb"%b(?:[Pp]rocessor\d+\s+)?(\d{1,18})\s*\(" % BLANK
 _FIRST_BLOCK = re.compile(HEADER.pattern + _BLOCK_START)
 _NEXT_BLOCK = re.compile(rb"\);?" + _BLOCK_START)
-_HAS_HEADER = re.compile(rb"(?:\s|//[^\n]*+|/\*(?s:.*?)\*/)*+FoamFile")
+_HAS_HEADER = re.compile(BLANK + b"FoamFile")
 
 
 class CollatedFile:

@@ -57,7 +57,7 @@ class _Sides(NamedTuple):
 def difference(whole: MeshFiles, mesh: PolyMesh, ranks: Ranks) -> str | None:
     """Name the first part in which a whole mesh differs from a decomposed one, if there is any."""
     low, high = ranks.extremes(mesh.points)
-    wave = _WAVE / (high - low).max()
+    wave = _WAVE / ((high - low).max() or 1)
     slack = _ROUND_OFF * wave @ np.maximum(abs(low), abs(high))
 
     def weigh(x: Floats) -> Floats:
@@ -109,10 +109,9 @@ def _of_whole(
     loops = faces.faces(rows)
     first_cells = owners.labels(rows)
     second_cells = neighbours.labels(rows)
-    own_points = points.points(ranks.part(points.count))
-    complete = len(loops) == len(first_cells) == len(rows) and len(own_points) == len(
-        ranks.part(points.count)
-    )
+    point_rows = ranks.part(points.count)
+    own_points = points.points(point_rows)
+    complete = len(loops) == len(first_cells) == len(rows) and len(own_points) == len(point_rows)
     if not complete or np.any((loops.values < 0) | (loops.values >= points.count)):
         raise ValueError("Its lists do not fit each other.")
     weights = ranks.fetch(weigh(own_points), loops.values)

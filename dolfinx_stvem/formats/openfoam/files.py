@@ -23,10 +23,10 @@ HEADER = re.compile(rb"FoamFile\s*\{(?:[^{}]|\{[^{}]*\})*+\}")
 HEADER_SIZE = 2**16
 
 _COMMENT = rb"//[^\n\r]*|/\*(?s:.*?)\*/"
+#: Any white space and comments.
+BLANK = rb"(?:\s|%b)*+" % _COMMENT
 _STRING = rb'"(?:[^"\\]|\\.)*+"'
-_TOKEN = re.compile(
-    rb"(?:\s|%b)*+(%b|[(){};]|(?:[^\s(){};/\"]|/(?![/*]))++|)" % (_COMMENT, _STRING)
-)
+_TOKEN = re.compile(rb"%b(%b|[(){};]|(?:[^\s(){};/\"]|/(?![/*]))++|)" % (BLANK, _STRING))
 _STRING_OR_COMMENT = re.compile(rb"%b|%b" % (_STRING, _COMMENT))
 #: An entry with one word or string, as most are.
 _SHORT_ENTRY = re.compile(rb"\s*+(\w++)(?<!Labels)\s++(%b|[\w.+-]++)\s*+;" % _STRING)

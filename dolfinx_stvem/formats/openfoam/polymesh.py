@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from dolfinx_stvem.formats.openfoam.cases import MeshFiles
 from dolfinx_stvem.formats.openfoam.files import Entries, FoamFile
 from dolfinx_stvem.formats.parsing.errors import damaged, refuse_any, zero_based
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, Ragged, unique
+
+_Key = TypeVar("_Key")
 
 #: The members of each name, in the order of the file.
 Groups = dict[str, Ints]
@@ -151,7 +154,7 @@ def read_boundary(
     return boundary
 
 
-def _add(groups: dict, key: object, faces: Ints) -> None:
+def _add(groups: dict[_Key, Ints], key: _Key, faces: Ints) -> None:
     groups[key] = np.append(groups.get(key, NO_INDICES), faces)
 
 

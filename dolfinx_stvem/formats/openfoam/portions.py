@@ -8,7 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_stvem.formats.openfoam.files import HEADER, HEADER_SIZE, FoamFile, without_comments
+from dolfinx_stvem.formats.openfoam.files import (
+    BLANK,
+    HEADER,
+    HEADER_SIZE,
+    FoamFile,
+    without_comments,
+)
 from dolfinx_stvem.formats.parsing.errors import damaged, errors_in_file
 from dolfinx_stvem.formats.parsing.text import opened
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, Ragged
@@ -16,7 +22,8 @@ from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, Ragged
 #: The bytes of text that are parsed at a time.
 PORTION = 2**16
 
-_LIST_START = re.compile(rb"(?:\s|//[^\n]*+)*+(\d{1,18})\s*(?:\{(\d{1,18})\}|\(|(?<!\d\d)(?<=0))")
+#: A count, and then the value of a uniform list or a parenthesis. The count 0 may stand alone.
+_LIST_START = re.compile(BLANK + rb"(\d{1,18})\s*(?:\{(\d{1,18})\}|\(|(?<!\d\d)(?<=0))")
 
 
 class LongList:
