@@ -40,6 +40,7 @@ class PolytopalMesh(Facade[MeshData]):
         """The DOLFINx mesh whose cells make up the polytopes.
 
         For a mesh that adaptivity has made, it is built on demand. All ranks must then ask for it.
+        For any other mesh, one rank may ask alone.
         """
         return self._record.support.background().mesh
 

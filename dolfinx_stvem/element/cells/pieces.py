@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import factorial
 
 import numpy as np
 
 from dolfinx_stvem.element.cells.maps import Map
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints
+from dolfinx_stvem.element.quadrature import normal_vector, reference_rule, signed_measure
+from dolfinx_stvem.util.arrays import IN_CACHE, Bools, Floats, Ints, chunks, lengths
 
 #: The most degrees that a curved cell adds to a rule. Higher terms of an integrand are round-off.
 _MOST_SURPLUS = 10
@@ -84,6 +86,26 @@ class Pieces:
         if self.indices is None:
             return self.with_nodes(self.points[ids], self.curved[ids])
         return replace(self, indices=self.indices[ids], curved=self.curved[ids])
+
+    def measures(self) -> Floats:
+        """Return the length, area or volume of each piece. It is not exact for a curved facet."""
+        measures = np.empty(len(self))
+        dim = self.map.dim
+        if self.map.simplex and self.map.degree == 1 and dim > 0:
+            for part in chunks(len(self), 4 * IN_CACHE):
+                nodes = self.columns(part)
+                edges = (nodes[1:] - nodes[0]).transpose(2, 0, 1)
+                sizes = signed_measure(edges) if dim == self.gdim else lengths(normal_vector(edges))
+                measures[part] = np.maximum(abs(sizes), np.finfo(float).tiny) / factorial(dim)
+            return measures
+        for curved in (False, True):
+            kind = self.map_of(curved)
+            degree = self.rule_degree(0, curved)
+            ids = np.flatnonzero(self.curved == curved)
+            for part in chunks(len(ids), 32 * len(reference_rule(kind.cell, degree)[1])):
+                nodes = self.nodes_of(ids[part])[:, : len(kind.nodes)]
+                measures[ids[part]] = kind.rule(nodes, degree)[1].sum(axis=1)
+        return measures
 
     def map_of(self, curved: bool) -> Map:
         """Return the simplest kind of map that serves the curved pieces, or the straight ones."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
-from math import factorial, prod
+from math import prod
 from operator import mul
 from typing import NamedTuple
 
@@ -18,12 +18,13 @@ from dolfinx_stvem.element.batching import (
     quantise,
     transposed,
 )
+from dolfinx_stvem.element.cells.axes import PrincipalAxes, principal_axes
 from dolfinx_stvem.element.cells.frames import Frames, Polynomials
 from dolfinx_stvem.element.cells.maps import Map
 from dolfinx_stvem.element.cells.pieces import Pieces
 from dolfinx_stvem.element.cells.symmetry import Symmetry
 from dolfinx_stvem.element.polynomials import exponents
-from dolfinx_stvem.element.quadrature import normal_vector, reference_rule, signed_measure
+from dolfinx_stvem.element.quadrature import reference_rule
 from dolfinx_stvem.kernels import products
 from dolfinx_stvem.util.arrays import (
     IN_CACHE,
@@ -35,7 +36,6 @@ from dolfinx_stvem.util.arrays import (
     chunks,
     classify_in_order,
     dot,
-    lengths,
     offsets_of,
 )
 
@@ -82,22 +82,6 @@ class Rule(NamedTuple):
     normals: Floats | None
 
 
-class _PrincipalAxes(NamedTuple):
-    """The ``gdim`` principal axes of some regions. The first is the normal of a flat facet.
-
-    Attributes:
-        centres: The centroids, measured from the origins.
-        axes: The axes, as in :class:`Frames`.
-        shifts: The shifts, as in :class:`Frames`.
-        variances: The variance of each coordinate of the frame.
-    """
-
-    centres: Floats
-    axes: Floats
-    shifts: Floats
-    variances: Floats
-
-
 class Regions:
     """The cells, or the facets, of one mesh.
 
@@ -130,7 +114,7 @@ class Regions:
         turns: Ints | None = None,
     ) -> None:
         self.pieces = pieces
-        self.members = Ragged(np.arange(len(pieces)), offsets)
+        self.members = Ragged(np.arange(len(pieces), dtype=np.int32), offsets)
         self.dim = pieces.map.dim
         self.gdim = pieces.gdim
         self.normals = np.zeros((len(self), self.gdim)) if normals is None else normals
@@ -145,7 +129,7 @@ class Regions:
                 Ragged(np.flatnonzero(some), offsets_of(some)[offsets])
                 for some in (~pieces.curved, pieces.curved)
             ]
-        self.piece_measures = self._measure_pieces()
+        self.piece_measures = pieces.measures()
         self.measures = self.members.reduce(np.add, self.piece_measures)
         self.models, self.kinds = classify_in_order(self._shapes())
 
@@ -307,27 +291,6 @@ class Regions:
             keys[ids] = members.reduce(np.add, hashed(rows, members.positions)).view(np.int64)
         return keys
 
-    def _measure_pieces(self) -> Floats:
-        """Return the length, area or volume of each piece."""
-        pieces = self.pieces
-        measures = np.empty(len(pieces))
-        if pieces.map.simplex and pieces.map.degree == 1 and self.dim:
-            for part in chunks(len(pieces), 4 * IN_CACHE):
-                nodes = pieces.columns(part)
-                edges = (nodes[1:] - nodes[0]).transpose(2, 0, 1)
-                is_cell = self.dim == self.gdim
-                sizes = abs(signed_measure(edges)) if is_cell else lengths(normal_vector(edges))
-                measures[part] = sizes.clip(np.finfo(float).tiny) / factorial(self.dim)
-            return measures
-        for curved in (False, True):
-            kind = pieces.map_of(curved)
-            degree = pieces.rule_degree(0, curved)
-            ids = self._sorted[curved].values
-            for part in chunks(len(ids), 32 * len(reference_rule(kind.cell, degree)[1])):
-                nodes = pieces.nodes_of(ids[part])[:, : len(kind.nodes)]
-                measures[ids[part]] = kind.rule(nodes, degree)[1].sum(axis=1)
-        return measures
-
     def _second_moments(self, ids: Ints) -> tuple[Floats, Floats]:
         """Return the centroids, measured from the origins, and the covariances of some regions."""
         origins = self.origin[ids]
@@ -343,33 +306,19 @@ class Regions:
         return units[:, 0] * centres, units**2 * covariances
 
     @cached_property
-    def _principal(self) -> _PrincipalAxes:
+    def _principal(self) -> PrincipalAxes:
         """The principal axes of each kind."""
-        parts = [self._principal_axes(models) for models in self._portions(self.models)]
-        return _PrincipalAxes(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
-
-    def _principal_axes(self, ids: Ints) -> _PrincipalAxes:
-        gdim = self.gdim
-        centre, covariance = self._second_moments(ids)
-        # Squares and cubes have no principal axes: a slight bias picks the coordinate axes.
-        inertia = covariance * (1 + 1e-6 * np.diag(np.arange(gdim)))
-        normals = self.normals[ids]
-        size = np.trace(inertia, axis1=1, axis2=2)[:, None, None]
-        inertia -= size * normals[:, :, None] * normals[:, None]
-        unit = transposed(np.linalg.eigh(inertia)[1])
-        oblique = np.exp(np.arange(gdim))  # a direction that settles the sign of each axis
-        unit *= np.where(unit @ oblique < 0, -1, 1)[..., None]
-
-        members = self.members.take(ids)
-        counts, starts = members.counts, members.offsets[:-1]
-        nodes = self.pieces.columns(members.values) - self.origin[ids].T.repeat(counts, axis=1)
-        along = np.einsum("ajm,njm->nam", unit.transpose(1, 2, 0).repeat(counts, axis=2), nodes)
-        low = np.minimum.reduceat(along.min(axis=0), starts, axis=1).T
-        length = np.maximum.reduceat(along.max(axis=0), starts, axis=1).T - low
-        length = np.maximum(length, 1e-15 * length.max(axis=1, keepdims=True))
-        length[length == 0] = 1  # a point
-        axes = unit / length[..., None]
-        return _PrincipalAxes(centre, axes, -low / length, dot(axes @ covariance, axes))
+        parts = [
+            principal_axes(
+                self.pieces,
+                self.members.take(ids),
+                self.origin[ids],
+                self.normals[ids],
+                *self._second_moments(ids),
+            )
+            for ids in self._portions(self.models)
+        ]
+        return PrincipalAxes(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
 
     @cached_property
     def centroids(self) -> Floats:

@@ -20,7 +20,7 @@ _WALL_NAMES = ("left", "right", "bottom", "top", "back", "front")
 _JITTER = 1e-5
 
 #: One process draws and sorts all seeds, which takes about 100 bytes for each.
-_MAX_CELLS = 10**8
+_MAX_CELLS = 10**7
 
 
 class Seeds(NamedTuple):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy.typing as npt
@@ -44,7 +44,10 @@ def create_polytopal(
     Raises:
         ValueError: If a cell is not a valid polytope, or the cells do not fit together.
     """
-    return distribute(comm, lambda: describe(points, cells, cell_tags))
+    _check_comm(comm)
+    with stage("mesh"):
+        share = on_root(comm, lambda: describe(points, cells, cell_tags))
+    return from_shares(comm, share)
 
 
 def create_voronoi(
@@ -57,6 +60,8 @@ def create_voronoi(
     seed: int = 0,
 ) -> PolytopalMesh:
     """Make a Voronoi mesh of a box. It is the same on any number of ranks.
+
+    Each rank makes only its own cells. Only the arguments of rank 0 are read.
 
     Args:
         comm: The ranks that share the mesh.
@@ -81,21 +86,6 @@ def create_voronoi(
             "not fit together. Use another random seed, or a box that is less long and thin."
         )
     return mesh
-
-
-def distribute(comm: Comm, make: Callable[[], Description], source: str = "") -> PolytopalMesh:
-    """Let rank 0 describe a mesh, and share its polytopes out among the ranks.
-
-    Args:
-        comm: The ranks.
-        make: A function that returns the description. Only rank 0 calls it.
-        source: The text that goes before the message if the cells do not form a mesh.
-    """
-    _check_comm(comm)
-    with sharing_warnings(comm):
-        with stage("mesh"):
-            share = on_root(comm, make)
-        return from_shares(comm, share, source)
 
 
 def from_shares(comm: Comm, share: Description | None, source: str = "") -> PolytopalMesh:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from functools import partial
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_stvem.geometry.listed.description import Tessellation
@@ -22,6 +24,8 @@ def create_support(
     comm: Comm, facets: MatchedFacets, mesh: Tessellation
 ) -> Tessellated | Background:
     """Give the simplices their marks, and bend those of curved cells. This is collective."""
+    if comm.size == 1:  # the user may free the communicator before the background is made
+        comm = MPI.COMM_SELF
     share, listed = facets.share, facets.listed
     marks = _marks(comm, facets, mesh)
     sizes = np.bincount(mesh.polytopes, minlength=share.num_cells)
