@@ -1,5 +1,7 @@
 """The search for the cells that hold given points, on whichever rank they lie."""
 
+from functools import partial
+
 from mpi4py import MPI
 
 import numpy as np
@@ -61,22 +63,20 @@ class Locator:
     ) -> None:
         self.comm = comm
         self.shapes = shapes
-        low, high = np.empty((2, len(shapes), shapes.gdim))
         self._extents = np.empty(len(shapes))
+        largest = 0.0
         for part in chunks(len(shapes), 4 * IN_CACHE):
             corners = shapes.columns(part)[: len(shapes.map.corners)]
-            first, last = corners.min(axis=0), corners.max(axis=0)
-            low[part], high[part], self._extents[part] = first.T, last.T, (last - first).max(axis=0)
-        largest = reduce(comm, max(-low.min(initial=0), high.max(initial=0)), MPI.MAX)
-        self._round_off = 4 * np.finfo(precision).eps * largest
+            self._extents[part] = np.ptp(corners, axis=0).max(axis=0)
+            largest = max(largest, float(abs(corners).max()))
+        self._round_off = 4 * np.finfo(precision).eps * reduce(comm, largest, MPI.MAX)
         self._margin = REACH * self._extents + self._round_off + _geometry_errors(shapes)
-        curved = np.flatnonzero(shapes.curved)
-        low[curved], high[curved] = bounds(shapes.map.hull(shapes.nodes_of(curved)))
-        low -= self._margin[:, None]
-        high += self._margin[:, None]
-        self.boxes = Boxes(low, high) if polytopes is None else GroupedBoxes(low, high, polytopes)
-        rank_box = low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)
-        hulls = np.array(self.comm.allgather(rank_box))
+        boxes_of = partial(_boxes, shapes, self._margin)
+        if polytopes is None:
+            self.boxes = Boxes(*boxes_of(np.arange(len(shapes))))
+        else:
+            self.boxes = GroupedBoxes(boxes_of, polytopes)
+        hulls = np.array(self.comm.allgather(self.boxes.hull))
         self._ranks = np.flatnonzero(np.isfinite(hulls).all(axis=(1, 2)))
         self._hulls = Boxes(hulls[self._ranks, 0], hulls[self._ranks, 1])
 
@@ -140,6 +140,15 @@ class Locator:
             nearby = kind.push_forward(nodes, kind.pull_back(nodes, points[part])[:, None])
             gaps[part] = lengths(nearby[:, 0] - points[part])
         return gaps
+
+
+def _boxes(shapes: Pieces, margins: Floats, cells: Ints) -> tuple[Floats, Floats]:
+    """Return the lowest and the highest corner of a box around each of some cells."""
+    corners = shapes.columns(cells)[: len(shapes.map.corners)]
+    low, high = corners.min(axis=0).T, corners.max(axis=0).T
+    if (curved := shapes.curved[cells]).any():
+        low[curved], high[curved] = bounds(shapes.map.hull(shapes.nodes_of(cells[curved])))
+    return low - margins[cells, None], high + margins[cells, None]
 
 
 def _geometry_errors(shapes: Pieces) -> Floats:

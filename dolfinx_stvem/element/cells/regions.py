@@ -255,11 +255,9 @@ class Regions:
         """Return the offsets and weights on a group of pieces, and the normals if they vary."""
         k = len(regions)
         chosen = group.pieces[:k]
-        nodes = self.pieces.nodes_of(chosen)[:, :, : len(group.map.nodes)]
-        nodes = nodes - self.origin[regions, None, None]
-        offsets, weights, normals = group.map.rule(
-            nodes.reshape(-1, *nodes.shape[2:]), group.degree
-        )
+        nodes = self.pieces.nodes_of(chosen.ravel())[:, : len(group.map.nodes)].T.copy()
+        nodes -= self.origin[regions].T.repeat(chosen.shape[1], axis=1)[:, None]
+        offsets, weights, normals = group.map.rule(nodes.T, group.degree)
         arrays = [offsets.reshape(k, -1, self.gdim), (weights * real.reshape(-1, 1)).reshape(k, -1)]
         if normals is not None and not self.flat[regions[0]]:
             normals = np.broadcast_to(normals * self.turns[chosen].reshape(-1, 1, 1), offsets.shape)

@@ -16,7 +16,8 @@ from dolfinx_stvem.formats.elements.listing import Elements
 from dolfinx_stvem.formats.elements.shapes import DIMENSION
 from dolfinx_stvem.formats.parsing.errors import damaged, errors_in_file, refuse_any
 from dolfinx_stvem.geometry.listed.description import Description
-from dolfinx_stvem.geometry.listed.loops import fingerprints, is_outer
+from dolfinx_stvem.geometry.listed.hashes import row_hashes
+from dolfinx_stvem.geometry.listed.loops import is_outer
 from dolfinx_stvem.geometry.listed.omissions import leave_out
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, ranges, unique
 from dolfinx_stvem.util.checks import warn
@@ -216,7 +217,7 @@ class _Model:
         rows = np.concatenate(operands)
         operation = spelt_out(card.parameters["combine"], ["intersection", "difference"])
         if operation in ("intersection", "difference") and len(rows):
-            keys = fingerprints(self._elements.corners(rows), len(self._points))
+            keys = row_hashes(self._elements.corners(rows))
             size = len(operands[0])
             rows = rows[:size][np.isin(keys[:size], keys[size:], invert=operation == "difference")]
         self._set(scope, "surface", card, "name").parts.append(rows)
@@ -237,7 +238,7 @@ class _Model:
         if side in ("", "EDGE"):
             every_cell = elements.rows(elements.dim)
             every, firsts = elements.sides(every_cell)
-            outer = is_outer(every, elements.dim, len(self._points))
+            outer = is_outer(every, elements.dim)
             positions = ranges(firsts[every_cell.searchsorted(cells)], np.diff(offsets))
             chosen: Ints = np.flatnonzero(outer[positions])
         elif side in ("SPOS", "SNEG", "SP", "SN"):

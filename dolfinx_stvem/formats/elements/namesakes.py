@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_stvem.geometry.listed.description import Description
-from dolfinx_stvem.geometry.listed.loops import fingerprints
+from dolfinx_stvem.geometry.listed.hashes import row_hashes
 from dolfinx_stvem.util.arrays import Ints, Ragged, unique
 from dolfinx_stvem.util.checks import warn
 
@@ -34,8 +34,7 @@ def with_facet_namesake(
     groups = description.facet_groups
     names = description.facet_names
     if name in names:
-        count = len(description.points)
-        new, known = (unique(fingerprints(rows, count)) for rows in (facets, groups[names[name]]))
+        new, known = (unique(row_hashes(rows)) for rows in (facets, groups[names[name]]))
         if np.array_equal(new, known):
             return description
         name = renamed(kind, name, "facets")

@@ -31,7 +31,7 @@ def with_node_sets(description: Description, node_sets: Mapping[str, Ints]) -> D
         return description
     count, dim = description.points.shape
     facets = list_facets(description)
-    boundary = facets.take(np.flatnonzero(is_outer(facets, dim, count)))
+    boundary = facets.take(np.flatnonzero(is_outer(facets, dim)))
     cells = cell_vertices(description)
     is_vertex = _marked(description.loops.values, count)
     inside = is_vertex & ~_marked(boundary.values, count)

@@ -208,7 +208,7 @@ def _add_side_sets(
     numbers, local = (
         np.concatenate([NO_INDICES, *(pair[i] for pair in listed.values())]) for i in (0, 1)
     )
-    sides = Sides(blocks, elements, points.shape, (numbers, local))
+    sides = Sides(blocks, elements, points.shape[1], (numbers, local))
     for entity, (numbers, local) in listed.items():
         facets = sides.facets(entity.name, numbers, local)
         if missing := len(numbers) - len(facets):

@@ -18,7 +18,7 @@ class Sides:
     Args:
         blocks: The blocks of the file.
         elements: The elements of those blocks whose type is supported.
-        shape: The number of points, and that of their coordinates.
+        gdim: The number of coordinates of a point.
         listed: The elements and the sides that all side sets list, counted from 0.
     """
 
@@ -26,7 +26,7 @@ class Sides:
         self,
         blocks: list[Block],
         elements: Elements,
-        shape: tuple[int, ...],
+        gdim: int,
         listed: tuple[Ints, Ints],
     ) -> None:
         sizes = [block.size for block in blocks]
@@ -38,7 +38,7 @@ class Sides:
         kinds = [block.kind for block in blocks]
         self._is_shell: Bools = np.repeat(["SHELL" in kind for kind in kinds], sizes)[is_read]
         triangles = (elements.shapes == Shape.TRIANGLE) & ~self._is_shell
-        if shape[1] == 3 and not self._edges_count_from_1(triangles, *listed, shape[0]):
+        if gdim == 3 and not self._edges_count_from_1(triangles, *listed):
             self._is_shell |= triangles
 
     def facets(self, name: str, numbers: Ints, sides: Ints) -> Ragged:
@@ -63,9 +63,7 @@ class Sides:
         shells = elements.corners(rows[is_face & (dims == elements.dim - 1)])
         return Ragged.concatenate([self._facets.take(self._offsets[cells] + local), shells])
 
-    def _edges_count_from_1(
-        self, triangles: Bools, numbers: Ints, sides: Ints, num_points: int
-    ) -> bool:
+    def _edges_count_from_1(self, triangles: Bools, numbers: Ints, sides: Ints) -> bool:
         """Tell whether triangles with three coordinates have the sides of plane ones.
 
         By the standard they are shells, but some writers count their edges from 1. That is assumed
@@ -77,4 +75,4 @@ class Sides:
         if self._elements.dim != 2 or len(sides) == 0 or not 0 <= sides.min() < 2 >= sides.max():
             return False
         edges = self._offsets[np.searchsorted(self._cells, rows[some])] + sides
-        return bool(is_outer(self._facets, 2, num_points)[edges].all())
+        return bool(is_outer(self._facets, 2)[edges].all())

@@ -14,7 +14,7 @@ from dolfinx_stvem.formats.parsing.errors import damaged, refuse_any
 from dolfinx_stvem.formats.parsing.streams import BinaryStream, Stream, TextStream
 from dolfinx_stvem.formats.parsing.text import line_at, normalise, quoted, without_comments
 from dolfinx_stvem.geometry.listed.description import Description
-from dolfinx_stvem.geometry.listed.loops import fingerprints
+from dolfinx_stvem.geometry.listed.hashes import row_hashes
 from dolfinx_stvem.geometry.listed.omissions import leave_out
 from dolfinx_stvem.util.arrays import NO_INDICES, Ints, Ragged, classify_in_order, unique
 
@@ -216,7 +216,7 @@ def _elements(nodes: list[NodeBlock], blocks: list[ElementBlock], repeats: bool)
         start += count
     tagged: Ints = np.concatenate(rows)
     if repeats:
-        elements, number = _without_repeats(elements, len(ids))
+        elements, number = _without_repeats(elements)
         tagged = number[tagged]
     elements.tag(np.concatenate(tags), tagged)
     return elements
@@ -236,8 +236,8 @@ def _find(ids: Ints, block: ElementBlock) -> Ints:
     return found
 
 
-def _without_repeats(elements: Elements, num_nodes: int) -> tuple[Elements, Ints]:
+def _without_repeats(elements: Elements) -> tuple[Elements, Ints]:
     """Keep the first of the elements with the same corners, and return each one's new number."""
     corners = elements.corners(np.arange(len(elements.shapes)))
-    kept, number = classify_in_order(elements.shapes, fingerprints(corners, num_nodes))
+    kept, number = classify_in_order(elements.shapes, row_hashes(corners))
     return Elements(elements.shapes[kept], elements.nodes.take(kept)), number

@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_stvem.element.batching import mixed
 from dolfinx_stvem.geometry.listed.description import Description
+from dolfinx_stvem.geometry.listed.hashes import row_hashes
 from dolfinx_stvem.util.arrays import (
     Bools,
     Floats,
@@ -76,11 +77,6 @@ def geometric_ranks(points: Floats) -> Ints:
     return ranks
 
 
-def fingerprints(rows: Ragged, num_points: int) -> Ints:
-    """Return a 64-bit hash of each row that ignores the order of its vertices."""
-    return sum_of_keys(rows, point_keys(np.arange(num_points)))
-
-
 def point_keys(numbers: Ints) -> Ints:
     """Return a random-looking 64-bit key for each point, which depends only on its number."""
     return mixed(numbers).view(np.int64)
@@ -91,10 +87,10 @@ def sum_of_keys(rows: Ragged, keys: Ints) -> Ints:
     return np.diff(offsets_of(keys[rows.values])[rows.offsets])
 
 
-def find_rows(known: Ragged, wanted: Ragged, num_points: int) -> Ints:
+def find_rows(known: Ragged, wanted: Ragged) -> Ints:
     """Return for each wanted row the known row with the same vertices in any order, or -1."""
-    keys = fingerprints(known, num_points)
-    queries = fingerprints(wanted, num_points)
+    keys = row_hashes(known)
+    queries = row_hashes(wanted)
     order = np.argsort(keys)
     found = order[np.minimum(np.searchsorted(keys[order], queries), len(keys) - 1)]
     return np.where(keys[found] == queries, found, -1)
@@ -108,10 +104,10 @@ def list_facets(description: Description) -> Ragged:
     return Ragged.from_matrix(np.column_stack(edges(description.loops)[:dim]))
 
 
-def is_outer(facets: Ragged, dim: int, num_points: int) -> Bools:
+def is_outer(facets: Ragged, dim: int) -> Bools:
     """Mark those among the facets of all cells that are listed once and have not collapsed."""
     facets = without_repeats(facets)
-    numbers = classify_in_order(fingerprints(facets, num_points))[1]
+    numbers = classify_in_order(row_hashes(facets))[1]
     return (np.bincount(numbers)[numbers] == 1) & (facets.counts >= dim)
 
 

@@ -65,7 +65,7 @@ def split_faces(description: Description, facets: UnmatchedFacets) -> Descriptio
     starts = offsets_of(counts)
 
     def substitute(rows: Ragged) -> tuple[Ragged, Ints]:
-        found = find_rows(faces.take(divided), rows, len(points))
+        found = find_rows(faces.take(divided), rows)
         first = np.where(found < 0, np.arange(len(rows)), len(rows) + starts[found])
         numbers = np.where(found < 0, 1, counts[found])
         new = Ragged.from_ranges(first, numbers)

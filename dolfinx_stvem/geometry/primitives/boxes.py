@@ -1,6 +1,6 @@
 """The search for intersecting axis-aligned boxes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -36,10 +36,11 @@ class Boxes:
         self._low = np.asarray(low, dtype=float)
         self._high = np.asarray(high, dtype=float)
         self._levels: list[tuple[Ints, cKDTree, float]] = []
+        #: The corners of the box around all boxes, which are infinite if there are none.
+        self.hull = self._low.min(axis=0, initial=np.inf), self._high.max(axis=0, initial=-np.inf)
         if len(self._low) == 0:
             return
-        self._first = self._low.min(axis=0)
-        self._last = self._high.max(axis=0)
+        self._first, self._last = self.hull
         self._unit = _typical_shape(self._low, self._high)
         self._round_off = 8 * np.spacing(((self._last - self._first) / self._unit).max())
         centres, radii = self._cubes(self._low, self._high)
@@ -100,41 +101,52 @@ class Boxes:
 
 
 class GroupedBoxes(Boxes):
-    """Boxes in compact groups, of which only the boxes around the groups are indexed.
+    """Boxes in compact groups, of which only the boxes around the groups are kept and indexed.
 
     That takes far less time and memory where the boxes of a group overlap each other anyway, as do
     those of the cones in a polyhedron.
 
     Args:
-        low: The lower corners, shape ``(n, d)``.
-        high: The upper corners, shape ``(n, d)``.
+        boxes_of: A function that returns the lower and the upper corners of some of the boxes,
+            shape ``(n, d)`` each.
         offsets: Group ``i`` has the boxes ``offsets[i]:offsets[i + 1]``. A large one is divided.
     """
 
-    def __init__(self, low: Floats, high: Floats, offsets: Ints) -> None:
+    def __init__(self, boxes_of: Callable[[Ints], tuple[Floats, Floats]], offsets: Ints) -> None:
         numbers = -(-np.diff(offsets) // _LARGEST_GROUP)
         steps = Ragged.consecutive(numbers).positions
-        starts = offsets[:-1].repeat(numbers) + _LARGEST_GROUP * steps
-        super().__init__(np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts))
-        self._offsets = np.append(starts, len(low))
-        self._members = low, high
+        self._starts = offsets[:-1].repeat(numbers) + _LARGEST_GROUP * steps
+        self._counts = np.diff(np.append(self._starts, offsets[-1]))
+        self._boxes_of = boxes_of
+        self._count = int(offsets[-1])
+        self._cost = IN_CACHE * self._count // max(1, len(self._starts))
+        lows, highs = ([corners] for corners in boxes_of(NO_INDICES))
+        for part in chunks(len(self._starts), self._cost):
+            members = Ragged.from_ranges(self._starts[part], self._counts[part])
+            low, high = boxes_of(members.values)
+            lows.append(members.reduce(np.minimum, low))
+            highs.append(members.reduce(np.maximum, high))
+        super().__init__(np.concatenate(lows), np.concatenate(highs))
 
     def overlaps(self, low: Floats, high: Floats) -> tuple[Ints, Ints]:
-        all_queries, all_groups = super().overlaps(low, high)
-        first, last = self._members
-        found = [np.zeros((2, 0), dtype=np.int64)]
-        for part in chunks(len(all_queries), IN_CACHE * len(first) // len(self._offsets)):
-            starts = self._offsets[all_groups[part]]
-            counts = self._offsets[all_groups[part] + 1] - starts
-            query, box = all_queries[part].repeat(counts), ranges(starts, counts)
+        queries, hit = super().overlaps(low, high)
+        by_group = np.argsort(hit)
+        found = [NO_INDICES]
+        for part in chunks(len(by_group), self._cost):
+            distinct, rows = np.unique(hit[by_group[part]], return_inverse=True)
+            members = Ragged.from_ranges(self._starts[distinct], self._counts[distinct])
+            first, last = self._boxes_of(members.values)
+            counts = members.counts[rows]
+            query, box = (
+                queries[by_group[part]].repeat(counts),
+                ranges(members.offsets[rows], counts),
+            )
             for axis in range(low.shape[1]):
-                meet = (low[:, axis][query] <= last[:, axis][box]) & (
-                    high[:, axis][query] >= first[:, axis][box]
-                )
+                meet = low[:, axis][query] <= last[:, axis][box]
+                meet &= high[:, axis][query] >= first[:, axis][box]
                 query, box = query.compress(meet), box.compress(meet)
-            found.append(np.array([query, box]))
-        query, box = np.concatenate(found, axis=1)
-        return query, box
+            found.append(query * self._count + members.values[box])
+        return np.divmod(np.sort(np.concatenate(found)), max(1, self._count))
 
 
 def _typical_shape(low: Floats, high: Floats) -> Floats:

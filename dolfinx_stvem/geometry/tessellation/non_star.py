@@ -83,7 +83,7 @@ def _filled(mesh: Tessellation, cones: Ints) -> Tessellation | None:
         return None
     points, tetrahedra = filled
     sides = Ragged.from_matrix(tetrahedra[:, OUTWARD].reshape(-1, 3))
-    base = find_rows(Ragged.from_matrix(triangles), sides, len(points)).reshape(-1, 4)
+    base = find_rows(Ragged.from_matrix(triangles), sides).reshape(-1, 4)
     faces = np.where(base >= 0, mesh.faces[cones[base], 0], -1)
     numbers = np.append(given, len(mesh.points) + np.arange(len(points) - len(given)))
     cells = mesh.polytopes[cones[:1]].repeat(len(tetrahedra))
