@@ -1,10 +1,7 @@
 """The choice of a linear solver, by the user's options and by counts of operations."""
 
 import math
-import os
 from dataclasses import replace
-
-from mpi4py import MPI
 
 import numpy as np
 
@@ -16,7 +13,7 @@ from dolfinx_stvem.solver.linear_solvers import factorised_facets, frontal_capac
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.log import log
-from dolfinx_stvem.util.parallel import Comm, reduce
+from dolfinx_stvem.util.memory import memory_shortage
 
 #: A user who has not asked for an iteration shall hardly notice it in the result.
 _TIGHT_TOLERANCE = 1e-11
@@ -102,10 +99,12 @@ def _cheaper_solver(
     costs = count_costs(space, problem.symmetric, exact, frontal_capacity(space, settings.options))
     direct = replace(settings, solver="direct", has_fallback=True)
     multigrid = replace(direct, solver="multigrid")
+    comm = space.mesh.comm
+    if memory_shortage(comm, _BYTES_PER_ENTRY * costs.entries / comm.size):
+        reason = f"factors of {costs.entries:.1e} entries might not fit into the memory"
+        return replace(multigrid, has_fallback=False), reason
     if costs.entries > _MOST_ENTRIES:
-        fit = _BYTES_PER_ENTRY * costs.entries < _memory(space.mesh.comm)
-        reason = f"the factors would have {costs.entries:.1e} entries"
-        return replace(multigrid, has_fallback=fit), reason
+        return multigrid, f"the factors would have {costs.entries:.1e} entries"
     if (operations := work.matrices * costs.operations) < _NEGLIGIBLE:
         return direct, f"factorising takes only {operations:.1e} multiplications"
     iterations = -_ITERATIONS_PER_DIGIT * math.log10(settings.tolerance)
@@ -117,8 +116,3 @@ def _cheaper_solver(
         f"times as much as multigrid with {iterations:.0f} iterations each"
     )
     return direct if ratio < 1 else replace(multigrid, change_over=ChangeOver(costs, work)), reason
-
-
-def _memory(comm: Comm) -> float:
-    """Return the bytes of memory of the smallest machine in use."""
-    return float(reduce(comm, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), MPI.MIN))

@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.fill import FactorSize, factor_size
-from dolfinx_stvem.util.arrays import Bools, Floats
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 
 # The unit of all costs is the work on one entry in a product with a sparse matrix.
 
@@ -22,10 +22,10 @@ _PER_FACTOR_ENTRY = 15
 #: The solver by fronts factorises and substitutes about so many times as fast as MUMPS.
 _FRONTAL_SPEEDUP = 3
 
-#: An iteration of multigrid costs about so many products with the matrix, if it smooths by ILU and
-#: if it smooths by sweeps. The last number is for its set-up.
+#: An iteration of multigrid costs about so many products of a real matrix and a real vector, if it
+#: smooths by ILU and if it smooths by sweeps. The last number is for its set-up.
 _PRODUCTS_WITH_ILU = 6
-_PRODUCTS_WITH_SWEEPS = 9
+_PRODUCTS_WITH_SWEEPS = 12
 _PRODUCTS_PER_SET_UP = 30
 
 #: Assembling the matrix again, for a change of the solver, costs so many products.
@@ -79,6 +79,11 @@ class Costs(NamedTuple):
         return work.matrices * self.set_up + work.solves * iterations * self.iteration
 
 
+def count_systems(space: Discretisation) -> tuple[int, int]:
+    """Return the numbers of the complex and of the real systems that a slab is solved by."""
+    return divmod(space.time_degree + 1, 2) if space.decouples else (0, 1)
+
+
 def count_costs(
     space: Discretisation, symmetric: bool, exact: Bools | None, frontal_capacity: float
 ) -> Costs:
@@ -90,31 +95,32 @@ def count_costs(
         exact: Whether the smoother of multigrid factorises the unknowns of each facet, if of any.
         frontal_capacity: The most entries of a factor for which the direct solver takes fronts.
     """
-    widths = np.ones(1)
-    if space.decouples:  # a complex shift has two numbers for each unknown, and a real one has one
-        widths = np.repeat([2, 1], divmod(space.time_degree + 1, 2))
+    widths = np.repeat([2, 1], count_systems(space))  # the numbers for each unknown
+    if space.decouples:
         space = space.stationary
 
-    def factor(facets: Bools | bool) -> FactorSize:
+    def factor(facets: Bools | bool, widths: Ints) -> FactorSize:
         size = factor_size(space.mesh, space.moments.counts * facets)
         return FactorSize(size.entries * np.sum(widths**2), size.operations * np.sum(widths**3))
 
     def factorisation(size: FactorSize, triangles: int) -> float:
         return triangles * size.operations / _DENSE_SPEEDUP + 2 * _PER_FACTOR_ENTRY * size.entries
 
-    whole = factor(True)
-    part = FactorSize(0, 0) if exact is None else factor(exact)
+    whole = factor(True, widths)
+    # Multigrid works on a real matrix for each shift, and applies it once for each number.
+    part = FactorSize(0, 0) if exact is None else factor(exact, np.ones_like(widths))
     triangles = 1 if symmetric and space.symmetric else 2
     product = sum(space.num_entries) * np.sum(widths**2)
     products = _PRODUCTS_WITH_SWEEPS if space.scheme.handles_thin_cells else _PRODUCTS_WITH_ILU
+    smoothing = 4 * part.entries / len(widths)  # two triangles, before and after the coarse solve
     speedup = _FRONTAL_SPEEDUP if whole.entries < frontal_capacity * np.sum(widths**2) else 1
     return Costs(
         entries=triangles * whole.entries,
         operations=triangles * whole.operations,
         factorisation=factorisation(whole, triangles) / speedup,
         substitution=2 * whole.entries / speedup,
-        set_up=_PRODUCTS_PER_SET_UP * product + factorisation(part, 2),
-        iteration=products * product + 4 * part.entries,  # it smooths twice
+        set_up=_PRODUCTS_PER_SET_UP * product + factorisation(part, triangles),
+        iteration=(products * sum(space.num_entries) + smoothing) * np.sum(widths),
         assembly=_PRODUCTS_PER_ASSEMBLY * product,
     )
 

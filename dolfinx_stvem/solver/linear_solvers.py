@@ -22,8 +22,10 @@ from dolfinx_stvem.linalg.ordering import find_fronts
 from dolfinx_stvem.linalg.smoothers import Smoother
 from dolfinx_stvem.materials.cell_shapes import aspect_ratios
 from dolfinx_stvem.materials.medium import Medium
+from dolfinx_stvem.solver.memory import may_need_much, require_solver_memory
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.fill import is_graded
 from dolfinx_stvem.util.arrays import Bools, Ints, Ragged
 from dolfinx_stvem.util.parallel import on_any_rank, reduce
 
@@ -36,9 +38,6 @@ _EXACT_FROM = {2: 6, 3: 20}
 
 #: If this share of the unknowns are means on the facets, the means are no smaller a space.
 _NEARLY_ALL = 0.9
-
-#: A mesh is graded if the diameters of its cells differ by more than this factor.
-_GRADED = 3.5
 
 #: On more cells, or with more entries in a factor, the set-up of MUMPS is worth its time.
 _MOST_CELLS_FOR_FRONTS = 50_000
@@ -59,17 +58,23 @@ def create_solver(
         fixed: Whether each unknown is given.
         settings: The user's choices.
         symmetric: Whether the part of the matrix that acts in space is symmetric.
+
+    Raises:
+        MemoryError: If the solver cannot fit.
     """
     by_fronts = settings.solver == "direct" and frontal_capacity(space, settings.options) > 0
     if by_fronts and (solver := _frontal_solver(space, fixed, symmetric)):
         return solver
+    thin = factorised_facets(space, medium) if settings.solver == "multigrid" else None
+    if may_need_much(space):
+        require_solver_memory(space, fixed, settings, symmetric, thin)
     if not space.decouples:
-        return _FacetSolvers(space, medium, fixed, settings, symmetric).create()
+        return _FacetSolvers(space, medium, fixed, thin, settings, symmetric).create()
     time = decoupling(space.time_degree)
     modes = space.moments.by_time_mode
     tolerance = max(settings.tolerance / time.amplification, _LEAST_TOLERANCE)
     settings = replace(settings, tolerance=tolerance)
-    in_space = _FacetSolvers(space.stationary, medium, fixed[modes[0]], settings, symmetric)
+    in_space = _FacetSolvers(space.stationary, medium, fixed[modes[0]], thin, settings, symmetric)
     return DecoupledSolver(time, modes, in_space.create)
 
 
@@ -141,6 +146,7 @@ class _FacetSolvers:
         space: Discretisation,
         medium: Medium,
         fixed: Bools,
+        thin: Bools | None,
         settings: Settings,
         symmetric: bool,
     ) -> None:
@@ -148,10 +154,11 @@ class _FacetSolvers:
         self._space = space
         self._medium = medium
         self._fixed = fixed
+        self._thin = thin
         self._settings = settings
         self._dofmap = dofmap = cache(space.dofmap)
         mesh = space.mesh
-        graded = mesh.dim > 1 and mesh.diameter_range[1] > _GRADED * mesh.diameter_range[0]
+        graded = is_graded(mesh)
         self._dissection = cache(
             lambda: (
                 graph_order(dofmap(1)) if graded else dissection(dofmap(1), mesh.cells.centroids)
@@ -191,7 +198,6 @@ class _FacetSolvers:
             sweeps, cycles = 2, 3  # sweeps are weaker than ILU, also within GAMG
         else:
             sweeps, cycles = 0, 3 if dofmap.comm.size > 2 else 2
-        thin = factorised_facets(space, self._medium)
         solver = MultigridSolver(
             dofmap,
             self._fixed,
@@ -199,7 +205,7 @@ class _FacetSolvers:
             settings.tolerance,
             coarse,
             cycles,
-            Smoother(dofmap, sweeps, thin, dim, self._symmetric),
+            Smoother(dofmap, sweeps, self._thin, dim, self._symmetric),
             self._symmetric,
             ComplexShift(cmath.phase(shift), self._dofmap(2)) if shift.imag else None,
         )

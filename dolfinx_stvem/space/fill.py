@@ -21,6 +21,9 @@ _FEWEST_TO_SMOOTH = 100
 #: A bias that breaks ties, which round-off would decide differently on each number of ranks.
 _TIE = 1e-6
 
+#: A mesh is graded if the diameters of its cells differ by more than this factor.
+_GRADED = 3.5
+
 
 class FactorSize(NamedTuple):
     """The size of a triangular factor.
@@ -32,6 +35,11 @@ class FactorSize(NamedTuple):
 
     entries: float
     operations: float
+
+
+def is_graded(mesh: MeshData) -> bool:
+    """Tell whether straight cuts may run through cells that are far smaller than the others."""
+    return bool(mesh.dim > 1 and mesh.diameter_range[1] > _GRADED * mesh.diameter_range[0])
 
 
 def factor_size(mesh: MeshData, counts: Ints) -> FactorSize:

@@ -63,7 +63,9 @@ def test_a_plate_is_factorised_although_a_cube_of_as_many_cells_is_not(without_f
 
 
 def test_thin_cells_are_factorised_once_and_not_within_multigrid(without_frontal_solver):
-    V = stvem.SlabSpace(stvem.mesh.from_dolfinx(box("hexahedron", 12)), 1, scheme="tensor")
+    """For a complex shift, multigrid would have the advantage of a real factorisation."""
+    mesh = stvem.mesh.from_dolfinx(box("hexahedron", 12))
+    V = stvem.SlabSpace(mesh, 1, scheme="tensor", time_degree=0)
     assert chosen(V, GRADED, 1.0).solver == "multigrid"
     assert chosen(V, GRADED, np.diag([1e4, 1e4, 1])).solver == "direct"
 
@@ -73,7 +75,7 @@ def test_large_factors_are_a_last_resort_if_they_fit_into_memory(cube, monkeypat
     settings = chosen(cube, np.ones(100))
     assert (settings.solver, settings.change_over) == ("multigrid", None)
     assert settings.has_fallback
-    monkeypatch.setattr(choice, "_memory", lambda comm: 1e6)
+    monkeypatch.setattr(choice, "memory_shortage", lambda comm, needed: "too much")
     assert not chosen(cube, np.ones(100)).has_fallback
 
 

@@ -19,6 +19,7 @@ from dolfinx_stvem.space.vector import SlabVector, padded
 from dolfinx_stvem.terms.common.heat_rates import BACK, FRONT, FacetRows, HeatRates, row_slots
 from dolfinx_stvem.terms.common.stacks import Placement, slab_stacks
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
+from dolfinx_stvem.util.memory import require_memory
 from dolfinx_stvem.util.parallel import collective
 
 
@@ -197,6 +198,17 @@ def _surface_misfit(stack: Stack, projections: Projections) -> Floats:
     return stack.with_added_moments(np.sqrt(stack.areas / surfaces[:, None])[..., None] * misfits)
 
 
+def _require_memory(space: Discretisation) -> None:
+    """Raise a ``MemoryError`` on all ranks unless one matrix for each shape of cell can fit."""
+    space = space.stationary if space.decouples else space
+    models = np.unique(space.mesh.cells.kinds, return_index=True)[1]
+    interior = len(space.scheme.star(space.all_degrees[0])) * space.substeps[models]
+    sizes = (interior + space.moments.cell_counts[models]).astype(float)
+    work = f"The local matrices of {space.mesh.num_cells_global:,} cells"
+    remedies = "a lower degree, fewer substeps, or fewer cells with fewer facets"
+    require_memory(space.mesh.comm, 8 * sizes @ sizes, work, remedies)
+
+
 class CellBatches:
     """The batches of a rank. They are computed at their first use, which is collective.
 
@@ -230,6 +242,7 @@ class CellBatches:
     def compute(self) -> list[CellBatch]:
         """Return the batches, and compute them if that has not been done."""
         if self._batches is None:
+            _require_memory(self.space)
             stacks = slab_stacks(self.space, self.medium) if self._stacks is None else self._stacks
             with collective(self.space.mesh.comm):
                 self._batches = [self._batch(*pair) for pair in stacks]
