@@ -1,68 +1,79 @@
-"""Time and memory against the number of cells and of ranks, for 10 slabs with multigrid.
+"""Time and memory on Voronoi polyhedra, against the number of cells and of ranks.
 
-Each case is a process of its own. Memory is compared above that of the imports. The scheme is
-the tensor one, or with `--standard` the standard one.
+Each case makes its mesh and solves 10 slabs with the tensor scheme of degree 0 and the default
+solver. It is an MPI job of its own, whose ranks share a cap on memory. So start this without
+mpiexec, on an idle machine. A growth of the memory is that above the imports.
 """
 
+import argparse
 import json
-import os
+import resource
 import subprocess
 import sys
 from time import perf_counter
 
 
-def measure(scheme, degree, dim, cells):
+def measure(cells, cap):
+    """Run one case in this process, and print its figures."""
+    from mpi4py import MPI
+
+    share = int(1e9 * cap / MPI.COMM_WORLD.size)
+    resource.setrlimit(resource.RLIMIT_DATA, (share, resource.getrlimit(resource.RLIMIT_DATA)[1]))
+
     import numpy as np
-    from _measure import WORLD, gigabytes, peak_gigabytes, problem, say
+    from support.measure import WORLD, gigabytes, say, stage_seconds
 
     import dolfinx_stvem as stvem
 
-    imports, start = gigabytes(), perf_counter()
-    mesh = stvem.mesh.create_voronoi(WORLD, cells, dim=dim)
-    meshed = perf_counter()
-    V = stvem.SlabSpace(mesh, degree, scheme=scheme)
-    slabs = stvem.march(problem(), V, np.linspace(0, 1, 11), solver="multigrid")
-    held = max(WORLD.allgather(max(gigabytes() for _ in slabs)))
-    end = perf_counter()
-    figures = {"total": end - start, "march": end - meshed, "held": held, "peak": peak_gigabytes()}
-    say(json.dumps(figures | {"added": figures["peak"] - imports}))
-
-
-def case(scheme, degree, dim, cells, ranks=1):
-    arguments = json.dumps([scheme, degree, dim, cells])
-    command = ["mpiexec", "-n", str(ranks), sys.executable, __file__, "--case", arguments]
-    result = json.loads(subprocess.check_output(command, env=os.environ).splitlines()[-1])
-    print(
-        f"{dim}D, degree {degree}, {cells:6} cells, {ranks} rank(s): "
-        f"{result['total']:5.1f} s, of which {result['march']:5.1f} s after the mesh; "
-        f"peak {result['peak']:.2f} GB, {result['held']:.2f} GB while marching",
-        flush=True,
+    problem = stvem.HeatProblem(
+        initial=lambda x: np.sin(np.pi * x).prod(axis=0), bcs=[stvem.DirichletBC(0.0)]
     )
-    return result
+    imports, start = gigabytes(), perf_counter()
+    mesh = stvem.mesh.create_voronoi(WORLD, cells, dim=3)
+    meshed = perf_counter()
+    V = stvem.SlabSpace(mesh, 0, scheme="tensor")
+    slabs = stvem.march(problem, V, np.linspace(0, 0.05, 11), progress=False)
+    iterations = sum(slab.iterations for slab in slabs)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    figures = {
+        "total": WORLD.allreduce(perf_counter() - start, MPI.MAX),
+        "mesh": meshed - start,
+        "solver": stage_seconds("solver set-up") + stage_seconds("linear solve"),
+        "iterations": iterations,
+        "peak": WORLD.allreduce(peak),
+        "added": WORLD.allreduce(peak - imports),
+    }
+    say(json.dumps(figures))
 
 
-def tenfold(scheme, degree, dim, cells):
-    """Compare a run with one on a tenth of its cells, and return it."""
-    small, large = (case(scheme, degree, dim, n) for n in (cells // 10, cells))
-    total, march, memory = (large[key] / small[key] for key in ("total", "march", "added"))
-    print(f"  ten times the cells: time x {total:.1f}, after the mesh x {march:.1f}")
-    print(f"  memory x {memory:.1f}")
-    return large
+def case(cells, ranks, cap):
+    """Start a job for one case, and print and return its figures."""
+    arguments = ["--measure", "--cells", str(cells), "--cap", str(cap)]
+    command = ["mpiexec", "-n", str(ranks), sys.executable, __file__, *arguments]
+    figures = json.loads(subprocess.check_output(command).splitlines()[-1])
+    row = "{total:9.1f} {mesh:8.1f} {solver:10.1f} {iterations:10} {peak:19.2f}".format(**figures)
+    print(f"{cells:7} {ranks:5} {row}", flush=True)
+    return figures
 
 
-def study(scheme, degree_in_3d, polyhedra):
-    tenfold(scheme, 1, 2, 100_000)
-    alone = tenfold(scheme, degree_in_3d, 3, polyhedra)
-    print(f"  peak memory: {alone['peak']:.1f} GB")
-    shared = case(scheme, degree_in_3d, 3, polyhedra, ranks=2)
-    total, march = (alone[key] / shared[key] for key in ("total", "march"))
-    print(f"  two ranks: {total:.2f} times as fast, {march:.2f} after the mesh")
-    print(f"  each holds at most {shared['held'] / alone['held']:.0%}")
+def study(cells, cap):
+    small, large, shared = case(cells // 10, 1, cap), case(cells, 1, cap), case(cells, 2, cap)
+    time, memory = (large[key] / small[key] for key in ("total", "added"))
+    print(f"Ten times the cells take {time:.1f} times the time, and {memory:.1f} times the memory.")
+    print(f"Two ranks are {large['total'] / shared['total']:.2f} times as fast as one.")
 
 
-if sys.argv[1:2] == ["--case"]:
-    measure(*json.loads(sys.argv[2]))
-elif "--standard" in sys.argv:
-    study("standard", 1, 20_000)
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--cells", type=int, default=100_000, help="the cells of the larger mesh")
+parser.add_argument("--large", action="store_true", help="run only 500,000 cells on two ranks")
+parser.add_argument("--cap", type=float, default=16, help="the GB that all ranks may allocate")
+parser.add_argument("--measure", action="store_true", help=argparse.SUPPRESS)
+options = parser.parse_args()
+if options.measure:
+    measure(options.cells, options.cap)
 else:
-    study("tensor", 0, 100_000)
+    print("  cells ranks total (s) mesh (s) solver (s) iterations peak, all ranks (GB)")
+    if options.large:
+        case(500_000, 2, options.cap)
+    else:
+        study(options.cells, options.cap)

@@ -97,15 +97,15 @@ def _limits() -> Iterator[Limit]:
             yield Limit(name, scope, int(soft[1]), process[field] - reusable)
 
 
-def _control_groups() -> Iterator[tuple[Path, int]]:
-    """Yield the cgroups with a limit on memory that hold this process, of version 2 and 1."""
+def _control_groups() -> Iterator[tuple[int, int]]:
+    """Yield the inode and the limit of each cgroup around this process, of version 2 and 1."""
     lines = _text(_PROC / "self/cgroup")
     for controller, file in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
         if found := re.search(rf"^\d+:{controller}:/(.*)", lines, re.MULTILINE):
             group = Path(found[1])
             for folder in (_CGROUPS / controller / path for path in (group, *group.parents)):
                 if (size := _text(folder / file).strip()).isdigit():
-                    yield folder, int(size)
+                    yield folder.stat().st_ino, int(size)
 
 
 class _HeapStatistics(ctypes.Structure):

@@ -15,7 +15,7 @@ GB = 2**30
 @pytest.fixture
 def machine(tmp_path, monkeypatch):
     """A function that describes a machine, on which each rank holds 1 GiB."""
-    root = tmp_path / str(WORLD.rank)
+    root = WORLD.bcast(tmp_path)
     monkeypatch.setattr(memory, "_PROC", root / "proc")
     monkeypatch.setattr(memory, "_CGROUPS", root / "cgroup")
     monkeypatch.setattr(memory, "_free_in_the_heap", lambda: 0)
@@ -29,9 +29,11 @@ def machine(tmp_path, monkeypatch):
             "proc/self/cgroup": "4:memory:/old/job\n0::/new/job\n",
             "cgroup/new/job/memory.max": "max\n",
         }
-        for name, text in (usual | files).items():
+        WORLD.barrier()
+        for name, text in (usual | files).items() if WORLD.rank == 0 else ():
             (root / name).parent.mkdir(parents=True, exist_ok=True)
             (root / name).write_text(text)
+        WORLD.barrier()
 
     return describe
 
