@@ -106,6 +106,8 @@ class MaximumPrinciple:
         reaches = reduce(self._comm, of_cells.max(axis=1, initial=-np.inf), MPI.MAX).tolist()
         self._mean_reach = _larger(self._mean_reach, reaches[:2])
         self._reach = _larger(self._reach, reaches[2:4])
+        if self._worst is None and _larger(self._bounds, reaches[4:]) == self._bounds:
+            return {}
         allowed = self._allowed_excess(state)
         if allowed == math.inf:
             return {}
