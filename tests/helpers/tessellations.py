@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_stvem.geometry.listed.description import Touching
 from dolfinx_stvem.geometry.listed.lists import describe
+from dolfinx_stvem.geometry.voronoi.centroidal import VoronoiBox
 from dolfinx_stvem.mesh.build import voronoi as of_seeds
 from dolfinx_stvem.mesh.shares import tessellate as in_shares
 from dolfinx_stvem.mesh.shares.migration import unite
@@ -26,7 +27,7 @@ def tessellate(description):
 
 def voronoi(num_cells, dim=2, box=None, lloyd=10, seed=0):
     """The description of a whole Voronoi mesh, which is still to be checked for cracks."""
-    share = of_seeds.voronoi(MPI.COMM_SELF, num_cells, dim, box, lloyd, seed)
+    share = of_seeds.voronoi(MPI.COMM_SELF, VoronoiBox(num_cells, dim, box, lloyd, seed))
     return replace(share, touching=Touching.WELDED, cell_numbers=None, point_numbers=None)
 
 

@@ -17,10 +17,12 @@ from dolfinx_stvem.element.cells.maps import Map
 from dolfinx_stvem.geometry.listed.description import CurvedCells, Touching
 from dolfinx_stvem.geometry.listed.lists import describe
 from dolfinx_stvem.geometry.listed.loops import list_facets
+from dolfinx_stvem.mesh.build import create
 from dolfinx_stvem.mesh.build import voronoi as in_parallel
 from dolfinx_stvem.mesh.build.create import from_shares
 from dolfinx_stvem.mesh.shares import repair
 from dolfinx_stvem.mesh.shares.partition import ranks_by_position
+from dolfinx_stvem.util import memory
 from dolfinx_stvem.util.arrays import Ragged, ranges
 from dolfinx_stvem.util.facade import unwrap
 
@@ -207,6 +209,34 @@ def test_a_voronoi_mesh_is_the_same_on_any_number_of_ranks(monkeypatch, count, d
         stvem.mesh.create_voronoi(COMM, count, **options),
         stvem.mesh.create_voronoi(MPI.COMM_SELF, count, **options),
     )
+
+
+def test_a_voronoi_mesh_that_cannot_fit_is_refused(monkeypatch):
+    monkeypatch.setattr(memory, "_limits", lambda: [memory.Limit("the limit", "all", 1e9, 0)])
+    with pytest.raises(MemoryError, match="Voronoi mesh of 1,000,000 cells"):
+        stvem.mesh.create_voronoi(COMM, 10**6, dim=3)
+
+
+def test_voronoi_cells_that_do_not_fit_together_are_refused(monkeypatch):
+    def with_a_crack(*arguments):
+        share = in_parallel.voronoi(*arguments)
+        loops = share.loops.values.copy()
+        loops[0] = len(share.points)
+        points = np.vstack([share.points, share.points[share.loops.values[0]]])
+        loops = Ragged(loops, share.loops.offsets)
+        return replace(
+            share, points=points, loops=loops, point_numbers=np.append(share.point_numbers, -1)
+        )
+
+    monkeypatch.setattr(create, "voronoi", with_a_crack)
+    with pytest.raises(ValueError, match="another random seed"):
+        stvem.mesh.create_voronoi(COMM, 20)
+
+
+def test_a_seed_keeps_its_voronoi_mesh():
+    mesh = stvem.mesh.create_voronoi(COMM, 50, dim=3, seed=1)
+    weights = np.sin(unwrap(mesh).labels)
+    assert COMM.allreduce(weights @ mesh.volumes) == pytest.approx(-0.013832397200292, abs=1e-12)
 
 
 @pytest.mark.parametrize(("count", "dim"), [(10, 3), (1, 2)])

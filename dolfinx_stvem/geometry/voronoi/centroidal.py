@@ -37,6 +37,18 @@ class Seeds(NamedTuple):
     own: Ints
 
 
+class Cells(NamedTuple):
+    """Some Voronoi cells.
+
+    Attributes:
+        description: The cells, whose points have no numbers yet.
+        sites: The seeds and walls that meet at each point, by their numbers in the whole mesh.
+    """
+
+    description: Description
+    sites: Ints
+
+
 class VoronoiBox:
     """A box that is to be divided into the Voronoi cells of random points, its seeds.
 
@@ -88,13 +100,8 @@ class VoronoiBox:
         diagram = VoronoiDiagram(seeds.x, self.half)
         return diagram.centroids()[seeds.own], diagram.radii()[seeds.own]
 
-    def cells(self, seeds: Seeds) -> tuple[tuple[Description, Ints], Floats]:
-        """Describe the wanted cells.
-
-        Returns:
-            The description together with the sites of each of its points, by their numbers in the
-            whole mesh, and the radii of the cells around their seeds.
-        """
+    def cells(self, seeds: Seeds) -> tuple[Cells, Floats]:
+        """Return the wanted cells, and their radii around their seeds."""
         diagram = VoronoiDiagram(seeds.x, self.half)
         loops, cell_offsets, walls = (_polygons if self.dim == 2 else _polyhedra)(diagram, seeds)
         used = np.bincount(loops.values, minlength=len(diagram.sites)) > 0
@@ -104,7 +111,7 @@ class VoronoiBox:
         description = self._described(
             diagram.vertices()[used], loops, cell_offsets, walls, seeds.numbers[seeds.own]
         )
-        return (description, numbers[diagram.sites[used]]), diagram.radii()[seeds.own]
+        return Cells(description, numbers[diagram.sites[used]]), diagram.radii()[seeds.own]
 
     def intervals(self) -> Description:
         """Describe the whole mesh in one dimension."""

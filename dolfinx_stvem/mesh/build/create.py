@@ -9,6 +9,7 @@ import numpy.typing as npt
 
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.geometry.listed.lists import describe
+from dolfinx_stvem.geometry.voronoi.centroidal import VoronoiBox
 from dolfinx_stvem.mesh.build.voronoi import voronoi
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
@@ -74,10 +75,14 @@ def create_voronoi(
     Returns:
         The mesh. Its sides have the facet tags 1 to ``2 * dim``, named left, right, bottom, top,
         back and front.
+
+    Raises:
+        MemoryError: If the mesh cannot fit into the memory.
     """
     _check_comm(comm)
     with stage("mesh"):
-        share = voronoi(comm, num_cells, dim, box, lloyd, seed)
+        checked = on_root(comm, lambda: VoronoiBox(num_cells, dim, box, lloyd, seed))
+        share = voronoi(comm, comm.bcast(checked))
     mesh = from_shares(comm, share)
     facets = unwrap(mesh).facets
     if on_any_rank(comm, facets.codes[facets.boundary] == 0):

@@ -6,7 +6,7 @@ in a margin around its own, and can tell afterwards whether that margin was wide
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from dolfinx_stvem.geometry.voronoi.centroidal import Seeds, VoronoiBox
 from dolfinx_stvem.mesh.shares.migration import ranks_of_boxes
 from dolfinx_stvem.mesh.shares.partition import ranks_by_position
 from dolfinx_stvem.util.arrays import Floats, Ints, classify
+from dolfinx_stvem.util.memory import require_memory
 from dolfinx_stvem.util.parallel import (
     Comm,
     Route,
@@ -30,10 +31,17 @@ _T = TypeVar("_T")
 #: The first margin, as a multiple of the spacing of the seeds. It is doubled if need be.
 _MARGIN = 4
 
+#: The simplices of a cell, by the number of axes along which the box is many cells wide.
+_SIMPLICES = 1, 1, 4, 40
+#: A mesh keeps more than this many bytes for each simplex.
+_BYTES = 100
 
-def voronoi(comm: Comm, *arguments: Any) -> Description | None:
-    """Return this rank's share of a Voronoi mesh, given rank 0's arguments of a ``VoronoiBox``."""
-    box: VoronoiBox = comm.bcast(on_root(comm, lambda: VoronoiBox(*arguments)))
+
+def voronoi(comm: Comm, box: VoronoiBox) -> Description | None:
+    """Return this rank's share of the Voronoi mesh of a box, if it has one. This is collective."""
+    wide = np.count_nonzero(2 * box.half > 10 * box.spacing)
+    needed = box.num_cells / comm.size * _SIMPLICES[wide] * _BYTES
+    require_memory(comm, needed, f"A Voronoi mesh of {box.num_cells:,} cells", "fewer cells")
     if box.dim == 1:
         return on_root(comm, box.intervals)
     numbers, x = _first_seeds(comm, box)
@@ -43,9 +51,9 @@ def voronoi(comm: Comm, *arguments: Any) -> Description | None:
         x = x if centroids is None else centroids
         x = x + fetch(comm, box.jitter(iteration, start, stop), numbers)
     cells = _with_neighbours(comm, box, numbers, x, box.cells)
-    sites = np.zeros((0, box.dim + 1), dtype=np.int64) if cells is None else cells[1]
+    sites = np.zeros((0, box.dim + 1), dtype=np.int64) if cells is None else cells.sites
     point_numbers = _vertex_numbers(comm, sites, box.num_cells)
-    return cells and replace(cells[0], point_numbers=point_numbers)
+    return None if cells is None else replace(cells.description, point_numbers=point_numbers)
 
 
 def _first_seeds(comm: Comm, box: VoronoiBox) -> tuple[Ints, Floats]:

@@ -7,6 +7,7 @@ from copy import copy
 
 import numpy as np
 from dolfinx.mesh import Mesh
+from scipy.spatial import cKDTree
 
 from dolfinx_stvem.element.cells.maps import SIMPLICES, Map
 from dolfinx_stvem.element.cells.pieces import Pieces
@@ -17,7 +18,16 @@ from dolfinx_stvem.geometry.refinement import trees
 from dolfinx_stvem.mesh.support import background as bg
 from dolfinx_stvem.mesh.support.conforming import Background
 from dolfinx_stvem.mesh.support.facets import Facets, number_facets
-from dolfinx_stvem.util.arrays import IN_CACHE, Bools, Floats, Ints, Ragged, chunks, sum_rows
+from dolfinx_stvem.util.arrays import (
+    IN_CACHE,
+    Bools,
+    Floats,
+    Ints,
+    Ragged,
+    chunks,
+    ranges,
+    sum_rows,
+)
 from dolfinx_stvem.util.parallel import Comm, Halo, first_index, num_local
 from dolfinx_stvem.util.shared_keys import SharedKeys
 
@@ -122,7 +132,8 @@ class Tessellated:
         own = positions[cells]
         others = self._add(own + 1) - own - 2
         leads = (others < 0) | (others > own)
-        leading = np.flatnonzero(leads)
+        listings = self._faces_by_position(polytopes)
+        leading = listings[leads[listings]]
         layout, local = number_facets(
             self.comm, len(faces), self._add, leading, np.arange(len(leading))
         )
@@ -147,6 +158,13 @@ class Tessellated:
             piece_cells=simplices,
             piece_facets=local_facets,
         )
+
+    def _faces_by_position(self, polytopes: Ints) -> Ints:
+        """Sort the faces of all polytopes so that neighbours are close, for the solver's cache."""
+        offsets = self._faces.offsets
+        first = np.searchsorted(polytopes, np.arange(len(self._faces)))
+        order = cKDTree(self._points[self._simplices[first]].mean(axis=1)).indices
+        return ranges(offsets[order], offsets[order + 1] - offsets[order])
 
     def _add(self, values: Ints) -> Ints:
         """Add to the number of each face of each polytope that of the polytope across."""
