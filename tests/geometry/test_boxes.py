@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dolfinx_stvem.geometry.primitives.boxes import Boxes
+from dolfinx_stvem.geometry.primitives.boxes import Boxes, GroupedBoxes
 
 pytestmark = pytest.mark.serial
 
@@ -24,6 +24,8 @@ def test_finds_exactly_the_intersecting_pairs(dim, scale, shift):
     first, last = np.vstack([first, low, high]), np.vstack([last, low, high])
     expected = np.nonzero(((first[:, None] <= high) & (last[:, None] >= low)).all(axis=2))
     np.testing.assert_array_equal(Boxes(low, high).overlaps(first, last), expected)
+    grouped = GroupedBoxes(lambda some: (low[some], high[some]), np.array([0, 1, 20, 290, 300]))
+    np.testing.assert_array_equal(grouped.overlaps(first, last), expected)
 
 
 def test_many_points_each_find_their_own_box():

@@ -286,7 +286,7 @@ class Regions:
             extent = members.reduce(np.maximum, np.abs(corners).max(axis=1))
             widths = self.measures[ids] / extent ** max(self.dim - 1, 0)
             rows = quantise(corners, np.maximum(widths, 1e-7 * extent)[owners])
-            keys[ids] = members.reduce(np.add, hashed(rows, members.positions)).view(np.int64)
+            keys[ids] = members.reduce(np.add, hashed(rows, members.positions))
         return keys
 
     def _second_moments(self, ids: Ints) -> tuple[Floats, Floats]:

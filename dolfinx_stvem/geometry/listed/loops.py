@@ -79,7 +79,7 @@ def geometric_ranks(points: Floats) -> Ints:
 
 def point_keys(numbers: Ints) -> Ints:
     """Return a random-looking 64-bit key for each point, which depends only on its number."""
-    return mixed(numbers).view(np.int64)
+    return mixed(numbers)
 
 
 def sum_of_keys(rows: Ragged, keys: Ints) -> Ints:

@@ -7,7 +7,7 @@ move only if that is not enough.
 
 import numpy as np
 
-from dolfinx_stvem.geometry.listed.description import Tessellation
+from dolfinx_stvem.geometry.listed.description import Description, Tessellation
 from dolfinx_stvem.geometry.listed.loops import find_rows, format_point
 from dolfinx_stvem.geometry.primitives.simplices import OUTWARD, facet_normals, volumes
 from dolfinx_stvem.geometry.tessellation.filling import fill
@@ -30,7 +30,7 @@ _FLAT = 1e-7
 
 
 def fill_non_star_cells(
-    mesh: Tessellation, inward: Bools, non_star: Ints, numbers: Ints
+    mesh: Tessellation, inward: Bools, non_star: Ints, description: Description
 ) -> tuple[Tessellation, Ints]:
     """Cut cells that are not star-shaped into other tetrahedra.
 
@@ -38,7 +38,7 @@ def fill_non_star_cells(
         mesh: Whole tetrahedra, and cones whose last vertex is the apex. It is overwritten.
         inward: Whether the base of each cone points into its cell.
         non_star: The cells that are not star-shaped.
-        numbers: The number of each cell, for messages.
+        description: The cells as they are listed.
 
     Returns:
         The new mesh, and the cells that stay *tangled* because no tetrahedra were found. In their
@@ -53,10 +53,10 @@ def fill_non_star_cells(
     ):
         cones = np.arange(start, stop)
         _turn_apex_first(mesh, cones, inward[cones])
-        if part := _filled(mesh, cones):
+        if part := _filled(mesh, cones, len(description.points)):
             parts[cell] = part
         elif _has_flat_faces(mesh, cones):  # its shape is not in doubt
-            raise _cannot_fill_error(mesh, cell, numbers[cell])
+            raise _cannot_fill_error(mesh, cell, description.numbers_of_cells[cell])
     return _replace_cones(mesh, parts), np.setdiff1d(non_star, list(parts))
 
 
@@ -67,7 +67,7 @@ def _turn_apex_first(mesh: Tessellation, cones: Ints, positive: Bools) -> None:
         rows[cones] = np.take_along_axis(rows[cones], order, 1)
 
 
-def _filled(mesh: Tessellation, cones: Ints) -> Tessellation | None:
+def _filled(mesh: Tessellation, cones: Ints, num_vertices: int) -> Tessellation | None:
     """Find other tetrahedra for the cones of one cell.
 
     Returns:
@@ -75,8 +75,10 @@ def _filled(mesh: Tessellation, cones: Ints) -> Tessellation | None:
         None if no tetrahedra are found.
     """
     bases = mesh.simplices[cones, 1:]
-    vertices, triangles = np.unique(bases, return_inverse=True)
-    given = np.append(vertices, mesh.simplices[cones[0], 0])
+    # The centres of faces are sorted by their first cones, as their indices depend on the share.
+    _, first, rows = np.unique(bases.ravel(), return_index=True, return_inverse=True)
+    distinct, triangles = classify(np.minimum(bases.ravel(), num_vertices), first[rows])
+    given = np.append(bases.ravel()[distinct], mesh.simplices[cones[0], 0])
     triangles = triangles.reshape(-1, 3)
     filled = fill(mesh.points[given], triangles)
     if filled is None:

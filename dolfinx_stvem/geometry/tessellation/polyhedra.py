@@ -99,7 +99,7 @@ def cut_polyhedra(description: Description, facets: ListedFacets) -> Cut:
     )
     if star_shaped.all():
         return Cut(mesh, sides)
-    mesh, tangled = fill_non_star_cells(mesh, inward, np.flatnonzero(~star_shaped), numbers)
+    mesh, tangled = fill_non_star_cells(mesh, inward, np.flatnonzero(~star_shaped), description)
     return Cut(mesh, sides, tangled)
 
 

@@ -26,7 +26,7 @@ def untangle(comm: Comm, facets: MatchedFacets, mesh: Tessellation, tangled: Int
     cells = share.numbers_of_cells[mesh.polytopes[patch]]
     vertices, faces = mesh.simplices[patch], mesh.faces[patch]
     is_inner = vertices >= len(mesh.keys)
-    keys = hashed(vertices.reshape(-1, 1), cells.repeat(4)).view(np.int64).reshape(-1, 4)
+    keys = hashed(vertices.reshape(-1, 1), cells.repeat(4)).reshape(-1, 4)
     keys[~is_inner] = mesh.keys[vertices[~is_inner]]
     kinds = np.where(faces < 0, -1, facets.counts[faces] == 1)
 

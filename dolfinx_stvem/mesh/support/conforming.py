@@ -60,7 +60,7 @@ class Background:
         if marks is self.marks:
             return self
         other = copy(self)
-        other.marks = marks
+        other.marks, other.polytopes = marks, self.polytopes
         return other
 
     def background(self) -> Background:

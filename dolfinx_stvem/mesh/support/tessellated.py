@@ -130,7 +130,7 @@ class Tessellated:
         """
         faces, cells = self._faces.values, self._faces.rows
         own = positions[cells]
-        others = self._add(own + 1) - own - 2
+        others = self._add(own + 1) - own - 2  # the polytope across, or -1
         leads = (others < 0) | (others > own)
         listings = self._faces_by_position(polytopes)
         leading = listings[leads[listings]]
