@@ -75,7 +75,7 @@ for name in ("solver set-up", "linear solve"):  # a stage has no timing until it
     with Timer(f"stvem: {name}"):
         pass
 SCHEME = "standard" if "--standard" in sys.argv else "tensor"
-warnings.filterwarnings("ignore", ".* too thin for the standard scheme")
+warnings.filterwarnings("ignore", ".* (too thin for the standard scheme|has finer detail than)")
 say(f"{'mesh':26} {'cells':>7} degree  h²/100       h    100h seconds")
 if "--large" in sys.argv:
     report("Voronoi polygons", stvem.mesh.create_voronoi(WORLD, 100_000), (0, 1))

@@ -33,8 +33,10 @@ from dolfinx_stvem.util.parallel import on_any_rank, reduce
 _LEAST_TOLERANCE = 1e-13
 
 #: The aspect ratio from which the smoother factorises the unknowns of a cell, by the dimension.
-#: Sweeps take some 25 iterations at the first and 50 at the second, and 3D has far more fill.
-_EXACT_FROM = {2: 6, 3: 20}
+#: Sweeps take up to 30 iterations at the first. They take more at the second, where a factorisation
+#: has far more fill. ILU copes with cells that are thinner by a factor.
+_EXACT_FROM = {2: 4, 3: 20}
+_THINNER_WITH_ILU = 1.5
 
 #: If this share of the unknowns are means on the facets, the means are no smaller a space.
 _NEARLY_ALL = 0.9
@@ -108,7 +110,10 @@ def factorised_facets(space: Discretisation, medium: Medium) -> Bools | None:
     """
     if space.mesh.dim == 1:
         return None
-    thin = aspect_ratios(space, medium.at_the_start()) > _EXACT_FROM[space.mesh.dim]
+    limit = _EXACT_FROM[space.mesh.dim] * (
+        1 if space.scheme.handles_thin_cells else _THINNER_WITH_ILU
+    )
+    thin = aspect_ratios(space, medium.at_the_start()) > limit
     if not on_any_rank(space.mesh.comm, thin):
         return None
     return np.asarray(space.mesh.facets.on_both_sides(thin * 1.0).any(axis=1))
