@@ -60,7 +60,7 @@ class CellValues(NamedTuple):
     def create(
         self, comm: Comm, dofmap: DofMap, fixed: Bools, weight: complex
     ) -> tuple[PETSc.Mat, FacetMatrix | None]:
-        """Make the interpolation. PETSc computes the coarse matrix from it.
+        """Make the interpolation, and no coarse matrix, as that is the Galerkin product.
 
         Fixed unknowns take part too. Otherwise a chequerboard could interpolate to zero.
         """

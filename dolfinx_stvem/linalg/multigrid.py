@@ -16,6 +16,7 @@ from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.linalg.smoothers import Smoother
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.util.arrays import Bools, Floats
+from dolfinx_stvem.util.timing import stage
 
 _DEFAULTS: dict[str, Any] = {
     "ksp_max_it": 1000,
@@ -39,7 +40,6 @@ _DEFAULTS: dict[str, Any] = {
 #: has wide rows, so that its square would take most of the set-up.
 _ON_CELLS = {
     "pc_mg_type": "kaskade",
-    "pc_mg_galerkin": "both",
     "mg_coarse_pc_gamg_aggressive_square_graph": False,
 }
 
@@ -100,11 +100,8 @@ class MultigridSolver(KrylovSolver):
             defaults["mg_coarse_mg_levels_pc_type"] = "sor"
         # Few smoothers can take blocks, and the product for the coarse matrix cannot.
         plain = on_cells or smoother.factorises or options.names("mg_levels_", "pc_mg_")
-        layout: dict[str, Any] = {
-            "dofmap": dofmap,
-            "fixed": fixed,
-            "kind": "aij" if plain else "baij",
-        }
+        kind = "aij" if plain else "baij"
+        layout: dict[str, Any] = {"dofmap": dofmap, "fixed": fixed, "kind": kind}
         if shift:
             matrix = partial(ComplexMatrix, **layout, shift=shift, symmetric=symmetric)
             super().__init__(shift.pairs, fixed.repeat(2), options, tolerance, defaults, matrix)
@@ -112,9 +109,11 @@ class MultigridSolver(KrylovSolver):
             real = partial(FacetMatrix, **layout)
             super().__init__(dofmap, fixed, options, tolerance, defaults, real)
         weight = shift.weight if shift else 1
-        self._interpolation, self._coarse = coarse.create(self._comm, dofmap, fixed, weight)
-        if self._coarse:
-            self._matrices.append(self._coarse)
+        self._interpolation, assembled = coarse.create(self._comm, dofmap, fixed, weight)
+        #: The coarse matrix if that is a product. It is empty until the first set-up.
+        self._galerkin = None if assembled else PETSc.Mat()
+        if assembled:
+            self._matrices.append(assembled)
         if symmetric:  # GAMG then needs no transposed copy
             self._matrices[-1].stored.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             self._matrices[-1].stored.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
@@ -136,6 +135,8 @@ class MultigridSolver(KrylovSolver):
 
     def destroy(self) -> None:
         self._interpolation.destroy()
+        if self._galerkin is not None:
+            self._galerkin.destroy()
         super().destroy()
 
     def _serves(self) -> bool:
@@ -152,12 +153,26 @@ class MultigridSolver(KrylovSolver):
                 with self._options.applied(self._defaults):
                     self._pc.getMGCoarseSolve().getPC().setFromOptions()
 
+    def _set_up_and_run(self, transpose: bool) -> None:
+        if self._galerkin is not None:
+            with stage("solver set-up"):
+                self._guarded(self._multiply_coarse_matrix)
+        super()._set_up_and_run(transpose)
+
+    def _multiply_coarse_matrix(self) -> None:
+        """Keep a copy of the product, since on several ranks that holds a large work space."""
+        product = self._matrices[0].stored.ptap(self._interpolation)
+        if self._galerkin:
+            product.copy(self._galerkin, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        else:
+            self._galerkin = product.duplicate(copy=True)
+        product.destroy()
+
     def _configure(self) -> None:
         super()._configure()
         pc, matrix = self._pc, self._matrices[0]
         pc.setMGInterpolation(1, self._interpolation)
         self._smoother.configure(pc.getMGSmoother(1).getPC())
-        if self._coarse:
-            pc.getMGCoarseSolve().setOperators(self._coarse.mat)
+        pc.getMGCoarseSolve().setOperators(self._galerkin or self._matrices[-1].mat)
         if isinstance(matrix, ComplexMatrix):
             matrix.precondition(self._ksp, pc)

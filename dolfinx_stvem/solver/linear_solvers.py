@@ -119,7 +119,7 @@ def factorised_facets(space: Discretisation, medium: Medium) -> Bools | None:
     return np.asarray(space.mesh.facets.on_both_sides(thin * 1.0).any(axis=1))
 
 
-def coarsens_to_cells(space: Discretisation) -> bool:
+def _coarsens_to_cells(space: Discretisation) -> bool:
     """Tell whether the coarse space of multigrid has a value in each cell. This is collective.
 
     In 1D all unknowns are means too, but the smoother of the other coarse space is then exact.
@@ -131,7 +131,7 @@ def coarsens_to_cells(space: Discretisation) -> bool:
 def _coarse_space(space: Discretisation, medium: Medium) -> FacetMeans | CellValues:
     """Describe the coarse space of multigrid. This is collective."""
     moments, mesh = space.moments, space.mesh
-    if not coarsens_to_cells(space):
+    if not _coarsens_to_cells(space):
         all_modes = moments.flat_modes + moments.trace_modes
         block_size = math.gcd(*(modes.time_degree + 1 for modes in all_modes))
         return FacetMeans(moments.uniform, moments.jumps, block_size)

@@ -38,7 +38,7 @@ def require_solver_memory(
         symmetric: Whether the part of the matrix that acts in space is symmetric.
         thin: Whether multigrid factorises the unknowns of each facet, if of any.
     """
-    needed = solver_bytes(space, fixed, settings, symmetric, thin)
+    needed = _solver_bytes(space, fixed, settings, symmetric, thin)
     unknowns = f"for {space.num_facet_dofs:,} facet unknowns"
     if settings.solver == "direct":
         work, remedies = f"The direct solver {unknowns}", f'solver="multigrid", {_SMALLER}'
@@ -50,7 +50,7 @@ def require_solver_memory(
     require_memory(space.mesh.comm, needed, work, remedies)
 
 
-def solver_bytes(
+def _solver_bytes(
     space: Discretisation, fixed: Bools, settings: Settings, symmetric: bool, thin: Bools | None
 ) -> float:
     """Count the bytes of this rank's matrices, factors and Krylov vectors, without work space.
