@@ -9,11 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_stvem.geometry.clustering.clusters import cluster, components, partition
+from dolfinx_stvem.geometry.clustering.clusters import cluster, components
 from dolfinx_stvem.geometry.primitives.cells import centres_and_volumes, diameters
 from dolfinx_stvem.geometry.refinement import trees
 from dolfinx_stvem.geometry.refinement.bisection import Subcells
 from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.mesh.shares.partition import ranks_by_position
 from dolfinx_stvem.mesh.support.forest import CELL_NODE, CELL_TREE, NODE, TREE, Leaves, polytopes_of
 from dolfinx_stvem.util.arrays import (
     Bools,
@@ -25,7 +26,7 @@ from dolfinx_stvem.util.arrays import (
     lengths,
     sum_rows,
 )
-from dolfinx_stvem.util.parallel import Comm, Route, fetch, first_index, on_any_rank, owners
+from dolfinx_stvem.util.parallel import Comm, Route, fetch, on_any_rank, owners
 from dolfinx_stvem.util.timing import stage
 
 #: A function that takes the centres and the diameters of polytopes, and tells which of them to
@@ -44,9 +45,6 @@ _SMALLEST = 1e-9
 
 #: The ranks are left as they are while none has more than this multiple of the mean load.
 _IMBALANCE = 1.1
-
-#: Each rank's polytopes move in about this many groups.
-_GROUPS = 64
 
 
 def levels(leaves: Leaves) -> Ints:
@@ -192,8 +190,4 @@ def balanced_ranks(comm: Comm, points: Floats, costs: Floats, force: bool = Fals
     loads = np.array(comm.allgather(costs.sum()))
     if comm.size == 1 or (loads.max() <= _IMBALANCE * loads.mean() and not force):
         return np.full(len(points), comm.rank)
-    first, group = classify(partition(points, costs, _GROUPS))
-    moments = sum_rows(group, np.column_stack([points * costs[:, None], costs]), len(first))
-    moments = np.vstack(comm.allgather(moments))
-    ranks = partition(moments[:, :-1] / moments[:, -1:], moments[:, -1], comm.size)
-    return ranks[first_index(comm, len(first)) + group]
+    return ranks_by_position(comm, points, costs)
