@@ -96,7 +96,7 @@ class MultigridSolver(KrylovSolver):
             defaults["mg_coarse_ksp_type"] = "preonly"
         if on_cells:
             defaults |= _ON_CELLS
-        elif smoother.sweeps:  # ILU can break down on the means as well
+        elif smoother.sweeps or smoother.factorises:  # ILU can break down on the means as well
             defaults["mg_coarse_mg_levels_pc_type"] = "sor"
         # Few smoothers can take blocks, and the product for the coarse matrix cannot.
         plain = on_cells or smoother.factorises or options.names("mg_levels_", "pc_mg_")
