@@ -23,6 +23,7 @@ from dolfinx_stvem.solver.nonlinear.scaling import Packing
 from dolfinx_stvem.solver.nonlinear.system import KrylovSolve, ScaledSystem
 from dolfinx_stvem.solver.round_off import round_off_warnings
 from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.checks import AccuracyWarnings
 from dolfinx_stvem.util.timing import stage
@@ -30,8 +31,8 @@ from dolfinx_stvem.util.timing import stage
 #: The user is warned if the heat imbalance exceeds Newton's tolerance by this factor.
 _WARNING_FACTOR = 10
 
-#: With latent heat, an extrapolated guess may have so many times the residual of the constant one.
-#: A front that is slightly out of place leaves a larger residual than one that has not moved.
+#: A front that is slightly out of place leaves a larger residual than one that has not moved. So
+#: after a slab on which it was close, an extrapolation may have so many times that residual.
 _LENIENCE_AT_A_FRONT = 5
 
 #: The errors of an iterate that is out of a law's range, or whose preconditioner is singular.
@@ -49,7 +50,8 @@ class NewtonMethod:
         self._options = settings.all_options
         self._packing = Packing(problem)
         self._linear = problem.linear
-        self._lenience = _LENIENCE_AT_A_FRONT if problem.data.has_latent_heat else 1
+        self._has_latent_heat = problem.data.has_latent_heat
+        self._follows_a_front = False
         self._predictor = Predictor(problem.space)
         size = len(self._packing.free)
         comm = problem.space.mesh.comm
@@ -66,7 +68,8 @@ class NewtonMethod:
         context = equations.context
         iterations_before = self._preconditioner.iterations
         with np.errstate(all="ignore"), stage("Newton"):  # trial iterates may overflow
-            system, guess, reference = self._start(equations)
+            guesses = self._predictor.guesses(equations)
+            system, guess, reference = self._start(equations, guesses)
             result = self._iterate(system, guess, reference)
         start, earlier_steps = self._steps_from
         steps = result.steps + (earlier_steps if start == context.span.t0 else 0)
@@ -80,6 +83,8 @@ class NewtonMethod:
         if result.correction is not None:
             iterate = corrected_result(self._newton, system, result)
         self._predictor.remember(context, iterate.unknowns)
+        if self._has_latent_heat:
+            self._follows_a_front = self._predictor.was_close(guesses, iterate.unknowns)
         derivative = None if context.span.steady else result.derivative
         linearised = KrylovSolve(self._newton, system, iterate, derivative)
         ill_conditioned = equations.space.ill_conditioned
@@ -142,22 +147,25 @@ class NewtonMethod:
         doubtful = share > allowed and not system.is_round_off(solution)
         return imbalance_warnings(share) if doubtful else {}
 
-    def _start(self, equations: SlabEquations) -> tuple[ScaledSystem, Iterate, float]:
+    def _start(
+        self, equations: SlabEquations, guesses: list[SlabVector]
+    ) -> tuple[ScaledSystem, Iterate, float]:
         """Evaluate the equations at the better of the guesses.
 
         Returns:
             The equations, scaled at the constant guess; the better guess; and the norm of the
             residual at the constant one.
         """
-        constant, *extrapolated = self._predictor.guesses(equations)
+        constant, *extrapolated = guesses
         try:
             best = equations.at(constant)
         except NoValue as error:
             raise failure_at_the_guess(error) from None
         system = ScaledSystem(best, self._packing, self._preconditioner, self._linear)
         reference = system.norm(best)
+        allowed = reference * (_LENIENCE_AT_A_FRONT if self._follows_a_front else 1)
         for guess in extrapolated:
             with suppress(NoValue):
                 iterate = equations.at(guess)
-                best = iterate if system.norm(iterate) < self._lenience * reference else best
+                best = iterate if system.norm(iterate) < allowed else best
         return system, best, reference

@@ -33,6 +33,7 @@ _OTHER_CAPACITY = 10
 _MUCH_LESS_CAPACITY = 100
 
 #: A preconditioner that is frozen in time is given up if a new one needs so many applications.
+#: That does not count in a long solve, whose steps may be solved to many digits.
 _MOST_WHILE_FROZEN = 25
 
 #: It is also given up in a solve of so many steps, since inexact steps can cycle at a front.
@@ -97,8 +98,8 @@ class LaggedPreconditioner:
         if self._failed:
             self._replace(self._batches)
         if self._when_fresh is None:
-            frozen = self._batches.space.decouples
-            self._varies_in_time |= frozen and self._applications >= _MOST_WHILE_FROZEN
+            poor = self._batches.space.decouples and self._applications >= _MOST_WHILE_FROZEN
+            self._varies_in_time |= poor and self._solve_is_short
             self._when_fresh = self._applications or None
         else:
             self._extra_applications += max(self._applications - self._when_fresh, 0)
@@ -126,6 +127,11 @@ class LaggedPreconditioner:
         """Release the PETSc objects."""
         self._solver.close()
 
+    @property
+    def _solve_is_short(self) -> bool:
+        """Whether the solve of the last update had taken few steps."""
+        return 2 * self._steps < _MOST_STEPS_WHILE_FROZEN
+
     def _choose_coupling(self, steps: int) -> None:
         """Couple the time modes for good if freezing has been poor, and else while solves are long.
 
@@ -136,7 +142,7 @@ class LaggedPreconditioner:
         if not batches.space.decouples:
             return
         coupled = self._batches is not batches
-        last_was_short = steps == 0 and 2 * self._steps < _MOST_STEPS_WHILE_FROZEN
+        last_was_short = steps == 0 and self._solve_is_short
         self._steps = steps
         if not coupled and (self._varies_in_time or steps >= _MOST_STEPS_WHILE_FROZEN):
             log(self._comm, "The Jacobian varies within a slab, so its time modes are coupled.")

@@ -19,6 +19,9 @@ _DEGREE = 4
 #: Beyond the straight line, a term is added if it is less than this share of the one before.
 _SHRINKING = 0.5
 
+#: An extrapolation is close if it has less than this share of the constant guess's error.
+_CLOSE = 0.5
+
 
 class _History(NamedTuple):
     """The unknowns at the ends of the last slabs, as the divided differences of their interpolant.
@@ -109,6 +112,12 @@ class Predictor:
         for guess in guesses:
             guess.facets[fixed] = prescribed[fixed]
         return guesses
+
+    def was_close(self, guesses: list[SlabVector], solution: SlabVector) -> bool:
+        """Tell whether the last of some :meth:`guesses` was much better than the constant one."""
+        squares = [np.square(guesses[i].cells - solution.cells).sum() for i in (0, -1)]
+        of_constant, of_last = np.sqrt(reduce(self._space.mesh.comm, squares))
+        return bool(of_last < _CLOSE * of_constant)
 
     def _at_the_start(self, equations: SlabEquations) -> SlabVector:
         """Turn the temperature at the start into unknowns, with the cells' means on the facets."""
