@@ -99,7 +99,7 @@ class _Selections:
         if self._corners is None:
             regions = mesh.facets.regions
             pieces = regions.members.take(_candidates(conditions)).values
-            self._corners = regions.pieces.corners[pieces]
+            self._corners = regions.pieces.corners_of(pieces)
         inherited = (mesh.marks.facet_tags.having(it).tobytes() for it in (item, inside(item)))
         return evaluate_marker(mesh, item, self._corners).tobytes(), *inherited
 
