@@ -255,6 +255,15 @@ def test_dolfinx_can_use_the_background(count, dim):
     assert np.array_equal(np.argsort(labels, kind="stable"), np.argsort(indices))
 
 
+def test_a_mesh_outlives_the_communicator_that_it_was_made_with():
+    comm = COMM.Dup()
+    mesh = stvem.mesh.create_voronoi(comm, 12)
+    comm.Free()
+    tagged = mesh.with_cell_tags(lambda x: x[0] < 0.5)
+    assert COMM.allreduce(tagged.volumes.sum()) == pytest.approx(1)
+    assert tagged.background is mesh.background
+
+
 def test_a_solve_needs_neither_dolfinx_nor_a_copy_of_all_corners():
     mesh = stvem.mesh.create_voronoi(MPI.COMM_SELF, 20, dim=3)
     problem = stvem.HeatProblem(initial=lambda x: x[0], bcs=[stvem.DirichletBC(0.0, where="left")])

@@ -18,7 +18,6 @@ class MatchedFacets:
     Attributes:
         share: The share.
         listed: The facets of the share.
-        shared: The pattern that combines the values of a facet over the ranks.
         counts: The number of listings that each facet has on all ranks.
     """
 
@@ -26,8 +25,8 @@ class MatchedFacets:
         self._comm = comm
         self.share = share
         self.listed = ListedFacets(share)
-        self.shared = SharedKeys(comm, self.listed.keys)
-        self.counts = self.shared.combine(np.add, np.bincount(self.listed.numbers))
+        self._shared = SharedKeys(comm, self.listed.keys)
+        self.counts = self._shared.combine(np.add, np.bincount(self.listed.numbers))
 
     @cached_property
     def unmatched(self) -> UnmatchedFacets:
@@ -64,7 +63,7 @@ class MatchedFacets:
         """Add up the values of the listings of each facet."""
         sums = np.zeros(len(self.counts), dtype=np.int64)
         np.add.at(sums, self.listed.numbers, values)
-        return self.shared.combine(np.add, sums)
+        return self._shared.combine(np.add, sums)
 
     def _refuse(self, wrong: Bools, message: str) -> None:
         """Raise a ValueError for the first cell with a ``wrong`` facet, if there is one."""

@@ -39,7 +39,7 @@ def create_support(
         if degree > 1:
             return Background(*bend(create(), marks, degree, nodes))
     faces = Ragged.from_counts(listed.numbers, np.bincount(listed.cells, minlength=len(sizes)))
-    return Tessellated(comm, mesh.points, mesh.simplices, marks, faces, facets.shared, create)
+    return Tessellated(comm, mesh.points, mesh.simplices, marks, faces, listed.keys, create)
 
 
 def _marks(comm: Comm, facets: MatchedFacets, mesh: Tessellation) -> Marks:

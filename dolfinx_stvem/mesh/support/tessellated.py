@@ -40,12 +40,12 @@ class Tessellated:
     made at once, since a program may ask for it on one of them only.
 
     Args:
-        comm: The ranks.
+        comm: The ranks. If there are several, the background's copy of it is kept in its place.
         points: The coordinates of the vertices.
         simplices: The vertices of each simplex, polytope after polytope in the order of the labels.
         marks: The marks of the simplices.
         faces: The faces of each polytope.
-        shared: The pattern that combines the values of a face over the ranks.
+        keys: The key of each face, on which all ranks agree.
         create: A function that makes a DOLFINx mesh with the simplices as its cells.
     """
 
@@ -58,7 +58,7 @@ class Tessellated:
         simplices: Ints,
         marks: bg.Marks,
         faces: Ragged,
-        shared: SharedKeys,
+        keys: Ints,
         create: Callable[[], Mesh],
     ) -> None:
         self.comm = comm
@@ -66,13 +66,13 @@ class Tessellated:
         self._points = points
         self._simplices = simplices
         self._faces = faces
-        self._num_faces = int(faces.values.max(initial=-1)) + 1
-        self._shared = shared
+        self._num_faces = len(keys)
         self._create = create
         #: The background once it has been made. The copies with other marks share this list.
         self._made: list[Background] = []
         if comm.size > 1:
             self.comm = self.background().comm
+        self._shared = SharedKeys(self.comm, keys)
 
     def with_marks(self, marks: bg.Marks) -> Tessellated:
         """Return the same simplices, on the same DOLFINx mesh, with other tags."""
