@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_stvem.util.arrays import Array, Floats, Ints, Ragged, chunks, classify, groups
+from dolfinx_stvem.util.hashes import hashed
 
 #: Sharing must save this many numbers to pay for the overhead of one more batch.
 _WORTH_SHARING = 2**13
@@ -129,19 +130,3 @@ def congruence(rows: Ints, items: Ragged) -> tuple[Ints, Ints]:
         The first item of each kind, and the kind of each item.
     """
     return classify(items.reduce(np.add, hashed(rows, items.positions)).view(np.uint64))
-
-
-def hashed(rows: Ints, seeds: Ints) -> Ints:
-    """Return a 64-bit hash of each row and its seed."""
-    state = mixed(seeds)
-    for column in rows.T:
-        state = mixed(state + column)
-    return state
-
-
-def mixed(numbers: Ints) -> Ints:
-    """Scramble 64-bit integers, by the mixing function of SplitMix64."""
-    state = numbers.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
-        state = (state ^ (state >> np.uint64(30))) * np.uint64(factor)
-    return (state ^ (state >> np.uint64(31))).view(np.int64)

@@ -6,7 +6,6 @@ import numpy as np
 from dolfinx.cpp.io import perm_vtk
 from dolfinx.mesh import CellType
 
-from dolfinx_stvem.element.batching import hashed
 from dolfinx_stvem.element.cells.maps import Map
 from dolfinx_stvem.geometry.primitives.cells import orientations
 from dolfinx_stvem.mesh.data import MeshData
@@ -20,6 +19,7 @@ from dolfinx_stvem.util.arrays import (
     classify_in_order,
     in_3d,
 )
+from dolfinx_stvem.util.hashes import hashed
 
 _VTK_TYPES = {
     "interval": 68,

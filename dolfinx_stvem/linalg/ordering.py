@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.element.batching import mixed
 from dolfinx_stvem.kernels.fronts import FrontLayout
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, Ragged, offsets_of
+from dolfinx_stvem.util.hashes import mixed
 
 #: One more front takes as long as the work on so many more entries of the factors.
 _ENTRIES_PER_FRONT = 40

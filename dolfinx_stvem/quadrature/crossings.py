@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.element.batching import mixed
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.locate import REACH
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Floats, Ints, classify, least_in_class, lengths, sum_rows
 from dolfinx_stvem.util.checks import coordinates
+from dolfinx_stvem.util.hashes import mixed
 from dolfinx_stvem.util.parallel import reduce
 
 #: A curve takes parameters between 0 and 1, and returns fractions of the slab and positions.

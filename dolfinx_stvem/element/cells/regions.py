@@ -13,7 +13,6 @@ import numpy as np
 from dolfinx_stvem.element.batching import (
     CongruenceBatch,
     batches,
-    hashed,
     padded_size,
     quantise,
     transposed,
@@ -38,6 +37,7 @@ from dolfinx_stvem.util.arrays import (
     dot,
     offsets_of,
 )
+from dolfinx_stvem.util.hashes import hashed
 
 #: A smaller variance within a frame is round-off, across a region that has next to no thickness.
 _LEAST_VARIANCE = 1e-4

@@ -16,11 +16,11 @@ from dolfinx_stvem.formats.elements.listing import Elements
 from dolfinx_stvem.formats.elements.shapes import DIMENSION
 from dolfinx_stvem.formats.parsing.errors import damaged, errors_in_file, refuse_any
 from dolfinx_stvem.geometry.listed.description import Description
-from dolfinx_stvem.geometry.listed.hashes import row_hashes
 from dolfinx_stvem.geometry.listed.loops import is_outer
 from dolfinx_stvem.geometry.listed.omissions import leave_out
 from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, ranges, unique
 from dolfinx_stvem.util.checks import warn
+from dolfinx_stvem.util.hashes import row_hashes
 
 #: The types whose faces S1 and S2 are the element itself in CalculiX, and S3 and on its edges.
 _SHELL = re.compile(r"D?S\d|STRI|M3D", re.I)

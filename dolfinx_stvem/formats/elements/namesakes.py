@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_stvem.geometry.listed.description import Description
-from dolfinx_stvem.geometry.listed.hashes import row_hashes
 from dolfinx_stvem.util.arrays import Ints, Ragged, unique
 from dolfinx_stvem.util.checks import warn
+from dolfinx_stvem.util.hashes import row_hashes
 
 
 def with_cell_namesake(description: Description, kind: str, name: str, cells: Ints) -> Description:

@@ -14,9 +14,9 @@ from dolfinx_stvem.formats.parsing.errors import damaged, refuse_any
 from dolfinx_stvem.formats.parsing.streams import BinaryStream, Stream, TextStream
 from dolfinx_stvem.formats.parsing.text import line_at, normalise, quoted, without_comments
 from dolfinx_stvem.geometry.listed.description import Description
-from dolfinx_stvem.geometry.listed.hashes import row_hashes
 from dolfinx_stvem.geometry.listed.omissions import leave_out
 from dolfinx_stvem.util.arrays import NO_INDICES, Ints, Ragged, classify_in_order, unique
+from dolfinx_stvem.util.hashes import row_hashes
 
 _FORMAT = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d*)?)\s+([01])\s+([48])[^\S\n]*\n?", re.I)
 _SECTION = re.compile(rb"\$(\w+)[^\S\n]*\n")

@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_stvem.element.batching import hashed
 from dolfinx_stvem.formats.elements.namesakes import renamed
 from dolfinx_stvem.formats.openfoam.cases import Case, MeshFiles
 from dolfinx_stvem.formats.openfoam.comparison import difference
@@ -12,11 +11,11 @@ from dolfinx_stvem.formats.openfoam.polymesh import Groups, PolyMesh, read_polym
 from dolfinx_stvem.formats.openfoam.subdomains import read_subdomains, united
 from dolfinx_stvem.formats.ranks import Ranks
 from dolfinx_stvem.geometry.listed.description import Description, Touching
-from dolfinx_stvem.geometry.listed.hashes import row_hashes
 from dolfinx_stvem.geometry.listed.omissions import leave_out
 from dolfinx_stvem.geometry.tessellation.baffles import separate_baffles
 from dolfinx_stvem.util.arrays import NO_INDICES, Ints, Ragged, classify, unique
 from dolfinx_stvem.util.checks import warn
+from dolfinx_stvem.util.hashes import point_hashes, row_hashes
 
 #: The types of patches that join nothing. No heat crosses the last four, as here by default.
 _UNCOUPLED = ("patch", "wall", "internal", "generic", "empty", "wedge", "symmetry", "symmetryPlane")
@@ -145,8 +144,7 @@ def _coinciding_faces(mesh: PolyMesh, ranks: Ranks) -> tuple[Ints, Ints]:
     """
     outer = np.concatenate([NO_INDICES, *mesh.boundary.patches.values()])
     loops = mesh.faces.take(outer)
-    bits = (mesh.points[loops.values] + 0.0).view(np.int64)  # no negative zeros
-    keys = row_hashes(Ragged(hashed(bits[:, 1:], bits[:, 0]), loops.offsets))
+    keys = row_hashes(Ragged(point_hashes(mesh.points[loops.values]), loops.offsets))
     first, copies = classify(mesh.owners[outer], keys)
     originals = np.arange(len(mesh.faces))
     originals[outer] = outer[first[copies]]

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_stvem.formats.ranks import Ranks
-from dolfinx_stvem.geometry.listed.hashes import row_hashes
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, classify, unique
+from dolfinx_stvem.util.hashes import row_hashes
 
 #: A direction that no plane of a regular grid is normal to.
 _UP = np.sqrt([0.2, 0.3, 0.5])

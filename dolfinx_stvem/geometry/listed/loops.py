@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.element.batching import mixed
 from dolfinx_stvem.geometry.listed.description import Description
-from dolfinx_stvem.geometry.listed.hashes import row_hashes
 from dolfinx_stvem.util.arrays import (
     Bools,
     Floats,
@@ -19,6 +17,7 @@ from dolfinx_stvem.util.arrays import (
     offsets_of,
     unique,
 )
+from dolfinx_stvem.util.hashes import mixed, row_hashes
 
 
 def successors(loops: Ragged) -> Ints:
@@ -77,16 +76,6 @@ def geometric_ranks(points: Floats) -> Ints:
     return ranks
 
 
-def point_keys(numbers: Ints) -> Ints:
-    """Return a random-looking 64-bit key for each point, which depends only on its number."""
-    return mixed(numbers)
-
-
-def sum_of_keys(rows: Ragged, keys: Ints) -> Ints:
-    """Add up the keys of the vertices of each row. The sums wrap around."""
-    return np.diff(offsets_of(keys[rows.values])[rows.offsets])
-
-
 def find_rows(known: Ragged, wanted: Ragged) -> Ints:
     """Return for each wanted row the known row with the same vertices in any order, or -1."""
     keys = row_hashes(known)
@@ -133,7 +122,7 @@ class ListedFacets:
         cells: The cell of each listing.
         numbers: The facet of each listing.
         first: The first listing of each facet.
-        point_keys: The :func:`point_keys` of the description's points.
+        point_keys: A random-looking key for each point, which depends only on its number.
         keys: The sum of these keys over each facet, on which all shares of a mesh agree.
     """
 
@@ -141,8 +130,8 @@ class ListedFacets:
         dim = description.points.shape[1]
         self.listings = list_facets(description)
         self.cells = loop_cells(description) if dim == 3 else description.loops.rows
-        self.point_keys = point_keys(description.numbers_of_points)
-        keys = sum_of_keys(self.listings, self.point_keys)
+        self.point_keys = mixed(description.numbers_of_points)
+        keys = row_hashes(self.listings, self.point_keys)
         self.first, self.numbers = classify_in_order(keys)
         self.keys = keys[self.first]
 

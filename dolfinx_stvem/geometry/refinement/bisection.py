@@ -14,11 +14,11 @@ from itertools import combinations
 
 import numpy as np
 
-from dolfinx_stvem.element.batching import mixed
 from dolfinx_stvem.element.cells.maps import Map
 from dolfinx_stvem.geometry.primitives.simplices import box_corners, facet_vertices
 from dolfinx_stvem.geometry.refinement import trees
 from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints, classify, dot
+from dolfinx_stvem.util.hashes import mixed
 
 #: Lengths are measured through this slight distortion, which leaves no two edges equally long.
 _DISTORTION = np.eye(3) + 1e-6 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])

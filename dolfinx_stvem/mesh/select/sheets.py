@@ -6,12 +6,12 @@ for each facet of each piece of this rank, and all functions are collective.
 
 import numpy as np
 
-from dolfinx_stvem.element.batching import mixed
 from dolfinx_stvem.geometry.primitives.simplices import facet_normals, facet_vertices
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.select.selection import Marker, Selector, describe, evaluate_marker
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, dot, lengths, unit_vectors
 from dolfinx_stvem.util.checks import coordinates, warn
+from dolfinx_stvem.util.hashes import point_hashes
 from dolfinx_stvem.util.parallel import first_row, occur, on_any_rank
 
 #: A sheet is thinner than this share of the way from a facet to the centre of its piece.
@@ -83,14 +83,7 @@ def _sheet_facets(mesh: MeshData, marker: Marker) -> Bools:
     middle, front, back = evaluate_marker(
         mesh, marker, middles + np.multiply.outer([0, 1, -1], offsets)
     )
-    on_the_boundary = occur(mesh.comm, _keys(corners), _keys(_corners(mesh, *np.nonzero(outer))))
+    outer_corners = _corners(mesh, *np.nonzero(outer))
+    on_the_boundary = occur(mesh.comm, point_hashes(corners), point_hashes(outer_corners))
     mask[pieces, facets] = ~front & ~back & (middle | ~on_the_boundary.all(axis=1))
     return mask
-
-
-def _keys(points: Floats) -> Ints:
-    """Hash points ``(..., dim)``."""
-    keys: Ints = np.zeros(points.shape[:-1], dtype=np.int64)
-    for coordinate in np.moveaxis(points + 0.0, -1, 0):
-        keys = mixed(keys + np.ascontiguousarray(coordinate).view(np.int64))
-    return keys

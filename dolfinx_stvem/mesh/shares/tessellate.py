@@ -5,12 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_stvem.geometry.listed.description import Description, Tessellation, Touching
-from dolfinx_stvem.geometry.listed.loops import (
-    ListedFacets,
-    cell_vertices,
-    sum_of_keys,
-    vertex_means,
-)
+from dolfinx_stvem.geometry.listed.loops import ListedFacets, cell_vertices, vertex_means
 from dolfinx_stvem.geometry.listed.omissions import leave_out
 from dolfinx_stvem.geometry.tessellation.tessellate import cut_cells
 from dolfinx_stvem.mesh.shares.boundary import check_boundary
@@ -21,6 +16,7 @@ from dolfinx_stvem.mesh.shares.partition import ranks_by_position
 from dolfinx_stvem.mesh.shares.repair import collapse_null_edges, weld
 from dolfinx_stvem.mesh.shares.untangling import untangle
 from dolfinx_stvem.util.arrays import Bools, Ints, Ragged, unique
+from dolfinx_stvem.util.hashes import row_hashes
 from dolfinx_stvem.util.parallel import Comm, Route, on_any_rank, reduce
 
 _NOT_FACETS = (
@@ -101,7 +97,7 @@ def _face_groups(comm: Comm, facets: MatchedFacets) -> dict[int, Ints]:
         return {}
     sizes = np.array([len(rows) for rows in share.facet_groups.values()])
     groups = Ragged.consecutive(sizes).rows
-    keys = sum_of_keys(Ragged.concatenate(share.facet_groups.values()), facets.listed.point_keys)
+    keys = row_hashes(Ragged.concatenate(share.facet_groups.values()), facets.listed.point_keys)
     found, faces, groups_of_faces = _join(comm, keys, groups, facets.listed.keys)
     totals, missing = reduce(comm, [sizes, np.bincount(groups, ~found, len(sizes))]).astype(int)
     names = {tag: name for name, tag in share.facet_names.items()}

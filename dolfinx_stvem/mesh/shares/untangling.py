@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dolfinx_stvem.element.batching import hashed
 from dolfinx_stvem.geometry.listed.description import Tessellation
 from dolfinx_stvem.geometry.tessellation.non_star import untangled_points
 from dolfinx_stvem.mesh.shares.matching import MatchedFacets
 from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints, classify_in_order
+from dolfinx_stvem.util.hashes import hashed
 from dolfinx_stvem.util.parallel import Comm, Route, collective
 from dolfinx_stvem.util.shared_keys import SharedKeys
 
