@@ -11,8 +11,8 @@ from dolfinx_stvem.geometry.listed.description import Touching
 from dolfinx_stvem.io.ranks import MpiRanks
 from dolfinx_stvem.mesh import PolytopalMesh
 from dolfinx_stvem.mesh.build.create import from_shares
-from dolfinx_stvem.util.checks import FilePath, instance_of
-from dolfinx_stvem.util.parallel import Comm, collective, sharing_warnings
+from dolfinx_stvem.util.checks import FilePath
+from dolfinx_stvem.util.parallel import Comm, check_comm, collective, sharing_warnings
 from dolfinx_stvem.util.timing import stage
 
 
@@ -51,7 +51,7 @@ def read_mesh(
         FileNotFoundError: If the file, or another that it needs, does not exist.
         ValueError: If the file is damaged, or its cells do not form a mesh.
     """
-    instance_of("comm", comm, Comm, "The first argument is a communicator such as MPI.COMM_WORLD.")
+    check_comm(comm)
     with stage("mesh"), sharing_warnings(comm), collective(comm):
         ranks = MpiRanks(comm)
         _check_options(cell_tags, facet_tags, scale, weld)

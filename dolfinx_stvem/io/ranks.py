@@ -11,7 +11,10 @@ _T = TypeVar("_T")
 
 
 class MpiRanks(Ranks):
-    """The ranks of a communicator, for use within a ``collective`` block."""
+    """The ranks of a communicator, for use within a ``collective`` block.
+
+    They synchronise before each exchange, so that none waits for a rank that has raised an error.
+    """
 
     def __init__(self, comm: Comm) -> None:
         self._comm = comm

@@ -17,7 +17,7 @@ from dolfinx.common import IndexMap
 
 from dolfinx_stvem.util import compat
 from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints, offsets_of
-from dolfinx_stvem.util.checks import warn
+from dolfinx_stvem.util.checks import instance_of, warn
 
 Comm: TypeAlias = MPI.Intracomm
 _T = TypeVar("_T")
@@ -82,7 +82,11 @@ _ON_ONE_RANK = nullcontext()
 
 
 def collective(comm: Comm) -> AbstractContextManager[None]:
-    """Raise on all ranks an error that the block raises on any. The block must not communicate."""
+    """Raise on all ranks an error that the block raises on any.
+
+    The block must not communicate, unless it synchronises before each exchange. ``reduce`` does
+    that, and so does a nested block.
+    """
     return _ON_ONE_RANK if comm.size == 1 else _sharing_errors(comm)
 
 
@@ -184,6 +188,11 @@ def among_the_largest(comm: Comm, values: Floats, count: int, at_least: bool = F
 def distinct(comm: Comm, values: Ints) -> list[int]:
     """Return the values that occur on any rank, sorted. There must be few of them."""
     return sorted(set().union(*comm.allgather(np.unique(values).tolist())))
+
+
+def check_comm(comm: Comm) -> None:
+    """Refuse a user's first argument unless it is a communicator."""
+    instance_of("comm", comm, Comm, "The first argument is a communicator such as MPI.COMM_WORLD.")
 
 
 def check_same(comm: Comm, name: str, value: Hashable) -> None:

@@ -17,9 +17,8 @@ from dolfinx_stvem.mesh.shares.migration import unite
 from dolfinx_stvem.mesh.shares.support import create_support
 from dolfinx_stvem.mesh.shares.tessellate import tessellate
 from dolfinx_stvem.util.arrays import Array
-from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.facade import unwrap
-from dolfinx_stvem.util.parallel import Comm, on_any_rank, on_root, sharing_warnings
+from dolfinx_stvem.util.parallel import Comm, check_comm, on_any_rank, on_root, sharing_warnings
 from dolfinx_stvem.util.timing import stage
 
 
@@ -45,7 +44,7 @@ def create_polytopal(
     Raises:
         ValueError: If a cell is not a valid polytope, or the cells do not fit together.
     """
-    _check_comm(comm)
+    check_comm(comm)
     with stage("mesh"):
         share = on_root(comm, lambda: describe(points, cells, cell_tags))
     return from_shares(comm, share)
@@ -79,7 +78,7 @@ def create_voronoi(
     Raises:
         MemoryError: If the mesh cannot fit into the memory.
     """
-    _check_comm(comm)
+    check_comm(comm)
     with stage("mesh"):
         checked = on_root(comm, lambda: VoronoiBox(num_cells, dim, box, lloyd, seed))
         share = voronoi(comm, comm.bcast(checked))
@@ -113,7 +112,3 @@ def from_shares(comm: Comm, share: Description | None, source: str = "") -> Poly
         support = create_support(comm, facets, simplices)
         del facets, simplices
         return PolytopalMesh(MeshData(support))
-
-
-def _check_comm(comm: Comm) -> None:
-    instance_of("comm", comm, Comm, "The first argument is a communicator such as MPI.COMM_WORLD.")

@@ -12,8 +12,7 @@ import numpy as np
 
 from dolfinx_stvem.geometry.listed.description import Description
 from dolfinx_stvem.geometry.voronoi.centroidal import Seeds, VoronoiBox
-from dolfinx_stvem.mesh.shares.migration import ranks_of_boxes
-from dolfinx_stvem.mesh.shares.partition import ranks_by_position
+from dolfinx_stvem.mesh.shares.partition import ranks_by_position, ranks_of_boxes
 from dolfinx_stvem.util.arrays import Floats, Ints, classify
 from dolfinx_stvem.util.memory import require_memory
 from dolfinx_stvem.util.parallel import (

@@ -8,7 +8,7 @@ from dolfinx_stvem.geometry.listed.description import Description, Tessellation,
 from dolfinx_stvem.geometry.listed.loops import format_point
 from dolfinx_stvem.geometry.listed.overlaps import boundary_probes, containing_cells
 from dolfinx_stvem.mesh.shares.matching import MatchedFacets
-from dolfinx_stvem.mesh.shares.migration import ranks_of_boxes
+from dolfinx_stvem.mesh.shares.partition import ranks_of_boxes
 from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.checks import warn
 from dolfinx_stvem.util.parallel import Comm, Route

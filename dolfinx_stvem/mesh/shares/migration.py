@@ -1,7 +1,8 @@
 """The exchange of listed cells between the ranks.
 
-A *share* is a :class:`Description` of some of a mesh's cells. The shares of this package have the
-same tags and kinds of curved cells on all ranks, and their cells and points are sorted by number.
+A *share* is a :class:`Description` of some of a mesh's cells. After :func:`unite`, the shares
+have the same tags and kinds of curved cells on all ranks, and their cells and points are sorted by
+number.
 """
 
 from dataclasses import replace
@@ -76,24 +77,6 @@ def gather_around(comm: Comm, share: Description, points: Ints) -> Description:
 
     tagged = Ragged.concatenate(share.facet_groups.values())
     return migrate(comm, share, ranks(cell_vertices(share)), ranks(tagged))
-
-
-def ranks_of_boxes(
-    comm: Comm, low: Floats, high: Floats, own: tuple[Floats, Floats]
-) -> tuple[Ints, Ints]:
-    """Pair some boxes with the ranks whose ``own`` box they meet. This is collective.
-
-    Returns:
-        The box and the rank of each pair.
-    """
-    first, last = low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)
-    meeting = [
-        NO_INDICES
-        if (first > end).any() or (last < start).any()
-        else np.flatnonzero(((high >= start) & (low <= end)).all(axis=1))
-        for start, end in comm.allgather(own)
-    ]
-    return np.concatenate(meeting), np.arange(comm.size).repeat([len(it) for it in meeting])
 
 
 def _without_cells(given: Description) -> Description:

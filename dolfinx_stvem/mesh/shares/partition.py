@@ -1,10 +1,10 @@
-"""The partition of weighted points that are spread over the ranks."""
+"""The ranks by position: a partition of weighted points, and the ranks that boxes meet."""
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_stvem.util.arrays import Bools, Floats, Ints, sum_rows
+from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints, sum_rows
 from dolfinx_stvem.util.parallel import Comm, reduce
 
 #: A cut is found by this many nested histograms, of this many bins each.
@@ -31,6 +31,24 @@ def ranks_by_position(comm: Comm, points: Floats, weights: Floats) -> Ints:
         spans[halved + left[halved]] = spans[halved] - left[halved]
         spans[halved] = left[halved]
     return parts
+
+
+def ranks_of_boxes(
+    comm: Comm, low: Floats, high: Floats, own: tuple[Floats, Floats]
+) -> tuple[Ints, Ints]:
+    """Pair some boxes with the ranks whose ``own`` box they meet. This is collective.
+
+    Returns:
+        The box and the rank of each pair.
+    """
+    first, last = low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)
+    meeting = [
+        NO_INDICES
+        if (first > end).any() or (last < start).any()
+        else np.flatnonzero(((high >= start) & (low <= end)).all(axis=1))
+        for start, end in comm.allgather(own)
+    ]
+    return np.concatenate(meeting), np.arange(comm.size).repeat([len(it) for it in meeting])
 
 
 def _along_widest_axes(comm: Comm, points: Floats, shares: Floats, parts: Ints) -> Floats:

@@ -23,7 +23,8 @@ from dolfinx_stvem.geometry.listed.repair import (
 from dolfinx_stvem.geometry.listed.tiling import split_faces
 from dolfinx_stvem.mesh.shares.errors import naming_first_bad_cell
 from dolfinx_stvem.mesh.shares.matching import MatchedFacets
-from dolfinx_stvem.mesh.shares.migration import gather_around, migrate, ranks_of_boxes
+from dolfinx_stvem.mesh.shares.migration import gather_around, migrate
+from dolfinx_stvem.mesh.shares.partition import ranks_of_boxes
 from dolfinx_stvem.util.parallel import Comm, collective, fetch, first_index, on_any_rank
 
 #: The repairs, of which a mesh needs as many as it has dimensions.
