@@ -52,10 +52,11 @@ class Locator:
         shapes: The shapes of the cells that this rank owns.
         precision: The type in which their coordinates were given.
         polytopes: If the cells of each polytope are consecutive, the offsets at which they start.
+            Only the boxes around the polytopes are then kept.
 
     Attributes:
         shapes: The shapes of this rank's cells.
-        boxes: A box around each of these cells.
+        boxes: The search structure over a box around each of these cells.
     """
 
     def __init__(
@@ -79,11 +80,6 @@ class Locator:
         hulls = np.array(self.comm.allgather(self.boxes.hull))
         self._ranks = np.flatnonzero(np.isfinite(hulls).all(axis=(1, 2)))
         self._hulls = Boxes(hulls[self._ranks, 0], hulls[self._ranks, 1])
-
-    @property
-    def corners(self) -> Floats:
-        """The corners of this rank's cells, shape ``(n, corners, dim)``."""
-        return self.shapes.corners
 
     def route(self, low: Floats, high: Floats) -> tuple[Ints, Route]:
         """Send boxes to each rank whose cells they may meet.

@@ -54,7 +54,7 @@ class Field:
             piece. In the other pieces, the values are NaN.
         """
         self._function.x.scatter_forward()
-        kind, nodes = mesh.cells.pieces.map, mesh.cells.pieces.nodes
+        kind, nodes = mesh.cells.pieces.map, mesh.cells.pieces.nodes_of(slice(None))
         centres = kind.push_forward(nodes, kind.corners.mean(axis=0, keepdims=True))
         points = centres if points is None else points
         count, each, dim = points.shape
@@ -210,7 +210,7 @@ def _by_basix(function: fem.Function, shapes: Pieces, points: Floats, cells: Int
     """Evaluate a discontinuous Lagrange function, with reference points in double precision."""
     values = np.empty((len(points), int(np.prod(function.ufl_shape))))
     for part in chunks(len(points), 16 * len(shapes.map.nodes)):
-        reference = shapes.map.pull_back(shapes.nodes[cells[part]], points[part])
+        reference = shapes.map.pull_back(shapes.nodes_of(cells[part]), points[part])
         table = _shape_functions(function, reference)
         values[part] = dot(table[:, None], _in_cells(function, cells[part]).swapaxes(1, 2))
     return values

@@ -24,9 +24,17 @@ class Bases:
 
     Use :meth:`on` to make them. All methods but :meth:`on_cells` are collective.
 
-    Attributes:
+    Args:
+        mesh: The mesh.
         planar: Whether each facet has polynomials in a plane. The others have traces.
         normals: The normals of the facets.
+        cells: A cached function from a degree to the basis on the cells. The variants share it.
+        polynomials: The same from the degrees on the facets and in the cells to the basis on the
+            planar facets, and its integrals. It may cover more facets than the ``planar`` ones.
+
+    Attributes:
+        planar: As given.
+        normals: As given.
         in_mean_planes: Whether any rank has a planar facet that is not flat.
     """
 

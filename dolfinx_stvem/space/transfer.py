@@ -108,7 +108,8 @@ def _legendre_moments(polynomials: Floats, old: Discretisation, new: Discretisat
     degree = source.degree + basis.degree + new.mesh.cells.weight_degree
     width = max(source.size, basis.size)
     integrals = np.zeros((len(route.sources), 2, basis.size))
-    for rows, hosts, fragments in intersections(received.straight, locator.corners, locator.boxes):
+    overlaps = intersections(received.straight, locator.shapes.corners, locator.boxes)
+    for rows, hosts, fragments in overlaps:
         for part, offsets, weights in _rules(received, rows, fragments, degree, width):
             base = received.straight[rows[part], 0]
             if new.mesh.symmetry:

@@ -33,7 +33,7 @@ def test_cells_fill_the_unit_box_and_are_closed(name):
     facets = unwrap(mesh).facets
     sides, signs = facets.around(np.arange(mesh.num_cells))
     space = unwrap(stvem.SlabSpace(mesh, 1))
-    normals = space.facet_basis.against(space.basis, sides.values, sides.rows, 1)[1]
+    normals = space.facet_basis.against(space.basis, sides.values, sides.rows)[1]
     for component in normals[..., 0, 0].T * space.facet_basis.areas[sides.values] * signs:
         np.testing.assert_allclose(np.bincount(sides.rows, component), 0, atol=1e-13)
     outside = WORLD.allreduce(facets.regions.measures[facets.boundary].sum())

@@ -55,7 +55,8 @@ def check_within_polytopes(
 
 def _corners(mesh: MeshData, pieces: Ints, facets: Ints) -> Floats:
     shapes = mesh.shapes
-    return shapes.corners[pieces[:, None], facet_vertices(shapes.map.cell)[facets]]
+    vertices = facet_vertices(shapes.map.cell)[facets]
+    return np.take_along_axis(shapes.corners_of(pieces), vertices[..., None], axis=1)
 
 
 def _sheet_facets(mesh: MeshData, marker: Marker) -> Bools:
