@@ -26,9 +26,10 @@ _TRUSTED_STEPS = 20
 #: The relative residual of a solve that no correction ends.
 FULL_TOLERANCE = 1e-9
 
-#: A step after the residual has become small enough is solved at least to this relative residual,
-#: since round-off may hide the imbalance in it.
-_FOR_THE_BALANCE = 1e-3
+#: The loosest linear solves once the residual is small enough, as round-off may hide the imbalance
+#: in it; and where the sizes of the steps must show whether the unknowns have settled.
+_AFTER_THE_RESIDUAL = 1e-6
+_WHILE_SETTLING = 1e-3
 
 #: A residual below this share of the unknowns is round-off.
 ROUND_OFF = 4e-15
@@ -219,7 +220,9 @@ class Callbacks:
         if self.forcing:
             relative = self.forcing(state.tolerance, reached, len(state.step_norms))
             if math.isfinite(state.imbalance):
-                relative = min(relative, _FOR_THE_BALANCE)
+                relative = min(relative, _AFTER_THE_RESIDUAL)
+            elif state.settle:
+                relative = min(relative, _WHILE_SETTLING)
             snes.getKSP().setTolerances(rtol=relative, atol=0)
 
     def damp(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
