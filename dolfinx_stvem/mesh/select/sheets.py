@@ -64,12 +64,16 @@ def _sheet_facets(mesh: MeshData, marker: Marker) -> Bools:
 
     A chord between two vertices on the boundary counts only if its middle is marked too.
     """
-    shapes = mesh.shapes
+    x, piece_vertices = mesh.support.vertices()
+
+    def centres(pieces: Ints) -> Floats:
+        return np.asarray(sum(x[column] for column in piece_vertices[pieces].T)) / len(at_corners)
+
     outer = mesh.piece_facet_mask(mesh.facets.boundary)
-    vertices = facet_vertices(shapes.map.cell)
-    at_corners = evaluate_marker(mesh, marker, shapes.corners).T
-    centres = np.einsum("nvi->ni", shapes.corners) / len(at_corners)
-    in_a_region = at_corners.all(axis=0) & evaluate_marker(mesh, marker, centres)
+    vertices = facet_vertices(mesh.cells.pieces.map.cell)
+    at_corners = evaluate_marker(mesh, marker, x)[piece_vertices.T]
+    in_a_region = at_corners.all(axis=0)
+    in_a_region[in_a_region] = evaluate_marker(mesh, marker, centres(np.flatnonzero(in_a_region)))
     mask = (at_corners[vertices].all(axis=1) & ~in_a_region).T & ~outer
     if not on_any_rank(mesh.comm, mask):
         return mask
@@ -77,7 +81,7 @@ def _sheet_facets(mesh: MeshData, marker: Marker) -> Bools:
     corners = _corners(mesh, pieces, facets)
     middles = corners.mean(axis=1)
     normals = unit_vectors(facet_normals(corners))
-    depths = np.abs(dot(normals, centres[pieces] - middles))
+    depths = np.abs(dot(normals, centres(pieces) - middles))
     if mesh.dim > 1:
         depths = np.minimum(depths, lengths(corners - middles[:, None]).min(axis=1))
     offsets = _THIN * depths[:, None] * normals
