@@ -50,7 +50,7 @@ class CellValues(NamedTuple):
         means: The unknowns that are means on the facets of each cell, for one time mode after the
             other, and then for the next cell.
         weights: The weight of each cell in the averages.
-        block_size: The number of time modes.
+        block_size: The number of time modes in all substeps.
     """
 
     means: Ragged

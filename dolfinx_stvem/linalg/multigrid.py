@@ -96,6 +96,7 @@ class MultigridSolver(KrylovSolver):
             defaults["mg_coarse_ksp_type"] = "preonly"
         if on_cells:
             defaults |= _ON_CELLS
+            defaults["mg_coarse_mg_levels_sub_pc_type"] = "icc" if symmetric else "ilu"
         elif smoother.sweeps or smoother.factorises:  # ILU can break down on the means as well
             defaults["mg_coarse_mg_levels_pc_type"] = "sor"
         # Few smoothers can take blocks, and the product for the coarse matrix cannot.

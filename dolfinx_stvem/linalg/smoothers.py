@@ -41,18 +41,17 @@ class Smoother:
         self.factorises = thin is not None
         serial = dofmap.comm.size == 1
         one_pass = {"pc_type": "sor", "pc_sor_lits": sweeps} if sweeps else {"pc_type": "ilu"}
-        self._options = one_pass if serial or sweeps else _on_each_rank("bjacobi", one_pass)
+        self._options: dict[str, Any] = (
+            dict(one_pass) if sweeps else _on_each_rank("bjacobi", one_pass)
+        )
         #: The rows of each correction that this rank owns, by the prefix of its options.
         self._subsets: dict[str, Ints] = {}
-        corrections: dict[str, Any] = {}
         if on_any_rank(dofmap.comm, border := _at_the_border(dofmap)):
             self._subsets["border_"] = _rows(dofmap, border)
-            corrections |= _prefixed("border_", _on_each_rank("asm", one_pass))
+            self._options |= _prefixed("border_", _on_each_rank("asm", one_pass))
         if thin is not None:
             self._subsets["thin_"] = _rows(dofmap, thin)
-            corrections |= _prefixed("thin_", _factorisation(serial, dim, symmetric))
-        if corrections:
-            self._options = {"pc_type": "python"} | _prefixed("pass_", self._options) | corrections
+            self._options |= _prefixed("thin_", _factorisation(serial, dim, symmetric))
 
     def defaults(self) -> dict[str, Any]:
         """Return the options for PETSc."""
@@ -61,8 +60,10 @@ class Smoother:
     def configure(self, pc: PETSc.PC) -> None:
         """Set up what options cannot say, in the preconditioner of the fine level."""
         if self._subsets:
+            prefix = pc.getOptionsPrefix()
+            pc.setOptionsPrefix(prefix + "corrected_")  # the options of the level go to the pass
             pc.setType("python")
-            pc.setPythonContext(_Corrected(self._subsets))
+            pc.setPythonContext(_Corrected(self._subsets, prefix))
 
 
 def _factorisation(serial: bool, dim: int, symmetric: bool) -> dict[str, Any]:
@@ -103,17 +104,18 @@ def _rows(dofmap: DofMap, facets: Bools) -> Ints:
 class _Corrected:
     """The context of a Python ``PC``: a pass, and then one :class:`_Correction` after the other."""
 
-    def __init__(self, subsets: dict[str, Ints]) -> None:
+    def __init__(self, subsets: dict[str, Ints], prefix: str) -> None:
         self._subsets = subsets
+        self._prefix = prefix
         self._pass = PETSc.PC()
         self._corrections: list[_Correction] = []
 
     def setUp(self, pc: PETSc.PC) -> None:
         self.destroy(pc)
-        matrix, prefix = pc.getOperators()[1], pc.getOptionsPrefix()
-        self._pass = _preconditioner(matrix, prefix + "pass_")
+        matrix = pc.getOperators()[1]
+        self._pass = _preconditioner(matrix, self._prefix)
         for name, rows in self._subsets.items():
-            self._corrections.append(_Correction(matrix, rows, prefix + name))
+            self._corrections.append(_Correction(matrix, rows, self._prefix + name))
 
     def apply(self, _: Any, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._pass.apply(b, x)

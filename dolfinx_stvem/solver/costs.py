@@ -22,6 +22,9 @@ _PER_FACTOR_ENTRY = 15
 #: The solver by fronts factorises and substitutes about so many times as fast as MUMPS.
 _FRONTAL_SPEEDUP = 3
 
+#: In 3D, its ordering makes about so many times the entries of a nested dissection.
+_FRONTAL_FILL = 1.5
+
 #: An iteration of multigrid costs about so many products of a real matrix and a real vector, if it
 #: smooths by ILU and if it smooths by sweeps. The last number is for its set-up.
 _PRODUCTS_WITH_ILU = 6
@@ -113,7 +116,8 @@ def count_costs(
     product = sum(space.num_entries) * np.sum(widths**2)
     products = _PRODUCTS_WITH_SWEEPS if space.scheme.handles_thin_cells else _PRODUCTS_WITH_ILU
     smoothing = 4 * part.entries / len(widths)  # two triangles, before and after the coarse solve
-    speedup = _FRONTAL_SPEEDUP if whole.entries < frontal_capacity * np.sum(widths**2) else 1
+    by_fronts = _FRONTAL_FILL * whole.entries < frontal_capacity * np.sum(widths**2)
+    speedup = _FRONTAL_SPEEDUP if by_fronts else 1
     return Costs(
         entries=triangles * whole.entries,
         operations=triangles * whole.operations,

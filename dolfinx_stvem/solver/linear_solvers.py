@@ -119,25 +119,25 @@ def factorised_facets(space: Discretisation, medium: Medium) -> Bools | None:
     return np.asarray(space.mesh.facets.on_both_sides(thin * 1.0).any(axis=1))
 
 
-def _coarsens_to_cells(space: Discretisation) -> bool:
-    """Tell whether the coarse space of multigrid has a value in each cell. This is collective.
-
-    In 1D all unknowns are means too, but the smoother of the other coarse space is then exact.
-    """
+def _has_mostly_means(space: Discretisation) -> bool:
+    """Tell whether nearly all unknowns are means on the facets. This is collective."""
     means, unknowns = reduce(space.mesh.comm, [space.moments.uniform.sum(), len(space.moments)])
-    return space.mesh.dim > 1 and space.all_substeps == [1] and means >= _NEARLY_ALL * unknowns
+    return bool(means >= _NEARLY_ALL * unknowns)
 
 
 def _coarse_space(space: Discretisation, medium: Medium) -> FacetMeans | CellValues:
     """Describe the coarse space of multigrid. This is collective."""
     moments, mesh = space.moments, space.mesh
-    if not _coarsens_to_cells(space):
-        all_modes = moments.flat_modes + moments.trace_modes
+    # In 1D, the smoother is exact with any coarse space.
+    if mesh.dim == 1 or len(space.all_substeps) > 1 or not _has_mostly_means(space):
+        all_modes = moments.planar_modes + moments.trace_modes
         block_size = math.gcd(*(modes.time_degree + 1 for modes in all_modes))
         return FacetMeans(moments.uniform, moments.jumps, block_size)
-    modes, sides = space.time_degree + 1, mesh.facets.of_cells
+    sides, table, per_substep = mesh.facets.of_cells, moments.table, space.time_degree + 1
+    modes = space.all_substeps[0] * per_substep
     means = moments.uniform_among(moments.of_sides(np.arange(len(sides.values))))
-    rows = modes * sides.rows[means.rows] + moments.table.time[moments.rows[means.values]]
+    in_time = (per_substep * table.piece + table.time)[moments.rows[means.values]]
+    rows = modes * sides.rows[means.rows] + in_time
     counts = np.bincount(rows, minlength=modes * mesh.num_cells)
     by_row = Ragged.from_counts(means.values[np.argsort(rows, kind="stable")], counts)
     return CellValues(by_row, medium.conductivity.sizes / mesh.diameters, modes)
@@ -199,7 +199,7 @@ class _FacetSolvers:
         coarse = _coarse_space(space, self._medium)
         if isinstance(coarse, CellValues):
             sweeps, cycles = 1, 1 if dim == 3 else 2
-        elif space.scheme.handles_thin_cells and dim > 1:
+        elif space.scheme.handles_thin_cells and not _has_mostly_means(space):
             sweeps, cycles = 2, 3  # sweeps are weaker than ILU, also within GAMG
         else:
             sweeps, cycles = 0, 3 if dofmap.comm.size > 2 else 2

@@ -125,7 +125,7 @@ class Discretisation:
         """The basis on the facets, where a ghost has its owner's. The first use is collective."""
         planar, others = (
             modes[-1].degrees[0] if modes else 0
-            for modes in (self.moments.flat_modes, self.moments.trace_modes)
+            for modes in (self.moments.planar_modes, self.moments.trace_modes)
         )
         return self._bases.on_facets(planar, others, self.basis.degree)
 
@@ -149,7 +149,7 @@ class Discretisation:
     @property
     def block_size(self) -> int:
         """The size of the matrix's blocks, which divides the moments of each time-like facet."""
-        return math.gcd(*map(len, self.moments.flat_modes + self.moments.trace_modes))
+        return math.gcd(*map(len, self.moments.planar_modes + self.moments.trace_modes))
 
     def facet_measures(self, dofs: Ints) -> Floats:
         """Return, for some facet unknowns, the area of the facet times their share of the slab."""

@@ -62,7 +62,7 @@ class FacetMoments:
         joints: The :class:`Joint` of each facet.
 
     Attributes:
-        flat_modes: The modes that planar facets have on any rank, in the order of their degrees.
+        planar_modes: The modes that planar facets have on any rank, in the order of their degrees.
         trace_modes: The same for the other facets.
         pieces: The number of time-like facets over each facet.
         types: The type of each facet.
@@ -89,7 +89,7 @@ class FacetMoments:
         both = facets.on_both_sides(np.column_stack([degrees, degrees + raised, substeps]))
         highest = np.where(planar[:, None], both[..., 1], both[..., 0]).max(axis=1)
         comm = facets.layout.comm
-        self.flat_modes = [scheme.facet(p) for p in distinct(comm, highest[planar])]
+        self.planar_modes = [scheme.facet(p) for p in distinct(comm, highest[planar])]
         self.trace_modes = [scheme.field(p) for p in distinct(comm, highest[~planar])]
         few, many = np.sort(both[..., 2], axis=1).T
         few, many = np.where(joints == Joint.PLAIN, [few, many], np.lcm(few, many))
