@@ -193,3 +193,15 @@ def test_methods_for_symmetric_matrices_get_one(options):
     u = Product(polynomial(3, 2), 0)
     solution = stvem.solve(u.problem(), space(hexahedra(), 1, 0), TIMES, petsc_options=options)
     assert largest_error(solution, u) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore:.*[Tt]hin")
+@pytest.mark.parametrize("degree", [0, 1])
+def test_the_narrow_sides_of_thin_cells_may_twist_by_more_than_a_right_angle(degree):
+    mesh = box("hexahedron", 3)
+    x = mesh.geometry.x
+    x += 0.02 * np.sin(x @ [[37, 11, 23], [17, 41, 7], [29, 13, 53]])
+    x[:, 2] *= 0.01
+    u = Product(polynomial(3, degree + 1), 1)
+    solution = stvem.solve(u.problem(), space(stvem.mesh.from_dolfinx(mesh), degree), TIMES)
+    assert largest_error(solution, u, (0.2 + 0.6 * scatter(3)) * [1, 1, 0.01]) < 1e-9

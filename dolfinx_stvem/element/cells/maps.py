@@ -14,7 +14,7 @@ from dolfinx_stvem.element.quadrature import (
     reference_rule,
     signed_measure,
 )
-from dolfinx_stvem.util.arrays import Floats, Ints, dot, lengths
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints, dot, lengths, unit_vectors
 
 #: The name of the simplex of each dimension, in Basix and DOLFINx.
 SIMPLICES = {0: "point", 1: "interval", 2: "triangle", 3: "tetrahedron"}
@@ -28,6 +28,9 @@ _FACETS = {
 }
 
 _NEWTON_STEPS = 30
+
+#: A facet twists if its normals leave the line of their mean by more than this share of their size.
+_TWIST = 1e-4
 
 
 @dataclass(frozen=True)
@@ -95,7 +98,8 @@ class Map:
     ) -> tuple[Floats, Floats, Floats | None]:
         """Map the reference rule of a degree, or with ``probing`` the rule with corner probes.
 
-        Where a map folds over, the weights are negative, so that the overlap counts once.
+        Where a cell or a flat facet folds over, the weights are negative, so that the overlap
+        counts once. A facet that twists does not overlap itself, however far its normal turns.
 
         Returns:
             Points ``(n, q, gdim)`` and weights ``(n, q)``. For facets also the unit normals that
@@ -113,7 +117,7 @@ class Map:
         normals = normal_vector(tangents)
         scale = np.maximum(lengths(normals), np.finfo(float).tiny)
         if normals.shape[1] > 1:
-            scale = np.where(dot(normals, (weights @ normals)[:, None]) < 0, -scale, scale)
+            scale = np.where(_folded(normals, weights), -scale, scale)
         return points, scale * weights, normals / scale[..., None]
 
     def hull(self, nodes: Floats) -> Floats:
@@ -181,3 +185,14 @@ def _to_bezier(kind: Map) -> Floats:
     powers = np.rint(kind.degree * coordinates)
     monomials = (coordinates[:, None] ** powers).prod(axis=2)
     return np.linalg.inv(monomials * np.linalg.solve(monomials, np.ones(len(nodes))))
+
+
+def _folded(normals: Floats, weights: Floats) -> Bools:
+    """Mark the points at which flat facets face backwards, given normals ``(n, q, gdim)``."""
+    means = (weights @ normals)[:, None]
+    folded = dot(normals, means) < 0
+    rows = np.flatnonzero(folded.any(axis=1))
+    normals, means = normals[rows], unit_vectors(means[rows])
+    across = lengths(normals - dot(normals, means)[..., None] * means)
+    folded[rows[across.max(axis=1) > _TWIST * lengths(normals).max(axis=1)]] = False
+    return folded
