@@ -192,7 +192,7 @@ def _folded(normals: Floats, weights: Floats) -> Bools:
     means = (weights @ normals)[:, None]
     folded = dot(normals, means) < 0
     rows = np.flatnonzero(folded.any(axis=1))
-    normals, means = normals[rows], unit_vectors(means[rows])
-    across = lengths(normals - dot(normals, means)[..., None] * means)
+    normals, axes = normals[rows], unit_vectors(means[rows])
+    across = lengths(normals - dot(normals, axes)[..., None] * axes)
     folded[rows[across.max(axis=1) > _TWIST * lengths(normals).max(axis=1)]] = False
     return folded
