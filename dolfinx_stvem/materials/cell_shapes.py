@@ -22,7 +22,7 @@ def side_normals(space: Discretisation) -> Floats:
     mesh = space.mesh
     sides = mesh.facets.of_cells
     factors = mesh.facets.signs / mesh.cells.measures[sides.rows]
-    return space.facet_normals.vector_areas[sides.values] * factors[:, None]
+    return space.facet_normals.vector_areas(sides.values) * factors[:, None]
 
 
 def bends(space: Discretisation, normals: Floats) -> Floats:

@@ -65,7 +65,9 @@ class MeshData:
         self.agglomeration = agglomeration
         self.merge_facets = merge_facets
         self.comm = comm = support.comm
-        first, self.polytopes = classify(marks.labels)
+        first, polytopes = classify(marks.labels)
+        self.polytopes = polytopes.astype(np.int32)
+        del polytopes
         self.labels = marks.labels[first]
         self.codes = marks.cell_codes[first].astype(np.int64)
         self.num_cells = len(first)
@@ -79,10 +81,14 @@ class MeshData:
         self.dim = shapes.map.dim
         self.curved = on_any_rank(comm, shapes.curved) or marks.skeleton is not None
         members = Ragged.from_rows(self.polytopes)
-        self.piece_cells = members.values.astype(np.int32)
-        self.cells = Regions(shapes.take(as_slice(members.values)), members.offsets)
+        order = as_slice(members.values)
+        self.cells = Regions(shapes.take(order), members.offsets)
+        in_order = isinstance(order, slice)
+        self.piece_cells = (
+            self.cells.members.values if in_order else members.values.astype(np.int32)
+        )
         self.diameters = diameters(*support.vertices(), members)
-        del members
+        del members, order
         self.positions = first_index(comm, self.num_cells) + np.arange(self.num_cells)
         if isinstance(support, Tessellated):
             self.facets = support.facets(self.positions, self.polytopes)

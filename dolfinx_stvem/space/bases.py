@@ -112,7 +112,7 @@ def _owned(mesh: MeshData, facets: Bools) -> Ints:
 
 def _shared(mesh: MeshData, local: Basis) -> Basis:
     """Give each ghost facet the functions of its owner."""
-    if mesh.comm.size == 1:
+    if mesh.comm.size == 1 or local.degree == 0:
         return local
     layout = mesh.facets.layout
     rows = local.frames.pack()

@@ -93,14 +93,15 @@ class FacetMoments:
         self.trace_modes = [scheme.field(p) for p in distinct(comm, highest[~planar])]
         few, many = np.sort(both[..., 2], axis=1).T
         few, many = np.where(joints == Joint.PLAIN, [few, many], np.lcm(few, many))
-        self.pieces = few + many - np.gcd(few, many)
+        self.pieces = (few + many - np.gcd(few, many)).astype(np.int32)
 
-        first, self.types = classify(planar, highest, few, many, joints)
+        first, types = classify(planar, highest, few, many, joints)
+        self.types = types.astype(np.int32)
         self._shapes: list[tuple[Modes, int, int, int]] = [
             ((scheme.facet if planar[i] else scheme.field)(highest[i]), few[i], many[i], joints[i])
             for i in first
         ]
-        modes = np.array([len(shape[0]) for shape in self._shapes], dtype=np.int64)
+        modes = np.array([len(shape[0]) for shape in self._shapes], dtype=np.int32)
         self.sizes = self.pieces * modes[self.types]
         self.counts = self.sizes * np.where(joints >= Joint.LOOSE, 2, 1)
         self._lengths = self.counts[first]

@@ -69,7 +69,7 @@ class Traces:
     def _allocate(cls, regions: Regions, ids: Ints, degree: int) -> Traces:
         pieces = regions.pieces
         chosen = regions.members.take(ids).values
-        slots = np.zeros(len(pieces), dtype=np.int64)
+        slots = np.zeros(chosen.max(initial=-1) + 1, dtype=np.int32)
         coefficients: dict[Map, Floats] = {}
         # Warped and flat pieces of the first degree have the same map, and share an array.
         curved = pieces.curved[chosen] & (pieces.map.degree > 1)

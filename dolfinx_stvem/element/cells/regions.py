@@ -32,6 +32,7 @@ from dolfinx_stvem.util.arrays import (
     Floats,
     Ints,
     Ragged,
+    as_slice,
     chunks,
     classify_in_order,
     dot,
@@ -326,7 +327,8 @@ class Regions:
     @cached_property
     def frames(self) -> Frames:
         """The frame of each cell, or in the plane of each flat facet."""
-        principal, in_plane = self._principal, (self.kinds, slice(self.gdim - self.dim, None))
+        principal = self._principal
+        in_plane = as_slice(self.kinds), slice(self.gdim - self.dim, None)
         return Frames(self.origin, principal.axes[in_plane], principal.shifts[in_plane])
 
     @cached_property

@@ -43,7 +43,7 @@ class SideRatios:
         areas = basis.areas[facets]
         self._shares = areas / np.bincount(self._cells, areas)[self._cells]
         normals = (
-            space.facet_normals.vector_areas[facets].T if rows > 1 else np.ones((1, len(sides)))
+            space.facet_normals.vector_areas(facets).T if rows > 1 else np.ones((1, len(sides)))
         )
         self._projectors = (normals[:, None] * normals).reshape(rows**2, 1, -1)
 
