@@ -76,6 +76,12 @@ class Options:
         """Whether the user asks for a method that works only with a symmetric matrix."""
         return any(str(value).lower() in _FOR_SYMMETRIC for value in self._all().values())
 
+    def for_complex_system(self) -> Options:
+        """Return the options with GMRES in place of a method for real, symmetric matrices."""
+        if self.given("ksp_type") not in _FOR_SYMMETRIC:
+            return self
+        return Options({**self.values, "ksp_type": "gmres"}, self.prefix)
+
     @contextmanager
     def applied(self, defaults: Mapping[str, Any]) -> Iterator[None]:
         """Keep the options in PETSc's database for the block, and leave it as it was."""

@@ -173,6 +173,8 @@ class _FacetSolvers:
     def create(self, shift: complex = 1) -> FacetSolver:
         """Make a solver. For a complex shift, it has two consecutive numbers for each unknown."""
         settings = self._settings
+        if shift.imag and settings.solver != "direct":
+            settings = replace(settings, options=settings.options.for_complex_system())
         width = 2 if shift.imag else 1
         common = (
             self._dofmap(width),
@@ -186,15 +188,17 @@ class _FacetSolvers:
             solver = DirectSolver(*common, dim, self._dissection, self._symmetric, ill_conditioned)
         else:
             solver = (
-                self._multigrid(shift) if settings.solver == "multigrid" else KrylovSolver(*common)
+                self._multigrid(shift, settings)
+                if settings.solver == "multigrid"
+                else KrylovSolver(*common)
             )
             if settings.change_over:
                 solver.stop_when(settings.change_over.pays)
         solver.checks_residual = not settings.preconditions
         return solver
 
-    def _multigrid(self, shift: complex) -> MultigridSolver:
-        space, settings, dofmap = self._space, self._settings, self._dofmap(1)
+    def _multigrid(self, shift: complex, settings: Settings) -> MultigridSolver:
+        space, dofmap = self._space, self._dofmap(1)
         dim = space.mesh.dim
         coarse = _coarse_space(space, self._medium)
         if isinstance(coarse, CellValues):

@@ -99,7 +99,7 @@ def test_the_last_communicators_end_in_an_error():
         for _ in range(20):
             taken.pop().Free()
         for call in (
-            lambda: stvem.mesh.create_voronoi(WORLD, 4),
+            lambda: stvem.mesh.create_voronoi(WORLD, 4).background,
             lambda: stvem.mesh.agglomerate(domain, 2),
             lambda: stvem.solve(stvem.HeatProblem(), V, [0, 1]),
         ):

@@ -66,7 +66,6 @@ def test_a_preconditioner_of_the_user_meets_no_defaults_of_another(solver):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 99}, "'cg'.*not symmetric.*gmres"),
         ({"ksp_type": "preonly", "pc_type": "ilu"}, "'ilu'.*only once.*gmres"),
         ({"pc_factor_shift_type": "positive_definite"}, "shift_type.*without these"),
         ({"pc_type": "bddc"}, "'bddc'.*MATIS.*Correct or remove"),
@@ -150,3 +149,13 @@ def test_options_of_newtons_method():
         heat({"snes_ksp_max_it": 0, "snes_max_it": 2}, problem=NONLINEAR)
     with pytest.warns(UserWarning, match="has not converged.*'ksponly'"):
         heat({"snes_type": "ksponly"}, problem=NONLINEAR)
+
+
+def test_a_method_for_symmetric_matrices_is_named_if_it_fails():
+    with pytest.raises(stvem.ConvergenceError, match=r"'cg'.*not symmetric.*gmres"):
+        heat({"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 99}, "standard")
+
+
+@pytest.mark.parametrize("method", ["cg", "minres"])
+def test_a_complex_shift_converges_under_a_method_for_symmetric_matrices(method):
+    assert heat({"ksp_type": method}, "tensor", solver="multigrid") == expected("tensor")
