@@ -49,10 +49,13 @@ class Basis:
     @classmethod
     def orthonormal(cls, regions: Regions, degree: int, wanted: Bools | None = None) -> Basis:
         """Orthonormalise the Legendre products of the frame of each region, or each wanted one."""
+        if degree == 0:  # the constant needs no axes, which are dear for the facets of a large mesh
+            frames = Frames.trivial(regions.origin, regions.dim)
+            return cls(0, frames, regions.kinds, np.ones((len(regions.models), 1, 1)))
         size = dimension(regions.dim, degree)
         series = np.zeros((len(regions.models), size, size))
         models = regions.models if wanted is None else regions.models[wanted[regions.models]]
-        for part in chunks(len(models) if degree else 0, size**2):
+        for part in chunks(len(models), size**2):
             series[regions.kinds[models[part]]] = _orthonormalise(regions, models[part], degree)
         series[:, 0, 0] = 1
         basis = cls(degree, regions.frames, regions.kinds, series)

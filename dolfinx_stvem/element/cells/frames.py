@@ -26,6 +26,13 @@ class Frames:
     axes: Floats
     shift: Floats
 
+    @classmethod
+    def trivial(cls, origin: Floats, dim: int) -> Frames:
+        """Make frames that take no memory and map all points to 0. They serve constants."""
+        count, gdim = origin.shape
+        shapes = (count, dim, gdim), (count, dim)
+        return cls(origin, *(np.broadcast_to(0.0, shape) for shape in shapes))
+
     def take(self, ids: Ints | slice) -> Frames:
         """Select some of the frames."""
         return Frames(self.origin[ids], self.axes[ids], self.shift[ids])

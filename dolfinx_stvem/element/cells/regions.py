@@ -353,6 +353,8 @@ class Regions:
 
     def frames_in_space(self, ids: Ints) -> Frames:
         """Return frames with all ``gdim`` axes for some regions."""
+        if len(ids) == 0:  # which spares the axes of all regions
+            return Frames.trivial(self.origin[ids], self.gdim)
         kinds = self.kinds[ids]
         return Frames(self.origin[ids], self._principal.axes[kinds], self._principal.shifts[kinds])
 
