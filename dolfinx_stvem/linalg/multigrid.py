@@ -37,8 +37,10 @@ _DEFAULTS: dict[str, Any] = {
 }
 
 #: With the cells as the coarse space, smoothing after the coarse solve is enough. The coarse matrix
-#: has wide rows, so that its square would take most of the set-up.
+#: has wide rows, so that its square would take most of the set-up. The fine matrix has short rows,
+#: so a long basis of GMRES would take more memory than it does, and save few iterations.
 _ON_CELLS = {
+    "ksp_gmres_restart": 10,
     "pc_mg_type": "kaskade",
     "mg_coarse_pc_gamg_aggressive_square_graph": False,
 }
