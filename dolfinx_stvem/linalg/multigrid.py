@@ -99,6 +99,8 @@ class MultigridSolver(KrylovSolver):
         if on_cells:
             defaults |= _ON_CELLS
             defaults["mg_coarse_mg_levels_sub_pc_type"] = "icc" if symmetric else "ilu"
+            if dofmap.comm.size > 1:  # without an overlap, the iterations grow by a quarter
+                defaults["mg_coarse_mg_levels_pc_type"] = "asm"
         elif smoother.sweeps or smoother.factorises:  # ILU can break down on the means as well
             defaults["mg_coarse_mg_levels_pc_type"] = "sor"
         # Few smoothers can take blocks, and the product for the coarse matrix cannot.

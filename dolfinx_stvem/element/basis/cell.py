@@ -104,17 +104,20 @@ class Basis:
 
     @cached_property
     def _derivatives(self) -> Floats:
+        """The :meth:`derivatives` of each kind, without the zero columns of the highest degree."""
         _, dim, gdim = self.frames.axes.shape
         models = classify(self.kinds)[0]
         degrees = exponents(dim, self.degree).sum(axis=1)
         lowers_the_degree = degrees[:, None] > degrees
-        result = np.empty((len(models), gdim, self.size, self.size))
+        lower = dimension(dim, self.degree - 1)
+        result = np.empty((len(models), gdim, self.size, lower))
         for part in chunks(len(models), gdim * self.size**2):
             series = self.series[part]
             inverse = invert_lower(series)
             axes = self.frames.axes[models[part]]
             box = np.tensordot(axes, box_derivatives(dim, self.degree), (1, 0))
-            result[part] = series[:, None] @ box @ inverse[:, None] * lowers_the_degree
+            products = series[:, None] @ box @ inverse[:, None, :, :lower]
+            result[part] = products * lowers_the_degree[:, :lower]
         return result
 
     @property
@@ -124,7 +127,10 @@ class Basis:
 
     def derivatives(self, ids: Ints) -> Floats:
         """Return ``D`` with ``∂_i φ_a = Σ_b D[n, i, a, b] φ_b`` on the cells ``ids``."""
-        return self._derivatives[self.kinds[ids]]
+        _, gdim, size, lower = self._derivatives.shape
+        derivatives = np.zeros((len(ids), gdim, size, size))
+        derivatives[..., :lower] = self._derivatives[self.kinds[ids]]
+        return derivatives
 
     def gradient(self, coefficients: Floats, ids: Ints) -> Floats:
         """Return the gradients ``(n, ..., gdim, modes)`` of polynomials on the cells ``ids``."""

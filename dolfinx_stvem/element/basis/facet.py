@@ -56,7 +56,7 @@ class FacetBasis:
         self.rule_degree = rule_degree(max(in_mean_planes.degree, traces.degree))
         self.kinds = polynomials.kinds
         self.origin = polynomials.frames.origin
-        self.areas = regions.measures.copy()
+        self.areas = regions.measures if regions.flat.all() else regions.measures.copy()
         for surfaces in in_mean_planes, with_traces:
             self.areas[surfaces.ids] = surfaces.areas
 

@@ -137,14 +137,14 @@ class Tessellated:
         layout, local = number_facets(
             self.comm, len(faces), self._add, leading, np.arange(len(leading))
         )
-        signs = np.where(leads, 1, -1)
+        signs = np.where(leads, 1, -1).astype(np.int8)
 
         # A facet takes its pieces from the leading side, or from this rank's side if it is a ghost.
         kept = np.flatnonzero(leads | (local >= layout.size_local))
         kept = kept[np.argsort(local[kept], kind="stable")]
         simplices, local_facets, offsets = self._sides(faces[kept], cells[kept], polytopes)
         pieces, turns = facets_of(self.shapes(), simplices, local_facets)
-        turns *= signs[kept].astype(np.int8).repeat(np.diff(offsets))
+        turns *= signs[kept].repeat(np.diff(offsets))
         normals = Halo(layout, pieces.gdim).share(_normals(pieces, turns, offsets))
         heads = offsets[:-1]
         return Facets(
