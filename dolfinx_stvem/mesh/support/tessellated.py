@@ -67,11 +67,15 @@ class Tessellated:
         self._simplices = simplices
         self._faces = faces
         self._num_faces = len(keys)
-        self._create = create
         #: The background once it has been made. The copies with other marks share this list.
         self._made: list[Background] = []
-        if comm.size > 1:
-            self.comm = self.background().comm
+        self._create: Callable[[], Mesh] | None = None
+        if comm.size == 1:
+            self._create = create
+        else:  # the background's arrays serve in place of a second copy
+            self._made.append(background := Background(create(), marks))
+            self.comm = background.comm
+            self._points, self._simplices = background.vertices()
         self._shared = SharedKeys(self.comm, keys)
 
     def with_marks(self, marks: bg.Marks) -> Tessellated:
@@ -82,7 +86,7 @@ class Tessellated:
 
     def background(self) -> Background:
         """Return the DOLFINx mesh whose cells are the simplices."""
-        if not self._made:
+        if self._create and not self._made:
             self._made.append(Background(self._create(), self.marks))
         return self._made[0].with_marks(self.marks)
 
