@@ -97,15 +97,19 @@ RACES = {
     "quench": Race(
         4.2e-3,
         {
-            "stvem": Entry(quench.tensor, (5, 0, 1, 3)),
-            "stvem-235-cells": Entry(quench.tensor, (2, 5, 1, 3), [(3, 4, 1, 3), (1, 8, 1, 3)]),
+            "stvem": Entry(quench.tensor, (5, 0, "direct", 0, 1, 3)),
+            "stvem-235-cells": Entry(
+                quench.tensor,
+                (2, 5, "multigrid", 4, 1, 3),
+                [(3, 4, "multigrid", 3, 1, 3), (1, 8, "multigrid", 3, 1, 3)],
+            ),
             "laplacianFoam": Entry(quench.laplacian_foam, (39, 1, 2, 15)),
         },
     ),
     "quench-same-mesh": Race(
         5.5e-3,
         {
-            "stvem": Entry(quench.tensor, (0, quench.FINE, 1, 3)),
+            "stvem": Entry(quench.tensor, (0, quench.FINE, "multigrid", 3, 1, 3)),
             "laplacianFoam": Entry(quench.laplacian_foam, (quench.FINE, 1, 2, 15)),
         },
     ),

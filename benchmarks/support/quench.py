@@ -50,8 +50,9 @@ def error(values, divisions):
     return np.sqrt(volumes @ (values - u) ** 2 / (volumes @ u**2))
 
 
-def tensor(degree, divisions, time_degree, steps):
-    """This package, with equal steps and its default solver."""
+def tensor(degree, divisions, solver, digits, time_degree, steps):
+    """This package, with equal steps. Multigrid solves to some digits, as the rival's PCG does."""
+    options = {"ksp_rtol": 10.0**-digits} if solver == "multigrid" else None
     case = foam.dual_cube(divisions)
     start = perf_counter()
     mesh = stvem.io.read_mesh(MPI.COMM_WORLD, case)
@@ -59,7 +60,10 @@ def tensor(degree, divisions, time_degree, steps):
     V = stvem.SlabSpace(mesh, degree, scheme="tensor", time_degree=time_degree)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the first slab overshoots
-        *_, last = stvem.march(problem, V, np.linspace(0, END, steps + 1), progress=False)
+        times = np.linspace(0, END, steps + 1)
+        *_, last = stvem.march(
+            problem, V, times, solver=solver, petsc_options=options, progress=False
+        )
     seconds = perf_counter() - start
     return seconds, max(error(last.eval(cells(n)[0], END), n) for n in (divisions, FINE))
 
