@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
-from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -129,7 +128,7 @@ class Quadrature:
         """Yield the :meth:`portion` on some regions, in parts if it is too large to keep."""
         degree = degree or self._mass_degree
         if has_too_many_points(self.space.mesh.comm, self.regions, ids):
-            return (self._new_portion(degree, some) for some in self._split(ids, degree))
+            return map(self._portion_maker(degree), self._split(ids, degree))
         return iter([self.portion(ids, degree)])
 
     def release(self) -> None:
@@ -236,7 +235,7 @@ class Quadrature:
         subsamples, streamed = [], None
         # Functions on other meshes are located once, for points that are kept.
         if not (kept and has_functions) and has_too_many_points(comm, regions, ids[~large]):
-            make = partial(self._new_portion, degree)
+            make = self._portion_maker(degree)
             streamed, ids = StreamedRule(comm, regions, self._split(ids, degree), make), ids[:0]
         elif on_any_rank(comm, large):
             subsamples = [
@@ -253,10 +252,15 @@ class Quadrature:
         points = reduce(self.space.mesh.comm, self.regions.count_points(ids, degree).sum(), MPI.MAX)
         return np.array_split(ids, 1 + int(points) // _PORTION)
 
-    def _new_portion(self, degree: int, ids: Ints) -> Portion:
-        """Make a portion that is not kept."""
-        integrator = Integrator.on_regions(self.regions, self.basis, degree, ids)
-        return Portion(integrator, Sites(self.space.mesh, integrator, self.on_facets))
+    def _portion_maker(self, degree: int) -> Callable[[Ints], Portion]:
+        """Return a function that makes portions anew, and holds no reference to this object."""
+        mesh, regions, basis, on_facets = self.space.mesh, self.regions, self.basis, self.on_facets
+
+        def make(ids: Ints) -> Portion:
+            integrator = Integrator.on_regions(regions, basis, degree, ids)
+            return Portion(integrator, Sites(mesh, integrator, on_facets))
+
+        return make
 
 
 def _zeros(count: int, shape: tuple[int, ...]) -> Integrals:
