@@ -46,8 +46,8 @@ class FacetMatrix:
         # PETSc skips negative indices. The last one serves the padding.
         self._indices = np.append(np.where(fixed[::size], -1, blocks), -1).astype(PETSc.IntType)
         near, far = dofmap.couplings
-        if kind == "sbaij":  # what the cells of other ranks add is within the bound `far`
-            near = np.minimum(near, dofmap.upper_couplings(self._indices[:-1]) + far)
+        if kind == "sbaij":
+            near = np.minimum(near, dofmap.upper_couplings(self._indices[:-1]))
         if order is not None:
             near = np.minimum(near[order], len(order))
             far = far[order]

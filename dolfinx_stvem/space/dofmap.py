@@ -92,7 +92,9 @@ class DofMap:
         return np.repeat(diagonal, owned_blocks), np.repeat(off_diagonal, owned_blocks)
 
     def upper_couplings(self, rows: Ints) -> Ints:
-        """Bound the blocks from the diagonal on to which this rank's cells couple each owned block.
+        """Bound the blocks from the diagonal on to which each owned block couples.
+
+        This is collective.
 
         Args:
             rows: The row of each block in the matrix, or -1 if it couples to no other.
@@ -103,5 +105,6 @@ class DofMap:
         order = np.lexsort((rows[blocks.values], cells))
         later_in_the_cell = np.cumsum(np.bincount(cells))[cells] - np.arange(len(cells)) - 1
         later = np.bincount(blocks.values[order], later_in_the_cell, len(rows)).astype(np.int64)
+        later = Halo(self.index_map).add(later)
         bounds = np.minimum(1 + later * (rows >= 0), rows.max(initial=0) + 1 - rows.clip(0))
         return bounds[: self.index_map.size_local]
