@@ -240,7 +240,9 @@ def test_cholesky_serves_symmetric_systems_and_no_others(V, package):
             stvem.solve(PROBLEM, V, [0, 1], petsc_options=options)
 
 
+@pytest.mark.filterwarnings("ignore:The linear solver has not converged")
 def test_a_failed_solve_raises_and_keeps_the_earlier_slabs(V):
+    """The first slab is at rest, so ``ksp_atol`` may end its solve with all of a round-off left."""
     options = {"ksp_max_it": 4, "ksp_type": "gmres", "pc_type": "bjacobi", "ksp_rtol": 1e-8}
     problem = stvem.HeatProblem(
         initial=1, source=lambda x, t: (t > 1) * x[0], bcs=[stvem.RobinBC(1, 1)]
