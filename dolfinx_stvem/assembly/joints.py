@@ -15,6 +15,7 @@ from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.moments import Joint
+from dolfinx_stvem.terms.common.stacks import StackedSpace
 from dolfinx_stvem.terms.contact import is_weak
 from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.parallel import Halo, collective
@@ -22,8 +23,15 @@ from dolfinx_stvem.util.parallel import Halo, collective
 
 def fitted(problem: ProblemData, space: Discretisation, medium: Medium) -> Discretisation:
     """Return the space to solve in, which has more moments where the problem needs them."""
+    return fitted_with_stacks(problem, space, medium).space
+
+
+def fitted_with_stacks(problem: ProblemData, space: Discretisation, medium: Medium) -> StackedSpace:
+    """Return the :func:`fitted` space, and its stacks if the fitting has made them."""
     space = fit_to_shapes(space, medium, partial(_facet_conductances, problem, space))
-    return fit_to_conditions(problem, fit_to_warps(space, medium), medium)
+    checked = fit_to_warps(space, medium)
+    space = fit_to_conditions(problem, checked.space, medium)
+    return checked if space is checked.space else StackedSpace(space)
 
 
 def fit_to_conditions(

@@ -7,8 +7,9 @@ from functools import cached_property
 
 from dolfinx_stvem.assembly.conditions import Conditions
 from dolfinx_stvem.assembly.equations import SlabEquations
-from dolfinx_stvem.assembly.joints import fitted
+from dolfinx_stvem.assembly.joints import fitted_with_stacks
 from dolfinx_stvem.assembly.linearisation import Linearisation
+from dolfinx_stvem.element.vem.stack import Stack
 from dolfinx_stvem.materials.constitutive import Constitutive, FieldDerivative
 from dolfinx_stvem.materials.kirchhoff import Kirchhoff
 from dolfinx_stvem.materials.medium import Medium
@@ -21,6 +22,7 @@ from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.transfer import transfer
 from dolfinx_stvem.terms.common.batches import CellBatches
+from dolfinx_stvem.terms.common.stacks import Placement
 from dolfinx_stvem.terms.interface import CellTerm, SlabContext, Term
 from dolfinx_stvem.terms.registry import CELL_TERMS
 from dolfinx_stvem.util.arrays import Floats
@@ -57,6 +59,7 @@ class DiscreteProblem:
         medium: Medium,
         cell_terms: Sequence[CellTerm],
         conditions: Conditions,
+        stacks: list[tuple[Placement, Stack]] | None = None,
     ) -> None:
         self.data = data
         self.quadrature = quadrature
@@ -65,7 +68,8 @@ class DiscreteProblem:
         self.space = conditions.space
         self._cell_terms = cell_terms
         self.terms: list[Term] = [*cell_terms, *conditions.terms]
-        self.batches = CellBatches(self.space, medium, cell_terms, conditions.measured_sides())
+        measured_sides = conditions.measured_sides()
+        self.batches = CellBatches(self.space, medium, cell_terms, measured_sides, stacks)
         self.linear = medium.materials is None and all(
             term.linear and term.local for term in self.terms
         )
@@ -214,5 +218,6 @@ def _with_conditions(
     degree: int | None,
 ) -> DiscreteProblem:
     """Fit the space to a medium and to the conditions, and add the terms on the facets."""
-    conditions = Conditions(problem, fitted(problem, quadrature.space, medium), medium, degree)
-    return DiscreteProblem(problem, quadrature, medium, cell_terms, conditions)
+    space, stacks = fitted_with_stacks(problem, quadrature.space, medium)
+    conditions = Conditions(problem, space, medium, degree)
+    return DiscreteProblem(problem, quadrature, medium, cell_terms, conditions, stacks)

@@ -122,8 +122,7 @@ class FacetSolver:
             self._rows = np.arange(dofmap.num_owned).reshape(-1, dofmap.block_size)[order].ravel()
         self._fixed = np.flatnonzero(fixed)
         self._size = len(fixed)
-        #: The size below which each row of a right-hand side counts as 0.
-        self._negligible = np.where(fixed, np.inf, _NEGLIGIBLE)[self._rows]
+        self._fixed_rows = np.flatnonzero(fixed[self._rows])
         self._mat = matrix.mat
         self._x, self._b = self._mat.createVecs()
         self._ksp = PETSc.KSP().create(self._comm)
@@ -168,7 +167,7 @@ class FacetSolver:
     def solve(self, b: Floats, transpose: bool = False) -> LinearSolution:
         """Solve with the matrix or its transpose, for the sum of all ranks' right-hand sides."""
         rows = self._halo.add(b)[self._rows].copy()
-        rows[np.abs(rows) < self._negligible] = 0.0
+        rows[np.abs(rows) < _NEGLIGIBLE] = rows[self._fixed_rows] = 0.0
         self._b.setArray(rows)
         transpose &= not self.symmetric
         try:

@@ -68,7 +68,7 @@ class MeshData:
         first, polytopes = classify(marks.labels)
         self.polytopes = polytopes.astype(np.int32)
         del polytopes
-        self.labels = marks.labels[first]
+        self.labels = marks.labels[first].astype(np.int64)
         self.codes = marks.cell_codes[first].astype(np.int64)
         self.num_cells = len(first)
         self.num_cells_global: int = comm.allreduce(len(first))

@@ -11,6 +11,7 @@ import dolfinx_stvem as stvem
 from dolfinx_stvem.assembly import joints, warps
 from dolfinx_stvem.assembly.problem import discretise
 from dolfinx_stvem.element.batching import transposed
+from dolfinx_stvem.terms.common.stacks import StackedSpace
 from dolfinx_stvem.terms.diffusion import Diffusion
 from dolfinx_stvem.util.facade import unwrap
 
@@ -127,7 +128,7 @@ def test_the_orders_and_the_errors_are_those_of_all_traces(name, n, degree, monk
 
     coarse, fine = (errors(MESHES[name](count)) for count in (n, 2 * n))
     np.testing.assert_allclose(orders([coarse, fine])[0], degree + np.array([1, 2]), atol=0.25)
-    monkeypatch.setattr(joints, "fit_to_warps", lambda space, medium: space.with_one_gradient())
+    monkeypatch.setattr(joints, "fit_to_warps", lambda V, _: StackedSpace(V.with_one_gradient()))
     assert (coarse < 1.15 * errors(MESHES[name](n))).all()
 
 

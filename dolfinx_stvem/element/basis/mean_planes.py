@@ -5,13 +5,10 @@ The mean plane of a facet is the one that fits it best, in the sense of least sq
 
 from dataclasses import replace
 
-import numpy as np
-
 from dolfinx_stvem.element.basis.cell import Basis
-from dolfinx_stvem.element.basis.surfaces import Surfaces, rule_degree
-from dolfinx_stvem.element.batching import invert_lower, transposed
+from dolfinx_stvem.element.basis.surfaces import Surfaces, orthonormalising, rule_degree
 from dolfinx_stvem.element.cells.regions import Regions
-from dolfinx_stvem.util.arrays import Floats, Ints
+from dolfinx_stvem.util.arrays import Ints
 
 
 def integrate(regions: Regions, ids: Ints, basis: Basis, degree: int) -> tuple[Basis, Surfaces]:
@@ -25,22 +22,17 @@ def integrate(regions: Regions, ids: Ints, basis: Basis, degree: int) -> tuple[B
     """
     frames = regions.frames_in_space(ids)
     integrals = Surfaces.allocate(ids, degree, frames, basis.size)
-    series = basis.series.copy()
     curved = regions.pieces.curved.any()
+    series = basis.series.copy() if curved else basis.series
     exactness = rule_degree(degree) if curved else basis.degree + max(basis.degree, degree)
     for rule in regions.rules(ids, exactness, integrals.weights.shape[3] + 4 * basis.size):
         rows = rule.batch.members
         table = basis.on_rule(regions, ids[rows], rule)
         if curved:
-            corrections = _orthonormalising(table, rule.weights)
+            corrections = orthonormalising(table, rule.weights)
             series[basis.kinds[ids[rows]]] = corrections @ series[basis.kinds[ids[rows]]]
             table = corrections @ table
         integrals.fill(
             rule, table, frames.legendre(degree, rows, frames.origin[rows], rule.offsets)
         )
     return replace(basis, series=series), integrals
-
-
-def _orthonormalising(table: Floats, weights: Floats) -> Floats:
-    """Return the triangular matrices that make some functions orthonormal on a rule."""
-    return invert_lower(np.linalg.cholesky((table * weights[:, None]) @ transposed(table)))

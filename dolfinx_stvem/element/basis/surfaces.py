@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from dolfinx_stvem.element.basis.cell import Basis
-from dolfinx_stvem.element.batching import transposed
+from dolfinx_stvem.element.batching import invert_lower, transposed
 from dolfinx_stvem.element.cells.frames import Frames
 from dolfinx_stvem.element.cells.regions import Rule
 from dolfinx_stvem.element.polynomials import box_legendre, dimension
@@ -24,6 +24,18 @@ from dolfinx_stvem.util.arrays import IN_CACHE, Floats, Ints, chunks
 def rule_degree(degree: int) -> int:
     """Return the degree of the rule on curved facets, given that of the cells' polynomials."""
     return 2 * degree + 1
+
+
+def orthonormalising(table: Floats, weights: Floats) -> Floats:
+    """Return the triangular matrices that make some functions orthonormal on a rule.
+
+    Args:
+        table: The functions at the points, shape ``(n, functions, q)``. Zero functions stay zero.
+        weights: The weights of the points.
+    """
+    gram = (table * weights[:, None]) @ transposed(table)
+    gram += np.eye(table.shape[1]) * (gram == 0)
+    return invert_lower(np.linalg.cholesky(gram))
 
 
 class Surfaces(NamedTuple):

@@ -15,8 +15,8 @@ from typing import Any
 import basix
 import numpy as np
 
-from dolfinx_stvem.element.basis.surfaces import Surfaces, rule_degree
-from dolfinx_stvem.element.batching import invert_lower, transposed
+from dolfinx_stvem.element.basis.surfaces import Surfaces, orthonormalising, rule_degree
+from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.cells.frames import Frames
 from dolfinx_stvem.element.cells.maps import Map
 from dolfinx_stvem.element.cells.regions import PieceGroup, Regions, Rule
@@ -149,9 +149,7 @@ def _orthonormalise(
     ]
 
     table = _evaluate(functions, rule.groups, degree)
-    gram = (table * rule.weights[:, None]) @ transposed(table)
-    gram += np.eye(size) * (gram == 0)  # for the functions that are zero
-    correction = invert_lower(np.linalg.cholesky(gram))
+    correction = orthonormalising(table, rule.weights)
     functions = [(correction @ f.reshape(k, size, -1)).reshape(f.shape) for f in functions]
     return functions, correction @ table
 

@@ -17,7 +17,9 @@ from dolfinx_stvem.mesh.support.simplices import create_simplex_mesh
 from dolfinx_stvem.mesh.support.tags import Tags
 from dolfinx_stvem.mesh.support.tessellated import Tessellated
 from dolfinx_stvem.util.arrays import Ints, Ragged
-from dolfinx_stvem.util.parallel import Comm, collective
+from dolfinx_stvem.util.parallel import Comm, collective, on_any_rank
+
+_MOST_IN_32_BITS = np.iinfo(np.int32).max
 
 
 def create_support(
@@ -50,8 +52,11 @@ def _marks(comm: Comm, facets: MatchedFacets, mesh: Tessellation) -> Marks:
     facet_tags, face_codes = _encoded(comm, mesh.face_groups, share.facet_names, count)
     # DOLFINx puts facet i of an interval at vertex i, and that of other simplices opposite to it.
     faces = mesh.faces[:, ::-1] if mesh.points.shape[1] == 1 else mesh.faces
+    labels = share.numbers_of_cells.astype(np.int64)
+    if not on_any_rank(comm, labels > _MOST_IN_32_BITS):
+        labels = labels.astype(np.int32)
     return Marks(
-        share.numbers_of_cells.astype(np.int64)[mesh.polytopes],
+        labels[mesh.polytopes],
         cell_codes[mesh.polytopes],
         face_codes[faces],
         faces,

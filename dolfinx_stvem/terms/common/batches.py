@@ -198,7 +198,7 @@ def _surface_misfit(stack: Stack, projections: Projections) -> Floats:
     return stack.with_added_moments(np.sqrt(stack.areas / surfaces[:, None])[..., None] * misfits)
 
 
-def _require_memory(space: Discretisation) -> None:
+def require_local_memory(space: Discretisation) -> None:
     """Raise a ``MemoryError`` on all ranks unless one matrix for each shape of cell can fit."""
     space = space.stationary if space.decouples else space
     models = np.unique(space.mesh.cells.kinds, return_index=True)[1]
@@ -217,6 +217,7 @@ class CellBatches:
         medium: The coefficients.
         terms: The terms that may have local matrices.
         measured_sides: Whether the flux is wanted through each side of a cell.
+        stacks: The geometry of all batches, if that has been made already.
     """
 
     def __init__(
@@ -225,12 +226,14 @@ class CellBatches:
         medium: Medium,
         terms: Sequence[HasLocalMatrix],
         measured_sides: Bools,
+        stacks: list[tuple[Placement, Stack]] | None = None,
     ) -> None:
         self.space = space
         self.medium = medium
         self.measured_sides = measured_sides
         self._terms = terms
-        self._stacks: list[tuple[Placement, Stack]] | None = None
+        self._stacks = stacks
+        self._keeps_stacks = False
         self._batches: list[CellBatch] | None = None
 
     def __iter__(self) -> Iterator[CellBatch]:
@@ -242,14 +245,17 @@ class CellBatches:
     def compute(self) -> list[CellBatch]:
         """Return the batches, and compute them if that has not been done."""
         if self._batches is None:
-            _require_memory(self.space)
+            require_local_memory(self.space)
             stacks = slab_stacks(self.space, self.medium) if self._stacks is None else self._stacks
             with collective(self.space.mesh.comm):
                 self._batches = [self._batch(*pair) for pair in stacks]
+            if not self._keeps_stacks:
+                self._stacks = None
         return self._batches
 
     def keep_stacks(self) -> list[tuple[Placement, Stack]]:
-        """Return the geometry of all batches. Otherwise only one batch's is held at a time."""
+        """Return the geometry of all batches. Otherwise it is dropped once it has been used."""
+        self._keeps_stacks = True
         if self._stacks is None:
             stacks = slab_stacks(self.space, self.medium)
             with collective(self.space.mesh.comm):

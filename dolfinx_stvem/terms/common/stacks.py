@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -100,6 +100,13 @@ class _ProductPlacement(Placement):
         table[self._rows, :, : len(modes)] += values
 
 
+class StackedSpace(NamedTuple):
+    """A space, and all its :func:`slab_stacks` if a check of the space has needed them."""
+
+    space: Discretisation
+    stacks: list[tuple[Placement, Stack]] | None = None
+
+
 def slab_stacks(space: Discretisation, medium: Medium) -> Iterator[tuple[Placement, Stack]]:
     """Yield the :func:`stacks` of a space, or of its stationary part if that serves each mode."""
     return stacks(space.stationary if space.decouples else space, medium)
@@ -125,51 +132,76 @@ def stacks(
     keys = _kinds(space, medium), costs, *shapes, *forms, *laws
     cells = np.arange(space.mesh.num_cells) if chosen is None else np.flatnonzero(chosen)
     return (
-        (_placement(space, cells[members], cells[models]), _geometry(space, basis, cells[models]))
+        _batch(space, basis, cells[members], cells[models])
         for members, models in batches(*(key[cells] for key in keys))
     )
 
 
-def _placement(space: Discretisation, cells: Ints, models: Ints) -> Placement:
+class _FacetUnknowns(NamedTuple):
+    """The facet unknowns of some cells, with one row for each cell.
+
+    Attributes:
+        dofs: The unknowns.
+        sides: The side of each among all sides of these cells.
+        real: Whether each is no padding.
+    """
+
+    dofs: Ints
+    sides: Ints
+    real: Bools
+
+    @classmethod
+    def of(cls, space: Discretisation, cells: Ints) -> _FacetUnknowns:
+        unknowns = space.moments.of_sides(space.mesh.facets.sides_around(cells))
+        counts = space.moments.cell_counts[cells]
+        index, real = Ragged.consecutive(counts).padded(np.arange(len(cells)), int(counts.max()))
+        return cls(unknowns.values[index], unknowns.rows[index], real)
+
+
+def _batch(
+    space: Discretisation, basis: FacetBasis, cells: Ints, models: Ints
+) -> tuple[Placement, Stack]:
+    """Describe a batch, whose ``models`` are its first cell or all of its cells."""
+    unknowns = _FacetUnknowns.of(space, cells)
+    of_models = _FacetUnknowns._make(array[: len(models)] for array in unknowns)
+    return _placement(space, cells, models, unknowns), _geometry(space, basis, models, of_models)
+
+
+def _placement(
+    space: Discretisation, cells: Ints, models: Ints, unknowns: _FacetUnknowns
+) -> Placement:
     steps = np.arange(space.substeps[cells[0]])
     elements = space.element_offsets[cells, None, None] + steps[:, None]
     sides = space.mesh.facets.sides_around(cells).astype(np.int32)
-    dofs, side, real = _unknowns(space, cells)
-    dofs = np.where(real, dofs, len(space.moments)).astype(np.int32)
-    return Placement(cells, models, dofs, sides[side], elements)
+    dofs = np.where(unknowns.real, unknowns.dofs, len(space.moments)).astype(np.int32)
+    return Placement(cells, models, dofs, sides[unknowns.sides], elements)
 
 
 def _kinds(space: Discretisation, medium: Medium) -> Ints:
     """Classify the cells, so that those of one kind have the same local matrices."""
     mesh = space.mesh
-    sides = mesh.facets.of_cells
-    cells = sides.rows
+    kinds = mesh.cells.kinds.copy()
+    with_translates = np.flatnonzero(np.bincount(kinds)[kinds] > 1)
+    sides, signs = mesh.facets.around(with_translates)
+    cells = with_translates[sides.rows]
     offsets = space.facet_basis.origin[sides.values] - mesh.cells.origin[cells]
     signature = [
         *(key[cells] for key in (mesh.cells.kinds, space.degrees, space.substeps, medium.kinds)),
         space.facet_basis.kinds[sides.values],
         space.moments.types[sides.values],
-        (space.moments.joints[sides.values] == Joint.TIGHT) * mesh.facets.signs,
+        (space.moments.joints[sides.values] == Joint.TIGHT) * signs,
         quantise(offsets, mesh.diameters[cells]),
     ]
     if thin := space.thin:
-        signature += [thin.lifted[cells], thin.one_sided[cells], thin.upwind]
-    return congruence(np.column_stack(signature), sides)[1]
+        upwind = thin.upwind[mesh.facets.sides_around(with_translates)]
+        signature += [thin.lifted[cells], thin.one_sided[cells], upwind]
+    kinds[with_translates] = len(kinds) + congruence(np.column_stack(signature), sides)[1]
+    return kinds
 
 
-def _unknowns(space: Discretisation, cells: Ints) -> tuple[Ints, Ints, Bools]:
-    """List the facet unknowns of some cells, with one row for each cell.
-
-    Returns:
-        The unknowns, the side of each among all sides of ``cells``, and whether it is no padding.
-    """
-    unknowns = space.moments.of_sides(space.mesh.facets.sides_around(cells))
-    counts = space.moments.cell_counts[cells]
-    index, real = Ragged.consecutive(counts).padded(np.arange(len(cells)), int(counts.max()))
-    return unknowns.values[index], unknowns.rows[index], real
-
-
-def _geometry(space: Discretisation, basis: FacetBasis, cells: Ints) -> Stack:
+def _geometry(
+    space: Discretisation, basis: FacetBasis, cells: Ints, unknowns: _FacetUnknowns
+) -> Stack:
     """Describe the stacks over some cells of equal degree and substeps."""
     mesh = space.mesh
     degree = space.degrees[cells[0]]
@@ -177,7 +209,7 @@ def _geometry(space: Discretisation, basis: FacetBasis, cells: Ints) -> Stack:
     size = dimension(mesh.dim, field.degrees[0])
     facets = mesh.facets
     sides, signs = facets.around(cells)
-    dofs, side, real = _unknowns(space, cells)
+    dofs, side, real = unknowns
     used, row = np.unique(space.moments.rows[dofs].ravel(), return_inverse=True)
     row = row.reshape(dofs.shape)
     table = space.moments.table[used]
