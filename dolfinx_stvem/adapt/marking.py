@@ -20,15 +20,15 @@ _DIRECTION = 0.3
 _FLOOR = 0.02
 
 #: The field is smooth where its highest terms are this much smaller than the next.
-_DECAY = 0.3
+SMOOTH_DECAY = 0.3
 
 #: The hp option raises no degree beyond this, by dimension.
-_HIGHEST = {1: 10, 2: 6, 3: 4}
+HIGHEST_DEGREE = {1: 10, 2: 6, 3: 4}
 
 #: So many cells cost less than the fixed part of a new mesh, and are added without much need.
 _CHEAP_CELLS = 64
 
-_MOST_SPLITS = 3
+MOST_SPLITS = 3
 
 #: So many thresholds are tried for a coarsening, each half the last.
 _THRESHOLDS = 24
@@ -45,19 +45,39 @@ class Refinement(NamedTuple):
     degree: Bools
 
 
-def dorfler(comm: Comm, squares: Sequence[Floats], total: float, bulk: float) -> list[Bools]:
-    """Mark the elements that hold a share ``bulk`` of the ``total`` of some squares.
+def dorfler(
+    comm: Comm,
+    errors: Sequence[Floats],
+    total: float,
+    bulk: float,
+    costs: Sequence[Floats] | None = None,
+    spending: tuple[float, float] = (0, np.inf),
+) -> list[Bools]:
+    """Mark what holds a share ``bulk`` of the ``total`` of some errors that add up.
 
-    This is Dörfler's rule. Squares are sorted into bins, so that no rank needs all, and equal ones
-    fare alike.
+    This is Dörfler's rule. The errors are sorted into bins, so that no rank needs all, and equal
+    ones fare alike.
+
+    Args:
+        comm: The ranks.
+        errors: This rank's errors, in any number of arrays.
+        total: Their sum over all ranks.
+        bulk: The share to mark.
+        costs: What it costs to remove each error, which is at least 1. The errors are then marked
+            in the order of their ratio to the cost.
+        spending: The least and the most that the marked ones may cost, whatever the ``bulk``. The
+            first bin is marked in any case.
     """
-    shares = [values / total for values in squares]
+    shares = np.concatenate(errors) / total
+    weights = np.ones(len(shares)) if costs is None else np.concatenate(costs)
     # The offset keeps powers of two, which symmetry produces, away from the edges of bins.
-    levels = [0.37 - _BINS_PER_OCTAVE * np.log2(share + 1e-300) for share in shares]
-    bins = [level.clip(0, _BINS - 1).astype(np.int64) for level in levels]
-    content = reduce(comm, np.bincount(np.concatenate(bins), np.concatenate(shares), _BINS))
-    last = np.searchsorted(np.cumsum(content), bulk)
-    return [values <= last for values in bins]
+    levels = 0.37 - _BINS_PER_OCTAVE * np.log2(shares / weights + 1e-300)
+    bins = levels.clip(0, _BINS - 1).astype(np.int64)
+    content = reduce(comm, [np.bincount(bins, values, _BINS) for values in (shares, weights)])
+    marked, spent = np.cumsum(content, axis=1)
+    last = max(np.searchsorted(marked, bulk), np.searchsorted(spent, spending[0]))
+    last = min(last, max(np.searchsorted(spent, spending[1], "right") - 1, np.argmax(spent > 0)))
+    return np.split(bins <= last, np.cumsum([len(values) for values in errors[:-1]], dtype=int))
 
 
 def choose_refinement(slab: SlabResult, squares: Squares, marked: Bools, hp: bool) -> Refinement:
@@ -87,15 +107,15 @@ def gains_from_degree(slab: SlabResult) -> Bools:
     space = slab.space
     degrees = space.degrees[space.element_cells]
     highest, lower = (_terms(slab, k).sum(axis=(1, 2)) for k in range(2))
-    smooth = (highest < _DECAY**2 * lower) | (degrees == space.scheme.lowest_degree)
-    return smooth & (degrees < _HIGHEST[space.mesh.dim])
+    smooth = (highest < SMOOTH_DECAY**2 * lower) | (degrees == space.scheme.lowest_degree)
+    return smooth & (degrees < HIGHEST_DEGREE[space.mesh.dim])
 
 
 def splits_at_once(mesh: MeshData, marked: Bools, excess: float) -> int:
     """Choose how often to split marked cells, if the squared estimate is some times too large."""
     affordable = np.log2(_CHEAP_CELLS / max(float(reduce(mesh.comm, marked.sum())), 1)) / mesh.dim
     needed = 1 + np.log2(excess) / 4  # a split is taken to quarter the error
-    return int(np.clip(min(affordable, needed), 1, _MOST_SPLITS))
+    return int(np.clip(min(affordable, needed), 1, MOST_SPLITS))
 
 
 def spare_levels(space: Discretisation, squares: Floats, levels: Ints, allowed: float) -> Ints:

@@ -1,12 +1,13 @@
 """Adaptivity in space and time, as users call it."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from inspect import signature
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import numpy.typing as npt
 
+from dolfinx_stvem.adapt.energy import EnergyAssessment, EnergyEstimator
 from dolfinx_stvem.adapt.hierarchy import Hierarchy
 from dolfinx_stvem.adapt.iterations import (
     DEFAULT_MAX_DOFS,
@@ -145,7 +146,7 @@ def solve_adaptive(
 
     # Only a march sees what laws do between the nodes in time.
     must_march = tolerance is not None and unwrap(problem).nonlinear
-    iterations = None if must_march or run.restart.budget else run.first_iteration()
+    iterations = None if must_march or run.restart.budget else run.first_iteration(max_dofs, hp)
     history = iterations.history if iterations else []
     obstacle = None
     if tolerance is not None and not (history and history[0].estimate <= tolerance):
@@ -155,16 +156,24 @@ def solve_adaptive(
         except ToleranceNotReached as error:
             log(mesh.comm, "%s Going on with iterations on all slabs.", error)
             obstacle = None if isinstance(error, BudgetExceeded) else str(error)
-    iterations = iterations or run.first_iteration()
-    stopped_by = iterations.refine(run.hierarchy, run.settings, tolerance, max_dofs, hp)
+    iterations = iterations or run.first_iteration(max_dofs, hp)
+    stopped_by = iterations.refine(tolerance)
     if obstacle and stopped_by != "tolerance":
         warn(
             f"The tolerance is out of reach with any max_dofs. {obstacle} The result is that of "
             f"iterations on all slabs, and has the estimate {iterations.history[-1].estimate:.3g}.",
             AccuracyWarning,
         )
-    give_accuracy_warnings(iterations.result)
-    return Solution(map(run.as_adaptive, iterations.result.slabs), iterations.history, stopped_by)
+    result = cast(Solution, iterations.latest.result)
+    give_accuracy_warnings(result)
+    return Solution(as_adaptive(result.slabs, run.hierarchy), iterations.history, stopped_by)
+
+
+def as_adaptive(slabs: Iterable[Slab], hierarchy: Hierarchy) -> Iterator[Slab]:
+    """Mark the slabs of an iteration, so that their checkpoints hold the mesh."""
+    for slab in slabs:
+        restart = RestartState(refined=hierarchy.is_refined(slab.space.mesh))
+        yield Slab(unwrap(slab)._replace(restart=restart), slab.space)
 
 
 class _AdaptiveRun:
@@ -222,20 +231,19 @@ class _AdaptiveRun:
         refined = self.restart.refined and isinstance(unwrap(V.mesh).support, Leaves)
         self.hierarchy = Hierarchy(unwrap(problem), None if refined else V.mesh)
 
-    def as_adaptive(self, slab: Slab) -> Slab:
-        """Mark a slab of an iteration, so that its checkpoint holds the mesh."""
-        restart = RestartState(refined=self.hierarchy.is_refined(slab.space.mesh))
-        return Slab(unwrap(slab)._replace(restart=restart), slab.space)
-
-    def first_iteration(self) -> AdaptiveIterations[Solution]:
+    def first_iteration(
+        self, max_dofs: float | None, hp: bool
+    ) -> AdaptiveIterations[EnergyAssessment]:
         """Solve on the given mesh and times."""
         knots = [self._t, *self._times[self._times > self._t].tolist()]
         if len(knots) == 1:
             raise ValueError(
                 "start lies at the last of the times, so there is nothing left to solve."
             )
-        plan = first_plan(self._space, knots)
-        return AdaptiveIterations(self._problem, self._solve, plan, self._shown)
+        estimator = EnergyEstimator(
+            self._problem, self._solve, self.hierarchy, self.settings, max_dofs, hp
+        )
+        return AdaptiveIterations(estimator, first_plan(self._space, knots), self._shown)
 
     def march(self, goal: Goal) -> Iterator[Slab]:
         """Adapt slab after slab."""

@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from dolfinx_stvem.adapt.energy import EnergyEstimator
 from dolfinx_stvem.adapt.hierarchy import Hierarchy
 from dolfinx_stvem.adapt.iterations import AdaptiveIterations, give_accuracy_warnings
 from dolfinx_stvem.adapt.planning import Entry
@@ -81,11 +82,10 @@ def solve_steady(
     if tolerance is None and max_dofs is None:
         return solve([Entry(t, t, V)])
     plan = [Entry(t, t, without_substeps(V))]
-    iterations = AdaptiveIterations(problem, solve, plan, shows_progress(comm, None))
-    stopped_by = iterations.refine(
-        Hierarchy(unwrap(problem), V.mesh), settings, tolerance, max_dofs
-    )
-    give_accuracy_warnings(iterations.result)
-    return SteadyState(
-        unwrap(iterations.result), iterations.result.space, iterations.history, stopped_by
-    )
+    hierarchy = Hierarchy(unwrap(problem), V.mesh)
+    estimator = EnergyEstimator(problem, solve, hierarchy, settings, max_dofs)
+    iterations = AdaptiveIterations(estimator, plan, shows_progress(comm, None))
+    stopped_by = iterations.refine(tolerance)
+    result = cast(SteadyState, iterations.latest.result)
+    give_accuracy_warnings(result)
+    return SteadyState(unwrap(result), result.space, iterations.history, stopped_by)
