@@ -120,6 +120,18 @@ class HeatBalance(NamedTuple):
         return excess * (sizes / (flowing + _TINY))
 
 
+def row_weights(powers: HeatFlows, constrained: Bools, conditions: Conditions) -> Floats:
+    """Turn weights of a balance's ``powers`` into those of the facet rows of each origin."""
+    opened = conditions.open_flows
+    held = constrained[opened.facets]
+    front, back, of_conditions = opened.slots
+    weights = np.zeros(NUM_ORIGINS * len(conditions.fixed))
+    weights[front] = weights[back] = powers.entering * held
+    weights[of_conditions] = -powers.entering * ~held
+    np.add.at(weights, conditions.border_flows.slots, powers.across)
+    return weights.reshape(-1, NUM_ORIGINS).T
+
+
 def imbalance_warnings(share: float) -> AccuracyWarnings:
     """Return a warning if a share of the heat that flows goes missing, unless it is small."""
     if share <= _WARNING_IMBALANCE:

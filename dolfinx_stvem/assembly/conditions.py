@@ -40,6 +40,7 @@ class Conditions:
 
     Attributes:
         space: The space.
+        medium: The coefficients of the cells.
         degree: The degree of the rules for the data, or None for the default.
         quadrature: The rules on the facets.
         terms: One term for each condition.
@@ -53,7 +54,7 @@ class Conditions:
     ) -> None:
         self.space = space
         self.degree = degree
-        self._medium = medium
+        self.medium = medium
         self.quadrature = Quadrature(space, degree, on_facets=True)
         facets = space.mesh.facets
         moments = space.moments
@@ -187,7 +188,7 @@ class Conditions:
     def _stiff_films(self) -> Floats:
         """The film beyond which each facet is stiff."""
         limits = np.full(len(self.space.mesh.facets.regions), np.inf)
-        limits[self.facets] = _STIFF * self._medium.facet_conductances[self.facets]
+        limits[self.facets] = _STIFF * self.medium.facet_conductances[self.facets]
         return limits
 
     def _stiff_at_most(self, terms: list[FacetTerm]) -> Bools:

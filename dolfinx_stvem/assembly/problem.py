@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 
 from dolfinx_stvem.assembly.conditions import Conditions
@@ -17,7 +18,7 @@ from dolfinx_stvem.materials.state import ThermalState
 from dolfinx_stvem.materials.thin_cells import thin_cell_warnings
 from dolfinx_stvem.physics.condition_facets import check_unmatched_facets
 from dolfinx_stvem.physics.problem import ProblemData
-from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.quadrature.rules import Quadrature, RuleChoices
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.transfer import transfer
@@ -50,6 +51,7 @@ class DiscreteProblem:
         batches: The cells with their local matrices, which are computed at their first use.
         linear: Whether the equations are linear and local, so that one condensed solve can give the
             solution. All other problems are solved by Newton's method.
+        has_offset: Whether the unknowns of a slab are measured from its mean temperature.
     """
 
     def __init__(
@@ -73,7 +75,7 @@ class DiscreteProblem:
         self.linear = medium.materials is None and all(
             term.linear and term.local for term in self.terms
         )
-        self._has_offset = self.linear and all(term.handles_offset for term in self.terms)
+        self.has_offset = self.linear and all(term.handles_offset for term in self.terms)
         #: The inputs of the terms that the user can change.
         self._fingerprints = [
             (term, fingerprint)
@@ -103,18 +105,17 @@ class DiscreteProblem:
     def constitutive(self) -> Constitutive:
         """The map from the unknowns to the fields that the terms read."""
         space, medium, conditions = self.space, self.medium, self.conditions
-        if self.linear:
+        if medium.materials is None:
             return Constitutive(space, medium.capacity)
         kirchhoff = None
-        if medium.materials and medium.materials.potentials:
+        if medium.materials.potentials:
             kirchhoff = Kirchhoff(
                 conditions.quadrature, conditions.facets, medium.materials, self.halo
             )
-        materials = medium.materials.each if medium.materials else []
         # With more moments of the enthalpy than those of Π*, the schemes of a total degree are no
         # more accurate, and Newton's method often fails at a front.
         modes = space.mask(space.scheme.star)
-        return Constitutive(space, medium.capacity, materials, kirchhoff, modes)
+        return Constitutive(space, medium.capacity, medium.materials.each, kirchhoff, modes)
 
     @property
     def warnings(self) -> AccuracyWarnings:
@@ -139,7 +140,7 @@ class DiscreteProblem:
             inverse_step: Its ``1 / τ``, or 0 for a steady state.
             before: The state at its start.
         """
-        offset, heat = before.excess_heat() if self._has_offset else (0.0, before.density)
+        offset, heat = before.excess_heat() if self.has_offset else (0.0, before.density)
         heat = transfer(heat, before.space, self.space)
         context = SlabContext(span, inverse_step, before, self.batches, offset, heat)
         in_cells = [term.on_slab(context) for term in self._cell_terms]
@@ -170,6 +171,16 @@ class DiscreteProblem:
         return _with_conditions(
             self.data, self.quadrature, medium, cell_terms, self.conditions.degree
         )
+
+    @contextmanager
+    def with_rules(self, in_cells: RuleChoices, on_facets: RuleChoices) -> Iterator[None]:
+        """Integrate the data with the rules of an earlier solve during a block."""
+        cells, facets = self.quadrature, self.conditions.quadrature
+        cells.prescribed_choices, facets.prescribed_choices = dict(in_cells), dict(on_facets)
+        try:
+            yield
+        finally:
+            cells.prescribed_choices, facets.prescribed_choices = {}, {}
 
     def save_state(self) -> Callable[[], None]:
         """Return a function that makes the rules for the data forget the slabs from now on."""
@@ -203,11 +214,26 @@ def discretise(
     with collective(mesh.comm):
         quadrature = Quadrature(space, degree)
     problem.check_same_on(mesh.comm)
-    cell_terms = [term(problem, quadrature) for term in CELL_TERMS if term.occurs_in(problem)]
+    cell_terms = _cell_terms(problem, quadrature)
     medium = Medium(problem, quadrature, temperatures, t)
     discrete = _with_conditions(problem, quadrature, medium, cell_terms, degree)
     check_unmatched_facets(problem.conditions, mesh)
     return discrete
+
+
+def rediscretise(problem: ProblemData, solved: Conditions) -> DiscreteProblem:
+    """Make new terms on the space and in the medium of an earlier solve. This is collective."""
+    space, medium, degree = solved.space, solved.medium, solved.degree
+    space.mesh.check_unmoved()
+    quadrature = Quadrature(space, degree)
+    conditions = Conditions(problem, space, medium, degree)
+    return DiscreteProblem(
+        problem, quadrature, medium, _cell_terms(problem, quadrature), conditions
+    )
+
+
+def _cell_terms(problem: ProblemData, quadrature: Quadrature) -> list[CellTerm]:
+    return [term(problem, quadrature) for term in CELL_TERMS if term.occurs_in(problem)]
 
 
 def _with_conditions(

@@ -190,6 +190,11 @@ class Newton:
             raise error
         return self._x.array_r.copy()
 
+    @property
+    def linear_residual(self) -> float:
+        """The norm of the residual that :meth:`solve_linear` has left."""
+        return float(self._ksp.getResidualNorm())
+
     def destroy(self) -> None:
         """Release the PETSc objects."""
         for petsc_object in (self._ksp, self._snes, self._matrix, self._x, self._b):

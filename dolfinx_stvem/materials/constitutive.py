@@ -15,6 +15,7 @@ import numpy as np
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.materials.kirchhoff import FacetSlopes, Kirchhoff
 from dolfinx_stvem.materials.material import Material, PointValues
+from dolfinx_stvem.materials.melting import logarithmic_rise_slopes
 from dolfinx_stvem.materials.secants import predicted_enthalpy, secant_slopes
 from dolfinx_stvem.quadrature.coefficient import Coefficient
 from dolfinx_stvem.space.discretisation import Discretisation
@@ -132,6 +133,23 @@ class FieldValues(Fields):
             sizes = material.enthalpy_magnitudes(at).mean(axis=0)
             means[material.nodes.index] = material.nodes.integrator.means(sizes)
         return means
+
+    def add_front_weights(self, temperature: Floats, weights: Floats, total: Floats) -> None:
+        """Add the derivative of the weighted enthalpy by the temperature that has set its fronts.
+
+        Args:
+            temperature: The argument of :meth:`Constitutive.with_fronts`.
+            weights: The weights of the table of the enthalpy.
+            total: The weights of that temperature.
+        """
+        for material, at in zip(self._relations.materials, self.at_nodes, strict=True):
+            if material.melting:
+                nodes = material.nodes
+                products = nodes.values(self._relations.truncated(weights))
+                products *= material.melting.width_slopes(at.temperature)
+                means = nodes.integrator.means(nodes.time.test[0] @ products)
+                of_cells = np.bincount(nodes.integrator.ids, means, len(total))
+                total += of_cells[:, None] * logarithmic_rise_slopes(temperature)
 
     def derivative(self, previous: FieldDerivative | None = None) -> FieldDerivative:
         """Differentiate the fields by the unknowns.

@@ -117,6 +117,15 @@ class Kirchhoff:
             nodes.add_moments(potential(u)[0] - u, unknowns)
         return unknowns[:-1]
 
+    def weights_at_conditions(self, temperatures: Floats, weights: Floats) -> Floats:
+        """Turn weights of the :meth:`unknowns_at_conditions` into those of the temperatures."""
+        given, of_unknowns = padded(temperatures), padded(weights)
+        total = of_unknowns.copy()
+        for nodes, potential, _ in self.at_conditions:
+            slopes = potential(nodes.values(given))[1]
+            nodes.add_moments((slopes - 1) * nodes.values(of_unknowns), total)
+        return total[:-1]
+
     def on_either_side(self, unknowns: Floats) -> tuple[Floats, Floats]:
         """Return some padded unknowns without, and with, the jumps of the tight contacts added."""
         values, jumps = self.space.moments.tight

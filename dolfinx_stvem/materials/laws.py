@@ -17,7 +17,7 @@ import numpy as np
 from dolfinx_stvem.materials.capacity.enthalpy import PointCapacity
 from dolfinx_stvem.materials.capacity.material import TimedMaterial
 from dolfinx_stvem.materials.conduction import ConductingCells, without_potential
-from dolfinx_stvem.materials.material import Material
+from dolfinx_stvem.materials.material import Material, Temperatures
 from dolfinx_stvem.materials.sampled_law import is_same_everywhere
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.cell_data import Part
@@ -197,24 +197,21 @@ class Materials:
         return self._project(lambda material, u: material.to_enthalpy(u)[0], temperature, elsewhere)
 
     def temperatures(self, field: Floats, star: Floats) -> tuple[Floats, Floats]:
-        """Turn the tables of ``Π^N θ`` and of ``Π* θ`` into those of the temperature.
-
-        Ahead of a front in which the conductivity falls steeply, a ripple of ``Π^N θ`` would be a
-        huge one of the temperature. ``Π* θ`` holds the heat and has no such ripple. So their
-        difference is divided by at least half of the element's mean conductivity.
-        """
+        """Turn the tables of ``Π^N θ`` and of ``Π* θ`` into those of the temperature."""
         results = field.copy(), star.copy()
         for material in self.each:
             if material.potential:
-                nodes = material.nodes
-                potentials = np.array([nodes.values(field), nodes.values(star)])
-                (u, of_star), conductivities = material.potential.inverse(potentials)
-                means = nodes.integrator.means(conductivities.max(axis=0).mean(axis=0))
-                means = means[nodes.integrator.point_members]
-                most = 2 * np.abs(potentials[0] - potentials[1]) / means
-                limited = u.clip(of_star - most, of_star + most)
-                nodes.add_moments(limited - potentials[0], results[0])
-                nodes.add_moments(of_star - potentials[1], results[1])
+                Temperatures(material, field, star).add_differences(*results)
+        return results
+
+    def potential_weights(
+        self, field: Floats, star: Floats, of_field: Floats, of_star: Floats
+    ) -> tuple[Floats, Floats]:
+        """Turn weights of the :meth:`temperatures` of two tables into weights of those tables."""
+        results = of_field.copy(), of_star.copy()
+        for material in self.each:
+            if material.potential:
+                Temperatures(material, field, star).add_transpose(*results)
         return results
 
     def relative_conductivities(self, temperatures: Floats, cells: Ints) -> Floats:

@@ -15,6 +15,9 @@ from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 
+#: The slope of the conductivity is a difference over this share of the potential.
+_DIFFERENCE = 2.0**-25
+
 
 class Integral(Protocol):
     """An increasing function of the temperatures at some points, along an array's last axis."""
@@ -155,3 +158,58 @@ class Material:
         if self.melting:
             self.melting.widen(u, enthalpy, capacity)
         return enthalpy, capacity
+
+
+class Temperatures:
+    """The temperatures that go with ``Π^N θ`` and ``Π* θ``, at the nodes of a material.
+
+    Ahead of a front in which the conductivity falls steeply, a ripple of ``Π^N θ`` would be a huge
+    one of the temperature. ``Π* θ`` holds the heat and has no such ripple. So their difference is
+    divided by at least half of the element's mean conductivity.
+    """
+
+    def __init__(self, material: Material, field: Floats, star: Floats) -> None:
+        self._material = material
+        self._nodes = nodes = material.nodes
+        self._potentials = np.array([nodes.values(field), nodes.values(star)])
+        self._temperatures, self._conductivities = material.to_temperature(self._potentials)
+        self._halves = self._mean_in_space(self._conductivities.max(axis=0).mean(axis=0)) / 2
+        self._most = np.abs(self._potentials[0] - self._potentials[1]) / self._halves
+
+    def add_differences(self, field: Floats, star: Floats) -> None:
+        """Turn the two tables of the potential into those of the temperature, in place."""
+        u, of_star = self._temperatures
+        limited = u.clip(of_star - self._most, of_star + self._most)
+        self._nodes.add_moments(limited - self._potentials[0], field)
+        self._nodes.add_moments(of_star - self._potentials[1], star)
+
+    def add_transpose(self, of_field: Floats, of_star: Floats) -> None:
+        """Turn weights of the two temperatures into those of the potentials, in place."""
+        nodes, conductivities = self._nodes, self._conductivities
+        given = np.array([nodes.values(of_field), nodes.values(of_star)])
+        weights = given / conductivities
+        limited = np.abs(np.subtract(*self._temperatures)) > self._most
+        limited &= conductivities.min(axis=0) < self._halves  # and so not by round-off
+        if limited.any():
+            weights += self._through_the_limit(given[0] * limited)
+        nodes.add_moments(weights[0] - given[0], of_field)
+        nodes.add_moments(weights[1] - given[1], of_star)
+
+    def _through_the_limit(self, given: Floats) -> Floats:
+        """Return what the limit adds to the weights of the potentials, given those of its nodes."""
+        potentials, conductivities, halves = self._potentials, self._conductivities, self._halves
+        direct = given * np.array(
+            [1 / halves - 1 / conductivities[0], 1 / conductivities[1] - 1 / halves]
+        )
+        in_time = self._nodes.time.test[0]
+        of_halves = -self._mean_in_space(in_time @ (given * np.subtract(*potentials))) / halves**2
+        step = _DIFFERENCE * np.abs(potentials).max(axis=(0, 1))
+        rises = self._material.to_temperature(potentials + step)[1] - conductivities
+        slopes = rises / np.where(step > 0, step, 1)
+        is_larger = conductivities.argmax(axis=0) == np.arange(2)[:, None, None]
+        return direct + is_larger * slopes * of_halves / (2 * len(in_time) * in_time[:, None])
+
+    def _mean_in_space(self, values: Floats) -> Floats:
+        """Replace the value at each point by the mean over its element."""
+        integrator = self._nodes.integrator
+        return integrator.means(values)[integrator.point_members]

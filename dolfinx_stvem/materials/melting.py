@@ -18,7 +18,7 @@ from dolfinx_stvem.mesh.bodies import spread_to_neighbours
 from dolfinx_stvem.physics.curves import Curve
 from dolfinx_stvem.physics.laws import PhaseChange
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.util.arrays import Bools, Floats, lengths
+from dolfinx_stvem.util.arrays import Bools, Floats, dot, lengths
 
 #: A cell is near a front if there are a solid and a liquid node within so many layers of cells.
 _LAYERS = 2
@@ -31,6 +31,14 @@ def rises_between_nodes(space: Discretisation, temperature: Floats) -> Floats:
     as its polynomials have coefficients in one variable.
     """
     return np.sqrt(12) * lengths(temperature[:, 1:]) / (space.basis.degree + 1)
+
+
+def logarithmic_rise_slopes(temperature: Floats) -> Floats:
+    """Differentiate the logarithm of :func:`rises_between_nodes` by the coefficients."""
+    slopes = temperature.copy()
+    slopes[:, 0] = 0
+    squares = dot(slopes, slopes)
+    return slopes / np.where(squares > 0, squares, 1)[:, None]
 
 
 class WidenedMelting:
@@ -92,6 +100,13 @@ class WidenedMelting:
         slopes -= peak * ((u >= change.solidus) & (u < change.liquidus) & (slopes > peak))
         slopes += change.heat / widths * (np.abs(u - self._middle) < widths / 2)
         capacity[:, self._points] = slopes
+
+    def width_slopes(self, u: Floats) -> Floats:
+        """Return the derivative of ``H`` by the logarithm of each node's width."""
+        slopes = np.zeros(u.shape)
+        shares = (u[:, self._points] - self._middle) / self._widths
+        slopes[:, self._points] = -self._change.heat * shares * (np.abs(shares) < 0.5)
+        return slopes
 
     def widened_temperatures(self, u: Floats, chosen: Bools) -> Floats:
         """Turn temperatures into those that have the same enthalpy with these ranges.

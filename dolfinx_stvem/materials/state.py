@@ -30,6 +30,29 @@ class PseudoStep(NamedTuple):
     magnitude: float
 
 
+@dataclass(eq=False, slots=True)
+class StateWeights:
+    """The derivative of a number by the arrays of a :class:`ThermalState`.
+
+    Attributes:
+        field: The weights of ``Π^N u``.
+        star: Those of ``Π* u``.
+        density: Those of the heat per volume.
+        conductivities: Those of the size of each cell's conductivity.
+    """
+
+    field: Floats
+    star: Floats
+    density: Floats
+    conductivities: Floats
+
+    @classmethod
+    def zeros(cls, space: Discretisation) -> Self:
+        """Return new weights that are zero."""
+        field, star, density = np.zeros((3, space.mesh.num_cells, space.basis.size))
+        return cls(field, star, density, np.zeros(len(field)))
+
+
 @dataclass(frozen=True)
 class ThermalState:
     """Polynomials in space on each cell, by their coefficients of the shape ``(cells, modes)``.

@@ -4,23 +4,24 @@ A bound on each polynomial rules most cells out. The others are searched piece b
 :mod:`~dolfinx_stvem.element.cells.maxima`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_stvem.element.basis.cell import Basis
-from dolfinx_stvem.element.batching import transposed
+from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.element.cells.maxima import (
     ROUND_OFF,
     PiecePolynomials,
     fine_divisions,
     lattice_size,
+    points_above,
     raise_maxima,
 )
 from dolfinx_stvem.element.cells.regions import Regions
-from dolfinx_stvem.element.polynomials import exponents, legendre
+from dolfinx_stvem.element.polynomials import box_legendre, exponents, legendre
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks, lengths
@@ -96,6 +97,22 @@ def overall_bounds(cells: Regions, basis: Basis, places: Places, polynomials: Fl
     return _bounds(cells, basis, series).max(axis=0, initial=-np.inf)
 
 
+def basis_above(
+    cells: Regions, basis: Basis, places: Places, polynomials: Floats, level: float
+) -> Floats:
+    """Sum the basis on each place over the :func:`points_above` of a field ``(places, modes)``."""
+    series = basis.to_legendre(polynomials[:, None], places.cells)[:, 0]
+    (chosen,) = (_bounds(cells, basis, series) >= level).nonzero()
+    candidates = Places(places.regions, places.ids[chosen], places.cells[chosen])
+    sums = np.zeros(series[chosen].shape)
+    for rows, some, divisions in _on_pieces(basis, candidates, series[chosen], fine_divisions):
+        found, points = points_above(some, divisions, level)
+        np.add.at(sums, rows[found], box_legendre(basis.degree, points[..., None])[..., 0])
+    total = np.zeros(series.shape)
+    total[chosen] = apply(basis.series[basis.kinds[candidates.cells]], sums)
+    return total
+
+
 def _few_divisions(mesh: MeshData, degree: int) -> int:
     """Return the divisions for a single look. On small pieces, a coarse lattice is enough."""
     small = mesh.num_pieces_global >= _MANY_PIECES * mesh.num_cells_global
@@ -124,6 +141,18 @@ def _search(
 
     If ``sampled`` gives divisions for a degree, the largest value on that lattice is taken instead.
     """
+    for rows, some, divisions in _on_pieces(basis, places, series, sampled or fine_divisions):
+        if sampled is None:
+            raise_maxima(some, divisions, slots[rows], maxima)
+        else:
+            peaks = series[rows, 0] + some.on_lattice(divisions).max(axis=1)
+            np.maximum.at(maxima, slots[rows], peaks)
+
+
+def _on_pieces(
+    basis: Basis, places: Places, series: Floats, divisions_of: Callable[[int], int]
+) -> Iterator[tuple[Ints, PiecePolynomials, int]]:
+    """Yield some pieces at a time: their places, their series, and the divisions of a lattice."""
     pieces = places.regions.pieces
     members = places.regions.members.take(places.ids)
     owners = members.rows
@@ -132,16 +161,11 @@ def _search(
         if len(chosen) == 0:
             continue
         kind = pieces.map_of(curved)
-        degree = basis.degree + curved
-        divisions = sampled(degree) if sampled else fine_divisions(degree)
+        divisions = divisions_of(basis.degree + curved)
         for part in chunks(len(chosen), lattice_size(kind, divisions) * max(basis.size, 16)):
             rows = owners[chosen[part]]
             frames = basis.frames.take(places.cells[rows])
             nodes = pieces.nodes_of(members.values[chosen[part]])[:, : len(kind.nodes)]
             nodes = (nodes - frames.origin[:, None]) @ transposed(frames.axes)
             some = PiecePolynomials(kind, nodes + frames.shift[:, None], basis.degree, series[rows])
-            if sampled is None:
-                raise_maxima(some, divisions, slots[rows], maxima)
-            else:
-                peaks = series[rows, 0] + some.on_lattice(divisions).max(axis=1)
-                np.maximum.at(maxima, slots[rows], peaks)
+            yield rows, some, divisions

@@ -51,19 +51,30 @@ class Instants(NamedTuple):
 
     def fields(self, cells: Ints) -> Floats:
         """Return the temperature on some cells at each time: ``(cells, times, modes)``."""
+        elements, in_time = self._locate(cells)
+        pairs = zip(self.each_slab(), elements, strict=True)
+        gathered = [slab.unknowns.field.take(rows, axis=0) for slab, rows in pairs]
+        return (in_time[:, :, None] @ np.array(gathered))[:, :, 0].swapaxes(0, 1)
+
+    def add_field_weights(self, cells: Ints, weights: Floats, total: Floats) -> None:
+        """Turn weights of the :meth:`fields` in one slab into those of its table, and add them."""
+        elements, in_time = self._locate(cells)
+        np.add.at(
+            total, np.array(elements), in_time[..., None] * weights.swapaxes(0, 1)[:, :, None]
+        )
+
+    def _locate(self, cells: Ints) -> tuple[list[Ints], Floats]:
+        """Return for each time the elements over some cells, and the values of their time modes."""
         space = self.slabs[0].space
-        tables = [slab.unknowns.field for slab in self.each_slab()]
         if space.all_substeps == [1]:
             fractions = self.fractions[:, None]
-            gathered = [table.take(cells, axis=0) for table in tables]
+            elements = [cells] * len(fractions)
         else:
             counts = space.substeps[cells]
             steps = (np.ceil(np.outer(self.earliest, counts)) - 1).clip(0, counts - 1)
             fractions = np.minimum(np.outer(self.fractions, counts) - steps, 1)
-            pairs = zip(tables, space.element_offsets[cells] + steps.astype(np.intp), strict=True)
-            gathered = [table.take(elements, axis=0) for table, elements in pairs]
-        in_time = legendre(space.time_degree, fractions).transpose(1, 2, 0).copy()
-        return (in_time[:, :, None] @ np.array(gathered))[:, :, 0].swapaxes(0, 1)
+            elements = list(space.element_offsets[cells] + steps.astype(np.intp))
+        return elements, legendre(space.time_degree, fractions).transpose(1, 2, 0).copy()
 
 
 class SortedTimes(NamedTuple):

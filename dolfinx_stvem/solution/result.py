@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx_stvem.assembly.balance import HeatFlows
 from dolfinx_stvem.assembly.conditions import Conditions
 from dolfinx_stvem.element.polynomials import legendre, legendre_ends
+from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.mesh.select.selection import CellTags, Where
 from dolfinx_stvem.physics.problem import ProblemData
@@ -18,6 +19,7 @@ from dolfinx_stvem.solution.restart import FRESH_START, RestartState
 from dolfinx_stvem.solution.snapshot import FacetTemperature, Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation, Unknowns
 from dolfinx_stvem.space.times import Interval, Run, Span, find_slab, find_substeps, time_slack
+from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.strong_form import StrongForm
 from dolfinx_stvem.util.arrays import Bools, Floats
 from dolfinx_stvem.util.checks import AccuracyWarnings
@@ -56,6 +58,23 @@ class EstimatorData(NamedTuple):
     facet_rules: RuleChoices
 
 
+class AdjointData(NamedTuple):
+    """What the equations of a slab are made from again, and solved with.
+
+    Attributes:
+        unknowns: The solution of the equations, with their offset added. Unless the conductivity
+            follows a law, these are the arrays of the temperature.
+        step: The length of the slab in its matrix, which is infinite for a steady state.
+        solver: The solver that the user has asked for.
+        options: The user's options for it.
+    """
+
+    unknowns: SlabVector
+    step: float
+    solver: str
+    options: Options
+
+
 class SlabResult(NamedTuple):
     """The solution on one slab, and how it came about.
 
@@ -76,6 +95,7 @@ class SlabResult(NamedTuple):
         report: The work of the solver.
         warnings: The reasons to distrust the slab.
         estimator_data: What the error estimator needs.
+        adjoint_data: What the adjoint needs besides.
         run: The run that the slab is a part of, once it has been accepted.
         restart: The state of that run's controllers after the slab.
     """
@@ -92,6 +112,7 @@ class SlabResult(NamedTuple):
     report: SolverReport
     warnings: AccuracyWarnings
     estimator_data: EstimatorData
+    adjoint_data: AdjointData
     run: Run = _NO_RUN
     restart: RestartState = FRESH_START
 

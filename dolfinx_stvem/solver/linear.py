@@ -69,7 +69,7 @@ class LinearMethod:
         changing = [equations.terms[i] for i in self._changing]
         if changing and not all(term.constant_in_slab for term in changing):
             return self._solve_by_iteration(equations)
-        system = self._system(equations.context, changing)
+        system = self._system(equations.context, changing, equations.context.span.checked)
         solver = system.solver
         right = equations.right_hand_side()
         if self._has_fixed:
@@ -87,13 +87,29 @@ class LinearMethod:
         report = SolverReport(iterations, newton_steps=1)
         return Converged(iterate, balance, report, warnings, system)
 
+    def linearise(self, solution: Iterate) -> LinearisedSolve:
+        equations = solution.equations
+        changing = [equations.terms[i] for i in self._changing]
+        if not all(term.constant_in_slab for term in changing):
+            return self._iteration_method().linearise(solution)
+        system = self._system(equations.context, changing, keep=True)
+        return system._replace(linearisation=solution.linearise())
+
     def close(self) -> None:
         self._factorisations.close()
         if self._iteration:
             self._iteration.close()
 
-    def _system(self, context: SlabContext, changing: list[SlabTerm]) -> "_LinearSystem":
-        """Return the matrix of a slab with its solver, given the terms that change in time."""
+    def _system(
+        self, context: SlabContext, changing: list[SlabTerm], keep: bool
+    ) -> "_LinearSystem":
+        """Return the matrix of a slab with its solver.
+
+        Args:
+            context: The slab.
+            changing: The terms that change in time. Their matrices are likely to come back.
+            keep: Whether the length of the step is likely to come back, as under step control.
+        """
         step = context.inverse_step
         if self._last and self._last.solver.inverse_step == step and not changing:
             return self._last
@@ -102,21 +118,22 @@ class LinearMethod:
         linearisation.jacobians.extend(term.jacobian for term in changing)
         blocks = [some for term in changing for some in term.jacobian.facet_blocks()]
         condensation = self._condensation.with_facet_blocks(blocks)
-        # Under step control, a length of step is likely to come back. So is a film.
-        keep = context.span.checked or bool(changing)
         variant = self._variants.number(blocks) if changing else 0
-        solver = self._factorisations.solver(condensation, step, keep, variant)
+        solver = self._factorisations.solver(condensation, step, keep or bool(changing), variant)
         self._last = _LinearSystem(linearisation, condensation, solver)
         return self._last
 
     def _solve_by_iteration(self, equations: SlabEquations) -> Converged:
         """Solve a slab within which a term changes, and balance its heat as that of the others."""
-        self._iteration = self._iteration or self._create_iteration()
-        solution = self._iteration.solve(equations)
+        solution = self._iteration_method().solve(equations)
         iterate, balance = _refined(solution.iterate, solution.balance, solution.linearised)
         warnings = {key: text for key, text in solution.warnings.items() if key != "balance"}
         warnings = {**imbalance_warnings(_imbalance(balance)), **warnings}
         return solution._replace(iterate=iterate, balance=balance, warnings=warnings)
+
+    def _iteration_method(self) -> NewtonMethod:
+        self._iteration = self._iteration or self._create_iteration()
+        return self._iteration
 
     @cached_property
     def _condensation(self) -> StaticCondensation:

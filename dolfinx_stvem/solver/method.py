@@ -61,5 +61,8 @@ class SolutionMethod(Protocol):
     def solve(self, equations: SlabEquations) -> Converged:
         """Solve the equations of a slab, or raise a :class:`ConvergenceError`."""
 
+    def linearise(self, solution: Iterate) -> LinearisedSolve:
+        """Return the exact derivative at an earlier solution, with one Jacobian for each term."""
+
     def close(self) -> None:
         """Release the PETSc objects."""

@@ -9,7 +9,7 @@ from dolfinx_stvem.assembly.equations import Iterate
 from dolfinx_stvem.assembly.linearisation import summed
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.materials.fields import Fields
-from dolfinx_stvem.solution.result import EstimatorData, SlabResult
+from dolfinx_stvem.solution.result import AdjointData, EstimatorData, SlabResult
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.bent_cells import bent_cell_warnings
 from dolfinx_stvem.solver.linear import LinearMethod
@@ -19,6 +19,7 @@ from dolfinx_stvem.solver.ranges import check_ranges
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Unknowns
 from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.interface import Perturbation
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.timing import stage
@@ -44,6 +45,7 @@ class SlabSolver:
 
     def __init__(self, problem: DiscreteProblem, settings: Settings, steps: Floats) -> None:
         self.problem = problem
+        self._settings = settings
         self._has_ranges = not problem.linear or any(term.valid_ranges() for term in problem.terms)
         self._method: SolutionMethod = (
             LinearMethod(problem, settings, steps)
@@ -80,6 +82,18 @@ class SlabSolver:
         result = self._result(solution, step, before)
         return SolvedSlab(result, solution.iterate, solution.linearised)
 
+    def revisit(self, result: SlabResult) -> SolvedSlab:
+        """Make the equations of an earlier slab again, with their exact derivative."""
+        unknowns, step, *_ = result.adjoint_data
+        rules = result.estimator_data.cell_rules, result.estimator_data.facet_rules
+        # The first slab of a run has finer plain rules, and no earlier ones have guided its search.
+        with stage("data"), self.problem.with_rules(*(({}, {}) if result.span.first else rules)):
+            equations = self.problem.on_slab(result.span, 1 / step, result.before)
+        if offset := equations.context.offset:
+            unknowns = unknowns - SlabVector.uniform(equations.space, offset)
+        iterate = equations.at(unknowns)
+        return SolvedSlab(result, iterate, self._method.linearise(iterate))
+
     def _result(self, solution: Converged, step: float, before: Snapshot) -> SlabResult:
         """Collect what is kept of a solve, and check it against the ranges of the laws."""
         problem = self.problem
@@ -89,6 +103,8 @@ class SlabSolver:
         range_warnings = check_ranges(problem, iterate, unknowns) if self._has_ranges else {}
         medium = problem.medium.on_slab(span, iterate.unknowns.cells)
         enthalpy = iterate.fields.enthalpy if medium.materials else None
+        has_potentials = medium.materials and medium.materials.potentials
+        solved = iterate.unknowns if has_potentials else SlabVector(unknowns.star, unknowns.facets)
         if span.steady:  # it is its own start
             tables = unknowns.field, unknowns.star, enthalpy
             field, star, heat = (None if table is None else table[:, 0] for table in tables)
@@ -112,6 +128,7 @@ class SlabSolver:
                 **range_warnings,
             },
             estimator_data=self._estimator_data(iterate),
+            adjoint_data=AdjointData(solved, step, self._settings.solver, self._settings.options),
         )
 
     def _estimator_data(self, iterate: Iterate) -> EstimatorData:

@@ -55,6 +55,17 @@ def transfer(polynomials: Floats, old: Discretisation, new: Discretisation) -> F
     return result
 
 
+def transfer_transpose(weights: Floats, old: Discretisation, new: Discretisation) -> Floats:
+    """Turn weights of the result of :func:`transfer` into those of its argument, collectively.
+
+    An L2 projection is the adjoint of the one that goes the other way.
+    """
+    if new is old:
+        return weights
+    densities = weights / new.mesh.cells.measures[:, None]
+    return old.mesh.cells.measures[:, None] * transfer(densities, new, old)
+
+
 def _within_trees(polynomials: Floats, old: Discretisation, new: Discretisation) -> Floats:
     """Project between meshes whose pieces are either disjoint or nested."""
     comm = new.mesh.comm

@@ -18,6 +18,7 @@ from dolfinx_stvem.element.polynomials import box_derivatives, legendre_ends
 from dolfinx_stvem.materials.capacity.material import TimedMaterial
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.materials.sampled_law import SampledLaw
+from dolfinx_stvem.materials.state import StateWeights
 from dolfinx_stvem.physics.laws import Law, NoValue
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.data_moments import DataOscillation
@@ -93,12 +94,18 @@ class _Difference(NamedTuple):
         material: The material.
         values: The term at the nodes.
         slopes: Its derivative at each row of nodes by ``θ`` at each row, and last by ``θ`` at the
-            top of the element below: shape ``(m, m + 1, N)``.
+            top of the element below, or by ``u`` before the slab: shape ``(m, m + 1, N)``.
     """
 
     material: TimedMaterial
     values: Floats
     slopes: Floats
+
+    def transposed(self, weights: Floats) -> Floats:
+        """Turn weights of the rows into those of the polynomial at each of the ``m + 1`` times."""
+        nodes = self.material.nodes
+        tests = nodes.time.test[0, :, None] * nodes.values(weights)
+        return nodes.integrator.moments((self.slopes * tests[:, None]).sum(axis=0))
 
 
 class _ChangeOnSlab(SlabTerm):
@@ -122,6 +129,12 @@ class _ChangeOnSlab(SlabTerm):
 
     def linearise(self, u: Fields, picard: bool) -> Jacobian:
         return _ChangeJacobian(self._space, self._context.inverse_step, u.cached(self._differences))
+
+    def add_start_weights(self, u: Fields, weights: SlabVector, total: StateWeights) -> None:
+        for part in u.cached(self._differences):
+            first = ~_has_one_below(self._space, part.material)
+            below = self._context.inverse_step * part.transposed(weights.cells)[first, -1]
+            total.star[part.material.nodes.integrator.ids[first]] += below
 
     def perturbation(self, u: Fields) -> Perturbation:
         """Multiply the rate of the temperature by what is missed of the capacity in time."""
@@ -179,13 +192,11 @@ class _ChangeJacobian(Jacobian):
     def add_transpose(self, weights: SlabVector, total: Fields) -> None:
         space, table = self._space, total.potential.cells
         top = legendre_ends(space.time_degree)[1, :, None]
-        for material, _, slopes in self._parts:
-            nodes = material.nodes
-            tests = nodes.time.test[0, :, None] * nodes.values(weights.cells)
-            moments = nodes.integrator.moments((slopes * tests[:, None]).sum(axis=0))
-            moments *= self._inverse_step
+        for part in self._parts:
+            nodes = part.material.nodes
+            moments = self._inverse_step * part.transposed(weights.cells)
             table[nodes.index] += nodes.time.trial.T @ moments[:, :-1]
-            later = _has_one_below(space, material)
+            later = _has_one_below(space, part.material)
             table[nodes.index[later] - 1] += top * moments[later, -1:]
 
 
@@ -223,6 +234,7 @@ def _difference(
     u, conductivities = material.to_temperature(_with_below(space, material, table))
     first = ~_has_one_below(space, material)[nodes.integrator.point_members]
     u[-1, first] = nodes.integrator.values(before[nodes.integrator.ids, None])[0, first]
+    conductivities[-1, first] = 1
     times = [*material.times, capacity.times_before(material.times[-1], t)]
     enthalpies = [capacity.enthalpy(at) for at in times]
     for enthalpy in (enthalpies[-1], *enthalpies[:-1]):  # in the order of time

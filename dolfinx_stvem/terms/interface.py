@@ -20,7 +20,7 @@ from dolfinx_stvem.element.vem.condensation import LocalBlocks
 from dolfinx_stvem.materials.constitutive import FieldDerivative
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.materials.shifted_law import Shifts
-from dolfinx_stvem.materials.state import ThermalState
+from dolfinx_stvem.materials.state import StateWeights, ThermalState
 from dolfinx_stvem.physics.conditions import BlackBody
 from dolfinx_stvem.physics.law_range import LawRange
 from dolfinx_stvem.physics.problem import ProblemData
@@ -198,6 +198,9 @@ class SlabTerm:
                 fixed, if its derivative would lead Newton's method astray.
         """
         return self.jacobian
+
+    def add_start_weights(self, u: Fields, weights: SlabVector, total: StateWeights) -> None:
+        """Add the derivative of the weighted rows by the state at the start, on this space."""
 
     def add_diagonal(self, u: Fields, total: SlabVector) -> None:
         """Add about the size of the Jacobian's diagonal, by which Newton's method scales rows."""

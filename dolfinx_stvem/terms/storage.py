@@ -14,6 +14,7 @@ from dolfinx_stvem.element.vem.condensation import LocalBlocks
 from dolfinx_stvem.element.vem.forms import stacked_masses, storage_matrix, upwind_derivative
 from dolfinx_stvem.materials.constitutive import Constitutive, FieldDerivative
 from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.materials.state import StateWeights
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.batches import CellBatches, LocalElements
@@ -59,6 +60,11 @@ class _StorageOnSlab(SlabTerm):
     def residuals(self, u: Fields) -> list[Residual]:
         context = self._context
         return [StoredHeat(context.batches.space, context.inverse_step, u.enthalpy, context.heat)]
+
+    def add_start_weights(self, u: Fields, weights: SlabVector, total: StateWeights) -> None:
+        space = self._context.batches.space
+        bottom = self._context.inverse_step * legendre_ends(space.time_degree)[0]
+        total.density -= bottom @ weights.cells[space.first_elements]
 
     def add_diagonal(self, u: Fields, total: SlabVector) -> None:
         batches = self._context.batches

@@ -6,6 +6,7 @@ polynomial can rise between the points of each face. Newton's method starts with
 every point that may lie beside a new maximum.
 """
 
+from collections.abc import Iterator
 from functools import cache
 from itertools import product
 from typing import NamedTuple
@@ -68,19 +69,49 @@ def raise_maxima(pieces: PiecePolynomials, divisions: int, slots: Ints, maxima: 
     constants = pieces.series[:, 0]
     values = pieces.on_lattice(divisions)
     np.maximum.at(maxima, slots, constants + values.max(axis=1))
+    for rows, tops, _ in _summits(pieces, divisions, values, maxima[slots]):
+        np.maximum.at(maxima, slots[rows], tops)
+
+
+def points_above(pieces: PiecePolynomials, divisions: int, level: float) -> tuple[Ints, Floats]:
+    """Return the local maxima and the points of a lattice that reach a level.
+
+    Returns:
+        The piece of each point, and its coordinates in the unit box.
+    """
+    values = pieces.on_lattice(divisions)
+    high, on_lattice = np.nonzero(pieces.series[:, :1] + values >= level)
+    found: list[tuple[Ints, Floats]] = [
+        (high, _lattice(pieces.kind.cell, divisions)[on_lattice] / divisions)
+    ]
+    for rows, tops, x in _summits(pieces, divisions, values, np.full(len(values), level)):
+        found.append((rows[tops >= level], x[tops >= level]))
+    rows, x = map(np.concatenate, zip(*found, strict=True))
+    return rows, np.einsum("na,nai->ni", pieces.kind.shape_functions(x)[0], pieces.nodes[rows])
+
+
+def _summits(
+    pieces: PiecePolynomials, divisions: int, values: Floats, levels: Floats
+) -> Iterator[tuple[Ints, Floats, Floats]]:
+    """Climb from the points of a lattice beside which each piece may rise above its level.
+
+    Yields:
+        The pieces of some searches, the values that these reach, and their reference points.
+    """
     if divisions == 1 or pieces.kind.dim == 0:  # a linear function has its maximum at a corner
         return
+    constants = pieces.series[:, 0]
     faces = _faces(pieces.kind.cell, divisions)
     noise = ROUND_OFF * (np.abs(constants) + np.abs(values).max(axis=1))
-    needed = maxima[slots] - constants + noise
+    needed = levels - constants + noise
     face, point = faces.points.rows, faces.points.values
     rows, starts = np.nonzero(values[:, point] + faces.rises(values)[:, face] > needed[:, None])
     points = _lattice(pieces.kind.cell, divisions) / divisions
     for part in chunks(len(rows), 16 * max(pieces.series.shape[1], pieces.nodes.shape[1])):
         some, start = rows[part], starts[part]
         x, tangents = points[point[start]], faces.tangents[face[start]] / divisions
-        tops = _climb(_Jets(pieces, some), x, tangents, noise[some])
-        np.maximum.at(maxima, slots[some], constants[some] + tops)
+        tops, x = _climb(_Jets(pieces, some), x, tangents, noise[some])
+        yield some, constants[some] + tops, x
 
 
 class _Faces(NamedTuple):
@@ -191,8 +222,8 @@ class _Jets:
         )
 
 
-def _climb(jets: _Jets, starts: Floats, tangents: Floats, noise: Floats) -> Floats:
-    """Take Newton's steps uphill, and return the largest value that each search meets in its piece.
+def _climb(jets: _Jets, starts: Floats, tangents: Floats, noise: Floats) -> tuple[Floats, Floats]:
+    """Take Newton's steps uphill, and return the highest value and point of each in its piece.
 
     Args:
         jets: The polynomial of each search.
@@ -200,13 +231,14 @@ def _climb(jets: _Jets, starts: Floats, tangents: Floats, noise: Floats) -> Floa
         tangents: The directions in which each may move, as long as the lattice's spacing.
         noise: The gain below which each ends.
     """
-    tops = np.full(len(starts), -np.inf)
+    tops, highest = np.full(len(starts), -np.inf), starts.copy()
     spacing = np.abs(tangents).max()
     active, x = np.arange(len(starts)), starts
     for _ in range(_MOST_STEPS):
         values, gradients, hessians = jets(active, x)
         inside = _margins(jets.kind, x).min(axis=1) > -16 * ROUND_OFF
-        tops[active] = np.maximum(tops[active], np.where(inside, values, -np.inf))
+        higher = inside & (values > tops[active])
+        tops[active[higher]], highest[active[higher]] = values[higher], x[higher]
         along = tangents[active]
         curvatures, axes = np.linalg.eigh(along @ hessians @ transposed(along))
         directions = transposed(axes) @ along
@@ -219,4 +251,4 @@ def _climb(jets: _Jets, starts: Floats, tangents: Floats, noise: Floats) -> Floa
         active, x = active[going], x[going]
         if len(active) == 0:
             break
-    return tops
+    return tops, highest

@@ -6,16 +6,22 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_stvem.materials.state import StateWeights
 from dolfinx_stvem.mesh.select.selection import select_cells
 from dolfinx_stvem.physics.quantities import Maximum, Minimum
-from dolfinx_stvem.solution.extremes import Places, overall_bounds, overall_maxima
+from dolfinx_stvem.solution.extremes import Places, basis_above, overall_bounds, overall_maxima
 from dolfinx_stvem.solution.instants import Instants
 from dolfinx_stvem.solution.quantities.places import selected_sides
 from dolfinx_stvem.solution.quantities.reader import TemperatureReader
+from dolfinx_stvem.solution.quantities.weights import ResultWeights
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Floats, chunks
 from dolfinx_stvem.util.parallel import reduce
+
+#: Points tie for an extreme if they are within these shares of the field's range and of its size.
+_OF_THE_RANGE = 1e-9
+_OF_THE_SIZE = 1e-13
 
 
 class Extremum(TemperatureReader):
@@ -43,6 +49,30 @@ class Extremum(TemperatureReader):
     def read_state(self, state: Snapshot) -> float:
         maximum = self._maxima(state.field[self._places.cells, None], overall_maxima)
         return self._sign * reduce(self._comm, maximum, MPI.MAX).item()
+
+    def add_derivative(self, instants: Instants, weights: Floats, total: ResultWeights) -> None:
+        cells = self._places.cells
+        for i, weight in enumerate(weights):
+            instant = instants.part(slice(i, i + 1))
+            slopes = self._slopes(instant.fields(cells)[:, 0])
+            instant.add_field_weights(cells, weight * slopes[:, None], total.field)
+
+    def add_state_derivative(self, state: Snapshot, weight: float, total: StateWeights) -> None:
+        cells = self._places.cells
+        np.add.at(total.field, cells, weight * self._slopes(state.field[cells]))
+
+    def _slopes(self, field: Floats) -> Floats:
+        """Differentiate the extreme by the polynomial of each place.
+
+        This is the basis at the extreme's point. If several points tie, it is their mean.
+        """
+        signed = self._sign * field
+        lowest = (signed[:, 0] - np.abs(signed[:, 1:]).sum(axis=1)).min(initial=np.inf)
+        local = self._maxima(field[:, None], overall_maxima).item(), -lowest
+        highest, depth = reduce(self._comm, local, MPI.MAX)
+        level = highest - _OF_THE_RANGE * (highest + depth) - _OF_THE_SIZE * abs(highest)
+        sums = basis_above(self._cells, self._basis, self._places, signed, level)
+        return sums / reduce(self._comm, sums[:, 0].sum())
 
     def _read(self, instants: Instants, search: Callable[..., Floats]) -> Floats:
         maxima = np.empty(len(instants.times))

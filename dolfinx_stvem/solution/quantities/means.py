@@ -5,6 +5,7 @@ from itertools import groupby
 import numpy as np
 
 from dolfinx_stvem.materials.medium import Medium
+from dolfinx_stvem.materials.state import StateWeights
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.select.selection import select_cells
 from dolfinx_stvem.physics.quantities import Mean, Probe
@@ -12,11 +13,12 @@ from dolfinx_stvem.quadrature.crossings import locate_points
 from dolfinx_stvem.solution.instants import Instants
 from dolfinx_stvem.solution.quantities.places import selected_sides
 from dolfinx_stvem.solution.quantities.reader import TemperatureReader, TimeModes
+from dolfinx_stvem.solution.quantities.weights import ResultWeights
 from dolfinx_stvem.solution.snapshot import FacetTemperature, Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, dot, in_3d
 from dolfinx_stvem.util.checks import coordinates
-from dolfinx_stvem.util.parallel import on_any_rank, reduce
+from dolfinx_stvem.util.parallel import on_any_rank, reduce, reduce_numbers
 
 
 class _CellSum:
@@ -50,11 +52,31 @@ class _CellSum:
 
     def of_state(self, state: Snapshot, weights: Floats) -> float:
         """Return the sum for the temperature of a state."""
-        return float(weights @ dot(state.field[self.cells, : self._rows.shape[1]], self._rows))
+        return float(weights @ self.each_of_state(state))
+
+    def each_of_state(self, state: Snapshot) -> Floats:
+        """Return the number of each cell for the temperature of a state."""
+        return dot(state.field[self.cells, : self._rows.shape[1]], self._rows)
+
+    def each_of_table(self, table: Floats, of_modes: Floats) -> Floats:
+        """Return the number of each cell for a table, given the weights of the :attr:`modes`."""
+        factors = self.factors(np.ones(len(self.cells)))
+        products = of_modes * dot(table.take(self._entries), factors)
+        return np.bincount(self._owners.repeat(self._time_modes), products, len(self.cells)) * 1.0
+
+    def add_to_table(self, of_modes: Floats, factors: Floats, total: Floats) -> None:
+        """Add the derivative by the table, given the weights of the :attr:`modes`."""
+        np.add.at(total.reshape(-1), self._entries, of_modes[:, None] * factors)
+
+    def add_to_state(self, weights: Floats, total: StateWeights) -> None:
+        """Add the derivative of :meth:`of_state`."""
+        np.add.at(total.field[:, : self._rows.shape[1]], self.cells, weights[:, None] * self._rows)
 
 
 class CellMean(TemperatureReader):
     """A weighted mean of one number for each of some cells, as in :class:`_CellSum`."""
+
+    _weighs_by_conductivity = False
 
     def __init__(self, space: Discretisation, cells: Ints, rows: Floats, weights: Floats) -> None:
         self._comm = space.mesh.comm
@@ -73,15 +95,14 @@ class CellMean(TemperatureReader):
 
     def weights(self, medium: Medium) -> Floats:
         """Return the weight of each cell."""
+        if self._weighs_by_conductivity:
+            return self._weights * medium.conductivity.sizes[self._sum.cells]
         return self._weights
 
     def read(self, instants: Instants) -> Floats:
         collected, totals = [], []
         for slab in instants.slabs:
-            if (sizes := slab.medium.conductivity.sizes) is not self._conductivities:
-                weights = self.weights(slab.medium)
-                self._conductivities = sizes
-                self._factors, self._total = self._sum.factors(weights), float(weights.sum())
+            self._weigh(slab.medium)
             collected.append(self._sum.of_table(slab.unknowns.field, self._factors))
             totals.append(self._total)
         local = self._sum.modes.evaluate(collected, instants), np.array(totals)[instants.positions]
@@ -92,6 +113,37 @@ class CellMean(TemperatureReader):
         weights = self.weights(state.medium)
         return np.divide(*reduce(self._comm, [self._sum.of_state(state, weights), weights.sum()]))
 
+    def add_derivative(self, instants: Instants, weights: Floats, total: ResultWeights) -> None:
+        (slab,) = instants.slabs
+        self._weigh(slab.medium)
+        (whole,) = reduce_numbers(self._comm, [self._total])
+        of_modes = self._sum.modes.sums(instants, weights / whole)
+        self._sum.add_to_table(of_modes, self._factors, total.field)
+        if self._weighs_by_conductivity:
+            values = self._sum.each_of_table(slab.unknowns.field, of_modes)
+            self._add_conductivity_weights(slab.medium, values, total.conductivities)
+
+    def add_state_derivative(self, state: Snapshot, weight: float, total: StateWeights) -> None:
+        weights = self.weights(state.medium)
+        factor = weight / reduce(self._comm, weights.sum())
+        self._sum.add_to_state(factor * weights, total)
+        if self._weighs_by_conductivity:
+            values = factor * self._sum.each_of_state(state)
+            self._add_conductivity_weights(state.medium, values, total.conductivities)
+
+    def _weigh(self, medium: Medium) -> None:
+        """Make the factors those of a medium."""
+        if (sizes := medium.conductivity.sizes) is not self._conductivities:
+            weights = self.weights(medium)
+            self._conductivities = sizes
+            self._factors, self._total = self._sum.factors(weights), float(weights.sum())
+
+    def _add_conductivity_weights(self, medium: Medium, values: Floats, total: Floats) -> None:
+        """Add the derivative by the conductivities, given each cell's value per total weight."""
+        weights = self.weights(medium)
+        mean = np.divide(*reduce(self._comm, [weights @ values, weights.sum()]))
+        np.add.at(total, self._sum.cells, self._weights * (values - mean))
+
 
 class PointValue(CellMean):
     """The mean over the cells that hold a point, weighted by their conductivity."""
@@ -101,9 +153,7 @@ class PointValue(CellMean):
         x = np.tile(probe.point[: space.mesh.dim], (len(cells), 1))
         rows = space.basis.tabulate(cells, x, np.zeros_like(x)[:, None])[..., 0]
         super().__init__(space, cells, rows, weights)
-
-    def weights(self, medium: Medium) -> Floats:
-        return self._weights * medium.conductivity.sizes[self._sum.cells]
+        self._weighs_by_conductivity = bool(reduce(self._comm, len(cells)) > 1)
 
 
 def _cells_at(mesh: MeshData, probe: Probe) -> tuple[Ints, Floats]:
@@ -183,6 +233,15 @@ class FacetMean(TemperatureReader):
         collected = self._modes.collect(of_unknowns * state.facets.moments[self._dofs])
         at_the_end = self._modes.at(1.0, 1.0)[0] @ collected
         return float(reduce(self._comm, at_the_end + self._traces.of_state(state, of_traces)))
+
+    def add_derivative(self, instants: Instants, weights: Floats, total: ResultWeights) -> None:
+        of_unknowns, of_traces = self._split(instants.slabs[0].facet_temperature)
+        np.add.at(total.facets, self._dofs, of_unknowns * self._modes.sums(instants, weights))
+        of_modes = self._traces.modes.sums(instants, weights)
+        self._traces.add_to_table(of_modes, self._traces.factors(of_traces), total.field)
+
+    def add_state_derivative(self, state: Snapshot, weight: float, total: StateWeights) -> None:
+        self._traces.add_to_state(weight * self._weights, total)
 
     def _split(self, temperature: FacetTemperature) -> tuple[Floats, Floats]:
         """Return the weights of the unknowns, and those of the traces beside them."""

@@ -5,7 +5,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from dolfinx_stvem.element.polynomials import legendre
+from dolfinx_stvem.materials.state import StateWeights
 from dolfinx_stvem.solution.instants import Instants
+from dolfinx_stvem.solution.quantities.weights import ResultWeights
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify, dot
@@ -26,6 +28,10 @@ class Reader(ABC):
     def read(self, instants: Instants) -> Floats:
         """Return the value at each of some times."""
 
+    @abstractmethod
+    def add_derivative(self, instants: Instants, weights: Floats, total: ResultWeights) -> None:
+        """Add the derivative of a weighted sum of the values at some times of one slab."""
+
 
 class TemperatureReader(Reader):
     """The reader of a quantity that the state before a slab has too."""
@@ -33,6 +39,10 @@ class TemperatureReader(Reader):
     @abstractmethod
     def read_state(self, state: Snapshot) -> float:
         """Return the value in a state."""
+
+    @abstractmethod
+    def add_state_derivative(self, state: Snapshot, weight: float, total: StateWeights) -> None:
+        """Add the weighted derivative of the value in a state that no slab has led to."""
 
 
 class TimeModes:
@@ -81,6 +91,15 @@ class TimeModes:
             table = self._tabulate(fractions[part], earliest[part])
             values[part] = dot(coefficients[positions[part]], table)
         return values
+
+    def sums(self, instants: Instants, weights: Floats) -> Floats:
+        """Return the weighted sum of each polynomial of the list over some times of one slab."""
+        *_, fractions, earliest = instants
+        if len(weights) == 1:
+            table = self.at(fractions.item(), earliest.item())
+        else:
+            table = self._tabulate(fractions, earliest)
+        return weights.dot(table)[self._classes]
 
     def at(self, fraction: float, earliest: float) -> Floats:
         """Return the distinct polynomials at one of some :class:`Instants`, as a row."""

@@ -67,7 +67,7 @@ def quantity_values(
     values = np.empty((len(times), len(quantities)))
     for rows, instants in by_space:
         for column, quantity in enumerate(quantities):
-            values[rows, column] = _reader(instants.slabs[0], quantity).read(instants)
+            values[rows, column] = reader_of(instants.slabs[0], quantity).read(instants)
     if len(at_start):
         columns = [i for i, quantity in enumerate(quantities) if not isinstance(quantity, Power)]
         before = state_values(first.before, [quantities[i] for i in columns])
@@ -77,16 +77,16 @@ def quantity_values(
 
 def extremum_bounds(slab: SlabResult, quantity: Maximum | Minimum, times: Floats) -> Floats:
     """Bound a maximum from above or a minimum from below, at some times after a slab's start."""
-    return cast(Extremum, _reader(slab, quantity)).bound(Instants.in_slab(slab, times))
+    return cast(Extremum, reader_of(slab, quantity)).bound(Instants.in_slab(slab, times))
 
 
 def state_values(state: Snapshot, quantities: Sequence[Quantity]) -> Floats:
     """Compute some quantities, none of which is a power, in a state that may be limited."""
-    readers = [cast(TemperatureReader, _reader(state, quantity)) for quantity in quantities]
+    readers = [cast(TemperatureReader, reader_of(state, quantity)) for quantity in quantities]
     return np.clip([reader.read_state(state) for reader in readers], *state.bounds)
 
 
-def _reader(source: SlabResult | Snapshot, quantity: Quantity) -> Reader:
+def reader_of(source: SlabResult | Snapshot, quantity: Quantity) -> Reader:
     """Return the reader of a quantity on the space of a slab or a state. It is made only once."""
     readers = _READERS.get(source.space) or _READERS.setdefault(source.space, Recent(_MOST_READERS))
     return readers.get(quantity) or readers.keep(quantity, _new_reader(source, quantity))

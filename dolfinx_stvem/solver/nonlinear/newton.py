@@ -96,6 +96,10 @@ class NewtonMethod:
             linearised,
         )
 
+    def linearise(self, solution: Iterate) -> KrylovSolve:
+        system = ScaledSystem(solution, self._packing, self._preconditioner, self._linear)
+        return KrylovSolve(self._newton, system, solution, None)
+
     def close(self) -> None:
         self._newton.destroy()
         self._preconditioner.close()

@@ -10,6 +10,7 @@ from dolfinx_stvem.assembly.equations import Iterate
 from dolfinx_stvem.assembly.linearisation import Linearisation, summed
 from dolfinx_stvem.linalg.newton import Newton
 from dolfinx_stvem.linalg.newton_steps import FULL_TOLERANCE
+from dolfinx_stvem.solver.errors import ConvergenceError
 from dolfinx_stvem.solver.nonlinear.preconditioner import LaggedPreconditioner
 from dolfinx_stvem.solver.nonlinear.scaling import Packing, RowScaling
 from dolfinx_stvem.solver.nonlinear.tolerance import FittedTolerance
@@ -29,6 +30,10 @@ _PICARD_UNTIL = 0.05
 
 #: The step that corrects the heat flows of very thin cells is solved to this relative residual.
 _FOR_THE_FLOWS = 1e-8
+
+#: A solve with the transpose starts again so many times at most, each with a better preconditioner
+#: if there is one.
+_MOST_RESTARTS = 20
 
 
 class ScaledSystem:
@@ -229,13 +234,33 @@ class KrylovSolve:
 
     def solve_transpose(self, right: SlabVector, tolerance: float) -> SlabVector:
         packing, scaling = self._system.packing, self._system.scaling
-        linearisation = self.linearisation
+        preconditioner, linearisation = self._system.preconditioner, self.linearisation
+        equations = self._solution.equations
+        # The rows of the transpose are integrals in the cells too, and the scaling takes means.
+        volumes = equations.space.mesh.cells.measures[equations.space.element_cells, None, None]
+
+        def scaled(rows: SlabVector) -> Floats:
+            return scaling.scaled(SlabVector(rows.cells / volumes, rows.facets))
 
         def multiply(x: Floats) -> Floats:
-            return scaling.scaled(linearisation.apply_transpose(packing.unpack(x)))
+            return scaled(linearisation.apply_transpose(packing.unpack(x)))
 
         def precondition(b: Floats) -> Floats:
-            return packing.pack(self._system.preconditioner.apply(scaling.unscaled(b), True))
+            rows = scaling.unscaled(b)
+            rows.cells *= volumes
+            return packing.pack(preconditioner.apply(rows, transpose=True))
 
-        b = scaling.scaled(right)
-        return packing.unpack(self._newton.solve_linear(multiply, precondition, b, tolerance))
+        residual = b = scaled(right)
+        x = np.zeros(len(b))
+        size = remaining = math.sqrt(reduce(equations.space.mesh.comm, b @ b))
+        for restart in range(_MOST_RESTARTS):
+            if remaining <= tolerance * size:
+                return packing.unpack(x)
+            if restart:
+                preconditioner.update(linearisation, equations.context.inverse_step)
+                residual = b - multiply(x)
+            x += self._newton.solve_linear(
+                multiply, precondition, residual, min(tolerance * size / remaining, 0.5)
+            )
+            remaining = self._newton.linear_residual
+        raise ConvergenceError(f"the iteration has left {remaining / size:.1g} of its residual")

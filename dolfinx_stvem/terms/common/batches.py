@@ -289,6 +289,15 @@ class CellBatches:
             batch.place.put(field, batch.field, apply(batch.projection, local))
         return field
 
+    def add_field_transpose(self, weights: Floats, total: SlabVector) -> None:
+        """Add the product of the transpose of :meth:`field` with the weights of a table."""
+        on_facets = padded(np.zeros_like(total.facets))
+        for batch in self.compute():
+            local = apply(transposed(batch.projection), batch.place.take(weights, batch.field))
+            batch.place.add(total.cells, batch.star, local[..., : batch.num_interior])
+            batch.add_on_facets(local[..., batch.num_interior :], on_facets)
+        total.facets += on_facets[..., :-1]
+
     def _batch(self, place: Placement, stack: Stack) -> CellBatch:
         projections = Projections.of(stack, self.medium.conductivity.means[place.models])
         elements = LocalElements(self.space, self.medium, place, stack, projections)
