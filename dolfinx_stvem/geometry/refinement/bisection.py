@@ -48,6 +48,31 @@ class RootCells:
         """The difference in depth between a subcell and its children."""
         return self.corners.shape[2] if self.boxes else 1
 
+    @cached_property
+    def numbered_vertices(self) -> tuple[Floats, Ints]:
+        """The distinct vertices, and the indices of each cell's vertices among them."""
+        return _numbered(self.vertices, self.corners)
+
+    @cached_property
+    def corner_keys(self) -> Ints:
+        """The :meth:`keys` of each cell's own corners."""
+        return mixed(mixed(mixed(self.vertices) + np.ones(1).view(np.int64)))
+
+    @cached_property
+    def facet_keys(self) -> Ints:
+        """A hash of each facet of each cell, the same in both cells that share it."""
+        return _facet_keys(self.cell, self.corner_keys)
+
+    @cached_property
+    def across(self) -> Ints:
+        """The position in :attr:`facet_keys`, flattened, of the other side of each facet, or -1."""
+        keys = self.facet_keys.ravel()
+        order = np.argsort(keys)
+        shared = np.flatnonzero(np.diff(keys[order]) == 0)
+        across = np.full(len(keys), -1)
+        across[order[shared]], across[order[shared + 1]] = order[shared + 1], order[shared]
+        return across.reshape(self.facet_keys.shape)
+
     def weights(self, points: Floats) -> Floats:
         """Return the weights of the vertices at reference points ``(n, q, dim)``.
 
@@ -104,7 +129,7 @@ class Subcells:
         """Return the subcells that are whole root cells."""
         corners = Map(cells.cell).corners
         reference = np.broadcast_to(corners, (len(roots), *corners.shape))
-        facets = _facet_keys(cells.cell, cells.keys(roots, reference))
+        facets = cells.facet_keys[roots]
         nodes = np.full(facets.shape, trees.ROOT)
         return cls(cells, roots, nodes[:, 0], reference, facets, nodes)
 
@@ -112,6 +137,8 @@ class Subcells:
     def at(cls, cells: RootCells, roots: Ints, nodes: Ints) -> Subcells:
         """Return the subcells at given nodes, by halving their ancestors level after level."""
         depths = trees.depths(nodes)
+        if not depths.any():
+            return cls.whole(cells, roots)
         levels = [cls.whole(cells, np.arange(len(cells.corners)))]
         rows = roots.copy()  # the rows of the latest ancestors, within their level
         starts = np.zeros(len(nodes), dtype=np.int64)
@@ -141,7 +168,15 @@ class Subcells:
     @cached_property
     def corners(self) -> Floats:
         """The coordinates of the corners of each subcell."""
-        return self.cells.weights(self.reference) @ self.cells.corners[self.roots]
+        corners = self.cells.corners.take(self.roots, axis=0)
+        cut = self.proper
+        corners[cut] = self.cells.weights(self.reference[cut]) @ corners[cut]
+        return corners
+
+    @property
+    def proper(self) -> Ints:
+        """The subcells that are less than their root cells. Only these need any computation."""
+        return np.flatnonzero(self.nodes != trees.ROOT)
 
     @property
     def keys(self) -> Ints:
@@ -151,7 +186,7 @@ class Subcells:
     @property
     def on_whole_facets(self) -> Bools:
         """Whether each facet of each subcell lies in its root's facet of the same number."""
-        return self.facet_trees == Subcells.whole(self.cells, self.roots).facet_trees
+        return self.facet_trees == self.cells.facet_keys[self.roots]
 
     def take(self, chosen: Array) -> Subcells:
         """Return the chosen subcells."""
@@ -197,16 +232,50 @@ class Subcells:
 
     def neighbours(self) -> tuple[Ints, Ints]:
         """Return the pairs of subcells that share all or part of a facet."""
-        outer = trees.containers(self.facet_trees.ravel(), self.facet_nodes.ravel())
-        inner = np.flatnonzero(outer >= 0)
+        smaller, larger = self.touching_facets()
         count = self.facet_trees.shape[1]
-        return inner // count, outer[inner] // count
+        return smaller // count, larger // count
+
+    def touching_facets(self) -> tuple[Ints, Ints]:
+        """Pair each facet with the one that contains it, by their flattened positions.
+
+        Two equal facets make one pair.
+        """
+        twins = self.twins().ravel()
+        later = np.flatnonzero((twins >= 0) & (twins < np.arange(len(twins))))
+        rest = np.flatnonzero(twins < 0)
+        outer = trees.containers(self.facet_trees.ravel()[rest], self.facet_nodes.ravel()[rest])
+        inner = outer >= 0
+        return np.append(later, rest[inner]), np.append(twins[later], rest[outer[inner]])
+
+    def twins(self) -> Ints:
+        """Match the facets between subcells that are whole root cells, which takes no sorting.
+
+        Returns:
+            For each such facet the flattened position of its other side, and -1 for other facets.
+        """
+        count = self.facet_trees.shape[1]
+        whole = self.nodes == trees.ROOT
+        places = np.full((len(self.cells.corners) + 1, count), -1)  # the last row is for no cell
+        places[self.roots[whole]] = np.arange(len(self) * count).reshape(-1, count)[whole]
+        twins = places.ravel()[self.cells.across.take(self.roots, axis=0)]
+        twins[~whole] = -1
+        return twins
 
     def vertices(self) -> tuple[Floats, Ints]:
-        """Return the distinct corners, and the indices of each subcell's corners among them."""
-        first, numbers = classify(self.keys.ravel())
-        points = self.corners.reshape(-1, self.corners.shape[2])
-        return points[first], numbers.reshape(self.corners.shape[:2])
+        """Return some points, and the indices of each subcell's corners among them."""
+        points, numbers = self.cells.numbered_vertices
+        numbers = numbers.take(self.roots, axis=0)
+        cut = self.take(self.proper)
+        more, indices = _numbered(cut.keys, cut.corners)
+        numbers[self.proper] = len(points) + indices
+        return np.concatenate([points, more]), numbers
+
+
+def _numbered(keys: Ints, corners: Floats) -> tuple[Floats, Ints]:
+    """Return the corners with distinct keys, and the index of each corner among them."""
+    first, numbers = classify(keys.ravel())
+    return corners.reshape(-1, corners.shape[2])[first], numbers.reshape(keys.shape)
 
 
 def halve_towards(corners: Floats, kept: Ints, moved: Bools) -> Floats:

@@ -3,8 +3,7 @@
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_stvem.geometry.clustering.agglomeration import agglomerates
-from dolfinx_stvem.geometry.clustering.clusters import components
+from dolfinx_stvem.geometry.clustering.agglomeration import agglomerates, apart_at_sheets
 from dolfinx_stvem.geometry.clustering.graph import BoundaryFacets, CellGraph
 from dolfinx_stvem.geometry.primitives.cells import centres_and_volumes, check_cells
 from dolfinx_stvem.geometry.primitives.simplices import facet_normals
@@ -12,7 +11,7 @@ from dolfinx_stvem.mesh.build.sizes import Size, sizes_at
 from dolfinx_stvem.mesh.support import background as bg
 from dolfinx_stvem.mesh.support.conforming import neighbours_of
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, classify, dot, in_3d, lengths, sum_rows
-from dolfinx_stvem.util.parallel import collective, first_index, reduce
+from dolfinx_stvem.util.parallel import Comm, collective, first_index, reduce
 
 
 def merged_labels(mesh: Mesh, marks: bg.Marks, size: Size) -> Ints:
@@ -25,7 +24,7 @@ def merged_labels(mesh: Mesh, marks: bg.Marks, size: Size) -> Ints:
     sizes = sizes_at(mesh.comm, size, marks.lifted(in_3d(centres).T))
 
     front, back, local_facets = bg.shared_facets(mesh)
-    on_sheet = _sheets(mesh, marks)[marks.facet_codes[front, local_facets]]
+    on_sheet = sheet_codes(mesh.comm, marks)[marks.facet_codes[front, local_facets]]
     areas = lengths(facet_normals(bg.facet_corners(mesh, front, local_facets)))
     front, back = polytopes[front], polytopes[back]
     links = np.flatnonzero(~on_sheet & (front != back))
@@ -33,10 +32,7 @@ def merged_labels(mesh: Mesh, marks: bg.Marks, size: Size) -> Ints:
     cells = CellGraph(pairs, areas[links], centres, np.bincount(polytopes, volumes))
 
     labels = agglomerates(cells, boundary, marks.cell_codes[first], sizes)
-    around_an_edge = back[on_sheet & (labels[front] == labels[back])]
-    if len(around_an_edge):  # such a cluster has both sides of a sheet, and gives one of them up
-        labels[around_an_edge] = len(labels) + around_an_edge
-        labels = components(pairs, labels)
+    labels = apart_at_sheets(cells, labels, (front[on_sheet], back[on_sheet]))
     return first_index(mesh.comm, labels.max(initial=-1) + 1) + labels[polytopes]
 
 
@@ -51,12 +47,12 @@ def _centres_and_volumes(mesh: Mesh) -> tuple[Floats, Floats]:
     return centres, volumes
 
 
-def _sheets(mesh: Mesh, marks: bg.Marks) -> Bools:
+def sheet_codes(comm: Comm, marks: bg.Marks) -> Bools:
     """Tell whether each code of the facets marks sheets, and not all facets of some region."""
     codes = marks.facet_codes
     count = len(marks.facet_tags.sets)
     touching, enclosed = reduce(
-        mesh.comm,
+        comm,
         [
             np.bincount(some_codes.ravel(), minlength=count)
             for some_codes in (codes, codes[codes.all(axis=1)])

@@ -62,7 +62,7 @@ def from_dolfinx(
         and have to move.
     """
     with stage("mesh"):
-        mesh, marks = _read(mesh, cell_tags, facet_tags)
+        mesh, marks = read(mesh, cell_tags, facet_tags)
         if labels is None:
             return _checked(MeshData(Background(mesh, marks), merge_facets=merge_facets))
         values, given = _tag_values(mesh, labels, mesh.topology.dim, "labels")
@@ -113,7 +113,7 @@ def agglomerate(
     """
     with stage("mesh"):
         if not isinstance(mesh, PolytopalMesh):
-            background, marks = _read(mesh, cell_tags, facet_tags)
+            background, marks = read(mesh, cell_tags, facet_tags)
         elif cell_tags is None and facet_tags is None:
             given = unwrap(mesh).support.background()
             background = given.mesh
@@ -143,7 +143,7 @@ def join(mesh: Mesh, marks: bg.Marks, agglomeration: float, merge_facets: bool) 
     return MeshData(Background(*move(mesh, destinations, marks)), agglomeration, merge_facets)
 
 
-def _read(
+def read(
     given: Any, cell_tags: MeshTags | None, facet_tags: MeshTags | None
 ) -> tuple[Mesh, bg.Marks]:
     """Take a user's mesh, or what DOLFINx has made from Gmsh. Tags that are passed come first."""

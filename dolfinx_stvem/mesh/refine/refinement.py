@@ -2,7 +2,8 @@
 
 Each polytope of the coarsest mesh is the root of a tree (see
 :mod:`~dolfinx_stvem.geometry.refinement.trees`). How a polytope is split depends on nothing but its
-shape, so merging its children gives it back exactly.
+shape and its number of children, and merging these gives it back exactly. A polytope that holds
+several of the given cells is split between them, so the given cells are nodes of its tree.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from dolfinx_stvem.geometry.primitives.cells import centres_and_volumes, diamete
 from dolfinx_stvem.geometry.refinement import trees
 from dolfinx_stvem.geometry.refinement.bisection import Subcells
 from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.mesh.refine.given_cells import parted
 from dolfinx_stvem.mesh.shares.partition import ranks_by_position
 from dolfinx_stvem.mesh.support.forest import CELL_NODE, CELL_TREE, NODE, TREE, Leaves, polytopes_of
 from dolfinx_stvem.util.arrays import (
@@ -63,7 +65,7 @@ def can_split(mesh: MeshData, leaves: Leaves) -> Bools:
 def adapt(
     mesh: MeshData,
     leaves: Leaves,
-    changes: Ints,
+    changes: Ints | Floats,
     costs: Floats,
     split_further: SplitPredicate | None = None,
 ) -> tuple[Leaves, Ints] | None:
@@ -75,7 +77,8 @@ def adapt(
     Args:
         mesh: The mesh.
         leaves: The mesh's pieces in a forest.
-        changes: How often to split each polytope of this rank, up to 3 times. A negative number is
+        changes: How often to split each polytope of this rank, up to 3 times. A fraction
+            ``f`` makes the last split give only ``2 ** (f * dim)`` children. A negative integer is
             how many splits may be undone, which happens if all the polytopes concerned allow it.
         costs: The work that each polytope, and later each of its parts, causes.
         split_further: A function that selects new polytopes to be split further.
@@ -86,11 +89,11 @@ def adapt(
     """
     comm = mesh.comm
     first, polytopes = polytopes_of(leaves.table)
-    nodes, heads = _merged(mesh, leaves.table[first, CELL_TREE:], changes)
+    nodes, heads = _merged(mesh, leaves.table[first, CELL_TREE:], changes.astype(np.int64))
     if not on_any_rank(comm, (changes > 0) | (nodes != leaves.table[first, CELL_NODE])):
         return None
     rows = np.column_stack([leaves.table[:, :CELL_NODE], nodes[polytopes], heads[polytopes]])
-    rows, centres = _split(leaves.parts, rows, changes[polytopes], split_further)
+    rows, centres = _split(leaves, rows, changes[polytopes], split_further)
 
     # Each polytope comes together on one rank, and keeps as few pieces as it can.
     route = Route(comm, owners(comm, mesh.num_cells, rows[:, _OLD]))
@@ -117,10 +120,12 @@ def _merged(mesh: MeshData, addresses: Ints, changes: Ints) -> Ints:
 
 
 def _split(
-    parts: Subcells, rows: Ints, times: Ints, split_further: SplitPredicate | None
+    leaves: Leaves, rows: Ints, times: Ints | Floats, split_further: SplitPredicate | None
 ) -> tuple[Ints, Floats]:
     """Split the polytope of each piece some times. Return the new rows, and the pieces' centres."""
+    parts = leaves.parts
     dim = parts.reference.shape[2]
+    axes = np.eye(dim) if leaves.forest.axes is None else leaves.forest.axes
     done = []
     while True:
         done.append((rows[times <= 0], parts.corners[times <= 0].mean(axis=1)))
@@ -128,15 +133,38 @@ def _split(
         if len(chosen) == 0:
             new_rows, centres = zip(*done, strict=True)
             return np.concatenate(new_rows), np.concatenate(centres)
-        _, polytopes = polytopes_of(rows[chosen])
-        parts, parents = _halve_coarse(parts.take(chosen), polytopes)
+        first, polytopes = polytopes_of(rows[chosen])
+        given = leaves.given_cells[parts.roots[chosen]]
+        merged = (np.bincount(polytopes, given != given[first][polytopes]) > 0)[polytopes]
+        counts = np.rint(2.0 ** (dim * times[chosen].clip(1 / dim, 1))).astype(np.int64)
+        several = parts.take(chosen[merged])
+        clusters = parted(several, given[merged], polytopes[merged], counts[merged], axes)
+        halves, parents, children = _split_cells(
+            parts.take(chosen[~merged]), polytopes[~merged], counts[~merged]
+        )
+
+        parents = np.append(np.flatnonzero(merged), np.flatnonzero(~merged)[parents])
+        parts = Subcells.concatenate([several, halves])
         rows = rows[chosen[parents]]
         rows[:, NODE] = parts.nodes
-        digits = _children(parts, polytopes[parents])
+        digits = _digits(polytopes[parents], np.append(clusters, children), dim)
         rows[:, CELL_NODE] = trees.children(rows[:, CELL_NODE], digits, dim)
         times = times[chosen[parents]] - 1
         if split_further:
             times = np.maximum(times, _needs_further_split(parts, rows, split_further))
+
+
+def _split_cells(parts: Subcells, polytopes: Ints, counts: Ints) -> tuple[Subcells, Ints, Ints]:
+    """Split polytopes that lie within one given cell, into the ``counts`` that their pieces have.
+
+    Returns:
+        The new pieces, the parent of each among the old pieces, and the cluster of each.
+    """
+    if len(parts) == 0:
+        return parts, polytopes, polytopes
+    polytopes = classify(polytopes)[1]
+    parts, parents = _halve_coarse(parts, polytopes)
+    return parts, parents, _children(parts, polytopes[parents], counts[parents])
 
 
 def _needs_further_split(parts: Subcells, rows: Ints, split_further: SplitPredicate) -> Bools:
@@ -166,20 +194,23 @@ def _halve_coarse(parts: Subcells, polytopes: Ints) -> tuple[Subcells, Ints]:
     return Subcells.concatenate([parts.take(~coarse), parts.take(coarse).halved()]), parents
 
 
-def _children(parts: Subcells, polytopes: Ints) -> Ints:
+def _children(parts: Subcells, polytopes: Ints, counts: Ints) -> Ints:
     """Cluster the pieces of each polytope, and return the cluster of each piece."""
-    count = 2 ** parts.reference.shape[2]
-    clusters: Ints = np.arange(len(parts))
-    if np.bincount(polytopes).max() > count:
-        pairs = parts.neighbours()
-        bodies = components(pairs, polytopes)
-        centres, volumes = centres_and_volumes(parts.corners)
-        clusters = cluster(pairs, centres, volumes, bodies, np.full(bodies.max() + 1, count))
-        few = np.bincount(polytopes)[polytopes] <= count
-        clusters = np.where(few, np.arange(len(parts)), clusters)
+    few = np.bincount(polytopes)[polytopes] <= counts
+    if few.all():
+        return np.arange(len(parts))
+    pairs = parts.neighbours()
+    bodies = components(pairs, polytopes)
+    centres, volumes = centres_and_volumes(parts.corners)
+    clusters = cluster(pairs, centres, volumes, bodies, counts[classify(bodies)[0]])
+    return np.where(few, np.arange(len(parts)), clusters)
+
+
+def _digits(polytopes: Ints, clusters: Ints, dim: int) -> Ints:
+    """Number the clusters within each polytope, and return the number of each piece's."""
     first, numbers = classify(polytopes, clusters)
     starts = np.searchsorted(polytopes[first], polytopes)
-    return np.minimum(numbers - starts, count - 1)  # a polytope that is not connected has more
+    return np.minimum(numbers - starts, 2**dim - 1)  # a polytope that is not connected has more
 
 
 def balanced_ranks(comm: Comm, points: Floats, costs: Floats, force: bool = False) -> Ints:

@@ -9,10 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from dolfinx_stvem.element.cells.pieces import Pieces
 from dolfinx_stvem.geometry.refinement import trees
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.select.selection import Marker, with_markers
 from dolfinx_stvem.mesh.support import background as bg
+from dolfinx_stvem.mesh.support.conforming import Background
 from dolfinx_stvem.mesh.support.forest import Forest, Leaves
 from dolfinx_stvem.util.parallel import Route, first_index, on_any_rank, owners
 from dolfinx_stvem.util.timing import stage
@@ -25,14 +27,27 @@ def create_forest(mesh: MeshData, markers: Sequence[Marker] = ()) -> Leaves:
     Returns:
         Pieces with the polytopes of the mesh, on the same ranks and in the same order.
     """
-    if on_any_rank(mesh.comm, mesh.support.addresses()[1] != trees.ROOT):
-        mesh = MeshData(mesh.support.background(), merge_facets=mesh.merge_facets)
+    mesh = without_hanging_nodes(mesh)
     forest = as_forest(mesh)
     marks = replace(with_markers(mesh, markers), labels=forest.marks.labels)
-    # Curved or non-affine boxes are cut: the skeletons of their halves would not fill theirs.
+    return coarsest(replace(forest, marks=marks, cut=needs_cutting(forest)))
+
+
+def without_hanging_nodes(mesh: MeshData) -> MeshData:
+    """Return the same polytopes on pieces that can be roots. This is collective."""
+    if on_any_rank(mesh.comm, mesh.support.addresses()[1] != trees.ROOT):
+        return MeshData(mesh.support.background(), merge_facets=mesh.merge_facets)
+    return mesh
+
+
+def needs_cutting(forest: Forest) -> bool:
+    """Tell whether the roots are boxes that must stand for their simplices. This is collective.
+
+    These are curved or non-affine boxes: the skeletons of their halves would not fill theirs.
+    """
     shapes = forest.shapes
-    cut = not shapes.map.simplex and (mesh.curved or (mesh.dim == 3 and not shapes.affine))
-    return coarsest(replace(forest, marks=marks, cut=cut))
+    curved = on_any_rank(forest.comm, shapes.curved) or forest.marks.skeleton is not None
+    return not shapes.map.simplex and (curved or (shapes.map.dim == 3 and not shapes.affine))
 
 
 def as_forest(mesh: MeshData) -> Forest:
@@ -44,9 +59,14 @@ def as_forest(mesh: MeshData) -> Forest:
     marks = replace(mesh.marks, labels=mesh.positions[mesh.polytopes])
     if isinstance(support, Leaves):
         return Forest(mesh.comm, mesh.shapes, support.parts.keys, marks, host=support.host)
-    host = support.background().mesh
+    return forest_on(support.background(), mesh.shapes, marks)
+
+
+def forest_on(background: Background, shapes: Pieces, marks: bg.Marks) -> Forest:
+    """Return a forest whose roots are the cells of a DOLFINx mesh, given their shapes and marks."""
+    host = background.mesh
     vertices = bg.global_nodes(host)[0][bg.cell_nodes(host)].astype(np.int64)
-    return Forest(mesh.comm, mesh.shapes, vertices, marks, support.lineage, host)
+    return Forest(background.comm, shapes, vertices, marks, background.lineage, host)
 
 
 def coarsest(forest: Forest, gather: bool = False) -> Leaves:

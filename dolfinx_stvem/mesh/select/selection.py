@@ -193,19 +193,21 @@ def with_markers(mesh: MeshData, markers: Iterable[Marker]) -> bg.Marks:
     """Return the mesh's marks, with each marker as a tag on the facets that it selects."""
     marks = mesh.marks
     for marker in markers:
-        if marks.facet_tags.having(marker).any():
-            continue
-        side = mesh.piece_facet_mask_both_sides(
-            select(mesh, [marker], isinstance(marker, InnerMarker))
-        )
-        old = distinct(mesh.comm, marks.facet_codes[side])
-        sets = marks.facet_tags.sets
-        codes = marks.facet_codes.astype(np.int64)
-        codes[side] = len(sets) + np.searchsorted(old, codes[side])
-        added: list[frozenset[Hashable]] = [sets[code] | {marker} for code in old]
-        tags = replace(marks.facet_tags, sets=(*sets, *added))
-        marks = replace(marks, facet_codes=codes, facet_tags=tags)
+        if not marks.facet_tags.having(marker).any():
+            facets = select(mesh, [marker], isinstance(marker, InnerMarker))
+            marks = with_tag(mesh, marks, marker, facets)
     return marks
+
+
+def with_tag(mesh: MeshData, marks: bg.Marks, tag: Hashable, facets: Ints) -> bg.Marks:
+    """Add a tag on some facets, of which there may be none, to the marks of a mesh's pieces."""
+    side = mesh.piece_facet_mask_both_sides(facets)
+    old = distinct(mesh.comm, marks.facet_codes[side]) or [0]
+    sets = marks.facet_tags.sets
+    codes = marks.facet_codes.astype(np.int64)
+    codes[side] = len(sets) + np.searchsorted(old, codes[side])
+    tags = replace(marks.facet_tags, sets=(*sets, *(sets[code] | {tag} for code in old)))
+    return replace(marks, facet_codes=codes, facet_tags=tags)
 
 
 def _listed(name: str, given: Any) -> tuple[Any, ...]:

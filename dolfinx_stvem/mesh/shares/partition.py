@@ -13,18 +13,23 @@ _BINS = 256
 
 
 def ranks_by_position(comm: Comm, points: Floats, weights: Floats) -> Ints:
-    """Cut the points of all ranks into a part of equal weight for each rank. This is collective.
+    """Cut the points of all ranks into a part of equal weight for each rank. This is collective."""
+    return parts_by_position(comm, points, weights, comm.size)
+
+
+def parts_by_position(comm: Comm, points: Floats, weights: Floats, count: int) -> Ints:
+    """Cut the points of all ranks into ``count`` parts of equal weight. This is collective.
 
     The method is recursive coordinate bisection. The parts do not depend on which rank has which
     point, and no rank gets the points of another.
     """
     parts = np.zeros(len(points), dtype=np.int64)
-    spans = np.zeros(comm.size, dtype=np.int64)  # the ranks that each part still stands for
-    spans[0] = comm.size
+    spans = np.zeros(count, dtype=np.int64)  # the final parts that each part still stands for
+    spans[0] = count
     while spans.max() > 1:
         left = np.maximum(spans // 2, 1)
-        shares = weights / reduce(comm, np.bincount(parts, weights, comm.size))[parts]
-        along = _along_widest_axes(comm, points, shares, parts)
+        shares = weights / reduce(comm, np.bincount(parts, weights, count))[parts]
+        along = _along_widest_axes(comm, points, shares, parts, count)
         beyond = _beyond(comm, along, shares, parts, left / np.maximum(spans, 1))
         parts = parts + beyond * left[parts]
         halved = np.flatnonzero(spans > 1)
@@ -51,18 +56,20 @@ def ranks_of_boxes(
     return np.concatenate(meeting), np.arange(comm.size).repeat([len(it) for it in meeting])
 
 
-def _along_widest_axes(comm: Comm, points: Floats, shares: Floats, parts: Ints) -> Floats:
+def _along_widest_axes(
+    comm: Comm, points: Floats, shares: Floats, parts: Ints, count: int
+) -> Floats:
     """Return a coordinate in ``[0, 1)`` along the axis in which each point's part is widest."""
 
     def means(values: Floats) -> Floats:
-        return reduce(comm, sum_rows(parts, values * shares[:, None], comm.size))
+        return reduce(comm, sum_rows(parts, values * shares[:, None], count))
 
     dim = points.shape[1]
     spread = points - means(points)[parts]
     # The slight biases break ties.
     axes = np.argmax(means(spread**2) * (1 + 1e-6 * np.arange(dim)), axis=1)[parts]
     along = spread[np.arange(len(points)), axes] + spread @ (1e-5 / np.exp(np.arange(dim)))
-    reach = np.full(comm.size, np.finfo(float).tiny)
+    reach = np.full(count, np.finfo(float).tiny)
     np.maximum.at(reach, parts, abs(along))
     return 0.5 + along / (np.e * reduce(comm, reach, MPI.MAX)[parts])
 
@@ -72,12 +79,12 @@ def _beyond(comm: Comm, along: Floats, shares: Floats, parts: Ints, wanted: Floa
     beyond = np.zeros(len(along), dtype=bool)
     undecided = np.arange(len(along))
     missing = wanted + 1e-7
-    rows = np.arange(comm.size)
+    rows = np.arange(len(wanted))
     for _ in range(_ROUNDS):
         along, bins = np.modf(_BINS * along)
         own = parts[undecided]
         slots = own * _BINS + bins.astype(np.int64)
-        totals = reduce(comm, np.bincount(slots, shares[undecided], comm.size * _BINS))
+        totals = reduce(comm, np.bincount(slots, shares[undecided], len(rows) * _BINS))
         totals = totals.reshape(-1, _BINS)
         ends = totals.cumsum(axis=1)
         cuts = (ends[:, :-1] <= missing[:, None]).sum(axis=1)

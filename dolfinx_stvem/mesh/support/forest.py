@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections import deque
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -30,10 +31,27 @@ from dolfinx_stvem.util.parallel import Comm, Route, fetch, first_index, on_any_
 #: The columns of a table of pieces: the piece's tree and node, and its polytope's tree and node.
 TREE, NODE, CELL_TREE, CELL_NODE = range(4)
 
+#: Some roots of a forest, with their shapes and their marks.
+_Roots = tuple[RootCells, Pieces, bg.Marks]
+
 
 def polytopes_of(table: Ints) -> tuple[Ints, Ints]:
     """Return the first piece of each polytope in a table, and the polytope of each piece."""
     return classify(table[:, CELL_TREE], table[:, CELL_NODE])
+
+
+class _Fetched(NamedTuple):
+    """Some roots by their positions over all ranks, for a forest with some marks and cuts."""
+
+    positions: Ints
+    marks: bg.Marks
+    cut: bool
+    roots: _Roots
+
+    def serves(self, forest: Forest, positions: Ints) -> bool:
+        """Tell whether these are the roots that a forest asks for."""
+        same = self.marks is forest.marks and self.cut == forest.cut
+        return same and np.array_equal(self.positions, positions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +64,16 @@ class Forest:
         comm: The ranks.
         shapes: The shapes of this rank's roots.
         vertices: The vertices of the roots, by numbers that all ranks agree on.
-        marks: The marks of the roots.
+        marks: The marks of the roots. Their labels are the polytopes of the mesh that the forest
+            was made from, which are called the given cells.
         lineage: A key for the forest. Two meshes whose keys are equal on all ranks have pieces from
             the same trees.
         host: A DOLFINx mesh with each root inside one of its cells, if known. It owns ``comm``.
         cut: Whether the roots are boxes that stand for their simplices, each with a tree.
+        axes: The normals of the planes along which merged cells are parted, as rows. None stands
+            for the coordinate planes.
         recent: The last backgrounds that have been made, which are kept for another use.
+        fetched: The roots that this rank has fetched last. Most refinements need these again.
     """
 
     comm: Comm
@@ -61,7 +83,9 @@ class Forest:
     lineage: object = field(default_factory=object)
     host: Mesh | None = None
     cut: bool = False
+    axes: Floats | None = None
     recent: deque[Background] = field(default_factory=lambda: deque(maxlen=4))
+    fetched: list[_Fetched] = field(default_factory=list)
 
     @property
     def trees_per_root(self) -> int:
@@ -73,6 +97,13 @@ class Forest:
         """Return some subcells, and the shapes and the marks of their roots. This is collective."""
         roots, simplices = np.divmod(tree_of_each, self.trees_per_root)
         used, rows = np.unique(roots, return_inverse=True)
+        if on_any_rank(self.comm, not any(it.serves(self, used) for it in self.fetched)):
+            self.fetched[:] = [_Fetched(used, self.marks, self.cut, self._fetch(used))]
+        cells, shapes, marks = self.fetched[0].roots
+        return Subcells.at(cells, rows * self.trees_per_root + simplices, nodes), shapes, marks
+
+    def _fetch(self, used: Ints) -> _Roots:
+        """Bring some roots to this rank, given their positions over all ranks."""
         shapes = self.shapes
         vertices, points, curved = (
             fetch(self.comm, array, used) for array in (self.vertices, shapes.nodes, shapes.curved)
@@ -81,14 +112,10 @@ class Forest:
         marks = self.marks.fetched(self.comm, used)
         corners = shapes.corners if marks.skeleton is None else marks.skeleton
         cells = RootCells(shapes.map.cell, vertices, corners)
-        if self.cut:
-            cells, shapes, marks = _as_simplices(cells, shapes, marks)
-        return Subcells.at(cells, rows * self.trees_per_root + simplices, nodes), shapes, marks
+        return _as_simplices(cells, shapes, marks) if self.cut else (cells, shapes, marks)
 
 
-def _as_simplices(
-    boxes: RootCells, shapes: Pieces, marks: bg.Marks
-) -> tuple[RootCells, Pieces, bg.Marks]:
+def _as_simplices(boxes: RootCells, shapes: Pieces, marks: bg.Marks) -> _Roots:
     """Cut boxes into simplices. Curved tetrahedra are slow, so a warped face becomes triangles."""
     simplices = Subsimplices.of(Subcells.whole(boxes, np.arange(len(shapes))))
     marks = simplices.marks(marks)
@@ -117,6 +144,7 @@ class Leaves:
         table: A row for each piece, sorted by polytope.
         parts: The pieces as subcells.
         marks: The marks of the pieces.
+        given_cells: The given cell of each of the root cells of ``parts``.
     """
 
     def __init__(self, forest: Forest, table: Ints) -> None:
@@ -127,6 +155,7 @@ class Leaves:
         self.host = forest.host
         self.table = table = table[np.lexsort(table.T[[NODE, TREE, CELL_NODE, CELL_TREE]])]
         self.parts, self._roots, marks = forest.parts(*self.addresses())
+        self.given_cells = marks.labels
         first, polytopes = polytopes_of(table)
         roots = self.parts.roots
         outer = self.parts.on_whole_facets
@@ -157,10 +186,13 @@ class Leaves:
         """Return the shapes of the pieces."""
         parts = self.parts
         roots = self._roots.take(parts.roots)
+        nodes, cut = roots.nodes, parts.proper
         if roots.map.degree == 1:
-            return roots.with_nodes(parts.cells.weights(parts.reference) @ roots.nodes)
-        reference = Map(roots.map.cell).push_forward(parts.reference, roots.map.nodes)
-        return roots.with_nodes(roots.map.push_forward(roots.nodes, reference))
+            nodes[cut] = parts.cells.weights(parts.reference[cut]) @ nodes[cut]
+        else:
+            reference = Map(roots.map.cell).push_forward(parts.reference[cut], roots.map.nodes)
+            nodes[cut] = roots.map.push_forward(nodes[cut], reference)
+        return roots.with_nodes(nodes)
 
     def vertices(self) -> tuple[Floats, Ints]:
         """Return the coordinates of the vertices, and the vertices of each piece."""
@@ -217,15 +249,22 @@ class Leaves:
             The polytope across each, or -1 on the boundary, and the rank and the position of its
             facet. A facet that contains the facets across it gets its own polytope.
         """
-        keys = self.parts.facet_trees.ravel()
+        twins = self.parts.twins().ravel()
+        asked = np.flatnonzero((twins < 0) | (polytopes[twins] != polytopes))
+        result = np.zeros((3, len(twins)), dtype=np.int64)
+        result[0] = polytopes  # across the other facets lies the same polytope
+
+        keys = self.parts.facet_trees.ravel()[asked]
         route = Route(self.comm, keys % self.comm.size)
-        rows = keys, self.parts.facet_nodes.ravel(), polytopes, np.arange(len(keys))
+        rows = keys, self.parts.facet_nodes.ravel()[asked], polytopes[asked], asked
         keys, nodes, polytopes, positions = route.send(np.column_stack(rows)).T
         outer = trees.containers(keys, nodes)
         inner = outer >= 0
         others = np.where(inner, polytopes[outer], -1)
         others[outer[inner]] = polytopes[outer[inner]]
-        return route.reply(np.column_stack([others, route.sources[outer], positions[outer]])).T
+        answers = np.column_stack([others, route.sources[outer], positions[outer]])
+        result[:, asked] = route.reply(answers).T
+        return result
 
 
 def _add_over_sides(route: Route, inner: Ints, order: Ints, values: Ints) -> Ints:

@@ -28,7 +28,7 @@ def selected_sides(mesh: MeshData, quantity: OverRegion) -> Ints:
     in_the_cells = select_cells(mesh, "cells", quantity.cells)[sides.rows]
     chosen = np.zeros(len(in_the_cells), dtype=bool)
     for item in quantity.facets or ():
-        found = _selected_facets(mesh, item)[sides.values]
+        found = selected_facets(mesh, item)[sides.values]
         if not on_any_rank(mesh.comm, found):
             hint = "A marker must be true at all vertices of a facet." if callable(item) else ""
             raise ValueError(
@@ -44,7 +44,7 @@ def selected_sides(mesh: MeshData, quantity: OverRegion) -> Ints:
     return np.flatnonzero(chosen)
 
 
-def _selected_facets(mesh: MeshData, item: Selector) -> Bools:
+def selected_facets(mesh: MeshData, item: Selector) -> Bools:
     """Tell which facets a tag, a name or a marker selects, on the boundary and inside.
 
     A marker of the boundary is often true at the vertices of inner facets by chance, as across a

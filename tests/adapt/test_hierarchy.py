@@ -1,0 +1,163 @@
+"""The meshes from clusters of a user's cells down to these cells, and beyond."""
+
+from mpi4py import MPI
+
+import dolfinx
+import meshes
+import numpy as np
+import pytest
+from meshes import WORLD, at
+
+import dolfinx_stvem as stvem
+from dolfinx_stvem.adapt.hierarchy import Hierarchy, mesh_comm
+from dolfinx_stvem.mesh.refine import merging
+from dolfinx_stvem.util.facade import unwrap
+
+GIVEN = {
+    "intervals": lambda comm: meshes.distorted(meshes.box("interval", 13, comm)),
+    "triangles": lambda comm: meshes.box("triangle", 7, comm),
+    "quadrilaterals": lambda comm: meshes.distorted(meshes.box("quadrilateral", 6, comm)),
+    "curved triangles": lambda comm: meshes.bent("triangle", 4, 2, meshes.wavy, comm),
+    "curved quadrilaterals": lambda comm: meshes.bent("quadrilateral", 4, 2, meshes.wavy, comm),
+    "polygons": lambda comm: stvem.mesh.create_voronoi(comm, 30),
+    "labelled quadrilaterals": lambda comm: meshes.labelled("quadrilateral", 6, comm),
+    "tetrahedra": lambda comm: meshes.box("tetrahedron", 2, comm),
+    "warped hexahedra": lambda comm: meshes.distorted(meshes.box("hexahedron", 2, comm)),
+    "polyhedra": lambda comm: stvem.mesh.create_voronoi(comm, 9, dim=3),
+}
+
+
+def start(mesh, count, problem=None, quantities=()):
+    return Hierarchy.merging(
+        unwrap(problem or stvem.HeatProblem()), mesh, quantities, lambda dim: count
+    )
+
+
+def split(hierarchy, mesh, changes=1):
+    ones = np.ones(mesh.num_cells, dtype=int)
+    return hierarchy.changed(mesh, changes * ones, 1.0 * ones)[0]
+
+
+def cells(mesh):
+    """The centroid and the volume of the polytopes of all ranks, in a fixed order."""
+    rows = np.vstack(mesh.comm.allgather(np.column_stack([mesh.centroids, mesh.volumes])))
+    return rows[np.argsort(rows[:, :3] @ np.sqrt([1, 2, 3]))]
+
+
+def steady(problem, mesh):
+    return stvem.solve_steady(problem, stvem.SlabSpace(mesh, 1, scheme="tensor"))
+
+
+def with_jumps(conductivity):
+    ends = [stvem.DirichletBC(0.0, at(0)), stvem.DirichletBC(1.0, at(1))]
+    return stvem.HeatProblem(conductivity=conductivity, bcs=ends)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("name", GIVEN)
+def test_meshes_are_those_of_one_rank_and_hold_a_linear_field(name):
+    runs = []
+    for comm in MPI.COMM_SELF, WORLD:
+        hierarchy, coarsest = start(GIVEN[name](comm), 2)
+        finer = split(hierarchy, coarsest)
+        runs.append([coarsest, finer, split(hierarchy, finer, 1 / finer.dim)])
+    for alone, shared in zip(*runs, strict=True):
+        np.testing.assert_allclose(cells(shared), cells(alone), atol=1e-12)
+    assert [mesh.num_cells_global for mesh in runs[1][::2]] == [2, 2 * finer.num_cells_global]
+    np.testing.assert_allclose(cells(split(hierarchy, finer, -1)), cells(coarsest), atol=1e-12)
+
+    problem = stvem.HeatProblem(bcs=[stvem.DirichletBC(lambda x, t: x[0] - 2 * x[1])])
+    x = cells(finer)[:, :3]
+    for mesh in runs[1]:
+        np.testing.assert_allclose(steady(problem, mesh).eval(x), x @ [1, -2, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["triangles", "curved quadrilaterals", "polygons", "polyhedra"])
+def test_splitting_passes_through_the_given_cells(name):
+    given = GIVEN[name](WORLD)
+    hierarchy, mesh = start(given, 2)
+    wanted = cells(given if name.startswith("poly") else stvem.mesh.from_dolfinx(given))
+    for _ in range(4):
+        rows = np.column_stack([mesh.centroids, mesh.volumes])
+        is_given = (abs(rows[:, None] - wanted).max(axis=2) < 1e-9).any(axis=1)
+        mesh = split(hierarchy, mesh, ~is_given)
+    np.testing.assert_allclose(cells(mesh), wanted, atol=1e-9)
+    assert split(hierarchy, mesh, 0.3).num_cells_global == 2 * len(wanted)
+
+
+@pytest.mark.ranks
+def test_large_meshes_are_merged_in_blocks(monkeypatch):
+    monkeypatch.setattr(merging, "_BLOCK", 20)
+    alone, shared = (start(GIVEN["polygons"](comm), 12)[1] for comm in (MPI.COMM_SELF, WORLD))
+    assert 8 <= shared.num_cells_global <= 16
+    np.testing.assert_allclose(cells(shared), cells(alone), atol=1e-12)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
+def test_materials_contacts_and_markers_are_kept(cell):
+    def patch(x):
+        return at(1)(x) & (x[1] < 0.26)
+
+    problem = stvem.HeatProblem(
+        conductivity={1: 1.0, 2: 4.0},
+        bcs=[stvem.DirichletBC(0.0, 1), stvem.Contact(2.0, at(0.25)), stvem.NeumannBC(1.0, 2)],
+    )
+    exact = {
+        stvem.Mean(facets=at(0.75)): 1.0625,
+        stvem.Maximum(facets=patch): 1.125,
+        stvem.Power(patch): 0.25,
+        stvem.Power(lambda x: at(0.5)(x) & (x[1] > 0.24), into=1): 0.75,
+    }
+    hierarchy, mesh = start(meshes.halved(cell, 4), 1, problem, exact)
+    assert mesh.num_cells_global == 4
+    for each in mesh, split(hierarchy, mesh, 1 + (cell == "triangle")):
+        np.testing.assert_allclose(steady(problem, each).value(list(exact)), list(exact.values()))
+
+
+def test_a_marker_of_a_curved_boundary_holds_on_all_meshes():
+    def ring(x):
+        return (1 + x[:, :1]) * np.column_stack([np.cos(x[:, 1]), np.sin(x[:, 1])])
+
+    def outside(x):
+        return np.isclose(np.hypot(x[0], x[1]), 2, rtol=1e-12)
+
+    inflow = stvem.Power(outside)
+    problem = stvem.HeatProblem(bcs=[stvem.RobinBC(1.0, 0.0), stvem.NeumannBC(1.0, outside)])
+    hierarchy, mesh = start(meshes.bent("triangle", 2, 2, ring), 2, problem, [inflow])
+    for each in mesh, split(hierarchy, mesh, 2):
+        assert steady(problem, each).value(inflow) == pytest.approx(2, rel=1e-3)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("form", ["Function", "callable", "matrix"])
+def test_no_polytope_reaches_across_a_jump_of_the_conductivity(form):
+    domain = meshes.box("triangle", 8)
+
+    def layers(x):
+        return np.where(x[0] < 3 / 8, 1.0, 1.1)
+
+    function = dolfinx.fem.Function(dolfinx.fem.functionspace(domain, ("DG", 0)))
+    function.interpolate(layers)
+    conductivity = {
+        "Function": function,
+        "callable": layers,
+        "matrix": lambda x: np.eye(2)[:, :, None] * [layers(x), 2.1 - layers(x)],
+    }[form]
+    problem = with_jumps(conductivity)
+    mesh = start(domain, 1, problem)[1]
+    assert mesh.num_cells_global == 2
+    u = steady(problem, mesh)
+    assert u.value(stvem.Power(at(1))) == pytest.approx(1 / (3 / 8 + 5 / 8 / 1.1))
+    on_the_given = u.to_function(dolfinx.fem.functionspace(domain, ("P", 1)))
+    assert WORLD.allreduce(on_the_given.x.array.max(), MPI.MAX) == pytest.approx(1)
+
+
+def test_a_smooth_conductivity_is_no_reason_to_keep_cells_apart():
+    problem = with_jumps(lambda x: np.exp(3 * x[0] + x[1]))
+    assert start(meshes.box("triangle", 8), 4, problem)[1].num_cells_global == 4
+
+
+def test_other_objects_are_no_mesh():
+    with pytest.raises(TypeError, match="Read a file with"):
+        mesh_comm("part.msh")
