@@ -1,4 +1,4 @@
-"""Refinement, coarsening and the adaptive runs. ``benchmarks/adaptivity.py`` shows their gain."""
+"""Refinement, coarsening and the adaptive runs. ``./run bench adaptivity`` shows their gain."""
 
 import dolfinx
 import numpy as np

@@ -1,4 +1,4 @@
-"""Steps that are chosen for a tolerance. ``benchmarks/step_control.py`` shows what they cost."""
+"""Steps that are chosen for a tolerance. ``./run bench step_control`` shows what they cost."""
 
 import re
 from functools import cache

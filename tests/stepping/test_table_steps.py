@@ -1,4 +1,4 @@
-"""The steps that a tolerance chooses for tables. ``benchmarks/time_tables.py`` has more cases."""
+"""The steps that a tolerance chooses for tables. ``./run bench time_tables`` has more cases."""
 
 from itertools import islice
 from unittest import mock

@@ -18,7 +18,7 @@ from vtkmodules import vtkIOGeometry, vtkIOXdmf2
 
 from dolfinx_stvem.formats import read
 
-sys.path.append(str(Path(__file__).parents[1] / "tests" / "helpers"))
+sys.path.append(str(Path(__file__).parents[2] / "tests" / "helpers"))
 from formats_samples import TEXTS, VARIANTS
 
 #: It takes the place of a coordinate in the samples, and single precision cannot hold it.

@@ -10,7 +10,7 @@ from support.measure import WORLD, say, stage_seconds
 
 import dolfinx_stvem as stvem
 
-DEMO = Path(__file__).resolve().parents[1] / "demos" / "demo_moving_source.py"
+DEMO = Path(__file__).resolve().parents[2] / "demos" / "demo_moving_source.py"
 
 
 def megabytes(folder):
