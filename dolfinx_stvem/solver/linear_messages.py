@@ -40,7 +40,7 @@ def linear_failure(
     if options.present:
         return ConvergenceError(f"{cause}, under {options}. {_remedy(settings, symmetric)}")
     other = "multigrid" if settings.solver == "direct" else "direct"
-    shorter = "" if steady else ", or a shorter step"
+    shorter = "" if steady or outcome.refused else ", or a shorter step"
     return ConvergenceError(f'{cause}. Try solver="{other}"{shorter}')
 
 

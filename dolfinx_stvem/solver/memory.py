@@ -7,7 +7,8 @@ from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.fill import factor_size, is_graded
 from dolfinx_stvem.util.arrays import Bools, Ints
-from dolfinx_stvem.util.memory import NEGLIGIBLE, require_memory
+from dolfinx_stvem.util.checks import warn
+from dolfinx_stvem.util.memory import NEGLIGIBLE, memory_shortage, require_memory
 
 #: The bytes of a number, and of an index.
 _NUMBER, _INDEX = 8, 4
@@ -17,6 +18,9 @@ _VECTORS = 20
 
 #: On a graded mesh, a good ordering can save this factor on the entries of straight cuts.
 _SAVING_IF_GRADED = 3
+
+#: With its work space, a solver takes about so many times the bytes that are counted.
+_WITH_WORK_SPACE = 2
 
 _SMALLER = "a lower degree or time_degree, or fewer cells, as stvem.mesh.agglomerate makes them"
 
@@ -29,7 +33,9 @@ def may_need_much(space: Discretisation) -> bool:
 def require_solver_memory(
     space: Discretisation, fixed: Bools, settings: Settings, symmetric: bool, thin: Bools | None
 ) -> None:
-    """Raise a ``MemoryError`` on all ranks if a solver cannot fit. This is collective.
+    """Raise a ``MemoryError`` on all ranks if a solver cannot fit, and warn if it may not.
+
+    This is collective.
 
     Args:
         space: The space.
@@ -47,7 +53,13 @@ def require_solver_memory(
         remedies = f"fewer thin cells, {_SMALLER}"
     else:
         work, remedies = f"The iterative solver {unknowns}", _SMALLER
-    require_memory(space.mesh.comm, needed, work, remedies)
+    comm = space.mesh.comm
+    require_memory(comm, needed, work, remedies)
+    if shortage := memory_shortage(comm, _WITH_WORK_SPACE * needed):
+        warn(
+            f"{work} may run out of memory. With its work space, it is likely to need {shortage}. "
+            f"If the run fails or is killed, try {remedies}."
+        )
 
 
 def _solver_bytes(

@@ -56,7 +56,7 @@ def memory_shortage(comm: Comm, needed: float) -> str:
         return ""
     worst = max(exceeded, key=lambda limit: (held[limit] + wanted[limit]) / limit.size)
     return (
-        f"at least {_gigabytes(wanted[worst])} besides the {_gigabytes(held[worst])} in use, but "
+        f"{_gigabytes(wanted[worst])} besides the {_gigabytes(held[worst])} in use, but "
         f"{worst.name} is {_gigabytes(worst.size)}"
     )
 
@@ -73,8 +73,8 @@ def require_memory(comm: Comm, needed: float, work: str, remedies: str) -> None:
     """
     if shortage := memory_shortage(comm, needed):
         raise MemoryError(
-            f"{work} would need {shortage}. Try {remedies}. More ranks help if they run on more "
-            "machines, or if the limit is that of a process."
+            f"{work} would need at least {shortage}. Try {remedies}. More ranks help if they run "
+            "on more machines, or if the limit is that of a process."
         )
 
 

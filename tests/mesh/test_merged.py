@@ -80,6 +80,7 @@ def test_patch_with_all_conditions(name, scheme, degree):
     assert relative_errors(solution, u) < 1e-10
 
 
+@pytest.mark.filterwarnings("ignore:The temperature reaches")  # on some numbers of ranks
 @pytest.mark.parametrize(("scheme", "degree"), [*SPACES, ("tensor", 0)])
 @pytest.mark.parametrize("name", JAGGED)
 def test_heat_flows_and_their_balance(name, scheme, degree):

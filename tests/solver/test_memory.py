@@ -72,7 +72,11 @@ def test_a_run_takes_the_solver_that_fits_or_says_what_it_needs(machine, monkeyp
         return stvem.solve(PROBLEM, V, [0, 1], solver=solver).slabs[0]
 
     assert solve(100, "auto").iterations == 1
-    assert solve(2, "auto").iterations > 1
+    assert solve(3, "auto").iterations > 1
+    with pytest.warns(
+        UserWarning, match=r"iterative solver .* may run out of memory.* GB .*cgroup"
+    ):
+        assert solve(1.6, "auto").iterations > 1
     with pytest.raises(MemoryError, match=r'direct solver .* GB .*cgroup.*solver="multigrid"'):
         solve(2, "direct")
     with pytest.raises(MemoryError, match=r"iterative solver .* a lower degree"):

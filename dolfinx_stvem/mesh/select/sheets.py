@@ -67,7 +67,8 @@ def _sheet_facets(mesh: MeshData, marker: Marker) -> Bools:
     x, piece_vertices = mesh.support.vertices()
 
     def centres(pieces: Ints) -> Floats:
-        return np.asarray(sum(x[column] for column in piece_vertices[pieces].T)) / len(at_corners)
+        columns = piece_vertices[pieces].T
+        return np.asarray(sum(x[column] for column in columns)) / len(columns)
 
     outer = mesh.piece_facet_mask(mesh.facets.boundary)
     vertices = facet_vertices(mesh.cells.pieces.map.cell)
