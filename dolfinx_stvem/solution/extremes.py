@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_stvem.element.basis.cell import Basis
-from dolfinx_stvem.element.batching import apply, transposed
+from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.cells.maxima import (
     ROUND_OFF,
     PiecePolynomials,
@@ -24,7 +24,7 @@ from dolfinx_stvem.element.cells.regions import Regions
 from dolfinx_stvem.element.polynomials import box_legendre, exponents, legendre
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.util.arrays import Floats, Ints, chunks, lengths
+from dolfinx_stvem.util.arrays import Floats, Ints, chunks, dot, lengths
 
 #: With so many pieces in a cell, each spans half of it or less.
 _MANY_PIECES = 24
@@ -109,7 +109,7 @@ def basis_above(
         found, points = points_above(some, divisions, level)
         np.add.at(sums, rows[found], box_legendre(basis.degree, points[..., None])[..., 0])
     total = np.zeros(series.shape)
-    total[chosen] = apply(basis.series[basis.kinds[candidates.cells]], sums)
+    total[chosen] = dot(basis.series[basis.kinds[candidates.cells]], sums[:, None])
     return total
 
 
