@@ -107,7 +107,7 @@ def _add_roughness(
     projection = np.zeros_like(moments)
     projection[datum.entries] = moments[datum.entries]
     span = slab.span._replace(first=False)
-    squares, in_time, in_space, _ = mean_squares(quadrature, parts, projection[:, :, None], span)
+    squares, in_time, in_space, *_ = mean_squares(quadrature, parts, projection[:, :, None], span)
 
     means = slab.space.moments.constant[datum.dofs]
     pieces, dofs = datum.entries[0][means], datum.dofs[means]

@@ -129,7 +129,9 @@ class Materials:
                 values = read([0.0])[0, 0]
             least = float(reduce(comm, values.min(initial=np.inf), MPI.MIN))
             material = Material(cells, nodes, potential, Curve(least, anchors, change))
-            material.extra_capacity = values - least if capacity.constant is None else None
+            if capacity.constant is None:
+                material.extra_capacity = values - least
+                material.given_capacity = capacity, sites
         self.each.append(material)
 
     def _find_jumps(
@@ -164,6 +166,8 @@ class Materials:
                 factors = capacities[integrator.ids] / integrator.means(values)
                 values *= factors[integrator.point_members]
                 material.extra_capacity = values - material.enthalpy.typical
+                largest = np.abs(factors - 1).max(initial=0)
+                material.rescaled_by += float(reduce(self._space.mesh.comm, largest, MPI.MAX))
 
     def magnitude(self) -> float:
         """Return the largest :attr:`Curve.magnitude` of any law. This is collective."""

@@ -10,6 +10,8 @@ import numpy as np
 
 from dolfinx_stvem.materials.melting import WidenedMelting
 from dolfinx_stvem.physics.curves import Curve, CurvePair
+from dolfinx_stvem.physics.data import Datum
+from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.quadrature.nodes import Nodes
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.times import Span
@@ -57,6 +59,8 @@ class Material:
         enthalpy: ``H(u)``.
         extra_capacity: If the capacity varies in space, what it adds to the slope of ``enthalpy``
             at each point in space.
+        given_capacity: The datum of such a capacity, and those points.
+        rescaled_by: The largest share by which the capacity has been scaled since it was read.
         melting: The wider melting ranges of the nodes on one slab, if it has a front.
         keeps_all_moments: Whether the enthalpy has more moments in time than ``Π*`` has.
     """
@@ -69,6 +73,8 @@ class Material:
         self.potential = potential
         self.enthalpy = enthalpy
         self.extra_capacity: Floats | None = None
+        self.given_capacity: tuple[Datum, Sites] | None = None
+        self.rescaled_by = 0.0
         self.melting: WidenedMelting | None = None
         self._curves = CurvePair(potential, enthalpy) if potential else None
 

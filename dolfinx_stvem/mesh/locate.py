@@ -211,6 +211,11 @@ class PointLocation:
         sums = self.sum(np.column_stack([weights, values * weights[:, None]]))
         return sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], np.nan)
 
+    def shares(self, weights: Floats | None = None) -> Floats:
+        """Return the factor with which each hit enters the :meth:`mean` of its point."""
+        weights = self._weights if weights is None else self._weights * weights
+        return weights / self.deliver(self.sum(weights[:, None]))[:, 0]
+
     def _keep_entered(self, locator: Locator, lines: Floats) -> None:
         """Shorten the line from each point until it ends in one of its cells, and keep those."""
         kept = np.ones(len(lines), dtype=bool)

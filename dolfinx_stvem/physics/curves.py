@@ -88,6 +88,10 @@ class Curve:
         """Return the integral of the law up to some temperatures."""
         return self(u)[0]
 
+    def slope(self, u: Floats) -> Floats:
+        """Return the derivative of the :meth:`integral` at some temperatures."""
+        return self(u)[1]
+
     def inverse(self, integrals: Floats) -> tuple[Floats, Floats]:
         """Return the temperatures at which the integral has some values, and its slopes there."""
         self.tabulate_to(integrals, integrals=True)

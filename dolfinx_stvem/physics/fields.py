@@ -1,6 +1,6 @@
 """The values of DOLFINx functions of any element, on any mesh, at the sites of data."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
@@ -19,13 +19,33 @@ from dolfinx_stvem.util.communicators import require_communicators
 from dolfinx_stvem.util.parallel import collective, on_any_rank
 
 
+class Hits(NamedTuple):
+    """The points of any rank that lie in this rank's cells of a function's mesh.
+
+    Attributes:
+        x: The points ``(n, dim)``.
+        cells: The cell of each.
+        probe: The way from the ranks that have the points, or None if they are this rank's own.
+        shares: The share of each in the value at its point.
+    """
+
+    x: Floats
+    cells: Ints
+    probe: PointLocation | None
+    shares: Floats
+
+
 class Field:
-    """A DOLFINx function in a datum. Its values and its mesh's nodes are read anew each time."""
+    """A DOLFINx function in a datum. Its values and its mesh's nodes are read anew each time.
+
+    Attributes:
+        function: The function.
+    """
 
     def __init__(self, function: fem.Function) -> None:
         if np.iscomplexobj(function.x.array):
             raise TypeError(f"The Function {function.name} is complex. Data must be real.")
-        self._function = function
+        self.function = function
         self._host = function.function_space.mesh
         #: The locator of the function's mesh, and the checksum of the nodes that it was made for.
         self._search: tuple[int, Locator] | None = None
@@ -35,7 +55,7 @@ class Field:
     @property
     def degree(self) -> int:
         """The degree of the Lagrange elements that hold the function."""
-        return max(_lagrange_degree(part.ufl_element()) for part in _parts(self._function))
+        return max(lagrange_degree(part.ufl_element()) for part in parts_of(self.function))
 
     def on_background(self, mesh: MeshData) -> bool:
         """Tell whether the cells of the function's mesh are the pieces of some polytopes."""
@@ -53,7 +73,7 @@ class Field:
             The values ``(pieces, q, k)``, and whether the function's mesh holds all points of each
             piece. In the other pieces, the values are NaN.
         """
-        self._function.x.scatter_forward()
+        self.function.x.scatter_forward()
         kind, nodes = mesh.cells.pieces.map, mesh.cells.pieces.nodes_of(slice(None))
         centres = kind.push_forward(nodes, kind.corners.mean(axis=0, keepdims=True))
         points = centres if points is None else points
@@ -78,8 +98,8 @@ class Field:
             strict: Whether a point outside the function's mesh is an error. If not, it gets NaN.
         """
         mesh = sites.mesh
-        self._function.x.scatter_forward()
-        if self.on_background(mesh) and not sites.between_cells:  # there both sides count
+        self.function.x.scatter_forward()
+        if self._knows_cells(sites):
             return self._evaluate(sites.x[: mesh.dim].T, sites.cells).T
         if self._host.topology.dim != mesh.dim:
             raise ValueError(
@@ -98,6 +118,17 @@ class Field:
                 )
         return found[1:]
 
+    def hits(self, sites: Sites) -> Hits:
+        """Tell where :meth:`sample` evaluates the function. This is collective."""
+        if self._knows_cells(sites):
+            return Hits(sites.x[: sites.mesh.dim].T, sites.cells, None, np.ones(len(sites)))
+        probe, weights = sites.probe(self._locator())
+        return Hits(probe.x, probe.cells, probe, probe.shares(weights))
+
+    def _knows_cells(self, sites: Sites) -> bool:
+        """Tell whether each point belongs to one known cell. On inner facets, both sides count."""
+        return self.on_background(sites.mesh) and not sites.between_cells
+
     def _locator(self) -> Locator:
         """Return the locator of the function's mesh, which is rebuilt if the nodes have moved."""
         host = self._host
@@ -110,7 +141,7 @@ class Field:
     def _evaluate(self, points: Floats, cells: Ints) -> Floats:
         """Evaluate the function at points in known cells, with one row for each point."""
         columns = []
-        for index, part in enumerate(_parts(self._function)):
+        for index, part in enumerate(parts_of(self.function)):
             values = None
             with collective(self._host.comm):
                 if index not in self._copies and not part.ufl_element().is_quadrature:
@@ -126,25 +157,23 @@ class Field:
         element = part.ufl_element()
         if index not in self._copies:
             require_communicators(self._host.comm)
-            space = fem.functionspace(self._host, ("DG", _lagrange_degree(element), part.ufl_shape))
+            space = fem.functionspace(self._host, ("DG", lagrange_degree(element), part.ufl_shape))
             self._copies[index] = fem.Function(space, dtype=part.dtype)
         copy = self._copies[index]
         if not element.is_quadrature:
             copy.interpolate(part)
             return copy
-        points, weights = element.custom_quadrature()
-        table = _shape_functions(copy, points)
-        fit = np.linalg.solve((table.T * weights) @ table, table.T * weights)
+        fit = quadrature_fit(element, copy.function_space.element.basix_element)
         size = copy.function_space.dofmap.bs
         copy.x.array.reshape(-1, size)[copy.function_space.dofmap.list] = fit @ _in_cells(part)
         return copy
 
 
-def _parts(function: fem.Function) -> list[fem.Function]:
+def parts_of(function: fem.Function) -> list[fem.Function]:
     """Split a function until no part is mixed."""
     if not function.ufl_element().is_mixed:
         return [function]
-    return [part for child in function.split() for part in _parts(child)]
+    return [part for child in function.split() for part in parts_of(child)]
 
 
 def _degree(element: Any) -> int:
@@ -152,7 +181,7 @@ def _degree(element: Any) -> int:
     return int(element.embedded_superdegree)
 
 
-def _lagrange_degree(element: Any) -> int:
+def lagrange_degree(element: Any) -> int:
     """Return the degree of the Lagrange element that stands for any element that is not mixed."""
     return _fitted_degree(element) if element.is_quadrature else _degree(element)
 
@@ -180,9 +209,15 @@ def _in_cells(function: fem.Function, cells: Ints | slice = slice(None)) -> Floa
     return values.reshape(len(values), values.shape[1] * dofmap.bs // size, size).astype(float)
 
 
-def _shape_functions(function: fem.Function, points: Floats) -> Floats:
-    """Tabulate ``(points, nodes)`` the element of a Lagrange function, in its own precision."""
-    element = function.function_space.element.basix_element
+def quadrature_fit(element: Any, lagrange: Any) -> Floats:
+    """Return the map from the values of a quadrature element to the nodes of a Lagrange element."""
+    points, weights = element.custom_quadrature()
+    table = shape_functions(lagrange, points)
+    return np.linalg.solve((table.T * weights) @ table, table.T * weights)
+
+
+def shape_functions(element: Any, points: Floats) -> Floats:
+    """Tabulate ``(points, nodes)`` a scalar element of Basix, in its own precision."""
     return element.tabulate(0, np.ascontiguousarray(points, dtype=element.dtype))[0, :, :, 0]
 
 
@@ -211,6 +246,6 @@ def _by_basix(function: fem.Function, shapes: Pieces, points: Floats, cells: Int
     values = np.empty((len(points), int(np.prod(function.ufl_shape))))
     for part in chunks(len(points), 16 * len(shapes.map.nodes)):
         reference = shapes.map.pull_back(shapes.nodes_of(cells[part]), points[part])
-        table = _shape_functions(function, reference)
+        table = shape_functions(function.function_space.element.basix_element, reference)
         values[part] = dot(table[:, None], _in_cells(function, cells[part]).swapaxes(1, 2))
     return values

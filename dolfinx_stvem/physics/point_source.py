@@ -29,6 +29,7 @@ class Signal:
     Attributes:
         is_callable: Whether the signal is a function of the time, which must be probed.
         table: The table in time, if the signal has one, and else None.
+        constant: The DOLFINx constant that is the signal or the profile of its table, or None.
     """
 
     def __init__(self, name: str, value: Any, max_size: int) -> None:
@@ -38,6 +39,7 @@ class Signal:
         self._expected = "one real number" if max_size == 1 else f"up to {max_size} coordinates"
         self.is_callable = callable(value) and not isinstance(value, fem.Constant)
         self.table: TimeTable | None = None
+        self.constant = value if isinstance(value, fem.Constant) else None
         if isinstance(value, OfTemperature):
             raise TypeError(f"{name} cannot depend on the temperature. A source per volume can.")
         if self.is_callable and not takes(value, "t"):
@@ -46,6 +48,7 @@ class Signal:
             self.table, profile = unwrap(value)
             self._check_table(self.table, profile)
             self._profile = Signal(f"The profile of {name}", profile, 1)
+            self.constant = self._profile.constant
         elif not callable(value):
             self._value = self._checked(value, None)
 

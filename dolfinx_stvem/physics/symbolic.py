@@ -3,66 +3,24 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from scipy import special
 from ufl import algorithms, classes
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 
 from dolfinx_stvem.mesh.support import background as bg
 from dolfinx_stvem.physics.fields import Field
+from dolfinx_stvem.physics.operations import Operations, unindexed
 from dolfinx_stvem.physics.sites import Sites
-from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.arrays import IN_CACHE, Floats, chunks
 from dolfinx_stvem.util.checks import instance_of
 from dolfinx_stvem.util.communicators import require_communicators
 from dolfinx_stvem.util.compat import interpolation_points
-
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    classes.Sum: np.add,
-    classes.Product: np.multiply,
-    classes.Division: np.divide,
-    classes.Power: np.float_power,
-    classes.Abs: np.abs,
-    classes.Conj: np.conj,
-    classes.Real: np.real,
-    classes.Imag: np.imag,
-    classes.Sqrt: np.sqrt,
-    classes.Exp: np.exp,
-    classes.Ln: np.log,
-    classes.Sin: np.sin,
-    classes.Cos: np.cos,
-    classes.Tan: np.tan,
-    classes.Sinh: np.sinh,
-    classes.Cosh: np.cosh,
-    classes.Tanh: np.tanh,
-    classes.Asin: np.arcsin,
-    classes.Acos: np.arccos,
-    classes.Atan: np.arctan,
-    classes.Atan2: np.arctan2,
-    classes.Erf: special.erf,
-    classes.BesselJ: special.jv,
-    classes.BesselY: special.yv,
-    classes.BesselI: special.iv,
-    classes.BesselK: special.kv,
-    classes.MinValue: np.minimum,
-    classes.MaxValue: np.maximum,
-    classes.Conditional: np.where,
-    classes.EQ: np.equal,
-    classes.NE: np.not_equal,
-    classes.LT: np.less,
-    classes.LE: np.less_equal,
-    classes.GT: np.greater,
-    classes.GE: np.greater_equal,
-    classes.AndCondition: np.logical_and,
-    classes.OrCondition: np.logical_or,
-    classes.NotCondition: np.logical_not,
-}
-
 
 #: The UFL types that have a value only on facets or as a mean, and none at a point of a cell.
 _NOT_POINTWISE = (
@@ -74,7 +32,14 @@ _NOT_POINTWISE = (
 
 
 class Symbolic:
-    """A UFL expression that serves as a datum, as :func:`from_ufl` returns it."""
+    """A UFL expression that serves as a datum, as :func:`from_ufl` returns it.
+
+    Attributes:
+        shape: The shape of its values.
+        constant_in_time: Whether it does without the time.
+        functions: Its DOLFINx functions.
+        constants: Its DOLFINx constants, apart from the time.
+    """
 
     def __init__(self, expression: Any, time: fem.Constant | None = None) -> None:
         expression = ufl.as_ufl(expression)
@@ -83,20 +48,14 @@ class Symbolic:
             raise ValueError("Data cannot hold a test or trial function, or a free index.")
         self.shape: tuple[int, ...] = expression.ufl_shape
         self._components = [_scalar(expression, index) for index in np.ndindex(self.shape)]
-        self._steps, self._results = _in_steps(self._components)
-        #: The last step that needs each result. Freeing it there keeps the others in the cache.
-        self._last_uses = {
-            i: n for n, step in enumerate(self._steps) if step.operator for i in step.operands
-        } | dict.fromkeys(self._results, -1)
-        leaves = {step.leaf: None for step in self._steps if step.leaf is not None}
-        #: The nodes other than operators and numbers, in an order that all ranks agree on.
-        self._leaves = sorted(leaves, key=lambda leaf: getattr(leaf, "count", lambda: -1)())
+        self._operations = Operations(self._components)
+        self._leaves = self._operations.leaves
         constants = algorithms.extract_type(expression, classes.Constant)
         self.constant_in_time = time not in constants
         self._time = time
-        self._constants = sorted(constants - {time}, key=classes.Constant.count)
+        self.constants = sorted(constants - {time}, key=classes.Constant.count)
         self.functions = algorithms.extract_coefficients(expression)
-        for leaf in (*self._constants, *self.functions):
+        for leaf in (*self.constants, *self.functions):
             if not isinstance(leaf, fem.Constant | fem.Function):
                 raise TypeError(f"{leaf} has no values. Use a Constant or Function of dolfinx.fem.")
         self._fields = {function: Field(function) for function in self.functions}
@@ -106,7 +65,7 @@ class Symbolic:
         """Return the arrays that a user can change."""
         owned = [f.x.array[: f.x.index_map.size_local * f.x.block_size] for f in self.functions]
         nodes = [f.function_space.mesh.geometry.x for f in self.functions]
-        return [*owned, *nodes, *(constant.value for constant in self._constants)]
+        return [*owned, *nodes, *(constant.value for constant in self.constants)]
 
     def is_resolved_by(self, mesh: Mesh | None) -> bool:
         """Tell whether the expression is the same everywhere, or is one function on a mesh."""
@@ -114,7 +73,7 @@ class Symbolic:
             return True
         if mesh is None:
             return False
-        leaves = {_unindexed(component)[0] for component in self._components}
+        leaves = {unindexed(component)[0] for component in self._components}
         return all(f in self._fields and bg.same_mesh(f.function_space.mesh, mesh) for f in leaves)
 
     def degree_in_space(self, mesh: Mesh | None) -> float:
@@ -130,34 +89,79 @@ class Symbolic:
                 return math.inf
             return float(algorithms.estimate_total_polynomial_degree(leaf))
 
-        return _degree(self._steps, self._results, of_leaf)
+        return self._operations.degree(of_leaf)
 
     @functools.cached_property
     def degree_in_time(self) -> float:
         """The polynomial degree in time, or infinity if there is none."""
-        return _degree(self._steps, self._results, lambda leaf: float(leaf is self._time))
+        return self._operations.degree(lambda leaf: float(leaf is self._time))
 
     def bind(self, sites: Sites, name: str, strict: bool) -> Callable[[Floats], Floats]:
         """Read the functions, which is collective, and return the values as a function of times."""
         fields = {leaf: self._read(leaf, sites, name, strict) for leaf in self._leaves}
 
         def at(times: Floats) -> Floats:
-            values: list[Any] = [None] * len(self._steps)
-            with np.errstate(all="ignore"):  # in the branch that a conditional does not take
-                for number, (operator, operands, leaf) in enumerate(self._steps):
-                    if leaf is not None:
-                        is_time = leaf is self._time
-                        values[number] = times[:, None] if is_time else fields[leaf][operands]
-                        continue
-                    values[number] = operator(*(values[i] for i in operands))
-                    for i in operands:
-                        values[i] = None if self._last_uses[i] == number else values[i]
-            rows = np.empty((len(self._results), len(times), len(sites)))
-            for row, result in zip(rows, self._results, strict=True):
-                row[:] = values[result]
+            results = self._operations.evaluate(self._at_times(fields, times))
+            rows = np.empty((len(results), len(times), len(sites)))
+            for row, result in zip(rows, results, strict=True):
+                row[:] = result
             return rows.reshape(*self.shape, len(times) * len(sites))
 
         return at
+
+    def pull_back(
+        self, sites: Sites, name: str, times: Floats, weights: Floats, wanted: Callable[[Any], bool]
+    ) -> dict[Any, Floats]:
+        """Turn weights of the values into weights of some leaves. This is collective.
+
+        Args:
+            sites: The points.
+            name: The name of the datum, for messages.
+            times: The times.
+            weights: The weights ``(components, times, points)`` of the values.
+            wanted: It tells whether a constant or a function of the expression is of interest.
+
+        Returns:
+            For each wanted constant, the weights of its entries. For each wanted function, and each
+            derivative of one, the weights of its components at the points.
+        """
+        leaves = self._holding(wanted)
+        read = self._leaves if self._operations.has_operators else ()
+        fields = {leaf: self._read(leaf, sites, name, strict=False) for leaf in read}
+        totals = {
+            leaf: np.zeros(leaf.ufl_shape + (len(sites),) * (not isinstance(leaf, fem.Constant)))
+            for leaf in leaves
+        }
+        for part in chunks(len(times), IN_CACHE * len(sites)):
+            values = self._at_times(fields, times[part])
+            for leaf, index, rows in self._operations.pull_back(values, weights[:, part], leaves):
+                totals[leaf][index] += rows.sum(None if isinstance(leaf, fem.Constant) else 0)
+        return totals
+
+    def is_compared(self, wanted: Callable[[Any], bool]) -> bool:
+        """Tell whether the condition of a conditional holds a wanted constant or function."""
+        return self._operations.compares(self._holding(wanted))
+
+    def field_of(self, leaf: Any, name: str) -> Field:
+        """Return the function whose values a leaf has. This is collective."""
+        if not isinstance(leaf, fem.Function) and leaf not in self._derived:
+            self._interpolate(leaf, name)
+        return self._fields[self._derived[leaf][0] if leaf in self._derived else leaf]
+
+    def _holding(self, wanted: Callable[[Any], bool]) -> list[Any]:
+        """Return the leaves that are wanted constants or functions, or derivatives of those."""
+        return [leaf for leaf, given in self._given.items() if wanted(given)]
+
+    @functools.cached_property
+    def _given(self) -> dict[Any, Any]:
+        """The constant or the function of the user's that each leaf stands for, if it has one."""
+        return {constant: constant for constant in self.constants if constant in self._leaves} | {
+            leaf: f for leaf in self._leaves for f in algorithms.extract_coefficients(leaf)
+        }
+
+    def _at_times(self, fields: dict[Any, Floats], times: Floats) -> dict[Any, Floats]:
+        """Give the leaf that stands for the time a column of some times."""
+        return fields | {self._time: times[:, None]}
 
     def _read(self, leaf: Any, sites: Sites, name: str, strict: bool) -> Floats:
         """Evaluate a leaf at the points."""
@@ -196,56 +200,6 @@ class Symbolic:
         return function
 
 
-class _Operation(NamedTuple):
-    """An operator on the results of some earlier steps, or else a component of a leaf."""
-
-    operator: Any
-    operands: tuple[int, ...]
-    leaf: Any = None
-
-
-def _in_steps(components: list[Any]) -> tuple[list[_Operation], list[int]]:
-    """List the distinct steps that compute some scalars, and the number of each one's last step."""
-    numbers: dict[_Operation, int] = {}
-    constants: dict[float, Any] = {}
-
-    @functools.cache
-    def number(node: Any) -> int:
-        if isinstance(node, classes.ScalarValue | classes.Zero):
-            step = _Operation(constants.setdefault(float(node), functools.partial(float, node)), ())
-        elif type(node) in _OPERATORS:
-            step = _Operation(_OPERATORS[type(node)], tuple(map(number, node.ufl_operands)))
-        else:
-            leaf, index = _unindexed(node)
-            step = _Operation(None, index, leaf)
-        return numbers.setdefault(step, len(numbers))
-
-    results = [number(component) for component in components]
-    return list(numbers), results
-
-
-def _degree(steps: list[_Operation], results: list[int], of_leaf: Callable[[Any], float]) -> float:
-    """Bound the polynomial degree of the results of some steps, given that of each leaf."""
-    degrees: list[float] = []
-    for operator, operands, leaf in steps:
-        if leaf is not None:
-            degrees.append(of_leaf(leaf))
-            continue
-        given = [degrees[i] for i in operands]
-        degree = math.inf
-        if operator is np.add or not any(given) or (operator is np.where and given[0] == 0):
-            degree = max(given, default=0)
-        elif operator is np.multiply or (operator is np.divide and given[1] == 0):
-            degree = sum(given)
-        elif operator is np.float_power:
-            exponent = steps[operands[1]]
-            is_number = exponent.leaf is None and not exponent.operands
-            if is_number and (power := exponent.operator()) > 0 and power.is_integer():
-                degree = given[0] * power
-        degrees.append(degree)
-    return max(degrees[i] for i in results)
-
-
 def _scalar(expression: Any, index: tuple[int, ...]) -> Any:
     """Write a component of an expression with scalar operators alone."""
     expanded = algorithms.expand_derivatives(expression[index] if index else expression)
@@ -259,13 +213,6 @@ class _WithoutVariables(MultiFunction):
 
     def variable(self, _: Any, content: Any, label: Any) -> Any:
         return content
-
-
-def _unindexed(node: Any) -> tuple[Any, tuple[int, ...]]:
-    """Split a node such as ``x[0]`` into its operand and its index."""
-    if isinstance(node, classes.Indexed):
-        return node.ufl_operands[0], tuple(int(i) for i in node.ufl_operands[1])
-    return node, ()
 
 
 def from_ufl(expression: Any, *, time: fem.Constant | None = None) -> Symbolic:

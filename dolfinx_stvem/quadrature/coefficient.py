@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
+from functools import partial
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.sites import Portion
 from dolfinx_stvem.quadrature.change_detection import ChangeDetector
 from dolfinx_stvem.quadrature.jumps import find_jumps
-from dolfinx_stvem.quadrature.rules import Quadrature
-from dolfinx_stvem.util.arrays import Array, Floats, Ints
+from dolfinx_stvem.quadrature.rules import Quadrature, UsedRule
+from dolfinx_stvem.util.arrays import Array, Bools, Floats, Ints
 from dolfinx_stvem.util.parallel import collective, on_any_rank
 
 
@@ -32,6 +33,10 @@ class Coefficient:
             constant.
         varies: Whether the coefficient varies within a region on any rank.
         rough: Whether the rule has been refined on each region.
+        refined_rules: For each datum with such regions, its rule and where that has fragments.
+        variable: Whether other values of the DOLFINx objects can make it vary within each region.
+        num_modes: The size of the basis.
+        new_quadrature: It makes a quadrature like the given one, whose points are not kept alive.
         warnings: The accuracy warnings about jumps of the coefficient inside a cell.
         fingerprint: The fingerprint, which tells whether the user has changed the coefficient.
     """
@@ -46,12 +51,22 @@ class Coefficient:
         self.means = np.zeros((count, rows, rows))
         self.slots = np.full(count, -1)
         self.rough = np.zeros(count, dtype=bool)
+        self.refined_rules: dict[Datum, tuple[UsedRule, Bools]] = {}
+        self.variable = np.zeros(count, dtype=bool)
+        self.num_modes = size
+        self.new_quadrature = partial(
+            Quadrature, quadrature.space, quadrature.degree, quadrature.on_facets
+        )
         self.warnings: dict[str, str] = {}
         self._masses = np.zeros((0, rows, rows, size, size))
         for ids, (datum,) in parts:
             if datum.constant is not None:
                 self.means[ids] = datum.uniform(mesh.dim).reshape(rows, rows)
                 continue
+            if datum.symbolic and datum.symbolic.inputs():
+                several = quadrature.regions.members.counts[ids] > 1
+                from_piece_to_piece = several & bool(datum.symbolic.functions)
+                self.variable[ids] = from_piece_to_piece | (datum.degree_in_space(mesh) > 0)
             if datum.is_constant_on_pieces(mesh):
                 ids = self._read_on_pieces(quadrature, ids, datum)
                 if not on_any_rank(mesh.comm, len(ids)):
@@ -62,6 +77,11 @@ class Coefficient:
         self.sizes: Floats = np.einsum("nii->n", self.means) / rows
         self.varies = on_any_rank(mesh.comm, self.slots >= 0)
         self.fingerprint = ChangeDetector(mesh, parts, quadrature.on_facets).read()
+
+    @property
+    def data(self) -> list[Datum]:
+        """The data of all parts."""
+        return [datum for _, data in self.parts for datum in data]
 
     def _read_on_pieces(self, quadrature: Quadrature, ids: Ints, datum: Datum) -> Ints:
         """Read a datum that is constant on each piece, and return the regions where it varies."""
@@ -114,7 +134,9 @@ class Coefficient:
         if on_any_rank(quadrature.space.mesh.comm, rough):
             ids = np.flatnonzero(rough)
             shape = self._masses.shape[2:]
-            self._store(ids, quadrature.at_time([(ids, (datum,))], masses, shape, 0.0).values[ids])
+            integrals = quadrature.at_time([(ids, (datum,))], masses, shape, 0.0)
+            self._store(ids, integrals.values[ids])
+            self.refined_rules[datum] = integrals.used[0], integrals.rough_in_space
             self.means[ids] = self._masses[self.slots[ids], ..., 0, 0]
             self.rough[ids] = True
 

@@ -54,6 +54,24 @@ class DataOscillation(NamedTuple):
         return cls(np.sum(moments, axis=0), max(ratios), min(jumps))
 
 
+class Projection(NamedTuple):
+    """The moments from one pass of integration, and what they have been made of.
+
+    Attributes:
+        values: The moments.
+        integrals: Those of the datum and, if a coefficient varies, of the product with that.
+        regions: The region of each entry.
+        projected: Whether each entry is the coefficient times the datum's projection.
+        always_projected: Whether that would be so for any values of the coefficient.
+    """
+
+    values: Floats
+    integrals: Integrals
+    regions: Ints
+    projected: Bools
+    always_projected: Bools
+
+
 class SlabMoments(NamedTuple):
     """The moments of a datum on one slab.
 
@@ -62,11 +80,17 @@ class SlabMoments(NamedTuple):
         checks: If the slab is checked and the datum depends on time, the moments with three more
             rows in time: the plain highest mode, and the values at two times of checking.
         comm: The ranks.
+        timed: The share of the data that depend on time and are no tables, if there are any.
+        series: The integrals in time of each table.
+        stretch: The factor on the share of the tables.
     """
 
     values: Floats
     checks: Integrals | None
     comm: Comm
+    timed: Projection | None
+    series: list[tuple[Floats, ...]]
+    stretch: float
 
     def oscillation(self, modes: Bools) -> DataOscillation:
         """Measure what the moments marked in a table miss of the datum. This is collective."""
@@ -108,14 +132,19 @@ class DataMoments:
             that a uniform temperature stays as it is.
 
     Attributes:
+        quadrature: The rules.
+        weight: The coefficient.
+        parts: The regions, each with its datum and, if that varies, the coefficient's datum.
+        tabulated: The parts that have a table in time.
+        steady_parts: The parts that do not depend on time.
         constant: Whether all slabs have the same moments.
     """
 
     def __init__(
         self, quadrature: Quadrature, parts: Sequence[Part], weight: Coefficient | None = None
     ) -> None:
-        self._quadrature = quadrature
-        self._weight = weight
+        self.quadrature = quadrature
+        self.weight = weight
         self._num_products = 1
         if weight is not None and weight.varies:
             self._num_products = 2
@@ -124,19 +153,19 @@ class DataMoments:
                 for ids, data in parts
                 for others, factor in weight.parts
             ]
-        self._parts = parts
-        self._tabulated = [
+        self.parts = parts
+        self.tabulated = [
             TableMoments(quadrature, part, self._project_profile)
             for part in parts
             if part[1][0].table is not None
         ]
         parts = [part for part in parts if part[1][0].table is None]
         self._timed = [part for part in parts if not part[1][0].constant_in_time]
-        steady = [part for part in parts if part[1][0].constant_in_time]
+        self.steady_parts = steady = [part for part in parts if part[1][0].constant_in_time]
         self._changeable = [part for part in steady if part[1][0].inputs()]
         self._fixed_parts = [part for part in steady if not part[1][0].inputs()]
-        self._fixed: Integrals | None = None
-        self.constant = not (self._tabulated or self._timed or self._changeable)
+        self._fixed: Floats | None = None
+        self.constant = not (self.tabulated or self._timed or self._changeable)
         self._unchanging: SlabMoments | None = None
         time_modes = quadrature.space.time_degree + 1
         self._shape = int(quadrature.offsets[-1]), time_modes, quadrature.basis.size
@@ -144,18 +173,18 @@ class DataMoments:
     @property
     def tables(self) -> list[TimeTable]:
         """The distinct tables in time of the data."""
-        return list(dict.fromkeys(part.table for part in self._tabulated))
+        return list(dict.fromkeys(part.table for part in self.tabulated))
 
     def rises(self) -> list[Floats]:
         """Return how the moments of the last slab change if each of :attr:`tables` rises by 1."""
         return [
-            np.sum([part.rise() for part in self._tabulated if part.table is table], axis=0)
+            np.sum([part.rise() for part in self.tabulated if part.table is table], axis=0)
             for table in self.tables
         ]
 
     def at(self, t: float, again: bool = False) -> Floats:
         """Return the moments ``(regions, modes)`` at a time. ``again`` keeps the rules."""
-        return self._project(self._parts, t, again).values
+        return self.project(self.parts, t, again).values[:, 0]
 
     def on(self, span: Span, inverse_step: float = 0.0) -> SlabMoments:
         """Integrate the datum over a slab.
@@ -166,52 +195,53 @@ class DataMoments:
         """
         if self._unchanging:
             return self._unchanging
-        space = self._quadrature.space
-        checks = None
-        if self._timed or (span.checked and self._tabulated and not space.scheme.product):
-            integrals = self._integrate_timed(span)
-            checks = integrals if span.checked else None
-            values = integrals.values[:, : self._shape[1]].copy() if checks else integrals.values
+        space = self.quadrature.space
+        checks = timed = None
+        series, stretch = [], span.stretch(inverse_step)
+        if self._timed or (span.checked and self.tabulated and not space.scheme.product):
+            timed = self._integrate_timed(span)
+            checks = timed.integrals._replace(values=timed.values) if span.checked else None
+            values = timed.values[:, : self._shape[1]].copy() if checks else timed.values
         else:
             values = np.zeros(self._shape)
-        if self._tabulated:
+        if self.tabulated:
             of_tables = np.zeros(self._shape) if self._timed else values
-            for part in self._tabulated:
-                part.add_to(of_tables, span)
+            series = [part.add_to(of_tables, span) for part in self.tabulated]
             if checks and not space.scheme.product:
                 checks = _with_polynomials(checks, of_tables)
-            if (stretch := span.stretch(inverse_step)) != 1:
+            if stretch != 1:
                 of_tables *= stretch
             if self._timed:
                 values += of_tables
         if self._fixed_parts:
-            self._fixed = self._fixed or self._project(self._fixed_parts, span.t0, again=False)
-            values[:, 0] += self._fixed.values[self._regions]
+            if self._fixed is None:
+                self._fixed = self.project(self._fixed_parts, span.t0).values[:, 0]
+            values[:, 0] += self._fixed[self.regions]
         if self._changeable:
-            changeable = self._project(self._changeable, span.t0, again=True)
-            values[:, 0] += changeable.values[self._regions]
-        moments = SlabMoments(values, checks, space.mesh.comm)
+            changeable = self.project(self._changeable, span.t0, again=True)
+            values[:, 0] += changeable.values[self.regions, 0]
+        moments = SlabMoments(values, checks, space.mesh.comm, timed, series, stretch)
         if self.constant:
             values.flags.writeable = False
             self._unchanging, self._fixed = moments, None
         return moments
 
-    def _integrate_timed(self, span: Span) -> Integrals:
+    def _integrate_timed(self, span: Span) -> Projection:
         """Integrate the data that depend on time and are no tables."""
         _, count, size = self._shape
         shape = self._num_products, count + 3 * span.checked, size
-        integrand = partial(self._integrand, partial(self._in_time, span.checked))
-        timed = self._quadrature.integrate(self._timed, integrand, shape, span, linear=True)
-        return self._weighted(timed, self._regions)
+        integrand = partial(self._integrand, partial(self.in_time, span.checked))
+        timed = self.quadrature.integrate(self._timed, integrand, shape, span, linear=True)
+        return self._weighted(timed, self.regions)
 
     @cached_property
-    def _regions(self) -> Ints:
+    def regions(self) -> Ints:
         """The region of each element."""
-        return np.repeat(np.arange(len(self._quadrature.steps)), self._quadrature.steps)
+        return np.repeat(np.arange(len(self.quadrature.steps)), self.quadrature.steps)
 
-    def _in_time(self, checked: bool, points: Floats, weights: Floats) -> Floats:
+    def in_time(self, checked: bool, points: Floats, weights: Floats) -> Floats:
         """Weight some points for each mode, and maybe for the plain last mode and the checks."""
-        space = self._quadrature.space
+        space = self.quadrature.space
         modes = space.scheme.time_weights(space.time_degree, points) * weights
         if not checked:
             return modes
@@ -220,10 +250,11 @@ class DataMoments:
         return np.vstack([modes, last_mode, (weights == 0) & first, (weights == 0) & ~first])
 
     def _project_profile(self, part: Part) -> Floats:
-        return self._project([part], 0.0, again=False).values
+        return self.project([part], 0.0).values[:, 0]
 
-    def _project(self, parts: Sequence[Part], t: float, again: bool) -> Integrals:
-        quadrature = self._quadrature
+    def project(self, parts: Sequence[Part], t: float, again: bool = False) -> Projection:
+        """Integrate some parts at a time, with one time mode. ``again`` keeps the rules."""
+        quadrature = self.quadrature
         constant = [part for part in parts if part[1][0].constant is not None]
         others = [part for part in parts if part[1][0].constant is None]
         integrand = partial(self._integrand, lambda points, weights: weights[None])
@@ -234,23 +265,25 @@ class DataMoments:
             quadrature.diagnostics.record_values(datum, datum.uniform(1))
             moments.values[ids, 0, 0, 0] = datum.uniform(1)[0]
             exact[ids] = True
-        moments = self._weighted(moments, np.arange(len(exact)), exact)
-        return moments._replace(values=moments.values[:, 0])
+        return self._weighted(moments, np.arange(len(exact)), exact)
 
     def _weighted(
         self, moments: Integrals, regions: Ints, exact: Bools | bool = False
-    ) -> Integrals:
+    ) -> Projection:
         """Choose between the moments of the product, and the product with the datum's projection.
 
         The former must come from the same rule as the coefficient's mass matrices.
         """
         values = moments.values[:, -1]
-        weight = self._weight
+        weight = self.weight
+        projected = always = moments.rough_in_space
         if weight is not None:
-            projected = moments.rough_in_space | weight.rough[regions] | exact | (not weight.varies)
+            always = moments.rough_in_space | weight.rough[regions] | exact
+            projected = always | (not weight.varies)
+            values = values.copy()
             datum = moments.values[projected, 0, :, None]
             values[projected] = weight.multiply(datum, regions[projected])[:, :, 0]
-        return moments._replace(values=values)
+        return Projection(values, moments, regions, projected, always)
 
     def _integrand(
         self,

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,8 @@ from dolfinx_stvem.quadrature.streaming import StreamedRule, Summary
 from dolfinx_stvem.quadrature.subsampling import Reference, Subsample, tolerance
 from dolfinx_stvem.quadrature.time_rules import TimeRule, plain_rule
 from dolfinx_stvem.space.times import Span
-from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, chunks
-from dolfinx_stvem.util.parallel import collective, on_any_rank
+from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints, chunks
+from dolfinx_stvem.util.parallel import Comm, collective, on_any_rank
 
 #: An integrand takes an integrator, the element of each of its members, the values ``(m, k, N)`` of
 #: each datum, and the points and weights in time. It returns the weighted sum of means in space.
@@ -51,10 +52,18 @@ class IntegrationTask(NamedTuple):
 
 
 class RuleChoice(NamedTuple):
-    """The refined rules that a datum has needed on a step. None stands for the plain rule."""
+    """The rules that a datum has needed on a step.
+
+    Attributes:
+        in_time: The refined rule in time, or None for the plain one.
+        in_space: The fragments of the regions that the plain rule does not resolve, or None.
+        fitted: For each subsample, whether a fitted polynomial has stood for the datum on each of
+            its regions. It is empty if there was no fit.
+    """
 
     in_time: TimeRule | None = None
     in_space: Fragments | None = None
+    fitted: Sequence[Bools] = ()
 
 
 class _Pass(NamedTuple):
@@ -65,12 +74,14 @@ class _Pass(NamedTuple):
         at_samples: The sums of a reading on each portion that the sample points are chosen from.
         fitted: The statistics of the other regions, in which a polynomial has been fitted.
         streamed: What is kept of the datum on a streamed rule.
+        fits: The ``fitted`` of the :class:`RuleChoice`.
     """
 
     readings: list[Reading]
     at_samples: list[Floats]
     fitted: list[PieceMeans]
     streamed: Sequence[Summary] = ()
+    fits: Sequence[Bools] = ()
 
 
 class _Findings(NamedTuple):
@@ -161,7 +172,7 @@ class Integration:
         for values in self._data[0].nodal_values(self._mesh):
             self._diagnostics.record_values(self._data[0], values)
         in_time = replace(rule, checks=()) if found.is_adapted else None
-        return rule, rough, RuleChoice(in_time, fragments)
+        return rule, rough, RuleChoice(in_time, fragments, found.last.fits)
 
     def run_with(
         self, task: IntegrationTask, choice: RuleChoice
@@ -171,17 +182,27 @@ class Integration:
         Returns:
             The rule in time, the regions with a refined rule in space, and the choice.
         """
-        rule = choice.in_time or plain_rule(task.degree, False)
+        rule = choice.in_time or plain_rule(task.degree, task.span.first)
         rule = replace(rule, degree=task.degree) if rule.degree < task.degree else rule
         rough = NO_INDICES
         if self._has_points:
             self._plain_pass(task, rule)
         if choice.in_space is not None:
             degree = Fragments.whole(self._regions, self._degree, NO_INDICES).degree
-            rough = self._integrate_on(replace(choice.in_space, degree=degree), task, rule)
+            fragments = replace(choice.in_space, degree=degree)
+            rough = self._integrate_on(fragments, task, rule)
+            choice = choice._replace(in_space=fragments)
         if len(rule.knots) > 2 or choice.in_space is not None:
             self._diagnostics.refined.add(self._data[0])
         return rule, rough, choice
+
+    def portions(self, fitted: Sequence[Bools]) -> Iterator[tuple[Portion, Bools | bool]]:
+        """Yield the rules in space of a :class:`RuleChoice`, and which of their members count."""
+        yield from ((portion, True) for portion in chain(self._portions, self._streamed or ()))
+        for index, subsample in enumerate(self._subsamples):
+            if fitted:
+                yield subsample.fitted, fitted[index]
+            yield subsample.on_pieces(~fitted[index]) if fitted else subsample.plain, True
 
     @cached_property
     def _sample_points(self) -> SamplePoints:
@@ -263,7 +284,7 @@ class Integration:
         at_samples = [sums for _, sums in readings + samples]
         allowed = tolerance(comm, readings + samples)
         varies = on_any_rank(comm, self._data[0].degree_in_space(self._mesh) > 0)
-        fitted = []
+        fitted, all_fits = [], []
         for subsample, sample, values, failed in zip(
             subsamples, samples, seen, self.reference.failures(comm), strict=True
         ):
@@ -274,7 +295,8 @@ class Integration:
             fits = (errors <= allowed) & ~failed
             readings.append(self._integrate(subsample.on_pieces(~fits), task, rule))
             fitted.append(subsample.region_means(sample.sums, fits))
-        return _Pass(readings, at_samples, fitted)
+            all_fits.append(fits)
+        return _Pass(readings, at_samples, fitted, fits=all_fits)
 
     def _mean_in_time(self, sites: Sites, span: Span, rule: TimeRule) -> Floats:
         """Average the first datum over a step, at some points."""
@@ -316,13 +338,10 @@ class Integration:
     def _integrate_on(self, fragments: Fragments, task: IntegrationTask, rule: TimeRule) -> Ints:
         """Overwrite the results of some regions with integrals over fragments, and list these."""
         ids, slots = np.unique(fragments.owners, return_inverse=True)
-        cost = fragments.points_each * self._basis.size // 4
-        count = max(self._mesh.comm.allgather(len(list(chunks(len(fragments), cost)))))
-        parts = np.array_split(np.arange(len(fragments)), count) if count else []
         measures = np.zeros(len(ids))
         totals = np.zeros((len(ids), *task.result.shape[1:]))
         points, weights = rule.points_and_weights
-        for part in parts:
+        for part in split_fragments(self._mesh.comm, fragments, self._basis):
             some = fragments.take(part)
             np.add.at(measures, slots[part], some.weights.sum(axis=1))
             integrator = Integrator.on_fragments(some, self._basis)
@@ -343,3 +362,10 @@ class Integration:
 
     def _sites(self, points: Points) -> Sites:
         return Sites(self._mesh, points, self._on_facets)
+
+
+def split_fragments(comm: Comm, fragments: Fragments, basis: Basis | FacetBasis) -> list[Ints]:
+    """Cut some fragments into parts of bounded memory, of which all ranks have equally many."""
+    cost = fragments.points_each * basis.size // 4
+    count = max(comm.allgather(len(list(chunks(len(fragments), cost)))))
+    return np.array_split(np.arange(len(fragments)), count) if count else []

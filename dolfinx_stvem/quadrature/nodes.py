@@ -70,6 +70,12 @@ class Nodes:
         """Return the moments of values on each member: ``(members, time modes, space modes)``."""
         return self.integrator.moments(self.time.test.dot(values))
 
+    def moments_transpose(self, weights: Floats) -> Floats:
+        """Turn weights of the coefficients of :meth:`add_moments` into those of the values."""
+        local = weights.take(self.index, axis=0)
+        local = local if self._shares is None else (local.T * self._shares).T
+        return self.time.test.T @ self.integrator.moments_transpose(local)
+
     def add_moments(self, values: Floats, total: Floats) -> None:
         """Add the moments of values at the nodes to ``total``, an array of coefficients."""
         self._add(self.moments(values), total, self.index)

@@ -51,6 +51,7 @@ class Path(NamedTuple):
         fractions: The points in time, as fractions of the slab.
         weights: The quadrature weight of each point.
         powers: The power at each point.
+        unscaled: The value of the power's table at each point, or 1 if it has none.
         positions: The position at each point, shape ``(n, dim)``.
         jump: The time at which the power or the position first jumps, or infinity.
     """
@@ -58,6 +59,7 @@ class Path(NamedTuple):
     fractions: Floats
     weights: Floats
     powers: Floats
+    unscaled: Floats
     positions: Floats
     jump: float
 
@@ -65,8 +67,8 @@ class Path(NamedTuple):
     def joined(cls, paths: Sequence["Path"]) -> "Path":
         """Concatenate the points of some paths into one path."""
         *columns, jumps = zip(*paths, strict=True)
-        fractions, weights, powers, positions = map(np.concatenate, columns)
-        return cls(fractions, weights, powers, positions, min(jumps))
+        fractions, weights, powers, unscaled, positions = map(np.concatenate, columns)
+        return cls(fractions, weights, powers, unscaled, positions, min(jumps))
 
     @property
     def moves(self) -> bool:
@@ -94,7 +96,8 @@ def sample_path(
     fractions, weights = rule.points_and_weights
     read = partial(_read if source.timed else _values, mesh, span)
     powers = read(source.power, fractions)[:, 0]
-    return Path(fractions, weights, powers, read(source.position, fractions), rule.jump)
+    positions = read(source.position, fractions)
+    return Path(fractions, weights, powers, np.ones(len(powers)), positions, rule.jump)
 
 
 def _refined(
@@ -177,7 +180,8 @@ def _tabulated_path(
         return _from_table(mesh, signal, rows)
 
     powers, positions = read(power, of_the_power)[:, 0], read(position, values[:, 1:])
-    return Path(fractions, weights, powers, positions, rule.jump)
+    unscaled = of_the_power[:, 0] if power.table else np.ones(len(powers))
+    return Path(fractions, weights, powers, unscaled, positions, rule.jump)
 
 
 def _from_table(mesh: MeshData, signal: Signal, values: Floats) -> Floats:

@@ -32,6 +32,28 @@ _PORTION = 400_000
 RuleChoices = dict[tuple[tuple[Datum, ...], int, int], RuleChoice]
 
 
+class UsedRule(NamedTuple):
+    """How some data have been integrated over one step.
+
+    Attributes:
+        data: The data.
+        ids: Their regions that have this step.
+        steps: The number of steps over those regions, or 0 for an instant.
+        step: The position of this one among them.
+        span: The step.
+        in_time: The rule in time.
+        choice: The rules in space.
+    """
+
+    data: tuple[Datum, ...]
+    ids: Ints
+    steps: int
+    step: int
+    span: Span
+    in_time: TimeRule
+    choice: RuleChoice
+
+
 class Integrals(NamedTuple):
     """The means of an integrand, by element or region, and where the rules have been refined.
 
@@ -40,12 +62,14 @@ class Integrals(NamedTuple):
         rough_in_time: Whether the rule in time has been refined, for each entry of ``values``.
         rough_in_space: Whether the rule in space has been refined, for each entry of ``values``.
         rules: Pairs of some elements and their rule in time.
+        used: The rules of each part on each step.
     """
 
     values: Floats
     rough_in_time: Bools
     rough_in_space: Bools
     rules: list[tuple[Ints, TimeRule]]
+    used: list[UsedRule]
 
 
 class Quadrature:
@@ -60,6 +84,7 @@ class Quadrature:
             the start of a run.
 
     Attributes:
+        degree: The degree that has been asked for, or None.
         steps: The number of elements, or of time-like facets, over each region.
         all_steps: The distinct values of ``steps`` on all ranks, sorted.
         offsets: The first element or time-like facet over each region, followed by their total.
@@ -76,6 +101,7 @@ class Quadrature:
         adaptive: bool = True,
     ) -> None:
         self.space = space
+        self.degree = degree
         self.on_facets = on_facets
         if on_facets:
             facets = space.mesh.facets
@@ -188,7 +214,9 @@ class Quadrature:
                     integration = self._integrations[data, count]
                     choice = self.prescribed_choices.get((data, count, step))
                     found = integration.run_with(task, choice) if choice else integration.run(task)
-                    rule, rough, self.choices[data, count, step] = found
+                    rule, rough, choice = found
+                    self.choices[data, count, step] = choice
+                    result.used.append(UsedRule(data, some, count, step, substep, rule, choice))
                     result.rough_in_time[rows[some]] = len(rule.knots) > 2
                     result.rough_in_space[rows[rough]] = True
                     result.rules.append((rows[some], rule))
@@ -217,8 +245,16 @@ class Quadrature:
                 kept[data, 0] = self._create_integration(
                     ids, data, self._mass_degree, again, on_steps=False
                 )
-            result.rough_in_space[kept[data, 0].run(task)[1]] = True
+            rule, rough, choice = kept[data, 0].run(task)
+            result.rough_in_space[rough] = True
+            result.used.append(UsedRule(data, ids, 0, 0, task.span, rule, choice))
         return result
+
+    def portions_of(self, used: UsedRule) -> Iterator[tuple[Portion, Bools | bool]]:
+        """Yield the :meth:`Integration.portions` of a rule that has been used."""
+        if used.steps == 0:
+            return ((portion, True) for portion in self.portions(used.ids))
+        return self._integrations[used.data, used.steps].portions(used.choice.fitted)
 
     def _create_integration(
         self, ids: Ints, data: tuple[Datum, ...], degree: int, kept: bool, on_steps: bool
@@ -265,4 +301,4 @@ class Quadrature:
 
 def _zeros(count: int, shape: tuple[int, ...]) -> Integrals:
     in_time, in_space = np.zeros((2, count), dtype=bool)
-    return Integrals(np.zeros((count, *shape)), in_time, in_space, [])
+    return Integrals(np.zeros((count, *shape)), in_time, in_space, [], [])

@@ -6,7 +6,7 @@ size of the regions, and not of their pieces. It tells which regions to search f
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -73,11 +73,13 @@ class StreamedRule:
         self.ids = np.concatenate(parts)
         self.samples: list[Portion] = []
 
+    def __iter__(self) -> Iterator[Portion]:
+        return map(self._make, self._parts)
+
     def read(self, read_portion: Callable[[Portion], Reading]) -> list[Summary]:
         """Make each portion, read a datum on it, and summarise the reading."""
         summaries = []
-        for index, ids in enumerate(self._parts):
-            portion = self._make(ids)
+        for index, portion in enumerate(self):
             if index == len(self.samples):
                 self._draw_sample(portion)
             reading = read_portion(portion)

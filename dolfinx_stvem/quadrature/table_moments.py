@@ -34,6 +34,7 @@ class TableMoments:
 
     Attributes:
         table: The table.
+        profiles: The part of each profile.
     """
 
     def __init__(
@@ -45,7 +46,8 @@ class TableMoments:
         self._profile = self._datum.profile
         self.table: TimeTable = self._datum.table
         self._project = project
-        self._profiles, self._polynomials = self._datum.separated()
+        profiles, self._polynomials = self._datum.separated()
+        self.profiles: list[Part] = [(self._ids, (profile, *self._factors)) for profile in profiles]
         space, mesh = quadrature.space, quadrature.space.mesh
         self._time_weights = time_weights(space.scheme, space.time_degree)
         self._detector = ChangeDetector(mesh, [(self._ids, (self._datum,))], quadrature.on_facets)
@@ -63,13 +65,23 @@ class TableMoments:
         #: The range of the table that the diagnostics know with the present profile.
         self._recorded = np.inf, -np.inf
 
-    def add_to(self, total: Floats, span: Span) -> None:
-        """Add the moments on a slab to a table of them."""
+    def add_to(self, total: Floats, span: Span) -> tuple[Floats, ...]:
+        """Add the moments on a slab to a table of them, and return the integrals in time."""
         self._refresh()
         self._record(span)
         in_time = self._in_time.on(span, self._integrate_in_time)
         for series, (some, elements) in zip(in_time, self._by_steps, strict=True):
             total[elements] += (series @ self._in_space[some]).reshape(-1, *total.shape[1:])
+        return in_time
+
+    def profile_weights(self, in_time: tuple[Floats, ...], weights: Floats) -> Floats:
+        """Apply the transpose of :meth:`add_to`, to the shape ``(profiles, regions, modes)``."""
+        total = np.zeros((len(self.profiles), len(self._quadrature.steps), weights.shape[2]))
+        for series, (some, elements) in zip(in_time, self._by_steps, strict=True):
+            ids, rows = self._ids[some], series.reshape(-1, len(total))
+            local = weights[elements].reshape(len(ids), len(rows), weights.shape[2])
+            total[:, ids] = (rows.T @ local).swapaxes(0, 1)
+        return total
 
     def rise(self) -> Floats:
         """Return the largest change of the moments per unit of the table, on the last slab.
@@ -109,10 +121,9 @@ class TableMoments:
     def _refresh(self) -> None:
         """Integrate the profiles, unless they are as they were at the last time."""
         if self._fingerprint is None or self._fingerprint.is_stale():
-            parts = [(self._ids, (profile, *self._factors)) for profile in self._profiles]
-            moments = [self._project(part)[self._ids, None] for part in parts]
+            moments = [self._project(part)[self._ids, None] for part in self.profiles]
             self._in_space = np.stack(moments, axis=2)
-            if self._profile not in self._profiles:  # only to record its range
+            if self._profile is not self.profiles[0][1][0]:  # only to record its range
                 self._project((self._ids, (self._profile, *self._factors)))
             self._fingerprint = self._detector.read()
             self._recorded = np.inf, -np.inf

@@ -23,7 +23,7 @@ from dolfinx_stvem.quadrature.coefficient import Coefficient
 from dolfinx_stvem.quadrature.data_moments import DataMoments
 from dolfinx_stvem.quadrature.integration import RuleChoice
 from dolfinx_stvem.quadrature.lookahead import Lookahead
-from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.quadrature.rules import Quadrature, UsedRule
 from dolfinx_stvem.quadrature.table_rules import (
     Panels,
     Polynomials,
@@ -42,6 +42,34 @@ _PERIODS = 64
 _TIMES_AT_ONCE = 32
 
 
+class Piecewise(NamedTuple):
+    """Some functions on ``[0, 1]``, by their Legendre series ``(functions, panels, degrees)``."""
+
+    knots: Floats
+    series: Floats
+
+    def at(self, points: Floats) -> Floats:
+        """Return the values ``(functions, points)``."""
+        panels = self.knots[1:-1].searchsorted(points)
+        fractions = (points - self.knots[panels]) / np.diff(self.knots)[panels]
+        modes = legendre(self.series.shape[2] - 1, fractions)
+        return np.einsum("knj,jn->kn", self.series[:, panels], modes)
+
+
+class Sampling(NamedTuple):
+    """How the rests have been integrated on a slab, if any of them depends on time.
+
+    Attributes:
+        used: The rules.
+        rough: Whether the rule on each time-like facet has fragments.
+        tables: What the tables contribute to each rest, by the number of steps and the step.
+    """
+
+    used: list[UsedRule]
+    rough: Bools
+    tables: dict[tuple[int, int], Piecewise]
+
+
 class CoefficientSeries(NamedTuple):
     """Integrals over each time-like facet, with each Legendre polynomial up to twice its degree.
 
@@ -50,10 +78,12 @@ class CoefficientSeries(NamedTuple):
     Attributes:
         masses: Of the coefficient times two modes in space: ``(facets, degrees, a, a)``.
         products: Of the coefficient times the datum and one mode: ``(facets, degrees, a)``.
+        origin: The sampling, or else the series of the tables for each number of steps.
     """
 
     masses: Floats
     products: Floats
+    origin: Sampling | tuple[Floats, ...]
 
 
 class TimedCoefficient:
@@ -68,6 +98,9 @@ class TimedCoefficient:
     Attributes:
         quadrature: The rules on the facets.
         tabulated: Whether the coefficient is a table times a profile.
+        rests: The rest of the coefficient, followed by those of the datum.
+        profile: If no rest depends on time, the integrals of the first.
+        in_space: If no rest depends on time, the moments of the first times each of the others.
         fingerprints: The fingerprints of the profiles that are integrated only once.
     """
 
@@ -80,24 +113,24 @@ class TimedCoefficient:
         self._degree = 2 * quadrature.space.time_degree + 2
         self._coefficient, self._datum = coefficient, datum
         rests, self._polynomials = datum.separated() if datum.table else ([datum], [Chebyshev([1])])
-        self._rests = (coefficient.profile or coefficient, *rests)
-        self._separable = all(rest.constant_in_time for rest in self._rests)
+        self.rests = (coefficient.profile or coefficient, *rests)
+        self._separable = all(rest.constant_in_time for rest in self.rests)
         self._tables = [given.table for given in (coefficient, datum) if given.table]
         self._in_time: Lookahead[tuple[Floats, ...]] = Lookahead()
         self.fingerprints: list[Fingerprint] = []
         if self._separable:
-            self._profile = Coefficient(quadrature, [(facets, self._rests[:1])], refine=True)
-            self._in_space = [
-                DataMoments(quadrature, [(facets, (rest,))], self._profile) for rest in rests
+            self.profile = Coefficient(quadrature, [(facets, self.rests[:1])], refine=True)
+            self.in_space = [
+                DataMoments(quadrature, [(facets, (rest,))], self.profile) for rest in rests
             ]
             detector = ChangeDetector(quadrature.space.mesh, [(facets, (datum,))], on_facets=True)
-            self.fingerprints = [self._profile.fingerprint]
+            self.fingerprints = [self.profile.fingerprint]
             self.fingerprints += [detector.read()] if datum.table and not datum.inputs() else []
 
     def on(self, span: Span) -> CoefficientSeries:
         """Integrate over a slab, on which the quadrature has just adapted to the timed data."""
-        integrals = self._separated(span) if self._separable else self._sampled(span)
-        return CoefficientSeries(integrals[:, :, :-1], integrals[:, :, -1])
+        integrals, origin = self._separated(span) if self._separable else self._sampled(span)
+        return CoefficientSeries(integrals[:, :, :-1], integrals[:, :, -1], origin)
 
     def knots(self, span: Span, count: int, step: int) -> Floats:
         """Cut a substep of the last slab into intervals on which the coefficient is smooth.
@@ -129,9 +162,9 @@ class TimedCoefficient:
         """
         table = self._coefficient.table
         if table and self._separable:
-            return table(times).T, self._profile.sizes[self._facets]
+            return table(times).T, self.profile.sizes[self._facets]
         integrator, sites = self.quadrature.portion(self._facets, 1)
-        read = self._rests[0].bind(sites, strict=False)
+        read = self.rests[0].bind(sites, strict=False)
 
         def means(times: Floats) -> Floats:
             return integrator.moments(np.nan_to_num(read(times.tolist())[:, 0]))[:, :, 0]
@@ -146,28 +179,28 @@ class TimedCoefficient:
         own = values[0] if self._coefficient.table else np.ones(values[0].shape)
         return np.array([own, *(own * polynomial(values[-1]) for polynomial in self._polynomials)])
 
-    def _separated(self, span: Span) -> Floats:
+    def _separated(self, span: Span) -> tuple[Floats, tuple[Floats, ...]]:
         """Return the masses with the products as their last row, if all rests are profiles."""
         quadrature = self.quadrature
         size = quadrature.basis.size
         total = np.zeros((quadrature.offsets[-1], self._degree + 1, size + 1, size))
-        products = np.array([moments.on(span).values[:, 0] for moments in self._in_space])
+        products = np.array([moments.on(span).values[:, 0] for moments in self.in_space])
         in_time = self._in_time.on(span, self._integrate_in_time)
-        for series, (rows, masses) in zip(in_time, self._by_steps, strict=True):
+        for series, (_, rows, masses) in zip(in_time, self.by_steps, strict=True):
             total[rows, :, :-1] = series[0, :, :, None, None] * masses
             in_space = products[:, rows].transpose(1, 2, 0, 3)
             total[rows, :, -1] = series[1:].transpose(1, 2, 0) @ in_space
-        return total
+        return total, in_time
 
     @cached_property
-    def _by_steps(self) -> list[tuple[Ints, Floats]]:
-        """For each number of steps, the time-like facets and the profile's mass matrices."""
+    def by_steps(self) -> list[tuple[Ints, Ints, Floats]]:
+        """For each number of steps, the facets, their time-like ones, and the profile's masses."""
         quadrature = self.quadrature
-        groups: list[tuple[Ints, Floats]] = []
+        groups: list[tuple[Ints, Ints, Floats]] = []
         for count in quadrature.all_steps:
             facets = self._facets[quadrature.steps[self._facets] == count]
             rows = quadrature.offsets[facets, None] + np.arange(count)
-            groups.append((rows, self._profile.mass(facets)))
+            groups.append((facets, rows, self.profile.mass(facets)))
         return groups
 
     def _integrate_in_time(self, knots: Floats) -> Iterator[tuple[Floats, ...]]:
@@ -186,10 +219,10 @@ class TimedCoefficient:
             ]
         return (tuple(moments[i] for moments in series[kind]) for i, kind in enumerate(kinds))
 
-    def _sampled(self, span: Span) -> Floats:
+    def _sampled(self, span: Span) -> tuple[Floats, Sampling]:
         """Return the masses with the products as their last row, by one rule for all rests."""
         quadrature = self.quadrature
-        for rest in self._rests:
+        for rest in self.rests:
             if rest.constant_in_time and not rest.is_resolved_by(quadrature.space.mesh):
                 quadrature.integrate([(self._facets, (rest,))], _means, (), span)  # to find spots
         tables = [_on_span(table, span) for table in self._tables]
@@ -197,23 +230,24 @@ class TimedCoefficient:
         projections = {}
         for count in quadrature.all_steps:
             for step, part in enumerate(span.split(count)):
-                choices = [quadrature.choices.get(((rest,), count, step)) for rest in self._rests]
+                choices = [quadrature.choices.get(((rest,), count, step)) for rest in self.rests]
                 rule, fragments = _common_rule([c for c in choices if c], 2 * self._degree + 1)
                 common = RuleChoice(rule, fragments)
-                quadrature.prescribed_choices[self._rests, count, step] = common
+                quadrature.prescribed_choices[self.rests, count, step] = common
                 if tables:
                     tau = part.t1 - part.t0
                     panels = Panels.of_intervals(tau * rule.knots[:-1], tau * np.diff(rule.knots))
                     series = panel_moments(tables, part.t0, panels, self._degree, factors)
-                    projections[count, step] = _Piecewise(rule.knots, series)
+                    projections[count, step] = Piecewise(rule.knots, series)
         size = quadrature.basis.size
         shape = self._degree + 1, size + 1, size
         integrand = partial(self._integrand, projections)
-        return quadrature.integrate([(self._facets, self._rests)], integrand, shape, span).values
+        integrals = quadrature.integrate([(self._facets, self.rests)], integrand, shape, span)
+        return integrals.values, Sampling(integrals.used, integrals.rough_in_space, projections)
 
     def _integrand(
         self,
-        projections: dict[tuple[int, int], "_Piecewise"],
+        projections: dict[tuple[int, int], Piecewise],
         integrator: Integrator,
         rows: Ints,
         values: list[Floats],
@@ -230,20 +264,6 @@ class TimedCoefficient:
         masses = integrator.mass(in_time @ rests[0])
         products = integrator.moments(in_time @ rests[1:].sum(axis=0))
         return np.concatenate([masses, products[:, :, None]], axis=2)
-
-
-class _Piecewise(NamedTuple):
-    """Some functions on ``[0, 1]``, by their Legendre series ``(functions, panels, degrees)``."""
-
-    knots: Floats
-    series: Floats
-
-    def at(self, points: Floats) -> Floats:
-        """Return the values ``(functions, points)``."""
-        panels = self.knots[1:-1].searchsorted(points)
-        fractions = (points - self.knots[panels]) / np.diff(self.knots)[panels]
-        modes = legendre(self.series.shape[2] - 1, fractions)
-        return np.einsum("knj,jn->kn", self.series[:, panels], modes)
 
 
 def _common_rule(choices: Sequence[RuleChoice], degree: int) -> tuple[TimeRule, Fragments | None]:

@@ -3,13 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-import numpy as np
-
 from dolfinx_stvem.analysis.maximum_principle import field_range
+from dolfinx_stvem.assembly.initial import project_initial
 from dolfinx_stvem.assembly.problem import DiscreteProblem, discretise
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.materials.on_pieces import excess_on_pieces
-from dolfinx_stvem.physics.data import Computed, MappedDatum
+from dolfinx_stvem.physics.data import Computed
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.data_moments import DataMoments
 from dolfinx_stvem.quadrature.rules import Quadrature
@@ -145,23 +144,5 @@ def initial_state(
     space = quadrature.space
     if isinstance(problem.initial, Computed):
         return state_in_medium(final_state(problem.initial, space), space, medium)
-    parts = problem.initial.parts(space.mesh)
-    star = medium.temperature(DataMoments(quadrature, parts, medium.capacity).at(t))
-    if medium.materials is None:
-        return Snapshot(space, medium, star, star)
-
-    # The enthalpy of the datum's projection would be wrong in a cell that a front runs through.
-    enthalpy = medium.enthalpy(star)
-    for material in medium.materials.each:
-        curve = material.enthalpy
-        enthalpy_parts = [
-            (np.intersect1d(ids, material.cells), (MappedDatum(datum, curve.integral),))
-            for ids, (datum,) in parts
-        ]
-        integrator = material.nodes.integrator
-        projected = integrator.moments(
-            curve.integral(integrator.values(star[integrator.ids, None]))
-        )
-        exact = DataMoments(quadrature, enthalpy_parts).at(t)
-        enthalpy[integrator.ids] += exact[integrator.ids] - projected[:, 0]
+    star, enthalpy = project_initial(problem.initial.parts(space.mesh), quadrature, medium, t)
     return Snapshot(space, medium, star, star, enthalpy)

@@ -50,6 +50,7 @@ class ChangingCapacity(CellTerm):
 
     linear = False
     symmetric = True  # it has no blocks
+    reads_data = False
 
     def __init__(self, problem: ProblemData, quadrature: Quadrature) -> None:
         super().__init__(problem, quadrature)

@@ -10,6 +10,7 @@ import numpy as np
 
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.materials.shifted_law import Shifts, shifted_values
+from dolfinx_stvem.physics.parameters import Sensitivities
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.batches import CellBatches
@@ -55,6 +56,10 @@ class _BothSets:
     def combine(self, factors: Floats, u: Fields) -> Floats:
         """Return the jump or the mean of the temperature, given the factors that make it."""
         return (factors * u.facet_temperature[self.rows.dofs].reshape(2, -1)).sum(axis=0)
+
+    def gather(self, weights: SlabVector) -> Floats:
+        """Turn weights of the rows of both sets into those of a residual before :meth:`spread`."""
+        return (self.jump * weights.facets[self.rows.dofs].reshape(2, -1)).sum(axis=0)
 
     def spread(self, on_first_set: FacetResidual) -> FacetResidual:
         """Turn a residual that is tested with the jump of ``v`` into one on both sets."""
@@ -113,6 +118,10 @@ class _ContactOnSlab(SlabTerm):
         super().__init__(term, context)
         self._term = term
 
+    def add_sensitivities(self, u: Fields, weights: SlabVector, total: Sensitivities) -> None:
+        sets = self._term.sets
+        self._term.add_coefficient_weights(sets.gather(weights), sets.combine(sets.jump, u), total)
+
     def add_diagonal(self, u: Fields, total: SlabVector) -> None:
         term = self._term
         term.sets.spread_diagonal(term.diagonal(term.mean_coefficients)).add_to(total)
@@ -141,6 +150,10 @@ class _TimedContactOnSlab(SlabTerm):
         self.constant_in_slab = not film.varies
         blocks = sets.spread_matrices(film.masses.matrices, sets.jump)
         self.jacobian = FacetJacobian(sets.rows, blocks)
+
+    def add_sensitivities(self, u: Fields, weights: SlabVector, total: Sensitivities) -> None:
+        sets = self._sets
+        self._film.add_sensitivities(sets.gather(weights), sets.combine(sets.jump, u), total)
 
     def add_diagonal(self, u: Fields, total: SlabVector) -> None:
         self._sets.spread_diagonal(self._term.diagonal(self._film.means)).add_to(total)
@@ -171,6 +184,7 @@ class ContactLaw(_ContactTerm, FacetLaw):
 
     symmetric = False
     stores_in_pseudo_time = False
+    reads_data = False
 
     def drive(self, datum: Floats, u: Floats) -> Floats:
         return datum

@@ -8,10 +8,14 @@ import numpy as np
 
 from dolfinx_stvem.element.batching import transposed
 from dolfinx_stvem.element.vem.forms import diffusion_factors
+from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.physics.parameters import Sensitivities
+from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.batches import LocalElements
-from dolfinx_stvem.terms.common.cells import MatrixTerm
+from dolfinx_stvem.terms.common.cells import MatrixOnSlab, MatrixTerm
+from dolfinx_stvem.terms.common.conductivity_weights import add_form_weights
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongResidual
-from dolfinx_stvem.terms.interface import Forcing
+from dolfinx_stvem.terms.interface import Forcing, SlabContext, SlabTerm
 from dolfinx_stvem.util.arrays import Floats
 
 
@@ -39,6 +43,9 @@ class Diffusion(MatrixTerm):
         means = kappa.means[place.models]
         return diffusion_factors(stack, space.scheme, projections, means, weighted_mass)
 
+    def on_slab(self, context: SlabContext) -> SlabTerm:
+        return _DiffusionOnSlab(self, context)
+
     def forcing(self) -> Forcing:
         return Forcing()
 
@@ -47,3 +54,12 @@ class Diffusion(MatrixTerm):
         fluxes = u.medium.conductivity.multiply(basis.gradient(u.potential, cells), cells)
         residual.fluxes += fluxes
         residual.cells -= basis.divergence(fluxes, cells)
+
+
+class _DiffusionOnSlab(MatrixOnSlab):
+    def __init__(self, term: Diffusion, context: SlabContext) -> None:
+        super().__init__(term, context)
+        self._batches = context.batches
+
+    def add_sensitivities(self, u: Fields, weights: SlabVector, total: Sensitivities) -> None:
+        add_form_weights(self._term, self._batches, weights, u.potential, total)

@@ -3,7 +3,9 @@
 import numpy as np
 
 from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.physics.parameters import Sensitivities
 from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.ambient import Ambient
 from dolfinx_stvem.terms.common.facet_data import DatumOnSlab
 from dolfinx_stvem.terms.common.facets import FacetTerm, facet_strong_form
@@ -37,6 +39,9 @@ class _DirichletOnSlab(DatumOnSlab):
     def __init__(self, term: Dirichlet, context: SlabContext) -> None:
         super().__init__(term, context)
         self.constraint = Constraint(term.rows.dofs, self.data - context.offset * term.one)
+
+    def add_sensitivities(self, u: Fields, weights: SlabVector, total: Sensitivities) -> None:
+        self.add_data_weights(weights.facets[self.term.rows.dofs], total)
 
     def add_films(self, u: Fields, total: Floats) -> None:
         total[self.term.facets] = np.inf

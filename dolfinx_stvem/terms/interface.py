@@ -23,6 +23,7 @@ from dolfinx_stvem.materials.shifted_law import Shifts
 from dolfinx_stvem.materials.state import StateWeights, ThermalState
 from dolfinx_stvem.physics.conditions import BlackBody
 from dolfinx_stvem.physics.law_range import LawRange
+from dolfinx_stvem.physics.parameters import Sensitivities
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.physics.time_table import TimeTable
 from dolfinx_stvem.quadrature.change_detection import Fingerprint
@@ -202,6 +203,24 @@ class SlabTerm:
     def add_start_weights(self, u: Fields, weights: SlabVector, total: StateWeights) -> None:
         """Add the derivative of the weighted rows by the state at the start, on this space."""
 
+    def add_sensitivities(self, u: Fields, weights: SlabVector, total: Sensitivities) -> None:
+        """Add the derivative of the weighted rows by the parameters in the term's data.
+
+        The fields are held fixed, so what enters through them needs no care, as the capacity does.
+
+        Args:
+            u: The fields.
+            weights: The weight of each row. On the facets of a term in the cells, there may be one
+                row for the leading cells and one for the others. For the unknowns that the term
+                prescribes, these are the weights of the values of its ``constraint``.
+            total: The derivatives.
+        """
+        raise NotImplementedError(
+            "gradient cannot serve this problem, since one of its terms has no derivative by its "
+            f"data. Give {type(self).__name__} the method add_sensitivities, or let its Term have "
+            "reads_data = False."
+        )
+
     def add_diagonal(self, u: Fields, total: SlabVector) -> None:
         """Add about the size of the Jacobian's diagonal, by which Newton's method scales rows."""
 
@@ -286,6 +305,8 @@ class Term(ABC):
         local: Whether the term couples only the unknowns of one cell, or those of one facet.
         handles_offset: Whether a linear term allows for the offset of a :class:`SlabContext`. Its
             fields are then the temperature less that offset.
+        reads_data: Whether the term reads any datum or coefficient, other than through the fields.
+            It then needs :meth:`SlabTerm.add_sensitivities`.
     """
 
     linear = True
@@ -293,6 +314,7 @@ class Term(ABC):
     constant_in_time = True
     local = True
     handles_offset = False
+    reads_data = True
 
     @abstractmethod
     def on_slab(self, context: SlabContext) -> SlabTerm:

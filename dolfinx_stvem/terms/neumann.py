@@ -3,6 +3,8 @@
 import numpy as np
 
 from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.physics.parameters import Sensitivities
+from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.facet_data import DatumOnSlab
 from dolfinx_stvem.terms.common.facet_laws import FacetLaw, FacetLawOnSlab
 from dolfinx_stvem.terms.common.facets import FacetResidual, FacetTerm, facet_strong_form
@@ -30,6 +32,10 @@ class _NeumannOnSlab(DatumOnSlab):
         super().__init__(term, context)
         self.load = term.inflow(term.scale * self.data)
 
+    def add_sensitivities(self, u: Fields, weights: SlabVector, total: Sensitivities) -> None:
+        term = self.term
+        self.add_data_weights(-term.scale * term.measures * weights.facets[term.rows.dofs], total)
+
     def strong_form(self, u: Fields) -> StrongForm:
         return facet_strong_form(self.load, self.term.rough_data(self.term.scale))
 
@@ -38,6 +44,7 @@ class NeumannLaw(FacetLaw):
     """The term of a ``NeumannBC`` whose inflow is a law. Its drive is a constant."""
 
     has_ambient = False
+    reads_data = False
 
     def drive(self, datum: Floats, u: Floats) -> Floats:
         return np.full(u.shape, self.scale)

@@ -15,6 +15,7 @@ from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.element.polynomials import legendre, legendre_ends
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.mesh.bodies import spread_to_neighbours
+from dolfinx_stvem.physics.parameters import Sensitivities
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.physics.time_table import TimeTable
 from dolfinx_stvem.quadrature.crossings import locate_points, outside_mesh_error
@@ -24,6 +25,7 @@ from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.batches import CellBatch, CellBatches
 from dolfinx_stvem.terms.common.cells import SourceResidual
+from dolfinx_stvem.terms.common.conductivity_weights import add_field_weights, add_size_weights
 from dolfinx_stvem.terms.common.heat_rates import HeatRates
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongForm, StrongResidual
 from dolfinx_stvem.terms.interface import (
@@ -47,6 +49,11 @@ _ROUND_OFF = 1e-11
 _OSCILLATION = 0.3
 _FADING = 0.3
 _LAYERS = 6
+
+_BETWEEN_CELLS = (
+    "the load jumps where the source passes from cell to cell, and this one moves or lies on a "
+    "facet. Put a fixed source inside a cell, or give a smooth spot as a source with from_ufl"
+)
 
 
 class PointSources(CellTerm):
@@ -119,7 +126,9 @@ class _PointsOnSlab(SlabTerm):
         self._located = located = self._locate(context.span)
         stretch = context.span.stretch(context.inverse_step)
         factors = [stretch if source.tables else 1 for source in term.sources]
-        powers = self._at_points(factors) * joined.weights * joined.powers
+        #: The share of each point of the paths in the mean over the slab.
+        self._durations = self._at_points(factors) * joined.weights
+        powers = self._durations * joined.powers
         heats = located.densities * powers[located.points]
         self._batches = context.batches
         #: The load on the modes of ``Π^N v``, per unit volume and time.
@@ -130,6 +139,65 @@ class _PointsOnSlab(SlabTerm):
             self._table += sum_rows(located.elements[part], terms, len(self._table))
         self._table *= space.mask(space.scheme.field)
         self.load = _PointLoad(context.batches, self._table)
+
+    def add_sensitivities(self, u: Fields, weights: SlabVector, total: Sensitivities) -> None:
+        sources, located, joined = self._term.sources, self._located, self._joined
+        space, batches = self._space, self._batches
+        signals = [signal for source in sources for signal in source]
+        if not total.uses(*signals, *batches.medium.conductivity.data):
+            return
+        volumes = space.mesh.cells.measures[space.element_cells, None, None]
+        test = SlabVector(weights.cells / volumes, weights.facets)
+        add_field_weights(batches, -volumes * self._table, test, total)
+        of_table = -volumes * batches.field(test)
+        of_powers = self._tested(of_table[located.elements])
+        offsets = offsets_of([len(path.powers) for path in self._paths])
+        owners = offsets.searchsorted(located.points, side="right") - 1
+        by_power = np.bincount(owners, of_powers * joined.unscaled[located.points], len(sources))
+        for source, weight in zip(sources, by_power, strict=True):
+            if source.power.constant is not None and total.uses(source.power):
+                total.add_to(source.power.constant, weight)
+        if total.uses(*batches.medium.conductivity.data):
+            self._add_share_weights(of_powers * joined.powers[located.points], total)
+        if total.uses(*(source.position for source in sources)):
+            self._add_position_weights(of_table, owners, total)
+
+    def _tested(self, polynomials: Floats) -> Floats:
+        """Return the product of one polynomial for each located point with its load per power."""
+        space, located = self._space, self._located
+        values = np.empty(len(polynomials))
+        for part in chunks(len(values), math.prod(polynomials.shape[1:])):
+            in_time = space.scheme.time_weights(space.time_degree, located.within[part])
+            factors = polynomials[part], in_time, self._basis_at(part)
+            values[part] = np.einsum("nja,jn,na->n", *factors)
+        return values * located.densities * self._durations[located.points]
+
+    def _add_share_weights(self, loads: Floats, total: Sensitivities) -> None:
+        """Add the derivative by the conductivities that share out each point's weighted load."""
+        mesh, located = self._space.mesh, self._located
+        sums = reduce(mesh.comm, np.bincount(located.points, loads, len(self._durations)))
+        shares = located.densities * mesh.cells.measures[located.cells]
+        excess = np.bincount(located.cells, loads - shares * sums[located.points], mesh.num_cells)
+        add_size_weights(self._batches.medium, excess / self._conductivities, total)
+
+    def _add_position_weights(self, of_table: Floats, owners: Ints, total: Sensitivities) -> None:
+        """Add the derivative by the positions, given the source of each located point."""
+        space, located, sources = self._space, self._located, self._term.sources
+        gradients = space.basis.gradient(of_table[located.elements], located.cells)
+        slopes = np.array([self._tested(along) for along in np.moveaxis(gradients, 2, 0)])
+        by_position = sum_rows(
+            owners, (slopes * self._joined.powers[located.points]).T, len(sources)
+        )
+        hits = reduce(space.mesh.comm, np.bincount(owners, minlength=len(sources)))
+        for (_, position), path, count, weights in zip(
+            sources, self._paths, hits, by_position, strict=True
+        ):
+            if position.table is not None or count > len(path.powers):
+                total.refuse(position, _BETWEEN_CELLS)
+            if total.uses(position):
+                assert position.constant is not None
+                extra = position.constant.value.size - len(weights)
+                total.add_to(position.constant, np.pad(weights, (0, extra)))
 
     def perturbation(self, u: Fields) -> Perturbation:
         """Put the largest oscillation of each power into the highest mode, along its path."""

@@ -5,8 +5,10 @@ import numpy as np
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.physics.conditions import ConditionData
+from dolfinx_stvem.physics.parameters import Sensitivities
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
+from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.ambient import Ambient
 from dolfinx_stvem.terms.common.facet_laws import FacetLaw, FacetLawOnSlab
 from dolfinx_stvem.terms.common.facets import FacetJacobian, FacetResidual
@@ -35,8 +37,10 @@ class Radiation(FacetLaw):
         return datum - self._black_body.emission(u)
 
     def drive_slope(self, u: Floats) -> Floats:
-        kelvin = np.abs(u - self._black_body.absolute_zero)
-        return -4 * self._black_body.constant * kelvin * kelvin * kelvin
+        return -self._black_body.slope(u)
+
+    def datum_slope(self, datum: Floats, u: Floats) -> float:
+        return 1.0
 
     def ambient(self, span: Span) -> Ambient:
         dofs, emissions, _ = super().ambient(span)
@@ -79,6 +83,10 @@ class _TimedRadiationOnSlab(TimedFilmOnSlab, FacetLawOnSlab):
             for (positions, emissivities), (_, slopes) in pairs
         ]
         return FacetJacobian(self.term.rows, blocks)
+
+    def add_sensitivities(self, u: Fields, weights: SlabVector, total: Sensitivities) -> None:
+        emission = self.data - u.cached(self._drive)
+        self.film.add_sensitivities(weights.facets[self.term.rows.dofs], emission, total)
 
     def conductances(self, u: Fields) -> Floats:
         return self.film.means * u.cached(self._slopes)

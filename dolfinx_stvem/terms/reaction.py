@@ -49,6 +49,7 @@ class Reaction(CellTerm):
 
     linear = False
     symmetric = True
+    reads_data = False
 
     def __init__(self, problem: ProblemData, quadrature: Quadrature) -> None:
         super().__init__(problem, quadrature)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.physics.parameters import Sensitivities
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.ambient import Ambient
@@ -70,11 +71,19 @@ class _RobinOnSlab(DatumOnSlab):
 
     def __init__(self, term: Robin, context: SlabContext) -> None:
         super().__init__(term, context)
+        self._offset = context.offset
         values = context.offset * term.per_degree - term.measures * self.data
         self.load = FacetResidual(term.rows, values)
 
     def residuals(self, u: Fields) -> list[Residual]:
         return [u.cached(self._losses)]
+
+    def add_sensitivities(self, u: Fields, weights: SlabVector, total: Sensitivities) -> None:
+        term = self.term
+        rows = weights.facets[term.rows.dofs]
+        temperature = u.facet_temperature[term.rows.dofs] + self._offset * term.one
+        term.add_coefficient_weights(rows, temperature, total)
+        self.add_data_weights(-term.measures * rows, total)
 
     def add_diagonal(self, u: Fields, total: SlabVector) -> None:
         self.term.diagonal(self.term.mean_coefficients).add_to(total)
@@ -129,6 +138,11 @@ class _TimedRobinOnSlab(TimedFilmOnSlab):
 
     def residuals(self, u: Fields) -> list[Residual]:
         return [u.cached(self._losses)]
+
+    def add_sensitivities(self, u: Fields, weights: SlabVector, total: Sensitivities) -> None:
+        dofs = self.term.rows.dofs
+        temperature = u.facet_temperature[dofs] + self._offsets
+        self.film.add_sensitivities(weights.facets[dofs], temperature, total)
 
     def add_diagonal(self, u: Fields, total: SlabVector) -> None:
         self.term.diagonal(self.film.means).add_to(total)
@@ -187,3 +201,6 @@ class RobinLaw(FacetLaw):
 
     def drive_slope(self, u: Floats) -> float:
         return -1.0
+
+    def datum_slope(self, datum: Floats, u: Floats) -> float:
+        return 1.0

@@ -4,11 +4,14 @@ from functools import partial
 
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.physics.cell_data import Part
+from dolfinx_stvem.physics.parameters import Sensitivities
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.physics.time_table import TimeTable
 from dolfinx_stvem.quadrature.change_detection import ChangeDetector, Fingerprint
 from dolfinx_stvem.quadrature.data_moments import DataMoments, SlabMoments
 from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.quadrature.transposes.moments import add_slab_weights
+from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.cells import SourceResidual, source_weights
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongForm, StrongResidual
 from dolfinx_stvem.terms.interface import (
@@ -27,6 +30,7 @@ class Source(CellTerm):
 
     Attributes:
         space: The space.
+        data: The data.
         parts: The cells of each datum.
         modes: The modes that the source is tested with.
         weights: The factors that turn its moments into rows.
@@ -43,8 +47,8 @@ class Source(CellTerm):
         self.modes = space.mask(space.scheme.load)
         self.weights = source_weights(space, self.modes)
         self.moments = DataMoments(quadrature, self.parts)
-        self._data = problem.source.data
-        self._may_change = any(datum.may_change for datum in self._data)
+        self.data = problem.source.data
+        self._may_change = any(datum.may_change for datum in self.data)
         self._load: Residual | None = None
         self._diagnostics = quadrature.diagnostics
         self._detector = ChangeDetector(space.mesh, self.parts, on_facets=False)
@@ -64,7 +68,7 @@ class Source(CellTerm):
         return self._detector.fingerprints(t)
 
     def forcing(self) -> Forcing:
-        return Forcing(EMPTY_RANGE, self._diagnostics.range_of(self._data), self._may_change)
+        return Forcing(EMPTY_RANGE, self._diagnostics.range_of(self.data), self._may_change)
 
 
 class _SourceOnSlab(SlabTerm):
@@ -78,6 +82,11 @@ class _SourceOnSlab(SlabTerm):
 
     def residuals(self, u: Fields) -> list[Residual]:
         return [self.load]
+
+    def add_sensitivities(self, u: Fields, weights: SlabVector, total: Sensitivities) -> None:
+        term = self._term
+        if total.uses(*term.data):
+            add_slab_weights(term.moments, self._moments, -term.weights * weights.cells, total)
 
     def perturbation(self, u: Fields) -> Perturbation:
         term = self._term

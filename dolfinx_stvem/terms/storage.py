@@ -36,6 +36,7 @@ class Storage(CellTerm):
 
     symmetric = True
     handles_offset = True
+    reads_data = False
 
     def local_matrix(self, elements: LocalElements) -> Floats:
         masses = elements.medium.capacity.mass(elements.place.models)[:, 0, 0]

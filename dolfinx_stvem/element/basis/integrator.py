@@ -295,6 +295,27 @@ class Integrator:
                 mass[rows[members[some]]] = weighted @ transposed(tables)
         return mass
 
+    def moments_transpose(self, weights: Floats) -> Floats:
+        """Turn weights ``(n, k, modes)`` of the :meth:`moments` into those of the values."""
+        rule = (
+            np.broadcast_to(b.weights, (len(b.members), b.weights.shape[1])) for b in self._batches
+        )
+        return self.values(weights) * np.concatenate([np.zeros(0), *map(np.ravel, rule)])
+
+    def mass_transpose(self, weights: Floats) -> Floats:
+        """Turn weights ``(n, k, modes, modes)`` of the :meth:`mass` into those of the values."""
+        count = weights.shape[1]
+        values = np.empty((count, self.x.shape[1]))
+        for members, points, *_, rule, table in self._batches:
+            local = values[:, points].reshape(count, len(members), -1).swapaxes(0, 1)
+            for part in chunks(len(members), _CACHED * count * table[0].size):
+                models = part if len(table) > 1 else slice(None)
+                tables = table[models, None]
+                local[part] = ((weights[members[part]] @ tables) * tables).sum(2) * rule[
+                    models, None
+                ]
+        return values
+
     def values(self, coefficients: Floats) -> Floats:
         """Evaluate polynomials ``(n, k, modes)`` at the points, with the shape ``(k, N)``."""
         values = np.empty((coefficients.shape[1], self.x.shape[1]))

@@ -176,7 +176,7 @@ class RadiationBC(Condition):
             "RadiationBC emissivity", self.emissivity, Kind.FRACTION, as_coefficient
         )
         ambient = Datum("RadiationBC ambient", self.ambient, timed=True, hint=_FACETS_LAST)
-        incident = MappedDatum(ambient, body.incident)
+        incident = MappedDatum(ambient, body.incident, body.slope)
         where = selectors(self.where)
         super().__init__(ConditionData(RadiationBC, where, incident, None, share, body))
 

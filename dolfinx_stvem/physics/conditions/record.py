@@ -26,6 +26,11 @@ class BlackBody:
         kelvin = u - self.absolute_zero
         return self.constant * kelvin * kelvin * kelvin * np.abs(kelvin)
 
+    def slope(self, u: Floats) -> Floats:
+        """Return the derivative of the :meth:`emission`."""
+        kelvin = np.abs(u - self.absolute_zero)
+        return 4 * self.constant * kelvin * kelvin * kelvin
+
     def temperature(self, emission: Floats) -> Floats:
         """Return the temperatures at which a black body emits some powers per area."""
         return self.absolute_zero + (np.abs(emission) / self.constant) ** 0.25

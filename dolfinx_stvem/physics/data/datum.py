@@ -25,6 +25,8 @@ from dolfinx_stvem.util.facade import unwrap
 #: A reader returns the values ``(m, k, N)`` of a datum with ``k`` components at ``m`` times.
 Reader = Callable[[Sequence[float]], Floats]
 
+_Map = Callable[[Floats], Floats]
+
 
 class Datum:
     """One input of a problem, such as a source, that may vary in space and time.
@@ -43,6 +45,7 @@ class Datum:
         constant_in_time: Whether the datum is constant in time.
         table: The table in time, if the datum is the result of :func:`of_time`, and else None.
         profile: The datum in space that such a table multiplies, and else None.
+        symbolic: The expression of the datum or of its profile, if that holds DOLFINx objects.
     """
 
     def __init__(
@@ -62,12 +65,15 @@ class Datum:
         self.profile: Datum | None = None
         self._value = Symbolic(value) if isinstance(value, fem.Function | fem.Constant) else value
         refuse_other_objects(name, self._value)
+        self.symbolic: Symbolic | None = None
         if isinstance(self._value, Symbolic):
+            self.symbolic = self._value
             self.constant_in_time = self._value.constant_in_time
         elif isinstance(value, OfTime):
             self.constant_in_time = False
             check_table(name, value, timed, kind)
             self.table, self.profile = unwrap(value).table, _profile(name, value, kind)
+            self.symbolic = self.profile.symbolic
         elif callable(value):
             self.constant_in_time = not timed
             self._check_signature(value)
@@ -191,6 +197,18 @@ class Datum:
 
         return read
 
+    def pull_back(self, sites: Sites, times: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Turn weights ``(m, k, N)`` of the values into those of :attr:`symbolic`, collectively.
+
+        Returns:
+            The times at which the expression is read, and the weights of its components there.
+        """
+        if self.table is not None and self.profile is not None:
+            in_space = np.tensordot(self.table(times)[:, 0], weights, 1)
+            return self.profile.pull_back(sites, np.zeros(1), in_space[None])
+        assert self.symbolic is not None
+        return times, self._format.unshaped(weights, math.prod(self.symbolic.shape))
+
     def check_pointwise(self, sites: Sites, t: float, values: Floats) -> None:
         """Refuse a callable whose ``values`` ``(k, N)`` at a time depend on the other points."""
         if not (self.is_callable and sites.portions):
@@ -258,12 +276,14 @@ class MappedDatum(Datum):
         datum: The scalar datum.
         function: The function, which maps an array of values entry by entry. For a datum with a
             table, it must be a polynomial of at most the degree 4, as the emission of a surface is.
+        slope: Its derivative.
     """
 
-    def __init__(self, datum: Datum, function: Callable[[Floats], Floats]) -> None:
+    def __init__(self, datum: Datum, function: _Map, slope: _Map) -> None:
         vars(self).update(vars(datum), _uniform={})
         self._datum = datum
         self._function = function
+        self._slope = slope
         if datum.constant is not None:
             self.constant = function(datum.uniform(1))[0]
 
@@ -272,9 +292,7 @@ class MappedDatum(Datum):
         assert self.table is not None and self.profile is not None
         low, high = self.table.range
         levels = np.interp(np.cos(np.linspace(np.pi, 0, 5)), [-1, 1], [low, high])
-        profiles: list[Datum] = [
-            MappedDatum(self.profile, partial(self._of_multiple, level)) for level in levels
-        ]
+        profiles = [self._of_multiple(self.profile, level) for level in levels]
         if len(set(levels)) < len(levels):  # the table is constant
             return profiles[:1], [Chebyshev([1.0])]
         return profiles, [Chebyshev.fit(levels, unit, 4) for unit in np.eye(len(levels))]
@@ -282,8 +300,11 @@ class MappedDatum(Datum):
     def of_products(self, products: Floats) -> Floats:
         return self._function(products)
 
-    def _of_multiple(self, factor: float, values: Floats) -> Floats:
-        return self._function(factor * values)
+    def _of_multiple(self, datum: Datum, factor: float) -> Datum:
+        function, slope = self._function, self._slope
+        return MappedDatum(
+            datum, lambda u: function(factor * u), lambda u: factor * slope(factor * u)
+        )
 
     def degree_in_space(self, mesh: MeshData) -> float:
         return math.inf if self._datum.degree_in_space(mesh) else 0
@@ -299,6 +320,10 @@ class MappedDatum(Datum):
         read = self._datum.bind(sites, strict)
         return lambda times: self._function(read(times))
 
+    def pull_back(self, sites: Sites, times: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        slopes = self._slope(np.nan_to_num(self._datum.bind(sites, strict=False)(times.tolist())))
+        return self._datum.pull_back(sites, times, slopes * weights)
+
     def check_pointwise(self, sites: Sites, t: float, values: Floats) -> None:
         if self.is_callable:
             self._datum.check_pointwise(sites, t, self._datum.bind(sites)([t])[0])
@@ -313,7 +338,7 @@ def _profile(name: str, value: OfTime, kind: Kind) -> Datum:
     if not profile.constant_in_time:
         raise ValueError(f"{profile.name} cannot depend on time. Leave out time= in from_ufl.")
     if kind is Kind.FRACTION:
-        profile = MappedDatum(profile, partial(checked_shares, name, table))
+        profile = MappedDatum(profile, partial(checked_shares, name, table), np.ones_like)
     return profile
 
 

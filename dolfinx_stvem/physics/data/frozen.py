@@ -1,5 +1,7 @@
 """A datum that no longer depends on time."""
 
+import numpy as np
+
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.data.datum import Datum, Reader
 from dolfinx_stvem.physics.sites import Sites
@@ -23,6 +25,9 @@ class FrozenDatum(Datum):
     def bind(self, sites: Sites, strict: bool = True) -> Reader:
         read = self._datum.bind(sites, strict)
         return lambda times: read([self._t] * len(times))
+
+    def pull_back(self, sites: Sites, times: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        return self._datum.pull_back(sites, np.full(len(times), self._t), weights)
 
     def check_pointwise(self, sites: Sites, t: float, values: Floats) -> None:
         self._datum.check_pointwise(sites, self._t, values)

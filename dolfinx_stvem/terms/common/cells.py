@@ -82,10 +82,12 @@ class MatrixTerm(CellTerm):
         return MatrixJacobian(self, batches)
 
     def on_slab(self, context: SlabContext) -> SlabTerm:
-        return _MatrixOnSlab(self, context)
+        return MatrixOnSlab(self, context)
 
 
-class _MatrixOnSlab(SlabTerm):
+class MatrixOnSlab(SlabTerm):
+    """A :class:`MatrixTerm` on one slab."""
+
     jacobian: MatrixJacobian
 
     def __init__(self, term: MatrixTerm, context: SlabContext) -> None:

@@ -1,7 +1,9 @@
 """The datum of a condition on one slab, and what the step control asks of it."""
 
 from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.physics.parameters import Sensitivities
 from dolfinx_stvem.quadrature.data_moments import DataOscillation
+from dolfinx_stvem.quadrature.transposes.moments import add_slab_weights, has_parameters
 from dolfinx_stvem.terms.common.facets import FacetTerm
 from dolfinx_stvem.terms.interface import Perturbation, SlabContext, SlabTerm
 from dolfinx_stvem.util.arrays import Floats
@@ -21,6 +23,11 @@ class DatumOnSlab(SlabTerm):
         inverse_step = 0 if term.has_ambient else context.inverse_step  # for a datum that is a heat
         self._moments = term.moments.on(context.span, inverse_step)
         self.data = term.on_entries(self._moments.values)
+
+    def add_data_weights(self, weights: Floats, total: Sensitivities) -> None:
+        """Add the derivative of the weighted ``data``."""
+        if has_parameters(self.term.moments, total):
+            add_slab_weights(self.term.moments, self._moments, self.term.as_table(weights), total)
 
     def effect(self, u: Fields, change: Floats) -> Perturbation:
         """Return what a change of ``data`` does to the term. By default, it is an inflow."""

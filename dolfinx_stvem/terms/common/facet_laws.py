@@ -15,6 +15,7 @@ from dolfinx_stvem.materials.sampled_law import NodeGroup, SampledLaw
 from dolfinx_stvem.materials.shifted_law import Shifts, largest_secants, shifted_values
 from dolfinx_stvem.physics.conditions import ConditionData
 from dolfinx_stvem.physics.data import Datum
+from dolfinx_stvem.physics.parameters import Sensitivities
 from dolfinx_stvem.quadrature.data_moments import DataOscillation
 from dolfinx_stvem.quadrature.nodes import facet_entries
 from dolfinx_stvem.quadrature.rules import Quadrature
@@ -85,6 +86,13 @@ class FacetLaw(FacetTerm):
     @abstractmethod
     def drive_slope(self, u: Floats) -> Floats | float:
         """Return the derivative of the drive by the temperature."""
+
+    def datum_slope(self, datum: Floats, u: Floats) -> Floats | float:
+        """Return the derivative of the drive by the datum, which only ``gradient`` needs."""
+        raise NotImplementedError(
+            f"gradient has no derivative by {self.datum.name}. Give {type(self).__name__} the "
+            "method datum_slope."
+        )
 
     @property
     def largest_films(self) -> float:
@@ -215,6 +223,22 @@ class FacetLawOnSlab(DatumOnSlab):
                 slopes = slopes - self._storage.at_nodes(group)
             weights.append((group, -slopes))
         return FacetJacobian(self.term.rows, self.masses(weights))
+
+    def add_sensitivities(self, u: Fields, weights: SlabVector, total: Sensitivities) -> None:
+        term, factor = self.term, self.factor.law
+        if not total.uses(term.datum, factor):
+            return
+        of_inflow = padded(-term.measures * weights.facets[term.rows.dofs])
+        of_data = np.zeros(len(of_inflow))
+        for group, at, values, drive in u.cached(self.at_nodes):
+            nodes = group.nodes
+            if isinstance(factor, Datum) and total.uses(factor):
+                products = nodes.moments_transpose(of_inflow) * drive
+                total.add_steady(factor, group.sites, products.sum(axis=0))
+            if total.uses(term.datum):
+                slopes = values * term.datum_slope(nodes.values(padded(self.data)), at)
+                nodes.add_moments(slopes * nodes.values(of_inflow), of_data)
+        self.add_data_weights(of_data[:-1], total)
 
     def add_diagonal(self, u: Fields, total: SlabVector) -> None:
         self.term.diagonal(u.cached(self.conductances)).add_to(total)

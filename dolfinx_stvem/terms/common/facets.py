@@ -11,11 +11,13 @@ from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.physics.conditions import ConditionData
+from dolfinx_stvem.physics.parameters import Sensitivities
 from dolfinx_stvem.physics.time_table import TimeTable
 from dolfinx_stvem.quadrature.change_detection import ChangeDetector, Fingerprint
 from dolfinx_stvem.quadrature.coefficient import Coefficient
 from dolfinx_stvem.quadrature.data_moments import DataMoments
 from dolfinx_stvem.quadrature.rules import Quadrature
+from dolfinx_stvem.quadrature.transposes.coefficient import CoefficientWeights
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
@@ -214,6 +216,20 @@ class FacetTerm(Term):
     def on_entries(self, moments: Floats) -> Floats:
         """Return the entry of each unknown in a table of moments."""
         return moments.take(self._flat_entries)
+
+    def as_table(self, values: Floats) -> Floats:
+        """Put a value for each unknown into a table of moments, which is else zero."""
+        table = np.zeros(self.modes.shape)
+        table.put(self._flat_entries, values)
+        return table
+
+    def add_coefficient_weights(self, weights: Floats, u: Floats, total: Sensitivities) -> None:
+        """Add the derivative of the weighted :meth:`coefficient_masses` times ``u``."""
+        assert self.coefficient is not None
+        if total.uses(*self.coefficient.data):
+            tables = self.as_table(self.measures * weights), self.as_table(u)
+            collector = total.collector(CoefficientWeights, self.coefficient, 1)
+            collector.add_products(self.moments.regions, *tables)
 
     @cached_property
     def _flat_entries(self) -> Ints:

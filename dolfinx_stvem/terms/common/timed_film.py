@@ -18,12 +18,14 @@ from dolfinx_stvem.element.quadrature import gauss
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.physics.conditions import ConditionData
+from dolfinx_stvem.physics.parameters import Sensitivities
 from dolfinx_stvem.physics.time_table import TimeTable
 from dolfinx_stvem.quadrature.change_detection import Fingerprint
 from dolfinx_stvem.quadrature.data_moments import DataMoments, DataOscillation
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.quadrature.table_moments import time_weights
 from dolfinx_stvem.quadrature.timed_coefficient import TimedCoefficient
+from dolfinx_stvem.quadrature.transposes.timed_coefficient import add_series_weights
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.terms.common.facet_data import DatumOnSlab
 from dolfinx_stvem.terms.common.facets import FacetJacobian, FacetTerm
@@ -95,7 +97,8 @@ class FilmOnSlab:
     def __init__(self, term: TimedTerm, span: Span) -> None:
         self._term, self._span = term, span
         self._moments = term.film_moments.on(span)
-        self.series, self._products = term.integrals.on(span)
+        self._integrals = term.integrals.on(span)
+        self.series = self._integrals.masses
         space = term.quadrature.space
         in_time = self.series[:, :, 0, 0]
         self.means = term.facet_means(in_time[term.entries[0], 0], term.one)
@@ -110,13 +113,27 @@ class FilmOnSlab:
         if term.has_own_tests:
             pieces = term.pieces
             tests[pieces[_is_abrupt(total[pieces], weights)]] = np.eye(*weights.shape)
+        self._tests = tests
         self.masses = FacetJacobian(term.rows, term.blocks(_masses(self.series, tests)))
-        products = tests @ self._products[:, : weights.shape[1]]
+        products = tests @ self._integrals.products[:, : weights.shape[1]]
         self.loads: Floats = term.measures * term.on_entries(products)
 
     def times(self, moments: Floats) -> Floats:
         """Return the moments of the coefficient times a polynomial."""
         return self.masses.multiply(moments) / self._term.measures
+
+    def add_sensitivities(self, weights: Floats, u: Floats, total: Sensitivities) -> None:
+        """Add the derivative of the weighted rows of the ``masses`` times ``u``, less the loads."""
+        term = self._term
+        if not total.uses(term.film, term.datum):
+            return
+        count, modes, size = term.modes.shape
+        tested = transposed(self._tests) @ term.as_table(term.measures * weights)
+        in_time = np.einsum("ijd,nia->ndaj", _triple_products(modes - 1), tested, optimize=True)
+        of_masses = in_time @ term.as_table(u)[:, None]
+        of_products = np.zeros((count, of_masses.shape[1], size))
+        of_products[:, : modes + 2] = -tested
+        add_series_weights(term.integrals, self._integrals, of_masses, of_products, total)
 
     def oscillation(self, drive: Floats, slopes: Floats | float = 1.0) -> DataOscillation:
         """Return the oscillation of the inflow, with one moment for each unknown.

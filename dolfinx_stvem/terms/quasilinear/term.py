@@ -57,6 +57,7 @@ class QuasilinearDiffusion(CellTerm):
 
     linear = False
     symmetric = True  # as its blocks are, which leave out the derivative of the law
+    reads_data = False
 
     def __init__(self, problem: ProblemData, quadrature: Quadrature) -> None:
         super().__init__(problem, quadrature)

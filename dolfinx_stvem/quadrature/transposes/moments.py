@@ -1,0 +1,120 @@
+"""The weights of the moments of a datum, or of its product with a coefficient."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from dolfinx_stvem.physics.cell_data import Part
+from dolfinx_stvem.physics.parameters import Sensitivities
+from dolfinx_stvem.quadrature.data_moments import DataMoments, Projection, SlabMoments
+from dolfinx_stvem.quadrature.transposes.coefficient import CoefficientWeights
+from dolfinx_stvem.quadrature.transposes.points import RulePoints, points_of
+from dolfinx_stvem.util.arrays import Floats, sum_rows
+from dolfinx_stvem.util.parallel import on_any_rank
+
+#: It takes the points and the weights of a rule in time, and gives those of each time mode.
+_InTime = Callable[[Floats, Floats], Floats]
+
+
+def has_parameters(moments: DataMoments, total: Sensitivities) -> bool:
+    """Tell whether some moments depend on any parameter."""
+    of_weight = moments.weight.data if moments.weight else []
+    return total.uses(*(data[0] for _, data in moments.parts), *of_weight)
+
+
+def add_slab_weights(
+    moments: DataMoments, on_slab: SlabMoments, weights: Floats, total: Sensitivities
+) -> None:
+    """Add the weights of the ``values`` of some moments on a slab. This is collective."""
+    if not has_parameters(moments, total):
+        return
+    if moments.steady_parts:
+        count = len(moments.quadrature.steps)
+        add_steady_weights(moments, sum_rows(moments.regions, weights[:, 0], count), total)
+    for index, (tabulated, series) in enumerate(
+        zip(moments.tabulated, on_slab.series, strict=True)
+    ):
+        profiles = total.collector(_SteadyWeights, moments).profiles[index]
+        profiles += on_slab.stretch * tabulated.profile_weights(series, weights)
+    if on_slab.timed:
+        _pull_back(moments, on_slab.timed, weights, partial(moments.in_time, False), total)
+
+
+def add_steady_weights(moments: DataMoments, weights: Floats, total: Sensitivities) -> None:
+    """Add the weights ``(regions, modes)`` of the moments of data that are constant in time."""
+    if has_parameters(moments, total):
+        total.collector(_SteadyWeights, moments).steady += weights
+
+
+class _SteadyWeights:
+    """The weights of all that is constant in time, summed over the slabs.
+
+    Attributes:
+        steady: The weights of the moments of the data that do not depend on time.
+        profiles: For each table, those of its profiles: ``(profiles, regions, modes)``.
+    """
+
+    def __init__(self, moments: DataMoments) -> None:
+        self._moments = moments
+        shape = len(moments.quadrature.steps), moments.quadrature.basis.size
+        self.steady = np.zeros(shape)
+        self.profiles = [np.zeros((len(table.profiles), *shape)) for table in moments.tabulated]
+
+    def pull_back(self, total: Sensitivities) -> None:
+        moments = self._moments
+        parts: list[tuple[Part, Floats]] = [(part, self.steady) for part in moments.steady_parts]
+        for table, profiles in zip(moments.tabulated, self.profiles, strict=True):
+            parts += zip(table.profiles, profiles, strict=True)
+        of_weight = moments.weight.data if moments.weight else []
+        for (ids, data), weights in parts:
+            if total.uses(*data, *of_weight):
+                own = np.zeros(weights.shape)
+                own[ids] = weights[ids]
+                projection = moments.project([(ids, data)], 0.0)
+                _pull_back(moments, projection, own[:, None], lambda _, rule: rule[None], total)
+
+
+def _pull_back(
+    moments: DataMoments,
+    projection: Projection,
+    weights: Floats,
+    in_time: _InTime,
+    total: Sensitivities,
+) -> None:
+    """Pull back the weights ``(entries, time modes, modes)`` of one pass of integration."""
+    integrals, regions, projected = projection.integrals, projection.regions, projection.projected
+    weight = moments.weight
+    of_datum, of_product, of_factor = weights, None, None
+    factors = [part for part in weight.parts if total.uses(*part[1])] if weight else []
+    if weight is not None:
+        of_datum = projected[:, None, None] * weight.multiply(weights[:, :, None], regions)[:, :, 0]
+        of_product = ~projected[:, None, None] * weights if weight.varies else None
+    if weight is not None and factors:
+        # Where the coefficient is uniform by chance, any change of it would enter at the points.
+        at_points = weight.variable[regions] & ~projection.always_projected
+        of_masses = weights * ~at_points[:, None, None]
+        alone = integrals.values[:, 0, : weights.shape[1]]
+        total.collector(CoefficientWeights, weight, 1).add_products(regions, of_masses, alone)
+        if on_any_rank(moments.quadrature.space.mesh.comm, at_points):
+            of_factor = weights * at_points[:, None, None]
+
+    def at(points: RulePoints, table: Floats) -> Floats:
+        in_space = points.integrator.moments_transpose(points.of_members(table))
+        return in_time(points.fractions, points.weights).T @ in_space
+
+    for used in integrals.used:
+        datum = used.data[0]
+        if not total.uses(datum) and of_factor is None:
+            continue
+        for points in points_of(moments.quadrature, used, integrals.rough_in_space):
+            if total.uses(datum):
+                values = at(points, of_datum)
+                if of_product is not None:
+                    values += at(points, of_product) * points.read(used.data[1])
+                total.add(datum, points.sites, points.times, values[:, None])
+            if of_factor is not None:
+                values = (at(points, of_factor) * points.read(datum)).sum(axis=0)
+                for ids, (factor,) in factors:
+                    own = np.isin(points.integrator.ids, ids)[points.integrator.point_members]
+                    total.add(factor, points.sites, np.zeros(1), (own * values)[None, None])
