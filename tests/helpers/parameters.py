@@ -28,7 +28,8 @@ class Parameters(list):
         """A change of each parameter, which is in proportion to its values."""
         changes = [self._random(p, 1) + 0.2 for p in self]
         changes = [(c + c.T) / 2 if c.ndim == 2 else c for c in changes]
-        return [c * np.where(values_of(p) == 0, 1, values_of(p)) for p, c in zip(self, changes)]
+        pairs = zip(self, changes, strict=True)
+        return [c * np.where(values_of(p) == 0, 1, values_of(p)) for p, c in pairs]
 
     def slopes(self, derivatives):
         """What some derivatives predict for each of the directions."""

@@ -1,5 +1,8 @@
 """The derivative of each term by the parameters in its data, against differences."""
 
+from dataclasses import replace
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import ufl
@@ -189,6 +192,8 @@ def test_a_steady_state_takes_its_data_at_one_time():
     mesh = squares()
     p = Parameters(mesh.background)
     heat = linear(p)
+    del p[2:4]  # those of the capacity
+    heat = replace(heat, capacity=1.0)
     check(heat, stvem.SlabSpace(mesh, 1, scheme="tensor"), p, steady=True)
 
 
@@ -213,6 +218,18 @@ def thin_arcs(x):
     return np.column_stack([radius * np.sin(angle), radius * np.cos(angle)])
 
 
+def thin_bricks():
+    """Three courses of flat rectangles, each of which is offset by half a length."""
+    points = [(i / 4, j / 300) for j in range(4) for i in range(5)]
+    ends = [(0, 2, 4), (0, 1, 3, 4), (0, 2, 4)]
+    cells = [
+        [*range(5 * j + a, 5 * j + b + 1), *range(5 * j + 5 + b, 5 * j + 4 + a, -1)]
+        for j, course in enumerate(ends)
+        for a, b in pairwise(course)
+    ]
+    return stvem.mesh.create_polytopal(WORLD, points, cells)
+
+
 def from_map(cell, n, degree, shape):
     return lambda: stvem.mesh.from_dolfinx(bent(cell, n, degree, shape))
 
@@ -224,7 +241,7 @@ FORMS = {
     "enhanced": (squares, {"degree": 2, "scheme": "enhanced"}),
     "two gradients": (from_map("quadrilateral", 4, 2, waves), TENSOR),
     "thin and bent": (from_map("quadrilateral", 2, 2, thin_arcs), TENSOR),
-    "thin and staggered": (from_map("triangle", 3, 2, thin_arcs), TENSOR),
+    "thin and staggered": (thin_bricks, TENSOR),
     "revolved": (squares, {"degree": 1, "scheme": "enhanced"}),
     "tetrahedra": (lambda: stvem.mesh.from_dolfinx(box("tetrahedron", 1)), TENSOR),
 }
@@ -252,7 +269,7 @@ def test_the_conductivity_has_its_derivative_in_each_form_of_diffusion(form, kin
     slab = check(heat, stvem.SlabSpace(mesh, **options), p, tolerance=1e-6)
     assert slab.space.two_gradients == (form == "two gradients")
     thin = slab.space.thin
-    assert bool(thin and total_of(thin.lifted.sum())) == ("thin" in form)
+    assert bool(thin and total_of(thin.lifted.sum())) == ("bent" in form)
     assert bool(thin and total_of(thin.one_sided.sum())) == ("staggered" in form)
 
 

@@ -3,7 +3,7 @@
 The form of diffusion is linear in the mass matrices of a conductivity that varies. Its projections
 and its stabilisation depend on each cell's mean ``κ̄``, in a way that each scheme chooses. Still,
 the form doubles if the conductivity does, and ``Π^N`` then stays. That is all that a scalar needs.
-For a matrix, each other direction in which ``κ̄`` can change takes one difference of the local
+For a matrix, each other direction in which ``κ̄`` can change takes a difference of the local
 forms, for all cells at once.
 """
 
@@ -25,9 +25,9 @@ from dolfinx_stvem.terms.common.stacks import slab_stacks
 from dolfinx_stvem.util.arrays import Floats, chunks
 from dolfinx_stvem.util.parallel import collective, on_any_rank
 
-#: The relative change of a matrix ``κ̄`` over which a difference is taken. The error is of this size
-#: in the small part of the form that is not linear in ``κ̄``.
-_DIFFERENCE = 2.0**-21
+#: The relative change of a matrix ``κ̄`` over which a central difference is taken. A one-sided one
+#: would err by this times the square of a cell's aspect ratio.
+_DIFFERENCE = 2.0**-19
 
 
 def add_form_weights(
@@ -115,11 +115,10 @@ class _ConductivityWeights:
     ) -> None:
         """Add to the weights of the coefficient, which has some rows, on the cells of a batch."""
         cells, kappa = batch.place.cells, self._kappa
-        products = np.zeros(len(cells))
-        for left, right in self._form_pairs(batch):
-            products += _dot(left, batch.multiply(self.term, right))
         # The response to a change that is uniform in each cell is known in the direction of κ̄.
-        along_the_mean, through_masses = products.copy(), np.zeros((len(cells), rows * rows))
+        along_the_mean, through_masses = np.zeros(len(cells)), np.zeros((len(cells), rows * rows))
+        for left, right in self._form_pairs(batch):
+            along_the_mean += _dot(left, batch.multiply(self.term, right))
         if stack is not None and self.forms and kappa.variable[cells].any():
             masses = self._mass_weights(batch, stack, rows)
             size = masses.shape[-1]
@@ -134,7 +133,7 @@ class _ConductivityWeights:
         if stack is None or rows == 1:
             uniform: Floats = (along_the_mean / kappa.sizes[cells])[:, None]
         else:
-            uniform = self._matrix_weights(batch, stack, products, along_the_mean)
+            uniform = self._matrix_weights(batch, stack, along_the_mean)
         weights.add_means(cells, uniform.reshape(len(cells), -1) - through_masses)
 
     def _mass_weights(self, batch: CellBatch, stack: Stack, rows: int) -> Floats:
@@ -154,9 +153,7 @@ class _ConductivityWeights:
                     total[..., :modes, :modes] += outer.swapaxes(2, 3) / stack.substeps
         return total.reshape(count, -1, size, size)
 
-    def _matrix_weights(
-        self, batch: CellBatch, stack: Stack, products: Floats, along_the_mean: Floats
-    ) -> Floats:
+    def _matrix_weights(self, batch: CellBatch, stack: Stack, along_the_mean: Floats) -> Floats:
         """Return the derivative ``(cells, dim, dim)`` by a change that is uniform in each cell.
 
         The changes are ``L E Lᵀ`` for ``κ̄ = L Lᵀ``, so that they are small in all directions.
@@ -164,23 +161,22 @@ class _ConductivityWeights:
         Args:
             batch: The cells.
             stack: Their geometry.
-            products: The sum of the forms in each cell.
             along_the_mean: The derivative in the direction of ``κ̄``.
         """
         dim = stack.dim
         root = np.linalg.cholesky(self._kappa.means[batch.place.models])
-        slopes = np.zeros((len(products), dim, dim))
+        slopes = np.zeros((len(along_the_mean), dim, dim))
         for i, j in [*((i, i) for i in range(1, dim)), *combinations(range(dim), 2)]:
             outer = root[:, :, None, i] * root[:, None, :, j]
             change = _DIFFERENCE * (outer + transposed(outer)) / 2
-            rise = self._changed(batch, stack, change) - products
-            slopes[:, i, j] = slopes[:, j, i] = rise / _DIFFERENCE
+            rise = self._changed(batch, stack, change) - self._changed(batch, stack, -change)
+            slopes[:, i, j] = slopes[:, j, i] = rise / (2 * _DIFFERENCE)
         slopes[:, 0, 0] = along_the_mean - np.einsum("nii->n", slopes)
         inverse = np.linalg.inv(root)
         return transposed(inverse) @ slopes @ inverse
 
     def _changed(self, batch: CellBatch, stack: Stack, change: Floats) -> Floats:
-        """Return the sum of the forms with another conductivity, plus the change of the fields."""
+        """Return the sum of the forms and of the fields in each cell, with another conductivity."""
         kappa, models = self._kappa, batch.place.models
         means = kappa.means[models] + change
         projections = Projections.of(stack, means)
@@ -194,10 +190,10 @@ class _ConductivityWeights:
             for left, right in self._form_pairs(batch):
                 total += _dot(apply(test, left), apply(trial, right))
         if self.fields:
-            difference = projections.field_matrix(stack) - batch.projection
+            matrices = projections.field_matrix(stack)
             for table, function in self.fields:
                 local = batch.subtract_mean(batch.local(function))
-                total += _dot(batch.place.take(table, batch.field), apply(difference, local))
+                total += _dot(batch.place.take(table, batch.field), apply(matrices, local))
         return total
 
     def _form_pairs(self, batch: CellBatch) -> Iterator[_Pairs]:
