@@ -96,8 +96,9 @@ def sample_path(
     fractions, weights = rule.points_and_weights
     read = partial(_read if source.timed else _values, mesh, span)
     powers = read(source.power, fractions)[:, 0]
-    positions = read(source.position, fractions)
-    return Path(fractions, weights, powers, np.ones(len(powers)), positions, rule.jump)
+    table = source.power.table  # of a steady state
+    unscaled = table(span.times(fractions))[:, 0] if table else np.ones(len(powers))
+    return Path(fractions, weights, powers, unscaled, read(source.position, fractions), rule.jump)
 
 
 def _refined(
