@@ -4,7 +4,6 @@ The parameters are changed a little, and the callables are read again at some po
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -15,7 +14,7 @@ from dolfinx_stvem.physics.condition_facets import condition_facets
 from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.laws import Law
 from dolfinx_stvem.physics.parameters import Sensitivities, inputs_of
-from dolfinx_stvem.physics.parameters.inputs import Input, Parameter, describe, values_of
+from dolfinx_stvem.physics.parameters.inputs import Input, changed, describe
 from dolfinx_stvem.physics.point_source import Signal
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.change_detection import ChangeDetector, Fingerprint
@@ -23,9 +22,6 @@ from dolfinx_stvem.util.arrays import Floats, Ints
 
 #: A callable of the time is read in the middle of at most so many slabs.
 _TIMES = 16
-
-#: The parameters are changed by about this share.
-_CHANGE = 1e-6
 
 
 def refuse_hidden(
@@ -56,11 +52,11 @@ def refuse_hidden(
             readings += [(item.name, detector.read(t)) for t in when.tolist()]
     if not readings:
         return
-    with _changed(total.parameters):
+    with changed(total.parameters):
         stale = [(name, reading) for name, reading in readings if reading.is_stale()]
     for name, reading in stale[:1]:
         for position, parameter in enumerate(total.parameters):
-            with _changed([parameter]):
+            with changed([parameter]):
                 if reading.is_stale():
                     raise ValueError(
                         f"{name} is a Python callable that reads {describe(parameter, position)} "
@@ -114,19 +110,3 @@ def _of_law(law: Law, temperatures: Sequence[float], x: Floats, t: float = 0.0) 
 def _mixed(components: Floats) -> Floats:
     """Add up the rows of an array with factors by which the changes of two do not cancel."""
     return np.sqrt(np.arange(2.0, len(components) + 2)) @ components
-
-
-@contextmanager
-def _changed(parameters: Sequence[Parameter]) -> Iterator[None]:
-    """Give each entry of some parameters another value during a block."""
-    arrays = [values_of(parameter) for parameter in parameters]
-    saved = [array.copy() for array in arrays]
-    random = np.random.default_rng(0)
-    try:
-        for array in arrays:
-            share = max(_CHANGE, 16 * float(np.finfo(array.dtype).eps)) * random.uniform(1, 2)
-            array -= share * np.where(array == 0, -1, array)
-        yield
-    finally:
-        for array, values in zip(arrays, saved, strict=True):
-            array[...] = values

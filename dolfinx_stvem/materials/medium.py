@@ -40,6 +40,7 @@ class Medium:
         conduction: The laws of the conductivity that have no Kirchhoff potential.
         local_laws: Whether each cell has such a law, for which ``conductivity`` is only a scale.
         matrix_laws: Whether that law gives matrices.
+        may_vary: Whether each cell takes the form of diffusion for a conductivity that varies.
         temperatures: The temperatures near which the laws were first read. The medium of a solved
             slab has none.
         t: The time at which the enthalpy is measured. It is the latest at which laws are read.
@@ -69,6 +70,8 @@ class Medium:
             conductivities += self.materials.conductivities
         self.capacity = Coefficient(quadrature, capacities, refine=True)
         self.conductivity = Coefficient(quadrature, conductivities, mesh.dim)
+        could_vary = self.conductivity.variable & self._space.scheme.has_continuous_form
+        self.may_vary = could_vary | (self.conductivity.slots >= 0)
         self.conduction = self.materials.conduction if self.materials else []
         self.local_laws, self.matrix_laws = np.zeros((2, mesh.num_cells), dtype=bool)
         for region in self.conduction:
@@ -211,7 +214,8 @@ class Medium:
         components = kappa.means.reshape(len(kappa.means), kappa.means.shape[1] ** 2).T
         laws = (self.local_laws, self.matrix_laws) if self.conduction else ()
         capacity = self.capacity
-        return classify(capacity.sizes, capacity.slots, kappa.slots, *components, *laws)[1]
+        forms = kappa.slots, self.may_vary, *laws
+        return classify(capacity.sizes, capacity.slots, *forms, *components)[1]
 
     def heat_density(self, temperature: Floats) -> Floats:
         """Return the moments of the capacity times a polynomial ``(cells, a)`` on each cell."""

@@ -22,6 +22,7 @@ from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.stepping.start import InitialDatum
 from dolfinx_stvem.terms.registry import CELL_TERMS, FACET_TERMS, TIMED_TERMS
+from dolfinx_stvem.util.checks import AccuracyWarning
 from dolfinx_stvem.util.facade import unwrap
 
 pytestmark = pytest.mark.ranks
@@ -271,6 +272,28 @@ def test_the_conductivity_has_its_derivative_in_each_form_of_diffusion(form, kin
     thin = slab.space.thin
     assert bool(thin and total_of(thin.lifted.sum())) == ("bent" in form)
     assert bool(thin and total_of(thin.one_sided.sum())) == ("staggered" in form)
+
+
+@pytest.mark.parametrize("element", [("P", 1), ("DG", 0)])
+def test_a_function_that_is_uniform_has_the_derivative_of_one_that_varies(element):
+    mesh = stvem.mesh.create_voronoi(WORLD, 8)
+    p = Parameters(mesh.background)
+    conductivity, capacity = p.function(element, spread=0), p.function(element, spread=0)
+    heat = stvem.HeatProblem(
+        conductivity=conductivity, capacity=capacity, initial=lambda x: np.exp(3 * x[0])
+    )
+    check(heat, stvem.SlabSpace(mesh, **TENSOR), p)
+    Slab(heat, stvem.SlabSpace(mesh, 1)).derivatives(p)
+    with pytest.warns(AccuracyWarning, match="standard scheme then changes its form"):
+        Slab(heat, stvem.SlabSpace(mesh, 2)).derivatives(p)
+
+
+def test_constants_that_are_switched_between_the_cells_cause_no_jump():
+    mesh = squares()
+    p = Parameters(mesh.background)
+    on_the_left = ufl.SpatialCoordinate(p.mesh)[0] < 0.5
+    conductivity = from_ufl(ufl.conditional(on_the_left, p.constant(1.0), p.constant(3.0)))
+    check(stvem.HeatProblem(conductivity=conductivity), stvem.SlabSpace(mesh, 2), p)
 
 
 def test_rules_that_are_refined_for_spots_and_pulses_are_those_of_the_derivative():

@@ -45,6 +45,8 @@ class Scheme(ABC):
         handles_thin_cells: Whether the scheme is right on thin cells, if their facets have one
             more degree.
         has_two_gradients: Whether facets that are not flat may have the unknowns of flat ones.
+        has_continuous_form: Whether a conductivity that could vary within a cell has the form of
+            one that does. The solution then has no jump where a ``Function`` becomes uniform.
     """
 
     name: str
@@ -52,6 +54,7 @@ class Scheme(ABC):
     product = False
     handles_thin_cells = False
     has_two_gradients = False
+    has_continuous_form = True
 
     def __init__(self, dim: int, time_degree: int | None = None) -> None:
         self.dim = dim
@@ -109,6 +112,7 @@ class Standard(Scheme):
     """The scheme of the paper, in which every space has a total degree in space and time."""
 
     name = "standard"
+    has_continuous_form = False  # a uniform conductivity always has the form of the paper
     sigma = 1
 
     def star(self, p: int) -> Modes:
@@ -149,6 +153,7 @@ class Enhanced(Standard):
     """The unknowns of the paper, with a field of one more degree in space. It is not proven."""
 
     name = "enhanced"
+    has_continuous_form = True
     sigma = 10
 
     def field(self, p: int) -> Modes:
@@ -269,6 +274,7 @@ class Stationary(Scheme):
         self.name = scheme.name
         self.handles_thin_cells = scheme.handles_thin_cells
         self.has_two_gradients = scheme.has_two_gradients
+        self.has_continuous_form = scheme.has_continuous_form
 
     def star(self, p: int) -> Modes:
         return Modes(self.dim, self._scheme.star(p).degrees[:1])

@@ -1,9 +1,11 @@
 """The inputs of a problem, and the DOLFINx constants and functions that they hold."""
 
 import dataclasses
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
+import numpy as np
 from dolfinx import fem
 
 from dolfinx_stvem.physics.cell_data import ByTag
@@ -15,6 +17,9 @@ from dolfinx_stvem.util.parallel import Comm
 
 Input: TypeAlias = Datum | Law | Signal
 Parameter: TypeAlias = fem.Constant | fem.Function
+
+#: A trial changes the entries of a parameter by about this share.
+_CHANGE = 1e-6
 
 
 def inputs_of(record: Any) -> Iterator[Input]:
@@ -42,6 +47,28 @@ def parameters_of(item: Input) -> list[Parameter]:
 def values_of(parameter: Parameter) -> Floats:
     """Return the array that holds the values of a parameter."""
     return parameter.value if isinstance(parameter, fem.Constant) else parameter.x.array
+
+
+@contextmanager
+def changed(parameters: Sequence[Parameter]) -> Iterator[None]:
+    """Change each entry of some parameters by another small share, during a block.
+
+    The entries move towards zero, and zeros upwards, so that a share or a sign stays allowed.
+    """
+    arrays = [values_of(parameter) for parameter in parameters]
+    saved = [array.copy() for array in arrays]
+    random = np.random.default_rng(0)
+    try:
+        for array in arrays:
+            shares = random.uniform(1, 2, array.shape)
+            if shares.shape == shares.T.shape:  # a matrix stays symmetric
+                shares = (shares + shares.T) / 2
+            shares *= max(_CHANGE, 16 * float(np.finfo(array.dtype).eps))
+            array -= shares * np.where(array == 0, -1, array)
+        yield
+    finally:
+        for array, values in zip(arrays, saved, strict=True):
+            array[...] = values
 
 
 def identity(parameter: Parameter, comm: Comm) -> Hashable:

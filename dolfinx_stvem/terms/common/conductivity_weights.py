@@ -18,16 +18,26 @@ from dolfinx_stvem.element.vem.forms import Projections, diffusion_factors
 from dolfinx_stvem.element.vem.stack import Stack
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.physics.parameters import Sensitivities
+from dolfinx_stvem.physics.parameters.inputs import changed
+from dolfinx_stvem.quadrature.coefficient import Coefficient
 from dolfinx_stvem.quadrature.transposes.coefficient import CoefficientWeights
 from dolfinx_stvem.space.vector import SlabVector, padded
 from dolfinx_stvem.terms.common.batches import CellBatch, CellBatches, HasLocalMatrix
 from dolfinx_stvem.terms.common.stacks import slab_stacks
-from dolfinx_stvem.util.arrays import Floats, chunks
+from dolfinx_stvem.util.arrays import Bools, Floats, chunks
+from dolfinx_stvem.util.checks import AccuracyWarning, warn
 from dolfinx_stvem.util.parallel import collective, on_any_rank
 
 #: The relative change of a matrix ``κ̄`` over which a central difference is taken. A one-sided one
 #: would err by this times the square of a cell's aspect ratio.
 _DIFFERENCE = 2.0**-19
+
+_JUMPS = (
+    "The conductivity is uniform within some cells, and a parameter can make it vary there. The "
+    "{scheme} scheme then changes its form, and the result jumps by about its discretisation "
+    'error. So the gradient is only as accurate as that. Use scheme="tensor" or "enhanced", or '
+    "give each cell a single value."
+)
 
 
 def add_form_weights(
@@ -102,6 +112,7 @@ class _ConductivityWeights:
         wanted = np.zeros(mesh.num_cells, dtype=bool)
         for ids, data in kappa.parts:
             wanted[ids] = total.uses(*data)
+        self._warn_of_jumps(wanted, total)
         stacks: Iterator[Stack | None] = iter([None] * len(batches))
         if rows > 1 or on_any_rank(mesh.comm, kappa.variable & wanted):
             stacks = (stack for _, stack in slab_stacks(batches.space, batches.medium))
@@ -109,6 +120,21 @@ class _ConductivityWeights:
             for batch, stack in zip(batches, stacks, strict=True):
                 if wanted[batch.place.cells].any():
                     self._add_batch(batch, stack, rows, weights)
+
+    def _warn_of_jumps(self, wanted: Bools, total: Sensitivities) -> None:
+        """Warn if a change of the parameters gives any of some cells another form of diffusion."""
+        space, kappa = self._batches.space, self._kappa
+        # For linear fields, and in one dimension, the two forms are the same.
+        curved = [p for p in space.all_degrees if space.scheme.field(p).degrees[0] > 1]
+        suspects = wanted & kappa.variable & ~self._batches.medium.may_vary
+        suspects &= np.isin(space.degrees, curved) & (space.mesh.dim > 1)
+        if not on_any_rank(space.mesh.comm, suspects):
+            return
+        parts = [(ids[suspects[ids]], data) for ids, data in kappa.parts if total.uses(*data)]
+        with changed(total.parameters):
+            varies = Coefficient(kappa.new_quadrature(), parts, space.mesh.dim).varies
+        if varies:
+            warn(_JUMPS.format(scheme=space.scheme.name), AccuracyWarning)
 
     def _add_batch(
         self, batch: CellBatch, stack: Stack | None, rows: int, weights: CoefficientWeights
@@ -169,13 +195,15 @@ class _ConductivityWeights:
         for i, j in [*((i, i) for i in range(1, dim)), *combinations(range(dim), 2)]:
             outer = root[:, :, None, i] * root[:, None, :, j]
             change = _DIFFERENCE * (outer + transposed(outer)) / 2
-            rise = self._changed(batch, stack, change) - self._changed(batch, stack, -change)
+            rise = self._with_change(batch, stack, change) - self._with_change(
+                batch, stack, -change
+            )
             slopes[:, i, j] = slopes[:, j, i] = rise / (2 * _DIFFERENCE)
         slopes[:, 0, 0] = along_the_mean - np.einsum("nii->n", slopes)
         inverse = np.linalg.inv(root)
         return transposed(inverse) @ slopes @ inverse
 
-    def _changed(self, batch: CellBatch, stack: Stack, change: Floats) -> Floats:
+    def _with_change(self, batch: CellBatch, stack: Stack, change: Floats) -> Floats:
         """Return the sum of the forms and of the fields in each cell, with another conductivity."""
         kappa, models = self._kappa, batch.place.models
         means = kappa.means[models] + change
@@ -185,8 +213,8 @@ class _ConductivityWeights:
             masses = None
             if kappa.slots[models[0]] >= 0:
                 masses = kappa.mass(models) + change[..., None, None] * np.eye(kappa.num_modes)
-            scheme = self._batches.space.scheme
-            test, trial = diffusion_factors(stack, scheme, projections, means, masses)
+            scheme, may_vary = self._batches.space.scheme, self._batches.medium.may_vary[models[0]]
+            test, trial = diffusion_factors(stack, scheme, projections, means, masses, may_vary)
             for left, right in self._form_pairs(batch):
                 total += _dot(apply(test, left), apply(trial, right))
         if self.fields:
