@@ -11,6 +11,7 @@ from dolfinx_stvem.analysis.estimate import estimate
 from dolfinx_stvem.analysis.indicators import Indicators
 from dolfinx_stvem.api.adaptive import march_adaptive, solve_adaptive
 from dolfinx_stvem.api.marching import march, solve
+from dolfinx_stvem.api.simulate import simulate
 from dolfinx_stvem.api.steady import solve_steady
 from dolfinx_stvem.api.times import graded_times
 from dolfinx_stvem.physics.conditions import Contact, DirichletBC, NeumannBC, RadiationBC, RobinBC
@@ -60,6 +61,7 @@ __all__ = [
     "of_temperature",
     "of_time",
     "plot",
+    "simulate",
     "solve",
     "solve_adaptive",
     "solve_steady",

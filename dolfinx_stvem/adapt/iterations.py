@@ -27,12 +27,10 @@ class Proposal(NamedTuple):
 
     Attributes:
         plan: Its slabs and their spaces.
-        reduction: The factor by which it is expected to reduce the error, or 0 if that is unknown.
         last: If a budget has made it the last iteration, the name of that budget.
     """
 
     plan: list[Entry]
-    reduction: float = 0.0
     last: str = ""
 
 
@@ -52,7 +50,17 @@ class Assessment:
 
 
 class Stop(Exception):
-    """The iterations cannot go on. The argument is the reason, and is the same on all ranks."""
+    """The iterations cannot go on. All ranks raise this together.
+
+    Attributes:
+        reason: The ``stopped_by`` of the result.
+        obstacle: Sentences for the user, if the reason does not say enough.
+    """
+
+    def __init__(self, reason: str, obstacle: str = "") -> None:
+        super().__init__(reason, obstacle)
+        self.reason = reason
+        self.obstacle = obstacle
 
 
 _Assessment = TypeVar("_Assessment", bound=Assessment)
@@ -100,6 +108,7 @@ class AdaptiveIterations(Generic[_Assessment]):
     Attributes:
         latest: The last iteration.
         history: All iterations so far.
+        obstacle: What the estimator has said of the reason why they cannot go on.
     """
 
     latest: _Assessment
@@ -108,6 +117,7 @@ class AdaptiveIterations(Generic[_Assessment]):
         self._estimator = estimator
         self._shown = shown
         self.history: list[HistoryEntry] = []
+        self.obstacle = ""
         self._run(Proposal(plan), None)
 
     def refine(self, tolerance: float | None) -> str:
@@ -127,8 +137,9 @@ class AdaptiveIterations(Generic[_Assessment]):
                 else:
                     del self.latest
                     self._run(proposal, None)
-            except Stop as reason:
-                return str(reason)
+            except Stop as stop:
+                self.obstacle = stop.obstacle
+                return stop.reason
             last = proposal.last
         return "tolerance"
 

@@ -1,12 +1,14 @@
 """The solution on all slabs, as users see it."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TypeAlias, cast
 
 from ufl.classes import Expr
 
 from dolfinx_stvem.mesh.select.selection import CellTags, Where
+from dolfinx_stvem.physics.quantities import Quantity
 from dolfinx_stvem.solution.outputs import Outputs
+from dolfinx_stvem.solution.quantities.errors import known_error
 from dolfinx_stvem.solution.result import HistoryEntry, SlabResult, SolutionData
 from dolfinx_stvem.solution.slab import Slab
 from dolfinx_stvem.solution.steady_state import SteadyState
@@ -16,17 +18,19 @@ from dolfinx_stvem.util.facade import unwrap
 
 
 class Solution(Outputs[SolutionData]):
-    """All slabs of a run, as :func:`solve` and :func:`solve_adaptive` return them."""
+    """All slabs of a run, as :func:`simulate`, :func:`solve` and :func:`solve_adaptive` give."""
 
     def __init__(
         self,
         slabs: Iterable[Slab],
         history: Sequence[HistoryEntry] = (),
         stopped_by: str | None = None,
+        errors: Mapping[Quantity, float] | None = None,
     ) -> None:
         self._slabs = tuple(slabs)
         self._history = tuple(history)
         self._stopped_by = stopped_by
+        self._errors = dict(errors or {})
         super().__init__(SolutionData(map(unwrap, self._slabs)))
 
     @property
@@ -46,13 +50,31 @@ class Solution(Outputs[SolutionData]):
 
     @property
     def history(self) -> tuple[HistoryEntry, ...]:
-        """The ``num_dofs`` and the ``estimate`` of each solve of :func:`solve_adaptive`."""
+        """The ``num_dofs`` and the ``estimate`` of each iteration of a refinement.
+
+        The estimate of :func:`simulate` is the largest ratio of an error to its accuracy.
+        """
         return self._history
 
     @property
     def stopped_by(self) -> str | None:
-        """Why :func:`solve_adaptive` ended: ``"tolerance"``, ``"max_dofs"`` or ``"limit"``."""
+        """Why a refinement ended. It is ``"tolerance"`` if the result is as accurate as asked.
+
+        The other reasons are ``"max_dofs"``, ``"max_seconds"``, ``"memory"`` and ``"limit"``.
+        """
         return self._stopped_by
+
+    def error(self, quantity: Quantity) -> float:
+        """Return the estimate of a quantity's largest error at the times of :func:`simulate`.
+
+        Args:
+            quantity: One of those whose accuracy :func:`simulate` has been asked for.
+
+        Returns:
+            The error of the mesh and of the steps together, in the unit of the quantity. It is
+            infinite if the quantity has not been seen to converge.
+        """
+        return known_error(self._errors, quantity)
 
     def heat_flow(self, where: Where = None, into: CellTags = None) -> Floats:
         """Compute the heat that entered during each slab, as :meth:`Slab.heat_flow` does.

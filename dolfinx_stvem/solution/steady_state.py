@@ -1,6 +1,6 @@
 """The solution of a steady problem, as users see it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import numpy.typing as npt
@@ -8,9 +8,11 @@ from dolfinx import fem
 
 from dolfinx_stvem.mesh.select.selection import CellTags, Where
 from dolfinx_stvem.physics.data import Computed
+from dolfinx_stvem.physics.quantities import Quantity
 from dolfinx_stvem.solution.functions import to_function
 from dolfinx_stvem.solution.limiter import Bounds, limit
 from dolfinx_stvem.solution.point_values import point_values
+from dolfinx_stvem.solution.quantities.errors import known_error
 from dolfinx_stvem.solution.quantities.values import (
     Quantities,
     as_asked,
@@ -26,7 +28,7 @@ _NO_TIME = "The methods of a steady state take no time."
 
 
 class SteadyState(Computed[SlabResult]):
-    """The temperature that :func:`solve_steady` returns. All methods are collective.
+    """The temperature of :func:`solve_steady` or :func:`simulate`. All methods are collective.
 
     It serves as the ``initial`` of a :class:`HeatProblem`, on any mesh of the same domain.
     :func:`errors`, :func:`estimate`, the writer and the pictures take it in place of a solution.
@@ -38,12 +40,14 @@ class SteadyState(Computed[SlabResult]):
         space: SlabSpace,
         history: Sequence[HistoryEntry] = (),
         stopped_by: str | None = None,
+        errors: Mapping[Quantity, float] | None = None,
     ) -> None:
         super().__init__(record)
         self._time = np.array([record.t0])
         self._space = space
         self._history = tuple(history)
         self._stopped_by = stopped_by
+        self._errors = dict(errors or {})
 
     @property
     def space(self) -> SlabSpace:
@@ -57,7 +61,7 @@ class SteadyState(Computed[SlabResult]):
 
     @property
     def stopped_by(self) -> str | None:
-        """Why a refinement ended: ``"tolerance"``, ``"max_dofs"`` or ``"limit"``."""
+        """Why a refinement ended, as in :attr:`Solution.stopped_by`."""
         return self._stopped_by
 
     @property
@@ -95,6 +99,10 @@ class SteadyState(Computed[SlabResult]):
         record = self._record
         listed = as_quantities(record.comm, quantities)
         return as_asked(quantity_values(record, listed, self._time)[0], quantities)
+
+    def error(self, quantity: Quantity) -> float:
+        """Return the estimate of a quantity's error, as :meth:`Solution.error` does."""
+        return known_error(self._errors, quantity)
 
     def heat_flow(self, where: Where = None, into: CellTags = None) -> float:
         """Compute the power that enters through the facets of :meth:`Slab.heat_flow`."""

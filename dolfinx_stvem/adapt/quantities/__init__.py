@@ -1,0 +1,1 @@
+"""The refinement for the accuracy of some quantities, which :func:`simulate` runs."""

@@ -1,0 +1,81 @@
+"""The knots of a refinement for quantities, which follow the edges of tables in time."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from dolfinx_stvem.physics.data import Datum
+from dolfinx_stvem.physics.problem import ProblemData
+from dolfinx_stvem.physics.time_table import TimeTable
+from dolfinx_stvem.stepping.step_size import shortest_step
+from dolfinx_stvem.stepping.tables.edges import prominent_edges
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints
+
+#: Back from a time that is asked for, each slab holds so many times as many edges as the last.
+_GRADING = 4
+
+
+def tables_of(problem: ProblemData) -> list[TimeTable]:
+    """Return the tables in time of a problem."""
+    data: list[object] = [*problem.source.items]
+    data += [item for bc in problem.conditions for item in (bc.datum, bc.coefficient)]
+    tables = [item.table for item in data if isinstance(item, Datum) and item.table]
+    return list(
+        dict.fromkeys(tables + [t for source in problem.point_sources for t in source.tables])
+    )
+
+
+def first_knots(times: Floats, tables: Sequence[TimeTable]) -> Floats:
+    """Add some edges of tables to the times that are asked for.
+
+    Polynomials of two degrees miss a short pulse alike, so their difference would not show it. Its
+    trace fades as the body conducts, so the slabs may hold more edges the further they lie before a
+    time that is asked for.
+    """
+    knots = [times[0]]
+    for t0, t1 in pairwise(times.tolist()):
+        graded = _within(t0, t1, [_graded_edges(table, t0, t1) for table in tables])
+        for a, b in pairwise([t0, *graded, t1]):
+            knots += [*_within(a, b, [prominent_edges(table, a, b) for table in tables]), b]
+    return np.array(knots)
+
+
+def can_halve(knots: Floats) -> Bools:
+    """Tell whether round-off allows each slab to be halved."""
+    return np.array([_can_halve(t0, t1) for t0, t1 in pairwise(knots.tolist())])
+
+
+def halved(knots: Floats, halvings: Ints, tables: Sequence[TimeTable] = ()) -> Floats:
+    """Halve each slab some times. One with prominent edges of tables is first cut at these."""
+
+    def inner_knots(t0: float, t1: float, count: int) -> list[float]:
+        if count == 0 or not _can_halve(t0, t1):
+            return []
+        cuts = _within(t0, t1, [prominent_edges(table, t0, t1) for table in tables])
+        cuts = cuts or [(t0 + t1) / 2]
+        parts = pairwise([t0, *cuts, t1])
+        return cuts + [t for a, b in parts for t in inner_knots(a, b, count - 1)]
+
+    slabs = zip(knots[:-1].tolist(), knots[1:].tolist(), halvings.tolist(), strict=True)
+    return np.union1d(knots, [t for slab in slabs for t in inner_knots(*slab)])
+
+
+def _can_halve(t0: float, t1: float) -> bool:
+    return t1 - t0 > 4 * shortest_step(max(abs(t0), abs(t1)))
+
+
+def _graded_edges(table: TimeTable, t0: float, t1: float) -> Floats:
+    """Return the last two edges before the end of an interval, and ever fewer earlier ones."""
+    first, last = table.index(table.own_time(t0) + np.array([0, t1 - t0])).tolist()
+    back = np.append([0, 1], 2 * _GRADING ** np.arange(24))
+    return table.times_of(last - back[back < last - first], t0)
+
+
+def _within(t0: float, t1: float, edges: Sequence[Floats]) -> list[float]:
+    """Sort some times, without those that leave no room for a slab in an interval."""
+    kept = [t0]
+    for t in np.sort(np.concatenate([[], *edges])).tolist():
+        if _can_halve(kept[-1], t) and _can_halve(t, t1):
+            kept.append(t)
+    return kept[1:]

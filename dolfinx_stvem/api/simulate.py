@@ -1,0 +1,199 @@
+"""The solve to a given accuracy of some quantities, as users call it."""
+
+from collections.abc import Mapping
+from inspect import signature
+from typing import Any, overload
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_stvem.adapt.hierarchy import Hierarchy, mesh_comm
+from dolfinx_stvem.adapt.iterations import AdaptiveIterations, give_accuracy_warnings
+from dolfinx_stvem.adapt.quantities.budget import Clock
+from dolfinx_stvem.adapt.quantities.estimator import QuantityAssessment, QuantityEstimator
+from dolfinx_stvem.adapt.quantities.goals import Goals
+from dolfinx_stvem.api.adaptive import as_adaptive
+from dolfinx_stvem.api.times import agreed_times
+from dolfinx_stvem.physics.problem import HeatProblem
+from dolfinx_stvem.physics.quantities import Quantity
+from dolfinx_stvem.solution.quantities.values import as_quantities
+from dolfinx_stvem.solution.solution import Solution
+from dolfinx_stvem.solution.steady_state import SteadyState
+from dolfinx_stvem.solver.settings import Settings
+from dolfinx_stvem.util.checks import AccuracyWarning, instance_of, warn
+from dolfinx_stvem.util.facade import unwrap
+from dolfinx_stvem.util.parallel import Comm, agreed_limit, collective
+from dolfinx_stvem.util.progress import shows_progress
+
+#: The first mesh has so many polytopes for each dimension.
+_FIRST_CELLS = 8
+
+#: A quantity whose error has not halved in so many iterations has not been seen to converge.
+_STALLS = 3
+
+#: These warnings tell of cells and steps that are too coarse, which the errors allow for.
+_COVERED = ("overshoot",)
+
+_OBSTACLES = {
+    "max_seconds": "More iterations would take longer than max_seconds.",
+    "memory": "More iterations would need too much memory.",
+    "limit": "Round-off and the tolerances of the solvers allow no more.",
+}
+
+
+@overload
+def simulate(
+    problem: HeatProblem,
+    mesh: Any,
+    times: None = None,
+    *,
+    accuracy: Mapping[Any, float],
+    max_seconds: float | None = None,
+    **solver_options: Any,
+) -> SteadyState: ...
+
+
+@overload
+def simulate(
+    problem: HeatProblem,
+    mesh: Any,
+    times: npt.ArrayLike,
+    *,
+    accuracy: Mapping[Any, float],
+    max_seconds: float | None = None,
+    **solver_options: Any,
+) -> Solution: ...
+
+
+def simulate(
+    problem: HeatProblem,
+    mesh: Any,
+    times: npt.ArrayLike | None = None,
+    *,
+    accuracy: Mapping[Any, float],
+    max_seconds: float | None = None,
+    **solver_options: Any,
+) -> Solution | SteadyState:
+    """Solve to a given accuracy of some quantities, and estimate their errors. This is collective.
+
+    The mesh, the degrees and the steps are chosen for these quantities, so the temperature
+    elsewhere may be less accurate. If the accuracy is out of reach, a warning says why, and the
+    result has the errors that have been reached.
+
+    Args:
+        problem: What to solve.
+        mesh: A :class:`PolytopalMesh`, a DOLFINx mesh, or the ``MeshData`` that DOLFINx makes from
+            Gmsh. It gives the shape and the tags. Its cells are merged and split as needed.
+        times: The start, and the later times at which the quantities are wanted. They become knots.
+            None asks for the steady state, with the data at the time 0.
+        accuracy: The absolute error that each quantity may have at each of the times, in its own
+            unit. A ``Power`` is not judged at the start.
+        max_seconds: The time after which the refinement ends. The first iteration, which is coarse,
+            is finished in any case.
+        solver_options: ``solver``, ``petsc_options``, ``petsc_options_prefix``,
+            ``quadrature_degree`` and ``progress``, as for :func:`march`.
+
+    Returns:
+        The solution, or the steady state. Its method ``error`` gives the error of each quantity.
+
+    Raises:
+        ConvergenceError: If the problem cannot be solved on any of the first meshes.
+
+    Example:
+        >>> mesh = stvem.mesh.create_voronoi(MPI.COMM_WORLD, 100)
+        >>> problem = stvem.HeatProblem(source=100.0, bcs=[stvem.DirichletBC(20.0)])
+        >>> hottest = stvem.Maximum()
+        >>> u = stvem.simulate(problem, mesh, accuracy={hottest: 0.01})
+        >>> print(f"{u.value(hottest):.1f}", u.error(hottest) < 0.01)
+        27.4 True
+    """
+    instance_of("problem", problem, HeatProblem)
+    comm = mesh_comm(mesh)
+    clock = Clock(comm, agreed_limit(comm, "max_seconds", max_seconds))
+    stops = np.zeros(1) if times is None else agreed_times(comm, times)
+    accuracy = _agreed_accuracy(comm, accuracy)
+    shown = shows_progress(comm, solver_options.pop("progress", None))
+    with collective(comm):
+        settings = _checked_settings(solver_options)
+
+    data = unwrap(problem)
+    hierarchy, start = Hierarchy.merging(data, mesh, accuracy, lambda dim: _FIRST_CELLS * dim)
+    goals = Goals(data, unwrap(start), stops, accuracy)
+    estimator = QuantityEstimator(data, goals, hierarchy, settings, clock, shown)
+    iterations = AdaptiveIterations(estimator, estimator.first_plan(start), shown)
+    stopped_by = iterations.refine(tolerance=1.0)
+
+    result, errors = iterations.latest.result, _errors(goals, iterations.latest)
+    if stopped_by == "tolerance" and any(errors[q] > accuracy[q] for q in accuracy):
+        stopped_by = "limit"
+    give_accuracy_warnings(result, but=_COVERED)
+    if stopped_by != "tolerance":
+        obstacle = iterations.obstacle or _OBSTACLES[stopped_by]
+        warn(_shortfall(goals, accuracy, errors, obstacle), AccuracyWarning)
+    if isinstance(result, SteadyState):
+        return SteadyState(unwrap(result), result.space, iterations.history, stopped_by, errors)
+    return Solution(as_adaptive(result.slabs, hierarchy), iterations.history, stopped_by, errors)
+
+
+def _agreed_accuracy(comm: Comm, accuracy: Any) -> dict[Quantity, float]:
+    """Check a user's quantities and their accuracies on all ranks."""
+    example = "For the highest temperature to 0.1 degrees, write accuracy={Maximum(): 0.1}."
+    with collective(comm):
+        instance_of("accuracy", accuracy, Mapping, example)
+        if not accuracy:
+            raise ValueError(f"accuracy must name at least one quantity. {example}")
+        for quantity, error in accuracy.items():
+            instance_of("Each key of accuracy", quantity, Quantity, example)
+            if error is None:
+                raise TypeError(f"The accuracy of {quantity} must be one number, not None.")
+    return {
+        quantity: agreed_limit(comm, f"The accuracy of {quantity}", accuracy[quantity]) or 0.0
+        for quantity in as_quantities(comm, list(accuracy))
+    }
+
+
+def _checked_settings(options: Mapping[str, Any]) -> Settings:
+    """Check the options, and refuse those that belong to other functions."""
+    known = signature(Settings.checked).parameters
+    for name in options:
+        if name not in known:
+            raise TypeError(
+                f"{name!r} is no argument of simulate, which chooses the scheme, the degrees and "
+                f"the steps by the accuracy. Its options are {', '.join(known)} and progress."
+            )
+    return Settings.checked(**options)
+
+
+def _errors(goals: Goals, latest: QuantityAssessment) -> dict[Quantity, float]:
+    """Return the largest error of each quantity, which is infinite if it does not converge."""
+    unbounded = goals.infinite.any(axis=0) | (latest.stalls >= _STALLS)
+    errors = np.where(unbounded, np.inf, latest.errors.estimates.max(axis=0))
+    return dict(zip(goals.quantities, errors.tolist(), strict=True))
+
+
+def _shortfall(
+    goals: Goals, accuracy: dict[Quantity, float], errors: dict[Quantity, float], obstacle: str
+) -> str:
+    """Tell the user which quantities miss their accuracy, and why."""
+    sentences = []
+    explained = True
+    for quantity, infinite in zip(accuracy, goals.infinite.any(axis=0), strict=True):
+        if infinite:
+            sentences.append(
+                f"{quantity} is infinite, since it is the temperature at a PointSource. Ask for "
+                "one at some distance, or spread the power over a region."
+            )
+        elif errors[quantity] == np.inf:
+            sentences.append(
+                f"{quantity} has not been seen to converge. It may be infinite, as the power is "
+                "where a given temperature jumps."
+            )
+        elif errors[quantity] > accuracy[quantity]:
+            sentences.append(
+                f"{quantity} has an error of about {errors[quantity]:.2g}, where "
+                f"{accuracy[quantity]:g} was asked for."
+            )
+        explained &= infinite or errors[quantity] <= accuracy[quantity]
+    if not sentences:
+        return f"simulate could not confirm its errors on a second mesh. {obstacle}"
+    return " ".join(["simulate has not reached the accuracy.", *sentences, *[obstacle][explained:]])
