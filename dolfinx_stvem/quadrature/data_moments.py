@@ -83,6 +83,7 @@ class SlabMoments(NamedTuple):
         timed: The share of the data that depend on time and are no tables, if there are any.
         series: The integrals in time of each table.
         stretch: The factor on the share of the tables.
+        span: The slab.
     """
 
     values: Floats
@@ -91,6 +92,7 @@ class SlabMoments(NamedTuple):
     timed: Projection | None
     series: list[tuple[Floats, ...]]
     stretch: float
+    span: Span
 
     def oscillation(self, modes: Bools) -> DataOscillation:
         """Measure what the moments marked in a table miss of the datum. This is collective."""
@@ -199,7 +201,7 @@ class DataMoments:
         checks = timed = None
         series, stretch = [], span.stretch(inverse_step)
         if self._timed or (span.checked and self.tabulated and not space.scheme.product):
-            timed = self._integrate_timed(span)
+            timed = self.integrate(self._timed, span)
             checks = timed.integrals._replace(values=timed.values) if span.checked else None
             values = timed.values[:, : self._shape[1]].copy() if checks else timed.values
         else:
@@ -220,18 +222,18 @@ class DataMoments:
         if self._changeable:
             changeable = self.project(self._changeable, span.t0, again=True)
             values[:, 0] += changeable.values[self.regions, 0]
-        moments = SlabMoments(values, checks, space.mesh.comm, timed, series, stretch)
+        moments = SlabMoments(values, checks, space.mesh.comm, timed, series, stretch, span)
         if self.constant:
             values.flags.writeable = False
             self._unchanging, self._fixed = moments, None
         return moments
 
-    def _integrate_timed(self, span: Span) -> Projection:
-        """Integrate the data that depend on time and are no tables."""
+    def integrate(self, parts: Sequence[Part], span: Span) -> Projection:
+        """Integrate over a slab some parts that depend on time and are no tables."""
         _, count, size = self._shape
         shape = self._num_products, count + 3 * span.checked, size
         integrand = partial(self._integrand, partial(self.in_time, span.checked))
-        timed = self.quadrature.integrate(self._timed, integrand, shape, span, linear=True)
+        timed = self.quadrature.integrate(parts, integrand, shape, span, linear=True)
         return self._weighted(timed, self.regions)
 
     @cached_property

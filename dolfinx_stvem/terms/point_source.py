@@ -4,10 +4,8 @@ A point value of a projection errs by the projection's order, and gains none fro
 an integral does. So the sources are tested with ``Π^N v``, the best polynomial that a scheme has.
 """
 
-import math
 import zlib
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +16,6 @@ from dolfinx_stvem.mesh.bodies import spread_to_neighbours
 from dolfinx_stvem.physics.parameters import Sensitivities
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.physics.time_table import TimeTable
-from dolfinx_stvem.quadrature.crossings import locate_points, outside_mesh_error
 from dolfinx_stvem.quadrature.paths import Path, sample_path
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.space.times import Span
@@ -27,6 +24,7 @@ from dolfinx_stvem.terms.common.batches import CellBatch, CellBatches
 from dolfinx_stvem.terms.common.cells import SourceResidual
 from dolfinx_stvem.terms.common.conductivity_weights import add_field_weights, add_size_weights
 from dolfinx_stvem.terms.common.heat_rates import HeatRates
+from dolfinx_stvem.terms.common.path_points import PathPoints
 from dolfinx_stvem.terms.common.strong_form import SlabField, StrongForm, StrongResidual
 from dolfinx_stvem.terms.interface import (
     UNBOUNDED,
@@ -37,7 +35,7 @@ from dolfinx_stvem.terms.interface import (
     SlabContext,
     SlabTerm,
 )
-from dolfinx_stvem.util.arrays import Floats, Ints, chunks, offsets_of, sum_rows
+from dolfinx_stvem.util.arrays import Floats, Ints, offsets_of, sum_rows
 from dolfinx_stvem.util.parallel import check_same, collective, reduce
 
 #: An oscillation below this share of the power is round-off.
@@ -97,24 +95,6 @@ class PointSources(CellTerm):
         return paths + [along(source) for source in sources if source.timed]
 
 
-class _PathPoints(NamedTuple):
-    """The points of the rules on all paths, once for each cell of this rank that holds them.
-
-    Attributes:
-        points: The position of each in the list of all.
-        cells: Its cell.
-        elements: Its element.
-        within: Its time, as a fraction of that element's step.
-        densities: The cell's share of it, over the cell's volume.
-    """
-
-    points: Ints
-    cells: Ints
-    elements: Ints
-    within: Floats
-    densities: Floats
-
-
 class _PointsOnSlab(SlabTerm):
     def __init__(self, term: PointSources, context: SlabContext, paths: list[Path]) -> None:
         super().__init__(term, context)
@@ -123,20 +103,14 @@ class _PointsOnSlab(SlabTerm):
         self._joined = joined = Path.joined(paths)
         self._space = space = context.batches.space
         self._conductivities = context.batches.medium.conductivity.sizes
-        self._located = located = self._locate(context.span)
+        self._located = PathPoints(space, joined, self._conductivities, context.span.t0)
         stretch = context.span.stretch(context.inverse_step)
         factors = [stretch if source.tables else 1 for source in term.sources]
         #: The share of each point of the paths in the mean over the slab.
         self._durations = self._at_points(factors) * joined.weights
-        powers = self._durations * joined.powers
-        heats = located.densities * powers[located.points]
         self._batches = context.batches
         #: The load on the modes of ``Π^N v``, per unit volume and time.
-        self._table = space.zeros()
-        for part in chunks(len(heats), math.prod(self._table.shape[1:])):
-            in_time = space.scheme.time_weights(space.time_degree, located.within[part])
-            terms = np.einsum("n,jn,na->nja", heats[part], in_time, self._basis_at(part))
-            self._table += sum_rows(located.elements[part], terms, len(self._table))
+        self._table = self._located.load(self._durations * joined.powers)
         self._table *= space.mask(space.scheme.field)
         self.load = _PointLoad(context.batches, self._table)
 
@@ -150,54 +124,34 @@ class _PointsOnSlab(SlabTerm):
         test = SlabVector(weights.cells / volumes, weights.facets)
         add_field_weights(batches, -volumes * self._table, test, total)
         of_table = -volumes * batches.field(test)
-        of_powers = self._tested(of_table[located.elements])
+        durations = self._durations[located.points]
+        of_powers = durations * located.tested(of_table[located.elements])
         offsets = offsets_of([len(path.powers) for path in self._paths])
         owners = offsets.searchsorted(located.points, side="right") - 1
         by_power = np.bincount(owners, of_powers * joined.unscaled[located.points], len(sources))
-        for source, weight in zip(sources, by_power, strict=True):
-            if source.power.constant is not None and total.uses(source.power):
-                total.add_to(source.power.constant, weight)
+        for (power, _), weight in zip(sources, by_power, strict=True):
+            if power.constant is not None and total.uses(power):
+                total.add_to(power.constant, weight)
+        powers = joined.powers[located.points]
         if total.uses(*batches.medium.conductivity.data):
-            self._add_share_weights(of_powers * joined.powers[located.points], total)
+            of_sizes = located.conductivity_weights(of_powers * powers)
+            add_size_weights(batches.medium, of_sizes, total)
         if total.uses(*(source.position for source in sources)):
-            self._add_position_weights(of_table, owners, total)
+            gradients = space.basis.gradient(of_table[located.elements], located.cells)
+            slopes = np.array([located.tested(along) for along in np.moveaxis(gradients, 2, 0)])
+            self._add_position_weights((durations * powers * slopes).T, owners, total)
 
-    def _tested(self, polynomials: Floats) -> Floats:
-        """Return the product of one polynomial for each located point with its load per power."""
-        space, located = self._space, self._located
-        values = np.empty(len(polynomials))
-        for part in chunks(len(values), math.prod(polynomials.shape[1:])):
-            in_time = space.scheme.time_weights(space.time_degree, located.within[part])
-            factors = polynomials[part], in_time, self._basis_at(part)
-            values[part] = np.einsum("nja,jn,na->n", *factors)
-        return values * located.densities * self._durations[located.points]
-
-    def _add_share_weights(self, loads: Floats, total: Sensitivities) -> None:
-        """Add the derivative by the conductivities that share out each point's weighted load."""
-        mesh, located = self._space.mesh, self._located
-        sums = reduce(mesh.comm, np.bincount(located.points, loads, len(self._durations)))
-        shares = located.densities * mesh.cells.measures[located.cells]
-        excess = np.bincount(located.cells, loads - shares * sums[located.points], mesh.num_cells)
-        add_size_weights(self._batches.medium, excess / self._conductivities, total)
-
-    def _add_position_weights(self, of_table: Floats, owners: Ints, total: Sensitivities) -> None:
-        """Add the derivative by the positions, given the source of each located point."""
-        space, located, sources = self._space, self._located, self._term.sources
-        gradients = space.basis.gradient(of_table[located.elements], located.cells)
-        slopes = np.array([self._tested(along) for along in np.moveaxis(gradients, 2, 0)])
-        by_position = sum_rows(
-            owners, (slopes * self._joined.powers[located.points]).T, len(sources)
-        )
-        hits = reduce(space.mesh.comm, np.bincount(owners, minlength=len(sources)))
-        for (_, position), path, count, weights in zip(
-            sources, self._paths, hits, by_position, strict=True
-        ):
+    def _add_position_weights(self, weights: Floats, owners: Ints, total: Sensitivities) -> None:
+        """Add the weights of the coordinates of the located points, given the source of each."""
+        sources = self._term.sources
+        hits = reduce(self._space.mesh.comm, np.bincount(owners, minlength=len(sources)))
+        sums = sum_rows(owners, weights, len(sources))
+        for (_, position), path, count, row in zip(sources, self._paths, hits, sums, strict=True):
             if position.table is not None or count > len(path.powers):
                 total.refuse(position, _BETWEEN_CELLS)
-            if total.uses(position):
-                assert position.constant is not None
-                extra = position.constant.value.size - len(weights)
-                total.add_to(position.constant, np.pad(weights, (0, extra)))
+            if position.constant is not None and total.uses(position):
+                unused = position.constant.value.size - len(row)
+                total.add_to(position.constant, np.pad(row, (0, unused)))
 
     def perturbation(self, u: Fields) -> Perturbation:
         """Put the largest oscillation of each power into the highest mode, along its path."""
@@ -235,7 +189,7 @@ class _PointsOnSlab(SlabTerm):
                 continue
             here = np.flatnonzero(located.points == middle)
             cells = located.cells[here]
-            unit = located.densities[here, None] * self._basis_at(here)
+            unit = located.densities[here, None] * located.basis_at(here)
             unit[:, 1:] *= not path.moves  # or the response would vary from slab to slab
             if power.table is not None:
                 loads[power.table][cells] += unit * power.scale(mesh)
@@ -265,27 +219,6 @@ class _PointsOnSlab(SlabTerm):
     def _at_points(self, of_sources: list[float]) -> Floats:
         """Repeat a number for each source at all points of its path."""
         return np.repeat(of_sources, [len(path.powers) for path in self._paths])
-
-    def _basis_at(self, some: Ints | slice) -> Floats:
-        """Evaluate the basis of their cells at some of the located points."""
-        x = self._joined.positions[self._located.points[some]]
-        origin = np.zeros_like(x[:, None])
-        return self._space.basis.tabulate(self._located.cells[some], x, origin)[..., 0]
-
-    def _locate(self, span: Span) -> _PathPoints:
-        """Find the elements of the points of the paths, and refuse a point that has none."""
-        space, path = self._space, self._joined
-        mesh = space.mesh
-        points, cells, shares = locate_points(mesh, path.positions)
-        shares = shares * self._conductivities[cells]
-        totals = reduce(mesh.comm, np.bincount(points, shares, len(path.positions)))
-        if not totals.all():  # a source that moves has been refused on its way out
-            raise outside_mesh_error(path.positions[np.argmin(totals)], span.t0)
-        densities = shares / totals[points] / mesh.cells.measures[cells]
-        passed = path.fractions[points] * space.substeps[cells]
-        steps = np.minimum(passed.astype(np.int64), space.substeps[cells] - 1)
-        elements = space.element_offsets[cells] + steps
-        return _PathPoints(points, cells, elements, passed - steps, densities)
 
 
 class _PointLoad(Residual):

@@ -296,7 +296,8 @@ def test_constants_that_are_switched_between_the_cells_cause_no_jump():
     check(stvem.HeatProblem(conductivity=conductivity), stvem.SlabSpace(mesh, 2), p)
 
 
-def test_rules_that_are_refined_for_spots_and_pulses_are_those_of_the_derivative():
+@pytest.mark.parametrize("amplitude", [9.0, 0.0])
+def test_the_derivative_has_the_rules_that_spots_and_pulses_need(amplitude):
     mesh = squares()
     p = Parameters(mesh.background)
     x, t = ufl.SpatialCoordinate(p.mesh), fem.Constant(p.mesh, 0.0)
@@ -304,16 +305,16 @@ def test_rules_that_are_refined_for_spots_and_pulses_are_those_of_the_derivative
     pulse = ufl.exp(-(((t - 0.13) / 0.02) ** 2))
     heat = stvem.HeatProblem(
         capacity=from_ufl(1 + p.constant(30.0) * spot),
-        source=from_ufl(p.constant(3e3) * spot * pulse, time=t),
-        initial=from_ufl(x[0] + p.constant(9.0) * spot),
+        source=from_ufl(300 * p.constant(amplitude) * spot * pulse, time=t),
+        initial=from_ufl(p.constant(amplitude) * spot),
         bcs=[
             stvem.RobinBC(from_ufl(p.constant(50.0) * spot), p.function(), 2),
             stvem.RobinBC(from_ufl(p.constant(50.0) * spot * pulse, time=t), p.function(), 2),
         ],
     )
     slab = check(heat, stvem.SlabSpace(mesh, **TENSOR), p)
-    for quadrature in (slab.problem.quadrature, slab.problem.conditions.quadrature):
-        assert any(c.in_time and c.in_space is not None for c in quadrature.choices.values())
+    choices = slab.problem.conditions.quadrature.choices.values()
+    assert any(choice.in_time and choice.in_space is not None for choice in choices)
 
 
 def test_a_term_without_the_method_is_refused():

@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.parameters import Sensitivities
+from dolfinx_stvem.physics.parameters.inputs import Parameter, changed, parameters_of, values_of
 from dolfinx_stvem.quadrature.data_moments import DataMoments, Projection, SlabMoments
 from dolfinx_stvem.quadrature.transposes.coefficient import CoefficientWeights
 from dolfinx_stvem.quadrature.transposes.points import RulePoints, points_of
@@ -32,13 +33,14 @@ def add_slab_weights(
     if moments.steady_parts:
         count = len(moments.quadrature.steps)
         add_steady_weights(moments, sum_rows(moments.regions, weights[:, 0], count), total)
-    for index, (tabulated, series) in enumerate(
-        zip(moments.tabulated, on_slab.series, strict=True)
-    ):
-        profiles = total.collector(_SteadyWeights, moments).profiles[index]
-        profiles += on_slab.stretch * tabulated.profile_weights(series, weights)
+    if moments.tabulated:
+        sums = total.collector(_SteadyWeights, moments).profiles
+        for own, table, series in zip(sums, moments.tabulated, on_slab.series, strict=True):
+            own += on_slab.stretch * table.profile_weights(series, weights)
     if on_slab.timed:
-        _pull_back(moments, on_slab.timed, weights, partial(moments.in_time, False), total)
+        again = partial(moments.integrate, span=on_slab.span._replace(degree=None, history=None))
+        timed = _resolved(moments, on_slab.timed, again, total)
+        _pull_back(moments, timed, weights, partial(moments.in_time, False), total)
 
 
 def add_steady_weights(moments: DataMoments, weights: Floats, total: Sensitivities) -> None:
@@ -71,8 +73,48 @@ class _SteadyWeights:
             if total.uses(*data, *of_weight):
                 own = np.zeros(weights.shape)
                 own[ids] = weights[ids]
-                projection = moments.project([(ids, data)], 0.0)
+                project = partial(moments.project, t=0.0)
+                projection = _resolved(moments, project([(ids, data)]), project, total)
                 _pull_back(moments, projection, own[:, None], lambda _, rule: rule[None], total)
+
+
+def _resolved(
+    moments: DataMoments,
+    projection: Projection,
+    integrate: Callable[[list[Part]], Projection],
+    total: Sensitivities,
+) -> Projection:
+    """Give the data that vanish with their parameters the rules that nearby values need.
+
+    A zero has no pulse or spot to refine the rules for, but its derivative may. As all rules give
+    it the same moments, the derivative stays that of the discrete equations.
+    """
+    mesh, integrals = moments.quadrature.space.mesh, projection.integrals
+    is_nonzero = integrals.values[:, 0].any(axis=(1, 2))
+    parts: list[Part] = []
+    zeros: list[Parameter] = []
+    for data in dict.fromkeys(used.data for used in integrals.used):
+        datum = data[0]
+        if not total.uses(datum) or (datum.constant_in_time and datum.is_resolved_by(mesh)):
+            continue
+        own = [p for p in parameters_of(datum) if on_any_rank(mesh.comm, values_of(p) == 0)]
+        if not own:
+            continue
+        ids = np.unique(np.concatenate([used.ids for used in integrals.used if used.data == data]))
+        if not on_any_rank(mesh.comm, is_nonzero[np.isin(projection.regions, ids)]):
+            parts.append((ids, data))
+            zeros += own
+    if not parts:
+        return projection
+    with changed(zeros):
+        nearby = integrate(parts)
+    kept = [used for used in integrals.used if all(used.data != data for _, data in parts)]
+    rough = integrals.rough_in_space | nearby.integrals.rough_in_space
+    return projection._replace(
+        integrals=integrals._replace(rough_in_space=rough, used=kept + nearby.integrals.used),
+        projected=projection.projected | rough,
+        always_projected=projection.always_projected | rough,
+    )
 
 
 def _pull_back(
