@@ -40,7 +40,7 @@ def visit_math(translator, node):
 
 def link_demos(app, name, source):
     """Lead the links to the demos' scripts to their pages."""
-    source[0] = re.sub(r"\]\(\.\./((?:\.\./)*demos/\w+)\.py\)", r"](\1.md)", source[0])
+    source[0] = re.sub(r"\]\(\.\./((?:\.\./)*demos/)(?:\w+/)?(\w+)\.py\)", r"](\1\2.md)", source[0])
 
 
 def setup(app):

@@ -10,6 +10,7 @@ from dolfinx_stvem.analysis.errors import Errors, errors
 from dolfinx_stvem.analysis.estimate import estimate
 from dolfinx_stvem.analysis.indicators import Indicators
 from dolfinx_stvem.api.adaptive import march_adaptive, solve_adaptive
+from dolfinx_stvem.api.gradient import gradient
 from dolfinx_stvem.api.marching import march, solve
 from dolfinx_stvem.api.simulate import simulate
 from dolfinx_stvem.api.steady import solve_steady
@@ -54,6 +55,7 @@ __all__ = [
     "estimate",
     "from_ufl",
     "graded_times",
+    "gradient",
     "io",
     "march",
     "march_adaptive",

@@ -25,8 +25,10 @@ def problem(**physics):
 
 
 def grid(cell, n):
-    """A DOLFINx mesh of the unit square or cube."""
+    """A DOLFINx mesh of the unit interval, square or cube."""
     shape = dolfinx.mesh.CellType[cell]
+    if cell == "interval":
+        return dolfinx.mesh.create_unit_interval(WORLD, n)
     if cell in ("triangle", "quadrilateral"):
         return dolfinx.mesh.create_unit_square(WORLD, n, n, shape)
     return dolfinx.mesh.create_unit_cube(WORLD, n, n, n, shape)

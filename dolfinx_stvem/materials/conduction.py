@@ -6,6 +6,8 @@ reads it for the scales of a medium, and for the output.
 
 from collections.abc import Iterator
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_stvem.element.polynomials import legendre
@@ -20,6 +22,9 @@ from dolfinx_stvem.util.parallel import collective, reduce
 
 #: A law first gets so many temperatures. No matrix has as many rows, so no shape is ambiguous.
 _UNAMBIGUOUS = 5
+
+#: The slope of a law is a difference over this share of the temperature.
+_DIFFERENCE = 2.0**-25
 
 
 class LocalConductivity(Law):
@@ -100,12 +105,33 @@ class ConductingCells:
         """
         mesh = self._space.mesh
         means = np.zeros((mesh.num_cells, mesh.dim**2))
-        for count, t, weight, polynomials in self._instants(span, temperature):
+        for count, t, weight, elements, in_time in self._instants(span):
             integrator, _ = self._portions[count]
+            polynomials = in_time @ temperature[elements]
             with collective(mesh.comm):
                 components = self._at_points(count, polynomials, t).reshape(mesh.dim**2, -1)
             means[integrator.ids] += weight * integrator.moments(components)[..., 0]
         return means[self.cells].reshape(-1, mesh.dim, mesh.dim)
+
+    def add_size_weights(
+        self, span: Span, temperature: Floats, weights: Floats, total: Floats
+    ) -> None:
+        """Turn weights of the mean diagonals of the :meth:`means` into weights of their table.
+
+        This is collective.
+        """
+        mesh = self._space.mesh
+        step = _DIFFERENCE * (reduce(mesh.comm, np.abs(temperature).max(initial=0), MPI.MAX) or 1)
+        for count, t, weight, elements, in_time in self._instants(span):
+            integrator, _ = self._portions[count]
+            polynomials = in_time @ temperature[elements]
+            with collective(mesh.comm):
+                before = self._at_points(count, polynomials, t)
+                polynomials[:, 0] += step
+                rises = np.einsum("iin->n", self._at_points(count, polynomials, t) - before)
+            slopes = integrator.moments(rises[None] / (step * mesh.dim))
+            factors = weight * weights[integrator.ids, None] * in_time
+            total[elements[integrator.ids]] += factors[..., None] * slopes
 
     def fluxes(self, temperature: Floats, gradients: Floats, t: float) -> Floats:
         """Project ``κ ∇u`` at a time, given ``u`` and its gradient on each cell of the mesh."""
@@ -116,22 +142,23 @@ class ConductingCells:
             fluxes[integrator.ids] = integrator.moments(products)
         return fluxes[self.cells]
 
-    def _instants(
-        self, span: Span, temperature: Floats
-    ) -> Iterator[tuple[int, float, float, Floats]]:
+    def _instants(self, span: Span) -> Iterator[tuple[int, float, float, Ints, Floats]]:
         """Yield each node in time of the cells with each number of substeps.
 
-        It comes as that number, the time, its weight, and the polynomials on all cells then.
+        It comes as that number, the time, its weight, an element over each cell, and the values of
+        the time modes.
         """
         space = self._space
         nodes = radau_nodes(space.time_degree)
         modes = legendre(space.time_degree, nodes.points).T
         for count in self._portions:
             for step, part in enumerate(span.split(count)):
-                table = temperature.take(space.element_offsets[:-1] + step, axis=0, mode="clip")
+                elements = np.minimum(
+                    space.element_offsets[:-1] + step, len(space.element_cells) - 1
+                )
                 times = part.times_before_end(nodes.points)
                 for t, weight, in_time in zip(times, nodes.test[0] / count, modes, strict=True):
-                    yield count, t, weight, in_time @ table
+                    yield count, t, weight, elements, in_time
 
     def _at_points(self, count: int, temperature: Floats, t: float) -> Floats:
         """Return the matrices at the points of the cells that have some number of substeps."""

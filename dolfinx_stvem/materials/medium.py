@@ -228,6 +228,15 @@ class Medium:
         density = self.heat_density(temperature)
         return self.materials.enthalpy(temperature, density) if self.materials else density
 
+    def enthalpy_change(self, temperature: Floats, change: Floats) -> Floats:
+        """Multiply a change by the derivative of :meth:`enthalpy`, which is its own transpose."""
+        density = self.heat_density(change)
+        for material in self.materials.each if self.materials else ():
+            integrator = material.nodes.integrator
+            u, rises = (integrator.values(a[integrator.ids, None]) for a in (temperature, change))
+            density[integrator.ids] = integrator.moments(material.to_enthalpy(u)[1] * rises)[:, 0]
+        return density
+
     def potential(self, temperature: Floats) -> Floats:
         """Project Kirchhoff's potential of a polynomial ``(cells, a)`` on each cell."""
         return self.materials.potential(temperature) if self.materials else temperature

@@ -20,7 +20,7 @@ from dolfinx_stvem.solution.result import SlabResult, SolutionData
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.times import as_times, one_time
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.parallel import collective
+from dolfinx_stvem.util.parallel import agreed_array, collective
 
 Record = TypeVar("Record", SlabResult, SolutionData)
 
@@ -148,13 +148,4 @@ class Outputs(Computed[Record]):
         comm = self._record.comm
         with collective(comm):
             times = as_times("t", t)
-        if comm.size == 1:
-            return times
-        of_ranks = comm.allgather(times)
-        first = of_ranks[0]
-        if any(
-            other.shape != first.shape or (abs(other - first) > 1e-12 * abs(first)).any()
-            for other in of_ranks
-        ):
-            raise ValueError("t differs between the ranks. Broadcast it from rank 0.")
-        return first
+        return agreed_array(comm, "t", times)

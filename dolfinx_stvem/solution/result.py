@@ -67,12 +67,16 @@ class AdjointData(NamedTuple):
         step: The length of the slab in its matrix, which is infinite for a steady state.
         solver: The solver that the user has asked for.
         options: The user's options for it.
+        checksums: Those of the problem's constants and functions, on this rank.
+        missing_heat: The rate at which the solution has left the heat out of balance.
     """
 
     unknowns: SlabVector
     step: float
     solver: str
     options: Options
+    checksums: list[int]
+    missing_heat: float
 
 
 class SlabResult(NamedTuple):

@@ -13,9 +13,11 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_stvem.assembly.equations import Iterate
+from dolfinx_stvem.assembly.problem import DiscreteProblem
+from dolfinx_stvem.solver.method import LinearisedSolve
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.util.checks import AccuracyWarnings
-from dolfinx_stvem.util.parallel import Comm, reduce
+from dolfinx_stvem.util.parallel import Comm, extremes, reduce
 
 #: The corrections end at this share of the variation, and the user is warned above the second.
 _SMALL = 1e-10
@@ -25,6 +27,12 @@ _WARNING = 1e-6
 _OF_THE_LEVEL = 1e-3
 
 _MOST_CORRECTIONS = 30
+
+#: An iteration solves for a correction of the transpose to this relative residual.
+_OF_A_CORRECTION = 1e-4
+
+#: A matrix whose conductivities differ by this factor has lost half of its digits.
+_LARGE_CONTRAST = 1e7
 
 
 def relative_size(correction: SlabVector, iterate: Iterate) -> float:
@@ -61,6 +69,32 @@ def corrected(iterate: Iterate, solve: Callable[[SlabVector], SlabVector]) -> tu
         history.append((correction, iterate.unknowns + correction))
         iterate = equations.at(_extrapolated(comm, history))
     return best
+
+
+def loses_digits(problem: DiscreteProblem) -> bool:
+    """Tell whether thin cells or a contrast make a solve with the transpose need corrections."""
+    low, high = extremes(problem.space.mesh.comm, problem.medium.conductivity.sizes)
+    return problem.space.ill_conditioned or bool(high > _LARGE_CONTRAST * low)
+
+
+def corrected_transpose(system: LinearisedSolve, right: SlabVector, tolerance: float) -> SlabVector:
+    """Solve with the transpose of a derivative, and refine the result as :func:`corrected` does."""
+    comm = system.linearisation.chain.space.mesh.comm
+    solution = system.solve_transpose(right, tolerance)
+    best = solution, np.inf
+    history: list[tuple[SlabVector, SlabVector]] = []
+    for _ in range(_MOST_CORRECTIONS):
+        residual = right - system.linearisation.apply_transpose(solution)
+        correction = system.solve_transpose(residual, _OF_A_CORRECTION)
+        sizes = [np.abs(vector.cells).max(initial=0) for vector in (correction, solution)]
+        error, size = reduce(comm, sizes, MPI.MAX)
+        if error < best[1]:
+            best = solution + correction, error
+        if error <= tolerance * size:
+            break
+        history.append((correction, solution + correction))
+        solution = _extrapolated(comm, history)
+    return best[0]
 
 
 def _extrapolated(comm: Comm, history: list[tuple[SlabVector, SlabVector]]) -> SlabVector:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 from dolfinx_stvem.assembly.equations import Iterate
 from dolfinx_stvem.assembly.linearisation import summed
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.physics.parameters.checksums import Checksums
 from dolfinx_stvem.solution.result import AdjointData, EstimatorData, SlabResult
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.bent_cells import bent_cell_warnings
@@ -16,6 +18,7 @@ from dolfinx_stvem.solver.linear import LinearMethod
 from dolfinx_stvem.solver.method import Converged, LinearisedSolve, SolutionMethod
 from dolfinx_stvem.solver.nonlinear.newton import NewtonMethod
 from dolfinx_stvem.solver.ranges import check_ranges
+from dolfinx_stvem.solver.round_off import corrected_transpose, loses_digits
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.space.discretisation import Unknowns
 from dolfinx_stvem.space.times import Span
@@ -46,6 +49,7 @@ class SlabSolver:
     def __init__(self, problem: DiscreteProblem, settings: Settings, steps: Floats) -> None:
         self.problem = problem
         self._settings = settings
+        self._checksums = Checksums(problem.data)
         self._has_ranges = not problem.linear or any(term.valid_ranges() for term in problem.terms)
         self._method: SolutionMethod = (
             LinearMethod(problem, settings, steps)
@@ -86,13 +90,24 @@ class SlabSolver:
         """Make the equations of an earlier slab again, with their exact derivative."""
         unknowns, step, *_ = result.adjoint_data
         rules = result.estimator_data.cell_rules, result.estimator_data.facet_rules
-        # The first slab of a run has finer plain rules, and no earlier ones have guided its search.
-        with stage("data"), self.problem.with_rules(*(({}, {}) if result.span.first else rules)):
+        with stage("data"), self.problem.with_rules(*rules):
             equations = self.problem.on_slab(result.span, 1 / step, result.before)
         if offset := equations.context.offset:
             unknowns = unknowns - SlabVector.uniform(equations.space, offset)
         iterate = equations.at(unknowns)
         return SolvedSlab(result, iterate, self._method.linearise(iterate))
+
+    def solve_transpose(
+        self, solved: SolvedSlab, right: SlabVector, tolerance: float
+    ) -> SlabVector:
+        """Solve with the transposed derivative of a slab, and remove any large round-off."""
+        if self._loses_digits:
+            return corrected_transpose(solved.linearised, right, tolerance)
+        return solved.linearised.solve_transpose(right, tolerance)
+
+    @cached_property
+    def _loses_digits(self) -> bool:
+        return loses_digits(self.problem)
 
     def _result(self, solution: Converged, step: float, before: Snapshot) -> SlabResult:
         """Collect what is kept of a solve, and check it against the ranges of the laws."""
@@ -128,7 +143,14 @@ class SlabSolver:
                 **range_warnings,
             },
             estimator_data=self._estimator_data(iterate),
-            adjoint_data=AdjointData(solved, step, self._settings.solver, self._settings.options),
+            adjoint_data=AdjointData(
+                solved,
+                step,
+                self._settings.solver,
+                self._settings.options,
+                self._checksums.read(),
+                solution.balance.missing,
+            ),
         )
 
     def _estimator_data(self, iterate: Iterate) -> EstimatorData:

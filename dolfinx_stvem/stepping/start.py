@@ -13,12 +13,12 @@ from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.data_moments import DataMoments
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.solution.checkpoint import Checkpoint
+from dolfinx_stvem.solution.earlier_result import final_state, state_in_medium
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.solver.ranges import check_start
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.space.transfer import transfer
-from dolfinx_stvem.stepping.earlier_result import final_state, state_in_medium
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.facade import unwrap
 

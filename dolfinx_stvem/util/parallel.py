@@ -201,6 +201,16 @@ def check_same(comm: Comm, name: str, value: Hashable) -> None:
         raise ValueError(f"{name} differs between the ranks. Broadcast it from rank 0.")
 
 
+def agreed_array(comm: Comm, name: str, values: Floats) -> Floats:
+    """Return rank 0's array, and refuse a user's argument that differs by more than round-off."""
+    if comm.size == 1:
+        return values
+    first, *others = comm.allgather(values)
+    if any(a.shape != first.shape or (abs(a - first) > 1e-12 * abs(first)).any() for a in others):
+        raise ValueError(f"{name} differs between the ranks. Broadcast it from rank 0.")
+    return first
+
+
 def agreed_limit(comm: Comm, name: str, value: Any) -> float | None:
     """Check a user's tolerance or budget, which is None or a positive number, on all ranks."""
     with collective(comm):

@@ -19,7 +19,7 @@ def demo(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(name, **constants):
-        text = (ROOT / "demos" / f"demo_{name}.py").read_text()
+        text = next(ROOT.glob(f"demos/**/demo_{name}.py")).read_text()
         for constant, value in constants.items():
             text = re.sub(rf"(?m)^{constant} = .*", f"{constant} = {value}", text)
         Path("demo.py").write_text(text)
@@ -31,7 +31,7 @@ def demo(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("demos/demo_*.py")), ids=lambda p: p.name)
+@pytest.mark.parametrize("script", sorted(ROOT.glob("demos/**/demo_*.py")), ids=lambda p: p.name)
 def test_a_demo_imports_no_neighbour(script):
     imported = re.findall(r"^(?:from|import) (\w+)", script.read_text(), re.MULTILINE)
     assert "dolfinx_stvem" in imported
@@ -132,6 +132,19 @@ def test_thermal_bridge(demo):
 def test_thermoelasticity(demo):
     """A beam with a linear profile of 40.5 K bends by 0.243 mm."""
     assert demo("thermoelasticity")["deflections"][-1] == pytest.approx(0.2445, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_fit(demo):
+    names = demo("fit")
+    np.testing.assert_allclose(names["fitted"], names["TRUTH"], rtol=0.02)
+    assert names["misfit"] < 1.1 * names["NOISE"] and len(names["trials"]) < 25
+
+
+def test_layout(demo):
+    names = demo("layout", CELLS=20, ITERATIONS=12)
+    first, *_, last = np.array(names["means"]) - 20
+    assert last < first / 4 and names["copper"].mean() == pytest.approx(0.25)
 
 
 def last_order(runs):

@@ -64,12 +64,14 @@ class BackwardMarch:
 
     def _solver(self, slabs: Sequence[SlabResult], stack: ExitStack) -> SlabSolver:
         """Return a solver for slabs that have had one. A new one ends with the stack."""
-        conditions, (*_, name, options) = slabs[0].conditions, slabs[0].adjoint_data
+        conditions, data = slabs[0].conditions, slabs[0].adjoint_data
         if self._open_solver and self._open_solver.problem.conditions is conditions:
             return self._open_solver
         with stage("data"):
             problem = rediscretise(slabs[0].problem, conditions)
-        settings = Settings(name, options, Options({}, options.prefix), conditions.degree)
+        settings = Settings(
+            data.solver, data.options, Options({}, data.options.prefix), conditions.degree
+        )
         steps = np.array([slab.adjoint_data.step if not slab.steady else 1.0 for slab in slabs])
         return stack.enter_context(SlabSolver(problem, settings, steps))
 
@@ -79,7 +81,7 @@ class BackwardMarch:
         weights = ResultWeights.of_end(slab, self.weights)
         self._objective.add_derivative(index, weights)
         try:
-            adjoint = SlabAdjoint(solver.problem, solver.revisit(slab), weights, self._tolerance)
+            adjoint = SlabAdjoint(solver, slab, weights, self._tolerance)
         except ConvergenceError as error:
             where = "the steady state" if slab.steady else f"the slab [{slab.t0:g}, {slab.t1:g}]"
             error.args = (f"For the adjoint of {where}, {error}.",)

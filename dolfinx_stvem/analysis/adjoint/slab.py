@@ -8,16 +8,16 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_stvem.assembly.balance import HeatFlows, row_weights
-from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.materials.state import StateWeights
 from dolfinx_stvem.solution.quantities.weights import ResultWeights
-from dolfinx_stvem.solver.slab_solver import SolvedSlab
+from dolfinx_stvem.solution.result import SlabResult
+from dolfinx_stvem.solver.slab_solver import SlabSolver
 from dolfinx_stvem.space.transfer import transfer, transfer_transpose
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.heat_rates import CONDITION
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.parallel import reduce_numbers
+from dolfinx_stvem.util.parallel import on_any_rank, reduce_numbers
 
 
 class SlabAdjoint:
@@ -27,8 +27,8 @@ class SlabAdjoint:
     ``R'ᵀ λ = -J'``. So a small addition ``r`` to the residual changes ``J`` by ``λ · r``.
 
     Args:
-        problem: The problem on the slab's space.
-        solved: The slab, with the exact derivative of its equations.
+        solver: The solver of the problem on the slab's space.
+        result: The slab.
         weights: The derivative of the objective by the slab's result, later slabs included.
         tolerance: The relative residual at which an outer iteration may stop.
 
@@ -45,17 +45,17 @@ class SlabAdjoint:
     """
 
     def __init__(
-        self, problem: DiscreteProblem, solved: SolvedSlab, weights: ResultWeights, tolerance: float
+        self, solver: SlabSolver, result: SlabResult, weights: ResultWeights, tolerance: float
     ) -> None:
-        self.problem = problem
-        self.result, self.iterate, linearised = solved
+        self.problem = solver.problem
+        self.result, self.iterate, linearised = solved = solver.revisit(result)
         self.weights = weights
         self._linearisation = linearisation = linearised.linearisation
         self.of_projection, self._of_outputs = self._output_weights()
         of_powers = self._power_weights()
         total = self._field_weights(of_powers) if of_powers else self._of_outputs
         right = linearisation.chain.apply_transpose(total)
-        self.multipliers = multipliers = linearised.solve_transpose(-right, tolerance)
+        self.multipliers = multipliers = solver.solve_transpose(solved, -right, tolerance)
         self.of_cell_terms = multipliers + of_powers[0] if of_powers else multipliers
         self.of_facet_terms = multipliers + of_powers[1] if of_powers else multipliers
 
@@ -118,6 +118,12 @@ class SlabAdjoint:
             )
         problem.batches.add_field_transpose(field, total.potential)
         total.potential.cells += star
+        for region in problem.medium.conduction:  # the result has the means of such laws
+            if on_any_rank(result.comm, weights.conductivities[region.cells]):
+                table = self.iterate.unknowns.cells
+                region.add_size_weights(
+                    result.span, table, weights.conductivities, total.potential.cells
+                )
         total.facet_temperature += self._on_owners(weights.facets)
         total.enthalpy += weights.density
         return field, total

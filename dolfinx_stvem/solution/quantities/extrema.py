@@ -67,10 +67,11 @@ class Extremum(TemperatureReader):
         This is the basis at the extreme's point. If several points tie, it is their mean.
         """
         signed = self._sign * field
-        lowest = (signed[:, 0] - np.abs(signed[:, 1:]).sum(axis=1)).min(initial=np.inf)
-        local = self._maxima(field[:, None], overall_maxima).item(), -lowest
-        highest, depth = reduce(self._comm, local, MPI.MAX)
-        level = highest - _OF_THE_RANGE * (highest + depth) - _OF_THE_SIZE * abs(highest)
+        means, swings = signed[:, 0], np.abs(signed[:, 1:]).sum(axis=1)
+        ends = [(sign * means + swings).max(initial=-np.inf) for sign in (1, -1)]
+        local = self._maxima(field[:, None], overall_maxima).item(), *ends
+        highest, height, depth = reduce(self._comm, local, MPI.MAX)
+        level = highest - _OF_THE_RANGE * (height + depth) - _OF_THE_SIZE * abs(highest)
         sums = basis_above(self._cells, self._basis, self._places, signed, level)
         return sums / reduce(self._comm, sums[:, 0].sum())
 

@@ -153,6 +153,8 @@ class PointValue(CellMean):
         x = np.tile(probe.point[: space.mesh.dim], (len(cells), 1))
         rows = space.basis.tabulate(cells, x, np.zeros_like(x)[:, None])[..., 0]
         super().__init__(space, cells, rows, weights)
+        #: The cells of this rank that hold the point.
+        self.cells = cells
         self._weighs_by_conductivity = bool(reduce(self._comm, len(cells)) > 1)
 
 

@@ -123,15 +123,16 @@ class CellBatch:
         local -= apply(functions, local.take(self._constants, axis=-1))
         return local
 
-    def multiply(self, term: HasLocalMatrix, local: Floats) -> Floats:
-        """Multiply local vectors by the matrices of a term.
+    def multiply(self, term: HasLocalMatrix, local: Floats, transpose: bool = False) -> Floats:
+        """Multiply local vectors by the matrices of a term, or by their transposes.
 
         On very thin cells, the round-off in a matrix outweighs the conduction along the cell. Its
         factors first take the differences across the cell, whose round-off only moves heat across.
         """
         factor = self._factors.get(term)
         if factor is None:
-            return apply(self.matrices[term], local)
+            matrices = self.matrices[term]
+            return apply(transposed(matrices) if transpose else matrices, local)
         return apply(transposed(factor), apply(factor, local))
 
     def of_measured(self, matrices: Floats) -> Floats:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_stvem.element.batching import apply, transposed
+from dolfinx_stvem.element.batching import apply
 from dolfinx_stvem.element.vem.condensation import LocalBlocks
 from dolfinx_stvem.materials.constitutive import FieldDerivative
 from dolfinx_stvem.materials.fields import Fields
@@ -118,7 +118,9 @@ class MatrixJacobian(Jacobian):
         on_facets = padded(np.zeros_like(total.potential.facets))
         for batch, local in self._batches.local_vectors(weights):
             local[..., batch.num_interior :] *= batch.volumes
-            product = apply(transposed(batch.matrices[self._term]), local)
+            if self._term.conservative:
+                local = batch.subtract_mean(local)
+            product = batch.multiply(self._term, local, transpose=True)
             batch.place.add(total.potential.cells, batch.star, product[..., : batch.num_interior])
             batch.add_on_facets(product[..., batch.num_interior :], on_facets)
         total.potential.facets += on_facets[..., :-1]

@@ -1,0 +1,105 @@
+"""What a gradient costs, in solves of its problem, by one parameter and by many."""
+
+from functools import partial
+from time import process_time
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from support.measure import grid, say
+
+import dolfinx_stvem as stvem
+
+
+def left(x):
+    return np.isclose(x[0], 0)
+
+
+def right(x):
+    return np.isclose(x[0], 1)
+
+
+def linear(domain):
+    """A problem whose data are all parameters. Three of them have a value for each cell or node."""
+    constant = partial(fem.Constant, domain)
+    film, ambient, inflow, power = map(constant, (5.0, 1.0, 2.0, 3.0))
+    conductivity, capacity, initial = (
+        fem.Function(fem.functionspace(domain, element))
+        for element in (("DG", 0), ("DG", 0), ("Lagrange", 1))
+    )
+    for function in conductivity, capacity, initial:
+        function.interpolate(lambda x: 1 + x[0] ** 2)
+    x, t = ufl.SpatialCoordinate(domain), constant(0.0)
+    data = {
+        "conductivity": conductivity,
+        "capacity": capacity,
+        "initial": initial,
+        "source": stvem.from_ufl(power * ufl.sin(3 * x[0] + t) ** 2, time=t),
+        "bcs": [stvem.RobinBC(film, ambient, left), stvem.NeumannBC(inflow, right)],
+    }
+    return data, [film, ambient, inflow, power, conductivity, capacity, initial]
+
+
+def uniform(domain):
+    """A problem with constant data, whose solve is as cheap as it gets."""
+    film, conductivity, capacity = parameters = [fem.Constant(domain, v) for v in (5.0, 1.0, 2.0)]
+    data = {"conductivity": conductivity, "capacity": capacity, "source": 3.0}
+    return data | {"bcs": [stvem.RobinBC(film, 0.0, left)]}, parameters
+
+
+def with_laws(domain):
+    data, parameters = linear(domain)
+    law = stvem.of_temperature(lambda u: 1 + 0.3 * u**2)
+    return data | {"conductivity": law}, parameters[:4] + parameters[5:]
+
+
+def melting(domain):
+    data, parameters = linear(domain)
+    return data | {"latent_heat": stvem.PhaseChange(2.0, 1.5, 1.55)}, parameters
+
+
+def least_seconds(run, repeats=3):
+    seconds = []
+    for _ in range(repeats):
+        start = process_time()
+        result = run()
+        seconds.append(process_time() - start)
+    return min(seconds), result
+
+
+def compare(name, make, cell, cells, degree, times, **options):
+    domain = grid(cell, cells)
+    data, parameters = make(domain)
+    problem = stvem.HeatProblem(**data)
+    V = stvem.SlabSpace(stvem.mesh.from_dolfinx(domain), degree, scheme="tensor")
+    if times is None:
+        forward, u = least_seconds(lambda: stvem.solve_steady(problem, V, **options))
+    else:
+        forward, u = least_seconds(
+            lambda: stvem.solve(problem, V, times, progress=False, **options)
+        )
+        times = u.times[1:]
+    quantities = [stvem.Probe([0.31] * domain.topology.dim), stvem.Mean(facets=right)]
+    one, every = (
+        least_seconds(partial(stvem.gradient, u, quantities, some, t=times))[0] / forward
+        for some in (parameters[:1], parameters)
+    )
+    say(f"{name:40} {forward:6.3f} s; by the film {one:4.2f}, by all parameters {every:4.2f}")
+
+
+TEN = np.linspace(0, 1, 11)
+CASES = {
+    "steady, 8,192 triangles": (linear, "triangle", 64, 1, None),
+    "10 slabs, 2,048 triangles": (linear, "triangle", 32, 1, TEN),
+    "10 slabs, 4,096 squares, constant data": (uniform, "quadrilateral", 64, 1, TEN),
+    "500 slabs, 10 intervals, constant data": (uniform, "interval", 10, 2, np.linspace(0, 1, 501)),
+    "10 slabs, 1,296 tetrahedra": (linear, "tetrahedron", 6, 1, TEN),
+    "a law, 512 triangles": (with_laws, "triangle", 16, 1, TEN),
+    "melting, 512 triangles": (melting, "triangle", 16, 1, TEN),
+}
+
+if __name__ == "__main__":
+    for name, case in CASES.items():
+        compare(name, *case)
+    compare("multigrid, 1,296 tetrahedra", linear, "tetrahedron", 6, 1, TEN, solver="multigrid")
+    compare("chosen steps, 2,048 triangles", linear, "triangle", 32, 1, [0, 1], tolerance=1e-3)

@@ -1,0 +1,127 @@
+"""The checks that the adjoint of a run gives its derivatives. All functions are collective.
+
+The equations of each slab are made again from the problem, so they must be those that were solved.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import cast
+
+import numpy as np
+
+from dolfinx_stvem.analysis.adjoint.objective import Objective
+from dolfinx_stvem.assembly.equations import Iterate
+from dolfinx_stvem.assembly.hidden_parameters import refuse_hidden
+from dolfinx_stvem.physics.parameters import Sensitivities, inputs_of
+from dolfinx_stvem.physics.parameters.checksums import Checksums
+from dolfinx_stvem.physics.quantities import Probe
+from dolfinx_stvem.solution.quantities.means import PointValue
+from dolfinx_stvem.solution.quantities.values import reader_of
+from dolfinx_stvem.solution.result import SlabResult
+from dolfinx_stvem.space.moments import Joint
+from dolfinx_stvem.util.parallel import extremes, on_any_rank, reduce
+
+#: A solution leaves less than this share of the heat that flows out of balance.
+_IMBALANCE = 1e-3
+
+#: The round-off of a balance is less than this share of its summands.
+_ROUND_OFF = 1e-9
+
+_CHANGED = (
+    "{} has changed since the solve {}. Call gradient before you change it, or solve again. For "
+    "data that change during a run, use of_time or from_ufl."
+)
+
+_HOLD_FIXED = (
+    " This concerns the result that is the problem's initial, which depends on a parameter. To "
+    "hold it fixed, pass its to_function() as the initial."
+)
+
+
+def check_run(objective: Objective, total: Sensitivities, is_initial: bool) -> None:
+    """Raise a ValueError if the derivatives of an objective by some parameters cannot be had.
+
+    Args:
+        objective: The objective.
+        total: The parameters.
+        is_initial: Whether its slabs are those of the result that another run has started from.
+    """
+    slabs = objective.slabs
+    if reason := _incomplete(slabs) or _changed(slabs):
+        raise ValueError(reason + (_HOLD_FIXED if is_initial else ""))
+    first, last = slabs[0], slabs[-1]
+    if first.run.resumed:
+        for item in inputs_of(first.problem.initial):
+            total.refuse(item, "the run has not read it, since it was given a start")
+    for slab in {slab.conditions: slab for slab in slabs}.values():
+        for quantity in objective.quantities:
+            if isinstance(quantity, Probe):
+                _check_probe(slab, quantity)
+    means = np.concatenate([first.before.field[:, 0], last.unknowns.field[:, 0, 0]])
+    low, high = map(float, extremes(first.comm, means))
+    knots = np.unique([slab.interval for slab in slabs])
+    refuse_hidden(total, first.problem, first.space.mesh, knots, [low, (low + high) / 2, high])
+
+
+def check_solution(slab: SlabResult, iterate: Iterate) -> None:
+    """Raise a ValueError if a slab does not solve its equations, as after the change of a law."""
+    if not slab.problem.nonlinear or "balance" in slab.warnings:
+        return
+    balance = iterate.balance
+    allowed = _IMBALANCE * balance.flowing + _ROUND_OFF * balance.magnitude
+    if balance.missing > allowed + 2 * slab.adjoint_data.missing_heat:
+        raise ValueError(
+            f"The solution does not satisfy the problem {_when(slab)}, so a law has changed since "
+            "the solve. Restore what its function reads, or solve again."
+        )
+
+
+def _check_probe(slab: SlabResult, probe: Probe) -> None:
+    """Refuse a probe that weights the two sides of a contact by the typical value of a law.
+
+    That value follows the temperatures that the solve has started from, and has no derivative here.
+    """
+    materials, space = slab.medium.materials, slab.space
+    if not (materials and materials.potentials):
+        return
+    cells, facets = cast(PointValue, reader_of(slab, probe)).cells, space.mesh.facets
+    joints = space.moments.joints[facets.of_cells.take(cells).values]
+    low, high = extremes(slab.comm, materials.potential_of_cells[cells] * 1.0)
+    if low < high and on_any_rank(slab.comm, joints >= Joint.LOOSE):
+        raise ValueError(
+            f"{probe} lies between two materials at a Contact, and one has a law for its "
+            "conductivity. Their mean has no gradient. Name one side with Probe(point, cells=...)."
+        )
+
+
+def _incomplete(slabs: Sequence[SlabResult]) -> str:
+    """Say so if some slabs are not those of one run from its start, or return ``""``."""
+    run = slabs[0].run
+    in_a_row = all(a.t1 == b.t0 and b.run is run and not b.steady for a, b in pairwise(slabs))
+    if in_a_row and slabs[0].t0 == run.start:
+        return ""
+    return (
+        "gradient needs all slabs of one run, in their order and from its start at "
+        f"t = {run.start:g}. Pass the result of solve, or the list of all that march has yielded."
+    )
+
+
+def _changed(slabs: Sequence[SlabResult]) -> str:
+    """Name an input that is not what it was on one of some slabs, or return ``""``."""
+    checksums = Checksums(slabs[0].problem)
+    then = np.array([slab.adjoint_data.checksums for slab in slabs], dtype=np.int64)
+    differ = reduce(slabs[0].comm, then != checksums.read())
+    if differ.any():
+        index, position = np.argwhere(differ)[0]
+        return _CHANGED.format(checksums.describe(position), _when(slabs[index]))
+    for slab in slabs:
+        if any(fingerprint.is_stale() for fingerprint in slab.estimator_data.fingerprints):
+            return _CHANGED.format("The source or a condition", _when(slab))
+    for medium, slab in {slab.conditions.medium: slab for slab in reversed(slabs)}.items():
+        if medium.is_stale():
+            return _CHANGED.format("The conductivity or the capacity", _when(slab))
+    return ""
+
+
+def _when(slab: SlabResult) -> str:
+    return "of the steady state" if slab.steady else f"on the slab [{slab.t0:g}, {slab.t1:g}]"
