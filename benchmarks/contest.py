@@ -109,7 +109,7 @@ RACES = {
     "quench-same-mesh": Race(
         5.5e-3,
         {
-            "stvem": Entry(quench.tensor, (0, quench.FINE, "multigrid", 3, 1, 3)),
+            "stvem": Entry(quench.tensor, (0, quench.FINE, "multigrid", 2.5, 1, 3)),
             "laplacianFoam": Entry(quench.laplacian_foam, (quench.FINE, 1, 2, 15)),
         },
     ),
