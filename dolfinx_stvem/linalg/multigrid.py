@@ -16,6 +16,7 @@ from dolfinx_stvem.linalg.options import Options
 from dolfinx_stvem.linalg.smoothers import Smoother
 from dolfinx_stvem.space.dofmap import DofMap
 from dolfinx_stvem.util.arrays import Bools, Floats
+from dolfinx_stvem.util.parallel import reduce
 from dolfinx_stvem.util.timing import stage
 
 _DEFAULTS: dict[str, Any] = {
@@ -44,6 +45,10 @@ _ON_CELLS = {
     "pc_mg_type": "kaskade",
     "mg_coarse_pc_gamg_aggressive_square_graph": False,
 }
+
+#: If cells have more facets, a cell and its neighbours in the coarse matrix are dozens already.
+#: GAMG's aggressive coarsening would then cost iterations, and on several ranks much work space.
+_MANY_FACETS = 10
 
 _REUSE = "mg_coarse_pc_gamg_reuse_interpolation"
 
@@ -99,6 +104,8 @@ class MultigridSolver(KrylovSolver):
         if on_cells:
             defaults |= _ON_CELLS
             defaults["mg_coarse_mg_levels_sub_pc_type"] = "icc" if symmetric else "ilu"
+            if _facets_per_cell(dofmap) > _MANY_FACETS:
+                defaults["mg_coarse_pc_gamg_aggressive_coarsening"] = 0
             if dofmap.comm.size > 1:  # without an overlap, the iterations grow by a quarter
                 defaults["mg_coarse_mg_levels_pc_type"] = "asm"
         elif smoother.sweeps or smoother.factorises:  # ILU can break down on the means as well
@@ -181,3 +188,9 @@ class MultigridSolver(KrylovSolver):
         pc.getMGCoarseSolve().setOperators(self._galerkin or self._matrices[-1].mat)
         if isinstance(matrix, ComplexMatrix):
             matrix.precondition(self._ksp, pc)
+
+
+def _facets_per_cell(dofmap: DofMap) -> float:
+    """Return the mean over all ranks. This is collective."""
+    sides, cells = reduce(dofmap.comm, [len(dofmap.cell_facets.values), len(dofmap.cell_facets)])
+    return float(sides / cells)

@@ -3,6 +3,7 @@
 from dolfinx_stvem.linalg.facet_solver import LinearSolution
 from dolfinx_stvem.linalg.options import LARGE_RESIDUAL, SINGLE_APPLICATION, Options
 from dolfinx_stvem.solver.errors import ConvergenceError
+from dolfinx_stvem.solver.memory import SMALLER_SYSTEMS
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.util.checks import AccuracyWarnings
 
@@ -39,6 +40,8 @@ def linear_failure(
         cause += f" after {outcome.iterations} iterations"
     if options.present:
         return ConvergenceError(f"{cause}, under {options}. {_remedy(settings, symmetric)}")
+    if "memory" in outcome.failure and settings.solver != "direct":
+        return ConvergenceError(f"{cause}. Try {SMALLER_SYSTEMS}")
     other = "multigrid" if settings.solver == "direct" else "direct"
     shorter = "" if steady or outcome.refused else ", or a shorter step"
     return ConvergenceError(f'{cause}. Try solver="{other}"{shorter}')

@@ -22,7 +22,10 @@ _SAVING_IF_GRADED = 3
 #: With its work space, a solver takes about so many times the bytes that are counted.
 _WITH_WORK_SPACE = 2
 
-_SMALLER = "a lower degree or time_degree, or fewer cells, as stvem.mesh.agglomerate makes them"
+#: What needs less memory with any solver.
+SMALLER_SYSTEMS = (
+    "a lower degree or time_degree, or fewer cells, as stvem.mesh.agglomerate makes them"
+)
 
 
 def may_need_much(space: Discretisation) -> bool:
@@ -47,12 +50,12 @@ def require_solver_memory(
     needed = _solver_bytes(space, fixed, settings, symmetric, thin)
     unknowns = f"for {space.num_facet_dofs:,} facet unknowns"
     if settings.solver == "direct":
-        work, remedies = f"The direct solver {unknowns}", f'solver="multigrid", {_SMALLER}'
+        work, remedies = f"The direct solver {unknowns}", f'solver="multigrid", {SMALLER_SYSTEMS}'
     elif thin is not None:
         work = f"Multigrid {unknowns}, which factorises those of thin cells,"
-        remedies = f"fewer thin cells, {_SMALLER}"
+        remedies = f"fewer thin cells, {SMALLER_SYSTEMS}"
     else:
-        work, remedies = f"The iterative solver {unknowns}", _SMALLER
+        work, remedies = f"The iterative solver {unknowns}", SMALLER_SYSTEMS
     comm = space.mesh.comm
     require_memory(comm, needed, work, remedies)
     if shortage := memory_shortage(comm, _WITH_WORK_SPACE * needed):
