@@ -27,7 +27,7 @@ from dolfinx_stvem.util.arrays import (
     lengths,
     sum_rows,
 )
-from dolfinx_stvem.util.parallel import Comm, Route, on_any_rank, reduce
+from dolfinx_stvem.util.parallel import Comm, Route, on_any_rank, rank_offsets, reduce
 
 #: A point this close to a cell, relative to its size, lies in it.
 REACH = 1e-9
@@ -87,8 +87,13 @@ class Locator:
         Returns:
             The box that each row of the route stands for, and the route.
         """
+        rows, ranks = self.ranks_met(low, high)
+        return rows, Route(self.comm, ranks)
+
+    def ranks_met(self, low: Floats, high: Floats) -> tuple[Ints, Ints]:
+        """Return all pairs of a box and a rank whose cells it may meet."""
         rows, hulls = self._hulls.overlaps(low, high)
-        return rows, Route(self.comm, self._ranks[hulls])
+        return rows, self._ranks[hulls]
 
     def containing(
         self, points: Floats, strictly: bool, reach: float = REACH
@@ -172,6 +177,8 @@ class PointLocation:
         strictly: Whether to make no allowance for round-off.
         towards: If given, a second point for each point. Of several cells that hold a point, only
             those are hit that the line to its second point enters.
+        known: If given, the cell of each point by its position over all ranks, or -1. A point that
+            has one hits this cell alone, without a search.
 
     Attributes:
         cells: The cell of each hit on this rank.
@@ -185,14 +192,23 @@ class PointLocation:
         regions: Ints | None = None,
         strictly: bool = False,
         towards: Floats | None = None,
+        known: Ints | None = None,
     ) -> None:
         self._count = len(points)
-        self._sent, self._route = locator.route(points, points)
+        if known is None:
+            self._sent, self._route = locator.route(points, points)
+            cells = np.full(len(self._route.sources), -1)
+        else:
+            cells = self._route_with_cells(locator, points, known)
         received = self._route.send(points[self._sent])
-        self._hits, self.cells, self._weights = locator.containing(received, strictly)
+        sought, given = np.flatnonzero(cells < 0), np.flatnonzero(cells >= 0)
+        hits, found, weights = locator.containing(received[sought], strictly)
+        self._hits = np.append(sought[hits], given)
+        self.cells = np.append(found, cells[given])
+        self._weights = np.append(weights, np.ones(len(given)))
         self.x = received[self._hits]
         if towards is not None:
-            self._keep_entered(locator, self.deliver(towards) - self.x)
+            self._keep_entered(locator, self.deliver(towards) - self.x, cells[self._hits] < 0)
         if regions is not None:
             self._keep(least_in_class(classify(self._hits, regions[self.cells])[1], -self._weights))
 
@@ -216,10 +232,19 @@ class PointLocation:
         weights = self._weights if weights is None else self._weights * weights
         return weights / self.deliver(self.sum(weights[:, None]))[:, 0]
 
-    def _keep_entered(self, locator: Locator, lines: Floats) -> None:
-        """Shorten the line from each point until it ends in one of its cells, and keep those."""
+    def _route_with_cells(self, locator: Locator, points: Floats, known: Ints) -> Ints:
+        """Set up the route, and return the local cell of each point that arrives, or -1."""
+        offsets = rank_offsets(locator.comm, len(locator.shapes))
+        sought, given = np.flatnonzero(known < 0), np.flatnonzero(known >= 0)
+        rows, ranks = locator.ranks_met(points[sought], points[sought])
+        owners = np.searchsorted(offsets, known[given], side="right") - 1
+        self._sent = np.append(sought[rows], given)
+        self._route = Route(locator.comm, np.append(ranks, owners))
+        return self._route.send(np.append(np.full(len(rows), -1), known[given] - offsets[owners]))
+
+    def _keep_entered(self, locator: Locator, lines: Floats, undecided: Bools) -> None:
+        """Shorten the lines of some hits until each ends in a cell of its point, and keep those."""
         kept = np.ones(len(lines), dtype=bool)
-        undecided = kept.copy()
         for share in _SHARES_OF_A_LINE:
             inside = np.zeros(len(lines), dtype=bool)
             ends = self.x[undecided] + share * lines[undecided]

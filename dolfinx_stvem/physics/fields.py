@@ -106,7 +106,7 @@ class Field:
                 f"{name} holds a Function on a mesh of dimension {self._host.topology.dim}, but "
                 f"the problem has dimension {mesh.dim}. Define it on mesh.background."
             )
-        probe, weights = sites.probe(self._locator())
+        probe, weights = sites.probe(self._locator(), self._host)
         values = self._evaluate(probe.x, probe.cells)
         found = probe.mean(np.column_stack([np.ones(len(values)), values]), weights).T
         with collective(mesh.comm):
@@ -122,7 +122,7 @@ class Field:
         """Tell where :meth:`sample` evaluates the function. This is collective."""
         if self._knows_cells(sites):
             return Hits(sites.x[: sites.mesh.dim].T, sites.cells, None, np.ones(len(sites)))
-        probe, weights = sites.probe(self._locator())
+        probe, weights = sites.probe(self._locator(), self._host)
         return Hits(probe.x, probe.cells, probe, probe.shares(weights))
 
     def _knows_cells(self, sites: Sites) -> bool:

@@ -7,10 +7,12 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from dolfinx.mesh import Mesh
 
 from dolfinx_stvem.element.basis.integrator import Integrator
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.mesh.locate import Locator, PointLocation
+from dolfinx_stvem.mesh.refine.hosts import cells_around
 from dolfinx_stvem.util.arrays import CHUNK_SIZE, IN_CACHE, NO_INDICES, Floats, Ints, in_3d
 from dolfinx_stvem.util.parallel import on_any_rank
 
@@ -104,15 +106,17 @@ class Sites:
         piece_cells = (self.mesh.facets if self.on_facets else self.mesh).piece_cells
         return piece_cells[self.points.point_pieces]
 
-    def probe(self, locator: Locator) -> tuple[PointLocation, Floats]:
-        """Search another mesh for the points. This is collective.
+    def probe(self, locator: Locator, host: Mesh) -> tuple[PointLocation, Floats]:
+        """Find the points in a DOLFINx mesh, given its search structure. This is collective.
 
         Returns:
             The hits, and a weight for each. On the boundary, a cell on the inner side takes
             precedence.
         """
         if locator not in self._probes:
-            self._probes[locator] = PointLocation(locator, self.x[: self.mesh.dim].T)
+            around = None if self.between_cells else cells_around(self.mesh, host)
+            known = None if around is None else around[self.cells]
+            self._probes[locator] = PointLocation(locator, self.x[: self.mesh.dim].T, known=known)
         probe = self._probes[locator]
         if not self.on_facets or self.between_cells:
             return probe, np.ones(len(probe.cells))

@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import compute_midpoints
 
 from dolfinx_stvem.mesh.locate import PointLocation
+from dolfinx_stvem.mesh.refine.hosts import pieces_within
 from dolfinx_stvem.mesh.support.background import num_owned, same_mesh
 from dolfinx_stvem.solution.lost_jumps import warn_of_lost_jumps
 from dolfinx_stvem.solution.snapshot import Snapshot
@@ -75,10 +76,13 @@ def _at_nodes(
     dim = V.mesh.topology.dim
     V.mesh.topology.create_connectivity(dim, dim)
     centres = compute_midpoints(V.mesh, dim, cells)[:, : mesh.dim].astype(float)
-    centres = centres.repeat(len(points) // max(1, len(cells)), axis=0)
-    nodes = PointLocation(
-        mesh.locator, points, mesh.polytopes, towards=centres if one_sided else None
-    )
+    each = len(points) // max(1, len(cells))
+    centres = centres.repeat(each, axis=0)
+    if one_sided:
+        known = pieces_within(mesh, V.mesh, cells).repeat(each)
+        nodes = PointLocation(mesh.locator, points, mesh.polytopes, towards=centres, known=known)
+    else:
+        nodes = PointLocation(mesh.locator, points, mesh.polytopes)
     values = snapshot.means(nodes, snapshot.field[:, None])[:, 0].clip(*snapshot.bounds)
     if one_sided and not V.ufl_element().discontinuous:
         conductivities = snapshot.medium.conductivity.sizes[mesh.polytopes[nodes.cells], None]

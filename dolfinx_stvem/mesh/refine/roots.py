@@ -35,7 +35,9 @@ def create_forest(mesh: MeshData, markers: Sequence[Marker] = ()) -> Leaves:
 
 def without_hanging_nodes(mesh: MeshData) -> MeshData:
     """Return the same polytopes on pieces that can be roots. This is collective."""
-    if on_any_rank(mesh.comm, mesh.support.addresses()[1] != trees.ROOT):
+    # Curved leaves need a background too: its skeleton lets a field pass to the new forest.
+    curved_leaves = mesh.curved and isinstance(mesh.support, Leaves)
+    if curved_leaves or on_any_rank(mesh.comm, mesh.support.addresses()[1] != trees.ROOT):
         return MeshData(mesh.support.background(), merge_facets=mesh.merge_facets)
     return mesh
 

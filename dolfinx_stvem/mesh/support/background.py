@@ -85,6 +85,11 @@ def checksum(x: Floats) -> int:
     return zlib.crc32(x)
 
 
+def lineage(mesh: Mesh) -> object:
+    """Return a key for the cells of a mesh in their present places."""
+    return cpp_object(mesh), checksum(mesh.geometry.x)
+
+
 def num_owned(mesh: Mesh) -> int:
     """Count the cells that this rank owns."""
     return mesh.topology.index_map(mesh.topology.dim).size_local

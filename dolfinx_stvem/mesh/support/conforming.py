@@ -19,7 +19,6 @@ from dolfinx_stvem.mesh.support.curved import cell_pieces
 from dolfinx_stvem.mesh.support.facets import Sides
 from dolfinx_stvem.util.arrays import Floats, Ints, classify
 from dolfinx_stvem.util.communicators import require_communicators
-from dolfinx_stvem.util.compat import cpp_object
 from dolfinx_stvem.util.parallel import Halo, collective, num_local, on_any_rank
 
 
@@ -45,7 +44,7 @@ class Background:
         self.host: Mesh | None = mesh
         self._x = mesh.geometry.x  # a view, which follows the user's changes
         self._checksum = bg.checksum(self._x)
-        self.lineage: object = cpp_object(mesh), self._checksum
+        self.lineage = bg.lineage(mesh)
         self._spaces: dict[int, fem.FunctionSpace] = {}
         #: A function of zeros in each of the spaces that were last asked for.
         self._zero_functions: deque[fem.Function] = deque(maxlen=4)

@@ -150,7 +150,7 @@ class Leaves:
     def __init__(self, forest: Forest, table: Ints) -> None:
         self.forest = forest
         self.comm = forest.comm
-        self.precision = np.dtype(float)
+        self.precision = forest.host.geometry.x.dtype if forest.host else np.dtype(float)
         self.lineage = (forest.lineage, "cut") if forest.cut else forest.lineage
         self.host = forest.host
         self.table = table = table[np.lexsort(table.T[[NODE, TREE, CELL_NODE, CELL_TREE]])]
