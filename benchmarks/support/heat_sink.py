@@ -61,6 +61,11 @@ def part(size=8):
     return data
 
 
+def problem():
+    bcs = [stvem.NeumannBC(lambda x, t: inflow(t), CHIP), stvem.RobinBC(FILM, 0.0, AIR)]
+    return stvem.HeatProblem(conductivity=CONDUCTIVITY, capacity=CAPACITY, bcs=bcs)
+
+
 def tensor(degree, cells_per_polytope, time_degree, steps):
     """This package, on agglomerates with merged facets."""
     data = part()
@@ -72,10 +77,8 @@ def tensor(degree, cells_per_polytope, time_degree, steps):
         facet_tags=data.facet_tags,
         merge_facets=True,
     )
-    bcs = [stvem.NeumannBC(lambda x, t: inflow(t), CHIP), stvem.RobinBC(FILM, 0.0, AIR)]
-    problem = stvem.HeatProblem(conductivity=CONDUCTIVITY, capacity=CAPACITY, bcs=bcs)
     V = stvem.SlabSpace(mesh, degree, scheme="tensor", time_degree=time_degree)
-    for slab in stvem.march(problem, V, np.linspace(0, END, steps + 1), progress=False):
+    for slab in stvem.march(problem(), V, np.linspace(0, END, steps + 1), progress=False):
         last = slab
     return perf_counter() - start, error(last.eval(POINTS, END))
 

@@ -74,6 +74,6 @@ def gigabytes():
         return int(file.read().split()[1]) * resource.getpagesize() / 1e9
 
 
-def say(*words):
+def say(*words, end="\n"):
     if WORLD.rank == 0:
-        print(*words, flush=True)
+        print(*words, end=end, flush=True)

@@ -64,6 +64,19 @@ def knots(steps):
     return np.interp(np.arange(steps + 1), numbers, np.append(0, STOPS))
 
 
+def problem():
+    return stvem.HeatProblem(
+        conductivity=stvem.of_temperature(*CONDUCTIVITY),
+        capacity=stvem.of_temperature(*CAPACITY),
+        initial=START,
+        bcs=[
+            stvem.NeumannBC(stvem.of_time([0], [1], profile=inflow), top),
+            stvem.RobinBC(FILM, START, everywhere),
+            stvem.RadiationBC(EMISSIVITY, START, everywhere, absolute_zero=ABSOLUTE_ZERO),
+        ],
+    )
+
+
 def tensor(degree, smallest, doubling, time_degree, quadrature_degree, digits, steps):
     """This package, on agglomerates whose width grows linearly with the distance from the torch.
 
@@ -77,22 +90,12 @@ def tensor(degree, smallest, doubling, time_degree, quadrature_degree, digits, s
     domain = block()
     start = perf_counter()
     mesh = stvem.mesh.agglomerate(domain, cells_per_polytope, merge_facets=True)
-    problem = stvem.HeatProblem(
-        conductivity=stvem.of_temperature(*CONDUCTIVITY),
-        capacity=stvem.of_temperature(*CAPACITY),
-        initial=START,
-        bcs=[
-            stvem.NeumannBC(stvem.of_time([0], [1], profile=inflow), top),
-            stvem.RobinBC(FILM, START, everywhere),
-            stvem.RadiationBC(EMISSIVITY, START, everywhere, absolute_zero=ABSOLUTE_ZERO),
-        ],
-    )
     V = stvem.SlabSpace(mesh, degree, scheme="tensor", time_degree=time_degree)
     options = {
         "petsc_options": {"snes_rtol": 10.0**-digits} if digits else {},
         "quadrature_degree": quadrature_degree or None,
     }
-    u = stvem.solve(problem, V, knots(steps), **options, progress=False)
+    u = stvem.solve(problem(), V, knots(steps), **options, progress=False)
     return perf_counter() - start, error(u.eval(POINTS, STOPS))
 
 
