@@ -138,6 +138,13 @@ class Symbolic:
                 totals[leaf][index] += rows.sum(None if isinstance(leaf, fem.Constant) else 0)
         return totals
 
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether the expression is a scalar, or a matrix with plain zeros beside its diagonal."""
+        dim = round(len(self._components) ** 0.5)
+        beside = (component for i, component in enumerate(self._components) if i % (dim + 1))
+        return all(isinstance(component, classes.Zero) for component in beside)
+
     def is_compared(self, wanted: Callable[[Any], bool]) -> bool:
         """Tell whether the condition of a conditional holds a wanted constant or function."""
         return self._operations.compares(self._holding(wanted))

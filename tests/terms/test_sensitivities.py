@@ -249,7 +249,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("kind", ["scalars", "matrix", "matrices"])
+@pytest.mark.parametrize("kind", ["scalars", "matrix", "matrices", "diagonals"])
 def test_the_conductivity_has_its_derivative_in_each_form_of_diffusion(form, kind):
     make_mesh, options = FORMS[form]
     mesh = make_mesh()
@@ -260,7 +260,8 @@ def test_the_conductivity_has_its_derivative_in_each_form_of_diffusion(form, kin
     elif kind == "matrix":
         conductivity = p.constant(matrix)
     else:
-        conductivity = from_ufl(p.constant(matrix) + ufl.diag(p.function(("P", 1, (dim,)))))
+        diagonal = ufl.diag(p.function(("P", 1, (dim,))))
+        conductivity = from_ufl(diagonal + p.constant(matrix) if kind == "matrices" else diagonal)
     point = WORLD.bcast(max(WORLD.allgather(mesh.centroids[:, :dim].tolist()))[0])
     heat = stvem.HeatProblem(
         conductivity=conductivity,

@@ -82,10 +82,15 @@ class FunctionWeights:
         """Map the hits to the reference cell, unless the function is constant in each cell."""
         shapes = self._shapes
         reference = np.zeros((len(hits.cells), shapes.map.dim))
-        if any(part.element.dim > 1 for part in self._parts):
-            for some in chunks(len(reference), 16 * len(shapes.map.nodes)):
-                nodes = shapes.nodes_of(hits.cells[some])
-                reference[some] = shapes.map.pull_back(nodes, hits.x[some])
+        if all(part.element.dim == 1 for part in self._parts):
+            return reference
+        if shapes.map.simplex and shapes.map.degree == 1:
+            cells, positions = np.unique(hits.cells, return_inverse=True)
+            corners = shapes.corners_of(cells)
+            inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+            return np.einsum("ni,nij->nj", hits.x - corners[positions, 0], inverses[positions])
+        for some in chunks(len(reference), 16 * len(shapes.map.nodes)):
+            reference[some] = shapes.map.pull_back(shapes.nodes_of(hits.cells[some]), hits.x[some])
         return reference
 
 

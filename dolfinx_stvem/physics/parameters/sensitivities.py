@@ -66,6 +66,7 @@ class Sensitivities:
         held = dict.fromkeys(given for item in inputs for given in parameters_of(item))
         #: The key of each constant or function of the problem that has the values of a parameter.
         self._wanted = {g: key for g in held if (key := identity(g, comm)) in self._totals}
+        self._used: dict[Input, bool] = {}
         self._collectors: dict[tuple[Any, ...], Any] = {}
         self._functions: dict[tuple[Any, Any], FunctionWeights] = {}
         self._refuse_unused()
@@ -77,9 +78,14 @@ class Sensitivities:
                     "with max_value or min_value, and a switch with a smooth step such as tanh",
                 )
 
-    def uses(self, *inputs: Input | None) -> bool:
+    def uses(self, *inputs: Input) -> bool:
         """Tell whether any of some inputs holds a parameter. This does not communicate."""
-        return any(self._wants(given) for item in inputs if item for given in parameters_of(item))
+        for item in inputs:
+            if item not in self._used:
+                self._used[item] = any(map(self._wants, parameters_of(item)))
+            if self._used[item]:
+                return True
+        return False
 
     def refuse(self, item: Input, reason: str) -> None:
         """Raise an error if an input holds a parameter, given a clause with cause and remedy."""
