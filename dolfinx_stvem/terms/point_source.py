@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.element.polynomials import legendre, legendre_ends
 from dolfinx_stvem.materials.fields import Fields
+from dolfinx_stvem.materials.laws import Materials
 from dolfinx_stvem.mesh.bodies import spread_to_neighbours
 from dolfinx_stvem.physics.parameters import Sensitivities
 from dolfinx_stvem.physics.problem import ProblemData
@@ -47,6 +48,12 @@ _ROUND_OFF = 1e-11
 _OSCILLATION = 0.3
 _FADING = 0.3
 _LAYERS = 6
+
+_BETWEEN_LAWS = (
+    "gradient cannot serve a PointSource between two materials of which one has a law for its "
+    "conductivity. They share its power by a typical value of that law, which has no derivative. "
+    "Move the source a little into one of them."
+)
 
 _BETWEEN_CELLS = (
     "the load jumps where the source passes from cell to cell, and this one moves or lies on a "
@@ -117,6 +124,8 @@ class _PointsOnSlab(SlabTerm):
     def add_sensitivities(self, u: Fields, weights: SlabVector, total: Sensitivities) -> None:
         sources, located, joined = self._term.sources, self._located, self._joined
         space, batches = self._space, self._batches
+        if (materials := batches.medium.materials) and located.lies_between(_laws(materials)):
+            raise ValueError(_BETWEEN_LAWS)
         signals = [signal for source in sources for signal in source]
         if not total.uses(*signals, *batches.medium.conductivity.data):
             return
@@ -245,6 +254,14 @@ class _PointLoad(Residual):
             (batch, apply(transposed(batch.projection), batch.place.take(table, batch.field)))
             for batch in self._batches
         ]
+
+
+def _laws(materials: Materials) -> Ints:
+    """Number the law of each cell's conductivity, with -1 where it has none."""
+    numbers = materials.potential_of_cells.copy()
+    for number, region in enumerate(materials.conduction, len(materials.potentials)):
+        numbers[region.cells] = number
+    return numbers
 
 
 def _oscillation(path: Path, degree: int) -> float:

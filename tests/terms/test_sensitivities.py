@@ -318,6 +318,17 @@ def test_the_derivative_has_the_rules_that_spots_and_pulses_need(amplitude):
     assert any(choice.in_time and choice.in_space is not None for choice in choices)
 
 
+def test_a_point_source_is_refused_where_its_load_has_no_derivative():
+    mesh = squares()
+    p, V = Parameters(mesh.background), stvem.SlabSpace(mesh, 1)
+    on_a_facet = stvem.PointSource(1.0, p.constant([0.5, 0.3]))
+    heat = stvem.HeatProblem(point_sources=[on_a_facet])
+    with pytest.raises(ValueError, match=r"in PointSource position: .* lies on a facet"):
+        Slab(heat, V).derivatives(p)
+    with pytest.raises(ValueError, match="between two materials"):
+        Slab(replace(heat, conductivity={1: 1.0, 2: of_temperature(np.exp)}), V).derivatives(p)
+
+
 def test_a_term_without_the_method_is_refused():
     mesh = squares()
     p = Parameters(mesh.background)

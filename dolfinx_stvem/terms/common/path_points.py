@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_stvem.quadrature.crossings import locate_points, outside_mesh_error
@@ -65,6 +67,13 @@ class PathPoints:
         for part, in_time, in_space in self._modes():
             values[part] = np.einsum("nja,jn,na->n", polynomials[part], in_time, in_space)
         return values * self.densities
+
+    def lies_between(self, labels: Ints) -> bool:
+        """Tell whether the cells of any point differ in their labels. This is collective."""
+        bounds = np.full((2, len(self._path.positions)), -np.inf)
+        for row, sign in zip(bounds, (1, -1), strict=True):
+            np.maximum.at(row, self.points, sign * labels[self.cells])
+        return bool(reduce(self._space.mesh.comm, bounds, MPI.MAX).sum(axis=0).any())
 
     def conductivity_weights(self, loads: Floats) -> Floats:
         """Differentiate a sum of loads by the conductivities that share them out, collectively."""
