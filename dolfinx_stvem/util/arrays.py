@@ -26,6 +26,9 @@ CHUNK_SIZE = 2**20
 #: A factor on the cost of an item, for chunks that shall stay in the cache with their temporaries.
 IN_CACHE = 32
 
+#: From so many rows on, it pays to pack them for sorting.
+_PACKED_ROWS = 4096
+
 
 def offsets_of(counts: npt.ArrayLike) -> Ints:
     """Return the start of each of consecutive runs of given lengths, and the end of the last."""
@@ -65,13 +68,39 @@ def unique(values: Ints) -> Ints:
     return values[np.diff(values, prepend=values[:1] - 1) != 0]
 
 
+def sorting(*keys: Array) -> Ints:
+    """Return the stable lexicographic order of the rows of some columns.
+
+    Long columns of integers are packed into one number with the row's index, if they fit. NumPy
+    sorts those several times as fast as it finds an order.
+    """
+    count = len(keys[0])
+    if count < _PACKED_ROWS or any(key.dtype.kind != "i" for key in keys):
+        return np.lexsort(keys[::-1])
+    packed = np.arange(count)
+    index_bits = used = (count - 1).bit_length()
+    for key in keys[::-1]:
+        low = int(key.min())
+        if (span := int(key.max()) - low) >= 2**63:
+            return np.lexsort(keys[::-1])
+        offsets = key.astype(np.int64) - low
+        if digits := int(np.bitwise_or.reduce(offsets)):
+            unused = (digits & -digits).bit_length() - 1  # as in the nodes of trees
+            if used + (span >> unused).bit_length() > 63:
+                return np.lexsort(keys[::-1])
+            packed |= offsets >> unused << used
+            used += (span >> unused).bit_length()
+    packed.sort()
+    return packed & ((1 << index_bits) - 1)
+
+
 def classify(*keys: Array) -> tuple[Ints, Ints]:
     """Number the distinct rows of some columns in lexicographic order.
 
     Returns:
         The first row of each class, and the class of each row.
     """
-    order = np.lexsort(keys[::-1])
+    order = sorting(*keys)
     new = np.zeros(len(order), dtype=bool)
     new[:1] = True
     for key in keys:

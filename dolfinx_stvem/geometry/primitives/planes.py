@@ -1,7 +1,6 @@
 """The planes that the pieces of facets lie in."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from dolfinx_stvem.element.cells.pieces import Pieces
 from dolfinx_stvem.geometry.clustering.clusters import connected_parts
@@ -111,9 +110,9 @@ class Planes:
     def _surfaces(self, classes: Ints, pieces: Ints) -> Ints:
         """Number the surfaces that some pieces form with those of their class that they touch."""
         count, dim, _ = self._corners.shape
-        tree = KDTree(self._corners.transpose(2, 0, 1)[pieces].reshape(-1, dim))
+        corners = self._corners.transpose(2, 0, 1)[pieces].reshape(-1, dim)
         near = _SAME_CORNER * self._extents[pieces].min()
-        a, b = pieces[tree.query_pairs(near, output_type="ndarray").T // count]
+        a, b = (pieces[rows // count] for rows in _close_pairs(corners, near))
         smooth = (classes[a] == classes[b]) & self._alike(a, b)
         return connected_parts((a[smooth], b[smooth]), len(classes))
 
@@ -140,6 +139,24 @@ class Planes:
         allowed = FLATNESS * reach + self._round_off[pieces] * (1 + lever)
         facing = (self._products(pieces, references) > 0) | np.logical_not(directed)
         return (pieces == references) | facing & (heights <= allowed * self._areas[references])
+
+
+def _close_pairs(points: Floats, distance: float) -> tuple[Ints, Ints]:
+    """Find all pairs of points within a tiny distance, which sorting along a line brings close."""
+    line = np.exp(np.arange(points.shape[1]))
+    along = points @ (line / np.linalg.norm(line))
+    order = np.argsort(along)
+    along, points = np.append(along[order], np.inf), points.take(order, axis=0)
+    rows, shift = np.arange(len(order)), 0
+    firsts, seconds = [], []
+    while len(rows):
+        shift += 1
+        rows = rows[along[rows + shift] - along[rows] <= distance]
+        gaps = points.take(rows + shift, axis=0) - points.take(rows, axis=0)
+        close = rows[dot(gaps, gaps) <= distance**2]
+        firsts.append(close)
+        seconds.append(close + shift)
+    return order[np.concatenate(firsts)], order[np.concatenate(seconds)]
 
 
 def _first_of_class(classes: Ints, pieces: Ints) -> Ints:

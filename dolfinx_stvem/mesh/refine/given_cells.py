@@ -12,7 +12,7 @@ from dolfinx_stvem.geometry.clustering.graph import BoundaryFacets, CellGraph
 from dolfinx_stvem.geometry.primitives.cells import centres_and_volumes
 from dolfinx_stvem.geometry.primitives.simplices import facet_normals, facet_vertices
 from dolfinx_stvem.geometry.refinement.bisection import Subcells
-from dolfinx_stvem.util.arrays import Floats, Ints, dot, lengths, sum_rows
+from dolfinx_stvem.util.arrays import Floats, Ints, classify, dot, lengths, sorting, sum_rows
 
 
 class GivenCells:
@@ -23,23 +23,26 @@ class GivenCells:
     Args:
         parts: The pieces.
         labels: The label of each piece's given cell.
+        regions: The number of a compact region that holds each piece's given cell. Listing the
+            cells region by region keeps neighbours close in memory. By default, a grid makes them.
 
     Attributes:
         of_pieces: The number of each piece's given cell in the graph.
         touching: The two facets of each place where two pieces meet, the smaller one first.
     """
 
-    def __init__(self, parts: Subcells, labels: Ints) -> None:
+    def __init__(self, parts: Subcells, labels: Ints, regions: Ints | None = None) -> None:
         self._parts = parts
         self._vertices = facet_vertices(parts.cells.cell)
         self._piece_centres, volumes = centres_and_volumes(parts.corners)
-        cells = np.unique(labels, return_inverse=True)[1]
+        first, cells = classify(labels)
         total = np.bincount(cells, volumes)
         moments = sum_rows(cells, self._piece_centres * volumes[:, None], len(total))
         centres = moments / total[:, None]
         order = _by_position(centres)
+        order = order[sorting((_boxes(centres) if regions is None else regions[first])[order])]
         self._centres, self._volumes = centres[order], total[order]
-        self.of_pieces: Ints = np.argsort(order)[cells]
+        self.of_pieces: Ints = sorting(order)[cells]
         self.touching = parts.touching_facets()
 
     def beside(self, facets: Ints) -> Ints:
@@ -56,10 +59,9 @@ class GivenCells:
         a, b = self.pairs(places)
         links = np.flatnonzero(a != b)
         areas = lengths(facet_normals(self._corners(self.touching[0][places[links]])))
-        count = len(self._volumes)
-        pairs, rows = np.unique(a[links] * count + b[links], return_inverse=True)
-        a, b = np.divmod(pairs, count)
-        return CellGraph((a, b), np.bincount(rows, areas), self._centres, self._volumes)
+        first, rows = classify(a[links], b[links])
+        pairs = a[links[first]], b[links[first]]
+        return CellGraph(pairs, np.bincount(rows, areas), self._centres, self._volumes)
 
     def boundary(self) -> BoundaryFacets:
         """Return the facets that touch no other piece, taken as flat."""
@@ -96,11 +98,19 @@ def parted(parts: Subcells, labels: Ints, polytopes: Ints, counts: Ints, axes: F
     """
     if len(parts) == 0:
         return labels
-    cells = GivenCells(parts, labels)
+    cells = GivenCells(parts, labels, polytopes)
     a, b = (polytopes[facets // parts.facet_trees.shape[1]] for facets in cells.touching)
     wanted = np.empty(cells.of_pieces.max() + 1, dtype=np.int64)
     wanted[cells.of_pieces] = counts
     return divided(cells.graph(np.flatnonzero(a == b)), wanted, axes)[cells.of_pieces]
+
+
+def _boxes(points: Floats) -> Ints:
+    """Number the boxes of a grid that hold some points. No usual mesh has one on a border."""
+    low = points.min(axis=0)
+    size = max(float((points.max(axis=0) - low).max()), np.finfo(float).tiny)
+    places = ((points - low) * (np.e**3 / size) + 1 / np.pi).astype(np.int64)
+    return places @ 32 ** np.arange(points.shape[1])
 
 
 def _by_position(points: Floats) -> Ints:

@@ -25,7 +25,7 @@ from dolfinx_stvem.mesh.support import background as bg
 from dolfinx_stvem.mesh.support.closure import Subsimplices, conforming_mesh
 from dolfinx_stvem.mesh.support.conforming import Background
 from dolfinx_stvem.mesh.support.facets import Sides
-from dolfinx_stvem.util.arrays import Floats, Ints, classify
+from dolfinx_stvem.util.arrays import Floats, Ints, classify, sorting
 from dolfinx_stvem.util.parallel import Comm, Route, fetch, first_index, on_any_rank
 
 #: The columns of a table of pieces: the piece's tree and node, and its polytope's tree and node.
@@ -153,7 +153,7 @@ class Leaves:
         self.precision = forest.host.geometry.x.dtype if forest.host else np.dtype(float)
         self.lineage = (forest.lineage, "cut") if forest.cut else forest.lineage
         self.host = forest.host
-        self.table = table = table[np.lexsort(table.T[[NODE, TREE, CELL_NODE, CELL_TREE]])]
+        self.table = table = table[sorting(*table.T[[CELL_TREE, CELL_NODE, TREE, NODE]])]
         self.parts, self._roots, marks = forest.parts(*self.addresses())
         self.given_cells = marks.labels
         first, polytopes = polytopes_of(table)
