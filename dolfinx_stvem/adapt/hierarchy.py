@@ -54,7 +54,7 @@ class Hierarchy:
         problem: ProblemData,
         mesh: Any,
         quantities: Iterable[Quantity],
-        num_cells: Callable[[int], int],
+        num_cells: Callable[[int, int], int],
     ) -> tuple[Hierarchy, PolytopalMesh]:
         """Make a hierarchy that starts above a user's mesh, from clusters of its cells.
 
@@ -65,15 +65,16 @@ class Hierarchy:
             problem: The problem. No polytope reaches across one of its :mod:`.borders`.
             mesh: A polytopal mesh, a DOLFINx mesh, or the ``MeshData`` that DOLFINx makes.
             quantities: The quantities whose facets all meshes keep.
-            num_cells: The number of polytopes to start with, as a function of the dimension. There
-                are more if the borders need more, and never more than the mesh has.
+            num_cells: The number of polytopes to start with, as a function of the dimension and
+                of the number of pieces. There are more if the borders need more, and never more
+                than the mesh has.
 
         Returns:
             The hierarchy and its coarsest mesh.
         """
         forest, borders = forest_with_borders(problem, mesh, list(quantities))
-        leaves = merged(forest, borders, num_cells(forest.shapes.map.dim))
-        start = MeshData(leaves, merge_facets=True)
+        count = num_cells(forest.shapes.map.dim, forest.comm.allreduce(len(forest.shapes)))
+        start = MeshData(merged(forest, borders, count), merge_facets=True)
         if not isinstance(mesh, PolytopalMesh):
             warn_if_bodies_touch(start)
         return cls(problem, None), PolytopalMesh(start)

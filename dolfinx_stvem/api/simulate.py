@@ -28,6 +28,10 @@ from dolfinx_stvem.util.progress import shows_progress
 #: The first mesh has so many polytopes for each dimension.
 _FIRST_CELLS = 8
 
+#: The integrals over so many pieces cost as much as one more polytope. So the first mesh has one
+#: for each such number of pieces, but no more than the second number for this reason.
+_PIECES_IN_A_CELL, _MOST_FIRST_CELLS = 700, 200
+
 #: A quantity whose error has not halved in so many iterations has not been seen to converge.
 _STALLS = 3
 
@@ -117,7 +121,7 @@ def simulate(
         settings = _checked_settings(solver_options)
 
     data = unwrap(problem)
-    hierarchy, start = Hierarchy.merging(data, mesh, accuracy, lambda dim: _FIRST_CELLS * dim)
+    hierarchy, start = Hierarchy.merging(data, mesh, accuracy, _num_first_cells)
     goals = Goals(data, unwrap(start), stops, accuracy)
     estimator = QuantityEstimator(data, goals, hierarchy, settings, clock, shown)
     iterations = AdaptiveIterations(estimator, estimator.first_plan(start), shown)
@@ -133,6 +137,11 @@ def simulate(
     if isinstance(result, SteadyState):
         return SteadyState(unwrap(result), result.space, iterations.history, stopped_by, errors)
     return Solution(as_adaptive(result.slabs, hierarchy), iterations.history, stopped_by, errors)
+
+
+def _num_first_cells(dim: int, num_pieces: int) -> int:
+    """Choose the number of polytopes of the first mesh."""
+    return max(_FIRST_CELLS * dim, min(num_pieces // _PIECES_IN_A_CELL, _MOST_FIRST_CELLS))
 
 
 def _agreed_accuracy(comm: Comm, accuracy: Any) -> dict[Quantity, float]:

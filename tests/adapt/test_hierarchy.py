@@ -10,7 +10,9 @@ from meshes import WORLD, at
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.adapt.hierarchy import Hierarchy, mesh_comm
+from dolfinx_stvem.mesh.locate import Locator
 from dolfinx_stvem.mesh.refine import merging
+from dolfinx_stvem.util.arrays import sorting
 from dolfinx_stvem.util.facade import unwrap
 
 GIVEN = {
@@ -29,7 +31,7 @@ GIVEN = {
 
 def start(mesh, count, problem=None, quantities=()):
     return Hierarchy.merging(
-        unwrap(problem or stvem.HeatProblem()), mesh, quantities, lambda dim: count
+        unwrap(problem or stvem.HeatProblem()), mesh, quantities, lambda *_: count
     )
 
 
@@ -156,6 +158,36 @@ def test_no_polytope_reaches_across_a_jump_of_the_conductivity(form):
 def test_a_smooth_conductivity_is_no_reason_to_keep_cells_apart():
     problem = with_jumps(lambda x: np.exp(3 * x[0] + x[1]))
     assert start(meshes.box("triangle", 8), 4, problem)[1].num_cells_global == 4
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_functions_on_the_given_mesh_take_a_search_only_in_split_cells(dtype, monkeypatch):
+    domain = meshes.box("triangle", 6, dtype=dtype)
+    given = dolfinx.fem.Function(dolfinx.fem.functionspace(domain, ("P", 2)), dtype=dtype)
+    given.interpolate(lambda x: x[0] ** 2 - x[1] ** 2)
+    problem = stvem.HeatProblem(bcs=[stvem.DirichletBC(given)])
+    sought, containing = [], Locator.containing
+
+    def counted(locator, points, *arguments):
+        sought.append(len(points))
+        return containing(locator, points, *arguments)
+
+    hierarchy, coarsest = start(domain, 4, problem)
+    monkeypatch.setattr(Locator, "containing", counted)
+    for mesh in coarsest, split(hierarchy, coarsest, 3 * (coarsest.centroids[:, 0] < 0.5)):
+        u = stvem.solve_steady(problem, stvem.SlabSpace(mesh, 2, scheme="tensor"))
+        assert sum(sought) == 0
+        found = u.to_function(given.function_space)
+        np.testing.assert_allclose(found.x.array, given.x.array, atol=1e-5)
+        assert WORLD.allreduce(sum(sought)) == 0 or mesh is not coarsest
+
+
+@pytest.mark.serial
+def test_packed_sorting_is_lexicographic_and_stable():
+    small = np.random.default_rng(0).integers(-3, 4, (3, 5000))
+    for keys in small, small << [[58], [0], [20]], small * (2**61 + 1), small.astype(np.int8) * 40:
+        np.testing.assert_array_equal(sorting(*keys), np.lexsort(keys[::-1]))
 
 
 def test_other_objects_are_no_mesh():

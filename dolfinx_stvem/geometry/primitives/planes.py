@@ -111,7 +111,7 @@ class Planes:
         """Number the surfaces that some pieces form with those of their class that they touch."""
         count, dim, _ = self._corners.shape
         corners = self._corners.transpose(2, 0, 1)[pieces].reshape(-1, dim)
-        near = _SAME_CORNER * self._extents[pieces].min()
+        near = _SAME_CORNER * float(self._extents[pieces].min())
         a, b = (pieces[rows // count] for rows in _close_pairs(corners, near))
         smooth = (classes[a] == classes[b]) & self._alike(a, b)
         return connected_parts((a[smooth], b[smooth]), len(classes))

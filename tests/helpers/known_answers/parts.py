@@ -1,5 +1,8 @@
 """Cases in three dimensions."""
 
+from pathlib import Path
+
+import meshes
 import numpy as np
 from meshes import WORLD
 from round_parts import generate, model_to_mesh, modeller
@@ -15,9 +18,10 @@ from dolfinx_stvem import (
     Probe,
     RobinBC,
     of_temperature,
+    of_time,
 )
 from known_answers.case import at, block, case, lines
-from known_answers.formulas import layered, patch_modes, quenched
+from known_answers.formulas import driven, layered, patch_modes, quenched
 
 
 def square_patch(width, side, count):
@@ -95,3 +99,66 @@ def fuel_pellet():
     )
     centre = ((0.1 + 2.2e-4 * 420) * np.exp(2.2e-4 * 30e3 / (4 * np.pi)) - 0.1) / 2.2e-4
     return problem, mesh, None, {Maximum(): (0.5, centre)}
+
+
+@case
+def silicon_amplifier():
+    """A hot spot on silicon, whose conductivity falls. Kirchhoff's potential has a series."""
+    waves, shares, _ = square_patch(1e-3, 1e-4, 3000)
+    potential = 2e8 * np.sum(shares * layered([(3e-4, 148.0, 0.0)], np.inf, waves=waves)[0])
+    problem = HeatProblem(
+        conductivity=of_temperature(lambda u: 148 * (u / 300) ** (-4 / 3)),
+        bcs=[NeumannBC(2e8, corner_of_the_front(1e-4)), DirichletBC(300.0, at(3e-4, 2))],
+    )
+    mesh = block("hexahedron", *[lines((1e-3, 20))] * 2, lines((3e-4, 6)))
+    return problem, mesh, None, {Maximum(): (0.5, 300 * (1 - potential / 900) ** -3)}
+
+
+@case
+def switched_resistor():
+    """A resistor on a ceramic that is bonded to a plate by a thin glue, switched on and off."""
+    layers = [(6e-4, 25.0, 3e6), (5e-5, 1.5, 2e6), (2e-3, 200.0, 2.4e6)]
+    waves, shares, means = square_patch(6e-3, 2e-3, 100)
+    patch = corner_of_the_front(2e-3)
+    power = NeumannBC(of_time([0, 0.5], [4.0, 0.0], kind="step"), patch, total=True)
+    problem = HeatProblem(
+        conductivity={i + 1: layer[1] for i, layer in enumerate(layers)},
+        capacity={i + 1: layer[2] for i, layer in enumerate(layers)},
+        initial=25.0,
+        bcs=[power, RobinBC(3e3, 25.0, at(2.65e-3, 2))],
+    )
+
+    def transfer(s):
+        return layered(layers, 3e3, s[..., None], waves.ravel())[0] @ (shares * means).ravel()
+
+    times = [0.1, 0.5, 1.0]
+    rises = driven(transfer, times, [0, 0.5], np.array([1e6, -1e6]))
+    grid = *[lines((6e-3, 9))] * 2, lines((6e-4, 2), (6.5e-4, 1), (2.65e-3, 3))
+    mesh = block(
+        "tetrahedron", *grid, materials=lambda x: 1 + np.searchsorted([6e-4, 6.5e-4], x[2])
+    )
+    return problem, mesh, [0, *times], {Mean(facets=patch): (0.1, 25 + rises)}
+
+
+@case
+def warped_cube():
+    """A cube whose walls are suddenly held cold, on hexahedra with warped faces."""
+    problem = HeatProblem(initial=100.0, bcs=[DirichletBC(0.0)])
+    times = np.array([0.02, 0.05])
+    answers = {
+        Probe((0.5, 0.5, 0.5)): (0.2, 100 * quenched(0, np.inf, 4 * times, 0) ** 3),
+        Mean(): (0.1, 100 * quenched(0, np.inf, 4 * times) ** 3),
+    }
+    return problem, meshes.distorted(meshes.box("hexahedron", 8)), [0, *times], answers
+
+
+@case
+def manifold():
+    """OpenFOAM's polyhedra around two bores, with the field of a line source and a line sink."""
+
+    def field(x, t=0.0):
+        return 60 + 25 * np.log(np.hypot(x[0] - 88, x[2] - 22) / np.hypot(x[0] - 35, x[2] - 27))
+
+    mesh = stvem.io.read_mesh(WORLD, Path(__file__).parents[3] / "demos" / "manifold")
+    answers = {Probe(x): (0.02, field(x)) for x in [(55, 20, 25), (35, 10, 45), (88, 30, 8)]}
+    return HeatProblem(conductivity=0.05, bcs=[DirichletBC(field)]), mesh, None, answers

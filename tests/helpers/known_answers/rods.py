@@ -154,3 +154,44 @@ def pulsed_stack():
 
     answers = {Probe(0.0): (0.1, temperature(0)), Probe(3e-4, cells=2): (0.02, temperature(2))}
     return problem, bar((3e-4, 3), (3.3e-3, 10)), [0, *times], answers
+
+
+@case
+def laser_flash():
+    """A pulse of a millisecond on a disc of alumina, read at its back."""
+    layers = [(2e-3, 30.0, 3e6)]
+    pulse = NeumannBC(of_time([0, 1e-3], [3e7, 0.0], kind="step"), at(0))
+    problem = HeatProblem(conductivity=30.0, capacity=3e6, initial=20.0, bcs=[pulse])
+    times = np.linspace(0.02, 0.3, 15)
+    back = driven(lambda s: layered(layers, 0, s)[1], times, [0, 1e-3], np.array([3e7, -3e7]))
+    return problem, bar((2e-3, 4)), [0, *times], {Probe(2e-3): (0.001, 20 + back)}
+
+
+@case
+def overloaded_wire():
+    """A wire whose resistance rises with its temperature, between two cold clamps."""
+    source = of_temperature(lambda u: 1e8 * (1 + 4e-3 * (u - 20)))
+    problem = HeatProblem(conductivity=390.0, source=source, bcs=[DirichletBC(20.0)])
+    wave = np.sqrt(4e5 / 390)
+    answers = {
+        Maximum(): (0.01, 20 + 250 * (1 / np.cos(0.04 * wave) - 1)),
+        Power(at(0)): (1e3, -390 * 250 * wave * np.tan(0.04 * wave)),
+    }
+    return problem, bar((0.08, 7)), None, answers
+
+
+@case
+def thawing_ground():
+    """Frozen soil whose surface is warm for a month, with Neumann's solution."""
+    melting = [-0.005, 0.005]
+    problem = HeatProblem(
+        conductivity=of_temperature(melting, [2.2, 1.4]),
+        capacity=of_temperature(melting, [1.9e6, 2.8e6]),
+        latent_heat=stvem.PhaseChange(1e8, *melting),
+        initial=-4.0,
+        bcs=[DirichletBC(10.0, at(0))],
+    )
+    times = 86400 * np.array([10.0, 30.0])
+    data = 10, 0, -4, 1e8, (1.4, 2.8e6), (2.2, 1.9e6)
+    answers = {Probe(x): (0.05, neumann(x, times, *data)) for x in (0.2, 1.5)}
+    return problem, bar((12, 60)), [0, *times], answers
