@@ -67,9 +67,8 @@ def refuse_hidden(
 
 def _places(problem: ProblemData, mesh: MeshData) -> Iterator[tuple[Input, Ints, bool]]:
     """Yield each input, the regions on which it is read, and whether those are facets."""
-    for condition, facets in zip(
-        problem.conditions, condition_facets(problem.conditions, mesh), strict=True
-    ):
+    selected = condition_facets(problem.conditions, mesh)
+    for condition, facets in zip(problem.conditions, selected, strict=True):
         owned = facets[facets < mesh.facets.layout.size_local]
         yield from ((item, owned, True) for item in inputs_of(condition))
     everywhere = np.arange(mesh.num_cells)
@@ -85,12 +84,10 @@ def _as_callable(item: Input, mesh: MeshData, temperatures: Sequence[float]) -> 
     if isinstance(item, Signal):
         return Datum(item.name, partial(_of_signal, item, mesh), True) if item.is_callable else None
     if isinstance(item, Law):
-        return (
-            None
-            if item.table
-            else Datum(item.name, partial(_of_law, item, temperatures), item.timed)
-        )
-    return (item.profile or item) if (item.profile or item).is_callable else None
+        read = partial(_of_law, item, temperatures)
+        return None if item.table else Datum(item.name, read, item.timed)
+    datum = item.profile or item
+    return datum if datum.is_callable else None
 
 
 def _of_signal(signal: Signal, mesh: MeshData, x: Floats, t: float) -> float:

@@ -11,10 +11,7 @@ import numpy as np
 from dolfinx_stvem.assembly.equations import SlabEquations
 from dolfinx_stvem.assembly.initial import add_initial_weights
 from dolfinx_stvem.assembly.problem import DiscreteProblem
-from dolfinx_stvem.materials.capacity.weights import (
-    add_enthalpy_weights,
-    refuse_change_of_mesh,
-)
+from dolfinx_stvem.materials.capacity.weights import add_enthalpy_weights, refuse_change_of_mesh
 from dolfinx_stvem.materials.constitutive import FieldValues
 from dolfinx_stvem.physics.cell_data import CellData
 from dolfinx_stvem.physics.parameters import Sensitivities

@@ -128,10 +128,10 @@ class Symbolic:
         leaves = self._holding(wanted)
         read = self._leaves if self._operations.has_operators else ()
         fields = {leaf: self._read(leaf, sites, name, strict=False) for leaf in read}
-        totals = {
-            leaf: np.zeros(leaf.ufl_shape + (len(sites),) * (not isinstance(leaf, fem.Constant)))
-            for leaf in leaves
-        }
+        totals = {}
+        for leaf in leaves:
+            of_points = () if isinstance(leaf, fem.Constant) else (len(sites),)
+            totals[leaf] = np.zeros(leaf.ufl_shape + of_points)
         for part in chunks(len(times), IN_CACHE * len(sites)):
             values = self._at_times(fields, times[part])
             for leaf, index, rows in self._operations.pull_back(values, weights[:, part], leaves):
@@ -162,9 +162,13 @@ class Symbolic:
     @functools.cached_property
     def _given(self) -> dict[Any, Any]:
         """The constant or the function of the user's that each leaf stands for, if it has one."""
-        return {constant: constant for constant in self.constants if constant in self._leaves} | {
-            leaf: f for leaf in self._leaves for f in algorithms.extract_coefficients(leaf)
-        }
+        given: dict[Any, Any] = {}
+        for leaf in self._leaves:
+            if functions := algorithms.extract_coefficients(leaf):
+                given[leaf] = functions[0]
+            elif isinstance(leaf, fem.Constant) and leaf is not self._time:
+                given[leaf] = leaf
+        return given
 
     def _at_times(self, fields: dict[Any, Floats], times: Floats) -> dict[Any, Floats]:
         """Give the leaf that stands for the time a column of some times."""

@@ -25,8 +25,6 @@ from dolfinx_stvem.terms.registry import CELL_TERMS, FACET_TERMS, TIMED_TERMS
 from dolfinx_stvem.util.checks import AccuracyWarning
 from dolfinx_stvem.util.facade import unwrap
 
-pytestmark = pytest.mark.ranks
-
 RADIATING = {"absolute_zero": -3, "stefan_boltzmann": 0.01}
 
 
@@ -178,6 +176,7 @@ SPACES = {
 }
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("space", SPACES)
 def test_all_terms_have_the_derivatives_of_their_rows(space):
     mesh = squares()
@@ -318,6 +317,7 @@ def test_the_derivative_has_the_rules_that_spots_and_pulses_need(amplitude):
     assert any(choice.in_time and choice.in_space is not None for choice in choices)
 
 
+@pytest.mark.ranks
 def test_a_point_source_is_refused_where_its_load_has_no_derivative():
     mesh = squares()
     p, V = Parameters(mesh.background), stvem.SlabSpace(mesh, 1)

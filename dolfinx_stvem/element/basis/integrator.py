@@ -297,10 +297,11 @@ class Integrator:
 
     def moments_transpose(self, weights: Floats) -> Floats:
         """Turn weights ``(n, k, modes)`` of the :meth:`moments` into those of the values."""
-        rule = (
-            np.broadcast_to(b.weights, (len(b.members), b.weights.shape[1])) for b in self._batches
-        )
-        return self.values(weights) * np.concatenate([np.zeros(0), *map(np.ravel, rule)])
+        values = self.values(weights)
+        for members, points, *_, rule, _ in self._batches:
+            local = values[:, points].reshape(len(values), len(members), -1)
+            local *= rule
+        return values
 
     def mass_transpose(self, weights: Floats) -> Floats:
         """Turn weights ``(n, k, modes, modes)`` of the :meth:`mass` into those of the values."""
@@ -311,9 +312,8 @@ class Integrator:
             for part in chunks(len(members), _CACHED * count * table[0].size):
                 models = part if len(table) > 1 else slice(None)
                 tables = table[models, None]
-                local[part] = ((weights[members[part]] @ tables) * tables).sum(2) * rule[
-                    models, None
-                ]
+                forms = ((weights[members[part]] @ tables) * tables).sum(axis=2)
+                local[part] = forms * rule[models, None]
         return values
 
     def values(self, coefficients: Floats) -> Floats:

@@ -4,8 +4,6 @@ Outside the materials, the capacity enters by its mass matrices, and in them by 
 nodes. All functions are collective.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from dolfinx_stvem.materials.constitutive import Constitutive, FieldValues
@@ -60,13 +58,6 @@ def add_density_weights(
             add_point_weights(material, _at_points(material, weights) * u, total)
 
 
-def _at_points(material: Material, weights: Floats) -> Floats:
-    """Turn weights of the moments on each cell into those of the values at a material's points."""
-    integrator = material.nodes.integrator
-    ids = integrator.ids
-    return integrator.moments_transpose((weights[ids].T / np.bincount(ids)[ids]).T[:, None])[0]
-
-
 def add_point_weights(material: Material, weights: Floats, total: Sensitivities) -> None:
     """Add the weights of a material's capacity at its points."""
     assert material.given_capacity is not None
@@ -82,18 +73,26 @@ def refuse_change_of_mesh(medium: Medium, comm: Comm, total: Sensitivities) -> N
             total.refuse(data[0], _RESCALED)
 
 
-def _materials(medium: Medium) -> Iterator[Material]:
-    return iter(medium.materials.each if medium.materials else ())
-
-
 def has_parameters(material: Material, total: Sensitivities) -> bool:
+    """Tell whether the capacity of a material holds a parameter."""
     return material.given_capacity is not None and total.uses(material.given_capacity[0])
+
+
+def _at_points(material: Material, weights: Floats) -> Floats:
+    """Turn weights of the moments on each cell into those of the values at a material's points."""
+    integrator = material.nodes.integrator
+    ids = integrator.ids
+    return integrator.moments_transpose((weights[ids].T / np.bincount(ids)[ids]).T[:, None])[0]
+
+
+def _materials(medium: Medium) -> list[Material]:
+    return medium.materials.each if medium.materials else []
 
 
 def _add_outside_materials(
     medium: Medium, cells: Ints, weights: Floats, temperature: Floats, total: Sensitivities
 ) -> None:
-    """Add the derivative of ``c`` times some polynomials ``(n, m, a)``, on the cells of none."""
+    """Add the derivative of ``c`` times polynomials ``(n, m, a)``, on the cells in no material."""
     if abs(medium.capacity_factor - 1) > _SAME:
         for datum in medium.capacity.data:
             total.refuse(datum, _RESCALED)

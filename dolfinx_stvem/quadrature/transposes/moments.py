@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from dolfinx_stvem.quadrature.data_moments import DataMoments, Projection, SlabM
 from dolfinx_stvem.quadrature.transposes.coefficient import CoefficientWeights
 from dolfinx_stvem.quadrature.transposes.points import RulePoints, points_of
 from dolfinx_stvem.util.arrays import Floats, sum_rows
-from dolfinx_stvem.util.parallel import on_any_rank
+from dolfinx_stvem.util.parallel import on_any_rank, reduce
 
 #: It takes the points and the weights of a rule in time, and gives those of each time mode.
 _InTime = Callable[[Floats, Floats], Floats]
@@ -97,13 +98,14 @@ def _resolved(
         datum = data[0]
         if not total.uses(datum) or (datum.constant_in_time and datum.is_resolved_by(mesh)):
             continue
-        own = [p for p in parameters_of(datum) if on_any_rank(mesh.comm, values_of(p) == 0)]
-        if not own:
+        ids = np.concatenate([used.ids for used in integrals.used if used.data == data])
+        if on_any_rank(mesh.comm, is_nonzero[np.isin(projection.regions, ids)]):
             continue
-        ids = np.unique(np.concatenate([used.ids for used in integrals.used if used.data == data]))
-        if not on_any_rank(mesh.comm, is_nonzero[np.isin(projection.regions, ids)]):
-            parts.append((ids, data))
-            zeros += own
+        given = parameters_of(datum)
+        has_zeros = reduce(mesh.comm, [not values_of(parameter).all() for parameter in given])
+        if has_zeros.any():
+            parts.append((np.unique(ids), data))
+            zeros += compress(given, has_zeros)
     if not parts:
         return projection
     with changed(zeros):

@@ -123,9 +123,8 @@ class _ConductivityWeights:
         """Add the forms and the fields on a batch, for some slabs at a time."""
         cost = 4 * batch.place.dofs.size
         for some in chunks(len(self.forms), cost):
-            tests, trials = (
-                _stacked(map(batch.local, f)) for f in zip(*self.forms[some], strict=True)
-            )
+            rows, functions = zip(*self.forms[some], strict=True)
+            tests, trials = _stacked(map(batch.local, rows)), _stacked(map(batch.local, functions))
             tests[..., batch.num_interior :] *= batch.volumes.reshape(-1, 1, 1)
             trials = batch.subtract_mean(trials)
             local.add_forms(batch.subtract_mean(tests), trials, batch.multiply(self.term, trials))
