@@ -32,6 +32,8 @@ class Coefficient:
         slots: The index of the mass matrices of each region, or -1 where the coefficient is
             constant.
         varies: Whether the coefficient varies within a region on any rank.
+        unresolved: On each region, the mean square of the part that the basis does not hold, over
+            the square of the mean. Polynomials overrate the region's conductance by this share.
         rough: Whether the rule has been refined on each region.
         refined_rules: For each datum with such regions, its rule and where that has fragments.
         variable: Whether other values of the DOLFINx objects can make it vary within each region.
@@ -50,6 +52,7 @@ class Coefficient:
         self.parts = parts
         self.means = np.zeros((count, rows, rows))
         self.slots = np.full(count, -1)
+        self.unresolved = np.zeros(count)
         self.rough = np.zeros(count, dtype=bool)
         self.refined_rules: dict[Datum, tuple[UsedRule, Bools]] = {}
         self.variable = np.zeros(count, dtype=bool)
@@ -115,7 +118,10 @@ class Coefficient:
         with collective(sites.mesh.comm):
             values = read([0.0])[0]
             datum.check_pointwise(sites, 0.0, values)
-        means = integrator.moments(values)[..., 0]
+        moments = integrator.moments(values)
+        means = moments[..., 0]
+        rest = integrator.means(np.einsum("kn,kn->n", values, values)) - (moments**2).sum((1, 2))
+        self.unresolved[ids] = rest.clip(0) / ((means**2).sum(axis=1) + np.finfo(float).tiny)
         self.means[ids] = means.reshape(-1, *self.means.shape[1:])
         low, high = integrator.extremes(values)
         varies = (high - low).max(axis=1) > 1e-12 * np.abs(means).max(axis=1)

@@ -160,6 +160,13 @@ def test_a_smooth_conductivity_is_no_reason_to_keep_cells_apart():
     assert start(meshes.box("triangle", 8), 4, problem)[1].num_cells_global == 4
 
 
+def test_small_jumps_are_merged_and_their_effect_is_known():
+    problem = with_jumps(lambda x: 1 + 0.008 * (-1) ** np.floor(40 * x[0]))
+    u = steady(problem, start(meshes.box("interval", 40), 1, problem)[1])
+    overrated = u.value(stvem.Power(at(1))) / (1 - 0.008**2) - 1
+    np.testing.assert_allclose(unwrap(u).medium.conductivity.unresolved, overrated, rtol=0.02)
+
+
 @pytest.mark.ranks
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_functions_on_the_given_mesh_take_a_search_only_in_split_cells(dtype, monkeypatch):
