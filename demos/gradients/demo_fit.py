@@ -100,8 +100,7 @@ def cost_and_gradient(logarithms):
     return np.mean(misfits**2) / 2, values * slopes
 
 
-bounds = np.log([[1e3, 3e4], [10, 100]])
-best = minimize(cost_and_gradient, np.log(GUESS), jac=True, bounds=bounds, tol=1e-5)
+best = minimize(cost_and_gradient, np.log(GUESS), method="L-BFGS-B", jac=True, tol=1e-5)
 fitted, misfit = np.exp(best.x), np.sqrt(2 * best.fun)
 before, after = (solve(values).value(thermocouples, times) for values in (GUESS, fitted))
 
@@ -119,13 +118,13 @@ if comm.rank == 0:
     left.plot(times, before, "--", color="0.6", label=["first guess", None, None])
     left.plot(times, after, "k", linewidth=0.8, label=["fit", None, None])
     left.set(xlabel="time in s", ylabel="temperature in °C", ylim=(0, 900))
-    left.legend(ncols=3, fontsize="small", loc="lower left")
+    left.legend(ncols=2, fontsize="small")
     films, conductivities, sizes = np.transpose(trials)
     right.plot(films, conductivities, color="0.7", linewidth=0.8, zorder=0)
     dots = right.scatter(films, conductivities, c=sizes, norm="log", label="solves")
     right.plot(*TRUTH, "r+", markersize=14, label="truth")
     right.annotate("first guess", GUESS, (8, 0), textcoords="offset points", va="center")
-    right.set(xlabel="film in W/(m² K)", ylabel="conductivity in W/(m K)", xscale="log")
+    right.set(xlabel="film in W/(m² K)", ylabel="conductivity in W/(m K)")
     right.legend(fontsize="small")
     figure.colorbar(dots, label="root mean square of the misfits in K")
     Path("results").mkdir(exist_ok=True)

@@ -13,7 +13,7 @@
 #
 # ## Equation and problem definition
 #
-# A board of 10 × 10 cm generates 50 kW/m³, and a tenth of its left edge is held at 20 °C. It
+# A board of 10 × 10 cm generates 200 kW/m³, and a tenth of its left edge is held at 20 °C. It
 # conducts with 4 W/(m K), and we may replace a quarter of it by copper, with 400 W/(m K). Where
 # shall the copper go, for the least mean temperature in the steady state?
 #
@@ -44,8 +44,8 @@ from scipy.optimize import brentq
 import dolfinx_stvem as stvem
 
 SIDE, COPPER = 0.1, 0.25
-CELLS = 100
-ITERATIONS = 80
+CELLS = 80
+ITERATIONS = 60
 comm = MPI.COMM_WORLD
 
 board = dolfinx.mesh.create_rectangle(
@@ -63,7 +63,7 @@ def sink(x):
 
 problem = stvem.HeatProblem(
     conductivity=stvem.from_ufl(4 + 396 * shares**3),
-    source=5e4,
+    source=2e5,
     bcs=[stvem.DirichletBC(20.0, sink)],
 )
 V = stvem.SlabSpace(stvem.mesh.from_dolfinx(board), degree=0, scheme="tensor")

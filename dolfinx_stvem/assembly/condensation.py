@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from copy import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -191,10 +192,10 @@ class CondensedSlab:
         """Eliminate the rows of the cells from a right-hand side of the matrix or its transpose."""
         facets = padded(right.facets)
         particulars = []
-        for batch, elimination in self._pairs:
+        for batch, elimination in self._transposed_pairs if transpose else self._pairs:
             load = batch.place.take(right.cells, batch.star)
             if transpose:
-                particular, share = elimination.transposed().forward(load / batch.volumes)
+                particular, share = elimination.forward(load / batch.volumes)
                 share = self._as_seen(batch, share)
             else:
                 particular, share = elimination.forward(load)
@@ -207,13 +208,18 @@ class CondensedSlab:
     ) -> None:
         """Write into a table the cell unknowns that go with a solution on the facets."""
         facets = padded(facets)
-        for (batch, elimination), particular in zip(self._pairs, load.particular, strict=True):
+        pairs = self._transposed_pairs if transpose else self._pairs
+        for (batch, elimination), particular in zip(pairs, load.particular, strict=True):
             local = batch.on_facets(facets)
             if transpose:
-                values = batch.volumes * elimination.transposed().backward(particular, local)
+                values = batch.volumes * elimination.backward(particular, local)
             else:
                 values = elimination.backward(particular, self._as_seen(batch, local))
             batch.place.put(cells, batch.star, values)
+
+    @cached_property
+    def _transposed_pairs(self) -> list[tuple[CellBatch, Elimination]]:
+        return [(batch, elimination.transposed()) for batch, elimination in self._pairs]
 
     def _as_seen(self, batch: CellBatch, local: Floats) -> Floats:
         """Multiply the facet entries of each cell by the factors of their columns."""
