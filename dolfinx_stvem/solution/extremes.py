@@ -98,19 +98,25 @@ def overall_bounds(cells: Regions, basis: Basis, places: Places, polynomials: Fl
 
 
 def basis_above(
-    cells: Regions, basis: Basis, places: Places, polynomials: Floats, level: float
-) -> Floats:
-    """Sum the basis on each place over the :func:`points_above` of a field ``(places, modes)``."""
-    series = basis.to_legendre(polynomials[:, None], places.cells)[:, 0]
-    (chosen,) = (_bounds(cells, basis, series) >= level).nonzero()
+    cells: Regions, basis: Basis, places: Places, polynomials: Floats, levels: Floats
+) -> tuple[Ints, Ints, Floats]:
+    """Sum the basis over the :func:`points_above` a level of each of ``k`` fields.
+
+    Returns:
+        The places that have such points, the field of each, and the sum there.
+    """
+    series = basis.to_legendre(polynomials, places.cells)
+    chosen, fields = np.nonzero(_bounds(cells, basis, series) >= levels)
     candidates = Places(places.regions, places.ids[chosen], places.cells[chosen])
-    sums = np.zeros(series[chosen].shape)
-    for rows, some, divisions in _on_pieces(basis, candidates, series[chosen], fine_divisions):
-        found, points = points_above(some, divisions, level)
+    sums = np.zeros((len(chosen), basis.size))
+    for rows, some, divisions in _on_pieces(
+        basis, candidates, series[chosen, fields], fine_divisions
+    ):
+        found, points = points_above(some, divisions, levels[fields[rows]])
         np.add.at(sums, rows[found], box_legendre(basis.degree, points[..., None])[..., 0])
-    total = np.zeros(series.shape)
-    total[chosen] = dot(basis.series[basis.kinds[candidates.cells]], sums[:, None])
-    return total
+    (kept,) = sums[:, 0].nonzero()
+    matrices = basis.series[basis.kinds[candidates.cells[kept]]]
+    return chosen[kept], fields[kept], dot(matrices, sums[kept, None])
 
 
 def _few_divisions(mesh: MeshData, degree: int) -> int:

@@ -40,7 +40,7 @@ class Instants(NamedTuple):
         earliest = fractions - time_slack(t0, t1) / step
         return cls([slab], np.zeros(len(times), np.intp), times, fractions, earliest)
 
-    def part(self, some: slice) -> Instants:
+    def part(self, some: slice | Ints) -> Instants:
         """Return some of the times."""
         slabs, positions, times, fractions, earliest = self
         return Instants(slabs, positions[some], times[some], fractions[some], earliest[some])
@@ -56,12 +56,11 @@ class Instants(NamedTuple):
         gathered = [slab.unknowns.field.take(rows, axis=0) for slab, rows in pairs]
         return (in_time[:, :, None] @ np.array(gathered))[:, :, 0].swapaxes(0, 1)
 
-    def add_field_weights(self, cells: Ints, weights: Floats, total: Floats) -> None:
-        """Turn weights of the :meth:`fields` in one slab into those of its table, and add them."""
+    def time_modes(self, cells: Ints, rows: Ints, columns: Ints) -> tuple[Ints, Floats]:
+        """Return the elements and the time modes behind some entries of the :meth:`fields`."""
         elements, in_time = self._locate(cells)
-        np.add.at(
-            total, np.array(elements), in_time[..., None] * weights.swapaxes(0, 1)[:, :, None]
-        )
+        in_time = np.broadcast_to(in_time, (len(elements), len(cells), in_time.shape[2]))
+        return np.array(elements)[columns, rows], in_time[columns, rows]
 
     def _locate(self, cells: Ints) -> tuple[list[Ints], Floats]:
         """Return for each time the elements over some cells, and the values of their time modes."""

@@ -53,13 +53,12 @@ class BackwardMarch:
         self.weights = end or StateWeights.zeros(objective.slabs[-1].space)
 
     def __iter__(self) -> Iterator[SlabAdjoint]:
-        slabs = self._objective.slabs
-        for _, run in groupby(reversed(range(len(slabs))), key=lambda i: slabs[i].conditions):
-            indices = list(run)
+        for _, run in groupby(reversed(self._objective.slabs), key=lambda slab: slab.conditions):
+            slabs = list(run)
             with ExitStack() as stack:
-                solver = self._solver([slabs[i] for i in indices], stack)
-                for index in indices:
-                    yield self._step(solver, index)
+                solver = self._solver(slabs, stack)
+                for slab in slabs:
+                    yield self._step(solver, slab)
         self._objective.add_start_derivative(self.weights)
 
     def _solver(self, slabs: Sequence[SlabResult], stack: ExitStack) -> SlabSolver:
@@ -75,11 +74,10 @@ class BackwardMarch:
         steps = np.array([slab.adjoint_data.step if not slab.steady else 1.0 for slab in slabs])
         return stack.enter_context(SlabSolver(problem, settings, steps))
 
-    def _step(self, solver: SlabSolver, index: int) -> SlabAdjoint:
+    def _step(self, solver: SlabSolver, slab: SlabResult) -> SlabAdjoint:
         """Solve the adjoint of a slab, and go on to its start."""
-        slab = self._objective.slabs[index]
         weights = ResultWeights.of_end(slab, self.weights)
-        self._objective.add_derivative(index, weights)
+        self._objective.add_derivative(slab, weights)
         try:
             adjoint = SlabAdjoint(solver, slab, weights, self._tolerance)
         except ConvergenceError as error:

@@ -7,13 +7,13 @@ import numpy as np
 
 from dolfinx_stvem.materials.state import StateWeights
 from dolfinx_stvem.physics.quantities import Power, Quantity
-from dolfinx_stvem.solution.instants import Instants, sort_times
+from dolfinx_stvem.solution.instants import sort_times
 from dolfinx_stvem.solution.quantities.reader import TemperatureReader
 from dolfinx_stvem.solution.quantities.values import reader_of
-from dolfinx_stvem.solution.quantities.weights import ResultWeights
-from dolfinx_stvem.solution.result import SolutionData
+from dolfinx_stvem.solution.quantities.weights import ResultWeights, SparseWeights
+from dolfinx_stvem.solution.result import SlabResult, SolutionData
 from dolfinx_stvem.space.times import find_slabs
-from dolfinx_stvem.util.arrays import Floats, groups
+from dolfinx_stvem.util.arrays import Floats
 
 
 class Objective:
@@ -34,33 +34,33 @@ class Objective:
         self, solution: SolutionData, quantities: Sequence[Quantity], times: Floats, weights: Floats
     ) -> None:
         self.quantities = quantities
-        at_start = sort_times(solution, times).at_start
+        by_space, at_start, _ = sort_times(solution, times)
         # At the start, temperatures are those of the state before the first slab.
         of_state = np.array([not isinstance(quantity, Power) for quantity in quantities], bool)
         self._start_weights = weights[at_start].sum(axis=0) * of_state
         weights = weights.copy()
         weights[at_start] *= ~of_state
-        index, times = find_slabs(solution.times, times)
-        self.slabs = solution.slabs[: index.max(initial=0) + 1]
-        self._of_slabs = {
-            int(index[rows[0]]): (times[rows], weights[rows]) for rows in groups(index)
-        }
+        self.slabs = solution.slabs[: find_slabs(solution.times, times)[0].max(initial=0) + 1]
+        #: By the end of each slab that has times: the weights on its space, and its position.
+        self._derivatives: dict[float, tuple[SparseWeights, int]] = {}
+        for rows, instants in by_space:
+            total = SparseWeights()
+            for quantity, column in zip(quantities, weights[rows].T, strict=True):
+                reader = reader_of(instants.slabs[0], quantity)
+                if len(counted := np.flatnonzero(column)):
+                    reader.add_derivative(instants.part(counted), column[counted], total)
+            self._derivatives |= {slab.t1: (total, i) for i, slab in enumerate(instants.slabs)}
 
     @classmethod
     def without_quantities(cls, solution: SolutionData) -> Self:
         """Return the empty sum at the end of a solution that only a later run reads."""
         return cls(solution, [], solution.times[-1:], np.zeros((1, 0)))
 
-    def add_derivative(self, index: int, total: ResultWeights) -> None:
+    def add_derivative(self, slab: SlabResult, total: ResultWeights) -> None:
         """Add the derivative by one of the :attr:`slabs`, with all others held fixed."""
-        if index not in self._of_slabs:
-            return
-        slab = self.slabs[index]
-        times, weights = self._of_slabs[index]
-        instants = Instants.in_slab(slab, times)
-        for quantity, column in zip(self.quantities, weights.T, strict=True):
-            if column.any():
-                reader_of(slab, quantity).add_derivative(instants, column, total)
+        if slab.t1 in self._derivatives:
+            weights, position = self._derivatives[slab.t1]
+            weights.add_to(position, slab, total)
 
     def add_start_derivative(self, total: StateWeights) -> None:
         """Add the derivative by the state before the first slab, with the slabs held fixed."""

@@ -73,19 +73,20 @@ def raise_maxima(pieces: PiecePolynomials, divisions: int, slots: Ints, maxima: 
         np.maximum.at(maxima, slots[rows], tops)
 
 
-def points_above(pieces: PiecePolynomials, divisions: int, level: float) -> tuple[Ints, Floats]:
-    """Return the local maxima and the points of a lattice that reach a level.
+def points_above(pieces: PiecePolynomials, divisions: int, levels: Floats) -> tuple[Ints, Floats]:
+    """Return the local maxima and the points of a lattice that reach each piece's level.
 
     Returns:
         The piece of each point, and its coordinates in the unit box.
     """
     values = pieces.on_lattice(divisions)
-    high, on_lattice = np.nonzero(pieces.series[:, :1] + values >= level)
+    high, on_lattice = np.nonzero(pieces.series[:, :1] + values >= levels[:, None])
     found: list[tuple[Ints, Floats]] = [
         (high, _lattice(pieces.kind.cell, divisions)[on_lattice] / divisions)
     ]
-    for rows, tops, x in _summits(pieces, divisions, values, np.full(len(values), level)):
-        found.append((rows[tops >= level], x[tops >= level]))
+    for rows, tops, x in _summits(pieces, divisions, values, levels):
+        reached = tops >= levels[rows]
+        found.append((rows[reached], x[reached]))
     rows, x = map(np.concatenate, zip(*found, strict=True))
     return rows, np.einsum("na,nai->ni", pieces.kind.shape_functions(x)[0], pieces.nodes[rows])
 

@@ -13,10 +13,10 @@ from dolfinx_stvem.solution.extremes import Places, basis_above, overall_bounds,
 from dolfinx_stvem.solution.instants import Instants
 from dolfinx_stvem.solution.quantities.places import selected_sides
 from dolfinx_stvem.solution.quantities.reader import TemperatureReader
-from dolfinx_stvem.solution.quantities.weights import ResultWeights
+from dolfinx_stvem.solution.quantities.weights import SparseWeights
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.util.arrays import Floats, chunks
+from dolfinx_stvem.util.arrays import Floats, Ints, chunks
 from dolfinx_stvem.util.parallel import reduce
 
 #: Points tie for an extreme if they are within these shares of the field's range and of its size.
@@ -50,30 +50,40 @@ class Extremum(TemperatureReader):
         maximum = self._maxima(state.field[self._places.cells, None], overall_maxima)
         return self._sign * reduce(self._comm, maximum, MPI.MAX).item()
 
-    def add_derivative(self, instants: Instants, weights: Floats, total: ResultWeights) -> None:
+    def add_derivative(self, instants: Instants, weights: Floats, total: SparseWeights) -> None:
         cells = self._places.cells
-        for i, weight in enumerate(weights):
-            instant = instants.part(slice(i, i + 1))
-            slopes = self._slopes(instant.fields(cells)[:, 0])
-            instant.add_field_weights(cells, weight * slopes[:, None], total.field)
+        modes = (instants.slabs[0].space.time_degree + 1) * self._basis.size
+        # The ranks take the same parts, since they look for each extreme together.
+        for part in chunks(len(weights), int(reduce(self._comm, len(cells), MPI.MAX)) * modes):
+            some = instants.part(part)
+            places, times, slopes = self._slopes(some.fields(cells))
+            elements, in_time = some.time_modes(cells, places, times)
+            products = (weights[part][times, None] * in_time)[..., None] * slopes[:, None]
+            entries = modes * elements[:, None] + np.arange(modes)
+            total.add("field", some.positions[times, None], entries, products.reshape(-1, modes))
 
     def add_state_derivative(self, state: Snapshot, weight: float, total: StateWeights) -> None:
         cells = self._places.cells
-        np.add.at(total.field, cells, weight * self._slopes(state.field[cells]))
+        places, _, slopes = self._slopes(state.field[cells, None])
+        np.add.at(total.field, cells[places], weight * slopes)
 
-    def _slopes(self, field: Floats) -> Floats:
-        """Differentiate the extreme by the polynomial of each place.
+    def _slopes(self, fields: Floats) -> tuple[Ints, Ints, Floats]:
+        """Differentiate the extreme of each of some fields ``(places, k, modes)``.
 
-        This is the basis at the extreme's point. If several points tie, it is their mean.
+        The derivative is the basis at the extreme's point. If several points tie, it is their mean.
+
+        Returns:
+            Some places, the field of each, and the derivative by its polynomial there.
         """
-        signed = self._sign * field
-        means, swings = signed[:, 0], np.abs(signed[:, 1:]).sum(axis=1)
-        ends = [(sign * means + swings).max(initial=-np.inf) for sign in (1, -1)]
-        local = self._maxima(field[:, None], overall_maxima).item(), *ends
+        signed = self._sign * fields
+        means, swings = signed[..., 0], np.abs(signed[..., 1:]).sum(axis=2)
+        ends = [(sign * means + swings).max(axis=0, initial=-np.inf) for sign in (1, -1)]
+        local = self._maxima(fields, overall_maxima), *ends
         highest, height, depth = reduce(self._comm, local, MPI.MAX)
-        level = highest - _OF_THE_RANGE * (height + depth) - _OF_THE_SIZE * abs(highest)
-        sums = basis_above(self._cells, self._basis, self._places, signed, level)
-        return sums / reduce(self._comm, sums[:, 0].sum())
+        levels = highest - _OF_THE_RANGE * (height + depth) - _OF_THE_SIZE * np.abs(highest)
+        places, columns, sums = basis_above(self._cells, self._basis, self._places, signed, levels)
+        counts = reduce(self._comm, np.bincount(columns, sums[:, 0], len(levels)))
+        return places, columns, sums / counts[columns, None]
 
     def _read(self, instants: Instants, search: Callable[..., Floats]) -> Floats:
         maxima = np.empty(len(instants.times))

@@ -1,5 +1,6 @@
 """The readers of probes and means, which are linear in the temperature."""
 
+from collections.abc import Iterator
 from itertools import groupby
 
 import numpy as np
@@ -13,12 +14,13 @@ from dolfinx_stvem.quadrature.crossings import locate_points
 from dolfinx_stvem.solution.instants import Instants
 from dolfinx_stvem.solution.quantities.places import selected_sides
 from dolfinx_stvem.solution.quantities.reader import TemperatureReader, TimeModes
-from dolfinx_stvem.solution.quantities.weights import ResultWeights
+from dolfinx_stvem.solution.quantities.weights import SparseWeights
+from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solution.snapshot import FacetTemperature, Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, dot, in_3d
+from dolfinx_stvem.util.arrays import Floats, Ints, Ragged, dot, in_3d, sum_rows
 from dolfinx_stvem.util.checks import coordinates
-from dolfinx_stvem.util.parallel import on_any_rank, reduce, reduce_numbers
+from dolfinx_stvem.util.parallel import on_any_rank, reduce
 
 
 class _CellSum:
@@ -58,19 +60,31 @@ class _CellSum:
         """Return the number of each cell for the temperature of a state."""
         return dot(state.field[self.cells, : self._rows.shape[1]], self._rows)
 
-    def each_of_table(self, table: Floats, of_modes: Floats) -> Floats:
-        """Return the number of each cell for a table, given the weights of the :attr:`modes`."""
-        factors = self.factors(np.ones(len(self.cells)))
-        products = of_modes * dot(table.take(self._entries), factors)
-        return np.bincount(self._owners.repeat(self._time_modes), products, len(self.cells)) * 1.0
+    def each_of_tables(self, tables: list[Floats], of_modes: Floats) -> Floats:
+        """Sum the number of each cell over some tables, given their weights of the modes."""
+        coefficients = np.array([table.take(self._entries) for table in tables])
+        products = of_modes * dot(coefficients, self.factors(np.ones(len(self.cells))))
+        return sum_rows(
+            self._owners.repeat(self._time_modes), products.sum(axis=0), len(self.cells)
+        )
 
-    def add_to_table(self, of_modes: Floats, factors: Floats, total: Floats) -> None:
-        """Add the derivative by the table, given the weights of the :attr:`modes`."""
-        np.add.at(total.reshape(-1), self._entries, of_modes[:, None] * factors)
+    def add_to_tables(
+        self, slabs: Ints, of_modes: Floats, factors: Floats, total: SparseWeights
+    ) -> None:
+        """Add the derivative by the tables of some slabs, given their weights of the modes."""
+        total.add("field", slabs[:, None, None], self._entries, of_modes[..., None] * factors)
 
     def add_to_state(self, weights: Floats, total: StateWeights) -> None:
         """Add the derivative of :meth:`of_state`."""
         np.add.at(total.field[:, : self._rows.shape[1]], self.cells, weights[:, None] * self._rows)
+
+
+def _runs(instants: Instants) -> Iterator[tuple[Ints, SlabResult]]:
+    """Yield the positions of the slabs in a row with the same coefficients, and their first."""
+    slabs = instants.slabs
+    for _, run in groupby(range(len(slabs)), key=lambda i: (slabs[i].conditions, slabs[i].medium)):
+        rows = list(run)
+        yield np.array(rows), slabs[rows[0]]
 
 
 class CellMean(TemperatureReader):
@@ -113,15 +127,18 @@ class CellMean(TemperatureReader):
         weights = self.weights(state.medium)
         return np.divide(*reduce(self._comm, [self._sum.of_state(state, weights), weights.sum()]))
 
-    def add_derivative(self, instants: Instants, weights: Floats, total: ResultWeights) -> None:
-        (slab,) = instants.slabs
-        self._weigh(slab.medium)
-        (whole,) = reduce_numbers(self._comm, [self._total])
-        of_modes = self._sum.modes.sums(instants, weights / whole)
-        self._sum.add_to_table(of_modes, self._factors, total.field)
-        if self._weighs_by_conductivity:
-            values = self._sum.each_of_table(slab.unknowns.field, of_modes)
-            self._add_conductivity_weights(slab.medium, values, total.conductivities)
+    def add_derivative(self, instants: Instants, weights: Floats, total: SparseWeights) -> None:
+        sums = self._sum.modes.sums(instants, weights)
+        for rows, first in _runs(instants):
+            self._weigh(first.medium)
+            of_modes = sums[rows] / reduce(self._comm, self._total)
+            self._sum.add_to_tables(rows, of_modes, self._factors, total)
+            if self._weighs_by_conductivity:  # which these slabs share
+                tables = [instants.slabs[i].unknowns.field for i in rows.tolist()]
+                slopes = self._by_conductivity(
+                    first.medium, self._sum.each_of_tables(tables, of_modes)
+                )
+                total.add("conductivities", rows[0], self._sum.cells, slopes)
 
     def add_state_derivative(self, state: Snapshot, weight: float, total: StateWeights) -> None:
         weights = self.weights(state.medium)
@@ -129,7 +146,8 @@ class CellMean(TemperatureReader):
         self._sum.add_to_state(factor * weights, total)
         if self._weighs_by_conductivity:
             values = factor * self._sum.each_of_state(state)
-            self._add_conductivity_weights(state.medium, values, total.conductivities)
+            slopes = self._by_conductivity(state.medium, values)
+            np.add.at(total.conductivities, self._sum.cells, slopes)
 
     def _weigh(self, medium: Medium) -> None:
         """Make the factors those of a medium."""
@@ -138,11 +156,11 @@ class CellMean(TemperatureReader):
             self._conductivities = sizes
             self._factors, self._total = self._sum.factors(weights), float(weights.sum())
 
-    def _add_conductivity_weights(self, medium: Medium, values: Floats, total: Floats) -> None:
-        """Add the derivative by the conductivities, given each cell's value per total weight."""
+    def _by_conductivity(self, medium: Medium, values: Floats) -> Floats:
+        """Differentiate by each cell's conductivity, given its value per total weight."""
         weights = self.weights(medium)
         mean = np.divide(*reduce(self._comm, [weights @ values, weights.sum()]))
-        np.add.at(total, self._sum.cells, self._weights * (values - mean))
+        return self._weights * (values - mean)
 
 
 class PointValue(CellMean):
@@ -236,11 +254,14 @@ class FacetMean(TemperatureReader):
         at_the_end = self._modes.at(1.0, 1.0)[0] @ collected
         return float(reduce(self._comm, at_the_end + self._traces.of_state(state, of_traces)))
 
-    def add_derivative(self, instants: Instants, weights: Floats, total: ResultWeights) -> None:
-        of_unknowns, of_traces = self._split(instants.slabs[0].facet_temperature)
-        np.add.at(total.facets, self._dofs, of_unknowns * self._modes.sums(instants, weights))
-        of_modes = self._traces.modes.sums(instants, weights)
-        self._traces.add_to_table(of_modes, self._traces.factors(of_traces), total.field)
+    def add_derivative(self, instants: Instants, weights: Floats, total: SparseWeights) -> None:
+        on_facets, in_cells = (m.sums(instants, weights) for m in (self._modes, self._traces.modes))
+        for rows, first in _runs(instants):
+            of_unknowns, of_traces = self._split(first.facet_temperature)
+            total.add("facets", rows[:, None], self._dofs, of_unknowns * on_facets[rows])
+            if of_traces.any():
+                factors = self._traces.factors(of_traces)
+                self._traces.add_to_tables(rows, in_cells[rows], factors, total)
 
     def add_state_derivative(self, state: Snapshot, weight: float, total: StateWeights) -> None:
         self._traces.add_to_state(weight * self._weights, total)

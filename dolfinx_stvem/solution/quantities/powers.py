@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from dolfinx_stvem.assembly.balance import HeatFlows
 from dolfinx_stvem.assembly.conditions import Conditions
 from dolfinx_stvem.physics.quantities import Power
 from dolfinx_stvem.solution.heat_flow import passages
 from dolfinx_stvem.solution.instants import Instants
 from dolfinx_stvem.solution.quantities.reader import Reader, TimeModes
-from dolfinx_stvem.solution.quantities.weights import ResultWeights
+from dolfinx_stvem.solution.quantities.weights import SparseWeights
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import reduce
 
@@ -34,10 +33,9 @@ class PowerReader(Reader):
         ]
         return reduce(self._comm, self._modes.evaluate(collected, instants))
 
-    def add_derivative(self, instants: Instants, weights: Floats, total: ResultWeights) -> None:
-        (slab,), chosen = instants.slabs, self._passages
-        if total.flows is None:
-            total.flows = HeatFlows(*(np.zeros(len(amounts)) for amounts in slab.flows))
-        of_flows = self._modes.sums(instants, weights) / (self._durations * slab.duration)
-        total.flows.entering[chosen.entering] += of_flows[: len(chosen.entering)]
-        total.flows.across[chosen.across] += of_flows[len(chosen.entering) :]
+    def add_derivative(self, instants: Instants, weights: Floats, total: SparseWeights) -> None:
+        durations = np.outer([slab.duration for slab in instants.slabs], self._durations)
+        of_flows = self._modes.sums(instants, weights) / durations
+        slabs, (entering, across, *_) = np.arange(len(of_flows))[:, None], self._passages
+        total.add("entering", slabs, entering, of_flows[:, : len(entering)])
+        total.add("across", slabs, across, of_flows[:, len(entering) :])

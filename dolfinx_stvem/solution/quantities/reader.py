@@ -7,10 +7,10 @@ import numpy as np
 from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.materials.state import StateWeights
 from dolfinx_stvem.solution.instants import Instants
-from dolfinx_stvem.solution.quantities.weights import ResultWeights
+from dolfinx_stvem.solution.quantities.weights import SparseWeights
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify, dot
+from dolfinx_stvem.util.arrays import Floats, Ints, chunks, classify, dot, sum_rows
 from dolfinx_stvem.util.recent import Recent
 
 #: A script tends to read each slab at the same shares of it. So many of those are kept.
@@ -29,8 +29,8 @@ class Reader(ABC):
         """Return the value at each of some times."""
 
     @abstractmethod
-    def add_derivative(self, instants: Instants, weights: Floats, total: ResultWeights) -> None:
-        """Add the derivative of a weighted sum of the values at some times of one slab."""
+    def add_derivative(self, instants: Instants, weights: Floats, total: SparseWeights) -> None:
+        """Add the derivative of a weighted sum of the values at some times."""
 
 
 class TemperatureReader(Reader):
@@ -93,13 +93,13 @@ class TimeModes:
         return values
 
     def sums(self, instants: Instants, weights: Floats) -> Floats:
-        """Return the weighted sum of each polynomial of the list over some times of one slab."""
-        *_, fractions, earliest = instants
-        if len(weights) == 1:
-            table = self.at(fractions.item(), earliest.item())
-        else:
-            table = self._tabulate(fractions, earliest)
-        return weights.dot(table)[self._classes]
+        """Return the weighted sum of each polynomial of the list over the times of each slab."""
+        slabs, positions, _, fractions, earliest = instants
+        sums = np.zeros((len(slabs), len(self._degrees)))
+        for part in chunks(len(weights), len(self._degrees) * (self._degree + 1)):
+            table = weights[part, None] * self._tabulate(fractions[part], earliest[part])
+            sums += sum_rows(positions[part], table, len(slabs))
+        return sums[:, self._classes]
 
     def at(self, fraction: float, earliest: float) -> Floats:
         """Return the distinct polynomials at one of some :class:`Instants`, as a row."""
