@@ -58,13 +58,10 @@ def melting(domain):
     return data | {"latent_heat": stvem.PhaseChange(2.0, 1.5, 1.55)}, parameters
 
 
-def least_seconds(run, repeats=3):
-    seconds = []
-    for _ in range(repeats):
-        start = process_time()
-        result = run()
-        seconds.append(process_time() - start)
-    return min(seconds), result
+def seconds(run):
+    start = process_time()
+    run()
+    return process_time() - start
 
 
 def compare(name, make, cell, cells, degree, times, **options):
@@ -72,18 +69,15 @@ def compare(name, make, cell, cells, degree, times, **options):
     data, parameters = make(domain)
     problem = stvem.HeatProblem(**data)
     V = stvem.SlabSpace(stvem.mesh.from_dolfinx(domain), degree, scheme="tensor")
-    if times is None:
-        forward, u = least_seconds(lambda: stvem.solve_steady(problem, V, **options))
-    else:
-        forward, u = least_seconds(
-            lambda: stvem.solve(problem, V, times, progress=False, **options)
-        )
-        times = u.times[1:]
+    solve = partial(stvem.solve_steady, problem, V, **options)
+    if times is not None:
+        solve = partial(stvem.solve, problem, V, times, progress=False, **options)
+    u = solve()
     quantities = [stvem.Probe([0.31] * domain.topology.dim), stvem.Mean(facets=right)]
-    one, every = (
-        least_seconds(partial(stvem.gradient, u, quantities, some, t=times))[0] / forward
-        for some in (parameters[:1], parameters)
-    )
+    gradient = partial(stvem.gradient, u, quantities, t=None if times is None else u.times)
+    runs = solve, partial(gradient, parameters[:1]), partial(gradient, parameters)
+    forward, *others = np.min([[seconds(run) for run in runs] for _ in range(3)], axis=0)
+    one, every = others / forward
     say(f"{name:40} {forward:6.3f} s; by the film {one:4.2f}, by all parameters {every:4.2f}")
 
 
@@ -98,8 +92,7 @@ CASES = {
     "melting, 512 triangles": (melting, "triangle", 16, 1, TEN),
 }
 
-if __name__ == "__main__":
-    for name, case in CASES.items():
-        compare(name, *case)
-    compare("multigrid, 1,296 tetrahedra", linear, "tetrahedron", 6, 1, TEN, solver="multigrid")
-    compare("chosen steps, 2,048 triangles", linear, "triangle", 32, 1, [0, 1], tolerance=1e-3)
+for name, case in CASES.items():
+    compare(name, *case)
+compare("multigrid, 1,296 tetrahedra", linear, "tetrahedron", 6, 1, TEN, solver="multigrid")
+compare("chosen steps, 2,048 triangles", linear, "triangle", 32, 1, [0, 1], tolerance=1e-3)
