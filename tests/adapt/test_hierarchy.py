@@ -117,6 +117,16 @@ def test_materials_contacts_and_markers_are_kept(cell):
         np.testing.assert_allclose(steady(problem, each).value(list(exact)), list(exact.values()))
 
 
+@pytest.mark.parametrize("name", ["curved triangles", "curved quadrilaterals"])
+def test_a_field_passes_from_split_curved_cells_to_an_unrelated_mesh(name):
+    given = GIVEN[name](WORLD)
+    bcs = [stvem.DirichletBC(lambda x, t: x[0])]
+    state = steady(stvem.HeatProblem(bcs=bcs), split(*start(given, 16), 2))
+    V = stvem.SlabSpace(stvem.mesh.from_dolfinx(GIVEN[name](WORLD)), 1, scheme="tensor")
+    u = stvem.solve(stvem.HeatProblem(initial=state, bcs=bcs), V, [0, 1e-3])
+    np.testing.assert_allclose(u.eval(V.mesh.centroids, 0), V.mesh.centroids[:, 0], atol=1e-9)
+
+
 def test_a_marker_of_a_curved_boundary_holds_on_all_meshes():
     def ring(x):
         return (1 + x[:, :1]) * np.column_stack([np.cos(x[:, 1]), np.sin(x[:, 1])])

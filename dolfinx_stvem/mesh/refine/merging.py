@@ -10,7 +10,6 @@ from dolfinx_stvem.geometry.clustering.cuts import sweep_axes
 from dolfinx_stvem.geometry.refinement import trees
 from dolfinx_stvem.mesh.refine.given_cells import GivenCells
 from dolfinx_stvem.mesh.refine.refinement import balanced_ranks
-from dolfinx_stvem.mesh.refine.roots import needs_cutting
 from dolfinx_stvem.mesh.shares.partition import parts_by_position
 from dolfinx_stvem.mesh.support.forest import Forest, Leaves
 from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints, classify, sum_rows, unique
@@ -26,7 +25,8 @@ def merged(forest: Forest, borders: Bools, count: int) -> Leaves:
     """Merge the given cells of a forest into about ``count`` polytopes. This is collective.
 
     Args:
-        forest: The forest, whose roots are not cut.
+        forest: The forest. Its roots are not cut, even if they are curved or warped boxes, since
+            24 tetrahedra for each hexahedron would cost more than merging gains.
         borders: Whether each facet of each root must not lie within a polytope. A mark on one
             side is enough. No polytope has cells of different tags either, or reaches across a gap.
         count: The number of polytopes that a body without borders and gaps would get.
@@ -49,11 +49,9 @@ def merged(forest: Forest, borders: Bools, count: int) -> Leaves:
         axes.append(normals)
     roots, labels = _balanced(forest, np.concatenate(rows)).T
 
-    forest = replace(forest, axes=comm.bcast(axes[0]), cut=needs_cutting(forest))
-    each = forest.trees_per_root
-    numbers = (each * roots[:, None] + np.arange(each)).ravel()
-    nodes = np.full(len(numbers), trees.ROOT)
-    return Leaves(forest, np.column_stack([numbers, nodes, labels.repeat(each), nodes]))
+    nodes = np.full(len(roots), trees.ROOT)
+    forest = replace(forest, axes=comm.bcast(axes[0]))
+    return Leaves(forest, np.column_stack([roots, nodes, labels, nodes]))
 
 
 def _blocks(forest: Forest) -> tuple[Ints, int]:

@@ -30,26 +30,17 @@ def create_forest(mesh: MeshData, markers: Sequence[Marker] = ()) -> Leaves:
     mesh = without_hanging_nodes(mesh)
     forest = as_forest(mesh)
     marks = replace(with_markers(mesh, markers), labels=forest.marks.labels)
-    return coarsest(replace(forest, marks=marks, cut=needs_cutting(forest)))
+    # Curved or non-affine boxes are cut: the skeletons of their halves would not fill theirs.
+    shapes = forest.shapes
+    cut = not shapes.map.simplex and (mesh.curved or (mesh.dim == 3 and not shapes.affine))
+    return coarsest(replace(forest, marks=marks, cut=cut))
 
 
 def without_hanging_nodes(mesh: MeshData) -> MeshData:
     """Return the same polytopes on pieces that can be roots. This is collective."""
-    # Curved leaves need a background too: its skeleton lets a field pass to the new forest.
-    curved_leaves = mesh.curved and isinstance(mesh.support, Leaves)
-    if curved_leaves or on_any_rank(mesh.comm, mesh.support.addresses()[1] != trees.ROOT):
+    if on_any_rank(mesh.comm, mesh.support.addresses()[1] != trees.ROOT):
         return MeshData(mesh.support.background(), merge_facets=mesh.merge_facets)
     return mesh
-
-
-def needs_cutting(forest: Forest) -> bool:
-    """Tell whether the roots are boxes that must stand for their simplices. This is collective.
-
-    These are curved or non-affine boxes: the skeletons of their halves would not fill theirs.
-    """
-    shapes = forest.shapes
-    curved = on_any_rank(forest.comm, shapes.curved) or forest.marks.skeleton is not None
-    return not shapes.map.simplex and (curved or (shapes.map.dim == 3 and not shapes.affine))
 
 
 def as_forest(mesh: MeshData) -> Forest:

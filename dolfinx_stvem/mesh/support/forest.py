@@ -159,13 +159,14 @@ class Leaves:
         first, polytopes = polytopes_of(table)
         roots = self.parts.roots
         outer = self.parts.on_whole_facets
+        bent = marks.skeleton is not None or self._roots.map.degree > 1
         self.marks = replace(
             marks,
             labels=first_index(self.comm, len(first)) + polytopes,
             cell_codes=marks.cell_codes[roots],
             facet_codes=np.where(outer, marks.facet_codes[roots], 0),
             faces=np.where(outer, marks.faces[roots], -1),
-            skeleton=None if marks.skeleton is None else self.parts.corners,
+            skeleton=self.parts.corners if bent else None,
         )
         #: The marks of the DOLFINx mesh that has been made, for as long as that mesh is in use.
         self._made: WeakKeyDictionary[Mesh, bg.Marks] = WeakKeyDictionary()
