@@ -113,6 +113,9 @@ def test_an_earlier_result_must_be_unchanged_only_if_it_has_a_parameter():
     later = fem.Constant(bar.V.mesh.background, 1.0)
     u = stvem.solve(replace(bar.problem, initial=bar.u, source=later), bar.V, [2, 3])
     assert stvem.gradient(u, MEAN, [bar.source, later], t=3) == pytest.approx([1, 0.5])
+    revolved = stvem.solve(replace(bar.problem, initial=bar.u, symmetry="axial"), bar.V, [2, 3])
+    with pytest.raises(ValueError, match="another symmetry"):
+        stvem.gradient(revolved, MEAN, [bar.source], t=3)
     bar.source.value = 0
     assert stvem.gradient(u, MEAN, [later], t=3) == pytest.approx([0.5])
     with pytest.raises(ValueError, match=r"has changed .* the problem's initial"):

@@ -14,6 +14,7 @@ from dolfinx_stvem.assembly.equations import Iterate
 from dolfinx_stvem.assembly.hidden_parameters import refuse_hidden
 from dolfinx_stvem.physics.parameters import Sensitivities, inputs_of
 from dolfinx_stvem.physics.parameters.checksums import Checksums
+from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.physics.quantities import Probe
 from dolfinx_stvem.solution.quantities.means import PointValue
 from dolfinx_stvem.solution.quantities.values import reader_of
@@ -38,18 +39,20 @@ _HOLD_FIXED = (
 )
 
 
-def check_run(objective: Objective, total: Sensitivities, is_initial: bool) -> None:
+def check_run(objective: Objective, total: Sensitivities, later: ProblemData | None) -> None:
     """Raise a ValueError if the derivatives of an objective by some parameters cannot be had.
 
     Args:
         objective: The objective.
         total: The parameters.
-        is_initial: Whether its slabs are those of the result that another run has started from.
+        later: The problem of a later run, if that has started from the objective's slabs.
     """
     slabs = objective.slabs
-    if reason := _incomplete(slabs) or _changed(slabs):
-        raise ValueError(reason + (_HOLD_FIXED if is_initial else ""))
     first, last = slabs[0], slabs[-1]
+    if later and later.symmetry is not first.problem.symmetry:
+        raise ValueError("gradient cannot go back to a result with another symmetry." + _HOLD_FIXED)
+    if reason := _incomplete(slabs) or _changed(slabs):
+        raise ValueError(reason + (_HOLD_FIXED if later else ""))
     if first.run.resumed:
         for item in inputs_of(first.problem.initial):
             total.refuse(item, "the run has not read it, since it was given a start")

@@ -5,6 +5,7 @@ temperatures, its enthalpy, and the start of the run. The terms turn these into 
 """
 
 from collections.abc import Sequence
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ def derivatives(objective: Objective, parameters: Sequence[Any]) -> list[Floats]
     while len(objectives) > 1 and not total.uses(*inputs_of(problems.pop())):
         objectives.pop()
     for each in objectives:
-        check_run(each, total, is_initial=each is not objective)
+        check_run(each, total, objective.slabs[0].problem if each is not objective else None)
     end = None
     for each in objectives:
         end = _add_run(each, end, total)
@@ -61,9 +62,10 @@ def _add_run(
 ) -> StateWeights | None:
     """Add the derivatives of a run, and return the weights of the earlier result's end, if any."""
     march = BackwardMarch(objective, end=end)
-    for adjoint in march:
-        check_solution(adjoint.result, adjoint.iterate)
-        _add_slab(adjoint, total)
+    with closing(iter(march)) as adjoints:  # after an error, the ranks close the solver together
+        for adjoint in adjoints:
+            check_solution(adjoint.result, adjoint.iterate)
+            _add_slab(adjoint, total)
     first = objective.slabs[0]
     return None if first.steady else _add_start(adjoint.problem, first, march.weights, total)
 

@@ -1,6 +1,6 @@
 """The march of the adjoint, from the last slab of a run back to its start."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import ExitStack
 from itertools import groupby
 
@@ -52,7 +52,7 @@ class BackwardMarch:
         self._open_solver = solver
         self.weights = end or StateWeights.zeros(objective.slabs[-1].space)
 
-    def __iter__(self) -> Iterator[SlabAdjoint]:
+    def __iter__(self) -> Generator[SlabAdjoint, None, None]:
         for _, run in groupby(reversed(self._objective.slabs), key=lambda slab: slab.conditions):
             slabs = list(run)
             with ExitStack() as stack:
