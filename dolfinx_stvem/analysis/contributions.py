@@ -7,16 +7,18 @@ cell, and those in time give that of a slab. Only the storage and the diffusion 
 all other terms have a lower order.
 """
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.analysis.adjoint.slab import SlabAdjoint
+from dolfinx_stvem.analysis.adjoint.march import BackwardMarch
 from dolfinx_stvem.element.polynomials import exponents, legendre_ends
 from dolfinx_stvem.element.vem.forms import upwind_derivative
+from dolfinx_stvem.materials.state import StateWeights
 from dolfinx_stvem.solution.result import SlabResult
-from dolfinx_stvem.util.arrays import Bools, Floats
+from dolfinx_stvem.solution.snapshot import Snapshot
+from dolfinx_stvem.space.transfer import transfer
+from dolfinx_stvem.util.arrays import Bools, Floats, dot
 from dolfinx_stvem.util.parallel import reduce
 
 #: No terms are taken to decay more slowly than this.
@@ -45,42 +47,59 @@ class Contributions(NamedTuple):
     saturation: float
 
 
-def contributions(slabs: list[SlabResult], adjoints: Iterable[SlabAdjoint]) -> Contributions:
+def contributions(
+    slabs: list[SlabResult], march: BackwardMarch, start: Snapshot, known: Floats
+) -> Contributions:
     """Split the error of an objective among the cells and the slabs. This is collective.
 
     Args:
         slabs: The enriched solution, which has the tensor scheme on one mesh, without substeps.
-        adjoints: Its adjoint on each slab, from the last to the first.
+        march: The march of its adjoint, which has not begun.
+        start: The state from which the solution of one degree less has started.
+        known: What each cell is known to contribute at least.
     """
     space = slabs[0].space
-    comm, count = space.mesh.comm, space.mesh.num_cells
+    comm, volumes = space.mesh.comm, space.mesh.cells.measures
     # How far the degree of each basis function is below the highest one of its cell.
     below = space.degrees[:, None] + 1 - exponents(space.mesh.dim, space.basis.degree).sum(axis=1)
     highest, lower = ((below == k)[:, None] for k in range(2))
-    of_cells, of_slabs, terms = np.zeros(count), np.zeros(len(slabs)), np.zeros((2, count))
-    for i, adjoint in zip(reversed(range(len(slabs))), adjoints, strict=True):
+    of_cells, of_slabs = np.zeros(len(volumes)), np.zeros(len(slabs))
+    terms = np.zeros((2, len(volumes)))
+
+    def add(parts: Floats, field: Floats) -> None:
+        """Add to the cells' contributions, and count the decay of a field with that weight."""
+        sizes = np.sqrt([_inner(field * modes, field) for modes in (highest, lower)])
+        terms[:] += sizes * _ratio(parts + known / len(slabs), sizes[0])
+        of_cells[:] += parts
+
+    for i, adjoint in zip(reversed(range(len(slabs))), march, strict=True):
         slab, z = slabs[i], adjoint.function.cells
         in_space = _of_diffusion(slab, z, highest, lower)
         if not slab.steady:
-            of_storage, in_time = _of_storage(slab, slabs[i - 1] if i else None, z, highest)
+            of_storage, in_time = _of_storage(slab, z, highest)
             in_space += of_storage
-            of_slabs[i] = space.mesh.cells.measures @ in_time
-
+            of_slabs[i] = volumes @ in_time
         # Even if Kirchhoff's potential has no error, a polynomial misses some of its temperature.
         field = slab.unknowns.field
         of_the_output = np.abs(_inner(field * highest, adjoint.weights.field))
-        in_space = np.maximum(space.mesh.cells.measures * in_space, of_the_output)
-        of_cells += in_space
-        sizes = np.sqrt([_inner(field * modes, field) for modes in (highest, lower)])
-        terms += sizes * _ratio(in_space, sizes[0])
+        add(np.maximum(volumes * in_space, of_the_output), field)
+    if not slabs[0].steady:
+        add(_of_the_start(start, slabs[0].before, march.weights), slabs[0].before.field[:, None])
 
     decay = np.minimum(_ratio(*terms), SLOWEST)
-    of_cells /= 1 - decay  # for the terms beyond the highest
+    of_cells = np.maximum(of_cells, known) / (1 - decay)  # with the terms beyond the highest
     of_slabs[:] = reduce(comm, of_slabs)
     of_the_mesh, remaining = reduce(comm, [of_cells.sum(), of_cells @ decay])
     total = of_the_mesh + of_slabs.sum()
     saturation = (remaining + _DECAY_IN_TIME * of_slabs.sum()) / total if total else 0.0
     return Contributions(of_cells, of_slabs, decay, total, saturation)
+
+
+def _of_the_start(plain: Snapshot, enriched: Snapshot, weights: StateWeights) -> Floats:
+    """Weight the difference of two projections of the initial datum, and of their quadrature."""
+    states = [(state.field, state.star, state.density) for state in (plain, enriched)]
+    arrays = zip(*states, (weights.field, weights.star, weights.density), strict=True)
+    return np.abs(sum(dot(b - transfer(a, plain.space, enriched.space), w) for a, b, w in arrays))
 
 
 def _of_diffusion(slab: SlabResult, z: Floats, highest: Bools, lower: Bools) -> Floats:
@@ -94,16 +113,15 @@ def _of_diffusion(slab: SlabResult, z: Floats, highest: Bools, lower: Bools) -> 
     return slab.duration * np.abs(np.einsum("njia,njia->n", fluxes, of_z))
 
 
-def _of_storage(
-    slab: SlabResult, earlier: SlabResult | None, z: Floats, highest: Bools
-) -> tuple[Floats, Floats]:
+def _of_storage(slab: SlabResult, z: Floats, highest: Bools) -> tuple[Floats, Floats]:
     """Test the stored heat with the adjoint's highest terms in space, and in time, per volume."""
     degree = slab.space.time_degree
     bottom, top = legendre_ends(degree)
-    heat = _heat(slab)
-    gains = upwind_derivative(degree) @ heat
-    if earlier is not None:  # one degree less lacks the highest terms of the initial datum too
-        gains -= bottom[:, None] * (top @ _heat(earlier))[:, None]
+    heat = _heat(slab, slab.unknowns.star)
+    gains = (
+        upwind_derivative(degree) @ heat
+        - bottom[:, None] * _heat(slab.before, slab.before.star)[:, None]
+    )
     # With one degree less, the heat jumps by twice the end value of its highest time mode.
     jumps = 2 * top[-1] * heat[:, -1:]
     return np.abs(_inner(gains * highest, z)), np.abs(_inner(jumps, bottom[-1] * z[:, -1:]))
@@ -114,11 +132,11 @@ def _inner(a: Floats, b: Floats) -> Floats:
     return np.einsum("nja,nja->n", a, b)
 
 
-def _heat(slab: SlabResult) -> Floats:
-    """Return the table of the heat per volume."""
-    if slab.enthalpy is not None:
-        return slab.enthalpy
-    return slab.medium.capacity.sizes[:, None, None] * slab.unknowns.star
+def _heat(source: SlabResult | Snapshot, star: Floats) -> Floats:
+    """Return the heat per volume of a slab or a state, with the mean capacity of each cell."""
+    if source.enthalpy is not None:
+        return source.enthalpy
+    return (source.medium.capacity.sizes * star.T).T
 
 
 def _ratio(a: Floats, b: Floats) -> Floats:

@@ -17,10 +17,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_stvem.analysis.contributions import SLOWEST, Contributions
-from dolfinx_stvem.util.arrays import Floats
+from dolfinx_stvem.util.arrays import Floats, Ints
 
 #: It keeps a quotient of two zeros finite.
 _TINY = 1e-100
+
+#: A value whose say is below this share of the largest one is not worth its derivative.
+_NEGLIGIBLE = 1e-3
 
 
 class QuantityErrors(NamedTuple):
@@ -30,15 +33,18 @@ class QuantityErrors(NamedTuple):
         values: The values of the solution.
         enriched: The values of the enriched solution.
         estimates: The estimates of the absolute errors of the ``values``.
-        weights: The weights of a sum of the values, whose error stands for all errors.
-        contributions: The contributions to the error of that sum, which is a mean of the ratios of
-            the errors to their accuracies.
+        ratios: For each quantity, the largest ratio of an estimate to the accuracy.
+        records: For each quantity, the last such ratio that has halved the record before it.
+        stalls: The iterations since then that have not even halved the ratio of the one before.
+        contributions: The contributions to a weighted mean of the errors over their accuracies.
     """
 
     values: Floats
     enriched: Floats
     estimates: Floats
-    weights: Floats
+    ratios: Floats
+    records: Floats
+    stalls: Ints
     contributions: Contributions
 
     @classmethod
@@ -46,6 +52,7 @@ class QuantityErrors(NamedTuple):
         cls,
         values: Floats,
         enriched: Floats,
+        differences: Floats,
         accuracies: Floats,
         split: Callable[[Floats], Contributions],
         before: QuantityErrors | None,
@@ -55,16 +62,17 @@ class QuantityErrors(NamedTuple):
         Args:
             values: The values of the solution.
             enriched: The values of the enriched solution.
+            differences: The sizes of their differences, or more where an extreme has rivals.
             accuracies: The error that each value may have. It is infinite for those without a say.
             split: A function that splits the error of a sum, given the weights of the values.
             before: The errors of the iteration before, if there is one.
         """
-        differences = np.abs(enriched - values)
         changes = np.zeros_like(values)
         reductions = np.zeros(values.shape[1])
         if before is not None:
             changes = np.abs(enriched - before.enriched)
-            earlier = np.abs([enriched, before.enriched] - before.values).max(axis=(0, 1))
+            # The spread of three values is less likely to be small by chance than that of two.
+            earlier = np.ptp([before.values, before.enriched, enriched], axis=0).max(axis=0)
             reductions = differences.max(axis=0) / (earlier + _TINY)
 
         # With the signs of the errors in the weights, the errors of two values cannot cancel.
@@ -76,7 +84,16 @@ class QuantityErrors(NamedTuple):
             reductions = np.maximum(reductions, parts.total / (before.contributions.total + _TINY))
             reductions *= min(parts.saturation / (before.contributions.saturation + _TINY), 1)
         of_the_enriched = differences * _rest(parts.saturation) + changes * _rest(reductions)
-        return cls(values, enriched, differences + of_the_enriched, weights, parts)
+        estimates = differences + of_the_enriched
+        ratios = (estimates / accuracies).max(axis=0)
+        if before is None:
+            return cls(
+                values, enriched, estimates, ratios, ratios, np.zeros(len(ratios), int), parts
+            )
+        behind = (ratios > before.records / 2) & (ratios > 1)
+        stalls = behind * (before.stalls + (ratios > before.ratios / 2))
+        records = np.where(behind, before.records, ratios)
+        return cls(values, enriched, estimates, ratios, records, stalls, parts)
 
 
 def _shares(ratios: Floats) -> Floats:
@@ -86,6 +103,7 @@ def _shares(ratios: Floats) -> Floats:
     """
     of_quantities = np.minimum(ratios.max(axis=0) / (min(float(ratios.max()), 1.0) or 1.0), 1)
     shares = of_quantities * ratios / (ratios.sum(axis=0) + _TINY**2)
+    shares *= shares > _NEGLIGIBLE * shares.max()
     return shares / (shares.sum() or 1)
 
 

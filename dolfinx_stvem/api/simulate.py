@@ -175,7 +175,7 @@ def _checked_settings(options: Mapping[str, Any]) -> Settings:
 
 def _errors(goals: Goals, latest: QuantityAssessment) -> dict[Quantity, float]:
     """Return the largest error of each quantity, which is infinite if it does not converge."""
-    unbounded = goals.infinite.any(axis=0) | (latest.stalls >= _STALLS)
+    unbounded = goals.infinite.any(axis=0) | (latest.errors.stalls >= _STALLS)
     errors = np.where(unbounded, np.inf, latest.errors.estimates.max(axis=0))
     return dict(zip(goals.quantities, errors.tolist(), strict=True))
 

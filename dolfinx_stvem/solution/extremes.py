@@ -91,6 +91,18 @@ def overall_maxima(cells: Regions, basis: Basis, places: Places, polynomials: Fl
     return maxima
 
 
+def place_maxima(
+    cells: Regions, basis: Basis, places: Places, polynomials: Floats, level: float
+) -> Floats:
+    """Return the maximum of a field ``(places, modes)`` on each place, but at least a level."""
+    series = basis.to_legendre(polynomials[:, None], places.cells)[:, 0]
+    maxima = np.full(len(series), level)
+    (chosen,) = (_bounds(cells, basis, series) > level).nonzero()
+    candidates = Places(places.regions, places.ids[chosen], places.cells[chosen])
+    _search(basis, candidates, series[chosen], chosen, maxima)
+    return maxima
+
+
 def overall_bounds(cells: Regions, basis: Basis, places: Places, polynomials: Floats) -> Floats:
     """Bound the results of :func:`overall_maxima` from above, without any search."""
     series = basis.to_legendre(polynomials, places.cells)

@@ -13,7 +13,13 @@ from dolfinx_stvem.util.parallel import reduce
 #: A split leaves this share of the error where the solution is not smooth, as at a crack.
 _IF_ROUGH = 0.5
 
+#: One more degree is not expected to leave less than this share of the error.
+_BEST_DECAY = 0.1
+
 _MOST_HALVINGS = 4
+
+#: Setting up a space takes about as long as so many factorisations.
+_SETUP = 2
 
 
 class Marks(NamedTuple):
@@ -33,7 +39,7 @@ class Marks(NamedTuple):
 def cell_work(dim: int, degrees: Ints) -> Floats:
     """Return a measure of the work that cells of some degrees cause in an iteration."""
     on_a_facet = (degrees + 2.0) * ((degrees + 3) / 2 if dim == 3 else 1)
-    return on_a_facet ** (1.5 if dim > 1 else 1)
+    return on_a_facet ** min(dim, 2)
 
 
 class Choices:
@@ -47,7 +53,8 @@ class Choices:
         errors: The contributions to the error.
         can_split: Whether each cell can be split.
         can_halve: Whether each slab can be halved.
-        setup: The work of setting up a space, in slabs.
+        refactorisation_cost: What a factorisation costs, in slabs.
+        hp: Whether degrees may rise.
 
     Attributes:
         attainable: The share of the error that all refinements together would remove.
@@ -59,7 +66,8 @@ class Choices:
         errors: Contributions,
         can_split: Bools,
         can_halve: Bools,
-        setup: float,
+        refactorisation_cost: float,
+        hp: bool,
     ) -> None:
         self._comm = comm = space.mesh.comm
         self._dim = dim = space.mesh.dim
@@ -71,20 +79,20 @@ class Choices:
         total = errors.total or 1.0
 
         smooth = errors.decay < SMOOTH_DECAY
-        self._raises = raises = smooth & (p + 1 < HIGHEST_DEGREE[dim])
-        of_a_split = np.where(smooth, 0.5 ** (p + 2), _IF_ROUGH)
+        self._raises = raises = smooth & (p + 1 < HIGHEST_DEGREE[dim]) & hp
+        of_a_split = np.where(smooth, 0.5 ** (2 * p + 2), _IF_ROUGH)
         gains = np.tile(np.where(can_split, of_a_split ** (1 / dim), 1), (dim * MOST_SPLITS, 1))
         factors = np.full(gains.shape, 2.0)
-        gains[0, raises] = np.maximum(errors.decay, 0.1)[raises]
+        gains[0, raises] = np.maximum(errors.decay, _BEST_DECAY)[raises]
         factors[0, raises] = (cell_work(dim, p + 1) / cell_work(dim, p))[raises]
         self._of_cells = _Columns.of(errors.cells / total, work, gains, factors)
 
         # All ranks list the slabs, each with its share.
         count = len(errors.slabs)
-        of_a_halving = np.where(can_halve, 0.5 ** (space.time_degree + 1), 1)
+        of_a_halving = np.where(can_halve, 0.5 ** (2 * space.time_degree + 1), 1)
         gains = np.tile(of_a_halving, (_MOST_HALVINGS, 1))
         shares = errors.slabs / total / comm.size
-        costs = np.full(count, self._cost / (count + setup) / comm.size)
+        costs = np.full(count, self._cost / (count + _SETUP * refactorisation_cost) / comm.size)
         self._of_slabs = _Columns.of(shares, costs, gains, np.full(gains.shape, 2.0))
         removed = self._of_cells.benefits.sum() + self._of_slabs.benefits.sum()
         self.attainable = float(reduce(comm, removed))

@@ -1,6 +1,8 @@
 """The quantities that a user wants, their times and their accuracies."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -8,16 +10,19 @@ from dolfinx_stvem.adapt.quantities.runs import Run
 from dolfinx_stvem.analysis.adjoint.march import BackwardMarch
 from dolfinx_stvem.analysis.adjoint.objective import Objective
 from dolfinx_stvem.analysis.contributions import Contributions, contributions
+from dolfinx_stvem.analysis.quantity_errors import QuantityErrors
+from dolfinx_stvem.analysis.rival_extremes import Rivals
 from dolfinx_stvem.analysis.unbounded import on_a_point_source
+from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.physics.quantities import Maximum, Minimum, Power, Quantity
 from dolfinx_stvem.solution.quantities.values import quantity_values
+from dolfinx_stvem.solution.result import SolutionData
 from dolfinx_stvem.solution.solution import Solution, record_of
 from dolfinx_stvem.solution.steady_state import SteadyState
-from dolfinx_stvem.space.times import time_slack
 from dolfinx_stvem.util.arrays import Floats
-from dolfinx_stvem.util.parallel import extremes
+from dolfinx_stvem.util.parallel import reduce
 
 #: The adjoint only marks, so it is solved to this relative residual.
 _FEW_DIGITS = 1e-2
@@ -62,35 +67,53 @@ class Goals:
         self._counted = ~self.infinite
         self._counted[0] &= [self.steady or not isinstance(q, Power) for q in accuracy]
 
-    def values(self, result: Solution | SteadyState, enriched: Run) -> Floats:
-        """Return the values ``(2, times, quantities)`` of two results, or 0 if they have no say."""
-        values = np.array(
-            [
-                quantity_values(record_of(one), self.quantities, self.times)
-                for one in (result, enriched.result)
-            ]
-        )
+    def errors(
+        self, result: Solution | SteadyState, enriched: Run, before: QuantityErrors | None
+    ) -> QuantityErrors:
+        """Estimate the errors of a result, given the enriched run and the iteration before."""
+        records = record_of(result), record_of(enriched.result)
+        values = np.array([quantity_values(one, self.quantities, self.times) for one in records])
         if not self.steady:
-            # No mesh keeps the projection of a datum that jumps from overshooting.
-            problem = enriched.solver.problem
-            seen = problem.quadrature.diagnostics.range_of(problem.data.initial_data)
-            low, high = extremes(
-                problem.space.mesh.comm, np.array(seen if seen[0] <= seen[1] else [])
-            )
-            columns = [isinstance(quantity, Maximum | Minimum) for quantity in self.quantities]
-            values[:, 0, columns] = values[:, 0, columns].clip(low, high) if low <= high else 0
-        return values * self._counted
+            values[:, 0] = self._without_overshoots(values[:, 0], enriched.solver.problem)
+        values *= self._counted
+        differences = np.abs(values[1] - values[0])
+        rivals = dict(self._rivals(records, values, before))
+        for index, (excess, _) in rivals.items():
+            differences[index] = max(differences[index], excess)
 
-    def accuracies(self, values: Floats) -> Floats:
-        """Return the error that each of some values may have, as far as the solvers allow."""
-        attainable = np.maximum(self._accuracies, _SOLVER_ERROR * np.abs(values).max(axis=0))
-        return np.where(self._counted, attainable, np.inf)
+        def split(weights: Floats) -> Contributions:
+            slabs = records[1].slabs
+            known = np.zeros(slabs[0].space.mesh.num_cells)
+            for index, (_, shares) in rivals.items():
+                known += abs(weights[index]) * differences[index] * shares
+            objective = Objective(records[1], self.quantities, self.times, weights)
+            march = BackwardMarch(objective, _FEW_DIGITS, enriched.solver)
+            return contributions(slabs, march, records[0].slabs[0].before, known)
 
-    def split_error(self, enriched: Run, weights: Floats) -> Contributions:
-        """Split the error of a weighted sum of the values among the cells and the slabs."""
-        record = record_of(enriched.result)
-        # The values at the start have no adjoint, but those just after it have the same errors.
-        times = self.times.copy()
-        times[0] += 0 if self.steady else 4 * time_slack(*record.slabs[0].interval)
-        objective = Objective(record, self.quantities, times, weights)
-        return contributions(record.slabs, BackwardMarch(objective, _FEW_DIGITS, enriched.solver))
+        attainable = np.maximum(self._accuracies, _SOLVER_ERROR * np.abs(values[1]).max(axis=0))
+        accuracies = np.where(self._counted, attainable, np.inf)
+        return QuantityErrors.of(values[0], values[1], differences, accuracies, split, before)
+
+    def _without_overshoots(self, values: Floats, problem: DiscreteProblem) -> Floats:
+        """Clip the extremes at the start to the range of the initial datum.
+
+        No mesh keeps the projection of a datum that jumps from overshooting. An earlier result
+        jumps a little between all its cells. It has no such range, and its extremes are dropped.
+        """
+        low, high = problem.quadrature.diagnostics.range_of(problem.data.initial_data)
+        depth, high = reduce(problem.space.mesh.comm, [-low, high], MPI.MAX)
+        clipped = values.clip(-depth, high) if -depth <= high else 0
+        return np.where(
+            [isinstance(q, Maximum | Minimum) for q in self.quantities], clipped, values
+        )
+
+    def _rivals(
+        self, records: Sequence[SolutionData], values: Floats, before: QuantityErrors | None
+    ) -> Iterator[tuple[tuple[int, int], Rivals]]:
+        """Yield the index of each value that is an extreme after the start, and its rivals."""
+        for i, j in np.argwhere(self._counted).tolist():
+            quantity = self.quantities[j]
+            if isinstance(quantity, Maximum | Minimum) and (i or self.steady):
+                states = [record.at(self.times[i]) for record in records]
+                earlier = before.estimates[i, j] if before else 0.0
+                yield (i, j), Rivals.of(quantity, states, values[:, i, j], earlier)

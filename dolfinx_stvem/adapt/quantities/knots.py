@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+import numpy.typing as npt
 
 from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.problem import ProblemData
@@ -14,6 +15,9 @@ from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 
 #: Back from a time that is asked for, each slab holds so many times as many edges as the last.
 _GRADING = 4
+
+#: Two steps are equal if their logarithms differ by less than this.
+_SAME_LEVEL = 1e-9
 
 
 def tables_of(problem: ProblemData) -> list[TimeTable]:
@@ -35,9 +39,9 @@ def first_knots(times: Floats, tables: Sequence[TimeTable]) -> Floats:
     """
     knots = [times[0]]
     for t0, t1 in pairwise(times.tolist()):
-        graded = _within(t0, t1, [_graded_edges(table, t0, t1) for table in tables])
+        graded = within(t0, t1, [_graded_edges(table, t0, t1) for table in tables])
         for a, b in pairwise([t0, *graded, t1]):
-            knots += [*_within(a, b, [prominent_edges(table, a, b) for table in tables]), b]
+            knots += [*within(a, b, [prominent_edges(table, a, b) for table in tables]), b]
     return np.array(knots)
 
 
@@ -52,13 +56,39 @@ def halved(knots: Floats, halvings: Ints, tables: Sequence[TimeTable] = ()) -> F
     def inner_knots(t0: float, t1: float, count: int) -> list[float]:
         if count == 0 or not _can_halve(t0, t1):
             return []
-        cuts = _within(t0, t1, [prominent_edges(table, t0, t1) for table in tables])
+        cuts = within(t0, t1, [prominent_edges(table, t0, t1) for table in tables])
         cuts = cuts or [(t0 + t1) / 2]
         parts = pairwise([t0, *cuts, t1])
         return cuts + [t for a, b in parts for t in inner_knots(a, b, count - 1)]
 
     slabs = zip(knots[:-1].tolist(), knots[1:].tolist(), halvings.tolist(), strict=True)
     return np.union1d(knots, [t for slab in slabs for t in inner_knots(*slab)])
+
+
+def evened(knots: Floats, cost: float) -> Floats:
+    """Halve slabs to the length of their neighbours, where that is cheaper than a new matrix.
+
+    Args:
+        knots: The knots.
+        cost: What a change of the step costs, in slabs.
+    """
+    while len(knots) > 2:
+        levels = np.log2(np.diff(knots))
+        starts = np.flatnonzero(np.abs(np.diff(levels, prepend=np.inf)) > _SAME_LEVEL)
+        counts = np.diff(starts, append=len(levels))
+        # For each row of equal slabs, the halvings that lead to the row before it, and after it.
+        ahead = np.diff(levels[starts])
+        halvings = np.array([np.append(0, ahead), np.append(-ahead, 0)])
+        whole = np.round(halvings)
+        possible = (whole > 0) & (np.abs(halvings - whole) < _SAME_LEVEL)
+        saved = 1 + (possible.all(axis=0) & (whole[0] == whole[1]))
+        prices = np.where(possible, counts * (2**whole - 1) / saved, np.inf)
+        side, row = np.unravel_index(prices.argmin(), prices.shape)
+        if not prices[side, row] < cost:
+            break
+        chosen = np.arange(len(starts)).repeat(counts) == row
+        knots = halved(knots, chosen * int(whole[side, row]))
+    return knots
 
 
 def _can_halve(t0: float, t1: float) -> bool:
@@ -72,7 +102,7 @@ def _graded_edges(table: TimeTable, t0: float, t1: float) -> Floats:
     return table.times_of(last - back[back < last - first], t0)
 
 
-def _within(t0: float, t1: float, edges: Sequence[Floats]) -> list[float]:
+def within(t0: float, t1: float, edges: Sequence[npt.ArrayLike]) -> list[float]:
     """Sort some times, without those that leave no room for a slab in an interval."""
     kept = [t0]
     for t in np.sort(np.concatenate([[], *edges])).tolist():

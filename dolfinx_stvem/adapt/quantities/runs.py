@@ -1,19 +1,21 @@
-"""A run on one space, whose slabs are halved where a solve fails."""
+"""A run on one space, whose slabs are cut where a solve fails or the data are rough."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.adapt.quantities.knots import can_halve, halved
+from dolfinx_stvem.adapt.iterations import Stop
+from dolfinx_stvem.adapt.quantities.budget import Clock
+from dolfinx_stvem.adapt.quantities.knots import within
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.solver.errors import ConvergenceError, NewtonFailure
 from dolfinx_stvem.solver.settings import Settings
-from dolfinx_stvem.solver.slab_solver import SlabSolver
+from dolfinx_stvem.solver.slab_solver import SlabSolver, SolvedSlab
 from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.space.times import step_lengths
 from dolfinx_stvem.stepping.integrator import Step, TimeIntegrator
@@ -23,9 +25,13 @@ from dolfinx_stvem.stepping.steady import PseudoTransient, SteadyStep
 from dolfinx_stvem.stepping.steady_start import SteadyGuess
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.facade import unwrap
+from dolfinx_stvem.util.progress import TimeBar
 
-#: If a solve fails on so small a share of a planned slab, the step is not the cause.
+#: A slab is not cut if it is so small a share of the planned one. Its length is then not to blame.
 _SMALLEST_SHARE = 2.0**-10
+
+#: With rough data, a slab may be so many times as long as its distance to the next stop.
+_GRADING = 3
 
 
 class Run(NamedTuple):
@@ -36,63 +42,90 @@ class Run(NamedTuple):
     solver: SlabSolver
 
 
-@contextmanager
-def run(
-    problem: ProblemData,
-    V: SlabSpace,
-    knots: Floats,
-    settings: Settings,
-    before_a_slab: Callable[[float], None],
-) -> Iterator[Run]:
-    """Solve between some knots, or for the steady state if they are equal. This is collective.
+class Runner(NamedTuple):
+    """The runs of a problem.
 
-    The solver stays open within the ``with`` block.
-
-    Args:
+    Attributes:
         problem: What to solve.
-        V: The space.
-        knots: The knots, to which the run may add.
         settings: The user's choices.
-        before_a_slab: It is called with the start of each slab, and may raise an exception.
+        shown: Whether this rank shows a progress bar.
     """
-    times = float(knots[0]), float(knots[-1])
-    steady = times[0] == times[1]
-    start = SteadyGuess if steady else InitialDatum
-    integrator = TimeIntegrator(problem, settings, times, start(times[0]))
-    at_rest = PseudoTransient if problem.nonlinear else SteadyStep
-    slabs = []
-    with closing(time_loop(integrator, at_rest(V) if steady else _Halving(V, knots))) as loop:
-        while not integrator.finished:
-            before_a_slab(integrator.t)
-            slabs.append(next(loop))
-        result = SteadyState(unwrap(slabs[0]), V) if steady else Solution(slabs)
-        yield Run(result, np.array([times[0], *(slab.t1 for slab in slabs)]), integrator.solver)
+
+    problem: ProblemData
+    settings: Settings
+    shown: bool
+
+    @contextmanager
+    def run(
+        self, V: SlabSpace, knots: Floats, clock: Clock | None, stops: Floats | None = None
+    ) -> Iterator[Run]:
+        """Solve, and keep the solver open within a ``with`` block. This is collective.
+
+        Args:
+            V: The space.
+            knots: The knots, to which the run may add. Two equal ones stand for the steady state.
+            clock: If it runs out before a slab, the iterations stop.
+            stops: Some of the knots, towards which the slabs are graded if the data are rough.
+        """
+        t0, t1 = float(knots[0]), float(knots[-1])
+        steady = t0 == t1
+        start = SteadyGuess(t0) if steady else InitialDatum(t0)
+        integrator = TimeIntegrator(self.problem, self.settings, (t0, t1), start)
+        at_rest = PseudoTransient if self.problem.nonlinear else SteadyStep
+        controller = at_rest(V) if steady else _Cutting(V, knots, stops)
+        slabs = []
+        with closing(time_loop(integrator, controller)) as loop:
+            shown = self.shown and not steady
+            with closing(TimeBar(t0, t0, t1)) if shown else nullcontext() as bar:
+                while not integrator.finished:
+                    if clock and clock.has_run_out():
+                        raise Stop("max_seconds")
+                    slabs.append(next(loop))
+                    if bar:
+                        bar.advance(integrator.t)
+            result = SteadyState(unwrap(slabs[0]), V) if steady else Solution(slabs)
+            yield Run(result, np.array([t0, *(slab.t1 for slab in slabs)]), integrator.solver)
 
 
-class _Halving(Controller):
-    """The slabs between some knots on one space. One on which Newton's method fails is halved."""
+class _Cutting(Controller):
+    """The slabs between some knots on one space, which are cut if they cannot serve.
 
-    def __init__(self, V: SlabSpace, knots: Floats) -> None:
+    That is so if Newton's method fails. It is also so if the slab ends shortly before a stop, and
+    its data are so far from a polynomial in time that two degrees would miss them alike.
+    """
+
+    def __init__(self, V: SlabSpace, knots: Floats, stops: Floats | None) -> None:
         self._space = V
+        self._stops = np.zeros(0) if stops is None else stops
         self._planned = self._knots = knots
         self._lengths = step_lengths(knots)
 
     def propose(self, integrator: TimeIntegrator) -> Step:
         integrator.enter(self._space, self._lengths)
         i = bisect_right(self._knots, integrator.t) - 1
-        interval = self._knots.item(i), self._knots.item(i + 1)
-        return Step(interval, self._lengths.item(i), later_knots=self._knots[i + 2 :])
+        t0, t1 = self._knots[i : i + 2].tolist()
+        distance = (self._stops[self._stops >= t1] - t1).min(initial=np.inf)
+        checked = bool(_GRADING * distance < t1 - t0)
+        return Step((t0, t1), self._lengths.item(i), checked, later_knots=self._knots[i + 2 :])
+
+    def review(self, step: Step, solved: SolvedSlab) -> bool:
+        rough = [p for p in solved.perturbations() if p.ratio == np.inf] if step.checked else []
+        return not (rough and self._cut(step, min(p.jump for p in rough)))
 
     def failed(self, step: Step, error: ConvergenceError) -> None:
-        t0 = step.interval[0]
-        planned = np.diff(self._planned)[bisect_right(self._planned, t0) - 1]
-        too_short = step.length <= _SMALLEST_SHARE * planned or not can_halve(
-            np.array(step.interval)
-        )
-        if too_short or not isinstance(error, NewtonFailure):
+        if not (isinstance(error, NewtonFailure) and self._cut(step)):
             raise error
-        self._knots = halved(self._knots, (self._knots[:-1] == t0) * 1)
-        self._lengths = step_lengths(self._knots)
 
     def explain(self, t: float, error: ConvergenceError) -> str:
         return f"At t = {t:g}, {error}."
+
+    def _cut(self, step: Step, jump: float = np.inf) -> bool:
+        """Cut a slab at a jump of the data or else in the middle. Tell whether it has been."""
+        t0, t1 = step.interval
+        planned = np.diff(self._planned)[bisect_right(self._planned, t0) - 1]
+        cuts = within(t0, t1, [[jump]]) or within(t0, t1, [[(t0 + t1) / 2]])
+        if not cuts or step.length <= _SMALLEST_SHARE * planned:
+            return False
+        self._knots = np.union1d(self._knots, cuts)
+        self._lengths = step_lengths(self._knots)
+        return True

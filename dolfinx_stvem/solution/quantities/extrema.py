@@ -9,7 +9,13 @@ import numpy as np
 from dolfinx_stvem.materials.state import StateWeights
 from dolfinx_stvem.mesh.select.selection import select_cells
 from dolfinx_stvem.physics.quantities import Maximum, Minimum
-from dolfinx_stvem.solution.extremes import Places, basis_above, overall_bounds, overall_maxima
+from dolfinx_stvem.solution.extremes import (
+    Places,
+    basis_above,
+    overall_bounds,
+    overall_maxima,
+    place_maxima,
+)
 from dolfinx_stvem.solution.instants import Instants
 from dolfinx_stvem.solution.quantities.places import selected_sides
 from dolfinx_stvem.solution.quantities.reader import TemperatureReader
@@ -45,6 +51,15 @@ class Extremum(TemperatureReader):
     def bound(self, instants: Instants) -> Floats:
         """Return an upper bound of a maximum, or a lower one of a minimum, at some times."""
         return self._read(instants, overall_bounds)
+
+    def of_each_cell(self, state: Snapshot, level: float) -> Floats:
+        """Return by how much the extreme of each cell passes a level, or 0 if it does not."""
+        cells, level = self._places.cells, self._sign * level
+        field = self._sign * state.field[cells]
+        maxima = place_maxima(self._cells, self._basis, self._places, field, level)
+        excesses = np.zeros(len(state.field))
+        np.maximum.at(excesses, cells, maxima - level)
+        return excesses
 
     def read_state(self, state: Snapshot) -> float:
         maximum = self._maxima(state.field[self._places.cells, None], overall_maxima)
