@@ -77,7 +77,7 @@ class DecoupledSolver:
             x=self._combine(time.synthesis, np.array([outcome.x for outcome in outcomes])),
             iterations=max(outcome.iterations for outcome in outcomes),
             failure="",
-            residual=max(outcome.residual for outcome in outcomes),
+            residual=max((outcome.residual for outcome in outcomes), key=lambda r: r.relative),
         )
 
     def destroy(self) -> None:

@@ -41,6 +41,19 @@ _NEEDS_ROWS = re.compile(r"(^|,)(eisenstat|tfs)(,|$)")
 _OF_THE_SOLUTION = 0.01
 
 
+class TrueResidual(NamedTuple):
+    """The size of the residual that a solve has left. It is 0 if it has not been checked.
+
+    Attributes:
+        absolute: Its norm after each row has been divided by its diagonal, so a temperature.
+        relative: The same, relative to the largest system that the solver has had, so that a small
+            correction or a body that comes to rest has a small one.
+    """
+
+    absolute: float = 0.0
+    relative: float = 0.0
+
+
 class LinearSolution(NamedTuple):
     """The result of a linear solve.
 
@@ -49,15 +62,14 @@ class LinearSolution(NamedTuple):
         iterations: The number of iterations.
         failure: What went wrong, on all ranks, or ``""``.
         refused: Whether PETSc could not run the solver at all, for its options or for memory.
-        residual: The true residual, relative to the largest system that the solver has had, so that
-            a small correction or a body that comes to rest has a small one. It is 0 if unchecked.
+        residual: The size of the true residual.
     """
 
     x: Array
     iterations: int
     failure: str
     refused: bool = False
-    residual: float = 0.0
+    residual: TrueResidual = TrueResidual()
 
 
 class _Norms(NamedTuple):
@@ -175,7 +187,10 @@ class FacetSolver:
             reason = self._ksp.getConvergedReason()
             if reason < 0 and self._lacks_memory():
                 return LinearSolution(0 * b, 0, "too little memory for the factors", refused=True)
-            failure, residual = (_REASONS[reason], 0.0) if reason < 0 else self._judge(transpose)
+            if reason < 0:
+                failure, residual = _REASONS[reason], TrueResidual()
+            else:
+                failure, residual = self._judge(transpose)
         except _PetscError as error:  # once the options have worked, the matrix is to blame
             return LinearSolution(0 * b, 0, str(error), refused=not self._configured)
         x = self._halo.share(self._result())
@@ -267,18 +282,18 @@ class FacetSolver:
         x[self._fixed] = 0
         return x
 
-    def _judge(self, transpose: bool) -> tuple[str, float]:
+    def _judge(self, transpose: bool) -> tuple[str, TrueResidual]:
         """Return the ``failure`` and the ``residual`` of a solve that PETSc has accepted."""
         if not math.isfinite(self._x.sum()):
-            return "NaN", 0.0
+            return "NaN", TrueResidual()
         trusted = not (self.iterates or self._customised)  # our own factorisations
         if trusted or not self.checks_residual:
-            return "", 0.0
+            return "", TrueResidual()
         norms = self._norms(transpose)
         size = norms.right + _OF_THE_SOLUTION * norms.solution
         self._largest_size = max(self._largest_size, size)
         failure = "" if self._meets_tolerances(norms) else "a large residual"
-        return failure, norms.residual / self._largest_size
+        return failure, TrueResidual(norms.residual, norms.residual / self._largest_size)
 
     def _norms(self, transpose: bool) -> _Norms:
         """Measure the true residual, whatever PETSc has measured, if anything.

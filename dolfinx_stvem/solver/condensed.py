@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx_stvem.assembly.condensation import CondensedSlab, StaticCondensation
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.element.vem.condensation import RenewedCells
-from dolfinx_stvem.linalg.facet_solver import LinearSolution
+from dolfinx_stvem.linalg.facet_solver import LinearSolution, TrueResidual
 from dolfinx_stvem.linalg.unused_options import report_unused
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.mesh.data import MeshData
@@ -43,7 +43,7 @@ class CondensedSolver:
     Attributes:
         settings: The choices for the solver, which name the other one after a change-over.
         inverse_step: The ``1 / τ`` that the matrix holds.
-        residual: The relative true residual of the last solve, as in :class:`LinearSolution`.
+        residual: The size of the true residual of the last solve.
     """
 
     def __init__(self, problem: DiscreteProblem, space: Discretisation, settings: Settings) -> None:
@@ -67,7 +67,7 @@ class CondensedSolver:
         self._condensation: StaticCondensation | None = None
         self._new_matrix = True
         self.inverse_step = np.nan
-        self.residual = 0.0
+        self.residual = TrueResidual()
 
     def assemble(self, condensation: StaticCondensation, inverse_step: float) -> None:
         """Set the solver's matrix to the condensed one for a given ``1 / τ``."""

@@ -76,7 +76,9 @@ class LinearMethod:
             unknowns, iterations = system.solve_counting(right, equations.prescribed())
         else:
             unknowns, iterations = solver.solve(right)
-        unfinished = residual_warnings(solver.residual, solver.settings.options)
+        unfinished = residual_warnings(
+            solver.residual, equations.context.offset, solver.settings.options
+        )
         iterate, error = equations.at(unknowns), 0.0
         if equations.space.ill_conditioned:
             iterate, error = corrected(iterate, lambda right: solver.solve(right)[0])

@@ -1,22 +1,28 @@
 """The explanations of why a linear solve has failed, and the warning that it has ended early."""
 
-from dolfinx_stvem.linalg.facet_solver import LinearSolution
+from dolfinx_stvem.linalg.facet_solver import LinearSolution, TrueResidual
 from dolfinx_stvem.linalg.options import LARGE_RESIDUAL, SINGLE_APPLICATION, Options
 from dolfinx_stvem.solver.errors import ConvergenceError
 from dolfinx_stvem.solver.memory import SMALLER_SYSTEMS
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.util.checks import AccuracyWarnings
 
+#: A residual below this share of the temperature is round-off, as the whole load of a body at rest.
+_ROUND_OFF = 1e-12
 
-def residual_warnings(residual: float, options: Options) -> AccuracyWarnings:
-    """Say if the user's options have let a solve end with a large relative residual."""
-    if residual <= LARGE_RESIDUAL or not options.present:
+
+def residual_warnings(
+    residual: TrueResidual, temperature: float, options: Options
+) -> AccuracyWarnings:
+    """Say if the user's options have let a solve near a temperature end with a large residual."""
+    is_round_off = residual.absolute <= _ROUND_OFF * abs(temperature)
+    if residual.relative <= LARGE_RESIDUAL or is_round_off or not options.present:
         return {}
     return {
         "residual": (
             f"The linear solver has not converged, as it was ended by {options}. It has left "
-            f"{residual:.1g} of the residual, so the result can be far off. Make ksp_atol and "
-            "ksp_rtol smaller, or leave them out."
+            f"{residual.relative:.1g} of the residual, so the result can be far off. Make "
+            "ksp_atol and ksp_rtol smaller, or leave them out."
         )
     }
 

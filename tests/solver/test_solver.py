@@ -240,9 +240,16 @@ def test_cholesky_serves_symmetric_systems_and_no_others(V, package):
             stvem.solve(PROBLEM, V, [0, 1], petsc_options=options)
 
 
-@pytest.mark.filterwarnings("ignore:The linear solver has not converged")
+def test_an_absolute_tolerance_may_end_the_solve_of_a_body_at_rest(V):
+    options = {"ksp_type": "gmres", "pc_type": "bjacobi", "ksp_atol": 1e-9}
+    problem = stvem.HeatProblem(initial=0.1 + 0.2, bcs=[stvem.RobinBC(1, 0.3)])
+    assert stvem.solve(problem, V, [0, 1], petsc_options=options).heat(1) == pytest.approx(0.3)
+    problem = stvem.HeatProblem(initial=0.3, bcs=[stvem.RobinBC(1, 0.3 + 1e-10)])
+    with pytest.warns(UserWarning, match="linear solver has not converged"):
+        stvem.solve(problem, V, [0, 1], petsc_options=options)
+
+
 def test_a_failed_solve_raises_and_keeps_the_earlier_slabs(V):
-    """The first slab is at rest, so ``ksp_atol`` may end its solve with all of a round-off left."""
     options = {"ksp_max_it": 4, "ksp_type": "gmres", "pc_type": "bjacobi", "ksp_rtol": 1e-8}
     problem = stvem.HeatProblem(
         initial=1, source=lambda x, t: (t > 1) * x[0], bcs=[stvem.RobinBC(1, 1)]

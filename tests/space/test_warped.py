@@ -11,6 +11,7 @@ import dolfinx_stvem as stvem
 from dolfinx_stvem.assembly import joints, warps
 from dolfinx_stvem.assembly.problem import discretise
 from dolfinx_stvem.element.batching import transposed
+from dolfinx_stvem.terms.common import batches
 from dolfinx_stvem.terms.common.stacks import StackedSpace
 from dolfinx_stvem.terms.diffusion import Diffusion
 from dolfinx_stvem.util.facade import unwrap
@@ -206,3 +207,11 @@ def test_the_narrow_sides_of_thin_cells_may_twist_by_more_than_a_right_angle(deg
     u = Product(polynomial(3, degree + 1), 1)
     solution = stvem.solve(u.problem(), space(stvem.mesh.from_dolfinx(mesh), degree), TIMES)
     assert largest_error(solution, u, (0.2 + 0.6 * scatter(3)) * [1, 1, 0.01]) < 1e-9
+
+
+def test_the_solve_takes_the_stacks_of_the_check_of_coercivity(monkeypatch):
+    monkeypatch.setattr(batches, "slab_stacks", lambda *_: pytest.fail("made a second time"))
+    u = Product(polynomial(3, 2), 1)
+    solution = stvem.solve(u.problem(), space(hexahedra(), 1), TIMES)
+    assert solved_space(solution).two_gradients
+    assert largest_error(solution, u) < 1e-11
