@@ -39,9 +39,9 @@ from dolfinx_stvem.util.arrays import Bools, Floats, Ints, in_3d
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import collective
 
-#: A coefficient that changes by less than this share may do so within a polytope. Such steps
-#: change a conductance by a quarter of their square at most, which is 1e-4.
-_JUMP = 0.02
+#: A coefficient that changes by less than a fifth may do so within a polytope. That lets a
+#: cellwise interpolant of a smooth one be merged. The estimator counts what such steps change.
+_JUMP = np.log(1.2)
 
 #: Halfway from the centres of two cells to their facet, a smooth coefficient has half of its
 #: difference left, and one that jumps has all. This share tells the two apart.

@@ -38,6 +38,8 @@ class Contributions(NamedTuple):
             those of the next lower one. It is small where the temperature is smooth.
         total: The sum of all contributions.
         saturation: The share of the total that is expected to remain with one degree more.
+        unseen: The part of the total that no degree shows, since it comes from details of the
+            conductivity that are finer than the cells.
     """
 
     cells: Floats
@@ -45,6 +47,7 @@ class Contributions(NamedTuple):
     decay: Floats
     total: float
     saturation: float
+    unseen: float
 
 
 def contributions(
@@ -63,7 +66,9 @@ def contributions(
     # How far the degree of each basis function is below the highest one of its cell.
     below = space.degrees[:, None] + 1 - exponents(space.mesh.dim, space.basis.degree).sum(axis=1)
     highest, lower = ((below == k)[:, None] for k in range(2))
+    whole = (below >= 0)[:, None]
     of_cells, of_slabs = np.zeros(len(volumes)), np.zeros(len(slabs))
+    unseen = np.zeros(len(volumes))
     terms = np.zeros((2, len(volumes)))
 
     def add(parts: Floats, field: Floats) -> None:
@@ -75,6 +80,8 @@ def contributions(
     for i, adjoint in zip(reversed(range(len(slabs))), march, strict=True):
         slab, z = slabs[i], adjoint.function.cells
         in_space = _of_diffusion(slab, z, highest, lower)
+        if (unresolved := slab.medium.conductivity.unresolved).any():
+            unseen += volumes * unresolved * _of_diffusion(slab, z, whole, whole)
         if not slab.steady:
             of_storage, in_time = _of_storage(slab, z, highest)
             in_space += of_storage
@@ -89,10 +96,11 @@ def contributions(
     decay = np.minimum(_ratio(*terms), SLOWEST)
     of_cells = np.maximum(of_cells, known) / (1 - decay)  # with the terms beyond the highest
     of_slabs[:] = reduce(comm, of_slabs)
-    of_the_mesh, remaining = reduce(comm, [of_cells.sum(), of_cells @ decay])
+    of_the_mesh, remaining, missed = reduce(comm, [of_cells.sum(), of_cells @ decay, unseen.sum()])
     total = of_the_mesh + of_slabs.sum()
     saturation = (remaining + _DECAY_IN_TIME * of_slabs.sum()) / total if total else 0.0
-    return Contributions(of_cells, of_slabs, decay, total, saturation)
+    decay[unseen > of_cells] = SLOWEST
+    return Contributions(of_cells + unseen, of_slabs, decay, total + missed, saturation, missed)
 
 
 def _of_the_start(plain: Snapshot, enriched: Snapshot, weights: StateWeights) -> Floats:
@@ -102,11 +110,14 @@ def _of_the_start(plain: Snapshot, enriched: Snapshot, weights: StateWeights) ->
     return np.abs(sum(dot(b - transfer(a, plain.space, enriched.space), w) for a, b, w in arrays))
 
 
-def _of_diffusion(slab: SlabResult, z: Floats, highest: Bools, lower: Bools) -> Floats:
-    """Multiply the highest terms of the flux and of the adjoint's gradient, per volume."""
+def _of_diffusion(slab: SlabResult, z: Floats, modes: Bools, of_gradients: Bools) -> Floats:
+    """Multiply the flux and the adjoint's gradient of some modes, per volume.
+
+    Only the modes ``of_gradients`` of both count.
+    """
     cells = np.arange(len(z))
     of_u, of_z = (
-        slab.space.basis.gradient(table * highest, cells) * lower[:, None]
+        slab.space.basis.gradient(table * modes, cells) * of_gradients[:, None]
         for table in (slab.potential, z)
     )
     fluxes = slab.medium.conductivity.means[:, None] @ of_u

@@ -7,6 +7,8 @@ two estimates, each the rest of a geometric series. They rarely fail together, a
 - Further degrees would change the value by the difference times the powers of the saturation.
 - Further iterations would change it by its last change times the powers of the factor by which the
   error has just fallen. This covers two degrees that agree by chance, or that miss the same.
+
+Details of a conductivity within the cells change neither, and so have a term of their own.
 """
 
 from __future__ import annotations
@@ -84,7 +86,8 @@ class QuantityErrors(NamedTuple):
             reductions = np.maximum(reductions, parts.total / (before.contributions.total + _TINY))
             reductions *= min(parts.saturation / (before.contributions.saturation + _TINY), 1)
         of_the_enriched = differences * _rest(parts.saturation) + changes * _rest(reductions)
-        estimates = differences + of_the_enriched
+        unseen = parts.unseen * np.where(accuracies < np.inf, accuracies, 0)
+        estimates = differences + of_the_enriched + unseen
         ratios = (estimates / accuracies).max(axis=0)
         if before is None:
             return cls(

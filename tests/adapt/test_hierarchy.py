@@ -147,34 +147,37 @@ def test_no_polytope_reaches_across_a_jump_of_the_conductivity(form):
     domain = meshes.box("triangle", 8)
 
     def layers(x):
-        return np.where(x[0] < 3 / 8, 1.0, 1.1)
+        return np.where(x[0] < 3 / 8, 1.0, 1.3)
 
     function = dolfinx.fem.Function(dolfinx.fem.functionspace(domain, ("DG", 0)))
     function.interpolate(layers)
     conductivity = {
         "Function": function,
         "callable": layers,
-        "matrix": lambda x: np.eye(2)[:, :, None] * [layers(x), 2.1 - layers(x)],
+        "matrix": lambda x: np.eye(2)[:, :, None] * [layers(x), 2.3 - layers(x)],
     }[form]
     problem = with_jumps(conductivity)
     mesh = start(domain, 1, problem)[1]
     assert mesh.num_cells_global == 2
     u = steady(problem, mesh)
-    assert u.value(stvem.Power(at(1))) == pytest.approx(1 / (3 / 8 + 5 / 8 / 1.1))
+    assert u.value(stvem.Power(at(1))) == pytest.approx(1 / (3 / 8 + 5 / 8 / 1.3))
     on_the_given = u.to_function(dolfinx.fem.functionspace(domain, ("P", 1)))
     assert WORLD.allreduce(on_the_given.x.array.max(), MPI.MAX) == pytest.approx(1)
 
 
 def test_a_smooth_conductivity_is_no_reason_to_keep_cells_apart():
-    problem = with_jumps(lambda x: np.exp(3 * x[0] + x[1]))
+    problem = with_jumps(lambda x: np.exp(9 * x[0] + 3 * x[1]))
     assert start(meshes.box("triangle", 8), 4, problem)[1].num_cells_global == 4
 
 
-def test_small_jumps_are_merged_and_their_effect_is_known():
-    problem = with_jumps(lambda x: 1 + 0.008 * (-1) ** np.floor(40 * x[0]))
-    u = steady(problem, start(meshes.box("interval", 40), 1, problem)[1])
-    overrated = u.value(stvem.Power(at(1))) / (1 - 0.008**2) - 1
-    np.testing.assert_allclose(unwrap(u).medium.conductivity.unresolved, overrated, rtol=0.02)
+@pytest.mark.parametrize("accuracy", [1e-3, 1e-5])
+def test_small_jumps_are_merged_as_far_as_the_accuracy_allows(accuracy):
+    problem = with_jumps(lambda x: 1 + 0.008 * (-1) ** np.floor(400 * x[0]))
+    flow = stvem.Power(at(1))
+    u = stvem.simulate(problem, meshes.box("interval", 400), accuracy={flow: accuracy})
+    error = abs(u.value(flow) - (1 - 0.008**2))
+    assert error <= u.error(flow) <= accuracy
+    assert accuracy < 1e-4 or (u.space.mesh.num_cells_global < 40 and u.error(flow) < 2 * error)
 
 
 @pytest.mark.ranks
