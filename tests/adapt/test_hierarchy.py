@@ -88,6 +88,12 @@ def test_splitting_passes_through_the_given_cells(name):
 
 
 @pytest.mark.ranks
+def test_a_single_cell_is_split_while_other_ranks_are_empty():
+    hierarchy, mesh = start(meshes.box("quadrilateral", 1), 16)
+    assert [each.num_cells_global for each in (mesh, split(hierarchy, mesh))] == [1, 4]
+
+
+@pytest.mark.ranks
 def test_large_meshes_are_merged_in_blocks(monkeypatch):
     monkeypatch.setattr(merging, "_BLOCK", 20)
     alone, shared = (start(GIVEN["polygons"](comm), 12)[1] for comm in (MPI.COMM_SELF, WORLD))

@@ -108,7 +108,7 @@ def parted(parts: Subcells, labels: Ints, polytopes: Ints, counts: Ints, axes: F
 def _boxes(points: Floats) -> Ints:
     """Number the boxes of a grid that hold some points. No usual mesh has one on a border."""
     low = points.min(axis=0)
-    size = max(float((points.max(axis=0) - low).max()), np.finfo(float).tiny)
+    size = float((points.max(axis=0) - low).max()) or 1.0
     places = ((points - low) * (np.e**3 / size) + 1 / np.pi).astype(np.int64)
     return places @ 32 ** np.arange(points.shape[1])
 
