@@ -285,8 +285,10 @@ class Integrator:
         rows = chosen.cumsum() - 1
         mass = np.empty((np.count_nonzero(chosen), len(values), self._size, self._size))
         for members, points, *_, weights, table in self._batches:
-            local = values[:, points].reshape(len(values), len(members), -1).swapaxes(0, 1)
             (marked,) = chosen[members].nonzero()
+            if len(marked) == 0:
+                continue
+            local = values[:, points].reshape(len(values), len(members), -1).swapaxes(0, 1)
             for part in chunks(len(marked), _CACHED * len(values) * table[0].size):
                 some = marked[part]
                 models = some if len(table) > 1 else slice(None)
