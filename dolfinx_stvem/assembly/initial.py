@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_stvem.materials.capacity.weights import (
     add_density_weights,
     add_point_weights,
-    has_parameters,
+    capacity_has_parameters,
 )
 from dolfinx_stvem.materials.material import Material
 from dolfinx_stvem.materials.medium import Medium
@@ -64,7 +64,7 @@ def add_initial_weights(
     of_moments = medium.temperature(of_temperature + of_star)
     add_steady_weights(moments, of_moments, total)
     if total.uses(*medium.capacity.data):
-        collector = total.collector(CoefficientWeights, medium.capacity, 1)
+        collector = total.collector(CoefficientWeights, medium.capacity)
         collector.add_products(np.arange(len(star)), -of_moments[:, None], star[:, None])
 
 
@@ -87,7 +87,7 @@ def _through_material(
 ) -> Floats:
     """Add the derivative of what a material takes of the datum, and return the weights of star."""
     add_steady_weights(DataMoments(quadrature, _enthalpy_parts(parts, material)), of_density, total)
-    if has_parameters(material, total):
+    if capacity_has_parameters(material, total):
         _add_least_capacity(parts, quadrature, material, star, of_density, total)
     integrator = material.nodes.integrator
     u = integrator.values(star[integrator.ids, None])

@@ -16,7 +16,6 @@ from dolfinx_stvem.materials.constitutive import FieldValues
 from dolfinx_stvem.physics.cell_data import CellData
 from dolfinx_stvem.physics.parameters import Sensitivities
 from dolfinx_stvem.space.vector import SlabVector
-from dolfinx_stvem.terms.common.conductivity_weights import add_field_weights
 from dolfinx_stvem.util.arrays import Floats
 
 
@@ -70,10 +69,3 @@ def add_start(
     parts = initial.parts(problem.space.mesh)
     quadrature = problem.medium.capacity.new_quadrature()
     add_initial_weights(parts, quadrature, problem.medium, of_temperature, of_density, total)
-
-
-def add_field(
-    problem: DiscreteProblem, weights: Floats, function: SlabVector, total: Sensitivities
-) -> None:
-    """Add the derivative of the weighted table of ``Π^N`` of a function."""
-    add_field_weights(problem.batches, weights, function, total)

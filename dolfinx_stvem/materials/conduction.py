@@ -113,12 +113,16 @@ class ConductingCells:
             means[integrator.ids] += weight * integrator.moments(components)[..., 0]
         return means[self.cells].reshape(-1, mesh.dim, mesh.dim)
 
-    def add_size_weights(
+    def add_means_transpose(
         self, span: Span, temperature: Floats, weights: Floats, total: Floats
     ) -> None:
-        """Turn weights of the mean diagonals of the :meth:`means` into weights of their table.
+        """Add the transposed derivative of :meth:`means` by the temperature. This is collective.
 
-        This is collective.
+        Args:
+            span: The slab.
+            temperature: The table of the temperature.
+            weights: For each cell of the mesh, the weight of the mean of its matrix's diagonal.
+            total: The weights of the table.
         """
         mesh = self._space.mesh
         step = _DIFFERENCE * (reduce(mesh.comm, np.abs(temperature).max(initial=0), MPI.MAX) or 1)

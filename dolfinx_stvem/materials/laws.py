@@ -17,7 +17,7 @@ import numpy as np
 from dolfinx_stvem.materials.capacity.enthalpy import PointCapacity
 from dolfinx_stvem.materials.capacity.material import TimedMaterial
 from dolfinx_stvem.materials.conduction import ConductingCells, without_potential
-from dolfinx_stvem.materials.material import Material, Temperatures
+from dolfinx_stvem.materials.material import Material, NodeTemperatures
 from dolfinx_stvem.materials.sampled_law import is_same_everywhere
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.cell_data import Part
@@ -205,7 +205,7 @@ class Materials:
         results = field.copy(), star.copy()
         for material in self.each:
             if material.potential:
-                Temperatures(material, field, star).add_differences(*results)
+                NodeTemperatures(material, field, star).add_differences(*results)
         return results
 
     def potential_weights(
@@ -215,7 +215,7 @@ class Materials:
         results = of_field.copy(), of_star.copy()
         for material in self.each:
             if material.potential:
-                Temperatures(material, field, star).add_transpose(*results)
+                NodeTemperatures(material, field, star).add_transpose(*results)
         return results
 
     def relative_conductivities(self, temperatures: Floats, cells: Ints) -> Floats:

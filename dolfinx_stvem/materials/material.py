@@ -166,7 +166,7 @@ class Material:
         return enthalpy, capacity
 
 
-class Temperatures:
+class NodeTemperatures:
     """The temperatures that go with ``Π^N θ`` and ``Π* θ``, at the nodes of a material.
 
     Ahead of a front in which the conductivity falls steeply, a ripple of ``Π^N θ`` would be a huge

@@ -40,7 +40,8 @@ class Medium:
         conduction: The laws of the conductivity that have no Kirchhoff potential.
         local_laws: Whether each cell has such a law, for which ``conductivity`` is only a scale.
         matrix_laws: Whether that law gives matrices.
-        may_vary: Whether each cell takes the form of diffusion for a conductivity that varies.
+        projects_gradient: Whether the diffusion in each cell has the L2 projection of the gradient
+            in place of ``∇Π^N``, as a conductivity that varies within the cell needs.
         temperatures: The temperatures near which the laws were first read. The medium of a solved
             slab has none.
         t: The time at which the enthalpy is measured. It is the latest at which laws are read.
@@ -70,8 +71,8 @@ class Medium:
             conductivities += self.materials.conductivities
         self.capacity = Coefficient(quadrature, capacities, refine=True)
         self.conductivity = Coefficient(quadrature, conductivities, mesh.dim)
-        could_vary = self.conductivity.variable & self._space.scheme.has_continuous_form
-        self.may_vary = could_vary | (self.conductivity.slots >= 0)
+        could_vary = self.conductivity.can_vary & self._space.scheme.has_continuous_form
+        self.projects_gradient = could_vary | (self.conductivity.slots >= 0)
         self.conduction = self.materials.conduction if self.materials else []
         self.local_laws, self.matrix_laws = np.zeros((2, mesh.num_cells), dtype=bool)
         for region in self.conduction:
@@ -214,7 +215,7 @@ class Medium:
         components = kappa.means.reshape(len(kappa.means), kappa.means.shape[1] ** 2).T
         laws = (self.local_laws, self.matrix_laws) if self.conduction else ()
         capacity = self.capacity
-        forms = kappa.slots, self.may_vary, *laws
+        forms = kappa.slots, self.projects_gradient, *laws
         return classify(capacity.sizes, capacity.slots, *forms, *components)[1]
 
     def heat_density(self, temperature: Floats) -> Floats:

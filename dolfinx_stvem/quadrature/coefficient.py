@@ -36,7 +36,8 @@ class Coefficient:
             the square of the mean. Polynomials overrate the region's conductance by this share.
         rough: Whether the rule has been refined on each region.
         refined_rules: For each datum with such regions, its rule and where that has fragments.
-        variable: Whether other values of the DOLFINx objects can make it vary within each region.
+        can_vary: Whether other values of its DOLFINx objects can make it vary within each region.
+            Its derivative by them then has weights for the mass matrices, even if it is uniform.
         num_modes: The size of the basis.
         new_quadrature: It makes a quadrature like the given one, whose points are not kept alive.
         warnings: The accuracy warnings about jumps of the coefficient inside a cell.
@@ -55,7 +56,7 @@ class Coefficient:
         self.unresolved = np.zeros(count)
         self.rough = np.zeros(count, dtype=bool)
         self.refined_rules: dict[Datum, tuple[UsedRule, Bools]] = {}
-        self.variable = np.zeros(count, dtype=bool)
+        self.can_vary = np.zeros(count, dtype=bool)
         self.num_modes = size
         self.new_quadrature = partial(
             Quadrature, quadrature.space, quadrature.degree, quadrature.on_facets
@@ -69,7 +70,7 @@ class Coefficient:
             if datum.symbolic and datum.symbolic.inputs():
                 several = quadrature.regions.members.counts[ids] > 1
                 from_piece_to_piece = several & bool(datum.symbolic.functions)
-                self.variable[ids] = from_piece_to_piece | (datum.degree_in_space(mesh) > 0)
+                self.can_vary[ids] = from_piece_to_piece | (datum.degree_in_space(mesh) > 0)
             if datum.is_constant_on_pieces(mesh):
                 ids = self._read_on_pieces(quadrature, ids, datum)
                 if not on_any_rank(mesh.comm, len(ids)):
@@ -101,7 +102,8 @@ class Coefficient:
         """Compute the means and the mass matrices on some regions with the plain rule."""
         parts = [self._integrate_portion(portion, datum) for portion in quadrature.portions(ids)]
         low, high, varying, masses = map(np.concatenate, zip(*parts, strict=True))
-        self._store(varying, masses)
+        if len(varying):
+            self._store(varying, masses)
         if not quadrature.on_facets:
             self.warnings |= find_jumps(datum, quadrature.space.mesh, ids, low, high)
 

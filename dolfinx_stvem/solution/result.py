@@ -141,6 +141,11 @@ class SlabResult(NamedTuple):
         return self.t0, self.t1
 
     @property
+    def name(self) -> str:
+        """What a message calls the slab."""
+        return "the steady state" if self.steady else f"the slab [{self.t0:g}, {self.t1:g}]"
+
+    @property
     def steady(self) -> bool:
         """Whether this is a steady state."""
         return self.span.steady

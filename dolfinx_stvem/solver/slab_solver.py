@@ -88,7 +88,7 @@ class SlabSolver:
 
     def revisit(self, result: SlabResult) -> SolvedSlab:
         """Make the equations of an earlier slab again, with their exact derivative."""
-        unknowns, step, *_ = result.adjoint_data
+        unknowns, step = result.adjoint_data.unknowns, result.adjoint_data.step
         rules = result.estimator_data.cell_rules, result.estimator_data.facet_rules
         with stage("data"), self.problem.with_rules(*rules):
             equations = self.problem.on_slab(result.span, 1 / step, result.before)

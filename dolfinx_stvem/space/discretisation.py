@@ -136,6 +136,11 @@ class Discretisation:
         warped = self.planar & ~self.mesh.facets.regions.flat
         return sides.reduce(np.logical_or, warped[sides.values])
 
+    @property
+    def element_volumes(self) -> Floats:
+        """The volume of each element's cell."""
+        return self.mesh.cells.measures[self.element_cells]
+
     @cached_property
     def first_elements(self) -> Ints | slice:
         """The element at the bottom of each cell's stack."""

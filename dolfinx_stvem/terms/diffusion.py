@@ -41,8 +41,10 @@ class Diffusion(MatrixTerm):
         kappa = medium.conductivity
         weighted_mass = kappa.mass(place.models) if kappa.slots[place.models[0]] >= 0 else None
         means = kappa.means[place.models]
-        may_vary = medium.may_vary[place.models[0]]
-        return diffusion_factors(stack, space.scheme, projections, means, weighted_mass, may_vary)
+        projects_gradient = medium.projects_gradient[place.models[0]]
+        return diffusion_factors(
+            stack, space.scheme, projections, means, weighted_mass, projects_gradient
+        )
 
     def on_slab(self, context: SlabContext) -> SlabTerm:
         return _DiffusionOnSlab(self, context)

@@ -124,12 +124,14 @@ class _PointsOnSlab(SlabTerm):
     def add_sensitivities(self, u: Fields, weights: SlabVector, total: Sensitivities) -> None:
         sources, located, joined = self._term.sources, self._located, self._joined
         space, batches = self._space, self._batches
-        if (materials := batches.medium.materials) and located.lies_between(_laws(materials)):
+        if (materials := batches.medium.materials) and located.lies_between(
+            _law_numbers(materials)
+        ):
             raise ValueError(_BETWEEN_LAWS)
         signals = [signal for source in sources for signal in source]
         if not total.uses(*signals, *batches.medium.conductivity.data):
             return
-        volumes = space.mesh.cells.measures[space.element_cells, None, None]
+        volumes = space.element_volumes[:, None, None]
         test = SlabVector(weights.cells / volumes, weights.facets)
         add_field_weights(batches, -volumes * self._table, test, total)
         of_table = -volumes * batches.field(test)
@@ -140,7 +142,7 @@ class _PointsOnSlab(SlabTerm):
         by_power = np.bincount(owners, of_powers * joined.unscaled[located.points], len(sources))
         for (power, _), weight in zip(sources, by_power, strict=True):
             if power.constant is not None and total.uses(power):
-                total.add_to(power.constant, weight)
+                total.add_to_parameter(power.constant, weight)
         powers = joined.powers[located.points]
         if total.uses(*batches.medium.conductivity.data):
             of_sizes = located.conductivity_weights(of_powers * powers)
@@ -160,7 +162,7 @@ class _PointsOnSlab(SlabTerm):
                 total.refuse(position, _BETWEEN_CELLS)
             if position.constant is not None and total.uses(position):
                 unused = position.constant.value.size - len(row)
-                total.add_to(position.constant, np.pad(row, (0, unused)))
+                total.add_to_parameter(position.constant, np.pad(row, (0, unused)))
 
     def perturbation(self, u: Fields) -> Perturbation:
         """Put the largest oscillation of each power into the highest mode, along its path."""
@@ -256,7 +258,7 @@ class _PointLoad(Residual):
         ]
 
 
-def _laws(materials: Materials) -> Ints:
+def _law_numbers(materials: Materials) -> Ints:
     """Number the law of each cell's conductivity, with -1 where it has none."""
     numbers = materials.potential_of_cells.copy()
     for number, region in enumerate(materials.conduction, len(materials.potentials)):

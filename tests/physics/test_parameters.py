@@ -12,7 +12,7 @@ from parameters import Parameters, total_of
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem import from_ufl, of_temperature, of_time
-from dolfinx_stvem.assembly.hidden_parameters import refuse_hidden
+from dolfinx_stvem.analysis.adjoint.hidden_parameters import refuse_hidden
 from dolfinx_stvem.physics.parameters import Sensitivities
 from dolfinx_stvem.quadrature.rules import Quadrature
 from dolfinx_stvem.util.facade import unwrap

@@ -21,6 +21,7 @@ from dolfinx_stvem.solver.nonlinear.scaling import Packing
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.stepping.start import InitialDatum
+from dolfinx_stvem.terms.common.conductivity_weights import add_field_weights
 from dolfinx_stvem.terms.registry import CELL_TERMS, FACET_TERMS, TIMED_TERMS
 from dolfinx_stvem.util.checks import AccuracyWarning
 from dolfinx_stvem.util.facade import unwrap
@@ -65,9 +66,8 @@ class Slab:
             total += others.facets[dofs] @ (
                 values + self.offset * self.space.moments.constant[dofs]
             )
-        absolute = self.fields.potential
-        absolute = SlabVector(absolute.cells.copy(), absolute.facets)
-        total += np.vdot(others.cells[..., 1:], self.problem.batches.field(absolute)[..., 1:])
+        field = self.problem.batches.field(self.fields.potential)
+        total += np.vdot(others.cells[..., 1:], field[..., 1:])
         total += np.vdot(others.cells[self.space.first_elements, 0], self.state.star)
         return total_of(total)
 
@@ -83,7 +83,7 @@ class Slab:
         weights = sensitivities.SlabWeights(rows, others.facets, others.facets, of_fields.enthalpy)
         sensitivities.add_slab(problem, equations, self.fields, weights, total)
         of_field = others.cells * (np.arange(self.space.basis.size) > 0)
-        sensitivities.add_field(problem, of_field, self.fields.potential, total)
+        add_field_weights(problem.batches, of_field, self.fields.potential, total)
         of_star = of_start.star + others.cells[self.space.first_elements, 0]
         sensitivities.add_start(problem, of_start.density, of_star, total)
         return total.derivatives()

@@ -9,9 +9,9 @@ from typing import cast
 
 import numpy as np
 
+from dolfinx_stvem.analysis.adjoint.hidden_parameters import refuse_hidden
 from dolfinx_stvem.analysis.adjoint.objective import Objective
 from dolfinx_stvem.assembly.equations import Iterate
-from dolfinx_stvem.assembly.hidden_parameters import refuse_hidden
 from dolfinx_stvem.physics.parameters import Sensitivities, inputs_of
 from dolfinx_stvem.physics.parameters.checksums import Checksums
 from dolfinx_stvem.physics.problem import ProblemData
@@ -39,7 +39,7 @@ _HOLD_FIXED = (
 )
 
 
-def check_run(objective: Objective, total: Sensitivities, later: ProblemData | None) -> None:
+def check_run(objective: Objective, total: Sensitivities, later: ProblemData | None = None) -> None:
     """Raise a ValueError if the derivatives of an objective by some parameters cannot be had.
 
     Args:
@@ -51,7 +51,7 @@ def check_run(objective: Objective, total: Sensitivities, later: ProblemData | N
     first, last = slabs[0], slabs[-1]
     if later and later.symmetry is not first.problem.symmetry:
         raise ValueError("gradient cannot go back to a result with another symmetry." + _HOLD_FIXED)
-    if reason := _incomplete(slabs) or _changed(slabs):
+    if reason := _why_incomplete(slabs) or _what_has_changed(slabs):
         raise ValueError(reason + (_HOLD_FIXED if later else ""))
     if first.run.resumed:
         for item in inputs_of(first.problem.initial):
@@ -74,7 +74,7 @@ def check_solution(slab: SlabResult, iterate: Iterate) -> None:
     allowed = _IMBALANCE * balance.flowing + _ROUND_OFF * balance.magnitude
     if balance.missing > allowed + 2 * slab.adjoint_data.missing_heat:
         raise ValueError(
-            f"The solution does not satisfy the problem {_when(slab)}, so a law has changed since "
+            f"The equations of {slab.name} no longer hold, so a law has changed since "
             "the solve. Restore what its function reads, or solve again."
         )
 
@@ -97,8 +97,8 @@ def _check_probe(slab: SlabResult, probe: Probe) -> None:
         )
 
 
-def _incomplete(slabs: Sequence[SlabResult]) -> str:
-    """Say so if some slabs are not those of one run from its start, or return ``""``."""
+def _why_incomplete(slabs: Sequence[SlabResult]) -> str:
+    """Return a message if some slabs are not those of one run from its start, or else ``""``."""
     run = slabs[0].run
     in_a_row = all(a.t1 == b.t0 and b.run is run and not b.steady for a, b in pairwise(slabs))
     if in_a_row and slabs[0].t0 == run.start:
@@ -109,8 +109,8 @@ def _incomplete(slabs: Sequence[SlabResult]) -> str:
     )
 
 
-def _changed(slabs: Sequence[SlabResult]) -> str:
-    """Name an input that is not what it was on one of some slabs, or return ``""``."""
+def _what_has_changed(slabs: Sequence[SlabResult]) -> str:
+    """Return a message if an input is not what it was on one of some slabs, or else ``""``."""
     checksums = Checksums(slabs[0].problem)
     then = np.array([slab.adjoint_data.checksums for slab in slabs], dtype=np.int64)
     differ = reduce(slabs[0].comm, then != checksums.read())
@@ -127,4 +127,4 @@ def _changed(slabs: Sequence[SlabResult]) -> str:
 
 
 def _when(slab: SlabResult) -> str:
-    return "of the steady state" if slab.steady else f"on the slab [{slab.t0:g}, {slab.t1:g}]"
+    return f"{'of' if slab.steady else 'on'} {slab.name}"

@@ -4,7 +4,7 @@ The adjoint gives the weights of what the data enter: the rows of each slab, its
 temperatures, its enthalpy, and the start of the run. The terms turn these into derivatives.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -15,7 +15,7 @@ from dolfinx_stvem.analysis.adjoint.march import BackwardMarch
 from dolfinx_stvem.analysis.adjoint.objective import Objective
 from dolfinx_stvem.analysis.adjoint.slab import SlabAdjoint
 from dolfinx_stvem.assembly.problem import DiscreteProblem
-from dolfinx_stvem.assembly.sensitivities import SlabWeights, add_field, add_slab, add_start
+from dolfinx_stvem.assembly.sensitivities import SlabWeights, add_slab, add_start
 from dolfinx_stvem.materials.capacity.weights import add_density_weights
 from dolfinx_stvem.materials.state import StateWeights
 from dolfinx_stvem.physics.conditions import DirichletBC
@@ -25,7 +25,7 @@ from dolfinx_stvem.solution.earlier_result import earlier_weights, keeps_enthalp
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.transfer import transfer
-from dolfinx_stvem.terms.common.conductivity_weights import add_size_weights
+from dolfinx_stvem.terms.common.conductivity_weights import add_field_weights, add_size_weights
 from dolfinx_stvem.util.arrays import Floats
 
 
@@ -35,23 +35,32 @@ def derivatives(objective: Objective, parameters: Sequence[Any]) -> list[Floats]
     If the run has started from an earlier result that depends on a parameter, the adjoint goes on
     through that result.
     """
-    objectives = [objective]
-    while initial := _earlier_result(objectives[-1].slabs[0]):
-        objectives.append(Objective.without_quantities(slabs_of_initial(initial)))
-    problems = [each.slabs[0].problem for each in objectives]
+    earlier = list(_earlier_runs(objective))
+    problems = [run.problem for run in (objective, *earlier)]
     total = Sensitivities(problems, parameters, objective.slabs[0].comm)
-    while len(objectives) > 1 and not total.uses(*inputs_of(problems.pop())):
-        objectives.pop()
-    for each in objectives:
-        check_run(each, total, objective.slabs[0].problem if each is not objective else None)
+    while earlier and not total.uses(*inputs_of(earlier[-1].problem)):
+        earlier.pop()
+    check_run(objective, total)
+    for run in earlier:
+        check_run(run, total, later=objective.problem)
     end = None
-    for each in objectives:
-        end = _add_run(each, end, total)
+    for run in (objective, *earlier):
+        end = _add_run(run, end, total)
     return total.derivatives()
 
 
+def _earlier_runs(objective: Objective) -> Iterator[Objective]:
+    """Yield the run that an objective's has started from, then the one before that, and so on."""
+    while initial := _earlier_result(objective.slabs[0]):
+        objective = Objective.without_quantities(slabs_of_initial(initial))
+        yield objective
+
+
 def _earlier_result(first: SlabResult) -> Computed[Any] | None:
-    """Return the result that a run has started from. For a steady state, it is only a guess."""
+    """Return the result that a run has started from, if any.
+
+    A steady state takes its ``initial`` only as a guess, and a resumed run does not read it.
+    """
     initial = first.problem.initial
     is_read = not (first.steady or first.run.resumed)
     return initial if is_read and isinstance(initial, Computed) else None
@@ -82,7 +91,7 @@ def _add_slab(adjoint: SlabAdjoint, total: Sensitivities) -> None:
         adjoint.of_fields.enthalpy if total.uses(*data.capacity.data) else None,
     )
     add_slab(problem, iterate.equations, iterate.laws, weights, total)
-    add_field(problem, adjoint.of_projection, iterate.fields.potential, total)
+    add_field_weights(problem.batches, adjoint.of_projection, iterate.fields.potential, total)
     add_size_weights(problem.medium, adjoint.weights.conductivities, total)
 
 

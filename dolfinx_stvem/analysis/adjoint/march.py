@@ -62,15 +62,14 @@ class BackwardMarch:
         self._objective.add_start_derivative(self.weights)
 
     def _solver(self, slabs: Sequence[SlabResult], stack: ExitStack) -> SlabSolver:
-        """Return a solver for slabs that have had one. A new one ends with the stack."""
+        """Return a solver for slabs with the same terms. If it is new, the stack closes it."""
         conditions, data = slabs[0].conditions, slabs[0].adjoint_data
         if self._open_solver and self._open_solver.problem.conditions is conditions:
             return self._open_solver
         with stage("data"):
             problem = rediscretise(slabs[0].problem, conditions)
-        settings = Settings(
-            data.solver, data.options, Options({}, data.options.prefix), conditions.degree
-        )
+        of_newton = Options({}, data.options.prefix)  # the adjoint is linear
+        settings = Settings(data.solver, data.options, of_newton, conditions.degree)
         steps = np.array([slab.adjoint_data.step if not slab.steady else 1.0 for slab in slabs])
         return stack.enter_context(SlabSolver(problem, settings, steps))
 
@@ -81,8 +80,7 @@ class BackwardMarch:
         try:
             adjoint = SlabAdjoint(solver, slab, weights, self._tolerance)
         except ConvergenceError as error:
-            where = "the steady state" if slab.steady else f"the slab [{slab.t0:g}, {slab.t1:g}]"
-            error.args = (f"For the adjoint of {where}, {error}.",)
+            error.args = (f"For the adjoint of {slab.name}, {error}.",)
             raise
         self.weights = adjoint.of_start()
         return adjoint

@@ -27,6 +27,7 @@ class Objective:
 
     Attributes:
         quantities: The quantities.
+        problem: The problem of the run.
         slabs: The slabs up to that of the last time. No later one has any effect.
     """
 
@@ -34,6 +35,7 @@ class Objective:
         self, solution: SolutionData, quantities: Sequence[Quantity], times: Floats, weights: Floats
     ) -> None:
         self.quantities = quantities
+        self.problem = solution.slabs[0].problem
         by_space, at_start, _ = sort_times(solution, times)
         # At the start, temperatures are those of the state before the first slab.
         of_state = np.array([not isinstance(quantity, Power) for quantity in quantities], bool)
@@ -41,7 +43,8 @@ class Objective:
         weights = weights.copy()
         weights[at_start] *= ~of_state
         self.slabs = solution.slabs[: find_slabs(solution.times, times)[0].max(initial=0) + 1]
-        #: By the end of each slab that has times: the weights on its space, and its position.
+        #: For the ``t1`` of each slab that holds some of the times: the weights of all such slabs
+        #: on its space, and its position among them.
         self._derivatives: dict[float, tuple[SparseWeights, int]] = {}
         for rows, instants in by_space:
             total = SparseWeights()

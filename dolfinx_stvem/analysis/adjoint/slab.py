@@ -67,7 +67,7 @@ class SlabAdjoint:
         objective. In a steady state, that is a unit of power.
         """
         space = self.problem.space
-        volumes = space.mesh.cells.measures[space.element_cells, None, None]
+        volumes = space.element_volumes[:, None, None]
         cells, facets = self.multipliers.cells, self.multipliers.facets
         return SlabVector(cells / volumes, facets) * (-1 / self.result.duration)
 
@@ -118,10 +118,10 @@ class SlabAdjoint:
             )
         problem.batches.add_field_transpose(field, total.potential)
         total.potential.cells += star
-        for region in problem.medium.conduction:  # the result has the means of such laws
+        for region in problem.medium.conduction:  # a result's conductivity is the law's mean there
             if on_any_rank(result.comm, weights.conductivities[region.cells]):
                 table = self.iterate.unknowns.cells
-                region.add_size_weights(
+                region.add_means_transpose(
                     result.span, table, weights.conductivities, total.potential.cells
                 )
         total.facet_temperature += self._on_owners(weights.facets)

@@ -154,7 +154,7 @@ def diffusion_factors(
     projections: Projections,
     conductivity: Floats,
     weighted_mass: Floats | None = None,
-    may_vary: bool = False,
+    projects_gradient: bool = False,
 ) -> tuple[Floats, Floats]:
     """Return the test factor and the trial factor of the form ``a_h`` of (2.16).
 
@@ -166,7 +166,7 @@ def diffusion_factors(
         projections: The projections on the elements.
         conductivity: The mean conductivity of each cell, shape ``(k, dim, dim)``.
         weighted_mass: If the conductivity varies, the last argument of :func:`varying_consistency`.
-        may_vary: Whether a uniform conductivity shall have the limit of that form, with ``G``.
+        projects_gradient: Whether ``G`` replaces ``∇Π^N`` even for a uniform conductivity.
     """
     field = np.concatenate(projections.field, axis=2)
     stabilisation = scheme.stabilisation(stack, field, conductivity)
@@ -174,7 +174,7 @@ def diffusion_factors(
     def factor(of: Projections) -> Floats:
         if weighted_mass is not None:
             parts = [varying_consistency(stack, g, weighted_mass) for g in of.gradient]
-        elif may_vary or stack.upwind is not None:
+        elif projects_gradient or stack.upwind is not None:
             root = np.linalg.cholesky(conductivity / stack.substeps)
             parts = [transposed(root)[:, None] @ g.reshape(*g.shape[:3], -1) for g in of.gradient]
         else:

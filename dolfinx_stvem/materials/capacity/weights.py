@@ -31,14 +31,23 @@ def add_enthalpy_weights(
     weights: Floats,
     total: Sensitivities,
 ) -> None:
-    """Add the derivative of the weighted table of the enthalpy, whose fields lack an offset."""
+    """Add the derivative of the weighted table of the enthalpy on a slab.
+
+    Args:
+        medium: The coefficients.
+        relations: The map from the unknowns to the fields.
+        fields: The fields at the solution.
+        offset: The temperature from which the fields are measured.
+        weights: The weights of the table.
+        total: The derivatives.
+    """
     weights = relations.truncated(weights)
     cells = relations.space.element_cells
     temperature = fields.potential.cells.copy()
     temperature[:, 0, 0] += offset
     _add_outside_materials(medium, cells, weights, temperature, total)
     for material, at in zip(relations.materials, fields.at_nodes, strict=True):
-        if has_parameters(material, total):
+        if capacity_has_parameters(material, total):
             products = material.nodes.moments_transpose(weights) * at.temperature
             add_point_weights(material, products.sum(axis=0), total)
 
@@ -52,7 +61,7 @@ def add_density_weights(
     cells = np.arange(len(weights))
     _add_outside_materials(medium, cells, weights[:, None], temperature[:, None], total)
     for material in _materials(medium):
-        if has_parameters(material, total):
+        if capacity_has_parameters(material, total):
             integrator = material.nodes.integrator
             u = integrator.values(temperature[integrator.ids, None])[0]
             add_point_weights(material, _at_points(material, weights) * u, total)
@@ -69,11 +78,11 @@ def add_point_weights(material: Material, weights: Floats, total: Sensitivities)
 def refuse_change_of_mesh(medium: Medium, comm: Comm, total: Sensitivities) -> None:
     """Refuse a capacity that varies in space, as each mesh integrates it in its own way."""
     for ids, data in medium.capacity.parts:
-        if total.uses(*data) and on_any_rank(comm, medium.capacity.variable[ids]):
+        if total.uses(*data) and on_any_rank(comm, medium.capacity.can_vary[ids]):
             total.refuse(data[0], _RESCALED)
 
 
-def has_parameters(material: Material, total: Sensitivities) -> bool:
+def capacity_has_parameters(material: Material, total: Sensitivities) -> bool:
     """Tell whether the capacity of a material holds a parameter."""
     return material.given_capacity is not None and total.uses(material.given_capacity[0])
 
@@ -100,5 +109,5 @@ def _add_outside_materials(
     for material in _materials(medium):
         outside[material.cells] = False
     some = outside[cells] if medium.materials else slice(None)
-    collector = total.collector(CoefficientWeights, medium.capacity, 1)
+    collector = total.collector(CoefficientWeights, medium.capacity)
     collector.add_products(cells[some], weights[some], temperature[some])

@@ -32,7 +32,7 @@ from dolfinx_stvem.util.parallel import Comm, reduce
 
 
 class FunctionWeights:
-    """The weights of one leaf of an expression. All methods are collective.
+    """The weights of a function in an expression, or of its derivative. All methods are collective.
 
     Args:
         field: The function that has the leaf's values.

@@ -18,7 +18,7 @@ from dolfinx_stvem.util.parallel import Comm
 Input: TypeAlias = Datum | Law | Signal
 Parameter: TypeAlias = fem.Constant | fem.Function
 
-#: A trial changes the entries of a parameter by about this share.
+#: The entries of a parameter are perturbed by about this share.
 _CHANGE = 1e-6
 
 
@@ -50,8 +50,8 @@ def values_of(parameter: Parameter) -> Floats:
 
 
 @contextmanager
-def changed(parameters: Sequence[Parameter]) -> Iterator[None]:
-    """Change each entry of some parameters by another small share, during a block.
+def perturbed(parameters: Sequence[Parameter]) -> Iterator[None]:
+    """Change each entry of some parameters by a small random share, and restore it after a block.
 
     The entries move towards zero, and zeros upwards, so that a share or a sign stays allowed.
     """
@@ -71,8 +71,11 @@ def changed(parameters: Sequence[Parameter]) -> Iterator[None]:
             array[...] = values
 
 
-def identity(parameter: Parameter, comm: Comm) -> Hashable:
-    """Return a key for the values of a parameter, collectively. A function's parts share it."""
+def storage_key(parameter: Parameter, comm: Comm) -> Hashable:
+    """Return a key that is the same for a function and its parts, which share one array.
+
+    This is collective, since a rank without entries cannot tell two arrays apart.
+    """
     if isinstance(parameter, fem.Constant):
         return id(parameter)
     values = parameter.x.array

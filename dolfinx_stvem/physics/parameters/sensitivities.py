@@ -19,15 +19,20 @@ from dolfinx_stvem.physics.parameters.inputs import (
     Input,
     Parameter,
     describe,
-    identity,
     inputs_of,
     parameters_of,
+    storage_key,
     values_of,
 )
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import Comm, check_same, collective, on_any_rank, reduce
+
+_IN_A_CONDITION = (
+    "there it decides the condition of a conditional, which may jump. Write a kink with max_value "
+    "or min_value, and a switch with a smooth step such as tanh"
+)
 
 
 class Collector(Protocol):
@@ -65,31 +70,32 @@ class Sensitivities:
         inputs = list(inputs_of(list(problems)))
         held = dict.fromkeys(given for item in inputs for given in parameters_of(item))
         #: The key of each constant or function of the problem that has the values of a parameter.
-        self._wanted = {g: key for g in held if (key := identity(g, comm)) in self._totals}
+        self._key_of = {g: key for g in held if (key := storage_key(g, comm)) in self._totals}
+        #: The answers of :meth:`uses` so far.
         self._used: dict[Input, bool] = {}
         self._collectors: dict[tuple[Any, ...], Any] = {}
+        #: The weights of each function, or derivative of one, in each expression.
         self._functions: dict[tuple[Any, Any], FunctionWeights] = {}
         self._refuse_unused()
         for item in inputs:
-            if isinstance(item, Datum) and item.symbolic and item.symbolic.is_compared(self._wants):
-                self.refuse(
-                    item,
-                    "there it decides the condition of a conditional, which may jump. Write a kink "
-                    "with max_value or min_value, and a switch with a smooth step such as tanh",
-                )
+            symbolic = item.symbolic if isinstance(item, Datum) else None
+            if symbolic and symbolic.is_compared(self._is_parameter):
+                self.refuse(item, _IN_A_CONDITION)
 
     def uses(self, *inputs: Input) -> bool:
         """Tell whether any of some inputs holds a parameter. This does not communicate."""
         for item in inputs:
             if item not in self._used:
-                self._used[item] = any(map(self._wants, parameters_of(item)))
+                self._used[item] = any(map(self._is_parameter, parameters_of(item)))
             if self._used[item]:
                 return True
         return False
 
     def refuse(self, item: Input, reason: str) -> None:
         """Raise an error if an input holds a parameter, given a clause with cause and remedy."""
-        if keys := [self._wanted[given] for given in parameters_of(item) if self._wants(given)]:
+        if keys := [
+            self._key_of[given] for given in parameters_of(item) if self._is_parameter(given)
+        ]:
             names = " or ".join(map(self._describe, dict.fromkeys(keys)))
             raise ValueError(f"gradient has no derivative by {names} in {item.name}: {reason}.")
 
@@ -100,10 +106,12 @@ class Sensitivities:
         symbolic = datum.symbolic
         assert symbolic is not None
         times, weights = datum.pull_back(sites, times, weights)
-        pulled = symbolic.pull_back(sites, datum.name, times, weights.swapaxes(0, 1), self._wants)
+        pulled = symbolic.pull_back(
+            sites, datum.name, times, weights.swapaxes(0, 1), self._is_parameter
+        )
         for leaf, rows in pulled.items():
             if isinstance(leaf, fem.Constant):
-                self.add_to(leaf, rows)
+                self.add_to_parameter(leaf, rows)
                 continue
             if (symbolic, leaf) not in self._functions:
                 field = symbolic.field_of(leaf, datum.name)
@@ -115,13 +123,16 @@ class Sensitivities:
         if self.uses(datum):
             self.collector(_PointWeights, datum, sites).weights += weights
 
-    def add_to(self, given: Parameter, weights: npt.ArrayLike) -> None:
+    def add_to_parameter(self, given: Parameter, weights: npt.ArrayLike) -> None:
         """Add this rank's weights of the values of a parameter. This does not communicate."""
-        total = self._totals[self._wanted[given]]
+        total = self._totals[self._key_of[given]]
         total += np.reshape(weights, total.shape)
 
     def collector(self, kind: Callable[..., _C], *arguments: Hashable) -> _C:
-        """Return the one collector ``kind(*arguments)``, which :meth:`derivatives` pulls back."""
+        """Return the collector ``kind(*arguments)``, which is made at the first call with these.
+
+        :meth:`derivatives` pulls the collectors back, so all ranks must make them in one order.
+        """
         if (kind, *arguments) not in self._collectors:
             self._collectors[kind, *arguments] = kind(*arguments)
         return self._collectors[kind, *arguments]
@@ -131,10 +142,11 @@ class Sensitivities:
         while self._collectors:  # the latest ones first, as they may add to the earlier ones
             self._collectors.popitem()[1].pull_back(self)
         while self._functions:
-            self.add_to(*self._functions.popitem()[1].of_coefficients())
+            self.add_to_parameter(*self._functions.popitem()[1].of_coefficients())
         return [self._sum(*pair) for pair in zip(self.parameters, self._keys, strict=True)]
 
     def _sum(self, parameter: Parameter, key: Hashable) -> Floats:
+        """Add up the ranks' shares of a derivative, and refuse one that is not finite."""
         if isinstance(parameter, fem.Constant):
             total = reduce(self._comm, self._totals[key])
         else:
@@ -147,15 +159,15 @@ class Sensitivities:
             )
         return total
 
-    def _wants(self, given: Parameter) -> bool:
-        return given in self._wanted
+    def _is_parameter(self, given: Parameter) -> bool:
+        return given in self._key_of
 
     def _describe(self, key: Hashable) -> str:
         position = self._keys.index(key)
         return describe(self.parameters[position], position)
 
     def _refuse_unused(self) -> None:
-        used = set(self._wanted.values())
+        used = set(self._key_of.values())
         for key in self._keys:
             if key not in used:
                 raise ValueError(
@@ -179,7 +191,7 @@ class _PointWeights:
 
 
 def _checked_keys(parameters: list[Any], comm: Comm) -> list[Hashable]:
-    """Refuse anything but constants and functions, and return the :func:`identity` of each."""
+    """Refuse anything but constants and functions, and return the :func:`storage_key` of each."""
     with collective(comm):
         for position, parameter in enumerate(parameters):
             if not isinstance(parameter, fem.Constant | fem.Function):
@@ -188,4 +200,4 @@ def _checked_keys(parameters: list[Any], comm: Comm) -> list[Hashable]:
                     f"{parameter!r:.60}. Make one with the value, and give it to the problem."
                 )
     check_same(comm, "parameters", tuple(isinstance(p, fem.Constant) for p in parameters))
-    return [identity(parameter, comm) for parameter in parameters]
+    return [storage_key(parameter, comm) for parameter in parameters]

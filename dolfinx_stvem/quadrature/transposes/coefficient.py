@@ -23,10 +23,10 @@ class CoefficientWeights:
 
     def __init__(self, coefficient: Coefficient, components: int = 1) -> None:
         self._coefficient = coefficient
-        self._variable = variable = coefficient.variable
-        self._slots = np.cumsum(variable) - 1
-        self._means = np.zeros((len(variable), components))
-        self._masses = np.zeros((variable.sum(), components, *[coefficient.num_modes] * 2))
+        self._can_vary = can_vary = coefficient.can_vary
+        self._slots = np.cumsum(can_vary) - 1
+        self._means = np.zeros((len(can_vary), components))
+        self._masses = np.zeros((can_vary.sum(), components, *[coefficient.num_modes] * 2))
 
     def add_means(self, ids: Ints | slice, weights: Floats) -> None:
         """Add weights ``(n, components)`` of the means on some distinct regions."""
@@ -37,9 +37,9 @@ class CoefficientWeights:
 
         They may be those of the first few modes only.
         """
-        variable, size = self._variable[ids], weights.shape[-1]
-        self._means[ids[~variable]] += np.einsum("nkaa->nk", weights[~variable])
-        self._masses[self._slots[ids[variable]], :, :size, :size] += weights[variable]
+        can_vary, size = self._can_vary[ids], weights.shape[-1]
+        self._means[ids[~can_vary]] += np.einsum("nkaa->nk", weights[~can_vary])
+        self._masses[self._slots[ids[can_vary]], :, :size, :size] += weights[can_vary]
 
     def add_products(self, ids: Ints, left: Floats, right: Floats) -> None:
         """Add the weights for the mean of a scalar coefficient times two polynomials.
@@ -49,22 +49,22 @@ class CoefficientWeights:
             left: Polynomials ``(n, m, a)`` on them.
             right: As many polynomials, each of which multiplies its counterpart.
         """
-        variable = self._variable[ids]
+        can_vary = self._can_vary[ids]
         sums = np.einsum("nma,nma->n", left, right)
-        self._means[:, 0] += np.bincount(ids, sums * ~variable, len(self._means))
-        if variable.any():
-            products = transposed(left[variable]) @ right[variable]
-            self._masses[:, 0] += sum_rows(self._slots[ids[variable]], products, len(self._masses))
+        self._means[:, 0] += np.bincount(ids, sums * ~can_vary, len(self._means))
+        if can_vary.any():
+            products = transposed(left[can_vary]) @ right[can_vary]
+            self._masses[:, 0] += sum_rows(self._slots[ids[can_vary]], products, len(self._masses))
 
     def pull_back(self, total: Sensitivities) -> None:
         """Add to the derivatives. This is collective."""
         quadrature = self._coefficient.new_quadrature()
-        self._masses[:, :, 0, 0] += self._means[self._variable]
+        self._masses[:, :, 0, 0] += self._means[self._can_vary]
         for ids, data in self._coefficient.parts:
             if total.uses(*data):
-                variable = self._variable[ids]
-                self._pull_back_means(quadrature, ids[~variable], data[0], total)
-                self._pull_back_masses(quadrature, ids[variable], data[0], total)
+                can_vary = self._can_vary[ids]
+                self._pull_back_means(quadrature, ids[~can_vary], data[0], total)
+                self._pull_back_masses(quadrature, ids[can_vary], data[0], total)
 
     def _pull_back_means(
         self, quadrature: Quadrature, ids: Ints, datum: Datum, total: Sensitivities

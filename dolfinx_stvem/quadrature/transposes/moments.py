@@ -8,21 +8,22 @@ import numpy as np
 
 from dolfinx_stvem.physics.cell_data import Part
 from dolfinx_stvem.physics.parameters import Sensitivities
-from dolfinx_stvem.physics.parameters.inputs import Parameter, changed, parameters_of, values_of
+from dolfinx_stvem.physics.parameters.inputs import Parameter, parameters_of, perturbed, values_of
 from dolfinx_stvem.quadrature.data_moments import DataMoments, Projection, SlabMoments
 from dolfinx_stvem.quadrature.transposes.coefficient import CoefficientWeights
 from dolfinx_stvem.quadrature.transposes.points import RulePoints, points_of
 from dolfinx_stvem.util.arrays import Floats, sum_rows
 from dolfinx_stvem.util.parallel import on_any_rank, reduce
 
-#: It takes the points and the weights of a rule in time, and gives those of each time mode.
+#: A function of the points and the weights of a rule in time. It returns for each time mode the
+#: factors of the values at those points.
 _InTime = Callable[[Floats, Floats], Floats]
 
 
 def has_parameters(moments: DataMoments, total: Sensitivities) -> bool:
     """Tell whether some moments depend on any parameter."""
-    of_weight = moments.weight.data if moments.weight else []
-    return total.uses(*(data[0] for _, data in moments.parts), *of_weight)
+    coefficients = moments.weight.data if moments.weight else []
+    return total.uses(*(data[0] for _, data in moments.parts), *coefficients)
 
 
 def add_slab_weights(
@@ -40,7 +41,7 @@ def add_slab_weights(
             own += on_slab.stretch * table.profile_weights(series, weights)
     if on_slab.timed:
         again = partial(moments.integrate, span=on_slab.span._replace(degree=None, history=None))
-        timed = _resolved(moments, on_slab.timed, again, total)
+        timed = _with_rules_for_zeros(moments, on_slab.timed, again, total)
         _pull_back(moments, timed, weights, partial(moments.in_time, False), total)
 
 
@@ -69,17 +70,17 @@ class _SteadyWeights:
         parts: list[tuple[Part, Floats]] = [(part, self.steady) for part in moments.steady_parts]
         for table, profiles in zip(moments.tabulated, self.profiles, strict=True):
             parts += zip(table.profiles, profiles, strict=True)
-        of_weight = moments.weight.data if moments.weight else []
+        coefficients = moments.weight.data if moments.weight else []
         for (ids, data), weights in parts:
-            if total.uses(*data, *of_weight):
+            if total.uses(*data, *coefficients):
                 own = np.zeros(weights.shape)
                 own[ids] = weights[ids]
                 project = partial(moments.project, t=0.0)
-                projection = _resolved(moments, project([(ids, data)]), project, total)
+                projection = _with_rules_for_zeros(moments, project([(ids, data)]), project, total)
                 _pull_back(moments, projection, own[:, None], lambda _, rule: rule[None], total)
 
 
-def _resolved(
+def _with_rules_for_zeros(
     moments: DataMoments,
     projection: Projection,
     integrate: Callable[[list[Part]], Projection],
@@ -108,7 +109,7 @@ def _resolved(
             zeros += compress(given, has_zeros)
     if not parts:
         return projection
-    with changed(zeros):
+    with perturbed(zeros):
         nearby = integrate(parts)
     kept = [used for used in integrals.used if all(used.data != data for _, data in parts)]
     rough = integrals.rough_in_space | nearby.integrals.rough_in_space
@@ -126,7 +127,13 @@ def _pull_back(
     in_time: _InTime,
     total: Sensitivities,
 ) -> None:
-    """Pull back the weights ``(entries, time modes, modes)`` of one pass of integration."""
+    """Pull back the weights ``(entries, time modes, modes)`` of one pass of integration.
+
+    With a coefficient, an entry is either its mass matrix times the moments of the datum, or the
+    moments of the product at the points. So the weights fall into up to three tables. ``of_datum``
+    is for the moments of the datum alone. ``of_product`` and ``of_factor`` are for those of the
+    product, and lead to the datum and to the coefficient.
+    """
     integrals, regions, projected = projection.integrals, projection.regions, projection.projected
     weight = moments.weight
     of_datum, of_product, of_factor = weights, None, None
@@ -136,10 +143,10 @@ def _pull_back(
         of_product = ~projected[:, None, None] * weights if weight.varies else None
     if weight is not None and factors:
         # Where the coefficient is uniform by chance, any change of it would enter at the points.
-        at_points = weight.variable[regions] & ~projection.always_projected
+        at_points = weight.can_vary[regions] & ~projection.always_projected
         of_masses = weights * ~at_points[:, None, None]
         alone = integrals.values[:, 0, : weights.shape[1]]
-        total.collector(CoefficientWeights, weight, 1).add_products(regions, of_masses, alone)
+        total.collector(CoefficientWeights, weight).add_products(regions, of_masses, alone)
         if on_any_rank(moments.quadrature.space.mesh.comm, at_points):
             of_factor = weights * at_points[:, None, None]
 

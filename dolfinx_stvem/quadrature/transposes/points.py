@@ -14,7 +14,7 @@ from dolfinx_stvem.quadrature.rules import Quadrature, UsedRule
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints, chunks
 from dolfinx_stvem.util.parallel import collective
 
-#: The times that are treated together, each of which counts as so many numbers in a chunk.
+#: To bound the memory, a time counts as so many numbers when the times are cut into chunks.
 _COST_OF_A_TIME = 2**16
 
 
@@ -44,7 +44,7 @@ class RulePoints(NamedTuple):
         return (weights[self.rows].T * self.shares).T
 
     def read(self, datum: Datum) -> Floats:
-        """Return the values ``(times, N)`` of a scalar datum, or 0 for none. This is collective."""
+        """Return a scalar datum's values ``(times, N)``, 0 where it is undefined, collectively."""
         read = datum.bind(self.sites, strict=False)
         with collective(self.sites.mesh.comm):
             values = read(self.times.tolist())[:, 0]

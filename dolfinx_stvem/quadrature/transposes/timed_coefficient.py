@@ -40,7 +40,7 @@ def _add_separated(
         of_moments[:, facets] = np.einsum("ksd,nsda->kna", series[1:], of_products[rows])
         if total.uses(coefficient.rests[0]):
             masses = np.einsum("sd,nsdab->nab", series[0], of_masses[rows])
-            total.collector(CoefficientWeights, coefficient.profile, 1).add_masses(
+            total.collector(CoefficientWeights, coefficient.profile).add_masses(
                 facets, masses[:, None]
             )
     for moments, weights in zip(coefficient.in_space, of_moments, strict=True):

@@ -79,12 +79,13 @@ class _CellSum:
         np.add.at(total.field[:, : self._rows.shape[1]], self.cells, weights[:, None] * self._rows)
 
 
-def _runs(instants: Instants) -> Iterator[tuple[Ints, SlabResult]]:
-    """Yield the positions of the slabs in a row with the same coefficients, and their first."""
-    slabs = instants.slabs
-    for _, run in groupby(range(len(slabs)), key=lambda i: (slabs[i].conditions, slabs[i].medium)):
-        rows = list(run)
-        yield np.array(rows), slabs[rows[0]]
+def _with_same_coefficients(instants: Instants) -> Iterator[tuple[Ints, list[SlabResult]]]:
+    """Group the consecutive slabs with the same coefficients. Yield their positions, and them."""
+    end = 0
+    for _, group in groupby(instants.slabs, key=lambda slab: (slab.conditions, slab.medium)):
+        slabs = list(group)
+        end += len(slabs)
+        yield np.arange(end - len(slabs), end), slabs
 
 
 class CellMean(TemperatureReader):
@@ -129,15 +130,14 @@ class CellMean(TemperatureReader):
 
     def add_derivative(self, instants: Instants, weights: Floats, total: SparseWeights) -> None:
         sums = self._sum.modes.sums(instants, weights)
-        for rows, first in _runs(instants):
-            self._weigh(first.medium)
+        for rows, slabs in _with_same_coefficients(instants):
+            medium = slabs[0].medium
+            self._weigh(medium)
             of_modes = sums[rows] / reduce(self._comm, self._total)
             self._sum.add_to_tables(rows, of_modes, self._factors, total)
             if self._weighs_by_conductivity:  # which these slabs share
-                tables = [instants.slabs[i].unknowns.field for i in rows.tolist()]
-                slopes = self._by_conductivity(
-                    first.medium, self._sum.each_of_tables(tables, of_modes)
-                )
+                tables = [slab.unknowns.field for slab in slabs]
+                slopes = self._by_conductivity(medium, self._sum.each_of_tables(tables, of_modes))
                 total.add("conductivities", rows[0], self._sum.cells, slopes)
 
     def add_state_derivative(self, state: Snapshot, weight: float, total: StateWeights) -> None:
@@ -234,11 +234,10 @@ class FacetMean(TemperatureReader):
 
     def read(self, instants: Instants) -> Floats:
         on_facets, in_cells = [], []
-        runs = groupby(instants.slabs, key=lambda slab: (slab.conditions, slab.medium))
-        for _, (first, *others) in runs:
-            of_unknowns, of_traces = self._split(first.facet_temperature)
+        for _, slabs in _with_same_coefficients(instants):
+            of_unknowns, of_traces = self._split(slabs[0].facet_temperature)
             factors = self._traces.factors(of_traces)
-            for slab in first, *others:
+            for slab in slabs:
                 on_facets.append(
                     self._modes.collect(of_unknowns * slab.unknowns.facets[self._dofs])
                 )
@@ -256,8 +255,8 @@ class FacetMean(TemperatureReader):
 
     def add_derivative(self, instants: Instants, weights: Floats, total: SparseWeights) -> None:
         on_facets, in_cells = (m.sums(instants, weights) for m in (self._modes, self._traces.modes))
-        for rows, first in _runs(instants):
-            of_unknowns, of_traces = self._split(first.facet_temperature)
+        for rows, slabs in _with_same_coefficients(instants):
+            of_unknowns, of_traces = self._split(slabs[0].facet_temperature)
             total.add("facets", rows[:, None], self._dofs, of_unknowns * on_facets[rows])
             if of_traces.any():
                 factors = self._traces.factors(of_traces)

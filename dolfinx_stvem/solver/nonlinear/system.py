@@ -144,7 +144,7 @@ class ScaledSystem:
         sizes = np.where(
             point.constrained[means.mean_facets], of_cells[means.dofs], of_films[means.dofs]
         )
-        volumes = equations.space.mesh.cells.measures[equations.space.element_cells]
+        volumes = equations.space.element_volumes
         cancelled = np.abs(sizes).sum() + volumes @ self._storage_magnitudes(point)
         noise = _ROUND_OFF * (balance.magnitude + float(reduce(self._comm, cancelled)))
         flowing = balance.flowing
@@ -237,7 +237,7 @@ class KrylovSolve:
         preconditioner, linearisation = self._system.preconditioner, self.linearisation
         equations = self._solution.equations
         # The rows of the transpose are integrals in the cells too, and the scaling takes means.
-        volumes = equations.space.mesh.cells.measures[equations.space.element_cells, None, None]
+        volumes = equations.space.element_volumes[:, None, None]
 
         def scaled(rows: SlabVector) -> Floats:
             return scaling.scaled(SlabVector(rows.cells / volumes, rows.facets))

@@ -34,7 +34,7 @@ class FittedTolerance:
         sums = [_squares(volumes, before.field - before.star), _squares(volumes, variation)]
         #: The norms of ``Π^N u - Π* u`` and of ``Π* u`` less its mean, at the start of the slab.
         self._misfit, self._variation = map(math.sqrt, reduce_numbers(comm, sums))
-        self._volumes = self._space.mesh.cells.measures[self._space.element_cells]
+        self._volumes = self._space.element_volumes
 
     def __call__(self, change: SlabVector) -> float:
         """Return the tolerance, given how the unknowns differ from their values at the start."""

@@ -51,7 +51,7 @@ class SourceResidual(Residual):
     def _heat_rates(self) -> tuple[Floats, float]:
         space = self._space
         swings = np.abs(self._rows[:, 1:, 0]).sum(axis=1)  # heat may come and go within a slab
-        magnitude = space.mesh.cells.measures[space.element_cells].dot(swings)
+        magnitude = space.element_volumes.dot(swings)
         return cell_integrals(space, self._rows), float(magnitude)
 
 

@@ -1,4 +1,4 @@
-"""The weights of the conductivity, from the diffusion, from ``Π^N``, and from its sizes.
+"""The derivative by the conductivity, which enters the diffusion, ``Π^N``, and its ``sizes``.
 
 The functions of all slabs are kept, so that the derivative of each cell's matrices is taken once.
 """
@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_stvem.element.vem.stack import Stack
 from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.physics.parameters import Sensitivities
-from dolfinx_stvem.physics.parameters.inputs import changed
+from dolfinx_stvem.physics.parameters.inputs import perturbed
 from dolfinx_stvem.quadrature.coefficient import Coefficient
 from dolfinx_stvem.quadrature.transposes.coefficient import CoefficientWeights
 from dolfinx_stvem.space.vector import SlabVector, padded
@@ -110,7 +110,7 @@ class _ConductivityWeights:
         directions = _directions(batches.medium, total) if rows > 1 else []
         self._warn_of_jumps(wanted, total)
         stacks: Iterator[Stack | None] = iter([None] * len(batches))
-        if rows > 1 or on_any_rank(mesh.comm, kappa.variable & wanted):
+        if rows > 1 or on_any_rank(mesh.comm, kappa.can_vary & wanted):
             stacks = (stack for _, stack in slab_stacks(batches.space, batches.medium))
         with collective(mesh.comm):
             for batch, stack in zip(batches, stacks, strict=True):
@@ -137,13 +137,13 @@ class _ConductivityWeights:
         """Warn if a change of the parameters gives any of some cells another form of diffusion."""
         space, kappa = self._batches.space, self._kappa
         # For linear fields, and in one dimension, the two forms are the same.
-        curved = [p for p in space.all_degrees if space.scheme.field(p).degrees[0] > 1]
-        suspects = wanted & kappa.variable & ~self._batches.medium.may_vary
-        suspects &= np.isin(space.degrees, curved) & (space.mesh.dim > 1)
+        higher = [p for p in space.all_degrees if space.scheme.field(p).degrees[0] > 1]
+        suspects = wanted & kappa.can_vary & ~self._batches.medium.projects_gradient
+        suspects &= np.isin(space.degrees, higher) & (space.mesh.dim > 1)
         if not on_any_rank(space.mesh.comm, suspects):
             return
         parts = [(ids[suspects[ids]], data) for ids, data in kappa.parts if total.uses(*data)]
-        with changed(total.parameters):
+        with perturbed(total.parameters):
             varies = Coefficient(kappa.new_quadrature(), parts, space.mesh.dim).varies
         if varies:
             warn(_JUMPS.format(scheme=space.scheme.name), AccuracyWarning)

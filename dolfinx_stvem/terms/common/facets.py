@@ -228,7 +228,7 @@ class FacetTerm(Term):
         assert self.coefficient is not None
         if total.uses(*self.coefficient.data):
             tables = self.as_table(self.measures * weights), self.as_table(u)
-            collector = total.collector(CoefficientWeights, self.coefficient, 1)
+            collector = total.collector(CoefficientWeights, self.coefficient)
             collector.add_products(self.moments.regions, *tables)
 
     @cached_property

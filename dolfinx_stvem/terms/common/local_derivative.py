@@ -44,7 +44,7 @@ class LocalDerivative:
     ) -> None:
         self._kappa = kappa = batches.medium.conductivity
         self._scheme = batches.space.scheme
-        self._may_vary = bool(batches.medium.may_vary[place.models[0]])
+        self._projects_gradient = bool(batches.medium.projects_gradient[place.models[0]])
         self._varies = bool(kappa.slots[place.models[0]] >= 0)
         self._cells, self._models = place.cells, place.models
         self._given_stack, self._directions = stack, directions
@@ -52,7 +52,7 @@ class LocalDerivative:
         count = len(place.cells)
         self._products = np.zeros(count)
         self._rises = np.zeros((len(directions), count))
-        needs_masses = stack is not None and kappa.variable[place.cells].any()
+        needs_masses = stack is not None and kappa.can_vary[place.cells].any()
         size = self._projections.gradient[0].shape[3] if needs_masses else 0
         self._masses = np.zeros((count, rows, rows, size, size))
 
@@ -147,7 +147,9 @@ class LocalDerivative:
         if self._varies and (stack.two_gradients or stack.hoops is not None):
             masses = kappa.mass(self._models) + change[..., None, None] * np.eye(kappa.num_modes)
         means = kappa.means[self._models] + change
-        return diffusion_factors(stack, self._scheme, projections, means, masses, self._may_vary)
+        return diffusion_factors(
+            stack, self._scheme, projections, means, masses, self._projects_gradient
+        )
 
 
 def _dot(first: Floats, second: Floats) -> Floats:

@@ -125,7 +125,8 @@ def stacks(
     unit = max(1, np.gcd.reduce(moments.sizes))
     sizes = padded_size(moments.cell_counts // unit, lambda size: (size * unit) ** 2) * unit
     costs = (sizes + space.substeps * len(space.scheme.star(space.all_degrees[-1]))) ** 2
-    shapes = space.degrees, space.substeps, sizes, medium.conductivity.slots >= 0, medium.may_vary
+    varies = medium.conductivity.slots >= 0
+    shapes = space.degrees, space.substeps, sizes, varies, medium.projects_gradient
     forms: tuple[Bools, ...] = (space.thin.lifted, space.thin.one_sided) if space.thin else ()
     forms += (space.cells_with_two_gradients,) if space.two_gradients else ()
     laws = (medium.local_laws, medium.matrix_laws) if medium.conduction else ()

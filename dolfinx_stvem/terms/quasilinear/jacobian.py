@@ -115,7 +115,7 @@ class DiffusionJacobian(Jacobian):
     def add_transpose(self, weights: SlabVector, total: Fields) -> None:
         maps, state, space = self._maps, self._state, self._maps.space
         # The rows of the cells are per unit volume, and those of the facets are not.
-        volumes = space.mesh.cells.measures[space.element_cells, None, None]
+        volumes = space.element_volumes[:, None, None]
         tests = maps.read(SlabVector(weights.cells / volumes, weights.facets), transpose=True)
         on_facets = padded(np.zeros_like(total.potential.facets))
         for batch, rows in maps.rows(conducted(maps, state, tests), transpose=True):

@@ -14,7 +14,7 @@ from dolfinx_stvem.physics.condition_facets import condition_facets
 from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.laws import Law
 from dolfinx_stvem.physics.parameters import Sensitivities, inputs_of
-from dolfinx_stvem.physics.parameters.inputs import Input, changed, describe
+from dolfinx_stvem.physics.parameters.inputs import Input, describe, perturbed
 from dolfinx_stvem.physics.point_source import Signal
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.quadrature.change_detection import ChangeDetector, Fingerprint
@@ -52,11 +52,11 @@ def refuse_hidden(
             readings += [(item.name, detector.read(t)) for t in when.tolist()]
     if not readings:
         return
-    with changed(total.parameters):
+    with perturbed(total.parameters):
         stale = [(name, reading) for name, reading in readings if reading.is_stale()]
     for name, reading in stale[:1]:
         for position, parameter in enumerate(total.parameters):
-            with changed([parameter]):
+            with perturbed([parameter]):
                 if reading.is_stale():
                     raise ValueError(
                         f"{name} is a Python callable that reads {describe(parameter, position)} "
