@@ -48,6 +48,11 @@ class Assessment:
     result: Solution | SteadyState
     total: float
 
+    @property
+    def conclusive(self) -> bool:
+        """Whether the iterations may end here, if the total is within the tolerance."""
+        return True
+
 
 class Stop(Exception):
     """The iterations cannot go on. All ranks raise this together.
@@ -70,8 +75,8 @@ class Estimator(ABC, Generic[_Assessment]):
     """A measure of the error, and the refinement that it calls for. All methods are collective.
 
     Attributes:
-        compares_iterations: Whether the estimate rests on the iteration before too. The first
-            iteration then never ends a refinement, and each is kept until the next has succeeded.
+        compares_iterations: Whether the estimate rests on the iteration before too. Each is then
+            kept until the next one has succeeded.
     """
 
     compares_iterations = False
@@ -123,9 +128,8 @@ class AdaptiveIterations(Generic[_Assessment]):
     def refine(self, tolerance: float | None) -> str:
         """Run iterations up to a tolerance or a budget, and return what has stopped them."""
         estimator = self._estimator
-        fewest = 2 if estimator.compares_iterations else 1
         last = ""
-        while self.latest.total > (tolerance or 0) or len(self.history) < fewest:
+        while self.latest.total > (tolerance or 0) or not self.latest.conclusive:
             if last or len(self.history) == _MOST_ITERATIONS:
                 return last or "limit"
             try:

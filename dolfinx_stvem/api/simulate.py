@@ -185,7 +185,7 @@ def _shortfall(
 ) -> str:
     """Tell the user which quantities miss their accuracy, and why."""
     sentences = []
-    explained = True
+    obstructed = False
     for quantity, infinite in zip(accuracy, goals.infinite.any(axis=0), strict=True):
         if infinite:
             sentences.append(
@@ -202,7 +202,7 @@ def _shortfall(
                 f"{quantity} has an error of about {errors[quantity]:.2g}, where "
                 f"{accuracy[quantity]:g} was asked for."
             )
-        explained &= infinite or errors[quantity] <= accuracy[quantity]
+        obstructed |= not infinite and errors[quantity] > accuracy[quantity]
     if not sentences:
-        return f"simulate could not confirm its errors on a second mesh. {obstacle}"
-    return " ".join(["simulate has not reached the accuracy.", *sentences, *[obstacle][explained:]])
+        return f"simulate could not confirm its errors on a finer mesh. {obstacle}"
+    return " ".join(["simulate has not reached the accuracy.", *sentences, *[obstacle] * obstructed])

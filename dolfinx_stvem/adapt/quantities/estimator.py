@@ -29,6 +29,9 @@ _FIRST_DEGREE, _TIME_DEGREE = 1, 2
 #: A refinement aims at this share of the accuracy.
 _AIM = 0.6
 
+#: Below this share of the accuracy, an estimate counts even if it has grown.
+_AMPLE = 0.1
+
 #: The least and the largest factor by which an iteration has more work than the one before.
 _LEAST_GROWTH, _MOST_GROWTH = 1.5, 8
 
@@ -53,11 +56,18 @@ class QuantityAssessment(Assessment):
         errors: The errors of the quantities.
         seconds: The time that the iteration has taken.
         refactorisation_cost: What a change of the step has cost, in slabs.
+        earlier_total: The total of the iteration before, if there is one.
     """
 
     errors: QuantityErrors
     seconds: float
     refactorisation_cost: float
+    earlier_total: float | None
+
+    @property
+    def conclusive(self) -> bool:
+        # An estimate that grows has begun to see something that the coarser mesh has missed.
+        return self.earlier_total is not None and self.total <= max(self.earlier_total, _AMPLE)
 
 
 class QuantityEstimator(Estimator[QuantityAssessment]):
@@ -169,6 +179,7 @@ class QuantityEstimator(Estimator[QuantityAssessment]):
             errors,
             self._clock.elapsed() - start,
             enriched.solver.refactorisation_cost,
+            float(before.ratios.max()) if before else None,
         )
 
     def _refined(self, plan: list[Entry], marks: Marks, refactorisation_cost: float) -> list[Entry]:
