@@ -62,7 +62,8 @@ class EnergyEstimator(Estimator[EnergyAssessment]):
     def assess(self, proposal: Proposal, before: EnergyAssessment | None) -> EnergyAssessment:
         result = self.solve(proposal.plan)
         indicators = estimate(self.problem, result)
-        return EnergyAssessment(proposal.plan, result, indicators.total, unwrap(indicators).squares)
+        squares = unwrap(indicators).squares
+        return EnergyAssessment(proposal.plan, result, indicators.total, True, squares)
 
     def propose(self, latest: EnergyAssessment, tolerance: float | None) -> Proposal:
         excess = (latest.total / tolerance) ** 2 if tolerance else 1

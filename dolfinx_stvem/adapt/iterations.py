@@ -42,16 +42,13 @@ class Assessment:
         plan: The slabs and their spaces.
         result: The solution on them.
         total: The estimate, which is compared with the tolerance.
+        conclusive: Whether the iterations may end here, if the total is within the tolerance.
     """
 
     plan: list[Entry]
     result: Solution | SteadyState
     total: float
-
-    @property
-    def conclusive(self) -> bool:
-        """Whether the iterations may end here, if the total is within the tolerance."""
-        return True
+    conclusive: bool
 
 
 class Stop(Exception):

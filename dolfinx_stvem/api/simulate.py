@@ -205,4 +205,6 @@ def _shortfall(
         obstructed |= not infinite and errors[quantity] > accuracy[quantity]
     if not sentences:
         return f"simulate could not confirm its errors on a finer mesh. {obstacle}"
-    return " ".join(["simulate has not reached the accuracy.", *sentences, *[obstacle] * obstructed])
+    return " ".join(
+        ["simulate has not reached the accuracy.", *sentences, *[obstacle] * obstructed]
+    )

@@ -54,6 +54,7 @@ class Choices:
         can_split: Whether each cell can be split.
         can_halve: Whether each slab can be halved.
         refactorisation_cost: What a factorisation costs, in slabs.
+        reduction: The share of the error that may remain, besides what is not attainable.
         hp: Whether degrees may rise.
 
     Attributes:
@@ -67,6 +68,7 @@ class Choices:
         can_split: Bools,
         can_halve: Bools,
         refactorisation_cost: float,
+        reduction: float,
         hp: bool,
     ) -> None:
         self._comm = comm = space.mesh.comm
@@ -90,28 +92,26 @@ class Choices:
         # All ranks list the slabs, each with its share.
         count = len(errors.slabs)
         of_a_halving = np.where(can_halve, 0.5 ** (2 * space.time_degree + 1), 1)
-        gains = np.tile(of_a_halving, (_MOST_HALVINGS, 1))
+        # No more halvings are offered than would do if each only quartered the error.
+        halvings = np.clip(np.ceil(-np.log2(reduction) / 2), 1, _MOST_HALVINGS)
+        gains = np.tile(of_a_halving, (int(halvings), 1))
         shares = errors.slabs / total / comm.size
         costs = np.full(count, self._cost / (count + _SETUP * refactorisation_cost) / comm.size)
         self._of_slabs = _Columns.of(shares, costs, gains, np.full(gains.shape, 2.0))
         removed = self._of_cells.benefits.sum() + self._of_slabs.benefits.sum()
         self.attainable = float(reduce(comm, removed))
+        self._reduction = reduction
 
-    def mark(self, reduction: float, growth: tuple[float, float]) -> Marks:
-        """Choose the cheapest refinements that are expected to reduce the error.
-
-        Args:
-            reduction: The share of the error that may remain, besides what is not attainable.
-            growth: The least and the largest factor by which the work shall grow.
-        """
+    def mark(self, least: float, most: float) -> Marks:
+        """Choose the cheapest refinements for the reduction, within two factors on the work."""
         both = self._of_cells, self._of_slabs
         marked = dorfler(
             self._comm,
             [columns.benefits.ravel() for columns in both],
             1.0,
-            self.attainable - reduction,
+            self.attainable - self._reduction,
             [columns.costs.ravel() for columns in both],
-            ((growth[0] - 1) * self._cost, (growth[1] - 1) * self._cost),
+            ((least - 1) * self._cost, (most - 1) * self._cost),
         )
         of_cells, halvings = (c.count_marked(flags) for c, flags in zip(both, marked, strict=True))
         raised = self._raises & (of_cells > 0)

@@ -12,6 +12,7 @@ from dolfinx_stvem.adapt.quantities.choices import Choices, Marks, cell_work
 from dolfinx_stvem.adapt.quantities.goals import Goals
 from dolfinx_stvem.adapt.quantities.knots import can_halve, evened, first_knots, halved, tables_of
 from dolfinx_stvem.adapt.quantities.runs import Runner
+from dolfinx_stvem.analysis.contributions import SLOWEST
 from dolfinx_stvem.analysis.quantity_errors import QuantityErrors
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
 from dolfinx_stvem.physics.problem import ProblemData
@@ -56,18 +57,11 @@ class QuantityAssessment(Assessment):
         errors: The errors of the quantities.
         seconds: The time that the iteration has taken.
         refactorisation_cost: What a change of the step has cost, in slabs.
-        earlier_total: The total of the iteration before, if there is one.
     """
 
     errors: QuantityErrors
     seconds: float
     refactorisation_cost: float
-    earlier_total: float | None
-
-    @property
-    def conclusive(self) -> bool:
-        # An estimate that grows has begun to see something that the coarser mesh has missed.
-        return self.earlier_total is not None and self.total <= max(self.earlier_total, _AMPLE)
 
 
 class QuantityEstimator(Estimator[QuantityAssessment]):
@@ -120,21 +114,22 @@ class QuantityEstimator(Estimator[QuantityAssessment]):
         if latest.errors.stalls.max() >= _MOST_STALLS:
             raise Stop("limit", "Refinement has ceased to reduce the error.")
         V = latest.plan[0].space
+        reduction = _AIM / max(latest.total, _AIM)
         choices = Choices(
             unwrap(V),
             latest.errors.contributions,
             self._hierarchy.can_split(V.mesh),
             can_halve(_knots(latest.plan)),
             latest.refactorisation_cost,
+            reduction,
             hp=latest.total > _FAR,
         )
         if latest.total > 1 and choices.attainable < 1 / 2:
             raise Stop("limit", "The cells or the steps are as small as round-off allows.")
-        reduction = _AIM / max(latest.total, _AIM)
         needed = np.clip(reduction ** (-1 / _RATE), _LEAST_GROWTH**2, _MOST_GROWTH)
         growth, reason = min(needed, self._clock.affordable_growth(latest.seconds)), "max_seconds"
         while growth >= _LEAST_GROWTH:
-            marks = choices.mark(reduction, (_LEAST_GROWTH, growth))
+            marks = choices.mark(_LEAST_GROWTH, growth)
             plan = self._refined(latest.plan, marks, latest.refactorisation_cost)
             if fits_into_memory(unwrap(_enriched(plan[0].space)), len(plan)):
                 return Proposal(plan)
@@ -176,10 +171,10 @@ class QuantityEstimator(Estimator[QuantityAssessment]):
             first_plan(V, enriched.knots.tolist()),
             result,
             float(errors.ratios.max()),
+            before is not None and _confirms(errors, before),
             errors,
             self._clock.elapsed() - start,
             enriched.solver.refactorisation_cost,
-            float(before.ratios.max()) if before else None,
         )
 
     def _refined(self, plan: list[Entry], marks: Marks, refactorisation_cost: float) -> list[Entry]:
@@ -191,6 +186,12 @@ class QuantityEstimator(Estimator[QuantityAssessment]):
         if not self._goals.steady:
             knots = evened(halved(knots, marks.halvings, self._tables), refactorisation_cost)
         return _plan(mesh, fetch(mesh.comm, degrees, parents), knots)
+
+
+def _confirms(errors: QuantityErrors, before: QuantityErrors) -> bool:
+    """Tell whether the errors have fallen. If not, they may begin to show what has been missed."""
+    fallen = errors.contributions.total <= SLOWEST * before.contributions.total
+    return bool(fallen or errors.ratios.max() <= max(before.ratios.max(), _AMPLE))
 
 
 def _plan(mesh: PolytopalMesh, degrees: Ints, knots: Floats) -> list[Entry]:
