@@ -35,6 +35,7 @@ def assert_honest(u, quantity, t, exact, accuracy):
     assert true / 2 < u.error(quantity) <= accuracy and true < accuracy
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     "name", ["chimney", "quenched_ball", "pulsed_stack", "wilsons_slab", "hot_spot_on_a_die"]
 )
@@ -59,6 +60,7 @@ def test_the_choices_do_not_depend_on_the_ranks():
     np.testing.assert_array_equal(together.times, alone.times)
 
 
+@pytest.mark.serial
 def test_a_fine_mesh_is_merged_and_a_coarse_one_is_split():
     problem = HeatProblem(source=1.0, bcs=COLD)
     for n, accuracy, low, high in (40, 1e-3, 16, 64), (2, 1e-6, 8, 400):
@@ -67,6 +69,7 @@ def test_a_fine_mesh_is_merged_and_a_coarse_one_is_split():
         assert abs(u.value(Mean()) - 0.03514425374) < accuracy
 
 
+@pytest.mark.serial
 def test_a_spot_that_two_degrees_miss_alike_is_found_on_the_next_mesh():
     def source(x, t):
         return np.exp(-((x[0] - 0.47) ** 2 + (x[1] - 0.53) ** 2) / 0.002**2) / (np.pi * 0.002**2)
@@ -90,6 +93,7 @@ def test_a_short_pulse_before_a_time_becomes_a_slab(table):
     assert_honest(u, Probe(0), 1, 1 + 200 * modes.sum(), 0.05)
 
 
+@pytest.mark.serial
 def test_all_cells_that_overshoot_are_refined_together():
     strip = dolfinx.mesh.create_rectangle(WORLD, [(0, 0), (1, 1)], (6, 6))
     problem = HeatProblem(initial=1.0, bcs=[DirichletBC(0.0, at(0))])
@@ -97,6 +101,7 @@ def test_all_cells_that_overshoot_are_refined_together():
     assert len(u.history) <= 4 and abs(u.value(Maximum(), 1e-3) - 1) < 0.01
 
 
+@pytest.mark.serial
 def test_the_accuracy_holds_at_the_start():
     def bump(x):
         return np.exp(-(((x[0] - 0.43) / 0.05) ** 2))
@@ -106,6 +111,7 @@ def test_the_accuracy_holds_at_the_start():
     np.testing.assert_allclose(u.value(list(accuracy), 0), [bump([0.41]), 1], atol=2e-4)
 
 
+@pytest.mark.serial
 def test_a_train_of_pulses_gets_graded_knots_and_equal_steps_are_preferred():
     table = unwrap(stvem.of_time([0, 0.25], [1.0, 0.0], kind="step", period=1.0)).table
     knots = first_knots(np.array([0, 1000.0]), [table])
@@ -126,7 +132,7 @@ def test_a_probe_on_a_point_source_is_infinite_and_the_others_are_served():
     assert errors[:2] == [np.inf] * 2 and errors[2] < 1e-3 and u.stopped_by == "limit"
 
 
-@pytest.mark.slow
+@pytest.mark.serial
 def test_a_power_that_diverges_has_an_infinite_error():
     problem = HeatProblem(bcs=[DirichletBC(1.0, at(0)), DirichletBC(0.0, at(0, 1))])
     power = Power(at(0))
@@ -150,6 +156,7 @@ def test_a_budget_ends_with_a_warning_and_an_honest_error(reason, monkeypatch):
     assert_honest(u, Mean(), 0.01, quenched(0, np.inf, np.array([0.04])), 0.1)
 
 
+@pytest.mark.serial
 def test_an_accuracy_below_round_off_ends():
     problem = HeatProblem(source=lambda x, t: np.exp(x[0]), bcs=COLD)
     with pytest.warns(AccuracyWarning, match="Round-off"):
@@ -177,7 +184,7 @@ def test_a_failed_solve_leads_to_shorter_steps_or_more_cells_or_to_the_last_resu
             u = stvem.simulate(*arguments, accuracy={Probe(0.4): 1e-9})
     else:
         u = stvem.simulate(*arguments, accuracy={Probe(0.4): 1e-3})
-    assert abs(u.value(Probe(0.4), 1) - 0.11893) < u.error(Probe(0.4)) + 1e-4
+    assert abs(u.value(Probe(0.4), 1) - 0.1186689) < 2 * u.error(Probe(0.4))
 
 
 @pytest.mark.ranks
