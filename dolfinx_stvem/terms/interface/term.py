@@ -1,28 +1,14 @@
-"""The interface of a term. The equation of a slab says that the residuals of its terms add up to 0.
-
-A :class:`Term` belongs to a space. On each slab it integrates its data, and gives a
-:class:`SlabTerm`. That turns the fields of an iterate into a :class:`Residual` and a
-:class:`Jacobian`. Each class has a default for all that a term need not have. All methods are
-collective, unless they say otherwise.
-"""
+"""The base classes of the terms, on a space and on one slab."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
-import numpy as np
-
-from dolfinx_stvem.element.vem.condensation import LocalBlocks
-from dolfinx_stvem.materials.constitutive import FieldDerivative
 from dolfinx_stvem.materials.fields import Fields
 from dolfinx_stvem.materials.shifted_law import Shifts
 from dolfinx_stvem.materials.state import StateWeights, ThermalState
-from dolfinx_stvem.physics.conditions import BlackBody
-from dolfinx_stvem.physics.law_range import LawRange
 from dolfinx_stvem.physics.parameters import Sensitivities
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.physics.time_table import TimeTable
@@ -32,16 +18,17 @@ from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.transfer import transfer
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.batches import CellBatches, LocalElements
-from dolfinx_stvem.terms.common.heat_rates import HeatRates
 from dolfinx_stvem.terms.common.strong_form import StrongForm
 from dolfinx_stvem.terms.common.varying_film import VaryingFilm
-from dolfinx_stvem.util.arrays import NO_INDICES, Array, Floats, Ints
-
-#: Facet unknowns ``(n, r)`` and the matrices ``(n, r, r)`` that couple them, or one matrix for all.
-FacetBlocks = tuple[Ints, Array]
-
-#: The least and the largest of no values.
-EMPTY_RANGE = np.inf, -np.inf
+from dolfinx_stvem.terms.interface.reports import (
+    UNBOUNDED,
+    Feedback,
+    Forcing,
+    Perturbation,
+    ValidRange,
+)
+from dolfinx_stvem.terms.interface.residual import Constraint, Jacobian, Residual
+from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -70,93 +57,6 @@ class SlabContext:
     def temperature(self) -> Floats:
         """The temperature at the start, as a polynomial on each cell of this slab's space."""
         return transfer(self.before.field, self.before.space, self.batches.space)
-
-
-class Residual:
-    """One term's share of the residual. This base class is zero."""
-
-    def add_to(self, total: SlabVector) -> None:
-        """Add the rows to a vector."""
-
-    def add_heat_rates(self, rates: HeatRates) -> None:
-        """Add the physical meaning of the rows that test with constants."""
-
-
-class Jacobian:
-    """The derivative of a term's residual by the fields. This base class is zero.
-
-    The products are exact, and may couple any unknowns. The blocks serve the static condensation,
-    and need only be exact for a term that is ``linear`` and ``local``.
-    """
-
-    def apply(self, change: Fields) -> Residual:
-        """Return the change of the residual."""
-        return Residual()
-
-    def add_transpose(self, weights: SlabVector, total: Fields) -> None:
-        """Add the product of the transpose with some weights of the rows to some fields."""
-
-    def unpredicted(self, u: Fields) -> Residual:
-        """Return the part of the residual after a step that shall not cause it to be shortened."""
-        return Residual()
-
-    def cell_blocks(self, batches: CellBatches, chain: FieldDerivative) -> Iterable[LocalBlocks]:
-        """Return the blocks of each batch, as a derivative by the potential.
-
-        Args:
-            batches: The cells. Their time modes may be coupled, even if those of the slab are not.
-            chain: The derivative of the other fields by the potential.
-        """
-        return [LocalBlocks()] * len(batches)
-
-    def facet_blocks(self) -> list[FacetBlocks]:
-        """Return the blocks that couple facets alone, as a derivative by their temperature."""
-        return []
-
-
-class Constraint(NamedTuple):
-    """Some facet unknowns, and the moments of the temperature that are prescribed for them."""
-
-    dofs: Ints = NO_INDICES
-    values: Floats = np.zeros(0)
-
-
-class Perturbation(NamedTuple):
-    """The change of a term's data or laws that stands for what the polynomials in time miss.
-
-    Attributes:
-        ratio: The ``ratio`` of the data's :class:`DataOscillation`.
-        jump: The first time at which the data jump, or infinity.
-        load: The change of the residual.
-        constraint: The change of the prescribed temperatures.
-    """
-
-    ratio: float = 0.0
-    jump: float = np.inf
-    load: Residual = Residual()
-    constraint: Constraint = Constraint()
-
-
-class Feedback(NamedTuple):
-    """How the heat that a term gives to the body changes with the temperature, on this rank.
-
-    The slopes are those of the tangent at a state, and of the secants from there.
-
-    Attributes:
-        rises: Whether any slope is positive.
-        tangents: The residual of a gain of heat that equals the tangent, where that is positive.
-        excess: The residual of a gain that equals the largest secant's excess over the tangent.
-        anchored_cells: The cells that lose more heat whenever they are warmer.
-        cracks: The inner facets that may let no heat pass.
-        ordered: Whether no part of the body loses more heat because another part is warmer.
-    """
-
-    rises: bool = False
-    tangents: Residual = Residual()
-    excess: Residual = Residual()
-    anchored_cells: Ints = NO_INDICES
-    cracks: Ints = NO_INDICES
-    ordered: bool = True
 
 
 class SlabTerm:
@@ -266,32 +166,6 @@ class SlabTerm:
     def strong_form(self, u: Fields) -> StrongForm | None:
         """Return the term as the error estimator needs it. The result of the slab keeps this."""
         return None
-
-
-class Forcing(NamedTuple):
-    """What the maximum principle needs to know of the data that a rank has seen of a term.
-
-    Attributes:
-        temperatures: The least and the largest temperature that the body is tied to.
-        powers: The least and the largest heat that is put in. Only their signs matter.
-        changing: Whether later slabs may have other data.
-    """
-
-    temperatures: tuple[float, float] = EMPTY_RANGE
-    powers: tuple[float, float] = EMPTY_RANGE
-    changing: bool = False
-
-
-#: The forcing of a term that may heat or cool without a known bound.
-UNBOUNDED = Forcing(powers=(-np.inf, np.inf))
-
-
-class ValidRange(NamedTuple):
-    """The temperatures at which a law holds, and the cells and the facets on which it is read."""
-
-    limits: LawRange | BlackBody
-    cells: Ints = NO_INDICES
-    facets: Ints = NO_INDICES
 
 
 class Term(ABC):
