@@ -11,7 +11,8 @@ from dolfinx import fem
 from numpy.polynomial import Chebyshev
 
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.physics.data.kinds import TO_CHANGE_IN_TIME, Kind, refuse_other_objects, takes
+from dolfinx_stvem.physics.data.callables import UserCallable
+from dolfinx_stvem.physics.data.kinds import TO_CHANGE_IN_TIME, Kind, refuse_other_objects
 from dolfinx_stvem.physics.data.tabulated import check_table, checked_shares
 from dolfinx_stvem.physics.data.values import ValueFormat
 from dolfinx_stvem.physics.of_time import OfTime
@@ -19,7 +20,6 @@ from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.physics.symbolic import Symbolic
 from dolfinx_stvem.physics.time_table import TimeTable
 from dolfinx_stvem.util.arrays import IN_CACHE, Floats, chunks
-from dolfinx_stvem.util.checks import reraise_user_error
 from dolfinx_stvem.util.facade import unwrap
 
 #: A reader returns the values ``(m, k, N)`` of a datum with ``k`` components at ``m`` times.
@@ -55,12 +55,10 @@ class Datum:
         self._hint = f" {hint}" if hint else ""
         self._kind = kind
         self._format = ValueFormat(name, kind, self._hint)
-        self._timed = timed
         self.constant: Floats | None = None
         self.constant_in_time = True
         self._uniform: dict[int, Floats] = {}
-        #: Whether a callable has returned anything but one number for all points, on this rank.
-        self._has_varied = False
+        self._callable: UserCallable | None = None
         self.table: TimeTable | None = None
         self.profile: Datum | None = None
         self._value = Symbolic(value) if isinstance(value, fem.Function | fem.Constant) else value
@@ -76,7 +74,7 @@ class Datum:
             self.symbolic = self.profile.symbolic
         elif callable(value):
             self.constant_in_time = not timed
-            self._check_signature(value)
+            self._callable = UserCallable(name, value, timed, kind, self._hint)
         else:
             self.constant = self._format.real(value).copy()
             dim = len(self.constant) if self.constant.ndim == 2 else 1
@@ -85,7 +83,7 @@ class Datum:
     @property
     def is_callable(self) -> bool:
         """Whether the datum is a Python callable, which is known only by its values at points."""
-        return self.constant is None and not isinstance(self._value, Symbolic | OfTime)
+        return self._callable is not None
 
     @property
     def holds_functions(self) -> bool:
@@ -127,7 +125,7 @@ class Datum:
             return self.profile.degree_in_space(mesh)
         if isinstance(self._value, Symbolic):
             return self._value.degree_in_space(mesh.support.host)
-        return math.inf if self._has_varied else 0
+        return math.inf if self._callable and self._callable.has_varied else 0
 
     def is_constant_on_pieces(self, mesh: MeshData) -> bool:
         """Tell whether the datum is known to have one value on each piece, before it is read."""
@@ -179,14 +177,15 @@ class Datum:
         if self.table is not None and self.profile is not None:
             table, in_space = self.table, self.profile.bind(sites, strict)
             return lambda times: table(times)[..., None] * in_space([0.0])
-        symbolic = None if self.is_callable else self._value.bind(sites, self.name, strict)
+        function = self._callable
+        symbolic: Any = None if function else self._value.bind(sites, self.name, strict)
 
         def read(times: Sequence[float]) -> Floats:
             values = np.empty((len(times), *shape))
             with nullcontext() if strict else np.errstate(all="ignore"):
-                if symbolic is None:
+                if function:
                     for x, part in zip(sites.portions, sites.slices, strict=True):
-                        self._call(x, times, dim, values[:, :, part])
+                        function.evaluate(x, times, dim, values[:, :, part])
                 else:
                     for part in chunks(len(times), IN_CACHE * len(sites)):
                         rows = values[part].swapaxes(0, 1)
@@ -211,62 +210,8 @@ class Datum:
 
     def check_pointwise(self, sites: Sites, t: float, values: Floats) -> None:
         """Refuse a callable whose ``values`` ``(k, N)`` at a time depend on the other points."""
-        if not (self.is_callable and sites.portions):
-            return
-        x = sites.portions[-1]
-        dim = sites.mesh.dim
-        start = x.shape[1] // 3
-        some = slice(start, start + (5 if x.shape[1] > 10 else 1))
-        alone, again = np.empty((2, 1, len(values), some.stop - start))
-        for answer in (alone, again):
-            self._call(x[:, some], [t], dim, answer)
-        together = values[:, sites.slices[-1]]
-        if together.size == 0 or (alone != again).any():  # it is random
-            return
-        gap = np.abs(alone[0] - together[:, some]).max()
-        uniform = together.min() == together.max()
-        # What is zero but for round-off can depend on the size of the arrays.
-        if gap > (0 if uniform else 1e-9) and gap > 1e-3 * np.abs(together).max():
-            raise ValueError(
-                f"{self.name} has another value at x = {x[:dim, start].tolist()} if it gets fewer "
-                "points. It must treat each column of x by itself: give norm, sum, min and max the "
-                "argument axis=0."
-            )
-
-    def _check_signature(self, function: Callable[..., Any]) -> None:
-        """Refuse a callable that does not take the points, and the time if the datum is timed."""
-        if takes(function, *("x", "t")[: 1 + self._timed]):
-            return
-        advice = "f(x, t), also if it uses only one of the two." if self._timed else "f(x)."
-        if self._kind not in (Kind.SCALAR, Kind.VECTOR) and takes(function, "x", "t"):
-            advice += f" It cannot depend on time in this form. {TO_CHANGE_IN_TIME}"
-        raise TypeError(
-            f"{self.name} must be callable as {advice} The coordinates are x[0], x[1] and x[2]."
-            + self._hint
-        )
-
-    def _call(self, x: Floats, times: Sequence[float], dim: int, values: Floats) -> None:
-        """Fill ``values`` ``(m, k, n)`` from the callable. ``n`` is 0 for a dummy point."""
-        function: Any = self._value
-        count = x.shape[1]
-        scalar_shape = (count,) if values.shape[1] == 1 else None
-        for i, t in enumerate(times):
-            try:
-                answer = function(x, t) if self._timed else function(x)
-            except Exception as error:
-                reraise_user_error(self.name, error)
-            # A callable is probed at hundreds of times, so the usual answers take a short cut.
-            if scalar_shape and isinstance(answer, (float, int)):
-                values[i] = answer
-                continue
-            usual = (
-                type(answer) is np.ndarray
-                and answer.shape == scalar_shape
-                and answer.dtype == float
-            )
-            number = not usual and (np.isscalar(answer) or getattr(answer, "shape", None) == ())
-            self._has_varied |= not number
-            values[i] = answer if usual else self._format.shaped(answer, dim, count)
+        if self._callable:
+            self._callable.check_pointwise(sites, t, values)
 
 
 class MappedDatum(Datum):
