@@ -47,6 +47,15 @@ def uniform(domain):
     return data | {"bcs": [stvem.RobinBC(film, 0.0, left)]}, parameters
 
 
+def anisotropic(domain):
+    """The conductivity is a full matrix that varies within the cells."""
+    data, parameters = linear(domain)
+    dim = domain.topology.dim
+    matrix = fem.Constant(domain, np.eye(dim) + 0.3)
+    conductivity = stvem.from_ufl(matrix * data["initial"])
+    return data | {"conductivity": conductivity}, [*parameters[:4], matrix, *parameters[5:]]
+
+
 def with_laws(domain):
     data, parameters = linear(domain)
     law = stvem.of_temperature(lambda u: 1 + 0.3 * u**2)
@@ -64,7 +73,7 @@ def seconds(run):
     return process_time() - start
 
 
-def compare(name, make, cell, cells, degree, times, **options):
+def compare(name, make, cell, cells, degree, times, extreme=False, **options):
     domain = grid(cell, cells)
     data, parameters = make(domain)
     problem = stvem.HeatProblem(**data)
@@ -74,6 +83,7 @@ def compare(name, make, cell, cells, degree, times, **options):
         solve = partial(stvem.solve, problem, V, times, progress=False, **options)
     u = solve()
     quantities = [stvem.Probe([0.31] * domain.topology.dim), stvem.Mean(facets=right)]
+    quantities += [stvem.Maximum()] * extreme
     gradient = partial(stvem.gradient, u, quantities, t=None if times is None else u.times)
     runs = solve, partial(gradient, parameters[:1]), partial(gradient, parameters)
     forward, *others = np.min([[seconds(run) for run in runs] for _ in range(3)], axis=0)
@@ -88,11 +98,13 @@ CASES = {
     "10 slabs, 4,096 squares, constant data": (uniform, "quadrilateral", 64, 1, TEN),
     "500 slabs, 10 intervals, constant data": (uniform, "interval", 10, 2, np.linspace(0, 1, 501)),
     "10 slabs, 1,296 tetrahedra": (linear, "tetrahedron", 6, 1, TEN),
+    "a varying matrix, 1,296 tetrahedra": (anisotropic, "tetrahedron", 6, 1, TEN),
     "a law, 512 triangles": (with_laws, "triangle", 16, 1, TEN),
     "melting, 512 triangles": (melting, "triangle", 16, 1, TEN),
 }
 
 for name, case in CASES.items():
     compare(name, *case)
+compare("a maximum too, 2,048 triangles", linear, "triangle", 32, 1, TEN, extreme=True)
 compare("multigrid, 1,296 tetrahedra", linear, "tetrahedron", 6, 1, TEN, solver="multigrid")
 compare("chosen steps, 2,048 triangles", linear, "triangle", 32, 1, [0, 1], tolerance=1e-3)

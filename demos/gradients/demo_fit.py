@@ -9,7 +9,7 @@
 #
 # Run it with `python demo_fit.py`, also under `mpiexec`. It writes a picture to `results/`.
 #
-# ![The readings, the fit, and the path of the optimiser](../../docs/images/demos/fit.png)
+# ![The readings, the fit, and the path of the optimiser](../../docs/images/gradients/fit.png)
 #
 # ## Equation and problem definition
 #

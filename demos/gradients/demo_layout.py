@@ -7,9 +7,10 @@
 # - get the derivative by its value in each of thousands of cells from one more solve, and
 # - optimise a layout with that gradient.
 #
-# Run it with `python demo_layout.py`, also under `mpiexec`. It writes a picture to `results/`.
+# Run it with `python demo_layout.py`, also under `mpiexec`. It takes about half a minute, and
+# writes a picture to `results/`.
 #
-# ![The copper, the temperature, and its mean in each iteration](../../docs/images/demos/layout.png)
+# ![The copper, the temperature, and the fall of its mean](../../docs/images/gradients/layout.png)
 #
 # ## Equation and problem definition
 #
@@ -77,8 +78,9 @@ def as_image(values):
 
 
 # %% [markdown]
-# The shares are a blurred copy of the design, so that no branch is thinner than a few cells. This
-# filter is symmetric, so it also takes the gradient by the shares to that by the design.
+# The optimiser changes an image, the design. The shares are a blurred copy of it, so that no branch
+# is thinner than a few cells. This filter is its own transpose, so it also takes the gradient by
+# the shares to that by the design.
 
 
 # %%
@@ -95,19 +97,19 @@ def solve_with_gradient(design):
 
 # %% [markdown]
 # At the optimum, more copper gains equally much in all cells that have a mixture. The method of
-# optimality criteria moves copper to where it gains more than a price, and finds the price at which
-# the total stays.
+# optimality criteria moves copper to where it gains more than a Lagrange multiplier. A root finder
+# chooses that multiplier such that the total of copper stays.
 
 
 # %%
 def improved(design, slopes):
     gains = np.maximum(slopes / slopes.min(), 0)
 
-    def at_price(logarithm):
+    def updated(logarithm):
         wanted = design * np.sqrt(gains / np.exp(logarithm))
         return wanted.clip(design - 0.2, design + 0.2).clip(1e-3, 1)
 
-    return at_price(brentq(lambda logarithm: at_price(logarithm).mean() - COPPER, -60, 5))
+    return updated(brentq(lambda logarithm: updated(logarithm).mean() - COPPER, -60, 5))
 
 
 design = np.full((CELLS, CELLS), COPPER)
