@@ -6,7 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_stvem.adapt.hierarchy import Hierarchy
-from dolfinx_stvem.adapt.iterations import DEFAULT_MAX_DOFS, Assessment, Estimator, Proposal, Stop
+from dolfinx_stvem.adapt.iterations import (
+    DEFAULT_MAX_DOFS,
+    Assessment,
+    Proposal,
+    RunEstimator,
+    Stop,
+)
 from dolfinx_stvem.adapt.marking import choose_refinement, dorfler, spare_levels, splits_at_once
 from dolfinx_stvem.adapt.planning import Entry, next_plan
 from dolfinx_stvem.analysis.estimate import estimate
@@ -40,7 +46,7 @@ class EnergyAssessment(Assessment):
 
 
 @dataclass(frozen=True)
-class EnergyEstimator(Estimator[EnergyAssessment]):
+class EnergyEstimator(RunEstimator[EnergyAssessment]):
     """The indicators of :func:`estimate`, by which each slab gets a mesh of its own.
 
     Attributes:

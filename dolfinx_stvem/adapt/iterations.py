@@ -68,7 +68,7 @@ class Stop(Exception):
 _Assessment = TypeVar("_Assessment", bound=Assessment)
 
 
-class Estimator(ABC, Generic[_Assessment]):
+class RunEstimator(ABC, Generic[_Assessment]):
     """A measure of the error, and the refinement that it calls for. All methods are collective.
 
     Attributes:
@@ -115,7 +115,9 @@ class AdaptiveIterations(Generic[_Assessment]):
 
     latest: _Assessment
 
-    def __init__(self, estimator: Estimator[_Assessment], plan: list[Entry], shown: bool) -> None:
+    def __init__(
+        self, estimator: RunEstimator[_Assessment], plan: list[Entry], shown: bool
+    ) -> None:
         self._estimator = estimator
         self._shown = shown
         self.history: list[HistoryEntry] = []

@@ -11,7 +11,7 @@ from dolfinx_stvem.adapt.hierarchy import Hierarchy, mesh_comm
 from dolfinx_stvem.adapt.iterations import AdaptiveIterations, give_accuracy_warnings
 from dolfinx_stvem.adapt.quantities.budget import Clock
 from dolfinx_stvem.adapt.quantities.estimator import QuantityAssessment, QuantityEstimator
-from dolfinx_stvem.adapt.quantities.goals import Goals
+from dolfinx_stvem.adapt.quantities.targets import Targets
 from dolfinx_stvem.api.adaptive import as_adaptive
 from dolfinx_stvem.api.times import agreed_times
 from dolfinx_stvem.physics.problem import HeatProblem
@@ -122,18 +122,18 @@ def simulate(
 
     data = unwrap(problem)
     hierarchy, start = Hierarchy.merging(data, mesh, accuracy, _num_first_cells)
-    goals = Goals(data, unwrap(start), stops, accuracy)
-    estimator = QuantityEstimator(data, goals, hierarchy, settings, clock, shown)
+    targets = Targets(data, unwrap(start), stops, accuracy)
+    estimator = QuantityEstimator(data, targets, hierarchy, settings, clock, shown)
     iterations = AdaptiveIterations(estimator, estimator.first_plan(start), shown)
     stopped_by = iterations.refine(tolerance=1.0)
 
-    result, errors = iterations.latest.result, _errors(goals, iterations.latest)
+    result, errors = iterations.latest.result, _errors(targets, iterations.latest)
     if stopped_by == "tolerance" and any(errors[q] > accuracy[q] for q in accuracy):
         stopped_by = "limit"
     give_accuracy_warnings(result, but=_COVERED)
     if stopped_by != "tolerance":
         obstacle = iterations.obstacle or _OBSTACLES[stopped_by]
-        warn(_shortfall(goals, accuracy, errors, obstacle), AccuracyWarning)
+        warn(_shortfall(targets, accuracy, errors, obstacle), AccuracyWarning)
     if isinstance(result, SteadyState):
         return SteadyState(unwrap(result), result.space, iterations.history, stopped_by, errors)
     return Solution(as_adaptive(result.slabs, hierarchy), iterations.history, stopped_by, errors)
@@ -173,20 +173,20 @@ def _checked_settings(options: Mapping[str, Any]) -> Settings:
     return Settings.checked(**options)
 
 
-def _errors(goals: Goals, latest: QuantityAssessment) -> dict[Quantity, float]:
+def _errors(targets: Targets, latest: QuantityAssessment) -> dict[Quantity, float]:
     """Return the largest error of each quantity, which is infinite if it does not converge."""
-    unbounded = goals.infinite.any(axis=0) | (latest.errors.stalls >= _STALLS)
+    unbounded = targets.infinite.any(axis=0) | (latest.errors.stalls >= _STALLS)
     errors = np.where(unbounded, np.inf, latest.errors.estimates.max(axis=0))
-    return dict(zip(goals.quantities, errors.tolist(), strict=True))
+    return dict(zip(targets.quantities, errors.tolist(), strict=True))
 
 
 def _shortfall(
-    goals: Goals, accuracy: dict[Quantity, float], errors: dict[Quantity, float], obstacle: str
+    targets: Targets, accuracy: dict[Quantity, float], errors: dict[Quantity, float], obstacle: str
 ) -> str:
     """Tell the user which quantities miss their accuracy, and why."""
     sentences = []
     obstructed = False
-    for quantity, infinite in zip(accuracy, goals.infinite.any(axis=0), strict=True):
+    for quantity, infinite in zip(accuracy, targets.infinite.any(axis=0), strict=True):
         if infinite:
             sentences.append(
                 f"{quantity} is infinite, since it is the temperature at a PointSource. Ask for "

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_stvem.adapt.hierarchy import Hierarchy
-from dolfinx_stvem.adapt.iterations import Assessment, Estimator, Proposal, Stop
+from dolfinx_stvem.adapt.iterations import Assessment, Proposal, RunEstimator, Stop
 from dolfinx_stvem.adapt.planning import Entry, first_plan
 from dolfinx_stvem.adapt.quantities.budget import Clock, fits_into_memory
 from dolfinx_stvem.adapt.quantities.choices import Choices, Marks, cell_work
-from dolfinx_stvem.adapt.quantities.goals import Goals
 from dolfinx_stvem.adapt.quantities.knots import can_halve, evened, first_knots, halved, tables_of
 from dolfinx_stvem.adapt.quantities.runs import Runner
+from dolfinx_stvem.adapt.quantities.targets import Targets
 from dolfinx_stvem.analysis.contributions import SLOWEST
 from dolfinx_stvem.analysis.quantity_errors import QuantityErrors
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
@@ -64,12 +64,12 @@ class QuantityAssessment(Assessment):
     refactorisation_cost: float
 
 
-class QuantityEstimator(Estimator[QuantityAssessment]):
+class QuantityEstimator(RunEstimator[QuantityAssessment]):
     """The errors of some quantities, by which the steps and one mesh for all slabs are refined.
 
     Args:
         problem: What to solve.
-        goals: The quantities and their accuracies.
+        targets: The quantities and their accuracies.
         hierarchy: The meshes.
         settings: The user's choices for the solver.
         clock: The time that is left.
@@ -81,14 +81,14 @@ class QuantityEstimator(Estimator[QuantityAssessment]):
     def __init__(
         self,
         problem: ProblemData,
-        goals: Goals,
+        targets: Targets,
         hierarchy: Hierarchy,
         settings: Settings,
         clock: Clock,
         shown: bool,
     ) -> None:
         self._problem = problem
-        self._goals = goals
+        self._targets = targets
         self._hierarchy = hierarchy
         self._clock = clock
         self._runner = Runner(problem, settings, shown)
@@ -96,8 +96,8 @@ class QuantityEstimator(Estimator[QuantityAssessment]):
 
     def first_plan(self, mesh: PolytopalMesh) -> list[Entry]:
         """Return the plan of the first iteration on a mesh."""
-        times = self._goals.times
-        knots = times.repeat(2) if self._goals.steady else first_knots(times, self._tables)
+        times = self._targets.times
+        knots = times.repeat(2) if self._targets.steady else first_knots(times, self._tables)
         return _plan(mesh, np.full(mesh.num_cells, _FIRST_DEGREE), knots)
 
     def assess(self, proposal: Proposal, before: QuantityAssessment | None) -> QuantityAssessment:
@@ -158,7 +158,7 @@ class QuantityEstimator(Estimator[QuantityAssessment]):
         start = self._clock.elapsed()
         V, run = plan[0].space, self._runner.run
         # The first iteration looks for rough data, and is finished whatever the time.
-        stops, clock = (self._goals.times, None) if before is None else (None, self._clock)
+        stops, clock = (self._targets.times, None) if before is None else (None, self._clock)
         with run(V, _knots(plan), clock, stops) as plain:
             result, knots = plain.result, plain.knots
         del plain
@@ -166,7 +166,7 @@ class QuantityEstimator(Estimator[QuantityAssessment]):
             if len(enriched.knots) > len(knots):
                 with run(V, enriched.knots, clock) as plain:
                     result = plain.result
-            errors = self._goals.errors(result, enriched, before)
+            errors = self._targets.errors(result, enriched, before)
         return QuantityAssessment(
             first_plan(V, enriched.knots.tolist()),
             result,
@@ -183,7 +183,7 @@ class QuantityEstimator(Estimator[QuantityAssessment]):
         degrees = unwrap(V).degrees + marks.raised
         costs = cell_work(V.mesh.dim, degrees)
         mesh, parents = self._hierarchy.changed(V.mesh, marks.splits, costs)
-        if not self._goals.steady:
+        if not self._targets.steady:
             knots = evened(halved(knots, marks.halvings, self._tables), refactorisation_cost)
         return _plan(mesh, fetch(mesh.comm, degrees, parents), knots)
 
@@ -191,7 +191,7 @@ class QuantityEstimator(Estimator[QuantityAssessment]):
 def _confirms(errors: QuantityErrors, before: QuantityErrors) -> bool:
     """Tell whether the errors have fallen. If not, they may begin to show what has been missed."""
     fallen = errors.contributions.total <= SLOWEST * before.contributions.total
-    return bool(fallen or errors.ratios.max() <= max(before.ratios.max(), _AMPLE))
+    return bool(fallen or errors.ratios.max() <= before.ratios.max(initial=_AMPLE))
 
 
 def _plan(mesh: PolytopalMesh, degrees: Ints, knots: Floats) -> list[Entry]:

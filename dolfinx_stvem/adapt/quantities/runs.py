@@ -34,7 +34,7 @@ _SMALLEST_SHARE = 2.0**-10
 _GRADING = 3
 
 
-class Run(NamedTuple):
+class OpenRun(NamedTuple):
     """A result, its knots, and its solver."""
 
     result: Solution | SteadyState
@@ -58,7 +58,7 @@ class Runner(NamedTuple):
     @contextmanager
     def run(
         self, V: SlabSpace, knots: Floats, clock: Clock | None, stops: Floats | None = None
-    ) -> Iterator[Run]:
+    ) -> Iterator[OpenRun]:
         """Solve, and keep the solver open within a ``with`` block. This is collective.
 
         Args:
@@ -84,7 +84,7 @@ class Runner(NamedTuple):
                     if bar:
                         bar.advance(integrator.t)
             result = SteadyState(unwrap(slabs[0]), V) if steady else Solution(slabs)
-            yield Run(result, np.array([t0, *(slab.t1 for slab in slabs)]), integrator.solver)
+            yield OpenRun(result, np.array([t0, *(slab.t1 for slab in slabs)]), integrator.solver)
 
 
 class _Cutting(Controller):

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_stvem.adapt.quantities.runs import Run
+from dolfinx_stvem.adapt.quantities.runs import OpenRun
 from dolfinx_stvem.analysis.adjoint.march import BackwardMarch
 from dolfinx_stvem.analysis.adjoint.objective import Objective
 from dolfinx_stvem.analysis.contributions import Contributions, contributions
@@ -31,7 +31,7 @@ _FEW_DIGITS = 1e-2
 _SOLVER_ERROR = 1e-9
 
 
-class Goals:
+class Targets:
     """Some quantities, each to an accuracy at some times. All methods are collective.
 
     Args:
@@ -68,7 +68,7 @@ class Goals:
         self._counted[0] &= [self.steady or not isinstance(q, Power) for q in accuracy]
 
     def errors(
-        self, result: Solution | SteadyState, enriched: Run, before: QuantityErrors | None
+        self, result: Solution | SteadyState, enriched: OpenRun, before: QuantityErrors | None
     ) -> QuantityErrors:
         """Estimate the errors of a result, given the enriched run and the iteration before."""
         records = record_of(result), record_of(enriched.result)
