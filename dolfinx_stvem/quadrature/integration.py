@@ -3,23 +3,21 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_stvem.element.basis.cell import Basis
 from dolfinx_stvem.element.basis.facet import FacetBasis
-from dolfinx_stvem.element.basis.integrator import Integrator, PieceMeans
+from dolfinx_stvem.element.basis.integrator import Integrator
 from dolfinx_stvem.element.cells.fragments import Fragments
 from dolfinx_stvem.physics.data import Datum, Reader
-from dolfinx_stvem.physics.sites import Points, Portion, Sites
+from dolfinx_stvem.physics.sites import Portion, Sites
 from dolfinx_stvem.quadrature.diagnostics import QuadratureDiagnostics
+from dolfinx_stvem.quadrature.plain.interface import Integrate, Pass, PlainRule, Shortcut
 from dolfinx_stvem.quadrature.reading import Reading, read_in_groups
 from dolfinx_stvem.quadrature.search.in_space import Detail, SpaceSearch
 from dolfinx_stvem.quadrature.search.sample_points import SamplePoints
-from dolfinx_stvem.quadrature.streaming import StreamedRule, Summary
-from dolfinx_stvem.quadrature.subsampling import Reference, Subsample, tolerance
 from dolfinx_stvem.quadrature.time_rules import TimeRule, plain_rule
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints, chunks
@@ -57,30 +55,11 @@ class RuleChoice(NamedTuple):
     Attributes:
         in_time: The refined rule in time, or None for the plain one.
         in_space: The fragments of the regions that the plain rule does not resolve, or None.
-        fitted: For each subsample, whether a fitted polynomial has stood for the datum on each of
-            its regions. It is empty if there was no fit.
+        fits: Where fitted polynomials have stood for the datum, as in a :class:`Pass`.
     """
 
     in_time: TimeRule | None = None
     in_space: Fragments | None = None
-    fitted: Sequence[Bools] = ()
-
-
-class _Pass(NamedTuple):
-    """What one integration over a step has seen of a datum.
-
-    Attributes:
-        readings: The datum on the plain rule, where that has been used.
-        at_samples: The sums of a reading on each portion that the sample points are chosen from.
-        fitted: The statistics of the other regions, in which a polynomial has been fitted.
-        streamed: What is kept of the datum on a streamed rule.
-        fits: The ``fitted`` of the :class:`RuleChoice`.
-    """
-
-    readings: list[Reading]
-    at_samples: list[Floats]
-    fitted: list[PieceMeans]
-    streamed: Sequence[Summary] = ()
     fits: Sequence[Bools] = ()
 
 
@@ -89,7 +68,7 @@ class _Findings(NamedTuple):
 
     rule: TimeRule
     is_adapted: bool
-    last: _Pass
+    last: Pass
     detail: Detail | None
     has_spots: bool
 
@@ -97,13 +76,11 @@ class _Findings(NamedTuple):
 class Integration:
     """Integrates some data on some regions, from slab to slab. All methods are collective.
 
-    A step that follows one without spots reads the datum only at the subsamples of large regions,
-    where a polynomial fits it. If that step shows spots, it is repeated with the plain rule.
+    A step that follows one without spots takes the plain rule's shortcut, if it has one. If that
+    step shows spots, it is repeated on all points.
 
     Args:
-        portions: The plain rule in space, on the regions that have no subsample.
-        subsamples: The plain rule on the other regions, with a sample of its points.
-        streamed: The plain rule in place of these two, if its points are too many to keep.
+        plain: The plain rule in space.
         degree: The degree of the plain rule in space.
         basis: The basis on the regions.
         data: The data. The rules adapt to the first datum.
@@ -111,42 +88,32 @@ class Integration:
             first step of a run, and only in time.
 
     Attributes:
+        plain: The plain rule in space.
         space_search: The search for spots, whose candidates depend on the earlier steps.
-        reference: The last step on the plain rule, if it had no spots and there are subsamples.
+        shortcut: The shortcut from the last step on all points, unless that had spots.
     """
 
     def __init__(
         self,
-        portions: list[Portion],
-        subsamples: list[Subsample],
-        streamed: StreamedRule | None,
+        plain: PlainRule,
         degree: int,
         basis: Basis | FacetBasis,
         data: Sequence[Datum],
         diagnostics: QuadratureDiagnostics | None,
     ) -> None:
-        self._portions = portions
-        self._subsamples = subsamples
-        self._streamed = streamed
-        self.reference: Reference | None = None
+        self.plain = plain
+        self.shortcut: Shortcut | None = None
         self._degree = degree
         self._basis = basis
         self._data = data
         self._adaptive = diagnostics is not None
-        sites = portions[0].sites
-        self._mesh = mesh = sites.mesh
+        self._mesh = mesh = plain.mesh
         self._diagnostics = diagnostics or QuadratureDiagnostics(mesh.comm)
-        self._on_facets = sites.on_facets
-        self._regions = mesh.facets.regions if sites.on_facets else mesh.cells
-        plain = portions + [subsample.plain for subsample in subsamples]
-        ids = streamed.ids if streamed else np.concatenate([p.integrator.ids for p in plain])
-        self._has_points = on_any_rank(mesh.comm, len(ids))
+        self._regions = mesh.facets.regions if plain.on_facets else mesh.cells
+        self._has_points = on_any_rank(mesh.comm, len(plain.ids))
         #: Whether a callable has only returned zeros, so that it must be checked again.
         self._unchecked = data[0].is_callable
-        gap = max((subsample.gap for subsample in subsamples), default=0.0)
-        self.space_search = SpaceSearch(
-            sites, ids, degree, basis.degree, gap, data[0], self._diagnostics
-        )
+        self.space_search = SpaceSearch(plain, degree, basis.degree, data[0], self._diagnostics)
 
     def run(self, task: IntegrationTask) -> tuple[TimeRule, Ints, RuleChoice]:
         """Integrate over a step with rules adapted to the datum, and write to ``task.result``.
@@ -158,12 +125,11 @@ class Integration:
         if not self._has_points:
             return plain_rule(task.degree, span.first).checked(span), NO_INDICES, RuleChoice()
         found = None
-        if task.linear and self.reference and not self.space_search.has_found_spots(span):
-            found = self._search(task, span, self._fitted_pass)
+        if task.linear and self.shortcut and not self.space_search.has_found_spots(span):
+            found = self._search(task, span, partial(self._short_pass, self.shortcut))
         if found is None or found.has_spots:
             found = self._search(task, span, self._plain_pass)
-            is_smooth = self._subsamples and not found.has_spots
-            self.reference = Reference(self._subsamples, found.last.readings) if is_smooth else None
+            self.shortcut = None if found.has_spots else self.plain.shortcut(found.last)
         rule = found.rule
         if len(rule.knots) > 2:
             self._diagnostics.record_time_refinement(self._data[0], span, rule.error)
@@ -196,20 +162,10 @@ class Integration:
             self._diagnostics.refined.add(self._data[0])
         return rule, rough, choice
 
-    def portions(self, fitted: Sequence[Bools]) -> Iterator[tuple[Portion, Bools | bool]]:
-        """Yield the rules in space of a :class:`RuleChoice`, and which of their members count."""
-        yield from ((portion, True) for portion in chain(self._portions, self._streamed or ()))
-        for index, subsample in enumerate(self._subsamples):
-            if fitted:
-                yield subsample.fitted, fitted[index]
-            yield subsample.on_pieces(~fitted[index]) if fitted else subsample.plain, True
-
     @cached_property
     def _sample_points(self) -> SamplePoints:
-        """The points for the search in time. A streamed rule has its own after the first pass."""
-        sampled = self._portions + [subsample.points for subsample in self._subsamples]
-        sampled += self._streamed.samples if self._streamed else []
-        return SamplePoints(sampled, self._data[0], self._diagnostics)
+        """The points for the search in time, which the rule has after the first pass."""
+        return SamplePoints(self.plain.samples, self._data[0], self._diagnostics)
 
     def _read(
         self, readers: list[Reader], points: Floats, span: Span
@@ -220,7 +176,7 @@ class Integration:
         self,
         task: IntegrationTask,
         span: Span,
-        integrate: Callable[[IntegrationTask, TimeRule], _Pass],
+        integrate: Callable[[IntegrationTask, TimeRule], Pass],
     ) -> _Findings:
         """Integrate without fragments, adapt the rule in time, and look for detail in space."""
 
@@ -228,14 +184,12 @@ class Integration:
             return self._sample_points.search(last.at_samples, task.degree, span, spots)
 
         def search_in_space() -> Detail | None:
-            search, readings, others = self.space_search, last.readings, last.fitted
+            search = self.space_search
             if not self._adaptive or search.hides_nothing():
                 return None
-            if self._streamed:
-                pieces = np.concatenate([suspects, search.candidates.suspects])
-                portion, unsearched = self._streamed.to_search(last.streamed, pieces)
-                readings, others = [self._integrate(portion, task, rule)], [unsearched]
-            return search.run(readings, span, rule, task.degree, suspects, others)
+            pieces = np.concatenate([suspects, search.candidates.suspects])
+            seen = self.plain.to_search(last, self._on_portions(task, rule), pieces)
+            return search.run(seen.readings, span, rule, task.degree, suspects, seen.others)
 
         rule = plain_rule(task.degree, span.first).checked(span)
         last = integrate(task, rule)
@@ -246,12 +200,12 @@ class Integration:
             and (self._adaptive or span.first)
         )
         adapted, suspects = search_in_time(None) if probed else (None, NO_INDICES)
-        if last.fitted and on_any_rank(self._mesh.comm, len(suspects)):
+        if last.fits and on_any_rank(self._mesh.comm, len(suspects)):
             return _Findings(rule, False, last, None, has_spots=True)
         if adapted:
             rule, last = adapted, integrate(task, adapted)
         detail = search_in_space()
-        if probed and detail and len(rule.knots) == 2 and not last.fitted:
+        if probed and detail and len(rule.knots) == 2 and not last.fits:
             # The sample points may have missed the spots, which have their own course in time.
             finer, suspects = search_in_time(detail.steepest)
             if finer and (len(finer.knots) > 2 or finer.degree > rule.degree):
@@ -260,43 +214,17 @@ class Integration:
                 detail = search_in_space()
         return _Findings(rule, adapted is not None, last, detail, has_spots=detail is not None)
 
-    def _plain_pass(self, task: IntegrationTask, rule: TimeRule) -> _Pass:
-        """Integrate with the plain rule in space."""
-        readings = [self._integrate(portion, task, rule) for portion in self._portions]
-        at_samples = [sums for _, sums in readings]
-        for subsample in self._subsamples:
-            readings.append(self._integrate(subsample.plain, task, rule))
-            at_samples.append(subsample.at_points(readings[-1].sums))
-        read = partial(self._integrate, task=task, rule=rule)
-        streamed = self._streamed.read(read) if self._streamed else []
-        return _Pass(readings, at_samples + [part.at_samples for part in streamed], [], streamed)
+    def _plain_pass(self, task: IntegrationTask, rule: TimeRule) -> Pass:
+        """Integrate on all points of the plain rule in space."""
+        return self.plain.read(self._on_portions(task, rule))
 
-    def _fitted_pass(self, task: IntegrationTask, rule: TimeRule) -> _Pass:
-        """Integrate the polynomials that fit the datum on large regions, or else the plain rule."""
-        assert self.reference is not None
-        comm, subsamples = self._mesh.comm, self._subsamples
-        readings = [self._integrate(portion, task, rule) for portion in self._portions]
-        seen: list[list[Floats]] = [[] for _ in subsamples]
-        samples = [
-            self._integrate(subsample.fitted, task, rule, values.append)
-            for subsample, values in zip(subsamples, seen, strict=True)
-        ]
-        at_samples = [sums for _, sums in readings + samples]
-        allowed = tolerance(comm, readings + samples)
-        varies = on_any_rank(comm, self._data[0].degree_in_space(self._mesh) > 0)
-        fitted, all_fits = [], []
-        for subsample, sample, values, failed in zip(
-            subsamples, samples, seen, self.reference.failures(comm), strict=True
-        ):
-            errors = np.max([subsample.errors(rows[:, 0], varies) for rows in values], axis=0)
-            if varies:
-                at_checks = self._mean_in_time(subsample.checks.sites, task.span, rule)
-                errors = np.maximum(errors, subsample.missed(sample.sums[0], at_checks))
-            fits = (errors <= allowed) & ~failed
-            readings.append(self._integrate(subsample.on_pieces(~fits), task, rule))
-            fitted.append(subsample.region_means(sample.sums, fits))
-            all_fits.append(fits)
-        return _Pass(readings, at_samples, fitted, fits=all_fits)
+    def _short_pass(self, shortcut: Shortcut, task: IntegrationTask, rule: TimeRule) -> Pass:
+        """Integrate by a shortcut of the plain rule in space."""
+        mean_in_time = partial(self._mean_in_time, span=task.span, rule=rule)
+        return shortcut.read(self._on_portions(task, rule), self._data[0], mean_in_time)
+
+    def _on_portions(self, task: IntegrationTask, rule: TimeRule) -> Integrate:
+        return partial(self._integrate, task, rule)
 
     def _mean_in_time(self, sites: Sites, span: Span, rule: TimeRule) -> Floats:
         """Average the first datum over a step, at some points."""
@@ -306,9 +234,9 @@ class Integration:
 
     def _integrate(
         self,
-        portion: Portion,
         task: IntegrationTask,
         rule: TimeRule,
+        portion: Portion,
         show: Callable[[Floats], None] | None = None,
     ) -> Reading:
         """Integrate on one portion of a rule in space, and ``show`` the first datum's values."""
@@ -345,7 +273,7 @@ class Integration:
             some = fragments.take(part)
             np.add.at(measures, slots[part], some.weights.sum(axis=1))
             integrator = Integrator.on_fragments(some, self._basis)
-            sites = self._sites(some)
+            sites = Sites(self._mesh, some, self.plain.on_facets)
             readers = [datum.bind(sites, strict=False) for datum in self._data]
             rows = task.rows[integrator.ids]
             for group, values in self._read(readers, points, task.span):
@@ -359,9 +287,6 @@ class Integration:
         defined = np.isfinite(totals).all(axis=tuple(range(1, totals.ndim)))
         task.result[task.rows[ids[defined]]] = (totals.T / measures).T[defined]
         return ids[defined]
-
-    def _sites(self, points: Points) -> Sites:
-        return Sites(self._mesh, points, self._on_facets)
 
 
 def split_fragments(comm: Comm, fragments: Fragments, basis: Basis | FacetBasis) -> list[Ints]:

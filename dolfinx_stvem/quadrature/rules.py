@@ -16,8 +16,10 @@ from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.sites import Portion, Sites
 from dolfinx_stvem.quadrature.diagnostics import QuadratureDiagnostics
 from dolfinx_stvem.quadrature.integration import Integrand, Integration, IntegrationTask, RuleChoice
-from dolfinx_stvem.quadrature.streaming import StreamedRule, has_too_many_points
-from dolfinx_stvem.quadrature.subsampling import Subsample, is_large
+from dolfinx_stvem.quadrature.plain.interface import PlainRule
+from dolfinx_stvem.quadrature.plain.kept import KeptRule
+from dolfinx_stvem.quadrature.plain.streaming import StreamedRule, has_too_many_points
+from dolfinx_stvem.quadrature.plain.subsampling import Subsample, is_large
 from dolfinx_stvem.quadrature.time_rules import TimeRule
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.moments import Joint
@@ -167,7 +169,7 @@ class Quadrature:
         """Return a function that restores the present warnings and the state of the searches."""
         warnings = dict(self.diagnostics.warnings)
         saved = {
-            key: (copy(i.space_search.candidates), i.reference)
+            key: (copy(i.space_search.candidates), i.shortcut)
             for key, i in self._integrations.items()
         }
 
@@ -175,8 +177,8 @@ class Quadrature:
             self.diagnostics.warnings = dict(warnings)
             for key, integration in self._integrations.items():
                 search = integration.space_search
-                candidates, reference = saved.get(key) or (search.candidates.fresh(), None)
-                search.candidates, integration.reference = copy(candidates), reference
+                candidates, shortcut = saved.get(key) or (search.candidates.fresh(), None)
+                search.candidates, integration.shortcut = copy(candidates), shortcut
 
         return undo
 
@@ -251,15 +253,23 @@ class Quadrature:
         return result
 
     def portions_of(self, used: UsedRule) -> Iterator[tuple[Portion, Bools | bool]]:
-        """Yield the :meth:`Integration.portions` of a rule that has been used."""
+        """Yield the :meth:`PlainRule.portions` of a rule that has been used."""
         if used.steps == 0:
             return ((portion, True) for portion in self.portions(used.ids))
-        return self._integrations[used.data, used.steps].portions(used.choice.fitted)
+        return self._integrations[used.data, used.steps].plain.portions(used.choice.fits)
 
     def _create_integration(
         self, ids: Ints, data: tuple[Datum, ...], degree: int, kept: bool, on_steps: bool
     ) -> Integration:
-        """Prepare the integration on some regions.
+        """Prepare the integration on some regions."""
+        plain = self._plain_rule(ids, data, degree, kept, on_steps)
+        diagnostics = self.diagnostics if self._adaptive else None
+        return Integration(plain, degree, self.basis, data, diagnostics)
+
+    def _plain_rule(
+        self, ids: Ints, data: tuple[Datum, ...], degree: int, kept: bool, on_steps: bool
+    ) -> PlainRule:
+        """Make the rule on some regions.
 
         If it is ``kept`` for all slabs and runs ``on_steps``, the large regions get subsamples.
         """
@@ -268,20 +278,19 @@ class Quadrature:
         large = np.zeros(len(ids), dtype=bool)
         if on_steps and self._adaptive and len(data) == 1 and not has_functions:
             large = is_large(regions, ids, degree)
-        subsamples, streamed = [], None
         # Functions on other meshes are located once, for points that are kept.
         if not (kept and has_functions) and has_too_many_points(comm, regions, ids[~large]):
             make = self._portion_maker(degree)
-            streamed, ids = StreamedRule(comm, regions, self._split(ids, degree), make), ids[:0]
-        elif on_any_rank(comm, large):
+            return StreamedRule(self.space.mesh, self.on_facets, self._split(ids, degree), make)
+        subsamples = []
+        if on_any_rank(comm, large):
             subsamples = [
                 Subsample(self.portion(some, degree), regions, self.basis, degree)
                 for some in self._split(ids[large], degree)
             ]
             ids = ids[~large]
         portions = [self.portion(some, degree) for some in self._split(ids, degree)]
-        diagnostics = self.diagnostics if self._adaptive else None
-        return Integration(portions, subsamples, streamed, degree, self.basis, data, diagnostics)
+        return KeptRule(portions, subsamples)
 
     def _split(self, ids: Ints, degree: int) -> list[Ints]:
         """Cut some regions into small portions, of which all ranks have equally many."""

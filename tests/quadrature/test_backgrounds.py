@@ -12,7 +12,8 @@ from solutions import imbalance, orders, overshoots
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem import HeatProblem, of_temperature
-from dolfinx_stvem.quadrature import subsampling
+from dolfinx_stvem.quadrature.plain import subsampling
+from dolfinx_stvem.util.facade import unwrap
 
 pytestmark = [overshoots, pytest.mark.filterwarnings("ignore:The cells of some label")]
 TIMES = np.linspace(0, 1, 5)
@@ -199,6 +200,20 @@ def test_a_spot_without_tails_that_appears_on_a_slope_brings_its_heat(centre, on
     else:
         u = solve(jagged("triangle", 60, 1), source=datum)
     assert u.heat(1) == pytest.approx(1.5, rel=3e-3)
+
+
+def test_the_gradient_has_the_fits_of_the_solve():
+    """The temperature is in proportion to the source, of which a polynomial fits only a part."""
+    mesh = jagged("triangle", 60)
+    power, t = (fem.Constant(mesh.background, 1.0) for _ in range(2))
+    x = ufl.SpatialCoordinate(mesh.background)
+    waves = ufl.exp(-((x[0] - 0.3) ** 2 + (x[1] - 0.3) ** 2) / 0.08**2) * ufl.cos(40 * x[0])
+    u = solve(mesh, source=stvem.from_ufl(power * (waves + ufl.cos(x[0] + t)), time=t))
+    (choice,) = unwrap(u.slabs[-1]).estimator_data.cell_rules.values()
+    assert set(np.concatenate(WORLD.allgather(np.concatenate(choice.fits)))) == {False, True}
+    probe = stvem.Probe((0.3, 0.3))
+    (slope,) = stvem.gradient(u, probe, [power], t=1)
+    assert slope == pytest.approx(u.value(probe, 1), rel=1e-12)
 
 
 def test_a_function_that_changes_in_one_piece_is_read_on_the_pieces():

@@ -4,11 +4,14 @@ import gc
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from meshes import WORLD, scatter
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem.element.basis.integrator import Integrator
-from dolfinx_stvem.quadrature import rules, streaming
+from dolfinx_stvem.quadrature import rules
+from dolfinx_stvem.quadrature.plain import streaming
 from dolfinx_stvem.util.facade import unwrap
 
 pytestmark = pytest.mark.filterwarnings("ignore:The temperature reaches")
@@ -61,3 +64,18 @@ def test_a_spot_is_found_on_a_source_that_varies(V, duration, monkeypatch):
     stream(monkeypatch)
     solution = stvem.solve(stvem.HeatProblem(source=source), V, [0, 1])
     assert solution.heat(1) == pytest.approx(1, rel=2e-3)
+
+
+def test_the_gradient_has_the_points_of_the_solve(V, monkeypatch):
+    """The temperature is in proportion to the source and the initial value together."""
+    background = V.mesh.background
+    level, t = (fem.Constant(background, 1.0) for _ in range(2))
+    x = ufl.SpatialCoordinate(background)
+    problem = stvem.HeatProblem(
+        source=stvem.from_ufl(level * ufl.sin(2 * x[0] + t), time=t),
+        initial=stvem.from_ufl(level * ufl.cos(x[1])),
+    )
+    stream(monkeypatch)
+    u, probe = stvem.solve(problem, V, [0, 0.1]), stvem.Probe((0.3, 0.4, 0.5))
+    (slope,) = stvem.gradient(u, probe, [level], t=0.1)
+    assert slope == pytest.approx(u.value(probe, 0.1), rel=1e-12)

@@ -19,6 +19,7 @@ from dolfinx_stvem.element.polynomials import legendre
 from dolfinx_stvem.physics.data import Datum
 from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.quadrature.diagnostics import QuadratureDiagnostics
+from dolfinx_stvem.quadrature.plain.interface import PlainRule
 from dolfinx_stvem.quadrature.reading import Reading, read_in_groups
 from dolfinx_stvem.quadrature.search.candidates import CandidateCells
 from dolfinx_stvem.quadrature.search.fragment_stats import in_parts
@@ -118,11 +119,9 @@ class SpaceSearch:
     """Finds where the plain rule in space does not resolve a datum. All methods are collective.
 
     Args:
-        sites: Some points on the mesh's cells, or on its facets.
-        ids: The regions.
+        plain: The plain rule in space.
         degree: The degree of the plain rule.
         basis_degree: The degree of the basis on the regions.
-        sample_gap: The largest distance between the points of a subsample, as a share of a piece.
         datum: The datum.
         diagnostics: Where to record values and warnings.
 
@@ -132,22 +131,20 @@ class SpaceSearch:
 
     def __init__(
         self,
-        sites: Sites,
-        ids: Ints,
+        plain: PlainRule,
         degree: int,
         basis_degree: int,
-        sample_gap: float,
         datum: Datum,
         diagnostics: QuadratureDiagnostics,
     ) -> None:
-        self._ids = ids
+        self._ids = plain.ids
         self._degree = degree
         self._basis_degree = basis_degree
-        self._sample_gap = sample_gap
+        self._sample_gap = plain.gap
         self._datum = datum
         self._diagnostics = diagnostics
-        self._mesh = mesh = sites.mesh
-        self._on_facets = sites.on_facets
+        self._mesh = mesh = plain.mesh
+        self._on_facets = plain.on_facets
         self._regions = mesh.facets.regions if self._on_facets else mesh.cells
         self.candidates = CandidateCells(mesh.comm, self._regions)
         #: The record for instants, which belong to no slab of the run's history.

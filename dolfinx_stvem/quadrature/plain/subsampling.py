@@ -256,29 +256,3 @@ class Subsample:
 
     def _with_sites(self, integrator: Integrator) -> Portion:
         return Portion(integrator, Sites(self._mesh, integrator, self.plain.sites.on_facets))
-
-
-class Reference:
-    """A step on which a datum has been read on the whole plain rule.
-
-    Args:
-        subsamples: The samples of the large regions.
-        readings: The datum on all regions. The last ones are on the plain rule of each subsample.
-    """
-
-    def __init__(self, subsamples: list[Subsample], readings: list[Reading]) -> None:
-        self._subsamples = subsamples
-        self._readings = readings
-        self._failures: list[Bools] = []
-
-    def failures(self, comm: Comm) -> list[Bools]:
-        """Mark the regions of each subsample in which a fit would have been wrong on that step.
-
-        They hold something that the sample misses. This is collective.
-        """
-        if not self._failures:
-            allowed = tolerance(comm, self._readings)
-            pairs = zip(self._subsamples, self._readings[-len(self._subsamples) :], strict=True)
-            self._failures = [sample.true_errors(sums[:1]) > allowed for sample, (_, sums) in pairs]
-            self._readings = []
-        return self._failures

@@ -7,16 +7,17 @@ size of the regions, and not of their pieces. It tells which regions to search f
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_stvem.element.basis.integrator import PieceMeans
 from dolfinx_stvem.element.cells.regions import Regions
+from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.sites import Portion, Sites
+from dolfinx_stvem.quadrature.plain.interface import Integrate, Pass, PlainRule
 from dolfinx_stvem.quadrature.reading import Reading
 from dolfinx_stvem.quadrature.search.candidates import surroundings, variations
-from dolfinx_stvem.util.arrays import Floats, Ints, lengths, pseudo_random
+from dolfinx_stvem.util.arrays import Bools, Ints, lengths, pseudo_random
 from dolfinx_stvem.util.parallel import Comm, among_the_largest, reduce
 
 #: The regions in which a datum varies most are searched for spots, up to about so many pieces.
@@ -35,67 +36,46 @@ def has_too_many_points(comm: Comm, regions: Regions, ids: Ints) -> bool:
     return bool(pieces > max(_KEPT_PIECES, _PIECES_PER_REGION * count))
 
 
-class Summary(NamedTuple):
-    """What is kept of a reading on one portion, with an entry for each region.
+class StreamedRule(PlainRule):
+    """The plain rule on some regions, in portions that are not kept.
 
-    Attributes:
-        statistics: Those of the region as a single piece. A quarter of the range of the values
-            stands for their spread, so that a spot at a single point stands out.
-        at_samples: The sums of the reading at the region's sample point.
-    """
-
-    statistics: PieceMeans
-    at_samples: Floats
-
-
-class StreamedRule:
-    """The plain rule on some regions, in portions that are not kept. All methods are collective.
+    Its ``samples`` have a random point of each region, with no basis.
 
     Args:
-        comm: The ranks.
-        regions: The cells or the facets.
+        mesh: The mesh.
+        on_facets: Whether the regions are facets.
         parts: The regions of each portion. All ranks have equally many portions.
         make: It makes the plain rule on some regions.
-
-    Attributes:
-        ids: The regions.
-        samples: For each portion that has been read, a random point of each region, with no basis.
     """
 
     def __init__(
-        self, comm: Comm, regions: Regions, parts: list[Ints], make: Callable[[Ints], Portion]
+        self, mesh: MeshData, on_facets: bool, parts: list[Ints], make: Callable[[Ints], Portion]
     ) -> None:
-        self._comm = comm
-        self._regions = regions
+        self.mesh, self.on_facets = mesh, on_facets
+        self._regions = mesh.facets.regions if on_facets else mesh.cells
         self._parts = parts
         self._make = make
         self._drawn: list[Ints] = []
         self.ids = np.concatenate(parts)
-        self.samples: list[Portion] = []
+        self.samples = []
 
-    def __iter__(self) -> Iterator[Portion]:
-        return map(self._make, self._parts)
-
-    def read(self, read_portion: Callable[[Portion], Reading]) -> list[Summary]:
-        """Make each portion, read a datum on it, and summarise the reading."""
-        summaries = []
-        for index, portion in enumerate(self):
+    def read(self, integrate: Integrate) -> Pass:
+        at_samples, statistics = [], []
+        for index, portion in enumerate(map(self._make, self._parts)):
             if index == len(self.samples):
                 self._draw_sample(portion)
-            reading = read_portion(portion)
-            summaries.append(
-                Summary(self._statistics(reading), reading.sums[:, self._drawn[index]])
-            )
-        return summaries
+            reading = integrate(portion)
+            at_samples.append(reading.sums[:, self._drawn[index]])
+            statistics.append(self._statistics(reading))
+        return Pass([], at_samples, statistics)
 
-    def to_search(self, summaries: Sequence[Summary], suspects: Ints) -> tuple[Portion, PieceMeans]:
-        """Choose the regions around where the datum varies most, and those with suspected pieces.
+    def portions(self, fits: Sequence[Bools]) -> Iterator[tuple[Portion, Bools | bool]]:
+        return ((self._make(ids), True) for ids in self._parts)
 
-        Returns:
-            The plain rule on those regions, and the statistics of the others.
-        """
-        comm, regions, members = self._comm, self._regions, self._regions.members
-        statistics = PieceMeans.joined(*(summary.statistics for summary in summaries))
+    def to_search(self, last: Pass, integrate: Integrate, suspects: Ints) -> Pass:
+        """Read again around where the datum varies most, and in the regions with suspects."""
+        comm, regions, members = self.mesh.comm, self._regions, self._regions.members
+        statistics = PieceMeans.joined(*last.others)
         pieces, count = reduce(comm, [members.counts[self.ids].sum(), len(self.ids)])
         affordable = int(_SEARCHED_PIECES * count / pieces)
         scores = variations(comm, statistics)
@@ -106,9 +86,14 @@ class StreamedRule:
         chosen |= among_the_largest(comm, scores, affordable)
         chosen |= np.isin(self.ids, np.searchsorted(members.offsets, suspects, side="right") - 1)
         others = PieceMeans._make(column[~chosen] for column in statistics)
-        return self._make(self.ids[chosen]), others
+        return Pass([integrate(self._make(self.ids[chosen]))], last.at_samples, [others])
 
     def _statistics(self, reading: Reading) -> PieceMeans:
+        """Describe each region of a reading as a single piece.
+
+        A quarter of the range of the values stands for their spread, so that a spot at a single
+        point stands out.
+        """
         integrator, sums = reading
         low, high = integrator.extremes(sums[:1])
         means, coarse_means = map(integrator.means, sums)
