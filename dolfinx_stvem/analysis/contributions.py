@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_stvem.analysis.adjoint.march import BackwardMarch
+from dolfinx_stvem.analysis.narrow_facets import NarrowFacets
 from dolfinx_stvem.element.polynomials import exponents, legendre_ends
 from dolfinx_stvem.element.vem.forms import upwind_derivative
 from dolfinx_stvem.materials.state import StateWeights
@@ -39,7 +40,7 @@ class Contributions(NamedTuple):
         total: The sum of all contributions.
         saturation: The share of the total that is expected to remain with one degree more.
         unseen: The part of the total that no degree shows, since it comes from details of the
-            conductivity that are finer than the cells.
+            conductivity or of the shape that are finer than the cells.
     """
 
     cells: Floats
@@ -68,7 +69,8 @@ def contributions(
     highest, lower = ((below == k)[:, None] for k in range(2))
     whole = (below >= 0)[:, None]
     of_cells, of_slabs = np.zeros(len(volumes)), np.zeros(len(slabs))
-    unseen = np.zeros(len(volumes))
+    unseen, crowding = np.zeros((2, len(volumes)))
+    narrow = NarrowFacets(space)
     terms = np.zeros((2, len(volumes)))
 
     def add(parts: Floats, field: Floats) -> None:
@@ -82,6 +84,7 @@ def contributions(
         in_space = _of_diffusion(slab, z, highest, lower)
         if (unresolved := slab.medium.conductivity.unresolved).any():
             unseen += volumes * unresolved * _of_diffusion(slab, z, whole, whole)
+        crowding += narrow.contributions(adjoint)
         if not slab.steady:
             of_storage, in_time = _of_storage(slab, z, highest)
             in_space += of_storage
@@ -93,6 +96,7 @@ def contributions(
     if not slabs[0].steady:
         add(_of_the_start(start, slabs[0].before, march.weights), slabs[0].before.field[:, None])
 
+    unseen += np.abs(crowding)
     decay = np.minimum(_ratio(*terms), SLOWEST)
     of_cells = np.maximum(of_cells, known) / (1 - decay)  # with the terms beyond the highest
     of_slabs[:] = reduce(comm, of_slabs)

@@ -8,7 +8,7 @@ two estimates, each the rest of a geometric series. They rarely fail together, a
 - Further iterations would change it by its last change times the powers of the factor by which the
   error has just fallen. This covers two degrees that agree by chance, or that miss the same.
 
-Details of a conductivity within the cells change neither, and so have a term of their own.
+Details of the conductivity or of the shape within the cells change neither, and are added too.
 """
 
 from __future__ import annotations

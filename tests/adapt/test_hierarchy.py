@@ -6,6 +6,7 @@ import dolfinx
 import meshes
 import numpy as np
 import pytest
+from known_answers.case import block, lines
 from meshes import WORLD, at
 
 import dolfinx_stvem as stvem
@@ -184,6 +185,24 @@ def test_small_jumps_are_merged_as_far_as_the_accuracy_allows(accuracy):
     error = abs(u.value(flow) - (1 - 0.008**2))
     assert error <= u.error(flow) <= accuracy
     assert accuracy < 1e-4 or (u.space.mesh.num_cells_global < 40 and u.error(flow) < 2 * error)
+
+
+@pytest.mark.ranks
+def test_the_error_counts_fins_that_are_far_thinner_than_their_polytopes():
+    def comb(fins, fine):
+        grid = lines((fins / 40, 4 * fins * fine)), lines((0.5, 10 * fine), (0.55, 2 * fine))
+        whole = block("quadrilateral", *grid)
+        solid = meshes.tags(whole, 2, lambda x: (x[1] < 0.5) | (abs(40 * x[0] % 1 - 0.5) < 0.25))
+        return dolfinx.mesh.create_submesh(whole, 2, solid.indices)[0]
+
+    problem = stvem.HeatProblem(
+        bcs=[stvem.NeumannBC(100.0, at(0, 1)), stvem.RobinBC(5.0, 0.0, lambda x: x[1] > 0.499)]
+    )
+    base = stvem.Mean(facets=at(0, 1))
+    exact = steady(problem, stvem.mesh.from_dolfinx(comb(1, 6))).value(base)
+    u = stvem.simulate(problem, comb(40, 1), accuracy={base: 5.0})
+    assert u.space.mesh.num_cells_global < 160
+    assert 1 / 3 < u.error(base) / abs(u.value(base) - exact) < 3
 
 
 @pytest.mark.ranks

@@ -1,0 +1,75 @@
+"""The error that comes from facets which are far narrower than their polytopes.
+
+Heat that crowds through such a facet, as at the root of a small fin, meets a resistance that no
+polynomial of the polytope has. So two degrees miss it alike. It is estimated as the spreading
+resistance of a strip, for the heat by which the facet's flow differs from the polynomial's.
+"""
+
+import numpy as np
+
+from dolfinx_stvem.analysis.adjoint.slab import SlabAdjoint
+from dolfinx_stvem.assembly.problem import DiscreteProblem
+from dolfinx_stvem.element.cells.regions import Regions
+from dolfinx_stvem.space.discretisation import Discretisation
+from dolfinx_stvem.space.vector import SlabVector
+from dolfinx_stvem.terms.diffusion import Diffusion
+from dolfinx_stvem.util.arrays import Floats, lengths
+
+
+class NarrowFacets:
+    """The sides of a space's cells that are narrower than its polynomials resolve.
+
+    Making them is collective.
+    """
+
+    def __init__(self, space: Discretisation) -> None:
+        facets = space.mesh.facets
+        cells, ids = facets.of_cells.rows, facets.of_cells.values
+        areas = space.facet_basis.areas[ids]
+        widths = _widths(facets.regions)[ids]
+        resolved = (space.mesh.diameters / (space.degrees + 1))[cells]
+        self._sides = sides = np.flatnonzero((widths < resolved) & (areas > 0))
+        self._cells = cells[sides]
+        spreading = widths[sides] / np.pi * np.log(resolved[sides] / widths[sides])
+        #: The resistance of each side for a conductivity of 1.
+        self._resistances = spreading / areas[sides]
+        in_normal = space.facet_basis.against(space.basis, ids[sides], self._cells)[1][:, :, 0]
+        #: The integral over each side of each basis function times the outward normal.
+        self._outward = in_normal * (facets.signs * areas)[sides, None, None]
+
+    def contributions(self, adjoint: SlabAdjoint) -> Floats:
+        """Return what each cell contributes on a slab, by the means in time, with its sign."""
+        problem, slab = adjoint.problem, adjoint.result
+        volumes = slab.space.mesh.cells.measures
+        if len(self._sides) == 0:
+            return np.zeros(len(volumes))
+        rows = adjoint.of_cell_terms
+        z = SlabVector(rows.cells / volumes[:, None, None], rows.facets)
+        of_u = self._excess(problem, adjoint.iterate.fields.potential, slab.potential)
+        of_z = self._excess(problem, z, problem.batches.field(z))
+        resistances = self._resistances / problem.medium.conductivity.sizes[self._cells]
+        resistances[problem.medium.local_laws[self._cells]] = 0  # these cells have another term
+        return np.bincount(self._cells, resistances * of_u * of_z, len(volumes))
+
+    def _excess(self, problem: DiscreteProblem, function: SlabVector, field: Floats) -> Floats:
+        """Return the heat that a function takes in through each side, less that of its field."""
+        space, cells = problem.space, self._cells
+        diffusion = next(term for term in problem.terms if isinstance(term, Diffusion))
+        means = np.append(space.moments.constant, False)
+        flows = np.zeros(len(space.mesh.facets.signs))
+        for batch, local in problem.batches.local_vectors(function):
+            rows = batch.volumes * batch.multiply(diffusion, batch.subtract_mean(local))
+            chosen = means[batch.place.dofs]
+            sides = np.broadcast_to(batch.place.sides, chosen.shape)[chosen]
+            np.add.at(flows, sides, rows[..., batch.num_interior :][chosen])
+        gradients = space.basis.gradient(field[cells, 0], cells)
+        fluxes = problem.medium.conductivity.multiply(gradients, cells)
+        return flows[self._sides] - np.einsum("nia,nia->n", fluxes, self._outward)
+
+
+def _widths(facets: Regions) -> Floats:
+    """Return the length of each facet in 2D, and its area over its length in 3D."""
+    if facets.dim == 0:
+        return np.full(len(facets), np.inf)
+    measures = facets.members.reduce(np.add, facets.piece_measures)
+    return measures if facets.dim == 1 else measures * lengths(facets.frames.axes).min(axis=1)
