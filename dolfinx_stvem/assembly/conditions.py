@@ -15,7 +15,8 @@ from dolfinx_stvem.space.dofmap import Ghosts
 from dolfinx_stvem.space.moments import Joint
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.terms.common.ambient import Ambient
-from dolfinx_stvem.terms.common.facets import FacetDofs, FacetTerm
+from dolfinx_stvem.terms.common.facet_rows import FacetDofs
+from dolfinx_stvem.terms.common.facets import FacetTerm
 from dolfinx_stvem.terms.common.heat_rates import HeatRates
 from dolfinx_stvem.terms.interface import SlabContext, SlabTerm
 from dolfinx_stvem.terms.registry import facet_term

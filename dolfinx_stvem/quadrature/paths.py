@@ -51,7 +51,7 @@ class Path(NamedTuple):
         fractions: The points in time, as fractions of the slab.
         weights: The quadrature weight of each point.
         powers: The power at each point.
-        unscaled: The value of the power's table at each point, or 1 if it has none.
+        table_values: The power's table at each point, without its profile, or 1 if it has none.
         positions: The position at each point, shape ``(n, dim)``.
         jump: The time at which the power or the position first jumps, or infinity.
     """
@@ -59,7 +59,7 @@ class Path(NamedTuple):
     fractions: Floats
     weights: Floats
     powers: Floats
-    unscaled: Floats
+    table_values: Floats
     positions: Floats
     jump: float
 
@@ -67,8 +67,8 @@ class Path(NamedTuple):
     def joined(cls, paths: Sequence["Path"]) -> "Path":
         """Concatenate the points of some paths into one path."""
         *columns, jumps = zip(*paths, strict=True)
-        fractions, weights, powers, unscaled, positions = map(np.concatenate, columns)
-        return cls(fractions, weights, powers, unscaled, positions, min(jumps))
+        fractions, weights, powers, table_values, positions = map(np.concatenate, columns)
+        return cls(fractions, weights, powers, table_values, positions, min(jumps))
 
     @property
     def moves(self) -> bool:
@@ -96,9 +96,11 @@ def sample_path(
     fractions, weights = rule.points_and_weights
     read = partial(_read if source.timed else _values, mesh, span)
     powers = read(source.power, fractions)[:, 0]
-    table = source.power.table  # of a steady state
-    unscaled = table(span.times(fractions))[:, 0] if table else np.ones(len(powers))
-    return Path(fractions, weights, powers, unscaled, read(source.position, fractions), rule.jump)
+    table = source.power.table  # only a steady state has one here
+    table_values = table(span.times(fractions))[:, 0] if table else np.ones(len(powers))
+    return Path(
+        fractions, weights, powers, table_values, read(source.position, fractions), rule.jump
+    )
 
 
 def _refined(
@@ -181,8 +183,8 @@ def _tabulated_path(
         return _from_table(mesh, signal, rows)
 
     powers, positions = read(power, of_the_power)[:, 0], read(position, values[:, 1:])
-    unscaled = of_the_power[:, 0] if power.table else np.ones(len(powers))
-    return Path(fractions, weights, powers, unscaled, positions, rule.jump)
+    table_values = of_the_power[:, 0] if power.table else np.ones(len(powers))
+    return Path(fractions, weights, powers, table_values, positions, rule.jump)
 
 
 def _from_table(mesh: MeshData, signal: Signal, values: Floats) -> Floats:

@@ -15,13 +15,8 @@ from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.batches import CellBatches
 from dolfinx_stvem.terms.common.facet_laws import FacetLaw, FacetLawOnSlab, NodeValues
-from dolfinx_stvem.terms.common.facets import (
-    FacetDofs,
-    FacetJacobian,
-    FacetResidual,
-    FacetTerm,
-    facet_strong_form,
-)
+from dolfinx_stvem.terms.common.facet_rows import FacetDofs, FacetJacobian, FacetResidual
+from dolfinx_stvem.terms.common.facets import FacetTerm, facet_strong_form
 from dolfinx_stvem.terms.common.strong_form import Film, SlabField, StrongForm, StrongResidual
 from dolfinx_stvem.terms.common.timed_film import FilmOnSlab, TimedTerm
 from dolfinx_stvem.terms.common.varying_film import VaryingFilm
@@ -57,7 +52,7 @@ class _BothSets:
         """Return the jump or the mean of the temperature, given the factors that make it."""
         return (factors * u.facet_temperature[self.rows.dofs].reshape(2, -1)).sum(axis=0)
 
-    def gather(self, weights: SlabVector) -> Floats:
+    def spread_transpose(self, weights: SlabVector) -> Floats:
         """Turn weights of the rows of both sets into those of a residual before :meth:`spread`."""
         return (self.jump * weights.facets[self.rows.dofs].reshape(2, -1)).sum(axis=0)
 
@@ -120,7 +115,9 @@ class _ContactOnSlab(SlabTerm):
 
     def add_sensitivities(self, u: Fields, weights: SlabVector, total: Sensitivities) -> None:
         sets = self._term.sets
-        self._term.add_coefficient_weights(sets.gather(weights), sets.combine(sets.jump, u), total)
+        self._term.add_coefficient_weights(
+            sets.spread_transpose(weights), sets.combine(sets.jump, u), total
+        )
 
     def add_diagonal(self, u: Fields, total: SlabVector) -> None:
         term = self._term
@@ -153,7 +150,9 @@ class _TimedContactOnSlab(SlabTerm):
 
     def add_sensitivities(self, u: Fields, weights: SlabVector, total: Sensitivities) -> None:
         sets = self._sets
-        self._film.add_sensitivities(sets.gather(weights), sets.combine(sets.jump, u), total)
+        self._film.add_sensitivities(
+            sets.spread_transpose(weights), sets.combine(sets.jump, u), total
+        )
 
     def add_diagonal(self, u: Fields, total: SlabVector) -> None:
         self._sets.spread_diagonal(self._term.diagonal(self._film.means)).add_to(total)

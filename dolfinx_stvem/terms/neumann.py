@@ -7,7 +7,8 @@ from dolfinx_stvem.physics.parameters import Sensitivities
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.facet_data import DatumOnSlab
 from dolfinx_stvem.terms.common.facet_laws import FacetLaw, FacetLawOnSlab
-from dolfinx_stvem.terms.common.facets import FacetResidual, FacetTerm, facet_strong_form
+from dolfinx_stvem.terms.common.facet_rows import FacetResidual
+from dolfinx_stvem.terms.common.facets import FacetTerm, facet_strong_form
 from dolfinx_stvem.terms.common.round_off import RoundOff
 from dolfinx_stvem.terms.common.strong_form import StrongForm
 from dolfinx_stvem.terms.interface import Forcing, Residual, SlabContext, SlabTerm

@@ -139,7 +139,9 @@ class _PointsOnSlab(SlabTerm):
         of_powers = durations * located.tested(of_table[located.elements])
         offsets = offsets_of([len(path.powers) for path in self._paths])
         owners = offsets.searchsorted(located.points, side="right") - 1
-        by_power = np.bincount(owners, of_powers * joined.unscaled[located.points], len(sources))
+        by_power = np.bincount(
+            owners, of_powers * joined.table_values[located.points], len(sources)
+        )
         for (power, _), weight in zip(sources, by_power, strict=True):
             if power.constant is not None and total.uses(power):
                 total.add_to_parameter(power.constant, weight)

@@ -11,7 +11,7 @@ from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.common.ambient import Ambient
 from dolfinx_stvem.terms.common.facet_laws import FacetLaw, FacetLawOnSlab
-from dolfinx_stvem.terms.common.facets import FacetJacobian, FacetResidual
+from dolfinx_stvem.terms.common.facet_rows import FacetJacobian, FacetResidual
 from dolfinx_stvem.terms.common.strong_form import FacetDatum
 from dolfinx_stvem.terms.common.timed_film import TimedFilmOnSlab, TimedTerm
 from dolfinx_stvem.terms.common.varying_film import VaryingFilm

@@ -13,13 +13,12 @@ from dolfinx_stvem.terms.common.ambient import Ambient
 from dolfinx_stvem.terms.common.batches import CellBatches
 from dolfinx_stvem.terms.common.facet_data import DatumOnSlab
 from dolfinx_stvem.terms.common.facet_laws import FacetLaw
-from dolfinx_stvem.terms.common.facets import (
+from dolfinx_stvem.terms.common.facet_rows import (
     DiagonalFacetJacobian,
     FacetJacobian,
     FacetResidual,
-    FacetTerm,
-    facet_strong_form,
 )
+from dolfinx_stvem.terms.common.facets import FacetTerm, facet_strong_form
 from dolfinx_stvem.terms.common.strong_form import Film, StrongForm
 from dolfinx_stvem.terms.common.timed_film import FilmOnSlab, TimedFilmOnSlab, TimedTerm
 from dolfinx_stvem.terms.common.varying_film import VaryingFilm

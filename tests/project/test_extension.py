@@ -15,7 +15,8 @@ from dolfinx_stvem.geometry.listed.lists import describe
 from dolfinx_stvem.mesh.select.selection import selectors
 from dolfinx_stvem.physics.conditions import Condition, ConditionData
 from dolfinx_stvem.physics.data import Datum
-from dolfinx_stvem.terms.common.facets import FacetJacobian, FacetTerm, facet_strong_form
+from dolfinx_stvem.terms.common.facet_rows import FacetJacobian
+from dolfinx_stvem.terms.common.facets import FacetTerm, facet_strong_form
 from dolfinx_stvem.terms.interface import SlabTerm
 from dolfinx_stvem.terms.registry import FACET_TERMS
 

@@ -206,7 +206,7 @@ class Datum:
             in_space = np.tensordot(self.table(times)[:, 0], weights, 1)
             return self.profile.pull_back(sites, np.zeros(1), in_space[None])
         assert self.symbolic is not None
-        return times, self._format.unshaped(weights, math.prod(self.symbolic.shape))
+        return times, self._format.shaped_transpose(weights, math.prod(self.symbolic.shape))
 
     def check_pointwise(self, sites: Sites, t: float, values: Floats) -> None:
         """Refuse a callable whose ``values`` ``(k, N)`` at a time depend on the other points."""

@@ -66,7 +66,7 @@ class ValueFormat(NamedTuple):
             )
         return np.broadcast_to(values, (size, count))
 
-    def unshaped(self, weights: Floats, size: int) -> Floats:
+    def shaped_transpose(self, weights: Floats, size: int) -> Floats:
         """Apply the transpose of :meth:`shaped` to weights ``(m, k, N)``, for ``size`` components.
 
         A matrix must stay symmetric, so the weights of its entries are made so.

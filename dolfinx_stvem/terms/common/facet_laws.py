@@ -23,12 +23,8 @@ from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.space.vector import SlabVector, padded
 from dolfinx_stvem.terms.common.ambient import Ambient
 from dolfinx_stvem.terms.common.facet_data import DatumOnSlab
-from dolfinx_stvem.terms.common.facets import (
-    FacetJacobian,
-    FacetResidual,
-    FacetTerm,
-    facet_strong_form,
-)
+from dolfinx_stvem.terms.common.facet_rows import FacetJacobian, FacetResidual
+from dolfinx_stvem.terms.common.facets import FacetTerm, facet_strong_form
 from dolfinx_stvem.terms.common.strong_form import FacetDatum, Film, StrongForm
 from dolfinx_stvem.terms.interface import (
     FacetBlocks,

@@ -28,7 +28,8 @@ from dolfinx_stvem.quadrature.timed_coefficient import TimedCoefficient
 from dolfinx_stvem.quadrature.transposes.timed_coefficient import add_series_weights
 from dolfinx_stvem.space.times import Span
 from dolfinx_stvem.terms.common.facet_data import DatumOnSlab
-from dolfinx_stvem.terms.common.facets import FacetJacobian, FacetTerm
+from dolfinx_stvem.terms.common.facet_rows import FacetJacobian
+from dolfinx_stvem.terms.common.facets import FacetTerm
 from dolfinx_stvem.terms.common.strong_form import FacetDatum
 from dolfinx_stvem.terms.common.varying_film import VaryingFilm
 from dolfinx_stvem.terms.interface import Perturbation, SlabContext
