@@ -79,4 +79,5 @@ class Parameters(list):
 
 
 def total_of(share):
+    """The sum of a number over the ranks."""
     return WORLD.allreduce(float(share))
