@@ -16,15 +16,15 @@ from dolfinx_stvem.element.cells.maxima import (
     ROUND_OFF,
     PiecePolynomials,
     fine_divisions,
+    highest_points,
     lattice_size,
-    points_above,
     raise_maxima,
 )
 from dolfinx_stvem.element.cells.regions import Regions
 from dolfinx_stvem.element.polynomials import box_legendre, exponents, legendre
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.space.discretisation import Discretisation
-from dolfinx_stvem.util.arrays import Floats, Ints, chunks, dot, lengths
+from dolfinx_stvem.util.arrays import NO_INDICES, Floats, Ints, chunks, dot, lengths
 
 #: With so many pieces in a cell, each spans half of it or less.
 _MANY_PIECES = 24
@@ -42,6 +42,10 @@ class Places(NamedTuple):
     regions: Regions
     ids: Ints
     cells: Ints
+
+    def take(self, rows: Ints) -> "Places":
+        """Select some of the places."""
+        return Places(self.regions, self.ids[rows], self.cells[rows])
 
 
 def largest(
@@ -74,20 +78,10 @@ def peak_factor(space: Discretisation) -> float:
 
 def overall_maxima(cells: Regions, basis: Basis, places: Places, polynomials: Floats) -> Floats:
     """Return the maximum over all places of each of ``k`` fields ``(places, k, modes)``."""
-    count = polynomials.shape[1]
-    maxima = np.full(count, -np.inf)
-    if len(places.ids) == 0:
-        return maxima
+    maxima = np.full(polynomials.shape[1], -np.inf)
     series = basis.to_legendre(polynomials, places.cells)
-    bounds = _bounds(cells, basis, series)
-
-    def search(rows: Ints, fields: Ints) -> None:
-        some = Places(places.regions, places.ids[rows], places.cells[rows])
-        _search(basis, some, series[rows, fields], fields, maxima)
-        bounds[rows, fields] = -np.inf
-
-    search(bounds.argmax(axis=0), np.arange(count))  # the likeliest place rules out most others
-    search(*np.nonzero(bounds > maxima + ROUND_OFF * np.abs(maxima)))
+    for rows, fields in _candidates(_bounds(cells, basis, series), maxima):
+        _search(basis, places.take(rows), series[rows, fields], fields, maxima)
     return maxima
 
 
@@ -98,8 +92,7 @@ def place_maxima(
     series = basis.to_legendre(polynomials[:, None], places.cells)[:, 0]
     maxima = np.full(len(series), level)
     (chosen,) = (_bounds(cells, basis, series) > level).nonzero()
-    candidates = Places(places.regions, places.ids[chosen], places.cells[chosen])
-    _search(basis, candidates, series[chosen], chosen, maxima)
+    _search(basis, places.take(chosen), series[chosen], chosen, maxima)
     return maxima
 
 
@@ -109,26 +102,54 @@ def overall_bounds(cells: Regions, basis: Basis, places: Places, polynomials: Fl
     return _bounds(cells, basis, series).max(axis=0, initial=-np.inf)
 
 
-def basis_above(
-    cells: Regions, basis: Basis, places: Places, polynomials: Floats, levels: Floats
-) -> tuple[Ints, Ints, Floats]:
-    """Sum the basis over the :func:`points_above` a level of each of ``k`` fields.
+def basis_at_maxima(
+    cells: Regions, basis: Basis, places: Places, polynomials: Floats, margins: Floats
+) -> tuple[Ints, Ints, Floats, Floats]:
+    """Sum the basis over the :func:`highest_points` of each of ``k`` fields ``(places, k, modes)``.
 
     Returns:
-        The places that have such points, the field of each, and the sum there.
+        Some places, the field of each, its maximum there, and the sum there. All places that come
+        within the margin of their field's maximum are among them.
     """
+    maxima = np.full(len(margins), -np.inf)
     series = basis.to_legendre(polynomials, places.cells)
-    chosen, fields = np.nonzero(_bounds(cells, basis, series) >= levels)
-    candidates = Places(places.regions, places.ids[chosen], places.cells[chosen])
-    sums = np.zeros((len(chosen), basis.size))
-    for rows, some, divisions in _on_pieces(
-        basis, candidates, series[chosen, fields], fine_divisions
-    ):
-        found, points = points_above(some, divisions, levels[fields[rows]])
-        np.add.at(sums, rows[found], box_legendre(basis.degree, points[..., None])[..., 0])
-    (kept,) = sums[:, 0].nonzero()
-    matrices = basis.series[basis.kinds[candidates.cells[kept]]]
-    return chosen[kept], fields[kept], dot(matrices, sums[kept, None])
+    nothing = NO_INDICES, NO_INDICES, np.zeros(0), np.zeros((0, basis.size))
+    parts: list[tuple[Ints, Ints, Floats, Floats]] = [nothing]
+    for rows, fields in _candidates(_bounds(cells, basis, series), maxima, margins):
+        tops, sums = np.full(len(rows), -np.inf), np.zeros((len(rows), basis.size))
+        pieces = _on_pieces(basis, places.take(rows), series[rows, fields], fine_divisions)
+        for owners, some, divisions in pieces:
+            found, values, x = highest_points(some, divisions, fields[owners], maxima, margins)
+            earlier = tops.copy()
+            np.maximum.at(tops, owners[found], values)
+            sums[earlier < tops - margins[fields]] = 0  # another piece of the place is higher
+            np.add.at(sums, owners[found], box_legendre(basis.degree, x[..., None])[..., 0])
+        (kept,) = (tops >= (maxima - margins)[fields]).nonzero()
+        matrices = basis.series[basis.kinds[places.cells[rows[kept]]]]
+        parts.append((rows[kept], fields[kept], tops[kept], dot(matrices, sums[kept, None])))
+    rows, fields, tops, sums = map(np.concatenate, zip(*parts, strict=True))
+    return rows, fields, tops, sums
+
+
+def _candidates(
+    bounds: Floats, maxima: Floats, margins: Floats | None = None
+) -> Iterator[tuple[Ints, Ints]]:
+    """Yield places to search, and their fields, while the caller raises the maxima in place.
+
+    Args:
+        bounds: A bound ``(places, k)`` of each field on each place. It is overwritten.
+        maxima: The largest value so far of each field.
+        margins: If given, the places that may come this close to a maximum are searched too.
+    """
+    if len(bounds):
+        likeliest = bounds.argmax(axis=0), np.arange(len(maxima))  # it rules out most others
+        yield likeliest
+        bounds[likeliest] = -np.inf
+        if margins is None:
+            rows, fields = np.nonzero(bounds > maxima + ROUND_OFF * np.abs(maxima))
+        else:
+            rows, fields = np.nonzero(bounds >= maxima - margins)
+        yield rows, fields
 
 
 def _few_divisions(mesh: MeshData, degree: int) -> int:

@@ -73,22 +73,29 @@ def raise_maxima(pieces: PiecePolynomials, divisions: int, slots: Ints, maxima: 
         np.maximum.at(maxima, slots[rows], tops)
 
 
-def points_above(pieces: PiecePolynomials, divisions: int, levels: Floats) -> tuple[Ints, Floats]:
-    """Return the local maxima and the points of a lattice that reach each piece's level.
+def highest_points(
+    pieces: PiecePolynomials, divisions: int, slots: Ints, maxima: Floats, margins: Floats
+) -> tuple[Ints, Floats, Floats]:
+    """Do as :func:`raise_maxima`, and list the points within a margin of each slot's maximum.
+
+    These are local maxima, or points of the lattice.
 
     Returns:
-        The piece of each point, and its coordinates in the unit box.
+        The piece of each point, the value there, and its coordinates in the unit box.
     """
     values = pieces.on_lattice(divisions)
-    high, on_lattice = np.nonzero(pieces.series[:, :1] + values >= levels[:, None])
-    found: list[tuple[Ints, Floats]] = [
-        (high, _lattice(pieces.kind.cell, divisions)[on_lattice] / divisions)
-    ]
-    for rows, tops, x in _summits(pieces, divisions, values, levels):
-        reached = tops >= levels[rows]
-        found.append((rows[reached], x[reached]))
-    rows, x = map(np.concatenate, zip(*found, strict=True))
-    return rows, np.einsum("na,nai->ni", pieces.kind.shape_functions(x)[0], pieces.nodes[rows])
+    heights = pieces.series[:, :1] + values
+    np.maximum.at(maxima, slots, heights.max(axis=1))
+    levels = (maxima - margins)[slots]
+    high, on_lattice = np.nonzero(heights >= levels[:, None])
+    lattice = _lattice(pieces.kind.cell, divisions) / divisions
+    found = high, heights[high, on_lattice], lattice[on_lattice]
+    summits = _summits(pieces, divisions, values, levels)
+    rows, tops, x = map(np.concatenate, zip(found, *summits, strict=True))
+    np.maximum.at(maxima, slots[rows], tops)
+    reached = tops >= (maxima - margins)[slots[rows]]
+    rows, shapes = rows[reached], pieces.kind.shape_functions(x[reached])[0]
+    return rows, tops[reached], np.einsum("na,nai->ni", shapes, pieces.nodes[rows])
 
 
 def _summits(

@@ -11,7 +11,7 @@ from dolfinx_stvem.mesh.select.selection import select_cells
 from dolfinx_stvem.physics.quantities import Maximum, Minimum
 from dolfinx_stvem.solution.extremes import (
     Places,
-    basis_above,
+    basis_at_maxima,
     overall_bounds,
     overall_maxima,
     place_maxima,
@@ -91,13 +91,18 @@ class Extremum(TemperatureReader):
             Some places, the field of each, and the derivative by its polynomial there.
         """
         signed = self._sign * fields
-        means, swings = signed[..., 0], np.abs(signed[..., 1:]).sum(axis=2)
+        means = signed[..., 0]
+        swings = np.abs(signed[..., 1:]) @ np.ones(signed.shape[2] - 1)
         ends = [(sign * means + swings).max(axis=0, initial=-np.inf) for sign in (1, -1)]
-        local = self._maxima(fields, overall_maxima), *ends
-        highest, height, depth = reduce(self._comm, local, MPI.MAX)
-        levels = highest - _OF_THE_RANGE * (height + depth) - _OF_THE_SIZE * np.abs(highest)
-        places, columns, sums = basis_above(self._cells, self._basis, self._places, signed, levels)
-        counts = reduce(self._comm, np.bincount(columns, sums[:, 0], len(levels)))
+        height, depth = reduce(self._comm, ends, MPI.MAX)
+        margins = _OF_THE_RANGE * (height + depth) + _OF_THE_SIZE * np.abs(height)
+        found = basis_at_maxima(self._cells, self._basis, self._places, signed, margins)
+        places, columns, tops, sums = found
+        highest = np.full(len(margins), -np.inf)
+        np.maximum.at(highest, columns, tops)
+        tied = tops >= (reduce(self._comm, highest, MPI.MAX) - margins)[columns]
+        places, columns, sums = places[tied], columns[tied], sums[tied]
+        counts = reduce(self._comm, np.bincount(columns, sums[:, 0], len(margins)))
         return places, columns, sums / counts[columns, None]
 
     def _read(self, instants: Instants, search: Callable[..., Floats]) -> Floats:
