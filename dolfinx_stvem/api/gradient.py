@@ -42,7 +42,7 @@ def gradient(
             data, within :func:`from_ufl`, or as the profile of a table.
         t: A time, or a sequence of times in any order. A steady state takes none.
         weights: An array that broadcasts to the shape of the values. For half a sum of squared
-            misfits, these are the misfits.
+            misfits, these are the misfits. A masked entry counts as 0.
 
     Returns:
         One array for each parameter. That of a ``Constant`` has the shape of its ``value``, and is
@@ -71,8 +71,11 @@ def gradient(
         factors = _checked_weights(weights, shape).reshape(times.size, len(listed))
         chosen = _as_list(parameters)
     times, factors = agreed_array(comm, "t", times), agreed_array(comm, "weights", factors)
+    # The norms in the solvers would underflow for tiny weights. A power of 2 changes no digit.
+    _, exponent = np.frexp(np.abs(factors).max(initial=0))
     with stage("gradient"):
-        return derivatives(Objective(solution, listed, times.ravel(), factors), chosen)
+        objective = Objective(solution, listed, times.ravel(), np.ldexp(factors, -exponent))
+        return [np.asarray(np.ldexp(d, exponent)) for d in derivatives(objective, chosen)]
 
 
 def _checked_times(solution: SolutionData, t: Any) -> Floats:
@@ -94,7 +97,10 @@ def _checked_times(solution: SolutionData, t: Any) -> Floats:
 
 def _checked_weights(weights: Any, shape: tuple[int, ...]) -> Floats:
     """Return a user's weights in the shape of the values."""
-    given = np.asarray(weights)
+    try:
+        given = np.ma.filled(np.ma.asarray(weights), 0)
+    except ValueError:
+        raise ValueError("weights must be an array, but its rows differ in length.") from None
     if given.dtype.kind not in "biuf":
         raise TypeError(f"weights must be real numbers, not {weights!r:.80}.")
     if not np.isfinite(given).all():

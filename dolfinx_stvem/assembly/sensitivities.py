@@ -55,7 +55,7 @@ def add_slab(
     if context.inverse_step and total.uses(*medium.capacity.data):
         assert weights.enthalpy is not None
         if context.before.space.mesh is not mesh:
-            refuse_change_of_mesh(medium, mesh.comm, total)
+            refuse_change_of_mesh(context.before.medium, medium, mesh.comm, total)
         relations = equations.constitutive
         add_enthalpy_weights(medium, relations, fields, context.offset, weights.enthalpy, total)
 

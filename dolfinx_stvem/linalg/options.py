@@ -27,6 +27,9 @@ _FOR_SYMMETRIC = (
 #: The user is warned if the options end a solve with more than this share of its residual.
 LARGE_RESIDUAL = 1e-3
 
+#: An iteration can be expected to reach this relative residual.
+_LEAST_RTOL = 1e-12
+
 #: Such an option would raise within PETSc, perhaps on one rank only. Every result is checked here.
 _RAISES_IN_PETSC = "error_if_not_converged"
 
@@ -81,6 +84,15 @@ class Options:
         if self.given("ksp_type") not in _FOR_SYMMETRIC:
             return self
         return Options({**self.values, "ksp_type": "gmres"}, self.prefix)
+
+    def without_absolute_tolerance(self) -> Options:
+        """Return the options for right-hand sides that have another unit than the user's."""
+        if not self.names("ksp_atol"):
+            return self
+        values = {**self.values, "ksp_atol": 1e-300}
+        if self.names("ksp_rtol") and float(self.given("ksp_rtol") or 0) < _LEAST_RTOL:
+            values["ksp_rtol"] = _LEAST_RTOL  # the user has left the end to the other test
+        return Options(values, self.prefix)
 
     @contextmanager
     def applied(self, defaults: Mapping[str, Any]) -> Iterator[None]:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -138,6 +138,10 @@ class Symbolic:
                 totals[leaf][index] += rows.sum(None if isinstance(leaf, fem.Constant) else 0)
         return totals
 
+    def slope_at(self, zeros: Sequence[Any]) -> "Symbolic":
+        """Return the derivative of a scalar, as the zeros of some constants and functions rise."""
+        return _Slope(self, zeros)
+
     @property
     def is_diagonal(self) -> bool:
         """Whether the expression is a scalar, or a matrix with plain zeros beside its diagonal."""
@@ -209,6 +213,26 @@ class Symbolic:
             operand.x.scatter_forward()
         function.interpolate(compiled)
         return function
+
+
+class _Slope(Symbolic):
+    """The result of :meth:`Symbolic.slope_at`, with 0 where there is no derivative."""
+
+    def __init__(self, symbolic: Symbolic, zeros: Sequence[Any]) -> None:
+        vars(self).update(vars(symbolic))
+        self._rising = self._holding(set(zeros).__contains__)
+
+    def bind(self, sites: Sites, name: str, strict: bool) -> Callable[[Floats], Floats]:
+        fields = {leaf: self._read(leaf, sites, name, strict) for leaf in self._leaves}
+
+        def at(times: Floats) -> Floats:
+            ones, total = np.ones((1, len(times), len(sites))), np.zeros((len(times), len(sites)))
+            slopes = self._operations.pull_back(self._at_times(fields, times), ones, self._rising)
+            for leaf, index, rows in slopes:
+                total += np.where(np.isfinite(rows) & (fields[leaf][index] == 0), rows, 0)
+            return total.ravel()
+
+        return at
 
 
 def _scalar(expression: Any, index: tuple[int, ...]) -> Any:

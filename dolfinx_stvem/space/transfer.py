@@ -43,13 +43,12 @@ def transfer(polynomials: Floats, old: Discretisation, new: Discretisation) -> F
     if new.mesh is old.mesh:  # the bases are hierarchical, so modes are dropped or added
         missing = max(new.basis.size - old.basis.size, 0)
         return np.pad(polynomials[:, : new.basis.size], ((0, 0), (0, missing)))
-    if not on_any_rank(new.mesh.comm, new.mesh.support.lineage != old.mesh.support.lineage):
+    if _are_nested(old.mesh, new.mesh):
         return _within_trees(polynomials, old, new)
     means = _legendre_moments(polynomials, old, new)
     _check_cover(old.mesh, new.mesh, means[:, 1, 0])
     result = np.einsum("nab,nb->na", new.basis.series[new.basis.kinds], means[:, 0])
-    if (old.mesh.curved or new.mesh.curved) and old.mesh.symmetry is new.mesh.symmetry:
-        # Unless the meshes bend their skeletons alike, the intersections are slightly off.
+    if _restores_heat(old.mesh, new.mesh):
         lost = old.mesh.cells.measures @ polynomials[:, 0] - new.mesh.cells.measures @ result[:, 0]
         result[:, 0] += reduce(new.mesh.comm, lost) / new.mesh.volume
     return result
@@ -58,12 +57,37 @@ def transfer(polynomials: Floats, old: Discretisation, new: Discretisation) -> F
 def transfer_transpose(weights: Floats, old: Discretisation, new: Discretisation) -> Floats:
     """Turn weights of the result of :func:`transfer` into those of its argument, collectively.
 
-    An L2 projection is the adjoint of the one that goes the other way.
+    An L2 projection is the adjoint of the one that goes the other way. That does not hold for the
+    slightly inexact intersections of curved meshes, so those of :func:`transfer` are used again.
     """
     if new is old:
         return weights
-    densities = weights / new.mesh.cells.measures[:, None]
-    return old.mesh.cells.measures[:, None] * transfer(densities, new, old)
+    comm, volumes = new.mesh.comm, new.mesh.cells.measures
+    if _are_nested(old.mesh, new.mesh):
+        return old.mesh.cells.measures[:, None] * transfer(weights / volumes[:, None], new, old)
+    of_lost = 0.0
+    if _restores_heat(old.mesh, new.mesh):
+        of_lost = float(reduce(comm, weights[:, 0].sum())) / new.mesh.volume
+    densities = weights / volumes[:, None]
+    densities[:, 0] -= of_lost
+    overlaps = _Overlaps(old, new)
+    series = overlaps.route.send(new.basis.to_legendre(densities[:, None])[overlaps.new_cells])
+    integrals = np.zeros((old.mesh.num_cells, old.basis.size))
+    for rows, cells, of_old, of_new, rule in overlaps:
+        np.add.at(integrals, cells, apply(of_old, series[rows] @ of_new * rule[:, None])[:, 0])
+    result = np.einsum("nab,nb->na", old.basis.series[old.basis.kinds], integrals)
+    result[:, 0] += of_lost * old.mesh.cells.measures
+    return result
+
+
+def _are_nested(old: MeshData, new: MeshData) -> bool:
+    """Tell whether two meshes come from the same trees of pieces. This is collective."""
+    return new is old or not on_any_rank(new.comm, new.support.lineage != old.support.lineage)
+
+
+def _restores_heat(old: MeshData, new: MeshData) -> bool:
+    """Tell whether the intersections may be slightly off, as two skeletons may bend differently."""
+    return (old.curved or new.curved) and old.symmetry is new.symmetry
 
 
 def _within_trees(polynomials: Floats, old: Discretisation, new: Discretisation) -> Floats:
@@ -93,46 +117,65 @@ def _within_trees(polynomials: Floats, old: Discretisation, new: Discretisation)
 
 
 def _legendre_moments(polynomials: Floats, old: Discretisation, new: Discretisation) -> Floats:
-    """Average the polynomials, and the function 1, times the Legendre products of each new cell.
-
-    The integrals are taken on the intersections of the two meshes' skeletons, so they are exact
-    whether or not the meshes are nested. Each new simplex is sent to the ranks whose old cells it
-    may meet.
-    """
-    basis = new.basis
-    source = old.basis
-    dim = new.mesh.dim
-    locator = old.mesh.skeleton_locator
-    shapes = new.mesh.shapes
-    straight, images = cut(
-        shapes, new.mesh.skeleton, simplex_degree(shapes.map) if new.mesh.curved else 1
-    )
-    owners = new.mesh.polytopes.repeat(len(straight) // max(len(shapes), 1))
-    sent, route = locator.route(*bounds(straight))
-    received = Simplices(
-        route.send(straight[sent]),
-        Pieces(images.map, route.send(images.nodes[sent]), route.send(images.curved[sent])),
-    )
-    frames = Frames.unpack(route.send(basis.frames.pack()[owners[sent]]), dim, dim)
-
-    series = source.to_legendre(polynomials[:, None])
-    degree = source.degree + basis.degree + new.mesh.cells.weight_degree
-    width = max(source.size, basis.size)
-    integrals = np.zeros((len(route.sources), 2, basis.size))
-    overlaps = intersections(received.straight, locator.shapes.corners, locator.boxes)
-    for rows, hosts, fragments in overlaps:
-        for part, offsets, weights in _rules(received, rows, fragments, degree, width):
-            base = received.straight[rows[part], 0]
-            if new.mesh.symmetry:
-                weights *= new.mesh.symmetry.weight(base[:, :1] + offsets[..., 0])
-            cells = old.mesh.polytopes[hosts[part]]
-            values = series[cells] @ source.frames.legendre(source.degree, cells, base, offsets)
-            table = frames.legendre(basis.degree, rows[part], base, offsets)
-            values = np.concatenate([values * weights[:, None], weights[:, None]], axis=1)
-            np.add.at(integrals, rows[part], apply(table, values))
-
-    totals = sum_rows(owners[sent], route.reply(integrals), new.mesh.num_cells)
+    """Average the polynomials, and the function 1, times the Legendre products of each new cell."""
+    overlaps = _Overlaps(old, new)
+    series = old.basis.to_legendre(polynomials[:, None])
+    integrals = np.zeros((len(overlaps.route.sources), 2, new.basis.size))
+    for rows, cells, of_old, of_new, rule in overlaps:
+        values = np.concatenate([series[cells] @ of_old * rule[:, None], rule[:, None]], axis=1)
+        np.add.at(integrals, rows, apply(of_new, values))
+    totals = sum_rows(overlaps.new_cells, overlaps.route.reply(integrals), new.mesh.num_cells)
     return totals / new.mesh.cells.measures[:, None, None]
+
+
+class _Overlaps:
+    """Rules on the intersections of two meshes' skeletons. Making them is collective.
+
+    These are exact whether or not the meshes are nested. Each new simplex is sent to the ranks
+    whose old cells it may meet.
+
+    Attributes:
+        route: The way of the new simplices.
+        new_cells: The cell of each simplex that is sent.
+    """
+
+    def __init__(self, old: Discretisation, new: Discretisation) -> None:
+        self._old, self._new = old, new
+        self._locator = old.mesh.skeleton_locator
+        dim, shapes = new.mesh.dim, new.mesh.shapes
+        straight, images = cut(
+            shapes, new.mesh.skeleton, simplex_degree(shapes.map) if new.mesh.curved else 1
+        )
+        owners = new.mesh.polytopes.repeat(len(straight) // max(len(shapes), 1))
+        sent, route = self._locator.route(*bounds(straight))
+        self.route, self.new_cells = route, owners[sent]
+        self._received = Simplices(
+            route.send(straight[sent]),
+            Pieces(images.map, route.send(images.nodes[sent]), route.send(images.curved[sent])),
+        )
+        self._frames = Frames.unpack(route.send(new.basis.frames.pack()[self.new_cells]), dim, dim)
+
+    def __iter__(self) -> Iterator[tuple[Ints, Ints, Floats, Floats, Floats]]:
+        """Go through this rank's intersections, some at a time.
+
+        Yields:
+            The received simplex and the old cell of each, the old and the new Legendre products at
+            the points of its rule, and the weights of that rule.
+        """
+        old, new, received, locator = self._old, self._new, self._received, self._locator
+        source, basis = old.basis, new.basis
+        degree = source.degree + basis.degree + new.mesh.cells.weight_degree
+        width = max(source.size, basis.size)
+        overlaps = intersections(received.straight, locator.shapes.corners, locator.boxes)
+        for rows, hosts, fragments in overlaps:
+            for part, offsets, weights in _rules(received, rows, fragments, degree, width):
+                base = received.straight[rows[part], 0]
+                if new.mesh.symmetry:
+                    weights *= new.mesh.symmetry.weight(base[:, :1] + offsets[..., 0])
+                cells = old.mesh.polytopes[hosts[part]]
+                of_old = source.frames.legendre(source.degree, cells, base, offsets)
+                of_new = self._frames.legendre(basis.degree, rows[part], base, offsets)
+                yield rows[part], cells, of_old, of_new, weights
 
 
 def _rules(

@@ -6,7 +6,7 @@ from functools import cache, partial
 import dolfinx
 import numpy as np
 import pytest
-from meshes import WORLD, at, by_position, halved, left
+from meshes import WORLD, at, bent, by_position, halved, left, swirl
 from parameters import Parameters
 
 import dolfinx_stvem as stvem
@@ -154,6 +154,31 @@ def test_meshes_that_do_not_match_and_have_other_capacities():
     problem, parameters = two_materials(capacity=lambda p: lambda x: 1 + np.sin(3 * x[0] * x[1]))
     spaces = [tensor(), tensor(halved("triangle", 2))]
     check_order(partial(stvem.solve, problem, spaces, KNOTS), parameters)
+
+
+@pytest.mark.ranks
+def test_curved_meshes_that_do_not_match():
+    """The projection that goes the other way would be off by 1e-4."""
+    shapes = bent("triangle", 2, 2, swirl), bent("quadrilateral", 3, 2, swirl)
+    spaces = [tensor(stvem.mesh.from_dolfinx(shape)) for shape in shapes]
+    p = Parameters(shapes[0])
+    problem = stvem.HeatProblem(initial=p.function(spread=5), bcs=[stvem.RobinBC(3.0, 0.0)])
+    solve, probe = partial(stvem.solve, problem, spaces, KNOTS), Probe((0.4, 0.45))
+    p.check(stvem.gradient(solve(), probe, p, t=0.25), lambda: solve().value(probe, 0.25))
+
+
+def test_an_absolute_tolerance_of_the_solve_does_not_end_the_adjoint():
+    mesh = halved("triangle", 6)
+    p = Parameters(mesh.background)
+    problem = stvem.HeatProblem(
+        conductivity=p.constant(2e3), capacity=4e6, source=1e9, bcs=[stvem.DirichletBC(0.0, 1)]
+    )
+    loose = {"solver": "multigrid", "petsc_options": {"ksp_atol": 1e-2, "ksp_rtol": 0}}
+    slopes = [
+        stvem.gradient(stvem.solve(problem, tensor(mesh), [0, 1], **o), Probe((0.05, 0.3)), p, t=1)
+        for o in ({}, loose)
+    ]
+    np.testing.assert_allclose(*slopes, rtol=1e-5)
 
 
 @pytest.mark.slow

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
-from meshes import WORLD, grid, halved, left
+from meshes import WORLD, grid, halved, interval, left
 
 import dolfinx_stvem as stvem
+from dolfinx_stvem.util.checks import AccuracyWarning
 
 MEAN = stvem.Mean()
 
@@ -45,6 +47,8 @@ def test_weights_broadcast_to_the_values():
     assert slope(both, t=[1, 2, 2], weights=[1, 2]) == pytest.approx(7.5)
     assert slope(both, t=[1, 2], weights=[[1], [2]]) == pytest.approx(5)
     assert slope(both, t=1, weights=0) == slope([], t=1) == slope(MEAN, t=[]) == 0
+    assert slope(MEAN, t=[1, 2], weights=np.ma.masked_invalid([4, np.nan])) == pytest.approx(2)
+    assert slope(MEAN, t=2, weights=1e-200) / 1e-200 == pytest.approx(1)
     assert stvem.gradient(bar.u, MEAN, [], t=1) == []
     slabs = stvem.march(bar.problem, bar.V, [0, 1, 2])
     assert stvem.gradient(slabs, MEAN, [bar.source] * 2, t=2) == pytest.approx([1, 1])
@@ -70,6 +74,7 @@ def test_bad_arguments():
         ({"t": 2.5}, ValueError, "outside the computed times"),
         ({"weights": [1, 2, 3]}, ValueError, r"does not broadcast to \(2,\)"),
         ({"weights": [1, np.nan]}, ValueError, "finite"),
+        ({"weights": [[1], [2, 3]]}, ValueError, "rows differ"),
         ({"weights": 1j}, TypeError, "real numbers"),
     ]:
         with pytest.raises(error, match=words):
@@ -133,3 +138,46 @@ def test_a_probe_on_a_contact_beside_a_law_must_name_its_side():
     assert stvem.gradient(u, stvem.Probe([0.5], cells=2), [contact])[0] > 0
     with pytest.raises(ValueError, match="Name one side"):
         stvem.gradient(u, stvem.Probe([0.5]), [contact])
+
+
+@pytest.mark.ranks
+@pytest.mark.filterwarnings("error", "ignore:The temperature reaches")
+def test_a_probe_beside_a_law_is_doubted_if_the_start_has_a_parameter():
+    mesh = halved("interval", 2)
+    initial, source = (fem.Constant(mesh.background, 1.0) for _ in range(2))
+    conductivity = {1: stvem.of_temperature(np.exp), 2: 1.0}
+    problem = stvem.HeatProblem(conductivity=conductivity, initial=initial, source=source)
+    u = stvem.solve(problem, stvem.SlabSpace(mesh, 1), [0, 0.1])
+    stvem.gradient(u, stvem.Probe([0.5]), [source], t=0.1)
+    stvem.gradient(u, stvem.Probe([0.5], cells=1), [initial], t=0.1)
+    with pytest.warns(AccuracyWarning, match="Name one side"):
+        stvem.gradient(u, stvem.Probe([0.5]), [initial], t=0.1)
+
+
+def test_equal_capacities_are_refused_if_their_border_moves_with_the_mesh():
+    meshes = [interval(0, 1, n).with_cell_tags(lambda x: 1 + (x[0] > 0.499)) for n in (2, 51)]
+    capacity = fem.Constant(meshes[0].background, 2.0)
+    spaces = [stvem.SlabSpace(mesh, 1) for mesh in meshes]
+    u = stvem.solve(stvem.HeatProblem(capacity={1: capacity, 2: 2.0}), spaces, [0, 1, 2])
+    with pytest.raises(ValueError, match="Solve on one mesh"):
+        stvem.gradient(u, MEAN, [capacity], t=2)
+
+
+@pytest.mark.ranks
+@pytest.mark.filterwarnings("error")
+def test_a_feature_that_a_zero_amplitude_hides_is_resolved_or_warned_of():
+    V = stvem.SlabSpace(mesh := grid(1, 2), 1, scheme="tensor")
+    amplitude, t = (fem.Constant(mesh.background, 0.0) for _ in range(2))
+    x = ufl.SpatialCoordinate(mesh.background)[0]
+    spot, pulse = (ufl.exp(-(((s - 0.31) / 0.01) ** 2)) / (0.01 * np.pi**0.5) for s in (x, t))
+
+    def slope(**data):
+        u = stvem.solve(stvem.HeatProblem(**data), V, [0, 1])
+        return stvem.gradient(u, MEAN, [amplitude], t=1)[0]
+
+    assert slope(source=stvem.from_ufl(amplitude * spot)) == pytest.approx(1, rel=1e-3)
+    assert slope(source=stvem.from_ufl(1 + amplitude * x)) == pytest.approx(0.5)
+    with pytest.warns(AccuracyWarning, match="source has a narrow spot"):
+        slope(source=stvem.from_ufl(1 + amplitude * spot))
+    with pytest.warns(AccuracyWarning, match="coefficient has a narrow spot or pulse"):
+        slope(bcs=[stvem.RobinBC(stvem.from_ufl(amplitude * pulse, time=t), 1.0, left)])

@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx_stvem.analysis.adjoint.hidden_parameters import refuse_hidden
 from dolfinx_stvem.analysis.adjoint.objective import Objective
 from dolfinx_stvem.assembly.equations import Iterate
+from dolfinx_stvem.physics.data import Computed
 from dolfinx_stvem.physics.parameters import Sensitivities, inputs_of
 from dolfinx_stvem.physics.parameters.checksums import Checksums
 from dolfinx_stvem.physics.problem import ProblemData
@@ -20,6 +21,8 @@ from dolfinx_stvem.solution.quantities.means import PointValue
 from dolfinx_stvem.solution.quantities.values import reader_of
 from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.space.moments import Joint
+from dolfinx_stvem.util.arrays import Ints
+from dolfinx_stvem.util.checks import AccuracyWarning, warn
 from dolfinx_stvem.util.parallel import extremes, on_any_rank, reduce
 
 #: A solution leaves less than this share of the heat that flows out of balance.
@@ -36,6 +39,17 @@ _CHANGED = (
 _HOLD_FIXED = (
     " This concerns the result that is the problem's initial, which depends on a parameter. To "
     "hold it fixed, pass its to_function() as the initial."
+)
+
+_AT_A_CONTACT = (
+    "{} lies between two materials at a Contact, and one has a law for its conductivity. Their "
+    "mean has no gradient. Name one side with Probe(point, cells=...)."
+)
+
+_BETWEEN_MATERIALS = (
+    "{} lies between two materials, and weights them by a typical value of a law for the "
+    "conductivity. The gradient holds that value fixed, so it may be off by a share of the jump "
+    "between the two sides. Name one side with Probe(point, cells=...)."
 )
 
 
@@ -56,10 +70,7 @@ def check_run(objective: Objective, total: Sensitivities, later: ProblemData | N
     if first.run.resumed:
         for item in inputs_of(first.problem.initial):
             total.refuse(item, "the run has not read it, since it was given a start")
-    for slab in {slab.conditions: slab for slab in slabs}.values():
-        for quantity in objective.quantities:
-            if isinstance(quantity, Probe):
-                _check_probe(slab, quantity)
+    _check_probes(objective, total)
     means = np.concatenate([first.before.field[:, 0], last.unknowns.field[:, 0, 0]])
     low, high = map(float, extremes(first.comm, means))
     knots = np.unique([slab.interval for slab in slabs])
@@ -79,22 +90,39 @@ def check_solution(slab: SlabResult, iterate: Iterate) -> None:
         )
 
 
-def _check_probe(slab: SlabResult, probe: Probe) -> None:
-    """Refuse a probe that weights the two sides of a contact by the typical value of a law.
+def _check_probes(objective: Objective, total: Sensitivities) -> None:
+    """Warn of a probe that weights two materials by the typical value of a law, or refuse it.
 
-    That value follows the temperatures that the solve has started from, and has no derivative here.
+    That value follows the temperatures at which a space was first used, and is held fixed. Its
+    effect is in proportion to the jump between the materials, which is large at a contact.
     """
-    materials, space = slab.medium.materials, slab.space
-    if not (materials and materials.potentials):
-        return
-    cells, facets = cast(PointValue, reader_of(slab, probe)).cells, space.mesh.facets
-    joints = space.moments.joints[facets.of_cells.take(cells).values]
-    low, high = extremes(slab.comm, materials.potential_of_cells[cells] * 1.0)
-    if low < high and on_any_rank(slab.comm, joints >= Joint.LOOSE):
-        raise ValueError(
-            f"{probe} lies between two materials at a Contact, and one has a law for its "
-            "conductivity. Their mean has no gradient. Name one side with Probe(point, cells=...)."
-        )
+    first = objective.slabs[0]
+    initial = first.problem.initial
+    start_depends = isinstance(initial, Computed) or total.uses(*inputs_of(initial))
+    start_depends = first.steady or (start_depends and not first.run.resumed)
+    for slab in {slab.conditions: slab for slab in reversed(objective.slabs)}.values():
+        for probe, at_start in zip(objective.quantities, objective.start_weights, strict=True):
+            if not (isinstance(probe, Probe) and slab.medium.materials):
+                continue
+            cells = cast(PointValue, reader_of(slab, probe)).cells
+            laws = slab.medium.materials.potential_of_cells.copy()
+            if _differ(slab, laws[cells]) and _touch_a_contact(slab, cells):
+                raise ValueError(_AT_A_CONTACT.format(probe))
+            if slab is first and at_start and not slab.steady:  # later, these laws have their means
+                for position, region in enumerate(slab.medium.conduction):
+                    laws[region.cells] = -2 - position
+            if (start_depends or slab is not first) and _differ(slab, laws[cells]):
+                warn(_BETWEEN_MATERIALS.format(probe), AccuracyWarning)
+
+
+def _differ(slab: SlabResult, labels: Ints) -> bool:
+    low, high = extremes(slab.comm, labels * 1.0)
+    return bool(low < high)
+
+
+def _touch_a_contact(slab: SlabResult, cells: Ints) -> bool:
+    facets = slab.space.mesh.facets.of_cells.take(cells).values
+    return on_any_rank(slab.comm, slab.space.moments.joints[facets] >= Joint.LOOSE)
 
 
 def _why_incomplete(slabs: Sequence[SlabResult]) -> str:

@@ -14,6 +14,7 @@ from dolfinx_stvem.analysis.adjoint.checks import check_run, check_solution
 from dolfinx_stvem.analysis.adjoint.march import BackwardMarch
 from dolfinx_stvem.analysis.adjoint.objective import Objective
 from dolfinx_stvem.analysis.adjoint.slab import SlabAdjoint
+from dolfinx_stvem.analysis.adjoint.zero_amplitudes import warn_of_hidden_features
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.assembly.sensitivities import SlabWeights, add_slab, add_start
 from dolfinx_stvem.materials.capacity.weights import add_density_weights
@@ -46,7 +47,10 @@ def derivatives(objective: Objective, parameters: Sequence[Any]) -> list[Floats]
     end = None
     for run in (objective, *earlier):
         end = _add_run(run, end, total)
-    return total.derivatives()
+    results = total.derivatives()
+    for run in (objective, *earlier):
+        warn_of_hidden_features(run.slabs, total)
+    return results
 
 
 def _earlier_runs(objective: Objective) -> Iterator[Objective]:

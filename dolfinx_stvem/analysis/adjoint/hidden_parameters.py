@@ -43,7 +43,7 @@ def refuse_hidden(
     middles = (knots[:-1] + knots[1:]) / 2 if len(knots) > 1 else knots
     times = middles[np.unique(np.linspace(0, len(middles) - 1, _TIMES).round().astype(int))]
     readings: list[tuple[str, Fingerprint]] = []
-    for item, ids, on_facets in _places(problem, mesh):
+    for item, ids, on_facets in places_of_inputs(problem, mesh):
         if datum := _as_callable(item, mesh, temperatures):
             varies_in_space = isinstance(item, Datum) or (isinstance(item, Law) and item.timed)
             part = ids if varies_in_space else ids[:1], (datum,)
@@ -65,7 +65,7 @@ def refuse_hidden(
                     )
 
 
-def _places(problem: ProblemData, mesh: MeshData) -> Iterator[tuple[Input, Ints, bool]]:
+def places_of_inputs(problem: ProblemData, mesh: MeshData) -> Iterator[tuple[Input, Ints, bool]]:
     """Yield each input, the regions on which it is read, and whether those are facets."""
     selected = condition_facets(problem.conditions, mesh)
     for condition, facets in zip(problem.conditions, selected, strict=True):

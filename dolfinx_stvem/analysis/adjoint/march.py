@@ -69,7 +69,8 @@ class BackwardMarch:
         with stage("data"):
             problem = rediscretise(slabs[0].problem, conditions)
         of_newton = Options({}, data.options.prefix)  # the adjoint is linear
-        settings = Settings(data.solver, data.options, of_newton, conditions.degree)
+        options = data.options.without_absolute_tolerance()
+        settings = Settings(data.solver, options, of_newton, conditions.degree)
         steps = np.array([slab.adjoint_data.step if not slab.steady else 1.0 for slab in slabs])
         return stack.enter_context(SlabSolver(problem, settings, steps))
 

@@ -39,7 +39,7 @@ class Objective:
         by_space, at_start, _ = sort_times(solution, times)
         # At the start, temperatures are those of the state before the first slab.
         of_state = np.array([not isinstance(quantity, Power) for quantity in quantities], bool)
-        self._start_weights = weights[at_start].sum(axis=0) * of_state
+        self.start_weights = weights[at_start].sum(axis=0) * of_state
         weights = weights.copy()
         weights[at_start] *= ~of_state
         self.slabs = solution.slabs[: find_slabs(solution.times, times)[0].max(initial=0) + 1]
@@ -68,7 +68,7 @@ class Objective:
     def add_start_derivative(self, total: StateWeights) -> None:
         """Add the derivative by the state before the first slab, with the slabs held fixed."""
         state = self.slabs[0].before
-        for quantity, weight in zip(self.quantities, self._start_weights, strict=True):
+        for quantity, weight in zip(self.quantities, self.start_weights, strict=True):
             if weight:
                 reader = cast(TemperatureReader, reader_of(state, quantity))
                 reader.add_state_derivative(state, weight, total)

@@ -12,7 +12,7 @@ from dolfinx_stvem.materials.medium import Medium
 from dolfinx_stvem.physics.parameters import Sensitivities
 from dolfinx_stvem.quadrature.transposes.coefficient import CoefficientWeights
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
-from dolfinx_stvem.util.parallel import Comm, on_any_rank
+from dolfinx_stvem.util.parallel import Comm, on_any_rank, reduce
 
 #: Two capacities that differ by no more than this share are the same.
 _SAME = 1e-11
@@ -75,11 +75,21 @@ def add_point_weights(material: Material, weights: Floats, total: Sensitivities)
     total.add_steady(*material.given_capacity, weights)
 
 
-def refuse_change_of_mesh(medium: Medium, comm: Comm, total: Sensitivities) -> None:
-    """Refuse a capacity that varies in space, as each mesh integrates it in its own way."""
+def refuse_change_of_mesh(
+    earlier: Medium, medium: Medium, comm: Comm, total: Sensitivities
+) -> None:
+    """Refuse a capacity that the media of two meshes integrate each in its own way.
+
+    That is one that varies within cells, or whose material has another volume on each mesh.
+    """
+    integrals = {data: earlier.cell_capacities[ids].sum() for ids, data in earlier.capacity.parts}
     for ids, data in medium.capacity.parts:
-        if total.uses(*data) and on_any_rank(comm, medium.capacity.can_vary[ids]):
-            total.refuse(data[0], _RESCALED)
+        if total.uses(*data):
+            own = medium.cell_capacities[ids].sum()
+            before, after = reduce(comm, [integrals.get(data, 0.0), own])
+            varies = on_any_rank(comm, medium.capacity.can_vary[ids])
+            if varies or abs(after - before) > _SAME * after:
+                total.refuse(data[0], _RESCALED)
 
 
 def capacity_has_parameters(material: Material, total: Sensitivities) -> bool:

@@ -55,12 +55,15 @@ class Sensitivities:
 
     Attributes:
         parameters: The parameters.
+        resolved_at_zero: The data whose rules have been refined for their derivative, wherever
+            they vanish with their parameters.
     """
 
     def __init__(
         self, problems: Sequence[ProblemData], parameters: Sequence[Any], comm: Comm
     ) -> None:
         self.parameters: list[Parameter] = list(parameters)
+        self.resolved_at_zero: set[Datum] = set()
         self._comm = comm
         self._keys = _checked_keys(self.parameters, comm)
         self._totals = {
@@ -91,11 +94,13 @@ class Sensitivities:
                 return True
         return False
 
+    def held_by(self, item: Input) -> list[Parameter]:
+        """List the constants and functions of an input that are parameters."""
+        return list(filter(self._is_parameter, parameters_of(item)))
+
     def refuse(self, item: Input, reason: str) -> None:
         """Raise an error if an input holds a parameter, given a clause with cause and remedy."""
-        if keys := [
-            self._key_of[given] for given in parameters_of(item) if self._is_parameter(given)
-        ]:
+        if keys := [self._key_of[given] for given in self.held_by(item)]:
             names = " or ".join(map(self._describe, dict.fromkeys(keys)))
             raise ValueError(f"gradient has no derivative by {names} in {item.name}: {reason}.")
 

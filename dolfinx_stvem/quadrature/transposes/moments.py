@@ -106,6 +106,7 @@ def _with_rules_for_zeros(
         has_zeros = reduce(mesh.comm, [not values_of(parameter).all() for parameter in given])
         if has_zeros.any():
             parts.append((np.unique(ids), data))
+            total.resolved_at_zero.add(datum)
             zeros += compress(given, has_zeros)
     if not parts:
         return projection
