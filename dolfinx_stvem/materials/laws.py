@@ -169,6 +169,13 @@ class Materials:
                 largest = np.abs(factors - 1).max(initial=0)
                 material.rescaled_by += float(reduce(self._space.mesh.comm, largest, MPI.MAX))
 
+    def law_numbers(self) -> Ints:
+        """Number the law of each cell's conductivity, with -1 where it has none."""
+        numbers = self.potential_of_cells.copy()
+        for number, region in enumerate(self.conduction, len(self.potentials)):
+            numbers[region.cells] = number
+        return numbers
+
     def magnitude(self) -> float:
         """Return the largest :attr:`Curve.magnitude` of any law. This is collective."""
         largest = max((curve.magnitude for curve in self._curves), default=0.0)

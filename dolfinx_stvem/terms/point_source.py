@@ -12,7 +12,6 @@ import numpy as np
 from dolfinx_stvem.element.batching import apply, transposed
 from dolfinx_stvem.element.polynomials import legendre, legendre_ends
 from dolfinx_stvem.materials.fields import Fields
-from dolfinx_stvem.materials.laws import Materials
 from dolfinx_stvem.mesh.bodies import spread_to_neighbours
 from dolfinx_stvem.physics.parameters import Sensitivities
 from dolfinx_stvem.physics.problem import ProblemData
@@ -125,7 +124,7 @@ class _PointsOnSlab(SlabTerm):
         sources, located, joined = self._term.sources, self._located, self._joined
         space, batches = self._space, self._batches
         if (materials := batches.medium.materials) and located.lies_between(
-            _law_numbers(materials)
+            materials.law_numbers()
         ):
             raise ValueError(_BETWEEN_LAWS)
         signals = [signal for source in sources for signal in source]
@@ -258,14 +257,6 @@ class _PointLoad(Residual):
             (batch, apply(transposed(batch.projection), batch.place.take(table, batch.field)))
             for batch in self._batches
         ]
-
-
-def _law_numbers(materials: Materials) -> Ints:
-    """Number the law of each cell's conductivity, with -1 where it has none."""
-    numbers = materials.potential_of_cells.copy()
-    for number, region in enumerate(materials.conduction, len(materials.potentials)):
-        numbers[region.cells] = number
-    return numbers
 
 
 def _oscillation(path: Path, degree: int) -> float:

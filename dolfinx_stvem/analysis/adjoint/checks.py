@@ -101,21 +101,23 @@ def _check_probes(objective: Objective, total: Sensitivities) -> None:
     start_depends = isinstance(initial, Computed) or total.uses(*inputs_of(initial))
     start_depends = first.steady or (start_depends and not first.run.resumed)
     for slab in {slab.conditions: slab for slab in reversed(objective.slabs)}.values():
+        materials = slab.medium.materials
         for probe, at_start in zip(objective.quantities, objective.start_weights, strict=True):
-            if not (isinstance(probe, Probe) and slab.medium.materials):
+            if not (isinstance(probe, Probe) and materials):
                 continue
             cells = cast(PointValue, reader_of(slab, probe)).cells
-            laws = slab.medium.materials.potential_of_cells.copy()
+            laws = materials.potential_of_cells
             if _differ(slab, laws[cells]) and _touch_a_contact(slab, cells):
                 raise ValueError(_AT_A_CONTACT.format(probe))
-            if slab is first and at_start and not slab.steady:  # later, these laws have their means
-                for position, region in enumerate(slab.medium.conduction):
-                    laws[region.cells] = -2 - position
+            # A law without a potential has a typical value only at the start, and later its mean.
+            if slab is first and at_start and not slab.steady:
+                laws = materials.law_numbers()
             if (start_depends or slab is not first) and _differ(slab, laws[cells]):
                 warn(_BETWEEN_MATERIALS.format(probe), AccuracyWarning)
 
 
 def _differ(slab: SlabResult, labels: Ints) -> bool:
+    """Tell whether the labels of all ranks together have more than one value."""
     low, high = extremes(slab.comm, labels * 1.0)
     return bool(low < high)
 

@@ -28,6 +28,7 @@ class Objective:
     Attributes:
         quantities: The quantities.
         problem: The problem of the run.
+        start_weights: The weight of each quantity in the state before the first slab.
         slabs: The slabs up to that of the last time. No later one has any effect.
     """
 

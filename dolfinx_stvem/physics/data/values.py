@@ -67,20 +67,19 @@ class ValueFormat(NamedTuple):
         return np.broadcast_to(values, (size, count))
 
     def shaped_transpose(self, weights: Floats, size: int) -> Floats:
-        """Apply the transpose of :meth:`shaped` to weights ``(m, k, N)``, for ``size`` components.
+        """Turn weights ``(m, k, N)`` of :meth:`shaped` into those of ``size`` given components.
 
-        A matrix must stay symmetric, so the weights of its entries are made so.
+        A problem has only scalars and conductivities. A matrix must stay symmetric, so the weights
+        of its entries are made so.
         """
+        if self.kind is not Kind.DEFINITE:
+            return weights
         count, components, points = weights.shape
-        if self.kind is Kind.DEFINITE:
-            dim = round(components**0.5)
-            matrices = weights.reshape(count, dim, dim, points)
-            if size == 1:
-                return np.einsum("miin->mn", matrices)[:, None]
-            return (matrices + matrices.swapaxes(1, 2)).reshape(weights.shape) / 2
+        dim = round(components**0.5)
+        matrices = weights.reshape(count, dim, dim, points)
         if size == 1:
-            return weights.sum(axis=1, keepdims=True)
-        return np.pad(weights, [(0, 0), (0, size - components), (0, 0)])
+            return np.einsum("miin->mn", matrices)[:, None]
+        return (matrices + matrices.swapaxes(1, 2)).reshape(weights.shape) / 2
 
     def checked(self, values: Floats, x: Floats | None, times: Sequence[float] | None) -> Floats:
         """Return the values, or raise an error that gives the first wrong one and its place."""
