@@ -227,6 +227,13 @@ def test_the_adjoint_goes_on_through_the_result_that_a_run_starts_from(physics, 
     check_order(solve, parameters)
 
 
+def test_a_mean_on_facets_whose_unknowns_are_not_the_temperature():
+    """Within a material with Kirchhoff's potential, it takes the traces of the cells."""
+    problem, parameters = two_materials(conductivity=lambda p: of_temperature(np.exp))
+    solve = partial(stvem.solve, problem, tensor(), [0, 0.1], petsc_options=IN_FULL)
+    check_order(solve, parameters, [Mean(facets=5)], t=0.07)
+
+
 def test_the_limit_of_the_temperature_ahead_of_a_steep_front():
     mesh = halved("interval", 6)
     p = Parameters(mesh.background)

@@ -113,6 +113,14 @@ def test_a_film_whose_function_has_changed_is_refused(of_temperature):
         stvem.gradient(u, MEAN, [bar.source], t=1)
 
 
+def test_a_conductivity_whose_function_has_changed_is_refused():
+    bar, level = Bar(), [1.0]
+    u = stvem.solve(replace(bar.problem, conductivity=lambda x: level[0]), bar.V, [0, 1])
+    level[0] = 1.1
+    with pytest.raises(ValueError, match="conductivity or the capacity has changed"):
+        stvem.gradient(u, MEAN, [bar.source], t=1)
+
+
 def test_an_earlier_result_must_be_unchanged_only_if_it_has_a_parameter():
     bar = Bar()
     later = fem.Constant(bar.V.mesh.background, 1.0)
@@ -152,6 +160,15 @@ def test_a_probe_beside_a_law_is_doubted_if_the_start_has_a_parameter():
     stvem.gradient(u, stvem.Probe([0.5], cells=1), [initial], t=0.1)
     with pytest.warns(AccuracyWarning, match="Name one side"):
         stvem.gradient(u, stvem.Probe([0.5]), [initial], t=0.1)
+
+
+def test_a_capacity_that_varies_within_cells_is_refused_if_the_mesh_changes():
+    bar = Bar()
+    bar.initial.interpolate(lambda x: 1 + x[0])
+    spaces = [bar.V, stvem.SlabSpace(grid(1, 4), 1)]
+    u = stvem.solve(replace(bar.problem, capacity=bar.initial), spaces, [0, 1, 2])
+    with pytest.raises(ValueError, match=r"'warmth', in capacity: .* Solve on one mesh"):
+        stvem.gradient(u, MEAN, [bar.initial], t=2)
 
 
 def test_equal_capacities_are_refused_if_their_border_moves_with_the_mesh():

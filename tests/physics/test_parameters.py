@@ -92,6 +92,13 @@ def test_a_function_on_another_mesh_has_its_derivative(mesh, comm):
     np.testing.assert_array_equal(f.x.array, derivatives[0])  # the ghosts have their owners' sums
 
 
+def test_a_piola_mapped_function_on_distorted_cells_is_refused(mesh):
+    p = Parameters(bent("quadrilateral", 3, 1, lambda x: 1.4 * wavy(x) - 0.2))
+    f = p.function(("RTCF", 1))
+    with pytest.raises(ValueError, match="Use a Lagrange element"):
+        pull_back(from_ufl(f[0]), p, mesh)
+
+
 @pytest.mark.ranks
 def test_what_has_no_derivative_is_refused_by_name(mesh):
     p = Parameters(mesh.background)
