@@ -64,12 +64,15 @@ class LinearMethod:
         self._changing = [i for i, term in enumerate(problem.terms) if not term.constant_in_time]
         self._has_fixed = on_any_rank(problem.space.mesh.comm, problem.conditions.fixed)
         self._last: _LinearSystem | None = None
+        #: Whether the planned steps come back to a length, as those of a duty cycle do.
+        self._steps_return = np.count_nonzero(np.diff(steps)) >= len(np.unique(steps))
 
     def solve(self, equations: SlabEquations) -> Converged:
         changing = [equations.terms[i] for i in self._changing]
         if changing and not all(term.constant_in_slab for term in changing):
             return self._solve_by_iteration(equations)
-        system = self._system(equations.context, changing, equations.context.span.checked)
+        keep = self._steps_return or equations.context.span.checked
+        system = self._system(equations.context, changing, keep)
         solver = system.solver
         right = equations.right_hand_side()
         if self._has_fixed:

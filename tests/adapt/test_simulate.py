@@ -14,6 +14,7 @@ import dolfinx_stvem as stvem
 from dolfinx_stvem import DirichletBC, HeatProblem, Maximum, Mean, NeumannBC, Power, Probe
 from dolfinx_stvem.adapt.quantities import budget, runs
 from dolfinx_stvem.adapt.quantities.knots import evened, first_knots, halved
+from dolfinx_stvem.solver.condensed import CondensedSolver
 from dolfinx_stvem.solver.errors import NewtonFailure
 from dolfinx_stvem.util.checks import AccuracyWarning
 from dolfinx_stvem.util.facade import unwrap
@@ -63,7 +64,7 @@ def test_the_choices_do_not_depend_on_the_ranks():
 @pytest.mark.serial
 def test_a_fine_mesh_is_merged_and_a_coarse_one_is_split():
     problem = HeatProblem(source=1.0, bcs=COLD)
-    for n, accuracy, low, high in (40, 1e-3, 16, 64), (2, 1e-6, 8, 400):
+    for n, accuracy, low, high in (40, 1e-3, 16, 64), (1, 1e-6, 4, 400):
         u = stvem.simulate(problem, square(n), accuracy={Mean(): accuracy})
         assert low <= u.space.mesh.num_cells_global <= high
         assert abs(u.value(Mean()) - 0.03514425374) < accuracy
@@ -120,6 +121,24 @@ def test_a_train_of_pulses_gets_graded_knots_and_equal_steps_are_preferred():
     graded = np.array([0, 1, 2, 4, 8, 64.0])
     assert evened(graded, 1).tolist() == graded.tolist()
     assert evened(graded, 4).tolist() == [*range(9), 64]
+
+
+@pytest.mark.serial
+def test_the_steps_of_a_duty_cycle_share_their_factorisations(monkeypatch):
+    steps = []
+    assemble = CondensedSolver.assemble
+
+    def counting(solver, condensation, inverse_step):
+        steps.append(inverse_step)
+        assemble(solver, condensation, inverse_step)
+
+    monkeypatch.setattr(CondensedSolver, "assemble", counting)
+    power = stvem.of_time([0, 0.01], [1.0, 0.0], kind="step", period=0.1)
+    u = stvem.simulate(
+        HeatProblem(source=power), rod(), np.linspace(0, 3, 31), accuracy={Mean(): 1e-6}
+    )
+    assert len(u.slabs) >= 60 and len(steps) < 30
+    assert u.value(Mean(), 3) == pytest.approx(0.3, abs=1e-12)
 
 
 @pytest.mark.ranks

@@ -17,7 +17,7 @@ from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 _GRADING = 4
 
 #: Two steps are equal if their logarithms differ by less than this.
-_SAME_LEVEL = 1e-9
+_SAME_LEVEL = 1e-6
 
 
 def tables_of(problem: ProblemData) -> list[TimeTable]:
@@ -89,6 +89,14 @@ def evened(knots: Floats, cost: float) -> Floats:
         chosen = np.arange(len(starts)).repeat(counts) == row
         knots = halved(knots, chosen * int(whole[side, row]))
     return knots
+
+
+def shared_lengths(knots: Floats) -> Floats:
+    """Return the steps, with one length for all that differ by round-off alone."""
+    steps, positions = np.unique(np.diff(knots), return_inverse=True)
+    slack = np.minimum(4 * np.spacing(np.abs(knots).max()), _SAME_LEVEL * steps)
+    new = np.diff(steps, prepend=-np.inf) > slack
+    return steps[new][np.cumsum(new) - 1][positions]
 
 
 def _can_halve(t0: float, t1: float) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_stvem.adapt.iterations import Stop
 from dolfinx_stvem.adapt.quantities.budget import Clock
-from dolfinx_stvem.adapt.quantities.knots import within
+from dolfinx_stvem.adapt.quantities.knots import shared_lengths, within
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.solution.steady_state import SteadyState
@@ -17,7 +17,6 @@ from dolfinx_stvem.solver.errors import ConvergenceError, NewtonFailure
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.slab_solver import SlabSolver, SolvedSlab
 from dolfinx_stvem.space.slab_space import SlabSpace
-from dolfinx_stvem.space.times import step_lengths
 from dolfinx_stvem.stepping.integrator import Step, TimeIntegrator
 from dolfinx_stvem.stepping.loop import Controller, time_loop
 from dolfinx_stvem.stepping.start import InitialDatum
@@ -98,7 +97,7 @@ class _Cutting(Controller):
         self._space = V
         self._stops = np.zeros(0) if stops is None else stops
         self._planned = self._knots = knots
-        self._lengths = step_lengths(knots)
+        self._lengths = shared_lengths(knots)
 
     def propose(self, integrator: TimeIntegrator) -> Step:
         integrator.enter(self._space, self._lengths)
@@ -127,5 +126,5 @@ class _Cutting(Controller):
         if not cuts or step.length <= _SMALLEST_SHARE * planned:
             return False
         self._knots = np.union1d(self._knots, cuts)
-        self._lengths = step_lengths(self._knots)
+        self._lengths = shared_lengths(self._knots)
         return True
