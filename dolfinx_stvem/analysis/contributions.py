@@ -25,8 +25,8 @@ from dolfinx_stvem.util.parallel import reduce
 #: No terms are taken to decay more slowly than this.
 SLOWEST = 0.8
 
-#: One more degree in time is taken to leave this share of the error of a step.
-_DECAY_IN_TIME = 0.5
+#: Where no decay is measured, as in time, one more degree is taken to leave this share of an error.
+_UNKNOWN_DECAY = 0.5
 
 
 class Contributions(NamedTuple):
@@ -49,6 +49,27 @@ class Contributions(NamedTuple):
     total: float
     saturation: float
     unseen: float
+
+    def explaining(self, error: float, slabs: list[SlabResult]) -> "Contributions":
+        """Add what the contributions lack of half an error that is known. This is collective.
+
+        They lack it if the highest terms vanish by symmetry. The largest cells and the longest
+        steps of the solution's ``slabs`` are then the likeliest causes.
+        """
+        lacking = error / 2 - self.total
+        if not lacking > 0:
+            return self
+        mesh = slabs[0].space.mesh
+        of_cells = mesh.cells.measures * (mesh.diameters / mesh.size) ** 4
+        of_slabs = np.array([slab.t1 - slab.t0 for slab in slabs]) ** 2
+        parts = 1 if slabs[0].steady else 2
+        total = self.total + lacking
+        return self._replace(
+            cells=self.cells + lacking / parts * of_cells / reduce(mesh.comm, of_cells.sum()),
+            slabs=self.slabs + lacking / parts * of_slabs / (of_slabs.sum() or 1),
+            total=total,
+            saturation=(self.saturation * self.total + _UNKNOWN_DECAY * lacking) / total,
+        )
 
 
 def contributions(
@@ -102,7 +123,7 @@ def contributions(
     of_slabs[:] = reduce(comm, of_slabs)
     of_the_mesh, remaining, missed = reduce(comm, [of_cells.sum(), of_cells @ decay, unseen.sum()])
     total = of_the_mesh + of_slabs.sum()
-    saturation = (remaining + _DECAY_IN_TIME * of_slabs.sum()) / total if total else 0.0
+    saturation = (remaining + _UNKNOWN_DECAY * of_slabs.sum()) / total if total else 0.0
     decay[unseen > of_cells] = SLOWEST
     return Contributions(of_cells + unseen, of_slabs, decay, total + missed, saturation, missed)
 

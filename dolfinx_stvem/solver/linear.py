@@ -65,7 +65,7 @@ class LinearMethod:
         self._has_fixed = on_any_rank(problem.space.mesh.comm, problem.conditions.fixed)
         self._last: _LinearSystem | None = None
         #: Whether the planned steps come back to a length, as those of a duty cycle do.
-        self._steps_return = np.count_nonzero(np.diff(steps)) >= len(np.unique(steps))
+        self._steps_return = bool(np.count_nonzero(np.diff(steps)) >= len(np.unique(steps)))
 
     def solve(self, equations: SlabEquations) -> Converged:
         changing = [equations.terms[i] for i in self._changing]

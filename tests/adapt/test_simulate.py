@@ -151,6 +151,27 @@ def test_a_probe_on_a_point_source_is_infinite_and_the_others_are_served():
     assert errors[:2] == [np.inf] * 2 and errors[2] < 1e-3 and u.stopped_by == "limit"
 
 
+@pytest.mark.ranks
+def test_a_point_source_on_a_wall_makes_the_maximum_of_that_wall_alone_infinite():
+    source = stvem.PointSource(1.0, (0, 0.55))
+    problem = HeatProblem(bcs=[stvem.RobinBC(1.0, 0.0)], point_sources=[source])
+    walls = Maximum(facets=at(0)), Maximum(facets=at(1))
+    with pytest.warns(AccuracyWarning, match="is infinite"):
+        u = stvem.simulate(problem, square(2), accuracy=dict.fromkeys(walls, 1.0))
+    assert u.error(walls[0]) == np.inf and u.error(walls[1]) < 1
+
+
+@pytest.mark.serial
+def test_a_cell_whose_highest_terms_vanish_by_symmetry_is_refined():
+    source = stvem.of_time([0, 0.1, 0.3], [1.0, 5.0, 0.0], kind="step")
+    u = stvem.simulate(
+        HeatProblem(source=source, bcs=COLD), rod(3), [0, 0.4], accuracy={Mean(): 1e-6}
+    )
+    rates = (np.pi * np.arange(1, 400, 2)) ** 2
+    rises = 8 * (1 - np.exp(-np.outer([0.4, 0.3, 0.1], rates))) / rates**2
+    assert_honest(u, Mean(), 0.4, [1, 4, -5] @ rises.sum(axis=1), 1e-6)
+
+
 @pytest.mark.serial
 def test_a_power_that_diverges_has_an_infinite_error():
     problem = HeatProblem(bcs=[DirichletBC(1.0, at(0)), DirichletBC(0.0, at(0, 1))])

@@ -13,7 +13,7 @@ from dolfinx_stvem.adapt.quantities.knots import shared_lengths, within
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.solution.steady_state import SteadyState
-from dolfinx_stvem.solver.errors import ConvergenceError, NewtonFailure
+from dolfinx_stvem.solver.errors import ConvergenceError, NewtonFailure, OutOfRange
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.slab_solver import SlabSolver, SolvedSlab
 from dolfinx_stvem.space.slab_space import SlabSpace
@@ -112,8 +112,14 @@ class _Cutting(Controller):
         return not (rough and self._cut(step, min(p.jump for p in rough)))
 
     def failed(self, step: Step, error: ConvergenceError) -> None:
-        if not (isinstance(error, NewtonFailure) and self._cut(step)):
+        if not isinstance(error, NewtonFailure):
             raise error
+        if not self._cut(step):
+            cause = f"even on a slab of the length {step.length:.2g}, {error.cause}"
+            hint = "Check that the temperature does not run away, and make the laws smoother"
+            raise type(error)(
+                cause, error.hint if isinstance(error, OutOfRange) else hint
+            ) from error.__cause__
 
     def explain(self, t: float, error: ConvergenceError) -> str:
         return f"At t = {t:g}, {error}."

@@ -88,7 +88,8 @@ class Targets:
                 known += abs(weights[index]) * differences[index] * shares
             objective = Objective(records[1], self.quantities, self.times, weights)
             march = BackwardMarch(objective, _FEW_DIGITS, enriched.solver)
-            return contributions(slabs, march, records[0].slabs[0].before, known)
+            parts = contributions(slabs, march, records[0].slabs[0].before, known)
+            return parts.explaining(float(np.vdot(np.abs(weights), differences)), slabs)
 
         attainable = np.maximum(self._accuracies, _SOLVER_ERROR * np.abs(values[1]).max(axis=0))
         accuracies = np.where(self._counted, attainable, np.inf)
