@@ -240,6 +240,7 @@ def _marked(mesh: MeshData, marker: Marker, facets: Ints) -> Bools:
             place = regions.centroids[facets[np.argmax(partial)]]
             raise ValueError(
                 f"where: {describe([marker])} covers only a part of the merged facet at {place}. "
-                "Tag that part, and pass the facet_tags when you make the polytopal mesh."
+                "Tag that part, and pass the facet_tags when you make the polytopal mesh. With "
+                "simulate, it is enough to list a quantity with this marker in the accuracy."
             )
     return hits == pieces.counts
