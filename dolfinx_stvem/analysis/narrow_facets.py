@@ -53,7 +53,7 @@ class NarrowFacets:
 
     def _excess(self, problem: DiscreteProblem, function: SlabVector, field: Floats) -> Floats:
         """Return the heat that a function takes in through each side, less that of its field."""
-        space, cells = problem.space, self._cells
+        space = problem.space
         diffusion = next(term for term in problem.terms if isinstance(term, Diffusion))
         means = np.append(space.moments.constant, False)
         flows = np.zeros(len(space.mesh.facets.signs))
@@ -62,8 +62,9 @@ class NarrowFacets:
             chosen = means[batch.place.dofs]
             sides = np.broadcast_to(batch.place.sides, chosen.shape)[chosen]
             np.add.at(flows, sides, rows[..., batch.num_interior :][chosen])
+        cells, of_sides = np.unique(self._cells, return_inverse=True)
         gradients = space.basis.gradient(field[cells, 0], cells)
-        fluxes = problem.medium.conductivity.multiply(gradients, cells)
+        fluxes = problem.medium.conductivity.multiply(gradients, cells)[of_sides]
         return flows[self._sides] - np.einsum("nia,nia->n", fluxes, self._outward)
 
 
