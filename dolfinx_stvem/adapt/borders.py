@@ -87,14 +87,18 @@ def forest_with_borders(
     forest = as_forest(mesh)
     forest = replace(forest, marks=replace(marks, labels=forest.marks.labels))
     borders = _tagged_borders(problem, forest, selected)
-    return forest, borders | _jumps(problem, mesh) if varying else borders
+    if varying:
+        borders |= _jumps(problem, mesh)
+    return forest, borders
 
 
 def _selectors(quantity: Quantity) -> tuple[Selector, ...]:
     """Return the tags, names and markers of a quantity's facets."""
     if isinstance(quantity, OverRegion):
         return quantity.facets or ()
-    return quantity.where or () if isinstance(quantity, Power) else ()
+    if isinstance(quantity, Power):
+        return quantity.where or ()
+    return ()
 
 
 def _with_markers_of(
@@ -147,6 +151,7 @@ def _jumps(problem: ProblemData, mesh: MeshData) -> Bools:
     vertices = facet_vertices(shapes.map.cell)
 
     def differences(logarithms: Ints) -> Ints:
+        """Compare each side's values with those across it. A side on the boundary gives 0."""
         return np.array([abs(2 * row - sides.add(row)) for row in logarithms]) * (sides.others >= 0)
 
     jumps = np.zeros(mesh.marks.facet_codes.shape, dtype=bool)

@@ -37,7 +37,7 @@ def mesh_comm(mesh: Any) -> Comm:
 
 
 class Hierarchy:
-    """A maker of refinements of a mesh. All methods are collective.
+    """The meshes that come from a coarsest one, made on demand. All methods are collective.
 
     Args:
         problem: The problem, whose markers will select the same facets on all refinements.

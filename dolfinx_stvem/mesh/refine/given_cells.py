@@ -1,7 +1,7 @@
 """The graph of the given cells among some pieces of a forest, for clustering these cells.
 
-The graph is ordered by position. So its clusters do not depend on the order of the pieces, nor on
-the rank that holds them.
+The *given cells* are the polytopes of the user's mesh. The graph is ordered by position. So its
+clusters do not depend on the order of the pieces, nor on the rank that holds them.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from dolfinx_stvem.util.arrays import Floats, Ints, classify, dot, lengths, sort
 
 
 class GivenCells:
-    """Some pieces that make up whole given cells.
+    """Some given cells, with their neighbours and their boundary, found from all their pieces.
 
     Facets are named by their flattened positions among the facets of all these pieces.
 
@@ -83,8 +83,10 @@ class GivenCells:
         return corners.reshape(-1, corners.shape[2]).take(rows, axis=0)
 
 
-def parted(parts: Subcells, labels: Ints, polytopes: Ints, counts: Ints, axes: Floats) -> Ints:
-    """Part the given cells of each polytope into connected clusters.
+def cluster_given_cells(
+    parts: Subcells, labels: Ints, polytopes: Ints, counts: Ints, axes: Floats
+) -> Ints:
+    """Divide the given cells of each polytope into connected clusters.
 
     Args:
         parts: The pieces of some polytopes.
@@ -106,7 +108,11 @@ def parted(parts: Subcells, labels: Ints, polytopes: Ints, counts: Ints, axes: F
 
 
 def _boxes(points: Floats) -> Ints:
-    """Number the boxes of a grid that hold some points. No usual mesh has one on a border."""
+    """Return the number of the box that holds each point, in a grid of about 20 along each axis.
+
+    The grid's width and offset are irrational, so that no usual mesh has a point between two boxes,
+    where round-off would decide.
+    """
     low = points.min(axis=0)
     size = float((points.max(axis=0) - low).max()) or 1.0
     places = ((points - low) * (np.e**3 / size) + 1 / np.pi).astype(np.int64)

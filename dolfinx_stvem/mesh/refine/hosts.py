@@ -1,6 +1,6 @@
-"""The way between the pieces of a forest and the cells of the DOLFINx mesh that it was made from.
+"""The maps between the pieces of a forest and the cells of the DOLFINx mesh that it was made from.
 
-It spares the search for points when functions are read or written. All functions are collective.
+They spare the search for points when a ``Function`` is read or written. Both are collective.
 """
 
 import numpy as np

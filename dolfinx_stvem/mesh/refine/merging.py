@@ -16,7 +16,8 @@ from dolfinx_stvem.util.arrays import NO_INDICES, Bools, Floats, Ints, classify,
 from dolfinx_stvem.util.parallel import Route, fetch, first_index, reduce
 from dolfinx_stvem.util.timing import stage
 
-#: One rank clusters a block of at most about this many roots at a time.
+#: One rank clusters a block of at most about this many roots at a time, which bounds its memory.
+#: The blocks do not depend on the ranks, and no polytope reaches across two of them.
 _BLOCK = 500_000
 
 

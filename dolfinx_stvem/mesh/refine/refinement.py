@@ -15,7 +15,7 @@ from dolfinx_stvem.geometry.primitives.cells import centres_and_volumes, diamete
 from dolfinx_stvem.geometry.refinement import trees
 from dolfinx_stvem.geometry.refinement.bisection import Subcells
 from dolfinx_stvem.mesh.data import MeshData
-from dolfinx_stvem.mesh.refine.given_cells import parted
+from dolfinx_stvem.mesh.refine.given_cells import cluster_given_cells
 from dolfinx_stvem.mesh.shares.partition import ranks_by_position
 from dolfinx_stvem.mesh.support.forest import CELL_NODE, CELL_TREE, NODE, TREE, Leaves, polytopes_of
 from dolfinx_stvem.util.arrays import (
@@ -138,7 +138,9 @@ def _split(
         merged = (np.bincount(polytopes, given != given[first][polytopes]) > 0)[polytopes]
         counts = np.rint(2.0 ** (dim * times[chosen].clip(1 / dim, 1))).astype(np.int64)
         several = parts.take(chosen[merged])
-        clusters = parted(several, given[merged], polytopes[merged], counts[merged], axes)
+        clusters = cluster_given_cells(
+            several, given[merged], polytopes[merged], counts[merged], axes
+        )
         halves, parents, children = _split_cells(
             parts.take(chosen[~merged]), polytopes[~merged], counts[~merged]
         )

@@ -70,7 +70,7 @@ class Forest:
             the same trees.
         host: A DOLFINx mesh with each root inside one of its cells, if known. It owns ``comm``.
         cut: Whether the roots are boxes that stand for their simplices, each with a tree.
-        axes: The normals of the planes along which merged cells are parted, as rows. None stands
+        axes: The normals of the planes along which merged cells are divided, as rows. None stands
             for the coordinate planes.
         recent: The last backgrounds that have been made, which are kept for another use.
         fetched: The roots that this rank has fetched last. Most refinements need these again.
@@ -97,7 +97,7 @@ class Forest:
         """Return some subcells, and the shapes and the marks of their roots. This is collective."""
         roots, simplices = np.divmod(tree_of_each, self.trees_per_root)
         used, rows = np.unique(roots, return_inverse=True)
-        if on_any_rank(self.comm, not any(it.serves(self, used) for it in self.fetched)):
+        if on_any_rank(self.comm, not any(last.serves(self, used) for last in self.fetched)):
             self.fetched[:] = [_Fetched(used, self.marks, self.cut, self._fetch(used))]
         cells, shapes, marks = self.fetched[0].roots
         return Subcells.at(cells, rows * self.trees_per_root + simplices, nodes), shapes, marks
