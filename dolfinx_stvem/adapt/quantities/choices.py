@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfinx_stvem.adapt.marking import HIGHEST_DEGREE, MOST_SPLITS, SMOOTH_DECAY, dorfler
 from dolfinx_stvem.analysis.contributions import Contributions
+from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.parallel import reduce
@@ -17,6 +18,9 @@ _IF_ROUGH = 0.5
 _BEST_DECAY = 0.1
 
 _MOST_HALVINGS = 4
+
+#: A split leaves no neighbour more than so many levels larger than the parts.
+_STEEPEST = 4
 
 #: Setting up a space takes about as long as so many factorisations.
 _SETUP = 2
@@ -71,6 +75,7 @@ class Choices:
         reduction: float,
         hp: bool,
     ) -> None:
+        self._mesh = space.mesh
         self._comm = comm = space.mesh.comm
         self._dim = dim = space.mesh.dim
         p = space.degrees
@@ -115,7 +120,21 @@ class Choices:
         )
         of_cells, halvings = (c.count_marked(flags) for c, flags in zip(both, marked, strict=True))
         raised = self._raises & (of_cells > 0)
-        return Marks((of_cells - raised) / self._dim, raised, halvings)
+        return Marks(_graded(self._mesh, (of_cells - raised) / self._dim), raised, halvings)
+
+
+def _graded(mesh: MeshData, splits: Floats) -> Floats:
+    """Split the far larger neighbours of the cells that are split too. This is collective.
+
+    A large cell insulates a small one beside it at any degree, and shows no error itself.
+    """
+    sides, levels = mesh.facets.of_cells, np.log2(mesh.diameters)
+    for _ in range(MOST_SPLITS):
+        of_parts = np.where(splits > 0, levels - splits, np.inf)
+        smallest = mesh.facets.on_both_sides(of_parts).min(axis=1)
+        needed = levels - sides.reduce(np.minimum, smallest[sides.values]) - _STEEPEST
+        splits = np.maximum(splits, np.minimum(np.round(needed), MOST_SPLITS))
+    return splits
 
 
 class _Columns(NamedTuple):

@@ -87,7 +87,9 @@ def evened(knots: Floats, cost: float) -> Floats:
         if not prices[side, row] < cost:
             break
         chosen = np.arange(len(starts)).repeat(counts) == row
-        knots = halved(knots, chosen * int(whole[side, row]))
+        knots, before = halved(knots, chosen * int(whole[side, row])), knots
+        if len(knots) == len(before):  # round-off allows no more
+            break
     return knots
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_stvem.adapt.quantities.runs import OpenRun
 from dolfinx_stvem.analysis.adjoint.march import BackwardMarch
-from dolfinx_stvem.analysis.adjoint.objective import Objective
+from dolfinx_stvem.analysis.adjoint.spread import ObjectiveWithMeans
 from dolfinx_stvem.analysis.contributions import Contributions, contributions
 from dolfinx_stvem.analysis.quantity_errors import QuantityErrors
 from dolfinx_stvem.analysis.rival_extremes import Rivals
@@ -84,9 +84,13 @@ class Targets:
         def split(weights: Floats) -> Contributions:
             slabs = records[1].slabs
             known = np.zeros(slabs[0].space.mesh.num_cells)
+            of_means: dict[float, Floats] = {}
             for index, (_, shares) in rivals.items():
                 known += abs(weights[index]) * differences[index] * shares
-            objective = Objective(records[1], self.quantities, self.times, weights)
+                # The cause of a rival's error may lie in other cells, which only an adjoint finds.
+                t = self.times.item(index[0])
+                of_means[t] = of_means.get(t, 0) + weights[index] * shares
+            objective = ObjectiveWithMeans(records[1], self.quantities, self.times, weights, of_means)
             march = BackwardMarch(objective, _FEW_DIGITS, enriched.solver)
             parts = contributions(slabs, march, records[0].slabs[0].before, known)
             return parts.explaining(float(np.vdot(np.abs(weights), differences)), slabs)
