@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_stvem.analysis.adjoint.march import BackwardMarch
+from dolfinx_stvem.analysis.adjoint.slab import SlabAdjoint
 from dolfinx_stvem.analysis.narrow_facets import NarrowFacets
 from dolfinx_stvem.element.polynomials import exponents, legendre_ends
 from dolfinx_stvem.element.vem.forms import upwind_derivative
@@ -20,7 +21,7 @@ from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.space.transfer import transfer
 from dolfinx_stvem.util.arrays import Bools, Floats, dot
-from dolfinx_stvem.util.parallel import reduce
+from dolfinx_stvem.util.parallel import on_any_rank, reduce
 
 #: No terms are taken to decay more slowly than this.
 SLOWEST = 0.8
@@ -110,6 +111,7 @@ def contributions(
             of_storage, in_time = _of_storage(slab, z, highest)
             in_space += of_storage
             of_slabs[i] = volumes @ in_time
+            unseen += volumes * _of_layers(adjoint)
         # Even if Kirchhoff's potential has no error, a polynomial misses some of its temperature.
         field = slab.unknowns.field
         of_the_output = np.abs(_inner(field * highest, adjoint.weights.field))
@@ -147,6 +149,27 @@ def _of_diffusion(slab: SlabResult, z: Floats, modes: Bools, of_gradients: Bools
     )
     fluxes = slab.medium.conductivity.means[:, None] @ of_u
     return slab.duration * np.abs(np.einsum("njia,njia->n", fluxes, of_z))
+
+
+def _of_layers(adjoint: SlabAdjoint) -> Floats:
+    """Weight the heat that a cell fails to take up in a layer far thinner than itself, per volume.
+
+    A cell conducts into itself as if its layer were as thick as a polynomial needs, at any degree.
+    The layer shows in the misfit ``Π^N u - Π* u``, of which only the first follows the facets.
+    """
+    slab, z = adjoint.result, adjoint.function
+    space, cells = slab.space, np.arange(len(z.cells))
+    depths = np.sqrt(slab.medium.diffusivities * slab.duration)
+    shortfalls = (space.mesh.diameters / (space.degrees + 2) ** 2 / depths - 1).clip(0)
+    if not on_any_rank(slab.comm, shortfalls):
+        return shortfalls
+    misfits = (
+        slab.potential - adjoint.iterate.unknowns.cells,
+        adjoint.problem.batches.field(z) - z.cells,
+    )
+    of_u, of_z = (space.basis.gradient(misfit, cells) for misfit in misfits)
+    fluxes = slab.medium.conductivity.means[:, None] @ of_u
+    return shortfalls * slab.duration * np.abs(np.einsum("njia,njia->n", fluxes, of_z))
 
 
 def _of_storage(slab: SlabResult, z: Floats, highest: Bools) -> tuple[Floats, Floats]:

@@ -20,7 +20,7 @@ _BEST_DECAY = 0.1
 _MOST_HALVINGS = 4
 
 #: A split leaves no neighbour more than so many levels larger than the parts.
-_STEEPEST = 4
+_STEEPEST = 3
 
 #: Setting up a space takes about as long as so many factorisations.
 _SETUP = 2

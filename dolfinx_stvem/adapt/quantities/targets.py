@@ -90,7 +90,9 @@ class Targets:
                 # The cause of a rival's error may lie in other cells, which only an adjoint finds.
                 t = self.times.item(index[0])
                 of_means[t] = of_means.get(t, 0) + weights[index] * shares
-            objective = ObjectiveWithMeans(records[1], self.quantities, self.times, weights, of_means)
+            objective = ObjectiveWithMeans(
+                records[1], self.quantities, self.times, weights, of_means
+            )
             march = BackwardMarch(objective, _FEW_DIGITS, enriched.solver)
             parts = contributions(slabs, march, records[0].slabs[0].before, known)
             return parts.explaining(float(np.vdot(np.abs(weights), differences)), slabs)
