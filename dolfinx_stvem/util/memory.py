@@ -37,6 +37,10 @@ class Limit(NamedTuple):
     held: float
 
 
+class MemoryShortage(MemoryError):
+    """Some work cannot fit. All ranks raise this together, unlike a failed allocation."""
+
+
 def memory_shortage(comm: Comm, needed: float) -> str:
     """Say which limit is exceeded most if each rank takes some more bytes, or return ``""``.
 
@@ -72,7 +76,7 @@ def require_memory(comm: Comm, needed: float, work: str, remedies: str) -> None:
         remedies: What would need less, as a list that can follow the word "Try".
     """
     if shortage := memory_shortage(comm, needed):
-        raise MemoryError(
+        raise MemoryShortage(
             f"{work} would need at least {shortage}. Try {remedies}. More ranks help if they run "
             "on more machines, or if the limit is that of a process."
         )

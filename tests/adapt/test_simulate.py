@@ -18,6 +18,7 @@ from dolfinx_stvem.solver.condensed import CondensedSolver
 from dolfinx_stvem.solver.errors import NewtonFailure
 from dolfinx_stvem.util.checks import AccuracyWarning
 from dolfinx_stvem.util.facade import unwrap
+from dolfinx_stvem.util.memory import MemoryShortage
 
 COLD = [DirichletBC(0.0)]
 QUENCH = HeatProblem(initial=1.0, bcs=COLD)
@@ -194,6 +195,33 @@ def test_a_budget_ends_with_a_warning_and_an_honest_error(reason, monkeypatch):
         u = stvem.simulate(QUENCH, rod(), [0, 0.01], accuracy={Mean(): 1e-8}, max_seconds=1000)
     assert u.stopped_by == reason
     assert_honest(u, Mean(), 0.01, quenched(0, np.inf, np.array([0.04])), 0.1)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("kind", [MemoryShortage, MemoryError])
+def test_only_a_lack_of_memory_that_all_ranks_know_of_leaves_the_last_result(kind, monkeypatch):
+    solve = runs.TimeIntegrator.solve
+
+    def failing(integrator, step):
+        if integrator.space.mesh.num_cells_global > 4:
+            raise kind("It does not fit.")
+        return solve(integrator, step)
+
+    monkeypatch.setattr(runs.TimeIntegrator, "solve", failing)
+    fatal = kind is MemoryError and WORLD.size > 1
+    with pytest.raises(kind) if fatal else pytest.warns(AccuracyWarning, match="does not fit"):
+        u = stvem.simulate(QUENCH, rod(), [0, 0.01], accuracy={Mean(): 1e-4})
+        assert u.stopped_by == "memory" and len(u.history) == 1
+
+
+@pytest.mark.serial
+def test_a_quantity_of_infinite_accuracy_gets_an_error_and_no_refinement():
+    alone, both = (
+        stvem.simulate(QUENCH, rod(), [0, 0.01], accuracy={Probe(0.1): 0.01, **more})
+        for more in ({}, {Mean(): np.inf})
+    )
+    assert both.num_dofs == alone.num_dofs
+    assert_honest(both, Mean(), 0.01, quenched(0, np.inf, np.array([0.04])), 0.01)
 
 
 @pytest.mark.serial

@@ -22,6 +22,7 @@ from dolfinx_stvem.space.slab_space import SlabSpace
 from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.log import log
+from dolfinx_stvem.util.memory import MemoryShortage
 from dolfinx_stvem.util.parallel import fetch
 
 #: The degree in space at the start, and the degree in time.
@@ -106,6 +107,8 @@ class QuantityEstimator(RunEstimator[QuantityAssessment]):
         try:
             return self._assessment(proposal.plan, before.errors)
         except MemoryError as error:
+            if before.plan[0].space.mesh.comm.size > 1 and not isinstance(error, MemoryShortage):
+                raise  # the other ranks may know nothing of it
             raise Stop("memory", str(error)) from None
         except ConvergenceError as error:
             raise Stop("limit", f"A solve on a finer mesh has failed. {error}") from None
