@@ -164,7 +164,7 @@ def without_accuracy_warnings() -> Iterator[None]:
 
 
 def give_accuracy_warnings(result: Solution | SteadyState, but: Collection[str] = ()) -> None:
-    """Give the warnings about accuracy that hold for a result, but for those with some keys."""
+    """Give the warnings about accuracy of a result, except those with a key in ``but``."""
     warned = set(but)
     for slab in slabs_of(result):
         warn_once(slab.warnings, warned)

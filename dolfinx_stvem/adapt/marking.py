@@ -28,6 +28,7 @@ HIGHEST_DEGREE = {1: 10, 2: 6, 3: 4}
 #: So many cells cost less than the fixed part of a new mesh, and are added without much need.
 _CHEAP_CELLS = 64
 
+#: A cell is split at most so often in one refinement, which is what a ``Hierarchy`` can do.
 MOST_SPLITS = 3
 
 #: So many thresholds are tried for a coarsening, each half the last.

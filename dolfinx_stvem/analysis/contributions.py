@@ -4,7 +4,7 @@ The error of a Galerkin method in a quantity is the bilinear form of two errors:
 solution and that of the adjoint. Here the terms of the highest degree in an enriched solution and
 in its adjoint stand for the errors of one degree less. Those in space give the contribution of a
 cell, and those in time give that of a slab. Only the storage and the diffusion are counted, since
-all other terms have a lower order.
+all other terms have a lower order. The manual's page on the error of a quantity has the formulas.
 """
 
 from typing import NamedTuple
@@ -23,8 +23,8 @@ from dolfinx_stvem.space.transfer import transfer
 from dolfinx_stvem.util.arrays import Bools, Floats, dot
 from dolfinx_stvem.util.parallel import on_any_rank, reduce
 
-#: No terms are taken to decay more slowly than this.
-SLOWEST = 0.8
+#: No error is taken to decay more slowly than by this factor, which bounds its geometric series.
+SLOWEST_DECAY = 0.8
 
 #: Where no decay is measured, as in time, one more degree is taken to leave this share of an error.
 _UNKNOWN_DECAY = 0.5
@@ -41,7 +41,7 @@ class Contributions(NamedTuple):
         total: The sum of all contributions.
         saturation: The share of the total that is expected to remain with one degree more.
         unseen: The part of the total that no degree shows, since it comes from details of the
-            conductivity or of the shape that are finer than the cells.
+            conductivity or of the shape, or from layers, that are far finer than the cells.
     """
 
     cells: Floats
@@ -52,10 +52,10 @@ class Contributions(NamedTuple):
     unseen: float
 
     def explaining(self, error: float, slabs: list[SlabResult]) -> "Contributions":
-        """Add what the contributions lack of half an error that is known. This is collective.
+        """Raise the total to at least half of a known error. This is collective.
 
-        They lack it if the highest terms vanish by symmetry. The largest cells and the longest
-        steps of the solution's ``slabs`` are then the likeliest causes.
+        The total falls short if the highest terms vanish by symmetry. The rest goes to the largest
+        cells and the longest steps of the solution's ``slabs``, which are the likeliest causes.
         """
         lacking = error / 2 - self.total
         if not lacking > 0:
@@ -120,13 +120,13 @@ def contributions(
         add(_of_the_start(start, slabs[0].before, march.weights), slabs[0].before.field[:, None])
 
     unseen += np.abs(crowding)
-    decay = np.minimum(_ratio(*terms), SLOWEST)
+    decay = np.minimum(_ratio(*terms), SLOWEST_DECAY)
     of_cells = np.maximum(of_cells, known) / (1 - decay)  # with the terms beyond the highest
     of_slabs[:] = reduce(comm, of_slabs)
     of_the_mesh, remaining, missed = reduce(comm, [of_cells.sum(), of_cells @ decay, unseen.sum()])
     total = of_the_mesh + of_slabs.sum()
     saturation = (remaining + _UNKNOWN_DECAY * of_slabs.sum()) / total if total else 0.0
-    decay[unseen > of_cells] = SLOWEST
+    decay[unseen > of_cells] = SLOWEST_DECAY
     return Contributions(of_cells + unseen, of_slabs, decay, total + missed, saturation, missed)
 
 
@@ -138,15 +138,24 @@ def _of_the_start(plain: Snapshot, enriched: Snapshot, weights: StateWeights) ->
 
 
 def _of_diffusion(slab: SlabResult, z: Floats, modes: Bools, of_gradients: Bools) -> Floats:
-    """Multiply the flux and the adjoint's gradient of some modes, per volume.
+    """Integrate the flux times the adjoint's gradient over each element, per volume.
 
-    Only the modes ``of_gradients`` of both count.
+    Args:
+        slab: The enriched solution on a slab.
+        z: The coefficients of its adjoint.
+        modes: The modes of both functions that count.
+        of_gradients: The modes of their gradients that count.
     """
     cells = np.arange(len(z))
     of_u, of_z = (
         slab.space.basis.gradient(table * modes, cells) * of_gradients[:, None]
         for table in (slab.potential, z)
     )
+    return _energy_product(slab, of_u, of_z)
+
+
+def _energy_product(slab: SlabResult, of_u: Floats, of_z: Floats) -> Floats:
+    """Return the size of the integral of ``κ ∇u · ∇z`` per volume, given the two gradients."""
     fluxes = slab.medium.conductivity.means[:, None] @ of_u
     return slab.duration * np.abs(np.einsum("njia,njia->n", fluxes, of_z))
 
@@ -168,8 +177,7 @@ def _of_layers(adjoint: SlabAdjoint) -> Floats:
         adjoint.problem.batches.field(z) - z.cells,
     )
     of_u, of_z = (space.basis.gradient(misfit, cells) for misfit in misfits)
-    fluxes = slab.medium.conductivity.means[:, None] @ of_u
-    return shortfalls * slab.duration * np.abs(np.einsum("njia,njia->n", fluxes, of_z))
+    return shortfalls * _energy_product(slab, of_u, of_z)
 
 
 def _of_storage(slab: SlabResult, z: Floats, highest: Bools) -> tuple[Floats, Floats]:
@@ -199,5 +207,5 @@ def _heat(source: SlabResult | Snapshot, star: Floats) -> Floats:
 
 
 def _ratio(a: Floats, b: Floats) -> Floats:
-    """Divide, with 0 where the divisor is."""
+    """Return ``a / b``, or 0 where ``b`` is 0."""
     return np.divide(a, b, out=np.zeros(len(a)), where=b > 0)

@@ -8,7 +8,7 @@ two estimates, each the rest of a geometric series. They rarely fail together, a
 - Further iterations would change it by its last change times the powers of the factor by which the
   error has just fallen. This covers two degrees that agree by chance, or that miss the same.
 
-Details of the conductivity or of the shape within the cells change neither, and are added too.
+Details that are far finer than the cells change neither. Their contributions are added too.
 """
 
 from __future__ import annotations
@@ -18,13 +18,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.analysis.contributions import SLOWEST, Contributions
+from dolfinx_stvem.analysis.contributions import SLOWEST_DECAY, Contributions
 from dolfinx_stvem.util.arrays import Floats, Ints
 
 #: It keeps a quotient of two zeros finite.
 _TINY = 1e-100
 
-#: A value whose say is below this share of the largest one is not worth its derivative.
+#: A value whose weight is below this share of the largest one is not worth its derivative.
 _NEGLIGIBLE = 1e-3
 
 
@@ -36,8 +36,10 @@ class QuantityErrors(NamedTuple):
         enriched: The values of the enriched solution.
         estimates: The estimates of the absolute errors of the ``values``.
         ratios: For each quantity, the largest ratio of an estimate to the accuracy.
-        records: For each quantity, the last such ratio that has halved the record before it.
-        stalls: The iterations since then that have not even halved the ratio of the one before.
+        baselines: For each quantity, the ratio from which progress is measured. A ratio becomes
+            the baseline if it is at most 1, or at most half of the last baseline.
+        stalls: For each quantity, the iterations since its baseline that have not halved the ratio
+            of the iteration before.
         contributions: The contributions to a weighted mean of the errors over their accuracies.
     """
 
@@ -45,7 +47,7 @@ class QuantityErrors(NamedTuple):
     enriched: Floats
     estimates: Floats
     ratios: Floats
-    records: Floats
+    baselines: Floats
     stalls: Ints
     contributions: Contributions
 
@@ -64,8 +66,8 @@ class QuantityErrors(NamedTuple):
         Args:
             values: The values of the solution.
             enriched: The values of the enriched solution.
-            differences: The sizes of their differences, or more where an extreme has rivals.
-            accuracies: The error that each value may have. It is infinite for those without a say.
+            differences: The sizes of their differences, or more for a less certain value.
+            accuracies: The error that each value may have. It is infinite if it does not count.
             split: A function that splits the error of a sum, given the weights of the values.
             before: The errors of the iteration before, if there is one.
         """
@@ -78,14 +80,16 @@ class QuantityErrors(NamedTuple):
             reductions = differences.max(axis=0) / (earlier + _TINY)
 
         # With the signs of the errors in the weights, the errors of two values cannot cancel.
-        shares = _shares((differences + changes * _rest(reductions) + _TINY) / accuracies)
+        shares = _shares((differences + changes * _geometric_tail(reductions) + _TINY) / accuracies)
         weights = np.where(enriched < values, -1, 1) * shares / accuracies
         parts = split(weights)
         if before is not None:
             # A difference may have fallen by chance, but not the sum of the contributions' sizes.
             reductions = np.maximum(reductions, parts.total / (before.contributions.total + _TINY))
             reductions *= min(parts.saturation / (before.contributions.saturation + _TINY), 1)
-        of_the_enriched = differences * _rest(parts.saturation) + changes * _rest(reductions)
+        of_the_enriched = differences * _geometric_tail(
+            parts.saturation
+        ) + changes * _geometric_tail(reductions)
         unseen = parts.unseen * np.where(accuracies < np.inf, accuracies, 0)
         estimates = differences + of_the_enriched + unseen
         ratios = (estimates / accuracies).max(axis=0)
@@ -93,16 +97,16 @@ class QuantityErrors(NamedTuple):
             return cls(
                 values, enriched, estimates, ratios, ratios, np.zeros(len(ratios), int), parts
             )
-        behind = (ratios > before.records / 2) & (ratios > 1)
+        behind = (ratios > before.baselines / 2) & (ratios > 1)
         stalls = behind * (before.stalls + (ratios > before.ratios / 2))
-        records = np.where(behind, before.records, ratios)
-        return cls(values, enriched, estimates, ratios, records, stalls, parts)
+        baselines = np.where(behind, before.baselines, ratios)
+        return cls(values, enriched, estimates, ratios, baselines, stalls, parts)
 
 
 def _shares(ratios: Floats) -> Floats:
-    """Return the say of each value in a refinement, given the ratio of its error to its accuracy.
+    """Return each value's share in the objective, given the ratio of its error to its accuracy.
 
-    All quantities that miss their accuracy have the same, so that none has to wait for another.
+    All quantities that miss their accuracy get equal shares, so that all are refined for at once.
     """
     of_quantities = np.minimum(ratios.max(axis=0) / (min(float(ratios.max()), 1.0) or 1.0), 1)
     shares = of_quantities * ratios / (ratios.sum(axis=0) + _TINY**2)
@@ -110,7 +114,7 @@ def _shares(ratios: Floats) -> Floats:
     return shares / (shares.sum() or 1)
 
 
-def _rest(ratios: Floats | float) -> Floats:
-    """Sum all positive powers of some ratios."""
-    ratios = np.minimum(ratios, SLOWEST)
+def _geometric_tail(ratios: Floats | float) -> Floats:
+    """Return ``r + r**2 + ...`` for each ratio ``r``, which is first limited to a decay."""
+    ratios = np.minimum(ratios, SLOWEST_DECAY)
     return ratios / (1 - ratios)

@@ -25,18 +25,20 @@ from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import Comm, agreed_limit, collective
 from dolfinx_stvem.util.progress import shows_progress
 
-#: The first mesh has so many polytopes for each dimension.
+#: The first mesh has at least so many polytopes for each dimension, if the user's has as many.
 _FIRST_CELLS = 8
 
-#: The integrals over so many pieces cost as much as one more polytope. So the first mesh has one
-#: for each such number of pieces, but no more than the second number for this reason.
-_PIECES_IN_A_CELL, _MOST_FIRST_CELLS = 700, 200
+#: The integrals over so many pieces cost as much as one more polytope, so larger ones save little.
+_PIECES_IN_A_CELL = 700
+
+#: However many the pieces, the first mesh aims at no more polytopes than this.
+_MOST_FIRST_CELLS = 200
 
 #: A quantity whose error has not halved in so many iterations has not been seen to converge.
-_STALLS = 3
+_STALLS_TO_DIVERGE = 3
 
-#: These warnings tell of cells and steps that are too coarse, which the errors allow for.
-_COVERED = ("overshoot",)
+#: The keys of warnings that are not given, since the mesh is coarse on purpose far from a quantity.
+_DROPPED_WARNINGS = ("overshoot",)
 
 _OBSTACLES = {
     "max_seconds": "More iterations would take longer than max_seconds.",
@@ -130,7 +132,7 @@ def simulate(
     result, errors = iterations.latest.result, _errors(targets, iterations.latest)
     if stopped_by == "tolerance" and any(errors[q] > accuracy[q] for q in accuracy):
         stopped_by = "limit"
-    give_accuracy_warnings(result, but=_COVERED)
+    give_accuracy_warnings(result, but=_DROPPED_WARNINGS)
     if stopped_by != "tolerance":
         obstacle = iterations.obstacle or _OBSTACLES[stopped_by]
         warn(_shortfall(targets, accuracy, errors, obstacle), AccuracyWarning)
@@ -175,7 +177,7 @@ def _checked_settings(options: Mapping[str, Any]) -> Settings:
 
 def _errors(targets: Targets, latest: QuantityAssessment) -> dict[Quantity, float]:
     """Return the largest error of each quantity, which is infinite if it does not converge."""
-    unbounded = targets.infinite.any(axis=0) | (latest.errors.stalls >= _STALLS)
+    unbounded = targets.infinite.any(axis=0) | (latest.errors.stalls >= _STALLS_TO_DIVERGE)
     errors = np.where(unbounded, np.inf, latest.errors.estimates.max(axis=0))
     return dict(zip(targets.quantities, errors.tolist(), strict=True))
 
@@ -205,6 +207,6 @@ def _shortfall(
         obstructed |= not infinite and errors[quantity] > accuracy[quantity]
     if not sentences:
         return f"simulate could not confirm its errors on a finer mesh. {obstacle}"
-    return " ".join(
-        ["simulate has not reached the accuracy.", *sentences, *[obstacle] * obstructed]
-    )
+    if obstructed:
+        sentences.append(obstacle)
+    return " ".join(["simulate has not reached the accuracy.", *sentences])

@@ -18,7 +18,7 @@ from dolfinx_stvem.util.facade import unwrap
 
 
 class Solution(Outputs[SolutionData]):
-    """All slabs of a run, as :func:`simulate`, :func:`solve` and :func:`solve_adaptive` give."""
+    """All slabs of a run of :func:`simulate`, :func:`solve` or :func:`solve_adaptive`."""
 
     def __init__(
         self,

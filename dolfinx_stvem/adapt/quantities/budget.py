@@ -5,7 +5,6 @@ from time import perf_counter
 
 from mpi4py import MPI
 
-from dolfinx_stvem.adapt.iterations import DEFAULT_MAX_DOFS
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.memory import memory_shortage
 from dolfinx_stvem.util.parallel import Comm, reduce
@@ -17,9 +16,12 @@ _SUPERLINEAR = 1.5
 #: and for each unknown of its slabs.
 _PER_ENTRY, _PER_UNKNOWN = 3, 5
 
+#: The most unknowns of an enriched run, so that a hopeless accuracy ends where no limit is known.
+_MOST_UNKNOWNS = 100_000_000
+
 
 class Clock:
-    """The seconds since it was made. Its readings are collective, and the same on all ranks.
+    """A clock that starts when it is made. Its readings are collective, and the same on all ranks.
 
     Args:
         comm: The ranks.
@@ -40,7 +42,7 @@ class Clock:
         return self._max_seconds < math.inf and self.elapsed() > self._max_seconds
 
     def affordable_growth(self, seconds: float) -> float:
-        """Return the factor by which the work of an iteration may grow, if it has taken so long."""
+        """Return the factor on the work of an iteration of some seconds that time still allows."""
         return (max(self._max_seconds - self.elapsed(), 0) / seconds) ** (1 / _SUPERLINEAR)
 
 
@@ -49,4 +51,4 @@ def fits_into_memory(enriched: Discretisation, num_slabs: int) -> bool:
     comm = enriched.mesh.comm
     unknowns = enriched.num_dofs * num_slabs
     numbers = _PER_ENTRY * enriched.num_entries[comm.rank] + _PER_UNKNOWN * unknowns / comm.size
-    return unknowns <= 5 * DEFAULT_MAX_DOFS and not memory_shortage(comm, 8 * numbers)
+    return unknowns <= _MOST_UNKNOWNS and not memory_shortage(comm, 8 * numbers)

@@ -8,11 +8,11 @@ from dolfinx_stvem.adapt.hierarchy import Hierarchy
 from dolfinx_stvem.adapt.iterations import Assessment, Proposal, RunEstimator, Stop
 from dolfinx_stvem.adapt.planning import Entry, first_plan
 from dolfinx_stvem.adapt.quantities.budget import Clock, fits_into_memory
-from dolfinx_stvem.adapt.quantities.choices import Choices, Marks, cell_work
+from dolfinx_stvem.adapt.quantities.choices import Candidates, Choice, cell_work
 from dolfinx_stvem.adapt.quantities.knots import can_halve, evened, first_knots, halved, tables_of
 from dolfinx_stvem.adapt.quantities.runs import Runner
 from dolfinx_stvem.adapt.quantities.targets import Targets
-from dolfinx_stvem.analysis.contributions import SLOWEST
+from dolfinx_stvem.analysis.contributions import SLOWEST_DECAY
 from dolfinx_stvem.analysis.quantity_errors import QuantityErrors
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
 from dolfinx_stvem.physics.problem import ProblemData
@@ -28,23 +28,26 @@ from dolfinx_stvem.util.parallel import fetch
 #: The degree in space at the start, and the degree in time.
 _FIRST_DEGREE, _TIME_DEGREE = 1, 2
 
-#: A refinement aims at this share of the accuracy.
+#: A refinement aims at this share of the accuracy, since a near miss costs a whole iteration.
 _AIM = 0.6
 
-#: Below this share of the accuracy, an estimate counts even if it has grown.
-_AMPLE = 0.1
+#: Below this share of the accuracy, an estimate may end the iterations even if it has grown.
+_SAFE_RATIO = 0.1
 
 #: The least and the largest factor by which an iteration has more work than the one before.
 _LEAST_GROWTH, _MOST_GROWTH = 1.5, 8
 
 #: On the best meshes for the first degree in 3D, the error falls as this power of the work.
-_RATE = 4 / 3
+_CONVERGENCE_RATE = 4 / 3
 
 #: Degrees rise only while an error is so many times its accuracy. Nearer to it, splits cost less.
-_FAR = 100
+_RAISE_DEGREES_ABOVE = 100
+
+#: The iterations end if all refinements together would remove less than this share of the error.
+_LEAST_ATTAINABLE = 0.5
 
 #: If the first iteration fails, each cell is split into four, up to so many times.
-_MOST_REMEDIES = 3
+_MOST_RETRIES = 3
 
 #: The iterations end if so many have not halved the error of a quantity.
 _MOST_STALLS = 8
@@ -118,22 +121,22 @@ class QuantityEstimator(RunEstimator[QuantityAssessment]):
             raise Stop("limit", "Refinement has ceased to reduce the error.")
         V = latest.plan[0].space
         reduction = _AIM / max(latest.total, _AIM)
-        choices = Choices(
+        candidates = Candidates(
             unwrap(V),
             latest.errors.contributions,
             self._hierarchy.can_split(V.mesh),
             can_halve(_knots(latest.plan)),
             latest.refactorisation_cost,
             reduction,
-            hp=latest.total > _FAR,
+            hp=latest.total > _RAISE_DEGREES_ABOVE,
         )
-        if latest.total > 1 and choices.attainable < 1 / 2:
+        if latest.total > 1 and candidates.attainable < _LEAST_ATTAINABLE:
             raise Stop("limit", "The cells or the steps are as small as round-off allows.")
-        needed = np.clip(reduction ** (-1 / _RATE), _LEAST_GROWTH**2, _MOST_GROWTH)
+        needed = np.clip(reduction ** (-1 / _CONVERGENCE_RATE), _LEAST_GROWTH**2, _MOST_GROWTH)
         growth, reason = min(needed, self._clock.affordable_growth(latest.seconds)), "max_seconds"
         while growth >= _LEAST_GROWTH:
-            marks = choices.mark(_LEAST_GROWTH, growth)
-            plan = self._refined(latest.plan, marks, latest.refactorisation_cost)
+            choice = candidates.choose(_LEAST_GROWTH, growth)
+            plan = self._refined(latest.plan, choice, latest.refactorisation_cost)
             if fits_into_memory(unwrap(_enriched(plan[0].space)), len(plan)):
                 return Proposal(plan)
             growth, reason = growth / 2, "memory"
@@ -144,7 +147,7 @@ class QuantityEstimator(RunEstimator[QuantityAssessment]):
 
     def _first_assessment(self, plan: list[Entry]) -> QuantityAssessment:
         """Run the first iteration, on finer meshes if a nonlinear solve fails on the coarsest."""
-        for _ in range(_MOST_REMEDIES * self._problem.nonlinear):
+        for _ in range(_MOST_RETRIES * self._problem.nonlinear):
             mesh = plan[0].space.mesh
             try:
                 return self._assessment(plan, None)
@@ -153,20 +156,21 @@ class QuantityEstimator(RunEstimator[QuantityAssessment]):
                     raise
                 log(mesh.comm, "Splitting all cells after a failure. %s", error)
             splits = np.full(mesh.num_cells, 2 / mesh.dim)
-            plan = self._refined(plan, Marks(splits, splits < 0, np.zeros(len(plan), np.int64)), 0)
+            choice = Choice(splits, np.zeros(mesh.num_cells, bool), np.zeros(len(plan), np.int64))
+            plan = self._refined(plan, choice, refactorisation_cost=0)
         return self._assessment(plan, None)
 
     def _assessment(self, plan: list[Entry], before: QuantityErrors | None) -> QuantityAssessment:
-        """Solve with two degrees, and estimate the errors."""
+        """Solve on a plan and on its enriched space, and estimate the errors."""
         start = self._clock.elapsed()
         V, run = plan[0].space, self._runner.run
         # The first iteration looks for rough data, and is finished whatever the time.
         stops, clock = (self._targets.times, None) if before is None else (None, self._clock)
         with run(V, _knots(plan), clock, stops) as plain:
             result, knots = plain.result, plain.knots
-        del plain
+        del plain  # frees its solver
         with run(_enriched(V), knots, clock) as enriched:
-            if len(enriched.knots) > len(knots):
+            if len(enriched.knots) > len(knots):  # both solutions need the same slabs
                 with run(V, enriched.knots, clock) as plain:
                     result = plain.result
             errors = self._targets.errors(result, enriched, before)
@@ -180,21 +184,27 @@ class QuantityEstimator(RunEstimator[QuantityAssessment]):
             enriched.solver.refactorisation_cost,
         )
 
-    def _refined(self, plan: list[Entry], marks: Marks, refactorisation_cost: float) -> list[Entry]:
-        """Carry out a refinement."""
+    def _refined(
+        self, plan: list[Entry], choice: Choice, refactorisation_cost: float
+    ) -> list[Entry]:
+        """Return the plan that comes from another one by the chosen refinements."""
         V, knots = plan[0].space, _knots(plan)
-        degrees = unwrap(V).degrees + marks.raised
+        degrees = unwrap(V).degrees + choice.raised
         costs = cell_work(V.mesh.dim, degrees)
-        mesh, parents = self._hierarchy.changed(V.mesh, marks.splits, costs)
+        mesh, parents = self._hierarchy.changed(V.mesh, choice.splits, costs)
         if not self._targets.steady:
-            knots = evened(halved(knots, marks.halvings, self._tables), refactorisation_cost)
+            knots = evened(halved(knots, choice.halvings, self._tables), refactorisation_cost)
         return _plan(mesh, fetch(mesh.comm, degrees, parents), knots)
 
 
 def _confirms(errors: QuantityErrors, before: QuantityErrors) -> bool:
-    """Tell whether the errors have fallen. If not, they may begin to show what has been missed."""
-    fallen = errors.contributions.total <= SLOWEST * before.contributions.total
-    return bool(fallen or errors.ratios.max() <= before.ratios.max(initial=_AMPLE))
+    """Tell whether an estimate can be trusted, given that of the iteration before.
+
+    It can if it or the sum of its contributions has fallen. An estimate that has grown may have
+    begun to show a feature that the coarser mesh has missed.
+    """
+    fallen = errors.contributions.total <= SLOWEST_DECAY * before.contributions.total
+    return bool(fallen or errors.ratios.max() <= before.ratios.max(initial=_SAFE_RATIO))
 
 
 def _plan(mesh: PolytopalMesh, degrees: Ints, knots: Floats) -> list[Entry]:

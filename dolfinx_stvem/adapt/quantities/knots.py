@@ -51,7 +51,10 @@ def can_halve(knots: Floats) -> Bools:
 
 
 def halved(knots: Floats, halvings: Ints, tables: Sequence[TimeTable] = ()) -> Floats:
-    """Halve each slab some times. One with prominent edges of tables is first cut at these."""
+    """Return the knots after some halvings of each slab.
+
+    A slab that holds prominent edges of the tables is cut at these, in place of its middle.
+    """
 
     def inner_knots(t0: float, t1: float, count: int) -> list[float]:
         if count == 0 or not _can_halve(t0, t1):
@@ -61,7 +64,10 @@ def halved(knots: Floats, halvings: Ints, tables: Sequence[TimeTable] = ()) -> F
         parts = pairwise([t0, *cuts, t1])
         return cuts + [t for a, b in parts for t in inner_knots(a, b, count - 1)]
 
-    slabs = zip(knots[:-1].tolist(), knots[1:].tolist(), halvings.tolist(), strict=True)
+    some = np.flatnonzero(halvings)
+    slabs = zip(
+        knots[some].tolist(), knots[some + 1].tolist(), halvings[some].tolist(), strict=True
+    )
     return np.union1d(knots, [t for slab in slabs for t in inner_knots(*slab)])
 
 
@@ -76,11 +82,12 @@ def evened(knots: Floats, cost: float) -> Floats:
         levels = np.log2(np.diff(knots))
         starts = np.flatnonzero(np.abs(np.diff(levels, prepend=np.inf)) > _SAME_LEVEL)
         counts = np.diff(starts, append=len(levels))
-        # For each row of equal slabs, the halvings that lead to the row before it, and after it.
+        # For each row of equal slabs, the halvings that lead to the step before it, and after it.
         ahead = np.diff(levels[starts])
         halvings = np.array([np.append(0, ahead), np.append(-ahead, 0)])
         whole = np.round(halvings)
         possible = (whole > 0) & (np.abs(halvings - whole) < _SAME_LEVEL)
+        # A row between two rows of one step saves two factorisations.
         saved = 1 + (possible.all(axis=0) & (whole[0] == whole[1]))
         prices = np.where(possible, counts * (2**whole - 1) / saved, np.inf)
         side, row = np.unravel_index(prices.argmin(), prices.shape)
@@ -102,6 +109,7 @@ def shared_lengths(knots: Floats) -> Floats:
 
 
 def _can_halve(t0: float, t1: float) -> bool:
+    """Tell whether both halves of a slab would be well above round-off."""
     return t1 - t0 > 4 * shortest_step(max(abs(t0), abs(t1)))
 
 
@@ -113,7 +121,7 @@ def _graded_edges(table: TimeTable, t0: float, t1: float) -> Floats:
 
 
 def within(t0: float, t1: float, edges: Sequence[npt.ArrayLike]) -> list[float]:
-    """Sort some times, without those that leave no room for a slab in an interval."""
+    """Sort lists of times into knots within an interval, dropping those that lie too close."""
     kept = [t0]
     for t in np.sort(np.concatenate([[], *edges])).tolist():
         if _can_halve(kept[-1], t) and _can_halve(t, t1):
