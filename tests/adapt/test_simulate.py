@@ -72,12 +72,12 @@ def test_a_fine_mesh_is_merged_and_a_coarse_one_is_split():
 
 
 @pytest.mark.serial
-def test_a_spot_that_two_degrees_miss_alike_is_found_on_the_next_mesh():
+def test_a_spot_that_two_degrees_miss_alike_counts_on_the_first_mesh():
     def source(x, t):
         return np.exp(-((x[0] - 0.47) ** 2 + (x[1] - 0.53) ** 2) / 0.002**2) / (np.pi * 0.002**2)
 
     u = stvem.simulate(HeatProblem(source=source), square(8), [0, 0.01], accuracy={Maximum(): 0.15})
-    assert u.history[0].estimate < 1
+    assert u.history[0].estimate > 1
     assert_honest(u, Maximum(), 0.01, np.log(1 + 0.04 / 0.002**2) / (4 * np.pi), 0.15)
 
 

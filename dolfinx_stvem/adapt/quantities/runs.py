@@ -17,6 +17,7 @@ from dolfinx_stvem.solver.errors import ConvergenceError, NewtonFailure, OutOfRa
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.slab_solver import SlabSolver, SolvedSlab
 from dolfinx_stvem.space.slab_space import SlabSpace
+from dolfinx_stvem.stepping.growth import measure_growth
 from dolfinx_stvem.stepping.integrator import Step, TimeIntegrator
 from dolfinx_stvem.stepping.loop import Controller, time_loop
 from dolfinx_stvem.stepping.start import InitialDatum
@@ -31,6 +32,9 @@ _SMALLEST_SHARE = 2.0**-10
 
 #: With rough data, a slab may be so many times as long as its distance to the next stop.
 _GRADING = 3
+
+#: An instability may grow by e to this power in a slab. Much longer ones damp it at any degree.
+_MOST_GROWTH = 2
 
 
 class OpenRun(NamedTuple):
@@ -89,8 +93,9 @@ class Runner(NamedTuple):
 class _Cutting(Controller):
     """The slabs between some knots on one space, which are cut if they cannot serve.
 
-    That is so if Newton's method fails. It is also so if the slab ends shortly before a stop, and
-    its data are so far from a polynomial in time that two degrees would miss them alike.
+    That is so if Newton's method fails, or if two degrees would miss something alike. They do if an
+    instability grows much within the slab, and if the slab ends shortly before a stop and its data
+    are far from a polynomial in time.
     """
 
     def __init__(self, V: SlabSpace, knots: Floats, stops: Floats | None) -> None:
@@ -109,7 +114,10 @@ class _Cutting(Controller):
 
     def review(self, step: Step, solved: SolvedSlab) -> bool:
         rough = [p for p in solved.perturbations() if p.ratio == np.inf] if step.checked else []
-        return not (rough and self._cut(step, min(p.jump for p in rough)))
+        if rough and self._cut(step, min(p.jump for p in rough)):
+            return False
+        growth = measure_growth(solved)
+        return not (growth and growth.exponent > _MOST_GROWTH and self._cut(step))
 
     def failed(self, step: Step, error: ConvergenceError) -> None:
         if not isinstance(error, NewtonFailure):

@@ -10,13 +10,14 @@ from dolfinx_stvem.adapt.quantities.runs import OpenRun
 from dolfinx_stvem.analysis.adjoint.march import BackwardMarch
 from dolfinx_stvem.analysis.adjoint.spread import ObjectiveWithMeans
 from dolfinx_stvem.analysis.contributions import Contributions, contributions
+from dolfinx_stvem.analysis.hidden_peaks import HiddenPeaks
 from dolfinx_stvem.analysis.quantity_errors import QuantityErrors
 from dolfinx_stvem.analysis.rival_extremes import Rivals
 from dolfinx_stvem.analysis.unbounded import on_a_point_source
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.problem import ProblemData
-from dolfinx_stvem.physics.quantities import Maximum, Minimum, Power, Quantity
+from dolfinx_stvem.physics.quantities import Maximum, Minimum, Power, Probe, Quantity
 from dolfinx_stvem.solution.quantities.values import quantity_values
 from dolfinx_stvem.solution.result import SolutionData
 from dolfinx_stvem.solution.solution import Solution, record_of
@@ -77,7 +78,8 @@ class Targets:
             values[:, 0] = self._without_overshoots(values[:, 0], enriched.solver.problem)
         values *= self._counted
         differences = np.abs(values[1] - values[0])
-        rivals = dict(self._rivals(records, values, before))
+        hidden = HiddenPeaks(enriched.solver.problem, None if self.steady else self.times[0])
+        rivals = dict(self._rivals(records, values, hidden, before))
         for index, (excess, _) in rivals.items():
             differences[index] = max(differences[index], excess)
 
@@ -115,12 +117,25 @@ class Targets:
         )
 
     def _rivals(
-        self, records: Sequence[SolutionData], values: Floats, before: QuantityErrors | None
+        self,
+        records: Sequence[SolutionData],
+        values: Floats,
+        hidden: HiddenPeaks,
+        before: QuantityErrors | None,
     ) -> Iterator[tuple[tuple[int, int], Rivals]]:
-        """Yield the index of each value that is an extreme after the start, and its rivals."""
-        for i, j in np.argwhere(self._counted).tolist():
-            quantity = self.quantities[j]
-            if isinstance(quantity, Maximum | Minimum) and (i or self.steady):
-                states = [record.at(self.times[i]) for record in records]
-                earlier = before.estimates[i, j] if before else 0.0
-                yield (i, j), Rivals.of(quantity, states, values[:, i, j], earlier)
+        """Yield the index of each extreme or doubtful probe after the start, and its doubt."""
+        kinds = Maximum | Minimum | Probe if hidden.possible else Maximum | Minimum
+        judged = self._counted & [isinstance(quantity, kinds) for quantity in self.quantities]
+        judged[0] &= self.steady
+        for i in np.flatnonzero(judged.any(axis=1)).tolist():
+            states = [record.at(self.times[i]) for record in records]
+            peaks = hidden.at(states[1], self.times[i])
+            for j in np.flatnonzero(judged[i]).tolist():
+                match quantity := self.quantities[j]:
+                    case Maximum() | Minimum():
+                        earlier = before.estimates[i, j] if before else 0.0
+                        yield (i, j), Rivals.of(quantity, states, values[:, i, j], earlier, peaks)
+                    case Probe():
+                        doubt = Rivals.at(quantity, states[1], peaks)
+                        if doubt.excess > np.ptp(values[:, i, j]):
+                            yield (i, j), doubt
