@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_stvem.adapt.marking import HIGHEST_DEGREE, MOST_SPLITS, SMOOTH_DECAY, dorfler
-from dolfinx_stvem.analysis.contributions import Contributions
+from dolfinx_stvem.analysis.quantities.contributions import Contributions
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.util.arrays import Bools, Floats, Ints

@@ -12,8 +12,8 @@ from dolfinx_stvem.adapt.quantities.choices import Candidates, Choice, cell_work
 from dolfinx_stvem.adapt.quantities.knots import can_halve, evened, first_knots, halved, tables_of
 from dolfinx_stvem.adapt.quantities.runs import Runner
 from dolfinx_stvem.adapt.quantities.targets import Targets
-from dolfinx_stvem.analysis.contributions import SLOWEST_DECAY
-from dolfinx_stvem.analysis.quantity_errors import QuantityErrors
+from dolfinx_stvem.analysis.quantities.contributions import SLOWEST_DECAY
+from dolfinx_stvem.analysis.quantities.errors import QuantityErrors
 from dolfinx_stvem.mesh.polytopal import PolytopalMesh
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.solver.errors import ConvergenceError

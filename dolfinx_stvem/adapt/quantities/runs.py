@@ -30,7 +30,8 @@ from dolfinx_stvem.util.progress import TimeBar
 #: A slab is not cut if it is so small a share of the planned one. Its length is then not to blame.
 _SMALLEST_SHARE = 2.0**-10
 
-#: With rough data, a slab may be so many times as long as its distance to the next stop.
+#: With rough data, a slab may be so many times as long as its distance to the next stop,
+#: which is a time at which the quantities are wanted.
 _GRADING = 3
 
 #: An instability may grow by e to this power in a slab. Much longer ones damp it at any degree.
@@ -38,7 +39,7 @@ _MOST_GROWTH = 2
 
 
 class OpenRun(NamedTuple):
-    """A result, its knots, and its solver."""
+    """A result with its knots, and the solver whose factorisations its adjoint can use."""
 
     result: Solution | SteadyState
     knots: Floats
@@ -75,7 +76,7 @@ class Runner(NamedTuple):
         start = SteadyGuess(t0) if steady else InitialDatum(t0)
         integrator = TimeIntegrator(self.problem, self.settings, (t0, t1), start)
         at_rest = PseudoTransient if self.problem.nonlinear else SteadyStep
-        controller = at_rest(V) if steady else _Cutting(V, knots, stops)
+        controller = at_rest(V) if steady else _SlabsWithCuts(V, knots, stops)
         slabs = []
         with closing(time_loop(integrator, controller)) as loop:
             shown = self.shown and not steady
@@ -90,7 +91,7 @@ class Runner(NamedTuple):
             yield OpenRun(result, np.array([t0, *(slab.t1 for slab in slabs)]), integrator.solver)
 
 
-class _Cutting(Controller):
+class _SlabsWithCuts(Controller):
     """The slabs between some knots on one space, which are cut if they cannot serve.
 
     That is so if Newton's method fails, or if two degrees would miss something alike. They do if an

@@ -8,12 +8,12 @@ import numpy as np
 
 from dolfinx_stvem.adapt.quantities.runs import OpenRun
 from dolfinx_stvem.analysis.adjoint.march import BackwardMarch
-from dolfinx_stvem.analysis.adjoint.spread import ObjectiveWithMeans
-from dolfinx_stvem.analysis.contributions import Contributions, contributions
-from dolfinx_stvem.analysis.hidden_peaks import HiddenPeaks
-from dolfinx_stvem.analysis.quantity_errors import QuantityErrors
-from dolfinx_stvem.analysis.rival_extremes import Rivals
-from dolfinx_stvem.analysis.unbounded import on_a_point_source
+from dolfinx_stvem.analysis.quantities.contributions import Contributions, contributions
+from dolfinx_stvem.analysis.quantities.errors import QuantityErrors
+from dolfinx_stvem.analysis.quantities.hidden_peaks import HiddenPeaks
+from dolfinx_stvem.analysis.quantities.objective import ObjectiveWithMeans
+from dolfinx_stvem.analysis.quantities.unbounded import on_a_point_source
+from dolfinx_stvem.analysis.quantities.uncertainty import Uncertainty
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.mesh.data import MeshData
 from dolfinx_stvem.physics.problem import ProblemData
@@ -59,12 +59,13 @@ class Targets:
         self.steady = len(times) == 1
         self.quantities = list(accuracy)
         self._accuracies = np.array(list(accuracy.values()))
+        # A source that is switched off at one of the times still counts there.
         before = np.append(times[:1], times[1:] - 4 * np.spacing(np.abs(times[1:])))
         self.infinite = np.column_stack(
             [on_a_point_source(problem, mesh, quantity, before) for quantity in accuracy]
         )
         self.infinite[0] &= self.steady
-        #: Whether each value has a say. A power at the start is infinite after a sudden change.
+        #: Whether each value counts. A power at the start is infinite after a sudden change.
         self._counted = ~self.infinite
         self._counted[0] &= [self.steady or not isinstance(q, Power) for q in accuracy]
 
@@ -79,17 +80,18 @@ class Targets:
         values *= self._counted
         differences = np.abs(values[1] - values[0])
         hidden = HiddenPeaks(enriched.solver.problem, None if self.steady else self.times[0])
-        rivals = dict(self._rivals(records, values, hidden, before))
-        for index, (excess, _) in rivals.items():
+        uncertainties = dict(self._uncertainties(records, values, hidden, before))
+        for index, (excess, _) in uncertainties.items():
             differences[index] = max(differences[index], excess)
 
         def split(weights: Floats) -> Contributions:
+            """Split the error of a weighted sum of the values among the cells and the slabs."""
             slabs = records[1].slabs
             known = np.zeros(slabs[0].space.mesh.num_cells)
             of_means: dict[float, Floats] = {}
-            for index, (_, shares) in rivals.items():
+            for index, (_, shares) in uncertainties.items():
                 known += abs(weights[index]) * differences[index] * shares
-                # The cause of a rival's error may lie in other cells, which only an adjoint finds.
+                # The cause of a cell's uncertainty may lie elsewhere, which only an adjoint finds.
                 t = self.times.item(index[0])
                 of_means[t] = of_means.get(t, 0) + weights[index] * shares
             objective = ObjectiveWithMeans(
@@ -110,20 +112,20 @@ class Targets:
         jumps a little between all its cells. It has no such range, and its extremes are dropped.
         """
         low, high = problem.quadrature.diagnostics.range_of(problem.data.initial_data)
-        depth, high = reduce(problem.space.mesh.comm, [-low, high], MPI.MAX)
-        clipped = values.clip(-depth, high) if -depth <= high else 0
+        low, high = reduce(problem.space.mesh.comm, [-low, high], MPI.MAX) * [-1, 1]
+        clipped = values.clip(low, high) if low <= high else 0
         return np.where(
             [isinstance(q, Maximum | Minimum) for q in self.quantities], clipped, values
         )
 
-    def _rivals(
+    def _uncertainties(
         self,
         records: Sequence[SolutionData],
         values: Floats,
         hidden: HiddenPeaks,
         before: QuantityErrors | None,
-    ) -> Iterator[tuple[tuple[int, int], Rivals]]:
-        """Yield the index of each extreme or doubtful probe after the start, and its doubt."""
+    ) -> Iterator[tuple[tuple[int, int], Uncertainty]]:
+        """Yield the index and the uncertainty of each extreme or probe that has one."""
         kinds = Maximum | Minimum | Probe if hidden.possible else Maximum | Minimum
         judged = self._counted & [isinstance(quantity, kinds) for quantity in self.quantities]
         judged[0] &= self.steady
@@ -134,8 +136,10 @@ class Targets:
                 match quantity := self.quantities[j]:
                     case Maximum() | Minimum():
                         earlier = before.estimates[i, j] if before else 0.0
-                        yield (i, j), Rivals.of(quantity, states, values[:, i, j], earlier, peaks)
+                        extremes = values[:, i, j]
+                        found = Uncertainty.of_extreme(quantity, states, extremes, earlier, peaks)
+                        yield (i, j), found
                     case Probe():
-                        doubt = Rivals.at(quantity, states[1], peaks)
-                        if doubt.excess > np.ptp(values[:, i, j]):
-                            yield (i, j), doubt
+                        found = Uncertainty.of_probe(quantity, states[1], peaks)
+                        if found.excess > np.ptp(values[:, i, j]):
+                            yield (i, j), found

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_stvem.analysis.contributions import SLOWEST_DECAY, Contributions
+from dolfinx_stvem.analysis.quantities.contributions import SLOWEST_DECAY, Contributions
 from dolfinx_stvem.util.arrays import Floats, Ints
 
 #: It keeps a quotient of two zeros finite.

@@ -1,7 +1,8 @@
-"""The cells in which a maximum or a minimum may lie, given two solutions.
+"""The uncertainty of extremes and probes that the difference of two values does not show.
 
 The adjoint of an extreme sees only the point at which it lies now. Another cell may hide a higher
-peak, or overshoot just as much, as all cells along a quenched wall do.
+peak, or overshoot just as much, as all cells along a quenched wall do. A probe may lie in a peak
+that the polynomials of both degrees miss.
 """
 
 from collections.abc import Sequence
@@ -19,32 +20,34 @@ from dolfinx_stvem.solution.snapshot import Snapshot
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import reduce
 
-#: A cell is no rival if it falls short of both extremes by so many times their difference,
-#: and by more than the earlier error.
+#: A cell cannot hold the extreme if it falls short of both extremes by so many times their
+#: difference, and by more than the earlier error.
 _REACH = 4
 
 
-class Rivals(NamedTuple):
-    """The doubt about an extreme, if each cell's own is uncertain by its difference in two degrees.
+class Uncertainty(NamedTuple):
+    """How uncertain a value is, and which cells make it so.
 
     Attributes:
-        excess: How far the extreme may lie beyond that of the enriched solution.
-        shares: The share that each cell of this rank has in the doubt.
+        excess: How far the true value may lie from that of the enriched solution.
+        shares: The share that each cell of this rank has in that.
     """
 
     excess: float
     shares: Floats
 
     @classmethod
-    def of(
+    def of_extreme(
         cls,
         quantity: Maximum | Minimum,
         states: Sequence[Snapshot],
         extremes: Floats,
         earlier: float,
         hidden: Floats,
-    ) -> "Rivals":
-        """Compare two solutions on one mesh. This is collective.
+    ) -> "Uncertainty":
+        """Compare the extremes of two solutions in each cell of their mesh. This is collective.
+
+        The extreme of a cell is uncertain by their difference, or by its hidden peak.
 
         Args:
             quantity: The quantity.
@@ -58,19 +61,19 @@ class Rivals(NamedTuple):
         reach = max(_REACH * float(np.ptp(extremes)), earlier)
         reach += float(reduce(comm, hidden.max(initial=0), MPI.MAX))
         level = extremes.min() - reach if isinstance(quantity, Maximum) else extremes.max() + reach
-        own, better = (
+        plain, enriched = (
             cast(Extremum, reader_of(state, quantity)).of_each_cell(state, float(level))
             for state in states
         )
-        doubts = np.maximum(np.abs(better - own), hidden * (better > 0))
-        ends = [(better + sign * doubts).max(initial=0) for sign in (-1, 0, 1)]
+        margins = np.maximum(np.abs(enriched - plain), hidden * (enriched > 0))
+        ends = [(enriched + sign * margins).max(initial=0) for sign in (-1, 0, 1)]
         least, expected, most = reduce(comm, ends, MPI.MAX)
-        shares = np.clip(better + doubts - least, 0, doubts)
+        shares = np.clip(enriched + margins - least, 0, margins)
         return cls(most - expected, shares / (reduce(comm, shares.sum()) or 1))
 
     @classmethod
-    def at(cls, probe: Probe, state: Snapshot, hidden: Floats) -> "Rivals":
-        """Return the doubt about a probe, which may lie in a hidden dip or peak of its cell."""
+    def of_probe(cls, probe: Probe, state: Snapshot, hidden: Floats) -> "Uncertainty":
+        """Take the larger of the hidden dip and peak in a probe's cell. This is collective."""
         comm, cells = state.space.mesh.comm, cast(PointValue, reader_of(state, probe)).cells
         shares = np.zeros(hidden.shape[1])
         shares[cells] = hidden[:, cells].max(axis=0)

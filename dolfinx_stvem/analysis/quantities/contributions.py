@@ -13,7 +13,7 @@ import numpy as np
 
 from dolfinx_stvem.analysis.adjoint.march import BackwardMarch
 from dolfinx_stvem.analysis.adjoint.slab import SlabAdjoint
-from dolfinx_stvem.analysis.narrow_facets import NarrowFacets
+from dolfinx_stvem.analysis.quantities.narrow_facets import NarrowFacets
 from dolfinx_stvem.element.polynomials import exponents, legendre_ends
 from dolfinx_stvem.element.vem.forms import upwind_derivative
 from dolfinx_stvem.materials.state import StateWeights

@@ -1,0 +1,1 @@
+"""The errors of quantities, and their contributions, by which :func:`simulate` refines."""
