@@ -109,6 +109,6 @@ class EnergyEstimator(RunEstimator[EnergyAssessment]):
                     state = next(slabs_of(earlier)).before
                     temperatures = transfer(state.field, state.space, space)[:, 0]
                 medium = Medium(problem, quadrature, temperatures, plan[0].t0)
-                space = fitted(problem, space, medium)
+                space = fitted(problem, space, medium).space
             counts[V] = space.num_dofs
         return sum(counts[entry.space] for entry in plan)

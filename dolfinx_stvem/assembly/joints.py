@@ -21,13 +21,8 @@ from dolfinx_stvem.util.arrays import Floats, Ints
 from dolfinx_stvem.util.parallel import Halo, collective
 
 
-def fitted(problem: ProblemData, space: Discretisation, medium: Medium) -> Discretisation:
+def fitted(problem: ProblemData, space: Discretisation, medium: Medium) -> StackedSpace:
     """Return the space to solve in, which has more moments where the problem needs them."""
-    return fitted_with_stacks(problem, space, medium).space
-
-
-def fitted_with_stacks(problem: ProblemData, space: Discretisation, medium: Medium) -> StackedSpace:
-    """Return the :func:`fitted` space, and its stacks if the fitting has made them."""
     space = fit_to_shapes(space, medium, partial(_facet_conductances, problem, space))
     checked = fit_to_warps(space, medium)
     space = fit_to_conditions(problem, checked.space, medium)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 from dolfinx_stvem.assembly.conditions import Conditions
 from dolfinx_stvem.assembly.equations import SlabEquations
-from dolfinx_stvem.assembly.joints import fitted_with_stacks
+from dolfinx_stvem.assembly.joints import fitted
 from dolfinx_stvem.assembly.linearisation import Linearisation
 from dolfinx_stvem.element.vem.stack import Stack
 from dolfinx_stvem.materials.constitutive import Constitutive, FieldDerivative
@@ -244,6 +244,6 @@ def _with_conditions(
     degree: int | None,
 ) -> DiscreteProblem:
     """Fit the space to a medium and to the conditions, and add the terms on the facets."""
-    space, stacks = fitted_with_stacks(problem, quadrature.space, medium)
+    space, stacks = fitted(problem, quadrature.space, medium)
     conditions = Conditions(problem, space, medium, degree)
     return DiscreteProblem(problem, quadrature, medium, cell_terms, conditions, stacks)
