@@ -46,6 +46,11 @@ _OBSTACLES = {
     "limit": "Round-off and the tolerances of the solvers allow no more.",
 }
 
+_JUMPS = (
+    "A source, an inflow or the initial temperature jumps within some cells, and its integral "
+    "is no more accurate. Let the facets of the mesh follow the jumps, and use tags."
+)
+
 
 @overload
 def simulate(
@@ -130,11 +135,13 @@ def simulate(
     stopped_by = iterations.refine(tolerance=1.0)
 
     result, errors = iterations.latest.result, _errors(targets, iterations.latest)
+    obstacle = iterations.obstacle
     if stopped_by == "tolerance" and any(errors[q] > accuracy[q] for q in accuracy):
         stopped_by = "limit"
+        obstacle = _JUMPS if iterations.latest.errors.is_limited_by_jumps else ""
     give_accuracy_warnings(result, but=_DROPPED_WARNINGS)
     if stopped_by != "tolerance":
-        obstacle = iterations.obstacle or _OBSTACLES[stopped_by]
+        obstacle = obstacle or _OBSTACLES[stopped_by]
         warn(_shortfall(targets, accuracy, errors, obstacle), AccuracyWarning)
     if isinstance(result, SteadyState):
         return SteadyState(unwrap(result), result.space, iterations.history, stopped_by, errors)

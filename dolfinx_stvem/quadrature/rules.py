@@ -92,6 +92,7 @@ class Quadrature:
         offsets: The first element or time-like facet over each region, followed by their total.
         diagnostics: The ranges of the data, and the accuracy warnings.
         choices: The rules that the last slab has needed.
+        instant_choices: The rules that each datum has last needed in :meth:`at_time`.
         prescribed_choices: The rules to use on the next slab, in place of adapting them.
     """
 
@@ -122,6 +123,7 @@ class Quadrature:
         self.offsets = offsets_of(self.steps)
         self.diagnostics = QuadratureDiagnostics(space.mesh.comm)
         self.choices: RuleChoices = {}
+        self.instant_choices: dict[Datum, RuleChoice] = {}
         self.prescribed_choices: RuleChoices = {}
         self._adaptive = adaptive
         degree, self._time_degree = space.scheme.rule_degrees(space.all_degrees[-1], degree)
@@ -248,6 +250,7 @@ class Quadrature:
                     ids, data, self._mass_degree, again, on_steps=False
                 )
             rule, rough, choice = kept[data, 0].run(task)
+            self.instant_choices[data[0]] = choice
             result.rough_in_space[rough] = True
             result.used.append(UsedRule(data, ids, 0, 0, task.span, rule, choice))
         return result

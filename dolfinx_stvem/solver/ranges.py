@@ -14,6 +14,7 @@ import numpy as np
 from dolfinx_stvem.assembly.equations import Iterate
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.mesh.data import MeshData
+from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.solver.errors import OutOfRange, swing_hint
 from dolfinx_stvem.space.discretisation import Unknowns
 from dolfinx_stvem.terms.interface import ValidRange
@@ -45,6 +46,24 @@ def check_start(problem: DiscreteProblem, temperatures: Floats) -> None:
         share, cause = _largest_excess(mesh, valid, means, spread=0.0)
         if share > _FAILURE_SHARE:
             raise ValueError(f"At the start, {cause}. {valid.limits.hint}.")
+
+
+def can_go_on(problem: DiscreteProblem, slab: SlabResult) -> bool:
+    """Tell whether a short slab after this one would be within the ranges. This is collective.
+
+    An excess is judged against the spread of a slab's temperatures, which is less on a short one.
+    """
+    ranges = _valid_ranges(problem, steady=False)
+    if not ranges:
+        return True
+    space, unknowns = slab.space, slab.unknowns
+    at_the_end = space.jumps_in_time(unknowns.star[..., :1], 0.0)[1][:, 0]
+    on_facets = at_the_end[space.mesh.facet_cells]
+    means = _Means(at_the_end, on_facets, False, np.zeros(len(on_facets), dtype=bool))
+    given = unknowns.facets[problem.conditions.fixed & space.moments.constant]
+    low, high = extremes(slab.comm, np.append(at_the_end, given))
+    shares = [_largest_excess(space.mesh, valid, means, float(high - low))[0] for valid in ranges]
+    return max(shares) <= _FAILURE_SHARE
 
 
 def check_ranges(

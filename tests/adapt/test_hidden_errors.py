@@ -8,6 +8,7 @@ from meshes import WORLD
 
 import dolfinx_stvem as stvem
 from dolfinx_stvem import DirichletBC, HeatProblem, Maximum, Mean, Minimum, NeumannBC, Probe
+from dolfinx_stvem.util.checks import AccuracyWarning
 
 RADIUS, CENTRE = 0.003, 0.23
 
@@ -66,3 +67,33 @@ def test_a_narrow_inflow_is_resolved_for_a_loose_accuracy():
 def test_an_instability_grows_from_a_seed_far_below_the_accuracy():
     problem = HeatProblem(source=stvem.of_temperature(lambda u: u * (1 - u)), initial=1e-8)
     assert_within(problem, rod(2), [0, 20], Mean(), 1 / (1 + 1e8 * np.exp(-20)), 0.01)
+
+
+@pytest.mark.ranks
+def test_the_peak_at_a_small_heated_facet_is_found_beside_a_broad_one():
+    strip = dolfinx.mesh.create_unit_square(WORLD, 400, 10, dolfinx.mesh.CellType.quadrilateral)
+    bcs = [
+        DirichletBC(0.0, at(0, axis=1)),
+        NeumannBC(1.0, lambda x: (x[1] == 1) & (abs(x[0] - 0.9) < 0.00251), total=True),
+        NeumannBC(5.5, lambda x: (x[1] == 1) & (x[0] < 0.301)),
+    ]
+    k = np.pi * np.arange(1, 20_000)
+    inflows = np.cos(0.9 * k) * np.sinc(0.0025 * k / np.pi) + 5.5 * np.sin(0.3 * k) / k
+    peak = 2.65 + 2 * np.sum(inflows * np.cos(0.9 * k) * np.tanh(k) / k)
+    assert_within(HeatProblem(bcs=bcs), strip, None, Maximum(), peak, 0.05)
+
+
+@pytest.mark.serial
+def test_a_slab_that_cools_beyond_absolute_zero_is_graded():
+    space = stvem.RadiationBC(1.0, 0.0, at(0), absolute_zero=0.0, stefan_boltzmann=1.0)
+    problem = HeatProblem(conductivity=1e4, initial=1.0, bcs=[space])
+    assert_within(problem, rod(2), [0, 1, 2e6], Mean(), (1 + 6e6) ** (-1 / 3), 1e-4)
+
+
+@pytest.mark.parametrize("name", ["source", "initial"])
+def test_the_error_of_an_integral_over_a_jump_is_reported(name):
+    problem = HeatProblem(**{name: lambda x, *t: (x[0] < 0.4137) / 0.4137})
+    with pytest.warns(AccuracyWarning, match="jumps within some cells"):
+        u = stvem.simulate(problem, square(10), [0, 1], accuracy={Mean(): 1e-5})
+    true = abs(u.value(Mean(), 1) - 1)
+    assert u.stopped_by == "limit" and true / 3 < u.error(Mean()) < 5 * true

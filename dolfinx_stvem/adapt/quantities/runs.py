@@ -14,6 +14,7 @@ from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.solution.steady_state import SteadyState
 from dolfinx_stvem.solver.errors import ConvergenceError, NewtonFailure, OutOfRange
+from dolfinx_stvem.solver.ranges import can_go_on
 from dolfinx_stvem.solver.settings import Settings
 from dolfinx_stvem.solver.slab_solver import SlabSolver, SolvedSlab
 from dolfinx_stvem.space.slab_space import SlabSpace
@@ -94,9 +95,9 @@ class Runner(NamedTuple):
 class _SlabsWithCuts(Controller):
     """The slabs between some knots on one space, which are cut if they cannot serve.
 
-    That is so if Newton's method fails, or if two degrees would miss something alike. They do if an
-    instability grows much within the slab, and if the slab ends shortly before a stop and its data
-    are far from a polynomial in time.
+    That is so if Newton's method fails, if the slab ends beyond the range of a law, or if two
+    degrees would miss something alike. They do if an instability grows much within the slab, and
+    if the slab ends shortly before a stop and its data are far from a polynomial in time.
     """
 
     def __init__(self, V: SlabSpace, knots: Floats, stops: Floats | None) -> None:
@@ -107,6 +108,7 @@ class _SlabsWithCuts(Controller):
 
     def propose(self, integrator: TimeIntegrator) -> Step:
         integrator.enter(self._space, self._lengths)
+        self._problem = integrator.solver.problem
         i = bisect_right(self._knots, integrator.t) - 1
         t0, t1 = self._knots[i : i + 2].tolist()
         distance = (self._stops[self._stops >= t1] - t1).min(initial=np.inf)
@@ -116,6 +118,8 @@ class _SlabsWithCuts(Controller):
     def review(self, step: Step, solved: SolvedSlab) -> bool:
         rough = [p for p in solved.perturbations() if p.ratio == np.inf] if step.checked else []
         if rough and self._cut(step, min(p.jump for p in rough)):
+            return False
+        if not can_go_on(self._problem, solved.result) and self._cut(step):
             return False
         growth = measure_growth(solved)
         return not (growth and growth.exponent > _MOST_GROWTH and self._cut(step))

@@ -11,6 +11,7 @@ from dolfinx_stvem.analysis.adjoint.march import BackwardMarch
 from dolfinx_stvem.analysis.quantities.contributions import Contributions, contributions
 from dolfinx_stvem.analysis.quantities.errors import QuantityErrors
 from dolfinx_stvem.analysis.quantities.hidden_peaks import HiddenPeaks
+from dolfinx_stvem.analysis.quantities.narrow_facets import NarrowFacets
 from dolfinx_stvem.analysis.quantities.objective import ObjectiveWithMeans
 from dolfinx_stvem.analysis.quantities.unbounded import on_a_point_source
 from dolfinx_stvem.analysis.quantities.uncertainty import Uncertainty
@@ -22,6 +23,7 @@ from dolfinx_stvem.solution.quantities.values import quantity_values
 from dolfinx_stvem.solution.result import SolutionData
 from dolfinx_stvem.solution.solution import Solution, record_of
 from dolfinx_stvem.solution.steady_state import SteadyState
+from dolfinx_stvem.space.times import find_slab
 from dolfinx_stvem.util.arrays import Floats
 from dolfinx_stvem.util.parallel import reduce
 
@@ -79,8 +81,7 @@ class Targets:
             values[:, 0] = self._without_overshoots(values[:, 0], enriched.solver.problem)
         values *= self._counted
         differences = np.abs(values[1] - values[0])
-        hidden = HiddenPeaks(enriched.solver.problem, None if self.steady else self.times[0])
-        uncertainties = dict(self._uncertainties(records, values, hidden, before))
+        uncertainties = dict(self._uncertainties(records, values, enriched.solver.problem, before))
         for index, (excess, _) in uncertainties.items():
             differences[index] = max(differences[index], excess)
 
@@ -122,16 +123,23 @@ class Targets:
         self,
         records: Sequence[SolutionData],
         values: Floats,
-        hidden: HiddenPeaks,
+        problem: DiscreteProblem,
         before: QuantityErrors | None,
     ) -> Iterator[tuple[tuple[int, int], Uncertainty]]:
         """Yield the index and the uncertainty of each extreme or probe that has one."""
+        hidden = HiddenPeaks(problem, None if self.steady else self.times[0])
         kinds = Maximum | Minimum | Probe if hidden.possible else Maximum | Minimum
         judged = self._counted & [isinstance(quantity, kinds) for quantity in self.quantities]
         judged[0] &= self.steady
+        has_extremes = any(isinstance(quantity, Maximum | Minimum) for quantity in self.quantities)
+        narrow = NarrowFacets(records[1].slabs[0].space) if has_extremes else None
         for i in np.flatnonzero(judged.any(axis=1)).tolist():
             states = [record.at(self.times[i]) for record in records]
-            peaks = hidden.at(states[1], self.times[i])
+            of_heat, of_ambients = hidden.at(states[1], self.times[i])
+            peaks = of_heat + of_ambients
+            if narrow:  # at a probe, the adjoint finds their effect
+                slab = records[1].slabs[find_slab(records[1].times, self.times[i])[0]]
+                peaks += narrow.peaks(problem, slab)
             for j in np.flatnonzero(judged[i]).tolist():
                 match quantity := self.quantities[j]:
                     case Maximum() | Minimum():
@@ -140,6 +148,6 @@ class Targets:
                         found = Uncertainty.of_extreme(quantity, states, extremes, earlier, peaks)
                         yield (i, j), found
                     case Probe():
-                        found = Uncertainty.of_probe(quantity, states[1], peaks)
+                        found = Uncertainty.of_probe(quantity, states[1], of_heat)
                         if found.excess > np.ptp(values[:, i, j]):
                             yield (i, j), found

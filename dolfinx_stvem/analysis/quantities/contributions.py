@@ -13,6 +13,7 @@ import numpy as np
 
 from dolfinx_stvem.analysis.adjoint.march import BackwardMarch
 from dolfinx_stvem.analysis.adjoint.slab import SlabAdjoint
+from dolfinx_stvem.analysis.quantities.data_integrals import DataIntegrals
 from dolfinx_stvem.analysis.quantities.narrow_facets import NarrowFacets
 from dolfinx_stvem.element.polynomials import exponents, legendre_ends
 from dolfinx_stvem.element.vem.forms import upwind_derivative
@@ -41,7 +42,9 @@ class Contributions(NamedTuple):
         total: The sum of all contributions.
         saturation: The share of the total that is expected to remain with one degree more.
         unseen: The part of the total that no degree shows, since it comes from details of the
-            conductivity or of the shape, or from layers, that are far finer than the cells.
+            data or of the shape, or from layers, that are far finer than the cells.
+        of_jumps: The error from the integrals of data that jump within cells. It is not in the
+            total, since refinement hardly reduces it.
     """
 
     cells: Floats
@@ -50,6 +53,7 @@ class Contributions(NamedTuple):
     total: float
     saturation: float
     unseen: float
+    of_jumps: float
 
     def explaining(self, error: float, slabs: list[SlabResult]) -> "Contributions":
         """Raise the total to at least half of a known error. This is collective.
@@ -92,7 +96,7 @@ def contributions(
     whole = (below >= 0)[:, None]
     of_cells, of_slabs = np.zeros(len(volumes)), np.zeros(len(slabs))
     unseen, crowding = np.zeros((2, len(volumes)))
-    narrow = NarrowFacets(space)
+    narrow, integrals = NarrowFacets(space), DataIntegrals(space.mesh)
     terms = np.zeros((2, len(volumes)))
 
     def add(parts: Floats, field: Floats) -> None:
@@ -107,6 +111,7 @@ def contributions(
         if (unresolved := slab.medium.conductivity.unresolved).any():
             unseen += volumes * unresolved * _of_diffusion(slab, z, whole, whole)
         crowding += narrow.contributions(adjoint)
+        integrals.add_slab(adjoint)
         if not slab.steady:
             of_storage, in_time = _of_storage(slab, z, highest)
             in_space += of_storage
@@ -117,9 +122,11 @@ def contributions(
         of_the_output = np.abs(_inner(field * highest, adjoint.weights.field))
         add(np.maximum(volumes * in_space, of_the_output), field)
     if not slabs[0].steady:
+        integrals.add_start(adjoint)
         add(_of_the_start(start, slabs[0].before, march.weights), slabs[0].before.field[:, None])
 
-    unseen += np.abs(crowding)
+    of_spots, of_jumps = integrals.errors()
+    unseen += np.abs(crowding) + of_spots
     decay = np.minimum(_ratio(*terms), SLOWEST_DECAY)
     of_cells = np.maximum(of_cells, known) / (1 - decay)  # with the terms beyond the highest
     of_slabs[:] = reduce(comm, of_slabs)
@@ -127,7 +134,8 @@ def contributions(
     total = of_the_mesh + of_slabs.sum()
     saturation = (remaining + _UNKNOWN_DECAY * of_slabs.sum()) / total if total else 0.0
     decay[unseen > of_cells] = SLOWEST_DECAY
-    return Contributions(of_cells + unseen, of_slabs, decay, total + missed, saturation, missed)
+    total += missed
+    return Contributions(of_cells + unseen, of_slabs, decay, total, saturation, missed, of_jumps)
 
 
 def _of_the_start(plain: Snapshot, enriched: Snapshot, weights: StateWeights) -> Floats:

@@ -27,6 +27,9 @@ _TINY = 1e-100
 #: A value whose weight is below this share of the largest one is not worth its derivative.
 _NEGLIGIBLE = 1e-3
 
+#: The refinement ends once the jumps of the data cause this share of an error.
+_MOST_OF_JUMPS = 0.4
+
 
 class QuantityErrors(NamedTuple):
     """The errors of one iteration. The arrays have the shape ``(times, quantities)``.
@@ -35,7 +38,8 @@ class QuantityErrors(NamedTuple):
         values: The values of the solution.
         enriched: The values of the enriched solution.
         estimates: The estimates of the absolute errors of the ``values``.
-        ratios: For each quantity, the largest ratio of an estimate to the accuracy.
+        ratios: For each quantity, the largest ratio of an estimate to the accuracy, or to what the
+            jumps of the data allow.
         baselines: For each quantity, the ratio from which progress is measured. A ratio becomes
             the baseline if it is at most 1, or at most half of the last baseline.
         stalls: For each quantity, the iterations since its baseline that have not halved the ratio
@@ -50,6 +54,11 @@ class QuantityErrors(NamedTuple):
     baselines: Floats
     stalls: Ints
     contributions: Contributions
+
+    @property
+    def is_limited_by_jumps(self) -> bool:
+        """Whether the jumps of the data may end the refinement short of the accuracy."""
+        return self.contributions.of_jumps > _MOST_OF_JUMPS
 
     @classmethod
     def of(
@@ -90,9 +99,10 @@ class QuantityErrors(NamedTuple):
         of_the_enriched = differences * _geometric_tail(
             parts.saturation
         ) + changes * _geometric_tail(reductions)
-        unseen = parts.unseen * np.where(accuracies < np.inf, accuracies, 0)
-        estimates = differences + of_the_enriched + unseen
-        ratios = (estimates / accuracies).max(axis=0)
+        units = np.where(accuracies < np.inf, accuracies, 0)
+        estimates = differences + of_the_enriched + (parts.unseen + parts.of_jumps) * units
+        attainable = max(parts.of_jumps / _MOST_OF_JUMPS, 1)
+        ratios = (estimates / accuracies).max(axis=0) / attainable
         if before is None:
             return cls(
                 values, enriched, estimates, ratios, ratios, np.zeros(len(ratios), int), parts

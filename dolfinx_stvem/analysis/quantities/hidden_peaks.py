@@ -62,8 +62,12 @@ class HiddenPeaks:
         self.possible = bool(self._sources or self._initial or self._terms)
         self._of_constant_data: dict[tuple[int, ...], _Details] = {}
 
-    def at(self, state: Snapshot, t: float) -> Floats:
-        """Return the depth of each cell's hidden dip, and the height of its peak: ``(2, n)``."""
+    def at(self, state: Snapshot, t: float) -> tuple[Floats, Floats]:
+        """Return the depth of each cell's hidden dip, and the height of its peak: ``(2, n)``.
+
+        Returns:
+            Those that heat causes, and those that given and ambient temperatures cause on facets.
+        """
         quadrature, diameters = self._problem.quadrature, self._mesh.diameters
         conductivities = state.medium.conductivity.sizes
         # The square of the distance that heat has spread since the start.
@@ -72,7 +76,7 @@ class HiddenPeaks:
             spread = 4 * (t - self._start) * conductivities / state.medium.capacity.sizes
             t -= 4 * np.spacing(abs(t))  # a pulse may end at this very time
         reaches = np.minimum(np.sqrt(spread), diameters)
-        peaks = np.zeros((2, len(diameters)))
+        peaks, of_ambients = np.zeros((2, 2, len(diameters)))
         if self._sources:
             heights, shares = self._details(quadrature, self._sources, t)
             radii = np.minimum(diameters * shares ** (1 / self._dim), reaches) / 2
@@ -83,8 +87,9 @@ class HiddenPeaks:
             diluted = (squares / (squares + spread)) ** (self._dim / 2)
             peaks += heights * diluted * np.exp(-spread / diameters**2)
         for term in self._terms:
-            self._add_condition(term, t, reaches, conductivities, peaks)
-        return peaks
+            total = of_ambients if term.has_ambient else peaks
+            self._add_condition(term, t, reaches, conductivities, total)
+        return peaks, of_ambients
 
     def _add_condition(
         self, term: FacetTerm, t: float, reaches: Floats, conductivities: Floats, peaks: Floats

@@ -10,10 +10,12 @@ import numpy as np
 from dolfinx_stvem.analysis.adjoint.slab import SlabAdjoint
 from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.element.cells.regions import Regions
+from dolfinx_stvem.solution.result import SlabResult
 from dolfinx_stvem.space.discretisation import Discretisation
 from dolfinx_stvem.space.vector import SlabVector
 from dolfinx_stvem.terms.diffusion import Diffusion
 from dolfinx_stvem.util.arrays import Floats, lengths
+from dolfinx_stvem.util.parallel import Halo
 
 
 class NarrowFacets:
@@ -47,9 +49,33 @@ class NarrowFacets:
         z = SlabVector(rows.cells / volumes[:, None, None], rows.facets)
         of_u = self._excess(problem, adjoint.iterate.fields.potential, slab.potential)
         of_z = self._excess(problem, z, problem.batches.field(z))
+        return np.bincount(self._cells, self._resistances_in(problem) * of_u * of_z, len(volumes))
+
+    def peaks(self, problem: DiscreteProblem, slab: SlabResult) -> Floats:
+        """Return the depth of the dip and the height of the peak that each cell lacks: ``(2, n)``.
+
+        They are means over a slab. They lie at the narrow facets that have a condition, and in the
+        small cells behind the others. This is collective.
+        """
+        facets, unknowns = slab.space.mesh.facets, slab.adjoint_data.unknowns
+        if kirchhoff := problem.constitutive.kirchhoff:
+            unknowns = SlabVector(unknowns.cells, kirchhoff(unknowns.facets)[1])
+        cells, ids = facets.of_cells.rows, facets.of_cells.values
+        rises = np.zeros(len(facets.regions))
+        if len(self._sides):
+            heat = self._excess(problem, unknowns, slab.potential)
+            np.add.at(rises, ids[self._sides], self._resistances_in(problem) * heat)
+        rises = Halo(facets.layout, 1).add(rises)[ids]
+        rises[self._sides] *= np.isin(ids[self._sides], problem.conditions.open_facets)
+        peaks = np.zeros((2, slab.space.mesh.num_cells))
+        np.maximum.at(peaks.T, cells, np.outer(rises, [-1, 1]))
+        return peaks
+
+    def _resistances_in(self, problem: DiscreteProblem) -> Floats:
+        """Return the resistance of each side."""
         resistances = self._resistances / problem.medium.conductivity.sizes[self._cells]
         resistances[problem.medium.local_laws[self._cells]] = 0  # these cells have another term
-        return np.bincount(self._cells, resistances * of_u * of_z, len(volumes))
+        return resistances
 
     def _excess(self, problem: DiscreteProblem, function: SlabVector, field: Floats) -> Floats:
         """Return the heat that a function takes in through each side, less that of its field."""
