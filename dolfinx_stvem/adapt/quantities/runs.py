@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx_stvem.adapt.iterations import Stop
 from dolfinx_stvem.adapt.quantities.budget import Clock
 from dolfinx_stvem.adapt.quantities.knots import shared_lengths, within
+from dolfinx_stvem.assembly.problem import DiscreteProblem
 from dolfinx_stvem.physics.problem import ProblemData
 from dolfinx_stvem.solution.solution import Solution
 from dolfinx_stvem.solution.steady_state import SteadyState
@@ -99,6 +100,9 @@ class _SlabsWithCuts(Controller):
     degrees would miss something alike. They do if an instability grows much within the slab, and
     if the slab ends shortly before a stop and its data are far from a polynomial in time.
     """
+
+    #: The problem on the space, which is known once a step has been proposed.
+    _problem: DiscreteProblem
 
     def __init__(self, V: SlabSpace, knots: Floats, stops: Floats | None) -> None:
         self._space = V

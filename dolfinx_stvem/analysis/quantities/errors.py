@@ -96,9 +96,10 @@ class QuantityErrors(NamedTuple):
             # A difference may have fallen by chance, but not the sum of the contributions' sizes.
             reductions = np.maximum(reductions, parts.total / (before.contributions.total + _TINY))
             reductions *= min(parts.saturation / (before.contributions.saturation + _TINY), 1)
-        of_the_enriched = differences * _geometric_tail(
-            parts.saturation
-        ) + changes * _geometric_tail(reductions)
+        of_more_degrees = differences * _geometric_tail(parts.saturation)
+        of_more_iterations = changes * _geometric_tail(reductions)
+        of_the_enriched = of_more_degrees + of_more_iterations
+        # The contributions are measured in accuracies.
         units = np.where(accuracies < np.inf, accuracies, 0)
         estimates = differences + of_the_enriched + (parts.unseen + parts.of_jumps) * units
         attainable = max(parts.of_jumps / _MOST_OF_JUMPS, 1)
