@@ -81,7 +81,8 @@ class Targets:
             values[:, 0] = self._without_overshoots(values[:, 0], enriched.solver.problem)
         values *= self._counted
         differences = np.abs(values[1] - values[0])
-        uncertainties = dict(self._uncertainties(records, values, enriched.solver.problem, before))
+        problem, narrow = enriched.solver.problem, NarrowFacets(records[1].slabs[0].space)
+        uncertainties = dict(self._uncertainties(records, values, problem, narrow, before))
         for index, (excess, _) in uncertainties.items():
             differences[index] = max(differences[index], excess)
 
@@ -99,7 +100,7 @@ class Targets:
                 records[1], self.quantities, self.times, weights, of_means
             )
             march = BackwardMarch(objective, _FEW_DIGITS, enriched.solver)
-            parts = contributions(slabs, march, records[0].slabs[0].before, known)
+            parts = contributions(slabs, march, records[0].slabs[0].before, known, narrow)
             return parts.explaining(float(np.vdot(np.abs(weights), differences)), slabs)
 
         attainable = np.maximum(self._accuracies, _SOLVER_ERROR * np.abs(values[1]).max(axis=0))
@@ -124,6 +125,7 @@ class Targets:
         records: Sequence[SolutionData],
         values: Floats,
         problem: DiscreteProblem,
+        narrow: NarrowFacets,
         before: QuantityErrors | None,
     ) -> Iterator[tuple[tuple[int, int], Uncertainty]]:
         """Yield the index and the uncertainty of each extreme or probe that has one."""
@@ -132,12 +134,11 @@ class Targets:
         judged = self._counted & [isinstance(quantity, kinds) for quantity in self.quantities]
         judged[0] &= self.steady
         has_extremes = any(isinstance(quantity, Maximum | Minimum) for quantity in self.quantities)
-        narrow = NarrowFacets(records[1].slabs[0].space) if has_extremes else None
         for i in np.flatnonzero(judged.any(axis=1)).tolist():
             states = [record.at(self.times[i]) for record in records]
             of_heat, of_ambients = hidden.at(states[1], self.times[i])
             peaks = of_heat + of_ambients
-            if narrow:  # at a probe, the adjoint finds their effect
+            if has_extremes:  # at a probe, the adjoint finds their effect
                 slab = records[1].slabs[find_slab(records[1].times, self.times[i])[0]]
                 peaks += narrow.peaks(problem, slab)
             for j in np.flatnonzero(judged[i]).tolist():

@@ -78,7 +78,11 @@ class Contributions(NamedTuple):
 
 
 def contributions(
-    slabs: list[SlabResult], march: BackwardMarch, start: Snapshot, known: Floats
+    slabs: list[SlabResult],
+    march: BackwardMarch,
+    start: Snapshot,
+    known: Floats,
+    narrow: NarrowFacets,
 ) -> Contributions:
     """Split the error of an objective among the cells and the slabs. This is collective.
 
@@ -87,6 +91,7 @@ def contributions(
         march: The march of its adjoint, which has not begun.
         start: The state from which the solution of one degree less has started.
         known: What each cell is known to contribute at least.
+        narrow: The narrow facets of the enriched space.
     """
     space = slabs[0].space
     comm, volumes = space.mesh.comm, space.mesh.cells.measures
@@ -96,7 +101,7 @@ def contributions(
     whole = (below >= 0)[:, None]
     of_cells, of_slabs = np.zeros(len(volumes)), np.zeros(len(slabs))
     unseen, crowding = np.zeros((2, len(volumes)))
-    narrow, integrals = NarrowFacets(space), DataIntegrals(space.mesh)
+    integrals = DataIntegrals(space.mesh)
     terms = np.zeros((2, len(volumes)))
 
     def add(parts: Floats, field: Floats) -> None:

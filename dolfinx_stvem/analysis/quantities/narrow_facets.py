@@ -32,6 +32,7 @@ class NarrowFacets:
         resolved = (space.mesh.diameters / (space.degrees + 1))[cells]
         self._sides = sides = np.flatnonzero((widths < resolved) & (areas > 0))
         self._cells = cells[sides]
+        self._distinct_cells = np.unique(self._cells, return_inverse=True)
         spreading = widths[sides] / np.pi * np.log(resolved[sides] / widths[sides])
         #: The resistance of each side for a conductivity of 1.
         self._resistances = spreading / areas[sides]
@@ -88,7 +89,7 @@ class NarrowFacets:
             chosen = means[batch.place.dofs]
             sides = np.broadcast_to(batch.place.sides, chosen.shape)[chosen]
             np.add.at(flows, sides, rows[..., batch.num_interior :][chosen])
-        cells, of_sides = np.unique(self._cells, return_inverse=True)
+        cells, of_sides = self._distinct_cells
         gradients = space.basis.gradient(field[cells, 0], cells)
         fluxes = problem.medium.conductivity.multiply(gradients, cells)[of_sides]
         return flows[self._sides] - np.einsum("nia,nia->n", fluxes, self._outward)
