@@ -13,7 +13,7 @@ import basix
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_stvem.mesh.support.curved import cell_pieces
@@ -28,7 +28,7 @@ from dolfinx_stvem.physics.fields import (
 from dolfinx_stvem.physics.sites import Sites
 from dolfinx_stvem.util.arrays import Floats, Ints, chunks
 from dolfinx_stvem.util.communicators import require_communicators
-from dolfinx_stvem.util.parallel import Comm, reduce
+from dolfinx_stvem.util.parallel import Comm, Halo, reduce
 
 
 class FunctionWeights:
@@ -171,8 +171,4 @@ def summed_over_ranks(function: fem.Function, shares: Floats, comm: Comm) -> Flo
     if own.size == 1:  # each rank may have a whole copy
         return reduce(comm, shares)
     require_communicators(own)
-    vector = la.vector(function.x.index_map, function.x.block_size, dtype=np.float64)
-    vector.array[:] = shares
-    vector.scatter_reverse(la.InsertMode.add)
-    vector.scatter_forward()
-    return vector.array.copy()
+    return Halo(function.x.index_map, function.x.block_size).add(shares)
