@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_stvem.adapt.hierarchy import Hierarchy
 from dolfinx_stvem.adapt.marking import Refinement
 from dolfinx_stvem.space.slab_space import SlabSpace, on_mesh
-from dolfinx_stvem.util.arrays import Bools, Ints
+from dolfinx_stvem.util.arrays import Bools, Floats, Ints
 from dolfinx_stvem.util.facade import unwrap
 from dolfinx_stvem.util.parallel import fetch, reduce
 
@@ -40,6 +40,11 @@ class _Draft:
     changes: Ints
     degrees: Ints
     substeps: Ints
+
+
+def knots_of(plan: Sequence[Entry]) -> Floats:
+    """Return the start of a plan, and the end of each of its slabs."""
+    return np.array([plan[0].t0, *(entry.t1 for entry in plan)])
 
 
 def first_plan(space: SlabSpace, knots: Sequence[float]) -> list[Entry]:

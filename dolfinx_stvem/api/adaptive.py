@@ -1,7 +1,6 @@
 """Adaptivity in space and time, as users call it."""
 
 from collections.abc import Generator, Iterable, Iterator
-from inspect import signature
 from typing import Any, cast
 
 import numpy as np
@@ -16,7 +15,7 @@ from dolfinx_stvem.adapt.iterations import (
     without_accuracy_warnings,
 )
 from dolfinx_stvem.adapt.marching import AdaptiveSlabs, Goal
-from dolfinx_stvem.adapt.planning import Entry, first_plan
+from dolfinx_stvem.adapt.planning import Entry, first_plan, knots_of
 from dolfinx_stvem.api.marching import collect, solve, with_bar
 from dolfinx_stvem.api.resuming import (
     as_checkpoint,
@@ -206,12 +205,7 @@ class _AdaptiveRun:
         with collective(mesh.comm):
             if "events" in options:
                 raise TypeError("An adaptive run takes no events. Use march with a tolerance.")
-            for name in options:
-                if name not in signature(Settings.checked).parameters:
-                    raise TypeError(
-                        f"{name!r} is no argument of an adaptive run. Check its spelling."
-                    )
-            self.settings = Settings.checked(**options)
+            self.settings = Settings.from_keywords(options, "an adaptive run. Check its spelling.")
         self._t = float(self._times[0])
         self._start = None if start is None else as_checkpoint(start)
         self.restart = FRESH_START
@@ -267,9 +261,8 @@ class _AdaptiveRun:
 
     def _solve(self, plan: list[Entry]) -> Solution:
         spaces = [entry.space for entry in plan]
-        knots = [plan[0].t0, *(entry.t1 for entry in plan)]
         options = self._options | {"progress": self._shown, "start": self._start}
-        return solve(self._problem, spaces, knots, **options)
+        return solve(self._problem, spaces, knots_of(plan), **options)
 
     def _slabs(self, goal: Goal) -> Generator[Slab, None, None]:
         problem = unwrap(self._problem)

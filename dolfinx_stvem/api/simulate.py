@@ -1,7 +1,6 @@
 """The solve to a given accuracy of some quantities, as users call it."""
 
 from collections.abc import Mapping
-from inspect import signature
 from typing import Any, overload
 
 import numpy as np
@@ -45,6 +44,11 @@ _OBSTACLES = {
     "memory": "More iterations would need too much memory.",
     "limit": "Round-off and the tolerances of the solvers allow no more.",
 }
+
+_OTHER_OPTIONS = (
+    "simulate, which chooses the scheme, the degrees and the steps by the accuracy. Its options "
+    f"are {', '.join(Settings.keywords())} and progress."
+)
 
 _JUMPS = (
     "A source, an inflow or the initial temperature jumps within some cells, and its integral "
@@ -125,7 +129,7 @@ def simulate(
     accuracy = _agreed_accuracy(comm, accuracy)
     shown = shows_progress(comm, solver_options.pop("progress", None))
     with collective(comm):
-        settings = _checked_settings(solver_options)
+        settings = Settings.from_keywords(solver_options, _OTHER_OPTIONS)
 
     data = unwrap(problem)
     hierarchy, start = Hierarchy.merging(data, mesh, accuracy, _num_first_cells)
@@ -168,18 +172,6 @@ def _agreed_accuracy(comm: Comm, accuracy: Any) -> dict[Quantity, float]:
         quantity: agreed_limit(comm, f"The accuracy of {quantity}", accuracy[quantity]) or 0.0
         for quantity in as_quantities(comm, list(accuracy))
     }
-
-
-def _checked_settings(options: Mapping[str, Any]) -> Settings:
-    """Check the options, and refuse those that belong to other functions."""
-    known = signature(Settings.checked).parameters
-    for name in options:
-        if name not in known:
-            raise TypeError(
-                f"{name!r} is no argument of simulate, which chooses the scheme, the degrees and "
-                f"the steps by the accuracy. Its options are {', '.join(known)} and progress."
-            )
-    return Settings.checked(**options)
 
 
 def _errors(targets: Targets, latest: QuantityAssessment) -> dict[Quantity, float]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from inspect import signature
 from typing import Any
 
 from dolfinx_stvem.linalg.options import Options
@@ -62,3 +63,21 @@ class Settings:
         values = dict(Options.of(options, prefix).values)
         newton = {key: values.pop(key) for key in list(values) if key.startswith("snes_")}
         return cls(solver, Options(values, prefix), Options(newton, prefix), quadrature_degree)
+
+    @classmethod
+    def keywords(cls) -> list[str]:
+        """Return the names of the arguments of :meth:`checked`."""
+        return list(signature(cls.checked).parameters)
+
+    @classmethod
+    def from_keywords(cls, given: Mapping[str, Any], refusal: str) -> Settings:
+        """Check the further keyword arguments of a function, and refuse those that are unknown.
+
+        Args:
+            given: The arguments.
+            refusal: The end of the message that starts with "... is no argument of".
+        """
+        for name in given:
+            if name not in cls.keywords():
+                raise TypeError(f"{name!r} is no argument of {refusal}")
+        return cls.checked(**given)

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_stvem.adapt.hierarchy import Hierarchy
 from dolfinx_stvem.adapt.iterations import Assessment, Proposal, RunEstimator, Stop
-from dolfinx_stvem.adapt.planning import Entry, first_plan
+from dolfinx_stvem.adapt.planning import Entry, first_plan, knots_of
 from dolfinx_stvem.adapt.quantities.budget import Clock, fits_into_memory
 from dolfinx_stvem.adapt.quantities.choices import Candidates, Choice, cell_work
 from dolfinx_stvem.adapt.quantities.knots import can_halve, evened, first_knots, halved, tables_of
@@ -125,7 +125,7 @@ class QuantityEstimator(RunEstimator[QuantityAssessment]):
             unwrap(V),
             latest.errors.contributions,
             self._hierarchy.can_split(V.mesh),
-            can_halve(_knots(latest.plan)),
+            can_halve(knots_of(latest.plan)),
             latest.refactorisation_cost,
             reduction,
             hp=latest.total > _RAISE_DEGREES_ABOVE,
@@ -166,7 +166,7 @@ class QuantityEstimator(RunEstimator[QuantityAssessment]):
         V, run = plan[0].space, self._runner.run
         # The first iteration looks for rough data, and is finished whatever the time.
         stops, clock = (self._targets.times, None) if before is None else (None, self._clock)
-        with run(V, _knots(plan), clock, stops) as plain:
+        with run(V, knots_of(plan), clock, stops) as plain:
             result, knots = plain.result, plain.knots
         del plain  # frees its solver
         with run(_enriched(V), knots, clock) as enriched:
@@ -188,7 +188,7 @@ class QuantityEstimator(RunEstimator[QuantityAssessment]):
         self, plan: list[Entry], choice: Choice, refactorisation_cost: float
     ) -> list[Entry]:
         """Return the plan that comes from another one by the chosen refinements."""
-        V, knots = plan[0].space, _knots(plan)
+        V, knots = plan[0].space, knots_of(plan)
         degrees = unwrap(V).degrees + choice.raised
         costs = cell_work(V.mesh.dim, degrees)
         mesh, parents = self._hierarchy.changed(V.mesh, choice.splits, costs)
@@ -210,10 +210,6 @@ def _confirms(errors: QuantityErrors, before: QuantityErrors) -> bool:
 def _plan(mesh: PolytopalMesh, degrees: Ints, knots: Floats) -> list[Entry]:
     V = SlabSpace(mesh, degrees, scheme="tensor", time_degree=_TIME_DEGREE)
     return first_plan(V, knots.tolist())
-
-
-def _knots(plan: list[Entry]) -> Floats:
-    return np.array([plan[0].t0, *(entry.t1 for entry in plan)])
 
 
 def _enriched(V: SlabSpace) -> SlabSpace:
